@@ -1,0 +1,1 @@
+"""The statistician's calls: input checks, float64, warnings, and results in NumPy."""

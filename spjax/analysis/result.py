@@ -1,0 +1,198 @@
+"""One fitted model."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from statistics import NormalDist
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.analysis.inputs import Group
+from spjax.analysis.prediction import trend_at, trend_map
+from spjax.analysis.report import Report
+from spjax.analysis.summary import Summary, figure, page, table
+from spjax.errors import InputError, counted
+from spjax.estimation.method import Method
+from spjax.estimation.survey import landscapes
+from spjax.geometry.covariates import MARKS, Landscape, Levels, check_covariates
+from spjax.geometry.pattern import PointPattern, check_window
+from spjax.geometry.raster import Raster
+from spjax.geometry.window import Window
+from spjax.models.base import Model
+from spjax.models.formula import Formula
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Fit:
+    """A fitted model, as `sp.fit` returns it.
+
+    Attributes:
+        params: each estimate by name. Trend coefficients are on the log scale.
+        stderr: their standard errors. One that is absent is NaN, and the summary says why.
+        converged: whether the solver reached the optimum, inside the range or on its boundary.
+        on_boundary: the names of the estimates at an end of their range.
+        notes: every reason to doubt the result. Each was given as a `FitWarning`.
+        n: the number of points.
+        loss: what the method minimised, such as the negative log likelihood.
+    """
+
+    def __init__(
+        self, report: Report, row: int, method: Method, groups: Sequence[Group], levels: Levels
+    ) -> None:
+        self._report, self._row, self._groups, self._levels = report, row, groups, levels
+        self.method = method
+        self.params: dict[str, float] = self._named(report.value[row])
+        self.stderr: dict[str, float] = self._named(report.stderr[row])
+        self.converged = bool(report.converged[row])
+        self.on_boundary = tuple(
+            name for name, end in self._named(report.boundary[row]).items() if end
+        )
+        self.notes = tuple(report.notes(row))
+        self.n = sum(len(group.patterns.xy) for group in groups)
+        self.loss = float(report.estimates.fits.loss[row])
+
+    def _named(self, values: np.ndarray) -> dict[str, Any]:
+        return dict(zip(self._report.names, values.tolist(), strict=True))
+
+    @cached_property
+    def model(self) -> Model:
+        """The model with its estimates in place, ready to simulate or to start another fit."""
+        return self._report.model(self._row)
+
+    @property
+    def covariance(self) -> Float[np.ndarray, "k k"]:
+        """The covariance matrix of the estimates, in the order of `params`."""
+        slope = np.nan_to_num(self._report.slope[self._row], posinf=0)
+        return self._report.linear_covariance[self._row] * np.outer(slope, slope)
+
+    @property
+    def patterns(self) -> list[PointPattern]:
+        """The patterns that were fitted, in the order given."""
+        placed = (pair for g in self._groups for pair in zip(g.places, g.patterns, strict=True))
+        return [pattern for _, pattern in sorted(placed, key=lambda pair: pair[0])]
+
+    def confint(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Wald intervals. A positive parameter's is built on the log scale, and cut at its bound."""
+        low, high = map(self._named, self._report.interval(level, self._row))
+        return {name: (low[name], high[name]) for name in low}
+
+    def predict(
+        self,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        window: Window | None = None,
+        grid: int | tuple[int, int] | None = None,
+        marks: str | None = None,
+    ) -> Raster:
+        """A map of the fitted intensity; for a Gibbs model, of the activity.
+
+        It is NaN outside the window and wherever a covariate is missing.
+
+        Args:
+            covariates, window: new ones, in place of those fitted. The formula keeps its knots
+                and levels, and levels are matched by name.
+            grid: pixels a side. By default they are the finest raster's own.
+            marks: one type of point. By default the types are summed.
+        """
+        return trend_map(self.model.trend, self._landscape(window, covariates), grid, marks)
+
+    def predict_at(
+        self, xy: Any, covariates: Mapping[str, Any] | None = None, *, marks: str | None = None
+    ) -> Float[np.ndarray, " m"]:
+        """What `predict` maps, at the (m, 2) locations `xy`, inside the window or not."""
+        window = self._groups[0].patterns.window
+        xy = window.locations(xy.xy if isinstance(xy, PointPattern) else xy)
+        if not np.isfinite(xy).all():
+            raise InputError("xy has NaN or infinite coordinates. Leave those rows out.")
+        return trend_at(self.model.trend, self._landscape(window, covariates), xy, marks)
+
+    def _landscape(self, window: Any, covariates: Any) -> Landscape:
+        """The trend's covariates over a window. Those fitted stand in for either if it is None."""
+        if window is None:
+            window = self._only("window", [group.patterns.window for group in self._groups])
+        dimension = check_window(window).dimension
+        if covariates is None:
+            covariates = self._only("covariates", [group.covariates for group in self._groups])
+        place = window, check_covariates(covariates, dimension)
+        return landscapes(self.model, [place], None, self._levels)[0]
+
+    @staticmethod
+    def _only(name: str, values: Sequence[Any]) -> Any:
+        if any(value != values[0] for value in values):
+            raise InputError(f"The replicates differ in their {name}. Say which, with {name}=.")
+        return values[0]
+
+    def plot(self) -> "Figure":
+        """The points over the fitted intensity, or over a Gibbs model's activity."""
+        from spjax.plot.maps import fit_figure
+
+        panels = [
+            (self.predict(group.covariates, window=group.patterns.window), group.patterns)
+            for group in self._groups
+        ]
+        return fit_figure(self.model, panels)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The settings, the estimates with their intervals, and any notes, as text."""
+        report, row, model = self._report, self._row, self.model
+        used, replicates = (
+            report.estimates.fits.used[row],
+            sum(len(g.patterns) for g in self._groups),
+        )
+        points = f"{self.n:,}" + (f" in {counted(replicates, 'pattern')}" if replicates > 1 else "")
+        facts = {"Trend": self._trend_line()}
+        facts["Points"] = points + (f" ({used:,} in the likelihood)" if used < self.n else "")
+        marked = any(group.patterns.marks is not None for group in self._groups)
+        if marked and MARKS not in dict(self._levels):
+            facts["Marks"] = "not used by this model"
+        facts |= report.estimates.fits.settings[row]
+        facts[self.method.objective] = f"{-self.loss:.3f}"
+        facts["Converged"] = "yes" if self.converged else "no"
+
+        rows, intervals = [], self.confint(level)
+        for k, name in enumerate(report.names):
+            # A coefficient is tested against 0, and a factor such as gamma against 1.
+            z = report.linear[row, k] / report.linear_stderr[row, k]
+            z = np.nan if report.logarithmic[k] and report.upper[k] != 0 else z
+            test = (
+                ["-", "-"] if np.isnan(z) else [f"{z:.2f}", f"{2 * NormalDist().cdf(-abs(z)):.3f}"]
+            )
+            estimate = figure(self.params[name]), figure(self.stderr[name])
+            rows.append([name, *estimate, *test, *map(figure, intervals[name])])
+        header = [
+            "",
+            "coef",
+            "std err",
+            "z",
+            "P>|z|",
+            f"[{(1 - level) / 2:g}",
+            f"{(1 + level) / 2:g}]",
+        ]
+
+        absent: dict[str, list[str]] = {}
+        for name, reason in report.estimates.no_variance.items():
+            absent.setdefault(reason, []).append(name)
+        remarks = [
+            f"No standard error for {', '.join(names)}: {why}." for why, names in absent.items()
+        ]
+        if isinstance(model.trend, Formula):
+            remarks += [
+                f"{factor.name} has no coefficient for {', '.join(factor.absent)}: not in the window."
+                for factor in model.trend.bound.categories
+                if factor.absent
+            ]
+        title = f"{model.title}, by {self.method.title}"
+        return page(title, facts, table(header, rows), [*self.notes, *remarks])
+
+    def _trend_line(self) -> str:
+        trend, layout = self.model.trend, self._report.estimates.layout
+        if isinstance(trend, Formula):
+            return trend.text
+        return f"{type(trend).__name__}, with {counted(layout.in_trend.sum(), 'parameter')}"
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())
+        return f"Fit({self.model.title}: {values})"

@@ -1,0 +1,54 @@
+"""Results as plain-text tables."""
+
+import math
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+
+WIDTH = 78
+
+
+class Summary(str):
+    """Text that a console or a notebook shows as it is."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def figure(value: float) -> str:
+    """A number to four or five significant digits, or a dash if it is absent."""
+    if math.isnan(value):
+        return "-"
+    return f"{value:.4f}" if 0.1 <= abs(value) < 10 else f"{value:.4g}"
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]], width: int = WIDTH) -> list[str]:
+    """A header, a rule and the rows: names on the left, and the other columns flush right."""
+    lines = [header, *rows]
+    widths = [max(len(line[k]) for line in lines) + 2 * (k > 0) for k in range(len(header))]
+    spare = max(width - sum(widths), 0)
+    widths = [
+        w + spare // len(widths) + (spare % len(widths) if k == 0 else 0)
+        for k, w in enumerate(widths)
+    ]
+    text = [
+        line[0].ljust(widths[0]) + "".join(map(str.rjust, line[1:], widths[1:])) for line in lines
+    ]
+    return [text[0], "-" * sum(widths), *text[1:]]
+
+
+def page(
+    title: str, facts: Mapping[str, str], body: Sequence[str], notes: Sequence[str]
+) -> Summary:
+    width = max(WIDTH, *map(len, body))
+    margin = max(map(len, facts)) + 3
+    lines = [title.center(width), "=" * width]
+    for name, fact in facts.items():
+        lines += _wrapped(f"{name}:".ljust(margin), fact, width)
+    lines += ["=" * width, *body, "=" * width]
+    for number, note in enumerate(notes, 1):
+        lines += _wrapped(f"[{number}] ", note, width)
+    return Summary("\n".join(line.rstrip() for line in lines))
+
+
+def _wrapped(lead: str, text: str, width: int) -> list[str]:
+    return textwrap.wrap(text, width, initial_indent=lead, subsequent_indent=" " * len(lead))

@@ -1,0 +1,81 @@
+"""The one error and the one warning that spjax raises, and the checks that raise them."""
+
+import difflib
+import math
+import numbers
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the remedy."""
+
+
+class FitWarning(UserWarning):
+    """A result to doubt. The result's summary repeats the message."""
+
+
+def warn(message: str) -> None:
+    """Give a `FitWarning` that points at the first caller outside spjax."""
+    package = str(Path(__file__).parent)
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def unknown_name(kind: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among `known`, with the nearest one that is."""
+    by_lower_case = {option.lower(): option for option in known}
+    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
+    hint = f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""
+    options = ", ".join(by_lower_case.values()) or "none"
+    return InputError(f"Unknown {kind} {name!r}.{hint} Available: {options}.")
+
+
+def check_choice(name: str, value: object, options: Iterable[str]) -> None:
+    """Refuse a `value` that is not one of `options`."""
+    options = tuple(options)
+    if not isinstance(value, str) or value not in options:
+        raise unknown_name(name, value, options)
+
+
+def check_number(name: str, value: Any, *, zero: bool = False) -> float:
+    """`value` as a finite float above zero, or at zero too if `zero`."""
+    try:
+        number = math.nan if isinstance(value, str | bool) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number) or number < 0 or (number == 0 and not zero):
+        kind = "a finite number, zero or more" if zero else "a positive, finite number"
+        raise InputError(f"{name} must be {kind}; got {value!r}.")
+    return number
+
+
+def check_count(name: str, value: Any, *, least: int = 1) -> int:
+    """`value` as a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
+    return int(value)
+
+
+def as_floats(name: str, values: Any) -> np.ndarray:
+    """A float64 copy of `values`, in which masked entries are NaN."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("complex values")
+        if isinstance(values, np.ma.MaskedArray):
+            return values.astype(float).filled(np.nan)
+        return np.array(values, dtype=float, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be an array of real numbers ({error}).") from None
+
+
+def counted(count: int, noun: str) -> str:
+    """'1 point' or '2,000 points'."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

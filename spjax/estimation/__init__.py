@@ -1,0 +1,1 @@
+"""Losses, solvers and variances, with one file for each method."""

@@ -1,0 +1,155 @@
+"""The padded arrays that a composite likelihood or a pseudolikelihood is computed from."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from spjax.arrays import is_traced, namespace, safe_log, times
+from spjax.errors import InputError
+from spjax.geometry.covariates import Sites
+from spjax.models.base import Model
+from spjax.models.formula import Design, Formula
+from spjax.models.formula.basis import Basis
+from spjax.models.gibbs import interaction_of
+from spjax.models.trend import log_trend
+
+
+class Prepared(eqx.Module):
+    """Data made ready for one method: a pytree of padded arrays."""
+
+    @abc.abstractmethod
+    def loss(self, model: Model) -> Float[Array, ""]:
+        """What the method minimises."""
+
+    @abc.abstractmethod
+    def start(self, model: Model) -> Model:
+        """`model` with a value for each parameter that was left out."""
+
+    @abc.abstractmethod
+    def check(self, model: Model) -> None:
+        """Refuse a model that these data were not prepared for."""
+
+
+class Terms(eqx.Module):
+    """Weighted terms of a sum: each one's site, and what lies around it. Padding has no weight."""
+
+    site: Int[Any, "rows ..."]
+    weight: Float[Any, " rows"]
+    evidence: Any
+
+    def log_factor(self, model: Model) -> Any:
+        if self.evidence is None:
+            return 0
+        return self.evidence.log_factor(interaction_of(model), len(self.weight))
+
+
+class QuadratureData(Prepared):
+    """The loss Σ w λ(node) - Σ log λ(point), where λ is the (conditional) intensity.
+
+    Every array has a leading axis over replicates, which `loss` sums over.
+
+    Attributes:
+        sites: where the trend is evaluated.
+        links: the close pairs of points, which only the variance needs.
+        exposure: the integral of exp(offset), from which an intercept is started.
+        extent: the radii that the evidence was gathered for.
+        formula: the trend's text and basis, if it is a formula.
+    """
+
+    sites: Sites | Design
+    nodes: Terms
+    points: Terms
+    links: Terms | None
+    exposure: Float[Any, " replicates"]
+    extent: Float[Any, "replicates rings"] | None
+    formula: tuple[str, Basis] | None = eqx.field(static=True)
+
+    def log_intensities(self, model: Model) -> tuple[Float[Array, " nodes"], Float[Array, " n"]]:
+        """log λ at the nodes and at the points of one replicate."""
+        trend = log_trend(model.trend, self.sites)
+        nodes, points = (
+            trend.at[terms.site].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            + terms.log_factor(model)
+            for terms in (self.nodes, self.points)
+        )
+        return nodes, points
+
+    def _loss_of_one(self, model: Model) -> Float[Array, ""]:
+        nodes, points = self.log_intensities(model)
+        integral = self.nodes.weight * jnp.exp(jnp.where(self.nodes.weight > 0, nodes, 0))
+        return jnp.sum(integral) - jnp.sum(times(self.points.weight, points))
+
+    def loss(self, model: Model) -> Float[Array, ""]:
+        total = over_replicates(lambda one: one._loss_of_one(model), self)
+        # Compiled code cannot raise without a callback, so a radius that outgrew the data is NaN.
+        return total if self.extent is None else jnp.where(self._serves(model), total, jnp.nan)
+
+    def _serves(self, model: Model) -> Any:
+        evidence = self.nodes.evidence
+        return evidence.serves(evidence.extent(interaction_of(model)), self.extent)
+
+    def check(self, model: Model) -> None:
+        interaction, trend = interaction_of(model), model.trend
+        text = trend.text if isinstance(trend, Formula) else None
+        if (interaction is None) != (self.nodes.evidence is None) or text != (
+            self.formula or (None,)
+        )[0]:
+            raise InputError(
+                "These data were prepared for another kind of model or another trend. Call "
+                "sp.prepare again with this model."
+            )
+        if interaction is None or is_traced(self.extent, self.nodes.evidence.extent(interaction)):
+            return
+        if not is_traced(served := self._serves(model)) and not served:
+            raise InputError(
+                f"These data were prepared for a reach of {float(np.max(self.extent)):g}, and the "  # pyright: ignore
+                f"model's is {float(interaction.reach):g}. Call sp.prepare again with this model."
+            )
+
+    @property
+    def level(self) -> Float[Any, "..."]:
+        """The log of the mean intensity, apart from any offset."""
+        count = self.points.weight.sum(axis=(-2, -1))
+        return safe_log(namespace(count).maximum(count, 0.5) / self.exposure.sum(axis=-1))
+
+    def start(self, model: Model) -> Model:
+        return with_start(model, self.formula, self.level)
+
+
+def with_start(model: Model, formula: tuple[str, Basis] | None, level: Any) -> Model:
+    model = model.started()
+    if formula is None or model.trend.basis is not None:
+        return model
+    return with_trend(model, model.trend.started(formula[1], level))
+
+
+def with_trend(model: Model, trend: Any) -> Model:
+    return eqx.tree_at(lambda m: m.trend, model, trend)
+
+
+def over_replicates(function: Any, data: Any) -> Any:
+    """The sum of `function` over the leading axis of `data`."""
+    if len(jax.tree.leaves(data)[0]) == 1:  # less to compile, in the common case
+        return function(jax.tree.map(lambda leaf: leaf[0], data))
+    return jax.tree.map(lambda leaf: leaf.sum(axis=0), jax.vmap(function)(data))
+
+
+def stack(parts: Sequence[QuadratureData]) -> QuadratureData:
+    """Join replicates, padding each to the largest."""
+    if len(parts) == 1:
+        return parts[0]
+
+    def join(path: Any, *leaves: np.ndarray) -> np.ndarray:
+        shape = np.max([leaf.shape for leaf in leaves], axis=0)
+        # A padded site repeats a real one, so that the trend is finite there.
+        mode = "edge" if path[0].name == "sites" else "constant"
+        widths = ([(0, 0), *((0, gap) for gap in (shape - leaf.shape)[1:])] for leaf in leaves)
+        return np.concatenate([np.pad(a, w, mode) for a, w in zip(leaves, widths, strict=True)])
+
+    return jax.tree.map_with_path(join, *parts)

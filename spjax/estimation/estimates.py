@@ -1,0 +1,105 @@
+"""What a method returns: estimates of one model from each of a batch of fits."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from spjax.errors import counted
+from spjax.models.base import Model
+from spjax.models.layout import Layout
+
+_SINGULAR = 1e-12
+
+
+class Omissions(NamedTuple):
+    """What missing covariate values cost: `points`, and `area` out of `whole`."""
+
+    covariates: tuple[str, ...]
+    points: int
+    area: float
+    whole: float
+
+    def note(self) -> str:
+        if not (self.points or self.area):
+            return ""
+        return (
+            f"Values of {', '.join(self.covariates)} are missing in part of the window. The fit "
+            f"leaves out {counted(self.points, 'point')} and an area of {self.area:.7g} "
+            f"({self.area / self.whole:.1%})."
+        )
+
+
+class PerFit(NamedTuple):
+    """Arrays with one row a fit. `p` counts the working vector, and `k` its reported entries.
+
+    Attributes:
+        drift: a direction in which the estimate runs off to infinity, or zeros.
+        pinned: 1 for an entry that rests on its upper bound, -1 on its lower, else 0.
+        vague: a matrix whose range is the directions that the data say nothing about.
+        refined, refined_loss: the same fit on a finer quadrature; NaN where none was made.
+        used, left_out: the points in the likelihood, and those that lack covariate values.
+    """
+
+    value: Float[np.ndarray, "fits p"]
+    loss: Float[np.ndarray, " fits"]
+    converged: Bool[np.ndarray, " fits"]
+    drift: Float[np.ndarray, "fits k"]
+    pinned: Int[np.ndarray, "fits k"]
+    covariance: Float[np.ndarray, "fits k k"]
+    vague: Float[np.ndarray, "fits k k"]
+    refined: Float[np.ndarray, "fits k"]
+    refined_loss: Float[np.ndarray, " fits"]
+    used: Int[np.ndarray, " fits"]
+    left_out: Int[np.ndarray, " fits"]
+    settings: np.ndarray
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """A batch of fits.
+
+    Attributes:
+        reported: the entries of the working vector that get a name and a standard error.
+        no_variance: for each name whose standard error the method does not give, the reason.
+        omissions: what one fit loses to missing covariates. `fits` has each one's points.
+    """
+
+    layout: Layout[Model]
+    reported: Bool[np.ndarray, " p"]
+    fits: PerFit
+    omissions: Omissions
+    no_variance: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def join(cls, parts: Sequence["Estimates"], order: Int[np.ndarray, " fits"]) -> "Estimates":
+        """The parts' fits end to end, then rearranged so that row `i` goes to `order[i]`."""
+        place = np.argsort(order)
+        fits = jax.tree.map(lambda *a: np.concatenate(a)[place], *(part.fits for part in parts))
+        names = tuple(dict.fromkeys(name for part in parts for name in part.omissions.covariates))
+        return replace(parts[0], fits=fits, omissions=parts[0].omissions._replace(covariates=names))
+
+
+def repeated(settings: dict[str, str], fits: int) -> np.ndarray:
+    """One shared dict of a summary's lines, for each fit."""
+    return np.full(fits, settings, object)
+
+
+def sandwich(
+    slope: Float[np.ndarray, "fits k k"], extra: Any, fixed: Bool[np.ndarray, "fits k"]
+) -> tuple[Float[np.ndarray, "fits k k"], Float[np.ndarray, "fits k k"]]:
+    """J⁻¹ (J + extra) J⁻¹ with the `fixed` entries held, and the directions where J is singular."""
+    identity = np.eye(slope.shape[-1])
+    free = ~fixed[:, :, None] & ~fixed[:, None, :]
+    slope = np.where(free, np.nan_to_num(slope, nan=0, posinf=0, neginf=0), identity)
+    size = np.sqrt(np.abs(np.einsum("fii->fi", slope)))
+    size = np.where(size > 0, size, 1)
+    spectrum, vectors = np.linalg.eigh(slope / size[:, :, None] / size[:, None, :])
+    flat = spectrum < _SINGULAR
+    null = np.where(np.abs(vectors) > 1e-5, vectors, 0) * flat[:, None, :] / size[:, :, None]
+    vectors = vectors / size[:, :, None]
+    inverse = (vectors * (~flat / np.where(flat, 1, spectrum))[:, None, :]) @ vectors.mT
+    return (inverse + inverse @ np.where(free, extra, 0) @ inverse) * free, null @ null.mT

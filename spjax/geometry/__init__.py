@@ -1,0 +1,1 @@
+"""Windows, patterns, rasters, neighbours and quadrature. Host code, in float64."""

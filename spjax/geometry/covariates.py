@@ -1,0 +1,195 @@
+"""Covariates, looked up at locations to give the sites that a trend is evaluated on."""
+
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+
+from spjax.errors import InputError, unknown_name
+from spjax.geometry.axis import ON_EDGE, Axis
+from spjax.geometry.raster import Raster
+from spjax.geometry.window import Window
+
+COORDINATES = ("x", "y", "z")
+MARKS = "marks"
+
+Levels = tuple[tuple[str, tuple[str, ...]], ...]
+
+
+class Sites(eqx.Module):
+    """Locations with their covariate values.
+
+    Attributes:
+        origin: a corner near the window, exact in float32.
+        xy: coordinates relative to `origin`, so that UTM coordinates survive float32.
+        values: each covariate's numbers, or its codes.
+        levels: the names behind each categorical covariate's codes.
+    """
+
+    origin: Float[Any, " d"]
+    xy: Float[Any, "m d"]
+    values: dict[str, Shaped[Any, " m"]]
+    levels: Levels = eqx.field(static=True)
+
+    def value(self, name: str, centre: float = 0.0) -> Shaped[Any, " m"]:
+        """A covariate or a coordinate, less `centre`."""
+        if name in self.values:
+            return self.values[name] - centre if centre else self.values[name]
+        axis = COORDINATES.index(name)
+        return self.xy[..., axis] + (self.origin[..., axis, None] - centre)
+
+    def as_dict(self) -> dict[str, Shaped[Any, " m"]]:
+        names = (*COORDINATES[: self.xy.shape[-1]], *self.values)
+        return {name: self.value(name) for name in names}
+
+    def take(self, rows: Any) -> "Sites":
+        values = {name: value[rows] for name, value in self.values.items()}
+        return Sites(self.origin, self.xy[rows], values, self.levels)
+
+    def then(self, other: "Sites") -> "Sites":
+        """These sites followed by `other`'s, on the host."""
+        values = {k: np.concatenate([v, other.values[k]]) for k, v in self.values.items()}
+        xy = np.concatenate([self.xy, other.xy + (other.origin - self.origin)])
+        return Sites(self.origin, xy, values, self.levels)
+
+    def with_marks(self, marks: np.ndarray) -> "Sites":
+        return Sites(self.origin, self.xy, {**self.values, MARKS: marks}, self.levels)
+
+
+def check_covariates(covariates: Any, dimension: int) -> dict[str, Any]:
+    """`covariates` as a dict of rasters, functions of the coordinates, numbers and labels."""
+    if covariates is None:
+        return {}
+    if not isinstance(covariates, Mapping):
+        raise InputError(
+            f'covariates must be a dict such as {{"elev": raster}}; got {type(covariates).__name__}.'
+        )
+    for name, source in covariates.items():
+        if not isinstance(name, str) or name in (*COORDINATES[:dimension], MARKS):
+            raise InputError(
+                f"A covariate cannot be called {name!r}: the coordinates and marks have names "
+                "of their own, and a name must be text. Rename it."
+            )
+        if not (callable(source) or isinstance(source, numbers.Real | str)):
+            raise InputError(
+                f"Covariate {name!r} must be a Raster, a function of (x, y), a number or a label; "
+                f"got {type(source).__name__}. Wrap an array as sp.Raster(values, x=x, y=y)."
+            )
+        if isinstance(source, Raster) and dimension != 2:
+            raise InputError(f"Covariate {name!r} is a Raster, which needs a plane window.")
+    return dict(covariates)
+
+
+def levels_of(source: Any) -> tuple[str, ...] | None:
+    """The categories of a covariate, or None if it is numeric."""
+    if isinstance(source, str):
+        return (source,)
+    return source.levels if isinstance(source, Raster) else None
+
+
+class Landscape:
+    """The covariates that one trend uses, over one window.
+
+    Args:
+        used: the names that the trend reads, coordinates and marks among them.
+        levels: the coding of each categorical variable. Rasters are recoded to it by name.
+    """
+
+    def __init__(
+        self, window: Window, covariates: Mapping[str, Any], used: Iterable[str], levels: Levels
+    ) -> None:
+        self.window, self.levels, self.used = window, levels, tuple(used)
+        coordinates = COORDINATES[: window.dimension]
+        self.sources: dict[str, Any] = {}
+        for name in self.used:
+            if name in covariates:
+                source = covariates[name]
+                self.sources[name] = (
+                    source.extended_to(window) if isinstance(source, Raster) else source
+                )
+            elif name not in (*coordinates, MARKS):
+                error = unknown_name("covariate", name, [*covariates, *coordinates])
+                raise InputError(f"{error} Pass covariates={{{name!r}: ...}} to add it.")
+        self._recoding = {name: self._recode(name) for name in self.sources}
+        self.rasters = [s for s in self.sources.values() if isinstance(s, Raster)]
+        self.is_smooth = (
+            any(name in coordinates for name in self.used)
+            or any(callable(s) and not isinstance(s, Raster) for s in self.sources.values())
+            or any(raster.interpolation != "nearest" for raster in self.rasters)
+        )
+        self.origin = window.lower.astype(np.float32).astype(float)
+
+    @property
+    def is_constant(self) -> bool:
+        return not (self.is_smooth or self.rasters)
+
+    @property
+    def types(self) -> tuple[str, ...] | None:
+        """The types of point, if the model tells them apart."""
+        return dict(self.levels).get(MARKS)
+
+    def _recode(self, name: str) -> np.ndarray | None:
+        own, wanted = levels_of(self.sources[name]), dict(self.levels).get(name)
+        if own is None and wanted is None:
+            return None
+        if own is None or wanted is None:
+            was = "numeric" if wanted is None else f"categorical, with levels {list(wanted)}"
+            raise InputError(f"Covariate {name!r} must be {was}, as it is elsewhere in the model.")
+        return np.array([wanted.index(level) if level in wanted else -2 for level in own] + [-1])
+
+    def pixel_axes(self, domain: Window) -> tuple[Axis, ...]:
+        """The coarsest lattice over `domain`'s frame on whose cells every raster is constant."""
+        axes = []
+        for k, (low, high) in enumerate(zip(domain.lower, domain.upper, strict=True)):
+            edges = np.sort(np.concatenate([[], *(r.axes[k].edges for r in self.rasters)]))
+            # Edges that differ by rounding alone are one edge.
+            gap = 1e-3 * min([high - low, *(r.axes[k].step for r in self.rasters)])
+            edges = edges[(edges > low + gap) & (edges < high - gap)]
+            axes.append(Axis(np.r_[low, edges[np.diff(edges, prepend=-np.inf) > gap], high]))
+        return tuple(axes)
+
+    def at(self, xy: Float[np.ndarray, "m d"]) -> tuple[Sites, dict[str, Bool[np.ndarray, " m"]]]:
+        """The sites at `xy`, and for each covariate that has gaps, where it is missing."""
+        values, gaps = {}, {}
+        for name, source in self.sources.items():
+            recoding = self._recoding[name]
+            value = _look_up(name, source, xy, self.window)
+            if recoding is not None:
+                value, codes = recoding[value].astype(np.int32), value
+                if (value == -2).any():
+                    level = (levels_of(source) or ())[codes[np.argmax(value == -2)]]
+                    raise InputError(
+                        f"Covariate {name!r} has the level {level!r}, which the model was not "
+                        f"fitted with. Recode it as one of {list(dict(self.levels)[name])}, or as "
+                        "missing."
+                    )
+            missing = np.isnan(value) if recoding is None else value < 0
+            values[name] = value
+            if missing.any():
+                gaps[name] = missing
+        return Sites(self.origin, xy - self.origin, values, self.levels), gaps
+
+
+def complete(gaps: Mapping[str, np.ndarray], size: int) -> Bool[np.ndarray, " size"]:
+    """Where no covariate is missing."""
+    return ~np.any([np.zeros(size, bool), *gaps.values()], axis=0)
+
+
+def _look_up(name: str, source: Any, xy: np.ndarray, window: Window) -> np.ndarray:
+    if isinstance(source, str):
+        return np.zeros(len(xy), np.int32)
+    if isinstance(source, Raster):
+        # A point on the window's upper edge belongs to the pixel inside it.
+        limits = zip(xy.T, window.upper, source.axes, strict=True)
+        return source(*(np.minimum(v, top - 4 * ON_EDGE * axis.step) for v, top, axis in limits))
+    try:
+        value = source(*xy.T.copy()) if callable(source) else source
+        return np.array(np.broadcast_to(np.asarray(value, float), len(xy)))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"Covariate {name!r} must take arrays of coordinates and return one number for each "
+            f"location ({error}). Use NumPy's functions in it, or wrap it in np.vectorize."
+        ) from error

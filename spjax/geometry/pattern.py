@@ -1,0 +1,213 @@
+"""Points in a window: one pattern, or many stored end to end."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal, overload
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from spjax.errors import InputError, as_floats, check_choice, counted, warn
+from spjax.geometry.ragged import expand_ranges
+from spjax.geometry.window import Window
+
+
+class PointPattern:
+    """The points found in a window.
+
+    Args:
+        xy: coordinates, shape (n, 2).
+        window: where points were looked for, found or not.
+        marks: n labels (types) or n numbers.
+        levels: the types in order, baseline first. By default the labels are sorted, or follow
+            a pandas categorical's order. Giving `levels` makes numbers into labels.
+        outside: `"drop"` leaves out points beyond the window, with a warning that counts them.
+    """
+
+    xy: Float[np.ndarray, "n d"]
+    window: Window
+    marks: np.ndarray | None
+    levels: tuple[str, ...] | None
+
+    def __init__(
+        self,
+        xy: Any,
+        window: Window,
+        marks: Any = None,
+        *,
+        levels: Sequence[Any] | None = None,
+        outside: Literal["error", "drop"] = "error",
+    ) -> None:
+        check_window(window)
+        check_choice("value of outside", outside, ("error", "drop"))
+        xy = _coordinates(xy, window.dimension)
+        marks, names = _marks(marks, levels, len(xy))
+        inside = window.contains(xy)
+        if not inside.all():
+            first = int(np.argmin(inside))
+            found = f"{np.sum(~inside):,} of {counted(len(xy), 'point')}"
+            if outside == "error":
+                raise InputError(
+                    f"{found} lie outside {window}; the first is row {first}, at "
+                    f"{tuple(xy[first].tolist())}. Check the window, the units and the order of "
+                    'x and y, or pass outside="drop" to leave them out.'
+                )
+            warn(f"{found} lie outside the window and were dropped.")
+            xy, marks = xy[inside], None if marks is None else marks[inside]
+        self._set(xy, window, marks, names)
+
+    def _set(
+        self, xy: np.ndarray, window: Window, marks: np.ndarray | None, levels: Any
+    ) -> "PointPattern":
+        self.xy, self.window, self.marks, self.levels = xy, window, marks, levels
+        for array in (xy, marks):
+            if array is not None:
+                array.flags.writeable = False
+        return self
+
+    def __len__(self) -> int:
+        return len(self.xy)
+
+    def subset(self, keep: Any) -> "PointPattern":
+        """The points chosen by a Boolean mask or by indices, in the same window."""
+        marks = None if self.marks is None else self.marks[keep]
+        return PointPattern(self.xy[keep], self.window, marks, levels=self.levels)
+
+    def within(self, window: Window) -> "PointPattern":
+        """The points inside a smaller `window`, as a pattern in that window."""
+        kept = self.subset(check_window(window).contains(self.xy))
+        return PointPattern(kept.xy, window, kept.marks, levels=self.levels)
+
+    def __repr__(self) -> str:
+        marks = "" if self.marks is None else f", marks: {', '.join(self.levels or ['numbers'])}"
+        return f"PointPattern({counted(len(self), 'point')} in {self.window}{marks})"
+
+
+class Patterns(Sequence[PointPattern]):
+    """Patterns that share a window. Index it for a `PointPattern`, or slice it.
+
+    Attributes:
+        xy: every pattern's points, end to end.
+        counts: the number of points in each pattern.
+    """
+
+    def __init__(
+        self,
+        xy: Float[np.ndarray, "total d"],
+        counts: Int[np.ndarray, " patterns"],
+        window: Window,
+        marks: np.ndarray | None = None,
+        levels: tuple[str, ...] | None = None,
+    ) -> None:
+        self.xy, self.counts, self.window = xy, counts, window
+        self.marks, self.levels = marks, levels
+        self._starts = np.r_[0, np.cumsum(counts)]
+
+    @classmethod
+    def of(cls, patterns: Sequence[PointPattern]) -> "Patterns":
+        """Join patterns that have the same window and the same kind of marks."""
+        first = patterns[0]
+        marks = [pattern.marks for pattern in patterns if pattern.marks is not None]
+        return cls(
+            np.concatenate([pattern.xy for pattern in patterns]),
+            np.array([len(pattern) for pattern in patterns]),
+            first.window,
+            np.concatenate(marks) if marks else None,
+            first.levels,
+        )
+
+    @cached_property
+    def owner(self) -> Int[np.ndarray, " total"]:
+        """The pattern that each row of `xy` belongs to."""
+        return np.repeat(np.arange(len(self)), self.counts)
+
+    def take(self, chosen: Int[np.ndarray, " k"]) -> "Patterns":
+        """The patterns with the given indices."""
+        rows = expand_ranges(self._starts[chosen], self._starts[chosen + 1])[1]
+        marks = None if self.marks is None else self.marks[rows]
+        return Patterns(self.xy[rows], self.counts[chosen], self.window, marks, self.levels)
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @overload
+    def __getitem__(self, index: int) -> PointPattern: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Patterns": ...
+    def __getitem__(self, index: int | slice) -> "PointPattern | Patterns":
+        if isinstance(index, slice):
+            return self.take(np.arange(len(self))[index])
+        index = range(len(self))[index]
+        rows = slice(self._starts[index], self._starts[index + 1])
+        marks = None if self.marks is None else self.marks[rows]
+        return object.__new__(PointPattern)._set(self.xy[rows], self.window, marks, self.levels)
+
+    def __repr__(self) -> str:
+        sizes = f"{counted(len(self), 'pattern')}, {counted(len(self.xy), 'point')}"
+        return f"Patterns({sizes} in {self.window})"
+
+
+def check_window(window: Any) -> Window:
+    if not isinstance(window, Window):
+        raise InputError(
+            f"window must be a Window; got {type(window).__name__}. State the region that was "
+            "surveyed, such as sp.Window.rectangle(xmin, xmax, ymin, ymax)."
+        )
+    return window
+
+
+def _coordinates(xy: Any, dimension: int) -> Float[np.ndarray, "n d"]:
+    xy = as_floats("xy", xy)
+    if xy.ndim == 1 and (xy.size == 0 or dimension == 1):
+        xy = xy.reshape(-1, dimension)
+    if xy.ndim != 2 or xy.shape[1] != dimension:
+        raise InputError(
+            f"xy must have shape (n, {dimension}), one row a point; got {xy.shape}. "
+            "np.column_stack([x, y]) builds it."
+        )
+    if not np.isfinite(xy).all():
+        bad = np.flatnonzero(~np.isfinite(xy).all(axis=1))
+        raise InputError(
+            f"NaN or infinite coordinates in {counted(len(bad), 'point')}; the first is row "
+            f"{bad[0]}. Correct them, or keep only xy[np.isfinite(xy).all(axis=1)]."
+        )
+    return xy
+
+
+def _marks(
+    marks: Any, levels: Sequence[Any] | None, n: int
+) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
+    if marks is None:
+        if levels is not None:
+            raise InputError("levels names the types of the marks, and no marks were given.")
+        return None, None
+    if levels is None:
+        levels = getattr(getattr(marks, "dtype", None), "categories", None)
+    values = np.array(marks, dtype=object if isinstance(marks, list | tuple) else None)
+    if values.shape != (n,):
+        raise InputError(f"marks must hold one value for each of {n} points; got {values.shape}.")
+    if values.dtype == object:
+        missing = np.array([v is None or str(v) in ("nan", "<NA>") for v in values], bool)
+        values = np.array(values.tolist())
+    else:
+        missing = ~np.isfinite(values) if values.dtype.kind == "f" else np.zeros(n, bool)
+    if missing.any():
+        raise InputError(
+            f"Missing marks for {counted(missing.sum(), 'point')}; the first is row "
+            f"{np.argmax(missing)}. Fill them in or leave those points out."
+        )
+    if levels is None and values.dtype.kind in "fiu":
+        return values.astype(float), None
+    labels = values.astype(str)
+    present = np.unique(labels).tolist()
+    names = tuple(present) if levels is None else check_levels(levels)
+    if strangers := sorted(set(present) - set(names)):
+        raise InputError(f"The marks {strangers} are not among the levels {list(names)}. Add them.")
+    return labels, names
+
+
+def check_levels(levels: Sequence[Any]) -> tuple[str, ...]:
+    names = () if isinstance(levels, str) else tuple(str(level) for level in levels)
+    if not names or len(set(names)) < len(names):
+        raise InputError(f"levels must be a list of distinct names; got {levels!r}.")
+    return names

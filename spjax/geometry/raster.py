@@ -1,0 +1,131 @@
+"""A map of numbers or of categories, on pixels."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.errors import InputError, as_floats, check_choice
+from spjax.geometry.axis import ON_EDGE, Axis
+from spjax.geometry.pattern import check_levels
+from spjax.geometry.window import Window
+
+_NEIGHBOURS = (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)
+
+
+class Raster:
+    """A map in which `values[i, j]` belongs to the pixel centred at (x[j], y[i]).
+
+    `x` and `y` may each rise or fall. The raster keeps them rising, and flips `values` to match.
+
+    Args:
+        values: numbers, with NaN for missing; or, with `levels`, codes from 0, with -1 for missing.
+        levels: the categories' names. The first is a model's baseline.
+        interpolation: `"nearest"` pixel, or `"linear"` between the four nearest centres.
+    """
+
+    def __init__(
+        self,
+        values: Any,
+        *,
+        x: Any,
+        y: Any,
+        levels: Sequence[Any] | None = None,
+        interpolation: Literal["nearest", "linear"] = "nearest",
+    ) -> None:
+        check_choice("interpolation", interpolation, ("nearest", "linear"))
+        (columns, flip_x), (rows, flip_y) = Axis.from_centres("x", x), Axis.from_centres("y", y)
+        values = as_floats("values (for categories, give codes and levels)", values)
+        shape = len(rows), len(columns)
+        if values.shape != shape:
+            remedy = " Transpose it." if values.shape == shape[::-1] else ""
+            raise InputError(
+                f"values must have shape (len(y), len(x)) = {shape}; got {values.shape}.{remedy}"
+            )
+        self.levels = None if levels is None else check_levels(levels)
+        if self.levels is not None:
+            if interpolation != "nearest":
+                raise InputError('Categories cannot be interpolated. Use interpolation="nearest".')
+            values = _codes(values, len(self.levels))
+        self.values = np.ascontiguousarray(values[flip_y, flip_x])
+        self.x, self.y = np.array(x, float)[flip_x], np.array(y, float)[flip_y]
+        self.axes = columns, rows
+        self.interpolation = interpolation
+
+    @property
+    def missing(self) -> np.ndarray:
+        """Which pixels have no value."""
+        return np.isnan(self.values) if self.levels is None else self.values < 0
+
+    def __call__(self, x: Any, y: Any) -> np.ndarray:
+        """The values at locations (x, y). Beyond the pixels they are missing."""
+        x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
+        columns, rows = self.axes
+        covered = columns.covers(x) & rows.covers(y)
+        x, y = np.where(covered, x, self.x[0]), np.where(covered, y, self.y[0])
+        found = self.values[rows.locate(y), columns.locate(x)]
+        if self.interpolation == "linear":
+            blend = self._blend(x, y)
+            found = np.where(np.isnan(blend), found, blend)
+        return np.where(covered, found, np.nan if self.levels is None else -1)
+
+    def _blend(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        (j, s), (i, t) = _between(self.x, x), _between(self.y, y)
+        v = self.values
+        lower = (1 - s) * v[i, j] + s * v[i, j + 1]
+        return (1 - t) * lower + t * ((1 - s) * v[i + 1, j] + s * v[i + 1, j + 1])
+
+    def extended_to(self, window: Window) -> "Raster":
+        """This raster, carried to the window's boundary where it stops under a pixel short.
+
+        That happens at the raster's frame, and wherever a map clipped to the window has lost a
+        pixel whose centre is just outside. Gaps inside the window stay missing.
+        """
+        result, axes = copy.copy(self), []
+        for axis, low, high in zip(self.axes, window.lower, window.upper, strict=True):
+            edges = axis.edges.copy()
+            if 0 < edges[0] - low < axis.widths[0] * (1 - ON_EDGE):
+                edges[0] = low
+            if 0 < high - edges[-1] < axis.widths[-1] * (1 - ON_EDGE):
+                edges[-1] = high
+            axes.append(Axis(edges))
+        result.axes = axes[0], axes[1]
+
+        missing = self.missing
+        if missing.any():
+            known, (ny, nx) = np.pad(~missing, 1), missing.shape
+            beside = [known[1 + i : 1 + i + ny, 1 + j : 1 + j + nx] for i, j in _NEIGHBOURS]
+            row, column = np.nonzero(missing & np.any(beside, axis=0))
+            outside = ~window.contains(np.c_[self.x[column], self.y[row]])
+            row, column = row[outside], column[outside]
+            step = np.array(_NEIGHBOURS)[np.argmax([b[row, column] for b in beside], axis=0)]
+            result.values = self.values.copy()
+            result.values[row, column] = self.values[row + step[:, 0], column + step[:, 1]]
+        return result
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.values, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        kind = "numbers" if self.levels is None else ", ".join(self.levels)
+        frame = " × ".join(f"[{a.edges[0]:.10g}, {a.edges[-1]:.10g}]" for a in self.axes)
+        return f"Raster({len(self.x)} × {len(self.y)} pixels over {frame}: {kind})"
+
+
+def _codes(values: np.ndarray, levels: int) -> np.ndarray:
+    values = np.where(np.isnan(values), -1, values)
+    bad = (values != np.round(values)) | (values < -1) | (values >= levels)
+    if bad.any():
+        raise InputError(
+            f"With {levels} levels, codes are whole numbers from 0 to {levels - 1}, or -1 for "
+            f"missing; found {values[bad][0]:g}. Codes that start at 1 need 1 subtracted."
+        )
+    return values.astype(np.int32)
+
+
+def _between(centres: Float[np.ndarray, " k"], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    position = np.interp(values, centres, np.arange(len(centres)))
+    cell = np.minimum(position.astype(np.intp), len(centres) - 2)
+    return cell, position - cell

@@ -1,0 +1,30 @@
+"""JAX random keys, checked, and turned into generators for the draws made on the host."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from spjax.errors import InputError
+
+
+def check_key(key: Any) -> PRNGKeyArray:
+    """`key` as one typed key. The raw arrays of `jax.random.PRNGKey` are accepted too."""
+    if isinstance(key, jax.Array | np.ndarray):
+        if key.dtype == np.uint32 and key.shape == (2,):
+            return jax.random.wrap_key_data(key)
+        if isinstance(key, jax.Array) and _is_typed(key) and key.shape == ():
+            return key
+    raise InputError(
+        f"key must be one JAX random key, such as jax.random.key(0); got {type(key).__name__}."
+    )
+
+
+def generator(key: Any) -> np.random.Generator:
+    """A NumPy generator that depends on `key` alone."""
+    return np.random.default_rng(np.asarray(jax.random.key_data(check_key(key))).tolist())
+
+
+def _is_typed(key: jax.Array) -> bool:
+    return jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)

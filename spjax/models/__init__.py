@@ -1,0 +1,1 @@
+"""Models. Each states its mathematics at one site, and knows nothing of estimators."""

@@ -1,0 +1,161 @@
+"""Arithmetic inside a formula, as a tree of known operations. Nothing here runs a user's code."""
+
+import ast
+import math
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from spjax.arrays import namespace
+from spjax.errors import InputError, unknown_name
+from spjax.geometry.covariates import Sites
+from spjax.models.formula.splines import b_splines
+
+
+class Node(NamedTuple):
+    """An operation and its arguments. Leaves are `variable`, `number` and `label`."""
+
+    op: str
+    args: tuple[Any, ...]
+
+    def walk(self) -> Iterator["Node"]:
+        yield self
+        for arg in self.args:
+            if isinstance(arg, Node):
+                yield from arg.walk()
+
+
+def number(value: float) -> Node:
+    return Node("number", (float(value),))
+
+
+# The functions a formula may call, with their numbers of arguments.
+_FUNCTIONS = dict.fromkeys(
+    ["abs", "sqrt", "exp", "log", "log2", "log10", "log1p", "floor", "ceil", "sign"], 1
+)
+_FUNCTIONS |= dict.fromkeys(["sin", "cos", "tan", "tanh", "arctan", "center", "scale", "I"], 1)
+_FUNCTIONS |= {"minimum": 2, "maximum": 2, "hypot": 2, "arctan2": 2, "where": 3, "clip": 3}
+_ALIASES = {"pmin": "minimum", "pmax": "maximum", "ifelse": "where", "standardize": "scale"}
+# These make columns of their own, so they stand only as whole factors of a term.
+TERM_FUNCTIONS = ("bs", "poly", "polynom", "C", "offset")
+_OPERATORS = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+    ast.Mod: "mod",
+    ast.BitAnd: "logical_and",
+    ast.BitOr: "logical_or",
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
+    ast.Eq: "equal",
+    ast.NotEq: "not_equal",
+}
+
+
+class Reader:
+    """Turns the text of one factor into nodes."""
+
+    def __init__(self, text: str) -> None:
+        self.text, self._quoted = text, {}
+
+        def rewrite(match: re.Match[str]) -> str:
+            if match[0].startswith("`"):
+                self._quoted[name := f"_quoted_{len(self._quoted)}"] = match[0][1:-1]
+                return name
+            return "**" if match[0] == "^" else match[0]
+
+        try:
+            source = re.sub(r"""`[^`]*`|'[^']*'|"[^"]*"|\^""", rewrite, text)
+            self.tree = ast.parse(source.strip(), mode="eval").body
+        except (SyntaxError, ValueError):
+            raise InputError(f"The term {text!r} is not valid arithmetic.") from None
+
+    def name(self, tree: ast.expr) -> str:
+        """A plain or dotted name, as R's `elev.m` is."""
+        if isinstance(tree, ast.Name):
+            return self._quoted.get(tree.id, tree.id)
+        if isinstance(tree, ast.Attribute):
+            return f"{self.name(tree.value)}.{tree.attr}"
+        raise self._refusal(tree)
+
+    def function(self, call: ast.Call) -> str:
+        name = re.sub(r"^(np|numpy|jnp)\.", "", self.name(call.func))
+        return _ALIASES.get(name, name)
+
+    def read(self, tree: ast.expr) -> Node:
+        match tree:
+            case ast.Constant(value=str(label)):
+                return Node("label", (label,))
+            case ast.Constant(value=int(value) | float(value)) if abs(value) < 1e308:
+                return number(value)
+            case ast.Name() | ast.Attribute():
+                name = self.name(tree)
+                return number(math.pi) if name in ("pi", "np.pi") else Node("variable", (name,))
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+                factor = number(-1 if isinstance(sign, ast.USub) else 1)
+                return Node("multiply", (factor, self.read(operand)))
+            case ast.BinOp(left=a, op=op, right=b) | ast.Compare(left=a, ops=[op], comparators=[b]):
+                if type(op) in _OPERATORS:
+                    return Node(_OPERATORS[type(op)], (self.read(a), self.read(b)))
+            case ast.Call():
+                return self._call(tree)
+        raise self._refusal(tree)
+
+    def _call(self, call: ast.Call) -> Node:
+        name = self.function(call)
+        if name in TERM_FUNCTIONS:
+            raise InputError(f"In {self.text!r}, {name}(...) must stand alone as a term or factor.")
+        if name not in _FUNCTIONS:
+            raise unknown_name("function", name, [*_FUNCTIONS, *TERM_FUNCTIONS])
+        if call.keywords or len(call.args) != _FUNCTIONS[name]:
+            raise InputError(
+                f"In {self.text!r}, {name} takes {_FUNCTIONS[name]} plain argument(s)."
+            )
+        args = tuple(self.read(arg) for arg in call.args)
+        return args[0] if name == "I" else Node(name, args)
+
+    def _refusal(self, tree: ast.expr) -> InputError:
+        return InputError(
+            f"In {self.text!r}, {ast.unparse(tree)!r} is not allowed. A formula holds arithmetic "
+            "and known functions only; pass anything else as a covariate."
+        )
+
+
+class Evaluator:
+    """The values of nodes at some sites, in NumPy or JAX as the sites are."""
+
+    def __init__(self, sites: Sites) -> None:
+        self.sites, self.xp = sites, namespace(sites.xy, *sites.values.values())
+        self.ones = self.xp.ones(sites.xy.shape[:-1], sites.xy.dtype)
+        self._splines: dict[tuple[Any, ...], list[Any]] = {}
+
+    def __call__(self, node: Node, centre: float = 0.0) -> Any:
+        """The value of `node`, less `centre`. Coordinates are centred before they round."""
+        if node.op == "variable":
+            return self.sites.value(node.args[0], centre)
+        return self.ones * self._compute(node) - centre
+
+    def _compute(self, node: Node) -> Any:
+        match node:
+            case Node("number", (value,)):
+                return value
+            case Node("variable", (name,)):
+                return self.sites.value(name)
+            case Node("is", (name, label)):
+                return self.ones * (
+                    self.sites.values[name] == dict(self.sites.levels)[name].index(label)
+                )
+            case Node("subtract", (Node("variable") as inner, Node("number", (value,)))):
+                return self(inner, value)
+            case Node("spline", (inner, knots, degree, index)):
+                if (key := (inner, knots, degree)) not in self._splines:
+                    centre = knots[0]
+                    shifted = [knot - centre for knot in knots]
+                    self._splines[key] = b_splines(self(inner, centre), shifted, degree)
+                return self._splines[key][index]
+        value = getattr(self.xp, node.op)(*(self._compute(arg) for arg in node.args))
+        return self.ones * value if value.dtype == bool else value

@@ -1,0 +1,127 @@
+"""The formula trend."""
+
+import copy
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from spjax.arrays import is_traced, namespace
+from spjax.errors import InputError, as_floats, unknown_name
+from spjax.geometry.covariates import Sites
+from spjax.models.formula.basis import Basis
+from spjax.models.formula.terms import parse
+
+_IDENTITY = ((Fraction(1),),)
+_CONSTANT = Basis(("Intercept",), (), ((((), 1.0),),), (), (), (), _IDENTITY, _IDENTITY)
+
+
+class Design(eqx.Module):
+    """A formula's columns and offset, worked out once at some sites."""
+
+    matrix: Float[Any, "m p"]
+    offset: Float[Any, " m"]
+
+
+class Formula(eqx.Module):
+    """A log-linear trend. Models take the text itself; use this class to give coefficients.
+
+    ```python
+    sp.Poisson(sp.Formula("elev", {"Intercept": -8.0, "elev": 0.02}))
+    ```
+
+    Once it has met covariates, a formula keeps its knots and levels. Its leaf, `coefficients`,
+    then refers to centred and scaled columns, which suit any optimiser. `params` gives the
+    coefficients of the user's own terms.
+    """
+
+    text: str = eqx.field(static=True)
+    coefficients: Float[Any, " p"] | None
+    basis: Basis | None = eqx.field(static=True)
+    given: tuple[tuple[str, float], ...] = eqx.field(static=True)
+
+    def __init__(self, text: str, params: Mapping[str, float] | None = None) -> None:
+        if not isinstance(text, str) or not isinstance(params, Mapping | None):
+            raise InputError('Formula takes text and a dict, as in Formula("x", {"x": 0.5}).')
+        parse(text)
+        values = as_floats("A formula's params", list((params or {}).values()))
+        if values.ndim != 1 or not np.isfinite(values).all():
+            raise InputError(f"Each of a formula's params must be one finite number; got {params}.")
+        self.text, self.coefficients, self.basis = text, None, None
+        self.given = tuple(zip(params or {}, values.tolist(), strict=True))
+
+    @classmethod
+    def constant(cls, value: Any) -> "Formula":
+        xp = namespace(value)
+        return cls("1").having(_CONSTANT, xp.log(xp.reshape(value, (1,))))
+
+    def having(self, basis: Basis | None, coefficients: Any, text: str | None = None) -> "Formula":
+        result = copy.copy(self)
+        result.__dict__.update(
+            text=self.text if text is None else text,
+            basis=basis,
+            coefficients=coefficients,
+            given=(),
+        )
+        return result
+
+    def started(self, basis: Basis, level: Any = None) -> "Formula":
+        """This formula on `basis`. Coefficients left out make the trend about `level`."""
+        given = dict(self.given)
+        for name in given:
+            if name not in basis.names:
+                raise unknown_name("coefficient", name, basis.names)
+        absent = [name for name in basis.names if name not in given]
+        coefficients = basis.from_user([given.get(name, 0.0) for name in basis.names])
+        if absent and level is None:
+            raise InputError(
+                f"The trend {self.text!r} has no value for {', '.join(absent)}. Give a number as "
+                "the trend, or sp.Formula(text, {name: value, ...}), or use a fitted model."
+            )
+        if absent and "Intercept" not in given:
+            coefficients = coefficients * (1 - basis.unit) + basis.unit * level
+        return self.having(basis, coefficients)
+
+    def anonymous(self) -> "Formula":
+        """The coefficients alone. Code compiled for these and a `Design` serves any formula."""
+        return self.having(None, self.coefficients, text="")
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return parse(self.text).variables
+
+    @property
+    def bound(self) -> Basis:
+        if self.basis is None:
+            raise InputError(
+                f"The trend {self.text!r} has no coefficients yet. Call sp.initialize(model, data) "
+                "first, or use a fitted model."
+            )
+        return self.basis
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.bound.names
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The coefficient of each of the user's terms."""
+        if self.basis is None:
+            return dict(self.given)
+        values = self.basis.to_user @ namespace(self.coefficients).asarray(self.coefficients)
+        return dict(zip(self.names, values if is_traced(values) else values.tolist(), strict=True))
+
+    def design(self, sites: Sites) -> Design:
+        return Design(*self.bound.evaluate(sites))
+
+    def __call__(self, sites: Sites | Design) -> Float[Any, " m"]:
+        design = sites if isinstance(sites, Design) else self.design(sites)
+        return design.matrix @ self.coefficients + design.offset
+
+    def __repr__(self) -> str:
+        params = {} if is_traced(self) or not self.text else self.params
+        shown = ", ".join(f"{name!r}: {value:.6g}" for name, value in params.items())
+        return f"Formula({self.text!r}, {{{shown}}})" if params else repr(self.text)

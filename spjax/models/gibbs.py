@@ -1,0 +1,31 @@
+"""Gibbs processes."""
+
+from typing import Any
+
+from spjax.errors import InputError
+from spjax.models.base import Model
+from spjax.models.interactions.base import Interaction
+
+
+class Gibbs(Model):
+    """Interacting points, with conditional intensity exp(trend(u)) × the interaction's factor.
+
+    The trend is the log of the *activity*, β, which is not the intensity.
+    """
+
+    interaction: Interaction = None  # pyright: ignore[reportAssignmentType]
+
+    def __check_init__(self) -> None:
+        if not isinstance(self.interaction, Interaction):
+            raise InputError(
+                'Gibbs takes a trend and an interaction, as in sp.Gibbs("1", sp.Strauss(r=0.7)); '
+                f"its interaction is {self.interaction!r}. With none, use sp.Poisson."
+            )
+
+    @property
+    def title(self) -> str:
+        return f"{type(self.interaction).__name__} process"
+
+
+def interaction_of(model: Any) -> Interaction | None:
+    return model.interaction if isinstance(model, Gibbs) else None

@@ -1,0 +1,133 @@
+"""A model's parameters as one named vector, on the scale that solvers and intervals use."""
+
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from spjax.arrays import namespace, safe_log
+from spjax.models.formula import Formula
+from spjax.models.parameters import Constraint, Parameter, Parametrised, declarations, real
+
+M = TypeVar("M")
+
+
+class _Slot(NamedTuple):
+    leaf: int
+    span: slice
+    shape: tuple[int, ...]
+    constraint: Constraint | None
+    owner: Any
+    path: tuple[Any, ...]
+
+
+class Layout(Generic[M]):
+    """Where each estimated value of `model` sits in the *working vector*.
+
+    That vector holds the log of each positive parameter, a formula's coefficients in its
+    centred basis, and any other array as it is. Irregular parameters are not in it.
+    """
+
+    def __init__(self, model: M) -> None:
+        found, self._structure = jax.tree.flatten_with_path(
+            model, is_leaf=lambda node: isinstance(node, Parameter)
+        )
+        self._leaves = [leaf for _, leaf in found]
+        self._slots: list[_Slot] = []
+        self.size = 0
+        for index, (path, leaf) in enumerate(found):
+            owner = _follow(model, path[:-1])
+            declared = declarations(type(owner)).get(getattr(path[-1], "name", ""), {})
+            if "constraint" in declared or (not declared and eqx.is_inexact_array(leaf)):
+                shape = np.shape(leaf.raw if isinstance(leaf, Parameter) else leaf)
+                span = slice(self.size, self.size + int(np.prod(shape)))
+                self._slots.append(
+                    _Slot(index, span, shape, declared.get("constraint"), owner, path)
+                )
+                self.size = span.stop
+
+    def vector(self) -> Float[Any, " p"]:
+        """The model's own values."""
+        parts = []
+        for slot in self._slots:
+            leaf = self._leaves[slot.leaf]
+            value = leaf.value if isinstance(leaf, Parameter) else leaf
+            parts.append(safe_log(value) if (slot.constraint or real).logarithmic else value)
+        xp = namespace(*parts)
+        return xp.concatenate([xp.zeros(0), *map(xp.ravel, parts)])
+
+    def model(self, vector: Float[Any, " p"], *, smooth: bool = False) -> M:
+        """The model at `vector`.
+
+        With `smooth`, values are put in as they are, not on their stored scale. The result can
+        then be differentiated at a bound, where the stored scale is infinite.
+        """
+        leaves = list(self._leaves)
+        for slot in self._slots:
+            value = vector[slot.span].reshape(slot.shape)
+            if slot.constraint is not None:
+                value = namespace(value).exp(value) if slot.constraint.logarithmic else value
+                value = value if smooth else Parameter.of(value, slot.constraint)
+            leaves[slot.leaf] = value
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def _each(self, values: list[Any], dtype: type) -> np.ndarray:
+        return np.repeat(np.array(values, dtype), [s.span.stop - s.span.start for s in self._slots])
+
+    @property
+    def logarithmic(self) -> Bool[np.ndarray, " p"]:
+        return self._each([(s.constraint or real).logarithmic for s in self._slots], bool)
+
+    @property
+    def upper(self) -> Float[np.ndarray, " p"]:
+        """The bound on each entry."""
+        return self._each([np.log((s.constraint or real).upper) for s in self._slots], float)
+
+    @property
+    def in_trend(self) -> Bool[np.ndarray, " p"]:
+        return self._each([getattr(s.path[0], "name", "") == "trend" for s in self._slots], bool)
+
+    @property
+    def opaque(self) -> Bool[np.ndarray, " p"]:
+        """The entries that are a user's arrays, with no known meaning or scale."""
+        known = [s.constraint is not None or isinstance(s.owner, Formula) for s in self._slots]
+        return ~self._each(known, bool)
+
+    @property
+    def names(self) -> list[str]:
+        names = []
+        for slot in self._slots:
+            if isinstance(slot.owner, Formula):
+                names += slot.owner.names
+            elif slot.constraint is not None and isinstance(slot.owner, Parametrised):
+                names += slot.owner.labels_of(slot.path[-1].name)
+            else:
+                stem = jax.tree_util.keystr(slot.path).lstrip(".")
+                names += [stem + (str(list(i)) if i else "") for i in np.ndindex(slot.shape)]
+        return names
+
+    def meaning(self, entry: int, end: str) -> str:
+        """What the model says of an estimate at the "low" or "high" end of an entry's range."""
+        slot = next(slot for slot in self._slots if entry < slot.span.stop)
+        return declarations(type(slot.owner)).get(slot.path[-1].name, {}).get(end, "")
+
+    def to_user(self, entries: Bool[np.ndarray, " p"]) -> Float[np.ndarray, "k k"]:
+        """The matrix that takes the chosen entries from a formula's basis to the user's terms."""
+        matrix, place = np.eye(entries.sum()), np.cumsum(entries) - 1
+        for slot in self._slots:
+            if isinstance(slot.owner, Formula) and entries[slot.span].all():
+                matrix[np.ix_(place[slot.span], place[slot.span])] = slot.owner.bound.to_user
+        return matrix
+
+
+def _follow(node: Any, path: tuple[Any, ...]) -> Any:
+    for key in path:
+        if hasattr(key, "name"):
+            node = getattr(node, key.name, None)
+        elif isinstance(node, list | tuple | dict):
+            node = node[key.idx if hasattr(key, "idx") else key.key]
+        else:
+            return None
+    return node

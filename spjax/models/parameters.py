@@ -1,0 +1,194 @@
+"""How a model declares its parameters.
+
+A constrained parameter is stored on an unconstrained scale, so any optimiser or sampler may
+move the model's leaves freely. Reading the field gives the value as the literature writes it.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.core import Tracer
+from jaxtyping import Float
+
+from spjax.arrays import is_traced, namespace, safe_log
+from spjax.errors import InputError, as_floats
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Constraint:
+    """The values a parameter may take.
+
+    Attributes:
+        store, restore: the map to the unconstrained scale that the leaves hold, and back.
+        logarithmic: whether solvers and intervals work on the log of the value.
+        upper: the largest value allowed, which an estimate may reach.
+    """
+
+    description: str
+    allows: Callable[[np.ndarray], np.ndarray]
+    store: Callable[[Any], Any]
+    restore: Callable[[Any], Any]
+    logarithmic: bool = True
+    upper: float = math.inf
+
+    def __repr__(self) -> str:
+        return self.description
+
+    def __reduce__(self) -> str:
+        return next(name for name, value in globals().items() if value is self)
+
+
+def _logit(value: Any) -> Any:
+    return safe_log(value) - safe_log(1 - value)
+
+
+def _logistic(raw: Any) -> Any:
+    return jax.nn.sigmoid(raw) if isinstance(raw, jax.Array) else np.exp(-np.logaddexp(0, -raw))
+
+
+def _exp(raw: Any) -> Any:
+    return namespace(raw).exp(raw)
+
+
+real = Constraint("finite", np.isfinite, lambda v: v, lambda v: v, logarithmic=False)
+positive = Constraint("positive and finite", lambda v: (v > 0) & (v < np.inf), safe_log, _exp)
+unit_interval = Constraint(
+    "between 0 and 1", lambda v: (v >= 0) & (v <= 1), _logit, _logistic, upper=1.0
+)
+
+
+class Parameter(eqx.Module):
+    """A constrained value, held on its unconstrained scale."""
+
+    raw: Float[Any, "..."]
+    constraint: Constraint = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, value: Any, constraint: Constraint) -> "Parameter":
+        raw = constraint.store(value)
+        return cls(namespace(raw).asarray(raw), constraint)
+
+    @property
+    def value(self) -> Float[Any, "..."]:
+        return self.constraint.restore(self.raw)
+
+
+def parameter(
+    constraint: Constraint,
+    *,
+    start: float | None = None,
+    why: str = "",
+    low: str = "",
+    high: str = "",
+) -> Any:
+    """Declare a field that is estimated. It may be left out, and a fit then starts it.
+
+    Args:
+        start: the value it starts from, where one value suits any data.
+        why: added to the error for a value that breaks the constraint.
+        low, high: what an estimate at either end of the range says about the data.
+    """
+    declared = {"constraint": constraint, "start": start, "why": why, "low": low, "high": high}
+    return eqx.field(default=None, metadata=declared)
+
+
+def irregular(constraint: Constraint = positive, **field: Any) -> Any:
+    """Declare a field that a fit holds fixed and that gets no gradient, such as a radius."""
+    return eqx.field(metadata={"irregular": constraint}, **field)
+
+
+@functools.cache
+def declarations(cls: type) -> dict[str, Any]:
+    """The metadata of each field of `cls` made by `parameter` or `irregular`."""
+    fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
+    return {f.name: f.metadata for f in fields if f.metadata.keys() & {"constraint", "irregular"}}
+
+
+class Parametrised(eqx.Module):
+    """A module with fields declared by `parameter` and `irregular`."""
+
+    def __post_init__(self) -> None:
+        for name, declared in declarations(type(self)).items():
+            value = getattr(self, name)
+            if value is None:
+                continue
+            constraint = declared.get("constraint") or declared["irregular"]
+            value = self._checked(name, value, constraint, declared.get("why", ""))
+            stored = Parameter.of(value, constraint) if "constraint" in declared else value
+            object.__setattr__(self, name, stored)
+
+    def _checked(self, name: str, given: Any, constraint: Constraint, why: str) -> Any:
+        label, shape = f"{type(self).__name__}'s {name}", self.shape_of(name)
+        value = jax.numpy.asarray(given, float) if is_traced(given) else as_floats(label, given)
+        if shape is not None and value.shape != shape:
+            wanted = f"an array of shape {shape}" if shape else "one number"
+            raise InputError(f"{label} must be {wanted}; got shape {value.shape}.")
+        if isinstance(value, np.ndarray) and not constraint.allows(value).all():
+            raise InputError(f"{label} must be {constraint}; got {given}. {why}".strip())
+        return value
+
+    def shape_of(self, name: str) -> tuple[int, ...] | None:
+        """The shape of a declared field, or None if any will do."""
+        return ()
+
+    def labels_of(self, name: str) -> list[str]:
+        """The reported name of each entry of a parameter."""
+        shape = self.shape_of(name) or ()
+        return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with the named fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def unset(self) -> list[str]:
+        """The names of the parameters that were left out, here or in any part."""
+        own = [name for name in declarations(type(self)) if self.__dict__[name] is None]
+        return own + [name for part in self._parts() for name in part.unset()]
+
+    def started(self) -> Self:
+        """A copy in which each parameter left out has its declared start, if it has one."""
+        changes = {
+            name: np.full(self.shape_of(name) or (), declared["start"])
+            for name, declared in declarations(type(self)).items()
+            if self.__dict__[name] is None and declared.get("start") is not None
+        }
+        filled = self.replace(**changes) if changes else self
+        if not any(part.unset() for part in filled._parts()):
+            return filled
+        return eqx.tree_at(lambda m: m._parts(), filled, [p.started() for p in filled._parts()])
+
+    def _parts(self) -> list["Parametrised"]:
+        values = [v if isinstance(v, tuple) else (v,) for v in self.__dict__.values()]
+        return [part for group in values for part in group if isinstance(part, Parametrised)]
+
+    def __repr__(self) -> str:
+        values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        shown = (f"{name}={_show(value)}" for name, value in values.items() if value is not None)
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    if not TYPE_CHECKING:
+
+        def __getattribute__(self, name: str) -> Any:
+            value = super().__getattribute__(name)
+            if type(value) is Parameter and eqx.is_array(value.raw):
+                return value.value
+            if isinstance(value, Tracer) and "irregular" in declarations(type(self)).get(name, ()):
+                return jax.lax.stop_gradient(value)
+            return value
+
+
+def _show(value: Any) -> str:
+    if eqx.is_array(value) and not is_traced(value):
+        return np.array2string(
+            np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format}
+        ).replace("\n", "")
+    if isinstance(value, tuple):
+        return f"({', '.join(map(_show, value))})"
+    text = repr(value)
+    return f"{type(value).__name__}(...)" if "\n" in text else text
