@@ -13,7 +13,7 @@ from spjax.estimation.pseudolikelihood import Pseudolikelihood
 from spjax.geometry.covariates import check_covariates
 from spjax.geometry.pattern import Patterns, PointPattern
 from spjax.models.base import Model, check_model
-from spjax.models.cluster import Cox
+from spjax.models.cox import Cox
 from spjax.models.gibbs import interaction_of
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.errors import InputError, check_count, unknown_name, warn
-from spjax.estimation.scheme import MAX_TILES
 from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import Landscape, complete
 from spjax.geometry.coverage import lattice_points
 from spjax.geometry.raster import Raster
+from spjax.geometry.scheme import MAX_TILES
 from spjax.models.formula import Formula
 from spjax.models.trend import log_trend_on_host
 

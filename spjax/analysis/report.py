@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 from spjax.errors import InputError
 from spjax.estimation.estimates import Estimates
 from spjax.models.base import Model
+from spjax.models.cox import Cox
 
 # A quadrature is too coarse when a finer one moves an estimate by this many standard errors.
 COARSE = 0.1
@@ -87,6 +88,11 @@ class Report:
         at_zero = self.logarithmic & np.isfinite(self.upper) & (self.linear[row] == -np.inf)
         value[self._entries[at_zero]] = -np.inf
         return self.estimates.layout.model(value)
+
+    def poisson_limit(self, row: int) -> bool:
+        """Whether a Cox model's clustering ran off to nothing."""
+        clusters = ~self.estimates.layout.in_trend[self._entries]
+        return isinstance(self.model(row), Cox) and self.estimates.fits.drift[row, clusters].any()
 
     def troubles(self) -> dict[str, Bool[np.ndarray, " fits"]]:
         """Which fits have each kind of trouble."""

@@ -6,21 +6,23 @@ from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
 from spjax.analysis.inputs import Group
 from spjax.analysis.prediction import trend_at, trend_map
 from spjax.analysis.report import Report
+from spjax.analysis.simulation import Setting
 from spjax.analysis.summary import Summary, figure, page, table
-from spjax.errors import InputError, counted
+from spjax.errors import InputError, counted, warn
 from spjax.estimation.method import Method
-from spjax.estimation.survey import landscapes
 from spjax.geometry.covariates import MARKS, Landscape, Levels, check_covariates
 from spjax.geometry.pattern import PointPattern, check_window
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
-from spjax.models.base import Model
+from spjax.models.base import Model, Poisson
 from spjax.models.formula import Formula
+from spjax.models.gibbs import Gibbs
+from spjax.models.placement import landscapes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -109,15 +111,49 @@ class Fit:
             raise InputError("xy has NaN or infinite coordinates. Leave those rows out.")
         return trend_at(self.model.trend, self._landscape(window, covariates), xy, marks)
 
+    def simulate(
+        self,
+        key: PRNGKeyArray,
+        n: int | None = None,
+        *,
+        window: Window | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        sampler: Any = None,
+        **options: Any,
+    ) -> Any:
+        """One pattern from the fitted model, or a sequence of `n`.
+
+        The window and covariates are those fitted, unless new ones are given. A Gibbs model's
+        `edge` follows the fit: `"none"` stays so, and an edge correction, which supposes points
+        outside the window, gives `"expand"`. Other options are those of `sp.simulate`.
+        """
+        if not self.converged:
+            warn("This fit did not converge, so its simulations may not resemble the data.")
+        model, (window, covariates) = self.model, self._place(window, covariates)
+        if self._report.poisson_limit(self._row):
+            model = Poisson(model.trend)
+        if (
+            isinstance(model, Gibbs)
+            and options.get("given") is None
+            and options.get("count") is None
+        ):
+            edge = getattr(self.method, "edge", "none")
+            options.setdefault("edge", edge if edge in ("none", "periodic") else "expand")
+        return Setting(model, window, covariates, levels=self._levels, **options).simulate(
+            key, n, sampler
+        )
+
     def _landscape(self, window: Any, covariates: Any) -> Landscape:
-        """The trend's covariates over a window. Those fitted stand in for either if it is None."""
+        return landscapes(self.model, [self._place(window, covariates)], None, self._levels)[0]
+
+    def _place(self, window: Any, covariates: Any) -> tuple[Window, dict[str, Any]]:
+        """A window and covariates. Those fitted stand in for either if it is None."""
         if window is None:
             window = self._only("window", [group.patterns.window for group in self._groups])
         dimension = check_window(window).dimension
         if covariates is None:
             covariates = self._only("covariates", [group.covariates for group in self._groups])
-        place = window, check_covariates(covariates, dimension)
-        return landscapes(self.model, [place], None, self._levels)[0]
+        return window, check_covariates(covariates, dimension)
 
     @staticmethod
     def _only(name: str, values: Sequence[Any]) -> Any:

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from spjax.estimation.scheme import Scheme
 from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import Sites
+from spjax.geometry.scheme import Scheme
 from spjax.models.base import Poisson
-from spjax.models.cluster import Cox
+from spjax.models.cox import Cox
 from spjax.models.formula import Formula
 from spjax.models.layout import Layout
 from spjax.models.trend import log_trend

@@ -8,7 +8,7 @@ from spjax.errors import InputError
 from spjax.estimation.discretise import Plot
 from spjax.estimation.quadrature_method import QuadratureMethod
 from spjax.models.base import Model
-from spjax.models.cluster import Cox
+from spjax.models.cox import Cox
 from spjax.models.gibbs import interaction_of
 
 

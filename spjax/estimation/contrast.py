@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from spjax.errors import InputError, check_choice, check_number
 from spjax.estimation.clustered_variance import score_variance
-from spjax.estimation.data import Prepared, QuadratureData, stack, with_trend
+from spjax.estimation.data import Prepared, QuadratureData, stack
 from spjax.estimation.discretise import Plot, discretise
 from spjax.estimation.estimates import Estimates, Omissions, repeated, sandwich
 from spjax.estimation.newton import Solution, newton
@@ -21,8 +21,8 @@ from spjax.estimation.quadrature_method import QuadratureMethod
 from spjax.estimation.solve import call_padded, map_fits
 from spjax.estimation.survey import Survey
 from spjax.geometry.covariates import MARKS
-from spjax.models.base import Model, Poisson
-from spjax.models.cluster import Cox
+from spjax.models.base import Model, Poisson, with_trend
+from spjax.models.cox import Cox
 from spjax.models.formula.basis import Basis
 from spjax.models.layout import Layout
 from spjax.models.trend import log_trend_on_host
@@ -50,18 +50,21 @@ class Contrast(eqx.Module):
 
     def start(self, model: Cox) -> Cox:
         """`model` with the parameters left out set to the best of a coarse search."""
-        unset = model.unset()
-        if not unset:
+        if not model.unset():
             return model
 
         def candidate(scale: Array, excess: Array) -> Cox:
             guess = model.matching(scale * self.r_max, excess * math.pi * self.r_max**2)
-            return model.replace(**{name: guess[name] for name in unset})
+            return jax.tree.map(_given_or, model, guess, is_leaf=lambda leaf: leaf is None)
 
         grid = jnp.meshgrid(jnp.geomspace(0.02, 2, 7), jnp.geomspace(1e-3, 30, 10))
         scales, excesses = (values.ravel() for values in grid)
         best = jnp.nanargmin(jax.vmap(lambda *at: self(candidate(*at)))(scales, excesses))
         return candidate(scales[best], excesses[best])
+
+
+def _given_or(given: Any, guess: Any) -> Any:
+    return guess if given is None else given
 
 
 class ContrastData(Prepared):
@@ -93,14 +96,15 @@ def solve_contrasts(shared: tuple[Cox, Array], batch: Contrast) -> Solution:
 
     def solve(contrast: Contrast) -> Solution:
         layout = Layout(contrast.start(model))
-        ends = [
-            Layout(
-                model.replace(**model.matching(scale * contrast.r_max, contrast.r_max**2))
+
+        def values(scale: float, excess: float) -> Array:
+            return Layout(
+                model.matching(scale * contrast.r_max, excess * contrast.r_max**2)
             ).vector()
-            for scale in (_NARROWEST, _WIDEST)
-        ]
-        lower = jnp.where(ends[0] == ends[1], -jnp.inf, jnp.minimum(*ends))
-        upper = jnp.where(ends[0] == ends[1], jnp.inf, jnp.maximum(*ends))
+
+        weakening = jnp.sign(values(1, 0.1) - values(1, 1))
+        lower = jnp.where(weakening == 0, values(_NARROWEST, 1), -jnp.inf)
+        upper = jnp.where(weakening == 0, values(_WIDEST, 1), jnp.inf)
         found = newton(
             lambda value: contrast(layout.model(value, smooth=True)),
             layout.vector(),
@@ -113,11 +117,8 @@ def solve_contrasts(shared: tuple[Cox, Array], batch: Contrast) -> Solution:
         # In the Poisson limit the clusters' strength runs off, and their width is anything.
         fitted = layout.model(found.value, smooth=True).k_function(contrast.r_max)
         poisson = fitted < math.pi * contrast.r_max**2 * (1 + 1e-7)
-        strong, weak = (
-            Layout(model.replace(**model.matching(1.0, e))).vector() for e in (1.0, 0.1)
-        )
         return found._replace(
-            drift=jnp.where(poisson, jnp.sign(weak - strong), 0),
+            drift=jnp.where(poisson, weakening, 0),
             pinned=found.pinned * ~poisson,
             converged=found.converged | poisson,
         )
@@ -126,7 +127,7 @@ def solve_contrasts(shared: tuple[Cox, Array], batch: Contrast) -> Solution:
 
 
 def _clusters_only(model: Cox) -> Cox:
-    return with_trend(model, Poisson().trend)  # pyright: ignore[reportReturnType]
+    return with_trend(model, Poisson().trend)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -189,7 +190,7 @@ class MinimumContrast(QuadratureMethod):
         shared = _clusters_only(model), np.asarray(self.max_steps)
         second = call_padded(solve_contrasts, shared, contrasts)
 
-        filled = model.replace(**model.matching(1.0, 1.0))
+        filled = model.matching(1.0, 1.0)
         layout = Layout(with_trend(filled, first.layout.model(first.fits.value[0]).trend))
         value, fits = np.c_[first.fits.value, second.value], first.fits
         converged = fits.converged & second.converged

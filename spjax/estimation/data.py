@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 from spjax.arrays import is_traced, namespace, safe_log, times
 from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
-from spjax.models.base import Model
+from spjax.models.base import Model, with_trend
 from spjax.models.formula import Design, Formula
 from spjax.models.formula.basis import Basis
 from spjax.models.gibbs import interaction_of
@@ -127,10 +127,6 @@ def with_start(model: Model, formula: tuple[str, Basis] | None, level: Any) -> M
     if formula is None or model.trend.basis is not None:
         return model
     return with_trend(model, model.trend.started(formula[1], level))
-
-
-def with_trend(model: Model, trend: Any) -> Model:
-    return eqx.tree_at(lambda m: m.trend, model, trend)
 
 
 def over_replicates(function: Any, data: Any) -> Any:

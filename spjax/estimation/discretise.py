@@ -1,7 +1,7 @@
 """From patterns and a scheme to the padded arrays of `QuadratureData`."""
 
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,13 +13,12 @@ from spjax.estimation.data import QuadratureData
 from spjax.estimation.estimates import Omissions
 from spjax.estimation.evidence import Counts, Distances, Slots
 from spjax.estimation.rows import Rows, gathered, lattice_nodes, scattered_nodes, tile_nodes
-from spjax.estimation.scheme import Scheme
-from spjax.estimation.survey import type_codes
-from spjax.geometry.covariates import Sites, complete
+from spjax.geometry.covariates import Sites, complete, for_each_type
 from spjax.geometry.neighbours import close_pairs
-from spjax.geometry.pattern import Patterns
+from spjax.geometry.pattern import Patterns, type_codes
 from spjax.geometry.quadrature import WEIGHTS
 from spjax.geometry.ragged import bucket
+from spjax.geometry.scheme import Scheme
 from spjax.models.base import Model
 from spjax.models.formula import Design, Formula
 from spjax.models.formula.basis import Basis
@@ -60,16 +59,6 @@ def omissions(plots: Sequence[Plot], *, pooled: bool = True) -> Omissions:
         points=int(sum(plot.left_out.sum() for plot in plots)),
         area=float(np.dot(copies, [plot.scheme.area_left_out for plot in plots])),
         whole=float(np.dot(copies, [plot.scheme.domain.area for plot in plots])),
-    )
-
-
-def for_each_type(sites: Sites, types: tuple[str, ...] | None) -> Sites:
-    """`sites` once for each type, one type after another."""
-    if types is None:
-        return sites
-    size = len(sites.xy)
-    return reduce(
-        Sites.then, (sites.with_marks(np.full(size, k, np.int32)) for k in range(len(types)))
     )
 
 

@@ -4,7 +4,6 @@ import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
@@ -12,25 +11,25 @@ import jax
 import numpy as np
 
 from spjax.errors import InputError, check_choice, check_count
-from spjax.estimation.data import Prepared, QuadratureData, stack, with_start, with_trend
-from spjax.estimation.discretise import Plot, discretise, for_each_type, omissions
+from spjax.estimation.data import Prepared, QuadratureData, stack, with_start
+from spjax.estimation.discretise import Plot, discretise, omissions
 from spjax.estimation.estimates import Estimates, Omissions, PerFit, repeated, sandwich
 from spjax.estimation.lbfgs import descend
 from spjax.estimation.method import Method
 from spjax.estimation.newton import Solution
-from spjax.estimation.scheme import Resolution, Scheme
 from spjax.estimation.solve import call_padded, compiled_form, solve_quadratures
 from spjax.estimation.survey import Survey
-from spjax.geometry.covariates import Landscape, Sites
+from spjax.geometry.covariates import Landscape
 from spjax.geometry.quadrature import WEIGHTS
+from spjax.geometry.scheme import Resolution, Scheme
 from spjax.geometry.window import Window
-from spjax.models.base import Model
+from spjax.models.base import Model, with_trend
 from spjax.models.formula import Design, Formula
 from spjax.models.formula.basis import Basis
-from spjax.models.formula.binding import bind
-from spjax.models.formula.terms import parse
 from spjax.models.gibbs import interaction_of
+from spjax.models.interactions.base import StepInteraction
 from spjax.models.layout import Layout
+from spjax.models.placement import basis_over
 from spjax.models.trend import log_trend
 
 NEWTON_LIMIT = 64  # a module with more parameters goes to L-BFGS
@@ -90,7 +89,7 @@ class QuadratureMethod(Method):
         for size, members in zip(sizes, np.split(by_size, firsts[1:]), strict=True):
             groups.setdefault(self._resolution(model, landscape, size), []).append(members)
         schemes = [Scheme(landscape, domain, resolution, self._weights) for resolution in groups]
-        basis, parts, order = _basis(model, schemes[:1]), [], []
+        basis, parts, order = basis_over(model, schemes[:1]), [], []
         for scheme, group in zip(schemes, groups.values(), strict=True):
             members = np.sort(np.concatenate(group))
             rows = patterns.counts[members].max() + self._rows(model, scheme)
@@ -103,7 +102,7 @@ class QuadratureMethod(Method):
 
     def _rows(self, model: Model, scheme: Scheme) -> int:
         """About how many rows one pattern's nodes take."""
-        merges = hasattr(interaction_of(model), "log_steps") or interaction_of(model) is None
+        merges = isinstance(interaction_of(model), StepInteraction | None)
         if merges and scheme.landscape.is_constant:
             return len(scheme.tiling) // (8 if scheme.domain.is_rectangle else 1) + 1
         return min(scheme.node_count, 4 * len(scheme.tiling)) if merges else 4 * scheme.node_count
@@ -136,7 +135,7 @@ class QuadratureMethod(Method):
                 landscape, self.domain(model, patterns.window), resolution, self._weights
             )
             plots.append(Plot(patterns, scheme))
-        basis = _basis(model, [plot.scheme for plot in plots])
+        basis = basis_over(model, [plot.scheme for plot in plots])
         if not any(plot.used.any() for plot in plots):
             cause = (
                 "lie where a covariate is missing. Check the maps' coordinates and units"
@@ -263,25 +262,3 @@ def _batch(
     """The plots' data with two leading axes: fits, then replicates."""
     data = stack([discretise(model, basis, plot, for_solver=True) for plot in plots])
     return jax.tree.map(lambda leaf: leaf[None] if pooled else leaf[:, None], data)
-
-
-def _basis(model: Model, schemes: Sequence[Scheme]) -> Basis | None:
-    """The basis of a formula trend, from a scheme that depends on neither points nor grid."""
-    trend = model.trend
-    if not isinstance(trend, Formula):
-        return None
-    if trend.basis is not None and not trend.basis.atoms:
-        return trend.basis
-    samples, areas = [], []
-    for scheme in schemes:
-        standard = Resolution.default(1, smooth=scheme.landscape.is_smooth, interacting=False)
-        if scheme.resolution._replace(nodes=0) != standard:
-            scheme = Scheme(scheme.landscape, scheme.domain, standard)
-        types = scheme.landscape.types
-        samples.append(for_each_type(scheme.sites, types))
-        areas.append(np.tile(scheme.tiling.area, len(types or " ")))
-    sites, area = reduce(Sites.then, samples), np.concatenate(areas)
-    basis = trend.basis or bind(parse(trend.text), sites, area)
-    basis.check_finite(sites)
-    basis.check_rank(sites, area)
-    return basis

@@ -1,5 +1,6 @@
 """The terms of a quadrature sum for many patterns, gathered on the host before padding."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
@@ -10,11 +11,11 @@ from jaxtyping import Float, Int
 from spjax.errors import InputError
 from spjax.estimation.data import Terms
 from spjax.estimation.evidence import Counts, Slots
-from spjax.estimation.scheme import Scheme
 from spjax.geometry.coverage import lattice_points
 from spjax.geometry.discs import disc_counts
 from spjax.geometry.neighbours import Pairs, cross_pairs
 from spjax.geometry.pattern import Patterns
+from spjax.geometry.scheme import Scheme
 
 MAX_PAIRS = 100_000_000
 _NODES_AT_ONCE = 1 << 16
@@ -120,7 +121,7 @@ def lattice_nodes(
             if count == 1:
                 near = slice(*np.searchsorted(heights, y.edges[[0, -1]] + radii[-1] * np.r_[-1, 1]))
             discs = [disc_counts(x, y, xy[near], r, layer[near], count) for r in radii]
-            rings = [discs[0], *(b - a for a, b in zip(discs, discs[1:], strict=False))]
+            rings = [discs[0], *(b - a for a, b in itertools.pairwise(discs))]
             if scheme.weights != "midpoint":
                 area = weight[first : first + count].take(tile, axis=1) * (tile >= 0)
             site = (

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from spjax.estimation.data import QuadratureData, over_replicates, with_trend
+from spjax.estimation.data import QuadratureData, over_replicates
 from spjax.estimation.innovation import innovation
 from spjax.estimation.newton import Solution, newton
 from spjax.geometry.ragged import bucket
-from spjax.models.base import Model
+from spjax.models.base import Model, with_trend
 from spjax.models.formula import Formula
 from spjax.models.layout import Layout
 

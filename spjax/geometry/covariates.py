@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Mapping
+from functools import reduce
 from typing import Any
 
 import equinox as eqx
@@ -193,3 +194,13 @@ def _look_up(name: str, source: Any, xy: np.ndarray, window: Window) -> np.ndarr
             f"Covariate {name!r} must take arrays of coordinates and return one number for each "
             f"location ({error}). Use NumPy's functions in it, or wrap it in np.vectorize."
         ) from error
+
+
+def for_each_type(sites: Sites, types: tuple[str, ...] | None) -> Sites:
+    """`sites` once for each type, one type after another."""
+    if types is None:
+        return sites
+    size = len(sites.xy)
+    return reduce(
+        Sites.then, (sites.with_marks(np.full(size, k, np.int32)) for k in range(len(types)))
+    )

@@ -211,3 +211,15 @@ def check_levels(levels: Sequence[Any]) -> tuple[str, ...]:
     if not names or len(set(names)) < len(names):
         raise InputError(f"levels must be a list of distinct names; got {levels!r}.")
     return names
+
+
+def type_codes(patterns: Patterns, types: tuple[str, ...] | None) -> np.ndarray:
+    """Each point's place in `types`, matched by name."""
+    if types is None:
+        return np.zeros(len(patterns.xy), np.intp)
+    if patterns.levels is None or patterns.marks is None:
+        raise InputError(f"The model has the types {list(types)}. Mark each point with one.")
+    labels, which = np.unique(patterns.marks, return_inverse=True)
+    if strangers := [label for label in labels.tolist() if label not in types]:
+        raise InputError(f"The marks {strangers} are not among the model's types {list(types)}.")
+    return np.array([types.index(label) for label in labels], np.intp)[which]

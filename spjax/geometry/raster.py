@@ -105,6 +105,29 @@ class Raster:
             result.values[row, column] = self.values[row + step[:, 0], column + step[:, 1]]
         return result
 
+    def carried_over(self, window: Window, larger: Window) -> "Raster":
+        """This raster over a `larger` window: beyond `window`, gaps take the nearest value."""
+        from scipy.ndimage import distance_transform_edt
+
+        result, missing = copy.copy(self), self.missing
+        if missing.any() and not missing.all():
+            spacing = [axis.step for axis in self.axes[::-1]]
+            nearest: Any = distance_transform_edt(missing, spacing, False, return_indices=True)
+            row, column = np.nonzero(missing)
+            outside = ~window.contains(np.c_[self.x[column], self.y[row]])
+            row, column = row[outside], column[outside]
+            result.values = self.values.copy()
+            result.values[row, column] = self.values[tuple(nearest[:, row, column])]
+        axes = [Axis(axis.edges.copy()) for axis in self.axes]
+        for k, axis in enumerate(axes):
+            # A side that stops short of the window itself is a real gap, and stays one.
+            first, last = axis.covers(np.array([window.lower[k], window.upper[k]]))
+            low = min(axis.edges[0], larger.lower[k]) if first else axis.edges[0]
+            high = max(axis.edges[-1], larger.upper[k]) if last else axis.edges[-1]
+            axes[k] = Axis(np.r_[low, axis.edges[1:-1], high])
+        result.axes = axes[0], axes[1]
+        return result
+
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)
 

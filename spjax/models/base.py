@@ -1,6 +1,6 @@
 """What every model has, and the Poisson model, which has nothing more."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 
@@ -19,6 +19,9 @@ class Model(Parametrised):
         return f"{type(self).__name__} process"
 
 
+M = TypeVar("M", bound=Model)
+
+
 class Poisson(Model):
     """Independent points, whose intensity at u is exp(trend(u))."""
 
@@ -31,3 +34,7 @@ def check_model(model: Any) -> Model:
             f"got {got}."
         )
     return model
+
+
+def with_trend(model: M, trend: Any) -> M:
+    return eqx.tree_at(lambda m: m.trend, model, trend)

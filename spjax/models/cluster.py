@@ -1,56 +1,175 @@
-"""Cox and cluster processes, known to the estimators by their pair correlation."""
+"""Neyman–Scott and shot-noise processes (Møller & Waagepetersen 2001, §6.1 and §6.4)."""
 
 import abc
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
+import equinox as eqx
+import numpy as np
 from jaxtyping import Float
 
 from spjax.arrays import namespace
-from spjax.models.base import Model
-from spjax.models.parameters import parameter, positive
-
-POISSON_LIMIT = (
-    "The Poisson limit was reached: the points show no clustering, and the other cluster "
-    "parameters mean nothing. Use sp.Poisson."
-)
-TOO_NARROW = "The clusters are too tight to measure. Look for duplicated points, or lower r_max."
-TOO_WIDE = "The clusters are far wider than r_max. Raise r_max, or add terms to the trend."
+from spjax.models.cluster_notes import POISSON_LIMIT, TOO_NARROW, TOO_WIDE
+from spjax.models.cox import Cox
+from spjax.models.kernels import Kernel, gaussian, tabulate
+from spjax.models.parameters import irregular, non_negative, parameter, positive
 
 
-class Cox(Model):
-    """A Poisson process with a random intensity, whose mean at u is exp(trend(u))."""
-
-    @abc.abstractmethod
-    def pair_correlation(self, r: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        """g(r)."""
-
-    @abc.abstractmethod
-    def k_function(self, r: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        """K(r), the integral of g over a disc of radius r."""
-
-    @abc.abstractmethod
-    def matching(self, scale: Any, excess: Any) -> dict[str, Any]:
-        """Parameters for which g - 1 has about this width, and about this integral."""
+def _width() -> Any:
+    return parameter(positive, low=TOO_NARROW, high=TOO_WIDE)
 
 
-class Thomas(Cox):
-    """Gaussian clusters of spread `sigma` around Poisson parents of intensity `kappa`.
+class Cluster(Cox):
+    """Clusters of offspring around unseen Poisson parents of intensity `kappa`.
 
-    g(r) = 1 + exp(-r² / 4σ²) / (4πκσ²). The trend is the log intensity of the points
-    themselves, so a cluster at u has exp(trend(u)) / κ points on average (Møller 2008, §3.3).
+    The trend is the log intensity of the offspring, so a cluster at u has exp(trend(u)) / κ
+    points on average. A subclass gives its kernel at unit width, through three functions.
     """
 
     kappa: Float[Any, ""] = parameter(positive, high=POISSON_LIMIT)
-    sigma: Float[Any, ""] = parameter(positive, low=TOO_NARROW, high=TOO_WIDE)
+
+    width_name: ClassVar[str] = "scale"
+
+    @abc.abstractmethod
+    def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """The distance from the parent within which this share of its offspring fall."""
+
+    @abc.abstractmethod
+    def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        """The density of the vector between two siblings, at length `t`."""
+
+    @abc.abstractmethod
+    def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        """The probability that two siblings are within `t` of each other."""
+
+    def weights(self, rng: np.random.Generator, n: int, *, size_biased: bool) -> Any:
+        """Each cluster's mean size, relative to the overall mean.
+
+        With `size_biased`, the clusters are those of points picked at random.
+        """
+        return np.ones(n)
+
+    @property
+    def parent_intensity(self) -> float:
+        return float(self.kappa)
+
+    @property
+    def excess(self) -> Float[Any, ""]:
+        """The integral of g - 1 over the plane."""
+        return 1 / self.kappa
+
+    @property
+    def width(self) -> Float[Any, ""]:
+        return getattr(self, self.width_name)
 
     def pair_correlation(self, r: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        spread = 4 * self.sigma**2
-        return 1 + namespace(r, spread).exp(-(r**2) / spread) / (math.pi * self.kappa * spread)
+        return 1 + self.excess * self.sibling_density(r / self.width) / self.width**2
 
     def k_function(self, r: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        spread = 4 * self.sigma**2
-        return math.pi * r**2 - namespace(r, spread).expm1(-(r**2) / spread) / self.kappa
+        return math.pi * r**2 + self.excess * self.siblings_within(r / self.width)
 
-    def matching(self, scale: Any, excess: Any) -> dict[str, Any]:
-        return {"kappa": 1 / excess, "sigma": scale / 2}
+    def matching(self, width: Any, excess: Any) -> Self:
+        return self.replace(kappa=1 / excess, **{self.width_name: width / 2})
+
+
+class Thomas(Cluster):
+    """Gaussian clusters: g(r) = 1 + exp(-r² / 4σ²) / (4πκσ²) (Møller 2008, §3.3).
+
+    `kappa` is the parents' intensity and `sigma` the standard deviation along each axis. The
+    trend is the log intensity of the points themselves.
+    """
+
+    sigma: Float[Any, ""] = _width()
+
+    width_name: ClassVar[str] = "sigma"
+
+    def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return np.sqrt(-2 * np.log1p(-share))
+
+    def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return namespace(t).exp(-(t**2) / 4) / (4 * math.pi)
+
+    def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return -namespace(t).expm1(-(t**2) / 4)
+
+
+class MaternCluster(Cluster):
+    """Offspring uniform in a disc of the given `radius` around each parent."""
+
+    radius: Float[Any, ""] = _width()
+
+    width_name: ClassVar[str] = "radius"
+
+    @property
+    def title(self) -> str:
+        return "Matérn cluster process"
+
+    def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return np.sqrt(share)
+
+    def _lens(self, t: Any) -> tuple[Any, Any, Any]:
+        """The cosine, the sine and the half angle of the lens where two unit discs overlap."""
+        xp = namespace(t)
+        z = xp.where(t < 2, t / 2, 0)
+        return z, xp.sqrt(1 - z**2), xp.arccos(z)
+
+    def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        cosine, sine, angle = self._lens(t)
+        return (t < 2) * 2 * (angle - cosine * sine) / math.pi**2
+
+    def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        cosine, sine, angle = self._lens(t)
+        part = (4 * cosine**2 - 1) * angle - cosine * sine * (1 + 2 * cosine**2)
+        return 1 + (t < 2) * 2 * part / math.pi
+
+
+class TabulatedCluster(Cluster):
+    """A cluster model whose kernel is integrated numerically, once."""
+
+    @property
+    @abc.abstractmethod
+    def table(self) -> Kernel: ...
+
+    def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return self.table.radius_at(share)
+
+    def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return self.table.sibling_density(t)
+
+    def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return self.table.siblings_within(t)
+
+
+class ShotNoise(TabulatedCluster):
+    """Clusters of any round shape, and of random mean size.
+
+    Args:
+        kernel: the offspring's density at a distance from the parent, in units of `scale`. It
+            takes and returns NumPy arrays, and need not be normalised. The default is Gaussian.
+        weight_variance: each cluster's mean size is multiplied by a gamma variable of mean 1 and
+            this variance. K shows only (1 + weight_variance) / kappa, so a fit holds it fixed.
+    """
+
+    scale: Float[Any, ""] = _width()
+    kernel: Callable[[np.ndarray], np.ndarray] = eqx.field(static=True, default=gaussian)
+    weight_variance: Float[Any, ""] = irregular(non_negative, default=0.0)
+
+    def __check_init__(self) -> None:
+        tabulate(self.kernel)
+
+    @property
+    def title(self) -> str:
+        return "Shot-noise Cox process"
+
+    @property
+    def table(self) -> Kernel:
+        return tabulate(self.kernel)
+
+    @property
+    def excess(self) -> Float[Any, ""]:
+        return (1 + self.weight_variance) / self.kappa
+
+    def weights(self, rng: np.random.Generator, n: int, *, size_biased: bool) -> Any:
+        variance = float(self.weight_variance)
+        return rng.gamma(1 / variance + size_biased, variance, n) if variance else np.ones(n)

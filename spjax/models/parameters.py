@@ -58,6 +58,9 @@ def _exp(raw: Any) -> Any:
 
 real = Constraint("finite", np.isfinite, lambda v: v, lambda v: v, logarithmic=False)
 positive = Constraint("positive and finite", lambda v: (v > 0) & (v < np.inf), safe_log, _exp)
+non_negative = Constraint(
+    "zero or more, and finite", lambda v: (v >= 0) & (v < np.inf), safe_log, _exp
+)
 unit_interval = Constraint(
     "between 0 and 1", lambda v: (v >= 0) & (v <= 1), _logit, _logistic, upper=1.0
 )

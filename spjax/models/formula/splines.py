@@ -1,5 +1,6 @@
 """B-splines, for formulas and for smooth pair potentials."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,7 +18,7 @@ def b_splines(x: Any, knots: Sequence[float], degree: int) -> list[Any]:
     t = [low] * degree + list(knots) + [high] * degree
     basis: list[Any] = [
         ((inside >= a) & ((inside < b) | (b == high))) * xp.ones_like(x) if a < b else 0.0
-        for a, b in zip(t, t[1:], strict=False)
+        for a, b in itertools.pairwise(t)
     ]
     for order in range(1, degree + 1):
         rise = [

@@ -1,0 +1,5 @@
+import sys
+
+from spjax.cli import main
+
+sys.exit(main())

@@ -1,0 +1,305 @@
+"""`simulate` and `chain`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, overload
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from spjax.analysis.progress import bar
+from spjax.errors import InputError, check_choice, check_count, check_number, warn
+from spjax.geometry.covariates import Landscape, Levels, check_covariates
+from spjax.geometry.pattern import Patterns, PointPattern, check_levels, check_window
+from spjax.geometry.raster import Raster
+from spjax.geometry.scheme import Resolution, Scheme
+from spjax.geometry.window import Window
+from spjax.keys import check_key, generator
+from spjax.models.base import Model, check_model, with_trend
+from spjax.models.cluster import Cluster
+from spjax.models.cox import LGCP, Cox, MixedPoisson
+from spjax.models.formula import Formula
+from spjax.models.gibbs import Gibbs
+from spjax.models.placement import basis_over, landscapes
+from spjax.simulation import perfect, settle
+from spjax.simulation.chain import Chain, mark_values, with_marks
+from spjax.simulation.clusters import clustered
+from spjax.simulation.fields import GaussianField, log_gaussian
+from spjax.simulation.intensity import MAX_POINTS, Draw, Intensity, check_size
+from spjax.simulation.perfect import Perfect
+from spjax.simulation.samplers import BirthDeath, ChainSampler, Metropolis
+from spjax.simulation.target import Target
+
+MAX_PATTERNS = 10_000_000
+_EXPANSION = 3  # reaches added on every side by edge="expand"
+
+
+@overload
+def simulate(
+    key: PRNGKeyArray, model: Model, window: Window, n: None = None, **options: Any
+) -> PointPattern: ...
+@overload
+def simulate(
+    key: PRNGKeyArray, model: Model, window: Window, n: int, **options: Any
+) -> Patterns: ...
+def simulate(  # pyright: ignore[reportInconsistentOverload]
+    key: PRNGKeyArray,
+    model: Model,
+    window: Window,
+    n: int | None = None,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    sampler: ChainSampler | Perfect | GaussianField | None = None,
+    edge: str = "none",
+    given: PointPattern | None = None,
+    count: int | None = None,
+    types: Sequence[str] | None = None,
+    marks: Any = None,
+    max_points: int = MAX_POINTS,
+) -> PointPattern | Patterns:
+    """Draw one pattern from `model`, or a sequence of `n`. The same key gives the same result.
+
+    Args:
+        model: with a value for every parameter.
+        sampler: for a Gibbs model, `BirthDeath` (the default), `Metropolis`, `ContinuousTime`,
+            `Tempering` or `Perfect`. For an LGCP, `GaussianField`. Other models are drawn exactly.
+        edge: for a Gibbs model, `"none"` has no points outside the window, `"periodic"` joins a
+            rectangle's opposite sides, and `"expand"` simulates three reaches further and crops.
+        given: for a Gibbs model, a pattern whose points outside `window` are conditioned on.
+        count: a fixed number of points, for a Poisson (then binomial) or a Gibbs model.
+        types: the types of point, for a trend that uses `marks`.
+        marks: independent marks for the points. A dict gives each label's probability; an array
+            is drawn from with replacement; a function of (key, n) returns n marks.
+        max_points: the most points that may be drawn in all.
+    """
+    setting = Setting(model, window, covariates, edge, given, count, types, marks, max_points)
+    return setting.simulate(key, n, sampler)
+
+
+def chain(
+    model: Gibbs,
+    window: Window,
+    sampler: ChainSampler | None = None,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    edge: str = "none",
+    given: PointPattern | None = None,
+    count: int | None = None,
+    types: Sequence[str] | None = None,
+) -> Chain:
+    """The Markov chain under `simulate`, as a pytree with pure `init`, `step` and `run`.
+
+    The arguments are those of `simulate`. With `edge="expand"`, the chain's window is the
+    enlarged one. The chain's slots are fixed, so check `state.overflow`.
+    """
+    if not isinstance(check_model(model), Gibbs):
+        raise InputError(f"A {model.title} is drawn directly, and has no chain. Use sp.simulate.")
+    sampler = sampler or (BirthDeath() if count is None else Metropolis())
+    if not isinstance(sampler, ChainSampler) or sampler.sweeps or sampler.max_sweeps:
+        raise InputError(
+            f"A chain needs a sampler such as sp.BirthDeath(), with no run length; got {sampler!r}."
+        )
+    return sampler.build(Setting(model, window, covariates, edge, given, count, types).target())
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The arguments of `simulate`, checked. `levels` is the coding of a fitted model's factors."""
+
+    model: Model
+    window: Window
+    covariates: Any = None
+    edge: str = "none"
+    given: PointPattern | None = None
+    count: int | None = None
+    types: Sequence[str] | None = None
+    marks: Any = None
+    max_points: int = MAX_POINTS
+    levels: Levels | None = None
+
+    def __post_init__(self) -> None:
+        model, window = check_model(self.model), check_window(self.window)
+        check_choice("edge", self.edge, ("none", "periodic", "expand"))
+        check_count("max_points", self.max_points)
+        if unset := model.unset():
+            raise InputError(
+                f"To simulate, the model needs a value for {', '.join(unset)}. Give it one, or "
+                "simulate from a fit."
+            )
+        if not isinstance(model, Gibbs) and (self.edge != "none" or self.given is not None):
+            raise InputError(
+                f"edge and given are for Gibbs models. A {model.title} has no edge effect."
+            )
+        if self.count is not None:
+            check_count("count", self.count, least=0)
+            if isinstance(model, Cox) or self.edge == "expand":
+                raise InputError(
+                    'count is for Poisson and Gibbs models, and not with edge="expand".'
+                )
+        if self.given is not None and (
+            self.edge != "none" or not isinstance(self.given, PointPattern)
+        ):
+            raise InputError(
+                "given must be a PointPattern. It sets the boundary, so leave edge out."
+            )
+        if isinstance(model, Cox) and window.dimension != 2:
+            raise InputError(f"A {model.title} needs a plane window.")
+
+    def simulate(self, key: PRNGKeyArray, n: int | None, sampler: Any) -> Any:
+        patterns, key = 1 if n is None else check_count("n", n), check_key(key)
+        if patterns > MAX_PATTERNS:
+            raise InputError(f"n is over the limit of {MAX_PATTERNS:,}. Simulate in several calls.")
+        with jax.enable_x64(True):
+            if isinstance(self.model, Gibbs):
+                draw, landscape = self._by_chain(key, patterns, sampler)
+            else:
+                draw, landscape = self._directly(generator(key), patterns, sampler)
+        if (draw.owner[1:] < draw.owner[:-1]).any():
+            draw = Draw(
+                *(part.take(np.argsort(draw.owner, kind="stable"), axis=0) for part in draw)
+            )
+        counts = np.bincount(draw.owner, minlength=patterns)
+        result = with_marks(draw.xy, counts, self.window, draw.mark, landscape.types, False)
+        if self.marks is not None:
+            marked = _independent_marks(
+                jax.random.fold_in(key, 1), self.marks, draw.xy, self.window
+            )
+            result = Patterns(draw.xy, counts, self.window, marked.marks, marked.levels)
+        return result[0] if n is None else result
+
+    def intensity(self, window: Window) -> Intensity:
+        """The model's trend on `window`, which is the user's or an enlarged one."""
+        model = jax.device_get(self.model)
+        covariates = check_covariates(self.covariates, window.dimension)
+        types = None if self.types is None else check_levels(self.types)
+        (own,) = landscapes(model, [(self.window, covariates)], types, self.levels)
+        if types is not None and types != own.types:
+            raise InputError(
+                f"types must be the model's own, {list(own.types)}."
+                if own.types
+                else "types is for a trend that uses marks. For independent labels, pass marks=."
+            )
+        if own.types and (self.marks is not None or isinstance(model, Cox)):
+            raise InputError(
+                "A trend that uses marks suits Poisson and Gibbs models, without marks=."
+            )
+        scheme = Scheme(
+            own, self.window, Resolution.default(1, smooth=own.is_smooth, interacting=False)
+        )
+        trend = model.trend
+        if isinstance(trend, Formula) and trend.basis is None:
+            free_level = self.count is not None and set(trend.variables) == set() == set(
+                trend.params
+            )
+            trend = trend.started(basis_over(model, [scheme]), 0.0 if free_level else None)  # pyright: ignore
+        if scheme.area_left_out:
+            warn(
+                f"Values of {', '.join(scheme.incomplete)} are missing over an area of "
+                f"{scheme.area_left_out:.7g}, where no points are simulated."
+            )
+        if window is not self.window:
+            carried = {
+                k: s.carried_over(self.window, window) if isinstance(s, Raster) else s
+                for k, s in own.sources.items()
+            }
+            own = Landscape(window, carried, own.used, own.levels)
+        return Intensity(trend, own, self.max_points)
+
+    def _directly(
+        self, rng: np.random.Generator, patterns: int, sampler: Any
+    ) -> tuple[Draw, Landscape]:
+        model = jax.device_get(self.model)
+        if not (
+            sampler is None or (isinstance(sampler, GaussianField) and isinstance(model, LGCP))
+        ):
+            allowed = (
+                "sp.GaussianField(...)"
+                if isinstance(model, LGCP)
+                else "no sampler: it is drawn exactly"
+            )
+            raise InputError(f"A {model.title} takes {allowed}; got {sampler!r}.")
+        intensity = self.intensity(self.window)
+        if self.count is not None:
+            return intensity.binomial(rng, patterns, self.count), intensity.landscape
+        check_size(patterns * intensity.total, self.max_points)
+        if isinstance(model, Cluster):
+            draw = clustered(rng, model, intensity, patterns)
+        elif isinstance(model, LGCP):
+            draw = log_gaussian(
+                rng, model.covariance, intensity, patterns, sampler or GaussianField()
+            )
+        elif isinstance(model, MixedPoisson):
+            draw = intensity.poisson(rng, rng.gamma(1 / model.variance, model.variance, patterns))
+        elif isinstance(model, Cox):
+            raise InputError(f"A {model.title} gives no way to draw its random intensity.")
+        else:
+            draw = intensity.poisson(rng, np.ones(patterns))
+        return draw, intensity.landscape
+
+    def target(self) -> Target:
+        model: Any = jax.device_get(self.model)
+        window, reach = self.window, float(model.interaction.reach)
+        if defect := model.interaction.defect():
+            raise InputError(f"This {model.title} does not exist: {defect}. Change its parameters.")
+        if self.edge == "periodic" and not (window.is_rectangle and 2 * reach < window.sides.min()):
+            raise InputError(
+                'edge="periodic" needs a rectangle over twice the reach on each side. Use "expand".'
+            )
+        if self.edge == "expand":
+            window = (window.frame if window.is_rectangle else window.dilate)(_EXPANSION * reach)
+        activity = self.intensity(window)
+        types, xy, mark = activity.landscape.types, np.zeros((0, window.dimension)), np.zeros(0)
+        if self.given is not None:
+            outside = ~window.contains(self.given.xy)
+            near = outside & (window.distance_to_boundary(self.given.xy) <= 1.0005 * reach)
+            xy, mark = self.given.xy[near], mark_values(self.given, types)[near]
+        marks = np.arange(len(types or " "))
+        return Target(
+            with_trend(model, activity.trend),
+            activity,
+            marks,
+            self.edge == "periodic",
+            (xy, mark),
+            self.count,
+        )
+
+    def _by_chain(self, key: PRNGKeyArray, patterns: int, sampler: Any) -> tuple[Draw, Landscape]:
+        sampler = sampler or (BirthDeath() if self.count is None else Metropolis())
+        if not isinstance(sampler, ChainSampler | Perfect):
+            raise InputError(
+                f"A Gibbs model's sampler is one such as sp.BirthDeath() or sp.Perfect(); got {sampler!r}."
+            )
+        target = self.target()
+        check_size(patterns * target.expected, self.max_points)
+        run: Callable[..., Draw] = perfect.sample if isinstance(sampler, Perfect) else settle.sample
+        draw = run(key, target, sampler, patterns, bar)
+        if target.window is not self.window:
+            draw = draw.where(self.window.contains(draw.xy))
+        return draw, target.activity.landscape
+
+
+def _independent_marks(
+    key: PRNGKeyArray, marks: Any, xy: np.ndarray, window: Window
+) -> PointPattern:
+    if callable(marks):
+        return PointPattern(xy, window, marks(key, len(xy)))
+    if isinstance(marks, Mapping):
+        chances = np.array(
+            [check_number("A mark's probability", p, zero=True) for p in marks.values()]
+        )
+        if abs(chances.sum() - 1) > 1e-6:
+            raise InputError(
+                f"The marks' probabilities must sum to 1; they sum to {chances.sum():g}."
+            )
+        labels = generator(key).choice(
+            np.array(list(map(str, marks))), len(xy), p=chances / chances.sum()
+        )
+        return PointPattern(xy, window, labels, levels=list(marks))
+    pool = np.asarray(marks)
+    if pool.ndim != 1 or not pool.size:
+        raise InputError(
+            "marks must be a dict of probabilities, an array to draw from, or a function of (key, n)."
+        )
+    levels = None if pool.dtype.kind in "fiu" else np.unique(pool).tolist()
+    return PointPattern(xy, window, generator(key).choice(pool, len(xy)), levels=levels)

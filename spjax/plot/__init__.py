@@ -1,0 +1,1 @@
+"""Pictures, in Matplotlib. Importing this package imports Matplotlib, so it is done late."""

@@ -1,0 +1,81 @@
+"""Windows, patterns and rasters, drawn to scale."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from shapely.plotting import patch_from_polygon
+
+from spjax.geometry.pattern import Patterns, PointPattern
+from spjax.geometry.raster import Raster
+from spjax.geometry.window import Window
+from spjax.models.base import Model
+from spjax.models.gibbs import interaction_of
+
+MAX_PANELS = 12
+_MARKERS = "o^sDvP"
+
+
+def panels(count: int, window: Window, columns: int = 3) -> tuple[Figure, list[Axes]]:
+    """A figure with `count` axes of the window's shape."""
+    columns = min(count, columns)
+    rows, height = (
+        math.ceil(count / columns),
+        4.4 * np.clip(window.sides[1] / window.sides[0], 0.3, 1.2),
+    )
+    figure = plt.figure(figsize=(5.8 * columns, (height + 0.9) * rows), layout="compressed")
+    return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def draw_window(axes: Axes, window: Window) -> Any:
+    outline = patch_from_polygon(
+        shapely.MultiPolygon(shapely.get_parts(window.to_shapely()).tolist()),
+        fill=False,
+        linewidth=0.8,
+    )
+    axes.add_patch(outline)
+    margin = 0.01 * window.sides.max()
+    xmin, xmax, ymin, ymax = window.frame(margin).bounds
+    axes.set(xlim=(xmin, xmax), ylim=(ymin, ymax), aspect="equal", frame_on=False)
+    axes.ticklabel_format(style="plain", useOffset=False)
+    axes.locator_params(nbins=5)
+    return outline
+
+
+def draw_raster(axes: Axes, raster: Raster, window: Window, label: str, **style: Any) -> None:
+    x, y = raster.axes
+    style = {"cmap": "YlGn", **style}
+    mesh = axes.pcolormesh(x.edges, y.edges, raster.values, rasterized=True, **style)
+    mesh.set_clip_path(draw_window(axes, window))
+    plt.colorbar(mesh, ax=axes, label=label)
+
+
+def draw_points(axes: Axes, pattern: PointPattern) -> None:
+    size = float(np.clip(3000 / max(len(pattern), 1), 0.8, 14))
+    draw_window(axes, pattern.window)
+    if pattern.levels is None:
+        axes.scatter(*pattern.xy.T, s=size, color="black", linewidths=0)
+        return
+    for k, level in enumerate(pattern.levels):
+        own, marker = pattern.xy[pattern.marks == level], _MARKERS[k % len(_MARKERS)]
+        axes.scatter(*own.T, s=size, marker=marker, linewidths=0, label=level.replace("$", r"\$"))
+    axes.legend(fontsize="small", markerscale=math.sqrt(20 / size))
+
+
+def fit_figure(model: Model, maps: Sequence[tuple[Raster, Patterns]]) -> Figure:
+    shown = [(raster, pattern) for raster, patterns in maps for pattern in patterns[:MAX_PANELS]]
+    total = sum(len(patterns) for _, patterns in maps)
+    figure, axes = panels(min(total, MAX_PANELS), shown[0][1].window)
+    label = "fitted intensity" if interaction_of(model) is None else "fitted activity"
+    for own, (raster, pattern) in zip(axes, shown, strict=False):
+        draw_raster(own, raster, pattern.window, label, vmin=0, vmax=1.2 * np.nanmax(raster.values))
+        draw_points(own, pattern)
+    figure.suptitle(
+        model.title + (f": {MAX_PANELS} of {total} patterns" if total > MAX_PANELS else "")
+    )
+    return figure

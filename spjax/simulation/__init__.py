@@ -1,0 +1,1 @@
+"""Samplers. Direct ones draw on the host; Markov chains run compiled."""

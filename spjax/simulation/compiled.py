@@ -1,0 +1,71 @@
+"""What the chains ask of JAX for speed, kept in one place."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import subjaxprs
+from jaxtyping import Array, Float, PRNGKeyArray
+
+# XLA runs these through its runtime, and cannot put them inside a kernel.
+_NEEDS_RUNTIME = ("sort", "top_k", "scatter", "fft", "cholesky", "lu", "eigh", "eig", "svd", "qr")
+_NEEDS_RUNTIME += ("triangular_solve", "ffi_call", "conv_general_dilated", "dot_general")
+
+
+def as_one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
+    """Have XLA compile a loop of small operations as one CPU kernel.
+
+    Its CPU runtime otherwise dispatches each operation on its own, which makes a chain ten times
+    slower. The hook is experimental. Without it, on other devices, or with SPJAX_ONE_KERNEL=0,
+    the loop runs as it is and gives the same distribution.
+    """
+    try:
+        from jax.experimental.scheduling_groups import xla_metadata_call
+    except ImportError:
+        return loop
+    if os.environ.get("SPJAX_ONE_KERNEL") == "0" or jax.default_backend() != "cpu":
+        return loop
+
+    def call(*args: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(loop, return_shape=True)(*args)
+
+        def replay(consts: list[Any], leaves: list[Any]) -> Any:
+            return jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves)
+
+        run: Any = replay
+        if not _needs_runtime(traced.jaxpr):
+            run = xla_metadata_call(replay, xla_cpu_small_call="true", inlineable="false")
+        results = run(traced.consts, jax.tree.leaves(args))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return call
+
+
+def _needs_runtime(jaxpr: Any) -> bool:
+    names = (equation.primitive.name.split("-")[0] for equation in jaxpr.eqns)
+    return any(name in _NEEDS_RUNTIME for name in names) or any(
+        map(_needs_runtime, subjaxprs(jaxpr))
+    )
+
+
+def uniforms(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
+    """Uniform numbers in (0, 1), from Philox: on a CPU it is several times faster than Threefry."""
+    philox = jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl="philox4x32")
+    half_step = jnp.finfo(dtype).eps / 2
+    # The barrier keeps XLA from running the generator again inside each consumer.
+    return jax.lax.optimization_barrier(jax.random.uniform(philox, shape, dtype) + half_step)
+
+
+def at(array: Array, index: Array, axis: int = -1) -> Array:
+    """`array[..., index]` for an index that is known to be in range."""
+    return jax.lax.dynamic_index_in_dim(
+        array, index, axis % array.ndim, False, allow_negative_indices=False
+    )
+
+
+def put(array: Array, index: Array, value: Array, axis: int = -1) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(
+        array, value, index, axis % array.ndim, allow_negative_indices=False
+    )

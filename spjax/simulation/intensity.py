@@ -1,0 +1,192 @@
+"""A trend over a window, and exact Poisson draws from it by thinning."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from spjax.errors import InputError
+from spjax.geometry.axis import Axis
+from spjax.geometry.covariates import Landscape, Sites, complete
+from spjax.geometry.quadrature import Tiling
+from spjax.geometry.scheme import Resolution, Scheme
+from spjax.models.formula import Formula
+from spjax.models.trend import log_trend_on_host
+
+MAX_POINTS = 50_000_000
+_TILES = 1 << 15
+
+
+class Draw(NamedTuple):
+    """The points of several patterns, each with its pattern's number and its mark or type code."""
+
+    xy: Float[np.ndarray, "n d"]
+    owner: Int[np.ndarray, " n"]
+    mark: np.ndarray
+
+    @classmethod
+    def join(cls, parts: list["Draw"]) -> "Draw":
+        return parts[0] if len(parts) == 1 else cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def where(self, keep: np.ndarray) -> "Draw":
+        return Draw(*(part.compress(keep, axis=0) for part in self))
+
+
+def check_size(expected: float, max_points: int, what: str = "points") -> None:
+    if not expected <= max_points:
+        raise InputError(
+            f"This needs about {expected:.3g} {what}, past the limit of {max_points:,}. Check "
+            "that the model and the window have the same units, ask for fewer patterns, or raise "
+            "max_points=."
+        )
+
+
+class Intensity:
+    """exp(trend) on a window, for each type of point, and zero where a covariate is missing.
+
+    It holds a *ceiling* that is constant on the cells of a lattice. Over rasters the ceiling is
+    the intensity itself. Over a smooth trend it is read from the cells around, with a margin, and
+    is raised wherever a draw finds it too low.
+    """
+
+    def __init__(
+        self,
+        trend: Any,
+        landscape: Landscape,
+        max_points: int = MAX_POINTS,
+        lines: tuple[Axis, ...] | None = None,
+    ) -> None:
+        self.trend, self.landscape, self.window = trend, landscape, landscape.window
+        self.max_points, self.types = max_points, len(landscape.types or " ")
+        fine = landscape.is_smooth or not (landscape.is_constant or self.window.is_rectangle)
+        self.scheme = Scheme(landscape, self.window, Resolution(tiles=_TILES * fine))
+        self._lines = lines
+
+    def _at_sites(self, sites: Sites, code: Any) -> Float[np.ndarray, " m"]:
+        if self.landscape.types:
+            sites = sites.with_marks(np.broadcast_to(code, len(sites.xy)).astype(np.int32))
+        with np.errstate(all="ignore"):
+            value = np.exp(log_trend_on_host(self.trend, sites))
+        if isinstance(self.trend, Formula) and (unseen := self.trend.bound.unseen(sites)):
+            raise InputError(
+                f"{min(unseen)} has a level here that the model has no coefficient for. Recode "
+                "that level, or mark it as missing."
+            )
+        if not np.isfinite(value).all():
+            where = ", ".join(
+                f"{v:.10g}" for v in sites.origin + sites.xy[np.argmin(np.isfinite(value))]
+            )
+            raise InputError(
+                f"The intensity is not finite at ({where}). Check the trend and its units."
+            )
+        return value
+
+    def at(self, xy: Float[np.ndarray, "m d"], code: Any = 0) -> Float[np.ndarray, " m"]:
+        sites, gaps = self.landscape.at(xy)
+        if not gaps:
+            return self._at_sites(sites, code)
+        known, value = complete(gaps, len(xy)), np.zeros(len(xy))
+        value[known] = self._at_sites(sites.take(known), np.broadcast_to(code, len(xy))[known])
+        return value
+
+    @cached_property
+    def on_tiles(self) -> Float[np.ndarray, "types tiles"]:
+        """The intensity on each tile of `scheme`."""
+        return np.array([self._at_sites(self.scheme.sites, code) for code in range(self.types)])
+
+    @property
+    def total(self) -> float:
+        """The expected number of points."""
+        return float((self.on_tiles @ self.scheme.tiling.area).sum())
+
+    @cached_property
+    def cells(self) -> Tiling:
+        """The lattice of the ceiling: the scheme's, cut by any further `lines`."""
+        axes = self.scheme.tiling.axes
+        if self._lines is not None:
+            axes = tuple(
+                Axis(np.union1d(a.edges, b.edges)) for a, b in zip(axes, self._lines, strict=True)
+            )
+        return Tiling.of(self.window, axes)
+
+    @cached_property
+    def ceiling(self) -> Float[np.ndarray, "types cells"]:
+        tiling = self.scheme.tiling
+        values = tiling.spread(self.on_tiles)
+        if self.landscape.is_smooth:
+            from scipy.ndimage import maximum_filter, minimum_filter
+
+            around = (1,) + (3,) * self.window.dimension
+            high = maximum_filter(values, around, mode="nearest")
+            low = minimum_filter(np.where(values > 0, values, np.inf), around, mode="nearest")
+            values = 1.01 * high * np.sqrt(np.clip(high / low, 1, 16))
+        place = (axis.locate(v) for axis, v in zip(tiling.axes, self.cells.xy.T, strict=True))
+        return values[(slice(None), *list(place)[::-1])]
+
+    @cached_property
+    def _boxes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower corner and the sides of each whole cell."""
+        index = list(zip(self.cells.axes, np.nonzero(self.cells.index >= 0)[::-1], strict=True))
+        return np.stack([a.edges[i] for a, i in index], -1), np.stack(
+            [a.widths[i] for a, i in index], -1
+        )
+
+    def poisson(
+        self, rng: np.random.Generator, scale: Float[np.ndarray, " patterns"], factor: Any = None
+    ) -> Draw:
+        """Poisson patterns, each with the intensity times its `scale`, and times a `factor` a cell."""
+        if self.landscape.is_constant and factor is None:
+            means = scale[:, None] * self.on_tiles[:, 0] * self.window.area
+            check_size(means.sum(), self.max_points)
+            owner, code = np.divmod(
+                np.repeat(np.arange(means.size), rng.poisson(means).ravel()), self.types
+            )
+            return Draw(
+                self.window.place(rng.random((len(owner), self.window.dimension + 1))), owner, code
+            )
+
+        # Points fall uniformly between two heights above each cell, and those under the
+        # intensity are kept. Where the ceiling proves too low, another layer goes on top.
+        corners, sides = self._boxes
+        volume = np.tile(sides.prod(axis=1) * (1 if factor is None else factor), self.types)
+        floor, top, layers = np.zeros(self.ceiling.size), self.ceiling.ravel(), []
+        while True:
+            running = np.cumsum((top - floor) * volume)
+            check_size(running[-1] * scale.sum() / 2, self.max_points)
+            owner = np.repeat(np.arange(len(scale)), rng.poisson(running[-1] * scale))
+            box = rng.permutation(
+                np.searchsorted(running, np.sort(rng.random(len(owner))) * running[-1], "right")
+            )
+            code, cell = np.divmod(box, len(corners))
+            xy = corners[cell] + sides[cell] * rng.random((len(cell), self.window.dimension))
+            inside = self.window.contains(xy)
+            layer, box = Draw(xy, owner, code).where(inside), box[inside]
+            if not self.landscape.is_smooth:
+                return layer
+            value = self.at(layer.xy, layer.mark)
+            layers.append(layer.where(rng.uniform(floor[box], top[box]) < value))
+            if not (over := value > top[box]).any():
+                return Draw.join(layers)
+            floor, top = top, top.copy()
+            np.maximum.at(top, box[over], 2 * value[over])
+            self.ceiling = top.reshape(self.ceiling.shape)
+
+    def binomial(self, rng: np.random.Generator, patterns: int, count: int) -> Draw:
+        """Patterns of exactly `count` independent points, with density in proportion to this."""
+        wanted, parts = patterns * count, []
+        check_size(wanted, self.max_points)
+        if not self.total > 0:
+            raise InputError(
+                "The intensity is zero all over the window, so no point can be placed."
+            )
+        while not parts or sum(len(part.xy) for part in parts) < wanted:
+            missing = wanted - sum(len(part.xy) for part in parts)
+            parts.append(
+                self.poisson(
+                    rng, np.array([min(1.05 * missing + 20, self.max_points) / self.total * 0.99])
+                )
+            )
+        xy, _, code = Draw.join(parts)
+        chosen = rng.permutation(len(xy))[:wanted]
+        return Draw(xy[chosen], np.repeat(np.arange(patterns), count), code[chosen])

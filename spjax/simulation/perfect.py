@@ -1,0 +1,239 @@
+"""Perfect simulation by dominated coupling from the past (Møller & Waagepetersen 2001, §7.9).
+
+The dominating process is Poisson in space and time: each of its points has a birth time and an
+exponential life. It is drawn on the host, backwards, in the order of its deaths. A compiled pass
+then runs forwards over the births, and decides each for an upper and a lower process that hold
+every possible pattern between them. When they agree at time 0, that pattern is an exact draw.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from spjax.errors import InputError, check_count
+from spjax.geometry.ragged import bucket
+from spjax.keys import generator
+from spjax.models.interactions.base import Interaction, Neighbourhood
+from spjax.simulation.chain import cast
+from spjax.simulation.compiled import as_one_kernel, at, put
+from spjax.simulation.intensity import Draw
+from spjax.simulation.samplers import stable_bound
+from spjax.simulation.settle import in_threads
+from spjax.simulation.target import Target
+
+# An event is a row: its coordinates, then these. A slot holds the first three and one more.
+MARK, DEATH, BIRTH, THRESHOLD = -4, -3, -2, -1
+_EVENTS_A_CALL, _WORKERS = 1 << 13, 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Perfect:
+    """Exact draws from a locally stable Gibbs model, by dominated coupling from the past.
+
+    Args:
+        max_events: the most births that one pattern may look back over.
+    """
+
+    max_events: int = 10_000_000
+
+    def __post_init__(self) -> None:
+        check_count("max_events", self.max_events)
+
+
+class Cells(eqx.Module):
+    """Cells at least as wide as the reach, so that a birth looks only at those adjoining."""
+
+    sides: Float[Any, " d"]
+    shape: tuple[int, ...] = eqx.field(static=True)
+    periodic: bool = eqx.field(static=True)
+
+
+@eqx.filter_jit
+def sandwich_pass(
+    interaction: Interaction, cells: Cells, slots: Array, events: Array, count: Array, start: Array
+) -> tuple[Array, Array]:
+    """Run the upper and lower processes over the first `count` events.
+
+    Args:
+        slots: for each cell, its points' coordinates and marks, and when each leaves the upper
+            and the lower process.
+        start: when the processes begin. An earlier birth is in the upper one alone, unless its
+            threshold is -inf, which marks a point that is conditioned on.
+
+    Returns:
+        The slots; and for each event, 0 if it is in neither process, 1 if in the upper, 2 if in
+        both, 3 if it found no free slot, and 4 if its intensity was NaN.
+    """
+    interaction, shape = cast(interaction.for_loops(), slots.dtype), np.array(cells.shape)
+    sides, (_, fields, room) = cells.sides.astype(slots.dtype), slots.shape
+    shifts = np.array(list(itertools.product(*[(0, -1, 1) if n > 1 else (0,) for n in shape])))
+    index = jnp.clip(jnp.floor(events[:, :MARK] / sides * shape).astype(jnp.int32), 0, shape - 1)
+    strides = np.cumprod([1, *shape[:-1]])
+    nearby = (((index[:, None] + shifts) % shape) @ strides).astype(jnp.int32)
+
+    def decide(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        (slots, outcomes), event, cell = carry, at(events, k, 0), at(nearby, k, 0)
+        block = jnp.concatenate([at(slots, cell[j], 0) for j in range(len(shifts))], axis=1)
+        offset = block[:-3] - event[:MARK, None]
+        if cells.periodic:
+            offset = offset - sides[:, None] * jnp.round(offset / sides[:, None])
+        upper, lower = block[-2] > event[BIRTH], block[-1] > event[BIRTH]
+        near = Neighbourhood(offset, upper, event[MARK], block[-3])
+        low, high = interaction.log_conditional_range(near, lower)
+        given, early = event[THRESHOLD] == -jnp.inf, event[BIRTH] < start
+        in_upper = early | (event[THRESHOLD] < high)
+        in_lower = given | (~early & (event[THRESHOLD] < low))
+
+        free = jnp.max(jnp.where(upper[:room], -1, jnp.arange(room, dtype=jnp.int32)))
+        leaves = jnp.where(jnp.stack([in_upper, in_lower]), event[DEATH], -jnp.inf)
+        where = cell[0], jnp.int32(0), jnp.maximum(free, 0)
+        entry = jnp.where(free < 0, block[:, 0], jnp.concatenate([event[:DEATH], leaves]))
+        slots = jax.lax.dynamic_update_slice(
+            slots, entry[None, :, None], where, allow_negative_indices=False
+        )
+        outcome = jnp.where(in_upper & (free < 0), 3, in_upper.astype(jnp.int8) + in_lower)
+        return slots, put(outcomes, k, jnp.where(jnp.isnan(low) | jnp.isnan(high), 4, outcome))
+
+    loop = as_one_kernel(
+        lambda slots, outcomes: jax.lax.fori_loop(jnp.int32(0), count, decide, (slots, outcomes))
+    )
+    return loop(slots, jnp.zeros(len(events), jnp.int8))
+
+
+class _Past(NamedTuple):
+    """The dominating points that die after `-span`: their events, and their exact locations."""
+
+    events: Float[np.ndarray, "n fields"]
+    xy: Float[np.ndarray, "n d"]
+    mark: np.ndarray
+    span: float
+
+
+class _Coupler:
+    """Draws patterns one after another, and learns how far back to start."""
+
+    def __init__(self, target: Target, sampler: Perfect, rng: np.random.Generator) -> None:
+        self.target, self.sampler, self.rng = target, sampler, rng
+        self.log_bound = stable_bound(target, "sp.Perfect")
+        self.rate = math.exp(self.log_bound) * target.activity.total
+        window, peak = (
+            target.window,
+            math.exp(self.log_bound) * target.activity.ceiling.sum(axis=0).max(),
+        )
+        width = max(1.001 * target.reach, (0.5 / max(peak, 1e-300)) ** (1 / window.dimension))
+        shape = np.floor(window.sides / width).astype(int)
+        shape = np.where(shape < 3, 1, shape)
+        self.cells = Cells(window.sides, tuple(shape.tolist()), target.periodic)
+        mean = peak * np.prod(window.sides / shape)
+        self.room = 8 * math.ceil((mean + 4 * math.sqrt(mean) + 2) / 8)
+        self.span = 2 + math.log1p(self.rate)
+
+    def _events(self, xy: np.ndarray, mark: np.ndarray, *times: Any) -> np.ndarray:
+        events = np.empty((len(xy), xy.shape[1] + 4), self.target.dtype)
+        events[:, :MARK], events[:, MARK] = xy - self.target.window.lower, mark
+        events[:, DEATH], events[:, BIRTH], events[:, THRESHOLD] = times
+        return events
+
+    def _extended(self, past: _Past | None, span: float) -> _Past:
+        if self.rate * (span + 1) > self.sampler.max_events:
+            raise InputError(
+                f"Perfect simulation did not coalesce within max_events = {self.sampler.max_events:,} "
+                "births. The interaction is too strong for this activity, or the window is too "
+                "large. Use sp.BirthDeath(), or raise max_events=."
+            )
+        rng, target = self.rng, self.target
+        # Points alive at time 0 are as many as die in one unit of time, so they get (0, 1).
+        latest = 1 if past is None else -past.span
+        xy, _, code = target.activity.poisson(
+            rng, np.array([math.exp(self.log_bound) * (latest + span)])
+        )
+        mark = (
+            code
+            if target.activity.landscape.types
+            else target.marks[rng.integers(len(target.marks), size=len(xy))]
+        )
+        death = rng.uniform(-span, latest, len(xy))
+        birth = np.minimum(death, 0) - rng.standard_exponential(len(xy))
+        events = self._events(
+            xy, mark, death, birth, self.log_bound - rng.standard_exponential(len(xy))
+        )
+        alive = death > 0
+        if past is None:
+            given = self._events(*target.given, np.inf, -1e30, -np.inf)
+            return _Past(np.r_[events[alive], events[~alive], given], xy[alive], mark[alive], span)
+        return past._replace(events=np.r_[past.events, events], span=span)
+
+    def _outcomes(self, past: _Past) -> np.ndarray:
+        """The outcome of each point that is alive at time 0."""
+        order = np.argsort(past.events[:, BIRTH])
+        events, size = past.events.take(order, axis=0), len(order)
+        padded = np.pad(events, ((0, -size % _EVENTS_A_CALL), (0, 0)))
+        while True:
+            slots = np.zeros(
+                (bucket(math.prod(self.cells.shape)), events.shape[1] - 1, self.room), events.dtype
+            )
+            slots[:, -2:] = -np.inf
+            found = [np.zeros(0, np.int8)]
+            for first in range(0, size, _EVENTS_A_CALL):
+                some = (
+                    padded[first : first + _EVENTS_A_CALL],
+                    np.int32(min(size - first, _EVENTS_A_CALL)),
+                )
+                slots, outcomes = sandwich_pass(
+                    self.target.model.interaction,
+                    self.cells,
+                    slots,
+                    *some,
+                    np.asarray(-past.span, events.dtype),
+                )
+                found.append(outcomes)
+            outcomes = np.empty(size, np.int8)
+            outcomes[order] = np.concatenate(found)[:size]
+            if (outcomes == 4).any():
+                raise InputError(
+                    "The conditional intensity came out as NaN. Check the interaction."
+                )
+            if (outcomes < 3).all():
+                return outcomes[: len(past.xy)]
+            self.room += 8
+
+    def draw(self, owner: int) -> Draw:
+        past, first_try = self._extended(None, self.span), True
+        while ((outcomes := self._outcomes(past)) == 1).any():
+            past, first_try = self._extended(past, 2 * past.span), False
+        # Any start gives an exact draw. This one drifts to where four in five coalesce at once.
+        self.span *= (
+            0.975 if first_try else 1.1 if past.span < 3 * self.span else past.span / self.span / 2
+        )
+        kept = outcomes == 2
+        return Draw(past.xy[kept], np.full(kept.sum(), owner), past.mark[kept])
+
+
+def sample(
+    key: PRNGKeyArray, target: Target, sampler: Perfect, patterns: int, bar: Callable[..., Any]
+) -> Draw:
+    if target.count is not None:
+        raise InputError("sp.Perfect cannot fix the count. Use sp.Metropolis with count=.")
+    couplers = [
+        _Coupler(target, sampler, rng) for rng in generator(key).spawn(min(_WORKERS, patterns))
+    ]
+
+    def draws(first: int) -> list[Draw]:
+        found = []
+        for owner in range(first, patterns, len(couplers)):
+            found.append(couplers[first].draw(owner))
+            progress.update(1)
+        return found
+
+    with bar(desc="Simulating", unit="pattern", total=patterns) as progress:
+        return Draw.join(
+            [draw for part in in_threads(draws, range(len(couplers))) for draw in part]
+        )

@@ -1,0 +1,99 @@
+"""A Gibbs model in a window: what every sampler of it needs, worked out once on the host."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from spjax.geometry.window import Window
+from spjax.models.gibbs import Gibbs
+from spjax.models.interactions.base import Interaction, Neighbourhood
+from spjax.simulation.intensity import Intensity
+
+_RADII = 256
+# Up to this many reaches across, float32 places a point to a ten-thousandth of the reach.
+_FLOAT32_SPAN = 1000
+
+
+@dataclass(frozen=True)
+class Target:
+    """The distribution to draw from.
+
+    Attributes:
+        activity: the trend over the window that is simulated, which may be an enlarged one.
+        marks: what a new point's mark is picked from.
+        given: the locations and marks of the outside points that are conditioned on.
+        count: the number of points, if it is fixed.
+    """
+
+    model: Gibbs
+    activity: Intensity
+    marks: np.ndarray
+    periodic: bool
+    given: tuple[np.ndarray, np.ndarray]
+    count: int | None
+
+    @property
+    def window(self) -> Window:
+        return self.activity.window
+
+    @property
+    def reach(self) -> float:
+        return float(self.model.interaction.reach)
+
+    @property
+    def dtype(self) -> Any:
+        precise = self.window.sides.max() > _FLOAT32_SPAN * self.reach and jax.enable_x64.value
+        return np.float64 if precise else np.float32
+
+    @cached_property
+    def crowding(self) -> Float[np.ndarray, " tiles"]:
+        """On each tile, log(activity / intensity), by the Poisson-saddlepoint approximation."""
+        from scipy.special import lambertw
+
+        excluded = excluded_volume(self.model.interaction, self.window.dimension, self.marks)
+        return np.real(lambertw(self.activity.on_tiles.sum(axis=0) * max(excluded, 0)))
+
+    @cached_property
+    def intensity(self) -> Float[np.ndarray, " tiles"]:
+        return self.activity.on_tiles.sum(axis=0) * np.exp(-self.crowding)
+
+    @cached_property
+    def expected(self) -> float:
+        """About how many points a pattern has."""
+        if self.count is not None:
+            return self.count
+        return float(self.intensity @ self.activity.scheme.tiling.area)
+
+    def room_for(self, mean: float) -> float:
+        """A count that is rarely passed in a region with this mean. Inhibition lowers its spread."""
+        return mean + 5 * math.sqrt(mean / (1 + self.crowding[np.argmax(self.intensity)])) + 2
+
+
+def excluded_volume(interaction: Interaction, dimension: int, marks: np.ndarray) -> float:
+    """∫ (1 - the factor from one neighbour at v) dv, averaged over marks."""
+    edges = float(interaction.reach) * np.linspace(0, 1, _RADII + 1)
+    ball = math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1) * edges**dimension
+    pairs = np.random.default_rng(0).choice(marks.astype(float), (2, _RADII))
+    offset = np.outer((edges[1:] + edges[:-1]) / 2, np.eye(dimension)[0])
+    logs = np.asarray(_with_one_neighbour(interaction, offset, *pairs))
+    return float(np.diff(ball) @ -np.expm1(np.nan_to_num(logs, nan=0)))
+
+
+@eqx.filter_jit
+def _with_one_neighbour(
+    interaction: Interaction, offset: Array, mark: Array, other: Array
+) -> Array:
+    def change(offset: Array, mark: Array, other: Array) -> Array:
+        near = Neighbourhood(offset[:, None], jnp.array([True]), mark, other[None])
+        return interaction.log_conditional(near) - interaction.log_conditional(
+            near.only(~near.present)
+        )
+
+    return jax.vmap(change)(offset, mark, other)
