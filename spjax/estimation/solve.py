@@ -62,7 +62,7 @@ def solve_quadratures(shared: tuple[Model, Array], batch: tuple[Array, Quadratur
         else:
             height, square = loss(start), jnp.zeros((0, 0))
             found = Solution(
-                start, height, square, start, start.astype(int), jnp.isfinite(height), 0
+                start, height, square, start, start.astype(int), jnp.isfinite(height), jnp.array(0)
             )
         if data.links is None:
             return found, (found.hessian, jnp.zeros_like(found.hessian))

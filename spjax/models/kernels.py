@@ -12,7 +12,7 @@ from spjax.arrays import namespace
 from spjax.errors import InputError
 
 _LOG_RANGE = math.log(1e-5), math.log(1e5)
-_FINE, _COARSE = np.linspace(*_LOG_RANGE, 1 << 16), np.linspace(*_LOG_RANGE, 768)
+_FINE, _COARSE = np.linspace(*_LOG_RANGE, 1 << 16), np.linspace(*_LOG_RANGE, 1536)
 
 
 def gaussian(t: np.ndarray) -> np.ndarray:

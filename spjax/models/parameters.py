@@ -103,7 +103,9 @@ def parameter(
 
 def irregular(constraint: Constraint = positive, **field: Any) -> Any:
     """Declare a field that a fit holds fixed and that gets no gradient, such as a radius."""
-    return eqx.field(metadata={"irregular": constraint}, **field)
+    return eqx.field(
+        metadata={"irregular": constraint, "optional": field.get("default", 0) is None}, **field
+    )
 
 
 @functools.cache
@@ -119,7 +121,7 @@ class Parametrised(eqx.Module):
     def __post_init__(self) -> None:
         for name, declared in declarations(type(self)).items():
             value = getattr(self, name)
-            if value is None:
+            if value is None and ("constraint" in declared or declared["optional"]):
                 continue
             constraint = declared.get("constraint") or declared["irregular"]
             value = self._checked(name, value, constraint, declared.get("why", ""))

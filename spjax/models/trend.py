@@ -15,6 +15,7 @@ from spjax.errors import InputError, check_number, unknown_name
 from spjax.geometry.covariates import Sites
 from spjax.geometry.raster import Raster
 from spjax.models.formula import Design, Formula
+from spjax.models.parameters import Parametrised
 
 _BLOCK = 1 << 16
 
@@ -25,7 +26,7 @@ def as_trend(trend: Any) -> Any:
     if isinstance(trend, numbers.Real) or (eqx.is_array(trend) and trend.shape == ()):
         label = "A constant trend is an intensity, not its log, so it"
         return Formula.constant(trend if is_traced(trend) else check_number(label, trend))
-    if isinstance(trend, Raster | type) or not callable(trend):
+    if isinstance(trend, Raster | Parametrised | type) or not callable(trend):
         raise InputError(
             "A trend is a formula, a positive number, or a module from one site to a log "
             f"intensity; got {type(trend).__name__}. For an intensity map, pass it as a "

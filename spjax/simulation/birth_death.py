@@ -1,7 +1,7 @@
 """Chains that update one point at a time (Møller & Waagepetersen 2001, §7.7 and §7.8)."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -27,6 +27,14 @@ from spjax.simulation.compiled import as_one_kernel, at, put, uniforms
 from spjax.simulation.space import column
 
 
+class Change(NamedTuple):
+    """What one proposal does to the list."""
+
+    slot: Array
+    point: Array
+    filled: Array
+
+
 class ListChain(Chain):
     """Points in one list. A proposal costs one pass over it, which suits up to a few hundred."""
 
@@ -37,7 +45,7 @@ class ListChain(Chain):
         return self.per_sweep
 
     def _near(self, points: Array, point: Array, present: Array) -> Neighbourhood:
-        offset = self.space.wrap(points[:WEIGHT] - point[:WEIGHT, None])
+        offset = tuple(self.space.wrap(points[k] - point[k], k) for k in range(len(points) - 2))
         return Neighbourhood(offset, present, point[MARK], points[MARK])
 
     def _weight(self, xy: Array, mark: Array, log_density: Any) -> Array:
@@ -62,7 +70,7 @@ class ListChain(Chain):
         )
 
     def interaction_energy(self, state: ChainState, interaction: Interaction) -> Float[Array, ""]:
-        points, interaction = state.points, cast(interaction, state.points.dtype)
+        points, interaction = state.points, cast(interaction.for_loops(), state.points.dtype)
         slot, free = jnp.arange(points.shape[-1]), self.slots(state)[2]
 
         def each(k: Array) -> Array:
@@ -82,33 +90,37 @@ class ListChain(Chain):
     def larger(self, state: ChainState) -> tuple[Self, ChainState]:
         return replace(self, start=padded(self.start, -1, 32)), padded(state, -1, 32)
 
-    def _apply(
-        self,
-        state: tuple[Array, Array],
+    @staticmethod
+    def _change(
+        points: Array,
+        filled: Array,
         slot: Array,
         new: Array,
+        placed: Array,
         born: Array,
         died: Array,
-        moved: Any,
-    ) -> tuple[Array, Array]:
+    ) -> Change:
         """Put `new` in `slot`, or fill `slot` with the last point, or leave it be."""
-        points, filled = state
         kept = at(points, jnp.where(died, filled - 1, slot))
-        return put(points, slot, jnp.where(born | moved, new, kept)), filled + born - died
+        return Change(slot, jnp.where(placed, new, kept), filled + born - died)
 
     def _scan(self, propose: Any, state: ChainState, draws: Any) -> tuple[ChainState, Array]:
-        """Run `propose`, which returns the new list and (accepted, overflowed, NaN), on each draw."""
+        """Run `propose`, which returns a `Change` and (accepted, overflowed, NaN), on each draw."""
 
+        # Each change is written at the start of the next turn. Every read then follows the
+        # write, and XLA updates the list in place where it would otherwise copy it twice.
         def one(carry: Any, draw: Any) -> tuple[Any, None]:
-            listed, flags = propose(carry[0], draw)
-            return (listed, carry[1] + jnp.stack(flags)), None
+            points, change, totals = carry
+            points = put(points, change.slot, change.point)
+            change, flags = propose(points, change.filled, draw)
+            return (points, change, totals + jnp.stack(flags)), None
 
         loop = as_one_kernel(lambda carry, draws: jax.lax.scan(one, carry, draws)[0])
-        (points, filled), totals = loop(
-            ((state.points, state.filled), jnp.zeros(3, jnp.int32)), draws
-        )
+        nothing = Change(jnp.int32(0), state.points[:, 0], state.filled)
+        points, change, totals = loop((state.points, nothing, jnp.zeros(3, jnp.int32)), draws)
+        points = put(points, change.slot, change.point)
         flags = state.overflow | (totals[1] > 0), state.invalid + totals[2]
-        return ChainState(points, filled, state.time + 1, *flags), totals[0]
+        return ChainState(points, change.filled, state.time + 1, *flags), totals[0]
 
 
 class BirthDeathChain(ListChain):
@@ -140,8 +152,8 @@ class BirthDeathChain(ListChain):
         draws = uniform[0], uniform[1], jnp.log(uniform[2]), self._births(uniform[3:]), shifts
         tilt = jnp.asarray(tilt, dtype)
 
-        def propose(listed: tuple[Array, Array], draw: Any) -> tuple[Any, Any]:
-            (points, filled), (kind, pick, log_uniform, new, shift) = listed, draw
+        def propose(points: Array, filled: Array, draw: Any) -> tuple[Change, Any]:
+            kind, pick, log_uniform, new, shift = draw
             birth, move = kind > (1 + self.move) / 2, self.move > 0 and kind < self.move
             n = filled - self.given
             slot = jnp.where(
@@ -168,17 +180,15 @@ class BirthDeathChain(ListChain):
                 after, before = log_intensity(new) + correction, log_intensity(old)
             ratio = log_hastings(after, before, n, birth, move)
             wanted, invalid = judge(ratio, log_uniform, birth | (n > 0))
-            wanted = (
-                wanted & (new[WEIGHT] > -jnp.inf)
-                if move is not False and self.move == 1
-                else wanted
-            )
+            if move is not False:
+                wanted &= ~move | (new[WEIGHT] > -jnp.inf)
             full = wanted & birth & (filled == capacity)
             done = wanted & ~full
-            changed = self._apply(
-                listed, slot, new, done & birth, done & ~(birth | move), done & move
+            placed = birth | move
+            change = self._change(
+                points, filled, slot, new, done & placed, done & birth, done & ~placed
             )
-            return changed, (done, full, invalid)
+            return change, (done, full, invalid)
 
         return self._scan(propose, state, draws)
 
@@ -213,8 +223,8 @@ class ContinuousChain(ListChain):
         rate, log_births = births + capacity, jnp.log(births) - jnp.asarray(tilt, dtype)
         draws = uniform[0] * rate, jnp.log(uniform[1]), self._births(uniform[3:])
 
-        def propose(listed: tuple[Array, Array], draw: Any) -> tuple[Any, Any]:
-            (points, filled), (event, log_uniform, new) = listed, draw
+        def propose(points: Array, filled: Array, draw: Any) -> tuple[Change, Any]:
+            event, log_uniform, new = draw
             birth, victim = event >= capacity, event.astype(jnp.int32)
             log_chance = (
                 new[WEIGHT]
@@ -225,11 +235,9 @@ class ContinuousChain(ListChain):
             full = wanted & ((filled == capacity) | (log_chance > 0))
             died = (victim >= self.given) & (victim < filled)
             slot = jnp.minimum(jnp.where(birth, filled, victim), capacity - 1)
-            return self._apply(listed, slot, new, wanted & ~full, died, False), (
-                wanted | died,
-                full,
-                invalid,
-            )
+            born = wanted & ~full
+            change = self._change(points, filled, slot, new, born, born, died)
+            return change, (born | died, full, invalid)
 
         after, accepted = self._scan(propose, state, draws)
         return after._replace(time=state.time - jnp.log(uniform[2]).sum() / rate), accepted

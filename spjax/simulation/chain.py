@@ -20,6 +20,7 @@ from spjax.models.formula import Formula
 from spjax.models.gibbs import Gibbs
 from spjax.models.interactions.base import Interaction
 from spjax.models.layout import Layout
+from spjax.simulation.compiled import philox
 from spjax.simulation.space import Space, column
 
 # A point is a column of numbers: its coordinates, then these two.
@@ -92,6 +93,9 @@ class Chain(eqx.Module):
     given: Int[Any, "..."]
     window: Window | None = eqx.field(static=True)
 
+    def __hash__(self) -> int:
+        return id(self)  # so that `jax.jit(chain.step)` works, although arrays have no hash
+
     @property
     @abc.abstractmethod
     def proposals(self) -> int:
@@ -149,7 +153,7 @@ class Chain(eqx.Module):
             state, _ = jax.lax.scan(lambda s, k: (self.step(k, s)[0], None), state, keys)
             return state, self.statistics(state)
 
-        return jax.lax.scan(draw, state, jax.random.split(key, (draws, thin)))
+        return jax.lax.scan(draw, state, jax.random.split(philox(key), (draws, thin)))
 
     def count(self, state: ChainState) -> Int[Array, ""]:
         """The number of points, apart from those conditioned on."""
@@ -169,10 +173,9 @@ class Chain(eqx.Module):
     def score(self, state: ChainState) -> Float[Array, " p"]:
         """The gradient of `log_density` in the model's working vector."""
         layout = Layout(self.model)
-        gradient = jax.jacfwd if layout.size <= 8 else jax.grad
         value = jnp.asarray(layout.vector())
         value = jnp.where(layout.logarithmic, jnp.maximum(value, -60), value)
-        return gradient(lambda v: self.log_density(state, layout.model(v, smooth=True)))(value)
+        return jax.grad(lambda v: self.log_density(state, layout.model(v, smooth=True)))(value)
 
     def statistics(self, state: ChainState) -> dict[str, Float[Array, ""]]:
         """The sufficient statistic of each parameter, by name.

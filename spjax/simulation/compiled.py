@@ -6,12 +6,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
 from jax.extend.core import subjaxprs
 from jaxtyping import Array, Float, PRNGKeyArray
 
 # XLA runs these through its runtime, and cannot put them inside a kernel.
 _NEEDS_RUNTIME = ("sort", "top_k", "scatter", "fft", "cholesky", "lu", "eigh", "eig", "svd", "qr")
 _NEEDS_RUNTIME += ("triangular_solve", "ffi_call", "conv_general_dilated", "dot_general")
+_LONG_SUM = 2048  # longer sums go to a library, and outweigh the cost of dispatch anyway
 
 
 def as_one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
@@ -32,30 +34,43 @@ def as_one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
         traced, shapes = jax.make_jaxpr(loop, return_shape=True)(*args)
 
         def replay(consts: list[Any], leaves: list[Any]) -> Any:
-            return jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves)
+            # XLA aborts the process if it optimises away every use of a kernel's argument.
+            touched = [jnp.ravel(argument)[:1] for argument in (*consts, *leaves)]
+            return jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves), touched
 
         run: Any = replay
         if not _needs_runtime(traced.jaxpr):
-            run = xla_metadata_call(replay, xla_cpu_small_call="true", inlineable="false")
-        results = run(traced.consts, jax.tree.leaves(args))
+            # Under vmap a loop's writes would become scatters, so the kernel runs once for each.
+            kernel = xla_metadata_call(replay, xla_cpu_small_call="true", inlineable="false")
+            run = sequential_vmap(kernel)
+        results, _ = run(traced.consts, jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
 
 
 def _needs_runtime(jaxpr: Any) -> bool:
-    names = (equation.primitive.name.split("-")[0] for equation in jaxpr.eqns)
-    return any(name in _NEEDS_RUNTIME for name in names) or any(
-        map(_needs_runtime, subjaxprs(jaxpr))
-    )
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name.split("-")[0]
+        if name in _NEEDS_RUNTIME or (
+            "reduce" in name and equation.invars[0].aval.size >= _LONG_SUM
+        ):
+            return True
+    return any(map(_needs_runtime, subjaxprs(jaxpr)))
+
+
+def philox(key: PRNGKeyArray) -> PRNGKeyArray:
+    """The same key for the Philox generator, which on a CPU is several times faster than Threefry."""
+    return jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl="philox4x32")
+
+
+def split(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
+    return jax.random.split(philox(key), count)
 
 
 def uniforms(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
-    """Uniform numbers in (0, 1), from Philox: on a CPU it is several times faster than Threefry."""
-    philox = jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl="philox4x32")
-    half_step = jnp.finfo(dtype).eps / 2
-    # The barrier keeps XLA from running the generator again inside each consumer.
-    return jax.lax.optimization_barrier(jax.random.uniform(philox, shape, dtype) + half_step)
+    """Uniform numbers strictly between 0 and 1."""
+    return jax.random.uniform(philox(key), shape, dtype) + jnp.finfo(dtype).eps / 2
 
 
 def at(array: Array, index: Array, axis: int = -1) -> Array:

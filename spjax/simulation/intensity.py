@@ -115,11 +115,8 @@ class Intensity:
         tiling = self.scheme.tiling
         values = tiling.spread(self.on_tiles)
         if self.landscape.is_smooth:
-            from scipy.ndimage import maximum_filter, minimum_filter
-
-            around = (1,) + (3,) * self.window.dimension
-            high = maximum_filter(values, around, mode="nearest")
-            low = minimum_filter(np.where(values > 0, values, np.inf), around, mode="nearest")
+            high = _largest_within(values, 1)
+            low = -_largest_within(np.where(values > 0, -values, -np.inf), 1)
             values = 1.01 * high * np.sqrt(np.clip(high / low, 1, 16))
         place = (axis.locate(v) for axis, v in zip(tiling.axes, self.cells.xy.T, strict=True))
         return values[(slice(None), *list(place)[::-1])]
@@ -168,9 +165,12 @@ class Intensity:
             layers.append(layer.where(rng.uniform(floor[box], top[box]) < value))
             if not (over := value > top[box]).any():
                 return Draw.join(layers)
-            floor, top = top, top.copy()
-            np.maximum.at(top, box[over], 2 * value[over])
-            self.ceiling = top.reshape(self.ceiling.shape)
+            needed = np.zeros(len(top))
+            np.maximum.at(needed, box[over], 2 * value[over])
+            # What rose above one cell is likely to run on through the next.
+            nearby = _largest_within(self.cells.spread(needed.reshape(self.ceiling.shape)), 4)
+            self.ceiling = np.maximum(self.ceiling, nearby[:, self.cells.index >= 0])
+            floor, top = top, self.ceiling.ravel()
 
     def binomial(self, rng: np.random.Generator, patterns: int, count: int) -> Draw:
         """Patterns of exactly `count` independent points, with density in proportion to this."""
@@ -190,3 +190,9 @@ class Intensity:
         xy, _, code = Draw.join(parts)
         chosen = rng.permutation(len(xy))[:wanted]
         return Draw(xy[chosen], np.repeat(np.arange(patterns), count), code[chosen])
+
+
+def _largest_within(values: Float[np.ndarray, "types *cells"], cells: int) -> np.ndarray:
+    from scipy.ndimage import maximum_filter
+
+    return maximum_filter(values, (1,) + (2 * cells + 1,) * (values.ndim - 1), mode="nearest")

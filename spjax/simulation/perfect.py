@@ -27,11 +27,12 @@ from spjax.simulation.compiled import as_one_kernel, at, put
 from spjax.simulation.intensity import Draw
 from spjax.simulation.samplers import stable_bound
 from spjax.simulation.settle import in_threads
+from spjax.simulation.space import shortest
 from spjax.simulation.target import Target
 
 # An event is a row: its coordinates, then these. A slot holds the first three and one more.
 MARK, DEATH, BIRTH, THRESHOLD = -4, -3, -2, -1
-_EVENTS_A_CALL, _WORKERS = 1 << 13, 2
+_EVENTS_A_CALL, _WORKERS = 1 << 12, 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,35 +78,48 @@ def sandwich_pass(
     shifts = np.array(list(itertools.product(*[(0, -1, 1) if n > 1 else (0,) for n in shape])))
     index = jnp.clip(jnp.floor(events[:, :MARK] / sides * shape).astype(jnp.int32), 0, shape - 1)
     strides = np.cumprod([1, *shape[:-1]])
-    nearby = (((index[:, None] + shifts) % shape) @ strides).astype(jnp.int32)
+    reached = index[:, None] + shifts.astype(np.int32)
+    reached = jnp.where(reached < 0, shape - 1, jnp.where(reached == shape, 0, reached))
+    nearby = sum(reached[..., k] * int(stride) for k, stride in enumerate(strides)).astype(
+        jnp.int32
+    )
 
-    def decide(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (slots, outcomes), event, cell = carry, at(events, k, 0), at(nearby, k, 0)
-        block = jnp.concatenate([at(slots, cell[j], 0) for j in range(len(shifts))], axis=1)
-        offset = block[:-3] - event[:MARK, None]
+    def write(slots: Array, where: Array, entry: Array) -> Array:
+        first = where // room, jnp.int32(0), where % room
+        return jax.lax.dynamic_update_slice(
+            slots, entry[None, :, None], first, allow_negative_indices=False
+        )
+
+    # As in the list chains, each entry is written at the start of the next turn.
+    def decide(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        slots, outcomes = write(*carry[:3]), carry[3]
+        event, cell = at(events, k, 0), at(nearby, k, 0)
+        block = slots.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        *xy, marks, upper, lower = (block[:, field].ravel() for field in range(fields))
+        offset = [values - event[axis] for axis, values in enumerate(xy)]
         if cells.periodic:
-            offset = offset - sides[:, None] * jnp.round(offset / sides[:, None])
-        upper, lower = block[-2] > event[BIRTH], block[-1] > event[BIRTH]
-        near = Neighbourhood(offset, upper, event[MARK], block[-3])
-        low, high = interaction.log_conditional_range(near, lower)
+            offset = map(shortest, offset, sides)
+        upper, lower = upper > event[BIRTH], lower > event[BIRTH]
+        low, high = interaction.log_conditional_range(
+            Neighbourhood(tuple(offset), upper, event[MARK], marks), lower
+        )
         given, early = event[THRESHOLD] == -jnp.inf, event[BIRTH] < start
         in_upper = early | (event[THRESHOLD] < high)
         in_lower = given | (~early & (event[THRESHOLD] < low))
 
-        free = jnp.max(jnp.where(upper[:room], -1, jnp.arange(room, dtype=jnp.int32)))
+        taken = at(slots, cell[0], 0)[-2] > event[BIRTH]
+        free = jnp.max(jnp.where(taken, -1, jnp.arange(room, dtype=jnp.int32)))
         leaves = jnp.where(jnp.stack([in_upper, in_lower]), event[DEATH], -jnp.inf)
-        where = cell[0], jnp.int32(0), jnp.maximum(free, 0)
-        entry = jnp.where(free < 0, block[:, 0], jnp.concatenate([event[:DEATH], leaves]))
-        slots = jax.lax.dynamic_update_slice(
-            slots, entry[None, :, None], where, allow_negative_indices=False
-        )
+        # The last cell is a spare, for what is not kept.
+        where = jnp.where(free < 0, spare, cell[0] * room + free)
         outcome = jnp.where(in_upper & (free < 0), 3, in_upper.astype(jnp.int8) + in_lower)
-        return slots, put(outcomes, k, jnp.where(jnp.isnan(low) | jnp.isnan(high), 4, outcome))
+        outcome = jnp.where(jnp.isnan(low) | jnp.isnan(high), 4, outcome)
+        return slots, where, jnp.concatenate([event[:DEATH], leaves]), put(outcomes, k, outcome)
 
-    loop = as_one_kernel(
-        lambda slots, outcomes: jax.lax.fori_loop(jnp.int32(0), count, decide, (slots, outcomes))
-    )
-    return loop(slots, jnp.zeros(len(events), jnp.int8))
+    spare = jnp.int32((len(slots) - 1) * room)
+    loop = as_one_kernel(lambda *carry: jax.lax.fori_loop(jnp.int32(0), count, decide, carry))
+    *last, outcomes = loop(slots, spare, slots[-1, :, 0], jnp.zeros(len(events), jnp.int8))
+    return write(*last), outcomes
 
 
 class _Past(NamedTuple):
@@ -176,9 +190,9 @@ class _Coupler:
         order = np.argsort(past.events[:, BIRTH])
         events, size = past.events.take(order, axis=0), len(order)
         padded = np.pad(events, ((0, -size % _EVENTS_A_CALL), (0, 0)))
-        while True:
+        for room in itertools.count(self.room, 8):
             slots = np.zeros(
-                (bucket(math.prod(self.cells.shape)), events.shape[1] - 1, self.room), events.dtype
+                (bucket(math.prod(self.cells.shape) + 1), events.shape[1] - 1, room), events.dtype
             )
             slots[:, -2:] = -np.inf
             found = [np.zeros(0, np.int8)]
@@ -203,7 +217,7 @@ class _Coupler:
                 )
             if (outcomes < 3).all():
                 return outcomes[: len(past.xy)]
-            self.room += 8
+        raise AssertionError
 
     def draw(self, owner: int) -> Draw:
         past, first_try = self._extended(None, self.span), True

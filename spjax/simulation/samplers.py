@@ -67,7 +67,7 @@ class ChainSampler(abc.ABC):
         capacity = self.capacity or 32 * math.ceil(room / 32 + 1e-9)
         capacity = max(capacity, target.count or 0) + len(target.given[0])
         start = new_state(np.zeros((target.window.dimension + 2, capacity), target.dtype), 0)
-        per_sweep = bucket(int(4 * target.expected), 256)
+        per_sweep = bucket(int(6 * target.expected), 256)
         return _conditioned(target, kind, start, per_sweep=per_sweep, **fields)
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax.errors import InputError, warn
 from spjax.simulation.chain import Chain, ChainState
+from spjax.simulation.compiled import philox, split
 from spjax.simulation.intensity import Draw
 from spjax.simulation.samplers import MAX_LISTED, MAX_SLOTS, ChainSampler
 from spjax.simulation.target import Target
@@ -51,7 +52,7 @@ def _advance(
     chain: Chain = jax.tree.unflatten(
         structure, [f if leaf is None else leaf for leaf, f in zip(leaves, fixed, strict=True)]
     )
-    keys = jax.random.split(jax.random.fold_in(jax.random.wrap_key_data(key), call), _BLOCK)
+    keys = split(jax.random.fold_in(philox(jax.random.wrap_key_data(key)), call), _BLOCK)
     spacing = spacing.astype(state.points.dtype)
 
     def sweep(k: Array, carry: tuple[ChainState, Array]) -> tuple[ChainState, Array]:

@@ -105,12 +105,9 @@ class Space(eqx.Module):
         """The log of the marks' total weight: each type counts as one, and numbers sum to one."""
         return math.log(len(dict(self.levels).get(MARKS, " ")))
 
-    def wrap(self, offset: Float[Array, "d ..."]) -> Float[Array, "d ..."]:
-        """The shortest offset, on a torus."""
-        if not self.periodic:
-            return offset
-        sides = column(self.sides, offset)
-        return offset - sides * ((offset > sides / 2).astype(offset.dtype) - (offset < -sides / 2))
+    def wrap(self, offset: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
+        """The shortest offset along one axis, on a torus."""
+        return shortest(offset, self.sides[axis]) if self.periodic else offset
 
     def pick_mark(self, uniform: Float[Array, "*n"]) -> Float[Array, "*n"]:
         if len(self.marks) == 1:
@@ -167,6 +164,11 @@ class Space(eqx.Module):
         if self.known is not None:
             value = jnp.where(jnp.asarray(self.known)[cell], value, -jnp.inf)
         return value.reshape(mark.shape)
+
+
+def shortest(offset: Float[Array, "..."], side: Any) -> Float[Array, "..."]:
+    side = jnp.asarray(side, offset.dtype)
+    return offset - jnp.where(offset > side / 2, side, jnp.where(offset < -side / 2, -side, 0))
 
 
 def column(vector: Any, like: Array) -> Array:

@@ -91,7 +91,7 @@ def _with_one_neighbour(
     interaction: Interaction, offset: Array, mark: Array, other: Array
 ) -> Array:
     def change(offset: Array, mark: Array, other: Array) -> Array:
-        near = Neighbourhood(offset[:, None], jnp.array([True]), mark, other[None])
+        near = Neighbourhood(tuple(offset[:, None]), jnp.array([True]), mark, other[None])
         return interaction.log_conditional(near) - interaction.log_conditional(
             near.only(~near.present)
         )

@@ -30,6 +30,7 @@ from spjax.models.formula.terms import Factor, Terms
 MAX_COLUMNS = 2_000
 MAX_DEGREE = 12
 _MAX_NUMERIC_LEVELS = 200
+_QUANTILE_BINS = 128
 
 Column = tuple[str, Polynomial]
 
@@ -230,10 +231,17 @@ class _Binder:
             least = degree + 1 - first
             _check_size(df := check_count(f"df in {name}", df, least=least))
             within = (x >= low) & (x <= high)
-            distinct, which = np.unique(np.r_[low, x[within], high], return_inverse=True)
-            share = np.bincount(which, np.r_[0, self.share[within], 0])
-            levels = np.linspace(0, share.sum(), df - least + 2)[1:-1]
-            inner = np.interp(levels, np.cumsum(share) - share / 2, distinct)
+            # Quantiles of a finely binned histogram move smoothly with the values.
+            position = (x[within] - low) / ((high - low) or 1) * _QUANTILE_BINS
+            cell, share = position.astype(int), self.share[within]
+            mass = np.bincount(cell, share * (1 + cell - position), _QUANTILE_BINS + 2)
+            mass += np.bincount(cell + 1, share * (position - cell), _QUANTILE_BINS + 2)
+            running = np.cumsum(mass) - mass / 2 + 1e-6 * np.arange(len(mass)) / _QUANTILE_BINS
+            levels = np.linspace(0, running[-1], df - least + 2)[1:-1]
+            inner = (
+                low
+                + (high - low) * np.interp(levels, running, np.arange(len(mass))) / _QUANTILE_BINS
+            )
         every = tuple(np.r_[low, inner, high].tolist())
         if not (np.diff(every) > 0).all():
             raise InputError(

@@ -119,6 +119,8 @@ class Formula(eqx.Module):
 
     def __call__(self, sites: Sites | Design) -> Float[Any, " m"]:
         design = sites if isinstance(sites, Design) else self.design(sites)
+        if len(design.matrix) == 1:  # a matrix product would split a chain's loop into many kernels
+            return (design.matrix * self.coefficients).sum(axis=-1) + design.offset
         return design.matrix @ self.coefficients + design.offset
 
     def __repr__(self) -> str:

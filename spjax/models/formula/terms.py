@@ -108,7 +108,7 @@ def _check_operators(text: str) -> None:
         folded := re.sub(r"(?<=[\w.])(\([^()]*)\([^()]*\)|(?<=[\w.])\([^()]*\)", r"\1", bare)
     ) != bare:
         bare = folded
-    if found := re.search(r"([\w.]+)\s*\)?\s*(\*\*|\^)\s*(\d+)", bare):
+    for found in re.finditer(r"([\w.]+)\s*\)?\s*(\*\*|\^)\s*(\d+)", bare):
         if not re.search(r"\([^()]*[-+*:][^()]*\)\s*$", bare[: found.start(2)]):
             raise InputError(
                 f"In a formula, {found[0]!r} crosses a term with itself and adds nothing. "

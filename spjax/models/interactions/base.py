@@ -18,25 +18,43 @@ class Neighbourhood(eqx.Module):
     """The points that may be within reach of one site. Slots that are not `present` are padding.
 
     Attributes:
+        offset: from the site to each point, one array for each axis.
         mark, marks: the site's own mark and its neighbours': a number, or a type's code.
     """
 
-    offset: Float[Array, "d k"]
+    offset: tuple[Float[Array, " k"], ...]
     present: Bool[Array, " k"]
     mark: Float[Array, ""]
     marks: Float[Array, " k"]
 
     @property
     def distance(self) -> Float[Array, " k"]:
-        return jnp.sqrt(sum(component**2 for component in self.offset))
+        return jnp.sqrt(self.squared)
+
+    @property
+    def squared(self) -> Float[Array, " k"]:
+        return sum(component**2 for component in self.offset[1:]) + self.offset[0] ** 2
 
     def only(self, present: Bool[Array, " k"]) -> "Neighbourhood":
         return Neighbourhood(self.offset, present, self.mark, self.marks)
 
 
-def within(distance: Float[Array, "..."], r: Any) -> Bool[Array, "..."]:
-    """distance ≤ r, with a tie decided alike in every unit of length and in float32."""
-    return distance <= r * (1 + max(TIE, 8 * float(jnp.finfo(jnp.result_type(distance)).eps)))
+def total(values: Float[Array, " k"]) -> Float[Array, ""]:
+    """The sum, added in lanes. Left to itself, XLA adds one at a time on a CPU."""
+    lanes = 16 if len(values) % 16 == 0 else 8
+    rows, rest = divmod(len(values), lanes)
+    if rows > 2 and not rest:
+        window = rows, 1
+        values = jax.lax.reduce_window(
+            values.reshape(rows, lanes), 0.0, jax.lax.add, window, window
+        )
+    return jnp.sum(values)
+
+
+def within(distance: Float[Array, "..."], r: Any, power: int = 1) -> Bool[Array, "..."]:
+    """distance ≤ r^power, with a tie decided alike in every unit of length and in float32."""
+    tie = max(TIE, 8 * float(jnp.finfo(jnp.result_type(distance)).eps))
+    return distance <= (r * (1 + tie)) ** power
 
 
 class Interaction(Parametrised):
@@ -85,15 +103,18 @@ class PairInteraction(Interaction):
     def log_factor(self, distance: Float[Array, ""]) -> Float[Array, ""]:
         """The log of that factor, for a distance within reach."""
 
-    def log_factors(self, distance: Float[Array, " k"], present: Any) -> Float[Array, " k"]:
+    def log_factors(self, distance: Float[Array, "*k"], present: Any) -> Float[Array, "*k"]:
         """`log_factor` at many distances: zero for padding and beyond the reach."""
         counts = present & within(distance, self.reach)
-        return jnp.where(
-            counts, jax.vmap(self.log_factor)(jnp.where(counts, distance, self.reach)), 0
-        )
+        safe = jnp.where(counts, distance, self.reach)
+        return jnp.where(counts, jax.vmap(self.log_factor)(safe.ravel()).reshape(safe.shape), 0)
+
+    def log_pairs(self, near: Neighbourhood) -> Float[Array, "k ..."]:
+        """Each neighbour's term. The arrays of `near` may have further axes, for many sites."""
+        return self.log_factors(near.distance, near.present)
 
     def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
-        return jnp.sum(self.log_factors(near.distance, near.present))
+        return total(self.log_pairs(near))
 
     def _profile(self) -> Float[np.ndarray, " k"]:
         distance = float(self.reach) * np.linspace(1e-4, 1, 1024)
@@ -103,7 +124,10 @@ class PairInteraction(Interaction):
         return 0.0 if (self._profile() <= 0).all() else math.inf
 
     def defect(self) -> str:
-        if self._profile()[0] <= 0:
+        profile = self._profile()
+        if np.isnan(profile).any():
+            return "its pair factor is NaN at some distances"
+        if profile[0] <= 0:
             return ""
         return "points at almost the same place attract each other, so they pile up without limit"
 
@@ -134,14 +158,21 @@ class StepInteraction(PairInteraction):
     def _profile(self) -> Float[np.ndarray, " k"]:
         return np.asarray(self.log_steps)
 
-    def log_factors(self, distance: Float[Array, " k"], present: Any) -> Float[Array, " k"]:
-        return jnp.where(present, self.log_factor(distance), 0)
+    def log_factor(self, distance: Float[Array, ""]) -> Float[Array, ""]:
+        return self.log_factors(distance, True)
 
-    def log_factor(self, distance: Float[Array, "*k"]) -> Float[Array, "*k"]:
+    def log_factors(
+        self, distance: Float[Array, "*k"], present: Any, power: int = 1
+    ) -> Float[Array, "*k"]:
         result = jnp.zeros_like(distance)
-        for radius, step in zip(self.radii[::-1], self.log_steps[::-1], strict=True):
-            result = jnp.where(within(distance, radius), step, result)
+        for ring in reversed(range(len(self.radii))):
+            result = jnp.where(
+                present & within(distance, self.radii[ring], power), self.log_steps[ring], result
+            )
         return result
+
+    def log_pairs(self, near: Neighbourhood) -> Float[Array, "k ..."]:
+        return self.log_factors(near.squared, near.present, 2)
 
 
 class _Steps(StepInteraction):

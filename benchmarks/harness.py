@@ -1,0 +1,84 @@
+"""Time spjax and spatstat turn and turn about, so that both see the same machine."""
+
+import resource
+import statistics
+import subprocess
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+CASES = {}
+
+
+def case(label, target):
+    """Register a function from an `R` session to a result row."""
+
+    def register(function):
+        CASES[function.__name__] = label, target, function
+        return function
+
+    return register
+
+
+class R:
+    """A running R session with spatstat loaded."""
+
+    def __init__(self):
+        self._process = subprocess.Popen(
+            ["R", "--no-echo", "--vanilla"],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+        )
+        self("suppressMessages(library(spatstat)); set.seed(1); NULL")
+
+    def __call__(self, code):
+        """Run `code`, and return the numbers in its last value."""
+        self._process.stdin.write(
+            f'.v <- {{{code}}}; cat("\\n@", if (is.numeric(.v)) format(.v, digits = 17), "\\n")\n'
+        )
+        self._process.stdin.flush()
+        for line in self._process.stdout:
+            if line.startswith("@"):
+                return np.array(line.split()[1:], float)
+        raise RuntimeError(f"R stopped while running: {code}")
+
+    def seconds(self, code):
+        return self(f'.t <- Sys.time(); {code}; as.numeric(Sys.time() - .t, units = "secs")')[0]
+
+    def send(self, name, patterns):
+        """Define `name` as a list of the same patterns, which lie in a rectangle."""
+        self(f"{name} <- list(); NULL")
+        for pattern in patterns:
+            x, y = (",\n".join(map(repr, values)) for values in pattern.xy.T.tolist())
+            limits = "c({}, {}), c({}, {})".format(*pattern.window.bounds)
+            self(f"{name}[[length({name}) + 1]] <- ppp(c({x}), c({y}), {limits}); NULL")
+
+
+@dataclass
+class Row:
+    """Seconds for the same work on each side, and our first call's extra time."""
+
+    ours: float
+    theirs: float
+    compilation: float
+    remark: str = ""
+
+    def __post_init__(self):
+        self.megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def seconds(work: Callable):
+    started = time.perf_counter()
+    work()
+    return time.perf_counter() - started
+
+
+def race(ours, theirs, rounds=5):
+    """Median warm seconds. `theirs` returns its own time, and both are run once beforehand."""
+    cold, _ = seconds(ours), theirs()
+    times = [(seconds(ours), theirs()) for _ in range(rounds)]
+    warm, peer = map(statistics.median, zip(*times, strict=True))
+    return Row(warm, peer, max(cold - warm, 0))

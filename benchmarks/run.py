@@ -1,0 +1,47 @@
+"""Run spjax and spatstat side by side, and print the ratios.
+
+    python -m benchmarks.run [case ...]
+
+It needs R with spatstat, and an otherwise idle machine. Each case has a process of its own, so
+its compilation time and peak memory are its own too.
+"""
+
+import argparse
+import subprocess
+import sys
+import warnings
+
+import spjax as sp
+from benchmarks import fitting, simulation  # noqa: F401  (they register their cases)
+from benchmarks.harness import CASES, R
+
+
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
+    parser.add_argument("cases", nargs="*", metavar="case", help=f"any of: {', '.join(CASES)}")
+    parser.add_argument("--row", choices=CASES, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(CASES):
+        parser.error(f"unknown case {min(unknown)}; choose from {', '.join(CASES)}")
+
+    if arguments.row:
+        warnings.simplefilter("ignore", sp.FitWarning)
+        label, target, function = CASES[arguments.row]
+        row = function(R())
+        ratio = "" if row.theirs is None else f"{row.theirs / row.ours:.3g}×"
+        peer = "" if row.theirs is None else duration(row.theirs)
+        cells = label, duration(row.ours), peer, ratio, target, f"{row.compilation:.1f} s"
+        print("|", " | ".join([*cells, f"{row.megabytes:,.0f} MB", row.remark]), "|", flush=True)
+        return
+    print("| work | spjax | spatstat | ratio | target | compile | peak memory | remarks |")
+    print("|---" * 8 + "|", flush=True)
+    for name in arguments.cases or CASES:
+        subprocess.run([sys.executable, "-m", "benchmarks.run", "--row", name], check=True)
+
+
+if __name__ == "__main__":
+    main()

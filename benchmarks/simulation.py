@@ -1,0 +1,101 @@
+"""Simulation. A chain's time is for one effective sample of its slower statistic."""
+
+import jax
+import numpy as np
+
+import spjax as sp
+from benchmarks.fitting import STRAUSS, square
+from benchmarks.harness import Row, case, race, seconds
+from spjax.simulation.settle import autocorrelation_time
+
+KEY = jax.random.key(0)
+
+
+def memory(count, pairs):
+    """The longer autocorrelation time of two (chains, draws) traces, in draws."""
+    return max(autocorrelation_time(np.stack([count, pairs], axis=-1)[..., None].astype(float)), 1)
+
+
+def chains(r, side, many, draws, *, saves, apart, timed):
+    """spatstat gets its best setting, births and deaths alone, and is not charged for recording."""
+    chain = sp.chain(STRAUSS, square(side))
+    first = sp.simulate(KEY, STRAUSS, square(side))
+    r.send("first", [first])
+    r(f"""model <- rmhmodel(cif = "strauss", par = list(beta = 3, gamma = 0.15, r = 0.7), w = square({side}))
+        run <- function(...) rmh(model, start = list(x.start = first[[1]]), verbose = FALSE,
+                                 control = list(p = 0, expand = 1, periodic = FALSE, ...)); NULL""")
+    saved = r(f"""saved <- attr(run(nrep = {saves * apart}, nsave = {apart}, nburn = {apart}), "saved")
+        sapply(saved, function(X) c(npoints(X), length(closepairs(X, 0.7, twice = FALSE, what = "indices")$i)))""")
+    their_memory = apart * memory(*saved.reshape(-1, 2).T[:, None])
+
+    run = jax.jit(jax.vmap(lambda key, state: chain.run(key, state, draws), (0, None)))
+
+    def ours():
+        states, statistics = jax.device_get(run(jax.random.split(KEY, many), chain.init(first)))
+        assert not states.overflow.any()
+        return statistics
+
+    row = race(ours, lambda: r.seconds(f"run(nrep = {timed})"))
+    rates = many * draws * chain.proposals / row.ours / 1e6, timed / row.theirs / 1e6
+    statistics = ours()
+    row.ours *= memory(statistics["Intercept"], statistics["gamma"]) / (many * draws)
+    row.theirs *= their_memory / timed
+    row.remark = "{:.2g} against {:.2g} million proposals a second".format(*rates)
+    return row
+
+
+@case("one chain, n ≈ 90", "1×")
+def one_chain(r):
+    return chains(r, 10.4, 1, 4000, saves=10_000, apart=100, timed=2_000_000)
+
+
+@case("32 chains under `vmap`, n ≈ 90", "2×")
+def many_chains(r):
+    return chains(r, 10.4, 32, 250, saves=10_000, apart=100, timed=2_000_000)
+
+
+@case("one chain, n ≈ 8,000", "50×")
+def large_chain(r):
+    return chains(r, 100, 1, 400, saves=400, apart=25_000, timed=200_000)
+
+
+def batch(r, model, theirs, sampler=None, share=1):
+    def ours():
+        return sp.simulate(KEY, model, square(10), 1000, sampler=sampler)
+
+    row = race(ours, lambda: r.seconds(f"X <- {theirs}") / share)
+    row.remark = (
+        f"mean count {ours().counts.mean():.1f} against {r('mean(sapply(X, npoints))')[0]:.1f}"
+    )
+    return row
+
+
+@case("1,000 Poisson patterns, n ≈ 100", "1×")
+def poisson_patterns(r):
+    return batch(r, sp.Poisson(1.0), "rpoispp(1, win = square(10), nsim = 1000)")
+
+
+@case("1,000 Thomas patterns, n ≈ 100", "1×")
+def thomas_patterns(r):
+    return batch(
+        r, sp.Thomas(1.0, 0.1, 0.3), "rThomas(0.1, 0.3, 10, win = square(10), nsim = 1000)"
+    )
+
+
+@case("1,000 perfect Strauss patterns, β = 1.5", "1×")
+def perfect_patterns(r):
+    theirs = "rStrauss(1.5, 0.15, 0.7, square(10), expand = FALSE, nsim = 500)"
+    return batch(r, sp.Gibbs(1.5, STRAUSS.interaction), theirs, sp.Perfect(), share=0.5)
+
+
+@case("1,000 perfect Strauss patterns, β = 2", "1×")
+def dense_perfect_patterns(r):
+    theirs = "rStrauss(2, 0.15, 0.7, square(10), expand = FALSE, nsim = 100)"
+    return batch(r, sp.Gibbs(2.0, STRAUSS.interaction), theirs, sp.Perfect(), share=0.1)
+
+
+@case("a Strauss pattern of a million points", "4 GB")
+def million_points(r):
+    found = []
+    taken = seconds(lambda: found.append(sp.simulate(KEY, STRAUSS, square(1130))))
+    return Row(taken, None, 0, f"{len(found[0]):,} points, with burn-in and compilation")

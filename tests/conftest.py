@@ -1,0 +1,76 @@
+import json
+import os
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+import spjax as sp
+
+matplotlib.use("agg")
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=15,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parent.parent
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    """The folder of spatstat's .rda files. The tests never download them."""
+    folder = Path(os.environ.get("SPJAX_DATA") or ROOT.parent / "shared" / "data" / "spatstat")
+    folder = folder / "spatstat" if (folder / "spatstat").is_dir() else folder
+    if not all((folder / f"{name}.rda").is_file() for name in sp.datasets.names()):
+        pytest.skip("spatstat's data sets are absent: set SPJAX_DATA to the folder that holds them")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPJAX_DATA", str(folder))
+        yield folder
+
+
+@pytest.fixture(scope="session")
+def load(data_folder):
+    return sp.datasets.load
+
+
+@pytest.fixture(scope="session")
+def bei(load):
+    return load("bei")
+
+
+@pytest.fixture(scope="session")
+def pines(load):
+    """The Swedish pines, in metres."""
+    return sp.PointPattern(load("swedishpines").pattern.xy / 10, sp.Window.rectangle(0, 9.6, 0, 10))
+
+
+@pytest.fixture(scope="session")
+def spatstat():
+    return json.loads((ROOT / "tests" / "reference" / "spatstat.json").read_text())
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry each time XLA compiles something."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+from scipy import special
+from scipy.spatial.distance import cdist
+
+import spjax as sp
+from spjax.estimation.clustered_variance import score_variance
+from spjax.geometry.covariates import Landscape
+from spjax.geometry.scheme import Resolution, Scheme
+from spjax.summaries.ripley import translation_k
+from tests.support import HOLED, SQUARE, inhibited, key, quietly, uniform, values
+
+
+def test_k_is_the_brute_force_sum():
+    xy = uniform(HOLED, 60).xy
+    intensity = 0.5 + xy[:, 0] / 10
+    i, j = np.nonzero((cdist(xy, xy) <= 2) & ~np.eye(60, dtype=bool))
+    terms = 1 / (intensity[i] * intensity[j] * HOLED.set_covariance(xy[i] - xy[j]))
+    expected = [terms[cdist(xy, xy)[i, j] <= r].sum() for r in (0.5, 1, 1.5, 2)]
+    found = translation_k(HOLED, xy, intensity, np.zeros(60, int), 1, 2, 4)
+    np.testing.assert_allclose(found[0], expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("sigma", [0.001, 0.02, 0.5, 8])
+def test_the_double_integral_has_its_closed_form_on_a_square(sigma):
+    s = np.sqrt(2) * sigma
+    along = 10 * special.erf(10 / s / np.sqrt(2)) + s * np.sqrt(2 / np.pi) * np.expm1(-50 / s**2)
+    scheme = Scheme(Landscape(SQUARE, {}, (), ()), SQUARE, Resolution(tiles=1 << 14))
+    slope, extra = score_variance(sp.Thomas(3.0, kappa=0.5, sigma=sigma), scheme)
+    assert slope[0, 0] == pytest.approx(300)
+    assert extra[0, 0] == pytest.approx(9 / 0.5 * along**2, rel=2e-3)
+
+
+def test_against_spatstat(bei, spatstat):
+    fit = sp.fit(
+        sp.Thomas("elev + grad"),
+        bei.pattern,
+        sp.MinimumContrast(r_max=100),
+        covariates=bei.covariates,
+    )
+    np.testing.assert_allclose(values(fit.params)[3:], spatstat["bei_thomas"]["cluster"], rtol=5e-3)
+    np.testing.assert_allclose(values(fit.stderr)[:3], spatstat["bei_thomas"]["se"], rtol=0.025)
+
+
+@pytest.mark.parametrize(
+    ("truth", "blank"),
+    [
+        (sp.Thomas(30.0, kappa=6.0, sigma=0.05), sp.Thomas()),
+        (sp.MaternCluster(30.0, kappa=6.0, radius=0.1), sp.MaternCluster()),
+        (sp.LGCP(30.0, sp.Exponential(1.0, 0.1)), sp.LGCP()),
+    ],
+    ids=lambda model: model.title,
+)
+def test_known_parameters_are_recovered(truth, blank):
+    patterns = sp.simulate(key(0), truth, HOLED, 12)
+    fit = sp.fit(blank, patterns, sp.MinimumContrast(r_max=0.4))
+    r = np.array([0.05, 0.1, 0.2])
+    # Twelve such patterns hold about 6,000 clusters, which fixes K to about 2%.
+    np.testing.assert_allclose(fit.model.k_function(r), truth.k_function(r), rtol=0.08)
+    assert abs(fit.params["Intercept"] - np.log(30)) < 4 * fit.stderr["Intercept"]
+
+
+def test_given_values_are_a_start_and_not_an_answer():
+    pattern = sp.simulate(key(1), sp.Thomas(5.0, kappa=0.5, sigma=0.2), SQUARE)
+    fits = [
+        sp.fit(model, pattern)
+        for model in (sp.Thomas(), sp.Thomas(1.0, 5.0, 1.0), sp.Thomas(sigma=0.05))
+    ]
+    for fit in fits[1:]:
+        assert fit.params == pytest.approx(fits[0].params, rel=1e-5)
+
+
+def test_regular_points_reach_the_poisson_limit():
+    with pytest.warns(sp.FitWarning, match="Poisson limit"):
+        fit = sp.fit(sp.Thomas(), inhibited(SQUARE), sp.MinimumContrast(r_max=1))
+    assert fit.params["kappa"] == np.inf
+    with quietly():
+        assert len(fit.simulate(key(0))) > 0
+
+
+def test_refusals():
+    with pytest.raises(sp.InputError, match="shorter side"):
+        sp.fit(sp.Thomas(), uniform(SQUARE, 50), sp.MinimumContrast(r_max=100))
+    with pytest.raises(sp.InputError, match="cluster and Cox"):
+        sp.fit(sp.Poisson(), uniform(SQUARE, 50), sp.MinimumContrast())
+    with pytest.raises(sp.InputError, match="power"):
+        sp.MinimumContrast(power=0)
