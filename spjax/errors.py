@@ -64,6 +64,13 @@ def check_count(name: str, value: Any, *, least: int = 1) -> int:
     return int(value)
 
 
+def check_level(level: Any) -> float:
+    """A confidence level."""
+    if not (isinstance(level, float | np.floating) and 0 < level < 1):
+        raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return float(level)
+
+
 def as_floats(name: str, values: Any) -> np.ndarray:
     """A float64 copy of `values`, in which masked entries are NaN."""
     try:

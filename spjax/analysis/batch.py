@@ -6,12 +6,10 @@ from typing import NamedTuple, overload
 import numpy as np
 from jaxtyping import Float
 
-from spjax.analysis.inputs import Group
+from spjax.analysis.inputs import Group, Request
 from spjax.analysis.report import Report
 from spjax.analysis.result import Fit
 from spjax.analysis.summary import Summary, figure, page, table
-from spjax.estimation.method import Method
-from spjax.geometry.covariates import Levels
 
 
 class Part(NamedTuple):
@@ -19,7 +17,6 @@ class Part(NamedTuple):
 
     group: Group
     report: Report
-    levels: Levels
 
 
 class Fits(Sequence[Fit]):
@@ -32,8 +29,8 @@ class Fits(Sequence[Fit]):
         notes: the reasons to doubt the batch. Each was given as a `FitWarning`.
     """
 
-    def __init__(self, parts: Sequence[Part], method: Method) -> None:
-        self._parts, self.method = parts, method
+    def __init__(self, parts: Sequence[Part], request: Request) -> None:
+        self._parts, self._request, self.method = parts, request, request.method
         self._order = np.argsort(np.concatenate([part.group.places for part in parts]))
         self._ends = np.cumsum([len(part.group.places) for part in parts])
         self.params = self._columns(lambda report: report.value)
@@ -101,10 +98,9 @@ class Fits(Sequence[Fit]):
             return [self[i] for i in range(len(self))[index]]
         position = self._order[index]
         number = int(np.searchsorted(self._ends, position, side="right"))
-        group, report, levels = self._parts[number]
+        group, report = self._parts[number]
         row = int(position - self._ends[number]) + len(group.places)
-        alone = Group(group.patterns[row : row + 1], group.covariates, np.zeros(1, int))
-        return Fit(report, row, self.method, [alone], levels)
+        return Fit(report, row, self._request, [group.take(np.array([row]))])
 
     def __repr__(self) -> str:
         return f"Fits({len(self):,} fits, {self.converged.sum():,} converged: {', '.join(self.params)})"

@@ -1,23 +1,25 @@
 """`fit` and `fit_batch`."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from spjax.analysis.batch import Fits, Part
-from spjax.analysis.inputs import check_not_empty, choose_method, groups_of
+from spjax.analysis.inputs import Group, Request, check_not_empty, groups_of
 from spjax.analysis.report import Report
 from spjax.analysis.result import Fit
 from spjax.errors import warn
 from spjax.estimation.method import Method
 from spjax.estimation.survey import surveys
 from spjax.geometry.pattern import PointPattern
-from spjax.keys import check_key
 from spjax.models.base import Model
+from spjax.models.gibbs import interaction_of
 
 Covariates = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
+Result = TypeVar("Result", bound=Any)
 
 
 def fit(
@@ -41,13 +43,19 @@ def fit(
     Raises:
         InputError: for bad input. A result to doubt gives a `FitWarning`.
     """
-    method, groups = choose_method(model, method), groups_of(pattern, covariates)
+    return announced(fitted(Request.of(model, method, key), groups_of(pattern, covariates)))
+
+
+def fitted(request: Request, groups: Sequence[Group], *, typed: bool = False) -> Fit:
     check_not_empty(groups)
-    key = None if key is None else check_key(key)
     with jax.enable_x64(True):
-        found = surveys(model, [(group.patterns, group.covariates) for group in groups])
-        report = Report(method.estimate(jax.device_get(model), found, key))
-    result = Fit(report, 0, method, groups, found[0].landscape.levels)
+        model, found = surveys(request.model, groups, typed=typed)
+        report = Report(request.method.estimate(model, found, request.key), found[0].landscape)
+        return Fit(report, 0, request, groups)
+
+
+def announced(result: Result) -> Result:
+    """`result`, after a warning for each of its notes."""
     for note in result.notes:
         warn(note)
     return result
@@ -64,17 +72,18 @@ def fit_batch(
     """Fit `model` to each pattern apart. The arguments are those of `fit`.
 
     Patterns with the same window and covariates are solved together, which is what makes this
-    fast. One that is empty or fails is flagged, and does not harm the others.
+    fast. One that is empty or fails is flagged, and does not harm the others. A model that leaves
+    a hard core or a cut-off to the data is fitted one pattern at a time.
     """
-    method, groups = choose_method(model, method), groups_of(patterns, covariates)
-    key = None if key is None else check_key(key)
-    parts = []
+    request, groups, parts = Request.of(model, method, key), groups_of(patterns, covariates), []
+    interaction = interaction_of(model)
+    if interaction is not None and any(
+        value is None for part in interaction.parts for value in part.irregular_fields.values()
+    ):
+        groups = [group.take(np.array([k])) for group in groups for k in range(len(group.places))]
     with jax.enable_x64(True):
         for group in groups:
-            (survey,) = surveys(model, [(group.patterns, group.covariates)])
-            report = Report(method.estimate_each(jax.device_get(model), survey, key))
-            parts.append(Part(group, report, survey.landscape.levels))
-    result = Fits(parts, method)
-    for note in result.notes:
-        warn(note)
-    return result
+            own, found = surveys(model, [group])
+            estimates = request.method.estimate_each(own, found, request.key, len(group.places))
+            parts.append(Part(group, Report(estimates, found[0].landscape)))
+        return announced(Fits(parts, request))

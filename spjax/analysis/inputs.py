@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from spjax.errors import InputError
 from spjax.estimation.composite import CompositeLikelihood
@@ -12,6 +13,7 @@ from spjax.estimation.method import Method
 from spjax.estimation.pseudolikelihood import Pseudolikelihood
 from spjax.geometry.covariates import check_covariates
 from spjax.geometry.pattern import Patterns, PointPattern
+from spjax.keys import check_key
 from spjax.models.base import Model, check_model
 from spjax.models.cox import Cox
 from spjax.models.gibbs import interaction_of
@@ -23,6 +25,32 @@ class Group(NamedTuple):
     patterns: Patterns
     covariates: Mapping[str, Any]
     places: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "Group":
+        return Group(self.patterns.take(chosen), self.covariates, self.places[chosen])
+
+
+class Request(NamedTuple):
+    """What a fit was asked for, kept so that it can be made again on other patterns.
+
+    Attributes:
+        profiled: the values that were tried for each irregular parameter.
+    """
+
+    model: Model
+    method: Method
+    key: PRNGKeyArray | None
+    profiled: Mapping[str, np.ndarray] = {}
+
+    @classmethod
+    def of(cls, model: Model, method: Any, key: Any) -> "Request":
+        return cls(model, choose_method(model, method), None if key is None else check_key(key))
+
+    @property
+    def open_hard_cores(self) -> tuple[str, ...]:
+        interaction = interaction_of(self.model)
+        names = () if interaction is None else interaction.open_hard_cores
+        return tuple(name for name in names if name not in self.profiled)
 
 
 def choose_method(model: Model, method: Any) -> Method:

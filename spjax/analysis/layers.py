@@ -8,14 +8,13 @@ import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax.analysis.fitting import Covariates
-from spjax.analysis.inputs import check_not_empty, choose_method, groups_of
+from spjax.analysis.inputs import Request, check_not_empty, groups_of
 from spjax.arrays import is_traced
 from spjax.errors import InputError, warn
 from spjax.estimation.data import Prepared
 from spjax.estimation.method import Method
 from spjax.estimation.survey import surveys
 from spjax.geometry.pattern import PointPattern
-from spjax.keys import check_key
 from spjax.models.base import Model, check_model
 
 
@@ -32,12 +31,10 @@ def prepare(
     The arguments are those of `fit`. The result is a pytree of padded NumPy arrays, for `loss`.
     It holds float64, which JAX narrows to float32 unless x64 is enabled.
     """
-    method, groups = choose_method(model, method), groups_of(pattern, covariates)
+    request, groups = Request.of(model, method, key), groups_of(pattern, covariates)
     check_not_empty(groups)
-    key = None if key is None else check_key(key)
     with jax.enable_x64(True):
-        found = surveys(model, [(group.patterns, group.covariates) for group in groups])
-        data, omissions = method.prepare(jax.device_get(model), found, key)
+        data, omissions = request.method.prepare(*surveys(model, groups), request.key)
     if note := omissions.note():
         warn(note)
     return data

@@ -1,6 +1,7 @@
 """A fitted trend, at locations or as a map."""
 
 import numbers
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ from jaxtyping import Float
 
 from spjax.errors import InputError, check_count, unknown_name, warn
 from spjax.geometry.axis import Axis
-from spjax.geometry.covariates import Landscape, complete
+from spjax.geometry.covariates import MARKS, Landscape, complete
 from spjax.geometry.coverage import lattice_points
 from spjax.geometry.raster import Raster
 from spjax.geometry.scheme import MAX_TILES
@@ -18,39 +19,55 @@ from spjax.models.trend import log_trend_on_host
 _PIXELS = 256
 
 
-def trend_at(
-    trend: Any, landscape: Landscape, xy: Float[np.ndarray, "m d"], marks: Any
-) -> Float[np.ndarray, " m"]:
-    """exp(trend), for one type or summed over all; NaN wherever the fit's mask would apply."""
-    types = landscape.types
-    if marks is not None and str(marks) not in (types or ()):
-        raise unknown_name("type of point in the trend", marks, types or ())
+def chosen_marks(landscape: Landscape, marks: Any) -> tuple[np.ndarray, float]:
+    """The one mark asked for, with weight 1; or for None, the quadrature over all marks."""
+    types = landscape.types or ()
+    if marks is None:
+        return landscape.marks
+    if landscape.reference is not None:
+        if not (isinstance(marks, numbers.Real) and np.isfinite(float(marks))):
+            raise InputError(f"This model's marks are numbers; got marks={marks!r}.")
+        return np.array([float(marks)]), 1.0
+    if str(marks) not in types:
+        raise unknown_name("type of point in the trend", marks, types)
+    return np.array([types.index(str(marks))], np.int32), 1.0
+
+
+def trend_by_mark(
+    trend: Any, landscape: Landscape, xy: Float[np.ndarray, "m d"], marks: np.ndarray
+) -> Float[np.ndarray, "marks m"]:
+    """exp(trend), and NaN wherever the fit's mask would apply."""
     sites, gaps = landscape.at(xy)
-    known = complete(gaps, len(xy))
-    sites, total = sites.take(known), np.zeros(known.sum())
-    for code, name in enumerate(types or [None]):
-        if marks is not None and name != str(marks):
-            continue
-        typed = sites if types is None else sites.with_marks(np.full(len(total), code, np.int32))
+    known, result = complete(gaps, len(xy)), np.full((len(marks), len(xy)), np.nan)
+    sites = sites.take(known)
+    for row, mark in zip(result, marks, strict=True):
+        typed = sites.with_marks(np.full(known.sum(), mark)) if MARKS in landscape.used else sites
         with np.errstate(invalid="ignore"):
-            total += np.exp(log_trend_on_host(trend, typed))
-        for factor, where in (
-            trend.bound.unseen(typed) if isinstance(trend, Formula) else {}
-        ).items():
-            total[where] = np.nan
+            value = np.exp(log_trend_on_host(trend, typed))
+        unseen = trend.bound.unseen(typed) if isinstance(trend, Formula) else {}
+        for factor, where in unseen.items():
+            value[where] = np.nan
             warn(
                 f"{factor} has a level that the fit never saw; {where.sum():,} predictions are NaN."
             )
-    result = np.full(len(xy), np.nan)
-    result[known] = total
+        row[known] = value
     return result
 
 
-def trend_map(trend: Any, landscape: Landscape, grid: Any, marks: Any) -> Raster:
+def trend_at(
+    trend: Any, landscape: Landscape, xy: Float[np.ndarray, "m d"], marks: Any
+) -> Float[np.ndarray, " m"]:
+    """exp(trend), for one mark or integrated over all."""
+    values, weight = chosen_marks(landscape, marks)
+    return weight * trend_by_mark(trend, landscape, xy, values).sum(axis=0)
+
+
+def as_map(at: Callable[[np.ndarray], np.ndarray], landscape: Landscape, grid: Any) -> Raster:
+    """A function of locations as a raster, which is NaN outside the window."""
     x, y = pixel_centres(landscape, grid)
     xy = lattice_points([x, y]).reshape(-1, 2)
     inside, values = landscape.window.contains(xy), np.full(len(xy), np.nan)
-    values[inside] = trend_at(trend, landscape, xy[inside], marks)
+    values[inside] = at(xy[inside])
     if np.isnan(values).all():
         raise InputError(
             f"The covariates have no values at any pixel in {landscape.window}. To predict "

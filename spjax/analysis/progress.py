@@ -7,3 +7,9 @@ def bar(**options: Any) -> Any:
     from tqdm import tqdm
 
     return tqdm(disable=None, delay=2, leave=False, **options)
+
+
+def silent(**options: Any) -> Any:
+    from tqdm import tqdm
+
+    return tqdm(disable=True, **options)

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from spjax.errors import InputError
+from spjax.errors import InputError, check_level
 from spjax.estimation.estimates import Estimates
+from spjax.geometry.covariates import Landscape
 from spjax.models.base import Model
 from spjax.models.cox import Cox
+from spjax.models.gibbs import interaction_of
 
 # A quadrature is too coarse when a finer one moves an estimate by this many standard errors.
 COARSE = 0.1
@@ -22,10 +24,12 @@ class Report:
     Attributes:
         linear, linear_stderr: on the scale that intervals are built on, which is the log for a
             positive parameter.
+        is_factor: whether a parameter is a factor such as gamma, which has no effect at 1.
         boundary: 1 where an estimate is at the top of its range, -1 at the bottom, else 0.
     """
 
-    def __init__(self, estimates: Estimates) -> None:
+    def __init__(self, estimates: Estimates, landscape: Landscape) -> None:
+        self.levels, self.dimension = landscape.levels, landscape.window.dimension
         self.estimates, layout, fits = estimates, estimates.layout, estimates.fits
         self._entries = np.flatnonzero(estimates.reported)
         names = layout.names
@@ -36,6 +40,7 @@ class Report:
             layout.logarithmic[self._entries],
             layout.upper[self._entries],
         )
+        self.is_factor = self.logarithmic & layout.allows_zero[self._entries]
         self.empty = fits.used == 0
         self.converged = fits.converged & ~self.empty
         to_user, opaque = layout.to_user(estimates.reported), layout.opaque[self._entries]
@@ -78,14 +83,12 @@ class Report:
             return np.where(self.logarithmic, np.exp(np.minimum(linear, self.upper)), linear)
 
     def interval(self, level: Any, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        if not (isinstance(level, float | np.floating) and 0 < level < 1):
-            raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
-        half = NormalDist().inv_cdf((1 + float(level)) / 2) * self.linear_stderr[rows]
+        half = NormalDist().inv_cdf((1 + check_level(level)) / 2) * self.linear_stderr[rows]
         return self._natural(self.linear[rows] - half), self._natural(self.linear[rows] + half)
 
     def model(self, row: int) -> Model:
         value = self.estimates.fits.value[row].copy()
-        at_zero = self.logarithmic & np.isfinite(self.upper) & (self.linear[row] == -np.inf)
+        at_zero = self.is_factor & (self.linear[row] == -np.inf)
         value[self._entries[at_zero]] = -np.inf
         return self.estimates.layout.model(value)
 
@@ -94,6 +97,22 @@ class Report:
         clusters = ~self.estimates.layout.in_trend[self._entries]
         return isinstance(self.model(row), Cox) and self.estimates.fits.drift[row, clusters].any()
 
+    def defect(self, row: int) -> str:
+        """Why a fitted Gibbs model is not a point process, or ""."""
+        layout = self.estimates.layout
+        harmless = np.isfinite(layout.upper) | layout.in_trend
+        harmless[self._entries] |= self.is_factor & (self.linear[row] <= 0)
+        if harmless.all() or not self.converged[row]:
+            return ""
+        interaction = interaction_of(self.model(row))
+        return "" if interaction is None else interaction.defect(self.dimension)
+
+    def _defective(self) -> Bool[np.ndarray, " fits"]:
+        layout, found = self.estimates.layout, np.zeros(len(self.empty), bool)
+        if not (np.isfinite(layout.upper) | layout.in_trend).all():
+            found[:] = [bool(self.defect(row)) for row in range(len(found))]
+        return found
+
     def troubles(self) -> dict[str, Bool[np.ndarray, " fits"]]:
         """Which fits have each kind of trouble."""
         return {
@@ -101,6 +120,7 @@ class Report:
             "did not converge": ~self.converged & ~self.empty,
             "have an estimate on the boundary": self.boundary.any(axis=1),
             "have a parameter with no standard error": (self.vague | self.indefinite).any(axis=1),
+            "are not a valid point process": self._defective(),
         }
 
     def notes(self, row: int) -> Iterator[str]:
@@ -114,6 +134,11 @@ class Report:
             yield (
                 "The fit did not converge, so it has no standard errors. Raise the method's "
                 "max_steps, or give other starting values."
+            )
+        if defect := self.defect(row):
+            yield (
+                f"The fitted model is not a valid point process: {defect}. It cannot be simulated. "
+                "Add a hard core, or use sp.Geyer or sp.AreaInteraction for clustering."
             )
         yield from self._boundary_notes(row)
         if self.vague[row].any():

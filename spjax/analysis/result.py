@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from spjax.analysis.inputs import Group
-from spjax.analysis.prediction import trend_at, trend_map
+from spjax.analysis.inputs import Group, Request
+from spjax.analysis.mean_intensity import MeanIntensity, counted_intensity, saddlepoint
+from spjax.analysis.prediction import as_map, trend_at
 from spjax.analysis.report import Report
 from spjax.analysis.simulation import Setting
 from spjax.analysis.summary import Summary, figure, page, table
-from spjax.errors import InputError, counted, warn
-from spjax.estimation.method import Method
-from spjax.geometry.covariates import MARKS, Landscape, Levels, check_covariates
+from spjax.errors import InputError, check_count, counted, warn
+from spjax.geometry.covariates import MARKS, Landscape, check_covariates
 from spjax.geometry.pattern import PointPattern, check_window
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 from spjax.models.base import Model, Poisson
 from spjax.models.formula import Formula
-from spjax.models.gibbs import Gibbs
+from spjax.models.gibbs import Gibbs, interaction_of
 from spjax.models.placement import landscapes
 
 if TYPE_CHECKING:
@@ -41,11 +41,9 @@ class Fit:
         loss: what the method minimised, such as the negative log likelihood.
     """
 
-    def __init__(
-        self, report: Report, row: int, method: Method, groups: Sequence[Group], levels: Levels
-    ) -> None:
-        self._report, self._row, self._groups, self._levels = report, row, groups, levels
-        self.method = method
+    def __init__(self, report: Report, row: int, request: Request, groups: Sequence[Group]) -> None:
+        self._report, self._row, self._request, self._groups = report, row, request, groups
+        self.method, self._levels = request.method, report.levels
         self.params: dict[str, float] = self._named(report.value[row])
         self.stderr: dict[str, float] = self._named(report.stderr[row])
         self.converged = bool(report.converged[row])
@@ -71,6 +69,31 @@ class Fit:
         return self._report.linear_covariance[self._row] * np.outer(slope, slope)
 
     @property
+    def irregular(self) -> dict[str, float]:
+        """The radii and other fixed parameters of the interaction: given, estimated or profiled."""
+        interaction = interaction_of(self.model)
+        return {} if interaction is None else interaction.irregular
+
+    @property
+    def dummy_share(self) -> dict[str, float]:
+        """The share of each estimate's variance that is due to `sp.Logistic`'s dummy points."""
+        report, estimates = self._report, self._report.estimates
+        to_user = estimates.layout.to_user(estimates.reported)
+        noise = np.diag(to_user @ estimates.fits.dummy_covariance[self._row] @ to_user.T)
+        return self._named(noise / report.linear_stderr[self._row] ** 2)
+
+    @property
+    def aic(self) -> float:
+        """The composite AIC, 2 × loss + 2 tr(information × covariance); NaN with no variance.
+
+        For a Poisson model it is the usual AIC. Compare only fits with the same method and border.
+        """
+        fits = self._report.estimates.fits
+        return 2 * self.loss + 2 * float(
+            np.sum(fits.information[self._row] * fits.covariance[self._row])
+        )
+
+    @property
     def patterns(self) -> list[PointPattern]:
         """The patterns that were fitted, in the order given."""
         placed = (pair for g in self._groups for pair in zip(g.places, g.patterns, strict=True))
@@ -87,7 +110,7 @@ class Fit:
         *,
         window: Window | None = None,
         grid: int | tuple[int, int] | None = None,
-        marks: str | None = None,
+        marks: str | float | None = None,
     ) -> Raster:
         """A map of the fitted intensity; for a Gibbs model, of the activity.
 
@@ -97,12 +120,55 @@ class Fit:
             covariates, window: new ones, in place of those fitted. The formula keeps its knots
                 and levels, and levels are matched by name.
             grid: pixels a side. By default they are the finest raster's own.
-            marks: one type of point. By default the types are summed.
+            marks: one type of point, or one numeric mark. By default all are summed.
         """
-        return trend_map(self.model.trend, self._landscape(window, covariates), grid, marks)
+        landscape = self._landscape(window, covariates)
+        return as_map(lambda xy: trend_at(self.model.trend, landscape, xy, marks), landscape, grid)
+
+    def intensity(
+        self,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        window: Window | None = None,
+        grid: int | tuple[int, int] | None = None,
+        marks: str | None = None,
+    ) -> MeanIntensity:
+        """The expected points for each unit of area. The arguments are those of `predict`.
+
+        For a Gibbs model it is Baddeley and Nair's approximation, which needs a pair interaction,
+        takes the trend as constant within the reach, and has no edge effect.
+        """
+        return saddlepoint(self.model, self._landscape(window, covariates), grid, marks)
+
+    def simulated_intensity(
+        self,
+        key: PRNGKeyArray,
+        n: int = 200,
+        *,
+        window: Window | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        grid: int | tuple[int, int] | None = None,
+        marks: str | None = None,
+        **options: Any,
+    ) -> MeanIntensity:
+        """The intensity from `n` simulations, with its Monte Carlo error. It serves any model.
+
+        The map has 16 pixels a side unless `grid` is given. Other options are those of `simulate`.
+        """
+        landscape, n = self._landscape(window, covariates), check_count("n", n, least=2)
+        return counted_intensity(
+            lambda: self.simulate(key, n, window=window, covariates=covariates, **options),
+            landscape,
+            grid,
+            marks,
+        )
 
     def predict_at(
-        self, xy: Any, covariates: Mapping[str, Any] | None = None, *, marks: str | None = None
+        self,
+        xy: Any,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        marks: str | float | None = None,
     ) -> Float[np.ndarray, " m"]:
         """What `predict` maps, at the (m, 2) locations `xy`, inside the window or not."""
         window = self._groups[0].patterns.window
@@ -182,17 +248,27 @@ class Fit:
         facts = {"Trend": self._trend_line()}
         facts["Points"] = points + (f" ({used:,} in the likelihood)" if used < self.n else "")
         marked = any(group.patterns.marks is not None for group in self._groups)
-        if marked and MARKS not in dict(self._levels):
+        if model.reference is not None:
+            facts["Marks"] = (
+                f"numbers, with a reference from {model.reference[0]:g} to {model.reference[-1]:g}"
+            )
+        elif marked and MARKS not in dict(self._levels):
             facts["Marks"] = "not used by this model"
+        if self.irregular:
+            facts["Irregular"] = self._irregular_line()
         facts |= report.estimates.fits.settings[row]
         facts[self.method.objective] = f"{-self.loss:.3f}"
+        if np.isfinite(self.aic):
+            facts["AIC" if isinstance(model, Poisson) else "Composite AIC"] = f"{self.aic:.3f}"
+        if shares := [share for share in self.dummy_share.values() if share > 0]:
+            facts["Dummy points' share"] = f"up to {max(shares):.1%} of a variance"
         facts["Converged"] = "yes" if self.converged else "no"
 
         rows, intervals = [], self.confint(level)
         for k, name in enumerate(report.names):
             # A coefficient is tested against 0, and a factor such as gamma against 1.
             z = report.linear[row, k] / report.linear_stderr[row, k]
-            z = np.nan if report.logarithmic[k] and report.upper[k] != 0 else z
+            z = np.nan if report.logarithmic[k] and not report.is_factor[k] else z
             test = (
                 ["-", "-"] if np.isnan(z) else [f"{z:.2f}", f"{2 * NormalDist().cdf(-abs(z)):.3f}"]
             )
@@ -214,6 +290,11 @@ class Fit:
         remarks = [
             f"No standard error for {', '.join(names)}: {why}." for why, names in absent.items()
         ]
+        if chosen := [*self._request.open_hard_cores, *self._request.profiled]:
+            remarks.append(
+                f"The standard errors take {', '.join(chosen)} as known, though the data chose it. "
+                "sp.bootstrap allows for that."
+            )
         if isinstance(model.trend, Formula):
             remarks += [
                 f"{factor.name} has no coefficient for {', '.join(factor.absent)}: not in the window."
@@ -223,12 +304,28 @@ class Fit:
         title = f"{model.title}, by {self.method.title}"
         return page(title, facts, table(header, rows), [*self.notes, *remarks])
 
+    def _irregular_line(self) -> str:
+        how = dict.fromkeys(self._request.open_hard_cores, " (estimated)")
+        how |= dict.fromkeys(self._request.profiled, " (profiled)")
+        return ", ".join(
+            f"{name} = {value:.4g}{how.get(name, how.get(name.split('[')[0], ''))}"
+            for name, value in self.irregular.items()
+            if value
+        )
+
     def _trend_line(self) -> str:
         trend, layout = self.model.trend, self._report.estimates.layout
         if isinstance(trend, Formula):
             return trend.text
-        return f"{type(trend).__name__}, with {counted(layout.in_trend.sum(), 'parameter')}"
+        return f"{type(trend).__name__}, with {counted(int(layout.in_trend.sum()), 'parameter')}"
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())
         return f"Fit({self.model.title}: {values})"
+
+
+def check_fit(fit: Any) -> Fit:
+    if not isinstance(fit, Fit):
+        hint = " Use its .best." if hasattr(fit, "best") else ""
+        raise InputError(f"Expected a fit from sp.fit; got {type(fit).__name__}.{hint}")
+    return fit

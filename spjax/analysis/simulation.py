@@ -8,10 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from spjax.analysis.progress import bar
+from spjax.analysis.progress import bar, silent
 from spjax.errors import InputError, check_choice, check_count, check_number, warn
-from spjax.geometry.covariates import Landscape, Levels, check_covariates
-from spjax.geometry.pattern import Patterns, PointPattern, check_levels, check_window
+from spjax.geometry.covariates import MARKS, Landscape, Levels, check_covariates
+from spjax.geometry.pattern import (
+    Patterns,
+    PointPattern,
+    check_levels,
+    check_window,
+    mark_values,
+    with_marks,
+)
 from spjax.geometry.raster import Raster
 from spjax.geometry.scheme import Resolution, Scheme
 from spjax.geometry.window import Window
@@ -20,10 +27,10 @@ from spjax.models.base import Model, check_model, with_trend
 from spjax.models.cluster import Cluster
 from spjax.models.cox import LGCP, Cox, MixedPoisson
 from spjax.models.formula import Formula
-from spjax.models.gibbs import Gibbs
+from spjax.models.gibbs import Gibbs, coded, with_interaction
 from spjax.models.placement import basis_over, landscapes
-from spjax.simulation import perfect, settle
-from spjax.simulation.chain import Chain, mark_values, with_marks
+from spjax.simulation import hierarchy, perfect, settle
+from spjax.simulation.chain import Chain
 from spjax.simulation.clusters import clustered
 from spjax.simulation.fields import GaussianField, log_gaussian
 from spjax.simulation.intensity import MAX_POINTS, Draw, Intensity, check_size
@@ -100,6 +107,8 @@ def chain(
         raise InputError(
             f"A chain needs a sampler such as sp.BirthDeath(), with no run length; got {sampler!r}."
         )
+    if model.interaction.hierarchy:
+        raise InputError("A hierarchical model has a chain for each type. Use sp.simulate.")
     return sampler.build(Setting(model, window, covariates, edge, given, count, types).target())
 
 
@@ -122,6 +131,10 @@ class Setting:
         model, window = check_model(self.model), check_window(self.window)
         check_choice("edge", self.edge, ("none", "periodic", "expand"))
         check_count("max_points", self.max_points)
+        if isinstance(model, Gibbs):
+            types = None if self.types is None else check_levels(self.types)
+            model = with_interaction(model, model.interaction.to_simulate(types, model.reference))
+            object.__setattr__(self, "model", model)
         if unset := model.unset():
             raise InputError(
                 f"To simulate, the model needs a value for {', '.join(unset)}. Give it one, or "
@@ -160,7 +173,14 @@ class Setting:
                 *(part.take(np.argsort(draw.owner, kind="stable"), axis=0) for part in draw)
             )
         counts = np.bincount(draw.owner, minlength=patterns)
-        result = with_marks(draw.xy, counts, self.window, draw.mark, landscape.types, False)
+        result = with_marks(
+            draw.xy,
+            counts,
+            self.window,
+            draw.mark,
+            landscape.types,
+            landscape.reference is not None,
+        )
         if self.marks is not None:
             marked = _independent_marks(
                 jax.random.fold_in(key, 1), self.marks, draw.xy, self.window
@@ -180,12 +200,12 @@ class Setting:
                 if own.types
                 else "types is for a trend that uses marks. For independent labels, pass marks=."
             )
-        if own.types and (self.marks is not None or isinstance(model, Cox)):
+        if MARKS in own.used and (self.marks is not None or isinstance(model, Cox)):
             raise InputError(
-                "A trend that uses marks suits Poisson and Gibbs models, without marks=."
+                "A model that uses marks must be a Poisson or Gibbs model, without marks=."
             )
         scheme = Scheme(
-            own, self.window, Resolution.default(1, smooth=own.is_smooth, interacting=False)
+            own, self.window, Resolution.default(1, smooth=own.is_smooth)
         )
         trend = model.trend
         if isinstance(trend, Formula) and trend.basis is None:
@@ -203,7 +223,7 @@ class Setting:
                 k: s.carried_over(self.window, window) if isinstance(s, Raster) else s
                 for k, s in own.sources.items()
             }
-            own = Landscape(window, carried, own.used, own.levels)
+            own = Landscape(window, carried, own.used, own.levels, own.reference)
         return Intensity(trend, own, self.max_points)
 
     def _directly(
@@ -220,10 +240,11 @@ class Setting:
             )
             raise InputError(f"A {model.title} takes {allowed}; got {sampler!r}.")
         intensity = self.intensity(self.window)
+        if self.count is None:
+            check_size(patterns * intensity.total, self.max_points)
         if self.count is not None:
-            return intensity.binomial(rng, patterns, self.count), intensity.landscape
-        check_size(patterns * intensity.total, self.max_points)
-        if isinstance(model, Cluster):
+            draw = intensity.binomial(rng, patterns, self.count)
+        elif isinstance(model, Cluster):
             draw = clustered(rng, model, intensity, patterns)
         elif isinstance(model, LGCP):
             draw = log_gaussian(
@@ -235,12 +256,14 @@ class Setting:
             raise InputError(f"A {model.title} gives no way to draw its random intensity.")
         else:
             draw = intensity.poisson(rng, np.ones(patterns))
+        if intensity.landscape.reference is not None:
+            draw = draw._replace(mark=intensity.marks[draw.mark])
         return draw, intensity.landscape
 
     def target(self) -> Target:
         model: Any = jax.device_get(self.model)
         window, reach = self.window, float(model.interaction.reach)
-        if defect := model.interaction.defect():
+        if defect := model.interaction.defect(window.dimension):
             raise InputError(f"This {model.title} does not exist: {defect}. Change its parameters.")
         if self.edge == "periodic" and not (window.is_rectangle and 2 * reach < window.sides.min()):
             raise InputError(
@@ -249,20 +272,21 @@ class Setting:
         if self.edge == "expand":
             window = (window.frame if window.is_rectangle else window.dilate)(_EXPANSION * reach)
         activity = self.intensity(window)
-        types, xy, mark = activity.landscape.types, np.zeros((0, window.dimension)), np.zeros(0)
+        landscape, xy, mark = activity.landscape, np.zeros((0, window.dimension)), np.zeros(0)
         if self.given is not None:
             outside = ~window.contains(self.given.xy)
             near = outside & (window.distance_to_boundary(self.given.xy) <= 1.0005 * reach)
-            xy, mark = self.given.xy[near], mark_values(self.given, types)[near]
-        marks = np.arange(len(types or " "))
-        return Target(
-            with_trend(model, activity.trend),
-            activity,
-            marks,
-            self.edge == "periodic",
-            (xy, mark),
-            self.count,
-        )
+            mark = mark_values(
+                Patterns.of([self.given]), landscape.types, numeric=landscape.reference is not None
+            )
+            xy, mark = self.given.xy[near], mark[near]
+        model = coded(with_trend(model, activity.trend), landscape.types)
+        target = Target(model, activity, self.edge == "periodic", (xy, mark), self.count)
+        if target.needs_walls and self.given is not None:
+            raise InputError("Ord's tiles end at the window's edge, so leave given out.")
+        if model.interaction.hierarchy and self.count is not None:
+            raise InputError("A hierarchical model draws each type's count. Leave count out.")
+        return target
 
     def _by_chain(self, key: PRNGKeyArray, patterns: int, sampler: Any) -> tuple[Draw, Landscape]:
         sampler = sampler or (BirthDeath() if self.count is None else Metropolis())
@@ -273,7 +297,15 @@ class Setting:
         target = self.target()
         check_size(patterns * target.expected, self.max_points)
         run: Callable[..., Draw] = perfect.sample if isinstance(sampler, Perfect) else settle.sample
-        draw = run(key, target, sampler, patterns, bar)
+        if target.model.interaction.hierarchy:
+            draw = hierarchy.sample(
+                key,
+                target,
+                patterns,
+                lambda key, level, n: run(key, level, sampler, n, bar if n > 1 else silent),
+            )
+        else:
+            draw = run(key, target, sampler, patterns, bar)
         if target.window is not self.window:
             draw = draw.where(self.window.contains(draw.xy))
         return draw, target.activity.landscape

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from spjax.errors import InputError
-from spjax.estimation.discretise import Plot
+from spjax.estimation.plot import Plot
 from spjax.estimation.quadrature_method import QuadratureMethod
 from spjax.models.base import Model
 from spjax.models.cox import Cox

@@ -13,10 +13,10 @@ from jaxtyping import Array, Float
 
 from spjax.errors import InputError, check_choice, check_number
 from spjax.estimation.clustered_variance import score_variance
-from spjax.estimation.data import Prepared, QuadratureData, stack
-from spjax.estimation.discretise import Plot, discretise
+from spjax.estimation.data import Prepared, QuadratureData
 from spjax.estimation.estimates import Estimates, Omissions, repeated, sandwich
 from spjax.estimation.newton import Solution, newton
+from spjax.estimation.plot import Plot
 from spjax.estimation.quadrature_method import QuadratureMethod
 from spjax.estimation.solve import call_padded, map_fits
 from spjax.estimation.survey import Survey
@@ -169,11 +169,10 @@ class MinimumContrast(QuadratureMethod):
     def prepare(
         self, model: Model, surveys: Sequence[Survey], key: Any
     ) -> tuple[Prepared, Omissions]:
-        basis, plots = self.plan(model, surveys)
-        first = super().solve(Poisson(model.trend), basis, plots, pooled=True, checked=0)
-        contrast = jax.tree.map(lambda leaf: leaf[0], self._contrasts(first, plots, pooled=True))
-        data = stack([discretise(model, basis, plot, for_solver=False) for plot in plots])
-        return ContrastData(data, contrast), first.omissions
+        basis, plots = self.plan(model, surveys, key)
+        first = super().solve(Poisson(model.trend), basis, plots, fits=1, checked=0)
+        contrast = jax.tree.map(lambda leaf: leaf[0], self._contrasts(first, plots))
+        return ContrastData(self._stacked(model, basis, plots, "loss"), contrast), first.omissions
 
     def solve(
         self,
@@ -181,42 +180,46 @@ class MinimumContrast(QuadratureMethod):
         basis: Basis | None,
         plots: Sequence[Plot],
         *,
-        pooled: bool,
+        fits: int,
         checked: int,
+        variance: bool = True,
+        variants: Sequence[Any] = (),
     ) -> Estimates:
         assert isinstance(model, Cox)
-        first = super().solve(Poisson(model.trend), basis, plots, pooled=pooled, checked=checked)
-        contrasts = self._contrasts(first, plots, pooled=pooled)
+        first = super().solve(Poisson(model.trend), basis, plots, fits=fits, checked=checked)
+        contrasts = self._contrasts(first, plots)
         shared = _clusters_only(model), np.asarray(self.max_steps)
         second = call_padded(solve_contrasts, shared, contrasts)
 
         filled = model.matching(1.0, 1.0)
         layout = Layout(with_trend(filled, first.layout.model(first.fits.value[0]).trend))
-        value, fits = np.c_[first.fits.value, second.value], first.fits
-        converged = fits.converged & second.converged
-        covariance = np.full_like(fits.covariance, np.nan)
-        for i in np.flatnonzero(converged & first.reported.all()):
+        value, each = np.c_[first.fits.value, second.value], first.fits
+        converged = each.converged & second.converged
+        covariance = np.full_like(each.covariance, np.nan)
+        for i in np.flatnonzero(converged & first.reported.all() & variance):
             fitted: Any = layout.model(value[i])
             slope, extra = sum(
-                np.array(score_variance(fitted, p.scheme)) * (len(p.patterns) if pooled else 1)
+                np.array(score_variance(fitted, p.scheme)) * (len(p.patterns) // fits)
                 for p in plots
             )  # pyright: ignore[reportGeneralTypeIssues]
-            covariance[i] = sandwich(slope[None], extra, fits.pinned[i : i + 1] != 0)[0][0]
+            covariance[i] = sandwich(slope[None], extra, each.pinned[i : i + 1] != 0)[0][0]
 
         more = second.value.shape[1]
         square = (0, 0), (0, more), (0, more)
         settings = [
             repeated({**lines, **self._contrast_lines(r_max)}, 1)
-            for lines, r_max in zip(fits.settings, contrasts.r_max, strict=True)
+            for lines, r_max in zip(each.settings, contrasts.r_max, strict=True)
         ]
-        fits = fits._replace(
+        each = each._replace(
             value=value,
             converged=converged,
-            drift=np.c_[fits.drift, second.drift],
-            pinned=np.c_[fits.pinned, second.pinned],
+            drift=np.c_[each.drift, second.drift],
+            pinned=np.c_[each.pinned, second.pinned],
             covariance=np.pad(covariance, square),
-            vague=np.pad(fits.vague, square),
-            refined=np.c_[fits.refined, second.value],
+            information=np.pad(each.information, square),
+            dummy_covariance=np.pad(each.dummy_covariance, square),
+            vague=np.pad(each.vague, square),
+            refined=np.c_[each.refined, second.value],
             settings=np.concatenate(settings),
         )
         reason = "minimum contrast gives none for the cluster parameters"
@@ -224,7 +227,7 @@ class MinimumContrast(QuadratureMethod):
             first,
             layout=layout,
             reported=np.r_[first.reported, np.ones(more, bool)],
-            fits=fits,
+            fits=each,
             no_variance={**first.no_variance, **dict.fromkeys(layout.names[-more:], reason)},
         )
 
@@ -234,9 +237,11 @@ class MinimumContrast(QuadratureMethod):
             "Standard errors": "sandwich, with the fitted clustering",
         }
 
-    def _contrasts(self, first: Estimates, plots: Sequence[Plot], *, pooled: bool) -> Contrast:
+    def _contrasts(self, first: Estimates, plots: Sequence[Plot]) -> Contrast:
         if any(MARKS in plot.scheme.landscape.used for plot in plots):
             raise InputError("A cluster model's trend cannot use marks. Fit each type on its own.")
+        if plots[0].patterns.window.dimension != 2:
+            raise InputError("A cluster model needs a plane window. Try sp.Poisson or sp.Gibbs.")
         regions = [plot.scheme.tiling.region() for plot in plots]
         shorter = min(region.sides.min() for region in regions)
         if self.r_max is not None and self.r_max >= shorter:
@@ -253,7 +258,7 @@ class MinimumContrast(QuadratureMethod):
         )
         k_hat, total = np.zeros((len(used), _STEPS)), np.zeros((len(used), 1))
         for plot, region in zip(plots, regions, strict=True):
-            fit = np.zeros(len(plot.patterns), int) if pooled else np.arange(len(plot.patterns))
+            fit = np.arange(len(plot.patterns)) // (len(plot.patterns) // len(used))
             intensity = np.exp(_fitted_trend(first, plot, fit[plot.owner]))
             for reach in np.unique(r_max):
                 own = r_max[fit[plot.owner]] == reach

@@ -2,21 +2,24 @@
 
 import abc
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from spjax.arrays import is_traced, namespace, safe_log, times
+from spjax.arrays import namespace, safe_log, times
 from spjax.errors import InputError
+from spjax.estimation.extent import Extent
+from spjax.estimation.innovation import pair_terms
 from spjax.geometry.covariates import Sites
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Design, Formula
 from spjax.models.formula.basis import Basis
-from spjax.models.gibbs import interaction_of
+from spjax.models.gibbs import coded, interaction_of, with_interaction
+from spjax.models.layout import Layout
 from spjax.models.trend import log_trend
 
 
@@ -46,7 +49,15 @@ class Terms(eqx.Module):
     def log_factor(self, model: Model) -> Any:
         if self.evidence is None:
             return 0
-        return self.evidence.log_factor(interaction_of(model), len(self.weight))
+        return self.evidence.log_factor(interaction_of(model))
+
+
+class Variance(NamedTuple):
+    """A score's slope J, its variance less J, and the part of that variance due to dummy points."""
+
+    slope: Float[Any, "p p"]
+    extra: Float[Any, "p p"]
+    dummies: Float[Any, "p p"]
 
 
 class QuadratureData(Prepared):
@@ -60,6 +71,7 @@ class QuadratureData(Prepared):
         exposure: the integral of exp(offset), from which an intercept is started.
         extent: the radii that the evidence was gathered for.
         formula: the trend's text and basis, if it is a formula.
+        types: the names behind the codes of the types of point.
     """
 
     sites: Sites | Design
@@ -67,8 +79,9 @@ class QuadratureData(Prepared):
     points: Terms
     links: Terms | None
     exposure: Float[Any, " replicates"]
-    extent: Float[Any, "replicates rings"] | None
+    extent: Extent | None
     formula: tuple[str, Basis] | None = eqx.field(static=True)
+    types: tuple[str, ...] | None = eqx.field(static=True)
 
     def log_intensities(self, model: Model) -> tuple[Float[Array, " nodes"], Float[Array, " n"]]:
         """log λ at the nodes and at the points of one replicate."""
@@ -80,19 +93,27 @@ class QuadratureData(Prepared):
         )
         return nodes, points
 
-    def _loss_of_one(self, model: Model) -> Float[Array, ""]:
+    def loss_of_one(self, model: Model) -> Float[Array, ""]:
         nodes, points = self.log_intensities(model)
         integral = self.nodes.weight * jnp.exp(jnp.where(self.nodes.weight > 0, nodes, 0))
         return jnp.sum(integral) - jnp.sum(times(self.points.weight, points))
 
     def loss(self, model: Model) -> Float[Array, ""]:
-        total = over_replicates(lambda one: one._loss_of_one(model), self)
+        model = coded(model, self.types)
+        total = over_replicates(lambda one: one.loss_of_one(model), self)
+        if self.extent is None:
+            return total
         # Compiled code cannot raise without a callback, so a radius that outgrew the data is NaN.
-        return total if self.extent is None else jnp.where(self._serves(model), total, jnp.nan)
+        return jnp.where(self.extent.serves(interaction_of(model)), total, jnp.nan)
 
-    def _serves(self, model: Model) -> Any:
-        evidence = self.nodes.evidence
-        return evidence.serves(evidence.extent(interaction_of(model)), self.extent)
+    def variance(
+        self, layout: Layout[Model], value: Array, barred: Bool[Array, " p"]
+    ) -> Variance | None:
+        """The score's variance for one replicate, or None if it is the loss's Hessian."""
+        if self.links is None:
+            return None
+        own, pairs = pair_terms(self, layout, value, barred, lambda log: 1.0)
+        return Variance(own, pairs, jnp.zeros_like(own))
 
     def check(self, model: Model) -> None:
         interaction, trend = interaction_of(model), model.trend
@@ -104,13 +125,8 @@ class QuadratureData(Prepared):
                 "These data were prepared for another kind of model or another trend. Call "
                 "sp.prepare again with this model."
             )
-        if interaction is None or is_traced(self.extent, self.nodes.evidence.extent(interaction)):
-            return
-        if not is_traced(served := self._serves(model)) and not served:
-            raise InputError(
-                f"These data were prepared for a reach of {float(np.max(self.extent)):g}, and the "  # pyright: ignore
-                f"model's is {float(interaction.reach):g}. Call sp.prepare again with this model."
-            )
+        if interaction is not None and self.extent is not None:
+            self.extent.check(interaction)
 
     @property
     def level(self) -> Float[Any, "..."]:
@@ -119,6 +135,8 @@ class QuadratureData(Prepared):
         return safe_log(namespace(count).maximum(count, 0.5) / self.exposure.sum(axis=-1))
 
     def start(self, model: Model) -> Model:
+        if (interaction := interaction_of(model)) is not None and self.extent is not None:
+            model = with_interaction(model, interaction.recalled(self.extent.fields, self.types))
         return with_start(model, self.formula, self.level)
 
 

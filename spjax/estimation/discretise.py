@@ -1,159 +1,277 @@
 """From patterns and a scheme to the padded arrays of `QuadratureData`."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float
 
 from spjax.errors import InputError
 from spjax.estimation.data import QuadratureData
-from spjax.estimation.estimates import Omissions
-from spjax.estimation.evidence import Counts, Distances, Slots
-from spjax.estimation.rows import Rows, gathered, lattice_nodes, scattered_nodes, tile_nodes
-from spjax.geometry.covariates import Sites, complete, for_each_type
-from spjax.geometry.neighbours import close_pairs
-from spjax.geometry.pattern import Patterns, type_codes
-from spjax.geometry.quadrature import WEIGHTS
+from spjax.estimation.evidence import Slots
+from spjax.estimation.extent import Extent
+from spjax.estimation.nodes import exact_nodes, lattice_nodes, scattered_nodes, tile_nodes
+from spjax.estimation.plot import Plot
+from spjax.estimation.rows import Rows
+from spjax.estimation.surroundings import Surroundings
+from spjax.geometry.covariates import Sites, for_each_mark
+from spjax.geometry.neighbours import Pairs
+from spjax.geometry.quadrature import WEIGHTS, midpoint_weights
 from spjax.geometry.ragged import bucket
-from spjax.geometry.scheme import Scheme
 from spjax.models.base import Model
 from spjax.models.formula import Design, Formula
 from spjax.models.formula.basis import Basis
 from spjax.models.gibbs import interaction_of
-from spjax.models.interactions.base import PairInteraction, StepInteraction
+from spjax.models.interactions.base import Interaction, StepInteraction
 
-# Past this many nodes, `sp.prepare` keeps ring counts and not each distance.
+# Past this many nodes, `sp.prepare` keeps statistics and not each distance.
 _LISTED_NODES = 1 << 22
 
-
-class Plot:
-    """Patterns under one scheme, and which of their points the likelihood counts."""
-
-    def __init__(self, patterns: Patterns, scheme: Scheme) -> None:
-        self.patterns, self.scheme = patterns, scheme
-        inside = np.ones(len(patterns.xy), bool)
-        if scheme.domain is not patterns.window:
-            inside = scheme.domain.contains(patterns.xy)
-        sites, self.gaps = scheme.landscape.at(patterns.xy.compress(inside, axis=0))
-        known = complete(self.gaps, len(sites.xy))
-        self.used: Bool[np.ndarray, " total"] = inside.copy()
-        self.used[inside] = known
-        self.sites = sites.take(known) if self.gaps else sites
-        self.owner = patterns.owner[self.used]
-        self.counts = np.bincount(self.owner, minlength=len(patterns))
-        self.left_out = np.bincount(patterns.owner[inside], minlength=len(patterns)) - self.counts
-
-    @cached_property
-    def xy(self) -> Float[np.ndarray, "used d"]:
-        return self.patterns.xy.compress(self.used, axis=0)
+Purpose = Literal["loss", "estimate", "variance"]
 
 
-def omissions(plots: Sequence[Plot], *, pooled: bool = True) -> Omissions:
-    """What missing covariates cost all the plots' patterns together, or each one in area."""
-    copies = [len(plot.patterns) if pooled else 1 for plot in plots]
-    return Omissions(
-        covariates=tuple(dict.fromkeys(n for p in plots for n in (*p.scheme.incomplete, *p.gaps))),
-        points=int(sum(plot.left_out.sum() for plot in plots)),
-        area=float(np.dot(copies, [plot.scheme.area_left_out for plot in plots])),
-        whole=float(np.dot(copies, [plot.scheme.domain.area for plot in plots])),
-    )
-
-
-def discretise(
-    model: Model, basis: Basis | None, plot: Plot, *, for_solver: bool
-) -> QuadratureData:
-    """The data for each of the plot's patterns, as replicates.
+class Discretiser:
+    """The data for each of a plot's patterns, as replicates.
 
     Args:
-        for_solver: cache all that can be cached for this one model, and add what its variance
-            needs. Otherwise covariate values and distances are kept, for any model of its kind.
+        purpose: for `"loss"`, covariate values and distances are kept, to serve any model of this
+            kind. Otherwise all that can be is cached, and `"variance"` adds the close pairs.
+        variants: interactions that differ in their irregular parameters. Each pattern then
+            appears once for each, from one neighbour search.
     """
-    scheme, count = plot.scheme, len(plot.patterns)
-    types, tiles = scheme.landscape.types, len(scheme.tiling)
-    least = 1024 if count == 1 else 16
-    dummy_weight, point_weight = WEIGHTS[scheme.weights](scheme.tiling, plot.xy, plot.owner, count)
 
-    # A pattern's sites are the tiles and then its points, or one site if the trend is constant.
-    slots = Slots(plot.owner, count, 1)
-    if scheme.landscape.is_constant:
-        flat, site = scheme.sites.take(slice(1)), np.zeros(len(plot.owner), np.intp)
-        index = np.zeros((count, 1), np.intp)
-    else:
-        flat, site = scheme.sites.then(plot.sites), tiles + slots.place
-        index = np.zeros((count, bucket(tiles + plot.counts.max(), least)), np.intp)
-        index[:, :tiles] = np.arange(tiles)
-        index[plot.owner, site] = tiles + np.arange(len(site))
-    stride, copies = index.shape[1], len(types or " ")
-    index = np.concatenate([index + k * len(flat.xy) for k in range(copies)], axis=1)
-    flat = for_each_type(flat, types)
+    def __init__(
+        self,
+        model: Model,
+        basis: Basis | None,
+        plot: Plot,
+        purpose: Purpose,
+        variants: Sequence[Interaction] = (),
+    ) -> None:
+        self.model, self.basis, self.plot, self.purpose = model, basis, plot, purpose
+        self.scheme, self.landscape = plot.scheme, plot.scheme.landscape
+        interaction = interaction_of(model)
+        self.variants: list[Any] = list(variants) or ([] if interaction is None else [interaction])
+        self.patterns = len(plot.patterns)
+        self.layers = self.patterns * max(len(self.variants), 1)
+        self.least = 1024 if self.layers == 1 else 16
+        self.slots = Slots(plot.owner, self.patterns, 1)
 
-    points, links, extent = Rows(plot.owner, site, np.ones(len(site))), None, None
-    if (interaction := interaction_of(model)) is None:
-        nodes = tile_nodes(scheme, dummy_weight)
-    else:
-        evidence = _evidence_for(interaction, scheme, for_solver)
-        nodes = _nodes(plot, interaction, evidence, dummy_weight)
-        around, links = _around_points(plot, interaction, evidence, slots)
-        points = points._replace(evidence=around)
-        extent = np.tile(evidence.extent(interaction), (count, 1))
-    if point_weight.any():
-        nodes = Rows.join([nodes, points._replace(weight=point_weight).merged()])
-    nodes = Rows.join([nodes._replace(site=nodes.site + k * stride) for k in range(copies)])
-    points = points._replace(site=site + stride * type_codes(plot.patterns, types)[plot.used])
+    @cached_property
+    def around(self) -> Surroundings:
+        keep_pairs = self.purpose == "loss" and self.scheme.node_count <= _LISTED_NODES
+        widest = max(self.variants, key=lambda variant: float(variant.reach))
+        keep_pairs &= self.scheme.weights != "exact"
+        return Surroundings(
+            self.plot.patterns, self.plot.mark, widest, self.plot.edge, keep_pairs=keep_pairs
+        )
 
-    design = None if basis is None else _design(basis, flat, index[points.owner, points.site])
-    exposed = nodes.weight
-    if design is not None and design.offset.any():
-        exposed = exposed * np.exp(design.offset[index[nodes.owner, nodes.site]])
-    if design is not None and for_solver:
-        sites = Design(design.matrix.take(index, axis=0), design.offset.take(index))
-    else:
-        taken = flat.take(index)
-        sites = Sites(np.tile(flat.origin, (count, 1)), taken.xy, taken.values, flat.levels)
-    keeps_formula = isinstance(model.trend, Formula) and basis is not None and not for_solver
-    return QuadratureData(
-        sites=sites,
-        nodes=nodes.padded(count, least),
-        points=points.padded(count, least),
-        links=links.padded(count, least) if links is not None and for_solver else None,
-        exposure=np.bincount(nodes.owner, exposed, count),
-        extent=None if for_solver else jax.device_get(extent),
-        formula=(model.trend.text, basis) if keeps_formula and basis is not None else None,
-    )
+    def data(self) -> QuadratureData:
+        plot, landscape, tiles = self.plot, self.landscape, len(self.scheme.tiling)
+        dummy_weight, point_weight = self._weights()
 
+        # A pattern's sites are its tiles and then its points, or one site if the trend is
+        # constant; and all those again for each further mark.
+        if landscape.is_constant:
+            flat, site = self.scheme.sites.take(slice(1)), np.zeros(len(plot.owner), np.intp)
+            index = np.zeros((self.patterns, 1), np.intp)
+        else:
+            flat, site = self.scheme.sites.then(plot.sites), tiles + self.slots.place
+            index = np.zeros(
+                (self.patterns, bucket(tiles + plot.counts.max(), self.least)), np.intp
+            )
+            index[:, :tiles] = np.arange(tiles)
+            index[plot.owner, site] = tiles + np.arange(len(site))
+        (marks, share), stride = landscape.marks, index.shape[1]
+        index = np.concatenate([index + k * len(flat.xy) for k in range(len(marks))], axis=1)
+        flat = for_each_mark(flat, landscape)
 
-def _evidence_for(interaction: Any, scheme: Scheme, for_solver: bool) -> Any:
-    if not isinstance(interaction, PairInteraction):
-        raise InputError(f"{type(interaction).__name__} is not a pair interaction.")
-    counted = for_solver or scheme.node_count > _LISTED_NODES
-    return Counts if counted and isinstance(interaction, StepInteraction) else Distances
+        nodes = []
+        for k, (mark, rows) in enumerate(zip(marks, self._nodes(dummy_weight), strict=True)):
+            if point_weight.any():
+                at_points = self.at_points(
+                    site, point_weight, mark, corrected=plot.edge != "hybrid"
+                )
+                rows = Rows.join([rows, at_points.merged()])
+            nodes.append(rows._replace(site=rows.site + k * stride, weight=rows.weight * share))
 
+        own = plot.mark[plot.used]
+        if landscape.reference is None:
+            site = site + stride * own.astype(np.intp)
+        else:  # a point's own number is not among the reference's, so it gets a site of its own
+            site, extra = (
+                index.shape[1] + self.slots.place,
+                Slots(plot.owner, self.patterns, self.least),
+            )
+            index = np.c_[index, extra.pad(len(flat.xy) + np.arange(len(own)))]
+            flat = flat.then(plot.sites.with_marks(own))
+        scale = (
+            self.scheme.domain.area / plot.patterns.window.area if plot.edge == "hybrid" else 1.0
+        )
+        return self.assemble(
+            flat, index, Rows.join(nodes), self.at_points(site, np.full(len(site), scale), own)
+        )
 
-def _nodes(plot: Plot, interaction: Any, evidence: Any, weight: np.ndarray) -> Rows:
-    scheme = plot.scheme
-    on_lattice = scheme.is_subdivided or scheme.domain.is_rectangle
-    if evidence is Counts and on_lattice and scheme.domain.dimension == 2:
-        return lattice_nodes(scheme, plot.patterns, np.asarray(interaction.radii), weight)
-    return scattered_nodes(scheme, plot.patterns, interaction, evidence, weight)
+    def assemble(self, flat: Sites, index: np.ndarray, nodes: Rows, points: Rows) -> QuadratureData:
+        """Pad the rows. `index` gives each pattern's sites, as rows of `flat`."""
+        index = np.tile(index, (self.layers // self.patterns, 1))
+        design = (
+            None
+            if self.basis is None
+            else _design(self.basis, flat, index[points.owner, points.site])
+        )
+        exposed = nodes.weight
+        if design is not None and design.offset.any():
+            exposed = exposed * np.exp(design.offset[index[nodes.owner, nodes.site]])
+        if design is not None and self.purpose != "loss":
+            sites = Design(design.matrix.take(index, axis=0), design.offset.take(index))
+        else:
+            taken = flat.take(index)
+            sites = Sites(
+                np.tile(flat.origin, (self.layers, 1)), taken.xy, taken.values, flat.levels
+            )
 
+        formula, extent, room = None, None, (self.least, self.least, 0, 0)
+        if self.purpose == "loss":
+            if isinstance(self.model.trend, Formula) and self.basis is not None:
+                formula = self.model.trend.text, self.basis
+            if self.variants:
+                extent = Extent.of(self.variants[0], self.around.cached, self.layers)
+                room = self._shared_room()
+        links = (
+            self._links().padded(self.layers, self.least)
+            if self.variants and self.purpose == "variance"
+            else None
+        )
+        return QuadratureData(
+            sites=sites,
+            nodes=nodes.padded(self.layers, room[0], room[2]),
+            points=points.padded(self.layers, room[1], room[3]),
+            links=links,
+            exposure=np.where(
+                self._impossible(), np.nan, np.bincount(nodes.owner, exposed, self.layers)
+            ),
+            extent=extent,
+            formula=formula,
+            types=self.landscape.types if self.purpose == "loss" else None,
+        )
 
-def _around_points(plot: Plot, interaction: Any, evidence: Any, slots: Slots) -> tuple[Any, Rows]:
-    """The evidence at each point that counts, and the close pairs among those points.
+    def _impossible(self) -> Any:
+        """The layers whose variant has a hard core that the pattern breaks. They get no fit."""
+        if len(self.variants) < 2:
+            return False
+        around = self.around
+        broken = (around.owner[around.pairs.i[around.too_close(v)[0]]] for v in self.variants)
+        return np.concatenate([np.bincount(b, minlength=self.patterns) > 0 for b in broken])
 
-    Points in the border, or with no covariate values, still act as neighbours.
-    """
-    patterns, used = plot.patterns, plot.used
-    pairs = gathered(close_pairs(patterns.xy, float(interaction.reach), patterns.owner))
-    row = np.cumsum(used) - 1
-    i, j, first, second = row[pairs.i], row[pairs.j], used[pairs.i], used[pairs.j]
-    distance = np.r_[pairs.distance[first], pairs.distance[second]]
-    around = evidence.of(interaction, len(plot.owner), np.r_[i[first], j[second]], distance)
-    i, j, distance = (part[first & second] for part in (i, j, pairs.distance))
-    each = evidence.of(interaction, len(i), np.arange(len(i)), distance)
-    return around, Rows(plot.owner[i], slots.place[np.c_[i, j]], np.ones(len(i)), each)
+    def _shared_room(self) -> tuple[int, int, int, int]:
+        """Sizes that small patterns in one window all get, so that their data can be stacked."""
+        points, nodes = (
+            4 ** math.ceil(math.log(max(self.plot.patterns.counts.max(), 256), 4) - 1e-9),
+            self.scheme.node_count,
+        )
+        if points > 1024 or nodes > 1 << 17 or self.layers > 1:
+            return self.least, self.least, 0, 0
+        covered = min(math.pi * self.around.reach**2 / self.scheme.domain.area, 1)
+        copies, own = len(self.landscape.marks[0]), points * points * covered
+        return (
+            copies * (nodes + points),
+            1024,
+            min(int(copies * (nodes * points * covered + own)), 1 << 19),
+            int(own),
+        )
+
+    def _weights(self) -> tuple[np.ndarray, np.ndarray]:
+        plot, weigh = self.plot, WEIGHTS.get(self.scheme.weights, midpoint_weights)
+        if plot.edge != "hybrid":
+            return weigh(self.scheme.tiling, plot.xy, plot.owner, self.patterns)
+        inside, own = self.scheme.domain.contains(plot.xy), np.zeros(len(plot.xy))
+        dummy, own[inside] = weigh(
+            self.scheme.tiling, plot.xy[inside], plot.owner[inside], self.patterns
+        )
+        return dummy, own
+
+    def _nodes(self, weight: np.ndarray) -> list[Rows]:
+        """The dummy nodes, for each mark."""
+        scheme, marks = self.scheme, self.landscape.marks[0]
+        if not self.variants:
+            return [tile_nodes(scheme, weight)] * len(marks)
+        first, around = self.variants[0], self.around
+        counted = all(isinstance(part, StepInteraction) for part in first.parts) and all(
+            around.cached
+        )
+        counted &= scheme.domain.dimension == 2 and around.edge not in ("translation", "isotropic")
+        if scheme.weights == "exact":
+            if not (counted and self.landscape.is_constant):
+                raise InputError(
+                    'weights="exact" needs a constant trend in the plane, step interactions such as '
+                    "Strauss, and an edge correction without weights."
+                )
+            return [exact_nodes(scheme, around, self.variants, weight)] * len(marks)
+        if counted and (scheme.is_subdivided or scheme.domain.is_rectangle):
+            return [lattice_nodes(scheme, around, self.variants, weight)] * len(marks)
+        found = scattered_nodes(
+            scheme, around, self.variants, weight, marks if first.reads else marks[:1]
+        )
+        return found if first.reads else found * len(marks)
+
+    @cached_property
+    def _point_pairs(self) -> tuple[Any, Any]:
+        """The neighbours of the points that count, and their weights. All points act as neighbours."""
+        around, used = self.around, self.plot.used
+        if len(self.variants) == 1:
+            around.check_hard_cores(self.variants[0], self.plot.patterns)
+        pairs = around.pairs.where(used[around.pairs.i])
+        return pairs._replace(i=(np.cumsum(used) - 1)[pairs.i]), around.weights(around.xy, pairs)
+
+    def at_points(
+        self, site: np.ndarray, weight: np.ndarray, mark: Any, *, corrected: bool = True
+    ) -> Rows:
+        """Terms at the points that count, as if they had this mark."""
+        plot = self.plot
+        if not self.variants:
+            return Rows(plot.owner, site, weight)
+        pairs, correction = self._point_pairs
+        # Under any mark but its own, a point's location is a new site with that point beside it.
+        if self.landscape.types or self.landscape.reference:
+            (row,) = np.nonzero(plot.mark[plot.used] != mark)
+            offset = np.zeros((len(row), pairs.offset.shape[1]))
+            own = Pairs(row, np.flatnonzero(plot.used)[row], offset, np.zeros(len(row)))
+            pairs = Pairs.join(iter([pairs, own]))
+            correction = None if correction is None else np.r_[correction, np.ones(len(row))]
+        return Rows.join(
+            [
+                Rows(
+                    plot.owner + k * self.patterns,
+                    site,
+                    weight,
+                    self.around.evidence(
+                        variant, plot.xy, mark, pairs, correction if corrected else None
+                    ),
+                )
+                for k, variant in enumerate(self.variants)
+            ]
+        )
+
+    def _links(self) -> Rows:
+        """Each close pair of points that count, once, with what each adds at the other."""
+        around, used, (interaction,) = self.around, self.plot.used, self.variants
+        i, j = around.pairs.i, around.source[around.pairs.j]
+        keep = (i < j) & used[i] & used[j]
+        if interaction.hierarchy:  # each level's score has mean zero given the levels before it
+            keep &= around.mark[i] == around.mark[j]
+        links, row = around.pairs.where(keep), np.cumsum(used) - 1
+        weight = around.weights(around.xy, links)
+        if weight is not None and around.edge != "translation":
+            weight = (weight + around.weights(around.xy, links._replace(i=links.j))) / 2
+        ends = self.slots.place[row[np.c_[i[keep], j[keep]]]]
+        return Rows(
+            around.owner[links.i],
+            ends,
+            np.ones(len(ends)),
+            around.change(interaction, links, weight),
+        )
 
 
 def _design(basis: Basis, sites: Sites, points: np.ndarray) -> Design:
@@ -162,9 +280,9 @@ def _design(basis: Basis, sites: Sites, points: np.ndarray) -> Design:
         basis.check_finite(sites)
         basis.check_finite(sites.take(points), at_points=True)
     for name, where in basis.unseen(sites).items():
-        x, y, *_ = *(sites.origin + sites.xy[np.argmax(where)]), 0
+        place = ", ".join(f"{v:.10g}" for v in sites.origin + sites.xy[np.argmax(where)])
         raise InputError(
-            f"At ({x:.10g}, {y:.10g}), {name} has a level that the trend has no coefficient for. "
+            f"At ({place}), {name} has a level that the trend has no coefficient for. "
             "Recode that level, or fit the formula afresh from its text."
         )
     return design

@@ -39,6 +39,8 @@ class PerFit(NamedTuple):
     Attributes:
         drift: a direction in which the estimate runs off to infinity, or zeros.
         pinned: 1 for an entry that rests on its upper bound, -1 on its lower, else 0.
+        information: the slope of the score.
+        dummy_covariance: the part of `covariance` that is due to random dummy points.
         vague: a matrix whose range is the directions that the data say nothing about.
         refined, refined_loss: the same fit on a finer quadrature; NaN where none was made.
         used, left_out: the points in the likelihood, and those that lack covariate values.
@@ -50,6 +52,8 @@ class PerFit(NamedTuple):
     drift: Float[np.ndarray, "fits k"]
     pinned: Int[np.ndarray, "fits k"]
     covariance: Float[np.ndarray, "fits k k"]
+    information: Float[np.ndarray, "fits k k"]
+    dummy_covariance: Float[np.ndarray, "fits k k"]
     vague: Float[np.ndarray, "fits k k"]
     refined: Float[np.ndarray, "fits k"]
     refined_loss: Float[np.ndarray, " fits"]

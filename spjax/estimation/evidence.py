@@ -1,25 +1,25 @@
 """What an interaction needs to know about the points around each of many sites."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from spjax.arrays import times
-from spjax.geometry.neighbours import TIE
 from spjax.geometry.ragged import bucket, positions
-from spjax.models.interactions.base import PairInteraction, StepInteraction
+from spjax.models.interactions.base import Interaction
+from spjax.models.interactions.neighbourhood import Neighbourhood
 
 
 class Slots:
     """The place of each item of several lists in a padded (lists, size) array."""
 
     def __init__(self, owner: Int[np.ndarray, " n"], lists: int, least: int) -> None:
-        self.owner, self.lists, self.least = owner, lists, least
+        self.owner, self.lists = owner, lists
         self.place, longest = positions(owner, lists)
         self.size = bucket(longest, least)
         self._flat = owner * self.size + self.place
@@ -31,76 +31,54 @@ class Slots:
         return padded.reshape(self.lists, self.size, *values.shape[1:])
 
 
-class Counts(eqx.Module):
-    """The number of points in each ring of a step interaction. Equal rows can be merged."""
-
-    counts: Int[Any, "rows rings"]
-
-    @classmethod
-    def of(
-        cls, interaction: StepInteraction, rows: int, row: np.ndarray, distance: np.ndarray
-    ) -> "Counts":
-        radii = np.asarray(interaction.radii)
-        if len(radii) > 1:
-            row = row * len(radii) + np.searchsorted(radii[:-1] * (1 + TIE), distance)
-        return cls(np.bincount(row, minlength=rows * len(radii)).reshape(rows, len(radii)))
-
-    @classmethod
-    def join(cls, parts: Sequence["Counts"], sizes: Sequence[int]) -> "Counts":
-        return cls(np.concatenate([part.counts for part in parts]))
-
-    def padded(self, slots: Slots) -> "Counts":
-        return Counts(slots.pad(self.counts))
-
-    def log_factor(self, interaction: StepInteraction, rows: int) -> Float[Array, " rows"]:
-        return jnp.sum(times(self.counts, interaction.log_steps), axis=-1)
-
-    @staticmethod
-    def extent(interaction: StepInteraction) -> Float[Any, " rings"]:
-        return interaction.radii
-
-    @staticmethod
-    def serves(extent: Any, prepared: Any) -> Bool[Any, ""]:
-        return (abs(extent - prepared) <= 1e-6 * prepared).all()
-
-
-class Distances(eqx.Module):
+class Listed(NamedTuple):
     """Each point within reach of each site, as a flat list. It serves any pair interaction."""
 
     row: Int[Any, " pairs"]
     distance: Float[Any, " pairs"]
     weight: Float[Any, " pairs"]
+    mark: Float[Any, " pairs"]
+    other: Float[Any, " pairs"]
+
+
+class Evidence(eqx.Module):
+    """For each part of an interaction, its statistics if they are `cached`, or else the pairs."""
+
+    statistics: Float[Any, "rows q"]
+    listed: Listed | None
+    cached: tuple[bool, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(
-        cls, interaction: PairInteraction, rows: int, row: np.ndarray, distance: np.ndarray
-    ) -> "Distances":
-        return cls(row, distance, np.ones(len(row)))
+    def join(cls, parts: Sequence["Evidence"]) -> "Evidence":
+        listed, start = [], 0
+        for part in parts:
+            if part.listed is not None:
+                listed.append(part.listed._replace(row=part.listed.row + start))
+            start += len(part.statistics)
+        joined = Listed(*map(np.concatenate, zip(*listed, strict=True))) if listed else None
+        return cls(np.concatenate([part.statistics for part in parts]), joined, parts[0].cached)
 
-    @classmethod
-    def join(cls, parts: Sequence["Distances"], sizes: Sequence[int]) -> "Distances":
-        starts = np.cumsum(sizes) - sizes
-        return cls(
-            np.concatenate([part.row + start for part, start in zip(parts, starts, strict=True)]),
-            np.concatenate([part.distance for part in parts]),
-            np.concatenate([part.weight for part in parts]),
+    def padded(self, slots: Slots, least_pairs: int) -> "Evidence":
+        listed = self.listed
+        if listed is not None:
+            pairs = Slots(slots.owner[listed.row], slots.lists, least_pairs)
+            listed = Listed(*map(pairs.pad, listed._replace(row=slots.place[listed.row])))
+        return Evidence(slots.pad(self.statistics), listed, self.cached)
+
+    def coefficients(self, interaction: Interaction) -> Float[Array, " q"]:
+        parts: Any = zip(interaction.parts, self.cached, strict=True)
+        return jnp.concatenate(
+            [jnp.zeros(0), *(part.coefficients for part, cached in parts if cached)]
         )
 
-    def padded(self, slots: Slots) -> "Distances":
-        pairs = Slots(slots.owner[self.row], slots.lists, slots.least)
-        return Distances(*map(pairs.pad, (slots.place[self.row], self.distance, self.weight)))
-
-    def log_factor(self, interaction: PairInteraction, rows: int) -> Float[Array, " rows"]:
-        each = self.weight * interaction.log_factors(self.distance, self.weight != 0)
-        return jax.ops.segment_sum(each, self.row, rows)
-
-    @staticmethod
-    def extent(interaction: PairInteraction) -> Float[Any, " 1"]:
-        return interaction.reach[None]
-
-    @staticmethod
-    def serves(extent: Any, prepared: Any) -> Bool[Any, ""]:
-        return (extent <= prepared * (1 + 1e-6)).all()
-
-
-Evidence = Counts | Distances
+    def log_factor(
+        self, interaction: Interaction, coefficients: Any = None
+    ) -> Float[Array, " rows"]:
+        coefficients = self.coefficients(interaction) if coefficients is None else coefficients
+        result = jnp.sum(times(self.statistics, coefficients), axis=-1)
+        if (listed := self.listed) is None:
+            return result
+        near = Neighbourhood((listed.distance,), listed.weight != 0, listed.mark, listed.other)
+        parts: Any = zip(interaction.parts, self.cached, strict=True)
+        each = sum(part.log_pairs(near) for part, cached in parts if not cached)
+        return result + jax.ops.segment_sum(listed.weight * each, listed.row, len(result))

@@ -40,5 +40,17 @@ class Method(abc.ABC):
         """One fit to all the patterns, as replicates."""
 
     @abc.abstractmethod
-    def estimate_each(self, model: Model, survey: Survey, key: PRNGKeyArray | None) -> Estimates:
-        """One fit to each pattern."""
+    def estimate_each(
+        self,
+        model: Model,
+        surveys: Sequence[Survey],
+        key: PRNGKeyArray | None,
+        fits: int,
+        *,
+        variance: bool = True,
+    ) -> Estimates:
+        """Several fits. Each takes the next, equal share of every survey's patterns as replicates.
+
+        Args:
+            variance: if false, the method may skip its standard errors and its checks.
+        """

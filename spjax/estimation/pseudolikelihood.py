@@ -2,15 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import ClassVar, Literal, get_args
 
-from spjax.errors import InputError, check_choice
-from spjax.estimation.discretise import Plot
+from spjax.errors import InputError, check_choice, check_number
+from spjax.estimation.plot import Plot
 from spjax.estimation.quadrature_method import QuadratureMethod
+from spjax.geometry.pattern import Patterns
+from spjax.geometry.scheme import Scheme
 from spjax.geometry.window import Window
 from spjax.models.base import Model
 from spjax.models.cox import Cox
 from spjax.models.gibbs import interaction_of
+
+Edge = Literal["border", "none", "periodic", "translation", "isotropic", "hybrid"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,45 +24,86 @@ class Pseudolikelihood(QuadratureMethod):
     Args:
         edge: `"border"` takes the sum and the integral over the window eroded by the reach,
             where every neighbour was seen; a `grid` is then laid over that eroded window.
-            `"none"` supposes that there are no points outside the window.
-        grid, weights, max_steps: as for `CompositeLikelihood`.
+            `"none"` supposes that there are no points outside the window, and `"periodic"` joins
+            a rectangle's opposite sides. For pair interactions, `"translation"` and
+            `"isotropic"` weight each pair for the pairs that the edge hides; Ripley's `"hybrid"`
+            takes the integral as `"border"` does, and the sum as `"isotropic"` does.
+        border: the width that `"border"` and `"hybrid"` set aside. By default it is the reach.
+        weights: as for `CompositeLikelihood`, or `"exact"`: for step interactions such as Strauss
+            with a constant trend, the integral is then a polynomial with exact coefficients.
+        grid, max_steps: as for `CompositeLikelihood`.
     """
 
-    edge: Literal["border", "none"] = "border"
+    edge: Edge = "border"
+    border: float | None = None
 
     title: ClassVar[str] = "maximum pseudolikelihood"
     objective: ClassVar[str] = "Log pseudolikelihood"
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("edge correction", self.edge, ("border", "none"))
+        check_choice("edge correction", self.edge, get_args(Edge))
+        if self.border is not None:
+            check_number("border", self.border, zero=True)
+            if not self.erodes:
+                raise InputError('border is for edge="border" or edge="hybrid". Leave it out.')
+
+    @property
+    def erodes(self) -> bool:
+        return self.edge in ("border", "hybrid")
+
+    def width(self, model: Model) -> float:
+        """How much of the window's edge is set aside."""
+        if self.border is not None:
+            return self.border
+        interaction = interaction_of(model)
+        return interaction.border if interaction is not None and self.erodes else 0.0
 
     def check(self, model: Model) -> None:
         if isinstance(model, Cox):
             raise InputError(
-                f"Pseudolikelihood needs a conditional intensity, which a {model.title} does not "
-                "give in closed form. Use sp.MinimumContrast."
+                f"{type(self).__name__} needs a conditional intensity, which a {model.title} does "
+                "not give in closed form. Use sp.MinimumContrast."
+            )
+        interaction = interaction_of(model)
+        weighted = self.edge in ("translation", "isotropic", "hybrid")
+        if weighted and interaction is not None and not interaction.is_pairwise:
+            raise InputError(
+                f"The {self.edge} correction weights pairs, and {interaction.title} is not a pair "
+                'interaction. Use edge="border" or edge="periodic".'
             )
 
     def domain(self, model: Model, window: Window) -> Window:
-        interaction = interaction_of(model)
-        if interaction is None or self.edge != "border":
-            return window
+        interaction, width = interaction_of(model), self.width(model)
+        if self.edge == "periodic":
+            reach = 0 if interaction is None else float(interaction.reach)
+            if not (window.is_rectangle and 2 * reach < window.sides.min()):
+                raise InputError(
+                    "The periodic correction needs a rectangle over twice the reach on each side; "
+                    f'got {window} and a reach of {reach:g}. Use edge="border" or "translation".'
+                )
         try:
-            return window.erode(float(interaction.reach))
+            return window.erode(width)
         except InputError:
             raise InputError(
-                f"The border correction erodes the window by the reach, {interaction.reach:g}, "
-                f'and leaves nothing of {window}. Check the units of r, or use edge="none".'
+                f"The border correction erodes the window by {width:g}, and leaves nothing of "
+                f'{window}. Check the units of r, or use edge="none".'
             ) from None
 
+    def plot(self, patterns: Patterns, scheme: Scheme, seed: Sequence[int]) -> Plot:
+        if self.edge == "hybrid" and not scheme.landscape.is_constant:
+            raise InputError("Ripley's hybrid needs a constant trend. Use another edge correction.")
+        return Plot(patterns, scheme, self.edge, seed)
+
+    def no_variance(self, model: Model) -> str:
+        return "Ripley's hybrid has no variance formula; use sp.bootstrap" * (self.edge == "hybrid")
+
     def settings(self, model: Model, plots: Sequence[Plot]) -> dict[str, str]:
-        interaction = interaction_of(model)
-        if interaction is None:
-            return {**super().settings(model, plots), "Standard errors": "inverse information"}
+        interaction, width = interaction_of(model), self.width(model)
+        lines = {"Edge correction": self.edge + f", {width:g} wide" * self.erodes}
+        errors = "inverse information" if interaction is None else "innovation variance"
         return {
-            "Reach": f"{interaction.reach:g}",
-            "Edge correction": self.edge,
+            **({} if interaction is None and not width else lines),
             **super().settings(model, plots),
-            "Standard errors": "innovation variance",
+            "Standard errors": "none" if self.no_variance(model) else errors,
         }

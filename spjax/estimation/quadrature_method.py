@@ -1,9 +1,10 @@
 """The driver of every method that integrates an intensity over the window."""
 
+import itertools
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 import equinox as eqx
@@ -11,26 +12,26 @@ import jax
 import numpy as np
 
 from spjax.errors import InputError, check_choice, check_count
-from spjax.estimation.data import Prepared, QuadratureData, stack, with_start
-from spjax.estimation.discretise import Plot, discretise, omissions
+from spjax.estimation.data import Prepared, QuadratureData, Variance, stack, with_start
+from spjax.estimation.discretise import Discretiser, Purpose
 from spjax.estimation.estimates import Estimates, Omissions, PerFit, repeated, sandwich
 from spjax.estimation.lbfgs import descend
 from spjax.estimation.method import Method
 from spjax.estimation.newton import Solution
+from spjax.estimation.plot import Plot, omissions
 from spjax.estimation.solve import call_padded, compiled_form, solve_quadratures
 from spjax.estimation.survey import Survey
 from spjax.geometry.covariates import Landscape
+from spjax.geometry.pattern import Patterns
 from spjax.geometry.quadrature import WEIGHTS
 from spjax.geometry.scheme import Resolution, Scheme
 from spjax.geometry.window import Window
-from spjax.models.base import Model, with_trend
-from spjax.models.formula import Design, Formula
+from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
 from spjax.models.gibbs import interaction_of
-from spjax.models.interactions.base import StepInteraction
+from spjax.models.interactions.base import Interaction, StepInteraction
 from spjax.models.layout import Layout
 from spjax.models.placement import basis_over
-from spjax.models.trend import log_trend
 
 NEWTON_LIMIT = 64  # a module with more parameters goes to L-BFGS
 _CHECKED_FITS = 4  # how many fits of a batch get the refinement check
@@ -43,7 +44,7 @@ class QuadratureMethod(Method):
     """A method with a quadrature. `CompositeLikelihood` documents the options."""
 
     grid: int | tuple[int, ...] | None = None
-    weights: Literal["midpoint", "counting", "dirichlet"] | None = None
+    weights: Literal["midpoint", "counting", "dirichlet", "exact"] | None = None
     max_steps: int = 500
 
     # Whether tiles must be small even where the trend is constant on them.
@@ -56,8 +57,10 @@ class QuadratureMethod(Method):
         elif self.grid is not None:
             check_count("grid (a number, or a pair (nx, ny))", self.grid)
         if self.weights is not None:
-            check_choice("weights", self.weights, WEIGHTS)
-            if self.grid is None and self.weights != "midpoint":
+            check_choice("weights", self.weights, [*WEIGHTS, "exact"])
+            if self.weights == "exact" and self.grid is not None:
+                raise InputError('weights="exact" needs no dummy points. Leave grid out.')
+            if self.grid is None and self.weights in ("counting", "dirichlet"):
                 raise InputError(
                     f"{self.weights} weights go on a grid of dummy points. Pass grid=."
                 )
@@ -70,42 +73,94 @@ class QuadratureMethod(Method):
         """The choices in force, as lines of the summary."""
         return {"Quadrature": "; ".join(dict.fromkeys(p.scheme.describe() for p in plots))}
 
+    def no_variance(self, model: Model) -> str:
+        """Why the method gives no standard errors for this model, or "" if it gives them."""
+        return ""
+
+    def discretise(self, job: Discretiser) -> QuadratureData:
+        return job.data()
+
+    def plot(self, patterns: Patterns, scheme: Scheme, seed: Sequence[int]) -> Plot:
+        return Plot(patterns, scheme, "none", seed)
+
     def prepare(
         self, model: Model, surveys: Sequence[Survey], key: Any
     ) -> tuple[Prepared, Omissions]:
-        basis, plots = self.plan(model, surveys)
-        data = stack([discretise(model, basis, plot, for_solver=False) for plot in plots])
-        return data, omissions(plots)
+        basis, plots = self.plan(model, surveys, key)
+        return self._stacked(model, basis, plots, "loss"), omissions(plots)
 
     def estimate(self, model: Model, surveys: Sequence[Survey], key: Any) -> Estimates:
-        return self.solve(model, *self.plan(model, surveys), pooled=True, checked=1)
+        return self.solve(model, *self.plan(model, surveys, key), fits=1, checked=1)
 
-    def estimate_each(self, model: Model, survey: Survey, key: Any) -> Estimates:
-        patterns, landscape = survey
-        domain = self.domain(model, patterns.window)
-        groups: dict[Resolution, list[np.ndarray]] = {}
-        by_size = np.argsort(patterns.counts, kind="stable")
-        sizes, firsts = np.unique(patterns.counts[by_size], return_index=True)
-        for size, members in zip(sizes, np.split(by_size, firsts[1:]), strict=True):
-            groups.setdefault(self._resolution(model, landscape, size), []).append(members)
-        schemes = [Scheme(landscape, domain, resolution, self._weights) for resolution in groups]
-        basis, parts, order = basis_over(model, schemes[:1]), [], []
-        for scheme, group in zip(schemes, groups.values(), strict=True):
-            members = np.sort(np.concatenate(group))
-            rows = patterns.counts[members].max() + self._rows(model, scheme)
-            step = 1 << int(np.log2(np.clip(_CHUNK_SITES // rows, 1, _CHUNK_FITS)))
+    def estimate_each(
+        self,
+        model: Model,
+        surveys: Sequence[Survey],
+        key: Any,
+        fits: int,
+        *,
+        variance: bool = True,
+        variants: Sequence[Interaction] = (),
+    ) -> Estimates:
+        """With `variants` of the interaction, fit i under variant v is row v × fits + i."""
+        largest = np.stack(
+            [s.patterns.counts.reshape(fits, -1).max(axis=1) for s in surveys], axis=1
+        )
+        sizes, which = np.unique(largest, axis=0, return_inverse=True)
+        groups: dict[tuple[Resolution, ...], list[int]] = {}
+        for number, size in enumerate(sizes):
+            resolutions = (
+                self._resolution(model, s.landscape, n) for s, n in zip(surveys, size, strict=True)
+            )
+            groups.setdefault(tuple(resolutions), []).append(number)
+        basis, parts, order, copies = None, [], [], max(len(variants), 1)
+        domains = [self.domain(model, s.patterns.window) for s in surveys]
+        shares = [len(s.patterns) // fits for s in surveys]
+        for resolutions, numbers_ in groups.items():
+            members = np.flatnonzero(np.isin(which.ravel(), numbers_))
+            schemes = [
+                Scheme(s.landscape, d, r, self._weights)
+                for s, d, r in zip(surveys, domains, resolutions, strict=True)
+            ]
+            basis = basis or basis_over(model, schemes)
+            rows = [
+                n + self.rows_of(model, scheme, n)
+                for scheme, n in zip(schemes, largest[members].max(axis=0), strict=True)
+            ]
+            step = 1 << int(
+                np.log2(np.clip(_CHUNK_SITES // (copies * np.dot(shares, rows)), 1, _CHUNK_FITS))
+            )
             for first in range(0, len(members), step):
-                order.append(members[first : first + step])
-                plot, checked = Plot(patterns.take(order[-1]), scheme), _CHECKED_FITS * (first == 0)
-                parts.append(self.solve(model, basis, [plot], pooled=False, checked=checked))
+                some = members[first : first + step]
+                plots = [
+                    self.plot(
+                        s.patterns.take((some[:, None] * share + np.arange(share)).ravel()),
+                        scheme,
+                        _seed(key, k, some[0]),
+                    )
+                    for k, (s, scheme, share) in enumerate(
+                        zip(surveys, schemes, shares, strict=True)
+                    )
+                ]
+                checked = _CHECKED_FITS * (variance and first == 0)
+                options = {"variance": variance, "variants": variants}
+                parts.append(
+                    self.solve(model, basis, plots, fits=len(some), checked=checked, **options)
+                )
+                order.append((np.arange(copies)[:, None] * fits + some).ravel())
         return Estimates.join(parts, np.concatenate(order))
 
-    def _rows(self, model: Model, scheme: Scheme) -> int:
+    def rows_of(self, model: Model, scheme: Scheme, points: int) -> int:
         """About how many rows one pattern's nodes take."""
-        merges = isinstance(interaction_of(model), StepInteraction | None)
+        interaction, marks = interaction_of(model), len(scheme.landscape.marks[0])
+        merges = interaction is None or all(
+            isinstance(p, StepInteraction) for p in interaction.parts
+        )
         if merges and scheme.landscape.is_constant:
-            return len(scheme.tiling) // (8 if scheme.domain.is_rectangle else 1) + 1
-        return min(scheme.node_count, 4 * len(scheme.tiling)) if merges else 4 * scheme.node_count
+            return marks * len(scheme.tiling) // (8 if scheme.domain.is_rectangle else 1) + 16
+        return marks * (
+            min(scheme.node_count, 4 * len(scheme.tiling)) if merges else 4 * scheme.node_count
+        )
 
     @property
     def _weights(self) -> str:
@@ -113,10 +168,13 @@ class QuadratureMethod(Method):
 
     def _resolution(self, model: Model, landscape: Landscape, points: int) -> Resolution:
         dimension = landscape.window.dimension
+        if self.weights == "exact":
+            if landscape.is_smooth:
+                raise InputError('weights="exact" cannot integrate a smooth trend. Leave it out.')
+            return Resolution()
         if self.grid is None:
             smooth = landscape.is_smooth or self.needs_fine_tiles
-            interacting = interaction_of(model) is not None
-            return Resolution.default(int(points), smooth=smooth, interacting=interacting)
+            return Resolution.default(int(points), smooth=smooth, nodes_a_point=_density(model))
         grid = (
             (int(self.grid),) * dimension if isinstance(self.grid, numbers.Integral) else self.grid
         )
@@ -126,7 +184,9 @@ class QuadratureMethod(Method):
             )
         return Resolution(grid)
 
-    def plan(self, model: Model, surveys: Sequence[Survey]) -> tuple[Basis | None, list[Plot]]:
+    def plan(
+        self, model: Model, surveys: Sequence[Survey], key: Any
+    ) -> tuple[Basis | None, list[Plot]]:
         """The formula's basis, and each survey under its scheme."""
         plots = []
         for patterns, landscape in surveys:
@@ -134,7 +194,7 @@ class QuadratureMethod(Method):
             scheme = Scheme(
                 landscape, self.domain(model, patterns.window), resolution, self._weights
             )
-            plots.append(Plot(patterns, scheme))
+            plots.append(self.plot(patterns, scheme, _seed(key, len(plots), 0)))
         basis = basis_over(model, [plot.scheme for plot in plots])
         if not any(plot.used.any() for plot in plots):
             cause = (
@@ -151,11 +211,15 @@ class QuadratureMethod(Method):
         basis: Basis | None,
         plots: Sequence[Plot],
         *,
-        pooled: bool,
+        fits: int,
         checked: int,
+        variance: bool = True,
+        variants: Sequence[Interaction] = (),
     ) -> Estimates:
-        """Fit the plots' patterns as one or apart. Refit the first `checked` on finer schemes."""
-        data = _batch(model, basis, plots, pooled)
+        """Make `fits` fits under each variant. Refit the first `checked` on finer schemes."""
+        reason = self.no_variance(model)
+        purpose = "variance" if variance and not reason else "estimate"
+        data = self._batch(model, basis, plots, fits, purpose, variants)
         formula = None if basis is None else ("", basis)
         low, high = (Layout(with_start(model, formula, level)) for level in (0.0, 1.0))
         base = np.where(low.logarithmic, np.maximum(low.vector(), -10), low.vector())
@@ -165,37 +229,49 @@ class QuadratureMethod(Method):
             ~layout.opaque if layout.opaque.sum() > NEWTON_LIMIT else np.ones(layout.size, bool)
         )
 
-        settled = True
+        settled, own = True, None
+        if variants:
+            arrays = [eqx.filter(v.started(), eqx.is_array) for v in variants]
+            own = jax.tree.map(lambda *leaves: np.repeat(leaves, fits, axis=0), *arrays)
         if not reported.all():
+            if variants:
+                raise InputError(
+                    f"A profile serves up to {NEWTON_LIMIT} parameters. Fit each value apart."
+                )
             start, settled = self._descend(layout, start, data)
-        found, (slope, extra) = self._newton(model, reported, start, data)
+            reason = f"the model has more than {NEWTON_LIMIT} parameters"
+        found, score = self._newton(model, reported, start, data, own)
         value = start.copy()
         value[:, reported] = found.value
-        barred = layout.logarithmic[reported] & (found.drift < -0.1)
-        covariance, vague = sandwich(slope, extra, (found.pinned != 0) | barred)
+        fixed = (found.pinned != 0) | (layout.logarithmic[reported] & (found.drift < -0.1))
+        covariance, vague = sandwich(score.slope, score.extra, fixed)
+        dummies = np.zeros_like(covariance)
+        if score.dummies.any():
+            dummies = covariance - sandwich(score.slope, score.extra - score.dummies, fixed)[0]
 
         refined, refined_loss = np.full_like(found.value, np.nan), np.full_like(found.loss, np.nan)
-        if checked and (finer := self._finer(model, plots, None if pooled else checked)):
-            data = _batch(model, basis, finer, pooled)
-            again, _ = self._newton(model, reported, value[:checked], data)
+        if (checked := min(checked, fits)) and (finer := self.finer(model, plots, checked / fits)):
+            data = self._batch(model, basis, finer, checked, purpose)
+            again, _ = self._newton(model, reported, value[:checked], data, None)
             refined[:checked], refined_loss[:checked] = again.value, again.loss
 
         used, left_out = (
-            np.sum(np.concatenate(counts), keepdims=True) if pooled else counts[0]
+            np.tile(
+                np.sum([c.reshape(fits, -1).sum(axis=1) for c in counts], axis=0),
+                len(value) // fits,
+            )
             for counts in ([p.counts for p in plots], [p.left_out for p in plots])
         )
-        no_variance = {}
-        if not reported.all():
-            covariance[:] = np.nan
-            reason = f"the trend has more than {NEWTON_LIMIT} parameters"
-            no_variance = dict.fromkeys(np.array(layout.names)[reported].tolist(), reason)
-        fits = PerFit(
+        names = np.array(layout.names)[reported].tolist() if reason else []
+        each = PerFit(
             value=value,
             loss=found.loss,
             converged=found.converged & settled,
             drift=found.drift,
             pinned=found.pinned,
-            covariance=covariance,
+            covariance=covariance * (np.nan if reason else 1),
+            information=score.slope,
+            dummy_covariance=dummies,
             vague=vague,
             refined=refined,
             refined_loss=refined_loss,
@@ -203,7 +279,42 @@ class QuadratureMethod(Method):
             left_out=left_out,
             settings=repeated(self.settings(model, plots), len(value)),
         )
-        return Estimates(layout, reported, fits, omissions(plots, pooled=pooled), no_variance)
+        return Estimates(
+            layout, reported, each, omissions(plots, fits), dict.fromkeys(names, reason)
+        )
+
+    def _stacked(
+        self,
+        model: Model,
+        basis: Basis | None,
+        plots: Sequence[Plot],
+        purpose: Purpose,
+        variants: Sequence[Interaction] = (),
+    ) -> QuadratureData:
+        return stack(
+            [self.discretise(Discretiser(model, basis, p, purpose, variants)) for p in plots]
+        )
+
+    def _batch(
+        self,
+        model: Model,
+        basis: Basis | None,
+        plots: Sequence[Plot],
+        fits: int,
+        purpose: Purpose,
+        variants: Sequence[Interaction] = (),
+    ) -> QuadratureData:
+        """The plots' data with two leading axes: variants × fits, then replicates."""
+        data, copies = self._stacked(model, basis, plots, purpose, variants), max(len(variants), 1)
+        if len(plots) == 1 or copies * fits == 1:
+            return jax.tree.map(
+                lambda a: a.reshape(copies * fits, len(a) // (copies * fits), *a.shape[1:]), data
+            )
+        ends = np.cumsum([0, *(copies * len(plot.patterns) for plot in plots)])
+        index = np.hstack(
+            [np.arange(*span).reshape(copies * fits, -1) for span in itertools.pairwise(ends)]
+        )
+        return jax.tree.map(lambda leaf: leaf[index], data)
 
     def _descend(
         self, layout: Layout[Model], start: np.ndarray, data: QuadratureData
@@ -216,49 +327,46 @@ class QuadratureMethod(Method):
         return np.array([Layout(m).vector() for m, _ in fits]), np.array([done for _, done in fits])
 
     def _newton(
-        self, model: Model, free: np.ndarray, start: np.ndarray, data: QuadratureData
-    ) -> tuple[Solution, tuple[np.ndarray, np.ndarray]]:
-        if not free.all():  # the trend is held where L-BFGS left it, as an offset
-            trends = (Layout(model).model(value).trend for value in start)
-            offset = np.array([_trend_at(t, _row(data.sites, i)) for i, t in enumerate(trends)])
-            data = replace(data, sites=Design(np.zeros((*offset.shape, 0)), offset))
-            model = with_trend(model, Formula("1").having(None, np.zeros(0)))
-        shared = compiled_form(model), np.asarray(self.max_steps)
-        return call_padded(solve_quadratures, shared, (start[:, free], data))
+        self, model: Model, free: np.ndarray, start: np.ndarray, data: QuadratureData, variants: Any
+    ) -> tuple[Solution, Variance]:
+        entries = None if free.all() else tuple(np.flatnonzero(free).tolist())
+        shared = compiled_form(model), entries, np.asarray(self.max_steps)
+        return call_padded(solve_quadratures, shared, (start, data, variants))
 
-    def _finer(self, model: Model, plots: Sequence[Plot], first: int | None) -> list[Plot]:
-        """The plots under schemes good enough to check these by; none if these need no check."""
+    def finer(self, model: Model, plots: Sequence[Plot], share: float) -> list[Plot]:
+        """The first `share` of each plot, under a scheme good enough to check it by, if need be."""
         if self.grid is None and not any(
             p.scheme.landscape.is_smooth or p.scheme.is_starved for p in plots
         ):
             return []
-        finer, interacting = [], interaction_of(model) is not None
+        finer, density = [], _density(model)
         for plot in plots:
-            scheme, patterns = plot.scheme, plot.patterns[:first]
+            scheme, patterns = plot.scheme, plot.patterns[: round(share * len(plot.patterns))]
             smooth = scheme.landscape.is_smooth
             default = Resolution.default(
-                patterns.counts.max(), smooth=smooth, interacting=interacting
+                patterns.counts.max(), smooth=smooth, nodes_a_point=density
             )
             wanted = 4 * (math.prod(scheme.resolution.grid or [0]) or scheme.resolution.tiles)
             nodes = max(wanted, 4 * scheme.resolution.nodes * scheme.is_starved)
             resolution = Resolution(
                 tiles=max(default.tiles, min(wanted, _FINEST_CHECK)) * smooth,
-                nodes=max(default.nodes, min(nodes, 4 * _FINEST_CHECK)) * interacting,
+                nodes=max(default.nodes, min(nodes, 4 * _FINEST_CHECK)) if density else 0,
             )
-            finer.append(Plot(patterns, Scheme(scheme.landscape, scheme.domain, resolution)))
+            finer.append(
+                self.plot(patterns, Scheme(scheme.landscape, scheme.domain, resolution), ())
+            )
         return finer
 
 
-_trend_at = eqx.filter_jit(lambda trend, sites: jax.vmap(lambda one: log_trend(trend, one))(sites))
+def _density(model: Model) -> int:
+    interaction = interaction_of(model)
+    return 0 if interaction is None else max(part.nodes_a_point for part in interaction.parts)
+
+
+def _seed(key: Any, survey: int, first: int) -> list[int]:
+    entropy = [0, 0] if key is None else np.asarray(jax.random.key_data(key)).tolist()
+    return [*entropy, survey, int(first)]
 
 
 def _row(tree: Any, index: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[index], tree)
-
-
-def _batch(
-    model: Model, basis: Basis | None, plots: Sequence[Plot], pooled: bool
-) -> QuadratureData:
-    """The plots' data with two leading axes: fits, then replicates."""
-    data = stack([discretise(model, basis, plot, for_solver=True) for plot in plots])
-    return jax.tree.map(lambda leaf: leaf[None] if pooled else leaf[:, None], data)

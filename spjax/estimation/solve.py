@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from spjax.estimation.data import QuadratureData, over_replicates
-from spjax.estimation.innovation import innovation
+from spjax.estimation.data import QuadratureData, Variance, over_replicates
 from spjax.estimation.newton import Solution, newton
 from spjax.geometry.ragged import bucket
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Formula
+from spjax.models.gibbs import interaction_of, with_interaction
 from spjax.models.layout import Layout
 
 _CACHED_VALUES = 1 << 15  # fits are vectorised in groups that stay in the CPU's cache
@@ -40,35 +40,52 @@ def call_padded(kernel: Callable[..., Any], shared: Any, batch: Any) -> Any:
 
 
 def compiled_form(model: Model) -> Model:
-    """`model` without its formula's text and basis, which would each force a compilation."""
+    """`model` without the static parts that a solver never reads and that would each recompile it."""
+    model = model.with_static(reference=None)
     return with_trend(model, model.trend.anonymous()) if isinstance(model.trend, Formula) else model
 
 
 @eqx.filter_jit
-def solve_quadratures(shared: tuple[Model, Array], batch: tuple[Array, QuadratureData]) -> Any:
-    """For each (start, data): the solution, and the two parts of its score's variance."""
-    model, max_steps = shared
-    layout = Layout(model)
-    upper = jnp.asarray(layout.upper)
+def solve_quadratures(
+    shared: tuple[Model, tuple[int, ...] | None, Array], batch: tuple[Array, QuadratureData, Any]
+) -> tuple[Solution, Variance]:
+    """For each (start, data, variant): the solution, and its score's variance.
 
-    def solve(fit: tuple[Array, QuadratureData]) -> tuple[Solution, tuple[Array, Array]]:
-        start, data = fit
+    Args:
+        shared: the model; the entries that are free, or None for all; and the budget of steps.
+        batch: a variant is None, or the arrays of the fit's own interaction.
+    """
+    model, free, max_steps = shared
+
+    def solve(fit: tuple[Array, QuadratureData, Any]) -> tuple[Solution, Variance]:
+        whole, data, variant = fit
+        own = (
+            model
+            if variant is None
+            else with_interaction(model, eqx.combine(variant, interaction_of(model)))
+        )
+        layout, index = Layout(own), slice(None) if free is None else np.array(free, int)
+        start, upper = whole[index], jnp.asarray(layout.upper[index])
 
         def loss(value: Float[Array, " p"]) -> Array:
-            return data.loss(layout.model(value, smooth=True))
+            return data.loss(
+                layout.model(value if free is None else whole.at[index].set(value), smooth=True)
+            )
 
-        if layout.size:
-            found = newton(loss, start, jnp.full_like(upper, -jnp.inf), upper, max_steps=max_steps)
+        if len(start):
+            lower, stride = jnp.full_like(upper, -jnp.inf), layout.stride[index]
+            found = newton(loss, start, lower, upper, max_steps=max_steps, stride=stride)
         else:
             height, square = loss(start), jnp.zeros((0, 0))
             found = Solution(
                 start, height, square, start, start.astype(int), jnp.isfinite(height), jnp.array(0)
             )
-        if data.links is None:
-            return found, (found.hessian, jnp.zeros_like(found.hessian))
-        barred = layout.logarithmic & ~layout.in_trend & (found.drift < -0.1)
-        return found, over_replicates(
-            lambda one: innovation(layout, found.value, barred, one), data
-        )
+        variance, zeros = None, jnp.zeros_like(found.hessian)
+        if free is None and len(start):
+            barred = (
+                layout.logarithmic & layout.allows_zero & ~layout.in_trend & (found.drift < -0.1)
+            )
+            variance = over_replicates(lambda one: one.variance(layout, found.value, barred), data)
+        return found, variance or Variance(found.hessian, zeros, zeros)
 
     return map_fits(solve, batch)

@@ -16,6 +16,7 @@ from spjax.geometry.window import Window
 
 COORDINATES = ("x", "y", "z")
 MARKS = "marks"
+MARK_NODES = 16  # numeric marks are integrated over the means of this many equally likely classes
 
 Levels = tuple[tuple[str, tuple[str, ...]], ...]
 
@@ -97,12 +98,19 @@ class Landscape:
     Args:
         used: the names that the trend reads, coordinates and marks among them.
         levels: the coding of each categorical variable. Rasters are recoded to it by name.
+        reference: a sorted sample of the distribution of numeric marks, if the model has those.
     """
 
     def __init__(
-        self, window: Window, covariates: Mapping[str, Any], used: Iterable[str], levels: Levels
+        self,
+        window: Window,
+        covariates: Mapping[str, Any],
+        used: Iterable[str],
+        levels: Levels,
+        reference: tuple[float, ...] | None = None,
     ) -> None:
         self.window, self.levels, self.used = window, levels, tuple(used)
+        self.reference = reference
         coordinates = COORDINATES[: window.dimension]
         self.sources: dict[str, Any] = {}
         for name in self.used:
@@ -131,6 +139,14 @@ class Landscape:
     def types(self) -> tuple[str, ...] | None:
         """The types of point, if the model tells them apart."""
         return dict(self.levels).get(MARKS)
+
+    @property
+    def marks(self) -> tuple[np.ndarray, float]:
+        """A quadrature over the marks: its nodes, and the weight of each."""
+        if self.reference is None:
+            return np.arange(len(self.types or " "), dtype=np.int32), 1.0
+        nodes = min(len(self.reference), MARK_NODES)
+        return np.repeat(self.reference, nodes).reshape(nodes, -1).mean(axis=1), 1 / nodes
 
     def _recode(self, name: str) -> np.ndarray | None:
         own, wanted = levels_of(self.sources[name]), dict(self.levels).get(name)
@@ -196,11 +212,9 @@ def _look_up(name: str, source: Any, xy: np.ndarray, window: Window) -> np.ndarr
         ) from error
 
 
-def for_each_type(sites: Sites, types: tuple[str, ...] | None) -> Sites:
-    """`sites` once for each type, one type after another."""
-    if types is None:
+def for_each_mark(sites: Sites, landscape: Landscape) -> Sites:
+    """`sites` once for each of the landscape's `marks`, one after another."""
+    if MARKS not in landscape.used:
         return sites
-    size = len(sites.xy)
-    return reduce(
-        Sites.then, (sites.with_marks(np.full(size, k, np.int32)) for k in range(len(types)))
-    )
+    marked = (sites.with_marks(np.full(len(sites.xy), mark)) for mark in landscape.marks[0])
+    return reduce(Sites.then, marked)

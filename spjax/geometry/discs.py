@@ -12,7 +12,7 @@ def disc_counts(
     x: Axis,
     y: Axis,
     xy: Float[np.ndarray, "n 2"],
-    r: float,
+    r: float | Float[np.ndarray, " n"],
     layer: Int[np.ndarray, " n"],
     layers: int,
 ) -> Int[np.ndarray, "layers ny nx"]:
@@ -24,7 +24,7 @@ def disc_counts(
     r = r * (1 + TIE)
     point, row = expand_ranges(y.centres_below(xy[:, 1] - r), y.centres_below(xy[:, 1] + r))
     half = y.centres.take(row) - xy[:, 1].take(point)
-    half = np.sqrt(np.maximum(r * r - half * half, 0))
+    half = np.sqrt(np.maximum((np.take(r * r, point) if np.ndim(r) else r * r) - half * half, 0))
     centre = xy[:, 0].take(point)
     # A run that ends with its row is closed by the next row's first node, so one sum serves all.
     first = ((layer * len(y)).take(point) + row) * len(x)

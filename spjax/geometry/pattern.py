@@ -223,3 +223,23 @@ def type_codes(patterns: Patterns, types: tuple[str, ...] | None) -> np.ndarray:
     if strangers := [label for label in labels.tolist() if label not in types]:
         raise InputError(f"The marks {strangers} are not among the model's types {list(types)}.")
     return np.array([types.index(label) for label in labels], np.intp)[which]
+
+
+def mark_values(patterns: Patterns, types: tuple[str, ...] | None, *, numeric: bool) -> np.ndarray:
+    """Each point's mark as a model reads it: its type's code, its number, or zero."""
+    if not numeric:
+        return type_codes(patterns, types)
+    if patterns.marks is None or patterns.levels is not None:
+        raise InputError(
+            "The model needs a number for each point, as in sp.PointPattern(xy, window, marks=sizes)."
+        )
+    return patterns.marks
+
+
+def with_marks(
+    xy: np.ndarray, counts: np.ndarray, window: Window, mark: np.ndarray, types: Any, numeric: bool
+) -> Patterns:
+    """The inverse of `mark_values`."""
+    if types is not None:
+        return Patterns(xy, counts, window, np.array(types)[mark.astype(int)], types)
+    return Patterns(xy, counts, window, mark.astype(float) if numeric else None)

@@ -35,7 +35,7 @@ class Resolution(NamedTuple):
     nodes: int = 0
 
     @classmethod
-    def default(cls, points: int, *, smooth: bool, interacting: bool) -> "Resolution":
+    def default(cls, points: int, *, smooth: bool, nodes_a_point: int = 0) -> "Resolution":
         """Enough for an error well under a tenth of a standard error.
 
         Relative to the standard error, the error from an interaction depends on the nodes for
@@ -43,8 +43,8 @@ class Resolution(NamedTuple):
         """
         size = 4 ** math.ceil(math.log(max(points, 256), 4) - 1e-9)
         tiles = min(max(16 * size, 1 << 14), 1 << 20)
-        nodes = min(256 * size, max(1 << 23, 48 * bucket(points)))
-        return cls(None, tiles * smooth, nodes * interacting)
+        nodes = min(nodes_a_point * size, max(1 << 23, 48 * bucket(points)))
+        return cls(None, tiles * smooth, nodes)
 
 
 class Strip(NamedTuple):
@@ -178,6 +178,8 @@ class Scheme:
         tiles, nodes = (
             " × ".join(str(len(a)) for a in axes) for axes in (self.tiling.axes, self.node_axes)
         )
+        if self.weights == "exact" and self.landscape.is_constant:
+            return "exact"
         if self.resolution.grid is not None:
             return f"{tiles} dummy points, {self.weights} weights"
         if self.is_subdivided:

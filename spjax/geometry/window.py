@@ -21,7 +21,7 @@ class Window:
     """A bounded region: a rectangle, or polygons with holes and islands.
 
     Build one with `rectangle`, `disc`, `polygon`, `from_shapely`, `from_frames` or
-    `from_mask`. A window includes its boundary and never changes.
+    `from_mask`; in one or three dimensions, with `box`. A window includes its boundary and never changes.
     """
 
     def __init__(
@@ -48,6 +48,21 @@ class Window:
                 f"(xmin, xmax, ymin, ymax); got ({xmin}, {xmax}, {ymin}, {ymax})."
             )
         return cls(limits[:, 0], limits[:, 1])
+
+    @classmethod
+    def box(cls, *limits: float) -> "Window":
+        """An interval (xmin, xmax), a rectangle, or a box (xmin, xmax, ymin, ymax, zmin, zmax)."""
+        ends = as_floats("A box's limits", limits)
+        if (
+            ends.shape not in ((2,), (4,), (6,))
+            or not np.isfinite(ends).all()
+            or (ends[::2] >= ends[1::2]).any()
+        ):
+            raise InputError(
+                "A box needs a finite lower and a greater upper limit for each of 1, 2 or 3 axes, "
+                f"as in (xmin, xmax, ymin, ymax, zmin, zmax); got {limits}."
+            )
+        return cls(ends[::2], ends[1::2])
 
     @classmethod
     def disc(cls, x: float, y: float, radius: float) -> "Window":
@@ -162,6 +177,8 @@ class Window:
         return shapely.STRtree(np.asarray(shapely.linestrings(self.segments)))
 
     def to_shapely(self) -> shapely.Geometry:
+        if self.dimension != 2:
+            raise InputError(f"This needs a plane window, and {self} is not one.")
         return shapely.box(*self.lower, *self.upper) if self._shape is None else self._shape
 
     def contains(self, xy: Any) -> Bool[np.ndarray, " n"]:

@@ -3,16 +3,36 @@
 from typing import Any, TypeVar
 
 import equinox as eqx
+import numpy as np
 
-from spjax.errors import InputError
+from spjax.errors import InputError, as_floats
 from spjax.models.parameters import Parametrised
 from spjax.models.trend import as_trend
 
+_REFERENCE_SIZE = 256
+
+
+def as_reference(values: Any) -> tuple[float, ...] | None:
+    """A sample of numeric marks, sorted; of a long one, evenly spaced quantiles."""
+    if values is None:
+        return None
+    sample = np.sort(as_floats("reference", values), axis=None)
+    if np.ndim(values) != 1 or not sample.size or not np.isfinite(sample).all():
+        raise InputError("reference must be a list of finite marks, which are all as likely.")
+    size = min(len(sample), _REFERENCE_SIZE)
+    return tuple(sample[((np.arange(size) + 0.5) * len(sample) / size).astype(int)].tolist())
+
 
 class Model(Parametrised):
-    """A point process with a trend: a formula, a number, or a module of one site."""
+    """A point process with a trend: a formula, a number, or a module of one site.
+
+    Args:
+        reference: for numeric marks, a sample of the distribution that the intensity is relative
+            to. A fit that reads such marks takes the data's own by default.
+    """
 
     trend: Any = eqx.field(converter=as_trend, default="1")
+    reference: Any = eqx.field(converter=as_reference, static=True, default=None, kw_only=True)
 
     @property
     def title(self) -> str:

@@ -19,6 +19,10 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 class Cox(Model):
     """A process whose random intensity has mean exp(trend(u)). It gives its pair correlation."""
 
+    def __check_init__(self) -> None:
+        if self.reference is not None:
+            raise InputError("reference is for Poisson and Gibbs models with numeric marks.")
+
     @abc.abstractmethod
     def pair_correlation(self, r: Float[Any, "*n"]) -> Float[Any, "*n"]:
         """g(r)."""

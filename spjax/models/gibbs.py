@@ -3,7 +3,7 @@
 from typing import Any
 
 from spjax.errors import InputError
-from spjax.models.base import Model
+from spjax.models.base import M, Model
 from spjax.models.interactions.base import Interaction
 
 
@@ -24,8 +24,20 @@ class Gibbs(Model):
 
     @property
     def title(self) -> str:
-        return f"{type(self.interaction).__name__} process"
+        return f"{self.interaction.title} process"
 
 
 def interaction_of(model: Any) -> Interaction | None:
     return model.interaction if isinstance(model, Gibbs) else None
+
+
+def with_interaction(model: M, interaction: Interaction) -> M:
+    return model.with_static(interaction=interaction)
+
+
+def coded(model: M, types: tuple[str, ...] | None) -> M:
+    """`model`, reading a type's code as its place in `types`."""
+    interaction = interaction_of(model)
+    if interaction is None or types is None:
+        return model
+    return with_interaction(model, interaction.coded(types))

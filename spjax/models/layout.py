@@ -34,7 +34,7 @@ class Layout(Generic[M]):
         found, self._structure = jax.tree.flatten_with_path(
             model, is_leaf=lambda node: isinstance(node, Parameter)
         )
-        self._leaves = [leaf for _, leaf in found]
+        self._leaves, self._root = [leaf for _, leaf in found], model
         self._slots: list[_Slot] = []
         self.size = 0
         for index, (path, leaf) in enumerate(found):
@@ -86,6 +86,14 @@ class Layout(Generic[M]):
         return self._each([np.log((s.constraint or real).upper) for s in self._slots], float)
 
     @property
+    def stride(self) -> Float[np.ndarray, " p"]:
+        return self._each([_declared(s).get("stride", np.inf) for s in self._slots], float)
+
+    @property
+    def allows_zero(self) -> Bool[np.ndarray, " p"]:
+        return self._each([(s.constraint or real).allows(np.zeros(())) for s in self._slots], bool)
+
+    @property
     def in_trend(self) -> Bool[np.ndarray, " p"]:
         return self._each([getattr(s.path[0], "name", "") == "trend" for s in self._slots], bool)
 
@@ -102,7 +110,15 @@ class Layout(Generic[M]):
             if isinstance(slot.owner, Formula):
                 names += slot.owner.names
             elif slot.constraint is not None and isinstance(slot.owner, Parametrised):
-                names += slot.owner.labels_of(slot.path[-1].name)
+                whole = (
+                    _follow(self._root, slot.path[:-3])
+                    if hasattr(slot.path[-2:][0], "idx")
+                    else None
+                )
+                prefix = (
+                    whole.prefix_of(slot.path[-2].idx) if isinstance(whole, Parametrised) else ""
+                )
+                names += [prefix + name for name in slot.owner.labels_of(slot.path[-1].name)]
             else:
                 stem = jax.tree_util.keystr(slot.path).lstrip(".")
                 names += [stem + (str(list(i)) if i else "") for i in np.ndindex(slot.shape)]
@@ -111,7 +127,7 @@ class Layout(Generic[M]):
     def meaning(self, entry: int, end: str) -> str:
         """What the model says of an estimate at the "low" or "high" end of an entry's range."""
         slot = next(slot for slot in self._slots if entry < slot.span.stop)
-        return declarations(type(slot.owner)).get(slot.path[-1].name, {}).get(end, "")
+        return _declared(slot).get(end, "")
 
     def to_user(self, entries: Bool[np.ndarray, " p"]) -> Float[np.ndarray, "k k"]:
         """The matrix that takes the chosen entries from a formula's basis to the user's terms."""
@@ -120,6 +136,10 @@ class Layout(Generic[M]):
             if isinstance(slot.owner, Formula) and entries[slot.span].all():
                 matrix[np.ix_(place[slot.span], place[slot.span])] = slot.owner.bound.to_user
         return matrix
+
+
+def _declared(slot: _Slot) -> Any:
+    return declarations(type(slot.owner)).get(getattr(slot.path[-1], "name", ""), {})
 
 
 def _follow(node: Any, path: tuple[Any, ...]) -> Any:

@@ -4,6 +4,7 @@ A constrained parameter is stored on an unconstrained scale, so any optimiser or
 move the model's leaves freely. Reading the field gives the value as the literature writes it.
 """
 
+import copy
 import dataclasses
 import functools
 import math
@@ -89,6 +90,7 @@ def parameter(
     why: str = "",
     low: str = "",
     high: str = "",
+    stride: float = math.inf,
 ) -> Any:
     """Declare a field that is estimated. It may be left out, and a fit then starts it.
 
@@ -96,9 +98,10 @@ def parameter(
         start: the value it starts from, where one value suits any data.
         why: added to the error for a value that breaks the constraint.
         low, high: what an estimate at either end of the range says about the data.
+        stride: the longest step that a solver may take in it, for one raised to a high power.
     """
     declared = {"constraint": constraint, "start": start, "why": why, "low": low, "high": high}
-    return eqx.field(default=None, metadata=declared)
+    return eqx.field(default=None, metadata={**declared, "stride": stride})
 
 
 def irregular(constraint: Constraint = positive, **field: Any) -> Any:
@@ -113,6 +116,16 @@ def declarations(cls: type) -> dict[str, Any]:
     """The metadata of each field of `cls` made by `parameter` or `irregular`."""
     fields = dataclasses.fields(cls) if dataclasses.is_dataclass(cls) else ()
     return {f.name: f.metadata for f in fields if f.metadata.keys() & {"constraint", "irregular"}}
+
+
+class OwnInit:
+    """Takes the place of `__post_init__` in a class with its own `__init__`, which never calls it.
+
+    Equinox warns of a class that has both.
+    """
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        raise AttributeError("__post_init__")
 
 
 class Parametrised(eqx.Module):
@@ -131,6 +144,8 @@ class Parametrised(eqx.Module):
     def _checked(self, name: str, given: Any, constraint: Constraint, why: str) -> Any:
         label, shape = f"{type(self).__name__}'s {name}", self.shape_of(name)
         value = jax.numpy.asarray(given, float) if is_traced(given) else as_floats(label, given)
+        if shape and value.shape == ():
+            value = value + np.zeros(shape)
         if shape is not None and value.shape != shape:
             wanted = f"an array of shape {shape}" if shape else "one number"
             raise InputError(f"{label} must be {wanted}; got shape {value.shape}.")
@@ -150,6 +165,16 @@ class Parametrised(eqx.Module):
     def replace(self, **changes: Any) -> Self:
         """A copy with the named fields changed."""
         return dataclasses.replace(self, **changes)
+
+    def with_static(self, **fields: Any) -> Self:
+        """A copy with fields that are not declared by `parameter` changed, without any check."""
+        result = copy.copy(self)
+        result.__dict__.update(fields)
+        return result
+
+    def prefix_of(self, index: int) -> str:
+        """What goes before the names of the parameters of one of its parts."""
+        return ""
 
     def unset(self) -> list[str]:
         """The names of the parameters that were left out, here or in any part."""
@@ -174,7 +199,10 @@ class Parametrised(eqx.Module):
 
     def __repr__(self) -> str:
         values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
-        shown = (f"{name}={_show(value)}" for name, value in values.items() if value is not None)
+        given = {name: value for name, value in values.items() if value is not None}
+        shown = (
+            f"{name}={text}" for name, value in given.items() if (text := _show(value)) != "()"
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
     if not TYPE_CHECKING:
@@ -193,6 +221,8 @@ def _show(value: Any) -> str:
         return np.array2string(
             np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format}
         ).replace("\n", "")
+    if isinstance(value, tuple) and len(value) > 16:
+        return f"({len(value)} values)"
     if isinstance(value, tuple):
         return f"({', '.join(map(_show, value))})"
     text = repr(value)

@@ -13,7 +13,7 @@ from spjax.geometry.covariates import (
     Landscape,
     Levels,
     Sites,
-    for_each_type,
+    for_each_mark,
     levels_of,
 )
 from spjax.geometry.scheme import Resolution, Scheme
@@ -23,7 +23,19 @@ from spjax.models.formula import Formula
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.binding import bind
 from spjax.models.formula.terms import parse
+from spjax.models.gibbs import interaction_of
 from spjax.models.trend import variables
+
+_LABELS = (
+    "Give each point a label, as in sp.PointPattern(xy, window, marks=labels); levels=[...] makes "
+    "numbers into labels. To simulate, pass types=."
+)
+_NO_MARKS = {
+    None: f"The trend uses marks, and there are no types of point, nor numbers. {_LABELS}",
+    "types": f"The interaction tells types apart, and there are no types of point. {_LABELS}",
+    "numbers": "The interaction reads numeric marks. To simulate, give the model their "
+    "distribution, as in sp.Gibbs(trend, interaction, reference=sizes).",
+}
 
 
 def landscapes(
@@ -31,32 +43,48 @@ def landscapes(
     places: Sequence[tuple[Window, Mapping[str, Any]]],
     types: tuple[str, ...] | None,
     levels: Levels | None = None,
+    *,
+    numbers: tuple[float, ...] | None = None,
+    typed: bool = False,
 ) -> list[Landscape]:
     """What `model` reads in each (window, covariates), with one coding of every factor.
 
     Args:
         types: the types of point, if there are any.
         levels: the coding that a fitted model was made with.
+        numbers: a reference for numeric marks, if the model reads them and has none of its own.
+        typed: keep the types apart even if the model treats them alike.
     """
-    window, covariates = places[0]
+    (window, covariates), interaction = places[0], interaction_of(model)
     available: dict[str, type] = dict.fromkeys(COORDINATES[: window.dimension], float)
     available |= {name: np.int32 if levels_of(s) else float for name, s in covariates.items()}
     if levels is None and isinstance(model.trend, Formula) and model.trend.basis is not None:
         levels = model.trend.basis.levels
-    types = dict(levels or ()).get(MARKS, types)
-    used = variables(model.trend, available | ({MARKS: np.int32} if types else {}))
-    if MARKS in used and not types:
-        raise InputError(
-            "The trend uses marks, and there are no types of point. Give each point a label, as "
-            "in sp.PointPattern(xy, window, marks=labels); levels=[...] makes numbers into labels."
-        )
+    reads, named = (
+        (None, ()) if interaction is None else (interaction.reads, interaction.named_types)
+    )
+    numbers = model.reference or numbers
+    types = dict(levels or ()).get(MARKS, types or named or None)
+    if model.reference is not None or reads == "numbers":
+        types = None
+    marks = {MARKS: np.int32} if types else {MARKS: float} if numbers else {}
+    used = variables(model.trend, available | marks)
+    if MARKS not in used and (reads or model.reference or typed or MARKS in dict(levels or ())):
+        used = (*used, MARKS)
+    if MARKS in used and not (types or (numbers and reads != "types")):
+        raise InputError(_NO_MARKS[reads])
     if levels is None:
-        found = {MARKS: types or ()}
-        for name in set(used) - {MARKS}:
+        found = {}
+        for name in used:
             own = (levels_of(sources.get(name)) or () for _, sources in places)
             found[name] = tuple(dict.fromkeys(level for names in own for level in names))
-        levels = tuple((name, found[name]) for name in used if found[name])
-    return [Landscape(window, sources, used, levels) for window, sources in places]
+        levels = tuple((name, names) for name, names in found.items() if names)
+    if MARKS in used and types and MARKS not in dict(levels):
+        levels = (*levels, (MARKS, types))
+    reference = numbers if MARKS in used and not types else None
+    for window, _ in places if interaction is not None else ():
+        interaction.check_window(window)  # pyright: ignore[reportOptionalMemberAccess]
+    return [Landscape(window, sources, used, levels, reference) for window, sources in places]
 
 
 def basis_over(model: Model, schemes: Sequence[Scheme]) -> Basis | None:
@@ -68,12 +96,11 @@ def basis_over(model: Model, schemes: Sequence[Scheme]) -> Basis | None:
         return trend.basis
     samples, areas = [], []
     for scheme in schemes:
-        standard = Resolution.default(1, smooth=scheme.landscape.is_smooth, interacting=False)
+        standard = Resolution.default(1, smooth=scheme.landscape.is_smooth)
         if scheme.resolution._replace(nodes=0) != standard:
             scheme = Scheme(scheme.landscape, scheme.domain, standard)
-        types = scheme.landscape.types
-        samples.append(for_each_type(scheme.sites, types))
-        areas.append(np.tile(scheme.tiling.area, len(types or " ")))
+        samples.append(for_each_mark(scheme.sites, scheme.landscape))
+        areas.append(np.tile(scheme.tiling.area, len(scheme.landscape.marks[0])))
     sites, area = reduce(Sites.then, samples), np.concatenate(areas)
     basis = trend.basis or bind(parse(trend.text), sites, area)
     basis.check_finite(sites)

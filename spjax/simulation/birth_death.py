@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax.arrays import namespace
 from spjax.errors import InputError
-from spjax.models.interactions.base import Interaction, Neighbourhood
+from spjax.models.interactions.base import Interaction
+from spjax.models.interactions.neighbourhood import Neighbourhood
 from spjax.simulation.chain import (
     MARK,
     WEIGHT,
@@ -46,7 +47,10 @@ class ListChain(Chain):
 
     def _near(self, points: Array, point: Array, present: Array) -> Neighbourhood:
         offset = tuple(self.space.wrap(points[k] - point[k], k) for k in range(len(points) - 2))
-        return Neighbourhood(offset, present, point[MARK], points[MARK])
+        walls = None
+        if not self.space.periodic and any(p.needs_walls for p in self.model.interaction.parts):
+            walls = jnp.append(point[:WEIGHT], column(self.space.sides, point) - point[:WEIGHT])
+        return Neighbourhood(offset, present, point[MARK], points[MARK], walls)
 
     def _weight(self, xy: Array, mark: Array, log_density: Any) -> Array:
         space = self.space
@@ -70,7 +74,10 @@ class ListChain(Chain):
         )
 
     def interaction_energy(self, state: ChainState, interaction: Interaction) -> Float[Array, ""]:
-        points, interaction = state.points, cast(interaction.for_loops(), state.points.dtype)
+        points, interaction = (
+            state.points,
+            cast(interaction.for_loops(self.crowd), state.points.dtype),
+        )
         slot, free = jnp.arange(points.shape[-1]), self.slots(state)[2]
 
         def each(k: Array) -> Array:

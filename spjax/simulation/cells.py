@@ -22,7 +22,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax.arrays import namespace
 from spjax.geometry.ragged import positions
-from spjax.models.interactions.base import Interaction, Neighbourhood, PairInteraction
+from spjax.models.interactions.base import Interaction
+from spjax.models.interactions.neighbourhood import Neighbourhood
 from spjax.simulation.chain import (
     MARK,
     WEIGHT,
@@ -206,13 +207,11 @@ class CellChain(Chain):
         )
 
     def interaction_energy(self, state: ChainState, interaction: Interaction) -> Float[Array, ""]:
-        if isinstance(interaction, PairInteraction):
-            return self._pair_energy(state, cast(interaction.for_loops(), state.points.dtype))
+        interaction = cast(interaction.for_loops(self.crowd), state.points.dtype)
+        if interaction.is_pairwise:
+            return self._pair_energy(state, interaction)
         points, free = self._with_halo(state.points), self.slots(state)[2]
-        interaction, numbers = (
-            cast(interaction, points.dtype),
-            jnp.arange(len(points), dtype=jnp.int32),
-        )
+        numbers = jnp.arange(len(points), dtype=jnp.int32)
 
         def of_colour(turn: tuple[Array, Array, Array]) -> Array:
             number, own, free = turn
@@ -232,7 +231,7 @@ class CellChain(Chain):
 
         return jax.lax.map(of_colour, (numbers, state.points, free)).sum()
 
-    def _pair_energy(self, state: ChainState, interaction: PairInteraction) -> Float[Array, ""]:
+    def _pair_energy(self, state: ChainState, interaction: Any) -> Float[Array, ""]:
         """The sum over pairs, with each cell against itself and half of the cells around it."""
         dimension, total = self.space.dimension, jnp.zeros(())
         points, filled, given = map(
@@ -313,14 +312,14 @@ def _slice(array: Array, first: tuple[Array, ...], shape: tuple[int, ...]) -> Ar
     return jax.lax.dynamic_slice(array, first, shape, allow_negative_indices=False)
 
 
-def _log_conditional(interaction: Interaction, point: Array, blocks: list[Block]) -> Array:
+def _log_conditional(interaction: Any, point: Array, blocks: list[Block]) -> Array:
     """The interaction at one point in each cell."""
 
     def near(points: Array, present: Array) -> Neighbourhood:
         offset = tuple(points[k] - point[k] for k in range(len(point) - 2))
         return Neighbourhood(offset, present, point[MARK], points[MARK])
 
-    if isinstance(interaction, PairInteraction):  # a sum, which keeps the cells as the fast axis
+    if interaction.is_pairwise:  # a sum, which keeps the cells as the fast axis
         return sum(
             (interaction.log_pairs(near(*block)).sum(axis=0) for block in blocks),
             jnp.zeros_like(point[MARK]),

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS
-from spjax.geometry.pattern import Patterns, PointPattern, type_codes
+from spjax.geometry.pattern import Patterns, PointPattern, mark_values, with_marks
 from spjax.geometry.window import Window
 from spjax.models.formula import Formula
 from spjax.models.gibbs import Gibbs
@@ -85,6 +85,8 @@ class Chain(eqx.Module):
     Attributes:
         start: the state that `init` begins from, which holds any points conditioned on.
         given: how many slots those points take.
+        crowd: for an interaction that is not pairwise, the most points that may be within reach
+            of one site. With more, the acceptance ratio is NaN.
     """
 
     model: Gibbs
@@ -92,6 +94,7 @@ class Chain(eqx.Module):
     start: ChainState
     given: Int[Any, "..."]
     window: Window | None = eqx.field(static=True)
+    crowd: int = eqx.field(static=True)
 
     def __hash__(self) -> int:
         return id(self)  # so that `jax.jit(chain.step)` works, although arrays have no hash
@@ -134,7 +137,8 @@ class Chain(eqx.Module):
             window = self._window
             if not isinstance(pattern, PointPattern) or not window.contains(pattern.xy).all():
                 raise InputError(f"A chain starts from a PointPattern inside its {window}.")
-            state = self.holding(pattern.xy - window.lower, mark_values(pattern, self.types))
+            mark = mark_values(Patterns.of([pattern]), self.types, numeric=self.space.numeric)
+            state = self.holding(pattern.xy - window.lower, mark)
             if state is None:
                 raise InputError("The pattern does not fit in the chain's slots. Raise capacity=.")
         return self.refresh(jax.tree.map(jnp.asarray, state))
@@ -198,13 +202,13 @@ class Chain(eqx.Module):
             cause = (
                 "ran out of slots. Raise capacity="
                 if state.overflow
-                else "met NaN. Check the model"
+                else "met NaN, or too many neighbours. Check the model, or raise crowd="
             )
             raise InputError(f"This state is not a draw from the model: the chain {cause}.")
         xy, mark = self.points(jax.device_get(state))
-        return with_marks(xy, np.array([len(xy)]), self._window, mark, self.types, self.is_marked)[
-            0
-        ]
+        return with_marks(
+            xy, np.array([len(xy)]), self._window, mark, self.types, self.space.numeric
+        )[0]
 
     def points(self, state: ChainState) -> tuple[Float[np.ndarray, "n d"], np.ndarray]:
         """The locations and marks in a state on the host."""
@@ -234,10 +238,6 @@ class Chain(eqx.Module):
         return dict(self.space.levels).get(MARKS)
 
     @property
-    def is_marked(self) -> bool:
-        return False
-
-    @property
     def _window(self) -> Window:
         assert self.window is not None
         return self.window
@@ -247,7 +247,7 @@ class Chain(eqx.Module):
         return replace(self, window=None)
 
     def _interaction(self, dtype: Any) -> Interaction:
-        return cast(self.model.interaction.for_loops(), dtype)
+        return cast(self.model.interaction.for_loops(self.crowd), dtype)
 
 
 def cast(tree: Any, dtype: Any) -> Any:
@@ -264,19 +264,3 @@ def padded(state: ChainState, axis: int, multiple: int) -> ChainState:
     widths = [(0, 0)] * state.points.ndim
     widths[axis] = (0, multiple * math.ceil(state.points.shape[axis] / 2 / multiple))
     return state._replace(points=np.pad(state.points, widths))
-
-
-def mark_values(pattern: PointPattern, types: tuple[str, ...] | None) -> np.ndarray:
-    """Each point's mark as a chain holds it: its type's code, its number, or zero."""
-    if types is None and pattern.marks is not None and pattern.levels is None:
-        return pattern.marks
-    return type_codes(Patterns.of([pattern]), types).astype(float)
-
-
-def with_marks(
-    xy: np.ndarray, counts: np.ndarray, window: Window, mark: np.ndarray, types: Any, numeric: bool
-) -> Patterns:
-    """The inverse of `mark_values`."""
-    if types is not None:
-        return Patterns(xy, counts, window, np.array(types)[mark.astype(int)], types)
-    return Patterns(xy, counts, window, mark.astype(float) if numeric else None)

@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from spjax.errors import InputError
 from spjax.geometry.axis import Axis
-from spjax.geometry.covariates import Landscape, Sites, complete
+from spjax.geometry.covariates import MARKS, Landscape, Sites, complete
 from spjax.geometry.quadrature import Tiling
 from spjax.geometry.scheme import Resolution, Scheme
 from spjax.models.formula import Formula
@@ -48,6 +48,12 @@ class Intensity:
     It holds a *ceiling* that is constant on the cells of a lattice. Over rasters the ceiling is
     the intensity itself. Over a smooth trend it is read from the cells around, with a margin, and
     is raised wherever a draw finds it too low.
+
+    Each reference value of a numeric mark counts as a type, with its share of the intensity. A
+    draw's marks are places in `marks`.
+
+    Args:
+        only: the code of the one type to draw.
     """
 
     def __init__(
@@ -56,18 +62,22 @@ class Intensity:
         landscape: Landscape,
         max_points: int = MAX_POINTS,
         lines: tuple[Axis, ...] | None = None,
+        only: int | None = None,
     ) -> None:
         self.trend, self.landscape, self.window = trend, landscape, landscape.window
-        self.max_points, self.types = max_points, len(landscape.types or " ")
+        self.marks = np.array(landscape.reference) if landscape.reference else landscape.marks[0]
+        self.marks = self.marks if only is None else self.marks[only : only + 1]
+        self.max_points, self.types = max_points, len(self.marks)
         fine = landscape.is_smooth or not (landscape.is_constant or self.window.is_rectangle)
         self.scheme = Scheme(landscape, self.window, Resolution(tiles=_TILES * fine))
         self._lines = lines
 
     def _at_sites(self, sites: Sites, code: Any) -> Float[np.ndarray, " m"]:
-        if self.landscape.types:
-            sites = sites.with_marks(np.broadcast_to(code, len(sites.xy)).astype(np.int32))
+        if MARKS in self.landscape.used:
+            sites = sites.with_marks(self.marks[np.broadcast_to(code, len(sites.xy))])
         with np.errstate(all="ignore"):
             value = np.exp(log_trend_on_host(self.trend, sites))
+        value = value / self.types if self.landscape.reference else value
         if isinstance(self.trend, Formula) and (unseen := self.trend.bound.unseen(sites)):
             raise InputError(
                 f"{min(unseen)} has a level here that the model has no coefficient for. Recode "

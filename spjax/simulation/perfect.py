@@ -9,7 +9,7 @@ every possible pattern between them. When they agree at time 0, that pattern is 
 import itertools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,14 +21,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from spjax.errors import InputError, check_count
 from spjax.geometry.ragged import bucket
 from spjax.keys import generator
-from spjax.models.interactions.base import Interaction, Neighbourhood
+from spjax.models.interactions.base import Interaction
+from spjax.models.interactions.neighbourhood import Neighbourhood
 from spjax.simulation.chain import cast
 from spjax.simulation.compiled import as_one_kernel, at, put
 from spjax.simulation.intensity import Draw
 from spjax.simulation.samplers import stable_bound
 from spjax.simulation.settle import in_threads
 from spjax.simulation.space import shortest
-from spjax.simulation.target import Target
+from spjax.simulation.target import Target, larger_crowd
 
 # An event is a row: its coordinates, then these. A slot holds the first three and one more.
 MARK, DEATH, BIRTH, THRESHOLD = -4, -3, -2, -1
@@ -55,6 +56,7 @@ class Cells(eqx.Module):
     sides: Float[Any, " d"]
     shape: tuple[int, ...] = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
+    crowd: int = eqx.field(static=True)
 
 
 @eqx.filter_jit
@@ -73,7 +75,10 @@ def sandwich_pass(
         The slots; and for each event, 0 if it is in neither process, 1 if in the upper, 2 if in
         both, 3 if it found no free slot, and 4 if its intensity was NaN.
     """
-    interaction, shape = cast(interaction.for_loops(), slots.dtype), np.array(cells.shape)
+    interaction, shape = (
+        cast(interaction.for_loops(cells.crowd), slots.dtype),
+        np.array(cells.shape),
+    )
     sides, (_, fields, room) = cells.sides.astype(slots.dtype), slots.shape
     shifts = np.array(list(itertools.product(*[(0, -1, 1) if n > 1 else (0,) for n in shape])))
     index = jnp.clip(jnp.floor(events[:, :MARK] / sides * shape).astype(jnp.int32), 0, shape - 1)
@@ -145,7 +150,7 @@ class _Coupler:
         width = max(1.001 * target.reach, (0.5 / max(peak, 1e-300)) ** (1 / window.dimension))
         shape = np.floor(window.sides / width).astype(int)
         shape = np.where(shape < 3, 1, shape)
-        self.cells = Cells(window.sides, tuple(shape.tolist()), target.periodic)
+        self.cells = Cells(window.sides, tuple(shape.tolist()), target.periodic, target.crowd)
         mean = peak * np.prod(window.sides / shape)
         self.room = 8 * math.ceil((mean + 4 * math.sqrt(mean) + 2) / 8)
         self.span = 2 + math.log1p(self.rate)
@@ -169,11 +174,7 @@ class _Coupler:
         xy, _, code = target.activity.poisson(
             rng, np.array([math.exp(self.log_bound) * (latest + span)])
         )
-        mark = (
-            code
-            if target.activity.landscape.types
-            else target.marks[rng.integers(len(target.marks), size=len(xy))]
-        )
+        mark = target.activity.marks[code]
         death = rng.uniform(-span, latest, len(xy))
         birth = np.minimum(death, 0) - rng.standard_exponential(len(xy))
         events = self._events(
@@ -190,7 +191,8 @@ class _Coupler:
         order = np.argsort(past.events[:, BIRTH])
         events, size = past.events.take(order, axis=0), len(order)
         padded = np.pad(events, ((0, -size % _EVENTS_A_CALL), (0, 0)))
-        for room in itertools.count(self.room, 8):
+        room = self.room
+        while True:
             slots = np.zeros(
                 (bucket(math.prod(self.cells.shape) + 1), events.shape[1] - 1, room), events.dtype
             )
@@ -212,12 +214,11 @@ class _Coupler:
             outcomes = np.empty(size, np.int8)
             outcomes[order] = np.concatenate(found)[:size]
             if (outcomes == 4).any():
-                raise InputError(
-                    "The conditional intensity came out as NaN. Check the interaction."
-                )
-            if (outcomes < 3).all():
+                self.cells = replace(self.cells, crowd=larger_crowd(self.cells.crowd))
+            elif (outcomes == 3).any():
+                room += 8
+            else:
                 return outcomes[: len(past.xy)]
-        raise AssertionError
 
     def draw(self, owner: int) -> Draw:
         past, first_try = self._extended(None, self.span), True

@@ -32,14 +32,17 @@ class ChainSampler(abc.ABC):
         max_sweeps: the budget for settling. By default it allows 50 million proposals, or 600
             sweeps if that is more.
         capacity: the first number of slots; for a chain in cells, in each cell.
+        crowd: for an interaction that is not pairwise, the first number of slots for the points
+            within reach of one site.
     """
 
     sweeps: int | None = None
     max_sweeps: int | None = None
     capacity: int | None = None
+    crowd: int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("sweeps", "max_sweeps", "capacity"):
+        for name in ("sweeps", "max_sweeps", "capacity", "crowd"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
         if self.sweeps is not None and self.max_sweeps is not None:
@@ -52,6 +55,8 @@ class ChainSampler(abc.ABC):
             raise InputError(
                 "sp.Metropolis keeps the count fixed. Use it with count=, and no other."
             )
+        if self.crowd is not None and not target.crowd:
+            raise InputError("crowd is for interactions that are not pairwise. Leave it out.")
         return self._build(target)
 
     @abc.abstractmethod
@@ -65,19 +70,22 @@ class ChainSampler(abc.ABC):
             )
         room = target.room_for(target.expected) if target.count is None else target.count
         capacity = self.capacity or 32 * math.ceil(room / 32 + 1e-9)
-        capacity = max(capacity, target.count or 0) + len(target.given[0])
+        capacity = max(capacity, target.count or 0) + 32 * math.ceil(len(target.given[0]) / 32)
         start = new_state(np.zeros((target.window.dimension + 2, capacity), target.dtype), 0)
         per_sweep = bucket(int(6 * target.expected), 256)
-        return _conditioned(target, kind, start, per_sweep=per_sweep, **fields)
+        return self._conditioned(target, kind, start, per_sweep=per_sweep, **fields)
 
-
-def _conditioned(target: Target, kind: Any, start: Any, **fields: Any) -> Any:
-    space = Space.of(target.activity, target.marks, periodic=target.periodic)
-    chain = kind(target.model, space, start, start.filled, target.window, **fields)
-    xy, mark = target.given
-    while (held := chain.holding(xy - target.window.lower, mark)) is None:
-        chain = chain.larger(chain.start)[0]
-    return replace(chain, start=held, given=held.filled)
+    def _conditioned(self, target: Target, kind: Any, start: Any, **fields: Any) -> Any:
+        space, crowd = (
+            Space.of(target.activity, periodic=target.periodic),
+            self.crowd or target.crowd,
+        )
+        model = target.model.with_static(reference=None)
+        chain = kind(model, space, start, start.filled, target.window, crowd, **fields)
+        xy, mark = target.given
+        while (held := chain.holding(xy - target.window.lower, mark)) is None:
+            chain = chain.larger(chain.start)[0]
+        return replace(chain, start=held, given=held.filled)
 
 
 def _step_size(value: float | None) -> np.ndarray | None:
@@ -92,7 +100,7 @@ class BirthDeath(ChainSampler):
         move: the share of proposals that move a point. Moves help when points are tightly packed.
         step_size: the most that a move shifts each coordinate. By default it can go anywhere.
         cells: whether to update far-apart cells at once. By default, when that is quicker.
-        sweeps, max_sweeps, capacity: see the manual's page on simulation.
+        sweeps, max_sweeps, capacity, crowd: see the manual's page on simulation.
     """
 
     move: float = 0.0
@@ -122,9 +130,12 @@ class BirthDeath(ChainSampler):
         # Cells wide enough to hold half a point on average waste few proposals.
         roomy = min((0.5 / max(peak, 1e-300)) ** (1 / window.dimension), window.sides.min() / 2)
         found = lattice(window.sides, max(1.001 * target.reach, roomy), periodic=target.periodic)
-        if found is None:
+        if found is None or target.needs_walls:
             if self.cells:
-                raise InputError("A periodic chain in cells needs sides over twice the reach.")
+                raise InputError(
+                    "Cells serve neither Ord's interaction, nor a torus with a side under twice "
+                    "the reach. Leave cells out."
+                )
             return None
         half, width = found
         colours, mean = 2**window.dimension, peak * float(np.prod(width))
@@ -148,7 +159,7 @@ class BirthDeath(ChainSampler):
         )
         points = np.zeros((colours, window.dimension + 2, slots, *half), dtype)
         start = new_state(points, np.zeros((colours, *half), np.int32))
-        return _conditioned(
+        return self._conditioned(
             target, CellChain, start, width=width, per_visit=per_visit, move=float(self.move)
         )
 
@@ -173,7 +184,7 @@ class Metropolis(ChainSampler):
         )
         rng = generator(jax.random.key(0))
         xy, _, code = target.activity.binomial(rng, 1, target.count or 0)
-        mark = code if target.activity.landscape.types else rng.choice(target.marks, len(xy))
+        mark = target.activity.marks[code]
         return replace(chain, start=chain.holding(xy - target.window.lower, mark))
 
 

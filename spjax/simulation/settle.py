@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from spjax.simulation.chain import Chain, ChainState
 from spjax.simulation.compiled import philox, split
 from spjax.simulation.intensity import Draw
 from spjax.simulation.samplers import MAX_LISTED, MAX_SLOTS, ChainSampler
-from spjax.simulation.target import Target
+from spjax.simulation.target import Target, larger_crowd
 
 _BLOCK = 64  # the most sweeps in one compiled call
 _PROPOSALS_A_CALL, _BUDGET, _LEAST_BUDGET = 1 << 23, 50_000_000, 600
@@ -105,10 +106,8 @@ class Runner:
                 self.spacing,
             )
             if np.asarray(state.invalid):
-                raise InputError(
-                    "The conditional intensity came out as NaN during the simulation. Check the "
-                    "trend, and the interaction at every distance up to its reach."
-                )
+                self._use(replace(self.chain, crowd=larger_crowd(self.chain.crowd)))
+                continue
             if np.asarray(state.overflow):
                 self._enlarge(int(np.sum(state.filled)))
                 continue

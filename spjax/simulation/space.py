@@ -76,10 +76,11 @@ class Space(eqx.Module):
     births: Births | None
     marks: Float[Any, " marks"]
     levels: Levels = eqx.field(static=True)
+    numeric: bool = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, activity: Intensity, marks: np.ndarray, *, periodic: bool) -> "Space":
+    def of(cls, activity: Intensity, *, periodic: bool) -> "Space":
         landscape, window = activity.landscape, activity.window
         edges, values, known = _tabulated(landscape)
         return cls(
@@ -91,7 +92,8 @@ class Space(eqx.Module):
             known=known,
             slabs=None if window.is_rectangle else _slabs(window),
             births=Births.of(activity),
-            marks=marks.astype(float),
+            marks=activity.marks.astype(float),
+            numeric=landscape.reference is not None,
             levels=landscape.levels,
             periodic=periodic,
         )
@@ -103,7 +105,7 @@ class Space(eqx.Module):
     @property
     def log_marks(self) -> float:
         """The log of the marks' total weight: each type counts as one, and numbers sum to one."""
-        return math.log(len(dict(self.levels).get(MARKS, " ")))
+        return 0.0 if self.numeric else math.log(len(self.marks))
 
     def wrap(self, offset: Float[Array, "..."], axis: int) -> Float[Array, "..."]:
         """The shortest offset along one axis, on a torus."""
@@ -160,6 +162,8 @@ class Space(eqx.Module):
         values = {name: jnp.asarray(table)[cell] for name, table in self.values.items()}
         if MARKS in dict(self.levels):
             values[MARKS] = mark.ravel().astype(jnp.int32)
+        elif self.numeric:
+            values[MARKS] = mark.ravel().astype(float)
         value = log_trend(trend, Sites(self.origin, flat.T + self.corner, values, self.levels))
         if self.known is not None:
             value = jnp.where(jnp.asarray(self.known)[cell], value, -jnp.inf)

@@ -11,11 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from spjax.errors import InputError
 from spjax.geometry.window import Window
 from spjax.models.gibbs import Gibbs
-from spjax.models.interactions.base import Interaction, Neighbourhood
+from spjax.models.interactions.base import Interaction
+from spjax.models.interactions.neighbourhood import Neighbourhood
 from spjax.simulation.intensity import Intensity
 
+MAX_CROWD = 256
 _RADII = 256
 # Up to this many reaches across, float32 places a point to a ten-thousandth of the reach.
 _FLOAT32_SPAN = 1000
@@ -27,14 +30,12 @@ class Target:
 
     Attributes:
         activity: the trend over the window that is simulated, which may be an enlarged one.
-        marks: what a new point's mark is picked from.
-        given: the locations and marks of the outside points that are conditioned on.
+        given: the locations and marks of the points that are conditioned on.
         count: the number of points, if it is fixed.
     """
 
     model: Gibbs
     activity: Intensity
-    marks: np.ndarray
     periodic: bool
     given: tuple[np.ndarray, np.ndarray]
     count: int | None
@@ -49,7 +50,9 @@ class Target:
 
     @property
     def dtype(self) -> Any:
-        precise = self.window.sides.max() > _FLOAT32_SPAN * self.reach and jax.enable_x64.value
+        precise = self.window.sides.max() > _FLOAT32_SPAN * self.reach and jax.config.read(
+            "jax_enable_x64"
+        )
         return np.float64 if precise else np.float32
 
     @cached_property
@@ -57,7 +60,9 @@ class Target:
         """On each tile, log(activity / intensity), by the Poisson-saddlepoint approximation."""
         from scipy.special import lambertw
 
-        excluded = excluded_volume(self.model.interaction, self.window.dimension, self.marks)
+        excluded = excluded_volume(
+            self.model.interaction, self.window.dimension, self.activity.marks
+        )
         return np.real(lambertw(self.activity.on_tiles.sum(axis=0) * max(excluded, 0)))
 
     @cached_property
@@ -71,19 +76,35 @@ class Target:
             return self.count
         return float(self.intensity @ self.activity.scheme.tiling.area)
 
+    @property
+    def needs_walls(self) -> bool:
+        return any(part.needs_walls for part in self.model.interaction.parts)
+
+    @property
+    def crowd(self) -> int:
+        """A number of points within reach of one site that is rarely passed."""
+        if self.model.interaction.is_pairwise:
+            return 0
+        peak = self.intensity.max() if self.count is None else self.count / self.window.area
+        mean = min(peak * ball(self.reach, self.window.dimension), self.expected)
+        return 4 * math.ceil(min(self.room_for(mean), MAX_CROWD) / 4)
+
     def room_for(self, mean: float) -> float:
         """A count that is rarely passed in a region with this mean. Inhibition lowers its spread."""
         return mean + 5 * math.sqrt(mean / (1 + self.crowding[np.argmax(self.intensity)])) + 2
 
 
+def ball(radius: Any, dimension: int) -> Any:
+    return math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1) * radius**dimension
+
+
 def excluded_volume(interaction: Interaction, dimension: int, marks: np.ndarray) -> float:
     """∫ (1 - the factor from one neighbour at v) dv, averaged over marks."""
     edges = float(interaction.reach) * np.linspace(0, 1, _RADII + 1)
-    ball = math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1) * edges**dimension
     pairs = np.random.default_rng(0).choice(marks.astype(float), (2, _RADII))
     offset = np.outer((edges[1:] + edges[:-1]) / 2, np.eye(dimension)[0])
     logs = np.asarray(_with_one_neighbour(interaction, offset, *pairs))
-    return float(np.diff(ball) @ -np.expm1(np.nan_to_num(logs, nan=0)))
+    return float(np.diff(ball(edges, dimension)) @ -np.expm1(np.nan_to_num(logs, nan=0)))
 
 
 @eqx.filter_jit
@@ -97,3 +118,14 @@ def _with_one_neighbour(
         )
 
     return jax.vmap(change)(offset, mark, other)
+
+
+def larger_crowd(crowd: int) -> int:
+    """The next size to try after a NaN, which may mean that a site had too many neighbours."""
+    if not 0 < crowd < MAX_CROWD:
+        crowded = f", or over {MAX_CROWD} points lay within reach of one site" * (crowd > 0)
+        raise InputError(
+            f"The conditional intensity came out as NaN during the simulation{crowded}. Check the "
+            "trend, and the interaction at every distance up to its reach."
+        )
+    return min(4 * math.ceil(0.4 * crowd), MAX_CROWD)

@@ -89,7 +89,7 @@ def test_vmap_over_patterns_and_a_sum_over_replicates():
     losses = jax.vmap(sp.loss, (None, 0))(model, jax.tree.map(lambda *a: np.stack(a), *each))
     np.testing.assert_allclose(losses, [sp.loss(model, data) for data in each], rtol=1e-5)
     assert sp.loss(model, sp.prepare(model, patterns, method)) == pytest.approx(
-        losses.sum(), rel=1e-5
+        float(losses.sum()), rel=1e-5
     )
 
 

@@ -1,8 +1,9 @@
 """The capabilities an interaction can declare, from the most general to the fastest."""
 
 import abc
+import itertools
 import math
-from typing import Any
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -10,55 +11,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from spjax.geometry.neighbours import TIE
-from spjax.models.parameters import Parameter, Parametrised
+from spjax.arrays import times
+from spjax.errors import InputError, unknown_name
+from spjax.geometry.facts import Facts
+from spjax.geometry.window import Window
+from spjax.models.interactions.neighbourhood import Neighbourhood, total, within
+from spjax.models.parameters import Parameter, Parametrised, declarations
 
-
-class Neighbourhood(eqx.Module):
-    """The points that may be within reach of one site. Slots that are not `present` are padding.
-
-    Attributes:
-        offset: from the site to each point, one array for each axis.
-        mark, marks: the site's own mark and its neighbours': a number, or a type's code.
-    """
-
-    offset: tuple[Float[Array, " k"], ...]
-    present: Bool[Array, " k"]
-    mark: Float[Array, ""]
-    marks: Float[Array, " k"]
-
-    @property
-    def distance(self) -> Float[Array, " k"]:
-        return jnp.sqrt(self.squared)
-
-    @property
-    def squared(self) -> Float[Array, " k"]:
-        return sum(component**2 for component in self.offset[1:]) + self.offset[0] ** 2
-
-    def only(self, present: Bool[Array, " k"]) -> "Neighbourhood":
-        return Neighbourhood(self.offset, present, self.mark, self.marks)
-
-
-def total(values: Float[Array, " k"]) -> Float[Array, ""]:
-    """The sum, added in lanes. Left to itself, XLA adds one at a time on a CPU."""
-    lanes = 16 if len(values) % 16 == 0 else 8
-    rows, rest = divmod(len(values), lanes)
-    if rows > 2 and not rest:
-        window = rows, 1
-        values = jax.lax.reduce_window(
-            values.reshape(rows, lanes), 0.0, jax.lax.add, window, window
-        )
-    return jnp.sum(values)
-
-
-def within(distance: Float[Array, "..."], r: Any, power: int = 1) -> Bool[Array, "..."]:
-    """distance ≤ r^power, with a tie decided alike in every unit of length and in float32."""
-    tie = max(TIE, 8 * float(jnp.finfo(jnp.result_type(distance)).eps))
-    return distance <= (r * (1 + tie)) ** power
+Range = tuple[Float[Array, ""], Float[Array, ""]]
 
 
 class Interaction(Parametrised):
     """An interaction of finite reach."""
+
+    # Whether it is defined in the plane alone, and whether it reads `Neighbourhood.walls`.
+    planar: ClassVar[bool] = False
+    needs_walls: ClassVar[bool] = False
+    # The default quadrature's nodes for each point. An interaction with no jumps needs few.
+    nodes_a_point: ClassVar[int] = 256
 
     @property
     @abc.abstractmethod
@@ -69,13 +39,114 @@ class Interaction(Parametrised):
     def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
         """The interaction's part of the log conditional intensity at one site."""
 
+    @property
+    def title(self) -> str:
+        return type(self).__name__
+
+    @property
+    def parts(self) -> tuple["Interaction", ...]:
+        """The simple interactions whose product this is."""
+        return (self,)
+
+    @property
+    def is_pairwise(self) -> bool:
+        return all(isinstance(part, PairInteraction) for part in self.parts)
+
+    @property
+    def border(self) -> float:
+        """How much of the window's edge the border correction sets aside."""
+        return float(self.reach)
+
+    @property
+    def reads(self) -> Literal["types", "numbers"] | None:
+        """The kind of marks that it depends on."""
+        return None
+
+    @property
+    def named_types(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def hierarchy(self) -> tuple[str, ...]:
+        """The types in the order that they are placed, if they are placed one after another."""
+        return ()
+
+    def completed(self, facts: Facts) -> Self:
+        """A copy in which each irregular parameter that was left out is set from the data."""
+        return self
+
+    @property
+    def irregular_fields(self) -> dict[str, Any]:
+        fields = declarations(type(self)).items()
+        return {name: getattr(self, name) for name, declared in fields if "irregular" in declared}
+
+    @property
+    def irregular(self) -> dict[str, float]:
+        """Each irregular parameter that has a value, by name."""
+        return {
+            label: float(entry)
+            for name, value in self.irregular_fields.items()
+            if value is not None
+            for label, entry in zip(self.labels_of(name), np.ravel(value), strict=False)
+        }
+
+    @property
+    def open_hard_cores(self) -> tuple[str, ...]:
+        """The names of the hard cores that are to be estimated."""
+        return ()
+
+    def with_irregular(self, values: dict[str, float]) -> Self:
+        """A copy with irregular parameters changed. A name is a field's, or one of its entries'."""
+        fields, changes = self.irregular_fields, {}
+        entries = {
+            label: (name, k)
+            for name, value in fields.items()
+            if np.ndim(value)
+            for k, label in enumerate(self.labels_of(name))
+        }
+        for label, value in values.items():
+            if label in fields:
+                changes[label] = value
+            elif label in entries:
+                name, k = entries[label]
+                changes[name] = np.full(len(fields[name]), changes.get(name, fields[name]))
+                changes[name][k] = value
+            else:
+                raise unknown_name("irregular parameter", label, [*fields, *entries])
+        return self.replace(**changes)
+
+    def recalled(self, fields: list[dict[str, Any]], types: tuple[str, ...] | None) -> Self:
+        """A copy in which each part's irregular fields that were left out come from `fields`."""
+        absent = [name for name, value in self.irregular_fields.items() if value is None]
+        found = {name: fields[0][name] for name in absent if name in fields[0]}
+        return self.replace(**found) if found else self
+
+    def to_simulate(self, types: tuple[str, ...] | None, reference: Any) -> Self:
+        """A copy with what it leaves to the marks filled in, where there are no data."""
+        return self
+
+    def check_window(self, window: Window) -> None:
+        for part in self.parts:
+            if part.planar and window.dimension != 2:
+                raise InputError(f"{part.title} is defined in the plane. Use a pair interaction.")
+            if part.needs_walls and not window.is_rectangle:
+                raise InputError(
+                    f"{part.title} needs a rectangular window. Crop the pattern to one."
+                )
+
+    def coded(self, types: tuple[str, ...]) -> Self:
+        """A copy that reads a type's code as its place in `types`."""
+        return self
+
+    def hard_core_between(self, mark: np.ndarray, other: np.ndarray) -> Any:
+        """The distance within which two such points cannot lie, or zero."""
+        return 0.0
+
     def log_bound(self) -> float:
         """The most that `log_conditional` can be. It is finite for a locally stable model."""
         return math.inf
 
-    def log_conditional_range(
-        self, near: Neighbourhood, certain: Bool[Array, " k"]
-    ) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:
         """Bounds on `log_conditional` when only the `certain` neighbours are sure to be there.
 
         These hold where more neighbours always lower it, or always raise it.
@@ -83,106 +154,177 @@ class Interaction(Parametrised):
         fewest, most = self.log_conditional(near.only(certain)), self.log_conditional(near)
         return jnp.minimum(fewest, most), jnp.maximum(fewest, most)
 
-    def for_loops(self) -> "Interaction":
-        """The same interaction, with all that does not depend on the points worked out."""
-        return jax.tree.map(
-            lambda node: node.value if isinstance(node, Parameter) else node,
-            self,
-            is_leaf=lambda node: isinstance(node, Parameter),
-        )
-
-    def defect(self) -> str:
-        """Why no point process has this interaction, or "" if none is known."""
+    def defect(self, dimension: int) -> str:
+        """Why no point process has this interaction, or "" if no reason is known."""
         return ""
+
+    def for_loops(self, crowd: int) -> "Interaction":
+        """The same interaction, ready for a chain's loop, where it meets many far-off points.
+
+        Args:
+            crowd: the most points that are expected within reach of one site.
+        """
+        return Packed(unwrapped(self), crowd)
+
+
+def unwrapped(tree: Any) -> Any:
+    """`tree` with each parameter's value worked out."""
+    return jax.tree.map(
+        lambda node: node.value if isinstance(node, Parameter) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, Parameter),
+    )
+
+
+class Packed(Interaction):
+    """An interaction shown only the points within its reach. With too many, it gives NaN."""
+
+    inner: Interaction
+    crowd: int = eqx.field(static=True)
+
+    @property
+    def reach(self) -> Float[Any, ""]:
+        return self.inner.reach
+
+    def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
+        packed, _, fitted = near.closest(self.reach, self.crowd)
+        return jnp.where(fitted, self.inner.log_conditional(packed), jnp.nan)
+
+    def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:
+        packed, index, fitted = near.closest(self.reach, self.crowd)
+        certain = packed.present & jnp.take(certain, index, mode="clip")
+        low, high = self.inner.log_conditional_range(packed, certain)
+        return low, jnp.where(fitted, high, jnp.nan)
+
+
+class LogLinear(Interaction):
+    """log λ is a sum of statistics times coefficients, so a fit finds the statistics once."""
+
+    @property
+    @abc.abstractmethod
+    def coefficients(self) -> Float[Any, " q"]:
+        """Functions of the parameters. A hard core's is -inf."""
+
+    @abc.abstractmethod
+    def statistics(self, near: Neighbourhood) -> Float[Array, " q"]:
+        """What the neighbours add up to. It depends on no estimated parameter."""
+
+    def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
+        return times(self.statistics(near), self.coefficients).sum()
 
 
 class PairInteraction(Interaction):
-    """Each pair of points multiplies the density by a factor that depends on their distance."""
+    """Each pair of points multiplies the density by a factor that depends on their distance.
+
+    A subclass declares its fields, and gives `reach` and `log_factor`.
+    """
 
     @abc.abstractmethod
     def log_factor(self, distance: Float[Array, ""]) -> Float[Array, ""]:
         """The log of that factor, for a distance within reach."""
 
-    def log_factors(self, distance: Float[Array, "*k"], present: Any) -> Float[Array, "*k"]:
-        """`log_factor` at many distances: zero for padding and beyond the reach."""
-        counts = present & within(distance, self.reach)
-        safe = jnp.where(counts, distance, self.reach)
-        return jnp.where(counts, jax.vmap(self.log_factor)(safe.ravel()).reshape(safe.shape), 0)
-
     def log_pairs(self, near: Neighbourhood) -> Float[Array, "k ..."]:
         """Each neighbour's term. The arrays of `near` may have further axes, for many sites."""
-        return self.log_factors(near.distance, near.present)
+        distance = near.distance
+        counts = near.present & within(distance, self.reach)
+        safe = jnp.where(counts, distance, self.reach)
+        return jnp.where(counts, jax.vmap(self.log_factor)(safe.ravel()).reshape(safe.shape), 0)
 
     def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
         return total(self.log_pairs(near))
 
-    def _profile(self) -> Float[np.ndarray, " k"]:
-        distance = float(self.reach) * np.linspace(1e-4, 1, 1024)
-        return np.asarray(_log_factors(self, distance))
+    def for_loops(self, crowd: int) -> Interaction:
+        return unwrapped(self)
 
     def log_bound(self) -> float:
-        return 0.0 if (self._profile() <= 0).all() else math.inf
+        return 0.0 if (profile(self)[1] <= 0).all() else math.inf
 
-    def defect(self) -> str:
-        profile = self._profile()
-        if np.isnan(profile).any():
-            return "its pair factor is NaN at some distances"
-        if profile[0] <= 0:
-            return ""
-        return "points at almost the same place attract each other, so they pile up without limit"
+    def defect(self, dimension: int) -> str:
+        return pair_defect(self, dimension)
 
 
-_log_factors = eqx.filter_jit(lambda pair, distance: pair.log_factors(distance, True))
+def profile(interaction: Any, mark: Any = 0.0, other: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """Distances evenly spread up to the reach, and a pair interaction's log factor at each."""
+    distance = float(interaction.reach) * (np.arange(2048) + 0.5) / 2048
+    near = Neighbourhood(
+        (distance,), np.array(True), np.asarray(mark, float), np.asarray(other, float)
+    )
+    on_host = all(isinstance(part, LinearPair) for part in interaction.parts)
+    return distance, np.asarray(
+        interaction.log_pairs(near) if on_host else _log_pairs(interaction, near)
+    )
 
 
-class StepInteraction(PairInteraction):
-    """A pair factor that is constant on rings, so a count of points in each ring is enough."""
+_log_pairs = eqx.filter_jit(lambda interaction, near: interaction.log_pairs(near))
+
+
+def pair_defect(interaction: Any, dimension: int) -> str:
+    distance, logs = profile(interaction)
+    if np.isnan(logs).any():
+        return "its pair factor is NaN at some distances"
+    if logs[0] > 0 or np.sum(logs * distance ** (dimension - 1)) > 0:
+        return (
+            "its points attract more than they repel, with no hard core, so they pile up for ever"
+        )
+    return ""
+
+
+class LinearPair(PairInteraction, LogLinear):
+    """A pair interaction that is log-linear. Its methods serve NumPy and JAX arrays alike."""
+
+    @abc.abstractmethod
+    def pair_statistics(self, near: Neighbourhood) -> list[Any]:
+        """Each statistic's value for each neighbour, present or not; zero beyond the reach."""
+
+    def statistics(self, near: Neighbourhood) -> Float[Array, " q"]:
+        return jnp.stack([jnp.where(near.present, s, 0).sum() for s in self.pair_statistics(near)])
+
+    def log_pairs(self, near: Neighbourhood) -> Float[Array, "k ..."]:
+        terms = zip(self.pair_statistics(near), self.coefficients, strict=True)
+        first, *rest = (times(near.present * statistic, weight) for statistic, weight in terms)
+        return sum(rest, first)
+
+    def log_factor(self, distance: Float[Array, ""]) -> Float[Array, ""]:
+        zero = jnp.zeros_like(distance)
+        return self.log_pairs(Neighbourhood((distance,), jnp.array(True), zero, zero))
+
+
+class StepInteraction(LinearPair):
+    """A pair factor that is constant on rings. Its `coefficients` are the rings' log factors."""
 
     @property
     @abc.abstractmethod
-    def radii(self) -> Float[Any, " rings"]:
+    def rings(self) -> Float[Any, " q"]:
         """The rings' outer radii, rising."""
 
     @property
-    @abc.abstractmethod
-    def log_steps(self) -> Float[Any, " rings"]:
-        """The log factor on each ring."""
-
-    @property
     def reach(self) -> Float[Any, ""]:
-        return self.radii[-1]
+        return self.rings[-1]
 
-    def for_loops(self) -> "StepInteraction":
-        return _Steps(self.radii, self.log_steps)
+    def pair_statistics(self, near: Neighbourhood) -> list[Any]:
+        squared = near.squared
+        discs = [within(squared, radius, 2) for radius in self.rings]
+        return [discs[0], *(outer & ~inner for inner, outer in itertools.pairwise(discs))]
 
-    def _profile(self) -> Float[np.ndarray, " k"]:
-        return np.asarray(self.log_steps)
-
-    def log_factor(self, distance: Float[Array, ""]) -> Float[Array, ""]:
-        return self.log_factors(distance, True)
-
-    def log_factors(
-        self, distance: Float[Array, "*k"], present: Any, power: int = 1
-    ) -> Float[Array, "*k"]:
-        result = jnp.zeros_like(distance)
-        for ring in reversed(range(len(self.radii))):
-            result = jnp.where(
-                present & within(distance, self.radii[ring], power), self.log_steps[ring], result
-            )
-        return result
-
-    def log_pairs(self, near: Neighbourhood) -> Float[Array, "k ..."]:
-        return self.log_factors(near.squared, near.present, 2)
+    def for_loops(self, crowd: int) -> Interaction:
+        return _Steps(self.rings, self.coefficients)
 
 
 class _Steps(StepInteraction):
-    known_radii: Float[Any, " rings"]
-    known_steps: Float[Any, " rings"]
+    radii: Float[Any, " q"]
+    logs: Float[Any, " q"]
 
     @property
-    def radii(self) -> Float[Any, " rings"]:
-        return self.known_radii
+    def rings(self) -> Float[Any, " q"]:
+        return self.radii
 
     @property
-    def log_steps(self) -> Float[Any, " rings"]:
-        return self.known_steps
+    def coefficients(self) -> Float[Any, " q"]:
+        return self.logs
+
+    def log_pairs(self, near: Neighbourhood) -> Float[Array, "k ..."]:
+        squared = near.squared
+        result = jnp.zeros_like(squared)
+        for radius, log in zip(self.radii[::-1], self.logs[::-1], strict=True):
+            result = jnp.where(near.present & within(squared, radius, 2), log, result)
+        return result

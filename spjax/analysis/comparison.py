@@ -1,0 +1,173 @@
+"""Tests of a smaller model against a larger one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from spjax.analysis.fitting import fitted
+from spjax.analysis.result import Fit, check_fit
+from spjax.errors import InputError, as_floats, unknown_name
+from spjax.estimation.estimates import sandwich
+from spjax.estimation.pseudolikelihood import Pseudolikelihood
+from spjax.geometry.covariates import MARKS
+from spjax.models.gibbs import interaction_of
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A test. Under the hypothesis, `statistic` is about χ² with `df` degrees of freedom.
+
+    Attributes:
+        tested: the parameters that the hypothesis fixes.
+        unadjusted: for a ratio test, twice the log ratio, before it is scaled into `statistic`.
+    """
+
+    tested: tuple[str, ...]
+    statistic: float
+    df: float
+    p_value: float
+    unadjusted: float
+
+    @classmethod
+    def of(cls, tested: Sequence[str], unadjusted: float, weights: np.ndarray) -> "Comparison":
+        """From a statistic that is Σ weight × χ²₁, by matching two moments (Satterthwaite)."""
+        from scipy.special import chdtrc
+
+        scale = float((weights**2).sum() / weights.sum())
+        df, statistic = float(weights.sum()) / scale, max(unadjusted, 0) / scale
+        return cls(tuple(tested), statistic, df, float(chdtrc(df, statistic)), unadjusted)
+
+
+def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Comparison:
+    """The Wald test that some parameters have given values, with the fit's own covariance.
+
+    Args:
+        hypothesis: names, tested for no effect: a coefficient against 0, and a factor such as
+            gamma against 1. A stem such as `"soil"` stands for `soil[T.sand]` and its fellows.
+            Or a dict of values. A positive parameter is tested on the log scale.
+    """
+    report, row = check_fit(fit)._report, fit._row
+    if not isinstance(hypothesis, Mapping):
+        stems = [hypothesis] if isinstance(hypothesis, str) else list(hypothesis)
+        hypothesis = {
+            name: _no_effect(fit, name) for stem in stems for name in _matching(fit, stem)
+        }
+    entries = _entries(fit, list(hypothesis))
+    null, logarithmic = (
+        as_floats("The hypothesis", list(hypothesis.values())),
+        report.logarithmic[entries],
+    )
+    if not np.isfinite(null).all() or (null[logarithmic] <= 0).any():
+        raise InputError("A hypothesis needs finite values, above zero for a positive parameter.")
+    gap = report.linear[row, entries] - np.log(null, where=logarithmic, out=null)
+    statistic = gap @ np.linalg.solve(report.linear_covariance[row][np.ix_(entries, entries)], gap)
+    return Comparison.of(list(hypothesis), float(statistic), np.ones(len(entries)))
+
+
+def compare(smaller: Fit, larger: Fit) -> Comparison:
+    """The composite likelihood ratio test of nested fits, adjusted so that χ² applies.
+
+    The smaller model is fitted again with the larger one's method and border, so that the two
+    objectives can be compared. For Poisson models this is the usual likelihood ratio test. Where
+    the hypothesis is a bound, such as Strauss's γ = 1, the p-value is conservative.
+    """
+    tested = _extra(check_fit(smaller), check_fit(larger))
+    entries, method = _entries(larger, tested), larger.method
+    if isinstance(method, Pseudolikelihood) and method.erodes:
+        method = replace(method, border=method.width(larger.model))
+    model = smaller.model.with_static(reference=larger.model.reference)
+    method.check(model)
+    request = larger._request._replace(model=model, method=method)
+    groups = [
+        g._replace(covariates={**s.covariates, **g.covariates})
+        for g, s in zip(larger._groups, smaller._groups, strict=False)
+    ]
+    again = fitted(
+        request, groups + list(larger._groups[len(groups) :]), typed=MARKS in dict(larger._levels)
+    )
+    report, row = larger._report, larger._row
+    estimates = report.estimates
+    if not again.converged or again._report.estimates.omissions[1:3] != (
+        estimates.fits.left_out[row],
+        estimates.omissions.area,
+    ):
+        raise InputError(
+            "The smaller model did not converge, or missing covariates leave it another part of "
+            "the window. Crop the pattern to where every covariate has values, or use sp.wald."
+        )
+
+    to_user = estimates.layout.to_user(estimates.reported)[entries]
+    held = np.diag(estimates.fits.covariance[row]) == 0
+    naive = (
+        to_user @ sandwich(estimates.fits.information[row][None], 0, held[None])[0][0] @ to_user.T
+    )
+    weights = np.linalg.eigvals(
+        np.linalg.solve(naive, report.linear_covariance[row][np.ix_(entries, entries)])
+    )
+    return Comparison.of(tested, 2 * (again.loss - larger.loss), weights.real)
+
+
+def _matching(fit: Fit, stem: str) -> list[str]:
+    found = [
+        n for n in fit.params if n == stem or (n.startswith(f"{stem}[") and n.count("]:") == 0)
+    ]
+    if not found:
+        raise unknown_name("parameter", stem, fit.params)
+    return found
+
+
+def _no_effect(fit: Fit, name: str) -> float:
+    report, entry = fit._report, fit._report.names.index(name)
+    if report.logarithmic[entry] and not report.is_factor[entry]:
+        raise InputError(
+            f"{name} has no effect only at an end of its range, where χ² does not apply. Test a "
+            f"value, as in sp.wald(fit, {{{name!r}: value}})."
+        )
+    return float(report.logarithmic[entry])
+
+
+def _entries(fit: Fit, names: list[str]) -> list[int]:
+    if not names:
+        raise InputError("The hypothesis names no parameter. Name at least one.")
+    for name in names:
+        if name not in fit.params:
+            raise unknown_name("parameter", name, fit.params)
+        if np.isnan(fit.stderr[name]):
+            raise InputError(
+                f"{name} has no standard error, so it cannot be tested. The fit's summary says why."
+            )
+    return [fit._report.names.index(name) for name in names]
+
+
+def _hard_cores(fit: Fit) -> Any:
+    interaction, codes = (
+        interaction_of(fit.model),
+        np.arange(len(dict(fit._levels).get(MARKS, " "))),
+    )
+    return 0.0 if interaction is None else interaction.hard_core_between(codes[:, None], codes)
+
+
+def _extra(smaller: Fit, larger: Fit) -> list[str]:
+    """The parameters that only the larger model has, if the two are nested."""
+    ours, theirs = smaller.patterns, larger.patterns
+    if len(ours) != len(theirs) or not all(
+        a.window == b.window and np.array_equal(a.xy, b.xy)
+        for a, b in zip(ours, theirs, strict=True)
+    ):
+        raise InputError("The two fits are to different patterns, so they cannot be compared.")
+    extra = [name for name in larger.params if name not in smaller.params]
+    if not extra or not set(smaller.params) <= set(larger.params):
+        raise InputError(
+            "The first fit's parameters must all be among the second's, which must have more; got "
+            f"{list(smaller.params)} and {list(larger.params)}. For models that are not nested, compare fit.aic."
+        )
+    radii = set(smaller.irregular.values()) - {0} <= set(larger.irregular.values())
+    if not radii or np.any(_hard_cores(smaller) != _hard_cores(larger)):
+        raise InputError(
+            "The fits differ in a radius or a hard core, so they are not nested. Compare fit.aic."
+        )
+    for name in extra:
+        _no_effect(larger, name)
+    return extra

@@ -1,0 +1,241 @@
+"""The points that act on a site, under an edge correction, and the evidence that they give."""
+
+import itertools
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from spjax.errors import InputError
+from spjax.estimation.evidence import Evidence, Listed
+from spjax.geometry.corrections import Isotropic, translation
+from spjax.geometry.neighbours import Pairs, close_pairs, cross_pairs
+from spjax.geometry.pattern import Patterns
+from spjax.geometry.ragged import expand_ranges, positions
+from spjax.models.interactions.base import Interaction, LogLinear, PairInteraction
+from spjax.models.interactions.neighbourhood import Neighbourhood, within
+
+MAX_PAIRS = 100_000_000
+MAX_CROWD = 512
+_ROWS_A_CALL = 1024
+
+
+def gathered(blocks: Iterator[Pairs], *, offsets: bool) -> Pairs:
+    """All the blocks as one, refused before they fill the memory."""
+    kept, total = [], 0
+    for block in blocks:
+        kept.append(block if offsets else block._replace(offset=block.offset[:, :0]))
+        if (total := total + len(block.i)) > MAX_PAIRS:
+            raise InputError(
+                f"More than {MAX_PAIRS:,} pairs lie within the interaction's reach, which is the "
+                "limit. Check the radius and its units, or use a coarser grid=."
+            )
+    return Pairs.join(iter(kept))
+
+
+class Surroundings:
+    """Patterns' points, followed on a torus by their images across the edges.
+
+    Args:
+        interaction: one that reaches as far as any that evidence is wanted for.
+        keep_pairs: list the pairs even where their statistics could be cached.
+    """
+
+    def __init__(
+        self,
+        patterns: Patterns,
+        mark: np.ndarray,
+        interaction: Interaction,
+        edge: str,
+        *,
+        keep_pairs: bool,
+    ) -> None:
+        self.window, self.edge, self.reach = patterns.window, edge, float(interaction.reach)
+        self.size, self.source = len(patterns.xy), np.arange(len(patterns.xy))
+        self.xy, self.owner, self.mark = patterns.xy, patterns.owner, mark
+        self._offsets = edge == "translation" or not interaction.is_pairwise
+        for part in interaction.parts:
+            if not isinstance(part, PairInteraction | LogLinear):
+                raise InputError(
+                    f"{part.title} is neither a pair interaction nor log-linear, so it cannot be fitted."
+                )
+        self.cached = tuple(
+            isinstance(part, LogLinear) and not (keep_pairs and part.is_pairwise)
+            for part in interaction.parts
+        )
+        if edge == "periodic":
+            shifts = np.array(list(itertools.product((0, -1, 1), repeat=self.window.dimension)))
+            images = (patterns.xy + (shifts * self.window.sides)[:, None]).reshape(
+                -1, len(shifts.T)
+            )
+            near = np.flatnonzero(self.window.frame(1.001 * self.reach).contains(images))
+            self.xy, self.source = images[near], near % max(self.size, 1)
+            self.owner, self.mark = self.owner[self.source], mark[self.source]
+
+    @cached_property
+    def pairs(self) -> Pairs:
+        """Each point i with each neighbour j, which may be an image."""
+        found = gathered(close_pairs(self.xy, self.reach, self.owner), offsets=self._offsets)
+        both = Pairs.join(iter([found, Pairs(found.j, found.i, -found.offset, found.distance)]))
+        return both if len(self.xy) == self.size else both.where(both.i < self.size)
+
+    def near(self, xy: Float[np.ndarray, "m d"], owner: Int[np.ndarray, " m"]) -> Pairs:
+        """Each site i with each point j of its own pattern that is within reach."""
+        heights = xy[:, -1] if len(xy) else np.zeros(1)
+        band = np.flatnonzero(
+            np.abs(self.xy[:, -1] - (heights.max() + heights.min()) / 2)
+            <= np.ptp(heights) / 2 + 2 * self.reach
+        )
+        found = gathered(
+            cross_pairs(xy, self.xy[band], self.reach, owner, self.owner[band]),
+            offsets=self._offsets,
+        )
+        return found._replace(j=band[found.j])
+
+    def too_close(self, interaction: Interaction) -> tuple[Int[np.ndarray, " broken"], np.ndarray]:
+        """The `pairs` that lie within a hard core, and every pair's hard core."""
+        pairs = self.pairs
+        marks = (
+            (self.mark[pairs.i], self.mark[pairs.j]) if interaction.reads else (np.zeros(()),) * 2
+        )
+        core = interaction.hard_core_between(*marks)
+        broken = np.flatnonzero(np.any(core) and (core > 0) & within(pairs.distance, core))
+        return broken, np.broadcast_to(core, len(pairs.i))
+
+    def check_hard_cores(self, interaction: Interaction, patterns: Patterns) -> None:
+        pairs, (broken, core) = self.pairs, self.too_close(interaction)
+        if not broken.size:
+            return
+        worst = broken[np.argmin(pairs.distance[broken])]
+        distance, (a, b) = (
+            pairs.distance[worst],
+            sorted(self.source[[pairs.i[worst], pairs.j[worst]]]),
+        )
+        first = np.searchsorted(patterns.owner, patterns.owner[a])
+        which = f" of pattern {patterns.owner[a]}" if len(patterns) > 1 else ""
+        remedy = (
+            f"The largest hard core that fits is just under {distance:.6g}; or leave it out, to estimate it."
+            if distance
+            else "They are duplicates, so the largest hard core that fits is 0. Remove one of them."
+        )
+        raise InputError(
+            f"Points {a - first} and {b - first}{which}, at {tuple(self.xy[a].tolist())} and "
+            f"{tuple(self.xy[b].tolist())}, are {distance:.6g} apart, within the hard core of "
+            f"{core[worst]:.6g}. {remedy}"
+        )
+
+    @cached_property
+    def _translation(self) -> Any:
+        return translation(self.window, self.reach)
+
+    def weights(self, xy: np.ndarray, pairs: Pairs) -> Float[np.ndarray, " pairs"] | None:
+        """The edge correction's weight, if it has any, for each neighbour of the sites `xy`."""
+        if self.edge in ("isotropic", "hybrid"):
+            return Isotropic(self.window, xy, self.reach)(pairs.i, pairs.distance)
+        return self._translation(pairs) if self.edge == "translation" else None
+
+    def evidence(
+        self,
+        interaction: Interaction,
+        xy: np.ndarray,
+        mark: Any,
+        pairs: Pairs,
+        weight: np.ndarray | None,
+    ) -> Evidence:
+        """The evidence at sites `xy` with marks `mark`, whose neighbours are `pairs`."""
+        mark, columns, listed = np.broadcast_to(mark, len(xy)), [np.zeros((len(xy), 0), int)], None
+        marks = (mark[pairs.i], self.mark[pairs.j]) if interaction.reads else (np.zeros(()),) * 2
+        near = Neighbourhood((pairs.distance,), np.array(True), *marks)
+        parts: Any = zip(interaction.parts, self.cached, strict=True)
+        for part, cached in parts:
+            if cached and part.is_pairwise:
+                columns += [
+                    _totals(pairs.i, s, weight, len(xy))[:, None]
+                    for s in part.pair_statistics(near)
+                ]
+            elif cached:
+                columns.append(self._statistics(part, xy, mark, pairs))
+        if not all(self.cached):
+            rest = (
+                np.broadcast_to(a, len(pairs.i)).astype(float)
+                for a in (1 if weight is None else weight, *marks)
+            )
+            listed = Listed(pairs.i, pairs.distance, *rest)
+        return Evidence(np.concatenate(columns, axis=1), listed, self.cached)
+
+    def change(self, interaction: Interaction, links: Pairs, weight: np.ndarray | None) -> Evidence:
+        """What the presence of j adds to the evidence at i, for each of the `links`."""
+        xy, mark, rows = self.xy[links.i], self.mark[links.i], np.arange(len(links.i))
+        alone = self.evidence(interaction, xy, mark, links._replace(i=rows), weight)
+        if interaction.is_pairwise:
+            return alone
+        pairs = self.pairs.where(np.argsort(self.pairs.i, kind="stable"))
+        ends = np.searchsorted(pairs.i, np.arange(self.size + 1))
+        row, pair = expand_ranges(ends[links.i], ends[links.i + 1])
+        others = pairs.where(pair)._replace(i=row).where(pairs.j[pair] != links.j[row])
+        whole = self.evidence(
+            interaction, self.xy[: self.size], self.mark[: self.size], pairs, None
+        )
+        change = (
+            whole.statistics[links.i]
+            - self.evidence(interaction, xy, mark, others, None).statistics
+        )
+        return Evidence(np.where(np.abs(change) > 1e-9, change, 0), alone.listed, self.cached)
+
+    def _statistics(
+        self, part: LogLinear, xy: np.ndarray, mark: np.ndarray, pairs: Pairs
+    ) -> np.ndarray:
+        """A higher-order part's statistics. Sites go in groups with about as many neighbours."""
+        pairs = pairs.where(within(pairs.distance, part.reach))
+        place, most = positions(pairs.i, max(len(xy), 1))
+        if most > MAX_CROWD:
+            raise InputError(
+                f"{most:,} points lie within the reach of one site, and {part.title} serves up to "
+                f"{MAX_CROWD}. Check the radius and its units."
+            )
+        count, part = np.bincount(pairs.i, minlength=len(xy)), part.started()
+        walls = np.c_[xy - self.window.lower, self.window.upper - xy] + (
+            np.inf if self.edge == "periodic" else 0
+        )
+        result, low = np.zeros((len(xy), len(part.coefficients))), -1 if part.needs_walls else 0
+        for room in (
+            [32, 48, 64, 128, 256, 512] if part.needs_walls else [4, 8, 16, 32, 64, 128, 256, 512]
+        ):
+            rows, low = np.flatnonzero((count > low) & (count <= room)), room
+            if not rows.size:
+                continue
+            step = max(_ROWS_A_CALL * 64 // room**2, 8)
+            own = np.flatnonzero(np.isin(pairs.i, rows, kind="table"))
+            table = np.zeros((xy.shape[1] + 2, -(-len(rows) // step) * step, room))
+            values = *pairs.offset[own].T, np.ones(len(own)), self.mark[pairs.j[own]]
+            table[:, np.searchsorted(rows, pairs.i[own]), place[own]] = values
+            sites = np.resize(rows, table.shape[1])
+            found = [
+                _statistics_of(
+                    part,
+                    table[:, k : k + step],
+                    mark[sites[k : k + step]].astype(float),
+                    walls[sites[k : k + step]],
+                )
+                for k in range(0, len(sites), step)
+            ]
+            result[rows] = np.concatenate(found)[: len(rows)]
+        return result.astype(int) if (result == np.round(result)).all() else result
+
+
+def _totals(
+    row: np.ndarray, values: np.ndarray, weight: np.ndarray | None, rows: int
+) -> np.ndarray:
+    if values.dtype == bool and weight is None:
+        return np.bincount(row[values], minlength=rows)
+    return np.bincount(row, values if weight is None else values * weight, rows).astype(float)
+
+
+@eqx.filter_jit
+def _statistics_of(part: LogLinear, table: Array, mark: Array, walls: Array) -> Array:
+    *offset, present, marks = table
+    return jax.vmap(part.statistics)(Neighbourhood(tuple(offset), present > 0, mark, marks, walls))

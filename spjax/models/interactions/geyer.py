@@ -1,0 +1,56 @@
+"""Geyer's saturation process."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from spjax.arrays import safe_log, times
+from spjax.models.interactions.base import LogLinear, Range
+from spjax.models.interactions.neighbourhood import Neighbourhood, within
+from spjax.models.interactions.steps import NO_PAIR
+from spjax.models.parameters import irregular, non_negative, parameter
+
+
+class Geyer(LogLinear):
+    """Each point multiplies the density by `gamma` to the power of min(saturation, neighbours).
+
+    Neighbours are counted within `r`. The cap makes every γ valid, so it models clustering too.
+    """
+
+    r: Float[Any, ""] = irregular()
+    saturation: Float[Any, ""] = irregular()
+    gamma: Float[Any, ""] = parameter(non_negative, start=0.9, low=NO_PAIR)
+
+    @property
+    def reach(self) -> Float[Any, ""]:
+        return 2 * self.r
+
+    @property
+    def coefficients(self) -> Float[Any, " 1"]:
+        return safe_log(self.gamma)[None]
+
+    def _gain(self, near: Neighbourhood, neighbours: Array, rivals: Array) -> Float[Array, " 1"]:
+        """The site's own capped count, and what it adds to each neighbour that has room left."""
+        close = neighbours & within(near.squared, self.r, 2)
+        between = sum((values[:, None] - values) ** 2 for values in near.offset)
+        linked = rivals & within(between, self.r, 2) & ~jnp.eye(len(rivals), dtype=bool)
+        dtype = near.squared.dtype
+        room = jnp.clip(self.saturation - linked.sum(axis=1, dtype=dtype), 0, 1)
+        return (jnp.minimum(close.sum(dtype=dtype), self.saturation) + (close * room).sum())[None]
+
+    def statistics(self, near: Neighbourhood) -> Float[Array, " 1"]:
+        return self._gain(near, near.present, near.present)
+
+    def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:
+        least, most = (
+            self._gain(near, certain, near.present),
+            self._gain(near, near.present, certain),
+        )
+        a, b = (times(gain, self.coefficients)[0] for gain in (least, most))
+        return jnp.minimum(a, b), jnp.maximum(a, b)
+
+    def log_bound(self) -> float:
+        # A disc splits into 6 sectors, and a ball into 20, in each of which all are neighbours.
+        return (self.saturation + 20 * math.ceil(self.saturation)) * math.log(max(self.gamma, 1))

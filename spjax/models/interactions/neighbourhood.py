@@ -1,0 +1,70 @@
+"""The points around one site, as an interaction sees them."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from spjax.arrays import namespace
+from spjax.geometry.neighbours import TIE
+
+
+def within(distance: Any, r: Any, power: int = 1) -> Bool[Any, "..."]:
+    """distance ≤ r^power, with a tie decided alike in every unit of length and in float32."""
+    tie = max(TIE, 8 * float(np.finfo(getattr(distance, "dtype", float)).eps))
+    return distance <= (r * (1 + tie)) ** power
+
+
+def total(values: Float[Array, " k"]) -> Float[Array, ""]:
+    """The sum, added in lanes. Left to itself, XLA adds one number at a time on a CPU."""
+    lanes = 16 if len(values) % 16 == 0 else 8
+    rows, rest = divmod(len(values), lanes)
+    if rows > 2 and not rest:
+        window = rows, 1
+        values = jax.lax.reduce_window(
+            values.reshape(rows, lanes), 0.0, jax.lax.add, window, window
+        )
+    return jnp.sum(values)
+
+
+class Neighbourhood(eqx.Module):
+    """The points that may be within reach of one site. Slots that are not `present` are padding.
+
+    Attributes:
+        offset: from the site to each point, one array for each axis.
+        mark, marks: the site's own mark and its neighbours': a number, or a type's code.
+        walls: the distances to the window's left, bottom, right and top, for an interaction
+            that asks for them.
+    """
+
+    offset: tuple[Float[Any, " k"], ...]
+    present: Bool[Any, " k"]
+    mark: Float[Any, ""]
+    marks: Float[Any, " k"]
+    walls: Float[Any, " 4"] | None = None
+
+    @property
+    def squared(self) -> Float[Any, " k"]:
+        return sum((component**2 for component in self.offset[1:]), self.offset[0] ** 2)
+
+    @property
+    def distance(self) -> Float[Any, " k"]:
+        first = self.offset[0]
+        return abs(first) if len(self.offset) == 1 else namespace(first).sqrt(self.squared)
+
+    def only(self, present: Bool[Array, " k"]) -> "Neighbourhood":
+        return replace(self, present=present)
+
+    def closest(self, reach: Any, room: int) -> tuple["Neighbourhood", Array, Bool[Array, ""]]:
+        """The points within reach, packed into `room` slots; their old slots; and if all fitted."""
+        near = self.present & within(self.squared, reach, 2)
+        rank = jax.lax.associative_scan(jnp.add, near.astype(jnp.int32))
+        slots = jnp.arange(room, dtype=jnp.int32)
+        index = jnp.searchsorted(rank, slots, side="right", method="scan_unrolled")
+        *offset, marks = (jnp.take(a, index, mode="clip") for a in (*self.offset, self.marks))
+        packed = Neighbourhood(tuple(offset), slots < rank[-1], self.mark, marks, self.walls)
+        return packed, index, rank[-1] <= room
