@@ -92,3 +92,8 @@ def assert_lowers_for_cuda(function, *arguments):
 
     text = jax.jit(flat).trace(*leaves).lower(lowering_platforms=("cuda",)).as_text()
     assert "callback" not in text
+
+
+def on_log_scale(fit):
+    """Estimates and standard errors, with each positive parameter's on the log scale."""
+    return fit._report.linear[fit._row].copy(), fit._report.linear_stderr[fit._row].copy()

@@ -204,9 +204,7 @@ class Setting:
             raise InputError(
                 "A model that uses marks must be a Poisson or Gibbs model, without marks=."
             )
-        scheme = Scheme(
-            own, self.window, Resolution.default(1, smooth=own.is_smooth)
-        )
+        scheme = Scheme(own, self.window, Resolution.default(1, smooth=own.is_smooth))
         trend = model.trend
         if isinstance(trend, Formula) and trend.basis is None:
             free_level = self.count is not None and set(trend.variables) == set() == set(

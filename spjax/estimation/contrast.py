@@ -90,7 +90,6 @@ class ContrastData(Prepared):
         self.first.check(model)
 
 
-@eqx.filter_jit
 def solve_contrasts(shared: tuple[Cox, Array], batch: Contrast) -> Solution:
     model, max_steps = shared
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from spjax.arrays import namespace, safe_log, times
+from spjax.arrays import namespace, record, safe_log, times
 from spjax.errors import InputError
 from spjax.estimation.extent import Extent
 from spjax.estimation.innovation import pair_terms
@@ -39,7 +39,8 @@ class Prepared(eqx.Module):
         """Refuse a model that these data were not prepared for."""
 
 
-class Terms(eqx.Module):
+@record
+class Terms:
     """Weighted terms of a sum: each one's site, and what lies around it. Padding has no weight."""
 
     site: Int[Any, "rows ..."]
@@ -53,7 +54,7 @@ class Terms(eqx.Module):
 
 
 class Variance(NamedTuple):
-    """A score's slope J, its variance less J, and the part of that variance due to dummy points."""
+    """A score's slope J, its variance from the process less J, and its variance from dummy points."""
 
     slope: Float[Any, "p p"]
     extra: Float[Any, "p p"]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from spjax.arrays import times
+from spjax.arrays import record, times
 from spjax.geometry.ragged import bucket, positions
 from spjax.models.interactions.base import Interaction
 from spjax.models.interactions.neighbourhood import Neighbourhood
@@ -41,7 +41,8 @@ class Listed(NamedTuple):
     other: Float[Any, " pairs"]
 
 
-class Evidence(eqx.Module):
+@record
+class Evidence:
     """For each part of an interaction, its statistics if they are `cached`, or else the pairs."""
 
     statistics: Float[Any, "rows q"]

@@ -68,7 +68,7 @@ class LogisticData(QuadratureData):
         slope, _ = pair_terms(
             self, layout, value, barred, lambda log: jnp.sqrt(jax.nn.sigmoid(self.log_rho - log))
         )
-        return Variance(slope, own + pairs + dummies - slope, dummies)
+        return Variance(slope, own + pairs - slope, dummies)
 
 
 @dataclass(frozen=True, kw_only=True)

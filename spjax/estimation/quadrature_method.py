@@ -4,10 +4,9 @@ import itertools
 import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
-import equinox as eqx
 import jax
 import numpy as np
 
@@ -173,8 +172,11 @@ class QuadratureMethod(Method):
                 raise InputError('weights="exact" cannot integrate a smooth trend. Leave it out.')
             return Resolution()
         if self.grid is None:
-            smooth = landscape.is_smooth or self.needs_fine_tiles
-            return Resolution.default(int(points), smooth=smooth, nodes_a_point=_density(model))
+            if self.needs_fine_tiles and not landscape.is_smooth:
+                return Resolution.default(1, smooth=True)
+            return Resolution.default(
+                int(points), smooth=landscape.is_smooth, nodes_a_point=_density(model)
+            )
         grid = (
             (int(self.grid),) * dimension if isinstance(self.grid, numbers.Integral) else self.grid
         )
@@ -231,8 +233,7 @@ class QuadratureMethod(Method):
 
         settled, own = True, None
         if variants:
-            arrays = [eqx.filter(v.started(), eqx.is_array) for v in variants]
-            own = jax.tree.map(lambda *leaves: np.repeat(leaves, fits, axis=0), *arrays)
+            own = _irregular_arrays(model, variants, fits)
         if not reported.all():
             if variants:
                 raise InputError(
@@ -246,12 +247,16 @@ class QuadratureMethod(Method):
         fixed = (found.pinned != 0) | (layout.logarithmic[reported] & (found.drift < -0.1))
         covariance, vague = sandwich(score.slope, score.extra, fixed)
         dummies = np.zeros_like(covariance)
-        if score.dummies.any():
-            dummies = covariance - sandwich(score.slope, score.extra - score.dummies, fixed)[0]
+        if score.dummies.any():  # given the points, this noise acts through the loss's own Hessian
+            with_noise, without = (sandwich(found.hessian, d, fixed)[0] for d in (score.dummies, 0))
+            dummies = with_noise - without
+            covariance += dummies
 
         refined, refined_loss = np.full_like(found.value, np.nan), np.full_like(found.loss, np.nan)
         if (checked := min(checked, fits)) and (finer := self.finer(model, plots, checked / fits)):
-            data = self._batch(model, basis, finer, checked, purpose)
+            # The links are not needed again, but with them the same compiled solver may serve.
+            links = jax.tree.map(lambda leaf: leaf[:checked], data.links)
+            data = replace(self._batch(model, basis, finer, checked, "estimate"), links=links)
             again, _ = self._newton(model, reported, value[:checked], data, None)
             refined[:checked], refined_loss[:checked] = again.value, again.loss
 
@@ -347,15 +352,27 @@ class QuadratureMethod(Method):
                 patterns.counts.max(), smooth=smooth, nodes_a_point=density
             )
             wanted = 4 * (math.prod(scheme.resolution.grid or [0]) or scheme.resolution.tiles)
-            nodes = max(wanted, 4 * scheme.resolution.nodes * scheme.is_starved)
             resolution = Resolution(
                 tiles=max(default.tiles, min(wanted, _FINEST_CHECK)) * smooth,
-                nodes=max(default.nodes, min(nodes, 4 * _FINEST_CHECK)) if density else 0,
+                nodes=min(4 * default.nodes, 4 * _FINEST_CHECK)
+                if scheme.is_starved
+                else default.nodes,
             )
             finer.append(
                 self.plot(patterns, Scheme(scheme.landscape, scheme.domain, resolution), ())
             )
         return finer
+
+
+def _irregular_arrays(model: Any, variants: Sequence[Interaction], fits: int) -> Any:
+    """For each part of the interaction, its irregular parameters under every fit."""
+    return [
+        {
+            name: np.repeat([getattr(variant.parts[k], name) for variant in variants], fits, axis=0)
+            for name in part.irregular_fields
+        }
+        for k, part in enumerate(model.interaction.parts)
+    ]
 
 
 def _density(model: Model) -> int:

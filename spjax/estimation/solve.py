@@ -1,5 +1,6 @@
 """Minimise the losses of many fits in one compiled call."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -14,7 +15,7 @@ from spjax.estimation.newton import Solution, newton
 from spjax.geometry.ragged import bucket
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Formula
-from spjax.models.gibbs import interaction_of, with_interaction
+from spjax.models.gibbs import with_interaction
 from spjax.models.layout import Layout
 
 _CACHED_VALUES = 1 << 15  # fits are vectorised in groups that stay in the CPU's cache
@@ -30,13 +31,32 @@ def map_fits(function: Callable[[Any], Any], batch: Any) -> Any:
     return jax.lax.map(function, batch, batch_size=min(group, fits))
 
 
+@functools.cache
+def _quick_to_compile() -> dict[str, bool]:
+    """XLA's older CPU code generator compiles a solver in two thirds of the time, and runs as fast."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    if jax.default_backend() != "cpu":
+        return {}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # this release of XLA has no such option
+        return {}
+    return options
+
+
+@functools.cache
+def _compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    options: Any = {"compiler_options": _quick_to_compile() or None}
+    return eqx.filter_jit(kernel, **options)
+
+
 def call_padded(kernel: Callable[..., Any], shared: Any, batch: Any) -> Any:
-    """Run `kernel(shared, batch)` on a bucketed number of fits, and return NumPy values."""
+    """Run `kernel(shared, batch)`, compiled, on a bucketed number of fits, and return NumPy values."""
     fits = len(jax.tree.leaves(batch)[0])
     if bucket(fits) > fits:
         rows = np.minimum(np.arange(bucket(fits)), fits - 1)
         batch = jax.tree.map(lambda leaf: leaf.take(rows, axis=0), batch)
-    return jax.tree.map(lambda leaf: np.array(leaf)[:fits], kernel(shared, batch))
+    return jax.tree.map(lambda leaf: np.array(leaf)[:fits], _compiled(kernel)(shared, batch))
 
 
 def compiled_form(model: Model) -> Model:
@@ -45,7 +65,6 @@ def compiled_form(model: Model) -> Model:
     return with_trend(model, model.trend.anonymous()) if isinstance(model.trend, Formula) else model
 
 
-@eqx.filter_jit
 def solve_quadratures(
     shared: tuple[Model, tuple[int, ...] | None, Array], batch: tuple[Array, QuadratureData, Any]
 ) -> tuple[Solution, Variance]:
@@ -53,17 +72,17 @@ def solve_quadratures(
 
     Args:
         shared: the model; the entries that are free, or None for all; and the budget of steps.
-        batch: a variant is None, or the arrays of the fit's own interaction.
+        batch: a variant is None, or the irregular parameters of each part of the interaction.
     """
     model, free, max_steps = shared
 
     def solve(fit: tuple[Array, QuadratureData, Any]) -> tuple[Solution, Variance]:
         whole, data, variant = fit
-        own = (
-            model
-            if variant is None
-            else with_interaction(model, eqx.combine(variant, interaction_of(model)))
-        )
+        own: Any = model
+        if variant is not None:
+            parts = zip(own.interaction.parts, variant, strict=True)
+            parts = tuple(part.with_static(**fields) for part, fields in parts)
+            own = with_interaction(model, own.interaction.with_parts(parts))
         layout, index = Layout(own), slice(None) if free is None else np.array(free, int)
         start, upper = whole[index], jnp.asarray(layout.upper[index])
 

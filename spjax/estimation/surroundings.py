@@ -5,23 +5,20 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
 from spjax.errors import InputError
 from spjax.estimation.evidence import Evidence, Listed
+from spjax.estimation.higher_order import site_statistics
 from spjax.geometry.corrections import Isotropic, translation
 from spjax.geometry.neighbours import Pairs, close_pairs, cross_pairs
 from spjax.geometry.pattern import Patterns
-from spjax.geometry.ragged import expand_ranges, positions
+from spjax.geometry.ragged import expand_ranges
 from spjax.models.interactions.base import Interaction, LogLinear, PairInteraction
 from spjax.models.interactions.neighbourhood import Neighbourhood, within
 
 MAX_PAIRS = 100_000_000
-MAX_CROWD = 512
-_ROWS_A_CALL = 1024
 
 
 def gathered(blocks: Iterator[Pairs], *, offsets: bool) -> Pairs:
@@ -189,42 +186,9 @@ class Surroundings:
     def _statistics(
         self, part: LogLinear, xy: np.ndarray, mark: np.ndarray, pairs: Pairs
     ) -> np.ndarray:
-        """A higher-order part's statistics. Sites go in groups with about as many neighbours."""
-        pairs = pairs.where(within(pairs.distance, part.reach))
-        place, most = positions(pairs.i, max(len(xy), 1))
-        if most > MAX_CROWD:
-            raise InputError(
-                f"{most:,} points lie within the reach of one site, and {part.title} serves up to "
-                f"{MAX_CROWD}. Check the radius and its units."
-            )
-        count, part = np.bincount(pairs.i, minlength=len(xy)), part.started()
-        walls = np.c_[xy - self.window.lower, self.window.upper - xy] + (
-            np.inf if self.edge == "periodic" else 0
-        )
-        result, low = np.zeros((len(xy), len(part.coefficients))), -1 if part.needs_walls else 0
-        for room in (
-            [32, 48, 64, 128, 256, 512] if part.needs_walls else [4, 8, 16, 32, 64, 128, 256, 512]
-        ):
-            rows, low = np.flatnonzero((count > low) & (count <= room)), room
-            if not rows.size:
-                continue
-            step = max(_ROWS_A_CALL * 64 // room**2, 8)
-            own = np.flatnonzero(np.isin(pairs.i, rows, kind="table"))
-            table = np.zeros((xy.shape[1] + 2, -(-len(rows) // step) * step, room))
-            values = *pairs.offset[own].T, np.ones(len(own)), self.mark[pairs.j[own]]
-            table[:, np.searchsorted(rows, pairs.i[own]), place[own]] = values
-            sites = np.resize(rows, table.shape[1])
-            found = [
-                _statistics_of(
-                    part,
-                    table[:, k : k + step],
-                    mark[sites[k : k + step]].astype(float),
-                    walls[sites[k : k + step]],
-                )
-                for k in range(0, len(sites), step)
-            ]
-            result[rows] = np.concatenate(found)[: len(rows)]
-        return result.astype(int) if (result == np.round(result)).all() else result
+        walls = np.c_[xy - self.window.lower, self.window.upper - xy]
+        walls += np.inf if self.edge == "periodic" else 0
+        return site_statistics(part, pairs, mark, self.mark, walls)
 
 
 def _totals(
@@ -233,9 +197,3 @@ def _totals(
     if values.dtype == bool and weight is None:
         return np.bincount(row[values], minlength=rows)
     return np.bincount(row, values if weight is None else values * weight, rows).astype(float)
-
-
-@eqx.filter_jit
-def _statistics_of(part: LogLinear, table: Array, mark: Array, walls: Array) -> Array:
-    *offset, present, marks = table
-    return jax.vmap(part.statistics)(Neighbourhood(tuple(offset), present > 0, mark, marks, walls))

@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
+from spjax.arrays import record
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.axis import ON_EDGE, Axis
 from spjax.geometry.raster import Raster
@@ -21,7 +22,8 @@ MARK_NODES = 16  # numeric marks are integrated over the means of this many equa
 Levels = tuple[tuple[str, tuple[str, ...]], ...]
 
 
-class Sites(eqx.Module):
+@record
+class Sites:
     """Locations with their covariate values.
 
     Attributes:

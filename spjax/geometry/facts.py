@@ -42,12 +42,9 @@ class Facts:
     def hard_core(self, pair: tuple[str, str] | None = None) -> float:
         """The least distance times n / (n + 1), which corrects some of its upward bias."""
         distances = self._nearest(pair)
-        if distances.min() == 0:
-            raise InputError(
-                "Some points are duplicated, so no hard core fits. Remove the duplicates, or use "
-                "an interaction without one."
-            )
-        return float(distances.min()) * len(distances) / (len(distances) + 1)
+        # Duplicates fit no hard core. They get a tiny one, and the fit's own check names them.
+        least = max(distances.min(), 1e-12 * self.groups[0].window.sides.max())
+        return float(least) * len(distances) / (len(distances) + 1)
 
     def spacing(self, share: float) -> float:
         """A quantile of the nearest-neighbour distances that are not zero."""

@@ -208,7 +208,8 @@ class Parametrised(eqx.Module):
     if not TYPE_CHECKING:
 
         def __getattribute__(self, name: str) -> Any:
-            value = super().__getattribute__(name)
+            # Equinox would wrap each method in a pytree, which costs more than most of them do.
+            value = object.__getattribute__(self, name)
             if type(value) is Parameter and eqx.is_array(value.raw):
                 return value.value
             if isinstance(value, Tracer) and "irregular" in declarations(type(self)).get(name, ()):

@@ -145,7 +145,9 @@ class BirthDeath(ChainSampler):
         )
         per_visit = 4 * math.ceil(max(mean, 0.5) * 1.5)
         work = cells * max(mean, 0.5) * 3**window.dimension * slots
-        if self.cells is None and 4 * work > target.expected**2 and target.expected <= MAX_LISTED:
+        # In a list, a higher-order interaction pays for the neighbours there are, not for its slots.
+        listed = 4 * work > target.expected**2 or (target.crowd and target.expected < 2000)
+        if self.cells is None and listed and target.expected <= MAX_LISTED:
             return None
         if cells * slots > MAX_SLOTS:
             raise InputError(

@@ -53,8 +53,12 @@ class Terms(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def parse(text: str) -> Terms:
-    if text.strip() == "1":  # the commonest trend need not import the parser
+    # The commonest trends need not import the parser, which takes longer than a fit.
+    if text.strip() == "1":
         return Terms(((),))
+    if re.fullmatch(r"\s*[A-Za-z]\w{0,99}(\s*\+\s*[A-Za-z]\w{0,99}){0,20}\s*", text, re.ASCII):
+        names = dict.fromkeys(re.findall(r"\w+", text))
+        return Terms(((), *((_factor(name, "lookup"),) for name in names)))
     terms, offsets = [], []
     for term in _expand(text):
         try:

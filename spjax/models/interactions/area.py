@@ -3,10 +3,9 @@
 import math
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from spjax.arrays import safe_log
+from spjax.arrays import namespace, safe_log
 from spjax.models.interactions.base import LogLinear
 from spjax.models.interactions.neighbourhood import Neighbourhood
 from spjax.models.parameters import irregular, non_negative, parameter
@@ -24,6 +23,7 @@ class AreaInteraction(LogLinear):
     eta: Float[Any, ""] = parameter(non_negative, start=0.9, low="No two discs overlap.")
 
     planar: ClassVar[bool] = True
+    on_host: ClassVar[bool] = True
     nodes_a_point: ClassVar[int] = 16
 
     @property
@@ -35,10 +35,11 @@ class AreaInteraction(LogLinear):
         return safe_log(self.eta)[None]
 
     def statistics(self, near: Neighbourhood) -> Float[Array, " 1"]:
-        x, y = (jnp.append(0, values / self.r) for values in near.offset)
-        touching = near.present & (near.squared < 4 * self.r**2)
-        covered = 1 - _bare_area(x, y, jnp.append(True, touching)) / math.pi
-        return jnp.where(touching.any(), jnp.clip(covered, 0, 1), 0)[None]
+        xp, touching = namespace(near.present), near.present & (near.squared < 4 * self.r**2)
+        x, y = (xp.concatenate([0 * values[:1], values / self.r]) for values in near.offset)
+        present = xp.concatenate([xp.ones_like(touching[:1]), touching])
+        covered = 1 - _bare_area(x, y, present) / math.pi
+        return xp.where(touching.any(axis=0), xp.clip(covered, 0, 1), 0)[None]
 
     def log_bound(self) -> float:
         return math.log(max(self.eta, 1))
@@ -51,22 +52,23 @@ def _bare_area(x: Array, y: Array, present: Array) -> Float[Array, ""]:
     other circles inside disc 0 and outside the rest. So on each circle, each disc blocks one
     interval of angles, and a free arc runs from where one ends to where the next begins.
     """
-    index = jnp.arange(len(x))
+    xp = namespace(x)
+    index = xp.arange(len(x)).reshape(-1, *[1] * (x.ndim - 1))
     dx, dy = x - x[:, None], y - y[:, None]
-    distance = jnp.hypot(dx, dy)
-    towards = jnp.where(distance > 0, jnp.arctan2(dy, dx), math.pi * (index < index[:, None]))
-    half = jnp.arccos(jnp.minimum(distance / 2, 1))
-    towards, half = towards.at[:, 0].add(math.pi), half.at[:, 0].set(math.pi - half[:, 0])
+    distance = xp.sqrt(dx**2 + dy**2)
+    towards = xp.where(distance > 0, xp.arctan2(dy, dx), math.pi * (index < index[:, None]))
+    half = xp.arccos(xp.minimum(distance / 2, 1))
+    towards = xp.where(index == 0, towards + math.pi, towards)
+    half = xp.where(index == 0, math.pi - half, half)
     blocks = present & present[:, None] & (distance < 2) & (index != index[:, None])
 
-    end = (towards + half) % math.tau
+    end = towards + half
+    end -= math.tau * xp.floor(end / math.tau)
     ahead = end[:, None, :] - end[:, :, None]  # [circle, from this end, to that end]
     # Of two intervals that end together, the one with the lower number is taken to end first.
-    ahead = jnp.where(
-        (ahead < 0) | ((ahead == 0) & (index <= index[:, None])), ahead + math.tau, ahead
-    )
-    gap = jnp.where(blocks[:, None, :], ahead - 2 * half[:, None, :], math.tau).min(axis=2)
-    length = jnp.where(blocks, jnp.maximum(gap, 0), 0)
-    sweep = x[:, None] * (jnp.sin(end + length) - jnp.sin(end))
-    sweep -= y[:, None] * (jnp.cos(end + length) - jnp.cos(end))
-    return (jnp.where(index == 0, 0.5, -0.5)[:, None] * jnp.where(blocks, length + sweep, 0)).sum()
+    behind = (ahead < 0) | ((ahead == 0) & (index <= index[:, None]))
+    gap = xp.where(behind, ahead + math.tau, ahead) - xp.where(blocks, 2 * half, -9)[:, None]
+    length = xp.where(blocks, xp.maximum(gap.min(axis=2), 0), 0)
+    middle, chord = end + length / 2, 2 * xp.sin(length / 2)
+    swept = length + chord * (x[:, None] * xp.cos(middle) + y[:, None] * xp.sin(middle))
+    return swept[0].sum(axis=0) - swept.sum(axis=(0, 1)) / 2

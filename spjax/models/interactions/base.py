@@ -48,6 +48,9 @@ class Interaction(Parametrised):
         """The simple interactions whose product this is."""
         return (self,)
 
+    def with_parts(self, parts: tuple["Interaction", ...]) -> "Interaction":
+        return parts[0]
+
     @property
     def is_pairwise(self) -> bool:
         return all(isinstance(part, PairInteraction) for part in self.parts)
@@ -188,7 +191,11 @@ class Packed(Interaction):
 
     def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
         packed, _, fitted = near.closest(self.reach, self.crowd)
-        return jnp.where(fitted, self.inner.log_conditional(packed), jnp.nan)
+        # The cost grows as a power of the slots, and most sites fill few of them.
+        rooms = sorted({-(-self.crowd // 4), -(-self.crowd // 2), self.crowd})
+        branches = [lambda near, k=k: self.inner.log_conditional(near.first(k)) for k in rooms]
+        size = (packed.present.sum() > np.array(rooms[:-1])).sum()
+        return jnp.where(fitted, jax.lax.switch(size, branches, packed), jnp.nan)
 
     def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:
         packed, index, fitted = near.closest(self.reach, self.crowd)
@@ -199,6 +206,9 @@ class Packed(Interaction):
 
 class LogLinear(Interaction):
     """log λ is a sum of statistics times coefficients, so a fit finds the statistics once."""
+
+    # Whether `statistics` also takes NumPy arrays with a further axis, for many sites at once.
+    on_host: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod

@@ -1,12 +1,12 @@
 """Geyer's saturation process."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from spjax.arrays import safe_log, times
+from spjax.arrays import namespace, safe_log, times
 from spjax.models.interactions.base import LogLinear, Range
 from spjax.models.interactions.neighbourhood import Neighbourhood, within
 from spjax.models.interactions.steps import NO_PAIR
@@ -23,6 +23,8 @@ class Geyer(LogLinear):
     saturation: Float[Any, ""] = irregular()
     gamma: Float[Any, ""] = parameter(non_negative, start=0.9, low=NO_PAIR)
 
+    on_host: ClassVar[bool] = True
+
     @property
     def reach(self) -> Float[Any, ""]:
         return 2 * self.r
@@ -35,10 +37,12 @@ class Geyer(LogLinear):
         """The site's own capped count, and what it adds to each neighbour that has room left."""
         close = neighbours & within(near.squared, self.r, 2)
         between = sum((values[:, None] - values) ** 2 for values in near.offset)
-        linked = rivals & within(between, self.r, 2) & ~jnp.eye(len(rivals), dtype=bool)
-        dtype = near.squared.dtype
-        room = jnp.clip(self.saturation - linked.sum(axis=1, dtype=dtype), 0, 1)
-        return (jnp.minimum(close.sum(dtype=dtype), self.saturation) + (close * room).sum())[None]
+        xp, dtype = namespace(between), between.dtype
+        index = xp.arange(len(rivals)).reshape(-1, *[1] * (rivals.ndim - 1))
+        linked = rivals & within(between, self.r, 2) & (index != index[:, None])
+        room = xp.clip(self.saturation - linked.sum(axis=1, dtype=dtype), 0, 1)
+        own = xp.minimum(close.sum(axis=0, dtype=dtype), self.saturation)
+        return (own + (close * room).sum(axis=0))[None]
 
     def statistics(self, near: Neighbourhood) -> Float[Array, " 1"]:
         return self._gain(near, near.present, near.present)

@@ -64,6 +64,9 @@ class Hybrid(Interaction):
     def parts(self) -> tuple[Interaction, ...]:
         return self.members
 
+    def with_parts(self, parts: tuple[Interaction, ...]) -> Interaction:
+        return self.with_static(members=parts)
+
     @property
     def reach(self) -> Float[Any, ""]:
         reaches = [member.reach for member in self.members]

@@ -3,13 +3,12 @@
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from spjax.arrays import namespace
+from spjax.arrays import namespace, record
 from spjax.geometry.neighbours import TIE
 
 
@@ -31,7 +30,8 @@ def total(values: Float[Array, " k"]) -> Float[Array, ""]:
     return jnp.sum(values)
 
 
-class Neighbourhood(eqx.Module):
+@record
+class Neighbourhood:
     """The points that may be within reach of one site. Slots that are not `present` are padding.
 
     Attributes:
@@ -59,12 +59,28 @@ class Neighbourhood(eqx.Module):
     def only(self, present: Bool[Array, " k"]) -> "Neighbourhood":
         return replace(self, present=present)
 
+    def first(self, slots: int) -> "Neighbourhood":
+        offset = tuple(values[:slots] for values in self.offset)
+        return replace(self, offset=offset, present=self.present[:slots], marks=self.marks[:slots])
+
     def closest(self, reach: Any, room: int) -> tuple["Neighbourhood", Array, Bool[Array, ""]]:
         """The points within reach, packed into `room` slots; their old slots; and if all fitted."""
         near = self.present & within(self.squared, reach, 2)
-        rank = jax.lax.associative_scan(jnp.add, near.astype(jnp.int32))
+        # Each word holds 32 slots as bits, so the running count is short.
+        bit = jnp.arange(32, dtype=jnp.uint32)
+        words = (jnp.pad(near, (0, -len(near) % 32)).reshape(-1, 32).astype(bit.dtype) << bit).sum(
+            1, jnp.uint32
+        )
+        sizes, word = jax.lax.population_count(words).astype(jnp.int32), jnp.arange(len(words))
+        if len(words) > 64:
+            rank = jax.lax.associative_scan(jnp.add, sizes)
+        else:
+            rank = jnp.where(word <= word[:, None], sizes, 0).sum(axis=1, dtype=jnp.int32)
         slots = jnp.arange(room, dtype=jnp.int32)
-        index = jnp.searchsorted(rank, slots, side="right", method="scan_unrolled")
+        holder = (rank[:-1] <= slots[:, None]).sum(axis=1, dtype=jnp.int32)
+        own, before = (jnp.take(a, holder, mode="clip") for a in (words, rank - sizes))
+        passed = jax.lax.population_count(own[:, None] << (31 - bit)).astype(jnp.int32)
+        index = 32 * holder + (passed <= (slots - before)[:, None]).sum(axis=1, dtype=jnp.int32)
         *offset, marks = (jnp.take(a, index, mode="clip") for a in (*self.offset, self.marks))
         packed = Neighbourhood(tuple(offset), slots < rank[-1], self.mark, marks, self.walls)
         return packed, index, rank[-1] <= room

@@ -78,7 +78,9 @@ class LennardJones(LinearPair):
     """
 
     sigma: Float[Any, ""] = parameter(
-        positive, high="The points only repel, so σ and ε cannot be told apart. Use sp.SoftCore.", stride=0.15
+        positive,
+        high="The points only repel, so σ and ε cannot be told apart. Use sp.SoftCore.",
+        stride=0.15,
     )
     epsilon: Float[Any, ""] = parameter(positive, start=0.1, stride=1.0)
     r: Float[Any, ""] = irregular(default=None)
@@ -119,6 +121,9 @@ class SplinePotential(LinearPair):
     gamma: Float[Any, " df"] = parameter(
         non_negative, start=0.7, low="No pair is that close, so the fit has a hard core there."
     )
+
+    def __check_init__(self) -> None:
+        self.shape_of("gamma")
 
     def shape_of(self, name: str) -> tuple[int, ...]:
         return (check_count("df", self.df, least=3),) if name == "gamma" else ()

@@ -1,0 +1,60 @@
+"""Gibbs models on the Swedish pines. Both sides have the same dummy points and the same border."""
+
+import jax
+import numpy as np
+
+import spjax as sp
+from benchmarks.fitting import agreement
+from benchmarks.harness import case, race
+from examples.swedish_pines import MODEL, pines
+
+PINES = "pines <- rescale(swedishpines, 10); NULL"
+
+
+@case("profile over 40 radii, 50 × 50", "20×")
+def profile(r):
+    pattern, radii = pines(), 0.299 + 0.02 * np.arange(40)
+    method = sp.Pseudolikelihood(edge="none", grid=50)
+    r(PINES)
+    theirs = """p <- profilepl(data.frame(r = 0.299 + 0.02 * 0:39), Strauss, pines ~ 1, nd = 50,
+        correction = "none", verbose = FALSE)"""
+
+    def ours():
+        return sp.profile(MODEL, pattern, {"r": radii}, method)
+
+    row = race(ours, lambda: r.seconds(theirs), 7)
+    row.remark = f"best r {ours().best.irregular['r']:.3f} and {r('p$param$r[p$iopt]')[0]:.3f}"
+    return row
+
+
+@case("area interaction, 50 × 50", "5×")
+def area_interaction(r):
+    pattern, model = pines(), sp.Gibbs("1", sp.AreaInteraction(0.35))
+    r(PINES)
+
+    def ours():
+        return sp.fit(model, pattern, sp.Pseudolikelihood(grid=50))
+
+    row = race(ours, lambda: r.seconds("f <- ppm(pines ~ 1, AreaInter(0.35), nd = 50)"), 15)
+    with_variance = (row.theirs + r.seconds("vcov(f)")) / row.ours
+    close = agreement(ours(), r("c(coef(f)[1], exp(coef(f)[2]))"))
+    row.remark = f"{close}; spatstat without `vcov`; with it, {with_variance:.0f}×"
+    return row
+
+
+@case("bootstrap of 1,000, 50 × 50", "5×")
+def bootstrap(r):
+    """spatstat's chain is cut to 20,000 steps, which is about what it needs; its default is 500,000."""
+    fit = sp.fit(MODEL, pines(), sp.Pseudolikelihood(edge="none", grid=50))
+    r(PINES)
+    r('f <- ppm(pines ~ 1, Strauss(0.699), correction = "none", nd = 50); NULL')
+    theirs = """X <- simulate(f, 100, control = list(nrep = 2e4, expand = 1, periodic = FALSE), progress = FALSE)
+        b <- sapply(X, function(x) coef(ppm(x ~ 1, Strauss(0.699), correction = "none", nd = 50)))"""
+
+    def ours():
+        return sp.bootstrap(jax.random.key(0), fit, 1000)
+
+    row = race(ours, lambda: 10 * r.seconds(theirs), 3)
+    spreads = ours().stderr["gamma"], r("sd(exp(b[2, ]))")[0]
+    row.remark = "spatstat timed on 100; s.e. of γ {:.3f} and {:.3f}".format(*spreads)
+    return row

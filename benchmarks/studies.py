@@ -1,0 +1,70 @@
+"""Long checks of the statistics. They need no R.
+
+python -m benchmarks.studies [coverage] [paper]
+"""
+
+import sys
+import warnings
+
+import jax
+import numpy as np
+
+import spjax as sp
+from benchmarks.fitting import STRAUSS, square
+
+PAIRS = {("a", "a"): 0.3, ("a", "b"): 0.6, ("b", "b"): 0.4}
+TRUTHS = {
+    "Strauss": (2.0, sp.Strauss(0.7, 0.3), [0.3]),
+    "multitype Strauss": (1.0, sp.MultitypeStrauss(0.7, PAIRS), list(PAIRS.values())),
+    "Geyer": (0.7, sp.Geyer(0.4, 2, 1.3), [1.3]),
+    "Strauss hard core": (2.0, sp.StraussHardCore(0.7, 0.35, 0.5), [0.5]),
+}
+# Baddeley and Turner (2000), Table 3: the mean β and γ on grids of 25, 50 and 100 a side.
+PAPER = {
+    "border": [(2.643, 0.179), (2.995, 0.160), (3.098, 0.155)],
+    "none": [(2.270, 0.195), (2.607, 0.170), (2.710, 0.163)],
+}
+
+
+def coverage(n=1000):
+    """How often 95% intervals hold the truth, with the default border correction."""
+    print(
+        f"{n:,} patterns in a 20 × 20 square; the Monte Carlo error is {(0.95 * 0.05 / n) ** 0.5:.1%}.\n"
+    )
+    print("| model | points | method | Intercept, then each gamma |\n|---|---|---|---|")
+    for name, (beta, interaction, gammas) in TRUTHS.items():
+        model = sp.Gibbs(beta, interaction)
+        patterns = sp.simulate(jax.random.key(0), model, square(20), n, edge="expand")
+        for method in (sp.Pseudolikelihood(), sp.Logistic()):
+            intervals = sp.fit_batch(model, patterns, method).confint().values()
+            covered = (
+                np.mean((low < value) & (value < high))
+                for value, (low, high) in zip([np.log(beta), *gammas], intervals, strict=True)
+            )
+            shares = ", ".join(f"{share:.1%}" for share in covered)
+            print(
+                f"| {name} | {patterns.counts.mean():.0f} | {type(method).__name__} | {shares} |",
+                flush=True,
+            )
+
+
+def paper(n=500):
+    """The simulation study of Baddeley and Turner (2000, §11)."""
+    margin = (200**0.5 - 10) / 2
+    whole = sp.simulate(jax.random.key(0), STRAUSS, square(10).frame(margin), n)
+    patterns = [pattern.within(square(10)) for pattern in whole]
+    print("| edge | grid | β | γ | paper |\n|---|---|---|---|---|")
+    for edge, rows in PAPER.items():
+        for grid, theirs in zip((25, 50, 100), rows, strict=True):
+            fits = sp.fit_batch(STRAUSS, patterns, sp.Pseudolikelihood(edge=edge, grid=grid))
+            draws = np.exp(fits.params["Intercept"]), fits.params["gamma"]
+            means = " | ".join(f"{d.mean():.3f} ± {d.std() / n**0.5:.3f}" for d in draws)
+            print(f"| {edge} | {grid} | {means} | {theirs[0]:.3f}, {theirs[1]:.3f} |", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", sp.FitWarning)
+    studies = {"coverage": coverage, "paper": paper}
+    for name in sys.argv[1:] or studies:
+        studies[name]()
+        print()
