@@ -102,5 +102,5 @@ def strauss_million(r):
     model = sp.Gibbs("1", sp.Strauss(0.7))
     times = [[seconds(lambda p=p: sp.fit(model, p)) for p in patterns] for _ in range(6)]
     small, large = map(statistics.median, zip(*times[1:], strict=True))
-    remark = f"{len(patterns[1]):,} points take {large / small:.1f} times as long as {len(patterns[0]):,}"
+    remark = f"{large / small:.1f} times as long as {len(patterns[0]):,} points"
     return Row(large, None, max(times[0][1] - large, 0), remark)

@@ -44,12 +44,14 @@ def area_interaction(r):
 
 @case("bootstrap of 1,000, 50 × 50", "5×")
 def bootstrap(r):
-    """spatstat's chain is cut to 20,000 steps, which is about what it needs; its default is 500,000."""
+    """spatstat's chain gets 20,000 steps, about what it needs; its default is 500,000."""
     fit = sp.fit(MODEL, pines(), sp.Pseudolikelihood(edge="none", grid=50))
     r(PINES)
     r('f <- ppm(pines ~ 1, Strauss(0.699), correction = "none", nd = 50); NULL')
-    theirs = """X <- simulate(f, 100, control = list(nrep = 2e4, expand = 1, periodic = FALSE), progress = FALSE)
-        b <- sapply(X, function(x) coef(ppm(x ~ 1, Strauss(0.699), correction = "none", nd = 50)))"""
+    theirs = """X <- simulate(f, 100, control = list(nrep = 2e4, expand = 1, periodic = FALSE),
+        progress = FALSE)
+        b <- sapply(X, function(x)
+            coef(ppm(x ~ 1, Strauss(0.699), correction = "none", nd = 50)))"""
 
     def ours():
         return sp.bootstrap(jax.random.key(0), fit, 1000)

@@ -21,11 +21,14 @@ def chains(r, side, many, draws, *, saves, apart, timed):
     chain = sp.chain(STRAUSS, square(side))
     first = sp.simulate(KEY, STRAUSS, square(side))
     r.send("first", [first])
-    r(f"""model <- rmhmodel(cif = "strauss", par = list(beta = 3, gamma = 0.15, r = 0.7), w = square({side}))
+    r(f"""model <- rmhmodel(cif = "strauss", par = list(beta = 3, gamma = 0.15, r = 0.7),
+        w = square({side}))
         run <- function(...) rmh(model, start = list(x.start = first[[1]]), verbose = FALSE,
                                  control = list(p = 0, expand = 1, periodic = FALSE, ...)); NULL""")
-    saved = r(f"""saved <- attr(run(nrep = {saves * apart}, nsave = {apart}, nburn = {apart}), "saved")
-        sapply(saved, function(X) c(npoints(X), length(closepairs(X, 0.7, twice = FALSE, what = "indices")$i)))""")
+    saved = r(f"""saved <- attr(run(nrep = {saves * apart}, nsave = {apart}, nburn = {apart}),
+        "saved")
+        sapply(saved, function(X) c(npoints(X),
+        length(closepairs(X, 0.7, twice = FALSE, what = "indices")$i)))""")
     their_memory = apart * memory(*saved.reshape(-1, 2).T[:, None])
 
     run = jax.jit(jax.vmap(lambda key, state: chain.run(key, state, draws), (0, None)))

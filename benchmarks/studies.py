@@ -29,7 +29,8 @@ PAPER = {
 def coverage(n=1000):
     """How often 95% intervals hold the truth, with the default border correction."""
     print(
-        f"{n:,} patterns in a 20 × 20 square; the Monte Carlo error is {(0.95 * 0.05 / n) ** 0.5:.1%}.\n"
+        f"{n:,} patterns in a 20 × 20 square; the Monte Carlo error is "
+        f"{(0.95 * 0.05 / n) ** 0.5:.1%}.\n"
     )
     print("| model | points | method | Intercept, then each gamma |\n|---|---|---|---|")
     for name, (beta, interaction, gammas) in TRUTHS.items():

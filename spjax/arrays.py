@@ -23,6 +23,13 @@ def record(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
 
 
+def host_fft() -> Any:
+    """SciPy's transforms, imported when first needed."""
+    from scipy import fft
+
+    return fft
+
+
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 

@@ -13,7 +13,7 @@ def check_key(key: Any) -> PRNGKeyArray:
     """`key` as one typed key. The raw arrays of `jax.random.PRNGKey` are accepted too."""
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(key)
+            return jax.random.wrap_key_data(jax.numpy.asarray(key))
         if isinstance(key, jax.Array) and _is_typed(key) and key.shape == ():
             return key
     raise InputError(
@@ -27,4 +27,4 @@ def generator(key: Any) -> np.random.Generator:
 
 
 def _is_typed(key: jax.Array) -> bool:
-    return jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+    return jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key)

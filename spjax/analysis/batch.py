@@ -103,4 +103,5 @@ class Fits(Sequence[Fit]):
         return Fit(report, row, self._request, [group.take(np.array([row]))])
 
     def __repr__(self) -> str:
-        return f"Fits({len(self):,} fits, {self.converged.sum():,} converged: {', '.join(self.params)})"
+        names = ", ".join(self.params)
+        return f"Fits({len(self):,} fits, {self.converged.sum():,} converged: {names})"

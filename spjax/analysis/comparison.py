@@ -161,7 +161,8 @@ def _extra(smaller: Fit, larger: Fit) -> list[str]:
     if not extra or not set(smaller.params) <= set(larger.params):
         raise InputError(
             "The first fit's parameters must all be among the second's, which must have more; got "
-            f"{list(smaller.params)} and {list(larger.params)}. For models that are not nested, compare fit.aic."
+            f"{list(smaller.params)} and {list(larger.params)}. For models that are not nested, "
+            "compare fit.aic."
         )
     radii = set(smaller.irregular.values()) - {0} <= set(larger.irregular.values())
     if not radii or np.any(_hard_cores(smaller) != _hard_cores(larger)):

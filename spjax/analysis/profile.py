@@ -123,7 +123,7 @@ def objectives(report: Report) -> Float[np.ndarray, " fits"]:
 def over_variants(
     request: Request, groups: Sequence[Group], fits: int
 ) -> tuple[Report, list[Interaction], Request]:
-    """Estimates without variances under each variant; the variants; and the request with its border."""
+    """Estimates under each variant, the variants, and the request with their common border."""
     given, method = request.model, request.method
     assert isinstance(method, Pseudolikelihood)
     interaction: Any = jax.device_get(interaction_of(given))

@@ -100,7 +100,7 @@ class Fit:
         return [pattern for _, pattern in sorted(placed, key=lambda pair: pair[0])]
 
     def confint(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Wald intervals. A positive parameter's is built on the log scale, and cut at its bound."""
+        """Wald intervals. A positive parameter's is on the log scale, and cut at its bound."""
         low, high = map(self._named, self._report.interval(level, self._row))
         return {name: (low[name], high[name]) for name in low}
 
@@ -297,7 +297,8 @@ class Fit:
             )
         if isinstance(model.trend, Formula):
             remarks += [
-                f"{factor.name} has no coefficient for {', '.join(factor.absent)}: not in the window."
+                f"{factor.name} has no coefficient for {', '.join(factor.absent)}: not in the "
+                "window."
                 for factor in model.trend.bound.categories
                 if factor.absent
             ]

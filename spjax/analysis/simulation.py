@@ -290,7 +290,8 @@ class Setting:
         sampler = sampler or (BirthDeath() if self.count is None else Metropolis())
         if not isinstance(sampler, ChainSampler | Perfect):
             raise InputError(
-                f"A Gibbs model's sampler is one such as sp.BirthDeath() or sp.Perfect(); got {sampler!r}."
+                "A Gibbs model's sampler is one such as sp.BirthDeath() or sp.Perfect(); got "
+                f"{sampler!r}."
             )
         target = self.target()
         check_size(patterns * target.expected, self.max_points)
@@ -329,7 +330,8 @@ def _independent_marks(
     pool = np.asarray(marks)
     if pool.ndim != 1 or not pool.size:
         raise InputError(
-            "marks must be a dict of probabilities, an array to draw from, or a function of (key, n)."
+            "marks must be a dict of probabilities, an array to draw from, or a function of (key, "
+            "n)."
         )
     levels = None if pool.dtype.kind in "fiu" else np.unique(pool).tolist()
     return PointPattern(xy, window, generator(key).choice(pool, len(xy)), levels=levels)

@@ -51,7 +51,8 @@ def run(output: Path, seed: int) -> None:
         sp.Thomas("elev + wetness"), trees, sp.MinimumContrast(r_max=60), covariates=covariates
     )
     print(
-        f'Fitted sp.Thomas("elev + wetness") in {time.perf_counter() - started:.1f} s, with compilation.\n'
+        f'Fitted sp.Thomas("elev + wetness") in {time.perf_counter() - started:.1f} s, with '
+        "compilation.\n"
     )
     intervals = fit.confint()
     rows = [

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from spjax.arrays import host_fft
 from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import Sites
 from spjax.geometry.scheme import Scheme
@@ -43,7 +44,7 @@ def score_variance(
     model: Cox, scheme: Scheme
 ) -> tuple[Float[np.ndarray, "p p"], Float[np.ndarray, "p p"]]:
     """J and the double integral, for one pattern."""
-    from scipy import fft
+    fft = host_fft()
 
     tiling, window = scheme.tiling, scheme.domain
     log_intensity, scores = _scores(model.trend, scheme.sites)

@@ -232,7 +232,7 @@ class MinimumContrast(QuadratureMethod):
 
     def _contrast_lines(self, r_max: float) -> dict[str, str]:
         return {
-            "Contrast": f"K up to r = {r_max:.4g}, power {self.power:g}, {self.correction} correction",
+            "Contrast": f"K up to r = {r_max:.4g}, power {self.power:g}, {self.correction}",
             "Standard errors": "sandwich, with the fitted clustering",
         }
 

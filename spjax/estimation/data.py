@@ -54,7 +54,7 @@ class Terms:
 
 
 class Variance(NamedTuple):
-    """A score's slope J, its variance from the process less J, and its variance from dummy points."""
+    """A score's slope J, its variance from the process less J, and that from dummy points."""
 
     slope: Float[Any, "p p"]
     extra: Float[Any, "p p"]

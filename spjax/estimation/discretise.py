@@ -205,7 +205,8 @@ class Discretiser:
         if scheme.weights == "exact":
             if not (counted and self.landscape.is_constant):
                 raise InputError(
-                    'weights="exact" needs a constant trend in the plane, step interactions such as '
+                    'weights="exact" needs a constant trend in the plane, step interactions such '
+                    "as "
                     "Strauss, and an edge correction without weights."
                 )
             return [exact_nodes(scheme, around, self.variants, weight)] * len(marks)
@@ -218,7 +219,7 @@ class Discretiser:
 
     @cached_property
     def _point_pairs(self) -> tuple[Any, Any]:
-        """The neighbours of the points that count, and their weights. All points act as neighbours."""
+        """The neighbours of the points that count, and their weights. Any point is a neighbour."""
         around, used = self.around, self.plot.used
         if len(self.variants) == 1:
             around.check_hard_cores(self.variants[0], self.plot.patterns)

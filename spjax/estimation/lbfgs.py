@@ -15,7 +15,7 @@ _PATIENCE, _GAIN = 25, 1e-2
 
 
 @eqx.filter_jit
-def descend(model: Model, data: Prepared, max_steps: Array) -> tuple[Model, Array]:
+def descend(model: Model, data: Prepared, max_steps: Any) -> tuple[Model, Array]:
     """The model after at most `max_steps` steps, and whether the loss had stopped falling."""
     import optax
 

@@ -33,7 +33,7 @@ def map_fits(function: Callable[[Any], Any], batch: Any) -> Any:
 
 @functools.cache
 def _quick_to_compile() -> dict[str, bool]:
-    """XLA's older CPU code generator compiles a solver in two thirds of the time, and runs as fast."""
+    """XLA's older CPU code generator compiles a solver a third sooner, and it runs as fast."""
     options = {"xla_cpu_use_fusion_emitters": False}
     if jax.default_backend() != "cpu":
         return {}
@@ -51,7 +51,7 @@ def _compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def call_padded(kernel: Callable[..., Any], shared: Any, batch: Any) -> Any:
-    """Run `kernel(shared, batch)`, compiled, on a bucketed number of fits, and return NumPy values."""
+    """Run `kernel(shared, batch)`, compiled, on a bucketed number of fits. It gives NumPy."""
     fits = len(jax.tree.leaves(batch)[0])
     if bucket(fits) > fits:
         rows = np.minimum(np.arange(bucket(fits)), fits - 1)
@@ -60,7 +60,7 @@ def call_padded(kernel: Callable[..., Any], shared: Any, batch: Any) -> Any:
 
 
 def compiled_form(model: Model) -> Model:
-    """`model` without the static parts that a solver never reads and that would each recompile it."""
+    """`model` without the static parts that a solver never reads, and that would recompile it."""
     model = model.with_static(reference=None)
     return with_trend(model, model.trend.anonymous()) if isinstance(model.trend, Formula) else model
 

@@ -58,7 +58,8 @@ class Surroundings:
         for part in interaction.parts:
             if not isinstance(part, PairInteraction | LogLinear):
                 raise InputError(
-                    f"{part.title} is neither a pair interaction nor log-linear, so it cannot be fitted."
+                    f"{part.title} is neither a pair interaction nor log-linear, so it cannot be "
+                    "fitted."
                 )
         self.cached = tuple(
             isinstance(part, LogLinear) and not (keep_pairs and part.is_pairwise)
@@ -115,7 +116,8 @@ class Surroundings:
         first = np.searchsorted(patterns.owner, patterns.owner[a])
         which = f" of pattern {patterns.owner[a]}" if len(patterns) > 1 else ""
         remedy = (
-            f"The largest hard core that fits is just under {distance:.6g}; or leave it out, to estimate it."
+            f"The largest hard core that fits is just under {distance:.6g}; or leave it out, to "
+            "estimate it."
             if distance
             else "They are duplicates, so the largest hard core that fits is 0. Remove one of them."
         )

@@ -69,7 +69,8 @@ def check_covariates(covariates: Any, dimension: int) -> dict[str, Any]:
         return {}
     if not isinstance(covariates, Mapping):
         raise InputError(
-            f'covariates must be a dict such as {{"elev": raster}}; got {type(covariates).__name__}.'
+            f'covariates must be a dict such as {{"elev": raster}}; got '
+            f"{type(covariates).__name__}."
         )
     for name, source in covariates.items():
         if not isinstance(name, str) or name in (*COORDINATES[:dimension], MARKS):

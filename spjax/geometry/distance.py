@@ -29,7 +29,8 @@ def distance_to(features: Any) -> Callable[..., np.ndarray]:
             and (array.ndim == 2 or array.shape[1:] == (2, 2))
         ):
             raise InputError(
-                f"features must be finite points (n, 2) or segments (n, 2, 2), at least one; got {array.shape}."
+                "features must be finite points (n, 2) or segments (n, 2, 2), at least one; got "
+                f"{array.shape}."
             )
         if array.ndim == 2:
             return _to_points(array)

@@ -33,7 +33,7 @@ class Facts:
                 for k in range(2)
             )
             if len(a) and len(b) > same:
-                found.append(np.ravel(KDTree(b).query(a, [1 + same])[0]))
+                found.append(np.reshape(KDTree(b).query(a, 1 + same)[0], (len(a), -1))[:, -1])
         if len(distances := np.concatenate(found)) == 0:
             between = "" if pair is None else f" of {pair[0]} and {pair[1]}"
             raise InputError(f"There is no pair{between} to estimate a distance from. State it.")

@@ -64,7 +64,7 @@ def cross_pairs(
 
 class _Sorted(NamedTuple):
     key: Int[np.ndarray, " n"]
-    index: Int[np.ndarray, " n"]
+    order: Int[np.ndarray, " n"]
     coordinates: Float[np.ndarray, "d n"]
 
     def run(self, key: Int[np.ndarray, " m"]) -> tuple[np.ndarray, np.ndarray]:
@@ -112,8 +112,8 @@ def _within(
             squared = np.einsum("dk,dk->k", offset, offset)
             near = np.flatnonzero(squared <= (r * (1 + TIE)) ** 2)
             yield Pairs(
-                queries.index[i[near]],
-                points.index[j[near]],
+                queries.order[i[near]],
+                points.order[j[near]],
                 offset.take(near, axis=1).T,
                 np.sqrt(squared[near]),
             )

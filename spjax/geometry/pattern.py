@@ -231,7 +231,8 @@ def mark_values(patterns: Patterns, types: tuple[str, ...] | None, *, numeric: b
         return type_codes(patterns, types)
     if patterns.marks is None or patterns.levels is not None:
         raise InputError(
-            "The model needs a number for each point, as in sp.PointPattern(xy, window, marks=sizes)."
+            "The model needs a number for each point, as in sp.PointPattern(xy, window, "
+            "marks=sizes)."
         )
     return patterns.marks
 

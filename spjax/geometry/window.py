@@ -21,14 +21,15 @@ class Window:
     """A bounded region: a rectangle, or polygons with holes and islands.
 
     Build one with `rectangle`, `disc`, `polygon`, `from_shapely`, `from_frames` or
-    `from_mask`; in one or three dimensions, with `box`. A window includes its boundary and never changes.
+    `from_mask`; in one or three dimensions, with `box`. A window
+    includes its boundary and never changes.
     """
 
     def __init__(
         self,
         lower: Float[np.ndarray, " d"],
         upper: Float[np.ndarray, " d"],
-        _shape: shapely.Geometry | None = None,
+        _shape: Any = None,
         _slack: float = 0.0,
     ) -> None:
         self.lower, self.upper = np.array(lower, float), np.array(upper, float)
@@ -131,7 +132,7 @@ class Window:
         return cls._of(shapely.simplify(shapely.union_all(runs), 0))
 
     @classmethod
-    def _of(cls, shape: shapely.Geometry, slack: float = 0.0) -> "Window":
+    def _of(cls, shape: Any, slack: float = 0.0) -> "Window":
         if shape.geom_type == "GeometryCollection":  # an overlay may leave lines and points
             shape = shapely.union_all([part for part in shapely.get_parts(shape) if part.area])
         if not shape.area > 0:

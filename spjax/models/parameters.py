@@ -169,7 +169,7 @@ class Parametrised(eqx.Module):
     def with_static(self, **fields: Any) -> Self:
         """A copy with fields that are not declared by `parameter` changed, without any check."""
         result = copy.copy(self)
-        result.__dict__.update(fields)
+        vars(result).update(fields)
         return result
 
     def prefix_of(self, index: int) -> str:

@@ -280,7 +280,8 @@ class CellChain(Chain):
         rim, last = (0 if self.space.periodic else 1), 2 * np.array(filled.shape[1:]) - 1
         cell = np.clip(np.floor(xy / self.width).astype(int) + rim, 0, last)
         index = (np.ravel_multi_index(tuple(cell.T % 2), (2,) * len(last)), *(cell.T // 2))
-        slot = filled[index] + positions(np.ravel_multi_index(index, filled.shape), filled.size)[0]
+        flat = np.asarray(np.ravel_multi_index(index, filled.shape))
+        slot = filled[index] + positions(flat, filled.size)[0]
         if slot.max(initial=0) >= points.shape[2]:
             return None
         points[index[0], :, slot, *index[1:]] = np.c_[

@@ -39,17 +39,17 @@ class ChainState(NamedTuple):
         invalid: how many acceptance ratios have been NaN.
     """
 
-    points: Float[Array, "..."]
-    filled: Int[Array, "..."]
-    time: Float[Array, ""]
-    overflow: Bool[Array, ""]
-    invalid: Int[Array, ""]
+    points: Float[Any, "..."]
+    filled: Int[Any, "..."]
+    time: Float[Any, ""]
+    overflow: Bool[Any, ""]
+    invalid: Int[Any, ""]
 
 
 class ChainInfo(NamedTuple):
     """What one step did: the number of points after it, and the share of proposals accepted."""
 
-    count: Int[Array, ""]
+    count: Int[Array, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
     acceptance: Float[Array, ""]
 
 
@@ -131,7 +131,7 @@ class Chain(eqx.Module):
         """This chain and `state`, with more room."""
 
     def init(self, pattern: PointPattern | None = None) -> ChainState:
-        """The first state: `pattern`, or by default no points, or uniform ones for a fixed count."""
+        """The first state: `pattern`, or else no points, or uniform ones for a fixed count."""
         state = self.start
         if pattern is not None:
             window = self._window
@@ -151,7 +151,7 @@ class Chain(eqx.Module):
     def run(
         self, key: PRNGKeyArray, state: ChainState, draws: int, thin: int = 1
     ) -> tuple[ChainState, dict[str, Float[Array, " draws"]]]:
-        """Make `draws × thin` steps, and record `statistics` after every `thin`. No pattern is kept."""
+        """Make `draws × thin` steps, and record `statistics`, not patterns, after every `thin`."""
 
         def draw(state: ChainState, keys: PRNGKeyArray) -> tuple[ChainState, dict[str, Array]]:
             state, _ = jax.lax.scan(lambda s, k: (self.step(k, s)[0], None), state, keys)
@@ -219,7 +219,7 @@ class Chain(eqx.Module):
             astray = np.flatnonzero(~window.contains(xy))
             nearest = shapely.shortest_line(window.to_shapely(), shapely.points(xy[astray]))
             xy[astray] = shapely.get_coordinates(nearest)[::2]
-        return xy, mark[free]
+        return xy, np.asarray(mark[free])
 
     def trace(self, state: ChainState, spacing: Array) -> Float[Array, "features bands"]:
         """Sums that forget the start as slowly as anything does: the count, and two waves."""

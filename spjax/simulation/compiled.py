@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import eval_jaxpr
 from jax.custom_batching import sequential_vmap
 from jax.extend.core import subjaxprs
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -36,7 +37,7 @@ def as_one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
         def replay(consts: list[Any], leaves: list[Any]) -> Any:
             # XLA aborts the process if it optimises away every use of a kernel's argument.
             touched = [jnp.ravel(argument)[:1] for argument in (*consts, *leaves)]
-            return jax.core.eval_jaxpr(traced.jaxpr, consts, *leaves), touched
+            return eval_jaxpr(traced.jaxpr, consts, *leaves), touched
 
         run: Any = replay
         if not _needs_runtime(traced.jaxpr):
@@ -60,7 +61,7 @@ def _needs_runtime(jaxpr: Any) -> bool:
 
 
 def philox(key: PRNGKeyArray) -> PRNGKeyArray:
-    """The same key for the Philox generator, which on a CPU is several times faster than Threefry."""
+    """The same key for the Philox generator, several times faster than Threefry on a CPU."""
     return jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl="philox4x32")
 
 

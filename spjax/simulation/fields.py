@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from spjax.arrays import namespace
+from spjax.arrays import host_fft, namespace
 from spjax.errors import InputError, check_choice, check_count, warn
 from spjax.geometry.axis import Axis
 from spjax.geometry.window import Window
@@ -36,9 +36,8 @@ class CirculantField(eqx.Module):
         return self.torus
 
     def __call__(self, white: Float[Any, "*n rows columns"]) -> Float[Any, "*n ny nx"]:
-        from scipy import fft as host
 
-        fft: Any = host if namespace(white, self.root) is np else jnp.fft
+        fft = host_fft() if namespace(white, self.root) is np else jnp.fft
         field = fft.irfft2(self.root * fft.rfft2(white), self.torus)
         return field[..., : self.shape[0], : self.shape[1]]
 
@@ -61,7 +60,7 @@ def circulant(
     covariance: Covariance, x: Axis, y: Axis, limit: int = MAX_TORUS
 ) -> CirculantField | None:
     """The smallest valid embedding tried, or None if none fits in `limit` cells."""
-    from scipy import fft
+    fft = host_fft()
 
     extent = 0.0
     while True:
@@ -116,7 +115,8 @@ class GaussianField:
             grid = tuple(check_count("grid", n, least=2) for n in grid)
             if len(grid) != 2 or math.prod(grid) > MAX_CELLS:
                 raise InputError(
-                    f"grid must be a number or (nx, ny), of up to {MAX_CELLS:,} cells; got {self.grid}."
+                    f"grid must be a number or (nx, ny), of up to {MAX_CELLS:,} cells; got "
+                    f"{self.grid}."
                 )
             object.__setattr__(self, "grid", grid)
 
@@ -137,9 +137,9 @@ class GaussianField:
     def on(self, covariance: Covariance, x: Axis, y: Axis) -> CirculantField | CholeskyField:
         cells = len(x) * len(y)
         may_factor = cells <= MAX_CHOLESKY and self.factorization != "circulant"
-        if self.factorization != "cholesky":
-            if field := circulant(covariance, x, y, 64 * cells if may_factor else MAX_TORUS):
-                return field
+        limit = 64 * cells if may_factor else MAX_TORUS
+        if self.factorization != "cholesky" and (field := circulant(covariance, x, y, limit)):
+            return field
         if may_factor:
             return cholesky(covariance, x, y)
         if self.factorization == "cholesky":
@@ -164,7 +164,8 @@ def log_gaussian(
     x, y = how.axes(covariance, trend.window)
     if (cell := max(x.step, y.step)) > covariance.scale / 2:
         warn(
-            f"The field's cells, {cell:.3g} wide, are coarse beside its scale, {covariance.scale:.3g}, so "
+            f"The field's cells, {cell:.3g} wide, are coarse beside its scale, "
+            f"{covariance.scale:.3g}, so "
             "short-range clustering is wrong. Pass sp.GaussianField(grid=...) with more cells."
         )
     field = how.on(covariance, x, y)

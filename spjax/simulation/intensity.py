@@ -142,7 +142,7 @@ class Intensity:
     def poisson(
         self, rng: np.random.Generator, scale: Float[np.ndarray, " patterns"], factor: Any = None
     ) -> Draw:
-        """Poisson patterns, each with the intensity times its `scale`, and times a `factor` a cell."""
+        """Poisson patterns, each with the intensity times its `scale` and each cell's `factor`."""
         if self.landscape.is_constant and factor is None:
             means = scale[:, None] * self.on_tiles[:, 0] * self.window.area
             check_size(means.sum(), self.max_points)

@@ -61,7 +61,7 @@ class Cells(eqx.Module):
 
 @eqx.filter_jit
 def sandwich_pass(
-    interaction: Interaction, cells: Cells, slots: Array, events: Array, count: Array, start: Array
+    interaction: Interaction, cells: Cells, slots: Any, events: Any, count: Any, start: Any
 ) -> tuple[Array, Array]:
     """Run the upper and lower processes over the first `count` events.
 
@@ -85,9 +85,7 @@ def sandwich_pass(
     strides = np.cumprod([1, *shape[:-1]])
     reached = index[:, None] + shifts.astype(np.int32)
     reached = jnp.where(reached < 0, shape - 1, jnp.where(reached == shape, 0, reached))
-    nearby = sum(reached[..., k] * int(stride) for k, stride in enumerate(strides)).astype(
-        jnp.int32
-    )
+    nearby = (reached * strides).sum(axis=-1).astype(jnp.int32)
 
     def write(slots: Array, where: Array, entry: Array) -> Array:
         first = where // room, jnp.int32(0), where % room
@@ -164,7 +162,8 @@ class _Coupler:
     def _extended(self, past: _Past | None, span: float) -> _Past:
         if self.rate * (span + 1) > self.sampler.max_events:
             raise InputError(
-                f"Perfect simulation did not coalesce within max_events = {self.sampler.max_events:,} "
+                "Perfect simulation did not coalesce within max_events = "
+                f"{self.sampler.max_events:,} "
                 "births. The interaction is too strong for this activity, or the window is too "
                 "large. Use sp.BirthDeath(), or raise max_events=."
             )
@@ -197,7 +196,7 @@ class _Coupler:
                 (bucket(math.prod(self.cells.shape) + 1), events.shape[1] - 1, room), events.dtype
             )
             slots[:, -2:] = -np.inf
-            found = [np.zeros(0, np.int8)]
+            found: list[Any] = [np.zeros(0, np.int8)]
             for first in range(0, size, _EVENTS_A_CALL):
                 some = (
                     padded[first : first + _EVENTS_A_CALL],

@@ -65,7 +65,8 @@ class ChainSampler(abc.ABC):
     def _listed(self, target: Target, kind: Any, **fields: Any) -> Any:
         if target.expected > MAX_LISTED:
             raise InputError(
-                f"{self} keeps its points in one list, which serves up to {MAX_LISTED:,}; this needs "
+                f"{self} keeps its points in one list, which serves up to {MAX_LISTED:,}; this "
+                "needs "
                 f"about {target.expected:,.0f}. Use sp.BirthDeath(), which works in cells."
             )
         room = target.room_for(target.expected) if target.count is None else target.count
@@ -145,7 +146,7 @@ class BirthDeath(ChainSampler):
         )
         per_visit = 4 * math.ceil(max(mean, 0.5) * 1.5)
         work = cells * max(mean, 0.5) * 3**window.dimension * slots
-        # In a list, a higher-order interaction pays for the neighbours there are, not for its slots.
+        # In a list, a higher-order interaction pays for its neighbours, not for its slots.
         listed = 4 * work > target.expected**2 or (target.crowd and target.expected < 2000)
         if self.cells is None and listed and target.expected <= MAX_LISTED:
             return None

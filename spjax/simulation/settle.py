@@ -70,7 +70,7 @@ _first_state = eqx.filter_jit(lambda chain: chain.init())
 
 
 class Runner:
-    """One chain on the host. A block that fills its slots is run again with more, and the same key."""
+    """One chain on the host. A block that fills its slots is rerun with more, on the same key."""
 
     def __init__(self, chain: Chain, key: PRNGKeyArray, target: Target) -> None:
         self.key, self.calls, self.limit = (
@@ -123,7 +123,8 @@ class Runner:
         if reached > self.limit or slots > (MAX_SLOTS if state.filled.ndim else 2 * MAX_LISTED):
             raise InputError(
                 f"The chain reached {reached:,} points and is still growing. An interaction that "
-                "attracts without bound defines no process; if this one does not, raise max_points=."
+                "attracts without bound defines no process; if this one does not, raise "
+                "max_points=."
             )
         self._use(chain)
         self.state = jax.device_put(state)

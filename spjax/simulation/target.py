@@ -90,7 +90,7 @@ class Target:
         return 4 * math.ceil(min(self.room_for(mean), MAX_CROWD) / 4)
 
     def room_for(self, mean: float) -> float:
-        """A count that is rarely passed in a region with this mean. Inhibition lowers its spread."""
+        """A count rarely passed in a region with this mean. Inhibition lowers its spread."""
         return mean + 5 * math.sqrt(mean / (1 + self.crowding[np.argmax(self.intensity)])) + 2
 
 
@@ -108,9 +108,7 @@ def excluded_volume(interaction: Interaction, dimension: int, marks: np.ndarray)
 
 
 @eqx.filter_jit
-def _with_one_neighbour(
-    interaction: Interaction, offset: Array, mark: Array, other: Array
-) -> Array:
+def _with_one_neighbour(interaction: Interaction, offset: Any, mark: Any, other: Any) -> Array:
     def change(offset: Array, mark: Array, other: Array) -> Array:
         near = Neighbourhood(tuple(offset[:, None]), jnp.array([True]), mark, other[None])
         return interaction.log_conditional(near) - interaction.log_conditional(

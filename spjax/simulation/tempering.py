@@ -63,7 +63,7 @@ class TemperedChain(BirthDeathChain):
 
 
 @eqx.filter_jit
-def _probe(chain: TemperedChain, key: PRNGKeyArray, state: ChainState, tilt: Array) -> Any:
+def _probe(chain: TemperedChain, key: PRNGKeyArray, state: ChainState, tilt: Any) -> Any:
     def sweep(state: ChainState, key: PRNGKeyArray) -> tuple[ChainState, Array]:
         state = BirthDeathChain.sweep(chain, key, state, tilt)[0]
         return state, chain.count(state)

@@ -116,12 +116,12 @@ def test_another_pattern_radius_or_landscape_compiles_nothing(compilations):
 
 def test_data_refuse_a_model_they_do_not_serve():
     model, data = ready("strauss")
-    with pytest.raises(sp.InputError, match="sp.initialize"):
+    with pytest.raises(sp.InputError, match=r"sp.initialize"):
         sp.loss(CASES["strauss"][0], data)
     with pytest.raises(sp.InputError, match="another"):
         sp.loss(sp.Poisson(1.0), data)
     wider = model.replace(interaction=sp.Strauss(0.9, 0.5))
-    with pytest.raises(sp.InputError, match="reach of 0.7"):
+    with pytest.raises(sp.InputError, match=r"reach of 0.7"):
         sp.loss(wider, data)
     assert np.isnan(jax.jit(sp.loss)(wider, data))
     assert np.isfinite(sp.loss(model.replace(interaction=sp.Strauss(0.5, 0.5)), data))

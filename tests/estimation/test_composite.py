@@ -77,7 +77,7 @@ def test_a_module_agrees_with_the_same_formula():
     np.testing.assert_allclose(values(module.params), values(formula.params), rtol=1e-6)
     np.testing.assert_allclose(values(module.stderr), values(formula.stderr), rtol=1e-6)
     np.testing.assert_allclose(module.predict().values, formula.predict().values, rtol=1e-6)
-    with pytest.raises(sp.InputError, match="'elev'.*Did you mean 'elevation'"):
+    with pytest.raises(sp.InputError, match=r"'elev'.*Did you mean 'elevation'"):
         sp.fit(module.model, pattern, covariates={"elevation": 1.0})
 
 

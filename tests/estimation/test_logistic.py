@@ -24,7 +24,7 @@ STRAUSS = sp.Gibbs("1", sp.Strauss(0.699))
 
 
 def refits(model, pattern, method):
-    """The same pattern with new dummy points: estimates, standard errors and the dummies' variance."""
+    """With new dummy points: estimates, standard errors and the dummies' variance."""
     fits = sp.fit_batch(model, [pattern] * 400, method, key=key(0))
     coef, se = np.moveaxis([on_log_scale(fit) for fit in fits], 1, 0)
     return coef, se, se**2 * [list(fit.dummy_share.values()) for fit in fits]

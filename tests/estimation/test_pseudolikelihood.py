@@ -165,5 +165,5 @@ def test_refusals():
         sp.Pseudolikelihood(grid=0)
     with pytest.raises(sp.InputError, match="past the limit"):
         sp.fit(STRAUSS, pattern, sp.Pseudolikelihood(grid=10**6))
-    with pytest.raises(sp.InputError, match="Use sp.Pseudolikelihood"):
+    with pytest.raises(sp.InputError, match=r"Use sp.Pseudolikelihood"):
         sp.fit(STRAUSS, pattern, sp.CompositeLikelihood())

@@ -58,7 +58,7 @@ def test_a_local_folder_comes_first(server, monkeypatch):
 
 def test_a_wrong_or_absent_download_is_refused_and_not_cached(server, tmp_path):
     (server[0] / "toy.rda").write_bytes(b"something else")
-    with pytest.raises(sp.InputError, match="checksum is wrong.*SPJAX_DATA"):
+    with pytest.raises(sp.InputError, match=r"checksum is wrong.*SPJAX_DATA"):
         sp.datasets.load("toy")
     assert not (tmp_path / "cache" / "toy.rda").exists()
     with pytest.raises(sp.InputError, match="404"):

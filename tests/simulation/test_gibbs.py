@@ -52,12 +52,12 @@ def tiny_law(beta, gamma):
     return weights / weights.sum()
 
 
-def gnz(patterns, activity, r=0.7, gamma=0.3, distances=cdist, outside=np.zeros((0, 2))):
+def gnz(patterns, activity, r=0.7, gamma=0.3, distances=cdist, outside=()):
     """Σ h(u, x - u) - ∫ h λ for h = 1, x and the neighbour count. Each has mean zero."""
     rows, window = [], patterns.window
     probes = window.sample(key(99), 300 * len(patterns)).reshape(len(patterns), 300, 2)
     for pattern, u in zip(patterns, probes, strict=True):
-        every = np.r_[pattern.xy, outside]
+        every = np.vstack([pattern.xy, *outside])
         own, around = (
             (distances(pattern.xy, every) <= r).sum(1) - 1,
             (distances(u, every) <= r).sum(1),

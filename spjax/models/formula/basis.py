@@ -95,7 +95,7 @@ class Basis:
     def unseen(self, sites: Sites) -> dict[str, Bool[np.ndarray, " m"]]:
         """For each factor that takes a level without a coefficient, where it does."""
         value = Evaluator(sites)
-        found = {
+        found: dict[str, Any] = {
             c.name: sum(map(value, c.indicators), 0 * value.ones) == 0 for c in self.categories
         }
         return {name: where for name, where in found.items() if where.any()}

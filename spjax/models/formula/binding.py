@@ -245,7 +245,8 @@ class _Binder:
         every = tuple(np.r_[low, inner, high].tolist())
         if not (np.diff(every) > 0).all():
             raise InputError(
-                f"The knots of {name} must be distinct and lie strictly inside [{low:g}, {high:g}]; "
+                f"The knots of {name} must be distinct and lie strictly inside [{low:g}, "
+                f"{high:g}]; "
                 f"they are {inner.tolist()}. Lower df, or give other knots."
             )
         return [

@@ -60,7 +60,7 @@ class Formula(eqx.Module):
 
     def having(self, basis: Basis | None, coefficients: Any, text: str | None = None) -> "Formula":
         result = copy.copy(self)
-        result.__dict__.update(
+        vars(result).update(
             text=self.text if text is None else text,
             basis=basis,
             coefficients=coefficients,

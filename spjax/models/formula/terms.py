@@ -90,7 +90,7 @@ def _expand(text: str) -> Any:
         raise InputError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
     _check_operators(text)
     try:
-        parsed = formulaic.Formula(text)
+        parsed = formulaic.Formula.from_spec(text)
     except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
         reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).split("\n")[0]
         raise InputError(f"Cannot read the formula {text!r}: {reason}") from None

@@ -1,8 +1,10 @@
 """The capabilities an interaction can declare, from the most general to the fastest."""
 
 import abc
+import functools
 import itertools
 import math
+import operator
 from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
@@ -292,7 +294,7 @@ class LinearPair(PairInteraction, LogLinear):
     def log_pairs(self, near: Neighbourhood) -> Float[Array, "k ..."]:
         terms = zip(self.pair_statistics(near), self.coefficients, strict=True)
         first, *rest = (times(near.present * statistic, weight) for statistic, weight in terms)
-        return sum(rest, first)
+        return functools.reduce(operator.add, rest, first)
 
     def log_factor(self, distance: Float[Array, ""]) -> Float[Array, ""]:
         zero = jnp.zeros_like(distance)

@@ -36,7 +36,7 @@ class Geyer(LogLinear):
     def _gain(self, near: Neighbourhood, neighbours: Array, rivals: Array) -> Float[Array, " 1"]:
         """The site's own capped count, and what it adds to each neighbour that has room left."""
         close = neighbours & within(near.squared, self.r, 2)
-        between = sum((values[:, None] - values) ** 2 for values in near.offset)
+        between: Any = sum((values[:, None] - values) ** 2 for values in near.offset)
         xp, dtype = namespace(between), between.dtype
         index = xp.arange(len(rivals)).reshape(-1, *[1] * (rivals.ndim - 1))
         linked = rivals & within(between, self.r, 2) & (index != index[:, None])

@@ -1,6 +1,7 @@
 """Products of interactions."""
 
 import math
+import operator
 from collections.abc import Callable
 from functools import reduce
 from typing import Any, Literal, Self
@@ -140,16 +141,16 @@ class Hybrid(Interaction):
     def log_pairs(self, near: Neighbourhood) -> Float[Array, "k ..."]:
         """Each neighbour's term, if every part is a pair interaction."""
         members: Any = self.members
-        return reduce(lambda a, b: a + b, (member.log_pairs(near) for member in members))
+        return reduce(operator.add, (member.log_pairs(near) for member in members))
 
     def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
-        return reduce(lambda a, b: a + b, (m.log_conditional(near) for m in self.members))
+        return reduce(operator.add, (m.log_conditional(near) for m in self.members))
 
     def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:
         lows, highs = zip(
             *(m.log_conditional_range(near, certain) for m in self.members), strict=True
         )
-        return sum(lows[1:], lows[0]), sum(highs[1:], highs[0])
+        return reduce(operator.add, lows), reduce(operator.add, highs)
 
     def log_bound(self) -> float:
         return math.fsum(member.log_bound() for member in self.members)

@@ -68,7 +68,8 @@ class DiscOverlap(LinearPair):
             self.largest is not None and sizes.max() > self.largest * (1 + 1e-6)
         ):
             raise InputError(
-                f"DiscOverlap needs marks from 0 up to largest; they run from {sizes.min():g} to {sizes.max():g}."
+                f"DiscOverlap needs marks from 0 up to largest; they run from {sizes.min():g} to "
+                f"{sizes.max():g}."
             )
         return self.replace(largest=sizes.max()) if self.largest is None else self
 

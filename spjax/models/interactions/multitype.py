@@ -13,7 +13,7 @@ from spjax.arrays import namespace, safe_log
 from spjax.errors import InputError, check_number, unknown_name
 from spjax.geometry.facts import Facts
 from spjax.geometry.pattern import check_levels
-from spjax.models.interactions.base import Interaction, LinearPair
+from spjax.models.interactions.base import LinearPair
 from spjax.models.interactions.neighbourhood import Neighbourhood, within
 from spjax.models.interactions.steps import NO_PAIR
 from spjax.models.parameters import OwnInit, irregular, non_negative, parameter
@@ -152,7 +152,7 @@ class MultitypeStrauss(LinearPair):
 
     def recalled(self, fields: list[dict[str, Any]], types: tuple[str, ...] | None) -> Self:
         filled = self if self.pairs else self.replace(types=types or ())
-        return Interaction.recalled(filled, fields, types)
+        return super(MultitypeStrauss, filled).recalled(fields, types)
 
     def to_simulate(self, types: tuple[str, ...] | None, reference: Any) -> Self:
         return self if self.pairs or not types else self.replace(types=types)
@@ -250,7 +250,8 @@ def _by_pair(table: Any) -> Any:
     if not isinstance(table, Mapping):
         if np.ndim(table):
             raise InputError(
-                'Types are matched by name, so give one number or a dict such as {("a", "b"): 0.5}, '
+                "Types are matched by name, so give one number or a dict such as "
+                '{("a", "b"): 0.5}, '
                 "and not an array."
             )
         return table
