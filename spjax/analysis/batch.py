@@ -1,6 +1,7 @@
 """Many fits of one model."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple, overload
 
 import numpy as np
@@ -10,6 +11,7 @@ from spjax.analysis.inputs import Group, Request
 from spjax.analysis.report import Report
 from spjax.analysis.result import Fit
 from spjax.analysis.summary import Summary, figure, page, table
+from spjax.errors import warn
 
 
 class Part(NamedTuple):
@@ -24,19 +26,34 @@ class Fits(Sequence[Fit]):
 
     Attributes:
         params, stderr: by name, an array with one value for each pattern. A fit with no points,
-            or without that coefficient, has NaN.
+            or without that coefficient, has NaN. A Cox model's standard errors take far longer than
+            its estimates, and are found when first asked for, or when a fit is.
         converged: one flag for each pattern.
         notes: the reasons to doubt the batch. Each was given as a `FitWarning`.
     """
 
-    def __init__(self, parts: Sequence[Part], request: Request) -> None:
-        self._parts, self._request, self.method = parts, request, request.method
+    def __init__(self, solve: Callable[[bool], list[Part]], request: Request) -> None:
+        self._request, self.method = request, request.method
+        self._parts = parts = solve(not self.method.slow_variance)
+        self._pending = solve if self.method.slow_variance else None
         self._order = np.argsort(np.concatenate([part.group.places for part in parts]))
         self._ends = np.cumsum([len(part.group.places) for part in parts])
         self.params = self._columns(lambda report: report.value)
-        self.stderr = self._columns(lambda report: report.stderr)
         self.converged = self._each([part.report.converged for part in parts])
         self.notes = tuple(self._notes())
+
+    def _complete(self) -> None:
+        if self._pending is not None:
+            self._parts, self._pending, given = self._pending(True), None, self.notes
+            self.notes = tuple(self._notes())
+            for note in self.notes:
+                if note not in given:
+                    warn(note)
+
+    @cached_property
+    def stderr(self) -> dict[str, Float[np.ndarray, " fits"]]:
+        self._complete()
+        return self._columns(lambda report: report.stderr)
 
     def _each(self, arrays: list[np.ndarray]) -> np.ndarray:
         return np.concatenate(arrays)[self._order]
@@ -68,6 +85,7 @@ class Fits(Sequence[Fit]):
 
     def confint(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """By name, the arrays of lower and upper limits. See `Fit.confint`."""
+        self._complete()
         low, high = (self._columns(lambda report, k=k: report.interval(level)[k]) for k in range(2))
         return {name: (low[name], high[name]) for name in low}
 
@@ -97,6 +115,7 @@ class Fits(Sequence[Fit]):
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
         position = self._order[index]
+        self._complete()
         number = int(np.searchsorted(self._ends, position, side="right"))
         group, report = self._parts[number]
         row = int(position - self._ends[number]) + len(group.places)

@@ -75,6 +75,8 @@ def compare(smaller: Fit, larger: Fit) -> Comparison:
     """
     tested = _extra(check_fit(smaller), check_fit(larger))
     entries, method = _entries(larger, tested), larger.method
+    if getattr(method, "refits_trend", False):
+        raise InputError(f"There is no ratio test for this {method.title} fit. Use sp.wald.")
     if isinstance(method, Pseudolikelihood) and method.erodes:
         method = replace(method, border=method.width(larger.model))
     model = smaller.model.with_static(reference=larger.model.reference)

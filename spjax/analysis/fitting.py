@@ -75,15 +75,20 @@ def fit_batch(
     fast. One that is empty or fails is flagged, and does not harm the others. A model that leaves
     a hard core or a cut-off to the data is fitted one pattern at a time.
     """
-    request, groups, parts = Request.of(model, method, key), groups_of(patterns, covariates), []
+    request, groups = Request.of(model, method, key), groups_of(patterns, covariates)
     interaction = interaction_of(model)
     if interaction is not None and any(
         value is None for part in interaction.parts for value in part.irregular_fields.values()
     ):
         groups = [group.take(np.array([k])) for group in groups for k in range(len(group.places))]
-    with jax.enable_x64(True):
-        for group in groups:
-            own, found = surveys(model, [group])
-            estimates = request.method.estimate_each(own, found, request.key, len(group.places))
-            parts.append(Part(group, Report(estimates, found[0].landscape)))
-        return announced(Fits(parts, request))
+
+    def solve(variance: bool) -> list[Part]:
+        parts = []
+        with jax.enable_x64(True):
+            for group in groups:
+                (own, found), fits = surveys(model, [group]), len(group.places)
+                estimates = request.method.estimate_each(own, found, request.key, fits, variance=variance)
+                parts.append(Part(group, Report(estimates, found[0].landscape, with_variance=variance)))
+        return parts
+
+    return announced(Fits(solve, request))

@@ -12,13 +12,13 @@ from spjax.analysis.prediction import as_map, chosen_marks, pixel_centres, trend
 from spjax.errors import InputError
 from spjax.geometry.covariates import Landscape
 from spjax.geometry.coverage import cell_areas
+from spjax.geometry.discs import ball
 from spjax.geometry.pattern import Patterns
 from spjax.geometry.raster import Raster
 from spjax.geometry.scheme import Resolution, Scheme
 from spjax.models.base import Model
 from spjax.models.gibbs import interaction_of
 from spjax.models.interactions.base import profile
-from spjax.simulation.target import ball
 
 _COUNTED_PIXELS = 16
 

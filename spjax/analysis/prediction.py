@@ -13,6 +13,7 @@ from spjax.geometry.covariates import MARKS, Landscape, complete
 from spjax.geometry.coverage import lattice_points
 from spjax.geometry.raster import Raster
 from spjax.geometry.scheme import MAX_TILES
+from spjax.geometry.window import Window
 from spjax.models.formula import Formula
 from spjax.models.trend import log_trend_on_host
 
@@ -95,6 +96,13 @@ def pixel_centres(landscape: Landscape, grid: Any) -> list[np.ndarray]:
         ]
         if min(map(len, centres)) >= (_PIXELS // 4 if landscape.is_smooth else 2):
             return centres
+    return [axis.centres for axis in pixel_axes(window, grid)]
+
+
+def pixel_axes(window: Window, grid: Any) -> list[Axis]:
+    """Pixels over the window's frame: the user's grid, or 256 along the longer side."""
+    if window.dimension != 2:
+        raise InputError("A map needs a plane window.")
     if grid is None:
         grid = np.maximum(np.round(_PIXELS * window.sides / window.sides.max()), 2).astype(int)
     grid = [grid] * 2 if isinstance(grid, numbers.Real | str) else list(grid)
@@ -103,4 +111,4 @@ def pixel_centres(landscape: Landscape, grid: Any) -> list[np.ndarray]:
         raise InputError(
             f"grid must be a number or (nx, ny), up to {MAX_TILES:,} pixels; got {grid}."
         )
-    return [Axis.regular(*limit, n).centres for limit, n in zip(limits, grid, strict=True)]
+    return [Axis.regular(*axis) for axis in zip(window.lower, window.upper, grid, strict=True)]

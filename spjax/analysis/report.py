@@ -28,7 +28,7 @@ class Report:
         boundary: 1 where an estimate is at the top of its range, -1 at the bottom, else 0.
     """
 
-    def __init__(self, estimates: Estimates, landscape: Landscape) -> None:
+    def __init__(self, estimates: Estimates, landscape: Landscape, *, with_variance: bool = True) -> None:
         self.levels, self.dimension = landscape.levels, landscape.window.dimension
         self.estimates, layout, fits = estimates, estimates.layout, estimates.fits
         self._entries = np.flatnonzero(estimates.reported)
@@ -63,8 +63,12 @@ class Report:
         by_method = np.array([name in estimates.no_variance for name in self.names], bool)
         expected = (self.boundary == 0) & ~self.vague & ~by_method & self.converged[:, None]
         self.vague &= ~by_method & self.converged[:, None]
-        self.indefinite = expected & ~(variance > 0)
-        known = expected & ~self.indefinite
+        # Past the Poisson limit a cluster's width is anything, which that limit's own note says.
+        if isinstance(layout.model(fits.value[0]), Cox):
+            clusters = ~layout.in_trend[self._entries]
+            expected &= ~(clusters & (running & clusters).any(axis=1, keepdims=True) & (variance == 0))
+        self.indefinite = expected & ~(variance > 0) & with_variance
+        known = expected & (variance > 0)
         self.linear_covariance = np.where(known[:, :, None] & known[:, None, :], covariance, np.nan)
         self.linear_stderr = np.sqrt(np.where(known, variance, np.nan))
 
@@ -95,21 +99,22 @@ class Report:
     def poisson_limit(self, row: int) -> bool:
         """Whether a Cox model's clustering ran off to nothing."""
         clusters = ~self.estimates.layout.in_trend[self._entries]
-        return isinstance(self.model(row), Cox) and self.estimates.fits.drift[row, clusters].any()
+        model = self.model(row)
+        return isinstance(model, Cox) and not model.named_types and self.estimates.fits.drift[row, clusters].any()
 
     def defect(self, row: int) -> str:
-        """Why a fitted Gibbs model is not a point process, or ""."""
+        """Why a fitted model is not a point process, or ""."""
         layout = self.estimates.layout
         harmless = np.isfinite(layout.upper) | layout.in_trend
         harmless[self._entries] |= self.is_factor & (self.linear[row] <= 0)
         if harmless.all() or not self.converged[row]:
             return ""
-        interaction = interaction_of(self.model(row))
-        return "" if interaction is None else interaction.defect(self.dimension)
+        return self.model(row).defect(self.dimension)
 
     def _defective(self) -> Bool[np.ndarray, " fits"]:
         layout, found = self.estimates.layout, np.zeros(len(self.empty), bool)
-        if not (np.isfinite(layout.upper) | layout.in_trend).all():
+        always_valid = type(self.model(0)).defect is Model.defect
+        if not (always_valid or (np.isfinite(layout.upper) | layout.in_trend).all()):
             found[:] = [bool(self.defect(row)) for row in range(len(found))]
         return found
 
@@ -121,6 +126,7 @@ class Report:
             "have an estimate on the boundary": self.boundary.any(axis=1),
             "have a parameter with no standard error": (self.vague | self.indefinite).any(axis=1),
             "are not a valid point process": self._defective(),
+            "have duplicated points, or clustering within chance": self.estimates.fits.doubts != "",
         }
 
     def notes(self, row: int) -> Iterator[str]:
@@ -136,11 +142,14 @@ class Report:
                 "max_steps, or give other starting values."
             )
         if defect := self.defect(row):
+            gibbs = interaction_of(self.model(row)) is not None
             yield (
-                f"The fitted model is not a valid point process: {defect}. It cannot be simulated. "
-                "Add a hard core, or use sp.Geyer or sp.AreaInteraction for clustering."
+                f"The fitted model is not a valid point process: {defect}. It cannot be simulated."
+                + " Add a hard core, or use sp.Geyer or sp.AreaInteraction for clustering." * gibbs
             )
         yield from self._boundary_notes(row)
+        if doubt := self.estimates.fits.doubts[row]:
+            yield doubt
         if self.vague[row].any():
             yield (
                 f"The data do not pin down {self._listed(self.vague[row])}, so there is no "

@@ -12,6 +12,7 @@ from spjax.analysis.inputs import Group, Request
 from spjax.analysis.mean_intensity import MeanIntensity, counted_intensity, saddlepoint
 from spjax.analysis.prediction import as_map, trend_at
 from spjax.analysis.report import Report
+from spjax.analysis.residuals import Residuals
 from spjax.analysis.simulation import Setting
 from spjax.analysis.summary import Summary, figure, page, table
 from spjax.errors import InputError, check_count, counted, warn
@@ -227,15 +228,35 @@ class Fit:
             raise InputError(f"The replicates differ in their {name}. Say which, with {name}=.")
         return values[0]
 
-    def plot(self) -> "Figure":
-        """The points over the fitted intensity, or over a Gibbs model's activity."""
-        from spjax.plot.maps import fit_figure
+    def residuals(self, kind: str = "raw", *, replicate: int | None = None) -> Residuals:
+        """`"raw"` or `"pearson"` residuals, to sum by quadrat, to smooth or to set against a covariate.
 
-        panels = [
-            (self.predict(group.covariates, window=group.patterns.window), group.patterns)
-            for group in self._groups
-        ]
-        return fit_figure(self.model, panels)
+        Args:
+            replicate: which pattern, if the fit has several.
+        """
+        if replicate is None and len(self.patterns) > 1:
+            raise InputError("The fit has several patterns. Say which, with replicate=.")
+        place = check_count("replicate", replicate or 0, least=0)
+        if place >= len(self._places):
+            raise InputError(f"replicate must be under {len(self._places)}; got {place}.")
+        group = next(group for group in self._groups if self._places[place] in group.places)
+        patterns, covariates, _ = group.take(np.flatnonzero(group.places == self._places[place]))
+        landscape = self._landscape(patterns.window, covariates)
+        return Residuals(self.model, self.method, patterns, landscape, covariates, kind)
+
+    @cached_property
+    def _places(self) -> np.ndarray:
+        return np.sort(np.concatenate([group.places for group in self._groups]))
+
+    def plot(self) -> "Figure":
+        """The pattern, the fitted intensity (a Gibbs model's activity) and the smoothed residuals."""
+        from spjax.plot.maps import MAX_ROWS, fit_figure
+
+        rows, patterns = [], self.patterns
+        for k, pattern in enumerate(patterns[:MAX_ROWS]):
+            residuals = self.residuals(replicate=k)
+            rows.append((pattern, self.predict(residuals._covariates, window=pattern.window), residuals.smooth()))
+        return fit_figure(self.model, rows, len(patterns))
 
     def summary(self, level: float = 0.95) -> Summary:
         """The settings, the estimates with their intervals, and any notes, as text."""

@@ -25,7 +25,7 @@ from spjax.geometry.window import Window
 from spjax.keys import check_key, generator
 from spjax.models.base import Model, check_model, with_trend
 from spjax.models.cluster import Cluster
-from spjax.models.cox import LGCP, Cox, MixedPoisson
+from spjax.models.cox import Cox, LogGaussian, MixedPoisson
 from spjax.models.formula import Formula
 from spjax.models.gibbs import Gibbs, coded, with_interaction
 from spjax.models.placement import basis_over, landscapes
@@ -158,6 +158,8 @@ class Setting:
             )
         if isinstance(model, Cox) and window.dimension != 2:
             raise InputError(f"A {model.title} needs a plane window.")
+        if isinstance(model, Cox) and (defect := model.defect(2)):
+            raise InputError(f"This {model.title} does not exist: {defect}. Change its parameters.")
 
     def simulate(self, key: PRNGKeyArray, n: int | None, sampler: Any) -> Any:
         patterns, key = 1 if n is None else check_count("n", n), check_key(key)
@@ -200,9 +202,9 @@ class Setting:
                 if own.types
                 else "types is for a trend that uses marks. For independent labels, pass marks=."
             )
-        if MARKS in own.used and (self.marks is not None or isinstance(model, Cox)):
+        if MARKS in own.used and (self.marks is not None or (isinstance(model, Cox) and not model.named_types)):
             raise InputError(
-                "A model that uses marks must be a Poisson or Gibbs model, without marks=."
+                "A model that uses marks must be a Poisson, Gibbs or multivariate model, without marks=."
             )
         scheme = Scheme(own, self.window, Resolution.default(1, smooth=own.is_smooth))
         trend = model.trend
@@ -229,11 +231,11 @@ class Setting:
     ) -> tuple[Draw, Landscape]:
         model = jax.device_get(self.model)
         if not (
-            sampler is None or (isinstance(sampler, GaussianField) and isinstance(model, LGCP))
+            sampler is None or (isinstance(sampler, GaussianField) and isinstance(model, LogGaussian))
         ):
             allowed = (
                 "sp.GaussianField(...)"
-                if isinstance(model, LGCP)
+                if isinstance(model, LogGaussian)
                 else "no sampler: it is drawn exactly"
             )
             raise InputError(f"A {model.title} takes {allowed}; got {sampler!r}.")
@@ -244,10 +246,9 @@ class Setting:
             draw = intensity.binomial(rng, patterns, self.count)
         elif isinstance(model, Cluster):
             draw = clustered(rng, model, intensity, patterns)
-        elif isinstance(model, LGCP):
-            draw = log_gaussian(
-                rng, model.covariance, intensity, patterns, sampler or GaussianField()
-            )
+        elif isinstance(model, LogGaussian):
+            covariance, mixing = model.fields
+            draw = log_gaussian(rng, covariance, intensity, patterns, sampler or GaussianField(), mixing)
         elif isinstance(model, MixedPoisson):
             draw = intensity.poisson(rng, rng.gamma(1 / model.variance, model.variance, patterns))
         elif isinstance(model, Cox):

@@ -1,88 +1,175 @@
-"""The variance of the composite likelihood's score under clustering (Møller 2008, §3.3).
+"""The variance of estimates that are, to first order, sums over the points and pairs of a Cox process.
 
-It is J + ∬ λ(u) S(u) λ(v) S(v)ᵀ (g(|u - v|) - 1) du dv, where S is the gradient of the trend
-and J is the Poisson information. The double integral is a convolution, done by the FFT.
+An estimate moves by Σ h(u, v) over ordered pairs, plus a sum over points. With both centred, and
+e(u) the whole linear part, its variance is a sum of integrals against the factorial cumulant
+densities c₂, c₃ and c₄, where c₂ = λλ(g - 1):
+
+    ∫ e e λ + ∬ e e c₂                                  (all that a trend needs; Møller 2008, §3.3)
+    + 2 ∬ h h (λλ + c₂) + 4 ∬ h(u, v) e(u) c₂ + 4 ∭ h(u, v) h(u, w) λ(u) c₂(v, w)
+    + ∭ (2 h(u, v) e(w) + 4 h(u, v) h(u, w)) c₃ + ⨌ h(u, v) h(w, z) (2 c₂(u, w) c₂(v, z) + c₄)
+
+The first line is a convolution, done by the FFT. The rest is Monte Carlo integration on a fixed
+seed, which needs no simulated pattern.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
-from spjax.arrays import host_fft
-from spjax.geometry.axis import Axis
-from spjax.geometry.covariates import Sites
-from spjax.geometry.scheme import Scheme
-from spjax.models.base import Poisson
+from spjax.estimation.lattice import Lattice
 from spjax.models.cox import Cox
-from spjax.models.formula import Formula
-from spjax.models.layout import Layout
-from spjax.models.trend import log_trend
+from spjax.models.cumulants import Relatives, ring_steps
 
-_FEWEST_CELLS, _MOST_CELLS = 64**2, 1024**2
-_CELLS_IN_RANGE = 8  # across the radius that holds half of the excess of pairs
+_SETS, _MOST_ROUNDS, _PRECISION = 4096, 16, 0.03
 
 
-@eqx.filter_jit
-def _module_scores(model: Poisson, sites: Sites) -> tuple[Array, Array]:
-    layout = Layout(model)
-    scores = jax.jacfwd(lambda value: log_trend(layout.model(value).trend, sites))(layout.vector())
-    return log_trend(model.trend, sites), scores
+class Patch:
+    """One window's fitted intensity on a lattice, with some functions of the site.
+
+    Args:
+        mass: the expected points of each type on each tile.
+        functions: their values on each tile. Each estimate's linear part combines them.
+        copies: how many patterns share the window.
+    """
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        mass: Float[np.ndarray, "types tiles"],
+        functions: Float[np.ndarray, "p types tiles"],
+        copies: int,
+    ) -> None:
+        self.lattice, self.copies, weighted = lattice, copies, functions * mass
+        self.gram = np.tensordot(weighted, functions, ((1, 2), (1, 2)))
+        gathered = lattice.gather(np.concatenate([mass[None], weighted]))
+        self.mass = np.where(gathered[0] > 1e-11 * gathered[0].max(), gathered[0], 0) * (lattice.filled > 0)
+        self.means = _ratio(gathered[1:], self.mass)
+        self.intensity = _ratio(self.mass, lattice.filled * lattice.cell)
 
 
-def _scores(trend: Any, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(trend, Formula):
-        design = trend.design(sites)
-        return trend(design), design.matrix
-    return jax.device_get(_module_scores(Poisson(trend), sites))
+def _ratio(top: Any, bottom: np.ndarray) -> np.ndarray:
+    return top / np.where(bottom > 0, bottom, np.inf)
 
 
-def score_variance(
-    model: Cox, scheme: Scheme
-) -> tuple[Float[np.ndarray, "p p"], Float[np.ndarray, "p p"]]:
-    """J and the double integral, for one pattern."""
-    fft = host_fft()
+class PairInfluence(NamedTuple):
+    """h(u, v) = scale(u) scale(v) rings(|u - v|) + ends(u) + ends(v), up to the last of `edges`.
 
-    tiling, window = scheme.tiling, scheme.domain
-    log_intensity, scores = _scores(model.trend, scheme.sites)
-    mass = scores.T * (np.exp(log_intensity) * tiling.area)
+    Attributes:
+        inverse: whether scale is 1 / λ, and not 1.
+        ends: its coefficients on the patch's functions.
+        own: for a sum over points that cancels part of the pairs' mean, that part.
+    """
 
-    radii = np.linalg.norm(window.sides) * np.geomspace(1e-5, 1, 200)
-    excess = np.asarray(model.k_function(radii)) - math.pi * radii**2
-    half, whole = (radii[np.argmax(excess >= share * excess[-1])] for share in (0.5, 0.9999))
-    frame = np.prod(window.sides)
-    width = math.sqrt(
-        frame / np.clip(frame * (_CELLS_IN_RANGE / half) ** 2, _FEWEST_CELLS, _MOST_CELLS)
-    )
-    limits = zip(window.lower, window.upper, strict=True)
-    x, y = (Axis.regular(low, high, math.ceil((high - low) / width)) for low, high in limits)
-    fields = tiling.spread(np.r_[mass, tiling.area[None]])
-    fields = tiling.axes[1].rebin(tiling.axes[0].rebin(fields, x, -1), y, -2)
-    fields, filled = fields[:-1], fields[-1] / (x.step * y.step)
+    edges: Float[np.ndarray, " steps+1"]
+    rings: Float[np.ndarray, "k types types steps"]
+    inverse: bool = False
+    ends: Float[np.ndarray, "k p"] | None = None
+    own: float = 0.0
 
-    shape = [
-        fft.next_fast_len(len(a) + min(len(a), math.ceil(whole / a.step) + 1), True) for a in (y, x)
-    ]
-    lags = [
-        np.abs(fft.fftfreq(size, 1 / size)) * a.step for size, a in zip(shape, (y, x), strict=True)
-    ]
-    distance = np.hypot(lags[0][:, None], lags[1])
-    kernel = np.asarray(model.pair_correlation(np.maximum(distance, width / 100))) - 1
-    peak, kernel[0, 0] = kernel[0, 0], 0
-    # Clusters may be smaller than a cell. A cell's pairs with itself get whatever part of the
-    # excess, known from K, the cells around it have not taken.
-    around = distance <= 3.2 * width
-    radius = math.sqrt(around.sum() * x.step * y.step / math.pi)
-    own = (model.k_function(radius) - math.pi * radius**2) / (x.step * y.step) - kernel[
-        around
-    ].sum()
-    own = peak if half > 2 * width else np.minimum(max(own, 0) / np.maximum(filled, 1e-12), peak)
+    def scale(self, patch: Patch) -> np.ndarray:
+        return _ratio(1, patch.intensity) if self.inverse else np.ones_like(patch.mass)
 
-    smoothed = np.asarray(
-        fft.irfft2(np.multiply(fft.rfft2(fields, shape), fft.rfft2(kernel)), shape)
-    )
-    smoothed = smoothed[:, : len(y), : len(x)] + own * fields
-    return mass @ scores, np.einsum("ayx,byx->ab", fields, smoothed)
+    def against(self, patch: Patch, g: Any) -> Float[np.ndarray, "k types ny nx"]:
+        """∫ h(u, v) g(|u - v|) λ(v) dv."""
+        lattice, scale = patch.lattice, self.scale(patch)
+        found, moving = np.zeros((len(self.rings), *scale.shape)), self.rings.any(axis=(1, 2, 3))
+        kernel = lattice.ring_kernel(self.edges, self.rings[moving] * g)
+        found[moving] = scale * lattice.convolve(kernel, scale * patch.mass)
+        if self.ends is not None:
+            disc = lattice.ring_kernel(self.edges, np.ones_like(self.rings[0]) * g)
+            ends = np.tensordot(self.ends, patch.means, 1)
+            found += ends * lattice.convolve(disc, patch.mass) + lattice.convolve(disc, ends * patch.mass)
+        return found
+
+
+def patch_variance(
+    model: Cox, patch: Patch, linear: Float[np.ndarray, "k p"], pairs: PairInfluence | None, mean: Any = 0.0
+) -> tuple[Float[np.ndarray, "k k"], Float[np.ndarray, " k"]]:
+    """The covariance from one pattern, and the Monte Carlo variance of its diagonal.
+
+    Args:
+        linear: each estimate's coefficients on the patch's functions.
+        mean: `pairs.against` under the model's own g, if `pairs.own` needs it.
+    """
+    e = smooth = np.tensordot(linear, patch.means, 1)
+    if pairs is not None:
+        e = smooth + 2 * pairs.against(patch, 1) - pairs.own * mean
+
+    def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.tensordot(a * patch.mass, b, ((1, 2, 3), (1, 2, 3)))
+
+    within_cells = linear @ patch.gram @ linear.T - inner(smooth, smooth)
+    total = within_cells + inner(e, e + patch.lattice.excess_of(model)(e * patch.mass))
+    if pairs is None:
+        return total, np.zeros(len(total))
+    sampler, draws = _Sampler(model, patch, e, pairs), []
+    while True:
+        draws.append(sampler.terms())
+        each = np.concatenate(draws, axis=-1)
+        found, noise = total + each.mean(axis=-1), np.einsum("iin->in", each).var(axis=-1) / each.shape[-1]
+        if len(draws) == _MOST_ROUNDS or (noise <= (2 * _PRECISION * np.diag(found)) ** 2).all():
+            return (found + found.T) / 2, noise
+
+
+class _Point(NamedTuple):
+    xy: Float[np.ndarray, "n 2"]
+    code: np.ndarray
+    cell: np.ndarray
+    measure: Float[np.ndarray, " n"]
+
+
+class _Sampler:
+    """Unbiased draws of the terms that hold h."""
+
+    def __init__(self, model: Cox, patch: Patch, e: np.ndarray, pairs: PairInfluence) -> None:
+        self.model, self.patch, self.pairs, self.rng = model, patch, pairs, np.random.default_rng(0)
+        self.e, self.scale, self.types = e.reshape(len(e), -1), pairs.scale(patch).ravel(), len(patch.mass)
+        self.ends = None if pairs.ends is None else pairs.ends @ patch.means.reshape(len(patch.means), -1)
+        size = np.abs(pairs.rings).sum(axis=(1, 2)) * np.diff(pairs.edges**2)
+        self.chance = _ratio(size, size.sum(axis=1, keepdims=True)).mean(axis=0) + 0.5 / size.shape[1]
+
+    def _point(self, xy: np.ndarray, code: np.ndarray) -> _Point:
+        (x, y), lattice = xy.T, self.patch.lattice
+        cell = (code * len(lattice.y) + lattice.y.locate(y)) * len(lattice.x) + lattice.x.locate(x)
+        inside = lattice.x.covers(x) & lattice.y.covers(y)
+        return _Point(xy, code, cell, inside * self.patch.mass.ravel()[cell] * (self.types / lattice.cell))
+
+    def _h(self, u: _Point, v: _Point) -> Float[np.ndarray, "k n"]:
+        edges, rings = self.pairs[:2]
+        ring = np.searchsorted(edges[1:], np.hypot(*(u.xy - v.xy).T))
+        found = rings[:, u.code, v.code, np.minimum(ring, len(edges) - 2)] * (self.scale[u.cell] * self.scale[v.cell])
+        if self.ends is not None:
+            found += self.ends[:, u.cell] + self.ends[:, v.cell]
+        return found * (ring < len(edges) - 1)
+
+    def _family(self, first: _Point, order: int) -> tuple[list[_Point], np.ndarray]:
+        codes = np.vstack([first.code, self.rng.integers(self.types, size=(order - 1, _SETS))])
+        related: Any = self.model.relatives(self.rng, codes)
+        assert isinstance(related, Relatives)
+        others = [self._point(first.xy + o, c) for o, c in zip(related.offsets[1:], codes[1:], strict=True)]
+        return others, related.weight * math.prod(point.measure for point in others)
+
+    def terms(self) -> Float[np.ndarray, "k k n"]:
+        rng, lattice, edges, h = self.rng, self.patch.lattice, self.pairs.edges, self._h
+        running = np.cumsum(lattice.filled)
+        cell = np.searchsorted(running, (np.arange(_SETS) + rng.random(_SETS)) * (running[-1] / _SETS))
+        corner = np.c_[np.divmod(cell, len(lattice.x))[::-1]] + rng.uniform(1e-4, 1 - 1e-4, (_SETS, 2))
+        xy = corner * [lattice.x.step, lattice.y.step] + [lattice.x.edges[0], lattice.y.edges[0]]
+        u = self._point(xy, rng.integers(self.types, size=_SETS))
+        anchor = self.patch.intensity.ravel()[u.cell] * (running[-1] * lattice.cell * self.types)
+
+        steps, density = ring_steps(rng, edges, self.chance, _SETS)
+        v = self._point(xy + steps, rng.integers(self.types, size=_SETS))
+        near = v.measure / density[np.searchsorted(edges[1:-1], np.hypot(*steps.T))]
+        ((w,), twin), ((z,), other) = self._family(u, 2), self._family(v, 2)
+        ((a, b), three), ((p, q, r), four) = self._family(u, 3), self._family(u, 4)
+        uv, uw, ua, e = h(u, v), h(u, w), h(u, a), self.e
+        products = (
+            (uv, near * (2 * uv + twin * (4 * h(v, w) + 2 * other * h(w, z)))),
+            (uw, twin * (2 * uw + 2 * e[:, u.cell] + 2 * e[:, w.cell])),
+            (ua, three * (2 * e[:, b.cell] + 4 * h(u, b))),
+            (h(u, p), four * h(q, r)),
+        )
+        return np.sum([left[:, None] * (anchor * right) for left, right in products], axis=0)

@@ -44,6 +44,7 @@ class PerFit(NamedTuple):
         vague: a matrix whose range is the directions that the data say nothing about.
         refined, refined_loss: the same fit on a finer quadrature; NaN where none was made.
         used, left_out: the points in the likelihood, and those that lack covariate values.
+        settings, doubts: the summary's lines; and a note of the method's own, or "".
     """
 
     value: Float[np.ndarray, "fits p"]
@@ -60,6 +61,7 @@ class PerFit(NamedTuple):
     used: Int[np.ndarray, " fits"]
     left_out: Int[np.ndarray, " fits"]
     settings: np.ndarray
+    doubts: np.ndarray
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,8 @@ class Method(abc.ABC):
 
     title: ClassVar[str]
     objective: ClassVar[str]
+    # Whether standard errors cost so much more than estimates that a batch finds them on demand.
+    slow_variance: ClassVar[bool] = False
 
     @abc.abstractmethod
     def check(self, model: Model) -> None:

@@ -283,6 +283,7 @@ class QuadratureMethod(Method):
             used=used,
             left_out=left_out,
             settings=repeated(self.settings(model, plots), len(value)),
+            doubts=np.full(len(value), "", object),
         )
         return Estimates(
             layout, reported, each, omissions(plots, fits), dict.fromkeys(names, reason)

@@ -1,5 +1,6 @@
 """Covariates, looked up at locations to give the sites that a trend is evaluated on."""
 
+import copy
 import numbers
 from collections.abc import Iterable, Mapping
 from functools import reduce
@@ -133,6 +134,13 @@ class Landscape:
             or any(raster.interpolation != "nearest" for raster in self.rasters)
         )
         self.origin = window.lower.astype(np.float32).astype(float)
+
+    def masked(self, kept: Raster) -> "Landscape":
+        """This landscape with a gap wherever `kept` is missing."""
+        result = copy.copy(self)
+        result.sources, result.rasters = {**self.sources, "the mask": kept}, [*self.rasters, kept]
+        result._recoding = {**self._recoding, "the mask": None}
+        return result
 
     @property
     def is_constant(self) -> bool:

@@ -1,11 +1,19 @@
 """How many discs cover each node of a lattice, without listing the pairs."""
 
+import math
+from typing import Any
+
 import numpy as np
 from jaxtyping import Float, Int
 
 from spjax.geometry.axis import Axis
 from spjax.geometry.neighbours import TIE
 from spjax.geometry.ragged import expand_ranges
+
+
+def ball(radius: Any, dimension: int) -> Any:
+    """The volume of a ball."""
+    return math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1) * radius**dimension
 
 
 def disc_counts(

@@ -38,6 +38,15 @@ class Model(Parametrised):
     def title(self) -> str:
         return f"{type(self).__name__} process"
 
+    @property
+    def named_types(self) -> tuple[str, ...]:
+        """The types of point, if the model itself lists them all."""
+        return ()
+
+    def defect(self, dimension: int) -> str:
+        """Why no point process has these parameters, or "" if no reason is known."""
+        return ""
+
 
 M = TypeVar("M", bound=Model)
 

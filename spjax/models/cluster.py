@@ -1,6 +1,7 @@
 """Neyman–Scott and shot-noise processes (Møller & Waagepetersen 2001, §6.1 and §6.4)."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -10,10 +11,13 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.arrays import namespace
+from spjax.errors import InputError
 from spjax.models.cluster_notes import POISSON_LIMIT, TOO_NARROW, TOO_WIDE
+from spjax.models.covariances import matern
 from spjax.models.cox import Cox
+from spjax.models.cumulants import Relatives, round_steps
 from spjax.models.kernels import Kernel, gaussian, tabulate
-from spjax.models.parameters import irregular, non_negative, parameter, positive
+from spjax.models.parameters import irregular, non_negative, parameter, positive, real
 
 
 def _width() -> Any:
@@ -72,6 +76,16 @@ class Cluster(Cox):
     def matching(self, width: Any, excess: Any) -> Self:
         return self.replace(kappa=1 / excess, **{self.width_name: width / 2})
 
+    def steps(self, rng: np.random.Generator, n: int) -> Float[np.ndarray, "n 2"]:
+        """Vectors from parents to offspring."""
+        return round_steps(rng, float(self.width) * self.radius_at(rng.random(n)))
+
+    def relatives(self, rng: np.random.Generator, codes: np.ndarray) -> Relatives:
+        order, n = codes.shape
+        steps = self.steps(rng, order * n).reshape(order, n, 2)
+        size = self.weights(rng, n, size_biased=True) / self.kappa
+        return Relatives(steps - steps[0], size ** (order - 1))
+
 
 class Thomas(Cluster):
     """Gaussian clusters: g(r) = 1 + exp(-r² / 4σ²) / (4πκσ²) (Møller 2008, §3.3).
@@ -124,12 +138,72 @@ class MaternCluster(Cluster):
         return 1 + (t < 2) * 2 * part / math.pi
 
 
+class Cauchy(Cluster):
+    """Clusters with a heavy tail: the offspring's density goes as (1 + r² / scale²)^(-3/2)."""
+
+    scale: Float[Any, ""] = _width()
+
+    @property
+    def title(self) -> str:
+        return "Cauchy cluster process"
+
+    def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return np.sqrt(share * (2 - share)) / (1 - share)
+
+    def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return (1 + t**2 / 4) ** -1.5 / (8 * math.pi)
+
+    def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        xp = namespace(t)
+        return -xp.expm1(-xp.log1p(t**2 / 4) / 2)
+
+
+class VarianceGamma(Cluster):
+    """Clusters whose offspring's density goes as z^ν K_ν(z), where z = r / scale.
+
+    g - 1 is then a Matérn covariance of smoothness 2ν + 1 (Waagepetersen 2013, lecture 5). The
+    shape `nu` is fixed in a fit. At its default, g - 1 is exponential.
+    """
+
+    scale: Float[Any, ""] = _width()
+    nu: float = eqx.field(static=True, default=-0.25)
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.nu, int | float) and -0.45 <= self.nu <= 14):
+            raise InputError(f"nu must be a number from -0.45 to 14; got {self.nu!r}.")
+
+    @property
+    def title(self) -> str:
+        return "Variance-gamma cluster process"
+
+    def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return np.interp(share, *_variance_gamma_radii(self.nu))
+
+    def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return matern(t, 2 * self.nu + 1) / (4 * math.pi * (2 * self.nu + 1))
+
+    def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return 1 - matern(t, 2 * self.nu + 2)
+
+
+@functools.lru_cache(maxsize=32)
+def _variance_gamma_radii(nu: float) -> tuple[np.ndarray, np.ndarray]:
+    radii = np.geomspace(1e-5, 80, 1 << 13)
+    return np.maximum.accumulate(1 - matern(radii, nu + 1)), radii
+
+
 class TabulatedCluster(Cluster):
     """A cluster model whose kernel is integrated numerically, once."""
 
+    scale: Float[Any, ""] = _width()
+    kernel: Callable[[np.ndarray], np.ndarray] = eqx.field(static=True, default=gaussian)
+
+    def __check_init__(self) -> None:
+        tabulate(self.kernel)
+
     @property
-    @abc.abstractmethod
-    def table(self) -> Kernel: ...
+    def table(self) -> Kernel:
+        return tabulate(self.kernel)
 
     def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         return self.table.radius_at(share)
@@ -151,20 +225,11 @@ class ShotNoise(TabulatedCluster):
             this variance. K shows only (1 + weight_variance) / kappa, so a fit holds it fixed.
     """
 
-    scale: Float[Any, ""] = _width()
-    kernel: Callable[[np.ndarray], np.ndarray] = eqx.field(static=True, default=gaussian)
     weight_variance: Float[Any, ""] = irregular(non_negative, default=0.0)
-
-    def __check_init__(self) -> None:
-        tabulate(self.kernel)
 
     @property
     def title(self) -> str:
         return "Shot-noise Cox process"
-
-    @property
-    def table(self) -> Kernel:
-        return tabulate(self.kernel)
 
     @property
     def excess(self) -> Float[Any, ""]:
@@ -173,3 +238,36 @@ class ShotNoise(TabulatedCluster):
     def weights(self, rng: np.random.Generator, n: int, *, size_biased: bool) -> Any:
         variance = float(self.weight_variance)
         return rng.gamma(1 / variance + size_biased, variance, n) if variance else np.ones(n)
+
+
+class ShotNoiseG(TabulatedCluster):
+    """The shot-noise G Cox process (Møller & Waagepetersen 2001, §6.4), with `ShotNoise`'s kernel.
+
+    Clusters of mean size w × exp(trend) / kappa have parents of intensity
+    kappa × w^(-index - 1) exp(-w) / Γ(1 - index).
+
+    Args:
+        index: under 1, and fixed in a fit. From 0 up there are infinitely many parents, nearly
+            all without offspring; 0 is the Poisson–gamma model.
+    """
+
+    index: Float[Any, ""] = irregular(real, default=0.0)
+
+    def __check_init__(self) -> None:
+        if isinstance(self.index, np.ndarray) and self.index >= 1:
+            raise InputError(f"index must be under 1; got {self.index:g}.")
+
+    @property
+    def title(self) -> str:
+        return "Shot-noise G Cox process"
+
+    @property
+    def parent_intensity(self) -> float:
+        return float(self.kappa / -self.index) if self.index < -0.05 else math.inf
+
+    @property
+    def excess(self) -> Float[Any, ""]:
+        return (1 - self.index) / self.kappa
+
+    def weights(self, rng: np.random.Generator, n: int, *, size_biased: bool) -> Any:
+        return rng.gamma(size_biased - self.index, size=n) if n else np.zeros(0)

@@ -11,6 +11,7 @@ from spjax.arrays import namespace
 from spjax.errors import InputError
 from spjax.models.base import Model
 from spjax.models.covariances import Covariance, Exponential
+from spjax.models.cumulants import Relatives, log_gaussian_relatives
 from spjax.models.parameters import parameter, positive
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
@@ -36,6 +37,18 @@ class Cox(Model):
     def matching(self, width: Any, excess: Any) -> Self:
         """This model with every parameter set so that g - 1 has about this width and integral."""
 
+    def by_types(self, values: Any, r: Any) -> Float[Any, "types types *n"]:
+        """The values of g or K at `r`, with the two axes over types that one type leaves out."""
+        return values.reshape(*[len(self.named_types) or 1] * 2, *np.shape(r))
+
+    def relatives(self, rng: np.random.Generator, codes: np.ndarray) -> Relatives | None:
+        """A sample that integrates over the factorial cumulant of order `len(codes)`, if known.
+
+        Args:
+            codes: each point's type, shape (order, n).
+        """
+        return None
+
     def k_function(self, r: Float[Any, "*n"]) -> Float[Any, "*n"]:
         """K(r), the integral of g over a disc of radius r.
 
@@ -48,7 +61,20 @@ class Cox(Model):
         return math.pi * (r**2 + 2 * excess.sum(axis=-1))
 
 
-class LGCP(Cox):
+class LogGaussian(Cox):
+    """A Cox process whose log intensity, for each type, is a mix of independent Gaussian fields."""
+
+    @property
+    @abc.abstractmethod
+    def fields(self) -> tuple[Covariance, Float[np.ndarray, "types types"]]:
+        """The fields' covariance, and the matrix that mixes them."""
+
+    def relatives(self, rng: np.random.Generator, codes: np.ndarray) -> Relatives:
+        covariance, mixing = self.fields
+        return log_gaussian_relatives(rng, covariance, mixing @ mixing.T, codes)
+
+
+class LGCP(LogGaussian):
     """A log Gaussian Cox process: the log intensity is the trend plus a Gaussian field.
 
     The field has mean -variance / 2, so that the trend is the log of the mean intensity, and
@@ -79,6 +105,10 @@ class LGCP(Cox):
     def matching(self, width: Any, excess: Any) -> Self:
         variance = namespace(width, excess).log1p(excess / (math.pi * width**2))
         return self.replace(covariance=self.covariance.replace(variance=variance, scale=width))
+
+    @property
+    def fields(self) -> tuple[Covariance, Float[np.ndarray, "1 1"]]:
+        return self.covariance, np.ones((1, 1))
 
 
 class MixedPoisson(Cox):

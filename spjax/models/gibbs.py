@@ -26,6 +26,9 @@ class Gibbs(Model):
     def title(self) -> str:
         return f"{self.interaction.title} process"
 
+    def defect(self, dimension: int) -> str:
+        return self.interaction.defect(dimension)
+
 
 def interaction_of(model: Any) -> Interaction | None:
     return model.interaction if isinstance(model, Gibbs) else None

@@ -63,6 +63,8 @@ def landscapes(
     reads, named = (
         (None, ()) if interaction is None else (interaction.reads, interaction.named_types)
     )
+    if model.named_types:
+        reads, types = "types", model.named_types
     numbers = model.reference or numbers
     types = dict(levels or ()).get(MARKS, types or named or None)
     if model.reference is not None or reads == "numbers":

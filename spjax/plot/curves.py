@@ -1,9 +1,11 @@
 """Curves against a parameter or a distance."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 
@@ -19,4 +21,65 @@ def profile_figure(
         axes.axvline(chosen[name], color="tab:red", linestyle="--", linewidth=1)
         axes.set(xlabel=name, title=f"highest at {name} = {chosen[name]:.4g}")
     panels[0].set_ylabel(label)
+    return figure
+
+
+def _axes(name: str, r: np.ndarray) -> tuple[Figure, Axes, Any]:
+    """Axes for a summary function, and what to take from it: L is drawn less r."""
+    figure, axes = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
+    is_l = name.startswith("L")
+    axes.set(xlabel="r", ylabel=name.replace("$", r"\$") + ", less r" * is_l)
+    axes.margins(x=0)
+    return figure, axes, r * is_l
+
+
+def _fit_past_the_start(axes: Axes, name: str, curves: Any) -> None:
+    """An estimate of g grows without bound near zero, and would flatten all the rest."""
+    curves = np.atleast_2d(curves)
+    rest = curves[:, curves.shape[1] // 25 :]
+    if name.startswith("g") and np.isfinite(rest).any():
+        axes.set_ylim(0, 1.25 * max(np.nanmax(rest), 1))
+
+
+def curve_figure(name: str, r: np.ndarray, value: np.ndarray, theory: np.ndarray) -> Figure:
+    figure, axes, base = _axes(name, r)
+    rows = np.atleast_2d(value) - base
+    lines = axes.plot(r, rows.T, color="black", linewidth=1.2, alpha=max(len(rows) ** -0.5, 0.05))
+    lines[0].set_label("estimate")
+    axes.plot(r, np.atleast_2d(theory).mean(axis=0) - base, "--", color="tab:red", linewidth=1, label="Poisson")
+    _fit_past_the_start(axes, name, rows)
+    axes.legend(frameon=False)
+    return figure
+
+
+def envelope_figure(
+    name: str,
+    r: np.ndarray,
+    observed: np.ndarray,
+    mean: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    band: str,
+    p_value: float,
+) -> Figure:
+    figure, axes, base = _axes(name, r)
+    axes.fill_between(r, low - base, high - base, color="0.85", label=band)
+    axes.plot(r, mean - base, "--", color="0.4", linewidth=1, label="the model's mean")
+    axes.plot(r, observed - base, color="black", linewidth=1.2, label="observed")
+    if (outside := (observed < low) | (observed > high)).any():
+        axes.plot(r[outside], (observed - base)[outside], ".", color="tab:red", markersize=4, label="outside")
+    _fit_past_the_start(axes, name, [observed, high])
+    axes.set_title(f"global test: p = {p_value:.3g}")
+    axes.legend(frameon=False)
+    return figure
+
+
+def lurking_figure(name: str, levels: np.ndarray, value: np.ndarray, spread: np.ndarray) -> Figure:
+    figure, axes = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
+    axes.fill_between(levels, -2 * spread, 2 * spread, color="0.85", label="±2 Poisson standard deviations")
+    axes.axhline(0, color="0.4", linestyle="--", linewidth=1)
+    axes.plot(levels, value, color="black", linewidth=1.2)
+    axes.set(xlabel=name.replace("$", r"\$"), ylabel="cumulative residual")
+    axes.margins(x=0)
+    axes.legend(frameon=False)
     return figure

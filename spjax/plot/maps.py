@@ -11,13 +11,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from shapely.plotting import patch_from_polygon
 
-from spjax.geometry.pattern import Patterns, PointPattern
+from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 from spjax.models.base import Model
 from spjax.models.gibbs import interaction_of
 
-MAX_PANELS = 12
+MAX_ROWS = 6
 _MARKERS = "o^sDvP"
 
 
@@ -67,15 +67,28 @@ def draw_points(axes: Axes, pattern: PointPattern) -> None:
     axes.legend(fontsize="small", markerscale=math.sqrt(20 / size))
 
 
-def fit_figure(model: Model, maps: Sequence[tuple[Raster, Patterns]]) -> Figure:
-    shown = [(raster, pattern) for raster, patterns in maps for pattern in patterns[:MAX_PANELS]]
-    total = sum(len(patterns) for _, patterns in maps)
-    figure, axes = panels(min(total, MAX_PANELS), shown[0][1].window)
-    label = "fitted intensity" if interaction_of(model) is None else "fitted activity"
-    for own, (raster, pattern) in zip(axes, shown, strict=False):
-        draw_raster(own, raster, pattern.window, label, vmin=0, vmax=1.2 * np.nanmax(raster.values))
-        draw_points(own, pattern)
-    figure.suptitle(
-        model.title + (f": {MAX_PANELS} of {total} patterns" if total > MAX_PANELS else "")
-    )
+def _style(raster: Raster, *, signed: bool) -> dict[str, Any]:
+    top = np.nanmax(np.abs(raster.values)) or 1
+    return {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {"vmin": 0, "vmax": 1.1 * top}
+
+
+def map_figure(raster: Raster, pattern: PointPattern, label: str, *, signed: bool = False) -> Figure:
+    figure, (axes,) = panels(1, pattern.window)
+    draw_raster(axes, raster, pattern.window, label, **_style(raster, signed=signed))
+    draw_points(axes, pattern)
+    return figure
+
+
+def fit_figure(model: Model, rows: Sequence[tuple[PointPattern, Raster, Raster]], total: int) -> Figure:
+    figure, axes = panels(3 * len(rows), rows[0][0].window)
+    fitted = "fitted intensity" if interaction_of(model) is None else "fitted activity"
+    for k, (pattern, trend, residuals) in enumerate(rows):
+        first, second, third = axes[3 * k : 3 * k + 3]
+        draw_points(first, pattern)
+        draw_raster(second, trend, pattern.window, "", **_style(trend, signed=False))
+        draw_raster(third, residuals, pattern.window, "", **_style(residuals, signed=True))
+        titles = f"{len(pattern):,} points", fitted, "smoothed raw residuals"
+        for own, title in zip((first, second, third), titles, strict=True):
+            own.set_title(title)
+    figure.suptitle(model.title + f": {len(rows)} of {total} patterns" * (total > len(rows)))
     return figure

@@ -65,17 +65,10 @@ def _stationary(
         owner = np.repeat(np.arange(patterns), rng.poisson(rate * region.area, patterns))
         return region.place(rng.random((len(owner), 3))), owner
 
-    def steps(n: int) -> Float[np.ndarray, "n 2"]:
-        length, angle = (
-            float(model.width) * model.radius_at(rng.random(n)),
-            rng.random(n) * math.tau,
-        )
-        return np.stack([length * np.cos(angle), length * np.sin(angle)], axis=-1)
-
     def children(parents: np.ndarray, *, size_biased: bool) -> tuple[np.ndarray, np.ndarray]:
         means = size * model.weights(rng, len(parents), size_biased=size_biased)
         parent = np.repeat(np.arange(len(parents)), rng.poisson(means))
-        xy = parents.take(parent, axis=0) + steps(len(parent))
+        xy = parents.take(parent, axis=0) + model.steps(rng, len(parent))
         inside = window.contains(xy)
         return xy.compress(inside, axis=0), parent[inside]
 
@@ -85,7 +78,7 @@ def _stationary(
     xy, parent = children(parents, size_biased=False)
 
     seeds, seed_owner = uniform(window, level)
-    named = seeds - steps(len(seeds))
+    named = seeds - model.steps(rng, len(seeds))
     far = np.flatnonzero(~near.contains(named)) if direct else np.arange(len(named))
     siblings, which = children(named[far], size_biased=True)
     kept = rng.random(len(far)) * (1 + np.bincount(which, minlength=len(far))) < 1

@@ -160,7 +160,9 @@ def log_gaussian(
     trend: Intensity,
     patterns: int,
     how: GaussianField,
+    mixing: Float[np.ndarray, "types types"],
 ) -> Draw:
+    """An LGCP in which each type's field is a mix of independent fields with this covariance."""
     x, y = how.axes(covariance, trend.window)
     if (cell := max(x.step, y.step)) > covariance.scale / 2:
         warn(
@@ -171,12 +173,12 @@ def log_gaussian(
     field = how.on(covariance, x, y)
     cut = Intensity(trend.trend, trend.landscape, trend.max_points, (x, y))
     row, column, parts = y.locate(cut.cells.xy[:, 1]), x.locate(cut.cells.xy[:, 0]), []
-    step = max((1 << 21) // math.prod(field.noise_shape), 1)
+    shape = len(mixing), *field.noise_shape
+    step, variance = max((1 << 21) // math.prod(shape), 1), covariance.variance * (mixing**2).sum(1)
     for first in range(0, patterns, step):
-        values = field(rng.standard_normal((min(step, patterns - first), *field.noise_shape)))
+        values = field(rng.standard_normal((min(step, patterns - first), *shape)))
         for number, value in enumerate(values, first):
-            part = cut.poisson(
-                rng, np.ones(1), np.exp(value[row, column] - covariance.variance / 2)
-            )
+            factor = np.exp(mixing @ value[:, row, column] - variance[:, None] / 2)
+            part = cut.poisson(rng, np.ones(1), factor)
             parts.append(part._replace(owner=part.owner + number))
     return Draw.join(parts)

@@ -27,9 +27,9 @@ from spjax.simulation.chain import cast
 from spjax.simulation.compiled import as_one_kernel, at, put
 from spjax.simulation.intensity import Draw
 from spjax.simulation.samplers import stable_bound
-from spjax.simulation.settle import in_threads
 from spjax.simulation.space import shortest
 from spjax.simulation.target import Target, larger_crowd
+from spjax.threads import in_threads
 
 # An event is a row: its coordinates, then these. A slot holds the first three and one more.
 MARK, DEATH, BIRTH, THRESHOLD = -4, -3, -2, -1

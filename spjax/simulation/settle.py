@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +17,7 @@ from spjax.simulation.compiled import philox, split
 from spjax.simulation.intensity import Draw
 from spjax.simulation.samplers import MAX_LISTED, MAX_SLOTS, ChainSampler
 from spjax.simulation.target import Target, larger_crowd
+from spjax.threads import in_threads
 
 _BLOCK = 64  # the most sweeps in one compiled call
 _PROPOSALS_A_CALL, _BUDGET, _LEAST_BUDGET = 1 << 23, 50_000_000, 600
@@ -26,17 +26,6 @@ _APART = 4  # autocorrelation times between patterns, which leaves a correlation
 _ONE_CHAIN_ABOVE = 100_000
 
 Progress = Callable[[int], Any]
-
-
-def in_threads(work: Callable[[Any], Any], items: Any) -> list[Any]:
-    """`work` on each item at once, in float64. Compiled code releases the interpreter's lock."""
-
-    def scoped(item: Any) -> Any:
-        with jax.enable_x64(True):
-            return work(item)
-
-    with ThreadPoolExecutor(len(items)) as pool:
-        return list(pool.map(scoped, items))
 
 
 @jax.jit(static_argnums=0)

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from spjax.errors import InputError
+from spjax.geometry.discs import ball
 from spjax.geometry.window import Window
 from spjax.models.gibbs import Gibbs
 from spjax.models.interactions.base import Interaction
@@ -92,10 +93,6 @@ class Target:
     def room_for(self, mean: float) -> float:
         """A count rarely passed in a region with this mean. Inhibition lowers its spread."""
         return mean + 5 * math.sqrt(mean / (1 + self.crowding[np.argmax(self.intensity)])) + 2
-
-
-def ball(radius: Any, dimension: int) -> Any:
-    return math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1) * radius**dimension
 
 
 def excluded_volume(interaction: Interaction, dimension: int, marks: np.ndarray) -> float:

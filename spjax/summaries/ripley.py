@@ -1,33 +1,54 @@
-"""Ripley's K function, homogeneous or not."""
+"""K and the pair correlation (Møller & Waagepetersen 2001, §5.2.2).
+
+A point's weight is one over its intensity. Results have a pair of axes over types.
+"""
+
+import math
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
-from spjax.geometry.neighbours import TIE, close_pairs
-from spjax.geometry.overlap import set_covariance_lookup
-from spjax.geometry.window import Window
+from spjax.geometry.discs import ball
+from spjax.summaries.pair_sums import Sample, last_inside, pair_sums
 
-# A pair that spans the window has almost no room to move, and would outweigh all others.
-_LARGEST_CORRECTION = 100
+STOYAN = 0.15  # the kernel's half-width, in mean spacings
+_FINE = 2048
+
+Values = Float[np.ndarray, "patterns types types r"]
 
 
-def translation_k(
-    window: Window,
-    xy: Float[np.ndarray, "n d"],
-    intensity: Float[np.ndarray, " n"],
-    owner: Int[np.ndarray, " n"],
-    patterns: int,
-    r_max: float,
-    steps: int,
-) -> Float[np.ndarray, "patterns steps"]:
-    """K̂(r) = Σ 1{|u - v| ≤ r} / (λ(u) λ(v) |W ∩ (W + u - v)|), over ordered pairs.
+def _exposure(sample: Sample, radii: np.ndarray, correction: str) -> np.ndarray:
+    """The window's area; or for the border correction, the weight of the points deep enough."""
+    if correction != "border":
+        return np.asarray(sample.window.area)
+    depth = last_inside(radii, sample.window.distance_to_boundary(sample.xy))
+    deep = sample.totals(sample.weight, depth, len(radii) + 1)[..., :0:-1].cumsum(axis=-1)[..., ::-1]
+    return np.where(deep > 0, deep, np.nan)[:, :, None]
 
-    It is given for each pattern at r = r_max × (1, 2, ..., steps) / steps (Møller 2008, §3.3).
-    """
-    overlap, total = set_covariance_lookup(window, r_max), np.zeros(patterns * steps)
-    for pairs in close_pairs(xy, r_max, owner):
-        room = np.maximum(overlap(pairs.offset), window.area / _LARGEST_CORRECTION)
-        weight = 2 / (intensity[pairs.i] * intensity[pairs.j] * room)
-        step = np.minimum((pairs.distance * (steps / r_max / (1 + TIE))).astype(np.intp), steps - 1)
-        total += np.bincount(owner[pairs.i] * steps + step, weight, len(total))
-    return np.cumsum(total.reshape(patterns, steps), axis=1)
+
+def k_estimate(sample: Sample, radii: np.ndarray, correction: str) -> Values:
+    sums = pair_sums(sample, radii, correction, expiring=True).cumsum(axis=-1)
+    return np.maximum(sums, 0) / _exposure(sample, radii, correction)
+
+
+def g_estimate(sample: Sample, r: np.ndarray, correction: str, half_width: np.ndarray) -> Values:
+    """Pairs in fine rings, smoothed by Epanechnikov's kernel, with a half-width for each pattern."""
+    reach = r[-1] + half_width.max()
+    step = r[-1] / _FINE * 2 ** math.floor(math.log2(reach / r[-1]))
+    radii = step * np.arange(1, 256 * math.ceil(reach / step / 256) + 1)
+    rings = pair_sums(sample, radii, correction) / _exposure(sample, radii, correction)
+    dimension = sample.window.dimension
+    sphere = dimension * ball(r, dimension) / np.where(r > 0, r, np.nan)
+    return smoothed(rings, radii - step / 2, r, half_width[:, None, None, None]) / sphere
+
+
+def smoothed(mass: np.ndarray, at: np.ndarray, r: np.ndarray, half_width: np.ndarray) -> np.ndarray:
+    """Σ mass × k(r - at) along the last axis, from running moments."""
+    ends = [np.searchsorted(at, r + side * half_width) for side in (-1, 1)]
+    moments = []
+    for power in range(3):
+        running = np.cumsum(np.insert(mass * at**power, 0, 0, axis=-1), axis=-1)
+        low, high = (np.take_along_axis(running, end, axis=-1) for end in ends)
+        moments.append(high - low)
+    spread = moments[2] - 2 * r * moments[1] + r**2 * moments[0]
+    return 0.75 * (moments[0] - spread / half_width**2) / half_width

@@ -164,7 +164,7 @@ def test_summary_intervals_and_plot():
         gamma * np.exp(np.array([-1, 1]) * 1.644854 * spread)
     )
     np.testing.assert_allclose(np.sqrt(np.diag(fit.covariance)), values(fit.stderr))
-    assert len(fit.plot().axes[0].collections[1].get_offsets()) == fit.n
+    assert len(fit.plot().axes[0].collections[0].get_offsets()) == fit.n
     with pytest.raises(sp.InputError, match="between 0 and 1"):
         fit.confint(95)
 

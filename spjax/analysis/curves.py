@@ -1,0 +1,243 @@
+"""Summary functions of one pattern, or of each pattern of a batch."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.analysis.inputs import groups_of
+from spjax.analysis.point_intensity import intensity_at
+from spjax.errors import (
+    InputError,
+    as_floats,
+    check_choice,
+    check_count,
+    check_number,
+    unknown_name,
+    warn,
+)
+from spjax.geometry.discs import ball
+from spjax.geometry.pattern import Patterns, PointPattern
+from spjax.geometry.quadrature import Tiling
+from spjax.geometry.ragged import bucket
+from spjax.summaries import spacing
+from spjax.summaries.pair_sums import CORRECTIONS, Sample
+from spjax.summaries.ripley import STOYAN, g_estimate, k_estimate
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_DISTANCES, MAX_SITES = 100_000, 1 << 24
+Data = PointPattern | Sequence[PointPattern]
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A summary function.
+
+    Attributes:
+        value: the estimate at each `r`; for a batch, one row a pattern. It is NaN where the
+            estimator has nothing to go on.
+        theory: the same for a Poisson process.
+    """
+
+    name: str
+    r: Float[np.ndarray, " r"] = field(repr=False)
+    value: Float[np.ndarray, "*patterns r"] = field(repr=False)
+    theory: Float[np.ndarray, "*patterns r"] = field(repr=False)
+
+    def plot(self) -> "Figure":
+        from spjax.plot.curves import curve_figure
+
+        return curve_figure(self.name, self.r, self.value, self.theory)
+
+
+def k_function(
+    pattern: Data,
+    r: Any = None,
+    correction: str = "translation",
+    intensity: Any = None,
+    *,
+    between: tuple[str, str] | None = None,
+    renormalise: bool = False,
+) -> Curve:
+    """Ripley's K: the mean number of other points within r of a point, over the intensity.
+
+    Args:
+        pattern: one, or a sequence.
+        r: rising distances. By default 513, up to a quarter of the window's shorter side or to
+            the radius that holds 1,000 points.
+        correction: `"translation"`, `"isotropic"`, `"border"` or `"none"`.
+        intensity: for the inhomogeneous K: a fit, a raster, a function of (x, y), a value for each
+            point, a number, or `"kernel"` for leave-one-out estimates. With `between`, it may be
+            a dict by type.
+        between: two types: neighbours of the second are counted around the first.
+        renormalise: scale `intensity` so that the sum of its inverse over the points is the area.
+    """
+    options = _Pairs(correction, intensity, between, renormalise)
+    batch = _Batch(pattern, r)
+    value = batch.each(lambda patterns: options.estimate(patterns, lambda s: k_estimate(s, batch.r, correction)))
+    return Curve(options.name("K"), batch.r, value, ball(batch.r, batch.dimension))
+
+
+def l_function(
+    pattern: Data, r: Any = None, correction: str = "translation", intensity: Any = None, **options: Any
+) -> Curve:
+    """Besag's L = √(K / π), which is r for a Poisson process. The arguments are `k_function`'s."""
+    k, dimension = k_function(pattern, r, correction, intensity, **options), _Batch(pattern, r).dimension
+    return replace(k, name="L" + k.name[1:], value=(k.value / ball(1, dimension)) ** (1 / dimension), theory=k.r)
+
+
+def pair_correlation(
+    pattern: Data,
+    r: Any = None,
+    correction: str = "translation",
+    intensity: Any = None,
+    *,
+    between: tuple[str, str] | None = None,
+    renormalise: bool = False,
+    half_width: float | None = None,
+) -> Curve:
+    """The pair correlation g, which is NaN at r = 0. The other arguments are `k_function`'s.
+
+    Args:
+        half_width: of Epanechnikov's kernel. By default it is Stoyan's: 0.15 / √intensity.
+    """
+    options, batch = _Pairs(correction, intensity, between, renormalise), _Batch(pattern, r)
+    if half_width is not None:
+        check_number("half_width", half_width)
+
+    def estimate(sample: Sample) -> np.ndarray:
+        count = np.maximum(sample.totals(None)[:, -1, 0], 1)
+        widths = STOYAN * (sample.window.area / count) ** (1 / batch.dimension)
+        widths = widths if half_width is None else np.full(len(count), half_width)
+        return np.maximum(g_estimate(sample, batch.r, correction, widths), 0)
+
+    value = batch.each(lambda patterns: options.estimate(patterns, estimate))
+    return Curve(options.name("g"), batch.r, value, np.ones(len(batch.r)))
+
+
+def f_function(pattern: Data, r: Any = None, correction: str = "border", *, grid: int | None = None) -> Curve:
+    """The empty-space function: the chance that a point lies within r of a fixed location.
+
+    Args:
+        r: by default 513 distances, up to where a Poisson process has reached 0.999.
+        correction: `"border"`, Kaplan and Meier's `"km"`, or `"none"`.
+        grid: locations a side. By default there are 65,536 in the window, or 16 for each point.
+    """
+    return _spacing_curve("F", _Batch(pattern, r, crowd=math.log(1000)), correction, grid)
+
+
+def g_function(pattern: Data, r: Any = None, correction: str = "border") -> Curve:
+    """The chance that a point's nearest neighbour is within r. The arguments are `f_function`'s."""
+    return _spacing_curve("G", _Batch(pattern, r, crowd=math.log(1000)), correction, None)
+
+
+def j_function(pattern: Data, r: Any = None, correction: str = "border", *, grid: int | None = None) -> Curve:
+    """J = (1 - G) / (1 - F): under 1 for clustering, and over 1 for inhibition.
+
+    The arguments are `f_function`'s. By default r runs up to where a Poisson F is 0.9.
+    """
+    batch = _Batch(pattern, r, crowd=math.log(10))
+    f, g = (_spacing_curve(name, batch, correction, grid).value for name in "FG")
+    return Curve("J", batch.r, (1 - g) / np.where(f < 1, 1 - f, np.nan), np.ones(len(batch.r)))
+
+
+BATCHED = k_function, l_function, pair_correlation, f_function, g_function, j_function
+
+
+class _Batch:
+    """The patterns by window, and the distances."""
+
+    def __init__(self, pattern: Any, r: Any, crowd: float = 1000) -> None:
+        self.single, self.groups = isinstance(pattern, PointPattern), groups_of(pattern, None)
+        windows = [group.patterns.window for group in self.groups]
+        self.dimension = windows[0].dimension
+        if r is None:
+            area = sum(w.area * len(g.patterns) for w, g in zip(windows, self.groups, strict=True))
+            points = max(sum(len(group.patterns.xy) for group in self.groups), 1)
+            holding = (crowd * area / points / ball(1, self.dimension)) ** (1 / self.dimension)
+            r = np.linspace(0, min(holding, *(window.sides.min() / 4 for window in windows)), 513)
+        self.r = r = np.atleast_1d(as_floats("r", r))
+        rising = r.ndim == 1 and 0 < len(r) <= MAX_DISTANCES and (np.diff(r) > 0).all()
+        if not (rising and r[0] >= 0 and 0 < r[-1] < np.inf):
+            raise InputError(
+                f"r must be up to {MAX_DISTANCES:,} finite distances that rise from zero or more, such as np.linspace(0, 10, 101)."
+            )
+
+    def each(self, function: Callable[[Patterns], np.ndarray]) -> np.ndarray:
+        found = np.concatenate([function(group.patterns) for group in self.groups])
+        found = found[np.argsort(np.concatenate([group.places for group in self.groups]))]
+        return found[0] if self.single else found
+
+
+@dataclass(frozen=True)
+class _Pairs:
+    correction: str
+    intensity: Any
+    between: Any
+    renormalise: bool
+
+    def __post_init__(self) -> None:
+        check_choice("correction", self.correction, CORRECTIONS)
+        if self.between is not None and np.shape(self.between) != (2,):
+            raise InputError('between must be a pair of types, such as ("oak", "ash").')
+        if self.renormalise and self.intensity is None:
+            raise InputError("renormalise scales the intensity that is passed. Pass one, or leave it out.")
+
+    def name(self, letter: str) -> str:
+        types = "" if self.between is None else "[{}, {}]".format(*self.between)
+        return letter + types + ", inhomogeneous" * (self.intensity is not None)
+
+    def estimate(self, patterns: Patterns, estimator: Callable[[Sample], np.ndarray]) -> np.ndarray:
+        window, size = patterns.window, len(patterns.xy)
+        code, types = np.zeros(size, np.intp), list(dict.fromkeys(map(str, self.between or ())))
+        for name in types:
+            if name not in (patterns.levels or ()):
+                raise unknown_name("type of point", name, patterns.levels or ())
+        if types:
+            code = np.select([patterns.marks == name for name in types], range(len(types)), -1)
+        weight = np.ones(size)
+        if self.intensity is not None:
+            weight[code >= 0] = 1 / intensity_at(self.intensity, patterns, types, code)
+        sample = Sample(window, patterns.xy, patterns.owner, len(patterns), weight, code, len(types) or 1)
+        sample = sample.where(code >= 0) if types else sample
+        counts, scale = sample.totals(None)[..., 0], np.ones(len(patterns))
+        if self.intensity is None or self.renormalise:
+            totals = np.maximum(sample.totals(sample.weight)[..., 0], 1e-300)
+            sample = replace(sample, weight=sample.weight * window.area / totals[sample.owner, sample.code])
+        # With n(n - 1) in place of n², the square of a constant intensity is estimated without bias.
+        if self.intensity is None and sample.types == 1 and self.correction != "border":
+            scale = counts[:, 0] / np.maximum(counts[:, 0] - 1, 1)
+        if (few := (counts.min(axis=1) < 1) | (counts.sum(axis=1) < 2)).any():
+            warn(f"{few.sum():,} of {len(few):,} patterns have no pair of points, and their curves are NaN.")
+        return estimator(sample)[:, 0, -1] * np.where(few, np.nan, scale)[:, None]
+
+
+def _spacing_curve(name: str, batch: _Batch, correction: str, grid: Any) -> Curve:
+    check_choice("correction", correction, spacing.CORRECTIONS)
+    if grid is not None and check_count("grid", grid) ** batch.dimension > MAX_SITES:
+        raise InputError(f"That grid is past the limit of {MAX_SITES:,} locations. Lower it.")
+
+    def estimate(patterns: Patterns) -> np.ndarray:
+        window, r, rows = patterns.window, batch.r, []
+        if name == "G":
+            for pattern in patterns:
+                distance, depth = spacing.nearest(pattern.xy, None, r[-1]), window.distance_to_boundary(pattern.xy)
+                rows.append(spacing.distribution(distance, depth, np.ones(len(depth)), r, correction))
+            return np.array(rows)
+        sites = min(max(1 << 16, 16 * bucket(patterns.counts.max())), MAX_SITES // 16)
+        step = (max(window.area, np.prod(window.sides) / 16) / sites) ** (1 / batch.dimension)
+        cells = np.ceil(window.sides / step - 1e-6) if grid is None else [grid] * batch.dimension
+        tiling = Tiling.regular(window, tuple(map(int, cells)))
+        depth = window.distance_to_boundary(tiling.xy)
+        return np.array(
+            [spacing.distribution(spacing.nearest(p.xy, tiling.xy, r[-1]), depth, tiling.area, r, correction) for p in patterns]
+        )
+
+    volume = ball(batch.r, batch.dimension)
+    theory = batch.each(lambda patterns: -np.expm1(-np.outer(patterns.counts / patterns.window.area, volume)))
+    return Curve(name, batch.r, batch.each(estimate), theory)

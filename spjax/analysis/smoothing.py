@@ -1,0 +1,81 @@
+"""The kernel estimate of a pattern's intensity."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.analysis.prediction import pixel_axes
+from spjax.errors import InputError, check_choice, check_number, counted, warn
+from spjax.geometry.coverage import cell_areas
+from spjax.geometry.pattern import PointPattern
+from spjax.geometry.raster import Raster
+from spjax.summaries.kernel import CORRECTIONS, Smoother
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class KernelIntensity:
+    """A kernel estimate, as `sp.kernel_intensity` returns it.
+
+    Attributes:
+        bandwidth: the Gaussian kernel's standard deviation.
+        at_points: the estimate at each point from the others, leaving out its duplicates too.
+    """
+
+    bandwidth: float
+    at_points: Float[np.ndarray, " n"] = field(repr=False)
+    _pattern: PointPattern = field(repr=False)
+    _smoother: Smoother = field(repr=False)
+    _axes: Any = field(repr=False)
+
+    @cached_property
+    def map(self) -> Raster:
+        """The estimate's mean over each pixel. It is NaN outside the window."""
+        (x, y), xy = self._axes, self._pattern.xy
+        values = self._smoother.on_cells(xy, np.ones(len(xy)), x, y, self.bandwidth)
+        inside = cell_areas(self._pattern.window, (x, y)) > 0
+        return Raster(np.where(inside, values, np.nan), x=x.centres, y=y.centres)
+
+    def plot(self) -> "Figure":
+        from spjax.plot.maps import map_figure
+
+        return map_figure(self.map, self._pattern, f"intensity, bandwidth {self.bandwidth:.3g}")
+
+
+def kernel_intensity(
+    pattern: PointPattern,
+    bandwidth: float | None = None,
+    correction: str = "diggle",
+    *,
+    grid: int | tuple[int, int] | None = None,
+) -> KernelIntensity:
+    """Smooth the points with a Gaussian kernel. Marks are not used.
+
+    Args:
+        bandwidth: by default the one with the highest leave-one-out likelihood.
+        correction: `"diggle"` divides each point's kernel by its share in the window, so that the
+            map integrates to the count. `"uniform"` divides the estimate at each location by that
+            share, and is unbiased for a constant intensity. `"none"` does neither.
+        grid: the map's pixels a side; by default 256 along the longer one.
+    """
+    if not isinstance(pattern, PointPattern):
+        raise InputError(f"kernel_intensity takes one PointPattern; got {type(pattern).__name__}.")
+    check_choice("correction", correction, CORRECTIONS)
+    axes, smoother = pixel_axes(pattern.window, grid), Smoother(pattern.window, correction)
+    xy, which, copies = np.unique(pattern.xy, axis=0, return_inverse=True, return_counts=True)
+    if bandwidth is None:
+        if len(xy) < 2:
+            raise InputError("Cross-validation needs two distinct points. State a bandwidth.")
+        if len(xy) < len(pattern):
+            warn(
+                f"The pattern has {counted(len(pattern) - len(xy), 'duplicated point')}, which would pull the "
+                "bandwidth toward zero. Cross-validation leaves each point out with its duplicates."
+            )
+        bandwidth = smoother.cross_validated(xy, copies)
+    bandwidth = check_number("bandwidth", bandwidth)
+    return KernelIntensity(bandwidth, smoother.left_out(xy, copies, bandwidth)[which.ravel()], pattern, smoother, axes)

@@ -1,0 +1,133 @@
+"""The second-order composite likelihood (Waagepetersen 2013, lecture 5), and the Palm likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.errors import InputError
+from spjax.estimation import joint
+from spjax.estimation.clustered_variance import PairInfluence
+from spjax.estimation.criteria import PairLikelihood
+from spjax.estimation.data import Prepared
+from spjax.estimation.estimates import Omissions
+from spjax.estimation.first_step import Stand
+from spjax.estimation.lattice import overlaps
+from spjax.estimation.rings import EDGES, MIDDLES, RING_AREAS, pair_lattice
+from spjax.estimation.survey import Survey
+from spjax.estimation.two_step import Finish, Step, TwoStep, total_variance
+from spjax.models.base import Model
+from spjax.summaries.pair_sums import pair_sums
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PairMethod(TwoStep):
+    """Counts of pairs in 512 rings that narrow towards zero, against their expected numbers."""
+
+    # Whether a pair's first point is a data point, and not a draw from the fitted intensity.
+    from_points: ClassVar[bool]
+
+    def describe(self, r_max: float) -> dict[str, str]:
+        return {"Pairs": f"up to r = {r_max:.4g}"}
+
+    @property
+    def conditions_on_pairs(self) -> bool:
+        return False
+
+    def criteria(self, stands: Sequence[Stand], r_max: Float[np.ndarray, " fits"]) -> PairLikelihood:
+        shape = len(r_max), stands[0].types, stands[0].types, len(MIDDLES)
+        observed, exposure = np.zeros(shape), np.zeros(shape)
+        for stand in stands:
+            sample = stand.sample(weighted=False)
+            for reach in np.unique(r_max):
+                observed += stand.by_fit(pair_sums(sample.where(r_max[stand.fit] == reach), reach * EDGES[1:], "none"))
+                lattice = pair_lattice(stand.scheme, reach)
+                circles = lattice.circles(reach)
+                for fit in np.flatnonzero(r_max == reach):
+                    mass = first = lattice.gather(stand.on_tiles(stand.values[fit])[0])
+                    if self.from_points:
+                        xy, code = sample.xy[stand.rows(fit)], sample.code[stand.rows(fit)]
+                        first = np.array([lattice.deposit(xy[code == k]) for k in range(stand.types)])
+                    found = overlaps(first, mass, lattice.torus, lattice.lags) @ circles.T @ RING_AREAS
+                    exposure[fit] += np.maximum(found, 0) * reach**2 * (1 if self.from_points else stand.copies)
+        radii = r_max[:, None] * MIDDLES
+        return PairLikelihood(observed / 2, radii, r_max, exposure / 2, self.conditions_on_pairs)
+
+    def pair_influence(self, stands: Sequence[Stand], step: Step, change: np.ndarray) -> list[PairInfluence]:
+        return [PairInfluence(step.r_max * EDGES, change / 2, own=self.from_points)] * len(stands)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PalmLikelihood(_PairMethod):
+    """Fit the trend, then treat the neighbours of each point as Poisson with intensity λ × g.
+
+    Args:
+        r_max: the furthest neighbour. Its default is that of `MinimumContrast`.
+        grid, weights, max_steps: as for `CompositeLikelihood`.
+    """
+
+    title: ClassVar[str] = "composite likelihood, then Palm likelihood"
+    from_points: ClassVar[bool] = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class SecondOrderLikelihood(_PairMethod):
+    """Maximise Σ log ρ(u, v) - ∬ ρ over the pairs within `r_max`, where ρ = λ(u) λ(v) g(|u - v|).
+
+    Args:
+        r_max: its default is that of `MinimumContrast`.
+        joint: fit the trend by this likelihood too, and not by a first step.
+        normalised: in a second step, condition on the number of pairs, as spatstat's clik2 does.
+            The first step's overall level then drops out.
+        grid, weights, max_steps: as for `CompositeLikelihood`.
+    """
+
+    joint: bool = False
+    normalised: bool = True
+
+    title: ClassVar[str] = "second-order composite likelihood"
+    from_points: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.joint, bool) and isinstance(self.normalised, bool)):
+            raise InputError("joint and normalised must each be True or False.")
+        if self.joint and not self.normalised:
+            raise InputError("normalised is for two-step fits. Leave it out with joint=True.")
+
+    @property
+    def conditions_on_pairs(self) -> bool:
+        return self.normalised
+
+    @property
+    def refits_trend(self) -> bool:
+        return self.joint
+
+    def describe(self, r_max: float) -> dict[str, str]:
+        form = "with the trend" if self.joint else "after the trend" + ", normalised" * self.normalised
+        return {"Pairs": f"up to r = {r_max:.4g}, {form}"}
+
+    def prepare(self, model: Model, surveys: Sequence[Survey], key: Any) -> tuple[Prepared, Omissions]:
+        data, omissions = super().prepare(model, surveys, key)
+        if not self.joint:
+            return data, omissions
+        _, stands, r_max = self.first_step(model, *self.plan(model, surveys, key), 1, 0)
+        return joint.JointData(data, joint.blocks(stands, 0, r_max[0])), omissions
+
+    def finish(self, stands: Sequence[Stand], step: Step, *, variance: bool) -> Finish:
+        if not self.joint or step.held.any():  # at a limit, the two-step fit stands, with its note
+            return super().finish(stands, step, variance=variance)
+        found, slopes = joint.solve(stands, step, self.max_steps)
+        converged = bool(found.converged and not found.drift.any())
+        done = Finish(found.value, converged=converged, loss=float(found.loss))
+        if not (variance and converged):
+            return done
+        step, p = step._replace(value=found.value), len(step.trend)
+        half, patches = np.linalg.pinv(found.hessian) / 2, self.patches(stands, step)
+        rings = np.moveaxis(slopes @ half, -1, 0)
+        pairs = [PairInfluence(step.r_max * EDGES, rings, ends=half[:, :p])] * len(stands)
+        model, linear = step.layout.model(step.value), np.zeros((len(half), p))
+        covariance, noise = total_variance(model, patches, linear, pairs, [0.0] * len(stands))
+        return done._replace(covariance=covariance, noise=noise)

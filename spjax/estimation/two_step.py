@@ -1,0 +1,283 @@
+"""The driver of every fit of a Cox process: the trend, then the pairs (Møller 2008, §3.2)."""
+
+import abc
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from spjax.errors import InputError, check_number, counted
+from spjax.estimation.clustered_variance import PairInfluence, Patch, patch_variance
+from spjax.estimation.criteria import Criterion, influence, solve_criteria
+from spjax.estimation.data import Prepared, QuadratureData
+from spjax.estimation.estimates import Estimates, Omissions, sandwich
+from spjax.estimation.first_step import Stand, check_plots
+from spjax.estimation.lattice import Lattice
+from spjax.estimation.plot import Plot
+from spjax.estimation.quadrature_method import QuadratureMethod
+from spjax.estimation.solve import call_padded
+from spjax.estimation.survey import Survey
+from spjax.models.base import Model, Poisson, with_trend
+from spjax.models.cox import Cox
+from spjax.models.formula.basis import Basis
+from spjax.models.layout import Layout
+
+_CHANCE = 6.0  # a deviance that Poisson points pass about once in twenty
+_WEAK = (
+    "The clustering is within chance of the Poisson limit, so the cluster parameters mean little. "
+    "Consider sp.Poisson."
+)
+
+
+def check_cox(method: str, model: Model) -> None:
+    if not isinstance(model, Cox):
+        raise InputError(
+            f"{method} fits cluster and Cox models, not a {model.title}. Leave the method out, "
+            "and sp.fit chooses one that suits."
+        )
+
+
+class TwoStepData(Prepared):
+    """A loss for the trend, plus a criterion for the cluster parameters.
+
+    The criterion holds the first step's intensity fixed. The two parts share no parameter, so the
+    minimum of their sum is the two-step estimate.
+    """
+
+    first: QuadratureData
+    criterion: Criterion
+
+    def loss(self, model: Model) -> Float[Array, ""]:
+        assert isinstance(model, Cox)
+        return self.first.loss(model) + self.criterion(model)
+
+    def start(self, model: Model) -> Model:
+        assert isinstance(model, Cox)
+        return self.first.start(self.criterion.start(model))
+
+    def check(self, model: Model) -> None:
+        check_cox("This method", model)
+        self.first.check(model)
+
+
+class Step(NamedTuple):
+    """One fit after both steps.
+
+    Attributes:
+        value: the working vector: the trend's entries, then the clusters'.
+        held: the reported entries that are at an end of their range.
+        derivatives: what `solve_criteria` gave.
+    """
+
+    number: int
+    layout: Layout[Any]
+    value: np.ndarray
+    held: np.ndarray
+    r_max: float
+    derivatives: np.ndarray
+
+    @property
+    def trend(self) -> np.ndarray:
+        return self.value[self.layout.in_trend]
+
+
+class Finish(NamedTuple):
+    """What a method makes of one `Step`. `noise` is the Monte Carlo variance of the variances."""
+
+    value: np.ndarray
+    covariance: Any = np.nan
+    noise: Any = 0.0
+    converged: bool = True
+    loss: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoStep(QuadratureMethod):
+    """A method that fits the trend by composite likelihood, and the clusters by a `Criterion`."""
+
+    r_max: float | None = None
+
+    objective: ClassVar[str] = "Composite log likelihood"
+    needs_fine_tiles: ClassVar[bool] = True
+    slow_variance: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.r_max is not None:
+            check_number("r_max", self.r_max)
+
+    def check(self, model: Model) -> None:
+        check_cox(type(self).__name__, model)
+
+    @abc.abstractmethod
+    def criteria(self, stands: Sequence[Stand], r_max: Float[np.ndarray, " fits"]) -> Criterion:
+        """Each fit's criterion, along a leading axis."""
+
+    @abc.abstractmethod
+    def pair_influence(self, stands: Sequence[Stand], step: Step, change: np.ndarray) -> list[PairInfluence]:
+        """What one pair in each stand does to the estimates, from what a unit of `observed` does."""
+
+    @abc.abstractmethod
+    def describe(self, r_max: float) -> dict[str, str]:
+        """The second step's lines of the summary."""
+
+    @property
+    def refits_trend(self) -> bool:
+        return False
+
+    def no_cluster_variance(self, model: Cox) -> str:
+        """Why the cluster parameters get no standard errors, or ""."""
+        return "" if type(model).relatives is not Cox.relatives else "the model gives no higher moments"
+
+    def prepare(self, model: Model, surveys: Sequence[Survey], key: Any) -> tuple[Prepared, Omissions]:
+        basis, plots = self.plan(model, surveys, key)
+        first, stands, r_max = self.first_step(model, basis, plots, 1, 0)
+        criterion = jax.tree.map(lambda leaf: leaf[0], self.criteria(stands, r_max))
+        return TwoStepData(self._stacked(model, basis, plots, "loss"), criterion), first.omissions
+
+    def first_step(
+        self, model: Model, basis: Basis | None, plots: Sequence[Plot], fits: int, checked: int
+    ) -> tuple[Estimates, list[Stand], Float[np.ndarray, " fits"]]:
+        check_plots(model, plots)
+        first = super().solve(Poisson(model.trend), basis, plots, fits=fits, checked=checked)
+        if self.refits_trend and not first.reported.all():
+            raise InputError("The trend has too many parameters for this method. Use sp.MinimumContrast.")
+        stands = [Stand(plot, first) for plot in plots]
+        shorter = min(stand.region.sides.min() for stand in stands)
+        if self.r_max is None:
+            crowded = np.sqrt(1000 * first.omissions.whole / math.pi / np.maximum(first.fits.used, 1))
+            return first, stands, np.minimum(shorter / 5, crowded)
+        if self.r_max >= shorter:
+            raise InputError(
+                f"r_max = {self.r_max:g} is not under the window's shorter side, {shorter:g}, so "
+                "pairs cannot be seen that far apart. Check its units, or leave it out."
+            )
+        return first, stands, np.full(fits, float(self.r_max))
+
+    def both_steps(
+        self, model: Model, basis: Basis | None, plots: Sequence[Plot], fits: int, checked: int
+    ) -> tuple[Estimates, list[Stand], list[Step]]:
+        """Estimates without variances, and what those need."""
+        assert isinstance(model, Cox)
+        first, stands, r_max = self.first_step(model, basis, plots, fits, checked)
+        shared = with_trend(model, Poisson().trend), np.asarray(self.max_steps)
+        second, derivatives = call_padded(solve_criteria, shared, self.criteria(stands, r_max))
+        layout = Layout(with_trend(model.matching(1.0, 1.0), first.layout.model(first.fits.value[0]).trend))
+        each, more = first.fits, second.value.shape[1]
+        square = (0, 0), (0, more), (0, more)
+        each = each._replace(
+            value=np.c_[each.value, second.value],
+            converged=each.converged & second.converged,
+            drift=np.c_[each.drift, second.drift],
+            pinned=np.c_[each.pinned, second.pinned],
+            covariance=np.pad(each.covariance, square) * np.nan,
+            information=np.pad(each.information, square),
+            dummy_covariance=np.pad(each.dummy_covariance, square),
+            vague=np.pad(each.vague, square),
+            refined=np.c_[each.refined, second.value],
+            settings=np.array([{**s, **self.describe(r)} for s, r in zip(each.settings, r_max, strict=True)]),
+        )
+        held = np.c_[first.fits.pinned != 0, (second.pinned != 0) | (second.drift != 0)]
+        steps = [Step(i, layout, each.value[i], held[i], r_max[i], derivatives[i]) for i in range(fits)]
+        reason = next(iter(first.no_variance.values()), self.no_cluster_variance(model))
+        absent = first.no_variance | dict.fromkeys(layout.names[-more:] if reason else (), reason)
+        reported = np.r_[first.reported, np.ones(more, bool)]
+        return Estimates(layout, reported, each, first.omissions, absent), stands, steps
+
+    def solve(
+        self,
+        model: Model,
+        basis: Basis | None,
+        plots: Sequence[Plot],
+        *,
+        fits: int,
+        checked: int,
+        variance: bool = True,
+        variants: Sequence[Any] = (),
+    ) -> Estimates:
+        found, stands, steps = self.both_steps(model, basis, plots, fits, checked)
+        each, duplicates = found.fits, np.sum([stand.duplicates() for stand in stands], axis=0)
+        doubts: list[list[str]] = [[] for _ in steps]
+        for i in np.flatnonzero(duplicates):
+            doubts[i].append(
+                f"The pattern has {counted(duplicates[i], 'duplicated point')}. Duplicates pull the "
+                "cluster scale toward zero. Remove them, or jitter them by the rounding of the coordinates."
+            )
+        for i in np.flatnonzero(each.converged & (each.used > 0) & found.reported.all()):
+            done = self.finish(stands, steps[i], variance=variance)
+            each.refined[i] += done.value - each.value[i]
+            each.value[i], each.covariance[i], each.converged[i] = done.value, done.covariance, done.converged
+            each.loss[i] = each.loss[i] if done.loss is None else done.loss
+            if variance:
+                each.settings[i]["Standard errors"] = _variance_line(done)
+                doubts[i] += [_WEAK] * (not each.drift[i].any() and _deviance(found, steps[i]) < _CHANCE)
+        each.doubts[:] = [" ".join(own) for own in doubts]
+        # The information is the composite likelihood's, and serves only its own estimates.
+        each.information[:] *= np.nan if self.refits_trend else 1
+        return found
+
+    def finish(self, stands: Sequence[Stand], step: Step, *, variance: bool) -> Finish:
+        """The sandwich variance of both steps, in which the second feels the first's error."""
+        if not variance:
+            return Finish(step.value)
+        return Finish(step.value, *self.sandwich(stands, step, self.patches(stands, step)))
+
+    def patches(self, stands: Sequence[Stand], step: Step) -> list[Patch]:
+        model = step.layout.model(step.value)
+        return [
+            Patch(Lattice.for_model(s.scheme, model, step.r_max), *s.on_tiles(step.trend), s.copies)
+            for s in stands
+        ]
+
+    def sandwich(self, stands: Sequence[Stand], step: Step, patches: Sequence[Patch]) -> tuple[Any, Any]:
+        """A patch's functions are the trend's gradient, then any that estimate the trend in its place."""
+        model, p, k = step.layout.model(step.value), len(step.trend), len(step.value)
+        gram = np.sum([patch.gram * patch.copies for patch in patches], axis=0)
+        inverse = sandwich(gram[None, :p, :p], 0, step.held[None, :p])[0][0]
+        linear = np.zeros((k, len(gram)))
+        linear[:p, len(gram) - p :] = inverse if len(gram) == p else np.linalg.pinv(gram[p:, :p])
+        if step.held[p:].all() or self.no_cluster_variance(model) or _is_poisson(model, step):
+            return total_variance(model, patches, linear, [None] * len(patches), [0.0] * len(patches))
+        change = influence(step.derivatives, ~step.held[p:])
+        pairs = self.pair_influence(stands, step, np.pad(change, [(p, 0)] + [(0, 0)] * 3))
+        middles = (pairs[0].edges[1:] + pairs[0].edges[:-1]) / 2
+        g = model.by_types(model.pair_correlation(middles), middles)
+        means = [own.against(patch, g) for own, patch in zip(pairs, patches, strict=True)]
+        for own, patch, mean in zip(pairs, patches, means, strict=True):
+            slope = np.tensordot(mean * patch.mass, patch.means[:p], ((1, 2, 3), (1, 2, 3)))
+            linear[:, :p] -= (2 - own.own) * patch.copies * slope @ inverse
+        return total_variance(model, patches, linear, pairs, means)
+
+
+def total_variance(
+    model: Cox, patches: Sequence[Patch], linear: np.ndarray, pairs: Sequence[Any], means: Sequence[Any]
+) -> tuple[Any, Any]:
+    covariance, noise = 0.0, 0.0
+    for patch, own, mean in zip(patches, pairs, means, strict=True):
+        part, error = patch_variance(model, patch, linear, own, mean)
+        covariance, noise = covariance + patch.copies * part, noise + patch.copies**2 * error
+    return covariance, noise
+
+
+def _variance_line(done: Finish) -> str:
+    line = "sandwich, with the fitted clustering"
+    if not np.any(done.noise):
+        return line
+    error = np.sqrt(done.noise) / np.maximum(np.abs(np.diag(done.covariance)), 1e-300) / 2
+    return f"{line}; Monte Carlo error up to {error.max():.0%}"
+
+
+def _is_poisson(model: Cox, step: Step) -> bool:
+    return np.abs(model.k_function(step.r_max) / (math.pi * step.r_max**2) - 1).max() < 1e-6
+
+
+def _deviance(found: Estimates, step: Step) -> float:
+    """About twice the log likelihood ratio that the fitted g expects, against g = 1."""
+    model, edges = step.layout.model(step.value), step.r_max * np.linspace(0, 1, 65) ** 2
+    g = model.pair_correlation((edges[1:] + edges[:-1]) / 2)
+    pairs = float(found.fits.used[step.number]) ** 2 / found.omissions.whole * math.pi * np.diff(edges**2)
+    return float(np.mean((g * np.log(g) - g + 1) @ pairs))
