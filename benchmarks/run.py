@@ -12,7 +12,7 @@ import sys
 import warnings
 
 import spjax as sp
-from benchmarks import fitting, gibbs, simulation  # noqa: F401  (they register their cases)
+from benchmarks import cox, fitting, gibbs, simulation  # noqa: F401  (they register their cases)
 from benchmarks.harness import CASES, R
 
 

@@ -1,6 +1,6 @@
 """Long checks of the statistics. They need no R.
 
-python -m benchmarks.studies [coverage] [paper]
+python -m benchmarks.studies [coverage] [paper] [clusters] [envelopes]
 """
 
 import sys
@@ -63,9 +63,39 @@ def paper(n=500):
             print(f"| {edge} | {grid} | {means} | {theirs[0]:.3f}, {theirs[1]:.3f} |", flush=True)
 
 
+def clusters(n=1000):
+    """The coverage of 95% intervals from minimum contrast, with its defaults."""
+    trend = sp.Formula("x", {"Intercept": 0.0, "x": 0.05})
+    models = {
+        "Thomas": (sp.Thomas(trend, 0.4, 0.25), sp.Thomas("x"), [0.4, 0.25]),
+        "LGCP": (sp.LGCP(trend, sp.Exponential(1.0, 0.5)), sp.LGCP("x"), [1.0, 0.5]),
+    }
+    print("| model | points | coverage |\n|---|---|---|")
+    for name, (truth, blank, values) in models.items():
+        patterns = sp.simulate(jax.random.key(0), truth, square(20), n)
+        intervals = sp.fit_batch(blank, patterns).confint()
+        shares = (
+            f"{label} {np.mean((low < value) & (value < high)):.1%}"
+            for value, (label, (low, high)) in zip(
+                [0, 0.05, *values], intervals.items(), strict=True
+            )
+        )
+        print(f"| {name} | {patterns.counts.mean():.0f} | {', '.join(shares)} |", flush=True)
+
+
+def envelopes(n=1000):
+    """How often the global test of 99 simulations rejects a known Thomas model."""
+    model, r = sp.Thomas(1.0, 0.3, 0.3), np.linspace(0, 2, 65)
+    p_values = [
+        sp.envelope(jax.random.key(k + 1), model, sp.l_function, 99, pattern=pattern, r=r).p_value
+        for k, pattern in enumerate(sp.simulate(jax.random.key(0), model, square(10), n))
+    ]
+    print(f"The 5% test rejects {np.mean(np.array(p_values) <= 0.05):.1%} of {n:,} patterns.")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sp.FitWarning)
-    studies = {"coverage": coverage, "paper": paper}
+    studies = {"coverage": coverage, "paper": paper, "clusters": clusters, "envelopes": envelopes}
     for name in sys.argv[1:] or studies:
         studies[name]()
         print()

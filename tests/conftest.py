@@ -1,4 +1,3 @@
-import json
 import os
 from pathlib import Path
 
@@ -8,8 +7,11 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 import spjax as sp
+from tests.support import reference
 
 matplotlib.use("agg")
+# Parallel workers inherit this. Their linear algebra threads would only fight each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -53,7 +55,7 @@ def pines(load):
 
 @pytest.fixture(scope="session")
 def spatstat():
-    return json.loads((ROOT / "tests" / "reference" / "spatstat.json").read_text())
+    return reference("spatstat")
 
 
 @pytest.fixture

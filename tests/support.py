@@ -1,7 +1,9 @@
 """Windows, patterns and checks that several test modules share."""
 
+import json
 import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import equinox as eqx
 import jax
@@ -97,3 +99,8 @@ def assert_lowers_for_cuda(function, *arguments):
 def on_log_scale(fit):
     """Estimates and standard errors, with each positive parameter's on the log scale."""
     return fit._report.linear[fit._row].copy(), fit._report.linear_stderr[fit._row].copy()
+
+
+def reference(name):
+    """spatstat's figures, which the R script of this name wrote."""
+    return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())

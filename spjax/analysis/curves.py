@@ -79,16 +79,30 @@ def k_function(
     """
     options = _Pairs(correction, intensity, between, renormalise)
     batch = _Batch(pattern, r)
-    value = batch.each(lambda patterns: options.estimate(patterns, lambda s: k_estimate(s, batch.r, correction)))
+    value = batch.each(
+        lambda patterns: options.estimate(patterns, lambda s: k_estimate(s, batch.r, correction))
+    )
     return Curve(options.name("K"), batch.r, value, ball(batch.r, batch.dimension))
 
 
 def l_function(
-    pattern: Data, r: Any = None, correction: str = "translation", intensity: Any = None, **options: Any
+    pattern: Data,
+    r: Any = None,
+    correction: str = "translation",
+    intensity: Any = None,
+    **options: Any,
 ) -> Curve:
     """Besag's L = √(K / π), which is r for a Poisson process. The arguments are `k_function`'s."""
-    k, dimension = k_function(pattern, r, correction, intensity, **options), _Batch(pattern, r).dimension
-    return replace(k, name="L" + k.name[1:], value=(k.value / ball(1, dimension)) ** (1 / dimension), theory=k.r)
+    k, dimension = (
+        k_function(pattern, r, correction, intensity, **options),
+        _Batch(pattern, r).dimension,
+    )
+    return replace(
+        k,
+        name="L" + k.name[1:],
+        value=(k.value / ball(1, dimension)) ** (1 / dimension),
+        theory=k.r,
+    )
 
 
 def pair_correlation(
@@ -120,7 +134,9 @@ def pair_correlation(
     return Curve(options.name("g"), batch.r, value, np.ones(len(batch.r)))
 
 
-def f_function(pattern: Data, r: Any = None, correction: str = "border", *, grid: int | None = None) -> Curve:
+def f_function(
+    pattern: Data, r: Any = None, correction: str = "border", *, grid: int | None = None
+) -> Curve:
     """The empty-space function: the chance that a point lies within r of a fixed location.
 
     Args:
@@ -136,7 +152,9 @@ def g_function(pattern: Data, r: Any = None, correction: str = "border") -> Curv
     return _spacing_curve("G", _Batch(pattern, r, crowd=math.log(1000)), correction, None)
 
 
-def j_function(pattern: Data, r: Any = None, correction: str = "border", *, grid: int | None = None) -> Curve:
+def j_function(
+    pattern: Data, r: Any = None, correction: str = "border", *, grid: int | None = None
+) -> Curve:
     """J = (1 - G) / (1 - F): under 1 for clustering, and over 1 for inhibition.
 
     The arguments are `f_function`'s. By default r runs up to where a Poisson F is 0.9.
@@ -186,7 +204,9 @@ class _Pairs:
         if self.between is not None and np.shape(self.between) != (2,):
             raise InputError('between must be a pair of types, such as ("oak", "ash").')
         if self.renormalise and self.intensity is None:
-            raise InputError("renormalise scales the intensity that is passed. Pass one, or leave it out.")
+            raise InputError(
+                "renormalise scales the intensity that is passed. Pass one, or leave it out."
+            )
 
     def name(self, letter: str) -> str:
         types = "" if self.between is None else "[{}, {}]".format(*self.between)
@@ -203,17 +223,23 @@ class _Pairs:
         weight = np.ones(size)
         if self.intensity is not None:
             weight[code >= 0] = 1 / intensity_at(self.intensity, patterns, types, code)
-        sample = Sample(window, patterns.xy, patterns.owner, len(patterns), weight, code, len(types) or 1)
+        sample = Sample(
+            window, patterns.xy, patterns.owner, len(patterns), weight, code, len(types) or 1
+        )
         sample = sample.where(code >= 0) if types else sample
         counts, scale = sample.totals(None)[..., 0], np.ones(len(patterns))
         if self.intensity is None or self.renormalise:
             totals = np.maximum(sample.totals(sample.weight)[..., 0], 1e-300)
-            sample = replace(sample, weight=sample.weight * window.area / totals[sample.owner, sample.code])
+            sample = replace(
+                sample, weight=sample.weight * window.area / totals[sample.owner, sample.code]
+            )
         # With n(n - 1) in place of n², the square of a constant intensity is estimated without bias.
         if self.intensity is None and sample.types == 1 and self.correction != "border":
             scale = counts[:, 0] / np.maximum(counts[:, 0] - 1, 1)
         if (few := (counts.min(axis=1) < 1) | (counts.sum(axis=1) < 2)).any():
-            warn(f"{few.sum():,} of {len(few):,} patterns have no pair of points, and their curves are NaN.")
+            warn(
+                f"{few.sum():,} of {len(few):,} patterns have no pair of points, and their curves are NaN."
+            )
         return estimator(sample)[:, 0, -1] * np.where(few, np.nan, scale)[:, None]
 
 
@@ -226,8 +252,13 @@ def _spacing_curve(name: str, batch: _Batch, correction: str, grid: Any) -> Curv
         window, r, rows = patterns.window, batch.r, []
         if name == "G":
             for pattern in patterns:
-                distance, depth = spacing.nearest(pattern.xy, None, r[-1]), window.distance_to_boundary(pattern.xy)
-                rows.append(spacing.distribution(distance, depth, np.ones(len(depth)), r, correction))
+                distance, depth = (
+                    spacing.nearest(pattern.xy, None, r[-1]),
+                    window.distance_to_boundary(pattern.xy),
+                )
+                rows.append(
+                    spacing.distribution(distance, depth, np.ones(len(depth)), r, correction)
+                )
             return np.array(rows)
         sites = min(max(1 << 16, 16 * bucket(patterns.counts.max())), MAX_SITES // 16)
         step = (max(window.area, np.prod(window.sides) / 16) / sites) ** (1 / batch.dimension)
@@ -235,9 +266,16 @@ def _spacing_curve(name: str, batch: _Batch, correction: str, grid: Any) -> Curv
         tiling = Tiling.regular(window, tuple(map(int, cells)))
         depth = window.distance_to_boundary(tiling.xy)
         return np.array(
-            [spacing.distribution(spacing.nearest(p.xy, tiling.xy, r[-1]), depth, tiling.area, r, correction) for p in patterns]
+            [
+                spacing.distribution(
+                    spacing.nearest(p.xy, tiling.xy, r[-1]), depth, tiling.area, r, correction
+                )
+                for p in patterns
+            ]
         )
 
     volume = ball(batch.r, batch.dimension)
-    theory = batch.each(lambda patterns: -np.expm1(-np.outer(patterns.counts / patterns.window.area, volume)))
+    theory = batch.each(
+        lambda patterns: -np.expm1(-np.outer(patterns.counts / patterns.window.area, volume))
+    )
     return Curve(name, batch.r, batch.each(estimate), theory)

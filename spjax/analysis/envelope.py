@@ -103,10 +103,16 @@ def envelope(
     groups, draw = _source(fit, pattern, covariates, simulation or {})
     batched = getattr(function, "func", function) in BATCHED
     if batched and np.ndim(options.get("intensity")) == 1:
-        raise InputError("Values at the data's points cannot serve other patterns. Pass a fit or a map as intensity.")
+        raise InputError(
+            "Values at the data's points cannot serve other patterns. Pass a fit or a map as intensity."
+        )
 
     def curves(patterns: Patterns) -> np.ndarray:
-        found = [function(patterns, **options)] if batched else [function(p, **options) for p in patterns]
+        found = (
+            [function(patterns, **options)]
+            if batched
+            else [function(p, **options) for p in patterns]
+        )
         values = as_floats("The function's values", [getattr(one, "value", one) for one in found])
         return values.reshape(len(patterns), -1)
 
@@ -119,13 +125,20 @@ def envelope(
         step = max(_POINTS_AT_ONCE * len(drawn) // max(len(drawn.xy), _POINTS_AT_ONCE), 1)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* have no pair of points", FitWarning)
-            parts += [curves(drawn[k : k + step]) for k in bar(iterable=range(0, len(drawn), step), desc="Summarising")]
+            parts += [
+                curves(drawn[k : k + step])
+                for k in bar(iterable=range(0, len(drawn), step), desc="Summarising")
+            ]
         total = total + np.concatenate(parts).reshape(n + 1, len(group.patterns), -1).sum(axis=1)
     return _ranked(first, np.asarray(total) / replicates, kind, level)
 
 
-def _source(fit: Any, pattern: Any, covariates: Any, options: Mapping[str, Any]) -> tuple[list[Group], Any]:
-    if isinstance(fit, Model) != (pattern is not None) or (pattern is None and covariates is not None):
+def _source(
+    fit: Any, pattern: Any, covariates: Any, options: Mapping[str, Any]
+) -> tuple[list[Group], Any]:
+    if isinstance(fit, Model) != (pattern is not None) or (
+        pattern is None and covariates is not None
+    ):
         raise InputError("Pass a fit alone, or a model with pattern= and any covariates=.")
     if isinstance(fit, Model):
         return groups_of(pattern, covariates), lambda key, group, n: simulate(
@@ -138,7 +151,9 @@ def _source(fit: Any, pattern: Any, covariates: Any, options: Mapping[str, Any])
 
 def _ranked(first: Any, curves: np.ndarray, kind: str, level: float) -> Envelope:
     if (blank := np.isnan(curves[1:]).all(axis=1)).any():
-        warn(f"{blank.sum():,} simulated patterns have too few points for a curve, and are left out.")
+        warn(
+            f"{blank.sum():,} simulated patterns have too few points for a curve, and are left out."
+        )
         curves = curves[np.r_[True, ~blank]]
     known = np.isfinite(curves).all(axis=0)
     if not known.any() or len(curves) * (1 - level) < 1 + (kind == "pointwise") - 1e-9:
@@ -149,5 +164,20 @@ def _ranked(first: Any, curves: np.ndarray, kind: str, level: float) -> Envelope
         low[known], high[known] = kept.min(axis=0), kept.max(axis=0)
     else:
         low[known], high[known] = pointwise(curves[1:, known], level)
-    name, r = (first.name, first.r) if isinstance(first, Curve) else ("value", np.arange(len(known), dtype=float))
-    return Envelope(name, kind, level, float(shares[0]), r, curves[0], low, high, curves[1:].mean(axis=0), curves[1:])
+    name, r = (
+        (first.name, first.r)
+        if isinstance(first, Curve)
+        else ("value", np.arange(len(known), dtype=float))
+    )
+    return Envelope(
+        name,
+        kind,
+        level,
+        float(shares[0]),
+        r,
+        curves[0],
+        low,
+        high,
+        curves[1:].mean(axis=0),
+        curves[1:],
+    )

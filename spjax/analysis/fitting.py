@@ -87,8 +87,12 @@ def fit_batch(
         with jax.enable_x64(True):
             for group in groups:
                 (own, found), fits = surveys(model, [group]), len(group.places)
-                estimates = request.method.estimate_each(own, found, request.key, fits, variance=variance)
-                parts.append(Part(group, Report(estimates, found[0].landscape, with_variance=variance)))
+                estimates = request.method.estimate_each(
+                    own, found, request.key, fits, variance=variance
+                )
+                parts.append(
+                    Part(group, Report(estimates, found[0].landscape, with_variance=variance))
+                )
         return parts
 
     return announced(Fits(solve, request))

@@ -15,10 +15,14 @@ from spjax.geometry.raster import Raster
 from spjax.models.gibbs import interaction_of
 
 
-def intensity_at(source: Any, patterns: Patterns, types: list[str], code: np.ndarray) -> Float[np.ndarray, " n"]:
+def intensity_at(
+    source: Any, patterns: Patterns, types: list[str], code: np.ndarray
+) -> Float[np.ndarray, " n"]:
     """At the points whose `code` is a place in `types`; with no types, at every point."""
     if isinstance(source, Mapping) and not (types and set(types) <= set(source)):
-        raise InputError("intensity may be a dict only with between=, and must then name both types.")
+        raise InputError(
+            "intensity may be a dict only with between=, and must then name both types."
+        )
     values = np.ones(len(code))
     for k, name in enumerate(types or [None]):
         own = source[name] if isinstance(source, Mapping) else source
@@ -36,10 +40,14 @@ def _at(source: Any, patterns: Patterns, chosen: np.ndarray, name: str | None) -
     if isinstance(source, str):
         check_choice("intensity", source, ("kernel",))
         own = np.split(chosen, np.cumsum(patterns.counts)[:-1])
-        return np.concatenate([kernel_intensity(p.subset(k)).at_points for p, k in zip(patterns, own, strict=True)])
+        return np.concatenate(
+            [kernel_intensity(p.subset(k)).at_points for p, k in zip(patterns, own, strict=True)]
+        )
     if isinstance(source, Fit):
         if name is not None and MARKS not in dict(source._levels):
-            raise InputError("That fit does not tell the types apart. Put marks in its trend, or pass a dict.")
+            raise InputError(
+                "That fit does not tell the types apart. Put marks in its trend, or pass a dict."
+            )
         if interaction_of(source.model) is None:
             return source.predict_at(xy, marks=name)
         source = source.intensity(marks=name).map
@@ -51,5 +59,7 @@ def _at(source: Any, patterns: Patterns, chosen: np.ndarray, name: str | None) -
     if values.shape == chosen.shape:
         return values[chosen]
     if values.shape not in ((), (len(xy),)):
-        raise InputError(f"intensity must hold one value for each of {len(xy):,} points; got shape {values.shape}.")
+        raise InputError(
+            f"intensity must hold one value for each of {len(xy):,} points; got shape {values.shape}."
+        )
     return values

@@ -28,7 +28,9 @@ class Report:
         boundary: 1 where an estimate is at the top of its range, -1 at the bottom, else 0.
     """
 
-    def __init__(self, estimates: Estimates, landscape: Landscape, *, with_variance: bool = True) -> None:
+    def __init__(
+        self, estimates: Estimates, landscape: Landscape, *, with_variance: bool = True
+    ) -> None:
         self.levels, self.dimension = landscape.levels, landscape.window.dimension
         self.estimates, layout, fits = estimates, estimates.layout, estimates.fits
         self._entries = np.flatnonzero(estimates.reported)
@@ -66,7 +68,9 @@ class Report:
         # Past the Poisson limit a cluster's width is anything, which that limit's own note says.
         if isinstance(layout.model(fits.value[0]), Cox):
             clusters = ~layout.in_trend[self._entries]
-            expected &= ~(clusters & (running & clusters).any(axis=1, keepdims=True) & (variance == 0))
+            expected &= ~(
+                clusters & (running & clusters).any(axis=1, keepdims=True) & (variance == 0)
+            )
         self.indefinite = expected & ~(variance > 0) & with_variance
         known = expected & (variance > 0)
         self.linear_covariance = np.where(known[:, :, None] & known[:, None, :], covariance, np.nan)
@@ -100,7 +104,11 @@ class Report:
         """Whether a Cox model's clustering ran off to nothing."""
         clusters = ~self.estimates.layout.in_trend[self._entries]
         model = self.model(row)
-        return isinstance(model, Cox) and not model.named_types and self.estimates.fits.drift[row, clusters].any()
+        return (
+            isinstance(model, Cox)
+            and not model.named_types
+            and self.estimates.fits.drift[row, clusters].any()
+        )
 
     def defect(self, row: int) -> str:
         """Why a fitted model is not a point process, or ""."""
@@ -126,7 +134,7 @@ class Report:
             "have an estimate on the boundary": self.boundary.any(axis=1),
             "have a parameter with no standard error": (self.vague | self.indefinite).any(axis=1),
             "are not a valid point process": self._defective(),
-            "have duplicated points, or clustering within chance": self.estimates.fits.doubts != "",
+            "have duplicated points or doubtful clustering": self.estimates.fits.doubts != "",
         }
 
     def notes(self, row: int) -> Iterator[str]:

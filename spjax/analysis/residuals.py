@@ -60,15 +60,26 @@ class Residuals:
     """
 
     def __init__(
-        self, model: Model, method: Any, pattern: Patterns, landscape: Landscape, covariates: Mapping[str, Any], kind: str
+        self,
+        model: Model,
+        method: Any,
+        pattern: Patterns,
+        landscape: Landscape,
+        covariates: Mapping[str, Any],
+        kind: str,
     ) -> None:
         check_choice("kind of residuals", kind, ("raw", "pearson"))
         if pattern.window.dimension != 2:
             raise InputError("Residuals need a plane window.")
         self.kind, self._pattern, self._covariates = kind, pattern[0], covariates
-        interaction, edge = interaction_of(model), method.edge if isinstance(method, Pseudolikelihood) else "none"
+        interaction, edge = (
+            interaction_of(model),
+            method.edge if isinstance(method, Pseudolikelihood) else "none",
+        )
         edge = "border" if edge == "hybrid" else edge
-        density = 16 if interaction is None else max(part.nodes_a_point for part in interaction.parts)
+        density = (
+            16 if interaction is None else max(part.nodes_a_point for part in interaction.parts)
+        )
         tiles = min(max(density * max(len(pattern.xy), 256), 1 << 14), _MOST_TILES)
         scheme = Scheme(landscape, method.domain(model, pattern.window), Resolution(tiles=tiles))
         plot, (marks, share) = Plot(pattern, scheme, edge), landscape.marks
@@ -84,14 +95,19 @@ class Residuals:
             self._logs, intensity = self._logs + at_points, intensity * np.exp(on_tiles)
 
         power, area = 1.0 if kind == "raw" else 0.5, share * scheme.tiling.area
-        self._atoms, self._mass = np.exp((power - 1) * self._logs), (intensity**power).sum(axis=0) * area
+        self._atoms, self._mass = (
+            np.exp((power - 1) * self._logs),
+            (intensity**power).sum(axis=0) * area,
+        )
         self._variance = self._mass if kind == "raw" else (intensity > 0).sum(axis=0) * area
         self.total = float(self._atoms.sum() - self._mass.sum())
 
     def _by_cell(self, x: Axis, y: Axis, atoms: np.ndarray, mass: np.ndarray) -> np.ndarray:
         """Σ atoms - Σ mass in each cell, and NaN in cells with no part of the domain."""
         (across, up), tiling = self._tiling.axes, self._tiling
-        mass, area = up.rebin(across.rebin(tiling.spread(np.stack([mass, tiling.area])), x, -1), y, -2)
+        mass, area = up.rebin(
+            across.rebin(tiling.spread(np.stack([mass, tiling.area])), x, -1), y, -2
+        )
         cell = y.locate(self._xy[:, 1]) * len(x) + x.locate(self._xy[:, 0])
         found = np.bincount(cell, atoms, mass.size).reshape(mass.shape) - mass
         return np.where(area > 1e-9 * x.step * y.step, found, np.nan)
@@ -109,13 +125,22 @@ class Residuals:
             found /= np.sqrt(np.where(variance > 0, variance, np.nan))
         return Raster(found, x=x.centres, y=y.centres)
 
-    def smooth(self, bandwidth: float | None = None, *, grid: int | tuple[int, int] | None = None) -> Raster:
+    def smooth(
+        self, bandwidth: float | None = None, *, grid: int | tuple[int, int] | None = None
+    ) -> Raster:
         """A Gaussian kernel average, for each unit of area. By default the bandwidth is √area / 12."""
         window, tiling = self._pattern.window, self._tiling
-        bandwidth = math.sqrt(window.area) / 12 if bandwidth is None else check_number("bandwidth", bandwidth)
+        bandwidth = (
+            math.sqrt(window.area) / 12
+            if bandwidth is None
+            else check_number("bandwidth", bandwidth)
+        )
         x, y = pixel_axes(window, grid)
         points = Smoother(window, "none").on_cells(self._xy, self._atoms, x, y, bandwidth)
-        across, up = (shares(a, b.centres, bandwidth) / a.step for a, b in zip((x, y), tiling.axes, strict=True))
+        across, up = (
+            shares(a, b.centres, bandwidth) / a.step
+            for a, b in zip((x, y), tiling.axes, strict=True)
+        )
         mass, area = up.T @ tiling.spread(np.stack([self._mass, tiling.area])) @ across
         inside = np.isfinite(self._by_cell(x, y, self._atoms, self._mass))
         return Raster((points - mass) / np.where(inside, area, np.nan), x=x.centres, y=y.centres)
@@ -127,14 +152,24 @@ class Residuals:
             covariate: `"x"`, `"y"`, the name of one of the fit's, a raster or a function of (x, y).
         """
         name = covariate if isinstance(covariate, str) else "covariate"
-        sources = self._covariates if isinstance(covariate, str) else check_covariates({name: covariate}, 2)
-        if getattr(sources.get(name), "levels", None) or isinstance(sources.get(name), str) or name == "marks":
+        sources = (
+            self._covariates
+            if isinstance(covariate, str)
+            else check_covariates({name: covariate}, 2)
+        )
+        if (
+            getattr(sources.get(name), "levels", None)
+            or isinstance(sources.get(name), str)
+            or name == "marks"
+        ):
             raise InputError(f"{name} is not a numeric map. Add it to the trend, and use sp.wald.")
         landscape = Landscape(self._pattern.window, sources, (name,), ())
         found = (landscape.at(xy)[0].value(name) for xy in (self._xy, self._tiling.xy))
         at_points, on_tiles = found
         if not (np.isfinite(at_points).all() and np.isfinite(on_tiles).all()):
-            raise InputError(f"{name} is missing in part of the window. Crop the pattern, or fill the gaps.")
+            raise InputError(
+                f"{name} is missing in part of the window. Crop the pattern, or fill the gaps."
+            )
         every = np.r_[at_points, on_tiles]
         levels = np.linspace(every.min(), every.max(), 256)
 
@@ -154,7 +189,9 @@ class Residuals:
         """The smooth map, under the points."""
         from spjax.plot.maps import map_figure
 
-        return map_figure(self.smooth(), self._pattern, f"smoothed {self.kind} residuals", signed=True)
+        return map_figure(
+            self.smooth(), self._pattern, f"smoothed {self.kind} residuals", signed=True
+        )
 
     def __repr__(self) -> str:
         return f"Residuals({self.kind}, {len(self._xy):,} points, total {self.total:.3g})"

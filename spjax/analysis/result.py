@@ -255,7 +255,13 @@ class Fit:
         rows, patterns = [], self.patterns
         for k, pattern in enumerate(patterns[:MAX_ROWS]):
             residuals = self.residuals(replicate=k)
-            rows.append((pattern, self.predict(residuals._covariates, window=pattern.window), residuals.smooth()))
+            rows.append(
+                (
+                    pattern,
+                    self.predict(residuals._covariates, window=pattern.window),
+                    residuals.smooth(),
+                )
+            )
         return fit_figure(self.model, rows, len(patterns))
 
     def summary(self, level: float = 0.95) -> Summary:

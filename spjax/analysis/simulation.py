@@ -202,7 +202,9 @@ class Setting:
                 if own.types
                 else "types is for a trend that uses marks. For independent labels, pass marks=."
             )
-        if MARKS in own.used and (self.marks is not None or (isinstance(model, Cox) and not model.named_types)):
+        if MARKS in own.used and (
+            self.marks is not None or (isinstance(model, Cox) and not model.named_types)
+        ):
             raise InputError(
                 "A model that uses marks must be a Poisson, Gibbs or multivariate model, without marks=."
             )
@@ -231,7 +233,8 @@ class Setting:
     ) -> tuple[Draw, Landscape]:
         model = jax.device_get(self.model)
         if not (
-            sampler is None or (isinstance(sampler, GaussianField) and isinstance(model, LogGaussian))
+            sampler is None
+            or (isinstance(sampler, GaussianField) and isinstance(model, LogGaussian))
         ):
             allowed = (
                 "sp.GaussianField(...)"
@@ -248,7 +251,9 @@ class Setting:
             draw = clustered(rng, model, intensity, patterns)
         elif isinstance(model, LogGaussian):
             covariance, mixing = model.fields
-            draw = log_gaussian(rng, covariance, intensity, patterns, sampler or GaussianField(), mixing)
+            draw = log_gaussian(
+                rng, covariance, intensity, patterns, sampler or GaussianField(), mixing
+            )
         elif isinstance(model, MixedPoisson):
             draw = intensity.poisson(rng, rng.gamma(1 / model.variance, model.variance, patterns))
         elif isinstance(model, Cox):

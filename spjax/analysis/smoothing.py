@@ -78,4 +78,6 @@ def kernel_intensity(
             )
         bandwidth = smoother.cross_validated(xy, copies)
     bandwidth = check_number("bandwidth", bandwidth)
-    return KernelIntensity(bandwidth, smoother.left_out(xy, copies, bandwidth)[which.ravel()], pattern, smoother, axes)
+    return KernelIntensity(
+        bandwidth, smoother.left_out(xy, copies, bandwidth)[which.ravel()], pattern, smoother, axes
+    )

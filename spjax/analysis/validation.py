@@ -34,8 +34,13 @@ class HeldOut:
     def gain_over(self, other: "HeldOut") -> tuple[float, float]:
         """This total less another model's, and its standard error if blocks are independent."""
         ours, theirs = self.blocks, other.blocks
-        if not (np.array_equal(ours.missing, theirs.missing) and np.array_equal(np.r_[ours.x, ours.y], np.r_[theirs.x, theirs.y])):
-            raise InputError("The two have different blocks. Use the same window, border and blocks=.")
+        if not (
+            np.array_equal(ours.missing, theirs.missing)
+            and np.array_equal(np.r_[ours.x, ours.y], np.r_[theirs.x, theirs.y])
+        ):
+            raise InputError(
+                "The two have different blocks. Use the same window, border and blocks=."
+            )
         gains = (ours.values - theirs.values)[~ours.missing]
         return float(gains.sum()), float(gains.std(ddof=1) * np.sqrt(len(gains)))
 
@@ -54,10 +59,14 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
     groups, (model, method, key, _) = check_fit(fit)._groups, fit._request
     windows = {group.patterns.window for group in groups}
     if len(windows) > 1:
-        raise InputError("The replicates have different windows, so they share no blocks. Fit them apart.")
+        raise InputError(
+            "The replicates have different windows, so they share no blocks. Fit them apart."
+        )
     x, y = pixel_axes(windows.pop(), blocks)
     if check_count("folds", folds, least=2) > len(x) * len(y):
-        raise InputError(f"There are {len(x) * len(y)} blocks, too few for {folds} folds. Lower folds.")
+        raise InputError(
+            f"There are {len(x) * len(y)} blocks, too few for {folds} folds. Lower folds."
+        )
     if isinstance(model, Cox):
         options: Any = {name: getattr(method, name) for name in ("grid", "weights", "max_steps")}
         model, method = Poisson(model.trend), CompositeLikelihood(**options)
@@ -71,11 +80,15 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
         for k in bar(iterable=range(folds), desc="Refitting", unit="fold"):
             kept = Raster(np.where(fold == k, np.nan, 0), x=x.centres, y=y.centres)
             rest = [survey._replace(landscape=survey.landscape.masked(kept)) for survey in found]
-            report = Report(method.estimate_each(model, rest, key, 1, variance=False), found[0].landscape)
+            report = Report(
+                method.estimate_each(model, rest, key, 1, variance=False), found[0].landscape
+            )
             if not report.converged[0]:
                 warn(f"The fit without fold {k} did not converge, so the total is in doubt.")
             for patterns, landscape in found:
                 for i in range(len(patterns)):
-                    residuals = Residuals(report.model(0), method, patterns[i : i + 1], landscape, {}, "raw")
+                    residuals = Residuals(
+                        report.model(0), method, patterns[i : i + 1], landscape, {}, "raw"
+                    )
                     total[fold == k] += residuals.log_likelihoods(blocks)[fold == k]
     return HeldOut(float(np.nansum(total)), Raster(total, x=x.centres, y=y.centres))

@@ -44,7 +44,9 @@ class Patch:
         self.lattice, self.copies, weighted = lattice, copies, functions * mass
         self.gram = np.tensordot(weighted, functions, ((1, 2), (1, 2)))
         gathered = lattice.gather(np.concatenate([mass[None], weighted]))
-        self.mass = np.where(gathered[0] > 1e-11 * gathered[0].max(), gathered[0], 0) * (lattice.filled > 0)
+        self.mass = np.where(gathered[0] > 1e-11 * gathered[0].max(), gathered[0], 0) * (
+            lattice.filled > 0
+        )
         self.means = _ratio(gathered[1:], self.mass)
         self.intensity = _ratio(self.mass, lattice.filled * lattice.cell)
 
@@ -80,12 +82,18 @@ class PairInfluence(NamedTuple):
         if self.ends is not None:
             disc = lattice.ring_kernel(self.edges, np.ones_like(self.rings[0]) * g)
             ends = np.tensordot(self.ends, patch.means, 1)
-            found += ends * lattice.convolve(disc, patch.mass) + lattice.convolve(disc, ends * patch.mass)
+            found += ends * lattice.convolve(disc, patch.mass) + lattice.convolve(
+                disc, ends * patch.mass
+            )
         return found
 
 
 def patch_variance(
-    model: Cox, patch: Patch, linear: Float[np.ndarray, "k p"], pairs: PairInfluence | None, mean: Any = 0.0
+    model: Cox,
+    patch: Patch,
+    linear: Float[np.ndarray, "k p"],
+    pairs: PairInfluence | None,
+    mean: Any = 0.0,
 ) -> tuple[Float[np.ndarray, "k k"], Float[np.ndarray, " k"]]:
     """The covariance from one pattern, and the Monte Carlo variance of its diagonal.
 
@@ -108,7 +116,10 @@ def patch_variance(
     while True:
         draws.append(sampler.terms())
         each = np.concatenate(draws, axis=-1)
-        found, noise = total + each.mean(axis=-1), np.einsum("iin->in", each).var(axis=-1) / each.shape[-1]
+        found, noise = (
+            total + each.mean(axis=-1),
+            np.einsum("iin->in", each).var(axis=-1) / each.shape[-1],
+        )
         if len(draws) == _MOST_ROUNDS or (noise <= (2 * _PRECISION * np.diag(found)) ** 2).all():
             return (found + found.T) / 2, noise
 
@@ -125,21 +136,33 @@ class _Sampler:
 
     def __init__(self, model: Cox, patch: Patch, e: np.ndarray, pairs: PairInfluence) -> None:
         self.model, self.patch, self.pairs, self.rng = model, patch, pairs, np.random.default_rng(0)
-        self.e, self.scale, self.types = e.reshape(len(e), -1), pairs.scale(patch).ravel(), len(patch.mass)
-        self.ends = None if pairs.ends is None else pairs.ends @ patch.means.reshape(len(patch.means), -1)
+        self.e, self.scale, self.types = (
+            e.reshape(len(e), -1),
+            pairs.scale(patch).ravel(),
+            len(patch.mass),
+        )
+        self.ends = (
+            None if pairs.ends is None else pairs.ends @ patch.means.reshape(len(patch.means), -1)
+        )
         size = np.abs(pairs.rings).sum(axis=(1, 2)) * np.diff(pairs.edges**2)
-        self.chance = _ratio(size, size.sum(axis=1, keepdims=True)).mean(axis=0) + 0.5 / size.shape[1]
+        self.chance = (
+            _ratio(size, size.sum(axis=1, keepdims=True)).mean(axis=0) + 0.5 / size.shape[1]
+        )
 
     def _point(self, xy: np.ndarray, code: np.ndarray) -> _Point:
         (x, y), lattice = xy.T, self.patch.lattice
         cell = (code * len(lattice.y) + lattice.y.locate(y)) * len(lattice.x) + lattice.x.locate(x)
         inside = lattice.x.covers(x) & lattice.y.covers(y)
-        return _Point(xy, code, cell, inside * self.patch.mass.ravel()[cell] * (self.types / lattice.cell))
+        return _Point(
+            xy, code, cell, inside * self.patch.mass.ravel()[cell] * (self.types / lattice.cell)
+        )
 
     def _h(self, u: _Point, v: _Point) -> Float[np.ndarray, "k n"]:
         edges, rings = self.pairs[:2]
         ring = np.searchsorted(edges[1:], np.hypot(*(u.xy - v.xy).T))
-        found = rings[:, u.code, v.code, np.minimum(ring, len(edges) - 2)] * (self.scale[u.cell] * self.scale[v.cell])
+        found = rings[:, u.code, v.code, np.minimum(ring, len(edges) - 2)] * (
+            self.scale[u.cell] * self.scale[v.cell]
+        )
         if self.ends is not None:
             found += self.ends[:, u.cell] + self.ends[:, v.cell]
         return found * (ring < len(edges) - 1)
@@ -148,14 +171,21 @@ class _Sampler:
         codes = np.vstack([first.code, self.rng.integers(self.types, size=(order - 1, _SETS))])
         related: Any = self.model.relatives(self.rng, codes)
         assert isinstance(related, Relatives)
-        others = [self._point(first.xy + o, c) for o, c in zip(related.offsets[1:], codes[1:], strict=True)]
+        others = [
+            self._point(first.xy + o, c)
+            for o, c in zip(related.offsets[1:], codes[1:], strict=True)
+        ]
         return others, related.weight * math.prod(point.measure for point in others)
 
     def terms(self) -> Float[np.ndarray, "k k n"]:
         rng, lattice, edges, h = self.rng, self.patch.lattice, self.pairs.edges, self._h
         running = np.cumsum(lattice.filled)
-        cell = np.searchsorted(running, (np.arange(_SETS) + rng.random(_SETS)) * (running[-1] / _SETS))
-        corner = np.c_[np.divmod(cell, len(lattice.x))[::-1]] + rng.uniform(1e-4, 1 - 1e-4, (_SETS, 2))
+        cell = np.searchsorted(
+            running, (np.arange(_SETS) + rng.random(_SETS)) * (running[-1] / _SETS)
+        )
+        corner = np.c_[np.divmod(cell, len(lattice.x))[::-1]] + rng.uniform(
+            1e-4, 1 - 1e-4, (_SETS, 2)
+        )
         xy = corner * [lattice.x.step, lattice.y.step] + [lattice.x.edges[0], lattice.y.edges[0]]
         u = self._point(xy, rng.integers(self.types, size=_SETS))
         anchor = self.patch.intensity.ravel()[u.cell] * (running[-1] * lattice.cell * self.types)

@@ -52,7 +52,9 @@ class MinimumContrast(TwoStep):
 
     def describe(self, r_max: float) -> dict[str, str]:
         start = f"from {self.r_min:.4g} " if self.r_min else ""
-        return {"Contrast": f"{self.statistic} {start}up to r = {r_max:.4g}, power {self.power:g}, {self.correction} correction"}
+        return {
+            "Contrast": f"{self.statistic} {start}up to r = {r_max:.4g}, power {self.power:g}, {self.correction} correction"
+        }
 
     def no_cluster_variance(self, model: Cox) -> str:
         if self.correction == "border":
@@ -69,19 +71,34 @@ class MinimumContrast(TwoStep):
                 if self.statistic == "K":
                     each = k_estimate(some, radii, self.correction) / (math.pi * reach**2)
                 else:
-                    each = g_estimate(some, radii, self.correction, np.repeat(half_width, stand.copies))
-                observed[r_max == reach] += stand.by_fit(each)[r_max == reach] * (stand.region.area / _area(stands))
-        r_min = half_width * (self.statistic == "g") if self.r_min is None else np.full_like(r_max, self.r_min)
+                    each = g_estimate(
+                        some, radii, self.correction, np.repeat(half_width, stand.copies)
+                    )
+                observed[r_max == reach] += stand.by_fit(each)[r_max == reach] * (
+                    stand.region.area / _area(stands)
+                )
+        r_min = (
+            half_width * (self.statistic == "g")
+            if self.r_min is None
+            else np.full_like(r_max, self.r_min)
+        )
         if (r_min > 0.9 * r_max).any():
-            raise InputError(f"r_min = {r_min.max():g} leaves nothing under r_max = {r_max.min():g}. Lower it.")
+            raise InputError(
+                f"r_min = {r_min.max():g} leaves nothing under r_max = {r_max.min():g}. Lower it."
+            )
         radii, used = r_max[:, None] * _UNIT, stands[0].first.fits.used
         # The border correction has no estimate where no point is deep enough.
         counted = (radii >= r_min[:, None])[:, None, None] & np.isfinite(observed)
         weight = counted * (used / STEPS)[:, None, None, None]
-        observed, power = np.maximum(np.nan_to_num(observed), 0), np.full(len(r_max), float(self.power))
+        observed, power = (
+            np.maximum(np.nan_to_num(observed), 0),
+            np.full(len(r_max), float(self.power)),
+        )
         return Contrast(observed, radii, r_max, weight, power, self.statistic)
 
-    def pair_influence(self, stands: Sequence[Stand], step: Step, change: np.ndarray) -> list[PairInfluence]:
+    def pair_influence(
+        self, stands: Sequence[Stand], step: Step, change: np.ndarray
+    ) -> list[PairInfluence]:
         """The isotropic correction's weights are taken to be the translation's, on average."""
         radii, reach = step.r_max * _UNIT, step.r_max
         edges = np.r_[0, radii]
@@ -91,12 +108,19 @@ class MinimumContrast(TwoStep):
             half_width = _half_width(stands, np.asarray(reach))[step.number]
             edges = np.linspace(0, reach + half_width, STEPS + 1)
             middles = (edges[1:] + edges[:-1]) / 2
-            rings = smoothed(change / (math.tau * radii), radii, middles, np.full((1, 1, 1, 1), half_width))
+            rings = smoothed(
+                change / (math.tau * radii), radii, middles, np.full((1, 1, 1, 1), half_width)
+            )
         angle, coarse, found = math.pi * (np.arange(16) + 0.5) / 16, edges[::16], []
         for stand in stands:
             shifts = coarse[:, None, None] * np.c_[np.cos(angle), np.sin(angle)]
-            room = set_covariance_lookup(stand.region, edges[-1])(shifts.reshape(-1, 2)) / stand.region.area
-            weight = np.interp(edges[1:], coarse, 1 / np.maximum(room.reshape(-1, 16).mean(axis=1), 0.01))
+            room = (
+                set_covariance_lookup(stand.region, edges[-1])(shifts.reshape(-1, 2))
+                / stand.region.area
+            )
+            weight = np.interp(
+                edges[1:], coarse, 1 / np.maximum(room.reshape(-1, 16).mean(axis=1), 0.01)
+            )
             found.append(PairInfluence(edges, rings * weight / _area(stands), inverse=True))
         return found
 

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from spjax.arrays import record, safe_log, times
 from spjax.estimation.newton import Solution, newton
@@ -42,6 +42,10 @@ class Criterion(abc.ABC):
     def coarse(self) -> Self:
         """About the same criterion, on fewer radii."""
 
+    @abc.abstractmethod
+    def correlations(self) -> Float[np.ndarray, "... types types steps"]:
+        """The data's own g, ring by ring, on the host."""
+
     def start(self, model: Cox) -> Cox:
         """`model` with the parameters left out set to the best of a coarse search."""
         if not model.unset():
@@ -51,7 +55,10 @@ class Criterion(abc.ABC):
             guess = model.matching(scale * self.r_max, excess * math.pi * self.r_max**2)
             return jax.tree.map(_given_or, model, guess, is_leaf=lambda leaf: leaf is None)
 
-        grid, coarse = np.meshgrid(np.geomspace(0.02, 2, 7), np.geomspace(1e-3, 30, 10)), self.coarse()
+        grid, coarse = (
+            np.meshgrid(np.geomspace(0.02, 2, 7), np.geomspace(1e-3, 30, 10)),
+            self.coarse(),
+        )
         scales, excesses = (jnp.asarray(values.ravel()) for values in grid)
         best = jnp.nanargmin(jax.vmap(lambda *at: coarse(candidate(*at)))(scales, excesses))
         return candidate(scales[best], excesses[best])
@@ -76,11 +83,21 @@ class Contrast(Criterion):
         return model.by_types(model.k_function(radii), radii) / (math.pi * self.r_max**2)
 
     def __call__(self, model: Cox) -> Float[Array, ""]:
-        ours, theirs = (jnp.exp(self.power * safe_log(v)) for v in (self.observed, self.expected(model)))
+        ours, theirs = (
+            jnp.exp(self.power * safe_log(v)) for v in (self.observed, self.expected(model))
+        )
         return jnp.sum(self.weight * (ours - theirs) ** 2)
 
+    def correlations(self) -> Float[np.ndarray, "... types types steps"]:
+        if self.statistic == "g":
+            return self.observed
+        return np.diff(self.observed, prepend=0) / np.diff(np.linspace(0, 1, STEPS + 1) ** 2)
+
     def coarse(self) -> Self:
-        some = {k: getattr(self, k)[..., _MERGED // 2 :: _MERGED] for k in ("observed", "radii", "weight")}
+        some = {
+            k: getattr(self, k)[..., _MERGED // 2 :: _MERGED]
+            for k in ("observed", "radii", "weight")
+        }
         return replace(self, **some)
 
 
@@ -92,7 +109,7 @@ class PairLikelihood(Criterion):
     """
 
     exposure: Float[Any, "types types steps"]
-    normalised: bool = eqx.field(static=True)
+    normalised: Bool[Any, ""]
 
     def _g(self, model: Cox) -> Float[Array, "types types steps"]:
         return model.by_types(model.pair_correlation(jnp.asarray(self.radii)), self.radii)
@@ -103,9 +120,11 @@ class PairLikelihood(Criterion):
     def __call__(self, model: Cox) -> Float[Array, ""]:
         g = self._g(model)
         mean, seen = (self.exposure * g).sum(axis=-1), self.observed.sum(axis=-1)
-        if self.normalised:
-            mean = times(seen, jnp.log(mean / self.exposure.sum(axis=-1)))
-        return mean.sum() - jnp.sum(self.observed * jnp.log(g))
+        given = times(seen, jnp.log(mean / self.exposure.sum(axis=-1)))
+        return jnp.where(self.normalised, given, mean).sum() - jnp.sum(self.observed * jnp.log(g))
+
+    def correlations(self) -> Float[np.ndarray, "... types types steps"]:
+        return self.observed / np.where(self.exposure > 0, self.exposure, np.inf)
 
     def coarse(self) -> Self:
         observed, exposure, radii = (
@@ -130,24 +149,30 @@ class Limits(NamedTuple):
         weakening = jnp.sign(values(1, 0.1) - values(1, 1))
         narrow, wide = values(_NARROWEST, 1), values(_WIDEST, 1)
         is_width = (weakening == 0) & (narrow < wide)
-        return cls(jnp.where(is_width, narrow, -jnp.inf), jnp.where(is_width, wide, jnp.inf), weakening)
+        return cls(
+            jnp.where(is_width, narrow, -jnp.inf), jnp.where(is_width, wide, jnp.inf), weakening
+        )
 
 
-def solve_criteria(shared: tuple[Cox, Array], batch: Criterion) -> tuple[Solution, Array]:
-    """For each criterion: the minimum, and its derivative in `observed` where that fits the model."""
+def solve_criteria(shared: tuple[Cox, Array], batch: Criterion) -> tuple[Solution, Array, Array]:
+    """For each criterion: the minimum, what `influence` needs, and the sum of what is expected."""
     model, max_steps = shared
 
-    def solve(criterion: Criterion) -> tuple[Solution, Array]:
+    def solve(criterion: Criterion) -> tuple[Solution, Array, Array]:
         layout, limits = Layout(criterion.start(model)), Limits.of(model, criterion.r_max)
 
         def loss(value: Array, observed: Array = criterion.observed) -> Array:
             return replace(criterion, observed=observed)(layout.model(value, smooth=True))
 
-        found = newton(loss, layout.vector(), *limits[:2], max_steps=max_steps, stride=1.5, tolerance=1e-10)
+        found = newton(
+            loss, layout.vector(), *limits[:2], max_steps=max_steps, stride=1.5, tolerance=1e-10
+        )
 
         # The loss is least wherever observed = expected, so its Hessian follows from these two.
         def both(value: Array, observed: Array) -> tuple[Array, Array]:
-            return jax.grad(loss, 1)(value, observed), criterion.expected(layout.model(value, smooth=True))
+            return jax.grad(loss, 1)(value, observed), criterion.expected(
+                layout.model(value, smooth=True)
+            )
 
         fitted = layout.model(found.value, smooth=True)
         pull, slope = jax.jacfwd(both)(found.value, criterion.expected(fitted))
@@ -160,12 +185,14 @@ def solve_criteria(shared: tuple[Cox, Array], batch: Criterion) -> tuple[Solutio
             pinned=found.pinned * ~poisson,
             converged=found.converged | poisson,
         )
-        return found, jnp.stack([pull, slope])
+        return found, jnp.stack([pull, slope]), criterion.expected(fitted).sum()
 
     return map_fits(solve, batch)
 
 
-def influence(parts: Float[np.ndarray, "2 types types steps q"], free: np.ndarray) -> Float[np.ndarray, "q types types steps"]:
+def influence(
+    parts: Float[np.ndarray, "2 types types steps q"], free: np.ndarray
+) -> Float[np.ndarray, "q types types steps"]:
     """From what `solve_criteria` gives, the change in each `free` estimate for a unit of `observed`."""
     pull, slope = np.moveaxis(parts, -1, 1).reshape(2, len(free), -1)[:, free]
     result = np.zeros((len(free), pull.shape[1]))

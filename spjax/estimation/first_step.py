@@ -39,9 +39,13 @@ class Stand:
         if MARKS in self.landscape.used:
             self.sites = self.sites.with_marks(self.code.astype(np.int32))
         self._trend = first.layout.model(self.values[0]).trend
-        self._design = self._trend.design(self.tile_sites) if isinstance(self._trend, Formula) else None
+        self._design = (
+            self._trend.design(self.tile_sites) if isinstance(self._trend, Formula) else None
+        )
 
-    def scores(self, value: np.ndarray, sites: Sites) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "m p"]]:
+    def scores(
+        self, value: np.ndarray, sites: Sites
+    ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "m p"]]:
         """The trend and its gradient. A trend with too many parameters to report has no gradient."""
         if self._design is not None:
             design = self._design if sites is self.tile_sites else self._trend.design(sites)
@@ -51,7 +55,9 @@ class Stand:
             return log_trend_on_host(model.trend, sites), np.zeros((len(sites.xy), 0))
         return jax.device_get(_module_scores(Poisson(model.trend), sites))
 
-    def on_tiles(self, value: np.ndarray) -> tuple[Float[np.ndarray, "types tiles"], Float[np.ndarray, "p types tiles"]]:
+    def on_tiles(
+        self, value: np.ndarray
+    ) -> tuple[Float[np.ndarray, "types tiles"], Float[np.ndarray, "p types tiles"]]:
         """The expected points on each tile, and the trend's gradient there."""
         log, gradient = self.scores(value, self.tile_sites)
         mass = np.exp(log).reshape(self.types, -1) * self.scheme.tiling.area
@@ -72,7 +78,15 @@ class Stand:
                 trend, rows = self.first.layout.model(value).trend, self.rows(fit)
                 log[rows] = log_trend_on_host(trend, self.sites.take(rows))
         plot = self.plot
-        return Sample(self.region, plot.xy, plot.owner, len(plot.patterns), np.exp(-log), self.code, self.types)
+        return Sample(
+            self.region,
+            plot.xy,
+            plot.owner,
+            len(plot.patterns),
+            np.exp(-log),
+            self.code,
+            self.types,
+        )
 
     def by_fit(self, values: np.ndarray) -> np.ndarray:
         """Sums over each fit's patterns, on the first axis."""
@@ -81,7 +95,9 @@ class Stand:
     def duplicates(self) -> Float[np.ndarray, " fits"]:
         """How many points repeat another."""
         keys = np.c_[self.plot.owner, self.plot.xy]
-        keys = keys[np.argsort(keys[:, 1] + 0.618034 * keys[:, 2] + keys[:, 0] * self.region.sides.sum())]
+        keys = keys[
+            np.argsort(keys[:, 1] + 0.618034 * keys[:, 2] + keys[:, 0] * self.region.sides.sum())
+        ]
         repeats = keys[1:][(keys[1:] == keys[:-1]).all(axis=1), 0]
         return np.bincount(repeats.astype(int) // self.copies, minlength=len(self.values))
 

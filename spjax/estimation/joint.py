@@ -57,7 +57,10 @@ class Block:
         intensity = jnp.exp(log_trend(model.trend, self.tiles)).reshape(len(self.observed), -1)
         mass = self.rows.T @ (intensity[:, self.index] * self.area) @ self.columns
         exposure = overlaps(mass, mass, self.torus, self.lags) @ self.circles.T @ RING_AREAS
-        log_g, points = self.log_g(model), times(self.neighbours, log_trend(model.trend, self.points))
+        log_g, points = (
+            self.log_g(model),
+            times(self.neighbours, log_trend(model.trend, self.points)),
+        )
         return jnp.sum(exposure * jnp.exp(log_g) - self.observed * log_g) / 2 - points.sum()
 
 
@@ -91,7 +94,9 @@ def blocks(stands: Sequence[Stand], fit: int, reach: float) -> tuple[Block, ...]
         for pairs in close_pairs(sample.xy, reach, sample.owner):
             neighbours += np.bincount(np.r_[pairs.i, pairs.j], minlength=len(neighbours))
         # A padded point sits on a tile, where the trend is finite.
-        points = stand.sites.take(stand.rows(fit)).then(stand.tile_sites.take(np.zeros(len(neighbours) - n, int)))
+        points = stand.sites.take(stand.rows(fit)).then(
+            stand.tile_sites.take(np.zeros(len(neighbours) - n, int))
+        )
         block = Block(
             tiles=stand.tile_sites,
             index=np.maximum(tiling.index, 0),

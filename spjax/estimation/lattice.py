@@ -13,7 +13,7 @@ from spjax.geometry.scheme import Scheme
 from spjax.models.cox import Cox
 
 _CELLS_IN_RANGE = 8  # across the radius that holds half of the excess of pairs
-RINGS, _ANGLES = 65, 64
+RINGS, _ANGLES = 65, 128
 
 Fields = Float[Any, "... ny nx"]
 
@@ -32,9 +32,12 @@ class Lattice:
             for low, high in zip(window.lower, window.upper, strict=True)
         )
         self.cell, self.shape = self.x.step * self.y.step, (len(self.y), len(self.x))
-        self.lags = tuple(min(len(a), math.ceil(reach / a.step - 1e-6) + 1) for a in (self.y, self.x))
+        self.lags = tuple(
+            min(len(a), math.ceil(reach / a.step - 1e-6) + 1) for a in (self.y, self.x)
+        )
         self.torus = tuple(
-            host_fft().next_fast_len(size + lag + 1, True) for size, lag in zip(self.shape, self.lags, strict=True)
+            host_fft().next_fast_len(size + lag + 1, True)
+            for size, lag in zip(self.shape, self.lags, strict=True)
         )
 
     @classmethod
@@ -62,15 +65,22 @@ class Lattice:
         filled = self.gather(self.tiling.area) / self.cell
         return np.where(filled > 1e-9, filled, 0)
 
-    def deposit(self, xy: Float[np.ndarray, "n 2"], weight: Any = 1.0) -> Float[np.ndarray, "ny nx"]:
+    def deposit(
+        self, xy: Float[np.ndarray, "n 2"], weight: Any = 1.0
+    ) -> Float[np.ndarray, "ny nx"]:
         """Share each point among the four nearest cells."""
         places = ((v - a.centres[0]) / a.step for v, a in zip(xy.T, (self.x, self.y), strict=True))
         index, share = bilinear(*places, self.shape)
-        return np.bincount(index.ravel(), (share * weight).ravel(), math.prod(self.shape)).reshape(self.shape)
+        return np.bincount(index.ravel(), (share * weight).ravel(), math.prod(self.shape)).reshape(
+            self.shape
+        )
 
     @cached_property
     def _quadrant(self) -> Float[np.ndarray, "rows columns"]:
-        rows, columns = (np.arange(n // 2 + 1) * a.step for n, a in zip(self.torus, (self.y, self.x), strict=True))
+        rows, columns = (
+            np.arange(n // 2 + 1) * a.step
+            for n, a in zip(self.torus, (self.y, self.x), strict=True)
+        )
         return np.hypot(rows[:, None], columns)
 
     def _spectrum(self, quadrant: np.ndarray) -> np.ndarray:
@@ -107,9 +117,13 @@ class Lattice:
         own = (excess / self.cell - (kernel * copies).sum(axis=(-2, -1)))[..., None, None]
         peak = peak[..., None, None]
         if model.width < 1.2 * self.width:
-            peak = np.clip(own / np.maximum(self.filled, 1e-12), np.minimum(peak, 0), np.maximum(peak, 0))
+            peak = np.clip(
+                own / np.maximum(self.filled, 1e-12), np.minimum(peak, 0), np.maximum(peak, 0)
+            )
         spectrum = self._spectrum(kernel)
-        return lambda mass: self.convolve(spectrum, mass) + (peak * mass[..., None, :, :, :]).sum(axis=-3)
+        return lambda mass: (
+            self.convolve(spectrum, mass) + (peak * mass[..., None, :, :, :]).sum(axis=-3)
+        )
 
     def circles(self, reach: float) -> Float[np.ndarray, "rings lags"]:
         """What takes the `overlaps` of two masses to ∫ a(u) b(u + v) du, averaged over circles of v."""
@@ -117,14 +131,19 @@ class Lattice:
         angle = math.tau * (np.arange(_ANGLES) + 0.5) / _ANGLES
         rows, columns = self.lags
         shape = 2 * rows + 1, 2 * columns + 1
-        x, y = radius * np.cos(angle) / self.x.step + columns, radius * np.sin(angle) / self.y.step + rows
+        x, y = (
+            radius * np.cos(angle) / self.x.step + columns,
+            radius * np.sin(angle) / self.y.step + rows,
+        )
         index, share = bilinear(x, y, shape)
         index = index + math.prod(shape) * np.arange(RINGS)[:, None]
         total = np.bincount(index.ravel(), share.ravel(), RINGS * math.prod(shape))
         return total.reshape(RINGS, -1) / (_ANGLES * self.cell)
 
 
-def overlaps(a: Fields, b: Fields, torus: tuple[int, ...], lags: tuple[int, ...]) -> Float[Any, "a b lags"]:
+def overlaps(
+    a: Fields, b: Fields, torus: tuple[int, ...], lags: tuple[int, ...]
+) -> Float[Any, "a b lags"]:
     """The cross-correlation of each of the masses `a` with each of `b`."""
     xp = namespace(a, b)
     fft = host_fft() if xp is np else xp.fft
@@ -132,5 +151,3 @@ def overlaps(a: Fields, b: Fields, torus: tuple[int, ...], lags: tuple[int, ...]
     whole = fft.irfft2(first.conj()[:, None] * (first if b is a else fft.rfft2(b, torus)), torus)
     near = xp.roll(whole, lags, (-2, -1))[..., : 2 * lags[0] + 1, : 2 * lags[1] + 1]
     return near.reshape(len(a), len(b), -1)
-
-

@@ -25,9 +25,9 @@ Weights = Float[np.ndarray, "patterns tiles"]
 
 def tile_nodes(scheme: Scheme, weight: Weights) -> Rows:
     """The dummy points of a model with no interaction."""
-    owner, site = np.indices(weight.shape).reshape(2, -1)
     if scheme.landscape.is_constant:
-        return Rows(owner, 0 * site, weight.ravel()).merged()
+        weight = weight.sum(axis=1, keepdims=True)
+    owner, site = np.indices(weight.shape).reshape(2, -1)
     return Rows(owner, site, weight.ravel())
 
 

@@ -36,26 +36,40 @@ class _PairMethod(TwoStep):
     def conditions_on_pairs(self) -> bool:
         return False
 
-    def criteria(self, stands: Sequence[Stand], r_max: Float[np.ndarray, " fits"]) -> PairLikelihood:
+    def criteria(
+        self, stands: Sequence[Stand], r_max: Float[np.ndarray, " fits"]
+    ) -> PairLikelihood:
         shape = len(r_max), stands[0].types, stands[0].types, len(MIDDLES)
         observed, exposure = np.zeros(shape), np.zeros(shape)
         for stand in stands:
             sample = stand.sample(weighted=False)
             for reach in np.unique(r_max):
-                observed += stand.by_fit(pair_sums(sample.where(r_max[stand.fit] == reach), reach * EDGES[1:], "none"))
+                observed += stand.by_fit(
+                    pair_sums(sample.where(r_max[stand.fit] == reach), reach * EDGES[1:], "none")
+                )
                 lattice = pair_lattice(stand.scheme, reach)
                 circles = lattice.circles(reach)
                 for fit in np.flatnonzero(r_max == reach):
                     mass = first = lattice.gather(stand.on_tiles(stand.values[fit])[0])
                     if self.from_points:
                         xy, code = sample.xy[stand.rows(fit)], sample.code[stand.rows(fit)]
-                        first = np.array([lattice.deposit(xy[code == k]) for k in range(stand.types)])
-                    found = overlaps(first, mass, lattice.torus, lattice.lags) @ circles.T @ RING_AREAS
-                    exposure[fit] += np.maximum(found, 0) * reach**2 * (1 if self.from_points else stand.copies)
+                        first = np.array(
+                            [lattice.deposit(xy[code == k]) for k in range(stand.types)]
+                        )
+                    found = (
+                        overlaps(first, mass, lattice.torus, lattice.lags) @ circles.T @ RING_AREAS
+                    )
+                    exposure[fit] += (
+                        np.maximum(found, 0) * reach**2 * (1 if self.from_points else stand.copies)
+                    )
         radii = r_max[:, None] * MIDDLES
-        return PairLikelihood(observed / 2, radii, r_max, exposure / 2, self.conditions_on_pairs)
+        return PairLikelihood(
+            observed / 2, radii, r_max, exposure / 2, np.full(len(r_max), self.conditions_on_pairs)
+        )
 
-    def pair_influence(self, stands: Sequence[Stand], step: Step, change: np.ndarray) -> list[PairInfluence]:
+    def pair_influence(
+        self, stands: Sequence[Stand], step: Step, change: np.ndarray
+    ) -> list[PairInfluence]:
         return [PairInfluence(step.r_max * EDGES, change / 2, own=self.from_points)] * len(stands)
 
 
@@ -106,10 +120,14 @@ class SecondOrderLikelihood(_PairMethod):
         return self.joint
 
     def describe(self, r_max: float) -> dict[str, str]:
-        form = "with the trend" if self.joint else "after the trend" + ", normalised" * self.normalised
+        form = (
+            "with the trend" if self.joint else "after the trend" + ", normalised" * self.normalised
+        )
         return {"Pairs": f"up to r = {r_max:.4g}, {form}"}
 
-    def prepare(self, model: Model, surveys: Sequence[Survey], key: Any) -> tuple[Prepared, Omissions]:
+    def prepare(
+        self, model: Model, surveys: Sequence[Survey], key: Any
+    ) -> tuple[Prepared, Omissions]:
         data, omissions = super().prepare(model, surveys, key)
         if not self.joint:
             return data, omissions

@@ -76,7 +76,9 @@ class QuasiLikelihood(TwoStep):
     def __post_init__(self) -> None:
         kinds = MinimumContrast | PalmLikelihood | SecondOrderLikelihood
         if not isinstance(self.clusters, kinds) or getattr(self.clusters, "joint", False):
-            raise InputError("clusters must be a two-step method, such as sp.MinimumContrast(r_max=100).")
+            raise InputError(
+                "clusters must be a two-step method, such as sp.MinimumContrast(r_max=100)."
+            )
         for name in ("r_max", "grid", "weights", "max_steps"):
             ours, theirs, default = (getattr(m, name) for m in (self, self.clusters, TwoStep))
             if theirs != default:
@@ -88,7 +90,9 @@ class QuasiLikelihood(TwoStep):
     def criteria(self, stands: Sequence[Stand], r_max: Float[np.ndarray, " fits"]) -> Criterion:
         return self.clusters.criteria(stands, r_max)
 
-    def pair_influence(self, stands: Sequence[Stand], step: Step, change: np.ndarray) -> list[PairInfluence]:
+    def pair_influence(
+        self, stands: Sequence[Stand], step: Step, change: np.ndarray
+    ) -> list[PairInfluence]:
         return self.clusters.pair_influence(stands, step, change)
 
     @property
@@ -101,14 +105,21 @@ class QuasiLikelihood(TwoStep):
     def no_cluster_variance(self, model: Cox) -> str:
         return self.clusters.no_cluster_variance(model)
 
-    def prepare(self, model: Model, surveys: Sequence[Survey], key: Any) -> tuple[Prepared, Omissions]:
+    def prepare(
+        self, model: Model, surveys: Sequence[Survey], key: Any
+    ) -> tuple[Prepared, Omissions]:
         data, omissions = super().prepare(model, surveys, key)
         assert isinstance(data, TwoStepData)
         _, stands, (step,) = self.both_steps(model, *self.plan(model, surveys, key), 1, 0)
         functions, total = _weight_functions(stands, step)
-        weights = tuple((f * s.scheme.tiling.area * s.copies).reshape(len(f), -1) for f, s in zip(functions, stands, strict=True))
+        weights = tuple(
+            (f * s.scheme.tiling.area * s.copies).reshape(len(f), -1)
+            for f, s in zip(functions, stands, strict=True)
+        )
         precision = np.linalg.pinv(_equation(stands, functions, step.trend)[1])
-        return QuasiData(data, tuple(s.tile_sites for s in stands), weights, total, precision), omissions
+        return QuasiData(
+            data, tuple(s.tile_sites for s in stands), weights, total, precision
+        ), omissions
 
     def finish(self, stands: Sequence[Stand], step: Step, *, variance: bool) -> Finish:
         (functions, total), trend, converged = _weight_functions(stands, step), step.trend, False
@@ -120,7 +131,8 @@ class QuasiLikelihood(TwoStep):
                 break
         value = np.r_[trend, step.value[len(trend) :]]
         loss = sum(
-            s.copies * s.on_tiles(trend)[0].sum() - s.scores(trend, s.sites.take(s.rows(step.number)))[0].sum()
+            s.copies * s.on_tiles(trend)[0].sum()
+            - s.scores(trend, s.sites.take(s.rows(step.number)))[0].sum()
             for s in stands
         )
         done = Finish(value, converged=bool(converged), loss=float(loss))
@@ -128,19 +140,27 @@ class QuasiLikelihood(TwoStep):
             return done
         model, patches = step.layout.model(value), []
         for stand, own in zip(stands, functions, strict=True):
-            (mass, gradient), lattice = stand.on_tiles(trend), Lattice.for_model(stand.scheme, model, step.r_max)
+            (mass, gradient), lattice = (
+                stand.on_tiles(trend),
+                Lattice.for_model(stand.scheme, model, step.r_max),
+            )
             patches.append(Patch(lattice, mass, np.r_[gradient, own], stand.copies))
         covariance, noise = self.sandwich(stands, step._replace(value=value), patches)
         return done._replace(covariance=covariance, noise=noise)
 
 
-def _equation(stands: Sequence[Stand], functions: Sequence[np.ndarray], trend: np.ndarray) -> tuple[Any, Any]:
+def _equation(
+    stands: Sequence[Stand], functions: Sequence[np.ndarray], trend: np.ndarray
+) -> tuple[Any, Any]:
     """∫ f λ, and its derivative."""
     mean, slope = 0.0, 0.0
     for stand, own in zip(stands, functions, strict=True):
         mass, gradient = stand.on_tiles(trend)
         weighted = own * mass * stand.copies
-        mean, slope = mean + weighted.sum(axis=(1, 2)), slope + np.tensordot(weighted, gradient, ((1, 2), (1, 2)))
+        mean, slope = (
+            mean + weighted.sum(axis=(1, 2)),
+            slope + np.tensordot(weighted, gradient, ((1, 2), (1, 2))),
+        )
     return mean, slope
 
 
@@ -156,7 +176,9 @@ def _weight_functions(stands: Sequence[Stand], step: Step) -> tuple[list[np.ndar
         smooth = lattice.on_tiles(excess(root * solved))
         rows = stand.rows(step.number)
         tile = np.maximum(stand.scheme.tiling.locate(stand.plot.xy[rows]), 0)
-        total += stand.scores(step.trend, stand.sites.take(rows))[1].sum(axis=0) - smooth[:, stand.code[rows], tile].sum(axis=1)
+        total += stand.scores(step.trend, stand.sites.take(rows))[1].sum(axis=0) - smooth[
+            :, stand.code[rows], tile
+        ].sum(axis=1)
         functions.append(gradient - smooth)
     return functions, total
 

@@ -3,7 +3,7 @@
 import abc
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from spjax.errors import InputError, check_number, counted
 from spjax.estimation.clustered_variance import PairInfluence, Patch, patch_variance
-from spjax.estimation.criteria import Criterion, influence, solve_criteria
+from spjax.estimation.criteria import Criterion, PairLikelihood, influence, solve_criteria
 from spjax.estimation.data import Prepared, QuadratureData
 from spjax.estimation.estimates import Estimates, Omissions, sandwich
 from spjax.estimation.first_step import Stand, check_plots
@@ -30,6 +30,10 @@ _CHANCE = 6.0  # a deviance that Poisson points pass about once in twenty
 _WEAK = (
     "The clustering is within chance of the Poisson limit, so the cluster parameters mean little. "
     "Consider sp.Poisson."
+)
+_UNBOUNDED = (
+    "The normalised likelihood has no finite maximum for these points, so the cluster parameters "
+    "are those of normalised=False."
 )
 
 
@@ -71,6 +75,7 @@ class Step(NamedTuple):
         value: the working vector: the trend's entries, then the clusters'.
         held: the reported entries that are at an end of their range.
         derivatives: what `solve_criteria` gave.
+        radii, correlations: the data's own g.
     """
 
     number: int
@@ -79,6 +84,8 @@ class Step(NamedTuple):
     held: np.ndarray
     r_max: float
     derivatives: np.ndarray
+    radii: np.ndarray
+    correlations: np.ndarray
 
     @property
     def trend(self) -> np.ndarray:
@@ -118,7 +125,9 @@ class TwoStep(QuadratureMethod):
         """Each fit's criterion, along a leading axis."""
 
     @abc.abstractmethod
-    def pair_influence(self, stands: Sequence[Stand], step: Step, change: np.ndarray) -> list[PairInfluence]:
+    def pair_influence(
+        self, stands: Sequence[Stand], step: Step, change: np.ndarray
+    ) -> list[PairInfluence]:
         """What one pair in each stand does to the estimates, from what a unit of `observed` does."""
 
     @abc.abstractmethod
@@ -131,9 +140,15 @@ class TwoStep(QuadratureMethod):
 
     def no_cluster_variance(self, model: Cox) -> str:
         """Why the cluster parameters get no standard errors, or ""."""
-        return "" if type(model).relatives is not Cox.relatives else "the model gives no higher moments"
+        return (
+            ""
+            if type(model).relatives is not Cox.relatives
+            else "the model gives no higher moments"
+        )
 
-    def prepare(self, model: Model, surveys: Sequence[Survey], key: Any) -> tuple[Prepared, Omissions]:
+    def prepare(
+        self, model: Model, surveys: Sequence[Survey], key: Any
+    ) -> tuple[Prepared, Omissions]:
         basis, plots = self.plan(model, surveys, key)
         first, stands, r_max = self.first_step(model, basis, plots, 1, 0)
         criterion = jax.tree.map(lambda leaf: leaf[0], self.criteria(stands, r_max))
@@ -145,11 +160,15 @@ class TwoStep(QuadratureMethod):
         check_plots(model, plots)
         first = super().solve(Poisson(model.trend), basis, plots, fits=fits, checked=checked)
         if self.refits_trend and not first.reported.all():
-            raise InputError("The trend has too many parameters for this method. Use sp.MinimumContrast.")
+            raise InputError(
+                "The trend has too many parameters for this method. Use sp.MinimumContrast."
+            )
         stands = [Stand(plot, first) for plot in plots]
         shorter = min(stand.region.sides.min() for stand in stands)
         if self.r_max is None:
-            crowded = np.sqrt(1000 * first.omissions.whole / math.pi / np.maximum(first.fits.used, 1))
+            crowded = np.sqrt(
+                1000 * first.omissions.whole / math.pi / np.maximum(first.fits.used, 1)
+            )
             return first, stands, np.minimum(shorter / 5, crowded)
         if self.r_max >= shorter:
             raise InputError(
@@ -165,8 +184,22 @@ class TwoStep(QuadratureMethod):
         assert isinstance(model, Cox)
         first, stands, r_max = self.first_step(model, basis, plots, fits, checked)
         shared = with_trend(model, Poisson().trend), np.asarray(self.max_steps)
-        second, derivatives = call_padded(solve_criteria, shared, self.criteria(stands, r_max))
-        layout = Layout(with_trend(model.matching(1.0, 1.0), first.layout.model(first.fits.value[0]).trend))
+        criteria, doubts = self.criteria(stands, r_max), first.fits.doubts
+        second, derivatives, expected = call_padded(solve_criteria, shared, criteria)
+        if isinstance(criteria, PairLikelihood):
+            # The shape of g alone may be fitted best by clusters of unbounded strength.
+            lost = criteria.normalised & ~(
+                expected < 20 * (criteria.observed.sum(axis=(1, 2, 3)) + 1)
+            )
+            if lost.any():
+                criteria, doubts = (
+                    replace(criteria, normalised=criteria.normalised & ~lost),
+                    np.where(lost, _UNBOUNDED, doubts),
+                )
+                second, derivatives, _ = call_padded(solve_criteria, shared, criteria)
+        layout = Layout(
+            with_trend(model.matching(1.0, 1.0), first.layout.model(first.fits.value[0]).trend)
+        )
         each, more = first.fits, second.value.shape[1]
         square = (0, 0), (0, more), (0, more)
         each = each._replace(
@@ -179,10 +212,22 @@ class TwoStep(QuadratureMethod):
             dummy_covariance=np.pad(each.dummy_covariance, square),
             vague=np.pad(each.vague, square),
             refined=np.c_[each.refined, second.value],
-            settings=np.array([{**s, **self.describe(r)} for s, r in zip(each.settings, r_max, strict=True)]),
+            doubts=doubts,
+            settings=np.array(
+                [{**s, **self.describe(r)} for s, r in zip(each.settings, r_max, strict=True)]
+            ),
         )
         held = np.c_[first.fits.pinned != 0, (second.pinned != 0) | (second.drift != 0)]
-        steps = [Step(i, layout, each.value[i], held[i], r_max[i], derivatives[i]) for i in range(fits)]
+        rest = zip(
+            each.value,
+            held,
+            r_max,
+            derivatives,
+            criteria.radii,
+            criteria.correlations(),
+            strict=True,
+        )
+        steps = [Step(i, layout, *own) for i, own in enumerate(rest)]
         reason = next(iter(first.no_variance.values()), self.no_cluster_variance(model))
         absent = first.no_variance | dict.fromkeys(layout.names[-more:] if reason else (), reason)
         reported = np.r_[first.reported, np.ones(more, bool)]
@@ -201,7 +246,7 @@ class TwoStep(QuadratureMethod):
     ) -> Estimates:
         found, stands, steps = self.both_steps(model, basis, plots, fits, checked)
         each, duplicates = found.fits, np.sum([stand.duplicates() for stand in stands], axis=0)
-        doubts: list[list[str]] = [[] for _ in steps]
+        doubts: list[list[str]] = [[doubt] * bool(doubt) for doubt in each.doubts]
         for i in np.flatnonzero(duplicates):
             doubts[i].append(
                 f"The pattern has {counted(duplicates[i], 'duplicated point')}. Duplicates pull the "
@@ -210,11 +255,17 @@ class TwoStep(QuadratureMethod):
         for i in np.flatnonzero(each.converged & (each.used > 0) & found.reported.all()):
             done = self.finish(stands, steps[i], variance=variance)
             each.refined[i] += done.value - each.value[i]
-            each.value[i], each.covariance[i], each.converged[i] = done.value, done.covariance, done.converged
+            each.value[i], each.covariance[i], each.converged[i] = (
+                done.value,
+                done.covariance,
+                done.converged,
+            )
             each.loss[i] = each.loss[i] if done.loss is None else done.loss
             if variance:
                 each.settings[i]["Standard errors"] = _variance_line(done)
-                doubts[i] += [_WEAK] * (not each.drift[i].any() and _deviance(found, steps[i]) < _CHANCE)
+                doubts[i] += [_WEAK] * (
+                    not each.drift[i].any() and _deviance(found, steps[i]) < _CHANCE
+                )
         each.doubts[:] = [" ".join(own) for own in doubts]
         # The information is the composite likelihood's, and serves only its own estimates.
         each.information[:] *= np.nan if self.refits_trend else 1
@@ -233,7 +284,9 @@ class TwoStep(QuadratureMethod):
             for s in stands
         ]
 
-    def sandwich(self, stands: Sequence[Stand], step: Step, patches: Sequence[Patch]) -> tuple[Any, Any]:
+    def sandwich(
+        self, stands: Sequence[Stand], step: Step, patches: Sequence[Patch]
+    ) -> tuple[Any, Any]:
         """A patch's functions are the trend's gradient, then any that estimate the trend in its place."""
         model, p, k = step.layout.model(step.value), len(step.trend), len(step.value)
         gram = np.sum([patch.gram * patch.copies for patch in patches], axis=0)
@@ -241,7 +294,9 @@ class TwoStep(QuadratureMethod):
         linear = np.zeros((k, len(gram)))
         linear[:p, len(gram) - p :] = inverse if len(gram) == p else np.linalg.pinv(gram[p:, :p])
         if step.held[p:].all() or self.no_cluster_variance(model) or _is_poisson(model, step):
-            return total_variance(model, patches, linear, [None] * len(patches), [0.0] * len(patches))
+            return total_variance(
+                model, patches, linear, [None] * len(patches), [0.0] * len(patches)
+            )
         change = influence(step.derivatives, ~step.held[p:])
         pairs = self.pair_influence(stands, step, np.pad(change, [(p, 0)] + [(0, 0)] * 3))
         middles = (pairs[0].edges[1:] + pairs[0].edges[:-1]) / 2
@@ -254,7 +309,11 @@ class TwoStep(QuadratureMethod):
 
 
 def total_variance(
-    model: Cox, patches: Sequence[Patch], linear: np.ndarray, pairs: Sequence[Any], means: Sequence[Any]
+    model: Cox,
+    patches: Sequence[Patch],
+    linear: np.ndarray,
+    pairs: Sequence[Any],
+    means: Sequence[Any],
 ) -> tuple[Any, Any]:
     covariance, noise = 0.0, 0.0
     for patch, own, mean in zip(patches, pairs, means, strict=True):
@@ -276,8 +335,13 @@ def _is_poisson(model: Cox, step: Step) -> bool:
 
 
 def _deviance(found: Estimates, step: Step) -> float:
-    """About twice the log likelihood ratio that the fitted g expects, against g = 1."""
-    model, edges = step.layout.model(step.value), step.r_max * np.linspace(0, 1, 65) ** 2
-    g = model.pair_correlation((edges[1:] + edges[:-1]) / 2)
-    pairs = float(found.fits.used[step.number]) ** 2 / found.omissions.whole * math.pi * np.diff(edges**2)
-    return float(np.mean((g * np.log(g) - g + 1) @ pairs))
+    """About twice the log likelihood ratio of the pairs, under the fitted g against g = 1."""
+    model, radii = step.layout.model(step.value), step.radii
+    g = model.by_types(model.pair_correlation(radii), radii)
+    pairs = (
+        float(found.fits.used[step.number]) ** 2
+        / found.omissions.whole
+        * math.pi
+        * np.gradient(radii**2)
+    )
+    return float(np.mean((step.correlations * np.log(g) - g + 1) @ pairs))

@@ -40,9 +40,13 @@ class MultivariateLGCP(LogGaussian):
 
     def __post_init__(self) -> None:
         if isinstance(self.types, str) or len(self.types) < 2:
-            raise InputError('Name two or more types, as in sp.MultivariateLGCP("marks", ["a", "b"]).')
+            raise InputError(
+                'Name two or more types, as in sp.MultivariateLGCP("marks", ["a", "b"]).'
+            )
         if not (isinstance(self.correlation, Covariance) and len(self.correlation.unset()) == 2):
-            raise InputError("correlation must be a family without values, such as sp.Exponential().")
+            raise InputError(
+                "correlation must be a family without values, such as sp.Exponential()."
+            )
         object.__setattr__(self, "types", check_levels(self.types))
         for name, keys in (("variance", self.types), ("covariance", self._pairs)):
             object.__setattr__(self, name, _in_order(name, getattr(self, name), keys))
@@ -53,6 +57,9 @@ class MultivariateLGCP(LogGaussian):
             if (values := getattr(self, name)) is not None:
                 changes.setdefault(name, dict(zip(keys, values, strict=True)))
         return super().replace(**changes)
+
+    def _parts(self) -> list[Any]:
+        return []  # the correlation is a family, and has no values of its own to set
 
     @property
     def _pairs(self) -> list[tuple[str, str]]:
@@ -83,7 +90,9 @@ class MultivariateLGCP(LogGaussian):
         size = len(self.types)
         place, (i, j) = np.diag(np.arange(size)), np.triu_indices(size, 1)
         place[i, j] = place[j, i] = size + np.arange(len(i))
-        return namespace(self.variance, self.covariance).append(self.variance, self.covariance)[place]
+        return namespace(self.variance, self.covariance).append(self.variance, self.covariance)[
+            place
+        ]
 
     def pair_correlation(self, r: Float[Any, "*n"]) -> Float[Any, "types types *n"]:
         shape, matrix = self.correlation.correlation(r / self.scale), self.matrix
@@ -100,7 +109,9 @@ class MultivariateLGCP(LogGaussian):
 
     def defect(self, dimension: int) -> str:
         spectrum = np.linalg.eigvalsh(self.matrix)
-        return "its covariances are too large for its variances" * bool(spectrum[0] < -1e-9 * spectrum[-1])
+        return "its covariances are too large for its variances" * bool(
+            spectrum[0] < -1e-9 * spectrum[-1]
+        )
 
     @property
     def fields(self) -> tuple[Covariance, Float[np.ndarray, "types types"]]:

@@ -46,7 +46,14 @@ def curve_figure(name: str, r: np.ndarray, value: np.ndarray, theory: np.ndarray
     rows = np.atleast_2d(value) - base
     lines = axes.plot(r, rows.T, color="black", linewidth=1.2, alpha=max(len(rows) ** -0.5, 0.05))
     lines[0].set_label("estimate")
-    axes.plot(r, np.atleast_2d(theory).mean(axis=0) - base, "--", color="tab:red", linewidth=1, label="Poisson")
+    axes.plot(
+        r,
+        np.atleast_2d(theory).mean(axis=0) - base,
+        "--",
+        color="tab:red",
+        linewidth=1,
+        label="Poisson",
+    )
     _fit_past_the_start(axes, name, rows)
     axes.legend(frameon=False)
     return figure
@@ -67,7 +74,14 @@ def envelope_figure(
     axes.plot(r, mean - base, "--", color="0.4", linewidth=1, label="the model's mean")
     axes.plot(r, observed - base, color="black", linewidth=1.2, label="observed")
     if (outside := (observed < low) | (observed > high)).any():
-        axes.plot(r[outside], (observed - base)[outside], ".", color="tab:red", markersize=4, label="outside")
+        axes.plot(
+            r[outside],
+            (observed - base)[outside],
+            ".",
+            color="tab:red",
+            markersize=4,
+            label="outside",
+        )
     _fit_past_the_start(axes, name, [observed, high])
     axes.set_title(f"global test: p = {p_value:.3g}")
     axes.legend(frameon=False)
@@ -76,7 +90,9 @@ def envelope_figure(
 
 def lurking_figure(name: str, levels: np.ndarray, value: np.ndarray, spread: np.ndarray) -> Figure:
     figure, axes = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
-    axes.fill_between(levels, -2 * spread, 2 * spread, color="0.85", label="±2 Poisson standard deviations")
+    axes.fill_between(
+        levels, -2 * spread, 2 * spread, color="0.85", label="±2 Poisson standard deviations"
+    )
     axes.axhline(0, color="0.4", linestyle="--", linewidth=1)
     axes.plot(levels, value, color="black", linewidth=1.2)
     axes.set(xlabel=name.replace("$", r"\$"), ylabel="cumulative residual")

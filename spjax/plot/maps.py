@@ -69,17 +69,23 @@ def draw_points(axes: Axes, pattern: PointPattern) -> None:
 
 def _style(raster: Raster, *, signed: bool) -> dict[str, Any]:
     top = np.nanmax(np.abs(raster.values)) or 1
-    return {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {"vmin": 0, "vmax": 1.1 * top}
+    return (
+        {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {"vmin": 0, "vmax": 1.1 * top}
+    )
 
 
-def map_figure(raster: Raster, pattern: PointPattern, label: str, *, signed: bool = False) -> Figure:
+def map_figure(
+    raster: Raster, pattern: PointPattern, label: str, *, signed: bool = False
+) -> Figure:
     figure, (axes,) = panels(1, pattern.window)
     draw_raster(axes, raster, pattern.window, label, **_style(raster, signed=signed))
     draw_points(axes, pattern)
     return figure
 
 
-def fit_figure(model: Model, rows: Sequence[tuple[PointPattern, Raster, Raster]], total: int) -> Figure:
+def fit_figure(
+    model: Model, rows: Sequence[tuple[PointPattern, Raster, Raster]], total: int
+) -> Figure:
     figure, axes = panels(3 * len(rows), rows[0][0].window)
     fitted = "fitted intensity" if interaction_of(model) is None else "fitted activity"
     for k, (pattern, trend, residuals) in enumerate(rows):

@@ -156,7 +156,9 @@ class Intensity:
         # Points fall uniformly between two heights above each cell, and those under the
         # intensity are kept. Where the ceiling proves too low, another layer goes on top.
         corners, sides = self._boxes
-        volume = (sides.prod(axis=1) * (np.ones((self.types, 1)) if factor is None else factor)).ravel()
+        volume = (
+            sides.prod(axis=1) * (np.ones((self.types, 1)) if factor is None else factor)
+        ).ravel()
         floor, top, layers = np.zeros(self.ceiling.size), self.ceiling.ravel(), []
         while True:
             running = np.cumsum((top - floor) * volume)

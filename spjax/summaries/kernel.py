@@ -43,27 +43,37 @@ class Smoother:
         (x, y, filled), found = self._filled, [np.zeros(0)]
         for first in range(0, len(xy), _BLOCK):
             across, up = xy[first : first + _BLOCK].T
-            found.append(((shares(y, up, bandwidth) @ filled) * shares(x, across, bandwidth)).sum(axis=1))
+            found.append(
+                ((shares(y, up, bandwidth) @ filled) * shares(x, across, bandwidth)).sum(axis=1)
+            )
         return np.maximum(np.concatenate(found), 1e-3 * min(self.window.area / bandwidth**2, 1))
 
     def inside_on(self, x: Axis, y: Axis, bandwidth: float) -> Float[np.ndarray, "ny nx"]:
         columns, rows, filled = self._filled
-        found = shares(rows, y.centres, bandwidth) @ filled @ shares(columns, x.centres, bandwidth).T
+        found = (
+            shares(rows, y.centres, bandwidth) @ filled @ shares(columns, x.centres, bandwidth).T
+        )
         return np.maximum(found, 1e-3 * min(self.window.area / bandwidth**2, 1))
 
     def weights(self, xy: np.ndarray, bandwidth: float) -> Float[np.ndarray, " n"]:
         return 1 / self.inside(xy, bandwidth) if self.correction == "diggle" else np.ones(len(xy))
 
-    def on_cells(self, xy: np.ndarray, weight: np.ndarray, x: Axis, y: Axis, bandwidth: float) -> Float[np.ndarray, "ny nx"]:
+    def on_cells(
+        self, xy: np.ndarray, weight: np.ndarray, x: Axis, y: Axis, bandwidth: float
+    ) -> Float[np.ndarray, "ny nx"]:
         """The estimate's mean over each cell."""
         total, weight = np.zeros((len(y), len(x))), weight * self.weights(xy, bandwidth)
         for first in range(0, len(xy), _BLOCK):
             some = slice(first, first + _BLOCK)
-            total += (shares(y, xy[some, 1], bandwidth).T * weight[some]) @ shares(x, xy[some, 0], bandwidth)
+            total += (shares(y, xy[some, 1], bandwidth).T * weight[some]) @ shares(
+                x, xy[some, 0], bandwidth
+            )
         total /= np.outer(y.widths, x.widths)
         return total / self.inside_on(x, y, bandwidth) if self.correction == "uniform" else total
 
-    def left_out(self, xy: np.ndarray, copies: np.ndarray, bandwidth: float) -> Float[np.ndarray, " n"]:
+    def left_out(
+        self, xy: np.ndarray, copies: np.ndarray, bandwidth: float
+    ) -> Float[np.ndarray, " n"]:
         """The estimate at each of some distinct locations, from all the others."""
         from scipy.spatial import KDTree
 
@@ -75,7 +85,11 @@ class Smoother:
             exact = np.flatnonzero(total < 2 * weight)  # there, the lattice's error would show
             total[exact] = 0
         for found in cross_pairs(xy[exact], xy, _CUT_OFF * bandwidth):
-            terms = weight[found.j] * np.exp(-0.5 * (found.distance / bandwidth) ** 2) * (exact[found.i] != found.j)
+            terms = (
+                weight[found.j]
+                * np.exp(-0.5 * (found.distance / bandwidth) ** 2)
+                * (exact[found.i] != found.j)
+            )
             np.add.at(total, exact[found.i], terms)
         if (alone := np.flatnonzero(total == 0)).size and len(xy) > 1:
             distance, other = (np.asarray(a)[:, 1] for a in KDTree(xy).query(xy[alone], 2))
@@ -89,7 +103,9 @@ class Smoother:
         step = max(min(bandwidth / 5, self.window.sides.max() / _CELLS), bandwidth / 40)
         columns, rows = np.ceil(self.window.sides / step).astype(int) + 2
         index, share = bilinear(*((xy - self.window.lower) / step).T, (rows, columns))
-        mass = np.bincount(index.ravel(), (share * weight).ravel(), rows * columns).reshape(rows, columns)
+        mass = np.bincount(index.ravel(), (share * weight).ravel(), rows * columns).reshape(
+            rows, columns
+        )
         # Sharing a point out, and reading a value back, each add a sixth of a cell's variance.
         spread = math.sqrt((bandwidth / step) ** 2 - 1 / 3)
         smooth = gaussian_filter(mass, spread, mode="constant", truncate=_CUT_OFF)
@@ -102,12 +118,19 @@ class Smoother:
             total = copies @ self.inside(xy, bandwidth)
         elif self.correction == "uniform":
             x, y = self.axes(64)
-            total = np.sum(self.on_cells(xy, copies, x, y, bandwidth) * cell_areas(self.window, (x, y)))
-        return float(copies @ np.log(self.left_out(xy, copies, bandwidth) * self.window.area) - total)
+            total = np.sum(
+                self.on_cells(xy, copies, x, y, bandwidth) * cell_areas(self.window, (x, y))
+            )
+        return float(
+            copies @ np.log(self.left_out(xy, copies, bandwidth) * self.window.area) - total
+        )
 
     def cross_validated(self, xy: np.ndarray, copies: np.ndarray) -> float:
         """The best bandwidth, from a tenth of the mean spacing up to half the window's diagonal."""
-        low, high = 0.1 * math.sqrt(self.window.area / len(xy)), np.linalg.norm(self.window.sides) / 2
+        low, high = (
+            0.1 * math.sqrt(self.window.area / len(xy)),
+            np.linalg.norm(self.window.sides) / 2,
+        )
         for count in (14, 7, 7):
             tried = np.geomspace(low, high, count)
             best = int(np.argmax([self.score(xy, copies, bandwidth) for bandwidth in tried]))

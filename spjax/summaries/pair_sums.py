@@ -36,7 +36,9 @@ class Sample:
         fields = ("xy", "owner", "weight", "code")
         return replace(self, **{name: getattr(self, name)[keep] for name in fields})
 
-    def totals(self, values: Any, place: Any = 0, places: int = 1) -> Float[np.ndarray, "patterns types places"]:
+    def totals(
+        self, values: Any, place: Any = 0, places: int = 1
+    ) -> Float[np.ndarray, "patterns types places"]:
         """The sum of the points' `values`, by pattern, type and `place`."""
         key = (self.owner * self.types + self.code) * places + place
         found = np.bincount(key, values, self.patterns * self.types * places)
@@ -73,7 +75,9 @@ def pair_sums(
         if counts @ counts * share / 2 > max(_COMPILED_ABOVE, 8 * counts.sum()):
             sides = window.sides if correction == "translation" else np.full(2, np.inf)
             xy = sample.xy - window.lower
-            found = tiled_sums(xy, sample.weight, sample.owner, sample.patterns, window.area, sides, spacing)
+            found = tiled_sums(
+                xy, sample.weight, sample.owner, sample.patterns, window.area, sides, spacing
+            )
             return found[:, None, None]
 
     total, reach = np.zeros((sample.patterns, types, types, bins + 1)), float(radii[-1])
@@ -85,7 +89,10 @@ def pair_sums(
     circles = Isotropic(window, sample.xy, reach) if correction == "isotropic" else None
     row = (sample.owner * types + sample.code) * types
     for pairs in close_pairs(sample.xy, reach, sample.owner):
-        ring, weight = bin_of(radii, pairs.distance), sample.weight[pairs.i] * sample.weight[pairs.j]
+        ring, weight = (
+            bin_of(radii, pairs.distance),
+            sample.weight[pairs.i] * sample.weight[pairs.j],
+        )
         weight = weight if shifted is None else weight * shifted(pairs)
         both = correction in ("isotropic", "border")
         for i, j in ((pairs.i, pairs.j), (pairs.j, pairs.i))[: 1 + both]:

@@ -22,7 +22,9 @@ def _exposure(sample: Sample, radii: np.ndarray, correction: str) -> np.ndarray:
     if correction != "border":
         return np.asarray(sample.window.area)
     depth = last_inside(radii, sample.window.distance_to_boundary(sample.xy))
-    deep = sample.totals(sample.weight, depth, len(radii) + 1)[..., :0:-1].cumsum(axis=-1)[..., ::-1]
+    deep = sample.totals(sample.weight, depth, len(radii) + 1)[..., :0:-1].cumsum(axis=-1)[
+        ..., ::-1
+    ]
     return np.where(deep > 0, deep, np.nan)[:, :, None]
 
 

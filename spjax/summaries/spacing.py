@@ -30,9 +30,14 @@ def distribution(
         time = np.where(seen, distance, depth * (1 + 2 * TIE))
         order = np.argsort(time)
         hazard = (weight * seen)[order] / np.cumsum(weight[order][::-1])[::-1]
-        return 1 - np.r_[1, np.cumprod(1 - hazard)][np.searchsorted(time[order], r * (1 + TIE), "right")]
+        return (
+            1
+            - np.r_[1, np.cumprod(1 - hazard)][np.searchsorted(time[order], r * (1 + TIE), "right")]
+        )
     stop = last_inside(r, depth) if correction == "border" else np.full(len(depth), len(r))
     start = np.minimum(bin_of(r, distance), stop)
     # What is left at each radius, summed from the top so that it ends at exactly zero.
-    total, unseen = (np.bincount(k, weight, len(r) + 1)[:0:-1].cumsum()[::-1] for k in (stop, start))
+    total, unseen = (
+        np.bincount(k, weight, len(r) + 1)[:0:-1].cumsum()[::-1] for k in (stop, start)
+    )
     return 1 - unseen / np.where(total > 0, total, np.nan)

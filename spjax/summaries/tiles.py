@@ -45,7 +45,13 @@ class Spacing(NamedTuple):
 
 @jax.jit(static_argnames=("shape", "rooted"))
 def bin_tiles(
-    tiles: Any, owner: Any, pairs: Any, count: Any, scales: Any, shape: tuple[int, int], rooted: bool
+    tiles: Any,
+    owner: Any,
+    pairs: Any,
+    count: Any,
+    scales: Any,
+    shape: tuple[int, int],
+    rooted: bool,
 ) -> Array:
     """The histogram of the first `count` pairs of tiles. The last bin takes what is out of reach."""
     first, step, per_width, per_height = scales
@@ -89,16 +95,22 @@ def tiled_sums(
         if rows.start == rows.stop:
             return np.zeros((last - first, spacing.bins))
         height = math.sqrt(_TILE * area * (last - first) / len(xy[rows]))
-        tiles, owners, runs = _tiles(xy[rows], weight[rows], owner[rows] - first, height, spacing.reach)
+        tiles, owners, runs = _tiles(
+            xy[rows], weight[rows], owner[rows] - first, height, spacing.reach
+        )
         tiles, running = jax.device_put(tiles), np.cumsum(runs[2] - runs[1])
 
         def some(span: tuple[int, int]) -> np.ndarray:
             tile, start, stop = runs[:, span[0] : span[1]]
             run, b = expand_ranges(start, stop)
-            pairs = np.full((2, _CHUNK * bucket(len(b) // _CHUNK + 1, 2 * _CALL // _CHUNK)), -1, np.int32)
+            pairs = np.full(
+                (2, _CHUNK * bucket(len(b) // _CHUNK + 1, 2 * _CALL // _CHUNK)), -1, np.int32
+            )
             pairs[:, : len(b)] = tile[run], b
             pairs = (pairs % len(owners)).reshape(2, -1, _CHUNK).swapaxes(0, 1)
-            return np.asarray(bin_tiles(tiles, owners, pairs, len(b), scales, shape, spacing.rooted))
+            return np.asarray(
+                bin_tiles(tiles, owners, pairs, len(b), scales, shape, spacing.rooted)
+            )
 
         calls = cores * -(-running[-1] // (cores * _CALL))
         cuts = np.searchsorted(running, np.linspace(0, running[-1], calls + 1)[1:-1]).tolist()

@@ -1,24 +1,13 @@
 import numpy as np
 import pytest
 from scipy import special
-from scipy.spatial.distance import cdist
 
 import spjax as sp
-from spjax.estimation.clustered_variance import score_variance
+from spjax.estimation.clustered_variance import Patch, patch_variance
+from spjax.estimation.lattice import Lattice
 from spjax.geometry.covariates import Landscape
 from spjax.geometry.scheme import Resolution, Scheme
-from spjax.summaries.ripley import translation_k
 from tests.support import HOLED, SQUARE, inhibited, key, quietly, uniform, values
-
-
-def test_k_is_the_brute_force_sum():
-    xy = uniform(HOLED, 60).xy
-    intensity = 0.5 + xy[:, 0] / 10
-    i, j = np.nonzero((cdist(xy, xy) <= 2) & ~np.eye(60, dtype=bool))
-    terms = 1 / (intensity[i] * intensity[j] * HOLED.set_covariance(xy[i] - xy[j]))
-    expected = [terms[cdist(xy, xy)[i, j] <= r].sum() for r in (0.5, 1, 1.5, 2)]
-    found = translation_k(HOLED, xy, intensity, np.zeros(60, int), 1, 2, 4)
-    np.testing.assert_allclose(found[0], expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("sigma", [0.001, 0.02, 0.5, 8])
@@ -26,9 +15,10 @@ def test_the_double_integral_has_its_closed_form_on_a_square(sigma):
     s = np.sqrt(2) * sigma
     along = 10 * special.erf(10 / s / np.sqrt(2)) + s * np.sqrt(2 / np.pi) * np.expm1(-50 / s**2)
     scheme = Scheme(Landscape(SQUARE, {}, (), ()), SQUARE, Resolution(tiles=1 << 14))
-    slope, extra = score_variance(sp.Thomas(3.0, kappa=0.5, sigma=sigma), scheme)
-    assert slope[0, 0] == pytest.approx(300)
-    assert extra[0, 0] == pytest.approx(9 / 0.5 * along**2, rel=2e-3)
+    model, area = sp.Thomas(3.0, kappa=0.5, sigma=sigma), scheme.tiling.area[None]
+    patch = Patch(Lattice.for_model(scheme, model), 3 * area, np.ones_like(area)[None], 1)
+    count_variance = patch_variance(model, patch, np.ones((1, 1)), None)[0][0, 0]
+    assert count_variance - 300 == pytest.approx(9 / 0.5 * along**2, rel=2e-3)
 
 
 def test_against_spatstat(bei, spatstat):

@@ -1,8 +1,5 @@
 """Every interaction, fitted: against spatstat, and round the trip through its own simulation."""
 
-import json
-from pathlib import Path
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,9 +11,19 @@ from scipy.spatial.distance import pdist
 
 import spjax as sp
 from spjax.models.layout import Layout
-from tests.support import HOLED, SQUARE, inhibited, key, moved, on_log_scale, quietly, values
+from tests.support import (
+    HOLED,
+    SQUARE,
+    inhibited,
+    key,
+    moved,
+    on_log_scale,
+    quietly,
+    reference,
+    values,
+)
 
-SPATSTAT = json.loads((Path(__file__).parents[1] / "reference" / "interactions.json").read_text())
+SPATSTAT = reference("interactions")
 SHARED = {
     "strauss": sp.Strauss(0.699),
     "hard_core": sp.HardCore(0.2),

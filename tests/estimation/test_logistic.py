@@ -1,6 +1,3 @@
-import json
-from pathlib import Path
-
 import equinox as eqx
 import jax
 import numpy as np
@@ -16,10 +13,11 @@ from tests.support import (
     key,
     on_log_scale,
     raster,
+    reference,
     uniform,
 )
 
-SPATSTAT = json.loads((Path(__file__).parents[1] / "reference" / "interactions.json").read_text())
+SPATSTAT = reference("interactions")
 STRAUSS = sp.Gibbs("1", sp.Strauss(0.699))
 
 

@@ -12,12 +12,14 @@ for (name in c("bei", "swedishpines", "redwood", "japanesepines", "spruces", "an
   near <- seq(0, 0.6173 / sqrt(intensity(X)), length.out = 513)
   lambda <- intensity(X) * (0.5 + (X$x - Frame(X)$xrange[1]) / sidelengths(Frame(X))[1])
   three <- c("border", "isotropic", "translate")
-  K <- Kest(X, r = r, correction = three)
-  Ki <- Kinhom(X, lambda, r = r, correction = three, renormalise = FALSE)
+  # spatstat rounds a point's distance to the border to its grid of r, so that grid is made fine.
+  fine <- seq(0, max(r), length.out = 16385)
+  K <- Kest(X, r = fine, correction = three)[seq(1, 16385, 32), ]
+  Ki <- Kinhom(X, lambda, r = fine, correction = three, renormalise = FALSE)[seq(1, 16385, 32), ]
   g <- pcf(X, r = r)
   gi <- pcfinhom(X, lambda, r = r, renormalise = FALSE)
-  empty <- Fest(X, r = near, eps = min(near[2], sqrt(area(X)) / 1200))
-  G <- Gest(X, r = near)
+  empty <- Fest(X, r = seq(0, max(near), length.out = 2049), eps = sqrt(area(X)) / 1000)[seq(1, 2049, 4), ]
+  G <- Gest(X, r = seq(0, max(near), length.out = 16385))[seq(1, 16385, 32), ]
   sigma <- r[257]
   smooth <- function(...) as.numeric(density(X, sigma, at = "points", dimyx = 512, ...))[1:8]
   out$curves[[name]] <- c(list(r = r[at], near = near[at], uniform = smooth(), diggle = smooth(diggle = TRUE)),
@@ -42,11 +44,14 @@ for (kind in c("Thomas", "MatClust", "Cauchy", "VarGamma", "LGCP")) {
     second = described(kppm(redwood ~ 1, kind, method = "clik2", rmax = 0.41)),
     palm = described(kppm(redwood ~ 1, kind, method = "palm", rmax = 0.41)))
 }
+# On its default 128 by 128 pixels, kppm is a quarter of a standard error from its own limit.
+spatstat.options(npixel = c(600, 300))
 forest <- function(...) described(kppm(bei ~ elev + grad, "Thomas", data = bei.extra, ...))
 out$bei <- list(second = forest(method = "clik2", rmax = 200), palm = forest(method = "palm", rmax = 200),
                 quasi = forest(rmax = 100, statargs = c(translate, renormalise = FALSE), improve.type = "quasi",
                                improve.args = list(dimyx = c(50, 100), eps.rmax = 0.001)))
 
+reset.spatstat.options()
 fit <- ppm(rescale(swedishpines, 10) ~ x, Strauss(0.699), correction = "none", nd = 400)
 half <- owin(c(0, 4.8), c(0, 5))
 out$residuals <- sapply(c("raw", "pearson"), function(kind) integral(residuals(fit, kind), half))
