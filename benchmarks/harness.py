@@ -3,6 +3,7 @@
 import resource
 import statistics
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -50,11 +51,13 @@ class R:
 
     def send(self, name, patterns):
         """Define `name` as a list of the same patterns, which lie in a rectangle."""
-        self(f"{name} <- list(); NULL")
-        for pattern in patterns:
-            x, y = (",\n".join(map(repr, values)) for values in pattern.xy.T.tolist())
-            limits = "c({}, {}), c({}, {})".format(*pattern.window.bounds)
-            self(f"{name}[[length({name}) + 1]] <- ppp(c({x}), c({y}), {limits}); NULL")
+        rows = np.concatenate([np.c_[np.full(len(p), k), p.xy] for k, p in enumerate(patterns)])
+        limits = "c({}, {}), c({}, {})".format(*patterns[0].window.bounds)
+        with tempfile.NamedTemporaryFile() as file:
+            rows.tofile(file.name)
+            self(f"""m <- matrix(readBin("{file.name}", "double", {rows.size}), ncol = 3, byrow = TRUE)
+                {name} <- lapply(split(seq_len(nrow(m)), m[, 1]),
+                                 function(i) ppp(m[i, 2], m[i, 3], {limits}, check = FALSE)); NULL""")
 
 
 @dataclass

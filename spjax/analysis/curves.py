@@ -183,7 +183,8 @@ class _Batch:
         rising = r.ndim == 1 and 0 < len(r) <= MAX_DISTANCES and (np.diff(r) > 0).all()
         if not (rising and r[0] >= 0 and 0 < r[-1] < np.inf):
             raise InputError(
-                f"r must be up to {MAX_DISTANCES:,} finite distances that rise from zero or more, such as np.linspace(0, 10, 101)."
+                f"r must be up to {MAX_DISTANCES:,} finite distances that rise from zero or more, "
+                "such as np.linspace(0, 10, 101)."
             )
 
     def each(self, function: Callable[[Patterns], np.ndarray]) -> np.ndarray:
@@ -238,7 +239,8 @@ class _Pairs:
             scale = counts[:, 0] / np.maximum(counts[:, 0] - 1, 1)
         if (few := (counts.min(axis=1) < 1) | (counts.sum(axis=1) < 2)).any():
             warn(
-                f"{few.sum():,} of {len(few):,} patterns have no pair of points, and their curves are NaN."
+                f"{few.sum():,} of {len(few):,} patterns have no pair of points, and their curves "
+                "are NaN."
             )
         return estimator(sample)[:, 0, -1] * np.where(few, np.nan, scale)[:, None]
 

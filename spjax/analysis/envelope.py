@@ -104,7 +104,8 @@ def envelope(
     batched = getattr(function, "func", function) in BATCHED
     if batched and np.ndim(options.get("intensity")) == 1:
         raise InputError(
-            "Values at the data's points cannot serve other patterns. Pass a fit or a map as intensity."
+            "Values at the data's points cannot serve other patterns. Pass a fit or a map as "
+            "intensity."
         )
 
     def curves(patterns: Patterns) -> np.ndarray:

@@ -29,8 +29,10 @@ def intensity_at(
         values[code == k] = _at(own, patterns, code == k, name)
     if (bad := ~((values > 0) & (values < np.inf))).any():
         raise InputError(
-            f"The intensity is missing, zero or infinite at {counted(bad.sum(), 'point')}; the first is at "
-            f"{tuple(patterns.xy[np.argmax(bad)].tolist())}. Crop the pattern to where it is positive."
+            f"The intensity is missing, zero or infinite at {counted(bad.sum(), 'point')}; the "
+            "first is at "
+            f"{tuple(patterns.xy[np.argmax(bad)].tolist())}. Crop the pattern to where it is "
+            "positive."
         )
     return values[code >= 0]
 
@@ -60,6 +62,7 @@ def _at(source: Any, patterns: Patterns, chosen: np.ndarray, name: str | None) -
         return values[chosen]
     if values.shape not in ((), (len(xy),)):
         raise InputError(
-            f"intensity must hold one value for each of {len(xy):,} points; got shape {values.shape}."
+            f"intensity must hold one value for each of {len(xy):,} points; got shape "
+            f"{values.shape}."
         )
     return values

@@ -206,7 +206,8 @@ class Setting:
             self.marks is not None or (isinstance(model, Cox) and not model.named_types)
         ):
             raise InputError(
-                "A model that uses marks must be a Poisson, Gibbs or multivariate model, without marks=."
+                "A model that uses marks must be a Poisson, Gibbs or multivariate model, without "
+                "marks=."
             )
         scheme = Scheme(own, self.window, Resolution.default(1, smooth=own.is_smooth))
         trend = model.trend

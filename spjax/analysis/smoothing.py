@@ -73,7 +73,8 @@ def kernel_intensity(
             raise InputError("Cross-validation needs two distinct points. State a bandwidth.")
         if len(xy) < len(pattern):
             warn(
-                f"The pattern has {counted(len(pattern) - len(xy), 'duplicated point')}, which would pull the "
+                f"The pattern has {counted(len(pattern) - len(xy), 'duplicated point')}, which "
+                "would pull the "
                 "bandwidth toward zero. Cross-validation leaves each point out with its duplicates."
             )
         bandwidth = smoother.cross_validated(xy, copies)

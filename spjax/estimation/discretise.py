@@ -53,6 +53,10 @@ class Discretiser:
         self.scheme, self.landscape = plot.scheme, plot.scheme.landscape
         interaction = interaction_of(model)
         self.variants: list[Any] = list(variants) or ([] if interaction is None else [interaction])
+        if (
+            interaction is not None and not interaction.is_pairwise
+        ):  # its statistics must be counted
+            self.variants = [variant.started() for variant in self.variants]
         self.patterns = len(plot.patterns)
         self.layers = self.patterns * max(len(self.variants), 1)
         self.least = 1024 if self.layers == 1 else 16

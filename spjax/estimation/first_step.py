@@ -105,7 +105,8 @@ class Stand:
 def check_plots(model: Any, plots: Sequence[Plot]) -> None:
     if not model.named_types and any(MARKS in plot.scheme.landscape.used for plot in plots):
         raise InputError(
-            "A cluster model's trend cannot use marks. Fit each type on its own, or use sp.MultivariateLGCP."
+            "A cluster model's trend cannot use marks. Fit each type on its own, or use "
+            "sp.MultivariateLGCP."
         )
     if plots[0].patterns.window.dimension != 2:
         raise InputError("A cluster model needs a plane window. Try sp.Poisson or sp.Gibbs.")

@@ -31,7 +31,7 @@ def site_statistics(
             f"{most:,} points lie within the reach of one site, and {part.title} serves up to "
             f"{MAX_CROWD}. Check the radius and its units."
         )
-    part, first = part.started(), np.cumsum(count) - count
+    first = np.cumsum(count) - count
     values = np.pad(np.vstack([pairs.offset[near].T, marks[pairs.j[near]]]), ((0, 0), (0, 1)))
     rooms = count if part.on_host else _COMPILED_ROOMS[np.searchsorted(_COMPILED_ROOMS, count)]
     result = np.zeros((len(mark), len(part.coefficients)))

@@ -249,8 +249,10 @@ class TwoStep(QuadratureMethod):
         doubts: list[list[str]] = [[doubt] * bool(doubt) for doubt in each.doubts]
         for i in np.flatnonzero(duplicates):
             doubts[i].append(
-                f"The pattern has {counted(duplicates[i], 'duplicated point')}. Duplicates pull the "
-                "cluster scale toward zero. Remove them, or jitter them by the rounding of the coordinates."
+                f"The pattern has {counted(duplicates[i], 'duplicated point')}. Duplicates pull "
+                "the "
+                "cluster scale toward zero. Remove them, or jitter them by the rounding of the "
+                "coordinates."
             )
         for i in np.flatnonzero(each.converged & (each.used > 0) & found.reported.all()):
             done = self.finish(stands, steps[i], variance=variance)

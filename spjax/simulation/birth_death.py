@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax.arrays import namespace
+from spjax.compiled import as_one_kernel, at, put, uniforms
 from spjax.errors import InputError
 from spjax.models.interactions.base import Interaction
 from spjax.models.interactions.neighbourhood import Neighbourhood
@@ -24,7 +25,6 @@ from spjax.simulation.chain import (
     new_state,
     padded,
 )
-from spjax.simulation.compiled import as_one_kernel, at, put, uniforms
 from spjax.simulation.space import column
 
 

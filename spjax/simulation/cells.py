@@ -21,6 +21,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax.arrays import namespace
+from spjax.compiled import at, put, split, uniforms
 from spjax.geometry.ragged import positions
 from spjax.models.interactions.base import Interaction
 from spjax.models.interactions.neighbourhood import Neighbourhood
@@ -35,7 +36,6 @@ from spjax.simulation.chain import (
     new_state,
     padded,
 )
-from spjax.simulation.compiled import at, put, split, uniforms
 from spjax.simulation.space import column
 
 _BANDS = 16

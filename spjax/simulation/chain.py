@@ -12,6 +12,7 @@ import numpy as np
 import shapely
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from spjax.compiled import philox
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.pattern import Patterns, PointPattern, mark_values, with_marks
@@ -20,7 +21,6 @@ from spjax.models.formula import Formula
 from spjax.models.gibbs import Gibbs
 from spjax.models.interactions.base import Interaction
 from spjax.models.layout import Layout
-from spjax.simulation.compiled import philox
 from spjax.simulation.space import Space, column
 
 # A point is a column of numbers: its coordinates, then these two.

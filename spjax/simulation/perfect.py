@@ -18,13 +18,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from spjax.compiled import as_one_kernel, at, put
 from spjax.errors import InputError, check_count
 from spjax.geometry.ragged import bucket
 from spjax.keys import generator
 from spjax.models.interactions.base import Interaction
 from spjax.models.interactions.neighbourhood import Neighbourhood
 from spjax.simulation.chain import cast
-from spjax.simulation.compiled import as_one_kernel, at, put
 from spjax.simulation.intensity import Draw
 from spjax.simulation.samplers import stable_bound
 from spjax.simulation.space import shortest

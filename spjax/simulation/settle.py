@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from spjax.compiled import philox, split
 from spjax.errors import InputError, warn
 from spjax.simulation.chain import Chain, ChainState
-from spjax.simulation.compiled import philox, split
 from spjax.simulation.intensity import Draw
 from spjax.simulation.samplers import MAX_LISTED, MAX_SLOTS, ChainSampler
 from spjax.simulation.target import Target, larger_crowd

@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from spjax.compiled import as_one_kernel, at, put
 from spjax.geometry.corrections import LARGEST_WEIGHT
 from spjax.geometry.neighbours import TIE
 from spjax.geometry.ragged import bucket, expand_ranges, positions
 from spjax.threads import in_threads
 
-_TILE, _CHUNK, _CALL = 16, 32, 1 << 13
-_POINTS_AT_ONCE, _PATTERNS_AT_ONCE = 1 << 15, 64
+_TILE, _LANES, _CALL = 16, 4, 1 << 13
+_POINTS_AT_ONCE, _PATTERNS_AT_ONCE = 1 << 15, 16
 
 
 class Spacing(NamedTuple):
@@ -55,23 +56,37 @@ def bin_tiles(
 ) -> Array:
     """The histogram of the first `count` pairs of tiles. The last bin takes what is out of reach."""
     first, step, per_width, per_height = scales
+    # Neighbouring distances often share a bin. In lanes, one addition need not wait for another.
+    lane = (np.arange(_TILE) % _LANES).astype(np.int32)
 
-    def add(k: Array, total: Array) -> Array:
-        a, b = pairs[k]
-        (xa, ya, wa), (xb, yb, wb) = tiles[:, a, :, None], tiles[:, b, None, :]
+    def terms(pair: Array) -> tuple[Array, Array]:
+        a, b = pair
+        (xa, ya, wa), (xb, yb, wb) = at(tiles, a, 1)[..., None], at(tiles, b, 1)[:, None]
         dx, dy = jnp.abs(xa - xb), jnp.abs(ya - yb)
         distance = jnp.sqrt(dx * dx + dy * dy) * (1 / (1 + TIE))
         position = ((jnp.sqrt(distance) if rooted else distance) - first) * (1 / step)
         ring = jnp.clip(jnp.ceil(position), 0, shape[1] - 1).astype(jnp.int32)
         room = jnp.maximum((1 - dx * per_width) * (1 - dy * per_height), 1 / LARGEST_WEIGHT)
-        fresh = (a != b)[:, None, None] | np.tri(_TILE, k=-1, dtype=bool)
-        key = owner[a][:, None, None] * shape[1] + ring
-        weight = jnp.where(fresh, 2 * wa * wb / room, 0)
-        key, weight = jax.lax.optimization_barrier((key.ravel(), weight.ravel()))
-        return total.at[key].add(weight, mode="promise_in_bounds", wrap_negative_indices=False)
+        weight = jnp.where((a != b) | np.tri(_TILE, k=-1, dtype=bool), 2 * wa * wb / room, 0)
+        return ((at(owner, a) * shape[1] + ring) * _LANES + lane).ravel(), weight.ravel()
 
-    total = jax.lax.fori_loop(0, (count + _CHUNK - 1) // _CHUNK, add, jnp.zeros(math.prod(shape)))
-    return total.reshape(shape)
+    def add(k: Array, total: Array) -> Array:
+        keys, weights = terms(at(pairs, k, 0))
+
+        def one(i: Array, total: Array) -> Array:
+            return put(total, at(keys, i), at(total, at(keys, i)) + at(weights, i))
+
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(_TILE**2), one, total)
+
+    total = jnp.zeros(math.prod(shape) * _LANES)
+    if jax.default_backend() == "cpu":
+        total = as_one_kernel(lambda total: jax.lax.fori_loop(jnp.int32(0), count, add, total))(
+            total
+        )
+    else:
+        keys, weights = jax.vmap(terms)(pairs)
+        total = total.at[keys].add(weights)
+    return total.reshape(*shape, _LANES).sum(axis=-1)
 
 
 def tiled_sums(
@@ -103,14 +118,10 @@ def tiled_sums(
         def some(span: tuple[int, int]) -> np.ndarray:
             tile, start, stop = runs[:, span[0] : span[1]]
             run, b = expand_ranges(start, stop)
-            pairs = np.full(
-                (2, _CHUNK * bucket(len(b) // _CHUNK + 1, 2 * _CALL // _CHUNK)), -1, np.int32
-            )
-            pairs[:, : len(b)] = tile[run], b
-            pairs = (pairs % len(owners)).reshape(2, -1, _CHUNK).swapaxes(0, 1)
-            return np.asarray(
-                bin_tiles(tiles, owners, pairs, len(b), scales, shape, spacing.rooted)
-            )
+            pairs = np.full((bucket(len(b), 2 * _CALL), 2), len(owners) - 1, np.int32)
+            pairs[: len(b)] = np.c_[tile[run], b]
+            arrays = tiles, owners, pairs, np.int32(len(b)), scales
+            return np.asarray(bin_tiles(*arrays, shape, spacing.rooted))
 
         calls = cores * -(-running[-1] // (cores * _CALL))
         cuts = np.searchsorted(running, np.linspace(0, running[-1], calls + 1)[1:-1]).tolist()

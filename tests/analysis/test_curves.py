@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -90,15 +91,23 @@ def test_the_compiled_sums_are_the_plain_ones(r, correction, monkeypatch):
     np.testing.assert_allclose(*found, rtol=1e-10)
 
 
-def test_the_kernel_lowers_for_cuda():
+def test_the_accelerators_kernel_agrees_and_lowers_for_cuda(monkeypatch, x64):
+    points = np.random.default_rng(0).random((3, 4, 16))
     arrays = (
-        np.zeros((3, 4, 16)),
+        points,
         np.zeros(4, np.int32),
-        np.zeros((2, 2, 32), np.int32),
+        np.int32([[0, 0], [0, 2], [1, 3]]),
         np.int32(3),
-        np.ones(4),
+        np.full(4, 0.1),
     )
-    assert_lowers_for_cuda(lambda *a: tiles.bin_tiles(*a, (1, 9), False), *arrays)
+    on_cpu = tiles.bin_tiles(*arrays, (1, 9), False)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+
+    def elsewhere(*arrays):
+        return tiles.bin_tiles.__wrapped__(*arrays, (1, 9), False)
+
+    np.testing.assert_allclose(jax.jit(elsewhere)(*arrays), on_cpu)
+    assert_lowers_for_cuda(elsewhere, *arrays)
 
 
 @pytest.mark.parametrize("correction", CORRECTIONS)

@@ -1,4 +1,4 @@
-"""What the chains ask of JAX for speed, kept in one place."""
+"""What long loops of small operations ask of JAX for speed, kept in one place."""
 
 import os
 from collections.abc import Callable
