@@ -62,5 +62,6 @@ def thomas_batch(r):
         kppm(X ~ 1, "Thomas", rmax = 2, statargs = list(correction = "translate")))"""
     row = race(lambda: sp.fit_batch(sp.Thomas(), patterns), lambda: 25 * r.seconds(theirs), 3)
     fits = sp.fit_batch(sp.Thomas(), patterns[:64])
-    row.remark = f"spatstat timed on 40; standard errors add {1000 * seconds(lambda: fits.stderr) / 64:.0f} ms a fit"
+    extra = 1000 * seconds(lambda: fits.stderr) / 64
+    row.remark = f"spatstat timed on 40; standard errors add {extra:.0f} ms a fit"
     return row

@@ -55,9 +55,9 @@ class R:
         limits = "c({}, {}), c({}, {})".format(*patterns[0].window.bounds)
         with tempfile.NamedTemporaryFile() as file:
             rows.tofile(file.name)
-            self(f"""m <- matrix(readBin("{file.name}", "double", {rows.size}), ncol = 3, byrow = TRUE)
+            self(f"""m <- t(matrix(readBin("{file.name}", "double", {rows.size}), 3))
                 {name} <- lapply(split(seq_len(nrow(m)), m[, 1]),
-                                 function(i) ppp(m[i, 2], m[i, 3], {limits}, check = FALSE)); NULL""")
+                    function(i) ppp(m[i, 2], m[i, 3], {limits}, check = FALSE)); NULL""")
 
 
 @dataclass

@@ -24,6 +24,24 @@ settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
 
+# With a core each, parallel workers do not wait on each other's spinning XLA threads.
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
+
+
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests in tests/slow.txt")
+
+
+def pytest_collection_modifyitems(config, items):
+    slow = (
+        () if config.getoption("--slow") else (ROOT / "tests" / "slow.txt").read_text().splitlines()
+    )
+    for item in items:
+        if item.name in slow:
+            item.add_marker(pytest.mark.skip(reason="a long test: pass --slow to run it"))
+
 
 @pytest.fixture(scope="session")
 def data_folder():

@@ -234,7 +234,7 @@ class _Pairs:
             sample = replace(
                 sample, weight=sample.weight * window.area / totals[sample.owner, sample.code]
             )
-        # With n(n - 1) in place of n², the square of a constant intensity is estimated without bias.
+        # With n(n - 1) in place of n², a constant intensity's square is estimated without bias.
         if self.intensity is None and sample.types == 1 and self.correction != "border":
             scale = counts[:, 0] / np.maximum(counts[:, 0] - 1, 1)
         if (few := (counts.min(axis=1) < 1) | (counts.sum(axis=1) < 2)).any():

@@ -102,7 +102,7 @@ def envelope(
         raise InputError(f"function must be one such as sp.l_function; got {function!r}.")
     groups, draw = _source(fit, pattern, covariates, simulation or {})
     batched = getattr(function, "func", function) in BATCHED
-    if batched and np.ndim(options.get("intensity")) == 1:
+    if batched and np.ndim(options.get("intensity", 0)) == 1:
         raise InputError(
             "Values at the data's points cannot serve other patterns. Pass a fit or a map as "
             "intensity."
@@ -156,7 +156,7 @@ def _ranked(first: Any, curves: np.ndarray, kind: str, level: float) -> Envelope
             f"{blank.sum():,} simulated patterns have too few points for a curve, and are left out."
         )
         curves = curves[np.r_[True, ~blank]]
-    known = np.isfinite(curves).all(axis=0)
+    known = np.asarray(np.isfinite(curves).all(axis=0))
     if not known.any() or len(curves) * (1 - level) < 1 + (kind == "pointwise") - 1e-9:
         raise InputError("Too few curves have values. Use smaller distances r, or a larger n.")
     shares, (low, high) = extremeness(curves[:, known]), np.full((2, len(known)), np.nan)

@@ -128,7 +128,7 @@ class Residuals:
     def smooth(
         self, bandwidth: float | None = None, *, grid: int | tuple[int, int] | None = None
     ) -> Raster:
-        """A Gaussian kernel average, for each unit of area. By default the bandwidth is √area / 12."""
+        """A Gaussian kernel average, for each unit of area. The default bandwidth is √area / 12."""
         window, tiling = self._pattern.window, self._tiling
         bandwidth = (
             math.sqrt(window.area) / 12
@@ -183,7 +183,8 @@ class Residuals:
         """Σ log λ - ∫ λ in each quadrat, from raw residuals."""
         if self.kind != "raw":
             raise InputError('A likelihood needs kind="raw".')
-        return self._by_cell(*pixel_axes(self._pattern.window, grid), self._logs, self._mass)
+        x, y = pixel_axes(self._pattern.window, grid)
+        return self._by_cell(x, y, self._logs, self._mass)
 
     def plot(self) -> "Figure":
         """The smooth map, under the points."""

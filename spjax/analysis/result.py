@@ -229,7 +229,7 @@ class Fit:
         return values[0]
 
     def residuals(self, kind: str = "raw", *, replicate: int | None = None) -> Residuals:
-        """`"raw"` or `"pearson"` residuals, to sum by quadrat, to smooth or to set against a covariate.
+        """`"raw"` or `"pearson"` residuals, to sum by quadrat, smooth or set against a covariate.
 
         Args:
             replicate: which pattern, if the fit has several.
@@ -249,7 +249,7 @@ class Fit:
         return np.sort(np.concatenate([group.places for group in self._groups]))
 
     def plot(self) -> "Figure":
-        """The pattern, the fitted intensity (a Gibbs model's activity) and the smoothed residuals."""
+        """The pattern, the fitted intensity (a Gibbs model's activity) and the residuals."""
         from spjax.plot.maps import MAX_ROWS, fit_figure
 
         rows, patterns = [], self.patterns

@@ -1,4 +1,4 @@
-"""The variance of estimates that are, to first order, sums over the points and pairs of a Cox process.
+"""The variance of estimates that are, to first order, sums over a Cox process's points and pairs.
 
 An estimate moves by Σ h(u, v) over ordered pairs, plus a sum over points. With both centred, and
 e(u) the whole linear part, its variance is a sum of integrals against the factorial cumulant

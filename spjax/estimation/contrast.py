@@ -53,7 +53,8 @@ class MinimumContrast(TwoStep):
     def describe(self, r_max: float) -> dict[str, str]:
         start = f"from {self.r_min:.4g} " if self.r_min else ""
         return {
-            "Contrast": f"{self.statistic} {start}up to r = {r_max:.4g}, power {self.power:g}, {self.correction} correction"
+            "Contrast": f"{self.statistic} {start}up to r = {r_max:.4g}, power {self.power:g}, "
+            f"{self.correction} correction"
         }
 
     def no_cluster_variance(self, model: Cox) -> str:

@@ -193,7 +193,7 @@ def solve_criteria(shared: tuple[Cox, Array], batch: Criterion) -> tuple[Solutio
 def influence(
     parts: Float[np.ndarray, "2 types types steps q"], free: np.ndarray
 ) -> Float[np.ndarray, "q types types steps"]:
-    """From what `solve_criteria` gives, the change in each `free` estimate for a unit of `observed`."""
+    """The change in each `free` estimate for a unit of `observed`, from `solve_criteria`."""
     pull, slope = np.moveaxis(parts, -1, 1).reshape(2, len(free), -1)[:, free]
     result = np.zeros((len(free), pull.shape[1]))
     result[free] = np.linalg.pinv(pull @ slope.T) @ pull

@@ -46,7 +46,7 @@ class Stand:
     def scores(
         self, value: np.ndarray, sites: Sites
     ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "m p"]]:
-        """The trend and its gradient. A trend with too many parameters to report has no gradient."""
+        """The trend and its gradient. A trend with too many parameters to report has none."""
         if self._design is not None:
             design = self._design if sites is self.tile_sites else self._trend.design(sites)
             return design.matrix @ value + design.offset, design.matrix
@@ -63,7 +63,7 @@ class Stand:
         mass = np.exp(log).reshape(self.types, -1) * self.scheme.tiling.area
         return mass, gradient.T.reshape(gradient.shape[1], *mass.shape)
 
-    def rows(self, fit: int) -> slice:
+    def rows(self, fit: Any) -> slice:
         """One fit's points."""
         return slice(*np.searchsorted(self.fit, [fit, fit + 1]))
 

@@ -22,7 +22,7 @@ class Lattice:
     """Cells about `width` wide, with room to convolve over `reach` without wrapping round."""
 
     def __init__(
-        self, scheme: Scheme, width: float, reach: float, fewest: int = 64**2, most: int = 1024**2
+        self, scheme: Scheme, width: float, reach: float, fewest: int = 64**2, most: int = 512**2
     ) -> None:
         self.tiling, window = scheme.tiling, scheme.domain
         frame = np.prod(window.sides)
@@ -69,8 +69,8 @@ class Lattice:
         self, xy: Float[np.ndarray, "n 2"], weight: Any = 1.0
     ) -> Float[np.ndarray, "ny nx"]:
         """Share each point among the four nearest cells."""
-        places = ((v - a.centres[0]) / a.step for v, a in zip(xy.T, (self.x, self.y), strict=True))
-        index, share = bilinear(*places, self.shape)
+        x, y = ((v - a.centres[0]) / a.step for v, a in zip(xy.T, (self.x, self.y), strict=True))
+        index, share = bilinear(x, y, self.shape)
         return np.bincount(index.ravel(), (share * weight).ravel(), math.prod(self.shape)).reshape(
             self.shape
         )
@@ -126,7 +126,7 @@ class Lattice:
         )
 
     def circles(self, reach: float) -> Float[np.ndarray, "rings lags"]:
-        """What takes the `overlaps` of two masses to ∫ a(u) b(u + v) du, averaged over circles of v."""
+        """From the `overlaps` of two masses to ∫ a(u) b(u + v) du, averaged over circles of v."""
         radius = np.linspace(0, reach, RINGS)[:, None]
         angle = math.tau * (np.arange(_ANGLES) + 0.5) / _ANGLES
         rows, columns = self.lags

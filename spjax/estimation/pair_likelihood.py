@@ -1,4 +1,4 @@
-"""The second-order composite likelihood (Waagepetersen 2013, lecture 5), and the Palm likelihood."""
+"""The second-order composite likelihood (Waagepetersen 2013, lecture 5), and Palm's."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

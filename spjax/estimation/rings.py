@@ -17,4 +17,4 @@ RING_AREAS *= math.pi * np.diff(EDGES**2)
 
 
 def pair_lattice(scheme: Scheme, reach: float) -> Lattice:
-    return Lattice(scheme, reach / 24, reach, fewest=96**2, most=512**2)
+    return Lattice(scheme, reach / 24, reach, fewest=96**2)

@@ -128,7 +128,7 @@ class TwoStep(QuadratureMethod):
     def pair_influence(
         self, stands: Sequence[Stand], step: Step, change: np.ndarray
     ) -> list[PairInfluence]:
-        """What one pair in each stand does to the estimates, from what a unit of `observed` does."""
+        """What a pair in each stand does to the estimates, given what `observed` does."""
 
     @abc.abstractmethod
     def describe(self, r_max: float) -> dict[str, str]:
@@ -197,7 +197,7 @@ class TwoStep(QuadratureMethod):
                     np.where(lost, _UNBOUNDED, doubts),
                 )
                 second, derivatives, _ = call_padded(solve_criteria, shared, criteria)
-        layout = Layout(
+        layout: Layout[Model] = Layout(
             with_trend(model.matching(1.0, 1.0), first.layout.model(first.fits.value[0]).trend)
         )
         each, more = first.fits, second.value.shape[1]
@@ -228,7 +228,9 @@ class TwoStep(QuadratureMethod):
             strict=True,
         )
         steps = [Step(i, layout, *own) for i, own in enumerate(rest)]
-        reason = next(iter(first.no_variance.values()), self.no_cluster_variance(model))
+        reason = self.no_cluster_variance(model)
+        if not first.reported.all():
+            reason = "the trend has too many parameters; use sp.bootstrap"
         absent = first.no_variance | dict.fromkeys(layout.names[-more:] if reason else (), reason)
         reported = np.r_[first.reported, np.ones(more, bool)]
         return Estimates(layout, reported, each, first.omissions, absent), stands, steps
@@ -289,7 +291,7 @@ class TwoStep(QuadratureMethod):
     def sandwich(
         self, stands: Sequence[Stand], step: Step, patches: Sequence[Patch]
     ) -> tuple[Any, Any]:
-        """A patch's functions are the trend's gradient, then any that estimate the trend in its place."""
+        """A patch's functions are the trend's gradient, then any that estimate it instead."""
         model, p, k = step.layout.model(step.value), len(step.trend), len(step.value)
         gram = np.sum([patch.gram * patch.copies for patch in patches], axis=0)
         inverse = sandwich(gram[None, :p, :p], 0, step.held[None, :p])[0][0]

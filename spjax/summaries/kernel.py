@@ -102,7 +102,8 @@ class Smoother:
 
         step = max(min(bandwidth / 5, self.window.sides.max() / _CELLS), bandwidth / 40)
         columns, rows = np.ceil(self.window.sides / step).astype(int) + 2
-        index, share = bilinear(*((xy - self.window.lower) / step).T, (rows, columns))
+        x, y = ((xy - self.window.lower) / step).T
+        index, share = bilinear(x, y, (rows, columns))
         mass = np.bincount(index.ravel(), (share * weight).ravel(), rows * columns).reshape(
             rows, columns
         )

@@ -34,7 +34,7 @@ def k_estimate(sample: Sample, radii: np.ndarray, correction: str) -> Values:
 
 
 def g_estimate(sample: Sample, r: np.ndarray, correction: str, half_width: np.ndarray) -> Values:
-    """Pairs in fine rings, smoothed by Epanechnikov's kernel, with a half-width for each pattern."""
+    """Pairs in fine rings, smoothed by Epanechnikov's kernel, of each pattern's half-width."""
     reach = r[-1] + half_width.max()
     step = r[-1] / _FINE * 2 ** math.floor(math.log2(reach / r[-1]))
     radii = step * np.arange(1, 256 * math.ceil(reach / step / 256) + 1)

@@ -54,7 +54,7 @@ def bin_tiles(
     shape: tuple[int, int],
     rooted: bool,
 ) -> Array:
-    """The histogram of the first `count` pairs of tiles. The last bin takes what is out of reach."""
+    """The histogram of the first `count` pairs of tiles. The last bin is for the far-off."""
     first, step, per_width, per_height = scales
     # Neighbouring distances often share a bin. In lanes, one addition need not wait for another.
     lane = (np.arange(_TILE) % _LANES).astype(np.int32)
@@ -98,7 +98,7 @@ def tiled_sums(
     sides: Float[np.ndarray, " 2"],
     spacing: Spacing,
 ) -> Float[np.ndarray, "patterns bins"]:
-    """Translation-corrected sums on a rectangle with these `sides`; with infinite ones, plain sums."""
+    """Translation-corrected sums on a rectangle with these `sides`; plain ones if infinite."""
     ends = np.searchsorted(owner, np.arange(patterns + 1))
     step = int(np.clip(_POINTS_AT_ONCE * patterns // len(xy), 1, _PATTERNS_AT_ONCE))
     shape, groups = (bucket(min(step, patterns)), spacing.bins + 1), range(0, patterns, step)

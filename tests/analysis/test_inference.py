@@ -185,8 +185,11 @@ def test_replicates_with_a_treatment_are_the_separate_fits():
     )
     assert sp.wald(fit, "group").statistic == pytest.approx((treated - control) ** 2 * 45)
 
+
+def test_replicates_with_a_treatment_are_bootstrapped():
+    design = [{"group": "control"}, {"group": "treated"}, {"group": "control"}]
     truths = [sp.Gibbs(beta, TRUTH.interaction) for beta in (1.0, 3.0, 1.0)]
-    patterns = [sp.simulate(key(k), truths[k], p.window) for k, p in enumerate(patterns)]
+    patterns = [sp.simulate(key(k), truths[k], w) for k, w in enumerate([SQUARE, HOLED, HOLED])]
     fit = sp.fit(
         sp.Gibbs("group", sp.Strauss(0.7)),
         patterns,

@@ -187,7 +187,7 @@ def test_units_change_only_the_scales(name, scale):
     np.testing.assert_allclose(b_se, a_se, rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", ["K", "second", "palm", "joint", "quasi"])
 def test_no_clustering_is_the_poisson_limit(name):
     pattern = inhibited(SQUARE)
     with pytest.warns(sp.FitWarning) as caught:
@@ -195,6 +195,11 @@ def test_no_clustering_is_the_poisson_limit(name):
     assert any("Poisson limit was reached" in str(warning.message) for warning in caught)
     assert fit.params["kappa"] == np.inf
     assert fit.stderr["Intercept"] == pytest.approx(len(pattern) ** -0.5, rel=1e-3)
+
+
+def test_a_chance_bump_in_g_is_not_taken_for_clusters():
+    with pytest.warns(sp.FitWarning, match="within chance of the Poisson limit"):
+        sp.fit(sp.Thomas(), inhibited(SQUARE), METHODS["g"])
 
 
 @pytest.mark.parametrize("name", ["K", "palm"])

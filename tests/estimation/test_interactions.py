@@ -167,11 +167,18 @@ def test_the_round_trip(name):
     """Simulate, fit, simulate from the fit, and fit again. Each fit finds what made its data."""
     interaction, method = ROUND_TRIPS[name], sp.Pseudolikelihood(edge="none")
     sizes = {"reference": [0.15, 0.25, 0.45]} if name == "disc overlap" else {}
-    window, n = (sp.Window.rectangle(0, 6, 0, 6), 3) if name == "Ord" else (SQUARE, 6)
+    window, n, options = SQUARE, 6, {}
+    if name == "Ord":  # its tiles are dear, so it gets fewer points, sweeps and dummy points
+        window, n, options = (
+            sp.Window.rectangle(0, 6, 0, 6),
+            3,
+            {"sampler": sp.BirthDeath(sweeps=40)},
+        )
+        method = sp.Logistic(edge="none", grid=20)
     activity = 1.0 if interaction.reads == "types" else 1.5
     truth = sp.Gibbs(activity, interaction, **sizes)
-    first = sp.fit(truth, sp.simulate(key(0), truth, window, n), method)
-    second = sp.fit(first.model, first.simulate(key(1), n), method)
+    first = sp.fit(truth, sp.simulate(key(0), truth, window, n, **options), method)
+    second = sp.fit(first.model, first.simulate(key(1), n, **options), method)
     known = np.r_[np.log(activity), Layout(interaction).vector()]
     for fit, source in ((first, known), (second, on_log_scale(first)[0])):
         coef, se = on_log_scale(fit)

@@ -9,8 +9,18 @@ from scipy import special
 import spjax as sp
 from spjax.geometry.axis import Axis
 from spjax.simulation.fields import GaussianField, circulant
-from spjax.summaries.ripley import translation_k
-from tests.support import HOLED, ISLANDS, SQUARE, UNIT, assert_mean, key, moved, raster, uniform
+from tests.support import (
+    HOLED,
+    ISLANDS,
+    SQUARE,
+    UNIT,
+    assert_mean,
+    key,
+    moved,
+    quietly,
+    raster,
+    uniform,
+)
 
 RAMP = sp.Formula("x", {"Intercept": -1.0, "x": 0.2})
 
@@ -118,8 +128,9 @@ def test_intensity_and_k_on_a_polygon_with_a_hole(model):
     patterns = sp.simulate(key(9), model, HOLED, n)
     intensity = ramp(patterns.xy)
     assert_mean(campbell(patterns, 1 / intensity), HOLED.area)
-    k = translation_k(HOLED, patterns.xy, intensity, patterns.owner, n, 2.0, 4)
-    assert_mean(k, model.k_function(np.array([0.5, 1, 1.5, 2])))
+    with quietly():  # a pattern with no pair has no curve, and its sum is zero
+        k = sp.k_function(patterns, [0.5, 1, 1.5, 2], intensity=intensity).value
+    assert_mean(np.nan_to_num(k), model.k_function(np.array([0.5, 1, 1.5, 2])))
 
 
 @pytest.mark.parametrize("factorization", ["circulant", "cholesky"])
