@@ -22,10 +22,9 @@ def second_order(r):
         return sp.fit(sp.Thomas("elev + grad"), bei.pattern, method, covariates=bei.covariates)
 
     row = race(ours, lambda: r.seconds(theirs), 1)
+    close = agreement(ours(), r("c(coef(f), f$clustpar)"))
     narrower = r.seconds(theirs.replace("200", "100")) / row.ours
-    row.remark = (
-        f"{agreement(ours(), r('c(coef(f), f$clustpar)'))}; {narrower:.0f}× its `rmax = 100`"
-    )
+    row.remark = f"{close}; {narrower:.0f}× its `rmax = 100`"
     return row
 
 

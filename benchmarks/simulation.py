@@ -7,6 +7,7 @@ import spjax as sp
 from benchmarks.fitting import STRAUSS, square
 from benchmarks.harness import Row, case, race, seconds
 from spjax.simulation.settle import autocorrelation_time
+from spjax.threads import in_threads
 
 KEY = jax.random.key(0)
 
@@ -33,12 +34,18 @@ def chains(r, side, many, draws, *, saves, apart, timed):
 
     run = jax.jit(jax.vmap(lambda key, state: chain.run(key, state, draws), (0, None)))
 
-    def ours():
-        states, statistics = jax.device_get(run(jax.random.split(KEY, many), chain.init(first)))
+    def some(keys):
+        with jax.enable_x64(False):
+            states, statistics = jax.device_get(run(keys, chain.init(first)))
         assert not states.overflow.any()
         return statistics
 
-    row = race(ours, lambda: r.seconds(f"run(nrep = {timed})"))
+    def ours():
+        """Many chains are shared between two threads, as in `sp.simulate`."""
+        halves = in_threads(some, jax.random.split(KEY, many).reshape(min(many, 2), -1))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *halves)
+
+    row = race(ours, lambda: r.seconds(f"run(nrep = {timed})"), 3)
     rates = many * draws * chain.proposals / row.ours / 1e6, timed / row.theirs / 1e6
     statistics = ours()
     row.ours *= memory(statistics["Intercept"], statistics["gamma"]) / (many * draws)
@@ -52,7 +59,7 @@ def one_chain(r):
     return chains(r, 10.4, 1, 4000, saves=10_000, apart=100, timed=2_000_000)
 
 
-@case("32 chains under `vmap`, n ≈ 90", "2×")
+@case("32 chains on two threads, n ≈ 90", "2×")
 def many_chains(r):
     return chains(r, 10.4, 32, 250, saves=10_000, apart=100, timed=2_000_000)
 
@@ -66,7 +73,7 @@ def batch(r, model, theirs, sampler=None, share=1):
     def ours():
         return sp.simulate(KEY, model, square(10), 1000, sampler=sampler)
 
-    row = race(ours, lambda: r.seconds(f"X <- {theirs}") / share)
+    row = race(ours, lambda: r.seconds(f"X <- {theirs}") / share, 5 if sampler is None else 1)
     row.remark = (
         f"mean count {ours().counts.mean():.1f} against {r('mean(sapply(X, npoints))')[0]:.1f}"
     )
@@ -93,8 +100,8 @@ def perfect_patterns(r):
 
 @case("1,000 perfect Strauss patterns, β = 2", "1×")
 def dense_perfect_patterns(r):
-    theirs = "rStrauss(2, 0.15, 0.7, square(10), expand = FALSE, nsim = 100)"
-    return batch(r, sp.Gibbs(2.0, STRAUSS.interaction), theirs, sp.Perfect(), share=0.1)
+    theirs = "rStrauss(2, 0.15, 0.7, square(10), expand = FALSE, nsim = 30)"
+    return batch(r, sp.Gibbs(2.0, STRAUSS.interaction), theirs, sp.Perfect(), share=0.03)
 
 
 @case("a Strauss pattern of a million points", "4 GB")

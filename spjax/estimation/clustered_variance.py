@@ -22,7 +22,7 @@ from spjax.estimation.lattice import Lattice
 from spjax.models.cox import Cox
 from spjax.models.cumulants import Relatives, ring_steps
 
-_SETS, _MOST_ROUNDS, _PRECISION = 4096, 16, 0.03
+_SETS, _MOST_ROUNDS, _PRECISION = 4096, 6, 0.03
 
 
 class Patch:
@@ -144,6 +144,12 @@ class _Sampler:
         self.ends = (
             None if pairs.ends is None else pairs.ends @ patch.means.reshape(len(patch.means), -1)
         )
+        # Unless pairs are weighted by 1 / λ, the terms are largest by far where points are dense.
+        level = patch.intensity.sum(axis=0)
+        self.focus = (
+            1
+            + (not pairs.inverse) * 4 * (level * patch.mass.sum() / (level * patch.mass).sum()) ** 2
+        )
         size = np.abs(pairs.rings).sum(axis=(1, 2)) * np.diff(pairs.edges**2)
         self.chance = (
             _ratio(size, size.sum(axis=1, keepdims=True)).mean(axis=0) + 0.5 / size.shape[1]
@@ -179,7 +185,7 @@ class _Sampler:
 
     def terms(self) -> Float[np.ndarray, "k k n"]:
         rng, lattice, edges, h = self.rng, self.patch.lattice, self.pairs.edges, self._h
-        running = np.cumsum(lattice.filled)
+        running = np.cumsum(lattice.filled * self.focus)
         cell = np.searchsorted(
             running, (np.arange(_SETS) + rng.random(_SETS)) * (running[-1] / _SETS)
         )
@@ -189,6 +195,7 @@ class _Sampler:
         xy = corner * [lattice.x.step, lattice.y.step] + [lattice.x.edges[0], lattice.y.edges[0]]
         u = self._point(xy, rng.integers(self.types, size=_SETS))
         anchor = self.patch.intensity.ravel()[u.cell] * (running[-1] * lattice.cell * self.types)
+        anchor /= self.focus.ravel()[cell]
 
         steps, density = ring_steps(rng, edges, self.chance, _SETS)
         v = self._point(xy + steps, rng.integers(self.types, size=_SETS))

@@ -310,8 +310,8 @@ class _Binder:
 
     def _moments(self, node: Node, source: str) -> tuple[float, float]:
         values = self._sample(node, source)
-        mean = float(values[0] + self.share @ (values - values[0]))
-        spread = math.sqrt(self.share @ (values - mean) ** 2)
+        mean = float(values[0] + np.sum(self.share * (values - values[0])))
+        spread = math.sqrt(np.sum(self.share * (values - mean) ** 2))
         return mean, spread if spread > 1e-13 * abs(mean) else 0.0
 
     def _atom(self, node: Node, source: str, *, centred: bool = True) -> Polynomial:
