@@ -5,8 +5,9 @@ import numpy as np
 
 import spjax as sp
 from benchmarks.fitting import agreement
-from benchmarks.harness import case, race
+from benchmarks.harness import case, race, seconds
 from examples.swedish_pines import MODEL, pines
+from spjax.summaries.mixing import memory
 
 PINES = "pines <- rescale(swedishpines, 10); NULL"
 
@@ -59,4 +60,36 @@ def bootstrap(r):
     row = race(ours, lambda: 10 * r.seconds(theirs), 3)
     spreads = ours().stderr["gamma"], r("sd(exp(b[2, ]))")[0]
     row.remark = "spatstat timed on 100; s.e. of γ {:.3f} and {:.3f}".format(*spreads)
+    return row
+
+
+@case("spruces, multiscale on a torus, Monte Carlo likelihood", "3×")
+def monte_carlo_likelihood(r):
+    """spatstat only draws: as many effective samples as our estimate rests on, at that estimate."""
+    radii, trees = 1.1 * np.arange(1, 5) - 1e-4, sp.datasets.load("spruces").pattern
+    model, keys, fits = (
+        sp.Gibbs("1", sp.Multiscale(radii)),
+        iter(jax.random.split(jax.random.key(0), 9)),
+        [],
+    )
+
+    def ours():
+        fits.append(sp.fit(model, trees, sp.MonteCarloMLE(edge="periodic"), key=next(keys)))
+
+    cold, (intercept, *gamma) = seconds(ours), fits[0].params.values()
+    r.send("trees", [trees])
+    r(f"""radii <- c{tuple(radii.tolist())}
+        model <- rmhmodel(cif = "lookup", w = Window(trees[[1]]),
+            par = list(beta = exp({intercept}), h = stepfun(radii, c{(*gamma, 1)})))
+        run <- function(...) rmh(model, start = list(x.start = trees[[1]]), verbose = FALSE,
+            control = list(p = 0, expand = 1, periodic = TRUE, ...)); NULL""")
+    saved = r("""sapply(attr(run(nrep = 2e6, nsave = 500, nburn = 500), "saved"), function(X)
+        c(npoints(X), table(cut(pairdist(X, periodic = TRUE), c(0, radii)))))""")
+    apart = 500 * memory(saved.reshape(1, -1, 5)).max()
+    row = race(ours, lambda: r.seconds("run(nrep = 1e6)"), 7)
+    lines = (fit._report.estimates.fits.settings[0]["Sample"] for fit in fits)
+    effective = np.median([int(line.split()[2].replace(",", "")) for line in lines])
+    assert all(fit.converged for fit in fits)
+    row.theirs *= effective * apart / 1e6
+    row.compilation, row.remark = cold - row.ours, f"{effective:.0f} effective draws"
     return row

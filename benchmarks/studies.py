@@ -1,6 +1,6 @@
 """Long checks of the statistics. They need no R.
 
-python -m benchmarks.studies [coverage] [paper] [clusters] [envelopes]
+python -m benchmarks.studies [coverage] [paper] [clusters] [envelopes] [likelihood]
 """
 
 import sys
@@ -93,9 +93,36 @@ def envelopes(n=1000):
     print(f"The 5% test rejects {np.mean(np.array(p_values) <= 0.05):.1%} of {n:,} patterns.")
 
 
+def likelihood(n=500):
+    """Monte Carlo likelihood against pseudolikelihood, under strong inhibition."""
+    model = sp.Gibbs(10.0, sp.Strauss(0.7, 0.1))
+    patterns, truth = sp.simulate(jax.random.key(0), model, square(10), n), np.log([10.0, 0.1])
+    print(f"{n:,} patterns of about {patterns.counts.mean():.0f} points.\n")
+    print("| method | converged | RMSE of log β, log γ | bias | coverage |\n|---|---|---|---|---|")
+    methods = sp.Pseudolikelihood(edge="none"), sp.MonteCarloMLE(one_step=True), sp.MonteCarloMLE()
+    for label, method in zip(("pseudolikelihood", "one step", "likelihood"), methods, strict=True):
+        fits = sp.fit_batch(model, patterns, method)
+        errors = (
+            np.c_[fits.params["Intercept"], np.log(fits.params["gamma"])][fits.converged] - truth
+        )
+        ends = zip(fits.confint().values(), (truth[0], 0.1), strict=True)
+        covered = ", ".join(f"{np.mean((low < v) & (v < high)):.1%}" for (low, high), v in ends)
+        figures = np.sqrt((errors**2).mean(axis=0)).round(3), errors.mean(axis=0).round(3)
+        print(
+            f"| {label} | {fits.converged.sum()} | {figures[0]} | {figures[1]} | {covered} |",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sp.FitWarning)
-    studies = {"coverage": coverage, "paper": paper, "clusters": clusters, "envelopes": envelopes}
+    studies = {
+        "coverage": coverage,
+        "paper": paper,
+        "clusters": clusters,
+        "envelopes": envelopes,
+        "likelihood": likelihood,
+    }
     for name in sys.argv[1:] or studies:
         studies[name]()
         print()

@@ -6,6 +6,9 @@ Lengths are in the file's half feet, as the paper's coefficients are.
 import math
 import warnings
 
+import jax
+import numpy as np
+
 import spjax as sp
 
 M, C = "Messor", "Cataglyphis"
@@ -15,6 +18,8 @@ MODEL = sp.Gibbs(
 )
 NAMES = f"marks[{M}]", f"gamma[{M},{M}]", f"marks[{C}]", f"gamma[{M},{C}]", f"gamma[{C},{C}]"
 PAPER = {"none": (-8.22, -0.12, -9.39, 0.04, -0.30), "border": (-8.21, -0.09, -9.51, 0.13, -0.66)}
+LIKELIHOOD = -8.39, -0.06, -9.24, 0.04, -0.39
+INTERVALS = {"observed information": (-0.20, 0.28), "bootstrap": (-0.16, 0.30)}
 
 
 def estimates(**options):
@@ -22,6 +27,14 @@ def estimates(**options):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The quadrature grid is too coarse")
         fit = sp.fit(MODEL, sp.datasets.load("ants").pattern, sp.Pseudolikelihood(**options))
+    return on_log_scale(fit)
+
+
+def likelihood_fit(tolerance=0.02):
+    return sp.fit(MODEL, sp.datasets.load("ants").pattern, sp.MonteCarloMLE(tolerance=tolerance))
+
+
+def on_log_scale(fit):
     logs = [
         (math.log(value), error / value) if name.startswith("gamma") else (value, error)
         for name, value, error in ((n, fit.params[n], fit.stderr[n]) for n in NAMES)
@@ -42,3 +55,9 @@ if __name__ == "__main__":
         show("  standard error", errors)
     for width in (18.7, 45):
         show(f"a border of {width}", estimates(border=width)[0])
+    fit = likelihood_fit()
+    show("likelihood: paper", LIKELIHOOD)
+    show("likelihood: spjax", on_log_scale(fit)[0])
+    refits = sp.bootstrap(jax.random.key(0), likelihood_fit(0.15), 400)
+    for (label, paper), found in zip(INTERVALS.items(), (fit, refits), strict=True):
+        print(f"ψ_CM by {label}: {np.log(found.confint()[NAMES[3]]).round(2)}; paper {paper}")

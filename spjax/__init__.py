@@ -18,16 +18,28 @@ from spjax.analysis.fitting import fit, fit_batch
 from spjax.analysis.layers import initialize, loss, prepare
 from spjax.analysis.mean_intensity import MeanIntensity
 from spjax.analysis.operations import gaussian_field, superpose, thin
+from spjax.analysis.posterior import Posterior
 from spjax.analysis.profile import Profile, profile
+from spjax.analysis.ratios import log_constant_ratio
 from spjax.analysis.residuals import Residuals
 from spjax.analysis.result import Fit
+from spjax.analysis.sampling import posterior
 from spjax.analysis.simulation import chain, simulate
 from spjax.analysis.smoothing import KernelIntensity, kernel_intensity
+from spjax.analysis.stochastic import (
+    PersistentChains,
+    expectation,
+    persistent_chains,
+    stochastic_loss,
+)
 from spjax.analysis.validation import HeldOut, cross_validate
+from spjax.bayes.priors import Beta, Gamma, LogNormal, Normal, RandomWalk, Uniform
+from spjax.bayes.samplers import Exchange, Hamiltonian, Langevin, Laplace, ParentUpdates
 from spjax.errors import FitWarning, InputError
 from spjax.estimation.composite import CompositeLikelihood
 from spjax.estimation.contrast import MinimumContrast
 from spjax.estimation.logistic import Logistic
+from spjax.estimation.monte_carlo.method import MonteCarloMLE
 from spjax.estimation.pair_likelihood import PalmLikelihood, SecondOrderLikelihood
 from spjax.estimation.pseudolikelihood import Pseudolikelihood
 from spjax.estimation.quasi import QuasiLikelihood
@@ -49,6 +61,7 @@ from spjax.models.interactions.multitype import HierarchicalStrauss, MultitypeSt
 from spjax.models.interactions.ord import Ord
 from spjax.models.interactions.smooth import LennardJones, PairPotential, SoftCore, SplinePotential
 from spjax.models.interactions.steps import HardCore, Multiscale, Strauss, StraussHardCore
+from spjax.models.latent_trends import InfluenceZones, Voronoi
 from spjax.models.multivariate import MultivariateLGCP
 from spjax.simulation.fields import GaussianField
 from spjax.simulation.perfect import Perfect
@@ -59,6 +72,7 @@ __version__ = "0.1.0"
 __all__ = [
     "LGCP",
     "AreaInteraction",
+    "Beta",
     "BirthDeath",
     "Bootstrap",
     "Cauchy",
@@ -68,22 +82,29 @@ __all__ = [
     "Curve",
     "DiscOverlap",
     "Envelope",
+    "Exchange",
     "Exponential",
     "Fit",
     "FitWarning",
     "Fits",
     "Formula",
+    "Gamma",
     "Gaussian",
     "GaussianField",
     "Geyer",
     "Gibbs",
+    "Hamiltonian",
     "HardCore",
     "HeldOut",
     "HierarchicalStrauss",
     "Hybrid",
+    "InfluenceZones",
     "InputError",
     "KernelIntensity",
+    "Langevin",
+    "Laplace",
     "LennardJones",
+    "LogNormal",
     "Logistic",
     "Matern",
     "MaternCluster",
@@ -91,18 +112,24 @@ __all__ = [
     "Metropolis",
     "MinimumContrast",
     "MixedPoisson",
+    "MonteCarloMLE",
     "Multiscale",
     "MultitypeStrauss",
     "MultivariateLGCP",
+    "Normal",
     "Ord",
     "PairPotential",
     "PalmLikelihood",
+    "ParentUpdates",
     "Perfect",
+    "PersistentChains",
     "PointPattern",
     "Poisson",
+    "Posterior",
     "Profile",
     "Pseudolikelihood",
     "QuasiLikelihood",
+    "RandomWalk",
     "Raster",
     "Residuals",
     "SecondOrderLikelihood",
@@ -114,7 +141,9 @@ __all__ = [
     "StraussHardCore",
     "Tempering",
     "Thomas",
+    "Uniform",
     "VarianceGamma",
+    "Voronoi",
     "Window",
     "bootstrap",
     "chain",
@@ -123,6 +152,7 @@ __all__ = [
     "datasets",
     "distance_to",
     "envelope",
+    "expectation",
     "f_function",
     "fit",
     "fit_batch",
@@ -133,11 +163,15 @@ __all__ = [
     "k_function",
     "kernel_intensity",
     "l_function",
+    "log_constant_ratio",
     "loss",
     "pair_correlation",
+    "persistent_chains",
+    "posterior",
     "prepare",
     "profile",
     "simulate",
+    "stochastic_loss",
     "superpose",
     "thin",
     "wald",

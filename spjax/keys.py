@@ -28,3 +28,16 @@ def generator(key: Any) -> np.random.Generator:
 
 def _is_typed(key: jax.Array) -> bool:
     return jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key)
+
+
+def seeds(key: Any, count: int) -> np.ndarray:
+    """The raw data of `count` independent keys, which can be stacked, sharded and saved."""
+    return generator(key).integers(1 << 32, size=(count, 2), dtype=np.uint32)
+
+
+def key_at(seed: Any, *counters: Any) -> PRNGKeyArray:
+    """In compiled code, the key that one of `seeds` gives at these counters."""
+    key = jax.random.wrap_key_data(seed, impl="philox4x32")
+    for counter in counters:
+        key = jax.random.fold_in(key, counter)
+    return key

@@ -3,7 +3,16 @@
 import numpy as np
 import pytest
 
-from examples import ants, japanese_pines, mucosa, rain_forest, spruces, swedish_pines
+from examples import (
+    ants,
+    japanese_pines,
+    mucosa,
+    rain_forest,
+    spruces,
+    spruces_likelihood,
+    swedish_pines,
+)
+from tests.support import on_log_scale
 
 pytestmark = pytest.mark.usefixtures("data_folder")
 
@@ -66,3 +75,16 @@ def test_mucosa():
 
 def test_spruces():
     assert spruces.estimates("periodic") == pytest.approx(spruces.PAPER, abs=0.005)
+
+
+def test_ants_by_likelihood():
+    values, errors = np.array(ants.on_log_scale(ants.likelihood_fit(0.05)))
+    # Each side has a Monte Carlo error; the paper's is not stated, and is taken to be as ours.
+    assert (np.abs(values - ants.LIKELIHOOD) < 0.005 + 4 * 0.05 * 2**0.5 * errors).all()
+
+
+def test_spruces_by_likelihood():
+    fit = spruces_likelihood.fitted("multiscale")
+    found = spruces_likelihood.printed(spruces_likelihood.as_in_the_paper(fit)[0])
+    gap = np.abs(found - spruces_likelihood.PAPER["multiscale"])
+    assert (gap < 0.005 + 4 * 0.05 * 2**0.5 * on_log_scale(fit)[1]).all()

@@ -11,7 +11,6 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from spjax.analysis.fitting import announced
 from spjax.analysis.inputs import Group, Request
 from spjax.analysis.profile import combinations, objectives, over_variants
-from spjax.analysis.progress import bar
 from spjax.analysis.report import Report
 from spjax.analysis.result import Fit, check_fit
 from spjax.analysis.summary import Summary, figure, page, table
@@ -20,6 +19,7 @@ from spjax.estimation.survey import surveys
 from spjax.geometry.covariates import MARKS
 from spjax.keys import check_key
 from spjax.models.gibbs import interaction_of, with_interaction
+from spjax.progress import bar
 
 Draws = dict[str, Float[np.ndarray, " n"]]
 

@@ -1,18 +1,25 @@
 """Tests of a smaller model against a larger one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
 
+import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from spjax.analysis.fitting import fitted
+from spjax.analysis.ratios import likelihood_ratio, simulated_ratios
 from spjax.analysis.result import Fit, check_fit
-from spjax.errors import InputError, as_floats, unknown_name
+from spjax.errors import InputError, as_floats, check_count, unknown_name
 from spjax.estimation.estimates import sandwich
+from spjax.estimation.monte_carlo.method import MonteCarloMLE
 from spjax.estimation.pseudolikelihood import Pseudolikelihood
 from spjax.geometry.covariates import MARKS
+from spjax.keys import check_key
 from spjax.models.gibbs import interaction_of
+from spjax.models.interactions.base import LinearPair
+from spjax.models.interactions.neighbourhood import Neighbourhood
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,8 @@ class Comparison:
     Attributes:
         tested: the parameters that the hypothesis fixes.
         unadjusted: for a ratio test, twice the log ratio, before it is scaled into `statistic`.
+        error: the Monte Carlo error of `statistic`.
+        simulated: a bootstrap's statistics, among which `p_value` then ranks this one.
     """
 
     tested: tuple[str, ...]
@@ -29,6 +38,8 @@ class Comparison:
     df: float
     p_value: float
     unadjusted: float
+    error: float = 0.0
+    simulated: np.ndarray | None = field(default=None, repr=False, compare=False)
 
     @classmethod
     def of(cls, tested: Sequence[str], unadjusted: float, weights: np.ndarray) -> "Comparison":
@@ -66,14 +77,31 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
     return Comparison.of(list(hypothesis), float(statistic), np.ones(len(entries)))
 
 
-def compare(smaller: Fit, larger: Fit) -> Comparison:
+def compare(
+    smaller: Fit, larger: Fit, *, bootstrap: int | None = None, key: PRNGKeyArray | None = None
+) -> Comparison:
     """The composite likelihood ratio test of nested fits, adjusted so that χ² applies.
 
     The smaller model is fitted again with the larger one's method and border, so that the two
     objectives can be compared. For Poisson models this is the usual likelihood ratio test. Where
     the hypothesis is a bound, such as Strauss's γ = 1, the p-value is conservative.
+
+    If the larger fit is by `sp.MonteCarloMLE`, the ratio is of likelihoods, by path sampling.
+
+    Args:
+        bootstrap: for such a fit, how many data sets to simulate from the smaller model. The
+            p-value then comes from their statistics, and not from χ².
     """
     tested = _extra(check_fit(smaller), check_fit(larger))
+    groups = [
+        g._replace(covariates={**s.covariates, **g.covariates})
+        for g, s in zip(larger._groups, smaller._groups, strict=False)
+    ] + list(larger._groups[len(smaller._groups) :])
+    if isinstance(larger.method, MonteCarloMLE):
+        key = jax.random.key(0) if key is None else check_key(key)
+        return _by_likelihood(smaller, larger, tested, groups, key, bootstrap)
+    if bootstrap is not None or key is not None:
+        raise InputError("bootstrap and key are for fits by sp.MonteCarloMLE. Leave them out.")
     entries, method = _entries(larger, tested), larger.method
     if getattr(method, "refits_trend", False):
         raise InputError(f"There is no ratio test for this {method.title} fit. Use sp.wald.")
@@ -82,13 +110,7 @@ def compare(smaller: Fit, larger: Fit) -> Comparison:
     model = smaller.model.with_static(reference=larger.model.reference)
     method.check(model)
     request = larger._request._replace(model=model, method=method)
-    groups = [
-        g._replace(covariates={**s.covariates, **g.covariates})
-        for g, s in zip(larger._groups, smaller._groups, strict=False)
-    ]
-    again = fitted(
-        request, groups + list(larger._groups[len(groups) :]), typed=MARKS in dict(larger._levels)
-    )
+    again = fitted(request, groups, typed=MARKS in dict(larger._levels))
     report, row = larger._report, larger._row
     estimates = report.estimates
     if not again.converged or again._report.estimates.omissions[1:3] != (
@@ -109,6 +131,37 @@ def compare(smaller: Fit, larger: Fit) -> Comparison:
         np.linalg.solve(naive, report.linear_covariance[row][np.ix_(entries, entries)])
     )
     return Comparison.of(tested, 2 * (again.loss - larger.loss), weights.real)
+
+
+def _by_likelihood(
+    smaller: Fit, larger: Fit, tested: list[str], groups: Any, key: PRNGKeyArray, n: int | None
+) -> Comparison:
+    method, keys = larger.method, jax.random.split(key)
+    assert isinstance(method, MonteCarloMLE)
+    n = n if n is None else check_count("bootstrap", n, least=19)
+    null, ratio = likelihood_ratio(smaller.model, larger, groups, keys[0], method)
+    if not (null.converged and larger.converged):
+        raise InputError("A fit did not converge, so there is no ratio. Its summary says why.")
+    df = len(larger.params) - len(smaller.params)
+    found = replace(Comparison.of(tested, ratio.value, np.ones(df)), error=ratio.error)
+    if n is None:
+        return found
+    simulated = simulated_ratios(null, larger, groups, keys[1], n)
+    p_value = (1 + np.sum(simulated >= ratio.value)) / (1 + np.isfinite(simulated).sum())
+    return replace(found, p_value=float(p_value), simulated=simulated)
+
+
+def _spans(larger: Fit, smaller: Fit) -> bool:
+    """Whether the larger fit's pair factor can take every shape that the smaller one's can."""
+    pair = [interaction_of(fit.model) for fit in (larger, smaller)]
+    plain = (i is not None and isinstance(i, LinearPair) and not i.reads for i in pair)
+    if not isinstance(larger.method, MonteCarloMLE) or not all(plain):
+        return False
+    ours, theirs = cast(list[LinearPair], pair)
+    distance = float(max(ours.reach, theirs.reach)) * (np.arange(4096) + 0.5) / 4096
+    near = Neighbourhood((distance,), np.array(True), np.zeros(()), np.zeros(()))
+    wide, narrow = (np.array(i.pair_statistics(near), float).T for i in (ours, theirs))
+    return np.allclose(wide @ np.linalg.lstsq(wide, narrow)[0], narrow, atol=1e-6)
 
 
 def _matching(fit: Fit, stem: str) -> list[str]:
@@ -160,14 +213,18 @@ def _extra(smaller: Fit, larger: Fit) -> list[str]:
     ):
         raise InputError("The two fits are to different patterns, so they cannot be compared.")
     extra = [name for name in larger.params if name not in smaller.params]
-    if not extra or not set(smaller.params) <= set(larger.params):
+    own, spanned = set(smaller.params), _spans(larger, smaller)
+    if spanned:  # such as Strauss's one factor, among a multiscale model's
+        layout = smaller._report.estimates.layout
+        own = set(np.array(layout.names)[layout.in_trend].tolist())
+    if len(larger.params) <= len(smaller.params) or not own <= set(larger.params):
         raise InputError(
             "The first fit's parameters must all be among the second's, which must have more; got "
             f"{list(smaller.params)} and {list(larger.params)}. For models that are not nested, "
             "compare fit.aic."
         )
     radii = set(smaller.irregular.values()) - {0} <= set(larger.irregular.values())
-    if not radii or np.any(_hard_cores(smaller) != _hard_cores(larger)):
+    if not (radii or spanned) or np.any(_hard_cores(smaller) != _hard_cores(larger)):
         raise InputError(
             "The fits differ in a radius or a hard core, so they are not nested. Compare fit.aic."
         )

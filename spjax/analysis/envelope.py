@@ -12,7 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from spjax.analysis.curves import BATCHED, Curve, l_function
 from spjax.analysis.inputs import Group, groups_of
-from spjax.analysis.progress import bar
+from spjax.analysis.posterior import Posterior
 from spjax.analysis.result import Fit, check_fit
 from spjax.analysis.simulation import simulate
 from spjax.errors import (
@@ -27,6 +27,7 @@ from spjax.errors import (
 from spjax.geometry.pattern import Patterns, PointPattern
 from spjax.keys import check_key
 from spjax.models.base import Model
+from spjax.progress import bar
 from spjax.summaries.ranks import extremeness, pointwise
 
 if TYPE_CHECKING:
@@ -72,7 +73,7 @@ class Envelope:
 
 def envelope(
     key: PRNGKeyArray,
-    fit: Fit | Model,
+    fit: Fit | Posterior | Model,
     function: Callable[..., Any] = l_function,
     n: int = 999,
     *,
@@ -86,7 +87,7 @@ def envelope(
     """Compare a summary function of the data with those of `n` patterns from the model.
 
     Args:
-        fit: a fit; or a model with all its values, and then `pattern` and any `covariates`. The
+        fit: a fit; a posterior; or a model with all its values, and then `pattern` and any `covariates`. The
             curves of replicates are averaged.
         function: one such as `sp.l_function`, or your own from a pattern to a curve or an array.
         kind: under the model, the whole curve stays in a `"global"` band with chance `level`, and
@@ -145,7 +146,8 @@ def _source(
         return groups_of(pattern, covariates), lambda key, group, n: simulate(
             key, fit, group.patterns.window, n, covariates=group.covariates, **options
         )
-    return list(check_fit(fit)._groups), lambda key, group, n: fit.simulate(
+    fit = fit if isinstance(fit, Posterior) else check_fit(fit)
+    return list(fit._groups), lambda key, group, n: fit.simulate(
         key, n, window=group.patterns.window, covariates=group.covariates, **options
     )
 

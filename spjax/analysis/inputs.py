@@ -29,6 +29,11 @@ class Group(NamedTuple):
     def take(self, chosen: np.ndarray) -> "Group":
         return Group(self.patterns.take(chosen), self.covariates, self.places[chosen])
 
+    @staticmethod
+    def in_order(groups: Sequence["Group"]) -> list[PointPattern]:
+        placed = (pair for g in groups for pair in zip(g.places, g.patterns, strict=True))
+        return [pattern for _, pattern in sorted(placed, key=lambda pair: pair[0])]
+
 
 class Request(NamedTuple):
     """What a fit was asked for, kept so that it can be made again on other patterns.

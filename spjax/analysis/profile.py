@@ -16,6 +16,7 @@ from spjax.analysis.report import Report
 from spjax.analysis.result import Fit
 from spjax.errors import InputError, as_floats
 from spjax.estimation.method import Method
+from spjax.estimation.monte_carlo.method import MonteCarloMLE
 from spjax.estimation.pseudolikelihood import Pseudolikelihood
 from spjax.estimation.survey import completed, surveys
 from spjax.geometry.facts import Facts
@@ -35,8 +36,9 @@ class Profile:
 
     Attributes:
         values: the values tried for each irregular parameter, in rising order.
-        objective: the highest log pseudolikelihood, with one axis for each of those parameters.
+        objective: the highest log (pseudo)likelihood, with one axis for each of those parameters.
             It is -inf where the points break a hard core, and NaN where a fit did not converge.
+        error: the objective's Monte Carlo error, which is zero but for `sp.MonteCarloMLE`.
         params: the other estimates by name, in arrays of the same shape.
         best: the `Fit` where the objective is highest. Its `irregular` holds the chosen values.
         notes: the reasons to doubt the result. Each was given as a `FitWarning`.
@@ -46,6 +48,7 @@ class Profile:
         self.values = dict(request.profiled)
         shape, heights = tuple(map(len, self.values.values())), objectives(report)
         self.objective: Float[np.ndarray, "..."] = heights.reshape(shape)
+        self.error = report.estimates.fits.loss_error.reshape(shape)
         self.params = dict(zip(report.names, report.value.T.reshape(-1, *shape), strict=True))
         if not (heights > -np.inf).any():
             raise InputError(
@@ -125,7 +128,7 @@ def over_variants(
 ) -> tuple[Report, list[Interaction], Request]:
     """Estimates under each variant, the variants, and the request with their common border."""
     given, method = request.model, request.method
-    assert isinstance(method, Pseudolikelihood)
+    assert isinstance(method, Pseudolikelihood | MonteCarloMLE)
     interaction: Any = jax.device_get(interaction_of(given))
     facts = Facts([group.patterns for group in groups])
     with jax.enable_x64(True):

@@ -134,7 +134,8 @@ class Report:
             "have an estimate on the boundary": self.boundary.any(axis=1),
             "have a parameter with no standard error": (self.vague | self.indefinite).any(axis=1),
             "are not a valid point process": self._defective(),
-            "have duplicated points or doubtful clustering": self.estimates.fits.doubts != "",
+            "have duplicated points or doubtful clustering": (self.estimates.fits.doubts != "")
+            & self.converged,
         }
 
     def notes(self, row: int) -> Iterator[str]:
@@ -145,9 +146,10 @@ class Report:
         if note := self.missing_note(slice(row, row + 1)):
             yield note
         if not self.converged[row]:
-            yield (
-                "The fit did not converge, so it has no standard errors. Raise the method's "
-                "max_steps, or give other starting values."
+            remedy = " Raise the method's max_steps, or give other starting values."
+            explained = np.isnan(self.estimates.fits.loss[row]) and self.estimates.fits.doubts[row]
+            yield "The fit did not converge, so it has no standard errors." + remedy * (
+                not explained
             )
         if defect := self.defect(row):
             gibbs = interaction_of(self.model(row)) is not None

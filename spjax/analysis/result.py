@@ -5,6 +5,7 @@ from functools import cached_property
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
@@ -16,6 +17,10 @@ from spjax.analysis.residuals import Residuals
 from spjax.analysis.simulation import Setting
 from spjax.analysis.summary import Summary, figure, page, table
 from spjax.errors import InputError, check_count, counted, warn
+from spjax.estimation.composite import CompositeLikelihood
+from spjax.estimation.monte_carlo.method import MonteCarloMLE
+from spjax.estimation.monte_carlo.path import Estimate
+from spjax.estimation.survey import surveys
 from spjax.geometry.covariates import MARKS, Landscape, check_covariates
 from spjax.geometry.pattern import PointPattern, check_window
 from spjax.geometry.raster import Raster
@@ -39,7 +44,6 @@ class Fit:
         on_boundary: the names of the estimates at an end of their range.
         notes: every reason to doubt the result. Each was given as a `FitWarning`.
         n: the number of points.
-        loss: what the method minimised, such as the negative log likelihood.
     """
 
     def __init__(self, report: Report, row: int, request: Request, groups: Sequence[Group]) -> None:
@@ -53,7 +57,6 @@ class Fit:
         )
         self.notes = tuple(report.notes(row))
         self.n = sum(len(group.patterns.xy) for group in groups)
-        self.loss = float(report.estimates.fits.loss[row])
 
     def _named(self, values: np.ndarray) -> dict[str, Any]:
         return dict(zip(self._report.names, values.tolist(), strict=True))
@@ -76,18 +79,58 @@ class Fit:
         return {} if interaction is None else interaction.irregular
 
     @property
-    def dummy_share(self) -> dict[str, float]:
-        """The share of each estimate's variance that is due to `sp.Logistic`'s dummy points."""
+    def monte_carlo_error(self) -> dict[str, float]:
+        """Each estimate's standard deviation over the method's own random numbers."""
         report, estimates = self._report, self._report.estimates
         to_user = estimates.layout.to_user(estimates.reported)
-        noise = np.diag(to_user @ estimates.fits.dummy_covariance[self._row] @ to_user.T)
-        return self._named(noise / report.linear_stderr[self._row] ** 2)
+        noise = np.diag(to_user @ estimates.fits.noise[self._row] @ to_user.T)
+        return self._named(np.sqrt(np.abs(noise)) * np.nan_to_num(report.slope[self._row]))
+
+    @property
+    def dummy_share(self) -> dict[str, float]:
+        """The share of each estimate's variance that is due to `sp.Logistic`'s dummy points."""
+        errors = np.array(list(self.monte_carlo_error.values())) * (not self._is_simulated)
+        return self._named((errors / self._report.stderr[self._row]) ** 2)
+
+    @property
+    def _is_simulated(self) -> bool:
+        return isinstance(self.method, MonteCarloMLE)
+
+    @cached_property
+    def _height(self) -> Estimate:
+        if not isinstance(self.method, MonteCarloMLE):
+            return Estimate(-float(self._report.estimates.fits.loss[self._row]), 0.0)
+        if not self.converged:
+            return Estimate(np.nan, np.nan)
+        with jax.enable_x64(True):
+            model, found = surveys(self.model, self._groups, typed=MARKS in dict(self._levels))
+            return self.method.log_likelihood(model, found, self._request.key)
+
+    @property
+    def loss(self) -> float:
+        """What the method minimised, such as the negative log likelihood."""
+        return -self._height.value
+
+    @property
+    def log_likelihood(self) -> float:
+        """For a Poisson model, Σ log λ - ∫ λ. A Monte Carlo fit finds its own when first asked."""
+        if not (self._is_simulated or type(self.method) is CompositeLikelihood):
+            raise InputError(
+                f"A fit by {self.method.title} has no likelihood. Use sp.MonteCarloMLE, or read "
+                "this method's own objective from fit.loss."
+            )
+        return self._height.value
+
+    @property
+    def log_likelihood_error(self) -> float:
+        """The Monte Carlo error of `log_likelihood`."""
+        return self._height.error + 0 * self.log_likelihood
 
     @property
     def aic(self) -> float:
         """The composite AIC, 2 × loss + 2 tr(information × covariance); NaN with no variance.
 
-        For a Poisson model it is the usual AIC. Compare only fits with the same method and border.
+        For a likelihood it is the usual AIC. Compare only fits with the same method and border.
         """
         fits = self._report.estimates.fits
         return 2 * self.loss + 2 * float(
@@ -97,8 +140,7 @@ class Fit:
     @property
     def patterns(self) -> list[PointPattern]:
         """The patterns that were fitted, in the order given."""
-        placed = (pair for g in self._groups for pair in zip(g.places, g.patterns, strict=True))
-        return [pattern for _, pattern in sorted(placed, key=lambda pair: pair[0])]
+        return Group.in_order(self._groups)
 
     def confint(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Wald intervals. A positive parameter's is on the log scale, and cut at its bound."""
@@ -284,9 +326,11 @@ class Fit:
         if self.irregular:
             facts["Irregular"] = self._irregular_line()
         facts |= report.estimates.fits.settings[row]
-        facts[self.method.objective] = f"{-self.loss:.3f}"
+        error = f" ± {self._height.error:.2g}" * (self._height.error > 0)
+        facts[self.method.objective] = f"{-self.loss:.3f}{error}".replace("nan", "-")
         if np.isfinite(self.aic):
-            facts["AIC" if isinstance(model, Poisson) else "Composite AIC"] = f"{self.aic:.3f}"
+            whole = isinstance(model, Poisson) or self._is_simulated
+            facts["AIC" if whole else "Composite AIC"] = f"{self.aic:.3f}"
         if shares := [share for share in self.dummy_share.values() if share > 0]:
             facts["Dummy points' share"] = f"up to {max(shares):.1%} of a variance"
         facts["Converged"] = "yes" if self.converged else "no"
@@ -300,11 +344,13 @@ class Fit:
                 ["-", "-"] if np.isnan(z) else [f"{z:.2f}", f"{2 * NormalDist().cdf(-abs(z)):.3f}"]
             )
             estimate = figure(self.params[name]), figure(self.stderr[name])
+            estimate += (f"{self.monte_carlo_error[name]:.2g}",) * self._is_simulated
             rows.append([name, *estimate, *test, *map(figure, intervals[name])])
         header = [
             "",
             "coef",
             "std err",
+            *["± MC"] * self._is_simulated,
             "z",
             "P>|z|",
             f"[{(1 - level) / 2:g}",

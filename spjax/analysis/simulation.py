@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from spjax.analysis.progress import bar, silent
 from spjax.errors import InputError, check_choice, check_count, check_number, warn
 from spjax.geometry.covariates import MARKS, Landscape, Levels, check_covariates
 from spjax.geometry.pattern import (
@@ -19,7 +18,6 @@ from spjax.geometry.pattern import (
     mark_values,
     with_marks,
 )
-from spjax.geometry.raster import Raster
 from spjax.geometry.scheme import Resolution, Scheme
 from spjax.geometry.window import Window
 from spjax.keys import check_key, generator
@@ -29,6 +27,7 @@ from spjax.models.cox import Cox, LogGaussian, MixedPoisson
 from spjax.models.formula import Formula
 from spjax.models.gibbs import Gibbs, coded, with_interaction
 from spjax.models.placement import basis_over, landscapes
+from spjax.progress import bar, silent
 from spjax.simulation import hierarchy, perfect, settle
 from spjax.simulation.chain import Chain
 from spjax.simulation.clusters import clustered
@@ -221,13 +220,7 @@ class Setting:
                 f"Values of {', '.join(scheme.incomplete)} are missing over an area of "
                 f"{scheme.area_left_out:.7g}, where no points are simulated."
             )
-        if window is not self.window:
-            carried = {
-                k: s.carried_over(self.window, window) if isinstance(s, Raster) else s
-                for k, s in own.sources.items()
-            }
-            own = Landscape(window, carried, own.used, own.levels, own.reference)
-        return Intensity(trend, own, self.max_points)
+        return Intensity(trend, own.over(window), self.max_points)
 
     def _directly(
         self, rng: np.random.Generator, patterns: int, sampler: Any
@@ -275,7 +268,7 @@ class Setting:
                 'edge="periodic" needs a rectangle over twice the reach on each side. Use "expand".'
             )
         if self.edge == "expand":
-            window = (window.frame if window.is_rectangle else window.dilate)(_EXPANSION * reach)
+            window = window.grown(_EXPANSION * reach)
         activity = self.intensity(window)
         landscape, xy, mark = activity.landscape, np.zeros((0, window.dimension)), np.zeros(0)
         if self.given is not None:

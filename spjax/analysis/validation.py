@@ -7,17 +7,18 @@ import jax
 import numpy as np
 
 from spjax.analysis.prediction import pixel_axes
-from spjax.analysis.progress import bar
 from spjax.analysis.report import Report
 from spjax.analysis.residuals import Residuals
 from spjax.analysis.result import Fit, check_fit
 from spjax.errors import InputError, check_count, warn
 from spjax.estimation.composite import CompositeLikelihood
+from spjax.estimation.monte_carlo.method import MonteCarloMLE
 from spjax.estimation.survey import surveys
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.raster import Raster
 from spjax.models.base import Poisson
 from spjax.models.cox import Cox
+from spjax.progress import bar
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,10 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
     if check_count("folds", folds, least=2) > len(x) * len(y):
         raise InputError(
             f"There are {len(x) * len(y)} blocks, too few for {folds} folds. Lower folds."
+        )
+    if isinstance(method, MonteCarloMLE):
+        raise InputError(
+            "Blocks are held out of a composite likelihood. Refit by sp.Pseudolikelihood."
         )
     if isinstance(model, Cox):
         options: Any = {name: getattr(method, name) for name in ("grid", "weights", "max_steps")}

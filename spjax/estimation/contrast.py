@@ -13,6 +13,7 @@ from spjax.estimation.clustered_variance import PairInfluence
 from spjax.estimation.criteria import STEPS, Contrast
 from spjax.estimation.first_step import Stand
 from spjax.estimation.two_step import Step, TwoStep
+from spjax.geometry.corrections import LARGEST_WEIGHT
 from spjax.geometry.overlap import set_covariance_lookup
 from spjax.models.cox import Cox
 from spjax.summaries.ripley import STOYAN, g_estimate, k_estimate, smoothed
@@ -120,7 +121,9 @@ class MinimumContrast(TwoStep):
                 / stand.region.area
             )
             weight = np.interp(
-                edges[1:], coarse, 1 / np.maximum(room.reshape(-1, 16).mean(axis=1), 0.01)
+                edges[1:],
+                coarse,
+                1 / np.maximum(room.reshape(-1, 16).mean(axis=1), 1 / LARGEST_WEIGHT),
             )
             found.append(PairInfluence(edges, rings * weight / _area(stands), inverse=True))
         return found

@@ -40,8 +40,9 @@ class PerFit(NamedTuple):
         drift: a direction in which the estimate runs off to infinity, or zeros.
         pinned: 1 for an entry that rests on its upper bound, -1 on its lower, else 0.
         information: the slope of the score.
-        dummy_covariance: the part of `covariance` that is due to random dummy points.
+        noise: the covariance that is due to the method's own random numbers.
         vague: a matrix whose range is the directions that the data say nothing about.
+        loss_error: the Monte Carlo error of `loss`.
         refined, refined_loss: the same fit on a finer quadrature; NaN where none was made.
         used, left_out: the points in the likelihood, and those that lack covariate values.
         settings, doubts: the summary's lines; and a note of the method's own, or "".
@@ -54,9 +55,10 @@ class PerFit(NamedTuple):
     pinned: Int[np.ndarray, "fits k"]
     covariance: Float[np.ndarray, "fits k k"]
     information: Float[np.ndarray, "fits k k"]
-    dummy_covariance: Float[np.ndarray, "fits k k"]
+    noise: Float[np.ndarray, "fits k k"]
     vague: Float[np.ndarray, "fits k k"]
     refined: Float[np.ndarray, "fits k"]
+    loss_error: Float[np.ndarray, " fits"]
     refined_loss: Float[np.ndarray, " fits"]
     used: Int[np.ndarray, " fits"]
     left_out: Int[np.ndarray, " fits"]

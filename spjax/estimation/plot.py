@@ -1,15 +1,17 @@
 """Patterns under one quadrature scheme."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax.estimation.estimates import Omissions
+from spjax.estimation.survey import Survey
 from spjax.geometry.covariates import complete
 from spjax.geometry.pattern import Patterns, mark_values
-from spjax.geometry.scheme import Scheme
+from spjax.geometry.scheme import Resolution, Scheme
+from spjax.geometry.window import Window
 
 
 class Plot:
@@ -55,3 +57,19 @@ def omissions(plots: Sequence[Plot], fits: int = 1) -> Omissions:
         area=float(np.dot(copies, [plot.scheme.area_left_out for plot in plots])),
         whole=float(np.dot(copies, [plot.scheme.domain.area for plot in plots])),
     )
+
+
+def bare_plots(
+    surveys: Sequence[Survey],
+    domain: Callable[[Window], Window] = lambda window: window,
+    edge: str = "none",
+) -> list[Plot]:
+    """Plots for a method that needs no quadrature, only the points that count."""
+    return [
+        Plot(
+            patterns,
+            Scheme(own, domain(patterns.window), Resolution.default(1, smooth=own.is_smooth)),
+            edge,
+        )
+        for patterns, own in surveys
+    ]

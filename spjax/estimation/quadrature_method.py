@@ -86,7 +86,7 @@ class QuadratureMethod(Method):
         self, model: Model, surveys: Sequence[Survey], key: Any
     ) -> tuple[Prepared, Omissions]:
         basis, plots = self.plan(model, surveys, key)
-        return self._stacked(model, basis, plots, "loss"), omissions(plots)
+        return self.stacked(model, basis, plots, "loss"), omissions(plots)
 
     def estimate(self, model: Model, surveys: Sequence[Survey], key: Any) -> Estimates:
         return self.solve(model, *self.plan(model, surveys, key), fits=1, checked=1)
@@ -187,9 +187,9 @@ class QuadratureMethod(Method):
         return Resolution(grid)
 
     def plan(
-        self, model: Model, surveys: Sequence[Survey], key: Any
+        self, model: Model, surveys: Sequence[Survey], key: Any, *, empty: bool = False
     ) -> tuple[Basis | None, list[Plot]]:
-        """The formula's basis, and each survey under its scheme."""
+        """The formula's basis, and each survey under its scheme. `empty` allows no points."""
         plots = []
         for patterns, landscape in surveys:
             resolution = self._resolution(model, landscape, patterns.counts.max())
@@ -198,7 +198,7 @@ class QuadratureMethod(Method):
             )
             plots.append(self.plot(patterns, scheme, _seed(key, len(plots), 0)))
         basis = basis_over(model, [plot.scheme for plot in plots])
-        if not any(plot.used.any() for plot in plots):
+        if not (empty or any(plot.used.any() for plot in plots)):
             cause = (
                 "lie where a covariate is missing. Check the maps' coordinates and units"
                 if any(plot.gaps for plot in plots)
@@ -276,9 +276,10 @@ class QuadratureMethod(Method):
             pinned=found.pinned,
             covariance=covariance * (np.nan if reason else 1),
             information=score.slope,
-            dummy_covariance=dummies,
+            noise=dummies,
             vague=vague,
             refined=refined,
+            loss_error=np.zeros(len(value)),
             refined_loss=refined_loss,
             used=used,
             left_out=left_out,
@@ -289,12 +290,12 @@ class QuadratureMethod(Method):
             layout, reported, each, omissions(plots, fits), dict.fromkeys(names, reason)
         )
 
-    def _stacked(
+    def stacked(
         self,
         model: Model,
         basis: Basis | None,
         plots: Sequence[Plot],
-        purpose: Purpose,
+        purpose: Purpose = "loss",
         variants: Sequence[Interaction] = (),
     ) -> QuadratureData:
         return stack(
@@ -311,7 +312,7 @@ class QuadratureMethod(Method):
         variants: Sequence[Interaction] = (),
     ) -> QuadratureData:
         """The plots' data with two leading axes: variants × fits, then replicates."""
-        data, copies = self._stacked(model, basis, plots, purpose, variants), max(len(variants), 1)
+        data, copies = self.stacked(model, basis, plots, purpose, variants), max(len(variants), 1)
         if len(plots) == 1 or copies * fits == 1:
             return jax.tree.map(
                 lambda a: a.reshape(copies * fits, len(a) // (copies * fits), *a.shape[1:]), data

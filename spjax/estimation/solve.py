@@ -1,15 +1,14 @@
 """Minimise the losses of many fits in one compiled call."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from spjax.devices import Program
 from spjax.estimation.data import QuadratureData, Variance, over_replicates
 from spjax.estimation.newton import Solution, newton
 from spjax.geometry.ragged import bucket
@@ -31,32 +30,15 @@ def map_fits(function: Callable[[Any], Any], batch: Any) -> Any:
     return jax.lax.map(function, batch, batch_size=min(group, fits))
 
 
-@functools.cache
-def _quick_to_compile() -> dict[str, bool]:
-    """XLA's older CPU code generator compiles a solver a third sooner, and it runs as fast."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    if jax.default_backend() != "cpu":
-        return {}
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # this release of XLA has no such option
-        return {}
-    return options
-
-
-@functools.cache
-def _compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    options: Any = {"compiler_options": _quick_to_compile() or None}
-    return eqx.filter_jit(kernel, **options)
-
-
 def call_padded(kernel: Callable[..., Any], shared: Any, batch: Any) -> Any:
     """Run `kernel(shared, batch)`, compiled, on a bucketed number of fits. It gives NumPy."""
     fits = len(jax.tree.leaves(batch)[0])
     if bucket(fits) > fits:
         rows = np.minimum(np.arange(bucket(fits)), fits - 1)
         batch = jax.tree.map(lambda leaf: leaf.take(rows, axis=0), batch)
-    return jax.tree.map(lambda leaf: np.array(leaf)[:fits], _compiled(kernel)(shared, batch))
+    return jax.tree.map(
+        lambda leaf: leaf[:fits], Program(kernel, shared, quick=True).on_rows(batch)
+    )
 
 
 def compiled_form(model: Model) -> Model:

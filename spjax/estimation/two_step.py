@@ -152,7 +152,7 @@ class TwoStep(QuadratureMethod):
         basis, plots = self.plan(model, surveys, key)
         first, stands, r_max = self.first_step(model, basis, plots, 1, 0)
         criterion = jax.tree.map(lambda leaf: leaf[0], self.criteria(stands, r_max))
-        return TwoStepData(self._stacked(model, basis, plots, "loss"), criterion), first.omissions
+        return TwoStepData(self.stacked(model, basis, plots, "loss"), criterion), first.omissions
 
     def first_step(
         self, model: Model, basis: Basis | None, plots: Sequence[Plot], fits: int, checked: int
@@ -209,7 +209,7 @@ class TwoStep(QuadratureMethod):
             pinned=np.c_[each.pinned, second.pinned],
             covariance=np.pad(each.covariance, square) * np.nan,
             information=np.pad(each.information, square),
-            dummy_covariance=np.pad(each.dummy_covariance, square),
+            noise=np.pad(each.noise, square),
             vague=np.pad(each.vague, square),
             refined=np.c_[each.refined, second.value],
             doubts=doubts,

@@ -135,6 +135,18 @@ class Landscape:
         )
         self.origin = window.lower.astype(np.float32).astype(float)
 
+    def over(self, window: Window, *, carried: bool = True) -> "Landscape":
+        """The same covariates in another window. Beyond this one, rasters are `carried` outward."""
+        if window is self.window:
+            return self
+        sources = {
+            name: source.carried_over(self.window, window)
+            if carried and isinstance(source, Raster)
+            else source
+            for name, source in self.sources.items()
+        }
+        return Landscape(window, sources, self.used, self.levels, self.reference)
+
     def masked(self, kept: Raster) -> "Landscape":
         """This landscape with a gap wherever `kept` is missing."""
         result = copy.copy(self)

@@ -233,6 +233,13 @@ class Window:
         margin = check_number("margin", margin, zero=True)
         return Window(self.lower - margin, self.upper + margin)
 
+    def grown(self, margin: float) -> "Window":
+        """A window that reaches at least `margin` further. A rectangle stays one."""
+        return self.frame(margin) if self.is_rectangle else self.dilate(margin)
+
+    def difference(self, other: "Window") -> "Window":
+        return Window._of(shapely.difference(self.to_shapely(), other.to_shapely()))
+
     def union(self, other: "Window") -> "Window":
         return Window._of(shapely.union(self.to_shapely(), other.to_shapely()))
 

@@ -21,7 +21,7 @@ from spjax.models.parameters import irregular, non_negative, parameter, positive
 
 
 def _width() -> Any:
-    return parameter(positive, low=TOO_NARROW, high=TOO_WIDE)
+    return parameter(positive, low=TOO_NARROW, high=TOO_WIDE, lengths=1)
 
 
 class Cluster(Cox):
@@ -31,9 +31,11 @@ class Cluster(Cox):
     points on average. A subclass gives its kernel at unit width, through three functions.
     """
 
-    kappa: Float[Any, ""] = parameter(positive, high=POISSON_LIMIT)
+    kappa: Float[Any, ""] = parameter(positive, high=POISSON_LIMIT, lengths=-2)
 
     width_name: ClassVar[str] = "scale"
+    # Whether the offspring's density has derivatives in the width.
+    smooth: ClassVar[bool] = True
 
     @abc.abstractmethod
     def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
@@ -47,12 +49,32 @@ class Cluster(Cox):
     def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
         """The probability that two siblings are within `t` of each other."""
 
+    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        """The density of the vector from a parent to a child, at this squared length."""
+        raise InputError(
+            f"A {self.title} gives no offspring_density, which a likelihood needs. Use "
+            "sp.MinimumContrast."
+        )
+
+    def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
+        """The share of a parent's offspring within `t` of it."""
+        shares = np.linspace(0, 1, 4097)[:-1]
+        return namespace(t).interp(t, self.radius_at(shares), shares, right=1.0)
+
+    @property
+    def weight_law(self) -> tuple[float, float] | None:
+        """The shape and scale of the gamma law of `weights`, or None if they are all 1."""
+        return None
+
     def weights(self, rng: np.random.Generator, n: int, *, size_biased: bool) -> Any:
         """Each cluster's mean size, relative to the overall mean.
 
         With `size_biased`, the clusters are those of points picked at random.
         """
-        return np.ones(n)
+        if self.weight_law is None or not n:
+            return np.ones(n)
+        shape, scale = self.weight_law
+        return rng.gamma(shape + size_biased, scale, n)
 
     @property
     def parent_intensity(self) -> float:
@@ -101,6 +123,12 @@ class Thomas(Cluster):
     def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         return np.sqrt(-2 * np.log1p(-share))
 
+    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return namespace(squared).exp(-squared / 2) / (2 * math.pi)
+
+    def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
+        return -namespace(t).expm1(-(t**2) / 2)
+
     def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
         return namespace(t).exp(-(t**2) / 4) / (4 * math.pi)
 
@@ -114,6 +142,7 @@ class MaternCluster(Cluster):
     radius: Float[Any, ""] = _width()
 
     width_name: ClassVar[str] = "radius"
+    smooth: ClassVar[bool] = False
 
     @property
     def title(self) -> str:
@@ -121,6 +150,12 @@ class MaternCluster(Cluster):
 
     def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         return np.sqrt(share)
+
+    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return (squared <= 1) / math.pi
+
+    def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
+        return namespace(t).minimum(t**2, 1)
 
     def _lens(self, t: Any) -> tuple[Any, Any, Any]:
         """The cosine, the sine and the half angle of the lens where two unit discs overlap."""
@@ -149,6 +184,12 @@ class Cauchy(Cluster):
 
     def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         return np.sqrt(share * (2 - share)) / (1 - share)
+
+    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return 1 / (2 * math.pi * (1 + squared) * namespace(squared).sqrt(1 + squared))
+
+    def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
+        return 1 - (1 + t**2) ** -0.5
 
     def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
         return (1 + t**2 / 4) ** -1.5 / (8 * math.pi)
@@ -179,6 +220,12 @@ class VarianceGamma(Cluster):
     def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         return np.interp(share, *_variance_gamma_radii(self.nu))
 
+    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return _variance_gamma_table(self.nu).offspring_density(squared)
+
+    def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
+        return 1 - matern(t, self.nu + 1)
+
     def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
         return matern(t, 2 * self.nu + 1) / (4 * math.pi * (2 * self.nu + 1))
 
@@ -190,6 +237,13 @@ class VarianceGamma(Cluster):
 def _variance_gamma_radii(nu: float) -> tuple[np.ndarray, np.ndarray]:
     radii = np.geomspace(1e-5, 80, 1 << 13)
     return np.maximum.accumulate(1 - matern(radii, nu + 1)), radii
+
+
+@functools.lru_cache(maxsize=32)
+def _variance_gamma_table(nu: float) -> Kernel:
+    from scipy.special import kv
+
+    return tabulate(lambda z: np.nan_to_num(z**nu * kv(nu, z)))
 
 
 class TabulatedCluster(Cluster):
@@ -207,6 +261,12 @@ class TabulatedCluster(Cluster):
 
     def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         return self.table.radius_at(share)
+
+    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return self.table.offspring_density(squared)
+
+    def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
+        return self.table.offspring_within(t)
 
     def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
         return self.table.sibling_density(t)
@@ -235,9 +295,10 @@ class ShotNoise(TabulatedCluster):
     def excess(self) -> Float[Any, ""]:
         return (1 + self.weight_variance) / self.kappa
 
-    def weights(self, rng: np.random.Generator, n: int, *, size_biased: bool) -> Any:
+    @property
+    def weight_law(self) -> tuple[float, float] | None:
         variance = float(self.weight_variance)
-        return rng.gamma(1 / variance + size_biased, variance, n) if variance else np.ones(n)
+        return (1 / variance, variance) if variance else None
 
 
 class ShotNoiseG(TabulatedCluster):
@@ -269,5 +330,6 @@ class ShotNoiseG(TabulatedCluster):
     def excess(self) -> Float[Any, ""]:
         return (1 - self.index) / self.kappa
 
-    def weights(self, rng: np.random.Generator, n: int, *, size_biased: bool) -> Any:
-        return rng.gamma(size_biased - self.index, size=n) if n else np.zeros(0)
+    @property
+    def weight_law(self) -> tuple[float, float]:
+        return -float(self.index), 1.0

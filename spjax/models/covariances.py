@@ -18,7 +18,7 @@ class Covariance(Parametrised):
     """C(r) = variance × correlation(r / scale)."""
 
     variance: Float[Any, ""] = parameter(positive, low=POISSON_LIMIT)
-    scale: Float[Any, ""] = parameter(positive, low=TOO_NARROW, high=TOO_WIDE)
+    scale: Float[Any, ""] = parameter(positive, low=TOO_NARROW, high=TOO_WIDE, lengths=1)
 
     @abc.abstractmethod
     def correlation(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:

@@ -69,6 +69,11 @@ class LogGaussian(Cox):
     def fields(self) -> tuple[Covariance, Float[np.ndarray, "types types"]]:
         """The fields' covariance, and the matrix that mixes them."""
 
+    @property
+    @abc.abstractmethod
+    def matrix(self) -> Float[Any, "types types"]:
+        """The fields' covariance matrix at one place."""
+
     def relatives(self, rng: np.random.Generator, codes: np.ndarray) -> Relatives:
         covariance, mixing = self.fields
         return log_gaussian_relatives(rng, covariance, mixing @ mixing.T, codes)
@@ -109,6 +114,10 @@ class LGCP(LogGaussian):
     @property
     def fields(self) -> tuple[Covariance, Float[np.ndarray, "1 1"]]:
         return self.covariance, np.ones((1, 1))
+
+    @property
+    def matrix(self) -> Float[Any, "1 1"]:
+        return self.covariance.variance[None, None]
 
 
 class MixedPoisson(Cox):

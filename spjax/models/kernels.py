@@ -25,6 +25,14 @@ class Kernel(NamedTuple):
     within: Float[np.ndarray, " fine"]
     density: Float[np.ndarray, " coarse"]
     siblings: Float[np.ndarray, " coarse"]
+    height: Float[np.ndarray, " coarse"]
+
+    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        xp = namespace(squared)
+        return xp.maximum(_cubic(self.height, xp.sqrt(xp.maximum(squared, 1e-12))), 0)
+
+    def offspring_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return _cubic(np.interp(_COARSE, _FINE, self.within), t)
 
     def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         return np.exp(np.interp(share, self.within, _FINE))
@@ -74,7 +82,12 @@ def tabulate(profile: Callable[[np.ndarray], np.ndarray]) -> Kernel:
 
     rate = 2 * math.pi * np.exp(2 * _COARSE) * density * (_COARSE[1] - _COARSE[0])
     siblings = np.cumsum(rate) - rate / 2 - np.gradient(rate) / 12
-    return Kernel(within, density / rate.sum(), siblings / rate.sum())
+    return Kernel(
+        within,
+        density / rate.sum(),
+        siblings / rate.sum(),
+        np.interp(_COARSE, _FINE, height / total),
+    )
 
 
 def _cubic(table: Float[np.ndarray, " coarse"], t: Any) -> Any:

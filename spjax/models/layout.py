@@ -124,10 +124,14 @@ class Layout(Generic[M]):
                 names += [stem + (str(list(i)) if i else "") for i in np.ndindex(slot.shape)]
         return names
 
+    def declaration(self, entry: int) -> tuple[Any, Any]:
+        """The module that holds an entry, and what it declares of it."""
+        slot = next(slot for slot in self._slots if entry < slot.span.stop)
+        return slot.owner, _declared(slot)
+
     def meaning(self, entry: int, end: str) -> str:
         """What the model says of an estimate at the "low" or "high" end of an entry's range."""
-        slot = next(slot for slot in self._slots if entry < slot.span.stop)
-        return _declared(slot).get(end, "")
+        return self.declaration(entry)[1].get(end, "")
 
     def to_user(self, entries: Bool[np.ndarray, " p"]) -> Float[np.ndarray, "k k"]:
         """The matrix that takes the chosen entries from a formula's basis to the user's terms."""

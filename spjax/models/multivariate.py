@@ -36,7 +36,7 @@ class MultivariateLGCP(LogGaussian):
     correlation: Covariance = eqx.field(static=True, default=Exponential())
     variance: Float[Any, " types"] = parameter(positive, low="That type shows no clustering.")
     covariance: Float[Any, " pairs"] = parameter(real)
-    scale: Float[Any, ""] = parameter(positive, low=TOO_NARROW, high=TOO_WIDE)
+    scale: Float[Any, ""] = parameter(positive, low=TOO_NARROW, high=TOO_WIDE, lengths=1)
 
     def __post_init__(self) -> None:
         if isinstance(self.types, str) or len(self.types) < 2:
@@ -86,7 +86,6 @@ class MultivariateLGCP(LogGaussian):
 
     @property
     def matrix(self) -> Float[Any, "types types"]:
-        """The fields' covariance matrix at one place."""
         size = len(self.types)
         place, (i, j) = np.diag(np.arange(size)), np.triu_indices(size, 1)
         place[i, j] = place[j, i] = size + np.arange(len(i))

@@ -91,6 +91,7 @@ def parameter(
     low: str = "",
     high: str = "",
     stride: float = math.inf,
+    lengths: int = 0,
 ) -> Any:
     """Declare a field that is estimated. It may be left out, and a fit then starts it.
 
@@ -99,9 +100,10 @@ def parameter(
         why: added to the error for a value that breaks the constraint.
         low, high: what an estimate at either end of the range says about the data.
         stride: the longest step that a solver may take in it, for one raised to a high power.
+        lengths: the power of length in its unit, or in its log's for a factor. Priors scale by it.
     """
     declared = {"constraint": constraint, "start": start, "why": why, "low": low, "high": high}
-    return eqx.field(default=None, metadata={**declared, "stride": stride})
+    return eqx.field(default=None, metadata={**declared, "stride": stride, "lengths": lengths})
 
 
 def irregular(constraint: Constraint = positive, **field: Any) -> Any:

@@ -20,12 +20,18 @@ from spjax.models.parameters import Parametrised
 _BLOCK = 1 << 16
 
 
+class Trend(Parametrised):
+    """A trend of one site whose parameters are declared, and so have names and ranges."""
+
+
 def as_trend(trend: Any) -> Any:
     if isinstance(trend, str):
         return Formula(trend)
     if isinstance(trend, numbers.Real) or (eqx.is_array(trend) and trend.shape == ()):
         label = "A constant trend is an intensity, not its log, so it"
         return Formula.constant(trend if is_traced(trend) else check_number(label, trend))
+    if isinstance(trend, Trend):
+        return trend
     if isinstance(trend, Raster | Parametrised | type) or not callable(trend):
         raise InputError(
             "A trend is a formula, a positive number, or a module from one site to a log "
@@ -35,10 +41,21 @@ def as_trend(trend: Any) -> Any:
     return trend
 
 
+class Between(eqx.Module):
+    """(1 - share) × one trend + share × another."""
+
+    first: Any
+    second: Any
+    share: Float[Any, ""]
+
+
 def log_trend(trend: Any, sites: Sites | Design) -> Float[Any, " m"]:
     """The trend at each site."""
     if isinstance(trend, Formula):
         return trend(sites)
+    if isinstance(trend, Between):
+        first, second = log_trend(trend.first, sites), log_trend(trend.second, sites)
+        return (1 - trend.share) * first + trend.share * second
     assert isinstance(sites, Sites)
     trend = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, trend)
     return jax.vmap(lambda site: jnp.reshape(trend(site), ()))(sites.as_dict())

@@ -99,3 +99,15 @@ def lurking_figure(name: str, levels: np.ndarray, value: np.ndarray, spread: np.
     axes.margins(x=0)
     axes.legend(frameon=False)
     return figure
+
+
+def trace_figure(draws: Mapping[str, np.ndarray]) -> Figure:
+    figure = plt.figure(figsize=(9, 0.5 + 1.4 * len(draws)), layout="constrained")
+    rows = figure.subplots(len(draws), 2, sharey="row", width_ratios=(4, 1), squeeze=False)
+    for (path, shape), (name, values) in zip(rows, draws.items(), strict=True):
+        path.plot(values.T, linewidth=0.5, alpha=0.7)
+        path.set(ylabel=name.replace("$", r"\$"), xmargin=0)
+        shape.hist(values.ravel(), 40, orientation="horizontal", color="0.6")
+        shape.set_xticks([])
+    rows[-1, 0].set_xlabel("draw")
+    return figure

@@ -98,3 +98,28 @@ def fit_figure(
             own.set_title(title)
     figure.suptitle(model.title + f": {len(rows)} of {total} patterns" * (total > len(rows)))
     return figure
+
+
+def posterior_figure(
+    model: Model,
+    pattern: PointPattern,
+    region: Window | None,
+    mean: Raster,
+    low: Raster,
+    high: Raster,
+) -> Figure:
+    window, name = (
+        region or pattern.window,
+        "intensity" if interaction_of(model) is None else "activity",
+    )
+    figure, axes = panels(3, window)
+    draw_points(axes[0], pattern)
+    width = Raster(high.values - low.values, x=mean.x, y=mean.y)
+    for own, raster, colours in zip(axes[1:], (mean, width), ("YlGn", "Purples"), strict=True):
+        top = np.nanquantile(raster.values, 0.995)
+        draw_raster(own, raster, window, "", vmin=0, vmax=1.1 * top, cmap=colours)
+    titles = f"{len(pattern):,} points", f"posterior mean {name}", "width of its 95% interval"
+    for own, title in zip(axes, titles, strict=True):
+        own.set_title(title)
+    figure.suptitle(model.title)
+    return figure

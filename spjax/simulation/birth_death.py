@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from spjax.arrays import namespace
+from spjax.arrays import namespace, times
 from spjax.compiled import as_one_kernel, at, put, uniforms
 from spjax.errors import InputError
-from spjax.models.interactions.base import Interaction
+from spjax.models.interactions.base import Interaction, LinearPair, unwrapped
 from spjax.models.interactions.neighbourhood import Neighbourhood
 from spjax.simulation.chain import (
     MARK,
@@ -74,18 +74,33 @@ class ListChain(Chain):
         )
 
     def interaction_energy(self, state: ChainState, interaction: Interaction) -> Float[Array, ""]:
-        points, interaction = (
-            state.points,
-            cast(interaction.for_loops(self.crowd), state.points.dtype),
-        )
-        slot, free = jnp.arange(points.shape[-1]), self.slots(state)[2]
+        points, free = state.points, self.slots(state)[2]
+        slot = jnp.arange(points.shape[-1], dtype=jnp.int32)
 
-        def each(k: Array) -> Array:
-            return interaction.log_conditional(
-                self._near(points, at(points, k), (slot < k) & at(free, k))
+        def earlier(k: Array) -> Neighbourhood:
+            return self._near(points, at(points, k), (slot < k) & at(free, k))
+
+        parts: Any = interaction.parts
+        if all(isinstance(part, LinearPair) for part in parts):  # counted once, for any gradient
+            narrow = cast(unwrapped(parts), points.dtype)
+
+            def add(k: Array, sums: Array) -> Array:
+                near = earlier(k)
+                each = (s for part in narrow for s in part.pair_statistics(near))
+                return sums + jnp.stack(
+                    [jnp.where(near.present, s, 0).astype(sums.dtype) for s in each]
+                )
+
+            coefficients = jnp.concatenate([part.coefficients for part in parts])
+            blank = jnp.zeros((len(coefficients), len(slot)), points.dtype)
+            loop = as_one_kernel(
+                lambda blank: jax.lax.fori_loop(self.given, state.filled, add, blank)
             )
-
-        return jnp.where(free, jax.lax.map(each, slot, batch_size=256), 0).sum()
+            points, narrow = jax.lax.stop_gradient((points, narrow))
+            return times(loop(blank).sum(axis=1), coefficients).sum()
+        ready = cast(interaction.for_loops(self.crowd), points.dtype)
+        each = jax.lax.map(lambda k: ready.log_conditional(earlier(k)), slot, batch_size=256)
+        return jnp.where(free, each, 0).sum()
 
     def holding(self, xy: np.ndarray, mark: np.ndarray) -> ChainState | None:
         points, first = np.array(self.start.points), int(self.given)

@@ -130,6 +130,13 @@ class Chain(eqx.Module):
     def larger(self, state: ChainState) -> tuple[Self, ChainState]:
         """This chain and `state`, with more room."""
 
+    def fitting(self, xy: np.ndarray, mark: np.ndarray) -> tuple[Self, ChainState]:
+        """This chain, with more room if need be, and a state that holds the points at `xy`."""
+        chain = self
+        while (state := chain.holding(xy - self._window.lower, mark)) is None:
+            chain = chain.larger(chain.start)[0]
+        return chain, state
+
     def init(self, pattern: PointPattern | None = None) -> ChainState:
         """The first state: `pattern`, or else no points, or uniform ones for a fixed count."""
         state = self.start

@@ -1,5 +1,6 @@
 """A trend over a window, and exact Poisson draws from it by thinning."""
 
+import copy
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -71,6 +72,14 @@ class Intensity:
         fine = landscape.is_smooth or not (landscape.is_constant or self.window.is_rectangle)
         self.scheme = Scheme(landscape, self.window, Resolution(tiles=_TILES * fine))
         self._lines = lines
+
+    def under(self, trend: Any) -> "Intensity":
+        """Another trend on the same lattice."""
+        other = copy.copy(self)
+        for name in ("on_tiles", "ceiling"):
+            vars(other).pop(name, None)
+        other.trend = trend
+        return other
 
     def _at_sites(self, sites: Sites, code: Any) -> Float[np.ndarray, " m"]:
         if MARKS in self.landscape.used:

@@ -6,6 +6,7 @@ then runs forwards over the births, and decides each for an upper and a lower pr
 every possible pattern between them. When they agree at time 0, that pattern is an exact draw.
 """
 
+import copy
 import itertools
 import math
 from collections.abc import Callable
@@ -48,6 +49,10 @@ class Perfect:
 
     def __post_init__(self) -> None:
         check_count("max_events", self.max_events)
+
+
+class NotCoalesced(InputError):
+    """The upper and lower processes had not met when the budget ended."""
 
 
 class Cells(eqx.Module):
@@ -134,7 +139,7 @@ class _Past(NamedTuple):
     span: float
 
 
-class _Coupler:
+class Coupler:
     """Draws patterns one after another, and learns how far back to start."""
 
     def __init__(self, target: Target, sampler: Perfect, rng: np.random.Generator) -> None:
@@ -153,6 +158,24 @@ class _Coupler:
         self.room = 8 * math.ceil((mean + 4 * math.sqrt(mean) + 2) / 8)
         self.span = 2 + math.log1p(self.rate)
 
+    def under(self, model: Any, rng: np.random.Generator, sampler: Perfect) -> "Coupler":
+        """A coupler for other parameters. It keeps the cells if they serve, to compile nothing."""
+        other = copy.copy(self)
+        other.target = replace(
+            self.target, model=model, activity=self.target.activity.under(model.trend)
+        )
+        other.rng, other.sampler, other.log_bound = rng, sampler, model.interaction.log_bound()
+        other.rate = math.exp(min(other.log_bound, 600)) * other.target.activity.total
+        if np.any(
+            (np.array(self.cells.shape) > 1)
+            & (self.cells.sides / self.cells.shape < 1.001 * other.target.reach)
+        ):
+            shape = np.array(self.cells.shape) // math.ceil(
+                1.001 * other.target.reach / (self.cells.sides / self.cells.shape).min()
+            )
+            other.cells = replace(self.cells, shape=tuple(np.where(shape < 3, 1, shape).tolist()))
+        return other
+
     def _events(self, xy: np.ndarray, mark: np.ndarray, *times: Any) -> np.ndarray:
         events = np.empty((len(xy), xy.shape[1] + 4), self.target.dtype)
         events[:, :MARK], events[:, MARK] = xy - self.target.window.lower, mark
@@ -161,7 +184,7 @@ class _Coupler:
 
     def _extended(self, past: _Past | None, span: float) -> _Past:
         if self.rate * (span + 1) > self.sampler.max_events:
-            raise InputError(
+            raise NotCoalesced(
                 "Perfect simulation did not coalesce within max_events = "
                 f"{self.sampler.max_events:,} "
                 "births. The interaction is too strong for this activity, or the window is too "
@@ -237,7 +260,7 @@ def sample(
     if target.count is not None:
         raise InputError("sp.Perfect cannot fix the count. Use sp.Metropolis with count=.")
     couplers = [
-        _Coupler(target, sampler, rng) for rng in generator(key).spawn(min(_WORKERS, patterns))
+        Coupler(target, sampler, rng) for rng in generator(key).spawn(min(_WORKERS, patterns))
     ]
 
     def draws(first: int) -> list[Draw]:

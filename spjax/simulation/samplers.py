@@ -83,9 +83,7 @@ class ChainSampler(abc.ABC):
         )
         model = target.model.with_static(reference=None)
         chain = kind(model, space, start, start.filled, target.window, crowd, **fields)
-        xy, mark = target.given
-        while (held := chain.holding(xy - target.window.lower, mark)) is None:
-            chain = chain.larger(chain.start)[0]
+        chain, held = chain.fitting(*target.given)
         return replace(chain, start=held, given=held.filled)
 
 
@@ -155,11 +153,8 @@ class BirthDeath(ChainSampler):
                 f"This chain needs {cells * slots:,} slots, past the limit of {MAX_SLOTS:,}. "
                 "Simulate a smaller window, or its parts one at a time."
             )
-        dtype = (
-            np.float32
-            if window.is_rectangle and target.activity.landscape.is_constant
-            else target.dtype
-        )
+        plain = window.is_rectangle and target.activity.landscape.is_constant
+        dtype = np.float32 if plain and not target.precise else target.dtype
         points = np.zeros((colours, window.dimension + 2, slots, *half), dtype)
         start = new_state(points, np.zeros((colours, *half), np.int32))
         return self._conditioned(

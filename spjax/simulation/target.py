@@ -33,6 +33,7 @@ class Target:
         activity: the trend over the window that is simulated, which may be an enlarged one.
         given: the locations and marks of the points that are conditioned on.
         count: the number of points, if it is fixed.
+        precise: hold points in float64, as data with distances at exactly a radius need.
     """
 
     model: Gibbs
@@ -40,6 +41,7 @@ class Target:
     periodic: bool
     given: tuple[np.ndarray, np.ndarray]
     count: int | None
+    precise: bool = False
 
     @property
     def window(self) -> Window:
@@ -51,10 +53,8 @@ class Target:
 
     @property
     def dtype(self) -> Any:
-        precise = self.window.sides.max() > _FLOAT32_SPAN * self.reach and jax.config.read(
-            "jax_enable_x64"
-        )
-        return np.float64 if precise else np.float32
+        precise = self.precise or self.window.sides.max() > _FLOAT32_SPAN * self.reach
+        return np.float64 if precise and jax.config.read("jax_enable_x64") else np.float32
 
     @cached_property
     def crowding(self) -> Float[np.ndarray, " tiles"]:

@@ -8,9 +8,9 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 import spjax as sp
-from spjax.analysis.progress import bar
 from spjax.models.interactions.base import PairInteraction
 from spjax.models.parameters import irregular
+from spjax.progress import bar
 from spjax.simulation import birth_death, cells
 from spjax.simulation.chain import log_hastings
 from tests.support import (

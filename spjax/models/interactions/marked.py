@@ -23,7 +23,11 @@ class DiscOverlap(LinearPair):
 
     scale: Float[Any, ""] = irregular(default=1.0)
     gamma: Float[Any, ""] = parameter(
-        unit_interval, start=0.9, low="No two discs overlap.", high="The discs show no inhibition."
+        unit_interval,
+        start=0.9,
+        low="No two discs overlap.",
+        high="The discs show no inhibition.",
+        lengths=-2,
     )
     largest: Float[Any, ""] = irregular(default=None)
 

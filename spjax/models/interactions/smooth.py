@@ -38,7 +38,9 @@ class SoftCore(LinearPair):
     """
 
     kappa: Float[Any, ""] = irregular()
-    sigma: Float[Any, ""] = parameter(positive, low="The points show no inhibition.", stride=0.5)
+    sigma: Float[Any, ""] = parameter(
+        positive, low="The points show no inhibition.", stride=0.5, lengths=1
+    )
     r: Float[Any, ""] = irregular(default=None)
 
     def __post_init__(self) -> None:
@@ -81,6 +83,7 @@ class LennardJones(LinearPair):
         positive,
         high="The points only repel, so σ and ε cannot be told apart. Use sp.SoftCore.",
         stride=0.15,
+        lengths=1,
     )
     epsilon: Float[Any, ""] = parameter(positive, start=0.1, stride=1.0)
     r: Float[Any, ""] = irregular(default=None)

@@ -1,0 +1,1 @@
+"""Bayesian inference: priors, a kernel for each kind of model, and the loop that runs them."""

@@ -1,0 +1,206 @@
+"""From the user's priors, and defaults that scale with the window, to `Parameters`."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from spjax.bayes.foreign import adopted
+from spjax.bayes.parameters import Parameters, Term, TrendPrior, log_prior
+from spjax.bayes.priors import Beta, LogNormal, Normal, Prior, RandomWalk, Uniform
+from spjax.errors import InputError, unknown_name
+from spjax.geometry.covariates import for_each_mark
+from spjax.geometry.scheme import Scheme
+from spjax.models.base import Model
+from spjax.models.cox import LogGaussian
+from spjax.models.formula import Formula
+from spjax.models.gibbs import interaction_of, with_interaction
+from spjax.models.interactions.base import Interaction
+from spjax.models.interactions.smooth import SplinePotential
+from spjax.models.latent_trends import InfluenceZones
+from spjax.models.layout import Layout
+
+_LEVEL_SD, _EFFECT_SD, _POINTS = 5.0, 2.5, 100
+
+
+class Specification(NamedTuple):
+    """The parameters with their names, a start, and each prior in words."""
+
+    parameters: Parameters
+    names: list[str]
+    start: np.ndarray
+    described: dict[str, str]
+
+
+def _default(
+    layout: Layout[Any], entry: int, name: str, size: float, dimension: int
+) -> tuple[str, Prior]:
+    """The prior for an entry, and the name that it is listed under."""
+    (owner, declared), stem = layout.declaration(entry), name.split("[")[0]
+    power = declared.get("lengths", 0)
+    if isinstance(owner, InfluenceZones):
+        if stem == "radius":
+            group = name[: name.rindex("[")]
+            low, high = owner.range_of(group[len("radius[") : -1])
+            return group, Normal((low + high) / 2, (high - low) / 3.92, 0, owner.longest(low, high))
+        return stem, Normal(0, 8) if stem == "effect" else Normal(
+            math.log(_POINTS / size), _LEVEL_SD
+        )
+    if "constraint" not in declared:
+        return stem, Normal(0, 10)
+    if not layout.logarithmic[entry]:
+        return "correlation", Uniform(-1, 1)
+    if isinstance(owner, SplinePotential):
+        return stem, RandomWalk(1.0)
+    if isinstance(owner, Interaction):
+        if np.isfinite(layout.upper[entry]) and power:  # a factor for each unit of area
+            return stem, Beta((float(owner.reach) / 4) ** -power, 1)
+        if _cannot_attract(layout, entry, dimension):
+            return name, Uniform(0, 1)
+        return stem, LogNormal(power * math.log(float(owner.reach) / 5), 1.5)
+    if power < 0:
+        return stem, LogNormal(math.log(30 / size), 2)
+    return stem, LogNormal(power * math.log(math.sqrt(size) / 20), 1.5)
+
+
+def _cannot_attract(layout: Layout[Any], entry: int, dimension: int) -> bool:
+    """Whether a factor above 1 could leave a model that does not exist."""
+    factors = layout.logarithmic & layout.allows_zero & ~layout.in_trend
+    if not factors[entry] or np.isfinite(layout.upper[entry]):
+        return bool(factors[entry])
+    value = np.where(factors, 0, layout.vector()) + 3 * (np.arange(layout.size) == entry)
+    return bool(layout.model(value).defect(dimension))
+
+
+def _trend_prior(trend: Formula, schemes: Sequence[Scheme], given: np.ndarray) -> TrendPrior:
+    """Normal in the trend's mean over the window, and in its shape with every direction alike.
+
+    So it depends on no unit, origin or coding. It is conditioned on the coefficients `given`.
+    """
+    designs = [trend.design(for_each_mark(s.sites, s.landscape)) for s in schemes]
+    area = np.concatenate([np.tile(s.tiling.area, len(s.landscape.marks[0])) for s in schemes])
+    matrix, offset = (
+        np.concatenate(p) for p in zip(*((d.matrix, d.offset) for d in designs), strict=True)
+    )
+    known = np.isfinite(offset)
+    share = area * known / area[known].sum()
+    centre, size = share @ matrix, np.mean([scheme.domain.area for scheme in schemes])
+    level = math.log(_POINTS / size) - share[known] @ offset[known]
+    spread = (matrix - centre).T * share @ (matrix - centre)
+    precision = spread / _EFFECT_SD**2 + np.outer(centre, centre) / _LEVEL_SD**2
+    root = np.linalg.cholesky(precision)
+    rows = np.where(np.equal(trend.names, "Intercept")[:, None], centre, trend.bound.to_user)[given]
+    taken = np.linalg.qr(np.linalg.solve(root, rows.T))[0]
+    mean = np.linalg.solve(precision, centre) * level / _LEVEL_SD**2
+    return TrendPrior(mean, root.T - taken @ (taken.T @ root.T))
+
+
+def _radius_place(model: Any, name: str) -> tuple[int, int]:
+    interaction = model.interaction
+    nudged = interaction.with_irregular({name: interaction.irregular[name] * (1 - 1e-9) + 1e-300})
+    pairs = zip(*map(jax.tree.leaves, (model, with_interaction(model, nudged))), strict=True)
+    for leaf, (before, after) in enumerate(pairs):
+        if np.ndim(before) < 2 and isinstance(before, np.ndarray):
+            with np.errstate(invalid="ignore"):
+                moved = np.abs(before - after) > 1e-10 * np.abs(before)
+            if np.any(
+                moved & (np.abs(after - interaction.irregular[name]) <= 1e-8 * after + 1e-299)
+            ):
+                return leaf, int(np.argmax(moved))
+    raise InputError(f"{name} cannot be given a prior.")
+
+
+def specify(model: Model, priors: Mapping[str, Any], schemes: Sequence[Scheme]) -> Specification:
+    """`model` holds the start. A prior's key is a name, or a stem such as "gamma" for all of them."""
+    layout, window, interaction = Layout(model), schemes[0].domain, interaction_of(model)
+    fixed = {} if interaction is None else interaction.irregular
+    radii = [name for name in fixed if name in priors or name.split("[")[0] in priors]
+    names, logarithmic = layout.names + radii, np.r_[layout.logarithmic, np.ones(len(radii), bool)]
+    working = layout.vector()
+    start = np.r_[
+        np.where(layout.logarithmic, np.exp(working.clip(-600, 600)), working),
+        [fixed[n] for n in radii],
+    ]
+    labels, pairs = list(names), []
+    if isinstance(model, LogGaussian) and len(types := model.named_types) > 1:
+        for a, b in zip(*np.triu_indices(len(types), 1), strict=True):
+            ends = (
+                f"covariance[{types[a]},{types[b]}]",
+                *(f"variance[{types[k]}]" for k in (a, b)),
+            )
+            pairs.append(entry := tuple(map(names.index, ends)))
+            labels[entry[0]] = ends[0].replace("covariance", "correlation")
+            start[entry[0]] = np.clip(
+                start[entry[0]] / np.sqrt(start[list(entry[1:])].prod()), -0.8, 0.8
+            ) / (len(types) - 1)
+    formula = model.trend if isinstance(model.trend, Formula) else None
+    k, to_user = (len(formula.names), formula.bound.to_user) if formula else (0, np.zeros((0, 0)))
+    start[:k] = to_user @ start[:k]
+    low, high = np.where(logarithmic, 0.0, -np.inf), np.full(len(names), np.inf)
+    for entry in range(k, layout.size):
+        high[entry] = 1 if _cannot_attract(layout, entry, window.dimension) else np.inf
+    for entry, *_ in pairs:
+        low[entry], high[entry] = -1, 1
+
+    groups: dict[str, tuple[Any, list[int]]] = {}
+    for entry, label in enumerate(labels):
+        keys = [key for key in priors if label == key or label.startswith((f"{key}[", f"{key}."))]
+        if keys or entry >= k:
+            key, prior = (
+                (max(keys, key=len), priors[max(keys, key=len)])
+                if keys
+                else _default(layout, entry, label, window.area, window.dimension)
+            )
+            groups.setdefault(key, (prior, []))[1].append(entry)
+    for key in priors.keys() - groups.keys():
+        raise unknown_name("parameter with a prior", key, [*labels, *fixed])
+
+    terms, described, given = [], {}, np.zeros(k, bool)
+    for key, (prior, entries) in groups.items():
+        ready, least, most = adopted(key, prior, start[entries], bool(logarithmic[entries].all()))
+        cut = ", cut off at 1" * bool((high[entries] < most).any() and logarithmic[entries].all())
+        low[entries], high[entries] = (
+            np.maximum(low[entries], least),
+            np.minimum(high[entries], most),
+        )
+        if (low[entries] >= high[entries]).any():
+            raise InputError(f"The prior for {key} has no mass at the values that {key} can take.")
+        terms.append(Term(np.array(entries), ready))
+        described[key] = (repr(prior) if isinstance(prior, Prior) else type(prior).__name__) + cut
+        given[[entry for entry in entries if entry < k]] = True
+    if not given.all():
+        described["trend"] = (
+            f"its mean Normal({math.log(_POINTS / window.area):.4g}, {_LEVEL_SD:g}), and each "
+            f"standardised effect Normal(0, {_EFFECT_SD:g})"
+        ) + ", but for the above" * bool(given.any())
+
+    inside = _inside(start, low, high)
+    inside[:k] = working[:k] + np.linalg.solve(to_user, inside[:k] - start[:k])
+    ranges = (np.r_[np.full(k, end), ends[k:]] for end, ends in ((-np.inf, low), (np.inf, high)))
+    trend_prior = (
+        _trend_prior(formula, schemes, given) if formula and k else TrendPrior(np.zeros(0), to_user)
+    )
+    places = tuple(_radius_place(model, name) for name in radii)
+    template = model.with_static(reference=None)
+    parameters = Parameters(
+        template, *ranges, to_user, trend_prior, tuple(terms), places, tuple(pairs)
+    )
+    if not np.isfinite(log_prior(parameters, u := parameters.free(inside))):
+        raise InputError(
+            "The priors give no density to the starting values. Give the model values that they "
+            "allow, with each hard core under its range."
+        )
+    return Specification(parameters, names, u, described)
+
+
+def _inside(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """`values`, with any that are outside their range, or on its end, moved a little inside."""
+    width = np.where(
+        np.isfinite(high - low), high - low, np.abs(np.where(np.isfinite(low), low, high))
+    )
+    margin = np.where(np.isfinite(width), np.where(width > 0, 0.05 * width, 0.01), 0)
+    return np.where(
+        values <= low, low + margin, np.where(values >= high - 1e-4 * margin, high - margin, values)
+    )

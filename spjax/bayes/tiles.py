@@ -1,0 +1,206 @@
+"""Reversible jumps among Voronoi tilings (Heikkinen & Arjas 1998; Bognar 2005, §4)."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from spjax.bayes.defaults import Specification
+from spjax.bayes.foreign import adopted
+from spjax.bayes.maps import Canvas
+from spjax.bayes.priors import LogNormal, Prior
+from spjax.bayes.walker import Block, Info, Kernel, State, Tuning, Walker, accepted, chosen
+from spjax.errors import InputError
+from spjax.geometry.window import Window
+from spjax.models.latent_trends import Voronoi, nearest
+
+KINDS, TARGETS, MAX_TILES = 3, (np.nan, 0.3, 0.44), 512
+_ABSENT, _JUMP, _LATTICE = 1e15, 0.5, 32
+
+
+class Tiles(NamedTuple):
+    """x, y and log height in padded slots. An empty slot lies too far off to be nearest."""
+
+    cells: Float[Any, "3 capacity"]
+    count: Int[Any, ""]  # pyright: ignore[reportIncompatibleMethodOverride]
+
+    def larger(self) -> "Tiles":
+        if self.cells.shape[1] >= MAX_TILES:
+            raise InputError(f"The surface needs over {MAX_TILES} tiles, the limit. Use sp.LGCP.")
+        return self._replace(cells=np.c_[self.cells, np.full_like(self.cells, _ABSENT)])
+
+
+class TilePrior(eqx.Module):
+    """Nuclei are Poisson on the window's frame, with at least one.
+
+    Log heights are independent; or, with `smoothing`, normal with precision (I + smoothing × L)
+    / sd², where L is the tiles' graph Laplacian, weighted by the boundaries that they share.
+    """
+
+    lower: Float[Any, " 2"]
+    sides: Float[Any, " 2"]
+    mean_count: Float[Any, ""]
+    height: Any
+    smoothing: Float[Any, ""] | None
+
+    @classmethod
+    def of(
+        cls, trend: Voronoi, window: Window, prior: Any, level: float
+    ) -> tuple["TilePrior", float, dict[str, str]]:
+        """The prior, a log height that it allows, and the summary's lines."""
+        prior = LogNormal(level, 1.0) if prior is None else prior
+        smoothing = (
+            float(isinstance(prior, LogNormal)) if trend.smoothing is None else trend.smoothing
+        )
+        if smoothing and not isinstance(prior, LogNormal):
+            raise InputError("Smoothing needs an sp.LogNormal prior on height. Set smoothing=0.")
+        ready, low, high = adopted("height", prior, np.exp([level]), True)
+        if high <= 0:
+            raise InputError("The prior for height has no mass above zero.")
+        start = (
+            math.exp(level)
+            if low < math.exp(level) < high
+            else (max(low, 0) + min(high, 3 * low if low > 0 else high)) / 2
+        )
+        words = repr(prior) if isinstance(prior, Prior) else type(prior).__name__
+        lines = {
+            "tiles": f"Poisson({trend.tiles:g}), at least 1",
+            "height": words + f", with smoothing {smoothing:g}" * bool(smoothing),
+        }
+        own = cls(
+            window.lower,
+            window.sides,
+            np.asarray(trend.tiles, float),
+            ready,
+            np.asarray(smoothing) if smoothing else None,
+        )
+        return own, math.log(start), lines
+
+    def start(self, rng: np.random.Generator, level: float) -> Tiles:
+        mean = float(self.mean_count)
+        cells = np.full((3, 8 * math.ceil((mean + 5 * math.sqrt(mean)) / 8)), _ABSENT)
+        count = int(np.clip(rng.poisson(mean), 1, cells.shape[1]))
+        cells[:, :count] = np.c_[
+            self.lower + self.sides * rng.random((count, 2)), np.full(count, level)
+        ].T
+        return Tiles(cells, np.int32(count))
+
+    def log_heights(self, tiles: Tiles) -> Array:
+        """The log density of the log heights, given the nuclei."""
+        present = jnp.arange(tiles.cells.shape[1]) < tiles.count
+        logs = jnp.where(present, tiles.cells[2], tiles.cells[2, 0])
+        alone = jnp.where(present, jax.vmap(self.height.log_prob)(jnp.exp(logs)) + logs, 0).sum()
+        if self.smoothing is None:
+            return alone
+        middles = (np.arange(_LATTICE) + 0.5) / _LATTICE
+        x, y = (self.lower[k] + self.sides[k] * middles for k in range(2))
+        label = jax.vmap(jax.vmap(lambda x, y: nearest(tiles.cells, x, y), (0, None)), (None, 0))(
+            x, y
+        )
+        lengths = self.sides / _LATTICE / jnp.sqrt(self.sides.prod() / self.mean_count)
+        shared = jnp.zeros((len(logs), len(logs))).at[label[:-1], label[1:]].add(lengths[0])
+        shared = shared.at[label[:, :-1], label[:, 1:]].add(lengths[1])
+        graph = self.smoothing * (jnp.diag((shared + shared.T).sum(axis=1)) - shared - shared.T)
+        log_root = jnp.log(jnp.diag(jnp.linalg.cholesky(jnp.eye(len(logs)) + graph))).sum()
+        return alone + log_root - logs @ graph @ logs / (2 * self.height.sd**2)
+
+    def propose(
+        self, key: PRNGKeyArray, tiles: Tiles, kind: Any, step: Array
+    ) -> tuple[Tiles, Array, Array]:
+        """A birth or death, a nucleus moved, or a height changed.
+
+        Returns:
+            The tiles; the log ratio of all but `log_heights` and the likelihood; and whether a
+            birth found no slot.
+        """
+        (cells, count), keys = tiles, jax.random.split(key)
+        (coin, pick, size, *place), noise = (
+            jax.random.uniform(keys[0], (5,)),
+            jax.random.normal(keys[1], (3,)),
+        )
+        birth, death = (kind == 0) & (coin < 0.5), (kind == 0) & (coin >= 0.5)
+        slot, last = (pick * count).astype(jnp.int32), count - 1
+        xy = self.lower + self.sides * jnp.stack(place)
+        height = cells[2, nearest(cells, xy[0], xy[1])] + _JUMP * noise[2]
+        with_new = cells.at[:, count].set(jnp.append(xy, height), mode="drop")
+        without = cells.at[:, slot].set(cells[:, last]).at[:, last].set(_ABSENT)
+        gap = cells[2, slot] - without[2, nearest(without, cells[0, slot], cells[1, slot])]
+        scale = jnp.append(self.sides / jnp.sqrt(self.mean_count) * (kind == 1), kind == 2)
+        shifted = cells.at[:, slot].add(step * jnp.exp(2 * size - 1) * scale * noise)
+        odds = jnp.log(self.mean_count / (count + birth))
+        odds -= jax.scipy.stats.norm.logpdf(jnp.where(birth, _JUMP * noise[2], gap), 0, _JUMP)
+        inside = (jnp.abs(shifted[:2, slot] - self.lower - self.sides / 2) <= self.sides / 2).all()
+        full = birth & (count == cells.shape[1])
+        allowed = jnp.where(kind == 0, ~full & (birth | (count > 1)), inside)
+        new = Tiles(
+            jnp.where(birth, with_new, jnp.where(death, without, shifted)), count + birth - death
+        )
+        ratio = jnp.where(birth, odds, jnp.where(death, -odds, 0))
+        return chosen(allowed, new, tiles), jnp.where(allowed, ratio, -jnp.inf), full
+
+
+def tiled(model: Any, cells: Any) -> Any:
+    return model.with_static(trend=model.trend.with_static(cells=cells))
+
+
+class TileKernel(Kernel):
+    """A Poisson process whose intensity is each pixel's tile's height."""
+
+    prior: TilePrior
+    counts: Float[Any, " pixels"]
+    areas: Float[Any, " pixels"]
+    rounds: int = eqx.field(static=True)
+
+    def look(self, state: State) -> tuple[Array, Any]:
+        return self.canvas.trend(
+            tiled(self.parameters.template, state.latent.cells).trend
+        ), state.latent.cells
+
+    def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
+        def height(tiles: Tiles) -> Array:
+            logs = self.look(state._replace(latent=tiles))[0][0]
+            return (
+                self.prior.log_heights(tiles)
+                + (self.counts * logs - self.areas * jnp.exp(logs)).sum()
+            )
+
+        def update(carry: Any, turn: Any) -> Any:
+            (tiles, before), (kind, own) = carry, turn
+            new, ratio, full = self.prior.propose(
+                jax.random.fold_in(own, 0), tiles, kind, tuning.steps[kind]
+            )
+            take, chance = accepted(own, ratio + (after := height(new)) - before)
+            return chosen(take, (new, after), carry), (chance, full)
+
+        turns = np.tile(np.arange(KINDS), self.rounds), jax.random.split(key, KINDS * self.rounds)
+        (tiles, _), (chances, full) = jax.lax.scan(
+            update, (state.latent, height(state.latent)), turns
+        )
+        info = Info(chances.reshape(-1, KINDS).mean(axis=0), tiles.count[None], full=full.any())
+        return state._replace(latent=tiles), info
+
+
+class TileWalker(Walker):
+    title, draws, warmup, extras = "reversible jump", 2000, 500, ("tiles",)
+
+    def __init__(
+        self, spec: Specification, canvas: Canvas, prior: TilePrior, level: float, *data: Any
+    ) -> None:
+        kernel = TileKernel(
+            spec.parameters, canvas, prior, *data, max(round(float(prior.mean_count)), 4)
+        )
+        super().__init__(spec, kernel, Tuning(np.full(KINDS, 0.3), np.zeros((0, 0))), TARGETS)
+        self.prior, self.level = prior, level
+
+    def latent(self, rng: np.random.Generator) -> Any:
+        return self.prior.start(rng, self.level)
+
+    def enlarge(self, states: list[State], cause: int) -> list[State]:
+        return [state._replace(latent=state.latent.larger()) for state in states]
+
+    def trimmed(self, block: Block) -> np.ndarray:
+        return block.kept[:, : block.state.latent.count]

@@ -1,0 +1,143 @@
+"""One kernel on many independent items: across a CPU's cores, or across devices and machines.
+
+With several devices the items are sharded over all of them, and every process gets every
+result. Under `jax.distributed`, each process must therefore make the same calls in one order.
+"""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from spjax.threads import in_threads
+
+AXIS = "items"
+
+
+def cores() -> int:
+    """How many threads are worth running. Calls that span devices must come from one."""
+    if jax.device_count() > 1 or jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def mesh() -> Mesh:
+    return Mesh(np.array(jax.devices()), (AXIS,))
+
+
+def placed(array: Any, *axes: str | None) -> jax.Array:
+    """An array that every process holds, laid over all devices; `AXIS` marks the axis to cut."""
+    array = np.asarray(array)
+    array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+    sharding = NamedSharding(mesh(), PartitionSpec(*axes))
+    return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+@functools.cache
+def _options() -> dict[str, bool] | None:
+    """XLA's older CPU code generator compiles a solver a third sooner, and it runs as fast."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # this release of XLA has no such option
+        return None
+    return options
+
+
+def _joined(static: Any, leaves: list[Any]) -> Any:
+    structure, fixed = static
+    return jax.tree.unflatten(
+        structure, [f if leaf is None else leaf for leaf, f in zip(leaves, fixed, strict=True)]
+    )
+
+
+@functools.cache
+def _compiled(kernel: Callable[[Any, Any], Any], quick: bool, sharded: bool) -> Any:
+    def whole(static: Any, leaves: list[Any], batch: Any) -> Any:
+        return kernel(_joined(static, leaves), batch)
+
+    def in_shards(static: Any, leaves: list[Any], batch: Any) -> Any:
+        def shard(leaves: list[Any], batch: Any) -> Any:
+            found = whole(static, leaves, batch)
+            return jax.tree.map(lambda a: jax.lax.all_gather(a, AXIS, tiled=True), found)
+
+        specs = PartitionSpec(), PartitionSpec(AXIS)
+        return jax.shard_map(
+            shard, mesh=mesh(), in_specs=specs, out_specs=PartitionSpec(), check_vma=False
+        )(leaves, batch)
+
+    options = _options() if quick else None
+    return jax.jit(in_shards if sharded else whole, static_argnums=0, compiler_options=options)
+
+
+@functools.cache
+def _over_items(kernel: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    def batched(shared: Any, batch: Any) -> Any:
+        one = functools.partial(kernel, shared)
+        # A CPU updates one chain in place; an accelerator wants them side by side.
+        return jax.lax.map(one, batch) if jax.default_backend() == "cpu" else jax.vmap(one)(batch)
+
+    return batched
+
+
+class Program:
+    """`kernel(shared, item)`, compiled, with `shared` flattened once.
+
+    Args:
+        quick: prefer a short compilation, as suits a solver.
+    """
+
+    def __init__(
+        self, kernel: Callable[[Any, Any], Any], shared: Any, *, quick: bool = False
+    ) -> None:
+        leaves, structure = jax.tree.flatten(shared)
+        self._kernel, self._quick = kernel, quick
+        self._static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
+        self._leaves = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
+
+    def __call__(self, item: Any) -> Any:
+        return _compiled(self._kernel, self._quick, False)(self._static, self._leaves, item)
+
+    def each(self, items: Sequence[Any]) -> list[Any]:
+        """The kernel on every item, as NumPy arrays."""
+        if jax.device_count() == 1 and jax.default_backend() == "cpu":
+            return in_threads(lambda item: jax.tree.map(np.asarray, self(item)), items, cores())
+        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *items)
+        found = self._sharded(_over_items(self._kernel), batch)
+        return [jax.tree.map(lambda leaf, k=k: leaf[k], found) for k in range(len(items))]
+
+    def on_rows(self, batch: Any) -> Any:
+        """For a kernel that works along a leading axis: each device takes some of the rows."""
+        if jax.device_count() == 1:
+            return jax.tree.map(np.array, self(batch))
+        return self._sharded(self._kernel, batch)
+
+    def on_placed(self, item: Any) -> Any:
+        """The kernel on one item whose arrays are already `placed`. XLA divides the work."""
+        leaves = jax.tree.map(placed, self._leaves)
+        found = _compiled(self._kernel, self._quick, False)(self._static, leaves, item)
+        whole = jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh(), PartitionSpec()))
+        return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)), whole(found))
+
+    def _sharded(self, kernel: Callable[[Any, Any], Any], batch: Any) -> Any:
+        size = len(jax.tree.leaves(batch)[0])
+        rows = np.minimum(np.arange(size + -size % jax.device_count()), size - 1)
+        batch = jax.tree.map(lambda leaf: placed(np.take(leaf, rows, axis=0), AXIS), batch)
+        run = _compiled(kernel, self._quick, True)
+        found = run(self._static, jax.tree.map(placed, self._leaves), batch)
+        return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0))[:size], found)
+
+
+def on_device(tree: Any) -> Any:
+    """`tree` with its arrays copied to the device once, where there is only one."""
+    if jax.device_count() > 1:
+        return tree
+    return jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, tree)

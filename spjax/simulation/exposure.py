@@ -1,0 +1,79 @@
+"""A trend, integrated over each cell of a lattice and summed over the points."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float
+
+from spjax.arrays import namespace
+from spjax.geometry.axis import Axis
+from spjax.geometry.covariates import MARKS, Landscape, Sites, complete, for_each_mark
+from spjax.geometry.quadrature import Tiling
+from spjax.geometry.ragged import positions
+from spjax.models.formula import Design, Formula
+from spjax.models.trend import log_trend
+
+_SMOOTH_TILES = 1 << 12
+
+
+class Exposure(eqx.Module):
+    """Each cell is cut into tiles on which the rasters are constant, so the integral is exact.
+
+    Attributes:
+        sites: for each type, the tiles in the order of `area`; or one site, for a constant trend.
+        area: each tile's area inside the window. Padding has none.
+    """
+
+    sites: Sites | Design
+    area: Float[Any, "tiles ny nx"]
+    points: Sites | Design
+    types: int = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls, trend: Any, landscape: Landscape, axes: tuple[Axis, Axis], points: Sites, code: Any
+    ) -> "Exposure":
+        window, (x, y) = landscape.window, axes
+        width = math.sqrt(window.area / _SMOOTH_TILES) if landscape.is_smooth else math.inf
+        cuts = []
+        for own, pixels in zip(axes, landscape.pixel_axes(window), strict=True):
+            lines = own.subdivide(width)[0].edges
+            inner = lines[(lines > pixels.edges[0]) & (lines < pixels.edges[-1])]
+            apart = np.abs(inner - pixels.edges[pixels.locate(inner) + np.c_[:2]]).min(axis=0)
+            cuts.append(Axis(np.union1d(pixels.edges, inner[apart > 1e-6 * own.step])))
+        tiling = Tiling.of(window, tuple(cuts))
+        sites, gaps = landscape.at(tiling.xy)
+        known = np.flatnonzero(complete(gaps, len(tiling)))
+        cell = y.locate(tiling.xy[known, 1]) * len(x) + x.locate(tiling.xy[known, 0])
+        place, most = positions(cell, len(x) * len(y))
+        area, index = np.zeros((most, len(x) * len(y))), np.full((most, len(x) * len(y)), known[0])
+        area[place, cell], index[place, cell] = tiling.area[known], known
+        if landscape.is_constant:
+            area, index = area.sum(axis=0), known[:1]
+        sites = for_each_mark(sites.take(index.ravel()), landscape)
+        if MARKS in landscape.used:
+            points = points.with_marks(code.astype(np.int32))
+        area, types = area.reshape(-1, len(y), len(x)), len(landscape.marks[0])
+        if not isinstance(trend, Formula):
+            return cls(sites, area, points, types)
+        at_points = trend.design(points)
+        total = Design(at_points.matrix.sum(axis=0)[None], at_points.offset.sum()[None])
+        return cls(trend.design(sites), area, total, types)
+
+    def log_tiles(self, trend: Any) -> Float[Any, "types #tiles #ny #nx"]:
+        logs = log_trend(trend, self.sites)
+        return logs.reshape(
+            self.types, *((1, 1, 1) if len(logs) == self.types else self.area.shape)
+        )
+
+    def cells(self, trend: Any) -> Float[Any, "types ny nx"]:
+        logs = self.log_tiles(trend)
+        masses = namespace(logs).exp(logs) * self.area
+        return sum((masses[:, k] for k in range(1, 8) if k < len(self.area)), masses[:, 0]) + (
+            masses[:, 8:].sum(axis=1)
+        )
+
+    def at_points(self, trend: Any) -> Float[Any, ""]:
+        return log_trend(trend, self.points).sum()
