@@ -99,7 +99,8 @@ if __name__ == "__main__":
         print(f"{small} against {large}: the log ratio of constants; -2 log likelihood ratio")
         print(f"  paper            {paper}")
         print(
-            f"  as in the paper  {ratio.value:.1f} ± {ratio.error:.1f}; {2 * (high - low - ratio.value):.1f}"
+            f"  as in the paper  {ratio.value:.1f} ± {ratio.error:.1f}; "
+            f"{2 * (high - low - ratio.value):.1f}"
         )
         print(f"  on the torus     {test.statistic:.1f} ± {test.error:.1f}, p = {test.p_value:.2f}")
         print(

@@ -1,7 +1,7 @@
 """Fast, differentiable inference for spatial point processes."""
 
 from spjax import datasets
-from spjax.analysis.batch import Fits
+from spjax.analysis.batch import Fits, fit_batch
 from spjax.analysis.bootstrap import Bootstrap, bootstrap
 from spjax.analysis.comparison import Comparison, compare, wald
 from spjax.analysis.curves import (
@@ -14,8 +14,8 @@ from spjax.analysis.curves import (
     pair_correlation,
 )
 from spjax.analysis.envelope import Envelope, envelope
-from spjax.analysis.fitting import fit, fit_batch
-from spjax.analysis.layers import initialize, loss, prepare
+from spjax.analysis.fitting import fit
+from spjax.analysis.layers import initialize, loss, minibatches, prepare, shard, solve
 from spjax.analysis.mean_intensity import MeanIntensity
 from spjax.analysis.operations import gaussian_field, superpose, thin
 from spjax.analysis.posterior import Posterior
@@ -35,12 +35,15 @@ from spjax.analysis.stochastic import (
 from spjax.analysis.validation import HeldOut, cross_validate
 from spjax.bayes.priors import Beta, Gamma, LogNormal, Normal, RandomWalk, Uniform
 from spjax.bayes.samplers import Exchange, Hamiltonian, Langevin, Laplace, ParentUpdates
+from spjax.bounds import limits
+from spjax.devices import cache_compilations
 from spjax.errors import FitWarning, InputError
 from spjax.estimation.composite import CompositeLikelihood
 from spjax.estimation.contrast import MinimumContrast
 from spjax.estimation.logistic import Logistic
 from spjax.estimation.monte_carlo.method import MonteCarloMLE
 from spjax.estimation.pair_likelihood import PalmLikelihood, SecondOrderLikelihood
+from spjax.estimation.penalties import Lasso, Ridge, Roughness
 from spjax.estimation.pseudolikelihood import Pseudolikelihood
 from spjax.estimation.quasi import QuasiLikelihood
 from spjax.geometry.distance import distance_to
@@ -51,6 +54,7 @@ from spjax.models.base import Poisson
 from spjax.models.cluster import Cauchy, MaternCluster, ShotNoise, ShotNoiseG, Thomas, VarianceGamma
 from spjax.models.covariances import Exponential, Gaussian, Matern
 from spjax.models.cox import LGCP, MixedPoisson
+from spjax.models.detection import Detected
 from spjax.models.formula import Formula
 from spjax.models.gibbs import Gibbs
 from spjax.models.interactions.area import AreaInteraction
@@ -80,6 +84,7 @@ __all__ = [
     "CompositeLikelihood",
     "ContinuousTime",
     "Curve",
+    "Detected",
     "DiscOverlap",
     "Envelope",
     "Exchange",
@@ -103,6 +108,7 @@ __all__ = [
     "KernelIntensity",
     "Langevin",
     "Laplace",
+    "Lasso",
     "LennardJones",
     "LogNormal",
     "Logistic",
@@ -132,6 +138,8 @@ __all__ = [
     "RandomWalk",
     "Raster",
     "Residuals",
+    "Ridge",
+    "Roughness",
     "SecondOrderLikelihood",
     "ShotNoise",
     "ShotNoiseG",
@@ -146,6 +154,7 @@ __all__ = [
     "Voronoi",
     "Window",
     "bootstrap",
+    "cache_compilations",
     "chain",
     "compare",
     "cross_validate",
@@ -163,14 +172,18 @@ __all__ = [
     "k_function",
     "kernel_intensity",
     "l_function",
+    "limits",
     "log_constant_ratio",
     "loss",
+    "minibatches",
     "pair_correlation",
     "persistent_chains",
     "posterior",
     "prepare",
     "profile",
+    "shard",
     "simulate",
+    "solve",
     "stochastic_loss",
     "superpose",
     "thin",

@@ -7,13 +7,16 @@ result. Under `jax.distributed`, each process must therefore make the same calls
 import functools
 import os
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax.experimental.compilation_cache import compilation_cache
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from spjax.errors import InputError
 from spjax.threads import in_threads
 
 AXIS = "items"
@@ -141,3 +144,22 @@ def on_device(tree: Any) -> Any:
     if jax.device_count() > 1:
         return tree
     return jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, tree)
+
+
+def cache_compilations(folder: Any = None) -> Path:
+    """Keep compiled code on disk, so that later scripts skip compiling it. Call it first.
+
+    Args:
+        folder: by default `compiled` in `SPJAX_CACHE`, or else in the user's cache.
+    """
+    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
+    root = os.environ.get("SPJAX_CACHE") or Path(home) / "spjax"
+    folder = Path(Path(root) / "compiled" if folder is None else folder).expanduser()
+    try:
+        folder.mkdir(0o700, parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make the cache {folder} ({error}). Name another.") from None
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    compilation_cache.reset_cache()
+    return folder

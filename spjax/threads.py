@@ -14,7 +14,7 @@ def in_threads(work: Callable[[Any], Any], items: Any, workers: int | None = Non
         with jax.enable_x64(True):
             return work(item)
 
-    if len(items) < 2:
+    if len(items) < 2 or workers == 1:
         return list(map(scoped, items))
     with ThreadPoolExecutor(workers or len(items)) as pool:
         return list(pool.map(scoped, items))

@@ -1,51 +1,108 @@
 """Many fits of one model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import NamedTuple, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
-from spjax.analysis.inputs import Group, Request
+from spjax.analysis.batch_plan import Part, Plan
+from spjax.analysis.fitting import announced
+from spjax.analysis.forgotten import forgotten
+from spjax.analysis.inputs import Request
 from spjax.analysis.report import Report
 from spjax.analysis.result import Fit
 from spjax.analysis.summary import Summary, figure, page, table
-from spjax.errors import warn
+from spjax.errors import InputError, check_number, warn
+from spjax.estimation.method import Method
+from spjax.geometry.pattern import PointPattern
+from spjax.models.base import Model
+from spjax.progress import bar
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_HOPELESS = 64  # if this many fail and none succeeds, the fault is the request's
 
 
-class Part(NamedTuple):
-    """The fits of one group of patterns."""
+def fit_batch(
+    model: Model,
+    patterns: Iterable[PointPattern],
+    method: Method | None = None,
+    *,
+    covariates: Mapping[str, Any] | Iterable[Mapping[str, Any]] | None = None,
+    key: PRNGKeyArray | None = None,
+    memory: float = 1024,
+    keep: bool | None = None,
+) -> "Fits":
+    """Fit `model` to each pattern apart. The other arguments are those of `fit`.
 
-    group: Group
-    report: Report
+    Patterns with the same window and covariates are solved together, which is what makes this
+    fast. One that is empty or fails is flagged, and does not harm the others.
+
+    Args:
+        patterns: a sequence, or an iterator, which is read a chunk at a time.
+        covariates: one dict for all, or an iterable with one for each.
+        memory: about how many megabytes the work in hand may take. A pattern is never split.
+        keep: hold on to the data, which a fit's residuals and plots need. By default a sequence
+            is kept, and an iterator is not.
+    """
+    plan = Plan(Request.of(model, method, key), check_number("memory", memory) * 2**20)
+    if not isinstance(keep, bool | None):
+        raise InputError(f"keep must be True or False; got {keep!r}.")
+    size = len(patterns) if isinstance(patterns, Sequence) else None
+    keep = size is not None if keep is None else keep
+    later, shared = (
+        keep and plan.request.method.slow_variance,
+        isinstance(covariates, Mapping | None),
+    )
+    parts: list[Part] = []
+    with bar(desc="Fitting", unit="fit", total=size) as progress:
+        for jobs in plan.chunks(patterns, covariates):
+            for part in plan.solved(jobs, not later):
+                own = part.group if keep else forgotten(part.group, shared=shared)
+                parts.append(part._replace(group=own))
+            progress.update(sum(len(job.places) for job in jobs))
+            if len(parts) >= _HOPELESS and not any(part.report for part in parts):
+                break
+    if not any(part.report for part in parts):
+        raise InputError(parts[0].failure)
+    return announced(Fits(parts, plan, later))
 
 
 class Fits(Sequence[Fit]):
     """One fit for each pattern, as `sp.fit_batch` returns them. Index it for a `Fit`.
 
     Attributes:
-        params, stderr: by name, an array with one value for each pattern. A fit with no points,
-            or without that coefficient, has NaN. A Cox model's standard errors take far longer than
-            its estimates, and are found when first asked for, or when a fit is.
+        params, stderr: by name, an array with one value for each pattern. A fit that failed, has
+            no points or lacks that coefficient has NaN. A Cox model's standard errors take far
+            longer than its estimates, and are found when first asked for, or when a fit is.
         converged: one flag for each pattern.
+        failures: by place, the error that `sp.fit` would have raised.
         notes: the reasons to doubt the batch. Each was given as a `FitWarning`.
     """
 
-    def __init__(self, solve: Callable[[bool], list[Part]], request: Request) -> None:
-        self._request, self.method = request, request.method
-        self._parts = parts = solve(not self.method.slow_variance)
-        self._pending = solve if self.method.slow_variance else None
+    def __init__(self, parts: list[Part], plan: Plan, pending: bool) -> None:
+        self._plan, self.method, self._pending = plan, plan.request.method, pending
+        self._hold(parts)
+        self.params = self._columns(lambda report: report.value)
+        self.converged = self._each(lambda report: report.converged, False)
+
+    def _hold(self, parts: list[Part]) -> None:
+        self._parts = parts
         self._order = np.argsort(np.concatenate([part.group.places for part in parts]))
         self._ends = np.cumsum([len(part.group.places) for part in parts])
-        self.params = self._columns(lambda report: report.value)
-        self.converged = self._each([part.report.converged for part in parts])
+        self.failures = dict(
+            sorted((int(p.group.places[0]), p.failure) for p in parts if p.failure)
+        )
+        self._troubles = self._gathered(lambda report: report.troubles(), False)
         self.notes = tuple(self._notes())
 
     def _complete(self) -> None:
-        if self._pending is not None:
-            self._parts, self._pending, given = self._pending(True), None, self.notes
-            self.notes = tuple(self._notes())
+        if self._pending:
+            given, self._pending = self.notes, False
+            self._hold(self._plan.solved([part.group for part in self._parts], True))
             for note in self.notes:
                 if note not in given:
                     warn(note)
@@ -55,30 +112,36 @@ class Fits(Sequence[Fit]):
         self._complete()
         return self._columns(lambda report: report.stderr)
 
-    def _each(self, arrays: list[np.ndarray]) -> np.ndarray:
-        return np.concatenate(arrays)[self._order]
-
-    def _columns(
-        self, pick: Callable[[Report], np.ndarray]
-    ) -> dict[str, Float[np.ndarray, " fits"]]:
-        tables = [dict(zip(p.report.names, pick(p.report).T, strict=True)) for p in self._parts]
-        blanks = [np.full(len(part.group.places), np.nan) for part in self._parts]
+    def _gathered(self, pick: Callable[[Report], dict[str, Any]], blank: Any) -> dict[str, Any]:
+        tables = [pick(part.report) if part.report else {} for part in self._parts]
+        blanks = [np.full(len(part.group.places), blank) for part in self._parts]
+        pairs = list(zip(tables, blanks, strict=True))
         return {
-            name: self._each([t.get(name, blank) for t, blank in zip(tables, blanks, strict=True)])
-            for name in dict.fromkeys(name for found in tables for name in found)
+            name: np.concatenate([own.get(name, gap) for own, gap in pairs])[self._order]
+            for name in dict.fromkeys(name for own in tables for name in own)
         }
 
+    def _each(self, pick: Callable[[Report], np.ndarray], blank: Any) -> np.ndarray:
+        return self._gathered(lambda report: {"": pick(report)}, blank)[""]
+
+    def _columns(self, pick: Callable[[Report], np.ndarray]) -> dict[str, np.ndarray]:
+        return self._gathered(lambda r: dict(zip(r.names, pick(r).T, strict=True)), np.nan)
+
     def _notes(self) -> list[str]:
-        reports = [part.report for part in self._parts]
-        troubles, notes = [report.troubles() for report in reports], []
-        for kind in troubles[0]:
-            if (found := np.flatnonzero(self._each([each[kind] for each in troubles]))).size:
+        reports, notes = [part.report for part in self._parts if part.report], []
+        for place, failure in list(self.failures.items())[:1]:
+            notes.append(
+                f"{len(self.failures):,} of {len(self):,} fits failed, as fits.failures lists. The "
+                f"first is fits[{place}]: {failure}"
+            )
+        for kind, flags in self._troubles.items():
+            if (found := np.flatnonzero(flags)).size:
                 notes.append(
                     f"{found.size:,} of {len(self):,} fits {kind}. The first is fits[{found[0]}], "
                     "whose summary says more."
                 )
         if missing := [note for report in reports if (note := report.missing_note())]:
-            others = f" So do {len(missing) - 1} other windows." if len(missing) > 1 else ""
+            others = f" So do {len(missing) - 1} other groups." if len(missing) > 1 else ""
             notes.append(missing[0] + others)
         coarsest = max(reports, key=lambda report: report.shift.max())
         return notes + [note for note in [coarsest.coarse_note()] if note]
@@ -88,6 +151,19 @@ class Fits(Sequence[Fit]):
         self._complete()
         low, high = (self._columns(lambda report, k=k: report.interval(level)[k]) for k in range(2))
         return {name: (low[name], high[name]) for name in low}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each pattern: its estimates, `stderr[name]`, `n`, `converged` and `problem`."""
+        import pandas as pd
+
+        errors = {f"stderr[{name}]": values for name, values in self.stderr.items()}
+        problem = np.full(len(self), "", object)
+        for kind, flags in reversed(self._troubles.items()):
+            problem[flags] = kind.replace("have ", "has ").replace("are ", "is ")
+        problem[list(self.failures)] = list(self.failures.values())
+        n = np.concatenate([part.group.patterns.counts for part in self._parts])[self._order]
+        facts = pd.DataFrame({"n": n, "converged": self.converged, "problem": problem})
+        return pd.concat([pd.DataFrame(self.params | errors), facts], axis=1)
 
     def summary(self) -> Summary:
         """How the estimates vary over the fits that converged."""
@@ -102,7 +178,8 @@ class Fits(Sequence[Fit]):
             rows.append([name, *map(figure, figures)])
         facts = {"Fits": f"{len(self):,}", "Converged": f"{self.converged.sum():,}"}
         body = table(["", "mean", "sd", "2.5%", "97.5%", "mean std err"], rows)
-        return page(f"{self[0].model.title}, by {self.method.title}", facts, body, self.notes)
+        title = f"{self._plan.request.model.title}, by {self.method.title}"
+        return page(title, facts, body, self.notes)
 
     def __len__(self) -> int:
         return len(self._order)
@@ -114,12 +191,16 @@ class Fits(Sequence[Fit]):
     def __getitem__(self, index: int | slice) -> Fit | list[Fit]:
         if isinstance(index, slice):
             return [self[i] for i in range(len(self))[index]]
-        position = self._order[index]
+        index = range(len(self))[index]
         self._complete()
+        position = self._order[index]
         number = int(np.searchsorted(self._ends, position, side="right"))
-        group, report = self._parts[number]
+        group, report, failure = self._parts[number]
         row = int(position - self._ends[number]) + len(group.places)
-        return Fit(report, row, self._request, [group.take(np.array([row]))])
+        if report is None:
+            like = next(part.report for part in self._parts if part.report)
+            report = like.failed(failure)
+        return Fit(report, row, self._plan.request, [group.take(np.array([row]))])
 
     def __repr__(self) -> str:
         names = ", ".join(self.params)

@@ -87,8 +87,8 @@ def envelope(
     """Compare a summary function of the data with those of `n` patterns from the model.
 
     Args:
-        fit: a fit; a posterior; or a model with all its values, and then `pattern` and any `covariates`. The
-            curves of replicates are averaged.
+        fit: a fit; a posterior; or a model with all its values, and then `pattern` and any
+            `covariates`. The curves of replicates are averaged.
         function: one such as `sp.l_function`, or your own from a pattern to a curve or an array.
         kind: under the model, the whole curve stays in a `"global"` band with chance `level`, and
             each single value stays in a `"pointwise"` one with that chance.

@@ -1,21 +1,30 @@
 """A likelihood as a pure function, for use inside other JAX programs."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax.analysis.fitting import Covariates
-from spjax.analysis.inputs import Request, check_not_empty, groups_of
+from spjax.analysis.inputs import Group, Request, check_not_empty, groups_of
 from spjax.arrays import is_traced
-from spjax.errors import InputError, warn
-from spjax.estimation.data import Prepared
+from spjax.errors import InputError, check_count, warn
+from spjax.estimation import implicit
+from spjax.estimation.data import Prepared, QuadratureData
 from spjax.estimation.method import Method
-from spjax.estimation.survey import surveys
+from spjax.estimation.minibatch import Minibatches
+from spjax.estimation.sharding import sharded
+from spjax.estimation.survey import Survey, surveys
 from spjax.geometry.pattern import PointPattern
-from spjax.models.base import Model, check_model
+from spjax.geometry.pixels import Numbering
+from spjax.geometry.raster import Raster
+from spjax.models.base import M, Model, check_model
+from spjax.models.layout import Layout
+
+_MOST_PARAMETERS = 500
 
 
 def prepare(
@@ -34,16 +43,35 @@ def prepare(
     request, groups = Request.of(model, method, key), groups_of(pattern, covariates)
     check_not_empty(groups)
     with jax.enable_x64(True):
-        data, omissions = request.method.prepare(*surveys(model, groups), request.key)
+        model, found = surveys(model, groups)
+        _number_pixels(groups, found)
+        data, omissions = request.method.prepare(model, found, request.key)
+    if isinstance(data, QuadratureData) and data.roster is not None:
+        order = np.argsort(np.concatenate([group.places for group in groups]))
+        data.roster.first[order] = np.cumsum(data.roster.count[order]) - data.roster.count[order]
     if note := omissions.note():
         warn(note)
     return data
 
 
-def initialize(model: Model, data: Prepared) -> Model:
+def _number_pixels(groups: Sequence[Group], found: Sequence[Survey]) -> None:
+    """Have the sites remember their pixels, in each numeric raster that could be given anew."""
+    for name in found[0].landscape.sources:
+        rasters: Any = [group.covariates[name] for group in groups]
+        if not all(isinstance(raster, Raster) and raster.levels is None for raster in rasters):
+            continue
+        shared = all(raster is rasters[0] for raster in rasters)
+        alike = len({(raster.values.shape, raster.interpolation) for raster in rasters}) == 1
+        if shared or (alike and all(len(group.places) == 1 for group in groups)):
+            for group, raster, (_, own) in zip(groups, rasters, found, strict=True):
+                stack = None if shared else (int(group.places[0]), len(groups))
+                own.numberings[name] = Numbering(raster, own.window, stack)
+
+
+def initialize(model: M, data: Prepared) -> M:
     """`model` with a starting value, taken from `data`, for each parameter that was left out."""
     _check(model, data)
-    started = data.start(model)
+    started: Any = data.start(model)
     return started if is_traced(started) else jax.device_get(started)
 
 
@@ -62,6 +90,49 @@ def loss(model: Model, data: Prepared) -> Float[Array, ""]:
             f"The model has no value for {', '.join(unset)}. Call sp.initialize(model, data) first."
         )
     return _compiled_loss(model, data)
+
+
+def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) -> M:
+    """The model that minimises `loss`, plus any penalty, as a pure function.
+
+    It works under `jit` and `vmap`, and is differentiable in the data and the penalty by the
+    implicit function theorem. An estimate at a bound has no derivative. If Newton's method does
+    not converge, every parameter is NaN.
+
+    Args:
+        model: where to start. Values left out are started as `initialize` would.
+        penalty: `Ridge`, `Lasso`, `Roughness` or any smooth function of the model; or a list.
+    """
+    penalties = list(penalty) if isinstance(penalty, list | tuple) else [penalty]
+    if not all(map(callable, penalties)):
+        raise InputError(f"penalty must be one such as sp.Ridge(1.0), or a list; got {penalty!r}.")
+    started = initialize(model, data)
+    if (size := Layout(started).size) > _MOST_PARAMETERS:
+        raise InputError(
+            f"sp.solve serves up to {_MOST_PARAMETERS} parameters, and the model has {size:,}. "
+            "Minimise sp.loss with optax."
+        )
+    return implicit.solve(started, data, penalties, check_count("max_steps", max_steps))
+
+
+def minibatches(data: Prepared, size: int) -> Callable[[PRNGKeyArray], Prepared]:
+    """A pytree that takes a key to a random subset of `data`, whose loss is unbiased for theirs.
+
+    Make it once, outside `jit`. A subset has at most `size` nodes and `size` points for each
+    replicate, and only those sites' trend is evaluated.
+    """
+    if not isinstance(data, QuadratureData) or is_traced(data):
+        raise InputError(
+            "minibatches takes a Poisson or Gibbs model's data from sp.prepare, outside jit."
+        )
+    return Minibatches.of(data, check_count("size", size))
+
+
+def shard(data: Prepared) -> Prepared:
+    """`data` with their quadrature cut among all the devices, for `loss` and `solve`."""
+    if not isinstance(data, Prepared) or is_traced(data):
+        raise InputError("shard takes data from sp.prepare, outside jit.")
+    return sharded(data, 1)
 
 
 def _check(model: Any, data: Any) -> None:

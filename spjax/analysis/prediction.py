@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from spjax.bounds import check_limit
 from spjax.errors import InputError, check_count, unknown_name, warn
 from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MARKS, Landscape, complete
 from spjax.geometry.coverage import lattice_points
 from spjax.geometry.raster import Raster
-from spjax.geometry.scheme import MAX_TILES
 from spjax.geometry.window import Window
 from spjax.models.formula import Formula
 from spjax.models.trend import log_trend_on_host
@@ -107,8 +107,7 @@ def pixel_axes(window: Window, grid: Any) -> list[Axis]:
         grid = np.maximum(np.round(_PIXELS * window.sides / window.sides.max()), 2).astype(int)
     grid = [grid] * 2 if isinstance(grid, numbers.Real | str) else list(grid)
     grid = [check_count("grid", n, least=2) for n in grid]
-    if len(grid) != 2 or grid[0] * grid[1] > MAX_TILES:
-        raise InputError(
-            f"grid must be a number or (nx, ny), up to {MAX_TILES:,} pixels; got {grid}."
-        )
+    if len(grid) != 2:
+        raise InputError(f"grid must be a number or (nx, ny); got {grid}.")
+    check_limit("pixels", grid[0] * grid[1], "A map of {} × {} pixels".format(*grid), "Lower grid=")
     return [Axis.regular(*axis) for axis in zip(window.lower, window.upper, grid, strict=True)]

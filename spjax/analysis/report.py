@@ -1,15 +1,17 @@
 """Estimates in the user's terms, with the reasons to doubt them."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax.errors import InputError, check_level
 from spjax.estimation.estimates import Estimates
-from spjax.geometry.covariates import Landscape
+from spjax.geometry.covariates import Landscape, Levels
 from spjax.models.base import Model
 from spjax.models.cox import Cox
 from spjax.models.gibbs import interaction_of
@@ -31,7 +33,28 @@ class Report:
     def __init__(
         self, estimates: Estimates, landscape: Landscape, *, with_variance: bool = True
     ) -> None:
-        self.levels, self.dimension = landscape.levels, landscape.window.dimension
+        self._read(estimates, landscape.levels, landscape.window.dimension, with_variance)
+
+    @classmethod
+    def of(cls, estimates: Estimates, levels: Levels, dimension: int) -> "Report":
+        report = object.__new__(cls)
+        report._read(estimates, levels, dimension, True)
+        return report
+
+    def only(self, row: int) -> Estimates:
+        return replace(self.estimates, fits=jax.tree.map(lambda a: a[[row]], self.estimates.fits))
+
+    def failed(self, failure: str) -> "Report":
+        """A report like this one, of one fit that was refused."""
+        own = self.only(0)
+        own.fits.used[0], own.fits.loss[0], own.fits.doubts[0] = 0, np.nan, failure
+        own.fits.settings[0], own.fits.value[0] = {}, np.nan
+        return Report.of(own, self.levels, self.dimension)
+
+    def _read(
+        self, estimates: Estimates, levels: Levels, dimension: int, with_variance: bool
+    ) -> None:
+        self.levels, self.dimension = levels, dimension
         self.estimates, layout, fits = estimates, estimates.layout, estimates.fits
         self._entries = np.flatnonzero(estimates.reported)
         names = layout.names
@@ -141,7 +164,10 @@ class Report:
     def notes(self, row: int) -> Iterator[str]:
         """Everything to doubt about one fit."""
         if self.empty[row]:
-            yield "There are no points to fit, and so no estimates."
+            failure = (
+                np.isnan(self.estimates.fits.value[row]).all() and self.estimates.fits.doubts[row]
+            )
+            yield failure or "There are no points to fit, and so no estimates."
             return
         if note := self.missing_note(slice(row, row + 1)):
             yield note

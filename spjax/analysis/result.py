@@ -56,7 +56,7 @@ class Fit:
             name for name, end in self._named(report.boundary[row]).items() if end
         )
         self.notes = tuple(report.notes(row))
-        self.n = sum(len(group.patterns.xy) for group in groups)
+        self.n = sum(int(group.patterns.counts.sum()) for group in groups)
 
     def _named(self, values: np.ndarray) -> dict[str, Any]:
         return dict(zip(self._report.names, values.tolist(), strict=True))

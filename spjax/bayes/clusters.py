@@ -1,4 +1,4 @@
-"""A cluster process, by updates of its parents and of its parameters in turn (Møller 2008, §5.2)."""
+"""A cluster process, by updates of its parents and parameters in turn (Møller 2008, §5.2)."""
 
 from typing import Any
 

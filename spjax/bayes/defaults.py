@@ -59,10 +59,10 @@ def _default(
             return stem, Beta((float(owner.reach) / 4) ** -power, 1)
         if _cannot_attract(layout, entry, dimension):
             return name, Uniform(0, 1)
-        return stem, LogNormal(power * math.log(float(owner.reach) / 5), 1.5)
+        return stem, LogNormal(power * math.log(float(owner.reach) / 5) + 0.0, 1.5)
     if power < 0:
         return stem, LogNormal(math.log(30 / size), 2)
-    return stem, LogNormal(power * math.log(math.sqrt(size) / 20), 1.5)
+    return stem, LogNormal(power * math.log(math.sqrt(size) / 20) + 0.0, 1.5)
 
 
 def _cannot_attract(layout: Layout[Any], entry: int, dimension: int) -> bool:
@@ -113,7 +113,7 @@ def _radius_place(model: Any, name: str) -> tuple[int, int]:
 
 
 def specify(model: Model, priors: Mapping[str, Any], schemes: Sequence[Scheme]) -> Specification:
-    """`model` holds the start. A prior's key is a name, or a stem such as "gamma" for all of them."""
+    """`model` holds the start. A prior's key is a name, or a stem such as "gamma" for them all."""
     layout, window, interaction = Layout(model), schemes[0].domain, interaction_of(model)
     fixed = {} if interaction is None else interaction.irregular
     radii = [name for name in fixed if name in priors or name.split("[")[0] in priors]

@@ -114,7 +114,7 @@ def _anchor(
 class FieldWalker(Walker):
     """Every sampler starts from the Laplace approximation."""
 
-    draws, warmup = 400, 160
+    draws, warmup, quick = 400, 160, True
 
     def __init__(
         self,
@@ -134,6 +134,7 @@ class FieldWalker(Walker):
             0.1 if self.independent else 0.5,
         )
         (u, covariance, slopes, _), size = self.found, math.prod(data.shape)
+        data = data.narrowed()
         root, kernel, steps, targets = np.linalg.cholesky(covariance), None, [], []
         if isinstance(sampler, Langevin):
             ceiling = np.asarray(sampler.truncation or 2 * data.counts.max() + 10, float)
@@ -219,7 +220,8 @@ class FieldWalker(Walker):
         )
         if middle < self.cell:
             notes.append(
-                f"The correlation scale, about {middle:.3g}, is under the cell size, {self.cell:.3g}, "
+                f"The correlation scale, about {middle:.3g}, is under the cell size, "
+                f"{self.cell:.3g}, "
                 "so the grid cannot show it and the variance is too low. Pass a finer grid=."
             )
         clipped = np.interp(
@@ -227,8 +229,9 @@ class FieldWalker(Walker):
         )
         if clipped > _CLIPPED:
             notes.append(
-                f"At a scale of {high:.3g}, the circulant embedding had to be clipped, which adds "
-                f"{clipped:.1%} to the variance. Give scale a prior on shorter distances, or pass a "
+                f"At a scale of {high:.3g}, the circulant embedding had to be clipped, which "
+                "changes "
+                f"covariances by {clipped:.1%}. Give scale a prior on shorter distances, or pass a "
                 "larger region=."
             )
         if self.independent and not self.found.converged:

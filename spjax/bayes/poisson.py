@@ -44,7 +44,7 @@ _curvature = eqx.filter_jit(lambda kernel, u: -jax.hessian(kernel.log_density)(u
 
 
 class PoissonWalker(Walker):
-    title, draws, warmup = "the no-U-turn sampler", 1000, 300
+    title, draws, warmup, quick = "the no-U-turn sampler", 1000, 300, True
 
     def __init__(self, spec: Specification, canvas: Canvas, data: Any) -> None:
         kernel, size = NoUTurn(spec.parameters, canvas, data), len(spec.start)

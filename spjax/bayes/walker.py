@@ -111,7 +111,7 @@ class Walker:
     title = ""
     draws, warmup, most_maps = 1000, 500, 250
     extras: tuple[str, ...] = ()
-    adapts_root, independent = True, False
+    adapts_root, independent, quick = True, False, False
 
     def __init__(self, spec: Specification, kernel: Any, tuning: Tuning, targets: Any) -> None:
         self.spec, self.kernel, self.tuning = spec, on_device(kernel), tuning
@@ -135,7 +135,7 @@ class Walker:
         return states
 
     def blocks(self, items: list[Any]) -> list[Block]:
-        return Program(run_block, self.kernel).each(items)
+        return Program(run_block, self.kernel, quick=self.quick).each(items)
 
     def enlarge(self, states: list[State], cause: int) -> list[State]:
         """Make room, here and in `states`, after a step that was `full` for this cause."""

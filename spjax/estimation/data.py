@@ -1,8 +1,8 @@
 """The padded arrays that a composite likelihood or a pseudolikelihood is computed from."""
 
 import abc
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from spjax.arrays import namespace, record, safe_log, times
 from spjax.errors import InputError
+from spjax.estimation import handles
 from spjax.estimation.extent import Extent
 from spjax.estimation.innovation import pair_terms
 from spjax.geometry.covariates import Sites
@@ -21,6 +22,8 @@ from spjax.models.formula.basis import Basis
 from spjax.models.gibbs import coded, interaction_of, with_interaction
 from spjax.models.layout import Layout
 from spjax.models.trend import log_trend
+
+_FEW_SITES = 8
 
 
 class Prepared(eqx.Module):
@@ -37,6 +40,36 @@ class Prepared(eqx.Module):
     @abc.abstractmethod
     def check(self, model: Model) -> None:
         """Refuse a model that these data were not prepared for."""
+
+    def with_covariates(self, values: Mapping[str, Any]) -> Self:
+        """These data with new values for some rasters, each laid out as its `Raster.values` is.
+
+        If replicates have their own rasters, stack the values in their order. What is missing
+        stays as it was prepared, and a Cox method's summary of the pairs is held fixed.
+        """
+        return handles.with_covariates(self, values)
+
+    def weighted(self, weights: Float[Any, " n"]) -> Self:
+        """These data with each point's term counted `weights` times. Replicates go end to end.
+
+        As a neighbour of others, a point still counts once.
+        """
+        return handles.weighted(self._with_roster(), weights)
+
+    def moved(self, shift: Float[Any, "n d"]) -> Self:
+        """These data with each point displaced. The derivative at zero is exact.
+
+        The lists of neighbours stay as prepared, and covariates follow their tangents.
+        """
+        return handles.moved(self._with_roster(), shift)
+
+    def _with_roster(self) -> Self:
+        if getattr(self, "roster", None) is None:
+            raise InputError(
+                "Only a Poisson or Gibbs model's data keep each point apart, and only before "
+                "minibatches are drawn. For a Cox model's trend, prepare sp.Poisson."
+            )
+        return self
 
 
 @record
@@ -81,6 +114,7 @@ class QuadratureData(Prepared):
     links: Terms | None
     exposure: Float[Any, " replicates"]
     extent: Extent | None
+    roster: handles.Roster | None
     formula: tuple[str, Basis] | None = eqx.field(static=True)
     types: tuple[str, ...] | None = eqx.field(static=True)
 
@@ -88,8 +122,7 @@ class QuadratureData(Prepared):
         """log λ at the nodes and at the points of one replicate."""
         trend = log_trend(model.trend, self.sites)
         nodes, points = (
-            trend.at[terms.site].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            + terms.log_factor(model)
+            _gathered(trend, terms.site) + terms.log_factor(model)
             for terms in (self.nodes, self.points)
         )
         return nodes, points
@@ -139,6 +172,16 @@ class QuadratureData(Prepared):
         if (interaction := interaction_of(model)) is not None and self.extent is not None:
             model = with_interaction(model, interaction.recalled(self.extent.fields, self.types))
         return with_start(model, self.formula, self.level)
+
+
+def _gathered(trend: Array, site: Array) -> Array:
+    """A gather's gradient is a running sum, which float32 cannot carry over many rows a site."""
+    if len(trend) > _FEW_SITES:
+        return trend.at[site].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    found = jnp.broadcast_to(trend[0], site.shape)
+    for k in range(1, len(trend)):
+        found = jnp.where(site == k, trend[k], found)
+    return found
 
 
 def with_start(model: Model, formula: tuple[str, Basis] | None, level: Any) -> Model:

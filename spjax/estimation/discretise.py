@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
@@ -11,6 +12,7 @@ from spjax.errors import InputError
 from spjax.estimation.data import QuadratureData
 from spjax.estimation.evidence import Slots
 from spjax.estimation.extent import Extent
+from spjax.estimation.handles import Roster
 from spjax.estimation.nodes import exact_nodes, lattice_nodes, scattered_nodes, tile_nodes
 from spjax.estimation.plot import Plot
 from spjax.estimation.rows import Rows
@@ -60,7 +62,7 @@ class Discretiser:
         self.patterns = len(plot.patterns)
         self.layers = self.patterns * max(len(self.variants), 1)
         self.least = 1024 if self.layers == 1 else 16
-        self.slots = Slots(plot.owner, self.patterns, 1)
+        self.slots, self._shares_area = Slots(plot.owner, self.patterns, 1), False
 
     @cached_property
     def around(self) -> Surroundings:
@@ -74,6 +76,7 @@ class Discretiser:
     def data(self) -> QuadratureData:
         plot, landscape, tiles = self.plot, self.landscape, len(self.scheme.tiling)
         dummy_weight, point_weight = self._weights()
+        self._shares_area = self.scheme.weights in ("counting", "dirichlet")
 
         # A pattern's sites are its tiles and then its points, or one site if the trend is
         # constant; and all those again for each further mark.
@@ -131,10 +134,7 @@ class Discretiser:
         if design is not None and self.purpose != "loss":
             sites = Design(design.matrix.take(index, axis=0), design.offset.take(index))
         else:
-            taken = flat.take(index)
-            sites = Sites(
-                np.tile(flat.origin, (self.layers, 1)), taken.xy, taken.values, flat.levels
-            )
+            sites = replace(flat.take(index), origin=np.tile(flat.origin, (self.layers, 1)))
 
         formula, extent, room = None, None, (self.least, self.least, 0, 0)
         if self.purpose == "loss":
@@ -157,9 +157,18 @@ class Discretiser:
                 self._impossible(), np.nan, np.bincount(nodes.owner, exposed, self.layers)
             ),
             extent=extent,
+            roster=self._roster(room[1]) if self.purpose == "loss" else None,
             formula=formula,
             types=self.landscape.types if self.purpose == "loss" else None,
         )
+
+    def _roster(self, least: int) -> Roster:
+        plot, slots, slopes = self.plot, Slots(self.plot.owner, self.patterns, least), None
+        listed = not self.variants or (not any(self.around.cached) and self.around.keeps_pairs)
+        if listed and not self._shares_area and plot.edge in ("none", "border", "periodic"):
+            slopes = {k: slots.pad(v) for k, v in self.landscape.slopes(plot.xy).items()}
+        counts = plot.patterns.counts
+        return Roster(slots.pad(plot.patterns.number[plot.used]), 0 * counts, counts, slopes)
 
     def _impossible(self) -> Any:
         """The layers whose variant has a hard core that the pattern breaks. They get no fit."""
@@ -237,12 +246,12 @@ class Discretiser:
         plot = self.plot
         if not self.variants:
             return Rows(plot.owner, site, weight)
-        pairs, correction = self._point_pairs
+        (pairs, correction), points = self._point_pairs, np.flatnonzero(plot.used)
         # Under any mark but its own, a point's location is a new site with that point beside it.
         if self.landscape.types or self.landscape.reference:
             (row,) = np.nonzero(plot.mark[plot.used] != mark)
             offset = np.zeros((len(row), pairs.offset.shape[1]))
-            own = Pairs(row, np.flatnonzero(plot.used)[row], offset, np.zeros(len(row)))
+            own = Pairs(row, points[row], offset, np.zeros(len(row)))
             pairs = Pairs.join(iter([pairs, own]))
             correction = None if correction is None else np.r_[correction, np.ones(len(row))]
         return Rows.join(
@@ -252,7 +261,7 @@ class Discretiser:
                     site,
                     weight,
                     self.around.evidence(
-                        variant, plot.xy, mark, pairs, correction if corrected else None
+                        variant, plot.xy, mark, pairs, correction if corrected else None, points
                     ),
                 )
                 for k, variant in enumerate(self.variants)

@@ -32,13 +32,20 @@ class Slots:
 
 
 class Listed(NamedTuple):
-    """Each point within reach of each site, as a flat list. It serves any pair interaction."""
+    """Each point within reach of each site, as a flat list. It serves any pair interaction.
+
+    Attributes:
+        offset, ends: for `sp.prepare`'s data, the vector to the point; and the numbers in their
+            pattern of the site, or -1 for a node, and of the point. Else they have no columns.
+    """
 
     row: Int[Any, " pairs"]
     distance: Float[Any, " pairs"]
     weight: Float[Any, " pairs"]
     mark: Float[Any, " pairs"]
     other: Float[Any, " pairs"]
+    offset: Float[Any, "pairs d"]
+    ends: Int[Any, "pairs 2"]
 
 
 @record

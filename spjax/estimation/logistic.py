@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from spjax.bounds import check_limit
 from spjax.errors import InputError, check_choice
 from spjax.estimation.data import QuadratureData, Terms, Variance
 from spjax.estimation.discretise import Discretiser
@@ -19,7 +20,7 @@ from spjax.estimation.pseudolikelihood import Pseudolikelihood
 from spjax.estimation.rows import Rows
 from spjax.geometry.covariates import complete
 from spjax.geometry.ragged import bucket, positions
-from spjax.geometry.scheme import MAX_TILES, Scheme
+from spjax.geometry.scheme import Scheme
 from spjax.models.base import Model
 from spjax.models.layout import Layout
 from spjax.models.trend import log_trend
@@ -39,11 +40,11 @@ class LogisticData(QuadratureData):
 
     def loss_of_one(self, model: Model) -> Float[Array, ""]:
         nodes, points = (log - self.log_rho for log in self.log_intensities(model))
-        dummies = jax.nn.softplus(jnp.where(self.nodes.weight > 0, nodes, -jnp.inf))
-        return (
-            dummies.sum()
-            + jax.nn.softplus(jnp.where(self.points.weight > 0, -points, -jnp.inf)).sum()
+        dummies, own = (
+            terms.weight * jax.nn.softplus(jnp.where(terms.weight > 0, odds, 0))
+            for terms, odds in ((self.nodes, nodes), (self.points, -points))
         )
+        return dummies.sum() * jnp.exp(self.log_rho) + own.sum()
 
     def variance(
         self, layout: Layout[Model], value: Array, barred: Bool[Array, " p"]
@@ -112,8 +113,7 @@ class Logistic(Pseudolikelihood):
             grid = np.ceil(
                 domain.sides / (np.prod(domain.sides) / wanted) ** (1 / domain.dimension)
             )
-        if math.prod(grid) > MAX_TILES:
-            raise InputError(f"That is past the limit of {MAX_TILES:,} dummy points. Lower grid=.")
+        check_limit("quadrature", math.prod(grid), "The number of dummy points", "Lower grid=")
         return tuple(int(n) for n in grid)
 
     def settings(self, model: Model, plots: Sequence[Plot]) -> dict[str, str]:

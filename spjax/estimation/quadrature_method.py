@@ -34,7 +34,7 @@ from spjax.models.placement import basis_over
 
 NEWTON_LIMIT = 64  # a module with more parameters goes to L-BFGS
 _CHECKED_FITS = 4  # how many fits of a batch get the refinement check
-_CHUNK_FITS, _CHUNK_SITES = 1024, 1 << 21
+_CHUNK_FITS, _BYTES_A_ROW = 1024, 128
 _FINEST_CHECK = 1 << 22
 
 
@@ -100,8 +100,13 @@ class QuadratureMethod(Method):
         *,
         variance: bool = True,
         variants: Sequence[Interaction] = (),
+        memory: float = 256 << 20,
     ) -> Estimates:
-        """With `variants` of the interaction, fit i under variant v is row v × fits + i."""
+        """With `variants` of the interaction, fit i under variant v is row v × fits + i.
+
+        Args:
+            memory: about how many bytes the fits that are solved together may take.
+        """
         largest = np.stack(
             [s.patterns.counts.reshape(fits, -1).max(axis=1) for s in surveys], axis=1
         )
@@ -126,9 +131,8 @@ class QuadratureMethod(Method):
                 n + self.rows_of(model, scheme, n)
                 for scheme, n in zip(schemes, largest[members].max(axis=0), strict=True)
             ]
-            step = 1 << int(
-                np.log2(np.clip(_CHUNK_SITES // (copies * np.dot(shares, rows)), 1, _CHUNK_FITS))
-            )
+            fitting = memory // (_BYTES_A_ROW * copies * np.dot(shares, rows))
+            step = 1 << int(np.log2(np.clip(fitting, 1, _CHUNK_FITS)))
             for first in range(0, len(members), step):
                 some = members[first : first + step]
                 plots = [

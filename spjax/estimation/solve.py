@@ -11,12 +11,14 @@ from jaxtyping import Array, Float
 from spjax.devices import Program
 from spjax.estimation.data import QuadratureData, Variance, over_replicates
 from spjax.estimation.newton import Solution, newton
+from spjax.estimation.sharding import sharded
 from spjax.geometry.ragged import bucket
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Formula
 from spjax.models.gibbs import with_interaction
 from spjax.models.layout import Layout
 
+SHARDED_VALUES = 1 << 17  # one fit with this much data is cut among the devices
 _CACHED_VALUES = 1 << 15  # fits are vectorised in groups that stay in the CPU's cache
 
 
@@ -33,6 +35,14 @@ def map_fits(function: Callable[[Any], Any], batch: Any) -> Any:
 def call_padded(kernel: Callable[..., Any], shared: Any, batch: Any) -> Any:
     """Run `kernel(shared, batch)`, compiled, on a bucketed number of fits. It gives NumPy."""
     fits = len(jax.tree.leaves(batch)[0])
+    if fits == 1 and jax.device_count() > 1:
+        program, size = (
+            Program(kernel, shared, quick=True),
+            sum(a.size for a in jax.tree.leaves(batch)),
+        )
+        if size < SHARDED_VALUES:
+            return jax.tree.map(np.array, program(batch))
+        return program.on_placed(sharded(batch, 2))
     if bucket(fits) > fits:
         rows = np.minimum(np.arange(bucket(fits)), fits - 1)
         batch = jax.tree.map(lambda leaf: leaf.take(rows, axis=0), batch)

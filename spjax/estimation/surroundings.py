@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
+from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.estimation.evidence import Evidence, Listed
 from spjax.estimation.higher_order import site_statistics
@@ -18,19 +19,15 @@ from spjax.geometry.ragged import expand_ranges
 from spjax.models.interactions.base import Interaction, LogLinear, PairInteraction
 from spjax.models.interactions.neighbourhood import Neighbourhood, within
 
-MAX_PAIRS = 100_000_000
-
 
 def gathered(blocks: Iterator[Pairs], *, offsets: bool) -> Pairs:
     """All the blocks as one, refused before they fill the memory."""
     kept, total = [], 0
     for block in blocks:
         kept.append(block if offsets else block._replace(offset=block.offset[:, :0]))
-        if (total := total + len(block.i)) > MAX_PAIRS:
-            raise InputError(
-                f"More than {MAX_PAIRS:,} pairs lie within the interaction's reach, which is the "
-                "limit. Check the radius and its units, or use a coarser grid=."
-            )
+        total += len(block.i)
+        remedy = "Check the radius and its units, or use a coarser grid="
+        check_limit("pairs", total, "The number of pairs within the interaction's reach", remedy)
     return Pairs.join(iter(kept))
 
 
@@ -54,7 +51,9 @@ class Surroundings:
         self.window, self.edge, self.reach = patterns.window, edge, float(interaction.reach)
         self.size, self.source = len(patterns.xy), np.arange(len(patterns.xy))
         self.xy, self.owner, self.mark = patterns.xy, patterns.owner, mark
-        self._offsets = edge == "translation" or not interaction.is_pairwise
+        self.number = patterns.number if keep_pairs else self.source
+        self._offsets = edge == "translation" or keep_pairs or not interaction.is_pairwise
+        self.keeps_pairs = keep_pairs
         for part in interaction.parts:
             if not isinstance(part, PairInteraction | LogLinear):
                 raise InputError(
@@ -144,8 +143,13 @@ class Surroundings:
         mark: Any,
         pairs: Pairs,
         weight: np.ndarray | None,
+        points: np.ndarray | None = None,
     ) -> Evidence:
-        """The evidence at sites `xy` with marks `mark`, whose neighbours are `pairs`."""
+        """The evidence at sites `xy` with marks `mark`, whose neighbours are `pairs`.
+
+        Args:
+            points: if the sites are points, which.
+        """
         mark, columns, listed = np.broadcast_to(mark, len(xy)), [np.zeros((len(xy), 0), int)], None
         marks = (mark[pairs.i], self.mark[pairs.j]) if interaction.reads else (np.zeros(()),) * 2
         near = Neighbourhood((pairs.distance,), np.array(True), *marks)
@@ -163,7 +167,11 @@ class Surroundings:
                 np.broadcast_to(a, len(pairs.i)).astype(float)
                 for a in (1 if weight is None else weight, *marks)
             )
-            listed = Listed(pairs.i, pairs.distance, *rest)
+            offset, ends = pairs.offset[:, :0], np.zeros((len(pairs.i), 0), int)
+            if self.keeps_pairs:
+                own = np.full(len(xy), -1) if points is None else self.number[points]
+                offset, ends = pairs.offset, np.c_[own[pairs.i], self.number[self.source[pairs.j]]]
+            listed = Listed(pairs.i, pairs.distance, *rest, offset, ends)  # pyright: ignore
         return Evidence(np.concatenate(columns, axis=1), listed, self.cached)
 
     def change(self, interaction: Interaction, links: Pairs, weight: np.ndarray | None) -> Evidence:

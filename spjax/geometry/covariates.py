@@ -7,12 +7,14 @@ from functools import reduce
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from spjax.arrays import record
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.axis import ON_EDGE, Axis
+from spjax.geometry.pixels import Numbering, Pixels
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 
@@ -32,12 +34,14 @@ class Sites:
         xy: coordinates relative to `origin`, so that UTM coordinates survive float32.
         values: each covariate's numbers, or its codes.
         levels: the names behind each categorical covariate's codes.
+        pixels: for `sp.prepare`'s data, where each numeric raster was read.
     """
 
     origin: Float[Any, " d"]
     xy: Float[Any, "m d"]
     values: dict[str, Shaped[Any, " m"]]
     levels: Levels = eqx.field(static=True)
+    pixels: dict[str, Pixels] = eqx.field(default_factory=dict)
 
     def value(self, name: str, centre: float = 0.0) -> Shaped[Any, " m"]:
         """A covariate or a coordinate, less `centre`."""
@@ -52,16 +56,18 @@ class Sites:
 
     def take(self, rows: Any) -> "Sites":
         values = {name: value[rows] for name, value in self.values.items()}
-        return Sites(self.origin, self.xy[rows], values, self.levels)
+        pixels = jax.tree.map(lambda leaf: leaf[rows], self.pixels)
+        return Sites(self.origin, self.xy[rows], values, self.levels, pixels)
 
     def then(self, other: "Sites") -> "Sites":
         """These sites followed by `other`'s, on the host."""
         values = {k: np.concatenate([v, other.values[k]]) for k, v in self.values.items()}
         xy = np.concatenate([self.xy, other.xy + (other.origin - self.origin)])
-        return Sites(self.origin, xy, values, self.levels)
+        pixels = jax.tree.map(lambda *both: np.concatenate(both), self.pixels, other.pixels)
+        return Sites(self.origin, xy, values, self.levels, pixels)
 
     def with_marks(self, marks: np.ndarray) -> "Sites":
-        return Sites(self.origin, self.xy, {**self.values, MARKS: marks}, self.levels)
+        return Sites(self.origin, self.xy, {**self.values, MARKS: marks}, self.levels, self.pixels)
 
 
 def check_covariates(covariates: Any, dimension: int) -> dict[str, Any]:
@@ -115,6 +121,7 @@ class Landscape:
     ) -> None:
         self.window, self.levels, self.used = window, levels, tuple(used)
         self.reference = reference
+        self.numberings: dict[str, Numbering] = {}
         coordinates = COORDINATES[: window.dimension]
         self.sources: dict[str, Any] = {}
         for name in self.used:
@@ -210,7 +217,23 @@ class Landscape:
             values[name] = value
             if missing.any():
                 gaps[name] = missing
-        return Sites(self.origin, xy - self.origin, values, self.levels), gaps
+        pixels = {
+            name: own.at(xy, _look_up(name, own.raster, xy, self.window))
+            for name, own in self.numberings.items()
+        }
+        return Sites(self.origin, xy - self.origin, values, self.levels, pixels), gaps
+
+    def slopes(self, xy: Float[np.ndarray, "m d"]) -> dict[str, Float[np.ndarray, "m d"]]:
+        """The gradient of each smooth covariate, by central differences."""
+        step, found = 1e-6 * self.window.sides.min(), {}
+        for name, source in self.sources.items():
+            if callable(source) and getattr(source, "interpolation", "") != "nearest":
+                ahead, behind = (
+                    [_look_up(name, source, xy + move, self.window) for move in moves]
+                    for moves in np.multiply.outer([step, -step], np.eye(xy.shape[1]))
+                )
+                found[name] = np.nan_to_num(np.subtract(ahead, behind).T / (2 * step))
+        return found
 
 
 def complete(gaps: Mapping[str, np.ndarray], size: int) -> Bool[np.ndarray, " size"]:

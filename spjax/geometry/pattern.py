@@ -121,6 +121,11 @@ class Patterns(Sequence[PointPattern]):
         """The pattern that each row of `xy` belongs to."""
         return np.repeat(np.arange(len(self)), self.counts)
 
+    @property
+    def number(self) -> Int[np.ndarray, " total"]:
+        """The place of each row of `xy` in its own pattern."""
+        return np.arange(len(self.xy)) - self._starts[self.owner]
+
     def take(self, chosen: Int[np.ndarray, " k"]) -> "Patterns":
         """The patterns with the given indices."""
         rows = expand_ranges(self._starts[chosen], self._starts[chosen + 1])[1]

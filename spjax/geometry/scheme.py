@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import shapely
 
+from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import Landscape, Sites, complete
@@ -22,7 +23,6 @@ from spjax.geometry.quadrature import Tiling
 from spjax.geometry.ragged import bucket
 from spjax.geometry.window import Window
 
-MAX_TILES = 50_000_000
 _STRIP = 1 << 17  # nodes handled at once, few enough to stay in cache
 _EMPTY_FRAME = 16  # the most cells laid over a frame for each one asked for in the window
 
@@ -190,8 +190,5 @@ class Scheme:
 
 
 def _check_size(grid: tuple[int, ...]) -> None:
-    if math.prod(grid) > MAX_TILES:
-        raise InputError(
-            f"A quadrature of {' × '.join(map(str, grid))} tiles is past the limit of "
-            f"{MAX_TILES:,}. Pass a smaller grid=, or use coarser rasters."
-        )
+    what = f"A quadrature of {' × '.join(map(str, grid))} tiles"
+    check_limit("quadrature", math.prod(grid), what, "Pass a smaller grid=, or use coarser rasters")

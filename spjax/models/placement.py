@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.geometry.covariates import (
     COORDINATES,
@@ -105,6 +106,9 @@ def basis_over(model: Model, schemes: Sequence[Scheme]) -> Basis | None:
         areas.append(np.tile(scheme.tiling.area, len(scheme.landscape.marks[0])))
     sites, area = reduce(Sites.then, samples), np.concatenate(areas)
     basis = trend.basis or bind(parse(trend.text), sites, area)
+    tiles = max(len(area), *(len(scheme.tiling) for scheme in schemes))
+    what = f"A design of {tiles:,} tiles × {len(basis.names):,} columns"
+    check_limit("design", tiles * len(basis.names), what, "Use fewer terms, or coarser rasters")
     basis.check_finite(sites)
     basis.check_rank(sites, area)
     return basis

@@ -1,13 +1,14 @@
 """An LGCP's field, given its points (Møller & Waagepetersen 2001, §6.2.3).
 
-The field is constant on the cells of a lattice, and is white noise filtered on a torus twice
-as large. The noise is held by frequency. Where the data outweigh the prior at a frequency, its
+The field is constant on the cells of a lattice, and is white noise filtered on a larger
+torus. The noise is held by frequency. Where the data outweigh the prior at a frequency, its
 coordinate is rescaled, so that it has about unit variance and follows the field itself
 (*centred*); elsewhere it stays the noise (*whitened*).
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
@@ -54,12 +55,20 @@ def lattice_over(region: Window, scale: float, grid: Any) -> tuple[Axis, Axis]:
     return x, y
 
 
+def _half_torus(axis: Axis, scale: float) -> int:
+    """Twelve scales beyond the lattice; or twice the lattice, and more for a long scale."""
+    cells, scale = len(axis), scale / axis.step
+    whole = max(cells, min(3 * scale, 2 * cells))
+    return host_fft().next_fast_len(math.ceil(min(cells / 2 + 6 * max(scale, 2), whole)), True)
+
+
 class Spectra(eqx.Module):
     """The roots of a correlation's eigenvalues on the torus, tabulated against its log scale.
 
     Attributes:
         roots: a quarter of the frequencies, which give the rest by symmetry.
-        clipped: at each knot, the variance that setting negative eigenvalues to zero adds.
+        clipped: at each knot, the variance that setting negative eigenvalues to zero adds, plus
+            any correlation that wraps round the torus.
     """
 
     roots: Float[Any, "knots rows columns"]
@@ -69,20 +78,21 @@ class Spectra(eqx.Module):
     @classmethod
     def of(cls, model: LogGaussian, x: Axis, y: Axis) -> "Spectra":
         fft, correlation = host_fft(), model.fields[0].correlation
-        reach = 1.5 * min(float(model.width), max(len(x) * x.step, len(y) * y.step))
-        rows, columns = (
-            fft.next_fast_len(max(len(a), min(math.ceil(2 * reach / a.step), 2 * len(a))), True)
-            for a in (y, x)
-        )
+        rows, columns = (_half_torus(axis, float(model.width)) for axis in (y, x))
+        # The shortest way round the torus between two cells that is not also the way across.
+        gaps = [
+            (2 * n - len(a) + 1) * a.step for n, a in ((rows, y), (columns, x)) if n < len(a) - 1
+        ]
         lags = np.hypot(y.step * np.arange(rows + 1)[:, None], x.step * np.arange(columns + 1))
         first = math.log(min(x.step, y.step) / 12)
         knots = math.ceil((math.log(4 * lags.max()) - first) / _KNOT_STEP)
         roots, clipped = np.empty((knots, *lags.shape), np.float32), np.empty(knots)
         copies = np.outer(*(np.r_[1, np.full(n - 1, 2), 1] for n in (rows, columns)))
-        for k in range(knots):
-            spectrum: Any = fft.dctn(correlation(lags / math.exp(first + k * _KNOT_STEP)), 1)
+        for k, scale in enumerate(np.exp(first + _KNOT_STEP * np.arange(knots))):
+            spectrum: Any = fft.dctn(correlation(lags / scale), 1)
             roots[k] = np.sqrt(np.maximum(spectrum, 0))
             clipped[k] = np.average(np.maximum(-spectrum, 0), weights=copies)
+            clipped[k] += correlation(np.array(gaps) / scale).max(initial=0)
         return cls(roots, clipped, np.asarray(first))
 
     @property
@@ -150,9 +160,12 @@ class LatentField(eqx.Module):
         )
         counts = np.zeros((exposure.types, len(y), len(x)))
         np.add.at(counts, (code.astype(int), y.locate(xy[:, 1]), x.locate(xy[:, 0])), 1)
-        return cls(
-            counts, exposure, spectra, 2 * counts.sum(axis=(1, 2)) / math.prod(spectra.torus)
-        )
+        # Half the mean count mixes best: clustered points inform the field less than even ones.
+        return cls(counts, exposure, spectra, counts.mean(axis=(1, 2)) / 2)
+
+    def narrowed(self) -> "LatentField":
+        """For chains, whose time goes on the trend's tiles as much as on the transforms."""
+        return replace(self, exposure=self.exposure.narrowed())
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -200,9 +213,11 @@ class LatentField(eqx.Module):
         return field - (mixing**2).sum(axis=1)[:, None, None] / 2, jacobian - noise @ noise / 2
 
     def log_likelihood(self, model: LogGaussian, field: Array) -> Float[Array, ""]:
-        expected = self.exposure.cells(model.trend) * jnp.exp(field)
+        expected = self.exposure.cells(model.trend) * jnp.exp(
+            field.astype(self.exposure.area.dtype)
+        )
         if self.ceiling is not None:  # the same value, with a truncated gradient
-            excess = jax.lax.stop_gradient(jnp.minimum(self.ceiling / (expected + 1e-300), 1))
+            excess = jax.lax.stop_gradient(jnp.minimum(self.ceiling / (expected + 1e-30), 1))
             expected = excess * expected + jax.lax.stop_gradient((1 - excess) * expected)
         return self.exposure.at_points(model.trend) + (self.counts * field - expected).sum()
 

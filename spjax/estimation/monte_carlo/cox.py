@@ -207,7 +207,7 @@ class FieldSource(LatentSource):
         super().__init__(model, key, chains)
         self.host, self.data, self.exposure, self.steps = (
             data,
-            on_device(data),
+            on_device(data.narrowed()),
             data.exposure,
             steps,
         )
@@ -232,4 +232,4 @@ class FieldSource(LatentSource):
         self._tuned = True
 
     def program(self) -> Program:
-        return Program(run_field, (*self._shared, np.float64(self.step_size)))
+        return Program(run_field, (*self._shared, np.float64(self.step_size)), quick=True)

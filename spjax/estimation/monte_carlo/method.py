@@ -24,10 +24,12 @@ from spjax.estimation.plot import Plot, bare_plots
 from spjax.estimation.pseudolikelihood import Pseudolikelihood
 from spjax.estimation.quadrature_method import NEWTON_LIMIT
 from spjax.estimation.survey import Survey
+from spjax.geometry.facts import Facts
 from spjax.geometry.window import Window
-from spjax.models.base import Model
+from spjax.models.base import Model, with_trend
 from spjax.models.blend import as_gibbs, blended, same_support
 from spjax.models.cluster import Cluster
+from spjax.models.cluster_notes import POISSON_LIMIT
 from spjax.models.cox import Cox, LogGaussian
 from spjax.models.gibbs import Gibbs, interaction_of, with_interaction
 from spjax.models.interactions.base import Interaction
@@ -241,6 +243,8 @@ class MonteCarloMLE(Method):
             begun.drift[0],
         )
         drift = np.where(np.abs(drift) > 1e-3 * np.abs(drift).max(initial=0), drift, 0)
+        if isinstance(model, Cox):
+            start, drift = _cox_start(model, first, drift, surveys)
         held, blank = (drift != 0) & ~layout.in_trend, np.zeros((layout.size, layout.size))
 
         def defect(value: np.ndarray) -> str:
@@ -320,6 +324,20 @@ class MonteCarloMLE(Method):
                     )
                     found.fits.loss[0], found.fits.loss_error[0] = -height.value, height.error
         return Estimates.join(parts, np.arange(len(parts)))
+
+
+def _cox_start(model: Cox, first: Estimates, drift: np.ndarray, surveys: Sequence[Survey]) -> Any:
+    """The user's values; or minimum contrast's; or, where its width failed, the points' spacing."""
+    layout, value = first.layout, first.fits.value[0]
+    ends = (np.sign(drift) + first.fits.pinned[0]) * ~layout.in_trend
+    meanings = {layout.meaning(k, "high" if ends[k] > 0 else "low") for k in np.flatnonzero(ends)}
+    if model.unset():
+        if not meanings or POISSON_LIMIT in meanings:
+            return value, drift
+        width = 2 * Facts([survey.patterns for survey in surveys]).spacing(0.5)
+        model = model.matching(width, 3 * first.omissions.whole / first.fits.used[0])
+    own = Layout(with_trend(model, layout.model(value).trend)).vector()
+    return own, drift * layout.in_trend
 
 
 def _key(key: Any) -> PRNGKeyArray:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from spjax.bounds import check_limit
 from spjax.errors import InputError, check_count, unknown_name
 from spjax.geometry.covariates import Sites
 from spjax.models.formula.basis import Atom, Basis, Categories, check_finite, collinear
@@ -27,7 +28,7 @@ from spjax.models.formula.polynomial import (
 )
 from spjax.models.formula.terms import Factor, Terms
 
-MAX_COLUMNS = 2_000
+_MOST_MONOMIALS = 2_000
 MAX_DEGREE = 12
 _MAX_NUMERIC_LEVELS = 200
 _QUANTILE_BINS = 128
@@ -61,11 +62,8 @@ def bind(terms: Terms, sites: Sites, area: Float[np.ndarray, " m"]) -> Basis:
 
 
 def _check_size(columns: int) -> None:
-    if columns > MAX_COLUMNS:
-        raise InputError(
-            f"The formula needs {columns:,} columns; the limit is {MAX_COLUMNS:,}. Use fewer "
-            "terms, or an Equinox module as the trend."
-        )
+    remedy = "Use fewer terms, or an Equinox module as the trend"
+    check_limit("formula", columns, f"A formula of {columns:,} columns", remedy)
 
 
 class _Binder:
@@ -293,13 +291,13 @@ class _Binder:
                 return add(self._expand(a, source), self._expand(b, source), sign)
             case Node("multiply", (a, b)):
                 left, right = self._expand(a, source), self._expand(b, source)
-                if len(left) * len(right) <= MAX_COLUMNS:
+                if len(left) * len(right) <= _MOST_MONOMIALS:
                     return multiply(left, right)
             case Node("divide", (a, Node("number", (value,)))) if value and math.isfinite(value):
                 return scaled(self._expand(a, source), 1 / Fraction(value))
             case Node("power", (a, Node("number", (power,)))) if power in range(MAX_DEGREE + 1):
                 base = self._expand(a, source)
-                if math.comb(len(base) + int(power), len(base)) <= MAX_COLUMNS:
+                if math.comb(len(base) + int(power), len(base)) <= _MOST_MONOMIALS:
                     return multiply(*[base] * int(power))
         return self._atom(node, source)
 

@@ -5,11 +5,11 @@ import functools
 import re
 from typing import Any, NamedTuple
 
+from spjax.bounds import check_limit, limit, past_limit
 from spjax.errors import InputError, unknown_name
 from spjax.models.formula.expression import TERM_FUNCTIONS, Node, Reader
 
-MAX_LENGTH = 10_000
-MAX_TERMS = 2_000
+_CHARACTERS_A_TERM, _SHORTEN = 5, "Use fewer terms, or an Equinox module as the trend"
 
 # Each function's options, in the order that they may be given without names.
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -86,8 +86,8 @@ def _expand(text: str) -> Any:
 
     if not text.strip():
         raise InputError('The formula is empty. A constant trend is "1".')
-    if len(text) > MAX_LENGTH:
-        raise InputError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}.")
+    what = f"A formula of {len(text):,} characters, at five to a term,"
+    check_limit("formula", len(text) / _CHARACTERS_A_TERM, what, _SHORTEN)
     _check_operators(text)
     try:
         parsed = formulaic.Formula.from_spec(text)
@@ -99,8 +99,7 @@ def _expand(text: str) -> Any:
             f"The formula {text!r} has a left side or several parts. Write the trend's terms "
             'alone, such as "elev + grad".'
         )
-    if len(parsed) > MAX_TERMS:
-        raise InputError(f"The formula has {len(parsed):,} terms; the limit is {MAX_TERMS:,}.")
+    check_limit("formula", len(parsed), f"A formula of {len(parsed):,} terms", _SHORTEN)
     return parsed
 
 
@@ -121,8 +120,9 @@ def _check_operators(text: str) -> None:
     names = len(re.findall(r"[A-Za-z_][\w.]*", bare))
     crossings = max(part.count("*") for part in re.sub(r"\([^()]*\)|\*\*", "v", bare).split("+"))
     powers = [int(power[:3]) for power in re.findall(r"(?:\*\*|\^)\s*(\d+)", bare)]
-    if crossings > 10 or any(names**power > 1e6 for power in powers):
-        raise InputError(f"The formula expands to too many terms; the limit is {MAX_TERMS:,}.")
+    most = limit("formula")
+    if 2**crossings > most or any(names**power > 500 * most for power in powers):
+        raise past_limit("formula", "A formula that expands to so many terms", _SHORTEN)
 
 
 def _factor(text: str, method: str) -> Factor:

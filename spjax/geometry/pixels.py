@@ -1,0 +1,68 @@
+"""Which pixels a raster's value at each site comes from, so that new values can be read there."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from spjax.arrays import record
+from spjax.errors import InputError
+from spjax.geometry.axis import bilinear
+from spjax.geometry.raster import Raster
+from spjax.geometry.window import Window
+
+
+@record
+class Pixels:
+    """Flat indices into an array of `shape`, and each one's share of the value."""
+
+    index: Int[Any, "m k"]
+    share: Float[Any, "m k"]
+    shape: tuple[int, ...] = eqx.field(static=True)
+
+    def read(self, name: str, values: Any) -> Float[Array, " m"]:
+        values = jnp.asarray(values, float)
+        if values.shape != self.shape:
+            raise InputError(
+                f"The values of {name} must have shape {self.shape}, as its raster's do; got "
+                f"{values.shape}."
+            )
+        return (values.ravel()[self.index] * self.share).sum(axis=-1)
+
+
+class Numbering:
+    """A raster of pixel numbers, extended to a window just as its values are.
+
+    Args:
+        stack: if each replicate has its own raster, this one's place and how many there are.
+    """
+
+    def __init__(self, raster: Raster, window: Window, stack: tuple[int, int] | None) -> None:
+        numbers, shape = copy.copy(raster), raster.values.shape
+        numbers.values = np.where(
+            raster.missing, np.nan, np.arange(raster.values.size).reshape(shape)
+        )
+        numbers.interpolation, self._blends = "nearest", raster.interpolation == "linear"
+        self.raster = numbers.extended_to(window)
+        self._first = 0 if stack is None else stack[0] * raster.values.size
+        self._shape = shape if stack is None else (stack[1], *shape)
+
+    def at(self, xy: Float[np.ndarray, "m 2"], nearest: Float[np.ndarray, " m"]) -> Pixels:
+        raster, own = self.raster, np.nan_to_num(nearest)[:, None]
+        found = Pixels(own, np.ones_like(own), self._shape)
+        if self._blends:
+            x, y = (
+                np.interp(v, c, np.arange(len(c)))
+                for v, c in zip(xy.T, (raster.x, raster.y), strict=True)
+            )
+            index, share = bilinear(x, y, raster.values.shape)
+            corners = raster.values.ravel()[index.T]
+            whole = ~np.isnan(corners).any(axis=1, keepdims=True)
+            found = Pixels(
+                np.where(whole, corners, own), np.where(whole, share.T, 0.25), self._shape
+            )
+        return replace(found, index=(found.index + self._first).astype(np.int32))
