@@ -24,6 +24,7 @@ from spjax.analysis.ratios import log_constant_ratio
 from spjax.analysis.residuals import Residuals
 from spjax.analysis.result import Fit
 from spjax.analysis.sampling import posterior
+from spjax.analysis.saving import load
 from spjax.analysis.simulation import chain, simulate
 from spjax.analysis.smoothing import KernelIntensity, kernel_intensity
 from spjax.analysis.stochastic import (
@@ -33,6 +34,7 @@ from spjax.analysis.stochastic import (
     stochastic_loss,
 )
 from spjax.analysis.validation import HeldOut, cross_validate
+from spjax.analysis.webpage import write_report
 from spjax.bayes.priors import Beta, Gamma, LogNormal, Normal, RandomWalk, Uniform
 from spjax.bayes.samplers import Exchange, Hamiltonian, Langevin, Laplace, ParentUpdates
 from spjax.bounds import limits
@@ -46,10 +48,13 @@ from spjax.estimation.pair_likelihood import PalmLikelihood, SecondOrderLikeliho
 from spjax.estimation.penalties import Lasso, Ridge, Roughness
 from spjax.estimation.pseudolikelihood import Pseudolikelihood
 from spjax.estimation.quasi import QuasiLikelihood
-from spjax.geometry.distance import distance_to
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
+from spjax.io.export import write_points, write_raster, write_table
+from spjax.io.points import distance_to, read_points
+from spjax.io.rasters import read_raster
+from spjax.io.windows import read_window
 from spjax.models.base import Poisson
 from spjax.models.cluster import Cauchy, MaternCluster, ShotNoise, ShotNoiseG, Thomas, VarianceGamma
 from spjax.models.covariances import Exponential, Gaussian, Matern
@@ -173,6 +178,7 @@ __all__ = [
     "kernel_intensity",
     "l_function",
     "limits",
+    "load",
     "log_constant_ratio",
     "loss",
     "minibatches",
@@ -181,6 +187,9 @@ __all__ = [
     "posterior",
     "prepare",
     "profile",
+    "read_points",
+    "read_raster",
+    "read_window",
     "shard",
     "simulate",
     "solve",
@@ -188,4 +197,8 @@ __all__ = [
     "superpose",
     "thin",
     "wald",
+    "write_points",
+    "write_raster",
+    "write_report",
+    "write_table",
 ]

@@ -5,7 +5,8 @@ from typing import Any
 from spjax.errors import InputError, check_count, unknown_name
 
 _LIMITS = {
-    "points": 50_000_000,
+    "points": 20_000_000,
+    "bytes": 2_000_000_000,
     "pixels": 100_000_000,
     "quadrature": 50_000_000,
     "pairs": 100_000_000,
@@ -19,6 +20,7 @@ class limits(dict[str, int]):
 
     Args:
         points: rows read from one file.
+        bytes: in one file, once it is unpacked.
         pixels: in one raster that is read, or one map that is made.
         quadrature: tiles or dummy points for one pattern.
         pairs: pairs within an interaction's reach.

@@ -1,6 +1,7 @@
 """The one error and the one warning that spjax raises, and the checks that raise them."""
 
 import difflib
+import importlib
 import math
 import numbers
 import sys
@@ -86,3 +87,13 @@ def as_floats(name: str, values: Any) -> np.ndarray:
 def counted(count: int, noun: str) -> str:
     """'1 point' or '2,000 points'."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def needs(module: str, purpose: str, extra: str) -> Any:
+    """An optional library, or the error that says how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f'{purpose} needs {module}. In the clone of spjax, run: pip install ".[{extra}]".'
+        ) from None

@@ -13,7 +13,7 @@ from spjax.analysis.forgotten import forgotten
 from spjax.analysis.inputs import Request
 from spjax.analysis.report import Report
 from spjax.analysis.result import Fit
-from spjax.analysis.summary import Summary, figure, page, table
+from spjax.analysis.summary import Summary, figure, page
 from spjax.errors import InputError, check_number, warn
 from spjax.estimation.method import Method
 from spjax.geometry.pattern import PointPattern
@@ -177,7 +177,7 @@ class Fits(Sequence[Fit]):
             figures.append(errors.mean() if len(errors) else np.nan)
             rows.append([name, *map(figure, figures)])
         facts = {"Fits": f"{len(self):,}", "Converged": f"{self.converged.sum():,}"}
-        body = table(["", "mean", "sd", "2.5%", "97.5%", "mean std err"], rows)
+        body = [["", "mean", "sd", "2.5%", "97.5%", "mean std err"], *rows]
         title = f"{self._plan.request.model.title}, by {self.method.title}"
         return page(title, facts, body, self.notes)
 

@@ -13,7 +13,7 @@ from spjax.analysis.inputs import Group, Request
 from spjax.analysis.profile import combinations, objectives, over_variants
 from spjax.analysis.report import Report
 from spjax.analysis.result import Fit, check_fit
-from spjax.analysis.summary import Summary, figure, page, table
+from spjax.analysis.summary import Summary, figure, page
 from spjax.errors import InputError, check_choice, check_count, check_level
 from spjax.estimation.survey import surveys
 from spjax.geometry.covariates import MARKS
@@ -81,7 +81,7 @@ class Bootstrap:
             rows.append([name, *map(figure, (*figures, *intervals[name]))])
         ends = f"[{(1 - level) / 2:g}", f"{(1 + level) / 2:g}]"
         facts = {"Refits": f"{len(self.converged):,}", "Converged": f"{self.converged.sum():,}"}
-        body = table(["", "coef", "bias", "± MC", "std err", "± MC", *ends], rows)
+        body = [["", "coef", "bias", "± MC", "std err", "± MC", *ends], *rows]
         return page(f"{self._title}, parametric bootstrap", facts, body, self.notes)
 
     def __repr__(self) -> str:

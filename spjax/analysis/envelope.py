@@ -63,6 +63,14 @@ class Envelope:
         """The p-value's Monte Carlo standard error."""
         return math.sqrt(self.p_value * (1 - self.p_value) / len(self.simulated))
 
+    def verdict(self) -> str:
+        """The test's result, in a sentence."""
+        size = len(self.simulated)
+        test = f"global test of {self.name}; {size:,} simulations; p = {self.p_value:.3g}"
+        if self.p_value > 1 - self.level + 1e-9:
+            return f"The points are consistent with the model ({test})."
+        return f"The points depart from the model ({test})."
+
     def plot(self) -> "Figure":
         from spjax.plot.curves import envelope_figure
 

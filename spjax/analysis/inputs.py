@@ -30,6 +30,12 @@ class Group(NamedTuple):
         return Group(self.patterns.take(chosen), self.covariates, self.places[chosen])
 
     @staticmethod
+    def coordinates(groups: Sequence["Group"]) -> dict[str, str]:
+        """The summary's line on the coordinate systems, if there is anything to say."""
+        lines = dict.fromkeys(group.patterns.window.described() for group in groups)
+        return {"Coordinates": " | ".join(list(filter(None, lines))[:3])} if any(lines) else {}
+
+    @staticmethod
     def in_order(groups: Sequence["Group"]) -> list[PointPattern]:
         placed = (pair for g in groups for pair in zip(g.places, g.patterns, strict=True))
         return [pattern for _, pattern in sorted(placed, key=lambda pair: pair[0])]

@@ -122,7 +122,9 @@ def counted_intensity(
     first, second = (np.bincount(found // n, counts**k, len(x) * len(y)) / n for k in (1, 2))
     area = cell_areas(window, axes)
     maps = (
-        Raster(values.reshape(area.shape) / np.where(area > 0, area, np.nan), x=x, y=y)
+        Raster(
+            values.reshape(area.shape) / np.where(area > 0, area, np.nan), x=x, y=y, crs=window.crs
+        )
         for values in (first, np.sqrt((second - first**2) / (n - 1)))
     )
     return MeanIntensity(*whole, *maps)

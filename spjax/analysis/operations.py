@@ -84,5 +84,8 @@ def gaussian_field(
     x, y = how.axes(covariance, window)
     field = how.on(covariance, x, y)
     return Raster(
-        field(generator(key).standard_normal(field.noise_shape)), x=x.centres, y=y.centres
+        field(generator(key).standard_normal(field.noise_shape)),
+        x=x.centres,
+        y=y.centres,
+        crs=window.crs,
     )

@@ -14,7 +14,7 @@ from spjax.analysis.mean_intensity import counted_intensity
 from spjax.analysis.prediction import pixel_axes
 from spjax.analysis.predictive import given_field, given_parents
 from spjax.analysis.simulation import Setting
-from spjax.analysis.summary import Summary, figure, page, table
+from spjax.analysis.summary import Summary, estimates_frame, figure, page
 from spjax.bayes.maps import Maps
 from spjax.bayes.tiles import tiled
 from spjax.errors import (
@@ -24,6 +24,7 @@ from spjax.errors import (
     check_count,
     check_level,
     check_number,
+    needs,
     unknown_name,
 )
 from spjax.geometry.axis import Axis
@@ -109,6 +110,7 @@ class Posterior:
     def __init__(self, sample: Sample, groups: Sequence[Group]) -> None:
         self._sample, self._groups, self._model = sample, groups, sample.kept.model
         self.draws, self.approximate, self.priors = sample.draws, sample.approximate, sample.priors
+        self._crs = groups[0].patterns.window.crs
         self.n = sum(len(group.patterns.xy) for group in groups)
         traces = np.stack(list(self.draws.values()), axis=-1)
         self.params, self.stderr, self.r_hat, self.effective_size = (
@@ -156,7 +158,7 @@ class Posterior:
                 [name, *figures, f"{sd / size**0.5:.2g}", f"{size:,.0f}", f"{self.r_hat[name]:.3f}"]
             )
         facts = {"Trend": trend.text if isinstance(trend, Formula) else type(trend).__name__}
-        facts |= {"Points": f"{self.n:,}", **self._sample.facts}
+        facts |= {"Points": f"{self.n:,}", **Group.coordinates(self._groups), **self._sample.facts}
         facts |= {"Approximate": self.approximate} if self.approximate else {}
         facts["Priors"] = "; ".join(f"{name}: {prior}" for name, prior in self.priors.items())
         facts["Converged"] = "yes" if self.converged else "no"
@@ -164,7 +166,7 @@ class Posterior:
         more = [f"{len(self.draws) - len(rows):,} more are in .draws and .to_frame()."] * (
             len(rows) < len(self.draws)
         )
-        body = table(["", "mean", "sd", *ends, "± MC", "ESS", "R-hat"], rows)
+        body = [["", "mean", "sd", *ends, "± MC", "ESS", "R-hat"], *rows]
         return page(f"{self._model.title}, posterior", facts, body, [*self.notes, *more])
 
     def _layer(self, marks: str | None) -> int:
@@ -179,7 +181,7 @@ class Posterior:
         x, y = map(Axis, self._sample.edges)
         pixels = np.full(len(x) * len(y), np.nan)
         pixels[self._sample.cell] = values
-        return Raster(pixels.reshape(len(y), len(x)), x=x.centres, y=y.centres)
+        return Raster(pixels.reshape(len(y), len(x)), x=x.centres, y=y.centres, crs=self._crs)
 
     def predict(self, quantile: float | None = None, *, marks: str | None = None) -> Raster:
         """The mean, or a quantile, of each pixel's intensity; for a Gibbs model, of its activity.
@@ -224,7 +226,9 @@ class Posterior:
         x, y = pixel_axes(self._groups[0].patterns.window.frame(self._sample.margin), grid)
         latent = self._sample.kept.latent
         counts = np.histogram2d(*np.hstack(latent)[1::-1], (y.edges, x.edges))[0]
-        return Raster(counts / (len(latent) * x.step * y.step), x=x.centres, y=y.centres)
+        return Raster(
+            counts / (len(latent) * x.step * y.step), x=x.centres, y=y.centres, crs=self._crs
+        )
 
     def pair_factor(self, r: Any) -> Float[np.ndarray, "models r"]:
         """A pair interaction's factor at the distances `r`, under each of `models`."""
@@ -313,6 +317,7 @@ class Posterior:
             np.where(cell_areas(pattern.window, (x, y)) > 0, share, np.nan),
             x=x.centres,
             y=y.centres,
+            crs=self._crs,
         )
 
     @property
@@ -335,14 +340,20 @@ class Posterior:
                 raise unknown_name("parameter", name, self.draws)
         return trace_figure({name: self.draws[name] for name in names or list(self.draws)[:12]})
 
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A DataFrame with a row for each parameter, and its diagnostics."""
+        extra = {"effective_size": self.effective_size, "r_hat": self.r_hat}
+        return estimates_frame(self.params, self.stderr, self.confint(level)).assign(**extra)
+
+    def save(self, path: Any) -> None:
+        """Write the draws, the maps and the data to one file, for `sp.load`."""
+        from spjax.analysis.saving import save
+
+        save(path, self)
+
     def to_arviz(self) -> Any:
         """The draws, as ArviZ's own container."""
-        try:
-            import arviz  # pyright: ignore[reportMissingImports]
-        except ImportError:
-            raise InputError(
-                'This needs ArviZ. Install it with: pip install "spjax[arviz]".'
-            ) from None
+        arviz = needs("arviz", "to_arviz", "arviz")
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=self.draws)
         return arviz.from_dict({"posterior": self.draws})

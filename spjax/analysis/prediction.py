@@ -74,7 +74,7 @@ def as_map(at: Callable[[np.ndarray], np.ndarray], landscape: Landscape, grid: A
             f"The covariates have no values at any pixel in {landscape.window}. To predict "
             "somewhere else, pass that place as window=."
         )
-    return Raster(values.reshape(len(y), len(x)), x=x, y=y)
+    return Raster(values.reshape(len(y), len(x)), x=x, y=y, crs=landscape.window.crs)
 
 
 def pixel_centres(landscape: Landscape, grid: Any) -> list[np.ndarray]:

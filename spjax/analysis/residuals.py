@@ -123,7 +123,7 @@ class Residuals:
         if standardised:
             variance = self._by_cell(x, y, 0 * self._atoms, -self._variance)
             found /= np.sqrt(np.where(variance > 0, variance, np.nan))
-        return Raster(found, x=x.centres, y=y.centres)
+        return Raster(found, x=x.centres, y=y.centres, crs=self._pattern.window.crs)
 
     def smooth(
         self, bandwidth: float | None = None, *, grid: int | tuple[int, int] | None = None
@@ -143,7 +143,12 @@ class Residuals:
         )
         mass, area = up.T @ tiling.spread(np.stack([self._mass, tiling.area])) @ across
         inside = np.isfinite(self._by_cell(x, y, self._atoms, self._mass))
-        return Raster((points - mass) / np.where(inside, area, np.nan), x=x.centres, y=y.centres)
+        return Raster(
+            (points - mass) / np.where(inside, area, np.nan),
+            x=x.centres,
+            y=y.centres,
+            crs=self._pattern.window.crs,
+        )
 
     def against(self, covariate: Any) -> Lurking:
         """The lurking variable curve. A missing term shows as a long drift from zero.

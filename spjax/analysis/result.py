@@ -15,7 +15,7 @@ from spjax.analysis.prediction import as_map, trend_at
 from spjax.analysis.report import Report
 from spjax.analysis.residuals import Residuals
 from spjax.analysis.simulation import Setting
-from spjax.analysis.summary import Summary, figure, page, table
+from spjax.analysis.summary import Summary, estimates_frame, figure, page
 from spjax.errors import InputError, check_count, counted, warn
 from spjax.estimation.composite import CompositeLikelihood
 from spjax.estimation.monte_carlo.method import MonteCarloMLE
@@ -259,7 +259,11 @@ class Fit:
         """A window and covariates. Those fitted stand in for either if it is None."""
         if window is None:
             window = self._only("window", [group.patterns.window for group in self._groups])
-        dimension = check_window(window).dimension
+        dimension, own = check_window(window).dimension, self._groups[0].patterns.window.crs
+        if own is not None and window.crs is None:
+            window = window.with_crs(own)
+        elif window.differs_from(own, "The fit"):  # the coefficients are in the fit's own units
+            window = window.projected(window.crs, own)
         if covariates is None:
             covariates = self._only("covariates", [group.covariates for group in self._groups])
         return window, check_covariates(covariates, dimension)
@@ -306,6 +310,16 @@ class Fit:
             )
         return fit_figure(self.model, rows, len(patterns))
 
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A DataFrame with a row for each parameter: `estimate`, `stderr`, `low` and `high`."""
+        return estimates_frame(self.params, self.stderr, self.confint(level))
+
+    def save(self, path: Any) -> None:
+        """Write the fit and its data to one file, for `sp.load`."""
+        from spjax.analysis.saving import save
+
+        save(path, self)
+
     def summary(self, level: float = 0.95) -> Summary:
         """The settings, the estimates with their intervals, and any notes, as text."""
         report, row, model = self._report, self._row, self.model
@@ -316,6 +330,7 @@ class Fit:
         points = f"{self.n:,}" + (f" in {counted(replicates, 'pattern')}" if replicates > 1 else "")
         facts = {"Trend": self._trend_line()}
         facts["Points"] = points + (f" ({used:,} in the likelihood)" if used < self.n else "")
+        facts |= Group.coordinates(self._groups)
         marked = any(group.patterns.marks is not None for group in self._groups)
         if model.reference is not None:
             facts["Marks"] = (
@@ -376,7 +391,7 @@ class Fit:
                 if factor.absent
             ]
         title = f"{model.title}, by {self.method.title}"
-        return page(title, facts, table(header, rows), [*self.notes, *remarks])
+        return page(title, facts, [header, *rows], [*self.notes, *remarks])
 
     def _irregular_line(self) -> str:
         how = dict.fromkeys(self._request.open_hard_cores, " (estimated)")

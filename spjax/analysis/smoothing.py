@@ -39,7 +39,9 @@ class KernelIntensity:
         (x, y), xy = self._axes, self._pattern.xy
         values = self._smoother.on_cells(xy, np.ones(len(xy)), x, y, self.bandwidth)
         inside = cell_areas(self._pattern.window, (x, y)) > 0
-        return Raster(np.where(inside, values, np.nan), x=x.centres, y=y.centres)
+        return Raster(
+            np.where(inside, values, np.nan), x=x.centres, y=y.centres, crs=self._pattern.window.crs
+        )
 
     def plot(self) -> "Figure":
         from spjax.plot.maps import map_figure

@@ -1,14 +1,20 @@
-"""Results as plain-text tables."""
+"""Results as tables."""
 
 import math
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 WIDTH = 78
 
 
 class Summary(str):
-    """Text that a console or a notebook shows as it is."""
+    """Text that a console or a notebook shows as it is. It keeps its parts, for a web page."""
+
+    heading: str
+    facts: Mapping[str, str]
+    cells: Sequence[Sequence[str]]
+    notes: Sequence[str]
 
     def __repr__(self) -> str:
         return str(self)
@@ -37,8 +43,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]], width: int = WID
 
 
 def page(
-    title: str, facts: Mapping[str, str], body: Sequence[str], notes: Sequence[str]
+    title: str, facts: Mapping[str, str], cells: Sequence[Sequence[str]], notes: Sequence[str]
 ) -> Summary:
+    """The first row of `cells` is the table's header."""
+    body = table(cells[0], cells[1:])
     width = max(WIDTH, *map(len, body))
     margin = max(map(len, facts)) + 3
     lines = [title.center(width), "=" * width]
@@ -47,8 +55,20 @@ def page(
     lines += ["=" * width, *body, "=" * width]
     for number, note in enumerate(notes, 1):
         lines += _wrapped(f"[{number}] ", note, width)
-    return Summary("\n".join(line.rstrip() for line in lines))
+    text = Summary("\n".join(line.rstrip() for line in lines))
+    text.heading, text.facts, text.cells, text.notes = title, facts, cells, notes
+    return text
 
 
 def _wrapped(lead: str, text: str, width: int) -> list[str]:
     return textwrap.wrap(text, width, initial_indent=lead, subsequent_indent=" " * len(lead))
+
+
+def estimates_frame(
+    params: Mapping[str, float], stderr: Mapping[str, float], intervals: Mapping[str, Any]
+) -> Any:
+    import pandas as pd
+
+    rows = [(params[name], stderr[name], *intervals[name]) for name in params]
+    columns = pd.Index(["estimate", "stderr", "low", "high"])
+    return pd.DataFrame(rows, pd.Index(list(params), name="parameter"), columns)

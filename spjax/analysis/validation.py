@@ -96,4 +96,7 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
                         report.model(0), method, patterns[i : i + 1], landscape, {}, "raw"
                     )
                     total[fold == k] += residuals.log_likelihoods(blocks)[fold == k]
-    return HeldOut(float(np.nansum(total)), Raster(total, x=x.centres, y=y.centres))
+    return HeldOut(
+        float(np.nansum(total)),
+        Raster(total, x=x.centres, y=y.centres, crs=groups[0].patterns.window.crs),
+    )

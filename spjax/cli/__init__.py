@@ -1,39 +1,63 @@
 """The `spjax` command: argument parsing and printing."""
 
-import argparse
+import os
+import re
 import sys
+import warnings
 from collections.abc import Sequence
-from pathlib import Path
 
-from spjax import __version__
-from spjax.errors import InputError
+from spjax.bounds import limits
+from spjax.cli.arguments import parsed, settings
+from spjax.devices import cache_compilations
+from spjax.errors import FitWarning, InputError
+
+_FLAGS = (
+    "window|marks|types|count|outside|crs|to_crs|layer|encoding|decimal|pixel_size|hull|x|y|grid"
+)
+
+
+def in_shell_terms(message: str) -> str:
+    """The library names a remedy by its Python argument, and a shell needs the flag."""
+    message = message.replace("hull=True", "--hull").replace("sp.limits(", "\0")
+    message = re.sub(r"\0\w+=\.\.\.\) or ", "", message)
+    message = re.sub(r"covariates=\{'(.*?)': \.\.\.\}", r"--covariate \1=FILE", message)
+    message = re.sub(r"\b(count|marks)=False", r"--\1 none", message)
+
+    def flag(match: re.Match[str]) -> str:
+        return f"--{match[1].replace('_', '-')}" + (f" {match[2]}" if match[2] else "")
+
+    return re.sub(rf"""(?<![\w(-])({_FLAGS})=("[^"]*"|'[^']*'|\d+)?""", flag, message)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
-        prog="spjax", description="Inference for spatial point processes."
-    )
-    parser.add_argument("--version", action="version", version=f"spjax {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    demo = commands.add_parser(
-        "demo", help="simulate a clustered forest, fit it and save a picture"
-    )
-    demo.add_argument(
-        "--output",
-        type=Path,
-        default=Path("spjax-demo.png"),
-        help="the picture (default: %(default)s)",
-    )
-    demo.add_argument(
-        "--seed", type=int, default=0, help="which forest to grow (default: %(default)s)"
-    )
-    arguments = parser.parse_args(argv)
-
-    from spjax.cli.demo import run
-
+    notes: list[str] = []
     try:
-        run(arguments.output, arguments.seed)
+        arguments = parsed(sys.argv[1:] if argv is None else argv)
+        from spjax.cli import commands
+
+        os.environ["MPLBACKEND"] = "agg"
+        with limits(**settings(arguments.limit, "--limit", whole=True)), warnings.catch_warnings():
+            show = warnings.showwarning
+            warnings.simplefilter("always", FitWarning)
+            warnings.showwarning = lambda message, kind, *rest: (
+                notes.append(in_shell_terms(str(message)))
+                if kind is FitWarning
+                else show(message, kind, *rest)
+            )
+            if not arguments.no_cache and arguments.command != "info":
+                try:
+                    cache_compilations()
+                except InputError as error:
+                    notes.append(f"{str(error).removesuffix(' Name another.')} Set SPJAX_CACHE.")
+            getattr(commands, arguments.command)(arguments, notes)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except (InputError, OSError) as error:
-        print(f"spjax: {error}", file=sys.stderr)
+        print(f"spjax: {in_shell_terms(str(error))}", file=sys.stderr)
         return 2
+    except KeyboardInterrupt:
+        return 130
+    for note in dict.fromkeys(notes):
+        print(f"spjax: warning: {note}", file=sys.stderr)
     return 0

@@ -22,20 +22,18 @@ def landscape(key: jax.Array, window: sp.Window) -> dict[str, sp.Raster]:
     return {"elev": sp.Raster(80 + 25 * hills.values, x=hills.x, y=hills.y), "wetness": wetness}
 
 
-def run(output: Path, seed: int) -> None:
+def run(output: Path, key: jax.Array) -> None:
     formats = FigureCanvasBase.get_supported_filetypes()
     if output.suffix[1:].lower() not in formats or not output.parent.is_dir():
         raise sp.InputError(
             f"Cannot write {output}. Name a .png, .pdf or .svg file in a folder that exists."
         )
-    if not 0 <= seed < 2**31:
-        raise sp.InputError(f"--seed must lie between 0 and {2**31 - 1}; got {seed}.")
 
     angle = np.linspace(0, 2 * np.pi, 60, endpoint=False)
     lake = np.c_[700 + 90 * np.cos(angle), 220 + 55 * np.sin(angle) + 25 * np.cos(angle)]
     outline = [(0, 0), (1000, 0), (1000, 470), (820, 600), (130, 600), (0, 420)]
     window = sp.Window.polygon(outline, holes=[lake])
-    land_key, tree_key = jax.random.split(jax.random.key(seed))
+    land_key, tree_key = jax.random.split(key)
     covariates = landscape(land_key, window)
     trend = sp.Formula(
         "elev + wetness", {name: TRUTH[name] for name in ("Intercept", "elev", "wetness")}

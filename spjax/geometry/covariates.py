@@ -14,6 +14,7 @@ from jaxtyping import Bool, Float, Shaped
 from spjax.arrays import record
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.axis import ON_EDGE, Axis
+from spjax.geometry.distance import Distance
 from spjax.geometry.pixels import Numbering, Pixels
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
@@ -128,7 +129,7 @@ class Landscape:
             if name in covariates:
                 source = covariates[name]
                 self.sources[name] = (
-                    source.extended_to(window) if isinstance(source, Raster) else source
+                    source.extended_to(window) if isinstance(source, Raster | Distance) else source
                 )
             elif name not in (*coordinates, MARKS):
                 error = unknown_name("covariate", name, [*covariates, *coordinates])

@@ -7,7 +7,7 @@ from typing import Any, Literal, overload
 import numpy as np
 from jaxtyping import Float, Int
 
-from spjax.errors import InputError, as_floats, check_choice, counted, warn
+from spjax.errors import InputError, as_floats, check_choice, counted, needs, warn
 from spjax.geometry.ragged import expand_ranges
 from spjax.geometry.window import Window
 
@@ -22,12 +22,16 @@ class PointPattern:
         levels: the types in order, baseline first. By default the labels are sorted, or follow
             a pandas categorical's order. Giving `levels` makes numbers into labels.
         outside: `"drop"` leaves out points beyond the window, with a warning that counts them.
+
+    Attributes:
+        columns: by name, whatever else a file held for each point.
     """
 
     xy: Float[np.ndarray, "n d"]
     window: Window
     marks: np.ndarray | None
     levels: tuple[str, ...] | None
+    columns: dict[str, Any]
 
     def __init__(
         self,
@@ -60,6 +64,7 @@ class PointPattern:
         self, xy: np.ndarray, window: Window, marks: np.ndarray | None, levels: Any
     ) -> "PointPattern":
         self.xy, self.window, self.marks, self.levels = xy, window, marks, levels
+        self.columns = {}
         for array in (xy, marks):
             if array is not None:
                 array.flags.writeable = False
@@ -71,12 +76,35 @@ class PointPattern:
     def subset(self, keep: Any) -> "PointPattern":
         """The points chosen by a Boolean mask or by indices, in the same window."""
         marks = None if self.marks is None else self.marks[keep]
-        return PointPattern(self.xy[keep], self.window, marks, levels=self.levels)
+        result = PointPattern(self.xy[keep], self.window, marks, levels=self.levels)
+        result.columns = {name: values[keep] for name, values in self.columns.items()}
+        return result
 
     def within(self, window: Window) -> "PointPattern":
         """The points inside a smaller `window`, as a pattern in that window."""
-        kept = self.subset(check_window(window).contains(self.xy))
-        return PointPattern(kept.xy, window, kept.marks, levels=self.levels)
+        if check_window(window).differs_from(self.window.crs, "The pattern"):
+            window = window.projected(window.crs, self.window.crs)
+        elif window.crs is None and self.window.crs is not None:
+            window = window.with_crs(self.window.crs)
+        kept = self.subset(window.contains(self.xy))
+        kept.window = window
+        return kept
+
+    def to_frame(self) -> Any:
+        """A DataFrame of the coordinates, any `marks`, and any other `columns`."""
+        import pandas as pd
+
+        own: dict[str, Any] = dict(zip("xyz", self.xy.T, strict=False))
+        if self.marks is not None:
+            own["marks"] = pd.Categorical(self.marks, self.levels) if self.levels else self.marks
+        return pd.DataFrame(own | {k: v for k, v in self.columns.items() if k not in own})
+
+    def to_geopandas(self) -> Any:
+        """A GeoDataFrame, in the window's coordinate system."""
+        geopandas, frame = needs("geopandas", "A GeoDataFrame", "geo"), self.to_frame()
+        self.window.to_shapely()
+        points = geopandas.points_from_xy(frame.pop("x"), frame.pop("y"))
+        return geopandas.GeoDataFrame(frame, geometry=points, crs=self.window.crs)
 
     def __repr__(self) -> str:
         marks = "" if self.marks is None else f", marks: {', '.join(self.levels or ['numbers'])}"

@@ -1,6 +1,7 @@
 """A map of numbers or of categories, on pixels."""
 
 import copy
+import weakref
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -8,11 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.errors import InputError, as_floats, check_choice
+from spjax.geometry import systems
 from spjax.geometry.axis import ON_EDGE, Axis
 from spjax.geometry.pattern import check_levels
 from spjax.geometry.window import Window
 
 _NEIGHBOURS = (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)
+_MOST_RESAMPLED = 1 << 22
+_RESAMPLED: Any = weakref.WeakKeyDictionary()  # each raster's latest, with its window
 
 
 class Raster:
@@ -24,6 +28,7 @@ class Raster:
         values: numbers, with NaN for missing; or, with `levels`, codes from 0, with -1 for missing.
         levels: the categories' names. The first is a model's baseline.
         interpolation: `"nearest"` pixel, or `"linear"` between the four nearest centres.
+        crs: the coordinate system. The raster is resampled if it meets a window in another.
     """
 
     def __init__(
@@ -34,6 +39,7 @@ class Raster:
         y: Any,
         levels: Sequence[Any] | None = None,
         interpolation: Literal["nearest", "linear"] = "nearest",
+        crs: Any = None,
     ) -> None:
         check_choice("interpolation", interpolation, ("nearest", "linear"))
         (columns, flip_x), (rows, flip_y) = Axis.from_centres("x", x), Axis.from_centres("y", y)
@@ -52,7 +58,7 @@ class Raster:
         self.values = np.ascontiguousarray(values[flip_y, flip_x])
         self.x, self.y = np.array(x, float)[flip_x], np.array(y, float)[flip_y]
         self.axes = columns, rows
-        self.interpolation = interpolation
+        self.interpolation, self.crs = interpolation, systems.as_system(crs)
 
     @property
     def missing(self) -> np.ndarray:
@@ -83,6 +89,10 @@ class Raster:
         That happens at the raster's frame, and wherever a map clipped to the window has lost a
         pixel whose centre is just outside. Gaps inside the window stay missing.
         """
+        if window.differs_from(self.crs, "A raster"):
+            if _RESAMPLED.get(self, (None,))[0] != (window, window.crs):
+                _RESAMPLED[self] = (window, window.crs), self._resampled(window)
+            return _RESAMPLED[self][1].extended_to(window)
         result, axes = copy.copy(self), []
         for axis, low, high in zip(self.axes, window.lower, window.upper, strict=True):
             edges = axis.edges.copy()
@@ -104,6 +114,37 @@ class Raster:
             result.values = self.values.copy()
             result.values[row, column] = self.values[row + step[:, 0], column + step[:, 1]]
         return result
+
+    def _resampled(self, window: Window) -> "Raster":
+        """Over the window's frame, on pixels half as wide, so that few places change pixel."""
+        centre, nudge = (window.lower + window.upper) / 2, 1e-3 * window.sides.min()
+        here, *near = systems.transformed(centre + nudge * np.eye(3, 2, -1), window.crs, self.crs)
+        speed = np.linalg.norm((near - here) / [axis.step for axis in self.axes], axis=1) / nudge
+        cells = np.maximum(2 * np.nan_to_num(speed, posinf=0) * window.sides, 64)
+        cells = np.maximum(cells * min((_MOST_RESAMPLED / cells.prod()) ** 0.5, 1), 2).astype(int)
+        ends = zip(window.lower, window.upper, cells, strict=True)
+        x, y = (Axis.regular(*own).centres for own in ends)
+        xy = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
+        across, up = systems.transformed(xy, window.crs, self.crs).T
+        if systems.in_degrees(self.crs):  # longitudes may run from 0 to 360
+            with np.errstate(invalid="ignore"):
+                across = (across - self.axes[0].edges[0]) % 360 + self.axes[0].edges[0]
+        values, own = self(across, up).reshape(len(y), len(x)), vars(self)
+        options: Any = {name: own[name] for name in ("levels", "interpolation")}
+        return Raster(values, x=x, y=y, crs=window.crs, **options)
+
+    def to_frame(self) -> Any:
+        """A DataFrame with `x`, `y` and `value` for each pixel that has one."""
+        import pandas as pd
+
+        rows, columns = np.nonzero(~self.missing)
+        values = self.values[rows, columns]
+        values = (
+            values
+            if self.levels is None
+            else pd.Categorical.from_codes(values, pd.Index(self.levels))
+        )
+        return pd.DataFrame({"x": self.x[columns], "y": self.y[rows], "value": values})
 
     def carried_over(self, window: Window, larger: Window) -> "Raster":
         """This raster over a `larger` window: beyond `window`, gaps take the nearest value."""

@@ -1,5 +1,6 @@
 """The region in which points were looked for."""
 
+import copy
 import math
 from collections.abc import Iterable, Sequence
 from functools import cached_property
@@ -10,6 +11,7 @@ import shapely
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from spjax.errors import InputError, as_floats, check_count, check_number
+from spjax.geometry import systems
 from spjax.geometry.axis import Axis
 from spjax.keys import generator
 
@@ -23,7 +25,15 @@ class Window:
     Build one with `rectangle`, `disc`, `polygon`, `from_shapely`, `from_frames` or
     `from_mask`; in one or three dimensions, with `box`. A window
     includes its boundary and never changes.
+
+    Attributes:
+        crs: its coordinate system, as text that pyproj reads; or None.
+        source, remarks: the system that it was projected from; and what a summary should say.
     """
+
+    crs: str | None = None
+    source: str | None = None
+    remarks: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -144,6 +154,58 @@ class Window:
         shapely.prepare(shape)
         return cls(lower, upper, shape, slack)
 
+    def with_crs(self, crs: Any) -> "Window":
+        """This window, whose numbers are in `crs`. Longitude and latitude are projected."""
+        self.to_shapely()
+        if systems.in_degrees(crs := systems.as_system(crs)):
+            return self.projected(crs, "local")
+        result = copy.copy(self)
+        result.crs, result.source, result.remarks = crs, None, ()
+        return result
+
+    def projected(self, source: Any, target: Any) -> "Window":
+        shape = self.to_shapely()
+        if target == "local":
+            target = systems.local_system(shapely.get_coordinates(shape), source)
+        if (target := systems.as_system(target)) is None or systems.in_degrees(target):
+            raise InputError('to_crs must be a system with lengths, such as UTM, or "local".')
+        shape = systems.transformed_shape(shape, source, target)
+        shape = shapely.make_valid(shape, method="structure", keep_collapsed=False)
+        result = Window._of(shape, slack=1e-6 * math.sqrt(shape.area))
+        result.crs, result.source = target, self.source or source
+        return result
+
+    def with_remark(self, remark: str) -> "Window":
+        result = copy.copy(self)
+        result.remarks = (*self.remarks, remark)
+        return result
+
+    def differs_from(self, crs: str | None, what: str) -> bool:
+        """Whether a layer in `crs` must be transformed to lie on this window."""
+        if self.crs is None and systems.in_degrees(crs):
+            raise InputError(
+                f"{what} came in degrees, and the window is in no stated system. Read the points "
+                'with crs=; or read this layer with crs="none", if its numbers are lengths.'
+            )
+        return systems.differ(crs, self.crs)
+
+    def described(self) -> str:
+        """The coordinate system and how it came about, or ""."""
+        if self.crs is None:
+            return "; ".join(self.remarks)
+        line = f"{systems.name_of(self.crs)}, with the {systems.unit_of(self.crs)} as unit"
+        line += f", projected from {systems.name_of(self.source)}" if self.source else ""
+        return "; ".join([line, *self.remarks])
+
+    def _like(self, other: "Window") -> "Window":
+        """A window just made from this one, in the same system."""
+        other.crs, other.source = self.crs, self.source
+        return other
+
+    def _overlay(self, operation: Any, other: "Window") -> "Window":
+        shape = systems.transformed_shape(other.to_shapely(), other.crs, self.crs)
+        return self._like(Window._of(operation(self.to_shapely(), shape)))
+
     @property
     def dimension(self) -> int:
         return len(self.lower)
@@ -217,34 +279,34 @@ class Window:
             return self
         if self._shape is None:
             if 2 * r < self.sides.min() - self._slack:
-                return Window(self.lower + r, self.upper - r)
+                return self._like(Window(self.lower + r, self.upper - r))
         elif (inner := shapely.buffer(self._shape, -r, quad_segs=_QUARTER_ARC_SIDES)).area > 0:
-            return Window._of(inner)
+            return self._like(Window._of(inner))
         raise InputError(f"Eroding by {r:g} leaves nothing of {self}. Use a smaller distance.")
 
     def dilate(self, r: float) -> "Window":
         """The locations within `r` of the window. A rectangle's corners come out round."""
         r = check_number("The dilation distance", r, zero=True)
         grown = shapely.buffer(self.to_shapely(), r, quad_segs=_QUARTER_ARC_SIDES)
-        return Window._of(grown, slack=r * (1 - math.cos(math.pi / 4 / _QUARTER_ARC_SIDES)))
+        return self._like(Window._of(grown, r * (1 - math.cos(math.pi / 4 / _QUARTER_ARC_SIDES))))
 
     def frame(self, margin: float = 0.0) -> "Window":
         """The enclosing rectangle, with `margin` added on every side."""
         margin = check_number("margin", margin, zero=True)
-        return Window(self.lower - margin, self.upper + margin)
+        return self._like(Window(self.lower - margin, self.upper + margin))
 
     def grown(self, margin: float) -> "Window":
         """A window that reaches at least `margin` further. A rectangle stays one."""
         return self.frame(margin) if self.is_rectangle else self.dilate(margin)
 
     def difference(self, other: "Window") -> "Window":
-        return Window._of(shapely.difference(self.to_shapely(), other.to_shapely()))
+        return self._overlay(shapely.difference, other)
 
     def union(self, other: "Window") -> "Window":
-        return Window._of(shapely.union(self.to_shapely(), other.to_shapely()))
+        return self._overlay(shapely.union, other)
 
     def intersection(self, other: "Window") -> "Window":
-        return Window._of(shapely.intersection(self.to_shapely(), other.to_shapely()))
+        return self._overlay(shapely.intersection, other)
 
     def set_covariance(self, shift: Any) -> Float[np.ndarray, " n"]:
         """The exact area of W ∩ (W + v) for each of the (n, 2) vectors v."""

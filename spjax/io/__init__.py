@@ -1,1 +1,1 @@
-"""Reading data."""
+"""Reading and writing files."""

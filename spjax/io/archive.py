@@ -6,22 +6,19 @@ names its kind: `tuple`, `dict`, `array`, or one that a `Codec` knows.
 
 import io
 import json
-import os
-import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import jax
 import numpy as np
 
+from spjax.bounds import check_limit
 from spjax.errors import InputError
+from spjax.io.files import located, replacing
 
 VERSION = 1
-MAX_BYTES = 1 << 34
 
 
 class Codec(Protocol):
@@ -30,19 +27,6 @@ class Codec(Protocol):
         ...
 
     def decode(self, kind: str, parts: Any) -> Any: ...
-
-
-@contextmanager
-def replacing(path: Any) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` only once it is whole."""
-    path = Path(os.path.realpath(Path(path).expanduser()))
-    if not path.parent.is_dir() or path.is_dir():
-        raise InputError(f"Cannot write {path}. Name a file in a folder that exists.")
-    with tempfile.TemporaryDirectory(prefix=f".{path.name}.", dir=path.parent) as folder:
-        yield (draft := Path(folder) / path.name)
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        draft.replace(path)
 
 
 def write(path: Any, kind: str, content: Any, codec: Codec | None = None) -> None:
@@ -82,13 +66,11 @@ def read(
     path: Any, *kinds: str, codec: Codec | None = None, build: Callable[[Any], Any] = lambda c: c
 ) -> Any:
     """`build` of the content of a file that holds one of `kinds`."""
-    path = Path(path).expanduser()
-    if not path.is_file():
-        raise InputError(f"There is no file {path}. Check the name and the folder.")
+    path = located(path)
     try:
         with zipfile.ZipFile(path) as file:
-            if sum(member.file_size for member in file.infolist()) > MAX_BYTES:
-                raise InputError(f"{path.name} unpacks to over {MAX_BYTES >> 30} GB, the limit.")
+            size = sum(member.file_size for member in file.infolist())
+            check_limit("bytes", size, f"The size of {path.name}", "Check the file")
             header = json.loads(file.read("content.json"))
             if header["version"] > VERSION:
                 raise InputError(
@@ -112,6 +94,8 @@ def read(
         AttributeError,
         RuntimeError,
         MemoryError,
+        OSError,
+        ArithmeticError,
     ) as error:
         raise InputError(
             f"{path.name} is truncated, damaged or not a file that spjax saved ({error}). Copy it "

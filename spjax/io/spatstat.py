@@ -15,6 +15,8 @@ from spjax.errors import InputError, warn
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
+from spjax.io.files import unpacked
+from spjax.io.tables import chosen_layer
 
 
 class RValue(NamedTuple):
@@ -40,17 +42,47 @@ class RValue(NamedTuple):
 
 
 def read_objects(path: Path) -> dict[str, RValue]:
-    """The objects saved in an `.rda` file, by name."""
-    from rdata.parser import parse_file
+    """The objects saved in an `.rda` or `.rds` file, by name."""
+    from rdata.parser import parse_data
 
+    data = unpacked(path)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _pair_list(parse_file(path).object)
-    except OSError:
-        raise
+            whole = parse_data(data, extension=path.suffix.lower()).object
+            return _pair_list(whole) or {path.stem: _value(whole)}
     except Exception as error:  # the parser raises whatever the broken byte leads to
         raise InputError(f"{path.name} is not a readable R data file ({error}).") from error
+
+
+def _of_kinds(objects: dict[str, RValue], kinds: tuple[str, ...]) -> dict[str, RValue]:
+    """Those among `objects` and in their lists, by names such as "bei.extra$elev"."""
+    found = {}
+    for name, value in objects.items():
+        if any(map(value.is_a, kinds)):
+            found[name] = value
+        elif isinstance(value.data, list) and not any(map(value.is_a, ("ppp", "im", "owin"))):
+            labels = value.attribute("names") or [""] * len(value.data)
+            inner = enumerate(zip(labels, value.data, strict=True), 1)
+            parts = {f"{name}${own or k}": v for k, (own, v) in inner if isinstance(v, RValue)}
+            found |= _of_kinds(parts, kinds)
+    return found
+
+
+def holds(path: Path, name: Any, kinds: tuple[str, ...]) -> bool:
+    """Whether the file has an object of one of these classes, unless `name` is a data frame's."""
+    objects = read_objects(path)
+    return bool(_of_kinds(objects, kinds)) and name not in _of_kinds(objects, ("data.frame",))
+
+
+def read_one(path: Path, name: Any, kinds: tuple[str, ...]) -> RValue:
+    """The object with this name or ending; or else the only one of these classes."""
+    if not (found := _of_kinds(read_objects(path), kinds)):
+        raise InputError(f"{path.name} holds no {' or '.join(kinds)}. Save one in it, from R.")
+    outer = [own for own in found if "$" not in own and name is None]
+    ending = [own for own in found if own.endswith(f"${name}")]
+    names = outer or list(found)
+    return found[chosen_layer(path, names, ending[0] if len(ending) == 1 else name)]
 
 
 def _pair_list(node: Any) -> dict[str, RValue]:

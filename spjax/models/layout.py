@@ -34,7 +34,7 @@ class Layout(Generic[M]):
         found, self._structure = jax.tree.flatten_with_path(
             model, is_leaf=lambda node: isinstance(node, Parameter)
         )
-        self._leaves, self._root = [leaf for _, leaf in found], model
+        self._leaves, self.template = [leaf for _, leaf in found], model
         self._slots: list[_Slot] = []
         self.size = 0
         for index, (path, leaf) in enumerate(found):
@@ -111,7 +111,7 @@ class Layout(Generic[M]):
                 names += slot.owner.names
             elif slot.constraint is not None and isinstance(slot.owner, Parametrised):
                 whole = (
-                    _follow(self._root, slot.path[:-3])
+                    _follow(self.template, slot.path[:-3])
                     if hasattr(slot.path[-2:][0], "idx")
                     else None
                 )

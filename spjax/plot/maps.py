@@ -1,7 +1,7 @@
 """Windows, patterns and rasters, drawn to scale."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -47,18 +47,18 @@ def draw_window(axes: Axes, window: Window) -> Any:
     return outline
 
 
-def draw_raster(axes: Axes, raster: Raster, window: Window, label: str, **style: Any) -> None:
+def draw_raster(axes: Axes, raster: Raster, window: Window, label: str, **style: Any) -> Any:
     x, y = raster.axes
     style = {"cmap": "YlGn", **style}
     mesh = axes.pcolormesh(x.edges, y.edges, raster.values, rasterized=True, **style)
     mesh.set_clip_path(draw_window(axes, window))
-    plt.colorbar(mesh, ax=axes, label=label)
+    return plt.colorbar(mesh, ax=axes, label=label)
 
 
 def draw_points(axes: Axes, pattern: PointPattern) -> None:
     size = float(np.clip(3000 / max(len(pattern), 1), 0.8, 14))
     draw_window(axes, pattern.window)
-    if pattern.levels is None:
+    if pattern.levels is None or len(pattern.levels) > 12:
         axes.scatter(*pattern.xy.T, s=size, color="black", linewidths=0)
         return
     for k, level in enumerate(pattern.levels):
@@ -122,4 +122,20 @@ def posterior_figure(
     for own, title in zip(axes, titles, strict=True):
         own.set_title(title)
     figure.suptitle(model.title)
+    return figure
+
+
+def covariate_figure(rasters: Mapping[str, Raster], window: Window) -> Figure:
+    figure, panes = panels(min(len(rasters), 3 * MAX_ROWS), window)
+    for axes, (name, whole) in zip(panes, rasters.items(), strict=False):
+        own, style = whole.extended_to(window), {"cmap": "cividis"}
+        step = slice(None, None, 1 + max(own.values.shape) // 1500)
+        values = np.where(own.missing, np.nan, own.values)[step, step]
+        if own.levels is not None:
+            colours = plt.get_cmap("tab10" if len(own.levels) <= 10 else "turbo", len(own.levels))
+            style = {"cmap": colours, "vmin": -0.5, "vmax": len(own.levels) - 0.5}
+        key = draw_raster(axes, Raster(values, x=own.x[step], y=own.y[step]), window, "", **style)
+        if own.levels is not None:
+            key.set_ticks(range(len(own.levels)), labels=own.levels, parse_math=False)
+        axes.set_title(name, parse_math=False)
     return figure

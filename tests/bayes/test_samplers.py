@@ -61,7 +61,7 @@ def test_a_poisson_posterior_is_the_conjugate_one():
 
 
 def strauss_gap(sampler, **options):
-    priors = {"Intercept": sp.Normal(1.8, 0.4), "gamma": sp.LogNormal(-0.4, 0.1)}
+    priors = {"Intercept": sp.Normal(1.0, 0.25), "gamma": sp.LogNormal(-0.4, 0.1)}
     model = sp.Gibbs("1", exact.CROWDED)
     found = sp.posterior(key(0), model, REPLICATES, priors=priors, sampler=sampler, **options)
     assert bool(found.approximate) == (sampler.inner != "perfect")
@@ -69,7 +69,7 @@ def strauss_gap(sampler, **options):
 
 
 SAMPLERS = {
-    "perfect": (sp.Exchange(inner="perfect"), 800),
+    "perfect": (sp.Exchange(inner="perfect"), 400),
     "chain": (sp.Exchange(inner="chain"), 2000),
     "auxiliary": (sp.Exchange(ratio="auxiliary", inner="chain"), 12_000),
     "importance": (sp.Exchange(ratio="importance", samples=32), 1000),

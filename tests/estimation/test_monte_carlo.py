@@ -80,12 +80,12 @@ def test_hard_rods_give_the_exact_estimate_and_likelihood():
 
 def test_unseen_points_are_integrated_out():
     """With every pair interacting, the margin's points matter through their count alone."""
-    model, n = sp.Gibbs("1", sp.Strauss(3.0)), COUNTS[:6]
-    fit = sp.fit(model, REPLICATES[:6], MLE(edge="missing", margin=0.1, tolerance=0.1))
+    model, n = sp.Gibbs("1", sp.Strauss(3.0)), COUNTS
+    fit = sp.fit(model, REPLICATES, MLE(edge="missing", margin=0.05, tolerance=0.1))
 
     def likelihood(a, b):
-        seen = n * a + special.comb(n, 2) * b + exact.crowded_constant(a + n * b + np.log(0.44), b)
-        return (seen - exact.crowded_constant(a + np.log(1.44), b)).sum()
+        seen = n * a + special.comb(n, 2) * b + exact.crowded_constant(a + n * b + np.log(0.21), b)
+        return (seen - exact.crowded_constant(a + np.log(1.21), b)).sum()
 
     assert_matches(fit, likelihood, 0.1)
 

@@ -54,6 +54,7 @@ _OPERATORS = {
     ast.Eq: "equal",
     ast.NotEq: "not_equal",
 }
+OPERATIONS = {*_FUNCTIONS, *_OPERATORS.values(), "variable", "number", "label", "is", "spline"}
 
 
 class Reader:

@@ -1,0 +1,200 @@
+"""The command's flags."""
+
+import argparse
+import json
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import spjax as sp
+from spjax.cli.catalogue import FUNCTIONS, METHODS, MODELS
+from spjax.errors import InputError
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See {self.prog} --help.")
+
+
+def value_of(text: str) -> Any:
+    """A number, a list of numbers, JSON, true or false; or else the text itself."""
+    for form in (text, text.lower(), f"[{text}]"):
+        try:
+            return json.loads(re.sub(r"(?<![\w.])\.(?=\d)", "0.", form))
+        except (ValueError, RecursionError):
+            continue
+    return text
+
+
+def pairs(items: Sequence[str], flag: str) -> dict[str, str]:
+    found = {}
+    for item in items:
+        name, equals, value = (
+            item.rpartition("=") if flag == "--coefficient" else item.partition("=")
+        )
+        if not (equals and name and value):
+            raise InputError(f"{flag} takes NAME=VALUE; got {item!r}.")
+        if name in found:
+            raise InputError(f"{flag} gives {name} twice. Give it once.")
+        found[name] = value
+    return found
+
+
+def settings(items: Sequence[str], flag: str, *, whole: bool = False) -> dict[str, Any]:
+    found = {name.replace("-", "_"): value_of(text) for name, text in pairs(items, flag).items()}
+    return {
+        k: int(v) if whole and isinstance(v, float) and v.is_integer() else v
+        for k, v in found.items()
+    }
+
+
+def _repeated(group: Any, flag: str, metavar: str, text: str) -> None:
+    group.add_argument(flag, action="append", default=[], metavar=metavar, help=text)
+
+
+def _place(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the place")
+    group.add_argument(
+        "--window",
+        help="XMIN,XMAX,YMIN,YMAX; a boundary or mask file; or the points' own hull or frame",
+    )
+    group.add_argument(
+        "--hull", action="store_true", help="take the convex hull of the window's file"
+    )
+    group.add_argument("--window-layer", metavar="NAME", help="the layer of the window's file")
+    group.add_argument(
+        "--pixel-size", type=float, metavar="SIZE", help="for a mask with no coordinates"
+    )
+    group.add_argument(
+        "--crs", help="the system of the coordinates, such as 4326; none for lengths"
+    )
+    group.add_argument("--to-crs", metavar="CRS", help="the system to work in, or local for metres")
+    _repeated(
+        group,
+        "--covariate",
+        "NAME=FILE",
+        "a raster, with :BAND if it has several; or points, lines or polygons to measure the "
+        "distance to",
+    )
+    _repeated(group, "--factor", "NAME=FILE", "a raster of categories")
+
+
+def _points(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the points' file")
+    for flag, text in {
+        "--x": "the column of x, by name or by place from 0",
+        "--y": "the column of y",
+        "--marks": "the column of marks, or none",
+        "--types": "a column of marks that are labels, even if written as numbers",
+        "--count": "a column with the number of points at each row, or none",
+    }.items():
+        group.add_argument(flag, metavar="COLUMN", help=text)
+    group.add_argument("--layer", metavar="NAME", help="the layer, sheet or R object")
+    group.add_argument("--encoding", metavar="NAME", help="such as cp1250")
+    group.add_argument("--decimal", metavar="MARK", help="the decimal mark, if it is in doubt")
+    group.add_argument("--outside", choices=("error", "drop"), help="for points beyond the window")
+
+
+def _model(parser: argparse.ArgumentParser, *, fitted: bool) -> None:
+    group = parser.add_argument_group("the model")
+    group.add_argument("--model", metavar="NAME", help=f"{', '.join(MODELS)} (default: poisson)")
+    group.add_argument("--trend", metavar="FORMULA", help='such as "elev + grad" (default: 1)')
+    group.add_argument(
+        "--r",
+        "--radius",
+        metavar="R",
+        help="the interaction's radius" + "; a list is profiled" * fitted,
+    )
+    group.add_argument("--hard-core", metavar="R", help="its hard core")
+    _repeated(group, "--set", "NAME=VALUE", "another of the model's arguments, such as gamma=0.2")
+    group.add_argument("--edge", metavar="NAME", help="a Gibbs model's edge correction")
+    if not fitted:
+        group.add_argument(
+            "--intensity", type=float, metavar="VALUE", help="a constant intensity or activity"
+        )
+        _repeated(group, "--coefficient", "NAME=VALUE", "one of the trend's coefficients")
+        return
+    group.add_argument(
+        "--method", metavar="NAME", help=f"{', '.join(METHODS)} (default: as suits the model)"
+    )
+    group.add_argument("--grid", metavar="N", help="dummy points or cells a side, or NX,NY")
+    group.add_argument("--r-max", metavar="R", help="the furthest pair, for a cluster model")
+    _repeated(
+        group, "--option", "NAME=VALUE", "another of the method's arguments, such as draws=500"
+    )
+
+
+def _results(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("results")
+    group.add_argument("--json", action="store_true", help="print one JSON object")
+    group.add_argument(
+        "--report", metavar="FILE.html", help="write a page with estimates, maps and envelope"
+    )
+    group.add_argument(
+        "--save", metavar="FILE.spjax", help="save the fit, for simulate, check and info"
+    )
+    group.add_argument("--table", metavar="FILE.csv", help="write the estimates")
+    group.add_argument("--map", metavar="FILE.tif", help="write the fitted intensity or activity")
+    group.add_argument(
+        "--function", choices=FUNCTIONS, help="the envelope's summary function (default: L)"
+    )
+    group.add_argument(
+        "-n",
+        "--simulations",
+        type=int,
+        metavar="N",
+        help="the envelope's simulations (default: 99)",
+    )
+
+
+def parsed(argv: Sequence[str]) -> argparse.Namespace:
+    parser = _Parser(prog="spjax", description="Inference for spatial point processes.")
+    parser.add_argument("--version", action="version", version=f"spjax {sp.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, parser_class=_Parser)
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        _repeated(own, "--limit", "NAME=N", f"raise a limit: {', '.join(sp.limits())}")
+        own.set_defaults(no_cache=False)
+        if name != "info":
+            own.add_argument("--seed", type=int, default=0, help="for random numbers (default: 0)")
+            own.add_argument(
+                "--no-cache", action="store_true", help="keep no compiled code on disk"
+            )
+        return own
+
+    for name, text in (("fit", "fit a model to points"), ("check", "test a fit with an envelope")):
+        own = command(name, text)
+        own.add_argument("file", help="the points" + ", or a saved fit" * (name == "check"))
+        _place(own)
+        _points(own)
+        _model(own, fitted=True)
+        _results(own)
+    own = command("simulate", "draw patterns from a saved fit, or from a model")
+    own.add_argument("file", nargs="?", help="a saved fit")
+    _place(own)
+    _model(own, fitted=False)
+    own.add_argument("-n", type=int, help="how many patterns; a column numbers them")
+    own.add_argument(
+        "-o", "--output", metavar="FILE", help="a table or GIS file (default: print CSV)"
+    )
+    own = command("info", "describe points, a window, a raster or a saved fit")
+    own.add_argument("file")
+    own.add_argument("--json", action="store_true", help="print one JSON object")
+    _place(own)
+    _points(own)
+    own = command("demo", "simulate a clustered forest, fit it and save a picture")
+    own.add_argument(
+        "--output",
+        type=Path,
+        default=Path("spjax-demo.png"),
+        help="the picture (default: %(default)s)",
+    )
+
+    joined: list[str] = []
+    for word in argv:  # argparse would take -5,5,-8,2 or "-1 + x" for a flag
+        if joined[-1:] in (["--window"], ["--trend"]) and re.match(r"-[\d. ]", word):
+            word = f"{joined.pop()}={word}"
+        joined.append(word)
+    return parser.parse_args(joined)

@@ -1,0 +1,210 @@
+"""What each command does. `notes` gathers the warnings as they are given."""
+
+import json
+import os
+import sys
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import spjax as sp
+from spjax.analysis.inputs import choose_method
+from spjax.analysis.webpage import PAGES
+from spjax.cli import inputs
+from spjax.cli.arguments import pairs, settings, value_of
+from spjax.cli.catalogue import FUNCTIONS, METHODS, built, listed, model_of
+from spjax.cli.describe import described
+from spjax.errors import InputError, check_count, unknown_name, warn
+from spjax.io import export, files
+from spjax.models.cox import Cox
+
+_METHOD = "method", "edge", "grid", "r_max", "option"
+_SAMPLING = "draws", "warmup", "chains", "grid", "checkpoint", "max_cells"
+
+
+def demo(arguments: Namespace, notes: list[str]) -> None:
+    from spjax.cli.demo import run
+
+    run(arguments.output, inputs.key_of(arguments))
+
+
+def fit(arguments: Namespace, notes: list[str]) -> None:
+    if arguments.report is None:
+        inputs.refuse(arguments, "without --report", "function", "simulations")
+    _check_outputs(arguments)
+    result, found = _fitted(arguments), None
+    if arguments.report:
+        try:
+            found = _envelope(arguments, result)
+        except InputError as error:
+            warn(f"The report has no envelope. {error}")
+    _deliver(arguments, result, found, notes)
+
+
+def check(arguments: Namespace, notes: list[str]) -> None:
+    _check_outputs(arguments)
+    if inputs.is_saved(arguments.file):
+        flags = *inputs.READING, *inputs.PLACE, *inputs.MODEL, *_METHOD
+        inputs.refuse(arguments, "for a saved fit", *flags)
+        result = sp.load(arguments.file)
+    else:
+        result = _fitted(arguments)
+    _deliver(arguments, result, _envelope(arguments, result), notes)
+
+
+def simulate(arguments: Namespace, notes: list[str]) -> None:
+    if arguments.output is not None:
+        export.check_ending(arguments.output, export.POINT_FILES)
+    key, window = inputs.key_of(arguments), inputs.window_of(arguments, alone=True)
+    if window is None:
+        inputs.refuse(arguments, "without --window", "crs", "to_crs")
+    options = inputs.given(arguments, "edge") | {
+        "covariates": inputs.covariates_of(arguments) or None
+    }
+    if arguments.file is not None:
+        inputs.refuse(arguments, "for a saved fit", *inputs.MODEL, "intensity", "coefficient")
+        patterns = sp.load(arguments.file).simulate(key, arguments.n, window=window, **options)
+    elif window is None:
+        raise InputError("Name a saved fit; or give a model, with its values and --window.")
+    else:
+        if arguments.intensity is not None:
+            inputs.refuse(arguments, "with --intensity", "trend", "coefficient")
+        elif not arguments.coefficient:
+            raise InputError("Give --intensity; or --trend, with a --coefficient for each term.")
+        values = {k: value_of(v) for k, v in pairs(arguments.coefficient, "--coefficient").items()}
+        trend = sp.Formula(arguments.trend or "1", values) if values else arguments.intensity
+        name, values = inputs.model_arguments(arguments)
+        patterns = sp.simulate(key, model_of(name, trend, values), window, arguments.n, **options)
+    if arguments.output is not None:
+        return sp.write_points(arguments.output, patterns)
+    with tempfile.TemporaryDirectory() as folder:
+        sp.write_points(path := Path(folder) / "points.csv", patterns)
+        sys.stdout.write(path.read_text("utf-8"))
+
+
+def info(arguments: Namespace, notes: list[str]) -> None:
+    inputs.refuse(arguments, "for info, which describes one file", "covariate", "factor")
+    if inputs.is_saved(arguments.file):
+        inputs.refuse(arguments, "for a saved fit", *inputs.READING, *inputs.PLACE)
+        result = sp.load(arguments.file)
+        return print(_json(_facts(result, None, notes)) if arguments.json else result.summary())
+    facts = described(arguments)
+    if arguments.json:
+        return print(_json(facts))
+    for name, value in facts.items():
+        if isinstance(value, dict):
+            value = ", ".join(f"{label}: {own}" for label, own in value.items())
+        elif isinstance(value, list):
+            value = ", ".join(f"{own:.10g}" if isinstance(own, float) else own for own in value)
+        print(f"{name + ':':14}{f'{value:.7g}' if isinstance(value, float) else value}")
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    """Before any long work."""
+    endings = {"report": PAGES, "table": tuple(export.TABLES), "map": export.RASTER_FILES}
+    named = [
+        arguments.file,
+        arguments.window,
+        *(c.partition("=")[2] for c in arguments.covariate + arguments.factor),
+    ]
+    taken = {Path(os.path.realpath(name)) for name in named if name}
+    for flag, name in inputs.given(arguments, "save", *endings).items():
+        if (path := files.check_writable(name)) in taken:
+            raise InputError(
+                f"--{flag} would overwrite {name}, which is in use. Name another file."
+            )
+        taken.add(path)
+        if flag in endings:
+            export.check_ending(name, endings[flag])
+    if arguments.simulations is not None:
+        check_count("--simulations", arguments.simulations, least=19)
+
+
+def _fitted(arguments: Namespace) -> Any:
+    key, (name, values) = inputs.key_of(arguments), inputs.model_arguments(arguments)
+    how = arguments.method and listed("method", arguments.method, METHODS)
+    options = settings(arguments.option, "--option")
+    for flag, text in inputs.given(arguments, "edge", "grid", "r_max").items():
+        if flag in options:
+            raise InputError(f"{flag} is given twice. Give it once.")
+        options[flag] = value_of(text)
+    profiled = {
+        k: v for k, v in values.items() if k in ("r", "hard_core") and isinstance(v, list) and v
+    }
+    values |= {k: own[0] for k, own in profiled.items()}
+    pattern, covariates = inputs.points_of(arguments), inputs.covariates_of(arguments)
+    model = model_of(
+        name, "1" if arguments.trend is None else arguments.trend, values, pattern.levels
+    )
+    if unused := [own for own in covariates if own not in model.trend.variables]:
+        warn(f"The trend does not use {', '.join(unused)}. To use it, name it in --trend.")
+    if how in ("bayes", "laplace"):
+        if profiled:
+            raise InputError("A posterior is not profiled. Give one radius.")
+        own = {k: options.pop(k) for k in _SAMPLING if k in options}
+        sampler = (
+            sp.Laplace if how == "laplace" else sp.Exchange if isinstance(model, sp.Gibbs) else None
+        )
+        for stray in options if sampler is None else ():
+            raise unknown_name("argument of bayes", stray, _SAMPLING)
+        return sp.posterior(
+            key, model, pattern, covariates, sampler=sampler and built(how, sampler, options), **own
+        )
+    kind = METHODS[how] if how else type(choose_method(model, None))
+    method = built(how or kind.__name__, kind, options)
+    if profiled:
+        return sp.profile(model, pattern, profiled, method, covariates=covariates, key=key).best
+    return sp.fit(model, pattern, method, covariates=covariates, key=key)
+
+
+def _envelope(arguments: Namespace, result: Any) -> sp.Envelope:
+    name, options = arguments.function or "L", {}
+    if isinstance(result, sp.Fit) and isinstance(result.model, sp.Poisson | Cox) and name in "LKg":
+        # With a trend, only the inhomogeneous function shows what the trend leaves unexplained.
+        varies = getattr(result.model.trend, "variables", ())
+        options = {"intensity": result, "renormalise": True} if varies else {}
+    key = jax.random.fold_in(inputs.key_of(arguments), 1)
+    return sp.envelope(key, result, FUNCTIONS[name], arguments.simulations or 99, **options)
+
+
+def _facts(result: Any, found: sp.Envelope | None, notes: list[str]) -> dict[str, Any]:
+    facts = {name: getattr(result, name) for name in ("params", "stderr", "converged", "n")}
+    facts |= {"confint": result.confint(), "irregular": getattr(result, "irregular", {})}
+    facts |= {
+        "crs": result.patterns[0].window.crs,
+        "notes": list(dict.fromkeys(notes or result.notes)),
+    }
+    return facts | ({} if found is None else {"function": found.name, "p_value": found.p_value})
+
+
+def _json(facts: Any) -> str:
+    """JSON has no NaN or infinity, so those are null."""
+    return json.dumps(json.loads(json.dumps(facts), parse_constant=lambda _: None))
+
+
+def _deliver(
+    arguments: Namespace, result: Any, found: sp.Envelope | None, notes: list[str]
+) -> None:
+    from spjax.cli import in_shell_terms
+
+    if arguments.save:
+        result.save(arguments.save)
+    if arguments.table:
+        sp.write_table(arguments.table, result)
+    if arguments.map:
+        sp.write_raster(arguments.map, result.predict())
+    if arguments.report:
+        others = [note for note in notes if note not in map(in_shell_terms, result.notes)]
+        sp.write_report(
+            arguments.report, result, found, title=Path(arguments.file).name, notes=others
+        )
+    if arguments.json:
+        return print(_json(_facts(result, found, notes)))
+    print(result.summary())
+    if found is not None:
+        print(found.verdict())
+    for name in inputs.given(arguments, "save", "table", "map", "report").values():
+        print(f"Saved {name}")

@@ -1,0 +1,82 @@
+"""The facts that `spjax info` prints of a file."""
+
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+import shapely
+
+import spjax as sp
+from spjax.cli import inputs
+from spjax.geometry import systems
+from spjax.io import files, spatstat
+from spjax.io.layers import read_layer
+from spjax.io.tables import Options
+
+
+def described(arguments: Namespace) -> dict[str, Any]:
+    path, layer = files.located(arguments.file), arguments.layer
+    from_r = files.suffix_of(path) in files.R_DATA
+    if inputs.is_raster(path, layer):
+        own = "layer", "crs", "pixel_size"
+        inputs.refuse(
+            arguments,
+            "for a raster",
+            *(n for n in (*inputs.READING, *inputs.PLACE) if n not in own),
+        )
+        return _raster(sp.read_raster(path, band=layer, **inputs.given(arguments, *own[1:])))
+    if arguments.window or (from_r and spatstat.holds(path, layer, ("ppp", "pp3"))):
+        return _pattern(inputs.points_of(arguments))
+    inputs.refuse(
+        arguments, "without --window", "marks", "types", "count", "outside", *inputs.PLACE
+    )
+    if from_r and spatstat.holds(path, layer, ("owin",)):
+        return {"kind": "window", **_window(sp.read_window(path, layer=layer))}
+    own = read_layer(
+        path, Options(**inputs.given(arguments, "x", "y", "layer", "encoding", "decimal"))
+    )
+    xy = own.xy if own.shapes is None else shapely.get_coordinates(own.shapes)
+    known = np.isfinite(xy).all(axis=1)
+    kind = 0 if own.shapes is None else shapely.get_dimensions(own.shapes).max(initial=0)
+    facts: dict[str, Any] = {"kind": ("points", "lines", "polygons")[kind]}
+    facts["n"] = len(own.shapes) if kind else int(known.sum())
+    if missing := int(
+        (~known).sum() if own.shapes is None else shapely.is_missing(own.shapes).sum()
+    ):
+        facts["unlocated"] = missing
+    if known.any():
+        facts["bounds"] = np.c_[xy[known].min(axis=0), xy[known].max(axis=0)].ravel().tolist()
+    degrees = own.hinted and systems.could_be_degrees(xy[known])
+    facts["system"] = (
+        "longitude and latitude" if degrees else systems.name_of(None if own.hinted else own.crs)
+    )
+    return facts | {"columns": list(own.columns)}
+
+
+def _window(window: sp.Window) -> dict[str, Any]:
+    facts = {"bounds": list(window.bounds), "area": window.area}
+    return facts | {"system": window.described() or systems.name_of(None)}
+
+
+def _pattern(pattern: sp.PointPattern) -> dict[str, Any]:
+    n = len(pattern)
+    facts = {"kind": "points", "n": n, **_window(pattern.window)}
+    facts |= {
+        "intensity": n / pattern.window.area,
+        "duplicates": n - len(np.unique(pattern.xy, axis=0)),
+    }
+    if pattern.levels is not None:
+        facts["types"] = {own: int(np.sum(pattern.marks == own)) for own in pattern.levels}
+    elif pattern.marks is not None and n:
+        facts["marks"] = [float(pattern.marks.min()), float(pattern.marks.max())]
+    return facts | {"columns": list(pattern.columns)}
+
+
+def _raster(raster: sp.Raster) -> dict[str, Any]:
+    values = raster.values[~raster.missing]
+    facts: dict[str, Any] = {"kind": "raster", "pixels": {"x": len(raster.x), "y": len(raster.y)}}
+    facts["bounds"] = [float(axis.edges[k]) for axis in raster.axes for k in (0, -1)]
+    facts |= {"missing": int(raster.missing.sum()), "system": systems.name_of(raster.crs)}
+    if raster.levels is None:
+        return facts | {"range": [float(values.min()), float(values.max())]}
+    return facts | {"levels": dict(zip(raster.levels, np.bincount(values).tolist(), strict=True))}
