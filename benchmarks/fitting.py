@@ -3,6 +3,8 @@
 import statistics
 import subprocess
 import sys
+import tempfile
+import time
 
 import jax
 import numpy as np
@@ -51,7 +53,7 @@ def bei_thomas(r):
     return row
 
 
-@case("1,000 Strauss fits, n ≈ 100, 50 × 50", "50×")
+@case("1,000 Strauss fits, n ≈ 100, 50 × 50", "100×")
 def strauss_batch(r):
     patterns = list(sp.simulate(jax.random.key(0), STRAUSS, square(11), 1000))
     r.send("patterns", patterns[:100])
@@ -59,13 +61,30 @@ def strauss_batch(r):
     theirs = "fits <- lapply(patterns, function(X) ppm(X ~ 1, Strauss(0.7), nd = 50))"
     row = race(lambda: sp.fit_batch(model, patterns, method), lambda: 10 * r.seconds(theirs))
     with_variance = row.theirs + 10 * r.seconds("lapply(fits, vcov)")
-    row.remark = f"spatstat timed on 100, without `vcov`; with it, {with_variance / row.ours:.0f}×"
+    busy = -time.process_time()
+    busy = (seconds(lambda: sp.fit_batch(model, patterns, method)), busy + time.process_time())
+    row.remark = (
+        f"{busy[1] / busy[0]:.1f} cores busy; spatstat timed on 100, without `vcov`; with it, "
+        f"{with_variance / row.ours:.0f}×"
+    )
     return row
 
 
-@case("whole script: start, import, compile, fit bei", "0.67×")
+@case("100,000 Strauss fits from an iterator", "2 GB")
+def strauss_stream(r):
+    pool = list(sp.simulate(jax.random.key(0), STRAUSS, square(11), 500))
+    model, method = sp.Gibbs("1", sp.Strauss(0.7)), sp.Pseudolikelihood(grid=50)
+    stream = (sp.PointPattern(pool[k % 500].xy, pool[0].window) for k in range(100_000))
+    found = []
+    taken = seconds(lambda: found.append(sp.fit_batch(model, stream, method)))
+    return Row(taken, None, 0, f"{found[0].converged.sum():,} converged, compilation included")
+
+
+@case("whole script: start, import, fit bei, with the compilation cache", "1×")
 def whole_script(r):
-    ours = """import spjax as sp; bei = sp.datasets.load("bei")
+    cache = tempfile.TemporaryDirectory()
+    ours = f"""import spjax as sp; sp.cache_compilations({cache.name!r})
+bei = sp.datasets.load("bei")
 print(sp.fit(sp.Poisson("elev + grad"), bei.pattern, covariates=bei.covariates).params)"""
     theirs = "library(spatstat); print(coef(ppm(bei ~ elev + grad, data = bei.extra)))"
 
@@ -77,10 +96,7 @@ print(sp.fit(sp.Poisson("elev + grad"), bei.pattern, covariates=bei.covariates).
         lambda: seconds(lambda: run("Rscript", "-e", theirs)),
         7,
     )
-    row.compilation, row.remark = (
-        0,
-        f"{row.ours / row.theirs:.2f} times R's time, compilation included",
-    )
+    row.remark = "the first run fills the cache"
     return row
 
 

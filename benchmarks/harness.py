@@ -70,7 +70,11 @@ class Row:
     remark: str = ""
 
     def __post_init__(self):
-        self.megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        self.megabytes = peak_megabytes()
+
+
+def peak_megabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
 def seconds(work: Callable):

@@ -1,12 +1,13 @@
 """Run spjax and spatstat side by side, and print the ratios.
 
-    python -m benchmarks.run [case ...]
+    python -m benchmarks.run [--device cpu|cuda|tpu] [case ...]
 
 It needs R with spatstat, and an otherwise idle machine. Each case has a process of its own, so
 its compilation time and peak memory are its own too.
 """
 
 import argparse
+import os
 import subprocess
 import sys
 import warnings
@@ -24,6 +25,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.split("\n")[0])
     parser.add_argument("cases", nargs="*", metavar="case", help=f"any of: {', '.join(CASES)}")
     parser.add_argument("--row", choices=CASES, help=argparse.SUPPRESS)
+    parser.add_argument("--device", default="cpu", help="a JAX platform (default: cpu)")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(CASES):
         parser.error(f"unknown case {min(unknown)}; choose from {', '.join(CASES)}")
@@ -37,6 +39,10 @@ def main():
         cells = label, duration(row.ours), peer, ratio, target, f"{row.compilation:.1f} s"
         print("|", " | ".join([*cells, f"{row.megabytes:,.0f} MB", row.remark]), "|", flush=True)
         return
+    os.environ["JAX_PLATFORMS"] = arguments.device
+    naming = "import jax; print('Devices:', *(own.device_kind for own in jax.devices()), '\\n')"
+    if subprocess.run([sys.executable, "-c", naming], stderr=subprocess.DEVNULL).returncode:
+        parser.error(f'JAX finds no {arguments.device} device; for a GPU, pip install ".[cuda]"')
     print("| work | spjax | spatstat | ratio | target | compile | peak memory | remarks |")
     print("|---" * 8 + "|", flush=True)
     for name in arguments.cases or CASES:

@@ -1,6 +1,7 @@
 """Long checks of the statistics. They need no R.
 
 python -m benchmarks.studies [coverage] [paper] [clusters] [envelopes] [likelihood]
+    [calibration]
 """
 
 import sys
@@ -114,6 +115,18 @@ def likelihood(n=500):
         )
 
 
+def calibration(n=200, names=None):
+    """Simulation-based calibration of every posterior sampler."""
+    from tests.calibration import CASES, z_scores
+
+    print(f"{n} experiments each.\n\n| sampler | largest z | 90% intervals cover |\n|---|---|---|")
+    for name in names or CASES:
+        shares = CASES[name].shares(n, first=1000).values()
+        worst = max(np.abs(z_scores(own)).max() for own in shares)
+        covered = ", ".join(f"{np.mean(np.abs(own - 0.5) < 0.45):.0%}" for own in shares)
+        print(f"| {name} | {worst:.1f} | {covered} |", flush=True)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", sp.FitWarning)
     studies = {
@@ -122,6 +135,7 @@ if __name__ == "__main__":
         "clusters": clusters,
         "envelopes": envelopes,
         "likelihood": likelihood,
+        "calibration": calibration,
     }
     for name in sys.argv[1:] or studies:
         studies[name]()

@@ -94,3 +94,10 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(scope="session")
+def user_files(data_folder):
+    if not (folder := data_folder.parent / "user-files").is_dir():
+        pytest.skip("the sample files are absent: put user-files beside spatstat's data sets")
+    return folder

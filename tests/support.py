@@ -92,8 +92,8 @@ def assert_lowers_for_cuda(function, *arguments):
     def flat(*leaves):
         return jax.tree.leaves(function(*eqx.combine(jax.tree.unflatten(structure, leaves), rest)))
 
-    text = jax.jit(flat).trace(*leaves).lower(lowering_platforms=("cuda",)).as_text()
-    assert "callback" not in text
+    text = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves).mlir_module()
+    assert "_callback" not in text
 
 
 def on_log_scale(fit):

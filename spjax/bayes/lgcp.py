@@ -114,7 +114,7 @@ def _anchor(
 class FieldWalker(Walker):
     """Every sampler starts from the Laplace approximation."""
 
-    draws, warmup, quick = 400, 160, True
+    draws, warmup, quick = 700, 160, True
 
     def __init__(
         self,
@@ -224,10 +224,7 @@ class FieldWalker(Walker):
                 f"{self.cell:.3g}, "
                 "so the grid cannot show it and the variance is too low. Pass a finer grid=."
             )
-        clipped = np.interp(
-            spectra.position(high), np.arange(len(spectra.clipped)), spectra.clipped
-        )
-        if clipped > _CLIPPED:
+        if (clipped := spectra.clipping(high)) > _CLIPPED:
             notes.append(
                 f"At a scale of {high:.3g}, the circulant embedding had to be clipped, which "
                 "changes "

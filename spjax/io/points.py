@@ -136,7 +136,9 @@ def _located(layer: Layer, dimension: int) -> tuple[np.ndarray, np.ndarray]:
                 f"{layer.name} holds a {layer.shapes[other][0].geom_type}, not points. A boundary "
                 "goes in window=, and lines make a covariate with sp.distance_to."
             )
-        xy, rows = shapely.get_coordinates(layer.shapes, dimension == 3, return_index=True)
+        xy, rows = shapely.get_coordinates(
+            layer.shapes, include_z=dimension == 3, return_index=True
+        )
         xy, size = xy[:, :dimension], len(layer.shapes)
     known = np.isfinite(xy).all(axis=1)
     if len(lost := np.setdiff1d(np.arange(size), rows[known])):

@@ -189,6 +189,8 @@ def _layout(rows: list[Row], options: Options) -> tuple[float, int, bool]:
         even = np.mean([len(c) - len(header) in (0, 1) for _, c in body] or [1])
         if (score := 2 + np.mean(good or [0]) + even / 4) > best[0] and (any(good) or not best[0]):
             best = float(score if any(good) else 1.5 + even / 4), k, True
+        if any(good[:2]) and not coordinate_pairs(body[0][1]):  # any later header is a repeat
+            break
     if best[0] >= 2:
         return best
     numeric = [sum(map(is_number, cells)) for _, cells in rows]

@@ -58,7 +58,7 @@ def lattice_over(region: Window, scale: float, grid: Any) -> tuple[Axis, Axis]:
 def _half_torus(axis: Axis, scale: float) -> int:
     """Twelve scales beyond the lattice; or twice the lattice, and more for a long scale."""
     cells, scale = len(axis), scale / axis.step
-    whole = max(cells, min(3 * scale, 2 * cells))
+    whole = max(cells, min(3 * scale, 2 * cells), 8)
     return host_fft().next_fast_len(math.ceil(min(cells / 2 + 6 * max(scale, 2), whole)), True)
 
 
@@ -102,6 +102,9 @@ class Spectra(eqx.Module):
     def position(self, scale: Any) -> Any:
         xp = namespace(scale, self.roots)
         return xp.clip((xp.log(scale) - self.first) / _KNOT_STEP, 1, len(self.roots) - 2.001)
+
+    def clipping(self, scale: float) -> float:
+        return float(np.interp(self.position(scale), np.arange(len(self.clipped)), self.clipped))
 
     def at(self, scale: Any) -> Float[Any, "rows columns"]:
         """By Catmull–Rom interpolation. Beyond the knots the scale has no further effect."""

@@ -64,7 +64,8 @@ def strauss_gap(sampler, **options):
     priors = {"Intercept": sp.Normal(1.0, 0.25), "gamma": sp.LogNormal(-0.4, 0.1)}
     model = sp.Gibbs("1", exact.CROWDED)
     found = sp.posterior(key(0), model, REPLICATES, priors=priors, sampler=sampler, **options)
-    assert bool(found.approximate) == (sampler.inner != "perfect")
+    # A perfect draw under a wild proposal may not coalesce, which is counted.
+    assert found.approximate[:1].isalpha() == (sampler.inner != "perfect")
     return worst_gap(found, priors, lambda a, b: exact.crowded(COUNTS, a, b), 9)
 
 
@@ -92,11 +93,11 @@ def test_that_check_fails_on_a_wrong_ratio(monkeypatch):
 
 def test_a_hard_cores_posterior_is_the_exact_one():
     rods = sp.PointPattern([0.4, 1.5, 3.1, 4.0, 6.2, 7.0, 9.1], sp.Window.box(0, 10))
-    priors = {"Intercept": sp.Normal(0, 0.5), "hard_core": sp.Uniform(0, 2)}
+    priors = {"Intercept": sp.Normal(0, 0.5), "r": sp.Uniform(0, 2)}
     found = sp.posterior(key(0), sp.Gibbs("1", sp.HardCore(0.6)), rods, priors=priors)
     level, core = np.meshgrid(np.linspace(-3, 3, 41), (np.arange(80) + 0.5) / 100)
     weight = np.exp(7 * level - 2 * level**2 - np.vectorize(exact.rods_constant)(level, 10, core))
-    for name, values in (("Intercept", level), ("hard_core", core)):
+    for name, values in (("Intercept", level), ("r", core)):
         mean = np.average(values, weights=weight)
         variance = np.average((values - mean) ** 2, weights=weight)
         assert (np.abs(gaps(found.draws[name], mean, variance)) < 4).all()

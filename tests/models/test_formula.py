@@ -109,7 +109,7 @@ def test_b_splines_are_scipys_and_continue_as_lines():
         ("x:offset(y)", "on its own"),
         ("poly(x, y, 2)", "polynom"),
         ("bs(x, dof=4)", "Did you mean 'df'"),
-        ("*".join("abcdefghijklmnopqrst"), "too many terms"),
+        ("*".join("abcdefghijklmnopqrst"), "many terms is past the limit"),
         ("__import__('os').getcwd()", "Cannot read"),
         ("I([i for i in x])", "not allowed"),
         ("open('file')", "Unknown function"),

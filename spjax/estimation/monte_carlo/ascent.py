@@ -225,7 +225,8 @@ class _Surface:
             influence = term.influence * (1 + term.influence @ further[:, None])
             variance += weight**2 * covariance_of_mean(influence)
         inverse = sandwich(information[None], 0, fixed[None])[0][0]
-        noise, to_user = inverse @ variance @ inverse, layout.to_user(np.ones(len(step), bool))
+        noise = inverse @ variance @ inverse + self._bias(step, information) ** 2 * inverse
+        to_user = layout.to_user(np.ones(len(step), bool))
         ours, whole = (np.diag(to_user @ matrix @ to_user.T) for matrix in (noise, inverse))
         ratio = math.sqrt(np.max(ours / np.where(whole > 0, whole, np.inf), initial=0))
         spectrum = np.linalg.eigvalsh(information[np.ix_(~fixed, ~fixed)])
@@ -237,9 +238,13 @@ class _Surface:
         found = Outcome(value, information, noise, pinned, self.effective, rounds)
         return found, ratio, bool(signal > 3 * len(step))
 
+    def _bias(self, step: Vector, information: Matrix) -> float:
+        """What the third order, left out of each draw's expansion, may add, in standard errors."""
+        return self.curved * abs(step @ information @ step) / 2
+
     def is_centred(self, step: Vector, information: Matrix, ratio: float) -> bool:
-        short = step @ information @ step < max(0.1, 4 * len(step) * ratio**2)
-        return self.at(step)[3] > _CENTRED and (short or not self.curved)
+        short = self._bias(step, information) < 0.7 * max(ratio, self.ascent.tolerance)
+        return short and self.at(step)[3] > _CENTRED
 
     def _reduction(self) -> float:
         traces = (series.kept[..., : len(self.value)] for series in self.series)
@@ -252,11 +257,13 @@ class _Surface:
         if cause in ("runaway", "defect"):
             return _TROUBLES[cause]
         if not self.agree():
+            moves = (
+                " For tightly packed points, try sampler=sp.BirthDeath(move=0.5, step_size=...)."
+            )
             return (
                 f"The chains disagree (R-hat {self._reduction():.2f}), so they have not found one "
-                "distribution. Raise max_sweeps=; for tightly packed points, try "
-                "sampler=sp.BirthDeath(move=0.5, step_size=...)."
-            )
+                "distribution. Raise max_sweeps=."
+            ) + moves * (self.series[0].source.weight < 0)
         if cause and not self.curved and all(s.source.weight < 0 for s in self.series):
             ends = (
                 [-s.source.weight * f(s.kept, (0, 1)) for s in self.series]

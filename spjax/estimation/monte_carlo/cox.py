@@ -233,3 +233,11 @@ class FieldSource(LatentSource):
 
     def program(self) -> Program:
         return Program(run_field, (*self._shared, np.float64(self.step_size)), quick=True)
+
+    def doubt(self, value: np.ndarray) -> str:
+        # Where clipping sets in, the likelihood has kinks that spoil its curvature.
+        scale = float(self.layout.model(value).width)
+        return (self.host.spectra.clipping(1.5 * scale) > 0.005) * (
+            f"The scale, {scale:.3g}, is so long for this window that the circulant embedding had "
+            "to be clipped, so the standard errors may be far off. Put more in the trend."
+        )

@@ -254,7 +254,7 @@ class MonteCarloMLE(Method):
             factors = layout.logarithmic & layout.allows_zero
             shrunk = ~layout.in_trend & ~layout.logarithmic
             start = np.where(factors, np.minimum(start, 0), np.where(shrunk, 0, start))
-        found = Outcome(start, blank, blank, held & False)
+        found, doubt = Outcome(start, blank, blank, held & False), ""
         tolerance = self.tolerance or (0.1 if isinstance(model, Cox) else 0.05)
         if not (begun.used[0] and np.isfinite(begun.loss[0])) or defect(start):
             found.trouble = "No valid model was found to start from. Give other starting values."
@@ -268,6 +268,7 @@ class MonteCarloMLE(Method):
                     if self.one_step
                     else ascent.run(start, self.max_rounds, progress.update)
                 )
+            doubt = max(source.doubt(found.value) for source in sources)
         if drift.any():
             moving = np.abs(layout.to_user(first.reported) @ drift) > 1e-3 * np.abs(drift).max()
             found.trouble = at_the_edge(np.array(layout.names)[moving].tolist())
@@ -283,7 +284,7 @@ class MonteCarloMLE(Method):
             vague=vague,
             refined=begun.refined * np.nan,
             settings=repeated(self._settings(model, found, tolerance), 1),
-            doubts=np.array([found.trouble], object),
+            doubts=np.array([found.trouble or doubt], object),
         )
         return replace(first, fits=each, no_variance={})
 

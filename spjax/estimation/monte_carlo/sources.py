@@ -36,6 +36,10 @@ class Source(abc.ABC):
     def derivatives(self, draws: int, thin: int) -> Traces:
         """The gradient of log h; then its Hessian, flat, unless the model is log-linear."""
 
+    def doubt(self, value: Float[np.ndarray, " p"]) -> str:
+        """A reason to distrust an estimate at this working vector, or ""."""
+        return ""
+
     @abc.abstractmethod
     def path(self, value: Float[np.ndarray, " p"]) -> "Path":
         """A way to the log of the integral at this working vector."""

@@ -15,6 +15,7 @@ from spjax.geometry.covariates import Sites
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.terms import parse
 
+_LONG = 1 << 15
 _IDENTITY = ((Fraction(1),),)
 _CONSTANT = Basis(("Intercept",), (), ((((), 1.0),),), (), (), (), _IDENTITY, _IDENTITY)
 
@@ -119,7 +120,10 @@ class Formula(eqx.Module):
 
     def __call__(self, sites: Sites | Design) -> Float[Any, " m"]:
         design = sites if isinstance(sites, Design) else self.design(sites)
-        if len(design.matrix) == 1:  # a matrix product would split a chain's loop into many kernels
+        # A matrix product would split a chain's loop into many kernels. And its gradient is a
+        # running sum, which float32 cannot carry over many sites, where `sum` adds in a tree.
+        long = len(design.matrix) > _LONG and design.matrix.dtype == np.float32
+        if long or len(design.matrix) == 1:
             return (design.matrix * self.coefficients).sum(axis=-1) + design.offset
         return design.matrix @ self.coefficients + design.offset
 

@@ -1,0 +1,30 @@
+"""The examples of likelihoods inside other programs, at a small size."""
+
+import numpy as np
+
+from examples import hierarchical, learned_potential, neural_habitat, ten_thousand_fits
+
+
+def test_a_neural_habitat_beats_the_log_linear_one(data_folder):
+    assert neural_habitat.gains(folds=1, steps=300)[0] > 0
+
+
+def test_a_learned_potential_has_the_known_ones_shape():
+    found = learned_potential.learned(side=30, steps=500)
+    gap = found - learned_potential.truth(learned_potential.DISTANCES)
+    # The nearest ring holds about 25 pairs, so its log factor is known to about 0.2.
+    assert np.abs(gap).max() < 4 * 0.2
+    assert found[3] > found[0] + 0.5
+    assert found[2] > min(found[4:6]) + 0.3 < found[7]
+
+
+def test_a_hierarchical_model_finds_the_slopes_mean_and_spread():
+    mean, spread, slopes = hierarchical.sample(plots=10, draws=200)
+    assert abs(mean.mean() - slopes.mean()) < 2 * mean.std() < 0.8
+    assert abs(spread.mean() - slopes.std(ddof=1)) < 2 * spread.std() < 0.6
+
+
+def test_many_fits_in_one_call():
+    table, covered, _ = ten_thousand_fits.study(64)
+    assert table["converged"].all()
+    assert covered > 0.95 - 4 * (0.95 * 0.05 / 64) ** 0.5
