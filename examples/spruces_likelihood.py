@@ -95,7 +95,9 @@ if __name__ == "__main__":
     ):
         (first, low), (second, high) = theirs[small], theirs[large]
         ratio = sp.log_constant_ratio(KEY, first, second, window, edge="periodic")
-        test = sp.compare(fits[small], fits[large], bootstrap=99, key=KEY)
+        test = sp.compare(
+            fits[small], fits[large], bootstrap=99 if small == "Strauss" else None, key=KEY
+        )
         print(f"{small} against {large}: the log ratio of constants; -2 log likelihood ratio")
         print(f"  paper            {paper}")
         print(
@@ -103,6 +105,5 @@ if __name__ == "__main__":
             f"{2 * (high - low - ratio.value):.1f}"
         )
         print(f"  on the torus     {test.statistic:.1f} ± {test.error:.1f}, p = {test.p_value:.2f}")
-        print(
-            f"  its bootstrap    {np.nanmin(test.simulated):.2f} to {np.nanmax(test.simulated):.2f}"
-        )
+        if (found := test.simulated) is not None:
+            print(f"  its bootstrap    {np.nanmin(found):.2f} to {np.nanmax(found):.2f}")

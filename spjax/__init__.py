@@ -63,6 +63,7 @@ from spjax.models.detection import Detected
 from spjax.models.formula import Formula
 from spjax.models.gibbs import Gibbs
 from spjax.models.interactions.area import AreaInteraction
+from spjax.models.interactions.base import PairInteraction
 from spjax.models.interactions.geyer import Geyer
 from spjax.models.interactions.hybrid import Hybrid
 from spjax.models.interactions.marked import DiscOverlap
@@ -72,6 +73,7 @@ from spjax.models.interactions.smooth import LennardJones, PairPotential, SoftCo
 from spjax.models.interactions.steps import HardCore, Multiscale, Strauss, StraussHardCore
 from spjax.models.latent_trends import InfluenceZones, Voronoi
 from spjax.models.multivariate import MultivariateLGCP
+from spjax.models.parameters import irregular, parameter
 from spjax.simulation.fields import GaussianField
 from spjax.simulation.perfect import Perfect
 from spjax.simulation.samplers import BirthDeath, ContinuousTime, Metropolis, Tempering
@@ -129,6 +131,7 @@ __all__ = [
     "MultivariateLGCP",
     "Normal",
     "Ord",
+    "PairInteraction",
     "PairPotential",
     "PalmLikelihood",
     "ParentUpdates",
@@ -173,6 +176,7 @@ __all__ = [
     "g_function",
     "gaussian_field",
     "initialize",
+    "irregular",
     "j_function",
     "k_function",
     "kernel_intensity",
@@ -183,6 +187,7 @@ __all__ = [
     "loss",
     "minibatches",
     "pair_correlation",
+    "parameter",
     "persistent_chains",
     "posterior",
     "prepare",

@@ -76,6 +76,12 @@ def spatstat():
     return reference("spatstat")
 
 
+@pytest.fixture(autouse=True)
+def _no_cache_on_disk(monkeypatch):
+    """The command line would turn it on for every later test, in the user's own cache."""
+    monkeypatch.setattr("spjax.cli.cache_compilations", lambda: None)
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

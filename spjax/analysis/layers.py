@@ -112,7 +112,8 @@ def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) 
             f"sp.solve serves up to {_MOST_PARAMETERS} parameters, and the model has {size:,}. "
             "Minimise sp.loss with optax."
         )
-    return implicit.solve(started, data, penalties, check_count("max_steps", max_steps))
+    found: Any = implicit.solve(started, data, penalties, check_count("max_steps", max_steps))
+    return found
 
 
 def minibatches(data: Prepared, size: int) -> Callable[[PRNGKeyArray], Prepared]:

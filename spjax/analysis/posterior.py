@@ -225,7 +225,7 @@ class Posterior:
             raise InputError(f"A {self._model.title} has no parents.")
         x, y = pixel_axes(self._groups[0].patterns.window.frame(self._sample.margin), grid)
         latent = self._sample.kept.latent
-        counts = np.histogram2d(*np.hstack(latent)[1::-1], (y.edges, x.edges))[0]
+        counts = _binned(np.hstack(latent)[:2].T, x, y)
         return Raster(
             counts / (len(latent) * x.step * y.step), x=x.centres, y=y.centres, crs=self._crs
         )
@@ -309,9 +309,7 @@ class Posterior:
             raise InputError("Quadrat residuals are for a posterior from one pattern.")
         pattern, drawn = self.patterns[0], self.simulate(key, check_count("n", n))
         x, y = pixel_axes(pattern.window, grid)
-        seen, *others = (
-            np.histogram2d(*p.xy.T[::-1], (y.edges, x.edges))[0] for p in (pattern, *drawn)
-        )
+        seen, *others = (_binned(own.xy, x, y) for own in (pattern, *drawn))
         share = (np.sign(seen - np.array(others)).mean(axis=0) + 1) / 2
         return Raster(
             np.where(cell_areas(pattern.window, (x, y)) > 0, share, np.nan),
@@ -361,3 +359,7 @@ class Posterior:
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in list(self.params.items())[:8])
         return f"Posterior({self._model.title}: {values})"
+
+
+def _binned(xy: np.ndarray, x: Axis, y: Axis) -> np.ndarray:
+    return np.histogram2d(xy[:, 1], xy[:, 0], [y.edges, x.edges])[0]

@@ -257,13 +257,14 @@ class _Job:
         )
         self.cell, tiles = canvas.cell, None
         if self.is_tiled:
-            *tiles, self.lines = TilePrior.of(
+            prior, level, self.lines = TilePrior.of(
                 model.trend, landscape.window, self.height, self.activity
             )
+            tiles = prior, level
         if isinstance(model, Gibbs):
             reach = np.inf if spec.parameters.radii else None
             pieces = [] if self.prior_only else pieces_of(model, self.plots, reach=reach)
-            return GibbsWalker(spec, canvas, pieces, self.sampler, tiles and tuple(tiles))  # pyright: ignore
+            return GibbsWalker(spec, canvas, pieces, self.sampler, tiles)
         if isinstance(model, Cox):
             return self._latent(spec, canvas, model)
         if tiles:

@@ -178,14 +178,14 @@ def specify(model: Model, priors: Mapping[str, Any], schemes: Sequence[Scheme]) 
 
     inside = _inside(start, low, high)
     inside[:k] = working[:k] + np.linalg.solve(to_user, inside[:k] - start[:k])
-    ranges = (np.r_[np.full(k, end), ends[k:]] for end, ends in ((-np.inf, low), (np.inf, high)))
+    low[:k], high[:k] = -np.inf, np.inf
     trend_prior = (
         _trend_prior(formula, schemes, given) if formula and k else TrendPrior(np.zeros(0), to_user)
     )
     places = tuple(_radius_place(model, name) for name in radii)
     template = model.with_static(reference=None)
     parameters = Parameters(
-        template, *ranges, to_user, trend_prior, tuple(terms), places, tuple(pairs)
+        template, low, high, to_user, trend_prior, tuple(terms), places, tuple(pairs)
     )
     if not np.isfinite(log_prior(parameters, u := parameters.free(inside))):
         raise InputError(

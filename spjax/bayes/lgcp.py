@@ -105,9 +105,7 @@ class Scan(FieldKernel):
 
 
 @eqx.filter_jit
-def _anchor(
-    data: LatentField, parameters: Parameters, u: Array, residual: Array, slopes: Array
-) -> Any:
+def _anchor(data: LatentField, parameters: Parameters, u: Any, residual: Any, slopes: Any) -> Any:
     return data.anchor(lambda step: parameters.model(u + step), residual, slopes)
 
 

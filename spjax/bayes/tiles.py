@@ -188,10 +188,16 @@ class TileWalker(Walker):
     title, draws, warmup, extras = "reversible jump", 2000, 500, ("tiles",)
 
     def __init__(
-        self, spec: Specification, canvas: Canvas, prior: TilePrior, level: float, *data: Any
+        self,
+        spec: Specification,
+        canvas: Canvas,
+        prior: TilePrior,
+        level: float,
+        counts: Any,
+        areas: Any,
     ) -> None:
         kernel = TileKernel(
-            spec.parameters, canvas, prior, *data, max(round(float(prior.mean_count)), 4)
+            spec.parameters, canvas, prior, counts, areas, max(round(float(prior.mean_count)), 4)
         )
         super().__init__(spec, kernel, Tuning(np.full(KINDS, 0.3), np.zeros((0, 0))), TARGETS)
         self.prior, self.level = prior, level

@@ -39,7 +39,7 @@ def described(arguments: Namespace) -> dict[str, Any]:
     known = np.isfinite(xy).all(axis=1)
     kind = 0 if own.shapes is None else shapely.get_dimensions(own.shapes).max(initial=0)
     facts: dict[str, Any] = {"kind": ("points", "lines", "polygons")[kind]}
-    facts["n"] = len(own.shapes) if kind else int(known.sum())
+    facts["n"] = np.size(np.asarray(own.shapes)) if kind else int(known.sum())
     if missing := int(
         (~known).sum() if own.shapes is None else shapely.is_missing(own.shapes).sum()
     ):

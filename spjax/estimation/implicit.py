@@ -57,7 +57,7 @@ class _Problem:
         start = jnp.asarray(self.layout.vector(), float)
         start = self.basis @ jnp.where(self.layout.logarithmic, jnp.maximum(start, -10), start)
 
-        def within(start: Array, signs: Array) -> Solution:
+        def within(start: Any, signs: Array) -> Solution:
             lower = jnp.where(sparse & (signs > 0), 0, -jnp.inf * jnp.ones_like(upper))
             top = jnp.where(sparse & (signs < 0), jnp.minimum(upper, 0), upper)
             return newton(
@@ -103,7 +103,7 @@ def solve(model: Model, data: Prepared, penalties: Sequence[Any], max_steps: int
         for penalty in penalties
     ]
     fixed = [_closed(*own) for own in _constant(opened)]
-    found, signs = _Problem(*_constant((model, data)), fixed).minimum(max_steps)
+    found, signs = _Problem(_constant(model), _constant(data), fixed).minimum(max_steps)
     problem, held = _Problem(model, data, penalties), (found.pinned != 0) | (abs(found.drift) > 0.1)
 
     def condition(value: Array) -> Array:

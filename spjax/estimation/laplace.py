@@ -183,7 +183,7 @@ def approximate(
     data: LatentField,
     model_at: Callable[[np.ndarray], Any],
     start: np.ndarray,
-    prior: Callable[[np.ndarray], tuple[Any, np.ndarray, np.ndarray]],
+    prior: Callable[[np.ndarray], tuple[Any, Any, Any]],
     tolerance: float,
 ) -> Approximation:
     """Maximise the approximate posterior of the parameters by scoring.

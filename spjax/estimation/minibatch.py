@@ -42,7 +42,7 @@ class _Index(eqx.Module):
         weight, evidence = terms.weight[rows] * run * (slot < self.live), terms.evidence
         if evidence is not None:
             evidence = replace(evidence, statistics=evidence.statistics[rows])
-        if self.pairs is not None:
+        if evidence is not None and self.pairs is not None:
             pairs = self.pairs[rows].ravel()
             listed = jax.tree.map(lambda leaf: leaf[jnp.maximum(pairs, 0)], evidence.listed)
             row = jnp.repeat(slot, self.pairs.shape[1])

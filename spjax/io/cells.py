@@ -13,6 +13,7 @@ _PLANAR = [("x", "y"), ("easting", "northing"), ("east", "north"), ("e", "n"), (
 _PLANAR += [("x1", "x2"), ("rechtswert", "hochwert"), ("eastings", "northings"), ("xm", "ym")]
 _DEGREES = [(name, "lat") for name in ("lon", "long", "lng")] + [("longitude", "latitude")]
 _FILLER = r"coordinates?|coords?|position|pos|location|loc|point|decimal|utm|gps|wgs|84|deg|dd"
+_SIGNS = str.maketrans("−–－．，", "---.,")
 _ANGLE = re.compile(
     r"""([NSEW]?)(-?)(\d+(?:\.\d+)?)[°º]?(?:(?<=[°º])(\d+(?:\.\d+)?)['′’](?:(\d+(?:\.\d+)?)(?:["″”]|''))?)?([NSEW]?)"""
 )
@@ -55,7 +56,7 @@ def is_number(cell: str) -> bool:
 
 
 def _plain(cell: str, decimal: str) -> float:
-    cell = re.sub(r"\s", "", cell).replace("−", "-").replace("–", "-")
+    cell = re.sub(r"\s", "", cell).translate(_SIGNS)
     if "°" not in cell and "º" not in cell:
         cell = cell.replace("'", "").replace("’", "")
     group = "." if decimal == "," else ","

@@ -64,7 +64,7 @@ class Codec:
         kind = type(value)
         if self.classes.get(kind.__name__) is kind:
             names = getattr(kind, "_fields", None) or [f.name for f in dataclasses.fields(kind)]
-            held = value._asdict() if isinstance(value, tuple) else vars(value)
+            held = dict(zip(names, value, strict=True)) if isinstance(value, tuple) else vars(value)
             return kind.__name__, {name: held[name] for name in names if name in held}
         for name, constant in _CONSTANTS.items():
             if value is constant:
@@ -77,7 +77,7 @@ class Codec:
             case jax.Array():
                 return "key", np.asarray(jax.random.key_data(value))[-2:]
             case shapely.Geometry():
-                return "shape", np.frombuffer(value.wkb, np.uint8)
+                return "shape", np.frombuffer(shapely.to_wkb(value), np.uint8)
             case Window():
                 own = value.lower, value.upper, value._shape, value._slack
                 return "Window", [*own, value.crs, value.source, value.remarks]

@@ -45,9 +45,11 @@ def write_table(path: Any, table: Any) -> None:
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"Expected a DataFrame, a pattern or a fit; got {type(table).__name__}.")
     frame = frame.reset_index(drop=frame.index.name is None and frame.index.dtype.kind == "i")
-    frame = frame.apply(lambda c: c if c.dtype.kind in "fiub" else c.astype(object).map(_as_text))
+    safe: Any = frame.apply(
+        lambda c: c if c.dtype.kind in "fiub" else c.astype(object).map(_as_text)
+    )
     with replacing(path) as draft:
-        frame.rename(columns=_as_text).to_csv(draft, sep=separator, index=False)
+        safe.rename(columns=_as_text).to_csv(draft, sep=separator, index=False)
 
 
 def write_points(path: Any, pattern: PointPattern | Sequence[PointPattern]) -> None:

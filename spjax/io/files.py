@@ -7,6 +7,7 @@ import lzma
 import os
 import re
 import tempfile
+import unicodedata
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -128,9 +129,15 @@ def decoded(data: bytes, name: str, encoding: str | None = None) -> tuple[str, s
             raise InputError(
                 f"{name} is not all in {encoding or marked}. Save it as UTF-8."
             ) from None
-        text = data.decode(guess := _legacy_encoding(data), "replace")
+        text, guess = data.decode("utf-8", "surrogateescape"), "UTF-8 with some cp1252"
+        stray = re.compile("[\udc80-\udcff]")
+        if len(re.findall("[\x80-\ud7ff]", text)) > 2 * len(stray.findall(text)):
+            text = stray.sub(lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), text)
+        else:
+            text = data.decode(guess := _legacy_encoding(data), "replace")
     if "\0" in text[:4096]:
         raise InputError(f"{name} is not text, nor has it the ending of a format that spjax reads.")
+    text = unicodedata.normalize("NFC", text).replace("\xa0", " ")
     return text.replace("\ufeff", "").rstrip("\x1a\0"), guess
 
 

@@ -104,7 +104,13 @@ def _typed(cells: Sequence[str], mark: str) -> np.ndarray:
                 return values
     # A leading apostrophe is how an exported table keeps a label from being run as a formula.
     labels = [cell[1:] if cell[:2] in ("'=", "'+", "'-", "'@") else cell for cell in cells]
-    return np.where([cell in ("", "NA") for cell in cells], None, np.array(labels, object))  # pyright: ignore
+    return _labels(labels, [cell in ("", "NA") for cell in cells])
+
+
+def _labels(texts: list[str], missing: Any) -> np.ndarray:
+    labels = np.array(texts, object)
+    labels[np.asarray(missing, bool)] = None
+    return labels
 
 
 def _of_object(source: Any, options: Options, dimension: int, plausible: Any) -> Layer:
@@ -156,9 +162,7 @@ def _attributes(table: Any) -> dict[str, Any]:
         elif values.dtype.kind in "fiu":
             found[str(name)] = values.to_numpy(float, na_value=np.nan)
         else:
-            found[str(name)] = np.where(
-                values.isna(), None, np.array(list(map(str, values)), object)
-            )  # pyright: ignore
+            found[str(name)] = _labels(list(map(str, values)), values.isna())
     return found
 
 

@@ -65,28 +65,29 @@ def read_points(
     if types is not None and marks is not None:
         raise InputError("marks and types each name the column of marks. Give one.")
     drawn = window if isinstance(window, str) and window in ("hull", "frame") else None
-    if not (drawn or isinstance(window, Window | None)):
+    window = None if drawn else window
+    if not isinstance(window, Window | None):
         is_box = isinstance(window, list | tuple)
         window = Window.box(*window) if is_box else window_for_points(window, crs, to_crs)
     own = _spatstat(source, options)
     if own is not None:
         own, window = own[0], own[1] if window is None else window
+    elif drawn:
+        own = read_layer(source, options)
     elif window is None:
         raise InputError(
             "Say where points were looked for, with window=: a Window, or a file with the "
             "boundary. "
             'If that is not known, window="hull" takes the points\' convex hull.'
         )
-    elif drawn:
-        own = read_layer(source, options)
     else:
         own = read_layer(
             source, options, window.dimension, lambda xy: window.contains(xy).mean() > 0.5
         )
-    xy, rows = _located(own, 2 if drawn else window.dimension)
+    xy, rows = _located(own, 2 if window is None else window.dimension)
     if (copies := _copies(own, rows, count)) is not None:
         xy, rows = np.repeat(xy, copies, axis=0), np.repeat(rows, copies)
-    if drawn:
+    if drawn or window is None:
         window = Window.from_shapely(hull_of(xy))
         window = window if drawn == "hull" else window.frame()
     if window.dimension == 2:
@@ -307,6 +308,6 @@ def distance_to(features: Any, *, crs: Any = None, layer: str | int | None = Non
         found = Distance.of(features)
         return found if crs is None else Distance(found.features, systems.as_system(crs))
     own = read_layer(features, Options(layer=layer))
-    shapes = own.shapes if own.xy is None else shapely.points(_located(own, 2)[0])
+    shapes: Any = own.shapes if own.xy is None else shapely.points(_located(own, 2)[0])
     system = stated_system(crs, own.crs, own.hinted, shapely.get_coordinates(shapes))
     return Distance.of(shapes[~shapely.is_missing(shapes)], system)

@@ -107,9 +107,9 @@ class Table:
         columns = [self.columns[k] for k in axes]
         mark = options.decimal or decimal_mark(columns, self.usual, plausible)
         xy = np.transpose([as_numbers(own, mark) for own in columns]).reshape(-1, len(axes))
-        for row in np.flatnonzero(~np.isfinite(xy).all(axis=1)):
+        for row in np.flatnonzero(~np.isfinite(xy).all(axis=1)).tolist():
             cells = [own[row] for own in columns]
-            if all(re.search(r"\d", cell) for cell in cells):
+            if all(re.search(r"\d", cell) and cell != "#DIV/0!" for cell in cells):
                 bad = int(np.argmin(np.isfinite(xy[row])))
                 raise InputError(
                     f"In {self.name}, line {self.lines[row]} has {cells[bad]!r} for "
@@ -121,7 +121,7 @@ class Table:
 
 def is_running(cells: Sequence[Any]) -> bool:
     """Whether a column only numbers the rows."""
-    text = [str(cell).removesuffix(".0") for cell in cells[:_SAMPLE]]
+    text = [str(cell).removesuffix(".0") for cell in cells[:_SAMPLE] if cell != ""]
     return (
         len(text) > 2
         and all(t.isdigit() for t in text)
@@ -199,7 +199,7 @@ def _layout(rows: list[Row], options: Options) -> tuple[float, int, bool]:
         return best
     count, first = usual[0][0], numeric.index(usual[0][0])
     width, above = len(rows[first][1]), _header(rows[first - 1][1]) if first else []
-    even = np.mean([len(cells) == width for _, cells in rows[first:]])
+    even = float(np.mean([len(cells) == width for _, cells in rows[first:]]))
     if any("," in cell and "." in cell for cell in rows[first][1]) or count < 2:
         even /= 4
     indexed = rows[first][1][-count:] == list(map(str, range(count)))  # pandas's default header

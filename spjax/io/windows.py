@@ -80,7 +80,7 @@ def read_window(
         own = read_layer(source, options)
         window, stated, hinted = Window.from_shapely(_shape(own, hull)), own.crs, own.hinted
     if hull:
-        window = Window.from_shapely(window.to_shapely().convex_hull)
+        window = Window.from_shapely(shapely.convex_hull(window.to_shapely()))
     if window.dimension == 2:
         stated = stated_system(crs, stated, hinted, np.array([window.lower, window.upper]))
     return settled(window, stated, to_crs)
@@ -161,7 +161,7 @@ def _shape(layer: Layer, hull: bool) -> Any:
 
 
 def hull_of(xy: np.ndarray) -> Any:
-    if not (shape := shapely.convex_hull(shapely.multipoints(xy))).area:
+    if not shapely.area(shape := shapely.convex_hull(shapely.multipoints(xy))):
         raise InputError("A hull needs three points that are not in one line. State a window.")
     return shape
 

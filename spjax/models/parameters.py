@@ -18,7 +18,7 @@ from jax.core import Tracer
 from jaxtyping import Float
 
 from spjax.arrays import is_traced, namespace, safe_log
-from spjax.errors import InputError, as_floats
+from spjax.errors import InputError, as_floats, check_choice
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -83,8 +83,17 @@ class Parameter(eqx.Module):
         return self.constraint.restore(self.raw)
 
 
+def _named(constraint: Constraint | str) -> Constraint:
+    known = {"real": real, "positive": positive, "non-negative": non_negative}
+    known["unit interval"] = unit_interval
+    if isinstance(constraint, Constraint):
+        return constraint
+    check_choice("constraint", constraint, known)
+    return known[constraint]
+
+
 def parameter(
-    constraint: Constraint,
+    constraint: Constraint | str,
     *,
     start: float | None = None,
     why: str = "",
@@ -96,20 +105,23 @@ def parameter(
     """Declare a field that is estimated. It may be left out, and a fit then starts it.
 
     Args:
+        constraint: `"real"`, `"positive"`, `"non-negative"` or `"unit interval"`.
         start: the value it starts from, where one value suits any data.
         why: added to the error for a value that breaks the constraint.
         low, high: what an estimate at either end of the range says about the data.
         stride: the longest step that a solver may take in it, for one raised to a high power.
         lengths: the power of length in its unit, or in its log's for a factor. Priors scale by it.
     """
+    constraint = _named(constraint)
     declared = {"constraint": constraint, "start": start, "why": why, "low": low, "high": high}
     return eqx.field(default=None, metadata={**declared, "stride": stride, "lengths": lengths})
 
 
-def irregular(constraint: Constraint = positive, **field: Any) -> Any:
+def irregular(constraint: Constraint | str = "positive", **field: Any) -> Any:
     """Declare a field that a fit holds fixed and that gets no gradient, such as a radius."""
     return eqx.field(
-        metadata={"irregular": constraint, "optional": field.get("default", 0) is None}, **field
+        metadata={"irregular": _named(constraint), "optional": field.get("default", 0) is None},
+        **field,
     )
 
 

@@ -1,6 +1,7 @@
 """blackjax's Langevin and Hamiltonian updates, for coordinates of about unit variance."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,7 +24,7 @@ class GradientSteps(eqx.Module):
         key: PRNGKeyArray,
         log_density: Callable[[Array], Array],
         position: Float[Array, " d"],
-        step_size: Array,
+        step_size: Any,
     ) -> tuple[Float[Array, " d"], Float[Array, ""]]:
         """The next position, and the chance that the proposal had."""
         from blackjax.mcmc import hmc, mala

@@ -18,7 +18,6 @@ FIT = "fit trees.csv --window 0,10,0,10"
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("spjax.cli.cache_compilations", lambda: None)
     sp.write_points("trees.csv", POINTS)
     sp.write_raster("elev.tif", ELEVATION)
 

@@ -46,6 +46,7 @@ TEXTS = {
     "thousands": grouped('"{:,.3f}"', ",", {}),
     "German thousands": grouped("{:,.3f}", ";", str.maketrans(",.", ".,")),
     "French thousands": grouped("{:,.3f}", ";", str.maketrans(",.-", "\u202f,−")),
+    "no-break spaces and loose accents": CLEAN.replace(" ", "\xa0").replace("ê", "e\u0302"),
     "exponents": FRAME.to_csv(index=False, float_format="%.9E"),
     "Excel's hint": "sep=;\n" + FRAME.to_csv(index=False, sep=";"),
     "a title": "Plot 7: x, y and species, 2019\n\n" + CLEAN,

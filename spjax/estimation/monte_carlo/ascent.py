@@ -14,7 +14,8 @@ from spjax.models.layout import Layout
 from spjax.simulation.ensemble import Runaway
 from spjax.summaries.mixing import covariance_of_mean, scale_reduction
 
-Vector, Matrix = Float[np.ndarray, " p"], Float[np.ndarray, "p p"]
+Vector = Float[np.ndarray, " p"]
+Matrix = Float[np.ndarray, "p p"]
 # The share of a sample that the weights must leave: to take a step, and to rest an estimate on.
 _TRUSTED, _CENTRED = 0.2, 0.6
 _DISAGREEMENT = 1.1
@@ -89,7 +90,8 @@ class Ascent:
 
     def run(self, start: Vector, max_rounds: int, progress: Callable[[int], Any]) -> Outcome:
         surface, wanted, good = self._at(start), 8.0 * len(start), None
-        found = Outcome(start, *np.zeros((2, len(start), len(start))), self.held & False)
+        blank = np.zeros((len(start), len(start)))
+        found = Outcome(start, blank, blank, self.held & False)
         cause = "runaway"
         for found.rounds in range(1, max_rounds + 1):
             progress(1)
@@ -240,7 +242,7 @@ class _Surface:
 
     def _bias(self, step: Vector, information: Matrix) -> float:
         """What the third order, left out of each draw's expansion, may add, in standard errors."""
-        return self.curved * abs(step @ information @ step) / 2
+        return self.curved * abs(float(step @ information @ step)) / 2
 
     def is_centred(self, step: Vector, information: Matrix, ratio: float) -> bool:
         short = self._bias(step, information) < 0.7 * max(ratio, self.ascent.tolerance)

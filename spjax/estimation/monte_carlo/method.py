@@ -331,7 +331,9 @@ def _cox_start(model: Cox, first: Estimates, drift: np.ndarray, surveys: Sequenc
     """The user's values; or minimum contrast's; or, where its width failed, the points' spacing."""
     layout, value = first.layout, first.fits.value[0]
     ends = (np.sign(drift) + first.fits.pinned[0]) * ~layout.in_trend
-    meanings = {layout.meaning(k, "high" if ends[k] > 0 else "low") for k in np.flatnonzero(ends)}
+    meanings = {
+        layout.meaning(int(k), "high" if ends[k] > 0 else "low") for k in np.flatnonzero(ends)
+    }
     if model.unset():
         if not meanings or POISSON_LIMIT in meanings:
             return value, drift
