@@ -24,11 +24,11 @@ PAPER_ACTIVITY = {(1, 6): 2.91, (4, 1): 9.43, (6, 4): 8.48}
 
 
 class OnPotential:
-    """The paper's prior is on h = -log γ: normal with mean 1 and variance 10, above zero."""
+    """The paper's prior is on h = -log γ: normal with mean 1 and sd 10, above zero."""
 
     def log_prob(self, gamma):
         h = -jnp.log(gamma)
-        return jnp.where(h > 0, h - (h - 1) ** 2 / 20, -jnp.inf)
+        return jnp.where(h > 0, h - (h - 1) ** 2 / 200, -jnp.inf)
 
 
 def analyse(path, **options):
@@ -45,7 +45,7 @@ def analyse(path, **options):
 
 if __name__ == "__main__":
     started = time.process_time(), time.perf_counter()
-    found = analyse(sys.argv[1], draws=int(sys.argv[2]) if sys.argv[2:] else 6000, warmup=1000)
+    found = analyse(sys.argv[1], draws=6300, warmup=1000)  # as many updates as the paper's
     print(found.summary())
     draws = found.draws["hard_core"], found.draws["r"], -np.log(found.draws["gamma"])
     for (name, paper), own in zip(PAPER.items(), draws, strict=True):
@@ -53,7 +53,8 @@ if __name__ == "__main__":
             f"{name}: {np.r_[own.mean(), np.quantile(own, [0.025, 0.975])].round(3)}; paper {paper}"
         )
     for site, paper in PAPER_ACTIVITY.items():
-        print(f"activity at {site}: {found.predict()(*site):.2f}; paper {paper}")
+        mean, low, high = (found.predict(share)(*site) for share in (None, 0.025, 0.975))
+        print(f"activity at {site}: {mean:.2f} ({low:.2f}, {high:.2f}); paper {paper}")
     print(
         f"{(time.process_time() - started[0]) / 60:.1f} processor minutes, and "
         f"{(time.perf_counter() - started[1]) / 60:.1f} by the clock. The paper's took 140 hours."

@@ -1,5 +1,11 @@
 """Fast, differentiable inference for spatial point processes."""
 
+import gc
+
+# Imports leave next to no garbage, and looking for it takes a tenth of their time.
+_collecting = gc.isenabled()
+gc.disable()
+
 from spjax import datasets
 from spjax.analysis.batch import Fits, fit_batch
 from spjax.analysis.bootstrap import Bootstrap, bootstrap
@@ -77,6 +83,9 @@ from spjax.models.parameters import irregular, parameter
 from spjax.simulation.fields import GaussianField
 from spjax.simulation.perfect import Perfect
 from spjax.simulation.samplers import BirthDeath, ContinuousTime, Metropolis, Tempering
+
+if _collecting:
+    gc.enable()
 
 __version__ = "0.1.0"
 

@@ -5,6 +5,7 @@ result. Under `jax.distributed`, each process must therefore make the same calls
 """
 
 import functools
+import gc
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -40,6 +41,16 @@ def placed(array: Any, *axes: str | None) -> jax.Array:
     array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
     sharding = NamedSharding(mesh(), PartitionSpec(*axes))
     return jax.make_array_from_callback(array.shape, sharding, lambda index: array[index])
+
+
+@functools.cache
+def _replicating() -> Any:
+    return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh(), PartitionSpec()))
+
+
+def _everywhere(tree: Any) -> Any:
+    """Sharded arrays, whole, as NumPy's in every process."""
+    return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)), _replicating()(tree))
 
 
 @functools.cache
@@ -113,28 +124,39 @@ class Program:
         """The kernel on every item, as NumPy arrays."""
         if jax.device_count() == 1 and jax.default_backend() == "cpu":
             return in_threads(lambda item: jax.tree.map(np.asarray, self(item)), items, cores())
-        batch = jax.tree.map(lambda *leaves: np.stack(leaves), *items)
-        found = self._sharded(_over_items(self._kernel), batch)
+        # Each device runs its own share, since XLA cannot partition the Philox generator.
+        devices, share = jax.devices(), -(-len(items) // jax.device_count())
+        run = _compiled(_over_items(self._kernel), self._quick, False)
+
+        def on(device: Any) -> Any:
+            rows = np.minimum(devices.index(device) * share + np.arange(share), len(items) - 1)
+            batch = jax.tree.map(lambda *leaves: np.stack(leaves), *(items[k] for k in rows))
+            return run(self._static, *jax.device_put((self._leaves, batch), device))
+
+        def joined(*parts: jax.Array) -> jax.Array:
+            shape = share * len(devices), *parts[0].shape[1:]
+            sharding = NamedSharding(mesh(), PartitionSpec(AXIS))
+            return jax.make_array_from_single_device_arrays(shape, sharding, parts)
+
+        found = _everywhere(jax.tree.map(joined, *in_threads(on, jax.local_devices())))
         return [jax.tree.map(lambda leaf, k=k: leaf[k], found) for k in range(len(items))]
 
     def on_rows(self, batch: Any) -> Any:
         """For a kernel that works along a leading axis: each device takes some of the rows."""
         if jax.device_count() == 1:
             return jax.tree.map(np.array, self(batch))
-        return self._sharded(self._kernel, batch)
+        return self._sharded(batch)
 
     def on_placed(self, item: Any) -> Any:
         """The kernel on one item whose arrays are already `placed`. XLA divides the work."""
         leaves = jax.tree.map(placed, self._leaves)
-        found = _compiled(self._kernel, self._quick, False)(self._static, leaves, item)
-        whole = jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh(), PartitionSpec()))
-        return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)), whole(found))
+        return _everywhere(_compiled(self._kernel, self._quick, False)(self._static, leaves, item))
 
-    def _sharded(self, kernel: Callable[[Any, Any], Any], batch: Any) -> Any:
+    def _sharded(self, batch: Any) -> Any:
         size = len(jax.tree.leaves(batch)[0])
         rows = np.minimum(np.arange(size + -size % jax.device_count()), size - 1)
         batch = jax.tree.map(lambda leaf: placed(np.take(leaf, rows, axis=0), AXIS), batch)
-        run = _compiled(kernel, self._quick, True)
+        run = _compiled(self._kernel, self._quick, True)
         found = run(self._static, jax.tree.map(placed, self._leaves), batch)
         return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0))[:size], found)
 
@@ -149,6 +171,8 @@ def on_device(tree: Any) -> Any:
 def cache_compilations(folder: Any = None) -> Path:
     """Keep compiled code on disk, so that later scripts skip compiling it. Call it first.
 
+    It also has the garbage collector pass over what exists so far, which shortens a script.
+
     Args:
         folder: by default `compiled` in `SPJAX_CACHE`, or else in the user's cache.
     """
@@ -162,4 +186,5 @@ def cache_compilations(folder: Any = None) -> Path:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     compilation_cache.reset_cache()
+    gc.freeze()
     return folder

@@ -104,11 +104,14 @@ def test_chains_lower_for_cuda_as_a_gpu_would_run_them(name, monkeypatch):
 def test_perfect_simulation_lowers_for_cuda(monkeypatch):
     from spjax.simulation import perfect
 
-    def lowered(*arguments, kernel=perfect.sandwich_pass):
-        monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-        assert_lowers_for_cuda(kernel.__wrapped__, *arguments)
-        raise Lowered
+    def lowered(kernel, shared):
+        def call(item):
+            monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+            assert_lowers_for_cuda(kernel, shared, item)
+            raise Lowered
 
-    monkeypatch.setattr(perfect, "sandwich_pass", lowered)
+        return call
+
+    monkeypatch.setattr(perfect, "Program", lowered)
     with pytest.raises(Lowered):
         sp.simulate(key(0), sp.Gibbs(1.0, sp.Strauss(0.7, 0.5)), SQUARE, sampler=sp.Perfect())

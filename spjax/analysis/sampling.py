@@ -200,7 +200,7 @@ class _Job:
         basis = basis_over(plain, [plot.scheme for plot in self.plots])
         plain = with_start(plain, basis and ("", basis), self.level)
         layout = Layout(plain)
-        value = np.where(layout.logarithmic, np.maximum(layout.vector(), -5), layout.vector())
+        value = layout.start(-5)
         counts = sum(plot.counts.sum() for plot in self.plots)
         if not self.prior_only and counts >= 10 and 0 < layout.size <= NEWTON_LIMIT:
             found = self.first.estimate_each(plain, self.surveys, None, 1, variance=False).fits
@@ -208,11 +208,10 @@ class _Job:
             blocks = (layout.in_trend, ~layout.in_trend)
             for block in blocks if found.converged[0] else ():
                 trial = np.where(block & sound[block].all(), found.value[0], value)
-                value = (
-                    value
-                    if layout.model(trial).defect(self.plots[0].scheme.domain.dimension)
-                    else trial
-                )
+                own, domain = layout.model(trial), self.plots[0].scheme.domain
+                # Near the Poisson limit, a quick fit has far more parents than points.
+                teeming = isinstance(own, Cluster) and own.kappa * domain.area > counts
+                value = value if teeming or own.defect(domain.dimension) else trial
         if not self.is_tiled:
             return layout.model(value)
         self.activity = float(value[0])

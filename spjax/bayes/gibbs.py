@@ -31,7 +31,7 @@ from spjax.threads import in_threads
 
 # The births that perfect simulation may look back over: for each draw if it is to be the
 # default, and for one pattern before an inner chain stands in.
-_QUICK_EVENTS, _MOST_EVENTS = 6_000, 500_000
+_QUICK_EVENTS, _MOST_EVENTS = 6_000, 150_000
 _RUNAWAY = (
     "The simulated points multiply without bound under parameters that the priors allow. Add a "
     "hard core, or give the factors priors that keep them lower."

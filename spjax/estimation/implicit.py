@@ -54,8 +54,7 @@ class _Problem:
     def minimum(self, max_steps: int) -> tuple[Solution, Array]:
         """A lasso is linear within an orthant. An entry that rests at zero may pass to the next."""
         upper, sparse = jnp.asarray(self.layout.upper), self.sparse
-        start = jnp.asarray(self.layout.vector(), float)
-        start = self.basis @ jnp.where(self.layout.logarithmic, jnp.maximum(start, -10), start)
+        start = self.basis @ jnp.asarray(self.layout.start(-10), float)
 
         def within(start: Any, signs: Array) -> Solution:
             lower = jnp.where(sparse & (signs > 0), 0, -jnp.inf * jnp.ones_like(upper))

@@ -228,7 +228,7 @@ class QuadratureMethod(Method):
         data = self._batch(model, basis, plots, fits, purpose, variants)
         formula = None if basis is None else ("", basis)
         low, high = (Layout(with_start(model, formula, level)) for level in (0.0, 1.0))
-        base = np.where(low.logarithmic, np.maximum(low.vector(), -10), low.vector())
+        base = low.start(-10)
         model, layout = low.model(base), low
         start = base + data.level[:, None] * np.where(low.logarithmic, 0, high.vector() - base)
         reported = (

@@ -4,7 +4,11 @@ The file is parsed by `rdata` and converted here. Its own converter stops at the
 some data sets carry, and nothing in a file is ever run.
 """
 
+import importlib.util
+import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -41,15 +45,26 @@ class RValue(NamedTuple):
         return values.reshape(self.attribute("dim") or -1, order="F")
 
 
+@contextmanager
+def _parser() -> Iterator[Any]:
+    """rdata's parser alone. Its package would import pandas, which takes ten fits' time."""
+    spec = None if sys.modules.keys() & {"rdata", "pandas"} else importlib.util.find_spec("rdata")
+    if spec is not None:
+        sys.modules["rdata"] = importlib.util.module_from_spec(spec)
+    try:
+        yield importlib.import_module("rdata.parser")
+    finally:  # so that a later `import rdata` gets all of it
+        for name in [n for n in sys.modules if spec and n.partition(".")[0] == "rdata"]:
+            del sys.modules[name]
+
+
 def read_objects(path: Path) -> dict[str, RValue]:
     """The objects saved in an `.rda` or `.rds` file, by name."""
-    from rdata.parser import parse_data
-
     data = unpacked(path)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _parser() as parser:
             warnings.simplefilter("ignore")
-            whole = parse_data(data, extension=path.suffix.lower()).object
+            whole = parser.parse_data(data, extension=path.suffix.lower()).object
             return _pair_list(whole) or {path.stem: _value(whole)}
     except Exception as error:  # the parser raises whatever the broken byte leads to
         raise InputError(f"{path.name} is not a readable R data file ({error}).") from error

@@ -66,4 +66,4 @@ def check_model(model: Any) -> Model:
 
 
 def with_trend(model: M, trend: Any) -> M:
-    return eqx.tree_at(lambda m: m.trend, model, trend)
+    return model.with_static(trend=trend)

@@ -58,6 +58,13 @@ class Layout(Generic[M]):
         xp = namespace(*parts)
         return xp.concatenate([xp.zeros(0), *map(xp.ravel, parts)])
 
+    def start(self, floor: float) -> Float[Any, " p"]:
+        """`vector`, with the log of each factor that may be zero raised to `floor`."""
+        vector = self.vector()
+        return namespace(vector).maximum(
+            vector, np.where(self.logarithmic & self.allows_zero, floor, -np.inf)
+        )
+
     def model(self, vector: Float[Any, " p"], *, smooth: bool = False) -> M:
         """The model at `vector`.
 

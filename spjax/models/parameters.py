@@ -205,7 +205,13 @@ class Parametrised(eqx.Module):
         filled = self.replace(**changes) if changes else self
         if not any(part.unset() for part in filled._parts()):
             return filled
-        return eqx.tree_at(lambda m: m._parts(), filled, [p.started() for p in filled._parts()])
+
+        def begun(value: Any) -> Any:
+            if isinstance(value, Parametrised):
+                return value.started()
+            return tuple(map(begun, value)) if type(value) is tuple else value
+
+        return filled.with_static(**{name: begun(value) for name, value in vars(filled).items()})
 
     def _parts(self) -> list["Parametrised"]:
         values = [v if isinstance(v, tuple) else (v,) for v in self.__dict__.values()]

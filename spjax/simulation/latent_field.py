@@ -163,8 +163,9 @@ class LatentField(eqx.Module):
         )
         counts = np.zeros((exposure.types, len(y), len(x)))
         np.add.at(counts, (code.astype(int), y.locate(xy[:, 1]), x.locate(xy[:, 0])), 1)
-        # Half the mean count mixes best: clustered points inform the field less than even ones.
-        return cls(counts, exposure, spectra, counts.mean(axis=(1, 2)) / 2)
+        # Only part of the torus has data. On the rain forest, half the mean count mixes best.
+        share = min(1.5 * len(x) * len(y) / math.prod(spectra.torus), 0.5)
+        return cls(counts, exposure, spectra, counts.mean(axis=(1, 2)) * share)
 
     def narrowed(self) -> "LatentField":
         """For chains, whose time goes on the trend's tiles as much as on the transforms."""

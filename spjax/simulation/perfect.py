@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax.compiled import as_one_kernel, at, put
+from spjax.devices import Program
 from spjax.errors import InputError, check_count
 from spjax.geometry.ragged import bucket
 from spjax.keys import generator
@@ -64,13 +65,10 @@ class Cells(eqx.Module):
     crowd: int = eqx.field(static=True)
 
 
-@eqx.filter_jit
-def sandwich_pass(
-    interaction: Interaction, cells: Cells, slots: Any, events: Any, count: Any, start: Any
-) -> tuple[Array, Array]:
+def sandwich_pass(shared: tuple[Interaction, Cells], item: Any) -> tuple[Array, Array]:
     """Run the upper and lower processes over the first `count` events.
 
-    Args:
+    The item is (slots, events, count, start):
         slots: for each cell, its points' coordinates and marks, and when each leaves the upper
             and the lower process.
         start: when the processes begin. An earlier birth is in the upper one alone, unless its
@@ -80,6 +78,7 @@ def sandwich_pass(
         The slots; and for each event, 0 if it is in neither process, 1 if in the upper, 2 if in
         both, 3 if it found no free slot, and 4 if its intensity was NaN.
     """
+    (interaction, cells), (slots, events, count, start) = shared, item
     interaction, shape = (
         cast(interaction.for_loops(cells.crowd), slots.dtype),
         np.array(cells.shape),
@@ -212,7 +211,9 @@ class Coupler:
         """The outcome of each point that is alive at time 0."""
         order = np.argsort(past.events[:, BIRTH])
         events, size = past.events.take(order, axis=0), len(order)
-        padded = np.pad(events, ((0, -size % _EVENTS_A_CALL), (0, 0)))
+        padded = np.concatenate(
+            [events, np.zeros_like(events, shape=(-size % _EVENTS_A_CALL, events.shape[1]))]
+        )
         room = self.room
         while True:
             slots = np.zeros(
@@ -220,18 +221,13 @@ class Coupler:
             )
             slots[:, -2:] = -np.inf
             found: list[Any] = [np.zeros(0, np.int8)]
+            run = Program(sandwich_pass, (self.target.model.interaction, self.cells))
             for first in range(0, size, _EVENTS_A_CALL):
                 some = (
                     padded[first : first + _EVENTS_A_CALL],
                     np.int32(min(size - first, _EVENTS_A_CALL)),
                 )
-                slots, outcomes = sandwich_pass(
-                    self.target.model.interaction,
-                    self.cells,
-                    slots,
-                    *some,
-                    np.asarray(-past.span, events.dtype),
-                )
+                slots, outcomes = run((slots, *some, np.asarray(-past.span, events.dtype)))
                 found.append(outcomes)
             outcomes = np.empty(size, np.int8)
             outcomes[order] = np.concatenate(found)[:size]

@@ -83,9 +83,10 @@ def test_any_object_with_a_log_prob_is_a_prior():
     class FromScipy:
         log_prob = staticmethod(stats.uniform(0.5, 1.0).logpdf)
 
-    found = sp.posterior(
-        key(0), sp.Poisson(), POINTS, priors={"Intercept": FromScipy()}, prior_only=True
-    )
+    with pytest.warns(sp.FitWarning, match="end of a prior's range"):
+        found = sp.posterior(
+            key(0), sp.Poisson(), POINTS, priors={"Intercept": FromScipy()}, prior_only=True
+        )
     draws, size = found.draws["Intercept"], found.effective_size["Intercept"]
     assert 0.499 < draws.min() < draws.max() < 1.501
     assert draws.mean() == pytest.approx(1, abs=4 / (12 * size) ** 0.5)

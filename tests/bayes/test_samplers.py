@@ -94,7 +94,13 @@ def test_that_check_fails_on_a_wrong_ratio(monkeypatch):
 def test_a_hard_cores_posterior_is_the_exact_one():
     rods = sp.PointPattern([0.4, 1.5, 3.1, 4.0, 6.2, 7.0, 9.1], sp.Window.box(0, 10))
     priors = {"Intercept": sp.Normal(0, 0.5), "r": sp.Uniform(0, 2)}
-    found = sp.posterior(key(0), sp.Gibbs("1", sp.HardCore(0.6)), rods, priors=priors)
+    found = sp.posterior(
+        key(0),
+        sp.Gibbs("1", sp.HardCore(0.6)),
+        rods,
+        priors=priors,
+        sampler=sp.Exchange(inner="chain"),
+    )
     level, core = np.meshgrid(np.linspace(-3, 3, 41), (np.arange(80) + 0.5) / 100)
     weight = np.exp(7 * level - 2 * level**2 - np.vectorize(exact.rods_constant)(level, 10, core))
     for name, values in (("Intercept", level), ("r", core)):

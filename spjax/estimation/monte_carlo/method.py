@@ -199,9 +199,7 @@ class MonteCarloMLE(Method):
     def log_likelihood(self, model: Model, surveys: Sequence[Survey], key: Any) -> Estimate:
         """By path sampling, on the scale of a Poisson fit's Σ log λ - ∫ λ."""
         sources, observed = self._likelihood(model, surveys, jax.random.fold_in(_key(key), 1))
-        value = np.maximum(
-            Layout(model).vector(), np.where(Layout(model).logarithmic, -60, -np.inf)
-        )
+        value = Layout(model).start(-60)
         paths = [source.path(value) for source in sources]
         found = integrate(paths, self.likelihood_error, self.max_proposals, bar)
         return found._replace(value=found.value + float(observed(value, False)[0]))
