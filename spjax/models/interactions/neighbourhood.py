@@ -11,6 +11,8 @@ from jaxtyping import Array, Bool, Float
 from spjax.arrays import namespace, record
 from spjax.geometry.neighbours import TIE
 
+_MOST_UNROLLED = 128
+
 
 def within(distance: Any, r: Any, power: int = 1) -> Bool[Any, "..."]:
     """distance ≤ r^power, with a tie decided alike in every unit of length and in float32."""
@@ -22,12 +24,14 @@ def total(values: Float[Array, " k"]) -> Float[Array, ""]:
     """The sum, added in lanes. Left to itself, XLA adds one number at a time on a CPU."""
     lanes = 16 if len(values) % 16 == 0 else 8
     rows, rest = divmod(len(values), lanes)
-    if rows > 2 and not rest:
-        window = rows, 1
-        values = jax.lax.reduce_window(
-            values.reshape(rows, lanes), 0.0, jax.lax.add, window, window
-        )
-    return jnp.sum(values)
+    if rows < 2 or rest:
+        return jnp.sum(values)
+    if rows > _MOST_UNROLLED:
+        return values.reshape(rows, lanes).sum(axis=0).sum()
+    parts = [values[k : k + lanes] for k in range(0, len(values), lanes)]
+    while len(parts) > 1:
+        parts = [*parts[2:], parts[0] + parts[1]]
+    return parts[0].sum()
 
 
 @record
