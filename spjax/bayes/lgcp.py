@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax.bayes.defaults import Specification
+from spjax.bayes.long_waves import LongWaves
 from spjax.bayes.maps import Canvas
 from spjax.bayes.parameters import Parameters, prior_shape
 from spjax.bayes.samplers import Hamiltonian, Langevin, Laplace
@@ -48,21 +49,26 @@ class Joint(FieldKernel):
     """One Hamiltonian path for everything. The field moves with the parameters as its mode does."""
 
     shifts: Float[Any, "p coordinates"]
+    waves: LongWaves
     steps: GradientSteps
 
     def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
         size, shifts = len(state.u), (tuning.root.T @ self.shifts).astype(jnp.float32)
+        waves, index = self.waves, self.waves.index
 
         def unpacked(position: Array) -> State:
-            white = position[:size]
-            return State(
-                state.u + tuning.root @ white, position[size:] + white.astype(jnp.float32) @ shifts
-            )
+            white, latent = position[:size], position[size:]
+            u, moved = state.u + tuning.root @ white, latent + white.astype(jnp.float32) @ shifts
+            long = waves.coordinates(u, latent[index])
+            return State(u, moved.at[index].set(long, unique_indices=True))
 
-        first = jnp.append(jnp.zeros(size), state.latent)
-        last, chance = self.steps.step(
-            key, lambda p: self.log_density(*unpacked(p)), first, tuning.steps[0]
-        )
+        def log_density(position: Array) -> Array:
+            u, latent = unpacked(position)
+            return self.log_density(u, latent) + waves.log_jacobian(u)
+
+        latent = state.latent.at[index].set(waves.white(state.u, state.latent[index]))
+        first = jnp.append(jnp.zeros(size), latent)
+        last, chance = self.steps.step(key, log_density, first, tuning.steps[0])
         return unpacked(last), Info(chance[None])
 
 
@@ -112,7 +118,7 @@ def _anchor(data: LatentField, parameters: Parameters, u: Any, residual: Any, sl
 class FieldWalker(Walker):
     """Every sampler starts from the Laplace approximation."""
 
-    draws, warmup, quick = 700, 160, True
+    draws, warmup, quick = 500, 160, True
 
     def __init__(
         self,
@@ -164,8 +170,9 @@ class FieldWalker(Walker):
                     sampler.leapfrog
                     or (16 if size < 2048 else 32 if stiffness * size**0.25 < 100 else 64)
                 )
+                waves = LongWaves.of(data, parameters, u, covariance, self.mode, shifts)
                 kernel, steps, targets = (
-                    Joint(parameters, canvas, data, shifts, path),
+                    Joint(parameters, canvas, data, shifts, waves, path),
                     [size**-0.25 / 2],
                     [path.target],
                 )

@@ -241,3 +241,6 @@ class LatentField(eqx.Module):
 
         shifts, mode = jax.jacfwd(at, has_aux=True)(jnp.zeros(len(slopes)))
         return mode, shifts.T
+
+    def prior_precision(self, model: LogGaussian) -> Float[Array, " coordinates"]:
+        return self._packed(self._filter(model, 1.0)[1]).ravel().astype(float) ** 2

@@ -142,7 +142,8 @@ def test_correlated_fields_are_recovered():
         found = sp.posterior(
             key(1), sp.MultivariateLGCP("marks", ["a", "b"]), pattern, grid=20, draws=150
         )
-    assert abs(found.params["covariance[a,b]"] + 0.7) < 4 * found.stderr["covariance[a,b]"] < 1.4
+    low, high = found.confint()["covariance[a,b]"]
+    assert low < -0.7 < high < 0
     a, b = (np.log(found.intensity(marks=own).values).ravel() for own in "ab")
     assert np.corrcoef(a, b)[0, 1] < -0.5
 

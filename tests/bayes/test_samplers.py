@@ -8,6 +8,7 @@ from scipy import stats
 
 import spjax as sp
 from spjax.bayes import exchange, tiles
+from spjax.bayes.long_waves import LongWaves
 from spjax.summaries.mixing import effective_size
 from tests import exact
 from tests.calibration import CASES, z_scores
@@ -122,8 +123,7 @@ def test_a_thomas_posterior_is_the_exact_one():
     assert parents(0.2, 0.23) > 10 * parents(0.2, 0.8)
 
 
-@pytest.mark.parametrize("sampler", [sp.Hamiltonian(), sp.Langevin()], ids=["HMC", "MALA"])
-def test_an_lgcp_posterior_is_the_exact_one(sampler):
+def lgcp_gap(sampler):
     counts, corners = np.array([2, 19, 7, 31]), [(0, 0), (0.5, 0), (0, 0.5), (0.5, 0.5)]
     pattern = sp.PointPattern(np.repeat(corners, counts, 0) + uniform(UNIT, 59).xy / 2, UNIT)
     priors = {
@@ -135,7 +135,26 @@ def test_an_lgcp_posterior_is_the_exact_one(sampler):
         found = sp.posterior(
             key(0), sp.LGCP(), pattern, priors=priors, sampler=sampler, grid=2, draws=1500
         )
-    assert worst_gap(found, priors, lambda *v: exact.lgcp(counts, *v), 7) < 4
+    return worst_gap(found, priors, lambda *v: exact.lgcp(counts, *v), 7)
+
+
+@pytest.mark.parametrize("sampler", [sp.Hamiltonian(), sp.Langevin()], ids=["HMC", "MALA"])
+def test_an_lgcp_posterior_is_the_exact_one(sampler):
+    assert lgcp_gap(sampler) < 4
+
+
+def test_stretched_waves_leave_it_exact_only_with_their_jacobian(monkeypatch):
+    class Stretched(LongWaves):
+        def stretch(self, u):
+            return super().stretch(u) + 0.02 * (u - self.centre).sum()
+
+    class Wrong(Stretched):
+        def log_jacobian(self, u):
+            return 0.0
+
+    for waves in (Stretched, Wrong):
+        monkeypatch.setattr("spjax.bayes.lgcp.LongWaves", waves)
+        assert (lgcp_gap(sp.Hamiltonian()) < 4) == (waves is Stretched)
 
 
 def prior_gap(model):
