@@ -32,18 +32,20 @@ def site_statistics(
             f"{MAX_CROWD}. Check the radius and its units."
         )
     first = np.cumsum(count) - count
-    values = np.pad(np.vstack([pairs.offset[near].T, marks[pairs.j[near]]]), ((0, 0), (0, 1)))
+    values = np.zeros((pairs.offset.shape[1] + 1, len(near) + 1))  # the last is for empty slots
+    values[:-1, :-1], values[-1, :-1] = pairs.offset.take(near, axis=0).T, marks[pairs.j[near]]
     rooms = count if part.on_host else _COMPILED_ROOMS[np.searchsorted(_COMPILED_ROOMS, count)]
     result = np.zeros((len(mark), len(part.coefficients)))
-    for room in np.unique(rooms[rooms > 0]):
+    for room in np.flatnonzero(np.bincount(rooms)[1:]) + 1:
         rows, slot = np.flatnonzero(rooms == room), np.arange(room)[:, None]
         step = max(_VALUES_AT_ONCE // room**2, 1)
         for start in range(0, len(rows), step):
             some = rows[start : start + step]
             sites = some if part.on_host else np.resize(some, step)
             present = slot < count[sites]
-            *offset, others = values[:, np.where(present, first[sites] + slot, -1)]
-            around = Neighbourhood(tuple(offset), present, mark[sites], others, walls[sites].T)
+            *offset, others = values.take(np.where(present, first[sites] + slot, -1), axis=1)
+            own = mark[sites], others, walls.take(sites, axis=0).T
+            around = Neighbourhood(tuple(offset), present, *own)
             found = part.statistics(around) if part.on_host else _compiled(part, around)
             result[some] = np.asarray(found).T[: len(some)]
     return result.astype(int) if (result == np.round(result)).all() else result

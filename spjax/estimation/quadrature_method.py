@@ -226,7 +226,7 @@ class QuadratureMethod(Method):
         reason = self.no_variance(model)
         purpose = "variance" if variance and not reason else "estimate"
         data = self._batch(model, basis, plots, fits, purpose, variants)
-        formula = None if basis is None else ("", basis)
+        model, formula = model.started(), None if basis is None else ("", basis)
         low, high = (Layout(with_start(model, formula, level)) for level in (0.0, 1.0))
         base = low.start(-10)
         model, layout = low.model(base), low

@@ -36,6 +36,10 @@ class AreaInteraction(LogLinear):
 
     def statistics(self, near: Neighbourhood) -> Float[Array, " 1"]:
         xp, touching = namespace(near.present), near.present & (near.squared < 4 * self.r**2)
+        if len(touching) == 1:  # the commonest case is a lens
+            half = xp.minimum(xp.sqrt(near.squared) / (2 * self.r), 1)
+            lens = xp.arccos(half) - half * xp.sqrt(1 - half**2)
+            return xp.where(touching, 2 * lens / math.pi, 0)
         x, y = (xp.concatenate([0 * values[:1], values / self.r]) for values in near.offset)
         present = xp.concatenate([xp.ones_like(touching[:1]), touching])
         covered = 1 - _bare_area(x, y, present) / math.pi
