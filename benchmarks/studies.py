@@ -115,16 +115,21 @@ def likelihood(n=500):
         )
 
 
-def calibration(n=200, names=None):
+def calibration():
     """Simulation-based calibration of every posterior sampler."""
     from tests.calibration import CASES, z_scores
 
-    print(f"{n} experiments each.\n\n| sampler | largest z | 90% intervals cover |\n|---|---|---|")
-    for name in names or CASES:
-        shares = CASES[name].shares(n, first=1000).values()
+    runs = [(name, {}) for name in CASES]
+    runs += [("auxiliary", {"draws": 24_000}), ("Bognar", {"draws": 2000})]  # they mix slowly
+    print("| sampler | draws | experiments | largest z | 90% intervals cover |")
+    print("|---" * 5 + "|")
+    for name, options in runs:
+        case, n = CASES[name], 200 if name in ("Hamiltonian", "Langevin", "Voronoi") else 100
+        case.options |= options
+        shares = case.shares(n, first=1000).values()
         worst = max(np.abs(z_scores(own)).max() for own in shares)
         covered = ", ".join(f"{np.mean(np.abs(own - 0.5) < 0.45):.0%}" for own in shares)
-        print(f"| {name} | {worst:.1f} | {covered} |", flush=True)
+        print(f"| {name} | {case.options['draws']:,} | {n} | {worst:.1f} | {covered} |", flush=True)
 
 
 if __name__ == "__main__":
