@@ -39,7 +39,7 @@ def pytest_collection_modifyitems(config, items):
         () if config.getoption("--slow") else (ROOT / "tests" / "slow.txt").read_text().splitlines()
     )
     for item in items:
-        if item.name in slow:
+        if item.name in slow or (item.get_closest_marker("slow") and not config.getoption("--slow")):
             item.add_marker(pytest.mark.skip(reason="a long test: pass --slow to run it"))
 
 
