@@ -261,8 +261,6 @@ class Setting:
     def target(self) -> Target:
         model: Any = jax.device_get(self.model)
         window, reach = self.window, float(model.interaction.reach)
-        if defect := model.interaction.defect(window.dimension):
-            raise InputError(f"This {model.title} does not exist: {defect}. Change its parameters.")
         if self.edge == "periodic" and not (window.is_rectangle and 2 * reach < window.sides.min()):
             raise InputError(
                 'edge="periodic" needs a rectangle over twice the reach on each side. Use "expand".'
@@ -279,12 +277,33 @@ class Setting:
             )
             xy, mark = self.given.xy[near], mark[near]
         model = coded(with_trend(model, activity.trend), landscape.types)
+        self._check_validity(model)
         target = Target(model, activity, self.edge == "periodic", (xy, mark), self.count)
         if target.needs_walls and self.given is not None:
             raise InputError("Ord's tiles end at the window's edge, so leave given out.")
         if model.interaction.hierarchy and self.count is not None:
             raise InputError("A hierarchical model draws each type's count. Leave count out.")
         return target
+
+    def _check_validity(self, model: Gibbs) -> None:
+        dimension = self.window.dimension
+        found = model.validity(dimension)
+        # A fixed number of points cannot multiply.
+        if found.is_valid or (self.count is not None and found.bounded):
+            return
+        diameter = float(np.linalg.norm(self.window.sides))
+        is_small = self.edge == "none" and diameter < model.interaction.reach
+        if is_small and model.validity(dimension, diameter=diameter).is_valid:
+            return
+        if found.defect:
+            raise InputError(
+                f"This {model.title} does not exist: {found.defect}. Change its parameters, or add "
+                "a hard core."
+            )
+        warn(
+            f"This {model.title} may not exist: {found.doubt}. If it does not, these patterns are "
+            "from a chain that has yet to run away. A hard core would settle it."
+        )
 
     def _by_chain(self, key: PRNGKeyArray, patterns: int, sampler: Any) -> tuple[Draw, Landscape]:
         sampler = sampler or (BirthDeath() if self.count is None else Metropolis())

@@ -5,6 +5,7 @@ from typing import Any
 from spjax.errors import InputError
 from spjax.models.base import M, Model
 from spjax.models.interactions.base import Interaction
+from spjax.models.validity.verdict import Validity
 
 
 class Gibbs(Model):
@@ -26,8 +27,16 @@ class Gibbs(Model):
     def title(self) -> str:
         return f"{self.interaction.title} process"
 
+    def validity(self, dimension: int, **options: Any) -> Validity:
+        """Whether a point process has these parameters. The options are those of `judge`."""
+        least_mark = None if self.reference is None else self.reference[0]
+        return self.interaction.validity(dimension, least_mark, **options)
+
     def defect(self, dimension: int) -> str:
-        return self.interaction.defect(dimension)
+        return self.validity(dimension, thorough=False).defect
+
+    def doubt(self, dimension: int) -> str:
+        return self.validity(dimension).doubt
 
 
 def interaction_of(model: Any) -> Interaction | None:

@@ -3,12 +3,14 @@
 import math
 from typing import Any, ClassVar
 
+import numpy as np
 from jaxtyping import Array, Float
 
 from spjax.arrays import namespace, safe_log
 from spjax.models.interactions.base import LogLinear
 from spjax.models.interactions.neighbourhood import Neighbourhood
 from spjax.models.parameters import irregular, non_negative, parameter
+from spjax.models.validity.potential import Saturating, Steps, Term
 
 
 class AreaInteraction(LogLinear):
@@ -44,6 +46,11 @@ class AreaInteraction(LogLinear):
         present = xp.concatenate([xp.ones_like(touching[:1]), touching])
         covered = 1 - _bare_area(x, y, present) / math.pi
         return xp.where(touching.any(axis=0), xp.clip(covered, 0, 1), 0)[None]
+
+    def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
+        if self.eta == 0:
+            return Steps(np.array([self.reach], float), np.array([np.inf]))
+        return Saturating()
 
     def log_bound(self) -> float:
         return math.log(max(self.eta, 1))

@@ -19,6 +19,8 @@ from spjax.geometry.facts import Facts
 from spjax.geometry.window import Window
 from spjax.models.interactions.neighbourhood import Neighbourhood, total, within
 from spjax.models.parameters import Parameter, Parametrised, declarations
+from spjax.models.validity.potential import Smooth, Steps, Term, Unknown
+from spjax.models.validity.verdict import Validity, judge
 
 Range = tuple[Float[Array, ""], Float[Array, ""]]
 
@@ -159,9 +161,28 @@ class Interaction(Parametrised):
         fewest, most = self.log_conditional(near.only(certain)), self.log_conditional(near)
         return jnp.minimum(fewest, most), jnp.maximum(fewest, most)
 
+    def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
+        """What is known of minus its log density, from which its validity is decided.
+
+        Args:
+            types: the order of any table by pair of types.
+            least_mark: the smallest numeric mark, if that is known.
+        """
+        return Unknown(stable=math.isfinite(self.log_bound()))
+
+    def validity(self, dimension: int, least_mark: float | None = None, **options: Any) -> Validity:
+        """Whether a point process has this interaction. The options are those of `judge`."""
+        types = self.named_types
+        terms = [part.energy(types, least_mark) for part in self.parts]
+        found = judge(terms, types, dimension, **options)
+        if found.doubt and len(terms) > 1:  # a sum of stable energies is stable
+            alone = (judge([term], types, dimension, **options) for term in terms)
+            return Validity() if all(part.is_valid for part in alone) else found
+        return found
+
     def defect(self, dimension: int) -> str:
         """Why no point process has this interaction, or "" if no reason is known."""
-        return ""
+        return self.validity(dimension, thorough=False).defect
 
     def for_loops(self, crowd: int) -> "Interaction":
         """The same interaction, ready for a chain's loop, where it meets many far-off points.
@@ -251,34 +272,37 @@ class PairInteraction(Interaction):
     def log_bound(self) -> float:
         return 0.0 if (profile(self)[1] <= 0).all() else math.inf
 
-    def defect(self, dimension: int) -> str:
-        return pair_defect(self, dimension)
+    @property
+    def core_power(self) -> float | None:
+        """The p for which the log factor falls like -distance^-p near zero, if that is known."""
+        return None
+
+    def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
+        if self.reads:
+            return Unknown(stable=False)
+        return Smooth(lambda d: -log_factors(self, d), float(self.reach), self.core_power)
+
+
+def log_factors(
+    interaction: Any, distance: Float[np.ndarray, " k"], mark: Any = 0.0, other: Any = 0.0
+) -> Float[np.ndarray, " k"]:
+    """A pair interaction's log factor at each distance, in float64."""
+    near = Neighbourhood(
+        (distance,), np.array(True), np.asarray(mark, float), np.asarray(other, float)
+    )
+    with jax.enable_x64(True):
+        if all(isinstance(part, LinearPair) for part in interaction.parts):
+            return np.asarray(interaction.log_pairs(near))
+        return np.asarray(_log_pairs(interaction, near))
 
 
 def profile(interaction: Any, mark: Any = 0.0, other: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """Distances evenly spread up to the reach, and a pair interaction's log factor at each."""
     distance = float(interaction.reach) * (np.arange(2048) + 0.5) / 2048
-    near = Neighbourhood(
-        (distance,), np.array(True), np.asarray(mark, float), np.asarray(other, float)
-    )
-    on_host = all(isinstance(part, LinearPair) for part in interaction.parts)
-    return distance, np.asarray(
-        interaction.log_pairs(near) if on_host else _log_pairs(interaction, near)
-    )
+    return distance, log_factors(interaction, distance, mark, other)
 
 
 _log_pairs = eqx.filter_jit(lambda interaction, near: interaction.log_pairs(near))
-
-
-def pair_defect(interaction: Any, dimension: int) -> str:
-    distance, logs = profile(interaction)
-    if np.isnan(logs).any():
-        return "its pair factor is NaN at some distances"
-    if logs[0] > 0 or np.sum(logs * distance ** (dimension - 1)) > 0:
-        return (
-            "its points attract more than they repel, with no hard core, so they pile up for ever"
-        )
-    return ""
 
 
 class LinearPair(PairInteraction, LogLinear):
@@ -320,6 +344,12 @@ class StepInteraction(LinearPair):
 
     def for_loops(self, crowd: int) -> Interaction:
         return _Steps(self.rings, self.coefficients)
+
+    def log_bound(self) -> float:
+        return 0.0 if (self.coefficients <= 0).all() else math.inf
+
+    def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
+        return Steps(np.asarray(self.rings, float), -np.asarray(self.coefficients, float))
 
 
 class _Steps(StepInteraction):

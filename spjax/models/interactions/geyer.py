@@ -4,6 +4,7 @@ import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from spjax.arrays import namespace, safe_log, times
@@ -11,6 +12,7 @@ from spjax.models.interactions.base import LogLinear, Range
 from spjax.models.interactions.neighbourhood import Neighbourhood, within
 from spjax.models.interactions.steps import NO_PAIR
 from spjax.models.parameters import irregular, non_negative, parameter
+from spjax.models.validity.potential import Saturating, Steps, Term
 
 
 class Geyer(LogLinear):
@@ -54,6 +56,11 @@ class Geyer(LogLinear):
         )
         a, b = (times(gain, self.coefficients)[0] for gain in (least, most))
         return jnp.minimum(a, b), jnp.maximum(a, b)
+
+    def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
+        if self.gamma == 0:
+            return Steps(np.array([self.r], float), np.array([np.inf]))
+        return Saturating()
 
     def log_bound(self) -> float:
         # A disc splits into 6 sectors, and a ball into 20, in each of which all are neighbours.

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from spjax.arrays import namespace
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.facts import Facts
-from spjax.models.interactions.base import Interaction, PairInteraction, Range, pair_defect
+from spjax.models.interactions.base import Interaction, Range
 from spjax.models.interactions.neighbourhood import Neighbourhood
 from spjax.models.parameters import OwnInit, declarations
 
@@ -154,12 +154,3 @@ class Hybrid(Interaction):
 
     def log_bound(self) -> float:
         return math.fsum(member.log_bound() for member in self.members)
-
-    def defect(self, dimension: int) -> str:
-        # One part's repulsion can hold another's attraction in check.
-        plain = tuple(m for m in self.members if isinstance(m, PairInteraction) and not m.reads)
-        if any(np.min(m.hard_core_between(np.zeros(1), np.zeros(1))) > 0 for m in plain):
-            return ""
-        others = (m.defect(dimension) for m in self.members if not any(m is p for p in plain))
-        together = pair_defect(self.with_static(members=plain), dimension) if plain else ""
-        return next(filter(None, [together, *others]), "")

@@ -8,9 +8,10 @@ from jaxtyping import Float
 from spjax.arrays import namespace, safe_log
 from spjax.errors import InputError
 from spjax.geometry.facts import Facts
-from spjax.models.interactions.base import LinearPair
+from spjax.models.interactions.base import LinearPair, log_factors
 from spjax.models.interactions.neighbourhood import Neighbourhood
 from spjax.models.parameters import irregular, parameter, unit_interval
+from spjax.models.validity.potential import Smooth, Term, Unknown
 
 
 class DiscOverlap(LinearPair):
@@ -76,6 +77,16 @@ class DiscOverlap(LinearPair):
                 f"{sizes.max():g}."
             )
         return self.replace(largest=sizes.max()) if self.largest is None else self
+
+    def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
+        """That of the smallest discs, which overlap least and so are the first to collapse."""
+        if least_mark is None:
+            return Unknown(stable=True)
+
+        def overlap(distance: np.ndarray) -> np.ndarray:
+            return np.maximum(-log_factors(self, distance, least_mark, least_mark), 0)
+
+        return Smooth(overlap, float(2 * self.scale * least_mark or self.reach), power=0.0)
 
     def log_bound(self) -> float:
         return 0.0

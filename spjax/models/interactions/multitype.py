@@ -17,6 +17,7 @@ from spjax.models.interactions.base import LinearPair
 from spjax.models.interactions.neighbourhood import Neighbourhood, within
 from spjax.models.interactions.steps import NO_PAIR
 from spjax.models.parameters import OwnInit, irregular, non_negative, parameter
+from spjax.models.validity.potential import Steps, Term
 
 Pair = tuple[str, str]
 ByPair = Mapping[Pair, Any] | float
@@ -188,18 +189,22 @@ class MultitypeStrauss(LinearPair):
     def log_bound(self) -> float:
         return 0.0 if (self.gamma <= 1).all() else math.inf
 
-    def _is_bounded(self, a: str, b: str) -> bool:
-        """Whether only so many pairs of these types can form for each point."""
-        cores = dict(zip(self.pairs, (self.hard_core > 0) | (self.gamma == 0), strict=True))
-        return bool(cores.get((a, a)) or cores.get((b, b)))
-
-    def defect(self, dimension: int) -> str:
-        for (a, b), gamma in zip(self.pairs, self.gamma, strict=True):
-            if gamma > 1 and not self._is_bounded(a, b):
-                return (
-                    f"gamma[{a},{b}] = {gamma:.3g} is above 1, and no hard core limits such pairs"
-                )
-        return ""
+    def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
+        cores = np.asarray(self.hard_core, float)
+        outside = -safe_log(np.asarray(self.gamma, float))
+        own_radii = np.c_[cores, np.asarray(self.r, float)]
+        own_energies = np.c_[np.where(cores > 0, np.inf, outside), outside]
+        if not self.pairs:
+            return Steps(own_radii[0], own_energies[0])
+        code = {name: k for k, name in enumerate(types)}
+        a, b = np.array([(code[first], code[second]) for first, second in self.pairs]).T
+        if self.hierarchy:  # the earlier types are fixed, so they act as a bounded trend
+            own_energies[a != b] = 0
+        radii, energies = np.zeros((2, len(types), len(types), 2))
+        radii[:] = own_radii.max()
+        radii[a, b] = radii[b, a] = own_radii
+        energies[a, b] = energies[b, a] = own_energies
+        return Steps(radii, energies)
 
 
 class HierarchicalStrauss(MultitypeStrauss):
@@ -241,9 +246,6 @@ class HierarchicalStrauss(MultitypeStrauss):
         return [
             (other == self.types.index(a)) & (mark == self.types.index(b)) for a, b in self.pairs
         ]
-
-    def _is_bounded(self, a: str, b: str) -> bool:
-        return a != b or super()._is_bounded(a, b)
 
 
 def _by_pair(table: Any) -> Any:

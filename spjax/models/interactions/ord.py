@@ -11,6 +11,7 @@ from spjax.arrays import safe_log
 from spjax.models.interactions.base import LogLinear
 from spjax.models.interactions.neighbourhood import Neighbourhood
 from spjax.models.parameters import irregular, non_negative, parameter
+from spjax.models.validity.potential import Saturating, Term
 
 _SIDES = 12  # a tile with more sides than this has its shortest ones passed over
 
@@ -41,6 +42,9 @@ class Ord(LogLinear):
     @property
     def coefficients(self) -> Float[Any, " 1"]:
         return safe_log(self.gamma)[None]
+
+    def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
+        return Saturating(limits_count=bool(self.gamma == 0))
 
     def statistics(self, near: Neighbourhood) -> Float[Array, " 1"]:
         """The number of small tiles with the site, less the number without it."""

@@ -61,6 +61,10 @@ class SoftCore(LinearPair):
     def coefficients(self) -> Float[Any, " 1"]:
         return -((self.sigma / self.r) ** (2 / self.kappa))[None]
 
+    @property
+    def core_power(self) -> float:
+        return 2 / float(self.kappa)
+
     def pair_statistics(self, near: Neighbourhood) -> list[Any]:
         return [_inverse_power(near, self.r, 2 / self.kappa)]
 
@@ -101,6 +105,10 @@ class LennardJones(LinearPair):
     def coefficients(self) -> Float[Any, " 2"]:
         sixth = (self.sigma / self.r) ** 6
         return 4 * self.epsilon * namespace(sixth, self.epsilon).stack([-(sixth**2), sixth])
+
+    @property
+    def core_power(self) -> float:
+        return 12.0
 
     def pair_statistics(self, near: Neighbourhood) -> list[Any]:
         return [_inverse_power(near, self.r, 12), _inverse_power(near, self.r, 12) ** 0.5]
