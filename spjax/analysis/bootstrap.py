@@ -18,6 +18,7 @@ from spjax.errors import InputError, check_choice, check_count, check_level
 from spjax.estimation.survey import surveys
 from spjax.geometry.covariates import MARKS
 from spjax.keys import check_key
+from spjax.models.cox import Cox
 from spjax.models.gibbs import interaction_of, with_interaction
 from spjax.progress import bar
 
@@ -29,8 +30,10 @@ class Bootstrap:
 
     Attributes:
         params: the fit's own estimates, with any profiled radius or estimated hard core.
-        draws: by name, each refit's estimate; NaN where it did not converge.
+        draws: by name, each refit's estimate. It is NaN where the refit did not converge, and for
+            the width of clusters where it found none.
         stderr, bias: the standard deviation of the finite draws, and their mean less the estimate.
+            They are NaN if under two draws are finite.
         converged: one flag for each refit.
         notes: the reasons to doubt the result. Each was given as a `FitWarning`.
     """
@@ -41,11 +44,16 @@ class Bootstrap:
         self._title, self.params, self.converged, n = title, params, converged, len(converged)
         self.draws = {name: np.where(converged, draws[name], np.nan) for name in params}
         self._finite = {name: d[np.isfinite(d)] for name, d in self.draws.items()}
-        if any(len(values) < 2 for values in self._finite.values()):
+        if all(len(values) < 2 for values in self._finite.values()):
             raise InputError(
                 "Under two refits gave finite estimates. Simplify the model, or raise n. The fit's "
                 "own notes may say why."
             )
+        # A level with no points is at minus infinity in every refit, and must not cost the rest.
+        self._finite = {
+            name: values if len(values) > 1 else np.full(2, np.nan)
+            for name, values in self._finite.items()
+        }
         self.stderr = {name: float(d.std(ddof=1)) for name, d in self._finite.items()}
         self.bias = {name: float(d.mean()) - params[name] for name, d in self._finite.items()}
         notes = [f"{n - converged.sum():,} of {n:,} refits failed, and are left out."] * (
@@ -57,6 +65,12 @@ class Bootstrap:
             for name, values in self.draws.items()
             if (infinite := np.isinf(values).sum())
         )
+        for name, values in self.draws.items():
+            absent = np.isnan(values[converged]).sum()
+            if absent:
+                self.notes += (
+                    f"{absent:,} of {n:,} refits say nothing of {name}, and are left out.",
+                )
 
     def confint(
         self, level: float = 0.95, kind: Literal["percentile", "normal"] = "percentile"
@@ -66,7 +80,9 @@ class Bootstrap:
         tail, found = (1 - check_level(level)) / 2, {}
         for name, values in self.draws.items():
             half = -NormalDist().inv_cdf(tail) * self.stderr[name]
-            ends = np.quantile(values[self.converged], [tail, 1 - tail], method="inverted_cdf")
+            known, ends = values[~np.isnan(values)], np.full(2, np.nan)
+            if len(known):
+                ends = np.quantile(known, [tail, 1 - tail], method="inverted_cdf")
             normal = self.params[name] - half, self.params[name] + half
             found[name] = normal if kind == "normal" else tuple(ends.tolist())
         return found
@@ -96,7 +112,16 @@ def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Boo
     estimated again, which takes one data set at a time.
 
     Args:
+        key: the source of random numbers.
+        fit: the fit to simulate from.
+        n: how many data sets.
         options: those of `fit.simulate`, such as `sampler` or `edge`.
+
+    Returns:
+        The refits' estimates, with their standard errors, biases and intervals.
+
+    Example:
+        >>> sp.bootstrap(jax.random.key(0), sp.fit(sp.Thomas(), trees), 200).confint()
     """
     n, request = check_count("n", n, least=2), check_fit(fit)._request
     if stray := {"window", "covariates"} & set(options):
@@ -146,6 +171,19 @@ def _refits(
         report, best = Report(estimates, found[0].landscape), np.zeros(n, int)
         variants: list[Any] = [interaction_of(model)]
     rows = best * n + np.arange(n)
-    draws = dict(zip(report.names, report.value[rows].T, strict=True))
+    draws = dict(zip(report.names, _meaningful(report)[rows].T, strict=True))
     draws |= {name: np.array([v.irregular[name] for v in variants])[best] for name in chosen}
     return draws, report.converged[rows]
+
+
+def _meaningful(report: Report) -> Float[np.ndarray, "fits k"]:
+    """The estimates, less the cluster parameters that the Poisson limit or an absent type frees."""
+    estimates, values = report.estimates, report.value.copy()
+    if not isinstance(estimates.layout.template, Cox):
+        return values
+    is_cluster = ~estimates.layout.in_trend[estimates.reported]
+    values[report.vague & is_cluster] = np.nan
+    for row in np.flatnonzero(report.boundary[:, is_cluster].any(axis=1)):
+        if report.poisson_limit(row):
+            values[row, is_cluster & (report.boundary[row] == 0)] = np.nan
+    return values

@@ -22,7 +22,9 @@ from spjax.estimation.lattice import Lattice
 from spjax.models.cox import Cox
 from spjax.models.cumulants import Relatives, ring_steps
 
-_SETS, _MOST_ROUNDS, _PRECISION = 4096, 6, 0.03
+_SETS = 4096
+# After so many rounds, a standard error with this Monte Carlo error will do.
+_ENOUGH = (1, 0.03), (6, 0.15), (48, math.inf)
 
 
 class Patch:
@@ -42,6 +44,7 @@ class Patch:
         copies: int,
     ) -> None:
         self.lattice, self.copies, weighted = lattice, copies, functions * mass
+        self.on_tiles = mass
         self.gram = np.tensordot(weighted, functions, ((1, 2), (1, 2)))
         gathered = lattice.gather(np.concatenate([mass[None], weighted]))
         self.mass = np.where(gathered[0] > 1e-11 * gathered[0].max(), gathered[0], 0) * (
@@ -59,19 +62,24 @@ class PairInfluence(NamedTuple):
     """h(u, v) = scale(u) scale(v) rings(|u - v|) + ends(u) + ends(v), up to the last of `edges`.
 
     Attributes:
-        inverse: whether scale is 1 / λ, and not 1.
+        weights: the scale on each tile. By default it is 1.
         ends: its coefficients on the patch's functions.
         own: for a sum over points that cancels part of the pairs' mean, that part.
     """
 
     edges: Float[np.ndarray, " steps+1"]
     rings: Float[np.ndarray, "k types types steps"]
-    inverse: bool = False
+    weights: Float[np.ndarray, "types tiles"] | None = None
     ends: Float[np.ndarray, "k p"] | None = None
     own: float = 0.0
 
     def scale(self, patch: Patch) -> np.ndarray:
-        return _ratio(1, patch.intensity) if self.inverse else np.ones_like(patch.mass)
+        """The mean weight of a cell's points."""
+        if self.weights is None:
+            return np.ones_like(patch.mass)
+        return _ratio(
+            np.maximum(patch.lattice.gather(self.weights * patch.on_tiles), 0), patch.mass
+        )
 
     def against(self, patch: Patch, g: Any) -> Float[np.ndarray, "k types ny nx"]:
         """∫ h(u, v) g(|u - v|) λ(v) dv."""
@@ -112,16 +120,28 @@ def patch_variance(
     total = within_cells + inner(e, e + patch.lattice.excess_of(model)(e * patch.mass))
     if pairs is None:
         return total, np.zeros(len(total))
-    sampler, draws = _Sampler(model, patch, e, pairs), []
+    sampler = _Sampler(model, patch, e, pairs)
+    sums = np.zeros_like(total)
+    squares = np.zeros(len(total))
+    rounds = 0
     while True:
-        draws.append(sampler.terms())
-        each = np.concatenate(draws, axis=-1)
-        found, noise = (
-            total + each.mean(axis=-1),
-            np.einsum("iin->in", each).var(axis=-1) / each.shape[-1],
-        )
-        if len(draws) == _MOST_ROUNDS or (noise <= (2 * _PRECISION * np.diag(found)) ** 2).all():
+        draws = sampler.terms()
+        rounds += 1
+        sums += draws.sum(axis=-1)
+        squares += (np.einsum("iin->in", draws) ** 2).sum(axis=-1)
+        count = rounds * _SETS
+        found = total + sums / count
+        noise = np.maximum(squares / count - np.diag(sums / count) ** 2, 0) / count
+        error = relative_error(found, noise).max()
+        if any(rounds >= least and not error > allowed for least, allowed in _ENOUGH):
             return (found + found.T) / 2, noise
+
+
+def relative_error(
+    covariance: Float[np.ndarray, "k k"], noise: Float[np.ndarray, " k"]
+) -> Float[np.ndarray, " k"]:
+    """The Monte Carlo error of each standard error, as a share of it. It is huge if none exists."""
+    return np.sqrt(noise) / np.maximum(np.diag(covariance), 1e-100) / 2
 
 
 class _Point(NamedTuple):
@@ -144,12 +164,12 @@ class _Sampler:
         self.ends = (
             None if pairs.ends is None else pairs.ends @ patch.means.reshape(len(patch.means), -1)
         )
-        # Unless pairs are weighted by 1 / λ, the terms are largest by far where points are dense.
-        level = patch.intensity.sum(axis=0)
-        self.focus = (
-            1
-            + (not pairs.inverse) * 4 * (level * patch.mass.sum() / (level * patch.mass).sum()) ** 2
-        )
+        # The terms are largest by far where the weighted points are dense.
+        level = (patch.intensity * self.scale.reshape(patch.mass.shape)).sum(axis=0)
+        filled = patch.lattice.filled
+        dense = (level * (level * filled).sum() / max((level**2 * filled).sum(), 1e-300)) ** 2
+        everywhere = min(2 * np.average(dense, weights=filled), 1) or 1.0
+        self.focus = everywhere + 4 * dense
         size = np.abs(pairs.rings).sum(axis=(1, 2)) * np.diff(pairs.edges**2)
         self.chance = (
             _ratio(size, size.sum(axis=1, keepdims=True)).mean(axis=0) + 0.5 / size.shape[1]

@@ -1,24 +1,34 @@
 """Minimum contrast on K or on the pair correlation (Møller 2008, §3.2)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from spjax.errors import InputError, check_choice, check_number
 from spjax.estimation.clustered_variance import PairInfluence
-from spjax.estimation.criteria import STEPS, Contrast
-from spjax.estimation.first_step import Stand
+from spjax.estimation.criteria import STEPS, Contrast, Criterion
+from spjax.estimation.first_step import Stand, pairs_present
+from spjax.estimation.reweighting import (
+    CAPPED_SHARE,
+    LEAST_EFFICIENCY,
+    Weighting,
+    exposure,
+    weighting,
+)
 from spjax.estimation.two_step import Step, TwoStep
 from spjax.geometry.corrections import LARGEST_WEIGHT
 from spjax.geometry.overlap import set_covariance_lookup
 from spjax.models.cox import Cox
+from spjax.summaries.pair_sums import Sample, pair_sums
 from spjax.summaries.ripley import STOYAN, g_estimate, k_estimate, smoothed
 
 _UNIT = np.arange(1, STEPS + 1) / STEPS
+# Under the default r_max, distances count while they have this share of the exposure at zero.
+_LEAST_EXPOSURE = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,13 +43,21 @@ class MinimumContrast(TwoStep):
         statistic: `"K"`, or `"g"` for the pair correlation with Stoyan's bandwidth.
         r_min: by default zero for K; for g, the kernel's half-width, under which ĝ is biased.
         correction: the estimate's edge correction: `"translation"`, `"isotropic"` or `"border"`.
+        power: what both curves are raised to, to even out their variance.
+        capped: whether the weights 1 / λ of the sparsest fifth of the points are capped, with the
+            normalisation that keeps the estimate unbiased. By default they are where the fitted
+            intensity is so uneven that plain weights would waste three quarters of the pairs.
         grid, weights, max_steps: as for `CompositeLikelihood`.
+
+    Example:
+        >>> sp.fit(sp.Thomas("x"), trees, sp.MinimumContrast(r_max=2, statistic="g"))
     """
 
     power: float = 0.25
     correction: Literal["translation", "isotropic", "border"] = "translation"
     statistic: Literal["K", "g"] = "K"
     r_min: float | None = None
+    capped: bool | None = None
 
     title: ClassVar[str] = "composite likelihood, then minimum contrast"
 
@@ -50,13 +68,37 @@ class MinimumContrast(TwoStep):
         check_choice("statistic", self.statistic, ("K", "g"))
         if self.r_min is not None:
             check_number("r_min", self.r_min, zero=True)
+        if not isinstance(self.capped, bool | None):
+            raise InputError(f"capped must be True, False or None; got {self.capped!r}.")
 
-    def describe(self, r_max: float) -> dict[str, str]:
+    def describe(self, stands: Sequence[Stand], criteria: Criterion) -> list[dict[str, str]]:
+        assert isinstance(criteria, Contrast)
         start = f"from {self.r_min:.4g} " if self.r_min else ""
-        return {
-            "Contrast": f"{self.statistic} {start}up to r = {r_max:.4g}, power {self.power:g}, "
-            f"{self.correction} correction"
-        }
+        described = []
+        for fit, last in enumerate(criteria.r_max):
+            own, lines = weighting(stands, fit, self.capped), {}
+            if own is not None and criteria.weight[fit].any():
+                last = criteria.radii[fit][criteria.weight[fit].any(axis=(0, 1))][-1]
+            lines["Contrast"] = (
+                f"{self.statistic} {start}up to r = {last:.4g}, power {self.power:g}, "
+                f"{self.correction} correction"
+            )
+            if own is not None and own.floor.any():
+                lines["Weights"] = (
+                    f"1 / intensity, capped for the sparsest {CAPPED_SHARE:.0%} of the points; "
+                    f"plain weights have {_percent(own.efficiency)} efficiency"
+                )
+            described.append(lines)
+        return described
+
+    def doubts(self, stands: Sequence[Stand], fit: int) -> Iterator[str]:
+        own = weighting(stands, fit, False) if self.capped is False else None
+        if own is not None and own.efficiency < LEAST_EFFICIENCY:
+            yield (
+                "The fitted intensity is so uneven that the weights 1 / intensity have "
+                f"{_percent(own.efficiency)} efficiency: a few points of the sparse parts rule the "
+                "cluster parameters and their errors. Leave capped out."
+            )
 
     def no_cluster_variance(self, model: Cox) -> str:
         if self.correction == "border":
@@ -64,21 +106,16 @@ class MinimumContrast(TwoStep):
         return super().no_cluster_variance(model)
 
     def criteria(self, stands: Sequence[Stand], r_max: Float[np.ndarray, " fits"]) -> Contrast:
-        half_width, types = _half_width(stands, r_max), stands[0].types
-        observed = np.zeros((len(r_max), types, types, STEPS))
-        for stand in stands:
-            sample = stand.sample(weighted=True)
-            for reach in np.unique(r_max):
-                some, radii = sample.where(r_max[stand.fit] == reach), reach * _UNIT
-                if self.statistic == "K":
-                    each = k_estimate(some, radii, self.correction) / (math.pi * reach**2)
-                else:
-                    each = g_estimate(
-                        some, radii, self.correction, np.repeat(half_width, stand.copies)
-                    )
-                observed[r_max == reach] += stand.by_fit(each)[r_max == reach] * (
-                    stand.region.area / _area(stands)
-                )
+        weightings = [weighting(stands, fit, self.capped) for fit in range(len(r_max))]
+        samples = [stand.sample(weighted=True) for stand in stands]
+        half_width = np.array(
+            [_half_width(stands, fit, r_max[fit], own) for fit, own in enumerate(weightings)]
+        )
+        is_classical = np.array([own is None for own in weightings])
+        observed = self._classical(stands, samples, r_max, half_width, is_classical)
+        for fit, own in enumerate(weightings):
+            if own is not None:
+                observed[fit] = self._reweighted(stands, samples, r_max[fit], half_width[fit], own)
         r_min = (
             half_width * (self.statistic == "g")
             if self.r_min is None
@@ -91,12 +128,69 @@ class MinimumContrast(TwoStep):
         radii, used = r_max[:, None] * _UNIT, stands[0].first.fits.used
         # The border correction has no estimate where no point is deep enough.
         counted = (radii >= r_min[:, None])[:, None, None] & np.isfinite(observed)
-        weight = counted * (used / STEPS)[:, None, None, None]
+        weight = counted * pairs_present(stands) * (used / STEPS)[:, None, None, None]
         observed, power = (
             np.maximum(np.nan_to_num(observed), 0),
             np.full(len(r_max), float(self.power)),
         )
         return Contrast(observed, radii, r_max, weight, power, self.statistic)
+
+    def _classical(
+        self,
+        stands: Sequence[Stand],
+        samples: Sequence[Sample],
+        r_max: Float[np.ndarray, " fits"],
+        half_width: Float[np.ndarray, " fits"],
+        wanted: Bool[np.ndarray, " fits"],
+    ) -> Float[np.ndarray, "fits types types steps"]:
+        """The `wanted` fits' estimates with the weights 1 / λ, pooled over windows by area."""
+        types = stands[0].types
+        observed = np.zeros((len(r_max), types, types, STEPS))
+        unseen = np.zeros_like(observed)
+        for stand, sample in zip(stands, samples, strict=True):
+            for reach in np.unique(r_max[wanted]):
+                chosen = wanted & (r_max == reach)
+                some, radii = sample.where(chosen[stand.fit]), reach * _UNIT
+                if self.statistic == "K":
+                    each = k_estimate(some, radii, self.correction) / (math.pi * reach**2)
+                else:
+                    widths = np.repeat(half_width, stand.copies)
+                    each = g_estimate(some, radii, self.correction, widths)
+                # Under the border correction, a pattern with no point deep enough is left out.
+                observed[chosen] += stand.by_fit(np.nan_to_num(each))[chosen] * stand.region.area
+                unseen[chosen] += stand.by_fit(np.isnan(each))[chosen] * stand.region.area
+        seen = _area(stands) - unseen
+        return observed / np.where(seen > 1e-9 * _area(stands), seen, np.nan)
+
+    def _reweighted(
+        self,
+        stands: Sequence[Stand],
+        samples: Sequence[Sample],
+        r_max: float,
+        half_width: float,
+        own: Weighting,
+    ) -> Float[np.ndarray, "types types steps"]:
+        """One fit's estimate: each ring's weighted pairs over its exposure. NaN where that ends."""
+        step = r_max / STEPS
+        outer = step * np.arange(1, (STEPS if self.statistic == "K" else STEPS * 3 // 2) + 1)
+        middles = outer - step / 2
+        sums = 0.0
+        for stand, sample in zip(stands, samples, strict=True):
+            weighted = own.capped(stand.sample_of(own.fit, sample))
+            sums += pair_sums(weighted, outer, self.correction).sum(axis=0)
+        area = _exposure(stands, own, outer, self.correction)
+        rings = sums / np.where(area > 0, area, np.inf)
+        radii = outer[:STEPS]
+        if self.statistic == "K":
+            estimate = rings.cumsum(axis=-1) / (math.pi * r_max**2)
+        else:
+            estimate = smoothed(rings, middles, radii, np.full((1, 1, 1), half_width))
+            estimate /= math.tau * radii
+        least = _LEAST_EXPOSURE if self.r_max is None else 1 / LARGEST_WEIGHT
+        is_exposed = area > least * area.max(axis=-1, keepdims=True)
+        if self.statistic == "K":  # it sums over all the rings inside
+            is_exposed = ~np.logical_or.accumulate(~is_exposed & (area <= area[..., :1]), axis=-1)
+        return np.where(is_exposed[..., :STEPS], estimate, np.nan)
 
     def pair_influence(
         self, stands: Sequence[Stand], step: Step, change: np.ndarray
@@ -104,35 +198,58 @@ class MinimumContrast(TwoStep):
         """The isotropic correction's weights are taken to be the translation's, on average."""
         radii, reach = step.r_max * _UNIT, step.r_max
         edges = np.r_[0, radii]
+        own = weighting(stands, step.number, self.capped)
         if self.statistic == "K":
             rings = change[..., ::-1].cumsum(axis=-1)[..., ::-1] / (math.pi * reach**2)
         else:
-            half_width = _half_width(stands, np.asarray(reach))[step.number]
+            half_width = _half_width(stands, step.number, reach, own)
             edges = np.linspace(0, reach + half_width, STEPS + 1)
             middles = (edges[1:] + edges[:-1]) / 2
             rings = smoothed(
                 change / (math.tau * radii), radii, middles, np.full((1, 1, 1, 1), half_width)
             )
-        angle, coarse, found = math.pi * (np.arange(16) + 0.5) / 16, edges[::16], []
-        for stand in stands:
-            shifts = coarse[:, None, None] * np.c_[np.cos(angle), np.sin(angle)]
-            room = (
-                set_covariance_lookup(stand.region, edges[-1])(shifts.reshape(-1, 2))
-                / stand.region.area
-            )
-            weight = np.interp(
-                edges[1:],
-                coarse,
-                1 / np.maximum(room.reshape(-1, 16).mean(axis=1), 1 / LARGEST_WEIGHT),
-            )
-            found.append(PairInfluence(edges, rings * weight / _area(stands), inverse=True))
-        return found
+        if own is None:
+            rings = rings / _area(stands)
+            own = Weighting(step.number, np.zeros(stands[0].types), 1.0)
+        else:
+            area = _exposure(stands, own, edges[1:], "translation")
+            rings = rings / np.where(area > 1e-9 * area.max(), area, np.inf)
+        return [
+            PairInfluence(edges, rings * _mean_translation(stand, edges), own.on_tiles(stand))
+            for stand in stands
+        ]
+
+
+def _mean_translation(
+    stand: Stand, edges: Float[np.ndarray, " steps+1"]
+) -> Float[np.ndarray, " steps"]:
+    """About the translation weight of a pair in each ring."""
+    angle = math.pi * (np.arange(16) + 0.5) / 16
+    coarse = edges[::16]
+    shifts = coarse[:, None, None] * np.c_[np.cos(angle), np.sin(angle)]
+    room = set_covariance_lookup(stand.region, edges[-1])(shifts.reshape(-1, 2))
+    share = room.reshape(-1, 16).mean(axis=1) / stand.region.area
+    return np.interp(edges[1:], coarse, 1 / np.maximum(share, 1 / LARGEST_WEIGHT))
+
+
+def _exposure(
+    stands: Sequence[Stand], own: Weighting, outer: Float[np.ndarray, " steps"], correction: str
+) -> Float[np.ndarray, "types types steps"]:
+    return np.sum([exposure(stand, own.cover(stand), outer, correction) for stand in stands], 0)
 
 
 def _area(stands: Sequence[Stand]) -> float:
     return sum(stand.region.area * stand.copies for stand in stands)
 
 
-def _half_width(stands: Sequence[Stand], r_max: np.ndarray) -> Float[np.ndarray, " fits"]:
-    spacing = np.sqrt(_area(stands) * stands[0].types / np.maximum(stands[0].first.fits.used, 1))
-    return np.minimum(STOYAN * spacing, r_max / 2)
+def _half_width(stands: Sequence[Stand], fit: int, r_max: float, own: Weighting | None) -> float:
+    """Stoyan's, for the spacing of the points over the area that the weights cover."""
+    area = _area(stands) * stands[0].types
+    if own is not None:
+        area = sum((own.cover(s) @ s.scheme.tiling.area).sum() * s.copies for s in stands)
+    spacing = math.sqrt(area / max(stands[0].first.fits.used[fit], 1))
+    return min(STOYAN * spacing, r_max / 2) or r_max / 2
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%" if share >= 1e-4 else "under 0.01%"

@@ -42,10 +42,6 @@ class Criterion(abc.ABC):
     def coarse(self) -> Self:
         """About the same criterion, on fewer radii."""
 
-    @abc.abstractmethod
-    def correlations(self) -> Float[np.ndarray, "... types types steps"]:
-        """The data's own g, ring by ring, on the host."""
-
     def start(self, model: Cox) -> Cox:
         """`model` with the parameters left out set to the best of a coarse search."""
         if not model.unset():
@@ -88,11 +84,6 @@ class Contrast(Criterion):
         )
         return jnp.sum(self.weight * (ours - theirs) ** 2)
 
-    def correlations(self) -> Float[np.ndarray, "... types types steps"]:
-        if self.statistic == "g":
-            return self.observed
-        return np.diff(self.observed, prepend=0) / np.diff(np.linspace(0, 1, STEPS + 1) ** 2)
-
     def coarse(self) -> Self:
         some = {
             k: getattr(self, k)[..., _MERGED // 2 :: _MERGED]
@@ -120,11 +111,10 @@ class PairLikelihood(Criterion):
     def __call__(self, model: Cox) -> Float[Array, ""]:
         g = self._g(model)
         mean, seen = (self.exposure * g).sum(axis=-1), self.observed.sum(axis=-1)
-        given = times(seen, jnp.log(mean / self.exposure.sum(axis=-1)))
+        total = self.exposure.sum(axis=-1)
+        unseen = total == 0  # a type with no points
+        given = times(seen, jnp.log((mean + unseen) / (total + unseen)))
         return jnp.where(self.normalised, given, mean).sum() - jnp.sum(self.observed * jnp.log(g))
-
-    def correlations(self) -> Float[np.ndarray, "... types types steps"]:
-        return self.observed / np.where(self.exposure > 0, self.exposure, np.inf)
 
     def coarse(self) -> Self:
         observed, exposure, radii = (
@@ -154,40 +144,76 @@ class Limits(NamedTuple):
         )
 
 
-def solve_criteria(shared: tuple[Cox, Array], batch: Criterion) -> tuple[Solution, Array, Array]:
-    """For each criterion: the minimum, what `influence` needs, and the sum of what is expected."""
+class SecondStep(NamedTuple):
+    """The minimum of a criterion.
+
+    Attributes:
+        derivatives: what `influence` needs.
+        expected: the sum of what the fitted model expects the criterion to observe.
+    """
+
+    found: Solution
+    derivatives: Float[Any, "2 types types steps q"]
+    expected: Float[Any, ""]
+
+
+def solve_criteria(shared: tuple[Cox, Array], batch: Criterion) -> SecondStep:
+    """Minimise each criterion, from the model's own values where it has them."""
     model, max_steps = shared
 
-    def solve(criterion: Criterion) -> tuple[Solution, Array, Array]:
+    def solve(criterion: Criterion) -> SecondStep:
         layout, limits = Layout(criterion.start(model)), Limits.of(model, criterion.r_max)
-
-        def loss(value: Array, observed: Array = criterion.observed) -> Array:
-            return replace(criterion, observed=observed)(layout.model(value, smooth=True))
-
         found = newton(
-            loss, layout.vector(), *limits[:2], max_steps=max_steps, stride=1.5, tolerance=1e-10
+            lambda value: criterion(layout.model(value, smooth=True)),
+            layout.vector(),
+            limits.lower,
+            limits.upper,
+            max_steps=max_steps,
+            stride=1.5,
+            tolerance=1e-10,
         )
-
-        # The loss is least wherever observed = expected, so its Hessian follows from these two.
-        def both(value: Array, observed: Array) -> tuple[Array, Array]:
-            return jax.grad(loss, 1)(value, observed), criterion.expected(
-                layout.model(value, smooth=True)
-            )
-
-        fitted = layout.model(found.value, smooth=True)
-        pull, slope = jax.jacfwd(both)(found.value, criterion.expected(fitted))
-        # In the Poisson limit the clusters' strength runs off, and their width is anything.
-        excess = fitted.k_function(criterion.r_max) / (math.pi * criterion.r_max**2) - 1
-        poisson = jnp.abs(excess).max() < 1e-6
-        fading = found.drift * limits.weakening > 0.1
-        found = found._replace(
-            drift=jnp.where(poisson | fading, limits.weakening, 0),
-            pinned=found.pinned * ~poisson,
-            converged=found.converged | poisson,
-        )
-        return found, jnp.stack([pull, slope]), criterion.expected(fitted).sum()
+        return examined(criterion, layout, limits, found)
 
     return map_fits(solve, batch)
+
+
+def examined(
+    criterion: Criterion, layout: Layout[Any], limits: Limits, found: Solution
+) -> SecondStep:
+    """A minimum with its derivatives, and with a drift only where the clustering fades away."""
+
+    def loss(value: Array, observed: Array) -> Array:
+        return replace(criterion, observed=observed)(layout.model(value, smooth=True))
+
+    # The loss is least wherever observed = expected, so its Hessian follows from these two.
+    def both(value: Array, observed: Array) -> tuple[Array, Array]:
+        expected = criterion.expected(layout.model(value, smooth=True))
+        return jax.grad(loss, 1)(value, observed), expected
+
+    fitted = layout.model(found.value, smooth=True)
+    pull, slope = jax.jacfwd(both)(found.value, criterion.expected(fitted))
+    # In the Poisson limit the clusters' strength runs off, and their width is anything.
+    excess = fitted.k_function(criterion.r_max) / (math.pi * criterion.r_max**2) - 1
+    poisson = jnp.abs(excess).max() < 1e-6
+    fading = found.drift * limits.weakening > 0.1
+    found = found._replace(
+        drift=jnp.where(poisson | fading, limits.weakening, 0),
+        pinned=found.pinned * ~poisson,
+        converged=found.converged | poisson,
+    )
+    return SecondStep(found, jnp.stack([pull, slope]), criterion.expected(fitted).sum())
+
+
+def uninformed(parts: Float[np.ndarray, "... 2 types types steps q"]) -> Bool[np.ndarray, "... q"]:
+    """The parameters that no term of the criterion depends on, from `SecondStep.derivatives`."""
+    return ~parts.all(axis=-5).any(axis=(-4, -3, -2))
+
+
+def scaled_inverse(matrix: Float[np.ndarray, "k k"], cutoff: float) -> Float[np.ndarray, "k k"]:
+    """A pseudo-inverse whose relative `cutoff` does not depend on the parameters' scales."""
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.outer(*[1 / np.where(size > 0, size, np.inf)] * 2)
+    return np.linalg.pinv(matrix * scale, cutoff) * scale
 
 
 def influence(
@@ -196,5 +222,5 @@ def influence(
     """The change in each `free` estimate for a unit of `observed`, from `solve_criteria`."""
     pull, slope = np.moveaxis(parts, -1, 1).reshape(2, len(free), -1)[:, free]
     result = np.zeros((len(free), pull.shape[1]))
-    result[free] = np.linalg.pinv(pull @ slope.T) @ pull
+    result[free] = scaled_inverse(pull @ slope.T, 1e-15) @ pull
     return result.reshape(len(free), *parts.shape[1:-1])

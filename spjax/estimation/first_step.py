@@ -1,22 +1,27 @@
 """A Cox model's trend, fitted as if it were Poisson, as the later steps need it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from spjax.errors import InputError
 from spjax.estimation.estimates import Estimates
 from spjax.estimation.plot import Plot
+from spjax.estimation.rings import PairLattice
 from spjax.geometry.covariates import MARKS, Sites, for_each_mark
 from spjax.models.base import Poisson
 from spjax.models.formula import Formula
 from spjax.models.layout import Layout
 from spjax.models.trend import log_trend, log_trend_on_host
 from spjax.summaries.pair_sums import Sample
+
+_NO_POINTS = 1e-5  # expected on a tile whose intensity the solver has driven toward zero
 
 
 @eqx.filter_jit
@@ -42,6 +47,8 @@ class Stand:
         self._design = (
             self._trend.design(self.tile_sites) if isinstance(self._trend, Formula) else None
         )
+        self._lattices: dict[tuple[float, int], PairLattice] = {}
+        self._last_intensity: tuple[int, np.ndarray] | None = None
 
     def scores(
         self, value: np.ndarray, sites: Sites
@@ -56,12 +63,62 @@ class Stand:
         return jax.device_get(_module_scores(Poisson(model.trend), sites))
 
     def on_tiles(
-        self, value: np.ndarray
+        self, value: np.ndarray, fit: int
     ) -> tuple[Float[np.ndarray, "types tiles"], Float[np.ndarray, "p types tiles"]]:
-        """The expected points on each tile, and the trend's gradient there."""
+        """The expected points on each tile of a fit's `support`, and the trend's gradient."""
         log, gradient = self.scores(value, self.tile_sites)
-        mass = np.exp(log).reshape(self.types, -1) * self.scheme.tiling.area
+        mass = np.exp(log).reshape(self.types, -1) * self.scheme.tiling.area * self.support(fit)
         return mass, gradient.T.reshape(gradient.shape[1], *mass.shape)
+
+    def support(self, fit: int) -> Bool[np.ndarray, "types tiles"]:
+        """Where the fitted intensity is not zero, as it is on a level with no points.
+
+        The solver stops on its way to minus infinity, so what it leaves there is only rounding.
+        """
+        drift, area = self.first.fits.drift[fit], self.scheme.tiling.area
+        if not (drift.any() and self.first.reported.all()):
+            return np.ones((self.types, len(area)), bool)
+        log, gradient = self.scores(self.values[fit], self.tile_sites)
+        is_falling = gradient @ drift < -1e-4 * np.abs(drift).max()
+        is_spent = np.exp(log) * np.tile(area, self.types) < _NO_POINTS
+        return ~(is_falling & is_spent).reshape(self.types, -1)
+
+    def intensity(self, fit: int) -> Float[np.ndarray, "types tiles"]:
+        """The first step's intensity on each tile."""
+        if self._last_intensity is None or self._last_intensity[0] != fit:
+            self._last_intensity = fit, np.exp(self._log_intensity(fit)) * self.support(fit)
+        return self._last_intensity[1]
+
+    def _log_intensity(self, fit: int) -> Float[np.ndarray, "types tiles"]:
+        if self._design is None:
+            log = log_trend_on_host(
+                self.first.layout.model(self.values[fit]).trend, self.tile_sites
+            )
+        else:
+            log = self._design.matrix @ self.values[fit] + self._design.offset
+        return np.reshape(log, (self.types, -1))
+
+    @cached_property
+    def log_range(self) -> Float[np.ndarray, "fits types 2"]:
+        """The least and the greatest log intensity."""
+        logs = map(self._log_intensity, range(len(self.values)))
+        return np.array([np.c_[log.min(axis=1), log.max(axis=1)] for log in logs])
+
+    def pair_lattice(self, reach: float, mass: Float[np.ndarray, "types tiles"]) -> PairLattice:
+        """The coarsest lattice for pairs within `reach` that does not blur `mass`."""
+        self._lattices = {key: own for key, own in self._lattices.items() if key[0] == reach}
+
+        def refined(times: int) -> PairLattice:
+            if (reach, times) not in self._lattices:
+                self._lattices[reach, times] = PairLattice(self.scheme, reach, times)
+            return self._lattices[reach, times]
+
+        return next((own for own in map(refined, (1, 2)) if own.resolves(mass)), None) or refined(4)
+
+    def deposited(self, fit: int, lattice: PairLattice) -> Float[np.ndarray, "types ny nx"]:
+        """One fit's points, shared among a lattice's cells."""
+        xy, code = self.plot.xy[self.rows(fit)], self.code[self.rows(fit)]
+        return np.array([lattice.deposit(xy[code == own]) for own in range(self.types)])
 
     def rows(self, fit: Any) -> slice:
         """One fit's points."""
@@ -88,6 +145,11 @@ class Stand:
             self.types,
         )
 
+    def sample_of(self, fit: int, whole: Sample | None = None) -> Sample:
+        """One fit's patterns, out of the `whole` sample; by default with weights of 1."""
+        own = (whole or self.sample(weighted=False)).where(self.fit == fit)
+        return replace(own, owner=own.owner - fit * self.copies, patterns=self.copies)
+
     def by_fit(self, values: np.ndarray) -> np.ndarray:
         """Sums over each fit's patterns, on the first axis."""
         return values.reshape(len(self.values), self.copies, *values.shape[1:]).sum(axis=1)
@@ -100,6 +162,19 @@ class Stand:
         ]
         repeats = keys[1:][(keys[1:] == keys[:-1]).all(axis=1), 0]
         return np.bincount(repeats.astype(int) // self.copies, minlength=len(self.values))
+
+
+def types_present(stands: Sequence[Stand]) -> Bool[np.ndarray, "fits types"]:
+    """Whether each fit has any point of each type."""
+    present = np.zeros((len(stands[0].values), stands[0].types), bool)
+    for stand in stands:
+        present[stand.fit, stand.code] = True
+    return present
+
+
+def pairs_present(stands: Sequence[Stand]) -> Bool[np.ndarray, "fits types types 1"]:
+    present = types_present(stands)
+    return present[:, :, None, None] & present[:, None, :, None]
 
 
 def check_plots(model: Any, plots: Sequence[Plot]) -> None:

@@ -14,7 +14,7 @@ from spjax.estimation.data import Prepared
 from spjax.estimation.first_step import Stand
 from spjax.estimation.lattice import overlaps
 from spjax.estimation.newton import Solution, newton
-from spjax.estimation.rings import EDGES, MIDDLES, RING_AREAS, pair_lattice
+from spjax.estimation.rings import EDGES, MIDDLES, RING_AREAS
 from spjax.estimation.solve import call_padded
 from spjax.estimation.two_step import Step
 from spjax.geometry.covariates import Sites
@@ -87,7 +87,8 @@ def _total(blocks: Sequence[Block], model: Model) -> Float[Array, ""]:
 def blocks(stands: Sequence[Stand], fit: int, reach: float) -> tuple[Block, ...]:
     found = []
     for stand in stands:
-        tiling, lattice = stand.scheme.tiling, pair_lattice(stand.scheme, reach)
+        tiling = stand.scheme.tiling
+        lattice = stand.pair_lattice(reach, stand.intensity(fit) * tiling.area)
         sample = stand.sample(weighted=False).where(stand.fit == fit)
         n, (across, up) = len(sample.xy), tiling.axes
         neighbours = np.zeros(bucket(n, 1024))
@@ -107,7 +108,7 @@ def blocks(stands: Sequence[Stand], fit: int, reach: float) -> tuple[Block, ...]
             neighbours=neighbours,
             observed=pair_sums(sample, reach * EDGES[1:], "none").sum(axis=0),
             radii=reach * MIDDLES,
-            circles=lattice.circles(reach) * reach**2 * stand.copies,
+            circles=lattice.circles * reach**2 * stand.copies,
             torus=lattice.torus,
             lags=lattice.lags,
         )
@@ -115,12 +116,24 @@ def blocks(stands: Sequence[Stand], fit: int, reach: float) -> tuple[Block, ...]
     return tuple(found)
 
 
-def solve_blocks(shared: tuple[Model, Array], batch: tuple[Block, ...]) -> tuple[Solution, Array]:
-    """The minimum, from the model's own values, and the gradient of log g there."""
-    (model, max_steps), own = shared, jax.tree.map(lambda leaf: leaf[0], batch)
+def solve_blocks(
+    shared: tuple[Model, Array, Float[Array, "k k"]], batch: tuple[Block, ...]
+) -> tuple[Solution, Array]:
+    """The minimum, from the model's own values, and the gradient of log g there.
+
+    Args:
+        shared: the model, the budget of steps, and the projection on the directions to hold.
+    """
+    model, max_steps, held = shared
+    own = jax.tree.map(lambda leaf: leaf[0], batch)
     layout, free = Layout(model), jnp.full(Layout(model).size, jnp.inf)
+
+    def loss(value: Array) -> Array:
+        move = value - layout.vector()
+        return _total(own, layout.model(value, smooth=True)) + move @ held @ move / 2
+
     found = newton(
-        lambda value: _total(own, layout.model(value, smooth=True)),
+        loss,
         layout.vector(),
         -free,
         free,
@@ -131,7 +144,21 @@ def solve_blocks(shared: tuple[Model, Array], batch: tuple[Block, ...]) -> tuple
     return jax.tree.map(lambda leaf: leaf[None], (found, slopes))
 
 
+def _unseen(stands: Sequence[Stand], step: Step) -> Float[np.ndarray, "k k"]:
+    """The projection on the directions that change the trend only where its intensity is zero."""
+    projection, p = np.zeros((len(step.value),) * 2), len(step.trend)
+    if stands[0].first.fits.drift[step.number].any():
+        gram = np.zeros((p, p))
+        for stand in stands:
+            mass, gradient = stand.on_tiles(step.trend, step.number)
+            gram += np.tensordot(gradient * mass, gradient, ((1, 2), (1, 2)))
+        spectrum, vectors = np.linalg.eigh(gram)
+        null = vectors[:, spectrum < 1e-11 * spectrum[-1]]
+        projection[:p, :p] = null @ null.T
+    return projection
+
+
 def solve(stands: Sequence[Stand], step: Step, max_steps: int) -> tuple[Solution, np.ndarray]:
     batch = jax.tree.map(lambda leaf: leaf[None], blocks(stands, step.number, step.r_max))
-    shared = step.layout.model(step.value), np.asarray(max_steps)
+    shared = step.layout.model(step.value), np.asarray(max_steps), _unseen(stands, step)
     return jax.tree.map(lambda leaf: leaf[0], call_padded(solve_blocks, shared, batch))

@@ -125,7 +125,7 @@ class Lattice:
             self.convolve(spectrum, mass) + (peak * mass[..., None, :, :, :]).sum(axis=-3)
         )
 
-    def circles(self, reach: float) -> Float[np.ndarray, "rings lags"]:
+    def circle_means(self, reach: float) -> Float[np.ndarray, "rings lags"]:
         """From the `overlaps` of two masses to ∫ a(u) b(u + v) du, averaged over circles of v."""
         radius = np.linspace(0, reach, RINGS)[:, None]
         angle = math.tau * (np.arange(_ANGLES) + 0.5) / _ANGLES

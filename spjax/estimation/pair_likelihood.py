@@ -10,16 +10,17 @@ from jaxtyping import Float
 from spjax.errors import InputError
 from spjax.estimation import joint
 from spjax.estimation.clustered_variance import PairInfluence
-from spjax.estimation.criteria import PairLikelihood
+from spjax.estimation.criteria import Criterion, PairLikelihood, scaled_inverse
 from spjax.estimation.data import Prepared
 from spjax.estimation.estimates import Omissions
-from spjax.estimation.first_step import Stand
-from spjax.estimation.lattice import overlaps
-from spjax.estimation.rings import EDGES, MIDDLES, RING_AREAS, pair_lattice
+from spjax.estimation.first_step import Stand, pairs_present
+from spjax.estimation.rings import EDGES, MIDDLES
 from spjax.estimation.survey import Survey
 from spjax.estimation.two_step import Finish, Step, TwoStep, total_variance
 from spjax.models.base import Model
 from spjax.summaries.pair_sums import pair_sums
+
+_NOT_JOINT = "The joint likelihood {}, so the estimates are those of two steps."
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,8 +30,8 @@ class _PairMethod(TwoStep):
     # Whether a pair's first point is a data point, and not a draw from the fitted intensity.
     from_points: ClassVar[bool]
 
-    def describe(self, r_max: float) -> dict[str, str]:
-        return {"Pairs": f"up to r = {r_max:.4g}"}
+    def describe(self, stands: Sequence[Stand], criteria: Criterion) -> list[dict[str, str]]:
+        return [{"Pairs": f"up to r = {r_max:.4g}"} for r_max in criteria.r_max]
 
     @property
     def conditions_on_pairs(self) -> bool:
@@ -47,21 +48,17 @@ class _PairMethod(TwoStep):
                 observed += stand.by_fit(
                     pair_sums(sample.where(r_max[stand.fit] == reach), reach * EDGES[1:], "none")
                 )
-                lattice = pair_lattice(stand.scheme, reach)
-                circles = lattice.circles(reach)
                 for fit in np.flatnonzero(r_max == reach):
-                    mass = first = lattice.gather(stand.on_tiles(stand.values[fit])[0])
+                    mass = stand.intensity(fit) * stand.scheme.tiling.area
+                    lattice = stand.pair_lattice(reach, mass)
+                    cells = lattice.gather(mass)
                     if self.from_points:
-                        xy, code = sample.xy[stand.rows(fit)], sample.code[stand.rows(fit)]
-                        first = np.array(
-                            [lattice.deposit(xy[code == k]) for k in range(stand.types)]
+                        exposure[fit] += lattice.expected_pairs(
+                            stand.deposited(fit, lattice), cells
                         )
-                    found = (
-                        overlaps(first, mass, lattice.torus, lattice.lags) @ circles.T @ RING_AREAS
-                    )
-                    exposure[fit] += (
-                        np.maximum(found, 0) * reach**2 * (1 if self.from_points else stand.copies)
-                    )
+                    else:
+                        exposure[fit] += lattice.expected_pairs(cells, cells) * stand.copies
+        exposure *= pairs_present(stands)
         radii = r_max[:, None] * MIDDLES
         return PairLikelihood(
             observed / 2, radii, r_max, exposure / 2, np.full(len(r_max), self.conditions_on_pairs)
@@ -119,11 +116,12 @@ class SecondOrderLikelihood(_PairMethod):
     def refits_trend(self) -> bool:
         return self.joint
 
-    def describe(self, r_max: float) -> dict[str, str]:
-        form = (
-            "with the trend" if self.joint else "after the trend" + ", normalised" * self.normalised
-        )
-        return {"Pairs": f"up to r = {r_max:.4g}, {form}"}
+    def describe(self, stands: Sequence[Stand], criteria: Criterion) -> list[dict[str, str]]:
+        assert isinstance(criteria, PairLikelihood)
+        return [
+            {"Pairs": f"up to r = {r_max:.4g}, after the trend" + ", normalised" * bool(normalised)}
+            for r_max, normalised in zip(criteria.r_max, criteria.normalised, strict=True)
+        ]
 
     def prepare(
         self, model: Model, surveys: Sequence[Survey], key: Any
@@ -135,17 +133,25 @@ class SecondOrderLikelihood(_PairMethod):
         return joint.JointData(data, joint.blocks(stands, 0, r_max[0])), omissions
 
     def finish(self, stands: Sequence[Stand], step: Step, *, variance: bool) -> Finish:
-        if not self.joint or step.held.any():  # at a limit, the two-step fit stands, with its note
+        if not self.joint:
             return super().finish(stands, step, variance=variance)
+        if step.held.any():
+            done = super().finish(stands, step, variance=variance)
+            return done._replace(doubt=_NOT_JOINT.format("was not tried from the end of a range"))
         found, slopes = joint.solve(stands, step, self.max_steps)
-        converged = bool(found.converged and not found.drift.any())
-        done = Finish(found.value, converged=converged, loss=float(found.loss))
-        if not (variance and converged):
+        model = step.layout.model(found.value)
+        if found.drift.any() or model.defect(2):
+            done = super().finish(stands, step, variance=variance)
+            return done._replace(doubt=_NOT_JOINT.format("rose to the edge of the valid models"))
+        lines = {"Pairs": f"up to r = {step.r_max:.4g}, with the trend"}
+        done = Finish(found.value, converged=bool(found.converged), loss=float(found.loss))
+        done = done._replace(refitted=lines)
+        if not (variance and done.converged):
             return done
         step, p = step._replace(value=found.value), len(step.trend)
-        half, patches = np.linalg.pinv(found.hessian) / 2, self.patches(stands, step)
+        half, patches = scaled_inverse(found.hessian, 1e-15) / 2, self.patches(stands, step)
         rings = np.moveaxis(slopes @ half, -1, 0)
         pairs = [PairInfluence(step.r_max * EDGES, rings, ends=half[:, :p])] * len(stands)
-        model, linear = step.layout.model(step.value), np.zeros((len(half), p))
+        linear = np.zeros((len(half), p))
         covariance, noise = total_variance(model, patches, linear, pairs, [0.0] * len(stands))
         return done._replace(covariance=covariance, noise=noise)

@@ -4,7 +4,7 @@ The best estimating function Σ f(point) - ∫ f λ has f + (g - 1) * (λ f) = S
 gradient and * is a convolution. It is solved by conjugate gradients and the FFT, with no taper.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -99,8 +99,11 @@ class QuasiLikelihood(TwoStep):
     def refits_trend(self) -> bool:
         return True
 
-    def describe(self, r_max: float) -> dict[str, str]:
-        return self.clusters.describe(r_max)
+    def describe(self, stands: Sequence[Stand], criteria: Criterion) -> list[dict[str, str]]:
+        return self.clusters.describe(stands, criteria)
+
+    def doubts(self, stands: Sequence[Stand], fit: int) -> Iterator[str]:
+        return self.clusters.doubts(stands, fit)
 
     def no_cluster_variance(self, model: Cox) -> str:
         return self.clusters.no_cluster_variance(model)
@@ -116,7 +119,7 @@ class QuasiLikelihood(TwoStep):
             (f * s.scheme.tiling.area * s.copies).reshape(len(f), -1)
             for f, s in zip(functions, stands, strict=True)
         )
-        precision = np.linalg.pinv(_equation(stands, functions, step.trend)[1])
+        precision = np.linalg.pinv(_equation(stands, functions, step.trend, 0)[1], 1e-10)
         return QuasiData(
             data, tuple(s.tile_sites for s in stands), weights, total, precision
         ), omissions
@@ -124,14 +127,14 @@ class QuasiLikelihood(TwoStep):
     def finish(self, stands: Sequence[Stand], step: Step, *, variance: bool) -> Finish:
         (functions, total), trend, converged = _weight_functions(stands, step), step.trend, False
         for _ in range(self.max_steps):
-            mean, slope = _equation(stands, functions, trend)
+            mean, slope = _equation(stands, functions, trend, step.number)
             move = np.linalg.lstsq(slope, total - mean, rcond=1e-10)[0]
             trend = trend + move / max(np.abs(move).max(initial=0), 1)
             if converged := abs(move @ (total - mean)) < 1e-14:
                 break
         value = np.r_[trend, step.value[len(trend) :]]
         loss = sum(
-            s.copies * s.on_tiles(trend)[0].sum()
+            s.copies * s.on_tiles(trend, step.number)[0].sum()
             - s.scores(trend, s.sites.take(s.rows(step.number)))[0].sum()
             for s in stands
         )
@@ -141,7 +144,7 @@ class QuasiLikelihood(TwoStep):
         model, patches = step.layout.model(value), []
         for stand, own in zip(stands, functions, strict=True):
             (mass, gradient), lattice = (
-                stand.on_tiles(trend),
+                stand.on_tiles(trend, step.number),
                 Lattice.for_model(stand.scheme, model, step.r_max),
             )
             patches.append(Patch(lattice, mass, np.r_[gradient, own], stand.copies))
@@ -150,12 +153,12 @@ class QuasiLikelihood(TwoStep):
 
 
 def _equation(
-    stands: Sequence[Stand], functions: Sequence[np.ndarray], trend: np.ndarray
+    stands: Sequence[Stand], functions: Sequence[np.ndarray], trend: np.ndarray, fit: int
 ) -> tuple[Any, Any]:
     """∫ f λ, and its derivative."""
     mean, slope = 0.0, 0.0
     for stand, own in zip(stands, functions, strict=True):
-        mass, gradient = stand.on_tiles(trend)
+        mass, gradient = stand.on_tiles(trend, fit)
         weighted = own * mass * stand.copies
         mean, slope = (
             mean + weighted.sum(axis=(1, 2)),
@@ -169,7 +172,8 @@ def _weight_functions(stands: Sequence[Stand], step: Step) -> tuple[list[np.ndar
     model, functions, total = step.layout.model(step.value), [], 0.0
     for stand in stands:
         lattice = Lattice.for_model(stand.scheme, model, most=256**2)
-        (mass, gradient), excess = stand.on_tiles(step.trend), lattice.excess_of(model)
+        mass, gradient = stand.on_tiles(step.trend, step.number)
+        excess = lattice.excess_of(model)
         patch = Patch(lattice, mass, gradient, 1)
         root = np.sqrt(patch.mass)
         solved = _conjugate_gradients(lambda z: z + root * excess(root * z), root * patch.means)  # noqa: B023

@@ -2,39 +2,44 @@
 
 import abc
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from spjax.errors import InputError, check_number, counted
-from spjax.estimation.clustered_variance import PairInfluence, Patch, patch_variance
-from spjax.estimation.criteria import Criterion, PairLikelihood, influence, solve_criteria
+from spjax.errors import InputError, check_number
+from spjax.estimation import cluster_doubts
+from spjax.estimation.clustered_variance import (
+    PairInfluence,
+    Patch,
+    patch_variance,
+    relative_error,
+)
+from spjax.estimation.criteria import (
+    Criterion,
+    PairLikelihood,
+    SecondStep,
+    influence,
+    solve_criteria,
+    uninformed,
+)
 from spjax.estimation.data import Prepared, QuadratureData
-from spjax.estimation.estimates import Estimates, Omissions, sandwich
-from spjax.estimation.first_step import Stand, check_plots
+from spjax.estimation.estimates import Estimates, Omissions, PerFit, sandwich
+from spjax.estimation.first_step import Stand, check_plots, types_present
 from spjax.estimation.lattice import Lattice
 from spjax.estimation.plot import Plot
 from spjax.estimation.quadrature_method import QuadratureMethod
+from spjax.estimation.restarts import restarted, within_valid
+from spjax.estimation.score_test import close_pairs_test
 from spjax.estimation.solve import call_padded
 from spjax.estimation.survey import Survey
 from spjax.models.base import Model, Poisson, with_trend
 from spjax.models.cox import Cox
 from spjax.models.formula.basis import Basis
 from spjax.models.layout import Layout
-
-_CHANCE = 6.0  # a deviance that Poisson points pass about once in twenty
-_WEAK = (
-    "The clustering is within chance of the Poisson limit, so the cluster parameters mean little. "
-    "Consider sp.Poisson."
-)
-_UNBOUNDED = (
-    "The normalised likelihood has no finite maximum for these points, so the cluster parameters "
-    "are those of normalised=False."
-)
 
 
 def check_cox(method: str, model: Model) -> None:
@@ -73,9 +78,8 @@ class Step(NamedTuple):
 
     Attributes:
         value: the working vector: the trend's entries, then the clusters'.
-        held: the reported entries that are at an end of their range.
+        held: the reported entries that are at an end of their range, or that no pair informs.
         derivatives: what `solve_criteria` gave.
-        radii, correlations: the data's own g.
     """
 
     number: int
@@ -84,8 +88,6 @@ class Step(NamedTuple):
     held: np.ndarray
     r_max: float
     derivatives: np.ndarray
-    radii: np.ndarray
-    correlations: np.ndarray
 
     @property
     def trend(self) -> np.ndarray:
@@ -93,13 +95,20 @@ class Step(NamedTuple):
 
 
 class Finish(NamedTuple):
-    """What a method makes of one `Step`. `noise` is the Monte Carlo variance of the variances."""
+    """What a method makes of one `Step`.
+
+    Attributes:
+        noise: the Monte Carlo variance of the variances.
+        refitted: if the cluster parameters were fitted anew, the summary's lines that say so.
+    """
 
     value: np.ndarray
     covariance: Any = np.nan
     noise: Any = 0.0
     converged: bool = True
     loss: float | None = None
+    doubt: str = ""
+    refitted: dict[str, str] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,8 +140,12 @@ class TwoStep(QuadratureMethod):
         """What a pair in each stand does to the estimates, given what `observed` does."""
 
     @abc.abstractmethod
-    def describe(self, r_max: float) -> dict[str, str]:
-        """The second step's lines of the summary."""
+    def describe(self, stands: Sequence[Stand], criteria: Criterion) -> list[dict[str, str]]:
+        """The second step's lines of each fit's summary."""
+
+    def doubts(self, stands: Sequence[Stand], fit: int) -> Iterator[str]:
+        """The method's own reasons to doubt one fit."""
+        yield from ()
 
     @property
     def refits_trend(self) -> bool:
@@ -177,31 +190,48 @@ class TwoStep(QuadratureMethod):
             )
         return first, stands, np.full(fits, float(self.r_max))
 
+    def second_step(
+        self, model: Cox, stands: Sequence[Stand], criteria: Criterion
+    ) -> tuple[SecondStep, Criterion]:
+        """The cluster parameters of each fit, and the criteria that they minimise."""
+        shared = with_trend(model, Poisson().trend), np.asarray(self.max_steps)
+
+        def minimised(criteria: Criterion) -> SecondStep:
+            found = call_padded(solve_criteria, shared, criteria)
+            return within_valid(shared, criteria, restarted(shared, stands, criteria, found))
+
+        second = minimised(criteria)
+        if isinstance(criteria, PairLikelihood):
+            # The shape of g alone may be fitted best by clusters of unbounded strength.
+            is_plausible = second.expected < 20 * (criteria.observed.sum(axis=(1, 2, 3)) + 1)
+            if (criteria.normalised & ~is_plausible).any():
+                criteria = replace(criteria, normalised=criteria.normalised & is_plausible)
+                second = minimised(criteria)
+        return second, criteria
+
     def both_steps(
         self, model: Model, basis: Basis | None, plots: Sequence[Plot], fits: int, checked: int
     ) -> tuple[Estimates, list[Stand], list[Step]]:
         """Estimates without variances, and what those need."""
         assert isinstance(model, Cox)
         first, stands, r_max = self.first_step(model, basis, plots, fits, checked)
-        shared = with_trend(model, Poisson().trend), np.asarray(self.max_steps)
-        criteria, doubts = self.criteria(stands, r_max), first.fits.doubts
-        second, derivatives, expected = call_padded(solve_criteria, shared, criteria)
-        if isinstance(criteria, PairLikelihood):
-            # The shape of g alone may be fitted best by clusters of unbounded strength.
-            lost = criteria.normalised & ~(
-                expected < 20 * (criteria.observed.sum(axis=(1, 2, 3)) + 1)
-            )
-            if lost.any():
-                criteria, doubts = (
-                    replace(criteria, normalised=criteria.normalised & ~lost),
-                    np.where(lost, _UNBOUNDED, doubts),
-                )
-                second, derivatives, _ = call_padded(solve_criteria, shared, criteria)
+        asked = self.criteria(stands, r_max)
+        (second, derivatives, _), criteria = self.second_step(model, stands, asked)
+        doubts = first.fits.doubts.copy()
+        if isinstance(asked, PairLikelihood) and isinstance(criteria, PairLikelihood):
+            for i in np.flatnonzero(asked.normalised & ~criteria.normalised):
+                doubts[i] = f"{doubts[i]} {cluster_doubts.UNBOUNDED}".strip()
+        # Only a type with no points leaves parameters that no pair informs.
+        unseen = uninformed(derivatives) & ~types_present(stands).all(axis=1, keepdims=True)
+        unseen &= second.drift == 0
+        lines = self.describe(stands, criteria)
         layout: Layout[Model] = Layout(
             with_trend(model.matching(1.0, 1.0), first.layout.model(first.fits.value[0]).trend)
         )
         each, more = first.fits, second.value.shape[1]
         square = (0, 0), (0, more), (0, more)
+        vague = np.pad(each.vague, square)
+        vague[:, -more:, -more:] = unseen[:, None] * np.eye(more)
         each = each._replace(
             value=np.c_[each.value, second.value],
             converged=each.converged & second.converged,
@@ -210,23 +240,13 @@ class TwoStep(QuadratureMethod):
             covariance=np.pad(each.covariance, square) * np.nan,
             information=np.pad(each.information, square),
             noise=np.pad(each.noise, square),
-            vague=np.pad(each.vague, square),
+            vague=vague,
             refined=np.c_[each.refined, second.value],
             doubts=doubts,
-            settings=np.array(
-                [{**s, **self.describe(r)} for s, r in zip(each.settings, r_max, strict=True)]
-            ),
+            settings=np.array([a | b for a, b in zip(each.settings, lines, strict=True)]),
         )
-        held = np.c_[first.fits.pinned != 0, (second.pinned != 0) | (second.drift != 0)]
-        rest = zip(
-            each.value,
-            held,
-            r_max,
-            derivatives,
-            criteria.radii,
-            criteria.correlations(),
-            strict=True,
-        )
+        held = np.c_[first.fits.pinned != 0, (second.pinned != 0) | (second.drift != 0) | unseen]
+        rest = zip(each.value, held, r_max, derivatives, strict=True)
         steps = [Step(i, layout, *own) for i, own in enumerate(rest)]
         reason = self.no_cluster_variance(model)
         if not first.reported.all():
@@ -249,28 +269,20 @@ class TwoStep(QuadratureMethod):
         found, stands, steps = self.both_steps(model, basis, plots, fits, checked)
         each, duplicates = found.fits, np.sum([stand.duplicates() for stand in stands], axis=0)
         doubts: list[list[str]] = [[doubt] * bool(doubt) for doubt in each.doubts]
+        present = types_present(stands)
         for i in np.flatnonzero(duplicates):
-            doubts[i].append(
-                f"The pattern has {counted(duplicates[i], 'duplicated point')}. Duplicates pull "
-                "the "
-                "cluster scale toward zero. Remove them, or jitter them by the rounding of the "
-                "coordinates."
-            )
-        for i in np.flatnonzero(each.converged & (each.used > 0) & found.reported.all()):
-            done = self.finish(stands, steps[i], variance=variance)
-            each.refined[i] += done.value - each.value[i]
-            each.value[i], each.covariance[i], each.converged[i] = (
-                done.value,
-                done.covariance,
-                done.converged,
-            )
-            each.loss[i] = each.loss[i] if done.loss is None else done.loss
-            if variance:
-                each.settings[i]["Standard errors"] = _variance_line(done)
-                doubts[i] += [_WEAK] * (
-                    not each.drift[i].any() and _deviance(found, steps[i]) < _CHANCE
-                )
-        each.doubts[:] = [" ".join(own) for own in doubts]
+            doubts[i].append(cluster_doubts.duplicates(duplicates[i]))
+        for i in np.flatnonzero(each.converged & (each.used > 0)):
+            done = Finish(steps[i].value)
+            if found.reported.all():
+                done = self.finish(stands, steps[i], variance=variance)
+                _record(each, i, done, variance)
+            if done.refitted:  # what went wrong with its start no longer matters
+                doubts[i] = [own.replace(cluster_doubts.UNBOUNDED, "") for own in doubts[i]]
+            drift = each.drift[i, -steps[i].derivatives.shape[-1] :]
+            doubts[i] += _checked(stands, steps[i], done, drift, present[i], variance)
+            doubts[i] += [done.doubt, *self.doubts(stands, i)]
+        each.doubts[:] = [" ".join(filter(None, own)).strip() for own in doubts]
         # The information is the composite likelihood's, and serves only its own estimates.
         each.information[:] *= np.nan if self.refits_trend else 1
         return found
@@ -284,8 +296,12 @@ class TwoStep(QuadratureMethod):
     def patches(self, stands: Sequence[Stand], step: Step) -> list[Patch]:
         model = step.layout.model(step.value)
         return [
-            Patch(Lattice.for_model(s.scheme, model, step.r_max), *s.on_tiles(step.trend), s.copies)
-            for s in stands
+            Patch(
+                Lattice.for_model(stand.scheme, model, step.r_max),
+                *stand.on_tiles(step.trend, step.number),
+                stand.copies,
+            )
+            for stand in stands
         ]
 
     def sandwich(
@@ -296,7 +312,9 @@ class TwoStep(QuadratureMethod):
         gram = np.sum([patch.gram * patch.copies for patch in patches], axis=0)
         inverse = sandwich(gram[None, :p, :p], 0, step.held[None, :p])[0][0]
         linear = np.zeros((k, len(gram)))
-        linear[:p, len(gram) - p :] = inverse if len(gram) == p else np.linalg.pinv(gram[p:, :p])
+        linear[:p, len(gram) - p :] = (
+            inverse if len(gram) == p else np.linalg.pinv(gram[p:, :p], 1e-10)
+        )
         if step.held[p:].all() or self.no_cluster_variance(model) or _is_poisson(model, step):
             return total_variance(
                 model, patches, linear, [None] * len(patches), [0.0] * len(patches)
@@ -326,26 +344,51 @@ def total_variance(
     return covariance, noise
 
 
-def _variance_line(done: Finish) -> str:
-    line = "sandwich, with the fitted clustering"
-    if not np.any(done.noise):
-        return line
-    error = np.sqrt(done.noise) / np.maximum(np.abs(np.diag(done.covariance)), 1e-300) / 2
-    return f"{line}; Monte Carlo error up to {error.max():.0%}"
+def _record(each: PerFit, row: int, done: Finish, variance: bool) -> None:
+    each.refined[row] += done.value - each.value[row]
+    each.value[row] = done.value
+    each.covariance[row] = done.covariance
+    each.converged[row] = done.converged
+    each.settings[row].update(done.refitted or {})
+    if done.loss is not None:
+        each.loss[row] = done.loss
+    if variance:
+        line = "sandwich, with the fitted clustering"
+        if np.any(done.noise):
+            error = relative_error(done.covariance, done.noise).max()
+            line += f"; Monte Carlo error {f'up to {error:.0%}' if error < 1 else 'over 100%'}"
+        each.settings[row]["Standard errors"] = line
+
+
+def _checked(
+    stands: Sequence[Stand],
+    step: Step,
+    done: Finish,
+    drift: Float[np.ndarray, " q"],
+    present: Bool[np.ndarray, " types"],
+    variance: bool,
+) -> Iterator[str]:
+    """The doubts about one fit's cluster parameters. Without `variance`, only the cheap ones."""
+    model = step.layout.model(done.value)
+    yield from cluster_doubts.about_types(model, present)
+    # With several types, the first cluster parameters are their variances.
+    faded = (drift[: len(present)] != 0 if model.named_types else drift.any()) & present
+    if not ((variance and done.converged) or faded.any()):
+        return
+    test = close_pairs_test(stands, step.number, step.r_max)
+    yield from cluster_doubts.verdicts(model, test, faded)
+    if not (np.ndim(done.covariance) and test.is_significant):
+        return
+    names = np.array(step.layout.names)
+    is_huge = np.diag(done.covariance) > cluster_doubts.HUGE_ERROR**2
+    is_huge &= step.layout.logarithmic & ~step.layout.in_trend
+    if is_huge.any():
+        huge = names[is_huge].tolist()
+        yield from cluster_doubts.about_errors(model, stands, step.number, step.r_max, test, huge)
+    is_rough = relative_error(done.covariance, done.noise) > cluster_doubts.ROUGH_ERROR
+    if is_rough.any():
+        yield cluster_doubts.rough_errors(names[is_rough].tolist())
 
 
 def _is_poisson(model: Cox, step: Step) -> bool:
     return np.abs(model.k_function(step.r_max) / (math.pi * step.r_max**2) - 1).max() < 1e-6
-
-
-def _deviance(found: Estimates, step: Step) -> float:
-    """About twice the log likelihood ratio of the pairs, under the fitted g against g = 1."""
-    model, radii = step.layout.model(step.value), step.radii
-    g = model.by_types(model.pair_correlation(radii), radii)
-    pairs = (
-        float(found.fits.used[step.number]) ** 2
-        / found.omissions.whole
-        * math.pi
-        * np.gradient(radii**2)
-    )
-    return float(np.mean((step.correlations * np.log(g) - g + 1) @ pairs))

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from spjax.arrays import namespace
 from spjax.errors import InputError
 from spjax.geometry.pattern import check_levels
-from spjax.models.cluster_notes import TOO_NARROW, TOO_WIDE
+from spjax.models.cluster_notes import NO_FIELD, TOO_NARROW, TOO_WIDE
 from spjax.models.covariances import Covariance, Exponential
 from spjax.models.cox import LogGaussian
 from spjax.models.parameters import Parameter, parameter, positive, real
@@ -34,7 +34,7 @@ class MultivariateLGCP(LogGaussian):
 
     types: tuple[str, ...] = eqx.field(static=True, default=())
     correlation: Covariance = eqx.field(static=True, default=Exponential())
-    variance: Float[Any, " types"] = parameter(positive, low="That type shows no clustering.")
+    variance: Float[Any, " types"] = parameter(positive, low=NO_FIELD)
     covariance: Float[Any, " pairs"] = parameter(real)
     scale: Float[Any, ""] = parameter(positive, low=TOO_NARROW, high=TOO_WIDE, lengths=1)
 
