@@ -6,10 +6,18 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from spjax.analysis.inputs import groups_of
-from spjax.analysis.point_intensity import intensity_at
+from spjax.analysis.inputs import Group, groups_of
+from spjax.analysis.known_region import KnownRegion, warn_of_gaps
+from spjax.analysis.point_intensity import (
+    in_envelope,
+    intensity_at,
+    maps_behind,
+    sources_by_type,
+    warn_if_of_all_types,
+)
+from spjax.analysis.result import Fit
 from spjax.errors import (
     InputError,
     as_floats,
@@ -72,16 +80,23 @@ def k_function(
             the radius that holds 1,000 points.
         correction: `"translation"`, `"isotropic"`, `"border"` or `"none"`.
         intensity: for the inhomogeneous K: a fit, a raster, a function of (x, y), a value for each
-            point, a number, or `"kernel"` for leave-one-out estimates. With `between`, it may be
-            a dict by type.
-        between: two types: neighbours of the second are counted around the first.
+            point, a number, or `"kernel"` for leave-one-out estimates. Between two types, each
+            needs its own: a fit with `marks` in its trend, or a dict by type. Where a fit's
+            covariates are missing, that part of the window is left out, with a warning.
+        between: two types: neighbours of the second are counted around the first. A pattern of a
+            sequence that lacks either has a curve of NaN.
         renormalise: scale `intensity` so that the sum of its inverse over the points is the area.
+            Each type is scaled apart, so one map may then serve two.
+
+    Returns:
+        The estimate and its Poisson value, πr² in the plane, at each r.
+
+    Example:
+        >>> sp.k_function(trees, between=("oak", "ash"), intensity={"oak": dry, "ash": wet})
     """
     options = _Pairs(correction, intensity, between, renormalise)
     batch = _Batch(pattern, r)
-    value = batch.each(
-        lambda patterns: options.estimate(patterns, lambda s: k_estimate(s, batch.r, correction))
-    )
+    value = options.curves(batch, lambda sample: k_estimate(sample, batch.r, correction))
     return Curve(options.name("K"), batch.r, value, ball(batch.r, batch.dimension))
 
 
@@ -130,7 +145,7 @@ def pair_correlation(
         widths = widths if half_width is None else np.full(len(count), half_width)
         return np.maximum(g_estimate(sample, batch.r, correction, widths), 0)
 
-    value = batch.each(lambda patterns: options.estimate(patterns, estimate))
+    value = options.curves(batch, estimate)
     return Curve(options.name("g"), batch.r, value, np.ones(len(batch.r)))
 
 
@@ -213,17 +228,74 @@ class _Pairs:
         types = "" if self.between is None else "[{}, {}]".format(*self.between)
         return letter + types + ", inhomogeneous" * (self.intensity is not None)
 
-    def estimate(self, patterns: Patterns, estimator: Callable[[Sample], np.ndarray]) -> np.ndarray:
-        window, size = patterns.window, len(patterns.xy)
-        code, types = np.zeros(size, np.intp), list(dict.fromkeys(map(str, self.between or ())))
-        for name in types:
-            if name not in (patterns.levels or ()):
-                raise unknown_name("type of point", name, patterns.levels or ())
-        if types:
-            code = np.select([patterns.marks == name for name in types], range(len(types)), -1)
-        weight = np.ones(size)
+    @property
+    def types(self) -> list[str]:
+        return [] if self.between is None else list(dict.fromkeys(map(str, self.between)))
+
+    def curves(self, batch: _Batch, estimator: Callable[[Sample], np.ndarray]) -> np.ndarray:
+        """The estimate for each pattern, and NaN for one that has no pair."""
+        self._check_types(batch.groups)
+        lacking = []
+
+        def of_group(patterns: Patterns) -> np.ndarray:
+            values, few = self._estimate(patterns, estimator)
+            lacking.extend(few)
+            return values
+
+        found = batch.each(of_group)
+        if any(lacking):
+            places = np.concatenate([group.places for group in batch.groups])
+            of_types = f" of {' and '.join(map(repr, self.types))}" if self.types else ""
+            first = "" if batch.single else f" The first is pattern {places[lacking].min()}."
+            warn(
+                f"{sum(lacking):,} of {len(lacking):,} patterns have no pair of points{of_types}, "
+                f"and their curves are NaN.{first}"
+            )
+        return found
+
+    def _check_types(self, groups: Sequence[Group]) -> None:
+        known = dict.fromkeys(name for group in groups for name in group.patterns.levels or ())
+        for name in self.types:
+            if name not in known:
+                raise unknown_name("type of point", name, known)
+        for patterns, _, places in groups if self.types else ():
+            if patterns.levels is None and len(patterns.xy):
+                raise InputError(
+                    f"The points of pattern {places[np.argmax(patterns.counts > 0)]} have no "
+                    "types. Give them labels, or leave that pattern out."
+                )
+
+    def _on_known_region(self, sources: Sequence[Any], patterns: Patterns) -> Patterns:
+        """The patterns less any gap in the intensity, which would count as empty space."""
+        if in_envelope():  # it has cropped them
+            return patterns
+        distinct = {id(source): source for source in sources}.values()
+        maps = [own for source in distinct for own in maps_behind(source, patterns)]
+        region = KnownRegion.of(patterns.window, maps)
+        cropped = region.crop(patterns)
+        if len(cropped.xy) < len(patterns.xy) and not all(isinstance(s, Fit) for s in sources):
+            return patterns  # a map that misses points is refused; a fit has left them out already
+        warn_of_gaps("The curve", [region], [patterns], [cropped])
+        return cropped
+
+    def _estimate(
+        self, patterns: Patterns, estimator: Callable[[Sample], np.ndarray]
+    ) -> tuple[Float[np.ndarray, "patterns r"], Bool[np.ndarray, " patterns"]]:
+        types = self.types
+        sources = {}
         if self.intensity is not None:
-            weight[code >= 0] = 1 / intensity_at(self.intensity, patterns, types, code)
+            sources = sources_by_type(self.intensity, types, renormalise=self.renormalise)
+            patterns = self._on_known_region(list(sources.values()), patterns)
+        window = patterns.window
+        code = np.full(len(patterns.xy), -1 if types else 0, np.intp)
+        for k, name in enumerate(types if len(code) else ()):
+            code[patterns.marks == name] = k
+        weight = np.ones(len(code))
+        if sources:
+            weight[code >= 0] = 1 / intensity_at(sources, patterns, code)
+            if types and not self.renormalise:
+                rarest = np.argmin(np.bincount(code[code >= 0], minlength=len(types)))
+                warn_if_of_all_types(self.intensity, patterns, code == rarest)
         sample = Sample(
             window, patterns.xy, patterns.owner, len(patterns), weight, code, len(types) or 1
         )
@@ -237,12 +309,8 @@ class _Pairs:
         # With n(n - 1) in place of n², a constant intensity's square is estimated without bias.
         if self.intensity is None and sample.types == 1 and self.correction != "border":
             scale = counts[:, 0] / np.maximum(counts[:, 0] - 1, 1)
-        if (few := (counts.min(axis=1) < 1) | (counts.sum(axis=1) < 2)).any():
-            warn(
-                f"{few.sum():,} of {len(few):,} patterns have no pair of points, and their curves "
-                "are NaN."
-            )
-        return estimator(sample)[:, 0, -1] * np.where(few, np.nan, scale)[:, None]
+        few = (counts.min(axis=1) < 1) | (counts.sum(axis=1) < 2)
+        return estimator(sample)[:, 0, -1] * np.where(few, np.nan, scale)[:, None], few
 
 
 def _spacing_curve(name: str, batch: _Batch, correction: str, grid: Any) -> Curve:

@@ -20,7 +20,7 @@ from spjax.models.trend import log_trend_on_host
 _PIXELS = 256
 
 
-def chosen_marks(landscape: Landscape, marks: Any) -> tuple[np.ndarray, float]:
+def chosen_marks(landscape: Landscape, marks: Any) -> tuple[np.ndarray, np.ndarray]:
     """The one mark asked for, with weight 1; or for None, the quadrature over all marks."""
     types = landscape.types or ()
     if marks is None:
@@ -28,10 +28,10 @@ def chosen_marks(landscape: Landscape, marks: Any) -> tuple[np.ndarray, float]:
     if landscape.reference is not None:
         if not (isinstance(marks, numbers.Real) and np.isfinite(float(marks))):
             raise InputError(f"This model's marks are numbers; got marks={marks!r}.")
-        return np.array([float(marks)]), 1.0
+        return np.array([float(marks)]), np.ones(1)
     if str(marks) not in types:
         raise unknown_name("type of point in the trend", marks, types)
-    return np.array([types.index(str(marks))], np.int32), 1.0
+    return np.array([types.index(str(marks))], np.int32), np.ones(1)
 
 
 def trend_by_mark(
@@ -60,7 +60,7 @@ def trend_at(
 ) -> Float[np.ndarray, " m"]:
     """exp(trend), for one mark or integrated over all."""
     values, weight = chosen_marks(landscape, marks)
-    return weight * trend_by_mark(trend, landscape, xy, values).sum(axis=0)
+    return weight @ trend_by_mark(trend, landscape, xy, values)
 
 
 def as_map(at: Callable[[np.ndarray], np.ndarray], landscape: Landscape, grid: Any) -> Raster:

@@ -1,8 +1,9 @@
 """The kernel estimate of a pattern's intensity."""
 
+import weakref
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -10,12 +11,46 @@ from jaxtyping import Float
 from spjax.analysis.prediction import pixel_axes
 from spjax.errors import InputError, check_choice, check_number, counted, warn
 from spjax.geometry.coverage import cell_areas
-from spjax.geometry.pattern import PointPattern
+from spjax.geometry.pattern import Patterns, PointPattern
 from spjax.geometry.raster import Raster
 from spjax.summaries.kernel import CORRECTIONS, Smoother
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class KernelSettings(NamedTuple):
+    """How a kernel map was made from the points `xy`, so that an envelope can make others."""
+
+    xy: Float[np.ndarray, "n 2"]
+    smoother: Smoother
+    bandwidth: float
+    axes: Any
+
+    def saw(self, patterns: Patterns) -> bool:
+        """Whether any of the patterns' points went into the map."""
+        return bool(np.isin(patterns.xy @ [1, 1j], self.xy @ [1, 1j]).any())
+
+    def on_pixels(self, xy: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "ny nx"]:
+        x, y = self.axes
+        return self.smoother.on_cells(xy, np.ones(len(xy)), x, y, self.bandwidth)
+
+    def at_own_points(self, patterns: Patterns) -> Float[np.ndarray, " n"]:
+        """Each pattern's own map, at its points."""
+        x, y = self.axes
+        values = [
+            self.on_pixels(own.xy)[y.locate(own.xy[:, 1]), x.locate(own.xy[:, 0])]
+            for own in patterns
+        ]
+        return np.concatenate(values)
+
+
+_SETTINGS: weakref.WeakKeyDictionary[Raster, KernelSettings] = weakref.WeakKeyDictionary()
+
+
+def kernel_settings(source: Any) -> KernelSettings | None:
+    """The settings, if `source` is the `map` of a kernel estimate."""
+    return _SETTINGS.get(source) if isinstance(source, Raster) else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,12 +71,14 @@ class KernelIntensity:
     @cached_property
     def map(self) -> Raster:
         """The estimate's mean over each pixel. It is NaN outside the window."""
-        (x, y), xy = self._axes, self._pattern.xy
-        values = self._smoother.on_cells(xy, np.ones(len(xy)), x, y, self.bandwidth)
-        inside = cell_areas(self._pattern.window, (x, y)) > 0
-        return Raster(
-            np.where(inside, values, np.nan), x=x.centres, y=y.centres, crs=self._pattern.window.crs
-        )
+        x, y = self._axes
+        window = self._pattern.window
+        settings = KernelSettings(self._pattern.xy, self._smoother, self.bandwidth, self._axes)
+        inside = cell_areas(window, (x, y)) > 0
+        values = np.where(inside, settings.on_pixels(self._pattern.xy), np.nan)
+        raster = Raster(values, x=x.centres, y=y.centres, crs=window.crs)
+        _SETTINGS[raster] = settings
+        return raster
 
     def plot(self) -> "Figure":
         from spjax.plot.maps import map_figure
