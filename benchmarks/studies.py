@@ -1,7 +1,6 @@
 """Long checks of the statistics. They need no R.
 
-python -m benchmarks.studies [coverage] [paper] [clusters] [envelopes] [likelihood]
-    [calibration]
+python -m benchmarks.studies [coverage] [paper] [clusters] [likelihood] [calibration]
 """
 
 import sys
@@ -84,16 +83,6 @@ def clusters(n=1000):
         print(f"| {name} | {patterns.counts.mean():.0f} | {', '.join(shares)} |", flush=True)
 
 
-def envelopes(n=1000):
-    """How often the global test of 99 simulations rejects a known Thomas model."""
-    model, r = sp.Thomas(1.0, 0.3, 0.3), np.linspace(0, 2, 65)
-    p_values = [
-        sp.envelope(jax.random.key(k + 1), model, sp.l_function, 99, pattern=pattern, r=r).p_value
-        for k, pattern in enumerate(sp.simulate(jax.random.key(0), model, square(10), n))
-    ]
-    print(f"The 5% test rejects {np.mean(np.array(p_values) <= 0.05):.1%} of {n:,} patterns.")
-
-
 def likelihood(n=500):
     """Monte Carlo likelihood against pseudolikelihood, under strong inhibition."""
     model = sp.Gibbs(10.0, sp.Strauss(0.7, 0.1))
@@ -138,7 +127,6 @@ if __name__ == "__main__":
         "coverage": coverage,
         "paper": paper,
         "clusters": clusters,
-        "envelopes": envelopes,
         "likelihood": likelihood,
         "calibration": calibration,
     }

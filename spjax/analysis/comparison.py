@@ -9,14 +9,19 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from spjax.analysis.fitting import fitted
+from spjax.analysis.inputs import Request
+from spjax.analysis.null_fit import infinite_among, restricted, weights_under
 from spjax.analysis.ratios import likelihood_ratio, simulated_ratios
 from spjax.analysis.result import Fit, check_fit
-from spjax.errors import InputError, as_floats, check_count, unknown_name
+from spjax.errors import InputError, as_floats, check_count, unknown_name, warn
+from spjax.estimation.composite import CompositeLikelihood
 from spjax.estimation.estimates import sandwich
 from spjax.estimation.monte_carlo.method import MonteCarloMLE
 from spjax.estimation.pseudolikelihood import Pseudolikelihood
 from spjax.geometry.covariates import MARKS
 from spjax.keys import check_key
+from spjax.models.base import Poisson, with_trend
+from spjax.models.cox import Cox
 from spjax.models.gibbs import interaction_of
 from spjax.models.interactions.base import LinearPair
 from spjax.models.interactions.neighbourhood import Neighbourhood
@@ -54,10 +59,20 @@ class Comparison:
 def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Comparison:
     """The Wald test that some parameters have given values, with the fit's own covariance.
 
+    An infinite estimate, as for a level with no points, has no Wald statistic. The hypothesis is
+    then tested by the adjusted likelihood ratio, as in `compare`, with a warning that says so.
+
     Args:
+        fit: from `sp.fit`.
         hypothesis: names, tested for no effect: a coefficient against 0, and a factor such as
             gamma against 1. A stem such as `"soil"` stands for `soil[T.sand]` and its fellows.
             Or a dict of values. A positive parameter is tested on the log scale.
+
+    Returns:
+        The statistic, its degrees of freedom and the p-value.
+
+    Example:
+        >>> sp.wald(fit, "soil").p_value
     """
     report, row = check_fit(fit)._report, fit._row
     if not isinstance(hypothesis, Mapping):
@@ -65,16 +80,47 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
         hypothesis = {
             name: _no_effect(fit, name) for stem in stems for name in _matching(fit, stem)
         }
-    entries = _entries(fit, list(hypothesis))
+    names = list(hypothesis)
+    by_ratio = infinite_among(fit, names) and set(names) <= set(fit.model.trend.names)
+    entries = [report.names.index(name) for name in names] if by_ratio else _entries(fit, names)
     null, logarithmic = (
         as_floats("The hypothesis", list(hypothesis.values())),
         report.logarithmic[entries],
     )
     if not np.isfinite(null).all() or (null[logarithmic] <= 0).any():
         raise InputError("A hypothesis needs finite values, above zero for a positive parameter.")
+    if by_ratio:
+        return _ratio_for_wald(fit, names, null)
     gap = report.linear[row, entries] - np.log(null, where=logarithmic, out=null)
     statistic = gap @ np.linalg.solve(report.linear_covariance[row][np.ix_(entries, entries)], gap)
     return Comparison.of(list(hypothesis), float(statistic), np.ones(len(entries)))
+
+
+def _ratio_for_wald(fit: Fit, names: list[str], values: np.ndarray) -> Comparison:
+    model, method = fit.model, fit.method
+    if isinstance(model, Cox):
+        model, method = Poisson(model.trend), CompositeLikelihood()
+    elif isinstance(method, MonteCarloMLE):
+        raise InputError(
+            "An infinite estimate, as for a level with no points, has no Wald test. Fit the model "
+            "without the term, and use sp.compare."
+        )
+    typed = MARKS in dict(fit._levels)
+    request = Request(model, method, fit._request.key)
+    free = fitted(request, fit._groups, typed=typed) if isinstance(fit.model, Cox) else fit
+    held = with_trend(model, restricted(fit, names, values))
+    null = fitted(request._replace(model=held), fit._groups, typed=typed)
+    if not (null.converged and free.converged):
+        raise InputError(
+            "An infinite estimate has no Wald test, and the fit under the hypothesis did not "
+            "converge. Check the hypothesis's values, or use sp.compare."
+        )
+    warn(
+        f"The estimate of {', '.join(infinite_among(fit, names))} is infinite "
+        "or undetermined, and has no Wald statistic. This is the likelihood ratio test of the "
+        "same hypothesis."
+    )
+    return Comparison.of(names, 2 * (null.loss - free.loss), weights_under(null, fit, names))
 
 
 def compare(
@@ -89,8 +135,16 @@ def compare(
     If the larger fit is by `sp.MonteCarloMLE`, the ratio is of likelihoods, by path sampling.
 
     Args:
+        smaller, larger: fits to the same points. A level with no points is tested like any other.
         bootstrap: for such a fit, how many data sets to simulate from the smaller model. The
             p-value then comes from their statistics, and not from χ².
+        key: for such a fit, the source of random numbers.
+
+    Returns:
+        The statistic, its degrees of freedom and the p-value.
+
+    Example:
+        >>> sp.compare(sp.fit(sp.Poisson("1"), trees), sp.fit(sp.Poisson("x + y"), trees))
     """
     tested = _extra(check_fit(smaller), check_fit(larger))
     groups = [
@@ -102,7 +156,12 @@ def compare(
         return _by_likelihood(smaller, larger, tested, groups, key, bootstrap)
     if bootstrap is not None or key is not None:
         raise InputError("bootstrap and key are for fits by sp.MonteCarloMLE. Leave them out.")
-    entries, method = _entries(larger, tested), larger.method
+    at_null = []
+    if infinite_among(larger, tested):
+        at_null = [name for name in tested if name in larger.model.trend.names]
+    others = [name for name in tested if name not in at_null]
+    entries = _entries(larger, others) if others else []
+    method = larger.method
     if getattr(method, "refits_trend", False):
         raise InputError(f"There is no ratio test for this {method.title} fit. Use sp.wald.")
     if isinstance(method, Pseudolikelihood) and method.erodes:
@@ -122,15 +181,21 @@ def compare(
             "the window. Crop the pattern to where every covariate has values, or use sp.wald."
         )
 
+    weights = [_sandwich_weights(larger, entries)] if entries else []
+    if at_null:
+        weights.append(weights_under(again, larger, at_null))
+    return Comparison.of(tested, 2 * (again.loss - larger.loss), np.concatenate(weights))
+
+
+def _sandwich_weights(fit: Fit, entries: list[int]) -> np.ndarray:
+    """The eigenvalues of the entries' covariance over what a true likelihood would give them."""
+    report, row = fit._report, fit._row
+    estimates = report.estimates
     to_user = estimates.layout.to_user(estimates.reported)[entries]
     held = np.diag(estimates.fits.covariance[row]) == 0
-    naive = (
-        to_user @ sandwich(estimates.fits.information[row][None], 0, held[None])[0][0] @ to_user.T
-    )
-    weights = np.linalg.eigvals(
-        np.linalg.solve(naive, report.linear_covariance[row][np.ix_(entries, entries)])
-    )
-    return Comparison.of(tested, 2 * (again.loss - larger.loss), weights.real)
+    inverse = sandwich(estimates.fits.information[row][None], 0, held[None])[0][0]
+    covariance = report.linear_covariance[row][np.ix_(entries, entries)]
+    return np.linalg.eigvals(np.linalg.solve(to_user @ inverse @ to_user.T, covariance)).real
 
 
 def _by_likelihood(

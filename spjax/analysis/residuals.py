@@ -5,29 +5,25 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from spjax.analysis.prediction import pixel_axes, trend_by_mark
+from spjax.analysis.fitted_intensity import FittedIntensity
+from spjax.analysis.prediction import pixel_axes
+from spjax.analysis.residual_variance import ResidualVariance
 from spjax.errors import InputError, check_choice, check_number
-from spjax.estimation.plot import Plot
-from spjax.estimation.pseudolikelihood import Pseudolikelihood
-from spjax.estimation.surroundings import Surroundings
 from spjax.geometry.axis import Axis
-from spjax.geometry.covariates import Landscape, check_covariates
+from spjax.geometry.covariates import COORDINATES, Landscape, check_covariates
 from spjax.geometry.pattern import Patterns
+from spjax.geometry.quadrature import Tiling
 from spjax.geometry.raster import Raster
-from spjax.geometry.scheme import Resolution, Scheme
 from spjax.models.base import Model
-from spjax.models.gibbs import interaction_of
-from spjax.models.trend import log_trend_on_host
 from spjax.summaries.kernel import Smoother, shares
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_TILES, _BLOCK = 1 << 21, 1 << 16
+_LEVELS = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,18 +31,21 @@ class Lurking:
     """The sum of the residuals where a covariate is at most each of `levels`.
 
     Attributes:
-        spread: its standard deviation if the points were Poisson and the model were known.
+        spread: its standard deviation under the fitted model. That allows for the trend's
+            estimation, so it is zero wherever the fit forces the sum to be.
+        supposes: what `spread` rests on, in words.
     """
 
     name: str
     levels: Float[np.ndarray, " k"] = field(repr=False)
     value: Float[np.ndarray, " k"] = field(repr=False)
     spread: Float[np.ndarray, " k"] = field(repr=False)
+    supposes: str = field(default="the fitted model", repr=False)
 
     def plot(self) -> "Figure":
         from spjax.plot.curves import lurking_figure
 
-        return lurking_figure(self.name, self.levels, self.value, self.spread)
+        return lurking_figure(self.name, self.levels, self.value, self.spread, self.supposes)
 
 
 class Residuals:
@@ -67,62 +66,46 @@ class Residuals:
         landscape: Landscape,
         covariates: Mapping[str, Any],
         kind: str,
+        *,
+        fit: Any = None,
     ) -> None:
         check_choice("kind of residuals", kind, ("raw", "pearson"))
         if pattern.window.dimension != 2:
             raise InputError("Residuals need a plane window.")
         self.kind, self._pattern, self._covariates = kind, pattern[0], covariates
-        interaction, edge = (
-            interaction_of(model),
-            method.edge if isinstance(method, Pseudolikelihood) else "none",
-        )
-        edge = "border" if edge == "hybrid" else edge
-        density = (
-            16 if interaction is None else max(part.nodes_a_point for part in interaction.parts)
-        )
-        tiles = min(max(density * max(len(pattern.xy), 256), 1 << 14), _MOST_TILES)
-        scheme = Scheme(landscape, method.domain(model, pattern.window), Resolution(tiles=tiles))
-        plot, (marks, share) = Plot(pattern, scheme, edge), landscape.marks
-        self._tiling, self._xy, own = scheme.tiling, plot.xy, plot.mark[plot.used]
-        sites = plot.sites
-        if landscape.types or landscape.reference:
-            sites = sites.with_marks(own.astype(np.int32) if landscape.types else own)
-        self._logs = log_trend_on_host(model.trend, sites)
-        intensity = trend_by_mark(model.trend, landscape, scheme.tiling.xy, marks)
-        if interaction is not None:
-            with jax.enable_x64(True):
-                at_points, on_tiles = _log_factors(interaction, plot, marks)
-            self._logs, intensity = self._logs + at_points, intensity * np.exp(on_tiles)
-
-        power, area = 1.0 if kind == "raw" else 0.5, share * scheme.tiling.area
-        self._atoms, self._mass = (
-            np.exp((power - 1) * self._logs),
-            (intensity**power).sum(axis=0) * area,
-        )
-        self._variance = self._mass if kind == "raw" else (intensity > 0).sum(axis=0) * area
+        self._fitted = fitted = FittedIntensity(model, method, pattern, landscape)
+        self._tiling = fitted.tiling
+        self._xy = fitted.plot.xy
+        power = 1.0 if kind == "raw" else 0.5
+        self._atoms = np.exp((power - 1) * fitted.logs)
+        self._mass = (fitted.values**power * fitted.measure).sum(axis=0)
+        self._variance = ResidualVariance(fitted, power, fit)
         self.total = float(self._atoms.sum() - self._mass.sum())
 
     def _by_cell(self, x: Axis, y: Axis, atoms: np.ndarray, mass: np.ndarray) -> np.ndarray:
         """Σ atoms - Σ mass in each cell, and NaN in cells with no part of the domain."""
-        (across, up), tiling = self._tiling.axes, self._tiling
-        mass, area = up.rebin(
-            across.rebin(tiling.spread(np.stack([mass, tiling.area])), x, -1), y, -2
-        )
-        cell = y.locate(self._xy[:, 1]) * len(x) + x.locate(self._xy[:, 0])
-        found = np.bincount(cell, atoms, mass.size).reshape(mass.shape) - mass
-        return np.where(area > 1e-9 * x.step * y.step, found, np.nan)
+        found = self._fitted.less_in_cells(atoms, mass, x, y)
+        return np.where(self._fitted.covers(x, y), found, np.nan)
 
     def quadrats(self, grid: int | tuple[int, int] = 5, *, standardised: bool = False) -> Raster:
         """The sum in each of a grid of quadrats.
 
         Args:
-            standardised: divide by the standard deviation that Poisson points would give it.
+            grid: quadrats a side, over the window's frame.
+            standardised: divide by the sum's standard deviation under the fitted model, which
+                allows for clustering or interaction, and for the trend's estimation. A quadrat
+                whose sum the fit forces to zero is NaN.
+
+        Returns:
+            A raster, which is NaN outside the part of the window that the likelihood covers.
+
+        Example:
+            >>> abs(fit.residuals().quadrats(5, standardised=True).values) > 2
         """
         x, y = pixel_axes(self._pattern.window, grid)
         found = self._by_cell(x, y, self._atoms, self._mass)
         if standardised:
-            variance = self._by_cell(x, y, 0 * self._atoms, -self._variance)
-            found /= np.sqrt(np.where(variance > 0, variance, np.nan))
+            found /= np.sqrt(self._variance.in_quadrats(x, y))
         return Raster(found, x=x.centres, y=y.centres, crs=self._pattern.window.crs)
 
     def smooth(
@@ -155,6 +138,12 @@ class Residuals:
 
         Args:
             covariate: `"x"`, `"y"`, the name of one of the fit's, a raster or a function of (x, y).
+
+        Returns:
+            The cumulative residual at 256 levels, with its standard deviation under the fit.
+
+        Example:
+            >>> fit.residuals().against("elev").plot()
         """
         name = covariate if isinstance(covariate, str) else "covariate"
         sources = (
@@ -176,20 +165,18 @@ class Residuals:
                 f"{name} is missing in part of the window. Crop the pattern, or fill the gaps."
             )
         every = np.r_[at_points, on_tiles]
-        levels = np.linspace(every.min(), every.max(), 256)
-
-        def running(values: np.ndarray, weight: np.ndarray) -> np.ndarray:
-            return np.bincount(np.searchsorted(levels[:-1], values), weight, len(levels)).cumsum()
-
-        value = running(at_points, self._atoms) - running(on_tiles, self._mass)
-        return Lurking(name, levels, value, np.sqrt(running(on_tiles, self._variance)))
+        levels = np.linspace(every.min(), every.max(), _LEVELS)
+        tiles = _TileValues(levels, on_tiles, _half_ranges(landscape, name, self._tiling))
+        value = _running(levels, at_points, self._atoms) - tiles.running(self._mass)
+        variance = self._variance.of_running_sum(tiles.running, tiles.share)
+        return Lurking(name, levels, value, np.sqrt(variance), self._variance.supposes)
 
     def log_likelihoods(self, grid: int | tuple[int, int]) -> np.ndarray:
         """Σ log λ - ∫ λ in each quadrat, from raw residuals."""
         if self.kind != "raw":
             raise InputError('A likelihood needs kind="raw".')
         x, y = pixel_axes(self._pattern.window, grid)
-        return self._by_cell(x, y, self._logs, self._mass)
+        return self._by_cell(x, y, self._fitted.logs, self._mass)
 
     def plot(self) -> "Figure":
         """The smooth map, under the points."""
@@ -203,17 +190,50 @@ class Residuals:
         return f"Residuals({self.kind}, {len(self._xy):,} points, total {self.total:.3g})"
 
 
-def _log_factors(interaction: Any, plot: Plot, marks: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The interaction's part of log λ at the points, and on each tile under each mark."""
-    around = Surroundings(plot.patterns, plot.mark, interaction, plot.edge, keep_pairs=False)
+def _running(levels: np.ndarray, values: np.ndarray, weight: np.ndarray) -> Float[np.ndarray, " k"]:
+    """The weight of the values that are at most each level. The last level takes them all."""
+    return np.bincount(np.searchsorted(levels[:-1], values), weight, len(levels)).cumsum()
 
-    def at(xy: np.ndarray, mark: Any, pairs: Any) -> np.ndarray:
-        evidence = around.evidence(interaction, xy, mark, pairs, around.weights(xy, pairs))
-        return np.asarray(evidence.log_factor(interaction))
 
-    nodes, blocks = plot.scheme.tiling.xy, []
-    for first in range(0, len(nodes), _BLOCK):
-        xy = nodes[first : first + _BLOCK]
-        pairs = around.near(xy, np.zeros(len(xy), np.intp))
-        blocks.append([at(xy, mark, pairs) for mark in (marks if interaction.reads else marks[:1])])
-    return at(plot.patterns.xy, plot.mark, around.pairs)[plot.used], np.concatenate(blocks, axis=1)
+def _half_ranges(landscape: Landscape, name: str, tiling: Tiling) -> Float[np.ndarray, " tiles"]:
+    """About half the range that a smooth covariate takes on each tile, and zero for a raster."""
+    if name in COORDINATES[:2]:
+        slopes = np.eye(2)[COORDINATES.index(name)]
+    else:
+        slopes = landscape.slopes(tiling.xy).get(name, np.zeros(2))
+    sides = [axis.widths[axis.locate(v)] for axis, v in zip(tiling.axes, tiling.xy.T, strict=True)]
+    return np.linalg.norm(slopes * np.transpose(sides), axis=1) / 2
+
+
+class _TileValues:
+    """A covariate that is spread evenly over `centre` ± `half` on each tile.
+
+    If a whole column of tiles passed a level at once, the saw teeth would outgrow a narrow band.
+    """
+
+    def __init__(self, levels: np.ndarray, centre: np.ndarray, half: np.ndarray) -> None:
+        span = levels[-1] - levels[0]
+        self._levels = levels
+        self._centre = centre
+        self._half = half
+        self._smooth = (half > 1e-6 * span) & (half < span / 8)  # a jump has no slope to speak of
+
+    def share(self, k: int) -> Float[np.ndarray, " tiles"]:
+        """The part of each tile where the covariate is at most the k-th level."""
+        if k == len(self._levels) - 1:
+            return np.ones(len(self._centre))
+        above = self._levels[k] - self._centre
+        ramp = np.clip(0.5 + above / np.where(self._smooth, 2 * self._half, 1), 0, 1)
+        return np.where(self._smooth, ramp, above >= 0)
+
+    def running(self, mass: Float[np.ndarray, " tiles"]) -> Float[np.ndarray, " k"]:
+        """`share` times `mass`, summed over the tiles, for every level."""
+        smooth = self._smooth
+        total = _running(self._levels, self._centre[~smooth], mass[~smooth])
+        levels = self._levels - self._levels[0]
+        density = mass[smooth] / (2 * self._half[smooth])
+        for side in (-1, 1):
+            end = self._centre[smooth] - self._levels[0] + side * self._half[smooth]
+            passed = levels * _running(levels, end, density) - _running(levels, end, density * end)
+            total = total - side * passed
+        return total

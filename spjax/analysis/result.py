@@ -288,7 +288,7 @@ class Fit:
         group = next(group for group in self._groups if self._places[place] in group.places)
         patterns, covariates, _ = group.take(np.flatnonzero(group.places == self._places[place]))
         landscape = self._landscape(patterns.window, covariates)
-        return Residuals(self.model, self.method, patterns, landscape, covariates, kind)
+        return Residuals(self.model, self.method, patterns, landscape, covariates, kind, fit=self)
 
     @cached_property
     def _places(self) -> np.ndarray:

@@ -1,24 +1,28 @@
 """Held-out likelihood, by spatial blocks."""
 
+import warnings
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
 
+from spjax.analysis.fitted_intensity import FittedIntensity
 from spjax.analysis.prediction import pixel_axes
 from spjax.analysis.report import Report
-from spjax.analysis.residuals import Residuals
 from spjax.analysis.result import Fit, check_fit
-from spjax.errors import InputError, check_count, warn
+from spjax.errors import FitWarning, InputError, check_count, counted, warn
 from spjax.estimation.composite import CompositeLikelihood
 from spjax.estimation.monte_carlo.method import MonteCarloMLE
-from spjax.estimation.survey import surveys
+from spjax.estimation.survey import Survey, surveys
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.raster import Raster
-from spjax.models.base import Poisson
+from spjax.models.base import Model, Poisson
 from spjax.models.cox import Cox
 from spjax.progress import bar
+
+_NO_POINTS = 1e-4  # expected points in the whole window
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +58,16 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
     refitted by composite likelihood.
 
     Args:
+        fit: from `sp.fit`.
         blocks: blocks a side, over the window's frame.
         folds: how many sets they are dealt into, so that adjoining blocks are in different ones.
+
+    Returns:
+        Each block's score, and their total. A block that holds a level that the other folds lack
+        cannot be scored. It is NaN, with a warning.
+
+    Example:
+        >>> gain, error = sp.cross_validate(larger).gain_over(sp.cross_validate(smaller))
     """
     groups, (model, method, key, _) = check_fit(fit)._groups, fit._request
     windows = {group.patterns.window for group in groups}
@@ -80,23 +92,55 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
     row, column = np.indices((len(y), len(x)))
     fold = (column + row * (2 if 3 <= folds <= len(x) else 1 if folds == 2 else len(x))) % folds
     total = np.zeros(fold.shape)
+    covered = np.zeros(fold.shape, bool)
+    ruled_out = 0
     with jax.enable_x64(True):
         model, found = surveys(model, groups, typed=MARKS in dict(fit._levels))
         for k in bar(iterable=range(folds), desc="Refitting", unit="fold"):
             kept = Raster(np.where(fold == k, np.nan, 0), x=x.centres, y=y.centres)
             rest = [survey._replace(landscape=survey.landscape.masked(kept)) for survey in found]
-            report = Report(
-                method.estimate_each(model, rest, key, 1, variance=False), found[0].landscape
-            )
+            try:
+                estimates = method.estimate_each(model, rest, key, 1, variance=False)
+            except InputError as error:
+                raise InputError(
+                    f"The model cannot be fitted without fold {k}; more blocks may help. There: "
+                    f"{error}"
+                ) from None
+            report = Report(estimates, found[0].landscape)
             if not report.converged[0]:
                 warn(f"The fit without fold {k} did not converge, so the total is in doubt.")
-            for patterns, landscape in found:
-                for i in range(len(patterns)):
-                    residuals = Residuals(
-                        report.model(0), method, patterns[i : i + 1], landscape, {}, "raw"
-                    )
-                    total[fold == k] += residuals.log_likelihoods(blocks)[fold == k]
+            for intensity in _intensities(report.model(0), method, found):
+                in_fold = fold == k
+                total[in_fold] += intensity.log_likelihoods(x, y)[in_fold]
+                covered |= intensity.covers(x, y)
+                if report.boundary[0].any():
+                    across, up = intensity.plot.xy.T
+                    held_out = in_fold[y.locate(up), x.locate(across)]
+                    none = np.log(_NO_POINTS / intensity.tiling.area.sum())
+                    ruled_out += int(np.sum(held_out & (intensity.logs < none)))
+    if ruled_out:
+        warn(
+            f"The fit to the other folds gives no intensity to {counted(ruled_out, 'point')}, as "
+            "when one fold has all of a level's points. Their true score is -inf, so the total is "
+            "only an upper bound. Merge rare levels, or use a simpler model."
+        )
+    if np.isnan(total[covered]).any():
+        warn(
+            f"The total leaves out {counted(np.isnan(total[covered]).sum(), 'block')} with a level "
+            "that the other folds lack, so it does not compare with other totals. Use more blocks."
+        )
+    total[~covered] = np.nan
     return HeldOut(
         float(np.nansum(total)),
         Raster(total, x=x.centres, y=y.centres, crs=groups[0].patterns.window.crs),
     )
+
+
+def _intensities(model: Model, method: Any, found: Sequence[Survey]) -> Iterator[FittedIntensity]:
+    """The model's intensity for each replicate."""
+    for patterns, landscape in found:
+        for k in range(len(patterns)):
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", ".* a level that the fit never saw", FitWarning)
+                intensity = FittedIntensity(model, method, patterns[k : k + 1], landscape)
+            yield intensity

@@ -88,11 +88,12 @@ def envelope_figure(
     return figure
 
 
-def lurking_figure(name: str, levels: np.ndarray, value: np.ndarray, spread: np.ndarray) -> Figure:
+def lurking_figure(
+    name: str, levels: np.ndarray, value: np.ndarray, spread: np.ndarray, supposes: str
+) -> Figure:
     figure, axes = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
-    axes.fill_between(
-        levels, -2 * spread, 2 * spread, color="0.85", label="±2 Poisson standard deviations"
-    )
+    label = f"±2 standard deviations, for {supposes}"
+    axes.fill_between(levels, -2 * spread, 2 * spread, color="0.85", label=label)
     axes.axhline(0, color="0.4", linestyle="--", linewidth=1)
     axes.plot(levels, value, color="black", linewidth=1.2)
     axes.set(xlabel=name.replace("$", r"\$"), ylabel="cumulative residual")

@@ -61,7 +61,7 @@ def test_poisson_residuals_are_counts_less_their_means():
     raw, mean = fit.residuals(), 200 / 6
     np.testing.assert_allclose(raw.quadrats((3, 2)).values, counts - mean)
     np.testing.assert_allclose(
-        raw.quadrats((3, 2), standardised=True).values, (counts - mean) / mean**0.5
+        raw.quadrats((3, 2), standardised=True).values, (counts - mean) / (mean * 5 / 6) ** 0.5
     )
     np.testing.assert_allclose(
         fit.residuals("pearson").quadrats((3, 2)).values, (counts - mean) / 2**0.5
@@ -70,7 +70,7 @@ def test_poisson_residuals_are_counts_less_their_means():
     np.testing.assert_allclose(raw.smooth(1.0).values, smooth, atol=1e-3)
     curve = raw.against("x")
     expected = (pattern.xy[:, :1] <= curve.levels).sum(axis=0) - 20 * curve.levels
-    np.testing.assert_allclose(curve.value, expected, atol=200 / 128)  # one column of tiles
+    np.testing.assert_allclose(curve.value[:-1], expected[:-1], atol=1e-6)
     assert curve.plot().axes
     assert raw.plot().axes
 
