@@ -1,32 +1,15 @@
 """The `spjax` command: argument parsing and printing."""
 
 import os
-import re
 import sys
 import warnings
 from collections.abc import Sequence
 
 from spjax.bounds import limits
 from spjax.cli.arguments import parsed, settings
+from spjax.cli.wording import in_shell_terms
 from spjax.devices import cache_compilations
 from spjax.errors import FitWarning, InputError
-
-_FLAGS = (
-    "window|marks|types|count|outside|crs|to_crs|layer|encoding|decimal|pixel_size|hull|x|y|grid"
-)
-
-
-def in_shell_terms(message: str) -> str:
-    """The library names a remedy by its Python argument, and a shell needs the flag."""
-    message = message.replace("hull=True", "--hull").replace("sp.limits(", "\0")
-    message = re.sub(r"\0\w+=\.\.\.\) or ", "", message)
-    message = re.sub(r"covariates=\{'(.*?)': \.\.\.\}", r"--covariate \1=FILE", message)
-    message = re.sub(r"\b(count|marks)=False", r"--\1 none", message)
-
-    def flag(match: re.Match[str]) -> str:
-        return f"--{match[1].replace('_', '-')}" + (f" {match[2]}" if match[2] else "")
-
-    return re.sub(rf"""(?<![\w(-])({_FLAGS})=("[^"]*"|'[^']*'|\d+)?""", flag, message)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -10,6 +10,9 @@ from typing import Any, NoReturn
 import spjax as sp
 from spjax.cli.catalogue import FUNCTIONS, METHODS, MODELS
 from spjax.errors import InputError
+from spjax.io.selection import ANY
+
+_SIGNED = ["--window"], ["--trend"], ["--nodata"], ["--window-nodata"]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -41,6 +44,15 @@ def pairs(items: Sequence[str], flag: str) -> dict[str, str]:
     return found
 
 
+def rows_of(items: list[str], flag: str) -> dict[str, Any] | None:
+    """`where`, from each COLUMN=VALUE. A column that is named again takes more values."""
+    found: dict[str, Any] = {}
+    for item in items:
+        for name, value in pairs([item], flag).items():
+            found.setdefault(name, []).append(value)
+    return {name: ANY if ANY in values else values for name, values in found.items()} or None
+
+
 def settings(items: Sequence[str], flag: str, *, whole: bool = False) -> dict[str, Any]:
     found = {name.replace("-", "_"): value_of(text) for name, text in pairs(items, flag).items()}
     return {
@@ -63,8 +75,16 @@ def _place(parser: argparse.ArgumentParser) -> None:
         "--hull", action="store_true", help="take the convex hull of the window's file"
     )
     group.add_argument("--window-layer", metavar="NAME", help="the layer of the window's file")
+    for name in ("x", "y", "crs", "encoding", "decimal", "nodata"):
+        group.add_argument(
+            f"--window-{name}", metavar=name.upper(), help=f"as --{name}, for the window"
+        )
+    _repeated(group, "--window-where", "COLUMN=VALUE", "as --where, for the window")
     group.add_argument(
-        "--pixel-size", type=float, metavar="SIZE", help="for a mask with no coordinates"
+        "--pixel-size", type=float, metavar="SIZE", help="for masks and images with no coordinates"
+    )
+    group.add_argument(
+        "--y-axis", choices=("up", "down"), help="for those too: down from the top, as in ImageJ"
     )
     group.add_argument(
         "--crs", help="the system of the coordinates, such as 4326; none for lengths"
@@ -74,10 +94,19 @@ def _place(parser: argparse.ArgumentParser) -> None:
         group,
         "--covariate",
         "NAME=FILE",
-        "a raster, with :BAND if it has several; or points, lines or polygons to measure the "
-        "distance to",
+        "a raster or a gridded table, with :BAND or :COLUMN if it has several; or points, lines "
+        "or polygons to measure the distance to",
     )
     _repeated(group, "--factor", "NAME=FILE", "a raster of categories")
+    _repeated(group, "--distance", "NAME=FILE", "features to measure the distance to")
+    _repeated(group, "--distance-where", "NAME:COLUMN=VALUE", "as --where, for those features")
+    _repeated(group, "--nodata", "[NAME=]CODE", "a raster's number for missing, as it is stored")
+    _repeated(
+        group,
+        "--levels",
+        "[NAME=]COLUMN",
+        "what names a raster's categories: a column of its attribute table, a list, or none",
+    )
 
 
 def _points(parser: argparse.ArgumentParser) -> None:
@@ -90,6 +119,15 @@ def _points(parser: argparse.ArgumentParser) -> None:
         "--count": "a column with the number of points at each row, or none",
     }.items():
         group.add_argument(flag, metavar="COLUMN", help=text)
+    _repeated(
+        group, "--where", "COLUMN=VALUE", "the rows to read; repeat it for more, or give * for all"
+    )
+    group.add_argument(
+        "--spellings", choices=("merge", "keep"), help="for types such as oak and Oak"
+    )
+    group.add_argument(
+        "--centroids", action="store_true", help="take each polygon as the point at its centroid"
+    )
     group.add_argument("--layer", metavar="NAME", help="the layer, sheet or R object")
     group.add_argument("--encoding", metavar="NAME", help="such as cp1250")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark, if it is in doubt")
@@ -194,7 +232,7 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
 
     joined: list[str] = []
     for word in argv:  # argparse would take -5,5,-8,2 or "-1 + x" for a flag
-        if joined[-1:] in (["--window"], ["--trend"]) and re.match(r"-[\d. ]", word):
+        if joined[-1:] in _SIGNED and re.match(r"-([\d. ]|inf)", word):
             word = f"{joined.pop()}={word}"
         joined.append(word)
     return parser.parse_args(joined)

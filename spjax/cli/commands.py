@@ -16,8 +16,11 @@ from spjax.analysis.webpage import PAGES
 from spjax.cli import inputs
 from spjax.cli.arguments import pairs, settings, value_of
 from spjax.cli.catalogue import FUNCTIONS, METHODS, built, listed, model_of
+from spjax.cli.covariates import FLAGS, covariates_of, sources_of
 from spjax.cli.describe import described
+from spjax.cli.wording import in_shell_terms
 from spjax.errors import InputError, check_count, unknown_name, warn
+from spjax.geometry.distance import Distance
 from spjax.io import export, files
 from spjax.models.cox import Cox
 
@@ -35,24 +38,26 @@ def fit(arguments: Namespace, notes: list[str]) -> None:
     if arguments.report is None:
         inputs.refuse(arguments, "without --report", "function", "simulations")
     _check_outputs(arguments)
-    result, found = _fitted(arguments), None
+    captions: list[str] = []
+    result, found = _fitted(arguments, captions), None
     if arguments.report:
         try:
             found = _envelope(arguments, result)
         except InputError as error:
             warn(f"The report has no envelope. {error}")
-    _deliver(arguments, result, found, notes)
+    _deliver(arguments, result, found, notes, captions)
 
 
 def check(arguments: Namespace, notes: list[str]) -> None:
     _check_outputs(arguments)
+    captions: list[str] = []
     if inputs.is_saved(arguments.file):
         flags = *inputs.READING, *inputs.PLACE, *inputs.MODEL, *_METHOD
         inputs.refuse(arguments, "for a saved fit", *flags)
         result = sp.load(arguments.file)
     else:
-        result = _fitted(arguments)
-    _deliver(arguments, result, _envelope(arguments, result), notes)
+        result = _fitted(arguments, captions)
+    _deliver(arguments, result, _envelope(arguments, result), notes, captions)
 
 
 def simulate(arguments: Namespace, notes: list[str]) -> None:
@@ -61,9 +66,7 @@ def simulate(arguments: Namespace, notes: list[str]) -> None:
     key, window = inputs.key_of(arguments), inputs.window_of(arguments, alone=True)
     if window is None:
         inputs.refuse(arguments, "without --window", "crs", "to_crs")
-    options = inputs.given(arguments, "edge") | {
-        "covariates": inputs.covariates_of(arguments) or None
-    }
+    options = inputs.given(arguments, "edge") | {"covariates": covariates_of(arguments) or None}
     if arguments.file is not None:
         inputs.refuse(arguments, "for a saved fit", *inputs.MODEL, "intensity", "coefficient")
         patterns = sp.load(arguments.file).simulate(key, arguments.n, window=window, **options)
@@ -86,7 +89,7 @@ def simulate(arguments: Namespace, notes: list[str]) -> None:
 
 
 def info(arguments: Namespace, notes: list[str]) -> None:
-    inputs.refuse(arguments, "for info, which describes one file", "covariate", "factor")
+    inputs.refuse(arguments, "for info, which describes one file", *FLAGS)
     if inputs.is_saved(arguments.file):
         inputs.refuse(arguments, "for a saved fit", *inputs.READING, *inputs.PLACE)
         result = sp.load(arguments.file)
@@ -108,7 +111,7 @@ def _check_outputs(arguments: Namespace) -> None:
     named = [
         arguments.file,
         arguments.window,
-        *(c.partition("=")[2] for c in arguments.covariate + arguments.factor),
+        *(source.path for source in sources_of(arguments)),
     ]
     taken = {Path(os.path.realpath(name)) for name in named if name}
     for flag, name in inputs.given(arguments, "save", *endings).items():
@@ -123,7 +126,8 @@ def _check_outputs(arguments: Namespace) -> None:
         check_count("--simulations", arguments.simulations, least=19)
 
 
-def _fitted(arguments: Namespace) -> Any:
+def _fitted(arguments: Namespace, captions: list[str]) -> Any:
+    """The fit or the posterior. `captions` gains what a reader must know of its terms."""
     key, (name, values) = inputs.key_of(arguments), inputs.model_arguments(arguments)
     how = arguments.method and listed("method", arguments.method, METHODS)
     options = settings(arguments.option, "--option")
@@ -135,7 +139,11 @@ def _fitted(arguments: Namespace) -> Any:
         k: v for k, v in values.items() if k in ("r", "hard_core") and isinstance(v, list) and v
     }
     values |= {k: own[0] for k, own in profiled.items()}
-    pattern, covariates = inputs.points_of(arguments), inputs.covariates_of(arguments)
+    pattern, covariates = inputs.points_of(arguments), covariates_of(arguments)
+    for source in sources_of(arguments):
+        if isinstance(covariates[source.name], Distance):
+            file = Path(source.path).name
+            captions.append(f"{source.name} is the distance to the nearest feature in {file}.")
     model = model_of(
         name, "1" if arguments.trend is None else arguments.trend, values, pattern.levels
     )
@@ -186,10 +194,12 @@ def _json(facts: Any) -> str:
 
 
 def _deliver(
-    arguments: Namespace, result: Any, found: sp.Envelope | None, notes: list[str]
+    arguments: Namespace,
+    result: Any,
+    found: sp.Envelope | None,
+    notes: list[str],
+    captions: list[str],
 ) -> None:
-    from spjax.cli import in_shell_terms
-
     if arguments.save:
         result.save(arguments.save)
     if arguments.table:
@@ -199,11 +209,17 @@ def _deliver(
     if arguments.report:
         others = [note for note in notes if note not in map(in_shell_terms, result.notes)]
         sp.write_report(
-            arguments.report, result, found, title=Path(arguments.file).name, notes=others
+            arguments.report,
+            result,
+            found,
+            title=Path(arguments.file).name,
+            notes=others + captions,
         )
     if arguments.json:
         return print(_json(_facts(result, found, notes)))
     print(result.summary())
+    for caption in captions:
+        print(caption)
     if found is not None:
         print(found.verdict())
     for name in inputs.given(arguments, "save", "table", "map", "report").values():

@@ -7,34 +7,42 @@ import numpy as np
 import shapely
 
 import spjax as sp
-from spjax.cli import inputs
+from spjax.cli import covariates, inputs
+from spjax.cli.arguments import rows_of
 from spjax.geometry import systems
 from spjax.io import files, spatstat
 from spjax.io.layers import read_layer
+from spjax.io.selection import selected
 from spjax.io.tables import Options
 
 
 def described(arguments: Namespace) -> dict[str, Any]:
     path, layer = files.located(arguments.file), arguments.layer
     from_r = files.suffix_of(path) in files.R_DATA
-    if inputs.is_raster(path, layer):
-        own = "layer", "crs", "pixel_size"
+    if covariates.is_raster(path, layer):
+        own = "layer", "crs", "pixel_size", "y_axis", "nodata", "levels"
         inputs.refuse(
             arguments,
             "for a raster",
             *(n for n in (*inputs.READING, *inputs.PLACE) if n not in own),
         )
-        return _raster(sp.read_raster(path, band=layer, **inputs.given(arguments, *own[1:])))
+        options = inputs.given(arguments, "crs", "pixel_size", "y_axis")
+        options |= covariates.raster_options(arguments, None)
+        return _raster(sp.read_raster(path, band=layer, **options))
+    inputs.refuse(arguments, "without a raster", "nodata", "levels", "distance_where")
     if arguments.window or (from_r and spatstat.holds(path, layer, ("ppp", "pp3"))):
         return _pattern(inputs.points_of(arguments))
     inputs.refuse(
         arguments, "without --window", "marks", "types", "count", "outside", *inputs.PLACE
     )
+    inputs.refuse(arguments, "without --window", "spellings", "centroids")
     if from_r and spatstat.holds(path, layer, ("owin",)):
+        inputs.refuse(arguments, "for spatstat's window", "where")
         return {"kind": "window", **_window(sp.read_window(path, layer=layer))}
     own = read_layer(
         path, Options(**inputs.given(arguments, "x", "y", "layer", "encoding", "decimal"))
     )
+    own = selected(own, rows_of(arguments.where, "--where"))
     xy = own.xy if own.shapes is None else shapely.get_coordinates(own.shapes)
     known = np.isfinite(xy).all(axis=1)
     kind = 0 if own.shapes is None else shapely.get_dimensions(own.shapes).max(initial=0)

@@ -1,7 +1,6 @@
 """From flags to windows, patterns, covariates and models."""
 
 import inspect
-import os
 import re
 import zipfile
 from argparse import Namespace
@@ -10,14 +9,21 @@ from typing import Any
 import jax
 
 import spjax as sp
-from spjax.cli.arguments import pairs, settings, value_of
+from spjax.cli import covariates
+from spjax.cli.arguments import rows_of, settings, value_of
 from spjax.cli.catalogue import MODELS, listed
+from spjax.cli.wording import remedies
 from spjax.errors import InputError
-from spjax.io import files, spatstat
-from spjax.io.windows import window_for_points
+from spjax.geometry.systems import as_system
+from spjax.io import files
+from spjax.io.windows import settled, window_for_points
 
 READING = "x", "y", "marks", "types", "count", "layer", "encoding", "decimal", "outside"
-PLACE = "window", "hull", "window_layer", "pixel_size", "crs", "to_crs", "covariate", "factor"
+READING += "where", "spellings", "centroids"
+_WINDOW_FILE = "x", "y", "layer", "where", "encoding", "decimal", "nodata"
+_WINDOW_FLAGS = tuple(f"window_{name}" for name in _WINDOW_FILE)
+PLACE = "window", "hull", *_WINDOW_FLAGS, "window_crs", "pixel_size", "y_axis", "crs", "to_crs"
+PLACE += *covariates.FLAGS, "distance_where", "nodata", "levels"
 MODEL = "model", "trend", "r", "hard_core", "set"
 
 
@@ -46,13 +52,20 @@ def is_saved(name: str) -> bool:
 def window_of(arguments: Namespace, *, alone: bool = False) -> Any:
     """If it is `alone`, no points follow, so the flags of the coordinate system are its own."""
     text, systems = arguments.window, given(arguments, "crs", "to_crs") if alone else {}
-    if text is not None and not (text in ("hull", "frame") or re.fullmatch(r"[-+\d.,eE\s]+", text)):
-        options = given(arguments, "hull", "pixel_size") | {"layer": arguments.window_layer}
+    is_drawn = text in ("hull", "frame")
+    is_file = text is not None and not (is_drawn or re.fullmatch(r"[-+\d.,eE\s]+", text))
+    paths = [source.path for source in covariates.sources_of(arguments)] + [text] * is_file
+    if not any(covariates.image_options(arguments, path) for path in paths):
+        refuse(arguments, "without an image that has no coordinates", "pixel_size", "y_axis")
+    if arguments.window_crs is not None:
         if alone:
-            return sp.read_window(text, **options, **systems)
-        return window_for_points(text, arguments.crs, arguments.to_crs, **options)
-    refuse(arguments, "without a file for --window", "hull", "pixel_size", "window_layer")
-    if text is None or (text in ("hull", "frame") and not alone):
+            refuse(arguments, "with --window-crs and no points", "crs")
+        systems = given(arguments, "to_crs") | {"crs": arguments.window_crs}
+    if is_file:
+        return _window_from_file(arguments, systems, alone=alone)
+    refuse(arguments, "without a file for --window", "hull", *_WINDOW_FLAGS)
+    if text is None or (is_drawn and not alone):
+        refuse(arguments, "without limits or a file for --window", "window_crs")
         return text
     try:
         limits = [float(word) for word in text.replace(",", " ").split()]
@@ -61,42 +74,31 @@ def window_of(arguments: Namespace, *, alone: bool = False) -> Any:
     if len(limits) not in (2, 4, 6):
         raise InputError(f"--window takes XMIN,XMAX,YMIN,YMAX, or a file; got {text!r}.")
     window = sp.Window.box(*limits)
-    return sp.read_window(window.to_shapely(), **systems) if systems else window
+    if not systems:
+        return window
+    return settled(window, as_system(systems.get("crs")), systems.get("to_crs"))
+
+
+def _window_from_file(arguments: Namespace, systems: dict[str, Any], *, alone: bool) -> sp.Window:
+    path = arguments.window
+    options = {name: getattr(arguments, f"window_{name}") for name in _WINDOW_FILE}
+    options["where"] = rows_of(options["where"], "--window-where")
+    options |= given(arguments, "hull") | covariates.image_options(arguments, path)
+    flags = {name: f"--window-{name} " for name in (*_WINDOW_FILE, "crs")}
+    if alone:
+        del flags["crs"]
+    with remedies(band="--window-layer ", **flags):
+        if alone or systems:
+            return sp.read_window(path, **options, **systems)
+        return window_for_points(path, arguments.crs, arguments.to_crs, **options)
 
 
 def points_of(arguments: Namespace) -> sp.PointPattern:
     files.located(arguments.file)
     options = given(arguments, *READING, "crs", "to_crs")
     options |= {name: False for name in ("marks", "count") if options.get(name) == "none"}
+    options["where"] = rows_of(arguments.where, "--where")
     return sp.read_points(arguments.file, window_of(arguments), **options)
-
-
-def is_raster(path: Any, layer: Any = None) -> bool:
-    ending = files.suffix_of(path := files.located(path))
-    if ending in files.R_DATA:
-        others = layer is None and spatstat.holds(path, None, ("ppp",))
-        return spatstat.holds(path, layer, ("im",)) and not others
-    with path.open("rb") as file:
-        return ending in files.RASTERS or file.read(5).lower() == b"ncols"
-
-
-def covariates_of(arguments: Namespace) -> dict[str, Any]:
-    found: dict[str, Any] = {}
-    crs = "none" if arguments.crs == "none" else None
-    for flag in ("covariate", "factor"):
-        for name, path in pairs(getattr(arguments, flag), f"--{flag}").items():
-            if name in found:
-                raise InputError(f"{name} is both a covariate and a factor. Give it once.")
-            band = None
-            if not os.path.exists(path) and os.path.exists(path.rpartition(":")[0]):
-                path, _, band = path.rpartition(":")
-            if flag == "factor" or is_raster(path, band):
-                found[name] = sp.read_raster(
-                    path, band=band, levels=flag == "factor" or None, crs=crs
-                )
-            else:
-                found[name] = sp.distance_to(path, layer=band, crs=crs)
-    return found
 
 
 def model_arguments(arguments: Namespace) -> tuple[str, dict[str, Any]]:

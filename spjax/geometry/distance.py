@@ -45,6 +45,12 @@ class Distance:
 
     def extended_to(self, window: Window) -> "Distance":
         """These features in the window's coordinate system."""
+        if self.features.ndim == 2 and self.features.shape[1] != window.dimension:
+            raise InputError(
+                f"The features of a distance have {self.features.shape[1]} columns, and the window "
+                f"has {window.dimension} axes. Give their coordinates alone: a distance uses no "
+                "measurements."
+            )
         if not window.differs_from(self.crs, "The features of a distance"):
             return self
         move = systems.transformed if self.features.ndim == 2 else systems.transformed_shape

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from spjax.errors import InputError, as_floats, check_choice, counted, needs, warn
+from spjax.geometry.labels import listed_spellings, spellings_of
 from spjax.geometry.ragged import expand_ranges
 from spjax.geometry.window import Window
 
@@ -47,6 +48,9 @@ class PointPattern:
         xy = _coordinates(xy, window.dimension)
         marks, names = _marks(marks, levels, len(xy))
         inside = window.contains(xy)
+        turned = window._doubt_about_y(xy)
+        if turned and (inside.all() or outside == "drop"):
+            warn(turned)
         if not inside.all():
             first = int(np.argmin(inside))
             found = f"{np.sum(~inside):,} of {counted(len(xy), 'point')}"
@@ -54,11 +58,12 @@ class PointPattern:
                 raise InputError(
                     f"{found} lie outside {window}; the first is row {first}, at "
                     f"{tuple(xy[first].tolist())}. Check the window, the units and the order of "
-                    'x and y, or pass outside="drop" to leave them out.'
+                    'x and y, or pass outside="drop" to leave them out. '
+                    f"{turned}".strip()
                 )
             warn(f"{found} lie outside the window and were dropped.")
             xy, marks = xy[inside], None if marks is None else marks[inside]
-        self._set(xy, window, marks, names)
+        self._set(xy, window._with_image_height(None), marks, names)
 
     def _set(
         self, xy: np.ndarray, window: Window, marks: np.ndarray | None, levels: Any
@@ -69,6 +74,11 @@ class PointPattern:
             if array is not None:
                 array.flags.writeable = False
         return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy's arrays would be writeable."""
+        self._set(state["xy"], state["window"], state["marks"], state["levels"])
+        vars(self).update(state)
 
     def __len__(self) -> int:
         return len(self.xy)
@@ -236,6 +246,12 @@ def _marks(
     names = tuple(present) if levels is None else check_levels(levels)
     if strangers := sorted(set(present) - set(names)):
         raise InputError(f"The marks {strangers} are not among the levels {list(names)}. Add them.")
+    groups = spellings_of(present) if levels is None else []
+    if groups:
+        warn(
+            "Some marks differ only in case, accents or spacing, and each is a type of its own: "
+            f"{listed_spellings(groups)}. Spell them alike, or list the types in levels."
+        )
     return labels, names
 
 

@@ -30,7 +30,10 @@ def as_system(crs: Any) -> str | None:
         return None
     text = crs.to_wkt() if hasattr(crs, "to_wkt") else str(crs)
     text = f"EPSG:{text}" if text.isdigit() else text
-    return None if _parsed(text).is_engineering else text
+    system = _parsed(text)
+    # A GeoPackage must name a system, and has "undefined" ones for data that have none.
+    is_undefined = system.name.lower().startswith("undefined")
+    return None if system.is_engineering or is_undefined else text
 
 
 def in_degrees(crs: str | None) -> bool:
@@ -46,6 +49,16 @@ def differ(first: str | None, second: str | None) -> bool:
 
 def could_be_degrees(xy: Float[np.ndarray, "n 2"]) -> bool:
     return bool(((xy >= (-180, -90)) & (xy <= (360, 90))).all())
+
+
+def across_date_line(xy: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 2"]:
+    """Degrees whose longitudes run on without a jump, if they straddle 180° (or 360°)."""
+    if not len(xy) or not could_be_degrees(xy) or np.ptp(xy[:, 0]) <= 180:
+        return xy
+    east = xy[:, 0]
+    turned = np.where(east < 0, east + 360, np.where(east > 180, east - 360, east))
+    is_shorter = 0 < np.ptp(turned) < min(np.ptp(east) - 30, 270)
+    return np.c_[turned, xy[:, 1]] if is_shorter else xy
 
 
 @functools.lru_cache(64)

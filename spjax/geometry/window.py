@@ -34,6 +34,7 @@ class Window:
     crs: str | None = None
     source: str | None = None
     remarks: tuple[str, ...] = ()
+    _image_height: float | None = None  # for a mask whose y was taken to run up, unasked
 
     def __init__(
         self,
@@ -179,6 +180,27 @@ class Window:
         result = copy.copy(self)
         result.remarks = (*self.remarks, remark)
         return result
+
+    def _with_image_height(self, height: float | None) -> "Window":
+        if height == self._image_height:
+            return self
+        result = copy.copy(self)
+        result._image_height = height
+        return result
+
+    def _doubt_about_y(self, xy: Float[np.ndarray, "n d"]) -> str:
+        """A message if these points fit the mask at least as well turned over, or else ""."""
+        if self._image_height is None or not len(xy):
+            return ""
+        inside = self.contains(xy).sum()
+        turned = self.contains(np.c_[xy[:, 0], self._image_height - xy[:, 1]]).sum()
+        if turned < max(inside, 1):
+            return ""
+        return (
+            f"The mask's y is taken to run up from its bottom row. Were it to run down, as in "
+            f"ImageJ and QuPath, {turned:,} of the {len(xy):,} points would be inside. Read the "
+            'mask with y_axis="down" or y_axis="up".'
+        )
 
     def differs_from(self, crs: str | None, what: str) -> bool:
         """Whether a layer in `crs` must be transformed to lie on this window."""
@@ -350,6 +372,12 @@ class Window:
     @cached_property
     def _identity(self) -> tuple[tuple[float, ...], bytes]:
         return self.bounds, b"" if self._shape is None else shapely.normalize(self._shape).wkb
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A copy's arrays would be writeable, and its shape unprepared."""
+        vars(self).update(state)
+        self.lower.flags.writeable = self.upper.flags.writeable = False
+        shapely.prepare(self._shape)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Window) and self._identity == other._identity

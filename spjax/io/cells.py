@@ -38,6 +38,12 @@ def words(name: str) -> tuple[str, ...]:
 
 def coordinate_pairs(names: Sequence[str]) -> list[Pair]:
     """The likeliest pairs of columns, such as "Centroid X" and "Centroid Y"."""
+    found = all_pairs(names)
+    return [pair for pair in found if pair.rank == min(found).rank]
+
+
+def all_pairs(names: Sequence[str]) -> list[Pair]:
+    """Every pair of columns that is named like coordinates."""
     split, found = [words(name) for name in names], []
     for a, b in _PLANAR + _DEGREES:
         degrees = (a, b) in _DEGREES
@@ -46,7 +52,7 @@ def coordinate_pairs(names: Sequence[str]) -> list[Pair]:
                 partner = tuple(b if word == a else word for word in own)
                 rank = degrees + 2 * (len(own) > 1 or a in ("e", "x1", "xm"))
                 found += [Pair(rank, x, y, degrees) for y, w in enumerate(split) if w == partner]
-    return [pair for pair in found if pair.rank == min(found).rank]
+    return found
 
 
 def is_number(cell: str) -> bool:

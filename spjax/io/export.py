@@ -13,7 +13,7 @@ from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.systems import DEGREES, transformed
 from spjax.io.files import check_writable, replacing
-from spjax.io.rasters import LEVELS_TAG
+from spjax.io.rasters.images import LEVELS_TAG
 
 TABLES = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 _DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".shp": "ESRI Shapefile"}

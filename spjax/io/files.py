@@ -86,6 +86,15 @@ def _opened(path: Path) -> IO[bytes]:
     return opener(path, "rb")
 
 
+def head(path: Path) -> bytes:
+    """The file's first bytes, under any compression. Damage is for its reader to report."""
+    try:
+        with _opened(path) as file:
+            return file.read(1000)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError):
+        return b""
+
+
 def unpacked(path: Path, *, rows: bool = False) -> bytes:
     """The file's bytes. A first pass keeps none, so a file past a limit takes no memory."""
     size = lines = 0

@@ -1,6 +1,8 @@
 """Windows from polygons, tables of vertices and masks; and the system that they are worked in."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Literal
 
 import numpy as np
 import shapely
@@ -13,7 +15,8 @@ from spjax.geometry.window import Window
 from spjax.io import files, spatstat
 from spjax.io.cells import words
 from spjax.io.layers import Layer, read_layer
-from spjax.io.rasters import read_raster
+from spjax.io.rasters import ascii, images, read_raster
+from spjax.io.selection import selected
 from spjax.io.tables import Options
 
 _RING_WORDS = {
@@ -30,6 +33,7 @@ _RING_WORDS = {
     "l2",
 }
 _STRETCH = 0.05
+_SPATSTAT = "owin", "ppp", "pp3"
 
 
 class _NoSystem(InputError):
@@ -42,48 +46,119 @@ def read_window(
     crs: Any = None,
     to_crs: Any = None,
     hull: bool = False,
+    where: Mapping[str, Any] | None = None,
     layer: str | int | None = None,
     x: str | int | None = None,
     y: str | int | None = None,
     pixel_size: float | None = None,
+    y_axis: Literal["up", "down"] | None = None,
+    nodata: float | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Window:
     """The union of a file's polygons; a table of vertices; or a mask's pixels that are not zero.
 
     In a table, a column such as `id` or `ring` tells the rings apart, and one inside another is a
-    hole. Longitude and latitude are projected. The other arguments are those of `read_points`.
+    hole. Longitude and latitude are projected. Of QuPath's objects, the annotations are read.
 
     Args:
+        source: a file, a GeoDataFrame, a table, a `Raster` or an `xarray` object.
+        crs, to_crs, where, x, y, encoding, decimal: as for `read_points`.
         hull: take the convex hull of whatever the file holds, such as streets.
         layer: a layer, sheet or R object; or a mask's band.
-        pixel_size: for a mask that has no coordinates.
+        pixel_size, y_axis, nodata: for a mask, as for `read_raster`. If `y_axis` is needed and not
+            given, y runs up, and points that fit the mask as well turned over draw a warning.
+
+    Returns:
+        A `Window`, in a system that has lengths.
+
+    Example:
+        >>> tumour = sp.read_window("slide.geojson", where={"classification": "Tumor"})
     """
-    options, hinted = Options(x, y, layer, encoding, decimal), False
-    ending = files.suffix_of(path := files.located(source)) if files.is_path(source) else ""
-    if ending in files.RASTERS or isinstance(source, Raster) or hasattr(source, "dims"):
+    options = Options(x, y, layer, encoding, decimal)
+    path = files.located(source) if files.is_path(source) else None
+    is_r_data = path is not None and files.suffix_of(path) in files.R_DATA
+    is_spatstat = path is not None and is_r_data and spatstat.holds(path, layer, _SPATSTAT)
+    pixels: dict[str, Any] = {"pixel_size": pixel_size, "y_axis": y_axis, "nodata": nodata}
+    is_mask = isinstance(source, Raster) or hasattr(source, "dims") or _is_raster_file(path)
+    for name, value in pixels.items():
+        if value is not None and (isinstance(source, Raster) or not is_mask):
+            raise InputError(f"{name} is for a mask that is read from a file. Leave it out.")
+    if where is not None and (is_mask or is_spatstat):
+        raise InputError("where has no meaning for a window with no table. Leave it out.")
+    height = None
+    if is_mask:
         options.only("a mask", "layer")
-        mask = (
-            source
-            if isinstance(source, Raster)
-            else read_raster(source, band=layer, levels=False, pixel_size=pixel_size)
-        )
-        inside = ~mask.missing & ((mask.values != 0) | (mask.levels is not None))
-        window, stated = Window.from_cells(inside, *mask.axes), mask.crs
-    elif pixel_size is not None:
-        raise InputError("pixel_size is for a mask with no coordinates. Leave it out.")
-    elif ending in files.R_DATA and spatstat.holds(path, layer, ("owin", "ppp", "pp3")):  # pyright: ignore
+        window, stated, height = _mask(source, layer, crs, pixels)
+    elif path is not None and is_spatstat:
         options.only("spatstat's objects", "layer")
-        found = spatstat.convert(spatstat.read_one(path, layer, ("owin", "ppp", "pp3")))  # pyright: ignore
-        window, stated = found.window if isinstance(found, PointPattern) else found, None
+        found = spatstat.convert(spatstat.read_one(path, layer, _SPATSTAT))
+        window = found.window if isinstance(found, PointPattern) else found
+        stated = systems.as_system(crs) if window.dimension == 2 else None
     else:
-        own = read_layer(source, options)
-        window, stated, hinted = Window.from_shapely(_shape(own, hull)), own.crs, own.hinted
+        own = selected(read_layer(source, options, outlines=True), where)
+        stated = stated_system(crs, own.crs, own.hinted, own.coordinates())
+        if systems.in_degrees(stated):
+            own = _across_date_line(own, hull)
+        window = Window.from_shapely(_shape(own, hull))
     if hull:
         window = Window.from_shapely(shapely.convex_hull(window.to_shapely()))
-    if window.dimension == 2:
-        stated = stated_system(crs, stated, hinted, np.array([window.lower, window.upper]))
-    return settled(window, stated, to_crs)
+    return settled(window._with_image_height(height), stated, to_crs)
+
+
+def _is_raster_file(path: Any) -> bool:
+    return path is not None and (files.suffix_of(path) in files.RASTERS or ascii.is_grid(path))
+
+
+def _mask(
+    source: Any, band: Any, crs: Any, pixels: dict[str, Any]
+) -> tuple[Window, str | None, float | None]:
+    """The window; its system; and the image's height, if its y may as well run down."""
+    is_unsure = pixels["y_axis"] is None and images.is_plain_image(source)
+    mask = source
+    if not isinstance(source, Raster):
+        options = pixels | ({"y_axis": "up"} if is_unsure else {})
+        mask = read_raster(source, band=band, levels=False, crs=crs, **options)
+    inside = ~mask.missing & ((mask.values != 0) | (mask.levels is not None))
+    is_unsure = is_unsure and not np.array_equal(inside, inside[::-1])
+    height = float(mask.axes[1].edges[-1]) if is_unsure else None
+    stated = mask.crs if crs is None else systems.as_system(crs)
+    return Window.from_cells(inside, *mask.axes), stated, height
+
+
+def _across_date_line(layer: Layer, hull: bool) -> Layer:
+    """A layer in degrees, in one piece if it lies on both sides of the date line."""
+    xy = layer.coordinates()
+    turned = systems.across_date_line(xy)
+    if turned is xy:
+        return layer
+    if not hull:
+        edges = _edges(layer)
+        was_long = np.abs(np.diff(xy[:, 0]))[edges] > 180
+        is_long = np.abs(np.diff(turned[:, 0]))[edges] > 180
+        if is_long.any() or (was_long.any() and np.ptp(turned[:, 0]) > 120):
+            return layer
+        if was_long.any():
+            warn(
+                f"An edge in {layer.name} spans over 180° of longitude, and is taken to go the "
+                "short way, across the date line. For the long way, add a vertex midway."
+            )
+    if layer.xy is None:
+        flat = shapely.force_2d(layer.shapes)
+        return replace(layer, shapes=shapely.transform(flat, lambda _: turned))
+    moved = layer.xy.copy()
+    moved[np.isfinite(moved).all(axis=1)] = turned
+    return replace(layer, xy=moved)
+
+
+def _edges(layer: Layer) -> np.ndarray:
+    """Whether each vertex is joined to the next."""
+    if layer.xy is not None:
+        sizes = [len(ring) for ring in _rings(layer)]
+    else:
+        parts = shapely.get_parts(shapely.get_parts(layer.shapes))
+        sizes = shapely.get_num_coordinates(parts)
+    return np.diff(np.repeat(np.arange(len(sizes)), sizes)) == 0
 
 
 def window_for_points(source: Any, crs: Any, to_crs: Any, **options: Any) -> Window:
@@ -135,11 +210,14 @@ def settled(window: Window, crs: str | None, to_crs: Any) -> Window:
 
 
 def _shape(layer: Layer, hull: bool) -> Any:
-    shapes = (
-        layer.shapes
-        if layer.xy is None
-        else shapely.points(layer.xy[np.isfinite(layer.xy).all(axis=1)])
-    )
+    if layer.is_cell is not None and not layer.is_cell.all():
+        layer = layer.take(~layer.is_cell)
+    elif layer.is_cell is not None and not hull:
+        warn(
+            f"{layer.name} holds cells and no annotation, so the window is the cells themselves. "
+            "Export the region too, or pass hull=True."
+        )
+    shapes = layer.present_shapes() if layer.xy is None else shapely.points(layer.coordinates())
     parts = shapely.get_parts(shapely.get_parts(shapes))
     parts = parts[~shapely.is_empty(parts)]
     if hull:
@@ -179,6 +257,12 @@ def _repaired(name: str, polygons: np.ndarray) -> Any:
 def _rings(layer: Layer) -> list[np.ndarray]:
     """Rings end at a row with no coordinates, a change of label, or a return to their start."""
     known = np.isfinite(layer.xy).all(axis=1)
+    halved = ~known & np.isfinite(layer.xy).any(axis=1)
+    if halved.any():
+        raise InputError(
+            f"In {layer.name}, {layer.place(np.argmax(halved))} has only one coordinate of a "
+            "vertex. Fill in the other, or delete the row."
+        )
     xy, ends = layer.xy[known], np.diff(np.cumsum(~known)[known]) > 0
     for name, values in layer.columns.items():
         labels = np.asarray(values, str)[known]

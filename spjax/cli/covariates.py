@@ -1,0 +1,163 @@
+"""From flags to covariates: maps, and distances to features."""
+
+import os
+import shlex
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import shapely
+
+import spjax as sp
+from spjax.cli.arguments import pairs, rows_of
+from spjax.cli.wording import remedies
+from spjax.errors import InputError, unknown_name, warn
+from spjax.io import files, roles, spatstat
+from spjax.io.cells import words
+from spjax.io.layers import Layer, read_as_saved
+from spjax.io.points import distance_of
+from spjax.io.rasters import TABLES, ascii, lattices
+from spjax.io.rasters.images import is_plain_image
+
+FLAGS = "covariate", "factor", "distance"
+
+
+class Source(NamedTuple):
+    """`--FLAG NAME=PATH:PART`. The part is a band, a layer or a column."""
+
+    flag: str
+    name: str
+    path: str
+    part: str | None
+
+
+def sources_of(arguments: Namespace) -> list[Source]:
+    found: dict[str, Source] = {}
+    for flag in FLAGS:
+        for name, path in pairs(getattr(arguments, flag), f"--{flag}").items():
+            if name in found:
+                raise InputError(f"{name} is both a {found[name].flag} and a {flag}. Give it once.")
+            part = None
+            if not os.path.exists(path) and os.path.exists(path.rpartition(":")[0]):
+                path, _, part = path.rpartition(":")
+            found[name] = Source(flag, name, path, part)
+    return list(found.values())
+
+
+def is_raster(path: Any, layer: Any = None) -> bool:
+    path = files.located(path)
+    ending = files.suffix_of(path)
+    if ending in files.R_DATA:
+        others = layer is None and spatstat.holds(path, None, ("ppp",))
+        return spatstat.holds(path, layer, ("im",)) and not others
+    return ending in files.RASTERS or ascii.is_grid(path)
+
+
+def image_options(arguments: Namespace, path: Any) -> dict[str, Any]:
+    """`--pixel-size` and `--y-axis` hold for every image that has no coordinates."""
+    options = {"pixel_size": arguments.pixel_size, "y_axis": arguments.y_axis}
+    is_given = any(value is not None for value in options.values())
+    return options if is_given and is_plain_image(path) else {}
+
+
+def raster_options(arguments: Namespace, name: str | None) -> dict[str, Any]:
+    """What `--nodata` and `--levels` say of one raster: under its name, or else of all."""
+    found: dict[str, Any] = {}
+    for flag in ("nodata", "levels"):
+        for item in sorted(getattr(arguments, flag), key=lambda own: "=" in own):
+            owner, equals, text = item.rpartition("=")
+            if equals and name is None:
+                raise InputError(f"There is one raster, so --{flag} needs no name. Leave it out.")
+            if not equals or owner == name:
+                found[flag] = text
+    if "nodata" in found:
+        try:
+            found["nodata"] = float(found["nodata"])
+        except ValueError:
+            raise InputError(f"--nodata takes a number; got {found['nodata']!r}.") from None
+    levels = found.get("levels")
+    if levels is not None and (levels == "none" or "," in levels):
+        found["levels"] = False if levels == "none" else levels.split(",")
+    return found
+
+
+def covariates_of(arguments: Namespace) -> dict[str, Any]:
+    found = {}
+    for source in sources_of(arguments):
+        part = f"a name after a colon, as {source.path}:NAME"
+        flags = {flag: f"--{flag} {source.name}=" for flag in ("nodata", "levels")}
+        flags["where"] = f"--distance-where {shlex.quote(source.name)}:"
+        with remedies(band=part, layer=part, **flags):
+            found[source.name] = _covariate(arguments, source)
+    rasters = [name for name, own in found.items() if isinstance(own, sp.Raster)]
+    for item in arguments.distance_where:
+        owner = item.partition(":")[0]
+        if owner not in found or owner in rasters:
+            raise unknown_name("distance in --distance-where", owner, set(found) - set(rasters))
+    for flag in ("nodata", "levels"):
+        for item in getattr(arguments, flag):
+            owner = item.rpartition("=")[0]
+            if not rasters:
+                raise InputError(f"--{flag} has no meaning without a raster. Leave it out.")
+            if owner and owner not in rasters:
+                raise unknown_name(f"raster in --{flag}", owner, rasters)
+    return found
+
+
+def _covariate(arguments: Namespace, source: Source) -> Any:
+    crs = "none" if arguments.crs == "none" else None
+    formats = (*files.VECTORS, *files.GEOJSON, *files.SHEETS, *files.R_DATA)
+    is_text = files.suffix_of(files.located(source.path)) not in formats
+    band = source.part
+    is_map = source.flag == "factor" or is_raster(source.path, band) or (is_text and band)
+    if source.flag == "distance" or not is_map:
+        layer = read_as_saved(source.path, band)
+        column = None if source.flag == "distance" else _mapped_column(source, layer)
+        if column is None:
+            prefix = f"{source.name}:"
+            items = [own for own in arguments.distance_where if own.startswith(prefix)]
+            where = rows_of([own.removeprefix(prefix) for own in items], "--distance-where")
+            return distance_of(layer, crs, where)
+        band = column
+    options: dict[str, Any] = {"levels": source.flag == "factor" or None}
+    options |= raster_options(arguments, source.name) | image_options(arguments, source.path)
+    return sp.read_raster(source.path, band=band, crs=crs, **options)
+
+
+def _mapped_column(source: Source, layer: Layer) -> str | None:
+    """The column of a gridded table that is meant. No values are passed over in silence."""
+    measured = roles.measurements(layer.columns)
+    wanted = roles.key_of(source.name)
+    namesakes = [name for name in layer.columns if wanted in (roles.key_of(name), *words(name))]
+    namesakes = [name for name in namesakes if name in measured or _has_classes(layer, name)]
+    is_grid = lattices.is_lattice(layer) and files.suffix_of(files.located(source.path)) in TABLES
+    if is_grid and source.part is None and len(namesakes) == 1:
+        return namesakes[0]
+    is_lines = layer.xy is None and (shapely.get_dimensions(layer.shapes) == 1).any()
+    unused = namesakes or ([] if is_lines else measured)
+    if not unused:
+        return None
+    column = unused[0]
+    given = shlex.quote(f"{source.name}={source.path}")
+    remedy = f"To use {column} itself, interpolate or rasterise it, and give that raster."
+    if is_grid and source.part is None:
+        remedy = f"To use {column} itself, pass --covariate {given}:{shlex.quote(column)}."
+    remedy += f" If the distance is meant, pass --distance {given}."
+    if namesakes and column in measured and np.nanmax(layer.columns[column] % 1) > 0:
+        raise InputError(
+            f"{layer.name} has values of {column} at its features, and is not a raster, so only "
+            f"the distance to them could be fitted. {remedy}"
+        )
+    warn(
+        f"{source.name} is the distance to the nearest feature in {layer.name}, whose column "
+        f"{column} is not used. {remedy}"
+    )
+    return None
+
+
+def _has_classes(layer: Layer, name: str) -> bool:
+    values = layer.columns[name]
+    if values.dtype.kind == "f" or roles.is_identifier(name):
+        return False
+    is_areas = layer.xy is None and (shapely.get_dimensions(layer.shapes) == 2).all()
+    return 1 < len(set(values)) <= len(values) / (1 if is_areas else 2)
