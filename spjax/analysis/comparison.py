@@ -80,11 +80,17 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
         hypothesis = {
             name: _no_effect(fit, name) for stem in stems for name in _matching(fit, stem)
         }
-    names = list(hypothesis)
-    by_ratio = infinite_among(fit, names) and set(names) <= set(fit.model.trend.names)
+    names = _without_absent_types(fit, list(hypothesis))
+    by_ratio = bool(infinite_among(fit, names))
+    if by_ratio and not set(names) <= set(fit.model.trend.names):
+        raise InputError(
+            f"The estimate of {', '.join(infinite_among(fit, names))} is infinite or undetermined, "
+            "and can be tested only with other terms of the trend. Fit the smaller model, and use "
+            "sp.compare."
+        )
     entries = [report.names.index(name) for name in names] if by_ratio else _entries(fit, names)
     null, logarithmic = (
-        as_floats("The hypothesis", list(hypothesis.values())),
+        as_floats("The hypothesis", [hypothesis[name] for name in names]),
         report.logarithmic[entries],
     )
     if not np.isfinite(null).all() or (null[logarithmic] <= 0).any():
@@ -93,7 +99,7 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
         return _ratio_for_wald(fit, names, null)
     gap = report.linear[row, entries] - np.log(null, where=logarithmic, out=null)
     statistic = gap @ np.linalg.solve(report.linear_covariance[row][np.ix_(entries, entries)], gap)
-    return Comparison.of(list(hypothesis), float(statistic), np.ones(len(entries)))
+    return Comparison.of(names, float(statistic), np.ones(len(entries)))
 
 
 def _ratio_for_wald(fit: Fit, names: list[str], values: np.ndarray) -> Comparison:
@@ -156,6 +162,7 @@ def compare(
         return _by_likelihood(smaller, larger, tested, groups, key, bootstrap)
     if bootstrap is not None or key is not None:
         raise InputError("bootstrap and key are for fits by sp.MonteCarloMLE. Leave them out.")
+    tested = _without_absent_types(larger, tested)
     at_null = []
     if infinite_among(larger, tested):
         at_null = [name for name in tested if name in larger.model.trend.names]
@@ -227,6 +234,25 @@ def _spans(larger: Fit, smaller: Fit) -> bool:
     near = Neighbourhood((distance,), np.array(True), np.zeros(()), np.zeros(()))
     wide, narrow = (np.array(i.pair_statistics(near), float).T for i in (ours, theirs))
     return np.allclose(wide @ np.linalg.lstsq(wide, narrow)[0], narrow, atol=1e-6)
+
+
+def _without_absent_types(fit: Fit, names: list[str]) -> list[str]:
+    """The names, less the pair factors of any type with no points, which the data cannot test."""
+    absent = [
+        kind
+        for kind in dict(fit._levels).get(MARKS, ())
+        if not any(np.any(group.patterns.marks == kind) for group in fit._groups)
+    ]
+    factors = np.array(fit._report.names)[fit._report.is_factor].tolist()
+    untestable = [
+        name
+        for name in names
+        if name in factors and any(f"[{kind}," in name or f",{kind}]" in name for kind in absent)
+    ]
+    if not untestable or len(untestable) == len(names):
+        return names
+    warn(f"There is no point of {', '.join(absent)}, so the test omits {', '.join(untestable)}.")
+    return [name for name in names if name not in untestable]
 
 
 def _matching(fit: Fit, stem: str) -> list[str]:

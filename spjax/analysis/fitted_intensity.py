@@ -12,6 +12,7 @@ from spjax.analysis.prediction import trend_by_mark
 from spjax.estimation.plot import Plot
 from spjax.estimation.pseudolikelihood import Pseudolikelihood
 from spjax.estimation.quadrature_method import NEWTON_LIMIT
+from spjax.estimation.shared_counts import SharedCounts
 from spjax.estimation.surroundings import Surroundings
 from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MARKS, Landscape, Sites
@@ -24,6 +25,7 @@ from spjax.models.layout import Layout
 from spjax.models.trend import log_trend, log_trend_on_host
 
 _MOST_TILES = 1 << 21
+_MOST_VALUES = 1 << 24  # tiles × marks
 _BLOCK = 1 << 16
 
 
@@ -48,12 +50,13 @@ class FittedIntensity:
         density = 16
         if interaction is not None:
             density = max(part.nodes_a_point for part in interaction.parts)
-        tiles = min(max(density * max(int(patterns.counts.max()), 256), 1 << 14), _MOST_TILES)
+        self.marks, weights = landscape.marks
+        wanted = max(density * max(int(patterns.counts.max()), 256), 1 << 14)
+        tiles = min(wanted, _MOST_TILES, _MOST_VALUES // len(self.marks))
         scheme = Scheme(landscape, method.domain(model, patterns.window), Resolution(tiles=tiles))
         self.plot = Plot(patterns, scheme, edge)
         self.tiling = scheme.tiling
-        self.marks, weights = landscape.marks
-        self.measure = np.reshape(weights, (-1, 1)) * self.tiling.area
+        self.measure = weights[:, None] * self.tiling.area
         self.sites = self.plot.sites
         if landscape.types or landscape.reference:
             own = self.plot.mark[self.plot.used]
@@ -81,11 +84,22 @@ class FittedIntensity:
             return np.asarray(evidence.log_factor(interaction))
 
         marks = self.marks if interaction.reads else self.marks[:1]
+        shared = None
+        if SharedCounts.serves(interaction, around):
+            shared = SharedCounts(interaction, around, len(marks))
         blocks = []
         for first in range(0, len(self.tiling), _BLOCK):
             xy = self.tiling.xy[first : first + _BLOCK]
             pairs = around.near(xy, np.zeros(len(xy), np.intp))
-            blocks.append([at(xy, mark, pairs) for mark in marks])
+            if shared is None:
+                blocks.append([at(xy, mark, pairs) for mark in marks])
+                continue
+            evidence = shared.evidence(xy, pairs, around.weights(xy, pairs))
+            table = np.r_[evidence.coefficients(interaction), 0][shared.statistic]
+            counts = evidence.statistics.T
+            barred = table == -np.inf
+            logs = np.where(barred, 0, table) @ counts
+            blocks.append(np.where(barred.astype(float) @ counts > 0, -np.inf, logs))
         at_points = at(self.plot.patterns.xy, self.plot.mark, around.pairs)
         return at_points[self.plot.used], np.concatenate(blocks, axis=1)
 

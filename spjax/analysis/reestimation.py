@@ -39,6 +39,7 @@ from spjax.geometry.covariates import MARKS, Landscape, Sites
 from spjax.geometry.pattern import Patterns
 from spjax.models.base import Model, Poisson
 from spjax.models.formula import Formula
+from spjax.models.layout import Layout
 from spjax.models.trend import log_trend_on_host
 
 _LARGEST_LOG_RATIO = 50.0  # a refit to one or two points may run off to infinity
@@ -149,9 +150,11 @@ class Reestimation:
             covariates = [group.covariates for group in self._groups]
             typed = isinstance(model.trend, Formula) and MARKS in dict(model.trend.bound.levels)
             model = model if isinstance(model.trend, Formula) else Poisson()
+        trend = Poisson(model.trend, reference=model.reference)
+        if not Layout(trend).size:  # an offset alone
+            return None
         only = None if typed else name
         if (id(owner), only) not in self._refits:
-            trend = Poisson(model.trend, reference=model.reference)
             self._refits[id(owner), only] = self._refit(trend, covariates, typed, only)
         return self._refits[id(owner), only]
 

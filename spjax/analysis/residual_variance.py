@@ -186,7 +186,7 @@ class ResidualVariance:
         """The variance in each quadrat. It is NaN where the fit leaves the residual no freedom."""
         quadrats = len(y) * len(x)
         squares = self._fitted.in_cells(self._squares, x, y).ravel()
-        slopes = self._fitted.in_cells(self._slopes, x, y).reshape(-1, quadrats)
+        slopes = self._fitted.in_cells(self._slopes, x, y).reshape(len(self._slopes), quadrats)
         projected = self._projected(slopes)
         poisson = squares - (projected * slopes).sum(axis=0)
         pairs = 0.0
@@ -218,7 +218,8 @@ class ResidualVariance:
             share: from a set's number to the part of each tile that is in it.
         """
         squares = running(self._squares)
-        slopes = np.array([running(row) for row in self._slopes]).reshape(-1, len(squares))
+        slopes = np.array([running(row) for row in self._slopes])
+        slopes = slopes.reshape(len(self._slopes), len(squares))
         projected = self._projected(slopes)
         poisson = squares - (projected * slopes).sum(axis=0)
         free = np.flatnonzero(poisson > 1e-3 * squares)

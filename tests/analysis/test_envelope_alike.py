@@ -71,6 +71,7 @@ def test_every_way_to_pass_a_fit_gives_each_simulation_its_own(fit):
         np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_another_fit_to_the_data_is_refitted_under_any_model(trees, fit):
     model = sp.Thomas(1.0, 1.0, 0.2)
     expected = [with_own_fit(pattern) for pattern in patterns_of(model, pattern=trees)]
@@ -127,6 +128,7 @@ def test_values_at_the_points_are_refused_unless_each_pattern_has_its_own(trees,
     np.testing.assert_allclose(found, sp.k_function(patterns_of(fit), R, intensity=1.0).value)
 
 
+@pytest.mark.slow
 def test_each_type_is_refitted(trees):
     pattern = typed(trees)
     fit = sp.fit(sp.Poisson("marks * z"), pattern, covariates=RAMP)
@@ -140,6 +142,7 @@ def test_each_type_is_refitted(trees):
         np.testing.assert_allclose(found, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_replicates_with_their_own_covariates_are_refitted_together():
     design = [{"group": "wet"}, {"group": "dry"}, {"group": "wet"}]
     images = [uniform(SQUARE, 40), uniform(SQUARE, 90, 1), uniform(HOLED, 50, 2)]

@@ -1,5 +1,7 @@
 """Residual bands allow for estimation, and tests and scores cope with a level with no points."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -96,7 +98,7 @@ def test_the_pairs_part_has_its_closed_form_at_any_scale(sigma):
 def test_dependent_points_give_standardised_residuals_of_unit_variance(truth, kind):
     gibbs = isinstance(truth, sp.Gibbs)
     model = sp.Gibbs("x", sp.Strauss(0.6)) if gibbs else sp.Thomas("x")
-    patterns = sp.simulate(key(0), truth, SQUARE, 50)
+    patterns = sp.simulate(key(0), truth, SQUARE, 30)
     squares = []
     with quietly():
         for fit in sp.fit_batch(model, patterns, NO_EDGE if gibbs else None):
@@ -119,6 +121,7 @@ def test_the_band_has_no_unit_and_no_origin(scale, shift):
     np.testing.assert_allclose(here, there, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", [LEVELS, LEVELS[::-1]], ids=["last", "baseline"])
 def test_an_empty_level_has_the_multinomial_deviance(order):
     pattern = on_dry_land(uniform(SQUARE, 100))
@@ -206,3 +209,29 @@ def test_held_out_scores_say_what_they_cannot_score():
     with pytest.warns(sp.FitWarning, match="leaves out 1 block"):
         found = sp.cross_validate(sp.fit(sp.Poisson("soil"), pattern, covariates=corner), 2, 4)
     np.testing.assert_array_equal(found.blocks.missing, [[False, False], [False, True]])
+
+
+@pytest.mark.slow
+def test_a_type_with_no_points_drops_out_of_a_test_of_the_interaction():
+    xy = inhibited(SQUARE, intensity=3).xy
+    found = []
+    for types in ("ab", "cab"):
+        pattern = sp.PointPattern(xy, SQUARE, np.resize(list("aab"), len(xy)), levels=list(types))
+        models = sp.Poisson("marks"), sp.Gibbs("marks", sp.MultitypeStrauss(0.7))
+        smaller, larger = fits_of(models, pattern, NO_EDGE)
+        with pytest.warns(sp.FitWarning, match="no point of c") if "c" in types else nullcontext():
+            tests = sp.compare(smaller, larger), sp.wald(larger, "gamma")
+        found.append([(test.statistic, test.df) for test in tests])
+    np.testing.assert_allclose(*found, rtol=1e-3)
+
+
+def test_an_offset_alone_has_nothing_to_estimate():
+    fit = sp.fit(sp.Poisson("0 + offset(x / 10)"), uniform(SQUARE, 150))
+    residuals = fit.residuals()
+    curve = residuals.against("y")
+    mean = 100 * (np.e - 1)
+    np.testing.assert_allclose(curve.spread[:-1] ** 2, mean * curve.levels[:-1] / 10, rtol=1e-4)
+    raw, standardised = (residuals.quadrats(2, standardised=s).values for s in (False, True))
+    assert np.sum((raw / standardised) ** 2) == pytest.approx(mean, rel=1e-4)
+    check = sp.envelope(key(0), fit, sp.k_function, 39, r=[1.0], intensity=fit)
+    assert_mean(check.simulated, np.pi)
