@@ -22,9 +22,8 @@ def _type(item: Any) -> str | None:
 def features_of(whole: Any) -> list[dict[str, Any]] | None:
     """The features in a collection or a bare list; or None if this is JSON of another kind."""
     if isinstance(whole, list):
-        first = whole[0] if whole else None
         parts = {"geometry", "geometries", "coordinates", "features"}
-        if first is None or _type(first) is None or not parts & set(first):
+        if whole and (_type(whole[0]) is None or not parts & set(whole[0])):
             return None
         return [own for item in whole for own in features_of(item) or ()]
     if "features" in whole:

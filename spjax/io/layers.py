@@ -153,7 +153,7 @@ def _of_table(table: Table, reading: _Reading) -> Layer:
     axes, degrees = table.axes(options, reading.dimension)
     table = table.without_subheadings(axes)
     xy, mark = table.coordinates(axes, options, reading.plausible)
-    unlocated = ~np.isfinite(xy).all(axis=1)
+    unlocated = np.asarray(~np.isfinite(xy).all(axis=1))
     layer = Layer(table.name, xy, lines=table.lines, unit="line", guessed=table.guessed)
     layer.axes = tuple(table.names[k] for k in axes)
     layer.crs = systems.DEGREES if degrees else None
@@ -197,10 +197,7 @@ def _are_points(layer: Layer, row_names: Sequence[Any] = ()) -> Bool[np.ndarray,
             blank |= missing
     sure, doubtful = totals.summary_rows(layer.xy, [*texts, row_names], blank)
     if sure:
-        warn(
-            f"Left out {counted(len(sure), 'row')} of {layer.name} with a total, a mean or the "
-            f"like; the first is {layer.place(sure[0])}. Delete any such row from the table."
-        )
+        totals.warn_of_summaries(layer.name, len(sure), layer.place(sure[0]))
     for row in doubtful:
         warn(
             f"In {layer.name}, {layer.place(row)} equals the total or the mean of the other rows, "
@@ -300,7 +297,7 @@ def _of_frame(frame: Any, reading: _Reading, name: str) -> Layer:
         table = table.without_subheadings(axes)
         xy, mark = table.coordinates(axes, options, reading.plausible)
         frame = frame.iloc[len(frame) - len(xy) :]
-        unlocated = ~np.isfinite(xy).all(axis=1)
+        unlocated = np.asarray(~np.isfinite(xy).all(axis=1))
         # A row of units has made text of every column.
         columns = rest(axes) if table is whole else _columns(table, axes, mark, unlocated)
     layer = Layer(name, xy, None, columns, systems.DEGREES if degrees else None, degrees)

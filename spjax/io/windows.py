@@ -117,7 +117,7 @@ def _mask(
     is_unsure = pixels["y_axis"] is None and images.is_plain_image(source)
     mask = source
     if not isinstance(source, Raster):
-        options = pixels | ({"y_axis": "up"} if is_unsure else {})
+        options: dict[str, Any] = pixels | ({"y_axis": "up"} if is_unsure else {})
         mask = read_raster(source, band=band, levels=False, crs=crs, **options)
     inside = ~mask.missing & ((mask.values != 0) | (mask.levels is not None))
     is_unsure = is_unsure and not np.array_equal(inside, inside[::-1])

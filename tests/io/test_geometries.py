@@ -38,6 +38,15 @@ def test_of_two_pairs_the_one_in_the_window_is_read():
         sp.read_points(table, box.with_crs(4326), x="X", y="Y")
 
 
+def test_wkt_is_a_pair_like_another(tmp_path):
+    points = shapely.to_wkt(shapely.points(XY))
+    table = pd.DataFrame({"X": XY[:, 0] * 3 + 9e5, "Y": XY[:, 1] * 3 + 2e5, "Location": points})
+    np.testing.assert_array_equal(sp.read_points(table, WINDOW).xy, XY)
+    np.testing.assert_array_equal(sp.read_points(table, "frame").xy, table[["X", "Y"]])
+    bare = saved(tmp_path / "bare.csv", "".join(f"{own},oak\n" for own in points))
+    np.testing.assert_array_equal(sp.read_points(bare, WINDOW).xy, XY)
+
+
 def test_rival_pairs_are_named():
     table = pd.DataFrame(np.c_[XY % 20, XY], columns=["x", "y", "x_global", "y_global"])
     with pytest.warns(sp.FitWarning, match="x_global and y_global give other places"):

@@ -101,6 +101,13 @@ def test_other_footers(read, row):
         assert_clean(read(with_rows(TREES, 24, row), window="hull"))
 
 
+@pytest.mark.parametrize("footer", ["Total,{},{}", "{},{},Sum"])
+def test_a_total_with_a_field_more(read, footer):
+    text = TREES[["x", "y"]].to_csv(index=False) + footer.format(*XY.sum(axis=0))
+    with pytest.warns(sp.FitWarning, match="with a total.*line 26"):
+        np.testing.assert_array_equal(read(text).xy, XY)
+
+
 def test_a_bare_mean_is_only_doubted(read):
     table = with_rows(TREES[["x", "y"]], 24, XY.mean(axis=0).round(2))
     with pytest.warns(sp.FitWarning, match="line 26 equals the total or the mean"):
@@ -291,6 +298,12 @@ def test_types_are_never_lost_in_silence(read, form):
             assert read(respelled(0, blank), form).marks is None
     assert_clean(read(respelled(0, None), form, where={"species": set(SPECIES)}), slice(1, None))
     assert_clean(read(TREES.assign(Remarks=["seen", "dead"] * 12, year=2019), form))
+
+
+def test_types_under_an_identifiers_name_are_not_passed_over(read):
+    table = TREES.rename(columns={"species": "species_id"}).assign(observer=["A", "B"] * 12)
+    with pytest.warns(sp.FitWarning, match="values of observer, though species_id"):
+        read(table)
 
 
 def test_types_in_an_index():

@@ -12,6 +12,7 @@ from spjax.geometry import systems
 from spjax.geometry.window import Window
 from spjax.io.cells import all_pairs, words
 from spjax.io.layers import Layer
+from spjax.io.tables import wkt
 from spjax.io.windows import hull_of, settled, stated_system
 
 _SAMPLE = 1000
@@ -43,7 +44,7 @@ def located(layer: Layer, dimension: int) -> tuple[Float[np.ndarray, "n d"], Int
 
 
 def _other_readings(layer: Layer) -> list[Layer]:
-    """The layer as it would be by each other pair of columns that is named like coordinates."""
+    """The layer as it would be by each other pair of coordinates, or column of WKT points."""
     if layer.xy is None or len(layer.axes) != 2:
         return []
     names = [name for name, values in layer.columns.items() if values.dtype.kind == "f"]
@@ -59,6 +60,15 @@ def _other_readings(layer: Layer) -> list[Layer]:
         found.append(
             replace(layer, xy=xy, axes=axes, columns=columns, crs=crs, hinted=pair.degrees)
         )
+    for name, values in layer.columns.items():
+        if values.dtype == object and wkt.holds_geometry([own or "" for own in values[:300]]):
+            shapes, crs = wkt.parsed(layer.name, [own or "" for own in values])
+            xy = np.c_[shapely.get_x(shapes), shapely.get_y(shapes)]
+            if np.isfinite(xy).any():
+                columns = layer.columns | dict(zip(layer.axes, layer.xy.T, strict=True))
+                del columns[name]
+                own = replace(layer, xy=xy, axes=(name,), columns=columns, crs=crs, hinted=False)
+                found.append(own)
     return found
 
 
@@ -85,13 +95,13 @@ def _is_degrees(crs: Any) -> bool:
 
 
 def _same_places(first: Layer, second: Layer) -> bool:
-    """Whether two pairs agree; or, if only one is in degrees, whether it is a map of the other."""
+    """Whether two pairs agree; or, in two systems, whether one is a map of the other."""
     known = np.isfinite(first.xy + second.xy).all(axis=1)
     step = len(first) // _SAMPLE + 1
     one, other = first.xy[known][::step], second.xy[known][::step]
     if len(one) < 4:
         return True
-    if first.hinted != second.hinted:
+    if first.crs != second.crs or systems.could_be_degrees(one) != systems.could_be_degrees(other):
         design = np.c_[np.ones(len(one)), other - other.mean(axis=0)]
         other = design @ np.linalg.lstsq(design, one, rcond=None)[0]
     return bool(np.median(np.abs(one - other)) <= 0.1 * one.std(axis=0).max())
@@ -109,7 +119,7 @@ def best_reading(layer: Layer, window: Window | None, crs: Any) -> Layer:
         return layer
     best = fitting[0]
     rivals = [own for own in fitting[1:] if not _same_places(best, own)]
-    if best is not layer and best.hinted == layer.hinted:
+    if best is not layer and best.crs == layer.crs and len(best.axes) == 2:
         rivals.append(layer)
     if rivals:
         warn(
@@ -137,10 +147,11 @@ def in_one_system(
         window = settled(window, source, to_crs)
         return systems.transformed(xy, source, window.crs), window
     if source is None:  # the points share the system that the window has, or the one that it had
-        source = max(
-            dict.fromkeys((window.source or window.crs, window.crs)),
-            key=lambda own: window.contains(systems.transformed(xy[:1000], own, window.crs)).sum(),
-        )
+        inside = {
+            own: window.contains(systems.transformed(xy[:_SAMPLE], own, window.crs)).sum()
+            for own in (window.source or window.crs, window.crs)
+        }
+        source = max(inside, key=inside.__getitem__)
     if to_crs is not None and not (to_crs == "local" and window.source):
         window = settled(window, window.crs, to_crs)
     if systems.differ(source, window.crs) and systems.differ(source, window.source or window.crs):

@@ -162,7 +162,7 @@ def _overlap(xy: Float[np.ndarray, "n d"], codes: Int[np.ndarray, " n"]) -> bool
     plane = xy[:, :2] if xy.shape[1] > 1 else np.c_[xy, np.arange(len(xy)) % 2]
     groups = [plane[codes == k] for k in largest]
     groups = [own[:: len(own) // 200 + 1] for own in groups]
-    hulls = shapely.convex_hull([shapely.linestrings(own) for own in groups])
+    hulls = np.array([shapely.LineString(own).convex_hull for own in groups], object)
     covered = 0
     for k, own in enumerate(groups):
         within = shapely.contains_xy(np.delete(hulls, k)[:, None], own[:, 0], own[:, 1])

@@ -18,7 +18,7 @@ from spjax.io.cells import (
     coordinate_pairs,
     is_number,
 )
-from spjax.io.tables import wkt
+from spjax.io.tables import totals, wkt
 from spjax.io.tables.splitting import Row, split
 from spjax.io.tables.table import Options, Table, chosen_layer
 
@@ -130,16 +130,21 @@ def _table(name: str, rows: Iterator[Row], start: int, named: bool, spaced: bool
     body = [
         row
         for row in itertools.chain([first] * (not named), rows)
-        if not _is_remark(row[1], first[1])
+        if not _is_remark(row[1], first[1] if named else [])
     ]
     names = _header(first[1]) if named else [str(k) for k in range(len(first[1]))]
     names = [""] * (named and _shift(names, body)) + names
     width = len(names)
+    summaries = set()
     for line, cells in (row for row in body if len(row[1]) != width):
         data = sum(map(is_number, cells)) > 1
+        is_misfit = data and (any(cells[width:]) or (spaced and len(cells) < width))
+        if is_misfit and any(map(totals.names_a_summary, cells)):
+            summaries.add(line)
+            continue
         if spaced and len(cells) > width and not any(map(is_number, cells[width - 1 :])):
             cells[width - 1 :] = [" ".join(cells[width - 1 :])]
-        elif data and (any(cells[width:]) or (spaced and len(cells) < width)):
+        elif is_misfit:
             cause = (
                 "A blank needs NA, and a name with spaces needs quotes"
                 if spaced
@@ -153,6 +158,9 @@ def _table(name: str, rows: Iterator[Row], start: int, named: bool, spaced: bool
                 f"{cause}."
             )
         cells[:] = (cells + [""] * width)[:width]
+    if summaries:
+        totals.warn_of_summaries(name, len(summaries), f"line {min(summaries)}")
+        body = [row for row in body if row[0] not in summaries]
     columns = list(zip(*(cells for _, cells in body), strict=True)) or [()] * width
     table = Table(name, names, list(columns), [line for line, _ in body], named)
     if named and above and above[-1][0] == first[0] - 1 and not spaced:

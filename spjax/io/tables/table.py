@@ -25,7 +25,7 @@ _SAMPLE = 300
 _UNIT = re.compile(
     r"[(\[]?(?:in )?(?:[kcmµμun]?m|(?:kilo|centi|milli|micro|nano)?met(?:er|re)s?|microns?|px|"
     r"pixels?|ft|feet|yd|miles?|inch(?:es)?|(?:decimal )?deg\w*.*|dd|[°º].*|(?:utm|epsg|wgs).*|"
-    r"units?|double|float|real|numeric|number)\.?[)\]]?|[(\[]\D+[)\]]",
+    r"units?|double|float|real|numeric|number)\.?[)\]]?(?: \(.*\))?|[(\[]\D+[)\]]",
     re.IGNORECASE,
 )
 
@@ -157,7 +157,8 @@ class Table:
 
     def _unnamed_axes(self, dimension: int) -> list[int]:
         numeric = [k for k, own in enumerate(self.columns) if _mostly_numbers(own[:_SAMPLE])]
-        if len(numeric) > dimension and is_running(self.columns[numeric[0]]):
+        first = list(filter(is_number, self.columns[numeric[0]][:_SAMPLE])) if numeric else []
+        if len(numeric) > dimension and is_running(first):
             numeric = numeric[1:]
         known = self.named and {w for name in self.names for w in words(name)} & {"x", "y", "lat"}
         if len(numeric) != dimension or known:

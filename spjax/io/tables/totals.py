@@ -2,11 +2,13 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
+
+from spjax.errors import counted, warn
 
 _TOTALS = r"(?:grand |sub-? ?)?total[es]?|totaal|gesamt\w*|insgesamt|итого|всего|合計|合计|总计"
 _CLEAR = rf"{_TOTALS}|sums?|summe|somme|suma|somma|means?|averages?|avg|mittelwert|moyenne|promedio"
@@ -24,8 +26,19 @@ _LEAST_ROWS = 5  # among fewer, one row is too easily the sum of the others
 _BY_CHANCE = 3e-4  # the greatest chance, for a table, that a true point passes for a summary
 
 
+def names_a_summary(cell: str) -> bool:
+    return _BARE.fullmatch(cell) is not None
+
+
+def warn_of_summaries(source: str, count: int, first: str) -> None:
+    warn(
+        f"Left out {counted(count, 'row')} of {source} with a total, a mean or the like; the "
+        f"first is {first}. Delete any such row from the table."
+    )
+
+
 def summary_rows(
-    xy: Float[np.ndarray, "n d"], texts: Iterable[Sequence[Any]], blank: Bool[np.ndarray, " n"]
+    xy: Float[np.ndarray, "n d"], texts: Iterable[Any], blank: Bool[np.ndarray, " n"]
 ) -> tuple[list[int], list[int]]:
     """The rows that are summaries of the others, and those that only may be.
 
@@ -44,7 +57,7 @@ def summary_rows(
     return sorted([*located[sure].tolist(), *rest[unlabelled].tolist()]), rest[doubtful].tolist()
 
 
-def _labels(texts: Iterable[Sequence[Any]], size: int) -> dict[int, str]:
+def _labels(texts: Iterable[Any], size: int) -> dict[int, str]:
     """The rows that have a summary's name in a cell."""
     found = {}
     for cells in texts:
@@ -80,7 +93,7 @@ def _labelled(xy: Float[np.ndarray, "n d"], labels: dict[int, str]) -> list[int]
             continue
         is_clear = re.search(_CLEAR, label, re.IGNORECASE) is not None
         stands_apart = (at_an_end and counts[label] == 1) or whole.is_far(xy[row])
-        is_stated = stands_apart and _BARE.fullmatch(label) is not None
+        is_stated = stands_apart and names_a_summary(label)
         chances = [whole.chance(xy[row], statistics if at_an_end else statistics[:2])]
         if is_clear:
             chances += [own.chance(xy[row], [own.sum, own.mean]) for own in blocks.beside(row)]
