@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -10,14 +11,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax.errors import InputError, check_level
-from spjax.estimation.estimates import Estimates
+from spjax.estimation.estimates import COARSE, Estimates
 from spjax.geometry.covariates import Landscape, Levels
 from spjax.models.base import Model
 from spjax.models.cox import Cox
+from spjax.models.formula import Formula
 from spjax.models.gibbs import interaction_of
+from spjax.models.interactions.base import LogLinear
 
-# A quadrature is too coarse when a finer one moves an estimate by this many standard errors.
-COARSE = 0.1
+# Standard errors past these say nothing: on a log scale, and for a centred and scaled term.
+_HUGE_LOG_ERROR, _HUGE_TERM_ERROR = 10.0, 1000.0
 
 
 class Report:
@@ -80,16 +83,18 @@ class Report:
         self.linear = np.where(infinite != 0, np.copysign(np.inf, infinite), linear)
         self.linear[self.empty] = np.nan
 
-        spread = np.einsum("ij,fjk,ik->fi", to_user, fits.vague, to_user)
+        spread = ((to_user @ fits.vague) * to_user).sum(axis=-1)
         scale = np.einsum("ij,fjj->fi", to_user**2, fits.vague)
         self.vague = ((spread > 1e-8 * scale) | running) & (self.boundary == 0)
-        covariance = to_user @ fits.covariance @ to_user.T
+        with np.errstate(all="ignore"):  # a fit that ran away has no finite covariance
+            covariance = to_user @ fits.covariance @ to_user.T
         variance = np.einsum("fii->fi", covariance)
         by_method = np.array([name in estimates.no_variance for name in self.names], bool)
         expected = (self.boundary == 0) & ~self.vague & ~by_method & self.converged[:, None]
         self.vague &= ~by_method & self.converged[:, None]
         # Past the Poisson limit a cluster's width is anything, which that limit's own note says.
-        if isinstance(layout.model(fits.value[0]), Cox):
+        self._is_cox = isinstance(layout.template, Cox)
+        if self._is_cox:
             clusters = ~layout.in_trend[self._entries]
             expected &= ~(
                 clusters & (running & clusters).any(axis=1, keepdims=True) & (variance == 0)
@@ -99,15 +104,24 @@ class Report:
         self.linear_covariance = np.where(known[:, :, None] & known[:, None, :], covariance, np.nan)
         self.linear_stderr = np.sqrt(np.where(known, variance, np.nan))
 
+        # A term's own unit is the user's choice, so its error is judged on its centred column.
+        working = np.sqrt(np.abs(np.einsum("fii->fi", fits.covariance)))
+        runs = np.abs(drift) > 0
+        huge_terms = (working > _HUGE_TERM_ERROR) & ~runs & layout.in_trend[self._entries] & ~opaque
+        huge_logs = self.logarithmic & (self.linear_stderr > _HUGE_LOG_ERROR)
+        dominated = (np.abs(to_user) * (working * huge_terms)[:, None, :]).max(axis=-1, initial=0)
+        self.huge = known & (huge_logs | (dominated > self.linear_stderr / 10))
+
         self.value = self._natural(self.linear)
         self.slope = np.where(self.logarithmic, self.value, 1)
         self.stderr = self.linear_stderr * self.slope
         moves = (
             np.abs((fits.refined - fits.value[:, self._entries]) @ to_user.T) / self.linear_stderr
         )
-        self.shift = np.nan_to_num(moves).max(axis=1, initial=0)
+        self.shift = np.nan_to_num(moves, posinf=np.inf).max(axis=1, initial=0)
         if not estimates.reported.all():  # the loss's own noise stands in for a standard error
-            self.shift = np.nan_to_num(abs(fits.refined_loss - fits.loss) / np.sqrt(fits.used + 1))
+            change = abs(fits.refined_loss - fits.loss)
+            self.shift = np.nan_to_num(change / np.sqrt(fits.used + 1), posinf=np.inf)
 
     def _natural(self, linear: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "... k"]:
         with np.errstate(over="ignore"):
@@ -135,30 +149,37 @@ class Report:
 
     def defect(self, row: int) -> str:
         """Why a fitted model is not a point process, or ""."""
+        return self.model(row).defect(self.dimension) if self._may_be_invalid[row] else ""
+
+    @cached_property
+    def _may_be_invalid(self) -> Bool[np.ndarray, " fits"]:
+        """All the fits but those whose family, or whose factors of 1 or less, make them valid."""
         layout = self.estimates.layout
-        harmless = np.isfinite(layout.upper) | layout.in_trend
-        harmless[self._entries] |= self.is_factor & (self.linear[row] <= 0)
-        if harmless.all() or not self.converged[row]:
-            return ""
-        return self.model(row).defect(self.dimension)
+        if type(layout.template).defect is Model.defect:
+            return np.zeros(len(self.empty), bool)
+        interaction = interaction_of(layout.template)
+        if interaction and not all(isinstance(part, LogLinear) for part in interaction.parts):
+            return self.converged
+        harmless = np.tile(np.isfinite(layout.upper) | layout.in_trend, (len(self.empty), 1))
+        harmless[:, self._entries] |= self.is_factor & (self.linear <= 0)
+        return self.converged & ~harmless.all(axis=1)
 
     def _defective(self) -> Bool[np.ndarray, " fits"]:
-        layout, found = self.estimates.layout, np.zeros(len(self.empty), bool)
-        always_valid = type(self.model(0)).defect is Model.defect
-        if not (always_valid or (np.isfinite(layout.upper) | layout.in_trend).all()):
-            found[:] = [bool(self.defect(row)) for row in range(len(found))]
+        found = self._may_be_invalid.copy()
+        found[found] = [bool(self.defect(row)) for row in np.flatnonzero(found)]
         return found
 
     def troubles(self) -> dict[str, Bool[np.ndarray, " fits"]]:
         """Which fits have each kind of trouble."""
+        doubted = (self.estimates.fits.doubts != "") & (self._is_cox | ~self.boundary.any(axis=1))
         return {
             "have no points to fit": self.empty,
             "did not converge": ~self.converged & ~self.empty,
             "have an estimate on the boundary": self.boundary.any(axis=1),
             "have a parameter with no standard error": (self.vague | self.indefinite).any(axis=1),
+            "have a standard error too large to mean anything": self.huge.any(axis=1),
             "are not a valid point process": self._defective(),
-            "have duplicated points or doubtful clustering": (self.estimates.fits.doubts != "")
-            & self.converged,
+            "have duplicated points or doubtful clustering": doubted & self.converged,
         }
 
     def notes(self, row: int) -> Iterator[str]:
@@ -173,15 +194,18 @@ class Report:
             yield note
         if not self.converged[row]:
             remedy = " Raise the method's max_steps, or give other starting values."
-            explained = np.isnan(self.estimates.fits.loss[row]) and self.estimates.fits.doubts[row]
-            yield "The fit did not converge, so it has no standard errors." + remedy * (
-                not explained
-            )
+            remedy = "" if self._has_a_cause(row) else remedy
+            yield "The fit did not converge, so it has no standard errors." + remedy
         if defect := self.defect(row):
             gibbs = interaction_of(self.model(row)) is not None
             yield (
                 f"The fitted model is not a valid point process: {defect}. It cannot be simulated."
                 + " Add a hard core, or use sp.Geyer or sp.AreaInteraction for clustering." * gibbs
+            )
+        elif self._may_be_invalid[row] and (doubt := self.model(row).doubt(self.dimension)):
+            yield (
+                f"The fitted model may not be a valid point process: {doubt}. A hard core would "
+                "settle it."
             )
         yield from self._boundary_notes(row)
         if doubt := self.estimates.fits.doubts[row]:
@@ -189,35 +213,85 @@ class Report:
         if self.vague[row].any():
             yield (
                 f"The data do not pin down {self._listed(self.vague[row])}, so there is no "
-                "standard error there. Simplify the model, or use a finer grid."
+                "standard error there. Simplify the model."
             )
         if self.indefinite[row].any():
             yield (
                 f"The estimated variance of {self._listed(self.indefinite[row])} is not positive, "
-                "so there is no standard error there. The points are too few for this model."
+                "or rests on one that is not, so there is no standard error there. Use "
+                "sp.bootstrap, or a simpler model."
             )
+        if self.huge[row].any():
+            yield self._huge_note(row)
         if note := self.coarse_note(slice(row, row + 1)):
             yield note
 
+    def _has_a_cause(self, row: int) -> bool:
+        """Whether the method's own note says why this fit failed or ran off."""
+        fits = self.estimates.fits
+        return bool(fits.doubts[row]) and (not self._is_cox or np.isnan(fits.loss[row]))
+
     def _boundary_notes(self, row: int) -> Iterator[str]:
-        ends = self.boundary[row]
+        ends, layout = self.boundary[row], self.estimates.layout
+        # Where the method names a cause, the usual reading of an infinite estimate is not it.
+        usual = self.converged[row] and not self._has_a_cause(row)
+        infinite = np.isinf(self.linear[row])
         if (unbounded := (ends != 0) & ~self.logarithmic).any():
-            values = (
-                f"{self.names[k]} = {self.value[row, k]:g}" for k in np.flatnonzero(unbounded)
-            )
+            meaning = self._empty_region(unbounded) if usual or self._is_cox else ""
             yield (
-                f"The estimate is on the boundary, with no standard error: {', '.join(values)}. "
-                "Part of the window, such as a factor's level, has no points, and its fitted "
-                "intensity is zero. Merge that level with another, or drop the term."
+                "The estimate is on the boundary, with no standard error: "
+                f"{self._values(row, unbounded)}. {meaning}".strip()
             )
+        alike: dict[str, Bool[np.ndarray, " k"]] = {}
         for k in np.flatnonzero((ends != 0) & self.logarithmic):
-            meaning = self.estimates.layout.meaning(
-                self._entries[k], "high" if ends[k] > 0 else "low"
-            )
+            meaning = layout.meaning(self._entries[k], "high" if ends[k] > 0 else "low")
+            meaning = meaning if usual or self._is_cox or not infinite[k] else ""
+            alike.setdefault(meaning, np.zeros(len(ends), bool))[k] = True
+        for meaning, chosen in alike.items():
+            subject = "estimate {} is" if chosen.sum() == 1 else "estimates {} are"
             yield (
-                f"The estimate {self.names[k]} = {self.value[row, k]:g} is on the boundary, with "
-                f"no standard error. {meaning}".strip()
+                f"The {subject.format(self._values(row, chosen))} on the boundary, with no "
+                f"standard error. {meaning}".strip()
             )
+
+    def _empty_region(self, running: Bool[np.ndarray, " k"]) -> str:
+        """What it means that these coefficients of the trend are infinite."""
+        trend = self.estimates.layout.template.trend
+        factors = trend.bound.categories if isinstance(trend, Formula) else ()
+        names = [name for name, runs in zip(self.names, running, strict=True) if runs]
+        parts = {part.split("[")[0] for name in names for part in name.split(":")}
+        if involved := [factor.name for factor in factors if factor.name in parts]:
+            return (
+                f"Part of the window, such as a level of {' and '.join(involved)}, has no points "
+                "in the likelihood, and its fitted intensity is zero. Merge that level with "
+                "another, or drop the term."
+            )
+        return (
+            "These terms single out a part of the window that has no points in the likelihood, and "
+            "its fitted intensity is zero. Drop or change them."
+        )
+
+    def _huge_note(self, row: int) -> str:
+        """Which standard errors say nothing, and what the worst one comes from."""
+        fits, huge = self.estimates.fits, self.huge[row]
+        k = int(np.argmax(np.where(huge, np.diag(fits.covariance[row]), -1)))
+        error = self.linear_stderr[row]
+        with np.errstate(all="ignore"):
+            correlation = np.abs(self.linear_covariance[row, k] / error / error[k])
+        correlation = np.nan_to_num(np.where(np.arange(len(huge)) == k, 0, correlation))
+        partner = int(np.argmax(correlation))
+        if correlation[partner] > 0.99:
+            cause = (
+                f"It cannot be told apart from {self.names[partner]}: their estimates have a "
+                f"correlation of {correlation[partner]:.4f} in size. Drop or fix one of them."
+            )
+        else:
+            cause = "The data hardly tell its values apart. Simplify the model."
+        scale = " on the log scale" * bool(self.logarithmic[k])
+        return (
+            f"The data say next to nothing about {self._listed(huge)}. The standard error of "
+            f"{self.names[k]} is {error[k]:.3g}{scale}. {cause}"
+        )
 
     def missing_note(self, rows: slice = slice(None)) -> str:
         points = int(self.estimates.fits.left_out[rows].sum())
@@ -227,11 +301,23 @@ class Report:
         shift = self.shift[rows].max()
         if shift <= COARSE:
             return ""
+        size = f"{shift:.2f}" if shift < 1000 else "over 1,000"
+        effect = f"moves an estimate by {size} standard errors"
+        if not self.estimates.reported.all():
+            effect = f"changes the loss by {size} times the root of the number of points"
         return (
-            f"The quadrature grid is too coarse: a finer one moves an estimate by {shift:.2f} "
-            "standard errors. Pass a larger grid=, or leave a small one out for the default."
+            f"The quadrature grid is too coarse: refining it {effect}. Pass a larger grid=, or "
+            "leave a small one out for the default."
         )
 
     def _listed(self, chosen: Bool[np.ndarray, " k"]) -> str:
-        names = [name for name, wanted in zip(self.names, chosen, strict=True) if wanted]
-        return ", ".join(names[:6]) + (f" and {len(names) - 6} more" if len(names) > 6 else "")
+        return _shortened([name for name, wanted in zip(self.names, chosen, strict=True) if wanted])
+
+    def _values(self, row: int, chosen: Bool[np.ndarray, " k"]) -> str:
+        return _shortened(
+            [f"{self.names[k]} = {self.value[row, k]:g}" for k in np.flatnonzero(chosen)]
+        )
+
+
+def _shortened(items: list[str]) -> str:
+    return ", ".join(items[:6]) + (f" and {len(items) - 6} more" if len(items) > 6 else "")

@@ -15,6 +15,7 @@ from spjax.errors import InputError
 from spjax.estimation import handles
 from spjax.estimation.extent import Extent
 from spjax.estimation.innovation import pair_terms
+from spjax.estimation.type_table import TypeTable
 from spjax.geometry.covariates import Sites
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Design, Formula
@@ -101,6 +102,7 @@ class QuadratureData(Prepared):
 
     Attributes:
         sites: where the trend is evaluated.
+        table: for a fit with many types, the nodes, in place of `nodes`.
         links: the close pairs of points, which only the variance needs.
         exposure: the integral of exp(offset), from which an intercept is started.
         extent: the radii that the evidence was gathered for.
@@ -110,6 +112,7 @@ class QuadratureData(Prepared):
 
     sites: Sites | Design
     nodes: Terms
+    table: TypeTable | None
     points: Terms
     links: Terms | None
     exposure: Float[Any, " replicates"]
@@ -127,10 +130,48 @@ class QuadratureData(Prepared):
         )
         return nodes, points
 
+    def every_log(self, model: Model) -> tuple[Array, Array, Array, Array]:
+        """log λ and the weight at all replicates' nodes, then the same at their points."""
+
+        def of_one(one: QuadratureData) -> tuple[Array, Array, Array, Array]:
+            nodes, weight, _ = one._at_nodes(model)
+            return nodes, weight, one.log_intensities(model)[1], one.points.weight
+
+        return jax.tree.map(jnp.ravel, jax.vmap(of_one)(self))
+
+    def _at_nodes(self, model: Model) -> tuple[Array, Array, Array]:
+        """log λ, the weight and the site of one replicate's nodes, or of its table's."""
+        if self.table is None:
+            return self.log_intensities(model)[0], self.nodes.weight, self.nodes.site
+        return self.table.log_intensities(*self.natural(model))
+
+    def node_terms(self, log: Array, weight: Array) -> Array:
+        """What nodes with this log λ add to the loss."""
+        return weight * jnp.exp(jnp.where(weight > 0, log, 0))
+
+    def point_terms(self, log: Array, weight: Array) -> Array:
+        """What points with this log λ add to the loss."""
+        return -times(weight, log)
+
+    def every_term(self, model: Model) -> tuple[Float[Array, " terms"], Int[Array, " terms"]]:
+        """The terms of one replicate's loss, and the site of each."""
+        nodes, weight, site = self._at_nodes(model)
+        points = self.point_terms(self.log_intensities(model)[1], self.points.weight)
+        terms = jnp.concatenate([self.node_terms(nodes, weight), points])
+        return terms, jnp.concatenate([site, self.points.site])
+
     def loss_of_one(self, model: Model) -> Float[Array, ""]:
         nodes, points = self.log_intensities(model)
-        integral = self.nodes.weight * jnp.exp(jnp.where(self.nodes.weight > 0, nodes, 0))
-        return jnp.sum(integral) - jnp.sum(times(self.points.weight, points))
+        loss = jnp.sum(self.node_terms(nodes, self.nodes.weight))
+        loss += jnp.sum(self.point_terms(points, self.points.weight))
+        if self.table is None:
+            return loss
+        return loss + self.table.integral(*self.natural(model))
+
+    def natural(self, model: Model) -> tuple[Any, Float[Array, " n"]]:
+        """What the `table` reads: the design, and the trend's and interaction's coefficients."""
+        coefficients = self.points.evidence.coefficients(interaction_of(model))
+        return self.sites, jnp.concatenate([model.trend.coefficients, coefficients])
 
     def loss(self, model: Model) -> Float[Array, ""]:
         model = coded(model, self.types)

@@ -7,16 +7,25 @@ from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
+from jaxtyping import Float
 
 from spjax.errors import InputError
 from spjax.estimation.data import QuadratureData
 from spjax.estimation.evidence import Slots
 from spjax.estimation.extent import Extent
 from spjax.estimation.handles import Roster
-from spjax.estimation.nodes import exact_nodes, lattice_nodes, scattered_nodes, tile_nodes
+from spjax.estimation.nodes import (
+    exact_nodes,
+    lattice_nodes,
+    scattered_nodes,
+    shared_nodes,
+    tile_nodes,
+)
 from spjax.estimation.plot import Plot
 from spjax.estimation.rows import Rows
-from spjax.estimation.surroundings import Surroundings
+from spjax.estimation.shared_counts import SharedCounts
+from spjax.estimation.surroundings import Surroundings, check_statistics
+from spjax.estimation.type_table import TypeTable
 from spjax.geometry.covariates import Sites, for_each_mark
 from spjax.geometry.neighbours import Pairs
 from spjax.geometry.quadrature import WEIGHTS, midpoint_weights
@@ -29,6 +38,8 @@ from spjax.models.interactions.base import Interaction, StepInteraction
 
 # Past this many nodes, `sp.prepare` keeps statistics and not each distance.
 _LISTED_NODES = 1 << 22
+# From this many types, a fit keeps one table of counts for all, and not each type's statistics.
+MANY_TYPES = 4
 
 Purpose = Literal["loss", "estimate", "variance"]
 
@@ -73,6 +84,22 @@ class Discretiser:
             self.plot.patterns, self.plot.mark, widest, self.plot.edge, keep_pairs=keep_pairs
         )
 
+    @cached_property
+    def counters(self) -> list[SharedCounts]:
+        """For each variant, the counts that all types share; or none, if they share none."""
+        if not (self.variants and SharedCounts.serves(self.variants[0], self.around)):
+            return []
+        types = len(self.landscape.marks[0])
+        return [SharedCounts(variant, self.around, types) for variant in self.variants]
+
+    @property
+    def _keeps_a_table(self) -> bool:
+        fits_a_formula = self.purpose != "loss" and self.basis is not None
+        if not (fits_a_formula and self.counters and self.scheme.weights != "exact"):
+            return False
+        first, *others = (counter.statistic for counter in self.counters)
+        return len(first) >= MANY_TYPES and all(np.array_equal(first, own) for own in others)
+
     def data(self) -> QuadratureData:
         plot, landscape, tiles = self.plot, self.landscape, len(self.scheme.tiling)
         dummy_weight, point_weight = self._weights()
@@ -90,18 +117,23 @@ class Discretiser:
             )
             index[:, :tiles] = np.arange(tiles)
             index[plot.owner, site] = tiles + np.arange(len(site))
-        (marks, share), stride = landscape.marks, index.shape[1]
+        (marks, shares), stride = landscape.marks, index.shape[1]
         index = np.concatenate([index + k * len(flat.xy) for k in range(len(marks))], axis=1)
         flat = for_each_mark(flat, landscape)
 
-        nodes = []
-        for k, (mark, rows) in enumerate(zip(marks, self._nodes(dummy_weight), strict=True)):
-            if point_weight.any():
-                at_points = self.at_points(
-                    site, point_weight, mark, corrected=plot.edge != "hybrid"
-                )
-                rows = Rows.join([rows, at_points.merged()])
-            nodes.append(rows._replace(site=rows.site + k * stride, weight=rows.weight * share))
+        if self._keeps_a_table:
+            table = self._table(dummy_weight, site, point_weight, stride)
+            nodes = [self.counters[0].no_rows()]
+        else:
+            table = None
+            nodes = self._nodes(dummy_weight)
+            for k, (mark, rows) in enumerate(zip(marks, nodes, strict=True)):
+                if point_weight.any():
+                    corrected = plot.edge != "hybrid"
+                    at_points = self.at_points(site, point_weight, mark, corrected=corrected)
+                    rows = Rows.join([rows, at_points.merged()])
+                weight = rows.weight * shares[k]
+                nodes[k] = rows._replace(site=rows.site + k * stride, weight=weight)
 
         own = plot.mark[plot.used]
         if landscape.reference is None:
@@ -116,13 +148,49 @@ class Discretiser:
         scale = (
             self.scheme.domain.area / plot.patterns.window.area if plot.edge == "hybrid" else 1.0
         )
-        return self.assemble(
-            flat, index, Rows.join(nodes), self.at_points(site, np.full(len(site), scale), own)
+        points = self.at_points(site, np.full(len(site), scale), own)
+        return self.assemble(flat, index, Rows.join(nodes), points, table)
+
+    def _table(
+        self, dummy_weight: np.ndarray, site: np.ndarray, point_weight: np.ndarray, stride: int
+    ) -> TypeTable:
+        """The nodes that all types share: the dummy points, and the data points if they weigh."""
+        counters, plot = self.counters, self.plot
+        parts = shared_nodes(self.scheme, self.around, self.variants[0], counters, dummy_weight)
+        singled = [np.full(len(rows.owner), -1) for rows in parts]
+        alone = [np.zeros(len(rows.owner), bool) for rows in parts]
+        # To its own type, a point's place is a site without it. To any other, it is a neighbour.
+        for own_type in (True, False) if point_weight.any() else ():
+            pairs, correction = self._pairs_at_points(np.full(len(site), not own_type))
+            correction = None if plot.edge == "hybrid" else correction
+            for k, counter in enumerate(counters):
+                evidence = counter.evidence(plot.xy, pairs, correction)
+                parts.append(Rows(plot.owner + k * self.patterns, site, point_weight, evidence))
+                singled.append(plot.mark[plot.used].astype(int))
+                alone.append(np.full(len(site), own_type))
+        rows, statistic = Rows.join(parts), counters[0].statistic
+        slots = Slots(rows.owner, self.layers, self.least)
+        return TypeTable(
+            site=slots.pad(rows.site),
+            weight=slots.pad(rows.weight),
+            counts=slots.pad(rows.evidence.statistics),
+            singled=slots.pad(np.concatenate(singled)),
+            alone=slots.pad(np.concatenate(alone)),
+            statistic=np.tile(statistic, (self.layers, 1, 1)),
+            first_site=np.tile(stride * np.arange(len(statistic)), (self.layers, 1)),
         )
 
-    def assemble(self, flat: Sites, index: np.ndarray, nodes: Rows, points: Rows) -> QuadratureData:
+    def assemble(
+        self,
+        flat: Sites,
+        index: np.ndarray,
+        nodes: Rows,
+        points: Rows,
+        table: TypeTable | None = None,
+    ) -> QuadratureData:
         """Pad the rows. `index` gives each pattern's sites, as rows of `flat`."""
         index = np.tile(index, (self.layers // self.patterns, 1))
+        self._sites = flat, index
         design = (
             None
             if self.basis is None
@@ -131,6 +199,9 @@ class Discretiser:
         exposed = nodes.weight
         if design is not None and design.offset.any():
             exposed = exposed * np.exp(design.offset[index[nodes.owner, nodes.site]])
+        exposure = np.bincount(nodes.owner, exposed, self.layers).astype(float)
+        if design is not None and table is not None:
+            exposure += _exposure(table, design.offset.take(index))
         if design is not None and self.purpose != "loss":
             sites = Design(design.matrix.take(index, axis=0), design.offset.take(index))
         else:
@@ -151,16 +222,20 @@ class Discretiser:
         return QuadratureData(
             sites=sites,
             nodes=nodes.padded(self.layers, room[0], room[2]),
+            table=table,
             points=points.padded(self.layers, room[1], room[3]),
             links=links,
-            exposure=np.where(
-                self._impossible(), np.nan, np.bincount(nodes.owner, exposed, self.layers)
-            ),
+            exposure=np.where(self._impossible(), np.nan, exposure),
             extent=extent,
             roster=self._roster(room[1]) if self.purpose == "loss" else None,
             formula=formula,
             types=self.landscape.types if self.purpose == "loss" else None,
         )
+
+    def at_sites(self, name: str) -> Float[np.ndarray, "layers sites"]:
+        """A covariate at the sites of the data that were last assembled."""
+        flat, index = self._sites
+        return flat.values[name][index]
 
     def _roster(self, least: int) -> Roster:
         plot, slots, slopes = self.plot, Slots(self.plot.owner, self.patterns, least), None
@@ -225,10 +300,22 @@ class Discretiser:
             return [exact_nodes(scheme, around, self.variants, weight)] * len(marks)
         if counted and (scheme.is_subdivided or scheme.domain.is_rectangle):
             return [lattice_nodes(scheme, around, self.variants, weight)] * len(marks)
+        if self.counters:
+            return self._for_each_type(shared_nodes(scheme, around, first, self.counters, weight))
         found = scattered_nodes(
             scheme, around, self.variants, weight, marks if first.reads else marks[:1]
         )
         return found if first.reads else found * len(marks)
+
+    def _for_each_type(self, shared: list[Rows]) -> list[Rows]:
+        """Each type's own statistics, from each variant's rows of shared counts."""
+        types = len(self.landscape.marks[0])
+        check_statistics(types * sum(len(rows.owner) for rows in shared), self.counters[0].size)
+        variants = list(zip(self.counters, shared, strict=True))
+        return [
+            Rows.join([counter.for_type(rows, code).merged() for counter, rows in variants])
+            for code in range(types)
+        ]
 
     @cached_property
     def _point_pairs(self) -> tuple[Any, Any]:
@@ -238,6 +325,15 @@ class Discretiser:
             around.check_hard_cores(self.variants[0], self.plot.patterns)
         pairs = around.pairs.where(used[around.pairs.i])
         return pairs._replace(i=(np.cumsum(used) - 1)[pairs.i]), around.weights(around.xy, pairs)
+
+    def _pairs_at_points(self, with_itself: np.ndarray) -> tuple[Pairs, Any]:
+        """`_point_pairs`, in which the chosen points are also their own neighbours."""
+        pairs, correction = self._point_pairs
+        (row,) = np.nonzero(with_itself)
+        offset = np.zeros((len(row), pairs.offset.shape[1]))
+        itself = Pairs(row, np.flatnonzero(self.plot.used)[row], offset, np.zeros(len(row)))
+        correction = None if correction is None else np.r_[correction, np.ones(len(row))]
+        return Pairs.join(iter([pairs, itself])), correction
 
     def at_points(
         self, site: np.ndarray, weight: np.ndarray, mark: Any, *, corrected: bool = True
@@ -249,11 +345,7 @@ class Discretiser:
         (pairs, correction), points = self._point_pairs, np.flatnonzero(plot.used)
         # Under any mark but its own, a point's location is a new site with that point beside it.
         if self.landscape.types or self.landscape.reference:
-            (row,) = np.nonzero(plot.mark[plot.used] != mark)
-            offset = np.zeros((len(row), pairs.offset.shape[1]))
-            own = Pairs(row, points[row], offset, np.zeros(len(row)))
-            pairs = Pairs.join(iter([pairs, own]))
-            correction = None if correction is None else np.r_[correction, np.ones(len(row))]
+            pairs, correction = self._pairs_at_points(plot.mark[plot.used] != mark)
         return Rows.join(
             [
                 Rows(
@@ -286,6 +378,15 @@ class Discretiser:
             np.ones(len(ends)),
             around.change(interaction, links, weight),
         )
+
+
+def _exposure(table: TypeTable, offset: np.ndarray) -> np.ndarray:
+    """For each layer, the integral of exp(offset) over the table's nodes of every type."""
+    total = np.zeros(len(offset))
+    for code, first in enumerate(table.first_site[0]):
+        weight = table.weight * ((table.singled == code) == table.alone)
+        total += (weight * np.exp(np.take_along_axis(offset, table.site + first, 1))).sum(axis=1)
+    return total
 
 
 def _design(basis: Basis, sites: Sites, points: np.ndarray) -> Design:

@@ -13,6 +13,8 @@ from spjax.models.base import Model
 from spjax.models.layout import Layout
 
 _SINGULAR = 1e-12
+# A quadrature is too coarse when a finer one moves an estimate by this many standard errors.
+COARSE = 0.1
 
 
 class Omissions(NamedTuple):
@@ -43,7 +45,8 @@ class PerFit(NamedTuple):
         noise: the covariance that is due to the method's own random numbers.
         vague: a matrix whose range is the directions that the data say nothing about.
         loss_error: the Monte Carlo error of `loss`.
-        refined, refined_loss: the same fit on a finer quadrature; NaN where none was made.
+        refined, refined_loss: the same fit on another quadrature, which shows this one's error;
+            NaN where none was made, or the default's passed its check.
         used, left_out: the points in the likelihood, and those that lack covariate values.
         settings, doubts: the summary's lines; and a note of the method's own, or "".
     """

@@ -14,6 +14,8 @@ from spjax.geometry.ragged import bucket, positions
 from spjax.models.interactions.base import Interaction
 from spjax.models.interactions.neighbourhood import Neighbourhood
 
+_FEW_STATISTICS = 8
+
 
 class Slots:
     """The place of each item of several lists in a padded (lists, size) array."""
@@ -83,10 +85,20 @@ class Evidence:
         self, interaction: Interaction, coefficients: Any = None
     ) -> Float[Array, " rows"]:
         coefficients = self.coefficients(interaction) if coefficients is None else coefficients
-        result = jnp.sum(times(self.statistics, coefficients), axis=-1)
+        result = _combined(self.statistics, coefficients)
         if (listed := self.listed) is None:
             return result
         near = Neighbourhood((listed.distance,), listed.weight != 0, listed.mark, listed.other)
         parts: Any = zip(interaction.parts, self.cached, strict=True)
         each = sum(part.log_pairs(near) for part, cached in parts if not cached)
         return result + jax.ops.segment_sum(listed.weight * each, listed.row, len(result))
+
+
+def _combined(statistics: Array, coefficients: Array) -> Float[Array, " rows"]:
+    """statistics @ coefficients, where a statistic of zero cancels a hard core's -inf."""
+    if len(coefficients) <= _FEW_STATISTICS:
+        return jnp.sum(times(statistics, coefficients), axis=-1)
+    hard = coefficients == -jnp.inf
+    statistics = statistics.astype(coefficients.dtype)
+    forbidden = statistics @ hard.astype(coefficients.dtype) > 0
+    return jnp.where(forbidden, -jnp.inf, statistics @ jnp.where(hard, 0, coefficients))

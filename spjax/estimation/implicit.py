@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from spjax.estimation.data import Prepared
+from spjax.estimation.data import Prepared, QuadratureData
 from spjax.estimation.newton import Solution, newton
 from spjax.estimation.penalties import Lasso
+from spjax.estimation.solve import poisson_start, refuge_for
 from spjax.models.base import Model
 from spjax.models.cox import Cox
 from spjax.models.formula import Formula
@@ -55,6 +56,10 @@ class _Problem:
         """A lasso is linear within an orthant. An entry that rests at zero may pass to the next."""
         upper, sparse = jnp.asarray(self.layout.upper), self.sparse
         start = self.basis @ jnp.asarray(self.layout.start(-10), float)
+        refuge = None
+        if isinstance(self.data, QuadratureData):
+            safe = poisson_start(self.layout, self.layout.start(-10), self.data.level)
+            refuge = refuge_for(self.data, self.basis @ jnp.asarray(safe, float))
 
         def within(start: Any, signs: Array) -> Solution:
             lower = jnp.where(sparse & (signs > 0), 0, -jnp.inf * jnp.ones_like(upper))
@@ -66,6 +71,7 @@ class _Problem:
                 top,
                 max_steps=max_steps,
                 stride=self.stride,
+                refuge=refuge,
             )
 
         signs = jnp.where(start > 0, 1, -1)

@@ -72,4 +72,9 @@ def pair_terms(
         (nodes.weight > 0) & (cores >= 1) & (cores < 2), nodes.weight * jnp.exp(lifted), 0
     )
     rest = weighted(jnp.where(barred, 0, at_nodes), lifted)
-    return own, cross + cross.T + (rest.T * mass) @ rest
+    forbidden = (rest.T * mass) @ rest
+    if data.table is not None:
+        slopes = jax.jacfwd(lambda v: data.natural(layout.model(v, smooth=True))[1])(value)
+        slopes = jnp.where(barred, 0, slopes)
+        forbidden += slopes.T @ data.table.moments(*data.natural(model), cores=1)[1:, 1:] @ slopes
+    return own, cross + cross.T + forbidden

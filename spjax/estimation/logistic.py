@@ -25,6 +25,8 @@ from spjax.models.base import Model
 from spjax.models.layout import Layout
 from spjax.models.trend import log_trend
 
+_MOST_STATISTICS = 1 << 26
+
 
 class LogisticData(QuadratureData):
     """The nodes are dummy points, each weighing 1 / ρ, where ρ is their intensity.
@@ -38,13 +40,12 @@ class LogisticData(QuadratureData):
     spare: Terms | None
     centring: Float[Any, " replicates"]
 
-    def loss_of_one(self, model: Model) -> Float[Array, ""]:
-        nodes, points = (log - self.log_rho for log in self.log_intensities(model))
-        dummies, own = (
-            terms.weight * jax.nn.softplus(jnp.where(terms.weight > 0, odds, 0))
-            for terms, odds in ((self.nodes, nodes), (self.points, -points))
-        )
-        return dummies.sum() * jnp.exp(self.log_rho) + own.sum()
+    def node_terms(self, log: Array, weight: Array) -> Array:
+        odds = jnp.where(weight > 0, log - self.log_rho, 0)
+        return weight * jnp.exp(self.log_rho) * jax.nn.softplus(odds)
+
+    def point_terms(self, log: Array, weight: Array) -> Array:
+        return weight * jax.nn.softplus(jnp.where(weight > 0, self.log_rho - log, 0))
 
     def variance(
         self, layout: Layout[Model], value: Array, barred: Bool[Array, " p"]
@@ -83,7 +84,8 @@ class Logistic(Pseudolikelihood):
         dummy: `"stratified"` puts one point in each cell of a grid; `"binomial"` scatters a fixed
             number; `"poisson"` a random number.
         grid: cells a side, or the root of the number of points, for each type. By default there
-            are 32 or more for each data point, and 4 or more on large patterns.
+            are 32 or more for each data point, and 4 or more on large patterns; with five
+            types or more there may be fewer, down to one.
         edge, border, max_steps: as for `Pseudolikelihood`, without Ripley's hybrid.
     """
 
@@ -91,6 +93,7 @@ class Logistic(Pseudolikelihood):
 
     title: ClassVar[str] = "logistic regression"
     objective: ClassVar[str] = "Log logistic likelihood"
+    has_quadrature_error: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -107,9 +110,11 @@ class Logistic(Pseudolikelihood):
         domain = scheme.domain
         if (grid := scheme.resolution.grid) is None:
             points = bucket(points, 256)
-            wanted = min(32 * points, max(1 << 20, 4 * points)) * min(
-                np.prod(domain.sides) / domain.area, 16
-            )
+            wanted = min(32 * points, max(1 << 20, 4 * points))
+            types = len(scheme.landscape.types or " ")
+            if types > 4:  # each type's dummy points have a statistic for every pair of types
+                wanted = min(wanted, max(_MOST_STATISTICS / types**3, points / types))
+            wanted *= min(np.prod(domain.sides) / domain.area, 16)
             grid = np.ceil(
                 domain.sides / (np.prod(domain.sides) / wanted) ** (1 / domain.dimension)
             )
@@ -125,9 +130,6 @@ class Logistic(Pseudolikelihood):
 
     def rows_of(self, model: Model, scheme: Scheme, points: int) -> int:
         return 2 * math.prod(self._cells(scheme, points)) * len(scheme.landscape.types or " ")
-
-    def finer(self, model: Model, plots: Sequence[Plot], share: float) -> list[Plot]:
-        return []
 
     def _dummies(self, rng: np.random.Generator, plot: Plot) -> tuple[np.ndarray, ...]:
         """Locations over the domain's frame, their patterns and their marks."""

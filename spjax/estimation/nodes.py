@@ -11,10 +11,12 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.estimation.rows import Rows, merge
+from spjax.estimation.shared_counts import SharedCounts
 from spjax.estimation.surroundings import Surroundings
 from spjax.geometry.arrangement import covered_areas
 from spjax.geometry.coverage import lattice_points
 from spjax.geometry.discs import disc_counts
+from spjax.geometry.neighbours import Pairs
 from spjax.geometry.ragged import expand_ranges
 from spjax.geometry.scheme import Scheme
 
@@ -101,30 +103,56 @@ def scattered_nodes(
     weight: Weights,
     marks: np.ndarray,
 ) -> list[Rows]:
-    """Nodes whose neighbours are found by one search, for each of `marks`.
+    """Nodes whose neighbours are found by one search, for each of `marks`."""
+    parts = [[] for _ in marks]
+    for rows, xy, pairs, correction in _searched(scheme, around, variants[0], weight):
+        for found, mark in zip(parts, marks, strict=True):
+            for number, variant in enumerate(variants):
+                evidence = around.evidence(variant, xy, mark, pairs, correction)
+                owner = rows.owner + number * len(weight)
+                found.append(Rows(owner, rows.site, rows.weight, evidence).merged())
+    return [Rows.join(found) for found in parts]
+
+
+def shared_nodes(
+    scheme: Scheme,
+    around: Surroundings,
+    interaction: Any,
+    counters: Sequence[SharedCounts],
+    weight: Weights,
+) -> list[Rows]:
+    """For each variant's counter, nodes with the counts that all types share."""
+    parts = [[] for _ in counters]
+    for rows, xy, pairs, correction in _searched(scheme, around, interaction, weight):
+        for number, counter in enumerate(counters):
+            evidence = counter.evidence(xy, pairs, correction)
+            owner = rows.owner + number * len(weight)
+            parts[number].append(Rows(owner, rows.site, rows.weight, evidence).merged())
+    return [Rows.join(found).merged() for found in parts]
+
+
+def _searched(
+    scheme: Scheme, around: Surroundings, interaction: Any, weight: Weights
+) -> Iterator[tuple[Rows, np.ndarray, Pairs, np.ndarray | None]]:
+    """Blocks of nodes: their rows, places, neighbours and edge weights.
 
     Nodes with no neighbour are merged, tile by tile.
     """
-    parts, patterns = [[] for _ in marks], len(weight)
+    patterns = len(weight)
     for places, tile, area in _blocks(scheme, weight):
-        owner, xy = np.repeat(np.arange(patterns), len(places)), np.tile(places, (patterns, 1))
+        owner = np.repeat(np.arange(patterns), len(places))
+        xy = np.tile(places, (patterns, 1))
         site = np.tile(0 * tile if scheme.landscape.is_constant else tile, patterns)
-        area, pairs = np.broadcast_to(area, (patterns, len(places))).ravel(), around.near(xy, owner)
+        area = np.broadcast_to(area, (patterns, len(places))).ravel()
+        pairs = around.near(xy, owner)
         busy = np.bincount(pairs.i, minlength=len(owner)) > 0
-        busy |= any(part.needs_walls for part in variants[0].parts)
+        busy |= any(part.needs_walls for part in interaction.parts)
         # Ripley's hybrid corrects the points' side alone.
         correction = None if around.edge == "hybrid" else around.weights(xy, pairs)
         pairs = pairs._replace(i=(np.cumsum(busy) - 1)[pairs.i])
         alone = Rows(owner[~busy], site[~busy], area[~busy]).merged()
         rows = Rows.join([Rows(owner[busy], site[busy], area[busy]), alone])
-        xy = np.r_[xy[busy], np.zeros((len(alone.owner), xy.shape[1]))]
-        for found, mark in zip(parts, marks, strict=True):
-            for number, variant in enumerate(variants):
-                evidence = around.evidence(variant, xy, mark, pairs, correction)
-                found.append(
-                    Rows(rows.owner + number * patterns, rows.site, rows.weight, evidence).merged()
-                )
-    return [Rows.join(found) for found in parts]
+        yield rows, np.r_[xy[busy], np.zeros((len(alone.owner), xy.shape[1]))], pairs, correction
 
 
 def _blocks(scheme: Scheme, weight: Weights) -> Iterator[tuple[np.ndarray, ...]]:

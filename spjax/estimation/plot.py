@@ -37,6 +37,12 @@ class Plot:
         self.counts = np.bincount(self.owner, minlength=len(patterns))
         self.left_out = np.bincount(patterns.owner[inside], minlength=len(patterns)) - self.counts
 
+    def of_fits(self, rows: np.ndarray, fits: int, scheme: Scheme | None = None) -> "Plot":
+        """The patterns of some of the `fits`, which have equal shares, under any scheme."""
+        share = len(self.patterns) // fits
+        patterns = self.patterns.take((rows[:, None] * share + np.arange(share)).ravel())
+        return Plot(patterns, scheme or self.scheme, self.edge, self.seed)
+
     @cached_property
     def xy(self) -> Float[np.ndarray, "used d"]:
         return self.patterns.xy.compress(self.used, axis=0)

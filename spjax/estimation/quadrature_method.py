@@ -1,24 +1,22 @@
 """The driver of every method that integrates an intensity over the window."""
 
-import itertools
-import math
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 import jax
 import numpy as np
 
 from spjax.errors import InputError, check_choice, check_count
-from spjax.estimation.data import Prepared, QuadratureData, Variance, stack, with_start
+from spjax.estimation.data import Prepared, QuadratureData, stack
 from spjax.estimation.discretise import Discretiser, Purpose
-from spjax.estimation.estimates import Estimates, Omissions, PerFit, repeated, sandwich
-from spjax.estimation.lbfgs import descend
+from spjax.estimation.estimates import Estimates, Omissions
 from spjax.estimation.method import Method
-from spjax.estimation.newton import Solution
 from spjax.estimation.plot import Plot, omissions
-from spjax.estimation.solve import call_padded, compiled_form, solve_quadratures
+from spjax.estimation.quadrature_solver import NEWTON_LIMIT as NEWTON_LIMIT
+from spjax.estimation.quadrature_solver import QuadratureSolver, density
+from spjax.estimation.refinement import Refinement
 from spjax.estimation.survey import Survey
 from spjax.geometry.covariates import Landscape
 from spjax.geometry.pattern import Patterns
@@ -29,13 +27,10 @@ from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
 from spjax.models.gibbs import interaction_of
 from spjax.models.interactions.base import Interaction, StepInteraction
-from spjax.models.layout import Layout
 from spjax.models.placement import basis_over
 
-NEWTON_LIMIT = 64  # a module with more parameters goes to L-BFGS
-_CHECKED_FITS = 4  # how many fits of a batch get the refinement check
+_CHECKED_FITS = 4  # how many fits of a chunk have their quadrature checked, crowded or not
 _CHUNK_FITS, _BYTES_A_ROW = 1024, 128
-_FINEST_CHECK = 1 << 22
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +43,7 @@ class QuadratureMethod(Method):
 
     # Whether tiles must be small even where the trend is constant on them.
     needs_fine_tiles: ClassVar[bool] = False
+    has_quadrature_error: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_count("max_steps", self.max_steps)
@@ -145,7 +141,7 @@ class QuadratureMethod(Method):
                         zip(surveys, schemes, shares, strict=True)
                     )
                 ]
-                checked = _CHECKED_FITS * (variance and first == 0)
+                checked = _CHECKED_FITS * (variance and (first == 0 or self.grid is None))
                 options = {"variance": variance, "variants": variants}
                 parts.append(
                     self.solve(model, basis, plots, fits=len(some), checked=checked, **options)
@@ -179,7 +175,10 @@ class QuadratureMethod(Method):
             if self.needs_fine_tiles and not landscape.is_smooth:
                 return Resolution.default(1, smooth=True)
             return Resolution.default(
-                int(points), smooth=landscape.is_smooth, nodes_a_point=_density(model)
+                int(points),
+                smooth=landscape.is_smooth,
+                nodes_a_point=density(model),
+                marks=len(landscape.marks[0]),
             )
         grid = (
             (int(self.grid),) * dimension if isinstance(self.grid, numbers.Integral) else self.grid
@@ -222,77 +221,13 @@ class QuadratureMethod(Method):
         variance: bool = True,
         variants: Sequence[Interaction] = (),
     ) -> Estimates:
-        """Make `fits` fits under each variant. Refit the first `checked` on finer schemes."""
-        reason = self.no_variance(model)
-        purpose = "variance" if variance and not reason else "estimate"
-        data = self._batch(model, basis, plots, fits, purpose, variants)
-        model, formula = model.started(), None if basis is None else ("", basis)
-        low, high = (Layout(with_start(model, formula, level)) for level in (0.0, 1.0))
-        base = low.start(-10)
-        model, layout = low.model(base), low
-        start = base + data.level[:, None] * np.where(low.logarithmic, 0, high.vector() - base)
-        reported = (
-            ~layout.opaque if layout.opaque.sum() > NEWTON_LIMIT else np.ones(layout.size, bool)
-        )
-
-        settled, own = True, None
-        if variants:
-            own = _irregular_arrays(model, variants, fits)
-        if not reported.all():
-            if variants:
-                raise InputError(
-                    f"A profile serves up to {NEWTON_LIMIT} parameters. Fit each value apart."
-                )
-            start, settled = self._descend(layout, start, data)
-            reason = f"the model has more than {NEWTON_LIMIT} parameters"
-        found, score = self._newton(model, reported, start, data, own)
-        value = start.copy()
-        value[:, reported] = found.value
-        fixed = (found.pinned != 0) | (layout.logarithmic[reported] & (found.drift < -0.1))
-        covariance, vague = sandwich(score.slope, score.extra, fixed)
-        dummies = np.zeros_like(covariance)
-        if score.dummies.any():  # given the points, this noise acts through the loss's own Hessian
-            with_noise, without = (sandwich(found.hessian, d, fixed)[0] for d in (score.dummies, 0))
-            dummies = with_noise - without
-            covariance += dummies
-
-        refined, refined_loss = np.full_like(found.value, np.nan), np.full_like(found.loss, np.nan)
-        if (checked := min(checked, fits)) and (finer := self.finer(model, plots, checked / fits)):
-            # The links are not needed again, but with them the same compiled solver may serve.
-            links = jax.tree.map(lambda leaf: leaf[:checked], data.links)
-            data = replace(self._batch(model, basis, finer, checked, "estimate"), links=links)
-            again, _ = self._newton(model, reported, value[:checked], data, None)
-            refined[:checked], refined_loss[:checked] = again.value, again.loss
-
-        used, left_out = (
-            np.tile(
-                np.sum([c.reshape(fits, -1).sum(axis=1) for c in counts], axis=0),
-                len(value) // fits,
-            )
-            for counts in ([p.counts for p in plots], [p.left_out for p in plots])
-        )
-        names = np.array(layout.names)[reported].tolist() if reason else []
-        each = PerFit(
-            value=value,
-            loss=found.loss,
-            converged=found.converged & settled,
-            drift=found.drift,
-            pinned=found.pinned,
-            covariance=covariance * (np.nan if reason else 1),
-            information=score.slope,
-            noise=dummies,
-            vague=vague,
-            refined=refined,
-            loss_error=np.zeros(len(value)),
-            refined_loss=refined_loss,
-            used=used,
-            left_out=left_out,
-            settings=repeated(self.settings(model, plots), len(value)),
-            doubts=np.full(len(value), "", object),
-        )
-        return Estimates(
-            layout, reported, each, omissions(plots, fits), dict.fromkeys(names, reason)
-        )
+        """Make `fits` fits under each variant. Check the quadrature of the first `checked`."""
+        solver = QuadratureSolver(self, model, basis, variance, variants)
+        solved = solver.mended(plots, solver.solved(plots, fits))
+        if not (variance and self.has_quadrature_error) or variants:
+            return solved.estimates
+        refine = self.grid is None and bool(solved.estimates.reported.all())
+        return Refinement(solver, plots, solved, density(model)).checked(checked, refine=refine)
 
     def stacked(
         self,
@@ -306,90 +241,7 @@ class QuadratureMethod(Method):
             [self.discretise(Discretiser(model, basis, p, purpose, variants)) for p in plots]
         )
 
-    def _batch(
-        self,
-        model: Model,
-        basis: Basis | None,
-        plots: Sequence[Plot],
-        fits: int,
-        purpose: Purpose,
-        variants: Sequence[Interaction] = (),
-    ) -> QuadratureData:
-        """The plots' data with two leading axes: variants × fits, then replicates."""
-        data, copies = self.stacked(model, basis, plots, purpose, variants), max(len(variants), 1)
-        if len(plots) == 1 or copies * fits == 1:
-            return jax.tree.map(
-                lambda a: a.reshape(copies * fits, len(a) // (copies * fits), *a.shape[1:]), data
-            )
-        ends = np.cumsum([0, *(copies * len(plot.patterns) for plot in plots)])
-        index = np.hstack(
-            [np.arange(*span).reshape(copies * fits, -1) for span in itertools.pairwise(ends)]
-        )
-        return jax.tree.map(lambda leaf: leaf[index], data)
-
-    def _descend(
-        self, layout: Layout[Model], start: np.ndarray, data: QuadratureData
-    ) -> tuple[np.ndarray, np.ndarray]:
-        inside = np.minimum(start, layout.upper - 0.01)  # a stored value is infinite at a bound
-        fits = [
-            jax.device_get(descend(layout.model(value), _row(data, i), np.asarray(self.max_steps)))
-            for i, value in enumerate(inside)
-        ]
-        return np.array([Layout(m).vector() for m, _ in fits]), np.array([done for _, done in fits])
-
-    def _newton(
-        self, model: Model, free: np.ndarray, start: np.ndarray, data: QuadratureData, variants: Any
-    ) -> tuple[Solution, Variance]:
-        entries = None if free.all() else tuple(np.flatnonzero(free).tolist())
-        shared = compiled_form(model), entries, np.asarray(self.max_steps)
-        return call_padded(solve_quadratures, shared, (start, data, variants))
-
-    def finer(self, model: Model, plots: Sequence[Plot], share: float) -> list[Plot]:
-        """The first `share` of each plot, under a scheme good enough to check it by, if need be."""
-        if self.grid is None and not any(
-            p.scheme.landscape.is_smooth or p.scheme.is_starved for p in plots
-        ):
-            return []
-        finer, density = [], _density(model)
-        for plot in plots:
-            scheme, patterns = plot.scheme, plot.patterns[: round(share * len(plot.patterns))]
-            smooth = scheme.landscape.is_smooth
-            default = Resolution.default(
-                patterns.counts.max(), smooth=smooth, nodes_a_point=density
-            )
-            wanted = 4 * (math.prod(scheme.resolution.grid or [0]) or scheme.resolution.tiles)
-            resolution = Resolution(
-                tiles=max(default.tiles, min(wanted, _FINEST_CHECK)) * smooth,
-                nodes=min(4 * default.nodes, 4 * _FINEST_CHECK)
-                if scheme.is_starved
-                else default.nodes,
-            )
-            finer.append(
-                self.plot(patterns, Scheme(scheme.landscape, scheme.domain, resolution), ())
-            )
-        return finer
-
-
-def _irregular_arrays(model: Any, variants: Sequence[Interaction], fits: int) -> Any:
-    """For each part of the interaction, its irregular parameters under every fit."""
-    return [
-        {
-            name: np.repeat([getattr(variant.parts[k], name) for variant in variants], fits, axis=0)
-            for name in part.irregular_fields
-        }
-        for k, part in enumerate(model.interaction.parts)
-    ]
-
-
-def _density(model: Model) -> int:
-    interaction = interaction_of(model)
-    return 0 if interaction is None else max(part.nodes_a_point for part in interaction.parts)
-
 
 def _seed(key: Any, survey: int, first: int) -> list[int]:
     entropy = [0, 0] if key is None else np.asarray(jax.random.key_data(key)).tolist()
     return [*entropy, survey, int(first)]
-
-
-def _row(tree: Any, index: int) -> Any:
-    return jax.tree.map(lambda leaf: leaf[index], tree)

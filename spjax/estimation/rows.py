@@ -10,6 +10,9 @@ from jaxtyping import Float, Int
 from spjax.estimation.data import Terms
 from spjax.estimation.evidence import Evidence, Slots
 
+_LARGEST_KEY = 1 << 62
+_MOST_AXES = 32  # NumPy unravels an index over no more
+
 
 class Rows(NamedTuple):
     """Terms of several patterns' sums, end to end."""
@@ -51,9 +54,12 @@ def merge(owner: Any, site: Any, counts: list[Any], weight: np.ndarray, cached: 
     weight = np.broadcast_to(weight, shape).ravel()
     lows = [int(np.min(column)) if weight.size else 0 for column in columns]
     sizes = [int(np.max(c, initial=0)) - low + 1 for c, low in zip(columns, lows, strict=True)]
-    if math.prod(sizes) >= 1 << 62:
-        kept = np.flatnonzero(weight)
-        found, total = [np.broadcast_to(c, shape).ravel()[kept] for c in columns], weight[kept]
+    if math.prod(sizes) >= _LARGEST_KEY or len(columns) > _MOST_AXES:
+        flat = [np.broadcast_to(column, shape).ravel() for column in columns]
+        first, group = _distinct_rows(flat, lows, sizes)
+        total = np.bincount(group, weight)
+        kept = np.flatnonzero(total)
+        found, total = [column[first[kept]] for column in flat], total[kept]
     else:
         key, shift = np.int64(0), 0
         for column, low, size in zip(columns, lows, sizes, strict=True):
@@ -70,3 +76,18 @@ def merge(owner: Any, site: Any, counts: list[Any], weight: np.ndarray, cached: 
         found, total = [d + low for d, low in zip(digits, lows, strict=True)], total[kept]
     evidence = cached and Evidence(np.stack(found[2:], axis=-1), None, cached)
     return Rows(found[0], found[1], total.astype(float), evidence)
+
+
+def _distinct_rows(
+    columns: list[np.ndarray], lows: list[int], sizes: list[int]
+) -> tuple[Int[np.ndarray, " groups"], Int[np.ndarray, " rows"]]:
+    """One row of each group of equal rows, and each row's group."""
+    key, span = np.zeros(len(columns[0]), np.int64), 1
+    for column, low, size in zip(columns, lows, sizes, strict=True):
+        if span * size >= _LARGEST_KEY:
+            distinct, key = np.unique(key, return_inverse=True)
+            span = len(distinct)
+        key = key * size + (column - low)
+        span *= size
+    _, first, group = np.unique(key, return_index=True, return_inverse=True)
+    return first, group

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from spjax.arrays import namespace
 from spjax.devices import Program
 from spjax.estimation.data import QuadratureData, Variance, over_replicates
-from spjax.estimation.newton import Solution, newton
+from spjax.estimation.newton import Refuge, Solution, newton
 from spjax.estimation.sharding import sharded
 from spjax.geometry.ragged import bucket
 from spjax.models.base import Model, with_trend
@@ -20,6 +21,8 @@ from spjax.models.layout import Layout
 
 SHARDED_VALUES = 1 << 17  # one fit with this much data is cut among the devices
 _CACHED_VALUES = 1 << 15  # fits are vectorised in groups that stay in the CPU's cache
+# Estimates past these have run away. The exponential of a log parameter must not overflow.
+_HORIZON, _LOG_HORIZON = 1e9, 250.0
 
 
 def map_fits(function: Callable[[Any], Any], batch: Any) -> Any:
@@ -57,10 +60,43 @@ def compiled_form(model: Model) -> Model:
     return with_trend(model, model.trend.anonymous()) if isinstance(model.trend, Formula) else model
 
 
+def under_variant(model: Any, variant: Any) -> Model:
+    """`model` with the irregular parameters that `variant` gives each part, if it is not None."""
+    if variant is None:
+        return model
+    parts = zip(model.interaction.parts, variant, strict=True)
+    parts = tuple(part.with_static(**fields) for part, fields in parts)
+    return with_interaction(model, model.interaction.with_parts(parts))
+
+
+def factors(layout: Layout[Model]) -> Bool[np.ndarray, " p"]:
+    """The entries that are logs of an interaction's factors, such as gamma."""
+    return layout.logarithmic & layout.allows_zero & ~layout.in_trend
+
+
+def poisson_start(layout: Layout[Model], start: Any, level: Any) -> Any:
+    """`start` with no interaction, and with a formula's trend constant at `level`."""
+    xp = namespace(start, level)
+    start = xp.where(factors(layout), 0, start)
+    trend = layout.template.trend
+    if not isinstance(trend, Formula):
+        return start
+    unit = np.zeros(layout.size)
+    unit[layout.in_trend] = trend.bound.unit
+    return xp.where(layout.in_trend, unit * level, start)
+
+
+def refuge_for(data: QuadratureData, value: Array) -> Refuge:
+    """At a fair start the Newton decrement is of the order of the number of points."""
+    return Refuge(value, 10 * data.points.weight.sum() + 100)
+
+
 def solve_quadratures(
-    shared: tuple[Model, tuple[int, ...] | None, Array], batch: tuple[Array, QuadratureData, Any]
-) -> tuple[Solution, Variance]:
-    """For each (start, data, variant): the solution, and its score's variance.
+    shared: tuple[Model, tuple[int, ...] | None, Array],
+    batch: tuple[Array, Array, QuadratureData, Any],
+) -> tuple[Solution, Variance, Array]:
+    """For each (start, safe start, data, variant): the solution, its score's variance, and the
+    largest log λ at a point.
 
     Args:
         shared: the model; the entries that are free, or None for all; and the budget of steps.
@@ -68,35 +104,40 @@ def solve_quadratures(
     """
     model, free, max_steps = shared
 
-    def solve(fit: tuple[Array, QuadratureData, Any]) -> tuple[Solution, Variance]:
-        whole, data, variant = fit
-        own: Any = model
-        if variant is not None:
-            parts = zip(own.interaction.parts, variant, strict=True)
-            parts = tuple(part.with_static(**fields) for part, fields in parts)
-            own = with_interaction(model, own.interaction.with_parts(parts))
-        layout, index = Layout(own), slice(None) if free is None else np.array(free, int)
+    def solve(fit: tuple[Array, Array, QuadratureData, Any]) -> tuple[Solution, Variance, Array]:
+        whole, safe, data, variant = fit
+        layout = Layout(under_variant(model, variant))
+        index = slice(None) if free is None else np.array(free, int)
         start, upper = whole[index], jnp.asarray(layout.upper[index])
 
-        def loss(value: Float[Array, " p"]) -> Array:
-            return data.loss(
-                layout.model(value if free is None else whole.at[index].set(value), smooth=True)
-            )
+        def at(value: Float[Array, " p"]) -> Model:
+            return layout.model(value if free is None else whole.at[index].set(value), smooth=True)
 
         if len(start):
-            lower, stride = jnp.full_like(upper, -jnp.inf), layout.stride[index]
-            found = newton(loss, start, lower, upper, max_steps=max_steps, stride=stride)
+            horizon = np.where(layout.logarithmic, _LOG_HORIZON, _HORIZON)
+            found = newton(
+                lambda value: data.loss(at(value)),
+                start,
+                jnp.full_like(upper, -jnp.inf),
+                upper,
+                max_steps=max_steps,
+                stride=layout.stride[index],
+                refuge=refuge_for(data, safe[index]),
+                horizon=np.where(layout.opaque, np.inf, horizon)[index],
+            )
         else:
-            height, square = loss(start), jnp.zeros((0, 0))
+            height, square = data.loss(at(start)), jnp.zeros((0, 0))
             found = Solution(
                 start, height, square, start, start.astype(int), jnp.isfinite(height), jnp.array(0)
             )
         variance, zeros = None, jnp.zeros_like(found.hessian)
         if free is None and len(start):
-            barred = (
-                layout.logarithmic & layout.allows_zero & ~layout.in_trend & (found.drift < -0.1)
-            )
+            barred = factors(layout) & (found.drift < -0.1)
             variance = over_replicates(lambda one: one.variance(layout, found.value, barred), data)
-        return found, variance or Variance(found.hessian, zeros, zeros)
+        peak = jnp.array(-jnp.inf)
+        if data.links is not None:
+            _, _, points, weight = data.every_log(at(found.value))
+            peak = jnp.where(weight > 0, points, -jnp.inf).max()
+        return found, variance or Variance(found.hessian, zeros, zeros), peak
 
     return map_fits(solve, batch)

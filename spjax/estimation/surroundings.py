@@ -31,6 +31,13 @@ def gathered(blocks: Iterator[Pairs], *, offsets: bool) -> Pairs:
     return Pairs.join(iter(kept))
 
 
+def check_statistics(sites: int, statistics: int) -> None:
+    """Refuse a table of many types' statistics that would fill the memory."""
+    what = f"A table of {sites:,} sites × {statistics:,} statistics, held twice,"
+    remedy = "Use fewer types or pairs of types, or sp.fit's default method and quadrature"
+    check_limit("design", 2 * sites * statistics, what, remedy)
+
+
 class Surroundings:
     """Patterns' points, followed on a torus by their images across the edges.
 
@@ -152,16 +159,9 @@ class Surroundings:
         """
         mark, columns, listed = np.broadcast_to(mark, len(xy)), [np.zeros((len(xy), 0), int)], None
         marks = (mark[pairs.i], self.mark[pairs.j]) if interaction.reads else (np.zeros(()),) * 2
-        near = Neighbourhood((pairs.distance,), np.array(True), *marks)
-        parts: Any = zip(interaction.parts, self.cached, strict=True)
-        for part, cached in parts:
-            if cached and part.is_pairwise:
-                columns += [
-                    _totals(pairs.i, s, weight, len(xy))[:, None]
-                    for s in part.pair_statistics(near)
-                ]
-            elif cached:
-                columns.append(self._statistics(part, xy, mark, pairs))
+        for part, cached in zip(interaction.parts, self.cached, strict=True):
+            if cached:
+                columns.append(self.statistics(part, xy, mark, pairs, weight))
         if not all(self.cached):
             rest = (
                 np.broadcast_to(a, len(pairs.i)).astype(float)
@@ -193,9 +193,18 @@ class Surroundings:
         )
         return Evidence(np.where(np.abs(change) > 1e-9, change, 0), alone.listed, self.cached)
 
-    def _statistics(
-        self, part: LogLinear, xy: np.ndarray, mark: np.ndarray, pairs: Pairs
-    ) -> np.ndarray:
+    def statistics(
+        self, part: Any, xy: np.ndarray, mark: Any, pairs: Pairs, weight: np.ndarray | None
+    ) -> Float[np.ndarray, "sites q"]:
+        """One log-linear part's statistics. The arguments are those of `evidence`."""
+        mark = np.broadcast_to(mark, len(xy))
+        if part.reads == "types":
+            check_statistics(max(len(xy), len(pairs.i) // 8), len(part.started().coefficients))
+        if part.is_pairwise:
+            marks = (mark[pairs.i], self.mark[pairs.j]) if part.reads else (np.zeros(()),) * 2
+            near = Neighbourhood((pairs.distance,), np.array(True), *marks)
+            totals = [_totals(pairs.i, s, weight, len(xy)) for s in part.pair_statistics(near)]
+            return totals[0][:, None] if len(totals) == 1 else np.stack(totals, axis=1)
         walls = np.c_[xy - self.window.lower, self.window.upper - xy]
         walls += np.inf if self.edge == "periodic" else 0
         return site_statistics(part, pairs, mark, self.mark, walls)

@@ -2,8 +2,8 @@
 
 import copy
 import numbers
-from collections.abc import Iterable, Mapping
-from functools import reduce
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
 from typing import Any
 
 import equinox as eqx
@@ -15,13 +15,14 @@ from spjax.arrays import record
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.axis import ON_EDGE, Axis
 from spjax.geometry.distance import Distance
+from spjax.geometry.marks import DEFAULT_CLASSES, MarkDistribution, MarkFunctions
 from spjax.geometry.pixels import Numbering, Pixels
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 
 COORDINATES = ("x", "y", "z")
 MARKS = "marks"
-MARK_NODES = 16  # numeric marks are integrated over the means of this many equally likely classes
+MASK = "the mask"
 
 Levels = tuple[tuple[str, tuple[str, ...]], ...]
 
@@ -110,6 +111,9 @@ class Landscape:
         used: the names that the trend reads, coordinates and marks among them.
         levels: the coding of each categorical variable. Rasters are recoded to it by name.
         reference: a sorted sample of the distribution of numeric marks, if the model has those.
+        functions: what the trend makes of the distinct numeric marks.
+        classes: about how many classes an integral over those marks has.
+        steps: by coordinate, the values at which the trend jumps.
     """
 
     def __init__(
@@ -119,9 +123,13 @@ class Landscape:
         used: Iterable[str],
         levels: Levels,
         reference: tuple[float, ...] | None = None,
+        functions: Callable[[np.ndarray], MarkFunctions] | None = None,
+        classes: int = DEFAULT_CLASSES,
+        steps: Mapping[str, list[float]] | None = None,
     ) -> None:
         self.window, self.levels, self.used = window, levels, tuple(used)
-        self.reference = reference
+        self.reference, self._functions, self.classes = reference, functions, classes
+        self._steps = steps or {}
         self.numberings: dict[str, Numbering] = {}
         coordinates = COORDINATES[: window.dimension]
         self.sources: dict[str, Any] = {}
@@ -136,11 +144,11 @@ class Landscape:
                 raise InputError(f"{error} Pass covariates={{{name!r}: ...}} to add it.")
         self._recoding = {name: self._recode(name) for name in self.sources}
         self.rasters = [s for s in self.sources.values() if isinstance(s, Raster)]
-        self.is_smooth = (
-            any(name in coordinates for name in self.used)
-            or any(callable(s) and not isinstance(s, Raster) for s in self.sources.values())
-            or any(raster.interpolation != "nearest" for raster in self.rasters)
+        self.varies_within_pixels = any(
+            callable(source) and getattr(source, "interpolation", "") != "nearest"
+            for source in self.sources.values()
         )
+        self.is_smooth = self.varies_within_pixels or any(n in coordinates for n in self.used)
         self.origin = window.lower.astype(np.float32).astype(float)
 
     def over(self, window: Window, *, carried: bool = True) -> "Landscape":
@@ -153,13 +161,21 @@ class Landscape:
             else source
             for name, source in self.sources.items()
         }
-        return Landscape(window, sources, self.used, self.levels, self.reference)
+        marks = self.reference, self._functions, self.classes
+        return Landscape(window, sources, self.used, self.levels, *marks, self._steps)
+
+    def with_classes(self, classes: int) -> "Landscape":
+        """This landscape with numeric marks in about so many classes."""
+        result = copy.copy(self)
+        result.classes = classes
+        vars(result).pop("marks", None)
+        return result
 
     def masked(self, kept: Raster) -> "Landscape":
         """This landscape with a gap wherever `kept` is missing."""
         result = copy.copy(self)
-        result.sources, result.rasters = {**self.sources, "the mask": kept}, [*self.rasters, kept]
-        result._recoding = {**self._recoding, "the mask": None}
+        result.sources, result.rasters = {**self.sources, MASK: kept}, [*self.rasters, kept]
+        result._recoding = {**self._recoding, MASK: None}
         return result
 
     @property
@@ -171,13 +187,24 @@ class Landscape:
         """The types of point, if the model tells them apart."""
         return dict(self.levels).get(MARKS)
 
+    @cached_property
+    def _distribution(self) -> MarkDistribution:
+        values, counts = np.unique(np.array(self.reference), return_counts=True)
+        functions = self._functions(values) if self._functions else MarkFunctions()
+        return MarkDistribution(values, counts, functions)
+
     @property
-    def marks(self) -> tuple[np.ndarray, float]:
+    def has_exact_marks(self) -> bool:
+        """Whether the quadrature over the marks has a node at every one."""
+        return self.reference is None or self._distribution.is_exact(self.classes)
+
+    @cached_property
+    def marks(self) -> tuple[np.ndarray, Float[np.ndarray, " marks"]]:
         """A quadrature over the marks: its nodes, and the weight of each."""
-        if self.reference is None:
-            return np.arange(len(self.types or " "), dtype=np.int32), 1.0
-        nodes = min(len(self.reference), MARK_NODES)
-        return np.repeat(self.reference, nodes).reshape(nodes, -1).mean(axis=1), 1 / nodes
+        if self.reference is not None:
+            return self._distribution.quadrature(self.classes)
+        types = len(self.types or " ")
+        return np.arange(types, dtype=np.int32), np.ones(types)
 
     def _recode(self, name: str) -> np.ndarray | None:
         own, wanted = levels_of(self.sources[name]), dict(self.levels).get(name)
@@ -189,12 +216,17 @@ class Landscape:
         return np.array([wanted.index(level) if level in wanted else -2 for level in own] + [-1])
 
     def pixel_axes(self, domain: Window) -> tuple[Axis, ...]:
-        """The coarsest lattice over `domain`'s frame on whose cells every raster is constant."""
+        """The coarsest lattice over `domain`'s frame on whose cells every raster is constant.
+
+        No cell spans a step of the trend in a coordinate.
+        """
         axes = []
         for k, (low, high) in enumerate(zip(domain.lower, domain.upper, strict=True)):
-            edges = np.sort(np.concatenate([[], *(r.axes[k].edges for r in self.rasters)]))
+            steps = self._steps.get(COORDINATES[k], [])
+            edges = np.sort(np.concatenate([steps, *(r.axes[k].edges for r in self.rasters)]))
             # Edges that differ by rounding alone are one edge.
-            gap = 1e-3 * min([high - low, *(r.axes[k].step for r in self.rasters)])
+            gap = 1e-3 * min((r.axes[k].step for r in self.rasters), default=1e-6 * (high - low))
+            gap = min(gap, 1e-3 * (high - low))
             edges = edges[(edges > low + gap) & (edges < high - gap)]
             axes.append(Axis(np.r_[low, edges[np.diff(edges, prepend=-np.inf) > gap], high]))
         return tuple(axes)
@@ -263,5 +295,5 @@ def for_each_mark(sites: Sites, landscape: Landscape) -> Sites:
     """`sites` once for each of the landscape's `marks`, one after another."""
     if MARKS not in landscape.used:
         return sites
-    marked = (sites.with_marks(np.full(len(sites.xy), mark)) for mark in landscape.marks[0])
-    return reduce(Sites.then, marked)
+    marks, size = landscape.marks[0], len(sites.xy)
+    return sites.take(np.tile(np.arange(size), len(marks))).with_marks(np.repeat(marks, size))

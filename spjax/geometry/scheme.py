@@ -35,14 +35,18 @@ class Resolution(NamedTuple):
     nodes: int = 0
 
     @classmethod
-    def default(cls, points: int, *, smooth: bool, nodes_a_point: int = 0) -> "Resolution":
-        """Enough for an error well under a tenth of a standard error.
+    def default(
+        cls, points: int, *, smooth: bool, nodes_a_point: int = 0, marks: int = 1
+    ) -> "Resolution":
+        """Usually enough for an error well under a tenth of a standard error. A fit checks it.
 
         Relative to the standard error, the error from an interaction depends on the nodes for
         each point, whatever the radius. Sizes go in coarse steps, to share compiled code.
         """
         size = 4 ** math.ceil(math.log(max(points, 256), 4) - 1e-9)
-        tiles = min(max(16 * size, 1 << 14), 1 << 20)
+        # Each tile is laid once for every mark, so many marks start with fewer.
+        most = 1 << 20 if marks < 4 else (1 << 19) // bucket(marks)
+        tiles = max(min(16 * size, most), 1 << 14)
         nodes = min(nodes_a_point * size, max(1 << 23, 48 * bucket(points)))
         return cls(None, tiles * smooth, nodes)
 
@@ -116,6 +120,12 @@ class Scheme:
     @property
     def node_count(self) -> int:
         return math.prod(map(len, self.node_axes))
+
+    @property
+    def nodes_in_domain(self) -> float:
+        """About how many nodes fall in the domain, on the scale of `Resolution.nodes`."""
+        occupied = self._spans[1]
+        return self.node_count * max(self.domain.area / occupied, 1 / _EMPTY_FRAME)
 
     @property
     def is_subdivided(self) -> bool:

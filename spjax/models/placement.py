@@ -1,7 +1,7 @@
 """A model set down in a window: the covariates it reads there, and its formula's basis."""
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,14 @@ from spjax.geometry.covariates import (
     for_each_mark,
     levels_of,
 )
+from spjax.geometry.marks import DEFAULT_CLASSES
 from spjax.geometry.scheme import Resolution, Scheme
 from spjax.geometry.window import Window
 from spjax.models.base import Model
 from spjax.models.formula import Formula
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.binding import bind
+from spjax.models.formula.steps import mark_functions, thresholds
 from spjax.models.formula.terms import parse
 from spjax.models.gibbs import interaction_of
 from spjax.models.trend import variables
@@ -87,7 +89,16 @@ def landscapes(
     reference = numbers if MARKS in used and not types else None
     for window, _ in places if interaction is not None else ():
         interaction.check_window(window)  # pyright: ignore[reportOptionalMemberAccess]
-    return [Landscape(window, sources, used, levels, reference) for window, sources in places]
+    is_formula = isinstance(model.trend, Formula)
+    functions = partial(mark_functions, model.trend.text) if is_formula else None
+    steps = thresholds(model.trend.text) if is_formula else None
+    # With nothing else to integrate over, many classes of marks cost next to nothing.
+    marks_alone = interaction is None and set(used) == {MARKS}
+    classes = 4 * DEFAULT_CLASSES if marks_alone else DEFAULT_CLASSES
+    return [
+        Landscape(window, sources, used, levels, reference, functions, classes, steps)
+        for window, sources in places
+    ]
 
 
 def basis_over(model: Model, schemes: Sequence[Scheme]) -> Basis | None:
@@ -103,10 +114,10 @@ def basis_over(model: Model, schemes: Sequence[Scheme]) -> Basis | None:
         if scheme.resolution._replace(nodes=0) != standard:
             scheme = Scheme(scheme.landscape, scheme.domain, standard)
         samples.append(for_each_mark(scheme.sites, scheme.landscape))
-        areas.append(np.tile(scheme.tiling.area, len(scheme.landscape.marks[0])))
+        areas.append(np.outer(scheme.landscape.marks[1], scheme.tiling.area).ravel())
     sites, area = reduce(Sites.then, samples), np.concatenate(areas)
     basis = trend.basis or bind(parse(trend.text), sites, area)
-    tiles = max(len(area), *(len(scheme.tiling) for scheme in schemes))
+    tiles = max(len(area), *(len(s.tiling) * len(s.landscape.marks[0]) for s in schemes))
     what = f"A design of {tiles:,} tiles × {len(basis.names):,} columns"
     check_limit("design", tiles * len(basis.names), what, "Use fewer terms, or coarser rasters")
     basis.check_finite(sites)
