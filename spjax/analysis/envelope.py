@@ -276,7 +276,7 @@ def _mean_curves(
             observed = summary.curves(group.patterns, intensities, k, np.zeros(size, int))
             simulated = _simulated_curves(summary, intensities, k, patterns, group.patterns)
         curves = np.concatenate([observed, simulated]).reshape(-1, size, observed.shape[1])
-        present = ~np.isnan(curves).all(axis=2)
+        present = np.asarray(~np.isnan(curves).all(axis=2))
         left_out += group.places[~present[0]].tolist()
         present = present & present[0]
         total = total + np.where(present[..., None], curves, 0).sum(axis=1)

@@ -34,8 +34,11 @@ class _Restricted(Basis):
     origin: Any = None
     directions: Any = None
 
-    __eq__ = object.__eq__
-    __hash__ = object.__hash__
+    def __eq__(self, other: object) -> bool:
+        return self is other
+
+    def __hash__(self) -> int:
+        return id(self)
 
     @property
     def unit(self) -> Float[np.ndarray, " q"]:

@@ -268,3 +268,15 @@ def test_the_envelope_has_no_unit_and_no_origin(scale, shift):
         fit = sp.fit(sp.Poisson(), moved(uniform(SQUARE, 50), unit, (origin, origin)))
         found.append(curves_of(fit, r=R * unit, intensity=fit) / unit)
     np.testing.assert_allclose(*found, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_posterior_is_checked_on_its_known_region_with_refitted_maps(trees):
+    with quietly():
+        post = sp.posterior(key(0), sp.Poisson("z"), trees, GAPPED, draws=16, warmup=16, chains=2)
+    seen = patterns_of(post)
+    np.testing.assert_array_equal(seen[0].xy, trees.within(KNOWN).xy)
+    surface = sp.fit(sp.Poisson("z"), trees.within(KNOWN), covariates=RAMP).predict(window=SQUARE)
+    expected = [with_own_fit(pattern) for pattern in seen]
+    with pytest.warns(sp.FitWarning, match="20.0% of the area"):
+        np.testing.assert_allclose(curves_of(post, r=R, intensity=surface), expected, rtol=1e-6)
