@@ -11,7 +11,6 @@ from spjax.estimation.first_step import Stand
 from spjax.estimation.score_test import ClosePairs
 from spjax.estimation.valid_covariance import is_on_edge
 from spjax.models.cox import Cox, LogGaussian
-from spjax.models.multivariate import MultivariateLGCP
 
 HUGE_ERROR = 2.5  # on a log scale: a 95% interval then spans a factor of 18,000
 ROUGH_ERROR = 0.25  # the Monte Carlo error of a standard error, as a share of it
@@ -43,7 +42,7 @@ def about_types(model: Cox, present: Bool[np.ndarray, " types"]) -> Iterator[str
                 f"Type {name!r} has no points, so the values of its variance and covariances are "
                 "not estimates. Leave it out of the model's types."
             )
-    if isinstance(model, MultivariateLGCP) and is_on_edge(model):
+    if is_on_edge(model):
         yield (
             "The covariances are as large as the variances allow: one type's field is a "
             "combination of the others'. The standard errors take no account of that edge."

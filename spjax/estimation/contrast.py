@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -39,7 +39,8 @@ class MinimumContrast(TwoStep):
 
     Args:
         r_max: by default a fifth of the window's shorter side, or the radius that holds 1,000
-            points on average if that is less.
+            points on average if that is less. Under a steep trend the default range is cut to
+            suit the part of the window that holds the points.
         statistic: `"K"`, or `"g"` for the pair correlation with Stoyan's bandwidth.
         r_min: by default zero for K; for g, the kernel's half-width, under which ĝ is biased.
         correction: the estimate's edge correction: `"translation"`, `"isotropic"` or `"border"`.
@@ -91,9 +92,21 @@ class MinimumContrast(TwoStep):
             described.append(lines)
         return described
 
-    def doubts(self, stands: Sequence[Stand], fit: int) -> Iterator[str]:
-        own = weighting(stands, fit, False) if self.capped is False else None
-        if own is not None and own.efficiency < LEAST_EFFICIENCY:
+    def doubts(self, stands: Sequence[Stand], step: Step) -> Iterator[str]:
+        if self.capped is not False and self.statistic == "K":
+            return
+        own = weighting(stands, step.number, self.capped)
+        if self.statistic == "g" and not step.held.any():
+            r_min = float(self._start(_half_width(stands, step.number, step.r_max, own)))
+            model, radii = step.layout.model(step.value), np.array([r_min, step.r_max])
+            excess = model.by_types(model.k_function(radii), radii) - math.pi * radii**2
+            unseen, whole = np.trace(excess)
+            if unseen > 0.95 * whole:
+                yield (
+                    f"Nearly all the fitted clustering lies within r_min = {r_min:.3g}, where the "
+                    'contrast does not look. Use statistic="K", or sp.SecondOrderLikelihood.'
+                )
+        if self.capped is False and own is not None and own.efficiency < LEAST_EFFICIENCY:
             yield (
                 "The fitted intensity is so uneven that the weights 1 / intensity have "
                 f"{_percent(own.efficiency)} efficiency: a few points of the sparse parts rule the "
@@ -116,11 +129,7 @@ class MinimumContrast(TwoStep):
         for fit, own in enumerate(weightings):
             if own is not None:
                 observed[fit] = self._reweighted(stands, samples, r_max[fit], half_width[fit], own)
-        r_min = (
-            half_width * (self.statistic == "g")
-            if self.r_min is None
-            else np.full_like(r_max, self.r_min)
-        )
+        r_min = self._start(half_width)
         if (r_min > 0.9 * r_max).any():
             raise InputError(
                 f"r_min = {r_min.max():g} leaves nothing under r_max = {r_max.min():g}. Lower it."
@@ -187,10 +196,19 @@ class MinimumContrast(TwoStep):
             estimate = smoothed(rings, middles, radii, np.full((1, 1, 1), half_width))
             estimate /= math.tau * radii
         least = _LEAST_EXPOSURE if self.r_max is None else 1 / LARGEST_WEIGHT
-        is_exposed = area > least * area.max(axis=-1, keepdims=True)
+        is_counted = (area > least * area[..., :1])[..., :STEPS]
+        if self.r_max is None and own.floor.any() and own.efficiency < LEAST_EFFICIENCY:
+            is_counted &= radii <= max(own.extent(stands) / 5, r_max / 2)
+        is_counted |= (radii <= 2 * self._start(half_width)) & (area[..., :STEPS] > 0)
         if self.statistic == "K":  # it sums over all the rings inside
-            is_exposed = ~np.logical_or.accumulate(~is_exposed & (area <= area[..., :1]), axis=-1)
-        return np.where(is_exposed[..., :STEPS], estimate, np.nan)
+            is_counted = np.logical_and.accumulate(is_counted, axis=-1)
+        return np.where(is_counted, estimate, np.nan)
+
+    def _start(self, half_width: Any) -> Any:
+        """The least distance that counts."""
+        if self.r_min is None:
+            return half_width * (self.statistic == "g")
+        return np.full_like(half_width, self.r_min)
 
     def pair_influence(
         self, stands: Sequence[Stand], step: Step, change: np.ndarray

@@ -60,9 +60,9 @@ class _PairMethod(TwoStep):
                         exposure[fit] += lattice.expected_pairs(cells, cells) * stand.copies
         exposure *= pairs_present(stands)
         radii = r_max[:, None] * MIDDLES
-        return PairLikelihood(
-            observed / 2, radii, r_max, exposure / 2, np.full(len(r_max), self.conditions_on_pairs)
-        )
+        # With no pair, there is nothing left once their number is given.
+        normalised = self.conditions_on_pairs & observed.any(axis=(1, 2, 3))
+        return PairLikelihood(observed / 2, radii, r_max, exposure / 2, normalised)
 
     def pair_influence(
         self, stands: Sequence[Stand], step: Step, change: np.ndarray

@@ -102,8 +102,8 @@ class QuasiLikelihood(TwoStep):
     def describe(self, stands: Sequence[Stand], criteria: Criterion) -> list[dict[str, str]]:
         return self.clusters.describe(stands, criteria)
 
-    def doubts(self, stands: Sequence[Stand], fit: int) -> Iterator[str]:
-        return self.clusters.doubts(stands, fit)
+    def doubts(self, stands: Sequence[Stand], step: Step) -> Iterator[str]:
+        return self.clusters.doubts(stands, step)
 
     def no_cluster_variance(self, model: Cox) -> str:
         return self.clusters.no_cluster_variance(model)

@@ -44,6 +44,15 @@ class Weighting(NamedTuple):
         """m = wλ, which is 1 wherever the weight is the classical one."""
         return self.on_tiles(stand) * stand.intensity(self.fit)
 
+    def extent(self, stands: Sequence[Stand]) -> float:
+        """The side of a square as large as the part of a window whose pairs count in full."""
+        largest = 0.0
+        for stand in stands:
+            squares, area = self.cover(stand) ** 2, stand.scheme.tiling.area
+            effective = (squares @ area) ** 2 / np.maximum(squares**2 @ area, 1e-300)
+            largest = max(largest, effective.max())
+        return float(np.sqrt(largest))
+
     def capped(self, sample: Sample) -> Sample:
         """`sample`, whose weights are 1 / λ, with these in their place."""
         largest = 1 / np.maximum(self.floor, 1e-300)

@@ -41,6 +41,8 @@ from spjax.models.cox import Cox
 from spjax.models.formula.basis import Basis
 from spjax.models.layout import Layout
 
+_FINEST_TILES = 512**2  # as many as the cells of the finest lattice for pairs
+
 
 def check_cox(method: str, model: Model) -> None:
     if not isinstance(model, Cox):
@@ -143,7 +145,7 @@ class TwoStep(QuadratureMethod):
     def describe(self, stands: Sequence[Stand], criteria: Criterion) -> list[dict[str, str]]:
         """The second step's lines of each fit's summary."""
 
-    def doubts(self, stands: Sequence[Stand], fit: int) -> Iterator[str]:
+    def doubts(self, stands: Sequence[Stand], step: Step) -> Iterator[str]:
         """The method's own reasons to doubt one fit."""
         yield from ()
 
@@ -176,6 +178,9 @@ class TwoStep(QuadratureMethod):
             raise InputError(
                 "The trend has too many parameters for this method. Use sp.MinimumContrast."
             )
+        planned = self.settings(model, plots)["Quadrature"]
+        if any(own["Quadrature"] != planned for own in first.fits.settings):
+            plots = [self._with_finer_tiles(plot) for plot in plots]
         stands = [Stand(plot, first) for plot in plots]
         shorter = min(stand.region.sides.min() for stand in stands)
         if self.r_max is None:
@@ -189,6 +194,12 @@ class TwoStep(QuadratureMethod):
                 "pairs cannot be seen that far apart. Check its units, or leave it out."
             )
         return first, stands, np.full(fits, float(self.r_max))
+
+    def _with_finer_tiles(self, plot: Plot) -> Plot:
+        """For a trend that the first step had to refine, and which pairs must see as sharply."""
+        resolution = plot.scheme.resolution
+        finer = resolution._replace(tiles=max(resolution.tiles, _FINEST_TILES))
+        return self.plot(plot.patterns, replace(plot.scheme, resolution=finer), plot.seed)
 
     def second_step(
         self, model: Cox, stands: Sequence[Stand], criteria: Criterion
@@ -281,7 +292,7 @@ class TwoStep(QuadratureMethod):
                 doubts[i] = [own.replace(cluster_doubts.UNBOUNDED, "") for own in doubts[i]]
             drift = each.drift[i, -steps[i].derivatives.shape[-1] :]
             doubts[i] += _checked(stands, steps[i], done, drift, present[i], variance)
-            doubts[i] += [done.doubt, *self.doubts(stands, i)]
+            doubts[i] += [done.doubt, *self.doubts(stands, steps[i])]
         each.doubts[:] = [" ".join(filter(None, own)).strip() for own in doubts]
         # The information is the composite likelihood's, and serves only its own estimates.
         each.information[:] *= np.nan if self.refits_trend else 1

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from spjax.estimation.criteria import Criterion, Limits, SecondStep, examined
 from spjax.estimation.newton import Solution, newton
 from spjax.estimation.solve import map_fits
+from spjax.models.base import Model
 from spjax.models.layout import Layout
 from spjax.models.multivariate import MultivariateLGCP
 
@@ -30,8 +31,10 @@ def start_inside(model: MultivariateLGCP) -> Float[np.ndarray, " q"]:
     return np.r_[root[np.tril_indices(len(root))], np.log(model.scale)]
 
 
-def is_on_edge(model: MultivariateLGCP) -> bool:
-    """Whether one field with some variance is a combination of the others."""
+def is_on_edge(model: Model) -> bool:
+    """Whether the model has several fields, and one that varies is a combination of the others."""
+    if not isinstance(model, MultivariateLGCP):
+        return False
     matrix = np.asarray(model.matrix)
     varies = np.diag(matrix) > _NO_VARIANCE
     deviation = np.sqrt(np.diag(matrix)[varies])

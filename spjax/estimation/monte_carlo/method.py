@@ -24,6 +24,7 @@ from spjax.estimation.plot import Plot, bare_plots
 from spjax.estimation.pseudolikelihood import Pseudolikelihood
 from spjax.estimation.quadrature_method import NEWTON_LIMIT
 from spjax.estimation.survey import Survey
+from spjax.estimation.valid_covariance import is_on_edge
 from spjax.geometry.facts import Facts
 from spjax.geometry.window import Window
 from spjax.models.base import Model, with_trend
@@ -333,6 +334,8 @@ def _cox_start(model: Cox, first: Estimates, drift: np.ndarray, surveys: Sequenc
         layout.meaning(int(k), "high" if ends[k] > 0 else "low") for k in np.flatnonzero(ends)
     }
     if model.unset():
+        if is_on_edge(layout.model(value)):  # the likelihood has no slope across the edge
+            value = np.where(layout.in_trend | layout.logarithmic, value, 0)
         if not meanings or POISSON_LIMIT in meanings:
             return value, drift
         width = 2 * Facts([survey.patterns for survey in surveys]).spacing(0.5)
