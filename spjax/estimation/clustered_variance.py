@@ -24,7 +24,7 @@ from spjax.models.cumulants import Relatives, ring_steps
 
 _SETS = 4096
 # After so many rounds, a standard error with this Monte Carlo error will do.
-_ENOUGH = (1, 0.03), (6, 0.15), (48, math.inf)
+_ENOUGH = (1, 0.03), (6, 0.15), (32, math.inf)
 
 
 class Patch:
@@ -195,13 +195,19 @@ class _Sampler:
 
     def _family(self, first: _Point, order: int) -> tuple[list[_Point], np.ndarray]:
         codes = np.vstack([first.code, self.rng.integers(self.types, size=(order - 1, _SETS))])
+        oversampling = 1.0
+        if self.types > 1:  # sets of one type weigh most, and uniform draws seldom give them
+            codes = np.where(self.rng.random(_SETS) < 0.5, first.code, codes)
+            is_alike = (codes == first.code).all(axis=0)
+            oversampling = (1 + is_alike * float(self.types) ** (order - 1)) / 2
         related: Any = self.model.relatives(self.rng, codes)
         assert isinstance(related, Relatives)
         others = [
             self._point(first.xy + o, c)
             for o, c in zip(related.offsets[1:], codes[1:], strict=True)
         ]
-        return others, related.weight * math.prod(point.measure for point in others)
+        measure = math.prod(point.measure for point in others)
+        return others, related.weight * measure / oversampling
 
     def terms(self) -> Float[np.ndarray, "k k n"]:
         rng, lattice, edges, h = self.rng, self.patch.lattice, self.pairs.edges, self._h
@@ -227,6 +233,9 @@ class _Sampler:
             (uv, near * (2 * uv + twin * (4 * h(v, w) + 2 * other * h(w, z)))),
             (uw, twin * (2 * uw + 2 * e[:, u.cell] + 2 * e[:, w.cell])),
             (ua, three * (2 * e[:, b.cell] + 4 * h(u, b))),
-            (h(u, p), four * h(q, r)),
+            # c₄ is the noisiest by far. It is symmetric, so each way to pair its points serves.
+            (h(u, p), four / 3 * h(q, r)),
+            (h(u, q), four / 3 * h(p, r)),
+            (h(u, r), four / 3 * h(p, q)),
         )
         return np.sum([left[:, None] * (anchor * right) for left, right in products], axis=0)
