@@ -48,6 +48,10 @@ class Layout(Generic[M]):
                 )
                 self.size = span.stop
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A tree's structure holds markers that are compared by identity, and no copy keeps that.
+        return type(self), (self.template,)
+
     def vector(self) -> Float[Any, " p"]:
         """The model's own values."""
         parts = []
