@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.core import eval_jaxpr
+from jax.core import Tracer, eval_jaxpr
 from jax.custom_batching import sequential_vmap
 from jax.extend.core import subjaxprs
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -44,10 +44,17 @@ def as_one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
             # Under vmap a loop's writes would become scatters, so the kernel runs once for each.
             kernel = xla_metadata_call(replay, xla_cpu_small_call="true", inlineable="false")
             run = sequential_vmap(kernel)
-        results, _ = run(traced.consts, jax.tree.leaves(args))
+        # It also aborts on a look-up in an argument that it knows to be a constant table.
+        consts = [_hidden(value) for value in traced.consts]
+        results, _ = run(consts, jax.tree.leaves(args))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
+
+
+def _hidden(value: Any) -> Any:
+    is_table = not isinstance(value, Tracer) and value.size > 1
+    return jax.lax.optimization_barrier(jnp.asarray(value)) if is_table else value
 
 
 def _needs_runtime(jaxpr: Any) -> bool:
