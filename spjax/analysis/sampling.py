@@ -15,14 +15,17 @@ from jaxtyping import PRNGKeyArray
 
 from spjax.analysis.inputs import choose_method, groups_of
 from spjax.analysis.posterior import Kept, Posterior, Sample
+from spjax.analysis.posterior_notes import existence_note, height_checks, least_distance
 from spjax.analysis.prediction import pixel_axes, pixel_centres
 from spjax.bayes.clusters import ParentWalker
+from spjax.bayes.conflict import prior_notes
 from spjax.bayes.defaults import Specification, specify
 from spjax.bayes.gibbs import GibbsWalker
 from spjax.bayes.lgcp import FieldWalker
 from spjax.bayes.loop import Loop, Run
 from spjax.bayes.maps import Canvas
 from spjax.bayes.poisson import PoissonWalker
+from spjax.bayes.priors import Prior
 from spjax.bayes.samplers import Exchange, Hamiltonian, Langevin, Laplace, ParentUpdates
 from spjax.bayes.tiles import TilePrior, TileWalker, tiled
 from spjax.bayes.walker import Walker
@@ -35,9 +38,11 @@ from spjax.estimation.plot import Plot, bare_plots, omissions
 from spjax.estimation.pseudolikelihood import Pseudolikelihood
 from spjax.estimation.quadrature_method import NEWTON_LIMIT
 from spjax.estimation.survey import Survey, surveys
+from spjax.estimation.valid_covariance import is_on_edge
 from spjax.geometry.axis import Axis
 from spjax.geometry.coverage import cell_areas
 from spjax.geometry.pattern import PointPattern, check_window
+from spjax.geometry.scheme import Resolution
 from spjax.geometry.window import Window
 from spjax.keys import check_key
 from spjax.models.base import Model, Poisson, check_model, with_trend
@@ -52,6 +57,7 @@ from spjax.simulation.parents import Parents
 
 MAX_VALUES = 200_000_000
 _MAP_PIXELS, _TILE_PIXELS = 128, 64
+_NODES_IN_ZONE, _MOST_ZONE_NODES = 2, 1 << 18  # along the narrowest radius, and in all
 _SAMPLERS = (
     (LogGaussian, (Hamiltonian, Langevin, Laplace)),
     (Cluster, (ParentUpdates,)),
@@ -145,6 +151,9 @@ class _Job:
     def __post_init__(self) -> None:
         model, window = self.given, self.surveys[0].patterns.window
         self.is_tiled, self.lines = isinstance(model.trend, Voronoi), {}
+        self.notes: list[str] = []
+        # What else sets the draws, beyond the arguments.
+        self.derived: list[Any] = []
         self.height = self.priors.pop("height", None) if self.is_tiled else None
         if isinstance(model, Cox) or self.is_tiled:
             if sum(len(survey.patterns) for survey in self.surveys) > 1 or window.dimension != 2:
@@ -211,7 +220,8 @@ class _Job:
                 own, domain = layout.model(trial), self.plots[0].scheme.domain
                 # Near the Poisson limit, a quick fit has far more parents than points.
                 teeming = isinstance(own, Cluster) and own.kappa * domain.area > counts
-                value = value if teeming or own.defect(domain.dimension) else trial
+                is_poor = teeming or own.defect(domain.dimension) or is_on_edge(own)
+                value = value if is_poor else trial
         if not self.is_tiled:
             return layout.model(value)
         self.activity = float(value[0])
@@ -260,6 +270,8 @@ class _Job:
                 model.trend, landscape.window, self.height, self.activity
             )
             tiles = prior, level
+            if prior.log_mass != 0 or not isinstance(self.height, Prior | None):
+                self.derived.append("heights normalised")
         if isinstance(model, Gibbs):
             reach = np.inf if spec.parameters.radii else None
             pieces = [] if self.prior_only else pieces_of(model, self.plots, reach=reach)
@@ -277,10 +289,30 @@ class _Job:
             )
         if self.prior_only:
             return PoissonWalker(spec, canvas, None)
-        method = CompositeLikelihood()
+        method = self._quadrature(model.trend)
         return PoissonWalker(
             spec, canvas, method.stacked(model, *method.plan(model, self.surveys, None, empty=True))
         )
+
+    def _quadrature(self, trend: Any) -> CompositeLikelihood:
+        """The default, or a finer one if a plant's zone could slip between its points."""
+        if not isinstance(trend, InfluenceZones):
+            return CompositeLikelihood()
+        windows = [survey.patterns.window for survey in self.surveys]
+        wanted = np.max([window.sides for window in windows], axis=0)
+        wanted = wanted * _NODES_IN_ZONE / trend.narrowest
+        if wanted.prod() <= Resolution.default(1, smooth=True).tiles:
+            return CompositeLikelihood()
+        shortfall = max(math.sqrt(wanted.prod() / _MOST_ZONE_NODES), 1)
+        columns, rows = np.ceil(wanted / shortfall).astype(int).tolist()
+        self.derived.append((columns, rows))
+        if shortfall > _NODES_IN_ZONE:
+            self.notes.append(
+                f"The narrowest zone, of radius {trend.narrowest:.3g}, is smaller than a cell of "
+                f"the {columns} × {rows} quadrature, which may miss it, so its species' effect is "
+                "unreliable. Crop the pattern, or leave that species out."
+            )
+        return CompositeLikelihood(grid=(columns, rows), weights="midpoint")
 
     def _latent(self, spec: Specification, canvas: Canvas, model: Any) -> Walker:
         if len(spec.start) > NEWTON_LIMIT:
@@ -322,6 +354,7 @@ class _Job:
             self.grid,
             self.prior_only,
             windows,
+            *self.derived,
         )
         data = [(p.patterns.xy, p.mark, p.scheme.sites, p.scheme.tiling.area) for p in self.plots]
         digest = hashlib.sha256(repr(words).encode())
@@ -353,7 +386,17 @@ class _Job:
         )
         if len(chances):
             facts["Acceptance"] = ", ".join(f"{chance:.2f}" for chance in chances)
-        notes = [omissions(self.plots).note(), *walker.notes(draws, run.troubles)]
+        notes = [omissions(self.plots).note(), *walker.notes(draws, run.troubles), *self.notes]
+        patterns = [survey.patterns for survey in self.surveys]
+        notes.append(existence_note(models, patterns[0].window.dimension))
+        if not self.prior_only:
+            heights = []
+            if self.is_tiled:
+                cells = [latent for _, latent in kept]
+                heights = height_checks(self.height, self.activity, cells, patterns[0].xy)
+            closest = least_distance(patterns) if parameters.radii else 0.0
+            u = records[..., :size].reshape(records.shape[0] * records.shape[1], size)
+            notes += prior_notes(spec, u, closest, heights)
         return Sample(
             draws=draws,
             kept=Kept.of(models, [latent for _, latent in kept]),

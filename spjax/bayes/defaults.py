@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from spjax.bayes.foreign import adopted
 from spjax.bayes.parameters import Parameters, Term, TrendPrior, log_prior
@@ -16,22 +17,33 @@ from spjax.geometry.scheme import Scheme
 from spjax.models.base import Model
 from spjax.models.cox import LogGaussian
 from spjax.models.formula import Formula
-from spjax.models.gibbs import interaction_of, with_interaction
+from spjax.models.gibbs import Gibbs, interaction_of, with_interaction
 from spjax.models.interactions.base import Interaction
 from spjax.models.interactions.smooth import SplinePotential
 from spjax.models.latent_trends import InfluenceZones
 from spjax.models.layout import Layout
 
 _LEVEL_SD, _EFFECT_SD, _POINTS = 5.0, 2.5, 100
+_STRONG = 30.0  # a log factor that only a hard or steep core can hold in check
 
 
 class Specification(NamedTuple):
-    """The parameters with their names, a start, and each prior in words."""
+    """The parameters with their names, a start, and each prior in words.
+
+    Attributes:
+        labels: the names of what the priors are on.
+        ranges, supports: the ends of what the model allows of each, and of what its prior does too.
+        stated: for each of the parameters' terms, whether the user gave it.
+    """
 
     parameters: Parameters
     names: list[str]
     start: np.ndarray
     described: dict[str, str]
+    labels: list[str]
+    ranges: Float[np.ndarray, "p 2"]
+    supports: Float[np.ndarray, "p 2"]
+    stated: list[bool]
 
 
 def _default(
@@ -70,8 +82,11 @@ def _cannot_attract(layout: Layout[Any], entry: int, dimension: int) -> bool:
     factors = layout.logarithmic & layout.allows_zero & ~layout.in_trend
     if not factors[entry] or np.isfinite(layout.upper[entry]):
         return bool(factors[entry])
-    value = np.where(factors, 0, layout.vector()) + 3 * (np.arange(layout.size) == entry)
-    return bool(layout.model(value).defect(dimension))
+    value = np.where(factors, 0, layout.vector()) + _STRONG * (np.arange(layout.size) == entry)
+    model = layout.model(value)
+    if isinstance(model, Gibbs):
+        return not model.validity(dimension, thorough=False).is_valid
+    return bool(model.defect(dimension))
 
 
 def _trend_prior(trend: Formula, schemes: Sequence[Scheme], given: np.ndarray) -> TrendPrior:
@@ -80,7 +95,7 @@ def _trend_prior(trend: Formula, schemes: Sequence[Scheme], given: np.ndarray) -
     So it depends on no unit, origin or coding. It is conditioned on the coefficients `given`.
     """
     designs = [trend.design(for_each_mark(s.sites, s.landscape)) for s in schemes]
-    area = np.concatenate([np.tile(s.tiling.area, len(s.landscape.marks[0])) for s in schemes])
+    area = np.concatenate([np.outer(s.landscape.marks[1], s.tiling.area).ravel() for s in schemes])
     matrix, offset = (
         np.concatenate(p) for p in zip(*((d.matrix, d.offset) for d in designs), strict=True)
     )
@@ -143,6 +158,7 @@ def specify(model: Model, priors: Mapping[str, Any], schemes: Sequence[Scheme]) 
         high[entry] = 1 if _cannot_attract(layout, entry, window.dimension) else np.inf
     for entry, *_ in pairs:
         low[entry], high[entry] = -1, 1
+    ranges = np.c_[low, high]
 
     groups: dict[str, tuple[Any, list[int]]] = {}
     for entry, label in enumerate(labels):
@@ -176,6 +192,7 @@ def specify(model: Model, priors: Mapping[str, Any], schemes: Sequence[Scheme]) 
             f"standardised effect Normal(0, {_EFFECT_SD:g})"
         ) + ", but for the above" * bool(given.any())
 
+    supports = np.c_[low, high]
     inside = _inside(start, low, high)
     inside[:k] = working[:k] + np.linalg.solve(to_user, inside[:k] - start[:k])
     low[:k], high[:k] = -np.inf, np.inf
@@ -192,7 +209,8 @@ def specify(model: Model, priors: Mapping[str, Any], schemes: Sequence[Scheme]) 
             "The priors give no density to the starting values. Give the model values that they "
             "allow, with each hard core under its range."
         )
-    return Specification(parameters, names, u, described)
+    stated = [key in priors for key in groups]
+    return Specification(parameters, names, u, described, labels, ranges, supports, stated)
 
 
 def _inside(values: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

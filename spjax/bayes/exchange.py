@@ -82,7 +82,7 @@ class ExchangeKernel(Kernel):
     def propose(
         self, key: PRNGKeyArray, state: State, tuning: Tuning, kind: Any
     ) -> tuple[State, Array, Array]:
-        """A candidate, the log ratio of all but the constants, and whether tiles ran out."""
+        """A candidate, the log ratio of all but the constants, and any cause to propose again."""
         keys, step, ratio, full = jax.random.split(key), tuning.steps[kind], 0.0, jnp.array(False)
         white = tuning.coloured(jax.random.normal(keys[0], state.u.shape))
         new = state._replace(u=state.u + step * jnp.asarray(self.masks)[kind] * white)
@@ -93,7 +93,15 @@ class ExchangeKernel(Kernel):
             new = new._replace(latent=new.latent._replace(tiles=tiles))
         both = jax.tree.map(lambda *ends: jnp.stack(ends), state, new)
         before, after = jax.lax.map(self.height, both)
-        return new, ratio + after - before, full
+        crowded = self.is_crowded(before) | (self.is_crowded(after) & self._is_allowed(new))
+        return new, ratio + after - before, jnp.where(crowded, CROWDED, TILES_FULL * full)
+
+    def _is_allowed(self, state: State) -> Any:
+        return self.parameters.log_prior(state.u) > -jnp.inf if self.parameters.radii else True
+
+    def is_crowded(self, log_density: Any) -> Any:
+        """Whether a log density is the NaN of a point with more neighbours than slots."""
+        return any(seen.chain.crowd for seen in self.seen) & (log_density != log_density)
 
     def gain(self, chain: Chain, drawn: ChainState, state: State, new: State) -> Array:
         """What a pattern drawn under the candidate gives in place of the ratio of constants."""
@@ -133,9 +141,8 @@ class ExchangeKernel(Kernel):
             lengths = jnp.where(np.arange(self.samples) == 0, self.sweeps, (self.sweeps + 2) // 3)
             drawn, logs = jax.lax.scan(sample, drawn, (keys[1:], lengths))
             gain = -jnp.diff(jax.nn.logsumexp(logs, axis=0))[0]
-        return gain.astype(float), jnp.where(
-            drawn.invalid > 0, CROWDED, SLOTS_FULL * drawn.overflow
-        )
+        crowded = (drawn.invalid > 0) | self.is_crowded(gain)
+        return gain.astype(float), jnp.where(crowded, CROWDED, SLOTS_FULL * drawn.overflow)
 
     def decide(
         self, key: PRNGKeyArray, state: State, new: State, ratio: Array, gain: Array
@@ -154,7 +161,7 @@ class ExchangeKernel(Kernel):
     def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
         def update(state: State, turn: Any) -> tuple[State, Any]:
             kind, keys = turn[0], split(turn[1], 2 + len(self.seen))
-            new, ratio, full = self.propose(keys[0], state, tuning, kind)
+            new, ratio, early = self.propose(keys[0], state, tuning, kind)
 
             def simulate() -> tuple[Array, Array]:
                 gain, cause = jnp.zeros(()), jnp.zeros((), int)
@@ -170,7 +177,7 @@ class ExchangeKernel(Kernel):
                 ratio > -jnp.inf, simulate, lambda: (jnp.zeros(()), jnp.zeros((), int))
             )
             state, chance = self.decide(keys[1], state, new, ratio, gain)
-            return state, (chance, jnp.maximum(cause, TILES_FULL * full))
+            return state, (chance, jnp.maximum(cause, early))
 
         kinds = len(self.masks)
         state, (chances, causes) = jax.lax.scan(

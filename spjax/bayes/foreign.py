@@ -63,6 +63,14 @@ def adopted(name: str, prior: Any, start: np.ndarray, positive: bool) -> tuple[A
     return ready, float(low), float(min(high, np.min(getattr(support, "upper_bound", np.inf))))
 
 
+def is_cut_by_its_table(prior: Any) -> bool:
+    """Whether a prior that was tabulated for a positive parameter has mass past the table."""
+    if not isinstance(prior, _Table):
+        return False
+    logs = prior.logs + np.log(prior.values)
+    return bool(logs[[0, -1]].max() > logs.max() - 7)
+
+
 def _on_host(prior: Any, value: float) -> float:
     try:
         return float(prior.log_prob(value))

@@ -182,7 +182,8 @@ class GibbsWalker(Walker):
         if not self.spec.parameters.radii:
             return super().allows(u)
         state = State(u, self.latent(np.random.default_rng(0)))
-        return bool(np.isfinite(Program(_height, self.kernel)(state)))
+        height = float(Program(_height, self.kernel)(state))
+        return math.isfinite(height) or (self.kernel.is_crowded(height) and super().allows(u))
 
     def start(self, rng: np.random.Generator, chains: int) -> list[State]:
         if not self.allows(self.centre):
@@ -216,11 +217,11 @@ class GibbsWalker(Walker):
         for clock in np.arange(first, first + steps, dtype=np.int32):
             chances, troubles, causes = [], 0, [0]
             for kind in np.arange(len(tuning.steps), dtype=np.int32):
-                new, ratio, full = jax.tree.map(
+                new, ratio, early = jax.tree.map(
                     np.asarray, propose((seed, clock, state, tuning, kind))
                 )
                 rng, gain = np.random.default_rng([*seed, clock, kind]), 0.0
-                causes.append(TILES_FULL * full)
+                causes.append(int(early))
                 if ratio > -np.inf:
                     gain, stood_in, cause = self._gains(rng, state, new)
                     troubles, causes = troubles + stood_in, [*causes, cause]
@@ -249,7 +250,7 @@ class GibbsWalker(Walker):
                         stood_in + 1,
                         max(cause, int(trouble)),
                     )
-        return total, stood_in, cause
+        return total, stood_in, CROWDED if self.kernel.is_crowded(total) else cause
 
     def approximate(self, troubles: int) -> str:
         if self.couplers or not self.pieces:

@@ -8,7 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from spjax.bayes.maps import Maps
 from spjax.bayes.walker import BLOCK, Block, State, Tuning, Walker
@@ -54,7 +54,7 @@ class Loop:
     chains: int
     warmup: int
     draws: int
-    mark_weight: float
+    mark_weight: Float[np.ndarray, " marks"]
     typed: bool
 
     def run(self, key: PRNGKeyArray, checkpoint: Path | None, fingerprint: str) -> Run:
@@ -103,7 +103,8 @@ class Loop:
         """The total over the marks, then each type."""
         found = []
         for surface in (block.surface for block in blocks):
-            total = np.logaddexp.reduce(surface, keepdims=True) + math.log(self.mark_weight)
+            weighted = surface + np.log(self.mark_weight)[:, None]
+            total = np.logaddexp.reduce(weighted, keepdims=True)
             found.append(np.concatenate([total, surface]) if self.typed else total)
         return found
 

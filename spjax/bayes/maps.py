@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import Landscape, Sites, complete, for_each_mark
@@ -15,6 +15,8 @@ from spjax.models.trend import log_trend
 
 # Bins are even in asinh of a pixel's standardised log intensity: 0.09 sd wide, out to 33 sd.
 _BINS, _SPAN = 96, 4.2
+# Bins are widened once this share of a pixel's draws has passed them, up to this spread.
+_SPILL, _WIDEST = 0.002, 1.0
 
 
 class Canvas(eqx.Module):
@@ -65,9 +67,27 @@ class Maps(NamedTuple):
         return (np.arcsinh((logs - self.centre) / self.spread) / _SPAN + 1) * _BINS / 2
 
     def add(self, surface: Float[np.ndarray, "layers pixels"]) -> None:
-        bins = np.clip(self._position(surface), 0, _BINS - 1).astype(np.intp)
+        position = self._position(surface)
+        beyond = ((position < 0) | (position >= _BINS)) & (self.spread < _WIDEST)
+        if beyond.any():
+            spilled = 1 + self.counts[..., 0].astype(int) + self.counts[..., -1]
+            self._widen(beyond & (spilled > _SPILL * self.size), surface)
+            position = self._position(surface)
+        bins = np.clip(position, 0, _BINS - 1).astype(np.intp)
         self.counts.ravel()[np.arange(bins.size) * _BINS + bins.ravel()] += 1
         self.total[:] += np.exp(surface)
+
+    def _widen(self, pixels: Bool[np.ndarray, "layers pixels"], surface: np.ndarray) -> None:
+        """Stretch some pixels' bins to twice what `surface` needs, and count their draws anew."""
+        needed = 2 * np.abs(surface - self.centre)[pixels] / np.sinh(_SPAN)
+        spread = np.minimum(needed, _WIDEST)
+        middles = np.sinh((2 * (np.arange(_BINS) + 0.5) / _BINS - 1) * _SPAN)
+        shrunk = np.outer(self.spread[pixels] / spread, middles)
+        bins = ((np.arcsinh(shrunk) / _SPAN + 1) * _BINS / 2).astype(np.intp)
+        counts = np.zeros(bins.shape, self.counts.dtype)
+        np.add.at(counts, (np.arange(len(bins))[:, None], bins), self.counts[pixels])
+        self.counts[pixels] = counts
+        self.spread[pixels] = spread
 
     def mean(self, layer: int) -> np.ndarray:
         return self.total[layer] / self.size

@@ -95,6 +95,10 @@ class Parameters(eqx.Module):
             [values[..., :k] @ self.to_user.T, values[..., k:]], axis=-1
         )
 
+    def under_priors(self, u: Float[Any, "... p"]) -> Float[Any, "... p"]:
+        """The values that the priors are on: as reported, but with correlations."""
+        return self._in_users_terms(self.bounded(u))
+
     def reported(self, u: Float[np.ndarray, "... p"]) -> Float[np.ndarray, "... p"]:
         return self._in_users_terms(self._coupled(self.bounded(u)))
 
@@ -111,7 +115,7 @@ class Parameters(eqx.Module):
     def log_prior(self, u: Vector) -> Float[Array, ""]:
         """Up to a constant, with the Jacobian."""
         below, above, *_ = self._ends(jnp)
-        values, trend = self._in_users_terms(self.bounded(jnp.asarray(u))), self.trend_prior
+        values, trend = self.under_priors(jnp.asarray(u)), self.trend_prior
         total = jnp.where(below | above, u - 2 * (below & above) * jax.nn.softplus(u), 0).sum()
         total -= ((trend.whiten @ (u[: len(trend.mean)] - trend.mean)) ** 2).sum() / 2
         for term in self.terms:

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from spjax.bayes.defaults import Specification
-from spjax.bayes.foreign import adopted
+from spjax.bayes.foreign import adopted, is_cut_by_its_table
 from spjax.bayes.maps import Canvas
-from spjax.bayes.priors import LogNormal, Prior
+from spjax.bayes.marginals import Marginal, in_closed_form, tabulated
+from spjax.bayes.priors import LogNormal, Prior, RandomWalk
 from spjax.bayes.walker import Block, Info, Kernel, State, Tuning, Walker, accepted, chosen
 from spjax.errors import InputError
 from spjax.geometry.window import Window
@@ -39,12 +40,20 @@ class TilePrior(eqx.Module):
 
     Log heights are independent; or, with `smoothing`, normal with precision (I + smoothing × L)
     / sd², where L is the tiles' graph Laplacian, weighted by the boundaries that they share.
+
+    A birth adds a height, so the heights' prior must integrate to 1: any other constant would
+    multiply the mean count.
+
+    Attributes:
+        ends, log_mass: the heights that `height` allows, and the log of its integral over them.
     """
 
     lower: Float[Any, " 2"]
     sides: Float[Any, " 2"]
     mean_count: Float[Any, ""]
     height: Any
+    ends: Float[Any, " 2"]
+    log_mass: Float[Any, ""]
     smoothing: Float[Any, ""] | None
 
     @classmethod
@@ -58,9 +67,8 @@ class TilePrior(eqx.Module):
         )
         if smoothing and not isinstance(prior, LogNormal):
             raise InputError("Smoothing needs an sp.LogNormal prior on height. Set smoothing=0.")
-        ready, low, high = adopted("height", prior, np.exp([level]), True)
-        if high <= 0:
-            raise InputError("The prior for height has no mass above zero.")
+        ready, law = height_law(prior, level)
+        low, high = law.low, law.high
         start = (
             math.exp(level)
             if low < math.exp(level) < high
@@ -76,6 +84,8 @@ class TilePrior(eqx.Module):
             window.sides,
             np.asarray(trend.tiles, float),
             ready,
+            np.array([low, high]),
+            np.asarray(law.log_mass),
             np.asarray(smoothing) if smoothing else None,
         )
         return own, math.log(start), lines
@@ -93,7 +103,11 @@ class TilePrior(eqx.Module):
         """The log density of the log heights, given the nuclei."""
         present = jnp.arange(tiles.cells.shape[1]) < tiles.count
         logs = jnp.where(present, tiles.cells[2], tiles.cells[2, 0])
-        alone = jnp.where(present, jax.vmap(self.height.log_prob)(jnp.exp(logs)) + logs, 0).sum()
+        heights = jnp.exp(logs)
+        each = jax.vmap(lambda height: jnp.sum(self.height.log_prob(height)))(heights)
+        allowed = (heights >= self.ends[0]) & (heights <= self.ends[1])
+        each = jnp.where(allowed, each + logs - self.log_mass, -jnp.inf)
+        alone = jnp.where(present, each, 0).sum()
         if self.smoothing is None:
             return alone
         middles = (np.arange(_LATTICE) + 0.5) / _LATTICE
@@ -141,6 +155,30 @@ class TilePrior(eqx.Module):
         )
         ratio = jnp.where(birth, odds, jnp.where(death, -odds, 0))
         return chosen(allowed, new, tiles), jnp.where(allowed, ratio, -jnp.inf), full
+
+
+def height_law(prior: Any, level: float) -> tuple[Any, Marginal]:
+    """A prior on heights as compiled code can call it, and its distribution above zero.
+
+    Args:
+        level: a log height that suits the data.
+    """
+    if isinstance(prior, RandomWalk):
+        raise InputError("sp.RandomWalk is for a pair potential. Give height an sp.LogNormal.")
+    ready, low, high = adopted("height", prior, np.exp([level]), True)
+    law = in_closed_form(prior, 0, math.inf)
+    if law is None and high > 0:
+        log_prob = jax.jit(jax.vmap(lambda height: jnp.sum(ready.log_prob(height))))
+        law = tabulated(log_prob, max(low, 0), high, math.exp(level), 1e-3 * math.exp(level))
+    if law is None or high <= 0 or law.log_mass == -math.inf:
+        raise InputError("The prior for height has no mass above zero.")
+    if not law.is_proper or is_cut_by_its_table(ready):
+        raise InputError(
+            "The prior for height must have a finite integral, which sets the odds of one more "
+            "tile, and this one has not died away at extreme heights. Cut it off, or use sp.Gamma "
+            "or sp.LogNormal."
+        )
+    return ready, law
 
 
 def tiled(model: Any, cells: Any) -> Any:

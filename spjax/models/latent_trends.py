@@ -5,10 +5,12 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from spjax.arrays import is_traced
 from spjax.errors import InputError, as_floats, check_number
 from spjax.geometry.neighbours import Pairs, cross_pairs
 from spjax.geometry.pattern import PointPattern
@@ -66,6 +68,10 @@ class InfluenceZones(Trend):
         ranges: (low, high) for all species, or a dict by species.
         intercept, effect, radius: values to simulate with: `effect` as a dict by species, and
             `radius` with one value for each plant.
+
+    Example:
+        >>> zones = sp.InfluenceZones(plants, {"banksia": (0.5, 4.0), "hakea": (0.1, 0.5)})
+        >>> sp.posterior(key, sp.Poisson(zones), seedlings)
     """
 
     intercept: Float[Any, ""] = parameter(real, start=0.0)
@@ -102,14 +108,15 @@ class InfluenceZones(Trend):
         )
         if (
             limits.shape != (len(species), 2)
+            or not np.isfinite(limits).all()
             or not ((limits[:, 0] >= 0) & (np.diff(limits)[:, 0] > 0)).all()
         ):
-            raise InputError("Each range must be (low, high), with 0 ≤ low < high.")
+            raise InputError("Each range must be (low, high), finite, with 0 ≤ low < high.")
         self.ranges = tuple(
             (name, *map(float, ends)) for name, ends in zip(species, limits, strict=True)
         )  # pyright: ignore
         self.codes = tuple(species.index(mark) for mark in marks)
-        longest = self.longest(*limits.T)[list(self.codes)]
+        longest = self._listed_to
         self.intercept, self.effect = intercept, effects  # pyright: ignore[reportAttributeAccessIssue]
         self.radius = limits.mean(axis=1)[list(self.codes)] if radius is None else radius
         frame = plants.window.frame(longest.max())
@@ -135,6 +142,31 @@ class InfluenceZones(Trend):
         """Where the radius's prior is cut off: four standard deviations above its mean."""
         return (low + high) / 2 + 4 * (high - low) / 3.92
 
+    @property
+    def _listed_to(self) -> Float[np.ndarray, " plants"]:
+        """How far from each plant the cells of `nearby` list it."""
+        limits = np.array([entry[1:] for entry in self.ranges])
+        return self.longest(*limits.T)[list(self.codes)]
+
+    @property
+    def narrowest(self) -> float:
+        """The least radius, which a lattice must resolve if it is to see every plant."""
+        return float(np.min(self.radius))
+
+    def upper_bound(
+        self, centres: Float[np.ndarray, "n 2"], within: float
+    ) -> Float[np.ndarray, " n"]:
+        """The most that the trend can be within a distance of each centre, on the host."""
+        radius = np.asarray(self.radius)
+        effect = np.asarray(self.effect)[list(self.codes)]
+        bound = np.full(len(centres), float(self.intercept))
+        for pairs in cross_pairs(centres, np.asarray(self.xy).T, radius.max() + within):
+            own = effect[pairs.j]
+            distance = np.maximum(pairs.distance - np.sign(own) * within, 0)
+            closeness = np.maximum(1 - (distance / radius[pairs.j]) ** 2, 0)
+            np.add.at(bound, pairs.i, own * closeness**2)
+        return bound
+
     def range_of(self, species: str) -> tuple[float, float]:
         return next(entry[1:] for entry in self.ranges if entry[0] == species)
 
@@ -150,16 +182,29 @@ class InfluenceZones(Trend):
         return [f"effect[{own}]" for own in species] if name == "effect" else ["Intercept"]
 
     def __call__(self, site: Mapping[str, Array]) -> Array:
-        x, y, (rows, columns, _) = site["x"], site["y"], self.nearby.shape
-        row, column = (
-            jnp.clip((value - self.frame[k]) // self.frame[2], 0, size - 1).astype(jnp.int32)
-            for value, k, size in ((y, 1, rows), (x, 0, columns))
-        )
-        plants = jnp.asarray(self.nearby)[row, column]
-        table = jnp.stack([*self.xy, self.radius**-2, self.effect[np.array(self.codes)]], axis=1)
-        px, py, sharpness, effect = table[plants].T
-        closeness = jnp.maximum(1 - ((px - x) ** 2 + (py - y) ** 2) * sharpness, 0)
-        return self.intercept + jnp.where(plants >= 0, effect * closeness**2, 0).sum()
+        x, y = site["x"], site["y"]
+        effect = self.effect[np.array(self.codes)]
+        table = jnp.stack([*self.xy, self.radius**-2, effect], axis=1)
+
+        def influences(plants: Float[Array, "k 4"]) -> Float[Array, " k"]:
+            px, py, sharpness, effect = plants.T
+            closeness = jnp.maximum(1 - ((px - x) ** 2 + (py - y) ** 2) * sharpness, 0)
+            return effect * closeness**2
+
+        def from_nearby(table: Array) -> Array:
+            rows, columns, _ = self.nearby.shape
+            row = jnp.clip((y - self.frame[1]) // self.frame[2], 0, rows - 1)
+            column = jnp.clip((x - self.frame[0]) // self.frame[2], 0, columns - 1)
+            plants = jnp.asarray(self.nearby)[row.astype(jnp.int32), column.astype(jnp.int32)]
+            return jnp.where(plants >= 0, influences(table[plants]), 0).sum()
+
+        # A fit or a prior of the user's may take a radius past the cells that list its plant.
+        # The checkpoint keeps a gradient from storing every pair of a site and a plant.
+        from_all = jax.checkpoint(lambda table: influences(table).sum())  # pyright: ignore
+        outgrown = (self.radius > self._listed_to).any()
+        if is_traced(outgrown):
+            return self.intercept + jax.lax.cond(outgrown, from_all, from_nearby, table)
+        return self.intercept + (from_all if outgrown else from_nearby)(table)
 
 
 def _by_species(name: str, table: Any, species: tuple[str, ...]) -> list[Any]:

@@ -55,6 +55,10 @@ def measured(shared: tuple[Chain, Measure], item: Any) -> Float[Array, "block k"
     return jax.lax.fori_loop(0, draws, lambda k, found: found.at[k].set(one(k)), blank)
 
 
+def density(chain: Chain, state: ChainState) -> Float[Array, " 1"]:
+    return chain.log_density(state)[None]
+
+
 class Ensemble:
     """Half the chains start from `start` and half from no points, so that they can disagree."""
 
@@ -79,13 +83,25 @@ class Ensemble:
             items = [(*own, *rest) for own in zip(self.states, self.seeds, strict=True)]
             last, passed = zip(*Program(advance, self.chain).each(items), strict=True)
             if any(state.invalid for state in last):
-                self.chain = replace(self.chain, crowd=larger_crowd(self.chain.crowd))
+                self._widen()
             elif any(state.overflow for state in last):
                 self._enlarge(max(np.sum(state.filled - self.chain.given) for state in last))
             else:
                 self.states, self.calls, draws = list(last), self.calls + 1, draws - some
-                found.append(np.array(self._measure(passed, some, measure))[:, :some])
+                found.append(self._measure_in_full(passed, some, measure))
         return np.concatenate(found, axis=1)
+
+    def _widen(self) -> None:
+        self.chain = replace(self.chain, crowd=larger_crowd(self.chain.crowd))
+
+    def _measure_in_full(self, passed: Any, draws: int, measure: Measure | None) -> np.ndarray:
+        """A point can gain more neighbours after its birth than any proposal has met."""
+        while True:
+            found = np.array(self._measure(passed, draws, measure))[:, :draws]
+            suspect = self.chain.crowd and np.isnan(found).any()
+            if not (suspect and np.isnan(self._measure(passed, draws, density)).any()):
+                return found
+            self._widen()
 
     def _measure(self, passed: Any, draws: int, measure: Measure | None) -> list[Any]:
         if measure is None:

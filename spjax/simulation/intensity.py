@@ -1,6 +1,7 @@
 """A trend over a window, and exact Poisson draws from it by thinning."""
 
 import copy
+import math
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,11 +13,13 @@ from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MARKS, Landscape, Sites, complete
 from spjax.geometry.quadrature import Tiling
 from spjax.geometry.scheme import Resolution, Scheme
+from spjax.models.base import as_reference
 from spjax.models.formula import Formula
+from spjax.models.latent_trends import InfluenceZones
 from spjax.models.trend import log_trend_on_host
 
 MAX_POINTS = 50_000_000
-_TILES = 1 << 15
+_TILES, _MOST_TILES = 1 << 15, 1 << 20
 
 
 class Draw(NamedTuple):
@@ -66,11 +69,17 @@ class Intensity:
         only: int | None = None,
     ) -> None:
         self.trend, self.landscape, self.window = trend, landscape, landscape.window
-        self.marks = np.array(landscape.reference) if landscape.reference else landscape.marks[0]
+        # The trend is tabulated for each mark, so a long reference is thinned to its quantiles.
+        reference = as_reference(landscape.reference, 2048 if landscape.is_constant else 256)
+        self.marks = np.array(reference) if reference else landscape.marks[0]
         self.marks = self.marks if only is None else self.marks[only : only + 1]
         self.max_points, self.types = max_points, len(self.marks)
         fine = landscape.is_smooth or not (landscape.is_constant or self.window.is_rectangle)
-        self.scheme = Scheme(landscape, self.window, Resolution(tiles=_TILES * fine))
+        tiles = _TILES * fine
+        if isinstance(trend, InfluenceZones):
+            wanted = math.ceil(self.window.area / trend.narrowest**2)
+            tiles = max(tiles, min(wanted, _MOST_TILES))
+        self.scheme = Scheme(landscape, self.window, Resolution(tiles=tiles))
         self._lines = lines
 
     def under(self, trend: Any) -> "Intensity":
@@ -138,7 +147,16 @@ class Intensity:
             low = -_largest_within(np.where(values > 0, -values, -np.inf), 1)
             values = 1.01 * high * np.sqrt(np.clip(high / low, 1, 16))
         place = (axis.locate(v) for axis, v in zip(tiling.axes, self.cells.xy.T, strict=True))
-        return values[(slice(None), *list(place)[::-1])]
+        values = values[(slice(None), *list(place)[::-1])]
+        if not isinstance(self.trend, InfluenceZones):
+            return values
+        # A narrow zone can lie between the tiles' centres, where no draw would think to look.
+        corners, sides = self._boxes
+        half_diagonal = float(np.linalg.norm(sides, axis=1).max()) / 2
+        if self.trend.narrowest > 8 * half_diagonal:
+            return values
+        bound = np.exp(self.trend.upper_bound(corners + sides / 2, half_diagonal))
+        return np.maximum(values, bound / (self.types if self.landscape.reference else 1))
 
     @cached_property
     def _boxes(self) -> tuple[np.ndarray, np.ndarray]:

@@ -18,8 +18,9 @@ from spjax.models.gibbs import Gibbs
 from spjax.models.interactions.base import LogLinear
 from spjax.models.layout import Layout
 from spjax.simulation.chain import Chain, ChainState
-from spjax.simulation.ensemble import Ensemble, Measure
+from spjax.simulation.ensemble import Ensemble, Measure, density
 from spjax.simulation.samplers import BirthDeath
+from spjax.simulation.target import MAX_CROWD, larger_crowd
 from spjax.summaries.mixing import Traces
 
 
@@ -40,10 +41,6 @@ def curvature(chain: Chain, state: ChainState) -> Float[Array, " p+p*p"]:
 
     hessian, score = jax.jacfwd(both, has_aux=True)(jnp.asarray(layout.vector()))
     return jnp.append(score, hessian)
-
-
-def density(chain: Chain, state: ChainState) -> Float[Array, " 1"]:
-    return chain.log_density(state)[None]
 
 
 def difference(chain: Chain, state: ChainState) -> Float[Array, " 1"]:
@@ -81,6 +78,14 @@ def _once(shared: tuple[Chain, Measure], state: ChainState) -> Array:
     return shared[1](shared[0], state)
 
 
+def _holding_all(chain: Chain, state: ChainState) -> Chain:
+    """`chain`, with room for the neighbours of every point in `state`."""
+    chain = chain.with_model(chain.model.with_static(reference=None))
+    while chain.crowd and np.isnan(Program(_once, (chain, density), quick=True)(state)).any():
+        chain = replace(chain, crowd=larger_crowd(chain.crowd))
+    return chain
+
+
 class Observed:
     """The data, held as chains hold patterns but in float64."""
 
@@ -90,13 +95,14 @@ class Observed:
             chain = _suited(piece, BirthDeath()).build(replace(piece.target, precise=True))
             for points in piece.seen:
                 chain, state = chain.fitting(*points)
-                self.held.append((on_device(chain.bare()), state))
+                roomy = replace(chain.bare(), crowd=min(4 * chain.crowd, MAX_CROWD))
+                self.held.append((on_device(_holding_all(roomy, state)), state))
 
     def __call__(self, model: Gibbs, measure: Measure) -> np.ndarray:
         model, found = model.with_static(reference=None), []
         for chain, state in self.held:
-            roomy = replace(chain, model=model, crowd=chain.crowd and min(4 * chain.crowd, 256))
-            found.append(np.asarray(Program(_once, (roomy, measure), quick=True)(state)))
+            own = chain.with_model(model)
+            found.append(np.asarray(Program(_once, (own, measure), quick=True)(state)))
         return np.sum(found, axis=0)
 
 

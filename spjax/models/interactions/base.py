@@ -218,7 +218,8 @@ class Packed(Interaction):
         rooms = sorted({-(-self.crowd // 4), -(-self.crowd // 2), self.crowd})
         branches = [lambda near, k=k: self.inner.log_conditional(near.first(k)) for k in rooms]
         size = (packed.present.sum() > np.array(rooms[:-1])).sum()
-        return jnp.where(fitted, jax.lax.switch(size, branches, packed), jnp.nan)
+        # As a factor, the NaN reaches the gradient too, where a choice would leave a zero.
+        return jax.lax.switch(size, branches, packed) * jnp.where(fitted, 1, jnp.nan)
 
     def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:
         packed, index, fitted = near.closest(self.reach, self.crowd)
