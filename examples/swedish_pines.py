@@ -77,6 +77,7 @@ if __name__ == "__main__":
         show(
             f"Ord, {edge}", [PAPER_ORD, *(estimates(edge, g, None, ord_model) for g in (50, None))]
         )
+    show("Ord, 25 × 25", [PAPER_ORD, estimates("none", 25, None, ord_model)])
     show("Ord, 15 × 15", [PAPER_ORD, estimates("none", 15, "dirichlet", ord_model)])
     print(f"\n{profile()}\n\nBootstrap intervals for β, γ and r")
     show("paper", PAPER_INTERVALS.values())
