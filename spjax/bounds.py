@@ -25,7 +25,8 @@ class limits(dict[str, int]):
         quadrature: tiles or dummy points for one pattern.
         pairs: pairs within an interaction's reach.
         formula: its terms, and its columns. It may have five times as many characters.
-        design: tiles × a formula's columns.
+        design: tiles × marks × a formula's columns; twice the sites × a multitype interaction's
+            statistics.
     """
 
     def __init__(self, **changes: int) -> None:

@@ -1,8 +1,8 @@
 """Standard errors from spatial blocks, for a Gibbs fit whose innovation variance has failed.
 
 The innovation variance holds if the model is true. Under strong attraction that the model does
-not describe, it is far too small, or negative. The spread of the score over blocks much wider
-than the reach supposes only that distant parts of the window are nearly independent.
+not describe, it is far too small, or negative. A jackknife over blocks much wider than the
+reach supposes only that distant parts of the window are nearly independent.
 """
 
 import math
@@ -33,6 +33,7 @@ _LEAST_RATIO = 0.25
 FEWEST_BLOCKS = 16
 _ENOUGH_BLOCKS, _MOST_BLOCKS = 64, 256
 _NARROWEST, _WIDE = 5, 10  # a block's side, in reaches
+_TERMS = 3
 
 Matrices = Float[np.ndarray, "fits k k"]
 Discretised = Callable[[Plot], tuple[Discretiser, QuadratureData]]
@@ -89,20 +90,27 @@ class Blocks:
             self.count += len(plot.patterns) * int((areas >= areas.max() / 2).sum())
             self._axes.append(axes)
 
-    def scores(
-        self, compiled: Model, value: np.ndarray, discretised: Discretised, density: int
-    ) -> Float[np.ndarray, "blocks p"]:
-        """The gradient of each block's part of the loss at `value`."""
+    def covariance(
+        self,
+        compiled: Model,
+        value: Float[np.ndarray, " p"],
+        inverse: Float[np.ndarray, "p p"],
+        discretised: Discretised,
+        density: int,
+    ) -> Float[np.ndarray, "p p"]:
+        """The jackknife covariance of the estimate `value`, whose Hessian has this `inverse`."""
         found = []
         for plot, axes in zip(self.plots, self._axes, strict=True):
             discretiser, data = discretised(_with_blocks(plot, axes, density))
             block = discretiser.at_sites(MASK).astype(np.int32)
             size = math.prod(map(len, axes))
             block += size * np.arange(len(block), dtype=np.int32)[:, None]
-            shared = compiled, bucket(size * len(block))
-            scores = np.array(Program(_block_scores, shared, quick=True)((value, data, block)))
-            found.append(scores[scores.any(axis=1)])
-        return np.concatenate(found)
+            program = Program(_deletions, (compiled, bucket(size * len(block))), quick=True)
+            moves = np.array(program((value, inverse, data, block)))
+            found.append(moves[moves.any(axis=1)])
+        moves = np.concatenate(found)
+        centred = moves - moves.mean(axis=0)
+        return centred.T @ centred * (1 - 1 / len(moves))
 
 
 def _with_blocks(plot: Plot, axes: list[Axis], density: int) -> Plot:
@@ -120,28 +128,45 @@ def _with_blocks(plot: Plot, axes: list[Axis], density: int) -> Plot:
     return Plot(plot.patterns, scheme, plot.edge, plot.seed)
 
 
-def _block_scores(
-    shared: tuple[Model, int], item: tuple[Array, QuadratureData, Int[Array, "replicates sites"]]
+def _deletions(
+    shared: tuple[Model, int],
+    item: tuple[Array, Array, QuadratureData, Int[Array, "replicates sites"]],
 ) -> Float[Array, "blocks p"]:
+    """How far the estimate moves when each block is left out.
+
+    With the block's score s and Hessian B, that is (H - B)⁻¹ s, summed as a series in H⁻¹ B. Its
+    first term alone is the plain sandwich, which is too small when a few blocks hold most of the
+    information.
+    """
     model, blocks = shared
-    value, data, block = item
+    value, inverse, data, block_of_site = item
     layout = Layout(model)
 
-    def of_replicate(value: Array, one: QuadratureData, block: Array) -> Array:
-        terms, site = one.every_term(layout.model(value, smooth=True))
-        return jax.ops.segment_sum(terms, block[site], blocks)
+    def logs(value: Array) -> tuple[Array, tuple[Array, Array]]:
+        found = data.every_log(layout.model(value, smooth=True))
+        return jnp.concatenate([found.nodes, found.points]), (found.node_weight, found.site)
 
-    def losses(value: Array) -> Array:
-        return jax.vmap(of_replicate, (None, 0, 0))(value, data, block).sum(axis=0)
+    def loss(log: Array) -> Array:
+        return data.loss_from(*jnp.split(log, [len(node_weight)]), node_weight)
 
-    # One parameter at a time, so that memory does not grow with their number.
-    _, slope = jax.linearize(losses, value)
-    return jax.lax.map(slope, jnp.eye(len(value))).T
+    log, slope, (node_weight, site) = jax.linearize(logs, value, has_aux=True)
+    block = block_of_site.ravel()[site]
+    first, second = jax.jvp(jax.grad(loss), (log,), (jnp.ones_like(log),))
+    # Parameters go one at a time, so that memory does not grow with their number.
+    units = jnp.eye(len(value))
 
+    def solved(by_term: Array) -> Array:
+        """H⁻¹ times each block's sum of `by_term` × the gradient of log λ."""
+        sums = jax.lax.map(lambda e: jax.ops.segment_sum(by_term * slope(e), block, blocks), units)
+        return sums.T @ inverse
 
-def covariance_from(
-    scores: Float[np.ndarray, "blocks p"], hessian: Float[np.ndarray, "p p"], fixed: np.ndarray
-) -> Float[np.ndarray, "p p"]:
-    """The sandwich of the blocks' scores."""
-    spread = len(scores) * np.atleast_2d(np.cov(scores, rowvar=False))
-    return sandwich(hessian[None], spread - hessian, fixed[None])[0][0]
+    def next_term(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        by_term, total = state
+        term = solved(by_term)
+
+        def add(k: Array, change: Array) -> Array:
+            return change + slope(units[k]) * term[block, k]
+
+        return second * jax.lax.fori_loop(0, len(value), add, jnp.zeros_like(log)), total + term
+
+    return jax.lax.fori_loop(0, _TERMS, next_term, (first, jnp.zeros((blocks, len(value)))))[1]

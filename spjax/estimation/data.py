@@ -95,6 +95,16 @@ class Variance(NamedTuple):
     dummies: Float[Any, "p p"]
 
 
+class EveryLog(NamedTuple):
+    """log λ and the weight at each node and each point; and the sites of the nodes, then points."""
+
+    nodes: Float[Array, " nodes"]
+    node_weight: Float[Array, " nodes"]
+    points: Float[Array, " points"]
+    point_weight: Float[Array, " points"]
+    site: Int[Array, " nodes+points"]
+
+
 class QuadratureData(Prepared):
     """The loss Σ w λ(node) - Σ log λ(point), where λ is the (conditional) intensity.
 
@@ -130,40 +140,29 @@ class QuadratureData(Prepared):
         )
         return nodes, points
 
-    def every_log(self, model: Model) -> tuple[Array, Array, Array, Array]:
-        """log λ and the weight at all replicates' nodes, then the same at their points."""
+    def every_log(self, model: Model) -> EveryLog:
+        """log λ at the nodes and the points of all the replicates."""
 
-        def of_one(one: QuadratureData) -> tuple[Array, Array, Array, Array]:
-            nodes, weight, _ = one._at_nodes(model)
-            return nodes, weight, one.log_intensities(model)[1], one.points.weight
+        def of_one(one: QuadratureData, first_site: Array) -> tuple[Array, ...]:
+            nodes, points = one.log_intensities(model)
+            weight, site = one.nodes.weight, one.nodes.site
+            if one.table is not None:
+                nodes, weight, site = one.table.log_intensities(*one.natural(model))
+            return nodes, weight, points, first_site + site, first_site + one.points.site
 
-        return jax.tree.map(jnp.ravel, jax.vmap(of_one)(self))
+        rows = self.sites.offset if isinstance(self.sites, Design) else self.sites.xy
+        replicates, sites = rows.shape[:2]
+        found = jax.vmap(of_one)(self, sites * jnp.arange(replicates))
+        nodes, weight, points, *site = map(jnp.ravel, found)
+        return EveryLog(nodes, weight, points, self.points.weight.ravel(), jnp.concatenate(site))
 
-    def _at_nodes(self, model: Model) -> tuple[Array, Array, Array]:
-        """log λ, the weight and the site of one replicate's nodes, or of its table's."""
-        if self.table is None:
-            return self.log_intensities(model)[0], self.nodes.weight, self.nodes.site
-        return self.table.log_intensities(*self.natural(model))
-
-    def node_terms(self, log: Array, weight: Array) -> Array:
-        """What nodes with this log λ add to the loss."""
-        return weight * jnp.exp(jnp.where(weight > 0, log, 0))
-
-    def point_terms(self, log: Array, weight: Array) -> Array:
-        """What points with this log λ add to the loss."""
-        return -times(weight, log)
-
-    def every_term(self, model: Model) -> tuple[Float[Array, " terms"], Int[Array, " terms"]]:
-        """The terms of one replicate's loss, and the site of each."""
-        nodes, weight, site = self._at_nodes(model)
-        points = self.point_terms(self.log_intensities(model)[1], self.points.weight)
-        terms = jnp.concatenate([self.node_terms(nodes, weight), points])
-        return terms, jnp.concatenate([site, self.points.site])
+    def loss_from(self, nodes: Array, points: Array, node_weight: Array) -> Float[Array, ""]:
+        """The loss, from log λ. All are flat, over one replicate or over several."""
+        integral = node_weight * jnp.exp(jnp.where(node_weight > 0, nodes, 0))
+        return jnp.sum(integral) - jnp.sum(times(self.points.weight.ravel(), points))
 
     def loss_of_one(self, model: Model) -> Float[Array, ""]:
-        nodes, points = self.log_intensities(model)
-        loss = jnp.sum(self.node_terms(nodes, self.nodes.weight))
-        loss += jnp.sum(self.point_terms(points, self.points.weight))
+        loss = self.loss_from(*self.log_intensities(model), self.nodes.weight)
         if self.table is None:
             return loss
         return loss + self.table.integral(*self.natural(model))

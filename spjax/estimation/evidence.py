@@ -101,4 +101,5 @@ def _combined(statistics: Array, coefficients: Array) -> Float[Array, " rows"]:
     hard = coefficients == -jnp.inf
     statistics = statistics.astype(coefficients.dtype)
     forbidden = statistics @ hard.astype(coefficients.dtype) > 0
-    return jnp.where(forbidden, -jnp.inf, statistics @ jnp.where(hard, 0, coefficients))
+    # The sum keeps the other terms' gradient where a hard core reaches, which a variance needs.
+    return statistics @ jnp.where(hard, 0, coefficients) + jnp.where(forbidden, -jnp.inf, 0)

@@ -40,12 +40,15 @@ class LogisticData(QuadratureData):
     spare: Terms | None
     centring: Float[Any, " replicates"]
 
-    def node_terms(self, log: Array, weight: Array) -> Array:
-        odds = jnp.where(weight > 0, log - self.log_rho, 0)
-        return weight * jnp.exp(self.log_rho) * jax.nn.softplus(odds)
+    def loss_from(self, nodes: Array, points: Array, node_weight: Array) -> Float[Array, ""]:
+        def total(weight: Array, log: Array, sign: int) -> Array:
+            """By replicate, since each has its own intensity of dummy points."""
+            weight, log = (own.reshape(*self.log_rho.shape, -1) for own in (weight, log))
+            odds = jnp.where(weight > 0, sign * (log - self.log_rho[..., None]), 0)
+            return (weight * jax.nn.softplus(odds)).sum(axis=-1)
 
-    def point_terms(self, log: Array, weight: Array) -> Array:
-        return weight * jax.nn.softplus(jnp.where(weight > 0, self.log_rho - log, 0))
+        dummies = total(node_weight, nodes, 1) * jnp.exp(self.log_rho)
+        return (dummies + total(self.points.weight, points, -1)).sum()
 
     def variance(
         self, layout: Layout[Model], value: Array, barred: Bool[Array, " p"]

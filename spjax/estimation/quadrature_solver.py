@@ -33,7 +33,7 @@ from spjax.models.interactions.base import Interaction
 from spjax.models.layout import Layout
 
 NEWTON_LIMIT = 64  # a module with more parameters goes to L-BFGS
-_ERRORS, _BY_BLOCKS = "Standard errors", "a sandwich over spatial blocks"
+_ERRORS, _BY_BLOCKS = "Standard errors", "a jackknife over spatial blocks"
 
 
 class Discretising(Protocol):
@@ -175,12 +175,11 @@ class QuadratureSolver:
                 matrices = fits.covariance[rows], fits.information[rows]
                 fits.covariance[rows] = block_variance.withheld(*matrices, fixed[rows])
                 continue
-            scores = blocks.scores(
-                self._compiled, fits.value[row], discretised, density(self.model)
+            inverse = sandwich(solved.hessian[rows], 0, fixed[rows])[0][0]
+            fits.covariance[row] = blocks.covariance(
+                self._compiled, fits.value[row], inverse, discretised, density(self.model)
             )
-            hessian = solved.hessian[row]
-            fits.covariance[row] = block_variance.covariance_from(scores, hessian, fixed[row])
-            fits.information[row] = hessian
+            fits.information[row] = solved.hessian[row]
             how = f"{_BY_BLOCKS}, {blocks.count} of them, as the innovation variance is too small"
             fits.settings[row] = fits.settings[row] | {_ERRORS: how}
         return solved

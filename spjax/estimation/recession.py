@@ -80,7 +80,7 @@ def changes_along(model: Model, batch: tuple[Array, Array, QuadratureData, Any])
         found = map_fits(
             lambda move: data.every_log(layout.model(value + move, smooth=True)), moves
         )
-        nodes, weight, points, counted = found
+        nodes, weight, points, counted, _ = found
         node_change = jnp.where((weight > 0) & jnp.isfinite(nodes[0]), nodes - nodes[0], 0)
         point_change = jnp.where(counted > 0, points - points[0], 0)
         fall = -node_change[1].min()

@@ -136,8 +136,8 @@ def solve_quadratures(
             variance = over_replicates(lambda one: one.variance(layout, found.value, barred), data)
         peak = jnp.array(-jnp.inf)
         if data.links is not None:
-            _, _, points, weight = data.every_log(at(found.value))
-            peak = jnp.where(weight > 0, points, -jnp.inf).max()
+            logs = data.every_log(at(found.value))
+            peak = jnp.where(logs.point_weight > 0, logs.points, -jnp.inf).max()
         return found, variance or Variance(found.hessian, zeros, zeros), peak
 
     return map_fits(solve, batch)

@@ -2,6 +2,7 @@
 
 import copy
 import numbers
+import os
 from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any
@@ -91,6 +92,11 @@ def check_covariates(covariates: Any, dimension: int) -> dict[str, Any]:
             raise InputError(
                 f"Covariate {name!r} must be a Raster, a function of (x, y), a number or a label; "
                 f"got {type(source).__name__}. Wrap an array as sp.Raster(values, x=x, y=y)."
+            )
+        if isinstance(source, str) and os.path.splitext(source)[1] and os.path.isfile(source):
+            raise InputError(
+                f"Covariate {name!r} is the name of a file, which would be taken as a label. Read "
+                "it first, with sp.read_raster or sp.distance_to."
             )
         if isinstance(source, Raster) and dimension != 2:
             raise InputError(f"Covariate {name!r} is a Raster, which needs a plane window.")

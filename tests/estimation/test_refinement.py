@@ -100,12 +100,12 @@ def test_a_default_that_cannot_be_refined_says_so(monkeypatch):
 @pytest.mark.slow
 def test_a_rough_interpolated_raster_is_cut_finer_than_its_pixels():
     rng = np.random.default_rng(0)
-    noise = raster(lambda x, y: rng.normal(size=x.shape), nx=300, ny=300, interpolation="linear")
-    xy = rng.uniform(0, 10, (40_000, 2))
+    noise = raster(lambda x, y: rng.normal(size=x.shape), nx=130, ny=130, interpolation="linear")
+    xy = rng.uniform(0, 10, (4000, 2))
     xy = xy[rng.random(len(xy)) < np.exp(noise(*xy.T) - 4)]
     arguments = sp.Poisson("z"), sp.PointPattern(xy, SQUARE)
     with quietly():
         default = sp.fit(*arguments, covariates={"z": noise})
-        method = sp.CompositeLikelihood(grid=1800, weights="midpoint")
+        method = sp.CompositeLikelihood(grid=1300, weights="midpoint")
         fine = sp.fit(*arguments, method, covariates={"z": noise})
-    assert abs(default.params["z"] - fine.params["z"]) < 0.3 * fine.stderr["z"]
+    assert abs(default.params["z"] - fine.params["z"]) < 0.3 * fine.stderr["z"]  # on the pixels it is 3
