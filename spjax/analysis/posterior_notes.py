@@ -52,4 +52,5 @@ def least_distance(groups: Sequence[Patterns]) -> float:
     from scipy.spatial import KDTree
 
     patterns = [pattern.xy for group in groups for pattern in group if len(pattern) > 1]
-    return min((np.min(KDTree(xy).query(xy, [2])[0]) for xy in patterns), default=math.inf)
+    least = (np.asarray(KDTree(xy).query(xy, 2)[0])[:, 1].min() for xy in patterns)
+    return min(least, default=math.inf)

@@ -9,6 +9,7 @@ import pytest
 from scipy import stats
 
 import spjax as sp
+from spjax.analysis.posterior_notes import existence_note
 from spjax.bayes.conflict import Check, _conflict
 from spjax.bayes.marginals import in_closed_form, tabulated
 from tests.support import SQUARE, UNIT, inhibited, key, quietly, uniform
@@ -74,6 +75,12 @@ def test_conflicts(prior, posterior, words):
 )
 def test_a_vague_prior_or_an_end_of_the_models_own_is_no_conflict(prior, posterior):
     assert not note(prior, posterior)
+
+
+def test_draws_that_are_no_process_are_counted():
+    models = [sp.Gibbs(1.0, sp.Multiscale([0.5, 1], [0.5, far])) for far in (0.9, 1.0, 3.0)]
+    assert "Of 3 draws that were checked, 1 are not" in existence_note(models, 2)
+    assert not existence_note(models[:2], 2)
 
 
 def prior_notes(model, pattern, priors=None, **options):

@@ -166,8 +166,8 @@ def of_many_types(potential: Potential, dimension: int) -> Int[np.ndarray, " inv
     matrices = [at_one_spot, shifted]
     spacings = np.unique(np.quantile(ranges, [0.5, 1], method="higher")) * _NUDGES[1]
     for layout in interleavings(dimension):
-        scales = spacings[spacings * layout.listed > 1] if layout.listed < math.inf else ()
-        if len(scales):
+        scales = spacings[spacings > 1 / layout.listed]
+        if layout.listed < math.inf and len(scales):
             within = _energy(potential, layout.first, scales)
             between = _energy(potential, layout.between, scales)
             matrices += list(np.block([[within, between], [between, within]]))

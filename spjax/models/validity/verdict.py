@@ -91,18 +91,19 @@ def _of_pairs(
         return _VALID
     # A type with its own hard core gives any point only so many neighbours.
     free = np.flatnonzero(np.diag(potential.low[..., 0]) < np.inf)
-    attracts = (potential.low < 0).any(axis=-1)[np.ix_(free, free)]
+    attracts = potential.low.min(axis=-1)[np.ix_(free, free)] < 0
     involved = attracts.any(axis=1)
     if not involved.any():
         return _VALID
-    names = [types[code] for code in free[involved]] if len(types) > 1 else [""]
+    names = [types[int(code)] for code in free[involved]] if len(types) > 1 else [""]
     potential = potential.among(free[involved])
     attracts = attracts[np.ix_(involved, involved)]
 
     found = _VALID
     across = np.triu(attracts, 1).any()
-    # The quickest proof first, since each of the others may take a search.
-    for code in sorted(np.flatnonzero(np.diag(attracts)), key=lambda k: potential.high[k, k, 0]):
+    # The weakest core is the likeliest to collapse, which ends the search.
+    codes: list[int] = np.flatnonzero(np.diag(attracts)).tolist()
+    for code in sorted(codes, key=lambda k: potential.high[k, k, 0]):
         alone = _of_one_type(potential.between(code, code), dimension, thorough and not across)
         if alone.defect:
             among = f"among points of type {names[code]}, " if names[code] else ""
