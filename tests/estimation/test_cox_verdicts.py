@@ -59,6 +59,12 @@ def test_clusters_wider_than_r_max_are_named_as_the_cause_of_a_huge_error():
     assert "beyond r_max" in notes or "far wider than r_max" in notes
 
 
+def test_with_no_close_pair_the_normalised_likelihood_does_not_return_its_start():
+    pattern = sp.PointPattern([(1, 1), (5, 5), (9, 2)], SQUARE)
+    assert notes_of(sp.Thomas(), pattern, sp.SecondOrderLikelihood())[0].params["kappa"] == np.inf
+
+
+@pytest.mark.slow
 def test_a_bootstrap_leaves_out_the_width_of_clusters_that_are_not_there():
     fit = notes_of(sp.Thomas(), inhibited(SQUARE), sp.MinimumContrast(r_max=1))[0]
     with quietly():
@@ -98,6 +104,17 @@ def test_a_multivariate_fit_is_the_best_valid_model(x64):
     best = optimize.minimize(loss, [1, 1, 0, 0.5], bounds=bounds, options={"ftol": 1e-14}).x
     expected = [best[0], best[1], best[2] * np.sqrt(best[0] * best[1]), best[3]]
     np.testing.assert_allclose(list(fit.params.values())[2:], expected, rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_rare_type_against_a_strong_field_has_positive_variances():
+    trend = sp.Formula("0 + marks", {"marks[a]": 1.4, "marks[b]": -1.0})
+    truth = sp.MultivariateLGCP(trend, TYPES, sp.Exponential(), {"a": 2.0, "b": 0.3}, -0.7, 1.0)
+    for pattern in sp.simulate(key(0), truth, SQUARE, 3):
+        fit, notes = notes_of(BLANK, pattern, PALM)
+        assert np.linalg.eigvalsh(fit.model.matrix).min() > -1e-9
+        assert all(error > 0 for name, error in fit.stderr.items() if name not in fit.on_boundary)
+        assert "not positive" not in notes
 
 
 @pytest.mark.slow

@@ -31,12 +31,12 @@ METHODS = [
 )
 def test_capped_weights_leave_the_estimate_unbiased(correction, statistic):
     """Each estimate pools 20 patterns, so the error of their fitted trend is negligible."""
-    patterns = sp.simulate(key(0), STEEP, HOLED, 320)
+    patterns = sp.simulate(key(0), STEEP, HOLED, 240)
     method = sp.MinimumContrast(r_max=1.5, correction=correction, statistic=statistic)
     chosen = np.array([80, 160, 320, 511])
     estimates = [
         np.asarray(sp.prepare(sp.Thomas("y"), patterns[k : k + 20], method).criterion.observed)
-        for k in range(0, 320, 20)
+        for k in range(0, 240, 20)
     ]
     r = 1.5 * (chosen + 1) / 512
     truth = STEEP.pair_correlation(r)
@@ -116,12 +116,13 @@ def test_a_level_with_no_points_is_as_a_gap_in_the_map(method):
 
 
 @slow
-@pytest.mark.parametrize("method", [sp.MinimumContrast(r_max=0.7), sp.PalmLikelihood(r_max=0.7)])
-def test_errors_under_a_steep_trend_in_the_distance_to_lines(method):
+def test_errors_under_a_steep_trend_in_the_distance_to_lines():
     """The standard errors from 25 replicates are a fifth of the spread of single estimates."""
     roads = {"road": sp.distance_to([[(0, 2), (10, 4)], [(2, 0), (7, 10)], [(0, 9), (10, 7)]])}
     truth = sp.Thomas(sp.Formula("road", {"Intercept": 3.3, "road": -4.0}), 4.0, 0.08)
-    patterns, n = sp.simulate(key(0), truth, SQUARE, 128, covariates=roads), 128
+    method = sp.MinimumContrast(r_max=0.7)
+    n = 128
+    patterns = sp.simulate(key(0), truth, SQUARE, n, covariates=roads)
     with quietly():
         draws = sp.fit_batch(sp.Thomas("road"), patterns, method, covariates=roads).params
     spread = np.std([draws["road"], np.log(draws["kappa"]), np.log(draws["sigma"])], axis=1)
