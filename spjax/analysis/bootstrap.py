@@ -184,6 +184,6 @@ def _meaningful(report: Report) -> Float[np.ndarray, "fits k"]:
     is_cluster = ~estimates.layout.in_trend[estimates.reported]
     values[report.vague & is_cluster] = np.nan
     for row in np.flatnonzero(report.boundary[:, is_cluster].any(axis=1)):
-        if report.poisson_limit(row):
+        if report.poisson_limit(int(row)):
             values[row, is_cluster & (report.boundary[row] == 0)] = np.nan
     return values

@@ -51,7 +51,7 @@ def about_types(model: Cox, present: Bool[np.ndarray, " types"]) -> Iterator[str
 
 def verdicts(model: Cox, test: ClosePairs, faded: Bool[np.ndarray, " types"]) -> Iterator[str]:
     """What the close pairs say of each type whose fitted clustering has `faded`, or of all."""
-    for code in np.flatnonzero(faded):
+    for code in np.flatnonzero(faded).tolist():
         points = "points" + (f" of type {model.named_types[code]!r}" if model.named_types else "")
         if test.is_clustered(code):
             yield (

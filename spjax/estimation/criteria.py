@@ -206,7 +206,7 @@ def examined(
 
 def uninformed(parts: Float[np.ndarray, "... 2 types types steps q"]) -> Bool[np.ndarray, "... q"]:
     """The parameters that no term of the criterion depends on, from `SecondStep.derivatives`."""
-    return ~parts.all(axis=-5).any(axis=(-4, -3, -2))
+    return np.count_nonzero(parts.all(axis=-5), axis=(-4, -3, -2)) == 0
 
 
 def scaled_inverse(matrix: Float[np.ndarray, "k k"], cutoff: float) -> Float[np.ndarray, "k k"]:

@@ -48,7 +48,7 @@ class _PairMethod(TwoStep):
                 observed += stand.by_fit(
                     pair_sums(sample.where(r_max[stand.fit] == reach), reach * EDGES[1:], "none")
                 )
-                for fit in np.flatnonzero(r_max == reach):
+                for fit in np.flatnonzero(r_max == reach).tolist():
                     mass = stand.intensity(fit) * stand.scheme.tiling.area
                     lattice = stand.pair_lattice(reach, mass)
                     cells = lattice.gather(mass)

@@ -27,7 +27,7 @@ def restarted(
     model, max_steps = shared
     found = second.found
     is_doubtful = found.drift.any(axis=1) | found.pinned.any(axis=1) | ~found.converged
-    for fit in np.flatnonzero(is_doubtful & (stands[0].first.fits.used > 1)):
+    for fit in np.flatnonzero(is_doubtful & (stands[0].first.fits.used > 1)).tolist():
         test = close_pairs_test(stands, fit, criteria.r_max[fit])
         code = int(np.diag(test.deviance).argmax())
         if not test.is_clustered(code):

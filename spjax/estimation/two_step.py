@@ -283,7 +283,7 @@ class TwoStep(QuadratureMethod):
         present = types_present(stands)
         for i in np.flatnonzero(duplicates):
             doubts[i].append(cluster_doubts.duplicates(duplicates[i]))
-        for i in np.flatnonzero(each.converged & (each.used > 0)):
+        for i in np.flatnonzero(each.converged & (each.used > 0)).tolist():
             done = Finish(steps[i].value)
             if found.reported.all():
                 done = self.finish(stands, steps[i], variance=variance)
