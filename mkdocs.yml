@@ -39,6 +39,7 @@ nav:
       - reference.md
       - spatstat.md
       - limits.md
+      - format.md
       - speed.md
       - results.md
       - architecture.md

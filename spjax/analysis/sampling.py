@@ -1,6 +1,5 @@
 """`posterior`: choose the sampler for a model, and run it."""
 
-import hashlib
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,12 +16,13 @@ from spjax.analysis.inputs import choose_method, groups_of
 from spjax.analysis.posterior import Kept, Posterior, Sample
 from spjax.analysis.posterior_notes import existence_note, height_checks, least_distance
 from spjax.analysis.prediction import pixel_axes, pixel_centres
+from spjax.bayes.checkpoint import Inputs, Run
 from spjax.bayes.clusters import ParentWalker
 from spjax.bayes.conflict import prior_notes
 from spjax.bayes.defaults import Specification, specify
 from spjax.bayes.gibbs import GibbsWalker
 from spjax.bayes.lgcp import FieldWalker
-from spjax.bayes.loop import Loop, Run
+from spjax.bayes.loop import Loop
 from spjax.bayes.maps import Canvas
 from spjax.bayes.poisson import PoissonWalker
 from spjax.bayes.priors import Prior
@@ -120,8 +120,8 @@ def posterior(
             )
         landscape = found[0].landscape
         loop = Loop(walker, chains, warmup, draws, landscape.marks[1], landscape.types is not None)
-        fingerprint = job.fingerprint(key, chains, warmup, draws) if checkpoint else ""
-        sample = job.sample(walker, loop, loop.run(key, checkpoint, fingerprint))
+        fingerprints = job.fingerprints(key, chains, warmup, draws) if checkpoint else ()
+        sample = job.sample(walker, loop, loop.run(key, checkpoint, fingerprints))
     result = Posterior(sample, groups)
     for note in result.notes:
         warn(note)
@@ -336,33 +336,20 @@ class _Job:
             return ParentWalker(spec, canvas, data)
         return FieldWalker(spec, canvas, data, self.lattice, self.sampler)
 
-    def fingerprint(self, key: PRNGKeyArray, *sizes: int) -> str:
-        from spjax import __version__
-
-        priors = {
-            name: prior if hasattr(prior, "low") else vars(prior)
-            for name, prior in {**self.priors, "": self.height}.items()
-            if prior is not None
-        }
-        windows = [self.region, *(plot.patterns.window for plot in self.plots)]
-        words = (
-            __version__,
-            sizes,
-            self.given,
-            priors,
-            self.sampler,
-            self.grid,
-            self.prior_only,
-            windows,
-            *self.derived,
-        )
+    def fingerprints(self, key: PRNGKeyArray, *sizes: int) -> tuple[str, str]:
         data = [(p.patterns.xy, p.mark, p.scheme.sites, p.scheme.tiling.area) for p in self.plots]
-        digest = hashlib.sha256(repr(words).encode())
-        for leaf in jax.tree.leaves(
-            (jax.random.key_data(key), data, self.given, list(priors.values()))
-        ):
-            digest.update(np.ascontiguousarray(leaf).tobytes() if eqx.is_array(leaf) else b"")
-        return digest.hexdigest()
+        return Inputs(
+            key=key,
+            sizes=sizes,
+            model=self.given,
+            priors={**self.priors, "": self.height},
+            sampler=self.sampler,
+            grid=self.grid,
+            prior_only=self.prior_only,
+            windows=[self.region, *(plot.patterns.window for plot in self.plots)],
+            data=data,
+            revisions=self.derived,
+        ).fingerprints()
 
     def sample(self, walker: Walker, loop: Loop, run: Run) -> Sample:
         spec, records = walker.spec, np.concatenate(run.records, axis=1)

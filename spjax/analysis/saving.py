@@ -1,100 +1,298 @@
-"""`save` and `load`."""
+"""`save` and `load`, and the records of fits, posteriors and their data (docs/format.md)."""
 
-import dataclasses
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
-import spjax
 from spjax.analysis.inputs import Group, Request
 from spjax.analysis.posterior import Kept, Posterior, Sample
 from spjax.analysis.report import Report
 from spjax.analysis.result import Fit
-from spjax.bayes.maps import Maps
+from spjax.bayes.checkpoint import maps_from, maps_record
 from spjax.errors import InputError, warn
 from spjax.estimation.estimates import Estimates, Omissions, PerFit
 from spjax.estimation.monte_carlo.path import Estimate
 from spjax.geometry.distance import Distance
+from spjax.geometry.pattern import Patterns
 from spjax.geometry.raster import Raster
+from spjax.geometry.window import Window
 from spjax.io import archive
-from spjax.io.codec import Codec
+from spjax.io.saved.components import Reader, Writer
+from spjax.io.saved.geometry import (
+    Record,
+    covariate_from,
+    covariate_record,
+    levels_from,
+    window_from,
+    window_record,
+)
 from spjax.models.layout import Layout
 
-_RECORDS = Group, Request, Kept, Sample, Maps, Omissions, PerFit, Estimate
 _TABLE_SIDE = 513
-
-
-def _codec(like: Any = None) -> Codec:
-    public = (getattr(spjax, name) for name in spjax.__all__)
-    classes = [own for own in public if isinstance(own, type) and dataclasses.is_dataclass(own)]
-    return Codec([*classes, *_RECORDS], like)
+# Each key of a solution, and the field of `PerFit` that holds it.
+_SOLUTION = {
+    "estimate": "value",
+    "converged": "converged",
+    "loss": "loss",
+    "loss_error": "loss_error",
+    "recession": "drift",
+    "at_bound": "pinned",
+    "covariance": "covariance",
+    "information": "information",
+    "monte_carlo_covariance": "noise",
+    "unidentified": "vague",
+    "check_estimate": "refined",
+    "check_loss": "refined_loss",
+    "points_used": "used",
+    "points_left_out": "left_out",
+    "settings": "settings",
+    "note": "doubts",
+}
+_BY_ENTRY = "recession", "at_bound", "check_estimate"
+_BY_PAIR = "covariance", "information", "monte_carlo_covariance", "unidentified"
 
 
 def save(path: Any, result: Fit | Posterior) -> None:
-    groups = _without_functions(result._groups)
     if isinstance(result, Posterior):
-        return archive.write(
-            path, "posterior", {"sample": result._sample, "groups": groups}, _codec()
-        )
-    report, own = result._report, result._report.only(result._row)
-    content = {
-        "model": own.layout.template,
-        "estimates": [own.reported, own.fits, own.omissions, own.no_variance],
-        "place": [report.levels, report.dimension],
-        "request": result._request._replace(profiled=dict(result._request.profiled)),
-        "groups": groups,
-        "height": vars(result).get("_height"),
-    }
-    archive.write(path, "fit", content, _codec())
+        archive.write(path, "posterior", _posterior_record(result))
+    else:
+        archive.write(path, "fit", _fit_record(result))
 
 
-def load(path: Any, *, like: Any = None) -> Any:
-    """A `Fit` or a `Posterior`, as its `save` wrote it. Nothing in the file is run.
+def load(path: Any, *, like: Any = None, classes: Iterable[Any] = ()) -> Any:
+    """Open what `fit.save` or `posterior.save` wrote, in this release or an earlier one.
+
+    A file holds no code, and names none to import. So hand back any of your own.
 
     Args:
-        like: if the model holds a module or a function of your own, a model of the same shape.
+        path: the file.
+        like: a model of the same shape as the one saved, which holds your own modules and
+            functions. It suits a neural network, or a function with no name.
+        classes: your own classes and functions, which the file knows by their names. Those that
+            it does not need are passed over.
+
+    Returns:
+        The `Fit` or the `Posterior`, with its data.
+
+    Example:
+        >>> fit.save("pines.spjax")
+        >>> sp.load("pines.spjax", classes=[Ramp]).params
     """
-
-    def build(content: Any) -> Fit | Posterior:
-        if "sample" in content:
-            return Posterior(content["sample"], content["groups"])
-        estimates = Estimates(Layout(content["model"]), *content["estimates"])
-        fit = Fit(Report.of(estimates, *content["place"]), 0, content["request"], content["groups"])
-        if content["height"] is not None:
-            vars(fit)["_height"] = content["height"]
-        return fit
-
-    codec = _codec(like)
-    result = archive.read(path, "fit", "posterior", codec=codec, build=build)
-    if like is not None and not codec.used_like:
+    reader = Reader(classes, like)
+    result = archive.read(
+        path, fit=partial(_fit_from, reader), posterior=partial(_posterior_from, reader)
+    )
+    if like is not None and not reader.used_like:
         raise InputError("The saved model has no part of your own. Leave like out.")
     return result
 
 
-def _without_functions(groups: Sequence[Group]) -> list[Group]:
-    found, names = [], {}
-    for group in groups:
-        covariates, window = dict(group.covariates), group.patterns.window
-        for name, source in covariates.items():
+# Fits
+
+
+def _fit_record(fit: Fit) -> Record:
+    request, writer = fit._request, Writer()
+    height = vars(fit).get("_height")  # a Monte Carlo fit has one only once it was asked for
+    key = None
+    if request.key is not None:
+        value = np.asarray(jax.random.key_data(request.key))
+        key = {"value": value, "algorithm": str(jax.random.key_impl(request.key))}
+    return {
+        "params": fit.params,
+        "stderr": fit.stderr,
+        "notes": fit.notes,
+        "model": writer.record(fit.model),
+        "initial_model": writer.record(request.model),
+        "method": writer.record(request.method),
+        "key": key,
+        "profiled": {name: np.asarray(values) for name, values in request.profiled.items()},
+        "solution": _solution_record(fit._report.estimates, fit._row),
+        "objective": height and {"value": height.value, "error": height.error},
+        "levels": dict(fit._report.levels),
+        "data": _data_record(fit._groups),
+    }
+
+
+def _fit_from(reader: Reader, record: Record) -> Fit:
+    groups = _data_from(record["data"])
+    estimates = _solution_from(record["solution"], Layout(reader.model(record["model"])))
+    report = Report.of(
+        estimates, levels_from(record["levels"]), groups[0].patterns.window.dimension
+    )
+    key = record["key"]
+    request = Request(
+        model=reader.model(record["initial_model"]),
+        method=reader.value(record["method"]),
+        key=key and jax.random.wrap_key_data(key["value"], impl=key["algorithm"]),
+        profiled=record["profiled"],
+    )
+    fit = Fit(report, 0, request, groups)
+    if record["objective"] is not None:
+        vars(fit)["_height"] = Estimate(record["objective"]["value"], record["objective"]["error"])
+    return fit
+
+
+def _solution_record(estimates: Estimates, row: int) -> Record:
+    names = estimates.layout.names
+    return {
+        "names": [names[entry] for entry in np.flatnonzero(estimates.reported)],
+        "reported": estimates.reported,
+        **{key: getattr(estimates.fits, field)[row] for key, field in _SOLUTION.items()},
+        "no_standard_error": estimates.no_variance,
+        "missing_covariates": estimates.omissions.covariates,
+        "missing_area": estimates.omissions.area,
+        "total_area": estimates.omissions.whole,
+    }
+
+
+def _solution_from(record: Record, layout: Layout) -> Estimates:
+    if len(record["estimate"]) != layout.size:
+        raise InputError(
+            f"The file has {len(record['estimate'])} estimates, and its model has {layout.size} "
+            "parameters. Either a class of your own has changed since it was saved, or the file "
+            "is damaged."
+        )
+    record = _in_order(record, layout)
+    columns = {}
+    for key, field in _SOLUTION.items():
+        is_text = isinstance(record[key], dict | str)
+        columns[field] = np.array([record[key]], object if is_text else None)
+    omissions = Omissions(
+        covariates=tuple(record["missing_covariates"]),
+        points=int(record["points_left_out"]),
+        area=record["missing_area"],
+        whole=record["total_area"],
+    )
+    no_variance = record["no_standard_error"]
+    return Estimates(layout, record["reported"], PerFit(**columns), omissions, no_variance)
+
+
+def _in_order(solution: Record, layout: Layout) -> Record:
+    """Match the estimates to the model by name, in case a class now lists its fields otherwise."""
+    saved, names = solution["names"], layout.names
+    if saved is None or saved == names or sorted(saved) != sorted(names):
+        return solution
+    order = np.array([saved.index(name) for name in names])
+    vectors = {key: solution[key][order] for key in ("estimate", *_BY_ENTRY)}
+    matrices = {key: solution[key][np.ix_(order, order)] for key in _BY_PAIR}
+    return solution | vectors | matrices
+
+
+# Posteriors
+
+
+def _posterior_record(posterior: Posterior) -> Record:
+    sample = posterior._sample
+    leaves = jax.tree.leaves(sample.kept.model)
+    varying = {id(leaves[k]): draws for k, draws in sample.kept.leaves.items()}
+    return {
+        "draws": sample.draws,
+        "model": Writer(varying).record(sample.kept.model),
+        "latent": [np.asarray(latent) for latent in sample.kept.latent],
+        "maps": maps_record(sample.maps),
+        "pixel_edges": sample.edges,
+        "pixels": np.asarray(sample.cell),
+        "region": sample.region and window_record(sample.region),
+        "levels": dict(sample.levels),
+        "edge": sample.edge,
+        "margin": sample.margin,
+        "settings": sample.facts,
+        "priors": sample.priors,
+        "approximate": sample.approximate,
+        "notes": sample.notes,
+        "data": _data_record(posterior._groups),
+    }
+
+
+def _posterior_from(reader: Reader, record: Record) -> Posterior:
+    model = reader.model(record["model"])
+    leaves = enumerate(jax.tree.leaves(model))
+    varying = {k: reader.draws[id(leaf)] for k, leaf in leaves if id(leaf) in reader.draws}
+    if len(varying) != len(reader.draws):
+        raise ValueError("its draws do not match its model")
+    sample = Sample(
+        draws=record["draws"],
+        kept=Kept(model, varying, record["latent"]),
+        maps=maps_from(record["maps"]),
+        edges=tuple(record["pixel_edges"]),
+        cell=record["pixels"],
+        region=record["region"] and window_from(record["region"]),
+        levels=levels_from(record["levels"]),
+        edge=record["edge"],
+        margin=record["margin"],
+        facts=record["settings"],
+        priors=record["priors"],
+        approximate=record["approximate"],
+        notes=tuple(record["notes"]),
+    )
+    return Posterior(sample, _data_from(record["data"]))
+
+
+# Data
+
+
+def _data_record(groups: Sequence[Group]) -> Record:
+    """A covariate that several groups share is saved once, and is still shared when loaded."""
+    places: dict[int, int] = {}
+    covariates, records, tabulated = [], [], {}
+    for patterns, sources, positions in groups:
+        own = {}
+        for name, source in sources.items():
             if isinstance(source, numbers.Real):
-                covariates[name] = float(source)
+                source = float(source)
             elif not isinstance(source, Raster | Distance | str):
-                if window.dimension != 2:
-                    raise InputError(
-                        f"The covariate {name} is a function, which cannot be saved outside the "
-                        "plane. Write it into the formula."
-                    )
-                x, y = np.linspace(window.lower, window.upper, _TABLE_SIDE).T
-                with np.errstate(all="ignore"):
-                    values = source(*(own.ravel() for own in np.meshgrid(x, y)))
-                values = np.broadcast_to(values, _TABLE_SIDE**2).reshape(_TABLE_SIDE, -1)
-                covariates[name] = names[name] = Raster(values, x=x, y=y, interpolation="linear")
-        found.append(group._replace(covariates=covariates))
-    if names:
+                source = tabulated[name] = _tabulated(name, source, patterns.window)
+            if id(source) not in places:
+                places[id(source)] = len(covariates)
+                covariates.append(source)
+            own[name] = places[id(source)]
+        marks = patterns.marks
+        is_objects = marks is not None and marks.dtype == object
+        records.append(
+            {
+                "window": window_record(patterns.window),
+                "xy": np.asarray(patterns.xy),
+                "counts": np.asarray(patterns.counts),
+                "marks": np.array(marks, str) if is_objects else marks,
+                "levels": patterns.levels,
+                "positions": positions,
+                "covariates": own,
+            }
+        )
+    if tabulated:
         warn(
-            f"A file holds no code, so {', '.join(names)} is saved as a map of {_TABLE_SIDE} × "
+            f"A file holds no code, so {', '.join(tabulated)} is saved as a map of {_TABLE_SIDE} × "
             f"{_TABLE_SIDE} values. For exact predictions after loading, pass covariates= again."
         )
-    return found
+    return {"groups": records, "covariates": [covariate_record(own) for own in covariates]}
+
+
+def _data_from(record: Record) -> list[Group]:
+    covariates = [covariate_from(own) for own in record["covariates"]]
+    groups = []
+    for own in record["groups"]:
+        if own["counts"].sum() != len(own["xy"]):
+            raise ValueError("its counts do not match its points")
+        levels = None if own["levels"] is None else tuple(own["levels"])
+        window = window_from(own["window"])
+        patterns = Patterns(own["xy"], own["counts"], window, own["marks"], levels)
+        sources = {name: covariates[place] for name, place in own["covariates"].items()}
+        groups.append(Group(patterns, sources, own["positions"]))
+    return groups
+
+
+def _tabulated(name: str, function: Any, window: Window) -> Raster:
+    if window.dimension != 2:
+        raise InputError(
+            f"The covariate {name} is a function, which cannot be saved outside the plane. Write "
+            "it into the formula."
+        )
+    x, y = np.linspace(window.lower, window.upper, _TABLE_SIDE).T
+    with np.errstate(all="ignore"):
+        values = function(*(own.ravel() for own in np.meshgrid(x, y)))
+    values = np.broadcast_to(values, _TABLE_SIDE**2).reshape(_TABLE_SIDE, -1)
+    return Raster(values, x=x, y=y, interpolation="linear")

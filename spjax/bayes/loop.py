@@ -2,16 +2,18 @@
 
 import math
 import time
-from dataclasses import dataclass, field, fields
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from spjax.bayes.checkpoint import Run, run_from, run_record
 from spjax.bayes.maps import Maps
-from spjax.bayes.walker import BLOCK, Block, State, Tuning, Walker
+from spjax.bayes.walker import BLOCK, Block, Tuning, Walker
 from spjax.errors import InputError
 from spjax.io import archive
 from spjax.keys import generator, seeds
@@ -20,30 +22,6 @@ from spjax.progress import bar
 CHECKPOINT_SECONDS = 15.0
 _WARM_CALLS, _WINDOW_ENDS = 80, (0.1, 0.25, 0.45, 0.75)
 _EARLY_MAPS, _MOST_KEPT, _KEPT_VALUES, _MOST_MAPS = 24, 256, 1 << 24, 60_000
-
-
-@dataclass
-class Run:
-    """All that a run has found so far.
-
-    Attributes:
-        window: the warm-up draws since the covariance was last set.
-        early: the last warm-up surfaces, which set the maps' bins.
-        kept: evenly spaced draws, as (u, latent part), for simulation.
-    """
-
-    states: list[State]
-    tuning: Tuning
-    done: int = 0
-    calls: int = 0
-    tuned: int = 0
-    troubles: int = 0
-    window: list[np.ndarray] = field(default_factory=list)
-    early: list[np.ndarray] = field(default_factory=list)
-    records: list[np.ndarray] = field(default_factory=list)
-    chances: list[np.ndarray] = field(default_factory=list)
-    kept: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
-    maps: Any = None
 
 
 @dataclass
@@ -57,13 +35,13 @@ class Loop:
     mark_weight: Float[np.ndarray, " marks"]
     typed: bool
 
-    def run(self, key: PRNGKeyArray, checkpoint: Path | None, fingerprint: str) -> Run:
+    def run(self, key: PRNGKeyArray, checkpoint: Path | None, fingerprints: Sequence[str]) -> Run:
+        """A checkpoint resumes if it has any of `fingerprints`, and is saved with the first."""
         walker, total = self.walker, self.warmup + self.draws
         run = Run(walker.start(generator(jax.random.fold_in(key, 1)), self.chains), walker.tuning)
         if checkpoint is not None and checkpoint.exists():
-            run = self._resumed(
-                run, archive.read(checkpoint, "checkpoint"), fingerprint, checkpoint
-            )
+            resumed = partial(self._resumed, run, fingerprints, checkpoint)
+            run = archive.read(checkpoint, checkpoint=resumed)
         own, saved = seeds(key, self.chains), time.monotonic()
         with bar(desc="Sampling", unit="draw", total=total, initial=run.done) as progress:
             while run.done < total:
@@ -75,7 +53,8 @@ class Loop:
                 if checkpoint and (
                     time.monotonic() - saved > CHECKPOINT_SECONDS or run.done == total
                 ):
-                    self._save(run, checkpoint, fingerprint)
+                    record = run_record(run, walker.growth, fingerprints[0])
+                    archive.write(checkpoint, "checkpoint", record)
                     saved = time.monotonic()
         return run
 
@@ -144,24 +123,19 @@ class Loop:
             run.kept += [(block.state.u, self.walker.trimmed(block)) for block in blocks]
         run.calls += 1
 
-    def _save(self, run: Run, path: Path, fingerprint: str) -> None:
-        content = {entry.name: getattr(run, entry.name) for entry in fields(run)}
-        content |= {"states": jax.tree.leaves(run.states), "tuning": list(run.tuning)}
-        content |= {"maps": run.maps and list(run.maps), "growth": self.walker.growth}
-        archive.write(path, "checkpoint", content | {"fingerprint": fingerprint})
-
-    def _resumed(self, fresh: Run, content: Any, fingerprint: str, path: Path) -> Run:
-        if content.pop("fingerprint") != fingerprint:
+    def _resumed(
+        self, fresh: Run, fingerprints: Sequence[str], path: Path, record: archive.Document
+    ) -> Run:
+        if record["fingerprint"] not in fingerprints:
             raise InputError(
-                f"{path} is the checkpoint of another run: its key, data, model, priors, options "
-                "or version of spjax differ. Name another file, or delete that one."
+                f"{path} is the checkpoint of another run: its key, data, model, priors or options "
+                "differ, or this spjax samples the model in another way. Name another file, or "
+                "delete that one."
             )
-        for cause in content.pop("growth"):
+        for cause in record["enlargements"]:
             fresh.states = self.walker.enlarge(fresh.states, cause)
             self.walker.growth.append(cause)
-        content["states"] = jax.tree.unflatten(jax.tree.structure(fresh.states), content["states"])
-        content["maps"] = content["maps"] and Maps(*content["maps"])
-        return Run(**content | {"tuning": Tuning(*content["tuning"])})
+        return run_from(record, fresh.states)
 
 
 def _updated(root: np.ndarray, sample: np.ndarray) -> np.ndarray:

@@ -1,15 +1,17 @@
-"""spjax's file format: a zip of `content.json` and NumPy arrays. Nothing in it is ever run.
+"""The container of a saved file: a zip of `content.json` and NumPy arrays. Nothing in it is run.
 
-JSON holds numbers, text and lists as they are. Anything else is an object with one key, which
-names its kind: `tuple`, `dict`, `array`, or one that a `Codec` knows.
+A *document* is plain data: dicts with text keys, lists, text, numbers, None and arrays.
+docs/format.md gives the schema of each kind.
 """
 
+import functools
 import io
 import json
+import math
 import zipfile
 import zlib
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,109 +19,119 @@ import numpy as np
 from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.io.files import located, replacing
+from spjax.io.saved import version1
 
-VERSION = 1
+VERSION = 2
+Document = dict[str, Any]
+
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    LookupError,
+    ValueError,
+    TypeError,
+    AttributeError,
+    RuntimeError,
+    MemoryError,
+    OSError,
+    ArithmeticError,
+)
 
 
-class Codec(Protocol):
-    def encode(self, value: Any) -> tuple[str, Any]:
-        """The kind of `value`, and simpler parts that it can be rebuilt from."""
-        ...
+def write(path: Any, kind: str, document: Document) -> None:
+    """Write a file, which takes the place of `path` only once it is whole."""
+    from spjax import __version__
 
-    def decode(self, kind: str, parts: Any) -> Any: ...
-
-
-def write(path: Any, kind: str, content: Any, codec: Codec | None = None) -> None:
-    arrays: dict[int, tuple[int, Any]] = {}
-
-    def encoded(value: Any) -> Any:
-        if value is None or type(value) in (bool, int, float, str):
-            return value
-        if type(value) is list:
-            return list(map(encoded, value))
-        if type(value) is tuple:
-            return {"tuple": list(map(encoded, value))}
-        if type(value) is dict:
-            return {"dict": [[encoded(k), encoded(v)] for k, v in value.items()]}
-        if isinstance(value, np.generic):
-            return value.item()
-        if isinstance(value, np.ndarray | jax.Array) and str(value.dtype)[:3] not in ("obj", "key"):
-            return {"array": arrays.setdefault(id(value), (len(arrays), value))[0]}
-        assert codec is not None
-        name, parts = codec.encode(value)
-        return {name: encoded(parts)}
-
-    text = json.dumps(
-        {"format": "spjax", "version": VERSION, "kind": kind, "content": encoded(content)}
-    )
+    arrays: dict[int, tuple[str, Any]] = {}
+    header = {"format": "spjax", "version": VERSION, "kind": kind, "written_by": __version__}
+    text = json.dumps({**header, "content": _encoded(document, arrays)}, allow_nan=False)
     with (
         replacing(path) as draft,
         zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as file,
     ):
         file.writestr("content.json", text)
-        for number, array in arrays.values():
-            with file.open(f"{number}.npy", "w", force_zip64=True) as member:
+        for name, array in arrays.values():
+            with file.open(name, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read(
-    path: Any, *kinds: str, codec: Codec | None = None, build: Callable[[Any], Any] = lambda c: c
-) -> Any:
-    """`build` of the content of a file that holds one of `kinds`."""
+def read(path: Any, **builders: Callable[[Document], Any]) -> Any:
+    """Read a file of any version so far.
+
+    Args:
+        path: the file.
+        builders: for each kind of file that is wanted, what makes a result of its document.
+
+    Returns:
+        What the builder makes of the document, which is in the current version's schema.
+    """
     path = located(path)
     try:
         with zipfile.ZipFile(path) as file:
             size = sum(member.file_size for member in file.infolist())
             check_limit("bytes", size, f"The size of {path.name}", "Check the file")
             header = json.loads(file.read("content.json"))
-            if header["version"] > VERSION:
-                raise InputError(
-                    f"{path.name} has format version {header['version']}, and this spjax reads up "
-                    f"to {VERSION}. Upgrade spjax."
-                )
-            if header["kind"] not in kinds:
-                raise InputError(
-                    f"{path.name} holds a {header['kind']}, not a {' or a '.join(kinds)}."
-                )
-            return build(_decoded(header["content"], file, codec, {}))
+            _check_header(path.name, header, list(builders))
+            array = functools.cache(functools.partial(_array, file))
+            if header["version"] == 1:
+                document = version1.migrated(header["kind"], header["content"], array)
+            else:
+                document = _decoded(header["content"], array)
+        return builders[header["kind"]](document)
     except InputError:
         raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        EOFError,
-        LookupError,
-        ValueError,
-        TypeError,
-        AttributeError,
-        RuntimeError,
-        MemoryError,
-        OSError,
-        ArithmeticError,
-    ) as error:
+    except _DAMAGE as error:
+        cause = f"not found: {error}" if isinstance(error, KeyError) else error
         raise InputError(
-            f"{path.name} is truncated, damaged or not a file that spjax saved ({error}). Copy it "
+            f"{path.name} is truncated, damaged or not a file that spjax saved ({cause}). Copy it "
             "again, or save it afresh."
         ) from error
 
 
-def _decoded(value: Any, file: zipfile.ZipFile, codec: Any, arrays: dict[int, np.ndarray]) -> Any:
+def _check_header(name: str, header: Document, kinds: list[str]) -> None:
+    version = header["version"]
+    if header["format"] != "spjax" or type(version) is not int or version < 1:
+        raise ValueError("its header is not one of spjax's")
+    if version > VERSION:
+        raise InputError(
+            f"{name} has format version {version}, and this spjax reads up to {VERSION}. "
+            "Upgrade spjax."
+        )
+    if header["kind"] not in kinds:
+        raise InputError(f"{name} holds a {header['kind']}, not a {' or a '.join(kinds)}.")
+
+
+def _array(file: zipfile.ZipFile, name: str) -> np.ndarray:
+    return np.lib.format.read_array(io.BytesIO(file.read(name)), allow_pickle=False)
+
+
+def _encoded(value: Any, arrays: dict[int, tuple[str, Any]]) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$number": str(value)}
+    if isinstance(value, np.ndarray | jax.Array):
+        name, _ = arrays.setdefault(id(value), (f"{len(arrays)}.npy", value))
+        return {"$array": name}
+    if isinstance(value, list | tuple):
+        return [_encoded(item, arrays) for item in value]
+    if isinstance(value, dict):
+        return {_escaped(name): _encoded(item, arrays) for name, item in value.items()}
+    return value
+
+
+def _escaped(name: str) -> str:
+    return f"${name}" if name.startswith("$") else name
+
+
+def _decoded(value: Any, array: Callable[[str], np.ndarray]) -> Any:
     if isinstance(value, list):
-        return [_decoded(item, file, codec, arrays) for item in value]
+        return [_decoded(item, array) for item in value]
     if not isinstance(value, dict):
         return value
-    ((kind, parts),) = value.items()
-    if kind == "array":
-        if parts not in arrays:
-            arrays[parts] = np.lib.format.read_array(
-                io.BytesIO(file.read(f"{parts}.npy")), allow_pickle=False
-            )
-        return arrays[parts]
-    parts = _decoded(parts, file, codec, arrays)
-    return (
-        tuple(parts)
-        if kind == "tuple"
-        else dict(parts)
-        if kind == "dict"
-        else codec.decode(kind, parts)
-    )
+    if "$array" in value:
+        return array(value["$array"])
+    if "$number" in value:
+        return float(value["$number"])
+    return {name.removeprefix("$"): _decoded(item, array) for name, item in value.items()}

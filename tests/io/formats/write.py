@@ -1,58 +1,66 @@
-"""Write the current format's sample files. Those of earlier versions are never written again.
+"""Write sample files in the format of whichever spjax is imported, with what it reads from them.
 
-python -m tests.io.formats.write
+    python -m tests.io.formats.write [CASE ...]
+
+A file that exists is never written again. Those in `1/` are release 6d3a57a's: copy this folder
+into a checkout of it to add one.
 """
 
 import json
+import shutil
+import sys
+import tempfile
+import warnings
 from pathlib import Path
-
-import numpy as np
+from unittest import mock
 
 import spjax as sp
-from spjax.io.archive import VERSION
-from tests.support import HOLED, inhibited, key, quietly, raster, uniform
+from spjax.bayes import loop
+from spjax.io import archive
+from tests.io.formats.cases import FITS, POSTERIORS
+from tests.io.formats.readings import readings, simulation
 
 FOLDER = Path(__file__).parent
-COVARIATES = {
-    "elev": raster(np.hypot, nx=8, ny=8, interpolation="linear"),
-    "soil": raster(lambda x, y: x > 5, nx=4, ny=4, levels=["clay", "sand"]),
-    "river": sp.distance_to([[(0, 0), (10, 4)]]),
-}
 
 
-def results():
-    plain = inhibited(HOLED)
-    typed = sp.PointPattern(plain.xy, HOLED, np.resize(["a", "b"], len(plain)))
-    pairs = sp.Hybrid(sp.MultitypeStrauss(0.7), sp.Geyer(0.4, 2))
-    clusters = sp.simulate(key(0), sp.Thomas(2.0, 0.2, 0.3), HOLED)
-    yield (
-        "poisson",
-        sp.fit(sp.Poisson("bs(elev, df=4) + soil * log(river + 1)"), plain, covariates=COVARIATES),
-    )
-    yield "gibbs", sp.fit(sp.Gibbs("marks", pairs), typed, sp.Logistic(), key=key(1))
-    yield "cox", sp.fit(sp.LGCP("x", sp.Matern()), [clusters, clusters], sp.QuasiLikelihood())
-    yield (
-        "likelihood",
-        sp.fit(sp.Gibbs("1", sp.Strauss(0.7)), plain, sp.MonteCarloMLE(tolerance=0.2)),
-    )
-    options = {"draws": 16, "warmup": 16, "chains": 2, "grid": 4}
-    yield "posterior", sp.posterior(key(0), sp.LGCP("x"), uniform(HOLED, 40), **options)
+def with_checkpoints(run, stem):
+    """The posterior. Its checkpoints from mid-warm-up and from mid-sampling are kept."""
+    write, written = archive.write, []
+
+    def keeping(path, *arguments, **options):
+        write(path, *arguments, **options)
+        written.append(shutil.copy(path, f"{path}.{len(written)}"))
+
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        mock.patch.object(loop, "CHECKPOINT_SECONDS", -1),
+        mock.patch.object(archive, "write", keeping),
+    ):
+        result = run(checkpoint=Path(scratch) / "run")
+        shutil.copy(written[-2], f"{stem}.sampling.checkpoint")
+        if len(written) > 4:
+            shutil.copy(written[4], f"{stem}.warmup.checkpoint")
+    return result
 
 
-def figures(result):
-    """What a user would compare, before saving and after loading."""
-    found = [*result.params.values(), *result.stderr.values(), result.n, result.converged]
-    return [
-        *map(float, found),
-        float(np.nansum(result.predict().values)),
-        getattr(result, "loss", 0),
-    ]
+def write_case(name, folder):
+    stem = folder / name
+    result = FITS[name]() if name in FITS else with_checkpoints(POSTERIORS[name], stem)
+    expected = {"readings": readings(result), "simulation": simulation(result)}
+    stem.with_suffix(".json").write_text(json.dumps(expected) + "\n")
+    result.save(stem.with_suffix(".spjax"))
 
 
 if __name__ == "__main__":
-    with quietly():
-        expected = {}
-        for name, result in results():
-            expected[f"{VERSION}-{name}.spjax"] = figures(result)
-            result.save(FOLDER / f"{VERSION}-{name}.spjax")
-    (FOLDER / f"{VERSION}.json").write_text(json.dumps(expected, indent=1))
+    warnings.simplefilter("ignore", sp.FitWarning)
+    folder = FOLDER / str(archive.VERSION)
+    folder.mkdir(exist_ok=True)
+    if archive.VERSION == 1:  # whose checkpoints knew their runs by these
+        runs = {
+            name: (run.args[1], run.keywords.get("sampler")) for name, run in POSTERIORS.items()
+        }
+        reprs = {name: list(map(repr, own)) for name, own in runs.items()}
+        (folder / "reprs.json").write_text(json.dumps(reprs, indent=1) + "\n")
+    for name in sys.argv[1:] or [*FITS, *POSTERIORS]:
+        if not (folder / f"{name}.spjax").exists():
+            write_case(name, folder)

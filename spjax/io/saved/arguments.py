@@ -1,0 +1,132 @@
+"""The public constructor arguments of spjax's own models and methods.
+
+Most classes keep each argument in a field of the same name. The rest have their cases here.
+Estimated parameters are left out, as an estimate may lie where a constructor would refuse it.
+"""
+
+import dataclasses
+import functools
+import inspect
+from typing import Any
+
+import numpy as np
+
+from spjax.geometry.pattern import PointPattern
+from spjax.geometry.window import Window
+from spjax.models import kernels
+from spjax.models.detection import Detected
+from spjax.models.formula import Formula
+from spjax.models.interactions.hybrid import Hybrid
+from spjax.models.interactions.multitype import HierarchicalStrauss, MultitypeStrauss
+from spjax.models.latent_trends import InfluenceZones
+from spjax.models.parameters import declarations
+
+
+@functools.cache
+def public_classes() -> dict[str, type]:
+    """The only classes that a file can ask for."""
+    import spjax
+
+    public = {name: getattr(spjax, name) for name in spjax.__all__}
+    classes = {name: own for name, own in public.items() if isinstance(own, type)}
+    return {name: own for name, own in classes.items() if dataclasses.is_dataclass(own)}
+
+
+def is_public(value: Any) -> bool:
+    return public_classes().get(type(value).__name__) is type(value)
+
+
+def estimated_fields(cls: type) -> list[str]:
+    if cls is Formula:
+        return ["coefficients"]
+    return [name for name, declared in declarations(cls).items() if "constraint" in declared]
+
+
+def argument_names(cls: type) -> list[str]:
+    return list(inspect.signature(cls.__init__).parameters)[1:]
+
+
+def arguments_of(value: Any) -> dict[str, Any]:
+    """What `constructed` needs to make `value` again, but for its estimated parameters."""
+    match value:
+        case Formula():
+            return {"text": value.text, "params": value.params}
+        case Detected():
+            return {"text": value.text, "detection": value.detection}
+        case Hybrid():
+            return _of_hybrid(value)
+        case MultitypeStrauss():
+            return _of_multitype(value)
+        case InfluenceZones():
+            return _of_zones(value)
+    estimated = estimated_fields(type(value))
+    names = [name for name in argument_names(type(value)) if name not in estimated]
+    arguments = {name: getattr(value, name) for name in names}
+    if arguments.get("kernel") is kernels.gaussian:
+        del arguments["kernel"]
+    if arguments.get("reference") is not None:
+        arguments["reference"] = np.array(arguments["reference"])
+    return arguments
+
+
+def constructed(cls: type, arguments: dict[str, Any]) -> Any:
+    if cls is Hybrid:
+        return Hybrid(*arguments["parts"], **arguments["named"])
+    if cls is InfluenceZones:
+        return InfluenceZones(
+            _plants(arguments["plants"], arguments["ranges"]), arguments["ranges"]
+        )
+    if issubclass(cls, MultitypeStrauss):
+        return _multitype(cls, arguments)
+    if arguments.get("reference") is None:
+        return cls(**arguments)
+    # The constructor would thin a long sample of marks, to a size that a release may change.
+    model = cls(**{**arguments, "reference": None})
+    return model.with_static(reference=tuple(arguments["reference"].tolist()))
+
+
+def _of_hybrid(hybrid: Hybrid) -> dict[str, Any]:
+    parts, named = [], {}
+    for number, (label, part) in enumerate(zip(hybrid.labels, hybrid.parts, strict=True), 1):
+        if label in ("", str(number)) and not named:
+            parts.append(part)
+        else:
+            named[label] = part
+    return {"parts": tuple(parts), "named": named}
+
+
+def _of_multitype(interaction: MultitypeStrauss) -> dict[str, Any]:
+    def by_pair(values: list[Any]) -> Any:
+        return dict(zip(interaction.pairs, values, strict=True)) if interaction.pairs else values[0]
+
+    cores = ["estimate" if core is None else core for core in interaction.wanted]
+    arguments = {
+        "r": by_pair(np.asarray(interaction.r).tolist()),
+        "hard_core": by_pair(cores or np.asarray(interaction.hard_core).tolist()),
+    }
+    if isinstance(interaction, HierarchicalStrauss):
+        return {"order": interaction.order, **arguments}
+    return arguments
+
+
+def _multitype(cls: type, arguments: dict[str, Any]) -> Any:
+    cores = arguments["hard_core"]
+    cores = list(cores.values()) if isinstance(cores, dict) else [cores]
+    if "estimate" in cores:
+        return cls(**arguments)
+    # A posterior may draw a hard core beyond its radius, which the constructor would refuse.
+    return cls(**{**arguments, "hard_core": 0.0}).with_static(hard_core=np.array(cores, float))
+
+
+def _of_zones(zones: InfluenceZones) -> dict[str, Any]:
+    ranges = {species: (low, high) for species, low, high in zones.ranges}
+    plants = {"xy": np.asarray(zones.xy).T, "species": np.array(list(ranges))[list(zones.codes)]}
+    return {"plants": plants, "ranges": ranges}
+
+
+def _plants(plants: dict[str, np.ndarray], ranges: dict[str, Any]) -> PointPattern:
+    """The plants' window has no effect on the trend, so any that holds them will do."""
+    xy = plants["xy"]
+    margin = max(high for _, high in ranges.values())
+    window = Window(xy.min(axis=0) - margin, xy.max(axis=0) + margin)
+    return PointPattern(xy, window, plants["species"], levels=list(ranges))

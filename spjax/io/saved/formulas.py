@@ -1,0 +1,125 @@
+"""The record of a formula's design: its knots, its levels and its centred columns.
+
+The columns are saved, and not worked out again from the text. They depend on the window that the
+formula first met, and in UTM coordinates the user's own coefficients have too few digits.
+"""
+
+from fractions import Fraction
+from typing import Any
+
+from spjax.bounds import check_limit
+from spjax.io.saved.geometry import Record, levels_from
+from spjax.models.formula.basis import Atom, Basis, Categories, Matrix
+from spjax.models.formula.expression import OPERATIONS, Node
+
+_NOT_FUNCTIONS = {"variable", "number", "label", "is", "spline"}
+
+
+def design_record(basis: Basis) -> Record:
+    variables = [
+        {
+            "expression": _expression_record(atom.node),
+            "centre": atom.centre,
+            "scale": atom.scale,
+            "term": atom.source,
+        }
+        for atom in basis.atoms
+    ]
+    offsets = [
+        {"expression": _expression_record(atom.node), "term": atom.source} for atom in basis.offsets
+    ]
+    factors = [
+        {
+            "name": factor.name,
+            "indicators": [_expression_record(node) for node in factor.indicators],
+            "absent": factor.absent,
+        }
+        for factor in basis.categories
+    ]
+    return {
+        "names": basis.names,
+        "levels": dict(basis.levels),
+        "variables": variables,
+        "columns": basis.columns,
+        "offsets": offsets,
+        "factors": factors,
+        "to_terms": _entries(basis.user_from_own),
+        "from_terms": _entries(basis.own_from_user),
+    }
+
+
+def design_from(record: Record) -> Basis:
+    size = len(record["names"])
+    check_limit("bytes", 16 * size**2, f"A formula of {size:,} columns", "Check the file")
+    atoms = [
+        Atom(_expression_from(own["expression"]), own["centre"], own["scale"], own["term"])
+        for own in record["variables"]
+    ]
+    offsets = [
+        Atom(_expression_from(own["expression"]), 0, 1, own["term"]) for own in record["offsets"]
+    ]
+    factors = [
+        Categories(own["name"], tuple(map(_expression_from, own["indicators"])), (*own["absent"],))
+        for own in record["factors"]
+    ]
+    columns = [
+        tuple((tuple(product), weight) for product, weight in column)
+        for column in record["columns"]
+    ]
+    return Basis(
+        names=tuple(record["names"]),
+        atoms=tuple(atoms),
+        columns=tuple(columns),
+        offsets=tuple(offsets),
+        categories=tuple(factors),
+        levels=levels_from(record["levels"]),
+        user_from_own=_matrix(record["to_terms"], size),
+        own_from_user=_matrix(record["from_terms"], size),
+    )
+
+
+def _expression_record(node: Node) -> Record:
+    match node:
+        case Node("number", (value,)):
+            return {"number": value}
+        case Node("variable", (name,)):
+            return {"variable": name}
+        case Node("is", (name, level)):
+            return {"variable": name, "level": level}
+        case Node("spline", (inner, knots, degree, index)):
+            spline = _expression_record(inner)
+            return {"spline": spline, "knots": knots, "degree": degree, "index": index}
+    return {"function": node.op, "of": [_expression_record(inner) for inner in node.args]}
+
+
+def _expression_from(record: Record) -> Node:
+    match record:
+        case {"number": value}:
+            return Node("number", (float(value),))
+        case {"variable": name, "level": level}:
+            return Node("is", (name, level))
+        case {"variable": name}:
+            return Node("variable", (name,))
+        case {"spline": inner, "knots": knots, "degree": degree, "index": index}:
+            return Node("spline", (_expression_from(inner), tuple(knots), degree, index))
+    name = record["function"]
+    if name not in OPERATIONS - _NOT_FUNCTIONS:  # the name is looked up in NumPy
+        raise ValueError(f"a formula holds {name!r}")
+    return Node(name, tuple(map(_expression_from, record["of"])))
+
+
+def _entries(matrix: Matrix) -> list[list[Any]]:
+    """Hexadecimal, as Python limits the digits of a decimal integer."""
+    return [
+        [i, j, hex(entry.numerator), hex(entry.denominator)]
+        for i, row in enumerate(matrix)
+        for j, entry in enumerate(row)
+        if entry
+    ]
+
+
+def _matrix(entries: list[list[Any]], size: int) -> Matrix:
+    rows = [[Fraction(0)] * size for _ in range(size)]
+    for i, j, numerator, denominator in entries:
+        rows[i][j] = Fraction(int(numerator, 16), int(denominator, 16))
+    return tuple(map(tuple, rows))
