@@ -208,8 +208,10 @@ class Report:
                 "settle it."
             )
         yield from self._boundary_notes(row)
-        if doubt := self.estimates.fits.doubts[row]:
-            yield doubt
+        doubt = self.estimates.fits.doubts[row]
+        huge = self._huge_note(row) if self.huge[row].any() else ""
+        # A Cox method's own doubt is the cause of a huge error, so they make one note.
+        yield from filter(None, [f"{doubt} {huge}".strip()] if self._is_cox else [doubt, huge])
         if self.vague[row].any():
             yield (
                 f"The data do not pin down {self._listed(self.vague[row])}, so there is no "
@@ -221,8 +223,6 @@ class Report:
                 "or rests on one that is not, so there is no standard error there. Use "
                 "sp.bootstrap, or a simpler model."
             )
-        if self.huge[row].any():
-            yield self._huge_note(row)
         if note := self.coarse_note(slice(row, row + 1)):
             yield note
 

@@ -113,7 +113,7 @@ def newton(
         return point.decrement < jnp.maximum(tolerance, 100 * eps**2 * jnp.abs(point.loss))
 
     def is_far(point: _Point) -> Array:
-        return jnp.any(jnp.abs(point.value) > horizon)
+        return jnp.any((jnp.abs(point.value) > horizon) & (point.step != 0))
 
     def is_stuck(state: _State) -> Array:
         best = state.best

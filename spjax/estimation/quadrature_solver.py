@@ -33,6 +33,7 @@ from spjax.models.interactions.base import Interaction
 from spjax.models.layout import Layout
 
 NEWTON_LIMIT = 64  # a module with more parameters goes to L-BFGS
+_UNDERFLOW, _TINY = -800.0, -700.0  # logs of factors: exactly zero, and all but zero
 _ERRORS, _BY_BLOCKS = "Standard errors", "a jackknife over spatial blocks"
 
 
@@ -106,14 +107,19 @@ class QuadratureSolver:
             start, settled = self._descend(start, data)
             reason = f"the model has more than {NEWTON_LIMIT} parameters"
         found, score, peak = self._newton(start, data, variants)
-        value = start.copy()
-        value[:, reported] = found.value
-        causes = np.full(len(value), "", object)
+        causes = np.full(len(start), "", object)
         if reported.all():
+            zero = recession.vanishing(self._compiled, layout, found, data, variants)
+            if zero.any():
+                found, score, peak = self._newton(np.where(zero, _UNDERFLOW, start), data, variants)
             found, causes = recession.tested(
                 self._compiled, layout, found, data, variants, self.method.max_steps
             )
+            drift = np.where(zero, -1.0, found.drift)
+            found = found._replace(value=np.where(zero, _TINY, found.value), drift=drift)
             causes = self._with_the_border(causes, found, plots)
+        value = start.copy()
+        value[:, reported] = found.value
         covariance, vague, dummies = self._covariances(found, score)
 
         def by_fit(counts: list[np.ndarray]) -> np.ndarray:

@@ -45,8 +45,8 @@ _STALLED = (
     "simplify the model."
 )
 _RUNAWAY = (
-    "The estimates grew past all reason, along no straight direction of recession. Simplify the "
-    "model."
+    "The estimates ran away, and no direction of recession was found to explain it. Check the "
+    "units, or simplify the model."
 )
 
 
@@ -94,6 +94,23 @@ def changes_along(model: Model, batch: tuple[Array, Array, QuadratureData, Any])
         )
 
     return map_fits(one, batch)
+
+
+def vanishing(
+    model: Model, layout: Layout[Model], found: Solution, data: QuadratureData, variants: Any
+) -> Bool[np.ndarray, "fits p"]:
+    """The factors that were still falling at the horizon, and that no point's intensity has.
+
+    A statistic that tapers to nothing, such as an area of overlap, nears its limit too slowly for
+    the solver to get there.
+    """
+    falling = factors(layout) & (found.drift < 0) & (found.value < -_FAR_BACK)
+    falling &= ~found.converged[:, None]
+    if not falling.any():
+        return falling
+    direction = -falling.astype(float)
+    change = call_padded(changes_along, model, (found.value, direction, data, variants))
+    return falling & (change.exchange < 1e-9)[:, None]
 
 
 def tested(

@@ -140,4 +140,6 @@ def solve_quadratures(
             peak = jnp.where(logs.point_weight > 0, logs.points, -jnp.inf).max()
         return found, variance or Variance(found.hessian, zeros, zeros), peak
 
+    if free == () or not batch[0].size:  # JAX cannot map in groups where a result is empty
+        return jax.lax.map(solve, batch)
     return map_fits(solve, batch)

@@ -7,7 +7,7 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import spjax as sp
-from spjax.estimation import quadrature_method, two_step
+from spjax.estimation import quadrature_solver, two_step
 from tests.support import (
     HOLED,
     SQUARE,
@@ -56,7 +56,7 @@ def test_gradients_match_finite_differences_and_vanish_at_the_fit(name, x64):
 def test_losses_and_solvers_lower_for_cuda(name, monkeypatch):
     assert_lowers_for_cuda(eqx.filter_value_and_grad(sp.loss), *ready(name))
     calls, real = [], two_step.call_padded
-    for module in (two_step, quadrature_method):
+    for module in (two_step, quadrature_solver):
         monkeypatch.setattr(module, "call_padded", lambda *a: calls.append(a) or real(*a))
     sp.fit(CASES[name][0], CASES[name][1], covariates=COVARIATES)
     with jax.enable_x64(True):

@@ -108,4 +108,6 @@ def test_a_rough_interpolated_raster_is_cut_finer_than_its_pixels():
         default = sp.fit(*arguments, covariates={"z": noise})
         method = sp.CompositeLikelihood(grid=1300, weights="midpoint")
         fine = sp.fit(*arguments, method, covariates={"z": noise})
-    assert abs(default.params["z"] - fine.params["z"]) < 0.3 * fine.stderr["z"]  # on the pixels it is 3
+    assert (
+        abs(default.params["z"] - fine.params["z"]) < 0.3 * fine.stderr["z"]
+    )  # on the pixels it is 3

@@ -130,6 +130,23 @@ def test_points_that_all_have_the_most_neighbours_are_not_called_an_empty_level(
     assert "level" not in " ".join(runaway.notes)
 
 
+@pytest.mark.slow
+def test_discs_that_never_overlap_give_the_hard_core_limit():
+    xy = np.stack(np.meshgrid(np.arange(1, 10.0, 2), np.arange(1, 10.0, 2)), -1).reshape(-1, 2)
+    model, method = sp.Gibbs("1", sp.AreaInteraction(0.25)), sp.Pseudolikelihood(edge="none")
+    with pytest.warns(sp.FitWarning, match="eta = 0 is on the boundary"):
+        fit = sp.fit(model, sp.PointPattern(xy, SQUARE), method)
+    assert fit.converged
+    free_area = 100 - 25 * np.pi * 0.5**2
+    assert abs(fit.params["Intercept"] - np.log(25 / free_area)) < 0.1 * fit.stderr["Intercept"]
+
+
+def test_a_trend_with_nothing_to_estimate_can_be_batched():
+    patterns = [uniform(SQUARE, n) for n in (90, 100, 110)]
+    fits = sp.fit_batch(sp.Poisson("0 + offset(0 * x)"), patterns)
+    assert [fit.log_likelihood for fit in fits] == pytest.approx([-100] * 3)
+
+
 def test_an_empty_region_of_a_numeric_term_is_not_called_a_level():
     pattern = sp.PointPattern(uniform(SQUARE, 80).xy * [0.7, 1], SQUARE)
     depth = raster(lambda x, y: np.maximum(x - 7, 0))
