@@ -31,15 +31,16 @@ if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_seta
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run the tests in tests/slow.txt")
+    parser.addoption("--slow", action="store_true", help="also run the long tests")
 
 
+@pytest.hookimpl(tryfirst=True)  # so that -m sees the marks
 def pytest_collection_modifyitems(config, items):
-    slow = (
-        () if config.getoption("--slow") else (ROOT / "tests" / "slow.txt").read_text().splitlines()
-    )
+    listed = set((ROOT / "tests" / "slow.txt").read_text("utf-8").splitlines())
     for item in items:
-        if item.name in slow or (item.get_closest_marker("slow") and not config.getoption("--slow")):
+        if listed & {item.name, item.originalname}:
+            item.add_marker(pytest.mark.slow)
+        if item.get_closest_marker("slow") and not config.getoption("--slow"):
             item.add_marker(pytest.mark.skip(reason="a long test: pass --slow to run it"))
 
 
