@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -81,6 +82,16 @@ def spatstat():
 def _no_cache_on_disk(monkeypatch):
     """The command line would turn it on for every later test, in the user's own cache."""
     monkeypatch.setattr("spjax.cli.cache_compilations", lambda: None)
+
+
+@pytest.fixture(autouse=True)
+def _room_for_compiled_code(request):
+    """Each kernel takes some memory maps, and Linux ends a process that has over 65,530."""
+    maps = Path("/proc/self/maps")
+    is_long = request.node.get_closest_marker("slow")
+    if is_long and maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

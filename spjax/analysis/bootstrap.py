@@ -46,8 +46,9 @@ class Bootstrap:
         self._finite = {name: d[np.isfinite(d)] for name, d in self.draws.items()}
         if all(len(values) < 2 for values in self._finite.values()):
             raise InputError(
-                "Under two refits gave finite estimates. Simplify the model, or raise n. The fit's "
-                "own notes may say why."
+                "Under two refits gave finite estimates. The fit's own notes may say why. If a "
+                "factor's baseline has no points, choose another, as in C(soil, base='sand'), or "
+                "write 0 + soil. Otherwise simplify the model, or raise n."
             )
         # A level with no points is at minus infinity in every refit, and must not cost the rest.
         self._finite = {
@@ -177,12 +178,12 @@ def _refits(
 
 
 def _meaningful(report: Report) -> Float[np.ndarray, "fits k"]:
-    """The estimates, less the cluster parameters that the Poisson limit or an absent type frees."""
+    """The estimates, less those that the Poisson limit, an empty level or an absent type frees."""
     estimates, values = report.estimates, report.value.copy()
+    values[report.vague] = np.nan
     if not isinstance(estimates.layout.template, Cox):
         return values
     is_cluster = ~estimates.layout.in_trend[estimates.reported]
-    values[report.vague & is_cluster] = np.nan
     for row in np.flatnonzero(report.boundary[:, is_cluster].any(axis=1)):
         if report.poisson_limit(int(row)):
             values[row, is_cluster & (report.boundary[row] == 0)] = np.nan

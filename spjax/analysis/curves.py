@@ -348,4 +348,7 @@ def _spacing_curve(name: str, batch: _Batch, correction: str, grid: Any) -> Curv
     theory = batch.each(
         lambda patterns: -np.expm1(-np.outer(patterns.counts / patterns.window.area, volume))
     )
-    return Curve(name, batch.r, batch.each(estimate), theory)
+    value = batch.each(estimate)
+    if name == "G" and np.isnan(value).all(axis=-1).any():
+        warn("G is NaN for a pattern with no points, or with none beyond the border.")
+    return Curve(name, batch.r, value, theory)

@@ -17,7 +17,7 @@ from spjax.analysis.point_intensity import fitted_group, looked_up_by, maps_behi
 from spjax.analysis.posterior import Posterior
 from spjax.analysis.reestimation import Reestimation, by_covariates, check_shared
 from spjax.analysis.result import Fit, check_fit
-from spjax.analysis.simulation import simulate
+from spjax.analysis.simulation import Setting
 from spjax.errors import (
     FitWarning,
     InputError,
@@ -31,6 +31,7 @@ from spjax.geometry.covariates import Landscape
 from spjax.geometry.pattern import Patterns, PointPattern
 from spjax.keys import check_key
 from spjax.models.base import Model
+from spjax.models.gibbs import interaction_of
 from spjax.models.placement import landscapes
 from spjax.progress import bar
 from spjax.summaries.ranks import extremeness, pointwise
@@ -167,13 +168,44 @@ class _Tested:
         self.groups = _with_all_types(groups)
 
     def simulate(self, key: PRNGKeyArray, group: Group, n: int) -> Patterns:
+        """`n` rounds of one pattern for each of the group's."""
+        size = len(group.patterns)
+        in_gaps = self._neighbours_in_gaps(group)
+        if in_gaps is None:
+            return self._simulated(key, group, n * size)
+        keys = jax.random.split(key, size)
+        each = [self._simulated(keys[k], group, n, in_gaps=in_gaps[k : k + 1]) for k in range(size)]
+        return Patterns.of([own[row] for row in range(n) for own in each])
+
+    def _neighbours_in_gaps(self, group: Group) -> Patterns | None:
+        """The points in a Gibbs model's gaps. They acted on the rest, so must on the simulated."""
+        fit = self._fit
+        model = fit.models[0] if isinstance(fit, Posterior) else getattr(fit, "model", fit)
+        interaction = interaction_of(model)
+        if interaction is None:
+            return None
+        region = KnownRegion.of(group.patterns.window, [self._landscape(group)])
+        in_gaps = region.left_out(group.patterns)
+        if not len(in_gaps.xy):
+            return None
+        edge = self._options.get("edge", getattr(getattr(fit, "method", None), "edge", "none"))
+        has_walls = any(part.needs_walls for part in interaction.parts)
+        if isinstance(fit, Posterior) or edge == "periodic" or has_walls:
+            warn(
+                "The points where a covariate is missing acted on the others, and do not act on "
+                "these simulations. The envelope may reject a true model."
+            )
+            return None
+        return in_gaps
+
+    def _simulated(self, key: PRNGKeyArray, group: Group, n: int, **fixed: Any) -> Patterns:
         window = group.patterns.window
-        n *= len(group.patterns)
-        options = {"covariates": group.covariates, **self._options}
+        options = {"covariates": group.covariates, **self._options, **fixed}
         with warnings.catch_warnings():  # the envelope tells of gaps itself
             warnings.filterwarnings("ignore", ".* where no points are simulated", FitWarning)
             if isinstance(self._fit, Model):
-                return simulate(key, self._fit, window, n, **options)
+                sampler = options.pop("sampler", None)
+                return Setting(self._fit, window, **options).simulate(key, n, sampler)
             return self._fit.simulate(key, n, window=window, **options)
 
     def region(self, group: Group, sources: Sequence[Any]) -> KnownRegion:
@@ -283,7 +315,8 @@ def _mean_curves(
         count = count + present.sum(axis=1, keepdims=True)
     if not count[0]:
         raise InputError(
-            "The data have no curve: they have too few points, or none of a type that it needs."
+            "The data have no curve: they have too few points, or none of a type that it needs. "
+            "Check the file, and any filter or window applied to it."
         )
     if left_out:
         warn(

@@ -40,11 +40,18 @@ class KnownRegion(NamedTuple):
         """The patterns' points in the region, with the region as their window."""
         if not self.landscapes:
             return patterns
+        return kept_points(patterns, self._holds(patterns), self.window)
+
+    def left_out(self, patterns: Patterns) -> Patterns:
+        """The points that `crop` removes."""
+        return kept_points(patterns, ~self._holds(patterns), patterns.window)
+
+    def _holds(self, patterns: Patterns) -> np.ndarray:
         keep = self.window.contains(patterns.xy)
         for landscape in self.landscapes:
             _, gaps = landscape.at(patterns.xy)
             keep &= complete(gaps, len(keep))
-        return kept_points(patterns, keep, self.window)
+        return keep
 
 
 def kept_points(patterns: Patterns, keep: np.ndarray, window: Window) -> Patterns:

@@ -85,10 +85,19 @@ class Report:
 
         spread = ((to_user @ fits.vague) * to_user).sum(axis=-1)
         scale = np.einsum("ij,fjj->fi", to_user**2, fits.vague)
-        self.vague = ((spread > 1e-8 * scale) | running) & (self.boundary == 0)
+        # A term's own unit is the user's choice, so its error is judged on its centred column.
+        working = np.sqrt(np.abs(np.einsum("fii->fi", fits.covariance)))
+        huge_terms = (working > _HUGE_TERM_ERROR) & layout.in_trend[self._entries] & ~opaque
+        share = np.abs(to_user) * np.where(huge_terms, working, 0)[:, None, :]
         with np.errstate(all="ignore"):  # a fit that ran away has no finite covariance
             covariance = to_user @ fits.covariance @ to_user.T
         variance = np.einsum("fii->fi", covariance)
+        dominated = (share.max(axis=-1, initial=0) ** 2 > variance / 100) & (variance > 0)
+        dominated &= variance > 1e-6 * share.max(axis=-1, initial=0) ** 2
+        # Where the intensity has run off to zero, a term that acts only there can be anything.
+        emptied = running[:, layout.in_trend[self._entries]].any(axis=1, keepdims=True)
+        self.vague = (spread > 1e-8 * scale) | running | (dominated & emptied)
+        self.vague &= self.boundary == 0
         by_method = np.array([name in estimates.no_variance for name in self.names], bool)
         expected = (self.boundary == 0) & ~self.vague & ~by_method & self.converged[:, None]
         self.vague &= ~by_method & self.converged[:, None]
@@ -104,13 +113,8 @@ class Report:
         self.linear_covariance = np.where(known[:, :, None] & known[:, None, :], covariance, np.nan)
         self.linear_stderr = np.sqrt(np.where(known, variance, np.nan))
 
-        # A term's own unit is the user's choice, so its error is judged on its centred column.
-        working = np.sqrt(np.abs(np.einsum("fii->fi", fits.covariance)))
-        runs = np.abs(drift) > 0
-        huge_terms = (working > _HUGE_TERM_ERROR) & ~runs & layout.in_trend[self._entries] & ~opaque
         huge_logs = self.logarithmic & (self.linear_stderr > _HUGE_LOG_ERROR)
-        dominated = (np.abs(to_user) * (working * huge_terms)[:, None, :]).max(axis=-1, initial=0)
-        self.huge = known & (huge_logs | (dominated > self.linear_stderr / 10))
+        self.huge = known & (huge_logs | dominated)
 
         self.value = self._natural(self.linear)
         self.slope = np.where(self.logarithmic, self.value, 1)
@@ -305,10 +309,14 @@ class Report:
         effect = f"moves an estimate by {size} standard errors"
         if not self.estimates.reported.all():
             effect = f"changes the loss by {size} times the root of the number of points"
-        return (
-            f"The quadrature grid is too coarse: refining it {effect}. Pass a larger grid=, or "
-            "leave a small one out for the default."
-        )
+        worst = self.estimates.fits.settings[rows][np.argmax(self.shift[rows])]
+        remedy = "Pass a larger grid=, or leave a small one out for the default."
+        if "dummy points" not in worst.get("Quadrature", "dummy points"):
+            remedy = (
+                "The default goes no finer. Give a narrow feature as an sp.Raster, smooth the "
+                'trend, or pass a larger grid= with weights="midpoint".'
+            )
+        return f"The quadrature grid is too coarse: refining it {effect}. {remedy}"
 
     def _listed(self, chosen: Bool[np.ndarray, " k"]) -> str:
         return _shortened([name for name, wanted in zip(self.names, chosen, strict=True) if wanted])

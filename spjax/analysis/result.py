@@ -181,6 +181,8 @@ class Fit:
         For a Gibbs model it is Baddeley and Nair's approximation, which needs a pair interaction,
         takes the trend as constant within the reach, and has no edge effect.
         """
+        if defect := self._report.defect(self._row):
+            warn(f"The fit is not a valid point process, so it has no true intensity: {defect}.")
         return saddlepoint(self.model, self._landscape(window, covariates), grid, marks)
 
     def simulated_intensity(

@@ -113,7 +113,12 @@ def chain(
 
 @dataclass(frozen=True)
 class Setting:
-    """The arguments of `simulate`, checked. `levels` is the coding of a fitted model's factors."""
+    """The arguments of `simulate`, checked.
+
+    Attributes:
+        levels: the coding of a fitted model's factors.
+        in_gaps: points where a covariate is missing, which a Gibbs model has as fixed neighbours.
+    """
 
     model: Model
     window: Window
@@ -125,6 +130,7 @@ class Setting:
     marks: Any = None
     max_points: int = MAX_POINTS
     levels: Levels | None = None
+    in_gaps: Patterns | None = None
 
     def __post_init__(self) -> None:
         model, window = check_model(self.model), check_window(self.window)
@@ -276,6 +282,10 @@ class Setting:
                 Patterns.of([self.given]), landscape.types, numeric=landscape.reference is not None
             )
             xy, mark = self.given.xy[near], mark[near]
+        if self.in_gaps is not None:
+            numeric = landscape.reference is not None
+            xy = np.r_[xy, self.in_gaps.xy]
+            mark = np.r_[mark, mark_values(self.in_gaps, landscape.types, numeric=numeric)]
         model = coded(with_trend(model, activity.trend), landscape.types)
         self._check_validity(model)
         target = Target(model, activity, self.edge == "periodic", (xy, mark), self.count)

@@ -247,7 +247,9 @@ def _mean_translation(
     shifts = coarse[:, None, None] * np.c_[np.cos(angle), np.sin(angle)]
     room = set_covariance_lookup(stand.region, edges[-1])(shifts.reshape(-1, 2))
     share = room.reshape(-1, 16).mean(axis=1) / stand.region.area
-    return np.interp(edges[1:], coarse, 1 / np.maximum(share, 1 / LARGEST_WEIGHT))
+    weight = np.interp(edges[1:], coarse, 1 / np.maximum(share, 1 / LARGEST_WEIGHT))
+    # Only a scrap of a replicate is narrower than the rings, and its lattice cannot hold them.
+    return weight * (edges[1:] < stand.region.sides.min())
 
 
 def _exposure(

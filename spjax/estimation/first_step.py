@@ -22,6 +22,7 @@ from spjax.models.trend import log_trend, log_trend_on_host
 from spjax.summaries.pair_sums import Sample
 
 _NO_POINTS = 1e-5  # expected on a tile whose intensity the solver has driven toward zero
+_SCRAPS = 0.02  # of the whole area
 
 
 @eqx.filter_jit
@@ -162,6 +163,15 @@ class Stand:
         ]
         repeats = keys[1:][(keys[1:] == keys[:-1]).all(axis=1), 0]
         return np.bincount(repeats.astype(int) // self.copies, minlength=len(self.values))
+
+
+def shorter_side(stands: Sequence[Stand]) -> float:
+    """The shortest side of any window, but for scraps too small to bias the others' pairs."""
+    sides = np.array([stand.region.sides.min() for stand in stands])
+    areas = np.array([stand.region.area * stand.copies for stand in stands])
+    order = np.argsort(sides)
+    is_scrap = np.cumsum(areas[order]) <= _SCRAPS * areas.sum()
+    return float(sides[order][is_scrap.sum()])
 
 
 def types_present(stands: Sequence[Stand]) -> Bool[np.ndarray, "fits types"]:

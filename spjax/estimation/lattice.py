@@ -24,12 +24,13 @@ class Lattice:
     def __init__(
         self, scheme: Scheme, width: float, reach: float, fewest: int = 64**2, most: int = 512**2
     ) -> None:
-        self.tiling, window = scheme.tiling, scheme.domain
-        frame = np.prod(window.sides)
+        self.tiling = scheme.tiling
+        lower, upper = self.tiling.frame()
+        frame = np.prod(upper - lower)
         self.width = math.sqrt(frame / np.clip(frame / width**2, fewest, most))
         self.x, self.y = (
             Axis.regular(low, high, max(math.ceil((high - low) / self.width - 1e-6), 2))
-            for low, high in zip(window.lower, window.upper, strict=True)
+            for low, high in zip(lower, upper, strict=True)
         )
         self.cell, self.shape = self.x.step * self.y.step, (len(self.y), len(self.x))
         self.lags = tuple(
@@ -43,7 +44,8 @@ class Lattice:
     @classmethod
     def for_model(cls, scheme: Scheme, model: Cox, reach: float = 0.0, **sizes: int) -> "Lattice":
         """Fine enough for the model's clusters, and for pairs within `reach`."""
-        radii = np.linalg.norm(scheme.domain.sides) * np.geomspace(1e-5, 1, 200)
+        lower, upper = scheme.tiling.frame()
+        radii = np.linalg.norm(upper - lower) * np.geomspace(1e-5, 1, 200)
         excess = np.trace(model.by_types(model.k_function(radii), radii) - math.pi * radii**2)
         half, whole = (radii[np.argmax(excess >= share * excess[-1])] for share in (0.5, 0.9999))
         return cls(scheme, min(half, reach or half) / _CELLS_IN_RANGE, max(whole, reach), **sizes)

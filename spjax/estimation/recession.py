@@ -34,6 +34,10 @@ _EXTREME = (
     "the estimates run off together, and the fitted conditional intensity falls to zero on "
     "{share} of the window. Use another radius or fewer terms."
 )
+_NO_DUMMY_POINTS = (
+    "These terms single out a place that has points but no dummy points, so its fitted intensity "
+    "is infinite. Pass a larger grid=, or use the default method."
+)
 _IN_THE_BORDER = (
     "No point in the likelihood has such a neighbour, so the fit has a hard core there. Points in "
     'the border that the edge correction sets aside do have one. Try edge="none", or a larger '
@@ -56,7 +60,7 @@ class Changes(NamedTuple):
     Attributes:
         rise, fall: the most that it goes up, and down, at a node.
         emptied: the share of the nodes' weight where it goes down.
-        gain: the mean change at the points.
+        gain, lift: the mean change at the points, and the most that it goes up at one.
         exchange: the largest change at a point from the interaction's entries alone.
         felt: the largest change anywhere on going a long way back.
     """
@@ -65,6 +69,7 @@ class Changes(NamedTuple):
     fall: Any
     emptied: Any
     gain: Any
+    lift: Any
     exchange: Any
     felt: Any
 
@@ -89,6 +94,7 @@ def changes_along(model: Model, batch: tuple[Array, Array, QuadratureData, Any])
             fall=fall,
             emptied=weight[0] @ (node_change[1] < -_NO_CHANGE * fall) / weight[0].sum(),
             gain=point_change[1] @ counted[0] / jnp.maximum(counted[0].sum(), 1),
+            lift=point_change[1].max(),
             exchange=jnp.abs(point_change[3]).max(),
             felt=jnp.maximum(jnp.abs(node_change[2]).max(), jnp.abs(point_change[2]).max()),
         )
@@ -153,6 +159,7 @@ def tested(
     entangled = attracts | (change.exchange > slack)
     for row in np.flatnonzero(limit & entangled):
         causes[row] = _EXTREME.format(share=f"{100 * change.emptied[row]:.3g}%")
+    causes[limit & ~entangled & (change.lift > slack)] = _NO_DUMMY_POINTS
 
     drift = np.where(unbounded[:, None], direction, found.drift)
     drift[drifting & ~(limit | unbounded)] = 0

@@ -28,7 +28,7 @@ from spjax.estimation.criteria import (
 )
 from spjax.estimation.data import Prepared, QuadratureData
 from spjax.estimation.estimates import Estimates, Omissions, PerFit, sandwich
-from spjax.estimation.first_step import Stand, check_plots, types_present
+from spjax.estimation.first_step import Stand, check_plots, shorter_side, types_present
 from spjax.estimation.lattice import Lattice
 from spjax.estimation.plot import Plot
 from spjax.estimation.quadrature_method import QuadratureMethod
@@ -182,7 +182,7 @@ class TwoStep(QuadratureMethod):
         if any(own["Quadrature"] != planned for own in first.fits.settings):
             plots = [self._with_finer_tiles(plot) for plot in plots]
         stands = [Stand(plot, first) for plot in plots]
-        shorter = min(stand.region.sides.min() for stand in stands)
+        shorter = shorter_side(stands)
         if self.r_max is None:
             crowded = np.sqrt(
                 1000 * first.omissions.whole / math.pi / np.maximum(first.fits.used, 1)

@@ -119,7 +119,7 @@ class Landscape:
         reference: a sorted sample of the distribution of numeric marks, if the model has those.
         functions: what the trend makes of the distinct numeric marks.
         classes: about how many classes an integral over those marks has.
-        steps: by coordinate, the values at which the trend jumps.
+        steps: where the trend jumps along a named coordinate, between two limits.
     """
 
     def __init__(
@@ -131,11 +131,11 @@ class Landscape:
         reference: tuple[float, ...] | None = None,
         functions: Callable[[np.ndarray], MarkFunctions] | None = None,
         classes: int = DEFAULT_CLASSES,
-        steps: Mapping[str, list[float]] | None = None,
+        steps: Callable[[str, float, float], tuple[float, ...]] | None = None,
     ) -> None:
         self.window, self.levels, self.used = window, levels, tuple(used)
         self.reference, self._functions, self.classes = reference, functions, classes
-        self._steps = steps or {}
+        self._steps = steps
         self.numberings: dict[str, Numbering] = {}
         coordinates = COORDINATES[: window.dimension]
         self.sources: dict[str, Any] = {}
@@ -228,7 +228,7 @@ class Landscape:
         """
         axes = []
         for k, (low, high) in enumerate(zip(domain.lower, domain.upper, strict=True)):
-            steps = self._steps.get(COORDINATES[k], [])
+            steps = self._steps(COORDINATES[k], float(low), float(high)) if self._steps else ()
             edges = np.sort(np.concatenate([steps, *(r.axes[k].edges for r in self.rasters)]))
             # Edges that differ by rounding alone are one edge.
             gap = 1e-3 * min((r.axes[k].step for r in self.rasters), default=1e-6 * (high - low))

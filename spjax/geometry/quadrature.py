@@ -57,6 +57,16 @@ class Tiling:
         """Values for each tile, on the last axis, laid out on the lattice."""
         return np.where(self.index >= 0, values[..., self.index], fill)
 
+    def frame(self) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]:
+        """The lower and upper corners of the least box that holds every tile."""
+        filled = (self.index >= 0).T
+        corners = []
+        for k, axis in enumerate(self.axes):
+            (cells,) = np.nonzero(np.moveaxis(filled, k, 0).reshape(len(axis), -1).any(axis=1))
+            corners.append(axis.edges[[cells[0], cells[-1] + 1]])
+        lower, upper = np.transpose(corners)
+        return lower, upper
+
     def region(self) -> Window:
         """The part of the window that the tiles cover."""
         if self.area.sum() >= self.window.area * (1 - 1e-7):

@@ -35,6 +35,7 @@ class Layer:
         guessed: the encoding, if it had to be guessed.
         axes: the names of the columns that gave `xy`.
         marks, is_cell: in QuPath's files, the column of classes, and which rows are detections.
+        cells: for a file of text, each column as it was written.
     """
 
     name: str
@@ -49,6 +50,7 @@ class Layer:
     axes: tuple[str, ...] = ()
     marks: str | None = None
     is_cell: Any = None
+    cells: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.shapes if self.xy is None else self.xy)
@@ -62,6 +64,21 @@ class Layer:
             if tidied(own).lower() == tidied(str(name)).lower():
                 return own
         raise unknown_name(f"column of {self.name}", name, self.columns)
+
+    def check_codes(self, name: str) -> None:
+        """Warn if a column that is used as labels has two, such as 1.1 and 1.10, for one number."""
+        if name not in self.cells or self.columns[name].dtype.kind != "f":
+            return
+        codes = sorted(set(self.cells[name]))
+        numbers = as_numbers([code.replace(",", ".") for code in codes], ".")
+        first: dict[float, str] = {}
+        for code, number in zip(codes, numbers.tolist(), strict=True):
+            if first.setdefault(number, code) != code:
+                warn(
+                    f"In {self.name}, {name} has both {first[number]} and {code}, which are read "
+                    "as one number. If they are two labels, put a letter before each."
+                )
+                return
 
     def take(self, keep: Bool[np.ndarray, " n"]) -> "Layer":
         if keep.all():
@@ -158,6 +175,7 @@ def _of_table(table: Table, reading: _Reading) -> Layer:
     layer.axes = tuple(table.names[k] for k in axes)
     layer.crs = systems.DEGREES if degrees else None
     layer.hinted = degrees
+    layer.cells = dict(zip(table.names, table.columns, strict=True))
     layer.columns = _columns(table, axes, mark, unlocated)
     keep = _are_points(layer)
     if not keep.all():  # a summary's label has made text of its column

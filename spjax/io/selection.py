@@ -43,6 +43,7 @@ def selected(layer: Layer, where: Any) -> Layer:
 def _matches(layer: Layer, name: str, wanted: list[Any]) -> Bool[np.ndarray, " n"]:
     import pandas as pd
 
+    layer.check_codes(name)
     codes, distinct = pd.factorize(layer.columns[name])
     texts = [text_of(value) for value in distinct.tolist()]
     places = []

@@ -12,14 +12,14 @@ from spjax.models.trend import as_trend
 _REFERENCE_SIZE = 1 << 16
 
 
-def as_reference(values: Any, most: int = _REFERENCE_SIZE) -> tuple[float, ...] | None:
+def as_reference(values: Any) -> tuple[float, ...] | None:
     """A sample of numeric marks, sorted; of a long one, evenly spaced quantiles."""
     if values is None:
         return None
     sample = np.sort(as_floats("reference", values), axis=None)
     if np.ndim(values) != 1 or not sample.size or not np.isfinite(sample).all():
         raise InputError("reference must be a list of finite marks, which are all as likely.")
-    size = min(len(sample), most)
+    size = min(len(sample), _REFERENCE_SIZE)
     return tuple(sample[((np.arange(size) + 0.5) * len(sample) / size).astype(int)].tolist())
 
 

@@ -24,7 +24,7 @@ from spjax.models.base import Model
 from spjax.models.formula import Formula
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.binding import bind
-from spjax.models.formula.steps import mark_functions, thresholds
+from spjax.models.formula.steps import mark_functions, steps_along
 from spjax.models.formula.terms import parse
 from spjax.models.gibbs import interaction_of
 from spjax.models.trend import variables
@@ -91,7 +91,7 @@ def landscapes(
         interaction.check_window(window)  # pyright: ignore[reportOptionalMemberAccess]
     is_formula = isinstance(model.trend, Formula)
     functions = partial(mark_functions, model.trend.text) if is_formula else None
-    steps = thresholds(model.trend.text) if is_formula else None
+    steps = partial(steps_along, model.trend.text) if is_formula else None
     # With nothing else to integrate over, many classes of marks cost next to nothing.
     marks_alone = interaction is None and set(used) == {MARKS}
     classes = 4 * DEFAULT_CLASSES if marks_alone else DEFAULT_CLASSES

@@ -13,12 +13,12 @@ from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MARKS, Landscape, Sites, complete
 from spjax.geometry.quadrature import Tiling
 from spjax.geometry.scheme import Resolution, Scheme
-from spjax.models.base import as_reference
 from spjax.models.formula import Formula
 from spjax.models.latent_trends import InfluenceZones
 from spjax.models.trend import log_trend_on_host
 
 MAX_POINTS = 50_000_000
+_MOST_MARKS = 256
 _TILES, _MOST_TILES = 1 << 15, 1 << 20
 
 
@@ -46,6 +46,24 @@ def check_size(expected: float, max_points: int, what: str = "points") -> None:
         )
 
 
+def _marks_to_draw(landscape: Landscape) -> tuple[np.ndarray, Float[np.ndarray, " marks"]]:
+    """The marks, and the weight of each. The trend is tabulated for every one.
+
+    A long reference is taken in classes, each at one of its own values, so a rare class of the
+    trend keeps its share.
+    """
+    if landscape.reference is None:
+        return landscape.marks
+    reference = np.array(landscape.reference)
+    if len(reference) <= _MOST_MARKS:
+        return reference, np.full(len(reference), 1 / len(reference))
+    means, weights = landscape.with_classes(_MOST_MARKS).marks
+    above = np.searchsorted(reference, means)
+    below = np.maximum(above - 1, 0)
+    nearer = np.where(means - reference[below] < reference[above] - means, below, above)
+    return reference[np.where(reference[above] == means, above, nearer)], weights
+
+
 class Intensity:
     """exp(trend) on a window, for each type of point, and zero where a covariate is missing.
 
@@ -69,10 +87,8 @@ class Intensity:
         only: int | None = None,
     ) -> None:
         self.trend, self.landscape, self.window = trend, landscape, landscape.window
-        # The trend is tabulated for each mark, so a long reference is thinned to its quantiles.
-        reference = as_reference(landscape.reference, 2048 if landscape.is_constant else 256)
-        self.marks = np.array(reference) if reference else landscape.marks[0]
-        self.marks = self.marks if only is None else self.marks[only : only + 1]
+        chosen = slice(None) if only is None else slice(only, only + 1)
+        self.marks, self._weights = (own[chosen] for own in _marks_to_draw(landscape))
         self.max_points, self.types = max_points, len(self.marks)
         fine = landscape.is_smooth or not (landscape.is_constant or self.window.is_rectangle)
         tiles = _TILES * fine
@@ -95,7 +111,7 @@ class Intensity:
             sites = sites.with_marks(self.marks[np.broadcast_to(code, len(sites.xy))])
         with np.errstate(all="ignore"):
             value = np.exp(log_trend_on_host(self.trend, sites))
-        value = value / self.types if self.landscape.reference else value
+        value = value * self._weights[code]
         if isinstance(self.trend, Formula) and (unseen := self.trend.bound.unseen(sites)):
             raise InputError(
                 f"{min(unseen)} has a level here that the model has no coefficient for. Recode "
@@ -156,7 +172,7 @@ class Intensity:
         if self.trend.narrowest > 8 * half_diagonal:
             return values
         bound = np.exp(self.trend.upper_bound(corners + sides / 2, half_diagonal))
-        return np.maximum(values, bound / (self.types if self.landscape.reference else 1))
+        return np.maximum(values, bound * self._weights[:, None])
 
     @cached_property
     def _boxes(self) -> tuple[np.ndarray, np.ndarray]:

@@ -92,7 +92,7 @@ class Space(eqx.Module):
             known=known,
             slabs=None if window.is_rectangle else _slabs(window),
             births=Births.of(activity),
-            marks=activity.marks.astype(float),
+            marks=np.array(landscape.reference or activity.marks, float),
             numeric=landscape.reference is not None,
             levels=landscape.levels,
             periodic=periodic,

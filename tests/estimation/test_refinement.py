@@ -7,7 +7,17 @@ from hypothesis import strategies as st
 
 import spjax as sp
 from spjax.estimation import refinement
-from tests.support import SQUARE, UNIT, inhibited, on_log_scale, quietly, raster, values
+from tests.support import (
+    SQUARE,
+    UNIT,
+    assert_mean,
+    inhibited,
+    key,
+    on_log_scale,
+    quietly,
+    raster,
+    values,
+)
 
 
 def sized(n=3000, seed=0):
@@ -51,11 +61,31 @@ def test_a_step_in_a_mark_against_a_stated_reference():
     assert values(fit.params)[1] == pytest.approx(np.log(odds[0] / odds[1]))
 
 
+@pytest.mark.parametrize(
+    "interaction", [None, pytest.param(sp.Strauss(0.01, 1.0), marks=pytest.mark.slow)]
+)
+def test_simulations_keep_a_class_that_is_rare_in_the_reference(interaction):
+    trend = sp.Formula(
+        "I(marks > 0.999)", {"Intercept": np.log(50), "I(marks > 0.999)": np.log(200)}
+    )
+    reference = (np.arange(5000) + 0.5) / 5000
+    model = sp.Gibbs(trend, interaction) if interaction else sp.Poisson(trend)
+    patterns = sp.simulate(key(0), model.replace(reference=reference), UNIT, n=40)
+    assert_mean([(pattern.marks > 0.999).sum() for pattern in patterns], 50 * 200 * 0.001)
+
+
 def test_a_step_in_a_coordinate_is_integrated_exactly():
     rng = np.random.default_rng(0)
     xy = np.r_[rng.random((400, 2)) * [0.983, 1], 1 - rng.random((400, 2)) * [0.017, 1]]
     fit = sp.fit(sp.Poisson("I(x > 0.983)"), sp.PointPattern(xy, UNIT))
     assert values(fit.params) == pytest.approx(np.log([400 / 0.983, 0.983 / 0.017]))
+
+
+def test_so_is_a_strip_narrower_than_any_tile():
+    rng = np.random.default_rng(0)
+    xy = np.r_[rng.random((100, 2)) * [0.5, 1], [[0.6003, 0.2], [0.6, 0.7]]]
+    fit = sp.fit(sp.Poisson("I(abs(x - 0.6) < 0.0005)"), sp.PointPattern(xy, UNIT))
+    assert values(fit.params) == pytest.approx(np.log([100 / 0.999, 2 / 0.001 * 0.999 / 100]))
 
 
 @pytest.mark.slow

@@ -156,6 +156,29 @@ def test_an_empty_region_of_a_numeric_term_is_not_called_a_level():
     assert fit.params["Intercept"] == pytest.approx(np.log(80 / 70))
 
 
+def test_a_slope_within_an_empty_level_has_no_standard_error():
+    pattern = sp.PointPattern(uniform(SQUARE, 150).xy * [0.7, 1], SQUARE)
+    soil = raster(lambda x, y: (x > 3) * 1 + (x > 7), levels=["a", "b", "c"])
+    with quietly():
+        fit = sp.fit(sp.Poisson("soil * y"), pattern, covariates={"soil": soil})
+    absent = [name for name, error in fit.stderr.items() if np.isnan(error)]
+    assert absent == ["soil[T.c]", "soil[T.c]:y"]
+
+
+@pytest.mark.slow
+def test_a_level_with_points_and_no_dummy_points_is_not_called_empty():
+    def is_pond(x, y):
+        return (abs(x - 5.025) < 0.02) & (abs(y - 5.025) < 0.02)
+
+    soil = raster(lambda x, y: is_pond(x, y) * 1, nx=200, ny=200, levels=["dry", "pond"])
+    pattern = sp.PointPattern(np.r_[uniform(SQUARE, 100).xy, [[5.02, 5.02]]], SQUARE)
+    with quietly():
+        fit = sp.fit(sp.Poisson("soil"), pattern, sp.Logistic(grid=10), covariates={"soil": soil})
+    assert fit.params["soil[T.pond]"] == np.inf
+    assert "points but no dummy points" in fit.notes[-1]
+    assert "has no points" not in " ".join(fit.notes)
+
+
 def test_nearly_collinear_terms_are_named_as_the_cause_of_a_huge_error():
     a = raster(lambda x, y: x)
     b = raster(lambda x, y: x + 2e-5 * y)

@@ -308,3 +308,11 @@ def test_types_under_an_identifiers_name_are_not_passed_over(read):
 
 def test_types_in_an_index():
     assert_clean(sp.read_points(TREES.set_index("species"), WINDOW))
+
+
+@pytest.mark.parametrize("options", [{"types": "plot"}, {"where": {"plot": "1.1"}, "marks": False}])
+def test_two_labels_that_are_one_number_are_not_merged_in_silence(tmp_path, options):
+    rows = [f"{k + 0.5},{7 * k % 10},{['1.1', '1.10', '2'][k % 3]}" for k in range(9)]
+    (tmp_path / "trees.csv").write_text("\n".join(["x,y,plot", *rows]))
+    with pytest.warns(sp.FitWarning, match=r"both 1\.1 and 1\.10"):
+        sp.read_points(tmp_path / "trees.csv", sp.Window.rectangle(0, 10, 0, 10), **options)

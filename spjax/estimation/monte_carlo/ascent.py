@@ -283,6 +283,6 @@ class _Surface:
 def at_the_edge(names: Sequence[str]) -> str:
     return (
         f"The maximum likelihood estimate does not exist: the statistic of {', '.join(names)} is "
-        "at the edge of its range, so the likelihood rises for ever. Change the radius, or drop "
-        "the term."
+        "at the edge of its range, so the likelihood rises for ever. Change the radius, merge "
+        "a level that has no points, or drop the term."
     )

@@ -128,6 +128,8 @@ def values_of(
             f"{_gaps(layer, name, rows)} Fill them in, choose the other rows with where=, or pass "
             "marks=False."
         )
+    if labels:
+        layer.check_codes(name)
     if values.dtype.kind == "f":
         return pd.Categorical(values).rename_categories("{:.15g}".format) if labels else values
     if not len(values) and values.dtype == object:

@@ -129,8 +129,9 @@ class Basis:
 def collinear(names: list[str]) -> InputError:
     if len(names) == 1:
         return InputError(
-            f"The term {names[0]} is zero all over the window, and so collinear with any other. "
-            "Remove it from the formula."
+            f"The term {names[0]} is zero all over the window, as far as the quadrature can see, "
+            "and so collinear with any other. Remove it from the formula; or if it marks a narrow "
+            "feature, give it as a fine sp.Raster."
         )
     return InputError(
         f"The terms {', '.join(names)} are collinear over the window, so their coefficients "

@@ -1,5 +1,7 @@
 """Where a formula jumps or bends, in a mark or a coordinate, so that a quadrature can follow."""
 
+import functools
+
 import numpy as np
 from jaxtyping import Float
 
@@ -8,31 +10,51 @@ from spjax.geometry.marks import MarkFunctions
 from spjax.models.formula.expression import Evaluator, Node
 from spjax.models.formula.terms import Factor, parse
 
-_INEQUALITIES = {"less", "less_equal", "greater", "greater_equal"}
-_STEPPED = _INEQUALITIES | {"equal", "not_equal", "floor", "ceil", "sign"}
+_STEPPED = {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"}
+_STEPPED |= {"floor", "ceil", "sign"}
+_SCAN, _MOST_JUMPS = 65_537, 256
 _NEED_A_WINDOW = {"center", "scale", "label"}
 
 
 def mark_functions(text: str, marks: Float[np.ndarray, " distinct"]) -> MarkFunctions:
     """Every part of the formula `text` that reads the mark and nothing else, at `marks`."""
     categories = {factor.inputs[0] for factor in _factors(text) if factor.kind == "C"}
-    value = Evaluator(Sites(np.zeros(1), np.zeros((len(marks), 1)), {MARKS: marks}, ()))
     smooth, stepped = [], []
-    for node in filter(_reads_marks_alone, _nodes(text)):
-        kind = stepped if node.op in _STEPPED or node in categories else smooth
-        with np.errstate(all="ignore"):
-            kind.append(value(node))
+    for node in _nodes(text):
+        if _reads_alone(node, MARKS):
+            kind = stepped if node.op in _STEPPED or node in categories else smooth
+            kind.append(_value(node, MARKS, marks))
     return MarkFunctions(tuple(smooth), tuple(stepped))
 
 
-def thresholds(text: str) -> dict[str, list[float]]:
-    """For each variable, the numbers that the formula compares it with, as in I(x > 3)."""
-    found: dict[str, list[float]] = {}
+@functools.lru_cache(maxsize=256)
+def steps_along(text: str, coordinate: str, low: float, high: float) -> tuple[float, ...]:
+    """Where a part of the formula that reads one coordinate alone jumps, as I(abs(x - 3) < 1) does.
+
+    Jumps are sought on a fine scan from `low` to `high`, and then pinned down by bisection.
+    """
+    found = []
     for node in _nodes(text):
-        sides = {side.op: side.args[0] for side in node.args} if node.op in _INEQUALITIES else {}
-        if sides.keys() == {"variable", "number"}:
-            found.setdefault(sides["variable"], []).append(sides["number"])
-    return found
+        if node.op not in _STEPPED or not _reads_alone(node, coordinate):
+            continue
+        scan = np.linspace(low, high, _SCAN)
+        value = _value(node, coordinate, scan)
+        (jumps,) = np.nonzero(value[1:] != value[:-1])
+        if len(jumps) > _MOST_JUMPS:
+            continue
+        left, right = scan[jumps], scan[jumps + 1]
+        for _ in range(40):
+            middle = (left + right) / 2
+            before = _value(node, coordinate, middle) == value[jumps]
+            left, right = np.where(before, middle, left), np.where(before, right, middle)
+        found += right.tolist()
+    return tuple(found)
+
+
+def _value(node: Node, variable: str, values: np.ndarray) -> np.ndarray:
+    sites = Sites(np.zeros(1), np.zeros((len(values), 1)), {variable: values}, ())
+    with np.errstate(all="ignore"):
+        return Evaluator(sites)(node)
 
 
 def _factors(text: str) -> list[Factor]:
@@ -45,7 +67,7 @@ def _nodes(text: str) -> list[Node]:
     return list(dict.fromkeys(node for root in inputs for node in root.walk()))
 
 
-def _reads_marks_alone(node: Node) -> bool:
+def _reads_alone(node: Node, variable: str) -> bool:
     parts = list(node.walk())
     variables = {part.args[0] for part in parts if part.op == "variable"}
-    return variables == {MARKS} and not any(part.op in _NEED_A_WINDOW for part in parts)
+    return variables == {variable} and not any(part.op in _NEED_A_WINDOW for part in parts)
