@@ -13,7 +13,7 @@ import jax
 
 import spjax as sp
 from benchmarks.harness import peak_megabytes
-from spjax.bayes.loop import Loop
+from spjax.inference.mcmc.loop import Loop
 
 
 def timed(**options):

@@ -7,7 +7,7 @@ import spjax as sp
 from benchmarks.fitting import agreement
 from benchmarks.harness import case, race, seconds
 from examples.swedish_pines import MODEL, pines
-from spjax.summaries.mixing import memory
+from spjax.numerics.mixing import memory
 
 PINES = "pines <- rescale(swedishpines, 10); NULL"
 

@@ -6,8 +6,8 @@ import numpy as np
 import spjax as sp
 from benchmarks.fitting import STRAUSS, square
 from benchmarks.harness import Row, case, race, seconds
-from spjax.simulation.settle import autocorrelation_time
-from spjax.threads import in_threads
+from spjax._jax.threads import in_threads
+from spjax.simulation.chains.settle import autocorrelation_time
 
 KEY = jax.random.key(0)
 

@@ -7,11 +7,12 @@ _collecting = gc.isenabled()
 gc.disable()
 
 from spjax import datasets
-from spjax.analysis.batch import Fits, fit_batch
-from spjax.analysis.bootstrap import Bootstrap, bootstrap
-from spjax.analysis.comparison import Comparison, compare, wald
-from spjax.analysis.curves import (
-    Curve,
+from spjax._jax.devices import cache_compilations
+from spjax.api.batch import fit_batch
+from spjax.api.bootstrap import bootstrap
+from spjax.api.checks.comparison import compare, wald
+from spjax.api.checks.cross_validation import cross_validate
+from spjax.api.checks.curves import (
     f_function,
     g_function,
     j_function,
@@ -19,75 +20,111 @@ from spjax.analysis.curves import (
     l_function,
     pair_correlation,
 )
-from spjax.analysis.envelope import Envelope, envelope
-from spjax.analysis.fitting import fit
-from spjax.analysis.layers import initialize, loss, minibatches, prepare, shard, solve
-from spjax.analysis.mean_intensity import MeanIntensity
-from spjax.analysis.operations import gaussian_field, superpose, thin
-from spjax.analysis.posterior import Posterior
-from spjax.analysis.profile import Profile, profile
-from spjax.analysis.ratios import log_constant_ratio
-from spjax.analysis.residuals import Residuals
-from spjax.analysis.result import Fit
-from spjax.analysis.sampling import posterior
-from spjax.analysis.saving import load
-from spjax.analysis.simulation import chain, simulate
-from spjax.analysis.smoothing import KernelIntensity, kernel_intensity
-from spjax.analysis.stochastic import (
-    PersistentChains,
-    expectation,
-    persistent_chains,
-    stochastic_loss,
-)
-from spjax.analysis.validation import HeldOut, cross_validate
-from spjax.analysis.webpage import write_report
-from spjax.bayes.priors import Beta, Gamma, LogNormal, Normal, RandomWalk, Uniform
-from spjax.bayes.samplers import Exchange, Hamiltonian, Langevin, Laplace, ParentUpdates
+from spjax.api.checks.envelope import envelope
+from spjax.api.checks.ratios import log_constant_ratio
+from spjax.api.checks.smoothing import kernel_intensity
+from spjax.api.fitting import fit
+from spjax.api.layers import initialize, loss, minibatches, prepare, shard, solve
+from spjax.api.operations import gaussian_field, superpose, thin
+from spjax.api.posterior import posterior
+from spjax.api.profile import profile
+from spjax.api.saving import load
+from spjax.api.simulation import chain, simulate
+from spjax.api.stochastic import expectation, persistent_chains, stochastic_loss
+from spjax.api.webpage import write_report
 from spjax.bounds import limits
-from spjax.devices import cache_compilations
 from spjax.errors import FitWarning, InputError
-from spjax.estimation.composite import CompositeLikelihood
-from spjax.estimation.contrast import MinimumContrast
-from spjax.estimation.logistic import Logistic
-from spjax.estimation.monte_carlo.method import MonteCarloMLE
-from spjax.estimation.pair_likelihood import PalmLikelihood, SecondOrderLikelihood
-from spjax.estimation.penalties import Lasso, Ridge, Roughness
-from spjax.estimation.pseudolikelihood import Pseudolikelihood
-from spjax.estimation.quasi import QuasiLikelihood
+from spjax.geometry.domain import Domain
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
+from spjax.inference.m_estimator import MEstimator
+from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, Laplace, ParentUpdates
+from spjax.inference.monte_carlo.method import MonteCarloMLE
+from spjax.inference.monte_carlo.persistent import PersistentChains
+from spjax.inference.penalties import Lasso, Ridge, Roughness
+from spjax.inference.quadrature.composite import CompositeLikelihood
+from spjax.inference.quadrature.logistic import Logistic
+from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
+from spjax.inference.second_order.contrast import MinimumContrast
+from spjax.inference.second_order.pair_likelihood import PalmLikelihood, SecondOrderLikelihood
+from spjax.inference.second_order.quasi import QuasiLikelihood
 from spjax.io.export import write_points, write_raster, write_table
 from spjax.io.points import distance_to, read_points
 from spjax.io.rasters import read_raster
+from spjax.io.saved.arguments import declare_public as _declare_public
 from spjax.io.windows import read_window
-from spjax.models.base import Poisson
-from spjax.models.cluster import Cauchy, MaternCluster, ShotNoise, ShotNoiseG, Thomas, VarianceGamma
-from spjax.models.covariances import Exponential, Gaussian, Matern
-from spjax.models.cox import LGCP, MixedPoisson
-from spjax.models.detection import Detected
+from spjax.models.base import Model
+from spjax.models.bound_pattern import BoundPattern
+from spjax.models.capabilities import (
+    HasConditionalIntensity,
+    HasIntensity,
+    HasLatentField,
+    HasPairCorrelation,
+    HasSimulator,
+    Simulator,
+)
+from spjax.models.cox.cluster import (
+    Cauchy,
+    Cluster,
+    MaternCluster,
+    ShotNoise,
+    ShotNoiseG,
+    Thomas,
+    VarianceGamma,
+)
+from spjax.models.cox.covariances import Covariance, Exponential, Gaussian, Matern
+from spjax.models.cox.multivariate import MultivariateLGCP
+from spjax.models.cox.process import LGCP, MixedPoisson
 from spjax.models.formula import Formula
-from spjax.models.gibbs import Gibbs
-from spjax.models.interactions.area import AreaInteraction
-from spjax.models.interactions.base import PairInteraction
-from spjax.models.interactions.geyer import Geyer
-from spjax.models.interactions.hybrid import Hybrid
-from spjax.models.interactions.marked import DiscOverlap
-from spjax.models.interactions.multitype import HierarchicalStrauss, MultitypeStrauss
-from spjax.models.interactions.ord import Ord
-from spjax.models.interactions.smooth import LennardJones, PairPotential, SoftCore, SplinePotential
-from spjax.models.interactions.steps import HardCore, Multiscale, Strauss, StraussHardCore
-from spjax.models.latent_trends import InfluenceZones, Voronoi
-from spjax.models.multivariate import MultivariateLGCP
+from spjax.models.gibbs.interactions.area import AreaInteraction
+from spjax.models.gibbs.interactions.base import Interaction, LogLinearInteraction, PairInteraction
+from spjax.models.gibbs.interactions.geyer import Geyer
+from spjax.models.gibbs.interactions.hybrid import Hybrid
+from spjax.models.gibbs.interactions.marked import DiscOverlap
+from spjax.models.gibbs.interactions.multitype import HierarchicalStrauss, MultitypeStrauss
+from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
+from spjax.models.gibbs.interactions.ord import Ord
+from spjax.models.gibbs.interactions.smooth import (
+    LennardJones,
+    PairPotential,
+    SoftCore,
+    SplinePotential,
+)
+from spjax.models.gibbs.interactions.steps import HardCore, Multiscale, Strauss, StraussHardCore
+from spjax.models.gibbs.process import Gibbs
 from spjax.models.parameters import irregular, parameter
-from spjax.simulation.fields import GaussianField
-from spjax.simulation.perfect import Perfect
-from spjax.simulation.samplers import BirthDeath, ContinuousTime, Metropolis, Tempering
+from spjax.models.poisson import Poisson
+from spjax.models.priors import (
+    Beta,
+    Gamma,
+    LogNormal,
+    Normal,
+    RandomWalk,
+    Uniform,
+)
+from spjax.models.trends.detection import Detected
+from spjax.models.trends.latent import InfluenceZones, Voronoi
+from spjax.results.bootstrap import Bootstrap
+from spjax.results.comparison import Comparison
+from spjax.results.curve import Curve
+from spjax.results.envelope import Envelope
+from spjax.results.fit import Fit
+from spjax.results.fits import Fits
+from spjax.results.held_out import HeldOut
+from spjax.results.kernel_intensity import KernelIntensity
+from spjax.results.mean_intensity import MeanIntensity
+from spjax.results.posterior import Posterior
+from spjax.results.profile import Profile
+from spjax.results.residuals import Residuals
+from spjax.simulation.chains.perfect import Perfect
+from spjax.simulation.chains.samplers import BirthDeath, ContinuousTime, Metropolis, Tempering
+from spjax.simulation.direct.fields import GaussianField
+from spjax.version import __version__ as __version__
 
 if _collecting:
     gc.enable()
 
-__version__ = "0.1.0"
 
 __all__ = [
     "LGCP",
@@ -95,13 +132,17 @@ __all__ = [
     "Beta",
     "BirthDeath",
     "Bootstrap",
+    "BoundPattern",
     "Cauchy",
+    "Cluster",
     "Comparison",
     "CompositeLikelihood",
     "ContinuousTime",
+    "Covariance",
     "Curve",
     "Detected",
     "DiscOverlap",
+    "Domain",
     "Envelope",
     "Exchange",
     "Exponential",
@@ -116,28 +157,38 @@ __all__ = [
     "Gibbs",
     "Hamiltonian",
     "HardCore",
+    "HasConditionalIntensity",
+    "HasIntensity",
+    "HasLatentField",
+    "HasPairCorrelation",
+    "HasSimulator",
     "HeldOut",
     "HierarchicalStrauss",
     "Hybrid",
     "InfluenceZones",
     "InputError",
+    "Interaction",
     "KernelIntensity",
     "Langevin",
     "Laplace",
     "Lasso",
     "LennardJones",
+    "LogLinearInteraction",
     "LogNormal",
     "Logistic",
+    "MEstimator",
     "Matern",
     "MaternCluster",
     "MeanIntensity",
     "Metropolis",
     "MinimumContrast",
     "MixedPoisson",
+    "Model",
     "MonteCarloMLE",
     "Multiscale",
     "MultitypeStrauss",
     "MultivariateLGCP",
+    "Neighbourhood",
     "Normal",
     "Ord",
     "PairInteraction",
@@ -160,6 +211,7 @@ __all__ = [
     "SecondOrderLikelihood",
     "ShotNoise",
     "ShotNoiseG",
+    "Simulator",
     "SoftCore",
     "SplinePotential",
     "Strauss",
@@ -216,3 +268,6 @@ __all__ = [
     "write_report",
     "write_table",
 ]
+
+
+_declare_public(globals()[name] for name in __all__)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import spjax as sp
-from spjax import devices
+from spjax._jax import devices
 from tests import exact, spread
 from tests.support import SQUARE, UNIT, assert_lowers_for_cuda, inhibited, key, quietly, uniform
 
@@ -102,7 +102,7 @@ def test_chains_lower_for_cuda_as_a_gpu_would_run_them(name, monkeypatch):
 
 
 def test_perfect_simulation_lowers_for_cuda(monkeypatch):
-    from spjax.simulation import perfect
+    from spjax.simulation.chains import perfect
 
     def lowered(kernel, shared):
         def call(item):

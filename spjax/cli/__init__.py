@@ -5,10 +5,10 @@ import sys
 import warnings
 from collections.abc import Sequence
 
+from spjax._jax.devices import cache_compilations
 from spjax.bounds import limits
 from spjax.cli.arguments import parsed, settings
 from spjax.cli.wording import in_shell_terms
-from spjax.devices import cache_compilations
 from spjax.errors import FitWarning, InputError
 
 

@@ -11,8 +11,7 @@ from typing import Any
 import jax
 
 import spjax as sp
-from spjax.analysis.inputs import choose_method
-from spjax.analysis.webpage import PAGES
+from spjax.api.webpage import PAGES
 from spjax.cli import inputs
 from spjax.cli.arguments import pairs, settings, value_of
 from spjax.cli.catalogue import FUNCTIONS, METHODS, built, listed, model_of
@@ -21,8 +20,9 @@ from spjax.cli.describe import described
 from spjax.cli.wording import in_shell_terms
 from spjax.errors import InputError, check_count, unknown_name, warn
 from spjax.geometry.distance import Distance
+from spjax.inference.matching import choose_method
 from spjax.io import export, files
-from spjax.models.cox import Cox
+from spjax.models.capabilities import HasPairCorrelation
 
 _METHOD = "method", "edge", "grid", "r_max", "option"
 _SAMPLING = "draws", "warmup", "chains", "grid", "checkpoint", "max_cells"
@@ -170,7 +170,11 @@ def _fitted(arguments: Namespace, captions: list[str]) -> Any:
 
 def _envelope(arguments: Namespace, result: Any) -> sp.Envelope:
     name, options = arguments.function or "L", {}
-    if isinstance(result, sp.Fit) and isinstance(result.model, sp.Poisson | Cox) and name in "LKg":
+    if (
+        isinstance(result, sp.Fit)
+        and isinstance(result.model, sp.Poisson | HasPairCorrelation)
+        and name in "LKg"
+    ):
         # With a trend, only the inhomogeneous function shows what the trend leaves unexplained.
         varies = getattr(result.model.trend, "variables", ())
         options = {"intensity": result, "renormalise": True} if varies else {}

@@ -22,7 +22,7 @@ from spjax.io.rasters.images import is_plain_image
 FLAGS = "covariate", "factor", "distance"
 
 
-class Source(NamedTuple):
+class SampledIntegral(NamedTuple):
     """`--FLAG NAME=PATH:PART`. The part is a band, a layer or a column."""
 
     flag: str
@@ -31,8 +31,8 @@ class Source(NamedTuple):
     part: str | None
 
 
-def sources_of(arguments: Namespace) -> list[Source]:
-    found: dict[str, Source] = {}
+def sources_of(arguments: Namespace) -> list[SampledIntegral]:
+    found: dict[str, SampledIntegral] = {}
     for flag in FLAGS:
         for name, path in pairs(getattr(arguments, flag), f"--{flag}").items():
             if name in found:
@@ -40,7 +40,7 @@ def sources_of(arguments: Namespace) -> list[Source]:
             part = None
             if not os.path.exists(path) and os.path.exists(path.rpartition(":")[0]):
                 path, _, part = path.rpartition(":")
-            found[name] = Source(flag, name, path, part)
+            found[name] = SampledIntegral(flag, name, path, part)
     return list(found.values())
 
 
@@ -104,7 +104,7 @@ def covariates_of(arguments: Namespace) -> dict[str, Any]:
     return found
 
 
-def _covariate(arguments: Namespace, source: Source) -> Any:
+def _covariate(arguments: Namespace, source: SampledIntegral) -> Any:
     crs = "none" if arguments.crs == "none" else None
     formats = (*files.VECTORS, *files.GEOJSON, *files.SHEETS, *files.R_DATA)
     is_text = files.suffix_of(files.located(source.path)) not in formats
@@ -124,7 +124,7 @@ def _covariate(arguments: Namespace, source: Source) -> Any:
     return sp.read_raster(source.path, band=band, crs=crs, **options)
 
 
-def _mapped_column(source: Source, layer: Layer) -> str | None:
+def _mapped_column(source: SampledIntegral, layer: Layer) -> str | None:
     """The column of a gridded table that is meant. No values are passed over in silence."""
     measured = roles.measurements(layer.columns)
     wanted = roles.key_of(source.name)

@@ -9,12 +9,12 @@ import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 
 import spjax as sp
-from spjax.analysis.summary import figure, table
+from spjax.results.summary import figure, table
 
 TRUTH = {"Intercept": -7.0, "elev": 0.02, "wetness": -0.5, "kappa": 4e-4, "sigma": 10.0}
 
 
-def landscape(key: jax.Array, window: sp.Window) -> dict[str, sp.Raster]:
+def predictors(key: jax.Array, window: sp.Window) -> dict[str, sp.Raster]:
     hills, wetness = (
         sp.gaussian_field(own, sp.Matern(1.0, scale, smoothness=2.5), window, grid=(200, 120))
         for own, scale in zip(jax.random.split(key), (160.0, 70.0), strict=True)
@@ -34,7 +34,7 @@ def run(output: Path, key: jax.Array) -> None:
     outline = [(0, 0), (1000, 0), (1000, 470), (820, 600), (130, 600), (0, 420)]
     window = sp.Window.polygon(outline, holes=[lake])
     land_key, tree_key = jax.random.split(key)
-    covariates = landscape(land_key, window)
+    covariates = predictors(land_key, window)
     trend = sp.Formula(
         "elev + wetness", {name: TRUTH[name] for name in ("Intercept", "elev", "wetness")}
     )

@@ -1,25 +1,19 @@
 """Covariates, looked up at locations to give the sites that a trend is evaluated on."""
 
-import copy
 import numbers
 import os
-from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Shaped
+from jaxtyping import Float, Shaped
 
-from spjax.arrays import record
-from spjax.errors import InputError, unknown_name
-from spjax.geometry.axis import ON_EDGE, Axis
-from spjax.geometry.distance import Distance
-from spjax.geometry.marks import DEFAULT_CLASSES, MarkDistribution, MarkFunctions
-from spjax.geometry.pixels import Numbering, Pixels
+from spjax._jax.arrays import record
+from spjax.errors import InputError
+from spjax.geometry.pixels import Pixels
 from spjax.geometry.raster import Raster
-from spjax.geometry.window import Window
 
 COORDINATES = ("x", "y", "z")
 MARKS = "marks"
@@ -108,198 +102,3 @@ def levels_of(source: Any) -> tuple[str, ...] | None:
     if isinstance(source, str):
         return (source,)
     return source.levels if isinstance(source, Raster) else None
-
-
-class Landscape:
-    """The covariates that one trend uses, over one window.
-
-    Args:
-        used: the names that the trend reads, coordinates and marks among them.
-        levels: the coding of each categorical variable. Rasters are recoded to it by name.
-        reference: a sorted sample of the distribution of numeric marks, if the model has those.
-        functions: what the trend makes of the distinct numeric marks.
-        classes: about how many classes an integral over those marks has.
-        steps: where the trend jumps along a named coordinate, between two limits.
-    """
-
-    def __init__(
-        self,
-        window: Window,
-        covariates: Mapping[str, Any],
-        used: Iterable[str],
-        levels: Levels,
-        reference: tuple[float, ...] | None = None,
-        functions: Callable[[np.ndarray], MarkFunctions] | None = None,
-        classes: int = DEFAULT_CLASSES,
-        steps: Callable[[str, float, float], tuple[float, ...]] | None = None,
-    ) -> None:
-        self.window, self.levels, self.used = window, levels, tuple(used)
-        self.reference, self._functions, self.classes = reference, functions, classes
-        self._steps = steps
-        self.numberings: dict[str, Numbering] = {}
-        coordinates = COORDINATES[: window.dimension]
-        self.sources: dict[str, Any] = {}
-        for name in self.used:
-            if name in covariates:
-                source = covariates[name]
-                self.sources[name] = (
-                    source.extended_to(window) if isinstance(source, Raster | Distance) else source
-                )
-            elif name not in (*coordinates, MARKS):
-                error = unknown_name("covariate", name, [*covariates, *coordinates])
-                raise InputError(f"{error} Pass covariates={{{name!r}: ...}} to add it.")
-        self._recoding = {name: self._recode(name) for name in self.sources}
-        self.rasters = [s for s in self.sources.values() if isinstance(s, Raster)]
-        self.varies_within_pixels = any(
-            callable(source) and getattr(source, "interpolation", "") != "nearest"
-            for source in self.sources.values()
-        )
-        self.is_smooth = self.varies_within_pixels or any(n in coordinates for n in self.used)
-        self.origin = window.lower.astype(np.float32).astype(float)
-
-    def over(self, window: Window, *, carried: bool = True) -> "Landscape":
-        """The same covariates in another window. Beyond this one, rasters are `carried` outward."""
-        if window is self.window:
-            return self
-        sources = {
-            name: source.carried_over(self.window, window)
-            if carried and isinstance(source, Raster)
-            else source
-            for name, source in self.sources.items()
-        }
-        marks = self.reference, self._functions, self.classes
-        return Landscape(window, sources, self.used, self.levels, *marks, self._steps)
-
-    def with_classes(self, classes: int) -> "Landscape":
-        """This landscape with numeric marks in about so many classes."""
-        result = copy.copy(self)
-        result.classes = classes
-        vars(result).pop("marks", None)
-        return result
-
-    def masked(self, kept: Raster) -> "Landscape":
-        """This landscape with a gap wherever `kept` is missing."""
-        result = copy.copy(self)
-        result.sources, result.rasters = {**self.sources, MASK: kept}, [*self.rasters, kept]
-        result._recoding = {**self._recoding, MASK: None}
-        return result
-
-    @property
-    def is_constant(self) -> bool:
-        return not (self.is_smooth or self.rasters)
-
-    @property
-    def types(self) -> tuple[str, ...] | None:
-        """The types of point, if the model tells them apart."""
-        return dict(self.levels).get(MARKS)
-
-    @cached_property
-    def _distribution(self) -> MarkDistribution:
-        values, counts = np.unique(np.array(self.reference), return_counts=True)
-        functions = self._functions(values) if self._functions else MarkFunctions()
-        return MarkDistribution(values, counts, functions)
-
-    @property
-    def has_exact_marks(self) -> bool:
-        """Whether the quadrature over the marks has a node at every one."""
-        return self.reference is None or self._distribution.is_exact(self.classes)
-
-    @cached_property
-    def marks(self) -> tuple[np.ndarray, Float[np.ndarray, " marks"]]:
-        """A quadrature over the marks: its nodes, and the weight of each."""
-        if self.reference is not None:
-            return self._distribution.quadrature(self.classes)
-        types = len(self.types or " ")
-        return np.arange(types, dtype=np.int32), np.ones(types)
-
-    def _recode(self, name: str) -> np.ndarray | None:
-        own, wanted = levels_of(self.sources[name]), dict(self.levels).get(name)
-        if own is None and wanted is None:
-            return None
-        if own is None or wanted is None:
-            was = "numeric" if wanted is None else f"categorical, with levels {list(wanted)}"
-            raise InputError(f"Covariate {name!r} must be {was}, as it is elsewhere in the model.")
-        return np.array([wanted.index(level) if level in wanted else -2 for level in own] + [-1])
-
-    def pixel_axes(self, domain: Window) -> tuple[Axis, ...]:
-        """The coarsest lattice over `domain`'s frame on whose cells every raster is constant.
-
-        No cell spans a step of the trend in a coordinate.
-        """
-        axes = []
-        for k, (low, high) in enumerate(zip(domain.lower, domain.upper, strict=True)):
-            steps = self._steps(COORDINATES[k], float(low), float(high)) if self._steps else ()
-            edges = np.sort(np.concatenate([steps, *(r.axes[k].edges for r in self.rasters)]))
-            # Edges that differ by rounding alone are one edge.
-            gap = 1e-3 * min((r.axes[k].step for r in self.rasters), default=1e-6 * (high - low))
-            gap = min(gap, 1e-3 * (high - low))
-            edges = edges[(edges > low + gap) & (edges < high - gap)]
-            axes.append(Axis(np.r_[low, edges[np.diff(edges, prepend=-np.inf) > gap], high]))
-        return tuple(axes)
-
-    def at(self, xy: Float[np.ndarray, "m d"]) -> tuple[Sites, dict[str, Bool[np.ndarray, " m"]]]:
-        """The sites at `xy`, and for each covariate that has gaps, where it is missing."""
-        values, gaps = {}, {}
-        for name, source in self.sources.items():
-            recoding = self._recoding[name]
-            value = _look_up(name, source, xy, self.window)
-            if recoding is not None:
-                value, codes = recoding[value].astype(np.int32), value
-                if (value == -2).any():
-                    level = (levels_of(source) or ())[codes[np.argmax(value == -2)]]
-                    raise InputError(
-                        f"Covariate {name!r} has the level {level!r}, which the model was not "
-                        f"fitted with. Recode it as one of {list(dict(self.levels)[name])}, or as "
-                        "missing."
-                    )
-            missing = np.isnan(value) if recoding is None else value < 0
-            values[name] = value
-            if missing.any():
-                gaps[name] = missing
-        pixels = {
-            name: own.at(xy, _look_up(name, own.raster, xy, self.window))
-            for name, own in self.numberings.items()
-        }
-        return Sites(self.origin, xy - self.origin, values, self.levels, pixels), gaps
-
-    def slopes(self, xy: Float[np.ndarray, "m d"]) -> dict[str, Float[np.ndarray, "m d"]]:
-        """The gradient of each smooth covariate, by central differences."""
-        step, found = 1e-6 * self.window.sides.min(), {}
-        for name, source in self.sources.items():
-            if callable(source) and getattr(source, "interpolation", "") != "nearest":
-                ahead, behind = (
-                    [_look_up(name, source, xy + move, self.window) for move in moves]
-                    for moves in np.multiply.outer([step, -step], np.eye(xy.shape[1]))
-                )
-                found[name] = np.nan_to_num(np.subtract(ahead, behind).T / (2 * step))
-        return found
-
-
-def complete(gaps: Mapping[str, np.ndarray], size: int) -> Bool[np.ndarray, " size"]:
-    """Where no covariate is missing."""
-    return ~np.any([np.zeros(size, bool), *gaps.values()], axis=0)
-
-
-def _look_up(name: str, source: Any, xy: np.ndarray, window: Window) -> np.ndarray:
-    if isinstance(source, str):
-        return np.zeros(len(xy), np.int32)
-    if isinstance(source, Raster):
-        # A point on the window's upper edge belongs to the pixel inside it.
-        limits = zip(xy.T, window.upper, source.axes, strict=True)
-        return source(*(np.minimum(v, top - 4 * ON_EDGE * axis.step) for v, top, axis in limits))
-    try:
-        value = source(*xy.T.copy()) if callable(source) else source
-        return np.array(np.broadcast_to(np.asarray(value, float), len(xy)))
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"Covariate {name!r} must take arrays of coordinates and return one number for each "
-            f"location ({error}). Use NumPy's functions in it, or wrap it in np.vectorize."
-        ) from error
-
-
-def for_each_mark(sites: Sites, landscape: Landscape) -> Sites:
-    """`sites` once for each of the landscape's `marks`, one after another."""
-    if MARKS not in landscape.used:
-        return sites
-    marks, size = landscape.marks[0], len(sites.xy)
-    return sites.take(np.tile(np.arange(size), len(marks))).with_marks(np.repeat(marks, size))

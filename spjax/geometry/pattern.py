@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from spjax.errors import InputError, as_floats, check_choice, counted, needs, warn
+from spjax.geometry.domain import Domain
 from spjax.geometry.labels import listed_spellings, spellings_of
-from spjax.geometry.ragged import expand_ranges
 from spjax.geometry.window import Window
+from spjax.numerics.ragged import expand_ranges
 
 
 class PointPattern:
@@ -37,18 +38,19 @@ class PointPattern:
     def __init__(
         self,
         xy: Any,
-        window: Window,
+        window: Domain,
         marks: Any = None,
         *,
         levels: Sequence[Any] | None = None,
         outside: Literal["error", "drop"] = "error",
     ) -> None:
-        check_window(window)
+        if not isinstance(window, Domain):
+            check_window(window)
         check_choice("value of outside", outside, ("error", "drop"))
         xy = _coordinates(xy, window.dimension)
         marks, names = _marks(marks, levels, len(xy))
         inside = window.contains(xy)
-        turned = window._doubt_about_y(xy)
+        turned = window._doubt_about_y(xy) if isinstance(window, Window) else ""
         if turned and (inside.all() or outside == "drop"):
             warn(turned)
         if not inside.all():
@@ -63,7 +65,8 @@ class PointPattern:
                 )
             warn(f"{found} lie outside the window and were dropped.")
             xy, marks = xy[inside], None if marks is None else marks[inside]
-        self._set(xy, window._with_image_height(None), marks, names)
+        own: Any = window._with_image_height(None) if isinstance(window, Window) else window
+        self._set(xy, own, marks, names)
 
     def _set(
         self, xy: np.ndarray, window: Window, marks: np.ndarray | None, levels: Any
@@ -191,6 +194,11 @@ class Patterns(Sequence[PointPattern]):
 
 
 def check_window(window: Any) -> Window:
+    if isinstance(window, Domain) and not isinstance(window, Window):
+        raise InputError(
+            f"This needs an sp.Window. On a {type(window).__name__}, sp.fit serves a Poisson model "
+            "or a method of your own, and fit.predict_at gives its intensity."
+        )
     if not isinstance(window, Window):
         raise InputError(
             f"window must be a Window; got {type(window).__name__}. State the region that was "

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from spjax.arrays import record
+from spjax._jax.arrays import record
 from spjax.errors import InputError
 from spjax.geometry.axis import bilinear
 from spjax.geometry.raster import Raster

@@ -10,16 +10,18 @@ import numpy as np
 import shapely
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from spjax._jax.keys import generator
 from spjax.errors import InputError, as_floats, check_count, check_number
 from spjax.geometry import systems
 from spjax.geometry.axis import Axis
-from spjax.keys import generator
+from spjax.geometry.domain import Domain
+from spjax.geometry.quadrature.coverage import cell_sites
 
 _DISC_SIDES = 2048
 _QUARTER_ARC_SIDES = 64
 
 
-class Window:
+class Window(Domain):
     """A bounded region: a rectangle, or polygons with holes and islands.
 
     Build one with `rectangle`, `disc`, `polygon`, `from_shapely`, `from_frames` or
@@ -31,7 +33,6 @@ class Window:
         source, remarks: the system that it was projected from; and what a summary should say.
     """
 
-    crs: str | None = None
     source: str | None = None
     remarks: tuple[str, ...] = ()
     _image_height: float | None = None  # for a mask whose y was taken to run up, unasked
@@ -229,25 +230,31 @@ class Window:
         return self._like(Window._of(operation(self.to_shapely(), shape)))
 
     @property
-    def dimension(self) -> int:
-        return len(self.lower)
-
-    @property
-    def sides(self) -> Float[np.ndarray, " d"]:
-        """The side lengths of the enclosing frame."""
-        return self.upper - self.lower
-
-    @property
-    def bounds(self) -> tuple[float, ...]:
-        """The enclosing frame, as (xmin, xmax, ymin, ymax)."""
-        return tuple(np.c_[self.lower, self.upper].ravel().tolist())
-
-    @property
     def is_rectangle(self) -> bool:
         return self._shape is None
 
+    @property
+    def measure(self) -> float:
+        """Its area; for an interval its length, and for a box its volume."""
+        return self._measure
+
+    def quadrature(self, size: int) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"]]:
+        """The cells of a lattice, clipped to the window.
+
+        Args:
+            size: about how many cells.
+
+        Returns:
+            A point in each, and its exact area.
+        """
+        side = (self.area / check_count("size", size)) ** (1 / self.dimension)
+        side = max(side, (np.prod(self.sides) / (16 * size)) ** (1 / self.dimension))
+        cells = np.ceil(self.sides / side - 1e-9).astype(int)
+        area, site = cell_sites(self, tuple(map(Axis.regular, self.lower, self.upper, cells)))
+        return site[area > 0], area[area > 0]
+
     @cached_property
-    def area(self) -> float:
+    def _measure(self) -> float:
         return float(np.prod(self.sides)) if self._shape is None else self._shape.area
 
     @cached_property
@@ -361,13 +368,6 @@ class Window:
         pieces = shapely.get_parts(shapely.constrained_delaunay_triangles(self.to_shapely()))
         running = np.cumsum(shapely.area(pieces))
         return shapely.get_coordinates(pieces).reshape(-1, 4, 2)[:, :3], running / running[-1]
-
-    def locations(self, xy: Any) -> Float[np.ndarray, "n d"]:
-        """`xy` as an array with one row for each location."""
-        xy = np.atleast_2d(np.asarray(xy, float))
-        if xy.ndim != 2 or xy.shape[1] != self.dimension:
-            raise InputError(f"Locations must have shape (n, {self.dimension}); got {xy.shape}.")
-        return xy
 
     @cached_property
     def _identity(self) -> tuple[tuple[float, ...], bytes]:

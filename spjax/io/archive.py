@@ -20,6 +20,7 @@ from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.io.files import located, replacing
 from spjax.io.saved import version1
+from spjax.version import __version__
 
 VERSION = 2
 Document = dict[str, Any]
@@ -41,8 +42,6 @@ _DAMAGE = (
 
 def write(path: Any, kind: str, document: Document) -> None:
     """Write a file, which takes the place of `path` only once it is whole."""
-    from spjax import __version__
-
     arrays: dict[int, tuple[str, Any]] = {}
     header = {"format": "spjax", "version": VERSION, "kind": kind, "written_by": __version__}
     text = json.dumps({**header, "content": _encoded(document, arrays)}, allow_nan=False)

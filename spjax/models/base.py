@@ -1,13 +1,18 @@
-"""What every model has, and the Poisson model, which has nothing more."""
+"""What every model has."""
 
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from spjax.errors import InputError, as_floats
+from spjax.geometry.covariates import Sites
 from spjax.models.parameters import Parametrised
-from spjax.models.trend import as_trend
+from spjax.models.trends.base import as_trend, log_trend
+
+if TYPE_CHECKING:
+    from spjax.models.gibbs.interactions.base import Interaction
 
 _REFERENCE_SIZE = 1 << 16
 
@@ -34,6 +39,16 @@ class Model(Parametrised):
     trend: Any = eqx.field(converter=as_trend, default="1")
     reference: Any = eqx.field(converter=as_reference, static=True, default=None, kw_only=True)
 
+    # A Gibbs model makes this a field.
+    interaction = cast("Interaction | None", None)
+    # The words for what a capability class gives, and how to mend a model that has a `defect`.
+    capability: ClassVar[str] = "a trend"
+    remedy: ClassVar[str] = ""
+
+    def log_trend(self, sites: Sites) -> Float[Any, " m"]:
+        """The trend at each of the sites that a `ModelFrame` gives."""
+        return log_trend(self.trend, sites)
+
     @property
     def title(self) -> str:
         return f"{type(self).__name__} process"
@@ -55,10 +70,6 @@ class Model(Parametrised):
 M = TypeVar("M", bound=Model)
 
 
-class Poisson(Model):
-    """Independent points, whose intensity at u is exp(trend(u))."""
-
-
 def check_model(model: Any) -> Model:
     if not isinstance(model, Model):
         got = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
@@ -71,3 +82,15 @@ def check_model(model: Any) -> Model:
 
 def with_trend(model: M, trend: Any) -> M:
     return model.with_static(trend=trend)
+
+
+def with_interaction(model: M, interaction: "Interaction") -> M:
+    return model.with_static(interaction=interaction)
+
+
+def coded(model: M, types: tuple[str, ...] | None) -> M:
+    """`model`, reading a type's code as its place in `types`."""
+    interaction = model.interaction
+    if interaction is None or types is None:
+        return model
+    return with_interaction(model, interaction.coded(types))

@@ -7,9 +7,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from spjax.arrays import namespace, safe_log
+from spjax._jax.arrays import namespace
 from spjax.models.formula import Formula
 from spjax.models.parameters import Constraint, Parameter, Parametrised, declarations, real
+from spjax.numerics.elementary import safe_log
 
 M = TypeVar("M")
 
@@ -109,6 +110,11 @@ class Layout(Generic[M]):
         return self._each([getattr(s.path[0], "name", "") == "trend" for s in self._slots], bool)
 
     @property
+    def factors(self) -> Bool[np.ndarray, " p"]:
+        """The entries that are logs of an interaction's factors, such as gamma."""
+        return self.logarithmic & self.allows_zero & ~self.in_trend
+
+    @property
     def opaque(self) -> Bool[np.ndarray, " p"]:
         """The entries that are a user's arrays, with no known meaning or scale."""
         known = [s.constraint is not None or isinstance(s.owner, Formula) for s in self._slots]
@@ -135,14 +141,15 @@ class Layout(Generic[M]):
                 names += [stem + (str(list(i)) if i else "") for i in np.ndindex(slot.shape)]
         return names
 
-    def declaration(self, entry: int) -> tuple[Any, Any]:
-        """The module that holds an entry, and what it declares of it."""
+    def declaration(self, entry: int) -> tuple[Any, str]:
+        """The module that holds an entry, and the name of its field."""
         slot = next(slot for slot in self._slots if entry < slot.span.stop)
-        return slot.owner, _declared(slot)
+        return slot.owner, getattr(slot.path[-1], "name", "")
 
     def meaning(self, entry: int, end: str) -> str:
         """What the model says of an estimate at the "low" or "high" end of an entry's range."""
-        return self.declaration(entry)[1].get(end, "")
+        owner, name = self.declaration(entry)
+        return owner.meaning(name, end) if isinstance(owner, Parametrised) else ""
 
     def to_user(self, entries: Bool[np.ndarray, " p"]) -> Float[np.ndarray, "k k"]:
         """The matrix that takes the chosen entries from a formula's basis to the user's terms."""

@@ -9,16 +9,18 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import numpy as np
-from jax.core import Tracer
 from jaxtyping import Float
 
-from spjax.arrays import is_traced, namespace, safe_log
+from spjax._jax.arrays import is_traced, namespace
+from spjax._jax.compat import Tracer
 from spjax.errors import InputError, as_floats, check_choice
+from spjax.models.priors import LogNormal, Normal, Prior
+from spjax.numerics.elementary import safe_log
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -132,6 +134,26 @@ def declarations(cls: type) -> dict[str, Any]:
     return {f.name: f.metadata for f in fields if f.metadata.keys() & {"constraint", "irregular"}}
 
 
+class PriorEntry(NamedTuple):
+    """One entry of a parameter, as a family sees it when it picks a default prior.
+
+    Attributes:
+        lengths: the power of length in its unit.
+        area: that of the window.
+        cannot_attract: whether it is a factor that could leave no process if it passed 1.
+    """
+
+    label: str
+    constraint: Constraint
+    lengths: int
+    area: float
+    cannot_attract: bool
+
+    @property
+    def stem(self) -> str:
+        return self.label.split("[")[0]
+
+
 class OwnInit:
     """Takes the place of `__post_init__` in a class with its own `__init__`, which never calls it.
 
@@ -144,6 +166,9 @@ class OwnInit:
 
 class Parametrised(eqx.Module):
     """A module with fields declared by `parameter` and `irregular`."""
+
+    # Whether its parameters are a spline's coefficients, after which comes one held at zero.
+    is_spline: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         for name, declared in declarations(type(self)).items():
@@ -175,6 +200,19 @@ class Parametrised(eqx.Module):
         """The reported name of each entry of a parameter."""
         shape = self.shape_of(name) or ()
         return [name + (str(list(index)) if index else "") for index in np.ndindex(shape)]
+
+    def meaning(self, name: str, end: str) -> str:
+        """What an estimate at the "low" or "high" end of a field's range says about the data."""
+        return declarations(type(self)).get(name, {}).get(end, "")
+
+    def default_prior(self, entry: PriorEntry) -> tuple[str, Prior]:
+        """The name that an entry's default prior is listed under, and that prior."""
+        if not entry.constraint.logarithmic:
+            return entry.stem, Normal(0, 10)
+        if entry.lengths < 0:
+            return entry.stem, LogNormal(math.log(30 / entry.area), 2)
+        median = entry.lengths * math.log(math.sqrt(entry.area) / 20)
+        return entry.stem, LogNormal(median + 0.0, 1.5)
 
     def replace(self, **changes: Any) -> Self:
         """A copy with the named fields changed."""

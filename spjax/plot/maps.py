@@ -15,7 +15,6 @@ from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 from spjax.models.base import Model
-from spjax.models.gibbs import interaction_of
 
 MAX_ROWS = 6
 _MARKERS = "o^sDvP"
@@ -87,7 +86,7 @@ def fit_figure(
     model: Model, rows: Sequence[tuple[PointPattern, Raster, Raster]], total: int
 ) -> Figure:
     figure, axes = panels(3 * len(rows), rows[0][0].window)
-    fitted = "fitted intensity" if interaction_of(model) is None else "fitted activity"
+    fitted = "fitted intensity" if model.interaction is None else "fitted activity"
     for k, (pattern, trend, residuals) in enumerate(rows):
         first, second, third = axes[3 * k : 3 * k + 3]
         draw_points(first, pattern)
@@ -110,7 +109,7 @@ def posterior_figure(
 ) -> Figure:
     window, name = (
         region or pattern.window,
-        "intensity" if interaction_of(model) is None else "activity",
+        "intensity" if model.interaction is None else "activity",
     )
     figure, axes = panels(3, window)
     draw_points(axes[0], pattern)

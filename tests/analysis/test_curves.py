@@ -7,7 +7,9 @@ from scipy import stats
 from scipy.spatial.distance import cdist
 
 import spjax as sp
-from spjax.summaries import kernel, pair_sums, tiles
+from spjax.diagnostics import kernel
+from spjax.geometry.pairs import blocks as tiles
+from spjax.geometry.pairs import sums as pair_sums
 from tests.support import (
     HOLED,
     SQUARE,

@@ -90,7 +90,7 @@ def test_a_map_is_known_under_a_known_model(trees, fit):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "model", [sp.Thomas("z"), sp.Poisson(Tilt(np.zeros(2)))], ids=["Cox", "module"]
+    "model", [sp.Thomas("z"), sp.Poisson(Tilt(np.zeros(2)))], ids=["HasPairCorrelation", "module"]
 )
 def test_a_cox_fit_and_a_module_are_refitted_too(model):
     pattern = sp.simulate(key(0), sp.Thomas(SLOPE, 0.5, 0.2), SQUARE, covariates=RAMP)

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import spjax as sp
-from spjax.analysis.pair_terms import Convolution
+from spjax.diagnostics.pair_terms import Convolution
 from tests.support import (
     HOLED,
     SQUARE,

@@ -7,7 +7,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import spjax as sp
-from spjax.estimation import quadrature_solver, two_step
+from spjax.inference.quadrature import solver as quadrature_solver
+from spjax.inference.second_order import two_step
 from tests.support import (
     HOLED,
     SQUARE,

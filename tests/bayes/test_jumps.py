@@ -9,8 +9,8 @@ import pytest
 from scipy import integrate, stats
 
 import spjax as sp
-from spjax.bayes import tiles
-from spjax.simulation.parents import Parents
+from spjax.inference.mcmc import voronoi as tiles
+from spjax.simulation.latent.parents import Parents
 from tests.bayes.test_samplers import gaps
 from tests.support import SQUARE, UNIT, key, quietly, uniform
 
@@ -60,7 +60,7 @@ HEIGHTS = {
 @pytest.mark.parametrize("name", [*HEIGHTS, "narrow"])
 def test_the_heights_prior_is_a_density(name):
     prior, law = HEIGHTS.get(name) or (Narrow(), stats.norm(700, 0.01))
-    own = tiles.TilePrior.of(sp.Voronoi(3.0, smoothing=0), SQUARE, prior, 0.7)[0]
+    own = tiles.VoronoiPrior.of(sp.Voronoi(3.0, smoothing=0), SQUARE, prior, 0.7)[0]
     heights = law.ppf([0.1, 0.5, 0.9])
     cells = np.c_[np.r_[np.ones((2, 3)), [np.log(heights)]], np.full(3, 1e15)]
     expected = (law.logpdf(heights) + np.log(heights)).sum()
@@ -70,7 +70,9 @@ def test_the_heights_prior_is_a_density(name):
 
 @pytest.mark.usefixtures("x64")
 def test_the_smoothed_prior_is_a_density():
-    own = tiles.TilePrior.of(sp.Voronoi(2.0, smoothing=3.0), SQUARE, sp.LogNormal(1, 0.5), 0.7)[0]
+    own = tiles.VoronoiPrior.of(sp.Voronoi(2.0, smoothing=3.0), SQUARE, sp.LogNormal(1, 0.5), 0.7)[
+        0
+    ]
     logs = np.linspace(-2, 4, 61)
 
     def density(first, second):
@@ -137,12 +139,12 @@ def test_tiles_return_their_prior(name, interaction, mean):
 @pytest.mark.parametrize("gibbs", [False, True])
 @pytest.mark.parametrize("error", [0.0, 0.2])
 def test_smoothed_tiles_return_their_prior_unless_the_ratio_is_wrong(gibbs, error, monkeypatch):
-    class Biased(tiles.TilePrior):
+    class Biased(tiles.VoronoiPrior):
         def propose(self, key, old, kind, step):
             new, ratio, full = super().propose(key, old, kind, step)
             return new, ratio + error * (new.count - old.count), full
 
-    monkeypatch.setattr("spjax.analysis.sampling.TilePrior", Biased)
+    monkeypatch.setattr("spjax.inference.mcmc.job.VoronoiPrior", Biased)
     trend = sp.Voronoi(5.0, smoothing=1.0)
     model = sp.Gibbs(trend, sp.Strauss(0.5)) if gibbs else sp.Poisson(trend)
     found = without_data(model, {"height": sp.LogNormal(0.5, 0.8)}, draws=6000 if gibbs else 2000)
@@ -175,11 +177,11 @@ def test_parents_return_their_prior(model):
 @pytest.mark.slow
 def test_that_check_fails_on_a_wrong_birth_of_parents(monkeypatch):
     class Biased(Parents):
-        def sweep(self, key, model, brood, table, strength=1.0):
+        def sweep(self, key, model, state, table, strength=1.0):
             eager = model.replace(kappa=1.2 * model.kappa)
-            return super().sweep(key, eager, brood, table, strength)
+            return super().sweep(key, eager, state, table, strength)
 
-    monkeypatch.setattr("spjax.analysis.sampling.Parents", Biased)
+    monkeypatch.setattr("spjax.inference.mcmc.job.Parents", Biased)
     assert parents_gap(sp.Thomas(10.0, kappa=4.0, sigma=0.14)) > 4
 
 
@@ -189,7 +191,7 @@ def test_a_checkpoint_made_under_unnormalised_heights_is_refused(tmp_path, monke
     model, priors = sp.Poisson(sp.Voronoi(2.0)), {"height": sp.Normal(0, 3)}
     options = {"draws": 8, "warmup": 0, "chains": 1, "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch:
-        patch.setattr("spjax.bayes.marginals.Marginal.log_mass", 0.0)
+        patch.setattr("spjax.inference.mcmc.priors.marginals.Marginal.log_mass", 0.0)
         without_data(model, priors, **options)
     with pytest.raises(sp.InputError, match="another run"):
         without_data(model, priors, **options)

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import spjax as sp
-from spjax.bayes import loop
-from spjax.summaries import mixing
+from spjax.inference.mcmc import loop
+from spjax.numerics import mixing
 from tests.support import HOLED, SQUARE, UNIT, inhibited, key, moved, quietly, uniform, values
 
 POINTS = uniform(HOLED, 120)

@@ -7,9 +7,10 @@ import pytest
 from scipy import stats
 
 import spjax as sp
-from spjax.bayes import exchange, tiles
-from spjax.bayes.long_waves import LongWaves
-from spjax.summaries.mixing import effective_size
+from spjax.inference.mcmc import exchange
+from spjax.inference.mcmc import voronoi as tiles
+from spjax.inference.mcmc.long_waves import LongWaves
+from spjax.numerics.mixing import effective_size
 from tests import exact
 from tests.calibration import CASES, z_scores
 from tests.support import SQUARE, UNIT, key, quietly, uniform
@@ -88,7 +89,7 @@ def test_that_check_fails_on_a_wrong_ratio(monkeypatch):
         def gain(self, *arguments):
             return 0.8 * super().gain(*arguments)
 
-    monkeypatch.setattr("spjax.bayes.gibbs.ExchangeKernel", Wrong)
+    monkeypatch.setattr("spjax.inference.mcmc.gibbs.ExchangeKernel", Wrong)
     assert strauss_gap(sp.Exchange(inner="chain"), draws=2000) > 4
 
 
@@ -153,7 +154,7 @@ def test_stretched_waves_leave_it_exact_only_with_their_jacobian(monkeypatch):
             return 0.0
 
     for waves in (Stretched, Wrong):
-        monkeypatch.setattr("spjax.bayes.lgcp.LongWaves", waves)
+        monkeypatch.setattr("spjax.inference.mcmc.lgcp.LongWaves", waves)
         assert (lgcp_gap(sp.Hamiltonian()) < 4) == (waves is Stretched)
 
 
@@ -189,11 +190,11 @@ def test_reversible_jumps_return_their_prior(model):
 
 
 def test_that_check_fails_on_a_wrong_jump(monkeypatch):
-    class Wrong(tiles.TilePrior):
+    class Wrong(tiles.VoronoiPrior):
         def log_heights(self, own):
             return super().log_heights(own) + 0.1 * own.count
 
-    monkeypatch.setattr("spjax.analysis.sampling.TilePrior", Wrong)
+    monkeypatch.setattr("spjax.inference.mcmc.job.VoronoiPrior", Wrong)
     assert prior_gap(sp.Poisson(sp.Voronoi(4.0, smoothing=0))) > 4
 
 

@@ -3,10 +3,10 @@ import pytest
 from scipy import special
 
 import spjax as sp
-from spjax.estimation.clustered_variance import Patch, patch_variance
-from spjax.estimation.lattice import Lattice
-from spjax.geometry.covariates import Landscape
-from spjax.geometry.scheme import Resolution, Scheme
+from spjax.geometry.predictors import Predictors
+from spjax.geometry.quadrature.scheme import Quadrature, Resolution
+from spjax.inference.second_order.clustered_variance import IntensityGrid, pattern_variance
+from spjax.inference.second_order.lattice import Lattice
 from tests.support import HOLED, SQUARE, inhibited, key, quietly, uniform, values
 
 
@@ -14,10 +14,12 @@ from tests.support import HOLED, SQUARE, inhibited, key, quietly, uniform, value
 def test_the_double_integral_has_its_closed_form_on_a_square(sigma):
     s = np.sqrt(2) * sigma
     along = 10 * special.erf(10 / s / np.sqrt(2)) + s * np.sqrt(2 / np.pi) * np.expm1(-50 / s**2)
-    scheme = Scheme(Landscape(SQUARE, {}, (), ()), SQUARE, Resolution(tiles=1 << 14))
-    model, area = sp.Thomas(3.0, kappa=0.5, sigma=sigma), scheme.tiling.area[None]
-    patch = Patch(Lattice.for_model(scheme, model), 3 * area, np.ones_like(area)[None], 1)
-    count_variance = patch_variance(model, patch, np.ones((1, 1)), None)[0][0, 0]
+    quadrature = Quadrature(Predictors(SQUARE, {}, (), ()), SQUARE, Resolution(tiles=1 << 14))
+    model, area = sp.Thomas(3.0, kappa=0.5, sigma=sigma), quadrature.tiling.area[None]
+    patch = IntensityGrid(
+        Lattice.for_model(quadrature, model), 3 * area, np.ones_like(area)[None], 1
+    )
+    count_variance = pattern_variance(model, patch, np.ones((1, 1)), None)[0][0, 0]
     assert count_variance - 300 == pytest.approx(9 / 0.5 * along**2, rel=2e-3)
 
 

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 import spjax as sp
-from spjax.geometry.arrangement import covered_areas
-from spjax.geometry.corrections import LARGEST_WEIGHT, Isotropic
+from spjax.geometry.pairs.corrections import LARGEST_WEIGHT, Isotropic
+from spjax.geometry.quadrature.arrangement import covered_areas
 from tests.support import (
     HOLED,
     ISLANDS,

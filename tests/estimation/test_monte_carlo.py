@@ -208,11 +208,11 @@ def test_a_spent_budget_is_not_convergence(regular, options, cause):
 
 
 def test_collapsed_weights_and_disagreeing_chains_are_named():
-    from spjax.estimation.monte_carlo.ascent import Ascent
-    from spjax.estimation.monte_carlo.sources import Budget, Source
+    from spjax.inference.monte_carlo.ascent import Ascent
+    from spjax.inference.monte_carlo.integrals import Budget, SampledIntegral
     from spjax.models.layout import Layout
 
-    class Normal(Source):
+    class Normal(SampledIntegral):
         weight, chains, cost, path, value = -1.0, 4, 1, None, 0.0
 
         def __init__(self, apart):

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from spjax.estimation.newton import newton
+from spjax.numerics.newton import newton
 
 
 def solve(loss, start, upper=np.inf):

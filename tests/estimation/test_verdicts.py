@@ -10,7 +10,7 @@ from scipy import optimize
 from scipy.spatial import KDTree, distance
 
 import spjax as sp
-from spjax.estimation.newton import newton
+from spjax.numerics.newton import newton
 from tests.support import SQUARE, inhibited, quietly, raster, uniform, values
 
 PLOT = sp.Window.rectangle(0, 30, 0, 30)

@@ -5,9 +5,9 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 from spjax.geometry.axis import Axis
-from spjax.geometry.coverage import lattice_points
-from spjax.geometry.discs import disc_counts
-from spjax.geometry.neighbours import Pairs, close_pairs, cross_pairs
+from spjax.geometry.pairs.neighbours import Pairs, close_pairs, cross_pairs
+from spjax.geometry.quadrature.coverage import lattice_points
+from spjax.geometry.quadrature.discs import disc_counts
 
 
 @given(st.integers(0, 600), st.floats(1e-4, 2), st.integers(1, 3), st.integers(1, 4))

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial import cKDTree
 
-from spjax.geometry.quadrature import WEIGHTS, Tiling, dirichlet_areas
+from spjax.geometry.quadrature.tiling import WEIGHTS, Tiling, dirichlet_areas
 from tests.support import HOLED, ISLANDS, SQUARE, assert_mean, key
 
 

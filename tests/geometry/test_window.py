@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 
 import spjax as sp
 from spjax.geometry.axis import Axis
-from spjax.geometry.coverage import cell_sites
-from spjax.geometry.overlap import set_covariance_lookup
+from spjax.geometry.pairs.overlap import set_covariance_lookup
+from spjax.geometry.quadrature.coverage import cell_sites
 from tests.support import HOLED, ISLANDS, SQUARE, assert_mean, key
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import spjax as sp
-from spjax.bayes import loop
+from spjax.inference.mcmc import loop
 from spjax.io import archive
 from spjax.io.saved import version1, version1_runs
 from tests.io.formats import cases, schema

@@ -117,7 +117,10 @@ def test_a_bare_mean_is_only_doubted(read):
 def test_a_summary_or_a_footnote_leaves_numbers_as_numbers(read):
     sizes = np.arange(24.0) ** 2
     table = TREES.assign(species=sizes)
-    for row, cause in (([*XY.sum(axis=0), "Total"], "total"), (["Source", None, "me"], "without")):
+    for row, cause in (
+        ([*XY.sum(axis=0), "Total"], "total"),
+        (["SampledIntegral", None, "me"], "without"),
+    ):
         with pytest.warns(sp.FitWarning, match=cause):
             np.testing.assert_array_equal(
                 read(with_rows(table, 24, row), marks="species").marks, sizes

@@ -11,8 +11,8 @@ import pytest
 import spjax as sp
 from spjax.io import archive
 from spjax.io.saved.components import Reader, Writer
-from spjax.models.cluster import Cluster
-from spjax.models.covariances import Covariance
+from spjax.models.cox.cluster import Cluster
+from spjax.models.cox.covariances import Covariance
 from tests.io.formats import cases
 from tests.io.formats.write import FOLDER
 from tests.support import SQUARE, key, quietly, uniform

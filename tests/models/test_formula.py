@@ -7,8 +7,8 @@ from scipy.interpolate import BSpline
 import spjax as sp
 from spjax.geometry.covariates import Sites
 from spjax.models.formula.binding import bind
-from spjax.models.formula.splines import b_splines
 from spjax.models.formula.terms import parse
+from spjax.numerics.splines import b_splines
 from tests.support import SQUARE, raster, uniform
 
 N = 400

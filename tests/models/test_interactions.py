@@ -11,8 +11,8 @@ from scipy.interpolate import BSpline
 from scipy.spatial.distance import cdist, pdist
 
 import spjax as sp
-from spjax.geometry.quadrature import dirichlet_areas
-from spjax.models.interactions.neighbourhood import Neighbourhood
+from spjax.geometry.quadrature.tiling import dirichlet_areas
+from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 
 BOX = sp.Window.rectangle(0, 4, 0, 3)
 pytestmark = pytest.mark.usefixtures("x64")

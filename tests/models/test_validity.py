@@ -11,8 +11,8 @@ from scipy.spatial.distance import cdist
 from scipy.special import gammaln
 
 import spjax as sp
-from spjax.models.validity import certificates, collapse
-from spjax.models.validity.potential import summed
+from spjax.models.gibbs.validity import certificates, collapse
+from spjax.models.gibbs.validity.potential import summed
 from tests.support import SQUARE, UNIT, key
 
 VALID, INVALID, UNKNOWN = "valid", "invalid", "unknown"

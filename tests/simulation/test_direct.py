@@ -8,7 +8,7 @@ from scipy import special
 
 import spjax as sp
 from spjax.geometry.axis import Axis
-from spjax.simulation.fields import GaussianField, circulant
+from spjax.simulation.direct.fields import GaussianField, circulant
 from tests.support import (
     HOLED,
     ISLANDS,

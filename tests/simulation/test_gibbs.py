@@ -8,11 +8,11 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 import spjax as sp
-from spjax.models.interactions.base import PairInteraction
+from spjax.models.gibbs.interactions.base import PairInteraction
 from spjax.models.parameters import irregular
 from spjax.progress import bar
-from spjax.simulation import birth_death, cells
-from spjax.simulation.chain import log_hastings
+from spjax.simulation.chains import birth_death, cells
+from spjax.simulation.chains.chain import log_hastings
 from tests.support import (
     HOLED,
     SQUARE,

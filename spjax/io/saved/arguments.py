@@ -5,31 +5,35 @@ Estimated parameters are left out, as an estimate may lie where a constructor wo
 """
 
 import dataclasses
-import functools
 import inspect
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.window import Window
-from spjax.models import kernels
-from spjax.models.detection import Detected
+from spjax.models.cox import kernels
 from spjax.models.formula import Formula
-from spjax.models.interactions.hybrid import Hybrid
-from spjax.models.interactions.multitype import HierarchicalStrauss, MultitypeStrauss
-from spjax.models.latent_trends import InfluenceZones
+from spjax.models.gibbs.interactions.hybrid import Hybrid
+from spjax.models.gibbs.interactions.multitype import HierarchicalStrauss, MultitypeStrauss
 from spjax.models.parameters import declarations
+from spjax.models.trends.detection import Detected
+from spjax.models.trends.latent import InfluenceZones
+
+_PUBLIC: dict[str, type] = {}
 
 
-@functools.cache
+def declare_public(exported: Iterable[Any]) -> None:
+    """The package names what it exports, once it is all imported."""
+    for own in exported:
+        if isinstance(own, type) and dataclasses.is_dataclass(own):
+            _PUBLIC[own.__name__] = own
+
+
 def public_classes() -> dict[str, type]:
     """The only classes that a file can ask for."""
-    import spjax
-
-    public = {name: getattr(spjax, name) for name in spjax.__all__}
-    classes = {name: own for name, own in public.items() if isinstance(own, type)}
-    return {name: own for name, own in classes.items() if dataclasses.is_dataclass(own)}
+    return _PUBLIC
 
 
 def is_public(value: Any) -> bool:

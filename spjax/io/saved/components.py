@@ -27,7 +27,7 @@ from spjax.io.saved.formulas import design_from, design_record
 from spjax.io.saved.geometry import Record
 from spjax.models import parameters
 from spjax.models.formula import Formula
-from spjax.models.interactions.multitype import MultitypeStrauss
+from spjax.models.gibbs.interactions.multitype import MultitypeStrauss
 from spjax.models.parameters import Parameter, declarations
 
 _RANGES = {

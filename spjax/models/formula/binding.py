@@ -1,7 +1,7 @@
 """Fix a formula's knots, levels and centring from the covariates over a window.
 
 They depend on the window and the covariates, weighted by area, and not on the points. So
-every pattern in one landscape gets the same columns.
+every pattern with the same maps gets the same columns.
 """
 
 import itertools
@@ -316,7 +316,7 @@ class _Binder:
         if node not in self.atoms:
             centre, scale = 0.0, 1.0
             if centred:
-                # Round numbers are exact in float32, and are shared by similar landscapes, whose
+                # Round numbers are exact in float32, and are shared by similar maps, whose
                 # models then share compiled code.
                 centre, spread = self._moments(node, source)
                 scale = 2.0 ** round(math.log2(spread or abs(centre) or 1))

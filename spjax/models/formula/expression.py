@@ -6,10 +6,10 @@ import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from spjax.arrays import namespace
+from spjax._jax.arrays import namespace
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.covariates import Sites
-from spjax.models.formula.splines import b_splines
+from spjax.numerics.splines import b_splines
 
 
 class Node(NamedTuple):

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from spjax.arrays import is_traced, namespace
+from spjax._jax.arrays import is_traced, namespace
 from spjax.errors import InputError, as_floats, unknown_name
 from spjax.geometry.covariates import Sites
 from spjax.models.formula.basis import Basis

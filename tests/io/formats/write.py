@@ -15,7 +15,7 @@ from pathlib import Path
 from unittest import mock
 
 import spjax as sp
-from spjax.bayes import loop
+from spjax.inference.mcmc import loop
 from spjax.io import archive
 from tests.io.formats.cases import FITS, POSTERIORS
 from tests.io.formats.readings import readings, simulation

@@ -1,0 +1,28 @@
+"""Code that serves NumPy arrays on the host and JAX arrays on the device alike."""
+
+from dataclasses import dataclass
+from typing import Any, TypeVar, dataclass_transform
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from spjax._jax.compat import Tracer
+
+T = TypeVar("T")
+
+
+def namespace(*values: Any) -> Any:
+    """`jax.numpy` if any of the values belongs to JAX, else `numpy`."""
+    return jnp if any(isinstance(value, jax.Array) for value in values) else np
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(eqx.field,))
+def record(cls: type[T]) -> type[T]:
+    """A frozen pytree of data. It is twenty times quicker to build than an Equinox module."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))

@@ -1,0 +1,116 @@
+"""Many fits of one model."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
+
+from jaxtyping import PRNGKeyArray
+
+from spjax.api.fitting import with_warnings
+from spjax.errors import InputError, check_number
+from spjax.geometry.observations import Observations, PatternGroup
+from spjax.geometry.pattern import Patterns, PointPattern
+from spjax.inference.batch import BYTES_A_POINT, FITS_AT_ONCE, Part, Plan
+from spjax.inference.matching import Request
+from spjax.inference.method import Method
+from spjax.models.base import Model
+from spjax.progress import bar
+from spjax.results.discarded import without_data
+from spjax.results.fits import Fits
+
+_HOPELESS = 64  # if this many fail and none succeeds, the fault is the request's
+
+
+def fit_batch(
+    model: Model,
+    patterns: Iterable[PointPattern],
+    method: Method | None = None,
+    *,
+    covariates: Mapping[str, Any] | Iterable[Mapping[str, Any]] | None = None,
+    key: PRNGKeyArray | None = None,
+    memory: float = 1024,
+    keep: bool | None = None,
+) -> "Fits":
+    """Fit `model` to each pattern apart. The other arguments are those of `fit`.
+
+    Patterns with the same window and covariates are solved together, which is what makes this
+    fast. One that is empty or fails is flagged, and does not harm the others.
+
+    Args:
+        patterns: a sequence, or an iterator, which is read a chunk at a time.
+        covariates: one dict for all, or an iterable with one for each.
+        memory: about how many megabytes the work in hand may take. A pattern is never split.
+        keep: hold on to the data, which a fit's residuals and plots need. By default a sequence
+            is kept, and an iterator is not.
+    """
+    plan = Plan(Request.of(model, method, key), check_number("memory", memory) * 2**20)
+    if not isinstance(keep, bool | None):
+        raise InputError(f"keep must be True or False; got {keep!r}.")
+    size = len(patterns) if isinstance(patterns, Sequence) else None
+    keep = size is not None if keep is None else keep
+    later, shared = (
+        keep and plan.request.method.slow_variance,
+        isinstance(covariates, Mapping | None),
+    )
+    parts: list[Part] = []
+    with bar(desc="Fitting", unit="fit", total=size) as progress:
+        for jobs in _jobs(plan, patterns, covariates):
+            for part in plan.solved(jobs, not later):
+                own = part.group if keep else without_data(part.group, shared=shared)
+                parts.append(part._replace(group=own))
+            progress.update(sum(len(job.places) for job in jobs))
+            if len(parts) >= _HOPELESS and not any(part.report for part in parts):
+                break
+    if not any(part.report for part in parts):
+        raise InputError(parts[0].failure)
+    return with_warnings(Fits(parts, plan, later))
+
+
+def _bytes_of(sources: Any) -> int:
+    own = sources.values() if isinstance(sources, Mapping) else ()
+    return sum(getattr(getattr(source, "values", None), "nbytes", 0) for source in own)
+
+
+def _jobs(plan: Plan, patterns: Any, covariates: Any) -> Iterator[list[PatternGroup]]:
+    """Jobs, a few at a time, from no more of the stream than they need."""
+    first = 0
+    for observations in _chunks(patterns, covariates, plan.memory):
+        groups = (group._replace(places=group.places + first) for group in observations)
+        yield [job for group in groups for job in plan.jobs(group)]
+        first += observations.replicates
+
+
+def _chunks(patterns: Any, covariates: Any, memory: float) -> Iterator[Observations]:
+    # Covariates of a wrong kind count as shared, and their own check says what is wrong.
+    shared = isinstance(covariates, Mapping) or not isinstance(covariates, Iterable)
+    if isinstance(patterns, PointPattern) or not isinstance(patterns, Iterable):
+        yield Observations.bind(patterns, covariates)
+        return
+    if isinstance(patterns, Patterns) and shared:
+        for first in range(0, max(len(patterns), 1), FITS_AT_ONCE):
+            yield Observations.bind(patterns[first : first + FITS_AT_ONCE], covariates)
+        return
+    absent = object()
+    if shared:
+        pairs = zip(patterns, itertools.repeat(None))
+    else:
+        pairs = itertools.zip_longest(patterns, covariates, fillvalue=absent)
+    some = []
+    own = []
+    size = seen = 0
+    for seen, (pattern, sources) in enumerate(pairs, 1):
+        if pattern is absent or sources is absent:
+            raise InputError(
+                f"The {'patterns' if pattern is absent else 'sets of covariates'} ran out "
+                f"after {seen - 1:,}. Give one dict of covariates for all, or one for each."
+            )
+        some.append(pattern)
+        own.append(sources)
+        size += BYTES_A_POINT * len(getattr(pattern, "xy", ())) + _bytes_of(sources)
+        if len(some) == FITS_AT_ONCE or size > memory:
+            yield Observations.bind(some, covariates if shared else own)
+            some = []
+            own = []
+            size = 0
+    if some or not seen:
+        yield Observations.bind(some, covariates if shared else own)

@@ -1,0 +1,107 @@
+"""The parametric bootstrap (Baddeley & Turner 2000, §9.3)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from spjax._jax.compat import float64
+from spjax._jax.keys import check_key
+from spjax.api.fitting import with_warnings
+from spjax.errors import InputError, check_count
+from spjax.geometry.observations import PatternGroup
+from spjax.inference.matching import Request
+from spjax.inference.profiling import combinations, objectives, over_variants
+from spjax.inference.report import Report
+from spjax.models.base import with_interaction
+from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.frames import model_frames
+from spjax.progress import bar
+from spjax.results.bootstrap import Bootstrap, Refitted
+from spjax.results.fit import Fit, check_fit
+
+
+def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Bootstrap:
+    """Simulate `n` data sets from `fit` in one batch, and fit them in another, by the same method.
+
+    The `best` fit of a profile is profiled again on each. A hard core that was estimated is
+    estimated again, which takes one data set at a time.
+
+    Args:
+        key: the source of random numbers.
+        fit: the fit to simulate from.
+        n: how many data sets.
+        options: those of `fit.simulate`, such as `sampler` or `edge`.
+
+    Returns:
+        The refits' estimates, with their standard errors, biases and intervals.
+
+    Example:
+        >>> sp.bootstrap(jax.random.key(0), sp.fit(sp.Thomas(), trees), 200).confint()
+    """
+    n, request = check_count("n", n, least=2), check_fit(fit)._request
+    if stray := {"window", "covariates"} & set(options):
+        raise InputError(f"A bootstrap keeps the fit's own {min(stray)}. Leave it out.")
+    method_key, *keys = jax.random.split(check_key(key), 1 + len(fit._observations))
+    groups = []
+    for own, (patterns, covariates, places) in zip(keys, fit._observations, strict=True):
+        drawn = fit.simulate(
+            own, n * len(places), window=patterns.window, covariates=covariates, **options
+        )
+        groups.append(PatternGroup(drawn, covariates, np.arange(len(drawn))))
+
+    model, given, cores = fit.model, request.model.interaction, request.open_hard_cores
+    if given is not None and (cores or request.profiled):
+        model = with_interaction(model, given)
+    request, typed = request._replace(model=model, key=method_key), fit._is_typed
+    chosen = [
+        name for name in fit.irregular if {name, name.split("[")[0]} & {*cores, *request.profiled}
+    ]
+    params = fit.params | {name: fit.irregular[name] for name in chosen}
+    if not cores:
+        draws, converged = _refits(request, groups, n, chosen, typed)
+        return with_warnings(Bootstrap(model.title, params, draws, converged))
+
+    draws, converged = {name: np.full(n, np.nan) for name in params}, np.zeros(n, bool)
+    for k in bar(iterable=range(n), desc="Refitting", unit="fit"):
+        some = [group.take(group.places.reshape(n, -1)[k]) for group in groups]
+        if all(group.patterns.counts.sum() > 1 for group in some):
+            own = request._replace(key=jax.random.fold_in(method_key, k))
+            found, converged[k : k + 1] = _refits(own, some, 1, chosen, typed)
+            for name in params:
+                draws[name][k] = found[name][0]
+    return with_warnings(Bootstrap(model.title, params, draws, converged))
+
+
+def _refits(
+    request: Request, groups: Sequence[PatternGroup], n: int, chosen: list[str], typed: bool
+) -> tuple[Refitted, Bool[np.ndarray, " n"]]:
+    if request.profiled:
+        report, variants, _ = over_variants(request, groups, n)
+        heights = objectives(report).reshape(len(combinations(request.profiled)), n)
+        best = np.where(np.isnan(heights), -np.inf, heights).argmax(axis=0)
+    else:
+        with float64():
+            model, found = model_frames(request.model, groups, typed=typed)
+            estimates = request.method.estimate_each(model, found, request.key, n, variance=False)
+        report, best = Report(estimates, found[0].predictors), np.zeros(n, int)
+        variants: list[Any] = [model.interaction]
+    rows = best * n + np.arange(n)
+    draws = dict(zip(report.names, _meaningful(report)[rows].T, strict=True))
+    draws |= {name: np.array([v.irregular[name] for v in variants])[best] for name in chosen}
+    return draws, report.converged[rows]
+
+
+def _meaningful(report: Report) -> Float[np.ndarray, "fits k"]:
+    """The estimates, less those that the Poisson limit, an empty level or an absent type frees."""
+    estimates, values = report.estimates, report.value.copy()
+    values[report.vague] = np.nan
+    if not isinstance(estimates.layout.template, HasPairCorrelation):
+        return values
+    is_cluster = ~estimates.layout.in_trend[estimates.reported]
+    for row in np.flatnonzero(report.boundary[:, is_cluster].any(axis=1)):
+        if report.poisson_limit(int(row)):
+            values[row, is_cluster & (report.boundary[row] == 0)] = np.nan
+    return values

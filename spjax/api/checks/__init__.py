@@ -1,0 +1,1 @@
+"""The public calls that describe a pattern, or check a fit."""

@@ -1,0 +1,301 @@
+"""Tests of a smaller model against a larger one."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from spjax._jax.keys import check_key
+from spjax.api.checks.ratios import likelihood_ratio, simulated_ratios
+from spjax.api.fitting import fitted
+from spjax.diagnostics.null_fit import infinite_among, restricted, weights_under
+from spjax.errors import InputError, as_floats, check_count, unknown_name, warn
+from spjax.geometry.covariates import MARKS
+from spjax.inference.matching import Request, choose_method
+from spjax.inference.monte_carlo.method import MonteCarloMLE
+from spjax.inference.quadrature.composite import CompositeLikelihood
+from spjax.inference.quadrature.method import QuadratureMethod
+from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
+from spjax.models.base import with_trend
+from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.gibbs.interactions.base import LinearPair
+from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
+from spjax.models.poisson import Poisson
+from spjax.numerics.linear import sandwich
+from spjax.results.comparison import Comparison
+from spjax.results.fit import Fit, check_fit
+
+
+def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Comparison:
+    """The Wald test that some parameters have given values, with the fit's own covariance.
+
+    An infinite estimate, as for a level with no points, has no Wald statistic. The hypothesis is
+    then tested by the adjusted likelihood ratio, as in `compare`, with a warning that says so.
+
+    Args:
+        fit: from `sp.fit`.
+        hypothesis: names, tested for no effect: a coefficient against 0, and a factor such as
+            gamma against 1. A stem such as `"soil"` stands for `soil[T.sand]` and its fellows.
+            Or a dict of values. A positive parameter is tested on the log scale.
+
+    Returns:
+        The statistic, its degrees of freedom and the p-value.
+
+    Example:
+        >>> sp.wald(fit, "soil").p_value
+    """
+    report, row = check_fit(fit)._report, fit._row
+    if not isinstance(hypothesis, Mapping):
+        stems = [hypothesis] if isinstance(hypothesis, str) else list(hypothesis)
+        hypothesis = {
+            name: _no_effect(fit, name) for stem in stems for name in _matching(fit, stem)
+        }
+    names = _without_absent_types(fit, list(hypothesis))
+    by_ratio = bool(infinite_among(fit, names))
+    if by_ratio and not set(names) <= set(fit.model.trend.names):
+        raise InputError(
+            f"The estimate of {', '.join(infinite_among(fit, names))} is infinite or undetermined, "
+            "and can be tested only with other terms of the trend. Fit the smaller model, and use "
+            "sp.compare."
+        )
+    entries = [report.names.index(name) for name in names] if by_ratio else _entries(fit, names)
+    null, logarithmic = (
+        as_floats("The hypothesis", [hypothesis[name] for name in names]),
+        report.logarithmic[entries],
+    )
+    if not np.isfinite(null).all() or (null[logarithmic] <= 0).any():
+        raise InputError("A hypothesis needs finite values, above zero for a positive parameter.")
+    if by_ratio:
+        return _ratio_for_wald(fit, names, null)
+    gap = report.linear[row, entries] - np.log(null, where=logarithmic, out=null)
+    statistic = gap @ np.linalg.solve(report.linear_covariance[row][np.ix_(entries, entries)], gap)
+    return Comparison.of(names, float(statistic), np.ones(len(entries)))
+
+
+def _ratio_for_wald(fit: Fit, names: list[str], values: np.ndarray) -> Comparison:
+    model, method = fit.model, fit.method
+    if isinstance(model, HasPairCorrelation):
+        model, method = Poisson(model.trend), CompositeLikelihood()
+    elif not isinstance(method, QuadratureMethod):
+        raise InputError(
+            "An infinite estimate, as for a level with no points, has no Wald test. Fit the model "
+            "without the term, and use sp.compare."
+        )
+    typed = fit._is_typed
+    request = Request(model, method, fit._request.key)
+    free = (
+        fitted(request, fit._observations, typed=typed)
+        if isinstance(fit.model, HasPairCorrelation)
+        else fit
+    )
+    held = with_trend(model, restricted(fit, names, values))
+    null = fitted(request._replace(model=held), fit._observations, typed=typed)
+    if not (null.converged and free.converged):
+        raise InputError(
+            "An infinite estimate has no Wald test, and the fit under the hypothesis did not "
+            "converge. Check the hypothesis's values, or use sp.compare."
+        )
+    warn(
+        f"The estimate of {', '.join(infinite_among(fit, names))} is infinite "
+        "or undetermined, and has no Wald statistic. This is the likelihood ratio test of the "
+        "same hypothesis."
+    )
+    return Comparison.of(names, 2 * (null.loss - free.loss), weights_under(null, fit, names))
+
+
+def compare(
+    smaller: Fit, larger: Fit, *, bootstrap: int | None = None, key: PRNGKeyArray | None = None
+) -> Comparison:
+    """The composite likelihood ratio test of nested fits, adjusted so that χ² applies.
+
+    The smaller model is fitted again with the larger one's method and border, so that the two
+    objectives can be compared. For Poisson models this is the usual likelihood ratio test. Where
+    the hypothesis is a bound, such as Strauss's γ = 1, the p-value is conservative.
+
+    If the larger fit is by `sp.MonteCarloMLE`, the ratio is of likelihoods, by path sampling.
+
+    Args:
+        smaller, larger: fits to the same points. A level with no points is tested like any other.
+        bootstrap: for such a fit, how many data sets to simulate from the smaller model. The
+            p-value then comes from their statistics, and not from χ².
+        key: for such a fit, the source of random numbers.
+
+    Returns:
+        The statistic, its degrees of freedom and the p-value.
+
+    Example:
+        >>> sp.compare(sp.fit(sp.Poisson("1"), trees), sp.fit(sp.Poisson("x + y"), trees))
+    """
+    tested = _extra(check_fit(smaller), check_fit(larger))
+    groups = [
+        g._replace(covariates={**s.covariates, **g.covariates})
+        for g, s in zip(larger._observations, smaller._observations, strict=False)
+    ] + list(larger._observations[len(smaller._observations) :])
+    if isinstance(larger.method, MonteCarloMLE):
+        key = jax.random.key(0) if key is None else check_key(key)
+        return _by_likelihood(smaller, larger, tested, groups, key, bootstrap)
+    if bootstrap is not None or key is not None:
+        raise InputError("bootstrap and key are for fits by sp.MonteCarloMLE. Leave them out.")
+    tested = _without_absent_types(larger, tested)
+    at_null = []
+    if infinite_among(larger, tested) and isinstance(larger.method, QuadratureMethod):
+        at_null = [name for name in tested if name in larger.model.trend.names]
+    others = [name for name in tested if name not in at_null]
+    entries = _entries(larger, others) if others else []
+    method = larger.method
+    if getattr(method, "refits_trend", False):
+        raise InputError(f"There is no ratio test for this {method.title} fit. Use sp.wald.")
+    if isinstance(method, Pseudolikelihood) and method.erodes:
+        method = replace(method, border=method.width(larger.model))
+    model = smaller.model.with_static(reference=larger.model.reference)
+    choose_method(model, method)
+    request = larger._request._replace(model=model, method=method)
+    again = fitted(request, groups, typed=larger._is_typed)
+    report, row = larger._report, larger._row
+    estimates = report.estimates
+    if not again.converged or again._report.estimates.omissions[1:3] != (
+        estimates.fits.left_out[row],
+        estimates.omissions.area,
+    ):
+        raise InputError(
+            "The smaller model did not converge, or missing covariates leave it another part of "
+            "the window. Crop the pattern to where every covariate has values, or use sp.wald."
+        )
+
+    weights = [_sandwich_weights(larger, entries)] if entries else []
+    if at_null:
+        weights.append(weights_under(again, larger, at_null))
+    return Comparison.of(tested, 2 * (again.loss - larger.loss), np.concatenate(weights))
+
+
+def _sandwich_weights(fit: Fit, entries: list[int]) -> np.ndarray:
+    """The eigenvalues of the entries' covariance over what a true likelihood would give them."""
+    report, row = fit._report, fit._row
+    estimates = report.estimates
+    to_user = estimates.layout.to_user(estimates.reported)[entries]
+    held = np.diag(estimates.fits.covariance[row]) == 0
+    inverse = sandwich(estimates.fits.information[row][None], 0, held[None])[0][0]
+    covariance = report.linear_covariance[row][np.ix_(entries, entries)]
+    return np.linalg.eigvals(np.linalg.solve(to_user @ inverse @ to_user.T, covariance)).real
+
+
+def _by_likelihood(
+    smaller: Fit, larger: Fit, tested: list[str], groups: Any, key: PRNGKeyArray, n: int | None
+) -> Comparison:
+    method, keys = larger.method, jax.random.split(key)
+    assert isinstance(method, MonteCarloMLE)
+    n = n if n is None else check_count("bootstrap", n, least=19)
+    null, ratio = likelihood_ratio(smaller.model, larger, groups, keys[0], method)
+    if not (null.converged and larger.converged):
+        raise InputError("A fit did not converge, so there is no ratio. Its summary says why.")
+    df = len(larger.params) - len(smaller.params)
+    found = replace(Comparison.of(tested, ratio.value, np.ones(df)), error=ratio.error)
+    if n is None:
+        return found
+    simulated = simulated_ratios(null, larger, groups, keys[1], n)
+    p_value = (1 + np.sum(simulated >= ratio.value)) / (1 + np.isfinite(simulated).sum())
+    return replace(found, p_value=float(p_value), simulated=simulated)
+
+
+def _spans(larger: Fit, smaller: Fit) -> bool:
+    """Whether the larger fit's pair factor can take every shape that the smaller one's can."""
+    pair = [fit.model.interaction for fit in (larger, smaller)]
+    plain = (i is not None and isinstance(i, LinearPair) and not i.reads for i in pair)
+    if not isinstance(larger.method, MonteCarloMLE) or not all(plain):
+        return False
+    ours, theirs = cast(list[LinearPair], pair)
+    distance = float(max(ours.reach, theirs.reach)) * (np.arange(4096) + 0.5) / 4096
+    near = Neighbourhood((distance,), np.array(True), np.zeros(()), np.zeros(()))
+    wide, narrow = (np.array(i.pair_statistics(near), float).T for i in (ours, theirs))
+    return np.allclose(wide @ np.linalg.lstsq(wide, narrow)[0], narrow, atol=1e-6)
+
+
+def _without_absent_types(fit: Fit, names: list[str]) -> list[str]:
+    """The names, less the pair factors of any type with no points, which the data cannot test."""
+    absent = [
+        kind
+        for kind in dict(fit._levels).get(MARKS, ())
+        if not any(np.any(group.patterns.marks == kind) for group in fit._observations)
+    ]
+    factors = np.array(fit._report.names)[fit._report.is_factor].tolist()
+    untestable = [
+        name
+        for name in names
+        if name in factors and any(f"[{kind}," in name or f",{kind}]" in name for kind in absent)
+    ]
+    if not untestable or len(untestable) == len(names):
+        return names
+    warn(f"There is no point of {', '.join(absent)}, so the test omits {', '.join(untestable)}.")
+    return [name for name in names if name not in untestable]
+
+
+def _matching(fit: Fit, stem: str) -> list[str]:
+    found = [
+        n for n in fit.params if n == stem or (n.startswith(f"{stem}[") and n.count("]:") == 0)
+    ]
+    if not found:
+        raise unknown_name("parameter", stem, fit.params)
+    return found
+
+
+def _no_effect(fit: Fit, name: str) -> float:
+    report, entry = fit._report, fit._report.names.index(name)
+    if report.logarithmic[entry] and not report.is_factor[entry]:
+        raise InputError(
+            f"{name} has no effect only at an end of its range, where χ² does not apply. Test a "
+            f"value, as in sp.wald(fit, {{{name!r}: value}})."
+        )
+    return float(report.logarithmic[entry])
+
+
+def _entries(fit: Fit, names: list[str]) -> list[int]:
+    if not names:
+        raise InputError("The hypothesis names no parameter. Name at least one.")
+    for name in names:
+        if name not in fit.params:
+            raise unknown_name("parameter", name, fit.params)
+        if np.isnan(fit.stderr[name]):
+            raise InputError(
+                f"{name} has no standard error, so it cannot be tested. The fit's summary says why."
+            )
+    return [fit._report.names.index(name) for name in names]
+
+
+def _hard_cores(fit: Fit) -> Any:
+    interaction, codes = (
+        fit.model.interaction,
+        np.arange(len(dict(fit._levels).get(MARKS, " "))),
+    )
+    return 0.0 if interaction is None else interaction.hard_core_between(codes[:, None], codes)
+
+
+def _extra(smaller: Fit, larger: Fit) -> list[str]:
+    """The parameters that only the larger model has, if the two are nested."""
+    ours, theirs = smaller.patterns, larger.patterns
+    if len(ours) != len(theirs) or not all(
+        a.window == b.window and np.array_equal(a.xy, b.xy)
+        for a, b in zip(ours, theirs, strict=True)
+    ):
+        raise InputError("The two fits are to different patterns, so they cannot be compared.")
+    extra = [name for name in larger.params if name not in smaller.params]
+    own, spanned = set(smaller.params), _spans(larger, smaller)
+    if spanned:  # such as Strauss's one factor, among a multiscale model's
+        layout = smaller._report.estimates.layout
+        own = set(np.array(layout.names)[layout.in_trend].tolist())
+    if len(larger.params) <= len(smaller.params) or not own <= set(larger.params):
+        raise InputError(
+            "The first fit's parameters must all be among the second's, which must have more; got "
+            f"{list(smaller.params)} and {list(larger.params)}. For models that are not nested, "
+            "compare fit.aic."
+        )
+    radii = set(smaller.irregular.values()) - {0} <= set(larger.irregular.values())
+    if not (radii or spanned) or np.any(_hard_cores(smaller) != _hard_cores(larger)):
+        raise InputError(
+            "The fits differ in a radius or a hard core, so they are not nested. Compare fit.aic."
+        )
+    for name in extra:
+        _no_effect(larger, name)
+    return extra

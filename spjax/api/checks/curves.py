@@ -1,0 +1,337 @@
+"""Summary functions of one pattern, or of each pattern of a batch."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from spjax.api.checks.point_intensity import (
+    in_envelope,
+    intensity_at,
+    maps_behind,
+    sources_by_type,
+    warn_if_of_all_types,
+)
+from spjax.diagnostics import spacing
+from spjax.diagnostics.known_region import KnownRegion, warn_of_gaps
+from spjax.errors import (
+    InputError,
+    as_floats,
+    check_choice,
+    check_count,
+    check_number,
+    unknown_name,
+    warn,
+)
+from spjax.geometry.observations import Observations, PatternGroup
+from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS
+from spjax.geometry.pairs.ripley import STOYAN, g_estimate, k_estimate
+from spjax.geometry.pairs.sums import CORRECTIONS, Sample
+from spjax.geometry.pattern import Patterns, PointPattern
+from spjax.geometry.quadrature.discs import ball
+from spjax.geometry.quadrature.tiling import Tiling
+from spjax.numerics.ragged import bucket
+from spjax.results.curve import Curve
+from spjax.results.fit import Fit
+
+MAX_DISTANCES, MAX_SITES = 100_000, 1 << 24
+Data = PointPattern | Sequence[PointPattern]
+
+
+def k_function(
+    pattern: Data,
+    r: Any = None,
+    correction: str = "translation",
+    intensity: Any = None,
+    *,
+    between: tuple[str, str] | None = None,
+    renormalise: bool = False,
+) -> Curve:
+    """Ripley's K: the mean number of other points within r of a point, over the intensity.
+
+    Args:
+        pattern: one, or a sequence.
+        r: rising distances. By default 513, up to a quarter of the window's shorter side or to
+            the radius that holds 1,000 points.
+        correction: `"translation"`, `"isotropic"`, `"border"` or `"none"`.
+        intensity: for the inhomogeneous K: a fit, a raster, a function of (x, y), a value for each
+            point, a number, or `"kernel"` for leave-one-out estimates. Between two types, each
+            needs its own: a fit with `marks` in its trend, or a dict by type. Where a fit's
+            covariates are missing, that part of the window is left out, with a warning.
+        between: two types: neighbours of the second are counted around the first. A pattern of a
+            sequence that lacks either has a curve of NaN.
+        renormalise: scale `intensity` so that the sum of its inverse over the points is the area.
+            Each type is scaled apart, so one map may then serve two.
+
+    Returns:
+        The estimate and its Poisson value, πr² in the plane, at each r.
+
+    Example:
+        >>> sp.k_function(trees, between=("oak", "ash"), intensity={"oak": dry, "ash": wet})
+    """
+    options = _Pairs(correction, intensity, between, renormalise)
+    batch = _Batch(pattern, r)
+    value = options.curves(
+        batch, lambda sample: k_estimate(sample, batch.r, EDGE_CORRECTIONS[correction])
+    )
+    return Curve(options.name("K"), batch.r, value, ball(batch.r, batch.dimension))
+
+
+def l_function(
+    pattern: Data,
+    r: Any = None,
+    correction: str = "translation",
+    intensity: Any = None,
+    **options: Any,
+) -> Curve:
+    """Besag's L = √(K / π), which is r for a Poisson process. The arguments are `k_function`'s."""
+    k, dimension = (
+        k_function(pattern, r, correction, intensity, **options),
+        _Batch(pattern, r).dimension,
+    )
+    return replace(
+        k,
+        name="L" + k.name[1:],
+        value=(k.value / ball(1, dimension)) ** (1 / dimension),
+        theory=k.r,
+    )
+
+
+def pair_correlation(
+    pattern: Data,
+    r: Any = None,
+    correction: str = "translation",
+    intensity: Any = None,
+    *,
+    between: tuple[str, str] | None = None,
+    renormalise: bool = False,
+    half_width: float | None = None,
+) -> Curve:
+    """The pair correlation g, which is NaN at r = 0. The other arguments are `k_function`'s.
+
+    Args:
+        half_width: of Epanechnikov's kernel. By default it is Stoyan's: 0.15 / √intensity.
+    """
+    options, batch = _Pairs(correction, intensity, between, renormalise), _Batch(pattern, r)
+    if half_width is not None:
+        check_number("half_width", half_width)
+
+    def estimate(sample: Sample) -> np.ndarray:
+        count = np.maximum(sample.totals(None)[:, -1, 0], 1)
+        widths = STOYAN * (sample.window.area / count) ** (1 / batch.dimension)
+        widths = widths if half_width is None else np.full(len(count), half_width)
+        return np.maximum(g_estimate(sample, batch.r, EDGE_CORRECTIONS[correction], widths), 0)
+
+    value = options.curves(batch, estimate)
+    return Curve(options.name("g"), batch.r, value, np.ones(len(batch.r)))
+
+
+def f_function(
+    pattern: Data, r: Any = None, correction: str = "border", *, grid: int | None = None
+) -> Curve:
+    """The empty-space function: the chance that a point lies within r of a fixed location.
+
+    Args:
+        r: by default 513 distances, up to where a Poisson process has reached 0.999.
+        correction: `"border"`, Kaplan and Meier's `"km"`, or `"none"`.
+        grid: locations a side. By default there are 65,536 in the window, or 16 for each point.
+    """
+    return _spacing_curve("F", _Batch(pattern, r, crowd=math.log(1000)), correction, grid)
+
+
+def g_function(pattern: Data, r: Any = None, correction: str = "border") -> Curve:
+    """The chance that a point's nearest neighbour is within r. The arguments are `f_function`'s."""
+    return _spacing_curve("G", _Batch(pattern, r, crowd=math.log(1000)), correction, None)
+
+
+def j_function(
+    pattern: Data, r: Any = None, correction: str = "border", *, grid: int | None = None
+) -> Curve:
+    """J = (1 - G) / (1 - F): under 1 for clustering, and over 1 for inhibition.
+
+    The arguments are `f_function`'s. By default r runs up to where a Poisson F is 0.9.
+    """
+    batch = _Batch(pattern, r, crowd=math.log(10))
+    f, g = (_spacing_curve(name, batch, correction, grid).value for name in "FG")
+    return Curve("J", batch.r, (1 - g) / np.where(f < 1, 1 - f, np.nan), np.ones(len(batch.r)))
+
+
+BATCHED = k_function, l_function, pair_correlation, f_function, g_function, j_function
+
+
+class _Batch:
+    """The patterns by window, and the distances."""
+
+    def __init__(self, pattern: Any, r: Any, crowd: float = 1000) -> None:
+        self.single, self.groups = (
+            isinstance(pattern, PointPattern),
+            Observations.bind(pattern, None),
+        )
+        windows = [group.patterns.window for group in self.groups]
+        self.dimension = windows[0].dimension
+        if r is None:
+            area = sum(w.area * len(g.patterns) for w, g in zip(windows, self.groups, strict=True))
+            points = max(sum(len(group.patterns.xy) for group in self.groups), 1)
+            holding = (crowd * area / points / ball(1, self.dimension)) ** (1 / self.dimension)
+            r = np.linspace(0, min(holding, *(window.sides.min() / 4 for window in windows)), 513)
+        self.r = r = np.atleast_1d(as_floats("r", r))
+        rising = r.ndim == 1 and 0 < len(r) <= MAX_DISTANCES and (np.diff(r) > 0).all()
+        if not (rising and r[0] >= 0 and 0 < r[-1] < np.inf):
+            raise InputError(
+                f"r must be up to {MAX_DISTANCES:,} finite distances that rise from zero or more, "
+                "such as np.linspace(0, 10, 101)."
+            )
+
+    def each(self, function: Callable[[Patterns], np.ndarray]) -> np.ndarray:
+        found = np.concatenate([function(group.patterns) for group in self.groups])
+        found = found[np.argsort(np.concatenate([group.places for group in self.groups]))]
+        return found[0] if self.single else found
+
+
+@dataclass(frozen=True)
+class _Pairs:
+    correction: str
+    intensity: Any
+    between: Any
+    renormalise: bool
+
+    def __post_init__(self) -> None:
+        check_choice("correction", self.correction, CORRECTIONS)
+        if self.between is not None and np.shape(self.between) != (2,):
+            raise InputError('between must be a pair of types, such as ("oak", "ash").')
+        if self.renormalise and self.intensity is None:
+            raise InputError(
+                "renormalise scales the intensity that is passed. Pass one, or leave it out."
+            )
+
+    def name(self, letter: str) -> str:
+        types = "" if self.between is None else "[{}, {}]".format(*self.between)
+        return letter + types + ", inhomogeneous" * (self.intensity is not None)
+
+    @property
+    def types(self) -> list[str]:
+        return [] if self.between is None else list(dict.fromkeys(map(str, self.between)))
+
+    def curves(self, batch: _Batch, estimator: Callable[[Sample], np.ndarray]) -> np.ndarray:
+        """The estimate for each pattern, and NaN for one that has no pair."""
+        self._check_types(batch.groups)
+        lacking = []
+
+        def of_group(patterns: Patterns) -> np.ndarray:
+            values, few = self._estimate(patterns, estimator)
+            lacking.extend(few)
+            return values
+
+        found = batch.each(of_group)
+        if any(lacking):
+            places = np.concatenate([group.places for group in batch.groups])
+            of_types = f" of {' and '.join(map(repr, self.types))}" if self.types else ""
+            first = "" if batch.single else f" The first is pattern {places[lacking].min()}."
+            warn(
+                f"{sum(lacking):,} of {len(lacking):,} patterns have no pair of points{of_types}, "
+                f"and their curves are NaN.{first}"
+            )
+        return found
+
+    def _check_types(self, groups: Sequence[PatternGroup]) -> None:
+        known = dict.fromkeys(name for group in groups for name in group.patterns.levels or ())
+        for name in self.types:
+            if name not in known:
+                raise unknown_name("type of point", name, known)
+        for patterns, _, places in groups if self.types else ():
+            if patterns.levels is None and len(patterns.xy):
+                raise InputError(
+                    f"The points of pattern {places[np.argmax(patterns.counts > 0)]} have no "
+                    "types. Give them labels, or leave that pattern out."
+                )
+
+    def _on_known_region(self, sources: Sequence[Any], patterns: Patterns) -> Patterns:
+        """The patterns less any gap in the intensity, which would count as empty space."""
+        if in_envelope():  # it has cropped them
+            return patterns
+        distinct = {id(source): source for source in sources}.values()
+        maps = [own for source in distinct for own in maps_behind(source, patterns)]
+        region = KnownRegion.of(patterns.window, maps)
+        cropped = region.crop(patterns)
+        if len(cropped.xy) < len(patterns.xy) and not all(isinstance(s, Fit) for s in sources):
+            return patterns  # a map that misses points is refused; a fit has left them out already
+        warn_of_gaps("The curve", [region], [patterns], [cropped])
+        return cropped
+
+    def _estimate(
+        self, patterns: Patterns, estimator: Callable[[Sample], np.ndarray]
+    ) -> tuple[Float[np.ndarray, "patterns r"], Bool[np.ndarray, " patterns"]]:
+        types = self.types
+        sources = {}
+        if self.intensity is not None:
+            sources = sources_by_type(self.intensity, types, renormalise=self.renormalise)
+            patterns = self._on_known_region(list(sources.values()), patterns)
+        window = patterns.window
+        code = np.full(len(patterns.xy), -1 if types else 0, np.intp)
+        for k, name in enumerate(types if len(code) else ()):
+            code[patterns.marks == name] = k
+        weight = np.ones(len(code))
+        if sources:
+            weight[code >= 0] = 1 / intensity_at(sources, patterns, code)
+            if types and not self.renormalise:
+                rarest = np.argmin(np.bincount(code[code >= 0], minlength=len(types)))
+                warn_if_of_all_types(self.intensity, patterns, code == rarest)
+        sample = Sample(
+            window, patterns.xy, patterns.owner, len(patterns), weight, code, len(types) or 1
+        )
+        sample = sample.where(code >= 0) if types else sample
+        counts, scale = sample.totals(None)[..., 0], np.ones(len(patterns))
+        if self.intensity is None or self.renormalise:
+            totals = np.maximum(sample.totals(sample.weight)[..., 0], 1e-300)
+            sample = replace(
+                sample, weight=sample.weight * window.area / totals[sample.owner, sample.code]
+            )
+        # With n(n - 1) in place of n², a constant intensity's square is estimated without bias.
+        if self.intensity is None and sample.types == 1 and self.correction != "border":
+            scale = counts[:, 0] / np.maximum(counts[:, 0] - 1, 1)
+        few = (counts.min(axis=1) < 1) | (counts.sum(axis=1) < 2)
+        return estimator(sample)[:, 0, -1] * np.where(few, np.nan, scale)[:, None], few
+
+
+def _spacing_curve(name: str, batch: _Batch, correction: str, grid: Any) -> Curve:
+    check_choice("correction", correction, spacing.CORRECTIONS)
+    if grid is not None and check_count("grid", grid) ** batch.dimension > MAX_SITES:
+        raise InputError(f"That grid is past the limit of {MAX_SITES:,} locations. Lower it.")
+
+    def estimate(patterns: Patterns) -> np.ndarray:
+        window, r, rows = patterns.window, batch.r, []
+        if name == "G":
+            for pattern in patterns:
+                distance, depth = (
+                    spacing.nearest(pattern.xy, None, r[-1]),
+                    window.distance_to_boundary(pattern.xy),
+                )
+                rows.append(
+                    spacing.distribution(distance, depth, np.ones(len(depth)), r, correction)
+                )
+            return np.array(rows)
+        sites = min(max(1 << 16, 16 * bucket(patterns.counts.max())), MAX_SITES // 16)
+        step = (max(window.area, np.prod(window.sides) / 16) / sites) ** (1 / batch.dimension)
+        cells = np.ceil(window.sides / step - 1e-6) if grid is None else [grid] * batch.dimension
+        tiling = Tiling.regular(window, tuple(map(int, cells)))
+        depth = window.distance_to_boundary(tiling.xy)
+        return np.array(
+            [
+                spacing.distribution(
+                    spacing.nearest(p.xy, tiling.xy, r[-1]), depth, tiling.area, r, correction
+                )
+                for p in patterns
+            ]
+        )
+
+    volume = ball(batch.r, batch.dimension)
+    theory = batch.each(
+        lambda patterns: -np.expm1(-np.outer(patterns.counts / patterns.window.area, volume))
+    )
+    value = batch.each(estimate)
+    if name == "G" and np.isnan(value).all(axis=-1).any():
+        warn("G is NaN for a pattern with no points, or with none beyond the border.")
+    return Curve(name, batch.r, value, theory)

@@ -1,0 +1,341 @@
+"""Simulation envelopes (Møller & Waagepetersen 2001, §5.2.2), pointwise and global."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from spjax._jax.keys import check_key
+from spjax.api.checks.curves import BATCHED, l_function
+from spjax.api.checks.point_intensity import fitted_group, looked_up_by, maps_behind
+from spjax.api.checks.reestimation import Reestimation, by_covariates, check_shared
+from spjax.diagnostics.known_region import KnownRegion, warn_of_gaps
+from spjax.diagnostics.ranks import extremeness, pointwise
+from spjax.errors import (
+    FitWarning,
+    InputError,
+    as_floats,
+    check_choice,
+    check_count,
+    check_level,
+    warn,
+)
+from spjax.geometry.observations import Observations, PatternGroup, StudyRegion
+from spjax.geometry.pattern import Patterns, PointPattern, check_window
+from spjax.geometry.predictors import Predictors
+from spjax.models.base import Model
+from spjax.models.frames import predictors_of
+from spjax.progress import bar
+from spjax.results.curve import Curve
+from spjax.results.envelope import Envelope
+from spjax.results.fit import Fit, check_fit
+from spjax.results.posterior import Posterior
+from spjax.simulation.setup import Simulation
+
+_POINTS_AT_ONCE = 1 << 20
+
+
+def envelope(
+    key: PRNGKeyArray,
+    fit: Fit | Posterior | Model,
+    function: Callable[..., Any] = l_function,
+    n: int = 999,
+    *,
+    kind: Literal["global", "pointwise"] = "global",
+    level: float = 0.95,
+    pattern: PointPattern | None = None,
+    covariates: Mapping[str, Any] | None = None,
+    simulation: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Envelope:
+    """Compare a summary function of the data with those of `n` patterns from the model.
+
+    Data and simulations are treated alike. Both are cropped to where the covariates and the
+    intensity have values. An intensity that was estimated from the data is estimated again from
+    each simulation: a fit's trend is refitted, and a kernel estimate is made afresh. Under a fit
+    or a posterior, any other map follows the refitted trend. Under a model it is taken as known.
+
+    Args:
+        key: the source of random numbers.
+        fit: a fit; a posterior; or a model with all its values, and then `pattern` and any
+            `covariates`. The curves of replicates are averaged. One that has no curve, as when
+            it lacks a type, is left out of the data and of the simulations.
+        function: one such as `sp.l_function`, or your own from a pattern to a curve or an array.
+        n: the number of simulations.
+        kind: under the model, the whole curve stays in a `"global"` band with chance `level`, and
+            each single value stays in a `"pointwise"` one with that chance.
+        level: that chance.
+        pattern, covariates: the data, if `fit` is a model.
+        simulation: options for `simulate`, such as `{"sampler": sp.Perfect()}`.
+        options: passed to `function`, such as `r`, `correction` or `intensity`.
+
+    Returns:
+        The band, the curves, and the p-value of the global test.
+
+    Example:
+        >>> sp.envelope(key, fit, sp.l_function, n=199, intensity=fit).verdict()
+    """
+    check_choice("kind of envelope", kind, ("global", "pointwise"))
+    level, key = check_level(level), check_key(key)
+    least = math.ceil((1 + (kind == "pointwise")) / (1 - level) - 1 - 1e-9)
+    n = check_count(f"n, for a {level:.0%} {kind} envelope,", n, least=least)
+    if not callable(function):
+        raise InputError(f"function must be one such as sp.l_function; got {function!r}.")
+    tested = _Tested(fit, pattern, covariates, simulation or {})
+    summary = _Summary(function, options, tested.groups)
+    groups = by_covariates(tested.groups, summary.sources)
+    fits = [source for source in summary.sources if isinstance(source, Fit)]
+    fitted = {id(own): [fitted_group(own, group.patterns[0]) for group in groups] for own in fits}
+
+    regions = [tested.region(group, summary.sources) for group in groups]
+    data = [
+        group._replace(patterns=region.crop(group.patterns))
+        for group, region in zip(groups, regions, strict=True)
+    ]
+    warn_of_gaps("The envelope", regions, [g.patterns for g in groups], [g.patterns for g in data])
+    keys = jax.random.split(key, len(groups))
+    drawn: Iterable[Patterns] = (
+        region.crop(tested.simulate(own, group, n))
+        for own, group, region in zip(keys, groups, regions, strict=True)
+    )
+    held: list[Patterns] = []
+    if summary.sources:  # a refit takes all the replicates at once
+        drawn = held = list(drawn)
+    intensities = Reestimation(fit, summary.sources, fitted, data, held)
+    return _ranked(summary.first, _mean_curves(summary, intensities, data, drawn), kind, level)
+
+
+class _Tested:
+    """The fit, posterior or model under test, with its data."""
+
+    def __init__(self, fit: Any, pattern: Any, covariates: Any, options: Mapping[str, Any]) -> None:
+        is_model = isinstance(fit, Model)
+        if is_model != (pattern is not None) or (pattern is None and covariates is not None):
+            raise InputError("Pass a fit alone, or a model with pattern= and any covariates=.")
+        self._fit: Any = fit if isinstance(fit, Model | Posterior) else check_fit(fit)
+        self._options = options
+        groups = Observations.bind(pattern, covariates) if is_model else self._fit._observations
+        check_window(groups[0].patterns.window)
+        self.groups = _with_all_types(groups)
+
+    def simulate(self, key: PRNGKeyArray, group: PatternGroup, n: int) -> Patterns:
+        """`n` rounds of one pattern for each of the group's."""
+        size = len(group.patterns)
+        in_gaps = self._neighbours_in_gaps(group)
+        if in_gaps is None:
+            return self._simulated(key, group, n * size)
+        keys = jax.random.split(key, size)
+        each = [self._simulated(keys[k], group, n, in_gaps=in_gaps[k : k + 1]) for k in range(size)]
+        return Patterns.of([own[row] for row in range(n) for own in each])
+
+    def _neighbours_in_gaps(self, group: PatternGroup) -> Patterns | None:
+        """The points in a Gibbs model's gaps. They acted on the rest, so must on the simulated."""
+        fit = self._fit
+        model = fit.models[0] if isinstance(fit, Posterior) else getattr(fit, "model", fit)
+        interaction = model.interaction
+        if interaction is None:
+            return None
+        region = KnownRegion.of(group.patterns.window, [self._predictors(group)])
+        in_gaps = region.left_out(group.patterns)
+        if not len(in_gaps.xy):
+            return None
+        edge = self._options.get("edge", getattr(getattr(fit, "method", None), "edge", "none"))
+        has_walls = any(part.needs_walls for part in interaction.parts)
+        if isinstance(fit, Posterior) or edge == "periodic" or has_walls:
+            warn(
+                "The points where a covariate is missing acted on the others, and do not act on "
+                "these simulations. The envelope may reject a true model."
+            )
+            return None
+        return in_gaps
+
+    def _simulated(self, key: PRNGKeyArray, group: PatternGroup, n: int, **fixed: Any) -> Patterns:
+        window = group.patterns.window
+        options = {"covariates": group.covariates, **self._options, **fixed}
+        with warnings.catch_warnings():  # the envelope tells of gaps itself
+            warnings.filterwarnings("ignore", ".* where no points are simulated", FitWarning)
+            if isinstance(self._fit, Model):
+                sampler = options.pop("sampler", None)
+                region = StudyRegion.of(window, options.pop("covariates"))
+                return Simulation(self._fit, region, **options).simulate(key, n, sampler)
+            return self._fit.simulate(key, n, window=window, **options)
+
+    def region(self, group: PatternGroup, sources: Sequence[Any]) -> KnownRegion:
+        """Where the model's covariates and the `sources` of intensity all have values."""
+        maps = [self._predictors(group)]
+        for source in sources:
+            if source is not self._fit:
+                maps += maps_behind(source, group.patterns[:1])
+        return KnownRegion.of(group.patterns.window, maps)
+
+    def _predictors(self, group: PatternGroup) -> Predictors:
+        fit = self._fit
+        if isinstance(fit, Fit):
+            return fit._predictors(group.region)
+        if isinstance(fit, Posterior):
+            return predictors_of(fit.models[0], [group.region], None, fit._sample.levels)[0]
+        return predictors_of(
+            fit, [group.region], group.patterns.levels or self._options.get("types")
+        )[0]
+
+
+def _with_all_types(groups: Sequence[PatternGroup]) -> list[PatternGroup]:
+    """The groups, each of which knows of the types that only the others have."""
+    types = tuple(dict.fromkeys(name for group in groups for name in group.patterns.levels or ()))
+    found = []
+    for group in groups:
+        own = group.patterns
+        if types and set(own.levels or ()) != set(types) and (own.levels or not len(own.xy)):
+            marks = own.marks if own.levels else np.zeros(0, str)
+            own = Patterns(own.xy, own.counts, own.window, marks, types)
+        found.append(group._replace(patterns=own))
+    return found
+
+
+class _Summary:
+    """The summary function with its options.
+
+    Attributes:
+        first: its result on the data with every intensity set to 1, for its name and distances.
+        sources: the intensities that it holds, as options or in a closure.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], options: dict[str, Any], groups: Sequence[PatternGroup]
+    ) -> None:
+        self._function = function
+        self._options = options
+        self._batched = getattr(function, "func", function) in BATCHED
+        patterns = Observations(groups).patterns
+        self.first, sources = self._probe(patterns if self._batched else max(patterns, key=len))
+        again = sources
+        if self._batched:
+            self._options = options | {"r": self.first.r}
+        elif sources:
+            _, again = self._probe(max(patterns, key=len))
+        self.sources = check_shared(sources, again)
+
+    def _probe(self, data: Any) -> tuple[Any, list[Any]]:
+        sources = []
+
+        def record(source: Any, *_: Any) -> float:
+            if not isinstance(source, str):
+                sources.append(source)
+            return 1.0
+
+        with looked_up_by(record), warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            return self._function(data, **self._options), sources
+
+    def curves(
+        self, patterns: Patterns, intensities: Reestimation, group: int, rows: np.ndarray
+    ) -> Float[np.ndarray, "patterns r"]:
+        if self._batched:
+            with looked_up_by(intensities.lookup(group, rows)):
+                return self._function(patterns, **self._options).value
+        found = []
+        for k, pattern in enumerate(patterns):
+            with looked_up_by(intensities.lookup(group, rows[k : k + 1])):
+                found.append(self._values(self._function(pattern, **self._options)))
+        return as_floats("The function's values", found).reshape(len(patterns), -1)
+
+    def _values(self, result: Any) -> Any:
+        """A result's values. Default distances depend on the pattern, and are made the data's."""
+        both_curves = isinstance(result, Curve) and isinstance(self.first, Curve)
+        if both_curves and not np.array_equal(result.r, self.first.r):
+            return np.interp(self.first.r, result.r, result.value, left=np.nan, right=np.nan)
+        return getattr(result, "value", result)
+
+
+def _mean_curves(
+    summary: _Summary,
+    intensities: Reestimation,
+    data: Sequence[PatternGroup],
+    drawn: Iterable[Patterns],
+) -> Float[np.ndarray, "n+1 r"]:
+    """The mean curve of the data, then of each simulation, over the replicates that have one."""
+    total: Any = 0.0
+    count: Any = 0
+    left_out = []
+    for k, (group, patterns) in enumerate(zip(data, drawn, strict=True)):
+        size = len(group.patterns)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* have no pair of points", FitWarning)
+            observed = summary.curves(group.patterns, intensities, k, np.zeros(size, int))
+            simulated = _simulated_curves(summary, intensities, k, patterns, group.patterns)
+        curves = np.concatenate([observed, simulated]).reshape(-1, size, observed.shape[1])
+        present = np.asarray(~np.isnan(curves).all(axis=2))
+        left_out += group.places[~present[0]].tolist()
+        present = present & present[0]
+        total = total + np.where(present[..., None], curves, 0).sum(axis=1)
+        count = count + present.sum(axis=1, keepdims=True)
+    if not count[0]:
+        raise InputError(
+            "The data have no curve: they have too few points, or none of a type that it needs. "
+            "Check the file, and any filter or window applied to it."
+        )
+    if left_out:
+        warn(
+            f"{len(left_out):,} of {len(left_out) + count[0, 0]:,} replicates have no curve, as "
+            "they lack a type or have too few points. They are left out of the data and of the "
+            f"simulations. The first is pattern {min(left_out)}."
+        )
+    return total / np.where(count > 0, count, np.nan)
+
+
+def _simulated_curves(
+    summary: _Summary, intensities: Reestimation, group: int, drawn: Patterns, data: Patterns
+) -> Float[np.ndarray, "patterns r"]:
+    rows = 1 + np.arange(len(drawn)) // len(data)
+    step = max(_POINTS_AT_ONCE * len(drawn) // max(len(drawn.xy), _POINTS_AT_ONCE), 1)
+    parts = []
+    for first in bar(iterable=range(0, len(drawn), step), desc="Summarising"):
+        some = slice(first, first + step)
+        try:
+            parts.append(summary.curves(drawn[some], intensities, group, rows[some]))
+        except InputError as error:
+            unmarked = data.marks is not None and drawn.marks is None
+            remedy = (
+                " The model does not use marks, so its simulations have none. Put marks in its "
+                'trend, or pass simulation={"marks": pattern.marks}.'
+            )
+            raise InputError(f"In a simulated pattern: {error}{remedy * unmarked}") from None
+    return np.concatenate(parts)
+
+
+def _ranked(first: Any, curves: np.ndarray, kind: str, level: float) -> Envelope:
+    if (blank := np.isnan(curves[1:]).all(axis=1)).any():
+        warn(
+            f"{blank.sum():,} simulated patterns have too few points for a curve, and are left out."
+        )
+        curves = curves[np.r_[True, ~blank]]
+    known = np.asarray(np.isfinite(curves).all(axis=0))
+    if not known.any() or len(curves) * (1 - level) < 1 + (kind == "pointwise") - 1e-9:
+        raise InputError("Too few curves have values. Use smaller distances r, or a larger n.")
+    shares, (low, high) = extremeness(curves[:, known]), np.full((2, len(known)), np.nan)
+    if kind == "global":
+        kept = curves[shares > 1 - level + 1e-9][:, known]
+        low[known], high[known] = kept.min(axis=0), kept.max(axis=0)
+    else:
+        low[known], high[known] = pointwise(curves[1:, known], level)
+    name, r = (
+        (first.name, first.r)
+        if isinstance(first, Curve)
+        else ("value", np.arange(len(known), dtype=float))
+    )
+    return Envelope(
+        name,
+        kind,
+        level,
+        float(shares[0]),
+        r,
+        curves[0],
+        low,
+        high,
+        curves[1:].mean(axis=0),
+        curves[1:],
+    )

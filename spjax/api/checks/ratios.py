@@ -1,0 +1,148 @@
+"""Ratios of likelihoods and of normalising constants, by path sampling."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from spjax._jax.compat import float64
+from spjax._jax.keys import check_key
+from spjax.api.fitting import fitted
+from spjax.errors import InputError, check_choice, check_count, check_number, warn
+from spjax.geometry.observations import PatternGroup, StudyRegion
+from spjax.geometry.predictors import Predictors
+from spjax.geometry.window import Window
+from spjax.inference.matching import Request
+from spjax.inference.monte_carlo.constants import NormalisingConstant
+from spjax.inference.monte_carlo.gibbs import GibbsIntegral
+from spjax.inference.monte_carlo.method import MonteCarloMLE
+from spjax.inference.monte_carlo.path import MAX_PROPOSALS, Estimate, integrate
+from spjax.models.base import Model, check_model, coded
+from spjax.models.capabilities import HasConditionalIntensity, require
+from spjax.models.frames import model_frames
+from spjax.models.gibbs.path import as_gibbs, geometric_mean, same_support
+from spjax.progress import bar
+from spjax.results.fit import Fit
+from spjax.simulation.chains.samplers import BirthDeath
+from spjax.simulation.direct.intensity import Intensity
+from spjax.simulation.setup import Simulation
+
+_CHAINS = 4
+
+
+def log_constant_ratio(
+    key: PRNGKeyArray,
+    first: Model,
+    second: Model,
+    window: Window,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    edge: str = "none",
+    types: Sequence[str] | None = None,
+    error: float = 0.1,
+    max_proposals: int = MAX_PROPOSALS,
+) -> Estimate:
+    """log(c₂ / c₁) for two Poisson or Gibbs models, as `.value` with its Monte Carlo `.error`.
+
+    A constant is the integral of the product of activities and factors, so a Poisson model's is
+    exp(∫ λ). Models with the same hard cores are joined by geometric means of their densities.
+    Otherwise each is reached from zero activity, which takes longer.
+
+    Args:
+        covariates, edge, types: as for `simulate`.
+        error: the Monte Carlo error wanted. `max_proposals` may leave it larger.
+    """
+    region = StudyRegion.of(window, covariates)
+    Simulation(check_model(first), region)
+    for model in (first, check_model(second)):
+        remedy = "A Cox model has no unknown constant. Compare fit.log_likelihood."
+        require(model, HasConditionalIntensity, "A normalising constant", remedy)
+    error, max_proposals = check_number("error", error), check_count("max_proposals", max_proposals)
+    check_choice("edge", edge, ("none", "periodic"))
+    keys, size = jax.random.split(check_key(key)), float(window.sides.max())
+    with float64():
+        one, other = (
+            Simulation(as_gibbs(model, size), region, edge, types=types).target()
+            for model in (first, second)
+        )
+        if one.model.interaction.hierarchy or other.model.interaction.hierarchy:
+            raise InputError("A hierarchical model's constants depend on the data. Use sp.compare.")
+        predictors = _joint(one.activity.predictors, other.activity.predictors)
+        if same_support(one.model, other.model, len(predictors.marks[0])):
+            middle = geometric_mean(one.model, other.model, 0.5)
+            target = replace(one, model=middle, activity=Intensity(middle.trend, predictors))
+            source = GibbsIntegral(
+                NormalisingConstant(target, 1.0, []), BirthDeath(), keys[0], _CHAINS
+            )
+            paths = [source.between(one.model, other.model)]
+        else:
+            paths = [
+                GibbsIntegral(
+                    NormalisingConstant(end, sign, []), BirthDeath(), own, _CHAINS
+                ).from_nothing(end.model)
+                for end, sign, own in zip((one, other), (-1.0, 1.0), keys, strict=True)
+            ]
+        return integrate(paths, error, max_proposals, bar)
+
+
+def _joint(one: Predictors, other: Predictors) -> Predictors:
+    if (one.types, one.reference) != (other.types, other.reference):
+        raise InputError(
+            "The two models have different marks, so their constants do not compare. Give both "
+            "the same types or reference."
+        )
+    used, levels = dict.fromkeys(one.used + other.used), dict(one.levels) | dict(other.levels)
+    sources = one.sources | other.sources
+    return Predictors(StudyRegion(one.window, sources), used, tuple(levels.items()), one.reference)
+
+
+def likelihood_ratio(
+    smaller: Model,
+    larger: Fit,
+    groups: Sequence[PatternGroup],
+    key: PRNGKeyArray,
+    method: MonteCarloMLE,
+) -> tuple[Fit, Estimate]:
+    """The smaller model, fitted as the larger one was, and twice the log ratio of likelihoods."""
+    if method.erodes:
+        method = replace(method, border=method.width(larger.model))
+    typed, keys = larger._is_typed, jax.random.split(key)
+    model = smaller.with_static(reference=larger.model.reference)
+    own = method if isinstance(model, type(larger.model)) else MonteCarloMLE(edge=method.edge)
+    own = replace(own, border=method.border, tolerance=method.tolerance)
+    again = fitted(Request(model, own, keys[0]), groups, typed=typed)
+    with float64():
+        found = model_frames(larger.model, groups, typed=typed)[1]
+        first = coded(again.model, found[0].predictors.types)
+        ratio = method.log_ratio(first, larger.model, found, keys[1])
+    return again, Estimate(2 * ratio.value, 2 * ratio.error)
+
+
+def simulated_ratios(
+    null: Fit, larger: Fit, groups: Sequence[PatternGroup], key: PRNGKeyArray, n: int
+) -> np.ndarray:
+    """The statistic on `n` data sets from the smaller fit. One that fails gives NaN."""
+    method: Any = larger.method
+    rough = replace(method, tolerance=max(method.tolerance or 0, 0.15), likelihood_error=0.3)
+    drawn = [
+        null.simulate(own, n * len(g.places), window=g.patterns.window, covariates=g.covariates)
+        for g, own in zip(groups, jax.random.split(key, len(groups)), strict=True)
+    ]
+    found, typed = np.full(n, np.nan), larger._is_typed
+    for k in bar(iterable=range(n), desc="Refitting", unit="pair"):
+        some = [
+            g._replace(patterns=patterns[k * len(g.places) : (k + 1) * len(g.places)])
+            for g, patterns in zip(groups, drawn, strict=True)
+        ]
+        if all(group.patterns.counts.sum() > 1 for group in some):
+            keys = jax.random.split(jax.random.fold_in(key, k))
+            big = fitted(Request(larger.model, rough, keys[0]), some, typed=typed)
+            if big.converged or big.on_boundary:
+                small, ratio = likelihood_ratio(null.model, big, some, keys[1], rough)
+                found[k] = ratio.value if small.converged or small.on_boundary else np.nan
+    if failed := int(np.isnan(found).sum()):
+        warn(f"{failed:,} of {n:,} bootstrap refits failed, and are left out.")
+    return found

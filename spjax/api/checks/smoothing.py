@@ -1,0 +1,46 @@
+"""The kernel estimate of a pattern's intensity."""
+
+import numpy as np
+
+from spjax.diagnostics.kernel import CORRECTIONS, Smoother
+from spjax.errors import InputError, check_choice, check_number, counted, warn
+from spjax.geometry.maps import pixel_axes
+from spjax.geometry.pattern import PointPattern
+from spjax.results.kernel_intensity import KernelIntensity
+
+
+def kernel_intensity(
+    pattern: PointPattern,
+    bandwidth: float | None = None,
+    correction: str = "diggle",
+    *,
+    grid: int | tuple[int, int] | None = None,
+) -> KernelIntensity:
+    """Smooth the points with a Gaussian kernel. Marks are not used.
+
+    Args:
+        bandwidth: by default the one with the highest leave-one-out likelihood.
+        correction: `"diggle"` divides each point's kernel by its share in the window, so that the
+            map integrates to the count. `"uniform"` divides the estimate at each location by that
+            share, and is unbiased for a constant intensity. `"none"` does neither.
+        grid: the map's pixels a side; by default 256 along the longer one.
+    """
+    if not isinstance(pattern, PointPattern):
+        raise InputError(f"kernel_intensity takes one PointPattern; got {type(pattern).__name__}.")
+    check_choice("correction", correction, CORRECTIONS)
+    axes, smoother = pixel_axes(pattern.window, grid), Smoother(pattern.window, correction)
+    xy, which, copies = np.unique(pattern.xy, axis=0, return_inverse=True, return_counts=True)
+    if bandwidth is None:
+        if len(xy) < 2:
+            raise InputError("Cross-validation needs two distinct points. State a bandwidth.")
+        if len(xy) < len(pattern):
+            warn(
+                f"The pattern has {counted(len(pattern) - len(xy), 'duplicated point')}, which "
+                "would pull the "
+                "bandwidth toward zero. Cross-validation leaves each point out with its duplicates."
+            )
+        bandwidth = smoother.cross_validated(xy, copies)
+    bandwidth = check_number("bandwidth", bandwidth)
+    return KernelIntensity(
+        bandwidth, smoother.left_out(xy, copies, bandwidth)[which.ravel()], pattern, smoother, axes
+    )

@@ -1,0 +1,110 @@
+"""`posterior`: choose the sampler for a model, and run it."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from spjax._jax.compat import float64
+from spjax._jax.keys import check_key
+from spjax.api.fitting import with_warnings
+from spjax.errors import InputError, check_count
+from spjax.geometry.observations import Observations
+from spjax.geometry.pattern import PointPattern
+from spjax.geometry.window import Window
+from spjax.inference.matching import choose_sampler
+from spjax.inference.mcmc.job import PosteriorJob
+from spjax.inference.mcmc.loop import Loop
+from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, Laplace, ParentUpdates
+from spjax.inference.mcmc.voronoi import tiled
+from spjax.io.checkpoints import CheckpointFile, Inputs
+from spjax.models.base import Model
+from spjax.models.frames import model_frames
+from spjax.models.trends.latent import Voronoi
+from spjax.results.posterior import Posterior
+from spjax.simulation.latent.latent_field import MAX_CELLS, check_grid
+
+MAX_VALUES = 200_000_000
+
+
+def posterior(
+    key: PRNGKeyArray,
+    model: Model,
+    pattern: PointPattern | Iterable[PointPattern],
+    covariates: Any = None,
+    priors: Mapping[str, Any] | None = None,
+    *,
+    sampler: Hamiltonian | Langevin | Laplace | ParentUpdates | Exchange | None = None,
+    draws: int | None = None,
+    warmup: int | None = None,
+    chains: int = 4,
+    grid: int | tuple[int, int] | None = None,
+    region: Window | None = None,
+    prior_only: bool = False,
+    checkpoint: str | Path | None = None,
+    max_cells: int = MAX_CELLS,
+) -> Posterior:
+    """Sample the posterior of a Poisson, Gibbs, cluster or log Gaussian Cox model.
+
+    Args:
+        pattern: one; or replicates, for a Poisson or Gibbs model with no Voronoi trend.
+        priors: by parameter name, or by a stem such as `"gamma"`; any object with `log_prob`. A
+            radius that has one is estimated. The summary prints the defaults for the rest.
+        draws, warmup: for each chain. The defaults depend on the sampler.
+        grid: the maps' pixels a side. They are also the cells of an LGCP's field, and those on
+            which a Voronoi intensity is integrated.
+        region: a window to map that contains the one surveyed, to predict where nobody looked.
+        prior_only: switch the data off, to see what the priors imply.
+        checkpoint: a file that the run is saved to as it goes. If it exists, the run resumes
+            from it, and ends with the same draws.
+        max_cells: the most cells that `grid` may have.
+    """
+    key, grid, chains = check_key(key), check_grid(grid, max_cells), check_count("chains", chains)
+    draws = draws if draws is None else check_count("draws", draws, least=8)
+    warmup = warmup if warmup is None else check_count("warmup", warmup, least=0)
+    if not isinstance(priors, Mapping | None):
+        raise InputError('priors must be a dict, such as {"gamma": sp.Uniform(0, 1)}.')
+    sampler, groups = choose_sampler(model, sampler), Observations.bind(pattern, covariates)
+    if isinstance(sampler, Laplace) and warmup:
+        raise InputError("sp.Laplace makes independent draws, with no warm-up. Leave warmup out.")
+    if checkpoint is not None and not (checkpoint := Path(checkpoint).expanduser()).parent.is_dir():
+        raise InputError(f"Cannot write {checkpoint}. Name a file in a folder that exists.")
+    with float64():
+        is_tiled = isinstance(model.trend, Voronoi)
+        own, found = model_frames(tiled(model, np.zeros((3, 1))) if is_tiled else model, groups)
+        job = PosteriorJob(own, found, dict(priors or {}), sampler, grid, region, bool(prior_only))
+        algorithm = job.algorithm()
+        draws, warmup = draws or algorithm.draws, algorithm.warmup if warmup is None else warmup
+        if chains * draws * (len(algorithm.centre) + 1) > MAX_VALUES:
+            raise InputError(
+                f"The draws would hold over {MAX_VALUES:,} values, the limit. Lower draws=."
+            )
+        predictors = found[0].predictors
+        loop = Loop(
+            algorithm, chains, warmup, draws, predictors.marks[1], predictors.types is not None
+        )
+        store = None
+        if checkpoint is not None:
+            store = CheckpointFile(checkpoint, _fingerprints(job, key, chains, warmup, draws))
+        sample = job.sample(algorithm, loop, loop.run(key, store))
+    return with_warnings(Posterior(sample, groups))
+
+
+def _fingerprints(job: PosteriorJob, key: PRNGKeyArray, *sizes: int) -> tuple[str, str]:
+    data = [
+        (p.patterns.xy, p.mark, p.quadrature.sites, p.quadrature.tiling.area) for p in job.quads
+    ]
+    return Inputs(
+        key=key,
+        sizes=sizes,
+        model=job.given,
+        priors={**job.priors, "": job.height},
+        sampler=job.sampler,
+        grid=job.grid,
+        prior_only=job.prior_only,
+        windows=[job.region, *(quad.patterns.window for quad in job.quads)],
+        data=data,
+        revisions=job.derived,
+    ).fingerprints()

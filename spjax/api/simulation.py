@@ -1,0 +1,95 @@
+"""`simulate` and `chain`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, overload
+
+from jaxtyping import PRNGKeyArray
+
+from spjax.errors import InputError
+from spjax.geometry.observations import StudyRegion
+from spjax.geometry.pattern import (
+    Patterns,
+    PointPattern,
+)
+from spjax.geometry.window import Window
+from spjax.models.base import Model, check_model
+from spjax.models.gibbs.process import Gibbs
+from spjax.simulation.chains.chain import Chain
+from spjax.simulation.chains.perfect import Perfect
+from spjax.simulation.chains.samplers import BirthDeath, ChainSampler, Metropolis
+from spjax.simulation.direct.fields import GaussianField
+from spjax.simulation.direct.intensity import MAX_POINTS
+from spjax.simulation.setup import Simulation
+
+
+@overload
+def simulate(
+    key: PRNGKeyArray, model: Model, window: Window, n: None = None, **options: Any
+) -> PointPattern: ...
+@overload
+def simulate(
+    key: PRNGKeyArray, model: Model, window: Window, n: int, **options: Any
+) -> Patterns: ...
+def simulate(  # pyright: ignore[reportInconsistentOverload]
+    key: PRNGKeyArray,
+    model: Model,
+    window: Window,
+    n: int | None = None,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    sampler: ChainSampler | Perfect | GaussianField | None = None,
+    edge: str = "none",
+    given: PointPattern | None = None,
+    count: int | None = None,
+    types: Sequence[str] | None = None,
+    marks: Any = None,
+    max_points: int = MAX_POINTS,
+) -> PointPattern | Patterns:
+    """Draw one pattern from `model`, or a sequence of `n`. The same key gives the same result.
+
+    Args:
+        model: with a value for every parameter.
+        sampler: for a Gibbs model, `BirthDeath` (the default), `Metropolis`, `ContinuousTime`,
+            `Tempering` or `Perfect`. For an LGCP, `GaussianField`. Other models are drawn exactly.
+        edge: for a Gibbs model, `"none"` has no points outside the window, `"periodic"` joins a
+            rectangle's opposite sides, and `"expand"` simulates three reaches further and crops.
+        given: for a Gibbs model, a pattern whose points outside `window` are conditioned on.
+        count: a fixed number of points, for a Poisson (then binomial) or a Gibbs model.
+        types: the types of point, for a trend that uses `marks`.
+        marks: independent marks for the points. A dict gives each label's probability; an array
+            is drawn from with replacement; a function of (key, n) returns n marks.
+        max_points: the most points that may be drawn in all.
+    """
+    region = StudyRegion.of(window, covariates)
+    simulation = Simulation(model, region, edge, given, count, types, marks, max_points)
+    return simulation.simulate(key, n, sampler)
+
+
+def chain(
+    model: Gibbs,
+    window: Window,
+    sampler: ChainSampler | None = None,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    edge: str = "none",
+    given: PointPattern | None = None,
+    count: int | None = None,
+    types: Sequence[str] | None = None,
+) -> Chain:
+    """The Markov chain under `simulate`, as a pytree with pure `init`, `step` and `run`.
+
+    The arguments are those of `simulate`. With `edge="expand"`, the chain's window is the
+    enlarged one. The chain's slots are fixed, so check `state.overflow`.
+    """
+    if check_model(model).interaction is None:
+        raise InputError(f"A {model.title} is drawn directly, and has no chain. Use sp.simulate.")
+    sampler = sampler or (BirthDeath() if count is None else Metropolis())
+    if not isinstance(sampler, ChainSampler) or sampler.sweeps or sampler.max_sweeps:
+        raise InputError(
+            f"A chain needs a sampler such as sp.BirthDeath(), with no run length; got {sampler!r}."
+        )
+    if model.interaction.hierarchy:
+        raise InputError("A hierarchical model has a chain for each type. Use sp.simulate.")
+    return sampler.build(
+        Simulation(model, StudyRegion.of(window, covariates), edge, given, count, types).target()
+    )

@@ -1,0 +1,1 @@
+"""The mathematics of predictions, residuals, summary functions and tests."""

@@ -1,0 +1,56 @@
+"""A fitted trend, at locations or as a map."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.errors import InputError, unknown_name, warn
+from spjax.geometry.covariates import MARKS
+from spjax.geometry.predictors import Predictors, complete
+from spjax.models.formula import Formula
+from spjax.models.trends.base import log_trend_on_host
+
+
+def chosen_marks(predictors: Predictors, marks: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The one mark asked for, with weight 1; or for None, the quadrature over all marks."""
+    types = predictors.types or ()
+    if marks is None:
+        return predictors.marks
+    if predictors.reference is not None:
+        if not (isinstance(marks, numbers.Real) and np.isfinite(float(marks))):
+            raise InputError(f"This model's marks are numbers; got marks={marks!r}.")
+        return np.array([float(marks)]), np.ones(1)
+    if str(marks) not in types:
+        raise unknown_name("type of point in the trend", marks, types)
+    return np.array([types.index(str(marks))], np.int32), np.ones(1)
+
+
+def trend_by_mark(
+    trend: Any, predictors: Predictors, xy: Float[np.ndarray, "m d"], marks: np.ndarray
+) -> Float[np.ndarray, "marks m"]:
+    """exp(trend), and NaN wherever the fit's mask would apply."""
+    sites, gaps = predictors.at(xy)
+    known, result = complete(gaps, len(xy)), np.full((len(marks), len(xy)), np.nan)
+    sites = sites.take(known)
+    for row, mark in zip(result, marks, strict=True):
+        typed = sites.with_marks(np.full(known.sum(), mark)) if MARKS in predictors.used else sites
+        with np.errstate(invalid="ignore"):
+            value = np.exp(log_trend_on_host(trend, typed))
+        unseen = trend.bound.unseen(typed) if isinstance(trend, Formula) else {}
+        for factor, where in unseen.items():
+            value[where] = np.nan
+            warn(
+                f"{factor} has a level that the fit never saw; {where.sum():,} predictions are NaN."
+            )
+        row[known] = value
+    return result
+
+
+def trend_at(
+    trend: Any, predictors: Predictors, xy: Float[np.ndarray, "m d"], marks: Any
+) -> Float[np.ndarray, " m"]:
+    """exp(trend), for one mark or integrated over all."""
+    values, weight = chosen_marks(predictors, marks)
+    return weight @ trend_by_mark(trend, predictors, xy, values)

@@ -1,1 +1,0 @@
-"""Losses, solvers and variances, with one file for each method."""

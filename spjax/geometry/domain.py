@@ -1,0 +1,140 @@
+"""Where points can lie."""
+
+import abc
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from spjax.errors import InputError
+from spjax.geometry.pairs.neighbours import Pairs, cross_pairs
+
+
+class Domain(abc.ABC):
+    """A set of locations with a measure, such as a window, or a window times a period.
+
+    A subclass sets `lower` and `upper`, and gives `measure`, `contains` and `sample`. A Poisson
+    model can then be fitted on it, with `x`, `y` and `z` as its coordinates. Maps, simulation,
+    saving and the other families need a `Window`, and say so.
+
+    Attributes:
+        lower: the least corner of a box that holds it, with one to three coordinates.
+        upper: the greatest corner.
+        crs: its coordinate system, as text that pyproj reads; or None.
+
+    Example:
+        >>> isinstance(trees.window, sp.Domain)
+        True
+    """
+
+    lower: Float[np.ndarray, " d"]
+    upper: Float[np.ndarray, " d"]
+    crs: str | None = None
+
+    @property
+    @abc.abstractmethod
+    def measure(self) -> float:
+        """Its size: a length, an area or a volume, or the total weight of a table's sites."""
+
+    @abc.abstractmethod
+    def contains(self, xy: Any) -> Bool[np.ndarray, " n"]:
+        """Which locations lie in it.
+
+        Args:
+            xy: one row for each location.
+
+        Returns:
+            A flag for each.
+        """
+
+    @abc.abstractmethod
+    def sample(self, key: PRNGKeyArray, n: int) -> Float[np.ndarray, "n d"]:
+        """Independent locations, uniform in its measure.
+
+        Args:
+            key: the source of random numbers.
+            n: how many.
+
+        Returns:
+            One row for each.
+        """
+
+    def quadrature(self, size: int) -> tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"]]:
+        """Points and weights for an integral over it. By default they are a fixed random sample.
+
+        Args:
+            size: about how many points are wanted. A table of sites may give all its own.
+
+        Returns:
+            The locations, and weights that sum to `measure`.
+        """
+        return self.sample(jax.random.key(size), size), np.full(size, self.measure / size)
+
+    def neighbours(self, sites: Any, points: Any, reach: float) -> Pairs:
+        """The points within a distance of each site, at a cost linear in their number.
+
+        Args:
+            sites: one row for each location whose neighbours are wanted.
+            points: one row for each point.
+            reach: the greatest distance.
+
+        Returns:
+            For each pair, the site's row `.i`, the point's row `.j`, the `.offset` from the one
+            to the other, and its length, `.distance`.
+        """
+        return Pairs.join(cross_pairs(self.locations(sites), self.locations(points), reach))
+
+    def set_covariance(self, shift: Any) -> Float[np.ndarray, " n"]:
+        """The measure of the part that stays inside when it is shifted.
+
+        Args:
+            shift: one row for each vector.
+
+        Returns:
+            The measure for each. By default it comes from `quadrature`.
+        """
+        xy, weight = self.quadrature(1 << 14)
+        return np.array([weight @ self.contains(xy + own) for own in self.locations(shift)])
+
+    def edge_weights(self, shift: Any) -> Float[np.ndarray, " n"]:
+        """The translation correction's weights, which make up for the pairs that the edge hides.
+
+        Args:
+            shift: one row for each pair, with the vector between its points.
+
+        Returns:
+            `measure` over `set_covariance`, for each.
+        """
+        with np.errstate(divide="ignore"):
+            return self.measure / self.set_covariance(shift)
+
+    @property
+    def area(self) -> float:
+        """Its `measure`."""
+        return self.measure
+
+    def described(self) -> str:
+        """The summary's line on its coordinates, or ""."""
+        return ""
+
+    @property
+    def dimension(self) -> int:
+        return len(self.lower)
+
+    @property
+    def sides(self) -> Float[np.ndarray, " d"]:
+        """The side lengths of the enclosing frame."""
+        return self.upper - self.lower
+
+    @property
+    def bounds(self) -> tuple[float, ...]:
+        """The enclosing frame, as (xmin, xmax, ymin, ymax)."""
+        return tuple(np.c_[self.lower, self.upper].ravel().tolist())
+
+    def locations(self, xy: Any) -> Float[np.ndarray, "n d"]:
+        """`xy` as an array with one row for each location."""
+        xy = np.atleast_2d(np.asarray(xy, float))
+        if xy.ndim != 2 or xy.shape[1] != self.dimension:
+            raise InputError(f"Locations must have shape (n, {self.dimension}); got {xy.shape}.")
+        return xy

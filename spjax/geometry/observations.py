@@ -1,0 +1,161 @@
+"""Patterns, their domains and their covariates, checked and bound once at the public call."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spjax.errors import InputError
+from spjax.geometry.covariates import check_covariates
+from spjax.geometry.distance import Distance
+from spjax.geometry.pattern import Patterns, PointPattern, check_window
+from spjax.geometry.raster import Raster
+from spjax.geometry.window import Window
+
+
+class StudyRegion(NamedTuple):
+    """A domain, and the covariates that are known on it."""
+
+    window: Window
+    covariates: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, window: Any, covariates: Any) -> "StudyRegion":
+        """From a user's arguments, which are checked."""
+        return cls(check_window(window), check_covariates(covariates, window.dimension))
+
+
+class PatternGroup(NamedTuple):
+    """Patterns with one window and one set of covariates, and their places in the user's list."""
+
+    patterns: Patterns
+    covariates: Mapping[str, Any]
+    places: np.ndarray
+
+    @property
+    def region(self) -> StudyRegion:
+        return StudyRegion(self.patterns.window, self.covariates)
+
+    def take(self, chosen: np.ndarray) -> "PatternGroup":
+        return PatternGroup(self.patterns.take(chosen), self.covariates, self.places[chosen])
+
+
+class Observations(tuple[PatternGroup, ...]):
+    """All the data of one call, in groups that share a study region."""
+
+    @classmethod
+    def bind(
+        cls, patterns: Any, covariates: Any = None, *, any_domain: bool = False
+    ) -> "Observations":
+        """One pattern or many, with one dict of covariates for all or a list with one for each.
+
+        Args:
+            any_domain: whether the caller can serve a domain that is not a window.
+        """
+        observations = cls(_groups(patterns, covariates))
+        for group in observations:
+            has_maps = any(isinstance(own, Raster | Distance) for own in group.covariates.values())
+            if has_maps or not any_domain:
+                check_window(group.patterns.window)
+        return observations
+
+    @property
+    def patterns(self) -> list[PointPattern]:
+        """In the order that they were given."""
+        placed = (pair for group in self for pair in zip(group.places, group.patterns, strict=True))
+        return [pattern for _, pattern in sorted(placed, key=lambda pair: pair[0])]
+
+    @property
+    def points(self) -> int:
+        return sum(int(group.patterns.counts.sum()) for group in self)
+
+    @property
+    def replicates(self) -> int:
+        return sum(len(group.places) for group in self)
+
+    def not_empty(self) -> "Observations":
+        if not self.points:
+            raise InputError(
+                "The pattern is empty, and a model cannot be fitted to no points. Check the file, "
+                "and any filter or window applied to it."
+            )
+        return self
+
+    def replicate(self, number: int) -> PatternGroup:
+        """The pattern at this place in the order given, with its covariates."""
+        place = np.sort(np.concatenate([group.places for group in self]))[number]
+        group = next(group for group in self if place in group.places)
+        return group.take(np.flatnonzero(group.places == place))
+
+    def region(self, window: Any = None, covariates: Any = None) -> StudyRegion:
+        """A user's new window and covariates. The observed ones stand in for either if None."""
+        if window is None:
+            window = _only("window", [group.patterns.window for group in self])
+        crs = self[0].patterns.window.crs
+        if check_window(window).crs is None and crs is not None:
+            window = window.with_crs(crs)
+        elif window.differs_from(crs, "The fit"):  # the coefficients are in the fit's own units
+            window = window.projected(window.crs, crs)
+        return StudyRegion(window, self.shared_covariates(covariates))
+
+    def shared_covariates(self, covariates: Any = None) -> Mapping[str, Any]:
+        """A user's new covariates, checked; or for None, the one observed set."""
+        if covariates is None:
+            return _only("covariates", [group.covariates for group in self])
+        return check_covariates(covariates, self[0].patterns.window.dimension)
+
+    def coordinates(self) -> dict[str, str]:
+        """The summary's line on the coordinate systems, if there is anything to say."""
+        lines = dict.fromkeys(group.patterns.window.described() for group in self)
+        return {"Coordinates": " | ".join(list(filter(None, lines))[:3])} if any(lines) else {}
+
+
+def _only(name: str, values: Sequence[Any]) -> Any:
+    if any(value != values[0] for value in values):
+        raise InputError(f"The replicates differ in their {name}. Say which, with {name}=.")
+    return values[0]
+
+
+def _groups(patterns: Any, covariates: Any) -> list[PatternGroup]:
+    if isinstance(patterns, PointPattern):
+        patterns = [patterns]
+    separate = isinstance(covariates, list | tuple)
+    if isinstance(patterns, Patterns) and len(patterns) and not separate:
+        shared = check_covariates(covariates, patterns.window.dimension)
+        return [PatternGroup(patterns, shared, np.arange(len(patterns)))]
+
+    listed = _listed(patterns)
+    if separate and len(covariates) != len(listed):
+        raise InputError(
+            f"There are {len(listed)} patterns and {len(covariates)} sets of covariates. Give one "
+            "dict for all, or a list with one for each."
+        )
+    places: dict[Any, list[int]] = {}
+    for place, pattern in enumerate(listed):
+        own = id(covariates[place]) if separate else None
+        kind = pattern.window, pattern.marks is None, pattern.levels, own
+        places.setdefault(kind, []).append(place)
+    if len({window.dimension for window, *_ in places}) > 1:
+        raise InputError("The patterns have different dimensions. Fit them apart.")
+    groups = []
+    for (window, *_), members in places.items():
+        own = check_covariates(covariates[members[0]] if separate else covariates, window.dimension)
+        joined = Patterns.of([listed[place] for place in members])
+        groups.append(PatternGroup(joined, own, np.array(members)))
+    return groups
+
+
+def _listed(patterns: Any) -> list[PointPattern]:
+    listed = list(patterns) if isinstance(patterns, Iterable) else [patterns]
+    if not listed:
+        raise InputError("The list of patterns is empty. Give at least one.")
+    if not all(isinstance(pattern, PointPattern) for pattern in listed):
+        hint = (
+            "Use its .pattern."
+            if hasattr(patterns, "pattern")
+            else "Use sp.PointPattern(xy, window)."
+        )
+        raise InputError(
+            f"Expected a PointPattern, or a list of them; got {type(patterns).__name__}. {hint}"
+        )
+    return listed

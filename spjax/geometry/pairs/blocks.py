@@ -1,0 +1,161 @@
+"""Pair sums in compiled code, for the many pairs of a large pattern or a long batch.
+
+Points are sorted into strips and cut into tiles of 16. The host lists the pairs of tiles that are
+within reach, and a kernel bins all 256 distances of each, without ever listing a pair of points.
+"""
+
+import math
+import os
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from spjax._jax.loops import as_one_kernel, at, put
+from spjax._jax.threads import in_threads
+from spjax.geometry.pairs.corrections import LARGEST_WEIGHT
+from spjax.geometry.pairs.neighbours import TIE
+from spjax.numerics.ragged import bucket, expand_ranges, positions
+
+_TILE, _LANES, _CALL = 16, 4, 1 << 13
+_POINTS_AT_ONCE, _PATTERNS_AT_ONCE = 1 << 15, 16
+
+
+class Spacing(NamedTuple):
+    """Radii that are evenly spaced, or whose square roots are if `rooted`."""
+
+    first: float
+    step: float
+    bins: int
+    rooted: bool
+
+    @classmethod
+    def of(cls, radii: np.ndarray) -> "Spacing | None":
+        for rooted, values in ((False, radii), (True, np.sqrt(radii))):
+            even = np.linspace(values[0], values[-1], len(radii))
+            if len(radii) > 1 and np.abs(values - even).max() <= 1e-12 * values[-1]:
+                return cls(even[0], (even[-1] - even[0]) / (len(even) - 1), len(even), rooted)
+        return None
+
+    @property
+    def reach(self) -> float:
+        return (self.first + self.step * (self.bins - 1)) ** (1 + self.rooted) * (1 + 2 * TIE)
+
+
+@jax.jit(static_argnames=("shape", "rooted"))
+def bin_tiles(
+    tiles: Any,
+    owner: Any,
+    pairs: Any,
+    count: Any,
+    scales: Any,
+    shape: tuple[int, int],
+    rooted: bool,
+) -> Array:
+    """The histogram of the first `count` pairs of tiles. The last bin is for the far-off."""
+    first, step, per_width, per_height = scales
+    # Neighbouring distances often share a bin. In lanes, one addition need not wait for another.
+    lane = (np.arange(_TILE) % _LANES).astype(np.int32)
+
+    def terms(pair: Array) -> tuple[Array, Array]:
+        a, b = pair
+        (xa, ya, wa), (xb, yb, wb) = at(tiles, a, 1)[..., None], at(tiles, b, 1)[:, None]
+        dx, dy = jnp.abs(xa - xb), jnp.abs(ya - yb)
+        distance = jnp.sqrt(dx * dx + dy * dy) * (1 / (1 + TIE))
+        position = ((jnp.sqrt(distance) if rooted else distance) - first) * (1 / step)
+        ring = jnp.clip(jnp.ceil(position), 0, shape[1] - 1).astype(jnp.int32)
+        room = jnp.maximum((1 - dx * per_width) * (1 - dy * per_height), 1 / LARGEST_WEIGHT)
+        weight = jnp.where((a != b) | np.tri(_TILE, k=-1, dtype=bool), 2 * wa * wb / room, 0)
+        return ((at(owner, a) * shape[1] + ring) * _LANES + lane).ravel(), weight.ravel()
+
+    def add(k: Array, total: Array) -> Array:
+        keys, weights = terms(at(pairs, k, 0))
+
+        def one(i: Array, total: Array) -> Array:
+            return put(total, at(keys, i), at(total, at(keys, i)) + at(weights, i))
+
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(_TILE**2), one, total)
+
+    total = jnp.zeros(math.prod(shape) * _LANES)
+    if jax.default_backend() == "cpu":
+        total = as_one_kernel(lambda total: jax.lax.fori_loop(jnp.int32(0), count, add, total))(
+            total
+        )
+    else:
+        keys, weights = jax.vmap(terms)(pairs)
+        total = total.at[keys].add(weights)
+    return total.reshape(*shape, _LANES).sum(axis=-1)
+
+
+def block_sums(
+    xy: Float[np.ndarray, "n 2"],
+    weight: Float[np.ndarray, " n"],
+    owner: Int[np.ndarray, " n"],
+    patterns: int,
+    area: float,
+    sides: Float[np.ndarray, " 2"],
+    spacing: Spacing,
+) -> Float[np.ndarray, "patterns bins"]:
+    """Translation-corrected sums on a rectangle with these `sides`; plain ones if infinite."""
+    ends = np.searchsorted(owner, np.arange(patterns + 1))
+    step = int(np.clip(_POINTS_AT_ONCE * patterns // len(xy), 1, _PATTERNS_AT_ONCE))
+    shape, groups = (bucket(min(step, patterns)), spacing.bins + 1), range(0, patterns, step)
+    scales, cores = np.r_[spacing.first, spacing.step, 1 / sides], os.cpu_count() or 1
+
+    def group(first: int) -> np.ndarray:
+        last = min(first + step, patterns)
+        rows = slice(ends[first], ends[last])
+        if rows.start == rows.stop:
+            return np.zeros((last - first, spacing.bins))
+        height = math.sqrt(_TILE * area * (last - first) / len(xy[rows]))
+        tiles, owners, runs = _tiles(
+            xy[rows], weight[rows], owner[rows] - first, height, spacing.reach
+        )
+        tiles, running = jax.device_put(tiles), np.cumsum(runs[2] - runs[1])
+
+        def some(span: tuple[int, int]) -> np.ndarray:
+            tile, start, stop = runs[:, span[0] : span[1]]
+            run, b = expand_ranges(start, stop)
+            pairs = np.full((bucket(len(b), 2 * _CALL), 2), len(owners) - 1, np.int32)
+            pairs[: len(b)] = np.c_[tile[run], b]
+            arrays = tiles, owners, pairs, np.int32(len(b)), scales
+            return np.asarray(bin_tiles(*arrays, shape, spacing.rooted))
+
+        calls = cores * -(-running[-1] // (cores * _CALL))
+        cuts = np.searchsorted(running, np.linspace(0, running[-1], calls + 1)[1:-1]).tolist()
+        spans = list(zip([0, *cuts], [*cuts, len(running)], strict=True))
+        found = in_threads(some, spans, cores) if len(groups) == 1 else list(map(some, spans))
+        return np.sum(found, axis=0)[: last - first, :-1]
+
+    return np.concatenate(in_threads(group, groups, cores))
+
+
+def _tiles(
+    xy: np.ndarray, weight: np.ndarray, owner: np.ndarray, height: float, reach: float
+) -> tuple[Float[np.ndarray, "3 tiles 16"], np.ndarray, Int[np.ndarray, "3 runs"]]:
+    """The tiles, the last of them empty; their owners; and each tile with each run of partners."""
+    (x, y), height = xy.T, max(height, reach / 16)
+    above = math.ceil(reach / height)
+    strip = (y / height).astype(np.int64)
+    strip += owner * (strip.max() + above + 2)
+    length = x.max() + 2 * reach + height
+    order = np.argsort(strip * length + x)
+    strip = strip[order]
+    slot = positions(strip, strip[-1] + 1)[0] % _TILE
+    (first,) = np.nonzero(slot == 0)
+    tiles = np.zeros((3, bucket(len(first) + 1, 256), _TILE))
+    tiles[:, np.cumsum(slot == 0) - 1, slot] = x[order], y[order], weight[order]
+    owners = np.zeros(tiles.shape[1], np.int32)
+    owners[: len(first)] = owner[order[first]]
+
+    key, tile = strip * length + x[order], np.arange(len(first))
+    low, high = key[first], key[np.r_[first[1:], len(key)] - 1]
+    runs, slack = [], 4 * np.spacing(key[-1] + above * length)
+    for k in range(above + 1):
+        across = math.sqrt(max(reach**2 - (max(k - 1, 0) * height) ** 2, 0)) + slack
+        start = np.searchsorted(high, low + (k * length - across)) if k else tile
+        stop = np.searchsorted(low, high + (k * length + across), side="right")
+        runs.append([tile, start, np.maximum(stop, start)])
+    return tiles, owners, np.concatenate(runs, axis=1)

@@ -1,0 +1,122 @@
+"""The ways to make up for the neighbours that the window's edge hides."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import shapely
+from jaxtyping import Float
+
+from spjax.errors import InputError
+from spjax.geometry.pairs.neighbours import Pairs
+from spjax.geometry.pairs.overlap import set_covariance_lookup
+from spjax.geometry.window import Window
+from spjax.numerics.ragged import expand_ranges
+
+# A pair that spans the window has almost no room to move, and would outweigh all others.
+LARGEST_WEIGHT = 100
+_BLOCK = 1 << 16
+
+
+def translation(window: Window, reach: float) -> Callable[[Pairs], Float[np.ndarray, " pairs"]]:
+    """|W| / |W ∩ (W + v)| for pairs a vector v apart."""
+    overlap = set_covariance_lookup(window, reach)
+    return lambda pairs: 1 / np.maximum(overlap(pairs.offset) / window.area, 1 / LARGEST_WEIGHT)
+
+
+class Isotropic:
+    """Ripley's weight: one over the share of a circle that lies in the window. It is exact.
+
+    Seen from the centre, the boundary turns through a full angle. The parts of it inside the
+    circle account for the directions in which the circle is outside the window.
+    """
+
+    def __init__(self, window: Window, centres: Float[np.ndarray, "n 2"], reach: float) -> None:
+        if window.dimension != 2:
+            raise InputError('The isotropic correction needs a plane window. Use "translation".')
+        self.window, self.centres, self.reach = window, centres, reach
+        self.depth = window.distance_to_boundary(centres)
+        self.tolerance = 1e-8 * window.sides.max()
+
+    @cached_property
+    def _nearby(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each centre: where its segments start in a list, the list, and its full angle."""
+        tree = shapely.STRtree(np.asarray(shapely.linestrings(self.window.segments)))
+        close = np.flatnonzero(self.depth < self.reach)
+        points = np.asarray(shapely.points(self.centres[close]))
+        which, segment = tree.query(points, "dwithin", 1.001 * self.reach)
+        turn, every = np.full(len(self.centres), math.tau), np.arange(len(self.window.segments))
+        for centre in np.flatnonzero(
+            self.depth <= self.tolerance
+        ):  # these see less than a full turn
+            turn[centre] = self._angles(np.full(len(every), centre), every, np.inf).sum()
+        return np.searchsorted(close[which], np.arange(len(turn) + 1)), segment, turn
+
+    def _angles(
+        self, centre: np.ndarray, segment: np.ndarray, radius: np.ndarray | float
+    ) -> np.ndarray:
+        """The signed angle that the part of each segment within `radius` takes up."""
+        start, end = self.window.segments[segment].transpose(1, 2, 0) - self.centres[centre].T
+        length = np.hypot(*(end - start))
+        ux, uy = (end - start) / np.where(length > 0, length, 1)
+        height, first = start[0] * uy - start[1] * ux, start[0] * ux + start[1] * uy
+        half = np.sqrt(np.maximum(radius**2 - height**2, 0))
+        low, high = np.clip(first, -half, half), np.clip(first + length, -half, half)
+        angle = np.arctan2(height * (high - low), height**2 + low * high)
+        return np.where(np.abs(height) > self.tolerance, angle, 0)
+
+    def __call__(
+        self, centre: np.ndarray, radius: Float[np.ndarray, " pairs"]
+    ) -> Float[np.ndarray, " pairs"]:
+        weight, cut = np.ones(len(centre)), np.flatnonzero(radius > self.depth[centre])
+        for first in range(0, len(cut), _BLOCK):
+            some = cut[first : first + _BLOCK]
+            (starts, segments, turn), own = self._nearby, centre[some]
+            pair, listed = expand_ranges(starts[own], starts[own + 1])
+            lost = np.bincount(
+                pair, self._angles(own[pair], segments[listed], radius[some][pair]), len(some)
+            )
+            weight[some] = 1 / np.maximum((turn[own] - lost) / math.tau, 1 / LARGEST_WEIGHT)
+        return weight
+
+
+@dataclass(frozen=True)
+class EdgeCorrection:
+    """One treatment of the edge. Code below the public calls reads these, and never a name.
+
+    Attributes:
+        erodes: sites near the edge are set aside, as some of their neighbours are unseen.
+        keeps_border_points: points there still count, with weights; other sites get no weights.
+        is_periodic: a rectangle's opposite sides are joined.
+        by_translation, by_circles: which weight, if either, each pair gets.
+    """
+
+    name: str
+    erodes: bool = False
+    keeps_border_points: bool = False
+    is_periodic: bool = False
+    by_translation: bool = False
+    by_circles: bool = False
+
+    @property
+    def weights_pairs(self) -> bool:
+        return self.by_translation or self.by_circles
+
+    @property
+    def is_symmetric(self) -> bool:
+        """Whether a pair counts the same from either end."""
+        return not (self.erodes or self.by_circles)
+
+
+NO_CORRECTION = EdgeCorrection("none")
+BORDER = EdgeCorrection("border", erodes=True)
+PERIODIC = EdgeCorrection("periodic", is_periodic=True)
+TRANSLATION = EdgeCorrection("translation", by_translation=True)
+ISOTROPIC = EdgeCorrection("isotropic", by_circles=True)
+RIPLEYS_HYBRID = EdgeCorrection("hybrid", erodes=True, keeps_border_points=True, by_circles=True)
+EDGE_CORRECTIONS = {
+    own.name: own
+    for own in (BORDER, NO_CORRECTION, PERIODIC, TRANSLATION, ISOTROPIC, RIPLEYS_HYBRID)
+}

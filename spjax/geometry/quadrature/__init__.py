@@ -1,0 +1,1 @@
+"""Where an integral over a domain is evaluated, and with what weights."""

@@ -1,0 +1,224 @@
+"""Where an integral over the window is evaluated.
+
+A scheme has two levels. The trend is evaluated once a *tile*. An interaction changes over
+shorter distances, and is evaluated at *nodes* that subdivide the tiles. With a user's grid the
+two coincide, and the scheme is Berman and Turner's.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from spjax.bounds import check_limit
+from spjax.errors import InputError
+from spjax.geometry.axis import Axis
+from spjax.geometry.covariates import Sites
+from spjax.geometry.predictors import Predictors, complete
+from spjax.geometry.quadrature.coverage import cell_areas
+from spjax.geometry.quadrature.tiling import Tiling
+from spjax.geometry.window import Window
+from spjax.numerics.ragged import bucket
+
+_STRIP = 1 << 17  # nodes handled at once, few enough to stay in cache
+_EMPTY_FRAME = 16  # the most cells laid over a frame for each one asked for in the window
+
+
+class Resolution(NamedTuple):
+    """The user's `grid`; or at least this many tiles and nodes, aligned with any rasters."""
+
+    grid: tuple[int, ...] | None = None
+    tiles: int = 0
+    nodes: int = 0
+
+    @classmethod
+    def default(
+        cls, points: int, *, smooth: bool, nodes_a_point: int = 0, marks: int = 1
+    ) -> "Resolution":
+        """Usually enough for an error well under a tenth of a standard error. A fit checks it.
+
+        Relative to the standard error, the error from an interaction depends on the nodes for
+        each point, whatever the radius. Sizes go in coarse steps, to share compiled code.
+        """
+        size = 4 ** math.ceil(math.log(max(points, 256), 4) - 1e-9)
+        # Each tile is laid once for every mark, so many marks start with fewer.
+        most = 1 << 20 if marks < 4 else (1 << 19) // bucket(marks)
+        tiles = max(min(16 * size, most), 1 << 14)
+        nodes = min(nodes_a_point * size, max(1 << 23, 48 * bucket(points)))
+        return cls(None, tiles * smooth, nodes)
+
+
+class Strip(NamedTuple):
+    """Some rows of nodes: their axes, and each node's tile (-1 for none) and area."""
+
+    axes: tuple[Axis, ...]
+    tile: np.ndarray
+    area: np.ndarray
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """A quadrature over `domain`, less the places where a covariate is missing."""
+
+    predictors: Predictors
+    domain: Window
+    resolution: Resolution
+    weights: str = "midpoint"
+
+    @property
+    def is_lattice(self) -> bool:
+        """Whether the domain is a window. Any other lays its own points."""
+        return isinstance(self.domain, Window)
+
+    @cached_property
+    def _evaluated(self) -> tuple[Tiling, Sites, float, tuple[str, ...]]:
+        grid = self.resolution.grid
+        if not self.is_lattice:
+            if grid is not None or self.weights != "midpoint":
+                raise InputError("This domain has its own quadrature. Leave grid and weights out.")
+            xy, area = self.domain.quadrature(self.resolution.tiles or 1 << 14)
+            tiling = Tiling.scattered(self.domain, xy, area)
+        elif grid is None:
+            axes = self._subdivide(self.predictors.pixel_axes(self.domain), self.resolution.tiles)[
+                0
+            ]
+            grid = tuple(map(len, axes))
+            _check_size(grid)
+            tiling = Tiling.of(self.domain, axes)
+        else:
+            _check_size(grid)
+            tiling = Tiling.regular(self.domain, grid)
+        sites, gaps = self.predictors.at(tiling.xy)
+        keep = complete(gaps, len(tiling))
+        if not keep.any():
+            raise InputError(
+                f"The covariates ({', '.join(gaps)}) are missing everywhere in {self.domain}. "
+                "Check that maps and window use the same coordinates and units."
+            )
+        sites = sites.take(keep) if gaps else sites
+        return tiling.only(keep), sites, float(tiling.area[~keep].sum()), tuple(gaps)
+
+    @property
+    def tiling(self) -> Tiling:
+        return self._evaluated[0]
+
+    @property
+    def sites(self) -> Sites:
+        """The covariates at each tile."""
+        return self._evaluated[1]
+
+    @cached_property
+    def area_left_out(self) -> float:
+        """The area with no covariate values, measured on the rasters' own pixels."""
+        if self.resolution.grid is None or self.predictors.is_smooth:
+            return self._evaluated[2]
+        return Quadrature(self.predictors, self.domain, Resolution()).area_left_out
+
+    @property
+    def incomplete(self) -> tuple[str, ...]:
+        """The covariates that are missing somewhere."""
+        return self._evaluated[3]
+
+    @cached_property
+    def _nodes(self) -> tuple[tuple[Axis, ...], list[np.ndarray]]:
+        return self._subdivide(self.tiling.axes, self.resolution.nodes, split=False)
+
+    @property
+    def node_axes(self) -> tuple[Axis, ...]:
+        return self._nodes[0]
+
+    @property
+    def node_count(self) -> int:
+        return math.prod(map(len, self.node_axes))
+
+    @property
+    def nodes_in_domain(self) -> float:
+        """About how many nodes fall in the domain, on the scale of `Resolution.nodes`."""
+        occupied = self._spans[1]
+        return self.node_count * max(self.domain.area / occupied, 1 / _EMPTY_FRAME)
+
+    @property
+    def is_subdivided(self) -> bool:
+        return self.node_count > self.tiling.index.size
+
+    @property
+    def is_starved(self) -> bool:
+        """Whether the window fills so little of its frame that it got fewer cells than asked."""
+        return (
+            self.is_lattice
+            and self.resolution.grid is None
+            and self._spans[1] > _EMPTY_FRAME * self.domain.area
+        )
+
+    def strips(self) -> Iterator[Strip]:
+        """The lattice of nodes, a few rows at a time."""
+        (*others, last), cells = self._nodes
+        rows = max(_STRIP * len(last) // self.node_count, 32 if len(others) == 1 else 1)
+        for first in range(0, len(last), rows):
+            axes = (*others, Axis(last.edges[first : first + rows + 1]))
+            tile = self.tiling.index
+            for k, cell in enumerate([cells[-1][first : first + rows], *cells[-2::-1]]):
+                tile = tile.take(cell, axis=k)
+            area = cell_areas(self.domain, axes)
+            yield Strip(
+                axes, tile, area * (tile >= 0) if self.incomplete or tile.min() < 0 else area
+            )
+
+    @cached_property
+    def _spans(self) -> tuple[list[np.ndarray], float]:
+        """Along each axis, the ends of the stretches that the window occupies; and their product.
+
+        Plots far apart leave most of their frame empty, and the gaps need no nodes.
+        """
+        domain = self.domain
+        frame = float(np.prod(domain.sides))
+        if domain.area > frame / 4 or not self.is_lattice:
+            return list(np.c_[domain.lower, domain.upper]), frame
+        bounds, spans = shapely.bounds(shapely.get_parts(domain.to_shapely())), []
+        for k in range(2):
+            low, high = np.sort(bounds[:, k]), np.sort(bounds[:, k + 2])
+            gap = low[1:] > high[:-1]
+            spans.append(np.sort(np.r_[low[0], low[1:][gap], high[:-1][gap], high[-1]]))
+        return spans, math.prod(float(np.diff(ends)[::2].sum()) for ends in spans)
+
+    def _subdivide(
+        self, axes: tuple[Axis, ...], cells: int, *, split: bool = True
+    ) -> tuple[tuple[Axis, ...], list[np.ndarray]]:
+        spans, occupied = self._spans
+        if split:
+            axes = tuple(Axis(np.union1d(a.edges, s)) for a, s in zip(axes, spans, strict=True))
+        width = math.inf
+        if cells:
+            width = (max(self.domain.area, occupied / _EMPTY_FRAME) / cells) ** (1 / len(axes))
+        parts = [
+            axis.subdivide(np.where(np.searchsorted(ends, axis.centres) % 2, width, math.inf))
+            if cells
+            else (axis, np.arange(len(axis)))
+            for axis, ends in zip(axes, spans, strict=True)
+        ]
+        return tuple(axis for axis, _ in parts), [cell for _, cell in parts]
+
+    def describe(self) -> str:
+        if not self.is_lattice:
+            return f"{len(self.tiling):,} points of the {type(self.domain).__name__}"
+        tiles, nodes = (
+            " × ".join(str(len(a)) for a in axes) for axes in (self.tiling.axes, self.node_axes)
+        )
+        if self.weights == "exact" and self.predictors.is_constant:
+            return "exact"
+        if self.resolution.grid is not None:
+            return f"{tiles} dummy points, {self.weights} weights"
+        if self.is_subdivided:
+            return f"{nodes} nodes, midpoint weights"
+        if self.predictors.is_smooth:
+            return f"{tiles} tiles, midpoint weights"
+        return "exact" if self.predictors.is_constant else f"exact on {tiles} pixels"
+
+
+def _check_size(grid: tuple[int, ...]) -> None:
+    what = f"A quadrature of {' × '.join(map(str, grid))} tiles"
+    check_limit("quadrature", math.prod(grid), what, "Pass a smaller grid=, or use coarser rasters")

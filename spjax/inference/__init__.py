@@ -1,0 +1,1 @@
+"""The ways to estimate a model, with a subpackage for each."""

@@ -1,0 +1,137 @@
+"""A fit as a pure function, differentiated by the implicit function theorem."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from spjax.inference.penalties import Lasso
+from spjax.inference.quadrature.data.arrays import Prepared, QuadratureData
+from spjax.inference.quadrature.kernel import fallback_for, poisson_start
+from spjax.models.base import Model
+from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.formula import Formula
+from spjax.models.layout import Layout
+from spjax.numerics.newton import Solution, newton
+
+_COX_STRIDE = 1.5
+
+
+class _Problem:
+    """In coordinates where each coefficient under a lasso is an entry of its own."""
+
+    def __init__(self, model: Model, data: Prepared, penalties: Sequence[Any]) -> None:
+        self.layout, self.data = Layout(model), data
+        self.smooth = [penalty for penalty in penalties if not isinstance(penalty, Lasso)]
+        size = self.layout.size
+        self.sparse, self.strength = np.zeros(size, bool), jnp.zeros(size)
+        for lasso in (penalty for penalty in penalties if isinstance(penalty, Lasso)):
+            self.sparse[entries := lasso.entries(self.layout)] = True
+            self.strength = self.strength.at[entries].add(lasso.strength)
+        self.basis = np.eye(size)
+        if isinstance(model.trend, Formula):
+            to_user = model.trend.bound.to_user
+            k, own = len(to_user), self.sparse[: len(to_user)]
+            if own.any():
+                rest = np.linalg.svd(to_user[own])[2][own.sum() :]
+                self.basis[:k, :k][own], self.basis[:k, :k][~own] = to_user[own], rest
+        self.stride = np.minimum(
+            self.layout.stride, _COX_STRIDE if isinstance(model, HasPairCorrelation) else np.inf
+        )
+
+    def model(self, value: Array, *, smooth: bool) -> Model:
+        inverse = np.linalg.inv(self.basis)
+        return self.layout.model(inverse @ value if self.sparse.any() else value, smooth=smooth)
+
+    def loss(self, value: Array, signs: Any) -> Array:
+        model = self.model(value, smooth=True)
+        total = self.data.loss(model) + (self.strength * signs * value).sum()
+        return total + sum(penalty(model) for penalty in self.smooth)
+
+    def minimum(self, max_steps: int) -> tuple[Solution, Array]:
+        """A lasso is linear within an orthant. An entry that rests at zero may pass to the next."""
+        upper, sparse = jnp.asarray(self.layout.upper), self.sparse
+        start = self.basis @ jnp.asarray(self.layout.start(-10), float)
+        fallback = None
+        if isinstance(self.data, QuadratureData):
+            safe = poisson_start(self.layout, self.layout.start(-10), self.data.level)
+            fallback = fallback_for(self.data, jnp.asarray(self.basis @ safe, float))
+
+        def within(start: Any, signs: Array) -> Solution:
+            lower = jnp.where(sparse & (signs > 0), 0, -jnp.inf * jnp.ones_like(upper))
+            top = jnp.where(sparse & (signs < 0), jnp.minimum(upper, 0), upper)
+            return newton(
+                lambda v: self.loss(v, signs),
+                start,
+                lower,
+                top,
+                max_steps=max_steps,
+                stride=self.stride,
+                fallback=fallback,
+            )
+
+        signs = jnp.where(start > 0, 1, -1)
+        if not sparse.any():
+            return within(start, signs), signs
+
+        def turn(state: Any) -> Any:
+            found, signs, flips, count = state
+            found = within(found.value, signs := jnp.where(flips, -signs, signs))
+            pull = signs * jax.grad(self.loss)(found.value, 0)
+            flips = (
+                sparse & (found.value == 0) & (pull > self.strength) & ((signs > 0) | (upper > 0))
+            )
+            return found, signs, flips, count + 1
+
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(within, start, signs))
+        found, signs, flips, _ = jax.lax.while_loop(
+            lambda state: (state[3] == 0) | (state[2].any() & (state[3] < max_steps)),
+            turn,
+            (blank._replace(value=start), signs, jnp.zeros(len(start), bool), 0),
+        )
+        return found._replace(converged=found.converged & ~flips.any()), signs
+
+
+def _constant(tree: Any) -> Any:
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
+
+
+@eqx.filter_jit
+def solve(model: Model, data: Prepared, penalties: Sequence[Any], max_steps: int) -> Model:
+    # A penalty may close over the values being differentiated, which a loop cannot pass back.
+    opened = [
+        (penalty, ()) if isinstance(penalty, eqx.Module) else _opened(penalty, model)
+        for penalty in penalties
+    ]
+    fixed = [_closed(*own) for own in _constant(opened)]
+    found, signs = _Problem(_constant(model), _constant(data), fixed).minimum(max_steps)
+    problem, held = _Problem(model, data, penalties), (found.pinned != 0) | (abs(found.drift) > 0.1)
+
+    def condition(value: Array) -> Array:
+        moving = jnp.where(held, found.value, value)
+        return jnp.where(held, value - found.value, jax.grad(problem.loss)(moving, signs))
+
+    def inverse(linear: Callable[[Array], Array], right: Array) -> Array:
+        import lineax
+
+        hessian = lineax.MatrixLinearOperator(jax.jacfwd(linear)(jnp.zeros_like(right)))
+        return lineax.linear_solve(hessian, right, lineax.LU(), throw=False).value
+
+    value: Any = jax.lax.custom_root(condition, found.value, lambda _, value: value, inverse)
+    return problem.model(value * jnp.where(found.converged, 1, jnp.nan), smooth=False)
+
+
+def _opened(penalty: Callable[[Model], Array], model: Model) -> tuple[Any, Any]:
+    layout = Layout(model)
+    function, arrays = jax.closure_convert(
+        lambda value: penalty(layout.model(value, smooth=True)), jnp.asarray(layout.vector(), float)
+    )
+    return lambda own, *arrays: function(Layout(own).vector(), *arrays), arrays
+
+
+def _closed(function: Any, arrays: Any) -> Any:
+    return function if isinstance(function, eqx.Module) else lambda model: function(model, *arrays)

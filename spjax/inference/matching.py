@@ -1,0 +1,85 @@
+"""Match a model to a method or a sampler, by what the one has and the other needs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from spjax._jax.keys import check_key
+from spjax.errors import InputError
+from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, Laplace, ParentUpdates
+from spjax.inference.method import Method
+from spjax.inference.quadrature.composite import CompositeLikelihood
+from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
+from spjax.inference.second_order.contrast import MinimumContrast
+from spjax.models.base import Model, check_model
+from spjax.models.capabilities import has_independent_points, require
+
+# The defaults, best first.
+_METHODS = MinimumContrast, CompositeLikelihood, Pseudolikelihood
+_SAMPLERS = Hamiltonian, ParentUpdates, Exchange
+
+
+def matched(model: Model, chosen: Any, defaults: Sequence[Any]) -> Any:
+    """`chosen`, or for None the first of the `defaults` that suits the model.
+
+    Raises:
+        InputError: it names the capability that is missing, and a default that would serve.
+    """
+    default: Any = next((own for own in defaults if isinstance(model, own.needs)), None)
+    if chosen is None:
+        require(model, tuple(own.needs for own in defaults), "This")
+        return default()
+    remedy = "" if default is None else f"Use sp.{default.__name__}."
+    require(model, chosen.needs, type(chosen).__name__, remedy)
+    return chosen
+
+
+def choose_method(model: Model, method: Any) -> Method:
+    check_model(model)
+    if not isinstance(method, Method | None):
+        hint = " Pass covariates by name, as covariates={...}." * isinstance(method, Mapping)
+        raise InputError(
+            f"method must be a method object, such as sp.Pseudolikelihood(); got {method!r}.{hint}"
+        )
+    method = matched(model, method, _METHODS)
+    method.check(model)
+    return method
+
+
+def choose_sampler(model: Model, sampler: Any) -> Any:
+    """A posterior's sampler. A Poisson model, whose likelihood is known, has none."""
+    check_model(model)
+    if not isinstance(sampler, Hamiltonian | Langevin | Laplace | ParentUpdates | Exchange | None):
+        raise InputError(f"A posterior takes a sampler such as sp.Exchange(); got {sampler!r}.")
+    if has_independent_points(model):
+        if sampler is not None:
+            raise InputError(
+                f"The posterior of a {model.title} takes no sampler=; got {sampler!r}."
+            )
+        return None
+    return matched(model, sampler, _SAMPLERS)
+
+
+class Request(NamedTuple):
+    """What a fit was asked for, kept so that it can be made again on other patterns.
+
+    Attributes:
+        profiled: the values that were tried for each irregular parameter.
+    """
+
+    model: Model
+    method: Method
+    key: PRNGKeyArray | None
+    profiled: Mapping[str, np.ndarray] = {}
+
+    @classmethod
+    def of(cls, model: Model, method: Any, key: Any) -> "Request":
+        return cls(model, choose_method(model, method), None if key is None else check_key(key))
+
+    @property
+    def open_hard_cores(self) -> tuple[str, ...]:
+        interaction = self.model.interaction
+        names = () if interaction is None else interaction.open_hard_cores
+        return tuple(name for name in names if name not in self.profiled)

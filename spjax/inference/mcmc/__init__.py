@@ -1,0 +1,1 @@
+"""Posteriors: an algorithm for each capability, and the loop that runs them."""

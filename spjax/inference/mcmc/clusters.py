@@ -1,0 +1,128 @@
+"""A cluster process, by updates of its parents and parameters in turn (Møller 2008, §5.2)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from spjax.inference.mcmc.algorithm import (
+    Block,
+    Info,
+    Kernel,
+    SamplingAlgorithm,
+    State,
+    Tuning,
+    accepted,
+    chosen,
+)
+from spjax.inference.mcmc.maps import MapGrid
+from spjax.inference.mcmc.priors.defaults import Specification
+from spjax.simulation.latent.parents import Parents, ParentState, check_pairs
+
+_FAR = 0.05  # the share of offspring beyond the margin that is worth a warning
+
+
+class ParentKernel(Kernel):
+    """Each parameter's step is scaled by what the parents leave unknown of it.
+
+    Attributes:
+        root: for every entry but the width.
+        width: that entry.
+    """
+
+    parents: Parents
+    root: Float[Any, "p p"]
+    width: int = eqx.field(static=True)
+
+    def _height(self, u: Array, latent: ParentState, shots: Array) -> tuple[Array, Array]:
+        parents, model = self.parents, self.parameters.model(u)
+        table, whole = parents.masses(model)
+        height = parents.log_likelihood(model, shots, parents.total(table, latent)[0], whole)
+        height += parents.exposure.at_points(model.trend) + parents.log_prior(model, latent.count)
+        return height + self.parameters.log_prior(u), table
+
+    def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
+        (u, latent), parents, keys = state, self.parents, jax.random.split(key, 3)
+        model = self.parameters.model(u)
+        latent = parents.sweep(keys[0], model, latent, parents.masses(model)[0])
+
+        def walk(carry: Any, turn: Any) -> Any:
+            (u, shots, height), (kind, own) = carry, turn
+            white = jax.random.normal(jax.random.fold_in(own, 0), u.shape)
+            # Kind 0 only finds the height, so that it is compiled once.
+            moves = (
+                0 * u,
+                tuning.steps[0] * self.root @ white,
+                (0 * u).at[self.width].set(tuning.steps[1] * white[0]),
+            )
+            trial = u + jnp.stack(moves)[kind]
+            new = self.parameters.model(trial)
+            shots = jax.lax.cond(
+                kind == 1, lambda: shots, lambda: parents.shots(new, latent, new.width)
+            )
+            found = self._height(trial, latent, shots)[0]
+            take, chance = accepted(own, found - height)
+            return chosen(take | (kind == 0), (trial, shots, found), carry), chance
+
+        kinds = np.array([0, 2, *[1] * (len(u) + 1), 2])
+        first = u, jnp.zeros(len(parents.present)), jnp.array(-jnp.inf)
+        (u, *_), chances = jax.lax.scan(walk, first, (kinds, jax.random.split(keys[1], len(kinds))))
+        chances = jnp.stack([chances[kinds == kind].mean() for kind in (1, 2)])
+        return State(u, latent), Info(chances, latent.count[None], full=latent.overflow)
+
+    def look(self, state: State) -> tuple[Array, Any]:
+        parents, model = self.parents, self.parameters.model(state.u)
+        shots = parents.shots(
+            model, state.latent, model.width, (self.map_grid.xy - parents.corner).T
+        )
+        factor = jnp.log(parents.background(model) + shots / model.kappa + 1e-300)
+        return self.map_grid.trend(model.trend) + factor, state.latent.slots
+
+
+class ParentAlgorithm(SamplingAlgorithm):
+    title, draws, warmup = "birth–death updates of the parents", 2000, 500
+    extras, adapts_root = ("parents",), False
+
+    def __init__(self, spec: Specification, map_grid: MapGrid, parents: Parents) -> None:
+        self.host, self.model, size = parents, spec.parameters.model(spec.start), len(spec.start)
+        width, kappa = spec.names.index(self.model.width_name), spec.names.index("kappa")
+
+        def logs(u: np.ndarray) -> np.ndarray:
+            own = spec.parameters.model(u)
+            return np.asarray(parents.exposure.log_tiles(own.trend))[0] - np.log(own.kappa)
+
+        # The information if the parents were seen: from the offspring, and from their own count.
+        with np.errstate(invalid="ignore"):
+            base, mass = logs(spec.start), parents.exposure.area
+            slopes = np.nan_to_num([logs(spec.start + h) - base for h in 1e-5 * np.eye(size)]) * 1e5
+        rooted = (slopes * np.sqrt(mass * np.exp(base) * self.model.kappa)).reshape(size, -1)
+        information = rooted @ rooted.T + np.eye(size)
+        information[kappa, kappa] += self.model.parent_intensity * parents.sides.prod()
+        root = np.linalg.cholesky(np.linalg.inv(information)) * (np.arange(size) != width)[:, None]
+        steps = np.array([2 / size**0.5, 1 / np.sqrt(1 + parents.present.sum())])
+        kernel = ParentKernel(spec.parameters, map_grid, parents, root, width)
+        super().__init__(spec, kernel, Tuning(steps, 3 * root), [0.3, 0.44])
+        self.facts["Parents"] = f"up to {float(parents.margin):.4g} beyond the window's frame"
+
+    def start(self, rng: np.random.Generator, chains: int) -> list[State]:
+        states = super().start(rng, chains)
+        latents = ParentState.alike([self.host.start(rng, self.model) for _ in states])
+        return [State(state.u, latent) for state, latent in zip(states, latents, strict=True)]
+
+    def enlarge(self, states: list[State], cause: int) -> list[State]:
+        check_pairs(max(len(self.host.present), 1024), states[0].latent.slots.shape[1])
+        return [state._replace(latent=state.latent.larger()) for state in states]
+
+    def trimmed(self, block: Block) -> np.ndarray:
+        return block.kept[:, : block.state.latent.count] + np.r_[self.host.corner, 0][:, None]
+
+    def notes(self, draws: dict[str, np.ndarray], troubles: int) -> list[str]:
+        width = np.median(draws[self.model.width_name])
+        far = 1 - float(self.model.offspring_within(self.host.margin / width))
+        return [
+            f"{far:.0%} of the offspring fall beyond the margin from their parent, and are taken "
+            "as Poisson. Pass sp.ParentUpdates(margin=...) with a wider one."
+        ] * (far > _FAR)

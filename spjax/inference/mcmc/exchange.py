@@ -1,0 +1,186 @@
+"""The exchange algorithm and its relatives, as pure functions (Møller 2008, §5.3)."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from spjax._jax.loops import split
+from spjax.inference.mcmc.algorithm import Info, Kernel, State, Tuning, accepted, chosen
+from spjax.inference.mcmc.voronoi import KINDS, Tiles, VoronoiPrior, tiled
+from spjax.models.gibbs.process import Gibbs
+from spjax.models.trends.base import WeightedTrend
+from spjax.simulation.chains.chain import Chain, ChainState, cast
+
+# Why a step must be made again.
+TILES_FULL, SLOTS_FULL, CROWDED = 1, 2, 3
+
+
+class Hidden(NamedTuple):
+    """`balance` is the auxiliary pattern's log density at the anchor, less that at the state."""
+
+    tiles: Tiles | None
+    balance: Float[Any, ""]
+
+
+class Seen(eqx.Module):
+    """Observed patterns, stacked in float64, with the chain that simulates their like."""
+
+    chain: Chain
+    states: ChainState
+    dtype: Any = eqx.field(static=True)
+
+
+class ExchangeKernel(Kernel):
+    """A step makes each kind of move once: the parameters together, each radius, then the tiles.
+
+    Attributes:
+        anchor: for the auxiliary-variable method, the parameters of the auxiliary density.
+        samples: for Bognar's ratio, the number of patterns; else zero.
+    """
+
+    seen: tuple[Seen, ...]
+    tile_prior: VoronoiPrior | None
+    anchor: Float[Any, " p"] | None
+    sweeps: Any
+    samples: int = eqx.field(static=True)
+
+    @property
+    def masks(self) -> np.ndarray:
+        """The entries that each kind of move changes."""
+        size, regular = self.parameters.size, self.parameters.size - len(self.parameters.radii)
+        masks = np.r_[
+            [np.arange(size) < regular][: min(regular, 1)] or np.zeros((0, size)),
+            np.eye(size)[regular:],
+        ]
+        return np.r_[masks, np.zeros((KINDS * (self.tile_prior is not None), size))]
+
+    def model(self, state: State) -> Gibbs:
+        model, tiles = self.parameters.model(state.u), state.latent.tiles
+        return model if tiles is None else tiled(model, tiles.cells)
+
+    def look(self, state: State) -> tuple[Array, Any]:
+        tiles = state.latent.tiles
+        return self.map_grid.trend(self.model(state).trend), jnp.zeros(
+            0
+        ) if tiles is None else tiles.cells
+
+    def height(self, state: State) -> Array:
+        """The log prior and the data's log density, without its constant."""
+        model, total = self.model(state), self.parameters.log_prior(state.u)
+        for seen in self.seen:
+            total += jax.lax.map(
+                lambda x, seen=seen: seen.chain.log_density(x, model), seen.states
+            ).sum()
+        return total + (
+            0 if self.tile_prior is None else self.tile_prior.log_heights(state.latent.tiles)
+        )
+
+    def propose(
+        self, key: PRNGKeyArray, state: State, tuning: Tuning, kind: Any
+    ) -> tuple[State, Array, Array]:
+        """A candidate, the log ratio of all but the constants, and any cause to propose again."""
+        keys, step, ratio, full = jax.random.split(key), tuning.steps[kind], 0.0, jnp.array(False)
+        white = tuning.coloured(jax.random.normal(keys[0], state.u.shape))
+        new = state._replace(u=state.u + step * jnp.asarray(self.masks)[kind] * white)
+        if self.tile_prior is not None:
+            own = kind - (len(self.masks) - KINDS)
+            found = self.tile_prior.propose(keys[1], state.latent.tiles, own, step)
+            tiles, ratio, full = chosen(own >= 0, found, (state.latent.tiles, 0.0, full))
+            new = new._replace(latent=new.latent._replace(tiles=tiles))
+        both = jax.tree.map(lambda *ends: jnp.stack(ends), state, new)
+        before, after = jax.lax.map(self.height, both)
+        crowded = self.is_crowded(before) | (self.is_crowded(after) & self._is_allowed(new))
+        return new, ratio + after - before, jnp.where(crowded, CROWDED, TILES_FULL * full)
+
+    def _is_allowed(self, state: State) -> Any:
+        return self.parameters.log_prior(state.u) > -jnp.inf if self.parameters.radii else True
+
+    def is_crowded(self, log_density: Any) -> Any:
+        """Whether a log density is the NaN of a point with more neighbours than slots."""
+        return any(seen.chain.crowd for seen in self.seen) & (log_density != log_density)
+
+    def gain(self, chain: Chain, drawn: ChainState, state: State, new: State) -> Array:
+        """What a pattern drawn under the candidate gives in place of the ratio of constants."""
+        reference = self.model(state if self.anchor is None else state._replace(u=self.anchor))
+        return chain.log_density(drawn, reference) - chain.log_density(drawn, self.model(new))
+
+    def by_chain(
+        self, key: PRNGKeyArray, seen: Seen, start: ChainState, state: State, new: State
+    ) -> tuple[Array, Array]:
+        """The gain from an inner chain that starts at the data, and any cause to run it again."""
+        model = self.model(new)
+        if (
+            self.samples
+        ):  # midway; but at the smaller radii, which allow every pattern that either does
+            radius = np.arange(len(new.u)) >= len(new.u) - len(self.parameters.radii)
+            middle = jnp.where(radius, jnp.minimum(state.u, new.u), (state.u + new.u) / 2)
+            trend = WeightedTrend(self.model(state).trend, model.trend, jnp.array(0.5))
+            model = self.parameters.model(middle).with_static(trend=trend)
+        chain, keys = seen.chain.with_model(model), split(key, 1 + self.samples)
+
+        def run(drawn: ChainState, key: PRNGKeyArray, sweeps: Any) -> ChainState:
+            return jax.lax.fori_loop(
+                0, sweeps, lambda k, y: chain.step(jax.random.fold_in(key, k), y)[0], drawn
+            )
+
+        drawn = chain.refresh(cast(start, seen.dtype))
+        if not self.samples:
+            drawn = run(drawn, keys[0], self.sweeps)
+            gain = self.gain(chain, drawn, state, new)
+        else:
+
+            def sample(drawn: ChainState, turn: Any) -> tuple[ChainState, Array]:
+                drawn = run(drawn, *turn)
+                ends = (chain.log_density(drawn, self.model(end)) for end in (state, new))
+                return drawn, jnp.stack(list(ends)) - chain.log_density(drawn)
+
+            lengths = jnp.where(np.arange(self.samples) == 0, self.sweeps, (self.sweeps + 2) // 3)
+            drawn, logs = jax.lax.scan(sample, drawn, (keys[1:], lengths))
+            gain = -jnp.diff(jax.nn.logsumexp(logs, axis=0))[0]
+        crowded = (drawn.invalid > 0) | self.is_crowded(gain)
+        return gain.astype(float), jnp.where(crowded, CROWDED, SLOTS_FULL * drawn.overflow)
+
+    def decide(
+        self, key: PRNGKeyArray, state: State, new: State, ratio: Array, gain: Array
+    ) -> tuple[State, Array]:
+        if self.anchor is not None:
+            new, gain = (
+                new._replace(latent=new.latent._replace(balance=gain)),
+                gain - state.latent.balance,
+            )
+        take, chance = accepted(key, jnp.where(ratio > -jnp.inf, ratio + gain, -jnp.inf))
+        return chosen(take, new, state), chance
+
+    def extras(self, state: State) -> Any:
+        return np.zeros(0) if state.latent.tiles is None else state.latent.tiles.count[None]
+
+    def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
+        def update(state: State, turn: Any) -> tuple[State, Any]:
+            kind, keys = turn[0], split(turn[1], 2 + len(self.seen))
+            new, ratio, early = self.propose(keys[0], state, tuning, kind)
+
+            def simulate() -> tuple[Array, Array]:
+                gain, cause = jnp.zeros(()), jnp.zeros((), int)
+                for seen, own in zip(self.seen, keys[2:], strict=True):
+                    each = split(own, len(seen.states.time)), seen.states
+                    gains, causes = jax.lax.map(
+                        lambda e, s=seen: self.by_chain(e[0], s, e[1], state, new), each
+                    )
+                    gain, cause = gain + gains.sum(), jnp.maximum(cause, causes.max())
+                return gain, cause
+
+            gain, cause = jax.lax.cond(
+                ratio > -jnp.inf, simulate, lambda: (jnp.zeros(()), jnp.zeros((), int))
+            )
+            state, chance = self.decide(keys[1], state, new, ratio, gain)
+            return state, (chance, jnp.maximum(cause, early))
+
+        kinds = len(self.masks)
+        state, (chances, causes) = jax.lax.scan(
+            update, state, (jnp.arange(kinds), split(key, kinds))
+        )
+        return state, Info(chances, self.extras(state), full=causes.max())

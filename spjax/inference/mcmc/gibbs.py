@@ -1,0 +1,272 @@
+"""The host's side of the exchange algorithm: its inner chain's length, and perfect draws."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from spjax._jax.devices import Program, cores, on_device
+from spjax._jax.keys import key_at
+from spjax._jax.threads import in_threads
+from spjax.errors import InputError
+from spjax.inference.mcmc import voronoi as tiling
+from spjax.inference.mcmc.algorithm import Block, Info, SamplingAlgorithm, State, Tuning, root_of
+from spjax.inference.mcmc.exchange import CROWDED, TILES_FULL, ExchangeKernel, Hidden, Seen
+from spjax.inference.mcmc.maps import MapGrid
+from spjax.inference.mcmc.priors.defaults import Specification
+from spjax.inference.mcmc.priors.parameters import prior_shape
+from spjax.inference.mcmc.samplers import Exchange
+from spjax.inference.monte_carlo.constants import NormalisingConstant
+from spjax.inference.monte_carlo.gibbs import GibbsIntegral
+from spjax.inference.monte_carlo.integrals import Budget, Series
+from spjax.models.layout import Layout
+from spjax.simulation.chains.ensemble import Runaway
+from spjax.simulation.chains.perfect import Coupler, NotCoalesced, Perfect
+from spjax.simulation.chains.samplers import BirthDeath
+from spjax.simulation.chains.target import larger_crowd
+
+# The births that perfect simulation may look back over: for each draw if it is to be the
+# default, and for one pattern before an inner chain stands in.
+_QUICK_EVENTS, _MOST_EVENTS = 6_000, 150_000
+_RUNAWAY = (
+    "The simulated points multiply without bound under parameters that the priors allow. Add a "
+    "hard core, or give the factors priors that keep them lower."
+)
+
+
+def _propose(kernel: ExchangeKernel, item: Any) -> Any:
+    seed, clock, state, tuning, kind = item
+    return kernel.propose(key_at(seed, clock, kind, 0), state, tuning, kind)
+
+
+def _gain(shared: tuple[ExchangeKernel, int], item: Any) -> Array:
+    return shared[0].gain(shared[0].seen[shared[1]].chain, *item)
+
+
+def _by_chain(shared: tuple[ExchangeKernel, int], item: Any) -> Any:
+    (kernel, number), (seed, row, *ends) = shared, item
+    seen = kernel.seen[number]
+    return kernel.by_chain(key_at(seed), seen, jax.tree.map(lambda a: a[row], seen.states), *ends)
+
+
+def _decide(kernel: ExchangeKernel, item: Any) -> Any:
+    return kernel.decide(key_at(*item[:3], 1), *item[3:])
+
+
+def _height(kernel: ExchangeKernel, state: State) -> Array:
+    return kernel.height(state)
+
+
+def _look(kernel: ExchangeKernel, state: State) -> Any:
+    return kernel.look(state)
+
+
+class ExchangeAlgorithm(SamplingAlgorithm):
+    draws, warmup = 2000, 500
+
+    def __init__(
+        self,
+        spec: Specification,
+        map_grid: MapGrid,
+        constants: Sequence[NormalisingConstant],
+        sampler: Exchange,
+        tiles: tuple[tiling.VoronoiPrior, float] | None,
+    ) -> None:
+        parameters, self.constants, self.tiles, self.sampler = (
+            spec.parameters,
+            constants,
+            tiles,
+            sampler,
+        )
+        if sampler.ratio == "auxiliary" and (tiles or parameters.radii):
+            raise InputError(
+                'ratio="auxiliary" needs fixed radii and no sp.Voronoi trend. Leave it out.'
+            )
+        hierarchical = bool(constants and constants[0].target.model.interaction.hierarchy)
+        moves = BirthDeath(cells=False if parameters.radii or hierarchical else None)
+        information, memory = self._pilot(spec, moves)
+        self.sweeps, samples = (
+            sampler.sweeps or math.ceil(3 * memory),
+            (sampler.samples or 16) * (sampler.ratio == "importance"),
+        )
+        anchor = spec.start if sampler.ratio == "auxiliary" else None
+        kernel = ExchangeKernel(
+            parameters, map_grid, (), tiles and tiles[0], anchor, np.int32(self.sweeps), samples
+        )
+        entries = kernel.masks.sum(axis=1)
+        steps, targets = (
+            np.where(entries > 0, 1.5 / np.sqrt(np.maximum(entries, 1)), 0.3),
+            np.where(entries > 1, 0.25, 0.35),
+        )
+        if tiles:
+            targets[-tiling.KINDS :], self.extras = np.minimum(tiling.TARGETS, 0.35), ("tiles",)
+        if anchor is not None:  # the auxiliary pattern's own noise caps the rate of acceptance
+            targets[:] = np.nan
+        root = root_of(information - np.asarray(prior_shape(parameters, spec.start)[2]))
+        self.couplers = self._couplers(spec, root, len(entries))
+        moves = BirthDeath(cells=False) if self.couplers else moves
+        self.chains = [
+            moves.build(replace(constant.target, precise=True)) for constant in constants
+        ]
+        super().__init__(spec, kernel, Tuning(steps, root), targets)
+        self._hold()
+        names = {"exchange": "the exchange algorithm", "auxiliary": "the auxiliary-variable method"}
+        self.title = names.get(
+            sampler.ratio, "importance-sampled ratios"
+        ) + ", with reversible jump" * bool(tiles)
+        self.draws, self.warmup = (
+            (1500, 300) if self.couplers else (2000, 500) if tiles else (4000, 800)
+        )
+        self.facts["Edge correction"] = sampler.edge
+        self.facts["Inner draws"] = (
+            "perfect" if self.couplers else f"a chain of {self.sweeps} sweeps from the data"
+        )
+
+    def _pilot(self, spec: Specification, moves: BirthDeath) -> tuple[np.ndarray, float]:
+        """The information about `u` at the start, and the inner chain's autocorrelation time."""
+        size, information, memory = len(spec.start), np.zeros((len(spec.start),) * 2), 1.0
+        working = [
+            Layout(spec.parameters.model(spec.start + h)).vector()
+            for h in 1e-6 * np.eye(size + 1, size)
+        ]
+        slopes = (np.array(working[:-1]).reshape(size, len(working[-1])) - working[-1]) / 1e-6
+        for constant in self.constants:
+            integral = GibbsIntegral(constant, moves, jax.random.key(0), 2)
+            series = Series(integral, integral.counted_scores, Budget(20_000), 1 + len(working[-1]))
+            try:
+                series.grow(100)
+            except Runaway:
+                raise InputError(_RUNAWAY) from None
+            scores = series.kept.reshape(-1, series.kept.shape[-1])[:, 1:] @ slopes.T
+            scores -= scores.mean(axis=0)
+            information -= constant.weight * scores.T @ scores / len(scores)
+            memory = max(memory, integral.memory)
+        radii = np.arange(size) >= size - len(spec.parameters.radii)
+        return information + np.diag(100.0 * radii * bool(self.constants)), memory
+
+    def _couplers(self, spec: Specification, root: np.ndarray, kinds: int) -> list[Coupler]:
+        """One for each piece, if perfect simulation is to be used."""
+        wanted = self.sampler.inner
+        if wanted == "chain" or self.sampler.ratio == "importance" or not self.constants:
+            return []
+        if wanted is None and (self.sampler.sweeps or self.tiles):
+            return []
+        rng, draws = (
+            np.random.default_rng(0),
+            kinds * sum(len(constant.seen) for constant in self.constants),
+        )
+        budget = Perfect(max_events=_MOST_EVENTS if wanted else max(_QUICK_EVENTS // draws, 1))
+        try:
+            couplers = [Coupler(constant.target, budget, rng) for constant in self.constants]
+            for coupler in couplers * 3:
+                coupler.draw(0)
+            for white in rng.standard_normal((0 if wanted else 8, len(root))):
+                model = spec.parameters.model(spec.start + root @ white, smooth=False)
+                couplers[0].under(model, rng, Perfect(max_events=4 * budget.max_events)).draw(0)
+        except InputError as error:
+            if wanted:
+                raise InputError(
+                    f'{str(error).split(". ")[0]}. Use sp.Exchange(inner="chain").'
+                ) from None
+            return []
+        return couplers
+
+    def _hold(self) -> None:
+        seen = []
+        for k, constant in enumerate(self.constants):
+            for points in constant.seen:
+                self.chains[k] = self.chains[k].fitting(*points)[0]
+            states = [self.chains[k].fitting(*points)[1] for points in constant.seen]
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *states)
+            seen.append(Seen(self.chains[k].bare(), stacked, constant.target.dtype))
+        self.kernel = replace(self.kernel, seen=on_device(tuple(seen)))
+
+    def latent(self, rng: np.random.Generator) -> Any:
+        return Hidden(self.tiles and self.tiles[0].start(rng, self.tiles[1]), np.array(-np.inf))
+
+    def allows(self, u: np.ndarray) -> bool:
+        if not self.spec.parameters.radii:
+            return super().allows(u)
+        state = State(u, self.latent(np.random.default_rng(0)))
+        height = float(Program(_height, self.kernel)(state))
+        return math.isfinite(height) or (self.kernel.is_crowded(height) and super().allows(u))
+
+    def start(self, rng: np.random.Generator, chains: int) -> list[State]:
+        if not self.allows(self.centre):
+            raise InputError("The points break every hard core near the start. Lower its prior.")
+        return super().start(rng, chains)
+
+    def enlarge(self, states: list[State], cause: int) -> list[State]:
+        if cause == TILES_FULL:
+            return [
+                s._replace(latent=s.latent._replace(tiles=s.latent.tiles.larger())) for s in states
+            ]
+        if cause == CROWDED:
+            self.chains = [replace(chain, crowd=larger_crowd(chain.crowd)) for chain in self.chains]
+        elif self.growth.count(cause) > 7:
+            raise InputError(_RUNAWAY)
+        else:
+            self.chains = [chain.larger(chain.start)[0] for chain in self.chains]
+        self._hold()
+        return states
+
+    def trimmed(self, block: Block) -> np.ndarray:
+        return block.kept[:, : block.state.latent.tiles.count] if self.tiles else block.kept
+
+    def blocks(self, items: list[Any]) -> list[Block]:
+        return in_threads(self._exactly, items, cores()) if self.couplers else super().blocks(items)
+
+    def _exactly(self, item: Any) -> Block:
+        """`kernel.step`, with its inner draws made on the host."""
+        (state, tuning, seed, first, steps), kernel, rows = item, self.kernel, []
+        propose, decide = Program(_propose, kernel), Program(_decide, kernel)
+        for clock in np.arange(first, first + steps, dtype=np.int32):
+            chances, troubles, causes = [], 0, [0]
+            for kind in np.arange(len(tuning.steps), dtype=np.int32):
+                new, ratio, early = jax.tree.map(
+                    np.asarray, propose((seed, clock, state, tuning, kind))
+                )
+                rng, gain = np.random.default_rng([*seed, clock, kind]), 0.0
+                causes.append(int(early))
+                if ratio > -np.inf:
+                    gain, stood_in, cause = self._gains(rng, state, new)
+                    troubles, causes = troubles + stood_in, [*causes, cause]
+                verdict = decide((seed, clock, kind, state, new, ratio, np.float64(gain)))
+                state, chance = jax.tree.map(np.asarray, verdict)
+                chances.append(chance)
+            rows.append((state.u, chances, kernel.extras(state), troubles, max(causes)))
+        u, *info = map(np.array, zip(*rows, strict=True))
+        return Block(state, u, Info(*info), *map(np.asarray, Program(_look, kernel)(state)))
+
+    def _gains(self, rng: np.random.Generator, state: State, new: State) -> tuple[float, int, int]:
+        model, total, stood_in, cause = self.spec.parameters.model(new.u, smooth=False), 0.0, 0, 0
+        model = tiling.tiled(model, new.latent.tiles.cells) if self.tiles else model
+        for number, constant in enumerate(self.constants):
+            coupler = self.couplers[number].under(model, rng, Perfect(max_events=_MOST_EVENTS))
+            for row in range(len(constant.seen)):
+                try:
+                    xy, _, mark = coupler.draw(0)
+                    drawn = self.chains[number].fitting(xy, mark)[1]
+                    total += float(Program(_gain, (self.kernel, number))((drawn, state, new)))
+                except NotCoalesced:
+                    item = rng.integers(1 << 32, size=2, dtype=np.uint32), np.int32(row), state, new
+                    gain, trouble = Program(_by_chain, (self.kernel, number))(item)
+                    total, stood_in, cause = (
+                        total + float(gain),
+                        stood_in + 1,
+                        max(cause, int(trouble)),
+                    )
+        return total, stood_in, CROWDED if self.kernel.is_crowded(total) else cause
+
+    def approximate(self, troubles: int) -> str:
+        if self.couplers or not self.constants:
+            return f"{troubles:,} inner draws did not coalesce, and came from a chain" * bool(
+                troubles
+            )
+        if self.sampler.ratio == "importance":
+            return "each ratio of constants is an estimate"
+        return "a finite inner chain stands in for perfect simulation"

@@ -1,0 +1,251 @@
+"""Samplers for a log Gaussian Cox process."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from spjax.geometry.axis import Axis
+from spjax.inference.laplace.approximation import Approximation, approximate
+from spjax.inference.mcmc.algorithm import (
+    BLOCK,
+    Block,
+    Info,
+    Kernel,
+    SamplingAlgorithm,
+    State,
+    Tuning,
+    accepted,
+    chosen,
+)
+from spjax.inference.mcmc.long_waves import LongWaves
+from spjax.inference.mcmc.maps import MapGrid
+from spjax.inference.mcmc.priors.defaults import Specification
+from spjax.inference.mcmc.priors.parameters import Parameters, prior_shape
+from spjax.inference.mcmc.samplers import Hamiltonian, Langevin, Laplace
+from spjax.models.layout import Layout
+from spjax.simulation.latent.gradient_steps import GradientSteps
+from spjax.simulation.latent.latent_field import LatentField
+
+_CLIPPED = 0.01  # the share of the variance that clipping may add
+
+
+class FieldKernel(Kernel):
+    """`state.latent` holds the field's coordinates."""
+
+    data: LatentField
+
+    def log_density(self, u: Array, coordinates: Array) -> Array:
+        model = self.parameters.model(u)
+        field, prior = self.data.field(model, coordinates.reshape(self.data.shape))
+        return self.parameters.log_prior(u) + prior + self.data.log_likelihood(model, field)
+
+    def look(self, state: State) -> tuple[Array, Any]:
+        model = self.parameters.model(state.u)
+        field = self.data.field(model, state.latent.reshape(self.data.shape))[0]
+        return _surface(self.map_grid, model, field), field.astype(jnp.float32)
+
+
+def _surface(map_grid: MapGrid, model: Any, field: Any) -> Array:
+    return map_grid.trend(model.trend) + field.reshape(len(field), -1)[:, map_grid.cell]
+
+
+class Joint(FieldKernel):
+    """One Hamiltonian path for everything. The field moves with the parameters as its mode does."""
+
+    shifts: Float[Any, "p coordinates"]
+    waves: LongWaves
+    steps: GradientSteps
+
+    def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
+        size, shifts = len(state.u), (tuning.root.T @ self.shifts).astype(jnp.float32)
+        waves, index = self.waves, self.waves.index
+
+        def unpacked(position: Array) -> State:
+            white, latent = position[:size], position[size:]
+            u, moved = state.u + tuning.root @ white, latent + white.astype(jnp.float32) @ shifts
+            long = waves.coordinates(u, latent[index])
+            return State(u, moved.at[index].set(long, unique_indices=True))
+
+        def log_density(position: Array) -> Array:
+            u, latent = unpacked(position)
+            return self.log_density(u, latent) + waves.log_jacobian(u)
+
+        latent = state.latent.at[index].set(waves.white(state.u, state.latent[index]))
+        first = jnp.append(jnp.zeros(size), latent)
+        last, chance = self.steps.step(key, log_density, first, tuning.steps[0])
+        return unpacked(last), Info(chance[None])
+
+
+class Scan(FieldKernel):
+    """The papers' scan: the field, the trend's entries together, and then each other entry."""
+
+    trend: int = eqx.field(static=True)
+    thin: int = eqx.field(static=True)
+
+    def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
+        langevin, data, k = GradientSteps(1), self.data, self.trend
+
+        def scan(state: State, key: PRNGKeyArray) -> tuple[State, Array]:
+            (u, z), keys = state, jax.random.split(key, 3)
+            z, first = langevin.step(keys[0], lambda z: self.log_density(u, z), z, tuning.steps[0])
+            field, prior = data.field(self.parameters.model(u), z.reshape(data.shape))
+
+            def given_field(u: Array) -> Array:
+                return self.parameters.log_prior(u) + data.log_likelihood(
+                    self.parameters.model(u), field
+                )
+
+            trend, second = langevin.step(
+                keys[1], lambda t: given_field(u.at[:k].set(t)), u[:k], tuning.steps[1]
+            )
+            u = u.at[:k].set(trend)
+
+            def walk(carry: Any, turn: Any) -> Any:
+                (u, height), (entry, size, own) = carry, turn
+                trial = u.at[entry].add(size * jax.random.normal(jax.random.fold_in(own, 0)))
+                take, chance = accepted(own, (new := self.log_density(trial, z)) - height)
+                return chosen(take, (trial, new), carry), chance
+
+            turns = jnp.arange(k, len(u)), tuning.steps[2:], jax.random.split(keys[2], len(u) - k)
+            (u, _), rest = jax.lax.scan(walk, (u, given_field(u) + prior), turns)
+            return State(u, z), jnp.concatenate([jnp.stack([first, second]), rest])
+
+        state, chances = jax.lax.scan(scan, state, jax.random.split(key, self.thin))
+        return state, Info(chances.mean(axis=0))
+
+
+@eqx.filter_jit
+def _anchor(data: LatentField, parameters: Parameters, u: Any, residual: Any, slopes: Any) -> Any:
+    return data.anchor(lambda step: parameters.model(u + step), residual, slopes)
+
+
+class FieldAlgorithm(SamplingAlgorithm):
+    """Every sampler starts from the Laplace approximation."""
+
+    draws, warmup, quick = 500, 160, True
+
+    def __init__(
+        self,
+        spec: Specification,
+        map_grid: MapGrid,
+        data: LatentField,
+        axes: tuple[Axis, ...],
+        sampler: Hamiltonian | Langevin | Laplace,
+    ) -> None:
+        parameters, self.host = spec.parameters, data
+        self.cell, self.independent = max(axis.step for axis in axes), isinstance(sampler, Laplace)
+        self.found: Approximation = approximate(
+            data,
+            parameters.model,
+            spec.start,
+            lambda u: prior_shape(parameters, u),
+            0.1 if self.independent else 0.5,
+        )
+        (u, covariance, slopes, _), size = self.found, math.prod(data.shape)
+        data = data.narrowed()
+        root, kernel, steps, targets = np.linalg.cholesky(covariance), None, [], []
+        if isinstance(sampler, Langevin):
+            ceiling = np.asarray(sampler.truncation or 2 * data.counts.max() + 10, float)
+            data, trend = (
+                replace(data, crowding=0 * data.crowding, ceiling=ceiling),
+                int(Layout(parameters.template).in_trend.sum()),
+            )
+            kernel, scale = (
+                Scan(parameters, map_grid, data, trend, sampler.thin),
+                1 / math.sqrt(1 + data.counts.sum()),
+            )
+            steps, targets = [scale] * (2 + len(u) - trend), [0.57] * 2 + [0.23] * (len(u) - trend)
+            self.title, self.adapts_root, self.draws, self.warmup = (
+                "the truncated Langevin scan",
+                False,
+                1000,
+                500,
+            )
+        if not self.independent:
+            self.mode, shifts = map(
+                np.asarray, _anchor(data, parameters, u, slopes.mode.residual, slopes.residual)
+            )
+            if isinstance(sampler, Hamiltonian):
+                stiffness = math.sqrt(
+                    1
+                    + data.crowding.max() * (data.spectra.at(parameters.model(u).width) ** 2).max()
+                )
+                path = GradientSteps(
+                    sampler.leapfrog
+                    or (16 if size < 2048 else 32 if stiffness * size**0.25 < 100 else 64)
+                )
+                waves = LongWaves.of(data, parameters, u, covariance, self.mode, shifts)
+                kernel, steps, targets = (
+                    Joint(parameters, map_grid, data, shifts, waves, path),
+                    [size**-0.25 / 2],
+                    [path.target],
+                )
+                self.title = f"Hamiltonian Monte Carlo, with {path.gradients} gradients a path"
+        else:
+            self.title, self.draws, self.warmup, self.most_maps = (
+                "the Laplace approximation",
+                1000,
+                0,
+                32,
+            )
+            self.map_grid = map_grid
+        super().__init__(spec, kernel, Tuning(np.array(steps), root), targets)
+        self.centre = u
+        rows, columns = data.spectra.torus
+        self.facts["Field"] = (
+            f"{len(axes[0])} × {len(axes[1])} cells, on a torus of {columns} × {rows}"
+        )
+
+    def latent(self, rng: np.random.Generator) -> Any:
+        return () if self.independent else self.mode + rng.standard_normal(len(self.mode)) / 2
+
+    def blocks(self, items: list[Any]) -> list[Block]:
+        return [self._drawn(*item) for item in items] if self.independent else super().blocks(items)
+
+    def _drawn(self, state: State, tuning: Tuning, seed: Any, first: Any, steps: Any) -> Block:
+        rng, (centre, _, slopes, _) = np.random.default_rng([*seed, first]), self.found
+        trials = (
+            centre + tuning.coloured(rng.standard_normal(len(centre))) for _ in range(200 * BLOCK)
+        )
+        allowed = filter(self.allows, trials)
+        u = np.array([next(allowed, centre) for _ in range(steps)])
+        field = (
+            slopes.mode.field
+            + np.tensordot(u[-1] - centre, slopes.field, 1)
+            + slopes.mode.sample(rng)
+        )
+        surface = np.asarray(_surface(self.map_grid, self.spec.parameters.model(u[-1]), field))
+        info = Info(np.zeros((steps, 0)), np.zeros((steps, 0)), np.zeros(steps), np.zeros(steps))
+        return Block(State(u[-1]), u, info, surface, field.astype(np.float32))
+
+    def approximate(self, troubles: int) -> str:
+        return "the posterior is taken as Gaussian about its mode" * self.independent
+
+    def notes(self, draws: dict[str, np.ndarray], troubles: int) -> list[str]:
+        spectra, (middle, high), notes = (
+            self.host.spectra,
+            np.quantile(draws["scale"], [0.5, 0.9]),
+            [],
+        )
+        if middle < self.cell:
+            notes.append(
+                f"The correlation scale, about {middle:.3g}, is under the cell size, "
+                f"{self.cell:.3g}, "
+                "so the grid cannot show it and the variance is too low. Pass a finer grid=."
+            )
+        if (clipped := spectra.clipping(high)) > _CLIPPED:
+            notes.append(
+                f"At a scale of {high:.3g}, the circulant embedding had to be clipped, which "
+                "changes "
+                f"covariances by {clipped:.1%}. Give scale a prior on shorter distances, or pass a "
+                "larger region=."
+            )
+        if self.independent and not self.found.converged:
+            notes.append("The Laplace approximation did not converge. Use sp.Hamiltonian().")
+        return notes

@@ -1,0 +1,109 @@
+"""Coordinates for an LGCP field's longest waves, in which they barely hold the parameters back.
+
+A filter treats all places alike, but these waves are fixed where there are points and free
+wherever nobody looked, so they get a dense preconditioner. Their spread also changes along the
+ridge on which variance and scale trade off, and a chain cannot move along that ridge faster
+than they adjust. So the preconditioner stretches with it.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from spjax.inference.mcmc.priors.parameters import Parameters
+from spjax.models.layout import Layout
+from spjax.simulation.latent.latent_field import LatentField
+
+_MOST, _LONGEST_STEP, _TRUSTED_STEPS = 512, 0.3, 5.0
+
+
+@eqx.filter_jit
+def _longest(data: LatentField, parameters: Parameters, u: Any, mode: Any) -> tuple[Array, Array]:
+    """The coordinates that the data weigh on most, and each cell's expected count."""
+    model = parameters.model(u)
+    order = jnp.argsort(data.prior_precision(model))[: min(_MOST, len(mode) // 8)]
+    field = data.field(model, mode.reshape(data.shape))[0]
+    return jnp.sort(order), data.exposure.cells(model.trend) * jnp.exp(field)
+
+
+@eqx.filter_jit
+def _precision(
+    data: LatentField, parameters: Parameters, u: Any, index: Any, expected: Any
+) -> Float[Array, "waves waves"]:
+    model, zero = parameters.model(u), jnp.zeros(data.shape).ravel()
+    push = jax.linearize(lambda z: data.field(model, z.reshape(data.shape))[0], zero)[1]
+    pull = jax.linear_transpose(push, zero)
+    columns = jax.lax.map(lambda k: pull(expected * push(zero.at[k].set(1)))[0][index], index)
+    return columns + jnp.diag(data.prior_precision(model)[index])
+
+
+class LongWaves(eqx.Module):
+    """Their coordinates are `mode + (u - centre) @ shifts + root @ (exp(stretch(u)) * white)`.
+
+    Attributes:
+        along: turns `u - centre` into the steps taken along the ridge.
+        rates: the log of the stretch that one step gives to each column of `root`.
+    """
+
+    index: Int[Any, " waves"]
+    mode: Float[Any, " waves"]
+    shifts: Float[Any, "p waves"]
+    root: Float[Any, "waves waves"]
+    inverse: Float[Any, "waves waves"]
+    centre: Float[Any, " p"]
+    along: Float[Any, " p"]
+    rates: Float[Any, " waves"]
+
+    @classmethod
+    def of(
+        cls,
+        data: LatentField,
+        parameters: Parameters,
+        centre: np.ndarray,
+        covariance: np.ndarray,
+        mode: np.ndarray,
+        shifts: np.ndarray,
+    ) -> "LongWaves":
+        """From the Laplace approximation: the parameters' moments, and the field's mode."""
+        from scipy.linalg import eigh
+
+        own = ~Layout(parameters.template).in_trend
+        variances, directions = np.linalg.eigh(covariance * np.outer(own, own))
+        ridge, length = directions[:, -1], min(np.sqrt(variances[-1]), _LONGEST_STEP)
+        index, expected = map(np.asarray, _longest(data, parameters, centre, mode))
+        here, there = (
+            np.asarray(_precision(data, parameters, u, index, expected))
+            for u in (centre, centre + length * ridge)
+        )
+        # The step can leave the valid correlations between types.
+        ratios, root = eigh(there if np.isfinite(there).all() else here, here)
+        return cls(
+            index,
+            mode[index],
+            shifts[:, index],
+            root.astype(np.float32),
+            np.linalg.inv(root),
+            centre,
+            ridge / length,
+            -np.log(ratios) / 2,
+        )
+
+    def stretch(self, u: Array) -> Float[Array, " waves"]:
+        steps = self.along @ (u - self.centre)
+        return _TRUSTED_STEPS * jnp.tanh(steps / _TRUSTED_STEPS) * self.rates
+
+    def white(self, u: Array, coordinates: Array) -> Float[Array, " waves"]:
+        gap = coordinates - self.mode - (u - self.centre) @ self.shifts
+        return self.inverse @ gap * jnp.exp(-self.stretch(u))
+
+    def coordinates(self, u: Array, white: Array) -> Float[Array, " waves"]:
+        gap = self.root @ (jnp.exp(self.stretch(u)) * white).astype(self.root.dtype)
+        return self.mode + (u - self.centre) @ self.shifts + gap
+
+    def log_jacobian(self, u: Array) -> Float[Array, ""]:
+        """Of `coordinates`, up to a constant."""
+        return self.stretch(u).sum()

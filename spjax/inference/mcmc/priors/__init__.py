@@ -1,0 +1,1 @@
+"""Priors, their defaults, and checks of a posterior against them."""

@@ -1,0 +1,72 @@
+"""What every fitting method offers."""
+
+import abc
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from jaxtyping import PRNGKeyArray
+
+from spjax.geometry.pairs.corrections import NO_CORRECTION, EdgeCorrection
+from spjax.geometry.window import Window
+from spjax.inference.estimates import Estimates, Omissions
+from spjax.inference.quadrature.data.arrays import Prepared
+from spjax.models.base import Model
+from spjax.models.capabilities import Needs
+from spjax.models.frames import ModelFrame
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method(abc.ABC):
+    """How a model is fitted. Its methods expect float64 to be enabled.
+
+    Each takes a key, which is for the methods that draw random numbers; it may be None.
+    """
+
+    title: ClassVar[str]
+    objective: ClassVar[str]
+    needs: ClassVar[Needs]
+    # Whether it can integrate over a domain that is not a window.
+    serves_any_domain: ClassVar[bool] = False
+    # Whether standard errors cost so much more than estimates that a batch finds them on demand.
+    slow_variance: ClassVar[bool] = False
+
+    def check(self, model: Model) -> None:  # noqa: B027
+        """Refuse options that mean nothing for a model, which has what the method `needs`."""
+
+    @property
+    def edge_correction(self) -> EdgeCorrection:
+        """How a conditional intensity near the edge is treated, in the fit and its residuals."""
+        return NO_CORRECTION
+
+    def domain(self, model: Model, window: Window) -> Window:
+        """The part of the window that the likelihood is taken over."""
+        return window
+
+    @abc.abstractmethod
+    def prepare(
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
+    ) -> tuple[Prepared, Omissions]:
+        """The data of `sp.loss`, and what missing covariates left out of them."""
+
+    @abc.abstractmethod
+    def estimate(
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
+    ) -> Estimates:
+        """One fit to all the patterns, as replicates."""
+
+    @abc.abstractmethod
+    def estimate_each(
+        self,
+        model: Model,
+        frames: Sequence[ModelFrame],
+        key: PRNGKeyArray | None,
+        fits: int,
+        *,
+        variance: bool = True,
+    ) -> Estimates:
+        """Several fits. Each takes the next, equal share of every frame's patterns as replicates.
+
+        Args:
+            variance: if false, the method may skip its standard errors and its checks.
+        """

@@ -1,0 +1,73 @@
+"""Path sampling (Gelman & Meng 1998), by Gauss–Legendre quadrature along each path."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spjax.inference.monte_carlo.integrals import Budget, Path, Series
+
+MAX_PROPOSALS = 30_000_000
+
+
+class Estimate(NamedTuple):
+    """A Monte Carlo estimate, and its standard error."""
+
+    value: float
+    error: float
+
+    def less(self, other: "Estimate") -> "Estimate":
+        return Estimate(self.value - other.value, math.hypot(self.error, other.error))
+
+
+class _Node:
+    def __init__(self, path: Path, u: float, weight: float) -> None:
+        self.path, self.u, self.weight = path, u, weight * path.integral.weight
+        self.total = self.squares = self.size = self.effective = 0.0
+        self.memory: float | None = None
+
+    def visit(self, effective: float, proposals: float) -> None:
+        integral = self.path.integral
+        integral.memory = self.memory or integral.memory
+        series = Series(integral, self.path.slope(self.u), Budget(proposals / integral.cost), 1)
+        series.grow(effective)
+        draws, self.memory = series.kept[np.isfinite(series.kept)], integral.memory
+        self.total += draws.sum()
+        self.squares += draws.var() * draws.size
+        self.size += draws.size
+        self.effective += series.effective
+
+    @property
+    def spread(self) -> float:
+        return abs(self.weight) * math.sqrt(self.squares / self.size)
+
+    @property
+    def price(self) -> float:
+        """The proposals that one effective draw takes."""
+        return self.path.integral.cost * (self.memory or 1)
+
+
+def integrate(
+    paths: Sequence[Path], tolerance: float, max_proposals: float, bar: Callable[..., Any]
+) -> Estimate:
+    """The weighted sum of the paths' ends. A short pass shows where the longer one should go."""
+    nodes = [
+        _Node(path, (1 + x) / 2, weight / 2)
+        for path in paths
+        for x, weight in zip(*np.polynomial.legendre.leggauss(path.nodes), strict=True)
+    ]
+    with bar(desc="Path sampling", unit="node", total=2 * len(nodes)) as progress:
+        for node in nodes[::-1]:
+            node.visit(0, max(max_proposals / len(nodes), 200 * node.path.integral.cost))
+            progress.update(1)
+        length = sum(node.spread * math.sqrt(node.price) for node in nodes)
+        scale = min(length / tolerance**2, max_proposals / (length or 1))
+        for node in nodes:
+            wanted = scale * node.spread / math.sqrt(node.price)
+            if wanted > 1.2 * node.effective:
+                node.visit(wanted - node.effective, 2 * wanted * node.price)
+            progress.update(1)
+    value = sum(path.integral.weight * path.start for path in paths)
+    value += sum(node.weight * node.total / node.size for node in nodes)
+    return Estimate(float(value), math.sqrt(sum(n.spread**2 / n.effective for n in nodes)))

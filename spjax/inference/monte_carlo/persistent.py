@@ -1,0 +1,53 @@
+"""Chains that follow a Gibbs model as it is trained."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from spjax._jax.loops import split
+from spjax.models.base import coded
+from spjax.models.gibbs.process import Gibbs
+from spjax.simulation.chains.chain import Chain, ChainState
+
+
+class PersistentChains(eqx.Module):
+    """One pattern, and chains that follow a model as it is trained. It is a pytree.
+
+    Attributes:
+        model: the model that they were made for, with a start for each value left out.
+    """
+
+    chain: Chain
+    observed: ChainState
+    states: ChainState
+
+    @property
+    def model(self) -> Gibbs:
+        return self.chain.model
+
+    @property
+    def failed(self) -> Bool[Array, ""]:
+        """Whether a chain ran out of slots or met NaN. The loss is then NaN."""
+        return self.states.overflow.any() | (self.states.invalid > 0).any()
+
+    def advanced(self, key: PRNGKeyArray, model: Gibbs, sweeps: int) -> "PersistentChains":
+        """These chains after `sweeps` more under `model`. No gradient passes through them."""
+        arrays, rest = eqx.partition(self._own(model), eqx.is_array)
+        chain = self.chain.with_model(eqx.combine(jax.lax.stop_gradient(arrays), rest))
+
+        def run(own: tuple[PRNGKeyArray, ChainState]) -> ChainState:
+            step, keys = lambda state, key: (chain.step(key, state)[0], None), split(own[0], sweeps)
+            return jax.lax.scan(step, chain.refresh(own[1]), keys)[0]
+
+        keys = split(key, len(self.states.time))
+        return replace(self, states=jax.lax.map(run, (keys, self.states)))
+
+    def log_densities(self, model: Gibbs) -> Float[Array, " chains"]:
+        found = jax.lax.map(lambda s: self.chain.log_density(s, self._own(model)), self.states)
+        return found * jnp.where(self.failed, jnp.nan, 1)
+
+    def _own(self, model: Gibbs) -> Gibbs:
+        return coded(model, self.chain.types).with_static(reference=None)

@@ -1,0 +1,112 @@
+"""Penalties on a model's coefficients, as functions of the model."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from spjax._jax.arrays import is_traced
+from spjax.errors import InputError, check_number, unknown_name
+from spjax.models.base import Model
+from spjax.models.formula import Formula
+from spjax.models.layout import Layout
+
+
+def _strength(value: Any) -> Any:
+    return value if is_traced(value) else np.asarray(check_number("strength", value, zero=True))
+
+
+def _names(names: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    return None if names is None else (names,) if isinstance(names, str) else tuple(names)
+
+
+def reported(model: Model, value: Array) -> Array:
+    """A working vector with a formula's entries, which come first, in the user's terms."""
+    if not isinstance(model.trend, Formula):
+        return value
+    matrix = model.trend.bound.to_user
+    return jnp.concatenate([matrix @ value[: len(matrix)], value[len(matrix) :]])
+
+
+class Penalty(eqx.Module):
+    """Args:
+    strength: its multiplier, which may be traced and differentiated.
+    names: coefficients, or stems such as `"soil"`. A positive parameter is taken on the log scale.
+    """
+
+    strength: Float[Any, ""] = eqx.field(converter=_strength)
+    names: tuple[str, ...] | None = eqx.field(converter=_names, static=True, default=None)
+
+    def groups(self, layout: Layout[Model]) -> list[np.ndarray]:
+        """The entries of the working vector under each name."""
+        names = np.array(layout.names)
+        if self.names is None:
+            intercept = np.char.endswith(names, "Intercept")
+            return [np.flatnonzero(layout.in_trend & ~intercept | layout.opaque)]
+        found = [(names == n) | np.char.startswith(names, f"{n}[") for n in self.names]
+        for name, chosen in zip(self.names, found, strict=True):
+            if not chosen.any():
+                raise unknown_name("parameter", name, layout.names[:40])
+        return [np.flatnonzero(chosen) for chosen in found]
+
+    def entries(self, layout: Layout[Model]) -> np.ndarray:
+        if not len(found := np.unique(np.concatenate(self.groups(layout)))):
+            raise InputError("The model has no coefficient to penalise. Name some, with names=.")
+        return found
+
+    def _values(self, model: Model) -> Array:
+        layout = Layout(model)
+        return reported(model, jnp.asarray(layout.vector()))[self.entries(layout)]
+
+
+class Ridge(Penalty):
+    """strength / 2 × Σ coefficient², by default over the trend but its intercept, and any module.
+
+    Coefficients are in the user's own units, so write `scale(elev)` to treat covariates alike.
+    """
+
+    def __call__(self, model: Model) -> Float[Array, ""]:
+        return self.strength * (self._values(model) ** 2).sum() / 2
+
+
+class Lasso(Penalty):
+    """strength × Σ |coefficient|, over those that `Ridge` takes. `sp.solve` finds exact zeros."""
+
+    def __call__(self, model: Model) -> Float[Array, ""]:
+        return self.strength * jnp.abs(self._values(model)).sum()
+
+
+class Roughness(Penalty):
+    """strength / 2 × Σ (second difference)² along each spline's coefficients (a P-spline).
+
+    By default it takes each `bs(...)` term and any `SplinePotential`. A coefficient that the
+    basis holds at zero, the first of `bs` or the last of a potential, is counted.
+    """
+
+    def groups(self, layout: Layout[Model]) -> list[np.ndarray]:
+        if self.names is not None:
+            return super().groups(layout)
+        stems = [
+            name.rsplit("[", 1)[0]
+            for entry, name in enumerate(layout.names)
+            if re.fullmatch(r"bs\([^:]*\)\[\d+\]", name)
+            or getattr(layout.declaration(entry)[0], "is_spline", False)
+        ]
+        if not stems:
+            raise InputError(
+                "The model has no spline to smooth. Add bs(x, df=...), or pass names=."
+            )
+        return Penalty(self.strength, list(dict.fromkeys(stems))).groups(layout)
+
+    def __call__(self, model: Model) -> Float[Array, ""]:
+        layout, total = Layout(model), jnp.zeros(())
+        values = reported(model, jnp.asarray(layout.vector()))
+        for group in self.groups(layout):
+            before = re.fullmatch(r"bs\(.*\)\[1\]", layout.names[group[0]]) is not None
+            after = getattr(layout.declaration(group[-1])[0], "is_spline", False)
+            total += (jnp.diff(jnp.pad(values[group], (int(before), int(after))), 2) ** 2).sum()
+        return self.strength * total / 2

@@ -1,0 +1,1 @@
+"""Composite likelihood and pseudolikelihood, which integrate an intensity over the domain."""

@@ -1,0 +1,54 @@
+"""The first-order composite likelihood (Møller 2008, §3.1)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar
+
+from spjax.errors import InputError
+from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.quadrature.method import QuadratureMethod
+from spjax.models.base import Model
+from spjax.models.capabilities import (
+    HasIntensity,
+    HasPairCorrelation,
+    Needs,
+    has_independent_points,
+)
+from spjax.models.parameters import declarations
+
+
+@dataclass(frozen=True, kw_only=True)
+class CompositeLikelihood(QuadratureMethod):
+    """Maximise Σ log λ(point) - ∫ λ(u) du, which for a Poisson process is the likelihood.
+
+    Args:
+        grid: dummy points a side, as a number or `(nx, ny)`. By default the quadrature follows
+            the rasters' own pixels, and is as fine as the trend and the number of points need.
+        weights: `"counting"` (the default with a grid) or `"dirichlet"`, which share the area
+            between dummy and data points as Berman and Turner do; or `"midpoint"` (the default
+            without one), which gives it all to the dummy points.
+        max_steps: the solver's budget.
+    """
+
+    title: ClassVar[str] = "maximum likelihood"
+    objective: ClassVar[str] = "Log likelihood"
+    needs: ClassVar[Needs] = HasIntensity
+    serves_any_domain: ClassVar[bool] = True
+
+    def check(self, model: Model) -> None:
+        if isinstance(model, HasPairCorrelation) or declarations(type(model)):
+            raise InputError(
+                f"CompositeLikelihood sees only the trend of a {model.title}. Use "
+                "sp.MinimumContrast, which takes the same grid= and fits the clusters too."
+            )
+
+    def no_variance(self, model: Model) -> str:
+        if has_independent_points(model):
+            return ""
+        return "the model gives no pair correlation, and its points may be dependent"
+
+    def settings(self, model: Model, quads: Sequence[QuadScheme]) -> dict[str, str]:
+        return {
+            **super().settings(model, quads),
+            "Standard errors": "none" if self.no_variance(model) else "inverse information",
+        }

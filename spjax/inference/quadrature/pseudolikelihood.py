@@ -1,0 +1,111 @@
+"""Besag's pseudolikelihood (Baddeley & Turner 2000, §3, §4 and §9.1)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Literal, get_args
+
+from spjax.errors import InputError, check_choice, check_number
+from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS, EdgeCorrection
+from spjax.geometry.pattern import Patterns
+from spjax.geometry.quadrature.scheme import Quadrature
+from spjax.geometry.window import Window
+from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.quadrature.method import QuadratureMethod
+from spjax.models.base import Model
+from spjax.models.capabilities import HasConditionalIntensity, Needs
+
+Edge = Literal["border", "none", "periodic", "translation", "isotropic", "hybrid"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Pseudolikelihood(QuadratureMethod):
+    """Maximise Σ log λ(point; the rest) - ∫ λ(u; points) du, for a Gibbs process.
+
+    Args:
+        edge: `"border"` takes the sum and the integral over the window eroded by the reach,
+            where every neighbour was seen; a `grid` is then laid over that eroded window.
+            `"none"` supposes that there are no points outside the window, and `"periodic"` joins
+            a rectangle's opposite sides. For pair interactions, `"translation"` and
+            `"isotropic"` weight each pair for the pairs that the edge hides; Ripley's `"hybrid"`
+            takes the integral as `"border"` does, and the sum as `"isotropic"` does.
+        border: the width that `"border"` and `"hybrid"` set aside. By default it is the reach.
+        weights: as for `CompositeLikelihood`, or `"exact"`: for step interactions such as Strauss
+            with a constant trend, the integral is then a polynomial with exact coefficients.
+        grid, max_steps: as for `CompositeLikelihood`.
+    """
+
+    edge: Edge = "border"
+    border: float | None = None
+
+    title: ClassVar[str] = "maximum pseudolikelihood"
+    objective: ClassVar[str] = "Log pseudolikelihood"
+    needs: ClassVar[Needs] = HasConditionalIntensity
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_choice("edge correction", self.edge, get_args(Edge))
+        if self.border is not None:
+            check_number("border", self.border, zero=True)
+            if not self.erodes:
+                raise InputError('border is for edge="border" or edge="hybrid". Leave it out.')
+
+    @property
+    def edge_correction(self) -> EdgeCorrection:
+        return EDGE_CORRECTIONS[self.edge]
+
+    @property
+    def erodes(self) -> bool:
+        return self.edge_correction.erodes
+
+    def width(self, model: Model) -> float:
+        """How much of the window's edge is set aside."""
+        if self.border is not None:
+            return self.border
+        interaction = model.interaction
+        return interaction.border if interaction is not None and self.erodes else 0.0
+
+    def check(self, model: Model) -> None:
+        interaction = model.interaction
+        weighted = self.edge_correction.weights_pairs
+        if weighted and interaction is not None and not interaction.is_pairwise:
+            raise InputError(
+                f"The {self.edge} correction weights pairs, and {interaction.title} is not a pair "
+                'interaction. Use edge="border" or edge="periodic".'
+            )
+
+    def domain(self, model: Model, window: Window) -> Window:
+        interaction, width = model.interaction, self.width(model)
+        if self.edge_correction.is_periodic:
+            reach = 0 if interaction is None else float(interaction.reach)
+            if not (window.is_rectangle and 2 * reach < window.sides.min()):
+                raise InputError(
+                    "The periodic correction needs a rectangle over twice the reach on each side; "
+                    f'got {window} and a reach of {reach:g}. Use edge="border" or "translation".'
+                )
+        try:
+            return window.erode(width)
+        except InputError:
+            raise InputError(
+                f"The border correction erodes the window by {width:g}, and leaves nothing of "
+                f'{window}. Check the units of r, or use edge="none".'
+            ) from None
+
+    def quad(self, patterns: Patterns, quadrature: Quadrature, seed: Sequence[int]) -> QuadScheme:
+        if self.edge_correction.keeps_border_points and not quadrature.predictors.is_constant:
+            raise InputError("Ripley's hybrid needs a constant trend. Use another edge correction.")
+        return super().quad(patterns, quadrature, seed)
+
+    def no_variance(self, model: Model) -> str:
+        return "Ripley's hybrid has no variance formula; use sp.bootstrap" * (
+            self.edge_correction.keeps_border_points
+        )
+
+    def settings(self, model: Model, quads: Sequence[QuadScheme]) -> dict[str, str]:
+        interaction, width = model.interaction, self.width(model)
+        lines = {"Edge correction": self.edge + f", {width:g} wide" * self.erodes}
+        errors = "inverse information" if interaction is None else "innovation variance"
+        return {
+            **({} if interaction is None and not width else lines),
+            **super().settings(model, quads),
+            "Standard errors": "none" if self.no_variance(model) else errors,
+        }

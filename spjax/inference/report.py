@@ -1,0 +1,334 @@
+"""Estimates in the user's terms, with the reasons to doubt them."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from statistics import NormalDist
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from spjax.errors import InputError, check_level
+from spjax.geometry.covariates import Levels
+from spjax.geometry.predictors import Predictors
+from spjax.inference.estimates import COARSE, Estimates
+from spjax.models.base import Model
+from spjax.models.capabilities import HasPairCorrelation, has_independent_points
+from spjax.models.formula import Formula
+from spjax.models.gibbs.interactions.base import LogLinearInteraction
+
+# Standard errors past these say nothing: on a log scale, and for a centred and scaled term.
+_HUGE_LOG_ERROR, _HUGE_TERM_ERROR = 10.0, 1000.0
+
+
+class Report:
+    """Names, values and standard errors for each fit of a batch.
+
+    Attributes:
+        linear, linear_stderr: on the scale that intervals are built on, which is the log for a
+            positive parameter.
+        is_factor: whether a parameter is a factor such as gamma, which has no effect at 1.
+        boundary: 1 where an estimate is at the top of its range, -1 at the bottom, else 0.
+    """
+
+    def __init__(
+        self, estimates: Estimates, predictors: Predictors, *, with_variance: bool = True
+    ) -> None:
+        self._read(estimates, predictors.levels, predictors.window.dimension, with_variance)
+
+    @classmethod
+    def of(cls, estimates: Estimates, levels: Levels, dimension: int) -> "Report":
+        report = object.__new__(cls)
+        report._read(estimates, levels, dimension, True)
+        return report
+
+    def only(self, row: int) -> Estimates:
+        return replace(self.estimates, fits=jax.tree.map(lambda a: a[[row]], self.estimates.fits))
+
+    def failed(self, failure: str) -> "Report":
+        """A report like this one, of one fit that was refused."""
+        own = self.only(0)
+        own.fits.used[0], own.fits.loss[0], own.fits.doubts[0] = 0, np.nan, failure
+        own.fits.settings[0], own.fits.value[0] = {}, np.nan
+        return Report.of(own, self.levels, self.dimension)
+
+    def _read(
+        self, estimates: Estimates, levels: Levels, dimension: int, with_variance: bool
+    ) -> None:
+        self.levels, self.dimension = levels, dimension
+        self.estimates, layout, fits = estimates, estimates.layout, estimates.fits
+        self._entries = np.flatnonzero(estimates.reported)
+        names = layout.names
+        self.names = [names[entry] for entry in self._entries]
+        if repeats := {name for name in self.names if self.names.count(name) > 1}:
+            raise InputError(f"{min(repeats)!r} names two parameters. Rename the covariate.")
+        self.logarithmic, self.upper = (
+            layout.logarithmic[self._entries],
+            layout.upper[self._entries],
+        )
+        self.is_factor = self.logarithmic & layout.allows_zero[self._entries]
+        self.empty = fits.used == 0
+        self.converged = fits.converged & ~self.empty
+        to_user, opaque = layout.to_user(estimates.reported), layout.opaque[self._entries]
+
+        longest = np.abs(fits.drift).max(axis=1, keepdims=True, initial=0)
+        drift = np.where(np.abs(fits.drift) > 1e-4 * longest, fits.drift, 0)
+        running = np.abs(drift @ to_user.T) > 1e-3 * np.abs(drift) @ np.abs(to_user.T)
+        running &= ~self.empty[:, None]
+        infinite = np.sign(drift @ to_user.T) * (running & ~opaque)
+        self.boundary = (infinite + fits.pinned * ~self.empty[:, None]).astype(int)
+        linear = fits.value[:, self._entries] @ to_user.T
+        self.linear = np.where(infinite != 0, np.copysign(np.inf, infinite), linear)
+        self.linear[self.empty] = np.nan
+
+        spread = ((to_user @ fits.vague) * to_user).sum(axis=-1)
+        scale = np.einsum("ij,fjj->fi", to_user**2, fits.vague)
+        # A term's own unit is the user's choice, so its error is judged on its centred column.
+        working = np.sqrt(np.abs(np.einsum("fii->fi", fits.covariance)))
+        huge_terms = (working > _HUGE_TERM_ERROR) & layout.in_trend[self._entries] & ~opaque
+        share = np.abs(to_user) * np.where(huge_terms, working, 0)[:, None, :]
+        with np.errstate(all="ignore"):  # a fit that ran away has no finite covariance
+            covariance = to_user @ fits.covariance @ to_user.T
+        variance = np.einsum("fii->fi", covariance)
+        dominated = (share.max(axis=-1, initial=0) ** 2 > variance / 100) & (variance > 0)
+        dominated &= variance > 1e-6 * share.max(axis=-1, initial=0) ** 2
+        # Where the intensity has run off to zero, a term that acts only there can be anything.
+        emptied = running[:, layout.in_trend[self._entries]].any(axis=1, keepdims=True)
+        self.vague = (spread > 1e-8 * scale) | running | (dominated & emptied)
+        self.vague &= self.boundary == 0
+        by_method = np.array([name in estimates.no_variance for name in self.names], bool)
+        expected = (self.boundary == 0) & ~self.vague & ~by_method & self.converged[:, None]
+        self.vague &= ~by_method & self.converged[:, None]
+        # Past the Poisson limit a cluster's width is anything, which that limit's own note says.
+        self._is_two_step = isinstance(layout.template, HasPairCorrelation)
+        if self._is_two_step:
+            clusters = ~layout.in_trend[self._entries]
+            expected &= ~(
+                clusters & (running & clusters).any(axis=1, keepdims=True) & (variance == 0)
+            )
+        self.indefinite = expected & ~(variance > 0) & with_variance
+        known = expected & (variance > 0)
+        self.linear_covariance = np.where(known[:, :, None] & known[:, None, :], covariance, np.nan)
+        self.linear_stderr = np.sqrt(np.where(known, variance, np.nan))
+
+        huge_logs = self.logarithmic & (self.linear_stderr > _HUGE_LOG_ERROR)
+        self.huge = known & (huge_logs | dominated)
+
+        self.value = self._natural(self.linear)
+        self.slope = np.where(self.logarithmic, self.value, 1)
+        self.stderr = self.linear_stderr * self.slope
+        moves = (
+            np.abs((fits.refined - fits.value[:, self._entries]) @ to_user.T) / self.linear_stderr
+        )
+        self.shift = np.nan_to_num(moves, posinf=np.inf).max(axis=1, initial=0)
+        if not estimates.reported.all():  # the loss's own noise stands in for a standard error
+            change = abs(fits.refined_loss - fits.loss)
+            self.shift = np.nan_to_num(change / np.sqrt(fits.used + 1), posinf=np.inf)
+
+    def _natural(self, linear: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "... k"]:
+        with np.errstate(over="ignore"):
+            return np.where(self.logarithmic, np.exp(np.minimum(linear, self.upper)), linear)
+
+    def interval(self, level: Any, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+        half = NormalDist().inv_cdf((1 + check_level(level)) / 2) * self.linear_stderr[rows]
+        return self._natural(self.linear[rows] - half), self._natural(self.linear[rows] + half)
+
+    def model(self, row: int) -> Model:
+        value = self.estimates.fits.value[row].copy()
+        at_zero = self.is_factor & (self.linear[row] == -np.inf)
+        value[self._entries[at_zero]] = -np.inf
+        return self.estimates.layout.model(value)
+
+    def poisson_limit(self, row: int) -> bool:
+        """Whether a Cox model's clustering ran off to nothing."""
+        clusters = ~self.estimates.layout.in_trend[self._entries]
+        model = self.model(row)
+        return (
+            isinstance(model, HasPairCorrelation)
+            and not model.named_types
+            and self.estimates.fits.drift[row, clusters].any()
+        )
+
+    def defect(self, row: int) -> str:
+        """Why a fitted model is not a point process, or ""."""
+        return self.model(row).defect(self.dimension) if self._may_be_invalid[row] else ""
+
+    @cached_property
+    def _may_be_invalid(self) -> Bool[np.ndarray, " fits"]:
+        """All the fits but those whose family, or whose factors of 1 or less, make them valid."""
+        layout = self.estimates.layout
+        if type(layout.template).defect is Model.defect or has_independent_points(layout.template):
+            return np.zeros(len(self.empty), bool)
+        interaction = layout.template.interaction
+        if interaction and not all(
+            isinstance(part, LogLinearInteraction) for part in interaction.parts
+        ):
+            return self.converged
+        harmless = np.tile(np.isfinite(layout.upper) | layout.in_trend, (len(self.empty), 1))
+        harmless[:, self._entries] |= self.is_factor & (self.linear <= 0)
+        return self.converged & ~harmless.all(axis=1)
+
+    def _defective(self) -> Bool[np.ndarray, " fits"]:
+        found = self._may_be_invalid.copy()
+        found[found] = [bool(self.defect(row)) for row in np.flatnonzero(found).tolist()]
+        return found
+
+    def troubles(self) -> dict[str, Bool[np.ndarray, " fits"]]:
+        """Which fits have each kind of trouble."""
+        doubted = (self.estimates.fits.doubts != "") & (
+            self._is_two_step | ~self.boundary.any(axis=1)
+        )
+        return {
+            "have no points to fit": self.empty,
+            "did not converge": ~self.converged & ~self.empty,
+            "have an estimate on the boundary": self.boundary.any(axis=1),
+            "have a parameter with no standard error": (self.vague | self.indefinite).any(axis=1),
+            "have a standard error too large to mean anything": self.huge.any(axis=1),
+            "are not a valid point process": self._defective(),
+            "have duplicated points or doubtful clustering": doubted & self.converged,
+        }
+
+    def notes(self, row: int) -> Iterator[str]:
+        """Everything to doubt about one fit."""
+        if self.empty[row]:
+            failure = (
+                np.isnan(self.estimates.fits.value[row]).all() and self.estimates.fits.doubts[row]
+            )
+            yield failure or "There are no points to fit, and so no estimates."
+            return
+        if note := self.missing_note(slice(row, row + 1)):
+            yield note
+        if not self.converged[row]:
+            remedy = " Raise the method's max_steps, or give other starting values."
+            remedy = "" if self._has_a_cause(row) else remedy
+            yield "The fit did not converge, so it has no standard errors." + remedy
+        if defect := self.defect(row):
+            yield (
+                f"The fitted model is not a valid point process: {defect}. It cannot be simulated. "
+                f"{self.model(row).remedy}".strip()
+            )
+        elif self._may_be_invalid[row] and (doubt := self.model(row).doubt(self.dimension)):
+            yield (
+                f"The fitted model may not be a valid point process: {doubt}. A hard core would "
+                "settle it."
+            )
+        yield from self._boundary_notes(row)
+        doubt = self.estimates.fits.doubts[row]
+        huge = self._huge_note(row) if self.huge[row].any() else ""
+        # A Cox method's own doubt is the cause of a huge error, so they make one note.
+        yield from filter(None, [f"{doubt} {huge}".strip()] if self._is_two_step else [doubt, huge])
+        if self.vague[row].any():
+            yield (
+                f"The data do not pin down {self._listed(self.vague[row])}, so there is no "
+                "standard error there. Simplify the model."
+            )
+        if self.indefinite[row].any():
+            yield (
+                f"The estimated variance of {self._listed(self.indefinite[row])} is not positive, "
+                "or rests on one that is not, so there is no standard error there. Use "
+                "sp.bootstrap, or a simpler model."
+            )
+        if note := self.coarse_note(slice(row, row + 1)):
+            yield note
+
+    def _has_a_cause(self, row: int) -> bool:
+        """Whether the method's own note says why this fit failed or ran off."""
+        fits = self.estimates.fits
+        return bool(fits.doubts[row]) and (not self._is_two_step or np.isnan(fits.loss[row]))
+
+    def _boundary_notes(self, row: int) -> Iterator[str]:
+        ends, layout = self.boundary[row], self.estimates.layout
+        # Where the method names a cause, the usual reading of an infinite estimate is not it.
+        usual = self.converged[row] and not self._has_a_cause(row)
+        infinite = np.isinf(self.linear[row])
+        if (unbounded := (ends != 0) & ~self.logarithmic).any():
+            meaning = self._empty_region(unbounded) if usual or self._is_two_step else ""
+            yield (
+                "The estimate is on the boundary, with no standard error: "
+                f"{self._values(row, unbounded)}. {meaning}".strip()
+            )
+        alike: dict[str, Bool[np.ndarray, " k"]] = {}
+        for k in np.flatnonzero((ends != 0) & self.logarithmic):
+            meaning = layout.meaning(self._entries[k], "high" if ends[k] > 0 else "low")
+            meaning = meaning if usual or self._is_two_step or not infinite[k] else ""
+            alike.setdefault(meaning, np.zeros(len(ends), bool))[k] = True
+        for meaning, chosen in alike.items():
+            subject = "estimate {} is" if chosen.sum() == 1 else "estimates {} are"
+            yield (
+                f"The {subject.format(self._values(row, chosen))} on the boundary, with no "
+                f"standard error. {meaning}".strip()
+            )
+
+    def _empty_region(self, running: Bool[np.ndarray, " k"]) -> str:
+        """What it means that these coefficients of the trend are infinite."""
+        trend = self.estimates.layout.template.trend
+        factors = trend.bound.categories if isinstance(trend, Formula) else ()
+        names = [name for name, runs in zip(self.names, running, strict=True) if runs]
+        parts = {part.split("[")[0] for name in names for part in name.split(":")}
+        if involved := [factor.name for factor in factors if factor.name in parts]:
+            return (
+                f"Part of the window, such as a level of {' and '.join(involved)}, has no points "
+                "in the likelihood, and its fitted intensity is zero. Merge that level with "
+                "another, or drop the term."
+            )
+        return (
+            "These terms single out a part of the window that has no points in the likelihood, and "
+            "its fitted intensity is zero. Drop or change them."
+        )
+
+    def _huge_note(self, row: int) -> str:
+        """Which standard errors say nothing, and what the worst one comes from."""
+        fits, huge = self.estimates.fits, self.huge[row]
+        k = int(np.argmax(np.where(huge, np.diag(fits.covariance[row]), -1)))
+        error = self.linear_stderr[row]
+        with np.errstate(all="ignore"):
+            correlation = np.abs(self.linear_covariance[row, k] / error / error[k])
+        correlation = np.nan_to_num(np.where(np.arange(len(huge)) == k, 0, correlation))
+        partner = int(np.argmax(correlation))
+        if correlation[partner] > 0.99:
+            cause = (
+                f"It cannot be told apart from {self.names[partner]}: their estimates have a "
+                f"correlation of {correlation[partner]:.4f} in size. Drop or fix one of them."
+            )
+        else:
+            cause = "The data hardly tell its values apart. Simplify the model."
+        scale = " on the log scale" * bool(self.logarithmic[k])
+        return (
+            f"The data say next to nothing about {self._listed(huge)}. The standard error of "
+            f"{self.names[k]} is {error[k]:.3g}{scale}. {cause}"
+        )
+
+    def missing_note(self, rows: slice = slice(None)) -> str:
+        points = int(self.estimates.fits.left_out[rows].sum())
+        return self.estimates.omissions._replace(points=points).note()
+
+    def coarse_note(self, rows: slice = slice(None)) -> str:
+        shift = self.shift[rows].max()
+        if shift <= COARSE:
+            return ""
+        size = f"{shift:.2f}" if shift < 1000 else "over 1,000"
+        effect = f"moves an estimate by {size} standard errors"
+        if not self.estimates.reported.all():
+            effect = f"changes the loss by {size} times the root of the number of points"
+        worst = self.estimates.fits.settings[rows][np.argmax(self.shift[rows])]
+        remedy = "Pass a larger grid=, or leave a small one out for the default."
+        if "dummy points" not in worst.get("Quadrature", "dummy points"):
+            remedy = (
+                "The default goes no finer. Give a narrow feature as an sp.Raster, smooth the "
+                'trend, or pass a larger grid= with weights="midpoint".'
+            )
+        return f"The quadrature grid is too coarse: refining it {effect}. {remedy}"
+
+    def _listed(self, chosen: Bool[np.ndarray, " k"]) -> str:
+        return _shortened([name for name, wanted in zip(self.names, chosen, strict=True) if wanted])
+
+    def _values(self, row: int, chosen: Bool[np.ndarray, " k"]) -> str:
+        return _shortened(
+            [f"{self.names[k]} = {self.value[row, k]:g}" for k in np.flatnonzero(chosen)]
+        )
+
+
+def _shortened(items: list[str]) -> str:
+    return ", ".join(items[:6]) + (f" and {len(items) - 6} more" if len(items) > 6 else "")

@@ -1,0 +1,1 @@
+"""Two-step fits: the trend first, then the pair correlation."""

@@ -1,0 +1,293 @@
+"""Minimum contrast on K or on the pair correlation (Møller 2008, §3.2)."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from spjax.errors import InputError, check_choice, check_number
+from spjax.geometry.pairs.corrections import (
+    EDGE_CORRECTIONS,
+    LARGEST_WEIGHT,
+    TRANSLATION,
+    EdgeCorrection,
+)
+from spjax.geometry.pairs.overlap import set_covariance_lookup
+from spjax.geometry.pairs.ripley import STOYAN, g_estimate, k_estimate, smoothed
+from spjax.geometry.pairs.sums import Sample, pair_sums
+from spjax.inference.second_order.clustered_variance import PairInfluence
+from spjax.inference.second_order.criteria import STEPS, Contrast, Criterion
+from spjax.inference.second_order.pilot import PilotIntensity, pairs_present
+from spjax.inference.second_order.reweighting import (
+    CAPPED_SHARE,
+    LEAST_EFFICIENCY,
+    Weighting,
+    exposure,
+    weighting,
+)
+from spjax.inference.second_order.two_step import Step, TwoStep
+from spjax.models.capabilities import HasPairCorrelation
+
+_UNIT = np.arange(1, STEPS + 1) / STEPS
+# Under the default r_max, distances count while they have this share of the exposure at zero.
+_LEAST_EXPOSURE = 0.1
+
+
+@dataclass(frozen=True, kw_only=True)
+class MinimumContrast(TwoStep):
+    """Fit the trend by composite likelihood, then match K or g to its inhomogeneous estimate.
+
+    The second step minimises ∫ (estimate^power - model^power)² dr from `r_min` to `r_max`.
+
+    Args:
+        r_max: by default a fifth of the window's shorter side, or the radius that holds 1,000
+            points on average if that is less. Under a steep trend the default range is cut to
+            suit the part of the window that holds the points.
+        statistic: `"K"`, or `"g"` for the pair correlation with Stoyan's bandwidth.
+        r_min: by default zero for K; for g, the kernel's half-width, under which ĝ is biased.
+        correction: the estimate's edge correction: `"translation"`, `"isotropic"` or `"border"`.
+        power: what both curves are raised to, to even out their variance.
+        capped: whether the weights 1 / λ of the sparsest fifth of the points are capped, with the
+            normalisation that keeps the estimate unbiased. By default they are where the fitted
+            intensity is so uneven that plain weights would waste three quarters of the pairs.
+        grid, weights, max_steps: as for `CompositeLikelihood`.
+
+    Example:
+        >>> sp.fit(sp.Thomas("x"), trees, sp.MinimumContrast(r_max=2, statistic="g"))
+    """
+
+    power: float = 0.25
+    correction: Literal["translation", "isotropic", "border"] = "translation"
+    statistic: Literal["K", "g"] = "K"
+    r_min: float | None = None
+    capped: bool | None = None
+
+    title: ClassVar[str] = "composite likelihood, then minimum contrast"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("power", self.power)
+        check_choice("correction", self.correction, ("translation", "isotropic", "border"))
+        check_choice("statistic", self.statistic, ("K", "g"))
+        if self.r_min is not None:
+            check_number("r_min", self.r_min, zero=True)
+        if not isinstance(self.capped, bool | None):
+            raise InputError(f"capped must be True, False or None; got {self.capped!r}.")
+
+    @property
+    def _correction(self) -> EdgeCorrection:
+        return EDGE_CORRECTIONS[self.correction]
+
+    def describe(
+        self, pilots: Sequence[PilotIntensity], criteria: Criterion
+    ) -> list[dict[str, str]]:
+        assert isinstance(criteria, Contrast)
+        start = f"from {self.r_min:.4g} " if self.r_min else ""
+        described = []
+        for fit, last in enumerate(criteria.r_max):
+            own, lines = weighting(pilots, fit, self.capped), {}
+            if own is not None and criteria.weight[fit].any():
+                last = criteria.radii[fit][criteria.weight[fit].any(axis=(0, 1))][-1]
+            lines["Contrast"] = (
+                f"{self.statistic} {start}up to r = {last:.4g}, power {self.power:g}, "
+                f"{self.correction} correction"
+            )
+            if own is not None and own.floor.any():
+                lines["Weights"] = (
+                    f"1 / intensity, capped for the sparsest {CAPPED_SHARE:.0%} of the points; "
+                    f"plain weights have {_percent(own.efficiency)} efficiency"
+                )
+            described.append(lines)
+        return described
+
+    def doubts(self, pilots: Sequence[PilotIntensity], step: Step) -> Iterator[str]:
+        if self.capped is not False and self.statistic == "K":
+            return
+        own = weighting(pilots, step.number, self.capped)
+        if self.statistic == "g" and not step.held.any():
+            r_min = float(self._start(_half_width(pilots, step.number, step.r_max, own)))
+            model, radii = step.layout.model(step.value), np.array([r_min, step.r_max])
+            excess = model.by_types(model.k_function(radii), radii) - math.pi * radii**2
+            unseen, whole = np.trace(excess)
+            if unseen > 0.95 * whole:
+                yield (
+                    f"Nearly all the fitted clustering lies within r_min = {r_min:.3g}, where the "
+                    'contrast does not look. Use statistic="K", or sp.SecondOrderLikelihood.'
+                )
+        if self.capped is False and own is not None and own.efficiency < LEAST_EFFICIENCY:
+            yield (
+                "The fitted intensity is so uneven that the weights 1 / intensity have "
+                f"{_percent(own.efficiency)} efficiency: a few points of the sparse parts rule the "
+                "cluster parameters and their errors. Leave capped out."
+            )
+
+    def no_cluster_variance(self, model: HasPairCorrelation) -> str:
+        if self._correction.erodes:
+            return "the sandwich does not cover the border correction; use sp.bootstrap"
+        return super().no_cluster_variance(model)
+
+    def criteria(
+        self, pilots: Sequence[PilotIntensity], r_max: Float[np.ndarray, " fits"]
+    ) -> Contrast:
+        weightings = [weighting(pilots, fit, self.capped) for fit in range(len(r_max))]
+        samples = [pilot.sample(weighted=True) for pilot in pilots]
+        half_width = np.array(
+            [_half_width(pilots, fit, r_max[fit], own) for fit, own in enumerate(weightings)]
+        )
+        is_classical = np.array([own is None for own in weightings])
+        observed = self._classical(pilots, samples, r_max, half_width, is_classical)
+        for fit, own in enumerate(weightings):
+            if own is not None:
+                observed[fit] = self._reweighted(pilots, samples, r_max[fit], half_width[fit], own)
+        r_min = self._start(half_width)
+        if (r_min > 0.9 * r_max).any():
+            raise InputError(
+                f"r_min = {r_min.max():g} leaves nothing under r_max = {r_max.min():g}. Lower it."
+            )
+        radii, used = r_max[:, None] * _UNIT, pilots[0].first.fits.used
+        # The border correction has no estimate where no point is deep enough.
+        counted = (radii >= r_min[:, None])[:, None, None] & np.isfinite(observed)
+        weight = counted * pairs_present(pilots) * (used / STEPS)[:, None, None, None]
+        observed, power = (
+            np.maximum(np.nan_to_num(observed), 0),
+            np.full(len(r_max), float(self.power)),
+        )
+        return Contrast(observed, radii, r_max, weight, power, self.statistic)
+
+    def _classical(
+        self,
+        pilots: Sequence[PilotIntensity],
+        samples: Sequence[Sample],
+        r_max: Float[np.ndarray, " fits"],
+        half_width: Float[np.ndarray, " fits"],
+        wanted: Bool[np.ndarray, " fits"],
+    ) -> Float[np.ndarray, "fits types types steps"]:
+        """The `wanted` fits' estimates with the weights 1 / λ, pooled over windows by area."""
+        types = pilots[0].types
+        observed = np.zeros((len(r_max), types, types, STEPS))
+        unseen = np.zeros_like(observed)
+        for pilot, sample in zip(pilots, samples, strict=True):
+            for reach in np.unique(r_max[wanted]):
+                chosen = wanted & (r_max == reach)
+                some, radii = sample.where(chosen[pilot.fit]), reach * _UNIT
+                if self.statistic == "K":
+                    each = k_estimate(some, radii, self._correction) / (math.pi * reach**2)
+                else:
+                    widths = np.repeat(half_width, pilot.copies)
+                    each = g_estimate(some, radii, self._correction, widths)
+                # Under the border correction, a pattern with no point deep enough is left out.
+                observed[chosen] += pilot.by_fit(np.nan_to_num(each))[chosen] * pilot.region.area
+                unseen[chosen] += pilot.by_fit(np.isnan(each))[chosen] * pilot.region.area
+        seen = _area(pilots) - unseen
+        return observed / np.where(seen > 1e-9 * _area(pilots), seen, np.nan)
+
+    def _reweighted(
+        self,
+        pilots: Sequence[PilotIntensity],
+        samples: Sequence[Sample],
+        r_max: float,
+        half_width: float,
+        own: Weighting,
+    ) -> Float[np.ndarray, "types types steps"]:
+        """One fit's estimate: each ring's weighted pairs over its exposure. NaN where that ends."""
+        step = r_max / STEPS
+        outer = step * np.arange(1, (STEPS if self.statistic == "K" else STEPS * 3 // 2) + 1)
+        middles = outer - step / 2
+        sums = 0.0
+        for pilot, sample in zip(pilots, samples, strict=True):
+            weighted = own.capped(pilot.sample_of(own.fit, sample))
+            sums += pair_sums(weighted, outer, self._correction).sum(axis=0)
+        area = _exposure(pilots, own, outer, self._correction)
+        rings = sums / np.where(area > 0, area, np.inf)
+        radii = outer[:STEPS]
+        if self.statistic == "K":
+            estimate = rings.cumsum(axis=-1) / (math.pi * r_max**2)
+        else:
+            estimate = smoothed(rings, middles, radii, np.full((1, 1, 1), half_width))
+            estimate /= math.tau * radii
+        least = _LEAST_EXPOSURE if self.r_max is None else 1 / LARGEST_WEIGHT
+        is_counted = (area > least * area[..., :1])[..., :STEPS]
+        if self.r_max is None and own.floor.any() and own.efficiency < LEAST_EFFICIENCY:
+            is_counted &= radii <= max(own.extent(pilots) / 5, r_max / 2)
+        is_counted |= (radii <= 2 * self._start(half_width)) & (area[..., :STEPS] > 0)
+        if self.statistic == "K":  # it sums over all the rings inside
+            is_counted = np.logical_and.accumulate(is_counted, axis=-1)
+        return np.where(is_counted, estimate, np.nan)
+
+    def _start(self, half_width: Any) -> Any:
+        """The least distance that counts."""
+        if self.r_min is None:
+            return half_width * (self.statistic == "g")
+        return np.full_like(half_width, self.r_min)
+
+    def pair_influence(
+        self, pilots: Sequence[PilotIntensity], step: Step, change: np.ndarray
+    ) -> list[PairInfluence]:
+        """The isotropic correction's weights are taken to be the translation's, on average."""
+        radii, reach = step.r_max * _UNIT, step.r_max
+        edges = np.r_[0, radii]
+        own = weighting(pilots, step.number, self.capped)
+        if self.statistic == "K":
+            rings = change[..., ::-1].cumsum(axis=-1)[..., ::-1] / (math.pi * reach**2)
+        else:
+            half_width = _half_width(pilots, step.number, reach, own)
+            edges = np.linspace(0, reach + half_width, STEPS + 1)
+            middles = (edges[1:] + edges[:-1]) / 2
+            rings = smoothed(
+                change / (math.tau * radii), radii, middles, np.full((1, 1, 1, 1), half_width)
+            )
+        if own is None:
+            rings = rings / _area(pilots)
+            own = Weighting(step.number, np.zeros(pilots[0].types), 1.0)
+        else:
+            area = _exposure(pilots, own, edges[1:], TRANSLATION)
+            rings = rings / np.where(area > 1e-9 * area.max(), area, np.inf)
+        return [
+            PairInfluence(edges, rings * _mean_translation(pilot, edges), own.on_tiles(pilot))
+            for pilot in pilots
+        ]
+
+
+def _mean_translation(
+    pilot: PilotIntensity, edges: Float[np.ndarray, " steps+1"]
+) -> Float[np.ndarray, " steps"]:
+    """About the translation weight of a pair in each ring."""
+    angle = math.pi * (np.arange(16) + 0.5) / 16
+    coarse = edges[::16]
+    shifts = coarse[:, None, None] * np.c_[np.cos(angle), np.sin(angle)]
+    room = set_covariance_lookup(pilot.region, edges[-1])(shifts.reshape(-1, 2))
+    share = room.reshape(-1, 16).mean(axis=1) / pilot.region.area
+    weight = np.interp(edges[1:], coarse, 1 / np.maximum(share, 1 / LARGEST_WEIGHT))
+    # Only a scrap of a replicate is narrower than the rings, and its lattice cannot hold them.
+    return weight * (edges[1:] < pilot.region.sides.min())
+
+
+def _exposure(
+    pilots: Sequence[PilotIntensity],
+    own: Weighting,
+    outer: Float[np.ndarray, " steps"],
+    correction: EdgeCorrection,
+) -> Float[np.ndarray, "types types steps"]:
+    return np.sum([exposure(pilot, own.cover(pilot), outer, correction) for pilot in pilots], 0)
+
+
+def _area(pilots: Sequence[PilotIntensity]) -> float:
+    return sum(pilot.region.area * pilot.copies for pilot in pilots)
+
+
+def _half_width(
+    pilots: Sequence[PilotIntensity], fit: int, r_max: float, own: Weighting | None
+) -> float:
+    """Stoyan's, for the spacing of the points over the area that the weights cover."""
+    area = _area(pilots) * pilots[0].types
+    if own is not None:
+        area = sum((own.cover(s) @ s.quadrature.tiling.area).sum() * s.copies for s in pilots)
+    spacing = math.sqrt(area / max(pilots[0].first.fits.used[fit], 1))
+    return min(STOYAN * spacing, r_max / 2) or r_max / 2
+
+
+def _percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g}%" if share >= 1e-4 else "under 0.01%"

@@ -1,0 +1,221 @@
+"""What the second step of a two-step fit minimises, and its solver."""
+
+import abc
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from spjax._jax.arrays import record
+from spjax.inference.quadrature.kernel import map_fits
+from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.layout import Layout
+from spjax.numerics.elementary import safe_log, times
+from spjax.numerics.linear import scaled_inverse
+from spjax.numerics.newton import Solution, newton
+
+STEPS = 512
+# The widths of g - 1, as fractions of r_max, that the pairs can say anything about.
+_NARROWEST, _WIDEST = 1 / STEPS, 16.0
+_MERGED = 16  # radii for each one that the search for a start looks at
+
+
+@record
+class Criterion(abc.ABC):
+    """A distance between the model and a summary of the pairs, `observed` at `radii`."""
+
+    observed: Float[Any, "types types steps"]
+    radii: Float[Any, " steps"]
+    r_max: Float[Any, ""]
+
+    @abc.abstractmethod
+    def __call__(self, model: HasPairCorrelation) -> Float[Array, ""]: ...
+
+    @abc.abstractmethod
+    def expected(self, model: HasPairCorrelation) -> Float[Array, "types types steps"]:
+        """What `observed` would be if it matched the model."""
+
+    @abc.abstractmethod
+    def coarse(self) -> Self:
+        """About the same criterion, on fewer radii."""
+
+    def start(self, model: HasPairCorrelation) -> HasPairCorrelation:
+        """`model` with the parameters left out set to the best of a coarse search."""
+        if not model.unset():
+            return model
+
+        def candidate(scale: Array, excess: Array) -> HasPairCorrelation:
+            guess = model.matching(scale * self.r_max, excess * math.pi * self.r_max**2)
+            return jax.tree.map(_given_or, model, guess, is_leaf=lambda leaf: leaf is None)
+
+        grid, coarse = (
+            np.meshgrid(np.geomspace(0.02, 2, 7), np.geomspace(1e-3, 30, 10)),
+            self.coarse(),
+        )
+        scales, excesses = (jnp.asarray(values.ravel()) for values in grid)
+        best = jnp.nanargmin(jax.vmap(lambda *at: coarse(candidate(*at)))(scales, excesses))
+        return candidate(scales[best], excesses[best])
+
+
+def _given_or(given: Any, guess: Any) -> Any:
+    return guess if given is None else given
+
+
+@record
+class Contrast(Criterion):
+    """Σ weight × (observed^power - curve^power)². The curve is g, or K over the area of a disc."""
+
+    weight: Float[Any, "types types steps"]
+    power: Float[Any, ""]
+    statistic: str = eqx.field(static=True)
+
+    def expected(self, model: HasPairCorrelation) -> Float[Array, "types types steps"]:
+        radii = jnp.asarray(self.radii)
+        if self.statistic == "g":
+            return model.by_types(model.pair_correlation(radii), radii)
+        return model.by_types(model.k_function(radii), radii) / (math.pi * self.r_max**2)
+
+    def __call__(self, model: HasPairCorrelation) -> Float[Array, ""]:
+        ours, theirs = (
+            jnp.exp(self.power * safe_log(v)) for v in (self.observed, self.expected(model))
+        )
+        return jnp.sum(self.weight * (ours - theirs) ** 2)
+
+    def coarse(self) -> Self:
+        some = {
+            k: getattr(self, k)[..., _MERGED // 2 :: _MERGED]
+            for k in ("observed", "radii", "weight")
+        }
+        return replace(self, **some)
+
+
+@record
+class PairLikelihood(Criterion):
+    """The likelihood of counts of pairs in rings, as if each were Poisson with mean exposure × g.
+
+    If it is `normalised`, the total is conditioned on.
+    """
+
+    exposure: Float[Any, "types types steps"]
+    normalised: Bool[Any, ""]
+
+    def _g(self, model: HasPairCorrelation) -> Float[Array, "types types steps"]:
+        return model.by_types(model.pair_correlation(jnp.asarray(self.radii)), self.radii)
+
+    def expected(self, model: HasPairCorrelation) -> Float[Array, "types types steps"]:
+        return self.exposure * self._g(model)
+
+    def __call__(self, model: HasPairCorrelation) -> Float[Array, ""]:
+        g = self._g(model)
+        mean, seen = (self.exposure * g).sum(axis=-1), self.observed.sum(axis=-1)
+        total = self.exposure.sum(axis=-1)
+        unseen = total == 0  # a type with no points
+        given = times(seen, jnp.log((mean + unseen) / (total + unseen)))
+        return jnp.where(self.normalised, given, mean).sum() - jnp.sum(self.observed * jnp.log(g))
+
+    def coarse(self) -> Self:
+        observed, exposure, radii = (
+            values.reshape(*values.shape[:-1], -1, _MERGED).sum(axis=-1)
+            for values in (self.observed, self.exposure, self.radii / _MERGED)
+        )
+        return replace(self, observed=observed, exposure=exposure, radii=radii)
+
+
+class Limits(NamedTuple):
+    """Bounds on the cluster parameters, and the direction in which clustering weakens."""
+
+    lower: Float[Array, " q"]
+    upper: Float[Array, " q"]
+    weakening: Float[Array, " q"]
+
+    @classmethod
+    def of(cls, model: HasPairCorrelation, r_max: Array) -> "Limits":
+        def values(scale: float, excess: float) -> Array:
+            return Layout(model.matching(scale * r_max, excess * r_max**2)).vector()
+
+        weakening = jnp.sign(values(1, 0.1) - values(1, 1))
+        narrow, wide = values(_NARROWEST, 1), values(_WIDEST, 1)
+        is_width = (weakening == 0) & (narrow < wide)
+        return cls(
+            jnp.where(is_width, narrow, -jnp.inf), jnp.where(is_width, wide, jnp.inf), weakening
+        )
+
+
+class SecondStep(NamedTuple):
+    """The minimum of a criterion.
+
+    Attributes:
+        derivatives: what `influence` needs.
+        expected: the sum of what the fitted model expects the criterion to observe.
+    """
+
+    found: Solution
+    derivatives: Float[Any, "2 types types steps q"]
+    expected: Float[Any, ""]
+
+
+def solve_criteria(shared: tuple[HasPairCorrelation, Array], batch: Criterion) -> SecondStep:
+    """Minimise each criterion, from the model's own values where it has them."""
+    model, max_steps = shared
+
+    def solve(criterion: Criterion) -> SecondStep:
+        layout, limits = Layout(criterion.start(model)), Limits.of(model, criterion.r_max)
+        found = newton(
+            lambda value: criterion(layout.model(value, smooth=True)),
+            layout.vector(),
+            limits.lower,
+            limits.upper,
+            max_steps=max_steps,
+            stride=1.5,
+            tolerance=1e-10,
+        )
+        return examined(criterion, layout, limits, found)
+
+    return map_fits(solve, batch)
+
+
+def examined(
+    criterion: Criterion, layout: Layout[Any], limits: Limits, found: Solution
+) -> SecondStep:
+    """A minimum with its derivatives, and with a drift only where the clustering fades away."""
+
+    def loss(value: Array, observed: Array) -> Array:
+        return replace(criterion, observed=observed)(layout.model(value, smooth=True))
+
+    # The loss is least wherever observed = expected, so its Hessian follows from these two.
+    def both(value: Array, observed: Array) -> tuple[Array, Array]:
+        expected = criterion.expected(layout.model(value, smooth=True))
+        return jax.grad(loss, 1)(value, observed), expected
+
+    fitted = layout.model(found.value, smooth=True)
+    pull, slope = jax.jacfwd(both)(found.value, criterion.expected(fitted))
+    # In the Poisson limit the clusters' strength runs off, and their width is anything.
+    excess = fitted.k_function(criterion.r_max) / (math.pi * criterion.r_max**2) - 1
+    poisson = jnp.abs(excess).max() < 1e-6
+    fading = found.drift * limits.weakening > 0.1
+    found = found._replace(
+        drift=jnp.where(poisson | fading, limits.weakening, 0),
+        pinned=found.pinned * ~poisson,
+        converged=found.converged | poisson,
+    )
+    return SecondStep(found, jnp.stack([pull, slope]), criterion.expected(fitted).sum())
+
+
+def uninformed(parts: Float[np.ndarray, "... 2 types types steps q"]) -> Bool[np.ndarray, "... q"]:
+    """The parameters that no term of the criterion depends on, from `SecondStep.derivatives`."""
+    return np.count_nonzero(parts.all(axis=-5), axis=(-4, -3, -2)) == 0
+
+
+def influence(
+    parts: Float[np.ndarray, "2 types types steps q"], free: np.ndarray
+) -> Float[np.ndarray, "q types types steps"]:
+    """The change in each `free` estimate for a unit of `observed`, from `solve_criteria`."""
+    pull, slope = np.moveaxis(parts, -1, 1).reshape(2, len(free), -1)[:, free]
+    result = np.zeros((len(free), pull.shape[1]))
+    result[free] = scaled_inverse(pull @ slope.T, 1e-15) @ pull
+    return result.reshape(len(free), *parts.shape[1:-1])

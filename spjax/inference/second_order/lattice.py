@@ -1,0 +1,150 @@
+"""A regular lattice over a scheme, on which stationary double integrals go through the FFT."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.geometry.axis import Axis, bilinear
+from spjax.geometry.quadrature.scheme import Quadrature
+from spjax.models.capabilities import HasPairCorrelation
+from spjax.numerics.fft import Fields, host_fft
+
+_CELLS_IN_RANGE = 8  # across the radius that holds half of the excess of pairs
+RINGS, _ANGLES = 65, 128
+
+
+class Lattice:
+    """Cells about `width` wide, with room to convolve over `reach` without wrapping round."""
+
+    def __init__(
+        self,
+        quadrature: Quadrature,
+        width: float,
+        reach: float,
+        fewest: int = 64**2,
+        most: int = 512**2,
+    ) -> None:
+        self.tiling = quadrature.tiling
+        lower, upper = self.tiling.frame()
+        frame = np.prod(upper - lower)
+        self.width = math.sqrt(frame / np.clip(frame / width**2, fewest, most))
+        self.x, self.y = (
+            Axis.regular(low, high, max(math.ceil((high - low) / self.width - 1e-6), 2))
+            for low, high in zip(lower, upper, strict=True)
+        )
+        self.cell, self.shape = self.x.step * self.y.step, (len(self.y), len(self.x))
+        self.lags = tuple(
+            min(len(a), math.ceil(reach / a.step - 1e-6) + 1) for a in (self.y, self.x)
+        )
+        self.torus = tuple(
+            host_fft().next_fast_len(size + lag + 1, True)
+            for size, lag in zip(self.shape, self.lags, strict=True)
+        )
+
+    @classmethod
+    def for_model(
+        cls, quadrature: Quadrature, model: HasPairCorrelation, reach: float = 0.0, **sizes: int
+    ) -> "Lattice":
+        """Fine enough for the model's clusters, and for pairs within `reach`."""
+        lower, upper = quadrature.tiling.frame()
+        radii = np.linalg.norm(upper - lower) * np.geomspace(1e-5, 1, 200)
+        excess = np.trace(model.by_types(model.k_function(radii), radii) - math.pi * radii**2)
+        half, whole = (radii[np.argmax(excess >= share * excess[-1])] for share in (0.5, 0.9999))
+        return cls(
+            quadrature, min(half, reach or half) / _CELLS_IN_RANGE, max(whole, reach), **sizes
+        )
+
+    def gather(self, mass: Float[np.ndarray, "... tiles"]) -> Fields:
+        """Share each tile's mass among the cells."""
+        across, up = self.tiling.axes
+        return up.rebin(across.rebin(self.tiling.spread(mass), self.x, -1), self.y, -2)
+
+    def on_tiles(self, values: Fields) -> Float[np.ndarray, "... tiles"]:
+        """The mean of the cells' values over each tile. It is the transpose of `gather`."""
+        across, up = self.tiling.axes
+        total = self.y.rebin(self.x.rebin(values * self.cell, across, -1), up, -2)
+        return (total / np.outer(up.widths, across.widths))[..., self.tiling.index >= 0]
+
+    @cached_property
+    def filled(self) -> Float[np.ndarray, "ny nx"]:
+        """The share of each cell that is in the window."""
+        filled = self.gather(self.tiling.area) / self.cell
+        return np.where(filled > 1e-9, filled, 0)
+
+    def deposit(
+        self, xy: Float[np.ndarray, "n 2"], weight: Any = 1.0
+    ) -> Float[np.ndarray, "ny nx"]:
+        """Share each point among the four nearest cells."""
+        x, y = ((v - a.centres[0]) / a.step for v, a in zip(xy.T, (self.x, self.y), strict=True))
+        index, share = bilinear(x, y, self.shape)
+        return np.bincount(index.ravel(), (share * weight).ravel(), math.prod(self.shape)).reshape(
+            self.shape
+        )
+
+    @cached_property
+    def _quadrant(self) -> Float[np.ndarray, "rows columns"]:
+        rows, columns = (
+            np.arange(n // 2 + 1) * a.step
+            for n, a in zip(self.torus, (self.y, self.x), strict=True)
+        )
+        return np.hypot(rows[:, None], columns)
+
+    def _spectrum(self, quadrant: np.ndarray) -> np.ndarray:
+        rows, columns = (np.minimum(np.arange(n), n - np.arange(n)) for n in self.torus)
+        return host_fft().rfft2(quadrant.take(rows, axis=-2).take(columns, axis=-1)).real
+
+    def ring_kernel(self, edges: np.ndarray, values: Float[np.ndarray, "... rings"]) -> np.ndarray:
+        """The spectrum of a step function of distance. The central cell keeps its integral true."""
+        ring = np.searchsorted(edges[1:], self._quadrant * (1 + 1e-9))
+        spectrum = self._spectrum(np.insert(values, len(edges) - 1, 0, axis=-1).take(ring, axis=-1))
+        integral = values @ np.diff(edges**2) * math.pi / self.cell
+        return spectrum + (integral - spectrum[..., 0, 0])[..., None, None]
+
+    def convolve(self, kernel: Float[np.ndarray, "... a b rows half"], mass: Fields) -> Fields:
+        """For each type a, the sum over types b of the kernel applied to b's mass."""
+        fft = host_fft()
+        product = (kernel * fft.rfft2(mass, self.torus)[..., None, :, :, :]).sum(axis=-3)
+        return fft.irfft2(product, self.torus)[..., : self.shape[0], : self.shape[1]]
+
+    def excess_of(self, model: HasPairCorrelation) -> Any:
+        """A function from masses, by type, to their convolution with g - 1."""
+        distance = np.maximum(self._quadrant, self.width / 100)
+        table = np.geomspace(self.width / 100, distance.max(), 4096)
+        g = model.by_types(model.pair_correlation(table), table)
+        kernel = np.array([[np.interp(distance, table, own - 1) for own in row] for row in g])
+        peak, kernel[..., 0, 0] = kernel[..., 0, 0].copy(), 0
+        # Clusters may be smaller than a cell. A cell's pairs with itself get whatever part of the
+        # excess, known from K, the cells around it have not taken.
+        copies = np.where(self._quadrant <= 3.2 * self.width, 4.0, 0)
+        copies[0] /= 2
+        copies[:, 0] /= 2
+        radius = np.sqrt(copies.sum() * self.cell / math.pi)
+        excess = model.by_types(model.k_function(radius), radius) - math.pi * radius**2
+        own = (excess / self.cell - (kernel * copies).sum(axis=(-2, -1)))[..., None, None]
+        peak = peak[..., None, None]
+        if model.width < 1.2 * self.width:
+            peak = np.clip(
+                own / np.maximum(self.filled, 1e-12), np.minimum(peak, 0), np.maximum(peak, 0)
+            )
+        spectrum = self._spectrum(kernel)
+        return lambda mass: (
+            self.convolve(spectrum, mass) + (peak * mass[..., None, :, :, :]).sum(axis=-3)
+        )
+
+    def circle_means(self, reach: float) -> Float[np.ndarray, "rings lags"]:
+        """From the `overlaps` of two masses to ∫ a(u) b(u + v) du, averaged over circles of v."""
+        radius = np.linspace(0, reach, RINGS)[:, None]
+        angle = math.tau * (np.arange(_ANGLES) + 0.5) / _ANGLES
+        rows, columns = self.lags
+        shape = 2 * rows + 1, 2 * columns + 1
+        x, y = (
+            radius * np.cos(angle) / self.x.step + columns,
+            radius * np.sin(angle) / self.y.step + rows,
+        )
+        index, share = bilinear(x, y, shape)
+        index = index + math.prod(shape) * np.arange(RINGS)[:, None]
+        total = np.bincount(index.ravel(), share.ravel(), RINGS * math.prod(shape))
+        return total.reshape(RINGS, -1) / (_ANGLES * self.cell)

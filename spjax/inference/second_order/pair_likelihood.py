@@ -1,0 +1,165 @@
+"""The second-order composite likelihood (Waagepetersen 2013, lecture 5), and Palm's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.errors import InputError
+from spjax.geometry.pairs.corrections import NO_CORRECTION
+from spjax.geometry.pairs.sums import pair_sums
+from spjax.inference.estimates import Omissions
+from spjax.inference.quadrature.data.arrays import Prepared
+from spjax.inference.second_order import joint
+from spjax.inference.second_order.clustered_variance import PairInfluence
+from spjax.inference.second_order.criteria import Criterion, PairLikelihood
+from spjax.inference.second_order.pilot import PilotIntensity, pairs_present
+from spjax.inference.second_order.rings import EDGES, MIDDLES
+from spjax.inference.second_order.two_step import Finish, Step, TwoStep, total_variance
+from spjax.models.base import Model
+from spjax.models.frames import ModelFrame
+from spjax.numerics.linear import scaled_inverse
+
+_NOT_JOINT = "The joint likelihood {}, so the estimates are those of two steps."
+
+
+@dataclass(frozen=True, kw_only=True)
+class _PairMethod(TwoStep):
+    """Counts of pairs in 512 rings that narrow towards zero, against their expected numbers."""
+
+    # Whether a pair's first point is a data point, and not a draw from the fitted intensity.
+    from_points: ClassVar[bool]
+
+    def describe(
+        self, pilots: Sequence[PilotIntensity], criteria: Criterion
+    ) -> list[dict[str, str]]:
+        return [{"Pairs": f"up to r = {r_max:.4g}"} for r_max in criteria.r_max]
+
+    @property
+    def conditions_on_pairs(self) -> bool:
+        return False
+
+    def criteria(
+        self, pilots: Sequence[PilotIntensity], r_max: Float[np.ndarray, " fits"]
+    ) -> PairLikelihood:
+        shape = len(r_max), pilots[0].types, pilots[0].types, len(MIDDLES)
+        observed, exposure = np.zeros(shape), np.zeros(shape)
+        for pilot in pilots:
+            sample = pilot.sample(weighted=False)
+            for reach in np.unique(r_max):
+                observed += pilot.by_fit(
+                    pair_sums(
+                        sample.where(r_max[pilot.fit] == reach), reach * EDGES[1:], NO_CORRECTION
+                    )
+                )
+                for fit in np.flatnonzero(r_max == reach).tolist():
+                    mass = pilot.intensity(fit) * pilot.quadrature.tiling.area
+                    lattice = pilot.pair_lattice(reach, mass)
+                    cells = lattice.gather(mass)
+                    if self.from_points:
+                        exposure[fit] += lattice.expected_pairs(
+                            pilot.deposited(fit, lattice), cells
+                        )
+                    else:
+                        exposure[fit] += lattice.expected_pairs(cells, cells) * pilot.copies
+        exposure *= pairs_present(pilots)
+        radii = r_max[:, None] * MIDDLES
+        # With no pair, there is nothing left once their number is given.
+        normalised = self.conditions_on_pairs & observed.any(axis=(1, 2, 3))
+        return PairLikelihood(observed / 2, radii, r_max, exposure / 2, normalised)
+
+    def pair_influence(
+        self, pilots: Sequence[PilotIntensity], step: Step, change: np.ndarray
+    ) -> list[PairInfluence]:
+        return [PairInfluence(step.r_max * EDGES, change / 2, own=self.from_points)] * len(pilots)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PalmLikelihood(_PairMethod):
+    """Fit the trend, then treat the neighbours of each point as Poisson with intensity λ × g.
+
+    Args:
+        r_max: the furthest neighbour. Its default is that of `MinimumContrast`.
+        grid, weights, max_steps: as for `CompositeLikelihood`.
+    """
+
+    title: ClassVar[str] = "composite likelihood, then Palm likelihood"
+    from_points: ClassVar[bool] = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class SecondOrderLikelihood(_PairMethod):
+    """Maximise Σ log ρ(u, v) - ∬ ρ over the pairs within `r_max`, where ρ = λ(u) λ(v) g(|u - v|).
+
+    Args:
+        r_max: its default is that of `MinimumContrast`.
+        joint: fit the trend by this likelihood too, and not by a first step.
+        normalised: in a second step, condition on the number of pairs, as spatstat's clik2 does.
+            The first step's overall level then drops out.
+        grid, weights, max_steps: as for `CompositeLikelihood`.
+    """
+
+    joint: bool = False
+    normalised: bool = True
+
+    title: ClassVar[str] = "second-order composite likelihood"
+    from_points: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (isinstance(self.joint, bool) and isinstance(self.normalised, bool)):
+            raise InputError("joint and normalised must each be True or False.")
+        if self.joint and not self.normalised:
+            raise InputError("normalised is for two-step fits. Leave it out with joint=True.")
+
+    @property
+    def conditions_on_pairs(self) -> bool:
+        return self.normalised
+
+    @property
+    def refits_trend(self) -> bool:
+        return self.joint
+
+    def describe(
+        self, pilots: Sequence[PilotIntensity], criteria: Criterion
+    ) -> list[dict[str, str]]:
+        assert isinstance(criteria, PairLikelihood)
+        return [
+            {"Pairs": f"up to r = {r_max:.4g}, after the trend" + ", normalised" * bool(normalised)}
+            for r_max, normalised in zip(criteria.r_max, criteria.normalised, strict=True)
+        ]
+
+    def prepare(
+        self, model: Model, frames: Sequence[ModelFrame], key: Any
+    ) -> tuple[Prepared, Omissions]:
+        data, omissions = super().prepare(model, frames, key)
+        if not self.joint:
+            return data, omissions
+        _, pilots, r_max = self.first_step(model, *self.plan(model, frames, key), 1, 0)
+        return joint.JointData(data, joint.blocks(pilots, 0, r_max[0])), omissions
+
+    def finish(self, pilots: Sequence[PilotIntensity], step: Step, *, variance: bool) -> Finish:
+        if not self.joint:
+            return super().finish(pilots, step, variance=variance)
+        if step.held.any():
+            done = super().finish(pilots, step, variance=variance)
+            return done._replace(doubt=_NOT_JOINT.format("was not tried from the end of a range"))
+        found, slopes = joint.solve(pilots, step, self.max_steps)
+        model = step.layout.model(found.value)
+        if found.drift.any() or model.defect(2):
+            done = super().finish(pilots, step, variance=variance)
+            return done._replace(doubt=_NOT_JOINT.format("rose to the edge of the valid models"))
+        lines = {"Pairs": f"up to r = {step.r_max:.4g}, with the trend"}
+        done = Finish(found.value, converged=bool(found.converged), loss=float(found.loss))
+        done = done._replace(refitted=lines)
+        if not (variance and done.converged):
+            return done
+        step, p = step._replace(value=found.value), len(step.trend)
+        half, grids = scaled_inverse(found.hessian, 1e-15) / 2, self.grids(pilots, step)
+        rings = np.moveaxis(slopes @ half, -1, 0)
+        pairs = [PairInfluence(step.r_max * EDGES, rings, ends=half[:, :p])] * len(pilots)
+        linear = np.zeros((len(half), p))
+        covariance, noise = total_variance(model, grids, linear, pairs, [0.0] * len(pilots))
+        return done._replace(covariance=covariance, noise=noise)

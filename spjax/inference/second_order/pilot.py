@@ -1,0 +1,201 @@
+"""A Cox model's trend, fitted as if it were Poisson, as the later steps need it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from spjax.errors import InputError
+from spjax.geometry.covariates import MARKS, Sites
+from spjax.geometry.pairs.sums import Sample
+from spjax.geometry.predictors import for_each_mark
+from spjax.inference.estimates import Estimates
+from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.second_order.rings import PairLattice
+from spjax.models.formula import Formula
+from spjax.models.layout import Layout
+from spjax.models.poisson import Poisson
+from spjax.models.trends.base import log_trend, log_trend_on_host
+
+_NO_POINTS = 1e-5  # expected on a tile whose intensity the solver has driven toward zero
+_SCRAPS = 0.02  # of the whole area
+
+
+@eqx.filter_jit
+def trend_and_gradient(model: Poisson, sites: Sites) -> tuple[Array, Array]:
+    layout = Layout(model)
+    scores = jax.jacfwd(lambda value: log_trend(layout.model(value).trend, sites))(layout.vector())
+    return log_trend(model.trend, sites), scores
+
+
+class PilotIntensity:
+    """One window under a batch of fitted trends. Each fit has an equal share of its patterns."""
+
+    def __init__(self, quad: QuadScheme, first: Estimates) -> None:
+        self.quad, self.quadrature, self.first = quad, quad.quadrature, first
+        self.predictors, self.region = quad.quadrature.predictors, quad.quadrature.tiling.region()
+        self.values, self.types = first.fits.value, len(self.predictors.types or " ")
+        self.copies = len(quad.patterns) // len(self.values)
+        self.fit, self.code = quad.owner // self.copies, quad.mark[quad.used].astype(np.intp)
+        self.tile_sites, self.sites = (
+            for_each_mark(self.quadrature.sites, self.predictors),
+            quad.sites,
+        )
+        if MARKS in self.predictors.used:
+            self.sites = self.sites.with_marks(self.code.astype(np.int32))
+        self._trend = first.layout.model(self.values[0]).trend
+        self._design = (
+            self._trend.design(self.tile_sites) if isinstance(self._trend, Formula) else None
+        )
+        self._lattices: dict[tuple[float, int], PairLattice] = {}
+        self._last_intensity: tuple[int, np.ndarray] | None = None
+
+    def scores(
+        self, value: np.ndarray, sites: Sites
+    ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "m p"]]:
+        """The trend and its gradient. A trend with too many parameters to report has none."""
+        if self._design is not None:
+            design = self._design if sites is self.tile_sites else self._trend.design(sites)
+            return design.matrix @ value + design.offset, design.matrix
+        model = self.first.layout.model(value)
+        if not self.first.reported.all():
+            return log_trend_on_host(model.trend, sites), np.zeros((len(sites.xy), 0))
+        return jax.device_get(trend_and_gradient(Poisson(model.trend), sites))
+
+    def on_tiles(
+        self, value: np.ndarray, fit: int
+    ) -> tuple[Float[np.ndarray, "types tiles"], Float[np.ndarray, "p types tiles"]]:
+        """The expected points on each tile of a fit's `support`, and the trend's gradient."""
+        log, gradient = self.scores(value, self.tile_sites)
+        mass = np.exp(log).reshape(self.types, -1) * self.quadrature.tiling.area * self.support(fit)
+        return mass, gradient.T.reshape(gradient.shape[1], *mass.shape)
+
+    def support(self, fit: int) -> Bool[np.ndarray, "types tiles"]:
+        """Where the fitted intensity is not zero, as it is on a level with no points.
+
+        The solver stops on its way to minus infinity, so what it leaves there is only rounding.
+        """
+        drift, area = self.first.fits.drift[fit], self.quadrature.tiling.area
+        if not (drift.any() and self.first.reported.all()):
+            return np.ones((self.types, len(area)), bool)
+        log, gradient = self.scores(self.values[fit], self.tile_sites)
+        is_falling = gradient @ drift < -1e-4 * np.abs(drift).max()
+        is_spent = np.exp(log) * np.tile(area, self.types) < _NO_POINTS
+        return ~(is_falling & is_spent).reshape(self.types, -1)
+
+    def intensity(self, fit: int) -> Float[np.ndarray, "types tiles"]:
+        """The first step's intensity on each tile."""
+        if self._last_intensity is None or self._last_intensity[0] != fit:
+            self._last_intensity = fit, np.exp(self._log_intensity(fit)) * self.support(fit)
+        return self._last_intensity[1]
+
+    def _log_intensity(self, fit: int) -> Float[np.ndarray, "types tiles"]:
+        if self._design is None:
+            log = log_trend_on_host(
+                self.first.layout.model(self.values[fit]).trend, self.tile_sites
+            )
+        else:
+            log = self._design.matrix @ self.values[fit] + self._design.offset
+        return np.reshape(log, (self.types, -1))
+
+    @cached_property
+    def log_range(self) -> Float[np.ndarray, "fits types 2"]:
+        """The least and the greatest log intensity."""
+        logs = map(self._log_intensity, range(len(self.values)))
+        return np.array([np.c_[log.min(axis=1), log.max(axis=1)] for log in logs])
+
+    def pair_lattice(self, reach: float, mass: Float[np.ndarray, "types tiles"]) -> PairLattice:
+        """The coarsest lattice for pairs within `reach` that does not blur `mass`."""
+        self._lattices = {key: own for key, own in self._lattices.items() if key[0] == reach}
+
+        def refined(times: int) -> PairLattice:
+            if (reach, times) not in self._lattices:
+                self._lattices[reach, times] = PairLattice(self.quadrature, reach, times)
+            return self._lattices[reach, times]
+
+        return next((own for own in map(refined, (1, 2)) if own.resolves(mass)), None) or refined(4)
+
+    def deposited(self, fit: int, lattice: PairLattice) -> Float[np.ndarray, "types ny nx"]:
+        """One fit's points, shared among a lattice's cells."""
+        xy, code = self.quad.xy[self.rows(fit)], self.code[self.rows(fit)]
+        return np.array([lattice.deposit(xy[code == own]) for own in range(self.types)])
+
+    def rows(self, fit: Any) -> slice:
+        """One fit's points."""
+        return slice(*np.searchsorted(self.fit, [fit, fit + 1]))
+
+    def sample(self, *, weighted: bool) -> Sample:
+        """The points, each `weighted` by one over its fitted intensity, or else by 1."""
+        log = np.zeros(len(self.fit))
+        if weighted and self._design is not None:
+            design = self._trend.design(self.sites)
+            log = np.einsum("np,np->n", design.matrix, self.values[self.fit]) + design.offset
+        elif weighted:
+            for fit, value in enumerate(self.values):
+                trend, rows = self.first.layout.model(value).trend, self.rows(fit)
+                log[rows] = log_trend_on_host(trend, self.sites.take(rows))
+        quad = self.quad
+        return Sample(
+            self.region,
+            quad.xy,
+            quad.owner,
+            len(quad.patterns),
+            np.exp(-log),
+            self.code,
+            self.types,
+        )
+
+    def sample_of(self, fit: int, whole: Sample | None = None) -> Sample:
+        """One fit's patterns, out of the `whole` sample; by default with weights of 1."""
+        own = (whole or self.sample(weighted=False)).where(self.fit == fit)
+        return replace(own, owner=own.owner - fit * self.copies, patterns=self.copies)
+
+    def by_fit(self, values: np.ndarray) -> np.ndarray:
+        """Sums over each fit's patterns, on the first axis."""
+        return values.reshape(len(self.values), self.copies, *values.shape[1:]).sum(axis=1)
+
+    def duplicates(self) -> Float[np.ndarray, " fits"]:
+        """How many points repeat another."""
+        keys = np.c_[self.quad.owner, self.quad.xy]
+        keys = keys[
+            np.argsort(keys[:, 1] + 0.618034 * keys[:, 2] + keys[:, 0] * self.region.sides.sum())
+        ]
+        repeats = keys[1:][(keys[1:] == keys[:-1]).all(axis=1), 0]
+        return np.bincount(repeats.astype(int) // self.copies, minlength=len(self.values))
+
+
+def shorter_side(pilots: Sequence[PilotIntensity]) -> float:
+    """The shortest side of any window, but for scraps too small to bias the others' pairs."""
+    sides = np.array([pilot.region.sides.min() for pilot in pilots])
+    areas = np.array([pilot.region.area * pilot.copies for pilot in pilots])
+    order = np.argsort(sides)
+    is_scrap = np.cumsum(areas[order]) <= _SCRAPS * areas.sum()
+    return float(sides[order][is_scrap.sum()])
+
+
+def types_present(pilots: Sequence[PilotIntensity]) -> Bool[np.ndarray, "fits types"]:
+    """Whether each fit has any point of each type."""
+    present = np.zeros((len(pilots[0].values), pilots[0].types), bool)
+    for pilot in pilots:
+        present[pilot.fit, pilot.code] = True
+    return present
+
+
+def pairs_present(pilots: Sequence[PilotIntensity]) -> Bool[np.ndarray, "fits types types 1"]:
+    present = types_present(pilots)
+    return present[:, :, None, None] & present[:, None, :, None]
+
+
+def check_quads(model: Any, quads: Sequence[QuadScheme]) -> None:
+    if not model.named_types and any(MARKS in quad.quadrature.predictors.used for quad in quads):
+        raise InputError(
+            "A cluster model's trend cannot use marks. Fit each type on its own, or use "
+            "sp.MultivariateLGCP."
+        )
+    if quads[0].patterns.window.dimension != 2:
+        raise InputError("A cluster model needs a plane window. Try sp.Poisson or sp.Gibbs.")

@@ -1,0 +1,199 @@
+"""Quasi-likelihood for the trend of a Cox process (Waagepetersen 2013, lecture 5).
+
+The best estimating function Σ f(point) - ∫ f λ has f + (g - 1) * (λ f) = S, where S is the trend's
+gradient and * is a convolution. It is solved by conjugate gradients and the FFT, with no taper.
+"""
+
+import functools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from spjax.errors import InputError
+from spjax.geometry.covariates import Sites
+from spjax.inference.estimates import Omissions
+from spjax.inference.quadrature.data.arrays import Prepared
+from spjax.inference.second_order.clustered_variance import IntensityGrid, PairInfluence
+from spjax.inference.second_order.contrast import MinimumContrast
+from spjax.inference.second_order.criteria import Criterion
+from spjax.inference.second_order.lattice import Lattice
+from spjax.inference.second_order.pair_likelihood import PalmLikelihood, SecondOrderLikelihood
+from spjax.inference.second_order.pilot import PilotIntensity
+from spjax.inference.second_order.two_step import Finish, Step, TwoStep, TwoStepData
+from spjax.models.base import Model
+from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.frames import ModelFrame
+from spjax.models.trends.base import log_trend
+from spjax.numerics.linear import conjugate_gradients
+
+_TOLERANCE, _MOST_ITERATIONS = 1e-4, 300
+
+
+class QuasiData(Prepared):
+    """Half the squared, standardised estimating function, plus the clusters' criterion.
+
+    Attributes:
+        weights: for each window, f on each tile times its area, for all its patterns.
+        total: the sum of f over the points.
+        precision: the inverse of the estimating function's variance.
+    """
+
+    two_step: TwoStepData
+    tiles: tuple[Sites, ...]
+    weights: tuple[Float[Any, "p tiles"], ...]
+    total: Float[Any, " p"]
+    precision: Float[Any, "p p"]
+
+    def loss(self, model: Model) -> Float[Array, ""]:
+        assert isinstance(model, HasPairCorrelation)
+        score = self.total
+        for tiles, weights in zip(self.tiles, self.weights, strict=True):
+            score = score - weights @ jnp.exp(log_trend(model.trend, tiles))
+        return score @ self.precision @ score / 2 + self.two_step.criterion(model)
+
+    def start(self, model: Model) -> Model:
+        return self.two_step.start(model)
+
+    def check(self, model: Model) -> None:
+        self.two_step.check(model)
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuasiLikelihood(TwoStep):
+    """Fit trend and clusters in two steps, then the trend again with weights that allow for them.
+
+    Args:
+        clusters: the two-step method: `MinimumContrast` (the default), `SecondOrderLikelihood`
+            or `PalmLikelihood`. Give `r_max` and the quadrature's options to it, or here.
+    """
+
+    clusters: TwoStep = field(default_factory=MinimumContrast)
+
+    title: ClassVar[str] = "quasi-likelihood"
+
+    def __post_init__(self) -> None:
+        kinds = MinimumContrast | PalmLikelihood | SecondOrderLikelihood
+        if not isinstance(self.clusters, kinds) or getattr(self.clusters, "joint", False):
+            raise InputError(
+                "clusters must be a two-step method, such as sp.MinimumContrast(r_max=100)."
+            )
+        for name in ("r_max", "grid", "weights", "max_steps"):
+            ours, theirs, default = (getattr(m, name) for m in (self, self.clusters, TwoStep))
+            if theirs != default:
+                if ours not in (default, theirs):
+                    raise InputError(f"{name} is given both here and in clusters. Give it once.")
+                object.__setattr__(self, name, theirs)
+        super().__post_init__()
+
+    def criteria(
+        self, pilots: Sequence[PilotIntensity], r_max: Float[np.ndarray, " fits"]
+    ) -> Criterion:
+        return self.clusters.criteria(pilots, r_max)
+
+    def pair_influence(
+        self, pilots: Sequence[PilotIntensity], step: Step, change: np.ndarray
+    ) -> list[PairInfluence]:
+        return self.clusters.pair_influence(pilots, step, change)
+
+    @property
+    def refits_trend(self) -> bool:
+        return True
+
+    def describe(
+        self, pilots: Sequence[PilotIntensity], criteria: Criterion
+    ) -> list[dict[str, str]]:
+        return self.clusters.describe(pilots, criteria)
+
+    def doubts(self, pilots: Sequence[PilotIntensity], step: Step) -> Iterator[str]:
+        return self.clusters.doubts(pilots, step)
+
+    def no_cluster_variance(self, model: HasPairCorrelation) -> str:
+        return self.clusters.no_cluster_variance(model)
+
+    def prepare(
+        self, model: Model, frames: Sequence[ModelFrame], key: Any
+    ) -> tuple[Prepared, Omissions]:
+        data, omissions = super().prepare(model, frames, key)
+        assert isinstance(data, TwoStepData)
+        _, pilots, (step,) = self.both_steps(model, *self.plan(model, frames, key), 1, 0)
+        functions, total = _weight_functions(pilots, step)
+        weights = tuple(
+            (f * s.quadrature.tiling.area * s.copies).reshape(len(f), -1)
+            for f, s in zip(functions, pilots, strict=True)
+        )
+        precision = np.linalg.pinv(_equation(pilots, functions, step.trend, 0)[1], 1e-10)
+        return QuasiData(
+            data, tuple(s.tile_sites for s in pilots), weights, total, precision
+        ), omissions
+
+    def finish(self, pilots: Sequence[PilotIntensity], step: Step, *, variance: bool) -> Finish:
+        (functions, total), trend, converged = _weight_functions(pilots, step), step.trend, False
+        for _ in range(self.max_steps):
+            mean, slope = _equation(pilots, functions, trend, step.number)
+            move = np.linalg.lstsq(slope, total - mean, rcond=1e-10)[0]
+            trend = trend + move / max(np.abs(move).max(initial=0), 1)
+            if converged := abs(move @ (total - mean)) < 1e-14:
+                break
+        value = np.r_[trend, step.value[len(trend) :]]
+        loss = sum(
+            s.copies * s.on_tiles(trend, step.number)[0].sum()
+            - s.scores(trend, s.sites.take(s.rows(step.number)))[0].sum()
+            for s in pilots
+        )
+        done = Finish(value, converged=bool(converged), loss=float(loss))
+        if not (variance and converged):
+            return done
+        model, grids = step.layout.model(value), []
+        for pilot, own in zip(pilots, functions, strict=True):
+            (mass, gradient), lattice = (
+                pilot.on_tiles(trend, step.number),
+                Lattice.for_model(pilot.quadrature, model, step.r_max),
+            )
+            grids.append(IntensityGrid(lattice, mass, np.r_[gradient, own], pilot.copies))
+        covariance, noise = self.sandwich(pilots, step._replace(value=value), grids)
+        return done._replace(covariance=covariance, noise=noise)
+
+
+def _equation(
+    pilots: Sequence[PilotIntensity], functions: Sequence[np.ndarray], trend: np.ndarray, fit: int
+) -> tuple[Any, Any]:
+    """∫ f λ, and its derivative."""
+    mean, slope = 0.0, 0.0
+    for pilot, own in zip(pilots, functions, strict=True):
+        mass, gradient = pilot.on_tiles(trend, fit)
+        weighted = own * mass * pilot.copies
+        mean, slope = (
+            mean + weighted.sum(axis=(1, 2)),
+            slope + np.tensordot(weighted, gradient, ((1, 2), (1, 2))),
+        )
+    return mean, slope
+
+
+def _weight_functions(pilots: Sequence[PilotIntensity], step: Step) -> tuple[list[np.ndarray], Any]:
+    """f on each pilot's tiles, and its sum over all the points."""
+    model, functions, total = step.layout.model(step.value), [], 0.0
+    for pilot in pilots:
+        lattice = Lattice.for_model(pilot.quadrature, model, most=256**2)
+        mass, gradient = pilot.on_tiles(step.trend, step.number)
+        excess = lattice.excess_of(model)
+        grid = IntensityGrid(lattice, mass, gradient, 1)
+        root = np.sqrt(grid.mass)
+        # Any f gives an unbiased equation, so a rough solution is safe.
+        apply = functools.partial(_with_clustering, excess, root)
+        solved = conjugate_gradients(apply, root * grid.means, _TOLERANCE, _MOST_ITERATIONS)
+        smooth = lattice.on_tiles(excess(root * solved))
+        rows = pilot.rows(step.number)
+        tile = np.maximum(pilot.quadrature.tiling.locate(pilot.quad.xy[rows]), 0)
+        total += pilot.scores(step.trend, pilot.sites.take(rows))[1].sum(axis=0) - smooth[
+            :, pilot.code[rows], tile
+        ].sum(axis=1)
+        functions.append(gradient - smooth)
+    return functions, total
+
+
+def _with_clustering(excess: Any, root: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return values + root * excess(root * values)

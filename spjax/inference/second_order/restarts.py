@@ -1,0 +1,75 @@
+"""Second tries, for the few fits whose first minimum of a criterion cannot be accepted."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from spjax.inference.quadrature.kernel import call_padded
+from spjax.inference.second_order.criteria import Criterion, SecondStep, solve_criteria
+from spjax.inference.second_order.pilot import PilotIntensity
+from spjax.inference.second_order.score_test import close_pairs_test
+from spjax.inference.second_order.valid_covariance import solve_valid
+from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.layout import Layout
+
+
+def restarted(
+    shared: tuple[HasPairCorrelation, Any],
+    pilots: Sequence[PilotIntensity],
+    criteria: Criterion,
+    second: SecondStep,
+) -> SecondStep:
+    """Where a fit ran to the end of a range, start again from the clustering that the pairs show.
+
+    The criterion is flat far from its minimum, so a poor start can end there. The lower wins.
+    """
+    model, max_steps = shared
+    found = second.found
+    is_doubtful = found.drift.any(axis=1) | found.pinned.any(axis=1) | ~found.converged
+    for fit in np.flatnonzero(is_doubtful & (pilots[0].first.fits.used > 1)).tolist():
+        test = close_pairs_test(pilots, fit, criteria.r_max[fit])
+        code = int(np.diag(test.deviance).argmax())
+        if not test.is_clustered(code):
+            continue
+        radius = test.radius[code, code]
+        ratio = test.seen[code, code] / max(test.expected[code, code], 1e-3)
+        start = model.matching(radius, (ratio - 1 if ratio > 1 else 1.0) * math.pi * radius**2)
+        again = call_padded(solve_criteria, (start, max_steps), _rows(criteria, [fit]))
+        if again.found.converged[0] and not again.found.loss[0] >= found.loss[fit] - 1e-8:
+            second = _with_rows(second, [fit], again)
+    return second
+
+
+def within_valid(
+    shared: tuple[HasPairCorrelation, Any], criteria: Criterion, second: SecondStep
+) -> SecondStep:
+    """Where the estimates define no process, minimise again over the values that do."""
+    layout = Layout(shared[0].matching(1.0, 1.0))
+    if layout.template.unconstrained() is None:
+        return second
+    starts = {}
+    for fit, value in enumerate(second.found.value):
+        fitted = layout.model(value)
+        is_finite = np.isfinite(fitted.pair_correlation(fitted.width)).all()
+        if is_finite and fitted.defect(2):
+            starts[fit] = fitted.unconstrained()
+    if not starts:
+        return second
+    batch = _rows(criteria, list(starts)), np.array(list(starts.values()))
+    return _with_rows(second, list(starts), call_padded(solve_valid, shared, batch))
+
+
+def _rows(criteria: Criterion, rows: list[Any]) -> Criterion:
+    return jax.tree.map(lambda leaf: leaf[rows], criteria)
+
+
+def _with_rows(second: SecondStep, rows: list[Any], new: SecondStep) -> SecondStep:
+    def replaced(whole: np.ndarray, some: np.ndarray) -> np.ndarray:
+        whole = np.array(whole)
+        whole[rows] = some
+        return whole
+
+    return jax.tree.map(replaced, second, new)

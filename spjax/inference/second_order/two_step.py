@@ -1,0 +1,418 @@
+"""The driver of every fit of a Cox process: the trend, then the pairs (Møller 2008, §3.2)."""
+
+import abc
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from spjax.errors import InputError, check_number
+from spjax.inference.estimates import Estimates, Omissions, PerFit
+from spjax.inference.quadrature.data.arrays import Prepared, QuadratureData
+from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.quadrature.kernel import call_padded
+from spjax.inference.quadrature.method import QuadratureMethod
+from spjax.inference.second_order import doubts as cluster_doubts
+from spjax.inference.second_order.clustered_variance import (
+    IntensityGrid,
+    PairInfluence,
+    pattern_variance,
+    relative_error,
+)
+from spjax.inference.second_order.criteria import (
+    Criterion,
+    PairLikelihood,
+    SecondStep,
+    influence,
+    solve_criteria,
+    uninformed,
+)
+from spjax.inference.second_order.lattice import Lattice
+from spjax.inference.second_order.pilot import (
+    PilotIntensity,
+    check_quads,
+    shorter_side,
+    types_present,
+)
+from spjax.inference.second_order.restarts import restarted, within_valid
+from spjax.inference.second_order.score_test import close_pairs_test
+from spjax.models.base import Model, with_trend
+from spjax.models.capabilities import HasPairCorrelation, Needs
+from spjax.models.formula.basis import Basis
+from spjax.models.frames import ModelFrame
+from spjax.models.layout import Layout
+from spjax.models.poisson import Poisson
+from spjax.numerics.linear import sandwich
+
+_FINEST_TILES = 512**2  # as many as the cells of the finest lattice for pairs
+
+
+class TwoStepData(Prepared):
+    """A loss for the trend, plus a criterion for the cluster parameters.
+
+    The criterion holds the first step's intensity fixed. The two parts share no parameter, so the
+    minimum of their sum is the two-step estimate.
+    """
+
+    first: QuadratureData
+    criterion: Criterion
+
+    def loss(self, model: Model) -> Float[Array, ""]:
+        assert isinstance(model, HasPairCorrelation)
+        return self.first.loss(model) + self.criterion(model)
+
+    def start(self, model: Model) -> Model:
+        assert isinstance(model, HasPairCorrelation)
+        return self.first.start(self.criterion.start(model))
+
+    def check(self, model: Model) -> None:
+        if not isinstance(model, HasPairCorrelation):
+            raise InputError(
+                f"These data were prepared for cluster and Cox models, not a {model.title}. Call "
+                "sp.prepare again with this model."
+            )
+        self.first.check(model)
+
+
+class Step(NamedTuple):
+    """One fit after both steps.
+
+    Attributes:
+        value: the working vector: the trend's entries, then the clusters'.
+        held: the reported entries that are at an end of their range, or that no pair informs.
+        derivatives: what `solve_criteria` gave.
+    """
+
+    number: int
+    layout: Layout[Any]
+    value: np.ndarray
+    held: np.ndarray
+    r_max: float
+    derivatives: np.ndarray
+
+    @property
+    def trend(self) -> np.ndarray:
+        return self.value[self.layout.in_trend]
+
+
+class Finish(NamedTuple):
+    """What a method makes of one `Step`.
+
+    Attributes:
+        noise: the Monte Carlo variance of the variances.
+        refitted: if the cluster parameters were fitted anew, the summary's lines that say so.
+    """
+
+    value: np.ndarray
+    covariance: Any = np.nan
+    noise: Any = 0.0
+    converged: bool = True
+    loss: float | None = None
+    doubt: str = ""
+    refitted: dict[str, str] | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class TwoStep(QuadratureMethod):
+    """A method that fits the trend by composite likelihood, and the clusters by a `Criterion`."""
+
+    r_max: float | None = None
+
+    objective: ClassVar[str] = "Composite log likelihood"
+    needs: ClassVar[Needs] = HasPairCorrelation
+    needs_fine_tiles: ClassVar[bool] = True
+    slow_variance: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.r_max is not None:
+            check_number("r_max", self.r_max)
+
+    @abc.abstractmethod
+    def criteria(
+        self, pilots: Sequence[PilotIntensity], r_max: Float[np.ndarray, " fits"]
+    ) -> Criterion:
+        """Each fit's criterion, along a leading axis."""
+
+    @abc.abstractmethod
+    def pair_influence(
+        self, pilots: Sequence[PilotIntensity], step: Step, change: np.ndarray
+    ) -> list[PairInfluence]:
+        """What a pair in each window does to the estimates, given what `observed` does."""
+
+    @abc.abstractmethod
+    def describe(
+        self, pilots: Sequence[PilotIntensity], criteria: Criterion
+    ) -> list[dict[str, str]]:
+        """The second step's lines of each fit's summary."""
+
+    def doubts(self, pilots: Sequence[PilotIntensity], step: Step) -> Iterator[str]:
+        """The method's own reasons to doubt one fit."""
+        yield from ()
+
+    @property
+    def refits_trend(self) -> bool:
+        return False
+
+    def no_cluster_variance(self, model: HasPairCorrelation) -> str:
+        """Why the cluster parameters get no standard errors, or ""."""
+        return (
+            ""
+            if type(model).cumulant_sample is not HasPairCorrelation.cumulant_sample
+            else "the model gives no higher moments"
+        )
+
+    def prepare(
+        self, model: Model, frames: Sequence[ModelFrame], key: Any
+    ) -> tuple[Prepared, Omissions]:
+        basis, quads = self.plan(model, frames, key)
+        first, pilots, r_max = self.first_step(model, basis, quads, 1, 0)
+        criterion = jax.tree.map(lambda leaf: leaf[0], self.criteria(pilots, r_max))
+        return TwoStepData(self.stacked(model, basis, quads, "loss"), criterion), first.omissions
+
+    def first_step(
+        self,
+        model: Model,
+        basis: Basis | None,
+        quads: Sequence[QuadScheme],
+        fits: int,
+        checked: int,
+    ) -> tuple[Estimates, list[PilotIntensity], Float[np.ndarray, " fits"]]:
+        check_quads(model, quads)
+        first = super().solve(Poisson(model.trend), basis, quads, fits=fits, checked=checked)
+        if self.refits_trend and not first.reported.all():
+            raise InputError(
+                "The trend has too many parameters for this method. Use sp.MinimumContrast."
+            )
+        planned = self.settings(model, quads)["Quadrature"]
+        if any(own["Quadrature"] != planned for own in first.fits.settings):
+            quads = [self._with_finer_tiles(quad) for quad in quads]
+        pilots = [PilotIntensity(quad, first) for quad in quads]
+        shorter = shorter_side(pilots)
+        if self.r_max is None:
+            crowded = np.sqrt(
+                1000 * first.omissions.whole / math.pi / np.maximum(first.fits.used, 1)
+            )
+            return first, pilots, np.minimum(shorter / 5, crowded)
+        if self.r_max >= shorter:
+            raise InputError(
+                f"r_max = {self.r_max:g} is not under the window's shorter side, {shorter:g}, so "
+                "pairs cannot be seen that far apart. Check its units, or leave it out."
+            )
+        return first, pilots, np.full(fits, float(self.r_max))
+
+    def _with_finer_tiles(self, quad: QuadScheme) -> QuadScheme:
+        """For a trend that the first step had to refine, and which pairs must see as sharply."""
+        resolution = quad.quadrature.resolution
+        finer = resolution._replace(tiles=max(resolution.tiles, _FINEST_TILES))
+        return self.quad(quad.patterns, replace(quad.quadrature, resolution=finer), quad.seed)
+
+    def second_step(
+        self, model: HasPairCorrelation, pilots: Sequence[PilotIntensity], criteria: Criterion
+    ) -> tuple[SecondStep, Criterion]:
+        """The cluster parameters of each fit, and the criteria that they minimise."""
+        shared = with_trend(model, Poisson().trend), np.asarray(self.max_steps)
+
+        def minimised(criteria: Criterion) -> SecondStep:
+            found = call_padded(solve_criteria, shared, criteria)
+            return within_valid(shared, criteria, restarted(shared, pilots, criteria, found))
+
+        second = minimised(criteria)
+        if isinstance(criteria, PairLikelihood):
+            # The shape of g alone may be fitted best by clusters of unbounded strength.
+            is_plausible = second.expected < 20 * (criteria.observed.sum(axis=(1, 2, 3)) + 1)
+            if (criteria.normalised & ~is_plausible).any():
+                criteria = replace(criteria, normalised=criteria.normalised & is_plausible)
+                second = minimised(criteria)
+        return second, criteria
+
+    def both_steps(
+        self,
+        model: Model,
+        basis: Basis | None,
+        quads: Sequence[QuadScheme],
+        fits: int,
+        checked: int,
+    ) -> tuple[Estimates, list[PilotIntensity], list[Step]]:
+        """Estimates without variances, and what those need."""
+        assert isinstance(model, HasPairCorrelation)
+        first, pilots, r_max = self.first_step(model, basis, quads, fits, checked)
+        asked = self.criteria(pilots, r_max)
+        (second, derivatives, _), criteria = self.second_step(model, pilots, asked)
+        doubts = first.fits.doubts.copy()
+        if isinstance(asked, PairLikelihood) and isinstance(criteria, PairLikelihood):
+            for i in np.flatnonzero(asked.normalised & ~criteria.normalised):
+                doubts[i] = f"{doubts[i]} {cluster_doubts.UNBOUNDED}".strip()
+        # Only a type with no points leaves parameters that no pair informs.
+        unseen = uninformed(derivatives) & ~types_present(pilots).all(axis=1, keepdims=True)
+        unseen &= second.drift == 0
+        lines = self.describe(pilots, criteria)
+        layout: Layout[Model] = Layout(
+            with_trend(model.matching(1.0, 1.0), first.layout.model(first.fits.value[0]).trend)
+        )
+        each, more = first.fits, second.value.shape[1]
+        square = (0, 0), (0, more), (0, more)
+        vague = np.pad(each.vague, square)
+        vague[:, -more:, -more:] = unseen[:, None] * np.eye(more)
+        each = each._replace(
+            value=np.c_[each.value, second.value],
+            converged=each.converged & second.converged,
+            drift=np.c_[each.drift, second.drift],
+            pinned=np.c_[each.pinned, second.pinned],
+            covariance=np.pad(each.covariance, square) * np.nan,
+            information=np.pad(each.information, square),
+            noise=np.pad(each.noise, square),
+            vague=vague,
+            refined=np.c_[each.refined, second.value],
+            doubts=doubts,
+            settings=np.array([a | b for a, b in zip(each.settings, lines, strict=True)]),
+        )
+        held = np.c_[first.fits.pinned != 0, (second.pinned != 0) | (second.drift != 0) | unseen]
+        rest = zip(each.value, held, r_max, derivatives, strict=True)
+        steps = [Step(i, layout, *own) for i, own in enumerate(rest)]
+        reason = self.no_cluster_variance(model)
+        if not first.reported.all():
+            reason = "the trend has too many parameters; use sp.bootstrap"
+        absent = first.no_variance | dict.fromkeys(layout.names[-more:] if reason else (), reason)
+        reported = np.r_[first.reported, np.ones(more, bool)]
+        return Estimates(layout, reported, each, first.omissions, absent), pilots, steps
+
+    def solve(
+        self,
+        model: Model,
+        basis: Basis | None,
+        quads: Sequence[QuadScheme],
+        *,
+        fits: int,
+        checked: int,
+        variance: bool = True,
+        variants: Sequence[Any] = (),
+    ) -> Estimates:
+        found, pilots, steps = self.both_steps(model, basis, quads, fits, checked)
+        each, duplicates = found.fits, np.sum([pilot.duplicates() for pilot in pilots], axis=0)
+        doubts: list[list[str]] = [[doubt] * bool(doubt) for doubt in each.doubts]
+        present = types_present(pilots)
+        for i in np.flatnonzero(duplicates):
+            doubts[i].append(cluster_doubts.duplicates(duplicates[i]))
+        for i in np.flatnonzero(each.converged & (each.used > 0)).tolist():
+            done = Finish(steps[i].value)
+            if found.reported.all():
+                done = self.finish(pilots, steps[i], variance=variance)
+                _record(each, i, done, variance)
+            if done.refitted:  # what went wrong with its start no longer matters
+                doubts[i] = [own.replace(cluster_doubts.UNBOUNDED, "") for own in doubts[i]]
+            drift = each.drift[i, -steps[i].derivatives.shape[-1] :]
+            doubts[i] += _checked(pilots, steps[i], done, drift, present[i], variance)
+            doubts[i] += [done.doubt, *self.doubts(pilots, steps[i])]
+        each.doubts[:] = [" ".join(filter(None, own)).strip() for own in doubts]
+        # The information is the composite likelihood's, and serves only its own estimates.
+        each.information[:] *= np.nan if self.refits_trend else 1
+        return found
+
+    def finish(self, pilots: Sequence[PilotIntensity], step: Step, *, variance: bool) -> Finish:
+        """The sandwich variance of both steps, in which the second feels the first's error."""
+        if not variance:
+            return Finish(step.value)
+        return Finish(step.value, *self.sandwich(pilots, step, self.grids(pilots, step)))
+
+    def grids(self, pilots: Sequence[PilotIntensity], step: Step) -> list[IntensityGrid]:
+        model = step.layout.model(step.value)
+        return [
+            IntensityGrid(
+                Lattice.for_model(pilot.quadrature, model, step.r_max),
+                *pilot.on_tiles(step.trend, step.number),
+                pilot.copies,
+            )
+            for pilot in pilots
+        ]
+
+    def sandwich(
+        self, pilots: Sequence[PilotIntensity], step: Step, grids: Sequence[IntensityGrid]
+    ) -> tuple[Any, Any]:
+        """A grid's functions are the trend's gradient, then any that estimate it instead."""
+        model, p, k = step.layout.model(step.value), len(step.trend), len(step.value)
+        gram = np.sum([grid.gram * grid.copies for grid in grids], axis=0)
+        inverse = sandwich(gram[None, :p, :p], 0, step.held[None, :p])[0][0]
+        linear = np.zeros((k, len(gram)))
+        linear[:p, len(gram) - p :] = (
+            inverse if len(gram) == p else np.linalg.pinv(gram[p:, :p], 1e-10)
+        )
+        if step.held[p:].all() or self.no_cluster_variance(model) or _is_poisson(model, step):
+            return total_variance(model, grids, linear, [None] * len(grids), [0.0] * len(grids))
+        change = influence(step.derivatives, ~step.held[p:])
+        pairs = self.pair_influence(pilots, step, np.pad(change, [(p, 0)] + [(0, 0)] * 3))
+        middles = (pairs[0].edges[1:] + pairs[0].edges[:-1]) / 2
+        g = model.by_types(model.pair_correlation(middles), middles)
+        means = [own.against(grid, g) for own, grid in zip(pairs, grids, strict=True)]
+        for own, grid, mean in zip(pairs, grids, means, strict=True):
+            slope = np.tensordot(mean * grid.mass, grid.means[:p], ((1, 2, 3), (1, 2, 3)))
+            linear[:, :p] -= (2 - own.own) * grid.copies * slope @ inverse
+        return total_variance(model, grids, linear, pairs, means)
+
+
+def total_variance(
+    model: HasPairCorrelation,
+    grids: Sequence[IntensityGrid],
+    linear: np.ndarray,
+    pairs: Sequence[Any],
+    means: Sequence[Any],
+) -> tuple[Any, Any]:
+    covariance, noise = 0.0, 0.0
+    for grid, own, mean in zip(grids, pairs, means, strict=True):
+        part, error = pattern_variance(model, grid, linear, own, mean)
+        covariance, noise = covariance + grid.copies * part, noise + grid.copies**2 * error
+    return covariance, noise
+
+
+def _record(each: PerFit, row: int, done: Finish, variance: bool) -> None:
+    each.refined[row] += done.value - each.value[row]
+    each.value[row] = done.value
+    each.covariance[row] = done.covariance
+    each.converged[row] = done.converged
+    each.settings[row].update(done.refitted or {})
+    if done.loss is not None:
+        each.loss[row] = done.loss
+    if variance:
+        line = "sandwich, with the fitted clustering"
+        if np.any(done.noise):
+            error = relative_error(done.covariance, done.noise).max()
+            line += f"; Monte Carlo error {f'up to {error:.0%}' if error < 1 else 'over 100%'}"
+        each.settings[row]["Standard errors"] = line
+
+
+def _checked(
+    pilots: Sequence[PilotIntensity],
+    step: Step,
+    done: Finish,
+    drift: Float[np.ndarray, " q"],
+    present: Bool[np.ndarray, " types"],
+    variance: bool,
+) -> Iterator[str]:
+    """The doubts about one fit's cluster parameters. Without `variance`, only the cheap ones."""
+    model = step.layout.model(done.value)
+    yield from cluster_doubts.about_types(model, present)
+    # With several types, the first cluster parameters are their variances.
+    faded = (drift[: len(present)] != 0 if model.named_types else drift.any()) & present
+    if not ((variance and done.converged) or faded.any()):
+        return
+    test = close_pairs_test(pilots, step.number, step.r_max)
+    yield from cluster_doubts.verdicts(model, test, faded)
+    if not (np.ndim(done.covariance) and test.is_significant):
+        return
+    names = np.array(step.layout.names)
+    is_huge = np.diag(done.covariance) > cluster_doubts.HUGE_ERROR**2
+    is_huge &= step.layout.logarithmic & ~step.layout.in_trend
+    if is_huge.any():
+        huge = names[is_huge].tolist()
+        yield from cluster_doubts.about_errors(model, pilots, step.number, step.r_max, test, huge)
+    is_rough = relative_error(done.covariance, done.noise) > cluster_doubts.ROUGH_ERROR
+    if is_rough.any():
+        yield cluster_doubts.rough_errors(names[is_rough].tolist())
+
+
+def _is_poisson(model: HasPairCorrelation, step: Step) -> bool:
+    return np.abs(model.k_function(step.r_max) / (math.pi * step.r_max**2) - 1).max() < 1e-6

@@ -1,0 +1,1 @@
+"""Cox processes: cluster models, and log Gaussian ones."""

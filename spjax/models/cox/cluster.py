@@ -1,0 +1,370 @@
+"""Neyman–Scott and shot-noise processes (Møller & Waagepetersen 2001, §6.1 and §6.4)."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from spjax._jax.arrays import namespace
+from spjax._jax.compat import float64
+from spjax.errors import InputError
+from spjax.models.capabilities import HasPairCorrelation, HasSimulator, Simulator
+from spjax.models.cox.covariances import matern
+from spjax.models.cox.cumulants import CumulantSample, round_steps
+from spjax.models.cox.kernels import Kernel, gaussian, tabulate
+from spjax.models.cox.notes import POISSON_LIMIT, TOO_NARROW, TOO_WIDE
+from spjax.models.parameters import declarations, irregular, non_negative, parameter, positive, real
+
+_TABLES: dict[tuple[Any, ...], Kernel] = {}
+
+
+class Cluster(HasPairCorrelation, HasSimulator):
+    """Clusters of offspring around unseen Poisson parents of intensity `kappa`.
+
+    The trend is the log intensity of the offspring, so a cluster at u has exp(trend(u)) / κ
+    points on average. A subclass gives its kernel at unit width, through three functions.
+    """
+
+    kappa: Float[Any, ""] = parameter(positive, high=POISSON_LIMIT, lengths=-2)
+
+    capability: ClassVar[str] = "parents with offspring"
+    width_name: ClassVar[str] = "scale"
+    # Whether the offspring's density has derivatives in the width.
+    smooth: ClassVar[bool] = True
+
+    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        """The density of the vector from a parent to a child, at this squared length."""
+        raise InputError(
+            f"A {self.title} gives no offspring_density, which this needs. Add it, or fit by "
+            "sp.MinimumContrast with radius_at, sibling_density and siblings_within."
+        )
+
+    @property
+    def table(self) -> Kernel:
+        """The kernel, integrated numerically, for a family that gives no closed forms."""
+        fields = {field.name for field in dataclasses.fields(self)}
+        shape = sorted(fields - {"trend", "reference", "kappa", self.width_name})
+        for name in shape:
+            if name in declarations(type(self)):
+                raise InputError(
+                    f"The shape of a {self.title} depends on {name}, so it cannot be tabulated. "
+                    "Make that a static field, or give radius_at, sibling_density and "
+                    "siblings_within."
+                )
+        key = type(self), *(getattr(self, name) for name in shape)
+        if key not in _TABLES:
+            with jax.ensure_compile_time_eval(), float64():
+                _TABLES[key] = _normalised_table(self)
+        return _TABLES[key]
+
+    def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        """The distance from the parent within which this share of its offspring fall."""
+        return self.table.radius_at(share)
+
+    def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        """The density of the vector between two siblings, at length `t`."""
+        return self.table.sibling_density(t)
+
+    def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        """The probability that two siblings are within `t` of each other."""
+        return self.table.siblings_within(t)
+
+    def __check_init__(self) -> None:
+        if "constraint" not in declarations(type(self)).get(self.width_name, {}):
+            raise InputError(
+                f"{type(self).__name__} needs its clusters' width as a field: "
+                f'{self.width_name}: float = sp.parameter("positive", lengths=1).'
+            )
+
+    def meaning(self, name: str, end: str) -> str:
+        if name == self.width_name:
+            return TOO_NARROW if end == "low" else TOO_WIDE
+        return super().meaning(name, end)
+
+    def simulate(self, simulator: Simulator) -> Any:
+        return simulator.clusters(self)
+
+    def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
+        """The share of a parent's offspring within `t` of it."""
+        shares = np.linspace(0, 1, 4097)[:-1]
+        return namespace(t).interp(t, self.radius_at(shares), shares, right=1.0)
+
+    @property
+    def weight_law(self) -> tuple[float, float] | None:
+        """The shape and scale of the gamma law of `weights`, or None if they are all 1."""
+        return None
+
+    def weights(self, rng: np.random.Generator, n: int, *, size_biased: bool) -> Any:
+        """Each cluster's mean size, relative to the overall mean.
+
+        With `size_biased`, the clusters are those of points picked at random.
+        """
+        if self.weight_law is None or not n:
+            return np.ones(n)
+        shape, scale = self.weight_law
+        return rng.gamma(shape + size_biased, scale, n)
+
+    @property
+    def parent_intensity(self) -> float:
+        return float(self.kappa)
+
+    @property
+    def excess(self) -> Float[Any, ""]:
+        """The integral of g - 1 over the plane."""
+        return 1 / self.kappa
+
+    @property
+    def width(self) -> Float[Any, ""]:
+        return getattr(self, self.width_name)
+
+    def pair_correlation(self, r: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return 1 + self.excess * self.sibling_density(r / self.width) / self.width**2
+
+    def k_function(self, r: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return math.pi * r**2 + self.excess * self.siblings_within(r / self.width)
+
+    def matching(self, width: Any, excess: Any) -> Self:
+        return self.replace(kappa=1 / excess, **{self.width_name: width / 2})
+
+    def steps(self, rng: np.random.Generator, n: int) -> Float[np.ndarray, "n 2"]:
+        """Vectors from parents to offspring."""
+        return round_steps(rng, float(self.width) * self.radius_at(rng.random(n)))
+
+    def cumulant_sample(self, rng: np.random.Generator, codes: np.ndarray) -> CumulantSample:
+        order, n = codes.shape
+        steps = self.steps(rng, order * n).reshape(order, n, 2)
+        size = self.weights(rng, n, size_biased=True) / self.kappa
+        return CumulantSample(steps - steps[0], size ** (order - 1))
+
+
+def _normalised_table(model: Cluster) -> Kernel:
+    table = tabulate(lambda t: model.offspring_density(t**2))
+    if abs(table.integral - 1) > 1e-3:
+        raise InputError(
+            f"The offspring_density of a {model.title} integrates to {table.integral:.6g} over the "
+            "plane, and not to 1. Divide it by that."
+        )
+    return table
+
+
+class Thomas(Cluster):
+    """Gaussian clusters: g(r) = 1 + exp(-r² / 4σ²) / (4πκσ²) (Møller 2008, §3.3).
+
+    `kappa` is the parents' intensity and `sigma` the standard deviation along each axis. The
+    trend is the log intensity of the points themselves.
+    """
+
+    sigma: Float[Any, ""] = parameter(positive, lengths=1)
+
+    width_name: ClassVar[str] = "sigma"
+
+    def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return np.sqrt(-2 * np.log1p(-share))
+
+    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return namespace(squared).exp(-squared / 2) / (2 * math.pi)
+
+    def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
+        return -namespace(t).expm1(-(t**2) / 2)
+
+    def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return namespace(t).exp(-(t**2) / 4) / (4 * math.pi)
+
+    def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return -namespace(t).expm1(-(t**2) / 4)
+
+
+class MaternCluster(Cluster):
+    """Offspring uniform in a disc of the given `radius` around each parent."""
+
+    radius: Float[Any, ""] = parameter(positive, lengths=1)
+
+    width_name: ClassVar[str] = "radius"
+    smooth: ClassVar[bool] = False
+
+    @property
+    def title(self) -> str:
+        return "Matérn cluster process"
+
+    def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return np.sqrt(share)
+
+    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return (squared <= 1) / math.pi
+
+    def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
+        return namespace(t).minimum(t**2, 1)
+
+    def _lens(self, t: Any) -> tuple[Any, Any, Any]:
+        """The cosine, the sine and the half angle of the lens where two unit discs overlap."""
+        xp = namespace(t)
+        z = xp.where(t < 2, t / 2, 0)
+        return z, xp.sqrt(1 - z**2), xp.arccos(z)
+
+    def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        cosine, sine, angle = self._lens(t)
+        return (t < 2) * 2 * (angle - cosine * sine) / math.pi**2
+
+    def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        cosine, sine, angle = self._lens(t)
+        part = (4 * cosine**2 - 1) * angle - cosine * sine * (1 + 2 * cosine**2)
+        return 1 + (t < 2) * 2 * part / math.pi
+
+
+class Cauchy(Cluster):
+    """Clusters with a heavy tail: the offspring's density goes as (1 + r² / scale²)^(-3/2)."""
+
+    scale: Float[Any, ""] = parameter(positive, lengths=1)
+
+    @property
+    def title(self) -> str:
+        return "Cauchy cluster process"
+
+    def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return np.sqrt(share * (2 - share)) / (1 - share)
+
+    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return 1 / (2 * math.pi * (1 + squared) * namespace(squared).sqrt(1 + squared))
+
+    def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
+        return 1 - (1 + t**2) ** -0.5
+
+    def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return (1 + t**2 / 4) ** -1.5 / (8 * math.pi)
+
+    def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        xp = namespace(t)
+        return -xp.expm1(-xp.log1p(t**2 / 4) / 2)
+
+
+class VarianceGamma(Cluster):
+    """Clusters whose offspring's density goes as z^ν K_ν(z), where z = r / scale.
+
+    g - 1 is then a Matérn covariance of smoothness 2ν + 1 (Waagepetersen 2013, lecture 5). The
+    shape `nu` is fixed in a fit. At its default, g - 1 is exponential.
+    """
+
+    scale: Float[Any, ""] = parameter(positive, lengths=1)
+    nu: float = eqx.field(static=True, default=-0.25)
+
+    def __check_init__(self) -> None:
+        if not (isinstance(self.nu, int | float) and -0.45 <= self.nu <= 14):
+            raise InputError(f"nu must be a number from -0.45 to 14; got {self.nu!r}.")
+
+    @property
+    def title(self) -> str:
+        return "Variance-gamma cluster process"
+
+    def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        return np.interp(share, *_variance_gamma_radii(self.nu))
+
+    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return _variance_gamma_table(self.nu).offspring_density(squared)
+
+    def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
+        return 1 - matern(t, self.nu + 1)
+
+    def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return matern(t, 2 * self.nu + 1) / (4 * math.pi * (2 * self.nu + 1))
+
+    def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return 1 - matern(t, 2 * self.nu + 2)
+
+
+@functools.lru_cache(maxsize=32)
+def _variance_gamma_radii(nu: float) -> tuple[np.ndarray, np.ndarray]:
+    radii = np.geomspace(1e-5, 80, 1 << 13)
+    return np.maximum.accumulate(1 - matern(radii, nu + 1)), radii
+
+
+@functools.lru_cache(maxsize=32)
+def _variance_gamma_table(nu: float) -> Kernel:
+    from scipy.special import kv
+
+    return tabulate(lambda z: np.nan_to_num(z**nu * kv(nu, z)))
+
+
+class TabulatedCluster(Cluster):
+    """A cluster model whose kernel is integrated numerically, once."""
+
+    scale: Float[Any, ""] = parameter(positive, lengths=1)
+    kernel: Callable[[np.ndarray], np.ndarray] = eqx.field(static=True, default=gaussian)
+
+    def __check_init__(self) -> None:
+        tabulate(self.kernel)
+
+    @property
+    def table(self) -> Kernel:
+        return tabulate(self.kernel)
+
+    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        return self.table.offspring_density(squared)
+
+    def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
+        return self.table.offspring_within(t)
+
+
+class ShotNoise(TabulatedCluster):
+    """Clusters of any round shape, and of random mean size.
+
+    Args:
+        kernel: the offspring's density at a distance from the parent, in units of `scale`. It
+            takes and returns NumPy arrays, and need not be normalised. The default is Gaussian.
+        weight_variance: each cluster's mean size is multiplied by a gamma variable of mean 1 and
+            this variance. K shows only (1 + weight_variance) / kappa, so a fit holds it fixed.
+    """
+
+    weight_variance: Float[Any, ""] = irregular(non_negative, default=0.0)
+
+    @property
+    def title(self) -> str:
+        return "Shot-noise Cox process"
+
+    @property
+    def excess(self) -> Float[Any, ""]:
+        return (1 + self.weight_variance) / self.kappa
+
+    @property
+    def weight_law(self) -> tuple[float, float] | None:
+        variance = float(self.weight_variance)
+        return (1 / variance, variance) if variance else None
+
+
+class ShotNoiseG(TabulatedCluster):
+    """The shot-noise G Cox process (Møller & Waagepetersen 2001, §6.4), with `ShotNoise`'s kernel.
+
+    Clusters of mean size w × exp(trend) / kappa have parents of intensity
+    kappa × w^(-index - 1) exp(-w) / Γ(1 - index).
+
+    Args:
+        index: under 1, and fixed in a fit. From 0 up there are infinitely many parents, nearly
+            all without offspring; 0 is the Poisson–gamma model.
+    """
+
+    index: Float[Any, ""] = irregular(real, default=0.0)
+
+    def __check_init__(self) -> None:
+        if isinstance(self.index, np.ndarray) and self.index >= 1:
+            raise InputError(f"index must be under 1; got {self.index:g}.")
+
+    @property
+    def title(self) -> str:
+        return "Shot-noise G Cox process"
+
+    @property
+    def parent_intensity(self) -> float:
+        return float(self.kappa / -self.index) if self.index < -0.05 else math.inf
+
+    @property
+    def excess(self) -> Float[Any, ""]:
+        return (1 - self.index) / self.kappa
+
+    @property
+    def weight_law(self) -> tuple[float, float]:
+        return -float(self.index), 1.0

@@ -1,0 +1,169 @@
+"""The multivariate log Gaussian Cox process."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from spjax._jax.arrays import namespace
+from spjax.errors import InputError
+from spjax.geometry.pattern import check_levels
+from spjax.models.capabilities import HasLatentField
+from spjax.models.cox.covariances import Covariance, Exponential
+from spjax.models.cox.notes import NO_FIELD, TOO_NARROW, TOO_WIDE
+from spjax.models.parameters import Parameter, PriorEntry, parameter, positive, real
+from spjax.models.priors import Prior, Uniform
+
+NO_VARIANCE = 1e-7
+_INSIDE = 0.05  # a start's least variance, and its correlations' least eigenvalue
+
+
+class MultivariateLGCP(HasLatentField):
+    """An LGCP for each type of point, with correlated fields of one shape and one `scale`.
+
+    Between types a and b, g(r) = exp(covariance[a,b] × correlation(r / scale)), and within a type
+    `variance` takes the covariance's place. `pair_correlation` and `k_function` have two leading
+    axes over `types`.
+
+    Args:
+        trend: the log of the mean intensity. Use `marks` in it to give each type its own.
+        correlation: the family, such as `sp.Matern(smoothness=1.5)`, without values.
+        variance: one number, or a dict by type.
+        covariance: one number, or a dict by pair of types, in either order.
+    """
+
+    types: tuple[str, ...] = eqx.field(static=True, default=())
+    correlation: Covariance = eqx.field(static=True, default=Exponential())
+    variance: Float[Any, " types"] = parameter(positive, low=NO_FIELD)
+    covariance: Float[Any, " pairs"] = parameter(real)
+    scale: Float[Any, ""] = parameter(positive, low=TOO_NARROW, high=TOO_WIDE, lengths=1)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.types, str) or len(self.types) < 2:
+            raise InputError(
+                'Name two or more types, as in sp.MultivariateLGCP("marks", ["a", "b"]).'
+            )
+        if not (isinstance(self.correlation, Covariance) and len(self.correlation.unset()) == 2):
+            raise InputError(
+                "correlation must be a family without values, such as sp.Exponential()."
+            )
+        object.__setattr__(self, "types", check_levels(self.types))
+        for name, keys in (("variance", self.types), ("covariance", self._pairs)):
+            object.__setattr__(self, name, _in_order(name, getattr(self, name), keys))
+        super().__post_init__()
+
+    def replace(self, **changes: Any) -> Self:
+        for name, keys in (("variance", self.types), ("covariance", self._pairs)):
+            if (values := getattr(self, name)) is not None:
+                changes.setdefault(name, dict(zip(keys, values, strict=True)))
+        return super().replace(**changes)
+
+    def _parts(self) -> list[Any]:
+        return []  # the correlation is a family, and has no values of its own to set
+
+    @property
+    def _pairs(self) -> list[tuple[str, str]]:
+        return list(itertools.combinations(self.types, 2))
+
+    @property
+    def named_types(self) -> tuple[str, ...]:
+        return self.types
+
+    @property
+    def title(self) -> str:
+        return f"Multivariate log Gaussian Cox process ({type(self.correlation).__name__})"
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        return () if name == "scale" else (len(self.labels_of(name)),)
+
+    def labels_of(self, name: str) -> list[str]:
+        entries = {"variance": self.types, "covariance": list(map(",".join, self._pairs))}
+        return [f"{name}[{entry}]" for entry in entries[name]] if name in entries else [name]
+
+    @property
+    def width(self) -> Float[Any, ""]:
+        return self.scale
+
+    @property
+    def matrix(self) -> Float[Any, "types types"]:
+        size = len(self.types)
+        place, (i, j) = np.diag(np.arange(size)), np.triu_indices(size, 1)
+        place[i, j] = place[j, i] = size + np.arange(len(i))
+        return namespace(self.variance, self.covariance).append(self.variance, self.covariance)[
+            place
+        ]
+
+    def pair_correlation(self, r: Float[Any, "*n"]) -> Float[Any, "types types *n"]:
+        shape, matrix = self.correlation.correlation(r / self.scale), self.matrix
+        return namespace(shape, matrix).exp(matrix[(..., *[None] * np.ndim(shape))] * shape)
+
+    def matching(self, width: Any, excess: Any) -> Self:
+        xp = namespace(width, excess)
+        variance = xp.full(len(self.types), xp.log1p(excess / (math.pi * width**2)))
+        return self.with_static(
+            variance=Parameter.of(variance, positive),
+            covariance=Parameter.of(xp.zeros(len(self._pairs)), real),
+            scale=Parameter.of(width, positive),
+        )
+
+    def defect(self, dimension: int) -> str:
+        spectrum = np.linalg.eigvalsh(self.matrix)
+        return "its covariances are too large for its variances" * bool(
+            spectrum[0] < -1e-9 * spectrum[-1]
+        )
+
+    def default_prior(self, entry: PriorEntry) -> tuple[str, Prior]:
+        if entry.constraint.logarithmic:
+            return super().default_prior(entry)
+        return "correlation", Uniform(-1, 1)
+
+    @property
+    def is_on_edge(self) -> bool:
+        """Whether one field that varies is a combination of the others."""
+        matrix = np.asarray(self.matrix)
+        varies = np.diag(matrix) > NO_VARIANCE
+        deviation = np.sqrt(np.diag(matrix)[varies])
+        correlation = matrix[np.ix_(varies, varies)] / np.outer(deviation, deviation)
+        return bool(np.linalg.eigvalsh(correlation).min(initial=1) < 1e-4)
+
+    def unconstrained(self) -> Float[np.ndarray, " q"]:
+        """The entries of a triangular L, where the matrix is L Lᵀ, and the log scale.
+
+        A correlation of 1 or a variance of 0 is an ordinary point in L.
+        """
+        matrix = np.asarray(self.matrix)
+        deviation = np.sqrt(np.clip(np.diag(matrix), _INSIDE, 10))
+        correlation = np.clip(matrix / np.outer(deviation, deviation), -1, 1)
+        np.fill_diagonal(correlation, 1)
+        spectrum, vectors = np.linalg.eigh(correlation)
+        correlation = vectors * np.maximum(spectrum, _INSIDE) @ vectors.T
+        root = deviation[:, None] * np.linalg.cholesky(correlation)
+        return np.r_[root[np.tril_indices(len(root))], np.log(self.scale)]
+
+    def constrained(self, free: Float[Array, " q"]) -> Float[Array, " q"]:
+        types = len(self.types)
+        root = jnp.zeros((types, types), free.dtype).at[np.tril_indices(types)].set(free[:-1])
+        matrix = root @ root.T
+        variances = jnp.log(jnp.diag(matrix) + 1e-14)
+        return jnp.r_[variances, matrix[np.triu_indices(types, 1)], free[-1]]
+
+    @property
+    def fields(self) -> tuple[Covariance, Float[np.ndarray, "types types"]]:
+        spectrum, vectors = np.linalg.eigh(self.matrix)
+        mixing = vectors * np.sqrt(np.maximum(spectrum, 0)) @ vectors.T
+        return self.correlation.replace(variance=1.0, scale=self.scale), mixing
+
+
+def _in_order(name: str, table: Any, keys: Any) -> Any:
+    if not isinstance(table, Mapping) and not np.ndim(table):
+        return table
+    if isinstance(table, Mapping) and len(table) == len(keys):
+        found = [table.get(k, table.get(k[::-1]) if isinstance(k, tuple) else None) for k in keys]
+        if all(value is not None for value in found):
+            return found
+    raise InputError(f"{name} must be one number, or a dict with a value for each of {list(keys)}.")

@@ -1,0 +1,1 @@
+"""Gibbs processes: their interactions, and whether they exist."""

@@ -1,0 +1,86 @@
+"""The area-interaction process (Baddeley & Turner 2000, §6.2)."""
+
+import math
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from spjax._jax.arrays import namespace
+from spjax.models.gibbs.interactions.base import LogLinearInteraction
+from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
+from spjax.models.gibbs.validity.potential import Saturating, Steps, Term
+from spjax.models.parameters import irregular, non_negative, parameter
+from spjax.numerics.elementary import safe_log
+
+
+class AreaInteraction(LogLinearInteraction):
+    """Each point has a disc of radius `r`. The conditional intensity is the activity times `eta`
+    to the power of the share of a site's disc that other discs cover.
+
+    η < 1 is inhibition and η > 1 is clustering, and every value is valid. The share is exact,
+    and discs are not cut at the window's edge.
+    """
+
+    r: Float[Any, ""] = irregular()
+    eta: Float[Any, ""] = parameter(non_negative, start=0.9, low="No two discs overlap.")
+
+    planar: ClassVar[bool] = True
+    on_host: ClassVar[bool] = True
+    nodes_a_point: ClassVar[int] = 16
+
+    @property
+    def reach(self) -> Float[Any, ""]:
+        return 2 * self.r
+
+    @property
+    def coefficients(self) -> Float[Any, " 1"]:
+        return safe_log(self.eta)[None]
+
+    def statistics(self, near: Neighbourhood) -> Float[Array, " 1"]:
+        xp, touching = namespace(near.present), near.present & (near.squared < 4 * self.r**2)
+        if len(touching) == 1:  # the commonest case is a lens
+            half = xp.minimum(xp.sqrt(near.squared) / (2 * self.r), 1)
+            lens = xp.arccos(half) - half * xp.sqrt(1 - half**2)
+            return xp.where(touching, 2 * lens / math.pi, 0)
+        x, y = (xp.concatenate([0 * values[:1], values / self.r]) for values in near.offset)
+        present = xp.concatenate([xp.ones_like(touching[:1]), touching])
+        covered = 1 - _bare_area(x, y, present) / math.pi
+        return xp.where(touching.any(axis=0), xp.clip(covered, 0, 1), 0)[None]
+
+    def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
+        if self.eta == 0:
+            return Steps(np.array([self.reach], float), np.array([np.inf]))
+        return Saturating()
+
+    def log_bound(self) -> float:
+        return math.log(max(self.eta, 1))
+
+
+def _bare_area(x: Array, y: Array, present: Array) -> Float[Array, ""]:
+    """The area of unit disc 0 that no other disc covers, by Green's theorem on its boundary.
+
+    That boundary is made of the arcs of circle 0 outside every other disc, and the arcs of the
+    other circles inside disc 0 and outside the rest. So on each circle, each disc blocks one
+    interval of angles, and a free arc runs from where one ends to where the next begins.
+    """
+    xp = namespace(x)
+    index = xp.arange(len(x)).reshape(-1, *[1] * (x.ndim - 1))
+    dx, dy = x - x[:, None], y - y[:, None]
+    distance = xp.sqrt(dx**2 + dy**2)
+    towards = xp.where(distance > 0, xp.arctan2(dy, dx), math.pi * (index < index[:, None]))
+    half = xp.arccos(xp.minimum(distance / 2, 1))
+    towards = xp.where(index == 0, towards + math.pi, towards)
+    half = xp.where(index == 0, math.pi - half, half)
+    blocks = present & present[:, None] & (distance < 2) & (index != index[:, None])
+
+    end = towards + half
+    end -= math.tau * xp.floor(end / math.tau)
+    ahead = end[:, None, :] - end[:, :, None]  # [circle, from this end, to that end]
+    # Of two intervals that end together, the one with the lower number is taken to end first.
+    behind = (ahead < 0) | ((ahead == 0) & (index <= index[:, None]))
+    gap = xp.where(behind, ahead + math.tau, ahead) - xp.where(blocks, 2 * half, -9)[:, None]
+    length = xp.where(blocks, xp.maximum(gap.min(axis=2), 0), 0)
+    middle, chord = end + length / 2, 2 * xp.sin(length / 2)
+    swept = length + chord * (x[:, None] * xp.cos(middle) + y[:, None] * xp.sin(middle))
+    return swept[0].sum(axis=0) - swept.sum(axis=(0, 1)) / 2

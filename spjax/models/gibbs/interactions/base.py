@@ -1,0 +1,392 @@
+"""The capabilities an interaction can declare, from the most general to the fastest."""
+
+import abc
+import functools
+import itertools
+import math
+import operator
+from typing import Any, ClassVar, Literal, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from spjax._jax.compat import float64
+from spjax.errors import InputError, unknown_name
+from spjax.geometry.pattern_summary import PatternSummary
+from spjax.geometry.window import Window
+from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, total, within
+from spjax.models.gibbs.validity.potential import Smooth, Steps, Term, Unknown
+from spjax.models.gibbs.validity.verdict import Validity, judge
+from spjax.models.parameters import Parameter, Parametrised, PriorEntry, declarations
+from spjax.models.priors import Beta, LogNormal, Prior, Uniform
+from spjax.numerics.elementary import times
+
+Range = tuple[Float[Array, ""], Float[Array, ""]]
+
+
+class Interaction(Parametrised):
+    """An interaction of finite reach."""
+
+    # Whether it is defined in the plane alone, and whether it reads `Neighbourhood.walls`.
+    planar: ClassVar[bool] = False
+    needs_walls: ClassVar[bool] = False
+    # The default quadrature's nodes for each point. An interaction with no jumps needs few.
+    nodes_a_point: ClassVar[int] = 32
+
+    @property
+    @abc.abstractmethod
+    def reach(self) -> Float[Any, ""]:
+        """The distance beyond which a point has no effect on the conditional intensity."""
+
+    @abc.abstractmethod
+    def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
+        """The interaction's part of the log conditional intensity at one site."""
+
+    @property
+    def title(self) -> str:
+        return type(self).__name__
+
+    @property
+    def parts(self) -> tuple["Interaction", ...]:
+        """The simple interactions whose product this is."""
+        return (self,)
+
+    def with_parts(self, parts: tuple["Interaction", ...]) -> "Interaction":
+        return parts[0]
+
+    @property
+    def is_pairwise(self) -> bool:
+        return all(isinstance(part, PairInteraction) for part in self.parts)
+
+    @property
+    def border(self) -> float:
+        """How much of the window's edge the border correction sets aside."""
+        return float(self.reach)
+
+    @property
+    def reads(self) -> Literal["types", "numbers"] | None:
+        """The kind of marks that it depends on."""
+        return None
+
+    @property
+    def named_types(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def hierarchy(self) -> tuple[str, ...]:
+        """The types in the order that they are placed, if they are placed one after another."""
+        return ()
+
+    def completed(self, observed: PatternSummary) -> Self:
+        """A copy in which each irregular parameter that was left out is set from the data."""
+        return self
+
+    @property
+    def irregular_fields(self) -> dict[str, Any]:
+        fields = declarations(type(self)).items()
+        return {name: getattr(self, name) for name, declared in fields if "irregular" in declared}
+
+    @property
+    def irregular(self) -> dict[str, float]:
+        """Each irregular parameter that has a value, by name."""
+        return {
+            label: float(entry)
+            for name, value in self.irregular_fields.items()
+            if value is not None
+            for label, entry in zip(self.labels_of(name), np.ravel(value), strict=False)
+        }
+
+    @property
+    def open_hard_cores(self) -> tuple[str, ...]:
+        """The names of the hard cores that are to be estimated."""
+        return ()
+
+    def with_irregular(self, values: dict[str, float]) -> Self:
+        """A copy with irregular parameters changed. A name is a field's, or one of its entries'."""
+        fields, changes = self.irregular_fields, {}
+        entries = {
+            label: (name, k)
+            for name, value in fields.items()
+            if np.ndim(value)
+            for k, label in enumerate(self.labels_of(name))
+        }
+        for label, value in values.items():
+            if label in fields:
+                changes[label] = value
+            elif label in entries:
+                name, k = entries[label]
+                changes[name] = np.full(len(fields[name]), changes.get(name, fields[name]))
+                changes[name][k] = value
+            else:
+                raise unknown_name("irregular parameter", label, [*fields, *entries])
+        return self.replace(**changes)
+
+    def recalled(self, fields: list[dict[str, Any]], types: tuple[str, ...] | None) -> Self:
+        """A copy in which each part's irregular fields that were left out come from `fields`."""
+        absent = [name for name, value in self.irregular_fields.items() if value is None]
+        found = {name: fields[0][name] for name in absent if name in fields[0]}
+        return self.replace(**found) if found else self
+
+    def to_simulate(self, types: tuple[str, ...] | None, reference: Any) -> Self:
+        """A copy with what it leaves to the marks filled in, where there are no data."""
+        return self
+
+    def check_window(self, window: Window) -> None:
+        for part in self.parts:
+            if part.planar and window.dimension != 2:
+                raise InputError(f"{part.title} is defined in the plane. Use a pair interaction.")
+            if part.needs_walls and not window.is_rectangle:
+                raise InputError(
+                    f"{part.title} needs a rectangular window. Crop the pattern to one."
+                )
+
+    def coded(self, types: tuple[str, ...]) -> Self:
+        """A copy that reads a type's code as its place in `types`."""
+        return self
+
+    def hard_core_between(self, mark: np.ndarray, other: np.ndarray) -> Any:
+        """The distance within which two such points cannot lie, or zero."""
+        return 0.0
+
+    def log_bound(self) -> float:
+        """The most that `log_conditional` can be. It is finite for a locally stable model."""
+        return math.inf
+
+    def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:
+        """Bounds on `log_conditional` when only the `certain` neighbours are sure to be there.
+
+        These hold where more neighbours always lower it, or always raise it.
+        """
+        fewest, most = self.log_conditional(near.only(certain)), self.log_conditional(near)
+        return jnp.minimum(fewest, most), jnp.maximum(fewest, most)
+
+    def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
+        """What is known of minus its log density, from which its validity is decided.
+
+        Args:
+            types: the order of any table by pair of types.
+            least_mark: the smallest numeric mark, if that is known.
+        """
+        return Unknown(stable=math.isfinite(self.log_bound()))
+
+    def validity(self, dimension: int, least_mark: float | None = None, **options: Any) -> Validity:
+        """Whether a point process has this interaction. The options are those of `judge`."""
+        types = self.named_types
+        terms = [part.energy(types, least_mark) for part in self.parts]
+        found = judge(terms, types, dimension, **options)
+        if found.doubt and len(terms) > 1:  # a sum of stable energies is stable
+            alone = (judge([term], types, dimension, **options) for term in terms)
+            return Validity() if all(part.is_valid for part in alone) else found
+        return found
+
+    def default_prior(self, entry: PriorEntry) -> tuple[str, Prior]:
+        if not entry.constraint.logarithmic:
+            return super().default_prior(entry)
+        reach = float(self.reach)
+        if math.isfinite(entry.constraint.upper) and entry.lengths:  # a factor for a unit of area
+            return entry.stem, Beta((reach / 4) ** -entry.lengths, 1)
+        if entry.cannot_attract:
+            return entry.label, Uniform(0, 1)
+        return entry.stem, LogNormal(entry.lengths * math.log(reach / 5) + 0.0, 1.5)
+
+    def radii_by_type(self) -> dict[str, set[float]] | None:
+        """If it reads types by rings alone: for each type of neighbour, where its factor steps."""
+        return None
+
+    def defect(self, dimension: int) -> str:
+        """Why no point process has this interaction, or "" if no reason is known."""
+        return self.validity(dimension, thorough=False).defect
+
+    def for_loops(self, crowd: int) -> "Interaction":
+        """The same interaction, ready for a chain's loop, where it meets many far-off points.
+
+        Args:
+            crowd: the most points that are expected within reach of one site.
+        """
+        return Packed(unwrapped(self), crowd)
+
+
+def unwrapped(tree: Any) -> Any:
+    """`tree` with each parameter's value worked out."""
+    return jax.tree.map(
+        lambda node: node.value if isinstance(node, Parameter) else node,
+        tree,
+        is_leaf=lambda node: isinstance(node, Parameter),
+    )
+
+
+class Packed(Interaction):
+    """An interaction shown only the points within its reach. With too many, it gives NaN."""
+
+    inner: Interaction
+    crowd: int = eqx.field(static=True)
+
+    @property
+    def reach(self) -> Float[Any, ""]:
+        return self.inner.reach
+
+    def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
+        packed, _, fitted = near.closest(self.reach, self.crowd)
+        # The cost grows as a power of the slots, and most sites fill few of them.
+        rooms = sorted({-(-self.crowd // 4), -(-self.crowd // 2), self.crowd})
+        branches = [lambda near, k=k: self.inner.log_conditional(near.first(k)) for k in rooms]
+        size = (packed.present.sum() > np.array(rooms[:-1])).sum()
+        # As a factor, the NaN reaches the gradient too, where a choice would leave a zero.
+        return jax.lax.switch(size, branches, packed) * jnp.where(fitted, 1, jnp.nan)
+
+    def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:
+        packed, index, fitted = near.closest(self.reach, self.crowd)
+        certain = packed.present & jnp.take(certain, index, mode="clip")
+        low, high = self.inner.log_conditional_range(packed, certain)
+        return low, jnp.where(fitted, high, jnp.nan)
+
+
+class LogLinearInteraction(Interaction):
+    """log λ is a sum of statistics times coefficients, so a fit finds the statistics once."""
+
+    # Whether `statistics` also takes NumPy arrays with a further axis, for many sites at once.
+    on_host: ClassVar[bool] = False
+    nodes_a_point: ClassVar[int] = 256
+
+    @property
+    @abc.abstractmethod
+    def coefficients(self) -> Float[Any, " q"]:
+        """Functions of the parameters. A hard core's is -inf."""
+
+    @abc.abstractmethod
+    def statistics(self, near: Neighbourhood) -> Float[Array, " q"]:
+        """What the neighbours add up to. It depends on no estimated parameter."""
+
+    def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
+        return times(self.statistics(near), self.coefficients).sum()
+
+
+class PairInteraction(Interaction):
+    """Each pair of points multiplies the density by a factor that depends on their distance.
+
+    A subclass declares its fields, and gives `reach` and `log_factor`.
+    """
+
+    nodes_a_point: ClassVar[int] = 256
+
+    @abc.abstractmethod
+    def log_factor(self, distance: Float[Array, ""]) -> Float[Array, ""]:
+        """The log of that factor, for a distance within reach."""
+
+    def log_pairs(self, near: Neighbourhood) -> Float[Array, "k ..."]:
+        """Each neighbour's term. The arrays of `near` may have further axes, for many sites."""
+        distance = near.distance
+        counts = near.present & within(distance, self.reach)
+        safe = jnp.where(counts, distance, self.reach)
+        return jnp.where(counts, jax.vmap(self.log_factor)(safe.ravel()).reshape(safe.shape), 0)
+
+    def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
+        return total(self.log_pairs(near))
+
+    def for_loops(self, crowd: int) -> Interaction:
+        return unwrapped(self)
+
+    def log_bound(self) -> float:
+        return 0.0 if (profile(self)[1] <= 0).all() else math.inf
+
+    @property
+    def core_power(self) -> float | None:
+        """The p for which the log factor falls like -distance^-p near zero, if that is known."""
+        return None
+
+    def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
+        if self.reads:
+            return Unknown(stable=False)
+        return Smooth(lambda d: -log_factors(self, d), float(self.reach), self.core_power)
+
+
+def log_factors(
+    interaction: Any, distance: Float[np.ndarray, " k"], mark: Any = 0.0, other: Any = 0.0
+) -> Float[np.ndarray, " k"]:
+    """A pair interaction's log factor at each distance, in float64."""
+    near = Neighbourhood(
+        (distance,), np.array(True), np.asarray(mark, float), np.asarray(other, float)
+    )
+    with float64():
+        if all(isinstance(part, LinearPair) for part in interaction.parts):
+            return np.asarray(interaction.log_pairs(near))
+        return np.asarray(_log_pairs(interaction, near))
+
+
+def profile(interaction: Any, mark: Any = 0.0, other: Any = 0.0) -> tuple[np.ndarray, np.ndarray]:
+    """Distances evenly spread up to the reach, and a pair interaction's log factor at each."""
+    distance = float(interaction.reach) * (np.arange(2048) + 0.5) / 2048
+    return distance, log_factors(interaction, distance, mark, other)
+
+
+_log_pairs = eqx.filter_jit(lambda interaction, near: interaction.log_pairs(near))
+
+
+class LinearPair(PairInteraction, LogLinearInteraction):
+    """A pair interaction that is log-linear. Its methods serve NumPy and JAX arrays alike."""
+
+    @abc.abstractmethod
+    def pair_statistics(self, near: Neighbourhood) -> list[Any]:
+        """Each statistic's value for each neighbour, present or not; zero beyond the reach."""
+
+    def statistics(self, near: Neighbourhood) -> Float[Array, " q"]:
+        return jnp.stack([jnp.where(near.present, s, 0).sum() for s in self.pair_statistics(near)])
+
+    def log_pairs(self, near: Neighbourhood) -> Float[Array, "k ..."]:
+        terms = zip(self.pair_statistics(near), self.coefficients, strict=True)
+        first, *rest = (times(near.present * statistic, weight) for statistic, weight in terms)
+        return functools.reduce(operator.add, rest, first)
+
+    def log_factor(self, distance: Float[Array, ""]) -> Float[Array, ""]:
+        zero = jnp.zeros_like(distance)
+        return self.log_pairs(Neighbourhood((distance,), jnp.array(True), zero, zero))
+
+
+class StepInteraction(LinearPair):
+    """A pair factor that is constant on rings. Its `coefficients` are the rings' log factors."""
+
+    @property
+    @abc.abstractmethod
+    def rings(self) -> Float[Any, " q"]:
+        """The rings' outer radii, rising."""
+
+    @property
+    def reach(self) -> Float[Any, ""]:
+        return self.rings[-1]
+
+    def pair_statistics(self, near: Neighbourhood) -> list[Any]:
+        squared = near.squared
+        discs = [within(squared, radius, 2) for radius in self.rings]
+        return [discs[0], *(outer & ~inner for inner, outer in itertools.pairwise(discs))]
+
+    def for_loops(self, crowd: int) -> Interaction:
+        return _Steps(self.rings, self.coefficients)
+
+    def log_bound(self) -> float:
+        return 0.0 if (self.coefficients <= 0).all() else math.inf
+
+    def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
+        return Steps(np.asarray(self.rings, float), -np.asarray(self.coefficients, float))
+
+
+class _Steps(StepInteraction):
+    radii: Float[Any, " q"]
+    logs: Float[Any, " q"]
+
+    @property
+    def rings(self) -> Float[Any, " q"]:
+        return self.radii
+
+    @property
+    def coefficients(self) -> Float[Any, " q"]:
+        return self.logs
+
+    def log_pairs(self, near: Neighbourhood) -> Float[Array, "k ..."]:
+        squared = near.squared
+        result = jnp.zeros_like(squared)
+        for radius, log in zip(self.radii[::-1], self.logs[::-1], strict=True):
+            result = jnp.where(near.present & within(squared, radius, 2), log, result)
+        return result

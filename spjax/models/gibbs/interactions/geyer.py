@@ -1,0 +1,68 @@
+"""Geyer's saturation process."""
+
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from spjax._jax.arrays import namespace
+from spjax.models.gibbs.interactions.base import LogLinearInteraction, Range
+from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
+from spjax.models.gibbs.interactions.steps import NO_PAIR
+from spjax.models.gibbs.validity.potential import Saturating, Steps, Term
+from spjax.models.parameters import irregular, non_negative, parameter
+from spjax.numerics.elementary import safe_log, times
+
+
+class Geyer(LogLinearInteraction):
+    """Each point multiplies the density by `gamma` to the power of min(saturation, neighbours).
+
+    Neighbours are counted within `r`. The cap makes every γ valid, so it models clustering too.
+    """
+
+    r: Float[Any, ""] = irregular()
+    saturation: Float[Any, ""] = irregular()
+    gamma: Float[Any, ""] = parameter(non_negative, start=0.9, low=NO_PAIR)
+
+    on_host: ClassVar[bool] = True
+
+    @property
+    def reach(self) -> Float[Any, ""]:
+        return 2 * self.r
+
+    @property
+    def coefficients(self) -> Float[Any, " 1"]:
+        return safe_log(self.gamma)[None]
+
+    def _gain(self, near: Neighbourhood, neighbours: Array, rivals: Array) -> Float[Array, " 1"]:
+        """The site's own capped count, and what it adds to each neighbour that has room left."""
+        close = neighbours & within(near.squared, self.r, 2)
+        between: Any = sum((values[:, None] - values) ** 2 for values in near.offset)
+        xp, dtype = namespace(between), between.dtype
+        index = xp.arange(len(rivals)).reshape(-1, *[1] * (rivals.ndim - 1))
+        linked = rivals & within(between, self.r, 2) & (index != index[:, None])
+        room = xp.clip(self.saturation - linked.sum(axis=1, dtype=dtype), 0, 1)
+        own = xp.minimum(close.sum(axis=0, dtype=dtype), self.saturation)
+        return (own + (close * room).sum(axis=0))[None]
+
+    def statistics(self, near: Neighbourhood) -> Float[Array, " 1"]:
+        return self._gain(near, near.present, near.present)
+
+    def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:
+        least, most = (
+            self._gain(near, certain, near.present),
+            self._gain(near, near.present, certain),
+        )
+        a, b = (times(gain, self.coefficients)[0] for gain in (least, most))
+        return jnp.minimum(a, b), jnp.maximum(a, b)
+
+    def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
+        if self.gamma == 0:
+            return Steps(np.array([self.r], float), np.array([np.inf]))
+        return Saturating()
+
+    def log_bound(self) -> float:
+        # A disc splits into 6 sectors, and a ball into 20, in each of which all are neighbours.
+        return (self.saturation + 20 * math.ceil(self.saturation)) * math.log(max(self.gamma, 1))

@@ -1,0 +1,112 @@
+"""Ord's process with a threshold (Baddeley & Turner 2000, §6.3 and §10.2)."""
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from spjax.models.gibbs.interactions.base import LogLinearInteraction
+from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
+from spjax.models.gibbs.validity.potential import Saturating, Term
+from spjax.models.parameters import irregular, non_negative, parameter
+from spjax.numerics.elementary import safe_log
+
+_SIDES = 12  # a tile with more sides than this has its shortest ones passed over
+
+
+class Ord(LogLinearInteraction):
+    """Each point whose Dirichlet tile has an area up to `threshold` multiplies the density by
+    `gamma`. Tiles are cut at the window's edge, which must be a rectangle.
+
+    Tiles are found from the points within 4 √threshold, which misjudges only a small tile that
+    is very long and thin. The border correction sets aside √threshold.
+    """
+
+    threshold: Float[Any, ""] = irregular()
+    gamma: Float[Any, ""] = parameter(non_negative, start=0.9, low="No tile is that small.")
+
+    planar: ClassVar[bool] = True
+    needs_walls: ClassVar[bool] = True
+    nodes_a_point: ClassVar[int] = 48
+
+    @property
+    def reach(self) -> Float[Any, ""]:
+        return 4 * self.threshold**0.5
+
+    @property
+    def border(self) -> float:
+        return math.sqrt(self.threshold)
+
+    @property
+    def coefficients(self) -> Float[Any, " 1"]:
+        return safe_log(self.gamma)[None]
+
+    def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
+        return Saturating(limits_count=bool(self.gamma == 0))
+
+    def statistics(self, near: Neighbourhood) -> Float[Array, " 1"]:
+        """The number of small tiles with the site, less the number without it."""
+        x, y = near.offset
+        walls = jnp.full(4, jnp.inf, x.dtype) if near.walls is None else near.walls
+        walls = jnp.minimum(walls, 2 * self.reach)
+        lines = _Lines.of(x, y, near.present, walls)
+        sides = _lengths(lines, *lines.within(lines, jnp.arange(len(lines.height))))
+        lengths, adjoining = jax.lax.top_k(sides[: len(x)], min(_SIDES, len(x)))
+
+        def shrinks(k: Array) -> Array:
+            own = walls + jnp.stack([x[k], y[k], -x[k], -y[k]])
+            lines = _Lines.of(x - x[k], y - y[k], near.present, own)
+            site = _Lines.of(-x[k, None], -y[k, None], jnp.ones(1, bool), None)
+            first, last = lines.within(lines, jnp.arange(len(lines.height)))
+            low, high = lines.within(site, jnp.zeros(len(lines.height), int))
+            after = _area(lines, jnp.maximum(first, low), jnp.minimum(last, high))
+            after += _area(site, *site.within(lines, jnp.full(1, len(lines.height))))
+            return (_area(lines, first, last) > self.threshold) & (after <= self.threshold)
+
+        gained = jnp.sum(jax.vmap(shrinks)(adjoining) & (lengths > 0), dtype=x.dtype)
+        return (gained + ((sides * lines.height).sum() / 2 <= self.threshold))[None]
+
+
+class _Lines(NamedTuple):
+    """Half planes around the origin: their outward normals, and their distances from it."""
+
+    nx: Array
+    ny: Array
+    height: Array
+    present: Array
+
+    @classmethod
+    def of(cls, x: Array, y: Array, present: Array, walls: Array | None) -> "_Lines":
+        """The bisector with each point, then any walls."""
+        distance = jnp.sqrt(x**2 + y**2)
+        safe = jnp.where(distance > 0, distance, 1)
+        lines = cls(x / safe, y / safe, distance / 2, present & (distance > 0))
+        if walls is None:
+            return lines
+        nx, ny = jnp.array([[-1, 0, 1, 0], [0, -1, 0, 1]], x.dtype)
+        return cls(*map(jnp.append, lines, (nx, ny, walls, jnp.ones(4, bool))))
+
+    def within(self, others: "_Lines", rank: Array) -> tuple[Array, Array]:
+        """Where each line enters and leaves all the `others`, measured from its foot.
+
+        Of lines that coincide, one is kept: a line yields to the others before its `rank`.
+        """
+        nx, ny, height, present = (values[:, None] for values in others)
+        slope = self.nx * ny - self.ny * nx  # a half plane keeps t × slope ≤ room
+        room = height - self.height * (self.nx * nx + self.ny * ny)
+        parallel, tie = jnp.abs(slope) < 1e-6, 1e-6 * self.height
+        yields = jnp.arange(len(nx))[:, None] < rank
+        hidden = room < jnp.where(yields, tie, -tie)
+        limit = jnp.where(parallel, jnp.where(hidden, -jnp.inf, jnp.inf), room / slope)
+        last = jnp.where(present & (parallel | (slope > 0)), limit, jnp.inf).min(axis=0)
+        return jnp.where(present & ~parallel & (slope < 0), limit, -jnp.inf).max(axis=0), last
+
+
+def _lengths(lines: _Lines, first: Array, last: Array) -> Array:
+    return jnp.where(lines.present & (last > first), last - first, 0)
+
+
+def _area(lines: _Lines, first: Array, last: Array) -> Array:
+    return (_lengths(lines, first, last) * lines.height).sum() / 2

@@ -1,0 +1,180 @@
+"""Pair interactions that vary smoothly with distance."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from spjax._jax.arrays import is_traced, namespace
+from spjax.errors import InputError, check_count
+from spjax.geometry.pattern_summary import PatternSummary
+from spjax.models.gibbs.interactions.base import LinearPair, PairInteraction
+from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
+from spjax.models.parameters import PriorEntry, irregular, non_negative, parameter, positive
+from spjax.models.priors import Prior, RandomWalk
+from spjax.numerics.elementary import safe_log
+from spjax.numerics.splines import b_splines
+
+# A potential with no finite range is cut off where it falls to about this.
+_NEGLIGIBLE = 1e-3
+
+
+def _inverse_power(near: Neighbourhood, r: Any, power: Any) -> Any:
+    """(r / distance)^power within r. It is capped where any coefficient makes the factor zero."""
+    squared = near.squared
+    xp = namespace(squared, r)
+    log_ratio = safe_log(r**2 / xp.maximum(squared, 1e-20 * r**2))
+    return within(squared, r, 2) * xp.exp(xp.minimum(log_ratio * power / 2, 60))
+
+
+class SoftCore(LinearPair):
+    """A factor exp(-(σ / d)^(2/κ)) for each pair (Baddeley & Turner 2000, §6.1.2).
+
+    Args:
+        kappa: between 0 (a hard core) and 1, and fixed in a fit.
+        r: where the potential is cut off. By default that is where it falls to 0.001, for the σ
+            given, or else for a σ as large as the closest tenth of the data's spacings.
+    """
+
+    kappa: Float[Any, ""] = irregular()
+    sigma: Float[Any, ""] = parameter(
+        positive, low="The points show no inhibition.", stride=0.5, lengths=1
+    )
+    r: Float[Any, ""] = irregular(default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not is_traced(self.kappa) and not 0.02 <= self.kappa < 1:
+            raise InputError(f"kappa must be at least 0.02 and under 1; got {self.kappa:g}.")
+        if self.r is None and self.sigma is not None:
+            object.__setattr__(self, "r", self._cut_off(self.sigma))
+
+    def _cut_off(self, sigma: Any) -> Any:
+        return namespace(sigma, self.kappa).asarray(sigma * _NEGLIGIBLE ** (-self.kappa / 2))
+
+    @property
+    def reach(self) -> Float[Any, ""]:
+        return self.r
+
+    @property
+    def coefficients(self) -> Float[Any, " 1"]:
+        return -((self.sigma / self.r) ** (2 / self.kappa))[None]
+
+    @property
+    def core_power(self) -> float:
+        return 2 / float(self.kappa)
+
+    def pair_statistics(self, near: Neighbourhood) -> list[Any]:
+        return [_inverse_power(near, self.r, 2 / self.kappa)]
+
+    def completed(self, observed: PatternSummary) -> Self:
+        return self.replace(r=self._cut_off(observed.spacing(0.1))) if self.r is None else self
+
+    def started(self) -> Self:
+        return self.replace(sigma=0.3 * self.r / self._cut_off(1.0)) if self.sigma is None else self
+
+
+class LennardJones(LinearPair):
+    """A factor exp(-4ε ((σ/d)^12 - (σ/d)^6)): repulsion within σ, and attraction beyond it.
+
+    Args:
+        r: where the potential is cut off. By default it is 4σ, for the σ given, or else for a σ
+            as large as the closest twentieth of the data's spacings.
+    """
+
+    sigma: Float[Any, ""] = parameter(
+        positive,
+        high="The points only repel, so σ and ε cannot be told apart. Use sp.SoftCore.",
+        stride=0.15,
+        lengths=1,
+    )
+    epsilon: Float[Any, ""] = parameter(positive, start=0.1, stride=1.0)
+    r: Float[Any, ""] = irregular(default=None)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.r is None and self.sigma is not None:
+            object.__setattr__(self, "r", namespace(self.sigma).asarray(4 * self.sigma))
+
+    @property
+    def reach(self) -> Float[Any, ""]:
+        return self.r
+
+    @property
+    def coefficients(self) -> Float[Any, " 2"]:
+        sixth = (self.sigma / self.r) ** 6
+        return 4 * self.epsilon * namespace(sixth, self.epsilon).stack([-(sixth**2), sixth])
+
+    @property
+    def core_power(self) -> float:
+        return 12.0
+
+    def pair_statistics(self, near: Neighbourhood) -> list[Any]:
+        return [_inverse_power(near, self.r, 12), _inverse_power(near, self.r, 12) ** 0.5]
+
+    def completed(self, observed: PatternSummary) -> Self:
+        return self.replace(r=4 * observed.spacing(0.05)) if self.r is None else self
+
+    def started(self) -> Self:
+        filled = super().started()
+        return filled.replace(sigma=self.r / 6) if self.sigma is None else filled
+
+
+class SplinePotential(LinearPair):
+    """A smooth log pair factor: Σ log(gamma[k]) B_k(d), which falls to zero at `r`.
+
+    The B_k are `df` cubic B-splines on even knots, and gamma[0] is the factor at distance zero.
+    """
+
+    r: Float[Any, ""] = irregular()
+    df: int = eqx.field(static=True, default=4)
+    gamma: Float[Any, " df"] = parameter(
+        non_negative, start=0.7, low="No pair is that close, so the fit has a hard core there."
+    )
+
+    is_spline: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        self.shape_of("gamma")
+
+    def default_prior(self, entry: PriorEntry) -> tuple[str, Prior]:
+        return entry.stem, RandomWalk(1.0)
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        return (check_count("df", self.df, least=3),) if name == "gamma" else ()
+
+    @property
+    def reach(self) -> Float[Any, ""]:
+        return self.r
+
+    @property
+    def coefficients(self) -> Float[Any, " df"]:
+        return safe_log(self.gamma)
+
+    def pair_statistics(self, near: Neighbourhood) -> list[Any]:
+        position = namespace(near.squared, self.r).minimum(near.distance / self.r, 1)
+        return b_splines(position, np.linspace(0, 1, self.df - 1).tolist(), 3)[:-1]
+
+
+class PairPotential(PairInteraction):
+    """Your own log pair factor: a function or an Equinox module of one distance, up to `r`.
+
+    A module's arrays are estimated. It may be a neural network.
+    """
+
+    potential: Callable[[Float[Array, ""]], Float[Array, ""]]
+    r: Float[Any, ""] = irregular()
+
+    def __check_init__(self) -> None:
+        if not callable(self.potential):
+            raise InputError("PairPotential takes a function of distance, then the reach r.")
+
+    @property
+    def reach(self) -> Float[Any, ""]:
+        return self.r
+
+    def log_factor(self, distance: Float[Array, ""]) -> Float[Array, ""]:
+        return jnp.reshape(self.potential(distance), ()).astype(distance.dtype)

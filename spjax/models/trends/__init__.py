@@ -1,0 +1,1 @@
+"""Trends that are not formulas, and what all trends share."""

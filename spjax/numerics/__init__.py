@@ -1,0 +1,1 @@
+"""Solvers, padding and chain diagnostics. Nothing here knows of points."""

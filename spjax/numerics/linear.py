@@ -1,0 +1,66 @@
+"""Linear algebra on the host: inverses that may be singular, and conjugate gradients."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+_SINGULAR = 1e-12
+
+
+def sandwich(
+    slope: Float[np.ndarray, "fits k k"], extra: Any, fixed: Bool[np.ndarray, "fits k"]
+) -> tuple[Float[np.ndarray, "fits k k"], Float[np.ndarray, "fits k k"]]:
+    """J⁻¹ (J + extra) J⁻¹ with the `fixed` entries held, and the directions where J is singular."""
+    identity = np.eye(slope.shape[-1])
+    free = ~fixed[:, :, None] & ~fixed[:, None, :]
+    slope = np.where(free, np.nan_to_num(slope, nan=0, posinf=0, neginf=0), identity)
+    size = np.sqrt(np.abs(np.einsum("fii->fi", slope)))
+    size = np.where(size > 0, size, 1)
+    spectrum, vectors = np.linalg.eigh(slope / size[:, :, None] / size[:, None, :])
+    flat = spectrum < _SINGULAR
+    null = np.where(np.abs(vectors) > 1e-5, vectors, 0) * flat[:, None, :] / size[:, :, None]
+    vectors = vectors / size[:, :, None]
+    inverse = (vectors * (~flat / np.where(flat, 1, spectrum))[:, None, :]) @ vectors.mT
+    return (inverse + inverse @ np.where(free, extra, 0) @ inverse) * free, null @ null.mT
+
+
+def scaled_inverse(matrix: Float[np.ndarray, "k k"], cutoff: float) -> Float[np.ndarray, "k k"]:
+    """A pseudo-inverse whose relative `cutoff` does not depend on the parameters' scales."""
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.outer(*[1 / np.where(size > 0, size, np.inf)] * 2)
+    return np.linalg.pinv(matrix * scale, cutoff) * scale
+
+
+def conjugate_gradients(
+    apply: Callable[[np.ndarray], np.ndarray],
+    right: Float[np.ndarray, "... a b c"],
+    tolerance: float,
+    most: int,
+    start: Float[np.ndarray, "... a b c"] | None = None,
+) -> Float[np.ndarray, "... a b c"]:
+    """Solve apply(x) = right for each array of three axes, to this relative `tolerance`."""
+    found = np.zeros_like(right) if start is None else start.copy()
+    residual = right.copy() if start is None else right - apply(start)
+    direction = residual.copy()
+    size = inner(residual, residual)
+    wanted = tolerance**2 * inner(right, right)
+    for _ in range(most):
+        active = size > wanted
+        if not active.any():
+            break
+        image = apply(direction)
+        length = active * size / np.where(active, inner(direction, image), 1)
+        found += length * direction
+        residual -= length * image
+        before = size
+        size = inner(residual, residual)
+        direction *= active * size / np.where(active, before, 1)
+        direction += residual
+    return found
+
+
+def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """The inner product over the last three axes, which are kept."""
+    return np.einsum("...tij,...tij->...", a, b)[..., None, None, None]

@@ -1,0 +1,31 @@
+"""A summary function of distance."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """A summary function.
+
+    Attributes:
+        value: the estimate at each `r`; for a batch, one row a pattern. It is NaN where the
+            estimator has nothing to go on.
+        theory: the same for a Poisson process.
+    """
+
+    name: str
+    r: Float[np.ndarray, " r"] = field(repr=False)
+    value: Float[np.ndarray, "*patterns r"] = field(repr=False)
+    theory: Float[np.ndarray, "*patterns r"] = field(repr=False)
+
+    def plot(self) -> "Figure":
+        from spjax.plot.curves import curve_figure
+
+        return curve_figure(self.name, self.r, self.value, self.theory)

@@ -1,0 +1,153 @@
+"""Many fits of one model."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.errors import warn
+from spjax.inference.batch import Part, Plan
+from spjax.inference.report import Report
+from spjax.results.fit import Fit
+from spjax.results.summary import Summary, figure, page
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Fits(Sequence[Fit]):
+    """One fit for each pattern, as `sp.fit_batch` returns them. Index it for a `Fit`.
+
+    Attributes:
+        params, stderr: by name, an array with one value for each pattern. A fit that failed, has
+            no points or lacks that coefficient has NaN. A Cox model's standard errors take far
+            longer than its estimates, and are found when first asked for, or when a fit is.
+        converged: one flag for each pattern.
+        failures: by place, the error that `sp.fit` would have raised.
+        notes: the reasons to doubt the batch. Each was given as a `FitWarning`.
+    """
+
+    def __init__(self, parts: list[Part], plan: Plan, pending: bool) -> None:
+        self._plan, self.method, self._pending = plan, plan.request.method, pending
+        self._hold(parts)
+        self.params = self._columns(lambda report: report.value)
+        self.converged = self._each(lambda report: report.converged, False)
+
+    def _hold(self, parts: list[Part]) -> None:
+        self._parts = parts
+        self._order = np.argsort(np.concatenate([part.group.places for part in parts]))
+        self._ends = np.cumsum([len(part.group.places) for part in parts])
+        self.failures = dict(
+            sorted((int(p.group.places[0]), p.failure) for p in parts if p.failure)
+        )
+        self._troubles = self._gathered(lambda report: report.troubles(), False)
+        self.notes = tuple(self._notes())
+
+    def _complete(self) -> None:
+        if self._pending:
+            given, self._pending = self.notes, False
+            self._hold(self._plan.solved([part.group for part in self._parts], True))
+            for note in self.notes:
+                if note not in given:
+                    warn(note)
+
+    @cached_property
+    def stderr(self) -> dict[str, Float[np.ndarray, " fits"]]:
+        self._complete()
+        return self._columns(lambda report: report.stderr)
+
+    def _gathered(self, pick: Callable[[Report], dict[str, Any]], blank: Any) -> dict[str, Any]:
+        tables = [pick(part.report) if part.report else {} for part in self._parts]
+        blanks = [np.full(len(part.group.places), blank) for part in self._parts]
+        pairs = list(zip(tables, blanks, strict=True))
+        return {
+            name: np.concatenate([own.get(name, gap) for own, gap in pairs])[self._order]
+            for name in dict.fromkeys(name for own in tables for name in own)
+        }
+
+    def _each(self, pick: Callable[[Report], np.ndarray], blank: Any) -> np.ndarray:
+        return self._gathered(lambda report: {"": pick(report)}, blank)[""]
+
+    def _columns(self, pick: Callable[[Report], np.ndarray]) -> dict[str, np.ndarray]:
+        return self._gathered(lambda r: dict(zip(r.names, pick(r).T, strict=True)), np.nan)
+
+    def _notes(self) -> list[str]:
+        reports, notes = [part.report for part in self._parts if part.report], []
+        for place, failure in list(self.failures.items())[:1]:
+            notes.append(
+                f"{len(self.failures):,} of {len(self):,} fits failed, as fits.failures lists. The "
+                f"first is fits[{place}]: {failure}"
+            )
+        for kind, flags in self._troubles.items():
+            if (found := np.flatnonzero(flags)).size:
+                notes.append(
+                    f"{found.size:,} of {len(self):,} fits {kind}. The first is fits[{found[0]}], "
+                    "whose summary says more."
+                )
+        if missing := [note for report in reports if (note := report.missing_note())]:
+            others = f" So do {len(missing) - 1} other groups." if len(missing) > 1 else ""
+            notes.append(missing[0] + others)
+        coarsest = max(reports, key=lambda report: report.shift.max())
+        return notes + [note for note in [coarsest.coarse_note()] if note]
+
+    def confint(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """By name, the arrays of lower and upper limits. See `Fit.confint`."""
+        self._complete()
+        low, high = (self._columns(lambda report, k=k: report.interval(level)[k]) for k in range(2))
+        return {name: (low[name], high[name]) for name in low}
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each pattern: its estimates, `stderr[name]`, `n`, `converged` and `problem`."""
+        import pandas as pd
+
+        errors = {f"stderr[{name}]": values for name, values in self.stderr.items()}
+        problem = np.full(len(self), "", object)
+        for kind, flags in reversed(self._troubles.items()):
+            problem[flags] = kind.replace("have ", "has ").replace("are ", "is ")
+        problem[list(self.failures)] = list(self.failures.values())
+        n = np.concatenate([part.group.patterns.counts for part in self._parts])[self._order]
+        facts = pd.DataFrame({"n": n, "converged": self.converged, "problem": problem})
+        return pd.concat([pd.DataFrame(self.params | errors), facts], axis=1)
+
+    def summary(self) -> Summary:
+        """How the estimates vary over the fits that converged."""
+        rows = []
+        for name, values in self.params.items():
+            kept, errors = values[self.converged & np.isfinite(values)], self.stderr[name]
+            errors = errors[np.isfinite(errors)]
+            figures = [np.nan] * 4
+            if len(kept) > 1:
+                figures = [kept.mean(), kept.std(ddof=1), *np.quantile(kept, [0.025, 0.975])]
+            figures.append(errors.mean() if len(errors) else np.nan)
+            rows.append([name, *map(figure, figures)])
+        facts = {"Fits": f"{len(self):,}", "Converged": f"{self.converged.sum():,}"}
+        body = [["", "mean", "sd", "2.5%", "97.5%", "mean std err"], *rows]
+        title = f"{self._plan.request.model.title}, by {self.method.title}"
+        return page(title, facts, body, self.notes)
+
+    def __len__(self) -> int:
+        return len(self._order)
+
+    @overload
+    def __getitem__(self, index: int) -> Fit: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Fit]: ...
+    def __getitem__(self, index: int | slice) -> Fit | list[Fit]:
+        if isinstance(index, slice):
+            return [self[i] for i in range(len(self))[index]]
+        index = range(len(self))[index]
+        self._complete()
+        position = self._order[index]
+        number = int(np.searchsorted(self._ends, position, side="right"))
+        group, report, failure = self._parts[number]
+        row = int(position - self._ends[number]) + len(group.places)
+        if report is None:
+            like = next(part.report for part in self._parts if part.report)
+            report = like.failed(failure)
+        return Fit(report, row, self._plan.request, [group.take(np.array([row]))])
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.params)
+        return f"Fits({len(self):,} fits, {self.converged.sum():,} converged: {names})"

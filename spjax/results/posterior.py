@@ -1,0 +1,320 @@
+"""A posterior: its draws, diagnostics, maps and predictions."""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal, cast
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from spjax._jax.compat import float64
+from spjax._jax.keys import check_key, generator
+from spjax.diagnostics.mean_intensity import counted_intensity
+from spjax.errors import (
+    InputError,
+    as_floats,
+    check_choice,
+    check_count,
+    check_level,
+    check_number,
+    needs,
+    unknown_name,
+)
+from spjax.geometry.axis import Axis
+from spjax.geometry.covariates import MARKS
+from spjax.geometry.maps import pixel_axes
+from spjax.geometry.observations import Observations, StudyRegion
+from spjax.geometry.pattern import Patterns, PointPattern, with_marks
+from spjax.geometry.quadrature.coverage import cell_areas
+from spjax.geometry.raster import Raster
+from spjax.geometry.window import Window
+from spjax.inference.mcmc.sample import PosteriorSample
+from spjax.io import archive
+from spjax.io.saved.results import posterior_record
+from spjax.models.capabilities import HasLatentField
+from spjax.models.cox.cluster import Cluster
+from spjax.models.formula import Formula
+from spjax.models.frames import predictors_of
+from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
+from spjax.numerics import mixing
+from spjax.results.summary import Summary, estimates_frame, figure, page
+from spjax.simulation.direct.conditional import given_field, given_parents
+from spjax.simulation.setup import Simulation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+R_HAT, EFFECTIVE = 1.05, 100
+_MOST_ROWS = 40
+
+
+class Posterior:
+    """Draws from a posterior, as `sp.posterior` returns them.
+
+    Attributes:
+        draws: by name, an array of shape (chains, draws).
+        params, stderr: the posterior means and standard deviations.
+        r_hat, effective_size: rank-normalised, after Vehtari et al. (2021).
+        converged: whether every R-hat is under 1.05 and every effective size over 100.
+        approximate: why the draws would not be exact however many there were, or "".
+        priors: each prior, in words.
+        notes: every reason to doubt the result. Each was given as a `FitWarning`.
+    """
+
+    def __init__(self, sample: PosteriorSample, groups: Observations) -> None:
+        self._sample, self._observations, self._model = sample, groups, sample.kept.model
+        self.draws, self.approximate, self.priors = sample.draws, sample.approximate, sample.priors
+        self._crs = groups[0].patterns.window.crs
+        self.n = sum(len(group.patterns.xy) for group in groups)
+        traces = np.stack(list(self.draws.values()), axis=-1)
+        self.params, self.stderr, self.r_hat, self.effective_size = (
+            dict(zip(self.draws, values.tolist(), strict=True))
+            for values in (
+                traces.mean(axis=(0, 1)),
+                traces.std(axis=(0, 1), ddof=1),
+                mixing.r_hat(traces),
+                mixing.effective_size(traces),
+            )
+        )
+        for name, values in self.draws.items():
+            if name not in ("tiles", "parents") and not np.ptp(values):  # it never moved
+                self.r_hat[name], self.effective_size[name] = np.inf, 1.0
+        doubts, remedy = [], "Raise draws= and warmup=, or use firmer priors."
+        if self.r_hat[worst := max(self.r_hat, key=self.r_hat.__getitem__)] >= R_HAT:
+            doubts.append(
+                f"R-hat is {self.r_hat[worst]:.2f} for {worst}, so the chains disagree. {remedy}"
+            )
+        if (
+            size := self.effective_size[
+                least := min(self.r_hat, key=self.effective_size.__getitem__)
+            ]
+        ) < EFFECTIVE:
+            doubts.append(f"The effective sample size is only {size:.0f} for {least}. {remedy}")
+        self.converged, self.notes = not doubts, (*doubts, *sample.notes)
+
+    @cached_property
+    def models(self) -> list[Any]:
+        """The model at each of up to 256 evenly spaced draws."""
+        return [self._sample.kept.at(k) for k in range(len(self._sample.kept.latent))]
+
+    def confint(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
+        """Central credible intervals."""
+        tails = (1 + check_level(level) * np.array([-1, 1])) / 2
+        return {name: tuple(np.quantile(d, tails).tolist()) for name, d in self.draws.items()}
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The sampler, the priors, each parameter with its diagnostics, and any notes, as text."""
+        rows, intervals, trend = [], self.confint(level), self._model.trend
+        for name in list(self.draws)[:_MOST_ROWS]:
+            size, sd = self.effective_size[name], self.stderr[name]
+            figures = map(figure, (self.params[name], sd, *intervals[name]))
+            rows.append(
+                [name, *figures, f"{sd / size**0.5:.2g}", f"{size:,.0f}", f"{self.r_hat[name]:.3f}"]
+            )
+        facts = {"Trend": trend.text if isinstance(trend, Formula) else type(trend).__name__}
+        facts |= {
+            "Points": f"{self.n:,}",
+            **self._observations.coordinates(),
+            **self._sample.facts,
+        }
+        facts |= {"Approximate": self.approximate} if self.approximate else {}
+        facts["Priors"] = "; ".join(f"{name}: {prior}" for name, prior in self.priors.items())
+        facts["Converged"] = "yes" if self.converged else "no"
+        ends = f"[{(1 - level) / 2:g}", f"{(1 + level) / 2:g}]"
+        more = [f"{len(self.draws) - len(rows):,} more are in .draws and .to_frame()."] * (
+            len(rows) < len(self.draws)
+        )
+        body = [["", "mean", "sd", *ends, "± MC", "ESS", "R-hat"], *rows]
+        return page(f"{self._model.title}, posterior", facts, body, [*self.notes, *more])
+
+    def _layer(self, marks: str | None) -> int:
+        types = dict(self._sample.levels).get(MARKS, ())
+        if len(self._sample.edges) != 2:
+            raise InputError("A map needs a plane window.")
+        if marks is not None and str(marks) not in types:
+            raise unknown_name("type of point", marks, types)
+        return 0 if marks is None else 1 + types.index(str(marks))
+
+    def _raster(self, values: np.ndarray) -> Raster:
+        x, y = map(Axis, self._sample.edges)
+        pixels = np.full(len(x) * len(y), np.nan)
+        pixels[self._sample.cell] = values
+        return Raster(pixels.reshape(len(y), len(x)), x=x.centres, y=y.centres, crs=self._crs)
+
+    def predict(self, quantile: float | None = None, *, marks: str | None = None) -> Raster:
+        """The mean, or a quantile, of each pixel's intensity; for a Gibbs model, of its activity.
+
+        A Cox model's includes its field or its clusters. `marks` picks one type of point.
+        """
+        layer, maps = self._layer(marks), self._sample.maps
+        if quantile is None:
+            return self._raster(maps.mean(layer))
+        if not check_number("quantile", quantile) < 1:
+            raise InputError(f"quantile must lie between 0 and 1; got {quantile}.")
+        return self._raster(maps.quantile(layer, quantile))
+
+    def intensity(self, quantile: float | None = None, *, marks: str | None = None) -> Raster:
+        """As `predict`; but for a Gibbs model, the mean of 200 simulations on 16 × 16 pixels."""
+        if self._model.interaction is None:
+            return self.predict(quantile, marks=marks)
+        if quantile is not None:
+            raise InputError(
+                "A Gibbs model's intensity has only a mean. For its activity, use predict."
+            )
+        self._layer(marks)
+        group = self._observations[0]
+        (predictors,) = predictors_of(self.models[0], [group.region], None, self._sample.levels)
+        found = counted_intensity(
+            lambda: self.simulate(jax.random.key(0), 200), predictors, None, marks
+        )
+        return cast(Raster, found.map)
+
+    def exceedance(self, level: float, *, marks: str | None = None) -> Raster:
+        """The probability that what `predict` maps is above `level`, in each pixel."""
+        return self._raster(
+            self._sample.maps.exceedance(self._layer(marks), check_number("level", level))
+        )
+
+    def parents(self, grid: int | tuple[int, int] = 64) -> Raster:
+        """The posterior intensity of a cluster model's parents, out to the margin."""
+        if not isinstance(self._model, Cluster):
+            raise InputError(f"A {self._model.title} has no parents.")
+        x, y = pixel_axes(self._observations[0].patterns.window.frame(self._sample.margin), grid)
+        latent = self._sample.kept.latent
+        counts = _binned(np.hstack(latent)[:2].T, x, y)
+        return Raster(
+            counts / (len(latent) * x.step * y.step), x=x.centres, y=y.centres, crs=self._crs
+        )
+
+    def pair_factor(self, r: Any) -> Float[np.ndarray, "models r"]:
+        """A pair interaction's factor at the distances `r`, under each of `models`."""
+        interaction: Any = self._model.interaction
+        if interaction is None or not interaction.is_pairwise or interaction.reads:
+            raise InputError("pair_factor needs a pair interaction that reads no marks.")
+        near = Neighbourhood(
+            (np.ravel(as_floats("r", r)),), np.array(True), np.zeros(()), np.zeros(())
+        )
+        with float64():
+            return np.exp([model.interaction.log_pairs(near) for model in self.models])
+
+    def simulate(
+        self,
+        key: PRNGKeyArray,
+        n: int | None = None,
+        *,
+        window: Window | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        latent: Literal["kept", "new"] = "kept",
+        **options: Any,
+    ) -> Any:
+        """One pattern from the posterior predictive distribution, or a sequence of `n`.
+
+        Args:
+            window, covariates: by default, those of the first pattern.
+            latent: for a Cox model, `"kept"` draws points given the posterior's own field or
+                parents, as the papers do. `"new"` draws those afresh, as for another place.
+            options: those of `sp.simulate`.
+        """
+        check_choice("value of latent", latent, ("kept", "new"))
+        total, group, sample = (
+            1 if n is None else check_count("n", n),
+            self._observations[0],
+            self._sample,
+        )
+        region = StudyRegion.of(
+            window or group.patterns.window,
+            group.covariates if covariates is None else covariates,
+        )
+        conditional, rng = (
+            latent == "kept" and isinstance(self._model, Cluster | HasLatentField),
+            generator(check_key(key)),
+        )
+        if conditional and (options or region.window not in (group.patterns.window, sample.region)):
+            raise InputError('Another window, or any option, needs latent="new".')
+        if self._model.interaction is not None and not {"given", "count"} & options.keys():
+            options.setdefault("edge", "expand" if sample.edge == "border" else sample.edge)
+        sampler, found = options.pop("sampler", None), []
+        order = rng.permutation(len(sample.kept.latent))[np.arange(total) % len(sample.kept.latent)]
+        for k, copies in zip(*np.unique(order, return_counts=True), strict=True):
+            simulation = Simulation(self.models[k], region, levels=sample.levels, **options)
+            if not conditional:
+                found += simulation.simulate(jax.random.fold_in(key, k), int(copies), sampler)
+                continue
+            with float64():
+                trend = simulation.intensity(region.window)
+                for _ in range(copies):
+                    if isinstance(self._model, Cluster):
+                        xy, _, mark = given_parents(
+                            rng, self.models[k], trend, sample.kept.latent[k], sample.margin
+                        )
+                    else:
+                        xy, _, mark = given_field(rng, trend, sample.kept.latent[k], sample.edges)
+                    found += with_marks(
+                        xy, np.array([len(xy)]), region.window, mark, trend.predictors.types, False
+                    )
+        return found[0] if n is None else Patterns.of([found[k] for k in rng.permutation(total)])
+
+    def quadrat_residuals(
+        self, key: PRNGKeyArray, grid: int | tuple[int, int] = 10, n: int = 999
+    ) -> Raster:
+        """For each quadrat, the predictive probability of a count under the one observed.
+
+        Ties count half, so a sound model gives values around ½ (Møller 2008, figure 5).
+        """
+        if len(self.patterns) > 1:
+            raise InputError("Quadrat residuals are for a posterior from one pattern.")
+        pattern, drawn = self.patterns[0], self.simulate(key, check_count("n", n))
+        x, y = pixel_axes(pattern.window, grid)
+        seen, *others = (_binned(own.xy, x, y) for own in (pattern, *drawn))
+        share = (np.sign(seen - np.array(others)).mean(axis=0) + 1) / 2
+        return Raster(
+            np.where(cell_areas(pattern.window, (x, y)) > 0, share, np.nan),
+            x=x.centres,
+            y=y.centres,
+            crs=self._crs,
+        )
+
+    @property
+    def patterns(self) -> list[PointPattern]:
+        return self._observations.patterns
+
+    def plot(self) -> "Figure":
+        """The points, the posterior mean of the surface, and the width of its 95% interval."""
+        from spjax.plot.maps import posterior_figure
+
+        maps = self.predict(), self.predict(0.025), self.predict(0.975)
+        return posterior_figure(self._model, self.patterns[0], self._sample.region, *maps)
+
+    def plot_traces(self, names: Sequence[str] | None = None) -> "Figure":
+        """Each chain's path and the histogram, for the first twelve parameters or those named."""
+        from spjax.plot.curves import trace_figure
+
+        for name in names or ():
+            if name not in self.draws:
+                raise unknown_name("parameter", name, self.draws)
+        return trace_figure({name: self.draws[name] for name in names or list(self.draws)[:12]})
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A DataFrame with a row for each parameter, and its diagnostics."""
+        extra = {"effective_size": self.effective_size, "r_hat": self.r_hat}
+        return estimates_frame(self.params, self.stderr, self.confint(level)).assign(**extra)
+
+    def save(self, path: Any) -> None:
+        """Write the draws, the maps and the data to one file, for `sp.load`."""
+        archive.write(path, "posterior", posterior_record(self._sample, self._observations))
+
+    def to_arviz(self) -> Any:
+        """The draws, as ArviZ's own container."""
+        arviz = needs("arviz", "to_arviz", "arviz")
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=self.draws)
+        return arviz.from_dict({"posterior": self.draws})
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:.4g}" for name, value in list(self.params.items())[:8])
+        return f"Posterior({self._model.title}: {values})"
+
+
+def _binned(xy: np.ndarray, x: Axis, y: Axis) -> np.ndarray:
+    return np.histogram2d(xy[:, 1], xy[:, 0], [y.edges, x.edges])[0]

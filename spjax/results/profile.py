@@ -1,0 +1,58 @@
+"""Fits over a grid of irregular parameters."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.inference.profiling import objectives
+from spjax.inference.report import Report
+from spjax.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Profile:
+    """A fit at each combination of irregular parameters, as `sp.profile` returns them.
+
+    Attributes:
+        values: the values tried for each irregular parameter, in rising order.
+        objective: the highest log (pseudo)likelihood, with one axis for each of those parameters.
+            It is -inf where the points break a hard core, and NaN where a fit did not converge.
+        error: the objective's Monte Carlo error, which is zero but for `sp.MonteCarloMLE`.
+        params: the other estimates by name, in arrays of the same shape.
+        best: the `Fit` where the objective is highest. Its `irregular` holds the chosen values.
+        notes: the reasons to doubt the result. Each was given as a `FitWarning`.
+    """
+
+    def __init__(self, report: Report, chosen: dict[str, float], best: Fit) -> None:
+        self.values = dict(best._request.profiled)
+        shape = tuple(map(len, self.values.values()))
+        self.objective: Float[np.ndarray, "..."] = objectives(report).reshape(shape)
+        self.error = report.estimates.fits.loss_error.reshape(shape)
+        self.params = dict(zip(report.names, report.value.T.reshape(-1, *shape), strict=True))
+        self._chosen = chosen
+        self.best = best
+        self.notes = (*self._notes(), *best.notes)
+
+    def _notes(self) -> Iterable[str]:
+        for name, values in self.values.items():
+            if len(values) > 1 and self._chosen[name] in values[[0, -1]]:
+                yield (
+                    f"The profile is highest at {name} = {self._chosen[name]:g}, an end of the "
+                    "values tried. Try values beyond it."
+                )
+        if failed := np.isnan(self.objective).sum():
+            yield f"{failed} of {self.objective.size} fits did not converge, and are passed over."
+
+    def plot(self) -> "Figure":
+        """The objective against each parameter, at its highest over the others."""
+        from spjax.plot.curves import profile_figure
+
+        return profile_figure(self.values, self.objective, self._chosen, self.best.method.objective)
+
+    def __repr__(self) -> str:
+        chosen = ", ".join(f"{name}={value:.4g}" for name, value in self._chosen.items())
+        return f"Profile({self.objective.size:,} fits, best at {chosen}: {self.best})"

@@ -1,0 +1,1 @@
+"""Markov chains for Gibbs processes, in compiled loops."""

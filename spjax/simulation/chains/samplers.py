@@ -1,0 +1,244 @@
+"""The ways to run a chain for a Gibbs process. Each holds its options and builds its `Chain`."""
+
+import abc
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from spjax._jax.keys import generator
+from spjax.errors import InputError, check_count, check_number
+from spjax.numerics.ragged import bucket
+from spjax.simulation.chains.birth_death import BirthDeathChain, ContinuousChain
+from spjax.simulation.chains.cells import CellChain, lattice
+from spjax.simulation.chains.chain import Chain, new_state
+from spjax.simulation.chains.space import Space
+from spjax.simulation.chains.target import Target
+from spjax.simulation.chains.tempering import TemperedChain, tuned
+
+MAX_LISTED = 1 << 15  # past this, a list's quadratic cost is hours
+MAX_SLOTS = 1 << 27
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChainSampler(abc.ABC):
+    """Options that every chain has.
+
+    Args:
+        sweeps: the sweeps before the first pattern, and between patterns. A sweep makes a few
+            proposals for each point. By default the chain runs until it has settled.
+        max_sweeps: the budget for settling. By default it allows 50 million proposals, or 600
+            sweeps if that is more.
+        capacity: the first number of slots; for a chain in cells, in each cell.
+        crowd: for an interaction that is not pairwise, the first number of slots for the points
+            within reach of one site.
+    """
+
+    sweeps: int | None = None
+    max_sweeps: int | None = None
+    capacity: int | None = None
+    crowd: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("sweeps", "max_sweeps", "capacity", "crowd"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        if self.sweeps is not None and self.max_sweeps is not None:
+            raise InputError(
+                "sweeps fixes the run's length and max_sweeps bounds it. Give only one."
+            )
+
+    def build(self, target: Target) -> Chain:
+        if (target.count is None) == isinstance(self, Metropolis):
+            raise InputError(
+                "sp.Metropolis keeps the count fixed. Use it with count=, and no other."
+            )
+        if self.crowd is not None and not target.crowd:
+            raise InputError("crowd is for interactions that are not pairwise. Leave it out.")
+        return self._build(target)
+
+    @abc.abstractmethod
+    def _build(self, target: Target) -> Chain: ...
+
+    def _listed(self, target: Target, kind: Any, **fields: Any) -> Any:
+        if target.expected > MAX_LISTED:
+            raise InputError(
+                f"{self} keeps its points in one list, which serves up to {MAX_LISTED:,}; this "
+                "needs "
+                f"about {target.expected:,.0f}. Use sp.BirthDeath(), which works in cells."
+            )
+        room = target.room_for(target.expected) if target.count is None else target.count
+        capacity = self.capacity or 32 * math.ceil(room / 32 + 1e-9)
+        capacity = max(capacity, target.count or 0) + 32 * math.ceil(len(target.given[0]) / 32)
+        start = new_state(np.zeros((target.window.dimension + 2, capacity), target.dtype), 0)
+        per_sweep = bucket(int(6 * target.expected), 256)
+        return self._conditioned(target, kind, start, per_sweep=per_sweep, **fields)
+
+    def _conditioned(self, target: Target, kind: Any, start: Any, **fields: Any) -> Any:
+        space, crowd = (
+            Space.of(target.activity, periodic=target.periodic),
+            self.crowd or target.crowd,
+        )
+        model = target.model.with_static(reference=None)
+        chain = kind(model, space, start, start.filled, target.window, crowd, **fields)
+        chain, held = chain.fitting(*target.given)
+        return replace(chain, start=held, given=held.filled)
+
+
+def _step_size(value: float | None) -> np.ndarray | None:
+    return None if value is None else np.asarray(check_number("step_size", value))
+
+
+@dataclass(frozen=True, kw_only=True)
+class BirthDeath(ChainSampler):
+    """Geyer and Møller's birth, death and move proposals. This is the default for Gibbs models.
+
+    Args:
+        move: the share of proposals that move a point. Moves help when points are tightly packed.
+        step_size: the most that a move shifts each coordinate. By default it can go anywhere.
+        cells: whether to update far-apart cells at once. By default, when that is quicker.
+        sweeps, max_sweeps, capacity, crowd: see the manual's page on simulation.
+    """
+
+    move: float = 0.0
+    step_size: float | None = None
+    cells: bool | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not check_number("move", self.move, zero=True) < 1:
+            raise InputError(
+                "move must be under 1. For moves alone, use sp.Metropolis with count=."
+            )
+        if _step_size(self.step_size) is not None and (self.cells or not self.move):
+            raise InputError("step_size needs move above 0, and a chain that is not in cells.")
+        if self.cells not in (None, True, False):
+            raise InputError(f"cells must be True, False or None; got {self.cells!r}.")
+
+    def _build(self, target: Target) -> Chain:
+        if self.cells is not False and self.step_size is None and (chain := self._in_cells(target)):
+            return chain
+        return self._listed(
+            target, BirthDeathChain, move=float(self.move), step_size=_step_size(self.step_size)
+        )
+
+    def _in_cells(self, target: Target) -> CellChain | None:
+        window, peak = target.window, float(target.intensity.max())
+        # Cells wide enough to hold half a point on average waste few proposals.
+        roomy = min((0.5 / max(peak, 1e-300)) ** (1 / window.dimension), window.sides.min() / 2)
+        found = lattice(window.sides, max(1.001 * target.reach, roomy), periodic=target.periodic)
+        if found is None or target.needs_walls:
+            if self.cells:
+                raise InputError(
+                    "Cells serve neither Ord's interaction, nor a torus with a side under twice "
+                    "the reach. Leave cells out."
+                )
+            return None
+        half, width = found
+        colours, mean = 2**window.dimension, peak * float(np.prod(width))
+        slots, cells = (
+            self.capacity or math.ceil(target.room_for(mean)),
+            colours * math.prod(half.tolist()),
+        )
+        per_visit = 4 * math.ceil(max(mean, 0.5) * 1.5)
+        work = cells * max(mean, 0.5) * 3**window.dimension * slots
+        # In a list, a higher-order interaction pays for its neighbours, not for its slots.
+        listed = 4 * work > target.expected**2 or (target.crowd and target.expected < 2000)
+        if self.cells is None and listed and target.expected <= MAX_LISTED:
+            return None
+        if cells * slots > MAX_SLOTS:
+            raise InputError(
+                f"This chain needs {cells * slots:,} slots, past the limit of {MAX_SLOTS:,}. "
+                "Simulate a smaller window, or its parts one at a time."
+            )
+        plain = window.is_rectangle and target.activity.predictors.is_constant
+        dtype = np.float32 if plain and not target.precise else target.dtype
+        points = np.zeros((colours, window.dimension + 2, slots, *half), dtype)
+        start = new_state(points, np.zeros((colours, *half), np.int32))
+        return self._conditioned(
+            target, CellChain, start, width=width, per_visit=per_visit, move=float(self.move)
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Metropolis(ChainSampler):
+    """Moves alone, for a Gibbs process with a fixed `count` of points.
+
+    Args:
+        step_size: the most that a move shifts each coordinate. By default it can go anywhere.
+    """
+
+    step_size: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _step_size(self.step_size)
+
+    def _build(self, target: Target) -> Chain:
+        chain = self._listed(
+            target, BirthDeathChain, move=1.0, step_size=_step_size(self.step_size)
+        )
+        rng = generator(jax.random.key(0))
+        xy, _, code = target.activity.binomial(rng, 1, target.count or 0)
+        mark = target.activity.marks[code]
+        return replace(chain, start=chain.holding(xy - target.window.lower, mark))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ContinuousTime(ChainSampler):
+    """The spatial birth–death process, for a locally stable model. Its state carries a clock."""
+
+    def _build(self, target: Target) -> Chain:
+        bound = math.exp(stable_bound(target, "sp.ContinuousTime"))
+        chain = self._listed(target, ContinuousChain, births=np.ones(()))
+        # The candidates' rate is the most that activity over the density of births can be.
+        activity, table = target.activity, chain.space.births
+        ratio = activity.ceiling.max(axis=0) * activity.types * np.prod(target.window.sides)
+        if table is not None:
+            cell = (
+                (activity.cells.xy - target.window.lower)
+                / target.window.sides
+                * len(table.log_density)
+            )
+            ratio = 1.5 * ratio / np.exp(table.log_density[tuple(cell.astype(int).T)[::-1]])
+        return replace(chain, births=np.asarray(1.001 * bound * ratio.max()))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tempering(ChainSampler):
+    """Simulated tempering in the activity, for dense hard cores. A sweep is a whole excursion.
+
+    Args:
+        levels: the ladder's length. By default it runs down to half the model's count.
+        move, step_size: as for `BirthDeath`. By default a move shifts by a quarter of the reach.
+    """
+
+    levels: int | None = None
+    move: float = 0.5
+    step_size: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        BirthDeath(move=self.move, step_size=self.step_size)
+        if self.levels is not None:
+            check_count("levels", self.levels, least=2)
+
+    def _build(self, target: Target) -> Chain:
+        step_size = _step_size(self.step_size or target.reach / 4) if self.move else None
+        flat = {"tilts": np.zeros(1), "log_weights": np.zeros(1)}
+        chain = self._listed(
+            target, TemperedChain, move=float(self.move), step_size=step_size, **flat
+        )
+        return tuned(chain, jax.random.key(0), self.levels)
+
+
+def stable_bound(target: Target, sampler: str) -> float:
+    bound = target.model.interaction.log_bound()
+    if not math.isfinite(bound):
+        raise InputError(
+            f"{sampler} needs a locally stable model, whose conditional intensity has a known "
+            f"bound, and this {target.model.title} has none. Use sp.BirthDeath()."
+        )
+    return bound

@@ -1,0 +1,1 @@
+"""Exact draws, made on the host."""

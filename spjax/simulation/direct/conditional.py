@@ -1,0 +1,45 @@
+"""A Cox process's points, given its field or its parents."""
+
+import numpy as np
+
+from spjax.geometry.axis import Axis
+from spjax.models.cox.cluster import Cluster
+from spjax.simulation.direct.intensity import Draw, Intensity
+
+
+def given_field(
+    rng: np.random.Generator, trend: Intensity, field: np.ndarray, edges: tuple[np.ndarray, ...]
+) -> Draw:
+    (x, y), window = map(Axis, edges), trend.window
+    lines = tuple(
+        Axis(np.unique(e.clip(*ends)))
+        for e, *ends in zip(edges, window.lower, window.upper, strict=True)
+    )
+    cut = Intensity(trend.trend, trend.predictors, trend.max_points, lines)
+    factor = np.exp(
+        field[:, y.locate(cut.cells.xy[:, 1]), x.locate(cut.cells.xy[:, 0])], dtype=float
+    )
+    return cut.poisson(rng, np.ones(1), factor)
+
+
+def given_parents(
+    rng: np.random.Generator, model: Cluster, trend: Intensity, parents: np.ndarray, margin: float
+) -> Draw:
+    """Offspring within the margin of their parents; and Poisson points for those beyond it."""
+    peak = float(trend.ceiling.max())
+    while True:
+        parent = np.repeat(
+            np.arange(parents.shape[1]), rng.poisson(parents[2] * peak / model.kappa)
+        )
+        steps = model.steps(rng, len(parent))
+        xy = parents[:2, parent].T + steps
+        xy = xy[trend.window.contains(xy) & (np.hypot(*steps.T) <= margin)]
+        if (value := trend.at(xy)).max(initial=0) <= peak * (1 + 1e-9):
+            break
+        peak = 2 * float(value.max())
+    xy, far = (
+        xy[peak * rng.random(len(xy)) < value],
+        1 - model.offspring_within(margin / model.width),
+    )
+    near = Draw(xy, np.zeros(len(xy), np.intp), np.zeros(len(xy), np.intp))
+    return Draw.join([near, trend.poisson(rng, np.array([max(float(far), 0)]))])

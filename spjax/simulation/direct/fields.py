@@ -1,0 +1,185 @@
+"""Gaussian fields on a lattice (Møller & Waagepetersen 2001, §6.2.2), and LGCPs from them."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from spjax._jax.arrays import namespace
+from spjax.errors import InputError, check_choice, check_count, warn
+from spjax.geometry.axis import Axis
+from spjax.geometry.window import Window
+from spjax.models.cox.covariances import Covariance
+from spjax.numerics.fft import host_fft
+from spjax.simulation.direct.intensity import Draw, Intensity
+
+MAX_CELLS = 1 << 22
+MAX_TORUS = 1 << 24
+MAX_CHOLESKY = 80**2
+_CELLS_IN_SCALE, _FEWEST, _MOST = 10, 48**2, 1024**2
+_NEGLIGIBLE = 1e-6  # negative eigenvalues may change the variance by this fraction
+
+
+class CirculantField(eqx.Module):
+    """A field as a linear map of white noise on a torus that contains the lattice."""
+
+    root: Float[Any, "rows half"]
+    torus: tuple[int, int] = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        return self.torus
+
+    def __call__(self, white: Float[Any, "*n rows columns"]) -> Float[Any, "*n ny nx"]:
+
+        fft = host_fft() if namespace(white, self.root) is np else jnp.fft
+        field = fft.irfft2(self.root * fft.rfft2(white), self.torus)
+        return field[..., : self.shape[0], : self.shape[1]]
+
+
+class CholeskyField(eqx.Module):
+    """A field as a triangular factor of its covariance matrix, times white noise."""
+
+    factor: Float[Any, "cells cells"]
+    shape: tuple[int, int] = eqx.field(static=True)
+
+    @property
+    def noise_shape(self) -> tuple[int, ...]:
+        return (len(self.factor),)
+
+    def __call__(self, white: Float[Any, "*n cells"]) -> Float[Any, "*n ny nx"]:
+        return (white @ self.factor.T).reshape(*white.shape[:-1], *self.shape)
+
+
+def circulant(
+    covariance: Covariance, x: Axis, y: Axis, limit: int = MAX_TORUS
+) -> CirculantField | None:
+    """The smallest valid embedding tried, or None if none fits in `limit` cells."""
+    fft = host_fft()
+
+    extent = 0.0
+    while True:
+        rows, columns = (
+            fft.next_fast_len(max(2 * len(a) - 2, math.ceil(extent / a.step)), real=True)
+            for a in (y, x)
+        )
+        if rows * columns > limit:
+            return None
+        halves = np.hypot(
+            y.step * np.arange(rows // 2 + 1)[:, None], x.step * np.arange(columns // 2 + 1)
+        )
+        lags = (np.minimum(np.arange(size), size - np.arange(size)) for size in (rows, columns))
+        spectrum = np.real(np.asarray(fft.rfft2(covariance(halves)[np.ix_(*lags)])))
+        if -np.minimum(spectrum, 0).mean() <= _NEGLIGIBLE * covariance.variance:
+            return CirculantField(
+                np.sqrt(np.maximum(spectrum, 0)), (rows, columns), (len(y), len(x))
+            )
+        extent = 1.5 * min(rows * y.step, columns * x.step)
+
+
+def cholesky(covariance: Covariance, x: Axis, y: Axis) -> CholeskyField:
+    from scipy import linalg
+
+    table = covariance(np.hypot(y.step * np.arange(len(y))[:, None], x.step * np.arange(len(x))))
+    rows, columns = (np.abs(np.subtract.outer(*[np.arange(len(axis))] * 2)) for axis in (y, x))
+    matrix = table[rows[:, None, :, None], columns[None, :, None, :]].reshape(table.size, -1)
+    matrix[np.diag_indices_from(matrix)] *= 1 + 1e-9  # a smooth field's matrix is almost singular
+    return CholeskyField(linalg.cholesky(matrix, lower=True, overwrite_a=True), (len(y), len(x)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class GaussianField:
+    """How the Gaussian field of an LGCP is drawn. The field is constant on each cell.
+
+    Args:
+        grid: cells a side, as a number or `(nx, ny)`. By default a cell is a tenth of the
+            covariance's scale, with between 48² and 1,024² cells.
+        factorization: `"circulant"` embeds the lattice in a torus, grown until the embedding is
+            valid. `"cholesky"` serves any scale, on up to 80² cells. By default it is the first,
+            unless the torus would be far larger than a small lattice.
+    """
+
+    grid: int | tuple[int, int] | None = None
+    factorization: Literal["circulant", "cholesky"] | None = None
+
+    def __post_init__(self) -> None:
+        if self.factorization is not None:
+            check_choice("factorization", self.factorization, ("circulant", "cholesky"))
+        if self.grid is not None:
+            grid: Any = (self.grid,) * 2 if isinstance(self.grid, numbers.Real | str) else self.grid
+            grid = tuple(check_count("grid", n, least=2) for n in grid)
+            if len(grid) != 2 or math.prod(grid) > MAX_CELLS:
+                raise InputError(
+                    f"grid must be a number or (nx, ny), of up to {MAX_CELLS:,} cells; got "
+                    f"{self.grid}."
+                )
+            object.__setattr__(self, "grid", grid)
+
+    def axes(self, covariance: Covariance, window: Window) -> tuple[Axis, Axis]:
+        grid: Any = self.grid
+        if grid is None:
+            frame, most = (
+                np.prod(window.sides),
+                64**2 if self.factorization == "cholesky" else _MOST,
+            )
+            cells = np.clip(frame * (_CELLS_IN_SCALE / covariance.scale) ** 2, _FEWEST, most)
+            grid = np.maximum(np.round(window.sides / math.sqrt(frame / cells)), 2).astype(int)
+        x, y = (
+            Axis.regular(*limits) for limits in zip(window.lower, window.upper, grid, strict=True)
+        )
+        return x, y
+
+    def on(self, covariance: Covariance, x: Axis, y: Axis) -> CirculantField | CholeskyField:
+        cells = len(x) * len(y)
+        may_factor = cells <= MAX_CHOLESKY and self.factorization != "circulant"
+        limit = 64 * cells if may_factor else MAX_TORUS
+        if self.factorization != "cholesky" and (field := circulant(covariance, x, y, limit)):
+            return field
+        if may_factor:
+            return cholesky(covariance, x, y)
+        if self.factorization == "cholesky":
+            raise InputError(
+                f"A Cholesky factor serves up to {MAX_CHOLESKY:,} cells, not {cells:,}. Use a "
+                'smaller grid=, or factorization="circulant".'
+            )
+        raise InputError(
+            f"No circulant embedding of up to {MAX_TORUS:,} cells is valid: the scale, "
+            f'{covariance.scale:g}, is long for this grid. Use factorization="cholesky", or a '
+            "smaller grid=."
+        )
+
+
+def log_gaussian(
+    rng: np.random.Generator,
+    covariance: Covariance,
+    trend: Intensity,
+    patterns: int,
+    how: GaussianField,
+    mixing: Float[np.ndarray, "types types"],
+) -> Draw:
+    """An LGCP in which each type's field is a mix of independent fields with this covariance."""
+    x, y = how.axes(covariance, trend.window)
+    if (cell := max(x.step, y.step)) > covariance.scale / 2:
+        warn(
+            f"The field's cells, {cell:.3g} wide, are coarse beside its scale, "
+            f"{covariance.scale:.3g}, so "
+            "short-range clustering is wrong. Pass sp.GaussianField(grid=...) with more cells."
+        )
+    field = how.on(covariance, x, y)
+    cut = Intensity(trend.trend, trend.predictors, trend.max_points, (x, y))
+    row, column, parts = y.locate(cut.cells.xy[:, 1]), x.locate(cut.cells.xy[:, 0]), []
+    shape = len(mixing), *field.noise_shape
+    step, variance = max((1 << 21) // math.prod(shape), 1), covariance.variance * (mixing**2).sum(1)
+    for first in range(0, patterns, step):
+        values = field(rng.standard_normal((min(step, patterns - first), *shape)))
+        for number, value in enumerate(values, first):
+            factor = np.exp(mixing @ value[:, row, column] - variance[:, None] / 2)
+            part = cut.poisson(rng, np.ones(1), factor)
+            parts.append(part._replace(owner=part.owner + number))
+    return Draw.join(parts)

@@ -1,0 +1,1 @@
+"""A Cox process's parents or field, given its points."""

@@ -1,0 +1,248 @@
+"""An LGCP's field, given its points (Møller & Waagepetersen 2001, §6.2.3).
+
+The field is constant on the cells of a lattice, and is white noise filtered on a larger
+torus. The noise is held by frequency. Where the data outweigh the prior at a frequency, its
+coordinate is rescaled, so that it has about unit variance and follows the field itself
+(*centred*); elsewhere it stays the noise (*whitened*).
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from spjax._jax.arrays import namespace
+from spjax.errors import InputError, check_count
+from spjax.geometry.axis import Axis
+from spjax.geometry.covariates import Sites
+from spjax.geometry.predictors import Predictors
+from spjax.geometry.window import Window
+from spjax.models.capabilities import HasLatentField
+from spjax.numerics.fft import host_fft
+from spjax.simulation.latent.exposure import Exposure
+
+MAX_CELLS = 1 << 20
+_KNOT_STEP = 0.25
+_CELLS_IN_SCALE, _FEWEST, _MOST = 4, 24**2, 200 * 100
+
+
+def check_grid(grid: Any, max_cells: int = MAX_CELLS) -> tuple[int, int] | None:
+    if grid is None:
+        return None
+    sides = tuple(grid) if isinstance(grid, list | tuple) else (grid, grid)
+    if len(sides) != 2:
+        raise InputError(f"grid must be a number or (nx, ny); got {grid}.")
+    nx, ny = (check_count("grid", n, least=2) for n in sides)
+    if nx * ny > check_count("max_cells", max_cells):
+        raise InputError(
+            f"A grid of {nx:,} × {ny:,} cells is past the limit of {max_cells:,}. Use a smaller "
+            "grid=, or raise max_cells=; a cell takes about 3 kB."
+        )
+    return nx, ny
+
+
+def lattice_over(region: Window, scale: float, grid: Any) -> tuple[Axis, Axis]:
+    """The user's grid; or cells a quarter of `scale` wide, from 24² up to 200 × 100 of them."""
+    if grid is None:
+        frame = float(np.prod(region.sides))
+        cells = np.clip(frame * (_CELLS_IN_SCALE / scale) ** 2, _FEWEST, _MOST)
+        grid = 4 * np.maximum(np.round(region.sides / math.sqrt(frame / cells) / 4), 1).astype(int)
+    x, y = (Axis.regular(*ends) for ends in zip(region.lower, region.upper, grid, strict=True))
+    return x, y
+
+
+def _half_torus(axis: Axis, scale: float) -> int:
+    """Twelve scales beyond the lattice; or twice the lattice, and more for a long scale."""
+    cells, scale = len(axis), scale / axis.step
+    whole = max(cells, min(3 * scale, 2 * cells), 8)
+    return host_fft().next_fast_len(math.ceil(min(cells / 2 + 6 * max(scale, 2), whole)), True)
+
+
+class Spectra(eqx.Module):
+    """The roots of a correlation's eigenvalues on the torus, tabulated against its log scale.
+
+    Attributes:
+        roots: a quarter of the frequencies, which give the rest by symmetry.
+        clipped: at each knot, the variance that setting negative eigenvalues to zero adds, plus
+            any correlation that wraps round the torus.
+    """
+
+    roots: Float[Any, "knots rows columns"]
+    clipped: Float[Any, " knots"]
+    first: Float[Any, ""]
+
+    @classmethod
+    def of(cls, model: HasLatentField, x: Axis, y: Axis) -> "Spectra":
+        fft, correlation = host_fft(), model.fields[0].correlation
+        rows, columns = (_half_torus(axis, float(model.width)) for axis in (y, x))
+        # The shortest way round the torus between two cells that is not also the way across.
+        gaps = [
+            (2 * n - len(a) + 1) * a.step for n, a in ((rows, y), (columns, x)) if n < len(a) - 1
+        ]
+        lags = np.hypot(y.step * np.arange(rows + 1)[:, None], x.step * np.arange(columns + 1))
+        first = math.log(min(x.step, y.step) / 12)
+        knots = math.ceil((math.log(4 * lags.max()) - first) / _KNOT_STEP)
+        roots, clipped = np.empty((knots, *lags.shape), np.float32), np.empty(knots)
+        copies = np.outer(*(np.r_[1, np.full(n - 1, 2), 1] for n in (rows, columns)))
+        for k, scale in enumerate(np.exp(first + _KNOT_STEP * np.arange(knots))):
+            spectrum: Any = fft.dctn(correlation(lags / scale), 1)
+            roots[k] = np.sqrt(np.maximum(spectrum, 0))
+            clipped[k] = np.average(np.maximum(-spectrum, 0), weights=copies)
+            clipped[k] += correlation(np.array(gaps) / scale).max(initial=0)
+        return cls(roots, clipped, np.asarray(first))
+
+    @property
+    def torus(self) -> tuple[int, int]:
+        return 2 * self.roots.shape[1] - 2, 2 * self.roots.shape[2] - 2
+
+    def position(self, scale: Any) -> Any:
+        xp = namespace(scale, self.roots)
+        return xp.clip((xp.log(scale) - self.first) / _KNOT_STEP, 1, len(self.roots) - 2.001)
+
+    def clipping(self, scale: float) -> float:
+        return float(np.interp(self.position(scale), np.arange(len(self.clipped)), self.clipped))
+
+    def at(self, scale: Any) -> Float[Any, "rows columns"]:
+        """By Catmull–Rom interpolation. Beyond the knots the scale has no further effect."""
+        position = self.position(scale)
+        xp = namespace(position)
+        knot, u = xp.floor(position).astype(np.int32), position % 1
+        weights = (
+            -u * (1 - u) ** 2,
+            2 + u**2 * (3 * u - 5),
+            u * (1 + u * (4 - 3 * u)),
+            u**2 * (u - 1),
+        )
+        if xp is np:
+            return np.tensordot(np.array(weights) / 2, self.roots[knot - 1 : knot + 3], 1)
+        near = jax.lax.dynamic_slice_in_dim(self.roots, knot - 1, 4)
+        return ((jnp.stack(weights) / 2).astype(near.dtype) @ near.reshape(4, -1)).reshape(
+            near.shape[1:]
+        )
+
+
+def unfolded(quarter: Any) -> Any:
+    """From a quarter of the frequencies to the half that a real transform holds."""
+    return namespace(quarter).concatenate([quarter, quarter[..., -2:0:-1, :]], axis=-2)
+
+
+class LatentField(eqx.Module):
+    """The joint density of an LGCP's points and of the coordinates of its field.
+
+    The transforms run in float32, which changes the density by about a millionth.
+    `strength` multiplies the field, and leads from a Poisson process at 0 to the model at 1.
+
+    Attributes:
+        crowding: for each type, the data's weight on a cell. Zero gives plain whitening.
+        ceiling: the most that a cell's expected count adds to a gradient, or None.
+    """
+
+    counts: Float[Any, "types ny nx"]
+    exposure: Exposure
+    spectra: Spectra
+    crowding: Float[Any, " types"]
+    ceiling: Float[Any, ""] | None = None
+
+    @classmethod
+    def of(
+        cls,
+        model: HasLatentField,
+        predictors: Predictors,
+        axes: tuple[Axis, Axis],
+        sites: Sites,
+        code: np.ndarray,
+    ) -> "LatentField":
+        (x, y), xy = axes, sites.xy + sites.origin
+        exposure, spectra = (
+            Exposure.of(model.trend, predictors, axes, sites, code),
+            Spectra.of(model, x, y),
+        )
+        counts = np.zeros((exposure.types, len(y), len(x)))
+        np.add.at(counts, (code.astype(int), y.locate(xy[:, 1]), x.locate(xy[:, 0])), 1)
+        # Only part of the torus has data. On the rain forest, half the mean count mixes best.
+        share = min(1.5 * len(x) * len(y) / math.prod(spectra.torus), 0.5)
+        return cls(counts, exposure, spectra, counts.mean(axis=(1, 2)) * share)
+
+    def narrowed(self) -> "LatentField":
+        """For chains, whose time goes on the trend's tiles as much as on the transforms."""
+        return replace(self, exposure=self.exposure.narrowed())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the coordinates: types; real and imaginary parts; and the frequencies."""
+        rows, columns = self.spectra.torus
+        return len(self.counts), 2, rows, columns // 2
+
+    def _filter(self, model: HasLatentField, strength: Any) -> tuple[Array, Array, Array, Array]:
+        """The mixing matrix; what turns coordinates into noise and into field; the Jacobian."""
+        matrix, root = strength**2 * model.matrix, self.spectra.at(jnp.asarray(model.width))
+        mixing = jnp.sqrt(matrix) if len(matrix) == 1 else jnp.linalg.cholesky(matrix)
+        weight = (self.crowding @ mixing**2).astype(root.dtype)[:, None, None]
+        log_shrink = -jnp.log1p(weight * root**2) / 2
+        rows, columns = (np.r_[1.0, np.full(n - 2, 2), 1] for n in root.shape)
+        shrink = jnp.exp(log_shrink)
+        return mixing, shrink, shrink * root, (log_shrink.astype(float) @ columns @ rows).sum()
+
+    @staticmethod
+    def _packed(quarter: Array) -> Array:
+        """Values for each coordinate. Column 0 holds the two columns that have no phase."""
+        half = unfolded(quarter)
+        other = jnp.concatenate([half[..., -1:], half[..., 1:-1]], axis=-1)
+        return jnp.stack([half[..., :-1], other], axis=1)
+
+    def _transform(self, packed: Array) -> Float[Array, "types ny nx"]:
+        """An orthogonal map from the coordinates to the torus, cut down to the lattice."""
+        (rows, columns), (ny, nx) = self.spectra.torus, self.counts.shape[1:]
+        ends = packed[..., 0]
+        mirror = jnp.roll(ends[..., ::-1], 1, axis=-1)
+        ends = jax.lax.complex(ends + mirror, ends - mirror)[..., None] / math.sqrt(2)
+        inner = jax.lax.complex(packed[:, 0, :, 1:], packed[:, 1, :, 1:])
+        half = jnp.concatenate([ends[:, 0], inner, ends[:, 1]], axis=-1)
+        lines = jnp.fft.ifft(half, axis=1)[:, :ny]
+        return jnp.fft.irfft(lines, columns)[..., :nx] * math.sqrt(rows * columns / 2)
+
+    def field(
+        self, model: HasLatentField, coordinates: Array, strength: Any = 1.0
+    ) -> tuple[Float[Array, "types ny nx"], Float[Array, ""]]:
+        """The log of the random factor of the intensity, and the coordinates' log prior."""
+        mixing, shrink, gain, jacobian = self._filter(model, strength)
+        narrow = coordinates.astype(gain.dtype)
+        fields = self._transform(narrow * self._packed(gain)).astype(float)
+        field = sum(mixing[:, k, None, None] * fields[k] for k in range(len(fields)))
+        noise = (narrow * self._packed(shrink)).astype(float).ravel()
+        return field - (mixing**2).sum(axis=1)[:, None, None] / 2, jacobian - noise @ noise / 2
+
+    def log_likelihood(self, model: HasLatentField, field: Array) -> Float[Array, ""]:
+        expected = self.exposure.cells(model.trend) * jnp.exp(
+            field.astype(self.exposure.area.dtype)
+        )
+        if self.ceiling is not None:  # the same value, with a truncated gradient
+            excess = jax.lax.stop_gradient(jnp.minimum(self.ceiling / (expected + 1e-30), 1))
+            expected = excess * expected + jax.lax.stop_gradient((1 - excess) * expected)
+        return self.exposure.at_points(model.trend) + (self.counts * field - expected).sum()
+
+    def anchor(
+        self, model_at: Callable[[Array], Any], residual: Array, slopes: Array, strength: Any = 1.0
+    ) -> tuple[Float[Array, " coordinates"], Float[Array, "p coordinates"]]:
+        """The mode's coordinates, and their slopes in a step that `model_at` takes.
+
+        At the mode the field is its covariance times `residual`, whose own `slopes` are given.
+        """
+
+        def at(step: Array) -> tuple[Array, Array]:
+            model, pulled = model_at(step), residual + jnp.tensordot(step, slopes, 1)
+            shrink = self._packed(self._filter(model, strength)[1])
+            pull = jax.grad(lambda z: (self.field(model, z, strength)[0] * pulled).sum())
+            return ((pull(jnp.zeros(self.shape)) / shrink**2).ravel(),) * 2
+
+        shifts, mode = jax.jacfwd(at, has_aux=True)(jnp.zeros(len(slopes)))
+        return mode, shifts.T
+
+    def prior_precision(self, model: HasLatentField) -> Float[Array, " coordinates"]:
+        return self._packed(self._filter(model, 1.0)[1]).ravel().astype(float) ** 2

@@ -1,0 +1,297 @@
+"""A model in a study region, checked, and sent to the sampler that its capabilities allow."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from spjax._jax.compat import float64
+from spjax._jax.keys import check_key, generator
+from spjax.errors import InputError, check_choice, check_count, check_number, warn
+from spjax.geometry.covariates import MARKS, Levels
+from spjax.geometry.observations import StudyRegion
+from spjax.geometry.pattern import Patterns, PointPattern, check_levels, mark_values, with_marks
+from spjax.geometry.predictors import Predictors
+from spjax.geometry.quadrature.scheme import Quadrature, Resolution
+from spjax.geometry.window import Window
+from spjax.models.base import Model, check_model, coded, with_interaction, with_trend
+from spjax.models.capabilities import (
+    HasConditionalIntensity,
+    HasLatentField,
+    HasPairCorrelation,
+    HasSimulator,
+    require,
+)
+from spjax.models.formula import Formula
+from spjax.models.frames import basis_over, predictors_of
+from spjax.models.gibbs.process import Gibbs
+from spjax.progress import bar, silent
+from spjax.simulation.chains import hierarchy, perfect, settle
+from spjax.simulation.chains.perfect import Perfect
+from spjax.simulation.chains.samplers import BirthDeath, ChainSampler, Metropolis
+from spjax.simulation.chains.target import Target
+from spjax.simulation.direct.fields import GaussianField
+from spjax.simulation.direct.intensity import MAX_POINTS, Draw, Intensity, check_size
+from spjax.simulation.direct.simulator import DirectSimulator
+
+MAX_PATTERNS = 10_000_000
+_EXPANSION = 3  # reaches added on every side by edge="expand"
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """The arguments of `simulate`, checked.
+
+    Attributes:
+        levels: the coding of a fitted model's factors.
+        in_gaps: points where a covariate is missing, which a Gibbs model has as fixed neighbours.
+    """
+
+    model: Model
+    region: StudyRegion
+    edge: str = "none"
+    given: PointPattern | None = None
+    count: int | None = None
+    types: Sequence[str] | None = None
+    marks: Any = None
+    max_points: int = MAX_POINTS
+    levels: Levels | None = None
+    in_gaps: Patterns | None = None
+
+    @property
+    def window(self) -> Window:
+        return self.region.window
+
+    def __post_init__(self) -> None:
+        model, window = check_model(self.model), self.window
+        check_choice("edge", self.edge, ("none", "periodic", "expand"))
+        check_count("max_points", self.max_points)
+        if model.interaction is None:
+            require(model, HasSimulator, "Simulation")
+        else:
+            types = None if self.types is None else check_levels(self.types)
+            model = with_interaction(model, model.interaction.to_simulate(types, model.reference))
+            object.__setattr__(self, "model", model)
+        if unset := model.unset():
+            raise InputError(
+                f"To simulate, the model needs a value for {', '.join(unset)}. Give it one, or "
+                "simulate from a fit."
+            )
+        if model.interaction is None and (self.edge != "none" or self.given is not None):
+            raise InputError(
+                f"edge and given are for Gibbs models. A {model.title} has no edge effect."
+            )
+        if self.count is not None:
+            check_count("count", self.count, least=0)
+            if not isinstance(model, HasConditionalIntensity) or self.edge == "expand":
+                raise InputError(
+                    'count is for Poisson and Gibbs models, and not with edge="expand".'
+                )
+        if self.given is not None and (
+            self.edge != "none" or not isinstance(self.given, PointPattern)
+        ):
+            raise InputError(
+                "given must be a PointPattern. It sets the boundary, so leave edge out."
+            )
+        if isinstance(model, HasPairCorrelation) and window.dimension != 2:
+            raise InputError(f"A {model.title} needs a plane window.")
+        if model.interaction is None and (defect := model.defect(window.dimension)):
+            raise InputError(f"This {model.title} does not exist: {defect}. Change its parameters.")
+
+    def simulate(self, key: PRNGKeyArray, n: int | None, sampler: Any) -> Any:
+        patterns, key = 1 if n is None else check_count("n", n), check_key(key)
+        if patterns > MAX_PATTERNS:
+            raise InputError(f"n is over the limit of {MAX_PATTERNS:,}. Simulate in several calls.")
+        with float64():
+            if self.model.interaction is not None:
+                draw, predictors = self._by_chain(key, patterns, sampler)
+            else:
+                draw, predictors = self._directly(generator(key), patterns, sampler)
+        if (draw.owner[1:] < draw.owner[:-1]).any():
+            draw = Draw(
+                *(part.take(np.argsort(draw.owner, kind="stable"), axis=0) for part in draw)
+            )
+        counts = np.bincount(draw.owner, minlength=patterns)
+        result = with_marks(
+            draw.xy,
+            counts,
+            self.window,
+            draw.mark,
+            predictors.types,
+            predictors.reference is not None,
+        )
+        if self.marks is not None:
+            marked = _independent_marks(
+                jax.random.fold_in(key, 1), self.marks, draw.xy, self.window
+            )
+            result = Patterns(draw.xy, counts, self.window, marked.marks, marked.levels)
+        return result[0] if n is None else result
+
+    def intensity(self, window: Window) -> Intensity:
+        """The model's trend on `window`, which is the user's or an enlarged one."""
+        model = jax.device_get(self.model)
+        types = None if self.types is None else check_levels(self.types)
+        (own,) = predictors_of(model, [self.region], types, self.levels)
+        if types is not None and types != own.types:
+            raise InputError(
+                f"types must be the model's own, {list(own.types)}."
+                if own.types
+                else "types is for a trend that uses marks. For independent labels, pass marks=."
+            )
+        if MARKS in own.used and (
+            self.marks is not None
+            or not (isinstance(model, HasConditionalIntensity) or model.named_types)
+        ):
+            raise InputError(
+                "A model that uses marks must be a Poisson, Gibbs or multivariate model, without "
+                "marks=."
+            )
+        quadrature = Quadrature(own, self.window, Resolution.default(1, smooth=own.is_smooth))
+        trend = model.trend
+        if isinstance(trend, Formula) and trend.basis is None:
+            free_level = self.count is not None and set(trend.variables) == set() == set(
+                trend.params
+            )
+            trend = trend.started(basis_over(model, [quadrature]), 0.0 if free_level else None)  # pyright: ignore
+        if quadrature.area_left_out:
+            warn(
+                f"Values of {', '.join(quadrature.incomplete)} are missing over an area of "
+                f"{quadrature.area_left_out:.7g}, where no points are simulated."
+            )
+        return Intensity(trend, own.over(window), self.max_points)
+
+    def _directly(
+        self, rng: np.random.Generator, patterns: int, sampler: Any
+    ) -> tuple[Draw, Predictors]:
+        model: Any = jax.device_get(self.model)
+        if not (
+            sampler is None
+            or (isinstance(sampler, GaussianField) and isinstance(model, HasLatentField))
+        ):
+            allowed = (
+                "sp.GaussianField(...)"
+                if isinstance(model, HasLatentField)
+                else "no sampler: it is drawn exactly"
+            )
+            raise InputError(f"A {model.title} takes {allowed}; got {sampler!r}.")
+        intensity = self.intensity(self.window)
+        if self.count is None:
+            check_size(patterns * intensity.total, self.max_points)
+        if self.count is not None:
+            draw = intensity.binomial(rng, patterns, self.count)
+        else:
+            draw = model.simulate(DirectSimulator(rng, intensity, patterns, sampler))
+        if not isinstance(draw, Draw):
+            raise InputError(
+                f"{type(model).__name__}.simulate must return the result of one of the "
+                "simulator's methods, such as simulator.patterns([xy, ...])."
+            )
+        if intensity.predictors.reference is not None:
+            draw = draw._replace(mark=intensity.marks[draw.mark])
+        return draw, intensity.predictors
+
+    def target(self) -> Target:
+        model: Any = jax.device_get(self.model)
+        window, reach = self.window, float(model.interaction.reach)
+        if self.edge == "periodic" and not (window.is_rectangle and 2 * reach < window.sides.min()):
+            raise InputError(
+                'edge="periodic" needs a rectangle over twice the reach on each side. Use "expand".'
+            )
+        if self.edge == "expand":
+            window = window.grown(_EXPANSION * reach)
+        activity = self.intensity(window)
+        predictors, xy, mark = activity.predictors, np.zeros((0, window.dimension)), np.zeros(0)
+        if self.given is not None:
+            outside = ~window.contains(self.given.xy)
+            near = outside & (window.distance_to_boundary(self.given.xy) <= 1.0005 * reach)
+            mark = mark_values(
+                Patterns.of([self.given]),
+                predictors.types,
+                numeric=predictors.reference is not None,
+            )
+            xy, mark = self.given.xy[near], mark[near]
+        if self.in_gaps is not None:
+            numeric = predictors.reference is not None
+            xy = np.r_[xy, self.in_gaps.xy]
+            mark = np.r_[mark, mark_values(self.in_gaps, predictors.types, numeric=numeric)]
+        model = coded(with_trend(model, activity.trend), predictors.types)
+        self._check_validity(model)
+        target = Target(model, activity, self.edge == "periodic", (xy, mark), self.count)
+        if target.needs_walls and self.given is not None:
+            raise InputError("Ord's tiles end at the window's edge, so leave given out.")
+        if model.interaction.hierarchy and self.count is not None:
+            raise InputError("A hierarchical model draws each type's count. Leave count out.")
+        return target
+
+    def _check_validity(self, model: Gibbs) -> None:
+        dimension = self.window.dimension
+        found = model.validity(dimension)
+        # A fixed number of points cannot multiply.
+        if found.is_valid or (self.count is not None and found.bounded):
+            return
+        diameter = float(np.linalg.norm(self.window.sides))
+        is_small = self.edge == "none" and diameter < model.interaction.reach
+        if is_small and model.validity(dimension, diameter=diameter).is_valid:
+            return
+        if found.defect:
+            raise InputError(
+                f"This {model.title} does not exist: {found.defect}. Change its parameters, or add "
+                "a hard core."
+            )
+        warn(
+            f"This {model.title} may not exist: {found.doubt}. If it does not, these patterns are "
+            "from a chain that has yet to run away. A hard core would settle it."
+        )
+
+    def _by_chain(self, key: PRNGKeyArray, patterns: int, sampler: Any) -> tuple[Draw, Predictors]:
+        sampler = sampler or (BirthDeath() if self.count is None else Metropolis())
+        if not isinstance(sampler, ChainSampler | Perfect):
+            raise InputError(
+                "A Gibbs model's sampler is one such as sp.BirthDeath() or sp.Perfect(); got "
+                f"{sampler!r}."
+            )
+        target = self.target()
+        check_size(patterns * target.expected, self.max_points)
+        run: Callable[..., Draw] = perfect.sample if isinstance(sampler, Perfect) else settle.sample
+        if target.model.interaction.hierarchy:
+            draw = hierarchy.sample(
+                key,
+                target,
+                patterns,
+                lambda key, level, n: run(key, level, sampler, n, bar if n > 1 else silent),
+            )
+        else:
+            draw = run(key, target, sampler, patterns, bar)
+        if target.window is not self.window:
+            draw = draw.where(self.window.contains(draw.xy))
+        return draw, target.activity.predictors
+
+
+def _independent_marks(
+    key: PRNGKeyArray, marks: Any, xy: np.ndarray, window: Window
+) -> PointPattern:
+    if callable(marks):
+        return PointPattern(xy, window, marks(key, len(xy)))
+    if isinstance(marks, Mapping):
+        chances = np.array(
+            [check_number("A mark's probability", p, zero=True) for p in marks.values()]
+        )
+        if abs(chances.sum() - 1) > 1e-6:
+            raise InputError(
+                f"The marks' probabilities must sum to 1; they sum to {chances.sum():g}."
+            )
+        labels = generator(key).choice(
+            np.array(list(map(str, marks))), len(xy), p=chances / chances.sum()
+        )
+        return PointPattern(xy, window, labels, levels=list(marks))
+    pool = np.asarray(marks)
+    if pool.ndim != 1 or not pool.size:
+        raise InputError(
+            "marks must be a dict of probabilities, an array to draw from, or a function of (key, "
+            "n)."
+        )
+    levels = None if pool.dtype.kind in "fiu" else np.unique(pool).tolist()
+    return PointPattern(xy, window, generator(key).choice(pool, len(xy)), levels=levels)

@@ -1,1 +1,0 @@
-"""Summary functions of a pattern."""
