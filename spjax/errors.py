@@ -24,9 +24,11 @@ class FitWarning(UserWarning):
 def warn(message: str) -> None:
     """Give a `FitWarning` that points at the first caller outside spjax."""
     package = str(Path(__file__).parent)
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
 
 

@@ -100,7 +100,8 @@ class Program:
         self, kernel: Callable[[Any, Any], Any], shared: Any, *, quick: bool = False
     ) -> None:
         leaves, structure = jax.tree.flatten(shared)
-        self._kernel, self._quick = kernel, quick
+        self._kernel = kernel
+        self._quick = quick
         self._static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         self._leaves = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
 
@@ -112,7 +113,8 @@ class Program:
         if jax.device_count() == 1 and jax.default_backend() == "cpu":
             return in_threads(lambda item: jax.tree.map(np.asarray, self(item)), items, cores())
         # Each device runs its own share, since XLA cannot partition the Philox generator.
-        devices, share = jax.devices(), -(-len(items) // jax.device_count())
+        devices = jax.devices()
+        share = -(-len(items) // jax.device_count())
         run = _compiled(_over_items(self._kernel), self._quick, False)
 
         def on(device: Any) -> Any:

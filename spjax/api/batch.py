@@ -48,10 +48,8 @@ def fit_batch(
         raise InputError(f"keep must be True or False; got {keep!r}.")
     size = len(patterns) if isinstance(patterns, Sequence) else None
     keep = size is not None if keep is None else keep
-    later, shared = (
-        keep and plan.request.method.slow_variance,
-        isinstance(covariates, Mapping | None),
-    )
+    later = keep and plan.request.method.slow_variance
+    shared = isinstance(covariates, Mapping | None)
     parts: list[Part] = []
     with bar(desc="Fitting", unit="fit", total=size) as progress:
         for jobs in _jobs(plan, patterns, covariates):

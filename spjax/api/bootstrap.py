@@ -41,8 +41,10 @@ def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Boo
     Example:
         >>> sp.bootstrap(jax.random.key(0), sp.fit(sp.Thomas(), trees), 200).confint()
     """
-    n, request = check_count("n", n, least=2), check_fit(fit)._request
-    if stray := {"window", "covariates"} & set(options):
+    n = check_count("n", n, least=2)
+    request = check_fit(fit)._request
+    stray = {"window", "covariates"} & set(options)
+    if stray:
         raise InputError(f"A bootstrap keeps the fit's own {min(stray)}. Leave it out.")
     method_key, *keys = jax.random.split(check_key(key), 1 + len(fit._observations))
     groups = []
@@ -52,10 +54,13 @@ def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Boo
         )
         groups.append(PatternGroup(drawn, covariates, np.arange(len(drawn))))
 
-    model, given, cores = fit.model, request.model.interaction, request.open_hard_cores
+    model = fit.model
+    given = request.model.interaction
+    cores = request.open_hard_cores
     if given is not None and (cores or request.profiled):
         model = with_interaction(model, given)
-    request, typed = request._replace(model=model, key=method_key), fit._is_typed
+    request = request._replace(model=model, key=method_key)
+    typed = fit._is_typed
     chosen = [
         name for name in fit.irregular if {name, name.split("[")[0]} & {*cores, *request.profiled}
     ]
@@ -64,7 +69,8 @@ def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Boo
         draws, converged = _refits(request, groups, n, chosen, typed)
         return with_warnings(Bootstrap(model.title, params, draws, converged))
 
-    draws, converged = {name: np.full(n, np.nan) for name in params}, np.zeros(n, bool)
+    draws = {name: np.full(n, np.nan) for name in params}
+    converged = np.zeros(n, bool)
     for k in bar(iterable=range(n), desc="Refitting", unit="fit"):
         some = [group.take(group.places.reshape(n, -1)[k]) for group in groups]
         if all(group.patterns.counts.sum() > 1 for group in some):
@@ -86,7 +92,8 @@ def _refits(
         with float64():
             model, found = model_frames(request.model, groups, typed=typed)
             estimates = request.method.estimate_each(model, found, request.key, n, variance=False)
-        report, best = Report(estimates, found[0].predictors), np.zeros(n, int)
+        report = Report(estimates, found[0].predictors)
+        best = np.zeros(n, int)
         variants: list[Any] = [model.interaction]
     rows = best * n + np.arange(n)
     draws = dict(zip(report.names, _meaningful(report)[rows].T, strict=True))
@@ -96,7 +103,8 @@ def _refits(
 
 def _meaningful(report: Report) -> Float[np.ndarray, "fits k"]:
     """The estimates, less those that the Poisson limit, an empty level or an absent type frees."""
-    estimates, values = report.estimates, report.value.copy()
+    estimates = report.estimates
+    values = report.value.copy()
     values[report.vague] = np.nan
     if not isinstance(estimates.layout.template, HasPairCorrelation):
         return values

@@ -42,7 +42,8 @@ def prepare(
     The arguments are those of `fit`. The result is a pytree of padded NumPy arrays, for `loss`.
     It holds float64, which JAX narrows to float32 unless x64 is enabled.
     """
-    request, groups = Request.of(model, method, key), Observations.bind(pattern, covariates)
+    request = Request.of(model, method, key)
+    groups = Observations.bind(pattern, covariates)
     groups = Observations(groups).not_empty()
     with float64():
         model, found = model_frames(model, groups)
@@ -53,7 +54,8 @@ def prepare(
         data.point_index.first[order] = (
             np.cumsum(data.point_index.count[order]) - data.point_index.count[order]
         )
-    if note := omissions.note():
+    note = omissions.note()
+    if note:
         warn(note)
     return data
 
@@ -89,7 +91,8 @@ def loss(model: Model, data: Prepared) -> Float[Array, ""]:
     where the reach is traced and compiled code cannot raise.
     """
     _check(model, data)
-    if unset := model.unset():
+    unset = model.unset()
+    if unset:
         raise InputError(
             f"The model has no value for {', '.join(unset)}. Call sp.initialize(model, data) first."
         )
@@ -111,7 +114,8 @@ def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) 
     if not all(map(callable, penalties)):
         raise InputError(f"penalty must be one such as sp.Ridge(1.0), or a list; got {penalty!r}.")
     started = initialize(model, data)
-    if (size := Layout(started).size) > _MOST_PARAMETERS:
+    size = Layout(started).size
+    if size > _MOST_PARAMETERS:
         raise InputError(
             f"sp.solve serves up to {_MOST_PARAMETERS} parameters, and the model has {size:,}. "
             "Minimise sp.loss with optax."

@@ -41,14 +41,16 @@ def superpose(
     patterns = list(patterns)
     if not patterns or not all(isinstance(pattern, PointPattern) for pattern in patterns):
         raise InputError("superpose takes a list of PointPatterns, at least one.")
-    window, xy = patterns[0].window, np.concatenate([pattern.xy for pattern in patterns])
+    window = patterns[0].window
+    xy = np.concatenate([pattern.xy for pattern in patterns])
     if any(pattern.window != window for pattern in patterns):
         raise InputError(
             "The patterns have different windows. Put them in one with .within(window)."
         )
     marks = [pattern.marks for pattern in patterns if pattern.marks is not None]
     if labels is not None:
-        if len(names := check_levels(labels)) != len(patterns) or marks:
+        names = check_levels(labels)
+        if len(names) != len(patterns) or marks:
             raise InputError("labels needs one name for each pattern, and patterns with no marks.")
         return PointPattern(xy, window, np.repeat(names, list(map(len, patterns))), levels=names)
     if not marks:

@@ -61,12 +61,15 @@ def posterior(
             from it, and ends with the same draws.
         max_cells: the most cells that `grid` may have.
     """
-    key, grid, chains = check_key(key), check_grid(grid, max_cells), check_count("chains", chains)
+    key = check_key(key)
+    grid = check_grid(grid, max_cells)
+    chains = check_count("chains", chains)
     draws = draws if draws is None else check_count("draws", draws, least=8)
     warmup = warmup if warmup is None else check_count("warmup", warmup, least=0)
     if not isinstance(priors, Mapping | None):
         raise InputError('priors must be a dict, such as {"gamma": sp.Uniform(0, 1)}.')
-    sampler, groups = choose_sampler(model, sampler), Observations.bind(pattern, covariates)
+    sampler = choose_sampler(model, sampler)
+    groups = Observations.bind(pattern, covariates)
     if isinstance(sampler, Laplace) and warmup:
         raise InputError("sp.Laplace makes independent draws, with no warm-up. Leave warmup out.")
     if checkpoint is not None and not (checkpoint := Path(checkpoint).expanduser()).parent.is_dir():
@@ -76,7 +79,8 @@ def posterior(
         own, found = model_frames(tiled(model, np.zeros((3, 1))) if is_tiled else model, groups)
         job = PosteriorJob(own, found, dict(priors or {}), sampler, grid, region, bool(prior_only))
         algorithm = job.algorithm()
-        draws, warmup = draws or algorithm.draws, algorithm.warmup if warmup is None else warmup
+        draws = draws or algorithm.draws
+        warmup = algorithm.warmup if warmup is None else warmup
         if chains * draws * (len(algorithm.centre) + 1) > MAX_VALUES:
             raise InputError(
                 f"The draws would hold over {MAX_VALUES:,} values, the limit. Lower draws=."

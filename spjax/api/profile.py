@@ -38,7 +38,8 @@ def profile(
         values: for each irregular parameter, the values to try, as in `{"r": radii}`. The names
             are those of `fit.irregular`; `"r"` also stands for all the radii of a multitype model.
     """
-    request, groups = Request.of(model, method, key), Observations.bind(pattern, covariates)
+    request = Request.of(model, method, key)
+    groups = Observations.bind(pattern, covariates)
     groups = Observations(groups).not_empty()
     if model.interaction is None:
         raise InputError(f"A {model.title} has no irregular parameter to profile. Use sp.fit.")

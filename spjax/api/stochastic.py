@@ -40,11 +40,9 @@ def persistent_chains(
         raise InputError("Persistent chains are for a Gibbs model that is not hierarchical.")
     if not isinstance(pattern, PointPattern) or not isinstance(sampler, BirthDeath | None):
         raise InputError("Persistent chains take one PointPattern, and an sp.BirthDeath sampler.")
-    groups, method, n = (
-        Observations.bind(pattern, covariates),
-        Pseudolikelihood(edge="none", grid=8),
-        check_count("n", n),
-    )
+    groups = Observations.bind(pattern, covariates)
+    method = Pseudolikelihood(edge="none", grid=8)
+    n = check_count("n", n)
     groups = Observations(groups).not_empty()
     with float64():
         own, found = model_frames(model, groups)
@@ -87,7 +85,8 @@ def expectation(
         statistic: takes padded locations, measured from the lower corner of the window's frame,
             and which of them are points. Each chain's baseline is the mean of the others.
     """
-    if (n := len(chains.states.time)) < 2:
+    n = len(chains.states.time)
+    if n < 2:
         raise InputError("An expectation's gradient needs two or more chains. Raise n.")
     chains = chains.advanced(key, model, sweeps)
 
@@ -95,7 +94,8 @@ def expectation(
         xy, _, free = chains.chain.slots(state)
         return statistic(xy.reshape(len(xy), -1).T, free.ravel())
 
-    values, logs = jax.lax.map(one, chains.states), chains.log_densities(model)
+    values = jax.lax.map(one, chains.states)
+    logs = chains.log_densities(model)
     centred = jax.lax.stop_gradient(values - values.mean(axis=0)) / (n - 1)
     return values.mean(axis=0) + jnp.tensordot(
         logs - jax.lax.stop_gradient(logs), centred, 1

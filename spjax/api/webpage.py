@@ -50,7 +50,8 @@ def write_report(
         raise InputError("check must come from sp.envelope, and notes must be a list of texts.")
     summary = fit.summary()
     parts = [f"<h1>{escape(summary.heading)}</h1>", f'<p class="source">{escape(title)}</p>']
-    if remarks := list(dict.fromkeys([*notes, *summary.notes])):
+    remarks = list(dict.fromkeys([*notes, *summary.notes]))
+    if remarks:
         parts.append(f'<ul class="notes">{"".join(f"<li>{escape(n)}</li>" for n in remarks)}</ul>')
     header, *rows = summary.cells
     header = (
@@ -61,9 +62,10 @@ def write_report(
     parts += ["<h2>Estimates</h2>", _table(rows, header)]
     if fit.patterns[0].window.dimension == 2:
         parts += ["<h2>Maps</h2>", _picture(fit.plot(), "The points and the fitted surface")]
-        if rasters := {
+        rasters = {
             k: v for k, v in fit._observations[0].covariates.items() if isinstance(v, Raster)
-        }:
+        }
+        if rasters:
             from spjax.plot.maps import covariate_figure
 
             parts.append(
@@ -106,6 +108,7 @@ def _picture(figure: Any, description: str) -> str:
         metadata={"Software": None},
     )
     plt.close(figure)
-    data, width = base64.b64encode(file.getvalue()).decode(), round(95 * figure.get_figwidth())
+    data = base64.b64encode(file.getvalue()).decode()
+    width = round(95 * figure.get_figwidth())
     source = f"data:image/png;base64,{data}"
     return f'<p><img alt="{escape(description)}" width="{width}" src="{source}"></p>'

@@ -39,7 +39,8 @@ def fit(arguments: Namespace, notes: list[str]) -> None:
         inputs.refuse(arguments, "without --report", "function", "simulations")
     _check_outputs(arguments)
     captions: list[str] = []
-    result, found = _fitted(arguments, captions), None
+    result = _fitted(arguments, captions)
+    found = None
     if arguments.report:
         try:
             found = _envelope(arguments, result)
@@ -63,7 +64,8 @@ def check(arguments: Namespace, notes: list[str]) -> None:
 def simulate(arguments: Namespace, notes: list[str]) -> None:
     if arguments.output is not None:
         export.check_ending(arguments.output, export.POINT_FILES)
-    key, window = inputs.key_of(arguments), inputs.window_of(arguments, alone=True)
+    key = inputs.key_of(arguments)
+    window = inputs.window_of(arguments, alone=True)
     if window is None:
         inputs.refuse(arguments, "without --window", "crs", "to_crs")
     options = inputs.given(arguments, "edge") | {"covariates": covariates_of(arguments) or None}
@@ -115,7 +117,8 @@ def _check_outputs(arguments: Namespace) -> None:
     ]
     taken = {Path(os.path.realpath(name)) for name in named if name}
     for flag, name in inputs.given(arguments, "save", *endings).items():
-        if (path := files.check_writable(name)) in taken:
+        path = files.check_writable(name)
+        if path in taken:
             raise InputError(
                 f"--{flag} would overwrite {name}, which is in use. Name another file."
             )
@@ -128,7 +131,8 @@ def _check_outputs(arguments: Namespace) -> None:
 
 def _fitted(arguments: Namespace, captions: list[str]) -> Any:
     """The fit or the posterior. `captions` gains what a reader must know of its terms."""
-    key, (name, values) = inputs.key_of(arguments), inputs.model_arguments(arguments)
+    key = inputs.key_of(arguments)
+    name, values = inputs.model_arguments(arguments)
     how = arguments.method and listed("method", arguments.method, METHODS)
     options = settings(arguments.option, "--option")
     for flag, text in inputs.given(arguments, "edge", "grid", "r_max").items():
@@ -139,7 +143,8 @@ def _fitted(arguments: Namespace, captions: list[str]) -> Any:
         k: v for k, v in values.items() if k in ("r", "hard_core") and isinstance(v, list) and v
     }
     values |= {k: own[0] for k, own in profiled.items()}
-    pattern, covariates = inputs.points_of(arguments), covariates_of(arguments)
+    pattern = inputs.points_of(arguments)
+    covariates = covariates_of(arguments)
     for source in sources_of(arguments):
         if isinstance(covariates[source.name], Distance):
             file = Path(source.path).name
@@ -147,7 +152,8 @@ def _fitted(arguments: Namespace, captions: list[str]) -> Any:
     model = model_of(
         name, "1" if arguments.trend is None else arguments.trend, values, pattern.levels
     )
-    if unused := [own for own in covariates if own not in model.trend.variables]:
+    unused = [own for own in covariates if own not in model.trend.variables]
+    if unused:
         warn(f"The trend does not use {', '.join(unused)}. To use it, name it in --trend.")
     if how in ("bayes", "laplace"):
         if profiled:
@@ -169,7 +175,8 @@ def _fitted(arguments: Namespace, captions: list[str]) -> Any:
 
 
 def _envelope(arguments: Namespace, result: Any) -> sp.Envelope:
-    name, options = arguments.function or "L", {}
+    name = arguments.function or "L"
+    options = {}
     if (
         isinstance(result, sp.Fit)
         and isinstance(result.model, sp.Poisson | HasPairCorrelation)

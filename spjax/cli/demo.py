@@ -58,7 +58,8 @@ def run(output: Path, key: jax.Array) -> None:
         for name, value in TRUTH.items()
     ]
     print("\n".join(table(["", "truth", "estimate", "95% low", "95% high"], rows, width=64)))
-    if absent := [name for name in TRUTH if np.isnan(fit.stderr[name])]:
+    absent = [name for name in TRUTH if np.isnan(fit.stderr[name])]
+    if absent:
         print(f"Minimum contrast gives no interval for {' and '.join(absent)}.")
 
     matplotlib.use("agg")

@@ -17,7 +17,8 @@ from spjax.io.tables import Options
 
 
 def described(arguments: Namespace) -> dict[str, Any]:
-    path, layer = files.located(arguments.file), arguments.layer
+    path = files.located(arguments.file)
+    layer = arguments.layer
     from_r = files.suffix_of(path) in files.R_DATA
     if covariates.is_raster(path, layer):
         own = "layer", "crs", "pixel_size", "y_axis", "nodata", "levels"
@@ -48,9 +49,8 @@ def described(arguments: Namespace) -> dict[str, Any]:
     kind = 0 if own.shapes is None else shapely.get_dimensions(own.shapes).max(initial=0)
     facts: dict[str, Any] = {"kind": ("points", "lines", "polygons")[kind]}
     facts["n"] = np.size(np.asarray(own.shapes)) if kind else int(known.sum())
-    if missing := int(
-        (~known).sum() if own.shapes is None else shapely.is_missing(own.shapes).sum()
-    ):
+    missing = int((~known).sum() if own.shapes is None else shapely.is_missing(own.shapes).sum())
+    if missing:
         facts["unlocated"] = missing
     if known.any():
         facts["bounds"] = np.c_[xy[known].min(axis=0), xy[known].max(axis=0)].ravel().tolist()

@@ -44,14 +44,16 @@ def key_of(arguments: Namespace) -> Any:
 
 
 def is_saved(name: str) -> bool:
-    if (path := files.located(name)).suffix == ".spjax" or not zipfile.is_zipfile(path):
+    path = files.located(name)
+    if path.suffix == ".spjax" or not zipfile.is_zipfile(path):
         return path.suffix == ".spjax"
     return any(member.filename == "content.json" for member in files.members(path))
 
 
 def window_of(arguments: Namespace, *, alone: bool = False) -> Any:
     """If it is `alone`, no points follow, so the flags of the coordinate system are its own."""
-    text, systems = arguments.window, given(arguments, "crs", "to_crs") if alone else {}
+    text = arguments.window
+    systems = given(arguments, "crs", "to_crs") if alone else {}
     is_drawn = text in ("hull", "frame")
     is_file = text is not None and not (is_drawn or re.fullmatch(r"[-+\d.,eE\s]+", text))
     paths = [source.path for source in covariates.sources_of(arguments)] + [text] * is_file
@@ -102,13 +104,12 @@ def points_of(arguments: Namespace) -> sp.PointPattern:
 
 
 def model_arguments(arguments: Namespace) -> tuple[str, dict[str, Any]]:
-    name, values = (
-        listed("model", arguments.model or "poisson", MODELS),
-        settings(arguments.set, "--set"),
-    )
+    name = listed("model", arguments.model or "poisson", MODELS)
+    values = settings(arguments.set, "--set")
     for flag, text in given(arguments, "r", "hard_core").items():
         plural = flag == "r" and "radii" in inspect.signature(MODELS[name]).parameters
-        if (flag := "radii" if plural else flag) in values:
+        flag = "radii" if plural else flag
+        if flag in values:
             raise InputError(f"{flag} is given twice. Give it once.")
         values[flag] = value_of(text)
     return name, values

@@ -12,8 +12,11 @@ from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.window import Window
 
 CORRECTIONS = "diggle", "uniform", "none"
-_CUT_OFF, _CELLS, _BLOCK = 6.0, 256, 1 << 13
-_EXACT_PAIRS, _MOST_NODES = 2_000_000, 2048
+_CUT_OFF = 6.0
+_CELLS = 256
+_BLOCK = 1 << 13
+_EXACT_PAIRS = 2_000_000
+_MOST_NODES = 2048
 
 
 def shares(axis: Axis, values: np.ndarray, bandwidth: float) -> Float[np.ndarray, "n cells"]:
@@ -27,7 +30,8 @@ class Smoother:
     """Kernel sums in one window."""
 
     def __init__(self, window: Window, correction: str) -> None:
-        self.window, self.correction = window, correction
+        self.window = window
+        self.correction = correction
 
     def axes(self, cells: int) -> list[Axis]:
         limits = zip(self.window.lower, self.window.upper, strict=True)
@@ -40,7 +44,8 @@ class Smoother:
 
     def inside(self, xy: np.ndarray, bandwidth: float) -> Float[np.ndarray, " n"]:
         """How much of the kernel at each location lies in the window."""
-        (x, y, filled), found = self._filled, [np.zeros(0)]
+        x, y, filled = self._filled
+        found = [np.zeros(0)]
         for first in range(0, len(xy), _BLOCK):
             across, up = xy[first : first + _BLOCK].T
             found.append(
@@ -62,7 +67,8 @@ class Smoother:
         self, xy: np.ndarray, weight: np.ndarray, x: Axis, y: Axis, bandwidth: float
     ) -> Float[np.ndarray, "ny nx"]:
         """The estimate's mean over each cell."""
-        total, weight = np.zeros((len(y), len(x))), weight * self.weights(xy, bandwidth)
+        total = np.zeros((len(y), len(x)))
+        weight = weight * self.weights(xy, bandwidth)
         for first in range(0, len(xy), _BLOCK):
             some = slice(first, first + _BLOCK)
             total += (shares(y, xy[some, 1], bandwidth).T * weight[some]) @ shares(
@@ -77,7 +83,8 @@ class Smoother:
         """The estimate at each of some distinct locations, from all the others."""
         from scipy.spatial import KDTree
 
-        weight, total = copies * self.weights(xy, bandwidth), np.zeros(len(xy))
+        weight = copies * self.weights(xy, bandwidth)
+        total = np.zeros(len(xy))
         pairs = len(xy) ** 2 * min(math.pi * (_CUT_OFF * bandwidth) ** 2 / self.window.area, 1)
         exact = np.arange(len(xy))
         if pairs > _EXACT_PAIRS and 5 * self.window.sides.max() / bandwidth < _MOST_NODES:
@@ -91,7 +98,8 @@ class Smoother:
                 * (exact[found.i] != found.j)
             )
             np.add.at(total, exact[found.i], terms)
-        if (alone := np.flatnonzero(total == 0)).size and len(xy) > 1:
+        alone = np.flatnonzero(total == 0)
+        if alone.size and len(xy) > 1:
             distance, other = (np.asarray(a)[:, 1] for a in KDTree(xy).query(xy[alone], 2))
             total[alone] = weight[other] * np.exp(-0.5 * np.minimum(distance / bandwidth, 30) ** 2)
         total /= math.tau * bandwidth**2
@@ -128,12 +136,11 @@ class Smoother:
 
     def cross_validated(self, xy: np.ndarray, copies: np.ndarray) -> float:
         """The best bandwidth, from a tenth of the mean spacing up to half the window's diagonal."""
-        low, high = (
-            0.1 * math.sqrt(self.window.area / len(xy)),
-            np.linalg.norm(self.window.sides) / 2,
-        )
+        low = 0.1 * math.sqrt(self.window.area / len(xy))
+        high = np.linalg.norm(self.window.sides) / 2
         for count in (14, 7, 7):
             tried = np.geomspace(low, high, count)
             best = int(np.argmax([self.score(xy, copies, bandwidth) for bandwidth in tried]))
-            low, high = tried[max(best - 1, 0)], tried[min(best + 1, count - 1)]
+            low = tried[max(best - 1, 0)]
+            high = tried[min(best + 1, count - 1)]
         return float(tried[best])  # pyright: ignore[reportPossiblyUnboundVariable]

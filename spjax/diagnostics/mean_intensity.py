@@ -41,8 +41,10 @@ def _codes(predictors: Predictors, marks: Any, grid: Any) -> Any:
 
 def saddlepoint(model: Model, predictors: Predictors, grid: Any, marks: Any) -> Averaged:
     """Solve λ = β exp(-λ G) at each site, where G = ∫ (1 - pair factor) (Baddeley & Nair 2012)."""
-    (values, weight), window = predictors.marks, predictors.window
-    interaction, codes = model.interaction, _codes(predictors, marks, grid)
+    values, weight = predictors.marks
+    window = predictors.window
+    interaction = model.interaction
+    codes = _codes(predictors, marks, grid)
     excluded = np.zeros((len(values), len(values)))
     if interaction is not None:
         if not interaction.is_pairwise:
@@ -93,7 +95,8 @@ def counted_intensity(
     simulate: Callable[[], Patterns], predictors: Predictors, grid: Any, marks: Any
 ) -> Averaged:
     """Mean counts over areas, in the whole window and in each pixel."""
-    window, _ = predictors.window, _codes(predictors, marks, grid)
+    window = predictors.window
+    _ = _codes(predictors, marks, grid)
     centres = (
         pixel_centres(predictors, _COUNTED_PIXELS if grid is None else grid)
         if window.dimension == 2
@@ -101,7 +104,9 @@ def counted_intensity(
     )
     patterns = simulate()
     kept = slice(None) if marks is None else patterns.marks == str(marks)
-    xy, owner, n = patterns.xy[kept], patterns.owner[kept], len(patterns)
+    xy = patterns.xy[kept]
+    owner = patterns.owner[kept]
+    n = len(patterns)
     resolution = Resolution.default(1, smooth=predictors.is_smooth)
     each = (
         np.bincount(owner, minlength=n)

@@ -32,7 +32,8 @@ def trend_by_mark(
 ) -> Float[np.ndarray, "marks m"]:
     """exp(trend), and NaN wherever the fit's mask would apply."""
     sites, gaps = predictors.at(xy)
-    known, result = complete(gaps, len(xy)), np.full((len(marks), len(xy)), np.nan)
+    known = complete(gaps, len(xy))
+    result = np.full((len(marks), len(xy)), np.nan)
     sites = sites.take(known)
     for row, mark in zip(result, marks, strict=True):
         typed = sites.with_marks(np.full(known.sum(), mark)) if MARKS in predictors.used else sites

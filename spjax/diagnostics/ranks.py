@@ -22,8 +22,6 @@ def extremeness(curves: Float[np.ndarray, "n r"]) -> Float[np.ndarray, " n"]:
 
 def pointwise(simulated: Float[np.ndarray, "n r"], level: float) -> tuple[np.ndarray, np.ndarray]:
     """The k-th lowest and highest values, where a curve passes each with chance k / (n + 1)."""
-    k, ordered = (
-        math.floor((1 - level) / 2 * (len(simulated) + 1) + 1e-9),
-        np.sort(simulated, axis=0),
-    )
+    k = math.floor((1 - level) / 2 * (len(simulated) + 1) + 1e-9)
+    ordered = np.sort(simulated, axis=0)
     return ordered[k - 1], ordered[-k]

@@ -87,8 +87,12 @@ class Axis:
 
 def bilinear(x: np.ndarray, y: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """The four nodes around each position, as flat indices, and their weights."""
-    x, y = np.clip(x, 0, shape[1] - 1), np.clip(y, 0, shape[0] - 1)
-    column, row = np.minimum(x.astype(int), shape[1] - 2), np.minimum(y.astype(int), shape[0] - 2)
-    s, t, first = x - column, y - row, row * shape[1] + column
+    x = np.clip(x, 0, shape[1] - 1)
+    y = np.clip(y, 0, shape[0] - 1)
+    column = np.minimum(x.astype(int), shape[1] - 2)
+    row = np.minimum(y.astype(int), shape[0] - 2)
+    s = x - column
+    t = y - row
+    first = row * shape[1] + column
     index = np.stack([first, first + 1, first + shape[1], first + shape[1] + 1])
     return index, np.stack([(1 - s) * (1 - t), s * (1 - t), (1 - s) * t, s * t])

@@ -16,7 +16,8 @@ class Distance:
     """A function of the coordinates. `features` are points, or an array of shapely geometries."""
 
     def __init__(self, features: np.ndarray, crs: str | None) -> None:
-        self.features, self.crs = features, crs
+        self.features = features
+        self.crs = crs
 
     @classmethod
     def of(cls, features: Any, crs: str | None = None) -> "Distance":
@@ -58,7 +59,8 @@ class Distance:
 
     @cached_property
     def _tree(self) -> Any:
-        if (parts := self.features).ndim == 2:
+        parts = self.features
+        if parts.ndim == 2:
             from scipy.spatial import KDTree
 
             return KDTree(parts)

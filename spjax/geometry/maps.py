@@ -21,7 +21,8 @@ def as_map(at: Callable[[np.ndarray], np.ndarray], predictors: Predictors, grid:
     """A function of locations as a raster, which is NaN outside the window."""
     x, y = pixel_centres(predictors, grid)
     xy = lattice_points([x, y]).reshape(-1, 2)
-    inside, values = predictors.window.contains(xy), np.full(len(xy), np.nan)
+    inside = predictors.window.contains(xy)
+    values = np.full(len(xy), np.nan)
     values[inside] = at(xy[inside])
     if np.isnan(values).all():
         raise InputError(

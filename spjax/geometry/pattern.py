@@ -64,14 +64,18 @@ class PointPattern:
                     f"{turned}".strip()
                 )
             warn(f"{found} lie outside the window and were dropped.")
-            xy, marks = xy[inside], None if marks is None else marks[inside]
+            xy = xy[inside]
+            marks = None if marks is None else marks[inside]
         own: Any = window._with_image_height(None) if isinstance(window, Window) else window
         self._set(xy, own, marks, names)
 
     def _set(
         self, xy: np.ndarray, window: Window, marks: np.ndarray | None, levels: Any
     ) -> "PointPattern":
-        self.xy, self.window, self.marks, self.levels = xy, window, marks, levels
+        self.xy = xy
+        self.window = window
+        self.marks = marks
+        self.levels = levels
         self.columns = {}
         for array in (xy, marks):
             if array is not None:
@@ -114,7 +118,8 @@ class PointPattern:
 
     def to_geopandas(self) -> Any:
         """A GeoDataFrame, in the window's coordinate system."""
-        geopandas, frame = needs("geopandas", "A GeoDataFrame", "geo"), self.to_frame()
+        geopandas = needs("geopandas", "A GeoDataFrame", "geo")
+        frame = self.to_frame()
         self.window.to_shapely()
         points = geopandas.points_from_xy(frame.pop("x"), frame.pop("y"))
         return geopandas.GeoDataFrame(frame, geometry=points, crs=self.window.crs)
@@ -140,8 +145,11 @@ class Patterns(Sequence[PointPattern]):
         marks: np.ndarray | None = None,
         levels: tuple[str, ...] | None = None,
     ) -> None:
-        self.xy, self.counts, self.window = xy, counts, window
-        self.marks, self.levels = marks, levels
+        self.xy = xy
+        self.counts = counts
+        self.window = window
+        self.marks = marks
+        self.levels = levels
         self._starts = np.r_[0, np.cumsum(counts)]
 
     @classmethod
@@ -252,7 +260,8 @@ def _marks(
     labels = values.astype(str)
     present = np.unique(labels).tolist()
     names = tuple(present) if levels is None else check_levels(levels)
-    if strangers := sorted(set(present) - set(names)):
+    strangers = sorted(set(present) - set(names))
+    if strangers:
         raise InputError(f"The marks {strangers} are not among the levels {list(names)}. Add them.")
     groups = spellings_of(present) if levels is None else []
     if groups:
@@ -277,7 +286,8 @@ def type_codes(patterns: Patterns, types: tuple[str, ...] | None) -> np.ndarray:
     if patterns.levels is None or patterns.marks is None:
         raise InputError(f"The model has the types {list(types)}. Mark each point with one.")
     labels, which = np.unique(patterns.marks, return_inverse=True)
-    if strangers := [label for label in labels.tolist() if label not in types]:
+    strangers = [label for label in labels.tolist() if label not in types]
+    if strangers:
         raise InputError(f"The marks {strangers} are not among the model's types {list(types)}.")
     return np.array([types.index(label) for label in labels], np.intp)[which]
 

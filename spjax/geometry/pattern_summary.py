@@ -26,7 +26,8 @@ class PatternSummary:
         """Each point's distance to its nearest neighbour, or from one type to another."""
         from scipy.spatial import KDTree
 
-        found, same = [np.zeros(0)], pair is None or pair[0] == pair[1]
+        found = [np.zeros(0)]
+        same = pair is None or pair[0] == pair[1]
         for pattern in (pattern for group in self.groups for pattern in group):
             a, b = (
                 pattern.xy if pair is None else pattern.xy[pattern.marks == pair[k]]
@@ -34,7 +35,8 @@ class PatternSummary:
             )
             if len(a) and len(b) > same:
                 found.append(np.reshape(KDTree(b).query(a, 1 + same)[0], (len(a), -1))[:, -1])
-        if len(distances := np.concatenate(found)) == 0:
+        distances = np.concatenate(found)
+        if len(distances) == 0:
             between = "" if pair is None else f" of {pair[0]} and {pair[1]}"
             raise InputError(f"There is no pair{between} to estimate a distance from. State it.")
         return distances

@@ -42,17 +42,20 @@ class Numbering:
     """
 
     def __init__(self, raster: Raster, window: Window, stack: tuple[int, int] | None) -> None:
-        numbers, shape = copy.copy(raster), raster.values.shape
+        numbers = copy.copy(raster)
+        shape = raster.values.shape
         numbers.values = np.where(
             raster.missing, np.nan, np.arange(raster.values.size).reshape(shape)
         )
-        numbers.interpolation, self._blends = "nearest", raster.interpolation == "linear"
+        numbers.interpolation = "nearest"
+        self._blends = raster.interpolation == "linear"
         self.raster = numbers.extended_to(window)
         self._first = 0 if stack is None else stack[0] * raster.values.size
         self._shape = shape if stack is None else (stack[1], *shape)
 
     def at(self, xy: Float[np.ndarray, "m 2"], nearest: Float[np.ndarray, " m"]) -> Pixels:
-        raster, own = self.raster, np.nan_to_num(nearest)[:, None]
+        raster = self.raster
+        own = np.nan_to_num(nearest)[:, None]
         found = Pixels(own, np.ones_like(own), self._shape)
         if self._blends:
             x, y = (

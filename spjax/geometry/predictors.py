@@ -42,8 +42,12 @@ class Predictors:
         steps: Callable[[str, float, float], tuple[float, ...]] | None = None,
     ) -> None:
         window, covariates = region
-        self.window, self.levels, self.used = window, levels, tuple(used)
-        self.reference, self._functions, self.classes = reference, functions, classes
+        self.window = window
+        self.levels = levels
+        self.used = tuple(used)
+        self.reference = reference
+        self._functions = functions
+        self.classes = classes
         self._steps = steps
         self.numberings: dict[str, Numbering] = {}
         coordinates = COORDINATES[: window.dimension]
@@ -89,7 +93,8 @@ class Predictors:
     def masked(self, kept: Raster) -> "Predictors":
         """These predictors with a gap wherever `kept` is missing."""
         result = copy.copy(self)
-        result.sources, result.rasters = {**self.sources, MASK: kept}, [*self.rasters, kept]
+        result.sources = {**self.sources, MASK: kept}
+        result.rasters = [*self.rasters, kept]
         result._recoding = {**self._recoding, MASK: None}
         return result
 
@@ -122,7 +127,8 @@ class Predictors:
         return np.arange(types, dtype=np.int32), np.ones(types)
 
     def _recode(self, name: str) -> np.ndarray | None:
-        own, wanted = levels_of(self.sources[name]), dict(self.levels).get(name)
+        own = levels_of(self.sources[name])
+        wanted = dict(self.levels).get(name)
         if own is None and wanted is None:
             return None
         if own is None or wanted is None:
@@ -148,7 +154,8 @@ class Predictors:
 
     def at(self, xy: Float[np.ndarray, "m d"]) -> tuple[Sites, dict[str, Bool[np.ndarray, " m"]]]:
         """The sites at `xy`, and for each covariate that has gaps, where it is missing."""
-        values, gaps = {}, {}
+        values = {}
+        gaps = {}
         for name, source in self.sources.items():
             recoding = self._recoding[name]
             value = _look_up(name, source, xy, self.window)
@@ -173,7 +180,8 @@ class Predictors:
 
     def slopes(self, xy: Float[np.ndarray, "m d"]) -> dict[str, Float[np.ndarray, "m d"]]:
         """The gradient of each smooth covariate, by central differences."""
-        step, found = 1e-6 * self.window.sides.min(), {}
+        step = 1e-6 * self.window.sides.min()
+        found = {}
         for name, source in self.sources.items():
             if callable(source) and getattr(source, "interpolation", "") != "nearest":
                 ahead, behind = (
@@ -210,5 +218,6 @@ def for_each_mark(sites: Sites, predictors: Predictors) -> Sites:
     """`sites` once for each of the predictors' `marks`, one after another."""
     if MARKS not in predictors.used:
         return sites
-    marks, size = predictors.marks[0], len(sites.xy)
+    marks = predictors.marks[0]
+    size = len(sites.xy)
     return sites.take(np.tile(np.arange(size), len(marks))).with_marks(np.repeat(marks, size))

@@ -42,7 +42,8 @@ class Raster:
         crs: Any = None,
     ) -> None:
         check_choice("interpolation", interpolation, ("nearest", "linear"))
-        (columns, flip_x), (rows, flip_y) = Axis.from_centres("x", x), Axis.from_centres("y", y)
+        columns, flip_x = Axis.from_centres("x", x)
+        rows, flip_y = Axis.from_centres("y", y)
         values = as_floats("values (for categories, give codes and levels)", values)
         shape = len(rows), len(columns)
         if values.shape != shape:
@@ -56,9 +57,11 @@ class Raster:
                 raise InputError('Categories cannot be interpolated. Use interpolation="nearest".')
             values = _codes(values, len(self.levels))
         self.values = np.ascontiguousarray(values[flip_y, flip_x])
-        self.x, self.y = np.array(x, float)[flip_x], np.array(y, float)[flip_y]
+        self.x = np.array(x, float)[flip_x]
+        self.y = np.array(y, float)[flip_y]
         self.axes = columns, rows
-        self.interpolation, self.crs = interpolation, systems.as_system(crs)
+        self.interpolation = interpolation
+        self.crs = systems.as_system(crs)
 
     @property
     def missing(self) -> np.ndarray:
@@ -70,7 +73,8 @@ class Raster:
         x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
         columns, rows = self.axes
         covered = columns.covers(x) & rows.covers(y)
-        x, y = np.where(covered, x, self.x[0]), np.where(covered, y, self.y[0])
+        x = np.where(covered, x, self.x[0])
+        y = np.where(covered, y, self.y[0])
         found = self.values[rows.locate(y), columns.locate(x)]
         if self.interpolation == "linear":
             blend = self._blend(x, y)
@@ -78,7 +82,8 @@ class Raster:
         return np.where(covered, found, np.nan if self.levels is None else -1)
 
     def _blend(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        (j, s), (i, t) = _between(self.x, x), _between(self.y, y)
+        j, s = _between(self.x, x)
+        i, t = _between(self.y, y)
         v = self.values
         lower = (1 - s) * v[i, j] + s * v[i, j + 1]
         return (1 - t) * lower + t * ((1 - s) * v[i + 1, j] + s * v[i + 1, j + 1])
@@ -93,7 +98,8 @@ class Raster:
             if _RESAMPLED.get(self, (None,))[0] != (window, window.crs):
                 _RESAMPLED[self] = (window, window.crs), self._resampled(window)
             return _RESAMPLED[self][1].extended_to(window)
-        result, axes = copy.copy(self), []
+        result = copy.copy(self)
+        axes = []
         for axis, low, high in zip(self.axes, window.lower, window.upper, strict=True):
             edges = axis.edges.copy()
             if 0 < edges[0] - low < axis.widths[0] * (1 - ON_EDGE):
@@ -105,11 +111,13 @@ class Raster:
 
         missing = self.missing
         if missing.any():
-            known, (ny, nx) = np.pad(~missing, 1), missing.shape
+            known = np.pad(~missing, 1)
+            ny, nx = missing.shape
             beside = [known[1 + i : 1 + i + ny, 1 + j : 1 + j + nx] for i, j in _NEIGHBOURS]
             row, column = np.nonzero(missing & np.any(beside, axis=0))
             outside = ~window.contains(np.c_[self.x[column], self.y[row]])
-            row, column = row[outside], column[outside]
+            row = row[outside]
+            column = column[outside]
             step = np.array(_NEIGHBOURS)[np.argmax([b[row, column] for b in beside], axis=0)]
             result.values = self.values.copy()
             result.values[row, column] = self.values[row + step[:, 0], column + step[:, 1]]
@@ -117,7 +125,8 @@ class Raster:
 
     def _resampled(self, window: Window) -> "Raster":
         """Over the window's frame, on pixels half as wide, so that few places change pixel."""
-        centre, nudge = (window.lower + window.upper) / 2, 1e-3 * window.sides.min()
+        centre = (window.lower + window.upper) / 2
+        nudge = 1e-3 * window.sides.min()
         here, *near = systems.transformed(centre + nudge * np.eye(3, 2, -1), window.crs, self.crs)
         speed = np.linalg.norm((near - here) / [axis.step for axis in self.axes], axis=1) / nudge
         cells = np.maximum(2 * np.nan_to_num(speed, posinf=0) * window.sides, 64)
@@ -129,7 +138,8 @@ class Raster:
         if systems.in_degrees(self.crs):  # longitudes may run from 0 to 360
             with np.errstate(invalid="ignore"):
                 across = (across - self.axes[0].edges[0]) % 360 + self.axes[0].edges[0]
-        values, own = self(across, up).reshape(len(y), len(x)), vars(self)
+        values = self(across, up).reshape(len(y), len(x))
+        own = vars(self)
         options: Any = {name: own[name] for name in ("levels", "interpolation")}
         return Raster(values, x=x, y=y, crs=window.crs, **options)
 
@@ -150,13 +160,15 @@ class Raster:
         """This raster over a `larger` window: beyond `window`, gaps take the nearest value."""
         from scipy.ndimage import distance_transform_edt
 
-        result, missing = copy.copy(self), self.missing
+        result = copy.copy(self)
+        missing = self.missing
         if missing.any() and not missing.all():
             spacing = [axis.step for axis in self.axes[::-1]]
             nearest: Any = distance_transform_edt(missing, spacing, False, return_indices=True)
             row, column = np.nonzero(missing)
             outside = ~window.contains(np.c_[self.x[column], self.y[row]])
-            row, column = row[outside], column[outside]
+            row = row[outside]
+            column = column[outside]
             result.values = self.values.copy()
             result.values[row, column] = self.values[tuple(nearest[:, row, column])]
         axes = [Axis(axis.edges.copy()) for axis in self.axes]

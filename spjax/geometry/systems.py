@@ -130,7 +130,8 @@ def unit_of(crs: str) -> str:
 def stretch(crs: str, xy: np.ndarray) -> float:
     """The ratio of a length on the map to that on the ground, where it is furthest from 1."""
     system = _parsed(crs)
-    metre, ratios = 1 / system.axis_info[0].unit_conversion_factor, []
+    metre = 1 / system.axis_info[0].unit_conversion_factor
+    ratios = []
     here = transformed(xy, crs, DEGREES)
     for step in metre * np.eye(2):
         there = transformed(xy + step, crs, DEGREES)

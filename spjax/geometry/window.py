@@ -44,7 +44,8 @@ class Window(Domain):
         _shape: Any = None,
         _slack: float = 0.0,
     ) -> None:
-        self.lower, self.upper = np.array(lower, float), np.array(upper, float)
+        self.lower = np.array(lower, float)
+        self.upper = np.array(upper, float)
         self.lower.flags.writeable = self.upper.flags.writeable = False
         self._shape = _shape
         # Rounding must not push a point on the boundary outside, in any unit or at any offset.
@@ -162,19 +163,23 @@ class Window(Domain):
         if systems.in_degrees(crs := systems.as_system(crs)):
             return self.projected(crs, "local")
         result = copy.copy(self)
-        result.crs, result.source, result.remarks = crs, None, ()
+        result.crs = crs
+        result.source = None
+        result.remarks = ()
         return result
 
     def projected(self, source: Any, target: Any) -> "Window":
         shape = self.to_shapely()
         if target == "local":
             target = systems.local_system(shapely.get_coordinates(shape), source)
-        if (target := systems.as_system(target)) is None or systems.in_degrees(target):
+        target = systems.as_system(target)
+        if target is None or systems.in_degrees(target):
             raise InputError('to_crs must be a system with lengths, such as UTM, or "local".')
         shape = systems.transformed_shape(shape, source, target)
         shape = shapely.make_valid(shape, method="structure", keep_collapsed=False)
         result = Window._of(shape, slack=1e-6 * math.sqrt(shape.area))
-        result.crs, result.source = target, self.source or source
+        result.crs = target
+        result.source = self.source or source
         return result
 
     def with_remark(self, remark: str) -> "Window":
@@ -222,7 +227,8 @@ class Window(Domain):
 
     def _like(self, other: "Window") -> "Window":
         """A window just made from this one, in the same system."""
-        other.crs, other.source = self.crs, self.source
+        other.crs = self.crs
+        other.source = self.source
         return other
 
     def _overlay(self, operation: Any, other: "Window") -> "Window":

@@ -57,7 +57,8 @@ class Plan:
 
     def _depends_on_the_points(self, group: PatternGroup) -> bool:
         """Whether each pattern sets a hard core, a cut-off or the reference of its own model."""
-        model, patterns = self.request.model, group.patterns
+        model = self.request.model
+        patterns = group.patterns
         parts = getattr(model.interaction, "parts", ())
         if any(value is None for part in parts for value in part.irregular_fields.values()):
             return True
@@ -76,7 +77,8 @@ class Plan:
         return [part for parts in found for part in parts]
 
     def _solved(self, group: PatternGroup, variance: bool) -> Part:
-        (model, method, key, _), first = self.request, int(group.places[0])
+        model, method, key, _ = self.request
+        first = int(group.places[0])
         if first:
             key = jax.random.fold_in(jax.random.key(0) if key is None else key, first)
         options: Any = {"memory": self._share} if isinstance(method, QuadratureMethod) else {}

@@ -25,20 +25,24 @@ class _Problem:
     """In coordinates where each coefficient under a lasso is an entry of its own."""
 
     def __init__(self, model: Model, data: Prepared, penalties: Sequence[Any]) -> None:
-        self.layout, self.data = Layout(model), data
+        self.layout = Layout(model)
+        self.data = data
         self.smooth = [penalty for penalty in penalties if not isinstance(penalty, Lasso)]
         size = self.layout.size
-        self.sparse, self.strength = np.zeros(size, bool), jnp.zeros(size)
+        self.sparse = np.zeros(size, bool)
+        self.strength = jnp.zeros(size)
         for lasso in (penalty for penalty in penalties if isinstance(penalty, Lasso)):
             self.sparse[entries := lasso.entries(self.layout)] = True
             self.strength = self.strength.at[entries].add(lasso.strength)
         self.basis = np.eye(size)
         if isinstance(model.trend, Formula):
             to_user = model.trend.bound.to_user
-            k, own = len(to_user), self.sparse[: len(to_user)]
+            k = len(to_user)
+            own = self.sparse[: len(to_user)]
             if own.any():
                 rest = np.linalg.svd(to_user[own])[2][own.sum() :]
-                self.basis[:k, :k][own], self.basis[:k, :k][~own] = to_user[own], rest
+                self.basis[:k, :k][own] = to_user[own]
+                self.basis[:k, :k][~own] = rest
         self.stride = np.minimum(
             self.layout.stride, _COX_STRIDE if isinstance(model, HasPairCorrelation) else np.inf
         )
@@ -54,7 +58,8 @@ class _Problem:
 
     def minimum(self, max_steps: int) -> tuple[Solution, Array]:
         """A lasso is linear within an orthant. An entry that rests at zero may pass to the next."""
-        upper, sparse = jnp.asarray(self.layout.upper), self.sparse
+        upper = jnp.asarray(self.layout.upper)
+        sparse = self.sparse
         start = self.basis @ jnp.asarray(self.layout.start(-10), float)
         fallback = None
         if isinstance(self.data, QuadratureData):
@@ -109,7 +114,8 @@ def solve(model: Model, data: Prepared, penalties: Sequence[Any], max_steps: int
     ]
     fixed = [_closed(*own) for own in _constant(opened)]
     found, signs = _Problem(_constant(model), _constant(data), fixed).minimum(max_steps)
-    problem, held = _Problem(model, data, penalties), (found.pinned != 0) | (abs(found.drift) > 0.1)
+    problem = _Problem(model, data, penalties)
+    held = (found.pinned != 0) | (abs(found.drift) > 0.1)
 
     def condition(value: Array) -> Array:
         moving = jnp.where(held, found.value, value)

@@ -54,7 +54,8 @@ class Penalty(eqx.Module):
         return [np.flatnonzero(chosen) for chosen in found]
 
     def entries(self, layout: Layout[Model]) -> np.ndarray:
-        if not len(found := np.unique(np.concatenate(self.groups(layout)))):
+        found = np.unique(np.concatenate(self.groups(layout)))
+        if not len(found):
             raise InputError("The model has no coefficient to penalise. Name some, with names=.")
         return found
 
@@ -103,7 +104,8 @@ class Roughness(Penalty):
         return Penalty(self.strength, list(dict.fromkeys(stems))).groups(layout)
 
     def __call__(self, model: Model) -> Float[Array, ""]:
-        layout, total = Layout(model), jnp.zeros(())
+        layout = Layout(model)
+        total = jnp.zeros(())
         values = reported(model, jnp.asarray(layout.vector()))
         for group in self.groups(layout):
             before = re.fullmatch(r"bs\(.*\)\[1\]", layout.names[group[0]]) is not None

@@ -35,7 +35,8 @@ def over_variants(
     request: Request, groups: Sequence[PatternGroup], fits: int
 ) -> tuple[Report, list[Interaction], Request]:
     """Estimates under each variant, the variants, and the request with their common border."""
-    given, method = request.model, request.method
+    given = request.model
+    method = request.method
     if not isinstance(method, Pseudolikelihood | MonteCarloMLE):
         raise InputError(f"There is no profile by {method.title}. Fit each value with sp.fit.")
     interaction: Any = jax.device_get(given.interaction)

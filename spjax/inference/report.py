@@ -20,7 +20,8 @@ from spjax.models.formula import Formula
 from spjax.models.gibbs.interactions.base import LogLinearInteraction
 
 # Standard errors past these say nothing: on a log scale, and for a centred and scaled term.
-_HUGE_LOG_ERROR, _HUGE_TERM_ERROR = 10.0, 1000.0
+_HUGE_LOG_ERROR = 10.0
+_HUGE_TERM_ERROR = 1000.0
 
 
 class Report:
@@ -50,19 +51,26 @@ class Report:
     def failed(self, failure: str) -> "Report":
         """A report like this one, of one fit that was refused."""
         own = self.only(0)
-        own.fits.used[0], own.fits.loss[0], own.fits.doubts[0] = 0, np.nan, failure
-        own.fits.settings[0], own.fits.value[0] = {}, np.nan
+        own.fits.used[0] = 0
+        own.fits.loss[0] = np.nan
+        own.fits.doubts[0] = failure
+        own.fits.settings[0] = {}
+        own.fits.value[0] = np.nan
         return Report.of(own, self.levels, self.dimension)
 
     def _read(
         self, estimates: Estimates, levels: Levels, dimension: int, with_variance: bool
     ) -> None:
-        self.levels, self.dimension = levels, dimension
-        self.estimates, layout, fits = estimates, estimates.layout, estimates.fits
+        self.levels = levels
+        self.dimension = dimension
+        self.estimates = estimates
+        layout = estimates.layout
+        fits = estimates.fits
         self._entries = np.flatnonzero(estimates.reported)
         names = layout.names
         self.names = [names[entry] for entry in self._entries]
-        if repeats := {name for name in self.names if self.names.count(name) > 1}:
+        repeats = {name for name in self.names if self.names.count(name) > 1}
+        if repeats:
             raise InputError(f"{min(repeats)!r} names two parameters. Rename the covariate.")
         self.logarithmic, self.upper = (
             layout.logarithmic[self._entries],
@@ -71,7 +79,8 @@ class Report:
         self.is_factor = self.logarithmic & layout.allows_zero[self._entries]
         self.empty = fits.used == 0
         self.converged = fits.converged & ~self.empty
-        to_user, opaque = layout.to_user(estimates.reported), layout.opaque[self._entries]
+        to_user = layout.to_user(estimates.reported)
+        opaque = layout.opaque[self._entries]
 
         longest = np.abs(fits.drift).max(axis=1, keepdims=True, initial=0)
         drift = np.where(np.abs(fits.drift) > 1e-4 * longest, fits.drift, 0)
@@ -198,13 +207,15 @@ class Report:
             )
             yield failure or "There are no points to fit, and so no estimates."
             return
-        if note := self.missing_note(slice(row, row + 1)):
+        note = self.missing_note(slice(row, row + 1))
+        if note:
             yield note
         if not self.converged[row]:
             remedy = " Raise the method's max_steps, or give other starting values."
             remedy = "" if self._has_a_cause(row) else remedy
             yield "The fit did not converge, so it has no standard errors." + remedy
-        if defect := self.defect(row):
+        defect = self.defect(row)
+        if defect:
             yield (
                 f"The fitted model is not a valid point process: {defect}. It cannot be simulated. "
                 f"{self.model(row).remedy}".strip()
@@ -230,7 +241,8 @@ class Report:
                 "or rests on one that is not, so there is no standard error there. Use "
                 "sp.bootstrap, or a simpler model."
             )
-        if note := self.coarse_note(slice(row, row + 1)):
+        note = self.coarse_note(slice(row, row + 1))
+        if note:
             yield note
 
     def _has_a_cause(self, row: int) -> bool:
@@ -239,11 +251,13 @@ class Report:
         return bool(fits.doubts[row]) and (not self._is_two_step or np.isnan(fits.loss[row]))
 
     def _boundary_notes(self, row: int) -> Iterator[str]:
-        ends, layout = self.boundary[row], self.estimates.layout
+        ends = self.boundary[row]
+        layout = self.estimates.layout
         # Where the method names a cause, the usual reading of an infinite estimate is not it.
         usual = self.converged[row] and not self._has_a_cause(row)
         infinite = np.isinf(self.linear[row])
-        if (unbounded := (ends != 0) & ~self.logarithmic).any():
+        unbounded = (ends != 0) & ~self.logarithmic
+        if unbounded.any():
             meaning = self._empty_region(unbounded) if usual or self._is_two_step else ""
             yield (
                 "The estimate is on the boundary, with no standard error: "
@@ -267,7 +281,8 @@ class Report:
         factors = trend.bound.categories if isinstance(trend, Formula) else ()
         names = [name for name, runs in zip(self.names, running, strict=True) if runs]
         parts = {part.split("[")[0] for name in names for part in name.split(":")}
-        if involved := [factor.name for factor in factors if factor.name in parts]:
+        involved = [factor.name for factor in factors if factor.name in parts]
+        if involved:
             return (
                 f"Part of the window, such as a level of {' and '.join(involved)}, has no points "
                 "in the likelihood, and its fitted intensity is zero. Merge that level with "
@@ -280,7 +295,8 @@ class Report:
 
     def _huge_note(self, row: int) -> str:
         """Which standard errors say nothing, and what the worst one comes from."""
-        fits, huge = self.estimates.fits, self.huge[row]
+        fits = self.estimates.fits
+        huge = self.huge[row]
         k = int(np.argmax(np.where(huge, np.diag(fits.covariance[row]), -1)))
         error = self.linear_stderr[row]
         with np.errstate(all="ignore"):

@@ -44,7 +44,8 @@ def coordinate_pairs(names: Sequence[str]) -> list[Pair]:
 
 def all_pairs(names: Sequence[str]) -> list[Pair]:
     """Every pair of columns that is named like coordinates."""
-    split, found = [words(name) for name in names], []
+    split = [words(name) for name in names]
+    found = []
     for a, b in _PLANAR + _DEGREES:
         degrees = (a, b) in _DEGREES
         for x, own in enumerate(split):
@@ -74,7 +75,8 @@ def _plain(cell: str, decimal: str) -> float:
     try:
         return float(cell)
     except ValueError:
-        if not (angle := _ANGLE.fullmatch(cell)):
+        angle = _ANGLE.fullmatch(cell)
+        if not angle:
             return np.nan
     side, sign, *parts, other = angle.groups()
     size = sum(float(part or 0) / 60**k for k, part in enumerate(parts))
@@ -110,7 +112,8 @@ def decimal_mark(
         return max(counts, key=counts.__getitem__)
     if np.array_equal(*readings.values(), equal_nan=True):
         return "."
-    if len(fitting := [mark for mark, values in readings.items() if plausible(values)]) == 1:
+    fitting = [mark for mark, values in readings.items() if plausible(values)]
+    if len(fitting) == 1:
         return fitting[0]
     if usual:
         return usual

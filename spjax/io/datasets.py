@@ -85,14 +85,16 @@ def load(name: str) -> Dataset:
     objects = read_objects(_locate(name))
     if name not in objects:
         raise InputError(f"{name}.rda holds no object called {name}. Replace the file.")
-    main, extra = convert(objects[name]), {}
+    main = convert(objects[name])
+    extra = {}
     for label, value in objects.items():
         if label == f"{name}.extra":
             extra |= convert(value)
         elif label != name:
             extra[label.removeprefix(f"{name}.")] = convert(value)
     covariates = {k: extra.pop(k) for k in list(extra) if isinstance(extra[k], Raster)}
-    if (table := mark_table(objects[name])) is not None:
+    table = mark_table(objects[name])
+    if table is not None:
         extra["marks"] = table
 
     if isinstance(main, Window):
@@ -110,7 +112,8 @@ def _as_patterns(value: Any) -> list[PointPattern]:
 
 def _locate(name: str) -> Path:
     file = f"{name}.rda"
-    if folder := os.environ.get("SPJAX_DATA"):
+    folder = os.environ.get("SPJAX_DATA")
+    if folder:
         root = Path(folder).expanduser()
         if not root.is_dir():
             raise InputError(

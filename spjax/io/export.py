@@ -17,11 +17,13 @@ from spjax.io.rasters.images import LEVELS_TAG
 
 TABLES = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 _DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON", ".shp": "ESRI Shapefile"}
-POINT_FILES, RASTER_FILES = (*TABLES, *_DRIVERS), (".tif", ".tiff", ".asc")
+POINT_FILES = (*TABLES, *_DRIVERS)
+RASTER_FILES = (".tif", ".tiff", ".asc")
 
 
 def check_ending(path: Any, endings: Sequence[str]) -> str:
-    if (ending := check_writable(path).suffix.lower()) not in endings:
+    ending = check_writable(path).suffix.lower()
+    if ending not in endings:
         raise InputError(
             f"Cannot tell how to write {path}. End its name with {', '.join(endings)}."
         )
@@ -56,7 +58,8 @@ def write_points(path: Any, pattern: PointPattern | Sequence[PointPattern]) -> N
     """Write `.csv`, `.tsv`, `.gpkg`, `.geojson` or `.shp`. A list gets a column `pattern`."""
     import pandas as pd
 
-    ending, several = check_ending(path, POINT_FILES), isinstance(pattern, Sequence)
+    ending = check_ending(path, POINT_FILES)
+    several = isinstance(pattern, Sequence)
     patterns: Any = list(pattern) if isinstance(pattern, Sequence) else [pattern]
     if not patterns or not all(isinstance(own, PointPattern) for own in patterns):
         raise InputError("write_points takes a PointPattern, or a list of them.")
@@ -65,10 +68,12 @@ def write_points(path: Any, pattern: PointPattern | Sequence[PointPattern]) -> N
         frame["pattern"] = np.repeat(np.arange(len(patterns)), list(map(len, patterns)))
     if ending in TABLES:
         return write_table(path, frame)
-    pyogrio, window = needs("pyogrio", f"Writing {ending}", "geo"), patterns[0].window
+    pyogrio = needs("pyogrio", f"Writing {ending}", "geo")
+    window = patterns[0].window
     if len({own.window.crs for own in patterns}) > 1 or window.dimension != 2:
         raise InputError("A GIS file needs plane patterns in one coordinate system. Write a .csv.")
-    crs, xy = window.crs, frame[["x", "y"]].to_numpy()
+    crs = window.crs
+    xy = frame[["x", "y"]].to_numpy()
     if ending == ".geojson":
         if crs is None:
             raise InputError("GeoJSON is in degrees, and the window has no system. Write a .gpkg.")
@@ -99,7 +104,9 @@ def write_raster(path: Any, raster: Raster) -> None:
         raise InputError(
             "A raster file needs pixels of one size. Pass grid= to the call that made it."
         )
-    left, bottom, (rows, columns) = raster.x[0] - dx / 2, raster.y[0] - dy / 2, raster.values.shape
+    left = raster.x[0] - dx / 2
+    bottom = raster.y[0] - dy / 2
+    rows, columns = raster.values.shape
     with replacing(path) as draft:
         if ending == ".asc":
             if raster.levels is not None:

@@ -130,7 +130,8 @@ def decoded(data: bytes, name: str, encoding: str | None = None) -> tuple[str, s
     if not marked and head.count(0) > len(head) / 4:
         marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        text, guess = data.decode(encoding or marked or "utf-8"), ""
+        text = data.decode(encoding or marked or "utf-8")
+        guess = ""
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Give one such as cp1252.") from None
     except UnicodeDecodeError:
@@ -138,7 +139,8 @@ def decoded(data: bytes, name: str, encoding: str | None = None) -> tuple[str, s
             raise InputError(
                 f"{name} is not all in {encoding or marked}. Save it as UTF-8."
             ) from None
-        text, guess = data.decode("utf-8", "surrogateescape"), "UTF-8 with some cp1252"
+        text = data.decode("utf-8", "surrogateescape")
+        guess = "UTF-8 with some cp1252"
         stray = re.compile("[\udc80-\udcff]")
         if len(re.findall("[\x80-\ud7ff]", text)) > 2 * len(stray.findall(text)):
             text = stray.sub(lambda m: bytes([ord(m[0]) & 255]).decode("cp1252", "replace"), text)
@@ -156,7 +158,8 @@ def _legacy_encoding(data: bytes) -> str:
         from charset_normalizer import from_bytes
 
         usual = ["cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "cp950"]
-        if best := from_bytes(data[: 1 << 20], cp_isolation=usual).best():
+        best = from_bytes(data[: 1 << 20], cp_isolation=usual).best()
+        if best:
             return best.encoding
     low, high = (
         len(re.findall(rb"[a-z][%s]" % span, data)) for span in (b"\x80-\x91", b"\xdf-\xff")

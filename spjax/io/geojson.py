@@ -89,7 +89,8 @@ def properties_of(feature: dict[str, Any]) -> dict[str, Any]:
 
 def qupath_kinds(features: list[dict[str, Any]]) -> np.ndarray | None:
     """Each object's kind, such as "cell" or "annotation", or ""; None if QuPath wrote no part."""
-    kinds, is_qupath = [], False
+    kinds = []
+    is_qupath = False
     for feature in features:
         own = feature.get("properties") or {}
         kind = str(own.get("objectType") or own.get("object_type") or feature.get("id")).lower()

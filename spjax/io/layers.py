@@ -291,7 +291,8 @@ def _flattened(frame: Any) -> Any:
 def _of_frame(frame: Any, reading: _Reading, name: str) -> Layer:
     import pandas as pd
 
-    options, names = reading.options, list(frame.columns)
+    options = reading.options
+    names = list(frame.columns)
 
     def text(place: int, rows: int | None = None) -> list[str]:
         cells = frame.iloc[:rows, place]
@@ -398,7 +399,8 @@ def _geojson(path: Path, reading: _Reading) -> Layer:
 def _vector(path: Path, options: Options) -> Layer:
     pyogrio = needs("pyogrio", f"Reading {path.name}", "geo")
     options.only("a GIS file", "layer", "encoding")
-    where, layer = str(path), options.layer
+    where = str(path)
+    layer = options.layer
     if path.suffix.lower() == ".zip":
         inside = {
             Path(m.filename).stem: m.filename
@@ -407,10 +409,8 @@ def _vector(path: Path, options: Options) -> Layer:
         }
         if not inside:
             raise InputError(f"Unzip {path.name} first.")
-        where, layer = (
-            f"/vsizip/{path}/{inside[tables.chosen_layer(path, list(inside), layer)]}",
-            None,
-        )
+        where = f"/vsizip/{path}/{inside[tables.chosen_layer(path, list(inside), layer)]}"
+        layer = None
     else:
         with path.open("rb") as file:  # GDAL goes by content, and one format points to other places
             if not file.read(8).startswith(_SIGNATURES.get(path.suffix.lower(), ())):

@@ -92,7 +92,8 @@ def holds(path: Path, name: Any, kinds: tuple[str, ...]) -> bool:
 
 def read_one(path: Path, name: Any, kinds: tuple[str, ...]) -> RValue:
     """The object with this name or ending; or else the only one of these classes."""
-    if not (found := _of_kinds(read_objects(path), kinds)):
+    found = _of_kinds(read_objects(path), kinds)
+    if not found:
         raise InputError(f"{path.name} holds no {' or '.join(kinds)}. Save one in it, from R.")
     outer = [own for own in found if "$" not in own and name is None]
     ending = [own for own in found if own.endswith(f"${name}")]
@@ -169,7 +170,8 @@ def _labels(value: RValue) -> np.ndarray:
 
 def _pattern(value: RValue) -> PointPattern:
     fields = value.fields
-    xy, window = np.c_[fields["x"].array(), fields["y"].array()], _window(fields["window"])
+    xy = np.c_[fields["x"].array(), fields["y"].array()]
+    window = _window(fields["window"])
     marks = fields.get("marks", RValue(None, {}))
     if marks.is_a("factor"):
         return PointPattern(xy, window, _labels(marks), levels=marks.attribute("levels"))
@@ -184,7 +186,9 @@ def mark_table(value: RValue) -> Any:
 
 def _raster(value: RValue) -> Raster:
     fields = value.fields
-    pixels, x, y = fields["v"], fields["xcol"].array(), fields["yrow"].array()
+    pixels = fields["v"]
+    x = fields["xcol"].array()
+    y = fields["yrow"].array()
     values = pixels.array().reshape(len(y), len(x), order="F")
     if pixels.is_a("factor"):
         return Raster(values - 1, x=x, y=y, levels=pixels.attribute("levels"))
@@ -216,12 +220,14 @@ def _hyperframe(value: RValue) -> dict[str, Any]:
 
 
 def _pattern_in_a_box(value: RValue) -> PointPattern:
-    columns, box = _hyperframe(value.fields["data"]), value.fields["domain"].fields
+    columns = _hyperframe(value.fields["data"])
+    box = value.fields["domain"].fields
     xy = np.column_stack([columns[axis] for axis in "xyz"])
     lower, upper = np.transpose([box[f"{axis}range"].array() for axis in "xyz"])
     if not Window(lower, upper).contains(xy).all():
         warn("Some patterns have points outside their stated box. Those boxes were grown to fit.")
-        lower, upper = np.minimum(lower, xy.min(axis=0)), np.maximum(upper, xy.max(axis=0))
+        lower = np.minimum(lower, xy.min(axis=0))
+        upper = np.maximum(upper, xy.max(axis=0))
     return PointPattern(xy, Window(lower, upper))
 
 

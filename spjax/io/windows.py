@@ -198,7 +198,8 @@ def settled(window: Window, crs: str | None, to_crs: Any) -> Window:
     else:
         window = window.with_crs(crs)
     corners = np.array([window.lower, window.upper, (window.lower + window.upper) / 2])
-    if abs((ratio := systems.stretch(window.crs or crs, corners)) - 1) > _STRETCH:
+    ratio = systems.stretch(window.crs or crs, corners)
+    if abs(ratio - 1) > _STRETCH:
         remedy = ' Pass to_crs="local" for true metres.' * (
             to_crs is None and not systems.in_degrees(crs)
         )
@@ -246,7 +247,8 @@ def hull_of(xy: np.ndarray) -> Any:
 
 def _repaired(name: str, polygons: np.ndarray) -> Any:
     whole = shapely.make_valid(polygons, method="structure", keep_collapsed=False)
-    if (broken := ~shapely.is_valid(polygons)).any():
+    broken = ~shapely.is_valid(polygons)
+    if broken.any():
         warn(
             f"{name} has an invalid polygon ({shapely.is_valid_reason(polygons[broken][0])}), "
             "which was repaired."
@@ -263,7 +265,8 @@ def _rings(layer: Layer) -> list[np.ndarray]:
             f"In {layer.name}, {layer.place(np.argmax(halved))} has only one coordinate of a "
             "vertex. Fill in the other, or delete the row."
         )
-    xy, ends = layer.xy[known], np.diff(np.cumsum(~known)[known]) > 0
+    xy = layer.xy[known]
+    ends = np.diff(np.cumsum(~known)[known]) > 0
     for name, values in layer.columns.items():
         labels = np.asarray(values, str)[known]
         if _RING_WORDS & set(words(name)) and len(set(labels)) <= len(labels) / 3:

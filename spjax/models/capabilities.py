@@ -142,7 +142,8 @@ class HasPairCorrelation(HasIntensity):
 
         Gauss–Legendre nodes in log(1 + s / width) stay dense where g changes, however large r is.
         """
-        xp, width = namespace(r, self.width), self.width / 4
+        xp = namespace(r, self.width)
+        width = self.width / 4
         top = xp.log1p(xp.asarray(r) / width)[..., None] / 2
         s = width * xp.expm1(top * (_NODES + 1))
         excess = (self.pair_correlation(s) - 1) * s * (s + width) * top * _WEIGHTS

@@ -54,7 +54,8 @@ def predictors_of(
         numbers: a reference for numeric marks, if the model reads them and has none of its own.
         typed: keep the types apart even if the model treats them alike.
     """
-    (window, covariates), interaction = regions[0], model.interaction
+    window, covariates = regions[0]
+    interaction = model.interaction
     available: dict[str, type] = dict.fromkeys(COORDINATES[: window.dimension], float)
     available |= {name: np.int32 if levels_of(s) else float for name, s in covariates.items()}
     if levels is None and isinstance(model.trend, Formula) and model.trend.basis is not None:
@@ -63,7 +64,8 @@ def predictors_of(
         (None, ()) if interaction is None else (interaction.reads, interaction.named_types)
     )
     if model.named_types:
-        reads, types = "types", model.named_types
+        reads = "types"
+        types = model.named_types
     numbers = model.reference or numbers
     types = dict(levels or ()).get(MARKS, types or named or None)
     if model.reference is not None or reads == "numbers":
@@ -103,14 +105,16 @@ def basis_over(model: Model, quadratures: Sequence[Quadrature]) -> Basis | None:
         return None
     if trend.basis is not None and not trend.basis.atoms:
         return trend.basis
-    samples, areas = [], []
+    samples = []
+    areas = []
     for quadrature in quadratures:
         standard = Resolution.default(1, smooth=quadrature.predictors.is_smooth)
         if quadrature.resolution._replace(nodes=0) != standard:
             quadrature = Quadrature(quadrature.predictors, quadrature.domain, standard)
         samples.append(for_each_mark(quadrature.sites, quadrature.predictors))
         areas.append(np.outer(quadrature.predictors.marks[1], quadrature.tiling.area).ravel())
-    sites, area = reduce(Sites.then, samples), np.concatenate(areas)
+    sites = reduce(Sites.then, samples)
+    area = np.concatenate(areas)
     basis = trend.basis or bind(parse(trend.text), sites, area)
     tiles = max(len(area), *(len(s.tiling) * len(s.predictors.marks[0]) for s in quadratures))
     what = f"A design of {tiles:,} tiles × {len(basis.names):,} columns"

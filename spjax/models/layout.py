@@ -35,7 +35,8 @@ class Layout(Generic[M]):
         found, self._structure = jax.tree.flatten_with_path(
             model, is_leaf=lambda node: isinstance(node, Parameter)
         )
-        self._leaves, self.template = [leaf for _, leaf in found], model
+        self._leaves = [leaf for _, leaf in found]
+        self.template = model
         self._slots: list[_Slot] = []
         self.size = 0
         for index, (path, leaf) in enumerate(found):
@@ -153,7 +154,8 @@ class Layout(Generic[M]):
 
     def to_user(self, entries: Bool[np.ndarray, " p"]) -> Float[np.ndarray, "k k"]:
         """The matrix that takes the chosen entries from a formula's basis to the user's terms."""
-        matrix, place = np.eye(entries.sum()), np.cumsum(entries) - 1
+        matrix = np.eye(entries.sum())
+        place = np.cumsum(entries) - 1
         for slot in self._slots:
             if isinstance(slot.owner, Formula) and entries[slot.span].all():
                 matrix[np.ix_(place[slot.span], place[slot.span])] = slot.owner.bound.to_user

@@ -181,7 +181,8 @@ class Parametrised(eqx.Module):
             object.__setattr__(self, name, stored)
 
     def _checked(self, name: str, given: Any, constraint: Constraint, why: str) -> Any:
-        label, shape = f"{type(self).__name__}'s {name}", self.shape_of(name)
+        label = f"{type(self).__name__}'s {name}"
+        shape = self.shape_of(name)
         value = jax.numpy.asarray(given, float) if is_traced(given) else as_floats(label, given)
         if shape and value.shape == ():
             value = value + np.zeros(shape)

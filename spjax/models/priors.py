@@ -84,7 +84,8 @@ class LogNormal(Prior):
 
     mean: float
     sd: float
-    low, high = 0.0, math.inf
+    low = 0.0
+    high = math.inf
 
     def __post_init__(self) -> None:
         self._require(
@@ -114,7 +115,8 @@ class Gamma(Prior):
 
     shape: float
     rate: float
-    low, high = 0.0, math.inf
+    low = 0.0
+    high = math.inf
 
     def __post_init__(self) -> None:
         self._require(lambda a, b: 0 < a < np.inf and 0 < b < np.inf, "a positive shape and rate")
@@ -129,7 +131,8 @@ class Gamma(Prior):
 class Beta(Prior):
     a: float
     b: float
-    low, high = 0.0, 1.0
+    low = 0.0
+    high = 1.0
 
     def __post_init__(self) -> None:
         self._require(lambda a, b: 0 < a < np.inf and 0 < b < np.inf, "two positive shapes")
@@ -149,7 +152,8 @@ class RandomWalk(Prior):
     """
 
     sd: float
-    low, high = 0.0, math.inf
+    low = 0.0
+    high = math.inf
 
     def __post_init__(self) -> None:
         self._require(lambda sd: 0 < sd < np.inf, "a positive sd")

@@ -12,7 +12,8 @@ def _moves(traces: Traces) -> np.ndarray:
 
 def _variances(traces: Traces) -> tuple[np.ndarray, np.ndarray]:
     """The mean variance within a chain, and the estimate that adds that between them."""
-    draws, within = traces.shape[1], traces.var(axis=1, ddof=1).mean(axis=0)
+    draws = traces.shape[1]
+    within = traces.var(axis=1, ddof=1).mean(axis=0)
     between = traces.mean(axis=1).var(axis=0, ddof=1) if len(traces) > 1 else 0
     return within, np.where(_moves(traces), within * (draws - 1) / draws + between, 1)
 

@@ -128,7 +128,8 @@ def newton(
         return (slow | is_stuck(state)) & ~state.retreated
 
     def advance(state: _State) -> _State:
-        best, retreating = state.best, retreats(state)
+        best = state.best
+        retreating = retreats(state)
         value = best.value + state.length * best.step
         if fallback is not None:
             value = jnp.where(retreating, fallback.value, value)

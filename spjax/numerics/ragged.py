@@ -38,7 +38,8 @@ class Slots:
     """The place of each item of several lists in a padded (lists, size) array."""
 
     def __init__(self, owner: Int[np.ndarray, " n"], lists: int, least: int) -> None:
-        self.owner, self.lists = owner, lists
+        self.owner = owner
+        self.lists = lists
         self.place, longest = positions(owner, lists)
         self.size = bucket(longest, least)
         self._flat = owner * self.size + self.place

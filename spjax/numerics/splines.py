@@ -13,7 +13,9 @@ def b_splines(x: Any, knots: Sequence[float], degree: int) -> list[Any]:
     `knots` rise strictly and include both ends. Beyond the ends the splines continue as
     straight lines, which keeps a prediction from growing like a cubic.
     """
-    xp, low, high = namespace(x), knots[0], knots[-1]
+    xp = namespace(x)
+    low = knots[0]
+    high = knots[-1]
     inside = xp.where(x < low, low, xp.where(x > high, high, x))
     t = [low] * degree + list(knots) + [high] * degree
     basis: list[Any] = [

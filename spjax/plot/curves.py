@@ -73,7 +73,8 @@ def envelope_figure(
     axes.fill_between(r, low - base, high - base, color="0.85", label=band)
     axes.plot(r, mean - base, "--", color="0.4", linewidth=1, label="the model's mean")
     axes.plot(r, observed - base, color="black", linewidth=1.2, label="observed")
-    if (outside := (observed < low) | (observed > high)).any():
+    outside = (observed < low) | (observed > high)
+    if outside.any():
         axes.plot(
             r[outside],
             (observed - base)[outside],

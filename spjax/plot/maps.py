@@ -23,10 +23,8 @@ _MARKERS = "o^sDvP"
 def panels(count: int, window: Window, columns: int = 3) -> tuple[Figure, list[Axes]]:
     """A figure with `count` axes of the window's shape."""
     columns = min(count, columns)
-    rows, height = (
-        math.ceil(count / columns),
-        4.4 * np.clip(window.sides[1] / window.sides[0], 0.3, 1.2),
-    )
+    rows = math.ceil(count / columns)
+    height = 4.4 * np.clip(window.sides[1] / window.sides[0], 0.3, 1.2)
     figure = plt.figure(figsize=(5.8 * columns, (height + 0.9) * rows), layout="compressed")
     return figure, [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
 
@@ -61,7 +59,8 @@ def draw_points(axes: Axes, pattern: PointPattern) -> None:
         axes.scatter(*pattern.xy.T, s=size, color="black", linewidths=0)
         return
     for k, level in enumerate(pattern.levels):
-        own, marker = pattern.xy[pattern.marks == level], _MARKERS[k % len(_MARKERS)]
+        own = pattern.xy[pattern.marks == level]
+        marker = _MARKERS[k % len(_MARKERS)]
         axes.scatter(*own.T, s=size, marker=marker, linewidths=0, label=level.replace("$", r"\$"))
     axes.legend(fontsize="small", markerscale=math.sqrt(20 / size))
 
@@ -107,10 +106,8 @@ def posterior_figure(
     low: Raster,
     high: Raster,
 ) -> Figure:
-    window, name = (
-        region or pattern.window,
-        "intensity" if model.interaction is None else "activity",
-    )
+    window = region or pattern.window
+    name = "intensity" if model.interaction is None else "activity"
     figure, axes = panels(3, window)
     draw_points(axes[0], pattern)
     width = Raster(high.values - low.values, x=mean.x, y=mean.y)
@@ -127,7 +124,8 @@ def posterior_figure(
 def covariate_figure(rasters: Mapping[str, Raster], window: Window) -> Figure:
     figure, panes = panels(min(len(rasters), 3 * MAX_ROWS), window)
     for axes, (name, whole) in zip(panes, rasters.items(), strict=False):
-        own, style = whole.extended_to(window), {"cmap": "cividis"}
+        own = whole.extended_to(window)
+        style = {"cmap": "cividis"}
         step = slice(None, None, 1 + max(own.values.shape) // 1500)
         values = np.where(own.missing, np.nan, own.values)[step, step]
         if own.levels is not None:

@@ -32,7 +32,10 @@ class Bootstrap:
         draws: Refitted,
         converged: Bool[np.ndarray, " n"],
     ) -> None:
-        self._title, self.params, self.converged, n = title, params, converged, len(converged)
+        self._title = title
+        self.params = params
+        self.converged = converged
+        n = len(converged)
         self.draws = {name: np.where(converged, draws[name], np.nan) for name in params}
         self._finite = {name: d[np.isfinite(d)] for name, d in self.draws.items()}
         if all(len(values) < 2 for values in self._finite.values()):
@@ -69,10 +72,12 @@ class Bootstrap:
     ) -> dict[str, tuple[float, float]]:
         """Quantiles of the draws; or with `kind="normal"`, the estimate ± z standard errors."""
         check_choice("kind of interval", kind, ("percentile", "normal"))
-        tail, found = (1 - check_level(level)) / 2, {}
+        tail = (1 - check_level(level)) / 2
+        found = {}
         for name, values in self.draws.items():
             half = -NormalDist().inv_cdf(tail) * self.stderr[name]
-            known, ends = values[~np.isnan(values)], np.full(2, np.nan)
+            known = values[~np.isnan(values)]
+            ends = np.full(2, np.nan)
             if len(known):
                 ends = np.quantile(known, [tail, 1 - tail], method="inverted_cdf")
             normal = self.params[name] - half, self.params[name] + half
@@ -81,9 +86,11 @@ class Bootstrap:
 
     def summary(self, level: float = 0.95) -> Summary:
         """Bias and standard error, each with its Monte Carlo error, and percentile intervals."""
-        rows, intervals = [], self.confint(level)
+        rows = []
+        intervals = self.confint(level)
         for name, values in self._finite.items():
-            root, stderr = np.sqrt(len(values)), self.stderr[name]
+            root = np.sqrt(len(values))
+            stderr = self.stderr[name]
             noise = ((values - values.mean()) ** 2).std() / root / (2 * stderr or 1)
             figures = self.params[name], self.bias[name], stderr / root, stderr, noise
             rows.append([name, *map(figure, (*figures, *intervals[name]))])

@@ -31,5 +31,6 @@ class Comparison:
         from scipy.special import chdtrc
 
         scale = float((weights**2).sum() / weights.sum())
-        df, statistic = float(weights.sum()) / scale, max(unadjusted, 0) / scale
+        df = float(weights.sum()) / scale
+        statistic = max(unadjusted, 0) / scale
         return cls(tuple(tested), statistic, df, float(chdtrc(df, statistic)), unadjusted)

@@ -14,7 +14,9 @@ _GONE = "This needs data that the batch did not keep. Pass keep=True to sp.fit_b
 
 class _NoPoints(Patterns):
     def __init__(self, like: Patterns, counts: np.ndarray) -> None:
-        self.counts, self.window, self.levels = counts, like.window, like.levels
+        self.counts = counts
+        self.window = like.window
+        self.levels = like.levels
         self.marks = None if like.marks is None else like.marks[:0].copy()
 
     def __getattr__(self, name: str) -> Any:

@@ -92,7 +92,8 @@ class Fit:
     @property
     def monte_carlo_error(self) -> dict[str, float]:
         """Each estimate's standard deviation over the method's own random numbers."""
-        report, estimates = self._report, self._report.estimates
+        report = self._report
+        estimates = self._report.estimates
         to_user = estimates.layout.to_user(estimates.reported)
         noise = np.diag(to_user @ estimates.fits.noise[self._row] @ to_user.T)
         return self._named(np.sqrt(np.abs(noise)) * np.nan_to_num(report.slope[self._row]))
@@ -195,7 +196,8 @@ class Fit:
         For a Gibbs model it is Baddeley and Nair's approximation, which needs a pair interaction,
         takes the trend as constant within the reach, and has no edge effect.
         """
-        if defect := self._report.defect(self._row):
+        defect = self._report.defect(self._row)
+        if defect:
             warn(f"The fit is not a valid point process, so it has no true intensity: {defect}.")
         return MeanIntensity(
             *saddlepoint(
@@ -221,10 +223,8 @@ class Fit:
 
         The map has 16 pixels a side unless `grid` is given. Other options are those of `simulate`.
         """
-        predictors, n = (
-            self._predictors(self._observations.region(window, covariates)),
-            check_count("n", n, least=2),
-        )
+        predictors = self._predictors(self._observations.region(window, covariates))
+        n = check_count("n", n, least=2)
         averaged = counted_intensity(
             lambda: self.simulate(key, n, window=window, covariates=covariates, **options),
             predictors,
@@ -308,7 +308,8 @@ class Fit:
         """The pattern, the fitted intensity (a Gibbs model's activity) and the residuals."""
         from spjax.plot.maps import MAX_ROWS, fit_figure
 
-        rows, patterns = [], self.patterns
+        rows = []
+        patterns = self.patterns
         for k, pattern in enumerate(patterns[:MAX_ROWS]):
             residuals = self.residuals(replicate=k)
             rows.append(
@@ -332,11 +333,11 @@ class Fit:
 
     def summary(self, level: float = 0.95) -> Summary:
         """The settings, the estimates with their intervals, and any notes, as text."""
-        report, row, model = self._report, self._row, self.model
-        used, replicates = (
-            report.estimates.fits.used[row],
-            sum(len(g.patterns) for g in self._observations),
-        )
+        report = self._report
+        row = self._row
+        model = self.model
+        used = report.estimates.fits.used[row]
+        replicates = sum(len(g.patterns) for g in self._observations)
         points = f"{self.n:,}" + (f" in {counted(replicates, 'pattern')}" if replicates > 1 else "")
         facts = {"Trend": self._trend_line()}
         facts["Points"] = points + (f" ({used:,} in the likelihood)" if used < self.n else "")
@@ -356,11 +357,13 @@ class Fit:
         if np.isfinite(self.aic):
             whole = has_independent_points(model) or self._is_simulated
             facts["AIC" if whole else "Composite AIC"] = f"{self.aic:.3f}"
-        if shares := [share for share in self.dummy_share.values() if share > 0]:
+        shares = [share for share in self.dummy_share.values() if share > 0]
+        if shares:
             facts["Dummy points' share"] = f"up to {max(shares):.1%} of a variance"
         facts["Converged"] = "yes" if self.converged else "no"
 
-        rows, intervals = [], self.confint(level)
+        rows = []
+        intervals = self.confint(level)
         for k, name in enumerate(report.names):
             # A coefficient is tested against 0, and a factor such as gamma against 1.
             z = report.linear[row, k] / report.linear_stderr[row, k]
@@ -388,7 +391,8 @@ class Fit:
         remarks = [
             f"No standard error for {', '.join(names)}: {why}." for why, names in absent.items()
         ]
-        if chosen := [*self._request.open_hard_cores, *self._request.profiled]:
+        chosen = [*self._request.open_hard_cores, *self._request.profiled]
+        if chosen:
             remarks.append(
                 f"The standard errors take {', '.join(chosen)} as known, though the data chose it. "
                 "sp.bootstrap allows for that."
@@ -413,7 +417,8 @@ class Fit:
         )
 
     def _trend_line(self) -> str:
-        trend, layout = self.model.trend, self._report.estimates.layout
+        trend = self.model.trend
+        layout = self._report.estimates.layout
         if isinstance(trend, Formula):
             return trend.text
         return f"{type(trend).__name__}, with {counted(int(layout.in_trend.sum()), 'parameter')}"

@@ -30,7 +30,9 @@ class Fits(Sequence[Fit]):
     """
 
     def __init__(self, parts: list[Part], plan: Plan, pending: bool) -> None:
-        self._plan, self.method, self._pending = plan, plan.request.method, pending
+        self._plan = plan
+        self.method = plan.request.method
+        self._pending = pending
         self._hold(parts)
         self.params = self._columns(lambda report: report.value)
         self.converged = self._each(lambda report: report.converged, False)
@@ -47,7 +49,8 @@ class Fits(Sequence[Fit]):
 
     def _complete(self) -> None:
         if self._pending:
-            given, self._pending = self.notes, False
+            given = self.notes
+            self._pending = False
             self._hold(self._plan.solved([part.group for part in self._parts], True))
             for note in self.notes:
                 if note not in given:
@@ -74,19 +77,22 @@ class Fits(Sequence[Fit]):
         return self._gathered(lambda r: dict(zip(r.names, pick(r).T, strict=True)), np.nan)
 
     def _notes(self) -> list[str]:
-        reports, notes = [part.report for part in self._parts if part.report], []
+        reports = [part.report for part in self._parts if part.report]
+        notes = []
         for place, failure in list(self.failures.items())[:1]:
             notes.append(
                 f"{len(self.failures):,} of {len(self):,} fits failed, as fits.failures lists. The "
                 f"first is fits[{place}]: {failure}"
             )
         for kind, flags in self._troubles.items():
-            if (found := np.flatnonzero(flags)).size:
+            found = np.flatnonzero(flags)
+            if found.size:
                 notes.append(
                     f"{found.size:,} of {len(self):,} fits {kind}. The first is fits[{found[0]}], "
                     "whose summary says more."
                 )
-        if missing := [note for report in reports if (note := report.missing_note())]:
+        missing = [note for report in reports if (note := report.missing_note())]
+        if missing:
             others = f" So do {len(missing) - 1} other groups." if len(missing) > 1 else ""
             notes.append(missing[0] + others)
         coarsest = max(reports, key=lambda report: report.shift.max())
@@ -115,7 +121,8 @@ class Fits(Sequence[Fit]):
         """How the estimates vary over the fits that converged."""
         rows = []
         for name, values in self.params.items():
-            kept, errors = values[self.converged & np.isfinite(values)], self.stderr[name]
+            kept = values[self.converged & np.isfinite(values)]
+            errors = self.stderr[name]
             errors = errors[np.isfinite(errors)]
             figures = [np.nan] * 4
             if len(kept) > 1:

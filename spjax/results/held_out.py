@@ -21,7 +21,8 @@ class HeldOut:
 
     def gain_over(self, other: "HeldOut") -> tuple[float, float]:
         """This total less another model's, and its standard error if blocks are independent."""
-        ours, theirs = self.blocks, other.blocks
+        ours = self.blocks
+        theirs = other.blocks
         if not (
             np.array_equal(ours.missing, theirs.missing)
             and np.array_equal(np.r_[ours.x, ours.y], np.r_[theirs.x, theirs.y])

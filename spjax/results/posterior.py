@@ -45,7 +45,8 @@ from spjax.simulation.setup import Simulation
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-R_HAT, EFFECTIVE = 1.05, 100
+R_HAT = 1.05
+EFFECTIVE = 100
 _MOST_ROWS = 40
 
 
@@ -63,8 +64,12 @@ class Posterior:
     """
 
     def __init__(self, sample: PosteriorSample, groups: Observations) -> None:
-        self._sample, self._observations, self._model = sample, groups, sample.kept.model
-        self.draws, self.approximate, self.priors = sample.draws, sample.approximate, sample.priors
+        self._sample = sample
+        self._observations = groups
+        self._model = sample.kept.model
+        self.draws = sample.draws
+        self.approximate = sample.approximate
+        self.priors = sample.priors
         self._crs = groups[0].patterns.window.crs
         self.n = sum(len(group.patterns.xy) for group in groups)
         traces = np.stack(list(self.draws.values()), axis=-1)
@@ -79,19 +84,19 @@ class Posterior:
         )
         for name, values in self.draws.items():
             if name not in ("tiles", "parents") and not np.ptp(values):  # it never moved
-                self.r_hat[name], self.effective_size[name] = np.inf, 1.0
-        doubts, remedy = [], "Raise draws= and warmup=, or use firmer priors."
+                self.r_hat[name] = np.inf
+                self.effective_size[name] = 1.0
+        doubts = []
+        remedy = "Raise draws= and warmup=, or use firmer priors."
         if self.r_hat[worst := max(self.r_hat, key=self.r_hat.__getitem__)] >= R_HAT:
             doubts.append(
                 f"R-hat is {self.r_hat[worst]:.2f} for {worst}, so the chains disagree. {remedy}"
             )
-        if (
-            size := self.effective_size[
-                least := min(self.r_hat, key=self.effective_size.__getitem__)
-            ]
-        ) < EFFECTIVE:
+        size = self.effective_size[least := min(self.r_hat, key=self.effective_size.__getitem__)]
+        if size < EFFECTIVE:
             doubts.append(f"The effective sample size is only {size:.0f} for {least}. {remedy}")
-        self.converged, self.notes = not doubts, (*doubts, *sample.notes)
+        self.converged = not doubts
+        self.notes = (*doubts, *sample.notes)
 
     @cached_property
     def models(self) -> list[Any]:
@@ -105,9 +110,12 @@ class Posterior:
 
     def summary(self, level: float = 0.95) -> Summary:
         """The sampler, the priors, each parameter with its diagnostics, and any notes, as text."""
-        rows, intervals, trend = [], self.confint(level), self._model.trend
+        rows = []
+        intervals = self.confint(level)
+        trend = self._model.trend
         for name in list(self.draws)[:_MOST_ROWS]:
-            size, sd = self.effective_size[name], self.stderr[name]
+            size = self.effective_size[name]
+            sd = self.stderr[name]
             figures = map(figure, (self.params[name], sd, *intervals[name]))
             rows.append(
                 [name, *figures, f"{sd / size**0.5:.2g}", f"{size:,.0f}", f"{self.r_hat[name]:.3f}"]
@@ -147,7 +155,8 @@ class Posterior:
 
         A Cox model's includes its field or its clusters. `marks` picks one type of point.
         """
-        layer, maps = self._layer(marks), self._sample.maps
+        layer = self._layer(marks)
+        maps = self._sample.maps
         if quantile is None:
             return self._raster(maps.mean(layer))
         if not check_number("quantile", quantile) < 1:
@@ -217,24 +226,21 @@ class Posterior:
             options: those of `sp.simulate`.
         """
         check_choice("value of latent", latent, ("kept", "new"))
-        total, group, sample = (
-            1 if n is None else check_count("n", n),
-            self._observations[0],
-            self._sample,
-        )
+        total = 1 if n is None else check_count("n", n)
+        group = self._observations[0]
+        sample = self._sample
         region = StudyRegion.of(
             window or group.patterns.window,
             group.covariates if covariates is None else covariates,
         )
-        conditional, rng = (
-            latent == "kept" and isinstance(self._model, Cluster | HasLatentField),
-            generator(check_key(key)),
-        )
+        conditional = latent == "kept" and isinstance(self._model, Cluster | HasLatentField)
+        rng = generator(check_key(key))
         if conditional and (options or region.window not in (group.patterns.window, sample.region)):
             raise InputError('Another window, or any option, needs latent="new".')
         if self._model.interaction is not None and not {"given", "count"} & options.keys():
             options.setdefault("edge", "expand" if sample.edge == "border" else sample.edge)
-        sampler, found = options.pop("sampler", None), []
+        sampler = options.pop("sampler", None)
+        found = []
         order = rng.permutation(len(sample.kept.latent))[np.arange(total) % len(sample.kept.latent)]
         for k, copies in zip(*np.unique(order, return_counts=True), strict=True):
             simulation = Simulation(self.models[k], region, levels=sample.levels, **options)
@@ -264,7 +270,8 @@ class Posterior:
         """
         if len(self.patterns) > 1:
             raise InputError("Quadrat residuals are for a posterior from one pattern.")
-        pattern, drawn = self.patterns[0], self.simulate(key, check_count("n", n))
+        pattern = self.patterns[0]
+        drawn = self.simulate(key, check_count("n", n))
         x, y = pixel_axes(pattern.window, grid)
         seen, *others = (_binned(own.xy, x, y) for own in (pattern, *drawn))
         share = (np.sign(seen - np.array(others)).mean(axis=0) + 1) / 2

@@ -44,7 +44,8 @@ class Profile:
                     f"The profile is highest at {name} = {self._chosen[name]:g}, an end of the "
                     "values tried. Try values beyond it."
                 )
-        if failed := np.isnan(self.objective).sum():
+        failed = np.isnan(self.objective).sum()
+        if failed:
             yield f"{failed} of {self.objective.size} fits did not converge, and are passed over."
 
     def plot(self) -> "Figure":

@@ -104,7 +104,8 @@ class Residuals:
         self, bandwidth: float | None = None, *, grid: int | tuple[int, int] | None = None
     ) -> Raster:
         """A Gaussian kernel average, for each unit of area. The default bandwidth is √area / 12."""
-        window, tiling = self._pattern.window, self._tiling
+        window = self._pattern.window
+        tiling = self._tiling
         bandwidth = (
             math.sqrt(window.area) / 12
             if bandwidth is None

@@ -56,7 +56,10 @@ def page(
     for number, note in enumerate(notes, 1):
         lines += _wrapped(f"[{number}] ", note, width)
     text = Summary("\n".join(line.rstrip() for line in lines))
-    text.heading, text.facts, text.cells, text.notes = title, facts, cells, notes
+    text.heading = title
+    text.facts = facts
+    text.cells = cells
+    text.notes = notes
     return text
 
 

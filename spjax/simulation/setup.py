@@ -66,7 +66,8 @@ class Simulation:
         return self.region.window
 
     def __post_init__(self) -> None:
-        model, window = check_model(self.model), self.window
+        model = check_model(self.model)
+        window = self.window
         check_choice("edge", self.edge, ("none", "periodic", "expand"))
         check_count("max_points", self.max_points)
         if model.interaction is None:
@@ -75,7 +76,8 @@ class Simulation:
             types = None if self.types is None else check_levels(self.types)
             model = with_interaction(model, model.interaction.to_simulate(types, model.reference))
             object.__setattr__(self, "model", model)
-        if unset := model.unset():
+        unset = model.unset()
+        if unset:
             raise InputError(
                 f"To simulate, the model needs a value for {', '.join(unset)}. Give it one, or "
                 "simulate from a fit."
@@ -102,7 +104,8 @@ class Simulation:
             raise InputError(f"This {model.title} does not exist: {defect}. Change its parameters.")
 
     def simulate(self, key: PRNGKeyArray, n: int | None, sampler: Any) -> Any:
-        patterns, key = 1 if n is None else check_count("n", n), check_key(key)
+        patterns = 1 if n is None else check_count("n", n)
+        key = check_key(key)
         if patterns > MAX_PATTERNS:
             raise InputError(f"n is over the limit of {MAX_PATTERNS:,}. Simulate in several calls.")
         with float64():
@@ -195,7 +198,8 @@ class Simulation:
 
     def target(self) -> Target:
         model: Any = jax.device_get(self.model)
-        window, reach = self.window, float(model.interaction.reach)
+        window = self.window
+        reach = float(model.interaction.reach)
         if self.edge == "periodic" and not (window.is_rectangle and 2 * reach < window.sides.min()):
             raise InputError(
                 'edge="periodic" needs a rectangle over twice the reach on each side. Use "expand".'
@@ -203,7 +207,9 @@ class Simulation:
         if self.edge == "expand":
             window = window.grown(_EXPANSION * reach)
         activity = self.intensity(window)
-        predictors, xy, mark = activity.predictors, np.zeros((0, window.dimension)), np.zeros(0)
+        predictors = activity.predictors
+        xy = np.zeros((0, window.dimension))
+        mark = np.zeros(0)
         if self.given is not None:
             outside = ~window.contains(self.given.xy)
             near = outside & (window.distance_to_boundary(self.given.xy) <= 1.0005 * reach)
@@ -212,7 +218,8 @@ class Simulation:
                 predictors.types,
                 numeric=predictors.reference is not None,
             )
-            xy, mark = self.given.xy[near], mark[near]
+            xy = self.given.xy[near]
+            mark = mark[near]
         if self.in_gaps is not None:
             numeric = predictors.reference is not None
             xy = np.r_[xy, self.in_gaps.xy]

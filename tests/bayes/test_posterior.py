@@ -41,6 +41,15 @@ def test_diagnostics_are_arvizs(sloped):
     assert mixing.effective_size(slow) == pytest.approx(80_000 / 19, rel=0.2)
 
 
+@pytest.mark.slow
+def test_diagnostics_are_blackjaxs(sloped, x64):
+    from blackjax import diagnostics
+
+    draws = sloped.draws["x"]
+    assert sloped.r_hat["x"] == pytest.approx(float(diagnostics.rhat(draws)), abs=1e-6)
+    assert sloped.effective_size["x"] == pytest.approx(float(diagnostics.ess_bulk(draws)), rel=0.05)
+
+
 def test_maps_checks_and_pictures(sloped, tmp_path):
     low, mean, high = (sloped.intensity(q).values for q in (0.025, None, 0.975))
     inside = ~np.isnan(mean)

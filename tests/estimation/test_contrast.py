@@ -3,6 +3,7 @@ import pytest
 from scipy import special
 
 import spjax as sp
+from spjax.geometry.observations import StudyRegion
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.inference.second_order.clustered_variance import IntensityGrid, pattern_variance
@@ -14,7 +15,9 @@ from tests.support import HOLED, SQUARE, inhibited, key, quietly, uniform, value
 def test_the_double_integral_has_its_closed_form_on_a_square(sigma):
     s = np.sqrt(2) * sigma
     along = 10 * special.erf(10 / s / np.sqrt(2)) + s * np.sqrt(2 / np.pi) * np.expm1(-50 / s**2)
-    quadrature = Quadrature(Predictors(SQUARE, {}, (), ()), SQUARE, Resolution(tiles=1 << 14))
+    quadrature = Quadrature(
+        Predictors(StudyRegion(SQUARE, {}), (), ()), SQUARE, Resolution(tiles=1 << 14)
+    )
     model, area = sp.Thomas(3.0, kappa=0.5, sigma=sigma), quadrature.tiling.area[None]
     patch = IntensityGrid(
         Lattice.for_model(quadrature, model), 3 * area, np.ones_like(area)[None], 1

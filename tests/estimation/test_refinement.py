@@ -141,3 +141,20 @@ def test_a_rough_interpolated_raster_is_cut_finer_than_its_pixels():
     assert (
         abs(default.params["z"] - fine.params["z"]) < 0.3 * fine.stderr["z"]
     )  # on the pixels it is 3
+
+
+@pytest.mark.slow
+def test_marks_are_refined_apart_from_the_tiles():
+    rng = np.random.default_rng(0)
+    reference = rng.lognormal(0, 1, 20_000)
+    chance = np.exp(0.08 * reference)
+    marks = rng.choice(reference, 20_000, p=chance / chance.sum())
+    points = sp.PointPattern(rng.uniform(0, 10, (20_000, 2)), SQUARE, marks)
+    fit = sp.fit(sp.Poisson("marks + x", reference=reference), points)
+    # The marks and x are independent, so the slope solves an equation of the marks alone.
+    from scipy.optimize import brentq
+
+    slope = brentq(
+        lambda b: np.average(reference, weights=np.exp(b * reference)) - marks.mean(), 0, 1
+    )
+    assert fit.params["marks"] == pytest.approx(slope, abs=0.1 * fit.stderr["marks"])

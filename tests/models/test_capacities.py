@@ -11,6 +11,7 @@ from scipy import integrate
 from scipy.spatial.distance import cdist, pdist
 
 import spjax as sp
+from spjax.geometry.observations import StudyRegion
 from spjax.inference.mcmc.maps import Maps
 from spjax.inference.monte_carlo.constants import NormalisingConstant
 from spjax.inference.monte_carlo.gibbs import Observed, statistics
@@ -100,7 +101,9 @@ def one_tight_cluster(n):
 @pytest.mark.usefixtures("x64")
 def test_the_statistic_of_crowded_data_counts_every_point():
     xy, model = one_tight_cluster(60), sp.Gibbs(0.3, sp.Geyer(0.3, 2, 1.1))
-    piece = NormalisingConstant(Simulation(model, SQUARE).target(), -1.0, [(xy, np.zeros(len(xy)))])
+    piece = NormalisingConstant(
+        Simulation(model, StudyRegion(SQUARE, {})).target(), -1.0, [(xy, np.zeros(len(xy)))]
+    )
     expected = np.minimum((cdist(xy, xy) <= 0.3).sum(axis=1) - 1, 2).sum()
     np.testing.assert_allclose(Observed([piece])(model, statistics), [len(xy), expected])
 

@@ -47,7 +47,8 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
     Example:
         >>> sp.wald(fit, "soil").p_value
     """
-    report, row = check_fit(fit)._report, fit._row
+    report = check_fit(fit)._report
+    row = fit._row
     if not isinstance(hypothesis, Mapping):
         stems = [hypothesis] if isinstance(hypothesis, str) else list(hypothesis)
         hypothesis = {
@@ -62,10 +63,8 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
             "sp.compare."
         )
     entries = [report.names.index(name) for name in names] if by_ratio else _entries(fit, names)
-    null, logarithmic = (
-        as_floats("The hypothesis", [hypothesis[name] for name in names]),
-        report.logarithmic[entries],
-    )
+    null = as_floats("The hypothesis", [hypothesis[name] for name in names])
+    logarithmic = report.logarithmic[entries]
     if not np.isfinite(null).all() or (null[logarithmic] <= 0).any():
         raise InputError("A hypothesis needs finite values, above zero for a positive parameter.")
     if by_ratio:
@@ -76,9 +75,11 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
 
 
 def _ratio_for_wald(fit: Fit, names: list[str], values: np.ndarray) -> Comparison:
-    model, method = fit.model, fit.method
+    model = fit.model
+    method = fit.method
     if isinstance(model, HasPairCorrelation):
-        model, method = Poisson(model.trend), CompositeLikelihood()
+        model = Poisson(model.trend)
+        method = CompositeLikelihood()
     elif not isinstance(method, QuadratureMethod):
         raise InputError(
             "An infinite estimate, as for a level with no points, has no Wald test. Fit the model "
@@ -154,7 +155,8 @@ def compare(
     choose_method(model, method)
     request = larger._request._replace(model=model, method=method)
     again = fitted(request, groups, typed=larger._is_typed)
-    report, row = larger._report, larger._row
+    report = larger._report
+    row = larger._row
     estimates = report.estimates
     if not again.converged or again._report.estimates.omissions[1:3] != (
         estimates.fits.left_out[row],
@@ -173,7 +175,8 @@ def compare(
 
 def _sandwich_weights(fit: Fit, entries: list[int]) -> np.ndarray:
     """The eigenvalues of the entries' covariance over what a true likelihood would give them."""
-    report, row = fit._report, fit._row
+    report = fit._report
+    row = fit._row
     estimates = report.estimates
     to_user = estimates.layout.to_user(estimates.reported)[entries]
     held = np.diag(estimates.fits.covariance[row]) == 0
@@ -185,7 +188,8 @@ def _sandwich_weights(fit: Fit, entries: list[int]) -> np.ndarray:
 def _by_likelihood(
     smaller: Fit, larger: Fit, tested: list[str], groups: Any, key: PRNGKeyArray, n: int | None
 ) -> Comparison:
-    method, keys = larger.method, jax.random.split(key)
+    method = larger.method
+    keys = jax.random.split(key)
     assert isinstance(method, MonteCarloMLE)
     n = n if n is None else check_count("bootstrap", n, least=19)
     null, ratio = likelihood_ratio(smaller.model, larger, groups, keys[0], method)
@@ -242,7 +246,8 @@ def _matching(fit: Fit, stem: str) -> list[str]:
 
 
 def _no_effect(fit: Fit, name: str) -> float:
-    report, entry = fit._report, fit._report.names.index(name)
+    report = fit._report
+    entry = fit._report.names.index(name)
     if report.logarithmic[entry] and not report.is_factor[entry]:
         raise InputError(
             f"{name} has no effect only at an end of its range, where χ² does not apply. Test a "
@@ -265,23 +270,23 @@ def _entries(fit: Fit, names: list[str]) -> list[int]:
 
 
 def _hard_cores(fit: Fit) -> Any:
-    interaction, codes = (
-        fit.model.interaction,
-        np.arange(len(dict(fit._levels).get(MARKS, " "))),
-    )
+    interaction = fit.model.interaction
+    codes = np.arange(len(dict(fit._levels).get(MARKS, " ")))
     return 0.0 if interaction is None else interaction.hard_core_between(codes[:, None], codes)
 
 
 def _extra(smaller: Fit, larger: Fit) -> list[str]:
     """The parameters that only the larger model has, if the two are nested."""
-    ours, theirs = smaller.patterns, larger.patterns
+    ours = smaller.patterns
+    theirs = larger.patterns
     if len(ours) != len(theirs) or not all(
         a.window == b.window and np.array_equal(a.xy, b.xy)
         for a, b in zip(ours, theirs, strict=True)
     ):
         raise InputError("The two fits are to different patterns, so they cannot be compared.")
     extra = [name for name in larger.params if name not in smaller.params]
-    own, spanned = set(smaller.params), _spans(larger, smaller)
+    own = set(smaller.params)
+    spanned = _spans(larger, smaller)
     if spanned:  # such as Strauss's one factor, among a multiscale model's
         layout = smaller._report.estimates.layout
         own = set(np.array(layout.names)[layout.in_trend].tolist())

@@ -45,7 +45,8 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
     Example:
         >>> gain, error = sp.cross_validate(larger).gain_over(sp.cross_validate(smaller))
     """
-    groups, (model, method, key, _) = check_fit(fit)._observations, fit._request
+    groups = check_fit(fit)._observations
+    model, method, key, _ = fit._request
     windows = {group.patterns.window for group in groups}
     if len(windows) > 1:
         raise InputError(
@@ -62,7 +63,8 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
         )
     if isinstance(method, TwoStep):
         options: Any = {name: getattr(method, name) for name in ("grid", "weights", "max_steps")}
-        model, method = Poisson(model.trend), CompositeLikelihood(**options)
+        model = Poisson(model.trend)
+        method = CompositeLikelihood(**options)
     elif fit._request.profiled:
         model = model.with_static(interaction=fit.model.interaction)
     row, column = np.indices((len(y), len(x)))

@@ -37,7 +37,8 @@ from spjax.numerics.ragged import bucket
 from spjax.results.curve import Curve
 from spjax.results.fit import Fit
 
-MAX_DISTANCES, MAX_SITES = 100_000, 1 << 24
+MAX_DISTANCES = 100_000
+MAX_SITES = 1 << 24
 Data = PointPattern | Sequence[PointPattern]
 
 
@@ -88,10 +89,8 @@ def l_function(
     **options: Any,
 ) -> Curve:
     """Besag's L = √(K / π), which is r for a Poisson process. The arguments are `k_function`'s."""
-    k, dimension = (
-        k_function(pattern, r, correction, intensity, **options),
-        _Batch(pattern, r).dimension,
-    )
+    k = k_function(pattern, r, correction, intensity, **options)
+    dimension = _Batch(pattern, r).dimension
     return replace(
         k,
         name="L" + k.name[1:],
@@ -115,7 +114,8 @@ def pair_correlation(
     Args:
         half_width: of Epanechnikov's kernel. By default it is Stoyan's: 0.15 / √intensity.
     """
-    options, batch = _Pairs(correction, intensity, between, renormalise), _Batch(pattern, r)
+    options = _Pairs(correction, intensity, between, renormalise)
+    batch = _Batch(pattern, r)
     if half_width is not None:
         check_number("half_width", half_width)
 
@@ -166,10 +166,8 @@ class _Batch:
     """The patterns by window, and the distances."""
 
     def __init__(self, pattern: Any, r: Any, crowd: float = 1000) -> None:
-        self.single, self.groups = (
-            isinstance(pattern, PointPattern),
-            Observations.bind(pattern, None),
-        )
+        self.single = isinstance(pattern, PointPattern)
+        self.groups = Observations.bind(pattern, None)
         windows = [group.patterns.window for group in self.groups]
         self.dimension = windows[0].dimension
         if r is None:
@@ -283,7 +281,8 @@ class _Pairs:
             window, patterns.xy, patterns.owner, len(patterns), weight, code, len(types) or 1
         )
         sample = sample.where(code >= 0) if types else sample
-        counts, scale = sample.totals(None)[..., 0], np.ones(len(patterns))
+        counts = sample.totals(None)[..., 0]
+        scale = np.ones(len(patterns))
         if self.intensity is None or self.renormalise:
             totals = np.maximum(sample.totals(sample.weight)[..., 0], 1e-300)
             sample = replace(
@@ -302,13 +301,13 @@ def _spacing_curve(name: str, batch: _Batch, correction: str, grid: Any) -> Curv
         raise InputError(f"That grid is past the limit of {MAX_SITES:,} locations. Lower it.")
 
     def estimate(patterns: Patterns) -> np.ndarray:
-        window, r, rows = patterns.window, batch.r, []
+        window = patterns.window
+        r = batch.r
+        rows = []
         if name == "G":
             for pattern in patterns:
-                distance, depth = (
-                    spacing.nearest(pattern.xy, None, r[-1]),
-                    window.distance_to_boundary(pattern.xy),
-                )
+                distance = spacing.nearest(pattern.xy, None, r[-1])
+                depth = window.distance_to_boundary(pattern.xy)
                 rows.append(
                     spacing.distribution(distance, depth, np.ones(len(depth)), r, correction)
                 )

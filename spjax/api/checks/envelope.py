@@ -80,7 +80,8 @@ def envelope(
         >>> sp.envelope(key, fit, sp.l_function, n=199, intensity=fit).verdict()
     """
     check_choice("kind of envelope", kind, ("global", "pointwise"))
-    level, key = check_level(level), check_key(key)
+    level = check_level(level)
+    key = check_key(key)
     least = math.ceil((1 + (kind == "pointwise")) / (1 - level) - 1 - 1e-9)
     n = check_count(f"n, for a {level:.0%} {kind} envelope,", n, least=least)
     if not callable(function):
@@ -308,7 +309,8 @@ def _simulated_curves(
 
 
 def _ranked(first: Any, curves: np.ndarray, kind: str, level: float) -> Envelope:
-    if (blank := np.isnan(curves[1:]).all(axis=1)).any():
+    blank = np.isnan(curves[1:]).all(axis=1)
+    if blank.any():
         warn(
             f"{blank.sum():,} simulated patterns have too few points for a curve, and are left out."
         )
@@ -316,10 +318,12 @@ def _ranked(first: Any, curves: np.ndarray, kind: str, level: float) -> Envelope
     known = np.asarray(np.isfinite(curves).all(axis=0))
     if not known.any() or len(curves) * (1 - level) < 1 + (kind == "pointwise") - 1e-9:
         raise InputError("Too few curves have values. Use smaller distances r, or a larger n.")
-    shares, (low, high) = extremeness(curves[:, known]), np.full((2, len(known)), np.nan)
+    shares = extremeness(curves[:, known])
+    low, high = np.full((2, len(known)), np.nan)
     if kind == "global":
         kept = curves[shares > 1 - level + 1e-9][:, known]
-        low[known], high[known] = kept.min(axis=0), kept.max(axis=0)
+        low[known] = kept.min(axis=0)
+        high[known] = kept.max(axis=0)
     else:
         low[known], high[known] = pointwise(curves[1:, known], level)
     name, r = (

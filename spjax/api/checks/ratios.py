@@ -60,9 +60,11 @@ def log_constant_ratio(
     for model in (first, check_model(second)):
         remedy = "A Cox model has no unknown constant. Compare fit.log_likelihood."
         require(model, HasConditionalIntensity, "A normalising constant", remedy)
-    error, max_proposals = check_number("error", error), check_count("max_proposals", max_proposals)
+    error = check_number("error", error)
+    max_proposals = check_count("max_proposals", max_proposals)
     check_choice("edge", edge, ("none", "periodic"))
-    keys, size = jax.random.split(check_key(key)), float(window.sides.max())
+    keys = jax.random.split(check_key(key))
+    size = float(window.sides.max())
     with float64():
         one, other = (
             Simulation(as_gibbs(model, size), region, edge, types=types).target()
@@ -94,7 +96,8 @@ def _joint(one: Predictors, other: Predictors) -> Predictors:
             "The two models have different marks, so their constants do not compare. Give both "
             "the same types or reference."
         )
-    used, levels = dict.fromkeys(one.used + other.used), dict(one.levels) | dict(other.levels)
+    used = dict.fromkeys(one.used + other.used)
+    levels = dict(one.levels) | dict(other.levels)
     sources = one.sources | other.sources
     return Predictors(StudyRegion(one.window, sources), used, tuple(levels.items()), one.reference)
 
@@ -109,7 +112,8 @@ def likelihood_ratio(
     """The smaller model, fitted as the larger one was, and twice the log ratio of likelihoods."""
     if method.erodes:
         method = replace(method, border=method.width(larger.model))
-    typed, keys = larger._is_typed, jax.random.split(key)
+    typed = larger._is_typed
+    keys = jax.random.split(key)
     model = smaller.with_static(reference=larger.model.reference)
     own = method if isinstance(model, type(larger.model)) else MonteCarloMLE(edge=method.edge)
     own = replace(own, border=method.border, tolerance=method.tolerance)
@@ -131,7 +135,8 @@ def simulated_ratios(
         null.simulate(own, n * len(g.places), window=g.patterns.window, covariates=g.covariates)
         for g, own in zip(groups, jax.random.split(key, len(groups)), strict=True)
     ]
-    found, typed = np.full(n, np.nan), larger._is_typed
+    found = np.full(n, np.nan)
+    typed = larger._is_typed
     for k in bar(iterable=range(n), desc="Refitting", unit="pair"):
         some = [
             g._replace(patterns=patterns[k * len(g.places) : (k + 1) * len(g.places)])
@@ -143,6 +148,7 @@ def simulated_ratios(
             if big.converged or big.on_boundary:
                 small, ratio = likelihood_ratio(null.model, big, some, keys[1], rough)
                 found[k] = ratio.value if small.converged or small.on_boundary else np.nan
-    if failed := int(np.isnan(found).sum()):
+    failed = int(np.isnan(found).sum())
+    if failed:
         warn(f"{failed:,} of {n:,} bootstrap refits failed, and are left out.")
     return found

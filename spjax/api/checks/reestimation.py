@@ -100,13 +100,15 @@ class Reestimation:
         """The refits of a fit to these data; for another source, those of the tested trend."""
         tested = self._tested
         if isinstance(source, Fit) and self._saw_the_data(source):
-            owner, model = source, source.model
+            owner = source
+            model = source.model
             like = self._fitted[id(source)]
             typed = source._is_typed
         elif isinstance(tested, Model):
             return None  # nothing was estimated
         else:
-            owner, model = tested, tested.model if isinstance(tested, Fit) else tested.models[0]
+            owner = tested
+            model = tested.model if isinstance(tested, Fit) else tested.models[0]
             like = self._groups
             typed = isinstance(model.trend, Formula) and MARKS in dict(model.trend.bound.levels)
             model = model if isinstance(model.trend, Formula) else Poisson()

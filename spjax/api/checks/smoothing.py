@@ -5,7 +5,7 @@ import numpy as np
 from spjax.diagnostics.kernel import CORRECTIONS, Smoother
 from spjax.errors import InputError, check_choice, check_number, counted, warn
 from spjax.geometry.maps import pixel_axes
-from spjax.geometry.pattern import PointPattern
+from spjax.geometry.pattern import PointPattern, check_window
 from spjax.results.kernel_intensity import KernelIntensity
 
 
@@ -28,7 +28,8 @@ def kernel_intensity(
     if not isinstance(pattern, PointPattern):
         raise InputError(f"kernel_intensity takes one PointPattern; got {type(pattern).__name__}.")
     check_choice("correction", correction, CORRECTIONS)
-    axes, smoother = pixel_axes(pattern.window, grid), Smoother(pattern.window, correction)
+    axes = pixel_axes(check_window(pattern.window), grid)
+    smoother = Smoother(pattern.window, correction)
     xy, which, copies = np.unique(pattern.xy, axis=0, return_inverse=True, return_counts=True)
     if bandwidth is None:
         if len(xy) < 2:

@@ -19,8 +19,11 @@ from spjax.geometry.pairs.corrections import LARGEST_WEIGHT
 from spjax.geometry.pairs.neighbours import TIE
 from spjax.numerics.ragged import bucket, expand_ranges, positions
 
-_TILE, _LANES, _CALL = 16, 4, 1 << 13
-_POINTS_AT_ONCE, _PATTERNS_AT_ONCE = 1 << 15, 16
+_TILE = 16
+_LANES = 4
+_CALL = 1 << 13
+_POINTS_AT_ONCE = 1 << 15
+_PATTERNS_AT_ONCE = 16
 
 
 class Spacing(NamedTuple):
@@ -61,8 +64,10 @@ def bin_tiles(
 
     def terms(pair: Array) -> tuple[Array, Array]:
         a, b = pair
-        (xa, ya, wa), (xb, yb, wb) = at(tiles, a, 1)[..., None], at(tiles, b, 1)[:, None]
-        dx, dy = jnp.abs(xa - xb), jnp.abs(ya - yb)
+        xa, ya, wa = at(tiles, a, 1)[..., None]
+        xb, yb, wb = at(tiles, b, 1)[:, None]
+        dx = jnp.abs(xa - xb)
+        dy = jnp.abs(ya - yb)
         distance = jnp.sqrt(dx * dx + dy * dy) * (1 / (1 + TIE))
         position = ((jnp.sqrt(distance) if rooted else distance) - first) * (1 / step)
         ring = jnp.clip(jnp.ceil(position), 0, shape[1] - 1).astype(jnp.int32)
@@ -101,8 +106,10 @@ def block_sums(
     """Translation-corrected sums on a rectangle with these `sides`; plain ones if infinite."""
     ends = np.searchsorted(owner, np.arange(patterns + 1))
     step = int(np.clip(_POINTS_AT_ONCE * patterns // len(xy), 1, _PATTERNS_AT_ONCE))
-    shape, groups = (bucket(min(step, patterns)), spacing.bins + 1), range(0, patterns, step)
-    scales, cores = np.r_[spacing.first, spacing.step, 1 / sides], os.cpu_count() or 1
+    shape = (bucket(min(step, patterns)), spacing.bins + 1)
+    groups = range(0, patterns, step)
+    scales = np.r_[spacing.first, spacing.step, 1 / sides]
+    cores = os.cpu_count() or 1
 
     def group(first: int) -> np.ndarray:
         last = min(first + step, patterns)
@@ -113,7 +120,8 @@ def block_sums(
         tiles, owners, runs = _tiles(
             xy[rows], weight[rows], owner[rows] - first, height, spacing.reach
         )
-        tiles, running = jax.device_put(tiles), np.cumsum(runs[2] - runs[1])
+        tiles = jax.device_put(tiles)
+        running = np.cumsum(runs[2] - runs[1])
 
         def some(span: tuple[int, int]) -> np.ndarray:
             tile, start, stop = runs[:, span[0] : span[1]]
@@ -136,7 +144,8 @@ def _tiles(
     xy: np.ndarray, weight: np.ndarray, owner: np.ndarray, height: float, reach: float
 ) -> tuple[Float[np.ndarray, "3 tiles 16"], np.ndarray, Int[np.ndarray, "3 runs"]]:
     """The tiles, the last of them empty; their owners; and each tile with each run of partners."""
-    (x, y), height = xy.T, max(height, reach / 16)
+    x, y = xy.T
+    height = max(height, reach / 16)
     above = math.ceil(reach / height)
     strip = (y / height).astype(np.int64)
     strip += owner * (strip.max() + above + 2)
@@ -150,9 +159,12 @@ def _tiles(
     owners = np.zeros(tiles.shape[1], np.int32)
     owners[: len(first)] = owner[order[first]]
 
-    key, tile = strip * length + x[order], np.arange(len(first))
-    low, high = key[first], key[np.r_[first[1:], len(key)] - 1]
-    runs, slack = [], 4 * np.spacing(key[-1] + above * length)
+    key = strip * length + x[order]
+    tile = np.arange(len(first))
+    low = key[first]
+    high = key[np.r_[first[1:], len(key)] - 1]
+    runs = []
+    slack = 4 * np.spacing(key[-1] + above * length)
     for k in range(above + 1):
         across = math.sqrt(max(reach**2 - (max(k - 1, 0) * height) ** 2, 0)) + slack
         start = np.searchsorted(high, low + (k * length - across)) if k else tile

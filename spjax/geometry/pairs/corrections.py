@@ -36,7 +36,9 @@ class Isotropic:
     def __init__(self, window: Window, centres: Float[np.ndarray, "n 2"], reach: float) -> None:
         if window.dimension != 2:
             raise InputError('The isotropic correction needs a plane window. Use "translation".')
-        self.window, self.centres, self.reach = window, centres, reach
+        self.window = window
+        self.centres = centres
+        self.reach = reach
         self.depth = window.distance_to_boundary(centres)
         self.tolerance = 1e-8 * window.sides.max()
 
@@ -47,7 +49,8 @@ class Isotropic:
         close = np.flatnonzero(self.depth < self.reach)
         points = np.asarray(shapely.points(self.centres[close]))
         which, segment = tree.query(points, "dwithin", 1.001 * self.reach)
-        turn, every = np.full(len(self.centres), math.tau), np.arange(len(self.window.segments))
+        turn = np.full(len(self.centres), math.tau)
+        every = np.arange(len(self.window.segments))
         for centre in np.flatnonzero(
             self.depth <= self.tolerance
         ):  # these see less than a full turn
@@ -61,19 +64,23 @@ class Isotropic:
         start, end = self.window.segments[segment].transpose(1, 2, 0) - self.centres[centre].T
         length = np.hypot(*(end - start))
         ux, uy = (end - start) / np.where(length > 0, length, 1)
-        height, first = start[0] * uy - start[1] * ux, start[0] * ux + start[1] * uy
+        height = start[0] * uy - start[1] * ux
+        first = start[0] * ux + start[1] * uy
         half = np.sqrt(np.maximum(radius**2 - height**2, 0))
-        low, high = np.clip(first, -half, half), np.clip(first + length, -half, half)
+        low = np.clip(first, -half, half)
+        high = np.clip(first + length, -half, half)
         angle = np.arctan2(height * (high - low), height**2 + low * high)
         return np.where(np.abs(height) > self.tolerance, angle, 0)
 
     def __call__(
         self, centre: np.ndarray, radius: Float[np.ndarray, " pairs"]
     ) -> Float[np.ndarray, " pairs"]:
-        weight, cut = np.ones(len(centre)), np.flatnonzero(radius > self.depth[centre])
+        weight = np.ones(len(centre))
+        cut = np.flatnonzero(radius > self.depth[centre])
         for first in range(0, len(cut), _BLOCK):
             some = cut[first : first + _BLOCK]
-            (starts, segments, turn), own = self._nearby, centre[some]
+            starts, segments, turn = self._nearby
+            own = centre[some]
             pair, listed = expand_ranges(starts[own], starts[own + 1])
             lost = np.bincount(
                 pair, self._angles(own[pair], segments[listed], radius[some][pair]), len(some)

@@ -58,7 +58,8 @@ def cross_pairs(
 ) -> Iterator[Pairs]:
     """Each pair of a site i and a point j within `r`. With owners, only pairs that share one."""
     cells = _Cells(r, [sites, xy], [site_owner, owner])
-    queries, points = cells.sort(sites, site_owner), cells.sort(xy, owner)
+    queries = cells.sort(sites, site_owner)
+    points = cells.sort(xy, owner)
     return _within(queries, points, [points.run(queries.key + s) for s in cells.shifts], r)
 
 

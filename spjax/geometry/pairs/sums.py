@@ -71,7 +71,9 @@ def pair_sums(
         expiring: for the border correction, take each pair off again where the radius passes its
             first point's depth. The running sum is then the numerator of K.
     """
-    window, types, bins = sample.window, sample.types, len(radii)
+    window = sample.window
+    types = sample.types
+    bins = len(radii)
     counts = np.bincount(sample.owner, minlength=sample.patterns).astype(float)
     plain = correction.is_symmetric and (window.is_rectangle or not correction.weights_pairs)
     if plain and types == 1 and window.dimension == 2 and (spacing := Spacing.of(radii)):
@@ -84,7 +86,8 @@ def pair_sums(
             )
             return found[:, None, None]
 
-    total, reach = np.zeros((sample.patterns, types, types, bins + 1)), float(radii[-1])
+    total = np.zeros((sample.patterns, types, types, bins + 1))
+    reach = float(radii[-1])
     if correction.erodes:
         depth = last_inside(radii, window.distance_to_boundary(sample.xy))
     else:
@@ -93,14 +96,13 @@ def pair_sums(
     circles = Isotropic(window, sample.xy, reach) if correction.by_circles else None
     row = (sample.owner * types + sample.code) * types
     for pairs in close_pairs(sample.xy, reach, sample.owner):
-        ring, weight = (
-            bin_of(radii, pairs.distance),
-            sample.weight[pairs.i] * sample.weight[pairs.j],
-        )
+        ring = bin_of(radii, pairs.distance)
+        weight = sample.weight[pairs.i] * sample.weight[pairs.j]
         weight = weight if shifted is None else weight * shifted(pairs)
         both = not correction.is_symmetric
         for i, j in ((pairs.i, pairs.j), (pairs.j, pairs.i))[: 1 + both]:
-            key, own = (row[i] + sample.code[j]) * (bins + 1), weight
+            key = (row[i] + sample.code[j]) * (bins + 1)
+            own = weight
             if circles is not None:
                 own = weight * circles(i, pairs.distance)
             elif correction.erodes:

@@ -23,30 +23,40 @@ def covered_areas(
     centre = (window.lower + window.upper) / 2
     # Ties and duplicates are broken by a shift far below any tolerance.
     xy = xy - centre + 1e-9 * radii[0] * np.random.default_rng(0).normal(size=xy.shape)
-    segments, n, q = window.segments - centre, len(xy), len(radii)
-    middle, radius = np.repeat(xy, q, axis=0), np.tile(radii, n)
+    segments = window.segments - centre
+    n = len(xy)
+    q = len(radii)
+    middle = np.repeat(xy, q, axis=0)
+    radius = np.tile(radii, n)
 
     pairs = Pairs.join(close_pairs(middle, 2 * radii[-1]))
-    a, b, d = radius[pairs.i], radius[pairs.j], pairs.distance
+    a = radius[pairs.i]
+    b = radius[pairs.j]
+    d = pairs.distance
     pairs = pairs.where((d < a + b) & (d > np.abs(a - b)))
-    circles, angles = [np.arange(n * q)], [np.zeros(n * q)]
+    circles = [np.arange(n * q)]
+    angles = [np.zeros(n * q)]
     for own, other, offset in ((pairs.i, pairs.j, pairs.offset), (pairs.j, pairs.i, -pairs.offset)):
         cosine = (pairs.distance**2 + radius[own] ** 2 - radius[other] ** 2) / (
             2 * pairs.distance * radius[own]
         )
-        towards, half = np.arctan2(offset[:, 1], offset[:, 0]), np.arccos(np.clip(cosine, -1, 1))
+        towards = np.arctan2(offset[:, 1], offset[:, 0])
+        half = np.arccos(np.clip(cosine, -1, 1))
         circles += [own, own]
         angles += [towards - half, towards + half]
 
     tree = shapely.STRtree(np.asarray(shapely.linestrings(segments)))
     circle, segment = tree.query(np.asarray(shapely.points(middle)), "dwithin", radius)
-    start, step = segments[segment, 0] - middle[circle], segments[segment, 1] - segments[segment, 0]
+    start = segments[segment, 0] - middle[circle]
+    step = segments[segment, 1] - segments[segment, 0]
     length = (step**2).sum(axis=1)
     foot = -(start * step).sum(axis=1) / length
     half = np.sqrt(np.maximum(foot**2 - ((start**2).sum(axis=1) - radius[circle] ** 2) / length, 0))
-    sides, cuts = [np.arange(len(segments))], [np.zeros(len(segments))]
+    sides = [np.arange(len(segments))]
+    cuts = [np.zeros(len(segments))]
     for t in (foot - half, foot + half):
-        crosses, point = (t >= 0) & (t <= 1), start + t[:, None] * step
+        crosses = (t >= 0) & (t <= 1)
+        point = start + t[:, None] * step
         circles.append(circle[crosses])
         angles.append(np.arctan2(point[crosses, 1], point[crosses, 0]))
         sides.append(segment[crosses])
@@ -64,7 +74,9 @@ def covered_areas(
     circle, low, high = _constants(
         np.concatenate(circles), np.concatenate(angles) % math.tau, math.tau
     )
-    (x, y), r, at = middle[circle].T, radius[circle], low + _SAMPLE * (high - low)
+    x, y = middle[circle].T
+    r = radius[circle]
+    at = low + _SAMPLE * (high - low)
     probes = np.c_[x + r * np.cos(at), y + r * np.sin(at)]
     kept = shapely.contains_xy(window.to_shapely(), *(probes + centre).T)
     arcs = (
@@ -76,7 +88,8 @@ def covered_areas(
     inner = outer + np.eye(q, dtype=int)[circle[kept] % q]
 
     side, low, high = _constants(np.concatenate(sides), np.concatenate(cuts), 1)
-    start, step = segments[side, 0], segments[side, 1] - segments[side, 0]
+    start = segments[side, 0]
+    step = segments[side, 1] - segments[side, 0]
     lines = (high - low) * (start[:, 0] * step[:, 1] - start[:, 1] * step[:, 0]) / 2
     along = counts(start + (low + _SAMPLE * (high - low))[:, None] * step, np.full(len(side), -1))
     return np.r_[inner, outer, along], np.r_[arcs, -arcs, lines]
@@ -84,5 +97,6 @@ def covered_areas(
 
 def _constants(curve: np.ndarray, cut: np.ndarray, end: float) -> tuple[np.ndarray, ...]:
     order = np.lexsort((cut, curve))
-    curve, cut = curve[order], cut[order]
+    curve = curve[order]
+    cut = cut[order]
     return curve, cut, np.where(np.diff(curve, append=-1) == 0, np.roll(cut, -1), end)

@@ -41,9 +41,13 @@ def cell_sites(
         return cell_areas(window, axes), lattice_points([(e[1:] + e[:-1]) / 2 for e in edges])
     x, y = axes
     boundary = _Boundary(window, x, y)
-    area, site = boundary.area(), lattice_points([x.centres, y.centres])
+    area = boundary.area()
+    site = lattice_points([x.centres, y.centres])
     row, column = np.nonzero((area > 0) & (area < np.outer(y.widths, x.widths)))
-    left, bottom, right, top = x.edges[column], y.edges[row], x.edges[column + 1], y.edges[row + 1]
+    left = x.edges[column]
+    bottom = y.edges[row]
+    right = x.edges[column + 1]
+    top = y.edges[row + 1]
     centroid = np.c_[left, bottom] + boundary.moments()[row, column] / area[row, column, None]
     centroid = np.clip(centroid, np.c_[left, bottom], np.c_[right, top])
     astray = np.flatnonzero(~window.contains(centroid))
@@ -67,22 +71,30 @@ class _Boundary:
         corner = np.array([x.edges[0], y.edges[0]])
         lines = x.edges - corner[0], y.edges - corner[1]
         start, end = (window.segments - corner).transpose(1, 0, 2)
-        low, high = np.minimum(start, end), np.maximum(start, end)
+        low = np.minimum(start, end)
+        high = np.maximum(start, end)
         near = (high[:, 1] > 0) & (low[:, 1] < lines[1][-1]) & (low[:, 1] < high[:, 1])
-        start, end, low, high = start[near], end[near], low[near], high[near]
+        start = start[near]
+        end = end[near]
+        low = low[near]
+        high = high[near]
 
-        segments, cuts = [np.arange(len(start))] * 2, [np.zeros(len(start)), np.ones(len(start))]
+        segments = [np.arange(len(start))] * 2
+        cuts = [np.zeros(len(start)), np.ones(len(start))]
         for k, line in enumerate(lines):
             segment, crossed = expand_ranges(
                 np.searchsorted(line, low[:, k], side="right"), np.searchsorted(line, high[:, k])
             )
             segments.append(segment)
             cuts.append((line[crossed] - start[segment, k]) / (end - start)[segment, k])
-        segment, cut = np.concatenate(segments), np.concatenate(cuts)
+        segment = np.concatenate(segments)
+        cut = np.concatenate(cuts)
         order = np.lexsort((cut, segment))
-        segment, cut = segment[order], cut[order]
+        segment = segment[order]
+        cut = cut[order]
         point = start[segment] + cut[:, None] * (end - start)[segment]
-        a, b = point[:-1], point[1:]
+        a = point[:-1]
+        b = point[1:]
         middle = (a + b) / 2
         keep = (segment[:-1] == segment[1:]) & (middle[:, 1] > 0) & (middle[:, 1] < lines[1][-1])
 
@@ -92,10 +104,13 @@ class _Boundary:
             np.clip(p[keep, 0] - lines[0][column], 0, x.widths[column]) for p in (a, b)
         )
         self.ya, self.yb = (p[keep, 1] - lines[1][row] for p in (a, b))
-        self.cell, self.x, self.y = row * len(x) + column, x, y
+        self.cell = row * len(x) + column
+        self.x = x
+        self.y = y
 
     def _total(self, own: np.ndarray, passed_left: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        shape, rise = (len(self.y), len(self.x)), self.yb - self.ya
+        shape = (len(self.y), len(self.x))
+        rise = self.yb - self.ya
         own, passed = (
             np.bincount(self.cell, rise * part, shape[0] * shape[1]).reshape(shape)
             for part in (own, passed_left)
@@ -109,7 +124,11 @@ class _Boundary:
         return np.where(area < full * _ROUNDING, 0, area)
 
     def moments(self) -> Float[np.ndarray, "ny nx 2"]:
-        xa, xb, ya, yb, width = self.xa, self.xb, self.ya, self.yb, self.x.widths
+        xa = self.xa
+        xb = self.xb
+        ya = self.ya
+        yb = self.yb
+        width = self.x.widths
         in_x = self._total((xa**2 + xa * xb + xb**2) / 6, np.ones(len(xa)), width**2 / 2)
         in_y = self._total((xa * (2 * ya + yb) + xb * (ya + 2 * yb)) / 6, (ya + yb) / 2, width)
         return np.stack([in_x, in_y], axis=-1)

@@ -178,9 +178,11 @@ class Quadrature:
         frame = float(np.prod(domain.sides))
         if domain.area > frame / 4 or not self.is_lattice:
             return list(np.c_[domain.lower, domain.upper]), frame
-        bounds, spans = shapely.bounds(shapely.get_parts(domain.to_shapely())), []
+        bounds = shapely.bounds(shapely.get_parts(domain.to_shapely()))
+        spans = []
         for k in range(2):
-            low, high = np.sort(bounds[:, k]), np.sort(bounds[:, k + 2])
+            low = np.sort(bounds[:, k])
+            high = np.sort(bounds[:, k + 2])
             gap = low[1:] > high[:-1]
             spans.append(np.sort(np.r_[low[0], low[1:][gap], high[:-1][gap], high[-1]]))
         return spans, math.prod(float(np.diff(ends)[::2].sum()) for ends in spans)

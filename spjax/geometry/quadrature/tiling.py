@@ -106,7 +106,8 @@ def counting_weights(tiling: Tiling, xy: np.ndarray, owner: np.ndarray, patterns
     placed = tile >= 0  # a point on the boundary can fall in a cell that only touches the window
     key = (owner * len(tiling) + tile)[placed]
     share = tiling.area[tile[placed]] / (1 + np.bincount(key)[key])
-    dummy, data = np.tile(tiling.area, (patterns, 1)), np.zeros(len(xy))
+    dummy = np.tile(tiling.area, (patterns, 1))
+    data = np.zeros(len(xy))
     dummy.ravel()[key] = data[placed] = share
     return dummy, data
 
@@ -114,11 +115,13 @@ def counting_weights(tiling: Tiling, xy: np.ndarray, owner: np.ndarray, patterns
 def dirichlet_weights(tiling: Tiling, xy: np.ndarray, owner: np.ndarray, patterns: int) -> Weights:
     """Each dummy or data point stands for its cell in their joint Dirichlet tessellation."""
     region = tiling.region()
-    dummy, data = np.empty((patterns, len(tiling))), np.empty(len(xy))
+    dummy = np.empty((patterns, len(tiling)))
+    data = np.empty(len(xy))
     for pattern in range(patterns):
         own = owner == pattern
         areas = dirichlet_areas(np.r_[tiling.xy, xy[own]], region)
-        dummy[pattern], data[own] = areas[: len(tiling)], areas[len(tiling) :]
+        dummy[pattern] = areas[: len(tiling)]
+        data[own] = areas[len(tiling) :]
     return dummy, data
 
 

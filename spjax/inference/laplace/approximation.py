@@ -18,7 +18,10 @@ from spjax.numerics.linear import conjugate_gradients, inner
 from spjax.simulation.latent.latent_field import LatentField, unfolded
 
 Cells = Float[np.ndarray, "... types ny nx"]
-_NUDGE, _PROBES, _MOST_STEPS, _MOST_ITERATIONS = 1e-4, 16, 40, 1000
+_NUDGE = 1e-4
+_PROBES = 16
+_MOST_STEPS = 40
+_MOST_ITERATIONS = 1000
 
 
 class Operator(NamedTuple):
@@ -28,8 +31,11 @@ class Operator(NamedTuple):
     spectrum: Float[np.ndarray, "rows half"]
 
     def __call__(self, cells: Cells) -> Cells:
-        fft, (ny, nx), workers = host_fft(), cells.shape[-2:], cores()
-        rows, columns = len(self.spectrum), 2 * self.spectrum.shape[1] - 2
+        fft = host_fft()
+        ny, nx = cells.shape[-2:]
+        workers = cores()
+        rows = len(self.spectrum)
+        columns = 2 * self.spectrum.shape[1] - 2
         waves = fft.fft(fft.rfft(cells, columns, workers=workers), rows, -2, workers=workers)
         waves *= self.spectrum.astype(cells.dtype)
         waves = fft.ifft(waves, axis=-2, overwrite_x=True, workers=workers)[..., :ny, :]
@@ -49,7 +55,8 @@ class Mode:
     def __init__(
         self, data: LatentField, model: HasLatentField, start: Cells | None, strength: float = 1.0
     ) -> None:
-        self.data, self.strength = data, strength
+        self.data = data
+        self.strength = strength
         self.covariance, self.logs, self.at_points = self.parts(model)
         self.exposure = (np.exp(self.logs) * data.exposure.area).sum(axis=1)
         self.residual = np.zeros(data.counts.shape)
@@ -57,10 +64,12 @@ class Mode:
         if start is not None and not self._visit(start) > height:
             self._visit(np.zeros(data.counts.shape))
         for _ in range(_MOST_STEPS):
-            before, height = self.residual, self._visit(self.residual)
+            before = self.residual
+            height = self._visit(self.residual)
             gap = data.counts - self.expected - before
             step = gap - self.precision(self.covariance(gap), 1e-2)
-            if (gain := (gap * self.covariance(step)).sum()) < 1e-6:
+            gain = (gap * self.covariance(step)).sum()
+            if gain < 1e-6:
                 break
             for length in 0.5 ** np.arange(20):
                 if self._visit(before + length * step) > height + 1e-4 * length * gain:
@@ -68,8 +77,10 @@ class Mode:
 
     def parts(self, model: HasLatentField) -> tuple[Operator, np.ndarray, float]:
         """The covariance, the trend on each tile, and the trend's sum over the points."""
-        exposure, spectrum = self.data.exposure, unfolded(self.data.spectra.at(model.width)) ** 2
-        logs, total = exposure.log_tiles(model.trend), exposure.at_points(model.trend)
+        exposure = self.data.exposure
+        spectrum = unfolded(self.data.spectra.at(model.width)) ** 2
+        logs = exposure.log_tiles(model.trend)
+        total = exposure.at_points(model.trend)
         return Operator(self.strength**2 * model.matrix, spectrum), np.asarray(logs), float(total)
 
     def _visit(self, residual: Cells) -> float:
@@ -80,7 +91,8 @@ class Mode:
 
     def solve(self, right: Cells, tolerance: float = 1e-3, start: Cells | None = None) -> Cells:
         """B⁻¹ `right`."""
-        root, right = np.sqrt(self.expected).astype(np.float32), right.astype(np.float32)
+        root = np.sqrt(self.expected).astype(np.float32)
+        right = right.astype(np.float32)
 
         def times(cells: Cells) -> Cells:
             return cells + root * self.covariance(root * cells)
@@ -94,7 +106,9 @@ class Mode:
 
     def sample(self, rng: np.random.Generator) -> Cells:
         """A draw from the Gaussian, less the mode: a prior draw, corrected by noisy data."""
-        (matrix, spectrum), (types, ny, nx), fft = self.covariance, self.field.shape, host_fft()
+        matrix, spectrum = self.covariance
+        types, ny, nx = self.field.shape
+        fft = host_fft()
         torus = self.data.spectra.torus
         waves = np.sqrt(spectrum) * fft.rfft2(rng.standard_normal((types, *torus)))
         prior = np.tensordot(np.linalg.cholesky(matrix), fft.irfft2(waves, torus)[:, :ny, :nx], 1)
@@ -114,8 +128,13 @@ class Slopes:
     def __init__(
         self, mode: Mode, model_at: Callable[[np.ndarray], Any], value: np.ndarray
     ) -> None:
-        self.mode, (matrix, spectrum), area = mode, mode.covariance, mode.data.exposure.area
-        self._changes, logs, means, totals = [], [], [], []
+        self.mode = mode
+        matrix, spectrum = mode.covariance
+        area = mode.data.exposure.area
+        self._changes = []
+        logs = []
+        means = []
+        totals = []
         for nudge in _NUDGE * np.eye(len(value)):
             (up, *high), (down, *low) = (mode.parts(model_at(value + s * nudge)) for s in (1, -1))
             slope = Operator(*((a - b) / (2 * _NUDGE) for a, b in zip(up, down, strict=True)))
@@ -126,16 +145,19 @@ class Slopes:
             means.append(-np.diag(slope.matrix)[:, None, None] / 2)
             totals.append((high[1] - low[1]) / (2 * _NUDGE))
         share = np.exp(mode.logs) * area / np.maximum(mode.exposure, 1e-300)[:, None]
-        trend, means = (np.array(logs) * share).sum(axis=2), np.array(means)
+        trend = (np.array(logs) * share).sum(axis=2)
+        means = np.array(means)
         pulled = np.array([self._changed(k, mode.residual) for k in range(len(value))])
         pushes = np.stack([trend + means, pulled])
-        solved, moving = np.zeros_like(pushes), pushes.any(axis=(2, 3, 4))
+        solved = np.zeros_like(pushes)
+        moving = pushes.any(axis=(2, 3, 4))
         solved[moving] = mode.precision(pushes[moving], 1e-3)
         self.residual = -solved.sum(axis=0)
         self.field = means + pulled + mode.covariance(self.residual)
         self._log_expected = trend + self.field
         within = (np.array(logs) - trend[:, :, None]) * np.sqrt(share * mode.expected[:, None])
-        within, axes = within.reshape(len(value), -1), ((1, 2, 3), (1, 2, 3))
+        within = within.reshape(len(value), -1)
+        axes = ((1, 2, 3), (1, 2, 3))
         first, second = (np.tensordot(a, b, axes) for a, b in zip(pushes, solved, strict=True))
         information = first + second / 2 + within @ within.T
         self.information = (information + information.T) / 2
@@ -177,21 +199,28 @@ def approximate(
         tolerance: the last step's length, in standard deviations.
     """
     signs = np.random.default_rng(0).integers(2, size=(_PROBES, *data.counts.shape))
-    probes, solved, residual = (2 * signs - 1).astype(np.float32), None, None
-    value, previous, damping = start, 0 * start, 1.0
+    probes = (2 * signs - 1).astype(np.float32)
+    solved = None
+    residual = None
+    value = start
+    previous = 0 * start
+    damping = 1.0
     for count in range(_MOST_STEPS + 1):
         mode = Mode(data, model_at(value), residual)
-        slopes, solved = Slopes(mode, model_at, value), mode.solve(probes, 1e-2, solved)
+        slopes = Slopes(mode, model_at, value)
+        solved = mode.solve(probes, 1e-2, solved)
         _, gradient, hessian = jax.device_get(prior(value))
         spectrum, vectors = np.linalg.eigh(slopes.information - hessian)
         covariance = vectors / np.maximum(np.abs(spectrum), 0.05) @ vectors.T
         score = slopes.score(probes, solved) + gradient
         step = covariance @ score
-        if (done := step @ score < tolerance**2) or count == _MOST_STEPS:
+        done = step @ score < tolerance**2
+        if done or count == _MOST_STEPS:
             return Approximation(value, covariance, slopes, bool(done))
         damping = damping / 2 if previous @ score < -0.5 * step @ score else min(1.3 * damping, 1)
         previous = step = damping * step / max(np.abs(step).max() / 0.7, 1)
         for _ in range(20):  # a prior may have bounds
             step = step if np.isfinite(prior(value + step)[0]) else step / 2
-        value, residual = value + step, mode.residual + np.tensordot(step, slopes.residual, 1)
+        value = value + step
+        residual = mode.residual + np.tensordot(step, slopes.residual, 1)
     raise AssertionError

@@ -109,13 +109,20 @@ class SamplingAlgorithm:
     """
 
     title = ""
-    draws, warmup, most_maps = 1000, 500, 250
+    draws = 1000
+    warmup = 500
+    most_maps = 250
     extras: tuple[str, ...] = ()
-    adapts_root, independent, quick = True, False, False
+    adapts_root = True
+    independent = False
+    quick = False
 
     def __init__(self, spec: Specification, kernel: Any, tuning: Tuning, targets: Any) -> None:
-        self.spec, self.kernel, self.tuning = spec, on_device(kernel), tuning
-        self.targets, self.centre = np.array(targets, float), spec.start
+        self.spec = spec
+        self.kernel = on_device(kernel)
+        self.tuning = tuning
+        self.targets = np.array(targets, float)
+        self.centre = spec.start
         self.facts: dict[str, str] = {}
         self.growth: list[int] = []
 

@@ -38,19 +38,23 @@ class ParentKernel(Kernel):
     width: int = eqx.field(static=True)
 
     def _height(self, u: Array, latent: ParentState, shots: Array) -> tuple[Array, Array]:
-        parents, model = self.parents, self.parameters.model(u)
+        parents = self.parents
+        model = self.parameters.model(u)
         table, whole = parents.masses(model)
         height = parents.log_likelihood(model, shots, parents.total(table, latent)[0], whole)
         height += parents.exposure.at_points(model.trend) + parents.log_prior(model, latent.count)
         return height + self.parameters.log_prior(u), table
 
     def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
-        (u, latent), parents, keys = state, self.parents, jax.random.split(key, 3)
+        u, latent = state
+        parents = self.parents
+        keys = jax.random.split(key, 3)
         model = self.parameters.model(u)
         latent = parents.sweep(keys[0], model, latent, parents.masses(model)[0])
 
         def walk(carry: Any, turn: Any) -> Any:
-            (u, shots, height), (kind, own) = carry, turn
+            u, shots, height = carry
+            kind, own = turn
             white = jax.random.normal(jax.random.fold_in(own, 0), u.shape)
             # Kind 0 only finds the height, so that it is compiled once.
             moves = (
@@ -74,7 +78,8 @@ class ParentKernel(Kernel):
         return State(u, latent), Info(chances, latent.count[None], full=latent.overflow)
 
     def look(self, state: State) -> tuple[Array, Any]:
-        parents, model = self.parents, self.parameters.model(state.u)
+        parents = self.parents
+        model = self.parameters.model(state.u)
         shots = parents.shots(
             model, state.latent, model.width, (self.map_grid.xy - parents.corner).T
         )
@@ -83,12 +88,18 @@ class ParentKernel(Kernel):
 
 
 class ParentAlgorithm(SamplingAlgorithm):
-    title, draws, warmup = "birth–death updates of the parents", 2000, 500
-    extras, adapts_root = ("parents",), False
+    title = "birth–death updates of the parents"
+    draws = 2000
+    warmup = 500
+    extras = ("parents",)
+    adapts_root = False
 
     def __init__(self, spec: Specification, map_grid: MapGrid, parents: Parents) -> None:
-        self.host, self.model, size = parents, spec.parameters.model(spec.start), len(spec.start)
-        width, kappa = spec.names.index(self.model.width_name), spec.names.index("kappa")
+        self.host = parents
+        self.model = spec.parameters.model(spec.start)
+        size = len(spec.start)
+        width = spec.names.index(self.model.width_name)
+        kappa = spec.names.index("kappa")
 
         def logs(u: np.ndarray) -> np.ndarray:
             own = spec.parameters.model(u)
@@ -96,7 +107,8 @@ class ParentAlgorithm(SamplingAlgorithm):
 
         # The information if the parents were seen: from the offspring, and from their own count.
         with np.errstate(invalid="ignore"):
-            base, mass = logs(spec.start), parents.exposure.area
+            base = logs(spec.start)
+            mass = parents.exposure.area
             slopes = np.nan_to_num([logs(spec.start + h) - base for h in 1e-5 * np.eye(size)]) * 1e5
         rooted = (slopes * np.sqrt(mass * np.exp(base) * self.model.kappa)).reshape(size, -1)
         information = rooted @ rooted.T + np.eye(size)

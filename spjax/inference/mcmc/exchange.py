@@ -16,7 +16,9 @@ from spjax.models.trends.base import WeightedTrend
 from spjax.simulation.chains.chain import Chain, ChainState, cast
 
 # Why a step must be made again.
-TILES_FULL, SLOTS_FULL, CROWDED = 1, 2, 3
+TILES_FULL = 1
+SLOTS_FULL = 2
+CROWDED = 3
 
 
 class Hidden(NamedTuple):
@@ -51,7 +53,8 @@ class ExchangeKernel(Kernel):
     @property
     def masks(self) -> np.ndarray:
         """The entries that each kind of move changes."""
-        size, regular = self.parameters.size, self.parameters.size - len(self.parameters.radii)
+        size = self.parameters.size
+        regular = self.parameters.size - len(self.parameters.radii)
         masks = np.r_[
             [np.arange(size) < regular][: min(regular, 1)] or np.zeros((0, size)),
             np.eye(size)[regular:],
@@ -59,7 +62,8 @@ class ExchangeKernel(Kernel):
         return np.r_[masks, np.zeros((KINDS * (self.tile_prior is not None), size))]
 
     def model(self, state: State) -> Gibbs:
-        model, tiles = self.parameters.model(state.u), state.latent.tiles
+        model = self.parameters.model(state.u)
+        tiles = state.latent.tiles
         return model if tiles is None else tiled(model, tiles.cells)
 
     def look(self, state: State) -> tuple[Array, Any]:
@@ -70,7 +74,8 @@ class ExchangeKernel(Kernel):
 
     def height(self, state: State) -> Array:
         """The log prior and the data's log density, without its constant."""
-        model, total = self.model(state), self.parameters.log_prior(state.u)
+        model = self.model(state)
+        total = self.parameters.log_prior(state.u)
         for seen in self.seen:
             total += jax.lax.map(
                 lambda x, seen=seen: seen.chain.log_density(x, model), seen.states
@@ -83,7 +88,10 @@ class ExchangeKernel(Kernel):
         self, key: PRNGKeyArray, state: State, tuning: Tuning, kind: Any
     ) -> tuple[State, Array, Array]:
         """A candidate, the log ratio of all but the constants, and any cause to propose again."""
-        keys, step, ratio, full = jax.random.split(key), tuning.steps[kind], 0.0, jnp.array(False)
+        keys = jax.random.split(key)
+        step = tuning.steps[kind]
+        ratio = 0.0
+        full = jnp.array(False)
         white = tuning.coloured(jax.random.normal(keys[0], state.u.shape))
         new = state._replace(u=state.u + step * jnp.asarray(self.masks)[kind] * white)
         if self.tile_prior is not None:
@@ -120,7 +128,8 @@ class ExchangeKernel(Kernel):
             middle = jnp.where(radius, jnp.minimum(state.u, new.u), (state.u + new.u) / 2)
             trend = WeightedTrend(self.model(state).trend, model.trend, jnp.array(0.5))
             model = self.parameters.model(middle).with_static(trend=trend)
-        chain, keys = seen.chain.with_model(model), split(key, 1 + self.samples)
+        chain = seen.chain.with_model(model)
+        keys = split(key, 1 + self.samples)
 
         def run(drawn: ChainState, key: PRNGKeyArray, sweeps: Any) -> ChainState:
             return jax.lax.fori_loop(
@@ -148,10 +157,8 @@ class ExchangeKernel(Kernel):
         self, key: PRNGKeyArray, state: State, new: State, ratio: Array, gain: Array
     ) -> tuple[State, Array]:
         if self.anchor is not None:
-            new, gain = (
-                new._replace(latent=new.latent._replace(balance=gain)),
-                gain - state.latent.balance,
-            )
+            new = new._replace(latent=new.latent._replace(balance=gain))
+            gain = gain - state.latent.balance
         take, chance = accepted(key, jnp.where(ratio > -jnp.inf, ratio + gain, -jnp.inf))
         return chosen(take, new, state), chance
 
@@ -160,17 +167,20 @@ class ExchangeKernel(Kernel):
 
     def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
         def update(state: State, turn: Any) -> tuple[State, Any]:
-            kind, keys = turn[0], split(turn[1], 2 + len(self.seen))
+            kind = turn[0]
+            keys = split(turn[1], 2 + len(self.seen))
             new, ratio, early = self.propose(keys[0], state, tuning, kind)
 
             def simulate() -> tuple[Array, Array]:
-                gain, cause = jnp.zeros(()), jnp.zeros((), int)
+                gain = jnp.zeros(())
+                cause = jnp.zeros((), int)
                 for seen, own in zip(self.seen, keys[2:], strict=True):
                     each = split(own, len(seen.states.time)), seen.states
                     gains, causes = jax.lax.map(
                         lambda e, s=seen: self.by_chain(e[0], s, e[1], state, new), each
                     )
-                    gain, cause = gain + gains.sum(), jnp.maximum(cause, causes.max())
+                    gain = gain + gains.sum()
+                    cause = jnp.maximum(cause, causes.max())
                 return gain, cause
 
             gain, cause = jax.lax.cond(

@@ -31,7 +31,8 @@ from spjax.simulation.chains.target import larger_crowd
 
 # The births that perfect simulation may look back over: for each draw if it is to be the
 # default, and for one pattern before an inner chain stands in.
-_QUICK_EVENTS, _MOST_EVENTS = 6_000, 150_000
+_QUICK_EVENTS = 6_000
+_MOST_EVENTS = 150_000
 _RUNAWAY = (
     "The simulated points multiply without bound under parameters that the priors allow. Add a "
     "hard core, or give the factors priors that keep them lower."
@@ -48,7 +49,8 @@ def _gain(shared: tuple[ExchangeKernel, int], item: Any) -> Array:
 
 
 def _by_chain(shared: tuple[ExchangeKernel, int], item: Any) -> Any:
-    (kernel, number), (seed, row, *ends) = shared, item
+    kernel, number = shared
+    seed, row, *ends = item
     seen = kernel.seen[number]
     return kernel.by_chain(key_at(seed), seen, jax.tree.map(lambda a: a[row], seen.states), *ends)
 
@@ -66,7 +68,8 @@ def _look(kernel: ExchangeKernel, state: State) -> Any:
 
 
 class ExchangeAlgorithm(SamplingAlgorithm):
-    draws, warmup = 2000, 500
+    draws = 2000
+    warmup = 500
 
     def __init__(
         self,
@@ -76,12 +79,10 @@ class ExchangeAlgorithm(SamplingAlgorithm):
         sampler: Exchange,
         tiles: tuple[tiling.VoronoiPrior, float] | None,
     ) -> None:
-        parameters, self.constants, self.tiles, self.sampler = (
-            spec.parameters,
-            constants,
-            tiles,
-            sampler,
-        )
+        parameters = spec.parameters
+        self.constants = constants
+        self.tiles = tiles
+        self.sampler = sampler
         if sampler.ratio == "auxiliary" and (tiles or parameters.radii):
             raise InputError(
                 'ratio="auxiliary" needs fixed radii and no sp.Voronoi trend. Leave it out.'
@@ -89,21 +90,18 @@ class ExchangeAlgorithm(SamplingAlgorithm):
         hierarchical = bool(constants and constants[0].target.model.interaction.hierarchy)
         moves = BirthDeath(cells=False if parameters.radii or hierarchical else None)
         information, memory = self._pilot(spec, moves)
-        self.sweeps, samples = (
-            sampler.sweeps or math.ceil(3 * memory),
-            (sampler.samples or 16) * (sampler.ratio == "importance"),
-        )
+        self.sweeps = sampler.sweeps or math.ceil(3 * memory)
+        samples = (sampler.samples or 16) * (sampler.ratio == "importance")
         anchor = spec.start if sampler.ratio == "auxiliary" else None
         kernel = ExchangeKernel(
             parameters, map_grid, (), tiles and tiles[0], anchor, np.int32(self.sweeps), samples
         )
         entries = kernel.masks.sum(axis=1)
-        steps, targets = (
-            np.where(entries > 0, 1.5 / np.sqrt(np.maximum(entries, 1)), 0.3),
-            np.where(entries > 1, 0.25, 0.35),
-        )
+        steps = np.where(entries > 0, 1.5 / np.sqrt(np.maximum(entries, 1)), 0.3)
+        targets = np.where(entries > 1, 0.25, 0.35)
         if tiles:
-            targets[-tiling.KINDS :], self.extras = np.minimum(tiling.TARGETS, 0.35), ("tiles",)
+            targets[-tiling.KINDS :] = np.minimum(tiling.TARGETS, 0.35)
+            self.extras = ("tiles",)
         if anchor is not None:  # the auxiliary pattern's own noise caps the rate of acceptance
             targets[:] = np.nan
         root = root_of(information - np.asarray(prior_shape(parameters, spec.start)[2]))
@@ -128,7 +126,9 @@ class ExchangeAlgorithm(SamplingAlgorithm):
 
     def _pilot(self, spec: Specification, moves: BirthDeath) -> tuple[np.ndarray, float]:
         """The information about `u` at the start, and the inner chain's autocorrelation time."""
-        size, information, memory = len(spec.start), np.zeros((len(spec.start),) * 2), 1.0
+        size = len(spec.start)
+        information = np.zeros((len(spec.start),) * 2)
+        memory = 1.0
         working = [
             Layout(spec.parameters.model(spec.start + h)).vector()
             for h in 1e-6 * np.eye(size + 1, size)
@@ -155,10 +155,8 @@ class ExchangeAlgorithm(SamplingAlgorithm):
             return []
         if wanted is None and (self.sampler.sweeps or self.tiles):
             return []
-        rng, draws = (
-            np.random.default_rng(0),
-            kinds * sum(len(constant.seen) for constant in self.constants),
-        )
+        rng = np.random.default_rng(0)
+        draws = kinds * sum(len(constant.seen) for constant in self.constants)
         budget = Perfect(max_events=_MOST_EVENTS if wanted else max(_QUICK_EVENTS // draws, 1))
         try:
             couplers = [Coupler(constant.target, budget, rng) for constant in self.constants]
@@ -222,19 +220,26 @@ class ExchangeAlgorithm(SamplingAlgorithm):
 
     def _exactly(self, item: Any) -> Block:
         """`kernel.step`, with its inner draws made on the host."""
-        (state, tuning, seed, first, steps), kernel, rows = item, self.kernel, []
-        propose, decide = Program(_propose, kernel), Program(_decide, kernel)
+        state, tuning, seed, first, steps = item
+        kernel = self.kernel
+        rows = []
+        propose = Program(_propose, kernel)
+        decide = Program(_decide, kernel)
         for clock in np.arange(first, first + steps, dtype=np.int32):
-            chances, troubles, causes = [], 0, [0]
+            chances = []
+            troubles = 0
+            causes = [0]
             for kind in np.arange(len(tuning.steps), dtype=np.int32):
                 new, ratio, early = jax.tree.map(
                     np.asarray, propose((seed, clock, state, tuning, kind))
                 )
-                rng, gain = np.random.default_rng([*seed, clock, kind]), 0.0
+                rng = np.random.default_rng([*seed, clock, kind])
+                gain = 0.0
                 causes.append(int(early))
                 if ratio > -np.inf:
                     gain, stood_in, cause = self._gains(rng, state, new)
-                    troubles, causes = troubles + stood_in, [*causes, cause]
+                    troubles = troubles + stood_in
+                    causes = [*causes, cause]
                 verdict = decide((seed, clock, kind, state, new, ratio, np.float64(gain)))
                 state, chance = jax.tree.map(np.asarray, verdict)
                 chances.append(chance)
@@ -243,7 +248,10 @@ class ExchangeAlgorithm(SamplingAlgorithm):
         return Block(state, u, Info(*info), *map(np.asarray, Program(_look, kernel)(state)))
 
     def _gains(self, rng: np.random.Generator, state: State, new: State) -> tuple[float, int, int]:
-        model, total, stood_in, cause = self.spec.parameters.model(new.u, smooth=False), 0.0, 0, 0
+        model = self.spec.parameters.model(new.u, smooth=False)
+        total = 0.0
+        stood_in = 0
+        cause = 0
         model = tiling.tiled(model, new.latent.tiles.cells) if self.tiles else model
         for number, constant in enumerate(self.constants):
             coupler = self.couplers[number].under(model, rng, Perfect(max_events=_MOST_EVENTS))
@@ -255,11 +263,9 @@ class ExchangeAlgorithm(SamplingAlgorithm):
                 except NotCoalesced:
                     item = rng.integers(1 << 32, size=2, dtype=np.uint32), np.int32(row), state, new
                     gain, trouble = Program(_by_chain, (self.kernel, number))(item)
-                    total, stood_in, cause = (
-                        total + float(gain),
-                        stood_in + 1,
-                        max(cause, int(trouble)),
-                    )
+                    total = total + float(gain)
+                    stood_in = stood_in + 1
+                    cause = max(cause, int(trouble))
         return total, stood_in, CROWDED if self.kernel.is_crowded(total) else cause
 
     def approximate(self, troubles: int) -> str:

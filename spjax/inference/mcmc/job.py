@@ -51,7 +51,8 @@ from spjax.simulation.latent.latent_field import LatentField, lattice_over
 from spjax.simulation.latent.parents import Parents
 
 _ANY_REAL = repr(Normal(0, 10))
-_MAP_PIXELS, _TILE_PIXELS = 128, 64
+_MAP_PIXELS = 128
+_TILE_PIXELS = 64
 _NODES_IN_ZONE, _MOST_ZONE_NODES = 2, 1 << 18  # along the narrowest radius, and in all
 
 
@@ -66,8 +67,10 @@ class PosteriorJob:
     prior_only: bool
 
     def __post_init__(self) -> None:
-        model, window = self.given, self.frames[0].patterns.window
-        self.is_tiled, self.lines = isinstance(model.trend, Voronoi), {}
+        model = self.given
+        window = self.frames[0].patterns.window
+        self.is_tiled = isinstance(model.trend, Voronoi)
+        self.lines = {}
         if self.is_tiled and not isinstance(model, HasConditionalIntensity):
             raise InputError(
                 f"There is no sampler for this {model.title}. Use sp.Poisson or sp.LGCP."
@@ -137,7 +140,8 @@ class PosteriorJob:
             blocks = (layout.in_trend, ~layout.in_trend)
             for block in blocks if found.converged[0] else ():
                 trial = np.where(block & sound[block].all(), found.value[0], value)
-                own, domain = layout.model(trial), self.quads[0].quadrature.domain
+                own = layout.model(trial)
+                domain = self.quads[0].quadrature.domain
                 # Near the Poisson limit, a quick fit has far more parents than points.
                 teeming = isinstance(own, Cluster) and own.kappa * domain.area > counts
                 on_edge = isinstance(own, HasPairCorrelation) and own.is_on_edge
@@ -170,10 +174,8 @@ class PosteriorJob:
     def algorithm(self) -> SamplingAlgorithm:
         model = self.start()
         spec = specify(model, self.priors, [quad.quadrature for quad in self.quads])
-        model, predictors = (
-            spec.parameters.model(spec.start, smooth=False),
-            self.frames[0].predictors,
-        )
+        model = spec.parameters.model(spec.start, smooth=False)
+        predictors = self.frames[0].predictors
         if any(prior == _ANY_REAL for prior in spec.described.values()):
             layout = Layout(model)
             is_real = ~layout.logarithmic & ~layout.opaque
@@ -184,17 +186,16 @@ class PosteriorJob:
             raise InputError(
                 "The model has no parameter to sample. Add a term, or a prior on a radius."
             )
-        self.lattice, flat = (
-            self.axes(model),
-            predictors.is_constant and not isinstance(model, HasPairCorrelation),
-        )
+        self.lattice = self.axes(model)
+        flat = predictors.is_constant and not isinstance(model, HasPairCorrelation)
         map_grid = MapGrid.of(
             model.trend,
             predictors.over(self.region or predictors.window, carried=False),
             self.lattice,
             flat=flat,
         )
-        self.cell, tiles = map_grid.cell, None
+        self.cell = map_grid.cell
+        tiles = None
         if self.is_tiled:
             prior, level, self.lines = VoronoiPrior.of(
                 model.trend, predictors.window, self.height, self.activity
@@ -211,7 +212,9 @@ class PosteriorJob:
         if isinstance(model, HasPairCorrelation):
             return self._latent(spec, map_grid, model)
         if tiles:
-            (x, y), xy, on = self.lattice, self.quads[0].xy, 1 - self.prior_only
+            x, y = self.lattice
+            xy = self.quads[0].xy
+            on = 1 - self.prior_only
             counts = np.bincount(
                 y.locate(xy[:, 1]) * len(x) + x.locate(xy[:, 0]), minlength=len(x) * len(y)
             )
@@ -253,12 +256,11 @@ class PosteriorJob:
             raise InputError(
                 f"A Cox posterior serves up to {NEWTON_LIMIT} parameters. Simplify the trend."
             )
-        quad, rows = self.quads[0], slice(0 if self.prior_only else None)
-        predictors, sites, code = (
-            quad.quadrature.predictors,
-            quad.sites.take(rows),
-            quad.mark[quad.used][rows],
-        )
+        quad = self.quads[0]
+        rows = slice(0 if self.prior_only else None)
+        predictors = quad.quadrature.predictors
+        sites = quad.sites.take(rows)
+        code = quad.mark[quad.used][rows]
         if isinstance(model, Cluster):
             data = Parents.of(model, predictors, sites, self.sampler.margin)
         else:
@@ -273,8 +275,10 @@ class PosteriorJob:
         return FieldAlgorithm(spec, map_grid, data, self.lattice, self.sampler)
 
     def sample(self, algorithm: SamplingAlgorithm, loop: Loop, run: Run) -> PosteriorSample:
-        spec, records = algorithm.spec, np.concatenate(run.records, axis=1)
-        size, parameters = len(spec.start), spec.parameters
+        spec = algorithm.spec
+        records = np.concatenate(run.records, axis=1)
+        size = len(spec.start)
+        parameters = spec.parameters
         values = np.concatenate(
             [parameters.reported(records[..., :size]), records[..., size:]], axis=-1
         )

@@ -63,12 +63,16 @@ class Joint(FieldKernel):
     steps: GradientSteps
 
     def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
-        size, shifts = len(state.u), (tuning.root.T @ self.shifts).astype(jnp.float32)
-        waves, index = self.waves, self.waves.index
+        size = len(state.u)
+        shifts = (tuning.root.T @ self.shifts).astype(jnp.float32)
+        waves = self.waves
+        index = self.waves.index
 
         def unpacked(position: Array) -> State:
-            white, latent = position[:size], position[size:]
-            u, moved = state.u + tuning.root @ white, latent + white.astype(jnp.float32) @ shifts
+            white = position[:size]
+            latent = position[size:]
+            u = state.u + tuning.root @ white
+            moved = latent + white.astype(jnp.float32) @ shifts
             long = waves.coordinates(u, latent[index])
             return State(u, moved.at[index].set(long, unique_indices=True))
 
@@ -89,10 +93,13 @@ class Scan(FieldKernel):
     thin: int = eqx.field(static=True)
 
     def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
-        langevin, data, k = GradientSteps(1), self.data, self.trend
+        langevin = GradientSteps(1)
+        data = self.data
+        k = self.trend
 
         def scan(state: State, key: PRNGKeyArray) -> tuple[State, Array]:
-            (u, z), keys = state, jax.random.split(key, 3)
+            u, z = state
+            keys = jax.random.split(key, 3)
             z, first = langevin.step(keys[0], lambda z: self.log_density(u, z), z, tuning.steps[0])
             field, prior = data.field(self.parameters.model(u), z.reshape(data.shape))
 
@@ -107,7 +114,8 @@ class Scan(FieldKernel):
             u = u.at[:k].set(trend)
 
             def walk(carry: Any, turn: Any) -> Any:
-                (u, height), (entry, size, own) = carry, turn
+                u, height = carry
+                entry, size, own = turn
                 trial = u.at[entry].add(size * jax.random.normal(jax.random.fold_in(own, 0)))
                 take, chance = accepted(own, (new := self.log_density(trial, z)) - height)
                 return chosen(take, (trial, new), carry), chance
@@ -128,7 +136,9 @@ def _anchor(data: LatentField, parameters: Parameters, u: Any, residual: Any, sl
 class FieldAlgorithm(SamplingAlgorithm):
     """Every sampler starts from the Laplace approximation."""
 
-    draws, warmup, quick = 500, 160, True
+    draws = 500
+    warmup = 160
+    quick = True
 
     def __init__(
         self,
@@ -138,8 +148,10 @@ class FieldAlgorithm(SamplingAlgorithm):
         axes: tuple[Axis, ...],
         sampler: Hamiltonian | Langevin | Laplace,
     ) -> None:
-        parameters, self.host = spec.parameters, data
-        self.cell, self.independent = max(axis.step for axis in axes), isinstance(sampler, Laplace)
+        parameters = spec.parameters
+        self.host = data
+        self.cell = max(axis.step for axis in axes)
+        self.independent = isinstance(sampler, Laplace)
         self.found: Approximation = approximate(
             data,
             parameters.model,
@@ -147,26 +159,25 @@ class FieldAlgorithm(SamplingAlgorithm):
             lambda u: prior_shape(parameters, u),
             0.1 if self.independent else 0.5,
         )
-        (u, covariance, slopes, _), size = self.found, math.prod(data.shape)
+        u, covariance, slopes, _ = self.found
+        size = math.prod(data.shape)
         data = data.narrowed()
-        root, kernel, steps, targets = np.linalg.cholesky(covariance), None, [], []
+        root = np.linalg.cholesky(covariance)
+        kernel = None
+        steps = []
+        targets = []
         if isinstance(sampler, Langevin):
             ceiling = np.asarray(sampler.truncation or 2 * data.counts.max() + 10, float)
-            data, trend = (
-                replace(data, crowding=0 * data.crowding, ceiling=ceiling),
-                int(Layout(parameters.template).in_trend.sum()),
-            )
-            kernel, scale = (
-                Scan(parameters, map_grid, data, trend, sampler.thin),
-                1 / math.sqrt(1 + data.counts.sum()),
-            )
-            steps, targets = [scale] * (2 + len(u) - trend), [0.57] * 2 + [0.23] * (len(u) - trend)
-            self.title, self.adapts_root, self.draws, self.warmup = (
-                "the truncated Langevin scan",
-                False,
-                1000,
-                500,
-            )
+            data = replace(data, crowding=0 * data.crowding, ceiling=ceiling)
+            trend = int(Layout(parameters.template).in_trend.sum())
+            kernel = Scan(parameters, map_grid, data, trend, sampler.thin)
+            scale = 1 / math.sqrt(1 + data.counts.sum())
+            steps = [scale] * (2 + len(u) - trend)
+            targets = [0.57] * 2 + [0.23] * (len(u) - trend)
+            self.title = "the truncated Langevin scan"
+            self.adapts_root = False
+            self.draws = 1000
+            self.warmup = 500
         if not self.independent:
             self.mode, shifts = map(
                 np.asarray, _anchor(data, parameters, u, slopes.mode.residual, slopes.residual)
@@ -181,19 +192,15 @@ class FieldAlgorithm(SamplingAlgorithm):
                     or (16 if size < 2048 else 32 if stiffness * size**0.25 < 100 else 64)
                 )
                 waves = LongWaves.of(data, parameters, u, covariance, self.mode, shifts)
-                kernel, steps, targets = (
-                    Joint(parameters, map_grid, data, shifts, waves, path),
-                    [size**-0.25 / 2],
-                    [path.target],
-                )
+                kernel = Joint(parameters, map_grid, data, shifts, waves, path)
+                steps = [size**-0.25 / 2]
+                targets = [path.target]
                 self.title = f"Hamiltonian Monte Carlo, with {path.gradients} gradients a path"
         else:
-            self.title, self.draws, self.warmup, self.most_maps = (
-                "the Laplace approximation",
-                1000,
-                0,
-                32,
-            )
+            self.title = "the Laplace approximation"
+            self.draws = 1000
+            self.warmup = 0
+            self.most_maps = 32
             self.map_grid = map_grid
         super().__init__(spec, kernel, Tuning(np.array(steps), root), targets)
         self.centre = u
@@ -209,7 +216,8 @@ class FieldAlgorithm(SamplingAlgorithm):
         return [self._drawn(*item) for item in items] if self.independent else super().blocks(items)
 
     def _drawn(self, state: State, tuning: Tuning, seed: Any, first: Any, steps: Any) -> Block:
-        rng, (centre, _, slopes, _) = np.random.default_rng([*seed, first]), self.found
+        rng = np.random.default_rng([*seed, first])
+        centre, _, slopes, _ = self.found
         trials = (
             centre + tuning.coloured(rng.standard_normal(len(centre))) for _ in range(200 * BLOCK)
         )
@@ -228,18 +236,17 @@ class FieldAlgorithm(SamplingAlgorithm):
         return "the posterior is taken as Gaussian about its mode" * self.independent
 
     def notes(self, draws: dict[str, np.ndarray], troubles: int) -> list[str]:
-        spectra, (middle, high), notes = (
-            self.host.spectra,
-            np.quantile(draws["scale"], [0.5, 0.9]),
-            [],
-        )
+        spectra = self.host.spectra
+        middle, high = np.quantile(draws["scale"], [0.5, 0.9])
+        notes = []
         if middle < self.cell:
             notes.append(
                 f"The correlation scale, about {middle:.3g}, is under the cell size, "
                 f"{self.cell:.3g}, "
                 "so the grid cannot show it and the variance is too low. Pass a finer grid=."
             )
-        if (clipped := spectra.clipping(high)) > _CLIPPED:
+        clipped = spectra.clipping(high)
+        if clipped > _CLIPPED:
             notes.append(
                 f"At a scale of {high:.3g}, the circulant embedding had to be clipped, which "
                 "changes "

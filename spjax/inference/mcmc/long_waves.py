@@ -18,7 +18,9 @@ from spjax.inference.mcmc.priors.parameters import Parameters
 from spjax.models.layout import Layout
 from spjax.simulation.latent.latent_field import LatentField
 
-_MOST, _LONGEST_STEP, _TRUSTED_STEPS = 512, 0.3, 5.0
+_MOST = 512
+_LONGEST_STEP = 0.3
+_TRUSTED_STEPS = 5.0
 
 
 @eqx.filter_jit
@@ -34,7 +36,8 @@ def _longest(data: LatentField, parameters: Parameters, u: Any, mode: Any) -> tu
 def _precision(
     data: LatentField, parameters: Parameters, u: Any, index: Any, expected: Any
 ) -> Float[Array, "waves waves"]:
-    model, zero = parameters.model(u), jnp.zeros(data.shape).ravel()
+    model = parameters.model(u)
+    zero = jnp.zeros(data.shape).ravel()
     push = jax.linearize(lambda z: data.field(model, z.reshape(data.shape))[0], zero)[1]
     pull = jax.linear_transpose(push, zero)
     columns = jax.lax.map(lambda k: pull(expected * push(zero.at[k].set(1)))[0][index], index)
@@ -73,7 +76,8 @@ class LongWaves(eqx.Module):
 
         own = ~Layout(parameters.template).in_trend
         variances, directions = np.linalg.eigh(covariance * np.outer(own, own))
-        ridge, length = directions[:, -1], min(np.sqrt(variances[-1]), _LONGEST_STEP)
+        ridge = directions[:, -1]
+        length = min(np.sqrt(variances[-1]), _LONGEST_STEP)
         index, expected = map(np.asarray, _longest(data, parameters, centre, mode))
         here, there = (
             np.asarray(_precision(data, parameters, u, index, expected))

@@ -17,8 +17,12 @@ from spjax.inference.mcmc.maps import Maps
 from spjax.progress import bar
 
 CHECKPOINT_SECONDS = 15.0
-_WARM_CALLS, _WINDOW_ENDS = 80, (0.1, 0.25, 0.45, 0.75)
-_EARLY_MAPS, _MOST_KEPT, _KEPT_VALUES, _MOST_MAPS = 24, 256, 1 << 24, 60_000
+_WARM_CALLS = 80
+_WINDOW_ENDS = (0.1, 0.25, 0.45, 0.75)
+_EARLY_MAPS = 24
+_MOST_KEPT = 256
+_KEPT_VALUES = 1 << 24
+_MOST_MAPS = 60_000
 
 
 @dataclass
@@ -104,7 +108,8 @@ class Loop:
             clock = np.int32(run.done), np.int32(steps)
             items = [(s, run.tuning, seed, *clock) for s, seed in zip(run.states, own, strict=True)]
             blocks = self.algorithm.blocks(items)
-            if not (cause := int(max(block.info.full.max() for block in blocks))):
+            cause = int(max(block.info.full.max() for block in blocks))
+            if not cause:
                 run.states = [block.state for block in blocks]
                 return blocks
             run.states = self._enlarged(run.states, [cause])
@@ -126,22 +131,28 @@ class Loop:
 
     def _adapt(self, run: Run, blocks: list[Block], steps: int) -> None:
         gap = np.nan_to_num(self._chances(blocks, steps) - self.algorithm.targets)
-        sizes, root = run.tuning.steps * np.exp(gap * 3 / (3 + run.tuned) ** 0.6), run.tuning.root
+        sizes = run.tuning.steps * np.exp(gap * 3 / (3 + run.tuned) ** 0.6)
+        root = run.tuning.root
         run.tuned += 1
         run.window.append(np.stack([block.u[:steps] for block in blocks]))
         if self.warmup - run.done <= _EARLY_MAPS * steps:
             run.early = [*run.early, *self._surfaces(blocks)][-_EARLY_MAPS:]
         ends = [end for end in _WINDOW_ENDS if run.done < end * self.warmup <= run.done + steps]
         if ends and self.algorithm.adapts_root and len(root):
-            sample, run.window = np.concatenate(run.window, axis=1).reshape(-1, len(root)), []
+            sample = np.concatenate(run.window, axis=1).reshape(-1, len(root))
+            run.window = []
             if ends[-1] > _WINDOW_ENDS[0]:
-                root, run.tuned = _updated(root, sample), min(run.tuned, 8)
+                root = _updated(root, sample)
+                run.tuned = min(run.tuned, 8)
         run.tuning = Tuning(np.minimum(sizes, 20), root)
 
     def _record(self, run: Run, blocks: list[Block], steps: int) -> None:
-        surfaces, calls = self._surfaces(blocks), math.ceil(self.draws / self._block)
+        surfaces = self._surfaces(blocks)
+        calls = math.ceil(self.draws / self._block)
         if run.maps is None:
-            run.maps, run.early, run.window = Maps.around(np.array(run.early or surfaces)), [], []
+            run.maps = Maps.around(np.array(run.early or surfaces))
+            run.early = []
+            run.window = []
         for surface in (
             surfaces if run.calls % math.ceil(calls * self.chains / _MOST_MAPS) == 0 else ()
         ):

@@ -15,9 +15,11 @@ from spjax.models.formula import Design, Formula
 from spjax.models.trends.base import log_trend
 
 # Bins are even in asinh of a pixel's standardised log intensity: 0.09 sd wide, out to 33 sd.
-_BINS, _SPAN = 96, 4.2
+_BINS = 96
+_SPAN = 4.2
 # Bins are widened once this share of a pixel's draws has passed them, up to this spread.
-_SPILL, _WIDEST = 0.002, 1.0
+_SPILL = 0.002
+_WIDEST = 1.0
 
 
 class MapGrid(eqx.Module):
@@ -56,7 +58,8 @@ class Maps(NamedTuple):
     def around(cls, surfaces: Float[np.ndarray, "n layers pixels"]) -> "Maps":
         """Empty maps, with bins set by some early draws."""
         surfaces = np.maximum(surfaces, -700)
-        centre, spread = surfaces.mean(axis=0), surfaces.std(axis=0)
+        centre = surfaces.mean(axis=0)
+        spread = surfaces.std(axis=0)
         spread = np.maximum(spread, max(spread.mean() / 2, 1e-3))
         return cls(centre, spread, 0 * centre, np.zeros((*centre.shape, _BINS), np.uint16))
 
@@ -94,7 +97,8 @@ class Maps(NamedTuple):
         return self.total[layer] / self.size
 
     def quantile(self, layer: int, share: float) -> np.ndarray:
-        counts, rows = self.counts[layer], np.arange(self.counts.shape[1])
+        counts = self.counts[layer]
+        rows = np.arange(self.counts.shape[1])
         running = counts.cumsum(axis=-1, dtype=np.int32)
         index = (running < share * self.size).sum(axis=-1)
         position = index + 1 - (running[rows, index] - share * self.size) / counts[rows, index]

@@ -11,7 +11,8 @@ from spjax.geometry.pattern import Patterns
 from spjax.inference.mcmc.priors.conflict import Check
 from spjax.inference.mcmc.voronoi import height_law
 
-_MOST_MODELS, _MOST_SITES = 64, 64
+_MOST_MODELS = 64
+_MOST_SITES = 64
 
 
 def existence_note(models: Sequence[Any], dimension: int) -> str:

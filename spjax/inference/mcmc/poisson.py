@@ -44,10 +44,14 @@ _curvature = eqx.filter_jit(lambda kernel, u: -jax.hessian(kernel.log_density)(u
 
 
 class NutsAlgorithm(SamplingAlgorithm):
-    title, draws, warmup, quick = "the no-U-turn sampler", 1000, 300, True
+    title = "the no-U-turn sampler"
+    draws = 1000
+    warmup = 300
+    quick = True
 
     def __init__(self, spec: Specification, map_grid: MapGrid, data: Any) -> None:
-        kernel, size = NoUTurn(spec.parameters, map_grid, data), len(spec.start)
+        kernel = NoUTurn(spec.parameters, map_grid, data)
+        size = len(spec.start)
         small = size <= NEWTON_LIMIT
         root = root_of(np.asarray(_curvature(kernel, spec.start))) if small else np.full(size, 0.2)
         super().__init__(spec, kernel, Tuning(np.array([0.7 if small else 0.1]), root), [0.8])

@@ -28,8 +28,12 @@ from spjax.inference.mcmc.priors.marginals import Marginal, in_closed_form, tabu
 from spjax.models.priors import LogNormal, Prior, RandomWalk
 from spjax.models.trends.latent import Voronoi, nearest
 
-KINDS, TARGETS, MAX_TILES = 3, (np.nan, 0.3, 0.44), 512
-_ABSENT, _JUMP, _LATTICE = 1e15, 0.5, 32
+KINDS = 3
+TARGETS = (np.nan, 0.3, 0.44)
+MAX_TILES = 512
+_ABSENT = 1e15
+_JUMP = 0.5
+_LATTICE = 32
 
 
 class Tiles(NamedTuple):
@@ -77,7 +81,8 @@ class VoronoiPrior(eqx.Module):
         if smoothing and not isinstance(prior, LogNormal):
             raise InputError("Smoothing needs an sp.LogNormal prior on height. Set smoothing=0.")
         ready, law = height_law(prior, level)
-        low, high = law.low, law.high
+        low = law.low
+        high = law.high
         start = (
             math.exp(level)
             if low < math.exp(level) < high
@@ -140,13 +145,14 @@ class VoronoiPrior(eqx.Module):
             The tiles; the log ratio of all but `log_heights` and the likelihood; and whether a
             birth found no slot.
         """
-        (cells, count), keys = tiles, jax.random.split(key)
-        (coin, pick, size, *place), noise = (
-            jax.random.uniform(keys[0], (5,)),
-            jax.random.normal(keys[1], (3,)),
-        )
-        birth, death = (kind == 0) & (coin < 0.5), (kind == 0) & (coin >= 0.5)
-        slot, last = (pick * count).astype(jnp.int32), count - 1
+        cells, count = tiles
+        keys = jax.random.split(key)
+        coin, pick, size, *place = jax.random.uniform(keys[0], (5,))
+        noise = jax.random.normal(keys[1], (3,))
+        birth = (kind == 0) & (coin < 0.5)
+        death = (kind == 0) & (coin >= 0.5)
+        slot = (pick * count).astype(jnp.int32)
+        last = count - 1
         xy = self.lower + self.sides * jnp.stack(place)
         height = cells[2, nearest(cells, xy[0], xy[1])] + _JUMP * noise[2]
         with_new = cells.at[:, count].set(jnp.append(xy, height), mode="drop")
@@ -216,7 +222,8 @@ class TileKernel(Kernel):
             )
 
         def update(carry: Any, turn: Any) -> Any:
-            (tiles, before), (kind, own) = carry, turn
+            tiles, before = carry
+            kind, own = turn
             new, ratio, full = self.prior.propose(
                 jax.random.fold_in(own, 0), tiles, kind, tuning.steps[kind]
             )
@@ -232,7 +239,10 @@ class TileKernel(Kernel):
 
 
 class VoronoiAlgorithm(SamplingAlgorithm):
-    title, draws, warmup, extras = "reversible jump", 2000, 500, ("tiles",)
+    title = "reversible jump"
+    draws = 2000
+    warmup = 500
+    extras = ("tiles",)
 
     def __init__(
         self,
@@ -247,7 +257,8 @@ class VoronoiAlgorithm(SamplingAlgorithm):
             spec.parameters, map_grid, prior, counts, areas, max(round(float(prior.mean_count)), 4)
         )
         super().__init__(spec, kernel, Tuning(np.full(KINDS, 0.3), np.zeros((0, 0))), TARGETS)
-        self.prior, self.level = prior, level
+        self.prior = prior
+        self.level = level
 
     def latent(self, rng: np.random.Generator) -> Any:
         return self.prior.start(rng, self.level)

@@ -17,7 +17,8 @@ from spjax.simulation.chains.ensemble import Runaway
 Vector = Float[np.ndarray, " p"]
 Matrix = Float[np.ndarray, "p p"]
 # The share of a sample that the weights must leave: to take a step, and to rest an estimate on.
-_TRUSTED, _CENTRED = 0.2, 0.6
+_TRUSTED = 0.2
+_CENTRED = 0.6
 _DISAGREEMENT = 1.1
 
 
@@ -40,15 +41,18 @@ def weigh(sample: Float[np.ndarray, "chains draws k"], step: Vector) -> Weighed:
     """Each draw's log h is taken to second order, which is exact for a log-linear model."""
     p = len(step)
     flat = sample.reshape(-1, sample.shape[-1])
-    gradients, curved = flat[:, :p], flat.shape[1] > p
+    gradients = flat[:, :p]
+    curved = flat.shape[1] > p
     moved = gradients + flat[:, p:].reshape(-1, p, p) @ step if curved else gradients
     logs = (gradients + moved) @ step / 2
     weights = np.exp(logs - logs.max())
-    height, weights = logs.max() + math.log(weights.mean()), weights / weights.sum()
+    height = logs.max() + math.log(weights.mean())
+    weights = weights / weights.sum()
     centred = moved - (gradient := weights @ moved)
     influence = centred * weights[:, None]
     hessian = centred.T @ influence + ((weights @ flat[:, p:]).reshape(p, p) if curved else 0)
-    share, shape = 1 / (weights @ weights) / len(flat), (*sample.shape[:2], p)
+    share = 1 / (weights @ weights) / len(flat)
+    shape = (*sample.shape[:2], p)
     return Weighed(height, gradient, hessian, share, len(flat) * influence.reshape(shape))
 
 
@@ -89,7 +93,9 @@ class Ascent:
         return _Surface(self, value, series, self.observed(value)[None, None])
 
     def run(self, start: Vector, max_rounds: int, progress: Callable[[int], Any]) -> Outcome:
-        surface, wanted, good = self._at(start), 8.0 * len(start), None
+        surface = self._at(start)
+        wanted = 8.0 * len(start)
+        good = None
         blank = np.zeros((len(start), len(start)))
         found = Outcome(start, blank, blank, self.held & False)
         cause = "runaway"
@@ -100,7 +106,8 @@ class Ascent:
             except Runaway:
                 if good is None:
                     break
-                surface, cause = self._at((surface.value + good.value) / 2), "runaway"
+                surface = self._at((surface.value + good.value) / 2)
+                cause = "runaway"
                 continue
             good = surface
             step, cause = surface.maximum()
@@ -120,7 +127,9 @@ class Ascent:
 
     def one_step(self, start: Vector) -> Outcome:
         """Huang and Ogata's estimate: one Newton step from the start."""
-        surface, wanted, zero = self._at(start), 40.0 * len(start), np.zeros(len(start))
+        surface = self._at(start)
+        wanted = 40.0 * len(start)
+        zero = np.zeros(len(start))
         while True:
             try:
                 funded = surface.grow(wanted)
@@ -157,7 +166,10 @@ class _Surface:
     def __init__(
         self, ascent: Ascent, value: Vector, series: list[Series], observed: np.ndarray
     ) -> None:
-        self.ascent, self.value, self.series, self.observed = ascent, value, series, observed
+        self.ascent = ascent
+        self.value = value
+        self.series = series
+        self.observed = observed
         self.room = ascent.layout.upper - value
 
     def grow(self, effective: float) -> bool:
@@ -185,7 +197,8 @@ class _Surface:
         """Newton's direction from `step`, its squared length in standard errors, and the pins."""
         _, gradient, information, _ = self.at(step)
         pinned = (step >= self.room - 1e-9) & (gradient > 0)
-        free, direction = ~(pinned | self.ascent.held), np.zeros(len(step))
+        free = ~(pinned | self.ascent.held)
+        direction = np.zeros(len(step))
         spectrum, vectors = np.linalg.eigh(information[np.ix_(free, free)])
         along = gradient[free] @ vectors
         # Where no draw varies, only a clear gap from the data is a reason to move.
@@ -195,10 +208,13 @@ class _Surface:
 
     def maximum(self) -> tuple[Vector, str]:
         """The highest point in the trust region; and what stopped the way, if it is on its edge."""
-        ascent, step = self.ascent, np.zeros(len(self.value))
+        ascent = self.ascent
+        step = np.zeros(len(self.value))
         longest = np.minimum(ascent.layout.stride, 0.5 if self.curved else 1.0)
         for _ in range(30):
-            (direction, decrement, _), height, cause = self.newton(step), self.at(step)[0], ""
+            direction, decrement, _ = self.newton(step)
+            height = self.at(step)[0]
+            cause = ""
             if decrement < 1e-6:
                 return step, ""
             for length in 0.8 ** np.arange(60):
@@ -219,10 +235,13 @@ class _Surface:
     ) -> tuple[Outcome, float, bool]:
         """The estimate; its largest Monte Carlo error, in standard errors; and whether the
         gradient at `value` stands out from its own error. `beyond` is a last, linear step."""
-        layout, information, pinned = self.ascent.layout, self.at(step)[2], self.newton(step)[2]
+        layout = self.ascent.layout
+        information = self.at(step)[2]
+        pinned = self.newton(step)[2]
         further = np.zeros(len(step)) if beyond is None else beyond
         pinned |= (further >= self.room) & (further > 0)
-        variance, fixed = np.zeros_like(information), pinned | self.ascent.held
+        variance = np.zeros_like(information)
+        fixed = pinned | self.ascent.held
         for weight, term in self._terms(step)[1:]:
             influence = term.influence * (1 + term.influence @ further[:, None])
             variance += weight**2 * covariance_of_mean(influence)
@@ -272,7 +291,8 @@ class _Surface:
                 for f in (np.min, np.max)
             )
             low, high = (np.sum(end, axis=0) for end in ends)
-            seen, names = self.observed[0, 0], np.array(self.ascent.layout.names)
+            seen = self.observed[0, 0]
+            names = np.array(self.ascent.layout.names)
             outside = (high - low < 1e-3) & (np.abs(seen - low) > 1e-3) & ~self.ascent.held
             if outside.any():
                 return at_the_edge(names[outside].tolist())

@@ -39,10 +39,13 @@ def constants_of(
         margin: how far the process goes on, unseen, beyond each window.
         reach: the furthest that the interaction will ever reach.
     """
-    interaction, constants = model.interaction, []
+    interaction = model.interaction
+    constants = []
     reach = float(interaction.reach) if reach is None else reach
     for quad in quads:
-        patterns, own, domain = quad.patterns, quad.quadrature.predictors, quad.quadrature.domain
+        patterns = quad.patterns
+        own = quad.quadrature.predictors
+        domain = quad.quadrature.domain
         if (margin or domain is not patterns.window) and any(
             part.needs_walls for part in interaction.parts
         ):
@@ -53,18 +56,14 @@ def constants_of(
                 'is not hierarchical. Use edge="border".'
             )
         whole = domain.grown(margin) if margin else domain
-        predictors, codes = (
-            own.over(whole),
-            [(own.types or ()).index(t) for t in interaction.hierarchy],
-        )
+        predictors = own.over(whole)
+        codes = [(own.types or ()).index(t) for t in interaction.hierarchy]
         for level, code in enumerate(codes or [None]):
             activity = Intensity(model.trend, predictors, only=code)
-            target, alone = (
-                Target(
-                    model, activity, quad.edge.is_periodic, (patterns.xy[:0], np.zeros(0)), None
-                ),
-                [],
+            target = Target(
+                model, activity, quad.edge.is_periodic, (patterns.xy[:0], np.zeros(0)), None
             )
+            alone = []
             free = quad.used & (code is None or quad.mark == code)
             acting = ~free & (code is None or np.isin(quad.mark, codes[: level + 1]))
             acting &= _within(whole, patterns.xy, reach)

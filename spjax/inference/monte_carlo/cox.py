@@ -51,9 +51,11 @@ def _recorded(
 
 def run_parents(shared: Any, item: Any) -> tuple[ParentState, Array]:
     """Each draw gives the slope in `strength`, then the gradient and the Hessian."""
-    (parents, model, strength), (state, clock) = shared, item
+    parents, model, strength = shared
+    state, clock = item
     layout = Layout(model)
-    value, size = jnp.asarray(layout.vector()), layout.size
+    value = jnp.asarray(layout.vector())
+    size = layout.size
 
     def at(step: Array) -> Any:
         return layout.model(value + step, smooth=True)
@@ -73,10 +75,8 @@ def run_parents(shared: Any, item: Any) -> tuple[ParentState, Array]:
         shots = _expansion(lambda t: parents.shots(model, state, model.width * jnp.exp(t[0])), 1)
 
         def joint(step: Array, strength: Any) -> Array:
-            own, powers = (
-                at(step),
-                jnp.concatenate([jnp.ones(1), step, jnp.outer(step, step / 2).ravel()]),
-            )
+            own = at(step)
+            powers = jnp.concatenate([jnp.ones(1), step, jnp.outer(step, step / 2).ravel()])
             t = jnp.log(own.width / model.width)
             near = shots[0] + t * shots[1][:, 0] + t**2 / 2 * shots[2][:, 0, 0]
             whole, at_points = trend[0] + (trend[1] + trend[2] @ step / 2) @ step
@@ -94,7 +94,8 @@ def run_parents(shared: Any, item: Any) -> tuple[ParentState, Array]:
 
 def run_field(shared: Any, item: Any) -> tuple[Any, Array]:
     """As `run_parents`. The field's coordinates follow the mode as the parameters change."""
-    (data, model, strength, shifts, steps, step_size), (state, clock) = shared, item
+    data, model, strength, shifts, steps, step_size = shared
+    state, clock = item
     layout = Layout(model)
     value = jnp.asarray(layout.vector())
 
@@ -120,7 +121,8 @@ def run_field(shared: Any, item: Any) -> tuple[Any, Array]:
 
 
 def _anchor(shared: Any, item: Any) -> tuple[Array, Array]:
-    data, layout = shared[0], Layout(shared[1])
+    data = shared[0]
+    layout = Layout(shared[1])
     return data.anchor(lambda step: layout.model(layout.vector() + step, smooth=True), *item)
 
 
@@ -132,12 +134,10 @@ class LatentIntegral(SampledIntegral):
     exposure: Any
 
     def __init__(self, model: Any, key: PRNGKeyArray, chains: int) -> None:
-        self.layout, self.chains, self.seeds, self.calls = (
-            Layout(model),
-            chains,
-            seeds(key, chains),
-            0,
-        )
+        self.layout = Layout(model)
+        self.chains = chains
+        self.seeds = seeds(key, chains)
+        self.calls = 0
 
     def place(self, value: np.ndarray, strength: float) -> None:
         raise NotImplementedError
@@ -180,9 +180,11 @@ class LatentIntegral(SampledIntegral):
 class ParentIntegral(LatentIntegral):
     def __init__(self, parents: Parents, model: Any, key: PRNGKeyArray, chains: int) -> None:
         super().__init__(model, key, chains)
-        rng, self.exposure = generator(jax.random.fold_in(key, 1)), parents.exposure
+        rng = generator(jax.random.fold_in(key, 1))
+        self.exposure = parents.exposure
         self.states = ParentState.alike([parents.start(rng, model) for _ in range(chains)])
-        self.parents, self.limit = on_device(parents), 16 * self.states[0].slots.shape[1]
+        self.parents = on_device(parents)
+        self.limit = 16 * self.states[0].slots.shape[1]
         self.cost = parents.proposals * len(parents.present) / 20
 
     def place(self, value: np.ndarray, strength: float) -> None:
@@ -205,16 +207,18 @@ class FieldIntegral(LatentIntegral):
         self, data: LatentField, model: Any, steps: GradientSteps, key: PRNGKeyArray, chains: int
     ) -> None:
         super().__init__(model, key, chains)
-        self.host, self.data, self.exposure, self.steps = (
-            data,
-            on_device(data.narrowed()),
-            data.exposure,
-            steps,
-        )
+        self.host = data
+        self.data = on_device(data.narrowed())
+        self.exposure = data.exposure
+        self.steps = steps
         size = math.prod(data.shape)
         noise = generator(jax.random.fold_in(key, 1)).standard_normal((chains, size))
-        self.states, self.mode, self.residual = [(z / 2, np.zeros(())) for z in noise], 0.0, None
-        self.step_size, self.cost, self._tuned = size**-0.25 / 2, steps.gradients * size / 12, False
+        self.states = [(z / 2, np.zeros(())) for z in noise]
+        self.mode = 0.0
+        self.residual = None
+        self.step_size = size**-0.25 / 2
+        self.cost = steps.gradients * size / 12
+        self._tuned = False
 
     def place(self, value: np.ndarray, strength: float) -> None:
         model = self.layout.model(value)
@@ -223,7 +227,8 @@ class FieldIntegral(LatentIntegral):
         item = mode.residual, slopes.residual, np.float64(strength)
         centre, shifts = map(np.asarray, Program(_anchor, (self.data, model), quick=True)(item))
         self.states = [(z + centre - self.mode, accepted) for z, accepted in self.states]
-        self.mode, self.residual = centre, mode.residual
+        self.mode = centre
+        self.residual = mode.residual
         self._shared = self.data, model, np.float64(strength), on_device(shifts), self.steps
         for count in range(12 if self._tuned else 40):
             self._draw(1, 1)

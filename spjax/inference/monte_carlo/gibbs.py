@@ -99,7 +99,8 @@ class Observed:
                 self.held.append((on_device(_holding_all(roomy, state)), state))
 
     def __call__(self, model: Gibbs, measure: Measure) -> np.ndarray:
-        model, found = model.with_static(reference=None), []
+        model = model.with_static(reference=None)
+        found = []
         for chain, state in self.held:
             own = chain.with_model(model)
             found.append(np.asarray(Program(_once, (own, measure), quick=True)(state)))
@@ -110,11 +111,14 @@ class GibbsIntegral(SampledIntegral):
     def __init__(
         self, constant: NormalisingConstant, sampler: BirthDeath, key: PRNGKeyArray, chains: int
     ) -> None:
-        self.weight, self.chains, self.model = constant.weight, chains, constant.target.model
+        self.weight = constant.weight
+        self.chains = chains
+        self.model = constant.target.model
         self.ensemble = Ensemble(
             constant.target, _suited(constant, sampler), key, chains, constant.start
         )
-        self.cost, self._settled = self.ensemble.chain.proposals, False
+        self.cost = self.ensemble.chain.proposals
+        self._settled = False
         self.measure = statistics if is_log_linear(self.model) else curvature
 
     def _draw(self, draws: int, thin: int, measure: Measure | None) -> Traces:

@@ -76,9 +76,13 @@ class Series:
         budget: Budget,
         judged: int,
     ) -> None:
-        self.integral, self._draw, self._budget, self._judged = integral, draw, budget, judged
+        self.integral = integral
+        self._draw = draw
+        self._budget = budget
+        self._judged = judged
         self.thin = int(np.clip(integral.memory / 2, 1, 256))
-        self.memory, self._all = integral.memory / self.thin, None
+        self.memory = integral.memory / self.thin
+        self._all = None
 
     @property
     def kept(self) -> Traces:

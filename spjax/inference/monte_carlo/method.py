@@ -145,7 +145,8 @@ class MonteCarloMLE(Method):
             "grid": self.grid is None or isinstance(model, HasLatentField),
             "leapfrog": self.leapfrog is None or isinstance(model, HasLatentField),
         }
-        if stray := [name for name, served in serves.items() if not served]:
+        stray = [name for name, served in serves.items() if not served]
+        if stray:
             raise InputError(
                 f"{stray[0]} has no meaning for a {model.title} with these options. Leave it out."
             )
@@ -184,8 +185,10 @@ class MonteCarloMLE(Method):
         quads = self._quads(model, frames)
         if not isinstance(model, HasPairCorrelation):
             whole = as_gibbs(model, quads[0].patterns.window.sides.max())
-            constants, layout = self._constants(whole, quads), Layout(whole)
-            integrals, data = self._chains(constants, key), gibbs.Observed(constants)
+            constants = self._constants(whole, quads)
+            layout = Layout(whole)
+            integrals = self._chains(constants, key)
+            data = gibbs.Observed(constants)
             return integrals, lambda value, slopes=True: data(
                 layout.model(value), integrals[0].measure if slopes else gibbs.density
             )
@@ -193,8 +196,10 @@ class MonteCarloMLE(Method):
         for quad in quads:
             predictors = quad.quadrature.predictors
             for k in range(len(quad.patterns)):
-                own, rows = jax.random.fold_in(key, len(latent)), quad.owner == k
-                sites, code = quad.sites.take(rows), quad.mark[quad.used][rows]
+                own = jax.random.fold_in(key, len(latent))
+                rows = quad.owner == k
+                sites = quad.sites.take(rows)
+                code = quad.mark[quad.used][rows]
                 if isinstance(model, Cluster):
                     parents = Parents.of(model, predictors, sites, self.margin)
                     latent.append(ParentIntegral(parents, model, own, self.chains))
@@ -217,7 +222,8 @@ class MonteCarloMLE(Method):
         self, first: Model, second: Model, frames: Sequence[ModelFrame], key: Any
     ) -> Estimate:
         """The second model's log likelihood less the first's. `frames` must serve both."""
-        size, types = frames[0].patterns.window.sides.max(), frames[0].predictors.marks[0]
+        size = frames[0].patterns.window.sides.max()
+        types = frames[0].predictors.marks[0]
         if not (isinstance(first, HasPairCorrelation) or isinstance(second, HasPairCorrelation)):
             ends = as_gibbs(first, size), as_gibbs(second, size)
             if same_support(*ends, len(types)):
@@ -238,21 +244,21 @@ class MonteCarloMLE(Method):
 
     def _estimate(self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray) -> Estimates:
         first: Estimates = self._first(model).estimate_each(model, frames, key, 1, variance=False)
-        layout, begun = first.layout, first.fits
+        layout = first.layout
+        begun = first.fits
         if not first.reported.all():
             raise InputError(
                 f"A Monte Carlo fit serves up to {NEWTON_LIMIT} parameters. For more, use "
                 "sp.persistent_chains and sp.stochastic_loss with optax."
             )
-        dimension, start, drift = (
-            frames[0].patterns.window.dimension,
-            begun.value[0],
-            begun.drift[0],
-        )
+        dimension = frames[0].patterns.window.dimension
+        start = begun.value[0]
+        drift = begun.drift[0]
         drift = np.where(np.abs(drift) > 1e-3 * np.abs(drift).max(initial=0), drift, 0)
         if isinstance(model, HasPairCorrelation):
             start, drift = _cox_start(model, first, drift, frames)
-        held, blank = (drift != 0) & ~layout.in_trend, np.zeros((layout.size, layout.size))
+        held = (drift != 0) & ~layout.in_trend
+        blank = np.zeros((layout.size, layout.size))
 
         def defect(value: np.ndarray) -> str:
             return layout.model(value).defect(dimension)
@@ -261,7 +267,8 @@ class MonteCarloMLE(Method):
             factors = layout.logarithmic & layout.allows_zero
             shrunk = ~layout.in_trend & ~layout.logarithmic
             start = np.where(factors, np.minimum(start, 0), np.where(shrunk, 0, start))
-        found, doubt = Outcome(start, blank, blank, held & False), ""
+        found = Outcome(start, blank, blank, held & False)
+        doubt = ""
         tolerance = self.tolerance or (0.1 if isinstance(model, HasPairCorrelation) else 0.05)
         if not (begun.used[0] and np.isfinite(begun.loss[0])) or defect(start):
             found.trouble = "No valid model was found to start from. Give other starting values."
@@ -329,7 +336,8 @@ class MonteCarloMLE(Method):
                     height = self.log_likelihood(
                         found.layout.model(found.fits.value[0]), some, seed
                     )
-                    found.fits.loss[0], found.fits.loss_error[0] = -height.value, height.error
+                    found.fits.loss[0] = -height.value
+                    found.fits.loss_error[0] = height.error
         return Estimates.join(parts, np.arange(len(parts)))
 
 
@@ -337,7 +345,8 @@ def _cox_start(
     model: HasPairCorrelation, first: Estimates, drift: np.ndarray, frames: Sequence[ModelFrame]
 ) -> Any:
     """The user's values; or minimum contrast's; or, where its width failed, the points' spacing."""
-    layout, value = first.layout, first.fits.value[0]
+    layout = first.layout
+    value = first.fits.value[0]
     ends = (np.sign(drift) + first.fits.pinned[0]) * ~layout.in_trend
     meanings = {
         layout.meaning(int(k), "high" if ends[k] > 0 else "low") for k in np.flatnonzero(ends)

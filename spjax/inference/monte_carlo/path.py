@@ -23,7 +23,9 @@ class Estimate(NamedTuple):
 
 class _Node:
     def __init__(self, path: Path, u: float, weight: float) -> None:
-        self.path, self.u, self.weight = path, u, weight * path.integral.weight
+        self.path = path
+        self.u = u
+        self.weight = weight * path.integral.weight
         self.total = self.squares = self.size = self.effective = 0.0
         self.memory: float | None = None
 
@@ -32,7 +34,8 @@ class _Node:
         integral.memory = self.memory or integral.memory
         series = Series(integral, self.path.slope(self.u), Budget(proposals / integral.cost), 1)
         series.grow(effective)
-        draws, self.memory = series.kept[np.isfinite(series.kept)], integral.memory
+        draws = series.kept[np.isfinite(series.kept)]
+        self.memory = integral.memory
         self.total += draws.sum()
         self.squares += draws.var() * draws.size
         self.size += draws.size

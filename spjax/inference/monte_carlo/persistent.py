@@ -38,8 +38,11 @@ class PersistentChains(eqx.Module):
         arrays, rest = eqx.partition(self._own(model), eqx.is_array)
         chain = self.chain.with_model(eqx.combine(jax.lax.stop_gradient(arrays), rest))
 
+        def step(state: ChainState, key: PRNGKeyArray) -> tuple[ChainState, None]:
+            return chain.step(key, state)[0], None
+
         def run(own: tuple[PRNGKeyArray, ChainState]) -> ChainState:
-            step, keys = lambda state, key: (chain.step(key, state)[0], None), split(own[0], sweeps)
+            keys = split(own[0], sweeps)
             return jax.lax.scan(step, chain.refresh(own[1]), keys)[0]
 
         keys = split(key, len(self.states.time))

@@ -31,7 +31,8 @@ from spjax.numerics.ragged import bucket
 # The innovation variance has failed if in some direction it is under this share of the slope.
 _LEAST_RATIO = 0.25
 FEWEST_BLOCKS = 16
-_ENOUGH_BLOCKS, _MOST_BLOCKS = 64, 256
+_ENOUGH_BLOCKS = 64
+_MOST_BLOCKS = 256
 _NARROWEST, _WIDE = 5, 10  # a block's side, in reaches
 _TERMS = 3
 
@@ -75,7 +76,8 @@ class Blocks:
     """
 
     def __init__(self, quads: Sequence[QuadScheme], reach: float) -> None:
-        self.quads, self.count = quads, 0
+        self.quads = quads
+        self.count = 0
         self._axes: list[list[Axis]] = []
         if quads[0].patterns.window.dimension != 2:
             return

@@ -21,7 +21,8 @@ from spjax.numerics.ragged import bucket
 SHARDED_VALUES = 1 << 17  # one fit with this much data is cut among the devices
 _CACHED_VALUES = 1 << 15  # fits are vectorised in groups that stay in the CPU's cache
 # Estimates past these have run away. The exponential of a log parameter must not overflow.
-_HORIZON, _LOG_HORIZON = 1e9, 250.0
+_HORIZON = 1e9
+_LOG_HORIZON = 250.0
 
 
 def map_fits(function: Callable[[Any], Any], batch: Any) -> Any:
@@ -38,10 +39,8 @@ def call_padded(kernel: Callable[..., Any], shared: Any, batch: Any) -> Any:
     """Run `kernel(shared, batch)`, compiled, on a bucketed number of fits. It gives NumPy."""
     fits = len(jax.tree.leaves(batch)[0])
     if fits == 1 and jax.device_count() > 1:
-        program, size = (
-            Program(kernel, shared, quick=True),
-            sum(a.size for a in jax.tree.leaves(batch)),
-        )
+        program = Program(kernel, shared, quick=True)
+        size = sum(a.size for a in jax.tree.leaves(batch))
         if size < SHARDED_VALUES:
             return jax.tree.map(np.array, program(batch))
         return program.on_placed(sharded(batch, 2))
@@ -102,7 +101,8 @@ def solve_quadratures(
         whole, safe, data, variant = fit
         layout = Layout(under_variant(model, variant))
         index = slice(None) if free is None else np.array(free, int)
-        start, upper = whole[index], jnp.asarray(layout.upper[index])
+        start = whole[index]
+        upper = jnp.asarray(layout.upper[index])
 
         def at(value: Float[Array, " p"]) -> Model:
             return layout.model(value if free is None else whole.at[index].set(value), smooth=True)
@@ -120,11 +120,13 @@ def solve_quadratures(
                 horizon=np.where(layout.opaque, np.inf, horizon)[index],
             )
         else:
-            height, square = data.loss(at(start)), jnp.zeros((0, 0))
+            height = data.loss(at(start))
+            square = jnp.zeros((0, 0))
             found = Solution(
                 start, height, square, start, start.astype(int), jnp.isfinite(height), jnp.array(0)
             )
-        variance, zeros = None, jnp.zeros_like(found.hessian)
+        variance = None
+        zeros = jnp.zeros_like(found.hessian)
         if free is None and len(start):
             barred = layout.factors & (found.drift < -0.1)
             variance = over_replicates(lambda one: one.variance(layout, found.value, barred), data)

@@ -11,7 +11,8 @@ from spjax.inference.quadrature.data.arrays import Prepared
 from spjax.models.base import Model
 
 # It has converged when this many steps together gain less than this much log likelihood.
-_PATIENCE, _GAIN = 25, 1e-2
+_PATIENCE = 25
+_GAIN = 1e-2
 
 
 @eqx.filter_jit

@@ -111,7 +111,8 @@ class Logistic(Pseudolikelihood):
 
     def _cells(self, quadrature: Quadrature, points: int) -> tuple[int, ...]:
         domain = quadrature.domain
-        if (grid := quadrature.resolution.grid) is None:
+        grid = quadrature.resolution.grid
+        if grid is None:
             points = bucket(points, 256)
             wanted = min(32 * points, max(1 << 20, 4 * points))
             types = len(quadrature.predictors.types or " ")
@@ -138,12 +139,11 @@ class Logistic(Pseudolikelihood):
 
     def _dummies(self, rng: np.random.Generator, quad: QuadScheme) -> tuple[np.ndarray, ...]:
         """Locations over the domain's frame, their patterns and their marks."""
-        domain, predictors, cells = (
-            quad.quadrature.domain,
-            quad.quadrature.predictors,
-            self.cells(quad),
-        )
-        kinds, size = len(predictors.types or " "), math.prod(cells)
+        domain = quad.quadrature.domain
+        predictors = quad.quadrature.predictors
+        cells = self.cells(quad)
+        kinds = len(predictors.types or " ")
+        size = math.prod(cells)
         counts = np.full((len(quad.patterns), kinds), size)
         counts = rng.poisson(counts) if self.dummy == "poisson" else counts
         owner, mark = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), kinds)
@@ -157,12 +157,13 @@ class Logistic(Pseudolikelihood):
         return domain.lower + unit * domain.sides, owner, mark
 
     def discretise(self, job: Discretiser) -> QuadratureData:
-        quad, predictors, domain = job.quad, job.predictors, job.quadrature.domain
-        rng, size = np.random.default_rng(quad.seed), math.prod(self.cells(quad))
-        rho, paired = (
-            size / np.prod(domain.sides),
-            self.dummy == "stratified" and job.purpose == "variance",
-        )
+        quad = job.quad
+        predictors = job.predictors
+        domain = job.quadrature.domain
+        rng = np.random.default_rng(quad.seed)
+        size = math.prod(self.cells(quad))
+        rho = size / np.prod(domain.sides)
+        paired = self.dummy == "stratified" and job.purpose == "variance"
         sets = [self._dummies(rng, quad) for _ in range(1 + paired)]
         xy, owner, mark = map(np.concatenate, zip(*sets, strict=True))
         kept = domain.contains(xy)
@@ -170,7 +171,8 @@ class Logistic(Pseudolikelihood):
         kept[kept] = known = complete(gaps, len(sites.xy))
 
         # Each pattern's sites are its kept dummy points, then its own points.
-        flat, owners = sites.take(known).then(quad.sites), np.r_[owner[kept], quad.owner]
+        flat = sites.take(known).then(quad.sites)
+        owners = np.r_[owner[kept], quad.owner]
         if predictors.types or predictors.reference:
             marks = np.r_[mark[kept], quad.mark[quad.used]]
             flat = flat.with_marks(marks.astype(np.int32) if predictors.types else marks)

@@ -27,7 +27,8 @@ from spjax.models.frames import ModelFrame, basis_over
 from spjax.models.gibbs.interactions.base import Interaction, StepInteraction
 
 _CHECKED_FITS = 4  # how many fits of a chunk have their quadrature checked, crowded or not
-_CHUNK_FITS, _BYTES_A_ROW = 1024, 128
+_CHUNK_FITS = 1024
+_BYTES_A_ROW = 128
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,7 +107,10 @@ class QuadratureMethod(Method):
                 self._resolution(model, s.predictors, n) for s, n in zip(frames, size, strict=True)
             )
             groups.setdefault(tuple(resolutions), []).append(number)
-        basis, parts, order, copies = None, [], [], max(len(variants), 1)
+        basis = None
+        parts = []
+        order = []
+        copies = max(len(variants), 1)
         domains = [self.domain(model, s.patterns.window) for s in frames]
         shares = [len(s.patterns) // fits for s in frames]
         for resolutions, numbers_ in groups.items():
@@ -144,7 +148,8 @@ class QuadratureMethod(Method):
 
     def rows_of(self, model: Model, quadrature: Quadrature, points: int) -> int:
         """About how many rows one pattern's nodes take."""
-        interaction, marks = model.interaction, len(quadrature.predictors.marks[0])
+        interaction = model.interaction
+        marks = len(quadrature.predictors.marks[0])
         merges = interaction is None or all(
             isinstance(p, StepInteraction) for p in interaction.parts
         )

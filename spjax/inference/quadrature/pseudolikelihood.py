@@ -74,7 +74,8 @@ class Pseudolikelihood(QuadratureMethod):
             )
 
     def domain(self, model: Model, window: Window) -> Window:
-        interaction, width = model.interaction, self.width(model)
+        interaction = model.interaction
+        width = self.width(model)
         if self.edge_correction.is_periodic:
             reach = 0 if interaction is None else float(interaction.reach)
             if not (window.is_rectangle and 2 * reach < window.sides.min()):
@@ -101,7 +102,8 @@ class Pseudolikelihood(QuadratureMethod):
         )
 
     def settings(self, model: Model, quads: Sequence[QuadScheme]) -> dict[str, str]:
-        interaction, width = model.interaction, self.width(model)
+        interaction = model.interaction
+        width = self.width(model)
         lines = {"Edge correction": self.edge + f", {width:g} wide" * self.erodes}
         errors = "inverse information" if interaction is None else "innovation variance"
         return {

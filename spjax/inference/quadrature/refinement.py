@@ -22,8 +22,12 @@ from spjax.inference.quadrature.data.quad_scheme import QuadScheme
 from spjax.numerics.newton import Solution
 
 # No ratio is a square, so that two lattices do not share their cells' edges.
-_FINER, _COARSER = 4.6, 0.3
-_MOST_TILES, _MOST_NODES, _MOST_VALUES, _MOST_REFINEMENTS = 1 << 22, 40 << 20, 1 << 27, 5
+_FINER = 4.6
+_COARSER = 0.3
+_MOST_TILES = 1 << 22
+_MOST_NODES = 40 << 20
+_MOST_VALUES = 1 << 27
+_MOST_REFINEMENTS = 5
 # A fit is checked if one node may hold this many times the points that the default plans for.
 _CROWDED = 16
 
@@ -121,7 +125,8 @@ class Refinement:
 
     def _fails(self, chosen: Bool[np.ndarray, " fits"]) -> Bool[np.ndarray, " fits"]:
         """Which of the chosen fits move too far on another quadrature."""
-        rows, failed = np.flatnonzero(chosen), np.zeros(len(chosen), bool)
+        rows = np.flatnonzero(chosen)
+        failed = np.zeros(len(chosen), bool)
         if len(rows):
             affordable = _values(self.solved.data) / len(chosen) * _FINER <= _MOST_VALUES
             quadratures = [_probe(quad.quadrature, finer_tiles=affordable) for quad in self.quads]
@@ -170,9 +175,11 @@ class Refinement:
             except InputError:  # past one of the limits on size
                 break
             solved = self.solver.mended(quads, solved, current)
-            previous, current = current, solved.estimates.fits
+            previous = current
+            current = solved.estimates.fits
             current.refined[:] = previous.value[:, solved.estimates.reported]
-            quadratures, values = finer, _values(solved.data)
+            quadratures = finer
+            values = _values(solved.data)
             unsettled = _shift(solved.estimates, np.array([0]), previous)[0] > self._tolerance
             if not unsettled:
                 current.refined[:] = np.nan
@@ -201,7 +208,8 @@ def _values(data: QuadratureData) -> int:
 
 def _shift(estimates: Estimates, rows: np.ndarray, other: Any) -> Float[np.ndarray, " rows"]:
     """The most standard errors by which a finite estimate differs in `other`'s fits."""
-    fits, to_user = estimates.fits, estimates.layout.to_user(estimates.reported)
+    fits = estimates.fits
+    to_user = estimates.layout.to_user(estimates.reported)
     covariance = fits.covariance[rows]
     if estimates.no_variance:
         covariance = np.linalg.pinv(np.nan_to_num(fits.information[rows]), hermitian=True)
@@ -259,7 +267,8 @@ def _probe(quadrature: Quadrature, *, finer_tiles: bool) -> Quadrature:
 
 def _yardstick(quad: QuadScheme, density: int) -> Quadrature:
     """A scheme good enough to measure a fixed one by: the default, with tiles finer than both."""
-    quadrature, smooth = quad.quadrature, quad.quadrature.predictors.is_smooth
+    quadrature = quad.quadrature
+    smooth = quad.quadrature.predictors.is_smooth
     default = Resolution.default(quad.patterns.counts.max(), smooth=smooth, nodes_a_point=density)
     wanted = 4 * (math.prod(quadrature.resolution.grid or [0]) or quadrature.resolution.tiles)
     tiles = max(default.tiles, min(wanted, _MOST_TILES)) * smooth

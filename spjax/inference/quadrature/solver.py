@@ -34,7 +34,8 @@ from spjax.numerics.newton import Solution
 
 NEWTON_LIMIT = 64  # a module with more parameters goes to L-BFGS
 _UNDERFLOW, _TINY = -800.0, -700.0  # logs of factors: exactly zero, and all but zero
-_ERRORS, _BY_BLOCKS = "Standard errors", "a jackknife over spatial blocks"
+_ERRORS = "Standard errors"
+_BY_BLOCKS = "a jackknife over spatial blocks"
 
 
 class Discretising(Protocol):
@@ -94,10 +95,12 @@ class QuadratureSolver:
 
     def solved(self, quads: Sequence[QuadScheme], fits: int) -> Solved:
         """`fits` fits under each variant. Each has an equal share of every scheme's patterns."""
-        layout, reported = self.layout, self.reported
+        layout = self.layout
+        reported = self.reported
         reason = self.method.no_variance(self.model)
         data = self._batch(quads, fits, "variance" if self.variance and not reason else "estimate")
-        start, settled = self._start(data), True
+        start = self._start(data)
+        settled = True
         variants = _irregular_arrays(self._compiled, self.variants, fits) if self.variants else None
         if not reported.all():
             if self.variants:
@@ -161,11 +164,13 @@ class QuadratureSolver:
         Args:
             before: the same single fit on a coarser quadrature, whose blocks need not be redone.
         """
-        fits, interaction = solved.estimates.fits, self.model.interaction
+        fits = solved.estimates.fits
+        interaction = self.model.interaction
         if interaction is None or solved.data.links is None or not self.reported.all():
             return solved
         if before is not None and _BY_BLOCKS in before.settings[0][_ERRORS] and fits.converged[0]:
-            fits.covariance[:], fits.information[:] = before.covariance, before.information
+            fits.covariance[:] = before.covariance
+            fits.information[:] = before.information
             fits.settings[0] = fits.settings[0] | {_ERRORS: before.settings[0][_ERRORS]}
             return solved
 
@@ -223,7 +228,8 @@ class QuadratureSolver:
         inside = np.minimum(
             start, self.layout.upper - 0.01
         )  # a stored value is infinite at a bound
-        values, settled = [], []
+        values = []
+        settled = []
         for row, value in enumerate(inside):
             own = jax.tree.map(lambda leaf, row=row: leaf[row], data)
             found = descend(self.layout.model(value), own, np.asarray(self.method.max_steps))

@@ -43,7 +43,9 @@ class IntensityGrid:
         functions: Float[np.ndarray, "p types tiles"],
         copies: int,
     ) -> None:
-        self.lattice, self.copies, weighted = lattice, copies, functions * mass
+        self.lattice = lattice
+        self.copies = copies
+        weighted = functions * mass
         self.on_tiles = mass
         self.gram = np.tensordot(weighted, functions, ((1, 2), (1, 2)))
         gathered = lattice.gather(np.concatenate([mass[None], weighted]))
@@ -81,8 +83,10 @@ class PairInfluence(NamedTuple):
 
     def against(self, grid: IntensityGrid, g: Any) -> Float[np.ndarray, "k types ny nx"]:
         """∫ h(u, v) g(|u - v|) λ(v) dv."""
-        lattice, scale = grid.lattice, self.scale(grid)
-        found, moving = np.zeros((len(self.rings), *scale.shape)), self.rings.any(axis=(1, 2, 3))
+        lattice = grid.lattice
+        scale = self.scale(grid)
+        found = np.zeros((len(self.rings), *scale.shape))
+        moving = self.rings.any(axis=(1, 2, 3))
         kernel = lattice.ring_kernel(self.edges, self.rings[moving] * g)
         found[moving] = scale * lattice.convolve(kernel, scale * grid.mass)
         if self.ends is not None:
@@ -155,12 +159,13 @@ class _Sampler:
     def __init__(
         self, model: HasPairCorrelation, grid: IntensityGrid, e: np.ndarray, pairs: PairInfluence
     ) -> None:
-        self.model, self.grid, self.pairs, self.rng = model, grid, pairs, np.random.default_rng(0)
-        self.e, self.scale, self.types = (
-            e.reshape(len(e), -1),
-            pairs.scale(grid).ravel(),
-            len(grid.mass),
-        )
+        self.model = model
+        self.grid = grid
+        self.pairs = pairs
+        self.rng = np.random.default_rng(0)
+        self.e = e.reshape(len(e), -1)
+        self.scale = pairs.scale(grid).ravel()
+        self.types = len(grid.mass)
         self.ends = (
             None if pairs.ends is None else pairs.ends @ grid.means.reshape(len(grid.means), -1)
         )
@@ -176,7 +181,8 @@ class _Sampler:
         )
 
     def _point(self, xy: np.ndarray, code: np.ndarray) -> _Point:
-        (x, y), lattice = xy.T, self.grid.lattice
+        x, y = xy.T
+        lattice = self.grid.lattice
         cell = (code * len(lattice.y) + lattice.y.locate(y)) * len(lattice.x) + lattice.x.locate(x)
         inside = lattice.x.covers(x) & lattice.y.covers(y)
         return _Point(
@@ -210,7 +216,10 @@ class _Sampler:
         return others, related.weight * measure / oversampling
 
     def terms(self) -> Float[np.ndarray, "k k n"]:
-        rng, lattice, edges, h = self.rng, self.grid.lattice, self.pairs.edges, self._h
+        rng = self.rng
+        lattice = self.grid.lattice
+        edges = self.pairs.edges
+        h = self._h
         running = np.cumsum(lattice.filled * self.focus)
         cell = np.searchsorted(
             running, (np.arange(_SETS) + rng.random(_SETS)) * (running[-1] / _SETS)
@@ -226,9 +235,14 @@ class _Sampler:
         steps, density = ring_steps(rng, edges, self.chance, _SETS)
         v = self._point(xy + steps, rng.integers(self.types, size=_SETS))
         near = v.measure / density[np.searchsorted(edges[1:-1], np.hypot(*steps.T))]
-        ((w,), twin), ((z,), other) = self._family(u, 2), self._family(v, 2)
-        ((a, b), three), ((p, q, r), four) = self._family(u, 3), self._family(u, 4)
-        uv, uw, ua, e = h(u, v), h(u, w), h(u, a), self.e
+        ((w,), twin) = self._family(u, 2)
+        ((z,), other) = self._family(v, 2)
+        ((a, b), three) = self._family(u, 3)
+        ((p, q, r), four) = self._family(u, 4)
+        uv = h(u, v)
+        uw = h(u, w)
+        ua = h(u, a)
+        e = self.e
         products = (
             (uv, near * (2 * uv + twin * (4 * h(v, w) + 2 * other * h(w, z)))),
             (uw, twin * (2 * uw + 2 * e[:, u.cell] + 2 * e[:, w.cell])),

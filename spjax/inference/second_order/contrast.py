@@ -88,7 +88,8 @@ class MinimumContrast(TwoStep):
         start = f"from {self.r_min:.4g} " if self.r_min else ""
         described = []
         for fit, last in enumerate(criteria.r_max):
-            own, lines = weighting(pilots, fit, self.capped), {}
+            own = weighting(pilots, fit, self.capped)
+            lines = {}
             if own is not None and criteria.weight[fit].any():
                 last = criteria.radii[fit][criteria.weight[fit].any(axis=(0, 1))][-1]
             lines["Contrast"] = (
@@ -109,7 +110,8 @@ class MinimumContrast(TwoStep):
         own = weighting(pilots, step.number, self.capped)
         if self.statistic == "g" and not step.held.any():
             r_min = float(self._start(_half_width(pilots, step.number, step.r_max, own)))
-            model, radii = step.layout.model(step.value), np.array([r_min, step.r_max])
+            model = step.layout.model(step.value)
+            radii = np.array([r_min, step.r_max])
             excess = model.by_types(model.k_function(radii), radii) - math.pi * radii**2
             unseen, whole = np.trace(excess)
             if unseen > 0.95 * whole:
@@ -147,14 +149,13 @@ class MinimumContrast(TwoStep):
             raise InputError(
                 f"r_min = {r_min.max():g} leaves nothing under r_max = {r_max.min():g}. Lower it."
             )
-        radii, used = r_max[:, None] * _UNIT, pilots[0].first.fits.used
+        radii = r_max[:, None] * _UNIT
+        used = pilots[0].first.fits.used
         # The border correction has no estimate where no point is deep enough.
         counted = (radii >= r_min[:, None])[:, None, None] & np.isfinite(observed)
         weight = counted * pairs_present(pilots) * (used / STEPS)[:, None, None, None]
-        observed, power = (
-            np.maximum(np.nan_to_num(observed), 0),
-            np.full(len(r_max), float(self.power)),
-        )
+        observed = np.maximum(np.nan_to_num(observed), 0)
+        power = np.full(len(r_max), float(self.power))
         return Contrast(observed, radii, r_max, weight, power, self.statistic)
 
     def _classical(
@@ -172,7 +173,8 @@ class MinimumContrast(TwoStep):
         for pilot, sample in zip(pilots, samples, strict=True):
             for reach in np.unique(r_max[wanted]):
                 chosen = wanted & (r_max == reach)
-                some, radii = sample.where(chosen[pilot.fit]), reach * _UNIT
+                some = sample.where(chosen[pilot.fit])
+                radii = reach * _UNIT
                 if self.statistic == "K":
                     each = k_estimate(some, radii, self._correction) / (math.pi * reach**2)
                 else:
@@ -227,7 +229,8 @@ class MinimumContrast(TwoStep):
         self, pilots: Sequence[PilotIntensity], step: Step, change: np.ndarray
     ) -> list[PairInfluence]:
         """The isotropic correction's weights are taken to be the translation's, on average."""
-        radii, reach = step.r_max * _UNIT, step.r_max
+        radii = step.r_max * _UNIT
+        reach = step.r_max
         edges = np.r_[0, radii]
         own = weighting(pilots, step.number, self.capped)
         if self.statistic == "K":

@@ -21,7 +21,8 @@ from spjax.numerics.newton import Solution, newton
 
 STEPS = 512
 # The widths of g - 1, as fractions of r_max, that the pairs can say anything about.
-_NARROWEST, _WIDEST = 1 / STEPS, 16.0
+_NARROWEST = 1 / STEPS
+_WIDEST = 16.0
 _MERGED = 16  # radii for each one that the search for a start looks at
 
 
@@ -53,10 +54,8 @@ class Criterion(abc.ABC):
             guess = model.matching(scale * self.r_max, excess * math.pi * self.r_max**2)
             return jax.tree.map(_given_or, model, guess, is_leaf=lambda leaf: leaf is None)
 
-        grid, coarse = (
-            np.meshgrid(np.geomspace(0.02, 2, 7), np.geomspace(1e-3, 30, 10)),
-            self.coarse(),
-        )
+        grid = np.meshgrid(np.geomspace(0.02, 2, 7), np.geomspace(1e-3, 30, 10))
+        coarse = self.coarse()
         scales, excesses = (jnp.asarray(values.ravel()) for values in grid)
         best = jnp.nanargmin(jax.vmap(lambda *at: coarse(candidate(*at)))(scales, excesses))
         return candidate(scales[best], excesses[best])
@@ -112,7 +111,8 @@ class PairLikelihood(Criterion):
 
     def __call__(self, model: HasPairCorrelation) -> Float[Array, ""]:
         g = self._g(model)
-        mean, seen = (self.exposure * g).sum(axis=-1), self.observed.sum(axis=-1)
+        mean = (self.exposure * g).sum(axis=-1)
+        seen = self.observed.sum(axis=-1)
         total = self.exposure.sum(axis=-1)
         unseen = total == 0  # a type with no points
         given = times(seen, jnp.log((mean + unseen) / (total + unseen)))
@@ -139,7 +139,8 @@ class Limits(NamedTuple):
             return Layout(model.matching(scale * r_max, excess * r_max**2)).vector()
 
         weakening = jnp.sign(values(1, 0.1) - values(1, 1))
-        narrow, wide = values(_NARROWEST, 1), values(_WIDEST, 1)
+        narrow = values(_NARROWEST, 1)
+        wide = values(_WIDEST, 1)
         is_width = (weakening == 0) & (narrow < wide)
         return cls(
             jnp.where(is_width, narrow, -jnp.inf), jnp.where(is_width, wide, jnp.inf), weakening
@@ -164,7 +165,8 @@ def solve_criteria(shared: tuple[HasPairCorrelation, Array], batch: Criterion) -
     model, max_steps = shared
 
     def solve(criterion: Criterion) -> SecondStep:
-        layout, limits = Layout(criterion.start(model)), Limits.of(model, criterion.r_max)
+        layout = Layout(criterion.start(model))
+        limits = Limits.of(model, criterion.r_max)
         found = newton(
             lambda value: criterion(layout.model(value, smooth=True)),
             layout.vector(),

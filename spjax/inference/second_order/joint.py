@@ -59,10 +59,8 @@ class Block:
         intensity = jnp.exp(log_trend(model.trend, self.tiles)).reshape(len(self.observed), -1)
         mass = self.rows.T @ (intensity[:, self.index] * self.area) @ self.columns
         exposure = overlaps(mass, mass, self.torus, self.lags) @ self.circles.T @ RING_AREAS
-        log_g, points = (
-            self.log_g(model),
-            times(self.neighbours, log_trend(model.trend, self.points)),
-        )
+        log_g = self.log_g(model)
+        points = times(self.neighbours, log_trend(model.trend, self.points))
         return jnp.sum(exposure * jnp.exp(log_g) - self.observed * log_g) / 2 - points.sum()
 
 
@@ -92,7 +90,8 @@ def blocks(pilots: Sequence[PilotIntensity], fit: int, reach: float) -> tuple[Bl
         tiling = pilot.quadrature.tiling
         lattice = pilot.pair_lattice(reach, pilot.intensity(fit) * tiling.area)
         sample = pilot.sample(weighted=False).where(pilot.fit == fit)
-        n, (across, up) = len(sample.xy), tiling.axes
+        n = len(sample.xy)
+        across, up = tiling.axes
         neighbours = np.zeros(bucket(n, 1024))
         for pairs in close_pairs(sample.xy, reach, sample.owner):
             neighbours += np.bincount(np.r_[pairs.i, pairs.j], minlength=len(neighbours))
@@ -128,7 +127,8 @@ def solve_blocks(
     """
     model, max_steps, held = shared
     own = jax.tree.map(lambda leaf: leaf[0], batch)
-    layout, free = Layout(model), jnp.full(Layout(model).size, jnp.inf)
+    layout = Layout(model)
+    free = jnp.full(Layout(model).size, jnp.inf)
 
     def loss(value: Array) -> Array:
         move = value - layout.vector()
@@ -148,7 +148,8 @@ def solve_blocks(
 
 def _unseen(pilots: Sequence[PilotIntensity], step: Step) -> Float[np.ndarray, "k k"]:
     """The projection on the directions that change the trend only where its intensity is zero."""
-    projection, p = np.zeros((len(step.value),) * 2), len(step.trend)
+    projection = np.zeros((len(step.value),) * 2)
+    p = len(step.trend)
     if pilots[0].first.fits.drift[step.number].any():
         gram = np.zeros((p, p))
         for pilot in pilots:

@@ -13,7 +13,8 @@ from spjax.models.capabilities import HasPairCorrelation
 from spjax.numerics.fft import Fields, host_fft
 
 _CELLS_IN_RANGE = 8  # across the radius that holds half of the excess of pairs
-RINGS, _ANGLES = 65, 128
+RINGS = 65
+_ANGLES = 128
 
 
 class Lattice:
@@ -35,7 +36,8 @@ class Lattice:
             Axis.regular(low, high, max(math.ceil((high - low) / self.width - 1e-6), 2))
             for low, high in zip(lower, upper, strict=True)
         )
-        self.cell, self.shape = self.x.step * self.y.step, (len(self.y), len(self.x))
+        self.cell = self.x.step * self.y.step
+        self.shape = (len(self.y), len(self.x))
         self.lags = tuple(
             min(len(a), math.ceil(reach / a.step - 1e-6) + 1) for a in (self.y, self.x)
         )
@@ -115,7 +117,8 @@ class Lattice:
         table = np.geomspace(self.width / 100, distance.max(), 4096)
         g = model.by_types(model.pair_correlation(table), table)
         kernel = np.array([[np.interp(distance, table, own - 1) for own in row] for row in g])
-        peak, kernel[..., 0, 0] = kernel[..., 0, 0].copy(), 0
+        peak = kernel[..., 0, 0].copy()
+        kernel[..., 0, 0] = 0
         # Clusters may be smaller than a cell. A cell's pairs with itself get whatever part of the
         # excess, known from K, the cells around it have not taken.
         copies = np.where(self._quadrant <= 3.2 * self.width, 4.0, 0)
@@ -140,10 +143,8 @@ class Lattice:
         angle = math.tau * (np.arange(_ANGLES) + 0.5) / _ANGLES
         rows, columns = self.lags
         shape = 2 * rows + 1, 2 * columns + 1
-        x, y = (
-            radius * np.cos(angle) / self.x.step + columns,
-            radius * np.sin(angle) / self.y.step + rows,
-        )
+        x = radius * np.cos(angle) / self.x.step + columns
+        y = radius * np.sin(angle) / self.y.step + rows
         index, share = bilinear(x, y, shape)
         index = index + math.prod(shape) * np.arange(RINGS)[:, None]
         total = np.bincount(index.ravel(), share.ravel(), RINGS * math.prod(shape))

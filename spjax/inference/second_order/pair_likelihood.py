@@ -45,7 +45,8 @@ class _PairMethod(TwoStep):
         self, pilots: Sequence[PilotIntensity], r_max: Float[np.ndarray, " fits"]
     ) -> PairLikelihood:
         shape = len(r_max), pilots[0].types, pilots[0].types, len(MIDDLES)
-        observed, exposure = np.zeros(shape), np.zeros(shape)
+        observed = np.zeros(shape)
+        exposure = np.zeros(shape)
         for pilot in pilots:
             sample = pilot.sample(weighted=False)
             for reach in np.unique(r_max):
@@ -157,7 +158,8 @@ class SecondOrderLikelihood(_PairMethod):
         if not (variance and done.converged):
             return done
         step, p = step._replace(value=found.value), len(step.trend)
-        half, grids = scaled_inverse(found.hessian, 1e-15) / 2, self.grids(pilots, step)
+        half = scaled_inverse(found.hessian, 1e-15) / 2
+        grids = self.grids(pilots, step)
         rings = np.moveaxis(slopes @ half, -1, 0)
         pairs = [PairInfluence(step.r_max * EDGES, rings, ends=half[:, :p])] * len(pilots)
         linear = np.zeros((len(half), p))

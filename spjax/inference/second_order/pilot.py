@@ -37,15 +37,18 @@ class PilotIntensity:
     """One window under a batch of fitted trends. Each fit has an equal share of its patterns."""
 
     def __init__(self, quad: QuadScheme, first: Estimates) -> None:
-        self.quad, self.quadrature, self.first = quad, quad.quadrature, first
-        self.predictors, self.region = quad.quadrature.predictors, quad.quadrature.tiling.region()
-        self.values, self.types = first.fits.value, len(self.predictors.types or " ")
+        self.quad = quad
+        self.quadrature = quad.quadrature
+        self.first = first
+        self.predictors = quad.quadrature.predictors
+        self.region = quad.quadrature.tiling.region()
+        self.values = first.fits.value
+        self.types = len(self.predictors.types or " ")
         self.copies = len(quad.patterns) // len(self.values)
-        self.fit, self.code = quad.owner // self.copies, quad.mark[quad.used].astype(np.intp)
-        self.tile_sites, self.sites = (
-            for_each_mark(self.quadrature.sites, self.predictors),
-            quad.sites,
-        )
+        self.fit = quad.owner // self.copies
+        self.code = quad.mark[quad.used].astype(np.intp)
+        self.tile_sites = for_each_mark(self.quadrature.sites, self.predictors)
+        self.sites = quad.sites
         if MARKS in self.predictors.used:
             self.sites = self.sites.with_marks(self.code.astype(np.int32))
         self._trend = first.layout.model(self.values[0]).trend
@@ -80,7 +83,8 @@ class PilotIntensity:
 
         The solver stops on its way to minus infinity, so what it leaves there is only rounding.
         """
-        drift, area = self.first.fits.drift[fit], self.quadrature.tiling.area
+        drift = self.first.fits.drift[fit]
+        area = self.quadrature.tiling.area
         if not (drift.any() and self.first.reported.all()):
             return np.ones((self.types, len(area)), bool)
         log, gradient = self.scores(self.values[fit], self.tile_sites)
@@ -122,7 +126,8 @@ class PilotIntensity:
 
     def deposited(self, fit: int, lattice: PairLattice) -> Float[np.ndarray, "types ny nx"]:
         """One fit's points, shared among a lattice's cells."""
-        xy, code = self.quad.xy[self.rows(fit)], self.code[self.rows(fit)]
+        xy = self.quad.xy[self.rows(fit)]
+        code = self.code[self.rows(fit)]
         return np.array([lattice.deposit(xy[code == own]) for own in range(self.types)])
 
     def rows(self, fit: Any) -> slice:
@@ -137,7 +142,8 @@ class PilotIntensity:
             log = np.einsum("np,np->n", design.matrix, self.values[self.fit]) + design.offset
         elif weighted:
             for fit, value in enumerate(self.values):
-                trend, rows = self.first.layout.model(value).trend, self.rows(fit)
+                trend = self.first.layout.model(value).trend
+                rows = self.rows(fit)
                 log[rows] = log_trend_on_host(trend, self.sites.take(rows))
         quad = self.quad
         return Sample(

@@ -30,7 +30,8 @@ from spjax.models.frames import ModelFrame
 from spjax.models.trends.base import log_trend
 from spjax.numerics.linear import conjugate_gradients
 
-_TOLERANCE, _MOST_ITERATIONS = 1e-4, 300
+_TOLERANCE = 1e-4
+_MOST_ITERATIONS = 300
 
 
 class QuasiData(Prepared):
@@ -131,12 +132,15 @@ class QuasiLikelihood(TwoStep):
         ), omissions
 
     def finish(self, pilots: Sequence[PilotIntensity], step: Step, *, variance: bool) -> Finish:
-        (functions, total), trend, converged = _weight_functions(pilots, step), step.trend, False
+        functions, total = _weight_functions(pilots, step)
+        trend = step.trend
+        converged = False
         for _ in range(self.max_steps):
             mean, slope = _equation(pilots, functions, trend, step.number)
             move = np.linalg.lstsq(slope, total - mean, rcond=1e-10)[0]
             trend = trend + move / max(np.abs(move).max(initial=0), 1)
-            if converged := abs(move @ (total - mean)) < 1e-14:
+            converged = abs(move @ (total - mean)) < 1e-14
+            if converged:
                 break
         value = np.r_[trend, step.value[len(trend) :]]
         loss = sum(
@@ -147,12 +151,11 @@ class QuasiLikelihood(TwoStep):
         done = Finish(value, converged=bool(converged), loss=float(loss))
         if not (variance and converged):
             return done
-        model, grids = step.layout.model(value), []
+        model = step.layout.model(value)
+        grids = []
         for pilot, own in zip(pilots, functions, strict=True):
-            (mass, gradient), lattice = (
-                pilot.on_tiles(trend, step.number),
-                Lattice.for_model(pilot.quadrature, model, step.r_max),
-            )
+            mass, gradient = pilot.on_tiles(trend, step.number)
+            lattice = Lattice.for_model(pilot.quadrature, model, step.r_max)
             grids.append(IntensityGrid(lattice, mass, np.r_[gradient, own], pilot.copies))
         covariance, noise = self.sandwich(pilots, step._replace(value=value), grids)
         return done._replace(covariance=covariance, noise=noise)
@@ -162,20 +165,21 @@ def _equation(
     pilots: Sequence[PilotIntensity], functions: Sequence[np.ndarray], trend: np.ndarray, fit: int
 ) -> tuple[Any, Any]:
     """∫ f λ, and its derivative."""
-    mean, slope = 0.0, 0.0
+    mean = 0.0
+    slope = 0.0
     for pilot, own in zip(pilots, functions, strict=True):
         mass, gradient = pilot.on_tiles(trend, fit)
         weighted = own * mass * pilot.copies
-        mean, slope = (
-            mean + weighted.sum(axis=(1, 2)),
-            slope + np.tensordot(weighted, gradient, ((1, 2), (1, 2))),
-        )
+        mean = mean + weighted.sum(axis=(1, 2))
+        slope = slope + np.tensordot(weighted, gradient, ((1, 2), (1, 2)))
     return mean, slope
 
 
 def _weight_functions(pilots: Sequence[PilotIntensity], step: Step) -> tuple[list[np.ndarray], Any]:
     """f on each pilot's tiles, and its sum over all the points."""
-    model, functions, total = step.layout.model(step.value), [], 0.0
+    model = step.layout.model(step.value)
+    functions = []
+    total = 0.0
     for pilot in pilots:
         lattice = Lattice.for_model(pilot.quadrature, model, most=256**2)
         mass, gradient = pilot.on_tiles(step.trend, step.number)

@@ -49,7 +49,8 @@ class Weighting(NamedTuple):
         """The side of a square as large as the part of a window whose pairs count in full."""
         largest = 0.0
         for pilot in pilots:
-            squares, area = self.cover(pilot) ** 2, pilot.quadrature.tiling.area
+            squares = self.cover(pilot) ** 2
+            area = pilot.quadrature.tiling.area
             effective = (squares @ area) ** 2 / np.maximum(squares**2 @ area, 1e-300)
             largest = max(largest, effective.max())
         return float(np.sqrt(largest))

@@ -254,7 +254,8 @@ class TwoStep(QuadratureMethod):
         layout: Layout[Model] = Layout(
             with_trend(model.matching(1.0, 1.0), first.layout.model(first.fits.value[0]).trend)
         )
-        each, more = first.fits, second.value.shape[1]
+        each = first.fits
+        more = second.value.shape[1]
         square = (0, 0), (0, more), (0, more)
         vague = np.pad(each.vague, square)
         vague[:, -more:, -more:] = unseen[:, None] * np.eye(more)
@@ -293,7 +294,8 @@ class TwoStep(QuadratureMethod):
         variants: Sequence[Any] = (),
     ) -> Estimates:
         found, pilots, steps = self.both_steps(model, basis, quads, fits, checked)
-        each, duplicates = found.fits, np.sum([pilot.duplicates() for pilot in pilots], axis=0)
+        each = found.fits
+        duplicates = np.sum([pilot.duplicates() for pilot in pilots], axis=0)
         doubts: list[list[str]] = [[doubt] * bool(doubt) for doubt in each.doubts]
         present = types_present(pilots)
         for i in np.flatnonzero(duplicates):
@@ -334,7 +336,9 @@ class TwoStep(QuadratureMethod):
         self, pilots: Sequence[PilotIntensity], step: Step, grids: Sequence[IntensityGrid]
     ) -> tuple[Any, Any]:
         """A grid's functions are the trend's gradient, then any that estimate it instead."""
-        model, p, k = step.layout.model(step.value), len(step.trend), len(step.value)
+        model = step.layout.model(step.value)
+        p = len(step.trend)
+        k = len(step.value)
         gram = np.sum([grid.gram * grid.copies for grid in grids], axis=0)
         inverse = sandwich(gram[None, :p, :p], 0, step.held[None, :p])[0][0]
         linear = np.zeros((k, len(gram)))
@@ -361,10 +365,12 @@ def total_variance(
     pairs: Sequence[Any],
     means: Sequence[Any],
 ) -> tuple[Any, Any]:
-    covariance, noise = 0.0, 0.0
+    covariance = 0.0
+    noise = 0.0
     for grid, own, mean in zip(grids, pairs, means, strict=True):
         part, error = pattern_variance(model, grid, linear, own, mean)
-        covariance, noise = covariance + grid.copies * part, noise + grid.copies**2 * error
+        covariance = covariance + grid.copies * part
+        noise = noise + grid.copies**2 * error
     return covariance, noise
 
 

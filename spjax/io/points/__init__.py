@@ -103,7 +103,8 @@ def read_points(
     pooled = records.pooled_images(own, xy, rows, settled)
     copies = records.copies(own, rows, count)
     if copies is not None:
-        xy, rows = np.repeat(xy, copies, axis=0), np.repeat(rows, copies)
+        xy = np.repeat(xy, copies, axis=0)
+        rows = np.repeat(rows, copies)
         telling.append(own.column(count))
 
     region: Any = drawn or window
@@ -154,7 +155,8 @@ def _spatstat(source: Any, options: Options) -> tuple[Layer, Window] | None:
         return None
     options.only("spatstat's objects", "layer")
     value = spatstat.read_one(path, options.layer, kinds)
-    pattern, table = spatstat.convert(value), spatstat.mark_table(value)
+    pattern = spatstat.convert(value)
+    table = spatstat.mark_table(value)
     if table is None:
         table = pattern.to_frame().iloc[:, pattern.window.dimension :]
     return Layer(path.name, pattern.xy, columns=attributes(table)), pattern.window

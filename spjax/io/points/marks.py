@@ -87,9 +87,11 @@ def _warn_of_types(source: str, columns: dict[str, Any], chosen: str | None) -> 
     if not found:
         return
     if chosen is None:
-        state, other = "are read without marks", "marks=False"
+        state = "are read without marks"
+        other = "marks=False"
     else:
-        state, other = f"are marked with the values of {chosen}", f"marks={chosen!r}"
+        state = f"are marked with the values of {chosen}"
+        other = f"marks={chosen!r}"
     warn(
         f"The points in {source} {state}, though {' or '.join(found[:4])} may hold their types. "
         f"Pass types={found[0]!r} to use it so, or {other}."

@@ -23,7 +23,8 @@ _NOT_PLACES |= {"size", "velocity", "speed", "offset", "shift", "delta", "d", "v
 def located(layer: Layer, dimension: int) -> tuple[Float[np.ndarray, "n d"], Int[np.ndarray, " n"]]:
     """The points that have coordinates, and the row of each."""
     if layer.xy is not None:
-        xy, rows = layer.xy, np.arange(len(layer))
+        xy = layer.xy
+        rows = np.arange(len(layer))
     else:
         xy, rows = shapely.get_coordinates(
             layer.shapes, include_z=dimension == 3, return_index=True
@@ -98,7 +99,8 @@ def _same_places(first: Layer, second: Layer) -> bool:
     """Whether two pairs agree; or, in two systems, whether one is a map of the other."""
     known = np.isfinite(first.xy + second.xy).all(axis=1)
     step = len(first) // _SAMPLE + 1
-    one, other = first.xy[known][::step], second.xy[known][::step]
+    one = first.xy[known][::step]
+    other = second.xy[known][::step]
     if len(one) < 4:
         return True
     if first.crs != second.crs or systems.could_be_degrees(one) != systems.could_be_degrees(other):

@@ -26,7 +26,8 @@ def read(source: Any, band: Any) -> Grid:
     pairs = coordinate_pairs(names)
     if not pairs or not {names[pairs[0].x], names[pairs[0].y]} <= set(source.coords):
         raise InputError(f"The array needs coordinates x and y, or lon and lat; it has {names}.")
-    x, y = names[pairs[0].x], names[pairs[0].y]
+    x = names[pairs[0].x]
+    y = names[pairs[0].y]
     check_size("The array", source.sizes[y], source.sizes[x])
     layer = _one_layer(source, [name for name in names if name not in (x, y)], band)
     values = as_floats("The array", layer.transpose(..., y, x).values).reshape(source.sizes[y], -1)
@@ -74,7 +75,8 @@ def _packing(attributes: Mapping[str, Any]) -> tuple[float, float]:
 
 def _decoded(grid: Grid, source: Any) -> Grid:
     """The CF conventions. xarray moves each attribute that it has applied into `encoding`."""
-    values, attributes = grid.values, source.attrs
+    values = grid.values
+    attributes = source.attrs
     codes = _numbers(attributes, *_CODES)
     scale, offset = _packing(source.encoding)
     if (scale, offset) != (1, 0) and source.dtype.kind == "f":

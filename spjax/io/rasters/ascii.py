@@ -68,7 +68,8 @@ def read(path: Path, *, needs_crs: bool) -> Grid:
 
 def _header(text: str) -> tuple[dict[str, str], int]:
     """The entries, and where the values start."""
-    header, start = {}, 0
+    header = {}
+    start = 0
     entry = _ENTRY.match(text)
     while entry:
         header[(entry[1] or entry[2]).lower()] = entry[3]

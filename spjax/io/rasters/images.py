@@ -51,7 +51,8 @@ def read(path: Path, band: Any, pixel_size: Any, y_axis: str | None) -> tuple[Gr
         is_whole = np.dtype(file.dtypes[number - 1]).kind in "iu"
         codes = [] if is_whole else [file.nodatavals[number - 1]]
         tags = file.tags() | file.tags(number)
-        place, crs = file.transform, file.crs or None
+        place = file.transform
+        crs = file.crs or None
     codes += [_tagged(tags, "_FillValue"), _tagged(tags, "missing_value")]
     values[is_code(values, [code for code in codes if code is not None])] = np.nan
     if packing == (1, 0) and is_whole:

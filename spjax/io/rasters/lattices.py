@@ -25,10 +25,12 @@ def _axes(layer: Layer) -> list[Any] | None:
     """Both axes, if the rows lie on a regular grid, and no two on one pixel."""
     if layer.xy is None or not np.isfinite(layer.xy).all():
         return None
-    across, up = _axis(layer.xy[:, 0]), _axis(layer.xy[:, 1])
+    across = _axis(layer.xy[:, 0])
+    up = _axis(layer.xy[:, 1])
     if across is None or up is None:
         return None
-    width, height = len(across[0]), len(up[0])
+    width = len(across[0])
+    height = len(up[0])
     filled = len(np.unique(up[1] * width + across[1]))
     least = max(_LEAST_FILLED * width * height, width + height)
     return [across, up] if filled == len(layer) and filled >= least else None

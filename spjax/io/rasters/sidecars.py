@@ -15,7 +15,10 @@ from spjax.geometry import systems
 from spjax.io import files
 
 # What GDAL says that a column of an attribute table is for.
-_NAME, _MIN, _MAX, _VALUE = "2", "3", "4", "5"
+_NAME = "2"
+_MIN = "3"
+_MAX = "4"
+_VALUE = "5"
 _NAME_WORDS = re.compile("class|name|label|categ|cover|type|desc|legend", re.IGNORECASE)
 _DBASE_VERSIONS = b"\x03\x04\x05\x30\x83\x8b"
 
@@ -87,7 +90,9 @@ def _of_gdal_table(
     name: str, table: ElementTree.Element, values: np.ndarray, column: str | None
 ) -> dict[int, str]:
     rows = [[cell.text or "" for cell in row] for row in table.iter("Row")]
-    columns, texts, by_usage = {}, [], {}
+    columns = {}
+    texts = []
+    by_usage = {}
     for place, field in enumerate(table.iter("FieldDefn")):
         own = field.findtext("Name") or str(place)
         columns[own] = [row[place] if place < len(row) else "" for row in rows]

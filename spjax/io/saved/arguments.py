@@ -90,7 +90,8 @@ def constructed(cls: type, arguments: dict[str, Any]) -> Any:
 
 
 def _of_hybrid(hybrid: Hybrid) -> dict[str, Any]:
-    parts, named = [], {}
+    parts = []
+    named = {}
     for number, (label, part) in enumerate(zip(hybrid.labels, hybrid.parts, strict=True), 1):
         if label in ("", str(number)) and not named:
             parts.append(part)

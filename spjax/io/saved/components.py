@@ -94,7 +94,8 @@ class Writer:
         return record
 
     def _own(self, value: Any) -> Record:
-        fields, estimated = {}, estimated_fields(type(value))
+        fields = {}
+        estimated = estimated_fields(type(value))
         for name, own in _fields(value).items():
             if name not in estimated:
                 is_declared = name in declarations(type(value))
@@ -241,7 +242,8 @@ class Reader:
         return first
 
     def _opaque(self, record: Record, twin: Any) -> Any:
-        name, saved = record["own"], record["leaves"]
+        name = record["own"]
+        saved = record["leaves"]
         twins = [own for own in self._twins(name, twin) if _fits(own, saved)]
         handed = self._classes.get(name)
         if not twins and handed is not None and not isinstance(handed, type) and not saved:

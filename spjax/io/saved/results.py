@@ -145,7 +145,8 @@ def _solution_from(record: Record, layout: Layout) -> Estimates:
 
 def _in_order(solution: Record, layout: Layout) -> Record:
     """Match the estimates to the model by name, in case a class now lists its fields otherwise."""
-    saved, names = solution["names"], layout.names
+    saved = solution["names"]
+    names = layout.names
     if saved is None or saved == names or sorted(saved) != sorted(names):
         return solution
     order = np.array([saved.index(name) for name in names])
@@ -209,8 +210,11 @@ def posterior_from(reader: Reader, record: Record) -> tuple[PosteriorSample, Obs
 def _data_record(groups: Sequence[PatternGroup]) -> Record:
     """A covariate that several groups share is saved once, and is still shared when loaded."""
     places: dict[int, int] = {}
-    covariates, records, tabulated = [], [], {}
+    covariates = []
+    records = []
+    tabulated = {}
     for patterns, sources, positions in groups:
+        check_window(patterns.window)
         own = {}
         for name, source in sources.items():
             if isinstance(source, numbers.Real):
@@ -225,7 +229,7 @@ def _data_record(groups: Sequence[PatternGroup]) -> Record:
         is_objects = marks is not None and marks.dtype == object
         records.append(
             {
-                "window": window_record(check_window(patterns.window)),
+                "window": window_record(patterns.window),
                 "xy": np.asarray(patterns.xy),
                 "counts": np.asarray(patterns.counts),
                 "marks": np.array(marks, str) if is_objects else marks,

@@ -76,7 +76,8 @@ def _fit(content: Record) -> Record:
     reported, fits, omissions, no_variance = content["estimates"]
     columns = {name: getattr(own, "parts", own) for name, own in fits.parts.items()}
     row = {name: column[0] for name, column in columns.items()}
-    request, height = content["request"].parts, content["height"]
+    request = content["request"].parts
+    height = content["height"]
     key = request["key"]
     solution = {
         "names": None,
@@ -289,7 +290,8 @@ class _Models:
         return {name: self.value(own) for name, own in fields.items()}
 
     def _hybrid(self, fields: Record) -> Record:
-        parts, named = [], []
+        parts = []
+        named = []
         for k, (label, part) in enumerate(zip(fields["labels"], fields["members"], strict=True)):
             if label in ("", str(k + 1)) and not named:
                 parts.append(self.value(part))
@@ -395,7 +397,8 @@ def _design(basis: Record) -> Record:
 
 
 def _expression(node: Tagged) -> Record:
-    name, arguments = node.parts["op"], node.parts["args"]
+    name = node.parts["op"]
+    arguments = node.parts["args"]
     if name in ("number", "variable"):
         return {name: arguments[0]}
     if name == "is":

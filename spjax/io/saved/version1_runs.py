@@ -56,7 +56,8 @@ _SAMPLERS = {
 
 def text_of(value: Any) -> str:
     """The first release's repr of a model, a sampler or a part of one."""
-    name, fields = type(value).__name__, _fields(value)
+    name = type(value).__name__
+    fields = _fields(value)
     if fields is None:
         return repr(value)
     values = {then: getattr(value, now) for then, now in fields.items()}

@@ -23,7 +23,8 @@ from spjax.io.tables.splitting import Row, split
 from spjax.io.tables.table import Options, Table, chosen_layer
 
 _SEPARATORS = {"\t": "", ";": ",", ",": "", "|": "", " ": ""}  # with the usual decimal mark
-_HEAD, _SAMPLE = 100, 300
+_HEAD = 100
+_SAMPLE = 300
 
 
 def _filled(rows: Iterable[Row]) -> Iterator[Row]:
@@ -48,7 +49,8 @@ def _layout(rows: list[Row], options: Options) -> tuple[float, int, bool]:
     best = 0.0, 0, False
     has_wanted = False
     for k, (_, cells) in enumerate(rows[:_HEAD]):
-        header, body = _header(cells), rows[k + 1 :]
+        header = _header(cells)
+        body = rows[k + 1 :]
         lower = [name.lower() for name in header]
         wanted = [str(own).lower() for own in (options.x, options.y) if own is not None]
         if wanted and set(wanted) <= set(lower) and not all(map(str.isdigit, wanted)):
@@ -65,7 +67,8 @@ def _layout(rows: list[Row], options: Options) -> tuple[float, int, bool]:
         columns = [column + _shift(header, body) for column in columns]
         good = [all(j < len(c) and is_number(c[j]) for j in columns) for _, c in body]
         even = np.mean([len(c) - len(header) in (0, 1) for _, c in body] or [1])
-        if (score := 2 + np.mean(good or [0]) + even / 4) > best[0] and (any(good) or not best[0]):
+        score = 2 + np.mean(good or [0]) + even / 4
+        if score > best[0] and (any(good) or not best[0]):
             best = float(score if any(good) else 1.5 + even / 4), k, True
         if any(good[:2]) and not coordinate_pairs(body[0][1]):  # any later header is a repeat
             break
@@ -75,8 +78,10 @@ def _layout(rows: list[Row], options: Options) -> tuple[float, int, bool]:
     usual = Counter(n for n in numeric if n).most_common(1)
     if not usual or (best[0] and usual[0][0] < 2):
         return best
-    count, first = usual[0][0], numeric.index(usual[0][0])
-    width, above = len(rows[first][1]), _header(rows[first - 1][1]) if first else []
+    count = usual[0][0]
+    first = numeric.index(usual[0][0])
+    width = len(rows[first][1])
+    above = _header(rows[first - 1][1]) if first else []
     even = float(np.mean([len(cells) == width for _, cells in rows[first:]]))
     if any("," in cell and "." in cell for cell in rows[first][1]) or count < 2:
         even /= 4
@@ -114,7 +119,8 @@ def _under_groups(names: list[str], groups: list[str]) -> list[str]:
         return names
     if sum(map(bool, groups)) < 2 and groups[0]:  # a title
         return names
-    found, group = [], ""
+    found = []
+    group = ""
     for name, above in itertools.zip_longest(names, groups, fillvalue=""):
         group = above or group  # a merged cell has its text at the left
         if not name:
@@ -196,7 +202,8 @@ def read_text(path: Path, options: Options) -> Table:
         raise InputError(f"{path.name} holds no table of numbers. It needs columns x and y.")
     rows = _filled(split(text, separator, path.name))
     table = _table(path.name, rows, start, named, separator == " ")
-    table.usual, table.guessed = _SEPARATORS[separator], guessed
+    table.usual = _SEPARATORS[separator]
+    table.guessed = guessed
     return table
 
 
@@ -210,7 +217,8 @@ def read_sheet(path: Path, options: Options) -> Table:
     from python_calamine import CalamineError, CalamineWorkbook
 
     options.only("a spreadsheet", "x", "y", "layer", "decimal")
-    if not (data := files.unpacked(path)).startswith((b"PK", b"\xd0\xcf")):
+    data = files.unpacked(path)
+    if not data.startswith((b"PK", b"\xd0\xcf")):
         return read_text(path, options)  # instruments often save text as .xls
     if data.startswith(b"PK") and path.suffix.lower() in files.SHEETS:
         files.members(path)

@@ -137,7 +137,8 @@ class Table:
         elif pairs := coordinate_pairs(self.names):
             if len(pairs) > 1:
                 raise self._rival_pairs(pairs)
-            found, degrees = [pairs[0].x, pairs[0].y], pairs[0].degrees
+            found = [pairs[0].x, pairs[0].y]
+            degrees = pairs[0].degrees
         else:
             return self._unnamed_axes(dimension), False
         return ([*found, self.index("z")] if dimension == 3 else found[:dimension]), degrees

@@ -200,7 +200,8 @@ class _Statistics:
     def __init__(self, xy: Float[np.ndarray, "n d"]) -> None:
         self.columns = np.ascontiguousarray(xy.T)
         self.unit = _last_place(xy[:200])
-        self.low, self.high = self.columns.min(axis=1), self.columns.max(axis=1)
+        self.low = self.columns.min(axis=1)
+        self.high = self.columns.max(axis=1)
         self.spread = 2.5 * self.columns.std(axis=1) + 1e-300  # over a normal density's peak
         root = np.sqrt(len(xy))
         self.sum = self.columns.sum(axis=1), self.unit * min(root * 1.2, len(xy) / 2)

@@ -49,17 +49,21 @@ def log_gaussian_cumulant_sample(
     Args:
         between: what multiplies the covariance for each pair of types.
     """
-    (order, n), edges = codes.shape, _EDGES * covariance.scale
+    order, n = codes.shape
+    edges = _EDGES * covariance.scale
     # Higher cumulants are more sharply peaked than g - 1.
     peak = between.max() * covariance((edges[1:] + edges[:-1]) / 2)
     chance = np.expm1(peak) * np.exp(peak * (order - 2) / 2) * np.diff(edges**2)
     steps, density = ring_steps(rng, edges, chance + 1e-4 * chance.mean(), n * (order - 1))
-    xy, each = np.zeros((order, n, 2)), np.arange(n)
+    xy = np.zeros((order, n, 2))
+    each = np.arange(n)
     for k, step in enumerate(steps.reshape(order - 1, n, 2), 1):
         xy[k] = xy[rng.integers(k, size=n), each] + step
     xy = xy[rng.random((order, n)).argsort(axis=0), each]
 
-    proposal, g, table = {}, {}, covariance(edges)
+    proposal = {}
+    g = {}
+    table = covariance(edges)
     for i, j in itertools.combinations(range(order), 2):
         distance = np.hypot(*(xy[i] - xy[j]).T)
         proposal[i, j] = proposal[j, i] = np.r_[0, density, 0][np.searchsorted(edges, distance)]

@@ -12,7 +12,8 @@ from spjax._jax.arrays import namespace
 from spjax.errors import InputError
 
 _LOG_RANGE = math.log(1e-5), math.log(1e5)
-_FINE, _COARSE = np.linspace(*_LOG_RANGE, 1 << 16), np.linspace(*_LOG_RANGE, 1536)
+_FINE = np.linspace(*_LOG_RANGE, 1 << 16)
+_COARSE = np.linspace(*_LOG_RANGE, 1536)
 
 
 def gaussian(t: np.ndarray) -> np.ndarray:
@@ -75,7 +76,8 @@ def tabulate(profile: Callable[[np.ndarray], np.ndarray]) -> Kernel:
     )
     share = np.add.reduceat(mass, edges) / total
     ring = (np.add.reduceat(mass * radius, edges) / total)[share > 0] / share[share > 0]
-    d, s = np.exp(_COARSE)[:, None, None], ring[:, None]
+    d = np.exp(_COARSE)[:, None, None]
+    s = ring[:, None]
     first = np.arccos(np.minimum(d / (2 * s), 1))
     angle = first + (math.pi - first) * (np.arange(24) + 0.5) / 24
     other = np.interp(

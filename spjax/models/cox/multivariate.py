@@ -59,7 +59,8 @@ class MultivariateLGCP(HasLatentField):
 
     def replace(self, **changes: Any) -> Self:
         for name, keys in (("variance", self.types), ("covariance", self._pairs)):
-            if (values := getattr(self, name)) is not None:
+            values = getattr(self, name)
+            if values is not None:
                 changes.setdefault(name, dict(zip(keys, values, strict=True)))
         return super().replace(**changes)
 
@@ -92,14 +93,16 @@ class MultivariateLGCP(HasLatentField):
     @property
     def matrix(self) -> Float[Any, "types types"]:
         size = len(self.types)
-        place, (i, j) = np.diag(np.arange(size)), np.triu_indices(size, 1)
+        place = np.diag(np.arange(size))
+        i, j = np.triu_indices(size, 1)
         place[i, j] = place[j, i] = size + np.arange(len(i))
         return namespace(self.variance, self.covariance).append(self.variance, self.covariance)[
             place
         ]
 
     def pair_correlation(self, r: Float[Any, "*n"]) -> Float[Any, "types types *n"]:
-        shape, matrix = self.correlation.correlation(r / self.scale), self.matrix
+        shape = self.correlation.correlation(r / self.scale)
+        matrix = self.matrix
         return namespace(shape, matrix).exp(matrix[(..., *[None] * np.ndim(shape))] * shape)
 
     def matching(self, width: Any, excess: Any) -> Self:

@@ -68,7 +68,9 @@ def _check_size(columns: int) -> None:
 
 class _Binder:
     def __init__(self, sites: Sites, share: Float[np.ndarray, " m"]) -> None:
-        self.sites, self.share, self.value = sites, share, Evaluator(sites)
+        self.sites = sites
+        self.share = share
+        self.value = Evaluator(sites)
         self.levels = dict(sites.levels)
         self.atoms: dict[Node, Atom] = {}
         self.categories: dict[str, Categories] = {}
@@ -104,7 +106,8 @@ class _Binder:
         blocks: list[dict[Factor, bool]] = []
         for size in range(len(categorical) + 1):
             for subset in itertools.combinations(categorical, size):
-                if (key := (numeric, frozenset(subset))) not in self._spanned:
+                key = (numeric, frozenset(subset))
+                if key not in self._spanned:
                     self._spanned.add(key)
                     blocks.append(dict.fromkeys(subset, False))
         merged = True
@@ -113,7 +116,8 @@ class _Binder:
             for short, long in itertools.combinations(blocks, 2):
                 extra = long.keys() - short.keys()
                 if len(extra) == 1 and short.items() <= long.items() and not long[min(extra)]:
-                    long[min(extra)], merged = True, True
+                    long[min(extra)] = True
+                    merged = True
                     blocks.remove(short)
                     break
         return blocks
@@ -128,7 +132,8 @@ class _Binder:
 
     def _indicators(self, factor: Factor, *, full: bool) -> list[Column]:
         node = factor.inputs[0]
-        if declared := self._levels(node):
+        declared = self._levels(node)
+        if declared:
             nodes = {level: Node("is", (node.args[0], level)) for level in declared}
         else:
             node = self.resolve(node, factor.name)
@@ -163,7 +168,8 @@ class _Binder:
         return [(f"{factor.name}[{level}]", columns.get(level, rest)) for level in present]
 
     def _numeric(self, factor: Factor) -> list[Column]:
-        name, options = factor.name, dict(factor.options)
+        name = factor.name
+        options = dict(factor.options)
         nodes = [self.resolve(node, name) for node in factor.inputs]
         if factor.kind == "value":
             return [(name, self._expand(nodes[0], name))]
@@ -177,7 +183,8 @@ class _Binder:
         if factor.kind == "poly" and not options["raw"]:
             return self._orthogonal(nodes[0], name, degree)
         _check_size(math.comb(len(nodes) + degree, degree) - 1)
-        variables, columns = [self._expand(node, name) for node in nodes], []
+        variables = [self._expand(node, name) for node in nodes]
+        columns = []
         for order in range(1, degree + 1):
             for chosen in itertools.combinations_with_replacement(range(len(nodes)), order):
                 powers = {factor.labels[k]: chosen.count(k) for k in chosen}
@@ -189,9 +196,12 @@ class _Binder:
     def _orthogonal(self, node: Node, name: str, degree: int) -> list[Column]:
         """Polynomials with mean square 1 over the window, by the three-term recurrence."""
         self._atom(node, name)
-        atom, u = self.atoms[node], {(list(self.atoms).index(node),): Fraction(1)}
+        atom = self.atoms[node]
+        u = {(list(self.atoms).index(node),): Fraction(1)}
         x = self.value(node, atom.centre) / atom.scale
-        before, current, norm = (0.0, {}), (np.ones_like(x), ONE), 0.0
+        before = (0.0, {})
+        current = (np.ones_like(x), ONE)
+        norm = 0.0
         columns = []
         for order in range(1, degree + 1):
             mean = self.share @ (x * current[0] ** 2)
@@ -200,7 +210,8 @@ class _Binder:
             norm = math.sqrt(self.share @ values**2)
             if norm < 1e-7:
                 raise InputError(f"{name} needs more distinct values. Use a degree under {order}.")
-            before, current = current, (values / norm, scaled(column, 1 / norm))
+            before = current
+            current = (values / norm, scaled(column, 1 / norm))
             columns.append((f"{name}[{order}]", current[1]))
         return columns
 
@@ -216,7 +227,8 @@ class _Binder:
         lower_bound: Any,
         upper_bound: Any,
     ) -> list[Column]:
-        x, first = self._sample(node, name), 0 if include_intercept else 1
+        x = self._sample(node, name)
+        first = 0 if include_intercept else 1
         if df is not None and knots is not None:
             raise InputError(f"In {name}, give df or knots, not both.")
         try:
@@ -231,7 +243,8 @@ class _Binder:
             within = (x >= low) & (x <= high)
             # Quantiles of a finely binned histogram move smoothly with the values.
             position = (x[within] - low) / ((high - low) or 1) * _QUANTILE_BINS
-            cell, share = position.astype(int), self.share[within]
+            cell = position.astype(int)
+            share = self.share[within]
             mass = np.bincount(cell, share * (1 + cell - position), _QUANTILE_BINS + 2)
             mass += np.bincount(cell + 1, share * (position - cell), _QUANTILE_BINS + 2)
             running = np.cumsum(mass) - mass / 2 + 1e-6 * np.arange(len(mass)) / _QUANTILE_BINS
@@ -290,7 +303,8 @@ class _Binder:
                 sign = 1 if node.op == "add" else -1
                 return add(self._expand(a, source), self._expand(b, source), sign)
             case Node("multiply", (a, b)):
-                left, right = self._expand(a, source), self._expand(b, source)
+                left = self._expand(a, source)
+                right = self._expand(b, source)
                 if len(left) * len(right) <= _MOST_MONOMIALS:
                     return multiply(left, right)
             case Node("divide", (a, Node("number", (value,)))) if value and math.isfinite(value):
@@ -314,7 +328,8 @@ class _Binder:
 
     def _atom(self, node: Node, source: str, *, centred: bool = True) -> Polynomial:
         if node not in self.atoms:
-            centre, scale = 0.0, 1.0
+            centre = 0.0
+            scale = 1.0
             if centred:
                 # Round numbers are exact in float32, and are shared by similar maps, whose
                 # models then share compiled code.
@@ -322,5 +337,6 @@ class _Binder:
                 scale = 2.0 ** round(math.log2(spread or abs(centre) or 1))
                 centre = round(2 * centre / scale) * scale / 2 if spread else centre
             self.atoms[node] = Atom(node, centre, scale, source)
-        atom, index = self.atoms[node], list(self.atoms).index(node)
+        atom = self.atoms[node]
+        index = list(self.atoms).index(node)
         return add({(index,): Fraction(atom.scale)}, ONE, atom.centre)

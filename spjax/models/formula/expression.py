@@ -61,7 +61,8 @@ class Reader:
     """Turns the text of one factor into nodes."""
 
     def __init__(self, text: str) -> None:
-        self.text, self._quoted = text, {}
+        self.text = text
+        self._quoted = {}
 
         def rewrite(match: re.Match[str]) -> str:
             if match[0].startswith("`"):
@@ -130,7 +131,8 @@ class Evaluator:
     """The values of nodes at some sites, in NumPy or JAX as the sites are."""
 
     def __init__(self, sites: Sites) -> None:
-        self.sites, self.xp = sites, namespace(sites.xy, *sites.values.values())
+        self.sites = sites
+        self.xp = namespace(sites.xy, *sites.values.values())
         self.ones = self.xp.ones(sites.xy.shape[:-1], sites.xy.dtype)
         self._splines: dict[tuple[Any, ...], list[Any]] = {}
 
@@ -153,7 +155,8 @@ class Evaluator:
             case Node("subtract", (Node("variable") as inner, Node("number", (value,)))):
                 return self(inner, value)
             case Node("spline", (inner, knots, degree, index)):
-                if (key := (inner, knots, degree)) not in self._splines:
+                key = (inner, knots, degree)
+                if key not in self._splines:
                     centre = knots[0]
                     shifted = [knot - centre for knot in knots]
                     self._splines[key] = b_splines(self(inner, centre), shifted, degree)

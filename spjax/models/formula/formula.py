@@ -51,7 +51,9 @@ class Formula(eqx.Module):
         values = as_floats("A formula's params", list((params or {}).values()))
         if values.ndim != 1 or not np.isfinite(values).all():
             raise InputError(f"Each of a formula's params must be one finite number; got {params}.")
-        self.text, self.coefficients, self.basis = text, None, None
+        self.text = text
+        self.coefficients = None
+        self.basis = None
         self.given = tuple(zip(params or {}, values.tolist(), strict=True))
 
     @classmethod

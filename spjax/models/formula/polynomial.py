@@ -17,7 +17,8 @@ ONE: Polynomial = {(): Fraction(1)}
 
 def add(a: Polynomial, b: Polynomial, times: Fraction | float = 1) -> Polynomial:
     """a + times · b."""
-    total, times = dict(a), Fraction(times)
+    total = dict(a)
+    times = Fraction(times)
     for monomial, coefficient in b.items():
         total[monomial] = total.get(monomial, 0) + times * coefficient
     return {monomial: coefficient for monomial, coefficient in total.items() if coefficient}
@@ -59,14 +60,17 @@ def echelon(columns: list[Polynomial]) -> tuple[dict[Monomial, Polynomial], list
         recipe: Polynomial = {(j,): Fraction(1)}
         for pivot in [monomial for monomial in column if monomial in basis]:
             times = -column[pivot]
-            column, recipe = add(column, basis[pivot], times), add(recipe, recipes[pivot], times)
+            column = add(column, basis[pivot], times)
+            recipe = add(recipe, recipes[pivot], times)
         if not column:
             raise Dependent(sorted(index for (index,) in recipe))
         pivot = max(column, key=lambda monomial: (abs(column[monomial]), -len(monomial)))
         column, recipe = scaled(column, 1 / column[pivot]), scaled(recipe, 1 / column[pivot])
         for other, earlier in basis.items():
-            if times := -earlier.get(pivot, 0):
+            times = -earlier.get(pivot, 0)
+            if times:
                 basis[other] = add(earlier, column, times)
                 recipes[other] = add(recipes[other], recipe, times)
-        basis[pivot], recipes[pivot] = column, recipe
+        basis[pivot] = column
+        recipes[pivot] = recipe
     return basis, list(recipes.values())

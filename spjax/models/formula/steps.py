@@ -12,14 +12,16 @@ from spjax.models.formula.terms import Factor, parse
 
 _STEPPED = {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"}
 _STEPPED |= {"floor", "ceil", "sign"}
-_SCAN, _MOST_JUMPS = 65_537, 256
+_SCAN = 65_537
+_MOST_JUMPS = 256
 _NEED_A_WINDOW = {"center", "scale", "label"}
 
 
 def mark_functions(text: str, marks: Float[np.ndarray, " distinct"]) -> MarkFunctions:
     """Every part of the formula `text` that reads the mark and nothing else, at `marks`."""
     categories = {factor.inputs[0] for factor in _factors(text) if factor.kind == "C"}
-    smooth, stepped = [], []
+    smooth = []
+    stepped = []
     for node in _nodes(text):
         if _reads_alone(node, MARKS):
             kind = stepped if node.op in _STEPPED or node in categories else smooth
@@ -42,11 +44,13 @@ def steps_along(text: str, coordinate: str, low: float, high: float) -> tuple[fl
         (jumps,) = np.nonzero(value[1:] != value[:-1])
         if len(jumps) > _MOST_JUMPS:
             continue
-        left, right = scan[jumps], scan[jumps + 1]
+        left = scan[jumps]
+        right = scan[jumps + 1]
         for _ in range(40):
             middle = (left + right) / 2
             before = _value(node, coordinate, middle) == value[jumps]
-            left, right = np.where(before, middle, left), np.where(before, right, middle)
+            left = np.where(before, middle, left)
+            right = np.where(before, right, middle)
         found += right.tolist()
     return tuple(found)
 

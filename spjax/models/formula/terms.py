@@ -9,7 +9,8 @@ from spjax.bounds import check_limit, limit, past_limit
 from spjax.errors import InputError, unknown_name
 from spjax.models.formula.expression import TERM_FUNCTIONS, Node, Reader
 
-_CHARACTERS_A_TERM, _SHORTEN = 5, "Use fewer terms, or an Equinox module as the trend"
+_CHARACTERS_A_TERM = 5
+_SHORTEN = "Use fewer terms, or an Equinox module as the trend"
 
 # Each function's options, in the order that they may be given without names.
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -59,7 +60,8 @@ def parse(text: str) -> Terms:
     if re.fullmatch(r"\s*[A-Za-z]\w{0,99}(\s*\+\s*[A-Za-z]\w{0,99}){0,20}\s*", text, re.ASCII):
         names = dict.fromkeys(re.findall(r"\w+", text))
         return Terms(((), *((_factor(name, "lookup"),) for name in names)))
-    terms, offsets = [], []
+    terms = []
+    offsets = []
     for term in _expand(text):
         try:
             factors = tuple(
@@ -139,7 +141,8 @@ def _factor(text: str, method: str) -> Factor:
     count = 1
     if kind == "polynom":
         count = len(call.args) - (not call.keywords)
-    defaults, extra = _OPTIONS[kind], call.args[count:]
+    defaults = _OPTIONS[kind]
+    extra = call.args[count:]
     if count < 1 or not call.args or len(extra) > len(defaults):
         options = "".join(f", {name}" for name in defaults)
         raise InputError(f"In {text!r}, the arguments are {kind}(variable{options}).")

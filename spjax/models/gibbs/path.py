@@ -73,7 +73,8 @@ class GeometricMean(Interaction):
         return self.first.hierarchy or self.second.hierarchy
 
     def for_loops(self, crowd: int) -> Self:
-        first, second = self.first.for_loops(crowd), self.second.for_loops(crowd)
+        first = self.first.for_loops(crowd)
+        second = self.second.for_loops(crowd)
         return self.with_static(first=first, second=second)
 
     def _mixed(self, first: Array, second: Array) -> Array:

@@ -75,7 +75,8 @@ def log_trend(trend: Any, sites: Sites | Design) -> Float[Any, " m"]:
     if isinstance(trend, Formula):
         return trend(sites)
     if isinstance(trend, WeightedTrend):
-        first, second = log_trend(trend.first, sites), log_trend(trend.second, sites)
+        first = log_trend(trend.first, sites)
+        second = log_trend(trend.second, sites)
         return (1 - trend.share) * first + trend.share * second
     assert isinstance(sites, Sites)
     trend = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, trend)

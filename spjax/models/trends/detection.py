@@ -76,8 +76,10 @@ class Detected(Trend):
             and (detection := check_number("detection", detection)) > 1
         ):
             raise InputError(f"detection is a probability, at most 1; got {detection}.")
-        self.text, self.detection = text, detection
-        names, params = self.labels_of(""), params or {}
+        self.text = text
+        self.detection = detection
+        names = self.labels_of("")
+        params = params or {}
         if isinstance(detection, str) and _names(detection) == ["Intercept"]:
             raise InputError(
                 "A constant detection probability cannot be told from the intensity. Give it as a "

@@ -102,7 +102,8 @@ class InfluenceZones(Trend):
             or plants.window.dimension != 2
         ):
             raise InputError("plants must be a plane PointPattern, marked with each one's species.")
-        species, marks = plants.levels, np.asarray(plants.marks)
+        species = plants.levels
+        marks = np.asarray(plants.marks)
         limits, effects = (
             as_floats(name, _by_species(name, table, species))
             for name, table in (("ranges", ranges), ("effect", effect))
@@ -118,7 +119,8 @@ class InfluenceZones(Trend):
         )  # pyright: ignore
         self.codes = tuple(species.index(mark) for mark in marks)
         longest = self._listed_to
-        self.intercept, self.effect = intercept, effects  # pyright: ignore[reportAttributeAccessIssue]
+        self.intercept = intercept  # pyright: ignore[reportAttributeAccessIssue]
+        self.effect = effects  # pyright: ignore[reportAttributeAccessIssue]
         self.radius = limits.mean(axis=1)[list(self.codes)] if radius is None else radius
         frame = plants.window.frame(longest.max())
         side = max(longest.mean() / 2, math.sqrt(frame.area) / 256)
@@ -129,11 +131,9 @@ class InfluenceZones(Trend):
         place, most = positions(pairs.i, len(centres))
         nearby = np.full((len(centres), most), -1, np.int32)
         nearby[pairs.i, place] = pairs.j
-        self.nearby, self.frame, self.xy = (
-            nearby.reshape(*shape, most),
-            np.r_[frame.lower, side],
-            plants.xy.T,
-        )
+        self.nearby = nearby.reshape(*shape, most)
+        self.frame = np.r_[frame.lower, side]
+        self.xy = plants.xy.T
         Trend.__post_init__(self)
         if (self.radius > longest).any():
             raise InputError("A radius lies far beyond its species' range. Widen the range.")
@@ -191,7 +191,8 @@ class InfluenceZones(Trend):
         return [f"effect[{own}]" for own in species] if name == "effect" else ["Intercept"]
 
     def __call__(self, site: Mapping[str, Array]) -> Array:
-        x, y = site["x"], site["y"]
+        x = site["x"]
+        y = site["y"]
         effect = self.effect[np.array(self.codes)]
         table = jnp.stack([*self.xy, self.radius**-2, effect], axis=1)
 

@@ -58,7 +58,8 @@ class ListChain(Chain):
         return space.log_activity(self.model.trend, xy, mark) + space.log_marks - log_density
 
     def _births(self, uniform: Float[Array, "d+2 k"]) -> Float[Array, "k d+2"]:
-        (xy, log_density), mark = self.space.propose(uniform[1:]), self.space.pick_mark(uniform[0])
+        xy, log_density = self.space.propose(uniform[1:])
+        mark = self.space.pick_mark(uniform[0])
         return jnp.vstack([xy, self._weight(xy, mark, log_density), mark]).T
 
     def refresh(self, state: ChainState) -> ChainState:
@@ -75,7 +76,8 @@ class ListChain(Chain):
         )
 
     def interaction_energy(self, state: ChainState, interaction: Interaction) -> Float[Array, ""]:
-        points, free = state.points, self.slots(state)[2]
+        points = state.points
+        free = self.slots(state)[2]
         slot = jnp.arange(points.shape[-1], dtype=jnp.int32)
 
         def earlier(k: Array) -> Neighbourhood:
@@ -104,7 +106,8 @@ class ListChain(Chain):
         return jnp.where(free, each, 0).sum()
 
     def holding(self, xy: np.ndarray, mark: np.ndarray) -> ChainState | None:
-        points, first = np.array(self.start.points), int(self.given)
+        points = np.array(self.start.points)
+        first = int(self.given)
         if first + len(xy) > points.shape[-1]:
             return None
         points[:, first : first + len(xy)] = np.c_[xy, 0 * mark, mark].T
@@ -164,8 +167,10 @@ class BirthDeathChain(ListChain):
         return super().holding(xy, mark)
 
     def sweep(self, key: PRNGKeyArray, state: ChainState, tilt: Any) -> tuple[ChainState, Array]:
-        dtype, (fields, capacity) = state.points.dtype, state.points.shape
-        interaction, index = self._interaction(dtype), jnp.arange(capacity, dtype=jnp.int32)
+        dtype = state.points.dtype
+        fields, capacity = state.points.shape
+        interaction = self._interaction(dtype)
+        index = jnp.arange(capacity, dtype=jnp.int32)
         uniform = uniforms(key, (fields + 3, self.per_sweep), dtype)
         shifts = (
             None
@@ -177,7 +182,8 @@ class BirthDeathChain(ListChain):
 
         def propose(points: Array, filled: Array, draw: Any) -> tuple[Change, Any]:
             kind, pick, log_uniform, new, shift = draw
-            birth, move = kind > (1 + self.move) / 2, self.move > 0 and kind < self.move
+            birth = kind > (1 + self.move) / 2
+            move = self.move > 0 and kind < self.move
             n = filled - self.given
             slot = jnp.where(
                 birth, filled, self.given + jnp.minimum((pick * n).astype(jnp.int32), n - 1)
@@ -199,8 +205,10 @@ class BirthDeathChain(ListChain):
                 correction = 0
                 if shift is not None:
                     shifted, correction = self._shifted(old, shift)
-                    new, correction = jnp.where(move, shifted, new), jnp.where(move, correction, 0)
-                after, before = log_intensity(new) + correction, log_intensity(old)
+                    new = jnp.where(move, shifted, new)
+                    correction = jnp.where(move, correction, 0)
+                after = log_intensity(new) + correction
+                before = log_intensity(old)
             ratio = log_hastings(after, before, n, birth, move)
             wanted, invalid = judge(ratio, log_uniform, birth | (n > 0))
             if move is not False:
@@ -217,7 +225,8 @@ class BirthDeathChain(ListChain):
 
     def _shifted(self, point: Array, shift: Array) -> tuple[Array, Array]:
         """A point moved a little, and what turns the ratio of weights into one of activities."""
-        space, xy = self.space, point[:WEIGHT] + shift
+        space = self.space
+        xy = point[:WEIGHT] + shift
         if space.periodic:
             xy = xy % column(space.sides, xy)
         log_density = space.log_birth_density(xy)
@@ -237,18 +246,20 @@ class ContinuousChain(ListChain):
     births: Float[Any, ""]
 
     def sweep(self, key: PRNGKeyArray, state: ChainState, tilt: Any) -> tuple[ChainState, Array]:
-        dtype, (fields, capacity) = state.points.dtype, state.points.shape
-        interaction, index = self._interaction(dtype), jnp.arange(capacity, dtype=jnp.int32)
-        uniform, births = (
-            uniforms(key, (fields + 3, self.per_sweep), dtype),
-            self.births.astype(dtype),
-        )
-        rate, log_births = births + capacity, jnp.log(births) - jnp.asarray(tilt, dtype)
+        dtype = state.points.dtype
+        fields, capacity = state.points.shape
+        interaction = self._interaction(dtype)
+        index = jnp.arange(capacity, dtype=jnp.int32)
+        uniform = uniforms(key, (fields + 3, self.per_sweep), dtype)
+        births = self.births.astype(dtype)
+        rate = births + capacity
+        log_births = jnp.log(births) - jnp.asarray(tilt, dtype)
         draws = uniform[0] * rate, jnp.log(uniform[1]), self._births(uniform[3:])
 
         def propose(points: Array, filled: Array, draw: Any) -> tuple[Change, Any]:
             event, log_uniform, new = draw
-            birth, victim = event >= capacity, event.astype(jnp.int32)
+            birth = event >= capacity
+            victim = event.astype(jnp.int32)
             log_chance = (
                 new[WEIGHT]
                 - log_births

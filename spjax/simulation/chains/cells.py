@@ -68,12 +68,14 @@ class CellChain(Chain):
     def _corners(self, colour: Any, xp: Any, dtype: Any) -> Float[Any, "d *cells"]:
         """The lower corner of each cell of one colour."""
         index = xp.indices(self.start.filled.shape[1:])
-        shape, rim = (-1, *[1] * len(index)), 0 if self.space.periodic else 1
+        shape = (-1, *[1] * len(index))
+        rim = 0 if self.space.periodic else 1
         cell = 2 * index + xp.asarray(colour).reshape(shape) - rim
         return cell.astype(dtype) * xp.asarray(self.width, dtype).reshape(shape)
 
     def _weight(self, corners: Array, xy: Array, mark: Array) -> Array:
-        space, where = self.space, corners[:, None] + xy
+        space = self.space
+        where = corners[:, None] + xy
         if space.periodic:  # rounding must not push the last cell's points off the torus
             where = jnp.minimum(where, column(space.sides, where))
         volume = jnp.log(self.width).sum().astype(xy.dtype)
@@ -84,14 +86,17 @@ class CellChain(Chain):
 
         Both arrays have a halo of one cell, so each direction is one slice.
         """
-        colours, shape = np.array(self._colours), self.start.filled.shape[1:]
+        colours = np.array(self._colours)
+        shape = self.start.filled.shape[1:]
         shifts = np.array([s for s in itertools.product((-1, 0, 1), repeat=len(shape)) if any(s)])
         reached = colours[:, None] + shifts
         others = (reached % 2) @ (1 << np.arange(len(shape)))[::-1]
         others, firsts = (
             at(jnp.asarray(a, jnp.int32), number, 0) for a in (others, reached // 2 + 1)
         )
-        blocks, zero, slot = [], jnp.int32(0), self._slot(points[0])
+        blocks = []
+        zero = jnp.int32(0)
+        slot = self._slot(points[0])
         for shift, other, first in zip(shifts, others, firsts, strict=True):
             moved = _slice(points, (other, zero, zero, *first), (1, *points.shape[1:3], *shape))[0]
             step = column(jnp.append(self.width * shift, np.zeros(2)), moved)
@@ -135,28 +140,34 @@ class CellChain(Chain):
         self, key: PRNGKeyArray, cell: Block, around: Block, number: Array, tilt: Any
     ) -> tuple[Block, Array]:
         """A few proposals in every cell of one colour."""
-        (fields, capacity, *shape), dtype = cell[0].shape, cell[0].dtype
+        fields, capacity, *shape = cell[0].shape
+        dtype = cell[0].dtype
 
         def flat(array: Array) -> Array:
             return array.reshape(*array.shape[: -len(shape)], -1)
 
         cell, around = jax.tree.map(flat, (cell, around))
-        interaction, index = self._interaction(dtype), self._slot(cell[0])
+        interaction = self._interaction(dtype)
+        index = self._slot(cell[0])
         given = flat(at(jnp.asarray(self.given), number, 0))
         corners = flat(self._corners(at(jnp.array(self._colours), number, 0), jnp, dtype))
-        marked, tilt = len(self.space.marks) > 1, jnp.asarray(tilt, dtype)
+        marked = len(self.space.marks) > 1
+        tilt = jnp.asarray(tilt, dtype)
         uniform = uniforms(key, (fields + marked, self.per_visit, len(given)), dtype)
         xy = uniform[2:fields] * column(self.width, uniform)
         mark = self.space.pick_mark(uniform[-1])
         draws = uniform[0], jnp.log(uniform[1]), *xy, self._weight(corners, xy, mark), mark
 
         def propose(cell: Block, draw: tuple[Array, ...]) -> tuple[Block, Array]:
-            (points, filled), (kind, log_uniform, *new) = cell, draw
-            birth, move = kind > (1 + self.move) / 2, self.move > 0 and kind < self.move
+            points, filled = cell
+            kind, log_uniform, *new = draw
+            birth = kind > (1 + self.move) / 2
+            move = self.move > 0 and kind < self.move
             # Given the kind of proposal, what is left of its uniform number picks the point.
             pick = (kind - self.move) * 2 / (1 - self.move)
             pick = pick if move is False else jnp.where(move, kind / self.move, pick)
-            n, new = filled - given, jnp.stack(new)
+            n = filled - given
+            new = jnp.stack(new)
             victim = given + jnp.minimum((pick * n).astype(jnp.int32), n - 1)
             chosen = index == jnp.where(birth, filled, victim)
             blocks = [(points, (index < filled) & ~chosen), around]
@@ -172,11 +183,13 @@ class CellChain(Chain):
             if move is False:
                 after = before = log_intensity(new_or(victim, birth))
             else:
-                after, before = log_intensity(new), log_intensity(new_or(victim, False))
+                after = log_intensity(new)
+                before = log_intensity(new_or(victim, False))
             ratio = log_hastings(after, before, n, birth, move)
             wanted, invalid = judge(ratio, log_uniform, birth | (n > 0))
             full = wanted & birth & (filled == capacity)
-            done, placed = wanted & ~full, birth | move
+            done = wanted & ~full
+            placed = birth | move
             points = jnp.where(chosen & done, new_or(filled - 1, placed)[:, None], points)
             return (points, filled + (done & birth) - (done & ~placed)), jnp.where(
                 invalid, 3, jnp.where(full, 2, done)
@@ -189,7 +202,8 @@ class CellChain(Chain):
         )
 
     def slots(self, state: ChainState) -> tuple[Array, Array, Array]:
-        xp, points = namespace(state.points), state.points
+        xp = namespace(state.points)
+        points = state.points
         dtype = points.dtype if xp is jnp else float
         corners = xp.stack([self._corners(colour, xp, dtype) for colour in self._colours])
         slot = xp.arange(points.shape[2]).reshape(-1, *[1] * (points.ndim - 3))
@@ -210,7 +224,8 @@ class CellChain(Chain):
         interaction = cast(interaction.for_loops(self.crowd), state.points.dtype)
         if interaction.is_pairwise:
             return self._pair_energy(state, interaction)
-        points, free = self._with_halo(state.points), self.slots(state)[2]
+        points = self._with_halo(state.points)
+        free = self.slots(state)[2]
         numbers = jnp.arange(len(points), dtype=jnp.int32)
 
         def of_colour(turn: tuple[Array, Array, Array]) -> Array:
@@ -233,11 +248,13 @@ class CellChain(Chain):
 
     def _pair_energy(self, state: ChainState, interaction: Any) -> Float[Array, ""]:
         """The sum over pairs, with each cell against itself and half of the cells around it."""
-        dimension, total = self.space.dimension, jnp.zeros(())
+        dimension = self.space.dimension
+        total = jnp.zeros(())
         points, filled, given = map(
             self._interleaved, (state.points, state.filled, jnp.asarray(self.given))
         )
-        slot, axes = jnp.arange(points.shape[1])[:, None], tuple(range(-dimension, 0))
+        slot = jnp.arange(points.shape[1])[:, None]
+        axes = tuple(range(-dimension, 0))
 
         def flat(array: Array, shift: tuple[int, ...]) -> Array:
             return jnp.roll(array, tuple(-s for s in shift), axes).reshape(
@@ -264,7 +281,8 @@ class CellChain(Chain):
     def _interleaved(self, array: Array) -> Array:
         """An array over (colours, ..., *cells) as one over (..., *lattice)."""
         dimension = self.space.dimension
-        half, middle = array.shape[-dimension:], array.ndim - 1 - dimension
+        half = array.shape[-dimension:]
+        middle = array.ndim - 1 - dimension
         array = array.reshape((2,) * dimension + array.shape[1:])
         order = [axis for k in range(dimension) for axis in (dimension + middle + k, k)]
         array = array.transpose(*range(dimension, dimension + middle), *order)
@@ -276,8 +294,10 @@ class CellChain(Chain):
         return jnp.pad(rows, (0, -len(rows) % height)).reshape(-1, height).sum(axis=1)
 
     def holding(self, xy: np.ndarray, mark: np.ndarray) -> ChainState | None:
-        points, filled = np.array(self.start.points), np.array(self.given)
-        rim, last = (0 if self.space.periodic else 1), 2 * np.array(filled.shape[1:]) - 1
+        points = np.array(self.start.points)
+        filled = np.array(self.given)
+        rim = 0 if self.space.periodic else 1
+        last = 2 * np.array(filled.shape[1:]) - 1
         cell = np.clip(np.floor(xy / self.width).astype(int) + rim, 0, last)
         index = (np.ravel_multi_index(tuple(cell.T % 2), (2,) * len(last)), *(cell.T // 2))
         flat = np.asarray(np.ravel_multi_index(index, filled.shape))

@@ -24,7 +24,8 @@ from spjax.models.layout import Layout
 from spjax.simulation.chains.space import Space, column
 
 # A point is a column of numbers: its coordinates, then these two.
-WEIGHT, MARK = -2, -1
+WEIGHT = -2
+MARK = -1
 
 
 class ChainState(NamedTuple):
@@ -194,7 +195,8 @@ class Chain(eqx.Module):
         It is the log density's derivative in a coefficient, or in the log of a positive parameter.
         For a Strauss model, "Intercept" counts the points and "gamma" the close pairs.
         """
-        score, trend = self.score(state), self.model.trend
+        score = self.score(state)
+        trend = self.model.trend
         if isinstance(trend, Formula) and (size := len(trend.names)):
             score = score.at[:size].set(score[:size] @ np.array(trend.bound.own_from_user, float))
         return dict(zip(Layout(self.model).names, score, strict=True))

@@ -46,7 +46,8 @@ def advance(chain: Chain, item: Any) -> tuple[ChainState, ChainState]:
 
 
 def measured(shared: tuple[Chain, Measure], item: Any) -> Float[Array, "block k"]:
-    (chain, measure), (states, draws) = shared, item
+    chain, measure = shared
+    states, draws = item
 
     def one(k: Any) -> Array:
         return measure(chain, jax.tree.map(lambda leaf: at(leaf, k, 0), states))
@@ -67,12 +68,16 @@ class Ensemble:
     ) -> None:
         chain, held = sampler.build(target).fitting(*start)
         self.states = [chain.start if k % 2 else held for k in range(chains)]
-        self.chain, self.seeds, self.calls = on_device(chain.bare()), seeds(key, chains), 0
-        self.limit, self.tilt = 8 * max(len(start[0]), target.expected) + 512, 0.0
+        self.chain = on_device(chain.bare())
+        self.seeds = seeds(key, chains)
+        self.calls = 0
+        self.limit = 8 * max(len(start[0]), target.expected) + 512
+        self.tilt = 0.0
 
     def move(self, model: Gibbs, tilt: float = 0.0) -> None:
         """Go on under `model`, with `tilt` added to its log activity."""
-        self.chain, self.tilt = self.chain.with_model(model.with_static(reference=None)), tilt
+        self.chain = self.chain.with_model(model.with_static(reference=None))
+        self.tilt = tilt
 
     def draw(self, draws: int, thin: int, measure: Measure | None) -> Float[np.ndarray, "c n k"]:
         """`measure` after every `thin` sweeps of each chain; without one, the number of points."""
@@ -114,4 +119,5 @@ class Ensemble:
         if reached > self.limit:
             raise Runaway
         chains, states = zip(*map(self.chain.larger, self.states), strict=True)
-        self.chain, self.states = chains[0], list(states)
+        self.chain = chains[0]
+        self.states = list(states)

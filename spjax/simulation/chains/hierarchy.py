@@ -26,7 +26,8 @@ def sample(
         for code in map((whole.predictors.types or ()).index, target.model.interaction.hierarchy)
     )
     keys = iter(jax.random.split(key, 1 + patterns * len(later)))
-    earliest, found = run(next(keys), first, patterns), []
+    earliest = run(next(keys), first, patterns)
+    found = []
     for owner in range(patterns):
         own = earliest.where(earliest.owner == owner)
         for level in later:

@@ -34,8 +34,12 @@ from spjax.simulation.chains.target import Target, larger_crowd
 from spjax.simulation.direct.intensity import Draw
 
 # An event is a row: its coordinates, then these. A slot holds the first three and one more.
-MARK, DEATH, BIRTH, THRESHOLD = -4, -3, -2, -1
-_EVENTS_A_CALL, _WORKERS = 1 << 12, 2
+MARK = -4
+DEATH = -3
+BIRTH = -2
+THRESHOLD = -1
+_EVENTS_A_CALL = 1 << 12
+_WORKERS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,12 +82,12 @@ def sandwich_pass(shared: tuple[Interaction, Cells], item: Any) -> tuple[Array, 
         The slots; and for each event, 0 if it is in neither process, 1 if in the upper, 2 if in
         both, 3 if it found no free slot, and 4 if its intensity was NaN.
     """
-    (interaction, cells), (slots, events, count, start) = shared, item
-    interaction, shape = (
-        cast(interaction.for_loops(cells.crowd), slots.dtype),
-        np.array(cells.shape),
-    )
-    sides, (_, fields, room) = cells.sides.astype(slots.dtype), slots.shape
+    interaction, cells = shared
+    slots, events, count, start = item
+    interaction = cast(interaction.for_loops(cells.crowd), slots.dtype)
+    shape = np.array(cells.shape)
+    sides = cells.sides.astype(slots.dtype)
+    _, fields, room = slots.shape
     shifts = np.array(list(itertools.product(*[(0, -1, 1) if n > 1 else (0,) for n in shape])))
     index = jnp.clip(jnp.floor(events[:, :MARK] / sides * shape).astype(jnp.int32), 0, shape - 1)
     strides = np.cumprod([1, *shape[:-1]])
@@ -99,18 +103,22 @@ def sandwich_pass(shared: tuple[Interaction, Cells], item: Any) -> tuple[Array, 
 
     # As in the list chains, each entry is written at the start of the next turn.
     def decide(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        slots, outcomes = write(*carry[:3]), carry[3]
-        event, cell = at(events, k, 0), at(nearby, k, 0)
+        slots = write(*carry[:3])
+        outcomes = carry[3]
+        event = at(events, k, 0)
+        cell = at(nearby, k, 0)
         block = slots.at[cell].get(mode="promise_in_bounds", wrap_negative_indices=False)
         *xy, marks, upper, lower = (block[:, field].ravel() for field in range(fields))
         offset = [values - event[axis] for axis, values in enumerate(xy)]
         if cells.periodic:
             offset = map(shortest, offset, sides)
-        upper, lower = upper > event[BIRTH], lower > event[BIRTH]
+        upper = upper > event[BIRTH]
+        lower = lower > event[BIRTH]
         low, high = interaction.log_conditional_range(
             Neighbourhood(tuple(offset), upper, event[MARK], marks), lower
         )
-        given, early = event[THRESHOLD] == -jnp.inf, event[BIRTH] < start
+        given = event[THRESHOLD] == -jnp.inf
+        early = event[BIRTH] < start
         in_upper = early | (event[THRESHOLD] < high)
         in_lower = given | (~early & (event[THRESHOLD] < low))
 
@@ -142,13 +150,13 @@ class Coupler:
     """Draws patterns one after another, and learns how far back to start."""
 
     def __init__(self, target: Target, sampler: Perfect, rng: np.random.Generator) -> None:
-        self.target, self.sampler, self.rng = target, sampler, rng
+        self.target = target
+        self.sampler = sampler
+        self.rng = rng
         self.log_bound = stable_bound(target, "sp.Perfect")
         self.rate = math.exp(self.log_bound) * target.activity.total
-        window, peak = (
-            target.window,
-            math.exp(self.log_bound) * target.activity.ceiling.sum(axis=0).max(),
-        )
+        window = target.window
+        peak = math.exp(self.log_bound) * target.activity.ceiling.sum(axis=0).max()
         width = max(1.001 * target.reach, (0.5 / max(peak, 1e-300)) ** (1 / window.dimension))
         shape = np.floor(window.sides / width).astype(int)
         shape = np.where(shape < 3, 1, shape)
@@ -163,7 +171,9 @@ class Coupler:
         other.target = replace(
             self.target, model=model, activity=self.target.activity.under(model.trend)
         )
-        other.rng, other.sampler, other.log_bound = rng, sampler, model.interaction.log_bound()
+        other.rng = rng
+        other.sampler = sampler
+        other.log_bound = model.interaction.log_bound()
         other.rate = math.exp(min(other.log_bound, 600)) * other.target.activity.total
         if np.any(
             (np.array(self.cells.shape) > 1)
@@ -177,7 +187,8 @@ class Coupler:
 
     def _events(self, xy: np.ndarray, mark: np.ndarray, *times: Any) -> np.ndarray:
         events = np.empty((len(xy), xy.shape[1] + 4), self.target.dtype)
-        events[:, :MARK], events[:, MARK] = xy - self.target.window.lower, mark
+        events[:, :MARK] = xy - self.target.window.lower
+        events[:, MARK] = mark
         events[:, DEATH], events[:, BIRTH], events[:, THRESHOLD] = times
         return events
 
@@ -189,7 +200,8 @@ class Coupler:
                 "births. The interaction is too strong for this activity, or the window is too "
                 "large. Use sp.BirthDeath(), or raise max_events=."
             )
-        rng, target = self.rng, self.target
+        rng = self.rng
+        target = self.target
         # Points alive at time 0 are as many as die in one unit of time, so they get (0, 1).
         latest = 1 if past is None else -past.span
         xy, _, code = target.activity.poisson(
@@ -210,7 +222,8 @@ class Coupler:
     def _outcomes(self, past: _Past) -> np.ndarray:
         """The outcome of each point that is alive at time 0."""
         order = np.argsort(past.events[:, BIRTH])
-        events, size = past.events.take(order, axis=0), len(order)
+        events = past.events.take(order, axis=0)
+        size = len(order)
         padded = np.concatenate(
             [events, np.zeros_like(events, shape=(-size % _EVENTS_A_CALL, events.shape[1]))]
         )
@@ -239,9 +252,11 @@ class Coupler:
                 return outcomes[: len(past.xy)]
 
     def draw(self, owner: int) -> Draw:
-        past, first_try = self._extended(None, self.span), True
+        past = self._extended(None, self.span)
+        first_try = True
         while ((outcomes := self._outcomes(past)) == 1).any():
-            past, first_try = self._extended(past, 2 * past.span), False
+            past = self._extended(past, 2 * past.span)
+            first_try = False
         # Any start gives an exact draw. This one drifts to where four in five coalesce at once.
         self.span *= (
             0.975 if first_try else 1.1 if past.span < 3 * self.span else past.span / self.span / 2

@@ -77,10 +77,8 @@ class ChainSampler(abc.ABC):
         return self._conditioned(target, kind, start, per_sweep=per_sweep, **fields)
 
     def _conditioned(self, target: Target, kind: Any, start: Any, **fields: Any) -> Any:
-        space, crowd = (
-            Space.of(target.activity, periodic=target.periodic),
-            self.crowd or target.crowd,
-        )
+        space = Space.of(target.activity, periodic=target.periodic)
+        crowd = self.crowd or target.crowd
         model = target.model.with_static(reference=None)
         chain = kind(model, space, start, start.filled, target.window, crowd, **fields)
         chain, held = chain.fitting(*target.given)
@@ -125,7 +123,8 @@ class BirthDeath(ChainSampler):
         )
 
     def _in_cells(self, target: Target) -> CellChain | None:
-        window, peak = target.window, float(target.intensity.max())
+        window = target.window
+        peak = float(target.intensity.max())
         # Cells wide enough to hold half a point on average waste few proposals.
         roomy = min((0.5 / max(peak, 1e-300)) ** (1 / window.dimension), window.sides.min() / 2)
         found = lattice(window.sides, max(1.001 * target.reach, roomy), periodic=target.periodic)
@@ -137,11 +136,10 @@ class BirthDeath(ChainSampler):
                 )
             return None
         half, width = found
-        colours, mean = 2**window.dimension, peak * float(np.prod(width))
-        slots, cells = (
-            self.capacity or math.ceil(target.room_for(mean)),
-            colours * math.prod(half.tolist()),
-        )
+        colours = 2**window.dimension
+        mean = peak * float(np.prod(width))
+        slots = self.capacity or math.ceil(target.room_for(mean))
+        cells = colours * math.prod(half.tolist())
         per_visit = 4 * math.ceil(max(mean, 0.5) * 1.5)
         work = cells * max(mean, 0.5) * 3**window.dimension * slots
         # In a list, a higher-order interaction pays for its neighbours, not for its slots.
@@ -194,7 +192,8 @@ class ContinuousTime(ChainSampler):
         bound = math.exp(stable_bound(target, "sp.ContinuousTime"))
         chain = self._listed(target, ContinuousChain, births=np.ones(()))
         # The candidates' rate is the most that activity over the density of births can be.
-        activity, table = target.activity, chain.space.births
+        activity = target.activity
+        table = chain.space.births
         ratio = activity.ceiling.max(axis=0) * activity.types * np.prod(target.window.sides)
         if table is not None:
             cell = (

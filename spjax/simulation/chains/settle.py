@@ -20,7 +20,9 @@ from spjax.simulation.chains.target import Target, larger_crowd
 from spjax.simulation.direct.intensity import Draw
 
 _BLOCK = 64  # the most sweeps in one compiled call
-_PROPOSALS_A_CALL, _BUDGET, _LEAST_BUDGET = 1 << 23, 50_000_000, 600
+_PROPOSALS_A_CALL = 1 << 23
+_BUDGET = 50_000_000
+_LEAST_BUDGET = 600
 _SEEN = 12  # autocorrelation times in the second half of a run that has settled
 _APART = 4  # autocorrelation times between patterns, which leaves a correlation near exp(-8)
 _ONE_CHAIN_ABOVE = 100_000
@@ -62,11 +64,9 @@ class Runner:
     """One chain on the host. A block that fills its slots is rerun with more, on the same key."""
 
     def __init__(self, chain: Chain, key: PRNGKeyArray, target: Target) -> None:
-        self.key, self.calls, self.limit = (
-            np.asarray(jax.random.key_data(key))[-2:],
-            0,
-            target.activity.max_points,
-        )
+        self.key = np.asarray(jax.random.key_data(key))[-2:]
+        self.calls = 0
+        self.limit = target.activity.max_points
         self.spacing = np.asarray(
             2 * (target.window.area / max(target.expected, 1)) ** (1 / target.window.dimension)
         )
@@ -82,7 +82,8 @@ class Runner:
     def advance(
         self, sweeps: int, progress: Progress | None = None
     ) -> Float[np.ndarray, "sweeps features bands"]:
-        traces, most = [], int(np.clip(_PROPOSALS_A_CALL // self.chain.proposals, 1, _BLOCK))
+        traces = []
+        most = int(np.clip(_PROPOSALS_A_CALL // self.chain.proposals, 1, _BLOCK))
         while sweeps > 0:
             some = min(sweeps, most)
             state, trace = _advance(
@@ -146,7 +147,8 @@ def settle(runners: list[Runner], sampler: ChainSampler, progress: Progress) -> 
     budget = sampler.sweeps or sampler.max_sweeps or max(_BUDGET // proposals, _LEAST_BUDGET)
     # Small chains are cheap, and need a long trace to judge by.
     more = sampler.sweeps or min(int(np.clip((1 << 17) // proposals, 48, 256)), budget)
-    pieces, done = [], 0
+    pieces = []
+    done = 0
     while True:
         pieces.append(in_threads(lambda runner, more=more: runner.advance(more, progress), runners))
         done += more
@@ -177,7 +179,8 @@ def sample(
         apart = settle(runners, sampler, progress.update)
 
     def draws(first: int) -> list[Draw]:
-        runner, found = runners[first], []
+        runner = runners[first]
+        found = []
         for owner in range(first, patterns, chains):
             # The rule that stopped the burn-in looked at its last states, so those are not used.
             if owner >= chains or sampler.sweeps is None:

@@ -21,7 +21,8 @@ from spjax.simulation.direct.intensity import Intensity
 
 # A covariate that is a Python function cannot be compiled, and is tabulated on this many cells.
 FUNCTION_CELLS = 1 << 20
-_BIRTH_CELLS, _BIRTH_SHARES = 1 << 12, 1 << 15
+_BIRTH_CELLS = 1 << 12
+_BIRTH_SHARES = 1 << 15
 
 
 class Births(eqx.Module):
@@ -37,7 +38,8 @@ class Births(eqx.Module):
 
     @classmethod
     def of(cls, activity: Intensity) -> "Births | None":
-        window, tiling = activity.window, activity.quadrature.tiling
+        window = activity.window
+        tiling = activity.quadrature.tiling
         if activity.predictors.is_constant and window.is_rectangle:
             return None
         lattice = Tiling.regular(
@@ -82,7 +84,8 @@ class Space(eqx.Module):
 
     @classmethod
     def of(cls, activity: Intensity, *, periodic: bool) -> "Space":
-        predictors, window = activity.predictors, activity.window
+        predictors = activity.predictors
+        window = activity.window
         edges, values, known = _tabulated(predictors)
         return cls(
             origin=predictors.origin,
@@ -119,7 +122,8 @@ class Space(eqx.Module):
 
     def propose(self, uniform: Float[Array, "d+1 n"]) -> tuple[Float[Array, "d n"], Any]:
         """Locations for births, and the log of their density."""
-        unit, sides = uniform[1:], column(self.sides, uniform)
+        unit = uniform[1:]
+        sides = column(self.sides, uniform)
         log_density = -jnp.log(sides).sum()
         if self.births is None:
             return unit * sides, log_density
@@ -190,7 +194,8 @@ def _locate(edges: Float[Any, " k"], values: Array) -> Array:
 
 
 def _tabulated(predictors: Predictors) -> tuple[tuple[np.ndarray, ...], dict[str, Any], Any]:
-    sources, window = predictors.sources.values(), predictors.window
+    sources = predictors.sources.values()
+    window = predictors.window
     if not sources:
         return (), {}, None
     stepped = all(

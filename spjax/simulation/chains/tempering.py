@@ -17,7 +17,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from spjax.simulation.chains.birth_death import BirthDeathChain
 from spjax.simulation.chains.chain import ChainState
 
-_PROBE_SWEEPS, _ADAPTATIONS = 64, 6
+_PROBE_SWEEPS = 64
+_ADAPTATIONS = 6
 _LONGEST_EXCURSION = 20_000
 
 
@@ -77,10 +78,8 @@ def _occupancy(chain: TemperedChain, key: PRNGKeyArray, state: ChainState) -> An
         state, level, _ = chain.wander(key, *carry)
         return (state, level), chain.level_chances(state)
 
-    level, keys = (
-        jnp.argmax(chain.level_chances(state)),
-        jax.random.split(key, 64 * len(chain.tilts)),
-    )
+    level = jnp.argmax(chain.level_chances(state))
+    keys = jax.random.split(key, 64 * len(chain.tilts))
     (state, _), chances = jax.lax.scan(wander, (state, level), keys)
     return state, chances.mean(axis=0)
 
@@ -88,9 +87,11 @@ def _occupancy(chain: TemperedChain, key: PRNGKeyArray, state: ChainState) -> An
 def tuned(chain: TemperedChain, key: PRNGKeyArray, levels: int | None) -> TemperedChain:
     """`chain` with a ladder: levels whose counts overlap, down to half the model's count."""
     keys = (jax.random.fold_in(key, k) for k in range(1 << 30))
-    bare, state = chain.bare(), chain.init()
+    bare = chain.bare()
+    state = chain.init()
     state, _ = _probe(bare, next(keys), state, np.zeros(()))
-    tilts, means = [0.0], []
+    tilts = [0.0]
+    means = []
     while True:
         state, counts = _probe(bare, next(keys), state, np.asarray(tilts[-1]))
         counts = np.asarray(counts)[_PROBE_SWEEPS // 4 :]

@@ -23,10 +23,13 @@ def clustered(
     rng: np.random.Generator, model: Cluster, intensity: Intensity, patterns: int
 ) -> Draw:
     """Thin a stationary process at the trend's peak down to the trend."""
-    window, constant = intensity.window, intensity.predictors.is_constant
-    near, peak = _near(model, window), float(intensity.ceiling.max())
+    window = intensity.window
+    constant = intensity.predictors.is_constant
+    near = _near(model, window)
+    peak = float(intensity.ceiling.max())
     check_size(patterns * intensity.total, intensity.max_points)
-    parts, done = [], 0
+    parts = []
+    done = 0
     while done < patterns:
         work = peak * near.area * (1 + 0.01 * peak / float(model.kappa))
         check_size(peak * near.area / 4, intensity.max_points, "points before thinning")
@@ -36,7 +39,9 @@ def clustered(
         if not constant:
             value = intensity.at(xy)
             if value.max(initial=0) > peak:  # a smooth trend rose above its ceiling: start again
-                peak, parts, done = 2 * float(value.max()), [], 0
+                peak = 2 * float(value.max())
+                parts = []
+                done = 0
                 continue
             part = part.where(peak * rng.random(len(xy)) < value)
         parts.append(part)

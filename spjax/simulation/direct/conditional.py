@@ -10,7 +10,8 @@ from spjax.simulation.direct.intensity import Draw, Intensity
 def given_field(
     rng: np.random.Generator, trend: Intensity, field: np.ndarray, edges: tuple[np.ndarray, ...]
 ) -> Draw:
-    (x, y), window = map(Axis, edges), trend.window
+    x, y = map(Axis, edges)
+    window = trend.window
     lines = tuple(
         Axis(np.unique(e.clip(*ends)))
         for e, *ends in zip(edges, window.lower, window.upper, strict=True)
@@ -34,12 +35,11 @@ def given_parents(
         steps = model.steps(rng, len(parent))
         xy = parents[:2, parent].T + steps
         xy = xy[trend.window.contains(xy) & (np.hypot(*steps.T) <= margin)]
-        if (value := trend.at(xy)).max(initial=0) <= peak * (1 + 1e-9):
+        value = trend.at(xy)
+        if value.max(initial=0) <= peak * (1 + 1e-9):
             break
         peak = 2 * float(value.max())
-    xy, far = (
-        xy[peak * rng.random(len(xy)) < value],
-        1 - model.offspring_within(margin / model.width),
-    )
+    xy = xy[peak * rng.random(len(xy)) < value]
+    far = 1 - model.offspring_within(margin / model.width)
     near = Draw(xy, np.zeros(len(xy), np.intp), np.zeros(len(xy), np.intp))
     return Draw.join([near, trend.poisson(rng, np.array([max(float(far), 0)]))])

@@ -21,7 +21,9 @@ from spjax.simulation.direct.intensity import Draw, Intensity
 MAX_CELLS = 1 << 22
 MAX_TORUS = 1 << 24
 MAX_CHOLESKY = 80**2
-_CELLS_IN_SCALE, _FEWEST, _MOST = 10, 48**2, 1024**2
+_CELLS_IN_SCALE = 10
+_FEWEST = 48**2
+_MOST = 1024**2
 _NEGLIGIBLE = 1e-6  # negative eigenvalues may change the variance by this fraction
 
 
@@ -124,10 +126,8 @@ class GaussianField:
     def axes(self, covariance: Covariance, window: Window) -> tuple[Axis, Axis]:
         grid: Any = self.grid
         if grid is None:
-            frame, most = (
-                np.prod(window.sides),
-                64**2 if self.factorization == "cholesky" else _MOST,
-            )
+            frame = np.prod(window.sides)
+            most = 64**2 if self.factorization == "cholesky" else _MOST
             cells = np.clip(frame * (_CELLS_IN_SCALE / covariance.scale) ** 2, _FEWEST, most)
             grid = np.maximum(np.round(window.sides / math.sqrt(frame / cells)), 2).astype(int)
         x, y = (
@@ -165,7 +165,8 @@ def log_gaussian(
 ) -> Draw:
     """An LGCP in which each type's field is a mix of independent fields with this covariance."""
     x, y = how.axes(covariance, trend.window)
-    if (cell := max(x.step, y.step)) > covariance.scale / 2:
+    cell = max(x.step, y.step)
+    if cell > covariance.scale / 2:
         warn(
             f"The field's cells, {cell:.3g} wide, are coarse beside its scale, "
             f"{covariance.scale:.3g}, so "
@@ -173,9 +174,12 @@ def log_gaussian(
         )
     field = how.on(covariance, x, y)
     cut = Intensity(trend.trend, trend.predictors, trend.max_points, (x, y))
-    row, column, parts = y.locate(cut.cells.xy[:, 1]), x.locate(cut.cells.xy[:, 0]), []
+    row = y.locate(cut.cells.xy[:, 1])
+    column = x.locate(cut.cells.xy[:, 0])
+    parts = []
     shape = len(mixing), *field.noise_shape
-    step, variance = max((1 << 21) // math.prod(shape), 1), covariance.variance * (mixing**2).sum(1)
+    step = max((1 << 21) // math.prod(shape), 1)
+    variance = covariance.variance * (mixing**2).sum(1)
     for first in range(0, patterns, step):
         values = field(rng.standard_normal((min(step, patterns - first), *shape)))
         for number, value in enumerate(values, first):

@@ -19,7 +19,8 @@ from spjax.models.trends.base import log_trend_on_host, narrowest
 
 MAX_POINTS = 50_000_000
 _MOST_MARKS = 256
-_TILES, _MOST_TILES = 1 << 15, 1 << 20
+_TILES = 1 << 15
+_MOST_TILES = 1 << 20
 
 
 class Draw(NamedTuple):
@@ -86,10 +87,13 @@ class Intensity:
         lines: tuple[Axis, ...] | None = None,
         only: int | None = None,
     ) -> None:
-        self.trend, self.predictors, self.window = trend, predictors, predictors.window
+        self.trend = trend
+        self.predictors = predictors
+        self.window = predictors.window
         chosen = slice(None) if only is None else slice(only, only + 1)
         self.marks, self._weights = (own[chosen] for own in _marks_to_draw(predictors))
-        self.max_points, self.types = max_points, len(self.marks)
+        self.max_points = max_points
+        self.types = len(self.marks)
         fine = predictors.is_smooth or not (predictors.is_constant or self.window.is_rectangle)
         tiles = _TILES * fine
         resolving = math.ceil(self.window.area / narrowest(trend) ** 2)
@@ -129,7 +133,8 @@ class Intensity:
         sites, gaps = self.predictors.at(xy)
         if not gaps:
             return self._at_sites(sites, code)
-        known, value = complete(gaps, len(xy)), np.zeros(len(xy))
+        known = complete(gaps, len(xy))
+        value = np.zeros(len(xy))
         value[known] = self._at_sites(sites.take(known), np.broadcast_to(code, len(xy))[known])
         return value
 
@@ -201,7 +206,9 @@ class Intensity:
         volume = (
             sides.prod(axis=1) * (np.ones((self.types, 1)) if factor is None else factor)
         ).ravel()
-        floor, top, layers = np.zeros(self.ceiling.size), self.ceiling.ravel(), []
+        floor = np.zeros(self.ceiling.size)
+        top = self.ceiling.ravel()
+        layers = []
         while True:
             running = np.cumsum((top - floor) * volume)
             check_size(running[-1] * scale.sum() / 2, self.max_points)
@@ -212,23 +219,27 @@ class Intensity:
             code, cell = np.divmod(box, len(corners))
             xy = corners[cell] + sides[cell] * rng.random((len(cell), self.window.dimension))
             inside = self.window.contains(xy)
-            layer, box = Draw(xy, owner, code).where(inside), box[inside]
+            layer = Draw(xy, owner, code).where(inside)
+            box = box[inside]
             if not self.predictors.is_smooth:
                 return layer
             value = self.at(layer.xy, layer.mark)
             layers.append(layer.where(rng.uniform(floor[box], top[box]) < value))
-            if not (over := value > top[box]).any():
+            over = value > top[box]
+            if not over.any():
                 return Draw.join(layers)
             needed = np.zeros(len(top))
             np.maximum.at(needed, box[over], 2 * value[over])
             # What rose above one cell is likely to run on through the next.
             nearby = _largest_within(self.cells.spread(needed.reshape(self.ceiling.shape)), 4)
             self.ceiling = np.maximum(self.ceiling, nearby[:, self.cells.index >= 0])
-            floor, top = top, self.ceiling.ravel()
+            floor = top
+            top = self.ceiling.ravel()
 
     def binomial(self, rng: np.random.Generator, patterns: int, count: int) -> Draw:
         """Patterns of exactly `count` independent points, with density in proportion to this."""
-        wanted, parts = patterns * count, []
+        wanted = patterns * count
+        parts = []
         check_size(wanted, self.max_points)
         if not self.total > 0:
             raise InputError(

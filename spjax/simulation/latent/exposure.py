@@ -17,7 +17,8 @@ from spjax.models.formula import Design, Formula
 from spjax.models.trends.base import log_trend
 from spjax.numerics.ragged import positions
 
-_SMOOTH_TILES, _UNROLLED = 1 << 12, 9
+_SMOOTH_TILES = 1 << 12
+_UNROLLED = 9
 
 
 class Columns(NamedTuple):
@@ -44,7 +45,8 @@ class Exposure(eqx.Module):
     def of(
         cls, trend: Any, predictors: Predictors, axes: tuple[Axis, Axis], points: Sites, code: Any
     ) -> "Exposure":
-        window, (x, y) = predictors.window, axes
+        window = predictors.window
+        x, y = axes
         width = math.sqrt(window.area / _SMOOTH_TILES) if predictors.is_smooth else math.inf
         cuts = []
         for own, pixels in zip(axes, predictors.pixel_axes(window), strict=True):
@@ -57,14 +59,18 @@ class Exposure(eqx.Module):
         known = np.flatnonzero(complete(gaps, len(tiling)))
         cell = y.locate(tiling.xy[known, 1]) * len(x) + x.locate(tiling.xy[known, 0])
         place, most = positions(cell, len(x) * len(y))
-        area, index = np.zeros((most, len(x) * len(y))), np.full((most, len(x) * len(y)), known[0])
-        area[place, cell], index[place, cell] = tiling.area[known], known
+        area = np.zeros((most, len(x) * len(y)))
+        index = np.full((most, len(x) * len(y)), known[0])
+        area[place, cell] = tiling.area[known]
+        index[place, cell] = known
         if predictors.is_constant:
-            area, index = area.sum(axis=0), known[:1]
+            area = area.sum(axis=0)
+            index = known[:1]
         sites = for_each_mark(sites.take(index.ravel()), predictors)
         if MARKS in predictors.used:
             points = points.with_marks(code.astype(np.int32))
-        area, types = area.reshape(-1, len(y), len(x)), len(predictors.marks[0])
+        area = area.reshape(-1, len(y), len(x))
+        types = len(predictors.marks[0])
         if not isinstance(trend, Formula):
             return cls(sites, area, points, types)
         at_points = trend.design(points)

@@ -36,6 +36,7 @@ class GradientSteps(eqx.Module):
             key, own = jax.random.split(key)
             # A path of fixed length would come back to its start in some direction.
             size = step_size * jax.random.uniform(own, (), position.dtype, 0.7, 1.3)
-            first, mass = hmc.init(position, log_density), jnp.ones_like(position)
+            first = hmc.init(position, log_density)
+            mass = jnp.ones_like(position)
             state, info = hmc.build_kernel()(key, first, log_density, size, mass, self.gradients)
         return jnp.asarray(state.position), jnp.nan_to_num(info.acceptance_rate)

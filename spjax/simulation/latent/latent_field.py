@@ -29,7 +29,9 @@ from spjax.simulation.latent.exposure import Exposure
 
 MAX_CELLS = 1 << 20
 _KNOT_STEP = 0.25
-_CELLS_IN_SCALE, _FEWEST, _MOST = 4, 24**2, 200 * 100
+_CELLS_IN_SCALE = 4
+_FEWEST = 24**2
+_MOST = 200 * 100
 
 
 def check_grid(grid: Any, max_cells: int = MAX_CELLS) -> tuple[int, int] | None:
@@ -59,7 +61,8 @@ def lattice_over(region: Window, scale: float, grid: Any) -> tuple[Axis, Axis]:
 
 def _half_torus(axis: Axis, scale: float) -> int:
     """Twelve scales beyond the lattice; or twice the lattice, and more for a long scale."""
-    cells, scale = len(axis), scale / axis.step
+    cells = len(axis)
+    scale = scale / axis.step
     whole = max(cells, min(3 * scale, 2 * cells), 8)
     return host_fft().next_fast_len(math.ceil(min(cells / 2 + 6 * max(scale, 2), whole)), True)
 
@@ -79,7 +82,8 @@ class Spectra(eqx.Module):
 
     @classmethod
     def of(cls, model: HasLatentField, x: Axis, y: Axis) -> "Spectra":
-        fft, correlation = host_fft(), model.fields[0].correlation
+        fft = host_fft()
+        correlation = model.fields[0].correlation
         rows, columns = (_half_torus(axis, float(model.width)) for axis in (y, x))
         # The shortest way round the torus between two cells that is not also the way across.
         gaps = [
@@ -88,7 +92,8 @@ class Spectra(eqx.Module):
         lags = np.hypot(y.step * np.arange(rows + 1)[:, None], x.step * np.arange(columns + 1))
         first = math.log(min(x.step, y.step) / 12)
         knots = math.ceil((math.log(4 * lags.max()) - first) / _KNOT_STEP)
-        roots, clipped = np.empty((knots, *lags.shape), np.float32), np.empty(knots)
+        roots = np.empty((knots, *lags.shape), np.float32)
+        clipped = np.empty(knots)
         copies = np.outer(*(np.r_[1, np.full(n - 1, 2), 1] for n in (rows, columns)))
         for k, scale in enumerate(np.exp(first + _KNOT_STEP * np.arange(knots))):
             spectrum: Any = fft.dctn(correlation(lags / scale), 1)
@@ -112,7 +117,8 @@ class Spectra(eqx.Module):
         """By Catmull–Rom interpolation. Beyond the knots the scale has no further effect."""
         position = self.position(scale)
         xp = namespace(position)
-        knot, u = xp.floor(position).astype(np.int32), position % 1
+        knot = xp.floor(position).astype(np.int32)
+        u = position % 1
         weights = (
             -u * (1 - u) ** 2,
             2 + u**2 * (3 * u - 5),
@@ -158,11 +164,10 @@ class LatentField(eqx.Module):
         sites: Sites,
         code: np.ndarray,
     ) -> "LatentField":
-        (x, y), xy = axes, sites.xy + sites.origin
-        exposure, spectra = (
-            Exposure.of(model.trend, predictors, axes, sites, code),
-            Spectra.of(model, x, y),
-        )
+        x, y = axes
+        xy = sites.xy + sites.origin
+        exposure = Exposure.of(model.trend, predictors, axes, sites, code)
+        spectra = Spectra.of(model, x, y)
         counts = np.zeros((exposure.types, len(y), len(x)))
         np.add.at(counts, (code.astype(int), y.locate(xy[:, 1]), x.locate(xy[:, 0])), 1)
         # Only part of the torus has data. On the rain forest, half the mean count mixes best.
@@ -181,7 +186,8 @@ class LatentField(eqx.Module):
 
     def _filter(self, model: HasLatentField, strength: Any) -> tuple[Array, Array, Array, Array]:
         """The mixing matrix; what turns coordinates into noise and into field; the Jacobian."""
-        matrix, root = strength**2 * model.matrix, self.spectra.at(jnp.asarray(model.width))
+        matrix = strength**2 * model.matrix
+        root = self.spectra.at(jnp.asarray(model.width))
         mixing = jnp.sqrt(matrix) if len(matrix) == 1 else jnp.linalg.cholesky(matrix)
         weight = (self.crowding @ mixing**2).astype(root.dtype)[:, None, None]
         log_shrink = -jnp.log1p(weight * root**2) / 2
@@ -198,7 +204,8 @@ class LatentField(eqx.Module):
 
     def _transform(self, packed: Array) -> Float[Array, "types ny nx"]:
         """An orthogonal map from the coordinates to the torus, cut down to the lattice."""
-        (rows, columns), (ny, nx) = self.spectra.torus, self.counts.shape[1:]
+        rows, columns = self.spectra.torus
+        ny, nx = self.counts.shape[1:]
         ends = packed[..., 0]
         mirror = jnp.roll(ends[..., ::-1], 1, axis=-1)
         ends = jax.lax.complex(ends + mirror, ends - mirror)[..., None] / math.sqrt(2)
@@ -236,7 +243,8 @@ class LatentField(eqx.Module):
         """
 
         def at(step: Array) -> tuple[Array, Array]:
-            model, pulled = model_at(step), residual + jnp.tensordot(step, slopes, 1)
+            model = model_at(step)
+            pulled = residual + jnp.tensordot(step, slopes, 1)
             shrink = self._packed(self._filter(model, strength)[1])
             pull = jax.grad(lambda z: (self.field(model, z, strength)[0] * pulled).sum())
             return ((pull(jnp.zeros(self.shape)) / shrink**2).ravel(),) * 2

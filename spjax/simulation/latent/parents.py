@@ -25,7 +25,9 @@ from spjax.numerics.ragged import bucket
 from spjax.simulation.latent.exposure import Exposure
 
 MAX_PAIRS = 1 << 25
-_CELLS_IN_WIDTH, _FEWEST_CELLS, _MOST_CELLS = 2.5, 32, 192
+_CELLS_IN_WIDTH = 2.5
+_FEWEST_CELLS = 32
+_MOST_CELLS = 192
 
 
 class ParentState(NamedTuple):
@@ -67,7 +69,8 @@ class Parents(eqx.Module):
     def of(
         cls, model: Cluster, predictors: Predictors, sites: Sites, margin: float | None
     ) -> "Parents":
-        window, width = predictors.window, float(model.width)
+        window = predictors.window
+        width = float(model.width)
         model.offspring_density(np.ones(1))
         if not math.isfinite(model.parent_intensity):
             raise InputError(
@@ -78,7 +81,8 @@ class Parents(eqx.Module):
             reach = 1.5 * width * float(model.radius_at(np.array([0.999]))[0])
             margin = min(reach, max(10 * width, window.sides.max() / 4), window.sides.max())
         frame = window.frame(margin)
-        expected, n = model.parent_intensity * frame.area, len(sites.xy)
+        expected = model.parent_intensity * frame.area
+        n = len(sites.xy)
         check_pairs(n, expected)
         cells = np.clip(frame.sides * _CELLS_IN_WIDTH / width, _FEWEST_CELLS, _MOST_CELLS)
         x, y = (
@@ -103,13 +107,15 @@ class Parents(eqx.Module):
 
     def start(self, rng: np.random.Generator, model: Cluster) -> ParentState:
         """Parents at points that lie far apart, and more until every point has one near."""
-        xy, width = self.points.T[self.present], float(model.width)
+        xy = self.points.T[self.present]
+        width = float(model.width)
         expected = model.parent_intensity * np.prod(self.sides)
         size = float(self.exposure.cells(model.trend).sum()) / model.parent_intensity
         covered = (self.exposure.area.sum(axis=0) > 0).mean() * np.prod(self.sides)
         wanted = len(xy) * covered / (size or 1) * rng.uniform(0.7, 1.3)
         far = min(width * float(model.radius_at(np.array([0.9999]))[0]), float(self.margin))
-        chosen, gap = [], np.full(len(xy), 1e6 * far)
+        chosen = []
+        gap = np.full(len(xy), 1e6 * far)
         while len(xy) and (gap.max() >= 0.99 * far or (len(chosen) < wanted and gap.any())):
             chosen.append(xy[rng.choice(len(xy), p=gap**2 / (gap**2).sum())] + 1e-3 * width)
             gap = np.minimum(gap, np.hypot(*(xy - chosen[-1] + 1e-3 * width).T))
@@ -155,7 +161,8 @@ class Parents(eqx.Module):
         """`table` between its cells' centres, at one location."""
         shape = np.array(table.shape[:-3:-1])
         position = jnp.clip(xy / self.sides * shape - 0.5, 0, shape - 1.000001)
-        (column, row), (s, t) = position.astype(jnp.int32), position % 1
+        column, row = position.astype(jnp.int32)
+        s, t = position % 1
         first = *[jnp.int32(0)] * (table.ndim - 2), row, column
         near = jax.lax.dynamic_slice(table, first, (*table.shape[:-2], 2, 2))
         lower, upper = ((1 - s) * near[..., k, 0] + s * near[..., k, 1] for k in range(2))
@@ -191,8 +198,10 @@ class Parents(eqx.Module):
         strength: Any = 1.0,
     ) -> ParentState:
         """Births, deaths and moves. `table` is the first of `masses`."""
-        keys, capacity = jax.random.split(key, 3), state.slots.shape[1]
-        (floor, scale), width = self._levels(model, strength), jnp.asarray(model.width)
+        keys = jax.random.split(key, 3)
+        capacity = state.slots.shape[1]
+        floor, scale = self._levels(model, strength)
+        width = jnp.asarray(model.width)
         log_expected = jnp.log(model.kappa * self.parents_in_kappa * self.sides.prod())
         kind, pick, accept, size, *place = uniforms(keys[0], (6, self.proposals), table.dtype)
         shift = jax.random.normal(keys[1], (2, self.proposals)) * width * 2 * 0.05**size
@@ -208,8 +217,10 @@ class Parents(eqx.Module):
         def propose(
             carry: tuple[ParentState, Array], draw: Any
         ) -> tuple[tuple[ParentState, Array], None]:
-            ((slots, count, overflow), level), (kind, pick, log_uniform, shift, born) = carry, draw
-            birth, death = kind < 0.3, kind > 0.7
+            ((slots, count, overflow), level) = carry
+            kind, pick, log_uniform, shift, born = draw
+            birth = kind < 0.3
+            death = kind > 0.7
             slot = jnp.minimum(jnp.where(birth, count, pick * count), capacity - 1).astype(
                 jnp.int32
             )

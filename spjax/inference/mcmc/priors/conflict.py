@@ -15,7 +15,8 @@ from spjax.models.priors import Normal, RandomWalk
 
 # The prior's mass beyond the posterior median that is worth a note. A default prior is only a
 # rough guess, and is given more room.
-_STATED_TAIL, _DEFAULT_TAIL = 1e-3, 1e-5
+_STATED_TAIL = 1e-3
+_DEFAULT_TAIL = 1e-5
 _MOST_NOTES = 3
 _REMEDY = "Check that the prior is in the data's units, or widen it."
 
@@ -74,7 +75,8 @@ def _checks(spec: Specification, u: np.ndarray, closest: float) -> Iterator[Chec
             continue
         along = _sections(term.prior, np.median(draws, axis=0))
         for k, entry in enumerate(entries):
-            own, limits = draws[:, k], tuple(spec.ranges[entry].tolist())
+            own = draws[:, k]
+            limits = tuple(spec.ranges[entry].tolist())
             prior = in_closed_form(term.prior, *limits)
             if prior is None:
                 low, high = spec.supports[entry]
@@ -96,7 +98,8 @@ def _sections(prior: Any, centre: Float[np.ndarray, " k"]) -> Any:
 
 
 def _conflict(check: Check, allowance: float) -> str:
-    prior, median = check.prior, float(np.median(check.draws))
+    prior = check.prior
+    median = float(np.median(check.draws))
     if not np.ptp(check.draws):
         return ""
     for end, side in ((prior.low, "lower"), (prior.high, "upper")):

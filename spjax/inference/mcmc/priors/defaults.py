@@ -96,7 +96,8 @@ def _trend_prior(
     )
     known = np.isfinite(offset)
     share = area * known / area[known].sum()
-    centre, size = share @ matrix, np.mean([quadrature.domain.area for quadrature in quadratures])
+    centre = share @ matrix
+    size = np.mean([quadrature.domain.area for quadrature in quadratures])
     level = math.log(EXPECTED_POINTS / size) - share[known] @ offset[known]
     spread = (matrix - centre).T * share @ (matrix - centre)
     precision = spread / _EFFECT_SD**2 + np.outer(centre, centre) / LEVEL_SD**2
@@ -126,16 +127,20 @@ def specify(
     model: Model, priors: Mapping[str, Any], quadratures: Sequence[Quadrature]
 ) -> Specification:
     """`model` holds the start. A prior's key is a name, or a stem such as "gamma" for them all."""
-    layout, window, interaction = Layout(model), quadratures[0].domain, model.interaction
+    layout = Layout(model)
+    window = quadratures[0].domain
+    interaction = model.interaction
     fixed = {} if interaction is None else interaction.irregular
     radii = [name for name in fixed if name in priors or name.split("[")[0] in priors]
-    names, logarithmic = layout.names + radii, np.r_[layout.logarithmic, np.ones(len(radii), bool)]
+    names = layout.names + radii
+    logarithmic = np.r_[layout.logarithmic, np.ones(len(radii), bool)]
     working = layout.vector()
     start = np.r_[
         np.where(layout.logarithmic, np.exp(working.clip(-600, 600)), working),
         [fixed[n] for n in radii],
     ]
-    labels, pairs = list(names), []
+    labels = list(names)
+    pairs = []
     if isinstance(model, HasLatentField) and len(types := model.named_types) > 1:
         for a, b in zip(*np.triu_indices(len(types), 1), strict=True):
             ends = (
@@ -150,11 +155,13 @@ def specify(
     formula = model.trend if isinstance(model.trend, Formula) else None
     k, to_user = (len(formula.names), formula.bound.to_user) if formula else (0, np.zeros((0, 0)))
     start[:k] = to_user @ start[:k]
-    low, high = np.where(logarithmic, 0.0, -np.inf), np.full(len(names), np.inf)
+    low = np.where(logarithmic, 0.0, -np.inf)
+    high = np.full(len(names), np.inf)
     for entry in range(k, layout.size):
         high[entry] = 1 if _cannot_attract(layout, entry, window.dimension) else np.inf
     for entry, *_ in pairs:
-        low[entry], high[entry] = -1, 1
+        low[entry] = -1
+        high[entry] = 1
     ranges = np.c_[low, high]
 
     groups: dict[str, tuple[Any, list[int]]] = {}
@@ -170,14 +177,14 @@ def specify(
     for key in priors.keys() - groups.keys():
         raise unknown_name("parameter with a prior", key, [*labels, *fixed])
 
-    terms, described, given = [], {}, np.zeros(k, bool)
+    terms = []
+    described = {}
+    given = np.zeros(k, bool)
     for key, (prior, entries) in groups.items():
         ready, least, most = adopted(key, prior, start[entries], bool(logarithmic[entries].all()))
         cut = ", cut off at 1" * bool((high[entries] < most).any() and logarithmic[entries].all())
-        low[entries], high[entries] = (
-            np.maximum(low[entries], least),
-            np.minimum(high[entries], most),
-        )
+        low[entries] = np.maximum(low[entries], least)
+        high[entries] = np.minimum(high[entries], most)
         if (low[entries] >= high[entries]).any():
             raise InputError(f"The prior for {key} has no mass at the values that {key} can take.")
         terms.append(Term(np.array(entries), ready))
@@ -193,7 +200,8 @@ def specify(
     supports = np.c_[low, high]
     inside = _inside(start, low, high)
     inside[:k] = working[:k] + np.linalg.solve(to_user, inside[:k] - start[:k])
-    low[:k], high[:k] = -np.inf, np.inf
+    low[:k] = -np.inf
+    high[:k] = np.inf
     trend_prior = (
         _trend_prior(formula, quadratures, given)
         if formula and k

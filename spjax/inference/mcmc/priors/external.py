@@ -38,7 +38,8 @@ def adopted(name: str, prior: Any, start: np.ndarray, positive: bool) -> tuple[A
         raise InputError(
             f"The prior for {name} must have a log_prob, as sp.Normal(0, 1) has; got {prior!r}."
         )
-    centre, spread = float(start.mean()), np.sinh(np.linspace(-16, 16, 16385))
+    centre = float(start.mean())
+    spread = np.sinh(np.linspace(-16, 16, 16385))
     grid = (
         centre * np.exp(np.linspace(-20, 20, 16385))
         if positive
@@ -46,12 +47,14 @@ def adopted(name: str, prior: Any, start: np.ndarray, positive: bool) -> tuple[A
     )
     try:
         traced = jax.jit(jax.vmap(lambda v: jnp.sum(prior.log_prob(v + 0 * start.squeeze()))))
-        logs, ready = np.asarray(traced(grid)), _Held(prior)
+        logs = np.asarray(traced(grid))
+        ready = _Held(prior)
     except (TypeError, ValueError):
         with np.errstate(all="ignore"):
             logs = np.array([_on_host(prior, value) for value in grid.tolist()])
         ready = _Table(grid, np.nan_to_num(logs, nan=-1e30, neginf=-1e30))
-    if not (allowed := np.flatnonzero(np.isfinite(logs))).size:
+    allowed = np.flatnonzero(np.isfinite(logs))
+    if not allowed.size:
         raise InputError(
             f"The prior for {name} has no finite log_prob near {centre:g}. Check its units."
         )

@@ -113,12 +113,15 @@ def tabulated(
     second = np.linspace(first[max(bulk[0] - 1, 0)], first[min(bulk[-1] + 1, _NODES - 1)], _NODES)
     # Where the density begins or ends, it may jump.
     jumps = np.flatnonzero(np.diff(first_logs > -np.inf))[:8]
-    before, after = first[jumps], first[jumps + 1]
+    before = first[jumps]
+    after = first[jumps + 1]
     for _ in range(2 * bool(jumps.size)):
         across = np.linspace(before, after, 512)
         inside = log_density(across.ravel()).reshape(across.shape) > -np.inf
-        row, column = np.diff(inside, axis=0).argmax(axis=0), np.arange(len(jumps))
-        before, after = across[row, column], across[row + 1, column]
+        row = np.diff(inside, axis=0).argmax(axis=0)
+        column = np.arange(len(jumps))
+        before = across[row, column]
+        after = across[row + 1, column]
     second = np.r_[second, before, after]
     nodes, place = np.unique(np.r_[first, second], return_index=True)
     logs = np.r_[first_logs, log_density(second)][place]

@@ -56,7 +56,8 @@ class Parameters(eqx.Module):
         return len(self.low)
 
     def _ends(self, xp: Any) -> tuple[Bool[Any, " p"], Bool[Any, " p"], Vector, Vector]:
-        below, above = xp.isfinite(self.low), xp.isfinite(self.high)
+        below = xp.isfinite(self.low)
+        above = xp.isfinite(self.high)
         return below, above, xp.where(below, self.low, 0), xp.where(above, self.high, 0)
 
     def bounded(self, u: Float[Any, "... p"]) -> Float[Any, "... p"]:
@@ -73,14 +74,13 @@ class Parameters(eqx.Module):
     def free(self, bounded: np.ndarray) -> np.ndarray:
         """The inverse of `bounded`, for values inside their ranges."""
         below, above, low, high = self._ends(np)
-        rise, fall = (
-            np.log(np.where(below, bounded - low, 1)),
-            np.log(np.where(above, high - bounded, 1)),
-        )
+        rise = np.log(np.where(below, bounded - low, 1))
+        fall = np.log(np.where(above, high - bounded, 1))
         return np.where(below, rise - fall, np.where(above, fall, bounded))
 
     def _coupled(self, values: Any) -> Any:
-        xp, index = namespace(values), np.tile(np.arange(self.size), (2, 1))
+        xp = namespace(values)
+        index = np.tile(np.arange(self.size), (2, 1))
         for entry, *variances in self.pairs:
             index[:, entry] = variances
         if not self.pairs:
@@ -102,8 +102,10 @@ class Parameters(eqx.Module):
         return self._in_users_terms(self._coupled(self.bounded(u)))
 
     def model(self, u: Vector, *, smooth: bool = True) -> Any:
-        layout, values = Layout(self.template), self._coupled(self.bounded(u))
-        xp, own = namespace(values), values[: layout.size]
+        layout = Layout(self.template)
+        values = self._coupled(self.bounded(u))
+        xp = namespace(values)
+        own = values[: layout.size]
         working = xp.where(layout.logarithmic, xp.log(xp.where(layout.logarithmic, own, 1)), own)
         leaves, structure = jax.tree.flatten(layout.model(working, smooth=smooth))
         for (leaf, place), value in zip(self.radii, values[layout.size :], strict=True):
@@ -114,7 +116,8 @@ class Parameters(eqx.Module):
     def log_prior(self, u: Vector) -> Float[Array, ""]:
         """Up to a constant, with the Jacobian."""
         below, above, *_ = self._ends(jnp)
-        values, trend = self.under_priors(jnp.asarray(u)), self.trend_prior
+        values = self.under_priors(jnp.asarray(u))
+        trend = self.trend_prior
         total = jnp.where(below | above, u - 2 * (below & above) * jax.nn.softplus(u), 0).sum()
         total -= ((trend.whiten @ (u[: len(trend.mean)] - trend.mean)) ** 2).sum() / 2
         for term in self.terms:

@@ -145,7 +145,8 @@ class QuadratureData(Prepared):
 
         def of_one(one: QuadratureData, first_site: Array) -> tuple[Array, ...]:
             nodes, points = one.log_intensities(model)
-            weight, site = one.nodes.weight, one.nodes.site
+            weight = one.nodes.weight
+            site = one.nodes.site
             if one.table is not None:
                 nodes, weight, site = one.table.log_intensities(*one.natural(model))
             return nodes, weight, points, first_site + site, first_site + one.points.site
@@ -190,7 +191,8 @@ class QuadratureData(Prepared):
         return Variance(own, pairs, jnp.zeros_like(own))
 
     def check(self, model: Model) -> None:
-        interaction, trend = model.interaction, model.trend
+        interaction = model.interaction
+        trend = model.trend
         text = trend.text if isinstance(trend, Formula) else None
         if (interaction is None) != (self.nodes.neighbours is None) or text != (
             self.formula or (None,)
@@ -209,7 +211,8 @@ class QuadratureData(Prepared):
         return safe_log(namespace(count).maximum(count, 0.5) / self.exposure.sum(axis=-1))
 
     def start(self, model: Model) -> Model:
-        if (interaction := model.interaction) is not None and self.prepared_for is not None:
+        interaction = model.interaction
+        if interaction is not None and self.prepared_for is not None:
             model = with_interaction(
                 model, interaction.recalled(self.prepared_for.fields, self.types)
             )

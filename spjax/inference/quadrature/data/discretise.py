@@ -61,8 +61,12 @@ class Discretiser:
         purpose: Purpose,
         variants: Sequence[Interaction] = (),
     ) -> None:
-        self.model, self.basis, self.quad, self.purpose = model, basis, quad, purpose
-        self.quadrature, self.predictors = quad.quadrature, quad.quadrature.predictors
+        self.model = model
+        self.basis = basis
+        self.quad = quad
+        self.purpose = purpose
+        self.quadrature = quad.quadrature
+        self.predictors = quad.quadrature.predictors
         interaction = model.interaction
         self.variants: list[Any] = list(variants) or ([] if interaction is None else [interaction])
         if (
@@ -72,7 +76,8 @@ class Discretiser:
         self.patterns = len(quad.patterns)
         self.layers = self.patterns * max(len(self.variants), 1)
         self.least = 1024 if self.layers == 1 else 16
-        self.slots, self._shares_area = Slots(quad.owner, self.patterns, 1), False
+        self.slots = Slots(quad.owner, self.patterns, 1)
+        self._shares_area = False
 
     @cached_property
     def search(self) -> NeighbourSearch:
@@ -100,23 +105,28 @@ class Discretiser:
         return len(first) >= MANY_TYPES and all(np.array_equal(first, own) for own in others)
 
     def data(self) -> QuadratureData:
-        quad, predictors, tiles = self.quad, self.predictors, len(self.quadrature.tiling)
+        quad = self.quad
+        predictors = self.predictors
+        tiles = len(self.quadrature.tiling)
         dummy_weight, point_weight = self._weights()
         self._shares_area = self.quadrature.weights in ("counting", "dirichlet")
 
         # A pattern's sites are its tiles and then its points, or one site if the trend is
         # constant; and all those again for each further mark.
         if predictors.is_constant:
-            flat, site = self.quadrature.sites.take(slice(1)), np.zeros(len(quad.owner), np.intp)
+            flat = self.quadrature.sites.take(slice(1))
+            site = np.zeros(len(quad.owner), np.intp)
             index = np.zeros((self.patterns, 1), np.intp)
         else:
-            flat, site = self.quadrature.sites.then(quad.sites), tiles + self.slots.place
+            flat = self.quadrature.sites.then(quad.sites)
+            site = tiles + self.slots.place
             index = np.zeros(
                 (self.patterns, bucket(tiles + quad.counts.max(), self.least)), np.intp
             )
             index[:, :tiles] = np.arange(tiles)
             index[quad.owner, site] = tiles + np.arange(len(site))
-        (marks, shares), stride = predictors.marks, index.shape[1]
+        marks, shares = predictors.marks
+        stride = index.shape[1]
         index = np.concatenate([index + k * len(flat.xy) for k in range(len(marks))], axis=1)
         flat = for_each_mark(flat, predictors)
 
@@ -138,10 +148,8 @@ class Discretiser:
         if predictors.reference is None:
             site = site + stride * own.astype(np.intp)
         else:  # a point's own number is not among the reference's, so it gets a site of its own
-            site, extra = (
-                index.shape[1] + self.slots.place,
-                Slots(quad.owner, self.patterns, self.least),
-            )
+            site = index.shape[1] + self.slots.place
+            extra = Slots(quad.owner, self.patterns, self.least)
             index = np.c_[index, extra.pad(len(flat.xy) + np.arange(len(own)))]
             flat = flat.then(quad.sites.with_marks(own))
         scale = (
@@ -156,7 +164,8 @@ class Discretiser:
         self, dummy_weight: np.ndarray, site: np.ndarray, point_weight: np.ndarray, stride: int
     ) -> TypeTable:
         """The nodes that all types share: the dummy points, and the data points if they weigh."""
-        counters, quad = self.counters, self.quad
+        counters = self.counters
+        quad = self.quad
         parts = shared_nodes(self.quadrature, self.search, self.variants[0], counters, dummy_weight)
         singled = [np.full(len(rows.owner), -1) for rows in parts]
         alone = [np.zeros(len(rows.owner), bool) for rows in parts]
@@ -169,7 +178,8 @@ class Discretiser:
                 parts.append(Rows(quad.owner + k * self.patterns, site, point_weight, neighbours))
                 singled.append(quad.mark[quad.used].astype(int))
                 alone.append(np.full(len(site), own_type))
-        rows, statistic = Rows.join(parts), counters[0].statistic
+        rows = Rows.join(parts)
+        statistic = counters[0].statistic
         slots = Slots(rows.owner, self.layers, self.least)
         return TypeTable(
             site=slots.pad(rows.site),
@@ -208,7 +218,9 @@ class Discretiser:
         else:
             sites = replace(flat.take(index), origin=np.tile(flat.origin, (self.layers, 1)))
 
-        formula, prepared_for, room = None, None, (self.least, self.least, 0, 0)
+        formula = None
+        prepared_for = None
+        room = (self.least, self.least, 0, 0)
         if self.purpose == "loss":
             if isinstance(self.model.trend, Formula) and self.basis is not None:
                 formula = self.model.trend.text, self.basis
@@ -241,7 +253,9 @@ class Discretiser:
         return flat.values[name][index]
 
     def _point_index(self, least: int) -> PointIndex:
-        quad, slots, slopes = self.quad, Slots(self.quad.owner, self.patterns, least), None
+        quad = self.quad
+        slots = Slots(self.quad.owner, self.patterns, least)
+        slopes = None
         listed = not self.variants or (self.variants[0].is_pairwise and self.search.keeps_pairs)
         if listed and not self._shares_area and not quad.edge.weights_pairs:
             slopes = {k: slots.pad(v) for k, v in self.predictors.slopes(quad.xy).items()}
@@ -258,14 +272,13 @@ class Discretiser:
 
     def _shared_room(self) -> tuple[int, int, int, int]:
         """Sizes that small patterns in one window all get, so that their data can be stacked."""
-        points, nodes = (
-            4 ** math.ceil(math.log(max(self.quad.patterns.counts.max(), 256), 4) - 1e-9),
-            self.quadrature.node_count,
-        )
+        points = 4 ** math.ceil(math.log(max(self.quad.patterns.counts.max(), 256), 4) - 1e-9)
+        nodes = self.quadrature.node_count
         if points > 1024 or nodes > 1 << 17 or self.layers > 1:
             return self.least, self.least, 0, 0
         covered = min(math.pi * self.search.reach**2 / self.quadrature.domain.area, 1)
-        copies, own = len(self.predictors.marks[0]), points * points * covered
+        copies = len(self.predictors.marks[0])
+        own = points * points * covered
         return (
             copies * (nodes + points),
             1024,
@@ -274,10 +287,12 @@ class Discretiser:
         )
 
     def _weights(self) -> tuple[np.ndarray, np.ndarray]:
-        quad, weigh = self.quad, WEIGHTS.get(self.quadrature.weights, midpoint_weights)
+        quad = self.quad
+        weigh = WEIGHTS.get(self.quadrature.weights, midpoint_weights)
         if not quad.edge.keeps_border_points:
             return weigh(self.quadrature.tiling, quad.xy, quad.owner, self.patterns)
-        inside, own = self.quadrature.domain.contains(quad.xy), np.zeros(len(quad.xy))
+        inside = self.quadrature.domain.contains(quad.xy)
+        own = np.zeros(len(quad.xy))
         dummy, own[inside] = weigh(
             self.quadrature.tiling, quad.xy[inside], quad.owner[inside], self.patterns
         )
@@ -285,10 +300,12 @@ class Discretiser:
 
     def _nodes(self, weight: np.ndarray) -> list[Rows]:
         """The dummy nodes, for each mark."""
-        quadrature, marks = self.quadrature, self.predictors.marks[0]
+        quadrature = self.quadrature
+        marks = self.predictors.marks[0]
         if not self.variants:
             return [tile_nodes(quadrature, weight)] * len(marks)
-        first, search = self.variants[0], self.search
+        first = self.variants[0]
+        search = self.search
         counted = all(isinstance(part, StepInteraction) for part in first.parts) and all(
             search.cached
         )
@@ -326,7 +343,8 @@ class Discretiser:
     @cached_property
     def _point_pairs(self) -> tuple[Any, Any]:
         """The neighbours of the points that count, and their weights. Any point is a neighbour."""
-        search, used = self.search, self.quad.used
+        search = self.search
+        used = self.quad.used
         if len(self.variants) == 1:
             search.check_hard_cores(self.variants[0], self.quad.patterns)
         pairs = search.pairs.where(used[search.pairs.i])
@@ -348,7 +366,8 @@ class Discretiser:
         quad = self.quad
         if not self.variants:
             return Rows(quad.owner, site, weight)
-        (pairs, correction), points = self._point_pairs, np.flatnonzero(quad.used)
+        pairs, correction = self._point_pairs
+        points = np.flatnonzero(quad.used)
         # Under any mark but its own, a point's location is a new site with that point beside it.
         if self.predictors.types or self.predictors.reference:
             pairs, correction = self._pairs_at_points(quad.mark[quad.used] != mark)
@@ -368,12 +387,16 @@ class Discretiser:
 
     def _links(self) -> Rows:
         """Each close pair of points that count, once, with what each adds at the other."""
-        search, used, (interaction,) = self.search, self.quad.used, self.variants
-        i, j = search.pairs.i, search.source[search.pairs.j]
+        search = self.search
+        used = self.quad.used
+        (interaction,) = self.variants
+        i = search.pairs.i
+        j = search.source[search.pairs.j]
         keep = (i < j) & used[i] & used[j]
         if interaction.hierarchy:  # each level's score has mean zero given the levels before it
             keep &= search.mark[i] == search.mark[j]
-        links, row = search.pairs.where(keep), np.cumsum(used) - 1
+        links = search.pairs.where(keep)
+        row = np.cumsum(used) - 1
         weight = search.weights(search.xy, links)
         if weight is not None and search.edge.by_circles:
             weight = (weight + search.weights(search.xy, links._replace(i=links.j))) / 2

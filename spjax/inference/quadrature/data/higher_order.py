@@ -26,18 +26,21 @@ def site_statistics(
     near = np.flatnonzero(within(pairs.distance, part.reach))
     near = near[np.argsort(pairs.i[near], kind="stable")]
     count = np.bincount(pairs.i[near], minlength=len(mark))
-    if (most := count.max(initial=0)) > MAX_CROWD:
+    most = count.max(initial=0)
+    if most > MAX_CROWD:
         raise InputError(
             f"{most:,} points lie within the reach of one site, and {part.title} serves up to "
             f"{MAX_CROWD}. Check the radius and its units."
         )
     first = np.cumsum(count) - count
     values = np.zeros((pairs.offset.shape[1] + 1, len(near) + 1))  # the last is for empty slots
-    values[:-1, :-1], values[-1, :-1] = pairs.offset.take(near, axis=0).T, marks[pairs.j[near]]
+    values[:-1, :-1] = pairs.offset.take(near, axis=0).T
+    values[-1, :-1] = marks[pairs.j[near]]
     rooms = count if part.on_host else _COMPILED_ROOMS[np.searchsorted(_COMPILED_ROOMS, count)]
     result = np.zeros((len(mark), len(part.coefficients)))
     for room in np.flatnonzero(np.bincount(rooms)[1:]) + 1:
-        rows, slot = np.flatnonzero(rooms == room), np.arange(room)[:, None]
+        rows = np.flatnonzero(rooms == room)
+        slot = np.arange(room)[:, None]
         step = max(_VALUES_AT_ONCE // room**2, 1)
         for start in range(0, len(rows), step):
             some = rows[start : start + step]

@@ -38,7 +38,8 @@ def pair_terms(
     Args:
         barred: the log factors whose estimate is -inf, so that they act as hard cores.
     """
-    links, nodes = data.links, data.nodes
+    links = data.links
+    nodes = data.nodes
 
     def logs(value: Array) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         model = layout.model(value, smooth=True)

@@ -22,7 +22,8 @@ class _Index(eqx.Module):
 
     @classmethod
     def of(cls, terms: Terms) -> "_Index":
-        weight, listed = np.asarray(terms.weight), getattr(terms.neighbours, "listed", None)
+        weight = np.asarray(terms.weight)
+        listed = getattr(terms.neighbours, "listed", None)
         table = None
         if listed is not None:
             replicate, pair = np.nonzero(listed.weight)
@@ -36,10 +37,12 @@ class _Index(eqx.Module):
     def draw(self, key: PRNGKeyArray, terms: Terms, size: int) -> Terms:
         """For one replicate: one row from each of `size` equal runs of them, or else all."""
         size = min(size, len(self.rows))
-        run, slot = jnp.maximum(self.live / size, 1), jnp.arange(size)
+        run = jnp.maximum(self.live / size, 1)
+        slot = jnp.arange(size)
         place = (slot + jax.random.uniform(key, (size,)) * (run > 1)) * run
         rows = self.rows[jnp.minimum(place.astype(int), jnp.maximum(self.live - 1, 0))]
-        weight, neighbours = terms.weight[rows] * run * (slot < self.live), terms.neighbours
+        weight = terms.weight[rows] * run * (slot < self.live)
+        neighbours = terms.neighbours
         if neighbours is not None:
             neighbours = replace(
                 neighbours,
@@ -71,12 +74,14 @@ class Minibatches(eqx.Module):
 
     def __call__(self, key: PRNGKeyArray) -> QuadratureData:
         def one(key: Array, own: "Minibatches") -> QuadratureData:
-            data, keys = own.data, jax.random.split(key)
+            data = own.data
+            keys = jax.random.split(key)
             nodes = own.nodes.draw(keys[0], data.nodes, self.size)
             points = own.points.draw(keys[1], data.points, self.size)
             sites: Any = data.sites
             sites = sites.take(jnp.concatenate([nodes.site, points.site]))
-            first, last = len(nodes.site), len(sites.xy)
+            first = len(nodes.site)
+            last = len(sites.xy)
             nodes = replace(nodes, site=jnp.arange(first))
             points = replace(points, site=jnp.arange(first, last))
             return replace(data, sites=sites, nodes=nodes, points=points, point_index=None)

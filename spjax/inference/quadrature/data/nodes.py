@@ -50,19 +50,19 @@ def lattice_nodes(
     quadrature: Quadrature, search: NeighbourSearch, variants: Sequence[Any], weight: Weights
 ) -> Rows:
     """Ring counts on a plane lattice, merged strip by strip as they are made."""
-    (radii, firsts), patterns = _radii(variants), len(weight)
-    parts, step, layers = (
-        [],
-        max(_NODES_AT_ONCE // quadrature.node_count, 1),
-        len(variants) * patterns,
-    )
+    radii, firsts = _radii(variants)
+    patterns = len(weight)
+    parts = []
+    step = max(_NODES_AT_ONCE // quadrature.node_count, 1)
+    layers = len(variants) * patterns
     order = np.argsort(search.owner, kind="stable")
     ends = np.searchsorted(search.owner[order], np.arange(patterns + 1))
     held = list(quadrature.strips()) if layers > 1 and quadrature.node_count < 1 << 22 else None
     for first in range(0, layers, step):
         variant, pattern = np.divmod(np.arange(first, min(first + step, layers)), patterns)
         layer, rows = expand_ranges(ends[pattern], ends[pattern + 1])
-        xy, count = search.xy.take(order[rows], axis=0), len(pattern)
+        xy = search.xy.take(order[rows], axis=0)
+        count = len(pattern)
         if count == 1:
             xy = xy.take(np.argsort(xy[:, 1]), axis=0)
         heights = np.ascontiguousarray(xy[:, 1])
@@ -92,7 +92,8 @@ def exact_nodes(
     quadrature: Quadrature, search: NeighbourSearch, variants: Sequence[Any], weight: Weights
 ) -> Rows:
     """The exact area under each ring count: the coefficients of the paper's polynomial (§5)."""
-    (radii, firsts), parts = _radii(variants), []
+    radii, firsts = _radii(variants)
+    parts = []
     for own in radii:
         distinct, which = np.unique(own, return_inverse=True)
         for pattern in range(len(weight)):
@@ -168,7 +169,8 @@ def _blocks(quadrature: Quadrature, weight: Weights) -> Iterator[tuple[np.ndarra
         yield quadrature.tiling.xy, np.arange(len(quadrature.tiling)), weight
         return
     for axes, tile, area in quadrature.strips():
-        if (inside := area > 0).any():
+        inside = area > 0
+        if inside.any():
             yield (
                 lattice_points([axis.centres for axis in axes])[inside],
                 tile[inside],

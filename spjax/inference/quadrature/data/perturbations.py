@@ -70,7 +70,9 @@ def weighted(data: Any, weights: Any) -> Any:
 
 
 def moved(data: Any, shift: Any) -> Any:
-    point_index, sites, tail = data.point_index, data.sites, data.sites.xy.shape[-1:]
+    point_index = data.point_index
+    sites = data.sites
+    tail = data.sites.xy.shape[-1:]
     if point_index.slopes is None:
         raise InputError(
             "Points can move under a pair interaction or none, with midpoint weights (pass weights="

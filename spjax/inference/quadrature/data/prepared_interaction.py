@@ -74,7 +74,8 @@ class PreparedInteraction(eqx.Module):
         fields = [value for part in parts for value in part.irregular_fields.values()]
         if any(value is None for value in fields) or is_traced(self, fields):
             return
-        if not is_traced(served := self.serves(interaction)) and not served:
+        served = self.serves(interaction)
+        if not is_traced(served) and not served:
             raise InputError(
                 f"These data were prepared for a reach of {float(self.reach.max()):g}, and the "
                 f"model's is {float(interaction.reach):g}, or another of its irregular parameters "

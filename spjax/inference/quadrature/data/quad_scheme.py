@@ -29,7 +29,10 @@ class QuadScheme:
         edge: EdgeCorrection,
         seed: Sequence[int] = (),
     ) -> None:
-        self.patterns, self.quadrature, self.edge, self.seed = patterns, quadrature, edge, seed
+        self.patterns = patterns
+        self.quadrature = quadrature
+        self.edge = edge
+        self.seed = seed
         inside = np.ones(len(patterns.xy), bool)
         if quadrature.domain is not patterns.window and not edge.keeps_border_points:
             inside = quadrature.domain.contains(patterns.xy)

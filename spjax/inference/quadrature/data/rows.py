@@ -60,11 +60,14 @@ def merge(owner: Any, site: Any, counts: list[Any], weight: np.ndarray, cached: 
         first, group = _distinct_rows(flat, lows, sizes)
         total = np.bincount(group, weight)
         kept = np.flatnonzero(total)
-        found, total = [column[first[kept]] for column in flat], total[kept]
+        found = [column[first[kept]] for column in flat]
+        total = total[kept]
     else:
-        key, shift = np.int64(0), 0
+        key = np.int64(0)
+        shift = 0
         for column, low, size in zip(columns, lows, sizes, strict=True):
-            key, shift = key * size + column, shift * size + low
+            key = key * size + column
+            shift = shift * size + low
         key = (
             np.broadcast_to(key, shape) - shift if shift else np.broadcast_to(key, shape)
         ).ravel()
@@ -74,7 +77,8 @@ def merge(owner: Any, site: Any, counts: list[Any], weight: np.ndarray, cached: 
         total = np.bincount(key, weight)
         kept = np.flatnonzero(total)
         digits = np.unravel_index(kept if distinct is None else distinct[kept], sizes)
-        found, total = [d + low for d, low in zip(digits, lows, strict=True)], total[kept]
+        found = [d + low for d, low in zip(digits, lows, strict=True)]
+        total = total[kept]
     neighbours = cached and NeighbourTable(np.stack(found[2:], axis=-1), None, cached)
     return Rows(found[0], found[1], total.astype(float), neighbours)
 
@@ -83,7 +87,8 @@ def _distinct_rows(
     columns: list[np.ndarray], lows: list[int], sizes: list[int]
 ) -> tuple[Int[np.ndarray, " groups"], Int[np.ndarray, " rows"]]:
     """One row of each group of equal rows, and each row's group."""
-    key, span = np.zeros(len(columns[0]), np.int64), 1
+    key = np.zeros(len(columns[0]), np.int64)
+    span = 1
     for column, low, size in zip(columns, lows, sizes, strict=True):
         if span * size >= _LARGEST_KEY:
             distinct, key = np.unique(key, return_inverse=True)

@@ -26,7 +26,8 @@ from spjax.numerics.ragged import expand_ranges, positions
 
 def gathered(blocks: Iterator[Pairs], *, offsets: bool) -> Pairs:
     """All the blocks as one, refused before they fill the memory."""
-    kept, total = [], 0
+    kept = []
+    total = 0
     for block in blocks:
         kept.append(block if offsets else block._replace(offset=block.offset[:, :0]))
         total += len(block.i)
@@ -59,9 +60,14 @@ class NeighbourSearch:
         *,
         keep_pairs: bool,
     ) -> None:
-        self.window, self.edge, self.reach = patterns.window, edge, float(interaction.reach)
-        self.size, self.source = len(patterns.xy), np.arange(len(patterns.xy))
-        self.xy, self.owner, self.mark = patterns.xy, patterns.owner, mark
+        self.window = patterns.window
+        self.edge = edge
+        self.reach = float(interaction.reach)
+        self.size = len(patterns.xy)
+        self.source = np.arange(len(patterns.xy))
+        self.xy = patterns.xy
+        self.owner = patterns.owner
+        self.mark = mark
         self.number = patterns.number if keep_pairs else self.source
         self._offsets = edge.by_translation or keep_pairs or not interaction.is_pairwise
         self.keeps_pairs = keep_pairs
@@ -75,8 +81,10 @@ class NeighbourSearch:
                 -1, len(shifts.T)
             )
             near = np.flatnonzero(self.window.frame(1.001 * self.reach).contains(images))
-            self.xy, self.source = images[near], near % max(self.size, 1)
-            self.owner, self.mark = self.owner[self.source], mark[self.source]
+            self.xy = images[near]
+            self.source = near % max(self.size, 1)
+            self.owner = self.owner[self.source]
+            self.mark = mark[self.source]
 
     @cached_property
     def pairs(self) -> Pairs:
@@ -109,14 +117,13 @@ class NeighbourSearch:
         return broken, np.broadcast_to(core, len(pairs.i))
 
     def check_hard_cores(self, interaction: Interaction, patterns: Patterns) -> None:
-        pairs, (broken, core) = self.pairs, self.too_close(interaction)
+        pairs = self.pairs
+        broken, core = self.too_close(interaction)
         if not broken.size:
             return
         worst = broken[np.argmin(pairs.distance[broken])]
-        distance, (a, b) = (
-            pairs.distance[worst],
-            sorted(self.source[[pairs.i[worst], pairs.j[worst]]]),
-        )
+        distance = pairs.distance[worst]
+        a, b = sorted(self.source[[pairs.i[worst], pairs.j[worst]]])
         first = np.searchsorted(patterns.owner, patterns.owner[a])
         which = f" of pattern {patterns.owner[a]}" if len(patterns) > 1 else ""
         remedy = (
@@ -155,7 +162,9 @@ class NeighbourSearch:
         Args:
             points: if the sites are points, which.
         """
-        mark, columns, listed = np.broadcast_to(mark, len(xy)), [np.zeros((len(xy), 0), int)], None
+        mark = np.broadcast_to(mark, len(xy))
+        columns = [np.zeros((len(xy), 0), int)]
+        listed = None
         marks = (mark[pairs.i], self.mark[pairs.j]) if interaction.reads else (np.zeros(()),) * 2
         for part, cached in zip(interaction.parts, self.cached, strict=True):
             if cached:
@@ -168,10 +177,12 @@ class NeighbourSearch:
                 np.broadcast_to(a, len(pairs.i)).astype(float)
                 for a in (1 if weight is None else weight, *marks)
             )
-            offset, ends = pairs.offset[:, :0], np.zeros((len(pairs.i), 0), int)
+            offset = pairs.offset[:, :0]
+            ends = np.zeros((len(pairs.i), 0), int)
             if self.keeps_pairs:
                 own = np.full(len(xy), -1) if points is None else self.number[points]
-                offset, ends = pairs.offset, np.c_[own[pairs.i], self.number[self.source[pairs.j]]]
+                offset = pairs.offset
+                ends = np.c_[own[pairs.i], self.number[self.source[pairs.j]]]
             listed = Listed(pairs.i, pairs.distance, *rest, offset, ends)  # pyright: ignore
         general = None
         if not all(part.is_pairwise for part in uncached):
@@ -186,7 +197,9 @@ class NeighbourSearch:
         self, interaction: Interaction, links: Pairs, weight: np.ndarray | None
     ) -> NeighbourTable:
         """What the presence of j adds to the interaction at i, for each of the `links`."""
-        xy, mark, rows = self.xy[links.i], self.mark[links.i], np.arange(len(links.i))
+        xy = self.xy[links.i]
+        mark = self.mark[links.i]
+        rows = np.arange(len(links.i))
         alone = self.neighbours(interaction, xy, mark, links._replace(i=rows), weight)
         if interaction.is_pairwise:
             return alone

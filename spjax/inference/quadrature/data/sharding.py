@@ -15,7 +15,8 @@ def sharded(tree: Any, axis: int) -> Any:
     """`tree` on the devices: each quadrature cut along `axis`, and all else whole on each."""
 
     def cut(path: Any, leaf: Any) -> Any:
-        leaf, count = np.asarray(leaf), jax.device_count()
+        leaf = np.asarray(leaf)
+        count = jax.device_count()
         if path[0].name not in _CUT or leaf.ndim <= axis or leaf.shape[axis] < 16 * count:
             return placed(leaf)
         widths = [(0, -size % count * (k == axis)) for k, size in enumerate(leaf.shape)]

@@ -83,7 +83,8 @@ class SharedCounts:
 
     def neighbours(self, xy: np.ndarray, pairs: Pairs, weight: np.ndarray | None) -> NeighbourTable:
         """The counts at the sites `xy`, whose neighbours are `pairs`."""
-        search, columns = self._around, []
+        search = self._around
+        columns = []
         types = search.mark[pairs.j].astype(np.intp)
         for part, rings in zip(self._parts, self._rings, strict=True):
             if rings is None:

@@ -38,7 +38,8 @@ class AreaInteraction(LogLinearInteraction):
         return safe_log(self.eta)[None]
 
     def statistics(self, near: Neighbourhood) -> Float[Array, " 1"]:
-        xp, touching = namespace(near.present), near.present & (near.squared < 4 * self.r**2)
+        xp = namespace(near.present)
+        touching = near.present & (near.squared < 4 * self.r**2)
         if len(touching) == 1:  # the commonest case is a lens
             half = xp.minimum(xp.sqrt(near.squared) / (2 * self.r), 1)
             lens = xp.arccos(half) - half * xp.sqrt(1 - half**2)
@@ -66,7 +67,8 @@ def _bare_area(x: Array, y: Array, present: Array) -> Float[Array, ""]:
     """
     xp = namespace(x)
     index = xp.arange(len(x)).reshape(-1, *[1] * (x.ndim - 1))
-    dx, dy = x - x[:, None], y - y[:, None]
+    dx = x - x[:, None]
+    dy = y - y[:, None]
     distance = xp.sqrt(dx**2 + dy**2)
     towards = xp.where(distance > 0, xp.arctan2(dy, dx), math.pi * (index < index[:, None]))
     half = xp.arccos(xp.minimum(distance / 2, 1))
@@ -81,6 +83,7 @@ def _bare_area(x: Array, y: Array, present: Array) -> Float[Array, ""]:
     behind = (ahead < 0) | ((ahead == 0) & (index <= index[:, None]))
     gap = xp.where(behind, ahead + math.tau, ahead) - xp.where(blocks, 2 * half, -9)[:, None]
     length = xp.where(blocks, xp.maximum(gap.min(axis=2), 0), 0)
-    middle, chord = end + length / 2, 2 * xp.sin(length / 2)
+    middle = end + length / 2
+    chord = 2 * xp.sin(length / 2)
     swept = length + chord * (x[:, None] * xp.cos(middle) + y[:, None] * xp.sin(middle))
     return swept[0].sum(axis=0) - swept.sum(axis=(0, 1)) / 2

@@ -106,7 +106,8 @@ class Interaction(Parametrised):
 
     def with_irregular(self, values: dict[str, float]) -> Self:
         """A copy with irregular parameters changed. A name is a field's, or one of its entries'."""
-        fields, changes = self.irregular_fields, {}
+        fields = self.irregular_fields
+        changes = {}
         entries = {
             label: (name, k)
             for name, value in fields.items()
@@ -160,7 +161,8 @@ class Interaction(Parametrised):
 
         These hold where more neighbours always lower it, or always raise it.
         """
-        fewest, most = self.log_conditional(near.only(certain)), self.log_conditional(near)
+        fewest = self.log_conditional(near.only(certain))
+        most = self.log_conditional(near)
         return jnp.minimum(fewest, most), jnp.maximum(fewest, most)
 
     def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:

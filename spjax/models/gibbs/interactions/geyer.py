@@ -40,7 +40,8 @@ class Geyer(LogLinearInteraction):
         """The site's own capped count, and what it adds to each neighbour that has room left."""
         close = neighbours & within(near.squared, self.r, 2)
         between: Any = sum((values[:, None] - values) ** 2 for values in near.offset)
-        xp, dtype = namespace(between), between.dtype
+        xp = namespace(between)
+        dtype = between.dtype
         index = xp.arange(len(rivals)).reshape(-1, *[1] * (rivals.ndim - 1))
         linked = rivals & within(between, self.r, 2) & (index != index[:, None])
         room = xp.clip(self.saturation - linked.sum(axis=1, dtype=dtype), 0, 1)
@@ -51,10 +52,8 @@ class Geyer(LogLinearInteraction):
         return self._gain(near, near.present, near.present)
 
     def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:
-        least, most = (
-            self._gain(near, certain, near.present),
-            self._gain(near, near.present, certain),
-        )
+        least = self._gain(near, certain, near.present)
+        most = self._gain(near, near.present, certain)
         a, b = (times(gain, self.coefficients)[0] for gain in (least, most))
         return jnp.minimum(a, b), jnp.maximum(a, b)
 

@@ -112,7 +112,8 @@ class Hybrid(Interaction):
         return tuple(stem + name for stem, member in parts for name in member.open_hard_cores)
 
     def with_irregular(self, values: dict[str, float]) -> Self:
-        if stray := [name for name in values if not name.startswith(tuple(self._stems))]:
+        stray = [name for name in values if not name.startswith(tuple(self._stems))]
+        if stray:
             raise unknown_name("irregular parameter", stray[0], self.irregular)
         members = (
             member.with_irregular(

@@ -48,11 +48,9 @@ class DiscOverlap(LinearPair):
         return safe_log(self.gamma)[None]
 
     def pair_statistics(self, near: Neighbourhood) -> list[Any]:
-        xp, a, b = (
-            namespace(near.squared, self.scale),
-            self.scale * near.mark,
-            self.scale * near.marks,
-        )
+        xp = namespace(near.squared, self.scale)
+        a = self.scale * near.mark
+        b = self.scale * near.marks
         d = xp.maximum(near.distance, 1e-9 * self.reach)
 
         def segment(own: Any, other: Any) -> Any:

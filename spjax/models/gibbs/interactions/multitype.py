@@ -64,7 +64,8 @@ class MultitypeStrauss(LinearPair):
         self.pairs = tuple(
             map(self._ordered, tables[0] if isinstance(tables[0], dict) else everyone)
         )
-        if stray := [pair for pair in named if self._ordered(pair) not in self.pairs]:
+        stray = [pair for pair in named if self._ordered(pair) not in self.pairs]
+        if stray:
             raise InputError(f"The pair {stray[0]} has no radius. Add it to r.")
         if len(set(self.pairs)) < len(self.pairs) or (isinstance(r, Mapping) and not r):
             raise InputError(
@@ -76,7 +77,8 @@ class MultitypeStrauss(LinearPair):
                 return [table] * max(len(self.pairs), 1)
             return [table.get(pair, table.get(pair[::-1], absent)) for pair in self.pairs]
 
-        factors, cores = each(tables[1], None), each(tables[2], 0.0)
+        factors = each(tables[1], None)
+        cores = each(tables[2], 0.0)
         if gamma is not None and any(factor is None for factor in factors):
             raise InputError("gamma must give a value for every pair in r, or be left out.")
         wanted = tuple(
@@ -85,7 +87,8 @@ class MultitypeStrauss(LinearPair):
             else check_number("hard_core", c, zero=True)
             for c in cores
         )
-        self.r, self.gamma = each(tables[0], None), None if gamma is None else factors  # pyright: ignore
+        self.r = each(tables[0], None)  # pyright: ignore
+        self.gamma = None if gamma is None else factors  # pyright: ignore
         self.wanted, self.hard_core = (wanted, None) if None in wanted else ((), wanted)  # pyright: ignore
         LinearPair.__post_init__(self)
         if (
@@ -174,7 +177,9 @@ class MultitypeStrauss(LinearPair):
         return namespace(self.gamma).append(safe_log(self.gamma), -np.inf)
 
     def pair_statistics(self, near: Neighbourhood) -> list[Any]:
-        squared, counts, forbidden = near.squared, [], False
+        squared = near.squared
+        counts = []
+        forbidden = False
         matches = self._matches(near.mark, near.marks, acting=True)
         for match, r, core in zip(matches, self.r, self.hard_core, strict=True):
             inside = match & (core > 0) & within(squared, core, 2)
@@ -244,7 +249,8 @@ class HierarchicalStrauss(MultitypeStrauss):
         return self.order
 
     def coded(self, types: tuple[str, ...]) -> Self:
-        if absent := [name for name in types if name not in self.order]:
+        absent = [name for name in types if name not in self.order]
+        if absent:
             raise InputError(f"order must list every type of point, and lacks {absent}.")
         return super().coded(types)
 

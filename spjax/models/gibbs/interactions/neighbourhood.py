@@ -77,7 +77,8 @@ class Neighbourhood:
         words = (jnp.pad(near, (0, -len(near) % 32)).reshape(-1, 32).astype(bit.dtype) << bit).sum(
             1, jnp.uint32
         )
-        sizes, word = jax.lax.population_count(words).astype(jnp.int32), jnp.arange(len(words))
+        sizes = jax.lax.population_count(words).astype(jnp.int32)
+        word = jnp.arange(len(words))
         if len(words) > 64:
             rank = jax.lax.associative_scan(jnp.add, sizes)
         else:

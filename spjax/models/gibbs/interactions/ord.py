@@ -96,7 +96,8 @@ class _Lines(NamedTuple):
         nx, ny, height, present = (values[:, None] for values in others)
         slope = self.nx * ny - self.ny * nx  # a half plane keeps t × slope ≤ room
         room = height - self.height * (self.nx * nx + self.ny * ny)
-        parallel, tie = jnp.abs(slope) < 1e-6, 1e-6 * self.height
+        parallel = jnp.abs(slope) < 1e-6
+        tie = 1e-6 * self.height
         yields = jnp.arange(len(nx))[:, None] < rank
         hidden = room < jnp.where(yields, tie, -tie)
         limit = jnp.where(parallel, jnp.where(hidden, -jnp.inf, jnp.inf), room / slope)

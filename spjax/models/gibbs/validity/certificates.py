@@ -15,7 +15,9 @@ _SPREADS = {
 }
 _MOST_CORES = 32
 # The positive definite functions that are tried: their support, in reaches, and their detail.
-_SUPPORT, _WAVES, _NODES = 3.0, 96, 160
+_SUPPORT = 3.0
+_WAVES = 96
+_NODES = 160
 
 
 def packing_number(radius: np.ndarray, dimension: int) -> np.ndarray:

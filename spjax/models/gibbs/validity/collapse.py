@@ -16,7 +16,8 @@ from spjax.models.gibbs.validity.potential import Potential, inner_radii
 
 _HUGE = 1e100  # stands for an infinite energy, so that no pair at all times it is zero
 _NUDGES = np.array([1 - 1e-6, 1 + 1e-6])
-_FEW_RINGS, _MOST_PAIRS = 32, 12
+_FEW_RINGS = 32
+_MOST_PAIRS = 12
 _CLUMP_DIAMETERS = 1 / 4096, 1 / 256, 1 / 64, 1 / 16
 _BALL_DIAMETERS = np.geomspace(1e-4, 1e4, 49)
 
@@ -43,7 +44,9 @@ def _scales(radii: np.ndarray, distances: np.ndarray, listed: float) -> np.ndarr
 def _neighbours(rings: tuple[float, ...], dimension: int) -> tuple[np.ndarray, ...]:
     """For each arrangement at each size: a clump's neighbours by ring, which it is, its size."""
     radii = np.array(rings)
-    counts, kinds, sizes = [], [], []
+    counts = []
+    kinds = []
+    sizes = []
     for kind, arrangement in enumerate(arrangements(dimension)):
         scales = _scales(radii, arrangement.others.values[:6], arrangement.listed)[::-1]
         counts.append(arrangement.others.in_rings(radii / scales[:, None]))
