@@ -12,7 +12,8 @@ DOCS = Path(__file__).parent.parent / "docs"
 BLOCKS = {
     page.name: found
     for page in sorted(DOCS.glob("*.md"))
-    if (found := re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    if page.name != "reference.md"  # the docstrings' tests run its code
+    and (found := re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
 }
 
 

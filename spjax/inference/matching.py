@@ -21,7 +21,7 @@ _METHODS = MinimumContrast, CompositeLikelihood, Pseudolikelihood
 _SAMPLERS = Hamiltonian, ParentUpdates, Exchange
 
 
-def matched(model: Model, chosen: Any, defaults: Sequence[Any]) -> Any:
+def matched(model: Model, chosen: Any, defaults: Sequence[Any], kind: str) -> Any:
     """`chosen`, or for None the first of the `defaults` that suits the model.
 
     Raises:
@@ -29,7 +29,9 @@ def matched(model: Model, chosen: Any, defaults: Sequence[Any]) -> Any:
     """
     default: Any = next((own for own in defaults if isinstance(model, own.needs)), None)
     if chosen is None:
-        require(model, tuple(own.needs for own in defaults), "This")
+        require(
+            model, tuple(own.needs for own in defaults), f"There is no {kind} for this model. One"
+        )
         return default()
     remedy = "" if default is None else f"Use sp.{default.__name__}."
     require(model, chosen.needs, type(chosen).__name__, remedy)
@@ -43,7 +45,7 @@ def choose_method(model: Model, method: Any) -> Method:
         raise InputError(
             f"method must be a method object, such as sp.Pseudolikelihood(); got {method!r}.{hint}"
         )
-    method = matched(model, method, _METHODS)
+    method = matched(model, method, _METHODS, "method")
     method.check(model)
     return method
 
@@ -59,7 +61,7 @@ def choose_sampler(model: Model, sampler: Any) -> Any:
                 f"The posterior of a {model.title} takes no sampler=; got {sampler!r}."
             )
         return None
-    return matched(model, sampler, _SAMPLERS)
+    return matched(model, sampler, _SAMPLERS, "sampler")
 
 
 class Request(NamedTuple):

@@ -41,8 +41,9 @@ class Model(Parametrised):
 
     # A Gibbs model makes this a field.
     interaction = cast("Interaction | None", None)
-    # The words for what a capability class gives, and how to mend a model that has a `defect`.
+    # For messages: what a capability gives, which models have it, and how to mend a `defect`.
     capability: ClassVar[str] = "a trend"
+    holders: ClassVar[str] = "all"
     remedy: ClassVar[str] = ""
 
     def log_trend(self, sites: Sites) -> Float[Any, " m"]:

@@ -55,6 +55,7 @@ class HasSimulator(Model):
     """A model that can be drawn directly, which envelopes and bootstraps need."""
 
     capability: ClassVar[str] = "a direct simulator"
+    holders: ClassVar[str] = "Poisson and Cox"
 
     @abc.abstractmethod
     def simulate(self, simulator: Simulator) -> Any:
@@ -65,12 +66,14 @@ class HasIntensity(Model):
     """A model whose intensity is exp(trend). It gets composite likelihood, maps and residuals."""
 
     capability: ClassVar[str] = "the intensity in closed form"
+    holders: ClassVar[str] = "Poisson and Cox"
 
 
 class HasConditionalIntensity(Model):
     """A model whose conditional intensity is exp(trend) times the factor of any `interaction`."""
 
     capability: ClassVar[str] = "a conditional intensity in closed form"
+    holders: ClassVar[str] = "Poisson and Gibbs"
     remedy: ClassVar[str] = "Add a hard core, or use sp.Geyer or sp.AreaInteraction for clustering."
 
     def validity(self, dimension: int, **options: Any) -> Validity:
@@ -94,6 +97,7 @@ class HasPairCorrelation(HasIntensity):
     """A model with an intensity and a pair correlation, as every Cox process has."""
 
     capability: ClassVar[str] = "a pair correlation"
+    holders: ClassVar[str] = "cluster and Cox"
 
     def __check_init__(self) -> None:
         if self.reference is not None:
@@ -154,6 +158,7 @@ class HasLatentField(HasPairCorrelation, HasSimulator):
     """A Cox process whose log intensity, for each type, is a mix of independent Gaussian fields."""
 
     capability: ClassVar[str] = "a latent Gaussian field"
+    holders: ClassVar[str] = "log Gaussian Cox"
 
     @property
     @abc.abstractmethod
@@ -187,7 +192,7 @@ def require(model: Model, needs: Needs, subject: str, remedy: str = "") -> None:
     if isinstance(model, needs):
         return
     missing = dict.fromkeys(needs if isinstance(needs, tuple) else [needs])
-    words = " or ".join(need.capability for need in missing)
+    words = " or ".join(f"{need.capability} (as {need.holders} models have)" for need in missing)
     classes = " or ".join(f"sp.{need.__name__}" for need in missing)
     remedy = remedy or f"A family gives it by deriving from {classes}."
     raise InputError(f"{subject} needs {words}, which a {model.title} does not have. {remedy}")

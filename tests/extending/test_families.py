@@ -205,13 +205,13 @@ def test_a_family_that_nothing_recognises_is_never_taken_for_poisson():
         pass
 
     points = uniform(SQUARE, 50)
-    with pytest.raises(sp.InputError, match=r"needs a pair correlation or .* sp\.HasIntensity"):
+    with pytest.raises(sp.InputError, match=r"needs a pair correlation .* or .* sp\.HasIntensity"):
         sp.fit(Unknown(), points)
     with pytest.raises(sp.InputError, match="Logistic needs a conditional intensity"):
         sp.fit(Unknown(), points, sp.Logistic())
     with pytest.raises(sp.InputError, match="needs a direct simulator"):
         sp.simulate(KEY, Unknown(1.0), SQUARE)
-    with pytest.raises(sp.InputError, match="needs a latent Gaussian field or parents"):
+    with pytest.raises(sp.InputError, match=r"needs a latent Gaussian field .* or parents"):
         sp.posterior(KEY, Unknown(), points)
     with pytest.raises(sp.InputError, match="needs a conditional intensity"):
         sp.log_constant_ratio(KEY, sp.Poisson(1.0), Unknown(2.0), SQUARE)

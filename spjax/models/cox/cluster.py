@@ -34,6 +34,7 @@ class Cluster(HasPairCorrelation, HasSimulator):
     kappa: Float[Any, ""] = parameter(positive, high=POISSON_LIMIT, lengths=-2)
 
     capability: ClassVar[str] = "parents with offspring"
+    holders: ClassVar[str] = "cluster"
     width_name: ClassVar[str] = "scale"
     # Whether the offspring's density has derivatives in the width.
     smooth: ClassVar[bool] = True

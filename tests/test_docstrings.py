@@ -1,0 +1,119 @@
+"""Every public docstring gives its arguments and its result, and an example that runs."""
+
+import dataclasses
+import doctest
+import functools
+import inspect
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+import spjax as sp
+from spjax.geometry.pattern import Patterns
+from spjax.inference.quadrature.data.arrays import Prepared
+from spjax.results.residuals import Lurking
+from spjax.simulation.chains.chain import Chain
+
+# The members that users call or write, of classes whose other members are the engine's.
+MEMBERS = {
+    sp.Model: "log_trend",
+    sp.HasSimulator: "simulate",
+    sp.HasPairCorrelation: "pair_correlation k_function width matching",
+    sp.HasLatentField: "fields matrix",
+    sp.Cluster: "offspring_density radius_at sibling_density siblings_within",
+    sp.Covariance: "correlation",
+    sp.Interaction: "reach log_conditional log_bound",
+    sp.LogLinearInteraction: "coefficients statistics",
+    sp.PairInteraction: "log_factor",
+    sp.Neighbourhood: "squared distance",
+    sp.MEstimator: "data terms",
+    sp.Formula: "params",
+    sp.PersistentChains: "model failed",
+    Prepared: "with_covariates weighted moved",
+    Chain: "init step run",
+    Patterns: "of take",
+}
+ALL_MEMBERS = "spjax.results", "spjax.geometry", "spjax.models.bound_pattern"
+# Their members are written by users or called from such code, and the class's example shows them.
+INTERFACES = {sp.Domain, sp.Simulator, sp.BoundPattern, *MEMBERS} - {Prepared, Chain, Patterns}
+
+
+def members(cls):
+    if cls in MEMBERS:
+        return MEMBERS[cls].split()
+    if cls is sp.Simulator or cls.__module__.startswith(ALL_MEMBERS):
+        kinds = property, functools.cached_property, classmethod, type(members)
+        return [k for k, own in vars(cls).items() if k[0] != "_" and isinstance(own, kinds)]
+    return []
+
+
+TOP = {name: getattr(sp, name) for name in sp.__all__ if name != "datasets"}
+TOP |= {f"datasets.{name}": getattr(sp.datasets, name) for name in ("load", "names")}
+CLASSES = [own for own in TOP.values() if isinstance(own, type)]
+PUBLIC = {name: (None, own) for name, own in TOP.items()} | {
+    f"{cls.__name__}.{name}": (cls, getattr(cls, name))
+    for cls in (*CLASSES, Prepared, Chain, Patterns, Lurking)
+    for name in members(cls)
+}
+
+
+def section(text, title):
+    found = re.search(rf"^{title}:\n((?:(?:    .*)?\n)*)", text + "\n", re.MULTILINE)
+    return found[1] if found else ""
+
+
+def arguments(own):
+    """Results are made by spjax's calls, and interfaces by their subclasses."""
+    if isinstance(own, type):
+        is_made_for_users = own.__module__.startswith("spjax.results") or own in (
+            sp.BoundPattern,
+            sp.Neighbourhood,
+            sp.PersistentChains,
+        )
+        if is_made_for_users or issubclass(own, Exception) or own.__init__ is object.__init__:
+            return []
+        own = own.__init__
+    names = inspect.signature(own).parameters if callable(own) else ()
+    return [name for name in names if name != "self" and not name.startswith("_")]
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_docstring_is_whole(name):
+    cls, own = PUBLIC[name]
+    text = inspect.cleandoc(own.__doc__ or "")
+    assert text
+    assert not (dataclasses.is_dataclass(own) and text.startswith(f"{name}("))
+    listed = re.findall(r"^    \**(\w+):", section(text, "Args"), re.MULTILINE)
+    assert sorted(listed) == sorted(arguments(own))
+    if inspect.isroutine(own) and inspect.signature(own).return_annotation is not None:
+        assert section(text, "Returns")
+    if callable(own) and cls not in INTERFACES:
+        assert ">>> " in section(text, "Example")
+
+
+@pytest.fixture(scope="module")
+def given():
+    """The names that the reference says every example may use."""
+    page = Path(__file__).parent.parent / "docs" / "reference.md"
+    names = {"__name__": "example"}
+    exec(page.read_text("utf-8").split("```")[1].removeprefix("python"), names)
+    return names
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", [k for k, (_, own) in PUBLIC.items() if ">>>" in (own.__doc__ or "")]
+)
+def test_an_example_runs(name, given, tmp_path, monkeypatch, request):
+    text = PUBLIC[name][1].__doc__
+    if "datasets.load" in text:
+        request.getfixturevalue("data_folder")
+    monkeypatch.chdir(tmp_path)
+    example = doctest.DocTestParser().get_doctest(text, given, name, None, 0)
+    report = []
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    result = runner.run(example, out=report.append)
+    plt.close("all")
+    assert not result.failed, "".join(report)
