@@ -31,17 +31,29 @@ def fit_batch(
     memory: float = 1024,
     keep: bool | None = None,
 ) -> "Fits":
-    """Fit `model` to each pattern apart. The other arguments are those of `fit`.
+    """Fit `model` to each pattern separately.
 
     Patterns with the same window and covariates are solved together, which is what makes this
     fast. One that is empty or fails is flagged, and does not harm the others.
 
     Args:
+        model: the family and its formula. Parameter values, where given, are starting values.
         patterns: a sequence, or an iterator, which is read a chunk at a time.
-        covariates: one dict for all, or an iterable with one for each.
+        method: the estimator. The default depends on the family, as in `fit`.
+        covariates: one dict of covariates by name for all, or an iterable with one for each.
+        key: the source of random numbers, for a method that draws any. The default is fixed.
         memory: about how many megabytes the work in hand may take. A pattern is never split.
         keep: hold on to the data, which a fit's residuals and plots need. By default a sequence
             is kept, and an iterator is not.
+
+    Returns:
+        A `Fits`, with an array of estimates for each parameter. Index it for one `Fit`.
+
+    Example:
+        >>> patterns = fit.simulate(key, 20)
+        >>> fits = sp.fit_batch(sp.Poisson("elev"), patterns, covariates={"elev": elev})
+        >>> fits.params["elev"].shape
+        (20,)
     """
     plan = Plan(Request.of(model, method, key), check_number("memory", memory) * 2**20)
     if not isinstance(keep, bool | None):

@@ -24,10 +24,11 @@ from spjax.results.fit import Fit, check_fit
 
 
 def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Bootstrap:
-    """Simulate `n` data sets from `fit` in one batch, and fit them in another, by the same method.
+    """The parametric bootstrap (Baddeley & Turner 2000, §9.3).
 
-    The `best` fit of a profile is profiled again on each. A hard core that was estimated is
-    estimated again, which takes one data set at a time.
+    It simulates `n` data sets from `fit` in one batch, and fits them in another, by the same
+    method. The `best` fit of a profile is profiled again on each. A hard core that was estimated
+    is estimated again, which takes one data set at a time.
 
     Args:
         key: the source of random numbers.
@@ -39,7 +40,9 @@ def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Boo
         The refits' estimates, with their standard errors, biases and intervals.
 
     Example:
-        >>> sp.bootstrap(jax.random.key(0), sp.fit(sp.Thomas(), trees), 200).confint()
+        >>> low, high = sp.bootstrap(key, fit, 20).confint()["elev"]
+        >>> low < fit.params["elev"] < high
+        True
     """
     n = check_count("n", n, least=2)
     request = check_fit(fit)._request

@@ -28,18 +28,51 @@ def fit(
     covariates: Covariates = None,
     key: PRNGKeyArray | None = None,
 ) -> Fit:
-    """Fit `model` to a pattern, or to a list of replicates that share its parameters.
+    """Fit a point process model to a pattern, or to replicates that share its parameters.
+
+    This is regression for locations. The response is the intensity λ(u), the expected number of
+    points per unit area at u, and the link is the log: `sp.Poisson("elev + soil")` says that
+    log λ(u) is an intercept plus a term for each covariate. So exp(coefficient) is the factor by
+    which one more unit of a covariate multiplies the intensity. A formula may use the coordinates
+    `x` and `y`, the points' `marks`, and terms such as `a * b`, `log(a)` and `bs(a, df=5)`.
+
+    The family says how points depend on each other, and sets the default method:
+
+    - `sp.Poisson("elev")`: not at all. The fit maximises the log likelihood, Σ log λ(xᵢ) - ∫ λ,
+      where the integral is over the window.
+    - `sp.Gibbs("elev", sp.Strauss(r))`: neighbours interact, most often by repelling. The fit
+      maximises the border-corrected pseudolikelihood (Baddeley & Turner 2000), and the formula is
+      for the activity, not the intensity.
+    - `sp.Thomas("elev")`, `sp.LGCP("elev")` and other Cox models: points cluster. The trend is
+      fitted as for a Poisson model, then the clustering by minimum contrast. The standard errors
+      allow for the clustering.
+
+    Read the result with `summary()`, map it with `predict()`, and check it with `residuals()` and
+    `sp.envelope`. Each reason to doubt it is given as a `FitWarning`, and kept in its `notes`.
 
     Args:
-        model: its values, where given, are the start of the fit.
-        method: by default, maximum likelihood for a Poisson model, border-corrected
-            pseudolikelihood for a Gibbs model, and minimum contrast for a cluster model.
+        model: the family and its formula. Parameter values, where given, are starting values.
+        pattern: an `sp.PointPattern`, which holds the points and the window that was surveyed; or
+            a list of replicates.
+        method: another estimator than the default, such as `sp.Logistic()` or `sp.MonteCarloMLE()`.
         covariates: rasters, functions of (x, y), numbers or labels, by name. Replicates may
             have a list of such dicts, one each.
-        key: the source of random numbers, for a method that draws any.
+        key: the source of random numbers, for a method that draws any. The default is fixed.
+
+    Returns:
+        A `Fit`, with the estimates in `params` and their standard errors in `stderr`.
 
     Raises:
-        InputError: for bad input. A result to doubt gives a `FitWarning`.
+        InputError: for bad input.
+
+    Example:
+        >>> fit = sp.fit(sp.Poisson("elev"), trees, covariates={"elev": elev})
+        >>> round(fit.params["elev"], 1), round(fit.stderr["elev"], 1)
+        (1.0, 0.2)
+        >>> intensity = fit.predict()  # a Raster
+        >>> regular = sp.fit(sp.Gibbs("1", sp.Strauss(0.5)), pines)
+        >>> regular.params["gamma"] < 1  # pines within 0.5 of each other repel
+        True
     """
     request = Request.of(model, method, key)
     any_domain = request.method.serves_any_domain

@@ -37,10 +37,24 @@ def prepare(
     covariates: Covariates = None,
     key: PRNGKeyArray | None = None,
 ) -> Prepared:
-    """Do the set-up that depends on the data's shape, once, on the host.
+    """Build the quadrature and the neighbour lists that `loss` needs, once, outside `jit`.
 
-    The arguments are those of `fit`. The result is a pytree of padded NumPy arrays, for `loss`.
-    It holds float64, which JAX narrows to float32 unless x64 is enabled.
+    Args:
+        model: the family and its formula. Its reach is the greatest that `loss` can then use.
+        pattern: one pattern, or replicates that share the parameters.
+        method: the estimator whose loss is wanted. The default depends on the family, as in `fit`.
+        covariates: rasters, functions of (x, y), numbers or labels, by name. Replicates may
+            have a list of such dicts, one each.
+        key: the source of random numbers, for a method that draws any. The default is fixed.
+
+    Returns:
+        A pytree of padded NumPy arrays, for `initialize`, `loss` and `solve`. It holds float64,
+        which JAX narrows to float32 unless x64 is enabled.
+
+    Example:
+        >>> data = sp.prepare(sp.Poisson("elev"), trees, covariates={"elev": elev})
+        >>> round(float(sp.loss(fit.model, data)), 1) == round(fit.loss, 1)
+        True
     """
     request = Request.of(model, method, key)
     groups = Observations.bind(pattern, covariates)
@@ -75,7 +89,21 @@ def _number_pixels(groups: Sequence[PatternGroup], found: Sequence[ModelFrame]) 
 
 
 def initialize(model: M, data: Prepared) -> M:
-    """`model` with a starting value, taken from `data`, for each parameter that was left out."""
+    """Give a starting value, taken from the data, to each parameter that was left out.
+
+    Args:
+        model: a model with some values or none.
+        data: from `prepare`, for this model.
+
+    Returns:
+        The model with a value for every parameter, ready for `loss`.
+
+    Example:
+        >>> data = sp.prepare(sp.Poisson("elev"), trees, covariates={"elev": elev})
+        >>> model = sp.initialize(sp.Poisson("elev"), data)
+        >>> list(model.trend.params)
+        ['Intercept', 'elev']
+    """
     _check(model, data)
     started: Any = data.start(model)
     return started if is_traced(started) else jax.device_get(started)
@@ -89,6 +117,21 @@ def loss(model: Model, data: Prepared) -> Float[Array, ""]:
 
     The model's reach may be less than it was in `prepare`. A larger one is an error, or NaN
     where the reach is traced and compiled code cannot raise.
+
+    Args:
+        model: with a value for every parameter, as from `initialize`.
+        data: from `prepare`, for this model.
+
+    Returns:
+        A scalar. For a Poisson model's default method it is ∫ λ - Σ log λ(xᵢ).
+
+    Example:
+        >>> import equinox as eqx
+        >>> data = sp.prepare(sp.Poisson("elev"), trees, covariates={"elev": elev})
+        >>> model = sp.initialize(sp.Poisson("elev"), data)
+        >>> value, gradient = eqx.filter_value_and_grad(sp.loss)(model, data)
+        >>> float(value) > fit.loss
+        True
     """
     _check(model, data)
     unset = model.unset()
@@ -104,11 +147,22 @@ def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) 
 
     It works under `jit` and `vmap`, and is differentiable in the data and the penalty by the
     implicit function theorem. An estimate at a bound has no derivative. If Newton's method does
-    not converge, every parameter is NaN.
+    not converge, every parameter is NaN. It serves up to 500 parameters.
 
     Args:
         model: where to start. Values left out are started as `initialize` would.
+        data: from `prepare`, for this model.
         penalty: `Ridge`, `Lasso`, `Roughness` or any smooth function of the model; or a list.
+        max_steps: the most Newton steps.
+
+    Returns:
+        The model, with its estimates in place.
+
+    Example:
+        >>> data = sp.prepare(sp.Poisson("elev"), trees, covariates={"elev": elev})
+        >>> shrunk = sp.solve(sp.Poisson("elev"), data, sp.Ridge(10.0))
+        >>> 0 < float(shrunk.trend.params["elev"]) < fit.params["elev"]
+        True
     """
     penalties = list(penalty) if isinstance(penalty, list | tuple) else [penalty]
     if not all(map(callable, penalties)):
@@ -125,10 +179,22 @@ def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) 
 
 
 def minibatches(data: Prepared, size: int) -> Callable[[PRNGKeyArray], Prepared]:
-    """A pytree that takes a key to a random subset of `data`, whose loss is unbiased for theirs.
+    """Random subsets of `data`, whose loss is an unbiased estimate of the whole loss.
 
-    Make it once, outside `jit`. A subset has at most `size` nodes and `size` points for each
-    replicate, and only those sites' trend is evaluated.
+    Call it once, outside `jit`. Only a subset's own sites have their trend evaluated.
+
+    Args:
+        data: from `prepare`, for a Poisson or Gibbs model.
+        size: the most quadrature points, and the most data points, to take from each replicate.
+
+    Returns:
+        A function from a key to a subset, for `loss`. It is a pytree, and works under `jit`.
+
+    Example:
+        >>> data = sp.prepare(sp.Poisson("elev"), trees, covariates={"elev": elev})
+        >>> draw = sp.minibatches(data, 64)
+        >>> jax.jit(lambda key: sp.loss(fit.model, draw(key)))(key).shape
+        ()
     """
     if not isinstance(data, QuadratureData) or is_traced(data):
         raise InputError(
@@ -138,7 +204,19 @@ def minibatches(data: Prepared, size: int) -> Callable[[PRNGKeyArray], Prepared]
 
 
 def shard(data: Prepared) -> Prepared:
-    """`data` with their quadrature cut among all the devices, for `loss` and `solve`."""
+    """Split the quadrature among all the devices. Call it outside `jit`.
+
+    Args:
+        data: from `prepare`.
+
+    Returns:
+        The same data on the devices, for `loss` and `solve`.
+
+    Example:
+        >>> data = sp.shard(sp.prepare(sp.Poisson("elev"), trees, covariates={"elev": elev}))
+        >>> round(float(sp.loss(fit.model, data)), 1) == round(fit.loss, 1)
+        True
+    """
     if not isinstance(data, Prepared) or is_traced(data):
         raise InputError("shard takes data from sp.prepare, outside jit.")
     return sharded(data, 1)

@@ -17,10 +17,20 @@ from spjax.simulation.direct.fields import GaussianField
 
 
 def thin(key: PRNGKeyArray, pattern: PointPattern, probability: Any) -> PointPattern:
-    """Keep each point independently.
+    """Independent thinning: keep each point with a given probability.
 
     Args:
+        key: the source of random numbers.
+        pattern: one pattern.
         probability: of being kept: a number, one for each point, a raster or a function of (x, y).
+
+    Returns:
+        The points that were kept, with their marks, in the same window.
+
+    Example:
+        >>> seen = sp.thin(key, trees, lambda x, y: np.exp(-x / 10))
+        >>> len(seen) < len(trees)
+        True
     """
     if not isinstance(pattern, PointPattern):
         raise InputError(f"thin takes one PointPattern; got {type(pattern).__name__}.")
@@ -37,7 +47,19 @@ def thin(key: PRNGKeyArray, pattern: PointPattern, probability: Any) -> PointPat
 def superpose(
     patterns: Sequence[PointPattern], labels: Sequence[str] | None = None
 ) -> PointPattern:
-    """All the points of several patterns in one window. `labels` marks each by its pattern."""
+    """Join several patterns into one.
+
+    Args:
+        patterns: patterns in the same window. All have labels, all have numbers, or none has marks.
+        labels: for patterns with no marks, a name for each, which becomes its points' type.
+
+    Returns:
+        One pattern with all the points.
+
+    Example:
+        >>> sp.superpose([pines, seedlings], labels=["pine", "seedling"]).levels
+        ('pine', 'seedling')
+    """
     patterns = list(patterns)
     if not patterns or not all(isinstance(pattern, PointPattern) for pattern in patterns):
         raise InputError("superpose takes a list of PointPatterns, at least one.")
@@ -71,9 +93,24 @@ def gaussian_field(
     grid: int | tuple[int, int] | None = None,
     factorization: Literal["circulant", "cholesky"] | None = None,
 ) -> Raster:
-    """A Gaussian field of mean zero over the window's frame, exact at the pixel centres.
+    """Simulate a Gaussian random field of mean zero, exactly at the pixel centres.
 
-    `grid` and `factorization` are those of `GaussianField`.
+    Args:
+        key: the source of random numbers.
+        covariance: with all its values, such as `sp.Exponential(variance=1, scale=0.1)`.
+        window: a plane window. The field covers its enclosing rectangle.
+        grid: pixels a side, or (nx, ny). By default a pixel is a tenth of the covariance's scale,
+            with between 48² and 1,024² of them.
+        factorization: `"circulant"` embedding, or `"cholesky"` for up to 80² pixels. By default
+            it is chosen as in `GaussianField`.
+
+    Returns:
+        The field, as a `Raster`.
+
+    Example:
+        >>> covariance = sp.Exponential(variance=1.0, scale=1.0)
+        >>> sp.gaussian_field(key, covariance, window, grid=32).values.shape
+        (32, 32)
     """
     how = GaussianField(grid=grid, factorization=factorization)
     if not isinstance(covariance, Covariance) or covariance.unset():

@@ -49,10 +49,19 @@ def posterior(
     """Sample the posterior of a Poisson, Gibbs, cluster or log Gaussian Cox model.
 
     Args:
+        key: the source of random numbers.
+        model: the family and its formula.
         pattern: one; or replicates, for a Poisson or Gibbs model with no Voronoi trend.
+        covariates: rasters, functions of (x, y), numbers or labels, by name. Replicates may
+            have a list of such dicts, one each.
         priors: by parameter name, or by a stem such as `"gamma"`; any object with `log_prob`. A
             radius that has one is estimated. The summary prints the defaults for the rest.
-        draws, warmup: for each chain. The defaults depend on the sampler.
+        sampler: by default `Hamiltonian` for an LGCP, `ParentUpdates` for a cluster model and
+            `Exchange` for a Gibbs model. An LGCP may also take `Laplace` or `Langevin`. A Poisson
+            model takes none: it uses NUTS, or reversible jumps for a Voronoi trend.
+        draws: how many to keep from each chain. The default depends on the sampler.
+        warmup: how many to discard from the start of each. The default depends on the sampler.
+        chains: the number of chains.
         grid: the maps' pixels a side. They are also the cells of an LGCP's field, and those on
             which a Voronoi intensity is integrated.
         region: a window to map that contains the one surveyed, to predict where nobody looked.
@@ -60,6 +69,15 @@ def posterior(
         checkpoint: a file that the run is saved to as it goes. If it exists, the run resumes
             from it, and ends with the same draws.
         max_cells: the most cells that `grid` may have.
+
+    Returns:
+        A `Posterior`, with the draws, their diagnostics and the maps. Chains that have not mixed
+        give a `FitWarning`.
+
+    Example:
+        >>> posterior = sp.posterior(key, sp.Poisson("x"), trees, grid=16)
+        >>> posterior.draws["x"].shape, posterior.converged
+        ((4, 1000), True)
     """
     key = check_key(key)
     grid = check_grid(grid, max_cells)

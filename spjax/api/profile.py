@@ -29,14 +29,29 @@ def profile(
     covariates: Covariates = None,
     key: PRNGKeyArray | None = None,
 ) -> Profile:
-    """Fit a Gibbs model at every combination of `values`, from one neighbour search.
+    """Estimate irregular parameters, such as a radius, by profile pseudolikelihood.
 
-    A border correction sets aside the same border for all, the widest, so that their
-    pseudolikelihoods can be compared. The other arguments are those of `fit`.
+    A Gibbs model is fitted at every combination of `values`, from one neighbour search (Baddeley &
+    Turner 2000, §9.2). A border correction sets aside the same border for all, the widest, so that
+    their pseudolikelihoods can be compared.
 
     Args:
+        model: a Gibbs model.
+        pattern: one pattern, or replicates that share the parameters.
         values: for each irregular parameter, the values to try, as in `{"r": radii}`. The names
             are those of `fit.irregular`; `"r"` also stands for all the radii of a multitype model.
+        method: by default `Pseudolikelihood`. `MonteCarloMLE` gives the profile likelihood.
+        covariates: rasters, functions of (x, y), numbers or labels, by name. Replicates may
+            have a list of such dicts, one each.
+        key: the source of random numbers, for a method that draws any. The default is fixed.
+
+    Returns:
+        A `Profile`, with the objective at each combination and the `best` fit.
+
+    Example:
+        >>> radii = [0.3, 0.4, 0.5, 0.6, 0.7]
+        >>> sp.profile(sp.Gibbs("1", sp.Strauss(0.5)), pines, {"r": radii}).best.irregular
+        {'r': 0.5}
     """
     request = Request.of(model, method, key)
     groups = Observations.bind(pattern, covariates)

@@ -28,8 +28,9 @@ def load(path: Any, *, like: Any = None, classes: Iterable[Any] = ()) -> Any:
         The `Fit` or the `Posterior`, with its data.
 
     Example:
-        >>> fit.save("pines.spjax")
-        >>> sp.load("pines.spjax", classes=[Ramp]).params
+        >>> fit.save("trees.spjax")
+        >>> sp.load("trees.spjax").params == fit.params
+        True
     """
     reader = Reader(classes, like)
 

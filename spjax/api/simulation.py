@@ -48,7 +48,11 @@ def simulate(  # pyright: ignore[reportInconsistentOverload]
     """Draw one pattern from `model`, or a sequence of `n`. The same key gives the same result.
 
     Args:
+        key: the source of random numbers.
         model: with a value for every parameter.
+        window: the region to simulate in.
+        n: how many patterns. Leave it out for a single one.
+        covariates: the rasters, functions of (x, y), numbers or labels that the trend names.
         sampler: for a Gibbs model, `BirthDeath` (the default), `Metropolis`, `ContinuousTime`,
             `Tempering` or `Perfect`. For an LGCP, `GaussianField`. Other models are drawn exactly.
         edge: for a Gibbs model, `"none"` has no points outside the window, `"periodic"` joins a
@@ -59,6 +63,15 @@ def simulate(  # pyright: ignore[reportInconsistentOverload]
         marks: independent marks for the points. A dict gives each label's probability; an array
             is drawn from with replacement; a function of (key, n) returns n marks.
         max_points: the most points that may be drawn in all.
+
+    Returns:
+        A `PointPattern`; or, if `n` is given, a sequence of them, whose sizes are its `counts`.
+
+    Example:
+        >>> len(sp.simulate(key, sp.Poisson(2.0), window, count=50))
+        50
+        >>> sp.simulate(key, sp.Thomas(4.0, 0.5, 0.25), window, 3).counts.shape
+        (3,)
     """
     region = StudyRegion.of(window, covariates)
     simulation = Simulation(model, region, edge, given, count, types, marks, max_points)
@@ -76,10 +89,30 @@ def chain(
     count: int | None = None,
     types: Sequence[str] | None = None,
 ) -> Chain:
-    """The Markov chain under `simulate`, as a pytree with pure `init`, `step` and `run`.
+    """The Markov chain that `simulate` runs for a Gibbs model, for use under `jit` and `vmap`.
 
-    The arguments are those of `simulate`. With `edge="expand"`, the chain's window is the
-    enlarged one. The chain's slots are fixed, so check `state.overflow`.
+    The chain has a fixed number of slots for points, so check `state.overflow`.
+
+    Args:
+        model: a Gibbs model that is not hierarchical, with a value for every parameter.
+        window: the region to simulate in.
+        sampler: one with no `sweeps` or `max_sweeps`. By default it is `BirthDeath`, or
+            `Metropolis` for a fixed `count`.
+        covariates: the rasters, functions of (x, y), numbers or labels that the trend names.
+        edge: `"none"` has no points outside the window, and `"periodic"` joins a rectangle's
+            opposite sides. With `"expand"`, the chain's window is the enlarged one of `simulate`.
+        given: a pattern whose points outside `window` are conditioned on.
+        count: a fixed number of points.
+        types: the types of point, for a trend that uses `marks`.
+
+    Returns:
+        A pytree with pure `init`, `step` and `run` methods.
+
+    Example:
+        >>> chain = sp.chain(sp.Gibbs(3.0, sp.Strauss(0.5, 0.3)), window)
+        >>> state, statistics = jax.jit(lambda key: chain.run(key, chain.init(), 10))(key)
+        >>> bool(state.overflow)
+        False
     """
     if check_model(model).interaction is None:
         raise InputError(f"A {model.title} is drawn directly, and has no chain. Use sp.simulate.")

@@ -31,10 +31,25 @@ def persistent_chains(
     covariates: Mapping[str, Any] | None = None,
     sampler: BirthDeath | None = None,
 ) -> PersistentChains:
-    """`n` chains that start at `pattern`, for `stochastic_loss` and `expectation`.
+    """Markov chains that start at the data, and follow a Gibbs model as it is trained.
 
     Their slots are fixed, at about twice the points unless the sampler gives a `capacity`. The
     model's reach must not grow. There are no points outside the window.
+
+    Args:
+        model: a Gibbs model that is not hierarchical. Values left out are started from the data.
+        pattern: the data, as one pattern.
+        n: the number of chains.
+        covariates: the rasters, functions of (x, y), numbers or labels that the trend names.
+        sampler: the chains' settings, as an `sp.BirthDeath`.
+
+    Returns:
+        The chains, for `stochastic_loss` and `expectation`. Their `model` has the starting values.
+
+    Example:
+        >>> chains = sp.persistent_chains(sp.Gibbs("1", sp.Strauss(0.5)), pines)
+        >>> bool(chains.failed)
+        False
     """
     if check_model(model).interaction is None or model.interaction.hierarchy:
         raise InputError("Persistent chains are for a Gibbs model that is not hierarchical.")
@@ -62,10 +77,27 @@ def persistent_chains(
 def stochastic_loss(
     model: Gibbs, chains: PersistentChains, key: PRNGKeyArray, sweeps: int = 2
 ) -> tuple[Float[Array, ""], PersistentChains]:
-    """A number whose gradient estimates that of the negative log likelihood; and the new chains.
+    """A number whose gradient estimates that of a Gibbs model's negative log likelihood.
 
     It is the chains' mean log density less the data's, so it hovers near zero at the maximum.
     Use it with `eqx.filter_value_and_grad(..., has_aux=True)`.
+
+    Args:
+        model: the model at its current values.
+        chains: from `persistent_chains`, or from the last call.
+        key: the source of random numbers.
+        sweeps: how far to advance each chain first. A sweep is a few proposals for each point.
+
+    Returns:
+        The number, which is NaN if `chains.failed`; and the advanced chains, for the next call.
+
+    Example:
+        >>> import equinox as eqx
+        >>> chains = sp.persistent_chains(sp.Gibbs("1", sp.Strauss(0.5)), pines)
+        >>> step = eqx.filter_jit(eqx.filter_value_and_grad(sp.stochastic_loss, has_aux=True))
+        >>> (value, chains), gradient = step(chains.model, chains, key)
+        >>> bool(jnp.isfinite(value))
+        True
     """
     chains = chains.advanced(key, model, sweeps)
     observed = chains.chain.log_density(chains.observed, chains._own(model))
@@ -79,11 +111,30 @@ def expectation(
     key: PRNGKeyArray,
     sweeps: int = 8,
 ) -> tuple[Array, PersistentChains]:
-    """The mean of a statistic under `model`, with a gradient by the score function.
+    """The mean of a statistic under a Gibbs model, with a gradient by the score function.
+
+    The gradient of E[T] is the covariance of T with the gradient of the log density. Each chain's
+    baseline is the mean of the others.
 
     Args:
         statistic: takes padded locations, measured from the lower corner of the window's frame,
-            and which of them are points. Each chain's baseline is the mean of the others.
+            and a mask of those that are points. It returns an array.
+        model: the model at its current values.
+        chains: two or more, from `persistent_chains` or from the last call.
+        key: the source of random numbers.
+        sweeps: how far to advance each chain first. A sweep is a few proposals for each point.
+
+    Returns:
+        The mean over the chains; and the advanced chains, for the next call.
+
+    Example:
+        >>> import equinox as eqx
+        >>> chains = sp.persistent_chains(sp.Gibbs("1", sp.Strauss(0.5)), pines)
+        >>> def count(xy, is_point):
+        ...     return is_point.sum(dtype=float)
+        >>> mean, chains = eqx.filter_jit(sp.expectation)(count, chains.model, chains, key)
+        >>> bool(mean > 0)
+        True
     """
     n = len(chains.states.time)
     if n < 2:

@@ -41,8 +41,14 @@ def write_report(
     """Write one self-contained HTML page with the estimates, the maps and any envelope.
 
     Args:
-        check: from `sp.envelope`.
-        title, notes: a line under the heading, and remarks to show beside the fit's own.
+        path: the file, ending in `.html` or `.htm`.
+        fit: a fit or a posterior.
+        check: a result of `sp.envelope`, to show with its verdict.
+        title: a line under the heading.
+        notes: remarks to show beside the fit's own.
+
+    Example:
+        >>> sp.write_report("trees.html", fit, title="Trees and elevation")
     """
     check_ending(path, PAGES)
     fit = fit if isinstance(fit, Posterior) else check_fit(fit)

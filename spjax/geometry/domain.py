@@ -24,8 +24,15 @@ class Domain(abc.ABC):
         crs: its coordinate system, as text that pyproj reads; or None.
 
     Example:
-        >>> isinstance(trees.window, sp.Domain)
-        True
+        >>> class Transect(sp.Domain):
+        ...     lower, upper, measure = np.zeros(1), np.full(1, 10.0), 10.0
+        ...     def contains(self, xy):
+        ...         return abs(self.locations(xy)[:, 0] - 5) <= 5
+        ...     def sample(self, key, n):
+        ...         return 10 * np.asarray(jax.random.uniform(key, (n, 1)), float)
+        >>> nests = sp.PointPattern([1.0, 2.5, 4.0, 7.0, 9.5], Transect())
+        >>> sp.fit(sp.Poisson("1"), nests).predict_at([[5.0]]).round(2).tolist()
+        [0.5]
     """
 
     lower: Float[np.ndarray, " d"]
@@ -115,11 +122,16 @@ class Domain(abc.ABC):
         return self.measure
 
     def described(self) -> str:
-        """The summary's line on its coordinates, or ""."""
+        """What a fit's summary says of its coordinates.
+
+        Returns:
+            One line, or "" if there is nothing to say.
+        """
         return ""
 
     @property
     def dimension(self) -> int:
+        """The number of coordinates."""
         return len(self.lower)
 
     @property
@@ -133,7 +145,14 @@ class Domain(abc.ABC):
         return tuple(np.c_[self.lower, self.upper].ravel().tolist())
 
     def locations(self, xy: Any) -> Float[np.ndarray, "n d"]:
-        """`xy` as an array with one row for each location."""
+        """Check that locations have the right number of coordinates.
+
+        Args:
+            xy: one location, or one row for each.
+
+        Returns:
+            An array of floats, with one row for each location.
+        """
         xy = np.atleast_2d(np.asarray(xy, float))
         if xy.ndim != 2 or xy.shape[1] != self.dimension:
             raise InputError(f"Locations must have shape (n, {self.dimension}); got {xy.shape}.")

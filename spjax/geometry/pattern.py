@@ -23,10 +23,19 @@ class PointPattern:
         marks: n labels (types) or n numbers.
         levels: the types in order, baseline first. By default the labels are sorted, or follow
             a pandas categorical's order. Giving `levels` makes numbers into labels.
-        outside: `"drop"` leaves out points beyond the window, with a warning that counts them.
+        outside: for points beyond the window, `"error"` refuses them, and `"drop"` leaves them
+            out, with a warning that counts them.
 
     Attributes:
+        xy: the coordinates, which cannot be changed.
+        window: the window.
+        marks: an array of labels or of floats; or None.
+        levels: the types in order; or None if the marks are not labels.
         columns: by name, whatever else a file held for each point.
+
+    Example:
+        >>> sp.PointPattern([[1, 2], [4, 7], [8, 3]], window, marks=["oak", "ash", "oak"])
+        PointPattern(3 points in Window([0, 10] × [0, 10]), marks: ash, oak)
     """
 
     xy: Float[np.ndarray, "n d"]
@@ -91,14 +100,37 @@ class PointPattern:
         return len(self.xy)
 
     def subset(self, keep: Any) -> "PointPattern":
-        """The points chosen by a Boolean mask or by indices, in the same window."""
+        """Some of the points, in the same window.
+
+        Args:
+            keep: a Boolean mask, or indices.
+
+        Returns:
+            A pattern of those points, with their marks and columns. It keeps all the `levels`.
+
+        Example:
+            >>> oaks = species.subset(species.marks == "oak")
+            >>> set(oaks.marks.tolist())
+            {'oak'}
+        """
         marks = None if self.marks is None else self.marks[keep]
         result = PointPattern(self.xy[keep], self.window, marks, levels=self.levels)
         result.columns = {name: values[keep] for name, values in self.columns.items()}
         return result
 
     def within(self, window: Window) -> "PointPattern":
-        """The points inside a smaller `window`, as a pattern in that window."""
+        """Crop the pattern to a smaller window.
+
+        Args:
+            window: a part of the pattern's own. It is brought into the same coordinate system.
+
+        Returns:
+            The points inside it, as a pattern in that window.
+
+        Example:
+            >>> trees.within(sp.Window.rectangle(0, 5, 0, 5)).window
+            Window([0, 5] × [0, 5])
+        """
         if check_window(window).differs_from(self.window.crs, "The pattern"):
             window = window.projected(window.crs, self.window.crs)
         elif window.crs is None and self.window.crs is not None:
@@ -108,7 +140,15 @@ class PointPattern:
         return kept
 
     def to_frame(self) -> Any:
-        """A DataFrame of the coordinates, any `marks`, and any other `columns`."""
+        """The points, as a table.
+
+        Returns:
+            A DataFrame of the coordinates, any `marks`, and any other `columns`.
+
+        Example:
+            >>> list(species.to_frame())
+            ['x', 'y', 'marks']
+        """
         import pandas as pd
 
         own: dict[str, Any] = dict(zip("xyz", self.xy.T, strict=False))
@@ -117,7 +157,15 @@ class PointPattern:
         return pd.DataFrame(own | {k: v for k, v in self.columns.items() if k not in own})
 
     def to_geopandas(self) -> Any:
-        """A GeoDataFrame, in the window's coordinate system."""
+        """The points of a plane pattern, for GeoPandas. It needs the `geo` extra.
+
+        Returns:
+            A GeoDataFrame, in the window's coordinate system.
+
+        Example:
+            >>> list(species.to_geopandas())
+            ['marks', 'geometry']
+        """
         geopandas = needs("geopandas", "A GeoDataFrame", "geo")
         frame = self.to_frame()
         self.window.to_shapely()
@@ -135,6 +183,9 @@ class Patterns(Sequence[PointPattern]):
     Attributes:
         xy: every pattern's points, end to end.
         counts: the number of points in each pattern.
+        window: the window of them all.
+        marks: one for each row of `xy`; or None.
+        levels: the types in order; or None if the marks are not labels.
     """
 
     def __init__(
@@ -154,7 +205,19 @@ class Patterns(Sequence[PointPattern]):
 
     @classmethod
     def of(cls, patterns: Sequence[PointPattern]) -> "Patterns":
-        """Join patterns that have the same window and the same kind of marks."""
+        """Store several patterns end to end.
+
+        Args:
+            patterns: at least one, with the same window and kind of marks. That is not checked.
+
+        Returns:
+            A sequence of those patterns.
+
+        Example:
+            >>> from spjax.geometry.pattern import Patterns
+            >>> Patterns.of([trees, pines]).counts.tolist() == [len(trees), len(pines)]
+            True
+        """
         first = patterns[0]
         marks = [pattern.marks for pattern in patterns if pattern.marks is not None]
         return cls(
@@ -176,7 +239,18 @@ class Patterns(Sequence[PointPattern]):
         return np.arange(len(self.xy)) - self._starts[self.owner]
 
     def take(self, chosen: Int[np.ndarray, " k"]) -> "Patterns":
-        """The patterns with the given indices."""
+        """Some of the patterns.
+
+        Args:
+            chosen: an array of their indices, from 0. An index may be repeated.
+
+        Returns:
+            A sequence of those patterns, in that order.
+
+        Example:
+            >>> len(fit.simulate(key, 5).take(np.array([0, 3])))
+            2
+        """
         rows = expand_ranges(self._starts[chosen], self._starts[chosen + 1])[1]
         marks = None if self.marks is None else self.marks[rows]
         return Patterns(self.xy[rows], self.counts[chosen], self.window, marks, self.levels)

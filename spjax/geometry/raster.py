@@ -23,12 +23,22 @@ class Raster:
     """A map in which `values[i, j]` belongs to the pixel centred at (x[j], y[i]).
 
     `x` and `y` may each rise or fall. The raster keeps them rising, and flips `values` to match.
+    Call it, as `raster(x, y)`, for its values at locations.
 
     Args:
         values: numbers, with NaN for missing; or, with `levels`, codes from 0, with -1 for missing.
+        x: the centres of the columns.
+        y: the centres of the rows.
         levels: the categories' names. The first is a model's baseline.
         interpolation: `"nearest"` pixel, or `"linear"` between the four nearest centres.
         crs: the coordinate system. The raster is resampled if it meets a window in another.
+
+    Example:
+        >>> wet = sp.Raster([[1, 2], [3, 4]], x=[2.5, 7.5], y=[2.5, 7.5])
+        >>> float(wet(8, 1))
+        2.0
+        >>> sp.Raster([[0, 1], [1, 1]], x=[2.5, 7.5], y=[2.5, 7.5], levels=["clay", "sand"])
+        Raster(2 × 2 pixels over [0, 10] × [0, 10]: clay, sand)
     """
 
     def __init__(
@@ -93,6 +103,17 @@ class Raster:
 
         That happens at the raster's frame, and wherever a map clipped to the window has lost a
         pixel whose centre is just outside. Gaps inside the window stay missing.
+
+        Args:
+            window: the window to reach. If it is in another coordinate system, the raster is
+                resampled into that one first.
+
+        Returns:
+            A new raster.
+
+        Example:
+            >>> elev.extended_to(sp.Window.rectangle(0, 10.2, 0, 10))
+            Raster(20 × 20 pixels over [0, 10.2] × [0, 10]: numbers)
         """
         if window.differs_from(self.crs, "A raster"):
             if _RESAMPLED.get(self, (None,))[0] != (window, window.crs):
@@ -144,7 +165,15 @@ class Raster:
         return Raster(values, x=x, y=y, crs=window.crs, **options)
 
     def to_frame(self) -> Any:
-        """A DataFrame with `x`, `y` and `value` for each pixel that has one."""
+        """The pixels, as a table.
+
+        Returns:
+            A DataFrame with `x`, `y` and `value` for each pixel that has one.
+
+        Example:
+            >>> elev.to_frame().shape
+            (400, 3)
+        """
         import pandas as pd
 
         rows, columns = np.nonzero(~self.missing)
@@ -157,7 +186,20 @@ class Raster:
         return pd.DataFrame({"x": self.x[columns], "y": self.y[rows], "value": values})
 
     def carried_over(self, window: Window, larger: Window) -> "Raster":
-        """This raster over a `larger` window: beyond `window`, gaps take the nearest value."""
+        """This raster over a `larger` window: beyond `window`, gaps take the nearest value.
+
+        Args:
+            window: the region surveyed. Gaps inside it stay missing.
+            larger: the region to reach. The outermost pixels are stretched to its frame, on each
+                side where they reach that of `window`.
+
+        Returns:
+            A new raster.
+
+        Example:
+            >>> elev.carried_over(window, window.frame(2))
+            Raster(20 × 20 pixels over [-2, 12] × [-2, 12]: numbers)
+        """
         from scipy.ndimage import distance_transform_edt
 
         result = copy.copy(self)

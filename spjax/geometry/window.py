@@ -22,15 +22,27 @@ _QUARTER_ARC_SIDES = 64
 
 
 class Window(Domain):
-    """A bounded region: a rectangle, or polygons with holes and islands.
+    """The region in which points were looked for: a rectangle, or polygons with holes and islands.
 
-    Build one with `rectangle`, `disc`, `polygon`, `from_shapely`, `from_frames` or
-    `from_mask`; in one or three dimensions, with `box`. A window
-    includes its boundary and never changes.
+    Build one with `rectangle`, `disc`, `polygon`, `from_shapely`, `from_frames` or `from_mask`; in
+    one or three dimensions, with `box`. A window includes its boundary and never changes.
+
+    Args:
+        lower: the least corner of a rectangle or box. `rectangle` and `box` check their limits,
+            and this constructor does not.
+        upper: the greatest corner.
 
     Attributes:
+        lower: the least corner of its frame, which is the enclosing rectangle or box.
+        upper: the greatest corner of its frame.
         crs: its coordinate system, as text that pyproj reads; or None.
-        source, remarks: the system that it was projected from; and what a summary should say.
+        source: the system that it was projected from; or None.
+        remarks: what a fit's summary should say about it.
+
+    Example:
+        >>> pond = sp.Window.disc(5, 5, 1)
+        >>> round(sp.Window.rectangle(0, 10, 0, 10).difference(pond).area, 2)
+        96.86
     """
 
     source: str | None = None
@@ -54,7 +66,21 @@ class Window(Domain):
 
     @classmethod
     def rectangle(cls, xmin: float, xmax: float, ymin: float, ymax: float) -> "Window":
-        """The rectangle [xmin, xmax] × [ymin, ymax]."""
+        """The rectangle [xmin, xmax] × [ymin, ymax].
+
+        Args:
+            xmin: the left side.
+            xmax: the right side.
+            ymin: the bottom.
+            ymax: the top.
+
+        Returns:
+            The window.
+
+        Example:
+            >>> sp.Window.rectangle(0, 100, 0, 50)
+            Window([0, 100] × [0, 50])
+        """
         limits = as_floats("A rectangle's limits", [[xmin, xmax], [ymin, ymax]])
         if not (np.isfinite(limits).all() and (limits[:, 0] < limits[:, 1]).all()):
             raise InputError(
@@ -65,7 +91,19 @@ class Window(Domain):
 
     @classmethod
     def box(cls, *limits: float) -> "Window":
-        """An interval (xmin, xmax), a rectangle, or a box (xmin, xmax, ymin, ymax, zmin, zmax)."""
+        """An interval, a rectangle or a three-dimensional box.
+
+        Args:
+            limits: the lower and upper limit of each axis in turn: xmin, xmax, ymin, ymax, zmin,
+                zmax. Give two, four or six.
+
+        Returns:
+            The window.
+
+        Example:
+            >>> sp.Window.box(0, 10, 0, 10, 0, 2).measure
+            200.0
+        """
         ends = as_floats("A box's limits", limits)
         if (
             ends.shape not in ((2,), (4,), (6,))
@@ -80,7 +118,20 @@ class Window(Domain):
 
     @classmethod
     def disc(cls, x: float, y: float, radius: float) -> "Window":
-        """The disc centred at (x, y), held as a regular 2,048-gon of the same area."""
+        """The disc centred at (x, y), held as a regular 2,048-gon of the same area.
+
+        Args:
+            x: the centre's first coordinate.
+            y: its second.
+            radius: the radius.
+
+        Returns:
+            The window.
+
+        Example:
+            >>> round(sp.Window.disc(0, 0, 1).area, 4)
+            3.1416
+        """
         step = 2 * math.pi / _DISC_SIDES
         corner = check_number("radius", radius) * math.sqrt(step / math.sin(step))
         angle = step * np.arange(_DISC_SIDES)
@@ -89,13 +140,37 @@ class Window(Domain):
 
     @classmethod
     def polygon(cls, exterior: Any, holes: Iterable[Any] = ()) -> "Window":
-        """A polygon from (k, 2) arrays of vertices, in either orientation, closed or not."""
+        """A polygon, with any holes.
+
+        Args:
+            exterior: a (k, 2) array of vertices, in either orientation, closed or not.
+            holes: such an array for each hole.
+
+        Returns:
+            The window.
+
+        Example:
+            >>> sp.Window.polygon([(0, 0), (4, 0), (0, 3)]).area
+            6.0
+        """
         inner = [_ring("A hole", hole) for hole in (() if holes is None else holes)]
         return cls.from_shapely(shapely.Polygon(_ring("The exterior", exterior), inner))
 
     @classmethod
     def from_shapely(cls, geometry: Any) -> "Window":
-        """A shapely polygon or multipolygon, or the union of a collection of them."""
+        """A window from shapely's polygons.
+
+        Args:
+            geometry: a valid polygon or multipolygon, or a collection of them.
+
+        Returns:
+            Their union.
+
+        Example:
+            >>> import shapely
+            >>> sp.Window.from_shapely(shapely.Polygon([(0, 0), (4, 0), (0, 3)]))
+            Window(polygon within [0, 4] × [0, 3])
+        """
         try:
             parts = shapely.get_parts(shapely.get_parts(geometry))
         except TypeError:
@@ -116,7 +191,18 @@ class Window(Domain):
 
     @classmethod
     def from_frames(cls, frames: Iterable[Sequence[float]]) -> "Window":
-        """The union of rectangles, each (xmin, xmax, ymin, ymax). They may touch or overlap."""
+        """A window made of rectangles, such as a microscope's fields of view.
+
+        Args:
+            frames: (xmin, xmax, ymin, ymax) for each. They may touch or overlap.
+
+        Returns:
+            Their union.
+
+        Example:
+            >>> sp.Window.from_frames([(0, 2, 0, 2), (1, 3, 1, 3)]).area
+            7.0
+        """
         limits = as_floats("frames", list(frames))
         if limits.ndim != 2 or limits.shape[1] != 4:
             raise InputError("frames must be a list of (xmin, xmax, ymin, ymax), at least one.")
@@ -124,7 +210,20 @@ class Window(Domain):
 
     @classmethod
     def from_mask(cls, mask: Any, *, x: Any, y: Any) -> "Window":
-        """The union of the pixels where `mask[i, j]`, centred at (x[j], y[i]), is true."""
+        """A window made of pixels.
+
+        Args:
+            mask: Booleans, where `mask[i, j]` belongs to the pixel centred at (x[j], y[i]).
+            x: the centres of the columns.
+            y: the centres of the rows.
+
+        Returns:
+            The union of the pixels that are true.
+
+        Example:
+            >>> sp.Window.from_mask([[True, True], [True, False]], x=[0.5, 1.5], y=[0.5, 1.5]).area
+            3.0
+        """
         columns, flip_x = Axis.from_centres("x", x)
         rows, flip_y = Axis.from_centres("y", y)
         inside = as_floats("mask", mask)
@@ -137,7 +236,20 @@ class Window(Domain):
 
     @classmethod
     def from_cells(cls, inside: Bool[np.ndarray, "ny nx"], x: Axis, y: Axis) -> "Window":
-        """The union of the chosen cells of a lattice."""
+        """A window made of the cells of a lattice, such as a raster's.
+
+        Args:
+            inside: a Boolean array of shape (ny, nx).
+            x: the lattice's columns, as in `raster.axes[0]`.
+            y: its rows, as in `raster.axes[1]`.
+
+        Returns:
+            The union of the cells that are true.
+
+        Example:
+            >>> sp.Window.from_cells(elev.values > 1.01, *elev.axes).area
+            47.5
+        """
         change = np.diff(np.pad(inside, ((0, 0), (1, 1))).astype(np.int8))
         row, first = np.nonzero(change == 1)
         stop = np.nonzero(change == -1)[1]
@@ -158,7 +270,19 @@ class Window(Domain):
         return cls(lower, upper, shape, slack)
 
     def with_crs(self, crs: Any) -> "Window":
-        """This window, whose numbers are in `crs`. Longitude and latitude are projected."""
+        """State the coordinate system that this window's numbers are in.
+
+        Args:
+            crs: an EPSG number, text that pyproj reads, or `"none"` for plain lengths.
+
+        Returns:
+            The window with that `crs`, and without its `remarks`. One in longitude and latitude is
+            projected to a local equal-area system in metres.
+
+        Example:
+            >>> sp.Window.rectangle(500_000, 500_100, 0, 100).with_crs(32633).crs
+            'EPSG:32633'
+        """
         self.to_shapely()
         if systems.in_degrees(crs := systems.as_system(crs)):
             return self.projected(crs, "local")
@@ -169,6 +293,20 @@ class Window(Domain):
         return result
 
     def projected(self, source: Any, target: Any) -> "Window":
+        """Transform this window from one coordinate system to another.
+
+        Args:
+            source: the system that its numbers are in, as text that pyproj reads.
+            target: a system with lengths, or `"local"` for an equal-area one in metres.
+
+        Returns:
+            The window in the target system.
+
+        Example:
+            >>> degrees = sp.Window.rectangle(15, 15.01, 0, 0.01)
+            >>> round(degrees.projected("EPSG:4326", "local").area / 1e6, 1)  # km²
+            1.2
+        """
         shape = self.to_shapely()
         if target == "local":
             target = systems.local_system(shapely.get_coordinates(shape), source)
@@ -183,6 +321,18 @@ class Window(Domain):
         return result
 
     def with_remark(self, remark: str) -> "Window":
+        """Add a remark, which a fit's summary will show.
+
+        Args:
+            remark: a few words, such as how the window was drawn.
+
+        Returns:
+            A copy of the window, with the remark after any others.
+
+        Example:
+            >>> window.with_remark("traced from a map").remarks
+            ('traced from a map',)
+        """
         result = copy.copy(self)
         result.remarks = (*self.remarks, remark)
         return result
@@ -209,7 +359,22 @@ class Window(Domain):
         )
 
     def differs_from(self, crs: str | None, what: str) -> bool:
-        """Whether a layer in `crs` must be transformed to lie on this window."""
+        """Whether a layer in `crs` must be transformed to lie on this window.
+
+        Args:
+            crs: the layer's coordinate system, or None if it states none.
+            what: the layer's name, for the error message.
+
+        Returns:
+            True if both state a system, and the two differ.
+
+        Raises:
+            InputError: if the layer is in degrees, and the window is in no stated system.
+
+        Example:
+            >>> window.with_crs(32633).differs_from("EPSG:4326", "The raster")
+            True
+        """
         if self.crs is None and systems.in_degrees(crs):
             raise InputError(
                 f"{what} came in degrees, and the window is in no stated system. Read the points "
@@ -218,7 +383,15 @@ class Window(Domain):
         return systems.differ(crs, self.crs)
 
     def described(self) -> str:
-        """The coordinate system and how it came about, or ""."""
+        """The coordinate system, how it came about, and any remarks.
+
+        Returns:
+            The line that a fit's summary shows, or "" if there is nothing to say.
+
+        Example:
+            >>> window.with_crs(32633).described()
+            '...UTM zone 33N..., with the metre as unit'
+        """
         if self.crs is None:
             return "; ".join(self.remarks)
         line = f"{systems.name_of(self.crs)}, with the {systems.unit_of(self.crs)} as unit"
@@ -237,6 +410,7 @@ class Window(Domain):
 
     @property
     def is_rectangle(self) -> bool:
+        """Whether it fills its frame: an interval, or a rectangle or box along the axes."""
         return self._shape is None
 
     @property
@@ -252,6 +426,11 @@ class Window(Domain):
 
         Returns:
             A point in each, and its exact area.
+
+        Example:
+            >>> xy, weights = window.quadrature(100)
+            >>> xy.shape, round(weights.sum())
+            ((100, 2), 100)
         """
         side = (self.area / check_count("size", size)) ** (1 / self.dimension)
         side = max(side, (np.prod(self.sides) / (16 * size)) ** (1 / self.dimension))
@@ -275,12 +454,32 @@ class Window(Domain):
         return shapely.STRtree(np.asarray(shapely.linestrings(self.segments)))
 
     def to_shapely(self) -> shapely.Geometry:
+        """The shape of a plane window.
+
+        Returns:
+            A shapely polygon or multipolygon.
+
+        Example:
+            >>> window.to_shapely().length
+            40.0
+        """
         if self.dimension != 2:
             raise InputError(f"This needs a plane window, and {self} is not one.")
         return shapely.box(*self.lower, *self.upper) if self._shape is None else self._shape
 
     def contains(self, xy: Any) -> Bool[np.ndarray, " n"]:
-        """Which of the (n, 2) locations lie in the window or on its boundary."""
+        """Which locations lie in the window or on its boundary.
+
+        Args:
+            xy: one row for each location.
+
+        Returns:
+            A flag for each.
+
+        Example:
+            >>> window.contains([[5, 5], [10, 0], [11, 5]]).tolist()
+            [True, True, False]
+        """
         xy = self.locations(xy)
         inside = np.ones(len(xy), bool)
         for values, low, high in zip(xy.T, self.lower, self.upper, strict=True):
@@ -293,7 +492,18 @@ class Window(Domain):
         return exactly
 
     def distance_to_boundary(self, xy: Any) -> Float[np.ndarray, " n"]:
-        """The distance from each of the (n, 2) locations, inside or out, to the boundary."""
+        """The distance to the nearest part of the boundary, from inside or out.
+
+        Args:
+            xy: one row for each location.
+
+        Returns:
+            A distance for each, which is never negative.
+
+        Example:
+            >>> window.distance_to_boundary([[2, 5], [11, 5]]).tolist()
+            [2.0, 1.0]
+        """
         xy = self.locations(xy)
         if self._shape is None:
             depth = np.minimum(xy - self.lower, self.upper - xy).T.copy()
@@ -308,7 +518,18 @@ class Window(Domain):
         return result
 
     def erode(self, r: float) -> "Window":
-        """The locations at least `r` from the boundary."""
+        """The locations in the window that are at least `r` from its boundary.
+
+        Args:
+            r: the distance, which must leave some area.
+
+        Returns:
+            The smaller window.
+
+        Example:
+            >>> window.erode(1)
+            Window([1, 9] × [1, 9])
+        """
         r = check_number("The erosion distance", r, zero=True)
         if r == 0:
             return self
@@ -320,31 +541,111 @@ class Window(Domain):
         raise InputError(f"Eroding by {r:g} leaves nothing of {self}. Use a smaller distance.")
 
     def dilate(self, r: float) -> "Window":
-        """The locations within `r` of the window. A rectangle's corners come out round."""
+        """The locations within `r` of the window. A rectangle's corners come out round.
+
+        Args:
+            r: the distance.
+
+        Returns:
+            The larger window.
+
+        Example:
+            >>> round(window.dilate(1).area, 1)
+            143.1
+        """
         r = check_number("The dilation distance", r, zero=True)
         grown = shapely.buffer(self.to_shapely(), r, quad_segs=_QUARTER_ARC_SIDES)
         return self._like(Window._of(grown, r * (1 - math.cos(math.pi / 4 / _QUARTER_ARC_SIDES))))
 
     def frame(self, margin: float = 0.0) -> "Window":
-        """The enclosing rectangle, with `margin` added on every side."""
+        """The enclosing rectangle or box.
+
+        Args:
+            margin: a distance to add on every side.
+
+        Returns:
+            That rectangle or box, as a window.
+
+        Example:
+            >>> sp.Window.polygon([(0, 0), (4, 0), (0, 3)]).frame(1)
+            Window([-1, 5] × [-1, 4])
+        """
         margin = check_number("margin", margin, zero=True)
         return self._like(Window(self.lower - margin, self.upper + margin))
 
     def grown(self, margin: float) -> "Window":
-        """A window that reaches at least `margin` further. A rectangle stays one."""
+        """A window that reaches at least `margin` further. A rectangle stays one.
+
+        Args:
+            margin: the distance.
+
+        Returns:
+            `frame(margin)` for a rectangle or box, and otherwise `dilate(margin)`.
+
+        Example:
+            >>> window.grown(1)
+            Window([-1, 11] × [-1, 11])
+        """
         return self.frame(margin) if self.is_rectangle else self.dilate(margin)
 
     def difference(self, other: "Window") -> "Window":
+        """The part of this window that is not in another.
+
+        Args:
+            other: a plane window. It must leave some area.
+
+        Returns:
+            The difference, in this window's coordinate system.
+
+        Example:
+            >>> window.difference(sp.Window.rectangle(4, 6, 4, 6)).area
+            96.0
+        """
         return self._overlay(shapely.difference, other)
 
     def union(self, other: "Window") -> "Window":
+        """The locations in this window or in another.
+
+        Args:
+            other: a plane window.
+
+        Returns:
+            The union, in this window's coordinate system.
+
+        Example:
+            >>> window.union(sp.Window.rectangle(5, 15, 0, 10))
+            Window([0, 15] × [0, 10])
+        """
         return self._overlay(shapely.union, other)
 
     def intersection(self, other: "Window") -> "Window":
+        """The locations in both this window and another.
+
+        Args:
+            other: a plane window that overlaps this one.
+
+        Returns:
+            The intersection, in this window's coordinate system.
+
+        Example:
+            >>> window.intersection(sp.Window.rectangle(5, 15, 0, 10))
+            Window([5, 10] × [0, 10])
+        """
         return self._overlay(shapely.intersection, other)
 
     def set_covariance(self, shift: Any) -> Float[np.ndarray, " n"]:
-        """The exact area of W ∩ (W + v) for each of the (n, 2) vectors v."""
+        """The area of W ∩ (W + v), where the window W overlaps its shift by a vector v.
+
+        Args:
+            shift: one row for each vector.
+
+        Returns:
+            The exact area for each.
+
+        Example:
+            >>> window.set_covariance([[0, 0], [5, 2]]).tolist()
+            [100.0, 40.0]
+        """
         shift = self.locations(shift)
         if self._shape is None:
             overlaps = np.maximum(self.sides[:, None] - np.abs(shift.T), 0)
@@ -353,13 +654,37 @@ class Window(Domain):
         return shapely.area(shapely.intersection(self._shape, np.array(moved, object)))
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[np.ndarray, "n d"]:
-        """`n` independent uniform locations."""
+        """Independent locations, uniform in the window.
+
+        Args:
+            key: the source of random numbers.
+            n: how many.
+
+        Returns:
+            One row for each.
+
+        Example:
+            >>> window.sample(key, 5).shape
+            (5, 2)
+        """
         n = check_count("n", n, least=0)
         uniform = generator(key).random((n, self.dimension + 1))
         return self.place(uniform)
 
     def place(self, uniform: Float[np.ndarray, "n d+1"]) -> Float[np.ndarray, "n d"]:
-        """Map rows of independent uniform numbers to uniform locations, without rejection."""
+        """Map rows of independent uniform numbers to uniform locations, without rejection.
+
+        Args:
+            uniform: numbers in [0, 1), with one more column than the window has dimensions. The
+                first column picks one of a polygon's `triangles`, and a rectangle ignores it.
+
+        Returns:
+            A location for each row.
+
+        Example:
+            >>> window.place(np.array([[0.0, 0.5, 0.25]])).tolist()
+            [[5.0, 2.5]]
+        """
         if self._shape is None:
             return self.lower + uniform[:, 1:] * self.sides
         corners, share = self.triangles

@@ -41,6 +41,7 @@ class Dataset:
     """One data set, in the units that it was saved in.
 
     Attributes:
+        name: its name in spatstat.data.
         patterns: its pattern, or its replicates.
         covariates: its rasters, ready for `sp.fit`.
         extra: everything else that came with it, by name: other windows and patterns, design
@@ -70,7 +71,15 @@ class Dataset:
 
 
 def names() -> list[str]:
-    """The data sets that `load` knows."""
+    """The data sets that `load` knows.
+
+    Returns:
+        Their names, as in spatstat.data.
+
+    Example:
+        >>> "bei" in sp.datasets.names()
+        True
+    """
     return list(_SHA256)
 
 
@@ -79,6 +88,17 @@ def load(name: str) -> Dataset:
 
     A set that is in neither is downloaded from a pinned commit of spatstat.data, checked against
     its SHA-256, and cached. `SPJAX_CACHE` moves the cache, and `SPJAX_DATA_URL` names a mirror.
+
+    Args:
+        name: one of `names()`.
+
+    Returns:
+        A `Dataset`, with its `pattern` or `patterns`, `window`, `covariates`, `unit` and `extra`.
+
+    Example:
+        >>> bei = sp.datasets.load("bei")
+        >>> len(bei.pattern), sorted(bei.covariates)
+        (3604, ['elev', 'grad'])
     """
     if not isinstance(name, str) or name not in _SHA256:
         raise unknown_name("data set", name, _SHA256)

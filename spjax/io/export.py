@@ -36,9 +36,19 @@ def _as_text(cell: Any) -> Any:
 
 
 def write_table(path: Any, table: Any) -> None:
-    """Write a DataFrame, or a result's `to_frame()`, as `.csv` or `.tsv`.
+    """Write a table as text.
 
     Text that a spreadsheet would take for a formula gets an apostrophe before it.
+
+    Args:
+        path: the file, ending in `.csv` for commas, or in `.tsv` or `.txt` for tabs.
+        table: a DataFrame, or anything with `to_frame()`, such as a fit or a pattern.
+
+    Example:
+        >>> from pathlib import Path
+        >>> sp.write_table("estimates.csv", fit)
+        >>> Path("estimates.csv").read_text().splitlines()[0]
+        'parameter,estimate,stderr,low,high'
     """
     import pandas as pd
 
@@ -55,7 +65,20 @@ def write_table(path: Any, table: Any) -> None:
 
 
 def write_points(path: Any, pattern: PointPattern | Sequence[PointPattern]) -> None:
-    """Write `.csv`, `.tsv`, `.gpkg`, `.geojson` or `.shp`. A list gets a column `pattern`."""
+    """Write points, with their marks and other columns, as a table or a GIS file.
+
+    The window is not written.
+
+    Args:
+        path: the file, ending in `.csv`, `.tsv` or `.txt`; or, with the `geo` extra, in `.gpkg`,
+            `.geojson` or `.shp`. GeoJSON is in degrees, so the window needs a coordinate system.
+        pattern: one pattern, or a list. A list gets a column `pattern`, which counts from 0.
+
+    Example:
+        >>> sp.write_points("species.csv", species)
+        >>> sp.read_points("species.csv", window).levels
+        ('ash', 'oak')
+    """
     import pandas as pd
 
     ending = check_ending(path, POINT_FILES)
@@ -95,7 +118,17 @@ def write_points(path: Any, pattern: PointPattern | Sequence[PointPattern]) -> N
 
 
 def write_raster(path: Any, raster: Raster) -> None:
-    """Write a GeoTIFF, with its system and categories; or an ESRI ASCII grid, ending in `.asc`."""
+    """Write a raster as a GeoTIFF, with its system and categories, or as an ESRI ASCII grid.
+
+    Args:
+        path: the file, ending in `.tif` or `.tiff`, which need the `geo` extra, or in `.asc`.
+        raster: one with evenly spaced pixels. An ASCII grid cannot hold categories.
+
+    Example:
+        >>> sp.write_raster("intensity.asc", fit.predict())
+        >>> sp.read_raster("intensity.asc")
+        Raster(20 × 20 pixels over [0, 10] × [0, 10]: numbers)
+    """
     ending = check_ending(path, RASTER_FILES)
     if not isinstance(raster, Raster):
         raise InputError(f"Expected a Raster, such as fit.predict(); got {type(raster).__name__}.")

@@ -56,24 +56,39 @@ def read_window(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Window:
-    """The union of a file's polygons; a table of vertices; or a mask's pixels that are not zero.
+    r"""The union of a file's polygons; a table of vertices; or a mask's pixels that are not zero.
 
     In a table, a column such as `id` or `ring` tells the rings apart, and one inside another is a
     hole. Longitude and latitude are projected. Of QuPath's objects, the annotations are read.
 
     Args:
         source: a file, a GeoDataFrame, a table, a `Raster` or an `xarray` object.
-        crs, to_crs, where, x, y, encoding, decimal: as for `read_points`.
+        crs: the system that the coordinates are in, if the file does not state it rightly: such
+            as 4326 for longitude and latitude, or `"none"` for plain lengths.
+        to_crs: the system to work in, or `"local"` for an equal-area one in metres. By default it
+            is the file's, and degrees go to a local one.
         hull: take the convex hull of whatever the file holds, such as streets.
+        where: the rows or features to read, as a value or a list for each of some columns.
         layer: a layer, sheet or R object; or a mask's band.
-        pixel_size, y_axis, nodata: for a mask, as for `read_raster`. If `y_axis` is needed and not
-            given, y runs up, and points that fit the mask as well turned over draw a warning.
+        x: the column of x, by name or by place from 0, if the names do not tell. Given alone, it
+            may name a column of WKT.
+        y: the column of y, by name or by place from 0.
+        pixel_size: for a mask in an image that has no coordinates, the side of a pixel.
+        y_axis: for such an image, `"down"` puts (0, 0) at its top left corner, and `"up"` at its
+            bottom left. By default y runs up, and points that fit the mask as well turned over
+            draw a warning.
+        nodata: for a mask, a number that stands for missing, beyond any that is declared.
+        encoding: a text file's encoding, such as `"cp1250"`, if it is in doubt.
+        decimal: the decimal mark, `"."` or `","`, if it is in doubt.
 
     Returns:
         A `Window`, in a system that has lengths.
 
     Example:
-        >>> tumour = sp.read_window("slide.geojson", where={"classification": "Tumor"})
+        >>> from pathlib import Path
+        >>> _ = Path("boundary.csv").write_text("x,y\n0,0\n400,0\n0,300\n")
+        >>> sp.read_window("boundary.csv").area
+        60000.0
     """
     options = Options(x, y, layer, encoding, decimal)
     path = files.located(source) if files.is_path(source) else None

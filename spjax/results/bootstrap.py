@@ -19,10 +19,14 @@ class Bootstrap:
         params: the fit's own estimates, with any profiled radius or estimated hard core.
         draws: by name, each refit's estimate. It is NaN where the refit did not converge, and for
             the width of clusters where it found none.
-        stderr, bias: the standard deviation of the finite draws, and their mean less the estimate.
-            They are NaN if under two draws are finite.
+        stderr: the standard deviation of the finite draws, or NaN if there are under two.
+        bias: the mean of the finite draws less the estimate, or NaN if there are under two.
         converged: one flag for each refit.
         notes: the reasons to doubt the result. Each was given as a `FitWarning`.
+
+    Example:
+        >>> sp.bootstrap(key, fit, 20).draws["elev"].shape
+        (20,)
     """
 
     def __init__(
@@ -70,7 +74,21 @@ class Bootstrap:
     def confint(
         self, level: float = 0.95, kind: Literal["percentile", "normal"] = "percentile"
     ) -> dict[str, tuple[float, float]]:
-        """Quantiles of the draws; or with `kind="normal"`, the estimate ± z standard errors."""
+        """Bootstrap confidence intervals.
+
+        Args:
+            level: the confidence level.
+            kind: `"percentile"` for quantiles of the draws, or `"normal"` for the estimate ± z
+                standard errors.
+
+        Returns:
+            The lower and upper limits, by name.
+
+        Example:
+            >>> low, high = sp.bootstrap(key, fit, 20).confint(0.9, "normal")["elev"]
+            >>> low > 0
+            True
+        """
         check_choice("kind of interval", kind, ("percentile", "normal"))
         tail = (1 - check_level(level)) / 2
         found = {}
@@ -85,7 +103,18 @@ class Bootstrap:
         return found
 
     def summary(self, level: float = 0.95) -> Summary:
-        """Bias and standard error, each with its Monte Carlo error, and percentile intervals."""
+        """Bias and standard error, each with its Monte Carlo error, and percentile intervals.
+
+        Args:
+            level: the intervals' confidence level.
+
+        Returns:
+            A table, as text.
+
+        Example:
+            >>> "parametric bootstrap" in sp.bootstrap(key, fit, 20).summary()
+            True
+        """
         rows = []
         intervals = self.confint(level)
         for name, values in self._finite.items():

@@ -16,10 +16,22 @@ class Envelope:
     """A summary function of the data, among those of simulated patterns.
 
     Attributes:
-        low, high: the band. They are NaN at distances where any curve is.
-        mean: of the `simulated` curves.
+        name: the summary function's, such as `"L"`.
+        kind: `"global"` or `"pointwise"`.
+        level: the band's coverage.
+        r: the distances; or 0, 1, 2, ... for a function that returns a plain array.
+        observed: the data's curve.
+        low: the band's lower edge. It is NaN at distances where any curve is.
+        high: its upper edge, NaN at the same distances.
+        simulated: the simulations' curves, one a row.
+        mean: their mean.
         p_value: of the global extreme rank length test, whichever the band's `kind`. It is
             conservative for a model that was fitted to these data.
+
+    Example:
+        >>> check = sp.envelope(key, sp.Poisson(4.0), n=39, pattern=seedlings)
+        >>> bool((check.observed > check.high).any())  # more clustered than Poisson
+        True
     """
 
     name: str
@@ -39,7 +51,15 @@ class Envelope:
         return math.sqrt(self.p_value * (1 - self.p_value) / len(self.simulated))
 
     def verdict(self) -> str:
-        """The test's result, in a sentence."""
+        """The result of the global test, at significance 1 - `level`.
+
+        Returns:
+            One sentence, with the p-value.
+
+        Example:
+            >>> sp.envelope(key, sp.Poisson(4.0), n=39, pattern=seedlings).verdict()
+            'The points depart from the model (global test of L; 39 simulations; p = ...).'
+        """
         size = len(self.simulated)
         test = f"global test of {self.name}; {size:,} simulations; p = {self.p_value:.3g}"
         if self.p_value > 1 - self.level + 1e-9:
@@ -47,6 +67,14 @@ class Envelope:
         return f"The points depart from the model ({test})."
 
     def plot(self) -> "Figure":
+        """Plot the data's curve over the band and the simulations' mean.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> figure = sp.envelope(key, fit, n=19).plot()
+        """
         from spjax.plot.curves import envelope_figure
 
         band = f"{self.level:.0%} {self.kind} envelope of {len(self.simulated):,}"

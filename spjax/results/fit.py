@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 from spjax._jax.compat import float64
 from spjax.diagnostics.mean_intensity import counted_intensity, saddlepoint
 from spjax.diagnostics.prediction import trend_at
-from spjax.errors import InputError, check_count, counted, warn
+from spjax.errors import InputError, check_count, warn
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.maps import as_map
 from spjax.geometry.observations import Observations, PatternGroup, StudyRegion
@@ -28,12 +27,12 @@ from spjax.io import archive
 from spjax.io.saved.results import SavedFit, fit_record
 from spjax.models.base import Model
 from spjax.models.capabilities import has_independent_points
-from spjax.models.formula import Formula
 from spjax.models.frames import model_frames, predictors_of
 from spjax.models.poisson import Poisson
 from spjax.results.mean_intensity import MeanIntensity
 from spjax.results.residuals import Residuals
-from spjax.results.summary import Summary, estimates_frame, figure, page
+from spjax.results.summary import Summary, estimates_frame
+from spjax.results.tables import fit_summary
 from spjax.simulation.setup import Simulation
 
 if TYPE_CHECKING:
@@ -50,6 +49,11 @@ class Fit:
         on_boundary: the names of the estimates at an end of their range.
         notes: every reason to doubt the result. Each was given as a `FitWarning`.
         n: the number of points.
+        method: the estimator that was used.
+
+    Example:
+        >>> list(fit.params), fit.converged, fit.notes
+        (['Intercept', 'elev'], True, ())
     """
 
     def __init__(
@@ -156,7 +160,21 @@ class Fit:
         return self._observations.patterns
 
     def confint(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Wald intervals. A positive parameter's is on the log scale, and cut at its bound."""
+        """Wald intervals: the estimate ± z standard errors.
+
+        A positive parameter's is built on the log scale, and cut at its bound.
+
+        Args:
+            level: the confidence level.
+
+        Returns:
+            The lower and upper limits, by name.
+
+        Example:
+            >>> low, high = fit.confint()["elev"]
+            >>> round(low, 1), round(high, 1)
+            (0.7, 1.4)
+        """
         low, high = map(self._named, self._report.interval(level, self._row))
         return {name: (low[name], high[name]) for name in low}
 
@@ -170,13 +188,21 @@ class Fit:
     ) -> Raster:
         """A map of the fitted intensity; for a Gibbs model, of the activity.
 
-        It is NaN outside the window and wherever a covariate is missing.
-
         Args:
-            covariates, window: new ones, in place of those fitted. The formula keeps its knots
-                and levels, and levels are matched by name.
-            grid: pixels a side. By default they are the finest raster's own.
+            covariates: new ones, in place of those fitted. The formula keeps its knots and levels,
+                and levels are matched by name.
+            window: a new one, in place of that fitted.
+            grid: pixels a side, or (nx, ny). By default they are the finest raster's own; or 256
+                along the longer side, if there is none or it is too coarse for the trend.
             marks: one type of point, or one numeric mark. By default all are summed.
+
+        Returns:
+            A raster, which is NaN outside the window and wherever a covariate is missing.
+
+        Example:
+            >>> fit.predict()
+            Raster(20 × 20 pixels over [0, 10] × [0, 10]: numbers)
+            >>> higher = fit.predict({"elev": lambda x, y: elev(x, y) + 1}, grid=20)
         """
         predictors = self._predictors(self._observations.region(window, covariates))
         return as_map(
@@ -191,10 +217,24 @@ class Fit:
         grid: int | tuple[int, int] | None = None,
         marks: str | None = None,
     ) -> MeanIntensity:
-        """The expected points for each unit of area. The arguments are those of `predict`.
+        """The expected number of points per unit area, which is not a Gibbs model's activity.
 
-        For a Gibbs model it is Baddeley and Nair's approximation, which needs a pair interaction,
-        takes the trend as constant within the reach, and has no edge effect.
+        For a Gibbs model it is Baddeley and Nair's (2012) approximation, λ = β exp(-λG), where β is
+        the activity and G = ∫ (1 - pair factor). That needs a pair interaction, takes the trend as
+        constant within the reach, and has no edge effect.
+
+        Args:
+            covariates: new ones, in place of those fitted.
+            window: a new one, in place of that fitted.
+            grid: pixels a side, or (nx, ny). The default is that of `predict`.
+            marks: one type of point. By default all are summed.
+
+        Returns:
+            The `mean` over the window, and a `map`.
+
+        Example:
+            >>> round(fit.intensity().mean * window.area) == len(trees)
+            True
         """
         defect = self._report.defect(self._row)
         if defect:
@@ -221,7 +261,21 @@ class Fit:
     ) -> MeanIntensity:
         """The intensity from `n` simulations, with its Monte Carlo error. It serves any model.
 
-        The map has 16 pixels a side unless `grid` is given. Other options are those of `simulate`.
+        Args:
+            key: the source of random numbers.
+            n: the number of simulations.
+            window: a new one, in place of that fitted.
+            covariates: new ones, in place of those fitted.
+            grid: pixels a side, or (nx, ny). The default is 16.
+            marks: one type of point. By default all are summed.
+            options: passed to `simulate`, such as `sampler` or `edge`.
+
+        Returns:
+            The `mean` over the window and a `map`, with their `error` and `error_map`.
+
+        Example:
+            >>> fit.simulated_intensity(key, 20).map.values.shape
+            (16, 16)
         """
         predictors = self._predictors(self._observations.region(window, covariates))
         n = check_count("n", n, least=2)
@@ -240,7 +294,20 @@ class Fit:
         *,
         marks: str | float | None = None,
     ) -> Float[np.ndarray, " m"]:
-        """What `predict` maps, at the (m, 2) locations `xy`, inside the window or not."""
+        """The fitted intensity at given locations; for a Gibbs model, the activity.
+
+        Args:
+            xy: an (m, 2) array, or a pattern. The locations may lie outside the window.
+            covariates: new ones, in place of those fitted.
+            marks: one type of point, or one numeric mark. By default all are summed.
+
+        Returns:
+            A value for each location, which is NaN where a covariate is missing.
+
+        Example:
+            >>> fit.predict_at([[1.2, 1.2], [8.2, 8.2]]).round(1).tolist()
+            [0.8, 3.3]
+        """
         window = self._observations[0].patterns.window
         xy = window.locations(xy.xy if isinstance(xy, PointPattern) else xy)
         if not np.isfinite(xy).all():
@@ -258,11 +325,25 @@ class Fit:
         sampler: Any = None,
         **options: Any,
     ) -> Any:
-        """One pattern from the fitted model, or a sequence of `n`.
+        """Simulate from the fitted model.
 
-        The window and covariates are those fitted, unless new ones are given. A Gibbs model's
-        `edge` follows the fit: `"none"` stays so, and an edge correction, which supposes points
-        outside the window, gives `"expand"`. Other options are those of `sp.simulate`.
+        A Gibbs model's `edge` follows the fit: `"none"` and `"periodic"` stay so, and another edge
+        correction, which supposes points outside the window, gives `"expand"`.
+
+        Args:
+            key: the source of random numbers.
+            n: how many patterns. Leave it out for a single one.
+            window: a new one, in place of that fitted.
+            covariates: new ones, in place of those fitted.
+            sampler: for a Gibbs model, one such as `sp.Perfect()`; for an LGCP, `sp.GaussianField`.
+            options: those of `sp.simulate`, such as `edge`, `given`, `count` or `marks`.
+
+        Returns:
+            A `PointPattern`; or, if `n` is given, a sequence of them.
+
+        Example:
+            >>> len(fit.simulate(key, 3))
+            3
         """
         if not self.converged:
             warn("This fit did not converge, so its simulations may not resemble the data.")
@@ -288,10 +369,18 @@ class Fit:
         return MARKS in dict(self._levels)
 
     def residuals(self, kind: str = "raw", *, replicate: int | None = None) -> Residuals:
-        """`"raw"` or `"pearson"` residuals, to sum by quadrat, smooth or set against a covariate.
+        """The points less the fitted intensity; for a Gibbs model, less the conditional one.
 
         Args:
-            replicate: which pattern, if the fit has several.
+            kind: `"raw"`, or `"pearson"` to weight by 1 / √λ.
+            replicate: which pattern, counted from 0, if the fit has several.
+
+        Returns:
+            The `Residuals`, to sum by quadrat, smooth or set against a covariate.
+
+        Example:
+            >>> abs(fit.residuals().total) < 0.01  # the intercept makes them sum to zero
+            True
         """
         if replicate is None and len(self.patterns) > 1:
             raise InputError("The fit has several patterns. Say which, with replicate=.")
@@ -305,7 +394,14 @@ class Fit:
         return Residuals(self, group, kind)
 
     def plot(self) -> "Figure":
-        """The pattern, the fitted intensity (a Gibbs model's activity) and the residuals."""
+        """The pattern, the fitted intensity (a Gibbs model's activity) and the residuals.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> figure = fit.plot()
+        """
         from spjax.plot.maps import MAX_ROWS, fit_figure
 
         rows = []
@@ -322,106 +418,56 @@ class Fit:
         return fit_figure(self.model, rows, len(patterns))
 
     def to_frame(self, level: float = 0.95) -> Any:
-        """A DataFrame with a row for each parameter: `estimate`, `stderr`, `low` and `high`."""
+        """The estimates, as a table.
+
+        Args:
+            level: the intervals' confidence level.
+
+        Returns:
+            A DataFrame with a row for each parameter: `estimate`, `stderr`, `low` and `high`.
+
+        Example:
+            >>> list(fit.to_frame().index)
+            ['Intercept', 'elev']
+        """
         return estimates_frame(self.params, self.stderr, self.confint(level))
 
     def save(self, path: Any) -> None:
-        """Write the fit and its data to one file, for `sp.load`."""
+        """Write the fit and its data to one file, for `sp.load`.
+
+        Args:
+            path: the file.
+
+        Example:
+            >>> fit.save("trees.spjax")
+            >>> sp.load("trees.spjax").params == fit.params
+            True
+        """
         height = vars(self).get("_height")  # a Monte Carlo fit has one only once it was asked for
         saved = SavedFit(self._report, self._row, self._request, self._observations, height)
         archive.write(path, "fit", fit_record(saved))
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The settings, the estimates with their intervals, and any notes, as text."""
-        report = self._report
-        row = self._row
-        model = self.model
-        used = report.estimates.fits.used[row]
-        replicates = sum(len(g.patterns) for g in self._observations)
-        points = f"{self.n:,}" + (f" in {counted(replicates, 'pattern')}" if replicates > 1 else "")
-        facts = {"Trend": self._trend_line()}
-        facts["Points"] = points + (f" ({used:,} in the likelihood)" if used < self.n else "")
-        facts |= self._observations.coordinates()
-        marked = any(group.patterns.marks is not None for group in self._observations)
-        if model.reference is not None:
-            facts["Marks"] = (
-                f"numbers, with a reference from {model.reference[0]:g} to {model.reference[-1]:g}"
-            )
-        elif marked and MARKS not in dict(self._levels):
-            facts["Marks"] = "not used by this model"
-        if self.irregular:
-            facts["Irregular"] = self._irregular_line()
-        facts |= report.estimates.fits.settings[row]
-        error = f" ± {self._height.error:.2g}" * (self._height.error > 0)
-        facts[self.method.objective] = f"{-self.loss:.3f}{error}".replace("nan", "-")
-        if np.isfinite(self.aic):
-            whole = has_independent_points(model) or self._is_simulated
-            facts["AIC" if whole else "Composite AIC"] = f"{self.aic:.3f}"
-        shares = [share for share in self.dummy_share.values() if share > 0]
-        if shares:
-            facts["Dummy points' share"] = f"up to {max(shares):.1%} of a variance"
-        facts["Converged"] = "yes" if self.converged else "no"
+        """The settings, the estimates with their Wald tests and intervals, and any notes.
 
-        rows = []
-        intervals = self.confint(level)
-        for k, name in enumerate(report.names):
-            # A coefficient is tested against 0, and a factor such as gamma against 1.
-            z = report.linear[row, k] / report.linear_stderr[row, k]
-            z = np.nan if report.logarithmic[k] and not report.is_factor[k] else z
-            test = (
-                ["-", "-"] if np.isnan(z) else [f"{z:.2f}", f"{2 * NormalDist().cdf(-abs(z)):.3f}"]
-            )
-            estimate = figure(self.params[name]), figure(self.stderr[name])
-            estimate += (f"{self.monte_carlo_error[name]:.2g}",) * self._is_simulated
-            rows.append([name, *estimate, *test, *map(figure, intervals[name])])
-        header = [
-            "",
-            "coef",
-            "std err",
-            *["± MC"] * self._is_simulated,
-            "z",
-            "P>|z|",
-            f"[{(1 - level) / 2:g}",
-            f"{(1 + level) / 2:g}]",
-        ]
+        A coefficient is tested against 0, and a factor such as gamma against 1.
 
-        absent: dict[str, list[str]] = {}
-        for name, reason in report.estimates.no_variance.items():
-            absent.setdefault(reason, []).append(name)
-        remarks = [
-            f"No standard error for {', '.join(names)}: {why}." for why, names in absent.items()
-        ]
-        chosen = [*self._request.open_hard_cores, *self._request.profiled]
-        if chosen:
-            remarks.append(
-                f"The standard errors take {', '.join(chosen)} as known, though the data chose it. "
-                "sp.bootstrap allows for that."
-            )
-        if isinstance(model.trend, Formula):
-            remarks += [
-                f"{factor.name} has no coefficient for {', '.join(factor.absent)}: not in the "
-                "window."
-                for factor in model.trend.bound.categories
-                if factor.absent
-            ]
-        title = f"{model.title}, by {self.method.title}"
-        return page(title, facts, [header, *rows], [*self.notes, *remarks])
+        Args:
+            level: the intervals' confidence level.
 
-    def _irregular_line(self) -> str:
-        how = dict.fromkeys(self._request.open_hard_cores, " (estimated)")
-        how |= dict.fromkeys(self._request.profiled, " (profiled)")
-        return ", ".join(
-            f"{name} = {value:.4g}{how.get(name, how.get(name.split('[')[0], ''))}"
-            for name, value in self.irregular.items()
-            if value
-        )
+        Returns:
+            A table, as text.
 
-    def _trend_line(self) -> str:
-        trend = self.model.trend
-        layout = self._report.estimates.layout
-        if isinstance(trend, Formula):
-            return trend.text
-        return f"{type(trend).__name__}, with {counted(int(layout.in_trend.sum()), 'parameter')}"
+        Example:
+            >>> print(fit.summary())
+            Poisson process, by maximum likelihood
+            ...
+                         coef   std err       z   P>|z|    [0.025    0.975]
+            ...
+            elev      1.02...   0.18...   5.5...   0.000   0.6...   1.3...
+            ...
+        """
+        return fit_summary(self, level)
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())

@@ -21,12 +21,19 @@ class Fits(Sequence[Fit]):
     """One fit for each pattern, as `sp.fit_batch` returns them. Index it for a `Fit`.
 
     Attributes:
-        params, stderr: by name, an array with one value for each pattern. A fit that failed, has
-            no points or lacks that coefficient has NaN. A Cox model's standard errors take far
-            longer than its estimates, and are found when first asked for, or when a fit is.
+        params: by name, an array with one estimate for each pattern. A fit that failed, has no
+            points or lacks that coefficient has NaN.
+        stderr: their standard errors. A Cox model's take far longer than its estimates, and are
+            found when first asked for, or when a fit is.
+        method: the estimator that was used.
         converged: one flag for each pattern.
         failures: by place, the error that `sp.fit` would have raised.
         notes: the reasons to doubt the batch. Each was given as a `FitWarning`.
+
+    Example:
+        >>> fits = sp.fit_batch(fit.model, fit.simulate(key, 20), covariates={"elev": elev})
+        >>> len(fits), fits[0].converged
+        (20, True)
     """
 
     def __init__(self, parts: list[Part], plan: Plan, pending: bool) -> None:
@@ -58,6 +65,7 @@ class Fits(Sequence[Fit]):
 
     @cached_property
     def stderr(self) -> dict[str, Float[np.ndarray, " fits"]]:
+        """By name, an array with one standard error for each pattern."""
         self._complete()
         return self._columns(lambda report: report.stderr)
 
@@ -99,13 +107,36 @@ class Fits(Sequence[Fit]):
         return notes + [note for note in [coarsest.coarse_note()] if note]
 
     def confint(self, level: float = 0.95) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-        """By name, the arrays of lower and upper limits. See `Fit.confint`."""
+        """Wald intervals for every fit. A positive parameter's are built on the log scale.
+
+        Args:
+            level: the confidence level.
+
+        Returns:
+            By name, an array of lower limits and an array of upper limits.
+
+        Example:
+            >>> fits = sp.fit_batch(fit.model, fit.simulate(key, 20), covariates={"elev": elev})
+            >>> low, high = fits.confint()["elev"]
+            >>> low.shape
+            (20,)
+        """
         self._complete()
         low, high = (self._columns(lambda report, k=k: report.interval(level)[k]) for k in range(2))
         return {name: (low[name], high[name]) for name in low}
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each pattern: its estimates, `stderr[name]`, `n`, `converged` and `problem`."""
+        """The fits, as a table.
+
+        Returns:
+            A DataFrame with a row for each pattern: its estimates, `stderr[name]`, `n`,
+            `converged` and `problem`.
+
+        Example:
+            >>> fits = sp.fit_batch(fit.model, fit.simulate(key, 20), covariates={"elev": elev})
+            >>> list(fits.to_frame())
+            ['Intercept', 'elev', 'stderr[Intercept]', 'stderr[elev]', 'n', 'converged', 'problem']
+        """
         import pandas as pd
 
         errors = {f"stderr[{name}]": values for name, values in self.stderr.items()}
@@ -118,7 +149,17 @@ class Fits(Sequence[Fit]):
         return pd.concat([pd.DataFrame(self.params | errors), facts], axis=1)
 
     def summary(self) -> Summary:
-        """How the estimates vary over the fits that converged."""
+        """How the estimates vary over the fits that converged.
+
+        Returns:
+            A table, as text: each parameter's mean, standard deviation, 2.5% and 97.5% quantiles,
+            and mean standard error.
+
+        Example:
+            >>> fits = sp.fit_batch(fit.model, fit.simulate(key, 20), covariates={"elev": elev})
+            >>> "mean std err" in fits.summary()
+            True
+        """
         rows = []
         for name, values in self.params.items():
             kept = values[self.converged & np.isfinite(values)]

@@ -58,6 +58,11 @@ class KernelIntensity:
     Attributes:
         bandwidth: the Gaussian kernel's standard deviation.
         at_points: the estimate at each point from the others, leaving out its duplicates too.
+
+    Example:
+        >>> smooth = sp.kernel_intensity(trees, 1.5, grid=20)
+        >>> smooth.bandwidth, len(smooth.at_points) == len(trees)
+        (1.5, True)
     """
 
     bandwidth: float
@@ -79,6 +84,14 @@ class KernelIntensity:
         return raster
 
     def plot(self) -> "Figure":
+        """Plot the map, under the points.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> figure = sp.kernel_intensity(trees, 1.5, grid=20).plot()
+        """
         from spjax.plot.maps import map_figure
 
         return map_figure(self.map, self._pattern, f"intensity, bandwidth {self.bandwidth:.3g}")

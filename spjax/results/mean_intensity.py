@@ -7,11 +7,17 @@ from spjax.geometry.raster import Raster
 
 @dataclass(frozen=True)
 class MeanIntensity:
-    """Expected points for each unit of area.
+    """Expected points per unit area, from `fit.intensity` or `fit.simulated_intensity`.
 
     Attributes:
-        mean, map: over the whole window, and by pixel. There is no map outside the plane.
-        error, error_map: their Monte Carlo standard errors; NaN and None for an approximation.
+        mean: over the whole window.
+        error: its Monte Carlo standard error, or NaN if nothing was simulated.
+        map: the intensity by pixel, or None if the window is not plane.
+        error_map: the map's Monte Carlo standard errors, or None if nothing was simulated.
+
+    Example:
+        >>> round(fit.intensity().mean, 1)
+        1.8
     """
 
     mean: float

@@ -34,11 +34,11 @@ from spjax.io import archive
 from spjax.io.saved.results import posterior_record
 from spjax.models.capabilities import HasLatentField
 from spjax.models.cox.cluster import Cluster
-from spjax.models.formula import Formula
 from spjax.models.frames import predictors_of
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.numerics import mixing
-from spjax.results.summary import Summary, estimates_frame, figure, page
+from spjax.results.summary import Summary, estimates_frame
+from spjax.results.tables import posterior_summary
 from spjax.simulation.direct.conditional import given_field, given_parents
 from spjax.simulation.setup import Simulation
 
@@ -47,7 +47,6 @@ if TYPE_CHECKING:
 
 R_HAT = 1.05
 EFFECTIVE = 100
-_MOST_ROWS = 40
 
 
 class Posterior:
@@ -55,12 +54,19 @@ class Posterior:
 
     Attributes:
         draws: by name, an array of shape (chains, draws).
-        params, stderr: the posterior means and standard deviations.
-        r_hat, effective_size: rank-normalised, after Vehtari et al. (2021).
-        converged: whether every R-hat is under 1.05 and every effective size over 100.
+        params: the posterior means.
+        stderr: the posterior standard deviations.
+        r_hat: each parameter's rank-normalised R-hat, after Vehtari et al. (2021).
+        effective_size: each one's bulk effective sample size, from the same paper.
+        converged: whether every R-hat is under 1.05 and every effective size at least 100.
         approximate: why the draws would not be exact however many there were, or "".
         priors: each prior, in words.
+        n: the number of points.
         notes: every reason to doubt the result. Each was given as a `FitWarning`.
+
+    Example:
+        >>> list(posterior.params), posterior.converged
+        (['Intercept', 'x'], True)
     """
 
     def __init__(self, sample: PosteriorSample, groups: Observations) -> None:
@@ -104,37 +110,36 @@ class Posterior:
         return [self._sample.kept.at(k) for k in range(len(self._sample.kept.latent))]
 
     def confint(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
-        """Central credible intervals."""
+        """Central credible intervals.
+
+        Args:
+            level: the posterior probability in each.
+
+        Returns:
+            The lower and upper limits, by name.
+
+        Example:
+            >>> low, high = posterior.confint()["x"]
+            >>> low < posterior.params["x"] < high
+            True
+        """
         tails = (1 + check_level(level) * np.array([-1, 1])) / 2
         return {name: tuple(np.quantile(d, tails).tolist()) for name, d in self.draws.items()}
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The sampler, the priors, each parameter with its diagnostics, and any notes, as text."""
-        rows = []
-        intervals = self.confint(level)
-        trend = self._model.trend
-        for name in list(self.draws)[:_MOST_ROWS]:
-            size = self.effective_size[name]
-            sd = self.stderr[name]
-            figures = map(figure, (self.params[name], sd, *intervals[name]))
-            rows.append(
-                [name, *figures, f"{sd / size**0.5:.2g}", f"{size:,.0f}", f"{self.r_hat[name]:.3f}"]
-            )
-        facts = {"Trend": trend.text if isinstance(trend, Formula) else type(trend).__name__}
-        facts |= {
-            "Points": f"{self.n:,}",
-            **self._observations.coordinates(),
-            **self._sample.facts,
-        }
-        facts |= {"Approximate": self.approximate} if self.approximate else {}
-        facts["Priors"] = "; ".join(f"{name}: {prior}" for name, prior in self.priors.items())
-        facts["Converged"] = "yes" if self.converged else "no"
-        ends = f"[{(1 - level) / 2:g}", f"{(1 + level) / 2:g}]"
-        more = [f"{len(self.draws) - len(rows):,} more are in .draws and .to_frame()."] * (
-            len(rows) < len(self.draws)
-        )
-        body = [["", "mean", "sd", *ends, "± MC", "ESS", "R-hat"], *rows]
-        return page(f"{self._model.title}, posterior", facts, body, [*self.notes, *more])
+        """The sampler, the priors, each parameter with its diagnostics, and any notes.
+
+        Args:
+            level: the posterior probability in each credible interval.
+
+        Returns:
+            A table, as text, of the first 40 parameters. `to_frame` has them all.
+
+        Example:
+            >>> "R-hat" in posterior.summary()
+            True
+        """
+        return posterior_summary(self, level)
 
     def _layer(self, marks: str | None) -> int:
         types = dict(self._sample.levels).get(MARKS, ())
@@ -151,9 +156,21 @@ class Posterior:
         return Raster(pixels.reshape(len(y), len(x)), x=x.centres, y=y.centres, crs=self._crs)
 
     def predict(self, quantile: float | None = None, *, marks: str | None = None) -> Raster:
-        """The mean, or a quantile, of each pixel's intensity; for a Gibbs model, of its activity.
+        """A map of the posterior intensity; for a Gibbs model, of the activity.
 
-        A Cox model's includes its field or its clusters. `marks` picks one type of point.
+        A Cox model's includes its field or its clusters.
+
+        Args:
+            quantile: between 0 and 1, to map that quantile of each pixel in place of its mean.
+            marks: one type of point. By default all are summed.
+
+        Returns:
+            A raster, on the `grid` and `region` that `sp.posterior` was given.
+
+        Example:
+            >>> mean, upper = posterior.predict(), posterior.predict(0.975)
+            >>> bool((mean.values < upper.values).all())
+            True
         """
         layer = self._layer(marks)
         maps = self._sample.maps
@@ -164,7 +181,23 @@ class Posterior:
         return self._raster(maps.quantile(layer, quantile))
 
     def intensity(self, quantile: float | None = None, *, marks: str | None = None) -> Raster:
-        """As `predict`; but for a Gibbs model, the mean of 200 simulations on 16 × 16 pixels."""
+        """A map of the expected number of points per unit area.
+
+        It is the same as `predict`, except for a Gibbs model. There it is the mean of 200
+        simulations, on 16 × 16 pixels.
+
+        Args:
+            quantile: between 0 and 1, to map that quantile of each pixel in place of its mean. A
+                Gibbs model has only the mean.
+            marks: one type of point. By default all are summed.
+
+        Returns:
+            A raster.
+
+        Example:
+            >>> posterior.intensity().values.shape
+            (16, 16)
+        """
         if self._model.interaction is None:
             return self.predict(quantile, marks=marks)
         if quantile is not None:
@@ -180,13 +213,41 @@ class Posterior:
         return cast(Raster, found.map)
 
     def exceedance(self, level: float, *, marks: str | None = None) -> Raster:
-        """The probability that what `predict` maps is above `level`, in each pixel."""
+        """The probability that each pixel's intensity, or Gibbs activity, is over `level`.
+
+        Args:
+            level: the threshold, in points per unit area.
+            marks: one type of point. By default all are summed.
+
+        Returns:
+            A raster of posterior probabilities.
+
+        Example:
+            >>> chance = posterior.exceedance(2.0)
+            >>> bool(chance(1, 5) < 0.5 < chance(9, 5))
+            True
+        """
         return self._raster(
             self._sample.maps.exceedance(self._layer(marks), check_number("level", level))
         )
 
     def parents(self, grid: int | tuple[int, int] = 64) -> Raster:
-        """The posterior intensity of a cluster model's parents, out to the margin."""
+        """The posterior intensity of a cluster model's parents, out to the margin.
+
+        Args:
+            grid: pixels a side, or (nx, ny), over the window's frame and the margin around it.
+
+        Returns:
+            A raster of the mean number of parents per unit area.
+
+        Example:
+            >>> import warnings
+            >>> short = {"chains": 2, "draws": 10, "warmup": 10, "grid": 16}
+            >>> with warnings.catch_warnings(action="ignore"):  # far too short to converge
+            ...     clusters = sp.posterior(key, sp.Thomas(), seedlings, **short)
+            >>> clusters.parents(32).values.shape
+            (32, 32)
+        """
         if not isinstance(self._model, Cluster):
             raise InputError(f"A {self._model.title} has no parents.")
         x, y = pixel_axes(self._observations[0].patterns.window.frame(self._sample.margin), grid)
@@ -197,7 +258,23 @@ class Posterior:
         )
 
     def pair_factor(self, r: Any) -> Float[np.ndarray, "models r"]:
-        """A pair interaction's factor at the distances `r`, under each of `models`."""
+        """A pair interaction's factor at the distances `r`, under each of `models`.
+
+        Args:
+            r: the distances.
+
+        Returns:
+            An array with a row for each of `models`, and a column for each distance.
+
+        Example:
+            >>> import warnings
+            >>> short = {"chains": 2, "draws": 10, "warmup": 10, "grid": 16}
+            >>> with warnings.catch_warnings(action="ignore"):  # far too short to converge
+            ...     strauss = sp.posterior(key, sp.Gibbs("1", sp.Strauss(0.5)), pines, **short)
+            >>> near, far = strauss.pair_factor([0.25, 1.0]).mean(axis=0).tolist()
+            >>> near < 1, far
+            (True, 1.0)
+        """
         interaction: Any = self._model.interaction
         if interaction is None or not interaction.is_pairwise or interaction.reads:
             raise InputError("pair_factor needs a pair interaction that reads no marks.")
@@ -220,10 +297,21 @@ class Posterior:
         """One pattern from the posterior predictive distribution, or a sequence of `n`.
 
         Args:
-            window, covariates: by default, those of the first pattern.
+            key: the source of random numbers.
+            n: how many patterns. Leave it out for a single one.
+            window: the region to simulate in. By default it is the first pattern's.
+            covariates: new ones, by name. By default they are the first pattern's.
             latent: for a Cox model, `"kept"` draws points given the posterior's own field or
                 parents, as the papers do. `"new"` draws those afresh, as for another place.
-            options: those of `sp.simulate`.
+            options: those of `sp.simulate`, such as `sampler` or `edge`. For a Cox model they need
+                `latent="new"`, as does a window other than the one surveyed or mapped.
+
+        Returns:
+            A `PointPattern`; or, if `n` is given, a sequence of them.
+
+        Example:
+            >>> len(posterior.simulate(key, 3))
+            3
         """
         check_choice("value of latent", latent, ("kept", "new"))
         total = 1 if n is None else check_count("n", n)
@@ -267,6 +355,18 @@ class Posterior:
         """For each quadrat, the predictive probability of a count under the one observed.
 
         Ties count half, so a sound model gives values around ½ (Møller 2008, figure 5).
+
+        Args:
+            key: the source of random numbers.
+            grid: quadrats a side, or (nx, ny), over the window's frame.
+            n: the number of simulations.
+
+        Returns:
+            A raster of probabilities, which is NaN outside the window.
+
+        Example:
+            >>> posterior.quadrat_residuals(key, grid=4, n=19).values.shape
+            (4, 4)
         """
         if len(self.patterns) > 1:
             raise InputError("Quadrat residuals are for a posterior from one pattern.")
@@ -284,17 +384,35 @@ class Posterior:
 
     @property
     def patterns(self) -> list[PointPattern]:
+        """The patterns that were observed, in the order given."""
         return self._observations.patterns
 
     def plot(self) -> "Figure":
-        """The points, the posterior mean of the surface, and the width of its 95% interval."""
+        """The points, the posterior mean of the surface, and the width of its 95% interval.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> figure = posterior.plot()
+        """
         from spjax.plot.maps import posterior_figure
 
         maps = self.predict(), self.predict(0.025), self.predict(0.975)
         return posterior_figure(self._model, self.patterns[0], self._sample.region, *maps)
 
     def plot_traces(self, names: Sequence[str] | None = None) -> "Figure":
-        """Each chain's path and the histogram, for the first twelve parameters or those named."""
+        """Plot each chain's path, and the histogram of the draws.
+
+        Args:
+            names: the parameters to show. By default they are the first twelve.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> figure = posterior.plot_traces(["x"])
+        """
         from spjax.plot.curves import trace_figure
 
         for name in names or ():
@@ -303,16 +421,44 @@ class Posterior:
         return trace_figure({name: self.draws[name] for name in names or list(self.draws)[:12]})
 
     def to_frame(self, level: float = 0.95) -> Any:
-        """A DataFrame with a row for each parameter, and its diagnostics."""
+        """The posterior means and their diagnostics, as a table.
+
+        Args:
+            level: the posterior probability in each credible interval.
+
+        Returns:
+            A DataFrame with a row for each parameter.
+
+        Example:
+            >>> list(posterior.to_frame())
+            ['estimate', 'stderr', 'low', 'high', 'effective_size', 'r_hat']
+        """
         extra = {"effective_size": self.effective_size, "r_hat": self.r_hat}
         return estimates_frame(self.params, self.stderr, self.confint(level)).assign(**extra)
 
     def save(self, path: Any) -> None:
-        """Write the draws, the maps and the data to one file, for `sp.load`."""
+        """Write the draws, the maps and the data to one file, for `sp.load`.
+
+        Args:
+            path: the file.
+
+        Example:
+            >>> posterior.save("posterior.spjax")
+            >>> list(sp.load("posterior.spjax").draws)
+            ['Intercept', 'x']
+        """
         archive.write(path, "posterior", posterior_record(self._sample, self._observations))
 
     def to_arviz(self) -> Any:
-        """The draws, as ArviZ's own container."""
+        """The draws, for ArviZ's diagnostics and plots. It needs the `arviz` extra.
+
+        Returns:
+            ArviZ's own container, with the draws in its `posterior` group.
+
+        Example:
+            >>> posterior.to_arviz().posterior["x"].shape
+            (4, 1000)
+        """
         arviz = needs("arviz", "to_arviz", "arviz")
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=self.draws)

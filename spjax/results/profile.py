@@ -25,6 +25,12 @@ class Profile:
         params: the other estimates by name, in arrays of the same shape.
         best: the `Fit` where the objective is highest. Its `irregular` holds the chosen values.
         notes: the reasons to doubt the result. Each was given as a `FitWarning`.
+
+    Example:
+        >>> radii = [0.3, 0.4, 0.5, 0.6, 0.7]
+        >>> profile = sp.profile(sp.Gibbs("1", sp.Strauss(0.5)), pines, {"r": radii})
+        >>> profile.objective.shape, profile.best.irregular
+        ((5,), {'r': 0.5})
     """
 
     def __init__(self, report: Report, chosen: dict[str, float], best: Fit) -> None:
@@ -49,7 +55,15 @@ class Profile:
             yield f"{failed} of {self.objective.size} fits did not converge, and are passed over."
 
     def plot(self) -> "Figure":
-        """The objective against each parameter, at its highest over the others."""
+        """The objective against each parameter, at its highest over the others.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> radii = [0.3, 0.4, 0.5, 0.6, 0.7]
+            >>> figure = sp.profile(sp.Gibbs("1", sp.Strauss(0.5)), pines, {"r": radii}).plot()
+        """
         from spjax.plot.curves import profile_figure
 
         return profile_figure(self.values, self.objective, self._chosen, self.best.method.objective)

@@ -30,6 +30,9 @@ class Lurking:
     """The sum of the residuals where a covariate is at most each of `levels`.
 
     Attributes:
+        name: the covariate's.
+        levels: evenly spaced values over the covariate's range.
+        value: the sum at each level.
         spread: its standard deviation under the fitted model. That allows for the trend's
             estimation, so it is zero wherever the fit forces the sum to be.
         supposes: what `spread` rests on, in words.
@@ -42,6 +45,14 @@ class Lurking:
     supposes: str = field(default="the fitted model", repr=False)
 
     def plot(self) -> "Figure":
+        """Plot the cumulative residual against the covariate, with a pointwise band.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> figure = fit.residuals().against("x").plot()
+        """
         from spjax.plot.curves import lurking_figure
 
         return lurking_figure(self.name, self.levels, self.value, self.spread, self.supposes)
@@ -54,7 +65,12 @@ class Residuals:
     They cover what the likelihood covers: not a border, nor where covariates are missing.
 
     Attributes:
+        kind: `"raw"` or `"pearson"`.
         total: their sum over the window.
+
+    Example:
+        >>> fit.residuals("pearson").quadrats(4).values.shape
+        (4, 4)
     """
 
     def __init__(self, fit: FittedModel, group: PatternGroup, kind: str) -> None:
@@ -92,7 +108,9 @@ class Residuals:
             A raster, which is NaN outside the part of the window that the likelihood covers.
 
         Example:
-            >>> abs(fit.residuals().quadrats(5, standardised=True).values) > 2
+            >>> z = fit.residuals().quadrats(5, standardised=True)
+            >>> bool((abs(z.values) > 4).any())
+            False
         """
         x, y = pixel_axes(self._pattern.window, grid)
         found = self._by_cell(x, y, self._atoms, self._mass)
@@ -103,7 +121,21 @@ class Residuals:
     def smooth(
         self, bandwidth: float | None = None, *, grid: int | tuple[int, int] | None = None
     ) -> Raster:
-        """A Gaussian kernel average, for each unit of area. The default bandwidth is √area / 12."""
+        """The residuals per unit area, averaged with a Gaussian kernel.
+
+        Positive values show where there are more points than the model expects.
+
+        Args:
+            bandwidth: the kernel's standard deviation. The default is √area / 12.
+            grid: pixels a side, or (nx, ny). By default there are 256 along the longer side.
+
+        Returns:
+            A raster, which is NaN outside the part of the window that the likelihood covers.
+
+        Example:
+            >>> fit.residuals().smooth(1.0, grid=20).values.shape
+            (20, 20)
+        """
         window = self._pattern.window
         tiling = self._tiling
         bandwidth = (
@@ -136,7 +168,9 @@ class Residuals:
             The cumulative residual at 256 levels, with its standard deviation under the fit.
 
         Example:
-            >>> fit.residuals().against("elev").plot()
+            >>> curve = fit.residuals().against("elev")
+            >>> curve.value.shape, curve.spread.shape
+            ((256,), (256,))
         """
         name = covariate if isinstance(covariate, str) else "covariate"
         sources = (
@@ -165,14 +199,33 @@ class Residuals:
         return Lurking(name, levels, value, np.sqrt(variance), self._variance.supposes)
 
     def log_likelihoods(self, grid: int | tuple[int, int]) -> np.ndarray:
-        """Σ log λ - ∫ λ in each quadrat, from raw residuals."""
+        """Σ log λ - ∫ λ in each quadrat, from raw residuals.
+
+        Args:
+            grid: quadrats a side, or (nx, ny), over the window's frame.
+
+        Returns:
+            An (ny, nx) array, which is NaN outside the part that the likelihood covers.
+
+        Example:
+            >>> parts = fit.residuals().log_likelihoods(5)
+            >>> bool(np.isclose(parts.sum(), fit.log_likelihood))
+            True
+        """
         if self.kind != "raw":
             raise InputError('A likelihood needs kind="raw".')
         x, y = pixel_axes(self._pattern.window, grid)
         return self._by_cell(x, y, self._fitted.logs, self._mass)
 
     def plot(self) -> "Figure":
-        """The smooth map, under the points."""
+        """The smooth map, under the points.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> figure = fit.residuals().plot()
+        """
         from spjax.plot.maps import map_figure
 
         return map_figure(

@@ -32,6 +32,9 @@ from spjax.results.fit import Fit, check_fit
 def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Comparison:
     """The Wald test that some parameters have given values, with the fit's own covariance.
 
+    The statistic is dᵀ V⁻¹ d, for the estimates' distances d from those values and their
+    covariance V. It is referred to χ², with a degree of freedom for each parameter.
+
     An infinite estimate, as for a level with no points, has no Wald statistic. The hypothesis is
     then tested by the adjusted likelihood ratio, as in `compare`, with a warning that says so.
 
@@ -45,7 +48,10 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
         The statistic, its degrees of freedom and the p-value.
 
     Example:
-        >>> sp.wald(fit, "soil").p_value
+        >>> sp.wald(fit, "elev").p_value < 0.05
+        True
+        >>> sp.wald(fit, {"elev": 1.0}).p_value < 0.05
+        False
     """
     report = check_fit(fit)._report
     row = fit._row
@@ -119,16 +125,20 @@ def compare(
     If the larger fit is by `sp.MonteCarloMLE`, the ratio is of likelihoods, by path sampling.
 
     Args:
-        smaller, larger: fits to the same points. A level with no points is tested like any other.
-        bootstrap: for such a fit, how many data sets to simulate from the smaller model. The
+        smaller: the fit under the null hypothesis.
+        larger: a fit to the same points, with more parameters. A level with no points is tested
+            like any other.
+        bootstrap: for a Monte Carlo fit, how many data sets to simulate from the smaller model. The
             p-value then comes from their statistics, and not from χ².
-        key: for such a fit, the source of random numbers.
+        key: for a Monte Carlo fit, the source of random numbers.
 
     Returns:
         The statistic, its degrees of freedom and the p-value.
 
     Example:
-        >>> sp.compare(sp.fit(sp.Poisson("1"), trees), sp.fit(sp.Poisson("x + y"), trees))
+        >>> test = sp.compare(sp.fit(sp.Poisson("1"), trees), fit)
+        >>> test.tested, test.p_value < 0.05
+        (('elev',), True)
     """
     tested = _extra(check_fit(smaller), check_fit(larger))
     groups = [

@@ -43,7 +43,9 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
         cannot be scored. It is NaN, with a warning.
 
     Example:
-        >>> gain, error = sp.cross_validate(larger).gain_over(sp.cross_validate(smaller))
+        >>> held_out = sp.cross_validate(fit, blocks=5, folds=2)
+        >>> held_out.blocks.values.shape
+        (5, 5)
     """
     groups = check_fit(fit)._observations
     model, method, key, _ = fit._request

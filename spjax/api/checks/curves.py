@@ -53,11 +53,13 @@ def k_function(
 ) -> Curve:
     """Ripley's K: the mean number of other points within r of a point, over the intensity.
 
+    A Poisson process has K(r) = πr². Larger values suggest clustering, and smaller ones inhibition.
+
     Args:
-        pattern: one, or a sequence.
-        r: rising distances. By default 513, up to a quarter of the window's shorter side or to
-            the radius that holds 1,000 points.
-        correction: `"translation"`, `"isotropic"`, `"border"` or `"none"`.
+        pattern: one pattern, or a sequence.
+        r: increasing distances. By default 513, up to a quarter of the window's shorter side or
+            to the radius that holds 1,000 points, whichever is less.
+        correction: the edge correction: `"translation"`, `"isotropic"`, `"border"` or `"none"`.
         intensity: for the inhomogeneous K: a fit, a raster, a function of (x, y), a value for each
             point, a number, or `"kernel"` for leave-one-out estimates. Between two types, each
             needs its own: a fit with `marks` in its trend, or a dict by type. Where a fit's
@@ -71,7 +73,12 @@ def k_function(
         The estimate and its Poisson value, πr² in the plane, at each r.
 
     Example:
-        >>> sp.k_function(trees, between=("oak", "ash"), intensity={"oak": dry, "ash": wet})
+        >>> k = sp.k_function(seedlings, [0.25, 0.5])
+        >>> (k.value > k.theory).tolist()
+        [True, True]
+        >>> inhomogeneous = sp.k_function(trees, intensity=fit)
+        >>> sp.k_function(species, between=("oak", "ash")).name
+        'K[oak, ash]'
     """
     options = _Pairs(correction, intensity, between, renormalise)
     batch = _Batch(pattern, r)
@@ -88,7 +95,29 @@ def l_function(
     intensity: Any = None,
     **options: Any,
 ) -> Curve:
-    """Besag's L = √(K / π), which is r for a Poisson process. The arguments are `k_function`'s."""
+    """Besag's L = √(K / π), which is r for a Poisson process.
+
+    Larger values suggest clustering, and smaller ones inhibition. In one or three dimensions, L is
+    the radius of the ball whose size is K.
+
+    Args:
+        pattern: one pattern, or a sequence.
+        r: increasing distances. By default 513, up to a quarter of the window's shorter side or
+            to the radius that holds 1,000 points, whichever is less.
+        correction: the edge correction: `"translation"`, `"isotropic"`, `"border"` or `"none"`.
+        intensity: for the inhomogeneous form: a fit, a raster, a function of (x, y), a value for
+            each point, a number, or `"kernel"`. See `k_function`.
+        options: `between`, a pair of types, and `renormalise`, which rescales `intensity`. See
+            `k_function`.
+
+    Returns:
+        The estimate and its Poisson value at each r.
+
+    Example:
+        >>> curve = sp.l_function(pines, [0.25, 0.5])
+        >>> (curve.value < curve.r).tolist()
+        [True, True]
+    """
     k = k_function(pattern, r, correction, intensity, **options)
     dimension = _Batch(pattern, r).dimension
     return replace(
@@ -109,10 +138,28 @@ def pair_correlation(
     renormalise: bool = False,
     half_width: float | None = None,
 ) -> Curve:
-    """The pair correlation g, which is NaN at r = 0. The other arguments are `k_function`'s.
+    """The pair correlation: how common pairs at distance r are, relative to a Poisson process.
+
+    In the plane g(r) = K′(r) / 2πr. Values over 1 suggest clustering at that distance, and values
+    under 1 inhibition.
 
     Args:
+        pattern: one pattern, or a sequence.
+        r: increasing distances. By default 513, up to a quarter of the window's shorter side or
+            to the radius that holds 1,000 points, whichever is less.
+        correction: the edge correction: `"translation"`, `"isotropic"`, `"border"` or `"none"`.
+        intensity: for the inhomogeneous form: a fit, a raster, a function of (x, y), a value for
+            each point, a number, or `"kernel"`. See `k_function`.
+        between: two types: neighbours of the second are counted around the first.
+        renormalise: scale `intensity` so that the sum of its inverse over the points is the area.
         half_width: of Epanechnikov's kernel. By default it is Stoyan's: 0.15 / √intensity.
+
+    Returns:
+        The kernel estimate, which is NaN at r = 0, and its Poisson value, 1, at each r.
+
+    Example:
+        >>> (sp.pair_correlation(seedlings, [0.25, 0.5]).value > 1).tolist()
+        [True, True]
     """
     options = _Pairs(correction, intensity, between, renormalise)
     batch = _Batch(pattern, r)
@@ -132,18 +179,47 @@ def pair_correlation(
 def f_function(
     pattern: Data, r: Any = None, correction: str = "border", *, grid: int | None = None
 ) -> Curve:
-    """The empty-space function: the chance that a point lies within r of a fixed location.
+    """The empty-space function F: the chance that a point lies within r of a fixed location.
+
+    A Poisson process has F(r) = 1 - exp(-λπr²). Smaller values suggest clustering.
 
     Args:
-        r: by default 513 distances, up to where a Poisson process has reached 0.999.
-        correction: `"border"`, Kaplan and Meier's `"km"`, or `"none"`.
+        pattern: one pattern, or a sequence.
+        r: increasing distances. By default 513, up to where a Poisson F is 0.999, or to a quarter
+            of the window's shorter side if that is less.
+        correction: the edge correction: `"border"`, Kaplan and Meier's `"km"`, or `"none"`.
         grid: locations a side. By default there are 65,536 in the window, or 16 for each point.
+
+    Returns:
+        The estimate and its Poisson value at each r.
+
+    Example:
+        >>> f = sp.f_function(seedlings, [0.25, 0.5])
+        >>> (f.value < f.theory).tolist()
+        [True, True]
     """
     return _spacing_curve("F", _Batch(pattern, r, crowd=math.log(1000)), correction, grid)
 
 
 def g_function(pattern: Data, r: Any = None, correction: str = "border") -> Curve:
-    """The chance that a point's nearest neighbour is within r. The arguments are `f_function`'s."""
+    """The nearest-neighbour function G: the chance that a point has another within r.
+
+    A Poisson process has G(r) = 1 - exp(-λπr²). Larger values suggest clustering.
+
+    Args:
+        pattern: one pattern, or a sequence.
+        r: increasing distances. By default 513, up to where a Poisson G is 0.999, or to a quarter
+            of the window's shorter side if that is less.
+        correction: the edge correction: `"border"`, Kaplan and Meier's `"km"`, or `"none"`.
+
+    Returns:
+        The estimate and its Poisson value at each r.
+
+    Example:
+        >>> g = sp.g_function(pines, [0.3, 0.4])
+        >>> (g.value < g.theory).tolist()
+        [True, True]
+    """
     return _spacing_curve("G", _Batch(pattern, r, crowd=math.log(1000)), correction, None)
 
 
@@ -152,7 +228,19 @@ def j_function(
 ) -> Curve:
     """J = (1 - G) / (1 - F): under 1 for clustering, and over 1 for inhibition.
 
-    The arguments are `f_function`'s. By default r runs up to where a Poisson F is 0.9.
+    Args:
+        pattern: one pattern, or a sequence.
+        r: increasing distances. By default 513, up to where a Poisson F is 0.9, or to a quarter
+            of the window's shorter side if that is less.
+        correction: the edge correction: `"border"`, Kaplan and Meier's `"km"`, or `"none"`.
+        grid: locations a side, for F. By default there are 65,536, or 16 for each point.
+
+    Returns:
+        The estimate, which is NaN where F is 1, and its Poisson value, 1, at each r.
+
+    Example:
+        >>> (sp.j_function(seedlings, [0.1, 0.2]).value < 1).tolist()
+        [True, True]
     """
     batch = _Batch(pattern, r, crowd=math.log(10))
     f, g = (_spacing_curve(name, batch, correction, grid).value for name in "FG")

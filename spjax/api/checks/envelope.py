@@ -54,6 +54,9 @@ def envelope(
 ) -> Envelope:
     """Compare a summary function of the data with those of `n` patterns from the model.
 
+    This is a simulation envelope (Møller & Waagepetersen 2001, §5.2.2). The global test is by
+    extreme rank length. It is exact for a known model, and conservative for a fitted one.
+
     Data and simulations are treated alike. Both are cropped to where the covariates and the
     intensity have values. An intensity that was estimated from the data is estimated again from
     each simulation: a fit's trend is refitted, and a kernel estimate is made afresh. Under a fit
@@ -68,8 +71,9 @@ def envelope(
         n: the number of simulations.
         kind: under the model, the whole curve stays in a `"global"` band with chance `level`, and
             each single value stays in a `"pointwise"` one with that chance.
-        level: that chance.
-        pattern, covariates: the data, if `fit` is a model.
+        level: the band's coverage.
+        pattern: the data, if `fit` is a model.
+        covariates: the data's covariates by name, if `fit` is a model.
         simulation: options for `simulate`, such as `{"sampler": sp.Perfect()}`.
         options: passed to `function`, such as `r`, `correction` or `intensity`.
 
@@ -77,7 +81,12 @@ def envelope(
         The band, the curves, and the p-value of the global test.
 
     Example:
-        >>> sp.envelope(key, fit, sp.l_function, n=199, intensity=fit).verdict()
+        >>> check = sp.envelope(key, sp.Poisson(4.0), sp.l_function, n=39, pattern=seedlings)
+        >>> check.verdict()
+        'The points depart from the model (global test of L; 39 simulations; p = ...).'
+        >>> check = sp.envelope(key, fit, sp.l_function, n=19, intensity=fit)
+        >>> check.simulated.shape
+        (19, 513)
     """
     check_choice("kind of envelope", kind, ("global", "pointwise"))
     level = check_level(level)

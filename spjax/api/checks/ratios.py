@@ -45,15 +45,32 @@ def log_constant_ratio(
     error: float = 0.1,
     max_proposals: int = MAX_PROPOSALS,
 ) -> Estimate:
-    """log(c₂ / c₁) for two Poisson or Gibbs models, as `.value` with its Monte Carlo `.error`.
+    """The log ratio of two models' normalising constants, by path sampling (Gelman & Meng 1998).
 
     A constant is the integral of the product of activities and factors, so a Poisson model's is
     exp(∫ λ). Models with the same hard cores are joined by geometric means of their densities.
     Otherwise each is reached from zero activity, which takes longer.
 
     Args:
-        covariates, edge, types: as for `simulate`.
-        error: the Monte Carlo error wanted. `max_proposals` may leave it larger.
+        key: the source of random numbers.
+        first: a Poisson or Gibbs model with all its values, whose constant is c₁.
+        second: another, whose constant is c₂.
+        window: the region that both are defined on.
+        covariates: the rasters, functions of (x, y), numbers or labels that the trends name.
+        edge: `"none"` has no points outside the window, and `"periodic"` joins a rectangle's
+            opposite sides.
+        types: the types of point, for a trend that uses `marks`.
+        error: the Monte Carlo error wanted.
+        max_proposals: the chains' budget, which may leave the error larger.
+
+    Returns:
+        log(c₂ / c₁) as `.value`, with its Monte Carlo `.error`.
+
+    Example:
+        >>> weak, strong = (sp.Gibbs(3.0, sp.Strauss(0.5, gamma)) for gamma in (0.4, 0.3))
+        >>> ratio = sp.log_constant_ratio(key, weak, strong, window, error=0.5)
+        >>> bool(ratio.value < 0)
+        True
     """
     region = StudyRegion.of(window, covariates)
     Simulation(check_model(first), region)

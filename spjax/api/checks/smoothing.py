@@ -16,14 +16,26 @@ def kernel_intensity(
     *,
     grid: int | tuple[int, int] | None = None,
 ) -> KernelIntensity:
-    """Smooth the points with a Gaussian kernel. Marks are not used.
+    """Estimate the intensity by smoothing the points with a Gaussian kernel.
+
+    Before its edge correction the estimate is λ(u) = Σ k(u - xᵢ), for the kernel k.
 
     Args:
-        bandwidth: by default the one with the highest leave-one-out likelihood.
+        pattern: one pattern. Marks are not used.
+        bandwidth: the kernel's standard deviation. By default it is the one with the highest
+            leave-one-out likelihood.
         correction: `"diggle"` divides each point's kernel by its share in the window, so that the
             map integrates to the count. `"uniform"` divides the estimate at each location by that
             share, and is unbiased for a constant intensity. `"none"` does neither.
         grid: the map's pixels a side; by default 256 along the longer one.
+
+    Returns:
+        The `map`, the leave-one-out values `at_points`, and the `bandwidth`.
+
+    Example:
+        >>> smooth = sp.kernel_intensity(trees, 1.5, grid=20)
+        >>> round(smooth.map.values.mean() * window.area) == len(trees)
+        True
     """
     if not isinstance(pattern, PointPattern):
         raise InputError(f"kernel_intensity takes one PointPattern; got {type(pattern).__name__}.")

@@ -39,7 +39,7 @@ def read_points(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> PointPattern:
-    """A pattern from a table, a spreadsheet, a GIS file, R data, a DataFrame or a GeoDataFrame.
+    r"""A pattern from a table, a spreadsheet, a GIS file, R data, a DataFrame or a GeoDataFrame.
 
     Totals, records of absence and rows without coordinates are left out, with a warning that
     counts them.
@@ -62,16 +62,23 @@ def read_points(
             as 4326 for longitude and latitude, or `"none"` for plain lengths.
         to_crs: the system to work in, or `"local"` for an equal-area one in metres. By default it
             is the window's, and degrees go to a local one.
-        x, y: the columns, by name or by place from 0, if their names do not tell. `x` alone may
-            name a column of WKT.
+        x: the column of x, by name or by place from 0, if the names do not tell. Given alone, it
+            may name a column of WKT.
+        y: the column of y, by name or by place from 0.
         layer: a layer, a sheet, or an object in R data, if there are several.
-        encoding, decimal: such as `"cp1250"` and `","`, where the file leaves them in doubt.
+        encoding: a text file's encoding, such as `"cp1250"`, if it is in doubt.
+        decimal: the decimal mark, `"."` or `","`, if it is in doubt.
 
     Returns:
         A `PointPattern`, with the table's other columns in its `columns`.
 
     Example:
-        >>> cells = sp.read_points("cells.csv", "frame", where={"image": 3}, types="phenotype")
+        >>> from pathlib import Path
+        >>> _ = Path("trees.csv").write_text("x,y,species\n1.5,2,oak\n4,7.5,ash\n8,3,oak\n")
+        >>> sp.read_points("trees.csv", window, types="species")
+        PointPattern(3 points in Window([0, 10] × [0, 10]), marks: ash, oak)
+        >>> len(sp.read_points("trees.csv", window, where={"species": "oak"}))
+        2
     """
     options = Options(x, y, layer, encoding, decimal)
     check_choice("value of outside", outside, ("error", "drop"))
@@ -178,13 +185,23 @@ def distance_to(
     Args:
         features: points, as a `PointPattern` or an (n, 2) array; segments, as an (n, 2, 2) array;
             a `Window`; shapely geometries; a GeoDataFrame; or a file. Inside a polygon it is zero.
-        crs, where, x, y, layer, encoding, decimal: as for `read_points`.
+        crs: the system that the coordinates are in, if the file does not state it rightly: such
+            as 4326 for longitude and latitude, or `"none"` for plain lengths.
+        where: the rows of a table to read, as a value or a list for each of some columns.
+        x: the column of x, by name or by place from 0, if the names do not tell. Given alone, it
+            may name a column of WKT.
+        y: the column of y, by name or by place from 0.
+        layer: a layer, a sheet, or an object in R data, if there are several.
+        encoding: a text file's encoding, such as `"cp1250"`, if it is in doubt.
+        decimal: the decimal mark, `"."` or `","`, if it is in doubt.
 
     Returns:
         A function of the coordinates, for `covariates`. It reads none of the features' attributes.
 
     Example:
-        >>> covariates = {"road": sp.distance_to("roads.shp", where={"class": "primary"})}
+        >>> road = sp.distance_to([[[0, 5], [10, 5]]])  # one segment
+        >>> road(np.array([2.0, 7.0]), np.array([1.0, 6.0])).tolist()
+        [4.0, 1.0]
     """
     options = Options(x, y, layer, encoding, decimal)
     if files.is_path(features) or hasattr(features, "loc"):

@@ -50,7 +50,9 @@ def read_raster(
         A `Raster`, with NaN for missing numbers.
 
     Example:
-        >>> stain = sp.read_raster("stain.tif", pixel_size=0.5, y_axis="down")
+        >>> sp.write_raster("elev.asc", elev)
+        >>> sp.read_raster("elev.asc", interpolation="linear")
+        Raster(20 × 20 pixels over [0, 10] × [0, 10]: numbers)
     """
     if y_axis is not None:
         check_choice("value of y_axis", y_axis, ("up", "down"))
