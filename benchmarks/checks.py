@@ -88,7 +88,7 @@ def envelopes(n=400):
             row(label, form, *map(share, flags))
 
 
-def fitted_envelopes(n=200):
+def fitted_envelopes(n=100):
     """Fitted Thomas and Strauss models, against a rougher LGCP and against an added hard core."""
     header("model under test", "`intensity`", "size, %", "power, %")
     slope = trend(1.3, 2.0)
