@@ -16,17 +16,29 @@ _LIMITS = {
 
 
 class limits(dict[str, int]):
-    """Set limits for the whole process, or for a `with` block. It holds those now in force.
+    """Set limits on the size of a request, for the whole process or for a `with` block.
+
+    A request past a limit raises `InputError` before it fills the memory. The object is a dict of
+    the limits now in force.
+
+    - `points`: rows read from one file.
+    - `bytes`: in one file, once it is unpacked.
+    - `pixels`: in one raster that is read, or one map that is made.
+    - `quadrature`: tiles or dummy points for one pattern.
+    - `pairs`: pairs within an interaction's reach.
+    - `formula`: its terms, and its columns. It may have five times as many characters.
+    - `design`: tiles × marks × a formula's columns; twice the sites × a multitype interaction's
+      statistics.
 
     Args:
-        points: rows read from one file.
-        bytes: in one file, once it is unpacked.
-        pixels: in one raster that is read, or one map that is made.
-        quadrature: tiles or dummy points for one pattern.
-        pairs: pairs within an interaction's reach.
-        formula: its terms, and its columns. It may have five times as many characters.
-        design: tiles × marks × a formula's columns; twice the sites × a multitype interaction's
-            statistics.
+        **changes: New limits, as whole numbers, under the names above.
+
+    Example:
+        >>> with sp.limits(points=1_000) as in_force:
+        ...     in_force["points"]
+        1000
+        >>> sp.limits()["points"]
+        20000000
     """
 
     def __init__(self, **changes: int) -> None:

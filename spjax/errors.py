@@ -14,11 +14,26 @@ import numpy as np
 
 
 class InputError(ValueError):
-    """Bad input. The message names the cause and the remedy."""
+    """Bad input. The message names the cause and the remedy. It is a `ValueError`.
+
+    Example:
+        >>> try:
+        ...     sp.Strauss(r=-1)
+        ... except sp.InputError as error:
+        ...     print(error)
+        Strauss's r must be positive and finite; got -1.
+    """
 
 
 class FitWarning(UserWarning):
-    """A result to doubt. The result's summary repeats the message."""
+    """A result to doubt. The result's summary repeats the message, and its `notes` keep it.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", sp.FitWarning)  # a doubtful fit now raises
+        ...     checked = sp.fit(sp.Poisson("elev"), trees, covariates={"elev": elev})
+    """
 
 
 def warn(message: str) -> None:

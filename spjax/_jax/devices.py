@@ -163,7 +163,17 @@ def cache_compilations(folder: Any = None) -> Path:
     It also has the garbage collector pass over what exists so far, which shortens a script.
 
     Args:
-        folder: by default `compiled` in `SPJAX_CACHE`, or else in the user's cache.
+        folder: Where to keep it. By default that is `compiled` in `SPJAX_CACHE`, or else in the
+            user's cache.
+
+    Returns:
+        The folder, which is made if it is absent.
+
+    Example:
+        >>> before = jax.config.jax_compilation_cache_dir
+        >>> sp.cache_compilations("compiled").is_dir()
+        True
+        >>> jax.config.update("jax_compilation_cache_dir", before)  # a script need not undo it
     """
     home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
     root = os.environ.get("SPJAX_CACHE") or Path(home) / "spjax"

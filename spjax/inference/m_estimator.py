@@ -44,11 +44,11 @@ class MEstimator(Method):
     parameters. So sum dependent points into blocks, much wider than their dependence.
 
     Args:
-        max_steps: the solver's budget.
+        max_steps: The most steps that the solver may take.
 
     Attributes:
-        title: the method's name, for summaries.
-        needs: the capability that a model must have, such as `sp.HasIntensity`; or a tuple, of
+        title: The method's name, for summaries.
+        needs: The capability that a model must have, such as `sp.HasIntensity`; or a tuple, of
             which any one will do.
 
     Example:
@@ -84,8 +84,8 @@ class MEstimator(Method):
         """Do the work that depends on the data's shape. It runs once a pattern, in NumPy.
 
         Args:
-            model: the model, at its starting values.
-            pattern: one pattern, with its domain and covariates.
+            model: The model, at its starting values.
+            pattern: One pattern, with its domain and covariates.
 
         Returns:
             Any pytree of arrays.
@@ -96,8 +96,8 @@ class MEstimator(Method):
         """The terms of one pattern's loss. JAX compiles and differentiates it.
 
         Args:
-            model: the model, at trial values.
-            data: what `data` gave.
+            model: The model, at trial values.
+            data: What `data` gave.
 
         Returns:
             One term for each block. A block that has no part in the loss may give zero.

@@ -33,10 +33,7 @@ def reported(model: Model, value: Array) -> Array:
 
 
 class Penalty(eqx.Module):
-    """Args:
-    strength: its multiplier, which may be traced and differentiated.
-    names: coefficients, or stems such as `"soil"`. A positive parameter is taken on the log scale.
-    """
+    """A function of the model, made of a `strength` and the `names` of the coefficients."""
 
     strength: Float[Any, ""] = eqx.field(converter=_strength)
     names: tuple[str, ...] | None = eqx.field(converter=_names, static=True, default=None)
@@ -65,9 +62,21 @@ class Penalty(eqx.Module):
 
 
 class Ridge(Penalty):
-    """strength / 2 × Σ coefficient², by default over the trend but its intercept, and any module.
+    """The penalty strength / 2 × Σ coefficient², which shrinks coefficients toward zero.
 
-    Coefficients are in the user's own units, so write `scale(elev)` to treat covariates alike.
+    Pass it to `sp.solve`, or call it on a model and add that to `sp.loss`. Coefficients are in the
+    user's own units, so write `scale(elev)` to treat covariates alike.
+
+    Args:
+        strength: The multiplier, zero or more. It may be traced and differentiated.
+        names: The coefficients to penalise, or stems such as `"soil"`. A positive parameter is
+            taken on the log scale. By default they are the trend's but its intercept, and the
+            arrays of any module.
+
+    Example:
+        >>> penalty = sp.Ridge(2.0)(fit.model)
+        >>> bool(np.isclose(penalty, fit.params["elev"] ** 2, rtol=1e-4))
+        True
     """
 
     def __call__(self, model: Model) -> Float[Array, ""]:
@@ -75,17 +84,44 @@ class Ridge(Penalty):
 
 
 class Lasso(Penalty):
-    """strength × Σ |coefficient|, over those that `Ridge` takes. `sp.solve` finds exact zeros."""
+    """The penalty strength × Σ |coefficient|, which selects terms: `sp.solve` finds exact zeros.
+
+    It can also be called on a model, and added to `sp.loss`. Coefficients are in the user's own
+    units, so write `scale(elev)` to treat covariates alike.
+
+    Args:
+        strength: The multiplier, zero or more. It may be traced and differentiated.
+        names: The coefficients to penalise, or stems such as `"soil"`. A positive parameter is
+            taken on the log scale. By default they are the trend's but its intercept, and the
+            arrays of any module.
+
+    Example:
+        >>> model = sp.Poisson("elev")
+        >>> data = sp.prepare(model, trees, covariates={"elev": elev})
+        >>> bool(sp.solve(model, data, sp.Lasso(1000.0)).trend.params["elev"] == 0)
+        True
+    """
 
     def __call__(self, model: Model) -> Float[Array, ""]:
         return self.strength * jnp.abs(self._values(model)).sum()
 
 
 class Roughness(Penalty):
-    """strength / 2 × Σ (second difference)² along each spline's coefficients (a P-spline).
+    """The penalty strength / 2 × Σ (second difference)² of each spline's coefficients (a P-spline).
 
-    By default it takes each `bs(...)` term and any `SplinePotential`. A coefficient that the
+    Pass it to `sp.solve`, or call it on a model and add that to `sp.loss`. A coefficient that the
     basis holds at zero, the first of `bs` or the last of a potential, is counted.
+
+    Args:
+        strength: The multiplier, zero or more. It may be traced and differentiated.
+        names: The stem of each run of coefficients to smooth, such as `"gamma"`. A positive
+            parameter is taken on the log scale. By default it takes each `bs(...)` term and any
+            `SplinePotential`.
+
+    Example:
+        >>> bent = sp.SplinePotential(r=0.5, df=3, gamma=np.exp([-2.0, 0.0, 0.0]))
+        >>> print(f"{sp.Roughness(1.0)(sp.Gibbs(3.0, bent)):.1f}")
+        2.0
     """
 
     def groups(self, layout: Layout[Model]) -> list[np.ndarray]:

@@ -29,11 +29,29 @@ def as_reference(values: Any) -> tuple[float, ...] | None:
 
 
 class Model(Parametrised):
-    """A point process with a trend: a formula, a number, or a module of one site.
+    """The base of every model: a point process with a trend.
+
+    A model is an immutable pytree. Give it values to simulate from it, or leave them out for a fit
+    to estimate. `model.replace(name=value)` makes a changed copy.
+
+    A new family declares its fields with `sp.parameter` and `sp.irregular`, and derives from each
+    capability that it has: `HasIntensity`, `HasConditionalIntensity`, `HasPairCorrelation`,
+    `HasLatentField` or `HasSimulator`. A call that needs another is refused, with its name. A bare
+    `Model` serves only a method of your own; see `MEstimator`.
 
     Args:
-        reference: for numeric marks, a sample of the distribution that the intensity is relative
+        trend: The log intensity, or a Gibbs model's log activity: a formula such as `"elev + x"`, a
+            `Formula` with coefficients, or an Equinox module from one site (a dict of its
+            coordinates and covariates) to a number. A number is a constant intensity, not its log.
+        reference: For numeric marks, a sample of the distribution that the intensity is relative
             to. A fit that reads such marks takes the data's own by default.
+
+    Example:
+        >>> model = sp.Thomas(4.0, kappa=0.5, sigma=0.25)
+        >>> isinstance(model, sp.Model), isinstance(model, sp.HasConditionalIntensity)
+        (True, False)
+        >>> print(model.replace(sigma=1.0).sigma)
+        1.0
     """
 
     trend: Any = eqx.field(converter=as_trend, default="1")
@@ -47,7 +65,15 @@ class Model(Parametrised):
     remedy: ClassVar[str] = ""
 
     def log_trend(self, sites: Sites) -> Float[Any, " m"]:
-        """The trend at each of the sites that a `ModelFrame` gives."""
+        """The trend, on the log scale, at some locations. JAX can differentiate it.
+
+        Args:
+            sites: The locations' covariates: the `.sites` of a `BoundPattern`'s `points()` or
+                `quadrature(size)`.
+
+        Returns:
+            One value for each site.
+        """
         return log_trend(self.trend, sites)
 
     @property

@@ -35,7 +35,7 @@ class BoundPattern:
     Where a covariate is missing there are no `points` and no `quadrature`, and the fit says so.
 
     Attributes:
-        domain: where the points were looked for.
+        domain: Where the points were looked for.
 
     Example:
         >>> class Score(sp.MEstimator):
@@ -64,7 +64,7 @@ class BoundPattern:
         """Dummy points for an integral over the domain, and over any marks that the model reads.
 
         Args:
-            size: about how many locations.
+            size: About how many locations.
 
         Returns:
             Their `.xy`, `.mark` and `.sites`, and the `.weight` of each.
@@ -79,8 +79,8 @@ class BoundPattern:
         """The other points around each site, for `jax.vmap(model.interaction.log_conditional)`.
 
         Args:
-            sites: from `points` or `quadrature`.
-            reach: the greatest distance, such as `model.interaction.reach`.
+            sites: The result of `points` or `quadrature`.
+            reach: The greatest distance, such as `model.interaction.reach`.
 
         Returns:
             The neighbourhoods, along a leading axis.

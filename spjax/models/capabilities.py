@@ -18,12 +18,23 @@ from spjax.models.gibbs.validity.verdict import Validity
 
 
 class Simulator(abc.ABC):
-    """What `HasSimulator.simulate` draws with. Return the result of one of its methods.
+    """What `HasSimulator.simulate` draws with. `sp.simulate` makes one and passes it in.
+
+    Return the result of `poisson`, `clusters` or `log_gaussian`. Or draw the points yourself, with
+    `rng` and `intensity`, and return `patterns` of them.
 
     Attributes:
-        rng: a NumPy generator, which the user's key has seeded.
-        window: where the points are wanted.
-        n: how many patterns are wanted.
+        rng: A NumPy generator, which the user's key has seeded.
+        window: Where the points are wanted.
+        n: How many patterns are wanted.
+
+    Example:
+        >>> class Transect(sp.HasSimulator):
+        ...     def simulate(self, simulator: sp.Simulator):
+        ...         x = simulator.rng.uniform(0, 10, (simulator.n, 20))
+        ...         return simulator.patterns([np.c_[own, own] for own in x])
+        >>> len(sp.simulate(key, Transect(1.0), window))
+        20
     """
 
     rng: np.random.Generator
@@ -32,45 +43,144 @@ class Simulator(abc.ABC):
 
     @abc.abstractmethod
     def intensity(self, xy: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
-        """exp(trend) at locations in the window, and zero where a covariate is missing."""
+        """The model's exp(trend).
+
+        Args:
+            xy: Locations in the window, one to a row.
+
+        Returns:
+            Its value at each, and zero where a covariate is missing.
+        """
 
     @abc.abstractmethod
     def poisson(self, scale: Any = 1.0) -> Any:
-        """Poisson patterns, each with the intensity times its own `scale`."""
+        """Draw Poisson patterns with intensity `scale` × exp(trend).
+
+        Args:
+            scale: One number, or one for each of the `n` patterns.
+
+        Returns:
+            The draw, for `simulate` to return.
+        """
 
     @abc.abstractmethod
     def clusters(self, model: Any) -> Any:
-        """Patterns of a `Cluster` model."""
+        """Draw patterns of a cluster process, with mean intensity exp(trend).
+
+        Args:
+            model: The `Cluster` that gives the parents' intensity and the kernel.
+
+        Returns:
+            The draw, for `simulate` to return.
+        """
 
     @abc.abstractmethod
     def log_gaussian(self, covariance: Covariance, mixing: Float[np.ndarray, "types types"]) -> Any:
-        """Patterns whose log intensities mix independent Gaussian fields of this covariance."""
+        """Draw log Gaussian Cox patterns, with mean intensity exp(trend).
+
+        Args:
+            covariance: That of each of some independent Gaussian fields.
+            mixing: A square matrix, whose rows mix those fields into each type's. For one type it
+                is `np.ones((1, 1))`.
+
+        Returns:
+            The draw, for `simulate` to return.
+        """
 
     @abc.abstractmethod
     def patterns(self, xy: Sequence[Float[np.ndarray, "m d"]]) -> Any:
-        """Your own `n` arrays of points. Those outside the window are left out."""
+        """Hand over points that you drew yourself, for a model without marks.
+
+        Args:
+            xy: A list of `n` arrays, with a row for each point. Points outside the window are left
+                out.
+
+        Returns:
+            The draw, for `simulate` to return.
+        """
 
 
 class HasSimulator(Model):
-    """A model that can be drawn directly, which envelopes and bootstraps need."""
+    """The capability of a model that can be drawn directly, without a Markov chain.
+
+    A subclass gives `simulate`. It then gets `sp.simulate` and, once it is fitted, envelopes and
+    the bootstrap.
+
+    Args:
+        trend: The log intensity: a formula such as `"elev + x"`, a `Formula` with coefficients, or
+            a module of one site. A number is a constant intensity, not its log.
+        reference: For numeric marks, a sample of the distribution that the intensity is relative
+            to. A fit that reads such marks takes the data's own by default.
+
+    Example:
+        >>> class GoodOrBadYear(sp.HasIntensity, sp.HasSimulator):
+        ...     def simulate(self, simulator):
+        ...         return simulator.poisson(simulator.rng.choice([0.5, 1.5], simulator.n))
+        >>> len(sp.simulate(key, GoodOrBadYear(2.0), window, n=3))
+        3
+    """
 
     capability: ClassVar[str] = "a direct simulator"
     holders: ClassVar[str] = "Poisson and Cox"
 
     @abc.abstractmethod
     def simulate(self, simulator: Simulator) -> Any:
-        """Draw `simulator.n` patterns. `sp.simulate` calls this."""
+        """Draw `simulator.n` patterns. `sp.simulate` calls this.
+
+        Args:
+            simulator: It holds the window, the trend and the random numbers.
+
+        Returns:
+            The result of its `poisson`, `clusters`, `log_gaussian` or `patterns`.
+        """
 
 
 class HasIntensity(Model):
-    """A model whose intensity is exp(trend). It gets composite likelihood, maps and residuals."""
+    """The capability of a model whose intensity is exp(trend).
+
+    A subclass gives nothing more. It gets estimates of its trend by `CompositeLikelihood`, maps and
+    residuals. Its points may be dependent, so it gets no standard errors: for those, derive from
+    `HasPairCorrelation`, or add `HasSimulator` and use `sp.bootstrap`. `CompositeLikelihood`
+    refuses a model with parameters outside its trend.
+
+    Args:
+        trend: The log intensity: a formula such as `"elev + x"`, a `Formula` with coefficients, or
+            a module of one site. A number is a constant intensity, not its log.
+        reference: For numeric marks, a sample of the distribution that the intensity is relative
+            to. A fit that reads such marks takes the data's own by default.
+
+    Example:
+        >>> class TrendOnly(sp.HasIntensity):
+        ...     pass
+        >>> isinstance(TrendOnly("elev"), sp.CompositeLikelihood.needs)
+        True
+    """
 
     capability: ClassVar[str] = "the intensity in closed form"
     holders: ClassVar[str] = "Poisson and Cox"
 
 
 class HasConditionalIntensity(Model):
-    """A model whose conditional intensity is exp(trend) times the factor of any `interaction`."""
+    """The capability of a model whose conditional intensity is known: Poisson or Gibbs.
+
+    The conditional intensity is the intensity at a location, given all the other points. Here it is
+    exp(trend) times the factor of the model's `interaction`. Such a model gets `Pseudolikelihood`,
+    `Logistic`, `MonteCarloMLE` and `sp.posterior`.
+
+    A subclass with no `interaction` is taken to be Poisson. For a new Gibbs model, derive from
+    `Interaction` instead, and pass that to `sp.Gibbs`.
+
+    Args:
+        trend: The log activity: a formula such as `"elev + x"`, a `Formula` with coefficients, or a
+            module of one site. A number is a constant activity, not its log.
+        reference: For numeric marks, a sample of the distribution that the intensity is relative
+            to. A fit that reads such marks takes the data's own by default.
+
+    Example:
+        >>> models = sp.Poisson(), sp.Gibbs("1", sp.Strauss(0.5)), sp.Thomas()
+        >>> [isinstance(model, sp.HasConditionalIntensity) for model in models]
+        [True, True, False]
+    """
 
     capability: ClassVar[str] = "a conditional intensity in closed form"
     holders: ClassVar[str] = "Poisson and Gibbs"
@@ -94,7 +204,39 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(48)
 
 
 class HasPairCorrelation(HasIntensity):
-    """A model with an intensity and a pair correlation, as every Cox process has."""
+    """The capability of a model with an intensity and a pair correlation, as a Cox process has.
+
+    The pair correlation g(r) is the density of pairs of points at distance r, over that of a
+    Poisson process with the same intensity. Values above 1 mean clustering.
+
+    A subclass declares its parameters, and gives `pair_correlation`, `width` and `matching`. It
+    then gets `k_function` and the two-step methods, such as `MinimumContrast`, with standard errors
+    for the trend. For its other parameters' errors, add `HasSimulator` and use `sp.bootstrap`. A
+    `Cluster` or a `Covariance` is less to write, and gets more.
+
+    Args:
+        trend: The log of the mean intensity of the points: a formula such as `"elev + x"`, a
+            `Formula` with coefficients, or a module of one site. A number is a constant intensity,
+            not its log.
+        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
+
+    Example:
+        >>> class Patchy(sp.HasPairCorrelation):
+        ...     height: float = sp.parameter("positive")
+        ...     scale: float = sp.parameter("positive", lengths=1)
+        ...
+        ...     @property
+        ...     def width(self):
+        ...         return self.scale
+        ...
+        ...     def pair_correlation(self, r):
+        ...         return 1 + self.height * jnp.exp(-((r / self.scale) ** 2))
+        ...
+        ...     def matching(self, width, excess):
+        ...         return self.replace(height=excess / (jnp.pi * width**2), scale=width)
+        >>> print(f"{Patchy(4.0, height=2.0, scale=0.5).k_function(1.0):.2f}")
+        4.68
+    """
 
     capability: ClassVar[str] = "a pair correlation"
     holders: ClassVar[str] = "cluster and Cox"
@@ -105,7 +247,14 @@ class HasPairCorrelation(HasIntensity):
 
     @abc.abstractmethod
     def pair_correlation(self, r: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        """g(r)."""
+        """The pair correlation g(r), which is 1 for a Poisson process.
+
+        Args:
+            r: Distances, of any shape. A fit passes JAX arrays.
+
+        Returns:
+            g at each. A model that names its types has two leading axes over them.
+        """
 
     @property
     @abc.abstractmethod
@@ -114,7 +263,15 @@ class HasPairCorrelation(HasIntensity):
 
     @abc.abstractmethod
     def matching(self, width: Any, excess: Any) -> Self:
-        """This model with every parameter set so that g - 1 has about this width and integral."""
+        """This model with rough values for its parameters, from which a fit starts.
+
+        Args:
+            width: About the distance over which g - 1 should fall away. It may be traced.
+            excess: About what g - 1 should integrate to over the plane. It may be traced.
+
+        Returns:
+            A copy in which every parameter outside the trend has a value.
+        """
 
     def by_types(self, values: Any, r: Any) -> Float[Any, "types types *n"]:
         """The values of g or K at `r`, with the two axes over types that one type leaves out."""
@@ -142,9 +299,16 @@ class HasPairCorrelation(HasIntensity):
         return free
 
     def k_function(self, r: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        """K(r), the integral of g over a disc of radius r.
+        """Ripley's K(r): the integral of g over a disc of radius r.
 
-        Gauss–Legendre nodes in log(1 + s / width) stay dense where g changes, however large r is.
+        By default it is found numerically. Gauss–Legendre nodes in log(1 + s / width) stay dense
+        where g changes, however large r is.
+
+        Args:
+            r: Distances, as a number or an array.
+
+        Returns:
+            K at each. A model that names its types has two leading axes over them.
         """
         xp = namespace(r, self.width)
         width = self.width / 4
@@ -155,7 +319,27 @@ class HasPairCorrelation(HasIntensity):
 
 
 class HasLatentField(HasPairCorrelation, HasSimulator):
-    """A Cox process whose log intensity, for each type, is a mix of independent Gaussian fields."""
+    """The capability of a Cox process whose log intensities mix independent Gaussian fields.
+
+    A subclass gives `fields` and `matrix`, beside the `pair_correlation`, `width` and `matching` of
+    `HasPairCorrelation`. It then gets simulation, standard errors for all its parameters,
+    `MonteCarloMLE`, and posteriors by `Hamiltonian`, `Langevin` or `Laplace`. For a new shape of
+    correlation alone, derive from `Covariance` and pass that to `sp.LGCP`.
+
+    Args:
+        trend: The log of the mean intensity of the points: a formula such as `"elev + x"`, a
+            `Formula` with coefficients, or a module of one site. A number is a constant intensity,
+            not its log.
+        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
+
+    Example:
+        >>> model = sp.LGCP(4.0, sp.Exponential(variance=1.0, scale=0.5))
+        >>> isinstance(model, sp.HasLatentField)
+        True
+        >>> covariance, mixing = model.fields
+        >>> print(covariance.variance * mixing @ mixing.T, model.matrix)
+        [[1.]] [[1.]]
+    """
 
     capability: ClassVar[str] = "a latent Gaussian field"
     holders: ClassVar[str] = "log Gaussian Cox"
@@ -163,12 +347,12 @@ class HasLatentField(HasPairCorrelation, HasSimulator):
     @property
     @abc.abstractmethod
     def fields(self) -> tuple[Covariance, Float[np.ndarray, "types types"]]:
-        """The fields' covariance, and the matrix that mixes them."""
+        """The independent fields' `Covariance`, and the matrix that mixes them into each type's."""
 
     @property
     @abc.abstractmethod
     def matrix(self) -> Float[Any, "types types"]:
-        """The fields' covariance matrix at one place."""
+        """The covariance matrix of the types' fields at one place."""
 
     def cumulant_sample(self, rng: np.random.Generator, codes: np.ndarray) -> CumulantSample:
         covariance, mixing = self.fields

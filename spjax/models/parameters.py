@@ -106,13 +106,31 @@ def parameter(
 ) -> Any:
     """Declare a field that is estimated. It may be left out, and a fit then starts it.
 
+    Use it in a subclass of `Model`, `Interaction` or `Covariance`. The value is stored on an
+    unconstrained scale, where an optimiser may move it freely. Reading the field gives it back on
+    its own scale.
+
     Args:
         constraint: `"real"`, `"positive"`, `"non-negative"` or `"unit interval"`.
-        start: the value it starts from, where one value suits any data.
-        why: added to the error for a value that breaks the constraint.
-        low, high: what an estimate at either end of the range says about the data.
-        stride: the longest step that a solver may take in it, for one raised to a high power.
-        lengths: the power of length in its unit, or in its log's for a factor. Priors scale by it.
+        start: The value it starts from, where one value suits any data.
+        why: Added to the error for a value that breaks the constraint.
+        low: What an estimate at the low end of the range says about the data, for the fit's notes.
+        high: The same for the high end.
+        stride: The longest step that a solver may take in it, for one raised to a high power.
+        lengths: The power of length in its unit, or in its log's for a factor: 1 for a distance, -2
+            for an intensity. Default priors scale by it.
+
+    Returns:
+        A dataclass field.
+
+    Example:
+        >>> class Weighted(sp.Model):
+        ...     share: float = sp.parameter("unit interval", start=0.5)
+        >>> print(f"{Weighted(share=0.2).share:.1f}")
+        0.2
+        >>> Weighted(share=2)
+        Traceback (most recent call last):
+        spjax.errors.InputError: Weighted's share must be between 0 and 1; got 2.
     """
     constraint = _named(constraint)
     declared = {"constraint": constraint, "start": start, "why": why, "low": low, "high": high}
@@ -120,7 +138,31 @@ def parameter(
 
 
 def irregular(constraint: Constraint | str = "positive", **field: Any) -> Any:
-    """Declare a field that a fit holds fixed and that gets no gradient, such as a radius."""
+    """Declare a field that a fit holds fixed and that gets no gradient, such as a radius.
+
+    In an interaction, `sp.profile` can choose its value from a list.
+
+    Args:
+        constraint: `"real"`, `"positive"`, `"non-negative"` or `"unit interval"`.
+        **field: Options for `equinox.field`, such as `default`. Without a default, the field is
+            required.
+
+    Returns:
+        A dataclass field.
+
+    Example:
+        >>> class Cone(sp.PairInteraction):
+        ...     r: float = sp.irregular(default=0.5)
+        ...
+        ...     @property
+        ...     def reach(self):
+        ...         return self.r
+        ...
+        ...     def log_factor(self, distance):
+        ...         return distance / self.r - 1
+        >>> print(Cone().reach)
+        0.5
+    """
     return eqx.field(
         metadata={"irregular": _named(constraint), "optional": field.get("default", 0) is None},
         **field,

@@ -55,7 +55,22 @@ def _inside(value: Any, low: Any, high: Any, log_density: Any) -> Array:
 
 @dataclass(frozen=True, repr=False)
 class Normal(Prior):
-    """A normal density, cut off at `low` and `high`."""
+    """A normal prior, cut off at `low` and `high`.
+
+    Like every prior, it is on the parameter as that is reported, and is passed by name:
+    `sp.posterior(key, model, pattern, priors={"elev": sp.Normal(0, 1)})`.
+
+    Args:
+        mean: The mean, before any cut.
+        sd: The standard deviation, before any cut.
+        low: The least value allowed.
+        high: The greatest value allowed.
+
+    Example:
+        >>> half_normal = sp.Normal(0, 1, low=0)
+        >>> print(f"{np.exp(half_normal.log_prob(0.0)):.3f}")
+        0.798
+    """
 
     mean: float
     sd: float
@@ -80,7 +95,17 @@ class Normal(Prior):
 
 @dataclass(frozen=True, repr=False)
 class LogNormal(Prior):
-    """The parameter's log is normal, with this mean and sd."""
+    """A prior for a positive parameter, whose log is normal. Its median is exp(mean).
+
+    Args:
+        mean: The mean of the log.
+        sd: The standard deviation of the log.
+
+    Example:
+        >>> priors = {"sigma": sp.LogNormal(np.log(0.25), 0.5)}  # for sp.posterior
+        >>> print(f"{np.exp(priors['sigma'].log_prob(0.25)):.2f}")
+        3.19
+    """
 
     mean: float
     sd: float
@@ -99,6 +124,18 @@ class LogNormal(Prior):
 
 @dataclass(frozen=True, repr=False)
 class Uniform(Prior):
+    """A prior that is flat between two finite limits.
+
+    Args:
+        low: The least value allowed.
+        high: The greatest value allowed.
+
+    Example:
+        >>> priors = {"r": sp.Uniform(0.2, 0.7)}  # for sp.posterior
+        >>> print(f"{np.exp(priors['r'].log_prob(0.5)):.2f}")
+        2.00
+    """
+
     low: float
     high: float
 
@@ -111,7 +148,17 @@ class Uniform(Prior):
 
 @dataclass(frozen=True, repr=False)
 class Gamma(Prior):
-    """A gamma density, with mean shape / rate."""
+    """A gamma prior for a positive parameter, with density ∝ x^(shape - 1) exp(-rate × x).
+
+    Args:
+        shape: A positive number. The mean is shape / rate.
+        rate: The inverse of the scale.
+
+    Example:
+        >>> priors = {"kappa": sp.Gamma(2, 4)}  # for sp.posterior
+        >>> print(f"{np.exp(priors['kappa'].log_prob(0.5)):.2f}")
+        1.08
+    """
 
     shape: float
     rate: float
@@ -129,6 +176,18 @@ class Gamma(Prior):
 
 @dataclass(frozen=True, repr=False)
 class Beta(Prior):
+    """A beta prior for a parameter between 0 and 1, with density ∝ x^(a - 1) (1 - x)^(b - 1).
+
+    Args:
+        a: The first shape, which is positive. The mean is a / (a + b).
+        b: The second shape, which is positive.
+
+    Example:
+        >>> priors = {"gamma": sp.Beta(2, 2)}  # for sp.posterior
+        >>> print(f"{np.exp(priors['gamma'].log_prob(0.5)):.2f}")
+        1.50
+    """
+
     a: float
     b: float
     low = 0.0
@@ -148,7 +207,17 @@ class Beta(Prior):
 class RandomWalk(Prior):
     """A smoothing prior for a pair potential's factors, after Heikkinen and Penttinen (1999).
 
-    From zero beyond the reach, the log factor takes a normal step of this `sd` at each one inward.
+    From zero beyond the reach, the log factor takes a normal step at each factor inward. It suits
+    the `gamma` of `Multiscale`, and with `sd=1` is the default for that of `SplinePotential`.
+
+    Args:
+        sd: The standard deviation of a step. Smaller is smoother.
+
+    Example:
+        >>> prior = sp.RandomWalk(0.5)
+        >>> smooth, rough = np.array([0.4, 0.6, 0.8]), np.array([0.8, 0.4, 0.6])
+        >>> bool(prior.log_prob(smooth) > prior.log_prob(rough))
+        True
     """
 
     sd: float

@@ -10,13 +10,18 @@ from spjax.models.cox.cluster import Cluster
 
 @dataclass(frozen=True, kw_only=True)
 class Hamiltonian:
-    """The default for an LGCP: blackjax's HMC on field and parameters together.
+    """The default sampler for an LGCP: blackjax's HMC on field and parameters together.
 
-    Its coordinates come from the Laplace approximation, and are centred at the frequencies that
-    the data decide and whitened at the rest.
+    Its coordinates come from the Laplace approximation, and are centred at the frequencies that the
+    data decide and whitened at the rest. Pass it to `sp.posterior` as `sampler=`.
 
     Args:
-        leapfrog: the gradients in one path. By default there are from 16 to 64, by the data.
+        leapfrog: The gradients in one path, at least 2. By default there are from 16 to 64, by the
+            data.
+
+    Example:
+        >>> sp.Hamiltonian(leapfrog=32)
+        Hamiltonian(leapfrog=32)
     """
 
     leapfrog: int | None = None
@@ -30,15 +35,20 @@ class Hamiltonian:
 
 @dataclass(frozen=True, kw_only=True)
 class Langevin:
-    """The papers' sampler for an LGCP (Møller & Waagepetersen 2001, §6.2.3). It mixes slowly.
+    """The truncated Langevin sampler for an LGCP (Møller & Waagepetersen 2001, §6.2.3).
 
     The whitened field and the trend each take a truncated Langevin step, and each covariance
-    parameter a random-walk step.
+    parameter a random-walk step. It mixes slowly, and is a baseline for `Hamiltonian`. Pass it to
+    `sp.posterior` as `sampler=`.
 
     Args:
-        truncation: the most that a cell's expected count adds to a gradient. By default it is
-            twice the largest count, plus 10.
-        thin: the scans for each draw.
+        truncation: The most that a cell's expected count adds to a gradient. By default it is twice
+            the largest count, plus 10.
+        thin: The scans for each draw.
+
+    Example:
+        >>> sp.Langevin(thin=20)
+        Langevin(truncation=None, thin=20)
     """
 
     truncation: float | None = None
@@ -54,7 +64,16 @@ class Langevin:
 
 @dataclass(frozen=True, kw_only=True)
 class Laplace:
-    """The quick option for an LGCP: independent draws from a Gaussian approximation."""
+    """The quick option for an LGCP: independent draws from a Gaussian approximation.
+
+    Pass it to `sp.posterior` as `sampler=`. It has no options, and takes no warm-up. For the exact
+    posterior, use `Hamiltonian`.
+
+    Example:
+        >>> sampler = sp.Laplace()
+        >>> [isinstance(model, sampler.needs) for model in (sp.LGCP("elev"), sp.Thomas("elev"))]
+        [True, False]
+    """
 
     needs: ClassVar[Needs] = HasLatentField
 
@@ -63,9 +82,16 @@ class Laplace:
 class ParentUpdates:
     """The sampler for a cluster model: births, deaths and moves of its parents.
 
+    It is the default in `sp.posterior`; pass it as `sampler=` to change the margin. The result's
+    `parents()` maps the parents.
+
     Args:
-        margin: how far beyond the window's frame parents may lie. By default it is enough for
+        margin: How far beyond the window's frame parents may lie. By default it is enough for
             nearly all their offspring.
+
+    Example:
+        >>> sp.ParentUpdates(margin=1.0)
+        ParentUpdates(margin=1.0)
     """
 
     margin: float | None = None
@@ -81,15 +107,25 @@ class ParentUpdates:
 class Exchange:
     """The sampler for a Gibbs model. Each proposal is weighed with a pattern simulated under it.
 
+    That pattern cancels the likelihood's unknown normalising constant. It is the default in
+    `sp.posterior`; pass it as `sampler=` to change the options.
+
     Args:
-        ratio: how the unknown constants are cancelled. `"exchange"` is Murray's algorithm and
-            `"auxiliary"` that of Møller et al. (2006). `"importance"` is Bognar's (2005) estimate
-            of their ratio, which is approximate.
+        ratio: How the unknown constants are cancelled. `"exchange"` is Murray's algorithm and
+            `"auxiliary"` that of Møller et al. (2006), which needs far longer chains.
+            `"importance"` is Bognar's (2005) estimate of their ratio, which is approximate.
         inner: `"perfect"` simulation, which is exact; or a long `"chain"` from the data, which is
             approximate. By default it is the first if that coalesces quickly.
-        sweeps: the inner chain's length. By default it is three autocorrelation times.
-        samples: the patterns behind an importance ratio. The default is 16.
-        edge, border: `"none"`, `"border"` or `"periodic"`, as for `MonteCarloMLE`.
+        sweeps: The inner chain's length. By default it is three autocorrelation times.
+        samples: The patterns behind an importance ratio. The default is 16.
+        edge: `"none"` supposes no points outside the window. `"border"` conditions on the points
+            near the edge. `"periodic"` joins a rectangle's opposite sides.
+        border: The width that `"border"` conditions on. By default it is the reach; if a radius has
+            a prior, it must be given.
+
+    Example:
+        >>> sp.Exchange(inner="perfect", edge="border")
+        Exchange(ratio='exchange', inner='perfect', ..., edge='border', border=None)
     """
 
     ratio: Literal["exchange", "auxiliary", "importance"] = "exchange"

@@ -54,26 +54,36 @@ _MARGIN = 2  # reaches
 class MonteCarloMLE(Method):
     """Maximise the likelihood itself, for a Gibbs, cluster or log Gaussian Cox process.
 
-    It starts from the pseudolikelihood or the minimum contrast fit.
+    The likelihood holds an integral with no closed form, which Markov chains estimate by importance
+    sampling. It starts from the pseudolikelihood or the minimum contrast fit, and costs far more.
+    Use it where interaction is strong, or for a true likelihood ratio. It serves up to 64
+    parameters, and `fit.monte_carlo_error` gives the simulation's error in each.
 
     Args:
-        edge: for a Gibbs model. `"none"` supposes no points outside the window. `"border"`
-            conditions on the points near the edge. `"missing"` integrates over unseen points in
-            a margin around the window. `"periodic"` joins a rectangle's opposite sides.
-        border: the width that `"border"` conditions on. By default it is the reach.
-        margin: the width for `"missing"`, by default two reaches; or for a cluster model's
-            parents, by default enough for nearly all their offspring.
-        tolerance: the largest Monte Carlo error, in standard errors. By default it is 0.05, or
-            0.1 for a Cox model.
-        one_step: take one Newton step from the start and no more (Huang & Ogata 1999).
-        chains: how many run at once.
-        sampler: for a Gibbs model, a `BirthDeath` with its moves.
-        grid: for an LGCP, the field's cells a side.
-        leapfrog: for an LGCP, the gradient steps in one update of the field; 1 is the Langevin
+        edge: For a Gibbs model. `"none"` supposes no points outside the window. `"border"`
+            conditions on the points near the edge. `"missing"` integrates over unseen points in a
+            margin around the window. `"periodic"` joins a rectangle's opposite sides.
+        border: The width that `"border"` conditions on. By default it is the reach.
+        margin: The width for `"missing"`, by default two reaches; or for a cluster model's parents,
+            by default enough for nearly all their offspring.
+        tolerance: The largest Monte Carlo error, in standard errors. By default it is 0.05, or 0.1
+            for a Cox model.
+        one_step: Whether to take one Newton step from the start and no more (Huang & Ogata 1999).
+        chains: How many chains run at once, at least 2.
+        sampler: For a Gibbs model, a `BirthDeath` with its moves.
+        grid: For an LGCP, the field's cells a side.
+        leapfrog: For an LGCP, the gradient steps in one update of the field; 1 is the Langevin
             algorithm. The default is 16.
-        max_rounds, max_sweeps: the budgets: of samples drawn or grown, and of sweeps in all.
-        likelihood_error: the Monte Carlo error wanted in a log likelihood.
-        max_proposals: the budget for one log likelihood.
+        max_rounds: The most times that a sample may be drawn or grown.
+        max_sweeps: The budget of sweeps, over all the rounds.
+        likelihood_error: The Monte Carlo error wanted in a log likelihood.
+        max_proposals: The budget of proposals for one log likelihood.
+
+    Example:
+        >>> method = sp.MonteCarloMLE(tolerance=0.2, one_step=True)
+        >>> fit = sp.fit(sp.Gibbs("1", sp.Strauss(0.5)), pines, method, key=key)
+        >>> list(fit.monte_carlo_error)
+        ['Intercept', 'gamma']
     """
 
     edge: Edge = "none"

@@ -14,10 +14,15 @@ from spjax.simulation.chains.chain import Chain, ChainState
 
 
 class PersistentChains(eqx.Module):
-    """One pattern, and chains that follow a model as it is trained. It is a pytree.
+    """One pattern, and Markov chains that follow a Gibbs model as it is trained. It is a pytree.
 
-    Attributes:
-        model: the model that they were made for, with a start for each value left out.
+    `sp.persistent_chains` makes it. `sp.stochastic_loss` and `sp.expectation` each take it and give
+    it back advanced, for the next step.
+
+    Example:
+        >>> chains = sp.persistent_chains(sp.Gibbs("1", sp.Strauss(0.5)), pines)
+        >>> print(chains.model.interaction.gamma, chains.failed)
+        0.5 False
     """
 
     chain: Chain
@@ -26,6 +31,7 @@ class PersistentChains(eqx.Module):
 
     @property
     def model(self) -> Gibbs:
+        """The model that the chains were made for, with a start for each value left out."""
         return self.chain.model
 
     @property

@@ -21,13 +21,22 @@ from spjax.models.parameters import declarations
 class CompositeLikelihood(QuadratureMethod):
     """Maximise Σ log λ(point) - ∫ λ(u) du, which for a Poisson process is the likelihood.
 
+    λ is the intensity, and the integral is a weighted sum over quadrature points (Møller 2008,
+    §3.1). This is the default method for a Poisson model, and the first step for a cluster or Cox
+    model, whose own methods take the same options.
+
     Args:
-        grid: dummy points a side, as a number or `(nx, ny)`. By default the quadrature follows
-            the rasters' own pixels, and is as fine as the trend and the number of points need.
+        grid: Dummy points a side, as a number or `(nx, ny)`. By default the quadrature follows the
+            rasters' own pixels, and is as fine as the trend and the number of points need.
         weights: `"counting"` (the default with a grid) or `"dirichlet"`, which share the area
-            between dummy and data points as Berman and Turner do; or `"midpoint"` (the default
-            without one), which gives it all to the dummy points.
-        max_steps: the solver's budget.
+            between dummy and data points as Berman and Turner do, and need a `grid`; or
+            `"midpoint"` (the default without one), which gives it all to the dummy points.
+        max_steps: The most steps that the solver may take.
+
+    Example:
+        >>> method = sp.CompositeLikelihood(grid=40)
+        >>> sp.fit(sp.Poisson("elev"), trees, method, covariates={"elev": elev}).converged
+        True
     """
 
     title: ClassVar[str] = "maximum likelihood"

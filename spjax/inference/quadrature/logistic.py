@@ -78,18 +78,30 @@ class LogisticData(QuadratureData):
 
 @dataclass(frozen=True, kw_only=True)
 class Logistic(Pseudolikelihood):
-    """Tell the points from random dummy points by logistic regression.
+    """Tell the points from random dummy points by logistic regression, in a Poisson or Gibbs model.
 
-    The estimating equation is unbiased for any number of dummy points. Their noise is part of
-    the standard errors, and `fit.dummy_share` says how large a part.
+    The odds that a location is a data point are λ / ρ, where λ is the conditional intensity and ρ
+    the dummy points' intensity (Waagepetersen 2013, lecture 5). The estimating equation is unbiased
+    for any number of dummy points. Their noise is part of the standard errors, and
+    `fit.dummy_share` says how large a part. The `key` of `sp.fit` seeds them.
 
     Args:
+        grid: Cells a side, or the root of the number of dummy points, for each type. By default
+            there are 32 or more for each data point, and 4 or more on large patterns; with five
+            types or more there may be fewer, down to one.
+        weights: Leave it out. There is no quadrature to weight.
+        max_steps: The most steps that the solver may take.
+        edge: The edge correction: `"border"`, `"none"`, `"periodic"`, `"translation"` or
+            `"isotropic"`. See `Pseudolikelihood`.
+        border: The width that `"border"` sets aside. By default it is the reach.
         dummy: `"stratified"` puts one point in each cell of a grid; `"binomial"` scatters a fixed
             number; `"poisson"` a random number.
-        grid: cells a side, or the root of the number of points, for each type. By default there
-            are 32 or more for each data point, and 4 or more on large patterns; with five
-            types or more there may be fewer, down to one.
-        edge, border, max_steps: as for `Pseudolikelihood`, without Ripley's hybrid.
+
+    Example:
+        >>> method = sp.Logistic(dummy="stratified")
+        >>> fit = sp.fit(sp.Poisson("elev"), trees, method, covariates={"elev": elev}, key=key)
+        >>> bool(fit.dummy_share["elev"] < 0.05)
+        True
     """
 
     dummy: Literal["stratified", "binomial", "poisson"] = "stratified"

@@ -21,17 +21,30 @@ Edge = Literal["border", "none", "periodic", "translation", "isotropic", "hybrid
 class Pseudolikelihood(QuadratureMethod):
     """Maximise Σ log λ(point; the rest) - ∫ λ(u; points) du, for a Gibbs process.
 
+    λ is the conditional intensity. This is Besag's pseudolikelihood (Baddeley & Turner 2000, §3),
+    and the default method for a Gibbs model. It needs no simulation, and its standard errors allow
+    for the interaction. Where that is strong, consider `MonteCarloMLE`.
+
     Args:
-        edge: `"border"` takes the sum and the integral over the window eroded by the reach,
-            where every neighbour was seen; a `grid` is then laid over that eroded window.
-            `"none"` supposes that there are no points outside the window, and `"periodic"` joins
-            a rectangle's opposite sides. For pair interactions, `"translation"` and
+        grid: Dummy points a side, as a number or `(nx, ny)`. By default the quadrature is as fine
+            as the rasters, the trend, the interaction and the number of points need.
+        weights: The quadrature weights: `"counting"` (the default with a grid), `"dirichlet"` or
+            `"midpoint"` (the default without one), as in `CompositeLikelihood`. Or `"exact"`: for
+            step interactions such as Strauss with a constant trend, the integral is then a
+            polynomial with exact coefficients.
+        max_steps: The most steps that the solver may take.
+        edge: The edge correction. `"border"` takes the sum and the integral over the window eroded
+            by the reach, where every neighbour was seen; a `grid` is then laid over that eroded
+            window. `"none"` supposes that there are no points outside the window, and `"periodic"`
+            joins a rectangle's opposite sides. For pair interactions, `"translation"` and
             `"isotropic"` weight each pair for the pairs that the edge hides; Ripley's `"hybrid"`
             takes the integral as `"border"` does, and the sum as `"isotropic"` does.
-        border: the width that `"border"` and `"hybrid"` set aside. By default it is the reach.
-        weights: as for `CompositeLikelihood`, or `"exact"`: for step interactions such as Strauss
-            with a constant trend, the integral is then a polynomial with exact coefficients.
-        grid, max_steps: as for `CompositeLikelihood`.
+        border: The width that `"border"` and `"hybrid"` set aside. By default it is the reach.
+
+    Example:
+        >>> method = sp.Pseudolikelihood(edge="border", border=0.6)
+        >>> sp.fit(sp.Gibbs("1", sp.Strauss(0.5)), pines, method).converged
+        True
     """
 
     edge: Edge = "border"

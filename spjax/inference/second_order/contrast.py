@@ -40,23 +40,32 @@ _LEAST_EXPOSURE = 0.1
 class MinimumContrast(TwoStep):
     """Fit the trend by composite likelihood, then match K or g to its inhomogeneous estimate.
 
-    The second step minimises ∫ (estimate^power - model^power)² dr from `r_min` to `r_max`.
+    The second step minimises ∫ (estimate^power - model^power)² dr from `r_min` to `r_max` (Møller
+    2008, §3.2). This is the default method for cluster and Cox models. Its standard errors allow
+    for the clustering.
 
     Args:
-        r_max: by default a fifth of the window's shorter side, or the radius that holds 1,000
-            points on average if that is less. Under a steep trend the default range is cut to
-            suit the part of the window that holds the points.
+        grid: Dummy points a side for the trend's quadrature, as a number or `(nx, ny)`. By default
+            it is as fine as the rasters, the trend and the number of points need.
+        weights: The quadrature weights: `"counting"` (the default with a grid), `"dirichlet"`, or
+            `"midpoint"` (the default without one). See `CompositeLikelihood`.
+        max_steps: The most steps that the solver may take.
+        r_max: The greatest distance compared. By default it is a fifth of the window's shorter
+            side, or the radius that holds 1,000 points on average if that is less. Under a steep
+            trend the default range is cut to suit the part of the window that holds the points.
+        power: What both curves are raised to, to even out their variance.
+        correction: The estimate's edge correction: `"translation"`, `"isotropic"` or `"border"`.
+            The last gives no standard errors for the cluster parameters.
         statistic: `"K"`, or `"g"` for the pair correlation with Stoyan's bandwidth.
-        r_min: by default zero for K; for g, the kernel's half-width, under which ĝ is biased.
-        correction: the estimate's edge correction: `"translation"`, `"isotropic"` or `"border"`.
-        power: what both curves are raised to, to even out their variance.
-        capped: whether the weights 1 / λ of the sparsest fifth of the points are capped, with the
+        r_min: The least distance compared. By default it is zero for K; for g, the kernel's
+            half-width, under which ĝ is biased.
+        capped: Whether the weights 1 / λ of the sparsest fifth of the points are capped, with the
             normalisation that keeps the estimate unbiased. By default they are where the fitted
             intensity is so uneven that plain weights would waste three quarters of the pairs.
-        grid, weights, max_steps: as for `CompositeLikelihood`.
 
     Example:
-        >>> sp.fit(sp.Thomas("x"), trees, sp.MinimumContrast(r_max=2, statistic="g"))
+        >>> sp.fit(sp.Thomas(), seedlings, sp.MinimumContrast(r_max=1.5)).converged
+        True
     """
 
     power: float = 0.25

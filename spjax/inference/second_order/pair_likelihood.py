@@ -81,9 +81,21 @@ class _PairMethod(TwoStep):
 class PalmLikelihood(_PairMethod):
     """Fit the trend, then treat the neighbours of each point as Poisson with intensity λ × g.
 
+    It serves cluster and Cox models. The first step is `CompositeLikelihood`, which gives the
+    intensity λ. The second estimates the parameters of the pair correlation g.
+
     Args:
-        r_max: the furthest neighbour. Its default is that of `MinimumContrast`.
-        grid, weights, max_steps: as for `CompositeLikelihood`.
+        grid: Dummy points a side for the trend's quadrature, as a number or `(nx, ny)`. By default
+            it is as fine as the rasters, the trend and the number of points need.
+        weights: The quadrature weights: `"counting"` (the default with a grid), `"dirichlet"`, or
+            `"midpoint"` (the default without one). See `CompositeLikelihood`.
+        max_steps: The most steps that the solver may take.
+        r_max: The distance to the furthest neighbour. By default it is a fifth of the window's
+            shorter side, or the radius that holds 1,000 points on average if that is less.
+
+    Example:
+        >>> sp.fit(sp.Thomas(), seedlings, sp.PalmLikelihood(r_max=1.5)).converged
+        True
     """
 
     title: ClassVar[str] = "composite likelihood, then Palm likelihood"
@@ -94,12 +106,25 @@ class PalmLikelihood(_PairMethod):
 class SecondOrderLikelihood(_PairMethod):
     """Maximise Σ log ρ(u, v) - ∬ ρ over the pairs within `r_max`, where ρ = λ(u) λ(v) g(|u - v|).
 
+    This composite likelihood serves cluster and Cox models (Waagepetersen 2013, lecture 5). By
+    default a first step fits the intensity λ by `CompositeLikelihood`, and this one the pair
+    correlation g. It weights no point, so prefer it to `MinimumContrast` under a steep trend.
+
     Args:
-        r_max: its default is that of `MinimumContrast`.
-        joint: fit the trend by this likelihood too, and not by a first step.
-        normalised: in a second step, condition on the number of pairs, as spatstat's clik2 does.
-            The first step's overall level then drops out.
-        grid, weights, max_steps: as for `CompositeLikelihood`.
+        grid: Dummy points a side for the trend's quadrature, as a number or `(nx, ny)`. By default
+            it is as fine as the rasters, the trend and the number of points need.
+        weights: The quadrature weights: `"counting"` (the default with a grid), `"dirichlet"`, or
+            `"midpoint"` (the default without one). See `CompositeLikelihood`.
+        max_steps: The most steps that the solver may take.
+        r_max: The greatest distance within a pair. By default it is a fifth of the window's shorter
+            side, or the radius that holds 1,000 points on average if that is less.
+        joint: Whether to fit the trend by this likelihood too, and not by a first step.
+        normalised: Whether a second step conditions on the number of pairs, as spatstat's clik2
+            does. The first step's overall level then drops out.
+
+    Example:
+        >>> sp.fit(sp.Thomas(), seedlings, sp.SecondOrderLikelihood(r_max=1.5)).converged
+        True
     """
 
     joint: bool = False

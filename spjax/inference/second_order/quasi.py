@@ -67,9 +67,25 @@ class QuasiData(Prepared):
 class QuasiLikelihood(TwoStep):
     """Fit trend and clusters in two steps, then the trend again with weights that allow for them.
 
+    It serves cluster and Cox models, and is to composite likelihood what generalised least squares
+    is to ordinary. The trend solves Σ f(point) = ∫ f λ, for the f that gives the least variance
+    under the fitted pair correlation (Waagepetersen 2013, lecture 5).
+
     Args:
-        clusters: the two-step method: `MinimumContrast` (the default), `SecondOrderLikelihood`
-            or `PalmLikelihood`. Give `r_max` and the quadrature's options to it, or here.
+        grid: Dummy points a side for the trend's quadrature, as a number or `(nx, ny)`. By default
+            it is as fine as the rasters, the trend and the number of points need.
+        weights: The quadrature weights: `"counting"` (the default with a grid), `"dirichlet"`, or
+            `"midpoint"` (the default without one). See `CompositeLikelihood`.
+        max_steps: The most steps that the solver may take.
+        r_max: The greatest distance in the clusters' step. By default it is a fifth of the window's
+            shorter side, or the radius that holds 1,000 points on average if that is less.
+        clusters: The two-step method: `MinimumContrast` (the default), `SecondOrderLikelihood` or
+            `PalmLikelihood`. Give the options above to it, or here.
+
+    Example:
+        >>> method = sp.QuasiLikelihood(clusters=sp.MinimumContrast(r_max=1.5))
+        >>> sp.fit(sp.Thomas(), seedlings, method).converged
+        True
     """
 
     clusters: TwoStep = field(default_factory=MinimumContrast)

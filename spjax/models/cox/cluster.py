@@ -25,10 +25,31 @@ _TABLES: dict[tuple[Any, ...], Kernel] = {}
 
 
 class Cluster(HasPairCorrelation, HasSimulator):
-    """Clusters of offspring around unseen Poisson parents of intensity `kappa`.
+    """The base of cluster processes: offspring scattered around unseen Poisson parents.
 
-    The trend is the log intensity of the offspring, so a cluster at u has exp(trend(u)) / κ
-    points on average. A subclass gives its kernel at unit width, through three functions.
+    The trend is the log intensity of the offspring, so a cluster at u has exp(trend(u)) / κ points
+    on average. A fit estimates the trend, κ and the clusters' width.
+
+    A subclass declares that width as the parameter `scale`, and gives `offspring_density`. It then
+    gets g and K, simulation, the two-step methods with standard errors, `MonteCarloMLE` and
+    posteriors. `radius_at`, `sibling_density` and `siblings_within` are tabulated from the density,
+    so any further field must be static. To estimate one, give those three too.
+
+    Args:
+        trend: The log of the mean intensity of the points: a formula such as `"elev + x"`, a
+            `Formula` with coefficients, or a module of one site. A number is a constant intensity,
+            not its log.
+        kappa: The parents' intensity, κ.
+        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
+
+    Example:
+        >>> class Biweight(sp.Cluster):
+        ...     scale: float = sp.parameter("positive", lengths=1)
+        ...
+        ...     def offspring_density(self, squared):
+        ...         return 3 / jnp.pi * jnp.maximum(1 - squared, 0) ** 2
+        >>> print(f"{Biweight(4.0, kappa=0.5, scale=0.6).pair_correlation(0.0):.1f}")
+        4.2
     """
 
     kappa: Float[Any, ""] = parameter(positive, high=POISSON_LIMIT, lengths=-2)
@@ -40,7 +61,14 @@ class Cluster(HasPairCorrelation, HasSimulator):
     smooth: ClassVar[bool] = True
 
     def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        """The density of the vector from a parent to a child, at this squared length."""
+        """The density of the vector from a parent to a child. Its integral over the plane is 1.
+
+        Args:
+            squared: The vectors' squared lengths, in units of the width.
+
+        Returns:
+            The density at each.
+        """
         raise InputError(
             f"A {self.title} gives no offspring_density, which this needs. Add it, or fit by "
             "sp.MinimumContrast with radius_at, sibling_density and siblings_within."
@@ -65,15 +93,36 @@ class Cluster(HasPairCorrelation, HasSimulator):
         return _TABLES[key]
 
     def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        """The distance from the parent within which this share of its offspring fall."""
+        """The quantile function of a child's distance from its parent.
+
+        Args:
+            share: Shares of the offspring, as a NumPy array.
+
+        Returns:
+            The distance within which each share falls, in units of the width.
+        """
         return self.table.radius_at(share)
 
     def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        """The density of the vector between two siblings, at length `t`."""
+        """The density of the vector between two siblings.
+
+        Args:
+            t: The vectors' lengths, in units of the width.
+
+        Returns:
+            The density at each.
+        """
         return self.table.sibling_density(t)
 
     def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        """The probability that two siblings are within `t` of each other."""
+        """The distribution function of the distance between two siblings.
+
+        Args:
+            t: Distances, in units of the width.
+
+        Returns:
+            The probability that two siblings are within each.
+        """
         return self.table.siblings_within(t)
 
     def __check_init__(self) -> None:
@@ -157,8 +206,23 @@ def _normalised_table(model: Cluster) -> Kernel:
 class Thomas(Cluster):
     """Gaussian clusters: g(r) = 1 + exp(-r² / 4σ²) / (4πκσ²) (Møller 2008, §3.3).
 
-    `kappa` is the parents' intensity and `sigma` the standard deviation along each axis. The
-    trend is the log intensity of the points themselves.
+    Unseen Poisson parents each have exp(trend) / κ offspring on average. A fit estimates the trend,
+    `kappa` and `sigma`.
+
+    Args:
+        trend: The log of the mean intensity of the points: a formula such as `"elev + x"`, a
+            `Formula` with coefficients, or a module of one site. A number is a constant intensity,
+            not its log.
+        kappa: The parents' intensity, κ.
+        sigma: The standard deviation of a child's offset from its parent, along each axis.
+        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
+
+    Example:
+        >>> model = sp.Thomas(4.0, kappa=0.5, sigma=0.25)  # 8 points in a cluster
+        >>> print(model.pair_correlation(np.array([0, 0.5, 2])).round(2))
+        [3.55 1.94 1.  ]
+        >>> list(sp.fit(sp.Thomas(), seedlings).params)
+        ['Intercept', 'kappa', 'sigma']
     """
 
     sigma: Float[Any, ""] = parameter(positive, lengths=1)
@@ -182,7 +246,23 @@ class Thomas(Cluster):
 
 
 class MaternCluster(Cluster):
-    """Offspring uniform in a disc of the given `radius` around each parent."""
+    """Clusters whose offspring are uniform in a disc around each unseen Poisson parent.
+
+    A fit estimates the trend, `kappa` and `radius`. `MonteCarloMLE` does not serve it.
+
+    Args:
+        trend: The log of the mean intensity of the points: a formula such as `"elev + x"`, a
+            `Formula` with coefficients, or a module of one site. A number is a constant intensity,
+            not its log.
+        kappa: The parents' intensity, κ.
+        radius: The disc's radius. Beyond twice this, g is 1.
+        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
+
+    Example:
+        >>> model = sp.MaternCluster(4.0, kappa=0.5, radius=0.5)
+        >>> print(model.pair_correlation(np.array([0, 0.5, 1])).round(2))
+        [3.55 2.   1.  ]
+    """
 
     radius: Float[Any, ""] = parameter(positive, lengths=1)
 
@@ -219,7 +299,23 @@ class MaternCluster(Cluster):
 
 
 class Cauchy(Cluster):
-    """Clusters with a heavy tail: the offspring's density goes as (1 + r² / scale²)^(-3/2)."""
+    """Clusters with a heavy tail: the offspring's density goes as (1 + r² / scale²)^(-3/2).
+
+    A fit estimates the trend, `kappa` and `scale`.
+
+    Args:
+        trend: The log of the mean intensity of the points: a formula such as `"elev + x"`, a
+            `Formula` with coefficients, or a module of one site. A number is a constant intensity,
+            not its log.
+        kappa: The parents' intensity, κ.
+        scale: The clusters' width. Half the offspring lie within √3 times this of their parent.
+        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
+
+    Example:
+        >>> model = sp.Cauchy(4.0, kappa=0.5, scale=0.25)
+        >>> print(model.pair_correlation(np.array([0, 0.5, 2])).round(2))
+        [2.27 1.45 1.02]
+    """
 
     scale: Float[Any, ""] = parameter(positive, lengths=1)
 
@@ -247,8 +343,22 @@ class Cauchy(Cluster):
 class VarianceGamma(Cluster):
     """Clusters whose offspring's density goes as z^ν K_ν(z), where z = r / scale.
 
-    g - 1 is then a Matérn covariance of smoothness 2ν + 1 (Waagepetersen 2013, lecture 5). The
-    shape `nu` is fixed in a fit. At its default, g - 1 is exponential.
+    g - 1 is then a Matérn covariance of smoothness 2ν + 1 (Waagepetersen 2013, lecture 5). A fit
+    estimates the trend, `kappa` and `scale`.
+
+    Args:
+        trend: The log of the mean intensity of the points: a formula such as `"elev + x"`, a
+            `Formula` with coefficients, or a module of one site. A number is a constant intensity,
+            not its log.
+        kappa: The parents' intensity, κ.
+        scale: The clusters' width.
+        nu: The shape ν, from -0.45 to 14, and fixed in a fit. At its default, g - 1 is exponential.
+        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
+
+    Example:
+        >>> model = sp.VarianceGamma(4.0, kappa=0.5, scale=0.25)
+        >>> print(model.pair_correlation(np.array([0, 0.5, 2])).round(2))
+        [6.09 1.69 1.  ]
     """
 
     scale: Float[Any, ""] = parameter(positive, lengths=1)
@@ -314,11 +424,24 @@ class TabulatedCluster(Cluster):
 class ShotNoise(TabulatedCluster):
     """Clusters of any round shape, and of random mean size.
 
+    A fit estimates the trend, `kappa` and `scale`.
+
     Args:
-        kernel: the offspring's density at a distance from the parent, in units of `scale`. It
-            takes and returns NumPy arrays, and need not be normalised. The default is Gaussian.
-        weight_variance: each cluster's mean size is multiplied by a gamma variable of mean 1 and
+        trend: The log of the mean intensity of the points: a formula such as `"elev + x"`, a
+            `Formula` with coefficients, or a module of one site. A number is a constant intensity,
+            not its log.
+        kappa: The parents' intensity, κ.
+        scale: The clusters' width.
+        kernel: The offspring's density at a distance from the parent, in units of `scale`. It takes
+            and returns NumPy arrays, and need not be normalised. The default is Gaussian.
+        weight_variance: Each cluster's mean size is multiplied by a gamma variable of mean 1 and
             this variance. K shows only (1 + weight_variance) / kappa, so a fit holds it fixed.
+        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
+
+    Example:
+        >>> model = sp.ShotNoise(4.0, kappa=0.5, scale=0.25, kernel=lambda t: np.exp(-t))
+        >>> print(f"{model.pair_correlation(0.0):.1f}")
+        2.3
     """
 
     weight_variance: Float[Any, ""] = irregular(non_negative, default=0.0)
@@ -338,14 +461,27 @@ class ShotNoise(TabulatedCluster):
 
 
 class ShotNoiseG(TabulatedCluster):
-    """The shot-noise G Cox process (Møller & Waagepetersen 2001, §6.4), with `ShotNoise`'s kernel.
+    """The shot-noise G Cox process (Møller & Waagepetersen 2001, §6.4).
 
     Clusters of mean size w × exp(trend) / kappa have parents of intensity
-    kappa × w^(-index - 1) exp(-w) / Γ(1 - index).
+    kappa × w^(-index - 1) exp(-w) / Γ(1 - index). A fit estimates the trend, `kappa` and `scale`.
 
     Args:
-        index: under 1, and fixed in a fit. From 0 up there are infinitely many parents, nearly
-            all without offspring; 0 is the Poisson–gamma model.
+        trend: The log of the mean intensity of the points: a formula such as `"elev + x"`, a
+            `Formula` with coefficients, or a module of one site. A number is a constant intensity,
+            not its log.
+        kappa: The multiplier of the parents' intensity. Smaller values give stronger clustering.
+        scale: The clusters' width.
+        kernel: The offspring's density at a distance from the parent, in units of `scale`. It takes
+            and returns NumPy arrays, and need not be normalised. The default is Gaussian.
+        index: Under 1, and fixed in a fit. From 0 up there are infinitely many parents, nearly all
+            without offspring; 0 is the Poisson–gamma model.
+        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
+
+    Example:
+        >>> model = sp.ShotNoiseG(4.0, kappa=0.5, scale=0.25, index=0.5)
+        >>> print(f"{model.pair_correlation(0.0):.1f}")
+        2.3
     """
 
     index: Float[Any, ""] = irregular(real, default=0.0)

@@ -15,28 +15,71 @@ from spjax.models.parameters import Parametrised, parameter, positive
 
 
 class Covariance(Parametrised):
-    """C(r) = variance × correlation(r / scale)."""
+    """The base of a Gaussian field's covariance: C(r) = variance × correlation(r / scale).
+
+    A subclass gives `correlation`. It then serves in `LGCP`, `MultivariateLGCP` and
+    `sp.gaussian_field`, with their fits, simulations and posteriors. Call a covariance on distances
+    for C(r).
+
+    Args:
+        variance: The field's variance. Left out, a fit starts it from the data.
+        scale: The unit of distance for the correlation. Left out, a fit starts it from the data.
+
+    Example:
+        >>> class Spherical(sp.Covariance):
+        ...     def correlation(self, t):
+        ...         t = jnp.minimum(t, 1)
+        ...         return 1 - 1.5 * t + 0.5 * t**3
+        >>> model = sp.LGCP(5.0, Spherical(variance=1.0, scale=2.0))
+        >>> print(f"{model.covariance(1.0):.4f}")
+        0.3125
+    """
 
     variance: Float[Any, ""] = parameter(positive, low=POISSON_LIMIT)
     scale: Float[Any, ""] = parameter(positive, low=TOO_NARROW, high=TOO_WIDE, lengths=1)
 
     @abc.abstractmethod
     def correlation(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        """The correlation at `t` scales."""
+        """The correlation, which must be 1 at zero and positive definite in the plane.
+
+        Args:
+            t: Distances in units of `scale`, as a NumPy or JAX array.
+
+        Returns:
+            The correlation at each.
+        """
 
     def __call__(self, r: Float[Any, "*n"]) -> Float[Any, "*n"]:
         return self.variance * self.correlation(r / self.scale)
 
 
 class Exponential(Covariance):
-    """C(r) = variance × exp(-r / scale). The field is continuous and rough."""
+    """C(r) = variance × exp(-r / scale). The field is continuous and rough.
+
+    Args:
+        variance: The field's variance. Left out, a fit starts it from the data.
+        scale: The distance at which the correlation is 1 / e. Left out, a fit starts it too.
+
+    Example:
+        >>> print(sp.Exponential(variance=2.0, scale=0.5)(np.array([0, 0.5, 1])).round(2))
+        [2.   0.74 0.27]
+    """
 
     def correlation(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
         return namespace(t).exp(-t)
 
 
 class Gaussian(Covariance):
-    """C(r) = variance × exp(-(r / scale)²). The field is infinitely smooth."""
+    """C(r) = variance × exp(-(r / scale)²). The field is infinitely smooth.
+
+    Args:
+        variance: The field's variance. Left out, a fit starts it from the data.
+        scale: The distance at which the correlation is 1 / e. Left out, a fit starts it too.
+
+    Example:
+        >>> print(sp.Gaussian(variance=2.0, scale=0.5)(np.array([0, 0.5, 1])).round(2))
+        [2.   0.74 0.04]
+    """
 
     def correlation(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
         return namespace(t).exp(-(t**2))
@@ -45,7 +88,18 @@ class Gaussian(Covariance):
 class Matern(Covariance):
     """C(r) = variance × 2^(1-ν) / Γ(ν) × z^ν K_ν(z), where z = √(2ν) r / scale.
 
-    The `smoothness` ν is fixed in a fit. ν = ½ is `Exponential`.
+    K_ν is the modified Bessel function of the second kind.
+
+    Args:
+        variance: The field's variance. Left out, a fit starts it from the data.
+        scale: The unit of distance for the correlation. Left out, a fit starts it from the data.
+        smoothness: ν, from 0.1 to 30, which is fixed in a fit. ν = ½ is `Exponential`, and larger
+            values give smoother fields.
+
+    Example:
+        >>> covariance = sp.Matern(variance=2.0, scale=0.5, smoothness=1.5)
+        >>> print(covariance(np.array([0, 0.5, 1])).round(2))
+        [2.   0.97 0.28]
     """
 
     smoothness: float = eqx.field(static=True, default=1.5)

@@ -28,13 +28,25 @@ class MultivariateLGCP(HasLatentField):
 
     Between types a and b, g(r) = exp(covariance[a,b] × correlation(r / scale)), and within a type
     `variance` takes the covariance's place. `pair_correlation` and `k_function` have two leading
-    axes over `types`.
+    axes over `types`. A fit estimates `variance`, `covariance` and `scale`.
 
     Args:
-        trend: the log of the mean intensity. Use `marks` in it to give each type its own.
-        correlation: the family, such as `sp.Matern(smoothness=1.5)`, without values.
-        variance: one number, or a dict by type.
-        covariance: one number, or a dict by pair of types, in either order.
+        trend: The log of the mean intensity, as for `LGCP`. Use `marks` in its formula to give each
+            type its own. A number is a constant intensity for each type, not its log.
+        types: The names of two or more types.
+        correlation: The family, such as `sp.Matern(smoothness=1.5)`, without values. The default is
+            `sp.Exponential()`.
+        variance: The fields' variances: one number, or a dict by type.
+        covariance: Their covariances: one number, or a dict by pair of types, in either order. It
+            is negative for types that avoid each other.
+        scale: The unit of distance for the correlation.
+        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
+
+    Example:
+        >>> model = sp.MultivariateLGCP(2.0, ["ash", "oak"], variance=1, covariance=-0.5, scale=1)
+        >>> print(model.pair_correlation(0.0).round(2))
+        [[2.72 0.61]
+         [0.61 2.72]]
     """
 
     types: tuple[str, ...] = eqx.field(static=True, default=())

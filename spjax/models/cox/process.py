@@ -16,8 +16,23 @@ from spjax.models.parameters import parameter, positive
 class LGCP(HasLatentField):
     """A log Gaussian Cox process: the log intensity is the trend plus a Gaussian field.
 
-    The field has mean -variance / 2, so that the trend is the log of the mean intensity, and
-    g(r) = exp(covariance(r)) (Møller & Waagepetersen 2001, §6.2).
+    Given the field, the points are Poisson. It suits clustering that an unmeasured covariate
+    causes. The field has mean -variance / 2, so that the trend is the log of the mean intensity,
+    and g(r) = exp(covariance(r)) (Møller & Waagepetersen 2001, §6.2).
+
+    Args:
+        trend: The log of the mean intensity of the points: a formula such as `"elev + x"`, a
+            `Formula` with coefficients, or a module of one site. A number is a constant intensity,
+            not its log.
+        covariance: The field's: `Exponential` (the default), `Gaussian`, `Matern` or your own
+            `Covariance`. A fit estimates its `variance` and `scale`.
+        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
+
+    Example:
+        >>> model = sp.LGCP(4.0, sp.Exponential(variance=1.0, scale=0.5))
+        >>> print(model.pair_correlation(np.array([0, 0.5, 2])).round(2))
+        [2.72 1.44 1.02]
+        >>> patchy = sp.simulate(key, model, window)
     """
 
     covariance: Covariance = Exponential()
@@ -57,7 +72,21 @@ class LGCP(HasLatentField):
 class MixedPoisson(HasPairCorrelation, HasSimulator):
     """A Poisson process whose whole intensity is multiplied by one gamma variable of mean 1.
 
-    g(r) = 1 + variance at every distance, and counts are negative binomial.
+    g(r) = 1 + variance at every distance, and counts are negative binomial. It can be simulated,
+    but one pattern cannot show its variance, so `sp.fit` refuses it.
+
+    Args:
+        trend: The log of the mean intensity of the points: a formula such as `"elev + x"`, a
+            `Formula` with coefficients, or a module of one site. A number is a constant intensity,
+            not its log.
+        variance: The gamma variable's variance.
+        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
+
+    Example:
+        >>> model = sp.MixedPoisson(2.0, variance=0.5)
+        >>> print(model.pair_correlation(3.0))
+        1.5
+        >>> years = sp.simulate(key, model, window, n=5)
     """
 
     variance: Float[Any, ""] = parameter(positive)

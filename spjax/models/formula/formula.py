@@ -30,13 +30,23 @@ class Design(eqx.Module):
 class Formula(eqx.Module):
     """A log-linear trend. Models take the text itself; use this class to give coefficients.
 
-    ```python
-    sp.Poisson(sp.Formula("elev", {"Intercept": -8.0, "elev": 0.02}))
-    ```
+    Once it has met covariates, a formula keeps its knots and levels. Its leaf, `coefficients`, then
+    refers to centred and scaled columns, which suit any optimiser. `params` gives the coefficients
+    of the user's own terms.
 
-    Once it has met covariates, a formula keeps its knots and levels. Its leaf, `coefficients`,
-    then refers to centred and scaled columns, which suit any optimiser. `params` gives the
-    coefficients of the user's own terms.
+    Args:
+        text: The right side of a regression formula, in the covariates, the coordinates `x` and
+            `y`, and `marks`. It has an intercept unless it starts with `0 +`. It may hold products
+            (`a:b`, `a * b`), transforms (`log(a)`, `I(a**2)`), `poly(a, 3)`, `bs(a, df=5)`, factors
+            and `offset(...)`. It never runs code.
+        params: Coefficients on the log scale, by the names that a fit reports. A simulation needs
+            them all; a fit starts from any that are given.
+
+    Example:
+        >>> trend = sp.Formula("elev", {"Intercept": -0.5, "elev": 1.0})
+        >>> uphill = sp.simulate(key, sp.Poisson(trend), window, covariates={"elev": elev})
+        >>> trend.params
+        {'Intercept': -0.5, 'elev': 1.0}
     """
 
     text: str = eqx.field(static=True)
@@ -111,7 +121,7 @@ class Formula(eqx.Module):
 
     @property
     def params(self) -> dict[str, Any]:
-        """The coefficient of each of the user's terms."""
+        """The coefficient of each of the user's terms, by name."""
         if self.basis is None:
             return dict(self.given)
         values = self.basis.to_user @ namespace(self.coefficients).asarray(self.coefficients)

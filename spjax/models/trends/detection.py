@@ -50,14 +50,25 @@ def _linear(text: str, coefficients: Any, site: Mapping[str, Array]) -> Array:
 class Detected(Trend):
     """The log intensity of the points that are seen: a formula, plus log(detection probability).
 
-    It is exact for Poisson and Cox models. A Gibbs process, once thinned, is of another kind.
+    Use it as a model's trend. It is exact for Poisson and Cox models. A Gibbs process, once
+    thinned, is of another kind. Its formulas may hold only arithmetic on numeric covariates.
 
     Args:
-        text: the formula of the log intensity of all the points, seen or not.
-        detection: a known probability, as a number; or the formula of its logit, whose
-            coefficients are reported as `detection.NAME`. It needs a covariate of its own. For a
-            known map `p`, write `"0 + offset(log(p / (1 - p)))"`.
-        params: values for any coefficients, by name. The rest start at zero.
+        text: The formula of the log intensity of all the points, seen or not.
+        detection: A known probability, as a number; or the formula of its logit, whose coefficients
+            are reported as `detection.NAME`. It needs a covariate of its own. For a known map `p`,
+            write `"0 + offset(log(p / (1 - p)))"`.
+        params: Values for any coefficients, by name. The rest start at zero.
+
+    Attributes:
+        actual: The trend of all the points, seen or not, as a `Formula`.
+
+    Example:
+        >>> half_seen = sp.Poisson(sp.Detected("1", 0.5))
+        >>> fit = sp.fit(half_seen, trees)
+        >>> total = window.area * np.exp(fit.params["Intercept"])
+        >>> print(f"{total / len(trees):.1f} trees for each one seen")
+        2.0 trees for each one seen
     """
 
     text: str = eqx.field(static=True, default="1")

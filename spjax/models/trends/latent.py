@@ -25,16 +25,23 @@ def nearest(cells: Any, x: Array, y: Array) -> Int[Array, ""]:
 
 
 class Voronoi(Trend):
-    """A surface that is constant on the Voronoi tiles of unknown nuclei, for `sp.posterior`.
+    """A trend that is constant on the Voronoi tiles of unknown nuclei, for `sp.posterior`.
 
     In a Poisson model it is the intensity of Heikkinen and Arjas (1998), and in a Gibbs model the
-    activity of Bognar (2005). Give the heights a prior as `priors={"height": ...}`.
+    activity of Bognar (2005). Give the heights a prior as `priors={"height": ...}`. By default that
+    is log-normal.
 
     Args:
-        tiles: the prior's mean number of tiles.
-        smoothing: how strongly tiles that share a boundary are drawn to one height. It needs a
+        tiles: The prior's mean number of tiles, at most 200.
+        smoothing: How strongly tiles that share a boundary are drawn to one height. It needs a
             log-normal prior on the heights. The default is 1 with such a prior, and else 0.
-        cells: x, y and log height of each tile, as rows. A posterior's models have them.
+        cells: The x, y and log height of each tile, as three rows. A posterior's models have them.
+
+    Example:
+        >>> unknown = sp.Poisson(sp.Voronoi(tiles=20))  # for sp.posterior
+        >>> halves = sp.Voronoi(cells=[[2.5, 7.5], [5.0, 5.0], [0.0, 1.0]])
+        >>> print(halves({"x": 9.0, "y": 1.0}))
+        1.0
     """
 
     tiles: float = eqx.field(static=True, default=10.0)
@@ -59,20 +66,28 @@ class Voronoi(Trend):
 
 
 class InfluenceZones(Trend):
-    """Established plants that each affect the intensity within a radius (Møller 2008, §5.1).
+    """A trend in which established plants each act within a radius (Møller 2008, §5.1).
 
-    log λ(u) = Intercept + Σ effect[species] (1 - d² / radius²)², over the plants within their own
-    radius of u. By default each radius has a normal prior, whose central 95% is its species' range.
+    log λ(u) = Intercept + Σ effect[species] (1 - d² / radius²)², over the plants whose distance d
+    from u is within their own radius. `sp.posterior` estimates every radius. By default each has a
+    normal prior, whose central 95% is its species' range.
 
     Args:
-        plants: a pattern whose marks are the species.
-        ranges: (low, high) for all species, or a dict by species.
-        intercept, effect, radius: values to simulate with: `effect` as a dict by species, and
-            `radius` with one value for each plant.
+        plants: A pattern whose marks are the species.
+        ranges: The likely radii, as (low, high) for all species, or a dict of those by species.
+        intercept: The log intensity outside every zone, to simulate with.
+        effect: What a plant adds to the log intensity at its own place, to simulate with: one
+            number, or a dict by species.
+        radius: One value for each plant, to simulate with. By default it is the middle of the
+            species' range.
 
     Example:
-        >>> zones = sp.InfluenceZones(plants, {"banksia": (0.5, 4.0), "hakea": (0.1, 0.5)})
-        >>> sp.posterior(key, sp.Poisson(zones), seedlings)
+        >>> plants = sp.PointPattern([[3, 3], [7, 7]], window, ["banksia", "hakea"])
+        >>> ranges = {"banksia": (0.5, 4.0), "hakea": (0.1, 0.5)}
+        >>> zones = sp.InfluenceZones(plants, ranges, effect={"banksia": -2.0, "hakea": 1.0})
+        >>> print(zones({"x": jnp.array(3.0), "y": jnp.array(3.0)}))
+        -2.0
+        >>> model = sp.Poisson(zones)  # for sp.simulate or sp.posterior
     """
 
     intercept: Float[Any, ""] = parameter(real, start=0.0)

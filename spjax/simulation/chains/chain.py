@@ -139,7 +139,20 @@ class Chain(eqx.Module):
         return chain, state
 
     def init(self, pattern: PointPattern | None = None) -> ChainState:
-        """The first state: `pattern`, or else no points, or uniform ones for a fixed count."""
+        """The first state.
+
+        Args:
+            pattern: The points to start from, inside the window. By default there are none, or for
+                a fixed count, that many independent ones.
+
+        Returns:
+            A state. `chain.pattern(state)` turns it into a pattern.
+
+        Example:
+            >>> chain = sp.chain(sp.Gibbs(3.0, sp.Strauss(0.5, 0.3)), window)
+            >>> len(chain.pattern(chain.init(pines))) == len(pines)
+            True
+        """
         state = self.start
         if pattern is not None:
             window = self._window
@@ -152,14 +165,47 @@ class Chain(eqx.Module):
         return self.refresh(jax.tree.map(jnp.asarray, state))
 
     def step(self, key: PRNGKeyArray, state: ChainState) -> tuple[ChainState, ChainInfo]:
-        """One sweep: a few proposals for each point."""
+        """One sweep: a few proposals for each point.
+
+        Args:
+            key: A JAX random key, new for each step.
+            state: The result of `init` or of an earlier step.
+
+        Returns:
+            The new state; and a record with its `count` of points and the share of proposals
+            accepted, `acceptance`. If `state.overflow` or `state.invalid` is set, the state is no
+            draw from the model.
+
+        Example:
+            >>> chain = sp.chain(sp.Gibbs(3.0, sp.Strauss(0.5, 0.3)), window)
+            >>> state, info = jax.jit(chain.step)(key, chain.init())
+            >>> bool(info.count > 0)
+            True
+        """
         state, accepted = self.sweep(key, state, 0.0)
         return state, ChainInfo(self.count(state), accepted / self.proposals)
 
     def run(
         self, key: PRNGKeyArray, state: ChainState, draws: int, thin: int = 1
     ) -> tuple[ChainState, dict[str, Float[Array, " draws"]]]:
-        """Make `draws × thin` steps, and record `statistics`, not patterns, after every `thin`."""
+        """Make `draws × thin` steps, and record statistics, not patterns, after every `thin`.
+
+        Args:
+            key: A JAX random key.
+            state: The state to start from.
+            draws: How many records to make.
+            thin: The steps for each record.
+
+        Returns:
+            The last state; and by parameter name, the draws of its sufficient statistic. For a
+            Strauss model, "Intercept" counts the points and "gamma" the close pairs.
+
+        Example:
+            >>> chain = sp.chain(sp.Gibbs(3.0, sp.Strauss(0.5, 0.3)), window)
+            >>> state, statistics = chain.run(key, chain.init(), draws=10)
+            >>> statistics["gamma"].shape
+            (10,)
+        """
 
         def draw(state: ChainState, keys: PRNGKeyArray) -> tuple[ChainState, dict[str, Array]]:
             state, _ = jax.lax.scan(lambda s, k: (self.step(k, s)[0], None), state, keys)

@@ -46,8 +46,17 @@ _WORKERS = 2
 class Perfect:
     """Exact draws from a locally stable Gibbs model, by dominated coupling from the past.
 
+    There is no burn-in to judge (Møller & Waagepetersen 2001, §7.9). The cost rises steeply with
+    the strength of the interaction. Pass it to `sp.simulate` as `sampler=`.
+
     Args:
-        max_events: the most births that one pattern may look back over.
+        max_events: The most births that one pattern may look back over. If the coupling needs more,
+            `InputError` is raised.
+
+    Example:
+        >>> model = sp.Gibbs(1.0, sp.Strauss(0.5, 0.3))
+        >>> len(sp.simulate(key, model, window, sampler=sp.Perfect())) > 30
+        True
     """
 
     max_events: int = 10_000_000

@@ -93,11 +93,28 @@ def _step_size(value: float | None) -> np.ndarray | None:
 class BirthDeath(ChainSampler):
     """Geyer and Møller's birth, death and move proposals. This is the default for Gibbs models.
 
+    It is a Metropolis–Hastings chain, for `sp.simulate` or `sp.chain`. A sweep makes a few
+    proposals for each point.
+
     Args:
-        move: the share of proposals that move a point. Moves help when points are tightly packed.
-        step_size: the most that a move shifts each coordinate. By default it can go anywhere.
-        cells: whether to update far-apart cells at once. By default, when that is quicker.
-        sweeps, max_sweeps, capacity, crowd: see the manual's page on simulation.
+        sweeps: The sweeps before the first pattern, and between patterns. By default the chain runs
+            until it has settled.
+        max_sweeps: The budget for settling, if `sweeps` is left out. By default it allows 50
+            million proposals, or 600 sweeps if that is more.
+        capacity: The first number of slots for points; for a chain in cells, in each cell.
+            `sp.simulate` adds more if they fill.
+        crowd: For an interaction that is not pairwise, the first number of slots for the points
+            within reach of one site.
+        move: The share of proposals that move a point, under 1. Moves help when points are tightly
+            packed.
+        step_size: The most that a move shifts each coordinate. By default it can go anywhere. It
+            needs `move`, and a chain that is not in cells.
+        cells: Whether to update far-apart cells at once. By default, when that is quicker.
+
+    Example:
+        >>> model = sp.Gibbs(3.0, sp.Strauss(0.5, 0.3))
+        >>> len(sp.simulate(key, model, window, sampler=sp.BirthDeath(sweeps=50))) > 100
+        True
     """
 
     move: float = 0.0
@@ -164,8 +181,23 @@ class BirthDeath(ChainSampler):
 class Metropolis(ChainSampler):
     """Moves alone, for a Gibbs process with a fixed `count` of points.
 
+    It is the default when `sp.simulate` or `sp.chain` is given `count=`, and serves up to 32,768
+    points. A sweep makes a few proposals for each point.
+
     Args:
-        step_size: the most that a move shifts each coordinate. By default it can go anywhere.
+        sweeps: The sweeps before the first pattern, and between patterns. By default the chain runs
+            until it has settled.
+        max_sweeps: The budget for settling, if `sweeps` is left out. By default it allows 50
+            million proposals, or 600 sweeps if that is more.
+        capacity: The number of slots for points. There are always enough for the count.
+        crowd: For an interaction that is not pairwise, the first number of slots for the points
+            within reach of one site.
+        step_size: The most that a move shifts each coordinate. By default it can go anywhere.
+
+    Example:
+        >>> model = sp.Gibbs(3.0, sp.Strauss(0.5, 0.3))
+        >>> len(sp.simulate(key, model, window, count=50, sampler=sp.Metropolis(sweeps=10)))
+        50
     """
 
     step_size: float | None = None
@@ -186,7 +218,26 @@ class Metropolis(ChainSampler):
 
 @dataclass(frozen=True, kw_only=True)
 class ContinuousTime(ChainSampler):
-    """The spatial birth–death process, for a locally stable model. Its state carries a clock."""
+    """The spatial birth–death process, for a locally stable model. Its state carries a clock.
+
+    Points are born at the rate of the conditional intensity, and each dies at rate 1. It is for
+    `sp.simulate` or `sp.chain`, and serves up to 32,768 points. A sweep makes a few events for each
+    point.
+
+    Args:
+        sweeps: The sweeps before the first pattern, and between patterns. By default the chain runs
+            until it has settled.
+        max_sweeps: The budget for settling, if `sweeps` is left out. By default it allows 50
+            million proposals, or 600 sweeps if that is more.
+        capacity: The first number of slots for points. `sp.simulate` adds more if they fill.
+        crowd: For an interaction that is not pairwise, the first number of slots for the points
+            within reach of one site.
+
+    Example:
+        >>> chain = sp.chain(sp.Gibbs(3.0, sp.Strauss(0.5, 0.3)), window, sp.ContinuousTime())
+        >>> print(chain.start.time)
+        0.0
+    """
 
     def _build(self, target: Target) -> Chain:
         bound = math.exp(stable_bound(target, "sp.ContinuousTime"))
@@ -209,9 +260,26 @@ class ContinuousTime(ChainSampler):
 class Tempering(ChainSampler):
     """Simulated tempering in the activity, for dense hard cores. A sweep is a whole excursion.
 
+    The chain wanders down a ladder of lower activities, where points rearrange easily, and back to
+    the model's own. Pass it to `sp.simulate` or `sp.chain` as `sampler=`. It serves up to 32,768
+    points.
+
     Args:
-        levels: the ladder's length. By default it runs down to half the model's count.
-        move, step_size: as for `BirthDeath`. By default a move shifts by a quarter of the reach.
+        sweeps: The sweeps before the first pattern, and between patterns. By default the chain runs
+            until it has settled.
+        max_sweeps: The budget for settling, if `sweeps` is left out. By default it allows 50
+            million proposals, or 600 sweeps if that is more.
+        capacity: The first number of slots for points. `sp.simulate` adds more if they fill.
+        crowd: For an interaction that is not pairwise, the first number of slots for the points
+            within reach of one site.
+        levels: The ladder's length, at least 2. By default it runs down to half the model's count.
+        move: The share of proposals that move a point, under 1. The rest are births and deaths.
+        step_size: The most that a move shifts each coordinate. By default it is a quarter of the
+            reach.
+
+    Example:
+        >>> sp.Tempering(levels=8)
+        Tempering(..., levels=8, move=0.5, step_size=None)
     """
 
     levels: int | None = None

@@ -99,12 +99,19 @@ def cholesky(covariance: Covariance, x: Axis, y: Axis) -> CholeskyField:
 class GaussianField:
     """How the Gaussian field of an LGCP is drawn. The field is constant on each cell.
 
+    Pass it to `sp.simulate` as `sampler=` (Møller & Waagepetersen 2001, §6.2.2).
+
     Args:
-        grid: cells a side, as a number or `(nx, ny)`. By default a cell is a tenth of the
+        grid: Cells a side, as a number or `(nx, ny)`. By default a cell is a tenth of the
             covariance's scale, with between 48² and 1,024² cells.
         factorization: `"circulant"` embeds the lattice in a torus, grown until the embedding is
             valid. `"cholesky"` serves any scale, on up to 80² cells. By default it is the first,
             unless the torus would be far larger than a small lattice.
+
+    Example:
+        >>> model = sp.LGCP(4.0, sp.Exponential(variance=1.0, scale=1.0))
+        >>> len(sp.simulate(key, model, window, n=2, sampler=sp.GaussianField(grid=64)))
+        2
     """
 
     grid: int | tuple[int, int] | None = None

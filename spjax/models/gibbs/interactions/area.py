@@ -15,11 +15,21 @@ from spjax.numerics.elementary import safe_log
 
 
 class AreaInteraction(LogLinearInteraction):
-    """Each point has a disc of radius `r`. The conditional intensity is the activity times `eta`
-    to the power of the share of a site's disc that other discs cover.
+    """An interaction through the area that discs around the points cover, in the plane.
 
-    η < 1 is inhibition and η > 1 is clustering, and every value is valid. The share is exact,
-    and discs are not cut at the window's edge.
+    The conditional intensity is the activity times `eta` to the power of the share of a site's disc
+    that other discs cover (Baddeley & Turner 2000, §6.2). The share is exact, and discs are not cut
+    at the window's edge.
+
+    Args:
+        r: The discs' radius, which a fit holds fixed. The reach is 2r.
+        eta: η < 1 is inhibition and η > 1 is clustering, and every value is valid. A fit estimates
+            it.
+
+    Example:
+        >>> model = sp.Gibbs(1.0, sp.AreaInteraction(r=0.25, eta=3.0))
+        >>> print(model.interaction.reach)
+        0.5
     """
 
     r: Float[Any, ""] = irregular()

@@ -28,7 +28,30 @@ Range = tuple[Float[Array, ""], Float[Array, ""]]
 
 
 class Interaction(Parametrised):
-    """An interaction of finite reach."""
+    """The base of interactions: how the points near a site change its conditional intensity.
+
+    A subclass declares its fields with `sp.parameter` and `sp.irregular`, and gives `reach` and
+    `log_conditional`. In `sp.Gibbs` it then gets simulation, fits, profiles and posteriors, and it
+    may be part of a `Hybrid`. Give `log_bound` too, or fits and simulations warn that the process
+    may not exist. `PairInteraction` and `LogLinearInteraction` are quicker where they apply.
+
+    Example:
+        >>> class Shaded(sp.Interaction):  # a Strauss interaction, written out
+        ...     r: float = sp.irregular()
+        ...     gamma: float = sp.parameter("unit interval", start=0.5)
+        ...
+        ...     @property
+        ...     def reach(self):
+        ...         return self.r
+        ...
+        ...     def log_conditional(self, near):
+        ...         return jax.scipy.special.xlogy(1.0 * near.present.sum(), self.gamma)
+        ...
+        ...     def log_bound(self):
+        ...         return 0.0
+        >>> sp.Gibbs("1", Shaded(r=0.5)).interaction
+        Shaded(r=0.5)
+    """
 
     # Whether it is defined in the plane alone, and whether it reads `Neighbourhood.walls`.
     planar: ClassVar[bool] = False
@@ -43,7 +66,16 @@ class Interaction(Parametrised):
 
     @abc.abstractmethod
     def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
-        """The interaction's part of the log conditional intensity at one site."""
+        """The interaction's part of the log conditional intensity at one site, written in JAX.
+
+        It must be the change in some log density when a point is added there. That is not checked.
+
+        Args:
+            near: The other points within reach.
+
+        Returns:
+            One number, which is -inf where a point is forbidden.
+        """
 
     @property
     def title(self) -> str:
@@ -153,7 +185,14 @@ class Interaction(Parametrised):
         return 0.0
 
     def log_bound(self) -> float:
-        """The most that `log_conditional` can be. It is finite for a locally stable model."""
+        """The most that `log_conditional` can be.
+
+        A finite bound makes the model locally stable. That proves that the process exists, and
+        `Perfect` and `ContinuousTime` need it.
+
+        Returns:
+            The bound, or infinity if none is known.
+        """
         return math.inf
 
     def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:
@@ -247,7 +286,34 @@ class Packed(Interaction):
 
 
 class LogLinearInteraction(Interaction):
-    """log λ is a sum of statistics times coefficients, so a fit finds the statistics once."""
+    """The base of interactions whose log factor is a sum of statistics times coefficients.
+
+    A subclass gives `reach`, `statistics` and `coefficients`, and `log_bound` if it has one. It
+    gets all that an `Interaction` does, and a fit finds the statistics once, not at every step.
+
+    Example:
+        >>> class Triplets(sp.LogLinearInteraction):  # a factor gamma for each close triangle
+        ...     r: float = sp.irregular()
+        ...     gamma: float = sp.parameter("unit interval", start=0.5)
+        ...
+        ...     @property
+        ...     def reach(self):
+        ...         return self.r
+        ...
+        ...     @property
+        ...     def coefficients(self):
+        ...         return jnp.log(self.gamma)[None]
+        ...
+        ...     def statistics(self, near):
+        ...         squared = sum((axis[:, None] - axis) ** 2 for axis in near.offset)
+        ...         linked = near.present[:, None] & near.present & (squared <= self.r**2)
+        ...         return 1.0 * jnp.triu(linked, 1).sum()[None]
+        ...
+        ...     def log_bound(self):
+        ...         return 0.0
+        >>> sp.Gibbs("1", Triplets(r=0.8)).interaction
+        Triplets(r=0.8)
+    """
 
     # Whether `statistics` also takes NumPy arrays with a further axis, for many sites at once.
     on_host: ClassVar[bool] = False
@@ -256,27 +322,58 @@ class LogLinearInteraction(Interaction):
     @property
     @abc.abstractmethod
     def coefficients(self) -> Float[Any, " q"]:
-        """Functions of the parameters. A hard core's is -inf."""
+        """One function of the parameters for each statistic. A hard core's is -inf."""
 
     @abc.abstractmethod
     def statistics(self, near: Neighbourhood) -> Float[Array, " q"]:
-        """What the neighbours add up to. It depends on no estimated parameter."""
+        """What a point at one site would add to the pattern's sufficient statistics.
+
+        Args:
+            near: The other points within reach.
+
+        Returns:
+            One value for each coefficient. It must depend on no estimated parameter, and be zero
+            where there is no neighbour: a fit skips such sites.
+        """
 
     def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
         return times(self.statistics(near), self.coefficients).sum()
 
 
 class PairInteraction(Interaction):
-    """Each pair of points multiplies the density by a factor that depends on their distance.
+    """The base of interactions in which each pair of points multiplies the density by a factor.
 
-    A subclass declares its fields, and gives `reach` and `log_factor`.
+    The factor depends on their distance. A subclass declares its fields, and gives `reach` and
+    `log_factor`. It gets all that an `Interaction` does, and the translation and isotropic edge
+    corrections. Whether the process exists is decided from the values of `log_factor`.
+
+    Example:
+        >>> class Ramp(sp.PairInteraction):
+        ...     r: float = sp.irregular()
+        ...     gamma: float = sp.parameter("unit interval", start=0.5)
+        ...
+        ...     @property
+        ...     def reach(self):
+        ...         return self.r
+        ...
+        ...     def log_factor(self, distance):
+        ...         return jnp.log(self.gamma) * (1 - distance / self.r)
+        >>> print(f"{np.exp(Ramp(r=1.0, gamma=0.25).log_factor(0.5)):.2f}")
+        0.50
     """
 
     nodes_a_point: ClassVar[int] = 256
 
     @abc.abstractmethod
     def log_factor(self, distance: Float[Array, ""]) -> Float[Array, ""]:
-        """The log of that factor, for a distance within reach."""
+        """The log of a pair's factor, written in JAX.
+
+        Args:
+            distance: One distance, within the reach.
+
+        Returns:
+            A number: negative for inhibition, positive for attraction, -inf for a hard core.
+        """
 
     def log_pairs(self, near: Neighbourhood) -> Float[Array, "k ..."]:
         """Each neighbour's term. The arrays of `near` may have further axes, for many sites."""

@@ -19,7 +19,18 @@ from spjax.numerics.elementary import safe_log, times
 class Geyer(LogLinearInteraction):
     """Each point multiplies the density by `gamma` to the power of min(saturation, neighbours).
 
-    Neighbours are counted within `r`. The cap makes every γ valid, so it models clustering too.
+    This is Geyer's saturation process. The cap makes every γ valid, so it models clustering too. A
+    new point changes its neighbours' counts, so the reach is 2r.
+
+    Args:
+        r: The distance within which neighbours are counted. A fit holds it fixed.
+        saturation: The most neighbours that count for one point. A fit holds it fixed.
+        gamma: The factor: under 1 for inhibition, over 1 for clustering. A fit estimates it.
+
+    Example:
+        >>> model = sp.Gibbs(1.0, sp.Geyer(r=0.5, saturation=2, gamma=1.5))
+        >>> print(model.interaction.reach)
+        1.0
     """
 
     r: Float[Any, ""] = irregular()

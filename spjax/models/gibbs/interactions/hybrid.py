@@ -21,14 +21,18 @@ from spjax.models.parameters import OwnInit, declarations
 class Hybrid(Interaction):
     """The product of several interactions, such as a hard core with clustering further out.
 
-    ```python
-    sp.Hybrid(sp.HardCore(0.1), sp.Geyer(0.5, 2))              # gamma
-    sp.Hybrid(near=sp.Strauss(0.3), far=sp.Geyer(1.0, 2))      # near.gamma, far.gamma
-    ```
+    Irregular parameters always have their part's name or number, as in `2.r`.
 
-    A part given by name puts that name before its parameters'. Unnamed parts whose parameters
-    would clash are numbered from 1, as in `1.gamma`. Irregular parameters always have the
-    part's name or number, as in `2.r`.
+    Args:
+        *parts: Interactions that are not hybrids themselves. If their parameters' names would
+            clash, they are numbered from 1, as in `1.gamma`.
+        **named: More parts, each of which puts its name before its parameters', as in `near.gamma`.
+
+    Example:
+        >>> sp.Hybrid(sp.HardCore(0.1), sp.Geyer(0.5, 2)).irregular
+        {'1.r': 0.1, '2.r': 0.5, '2.saturation': 2.0}
+        >>> sp.Hybrid(near=sp.Strauss(0.3), far=sp.Strauss(1.0)).irregular
+        {'near.r': 0.3, 'far.r': 1.0}
     """
 
     members: tuple[Interaction, ...]

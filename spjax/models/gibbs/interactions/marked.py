@@ -16,11 +16,22 @@ from spjax.numerics.elementary import safe_log
 
 
 class DiscOverlap(LinearPair):
-    """Each point has a disc of radius `scale` × its mark. A unit of area that two discs share
-    multiplies the density by `gamma` (Møller & Waagepetersen 2001, §7.5).
+    """Inhibition between discs whose sizes are the points' numeric marks, such as trees' crowns.
+
+    Each point has a disc of radius `scale` × its mark. A unit of area that two discs share
+    multiplies the density by `gamma` (Møller & Waagepetersen 2001, §7.5). To simulate, give
+    `sp.Gibbs` a sample of marks as `reference`.
 
     Args:
-        largest: the largest mark, which sets the reach. By default it is the data's.
+        scale: The radius for a mark of 1, which a fit holds fixed.
+        gamma: The factor, from 0 to 1. A fit estimates it.
+        largest: The largest mark, which sets the reach. By default it is the data's.
+
+    Example:
+        >>> crowns = sp.DiscOverlap(scale=0.25, gamma=0.1, largest=3)
+        >>> model = sp.Gibbs(2.0, crowns, reference=[1, 2, 3])
+        >>> print(crowns.reach)
+        1.5
     """
 
     scale: Float[Any, ""] = irregular(default=1.0)

@@ -27,15 +27,22 @@ ByPair = Mapping[Pair, Any] | float
 class MultitypeStrauss(LinearPair):
     """A Strauss interaction for each pair of types (Baddeley & Turner 2000, §8.4).
 
-    Each argument is one number for all pairs, or a dict such as `{("oak", "ash"): 0.5}`, in
-    which a pair's order does not matter.
+    Two points of types a and b within r[a,b] multiply the density by gamma[a,b]. Each of `r`,
+    `gamma` and `hard_core` is one number for all pairs, or a dict such as `{("oak", "ash"): 0.5}`,
+    in which a pair's order does not matter.
 
     Args:
-        r: the radii. Pairs that a dict leaves out do not interact.
-        gamma: the factors, reported as `gamma[oak,ash]`. They are estimated freely, and a fit
-            says if they define no process.
-        hard_core: distances within which there is no pair. `"estimate"` may stand for a number.
-        types: the types, where no dict names them. By default they are the pattern's.
+        r: The radii, which a fit holds fixed. Pairs that a dict leaves out do not interact.
+        gamma: The factors, reported as `gamma[ash,oak]`, with the types sorted. They are estimated
+            freely, and a fit says if they define no process.
+        hard_core: Distances within which there is no pair. `"estimate"` may stand for a number.
+        types: The types, where no dict names them. By default they are the pattern's.
+
+    Example:
+        >>> interaction = sp.MultitypeStrauss({("oak", "ash"): 0.5, ("oak", "oak"): 0.3})
+        >>> model = sp.Gibbs("marks", interaction)  # each type has its own activity
+        >>> interaction.irregular["r[ash,oak]"]
+        0.5
     """
 
     r: Float[Any, " pairs"] = irregular()
@@ -221,9 +228,23 @@ class MultitypeStrauss(LinearPair):
 
 
 class HierarchicalStrauss(MultitypeStrauss):
-    """Types placed one after another: each feels its own kind and those before it in `order`.
+    """Strauss interactions between types that are placed one after another (Møller 2008, §4.2).
 
-    The other arguments are those of `MultitypeStrauss` (Møller 2008, §4.2).
+    Each type feels its own kind and those before it in `order`, as seedlings feel adult trees but
+    do not move them. Each of `r`, `gamma` and `hard_core` is one number for all pairs, or a dict by
+    pair of types, as in `MultitypeStrauss`.
+
+    Args:
+        order: Every type, from the first placed to the last.
+        r: The radii, which a fit holds fixed. Pairs that a dict leaves out do not interact.
+        gamma: The factors, which a fit estimates and reports as `gamma[earlier,later]`.
+        hard_core: Distances within which there is no pair. `"estimate"` may stand for a number.
+
+    Example:
+        >>> interaction = sp.HierarchicalStrauss(["oak", "ash"], r={("oak", "ash"): 0.5})
+        >>> model = sp.Gibbs("marks", interaction)  # ashes respond to oaks
+        >>> interaction.irregular["r[oak,ash]"]
+        0.5
     """
 
     order: tuple[str, ...] = eqx.field(static=True, default=())

@@ -38,13 +38,28 @@ def total(values: Float[Array, " k"]) -> Float[Array, ""]:
 
 @record
 class Neighbourhood:
-    """The points that may be within reach of one site. Slots that are not `present` are padding.
+    """The points around one site, as `Interaction.log_conditional` is given them.
+
+    Its arrays have a fixed number of slots, so that JAX can compile. Slots that are not `present`
+    are padding, which must be masked out. The site itself is not among the points.
 
     Attributes:
-        offset: from the site to each point, one array for each axis.
-        mark, marks: the site's own mark and its neighbours': a number, or a type's code.
-        walls: the distances to the window's left, bottom, right and top, for an interaction
-            that asks for them.
+        offset: The vectors from the site to the points, as one array for each axis.
+        present: Whether each slot holds a point.
+        mark: The site's own mark: a number, or a type's code.
+        marks: Its neighbours' marks.
+        walls: The distances to the window's left, bottom, right and top, for an interaction that
+            asks for them.
+
+    Example:
+        >>> near = sp.Neighbourhood(
+        ...     offset=(np.array([0.3, 0.0, 0.0]), np.array([0.4, 0.2, 0.0])),
+        ...     present=np.array([True, True, False]),
+        ...     mark=0.0,
+        ...     marks=np.zeros(3),
+        ... )
+        >>> print(near.distance[near.present])
+        [0.5 0.2]
     """
 
     offset: tuple[Float[Any, " k"], ...]
@@ -55,10 +70,12 @@ class Neighbourhood:
 
     @property
     def squared(self) -> Float[Any, " k"]:
+        """The squared distance from the site to each slot, present or not."""
         return sum((component**2 for component in self.offset[1:]), self.offset[0] ** 2)
 
     @property
     def distance(self) -> Float[Any, " k"]:
+        """The distance from the site to each slot, present or not."""
         first = self.offset[0]
         return abs(first) if len(self.offset) == 1 else namespace(first).sqrt(self.squared)
 

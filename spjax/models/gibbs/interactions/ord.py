@@ -17,11 +17,22 @@ _SIDES = 12  # a tile with more sides than this has its shortest ones passed ove
 
 
 class Ord(LogLinearInteraction):
-    """Each point whose Dirichlet tile has an area up to `threshold` multiplies the density by
-    `gamma`. Tiles are cut at the window's edge, which must be a rectangle.
+    """Ord's interaction: each point with a small Dirichlet tile multiplies the density by `gamma`.
 
-    Tiles are found from the points within 4 √threshold, which misjudges only a small tile that
-    is very long and thin. The border correction sets aside √threshold.
+    A point's tile is the region nearer to it than to any other (Baddeley & Turner 2000, §6.3).
+    Tiles are cut at the window's edge, which must be a rectangle.
+
+    Tiles are found from the points within 4 √threshold, which misjudges only a small tile that is
+    very long and thin. The border correction sets aside √threshold.
+
+    Args:
+        threshold: The largest area of a small tile, which a fit holds fixed.
+        gamma: The factor: under 1 for inhibition, over 1 for clustering. A fit estimates it.
+
+    Example:
+        >>> model = sp.Gibbs(2.0, sp.Ord(threshold=0.25, gamma=0.5))
+        >>> print(model.interaction.reach)
+        2.0
     """
 
     threshold: Float[Any, ""] = irregular()

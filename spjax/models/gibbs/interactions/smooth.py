@@ -31,12 +31,18 @@ def _inverse_power(near: Neighbourhood, r: Any, power: Any) -> Any:
 
 
 class SoftCore(LinearPair):
-    """A factor exp(-(σ / d)^(2/κ)) for each pair (Baddeley & Turner 2000, §6.1.2).
+    """A factor exp(-(σ / d)^(2/κ)) for each pair at distance d (Baddeley & Turner 2000, §6.1.2).
 
     Args:
-        kappa: between 0 (a hard core) and 1, and fixed in a fit.
-        r: where the potential is cut off. By default that is where it falls to 0.001, for the σ
+        kappa: The softness, from 0.02 (nearly a hard core) to under 1. It is fixed in a fit.
+        sigma: The distance at which the factor is 1 / e. A fit estimates it.
+        r: Where the potential is cut off. By default that is where it falls to 0.001, for the σ
             given, or else for a σ as large as the closest tenth of the data's spacings.
+
+    Example:
+        >>> soft = sp.SoftCore(kappa=0.5, sigma=0.3)
+        >>> print(np.exp(soft.log_factor(np.array([0.15, 0.3, 0.6]))).round(2))
+        [0.   0.37 0.94]
     """
 
     kappa: Float[Any, ""] = irregular()
@@ -78,11 +84,20 @@ class SoftCore(LinearPair):
 
 
 class LennardJones(LinearPair):
-    """A factor exp(-4ε ((σ/d)^12 - (σ/d)^6)): repulsion within σ, and attraction beyond it.
+    """A factor exp(-4ε ((σ/d)^12 - (σ/d)^6)) for each pair at distance d.
+
+    Points repel within σ, and attract beyond it.
 
     Args:
-        r: where the potential is cut off. By default it is 4σ, for the σ given, or else for a σ
-            as large as the closest twentieth of the data's spacings.
+        sigma: The distance at which the factor is 1. A fit estimates it.
+        epsilon: The log of the largest factor. A fit estimates it.
+        r: Where the potential is cut off. By default it is 4σ, for the σ given, or else for a σ as
+            large as the closest twentieth of the data's spacings.
+
+    Example:
+        >>> atoms = sp.LennardJones(sigma=1.0, epsilon=0.5)
+        >>> print(np.exp(atoms.log_factor(np.array([0.8, 1.0, 1.12]))).round(2))
+        [0.   1.   1.65]
     """
 
     sigma: Float[Any, ""] = parameter(
@@ -126,7 +141,18 @@ class LennardJones(LinearPair):
 class SplinePotential(LinearPair):
     """A smooth log pair factor: Σ log(gamma[k]) B_k(d), which falls to zero at `r`.
 
-    The B_k are `df` cubic B-splines on even knots, and gamma[0] is the factor at distance zero.
+    The B_k are cubic B-splines on even knots. Use it to see the shape of an interaction.
+    `Roughness` smooths it in `sp.solve`, and `RandomWalk` in a posterior.
+
+    Args:
+        r: The reach, which a fit holds fixed.
+        df: The number of B-splines, at least 3.
+        gamma: One factor for each, which a fit estimates. gamma[0] is the factor at distance zero.
+
+    Example:
+        >>> spline = sp.SplinePotential(r=1.0, df=4, gamma=[0.1, 0.4, 0.8, 1.0])
+        >>> print(np.exp(spline.log_factor(np.array([0.0, 1.0]))).round(2))
+        [0.1 1. ]
     """
 
     r: Float[Any, ""] = irregular()
@@ -160,9 +186,18 @@ class SplinePotential(LinearPair):
 
 
 class PairPotential(PairInteraction):
-    """Your own log pair factor: a function or an Equinox module of one distance, up to `r`.
+    """A pair interaction with your own log factor.
 
-    A module's arrays are estimated. It may be a neural network.
+    Args:
+        potential: A JAX function or an Equinox module, from one distance to the log of the pair's
+            factor, so negative values inhibit. A module's arrays are estimated. It may be a neural
+            network.
+        r: The reach, beyond which the factor is 1. A fit holds it fixed.
+
+    Example:
+        >>> linear = sp.PairPotential(lambda distance: jnp.log(distance / 0.5), r=0.5)
+        >>> print(f"{np.exp(linear.log_factor(jnp.array(0.2))):.2f}")
+        0.40
     """
 
     potential: Callable[[Float[Array, ""]], Float[Array, ""]]

@@ -18,7 +18,20 @@ NO_PAIR = "No two points are that close, so the fit has a hard core there. Try a
 class Strauss(StepInteraction):
     """Each pair of points within distance `r` multiplies the density by `gamma` ≤ 1.
 
-    γ = 1 is the Poisson process and γ = 0 a hard core (Baddeley & Turner 2000, §5).
+    In `sp.Gibbs`, the conditional intensity is βγ^t at a site with t points within r. γ = 1 is the
+    Poisson process and γ = 0 a hard core (Baddeley & Turner 2000, §5).
+
+    Args:
+        r: The interaction radius. A fit holds it fixed; `sp.profile` chooses among values.
+        gamma: The factor, from 0 to 1. A fit estimates it.
+
+    Example:
+        >>> strauss = sp.Strauss(r=0.5, gamma=0.3)
+        >>> print(np.exp(strauss.log_factor(np.array([0.2, 0.8]))).round(2))
+        [0.3 1. ]
+        >>> fit = sp.fit(sp.Gibbs("1", sp.Strauss(r=0.5)), pines)
+        >>> bool(fit.params["gamma"] < 1)
+        True
     """
 
     r: Float[Any, ""] = irregular()
@@ -41,7 +54,16 @@ class Strauss(StepInteraction):
 
 
 class HardCore(StepInteraction):
-    """No two points lie within `r` of each other. Left out, `r` is estimated."""
+    """No two points lie within `r` of each other.
+
+    Args:
+        r: The hard core distance. Left out, a fit estimates it as the least distance between the n
+            points, times n / (n + 1).
+
+    Example:
+        >>> print(np.exp(sp.HardCore(r=0.5).log_factor(np.array([0.2, 0.8]))))
+        [0. 1.]
+    """
 
     r: Float[Any, ""] = irregular(default=None)
 
@@ -67,7 +89,15 @@ class HardCore(StepInteraction):
 class StraussHardCore(StepInteraction):
     """No pair within `hard_core`, and a factor `gamma` for each other pair within `r`.
 
-    The hard core lets γ pass 1. Left out, it is estimated.
+    Args:
+        r: The interaction radius, which a fit holds fixed.
+        hard_core: A distance under `r`. Left out, a fit estimates it from the closest pair.
+        gamma: The factor, which a fit estimates. The hard core lets it pass 1, for attraction.
+
+    Example:
+        >>> interaction = sp.StraussHardCore(r=0.5, hard_core=0.1, gamma=1.5)
+        >>> print(np.exp(interaction.log_factor(np.array([0.05, 0.2, 0.8]))).round(2))
+        [0.  1.5 1. ]
     """
 
     r: Float[Any, ""] = irregular()
@@ -103,7 +133,15 @@ class StraussHardCore(StepInteraction):
 class Multiscale(StepInteraction):
     """A factor `gamma[k]` for each pair between `radii[k - 1]` and `radii[k]` apart.
 
-    The factors are estimated freely, and a fit says if they define no process.
+    Args:
+        radii: The rings' outer radii, rising, which a fit holds fixed. The first ring starts at 0.
+        gamma: One factor for each ring. They are estimated freely, and a fit says if they define no
+            process.
+
+    Example:
+        >>> rings = sp.Multiscale([0.25, 0.5], gamma=[0.1, 0.6])
+        >>> print(np.exp(rings.log_factor(np.array([0.2, 0.4, 0.8]))).round(2))
+        [0.1 0.6 1. ]
     """
 
     radii: Float[Any, " q"] = irregular()
