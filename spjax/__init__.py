@@ -24,10 +24,11 @@ from spjax.api.checks.envelope import envelope
 from spjax.api.checks.ratios import log_constant_ratio
 from spjax.api.checks.smoothing import kernel_intensity
 from spjax.api.fitting import fit
-from spjax.api.layers import initialize, loss, minibatches, prepare, shard, solve
+from spjax.api.layers import initialize, loss, minibatches, prepare, prepare_batch, shard, solve
 from spjax.api.operations import gaussian_field, superpose, thin
 from spjax.api.posterior import posterior
 from spjax.api.profile import profile
+from spjax.api.pure import get_params, k_estimator, set_params, simulator
 from spjax.api.saving import load
 from spjax.api.simulation import chain, simulate
 from spjax.api.stochastic import expectation, persistent_chains, stochastic_loss
@@ -64,27 +65,21 @@ from spjax.models.capabilities import (
     HasSimulator,
     Simulator,
 )
-from spjax.models.cox.cluster import (
-    Cauchy,
-    Cluster,
-    MaternCluster,
-    ShotNoise,
-    ShotNoiseG,
-    Thomas,
-    VarianceGamma,
-)
+from spjax.models.cox.cluster import Cauchy, Cluster, MaternCluster, Thomas, VarianceGamma
 from spjax.models.cox.covariances import Covariance, Exponential, Gaussian, Matern
 from spjax.models.cox.multivariate import MultivariateLGCP
 from spjax.models.cox.process import LGCP, MixedPoisson
+from spjax.models.cox.shot_noise import ShotNoise, ShotNoiseG
 from spjax.models.formula import Formula
 from spjax.models.gibbs.interactions.area import AreaInteraction
-from spjax.models.gibbs.interactions.base import Interaction, LogLinearInteraction, PairInteraction
+from spjax.models.gibbs.interactions.base import Interaction, LogLinearInteraction
 from spjax.models.gibbs.interactions.geyer import Geyer
 from spjax.models.gibbs.interactions.hybrid import Hybrid
 from spjax.models.gibbs.interactions.marked import DiscOverlap
 from spjax.models.gibbs.interactions.multitype import HierarchicalStrauss, MultitypeStrauss
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.models.gibbs.interactions.ord import Ord
+from spjax.models.gibbs.interactions.pairwise import PairInteraction
 from spjax.models.gibbs.interactions.smooth import (
     LennardJones,
     PairPotential,
@@ -236,9 +231,11 @@ __all__ = [
     "fit_batch",
     "g_function",
     "gaussian_field",
+    "get_params",
     "initialize",
     "irregular",
     "j_function",
+    "k_estimator",
     "k_function",
     "kernel_intensity",
     "l_function",
@@ -252,12 +249,15 @@ __all__ = [
     "persistent_chains",
     "posterior",
     "prepare",
+    "prepare_batch",
     "profile",
     "read_points",
     "read_raster",
     "read_window",
+    "set_params",
     "shard",
     "simulate",
+    "simulator",
     "solve",
     "stochastic_loss",
     "superpose",

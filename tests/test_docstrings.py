@@ -87,7 +87,11 @@ def test_a_docstring_is_whole(name):
     assert not (dataclasses.is_dataclass(own) and text.startswith(f"{name}("))
     listed = re.findall(r"^    \**(\w+):", section(text, "Args"), re.MULTILINE)
     assert sorted(listed) == sorted(arguments(own))
-    if callable(own) and inspect.isroutine(own) and inspect.signature(own).return_annotation is not None:
+    if (
+        callable(own)
+        and inspect.isroutine(own)
+        and inspect.signature(own).return_annotation is not None
+    ):
         assert section(text, "Returns")
     if callable(own) and cls not in INTERFACES:
         assert ">>> " in section(text, "Example")

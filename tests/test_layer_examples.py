@@ -1,8 +1,9 @@
 """The examples of likelihoods inside other programs, at a small size."""
 
 import numpy as np
+import pytest
 
-from examples import hierarchical, learned_potential, neural_habitat, ten_thousand_fits
+from examples import amortised, hierarchical, learned_potential, neural_habitat, ten_thousand_fits
 
 
 def test_a_neural_habitat_beats_the_log_linear_one(data_folder):
@@ -28,3 +29,19 @@ def test_many_fits_in_one_call():
     table, covered, _ = ten_thousand_fits.study(64)
     assert table["converged"].all()
     assert covered > 0.95 - 4 * (0.95 * 0.05 / 64) ** 0.5
+
+
+@pytest.mark.slow
+def test_an_amortised_estimator_learns_from_the_patterns():
+    network, contrast = amortised.errors(training=1000, testing=100, steps=1000)
+    # Guessing the middle of the prior would miss by a quarter of its range, in the median.
+    assert (network < (amortised.HIGH - amortised.LOW)[1:] / 4 / 1.5).all()
+    assert (network < 1.5 * contrast).all()
+
+
+@pytest.mark.slow
+def test_a_likelihood_inside_numpyro_finds_the_slope():
+    from examples import in_numpyro
+
+    slope = in_numpyro.sample(draws=200)["slope"]
+    assert abs(slope.mean() - in_numpyro.SLOPE) < 4 * slope.std() < 0.08

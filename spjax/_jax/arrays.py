@@ -26,3 +26,12 @@ def record(cls: type[T]) -> type[T]:
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def unshared(tree: Any) -> Any:
+    """`tree` with a new view of each NumPy array.
+
+    JAX remembers, by an array's identity, the float32 copy that a compiled closure made of it, and
+    would hand that copy to float64 code.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, tree)

@@ -2,7 +2,8 @@
 
 import functools
 import importlib
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import jax
@@ -27,12 +28,48 @@ eval_jaxpr = _first("jax.core.eval_jaxpr", "jax._src.core.eval_jaxpr")
 subjaxprs = _first("jax.extend.core.subjaxprs", "jax._src.core.subjaxprs")
 sequential_vmap = _first("jax.custom_batching.sequential_vmap")
 shard_map = _first("jax.shard_map", "jax.experimental.shard_map.shard_map")
+_eval_context = _first("jax.core.eval_context", "jax._src.core.eval_context")
+_abstract_mesh = _first("jax.sharding.get_abstract_mesh")
+_auto_axes = _first("jax.sharding.auto_axes")
 _enable_x64 = _first("jax.enable_x64", "jax.experimental.enable_x64")
 
 
-def float64() -> AbstractContextManager[Any]:
-    """A scope in which JAX computes in double precision."""
-    return _enable_x64(True)
+@contextmanager
+def usual_promotion() -> Iterator[None]:
+    """A scope with JAX's default rules for mixing ranks and types, whatever the user has set."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@contextmanager
+def on_host() -> Iterator[None]:
+    """A scope outside any of the user's transformations, mesh and settings."""
+    with ExitStack() as stack:
+        stack.enter_context(usual_promotion())
+        stack.enter_context(jax.default_prng_impl("threefry2x32"))
+        if _eval_context is not None:
+            stack.enter_context(_eval_context())
+        if _mesh_axes():
+            stack.enter_context(jax.set_mesh(None))  # pyright: ignore[reportArgumentType]
+        yield
+
+
+@contextmanager
+def float64() -> Iterator[None]:
+    """A scope `on_host`, in which JAX computes in double precision."""
+    with on_host(), _enable_x64(True):
+        yield
+
+
+def _mesh_axes() -> tuple[Any, ...]:
+    return () if _abstract_mesh is None else _abstract_mesh().axis_types
+
+
+def whatever_the_mesh(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of arrays, with XLA choosing the sharding even if the user's mesh is explicit."""
+    if _auto_axes is None or not any(axis.name == "Explicit" for axis in _mesh_axes()):
+        return function
+    return _auto_axes(function, out_sharding=jax.sharding.PartitionSpec())
 
 
 @functools.cache

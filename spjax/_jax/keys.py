@@ -13,8 +13,9 @@ from spjax.errors import InputError
 def check_key(key: Any) -> PRNGKeyArray:
     """`key` as one typed key. The raw arrays of `jax.random.PRNGKey` are accepted too."""
     if isinstance(key, jax.Array | np.ndarray):
-        if key.dtype == np.uint32 and key.shape == (2,):
-            return jax.random.wrap_key_data(jax.numpy.asarray(key))
+        if key.dtype == np.uint32 and key.shape in ((2,), (4,)):
+            algorithm = "threefry2x32" if len(key) == 2 else "rbg"
+            return jax.random.wrap_key_data(jax.numpy.asarray(key), impl=algorithm)
         if isinstance(key, jax.Array) and _is_typed(key) and key.shape == ():
             return key
     raise InputError(

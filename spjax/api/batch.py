@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxtyping import PRNGKeyArray
 
+from spjax._jax.calls import host_call
 from spjax.api.fitting import with_warnings
 from spjax.errors import InputError, check_number
 from spjax.geometry.observations import Observations, PatternGroup
@@ -21,6 +22,7 @@ from spjax.results.fits import Fits
 _HOPELESS = 64  # if this many fail and none succeeds, the fault is the request's
 
 
+@host_call("sp.prepare_batch, then sp.solve")
 def fit_batch(
     model: Model,
     patterns: Iterable[PointPattern],

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, PRNGKeyArray
 
+from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
 from spjax._jax.keys import check_key
 from spjax.api.fitting import with_warnings
@@ -23,6 +24,7 @@ from spjax.results.bootstrap import Bootstrap, Refitted
 from spjax.results.fit import Fit, check_fit
 
 
+@host_call("sp.simulator and sp.solve")
 def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Bootstrap:
     """The parametric bootstrap (Baddeley & Turner 2000, §9.3).
 
@@ -58,7 +60,7 @@ def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Boo
         groups.append(PatternGroup(drawn, covariates, np.arange(len(drawn))))
 
     model = fit.model
-    given = request.model.interaction
+    given = request.model.point_interaction
     cores = request.open_hard_cores
     if given is not None and (cores or request.profiled):
         model = with_interaction(model, given)
@@ -97,7 +99,7 @@ def _refits(
             estimates = request.method.estimate_each(model, found, request.key, n, variance=False)
         report = Report(estimates, found[0].predictors)
         best = np.zeros(n, int)
-        variants: list[Any] = [model.interaction]
+        variants: list[Any] = [model.point_interaction]
     rows = best * n + np.arange(n)
     draws = dict(zip(report.names, _meaningful(report)[rows].T, strict=True))
     draws |= {name: np.array([v.irregular[name] for v in variants])[best] for name in chosen}

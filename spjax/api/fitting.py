@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 from jaxtyping import PRNGKeyArray
 
+from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
 from spjax.errors import warn
 from spjax.geometry.observations import Observations, PatternGroup
@@ -20,6 +21,7 @@ Covariates = Mapping[str, Any] | Sequence[Mapping[str, Any]] | None
 Result = TypeVar("Result", bound=Any)
 
 
+@host_call("sp.prepare, then sp.solve")
 def fit(
     model: Model,
     pattern: PointPattern | Iterable[PointPattern],

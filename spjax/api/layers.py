@@ -3,12 +3,12 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax._jax.arrays import is_traced
+from spjax._jax.calls import host_call, pure_call
 from spjax._jax.compat import float64
 from spjax.api.fitting import Covariates
 from spjax.errors import InputError, check_count, warn
@@ -22,6 +22,7 @@ from spjax.inference.method import Method
 from spjax.inference.quadrature.data.arrays import Prepared, QuadratureData
 from spjax.inference.quadrature.data.minibatch import Minibatches
 from spjax.inference.quadrature.data.sharding import sharded
+from spjax.inference.quadrature.method import QuadratureMethod
 from spjax.models.base import M, Model, check_model
 from spjax.models.frames import ModelFrame, model_frames
 from spjax.models.layout import Layout
@@ -29,6 +30,7 @@ from spjax.models.layout import Layout
 _MOST_PARAMETERS = 500
 
 
+@host_call("the prepared data's own methods")
 def prepare(
     model: Model,
     pattern: PointPattern | Iterable[PointPattern],
@@ -63,15 +65,57 @@ def prepare(
         model, found = model_frames(model, groups)
         _number_pixels(groups, found)
         data, omissions = request.method.prepare(model, found, request.key)
-    if isinstance(data, QuadratureData) and data.point_index is not None:
-        order = np.argsort(np.concatenate([group.places for group in groups]))
-        data.point_index.first[order] = (
-            np.cumsum(data.point_index.count[order]) - data.point_index.count[order]
-        )
+    data = data.in_order(np.argsort(np.concatenate([group.places for group in groups])))
     note = omissions.note()
     if note:
         warn(note)
     return data
+
+
+@host_call("the prepared data's own methods")
+def prepare_batch(
+    model: Model,
+    patterns: Iterable[PointPattern],
+    method: Method | None = None,
+    *,
+    covariates: Covariates = None,
+    key: PRNGKeyArray | None = None,
+) -> Prepared:
+    """Prepare each pattern as data of its own, all padded alike, for `jax.vmap`.
+
+    The patterns share a formula's knots, levels and centring, and any hard core that is estimated.
+
+    Args:
+        model: The model, whose values may be left out.
+        patterns: Patterns of any sizes, each in its own window.
+        method: As for `fit`. A Cox model takes a two-step method that does not refit its trend.
+        covariates: One dict for all, or a list with one for each.
+        key: The source of random numbers, for a method that draws any.
+
+    Returns:
+        A pytree whose axis 0 follows `patterns`. `initialize` takes it whole, and `loss` and
+        `solve` take one row.
+
+    Example:
+        >>> model = sp.Poisson("1")
+        >>> batch = sp.prepare_batch(model, [trees, pines])
+        >>> model = sp.initialize(model, batch)
+        >>> fitted = jax.vmap(sp.solve, (None, 0))(model, batch)
+        >>> sp.get_params(fitted)["Intercept"].shape
+        (2,)
+    """
+    request = Request.of(model, method, key)
+    method = request.method
+    if not isinstance(method, QuadratureMethod) or getattr(method, "refits_trend", False):
+        raise InputError(f"There is no batch for {method.title}. Use sp.fit_batch.")
+    observations = Observations.bind(patterns, covariates).not_empty()
+    with float64():
+        model, frames = model_frames(model, observations)
+        data, omissions = method.prepare_each(model, frames, request.key)
+    if omissions.note():
+        warn(omissions.note())
+    order = np.argsort(np.concatenate([group.places for group in observations]))
+    return jax.tree.map(lambda leaf: leaf[order], data)
 
 
 def _number_pixels(groups: Sequence[PatternGroup], found: Sequence[ModelFrame]) -> None:
@@ -104,6 +148,7 @@ def initialize(model: M, data: Prepared) -> M:
         >>> list(model.trend.params)
         ['Intercept', 'elev']
     """
+    data = data.pooled() if isinstance(data, Prepared) else data
     _check(model, data)
     started: Any = data.start(model)
     return started if is_traced(started) else jax.device_get(started)
@@ -134,6 +179,7 @@ def loss(model: Model, data: Prepared) -> Float[Array, ""]:
         True
     """
     _check(model, data)
+    _check_not_a_batch(data)
     unset = model.unset()
     if unset:
         raise InputError(
@@ -168,6 +214,7 @@ def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) 
     if not all(map(callable, penalties)):
         raise InputError(f"penalty must be one such as sp.Ridge(1.0), or a list; got {penalty!r}.")
     started = initialize(model, data)
+    _check_not_a_batch(data)
     size = Layout(started).size
     if size > _MOST_PARAMETERS:
         raise InputError(
@@ -222,6 +269,11 @@ def shard(data: Prepared) -> Prepared:
     return sharded(data, 1)
 
 
+def _check_not_a_batch(data: Prepared) -> None:
+    if data.is_batch:
+        raise InputError("These data are a batch. Map over it, as in jax.vmap(sp.loss, (None, 0)).")
+
+
 def _check(model: Any, data: Any) -> None:
     check_model(model)
     if not isinstance(data, Prepared):
@@ -229,4 +281,4 @@ def _check(model: Any, data: Any) -> None:
     data.check(model)
 
 
-_compiled_loss = eqx.filter_jit(lambda model, data: data.loss(model))
+_compiled_loss = pure_call(lambda model, data: data.loss(model))

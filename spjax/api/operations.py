@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from spjax._jax.calls import host_call
 from spjax._jax.keys import generator
 from spjax.errors import InputError, as_floats
 from spjax.geometry.pattern import PointPattern, check_levels, check_window
@@ -16,6 +17,7 @@ from spjax.models.cox.covariances import Covariance
 from spjax.simulation.direct.fields import GaussianField
 
 
+@host_call("a mask")
 def thin(key: PRNGKeyArray, pattern: PointPattern, probability: Any) -> PointPattern:
     """Independent thinning: keep each point with a given probability.
 
@@ -85,6 +87,7 @@ def superpose(
     return PointPattern(xy, window, np.concatenate(marks), levels=levels or None)
 
 
+@host_call("sp.simulator")
 def gaussian_field(
     key: PRNGKeyArray,
     covariance: Covariance,

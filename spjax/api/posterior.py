@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
 from spjax._jax.keys import check_key
 from spjax.api.fitting import with_warnings
@@ -29,6 +30,7 @@ from spjax.simulation.latent.latent_field import MAX_CELLS, check_grid
 MAX_VALUES = 200_000_000
 
 
+@host_call("sp.loss")
 def posterior(
     key: PRNGKeyArray,
     model: Model,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from spjax._jax.calls import host_call
 from spjax.api.fitting import Covariates, fitted, with_warnings
 from spjax.errors import InputError, as_floats
 from spjax.geometry.observations import Observations
@@ -20,6 +21,7 @@ from spjax.results.profile import Profile
 MAX_VALUES = 10_000
 
 
+@host_call("sp.prepare, then sp.solve")
 def profile(
     model: Model,
     pattern: PointPattern | Iterable[PointPattern],
@@ -56,7 +58,7 @@ def profile(
     request = Request.of(model, method, key)
     groups = Observations.bind(pattern, covariates)
     groups = Observations(groups).not_empty()
-    if model.interaction is None:
+    if model.point_interaction is None:
         raise InputError(f"A {model.title} has no irregular parameter to profile. Use sp.fit.")
     if not isinstance(values, Mapping) or not values:
         raise InputError('values must be a dict with a list for each name, such as {"r": radii}.')
@@ -71,7 +73,7 @@ def profile(
             "cannot be fitted by this model. Fit one value with sp.fit to see which."
         )
     chosen = combinations(grid)[np.nanargmax(heights)]
-    at_best = with_interaction(model, model.interaction.with_irregular(chosen))
+    at_best = with_interaction(model, model.point_interaction.with_irregular(chosen))
     best = fitted(request._replace(model=at_best), groups)
     best._request = request
     return with_warnings(Profile(report, chosen, best))

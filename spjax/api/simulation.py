@@ -5,6 +5,8 @@ from typing import Any, overload
 
 from jaxtyping import PRNGKeyArray
 
+from spjax._jax.arrays import unshared
+from spjax._jax.calls import host_call
 from spjax.errors import InputError
 from spjax.geometry.observations import StudyRegion
 from spjax.geometry.pattern import (
@@ -30,6 +32,7 @@ def simulate(
 def simulate(
     key: PRNGKeyArray, model: Model, window: Window, n: int, **options: Any
 ) -> Patterns: ...
+@host_call("sp.simulator or sp.chain")
 def simulate(  # pyright: ignore[reportInconsistentOverload]
     key: PRNGKeyArray,
     model: Model,
@@ -114,15 +117,16 @@ def chain(
         >>> bool(state.overflow)
         False
     """
-    if check_model(model).interaction is None:
+    if check_model(model).point_interaction is None:
         raise InputError(f"A {model.title} is drawn directly, and has no chain. Use sp.simulate.")
     sampler = sampler or (BirthDeath() if count is None else Metropolis())
     if not isinstance(sampler, ChainSampler) or sampler.sweeps or sampler.max_sweeps:
         raise InputError(
             f"A chain needs a sampler such as sp.BirthDeath(), with no run length; got {sampler!r}."
         )
-    if model.interaction.hierarchy:
+    if model.point_interaction.hierarchy:
         raise InputError("A hierarchical model has a chain for each type. Use sp.simulate.")
+    model = unshared(model)
     return sampler.build(
         Simulation(model, StudyRegion.of(window, covariates), edge, given, count, types).target()
     )

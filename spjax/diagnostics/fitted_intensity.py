@@ -64,7 +64,7 @@ class FittedIntensity:
     ) -> None:
         self.model = model
         self.predictors = predictors
-        interaction = model.interaction
+        interaction = model.point_interaction
         edge = BORDER if method.edge_correction.erodes else method.edge_correction
         nodes_a_point = density(model) or 16
         self.marks, weights = predictors.marks
@@ -91,7 +91,7 @@ class FittedIntensity:
     @cached_property
     def search(self) -> NeighbourSearch:
         quad = self.quad
-        interaction: Any = self.model.interaction
+        interaction: Any = self.model.point_interaction
         return NeighbourSearch(quad.patterns, quad.mark, interaction, quad.edge, keep_pairs=False)
 
     def _log_factors(self, interaction: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ from spjax.geometry.quadrature.discs import ball
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.raster import Raster
 from spjax.models.base import Model
-from spjax.models.gibbs.interactions.base import profile
+from spjax.models.gibbs.interactions.pairwise import profile
 
 _COUNTED_PIXELS = 16
 
@@ -43,7 +43,7 @@ def saddlepoint(model: Model, predictors: Predictors, grid: Any, marks: Any) -> 
     """Solve λ = β exp(-λ G) at each site, where G = ∫ (1 - pair factor) (Baddeley & Nair 2012)."""
     values, weight = predictors.marks
     window = predictors.window
-    interaction = model.interaction
+    interaction = model.point_interaction
     codes = _codes(predictors, marks, grid)
     excluded = np.zeros((len(values), len(values)))
     if interaction is not None:

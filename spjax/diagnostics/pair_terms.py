@@ -16,7 +16,7 @@ from spjax.diagnostics.fitted_intensity import FittedIntensity
 from spjax.geometry.axis import Axis, bilinear
 from spjax.geometry.window import Window
 from spjax.models.capabilities import HasPairCorrelation
-from spjax.models.gibbs.interactions.base import profile
+from spjax.models.gibbs.interactions.pairwise import profile
 from spjax.numerics.fft import host_fft
 
 _RINGS = 2048
@@ -57,7 +57,7 @@ class PairKernel(NamedTuple):
 def pair_kernel(fitted: FittedIntensity) -> PairKernel | None:
     """The model's k, or None if its points are independent."""
     model = fitted.model
-    interaction = model.interaction
+    interaction = model.point_interaction
     with float64():
         if isinstance(model, HasPairCorrelation):
             return _cox_kernel(model, float(np.linalg.norm(fitted.predictors.window.sides)))

@@ -99,7 +99,7 @@ def intensities_of(
 ) -> Iterator[FittedIntensity]:
     """One for each group of replicates; for a Gibbs model, one for each replicate."""
     for (patterns, _, _), predictors in zip(groups, predictor_sets, strict=True):
-        if model.interaction is None:
+        if model.point_interaction is None:
             yield FittedIntensity(model, method, patterns, predictors)
             continue
         for k in range(len(patterns)):
@@ -126,7 +126,7 @@ class ResidualVariance:
     def supposes(self) -> str:
         """What the variance takes as known."""
         model = self._fitted.model
-        if model.interaction is not None:
+        if model.point_interaction is not None:
             points = "the fitted interaction"
         else:
             points = (

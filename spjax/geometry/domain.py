@@ -157,3 +157,13 @@ class Domain(abc.ABC):
         if xy.ndim != 2 or xy.shape[1] != self.dimension:
             raise InputError(f"Locations must have shape (n, {self.dimension}); got {xy.shape}.")
         return xy
+
+
+def check_precision(domain: Domain, dtype: Any) -> None:
+    """Refuse to hold its coordinates in a type that cannot tell its places apart."""
+    spacing = np.finfo(dtype).eps * max(np.abs(domain.lower).max(), np.abs(domain.upper).max())
+    if spacing > 1e-4 * domain.sides.min():
+        raise InputError(
+            f"In {np.dtype(dtype)}, the coordinates of {domain} are rounded to {spacing:.2g}. "
+            "Enable x64, or move the window and its maps to the origin."
+        )

@@ -251,6 +251,7 @@ class Patterns(Sequence[PointPattern]):
             >>> len(fit.simulate(key, 5).take(np.array([0, 3])))
             2
         """
+        chosen = np.arange(len(self))[chosen]
         rows = expand_ranges(self._starts[chosen], self._starts[chosen + 1])[1]
         marks = None if self.marks is None else self.marks[rows]
         return Patterns(self.xy[rows], self.counts[chosen], self.window, marks, self.levels)

@@ -59,7 +59,7 @@ class Plan:
         """Whether each pattern sets a hard core, a cut-off or the reference of its own model."""
         model = self.request.model
         patterns = group.patterns
-        parts = getattr(model.interaction, "parts", ())
+        parts = getattr(model.point_interaction, "parts", ())
         if any(value is None for part in parts for value in part.irregular_fields.values()):
             return True
         if patterns.marks is None or patterns.levels is not None or model.reference is not None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from spjax._jax.calls import pure_call
 from spjax.inference.penalties import Lasso
 from spjax.inference.quadrature.data.arrays import Prepared, QuadratureData
 from spjax.inference.quadrature.kernel import fallback_for, poisson_start
@@ -105,7 +106,7 @@ def _constant(tree: Any) -> Any:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
 
 
-@eqx.filter_jit
+@pure_call
 def solve(model: Model, data: Prepared, penalties: Sequence[Any], max_steps: int) -> Model:
     # A penalty may close over the values being differentiated, which a loop cannot pass back.
     opened = [
@@ -125,7 +126,9 @@ def solve(model: Model, data: Prepared, penalties: Sequence[Any], max_steps: int
         import lineax
 
         hessian = lineax.MatrixLinearOperator(jax.jacfwd(linear)(jnp.zeros_like(right)))
-        return lineax.linear_solve(hessian, right, lineax.LU(), throw=False).value
+        # lineax.linear_solve's derivative holds a callback, which cannot be lowered for CUDA.
+        solver = lineax.LU()
+        return solver.compute(solver.init(hessian, {}), right, {})[0]
 
     value: Any = jax.lax.custom_root(condition, found.value, lambda _, value: value, inverse)
     return problem.model(value * jnp.where(found.converged, 1, jnp.nan), smooth=False)

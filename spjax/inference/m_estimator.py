@@ -24,6 +24,7 @@ from spjax.inference.quadrature.solver import NEWTON_LIMIT
 from spjax.models.base import Model, coded, with_trend
 from spjax.models.bound_pattern import BoundPattern
 from spjax.models.capabilities import HasPairCorrelation, Needs
+from spjax.models.contracts import traceable
 from spjax.models.formula import Formula
 from spjax.models.frames import ModelFrame, basis_over, share_of
 from spjax.models.layout import Layout
@@ -134,7 +135,8 @@ class MEstimator(Method):
                 f"An MEstimator serves from 1 to {NEWTON_LIMIT} parameters, and the model has "
                 f"{layout.size}. For more, minimise sp.loss with optax."
             )
-        found, scores = jax.device_get(_minimum(data, np.asarray(self.max_steps)))
+        with traceable(f"{type(self).__name__}.terms"):
+            found, scores = jax.device_get(_minimum(data, np.asarray(self.max_steps)))
         fixed = (found.pinned != 0) | (layout.logarithmic & (np.abs(found.drift) > 0.1))
         scores = scores[scores.any(axis=1)]
         spare = len(scores) - (~fixed).sum()
@@ -142,10 +144,17 @@ class MEstimator(Method):
         covariance, vague = sandwich(found.hessian[None], spread - found.hessian, fixed[None])
         reason = f"the loss has only {counted(len(scores), 'term')}" * bool(spare < 1)
         errors = "none" if reason else f"sandwich, over {len(scores):,} terms"
+        doubt = f"There are no standard errors: {reason}. Split it into blocks." * bool(reason)
+        curvature = np.linalg.eigvalsh(np.nan_to_num(found.hessian[np.ix_(~fixed, ~fixed)]))
+        is_minimum = curvature.min(initial=0) >= -1e-6 * np.abs(curvature).max(initial=0)
+        if not np.isfinite(found.loss):
+            doubt = NO_START
+        elif not is_minimum:
+            doubt = "The loss curves downward here, so this is no minimum. Check the terms' sign."
         fits = PerFit(
             value=found.value[None].copy(),
             loss=found.loss[None].copy(),
-            converged=found.converged[None].copy(),
+            converged=np.array([found.converged and is_minimum]),
             drift=found.drift[None].copy(),
             pinned=found.pinned[None].copy(),
             covariance=covariance * (np.nan if reason else 1),
@@ -158,7 +167,7 @@ class MEstimator(Method):
             used=np.array([sum(quad.counts.sum() for quad in quads)]),
             left_out=np.array([sum(quad.left_out.sum() for quad in quads)]),
             settings=repeated({"Standard errors": errors}, 1),
-            doubts=np.array(["" if np.isfinite(found.loss) else NO_START], object),
+            doubts=np.array([doubt], object),
         )
         no_variance = dict.fromkeys(layout.names if reason else (), reason)
         return Estimates(layout, np.ones(layout.size, bool), fits, omissions(quads), no_variance)

@@ -82,6 +82,6 @@ class Request(NamedTuple):
 
     @property
     def open_hard_cores(self) -> tuple[str, ...]:
-        interaction = self.model.interaction
+        interaction = self.model.point_interaction
         names = () if interaction is None else interaction.open_hard_cores
         return tuple(name for name in names if name not in self.profiled)

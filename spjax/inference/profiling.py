@@ -39,7 +39,7 @@ def over_variants(
     method = request.method
     if not isinstance(method, Pseudolikelihood | MonteCarloMLE):
         raise InputError(f"There is no profile by {method.title}. Fit each value with sp.fit.")
-    interaction: Any = jax.device_get(given.interaction)
+    interaction: Any = jax.device_get(given.point_interaction)
     observed = PatternSummary([group.patterns for group in groups])
     with float64():
         variants = [interaction.with_irregular(at) for at in combinations(request.profiled)]

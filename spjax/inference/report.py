@@ -170,7 +170,7 @@ class Report:
         layout = self.estimates.layout
         if type(layout.template).defect is Model.defect or has_independent_points(layout.template):
             return np.zeros(len(self.empty), bool)
-        interaction = layout.template.interaction
+        interaction = layout.template.point_interaction
         if interaction and not all(
             isinstance(part, LogLinearInteraction) for part in interaction.parts
         ):

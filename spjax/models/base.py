@@ -1,6 +1,6 @@
 """What every model has."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -57,12 +57,15 @@ class Model(Parametrised):
     trend: Any = eqx.field(converter=as_trend, default="1")
     reference: Any = eqx.field(converter=as_reference, static=True, default=None, kw_only=True)
 
-    # A Gibbs model makes this a field.
-    interaction = cast("Interaction | None", None)
     # For messages: what a capability gives, which models have it, and how to mend a `defect`.
     capability: ClassVar[str] = "a trend"
     holders: ClassVar[str] = "all"
     remedy: ClassVar[str] = ""
+
+    @property
+    def point_interaction(self) -> "Interaction | None":
+        """The `interaction`, for a model that has that field."""
+        return vars(self).get("interaction")
 
     def log_trend(self, sites: Sites) -> Float[Any, " m"]:
         """The trend, on the log scale, at some locations. JAX can differentiate it.
@@ -117,7 +120,7 @@ def with_interaction(model: M, interaction: "Interaction") -> M:
 
 def coded(model: M, types: tuple[str, ...] | None) -> M:
     """`model`, reading a type's code as its place in `types`."""
-    interaction = model.interaction
+    interaction = model.point_interaction
     if interaction is None or types is None:
         return model
     return with_interaction(model, interaction.coded(types))

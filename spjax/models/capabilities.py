@@ -188,10 +188,10 @@ class HasConditionalIntensity(Model):
 
     def validity(self, dimension: int, **options: Any) -> Validity:
         """Whether a point process has these parameters. The options are those of `judge`."""
-        if self.interaction is None:
+        if self.point_interaction is None:
             return Validity()
         least_mark = None if self.reference is None else self.reference[0]
-        return self.interaction.validity(dimension, least_mark, **options)
+        return self.point_interaction.validity(dimension, least_mark, **options)
 
     def defect(self, dimension: int) -> str:
         return self.validity(dimension, thorough=False).defect
@@ -364,7 +364,7 @@ class HasLatentField(HasPairCorrelation, HasSimulator):
 
 def has_independent_points(model: Model) -> bool:
     """Whether the model is Poisson: its conditional intensity depends on no other point."""
-    return isinstance(model, HasConditionalIntensity) and model.interaction is None
+    return isinstance(model, HasConditionalIntensity) and model.point_interaction is None
 
 
 # A capability, or several of which any one will do.

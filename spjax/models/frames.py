@@ -55,7 +55,7 @@ def predictors_of(
         typed: keep the types apart even if the model treats them alike.
     """
     window, covariates = regions[0]
-    interaction = model.interaction
+    interaction = model.point_interaction
     available: dict[str, type] = dict.fromkeys(COORDINATES[: window.dimension], float)
     available |= {name: np.int32 if levels_of(s) else float for name, s in covariates.items()}
     if levels is None and isinstance(model.trend, Formula) and model.trend.basis is not None:
@@ -143,7 +143,7 @@ def model_frames(
     patterns = [group.patterns for group in observations]
     observed = PatternSummary(patterns)
     model = jax.device_get(model)
-    interaction = model.interaction
+    interaction = model.point_interaction
     is_numeric = all(
         own.marks is not None and own.levels is None and len(own.xy) for own in patterns
     )

@@ -1,5 +1,6 @@
 """A model's parameters as one named vector, on the scale that solvers and intervals use."""
 
+from collections.abc import Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -7,7 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import is_traced, namespace
+from spjax.errors import InputError
 from spjax.models.formula import Formula
 from spjax.models.parameters import Constraint, Parameter, Parametrised, declarations, real
 from spjax.numerics.elementary import safe_log
@@ -141,6 +143,40 @@ class Layout(Generic[M]):
                 stem = jax.tree_util.keystr(slot.path).lstrip(".")
                 names += [stem + (str(list(i)) if i else "") for i in np.ndindex(slot.shape)]
         return names
+
+    def named(self) -> dict[str, Any]:
+        """The model's own values by name, in the user's terms."""
+        values = []
+        for slot in self._slots:
+            values += list(self._user_values(slot))
+        return dict(zip(self.names, values, strict=True))
+
+    def with_named(self, values: Mapping[str, Any]) -> M:
+        """The model with these values. Leaves that hold none of them are left as they are."""
+        names = self.names
+        leaves = list(self._leaves)
+        for slot in self._slots:
+            own = names[slot.span]
+            if not values.keys() & set(own):
+                continue
+            entries = list(map(values.get, own, self._user_values(slot)))
+            xp = namespace(*entries)
+            value = xp.stack([xp.asarray(entry, float) for entry in entries])
+            if isinstance(slot.owner, Formula):
+                value = np.array(slot.owner.bound.own_from_user, float) @ value
+            value = value.reshape(slot.shape)
+            constraint = slot.constraint or real
+            if not is_traced(value) and not constraint.allows(np.asarray(value)).all():
+                name = next(name for name in own if name in values)
+                raise InputError(f"{name} must be {constraint}; got {values[name]}.")
+            leaves[slot.leaf] = Parameter.of(value, constraint) if slot.constraint else value
+        return jax.tree.unflatten(self._structure, leaves)
+
+    def _user_values(self, slot: _Slot) -> Float[Any, " k"]:
+        leaf = self._leaves[slot.leaf]
+        value = leaf.value if isinstance(leaf, Parameter) else leaf
+        value = namespace(value).ravel(value)
+        return slot.owner.bound.to_user @ value if isinstance(slot.owner, Formula) else value
 
     def declaration(self, entry: int) -> tuple[Any, str]:
         """The module that holds an entry, and the name of its field."""

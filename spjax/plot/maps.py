@@ -85,7 +85,7 @@ def fit_figure(
     model: Model, rows: Sequence[tuple[PointPattern, Raster, Raster]], total: int
 ) -> Figure:
     figure, axes = panels(3 * len(rows), rows[0][0].window)
-    fitted = "fitted intensity" if model.interaction is None else "fitted activity"
+    fitted = "fitted intensity" if model.point_interaction is None else "fitted activity"
     for k, (pattern, trend, residuals) in enumerate(rows):
         first, second, third = axes[3 * k : 3 * k + 3]
         draw_points(first, pattern)
@@ -107,7 +107,7 @@ def posterior_figure(
     high: Raster,
 ) -> Figure:
     window = region or pattern.window
-    name = "intensity" if model.interaction is None else "activity"
+    name = "intensity" if model.point_interaction is None else "activity"
     figure, axes = panels(3, window)
     draw_points(axes[0], pattern)
     width = Raster(high.values - low.values, x=mean.x, y=mean.y)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
 from spjax.diagnostics.mean_intensity import counted_intensity, saddlepoint
 from spjax.diagnostics.prediction import trend_at
@@ -90,7 +91,7 @@ class Fit:
     @property
     def irregular(self) -> dict[str, float]:
         """The radii and other fixed parameters of the interaction: given, estimated or profiled."""
-        interaction = self.model.interaction
+        interaction = self.model.point_interaction
         return {} if interaction is None else interaction.irregular
 
     @property
@@ -248,6 +249,7 @@ class Fit:
             )
         )
 
+    @host_call("sp.simulator or sp.chain")
     def simulated_intensity(
         self,
         key: PRNGKeyArray,
@@ -315,6 +317,7 @@ class Fit:
         region = StudyRegion(window, self._observations.shared_covariates(covariates))
         return trend_at(self.model.trend, self._predictors(region), xy, marks)
 
+    @host_call("sp.simulator or sp.chain")
     def simulate(
         self,
         key: PRNGKeyArray,
@@ -352,7 +355,7 @@ class Fit:
         if self._report.poisson_limit(self._row):
             model = Poisson(model.trend)
         if (
-            model.interaction is not None
+            model.point_interaction is not None
             and options.get("given") is None
             and options.get("count") is None
         ):

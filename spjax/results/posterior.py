@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
 from spjax._jax.keys import check_key, generator
 from spjax.diagnostics.mean_intensity import counted_intensity
@@ -198,7 +199,7 @@ class Posterior:
             >>> posterior.intensity().values.shape
             (16, 16)
         """
-        if self._model.interaction is None:
+        if self._model.point_interaction is None:
             return self.predict(quantile, marks=marks)
         if quantile is not None:
             raise InputError(
@@ -275,15 +276,16 @@ class Posterior:
             >>> near < 1, far
             (True, 1.0)
         """
-        interaction: Any = self._model.interaction
+        interaction: Any = self._model.point_interaction
         if interaction is None or not interaction.is_pairwise or interaction.reads:
             raise InputError("pair_factor needs a pair interaction that reads no marks.")
         near = Neighbourhood(
             (np.ravel(as_floats("r", r)),), np.array(True), np.zeros(()), np.zeros(())
         )
         with float64():
-            return np.exp([model.interaction.log_pairs(near) for model in self.models])
+            return np.exp([model.point_interaction.log_pairs(near) for model in self.models])
 
+    @host_call("sp.simulator or sp.chain")
     def simulate(
         self,
         key: PRNGKeyArray,
@@ -325,7 +327,7 @@ class Posterior:
         rng = generator(check_key(key))
         if conditional and (options or region.window not in (group.patterns.window, sample.region)):
             raise InputError('Another window, or any option, needs latent="new".')
-        if self._model.interaction is not None and not {"given", "count"} & options.keys():
+        if self._model.point_interaction is not None and not {"given", "count"} & options.keys():
             options.setdefault("edge", "expand" if sample.edge == "border" else sample.edge)
         sampler = options.pop("sampler", None)
         found = []

@@ -70,11 +70,13 @@ class Simulation:
         window = self.window
         check_choice("edge", self.edge, ("none", "periodic", "expand"))
         check_count("max_points", self.max_points)
-        if model.interaction is None:
+        if model.point_interaction is None:
             require(model, HasSimulator, "Simulation")
         else:
             types = None if self.types is None else check_levels(self.types)
-            model = with_interaction(model, model.interaction.to_simulate(types, model.reference))
+            model = with_interaction(
+                model, model.point_interaction.to_simulate(types, model.reference)
+            )
             object.__setattr__(self, "model", model)
         unset = model.unset()
         if unset:
@@ -82,7 +84,7 @@ class Simulation:
                 f"To simulate, the model needs a value for {', '.join(unset)}. Give it one, or "
                 "simulate from a fit."
             )
-        if model.interaction is None and (self.edge != "none" or self.given is not None):
+        if model.point_interaction is None and (self.edge != "none" or self.given is not None):
             raise InputError(
                 f"edge and given are for Gibbs models. A {model.title} has no edge effect."
             )
@@ -100,7 +102,7 @@ class Simulation:
             )
         if isinstance(model, HasPairCorrelation) and window.dimension != 2:
             raise InputError(f"A {model.title} needs a plane window.")
-        if model.interaction is None and (defect := model.defect(window.dimension)):
+        if model.point_interaction is None and (defect := model.defect(window.dimension)):
             raise InputError(f"This {model.title} does not exist: {defect}. Change its parameters.")
 
     def simulate(self, key: PRNGKeyArray, n: int | None, sampler: Any) -> Any:
@@ -109,7 +111,7 @@ class Simulation:
         if patterns > MAX_PATTERNS:
             raise InputError(f"n is over the limit of {MAX_PATTERNS:,}. Simulate in several calls.")
         with float64():
-            if self.model.interaction is not None:
+            if self.model.point_interaction is not None:
                 draw, predictors = self._by_chain(key, patterns, sampler)
             else:
                 draw, predictors = self._directly(generator(key), patterns, sampler)
@@ -199,7 +201,7 @@ class Simulation:
     def target(self) -> Target:
         model: Any = jax.device_get(self.model)
         window = self.window
-        reach = float(model.interaction.reach)
+        reach = float(model.point_interaction.reach)
         if self.edge == "periodic" and not (window.is_rectangle and 2 * reach < window.sides.min()):
             raise InputError(
                 'edge="periodic" needs a rectangle over twice the reach on each side. Use "expand".'
@@ -229,7 +231,7 @@ class Simulation:
         target = Target(model, activity, self.edge == "periodic", (xy, mark), self.count)
         if target.needs_walls and self.given is not None:
             raise InputError("Ord's tiles end at the window's edge, so leave given out.")
-        if model.interaction.hierarchy and self.count is not None:
+        if model.point_interaction.hierarchy and self.count is not None:
             raise InputError("A hierarchical model draws each type's count. Leave count out.")
         return target
 
@@ -240,7 +242,7 @@ class Simulation:
         if found.is_valid or (self.count is not None and found.bounded):
             return
         diameter = float(np.linalg.norm(self.window.sides))
-        is_small = self.edge == "none" and diameter < model.interaction.reach
+        is_small = self.edge == "none" and diameter < model.point_interaction.reach
         if is_small and model.validity(dimension, diameter=diameter).is_valid:
             return
         if found.defect:
@@ -263,7 +265,7 @@ class Simulation:
         target = self.target()
         check_size(patterns * target.expected, self.max_points)
         run: Callable[..., Draw] = perfect.sample if isinstance(sampler, Perfect) else settle.sample
-        if target.model.interaction.hierarchy:
+        if target.model.point_interaction.hierarchy:
             draw = hierarchy.sample(
                 key,
                 target,

@@ -37,6 +37,7 @@ class CountedTriplets(sp.LogLinearInteraction):
 
     reach = Triplets.reach
     log_bound = Triplets.log_bound
+    nodes_a_point = Triplets.nodes_a_point  # so that residuals are summed on the same tiles
 
     @property
     def coefficients(self):
@@ -247,3 +248,110 @@ def test_a_real_parameter_has_an_unbounded_default_prior():
     model = sp.Poisson(sp.Detected("1", 0.5))
     posterior = sp.posterior(KEY, model, points)
     assert posterior.params["Intercept"] == pytest.approx(np.log(18), abs=0.01)
+
+
+@on_any_grid
+@pytest.mark.slow
+def test_a_statistic_may_be_nonzero_at_a_site_with_no_neighbour(regular):
+    class Lonely(CountedTriplets):
+        def statistics(self, near):
+            return 1.0 + near.present.sum()[None]
+
+    method = sp.Pseudolikelihood(grid=30)
+    own = sp.fit(sp.Gibbs("1", Lonely(0.4)), regular, method).params
+    strauss = sp.fit(sp.Gibbs("1", sp.Strauss(0.4)), regular, method).params
+    assert own["gamma"] == pytest.approx(strauss["gamma"])
+    assert own["Intercept"] + np.log(own["gamma"]) == pytest.approx(strauss["Intercept"])
+
+
+class Alike(sp.Interaction):
+    r: float = sp.irregular()
+    b: float = sp.parameter("real", start=0.0)
+
+    reach = Triplets.reach
+    log_bound = Triplets.log_bound
+
+    def log_conditional(self, near):
+        return self.b * jnp.sum(near.present & (near.marks == near.mark))
+
+
+class TypedAlike(Alike):
+    reads = "types"
+
+
+class Vector(GeneralStrauss):
+    def log_conditional(self, near):
+        return near.present * self.gamma
+
+
+class InNumPy(GeneralStrauss):
+    def log_conditional(self, near):
+        return np.asarray(near.present).sum() * self.gamma
+
+
+class TwoStatistics(CountedTriplets):
+    def statistics(self, near):
+        return jnp.ones(2) * near.present.sum()
+
+
+class Circular(CountedTriplets):
+    def statistics(self, near):
+        return near.present.sum()[None] * self.gamma
+
+
+@pytest.mark.parametrize(
+    ("own", "message"),
+    [
+        (Alike, "reads marks. Say which kind"),
+        (Vector, "must return one number"),
+        (InNumPy, "Use jax.numpy"),
+        (TwoStatistics, "as long as its coefficients"),
+        (Circular, "depends on an estimated parameter"),
+    ],
+)
+def test_a_slip_in_an_interaction_is_named(own, message):
+    with pytest.raises(sp.InputError, match=message):
+        sp.fit(sp.Gibbs("1", own(0.5)), uniform(SQUARE, 50))
+    with pytest.raises(sp.InputError, match=message):
+        sp.simulate(KEY, sp.Gibbs(1.0, own(0.5, 0.5)), SQUARE)
+
+
+@on_any_grid
+@pytest.mark.slow
+def test_an_interaction_that_reads_types_is_multitype_strauss():
+    points = sp.simulate(KEY, sp.Gibbs(1.5, TypedAlike(0.6, -1.5)), SQUARE, types=["a", "b"])
+    method = sp.Pseudolikelihood(grid=30, edge="none")
+    own = sp.fit(sp.Gibbs("1", TypedAlike(0.6)), points, method)
+    alike = {("a", "a"): 0.6, ("b", "b"): 0.6}
+    same = sp.Gibbs(
+        np.exp(own.params["Intercept"]), sp.MultitypeStrauss(alike, np.exp(own.params["b"]))
+    )
+    assert own.loss == pytest.approx(float(sp.loss(same, sp.prepare(same, points, method))), 1e-5)
+    assert abs(own.params["b"] + 1.5) < 4 * own.stderr["b"]
+
+
+def test_a_bound_is_tried_before_it_is_believed():
+    assert not sp.Gibbs(1.0, TypedAlike(0.5, -0.5)).doubt(2)
+    assert sp.Gibbs(1.0, TypedAlike(0.5, 0.5)).doubt(2)
+    with pytest.raises(sp.InputError, match=r"Use sp\.BirthDeath"):
+        sp.simulate(KEY, FAMILIES["triplets"][0], SQUARE, sampler=sp.Perfect())
+
+
+def test_a_slip_in_a_covariance_or_a_start_is_named():
+    class Doubled(sp.Covariance):
+        def correlation(self, t):
+            return 2 * jnp.exp(-t)
+
+    class TopHat(sp.Covariance):
+        def correlation(self, t):
+            return 1.0 * (t < 1)
+
+    class Startless(Normal):
+        power: float = sp.parameter("positive")
+
+    with pytest.raises(sp.InputError, match="must be 1 at zero"):
+        Doubled()
+    with pytest.raises(sp.InputError, match="not positive definite"):
+        TopHat()
+    with pytest.raises(sp.InputError, match="no start for power"):
+        sp.fit(Startless(), uniform(SQUARE, 50))

@@ -69,7 +69,8 @@ def test_a_method_is_refused_what_it_cannot_do():
     points = uniform(SQUARE, 100)
     with pytest.raises(sp.InputError, match="QuadratCounts needs the intensity"):
         sp.fit(sp.Gibbs("1", sp.Strauss(0.5)), points, QuadratCounts())
-    one = sp.fit(sp.Poisson(), points, QuadratCounts(quadrats=1))
+    with pytest.warns(sp.FitWarning, match="Split it into blocks"):
+        one = sp.fit(sp.Poisson(), points, QuadratCounts(quadrats=1))
     assert np.isnan(one.stderr["Intercept"])
     assert "the loss has only" in " ".join(one.summary().notes)
 
@@ -185,3 +186,27 @@ def test_a_window_gives_what_every_domain_does():
     pairs = HOLED.neighbours(xy[:50], xy, 0.7)
     assert len(pairs.i) == (np.linalg.norm(xy[:50, None] - xy, axis=2) <= 0.7).sum()
     assert SQUARE.edge_weights([[5, 0], [5, 5]]) == pytest.approx([2, 4])
+
+
+def test_slips_in_a_method_or_a_domain_are_named():
+    class Upturned(QuadratCounts):
+        def terms(self, model, data):
+            return -super().terms(model, data)
+
+    class InNumPy(QuadratCounts):
+        def terms(self, model, data):
+            return np.exp(super().terms(model, data))
+
+    class Straying(DuringAPeriod):
+        def sample(self, key, n):
+            return DuringAPeriod(HOLED.frame(), 5.0).sample(key, n)
+
+    points = uniform(SQUARE, 100)
+    with pytest.warns(sp.FitWarning) as warned:
+        assert not sp.fit(sp.Poisson(), points, Upturned()).converged
+    assert "Check the terms' sign" in str([own.message for own in warned])
+    with pytest.raises(sp.InputError, match=r"InNumPy\.terms\. Use jax\.numpy"):
+        sp.fit(sp.Poisson(), points, InNumPy())
+    inside = DuringAPeriod(HOLED, 5.0).sample(KEY, 50)
+    with pytest.raises(sp.InputError, match="does not contain"):
+        sp.fit(sp.Poisson("z"), sp.PointPattern(inside, Straying(HOLED, 5.0)))

@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 import spjax as sp
-from spjax.models.gibbs.interactions.base import PairInteraction
+from spjax.models.gibbs.interactions.pairwise import PairInteraction
 from spjax.models.parameters import irregular
 from spjax.progress import bar
 from spjax.simulation.chains import birth_death, cells

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from spjax._jax.calls import host_call
 from spjax._jax.keys import check_key
 from spjax.api.checks.ratios import likelihood_ratio, simulated_ratios
 from spjax.api.fitting import fitted
@@ -21,8 +22,8 @@ from spjax.inference.quadrature.method import QuadratureMethod
 from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.models.base import with_trend
 from spjax.models.capabilities import HasPairCorrelation
-from spjax.models.gibbs.interactions.base import LinearPair
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
+from spjax.models.gibbs.interactions.pairwise import LinearPair
 from spjax.models.poisson import Poisson
 from spjax.numerics.linear import sandwich
 from spjax.results.comparison import Comparison
@@ -113,6 +114,7 @@ def _ratio_for_wald(fit: Fit, names: list[str], values: np.ndarray) -> Compariso
     return Comparison.of(names, 2 * (null.loss - free.loss), weights_under(null, fit, names))
 
 
+@host_call("sp.loss")
 def compare(
     smaller: Fit, larger: Fit, *, bootstrap: int | None = None, key: PRNGKeyArray | None = None
 ) -> Comparison:
@@ -216,7 +218,7 @@ def _by_likelihood(
 
 def _spans(larger: Fit, smaller: Fit) -> bool:
     """Whether the larger fit's pair factor can take every shape that the smaller one's can."""
-    pair = [fit.model.interaction for fit in (larger, smaller)]
+    pair = [fit.model.point_interaction for fit in (larger, smaller)]
     plain = (i is not None and isinstance(i, LinearPair) and not i.reads for i in pair)
     if not isinstance(larger.method, MonteCarloMLE) or not all(plain):
         return False
@@ -280,7 +282,7 @@ def _entries(fit: Fit, names: list[str]) -> list[int]:
 
 
 def _hard_cores(fit: Fit) -> Any:
-    interaction = fit.model.interaction
+    interaction = fit.model.point_interaction
     codes = np.arange(len(dict(fit._levels).get(MARKS, " ")))
     return 0.0 if interaction is None else interaction.hard_core_between(codes[:, None], codes)
 

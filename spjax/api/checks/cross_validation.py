@@ -68,7 +68,7 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
         model = Poisson(model.trend)
         method = CompositeLikelihood(**options)
     elif fit._request.profiled:
-        model = model.with_static(interaction=fit.model.interaction)
+        model = model.with_static(interaction=fit.model.point_interaction)
     row, column = np.indices((len(y), len(x)))
     fold = (column + row * (2 if 3 <= folds <= len(x) else 1 if folds == 2 else len(x))) % folds
     total = np.zeros(fold.shape)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from spjax._jax.calls import host_call
 from spjax.api.checks.point_intensity import (
     in_envelope,
     intensity_at,
@@ -42,6 +43,7 @@ MAX_SITES = 1 << 24
 Data = PointPattern | Sequence[PointPattern]
 
 
+@host_call("sp.k_estimator")
 def k_function(
     pattern: Data,
     r: Any = None,
@@ -88,6 +90,7 @@ def k_function(
     return Curve(options.name("K"), batch.r, value, ball(batch.r, batch.dimension))
 
 
+@host_call("sp.k_estimator")
 def l_function(
     pattern: Data,
     r: Any = None,
@@ -128,6 +131,7 @@ def l_function(
     )
 
 
+@host_call("sp.k_estimator")
 def pair_correlation(
     pattern: Data,
     r: Any = None,
@@ -263,13 +267,7 @@ class _Batch:
             points = max(sum(len(group.patterns.xy) for group in self.groups), 1)
             holding = (crowd * area / points / ball(1, self.dimension)) ** (1 / self.dimension)
             r = np.linspace(0, min(holding, *(window.sides.min() / 4 for window in windows)), 513)
-        self.r = r = np.atleast_1d(as_floats("r", r))
-        rising = r.ndim == 1 and 0 < len(r) <= MAX_DISTANCES and (np.diff(r) > 0).all()
-        if not (rising and r[0] >= 0 and 0 < r[-1] < np.inf):
-            raise InputError(
-                f"r must be up to {MAX_DISTANCES:,} finite distances that rise from zero or more, "
-                "such as np.linspace(0, 10, 101)."
-            )
+        self.r = check_distances(r)
 
     def each(self, function: Callable[[Patterns], np.ndarray]) -> np.ndarray:
         found = np.concatenate([function(group.patterns) for group in self.groups])
@@ -422,3 +420,14 @@ def _spacing_curve(name: str, batch: _Batch, correction: str, grid: Any) -> Curv
     if name == "G" and np.isnan(value).all(axis=-1).any():
         warn("G is NaN for a pattern with no points, or with none beyond the border.")
     return Curve(name, batch.r, value, theory)
+
+
+def check_distances(r: Any) -> Float[np.ndarray, " r"]:
+    r = np.atleast_1d(as_floats("r", r))
+    rising = r.ndim == 1 and 0 < len(r) <= MAX_DISTANCES and (np.diff(r) > 0).all()
+    if not (rising and r[0] >= 0 and 0 < r[-1] < np.inf):
+        raise InputError(
+            f"r must be up to {MAX_DISTANCES:,} finite distances that rise from zero or more, "
+            "such as np.linspace(0, 10, 101)."
+        )
+    return r

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from spjax._jax.calls import host_call
 from spjax._jax.keys import check_key
 from spjax.api.checks.curves import BATCHED, l_function
 from spjax.api.checks.point_intensity import fitted_group, looked_up_by, maps_behind
@@ -39,6 +40,7 @@ from spjax.simulation.setup import Simulation
 _POINTS_AT_ONCE = 1 << 20
 
 
+@host_call("sp.simulator and sp.k_estimator")
 def envelope(
     key: PRNGKeyArray,
     fit: Fit | Posterior | Model,
@@ -146,7 +148,7 @@ class _Tested:
         """The points in a Gibbs model's gaps. They acted on the rest, so must on the simulated."""
         fit = self._fit
         model = fit.models[0] if isinstance(fit, Posterior) else getattr(fit, "model", fit)
-        interaction = model.interaction
+        interaction = model.point_interaction
         if interaction is None:
             return None
         region = KnownRegion.of(group.patterns.window, [self._predictors(group)])

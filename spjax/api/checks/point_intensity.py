@@ -155,7 +155,7 @@ def fitted_values(
         own = source == identity
         if not own.any():
             continue
-        if fit.model.interaction is None:
+        if fit.model.point_interaction is None:
             values[own] = fit.predict_at(xy[own], group.covariates, marks=marks)
         else:
             window = group.patterns.window

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
 from spjax._jax.keys import check_key
 from spjax.api.fitting import fitted
@@ -33,6 +34,7 @@ from spjax.simulation.setup import Simulation
 _CHAINS = 4
 
 
+@host_call("sp.chain")
 def log_constant_ratio(
     key: PRNGKeyArray,
     first: Model,
@@ -87,7 +89,7 @@ def log_constant_ratio(
             Simulation(as_gibbs(model, size), region, edge, types=types).target()
             for model in (first, second)
         )
-        if one.model.interaction.hierarchy or other.model.interaction.hierarchy:
+        if one.model.point_interaction.hierarchy or other.model.point_interaction.hierarchy:
             raise InputError("A hierarchical model's constants depend on the data. Use sp.compare.")
         predictors = _joint(one.activity.predictors, other.activity.predictors)
         if same_support(one.model, other.model, len(predictors.marks[0])):

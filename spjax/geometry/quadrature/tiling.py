@@ -51,6 +51,11 @@ class Tiling:
                 f"The quadrature of a {type(domain).__name__} must weight each location, "
                 f"with weights that sum to its measure, {domain.measure:g}; got {area.sum():g}."
             )
+        if not domain.contains(xy).all():
+            raise InputError(
+                f"A {type(domain).__name__} gives locations that it does not contain. Make its "
+                "sample and its quadrature agree with its contains."
+            )
         return cls(domain, (), np.arange(len(xy)), area, xy).only(area > 0)
 
     def only(self, keep: np.ndarray) -> "Tiling":

@@ -98,9 +98,9 @@ class PosteriorJob:
     @cached_property
     def first(self) -> Any:
         """The method of the quick fit that the chains start from."""
-        if self.given.interaction is None:
+        if self.given.point_interaction is None:
             return choose_method(self.given, None)
-        radii = {name.split("[")[0] for name in self.given.interaction.irregular} & {
+        radii = {name.split("[")[0] for name in self.given.point_interaction.irregular} & {
             k.split("[")[0] for k in self.priors
         }
         if radii and self.sampler.edge == "border" and self.sampler.border is None:
@@ -150,7 +150,7 @@ class PosteriorJob:
         if not self.is_tiled:
             return layout.model(value)
         self.activity = float(value[0])
-        interaction = layout.model(value).interaction
+        interaction = layout.model(value).point_interaction
         model = model if interaction is None else with_interaction(model, interaction)
         return tiled(model, np.array([[0.0], [0.0], [self.activity]]))
 
@@ -203,7 +203,7 @@ class PosteriorJob:
             tiles = prior, level
             if prior.log_mass != 0 or not isinstance(self.height, Prior | None):
                 self.derived.append("heights normalised")
-        if model.interaction is not None:
+        if model.point_interaction is not None:
             reach = np.inf if spec.parameters.radii else None
             constants = (
                 [] if self.prior_only else constants_of(cast(Gibbs, model), self.quads, reach=reach)

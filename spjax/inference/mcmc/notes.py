@@ -17,7 +17,7 @@ _MOST_SITES = 64
 
 def existence_note(models: Sequence[Any], dimension: int) -> str:
     """A note if some of the models drawn are proved to be no point process."""
-    if models[0].interaction is None:
+    if models[0].point_interaction is None:
         return ""
     tried = models[:: math.ceil(len(models) / _MOST_MODELS)]
     defects = list(filter(None, (model.defect(dimension) for model in tried)))

@@ -149,7 +149,7 @@ class MonteCarloMLE(Method):
                 "sp.MinimumContrast or sp.posterior."
             )
         serves = {
-            "edge": self.edge == "none" or model.interaction is not None,
+            "edge": self.edge == "none" or model.point_interaction is not None,
             "margin": self.margin is None or self.edge == "missing" or isinstance(model, Cluster),
             "sampler": self.sampler is None or not isinstance(model, HasPairCorrelation),
             "grid": self.grid is None or isinstance(model, HasLatentField),
@@ -160,7 +160,11 @@ class MonteCarloMLE(Method):
             raise InputError(
                 f"{stray[0]} has no meaning for a {model.title} with these options. Leave it out."
             )
-        if self.sampler and self.sampler.cells and getattr(model.interaction, "hierarchy", ()):
+        if (
+            self.sampler
+            and self.sampler.cells
+            and getattr(model.point_interaction, "hierarchy", ())
+        ):
             raise InputError("A hierarchical model's chains cannot run in cells. Leave cells out.")
 
     def prepare(
@@ -177,7 +181,7 @@ class MonteCarloMLE(Method):
         )
 
     def _constants(self, model: Gibbs, quads: Sequence[QuadScheme]) -> list[NormalisingConstant]:
-        margin = self.margin or _MARGIN * float(model.interaction.reach)
+        margin = self.margin or _MARGIN * float(model.point_interaction.reach)
         return constants_of(model, quads, margin if self.edge == "missing" else None)
 
     def _chains(
@@ -314,8 +318,8 @@ class MonteCarloMLE(Method):
 
     def _settings(self, model: Model, found: Outcome, tolerance: float) -> dict[str, str]:
         lines = {}
-        if model.interaction is not None:
-            margin = self.margin or _MARGIN * float(model.interaction.reach)
+        if model.point_interaction is not None:
+            margin = self.margin or _MARGIN * float(model.point_interaction.reach)
             width = {"border": self.width(model), "missing": margin}.get(self.edge)
             lines["Edge correction"] = self.edge + (f", {width:g} wide" if width else "")
         way = "one Huang–Ogata step" if self.one_step else f"{found.rounds} rounds"

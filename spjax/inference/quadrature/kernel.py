@@ -62,9 +62,9 @@ def under_variant(model: Any, variant: Any) -> Model:
     """`model` with the irregular parameters that `variant` gives each part, if it is not None."""
     if variant is None:
         return model
-    parts = zip(model.interaction.parts, variant, strict=True)
+    parts = zip(model.point_interaction.parts, variant, strict=True)
     parts = tuple(part.with_static(**fields) for part, fields in parts)
-    return with_interaction(model, model.interaction.with_parts(parts))
+    return with_interaction(model, model.point_interaction.with_parts(parts))
 
 
 def poisson_start(layout: Layout[Model], start: Any, level: Any) -> Any:

@@ -24,7 +24,8 @@ from spjax.inference.quadrature.solver import QuadratureSolver, density
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
 from spjax.models.frames import ModelFrame, basis_over
-from spjax.models.gibbs.interactions.base import Interaction, StepInteraction
+from spjax.models.gibbs.interactions.base import Interaction
+from spjax.models.gibbs.interactions.pairwise import StepInteraction
 
 _CHECKED_FITS = 4  # how many fits of a chunk have their quadrature checked, crowded or not
 _CHUNK_FITS = 1024
@@ -77,6 +78,14 @@ class QuadratureMethod(Method):
     ) -> tuple[Prepared, Omissions]:
         basis, quads = self.plan(model, frames, key)
         return self.stacked(model, basis, quads, "loss"), omissions(quads)
+
+    def prepare_each(
+        self, model: Model, frames: Sequence[ModelFrame], key: Any
+    ) -> tuple[Prepared, Omissions]:
+        """As `prepare`, with each pattern a fit of its own, along a further leading axis."""
+        basis, quads = self.plan(model, frames, key)
+        data = self.stacked(model, basis, quads, "loss")
+        return jax.tree.map(lambda leaf: leaf[:, None], data), omissions(quads)
 
     def estimate(self, model: Model, frames: Sequence[ModelFrame], key: Any) -> Estimates:
         return self.solve(model, *self.plan(model, frames, key), fits=1, checked=1)
@@ -148,7 +157,7 @@ class QuadratureMethod(Method):
 
     def rows_of(self, model: Model, quadrature: Quadrature, points: int) -> int:
         """About how many rows one pattern's nodes take."""
-        interaction = model.interaction
+        interaction = model.point_interaction
         marks = len(quadrature.predictors.marks[0])
         merges = interaction is None or all(
             isinstance(p, StepInteraction) for p in interaction.parts

@@ -74,11 +74,11 @@ class Pseudolikelihood(QuadratureMethod):
         """How much of the window's edge is set aside."""
         if self.border is not None:
             return self.border
-        interaction = model.interaction
+        interaction = model.point_interaction
         return interaction.border if interaction is not None and self.erodes else 0.0
 
     def check(self, model: Model) -> None:
-        interaction = model.interaction
+        interaction = model.point_interaction
         weighted = self.edge_correction.weights_pairs
         if weighted and interaction is not None and not interaction.is_pairwise:
             raise InputError(
@@ -87,7 +87,7 @@ class Pseudolikelihood(QuadratureMethod):
             )
 
     def domain(self, model: Model, window: Window) -> Window:
-        interaction = model.interaction
+        interaction = model.point_interaction
         width = self.width(model)
         if self.edge_correction.is_periodic:
             reach = 0 if interaction is None else float(interaction.reach)
@@ -115,7 +115,7 @@ class Pseudolikelihood(QuadratureMethod):
         )
 
     def settings(self, model: Model, quads: Sequence[QuadScheme]) -> dict[str, str]:
-        interaction = model.interaction
+        interaction = model.point_interaction
         width = self.width(model)
         lines = {"Edge correction": self.edge + f", {width:g} wide" * self.erodes}
         errors = "inverse information" if interaction is None else "innovation variance"

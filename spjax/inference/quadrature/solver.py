@@ -165,7 +165,7 @@ class QuadratureSolver:
             before: the same single fit on a coarser quadrature, whose blocks need not be redone.
         """
         fits = solved.estimates.fits
-        interaction = self.model.interaction
+        interaction = self.model.point_interaction
         if interaction is None or solved.data.links is None or not self.reported.all():
             return solved
         if before is not None and _BY_BLOCKS in before.settings[0][_ERRORS] and fits.converged[0]:
@@ -285,7 +285,7 @@ class QuadratureSolver:
 
 def density(model: Model) -> int:
     """The quadrature nodes for each point that the model's interaction asks for, or 0."""
-    interaction = model.interaction
+    interaction = model.point_interaction
     return 0 if interaction is None else max(part.nodes_a_point for part in interaction.parts)
 
 
@@ -296,5 +296,5 @@ def _irregular_arrays(model: Any, variants: Sequence[Interaction], fits: int) ->
             name: np.repeat([getattr(variant.parts[k], name) for variant in variants], fits, axis=0)
             for name in part.irregular_fields
         }
-        for k, part in enumerate(model.interaction.parts)
+        for k, part in enumerate(model.point_interaction.parts)
     ]

@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import jax
 import numpy as np
@@ -42,6 +42,7 @@ from spjax.inference.second_order.restarts import restarted, within_valid
 from spjax.inference.second_order.score_test import close_pairs_test
 from spjax.models.base import Model, with_trend
 from spjax.models.capabilities import HasPairCorrelation, Needs
+from spjax.models.contracts import is_users
 from spjax.models.formula.basis import Basis
 from spjax.models.frames import ModelFrame
 from spjax.models.layout import Layout
@@ -64,6 +65,21 @@ class TwoStepData(Prepared):
     def loss(self, model: Model) -> Float[Array, ""]:
         assert isinstance(model, HasPairCorrelation)
         return self.first.loss(model) + self.criterion(model)
+
+    @property
+    def is_batch(self) -> bool:
+        return self.first.is_batch
+
+    def pooled(self) -> Self:
+        """The clusters start from the pairs of the largest pattern."""
+        if not self.is_batch:
+            return self
+        largest = self.first.points.weight.sum(axis=(1, 2)).argmax()
+        criterion = jax.tree.map(lambda leaf: leaf[largest], self.criterion)
+        return replace(self, first=self.first.pooled(), criterion=criterion)
+
+    def in_order(self, order: np.ndarray) -> Self:
+        return replace(self, first=self.first.in_order(order))
 
     def start(self, model: Model) -> Model:
         assert isinstance(model, HasPairCorrelation)
@@ -132,6 +148,16 @@ class TwoStep(QuadratureMethod):
         if self.r_max is not None:
             check_number("r_max", self.r_max)
 
+    def check(self, model: Model) -> None:
+        family: Any = with_trend(model, Poisson().trend)
+        if is_users(family) or (hasattr(family, "covariance") and is_users(family.covariance)):
+            unset = family.matching(1.0, 1.0).unset()
+            if unset:
+                raise InputError(
+                    f"A {model.title} has no start for {', '.join(unset)}. Give it a value, or set "
+                    "it in the family's `matching`."
+                )
+
     @abc.abstractmethod
     def criteria(
         self, pilots: Sequence[PilotIntensity], r_max: Float[np.ndarray, " fits"]
@@ -173,6 +199,18 @@ class TwoStep(QuadratureMethod):
         first, pilots, r_max = self.first_step(model, basis, quads, 1, 0)
         criterion = jax.tree.map(lambda leaf: leaf[0], self.criteria(pilots, r_max))
         return TwoStepData(self.stacked(model, basis, quads, "loss"), criterion), first.omissions
+
+    def prepare_each(
+        self, model: Model, frames: Sequence[ModelFrame], key: Any
+    ) -> tuple[Prepared, Omissions]:
+        first, omitted = super().prepare_each(model, frames, key)
+        basis, quads = self.plan(model, frames, key)
+        criteria = []
+        for quad in quads:
+            _, pilots, r_max = self.first_step(model, basis, [quad], len(quad.patterns), 0)
+            criteria.append(self.criteria(pilots, r_max))
+        joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), *criteria)
+        return TwoStepData(cast(QuadratureData, first), joined), omitted
 
     def first_step(
         self,

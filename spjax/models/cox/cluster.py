@@ -3,11 +3,9 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -17,9 +15,9 @@ from spjax.errors import InputError
 from spjax.models.capabilities import HasPairCorrelation, HasSimulator, Simulator
 from spjax.models.cox.covariances import matern
 from spjax.models.cox.cumulants import CumulantSample, round_steps
-from spjax.models.cox.kernels import Kernel, gaussian, tabulate
+from spjax.models.cox.kernels import Kernel, tabulate
 from spjax.models.cox.notes import POISSON_LIMIT, TOO_NARROW, TOO_WIDE
-from spjax.models.parameters import declarations, irregular, non_negative, parameter, positive, real
+from spjax.models.parameters import declarations, parameter, positive
 
 _TABLES: dict[tuple[Any, ...], Kernel] = {}
 
@@ -88,7 +86,7 @@ class Cluster(HasPairCorrelation, HasSimulator):
                 )
         key = type(self), *(getattr(self, name) for name in shape)
         if key not in _TABLES:
-            with jax.ensure_compile_time_eval(), float64():
+            with float64():
                 _TABLES[key] = _normalised_table(self)
         return _TABLES[key]
 
@@ -180,7 +178,7 @@ class Cluster(HasPairCorrelation, HasSimulator):
         return math.pi * r**2 + self.excess * self.siblings_within(r / self.width)
 
     def matching(self, width: Any, excess: Any) -> Self:
-        return self.replace(kappa=1 / excess, **{self.width_name: width / 2})
+        return self.replace(kappa=1 / excess, **{self.width_name: width / 2}).started()
 
     def steps(self, rng: np.random.Generator, n: int) -> Float[np.ndarray, "n 2"]:
         """Vectors from parents to offspring."""
@@ -399,109 +397,3 @@ def _variance_gamma_table(nu: float) -> Kernel:
     from scipy.special import kv
 
     return tabulate(lambda z: np.nan_to_num(z**nu * kv(nu, z)))
-
-
-class TabulatedCluster(Cluster):
-    """A cluster model whose kernel is integrated numerically, once."""
-
-    scale: Float[Any, ""] = parameter(positive, lengths=1)
-    kernel: Callable[[np.ndarray], np.ndarray] = eqx.field(static=True, default=gaussian)
-
-    def __check_init__(self) -> None:
-        tabulate(self.kernel)
-
-    @property
-    def table(self) -> Kernel:
-        return tabulate(self.kernel)
-
-    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        return self.table.offspring_density(squared)
-
-    def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
-        return self.table.offspring_within(t)
-
-
-class ShotNoise(TabulatedCluster):
-    """Clusters of any round shape, and of random mean size.
-
-    A fit estimates the trend, `kappa` and `scale`.
-
-    Args:
-        trend: The log of the mean intensity of the points: a formula such as `"elev + x"`, a
-            `Formula` with coefficients, or a module of one site. A number is a constant intensity,
-            not its log.
-        kappa: The parents' intensity, κ.
-        scale: The clusters' width.
-        kernel: The offspring's density at a distance from the parent, in units of `scale`. It takes
-            and returns NumPy arrays, and need not be normalised. The default is Gaussian.
-        weight_variance: Each cluster's mean size is multiplied by a gamma variable of mean 1 and
-            this variance. K shows only (1 + weight_variance) / kappa, so a fit holds it fixed.
-        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
-
-    Example:
-        >>> model = sp.ShotNoise(4.0, kappa=0.5, scale=0.25, kernel=lambda t: np.exp(-t))
-        >>> print(f"{model.pair_correlation(0.0):.1f}")
-        2.3
-    """
-
-    weight_variance: Float[Any, ""] = irregular(non_negative, default=0.0)
-
-    @property
-    def title(self) -> str:
-        return "Shot-noise Cox process"
-
-    @property
-    def excess(self) -> Float[Any, ""]:
-        return (1 + self.weight_variance) / self.kappa
-
-    @property
-    def weight_law(self) -> tuple[float, float] | None:
-        variance = float(self.weight_variance)
-        return (1 / variance, variance) if variance else None
-
-
-class ShotNoiseG(TabulatedCluster):
-    """The shot-noise G Cox process (Møller & Waagepetersen 2001, §6.4).
-
-    Clusters of mean size w × exp(trend) / kappa have parents of intensity
-    kappa × w^(-index - 1) exp(-w) / Γ(1 - index). A fit estimates the trend, `kappa` and `scale`.
-
-    Args:
-        trend: The log of the mean intensity of the points: a formula such as `"elev + x"`, a
-            `Formula` with coefficients, or a module of one site. A number is a constant intensity,
-            not its log.
-        kappa: The multiplier of the parents' intensity. Smaller values give stronger clustering.
-        scale: The clusters' width.
-        kernel: The offspring's density at a distance from the parent, in units of `scale`. It takes
-            and returns NumPy arrays, and need not be normalised. The default is Gaussian.
-        index: Under 1, and fixed in a fit. From 0 up there are infinitely many parents, nearly all
-            without offspring; 0 is the Poisson–gamma model.
-        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
-
-    Example:
-        >>> model = sp.ShotNoiseG(4.0, kappa=0.5, scale=0.25, index=0.5)
-        >>> print(f"{model.pair_correlation(0.0):.1f}")
-        2.3
-    """
-
-    index: Float[Any, ""] = irregular(real, default=0.0)
-
-    def __check_init__(self) -> None:
-        if isinstance(self.index, np.ndarray) and self.index >= 1:
-            raise InputError(f"index must be under 1; got {self.index:g}.")
-
-    @property
-    def title(self) -> str:
-        return "Shot-noise G Cox process"
-
-    @property
-    def parent_intensity(self) -> float:
-        return float(self.kappa / -self.index) if self.index < -0.05 else math.inf
-
-    @property
-    def excess(self) -> Float[Any, ""]:
-        return (1 - self.index) / self.kappa
-
-    @property
-    def weight_law(self) -> tuple[float, float]:
-        return -float(self.index), 1.0

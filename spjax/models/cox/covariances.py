@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from spjax._jax.arrays import namespace
 from spjax.errors import InputError, check_number
+from spjax.models.contracts import check_correlation
 from spjax.models.cox.notes import POISSON_LIMIT, TOO_NARROW, TOO_WIDE
 from spjax.models.parameters import Parametrised, parameter, positive
 
@@ -37,6 +38,9 @@ class Covariance(Parametrised):
 
     variance: Float[Any, ""] = parameter(positive, low=POISSON_LIMIT)
     scale: Float[Any, ""] = parameter(positive, low=TOO_NARROW, high=TOO_WIDE, lengths=1)
+
+    def __check_init__(self) -> None:
+        check_correlation(self)
 
     @abc.abstractmethod
     def correlation(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:

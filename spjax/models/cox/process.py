@@ -58,7 +58,9 @@ class LGCP(HasLatentField):
 
     def matching(self, width: Any, excess: Any) -> Self:
         variance = namespace(width, excess).log1p(excess / (math.pi * width**2))
-        return self.replace(covariance=self.covariance.replace(variance=variance, scale=width))
+        return self.replace(
+            covariance=self.covariance.replace(variance=variance, scale=width).started()
+        )
 
     @property
     def fields(self) -> tuple[Covariance, Float[np.ndarray, "1 1"]]:

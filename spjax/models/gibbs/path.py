@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from spjax.models.base import Model
-from spjax.models.gibbs.interactions.base import Interaction, StepInteraction
+from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
+from spjax.models.gibbs.interactions.pairwise import StepInteraction
 from spjax.models.gibbs.process import Gibbs
 from spjax.models.parameters import irregular
 from spjax.models.trends.base import WeightedTrend
@@ -44,7 +45,7 @@ def as_gibbs(model: Model, size: float) -> Gibbs:
     Args:
         size: a length of its window.
     """
-    if model.interaction is not None:
+    if model.point_interaction is not None:
         return cast(Gibbs, model)
     return Gibbs(model.trend, Independence(size / 500), reference=model.reference)
 

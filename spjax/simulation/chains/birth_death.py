@@ -12,8 +12,9 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from spjax._jax.arrays import namespace
 from spjax._jax.loops import as_one_kernel, at, put, uniforms
 from spjax.errors import InputError
-from spjax.models.gibbs.interactions.base import Interaction, LinearPair, unwrapped
+from spjax.models.gibbs.interactions.base import Interaction, unwrapped
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
+from spjax.models.gibbs.interactions.pairwise import LinearPair
 from spjax.numerics.elementary import times
 from spjax.simulation.chains.chain import (
     MARK,

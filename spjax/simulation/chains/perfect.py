@@ -24,6 +24,7 @@ from spjax._jax.keys import generator
 from spjax._jax.loops import as_one_kernel, at, put
 from spjax._jax.threads import in_threads
 from spjax.errors import InputError, check_count
+from spjax.models.contracts import is_users
 from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.numerics.ragged import bucket
@@ -162,6 +163,11 @@ class Coupler:
         self.target = target
         self.sampler = sampler
         self.rng = rng
+        if any(is_users(part) and not part.is_pairwise for part in target.model.interaction.parts):
+            raise InputError(
+                "sp.Perfect must know how far neighbours can move the conditional intensity, and "
+                "cannot for an interaction of your own that is not pairwise. Use sp.BirthDeath()."
+            )
         self.log_bound = stable_bound(target, "sp.Perfect")
         self.rate = math.exp(self.log_bound) * target.activity.total
         window = target.window

@@ -91,7 +91,7 @@ class Intensity:
         self.predictors = predictors
         self.window = predictors.window
         chosen = slice(None) if only is None else slice(only, only + 1)
-        self.marks, self._weights = (own[chosen] for own in _marks_to_draw(predictors))
+        self.marks, self.weights = (own[chosen] for own in _marks_to_draw(predictors))
         self.max_points = max_points
         self.types = len(self.marks)
         fine = predictors.is_smooth or not (predictors.is_constant or self.window.is_rectangle)
@@ -114,7 +114,7 @@ class Intensity:
             sites = sites.with_marks(self.marks[np.broadcast_to(code, len(sites.xy))])
         with np.errstate(all="ignore"):
             value = np.exp(log_trend_on_host(self.trend, sites))
-        value = value * self._weights[code]
+        value = value * self.weights[code]
         if isinstance(self.trend, Formula) and (unseen := self.trend.bound.unseen(sites)):
             raise InputError(
                 f"{min(unseen)} has a level here that the model has no coefficient for. Recode "
@@ -171,15 +171,15 @@ class Intensity:
         if narrowest(self.trend) == math.inf:
             return values
         # A narrow zone can lie between the tiles' centres, where no draw would think to look.
-        corners, sides = self._boxes
+        corners, sides = self.boxes
         half_diagonal = float(np.linalg.norm(sides, axis=1).max()) / 2
         if self.trend.narrowest > 8 * half_diagonal:
             return values
         bound = np.exp(self.trend.upper_bound(corners + sides / 2, half_diagonal))
-        return np.maximum(values, bound * self._weights[:, None])
+        return np.maximum(values, bound * self.weights[:, None])
 
     @cached_property
-    def _boxes(self) -> tuple[np.ndarray, np.ndarray]:
+    def boxes(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower corner and the sides of each whole cell."""
         index = list(zip(self.cells.axes, np.nonzero(self.cells.index >= 0)[::-1], strict=True))
         return np.stack([a.edges[i] for a, i in index], -1), np.stack(
@@ -202,7 +202,7 @@ class Intensity:
 
         # Points fall uniformly between two heights above each cell, and those under the
         # intensity are kept. Where the ceiling proves too low, another layer goes on top.
-        corners, sides = self._boxes
+        corners, sides = self.boxes
         volume = (
             sides.prod(axis=1) * (np.ones((self.types, 1)) if factor is None else factor)
         ).ravel()

@@ -109,7 +109,7 @@ def _trend_prior(
 
 
 def _radius_place(model: Any, name: str) -> tuple[int, int]:
-    interaction = model.interaction
+    interaction = model.point_interaction
     nudged = interaction.with_irregular({name: interaction.irregular[name] * (1 - 1e-9) + 1e-300})
     pairs = zip(*map(jax.tree.leaves, (model, with_interaction(model, nudged))), strict=True)
     for leaf, (before, after) in enumerate(pairs):
@@ -129,7 +129,7 @@ def specify(
     """`model` holds the start. A prior's key is a name, or a stem such as "gamma" for them all."""
     layout = Layout(model)
     window = quadratures[0].domain
-    interaction = model.interaction
+    interaction = model.point_interaction
     fixed = {} if interaction is None else interaction.irregular
     radii = [name for name in fixed if name in priors or name.split("[")[0] in priors]
     names = layout.names + radii

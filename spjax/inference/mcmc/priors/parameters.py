@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from spjax._jax.arrays import namespace
 from spjax.models.base import Model
-from spjax.models.gibbs.interactions.base import StepInteraction
+from spjax.models.gibbs.interactions.pairwise import StepInteraction
 from spjax.models.layout import Layout
 
 Vector = Float[Any, " p"]
@@ -126,7 +126,7 @@ class Parameters(eqx.Module):
             total += jnp.where(
                 jnp.linalg.eigvalsh(jax.lax.stop_gradient(self.model(u).matrix))[0] > 0, 0, -jnp.inf
             )
-        if self.radii and (interaction := self.model(u).interaction) is not None:
+        if self.radii and (interaction := self.model(u).point_interaction) is not None:
             for part in interaction.parts:
                 rings = part.rings if isinstance(part, StepInteraction) else jnp.zeros(1)
                 total += jnp.where((jnp.diff(rings) > 0).all(), 0, -jnp.inf)

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -106,6 +107,19 @@ class Prepared(eqx.Module):
         """
         return perturbations.moved(self._with_point_index(), shift)
 
+    @property
+    def is_batch(self) -> bool:
+        """Whether every array has a further leading axis, over fits."""
+        return False
+
+    def pooled(self) -> Self:
+        """For a batch, data that start one model for all its fits."""
+        return self
+
+    def in_order(self, order: Int[np.ndarray, " replicates"]) -> Self:
+        """These data with their replicates rearranged."""
+        return self
+
     def _with_point_index(self) -> Self:
         if getattr(self, "point_index", None) is None:
             raise InputError(
@@ -126,7 +140,7 @@ class Terms:
     def log_factor(self, model: Model) -> Any:
         if self.neighbours is None:
             return 0
-        return self.neighbours.log_factor(model.interaction)
+        return self.neighbours.log_factor(model.point_interaction)
 
 
 class Variance(NamedTuple):
@@ -173,6 +187,21 @@ class QuadratureData(Prepared):
     formula: tuple[str, Basis] | None = eqx.field(static=True)
     types: tuple[str, ...] | None = eqx.field(static=True)
 
+    @property
+    def is_batch(self) -> bool:
+        return self.exposure.ndim > 1
+
+    def pooled(self) -> Self:
+        return jax.tree.map(lambda leaf: leaf[:, 0], self) if self.is_batch else self
+
+    def in_order(self, order: Int[np.ndarray, " replicates"]) -> Self:
+        is_sorted = (np.diff(order) > 0).all()
+        data = self if is_sorted else jax.tree.map(lambda leaf: leaf[order], self)
+        index = data.point_index
+        if index is None:
+            return data
+        return replace(data, point_index=replace(index, first=np.cumsum(index.count) - index.count))
+
     def log_intensities(self, model: Model) -> tuple[Float[Array, " nodes"], Float[Array, " n"]]:
         """log λ at the nodes and at the points of one replicate."""
         trend = log_trend(model.trend, self.sites)
@@ -212,7 +241,7 @@ class QuadratureData(Prepared):
 
     def natural(self, model: Model) -> tuple[Any, Float[Array, " n"]]:
         """What the `table` reads: the design, and the trend's and interaction's coefficients."""
-        coefficients = self.points.neighbours.coefficients(model.interaction)
+        coefficients = self.points.neighbours.coefficients(model.point_interaction)
         return self.sites, jnp.concatenate([model.trend.coefficients, coefficients])
 
     def loss(self, model: Model) -> Float[Array, ""]:
@@ -221,7 +250,7 @@ class QuadratureData(Prepared):
         if self.prepared_for is None:
             return total
         # Compiled code cannot raise without a callback, so a radius that outgrew the data is NaN.
-        return jnp.where(self.prepared_for.serves(model.interaction), total, jnp.nan)
+        return jnp.where(self.prepared_for.serves(model.point_interaction), total, jnp.nan)
 
     def variance(
         self, layout: Layout[Model], value: Array, barred: Bool[Array, " p"]
@@ -233,7 +262,7 @@ class QuadratureData(Prepared):
         return Variance(own, pairs, jnp.zeros_like(own))
 
     def check(self, model: Model) -> None:
-        interaction = model.interaction
+        interaction = model.point_interaction
         trend = model.trend
         text = trend.text if isinstance(trend, Formula) else None
         if (interaction is None) != (self.nodes.neighbours is None) or text != (
@@ -253,7 +282,7 @@ class QuadratureData(Prepared):
         return safe_log(namespace(count).maximum(count, 0.5) / self.exposure.sum(axis=-1))
 
     def start(self, model: Model) -> Model:
-        interaction = model.interaction
+        interaction = model.point_interaction
         if interaction is not None and self.prepared_for is not None:
             model = with_interaction(
                 model, interaction.recalled(self.prepared_for.fields, self.types)

@@ -32,7 +32,8 @@ from spjax.inference.quadrature.data.type_table import TypeTable
 from spjax.models.base import Model
 from spjax.models.formula import Design, Formula
 from spjax.models.formula.basis import Basis
-from spjax.models.gibbs.interactions.base import Interaction, StepInteraction
+from spjax.models.gibbs.interactions.base import Interaction
+from spjax.models.gibbs.interactions.pairwise import StepInteraction
 from spjax.numerics.ragged import Slots, bucket
 
 # Past this many nodes, `sp.prepare` keeps statistics and not each distance.
@@ -67,7 +68,7 @@ class Discretiser:
         self.purpose = purpose
         self.quadrature = quad.quadrature
         self.predictors = quad.quadrature.predictors
-        interaction = model.interaction
+        interaction = model.point_interaction
         self.variants: list[Any] = list(variants) or ([] if interaction is None else [interaction])
         if (
             interaction is not None and not interaction.is_pairwise

@@ -63,10 +63,10 @@ def pair_terms(
     # A hard core leaves no close pairs to sum over. By the Georgii–Nguyen–Zessin identity, its
     # A₂ is the integral of λ f fᵀ, with that core lifted, where just one point's core reaches.
     model = layout.model(jnp.where(barred, -jnp.inf, value), smooth=True)
-    coefficients = nodes.neighbours.coefficients(model.interaction)
+    coefficients = nodes.neighbours.coefficients(model.point_interaction)
     hard = coefficients == -jnp.inf
     cores = jnp.where(hard, nodes.neighbours.statistics, 0).sum(axis=-1)
-    lifted = nodes.neighbours.log_factor(model.interaction, jnp.where(hard, 0, coefficients))
+    lifted = nodes.neighbours.log_factor(model.point_interaction, jnp.where(hard, 0, coefficients))
     lifted += log_trend(model.trend, data.sites)[nodes.site]
     mass = jnp.where(
         (nodes.weight > 0) & (cores >= 1) & (cores < 2), nodes.weight * jnp.exp(lifted), 0

@@ -8,8 +8,8 @@ from jaxtyping import Float
 from spjax._jax.arrays import namespace
 from spjax.errors import InputError
 from spjax.geometry.pattern_summary import PatternSummary
-from spjax.models.gibbs.interactions.base import LinearPair, log_factors
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
+from spjax.models.gibbs.interactions.pairwise import LinearPair, log_factors
 from spjax.models.gibbs.validity.potential import Smooth, Term, Unknown
 from spjax.models.parameters import irregular, parameter, unit_interval
 from spjax.numerics.elementary import safe_log

@@ -13,8 +13,8 @@ from spjax._jax.arrays import namespace
 from spjax.errors import InputError, check_number, unknown_name
 from spjax.geometry.pattern import check_levels
 from spjax.geometry.pattern_summary import PatternSummary
-from spjax.models.gibbs.interactions.base import LinearPair
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
+from spjax.models.gibbs.interactions.pairwise import LinearPair
 from spjax.models.gibbs.interactions.steps import NO_PAIR
 from spjax.models.gibbs.validity.potential import Steps, Term
 from spjax.models.parameters import OwnInit, irregular, non_negative, parameter

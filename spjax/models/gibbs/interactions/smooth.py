@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 from spjax._jax.arrays import is_traced, namespace
 from spjax.errors import InputError, check_count
 from spjax.geometry.pattern_summary import PatternSummary
-from spjax.models.gibbs.interactions.base import LinearPair, PairInteraction
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
+from spjax.models.gibbs.interactions.pairwise import LinearPair, PairInteraction
 from spjax.models.parameters import PriorEntry, irregular, non_negative, parameter, positive
 from spjax.models.priors import Prior, RandomWalk
 from spjax.numerics.elementary import safe_log

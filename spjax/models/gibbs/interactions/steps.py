@@ -8,7 +8,7 @@ from jaxtyping import Float
 from spjax._jax.arrays import is_traced, namespace
 from spjax.errors import InputError
 from spjax.geometry.pattern_summary import PatternSummary
-from spjax.models.gibbs.interactions.base import StepInteraction
+from spjax.models.gibbs.interactions.pairwise import StepInteraction
 from spjax.models.parameters import irregular, non_negative, parameter, unit_interval
 from spjax.numerics.elementary import safe_log
 

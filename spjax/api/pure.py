@@ -1,0 +1,208 @@
+"""Parameters, simulators and summaries as pure functions, for `jit`, `vmap` and `grad`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from spjax._jax.arrays import is_traced, namespace
+from spjax._jax.calls import host_call
+from spjax._jax.compat import float64
+from spjax.api.checks.curves import check_distances
+from spjax.diagnostics.padded_k import PaddedK
+from spjax.errors import InputError, as_floats, check_count, check_number, unknown_name
+from spjax.geometry.observations import StudyRegion
+from spjax.geometry.pattern import check_window
+from spjax.geometry.window import Window
+from spjax.models.base import M, Model, check_model, with_trend
+from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.formula import Formula
+from spjax.models.layout import Layout
+from spjax.models.parameters import declarations
+from spjax.simulation.padded import PaddedPattern, padded_simulator
+from spjax.simulation.setup import Simulation
+
+
+def get_params(model: Model) -> dict[str, Any]:
+    """A model's parameters, named and scaled as in `fit.params`.
+
+    Args:
+        model: One model; or a batch of them, as `jax.vmap` returns it. It is not a gradient,
+            whose leaves are slopes on the stored scale.
+
+    Returns:
+        Each value by name; for a batch, an array. Those that were left out are absent.
+
+    Example:
+        >>> round(float(sp.get_params(sp.Thomas(4.0, 0.5, 0.25))["sigma"]), 2)
+        0.25
+    """
+    trend = check_model(model).trend
+    size = _batch_size(model)
+    if size is not None:
+        arrays = eqx.filter(model, lambda leaf: np.shape(leaf)[:1] == (size,))
+        found = jax.vmap(lambda own: list(get_params(eqx.combine(own, model)).values()))(arrays)
+        first = eqx.combine(jax.tree.map(lambda leaf: leaf[0], arrays), model)
+        return dict(zip(get_params(first), found, strict=True))
+    given = trend.params if isinstance(trend, Formula) and trend.basis is None else {}
+    return given | Layout(model).named()
+
+
+def _batch_size(model: Model) -> int | None:
+    """The length of the leading axis that `vmap` has added to the leaves, if it has."""
+    trend = model.trend
+    if isinstance(trend, Formula) and trend.coefficients is not None:
+        return len(trend.coefficients) if trend.coefficients.ndim > 1 else None
+    for part in (
+        model,
+        getattr(model, "covariance", None),
+        *getattr(model.point_interaction, "parts", ()),
+    ):
+        for name in declarations(type(part)):
+            value = getattr(part, name)
+            shape = cast(Any, part).shape_of(name)
+            if value is not None and shape is not None and value.ndim > len(shape):
+                return len(value)
+    return None
+
+
+def set_params(model: M, values: Mapping[str, Any]) -> M:
+    """A copy of a model with some parameters changed. The values may be traced.
+
+    Args:
+        model: One model. A formula with terms needs its basis, from `initialize` or a fit, to take
+            traced values.
+        values: One number for each name, named and scaled as in `fit.params`. They must include
+            every parameter that the model leaves out.
+
+    Returns:
+        The model with those values.
+
+    Example:
+        >>> model = sp.Gibbs(3.0, sp.Strauss(0.5, 0.3))
+        >>> sp.set_params(model, {"gamma": 0.6}).interaction
+        Strauss(r=0.5, gamma=0.6)
+    """
+    check_model(model)
+    if not isinstance(values, Mapping) or any(np.ndim(own) for own in values.values()):
+        raise InputError(
+            'values must be a dict of numbers, such as {"gamma": 0.5}. For many, use jax.vmap.'
+        )
+    values = {name: own if is_traced(own) else as_floats(name, own) for name, own in values.items()}
+    known = get_params(model)
+    filled: Any = model.started()
+    if isinstance(filled, HasPairCorrelation) and filled.unset():
+        guess = filled.matching(1.0, 1.0)
+        filled = jax.tree.map(
+            lambda a, b: b if a is None else a, filled, guess, is_leaf=lambda a: a is None
+        )
+    names = Layout(filled).names
+    absent = [name for name in names if name not in known and name not in values]
+    if absent or filled.unset():
+        raise InputError(
+            f"The model has no value for {', '.join(absent or filled.unset())}. Give it one, or "
+            "call sp.initialize first."
+        )
+    for_trend = {name: values.pop(name) for name in list(values) if name not in names}
+    if for_trend:
+        filled = with_trend(filled, _with_coefficients(filled.trend, for_trend, names))
+    return Layout(filled).with_named(values)
+
+
+def _with_coefficients(trend: Any, values: dict[str, Any], others: list[str]) -> Formula:
+    """A formula that has no basis yet, with these coefficients."""
+    is_unbound = isinstance(trend, Formula) and trend.basis is None
+    if is_unbound and trend.text.strip() == "1":
+        others = ["Intercept", *others]
+        if list(values) == ["Intercept"]:
+            return Formula.constant(namespace(values["Intercept"]).exp(values["Intercept"]))
+        is_unbound = False
+    if not is_unbound:
+        raise unknown_name("parameter", next(name for name in values if name not in others), others)
+    if is_traced(values):
+        raise InputError(
+            f"The trend {trend.text!r} has no basis yet, so it cannot take traced values. Call "
+            "sp.initialize first, or use a fitted model."
+        )
+    return Formula(trend.text, trend.params | values)
+
+
+@host_call("the function that it returns")
+def simulator(
+    model: Model,
+    window: Window,
+    capacity: int = 512,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    types: Sequence[str] | None = None,
+    sweeps: int | None = None,
+) -> Callable[[PRNGKeyArray, Model], PaddedPattern]:
+    """A pure function that draws a pattern, for any values of a model's parameters.
+
+    The host's work is done here, once. The trend is taken as constant on each raster pixel, or on
+    each of some 30,000 tiles. An LGCP's field has the cells that suit `model`'s scale. A Gibbs
+    model is run from an empty window for a fixed time, which nothing checks, with no points
+    outside. No gradient passes through a draw.
+
+    Args:
+        model: A Poisson, Gibbs, cluster or log Gaussian Cox model, with typical values.
+        window: Where the points lie.
+        capacity: The most points that a pattern can hold.
+        covariates: Rasters, functions of (x, y), numbers or labels, by name.
+        types: The types of point, for a trend that uses `marks`.
+        sweeps: For a Gibbs model, the length of the chain, in about six proposals a point. The
+            default is 50. Tightly packed points need more.
+
+    Returns:
+        A function of a key and a model of the same kind. It gives `.xy`, of shape (capacity, d);
+        `.mask`, true for the rows that are points; `.marks`, each a number or a type's code; and
+        `.overflow`, true if the points did not fit or a value was invalid. They are then no draw
+        from the model.
+
+    Example:
+        >>> model = sp.Thomas(2.0, 0.5, 0.25)
+        >>> draw = sp.simulator(model, window, capacity=512)
+        >>> points = jax.vmap(draw, (0, None))(jax.random.split(key, 8), model)
+        >>> points.xy.shape, bool(points.overflow.any())
+        ((8, 512, 2), False)
+    """
+    simulation = Simulation(model, StudyRegion.of(window, covariates), types=types)
+    capacity = check_count("capacity", capacity)
+    if sweeps is not None and model.point_interaction is None:
+        raise InputError(f"sweeps is for Gibbs models. A {model.title} has no chain.")
+    with float64():
+        draw = padded_simulator(
+            simulation, capacity, check_count("sweeps", 50 if sweeps is None else sweeps)
+        )
+    return draw
+
+
+def k_estimator(
+    window: Window, r: Any, smoothing: float = 0.0
+) -> Callable[[Any], Float[Array, " r"]]:
+    """Ripley's K with the translation correction, as a pure function of padded points.
+
+    K(r) = |W|² / (n (n - 1)) × Σ 1(|u - v| ≤ r) / |W ∩ (W + u - v)|, over ordered pairs. It looks
+    at every pair of rows, so it suits up to a few thousand. For more, use `k_function`.
+
+    Args:
+        window: Where the points lie.
+        r: Rising distances.
+        smoothing: A length. Above zero, the step at r becomes a logistic curve of this scale, and
+            K is differentiable in the points' places.
+
+    Returns:
+        A function of what `simulator` draws, or of any pytree with `.xy` and `.mask`. It gives K
+        at each r, which is NaN for under two points, or after an overflow.
+
+    Example:
+        >>> model = sp.Poisson(2.0)
+        >>> k = sp.k_estimator(window, [0.5, 1.0])
+        >>> k(sp.simulator(model, window)(key, model)).shape
+        (2,)
+    """
+    smoothing = check_number("smoothing", smoothing, zero=True)
+    return PaddedK(check_window(window), check_distances(r), smoothing)
