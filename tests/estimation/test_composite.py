@@ -151,3 +151,28 @@ def test_an_exhausted_budget_is_not_called_converged():
     assert not fit.converged
     assert np.isnan(fit.stderr["Intercept"])
     assert "did not converge" in fit.summary()
+
+
+@pytest.mark.parametrize(
+    "method", [None, sp.CompositeLikelihood(grid=40)], ids=["default", "counting"]
+)
+def test_the_shared_kernel_equals_the_general_one(method, monkeypatch):
+    patterns = [uniform(SQUARE, 150), uniform(HOLED, 60, 1)]
+    maps = {"elev": raster(lambda x, y: 1 + x + np.sin(y))}
+    model = sp.Poisson("elev + offset(log(elev))")
+    shared = sp.fit(model, patterns, method, covariates=maps)
+    monkeypatch.setattr("spjax.inference.quadrature.log_linear.serves", lambda data: False)
+    general = sp.fit(model, patterns, method, covariates=maps)
+    assert shared.params == pytest.approx(general.params, 1e-9)
+    assert shared.stderr == pytest.approx(general.stderr, 1e-9)
+    assert shared.loss == pytest.approx(general.loss, 1e-12)
+
+
+def test_a_further_formula_compiles_nothing(compilations):
+    points = uniform(SQUARE, 150)
+    maps = {"a": raster(lambda x, y: np.sin(x)), "b": raster(lambda x, y: np.cos(y))}
+    sp.fit(sp.Poisson("a"), points, covariates=maps)
+    compilations.clear()
+    for text in ("1", "a * b", "a + bs(b, df=4)"):
+        sp.fit(sp.Poisson(text), points, covariates=maps)
+    assert not compilations

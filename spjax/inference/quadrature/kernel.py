@@ -21,7 +21,7 @@ from spjax.numerics.ragged import bucket
 SHARDED_VALUES = 1 << 17  # one fit with this much data is cut among the devices
 _CACHED_VALUES = 1 << 15  # fits are vectorised in groups that stay in the CPU's cache
 # Estimates past these have run away. The exponential of a log parameter must not overflow.
-_HORIZON = 1e9
+HORIZON = 1e9
 _LOG_HORIZON = 250.0
 
 
@@ -79,7 +79,7 @@ def poisson_start(layout: Layout[Model], start: Any, level: Any) -> Any:
     return xp.where(layout.in_trend, unit * level, start)
 
 
-def fallback_for(data: QuadratureData, value: Array) -> Fallback:
+def fallback_for(data: QuadratureData, value: Any) -> Fallback:
     """At a fair start the Newton decrement is of the order of the number of points."""
     return Fallback(value, 10 * data.points.weight.sum() + 100)
 
@@ -108,7 +108,7 @@ def solve_quadratures(
             return layout.model(value if free is None else whole.at[index].set(value), smooth=True)
 
         if len(start):
-            horizon = np.where(layout.logarithmic, _LOG_HORIZON, _HORIZON)
+            horizon = np.where(layout.logarithmic, _LOG_HORIZON, HORIZON)
             found = newton(
                 lambda value: data.loss(at(value)),
                 start,

@@ -198,7 +198,9 @@ def _is_unbounded(fits: PerFit) -> Bool[np.ndarray, " fits"]:
 
 def _is_approximate(quadrature: Quadrature) -> bool:
     resolution = quadrature.resolution
-    return bool(resolution.tiles or resolution.nodes or not quadrature.predictors.has_exact_marks)
+    predictors = quadrature.predictors
+    has_rough_tiles = resolution.tiles and predictors.is_smooth
+    return bool(has_rough_tiles or resolution.nodes or not predictors.has_exact_marks)
 
 
 def _values(data: QuadratureData) -> int:

@@ -13,7 +13,7 @@ from spjax.errors import InputError
 from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.inference.estimates import Estimates, PerFit, repeated
-from spjax.inference.quadrature import block_variance, recession
+from spjax.inference.quadrature import block_variance, log_linear, recession
 from spjax.inference.quadrature.data.arrays import QuadratureData, Variance, stack, with_start
 from spjax.inference.quadrature.data.discretise import Discretiser, Purpose
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme, omissions
@@ -244,6 +244,10 @@ class QuadratureSolver:
         free = None if self.reported.all() else tuple(np.flatnonzero(self.reported).tolist())
         shared = self._compiled, free, np.asarray(self.method.max_steps)
         safe = poisson_start(self.layout, start, data.level[:, None])
+        if self.layout.in_trend.all() and log_linear.serves(data):
+            found = log_linear.solve(data, start, safe, self.method.max_steps)
+            zeros = np.zeros_like(found.hessian)
+            return found, Variance(found.hessian.copy(), zeros, zeros), np.full(1, -np.inf)
         return call_padded(solve_quadratures, shared, (start, safe, data, variants))
 
     def _fixed(self, found: Solution | PerFit) -> np.ndarray:
