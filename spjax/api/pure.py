@@ -109,7 +109,7 @@ def set_params(model: M, values: Mapping[str, Any]) -> M:
     for_trend = {name: values.pop(name) for name in list(values) if name not in names}
     if for_trend:
         filled = with_trend(filled, _with_coefficients(filled.trend, for_trend, names))
-    return Layout(filled).with_named(values)
+    return cast(M, Layout(filled).with_named(values))
 
 
 def _with_coefficients(trend: Any, values: dict[str, Any], others: list[str]) -> Formula:

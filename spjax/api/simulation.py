@@ -124,7 +124,7 @@ def chain(
         raise InputError(
             f"A chain needs a sampler such as sp.BirthDeath(), with no run length; got {sampler!r}."
         )
-    if model.point_interaction.hierarchy:
+    if model.interaction.hierarchy:
         raise InputError("A hierarchical model has a chain for each type. Use sp.simulate.")
     model = unshared(model)
     return sampler.build(

@@ -51,7 +51,7 @@ def persistent_chains(
         >>> bool(chains.failed)
         False
     """
-    if check_model(model).point_interaction is None or model.point_interaction.hierarchy:
+    if check_model(model).point_interaction is None or model.interaction.hierarchy:
         raise InputError("Persistent chains are for a Gibbs model that is not hierarchical.")
     if not isinstance(pattern, PointPattern) or not isinstance(sampler, BirthDeath | None):
         raise InputError("Persistent chains take one PointPattern, and an sp.BirthDeath sampler.")

@@ -42,8 +42,8 @@ class PaddedK:
         self._compiled = pure_call(self._estimate)
 
     def __call__(self, points: Any) -> Float[Array, " r"]:
-        xy = getattr(points, "xy", None)
-        mask = getattr(points, "mask", None)
+        xy: Any = getattr(points, "xy", ())
+        mask: Any = getattr(points, "mask", ())
         if np.ndim(mask) != 1 or np.shape(xy) != (*np.shape(mask), self._window.dimension):
             raise InputError(
                 "This takes one padded pattern, with .xy and .mask, as sp.simulator draws. For a "

@@ -242,7 +242,7 @@ class Simulation:
         if found.is_valid or (self.count is not None and found.bounded):
             return
         diameter = float(np.linalg.norm(self.window.sides))
-        is_small = self.edge == "none" and diameter < model.point_interaction.reach
+        is_small = self.edge == "none" and diameter < model.interaction.reach
         if is_small and model.validity(dimension, diameter=diameter).is_valid:
             return
         if found.defect:
@@ -265,7 +265,7 @@ class Simulation:
         target = self.target()
         check_size(patterns * target.expected, self.max_points)
         run: Callable[..., Draw] = perfect.sample if isinstance(sampler, Perfect) else settle.sample
-        if target.model.point_interaction.hierarchy:
+        if target.model.interaction.hierarchy:
             draw = hierarchy.sample(
                 key,
                 target,

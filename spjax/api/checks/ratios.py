@@ -89,7 +89,7 @@ def log_constant_ratio(
             Simulation(as_gibbs(model, size), region, edge, types=types).target()
             for model in (first, second)
         )
-        if one.model.point_interaction.hierarchy or other.model.point_interaction.hierarchy:
+        if one.model.interaction.hierarchy or other.model.interaction.hierarchy:
             raise InputError("A hierarchical model's constants depend on the data. Use sp.compare.")
         predictors = _joint(one.activity.predictors, other.activity.predictors)
         if same_support(one.model, other.model, len(predictors.marks[0])):

@@ -181,7 +181,7 @@ class MonteCarloMLE(Method):
         )
 
     def _constants(self, model: Gibbs, quads: Sequence[QuadScheme]) -> list[NormalisingConstant]:
-        margin = self.margin or _MARGIN * float(model.point_interaction.reach)
+        margin = self.margin or _MARGIN * float(model.interaction.reach)
         return constants_of(model, quads, margin if self.edge == "missing" else None)
 
     def _chains(

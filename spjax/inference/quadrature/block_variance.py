@@ -60,7 +60,7 @@ def withheld(covariance: Matrices, slope: Matrices, fixed: Bool[np.ndarray, "fit
     """Covariances without the variances that rest on a direction of negative variance."""
     naive, excess = _excess(covariance, slope, fixed)
     spectrum, vectors = np.linalg.eig(excess)
-    lift = np.where(spectrum.real < -1, -spectrum, 0)
+    lift = np.where(np.real(spectrum) < -1, -spectrum, 0)
     mended = covariance + np.real((vectors * lift[:, None, :]) @ np.linalg.pinv(vectors) @ naive)
     fit, entry = np.nonzero(np.einsum("fii->fi", mended - 2 * covariance) > 0)
     result = covariance.copy()
