@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from spjax._jax.devices import Program
 from spjax.inference.quadrature.data.arrays import QuadratureData
-from spjax.inference.quadrature.kernel import HORIZON, fallback_for
+from spjax.inference.quadrature.kernel import HORIZON, fallback_for, map_fits
 from spjax.models.formula.formula import Design
 from spjax.numerics.newton import Fallback, Solution, newton
 from spjax.numerics.ragged import bucket
@@ -49,19 +48,26 @@ def serves(data: QuadratureData) -> bool:
     )
 
 
-def solve(
-    data: QuadratureData,
-    start: Float[np.ndarray, "1 p"],
-    safe: Float[np.ndarray, "1 p"],
-    max_steps: int,
-) -> Solution:
-    """The solution of a batch that this kernel `serves`, with its leading axis."""
-    size = start.shape[1]
+def batch_of(
+    data: QuadratureData, start: Float[np.ndarray, "1 p"], safe: Float[np.ndarray, "1 p"]
+) -> tuple[LogLinearData, np.ndarray, Fallback]:
+    """What `solve` takes, for data that this kernel `serves`."""
     padded = _padded(data)
-    start, safe = (np.pad(own[0], (0, len(padded.total) - size)) for own in (start, safe))
-    fallback = fallback_for(data, safe)
-    found = Program(_minimum, None, quick=True)((padded, start, fallback, np.asarray(max_steps)))
-    return jax.tree.map(lambda leaf: np.array(leaf)[(None, *[slice(size)] * leaf.ndim)], found)
+    start, safe = (np.pad(own[0], (0, len(padded.total) - len(own[0]))) for own in (start, safe))
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf)[None], (padded, start, fallback_for(data, safe))
+    )
+
+
+def solve(max_steps: Array, batch: tuple[LogLinearData, Array, Fallback]) -> Solution:
+    return map_fits(lambda fit: _minimum(*fit, max_steps), batch)
+
+
+def trimmed(found: Solution, columns: int) -> Solution:
+    """A solution without the padding's entries."""
+    return jax.tree.map(
+        lambda leaf: leaf[(slice(None), *[slice(columns)] * (leaf.ndim - 1))], found
+    )
 
 
 def _padded(data: Any) -> LogLinearData:
@@ -92,9 +98,7 @@ def _padded(data: Any) -> LogLinearData:
     )
 
 
-def _minimum(_: None, item: tuple[LogLinearData, Array, Fallback, Array]) -> Solution:
-    data, start, fallback, max_steps = item
-
+def _minimum(data: LogLinearData, start: Array, fallback: Fallback, max_steps: Array) -> Solution:
     def loss(value: Array) -> Array:
         """Exact to second order about `value`, which is all that Newton's method asks."""
         here = jax.lax.stop_gradient(value)

@@ -242,10 +242,12 @@ class QuadratureSolver:
         self, start: np.ndarray, data: QuadratureData, variants: Any
     ) -> tuple[Solution, Variance, np.ndarray]:
         free = None if self.reported.all() else tuple(np.flatnonzero(self.reported).tolist())
-        shared = self._compiled, free, np.asarray(self.method.max_steps)
+        max_steps = np.asarray(self.method.max_steps)
+        shared = self._compiled, free, max_steps
         safe = poisson_start(self.layout, start, data.level[:, None])
         if self.layout.in_trend.all() and log_linear.serves(data):
-            found = log_linear.solve(data, start, safe, self.method.max_steps)
+            found = call_padded(log_linear.solve, max_steps, log_linear.batch_of(data, start, safe))
+            found = log_linear.trimmed(found, self.layout.size)
             zeros = np.zeros_like(found.hessian)
             return found, Variance(found.hessian.copy(), zeros, zeros), np.full(1, -np.inf)
         return call_padded(solve_quadratures, shared, (start, safe, data, variants))
