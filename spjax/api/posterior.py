@@ -19,7 +19,7 @@ from spjax.inference.matching import choose_sampler
 from spjax.inference.mcmc.job import PosteriorJob
 from spjax.inference.mcmc.loop import Loop
 from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, Laplace, ParentUpdates
-from spjax.inference.mcmc.voronoi import tiled
+from spjax.inference.mcmc.voronoi import with_tessellation
 from spjax.io.checkpoints import CheckpointFile, Inputs
 from spjax.models.base import Model
 from spjax.models.frames import model_frames
@@ -95,8 +95,10 @@ def posterior(
     if checkpoint is not None and not (checkpoint := Path(checkpoint).expanduser()).parent.is_dir():
         raise InputError(f"Cannot write {checkpoint}. Name a file in a folder that exists.")
     with float64():
-        is_tiled = isinstance(model.trend, Voronoi)
-        own, found = model_frames(tiled(model, np.zeros((3, 1))) if is_tiled else model, groups)
+        has_voronoi_trend = isinstance(model.trend, Voronoi)
+        own, found = model_frames(
+            with_tessellation(model, np.zeros((3, 1))) if has_voronoi_trend else model, groups
+        )
         job = PosteriorJob(own, found, dict(priors or {}), sampler, grid, region, bool(prior_only))
         algorithm = job.algorithm()
         draws = draws or algorithm.draws

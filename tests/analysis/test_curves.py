@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 
 import spjax as sp
 from spjax.diagnostics import kernel
-from spjax.geometry.pairs import blocks as tiles
+from spjax.geometry.pairs import blocks
 from spjax.geometry.pairs import sums as pair_sums
 from tests.support import (
     HOLED,
@@ -102,11 +102,11 @@ def test_the_accelerators_kernel_agrees_and_lowers_for_cuda(monkeypatch, x64):
         np.int32(3),
         np.full(4, 0.1),
     )
-    on_cpu = tiles.bin_tiles(*arrays, (1, 9), False)
+    on_cpu = blocks.bin_chunks(*arrays, (1, 9), False)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
     def elsewhere(*arrays):
-        return tiles.bin_tiles.__wrapped__(*arrays, (1, 9), False)
+        return blocks.bin_chunks.__wrapped__(*arrays, (1, 9), False)
 
     np.testing.assert_allclose(jax.jit(elsewhere)(*arrays), on_cpu)
     assert_lowers_for_cuda(elsewhere, *arrays)

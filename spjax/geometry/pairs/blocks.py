@@ -1,6 +1,6 @@
 """Pair sums in compiled code, for the many pairs of a large pattern or a long batch.
 
-Points are sorted into strips and cut into tiles of 16. The host lists the pairs of tiles that are
+Points are sorted into strips and cut into chunks of 16. The host lists the pairs of chunks that are
 within reach, and a kernel bins all 256 distances of each, without ever listing a pair of points.
 """
 
@@ -19,7 +19,7 @@ from spjax.geometry.pairs.corrections import LARGEST_WEIGHT
 from spjax.geometry.pairs.neighbours import TIE
 from spjax.numerics.ragged import bucket, expand_ranges, positions
 
-_TILE = 16
+_CHUNK = 16
 _LANES = 4
 _CALL = 1 << 13
 _POINTS_AT_ONCE = 1 << 15
@@ -48,8 +48,8 @@ class Spacing(NamedTuple):
 
 
 @jax.jit(static_argnames=("shape", "rooted"))
-def bin_tiles(
-    tiles: Any,
+def bin_chunks(
+    chunks: Any,
     owner: Any,
     pairs: Any,
     count: Any,
@@ -57,22 +57,22 @@ def bin_tiles(
     shape: tuple[int, int],
     rooted: bool,
 ) -> Array:
-    """The histogram of the first `count` pairs of tiles. The last bin is for the far-off."""
+    """The histogram of the first `count` pairs of chunks. The last bin is for the far-off."""
     first, step, per_width, per_height = scales
     # Neighbouring distances often share a bin. In lanes, one addition need not wait for another.
-    lane = (np.arange(_TILE) % _LANES).astype(np.int32)
+    lane = (np.arange(_CHUNK) % _LANES).astype(np.int32)
 
     def terms(pair: Array) -> tuple[Array, Array]:
         a, b = pair
-        xa, ya, wa = at(tiles, a, 1)[..., None]
-        xb, yb, wb = at(tiles, b, 1)[:, None]
+        xa, ya, wa = at(chunks, a, 1)[..., None]
+        xb, yb, wb = at(chunks, b, 1)[:, None]
         dx = jnp.abs(xa - xb)
         dy = jnp.abs(ya - yb)
         distance = jnp.sqrt(dx * dx + dy * dy) * (1 / (1 + TIE))
         position = ((jnp.sqrt(distance) if rooted else distance) - first) * (1 / step)
         ring = jnp.clip(jnp.ceil(position), 0, shape[1] - 1).astype(jnp.int32)
         room = jnp.maximum((1 - dx * per_width) * (1 - dy * per_height), 1 / LARGEST_WEIGHT)
-        weight = jnp.where((a != b) | np.tri(_TILE, k=-1, dtype=bool), 2 * wa * wb / room, 0)
+        weight = jnp.where((a != b) | np.tri(_CHUNK, k=-1, dtype=bool), 2 * wa * wb / room, 0)
         return ((at(owner, a) * shape[1] + ring) * _LANES + lane).ravel(), weight.ravel()
 
     def add(k: Array, total: Array) -> Array:
@@ -81,7 +81,7 @@ def bin_tiles(
         def one(i: Array, total: Array) -> Array:
             return put(total, at(keys, i), at(total, at(keys, i)) + at(weights, i))
 
-        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(_TILE**2), one, total)
+        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(_CHUNK**2), one, total)
 
     total = jnp.zeros(math.prod(shape) * _LANES)
     if jax.default_backend() == "cpu":
@@ -116,20 +116,20 @@ def block_sums(
         rows = slice(ends[first], ends[last])
         if rows.start == rows.stop:
             return np.zeros((last - first, spacing.bins))
-        height = math.sqrt(_TILE * area * (last - first) / len(xy[rows]))
-        tiles, owners, runs = _tiles(
+        height = math.sqrt(_CHUNK * area * (last - first) / len(xy[rows]))
+        chunks, owners, runs = _chunks(
             xy[rows], weight[rows], owner[rows] - first, height, spacing.reach
         )
-        tiles = jax.device_put(tiles)
+        chunks = jax.device_put(chunks)
         running = np.cumsum(runs[2] - runs[1])
 
         def some(span: tuple[int, int]) -> np.ndarray:
-            tile, start, stop = runs[:, span[0] : span[1]]
+            chunk, start, stop = runs[:, span[0] : span[1]]
             run, b = expand_ranges(start, stop)
             pairs = np.full((bucket(len(b), 2 * _CALL), 2), len(owners) - 1, np.int32)
-            pairs[: len(b)] = np.c_[tile[run], b]
-            arrays = tiles, owners, pairs, np.int32(len(b)), scales
-            return np.asarray(bin_tiles(*arrays, shape, spacing.rooted))
+            pairs[: len(b)] = np.c_[chunk[run], b]
+            arrays = chunks, owners, pairs, np.int32(len(b)), scales
+            return np.asarray(bin_chunks(*arrays, shape, spacing.rooted))
 
         calls = cores * -(-running[-1] // (cores * _CALL))
         cuts = np.searchsorted(running, np.linspace(0, running[-1], calls + 1)[1:-1]).tolist()
@@ -140,10 +140,10 @@ def block_sums(
     return np.concatenate(in_threads(group, groups, cores))
 
 
-def _tiles(
+def _chunks(
     xy: np.ndarray, weight: np.ndarray, owner: np.ndarray, height: float, reach: float
-) -> tuple[Float[np.ndarray, "3 tiles 16"], np.ndarray, Int[np.ndarray, "3 runs"]]:
-    """The tiles, the last of them empty; their owners; and each tile with each run of partners."""
+) -> tuple[Float[np.ndarray, "3 chunks 16"], np.ndarray, Int[np.ndarray, "3 runs"]]:
+    """The chunks, the last one empty; their owners; and each chunk with each run of partners."""
     x, y = xy.T
     height = max(height, reach / 16)
     above = math.ceil(reach / height)
@@ -152,22 +152,22 @@ def _tiles(
     length = x.max() + 2 * reach + height
     order = np.argsort(strip * length + x)
     strip = strip[order]
-    slot = positions(strip, strip[-1] + 1)[0] % _TILE
+    slot = positions(strip, strip[-1] + 1)[0] % _CHUNK
     (first,) = np.nonzero(slot == 0)
-    tiles = np.zeros((3, bucket(len(first) + 1, 256), _TILE))
-    tiles[:, np.cumsum(slot == 0) - 1, slot] = x[order], y[order], weight[order]
-    owners = np.zeros(tiles.shape[1], np.int32)
+    chunks = np.zeros((3, bucket(len(first) + 1, 256), _CHUNK))
+    chunks[:, np.cumsum(slot == 0) - 1, slot] = x[order], y[order], weight[order]
+    owners = np.zeros(chunks.shape[1], np.int32)
     owners[: len(first)] = owner[order[first]]
 
     key = strip * length + x[order]
-    tile = np.arange(len(first))
+    chunk = np.arange(len(first))
     low = key[first]
     high = key[np.r_[first[1:], len(key)] - 1]
     runs = []
     slack = 4 * np.spacing(key[-1] + above * length)
     for k in range(above + 1):
         across = math.sqrt(max(reach**2 - (max(k - 1, 0) * height) ** 2, 0)) + slack
-        start = np.searchsorted(high, low + (k * length - across)) if k else tile
+        start = np.searchsorted(high, low + (k * length - across)) if k else chunk
         stop = np.searchsorted(low, high + (k * length + across), side="right")
-        runs.append([tile, start, np.maximum(stop, start)])
-    return tiles, owners, np.concatenate(runs, axis=1)
+        runs.append([chunk, start, np.maximum(stop, start)])
+    return chunks, owners, np.concatenate(runs, axis=1)

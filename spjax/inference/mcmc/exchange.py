@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax._jax.loops import split
 from spjax.inference.mcmc.algorithm import Info, Kernel, State, Tuning, accepted, chosen
-from spjax.inference.mcmc.voronoi import KINDS, Tiles, VoronoiPrior, tiled
+from spjax.inference.mcmc.voronoi import KINDS, Tiles, VoronoiPrior, with_tessellation
 from spjax.models.gibbs.process import Gibbs
 from spjax.models.trends.base import WeightedTrend
 from spjax.simulation.chains.chain import Chain, ChainState, cast
@@ -64,7 +64,7 @@ class ExchangeKernel(Kernel):
     def model(self, state: State) -> Gibbs:
         model = self.parameters.model(state.u)
         tiles = state.latent.tiles
-        return model if tiles is None else tiled(model, tiles.cells)
+        return model if tiles is None else with_tessellation(model, tiles.cells)
 
     def look(self, state: State) -> tuple[Array, Any]:
         tiles = state.latent.tiles

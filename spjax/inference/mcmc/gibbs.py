@@ -252,7 +252,7 @@ class ExchangeAlgorithm(SamplingAlgorithm):
         total = 0.0
         stood_in = 0
         cause = 0
-        model = tiling.tiled(model, new.latent.tiles.cells) if self.tiles else model
+        model = tiling.with_tessellation(model, new.latent.tiles.cells) if self.tiles else model
         for number, constant in enumerate(self.constants):
             coupler = self.couplers[number].under(model, rng, Perfect(max_events=_MOST_EVENTS))
             for row in range(len(constant.seen)):

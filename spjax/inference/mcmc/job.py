@@ -28,7 +28,7 @@ from spjax.inference.mcmc.poisson import NutsAlgorithm
 from spjax.inference.mcmc.priors.conflict import prior_notes
 from spjax.inference.mcmc.priors.defaults import Specification, specify
 from spjax.inference.mcmc.sample import PosteriorSample, ThinnedDraws
-from spjax.inference.mcmc.voronoi import VoronoiAlgorithm, VoronoiPrior, tiled
+from spjax.inference.mcmc.voronoi import VoronoiAlgorithm, VoronoiPrior, with_tessellation
 from spjax.inference.monte_carlo.constants import constants_of
 from spjax.inference.quadrature.composite import CompositeLikelihood
 from spjax.inference.quadrature.data.arrays import with_start
@@ -69,17 +69,17 @@ class PosteriorJob:
     def __post_init__(self) -> None:
         model = self.given
         window = self.frames[0].patterns.window
-        self.is_tiled = isinstance(model.trend, Voronoi)
+        self.has_voronoi_trend = isinstance(model.trend, Voronoi)
         self.lines = {}
-        if self.is_tiled and not isinstance(model, HasConditionalIntensity):
+        if self.has_voronoi_trend and not isinstance(model, HasConditionalIntensity):
             raise InputError(
                 f"There is no sampler for this {model.title}. Use sp.Poisson or sp.LGCP."
             )
         self.notes: list[str] = []
         # What else sets the draws, beyond the arguments.
         self.derived: list[Any] = []
-        self.height = self.priors.pop("height", None) if self.is_tiled else None
-        if isinstance(model, HasPairCorrelation) or self.is_tiled:
+        self.height = self.priors.pop("height", None) if self.has_voronoi_trend else None
+        if isinstance(model, HasPairCorrelation) or self.has_voronoi_trend:
             if sum(len(frame.patterns) for frame in self.frames) > 1 or window.dimension != 2:
                 raise InputError(f"The posterior of this {model.title} takes one plane pattern.")
             if isinstance(model, HasPairCorrelation):
@@ -92,7 +92,7 @@ class PosteriorJob:
                 or self.region.intersection(window).area < 0.999999 * window.area
             ):
                 raise InputError(f"region must contain the window, {window}. Take their union.")
-            if isinstance(model, Cluster) or self.is_tiled:
+            if isinstance(model, Cluster) or self.has_voronoi_trend:
                 raise InputError("Parents and tiles end near the window. Leave region out.")
 
     @cached_property
@@ -128,7 +128,7 @@ class PosteriorJob:
         levelled = model.trend.at_level(self.level) if isinstance(model.trend, Trend) else None
         if levelled is not None:
             return with_trend(model, levelled).started()
-        plain = with_trend(model, Poisson().trend) if self.is_tiled else model
+        plain = with_trend(model, Poisson().trend) if self.has_voronoi_trend else model
         basis = basis_over(plain, [quad.quadrature for quad in self.quads])
         plain = with_start(plain, basis and ("", basis), self.level)
         layout = Layout(plain)
@@ -147,12 +147,12 @@ class PosteriorJob:
                 on_edge = isinstance(own, HasPairCorrelation) and own.is_on_edge
                 is_poor = teeming or own.defect(domain.dimension) or on_edge
                 value = value if is_poor else trial
-        if not self.is_tiled:
+        if not self.has_voronoi_trend:
             return layout.model(value)
         self.activity = float(value[0])
         interaction = layout.model(value).point_interaction
         model = model if interaction is None else with_interaction(model, interaction)
-        return tiled(model, np.array([[0.0], [0.0], [self.activity]]))
+        return with_tessellation(model, np.array([[0.0], [0.0], [self.activity]]))
 
     def axes(self, model: Any) -> tuple[Axis, ...]:
         region = self.region or self.frames[0].patterns.window
@@ -167,7 +167,7 @@ class PosteriorJob:
             x, y = pixel_centres(predictors, None)
             if len(x) * len(y) <= 1 << 17:
                 return Axis.from_centres("x", x)[0], Axis.from_centres("y", y)[0]
-        longer = _TILE_PIXELS if self.is_tiled else _MAP_PIXELS
+        longer = _TILE_PIXELS if self.has_voronoi_trend else _MAP_PIXELS
         shape = np.maximum(np.round(longer * region.sides / region.sides.max()), 2).astype(int)
         return tuple(pixel_axes(region, self.grid or shape))
 
@@ -182,7 +182,7 @@ class PosteriorJob:
             owners = [layout.declaration(int(entry))[0] for entry in np.flatnonzero(is_real)]
             if any(isinstance(owner, Parametrised) for owner in owners):
                 self.derived.append("real parameters unbounded")
-        if not len(spec.start) and not self.is_tiled:
+        if not len(spec.start) and not self.has_voronoi_trend:
             raise InputError(
                 "The model has no parameter to sample. Add a term, or a prior on a radius."
             )
@@ -196,7 +196,7 @@ class PosteriorJob:
         )
         self.cell = map_grid.cell
         tiles = None
-        if self.is_tiled:
+        if self.has_voronoi_trend:
             prior, level, self.lines = VoronoiPrior.of(
                 model.trend, predictors.window, self.height, self.activity
             )
@@ -303,7 +303,7 @@ class PosteriorJob:
         notes.append(existence_note(models, patterns[0].window.dimension))
         if not self.prior_only:
             heights = []
-            if self.is_tiled:
+            if self.has_voronoi_trend:
                 cells = [latent for _, latent in kept]
                 heights = height_checks(self.height, self.activity, cells, patterns[0].xy)
             closest = least_distance(patterns) if parameters.radii else 0.0

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from spjax.geometry.covariates import Levels
 from spjax.geometry.window import Window
 from spjax.inference.mcmc.maps import Maps
-from spjax.inference.mcmc.voronoi import tiled
+from spjax.inference.mcmc.voronoi import with_tessellation
 from spjax.models.trends.latent import Voronoi
 
 
@@ -38,7 +38,7 @@ class ThinnedDraws(NamedTuple):
         if not isinstance(model.trend, Voronoi):
             return model
         spare = -self.latent[k].shape[1] % 32  # repeats, so that few sizes are compiled
-        return tiled(model, np.pad(self.latent[k], ((0, 0), (0, spare)), "edge"))
+        return with_tessellation(model, np.pad(self.latent[k], ((0, 0), (0, spare)), "edge"))
 
 
 class PosteriorSample(NamedTuple):

@@ -196,7 +196,7 @@ def height_law(prior: Any, level: float) -> tuple[Any, Marginal]:
     return ready, law
 
 
-def tiled(model: Any, cells: Any) -> Any:
+def with_tessellation(model: Any, cells: Any) -> Any:
     return model.with_static(trend=model.trend.with_static(cells=cells))
 
 
@@ -210,7 +210,7 @@ class TileKernel(Kernel):
 
     def look(self, state: State) -> tuple[Array, Any]:
         return self.map_grid.trend(
-            tiled(self.parameters.template, state.latent.cells).trend
+            with_tessellation(self.parameters.template, state.latent.cells).trend
         ), state.latent.cells
 
     def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
