@@ -233,7 +233,7 @@ class QuadratureMethod(Method):
         variants: Sequence[Interaction] = (),
     ) -> Estimates:
         """Make `fits` fits under each variant. Check the quadrature of the first `checked`."""
-        solver = QuadratureSolver(self, model, basis, variance, variants)
+        solver = QuadratureSolver(self, model, basis, variance, variants, shares_kernel=checked > 0)
         solved = solver.mended(quads, solver.solved(quads, fits))
         if not (variance and self.has_quadrature_error) or variants:
             return solved.estimates

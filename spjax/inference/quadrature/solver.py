@@ -67,6 +67,8 @@ class QuadratureSolver:
     Attributes:
         variance: whether standard errors are wanted.
         variants: interactions that differ in their irregular parameters, to fit under each.
+        shares_kernel: whether `log_linear` may serve. Its sums round otherwise, so a posterior's
+            start avoids it: a saved checkpoint must resume to the very same draws.
     """
 
     method: Discretising
@@ -74,6 +76,7 @@ class QuadratureSolver:
     basis: Basis | None
     variance: bool
     variants: Sequence[Interaction]
+    shares_kernel: bool
 
     def _layout_at(self, level: float) -> Layout[Model]:
         formula = None if self.basis is None else ("", self.basis)
@@ -245,7 +248,7 @@ class QuadratureSolver:
         max_steps = np.asarray(self.method.max_steps)
         shared = self._compiled, free, max_steps
         safe = poisson_start(self.layout, start, data.level[:, None])
-        if self.layout.in_trend.all() and log_linear.serves(data):
+        if self.shares_kernel and self.layout.in_trend.all() and log_linear.serves(data):
             found = call_padded(log_linear.solve, max_steps, log_linear.batch_of(data, start, safe))
             found = log_linear.trimmed(found, self.layout.size)
             zeros = np.zeros_like(found.hessian)
