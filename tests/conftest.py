@@ -33,12 +33,16 @@ if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_seta
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the long tests")
+    parser.addoption("--studies", action="store_true", help="with --slow, also run the longest")
 
 
 @pytest.hookimpl(tryfirst=True)  # so that -m sees the marks
 def pytest_collection_modifyitems(config, items):
     listed = set((ROOT / "tests" / "slow.txt").read_text("utf-8").splitlines())
+    studies = set((ROOT / "tests" / "studies.txt").read_text("utf-8").splitlines())
     for item in items:
+        if studies & {item.name, item.originalname} and not config.getoption("--studies"):
+            item.add_marker(pytest.mark.skip(reason="a study: pass --slow --studies to run it"))
         if listed & {item.name, item.originalname}:
             item.add_marker(pytest.mark.slow)
         if item.get_closest_marker("slow") and not config.getoption("--slow"):
