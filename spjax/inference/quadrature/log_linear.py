@@ -60,7 +60,7 @@ def batch_of(
 
 
 def solve(max_steps: Array, batch: tuple[LogLinearData, Array, Fallback]) -> Solution:
-    return map_fits(lambda fit: _minimum(*fit, max_steps), batch)
+    return map_fits(lambda fit: _minimum(max_steps, *fit), batch)
 
 
 def trimmed(found: Solution, columns: int) -> Solution:
@@ -98,7 +98,7 @@ def _padded(data: Any) -> LogLinearData:
     )
 
 
-def _minimum(data: LogLinearData, start: Array, fallback: Fallback, max_steps: Array) -> Solution:
+def _minimum(max_steps: Array, data: LogLinearData, start: Array, fallback: Fallback) -> Solution:
     def loss(value: Array) -> Array:
         """Exact to second order about `value`, which is all that Newton's method asks."""
         here = jax.lax.stop_gradient(value)
