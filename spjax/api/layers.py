@@ -112,8 +112,9 @@ def prepare_batch(
     with float64():
         model, frames = model_frames(model, observations)
         data, omissions = method.prepare_each(model, frames, request.key)
-    if omissions.note():
-        warn(omissions.note())
+    note = omissions.note()
+    if note:
+        warn(note)
     order = np.argsort(np.concatenate([group.places for group in observations]))
     return jax.tree.map(lambda leaf: leaf[order], data)
 

@@ -95,10 +95,7 @@ def set_params(model: M, values: Mapping[str, Any]) -> M:
     known = get_params(model)
     filled: Any = model.started()
     if isinstance(filled, HasPairCorrelation) and filled.unset():
-        guess = filled.matching(1.0, 1.0)
-        filled = jax.tree.map(
-            lambda a, b: b if a is None else a, filled, guess, is_leaf=lambda a: a is None
-        )
+        filled = eqx.combine(filled, filled.matching(1.0, 1.0))
     names = Layout(filled).names
     absent = [name for name in names if name not in known and name not in values]
     if absent or filled.unset():

@@ -23,7 +23,7 @@ from spjax.inference.quadrature.recession import NO_START
 from spjax.inference.quadrature.solver import NEWTON_LIMIT
 from spjax.models.base import Model, coded, with_trend
 from spjax.models.bound_pattern import BoundPattern
-from spjax.models.capabilities import HasPairCorrelation, Needs
+from spjax.models.capabilities import Needs, with_rough_clusters
 from spjax.models.contracts import traceable
 from spjax.models.formula import Formula
 from spjax.models.frames import ModelFrame, basis_over, share_of
@@ -227,9 +227,7 @@ def _started(model: Model, quads: Sequence[QuadScheme]) -> Model:
             weight = weight * np.exp(basis.evaluate(sites)[1])
         exposure += weight.sum() * len(quad.patterns)
     points = max(sum(quad.counts.sum() for quad in quads), 0.5)
-    if isinstance(model, HasPairCorrelation) and model.unset():
-        area = quads[0].quadrature.domain.area
-        model = model.matching(math.sqrt(area) / 10, area / 20)
+    model = with_rough_clusters(model, quads[0].quadrature.domain.area)
     model = with_start(model, basis and ("", basis), math.log(points / exposure))
     if model.unset():
         raise InputError(f"{', '.join(model.unset())} has no starting value. Give the model one.")

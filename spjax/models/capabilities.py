@@ -380,3 +380,10 @@ def require(model: Model, needs: Needs, subject: str, remedy: str = "") -> None:
     classes = " or ".join(f"sp.{need.__name__}" for need in missing)
     remedy = remedy or f"A family gives it by deriving from {classes}."
     raise InputError(f"{subject} needs {words}, which a {model.title} does not have. {remedy}")
+
+
+def with_rough_clusters(model: Model, area: float) -> Any:
+    """`model`, with a start from its window's area if a pair correlation lacks any value."""
+    if isinstance(model, HasPairCorrelation) and model.unset():
+        return model.matching(math.sqrt(area) / 10, area / 20)
+    return model

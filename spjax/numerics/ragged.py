@@ -1,5 +1,8 @@
 """Index arithmetic for lists of unequal length that are stored end to end."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from jaxtyping import Int
 
@@ -49,3 +52,13 @@ class Slots:
         padded = np.zeros((self.lists * self.size, *values.shape[1:]), dtype)
         padded[self._flat] = values
         return padded.reshape(self.lists, self.size, *values.shape[1:])
+
+
+def concatenate_padded(arrays: Sequence[np.ndarray], mode: Any = "constant") -> np.ndarray:
+    """Join arrays along axis 0, with every other axis padded to the largest."""
+    shape = np.max([array.shape for array in arrays], axis=0)
+    padded = []
+    for array in arrays:
+        gaps = (shape - array.shape)[1:]
+        padded.append(np.pad(array, [(0, 0), *((0, gap) for gap in gaps)], mode))
+    return np.concatenate(padded)

@@ -37,7 +37,12 @@ from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.inference.quadrature.solver import NEWTON_LIMIT
 from spjax.inference.second_order.pilot import check_quads
 from spjax.models.base import Model, with_interaction, with_trend
-from spjax.models.capabilities import HasConditionalIntensity, HasLatentField, HasPairCorrelation
+from spjax.models.capabilities import (
+    HasConditionalIntensity,
+    HasLatentField,
+    HasPairCorrelation,
+    with_rough_clusters,
+)
 from spjax.models.cox.cluster import Cluster
 from spjax.models.frames import ModelFrame, basis_over
 from spjax.models.gibbs.process import Gibbs
@@ -122,9 +127,7 @@ class PosteriorJob:
     def start(self) -> Any:
         """The model with a value for everything: a quick fit's where that is sound."""
         model: Any = self.given
-        if isinstance(model, HasPairCorrelation) and model.unset():
-            area = self.quads[0].quadrature.domain.area
-            model = model.matching(math.sqrt(area) / 10, area / 20)
+        model = with_rough_clusters(model, self.quads[0].quadrature.domain.area)
         levelled = model.trend.at_level(self.level) if isinstance(model.trend, Trend) else None
         if levelled is not None:
             return with_trend(model, levelled).started()

@@ -84,8 +84,7 @@ class QuadratureMethod(Method):
     ) -> tuple[Prepared, Omissions]:
         """As `prepare`, with each pattern a fit of its own, along a further leading axis."""
         basis, quads = self.plan(model, frames, key)
-        data = self.stacked(model, basis, quads, "loss")
-        return jax.tree.map(lambda leaf: leaf[:, None], data), omissions(quads)
+        return self.stacked(model, basis, quads, "loss").as_batch(), omissions(quads)
 
     def estimate(self, model: Model, frames: Sequence[ModelFrame], key: Any) -> Estimates:
         return self.solve(model, *self.plan(model, frames, key), fits=1, checked=1)

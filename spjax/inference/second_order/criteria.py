@@ -52,17 +52,13 @@ class Criterion(abc.ABC):
 
         def candidate(scale: Array, excess: Array) -> HasPairCorrelation:
             guess = model.matching(scale * self.r_max, excess * math.pi * self.r_max**2)
-            return jax.tree.map(_given_or, model, guess, is_leaf=lambda leaf: leaf is None)
+            return eqx.combine(model, guess)
 
         grid = np.meshgrid(np.geomspace(0.02, 2, 7), np.geomspace(1e-3, 30, 10))
         coarse = self.coarse()
         scales, excesses = (jnp.asarray(values.ravel()) for values in grid)
         best = jnp.nanargmin(jax.vmap(lambda *at: coarse(candidate(*at)))(scales, excesses))
         return candidate(scales[best], excesses[best])
-
-
-def _given_or(given: Any, guess: Any) -> Any:
-    return guess if given is None else given
 
 
 @record

@@ -4,7 +4,7 @@ import abc
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 from spjax.errors import InputError, check_number
 from spjax.inference.estimates import Estimates, Omissions, PerFit
 from spjax.inference.quadrature.data.arrays import Prepared, QuadratureData
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.quadrature.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.quadrature.kernel import call_padded
 from spjax.inference.quadrature.method import QuadratureMethod
 from spjax.inference.second_order import doubts as cluster_doubts
@@ -203,14 +203,14 @@ class TwoStep(QuadratureMethod):
     def prepare_each(
         self, model: Model, frames: Sequence[ModelFrame], key: Any
     ) -> tuple[Prepared, Omissions]:
-        first, omitted = super().prepare_each(model, frames, key)
         basis, quads = self.plan(model, frames, key)
+        first = self.stacked(model, basis, quads, "loss").as_batch()
         criteria = []
         for quad in quads:
             _, pilots, r_max = self.first_step(model, basis, [quad], len(quad.patterns), 0)
             criteria.append(self.criteria(pilots, r_max))
         joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), *criteria)
-        return TwoStepData(cast(QuadratureData, first), joined), omitted
+        return TwoStepData(first, joined), omissions(quads)
 
     def first_step(
         self,

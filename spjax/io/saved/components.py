@@ -26,6 +26,7 @@ from spjax.io.saved.arguments import (
 from spjax.io.saved.formulas import design_from, design_record
 from spjax.io.saved.geometry import Record
 from spjax.models import parameters
+from spjax.models.contracts import is_users
 from spjax.models.formula import Formula
 from spjax.models.gibbs.interactions.multitype import MultitypeStrauss
 from spjax.models.parameters import Parameter, declarations
@@ -363,7 +364,7 @@ def _fields(value: Any) -> dict[str, Any]:
 def _is_its_fields(value: Any) -> bool:
     """Whether `value` is a user's dataclass or module whose fields are all its state."""
     cls = type(value)
-    if not dataclasses.is_dataclass(cls) or cls.__module__.partition(".")[0] == "spjax":
+    if not dataclasses.is_dataclass(cls) or not is_users(value):
         return False
     names = {field.name for field in dataclasses.fields(cls)}
     others = getattr(value, "__dict__", {}).keys() - names

@@ -24,6 +24,7 @@ from spjax.models.formula.basis import Basis
 from spjax.models.layout import Layout
 from spjax.models.trends.base import log_trend
 from spjax.numerics.elementary import safe_log, times
+from spjax.numerics.ragged import concatenate_padded
 
 _FEW_SITES = 8
 
@@ -191,6 +192,10 @@ class QuadratureData(Prepared):
     def is_batch(self) -> bool:
         return self.exposure.ndim > 1
 
+    def as_batch(self) -> Self:
+        """These data with each replicate a fit of its own."""
+        return jax.tree.map(lambda leaf: leaf[:, None], self)
+
     def pooled(self) -> Self:
         return jax.tree.map(lambda leaf: leaf[:, 0], self) if self.is_batch else self
 
@@ -320,10 +325,7 @@ def stack(parts: Sequence[QuadratureData]) -> QuadratureData:
         return parts[0]
 
     def join(path: Any, *leaves: np.ndarray) -> np.ndarray:
-        shape = np.max([leaf.shape for leaf in leaves], axis=0)
         # A padded site repeats a real one, so that the trend is finite there.
-        mode = "edge" if path[0].name == "sites" else "constant"
-        widths = ([(0, 0), *((0, gap) for gap in (shape - leaf.shape)[1:])] for leaf in leaves)
-        return np.concatenate([np.pad(a, w, mode) for a, w in zip(leaves, widths, strict=True)])
+        return concatenate_padded(leaves, "edge" if path[0].name == "sites" else "constant")
 
     return jax.tree.map_with_path(join, *parts)

@@ -14,7 +14,7 @@ from spjax._jax.arrays import record
 from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
 from spjax.numerics.elementary import times
-from spjax.numerics.ragged import Slots
+from spjax.numerics.ragged import Slots, concatenate_padded
 
 _FEW_STATISTICS = 8
 
@@ -49,12 +49,7 @@ class Neighbourhoods:
 
     @classmethod
     def join(cls, parts: Sequence["Neighbourhoods"]) -> "Neighbourhoods":
-        def joined(*leaves: np.ndarray) -> np.ndarray:
-            shape = np.max([leaf.shape for leaf in leaves], axis=0)
-            gaps = [[(0, 0), *((0, gap) for gap in (shape - a.shape)[1:])] for a in leaves]
-            return np.concatenate(list(map(np.pad, leaves, gaps)))
-
-        return jax.tree.map(joined, *parts)
+        return jax.tree.map(lambda *leaves: concatenate_padded(leaves), *parts)
 
     def log_factor(self, part: Interaction) -> Float[Array, " rows"]:
         def at_site(near: Neighbourhood) -> Array:
