@@ -9,6 +9,7 @@ import jax
 
 from spjax._jax.arrays import is_traced, unshared
 from spjax._jax.compat import on_host, usual_promotion, whatever_the_mesh
+from spjax._jax.fixed import lifted
 from spjax.errors import InputError
 
 Call = TypeVar("Call", bound=Callable[..., Any])
@@ -40,10 +41,16 @@ def host_call(instead: str) -> Callable[[Call], Call]:
     return decorate
 
 
+def filter_jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`equinox.filter_jit`, except that another radius compiles nothing."""
+    compiled = eqx.filter_jit(function)
+    return functools.wraps(function)(lambda *args: compiled(*lifted(args)))
+
+
 def pure_call(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function of pytrees, so that the user's mesh and flags do not change it."""
 
-    @eqx.filter_jit
+    @filter_jit
     def compiled(*args: Any) -> Any:
         arrays, rest = eqx.partition(args, eqx.is_array)
         others = []

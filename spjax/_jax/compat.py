@@ -94,6 +94,13 @@ def quick_compilation() -> dict[str, bool] | None:
     return options
 
 
+def apply_equation(equation: Any, inputs: list[Any]) -> list[Any]:
+    """One equation of a jaxpr, on new inputs."""
+    primitive = equation.primitive
+    found = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return list(found) if primitive.multiple_results else [found]
+
+
 def reset_compilation_cache() -> None:
     """Have JAX read the cache's settings again. Without this, only later processes do."""
     reset = _first("jax.experimental.compilation_cache.compilation_cache.reset_cache")

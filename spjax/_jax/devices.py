@@ -17,6 +17,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from spjax._jax.compat import quick_compilation, reset_compilation_cache, shard_map
+from spjax._jax.fixed import lifted
 from spjax._jax.threads import in_threads
 from spjax.errors import InputError
 
@@ -99,7 +100,7 @@ class Program:
     def __init__(
         self, kernel: Callable[[Any, Any], Any], shared: Any, *, quick: bool = False
     ) -> None:
-        leaves, structure = jax.tree.flatten(shared)
+        leaves, structure = jax.tree.flatten(lifted(shared))
         self._kernel = kernel
         self._quick = quick
         self._static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)

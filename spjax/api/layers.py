@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from spjax._jax.arrays import is_traced
 from spjax._jax.calls import host_call, pure_call
 from spjax._jax.compat import float64
+from spjax._jax.fixed import is_fixed
 from spjax.api.fitting import Covariates
 from spjax.errors import InputError, check_count, warn
 from spjax.geometry.observations import Observations, PatternGroup
@@ -222,8 +223,10 @@ def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) 
             f"sp.solve serves up to {_MOST_PARAMETERS} parameters, and the model has {size:,}. "
             "Minimise sp.loss with optax."
         )
-    found: Any = implicit.solve(started, data, penalties, check_count("max_steps", max_steps))
-    return found
+    found = implicit.solve(started, data, penalties, check_count("max_steps", max_steps))
+    return jax.tree.map(
+        lambda given, own: given if is_fixed(given) else own, started, found, is_leaf=is_fixed
+    )
 
 
 def minibatches(data: Prepared, size: int) -> Callable[[PRNGKeyArray], Prepared]:

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from spjax._jax.calls import filter_jit
 from spjax.errors import InputError, check_count, counted
 from spjax.geometry.predictors import for_each_mark
 from spjax.inference.estimates import Estimates, Omissions, PerFit, repeated
@@ -234,7 +235,7 @@ def _started(model: Model, quads: Sequence[QuadScheme]) -> Model:
     return jax.device_get(model)
 
 
-@eqx.filter_jit
+@filter_jit
 def _minimum(data: MEstimatorData, max_steps: Any) -> tuple[Solution, Float[Array, "k p"]]:
     """The minimum, with only a drift that the loss bears out; and each term's gradient there."""
     layout = Layout(data.initial)

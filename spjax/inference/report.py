@@ -148,7 +148,7 @@ class Report:
         value = self.estimates.fits.value[row].copy()
         at_zero = self.is_factor & (self.linear[row] == -np.inf)
         value[self._entries[at_zero]] = -np.inf
-        return self.estimates.layout.model(value)
+        return self.estimates.layout.model(value).with_irregular_held()
 
     def poisson_limit(self, row: int) -> bool:
         """Whether a Cox model's clustering ran off to nothing."""

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from spjax._jax.arrays import is_traced
+from spjax._jax.calls import filter_jit
 from spjax._jax.compat import float64
 from spjax.errors import InputError
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
@@ -124,7 +125,7 @@ def keeps_its_bound(part: Any, dimension: int) -> bool:
         return not (logs > float(part.log_bound()) + 1e-9).any()
 
 
-_log_conditionals = eqx.filter_jit(lambda part, near: jax.vmap(part.log_conditional)(near))
+_log_conditionals = filter_jit(lambda part, near: jax.vmap(part.log_conditional)(near))
 
 
 def check_correlation(covariance: Any) -> None:

@@ -18,6 +18,7 @@ from jaxtyping import Float
 
 from spjax._jax.arrays import is_traced, namespace
 from spjax._jax.compat import Tracer
+from spjax._jax.fixed import Fixed
 from spjax.errors import InputError, as_floats, check_choice
 from spjax.models.priors import LogNormal, Normal, Prior
 from spjax.numerics.elementary import safe_log
@@ -138,7 +139,7 @@ def parameter(
 
 
 def irregular(constraint: Constraint | str = "positive", **field: Any) -> Any:
-    """Declare a field that a fit holds fixed and that gets no gradient, such as a radius.
+    """Declare a field that a fit holds fixed, such as a radius. No optimiser can move it.
 
     In an interaction, `sp.profile` can choose its value from a list.
 
@@ -196,6 +197,10 @@ class PriorEntry(NamedTuple):
         return self.label.split("[")[0]
 
 
+def _held(value: Any) -> Any:
+    return value if value is None or isinstance(value, Tracer | Fixed) else Fixed.of(value)
+
+
 class OwnInit:
     """Takes the place of `__post_init__` in a class with its own `__init__`, which never calls it.
 
@@ -219,7 +224,7 @@ class Parametrised(eqx.Module):
                 continue
             constraint = declared.get("constraint") or declared["irregular"]
             value = self._checked(name, value, constraint, declared.get("why", ""))
-            stored = Parameter.of(value, constraint) if "constraint" in declared else value
+            stored = Parameter.of(value, constraint) if "constraint" in declared else _held(value)
             object.__setattr__(self, name, stored)
 
     def _checked(self, name: str, given: Any, constraint: Constraint, why: str) -> Any:
@@ -286,20 +291,37 @@ class Parametrised(eqx.Module):
         filled = self.replace(**changes) if changes else self
         if not any(part.unset() for part in filled._parts()):
             return filled
+        return filled._with_each_part(lambda part: part.started())
 
-        def begun(value: Any) -> Any:
+    def with_irregular_held(self) -> Self:
+        """A copy whose irregular parameters are out of an optimiser's reach, as a new one's are."""
+        fields = declarations(type(self))
+        held = {name: _held(vars(self)[name]) for name in fields if "irregular" in fields[name]}
+        return self.with_static(**held)._with_each_part(lambda part: part.with_irregular_held())
+
+    def _with_each_part(self, change: Callable[["Parametrised"], "Parametrised"]) -> Self:
+        def changed(value: Any) -> Any:
             if isinstance(value, Parametrised):
-                return value.started()
-            return tuple(map(begun, value)) if type(value) is tuple else value
+                return change(value)
+            is_parts = type(value) is tuple and value and isinstance(value[0], Parametrised)
+            return tuple(map(changed, value)) if is_parts else value
 
-        return filled.with_static(**{name: begun(value) for name, value in vars(filled).items()})
+        return self.with_static(**{name: changed(value) for name, value in vars(self).items()})
 
     def _parts(self) -> list["Parametrised"]:
         values = [v if isinstance(v, tuple) else (v,) for v in self.__dict__.values()]
         return [part for group in values for part in group if isinstance(part, Parametrised)]
 
+    def _shown_field(self, name: str) -> tuple[str, Any]:
+        """What JAX has computed may be a gradient, so it is shown as it is stored."""
+        stored = vars(self).get(name)
+        if isinstance(stored, Parameter) and isinstance(stored.raw, jax.Array):
+            scale = "logit" if stored.constraint.upper == 1 else "log"
+            return (f"{scale}({name})" if stored.constraint.logarithmic else name), stored.raw
+        return name, getattr(self, name)
+
     def __repr__(self) -> str:
-        values = {f.name: getattr(self, f.name) for f in dataclasses.fields(self)}
+        values = dict(self._shown_field(field.name) for field in dataclasses.fields(self))
         given = {name: value for name, value in values.items() if value is not None}
         shown = (
             f"{name}={text}" for name, value in given.items() if (text := _show(value)) != "()"
@@ -319,7 +341,7 @@ class Parametrised(eqx.Module):
 
 
 def _show(value: Any) -> str:
-    if eqx.is_array(value) and not is_traced(value):
+    if eqx.is_array(value) and not isinstance(value, Tracer):
         return np.array2string(
             np.asarray(value), separator=", ", formatter={"float_kind": "{:.6g}".format}
         ).replace("\n", "")

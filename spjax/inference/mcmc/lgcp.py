@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from spjax._jax.calls import filter_jit
 from spjax.geometry.axis import Axis
 from spjax.inference.laplace.approximation import Approximation, approximate
 from spjax.inference.mcmc.algorithm import (
@@ -128,7 +129,7 @@ class Scan(FieldKernel):
         return state, Info(chances.mean(axis=0))
 
 
-@eqx.filter_jit
+@filter_jit
 def _anchor(data: LatentField, parameters: Parameters, u: Any, residual: Any, slopes: Any) -> Any:
     return data.anchor(lambda step: parameters.model(u + step), residual, slopes)
 

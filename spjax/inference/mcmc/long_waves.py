@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from spjax._jax.calls import filter_jit
 from spjax.inference.mcmc.priors.parameters import Parameters
 from spjax.models.layout import Layout
 from spjax.simulation.latent.latent_field import LatentField
@@ -23,7 +24,7 @@ _LONGEST_STEP = 0.3
 _TRUSTED_STEPS = 5.0
 
 
-@eqx.filter_jit
+@filter_jit
 def _longest(data: LatentField, parameters: Parameters, u: Any, mode: Any) -> tuple[Array, Array]:
     """The coordinates that the data weigh on most, and each cell's expected count."""
     model = parameters.model(u)
@@ -32,7 +33,7 @@ def _longest(data: LatentField, parameters: Parameters, u: Any, mode: Any) -> tu
     return jnp.sort(order), data.exposure.cells(model.trend) * jnp.exp(field)
 
 
-@eqx.filter_jit
+@filter_jit
 def _precision(
     data: LatentField, parameters: Parameters, u: Any, index: Any, expected: Any
 ) -> Float[Array, "waves waves"]:

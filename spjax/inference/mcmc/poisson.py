@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from spjax._jax.calls import filter_jit
 from spjax.inference.mcmc.algorithm import Info, Kernel, SamplingAlgorithm, State, Tuning, root_of
 from spjax.inference.mcmc.maps import MapGrid
 from spjax.inference.mcmc.priors.defaults import Specification
@@ -40,7 +40,7 @@ class NoUTurn(Kernel):
         )
 
 
-_curvature = eqx.filter_jit(lambda kernel, u: -jax.hessian(kernel.log_density)(u))
+_curvature = filter_jit(lambda kernel, u: -jax.hessian(kernel.log_density)(u))
 
 
 class NutsAlgorithm(SamplingAlgorithm):

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from spjax._jax.fixed import lifted
 from spjax.geometry.covariates import Levels
 from spjax.geometry.window import Window
 from spjax.inference.mcmc.maps import Maps
@@ -24,6 +25,7 @@ class ThinnedDraws(NamedTuple):
 
     @classmethod
     def of(cls, models: Sequence[Any], latent: list[np.ndarray]) -> "ThinnedDraws":
+        models = lifted(list(models))
         columns = enumerate(zip(*map(jax.tree.leaves, models), strict=True))
         leaves = {k: np.stack(c) for k, c in columns if eqx.is_array(c[0]) and c[0] is not c[-1]}
         return cls(models[0], leaves, latent)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from spjax._jax.fixed import lifted
 from spjax._jax.loops import split
 from spjax.models.base import coded
 from spjax.models.gibbs.process import Gibbs
@@ -32,7 +33,7 @@ class PersistentChains(eqx.Module):
     @property
     def model(self) -> Gibbs:
         """The model that the chains were made for, with a start for each value left out."""
-        return self.chain.model
+        return self.chain.model.with_irregular_held()
 
     @property
     def failed(self) -> Bool[Array, ""]:
@@ -59,4 +60,4 @@ class PersistentChains(eqx.Module):
         return found * jnp.where(self.failed, jnp.nan, 1)
 
     def _own(self, model: Gibbs) -> Gibbs:
-        return coded(model, self.chain.types).with_static(reference=None)
+        return coded(lifted(model), self.chain.types).with_static(reference=None)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from spjax._jax.calls import filter_jit
 from spjax.inference.quadrature.data.arrays import Prepared
 from spjax.models.base import Model
 
@@ -15,7 +16,7 @@ _PATIENCE = 25
 _GAIN = 1e-2
 
 
-@eqx.filter_jit
+@filter_jit
 def descend(model: Model, data: Prepared, max_steps: Any) -> tuple[Model, Array]:
     """The model after at most `max_steps` steps, and whether the loss had stopped falling."""
     import optax

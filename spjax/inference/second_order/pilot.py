@@ -5,11 +5,11 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from spjax._jax.calls import filter_jit
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.pairs.sums import Sample
@@ -26,7 +26,7 @@ _NO_POINTS = 1e-5  # expected on a tile whose intensity the solver has driven to
 _SCRAPS = 0.02  # of the whole area
 
 
-@eqx.filter_jit
+@filter_jit
 def trend_and_gradient(model: Poisson, sites: Sites) -> tuple[Array, Array]:
     layout = Layout(model)
     scores = jax.jacfwd(lambda value: log_trend(layout.model(value).trend, sites))(layout.vector())

@@ -14,6 +14,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from spjax._jax.fixed import lifted
 from spjax.errors import InputError
 from spjax.io.saved.arguments import (
     argument_names,
@@ -379,7 +380,7 @@ def _is_slot(leaf: Any) -> bool:
 
 
 def _leaves(tree: Any) -> tuple[list[Any], Any]:
-    return jax.tree.flatten(tree, is_leaf=_is_slot)
+    return jax.tree.flatten(lifted(tree), is_leaf=_is_slot)
 
 
 def _fits(value: Any, saved: list[Record]) -> bool:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from spjax._jax.fixed import lifted
 from spjax.errors import InputError, warn
 from spjax.geometry.distance import Distance
 from spjax.geometry.observations import Observations, PatternGroup
@@ -181,7 +182,7 @@ def posterior_record(sample: PosteriorSample, observations: Observations) -> Rec
 
 
 def posterior_from(reader: Reader, record: Record) -> tuple[PosteriorSample, Observations]:
-    model = reader.model(record["model"])
+    model = lifted(reader.model(record["model"]))
     leaves = enumerate(jax.tree.leaves(model))
     varying = {k: reader.draws[id(leaf)] for k, leaf in leaves if id(leaf) in reader.draws}
     if len(varying) != len(reader.draws):

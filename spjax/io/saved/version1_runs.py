@@ -11,6 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from spjax._jax.fixed import lifted
 from spjax.io.saved.arguments import is_public
 
 # Each class's fields then, in order. Where one is renamed, write it as then=now.
@@ -75,7 +76,7 @@ def arrays_of(value: Any) -> list[Any]:
         return [leaf for item in value for leaf in arrays_of(item)]
     fields = _fields(value)
     if fields is None:
-        return jax.tree.leaves(value)
+        return jax.tree.leaves(lifted(value))
     return arrays_of(tuple(object.__getattribute__(value, now) for now in fields.values()))
 
 

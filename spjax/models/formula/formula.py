@@ -6,6 +6,7 @@ from fractions import Fraction
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -51,6 +52,8 @@ class Formula(eqx.Module):
 
     text: str = eqx.field(static=True)
     coefficients: Float[Any, " p"] | None
+    # Coefficients mean nothing on another basis, and this leaf's shape has them refused there.
+    basis_stamp: Float[Any, "0 checksum"] | None
     basis: Basis | None = eqx.field(static=True)
     given: tuple[tuple[str, float], ...] = eqx.field(static=True)
 
@@ -63,6 +66,7 @@ class Formula(eqx.Module):
             raise InputError(f"Each of a formula's params must be one finite number; got {params}.")
         self.text = text
         self.coefficients = None
+        self.basis_stamp = None
         self.basis = None
         self.given = tuple(zip(params or {}, values.tolist(), strict=True))
 
@@ -76,6 +80,7 @@ class Formula(eqx.Module):
         vars(result).update(
             text=self.text if text is None else text,
             basis=basis,
+            basis_stamp=basis.stamp if basis and basis.atoms else None,
             coefficients=coefficients,
             given=(),
         )
@@ -140,6 +145,9 @@ class Formula(eqx.Module):
         return design.matrix @ self.coefficients + design.offset
 
     def __repr__(self) -> str:
+        if isinstance(self.coefficients, jax.Array) and not is_traced(self):  # perhaps a gradient
+            stored = ", ".join(f"{value:.6g}" for value in np.ravel(self.coefficients))
+            return f"Formula({self.text!r}, coefficients=[{stored}])"
         params = {} if is_traced(self) or not self.text else self.params
         shown = ", ".join(f"{name!r}: {value:.6g}" for name, value in params.items())
         return f"Formula({self.text!r}, {{{shown}}})" if params else repr(self.text)

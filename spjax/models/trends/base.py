@@ -12,9 +12,11 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax._jax.arrays import is_traced
+from spjax._jax.calls import filter_jit
 from spjax._jax.compat import float64
+from spjax._jax.offsets import Split, keeping_offsets
 from spjax.errors import InputError, check_number, unknown_name
-from spjax.geometry.covariates import Sites
+from spjax.geometry.covariates import COORDINATES, Sites
 from spjax.geometry.raster import Raster
 from spjax.models.formula import Design, Formula
 from spjax.models.parameters import Parametrised
@@ -80,10 +82,21 @@ def log_trend(trend: Any, sites: Sites | Design) -> Float[Any, " m"]:
         return (1 - trend.share) * first + trend.share * second
     assert isinstance(sites, Sites)
     trend = jax.tree.map(lambda leaf: jnp.asarray(leaf) if eqx.is_array(leaf) else leaf, trend)
-    return jax.vmap(lambda site: jnp.reshape(trend(site), ()))(sites.as_dict())
+
+    def at(site: dict[str, Any]) -> Any:
+        return jnp.reshape(trend(site), ())
+
+    if jnp.result_type(float) == np.float64:
+        return jax.vmap(at)(sites.as_dict())
+
+    def at_relative(xy: Any, values: dict[str, Any]) -> Any:
+        coordinates = map(Split, jnp.asarray(sites.origin), xy)
+        return keeping_offsets(at, dict(zip(COORDINATES, coordinates, strict=False)) | values)
+
+    return jax.vmap(at_relative)(sites.xy, sites.values)
 
 
-_compiled_log_trend = eqx.filter_jit(log_trend)
+_compiled_log_trend = filter_jit(log_trend)
 
 
 def log_trend_on_host(trend: Any, sites: Sites) -> Float[np.ndarray, " m"]:

@@ -12,6 +12,7 @@ import numpy as np
 import shapely
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from spjax._jax.fixed import lifted
 from spjax._jax.loops import philox
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS
@@ -249,7 +250,7 @@ class Chain(eqx.Module):
 
     def with_model(self, model: Gibbs) -> Self:
         """The same chain for other parameters, with the same reach or less."""
-        return replace(self, model=model)
+        return replace(self, model=lifted(model))
 
     def pattern(self, state: ChainState) -> PointPattern:
         """One state as a pattern, on the host."""

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from spjax._jax.fixed import lifted
 from spjax._jax.keys import generator
 from spjax.errors import InputError, check_count, check_number
 from spjax.numerics.ragged import bucket
@@ -79,7 +80,7 @@ class ChainSampler(abc.ABC):
     def _conditioned(self, target: Target, kind: Any, start: Any, **fields: Any) -> Any:
         space = Space.of(target.activity, periodic=target.periodic)
         crowd = self.crowd or target.crowd
-        model = target.model.with_static(reference=None)
+        model = lifted(target.model).with_static(reference=None)
         chain = kind(model, space, start, start.filled, target.window, crowd, **fields)
         chain, held = chain.fitting(*target.given)
         return replace(chain, start=held, given=held.filled)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from spjax._jax.calls import filter_jit
 from spjax._jax.loops import philox, split
 from spjax._jax.threads import in_threads
 from spjax.errors import InputError, warn
@@ -57,7 +58,7 @@ def _advance(
     )
 
 
-_first_state = eqx.filter_jit(lambda chain: chain.init())
+_first_state = filter_jit(lambda chain: chain.init())
 
 
 class Runner:
@@ -201,4 +202,4 @@ def sample(
         return Draw.join([draw for part in in_threads(draws, range(chains)) for draw in part])
 
 
-_energy = eqx.filter_jit(lambda chain, state: chain.log_density(state))
+_energy = filter_jit(lambda chain, state: chain.log_density(state))

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from spjax._jax.calls import filter_jit
 from spjax.errors import InputError
 from spjax.geometry.quadrature.discs import ball
 from spjax.geometry.window import Window
@@ -104,7 +104,7 @@ def excluded_volume(interaction: Interaction, dimension: int, marks: np.ndarray)
     return float(np.diff(ball(edges, dimension)) @ -np.expm1(np.nan_to_num(logs, nan=0)))
 
 
-@eqx.filter_jit
+@filter_jit
 def _with_one_neighbour(interaction: Interaction, offset: Any, mark: Any, other: Any) -> Array:
     def change(offset: Array, mark: Array, other: Array) -> Array:
         near = Neighbourhood(tuple(offset[:, None]), jnp.array([True]), mark, other[None])

@@ -8,12 +8,12 @@ every interaction, hard cores too.
 from dataclasses import replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from spjax._jax.calls import filter_jit
 from spjax.simulation.chains.birth_death import BirthDeathChain
 from spjax.simulation.chains.chain import ChainState
 
@@ -63,7 +63,7 @@ class TemperedChain(BirthDeathChain):
         return state._replace(overflow=state.overflow | (level > 0)), accepted / sweeps
 
 
-@eqx.filter_jit
+@filter_jit
 def _probe(chain: TemperedChain, key: PRNGKeyArray, state: ChainState, tilt: Any) -> Any:
     def sweep(state: ChainState, key: PRNGKeyArray) -> tuple[ChainState, Array]:
         state = BirthDeathChain.sweep(chain, key, state, tilt)[0]
@@ -72,7 +72,7 @@ def _probe(chain: TemperedChain, key: PRNGKeyArray, state: ChainState, tilt: Any
     return jax.lax.scan(sweep, state, jax.random.split(key, _PROBE_SWEEPS))
 
 
-@eqx.filter_jit
+@filter_jit
 def _occupancy(chain: TemperedChain, key: PRNGKeyArray, state: ChainState) -> Any:
     def wander(carry: Any, key: PRNGKeyArray) -> tuple[Any, Array]:
         state, level, _ = chain.wander(key, *carry)

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from spjax._jax.fixed import lifted
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.predictors import for_each_mark
 from spjax.geometry.quadrature.scheme import Quadrature
@@ -111,7 +112,9 @@ def _trend_prior(
 def _radius_place(model: Any, name: str) -> tuple[int, int]:
     interaction = model.point_interaction
     nudged = interaction.with_irregular({name: interaction.irregular[name] * (1 - 1e-9) + 1e-300})
-    pairs = zip(*map(jax.tree.leaves, (model, with_interaction(model, nudged))), strict=True)
+    pairs = zip(
+        *map(jax.tree.leaves, lifted((model, with_interaction(model, nudged)))), strict=True
+    )
     for leaf, (before, after) in enumerate(pairs):
         if np.ndim(before) < 2 and isinstance(before, np.ndarray):
             with np.errstate(invalid="ignore"):

@@ -9,6 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from spjax._jax.arrays import namespace
+from spjax._jax.calls import filter_jit
+from spjax._jax.fixed import lifted
 from spjax.models.base import Model
 from spjax.models.gibbs.interactions.pairwise import StepInteraction
 from spjax.models.layout import Layout
@@ -102,7 +104,7 @@ class Parameters(eqx.Module):
         return self._in_users_terms(self._coupled(self.bounded(u)))
 
     def model(self, u: Vector, *, smooth: bool = True) -> Any:
-        layout = Layout(self.template)
+        layout = Layout(lifted(self.template))
         values = self._coupled(self.bounded(u))
         xp = namespace(values)
         own = values[: layout.size]
@@ -133,12 +135,12 @@ class Parameters(eqx.Module):
         return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
 
-@eqx.filter_jit
+@filter_jit
 def log_prior(parameters: Parameters, u: Vector) -> Float[Array, ""]:
     return parameters.log_prior(u)
 
 
-@eqx.filter_jit
+@filter_jit
 def prior_shape(parameters: Parameters, u: Vector) -> tuple[Array, Array, Array]:
     """The log prior with its gradient and Hessian."""
     return *jax.value_and_grad(parameters.log_prior)(u), jax.hessian(parameters.log_prior)(u)

@@ -1,10 +1,10 @@
 """The statistics of an interaction that is not a sum over pairs, at many sites."""
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from spjax._jax.calls import filter_jit
 from spjax.errors import InputError
 from spjax.geometry.pairs.neighbours import Pairs
 from spjax.models.gibbs.interactions.base import LogLinearInteraction
@@ -54,6 +54,6 @@ def site_statistics(
     return result.astype(int) if (result == np.round(result)).all() else result
 
 
-@eqx.filter_jit
+@filter_jit
 def _compiled(part: LogLinearInteraction, near: Neighbourhood) -> Float[Array, "q sites"]:
     return jax.vmap(part.statistics, in_axes=-1, out_axes=-1)(near)

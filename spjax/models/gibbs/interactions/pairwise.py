@@ -7,12 +7,12 @@ import math
 import operator
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from spjax._jax.calls import filter_jit
 from spjax._jax.compat import float64
 from spjax.models.gibbs.interactions.base import Interaction, LogLinearInteraction, unwrapped
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, total, within
@@ -102,7 +102,7 @@ def profile(interaction: Any, mark: Any = 0.0, other: Any = 0.0) -> tuple[np.nda
     return distance, log_factors(interaction, distance, mark, other)
 
 
-_log_pairs = eqx.filter_jit(lambda interaction, near: interaction.log_pairs(near))
+_log_pairs = filter_jit(lambda interaction, near: interaction.log_pairs(near))
 
 
 class LinearPair(PairInteraction, LogLinearInteraction):

@@ -1,0 +1,62 @@
+"""Values that a pytree holds where no optimiser can move them."""
+
+import zlib
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def stamp_of(content: bytes) -> np.ndarray:
+    """An empty leaf whose shape is a checksum, so that leaves saved under another are refused.
+
+    It is a float array, since `jax.grad` takes no other kind.
+    """
+    return np.zeros((0, 1 + zlib.crc32(content) % (1 << 20)), np.float32)
+
+
+class Fixed(np.ndarray):
+    """An array that is part of a pytree's structure. Its one leaf is an empty stamp.
+
+    An integer leaf would be as safe, but `jax.grad` refuses those. Arithmetic gives plain arrays.
+    """
+
+    @classmethod
+    def of(cls, value: Any) -> "Fixed":
+        return np.array(value, float).view(cls)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()]
+
+    def __getitem__(self, index: Any) -> Any:
+        return np.asarray(self)[index]
+
+    def __repr__(self) -> str:
+        return repr(np.asarray(self))
+
+
+def _flatten(fixed: Fixed) -> tuple[list[Any], Any]:
+    content = np.asarray(fixed, float).tobytes()
+    stamp = vars(fixed)["stamp"] if vars(fixed) else stamp_of(content)
+    return [stamp], (fixed.shape, content)
+
+
+def _unflatten(static: Any, leaves: Any) -> Fixed:
+    shape, content = static
+    fixed = np.frombuffer(content).reshape(shape).view(Fixed)
+    (vars(fixed)["stamp"],) = leaves
+    return fixed
+
+
+jax.tree_util.register_pytree_node(Fixed, _flatten, _unflatten)
+
+
+def is_fixed(node: Any) -> bool:
+    return type(node) is Fixed
+
+
+def lifted(tree: Any) -> Any:
+    """`tree` with each fixed value a leaf, so that code compiled for it serves any such values."""
+    return jax.tree.map(
+        lambda node: np.array(node) if is_fixed(node) else node, tree, is_leaf=is_fixed
+    )
