@@ -1,5 +1,6 @@
 """Code that serves NumPy arrays on the host and JAX arrays on the device alike."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, TypeVar, dataclass_transform
 
@@ -35,3 +36,12 @@ def unshared(tree: Any) -> Any:
     would hand that copy to float64 code.
     """
     return jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, tree)
+
+
+def while_loop(goes_on: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
+    """`jax.lax.while_loop`; or for a state of NumPy arrays, a loop on the host."""
+    if namespace(*jax.tree.leaves(state)) is jnp:
+        return jax.lax.while_loop(goes_on, advance, state)
+    while goes_on(state):
+        state = advance(state)
+    return state

@@ -10,6 +10,8 @@ import jax
 
 # Several times faster on a CPU than JAX's default generator, Threefry.
 PHILOX = "philox4x32"
+# From this release XLA makes one kernel of a chain's loop unasked, and asking slows the chain.
+JOINS_SMALL_LOOPS = jax.__version_info__ >= (0, 12)
 
 
 def _first(*paths: str) -> Any:
@@ -81,19 +83,6 @@ def one_kernel_call() -> Any:
     return functools.partial(call, xla_cpu_small_call="true", inlineable="false")
 
 
-@functools.cache
-def quick_compilation() -> dict[str, bool] | None:
-    """Options for XLA's older CPU code generator, which compiles a solver a third sooner."""
-    options = {"xla_cpu_use_fusion_emitters": False}
-    if jax.default_backend() != "cpu":
-        return None
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # this release of XLA has no such option
-        return None
-    return options
-
-
 def apply_equation(equation: Any, inputs: list[Any]) -> list[Any]:
     """One equation of a jaxpr, on new inputs."""
     primitive = equation.primitive
@@ -106,3 +95,8 @@ def reset_compilation_cache() -> None:
     reset = _first("jax.experimental.compilation_cache.compilation_cache.reset_cache")
     if reset is not None:
         reset()
+
+
+def process_allgather(array: Any) -> Any:
+    """Every process's array, along a new leading axis."""
+    return _first("jax.experimental.multihost_utils.process_allgather")(array)

@@ -16,24 +16,18 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from spjax._jax.compat import quick_compilation, reset_compilation_cache, shard_map
+from spjax._jax.backend import backend, cores, quick_compilation
+from spjax._jax.compat import reset_compilation_cache, shard_map
 from spjax._jax.fixed import lifted
+from spjax._jax.processes import devices
 from spjax._jax.threads import in_threads
 from spjax.errors import InputError
 
 AXIS = "items"
 
 
-def cores() -> int:
-    """How many threads are worth running. Calls that span devices must come from one."""
-    if jax.device_count() > 1 or jax.default_backend() != "cpu":
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
 def mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), (AXIS,))
+    return Mesh(np.array(devices()), (AXIS,))
 
 
 def placed(array: Any, *axes: str | None) -> jax.Array:
@@ -45,16 +39,16 @@ def placed(array: Any, *axes: str | None) -> jax.Array:
 
 
 @functools.cache
-def _replicating() -> Any:
-    return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh(), PartitionSpec()))
+def _replicating(mesh: Mesh) -> Any:
+    return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, PartitionSpec()))
 
 
 def _everywhere(tree: Any) -> Any:
     """Sharded arrays, whole, as NumPy's in every process."""
-    return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)), _replicating()(tree))
+    return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)), _replicating(mesh())(tree))
 
 
-def _joined(static: Any, leaves: list[Any]) -> Any:
+def joined(static: Any, leaves: list[Any]) -> Any:
     structure, fixed = static
     return jax.tree.unflatten(
         structure, [f if leaf is None else leaf for leaf, f in zip(leaves, fixed, strict=True)]
@@ -62,9 +56,9 @@ def _joined(static: Any, leaves: list[Any]) -> Any:
 
 
 @functools.cache
-def _compiled(kernel: Callable[[Any, Any], Any], quick: bool, sharded: bool) -> Any:
+def _compiled(kernel: Callable[[Any, Any], Any], quick: bool, mesh: Mesh | None) -> Any:
     def whole(static: Any, leaves: list[Any], batch: Any) -> Any:
-        return kernel(_joined(static, leaves), batch)
+        return kernel(joined(static, leaves), batch)
 
     def in_shards(static: Any, leaves: list[Any], batch: Any) -> Any:
         def shard(leaves: list[Any], batch: Any) -> Any:
@@ -73,19 +67,17 @@ def _compiled(kernel: Callable[[Any, Any], Any], quick: bool, sharded: bool) -> 
 
         specs = PartitionSpec(), PartitionSpec(AXIS)
         return shard_map(
-            shard, mesh=mesh(), in_specs=specs, out_specs=PartitionSpec(), check_vma=False
+            shard, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
         )(leaves, batch)
 
     options = quick_compilation() if quick else None
-    return jax.jit(in_shards if sharded else whole, static_argnums=0, compiler_options=options)
+    return jax.jit(whole if mesh is None else in_shards, static_argnums=0, compiler_options=options)
 
 
 @functools.cache
 def _over_items(kernel: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     def batched(shared: Any, batch: Any) -> Any:
-        one = functools.partial(kernel, shared)
-        # A CPU updates one chain in place; an accelerator wants them side by side.
-        return jax.lax.map(one, batch) if jax.default_backend() == "cpu" else jax.vmap(one)(batch)
+        return backend().map(functools.partial(kernel, shared), batch)
 
     return batched
 
@@ -107,53 +99,53 @@ class Program:
         self._leaves = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
 
     def __call__(self, item: Any) -> Any:
-        return _compiled(self._kernel, self._quick, False)(self._static, self._leaves, item)
+        return _compiled(self._kernel, self._quick, None)(self._static, self._leaves, item)
 
     def each(self, items: Sequence[Any]) -> list[Any]:
         """The kernel on every item, as NumPy arrays."""
-        if jax.device_count() == 1 and jax.default_backend() == "cpu":
+        if len(devices()) == 1 and not backend().is_wide:
             return in_threads(lambda item: jax.tree.map(np.asarray, self(item)), items, cores())
         # Each device runs its own share, since XLA cannot partition the Philox generator.
-        devices = jax.devices()
-        share = -(-len(items) // jax.device_count())
-        run = _compiled(_over_items(self._kernel), self._quick, False)
+        every = devices()
+        share = -(-len(items) // len(devices()))
+        run = _compiled(_over_items(self._kernel), self._quick, None)
 
         def on(device: Any) -> Any:
-            rows = np.minimum(devices.index(device) * share + np.arange(share), len(items) - 1)
+            rows = np.minimum(every.index(device) * share + np.arange(share), len(items) - 1)
             batch = jax.tree.map(lambda *leaves: np.stack(leaves), *(items[k] for k in rows))
             return run(self._static, *jax.device_put((self._leaves, batch), device))
 
-        def joined(*parts: jax.Array) -> jax.Array:
-            shape = share * len(devices), *parts[0].shape[1:]
+        def sharded(*parts: jax.Array) -> jax.Array:
+            shape = share * len(every), *parts[0].shape[1:]
             sharding = NamedSharding(mesh(), PartitionSpec(AXIS))
             return jax.make_array_from_single_device_arrays(shape, sharding, parts)
 
-        found = _everywhere(jax.tree.map(joined, *in_threads(on, jax.local_devices())))
+        found = _everywhere(jax.tree.map(sharded, *in_threads(on, jax.local_devices())))
         return [jax.tree.map(lambda leaf, k=k: leaf[k], found) for k in range(len(items))]
 
     def on_rows(self, batch: Any) -> Any:
         """For a kernel that works along a leading axis: each device takes some of the rows."""
-        if jax.device_count() == 1:
+        if len(devices()) == 1:
             return jax.tree.map(np.array, self(batch))
         return self._sharded(batch)
 
     def on_placed(self, item: Any) -> Any:
         """The kernel on one item whose arrays are already `placed`. XLA divides the work."""
         leaves = jax.tree.map(placed, self._leaves)
-        return _everywhere(_compiled(self._kernel, self._quick, False)(self._static, leaves, item))
+        return _everywhere(_compiled(self._kernel, self._quick, None)(self._static, leaves, item))
 
     def _sharded(self, batch: Any) -> Any:
         size = len(jax.tree.leaves(batch)[0])
-        rows = np.minimum(np.arange(size + -size % jax.device_count()), size - 1)
+        rows = np.minimum(np.arange(size + -size % len(devices())), size - 1)
         batch = jax.tree.map(lambda leaf: placed(np.take(leaf, rows, axis=0), AXIS), batch)
-        run = _compiled(self._kernel, self._quick, True)
+        run = _compiled(self._kernel, self._quick, mesh())
         found = run(self._static, jax.tree.map(placed, self._leaves), batch)
         return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0))[:size], found)
 
 
 def on_device(tree: Any) -> Any:
     """`tree` with its arrays copied to the device once, where there is only one."""
-    if jax.device_count() > 1:
+    if len(devices()) > 1:
         return tree
     return jax.tree.map(lambda leaf: jax.device_put(leaf) if eqx.is_array(leaf) else leaf, tree)
 

@@ -1,6 +1,5 @@
 """What long loops of small operations ask of JAX for speed, kept in one place."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from spjax._jax.backend import backend
 from spjax._jax.compat import (
     PHILOX,
     Tracer,
@@ -26,12 +26,11 @@ _LONG_SUM = 2048  # longer sums go to a library, and outweigh the cost of dispat
 def as_one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
     """Have XLA compile a loop of small operations as one CPU kernel.
 
-    Its CPU runtime otherwise dispatches each operation on its own, which makes a chain ten times
-    slower. The hook is experimental. Without it, on other devices, or with SPJAX_ONE_KERNEL=0,
-    the loop runs as it is and gives the same distribution.
+    Before JAX 0.12 its CPU runtime otherwise dispatches each operation on its own, which makes a
+    chain several times slower. The hook is experimental. Without it the loop runs as it is, and
+    gives the same distribution.
     """
-    is_wanted = os.environ.get("SPJAX_ONE_KERNEL") != "0" and jax.default_backend() == "cpu"
-    if not is_wanted or one_kernel_call() is None:
+    if not backend().one_kernel or one_kernel_call() is None:
         return loop
 
     def call(*args: Any) -> Any:

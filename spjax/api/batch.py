@@ -4,14 +4,15 @@ import itertools
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 from jaxtyping import PRNGKeyArray
 
 from spjax._jax.calls import host_call
 from spjax.api.fitting import with_warnings
 from spjax.errors import InputError, check_number
-from spjax.geometry.observations import Observations, PatternGroup
+from spjax.geometry.observations import Observations
 from spjax.geometry.pattern import Patterns, PointPattern
-from spjax.inference.batch import BYTES_A_POINT, FITS_AT_ONCE, Part, Plan
+from spjax.inference.batch import BYTES_A_POINT, FITS_AT_ONCE, Job, Part, Plan
 from spjax.inference.matching import Request
 from spjax.inference.method import Method
 from spjax.models.base import Model
@@ -36,7 +37,8 @@ def fit_batch(
     """Fit `model` to each pattern separately.
 
     Patterns with the same window and covariates are solved together, which is what makes this
-    fast. One that is empty or fails is flagged, and does not harm the others.
+    fast. So are a stationary Poisson or Strauss model's, in rectangles of their own. One that is
+    empty or fails is flagged, and does not harm the others.
 
     Args:
         model: the family and its formula. Parameter values, where given, are starting values.
@@ -68,9 +70,8 @@ def fit_batch(
     with bar(desc="Fitting", unit="fit", total=size) as progress:
         for jobs in _jobs(plan, patterns, covariates):
             for part in plan.solved(jobs, not later):
-                own = part.group if keep else without_data(part.group, shared=shared)
-                parts.append(part._replace(group=own))
-            progress.update(sum(len(job.places) for job in jobs))
+                parts.append(part if keep else _without_data(part, shared))
+            progress.update(sum(len(group.places) for job in jobs for group in job))
             if len(parts) >= _HOPELESS and not any(part.report for part in parts):
                 break
     if not any(part.report for part in parts):
@@ -78,29 +79,35 @@ def fit_batch(
     return with_warnings(Fits(parts, plan, later))
 
 
+def _without_data(part: Part, shared: bool) -> Part:
+    group, *sources = (without_data(own, shared=shared) for own in (part.group, *part.sources))
+    return part._replace(group=group, sources=sources)
+
+
 def _bytes_of(sources: Any) -> int:
     own = sources.values() if isinstance(sources, Mapping) else ()
     return sum(getattr(getattr(source, "values", None), "nbytes", 0) for source in own)
 
 
-def _jobs(plan: Plan, patterns: Any, covariates: Any) -> Iterator[list[PatternGroup]]:
+def _jobs(plan: Plan, patterns: Any, covariates: Any) -> Iterator[list[Job]]:
     """Jobs, a few at a time, from no more of the stream than they need."""
     first = 0
     for observations in _chunks(patterns, covariates, plan.memory):
-        groups = (group._replace(places=group.places + first) for group in observations)
-        yield [job for group in groups for job in plan.jobs(group)]
+        groups = [group._replace(places=group.places + first) for group in observations]
+        yield plan.jobs(groups)
         first += observations.replicates
 
 
 def _chunks(patterns: Any, covariates: Any, memory: float) -> Iterator[Observations]:
+    most = FITS_AT_ONCE * jax.process_count()
     # Covariates of a wrong kind count as shared, and their own check says what is wrong.
     shared = isinstance(covariates, Mapping) or not isinstance(covariates, Iterable)
     if isinstance(patterns, PointPattern) or not isinstance(patterns, Iterable):
         yield Observations.bind(patterns, covariates)
         return
     if isinstance(patterns, Patterns) and shared:
-        for first in range(0, max(len(patterns), 1), FITS_AT_ONCE):
-            yield Observations.bind(patterns[first : first + FITS_AT_ONCE], covariates)
+        for first in range(0, max(len(patterns), 1), most):
+            yield Observations.bind(patterns[first : first + most], covariates)
         return
     absent = object()
     if shared:
@@ -119,7 +126,7 @@ def _chunks(patterns: Any, covariates: Any, memory: float) -> Iterator[Observati
         some.append(pattern)
         own.append(sources)
         size += BYTES_A_POINT * len(getattr(pattern, "xy", ())) + _bytes_of(sources)
-        if len(some) == FITS_AT_ONCE or size > memory:
+        if len(some) == most or size > memory:
             yield Observations.bind(some, covariates if shared else own)
             some = []
             own = []

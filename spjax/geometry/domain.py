@@ -142,7 +142,7 @@ class Domain(abc.ABC):
     @property
     def bounds(self) -> tuple[float, ...]:
         """The enclosing frame, as (xmin, xmax, ymin, ymax)."""
-        return tuple(np.c_[self.lower, self.upper].ravel().tolist())
+        return tuple(np.array([self.lower, self.upper]).T.ravel().tolist())
 
     def locations(self, xy: Any) -> Float[np.ndarray, "n d"]:
         """Check that locations have the right number of coordinates.

@@ -201,7 +201,7 @@ class Patterns(Sequence[PointPattern]):
         self.window = window
         self.marks = marks
         self.levels = levels
-        self._starts = np.r_[0, np.cumsum(counts)]
+        self._starts = np.concatenate([[0], np.cumsum(counts)])
 
     @classmethod
     def of(cls, patterns: Sequence[PointPattern]) -> "Patterns":

@@ -83,8 +83,9 @@ class Raster:
         x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
         columns, rows = self.axes
         covered = columns.covers(x) & rows.covers(y)
-        x = np.where(covered, x, self.x[0])
-        y = np.where(covered, y, self.y[0])
+        if not covered.all():
+            x = np.where(covered, x, self.x[0])
+            y = np.where(covered, y, self.y[0])
         found = self.values[rows.locate(y), columns.locate(x)]
         if self.interpolation == "linear":
             blend = self._blend(x, y)

@@ -1,18 +1,22 @@
 """Cut a stream of patterns into jobs of one window and about one size, and solve them."""
 
-from collections.abc import Iterator
+import itertools
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from spjax._jax.backend import cores
 from spjax._jax.compat import float64
-from spjax._jax.devices import cores
+from spjax._jax.processes import gathered, local_devices_only
 from spjax._jax.threads import in_threads
 from spjax.errors import InputError
 from spjax.geometry.observations import PatternGroup
 from spjax.inference.matching import Request
+from spjax.inference.quadrature import pooling
 from spjax.inference.quadrature.method import QuadratureMethod
 from spjax.inference.report import Report
 from spjax.models.frames import model_frames
@@ -23,14 +27,36 @@ _JOB_BYTES = 256 << 20
 FITS_AT_ONCE = 4 * _JOB_FITS
 BYTES_A_POINT = 512
 _SCREENED = 16
+_FEWEST_POOLED = 32  # windows
+_MOST_IN_WINDOW = 32  # patterns; more are solved as a job of their own
+_SAMPLED = 4
+_BYTES_A_NODE = 16
 
 
 class Part(NamedTuple):
-    """The fits of one group of patterns, or why there are none."""
+    """The fits of one group of patterns, or why there are none.
+
+    Attributes:
+        sources: for patterns that were pooled from several windows, each one's own group.
+    """
 
     group: PatternGroup
     report: Report | None
     failure: str = ""
+    sources: Sequence[PatternGroup] = ()
+
+
+Job = list[PatternGroup]
+
+
+def _size_class(points: int) -> int:
+    """The power of four, from 256, that holds so many points."""
+    return 4 ** math.ceil((max(points, 256) - 1).bit_length() / 2)
+
+
+def _singles(group: PatternGroup) -> list[PatternGroup]:
+    rows = np.arange(len(group.places))[:, None]
+    return [group] if len(rows) == 1 else list(map(group.take, rows))
 
 
 @dataclass(frozen=True)
@@ -44,14 +70,33 @@ class Plan:
     def _share(self) -> float:
         return min(self.memory / 2, _JOB_BYTES)
 
-    def jobs(self, group: PatternGroup) -> Iterator[PatternGroup]:
-        counts = group.patterns.counts
-        sizes = 4 ** np.ceil(np.log2(np.maximum(counts, 256)) / 2).astype(int)
+    def jobs(self, groups: Sequence[PatternGroup]) -> list[Job]:
+        """Each job is one group, or else many single patterns whose rectangles are pooled."""
+        may_pool = len(groups) >= _FEWEST_POOLED and pooling.can_pool(*self.request[:2])
+        by_size: dict[int, list[PatternGroup]] = {}
+        jobs: list[Job] = []
+        for group in groups:
+            is_small = len(group.places) <= _MOST_IN_WINDOW and len(group.patterns.xy) < 1 << 13
+            if not (may_pool and is_small and pooling.has_rectangle(group.patterns.window)):
+                jobs += ([own] for own in self._cut(group))
+                continue
+            for own in _singles(group):
+                by_size.setdefault(_size_class(len(own.patterns.xy)), []).append(own)
+        for size, alike in by_size.items():
+            nodes = np.prod(np.broadcast_to(self.request.method.grid or 32 * math.isqrt(size), 2))  # pyright: ignore
+            step = self._fitting(size * BYTES_A_POINT + nodes * _BYTES_A_NODE)
+            jobs += (alike[first : first + step] for first in range(0, len(alike), step))
+        return jobs
+
+    def _fitting(self, bytes_a_fit: float) -> int:
+        return 1 << int(np.log2(np.clip(self._share // bytes_a_fit, 1, _JOB_FITS)))
+
+    def _cut(self, group: PatternGroup) -> Iterator[PatternGroup]:
+        sizes = np.array(list(map(_size_class, group.patterns.counts.tolist())))
         alone = self._depends_on_the_points(group)
         for size in np.unique(sizes):
             members = np.flatnonzero(sizes == size)
-            fitting = np.clip(self._share // (size * BYTES_A_POINT), 1, _JOB_FITS)
-            step = 1 if alone else 1 << int(np.log2(fitting))
+            step = 1 if alone else self._fitting(size * BYTES_A_POINT)
             for first in range(0, len(members), step):
                 yield group.take(members[first : first + step])
 
@@ -70,11 +115,60 @@ class Plan:
         except InputError:
             return True
 
-    def solved(self, jobs: list[PatternGroup], variance: bool) -> list[Part]:
+    def solved(self, jobs: list[Job], variance: bool) -> list[Part]:
+        """In a distributed job, each process prepares and solves only its share of the jobs."""
+        if jax.process_count() == 1:
+            return self._solved_here(jobs, variance)
+        with local_devices_only():
+            own = self._solved_here(jobs[jax.process_index() :: jax.process_count()], variance)
+        sent = [(part.group.places, part.report, part.failure, bool(part.sources)) for part in own]
+        rows = {
+            place: (group, row)
+            for job in jobs
+            for group in job
+            for row, place in enumerate(group.places.tolist())
+        }
+        parts = []
+        for places, report, failure, is_pooled in itertools.chain(*gathered(sent, self.request)):
+            groups, chosen = zip(*(rows[place] for place in places.tolist()), strict=True)
+            if is_pooled:
+                parts.append(Part(pooling.joined(groups), report, sources=groups))
+            else:
+                parts.append(Part(groups[0].take(np.array(chosen)), report, failure))
+        return parts
+
+    def _solved_here(self, jobs: list[Job], variance: bool) -> list[Part]:
+        def parts_of(job: Job) -> list[Part]:
+            return self._pooled(job) if len(job) > 1 else self._isolating(job[0], variance)
+
         quadrature = isinstance(self.request.method, QuadratureMethod)
         workers = min(cores(), int(self.memory // self._share)) if quadrature else 1
-        found = in_threads(lambda job: self._isolating(job, variance), jobs, workers)
-        return [part for parts in found for part in parts]
+        return [part for parts in in_threads(parts_of, jobs, workers) for part in parts]
+
+    def _pooled(self, groups: Job) -> list[Part]:
+        """The first few are fitted alone too. If their quadrature needs refining, so are all."""
+
+        def alone(some: Sequence[PatternGroup]) -> list[Part]:
+            return [part for group in some for part in self._isolating(group, True)]
+
+        sample = alone(groups[:_SAMPLED])
+        if len(groups) <= _SAMPLED:
+            return sample
+        whole = pooling.joined(groups)
+        try:
+            report, unfinished = pooling.pooled(*self.request[:2], groups, whole)
+        except InputError:
+            return sample + alone(groups[_SAMPLED:])
+        for part, lines in zip(sample, report.estimates.fits.settings, strict=False):
+            own = part.report.estimates.fits.settings[0] if part.report else lines
+            unfinished |= own["Quadrature"] != lines["Quadrature"]
+        unfinished[:_SAMPLED] = True
+        rows = np.flatnonzero(~unfinished)
+        parts = sample + alone([groups[row] for row in np.flatnonzero(unfinished)[_SAMPLED:]])
+        if not len(rows):
+            return parts
+        report = Report.of(report.only(rows), report.levels, report.dimension)
+        return [*parts, Part(whole.take(rows), report, sources=[groups[row] for row in rows])]
 
     def _solved(self, group: PatternGroup, variance: bool) -> Part:
         model, method, key, _ = self.request

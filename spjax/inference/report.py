@@ -45,8 +45,9 @@ class Report:
         report._read(estimates, levels, dimension, True)
         return report
 
-    def only(self, row: int) -> Estimates:
-        return replace(self.estimates, fits=jax.tree.map(lambda a: a[[row]], self.estimates.fits))
+    def only(self, rows: Any) -> Estimates:
+        fits = jax.tree.map(lambda leaf: leaf[np.atleast_1d(rows)], self.estimates.fits)
+        return replace(self.estimates, fits=fits)
 
     def failed(self, failure: str) -> "Report":
         """A report like this one, of one fit that was refused."""

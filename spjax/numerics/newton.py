@@ -5,7 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
+
+from spjax._jax.arrays import namespace, while_loop
 
 # A last step this long, at a point where the loss has stopped falling, leads off to infinity.
 _DRIFT = 1e-3
@@ -56,10 +59,35 @@ class _State(NamedTuple):
 
 
 def newton(
-    loss: Callable[[Float[Array, " p"]], Float[Array, ""]],
-    start: Float[Array, " p"],
-    lower: Float[Array, " p"],
-    upper: Float[Array, " p"],
+    loss: Callable[[Float[Array, " p"]], Float[Array, ""]], start: Any, *bounds: Any, **options: Any
+) -> Solution:
+    """`minimise`, with the gradient and Hessian from autodiff."""
+
+    def gradient_and_more(value: Array) -> tuple[Array, tuple[Array, Array]]:
+        height, gradient = jax.value_and_grad(loss)(value)
+        return gradient, (height, gradient)
+
+    def derivatives(value: Array) -> tuple[Array, Array, Array]:
+        hessian, (height, gradient) = jax.jacfwd(gradient_and_more, has_aux=True)(value)
+        return height, gradient, hessian
+
+    return minimise(derivatives, jnp.asarray(start), *bounds, **options)
+
+
+def _eigh(matrix: Any) -> tuple[Any, Any]:
+    if isinstance(matrix, jax.Array):
+        return jax.lax.linalg.eigh(matrix, symmetrize_input=False)
+    if not np.isfinite(matrix).all():
+        return matrix * np.nan, matrix[0] * np.nan
+    return np.linalg.eigh(matrix)[::-1]
+
+
+@np.errstate(all="ignore")
+def minimise(
+    derivatives: Callable[[Any], tuple[Any, Any, Any]],
+    start: Float[Any, " p"],
+    lower: Float[Any, " p"],
+    upper: Float[Any, " p"],
     *,
     max_steps: Any,
     stride: Any = jnp.inf,
@@ -67,63 +95,61 @@ def newton(
     fallback: Fallback | None = None,
     horizon: Any = jnp.inf,
 ) -> Solution:
-    """Minimise `loss`, with its gradient and Hessian from autodiff.
+    """Minimise a loss. From a NumPy `start`, the host takes the steps.
 
     It stops one step after the Newton decrement falls under `tolerance`. For a negative log
     likelihood the decrement is the squared distance to the minimum in standard errors, so the
     rule does not depend on any unit. Negative curvature is reflected, so each step leads down.
 
     Args:
+        derivatives: the loss at a value, with its gradient and Hessian.
         stride: the longest move of any entry in one step.
         fallback: where to start again, if the loss is lower there. Far up an exponential, Newton's
             method gains one unit a step, and past an overflow it cannot start at all.
         horizon: the size of each entry past which the search is given up as a runaway.
     """
-    eps = jnp.finfo(start.dtype).eps
-    identity = jnp.eye(len(start), dtype=start.dtype)
-
-    def gradient_and_more(value: Array) -> tuple[Array, tuple[Array, Array]]:
-        height, gradient = jax.value_and_grad(loss)(value)
-        return gradient, (height, gradient)
+    xp = namespace(start)
+    eps = xp.finfo(start.dtype).eps
+    identity = xp.eye(len(start), dtype=start.dtype)
 
     def examine(value: Array) -> _Point:
-        hessian, (height, gradient) = jax.jacfwd(gradient_and_more, has_aux=True)(value)
+        height, gradient, hessian = derivatives(value)
         pinned = ((value >= upper) & (gradient <= 0)) | ((value <= lower) & (gradient >= 0))
-        size = jnp.sqrt(jnp.abs(jnp.diag(hessian)))
-        scale = jnp.where(pinned | (size == 0), 0, 1 / size)
-        scaled = hessian * jnp.outer(scale, scale) + identity * (scale == 0)
-        vectors, spectrum = jax.lax.linalg.eigh(scaled, symmetrize_input=False)
+        size = xp.sqrt(xp.abs(xp.diag(hessian)))
+        scale = xp.where(pinned | (size == 0), 0, 1 / size)
+        scaled = hessian * xp.outer(scale, scale) + identity * (scale == 0)
+        vectors, spectrum = _eigh(scaled)
         along = (scale * gradient) @ vectors
-        length = along / jnp.maximum(jnp.abs(spectrum), 16 * eps)
+        length = along / xp.maximum(xp.abs(spectrum), 16 * eps)
         step = -scale * (vectors @ length)
         # Where the loss has a slope and no curvature, it is a line, and no minimum is near.
-        on_a_line = (size == 0) & ~pinned & (jnp.abs(gradient) > tolerance)
-        slide = jnp.where(on_a_line, -jnp.sign(gradient) * (4 + jnp.abs(value)), 0)
+        on_a_line = (size == 0) & ~pinned & (xp.abs(gradient) > tolerance)
+        slide = xp.where(on_a_line, -xp.sign(gradient) * (4 + xp.abs(value)), 0)
         decrement = along @ length - slide @ gradient
         return _Point(value, height, gradient, hessian, step + slide, decrement, pinned)
 
     def first_length(point: _Point) -> Array:
-        room = jnp.where(point.step > 0, upper, lower) - point.value
-        to_bound = jnp.where((room != 0) & (point.step != 0), room / point.step, jnp.inf)
-        longest = jnp.minimum(stride, 4 + jnp.abs(point.value)) / jnp.abs(point.step)
-        return jnp.min(jnp.minimum(to_bound * (1 + 1e-6), longest), initial=1)
+        room = xp.where(point.step > 0, upper, lower) - point.value
+        to_bound = xp.where((room != 0) & (point.step != 0), room / point.step, xp.inf)
+        longest = xp.minimum(stride, 4 + xp.abs(point.value)) / xp.abs(point.step)
+        return xp.min(xp.minimum(to_bound * (1 + 1e-6), longest), initial=1)
 
     def is_level(point: _Point) -> Array:
         """Whether the score is zero at `point`, as nearly as its own loss can be computed."""
-        return point.decrement < jnp.maximum(tolerance, 100 * eps**2 * jnp.abs(point.loss))
+        return point.decrement < xp.maximum(tolerance, 100 * eps**2 * xp.abs(point.loss))
 
     def is_far(point: _Point) -> Array:
-        return jnp.any((jnp.abs(point.value) > horizon) & (point.step != 0))
+        return xp.any((xp.abs(point.value) > horizon) & (point.step != 0))
 
     def is_stuck(state: _State) -> Array:
         best = state.best
-        no_room = state.length * jnp.abs(best.step).sum() < eps**2
-        halted = jnp.isinf(best.loss) | no_room | is_far(best)
+        no_room = state.length * xp.abs(best.step).sum() < eps**2
+        halted = xp.isinf(best.loss) | no_room | is_far(best)
         return (state.passes > 0) & halted & (best.decrement > tolerance)
 
     def retreats(state: _State) -> Array:
         if fallback is None:
-            return jnp.array(False)
+            return xp.array(False)
         slow = (state.passes > _PATIENCE) & (state.best.decrement > fallback.decrement)
         return (slow | is_stuck(state)) & ~state.retreated
 
@@ -132,15 +158,15 @@ def newton(
         retreating = retreats(state)
         value = best.value + state.length * best.step
         if fallback is not None:
-            value = jnp.where(retreating, fallback.value, value)
-        trial = examine(jnp.clip(value, lower, upper))
-        promised = jnp.where(retreating, 0, best.gradient @ (trial.value - best.value))
-        wanted = best.loss + 1e-4 * promised + 64 * eps * jnp.abs(best.loss)
-        better = (trial.loss <= wanted) & jnp.isfinite(trial.loss + trial.decrement)
-        done = jnp.isfinite(best.loss) & is_level(best) & (is_level(trial) | ~better)
-        best = jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, best)
-        shorter = jnp.where(retreating, state.length, state.length / 4)
-        length = jnp.where(better, first_length(trial), shorter)
+            value = xp.where(retreating, fallback.value, value)
+        trial = examine(xp.clip(value, lower, upper))
+        promised = xp.where(retreating, 0, best.gradient @ (trial.value - best.value))
+        wanted = best.loss + 1e-4 * promised + 64 * eps * xp.abs(best.loss)
+        better = (trial.loss <= wanted) & xp.isfinite(trial.loss + trial.decrement)
+        done = xp.isfinite(best.loss) & is_level(best) & (is_level(trial) | ~better)
+        best = jax.tree.map(lambda new, old: xp.where(better, new, old), trial, best)
+        shorter = xp.where(retreating, state.length, state.length / 4)
+        length = xp.where(better, first_length(trial), shorter)
         return _State(best, length, done, state.passes + 1, state.retreated | retreating)
 
     def unfinished(state: _State) -> Array:
@@ -148,13 +174,13 @@ def newton(
         return ~state.done & ~given_up & (state.passes <= max_steps)
 
     # The first pass takes no step, so the loss is traced and compiled once.
-    zeros = jnp.zeros_like(start)
-    infinity = jnp.array(jnp.inf, start.dtype)
-    unseen = _Point(start, infinity, zeros, identity * jnp.nan, zeros, infinity, zeros > 0)
-    no = jnp.array(False)
-    initial = _State(unseen, jnp.ones_like(infinity), no, jnp.array(0), no)
-    best, _, done, count, _ = jax.lax.while_loop(unfinished, advance, initial)
-    drifting = (done | is_far(best)) & (jnp.max(jnp.abs(best.step), initial=0) > _DRIFT)
-    drift = jnp.where(drifting, best.step, 0)
-    pinned = best.pinned * jnp.where(best.value >= upper, 1, -1)
+    zeros = xp.zeros_like(start)
+    infinity = xp.array(xp.inf, start.dtype)
+    unseen = _Point(start, infinity, zeros, identity * xp.nan, zeros, infinity, zeros > 0)
+    no = xp.array(False)
+    initial = _State(unseen, xp.ones_like(infinity), no, xp.array(0), no)
+    best, _, done, count, _ = while_loop(unfinished, advance, initial)
+    drifting = (done | is_far(best)) & (xp.max(xp.abs(best.step), initial=0) > _DRIFT)
+    drift = xp.where(drifting, best.step, 0)
+    pinned = best.pinned * xp.where(best.value >= upper, 1, -1)
     return Solution(best.value, best.loss, best.hessian, drift, pinned, done, count - 1)

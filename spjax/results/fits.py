@@ -58,7 +58,7 @@ class Fits(Sequence[Fit]):
         if self._pending:
             given = self.notes
             self._pending = False
-            self._hold(self._plan.solved([part.group for part in self._parts], True))
+            self._hold(self._plan.solved([[part.group] for part in self._parts], True))
             for note in self.notes:
                 if note not in given:
                     warn(note)
@@ -189,12 +189,13 @@ class Fits(Sequence[Fit]):
         self._complete()
         position = self._order[index]
         number = int(np.searchsorted(self._ends, position, side="right"))
-        group, report, failure = self._parts[number]
+        group, report, failure, sources = self._parts[number]
         row = int(position - self._ends[number]) + len(group.places)
         if report is None:
             like = next(part.report for part in self._parts if part.report)
             report = like.failed(failure)
-        return Fit(report, row, self._plan.request, [group.take(np.array([row]))])
+        own = sources[row] if sources else group.take(np.array([row]))
+        return Fit(report, row, self._plan.request, [own])
 
     def __repr__(self) -> str:
         names = ", ".join(self.params)

@@ -5,7 +5,6 @@ within reach, and a kernel bins all 256 distances of each, without ever listing 
 """
 
 import math
-import os
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from spjax._jax.backend import backend, cores
 from spjax._jax.loops import as_one_kernel, at, put
 from spjax._jax.threads import in_threads
 from spjax.geometry.pairs.corrections import LARGEST_WEIGHT
@@ -84,7 +84,7 @@ def bin_chunks(
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(_CHUNK**2), one, total)
 
     total = jnp.zeros(math.prod(shape) * _LANES)
-    if jax.default_backend() == "cpu":
+    if not backend().is_wide:
         total = as_one_kernel(lambda total: jax.lax.fori_loop(jnp.int32(0), count, add, total))(
             total
         )
@@ -109,7 +109,7 @@ def block_sums(
     shape = (bucket(min(step, patterns)), spacing.bins + 1)
     groups = range(0, patterns, step)
     scales = np.r_[spacing.first, spacing.step, 1 / sides]
-    cores = os.cpu_count() or 1
+    threads = cores()
 
     def group(first: int) -> np.ndarray:
         last = min(first + step, patterns)
@@ -131,13 +131,13 @@ def block_sums(
             arrays = chunks, owners, pairs, np.int32(len(b)), scales
             return np.asarray(bin_chunks(*arrays, shape, spacing.rooted))
 
-        calls = cores * -(-running[-1] // (cores * _CALL))
+        calls = threads * -(-running[-1] // (threads * _CALL))
         cuts = np.searchsorted(running, np.linspace(0, running[-1], calls + 1)[1:-1]).tolist()
         spans = list(zip([0, *cuts], [*cuts, len(running)], strict=True))
-        found = in_threads(some, spans, cores) if len(groups) == 1 else list(map(some, spans))
+        found = in_threads(some, spans, threads) if len(groups) == 1 else list(map(some, spans))
         return np.sum(found, axis=0)[: last - first, :-1]
 
-    return np.concatenate(in_threads(group, groups, cores))
+    return np.concatenate(in_threads(group, groups, threads))
 
 
 def _chunks(

@@ -23,16 +23,22 @@ def disc_counts(
     r: float | Float[np.ndarray, " n"],
     layer: Int[np.ndarray, " n"],
     layers: int,
+    stretch: Float[np.ndarray, " n"] | None = None,
 ) -> Int[np.ndarray, "layers ny nx"]:
     """The number of points within `r` of each cell centre, for each layer of points.
 
     A disc covers one run of nodes in each row. Marking the two ends of every run and taking a
     running sum costs one step a node, and two for each row of each disc.
+
+    Args:
+        stretch: each disc's width over its height, where the axes have different units.
     """
     r = r * (1 + TIE)
     point, row = expand_ranges(y.centres_below(xy[:, 1] - r), y.centres_below(xy[:, 1] + r))
     half = y.centres.take(row) - xy[:, 1].take(point)
     half = np.sqrt(np.maximum((np.take(r * r, point) if np.ndim(r) else r * r) - half * half, 0))
+    if stretch is not None:
+        half *= stretch.take(point)
     centre = xy[:, 0].take(point)
     # A run that ends with its row is closed by the next row's first node, so one sum serves all.
     first = ((layer * len(y)).take(point) + row) * len(x)

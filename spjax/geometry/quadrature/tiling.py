@@ -74,6 +74,8 @@ class Tiling:
 
     def spread(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
         """Values for each tile, on the last axis, laid out on the lattice."""
+        if len(self) == self.index.size:
+            return values.reshape(*values.shape[:-1], *self.index.shape)
         return np.where(self.index >= 0, values[..., self.index], fill)
 
     def frame(self) -> tuple[Float[np.ndarray, " d"], Float[np.ndarray, " d"]]:

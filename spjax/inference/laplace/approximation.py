@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from spjax._jax.devices import cores
+from spjax._jax.backend import cores
 from spjax.models.capabilities import HasLatentField
 from spjax.numerics.fft import host_fft
 from spjax.numerics.linear import conjugate_gradients, inner

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from spjax._jax.devices import Program, cores, on_device
+from spjax._jax.backend import cores
+from spjax._jax.devices import Program, on_device
 from spjax._jax.keys import key_at
 from spjax._jax.threads import in_threads
 from spjax.errors import InputError

@@ -44,6 +44,10 @@ class CompositeLikelihood(QuadratureMethod):
     needs: ClassVar[Needs] = HasIntensity
     serves_any_domain: ClassVar[bool] = True
 
+    @property
+    def pools_rectangles(self) -> bool:
+        return self.weighting in ("midpoint", "counting")
+
     def check(self, model: Model) -> None:
         if isinstance(model, HasPairCorrelation) or declarations(type(model)):
             raise InputError(

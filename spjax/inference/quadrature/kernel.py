@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from spjax._jax.arrays import namespace
+from spjax._jax.backend import backend
 from spjax._jax.devices import Program
+from spjax._jax.processes import devices
 from spjax.inference.quadrature.data.arrays import QuadratureData, Variance, over_replicates
 from spjax.inference.quadrature.data.sharding import sharded
 from spjax.models.base import Model, with_interaction, with_trend
@@ -19,9 +21,8 @@ from spjax.numerics.newton import Fallback, Solution, newton
 from spjax.numerics.ragged import bucket
 
 SHARDED_VALUES = 1 << 17  # one fit with this much data is cut among the devices
-_CACHED_VALUES = 1 << 15  # fits are vectorised in groups that stay in the CPU's cache
 # Estimates past these have run away. The exponential of a log parameter must not overflow.
-HORIZON = 1e9
+_HORIZON = 1e9
 _LOG_HORIZON = 250.0
 
 
@@ -31,14 +32,14 @@ def map_fits(function: Callable[[Any], Any], batch: Any) -> Any:
     fits = len(leaves[0])
     if fits == 1:
         return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], batch)))
-    group = bucket(_CACHED_VALUES * fits // sum(leaf.size for leaf in leaves))
+    group = bucket(backend().fit_values * fits // sum(leaf.size for leaf in leaves))
     return jax.lax.map(function, batch, batch_size=min(group, fits))
 
 
 def call_padded(kernel: Callable[..., Any], shared: Any, batch: Any) -> Any:
     """Run `kernel(shared, batch)`, compiled, on a bucketed number of fits. It gives NumPy."""
     fits = len(jax.tree.leaves(batch)[0])
-    if fits == 1 and jax.device_count() > 1:
+    if fits == 1 and len(devices()) > 1:
         program = Program(kernel, shared, quick=True)
         size = sum(a.size for a in jax.tree.leaves(batch))
         if size < SHARDED_VALUES:
@@ -79,6 +80,10 @@ def poisson_start(layout: Layout[Model], start: Any, level: Any) -> Any:
     return xp.where(layout.in_trend, unit * level, start)
 
 
+def horizon_of(layout: Layout[Model]) -> Float[np.ndarray, " p"]:
+    return np.where(layout.opaque, np.inf, np.where(layout.logarithmic, _LOG_HORIZON, _HORIZON))
+
+
 def fallback_for(data: QuadratureData, value: Any) -> Fallback:
     """At a fair start the Newton decrement is of the order of the number of points."""
     return Fallback(value, 10 * data.points.weight.sum() + 100)
@@ -108,7 +113,6 @@ def solve_quadratures(
             return layout.model(value if free is None else whole.at[index].set(value), smooth=True)
 
         if len(start):
-            horizon = np.where(layout.logarithmic, _LOG_HORIZON, HORIZON)
             found = newton(
                 lambda value: data.loss(at(value)),
                 start,
@@ -117,7 +121,7 @@ def solve_quadratures(
                 max_steps=max_steps,
                 stride=layout.stride[index],
                 fallback=fallback_for(data, safe[index]),
-                horizon=np.where(layout.opaque, np.inf, horizon)[index],
+                horizon=horizon_of(layout)[index],
             )
         else:
             height = data.loss(at(start))

@@ -26,6 +26,7 @@ from spjax.models.formula.basis import Basis
 from spjax.models.frames import ModelFrame, basis_over
 from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.pairwise import StepInteraction
+from spjax.numerics.ragged import bucket
 
 _CHECKED_FITS = 4  # how many fits of a chunk have their quadrature checked, crowded or not
 _CHUNK_FITS = 1024
@@ -58,6 +59,11 @@ class QuadratureMethod(Method):
                 raise InputError(
                     f"{self.weights} weights go on a grid of dummy points. Pass grid=."
                 )
+
+    @property
+    def pools_rectangles(self) -> bool:
+        """Whether `pooling` can lay its quadrature on many rectangles at once."""
+        return False
 
     def settings(self, model: Model, quads: Sequence[QuadScheme]) -> dict[str, str]:
         """The choices in force, as lines of the summary."""
@@ -108,11 +114,12 @@ class QuadratureMethod(Method):
         largest = np.stack(
             [s.patterns.counts.reshape(fits, -1).max(axis=1) for s in frames], axis=1
         )
-        sizes, which = np.unique(largest, axis=0, return_inverse=True)
+        # The default quadrature is the same for all sizes in a bucket.
+        sizes, which = np.unique(np.vectorize(bucket)(largest), axis=0, return_inverse=True)
         groups: dict[tuple[Resolution, ...], list[int]] = {}
         for number, size in enumerate(sizes):
             resolutions = (
-                self._resolution(model, s.predictors, n) for s, n in zip(frames, size, strict=True)
+                self.resolution(model, s.predictors, n) for s, n in zip(frames, size, strict=True)
             )
             groups.setdefault(tuple(resolutions), []).append(number)
         basis = None
@@ -124,7 +131,7 @@ class QuadratureMethod(Method):
         for resolutions, numbers_ in groups.items():
             members = np.flatnonzero(np.isin(which.ravel(), numbers_))
             quadratures = [
-                Quadrature(s.predictors, d, r, self._weights)
+                Quadrature(s.predictors, d, r, self.weighting)
                 for s, d, r in zip(frames, domains, resolutions, strict=True)
             ]
             basis = basis or basis_over(model, quadratures)
@@ -172,10 +179,10 @@ class QuadratureMethod(Method):
         )
 
     @property
-    def _weights(self) -> str:
+    def weighting(self) -> str:
         return self.weights or ("midpoint" if self.grid is None else "counting")
 
-    def _resolution(self, model: Model, predictors: Predictors, points: int) -> Resolution:
+    def resolution(self, model: Model, predictors: Predictors, points: int) -> Resolution:
         dimension = predictors.window.dimension
         if self.weights == "exact":
             if predictors.is_smooth:
@@ -205,9 +212,9 @@ class QuadratureMethod(Method):
         """The formula's basis, and each frame's quadrature scheme. `empty` allows no points."""
         quads = []
         for patterns, predictors in frames:
-            resolution = self._resolution(model, predictors, patterns.counts.max())
+            resolution = self.resolution(model, predictors, patterns.counts.max())
             quadrature = Quadrature(
-                predictors, self.domain(model, patterns.window), resolution, self._weights
+                predictors, self.domain(model, patterns.window), resolution, self.weighting
             )
             quads.append(self.quad(patterns, quadrature, _seed(key, len(quads), 0)))
         basis = basis_over(model, [quad.quadrature for quad in quads])

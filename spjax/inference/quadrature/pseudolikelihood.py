@@ -77,6 +77,14 @@ class Pseudolikelihood(QuadratureMethod):
         interaction = model.point_interaction
         return interaction.border if interaction is not None and self.erodes else 0.0
 
+    @property
+    def pools_rectangles(self) -> bool:
+        return (
+            self.has_quadrature_error
+            and self.weighting in ("midpoint", "counting")
+            and self.edge in ("border", "none")
+        )
+
     def check(self, model: Model) -> None:
         interaction = model.point_interaction
         weighted = self.edge_correction.weights_pairs

@@ -29,7 +29,7 @@ _MOST_NODES = 40 << 20
 _MOST_VALUES = 1 << 27
 _MOST_REFINEMENTS = 5
 # A fit is checked if one node may hold this many times the points that the default plans for.
-_CROWDED = 16
+CROWDED = 16
 
 
 class Solved(NamedTuple):
@@ -91,7 +91,7 @@ class Refinement:
             return self.solved.estimates
         mass = self._node_mass()
         unresolved = (mass > 1) | _is_unbounded(fits)
-        chosen = (sampled | (mass * self.density > _CROWDED)) & fits.converged & ~unresolved
+        chosen = (sampled | (mass * self.density > CROWDED)) & fits.converged & ~unresolved
         rough = self._fails(chosen)
         if (rough & sampled).any():  # the sample speaks for the batch
             rough |= self._fails(~chosen & ~unresolved & fits.converged & (fits.used > 0))

@@ -13,17 +13,19 @@ from spjax.errors import InputError
 from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.inference.estimates import Estimates, PerFit, repeated
-from spjax.inference.quadrature import block_variance, log_linear, recession
+from spjax.inference.quadrature import block_variance, recession
 from spjax.inference.quadrature.data.arrays import QuadratureData, Variance, stack, with_start
 from spjax.inference.quadrature.data.discretise import Discretiser, Purpose
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.quadrature.kernel import (
     call_padded,
     compiled_form,
+    fallback_for,
     poisson_start,
     solve_quadratures,
 )
 from spjax.inference.quadrature.lbfgs import descend
+from spjax.inference.quadrature.log_linear import LogLinear
 from spjax.inference.quadrature.refinement import Solved
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
@@ -78,9 +80,13 @@ class QuadratureSolver:
     variants: Sequence[Interaction]
     shares_kernel: bool
 
+    @cached_property
+    def _started(self) -> Model:
+        return self.model.started()
+
     def _layout_at(self, level: float) -> Layout[Model]:
         formula = None if self.basis is None else ("", self.basis)
-        return Layout(with_start(self.model, formula, level))
+        return Layout(with_start(self._started, formula, level))
 
     @cached_property
     def layout(self) -> Layout[Model]:
@@ -159,6 +165,12 @@ class QuadratureSolver:
             found.hessian,
         )
 
+    def needs_blocks(self, solved: Solved) -> np.ndarray:
+        """Which fits' innovation variance has failed."""
+        fits = solved.estimates.fits
+        failed = block_variance.has_failed(fits.covariance, fits.information, self._fixed(fits))
+        return failed & fits.converged & (fits.used > 0)
+
     def mended(
         self, quads: Sequence[QuadScheme], solved: Solved, before: PerFit | None = None
     ) -> Solved:
@@ -182,8 +194,8 @@ class QuadratureSolver:
             return job, self.method.discretise(job)
 
         fixed = self._fixed(fits)
-        failed = block_variance.has_failed(fits.covariance, fits.information, fixed)
-        for row in np.flatnonzero(failed & fits.converged & (fits.used > 0)):
+        failed = self.needs_blocks(solved)
+        for row in np.flatnonzero(failed):
             rows = np.array([row])
             own = [quad.of_fits(rows, len(failed)) for quad in quads]
             blocks = block_variance.Blocks(own, float(interaction.reach))
@@ -202,13 +214,17 @@ class QuadratureSolver:
 
     def again(self, quads: Sequence[QuadScheme], solved: Solved, rows: np.ndarray) -> Solution:
         """The estimates of those `rows` of `solved` on other schemes, which hold just those."""
+        data = self._batch(quads, len(rows), "estimate")
+        start = solved.estimates.fits.value[rows]
+        if self._log_linear(data) is not None:
+            return self._newton(start, data, None)[0]
         before = jax.tree.map(lambda leaf: leaf[rows], solved.data)
-        data = replace(self._batch(quads, len(rows), "estimate"), links=before.links)
+        data = replace(data, links=before.links)
         # With the same links, and padded to the same shapes, the same compiled solver serves.
         sizes = jax.tree.map(lambda old, new: old.size >= new.size, before, data)
         if all(jax.tree.leaves(sizes)):
             data = jax.tree.map(lambda leaf: leaf[len(rows) :], stack([before, data]))
-        return self._newton(solved.estimates.fits.value[rows], data, None)[0]
+        return self._newton(start, data, None)[0]
 
     def _batch(self, quads: Sequence[QuadScheme], fits: int, purpose: Purpose) -> QuadratureData:
         """The schemes' data with two leading axes: variants × fits, then replicates."""
@@ -245,15 +261,16 @@ class QuadratureSolver:
         self, start: np.ndarray, data: QuadratureData, variants: Any
     ) -> tuple[Solution, Variance, np.ndarray]:
         free = None if self.reported.all() else tuple(np.flatnonzero(self.reported).tolist())
-        max_steps = np.asarray(self.method.max_steps)
-        shared = self._compiled, free, max_steps
         safe = poisson_start(self.layout, start, data.level[:, None])
-        if self.shares_kernel and self.layout.in_trend.all() and log_linear.serves(data):
-            found = call_padded(log_linear.solve, max_steps, log_linear.batch_of(data, start, safe))
-            found = log_linear.trimmed(found, self.layout.size)
-            zeros = np.zeros_like(found.hessian)
-            return found, Variance(found.hessian.copy(), zeros, zeros), np.full(1, -np.inf)
+        linear = self._log_linear(data) if variants is None and (start > _UNDERFLOW).all() else None
+        if linear is not None:
+            found = linear.solved(start[0], fallback_for(data, safe[0]), self.method.max_steps)
+            return jax.tree.map(lambda leaf: np.array(leaf)[None], found)
+        shared = self._compiled, free, np.asarray(self.method.max_steps)
         return call_padded(solve_quadratures, shared, (start, safe, data, variants))
+
+    def _log_linear(self, data: QuadratureData) -> LogLinear | None:
+        return LogLinear.of(self.layout, data) if self.shares_kernel else None
 
     def _fixed(self, found: Solution | PerFit) -> np.ndarray:
         """The entries at an end of their range, which have no variance."""

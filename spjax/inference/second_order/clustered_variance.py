@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from spjax.geometry.pairs.blocks import Spacing
 from spjax.inference.second_order.lattice import Lattice
 from spjax.models.capabilities import HasPairCorrelation
 from spjax.models.cox.cumulants import CumulantSample, ring_steps
@@ -151,6 +152,7 @@ class _Point(NamedTuple):
     code: np.ndarray
     cell: np.ndarray
     measure: Float[np.ndarray, " n"]
+    scale: Float[np.ndarray, " n"]
 
 
 class _Sampler:
@@ -166,6 +168,8 @@ class _Sampler:
         self.e = e.reshape(len(e), -1)
         self.scale = pairs.scale(grid).ravel()
         self.types = len(grid.mass)
+        self.spacing = Spacing.of(pairs.edges)
+        self.rings = np.pad(pairs.rings, [(0, 0)] * 3 + [(0, 1)]).reshape(len(e), -1)
         self.ends = (
             None if pairs.ends is None else pairs.ends @ grid.means.reshape(len(grid.means), -1)
         )
@@ -181,23 +185,31 @@ class _Sampler:
         )
 
     def _point(self, xy: np.ndarray, code: np.ndarray) -> _Point:
-        x, y = xy.T
+        x, y = xy.T.copy()
         lattice = self.grid.lattice
         cell = (code * len(lattice.y) + lattice.y.locate(y)) * len(lattice.x) + lattice.x.locate(x)
         inside = lattice.x.covers(x) & lattice.y.covers(y)
-        return _Point(
-            xy, code, cell, inside * self.grid.mass.ravel()[cell] * (self.types / lattice.cell)
-        )
+        measure = inside * self.grid.mass.take(cell) * (self.types / lattice.cell)
+        return _Point(xy, code, cell, measure, self.scale.take(cell))
+
+    def _ring(self, offset: Float[np.ndarray, "n 2"]) -> np.ndarray:
+        """The ring that holds each vector, or one past the last."""
+        x, y = offset.T
+        distance = np.sqrt(x * x + y * y)
+        spacing = self.spacing
+        if spacing is None:
+            return np.searchsorted(self.pairs.edges[1:], distance)
+        position = (np.sqrt(distance) if spacing.rooted else distance) * (1 / spacing.step)
+        return np.minimum(position, spacing.bins - 1).astype(np.intp)
 
     def _h(self, u: _Point, v: _Point) -> Float[np.ndarray, "k n"]:
-        edges, rings = self.pairs[:2]
-        ring = np.searchsorted(edges[1:], np.hypot(*(u.xy - v.xy).T))
-        found = rings[:, u.code, v.code, np.minimum(ring, len(edges) - 2)] * (
-            self.scale[u.cell] * self.scale[v.cell]
-        )
+        ring = self._ring(u.xy - v.xy)
+        steps = len(self.pairs.edges)
+        entry = ring if self.types == 1 else (u.code * self.types + v.code) * steps + ring
+        found = self.rings.take(entry, axis=1) * (u.scale * v.scale)
         if self.ends is not None:
-            found += self.ends[:, u.cell] + self.ends[:, v.cell]
-        return found * (ring < len(edges) - 1)
+            found += (self.ends[:, u.cell] + self.ends[:, v.cell]) * (ring < steps - 1)
+        return found
 
     def _family(self, first: _Point, order: int) -> tuple[list[_Point], np.ndarray]:
         codes = np.vstack([first.code, self.rng.integers(self.types, size=(order - 1, _SETS))])
@@ -234,7 +246,7 @@ class _Sampler:
 
         steps, density = ring_steps(rng, edges, self.chance, _SETS)
         v = self._point(xy + steps, rng.integers(self.types, size=_SETS))
-        near = v.measure / density[np.searchsorted(edges[1:-1], np.hypot(*steps.T))]
+        near = v.measure / density.take(self._ring(steps), mode="clip")
         ((w,), twin) = self._family(u, 2)
         ((z,), other) = self._family(v, 2)
         ((a, b), three) = self._family(u, 3)
@@ -245,11 +257,12 @@ class _Sampler:
         e = self.e
         products = (
             (uv, near * (2 * uv + twin * (4 * h(v, w) + 2 * other * h(w, z)))),
-            (uw, twin * (2 * uw + 2 * e[:, u.cell] + 2 * e[:, w.cell])),
-            (ua, three * (2 * e[:, b.cell] + 4 * h(u, b))),
+            (uw, twin * (2 * uw + 2 * e.take(u.cell, 1) + 2 * e.take(w.cell, 1))),
+            (ua, three * (2 * e.take(b.cell, 1) + 4 * h(u, b))),
             # c₄ is the noisiest by far. It is symmetric, so each way to pair its points serves.
             (h(u, p), four / 3 * h(q, r)),
             (h(u, q), four / 3 * h(p, r)),
             (h(u, r), four / 3 * h(p, q)),
         )
-        return np.sum([left[:, None] * (anchor * right) for left, right in products], axis=0)
+        left, right = map(np.array, zip(*products, strict=True))
+        return np.einsum("tin,tjn->ijn", left, anchor * right)

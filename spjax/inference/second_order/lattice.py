@@ -15,6 +15,7 @@ from spjax.numerics.fft import Fields, host_fft
 _CELLS_IN_RANGE = 8  # across the radius that holds half of the excess of pairs
 RINGS = 65
 _ANGLES = 128
+_LONGEST_MATRIX = 256  # up to so many tiles a side, a product is quicker than running sums
 
 
 class Lattice:
@@ -55,14 +56,30 @@ class Lattice:
         radii = np.linalg.norm(upper - lower) * np.geomspace(1e-5, 1, 200)
         excess = np.trace(model.by_types(model.k_function(radii), radii) - math.pi * radii**2)
         half, whole = (radii[np.argmax(excess >= share * excess[-1])] for share in (0.5, 0.9999))
+        # Under a constant trend, nothing but the clusters themselves varies on their scale.
+        cells = _CELLS_IN_RANGE / (1 + 2 * quadrature.predictors.is_constant)
         return cls(
-            quadrature, min(half, reach or half) / _CELLS_IN_RANGE, max(whole, reach), **sizes
+            quadrature,
+            min(half / cells, (reach or half) / _CELLS_IN_RANGE),
+            max(whole, reach),
+            **sizes,
         )
 
     def gather(self, mass: Float[np.ndarray, "... tiles"]) -> Fields:
         """Share each tile's mass among the cells."""
         across, up = self.tiling.axes
+        if max(len(across), len(up)) <= _LONGEST_MATRIX:
+            along_x, along_y = self._shares
+            return along_y.T @ self.tiling.spread(mass) @ along_x
         return up.rebin(across.rebin(self.tiling.spread(mass), self.x, -1), self.y, -2)
+
+    @cached_property
+    def _shares(self) -> list[Float[np.ndarray, "tiles cells"]]:
+        """Along each axis, the share of each tile that lies in each cell."""
+        return [
+            np.diff(np.clip((cells.edges - tiles.edges[:-1, None]) / tiles.widths[:, None], 0, 1))
+            for tiles, cells in zip(self.tiling.axes, (self.x, self.y), strict=True)
+        ]
 
     def on_tiles(self, values: Fields) -> Float[np.ndarray, "... tiles"]:
         """The mean of the cells' values over each tile. It is the transpose of `gather`."""

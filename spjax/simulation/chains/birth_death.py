@@ -201,7 +201,12 @@ class BirthDeathChain(ListChain):
                 )
 
             if move is False:  # a birth and a death each need one conditional intensity, not two
-                after = before = log_intensity(jnp.where(birth, new, old))
+                point = jnp.where(birth, new, old)
+                level = jnp.log((n + birth).astype(dtype)) + jnp.where(birth, 1, -1) * log_uniform
+                activity = point[WEIGHT] + tilt
+                near = self._near(points, point, others)
+                after = activity + interaction.log_conditional_against(near, level - activity)
+                before = after
             else:
                 correction = 0
                 if shift is not None:

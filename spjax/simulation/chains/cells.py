@@ -21,7 +21,8 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax._jax.arrays import namespace
-from spjax._jax.loops import at, put, split, uniforms
+from spjax._jax.backend import backend
+from spjax._jax.loops import at, philox, put, split, uniforms
 from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.numerics.ragged import positions
@@ -42,6 +43,8 @@ _BANDS = 16
 
 # Points of one or more cells, measured from the corner of the cell being updated.
 Block = tuple[Float[Array, "fields slots *cells"], Array]
+# Some whole rows of each colour's cells: the first row, and their shape.
+Strip = tuple[Any, tuple[int, ...]]
 
 
 class CellChain(Chain):
@@ -65,10 +68,14 @@ class CellChain(Chain):
     def _colours(self) -> list[tuple[int, ...]]:
         return list(itertools.product((0, 1), repeat=self.space.dimension))
 
-    def _corners(self, colour: Any, xp: Any, dtype: Any) -> Float[Any, "d *cells"]:
+    def _corners(
+        self, colour: Any, xp: Any, dtype: Any, strip: Strip | None = None
+    ) -> Float[Any, "d *cells"]:
         """The lower corner of each cell of one colour."""
-        index = xp.indices(self.start.filled.shape[1:])
+        first, cells = strip or (0, self.start.filled.shape[1:])
+        index = xp.indices(cells)
         shape = (-1, *[1] * len(index))
+        index += first * np.eye(len(cells), dtype=np.int32)[0].reshape(shape)
         rim = 0 if self.space.periodic else 1
         cell = 2 * index + xp.asarray(colour).reshape(shape) - rim
         return cell.astype(dtype) * xp.asarray(self.width, dtype).reshape(shape)
@@ -87,7 +94,7 @@ class CellChain(Chain):
         Both arrays have a halo of one cell, so each direction is one slice.
         """
         colours = np.array(self._colours)
-        shape = self.start.filled.shape[1:]
+        shape = tuple(size - 2 for size in limits.shape[1:])
         shifts = np.array([s for s in itertools.product((-1, 0, 1), repeat=len(shape)) if any(s)])
         reached = colours[:, None] + shifts
         others = (reached % 2) @ (1 << np.arange(len(shape)))[::-1]
@@ -103,9 +110,10 @@ class CellChain(Chain):
             blocks.append((moved + step, slot < _slice(limits, (other, *first), (1, *shape))))
         return _joined(blocks)
 
-    def _with_halo(self, array: Array) -> Array:
+    def _with_halo(self, array: Array, rows: int = 1) -> Array:
         dimension = self.space.dimension
-        return jnp.pad(array, [(0, 0)] * (array.ndim - dimension) + [(1, 1)] * dimension, "wrap")
+        widths = [(0, 0)] * (array.ndim - dimension) + [(rows, rows)] + [(1, 1)] * (dimension - 1)
+        return jnp.pad(array, widths, "wrap")
 
     def _without_halo(self, array: Array) -> Array:
         return array[(..., *[slice(1, -1)] * self.space.dimension)]
@@ -115,29 +123,76 @@ class CellChain(Chain):
         return jnp.arange(points.shape[1], dtype=jnp.int32).reshape(-1, *[1] * (points.ndim - 2))
 
     def sweep(self, key: PRNGKeyArray, state: ChainState, tilt: Any) -> tuple[ChainState, Array]:
+        """A large lattice goes a strip at a time, which stays in the cache for all the colours."""
+        rows, *others = state.filled.shape[1:]
+        strips = min(math.ceil(rows * math.prod(others) / backend().cells), max(rows // 4, 1))
+        height = math.ceil(rows / strips)
+        axis = -self.space.dimension
+
+        def of_strip(k: Any, carry: tuple[Block, Array]) -> tuple[Block, Array]:
+            whole, flags = carry
+            first = jnp.minimum(k * height, rows - height).astype(jnp.int32)
+            taken = (first + jnp.arange(-1, height + 1)) % rows
+            held = tuple(self._with_halo(a.take(taken, axis, mode="clip"), rows=0) for a in whole)
+            own_key = jax.random.fold_in(philox(key), k)
+            found, more = self._visits(own_key, held, (first, (height, *others)), tilt)
+            points, filled = (
+                jax.lax.dynamic_update_slice_in_dim(old, new, first, old.ndim + axis)
+                for old, new in zip(whole, found, strict=True)
+            )
+            return (points, filled), flags + more
+
+        whole = state.points, state.filled
+        if strips == 1:
+            held = tuple(map(self._with_halo, whole))
+            (points, filled), flags = self._visits(key, held, None, tilt)
+        else:
+            start = whole, jnp.zeros(3, jnp.int32)
+            (points, filled), flags = jax.lax.fori_loop(
+                0, math.ceil(rows / height), of_strip, start
+            )
+        accepted, full, invalid = flags
+        trouble = state.overflow | (full > 0), state.invalid + invalid
+        return ChainState(points, filled, state.time + 1, *trouble), accepted
+
+    def _visits(
+        self, key: PRNGKeyArray, held: Any, strip: Strip | None, tilt: Any
+    ) -> tuple[Block, Array]:
+        """Each colour in turn, in cells that have a halo. A strip's outer rows stay as they are."""
+        axis = -self.space.dimension
+
+        def renewed(old: Array, new: Array) -> Array:
+            if strip is None:
+                return self._with_halo(new)
+            new = self._with_halo(new, rows=0)
+            return jax.lax.dynamic_update_slice_in_dim(old, new, 1, old.ndim + axis)
+
         def visit(held: Block, turn: tuple[Array, PRNGKeyArray]) -> tuple[Block, Array]:
             number, key = turn
-            points, filled = (self._without_halo(at(array, number, 0)) for array in held)
-            cell, flags = self._visit(
-                key, (points, filled), self._around(*held, number), number, tilt
-            )
+            old = [at(array, number, 0) for array in held]
+            points, filled = map(self._without_halo, old)
+            around = self._around(*held, number)
+            cell, flags = self._visit(key, (points, filled), around, number, strip, tilt)
             points, filled = (
-                put(a, number, self._with_halo(b), 0) for a, b in zip(held, cell, strict=True)
+                put(whole, number, new, 0)
+                for whole, new in zip(held, map(renewed, old, cell), strict=True)
             )
             return (points, filled), flags
 
-        turns = jnp.arange(len(state.points), dtype=jnp.int32), split(key, len(state.points))
-        held, flags = jax.lax.scan(
-            visit, (self._with_halo(state.points), self._with_halo(state.filled)), turns
-        )
-        accepted, full, invalid = flags.sum(axis=0, dtype=jnp.int32)
+        colours = len(self._colours)
+        turns = jnp.arange(colours, dtype=jnp.int32), split(key, colours)
+        held, flags = jax.lax.scan(visit, held, turns)
         points, filled = map(self._without_halo, held)
-        return ChainState(
-            points, filled, state.time + 1, state.overflow | (full > 0), state.invalid + invalid
-        ), accepted
+        return (points, filled), flags.sum(axis=0, dtype=jnp.int32)
 
     def _visit(
-        self, key: PRNGKeyArray, cell: Block, around: Block, number: Array, tilt: Any
+        self,
+        key: PRNGKeyArray,
+        cell: Block,
+        around: Block,
+        number: Array,
+        strip: Strip | None,
+        tilt: Any,
     ) -> tuple[Block, Array]:
         """A few proposals in every cell of one colour."""
         fields, capacity, *shape = cell[0].shape
@@ -149,8 +204,11 @@ class CellChain(Chain):
         cell, around = jax.tree.map(flat, (cell, around))
         interaction = self._interaction(dtype)
         index = self._slot(cell[0])
-        given = flat(at(jnp.asarray(self.given), number, 0))
-        corners = flat(self._corners(at(jnp.array(self._colours), number, 0), jnp, dtype))
+        given = at(jnp.asarray(self.given), number, 0)
+        if strip is not None:
+            given = jax.lax.dynamic_slice_in_dim(given, strip[0], shape[0])
+        given = flat(given)
+        corners = flat(self._corners(at(jnp.array(self._colours), number, 0), jnp, dtype, strip))
         marked = len(self.space.marks) > 1
         tilt = jnp.asarray(tilt, dtype)
         uniform = uniforms(key, (fields + marked, self.per_visit, len(given)), dtype)

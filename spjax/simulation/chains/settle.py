@@ -1,7 +1,7 @@
 """Run chains until they have forgotten their start, then take patterns from them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,22 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from spjax._jax.backend import backend
 from spjax._jax.calls import filter_jit
+from spjax._jax.devices import joined
+from spjax._jax.keys import key_at
 from spjax._jax.loops import philox, split
 from spjax._jax.threads import in_threads
 from spjax.errors import InputError, warn
+from spjax.numerics.ragged import bucket
 from spjax.simulation.chains.chain import Chain, ChainState
 from spjax.simulation.chains.samplers import MAX_LISTED, MAX_SLOTS, ChainSampler
 from spjax.simulation.chains.target import Target, larger_crowd
 from spjax.simulation.direct.intensity import Draw
 
 _BLOCK = 64  # the most sweeps in one compiled call
-_PROPOSALS_A_CALL = 1 << 23
+_PROPOSALS_A_CALL = 1 << 26
 _BUDGET = 50_000_000
 _LEAST_BUDGET = 600
 _SEEN = 12  # autocorrelation times in the second half of a run that has settled
 _APART = 4  # autocorrelation times between patterns, which leaves a correlation near exp(-8)
 _ONE_CHAIN_ABOVE = 100_000
+_BRANCHED_VALUES = 1 << 24
 
 Progress = Callable[[int], Any]
 
@@ -41,10 +46,7 @@ def _advance(
     sweeps: Array,
     spacing: Array,
 ) -> Any:
-    structure, fixed = static
-    chain: Chain = jax.tree.unflatten(
-        structure, [f if leaf is None else leaf for leaf, f in zip(leaves, fixed, strict=True)]
-    )
+    chain: Chain = joined(static, leaves)
     keys = split(jax.random.fold_in(philox(jax.random.wrap_key_data(key)), call), _BLOCK)
     spacing = spacing.astype(state.points.dtype)
 
@@ -56,6 +58,21 @@ def _advance(
     return jax.lax.fori_loop(
         0, sweeps, sweep, (state, jnp.zeros((_BLOCK, *trace.shape), trace.dtype))
     )
+
+
+@jax.jit(static_argnums=0)
+def _branches(
+    static: Any, leaves: list[Any], keys: Array, call: Array, state: ChainState, sweeps: Array
+) -> ChainState:
+    """Where `state` gets to under each key, side by side."""
+    chain: Chain = joined(static, leaves)
+
+    def branch(key: Array) -> ChainState:
+        return jax.lax.fori_loop(
+            0, sweeps, lambda k, state: chain.step(key_at(key, call, k), state)[0], state
+        )
+
+    return jax.vmap(branch)(keys)
 
 
 _first_state = filter_jit(lambda chain: chain.init())
@@ -96,17 +113,35 @@ class Runner:
                 np.int32(some),
                 self.spacing,
             )
-            if np.asarray(state.invalid):
-                self._use(replace(self.chain, crowd=larger_crowd(self.chain.crowd)))
-                continue
-            if np.asarray(state.overflow):
-                self._enlarge(int(np.sum(state.filled)))
+            if self._made_room(state):
                 continue
             self.state, self.calls, sweeps = state, self.calls + 1, sweeps - some
             traces.append(np.asarray(trace)[:some])
             if progress is not None:
                 progress(some)
         return np.concatenate(traces)
+
+    def branched(self, count: int, sweeps: int) -> list[ChainState]:
+        """`count` states, each `sweeps` on from here. This chain goes on from the first."""
+        keys = np.random.default_rng(self.key).integers(1 << 32, size=(count, 2), dtype=np.uint32)
+        while True:
+            rest = np.uint32(self.calls), self.state, np.int32(sweeps)
+            stacked = jax.device_get(_branches(self._static, self._leaves, keys, *rest))
+            states = [ChainState(*own) for own in zip(*stacked, strict=True)]
+            if not any(map(self._made_room, states)):
+                self.state = states[0]
+                self.calls += 1
+                return states
+
+    def _made_room(self, state: ChainState) -> bool:
+        """Whether `state` ran out of slots, of which the chain then has more."""
+        if np.asarray(state.invalid):
+            self._use(replace(self.chain, crowd=larger_crowd(self.chain.crowd)))
+            return True
+        if np.asarray(state.overflow):
+            self._enlarge(int(np.sum(state.filled)))
+            return True
+        return False
 
     def _enlarge(self, reached: int) -> None:
         chain, state = self.chain.larger(jax.device_get(self.state))
@@ -147,7 +182,9 @@ def settle(runners: list[Runner], sampler: ChainSampler, progress: Progress) -> 
     proposals = runners[0].chain.proposals
     budget = sampler.sweeps or sampler.max_sweeps or max(_BUDGET // proposals, _LEAST_BUDGET)
     # Small chains are cheap, and need a long trace to judge by.
-    more = sampler.sweeps or min(int(np.clip((1 << 17) // proposals, 48, 256)), budget)
+    # A huge one has many bands, each a trace of its own.
+    least = 48 if len(runners) > 1 else 32
+    more = sampler.sweeps or min(int(np.clip((1 << 17) // proposals, least, 256)), budget)
     pieces = []
     done = 0
     while True:
@@ -179,21 +216,29 @@ def sample(
     with bar(desc="Settling", unit="sweep") as progress:
         apart = settle(runners, sampler, progress.update)
 
+    def states(runner: Runner, wanted: int) -> Iterator[ChainState]:
+        # The rule that stopped the burn-in looked at its last states, so those are not used.
+        if sampler.sweeps is not None:
+            yield runner.state
+        width = min(backend().chains, bucket(wanted), _BRANCHED_VALUES // runner.state.points.size)
+        while True:
+            if width > 1:
+                yield from runner.branched(width, apart)
+            else:
+                runner.advance(apart)
+                yield runner.state
+
     def draws(first: int) -> list[Draw]:
         runner = runners[first]
+        owners = range(first, patterns, chains)
         found = []
-        for owner in range(first, patterns, chains):
-            # The rule that stopped the burn-in looked at its last states, so those are not used.
-            if owner >= chains or sampler.sweeps is None:
-                runner.advance(apart)
-            if target.count is not None and not np.isfinite(
-                _energy(runner.chain.bare(), runner.state)
-            ):
+        for owner, state in zip(owners, states(runner, len(owners)), strict=False):
+            if target.count is not None and not np.isfinite(_energy(runner.chain.bare(), state)):
                 raise InputError(
                     f"The chain found no way to place {target.count:,} points under the hard core. "
                     "Lower count=, or give sp.Metropolis a step_size= and more max_sweeps=."
                 )
-            xy, mark = runner.chain.points(ChainState(*map(np.asarray, runner.state)))
+            xy, mark = runner.chain.points(ChainState(*map(np.asarray, state)))
             found.append(Draw(xy, np.full(len(xy), owner), mark))
             progress.update(1)
         return found

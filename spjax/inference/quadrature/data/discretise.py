@@ -18,6 +18,7 @@ from spjax.inference.quadrature.data.arrays import QuadratureData
 from spjax.inference.quadrature.data.nodes import (
     exact_nodes,
     lattice_nodes,
+    rectangle_nodes,
     scattered_nodes,
     shared_nodes,
     tile_nodes,
@@ -289,6 +290,9 @@ class Discretiser:
 
     def _weights(self) -> tuple[np.ndarray, np.ndarray]:
         quad = self.quad
+        if quad.lattices is not None:
+            counting = self.quadrature.weights == "counting"
+            return quad.lattices.weights(quad.xy, quad.owner, counting=counting)
         weigh = WEIGHTS.get(self.quadrature.weights, midpoint_weights)
         if not quad.edge.keeps_border_points:
             return weigh(self.quadrature.tiling, quad.xy, quad.owner, self.patterns)
@@ -307,6 +311,8 @@ class Discretiser:
             return [tile_nodes(quadrature, weight)] * len(marks)
         first = self.variants[0]
         search = self.search
+        if self.quad.lattices is not None:
+            return [rectangle_nodes(self.quad.lattices, search, first, weight)]
         counted = all(isinstance(part, StepInteraction) for part in first.parts) and all(
             search.cached
         )

@@ -12,18 +12,49 @@ GLM reports the inverse of A₁ alone, which is too small.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from spjax._jax.arrays import namespace
 from spjax.models.base import Model
 from spjax.models.layout import Layout
 from spjax.models.trends.base import log_trend
 
 if TYPE_CHECKING:
     from spjax.inference.quadrature.data.arrays import QuadratureData
+
+
+class Slopes(NamedTuple):
+    """log λ, or a change in it, at some sites; and its gradient in the parameters."""
+
+    log: Float[Any, " rows"]
+    gradient: Float[Any, "rows p"]
+
+    def damped(self, damping: Callable[[Any], Any]) -> Float[Any, "rows p"]:
+        factor = namespace(self.log).broadcast_to(damping(self.log), self.log.shape)
+        return self.gradient * factor[:, None]
+
+    def without(self, rows: Any, change: "Slopes") -> "Slopes":
+        return Slopes(self.log[rows] - change.log, self.gradient[rows] - change.gradient)
+
+
+def point_sums(
+    points: Slopes, weight: Any, links: Any, change: Slopes, damping: Callable[[Any], Any]
+) -> tuple[Float[Any, "p p"], Float[Any, "p p"]]:
+    """A₁, and what the close pairs `links` give of A₂ + A₃. Each makes this `change`."""
+    xp = namespace(points.log)
+    f = points.damped(damping)
+    own = (f.T * weight) @ f
+    if links is None:
+        return own, xp.zeros_like(own)
+    u, v = links.site.T
+    without_u, without_v = (points.without(end, change).damped(damping) for end in (u, v))
+    cross = (without_u.T * xp.where(links.weight > 0, xp.expm1(-change.log), 0)) @ without_v
+    cross += ((f[u] - without_u).T * links.weight) @ (f[v] - without_v)
+    return own, cross + cross.T
 
 
 def pair_terms(
@@ -48,17 +79,11 @@ def pair_terms(
 
     (at_nodes, at_points, change), (_, points, delta) = jax.jacfwd(logs, has_aux=True)(value)
 
-    def weighted(gradient: Array, log: Array) -> Array:
-        return gradient * jnp.broadcast_to(damping(log), log.shape)[:, None]
-
-    f = weighted(at_points, points)
-    own = (f.T * data.points.weight) @ f
+    own, pairs = point_sums(
+        Slopes(points, at_points), data.points.weight, links, Slopes(delta, change), damping
+    )
     if links is None:
-        return own, jnp.zeros_like(own)
-    u, v = links.site.T
-    without_u, without_v = (weighted(at_points[k] - change, points[k] - delta) for k in (u, v))
-    cross = (without_u.T * jnp.where(links.weight > 0, jnp.expm1(-delta), 0)) @ without_v
-    cross += ((f[u] - without_u).T * links.weight) @ (f[v] - without_v)
+        return own, pairs
 
     # A hard core leaves no close pairs to sum over. By the Georgii–Nguyen–Zessin identity, its
     # A₂ is the integral of λ f fᵀ, with that core lifted, where just one point's core reaches.
@@ -71,10 +96,10 @@ def pair_terms(
     mass = jnp.where(
         (nodes.weight > 0) & (cores >= 1) & (cores < 2), nodes.weight * jnp.exp(lifted), 0
     )
-    rest = weighted(jnp.where(barred, 0, at_nodes), lifted)
+    rest = Slopes(lifted, jnp.where(barred, 0, at_nodes)).damped(damping)
     forbidden = (rest.T * mass) @ rest
     if data.table is not None:
         slopes = jax.jacfwd(lambda v: data.natural(layout.model(v, smooth=True))[1])(value)
         slopes = jnp.where(barred, 0, slopes)
         forbidden += slopes.T @ data.table.moments(*data.natural(model), cores=1)[1:, 1:] @ slopes
-    return own, cross + cross.T + forbidden
+    return own, pairs + forbidden

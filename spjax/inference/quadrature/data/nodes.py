@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from spjax.geometry.axis import Axis
 from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.quadrature.arrangement import covered_areas
 from spjax.geometry.quadrature.coverage import lattice_points
 from spjax.geometry.quadrature.discs import disc_counts
+from spjax.geometry.quadrature.lattices import Lattices
 from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.inference.quadrature.data.rows import Rows, merge
 from spjax.inference.quadrature.data.search import NeighbourSearch
@@ -75,7 +77,8 @@ def lattice_nodes(
             own = radii[0] if len(variants) == 1 else radii[variant[layer[near]]].T
             discs = [disc_counts(x, y, xy[near], r, layer[near], count) for r in own]
             if quadrature.weights != "midpoint":
-                area = weight.take(pattern, axis=0).take(tile, axis=1) * (tile >= 0)
+                area = weight.take(pattern, axis=0).take(tile, axis=1)
+                area[:, tile < 0] = 0
             site = (
                 0
                 if quadrature.predictors.is_constant
@@ -85,6 +88,32 @@ def lattice_nodes(
                 np.arange(count)[:, None, None], site, _rings(discs, firsts), area, search.cached
             )
             parts.append(rows._replace(owner=rows.owner + first))
+    return Rows.join(parts)
+
+
+def rectangle_nodes(
+    lattices: Lattices, search: NeighbourSearch, interaction: Any, weight: Weights
+) -> Rows:
+    """Ring counts for patterns that each have their own lattice. `weight` is by padded cell."""
+    radii, firsts = _radii([interaction])
+    columns, rows = lattices.cells.max(axis=0)
+    x, y = Axis.regular(0, columns, columns), Axis.regular(0, rows, rows)
+    width, height = lattices.step[search.owner].T
+    xy = lattices.in_cells(search.xy, search.owner)
+    step = max(_NODES_AT_ONCE // (rows * columns), 1)
+    parts = []
+    for first in range(0, len(weight), step):
+        area = weight[first : first + step].reshape(-1, rows, columns)
+        some = slice(*np.searchsorted(search.owner, [first, first + step]))
+        layer = search.owner[some] - first
+        stretch = height[some] / width[some]
+        discs = [
+            disc_counts(x, y, xy[some], r / height[some], layer, len(area), stretch)
+            for r in radii[0]
+        ]
+        owner = np.arange(len(area))[:, None, None]
+        merged = merge(owner, 0, _rings(discs, firsts), area, search.cached)
+        parts.append(merged._replace(owner=merged.owner + first))
     return Rows.join(parts)
 
 

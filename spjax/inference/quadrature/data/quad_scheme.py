@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from spjax.geometry.pairs.corrections import NO_CORRECTION, EdgeCorrection
 from spjax.geometry.pattern import Patterns, mark_values
 from spjax.geometry.predictors import complete
+from spjax.geometry.quadrature.lattices import Lattices
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.window import Window
 from spjax.inference.estimates import Omissions
@@ -20,6 +21,8 @@ class QuadScheme:
 
     Attributes:
         seed: entropy for a method that draws dummy points.
+        lattices: for a constant trend, each pattern's own domain and nodes, in place of the
+            quadrature's.
     """
 
     def __init__(
@@ -28,13 +31,17 @@ class QuadScheme:
         quadrature: Quadrature,
         edge: EdgeCorrection,
         seed: Sequence[int] = (),
+        lattices: Lattices | None = None,
     ) -> None:
         self.patterns = patterns
         self.quadrature = quadrature
         self.edge = edge
         self.seed = seed
         inside = np.ones(len(patterns.xy), bool)
-        if quadrature.domain is not patterns.window and not edge.keeps_border_points:
+        self.lattices = lattices
+        if lattices is not None:
+            inside = lattices.contains(patterns.xy, patterns.owner)
+        elif quadrature.domain is not patterns.window and not edge.keeps_border_points:
             inside = quadrature.domain.contains(patterns.xy)
         sites, self.gaps = quadrature.predictors.at(patterns.xy.compress(inside, axis=0))
         known = complete(self.gaps, len(sites.xy))

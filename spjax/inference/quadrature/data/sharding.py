@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from spjax._jax.devices import AXIS, placed
+from spjax._jax.processes import devices
 from spjax.inference.quadrature.data.arrays import QuadratureData
 
 _CUT = ("sites", "nodes", "points", "links", "spare")
@@ -16,7 +17,7 @@ def sharded(tree: Any, axis: int) -> Any:
 
     def cut(path: Any, leaf: Any) -> Any:
         leaf = np.asarray(leaf)
-        count = jax.device_count()
+        count = len(devices())
         if path[0].name not in _CUT or leaf.ndim <= axis or leaf.shape[axis] < 16 * count:
             return placed(leaf)
         widths = [(0, -size % count * (k == axis)) for k, size in enumerate(leaf.shape)]

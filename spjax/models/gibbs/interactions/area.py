@@ -3,15 +3,17 @@
 import math
 from typing import Any, ClassVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from spjax._jax.arrays import namespace
-from spjax.models.gibbs.interactions.base import LogLinearInteraction
+from spjax.models.gibbs.interactions.base import LogLinearInteraction, Range
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.models.gibbs.validity.potential import Saturating, Steps, Term
 from spjax.models.parameters import irregular, non_negative, parameter
-from spjax.numerics.elementary import safe_log
+from spjax.numerics.elementary import safe_log, times
 
 
 class AreaInteraction(LogLinearInteraction):
@@ -59,6 +61,16 @@ class AreaInteraction(LogLinearInteraction):
         covered = 1 - _bare_area(x, y, present) / math.pi
         return xp.where(touching.any(axis=0), xp.clip(covered, 0, 1), 0)[None]
 
+    def quick_range(self, near: Neighbourhood) -> Range:
+        """The covered share is at least the largest lens, and at most the sum of the lenses."""
+        gap = jnp.where(near.present, jnp.maximum(1 - near.distance / (2 * self.r), 0), 0)
+        # A lens's share is within 0.003 of this.
+        lens = gap * jnp.sqrt(gap) * (1.2018 - 0.2018 * gap)
+        least = jnp.maximum(lens.max() - 0.003, 0)
+        most = jnp.minimum(jnp.where(gap > 0, lens + 0.003, 0).sum(), 1)
+        one, other = (times(share, self.coefficients[0]) for share in (least, most))
+        return jnp.minimum(one, other), jnp.maximum(one, other)
+
     def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
         if self.eta == 0:
             return Steps(np.array([self.reach], float), np.array([np.inf]))
@@ -88,11 +100,22 @@ def _bare_area(x: Array, y: Array, present: Array) -> Float[Array, ""]:
 
     end = towards + half
     end -= math.tau * xp.floor(end / math.tau)
-    ahead = end[:, None, :] - end[:, :, None]  # [circle, from this end, to that end]
-    # Of two intervals that end together, the one with the lower number is taken to end first.
-    behind = (ahead < 0) | ((ahead == 0) & (index <= index[:, None]))
-    gap = xp.where(behind, ahead + math.tau, ahead) - xp.where(blocks, 2 * half, -9)[:, None]
-    length = xp.where(blocks, xp.maximum(gap.min(axis=2), 0), 0)
+    width = xp.where(blocks, 2 * half, -9)
+
+    def nearer(k: Any, least: Array) -> Array:
+        """`least`, or the way from each end to the start of disc k's interval."""
+        ahead = end[:, None, k] - end
+        # Of two intervals that end together, the one with the lower number is taken to end first.
+        behind = (ahead < 0) | ((ahead == 0) & (k <= index))
+        return xp.minimum(least, xp.where(behind, ahead + math.tau, ahead) - width[:, None, k])
+
+    gap = xp.full_like(end, np.inf)
+    if xp is np:
+        for k in range(len(x)):
+            gap = nearer(k, gap)
+    else:
+        gap = jax.lax.fori_loop(0, len(x), nearer, gap)
+    length = xp.where(blocks, xp.maximum(gap, 0), 0)
     middle = end + length / 2
     chord = 2 * xp.sin(length / 2)
     swept = length + chord * (x[:, None] * xp.cos(middle) + y[:, None] * xp.sin(middle))

@@ -204,6 +204,14 @@ class Interaction(Parametrised):
         most = self.log_conditional(near)
         return jnp.minimum(fewest, most), jnp.maximum(fewest, most)
 
+    def quick_range(self, near: Neighbourhood) -> Range | None:
+        """Bounds on `log_conditional` that cost far less than it does, if any are known."""
+        return None
+
+    def log_conditional_against(self, near: Neighbourhood, level: Array) -> Float[Array, ""]:
+        """A number on the same side of `level` as `log_conditional`, which settles a proposal."""
+        return self.log_conditional(near)
+
     def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
         """What is known of minus its log density, from which its validity is decided.
 
@@ -275,11 +283,22 @@ class Packed(Interaction):
         return self.inner.reach
 
     def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
+        return self._packed(near, None)
+
+    def log_conditional_against(self, near: Neighbourhood, level: Array) -> Float[Array, ""]:
+        return self._packed(near, level)
+
+    def _packed(self, near: Neighbourhood, level: Array | None) -> Float[Array, ""]:
         packed, _, fitted = near.closest(self.reach, self.crowd)
         # The cost grows as a power of the slots, and most sites fill few of them.
         rooms = sorted({-(-self.crowd // 4), -(-self.crowd // 2), self.crowd})
         branches = [lambda near, k=k: self.inner.log_conditional(near.first(k)) for k in rooms]
         size = (packed.present.sum() > np.array(rooms[:-1])).sum()
+        bounds = None if level is None else self.inner.quick_range(packed)
+        if bounds is not None:
+            low, high = bounds
+            size = jnp.where((low > level) | (high < level), len(branches), size)
+            branches.append(lambda near: jnp.where(low > level, low, high))
         # As a factor, the NaN reaches the gradient too, where a choice would leave a zero.
         return jax.lax.switch(size, branches, packed) * jnp.where(fitted, 1, jnp.nan)
 

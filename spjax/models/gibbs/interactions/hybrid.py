@@ -151,6 +151,11 @@ class Hybrid(Interaction):
     def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
         return reduce(operator.add, (m.log_conditional(near) for m in self.members))
 
+    def log_conditional_against(self, near: Neighbourhood, level: Array) -> Float[Array, ""]:
+        *others, dearest = sorted(self.members, key=lambda member: not member.is_pairwise)
+        known = sum(member.log_conditional(near) for member in others)
+        return known + dearest.log_conditional_against(near, level - known)
+
     def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:
         lows, highs = zip(
             *(m.log_conditional_range(near, certain) for m in self.members), strict=True

@@ -1,0 +1,85 @@
+"""Every choice that depends on the backend.
+
+A CPU gets loops that stay in its cache, and an accelerator gets wide kernels. SPJAX_BACKEND=wide
+runs the wide ones on any backend, to test them.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+from spjax._jax.compat import JOINS_SMALL_LOOPS
+from spjax._jax.processes import devices
+
+
+class Backend(NamedTuple):
+    """How work is laid out.
+
+    Attributes:
+        is_wide: whether independent items run side by side, and not one after another.
+        one_kernel: whether XLA is told to compile a loop of small operations as one kernel.
+        fit_values: the values in a group of fits that are solved side by side.
+        rows: the rows of a design that the log-linear kernel takes in one call.
+        cells: the cells of one colour that a chain updates at once.
+        chains: the chains that branch from a settled one, each to draw a pattern.
+    """
+
+    is_wide: bool
+    one_kernel: bool
+    fit_values: int
+    rows: int
+    cells: int
+    chains: int
+
+    def map(self, function: Callable[[Any], Any], batch: Any) -> Any:
+        """`function` along a leading axis. A CPU updates one item in place."""
+        return jax.vmap(function)(batch) if self.is_wide else jax.lax.map(function, batch)
+
+
+CPU = Backend(
+    is_wide=False,
+    one_kernel=True,
+    fit_values=1 << 15,
+    rows=1 << 13,
+    cells=1 << 13,
+    chains=1,
+)
+WIDE = Backend(
+    is_wide=True,
+    one_kernel=False,
+    fit_values=1 << 24,
+    rows=1 << 17,
+    cells=1 << 22,
+    chains=256,
+)
+
+
+def backend() -> Backend:
+    if jax.default_backend() != "cpu" or os.environ.get("SPJAX_BACKEND") == "wide":
+        return WIDE
+    if os.environ.get("SPJAX_ONE_KERNEL") == "0" or JOINS_SMALL_LOOPS:
+        return CPU._replace(one_kernel=False)
+    return CPU
+
+
+def cores() -> int:
+    """How many threads are worth running. Calls that span devices must come from one."""
+    if len(devices()) > 1 or jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def quick_compilation() -> dict[str, bool] | None:
+    """Options for XLA's older CPU code generator, which compiles a solver a third sooner."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # this release of XLA has no such option
+        return None
+    return options
