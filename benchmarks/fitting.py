@@ -25,7 +25,7 @@ def agreement(fit, theirs):
     return f"estimates within {np.max(np.abs(ours - theirs) / se):.2f} s.e."
 
 
-@case("bei, Poisson", "5×")
+@case("bei, Poisson", "20×")
 def bei_poisson(r):
     bei = sp.datasets.load("bei")
 
@@ -53,7 +53,7 @@ def bei_thomas(r):
     return row
 
 
-@case("1,000 Strauss fits, n ≈ 100, 50 × 50", "100×")
+@case("1,000 Strauss fits, n ≈ 100, 50 × 50", "200×")
 def strauss_batch(r):
     patterns = list(sp.simulate(jax.random.key(0), STRAUSS, square(11), 1000))
     r.send("patterns", patterns[:100])
@@ -66,6 +66,30 @@ def strauss_batch(r):
     row.remark = (
         f"{busy[1] / busy[0]:.1f} cores busy; spatstat timed on 100, without `vcov`; with it, "
         f"{with_variance / row.ours:.0f}×"
+    )
+    return row
+
+
+@case("the same, each in its own rectangle", "3× the time")
+def strauss_own_windows(r):
+    shared = list(sp.simulate(jax.random.key(0), STRAUSS, square(11), 1000))
+    sides = np.random.default_rng(0).uniform(10.5, 11, (1000, 2))
+    windows = [sp.Window.rectangle(0, across, 0, up) for across, up in sides]
+    own = [pattern.within(window) for pattern, window in zip(shared, windows, strict=True)]
+    r.send("patterns", shared[:100])
+    model, method = sp.Gibbs("1", sp.Strauss(0.7)), sp.Pseudolikelihood(grid=50)
+    theirs = "fits <- lapply(patterns, function(X) ppm(X ~ 1, Strauss(0.7), nd = 50))"
+    row = race(lambda: sp.fit_batch(model, own, method), lambda: 10 * r.seconds(theirs), 3)
+
+    def slower(method):
+        both = race(
+            lambda: sp.fit_batch(model, own, method),
+            lambda: seconds(lambda: sp.fit_batch(model, shared, method)),
+        )
+        return both.ours / both.theirs
+
+    row.remark = (
+        f"{slower(method):.1f} times a shared window's; on the default grid, {slower(None):.1f}"
     )
     return row
 

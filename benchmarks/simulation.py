@@ -5,11 +5,12 @@ import numpy as np
 
 import spjax as sp
 from benchmarks.fitting import STRAUSS, square
-from benchmarks.harness import Row, case, race, seconds
+from benchmarks.harness import case, race
 from spjax._jax.threads import in_threads
 from spjax.simulation.chains.settle import autocorrelation_time
 
 KEY = jax.random.key(0)
+THEIR_STRAUSS = 'cif = "strauss", par = list(beta = 3, gamma = 0.15, r = 0.7)'
 
 
 def memory(count, pairs):
@@ -17,13 +18,12 @@ def memory(count, pairs):
     return max(autocorrelation_time(np.stack([count, pairs], axis=-1)[..., None].astype(float)), 1)
 
 
-def chains(r, side, many, draws, *, saves, apart, timed):
+def chains(r, side, many, draws, *, saves, apart, timed, model=STRAUSS, theirs=THEIR_STRAUSS):
     """spatstat gets its best setting, births and deaths alone, and is not charged for recording."""
-    chain = sp.chain(STRAUSS, square(side))
-    first = sp.simulate(KEY, STRAUSS, square(side))
+    chain = sp.chain(model, square(side))
+    first = sp.simulate(KEY, model, square(side))
     r.send("first", [first])
-    r(f"""model <- rmhmodel(cif = "strauss", par = list(beta = 3, gamma = 0.15, r = 0.7),
-        w = square({side}))
+    r(f"""model <- rmhmodel({theirs}, w = square({side}))
         run <- function(...) rmh(model, start = list(x.start = first[[1]]), verbose = FALSE,
                                  control = list(p = 0, expand = 1, periodic = FALSE, ...)); NULL""")
     saved = r(f"""saved <- attr(run(nrep = {saves * apart}, nsave = {apart}, nburn = {apart}),
@@ -48,7 +48,7 @@ def chains(r, side, many, draws, *, saves, apart, timed):
     row = race(ours, lambda: r.seconds(f"run(nrep = {timed})"), 3)
     rates = many * draws * chain.proposals / row.ours / 1e6, timed / row.theirs / 1e6
     statistics = ours()
-    row.ours *= memory(statistics["Intercept"], statistics["gamma"]) / (many * draws)
+    row.ours *= memory(*statistics.values()) / (many * draws)
     row.theirs *= their_memory / timed
     row.remark = "{:.2g} against {:.2g} million proposals a second".format(*rates)
     return row
@@ -67,6 +67,14 @@ def many_chains(r):
 @case("one chain, n ≈ 8,000", "50×")
 def large_chain(r):
     return chains(r, 100, 1, 400, saves=400, apart=25_000, timed=200_000)
+
+
+@case("an area-interaction chain, β = 3, η = 0.1, r = 0.35", "1×")
+def area_chain(r):
+    model = sp.Gibbs(3.0, sp.AreaInteraction(0.35, 0.1))
+    theirs = 'cif = "areaint", par = list(beta = 3, eta = 0.1, r = 0.35)'
+    sizes = {"saves": 5000, "apart": 200, "timed": 1_000_000}
+    return chains(r, 10, 1, 4000, **sizes, model=model, theirs=theirs)
 
 
 def batch(r, model, theirs, sampler=None, share=1):
@@ -102,10 +110,3 @@ def perfect_patterns(r):
 def dense_perfect_patterns(r):
     theirs = "rStrauss(2, 0.15, 0.7, square(10), expand = FALSE, nsim = 30)"
     return batch(r, sp.Gibbs(2.0, STRAUSS.interaction), theirs, sp.Perfect(), share=0.03)
-
-
-@case("a Strauss pattern of a million points", "4 GB")
-def million_points(r):
-    found = []
-    taken = seconds(lambda: found.append(sp.simulate(KEY, STRAUSS, square(1130))))
-    return Row(taken, None, 0, f"{len(found[0]):,} points, with burn-in and compilation")

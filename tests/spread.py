@@ -15,7 +15,7 @@ if __name__ == "__main__":
         jax.distributed.initialize(address, 2, int(sys.argv[3]), coordinator_bind_address=address)
 
 import spjax as sp
-from tests.support import SQUARE, inhibited, key, quietly, uniform
+from tests.support import HOLED, SQUARE, inhibited, key, quietly, uniform
 
 
 def results():
@@ -23,6 +23,8 @@ def results():
     with quietly():
         patterns = [inhibited(SQUARE, seed) for seed in range(5)]
         fits = sp.fit_batch(strauss, patterns, sp.Pseudolikelihood(grid=20))
+        plots = [uniform(sp.Window.rectangle(0, 5 + k / 8, 0, 5), 30 + k, k) for k in range(34)]
+        several = sp.fit_batch(sp.Poisson(), [*plots, large, uniform(HOLED, 50)])
         fit = sp.fit(sp.Poisson("x + y"), large)
         chains = sp.posterior(
             key(0), sp.Poisson(), patterns[0], draws=8, warmup=2, chains=3, grid=2
@@ -33,6 +35,7 @@ def results():
         assert len(cut.nodes.weight.sharding.device_set) == jax.device_count()
     return {
         "batch": [*fits.params["gamma"], *fits.stderr["gamma"]],
+        "several jobs": [*several.params["Intercept"], several[20].patterns[0].window.area],
         "one large fit": [*fit.params.values(), *fit.stderr.values(), float(loss)],
         "chains": chains.draws["Intercept"].ravel().tolist(),
     }

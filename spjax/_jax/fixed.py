@@ -6,17 +6,42 @@ from typing import Any
 import jax
 import numpy as np
 
+from spjax._jax.compat import Tracer
 
-def stamp_of(content: bytes) -> np.ndarray:
-    """An empty leaf whose shape is a checksum, so that leaves saved under another are refused.
 
-    It is a float array, since `jax.grad` takes no other kind.
+class _Empty(np.ndarray):
+    """An array with no entries, which does not stop a search for a gradient's largest."""
+
+    def max(self, *args: Any, **options: Any) -> Any:
+        return np.float32(0)
+
+    min = max
+
+
+class Stamp:
+    """A pytree whose one leaf is empty, and has a checksum for its shape.
+
+    Leaves that were serialised beside one stamp are thus refused beside another. The leaf is a
+    float array, since `jax.grad` takes no other kind.
     """
-    return np.zeros((0, 1 + zlib.crc32(content) % (1 << 20)), np.float32)
+
+    def __init__(self, leaf: Any) -> None:
+        is_concrete = isinstance(leaf, np.ndarray | jax.Array) and not isinstance(leaf, Tracer)
+        is_empty = is_concrete and not leaf.size
+        self.leaf = np.zeros(leaf.shape, leaf.dtype).view(_Empty) if is_empty else leaf
+
+    @classmethod
+    def of(cls, content: bytes) -> "Stamp":
+        return cls(np.zeros((0, 1 + zlib.crc32(content) % (1 << 20)), np.float32))
+
+
+jax.tree_util.register_pytree_node(
+    Stamp, lambda stamp: ([stamp.leaf], None), lambda _, leaves: Stamp(*leaves)
+)
 
 
 class Fixed(np.ndarray):
-    """An array that is part of a pytree's structure. Its one leaf is an empty stamp.
+    """An array that is part of a pytree's structure. Its one child is a `Stamp`.
 
     An integer leaf would be as safe, but `jax.grad` refuses those. Arithmetic gives plain arrays.
     """
@@ -37,7 +62,7 @@ class Fixed(np.ndarray):
 
 def _flatten(fixed: Fixed) -> tuple[list[Any], Any]:
     content = np.asarray(fixed, float).tobytes()
-    stamp = vars(fixed)["stamp"] if vars(fixed) else stamp_of(content)
+    stamp = vars(fixed)["stamp"] if vars(fixed) else Stamp.of(content)
     return [stamp], (fixed.shape, content)
 
 

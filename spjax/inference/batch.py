@@ -30,7 +30,7 @@ _SCREENED = 16
 _FEWEST_POOLED = 32  # windows
 _MOST_IN_WINDOW = 32  # patterns; more are solved as a job of their own
 _SAMPLED = 4
-_BYTES_A_NODE = 16
+_BYTES_A_NODE = 12
 
 
 class Part(NamedTuple):
@@ -83,7 +83,7 @@ class Plan:
             for own in _singles(group):
                 by_size.setdefault(_size_class(len(own.patterns.xy)), []).append(own)
         for size, alike in by_size.items():
-            nodes = np.prod(np.broadcast_to(self.request.method.grid or 32 * math.isqrt(size), 2))  # pyright: ignore
+            nodes = np.prod(np.broadcast_to(self.request.method.grid or 16 * math.isqrt(size), 2))  # pyright: ignore
             step = self._fitting(size * BYTES_A_POINT + nodes * _BYTES_A_NODE)
             jobs += (alike[first : first + step] for first in range(0, len(alike), step))
         return jobs

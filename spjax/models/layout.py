@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax._jax.arrays import is_traced, namespace
-from spjax._jax.fixed import Fixed, is_fixed
+from spjax._jax.fixed import Fixed, Stamp, is_fixed
 from spjax.errors import InputError
 from spjax.models.formula import Formula
 from spjax.models.parameters import Constraint, Parameter, Parametrised, declarations, real
@@ -36,7 +36,7 @@ class Layout(Generic[M]):
 
     def __init__(self, model: M) -> None:
         found, self._structure = jax.tree.flatten_with_path(
-            model, is_leaf=lambda node: isinstance(node, Parameter | Fixed)
+            model, is_leaf=lambda node: isinstance(node, Parameter | Fixed | Stamp)
         )
         self._leaves = [leaf for _, leaf in found]
         self.template = model
@@ -45,8 +45,7 @@ class Layout(Generic[M]):
         for index, (path, leaf) in enumerate(found):
             owner = _follow(model, path[:-1])
             declared = declarations(type(owner)).get(getattr(path[-1], "name", ""), {})
-            is_stamp = isinstance(owner, Formula) and path[-1].name == "basis_stamp"
-            is_array = not (declared or is_stamp or is_fixed(leaf)) and eqx.is_inexact_array(leaf)
+            is_array = not (declared or is_fixed(leaf)) and eqx.is_inexact_array(leaf)
             if "constraint" in declared or is_array:
                 shape = np.shape(leaf.raw if isinstance(leaf, Parameter) else leaf)
                 span = slice(self.size, self.size + int(np.prod(shape)))

@@ -23,7 +23,8 @@ def sandwich(
     null = np.where(np.abs(vectors) > 1e-5, vectors, 0) * flat[:, None, :] / size[:, :, None]
     vectors = vectors / size[:, :, None]
     inverse = (vectors * (~flat / np.where(flat, 1, spectrum))[:, None, :]) @ vectors.mT
-    return (inverse + inverse @ np.where(free, extra, 0) @ inverse) * free, null @ null.mT
+    extra = np.where(free, np.where(np.isfinite(extra), extra, np.nan), 0)
+    return (inverse + inverse @ extra @ inverse) * free, null @ null.mT
 
 
 def scaled_inverse(matrix: Float[np.ndarray, "k k"], cutoff: float) -> Float[np.ndarray, "k k"]:

@@ -94,6 +94,7 @@ def minimise(
     tolerance: float = 1e-8,
     fallback: Fallback | None = None,
     horizon: Any = jnp.inf,
+    rounding: float = 0.0,
 ) -> Solution:
     """Minimise a loss. From a NumPy `start`, the host takes the steps.
 
@@ -107,6 +108,7 @@ def minimise(
         fallback: where to start again, if the loss is lower there. Far up an exponential, Newton's
             method gains one unit a step, and past an overflow it cannot start at all.
         horizon: the size of each entry past which the search is given up as a runaway.
+        rounding: the error in a loss whose terms cancel, which a step may lose.
     """
     xp = namespace(start)
     eps = xp.finfo(start.dtype).eps
@@ -162,7 +164,7 @@ def minimise(
         trial = examine(xp.clip(value, lower, upper))
         promised = xp.where(retreating, 0, best.gradient @ (trial.value - best.value))
         wanted = best.loss + 1e-4 * promised + 64 * eps * xp.abs(best.loss)
-        better = (trial.loss <= wanted) & xp.isfinite(trial.loss + trial.decrement)
+        better = (trial.loss <= wanted + rounding) & xp.isfinite(trial.loss + trial.decrement)
         done = xp.isfinite(best.loss) & is_level(best) & (is_level(trial) | ~better)
         best = jax.tree.map(lambda new, old: xp.where(better, new, old), trial, best)
         shorter = xp.where(retreating, state.length, state.length / 4)

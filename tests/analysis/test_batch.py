@@ -80,3 +80,31 @@ def test_a_bad_request_is_an_error_and_not_a_table_of_failures():
         sp.fit_batch(sp.Poisson("z"), [uniform(SQUARE, 5)] * 3)
     with pytest.raises(sp.InputError, match="ran out after 1"):
         sp.fit_batch(sp.Poisson(), [uniform(SQUARE, 5)] * 2, covariates=[{}])
+
+
+@pytest.mark.parametrize("model", [sp.Poisson(), sp.Gibbs("1", sp.Strauss(0.7))], ids=["P", "S"])
+def test_pooled_rectangles_give_the_single_fits(model):
+    windows = [sp.Window.rectangle(5e5 + k, 5e5 + 8 + 1.1 * k, -3, 9 - k / 10) for k in range(40)]
+    patterns = [inhibited(window, k) for k, window in enumerate(windows)]
+    patterns[7] = sp.PointPattern(np.empty((0, 2)), windows[7])
+    with quietly():
+        fits = sp.fit_batch(model, patterns)
+        streamed = sp.fit_batch(model, iter(patterns))
+    assert sum(len(part.sources) for part in fits._parts) > 25
+    assert np.flatnonzero(~fits.converged).tolist() == [7]
+    np.testing.assert_equal(streamed.params, fits.params)
+    for k in (0, 8, 21, 39):
+        single = sp.fit(model, patterns[k])
+        assert fits[k].params == pytest.approx(single.params, 1e-7)
+        assert fits[k].stderr == pytest.approx(single.stderr, 1e-7)
+        assert fits[k].patterns[0].window == windows[k]
+    assert fits[39].residuals().total == pytest.approx(single.residuals().total, abs=1e-6)
+
+
+def test_a_broken_hard_core_among_pooled_rectangles_harms_no_other():
+    patterns = [inhibited(sp.Window.rectangle(0, 9 + k / 9, 0, 9), k) for k in range(36)]
+    twins = patterns[20]
+    patterns[20] = sp.PointPattern(np.vstack([twins.xy, [(4, 4), (4, 4 + 1e-5)]]), twins.window)
+    with quietly():
+        fits = sp.fit_batch(sp.Gibbs("1", sp.StraussHardCore(0.7, 1e-4)), patterns)
+    assert list(fits.failures) == [20]

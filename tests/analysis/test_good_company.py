@@ -1,15 +1,19 @@
 """spjax inside a program that has its own JAX settings and transformations."""
 
+import io
 import os
 import subprocess
 import sys
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import spjax as sp
-from tests.support import SQUARE, uniform
+from tests.support import SQUARE, inhibited, moved, uniform, values
 
 KEY = jax.random.key(0)
 POINTS = uniform(SQUARE, 150)
@@ -107,3 +111,60 @@ assert found == pytest.approx(expected, 1e-4)
         [sys.executable, "-c", script], env=environment, capture_output=True, text=True
     )
     assert run.returncode == 0, run.stderr[-2000:]
+
+
+@pytest.mark.parametrize(
+    "interaction", [sp.StraussHardCore(0.7, 0.001), sp.Geyer(0.7, 2)], ids=["core", "saturation"]
+)
+def test_weight_decay_leaves_irregular_parameters_alone(interaction):
+    model = sp.Gibbs("1", interaction)
+    data = sp.prepare(model, inhibited(SQUARE))
+    start = sp.initialize(model, data)
+    optimiser = optax.adamw(0.1, weight_decay=1.0)
+    step, _ = optimiser.update(jax.grad(sp.loss)(start, data), optimiser.init(start), start)
+    after = optax.apply_updates(start, step)
+    assert after.interaction.irregular == interaction.irregular
+    assert after.interaction.gamma != start.interaction.gamma
+
+
+def test_leaves_load_only_beside_their_own_basis_and_radius():
+    def template(pattern, r):
+        model = sp.Gibbs("x", sp.Strauss(r))
+        return sp.initialize(model, sp.prepare(model, pattern))
+
+    def loaded(like):
+        return eqx.tree_deserialise_leaves(io.BytesIO(file.getvalue()), like)
+
+    saved = sp.set_params(template(POINTS, 0.7), {"x": 0.25})
+    file = io.BytesIO()
+    eqx.tree_serialise_leaves(file, saved)
+    assert sp.get_params(loaded(template(POINTS, 0.7)))["x"] == pytest.approx(0.25)
+    for other in template(moved(POINTS, 4.0), 0.7), template(POINTS, 0.6):
+        with pytest.raises(RuntimeError, match="shape"):
+            loaded(other)
+
+
+def test_a_gradient_prints_its_leaves_and_set_params_gives_it_in_the_users_terms():
+    data = sp.prepare(sp.Poisson("x"), POINTS)
+    model = sp.initialize(sp.Poisson("x"), data)
+    assert "'x':" not in repr(jax.grad(sp.loss)(model, data))
+    found = jax.grad(lambda own: sp.loss(sp.set_params(model, own), data))(
+        {"Intercept": 0.0, "x": 0.0}
+    )
+    assert found == pytest.approx({"Intercept": -50, "x": 500 - POINTS.xy[:, 0].sum()}, 1e-4)
+
+
+class Line(eqx.Module):
+    b: jax.Array
+
+    def __call__(self, site):
+        return self.b[0] + self.b[1] * (site["y"] - 5e6)
+
+
+def test_a_module_keeps_the_digits_of_map_coordinates_in_float32():
+    model = sp.Poisson(Line(jnp.zeros(2)))
+    points = moved(POINTS, shift=(5e5, 5e6))
+    fit = sp.fit(model, points)
+    found = sp.solve(model, sp.prepare(model, points)).trend.b
+    assert found.dtype == np.float32
+    assert (np.abs(found - values(fit.params)) < 0.05 * values(fit.stderr)).all()

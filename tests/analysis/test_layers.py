@@ -59,8 +59,9 @@ def test_losses_and_solvers_lower_for_cuda(name, monkeypatch):
     calls, real = [], two_step.call_padded
     for module in (two_step, quadrature_solver):
         monkeypatch.setattr(module, "call_padded", lambda *a: calls.append(a) or real(*a))
-    sp.fit(CASES[name][0], CASES[name][1], covariates=COVARIATES)
+    sp.fit_batch(CASES[name][0], [CASES[name][1]] * 2, covariates=COVARIATES)
     with jax.enable_x64(True):
+        assert_lowers_for_cuda(chunk_moments, np.ones((8, 64)), np.zeros(64), np.zeros(8))
         assert_lowers_for_cuda(*calls[-1])
 
 

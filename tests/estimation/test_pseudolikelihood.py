@@ -167,3 +167,37 @@ def test_refusals():
         sp.fit(STRAUSS, pattern, sp.Pseudolikelihood(grid=10**6))
     with pytest.raises(sp.InputError, match=r"Use sp.Pseudolikelihood"):
         sp.fit(STRAUSS, pattern, sp.CompositeLikelihood())
+
+
+def _typed(pattern):
+    return sp.PointPattern(pattern.xy, pattern.window, np.resize(["a", "b", "b"], len(pattern)))
+
+
+@pytest.mark.parametrize(
+    ("model", "patterns"),
+    [
+        (sp.Gibbs("x", sp.Strauss(0.7)), [inhibited(SQUARE), inhibited(HOLED, 1)]),
+        (sp.Gibbs("1", sp.StraussHardCore(0.7)), inhibited(SQUARE)),
+        (sp.Gibbs("1", sp.Multiscale([0.001, 0.7])), inhibited(SQUARE)),
+        (sp.Gibbs("1", sp.Geyer(0.7, 2)), inhibited(SQUARE)),
+        (sp.Gibbs("marks", sp.MultitypeStrauss(0.7)), _typed(inhibited(SQUARE))),
+    ],
+    ids=["replicates", "hard core", "no close pair", "Geyer", "types"],
+)
+def test_the_shared_kernel_equals_the_general_one(model, patterns, monkeypatch):
+    with quietly():
+        shared = sp.fit(model, patterns)
+        monkeypatch.setattr("spjax.inference.quadrature.log_linear.LogLinear.of", lambda *_: None)
+        general = sp.fit(model, patterns)
+    assert shared.params == pytest.approx(general.params, 1e-6)
+    assert shared.stderr == pytest.approx(general.stderr, 1e-6, nan_ok=True)
+    assert shared.notes == general.notes
+
+
+def test_a_further_gibbs_model_compiles_nothing(compilations):
+    points = inhibited(SQUARE)
+    sp.fit(sp.Poisson("x"), points)
+    compilations.clear()
+    for model in sp.Gibbs("x + y", sp.Strauss(0.6)), sp.Gibbs("1", sp.Multiscale([0.4, 0.7])):
+        sp.fit(model, points)
+    assert not compilations

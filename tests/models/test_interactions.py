@@ -1,6 +1,7 @@
 """Each interaction's conditional intensity, against its density worked out by brute force."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -163,3 +164,21 @@ def test_types_are_matched_by_name_and_a_hierarchy_acts_one_way():
 def test_refusals(build, message):
     with pytest.raises(sp.InputError, match=message):
         build()
+
+
+@pytest.mark.parametrize("eta", [0.0, 0.1, 4.0])
+def test_the_quick_bounds_hold_an_area_interactions_value(eta):
+    area = sp.AreaInteraction(0.5, eta)
+    rng = np.random.default_rng(0)
+    x, y = rng.uniform(-1, 1, (2, 2000, 4))
+    present = rng.random((2000, 4)) < 0.5
+
+    def value_and_bounds(x, y, present):
+        near = sp.Neighbourhood(offset=(x, y), present=present, mark=0.0, marks=np.zeros(4))
+        return area.log_conditional(near), *area.quick_range(near)
+
+    with jax.enable_x64(True):
+        value, low, high = map(np.asarray, jax.jit(jax.vmap(value_and_bounds))(x, y, present))
+    assert ((low <= value) & (value <= high)).all()
+    lone = present.sum(axis=1) == 1  # where the bounds are one lens, give or take 0.003
+    assert eta == 0 or (high - low)[lone].max() < 0.0061 * abs(np.log(eta))

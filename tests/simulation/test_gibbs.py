@@ -8,6 +8,7 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 import spjax as sp
+from spjax._jax import backend
 from spjax.models.gibbs.interactions.pairwise import PairInteraction
 from spjax.models.parameters import irregular
 from spjax.progress import bar
@@ -309,3 +310,23 @@ def test_progress_shows_only_at_a_terminal(monkeypatch):
 def test_refusals(window, options, message):
     with pytest.raises(sp.InputError, match=message):
         sp.simulate(key(0), STRAUSS, window, **options)
+
+
+@pytest.mark.parametrize("edge", ["none", "periodic"])
+def test_a_lattice_in_strips_keeps_the_law(edge, monkeypatch):
+    def on_torus(a, b):
+        gap = np.abs(a[:, None] - b)
+        return np.linalg.norm(np.minimum(gap, (21, 19) - gap), axis=-1)
+
+    monkeypatch.setattr(backend, "CPU", backend.CPU._replace(cells=16))
+    window = sp.Window.rectangle(0, 21, 0, 19)
+    patterns = sp.simulate(key(0), STRAUSS, window, 200, sampler=SAMPLERS["cells"], edge=edge)
+    assert_mean(gnz(patterns, lambda u: 1.5, distances=cdist if edge == "none" else on_torus), 0)
+
+
+def test_a_wide_backend_branches_into_independent_patterns(monkeypatch):
+    monkeypatch.setenv("SPJAX_BACKEND", "wide")
+    counts = sp.simulate(key(0), sp.Gibbs(4.0, sp.Strauss(1.5, 0.6)), UNIT, 2000).counts
+    assert_mean(counts[:, None] == np.arange(5), tiny_law(4, 0.6)[:5])
+    centred = counts - counts.mean()
+    assert_mean(centred[2:] * centred[:-2], 0)

@@ -149,6 +149,7 @@ class LogLinear(NamedTuple):
             stride=layout.stride,
             fallback=fallback,
             horizon=horizon_of(layout),
+            rounding=1e-13 * weight.sum(),
         )
         zeros = np.zeros_like(found.hessian)
         if self.data.links is None:

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from spjax._jax.fixed import Fixed
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.window import Window
 from spjax.models.cox import kernels
@@ -120,7 +121,7 @@ def _multitype(cls: type, arguments: dict[str, Any]) -> Any:
     if "estimate" in cores:
         return cls(**arguments)
     # A posterior may draw a hard core beyond its radius, which the constructor would refuse.
-    return cls(**{**arguments, "hard_core": 0.0}).with_static(hard_core=np.array(cores, float))
+    return cls(**{**arguments, "hard_core": 0.0}).with_static(hard_core=Fixed.of(cores))
 
 
 def _of_zones(zones: InfluenceZones) -> dict[str, Any]:

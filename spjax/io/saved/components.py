@@ -14,7 +14,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from spjax._jax.fixed import lifted
+from spjax._jax.fixed import Fixed, lifted
 from spjax.errors import InputError
 from spjax.io.saved.arguments import (
     argument_names,
@@ -219,7 +219,7 @@ class Reader:
             else:
                 own = _default(field)
             if own is not None and field.name in declarations(cls):
-                own = np.asarray(own, float)
+                own = Fixed.of(own)
             object.__setattr__(result, field.name, own)
         return self._with_values(result, record)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from spjax._jax.fixed import stamp_of
+from spjax._jax.fixed import Stamp
 from spjax.errors import InputError
 from spjax.geometry.covariates import Levels, Sites
 from spjax.models.formula.expression import Evaluator, Node
@@ -67,12 +67,12 @@ class Basis:
         return np.array(self.user_from_own, float).reshape(len(self.names), len(self.names))
 
     @cached_property
-    def stamp(self) -> np.ndarray:
+    def stamp(self) -> Stamp:
         """A checksum of what the columns are."""
         nodes = (node for atom in self.atoms for node in atom.node.walk())
         knots = [node.args[1:] for node in nodes if node.op in ("spline", "is")]
         scales = [(atom.centre, atom.scale) for atom in self.atoms]
-        return stamp_of(repr((self.names, self.columns, scales, knots)).encode())
+        return Stamp.of(repr((self.names, self.columns, scales, knots)).encode())
 
     def from_user(self, values: list[float]) -> Float[np.ndarray, " p"]:
         exact = [Fraction(value) for value in values]

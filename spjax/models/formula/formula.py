@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax._jax.arrays import is_traced, namespace
+from spjax._jax.fixed import Stamp
 from spjax.errors import InputError, as_floats, unknown_name
 from spjax.geometry.covariates import Sites
 from spjax.models.formula.basis import Basis
@@ -52,8 +53,8 @@ class Formula(eqx.Module):
 
     text: str = eqx.field(static=True)
     coefficients: Float[Any, " p"] | None
-    # Coefficients mean nothing on another basis, and this leaf's shape has them refused there.
-    basis_stamp: Float[Any, "0 checksum"] | None
+    # Coefficients mean nothing on another basis, and this has them refused there.
+    basis_stamp: Stamp | None
     basis: Basis | None = eqx.field(static=True)
     given: tuple[tuple[str, float], ...] = eqx.field(static=True)
 
