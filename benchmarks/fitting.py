@@ -89,7 +89,8 @@ def strauss_own_windows(r):
         return both.ours / both.theirs
 
     row.remark = (
-        f"{slower(method):.1f} times a shared window's; on the default grid, {slower(None):.1f}"
+        f"{slower(method):.1f} times a shared window's time; on the default grid, "
+        f"{slower(None):.1f}"
     )
     return row
 

@@ -21,7 +21,7 @@ from spjax.api.checks.curves import (
     pair_correlation,
 )
 from spjax.api.checks.envelope import envelope
-from spjax.api.checks.ratios import log_constant_ratio
+from spjax.api.checks.ratios import log_constant_ratio, path_sampling
 from spjax.api.checks.smoothing import kernel_intensity
 from spjax.api.fitting import fit
 from spjax.api.layers import initialize, loss, minibatches, prepare, prepare_batch, shard, solve
@@ -32,6 +32,7 @@ from spjax.api.pure import get_params, k_estimator, set_params, simulator
 from spjax.api.saving import load
 from spjax.api.simulation import chain, simulate
 from spjax.api.stochastic import expectation, persistent_chains, stochastic_loss
+from spjax.api.warp import Warp
 from spjax.api.webpage import write_report
 from spjax.bounds import limits
 from spjax.errors import FitWarning, InputError
@@ -65,11 +66,12 @@ from spjax.models.capabilities import (
     HasSimulator,
     Simulator,
 )
-from spjax.models.cox.cluster import Cauchy, Cluster, MaternCluster, Thomas, VarianceGamma
+from spjax.models.cox.cluster import Cauchy, Cluster, MaternCluster, Thomas
 from spjax.models.cox.covariances import Covariance, Exponential, Gaussian, Matern
 from spjax.models.cox.multivariate import MultivariateLGCP
 from spjax.models.cox.process import LGCP, MixedPoisson
 from spjax.models.cox.shot_noise import ShotNoise, ShotNoiseG
+from spjax.models.cox.variance_gamma import VarianceGamma, VarianceGammaShape
 from spjax.models.formula import Formula
 from spjax.models.gibbs.interactions.area import AreaInteraction
 from spjax.models.gibbs.interactions.base import Interaction, LogLinearInteraction
@@ -78,10 +80,11 @@ from spjax.models.gibbs.interactions.hybrid import Hybrid
 from spjax.models.gibbs.interactions.marked import DiscOverlap
 from spjax.models.gibbs.interactions.multitype import HierarchicalStrauss, MultitypeStrauss
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
-from spjax.models.gibbs.interactions.ord import Ord
+from spjax.models.gibbs.interactions.ord import Ord, OrdPotential
 from spjax.models.gibbs.interactions.pairwise import PairInteraction
 from spjax.models.gibbs.interactions.smooth import (
     LennardJones,
+    MonotonePotential,
     PairPotential,
     SoftCore,
     SplinePotential,
@@ -100,18 +103,21 @@ from spjax.models.priors import (
 )
 from spjax.models.trends.detection import Detected
 from spjax.models.trends.latent import InfluenceZones, Voronoi
+from spjax.models.trends.shots import Shots
+from spjax.results.bands import Band
 from spjax.results.bootstrap import Bootstrap
-from spjax.results.comparison import Comparison
-from spjax.results.curve import Curve
-from spjax.results.envelope import Envelope
+from spjax.results.checks.comparison import Comparison
+from spjax.results.checks.curve import Curve
+from spjax.results.checks.envelope import Envelope
+from spjax.results.checks.held_out import HeldOut
+from spjax.results.checks.kernel_intensity import KernelIntensity
+from spjax.results.checks.path_integral import PathIntegral
+from spjax.results.checks.residuals import Residuals
 from spjax.results.fit import Fit
 from spjax.results.fits import Fits
-from spjax.results.held_out import HeldOut
-from spjax.results.kernel_intensity import KernelIntensity
 from spjax.results.mean_intensity import MeanIntensity
 from spjax.results.posterior import Posterior
 from spjax.results.profile import Profile
-from spjax.results.residuals import Residuals
 from spjax.simulation.chains.perfect import Perfect
 from spjax.simulation.chains.samplers import BirthDeath, ContinuousTime, Metropolis, Tempering
 from spjax.simulation.direct.fields import GaussianField
@@ -124,6 +130,7 @@ if _collecting:
 __all__ = [
     "LGCP",
     "AreaInteraction",
+    "Band",
     "Beta",
     "BirthDeath",
     "Bootstrap",
@@ -179,6 +186,7 @@ __all__ = [
     "MinimumContrast",
     "MixedPoisson",
     "Model",
+    "MonotonePotential",
     "MonteCarloMLE",
     "Multiscale",
     "MultitypeStrauss",
@@ -186,10 +194,12 @@ __all__ = [
     "Neighbourhood",
     "Normal",
     "Ord",
+    "OrdPotential",
     "PairInteraction",
     "PairPotential",
     "PalmLikelihood",
     "ParentUpdates",
+    "PathIntegral",
     "Perfect",
     "PersistentChains",
     "PointPattern",
@@ -206,6 +216,7 @@ __all__ = [
     "SecondOrderLikelihood",
     "ShotNoise",
     "ShotNoiseG",
+    "Shots",
     "Simulator",
     "SoftCore",
     "SplinePotential",
@@ -215,7 +226,9 @@ __all__ = [
     "Thomas",
     "Uniform",
     "VarianceGamma",
+    "VarianceGammaShape",
     "Voronoi",
+    "Warp",
     "Window",
     "bootstrap",
     "cache_compilations",
@@ -246,6 +259,7 @@ __all__ = [
     "minibatches",
     "pair_correlation",
     "parameter",
+    "path_sampling",
     "persistent_chains",
     "posterior",
     "prepare",

@@ -12,6 +12,8 @@ from typing import Any
 
 import numpy as np
 
+MAX_DISTANCES = 100_000
+
 
 class InputError(ValueError):
     """Bad input. The message names the cause and the remedy. It is a `ValueError`.
@@ -114,3 +116,14 @@ def needs(module: str, purpose: str, extra: str) -> Any:
         raise InputError(
             f'{purpose} needs {module}. In the clone of spjax, run: pip install ".[{extra}]".'
         ) from None
+
+
+def check_distances(r: Any) -> np.ndarray:
+    r = np.atleast_1d(as_floats("r", r))
+    rising = r.ndim == 1 and 0 < len(r) <= MAX_DISTANCES and (np.diff(r) > 0).all()
+    if not (rising and r[0] >= 0 and 0 < r[-1] < np.inf):
+        raise InputError(
+            f"r must be up to {MAX_DISTANCES:,} finite distances that rise from zero or more, "
+            "such as np.linspace(0, 10, 101)."
+        )
+    return r

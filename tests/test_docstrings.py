@@ -13,7 +13,7 @@ import pytest
 import spjax as sp
 from spjax.geometry.pattern import Patterns
 from spjax.inference.quadrature.data.arrays import Prepared
-from spjax.results.residuals import Lurking
+from spjax.results.checks.residuals import Lurking
 from spjax.simulation.chains.chain import Chain
 
 # The members that users call or write, of classes whose other members are the engine's.

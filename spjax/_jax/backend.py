@@ -13,6 +13,7 @@ import jax
 
 from spjax._jax.compat import JOINS_SMALL_LOOPS
 from spjax._jax.processes import devices
+from spjax.errors import InputError
 
 
 class Backend(NamedTuple):
@@ -58,7 +59,10 @@ WIDE = Backend(
 
 
 def backend() -> Backend:
-    if jax.default_backend() != "cpu" or os.environ.get("SPJAX_BACKEND") == "wide":
+    chosen = os.environ.get("SPJAX_BACKEND")
+    if chosen and chosen != "wide":
+        raise InputError(f'SPJAX_BACKEND must be "wide", or unset; got {chosen!r}.')
+    if chosen or jax.default_backend() != "cpu":
         return WIDE
     if os.environ.get("SPJAX_ONE_KERNEL") == "0" or JOINS_SMALL_LOOPS:
         return CPU._replace(one_kernel=False)

@@ -51,13 +51,7 @@ def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Boo
     stray = {"window", "covariates"} & set(options)
     if stray:
         raise InputError(f"A bootstrap keeps the fit's own {min(stray)}. Leave it out.")
-    method_key, *keys = jax.random.split(check_key(key), 1 + len(fit._observations))
-    groups = []
-    for own, (patterns, covariates, places) in zip(keys, fit._observations, strict=True):
-        drawn = fit.simulate(
-            own, n * len(places), window=patterns.window, covariates=covariates, **options
-        )
-        groups.append(PatternGroup(drawn, covariates, np.arange(len(drawn))))
+    method_key, groups = simulated_groups(check_key(key), fit, n, options)
 
     model = fit.model
     given = request.model.point_interaction
@@ -84,6 +78,20 @@ def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Boo
             for name in params:
                 draws[name][k] = found[name][0]
     return with_warnings(Bootstrap(model.title, params, draws, converged))
+
+
+def simulated_groups(
+    key: PRNGKeyArray, fit: Fit, n: int, options: dict[str, Any]
+) -> tuple[PRNGKeyArray, list[PatternGroup]]:
+    """A key for the refits, and `n` data sets like the fit's own, end to end in each group."""
+    method_key, *keys = jax.random.split(key, 1 + len(fit._observations))
+    groups = []
+    for own, (patterns, covariates, places) in zip(keys, fit._observations, strict=True):
+        drawn = fit.simulate(
+            own, n * len(places), window=patterns.window, covariates=covariates, **options
+        )
+        groups.append(PatternGroup(drawn, covariates, np.arange(len(drawn))))
+    return method_key, groups
 
 
 def _refits(

@@ -84,7 +84,9 @@ def prepare_batch(
 ) -> Prepared:
     """Prepare each pattern as data of its own, all padded alike, for `jax.vmap`.
 
-    The patterns share a formula's knots, levels and centring, and any hard core that is estimated.
+    The patterns share a formula's knots, levels and centring, any hard core that is estimated, and
+    the reference distribution of numeric marks. In float32, a formula in the coordinates of plots
+    that lie far apart may then not converge: enable float64, or give each plot its own origin.
 
     Args:
         model: The model, whose values may be left out.

@@ -16,7 +16,8 @@ from spjax.geometry.observations import Observations
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.window import Window
 from spjax.inference.matching import choose_sampler
-from spjax.inference.mcmc.job import PosteriorJob
+from spjax.inference.mcmc.convergence import Diagnostics
+from spjax.inference.mcmc.job import LATER_MOVES, PosteriorJob, draws_of
 from spjax.inference.mcmc.loop import Loop
 from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, Laplace, ParentUpdates
 from spjax.inference.mcmc.voronoi import with_tessellation
@@ -28,6 +29,7 @@ from spjax.results.posterior import Posterior
 from spjax.simulation.latent.latent_field import MAX_CELLS, check_grid
 
 MAX_VALUES = 200_000_000
+_BUDGET = 8  # times a sampler's first number of draws
 
 
 @host_call("sp.loss")
@@ -40,6 +42,7 @@ def posterior(
     *,
     sampler: Hamiltonian | Langevin | Laplace | ParentUpdates | Exchange | None = None,
     draws: int | None = None,
+    max_draws: int | None = None,
     warmup: int | None = None,
     chains: int = 4,
     grid: int | tuple[int, int] | None = None,
@@ -61,7 +64,10 @@ def posterior(
         sampler: by default `Hamiltonian` for an LGCP, `ParentUpdates` for a cluster model and
             `Exchange` for a Gibbs model. An LGCP may also take `Laplace` or `Langevin`. A Poisson
             model takes none: it uses NUTS, or reversible jumps for a Voronoi trend.
-        draws: how many to keep from each chain. The default depends on the sampler.
+        draws: how many to keep from each chain. By default the sampler's own number is doubled
+            until R-hat and the effective sizes pass, or the budget ends.
+        max_draws: that budget, for each chain. By default it is 8 times the sampler's number; or
+            `draws`, if that is given.
         warmup: how many to discard from the start of each. The default depends on the sampler.
         chains: the number of chains.
         grid: the maps' pixels a side. They are also the cells of an LGCP's field, and those on
@@ -85,6 +91,9 @@ def posterior(
     grid = check_grid(grid, max_cells)
     chains = check_count("chains", chains)
     draws = draws if draws is None else check_count("draws", draws, least=8)
+    max_draws = (
+        max_draws if max_draws is None else check_count("max_draws", max_draws, least=draws or 8)
+    )
     warmup = warmup if warmup is None else check_count("warmup", warmup, least=0)
     if not isinstance(priors, Mapping | None):
         raise InputError('priors must be a dict, such as {"gamma": sp.Uniform(0, 1)}.')
@@ -99,21 +108,36 @@ def posterior(
         own, found = model_frames(
             with_tessellation(model, np.zeros((3, 1))) if has_voronoi_trend else model, groups
         )
-        job = PosteriorJob(own, found, dict(priors or {}), sampler, grid, region, bool(prior_only))
+        options = sampler, grid, region, bool(prior_only)
+        job = PosteriorJob(own, found, dict(priors or {}), *options)
         algorithm = job.algorithm()
-        draws = draws or algorithm.draws
         warmup = algorithm.warmup if warmup is None else warmup
-        if chains * draws * (len(algorithm.centre) + 1) > MAX_VALUES:
+        most = max_draws or draws or _BUDGET * algorithm.draws
+        draws = draws or min(algorithm.draws, most)
+        room = MAX_VALUES // (chains * (len(algorithm.centre) + 1))
+        if max(draws, max_draws or 0) > room:
             raise InputError(
-                f"The draws would hold over {MAX_VALUES:,} values, the limit. Lower draws=."
+                f"The draws would hold over {MAX_VALUES:,} values, the limit. Lower draws= or "
+                "max_draws=."
             )
-        predictors = found[0].predictors
-        loop = Loop(
-            algorithm, chains, warmup, draws, predictors.marks[1], predictors.types is not None
-        )
         store = None
         if checkpoint is not None:
             store = CheckpointFile(checkpoint, _fingerprints(job, key, chains, warmup, draws))
+            if LATER_MOVES in job.derived and store.is_anothers():
+                job = PosteriorJob(own, found, dict(priors or {}), *options, first_moves=True)
+                algorithm = job.algorithm()
+                store = CheckpointFile(checkpoint, _fingerprints(job, key, chains, warmup, draws))
+        predictors = found[0].predictors
+        loop = Loop(
+            algorithm=algorithm,
+            chains=chains,
+            warmup=warmup,
+            draws=draws,
+            mark_weight=predictors.marks[1],
+            typed=predictors.types is not None,
+            most_draws=min(most, room),
+            has_mixed=lambda run: not Diagnostics.of(draws_of(algorithm, run)).doubts,
+        )
         sample = job.sample(algorithm, loop, loop.run(key, store))
     return with_warnings(Posterior(sample, groups))
 

@@ -11,9 +11,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from spjax._jax.arrays import is_traced, namespace
 from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
-from spjax.api.checks.curves import check_distances
 from spjax.diagnostics.padded_k import PaddedK
-from spjax.errors import InputError, as_floats, check_count, check_number, unknown_name
+from spjax.errors import (
+    InputError,
+    as_floats,
+    check_count,
+    check_distances,
+    check_number,
+    unknown_name,
+)
 from spjax.geometry.observations import StudyRegion
 from spjax.geometry.pattern import check_window
 from spjax.geometry.window import Window

@@ -14,6 +14,7 @@ from spjax.geometry.pattern import (
     PointPattern,
 )
 from spjax.geometry.window import Window
+from spjax.inference.monte_carlo.conditional import simulated
 from spjax.models.base import Model, check_model
 from spjax.models.gibbs.process import Gibbs
 from spjax.simulation.chains.chain import Chain
@@ -60,8 +61,12 @@ def simulate(  # pyright: ignore[reportInconsistentOverload]
             `Tempering` or `Perfect`. For an LGCP, `GaussianField`. Other models are drawn exactly.
         edge: for a Gibbs model, `"none"` has no points outside the window, `"periodic"` joins a
             rectangle's opposite sides, and `"expand"` simulates three reaches further and crops.
-        given: for a Gibbs model, a pattern whose points outside `window` are conditioned on.
-        count: a fixed number of points, for a Poisson (then binomial) or a Gibbs model.
+        given: a pattern to condition on. If its window is part of `window`, each result has its
+            points there and no others. If it has the same window, a Poisson or Gibbs result has
+            its points among others, and a Cox result has new points from a field or parents drawn
+            given them. If it reaches beyond, all points are new: a Gibbs model takes those
+            outside as its boundary, and a Cox model takes them all as data.
+        count: a fixed number of points in all, for a Poisson (then binomial) or a Gibbs model.
         types: the types of point, for a trend that uses `marks`.
         marks: independent marks for the points. A dict gives each label's probability; an array
             is drawn from with replacement; a function of (key, n) returns n marks.
@@ -78,7 +83,7 @@ def simulate(  # pyright: ignore[reportInconsistentOverload]
     """
     region = StudyRegion.of(window, covariates)
     simulation = Simulation(model, region, edge, given, count, types, marks, max_points)
-    return simulation.simulate(key, n, sampler)
+    return simulated(simulation, key, n, sampler)
 
 
 def chain(
@@ -104,7 +109,7 @@ def chain(
         covariates: the rasters, functions of (x, y), numbers or labels that the trend names.
         edge: `"none"` has no points outside the window, and `"periodic"` joins a rectangle's
             opposite sides. With `"expand"`, the chain's window is the enlarged one of `simulate`.
-        given: a pattern whose points outside `window` are conditioned on.
+        given: a pattern to condition on, as in `simulate`. States hold only the other points.
         count: a fixed number of points.
         types: the types of point, for a trend that uses `marks`.
 

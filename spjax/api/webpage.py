@@ -10,7 +10,7 @@ from spjax.errors import InputError
 from spjax.geometry.raster import Raster
 from spjax.io.export import check_ending
 from spjax.io.files import replacing
-from spjax.results.envelope import Envelope
+from spjax.results.checks.envelope import Envelope
 from spjax.results.fit import Fit, check_fit
 from spjax.results.posterior import Posterior
 from spjax.version import __version__

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax._jax.compat import float64
-from spjax.diagnostics.prediction import trend_by_mark
+from spjax.diagnostics.prediction import chosen_marks, trend_by_mark
 from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.observations import Observations, StudyRegion
-from spjax.geometry.pairs.corrections import BORDER
-from spjax.geometry.pattern import Patterns
+from spjax.geometry.pairs.corrections import BORDER, EdgeCorrection
+from spjax.geometry.pattern import Patterns, mark_values
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme
@@ -97,30 +97,11 @@ class FittedIntensity:
     def _log_factors(self, interaction: Any) -> tuple[np.ndarray, np.ndarray]:
         """The interaction's part of log λ at the points, and on each tile under each mark."""
         search = self.search
-
-        def at(xy: np.ndarray, mark: Any, pairs: Any) -> np.ndarray:
-            neighbours = search.neighbours(interaction, xy, mark, pairs, search.weights(xy, pairs))
-            return np.asarray(neighbours.log_factor(interaction))
-
-        marks = self.marks if interaction.reads else self.marks[:1]
-        shared = None
-        if SharedCounts.serves(interaction, search):
-            shared = SharedCounts(interaction, search, len(marks))
-        blocks = []
-        for first in range(0, len(self.tiling), _BLOCK):
-            xy = self.tiling.xy[first : first + _BLOCK]
-            pairs = search.near(xy, np.zeros(len(xy), np.intp))
-            if shared is None:
-                blocks.append([at(xy, mark, pairs) for mark in marks])
-                continue
-            neighbours = shared.neighbours(xy, pairs, search.weights(xy, pairs))
-            table = np.r_[neighbours.coefficients(interaction), 0][shared.statistic]
-            counts = neighbours.statistics.T
-            barred = table == -np.inf
-            logs = np.where(barred, 0, table) @ counts
-            blocks.append(np.where(barred.astype(float) @ counts > 0, -np.inf, logs))
-        at_points = at(self.quad.patterns.xy, self.quad.mark, search.pairs)
-        return at_points[self.quad.used], np.concatenate(blocks, axis=1)
+        at_points = _log_factor(
+            interaction, search, self.quad.patterns.xy, self.quad.mark, search.pairs
+        )
+        on_tiles = log_factors_at(interaction, search, self.predictors, self.tiling.xy)
+        return at_points[self.quad.used], on_tiles
 
     def tile_sites(self, k: int) -> Sites:
         """The tiles' sites, with the k-th mark."""
@@ -153,6 +134,67 @@ class FittedIntensity:
     def log_likelihoods(self, x: Axis, y: Axis) -> Float[np.ndarray, "ny nx"]:
         """Σ log λ - ∫ λ in each cell."""
         return self.less_in_cells(self.logs, (self.values * self.measure).sum(axis=0), x, y)
+
+
+def _log_factor(
+    interaction: Any, search: NeighbourSearch, xy: np.ndarray, mark: Any, pairs: Any
+) -> np.ndarray:
+    neighbours = search.neighbours(interaction, xy, mark, pairs, search.weights(xy, pairs))
+    return np.asarray(neighbours.log_factor(interaction))
+
+
+def log_factors_at(
+    interaction: Any,
+    search: NeighbourSearch,
+    predictors: Predictors,
+    sites: Float[np.ndarray, "m d"],
+    mark: Any = None,
+) -> Float[np.ndarray, "#marks m"]:
+    """The interaction's part of log λ beside one pattern, under each mark or one numeric `mark`."""
+    marks = predictors.marks[0] if mark is None else np.array([mark])
+    marks = marks if interaction.reads else marks[:1]
+    shared = None
+    if SharedCounts.serves(interaction, search):
+        shared = SharedCounts(interaction, search, len(marks))
+    blocks = [np.zeros((len(marks), 0))]
+    for first in range(0, len(sites), _BLOCK):
+        xy = sites[first : first + _BLOCK]
+        pairs = search.near(xy, np.zeros(len(xy), np.intp))
+        if shared is None:
+            blocks.append(np.array([_log_factor(interaction, search, xy, m, pairs) for m in marks]))
+            continue
+        neighbours = shared.neighbours(xy, pairs, search.weights(xy, pairs))
+        table = np.r_[neighbours.coefficients(interaction), 0][shared.statistic]
+        counts = neighbours.statistics.T
+        barred = table == -np.inf
+        logs = np.where(barred, 0, table) @ counts
+        blocks.append(np.where(barred.astype(float) @ counts > 0, -np.inf, logs))
+    return np.concatenate(blocks, axis=1)
+
+
+def conditional_intensity(
+    model: Model,
+    edge: EdgeCorrection,
+    patterns: Patterns,
+    predictors: Predictors,
+    xy: Float[np.ndarray, "m d"],
+    marks: Any,
+) -> Float[np.ndarray, " m"]:
+    """λ(u; the one pattern), for one mark or integrated over all."""
+    values, weight = chosen_marks(predictors, marks)
+    activity = trend_by_mark(model.trend, predictors, xy, values)
+    interaction = model.point_interaction
+    if interaction is None:
+        return weight @ activity
+    is_numeric = predictors.reference is not None
+    own = mark_values(patterns, predictors.types, numeric=is_numeric)
+    search = NeighbourSearch(patterns, own, interaction, edge, keep_pairs=False)
+    one_number = values[0] if is_numeric and marks is not None else None
+    with float64():
+        logs = log_factors_at(interaction, search, predictors, xy, one_number)
+    if len(logs) > len(values):
+        logs = logs[values]
+    return weight @ (activity * np.exp(logs))
 
 
 def has_gradient(trend: Any) -> bool:

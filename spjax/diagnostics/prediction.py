@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.errors import InputError, unknown_name, warn
-from spjax.geometry.covariates import MARKS
+from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.predictors import Predictors, complete
 from spjax.models.formula import Formula
 from spjax.models.trends.base import log_trend_on_host
@@ -27,6 +27,21 @@ def chosen_marks(predictors: Predictors, marks: Any) -> tuple[np.ndarray, np.nda
     return np.array([types.index(str(marks))], np.int32), np.ones(1)
 
 
+def with_mark(sites: Sites, predictors: Predictors, mark: Any) -> Sites:
+    return sites.with_marks(np.full(len(sites.xy), mark)) if MARKS in predictors.used else sites
+
+
+def trend_on(trend: Any, sites: Sites) -> Float[np.ndarray, " m"]:
+    """exp(trend), and NaN on a level that has no coefficient."""
+    with np.errstate(invalid="ignore"):
+        value = np.exp(log_trend_on_host(trend, sites))
+    unseen = trend.bound.unseen(sites) if isinstance(trend, Formula) else {}
+    for factor, where in unseen.items():
+        value[where] = np.nan
+        warn(f"{factor} has a level that the fit never saw; {where.sum():,} predictions are NaN.")
+    return value
+
+
 def trend_by_mark(
     trend: Any, predictors: Predictors, xy: Float[np.ndarray, "m d"], marks: np.ndarray
 ) -> Float[np.ndarray, "marks m"]:
@@ -36,16 +51,7 @@ def trend_by_mark(
     result = np.full((len(marks), len(xy)), np.nan)
     sites = sites.take(known)
     for row, mark in zip(result, marks, strict=True):
-        typed = sites.with_marks(np.full(known.sum(), mark)) if MARKS in predictors.used else sites
-        with np.errstate(invalid="ignore"):
-            value = np.exp(log_trend_on_host(trend, typed))
-        unseen = trend.bound.unseen(typed) if isinstance(trend, Formula) else {}
-        for factor, where in unseen.items():
-            value[where] = np.nan
-            warn(
-                f"{factor} has a level that the fit never saw; {where.sum():,} predictions are NaN."
-            )
-        row[known] = value
+        row[known] = trend_on(trend, with_mark(sites, predictors, mark))
     return result
 
 

@@ -618,6 +618,28 @@ class Window(Domain):
         """
         return self._overlay(shapely.union, other)
 
+    def covers(self, other: "Window") -> bool:
+        """Whether another window lies inside this one, but for rounding.
+
+        Args:
+            other: a window of the same dimension.
+
+        Returns:
+            True if next to none of it is outside.
+
+        Example:
+            >>> window.covers(sp.Window.disc(5, 5, 2)), window.covers(sp.Window.disc(0, 5, 2))
+            (True, False)
+        """
+        if self.dimension != other.dimension:
+            return False
+        if self.is_rectangle:
+            slack = 1e-9 * self.sides
+            return bool(
+                ((other.lower >= self.lower - slack) & (other.upper <= self.upper + slack)).all()
+            )
+        return other.to_shapely().difference(self.to_shapely()).area <= 1e-7 * other.area
+
     def intersection(self, other: "Window") -> "Window":
         """The locations in both this window and another.
 

@@ -131,7 +131,10 @@ def solve(model: Model, data: Prepared, penalties: Sequence[Any], max_steps: int
         return solver.compute(solver.init(hessian, {}), right, {})[0]
 
     value: Any = jax.lax.custom_root(condition, found.value, lambda _, value: value, inverse)
-    return problem.model(value * jnp.where(found.converged, 1, jnp.nan), smooth=False)
+    is_empty = isinstance(data, QuadratureData) and not penalties and ~data.points.weight.any()
+    return problem.model(
+        value * jnp.where(found.converged & ~jnp.asarray(is_empty), 1, jnp.nan), smooth=False
+    )
 
 
 def _opened(penalty: Callable[[Model], Array], model: Model) -> tuple[Any, Any]:

@@ -11,10 +11,11 @@ from spjax.errors import InputError
 from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, Laplace, ParentUpdates
 from spjax.inference.method import Method
 from spjax.inference.quadrature.composite import CompositeLikelihood
+from spjax.inference.quadrature.logistic import Logistic
 from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.inference.second_order.contrast import MinimumContrast
 from spjax.models.base import Model, check_model
-from spjax.models.capabilities import has_independent_points, require
+from spjax.models.capabilities import HasPairCorrelation, has_independent_points, require
 
 # The defaults, best first.
 _METHODS = MinimumContrast, CompositeLikelihood, Pseudolikelihood
@@ -45,6 +46,8 @@ def choose_method(model: Model, method: Any) -> Method:
         raise InputError(
             f"method must be a method object, such as sp.Pseudolikelihood(); got {method!r}.{hint}"
         )
+    if isinstance(method, Logistic) and isinstance(model, HasPairCorrelation):
+        method = MinimumContrast(trend=method)
     method = matched(model, method, _METHODS, "method")
     method.check(model)
     return method

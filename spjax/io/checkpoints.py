@@ -29,6 +29,12 @@ class CheckpointFile:
     path: Path
     fingerprints: Sequence[str]
 
+    def is_anothers(self) -> bool:
+        """Whether the file exists, and has none of the fingerprints."""
+        return self.path.exists() and archive.read(
+            self.path, checkpoint=lambda record: record["fingerprint"] not in self.fingerprints
+        )
+
     def resumed(self, enlarged: Callable[[list[int]], list[State]]) -> Run | None:
         def run(record: Record) -> Run:
             if record["fingerprint"] not in self.fingerprints:

@@ -75,11 +75,15 @@ class Simulator(abc.ABC):
         """
 
     @abc.abstractmethod
-    def log_gaussian(self, covariance: Covariance, mixing: Float[np.ndarray, "types types"]) -> Any:
+    def log_gaussian(
+        self,
+        covariance: Covariance | Sequence[Covariance],
+        mixing: Float[np.ndarray, "types types"],
+    ) -> Any:
         """Draw log Gaussian Cox patterns, with mean intensity exp(trend).
 
         Args:
-            covariance: That of each of some independent Gaussian fields.
+            covariance: That of some independent Gaussian fields, or a list with one for each.
             mixing: A square matrix, whose rows mix those fields into each type's. For one type it
                 is `np.ones((1, 1))`.
 
@@ -290,6 +294,10 @@ class HasPairCorrelation(HasIntensity):
         """Whether the parameters lie on the edge of the valid ones, where a fit has no slope."""
         return False
 
+    def fit_limits(self) -> dict[str, tuple[float, float]]:
+        """The range that a fit keeps any positive parameter in, apart from its width, by name."""
+        return {}
+
     def unconstrained(self) -> Float[np.ndarray, " q"] | None:
         """For a family whose parameters constrain each other: free coordinates of a valid model
         near this one, which `constrained` takes to the working vector. Otherwise None."""
@@ -355,11 +363,19 @@ class HasLatentField(HasPairCorrelation, HasSimulator):
         """The covariance matrix of the types' fields at one place."""
 
     def cumulant_sample(self, rng: np.random.Generator, codes: np.ndarray) -> CumulantSample:
+        return log_gaussian_cumulant_sample(rng, *self.each_field, codes)
+
+    @property
+    def each_field(self) -> tuple[Sequence[Covariance], Float[np.ndarray, "types types"]]:
+        """`fields`, with a covariance for each of them. They may then differ in their scale."""
         covariance, mixing = self.fields
-        return log_gaussian_cumulant_sample(rng, covariance, mixing @ mixing.T, codes)
+        return [covariance] * len(mixing), mixing
+
+    def check_one_scale(self, subject: str, remedy: str) -> None:
+        """Refuse a family whose fields have scales of their own."""
 
     def simulate(self, simulator: Simulator) -> Any:
-        return simulator.log_gaussian(*self.fields)
+        return simulator.log_gaussian(*self.each_field)
 
 
 def has_independent_points(model: Model) -> bool:

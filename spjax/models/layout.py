@@ -171,7 +171,7 @@ class Layout(Generic[M]):
             if not is_traced(value) and not constraint.allows(np.asarray(value)).all():
                 name = next(name for name in own if name in values)
                 raise InputError(f"{name} must be {constraint}; got {values[name]}.")
-            leaves[slot.leaf] = Parameter.of(value, constraint) if slot.constraint else value
+            leaves[slot.leaf] = Parameter.given(value, constraint) if slot.constraint else value
         return jax.tree.unflatten(self._structure, leaves)
 
     def _user_values(self, slot: _Slot) -> Float[Any, " k"]:

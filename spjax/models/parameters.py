@@ -60,7 +60,7 @@ def _exp(raw: Any) -> Any:
     return namespace(raw).exp(raw)
 
 
-real = Constraint("finite", np.isfinite, lambda v: v, lambda v: v, logarithmic=False)
+real = Constraint("finite", lambda v: abs(v) < np.inf, lambda v: v, lambda v: v, logarithmic=False)
 positive = Constraint("positive and finite", lambda v: (v > 0) & (v < np.inf), safe_log, _exp)
 non_negative = Constraint(
     "zero or more, and finite", lambda v: (v >= 0) & (v < np.inf), safe_log, _exp
@@ -81,9 +81,19 @@ class Parameter(eqx.Module):
         raw = constraint.store(value)
         return cls(namespace(raw).asarray(raw), constraint)
 
+    @classmethod
+    def given(cls, value: Any, constraint: Constraint) -> "Parameter":
+        """A user's value. One that is traced cannot be refused, and is NaN if it is not allowed."""
+        own = cls.of(value, constraint)
+        return cls(_or_nan(own.raw, value, constraint), constraint)
+
     @property
     def value(self) -> Float[Any, "..."]:
         return self.constraint.restore(self.raw)
+
+
+def _or_nan(stored: Any, value: Any, constraint: Constraint) -> Any:
+    return jax.numpy.where(constraint.allows(value), stored, np.nan) if is_traced(value) else stored
 
 
 def _named(constraint: Constraint | str) -> Constraint:
@@ -224,7 +234,10 @@ class Parametrised(eqx.Module):
                 continue
             constraint = declared.get("constraint") or declared["irregular"]
             value = self._checked(name, value, constraint, declared.get("why", ""))
-            stored = Parameter.of(value, constraint) if "constraint" in declared else _held(value)
+            if "constraint" in declared:
+                stored = Parameter.given(value, constraint)
+            else:
+                stored = _held(_or_nan(value, value, constraint))
             object.__setattr__(self, name, stored)
 
     def _checked(self, name: str, given: Any, constraint: Constraint, why: str) -> Any:

@@ -67,6 +67,23 @@ def r_hat(traces: Traces) -> Float[np.ndarray, " k"]:
     return np.maximum(*(scale_reduction(_normal_scores(t)) for t in (traces, folded)))
 
 
+def multivariate_r_hat(traces: Traces) -> float:
+    """The largest `scale_reduction` of any combination of the normal scores (Brooks & Gelman 1998).
+
+    Infinite if some combination varies between the chains and not within them.
+    """
+    halves = _halves(_normal_scores(traces))
+    halves = halves[..., _moves(halves)]
+    chains, draws, size = halves.shape
+    means = halves.mean(axis=1)
+    centred = (halves - means[:, None]).reshape(-1, size)
+    spread = means - means.mean(axis=0)
+    spectrum, vectors = np.linalg.eigh(centred.T @ centred / (chains * (draws - 1)))
+    whitened = spread @ vectors / np.sqrt(np.maximum(spectrum, 1e-12))
+    largest = np.linalg.svd(whitened, compute_uv=False).max(initial=0) ** 2 / (chains - 1)
+    return float(np.sqrt((draws - 1) / draws + largest)) if largest < 1e6 else np.inf
+
+
 def covariance_of_mean(traces: Traces) -> Float[np.ndarray, "k k"]:
     """The Monte Carlo covariance of the overall mean, summed over lags up to Sokal's window."""
     chains, draws, size = traces.shape

@@ -1,6 +1,6 @@
 """Curves against a parameter or a distance."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -56,6 +56,28 @@ def curve_figure(name: str, r: np.ndarray, value: np.ndarray, theory: np.ndarray
     )
     _fit_past_the_start(axes, name, rows)
     axes.legend(frameon=False)
+    return figure
+
+
+def band_figure(
+    names: tuple[str, str], x: np.ndarray, curves: Any, levels: Sequence[str] | None = None
+) -> Figure:
+    """`curves` are the estimate, its two limits and a reference."""
+    value, low, high, reference = curves
+    figure, axes = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
+    if levels is None and len(x) > 1:
+        axes.fill_between(x, low, high, color="0.85")
+        axes.plot(x, value, color="black", linewidth=1.2)
+        axes.margins(x=0)
+    else:
+        axes.vlines(x, low, high, color="0.5")
+        axes.plot(x, value, "o", color="black")
+        axes.margins(x=0.2)
+    if levels is not None:
+        axes.set_xticks(x, levels, parse_math=False)
+    axes.axhline(reference[0], color="tab:red", linestyle="--", linewidth=1)
+    axes.set_xlabel(names[0], parse_math=False)
+    axes.set_ylabel(names[1], parse_math=False)
     return figure
 
 

@@ -9,29 +9,32 @@ from jaxtyping import Float, PRNGKeyArray
 
 from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
+from spjax.diagnostics.fitted_intensity import conditional_intensity
 from spjax.diagnostics.mean_intensity import counted_intensity, saddlepoint
 from spjax.diagnostics.prediction import trend_at
 from spjax.errors import InputError, check_count, warn
 from spjax.geometry.covariates import MARKS
-from spjax.geometry.maps import as_map
+from spjax.geometry.maps import as_map, pixel_axes
 from spjax.geometry.observations import Observations, PatternGroup, StudyRegion
+from spjax.geometry.pairs.corrections import NO_CORRECTION, PERIODIC
 from spjax.geometry.pattern import PointPattern, check_window
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 from spjax.inference.matching import Request
+from spjax.inference.monte_carlo.conditional import simulated
 from spjax.inference.monte_carlo.method import MonteCarloMLE
 from spjax.inference.monte_carlo.path import Estimate
 from spjax.inference.quadrature.composite import CompositeLikelihood
 from spjax.inference.report import Report
 from spjax.io import archive
 from spjax.io.saved.results import SavedFit, fit_record
-from spjax.models.base import Model
-from spjax.models.capabilities import has_independent_points
+from spjax.models.capabilities import HasConditionalIntensity, has_independent_points, require
 from spjax.models.frames import model_frames, predictors_of
 from spjax.models.poisson import Poisson
+from spjax.results.bands import WithBands
+from spjax.results.checks.residuals import Residuals
 from spjax.results.mean_intensity import MeanIntensity
-from spjax.results.residuals import Residuals
 from spjax.results.summary import Summary, estimates_frame
 from spjax.results.tables import fit_summary
 from spjax.simulation.setup import Simulation
@@ -40,7 +43,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit:
+class Fit(WithBands):
     """A fitted model, as `sp.fit` returns it.
 
     Attributes:
@@ -77,11 +80,6 @@ class Fit:
     def _named(self, values: np.ndarray) -> dict[str, Any]:
         return dict(zip(self._report.names, values.tolist(), strict=True))
 
-    @cached_property
-    def model(self) -> Model:
-        """The model with its estimates in place, ready to simulate or to start another fit."""
-        return self._report.model(self._row)
-
     @property
     def covariance(self) -> Float[np.ndarray, "k k"]:
         """The covariance matrix of the estimates, in the order of `params`."""
@@ -106,7 +104,8 @@ class Fit:
     @property
     def dummy_share(self) -> dict[str, float]:
         """The share of each estimate's variance that is due to `sp.Logistic`'s dummy points."""
-        errors = np.array(list(self.monte_carlo_error.values())) * (not self._is_simulated)
+        has_dummies = not self._is_simulated and getattr(self.method, "edge", "") != "missing"
+        errors = np.array(list(self.monte_carlo_error.values())) * has_dummies
         return self._named((errors / self._report.stderr[self._row]) ** 2)
 
     @property
@@ -289,6 +288,44 @@ class Fit:
         )
         return MeanIntensity(*averaged)
 
+    def conditional_intensity(
+        self,
+        *,
+        grid: int | tuple[int, int] | None = None,
+        marks: str | float | None = None,
+        replicate: int | None = None,
+    ) -> Raster:
+        """A map of the intensity of one more point, given the points that were seen.
+
+        It is the activity times the interaction's factor. Near the edge it counts no unseen
+        neighbours, unless the fit joined opposite sides.
+
+        Args:
+            grid: pixels a side, or (nx, ny). By default 256 along the longer side.
+            marks: one type of point, or one numeric mark. By default all are summed.
+            replicate: which pattern, counted from 0, if the fit has several.
+
+        Returns:
+            A raster, which is NaN outside the window and wherever a covariate is missing.
+
+        Example:
+            >>> regular = sp.fit(sp.Gibbs("1", sp.Strauss(0.5)), pines)
+            >>> regular.conditional_intensity().values.shape
+            (256, 256)
+        """
+        remedy = "For its field or clusters given the data, use sp.posterior."
+        require(self.model, HasConditionalIntensity, "This map", remedy)
+        group = self._replicate(replicate)
+        predictors = self._predictors(group.region)
+        edge = PERIODIC if getattr(self.method, "edge", "") == "periodic" else NO_CORRECTION
+        if grid is None and self.model.point_interaction is not None:
+            grid = tuple(map(len, pixel_axes(predictors.window, None)))  # pyright: ignore
+
+        def at(xy: np.ndarray) -> np.ndarray:
+            return conditional_intensity(self.model, edge, group.patterns, predictors, xy, marks)
+
+        return as_map(at, predictors, grid)
+
     def predict_at(
         self,
         xy: Any,
@@ -331,7 +368,8 @@ class Fit:
         """Simulate from the fitted model.
 
         A Gibbs model's `edge` follows the fit: `"none"` and `"periodic"` stay so, and another edge
-        correction, which supposes points outside the window, gives `"expand"`.
+        correction, which supposes points outside the window, gives `"expand"`. With `given`, the
+        patterns are conditioned on some points, or on a region's, as in `sp.simulate`.
 
         Args:
             key: the source of random numbers.
@@ -350,18 +388,15 @@ class Fit:
         """
         if not self.converged:
             warn("This fit did not converge, so its simulations may not resemble the data.")
+        simulation = self._simulation(self._observations.region(window, covariates), options)
+        return simulated(simulation, key, n, sampler)
+
+    def _simulation(self, region: StudyRegion, options: Mapping[str, Any]) -> Simulation:
         model = self.model
-        region = self._observations.region(window, covariates)
         if self._report.poisson_limit(self._row):
             model = Poisson(model.trend)
-        if (
-            model.point_interaction is not None
-            and options.get("given") is None
-            and options.get("count") is None
-        ):
-            edge = getattr(self.method, "edge", "none")
-            options.setdefault("edge", edge if edge in ("none", "periodic") else "expand")
-        return Simulation(model, region, levels=self._levels, **options).simulate(key, n, sampler)
+        edge = getattr(self.method, "edge", "none")
+        return Simulation.after(edge, model, region, self._levels, options)
 
     def _predictors(self, region: StudyRegion) -> Predictors:
         return predictors_of(self.model, [region], None, self._levels)[0]
@@ -385,6 +420,9 @@ class Fit:
             >>> abs(fit.residuals().total) < 0.01  # the intercept makes them sum to zero
             True
         """
+        return Residuals(self, self._replicate(replicate), kind)
+
+    def _replicate(self, replicate: int | None) -> PatternGroup:
         if replicate is None and len(self.patterns) > 1:
             raise InputError("The fit has several patterns. Say which, with replicate=.")
         place = check_count("replicate", replicate or 0, least=0)
@@ -394,7 +432,7 @@ class Fit:
             )
         group = self._observations.replicate(place)
         check_window(group.patterns.window)
-        return Residuals(self, group, kind)
+        return group
 
     def plot(self) -> "Figure":
         """The pattern, the fitted intensity (a Gibbs model's activity) and the residuals.

@@ -30,7 +30,9 @@ from spjax.geometry.pattern import Patterns, PointPattern, with_marks
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
+from spjax.inference.mcmc.convergence import Diagnostics
 from spjax.inference.mcmc.sample import PosteriorSample
+from spjax.inference.monte_carlo.conditional import simulated
 from spjax.io import archive
 from spjax.io.saved.results import posterior_record
 from spjax.models.capabilities import HasLatentField
@@ -45,9 +47,6 @@ from spjax.simulation.setup import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-R_HAT = 1.05
-EFFECTIVE = 100
 
 
 class Posterior:
@@ -80,30 +79,21 @@ class Posterior:
         self._crs = groups[0].patterns.window.crs
         self.n = sum(len(group.patterns.xy) for group in groups)
         traces = np.stack(list(self.draws.values()), axis=-1)
-        self.params, self.stderr, self.r_hat, self.effective_size = (
-            dict(zip(self.draws, values.tolist(), strict=True))
-            for values in (
-                traces.mean(axis=(0, 1)),
-                traces.std(axis=(0, 1), ddof=1),
-                mixing.r_hat(traces),
-                mixing.effective_size(traces),
-            )
-        )
-        for name, values in self.draws.items():
-            if name not in ("tiles", "parents") and not np.ptp(values):  # it never moved
-                self.r_hat[name] = np.inf
-                self.effective_size[name] = 1.0
-        doubts = []
-        remedy = "Raise draws= and warmup=, or use firmer priors."
-        if self.r_hat[worst := max(self.r_hat, key=self.r_hat.__getitem__)] >= R_HAT:
-            doubts.append(
-                f"R-hat is {self.r_hat[worst]:.2f} for {worst}, so the chains disagree. {remedy}"
-            )
-        size = self.effective_size[least := min(self.r_hat, key=self.effective_size.__getitem__)]
-        if size < EFFECTIVE:
-            doubts.append(f"The effective sample size is only {size:.0f} for {least}. {remedy}")
+        self.params = dict(zip(self.draws, traces.mean(axis=(0, 1)).tolist(), strict=True))
+        self.stderr = dict(zip(self.draws, traces.std(axis=(0, 1), ddof=1).tolist(), strict=True))
+        diagnostics = Diagnostics.of(self.draws)
+        self.r_hat, self.effective_size = diagnostics
+        doubts = diagnostics.doubts
         self.converged = not doubts
         self.notes = (*doubts, *sample.notes)
+
+    @cached_property
+    def multivariate_r_hat(self) -> float:
+        """Brooks and Gelman's R-hat: the largest of any combination of the parameters' ranks.
+
+        It rises with the number of parameters, and so takes no part in `converged`.
+        """
+        return mixing.multivariate_r_hat(np.stack(list(self.draws.values()), axis=-1))
 
     @cached_property
     def models(self) -> list[Any]:
@@ -327,15 +317,15 @@ class Posterior:
         rng = generator(check_key(key))
         if conditional and (options or region.window not in (group.patterns.window, sample.region)):
             raise InputError('Another window, or any option, needs latent="new".')
-        if self._model.point_interaction is not None and not {"given", "count"} & options.keys():
-            options.setdefault("edge", "expand" if sample.edge == "border" else sample.edge)
         sampler = options.pop("sampler", None)
         found = []
         order = rng.permutation(len(sample.kept.latent))[np.arange(total) % len(sample.kept.latent)]
         for k, copies in zip(*np.unique(order, return_counts=True), strict=True):
-            simulation = Simulation(self.models[k], region, levels=sample.levels, **options)
+            simulation = Simulation.after(
+                sample.edge, self.models[k], region, sample.levels, options
+            )
             if not conditional:
-                found += simulation.simulate(jax.random.fold_in(key, k), int(copies), sampler)
+                found += simulated(simulation, jax.random.fold_in(key, k), int(copies), sampler)
                 continue
             with float64():
                 trend = simulation.intensity(region.window)

@@ -63,6 +63,10 @@ def padded_simulator(
         kernel = _by_chain(target, capacity, sweeps)
     else:
         trend = simulation.intensity(window)
+        if isinstance(model, Cluster) and trend.types > 1:
+            raise InputError("Clusters of several types have no pure simulator. Use sp.simulate.")
+        if isinstance(model, HasLatentField):
+            model.check_one_scale("A pure simulator", "Use sp.simulate.")
         if isinstance(model, Cluster):
             kernel = _by_clusters(model, trend, capacity)
         elif isinstance(model, HasLatentField) or has_independent_points(model):
@@ -77,7 +81,8 @@ def padded_simulator(
         dtype = jnp.result_type(float)
         check_precision(window, dtype)
         xy = points.xy.astype(dtype) + window.lower.copy()
-        return points._replace(xy=xy, marks=points.marks.astype(dtype))
+        has_nan = jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(arrays)]).any()
+        return PaddedPattern(xy, points.mask, points.marks.astype(dtype), points.overflow | has_nan)
 
     def draw(key: PRNGKeyArray, other: Model) -> PaddedPattern:
         return compiled(check_key(key), _like(model, other, trend))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -25,6 +26,7 @@ from spjax.models.capabilities import (
     HasSimulator,
     require,
 )
+from spjax.models.cox.cluster import Cluster
 from spjax.models.formula import Formula
 from spjax.models.frames import basis_over, predictors_of
 from spjax.models.gibbs.process import Gibbs
@@ -36,9 +38,12 @@ from spjax.simulation.chains.target import Target
 from spjax.simulation.direct.fields import GaussianField
 from spjax.simulation.direct.intensity import MAX_POINTS, Draw, Intensity, check_size
 from spjax.simulation.direct.simulator import DirectSimulator
+from spjax.simulation.given import Given
 
 MAX_PATTERNS = 10_000_000
 _EXPANSION = 3  # reaches added on every side by edge="expand"
+
+GivenData = Callable[..., Draw]
 
 
 @dataclass(frozen=True)
@@ -60,6 +65,48 @@ class Simulation:
     max_points: int = MAX_POINTS
     levels: Levels | None = None
     in_gaps: Patterns | None = None
+
+    @classmethod
+    def after(
+        cls,
+        edge: str,
+        model: Model,
+        region: StudyRegion,
+        levels: Levels,
+        options: Mapping[str, Any],
+    ) -> "Simulation":
+        """For a model that was inferred under this treatment of the edge."""
+        given = options.get("given")
+        has_boundary = isinstance(given, PointPattern) and not region.window.covers(given.window)
+        if (
+            model.point_interaction is not None
+            and not has_boundary
+            and options.get("count") is None
+        ):
+            options = {"edge": edge if edge in ("none", "periodic") else "expand", **options}
+        return cls(model, region, levels=levels, **options)
+
+    @cached_property
+    def condition(self) -> Given | None:
+        if self.given is None:
+            return None
+        is_latent = not isinstance(self.model, HasConditionalIntensity)
+        return Given.of(self.given, self.window, is_latent=is_latent)
+
+    @property
+    def _free_count(self) -> int | None:
+        """The fixed number of points to draw, apart from any that are kept."""
+        if self.count is None or self.condition is None or not self.condition.is_kept:
+            return self.count
+        return self.count - len(self.condition.pattern)
+
+    def _less_the_region(self, window: Window) -> Window:
+        condition = self.condition
+        return (
+            window.difference(condition.pattern.window)
+            if condition and condition.is_region
+            else window
+        )
 
     @property
     def window(self) -> Window:
@@ -84,28 +131,34 @@ class Simulation:
                 f"To simulate, the model needs a value for {', '.join(unset)}. Give it one, or "
                 "simulate from a fit."
             )
-        if model.point_interaction is None and (self.edge != "none" or self.given is not None):
-            raise InputError(
-                f"edge and given are for Gibbs models. A {model.title} has no edge effect."
-            )
+        if model.point_interaction is None and self.edge != "none":
+            raise InputError(f"edge is for Gibbs models. A {model.title} has no edge effect.")
         if self.count is not None:
             check_count("count", self.count, least=0)
             if not isinstance(model, HasConditionalIntensity) or self.edge == "expand":
                 raise InputError(
                     'count is for Poisson and Gibbs models, and not with edge="expand".'
                 )
-        if self.given is not None and (
-            self.edge != "none" or not isinstance(self.given, PointPattern)
-        ):
-            raise InputError(
-                "given must be a PointPattern. It sets the boundary, so leave edge out."
-            )
+        if self.condition is not None:
+            needs = HasConditionalIntensity, Cluster, HasLatentField
+            require(model, needs, "Conditional simulation", "Leave given out.")
+            if self.edge != "none" and not self.condition.is_kept:
+                raise InputError(
+                    "given reaches beyond the window, and so sets the boundary. Leave edge out."
+                )
+            if (self._free_count or 0) < 0:
+                raise InputError(
+                    f"count includes the {len(self.condition.pattern):,} given points. Raise it."
+                )
         if isinstance(model, HasPairCorrelation) and window.dimension != 2:
             raise InputError(f"A {model.title} needs a plane window.")
         if model.point_interaction is None and (defect := model.defect(window.dimension)):
             raise InputError(f"This {model.title} does not exist: {defect}. Change its parameters.")
 
-    def simulate(self, key: PRNGKeyArray, n: int | None, sampler: Any) -> Any:
+    def simulate(
+        self, key: PRNGKeyArray, n: int | None, sampler: Any, given_data: GivenData | None = None
+    ) -> Any:
+        """`given_data` draws a Cox process, given its points."""
         patterns = 1 if n is None else check_count("n", n)
         key = check_key(key)
         if patterns > MAX_PATTERNS:
@@ -114,7 +167,9 @@ class Simulation:
             if self.model.point_interaction is not None:
                 draw, predictors = self._by_chain(key, patterns, sampler)
             else:
-                draw, predictors = self._directly(generator(key), patterns, sampler)
+                draw, predictors = self._directly(key, patterns, sampler, given_data)
+        if self.condition is not None:
+            draw = self.condition.added_to(draw, patterns, predictors)
         if (draw.owner[1:] < draw.owner[:-1]).any():
             draw = Draw(
                 *(part.take(np.argsort(draw.owner, kind="stable"), axis=0) for part in draw)
@@ -147,12 +202,11 @@ class Simulation:
                 else "types is for a trend that uses marks. For independent labels, pass marks=."
             )
         if MARKS in own.used and (
-            self.marks is not None
-            or not (isinstance(model, HasConditionalIntensity) or model.named_types)
+            self.marks is not None or not (isinstance(model, HasConditionalIntensity) or own.types)
         ):
             raise InputError(
-                "A model that uses marks must be a Poisson, Gibbs or multivariate model, without "
-                "marks=."
+                "A trend that uses marks sets them itself, so leave marks= out. Only Poisson and "
+                "Gibbs models take numeric ones."
             )
         quadrature = Quadrature(own, self.window, Resolution.default(1, smooth=own.is_smooth))
         trend = model.trend
@@ -169,8 +223,9 @@ class Simulation:
         return Intensity(trend, own.over(window), self.max_points)
 
     def _directly(
-        self, rng: np.random.Generator, patterns: int, sampler: Any
+        self, key: PRNGKeyArray, patterns: int, sampler: Any, given_data: GivenData | None
     ) -> tuple[Draw, Predictors]:
+        rng = generator(key)
         model: Any = jax.device_get(self.model)
         if not (
             sampler is None
@@ -185,8 +240,14 @@ class Simulation:
         intensity = self.intensity(self.window)
         if self.count is None:
             check_size(patterns * intensity.total, self.max_points)
-        if self.count is not None:
-            draw = intensity.binomial(rng, patterns, self.count)
+        if self._free_count is not None:
+            free = self._less_the_region(self.window)
+            intensity = intensity if free is self.window else self.intensity(free)
+            draw = intensity.binomial(rng, patterns, self._free_count)
+        elif self.given is not None and not isinstance(model, HasConditionalIntensity):
+            if given_data is None:
+                raise InputError("To condition a Cox model on points, use sp.simulate or a fit.")
+            draw = given_data(key, model, intensity, self, patterns, sampler)
         else:
             draw = model.simulate(DirectSimulator(rng, intensity, patterns, sampler))
         if not isinstance(draw, Draw):
@@ -208,29 +269,36 @@ class Simulation:
             )
         if self.edge == "expand":
             window = window.grown(_EXPANSION * reach)
-        activity = self.intensity(window)
+        free = self._less_the_region(window)
+        if self.edge == "periodic" and not np.allclose(free.sides, window.sides, 1e-9, 0):
+            raise InputError('The given region spans the torus. Pass edge="none" or "expand".')
+        activity = self.intensity(free)
         predictors = activity.predictors
         xy = np.zeros((0, window.dimension))
         mark = np.zeros(0)
-        if self.given is not None:
-            outside = ~window.contains(self.given.xy)
-            near = outside & (window.distance_to_boundary(self.given.xy) <= 1.0005 * reach)
-            mark = mark_values(
-                Patterns.of([self.given]),
-                predictors.types,
-                numeric=predictors.reference is not None,
-            )
-            xy = self.given.xy[near]
-            mark = mark[near]
+        condition = self.condition
+        if condition is not None:
+            xy = condition.pattern.xy
+            outside = ~free.contains(xy)
+            near = free.distance_to_boundary(xy) <= 1.0005 * reach
+            acting = outside & near
+            if condition.is_kept:
+                acting = ~outside | near | (self.edge == "periodic")
+            xy = xy[acting]
+            mark = condition.marks(predictors)[acting]
         if self.in_gaps is not None:
             numeric = predictors.reference is not None
             xy = np.r_[xy, self.in_gaps.xy]
             mark = np.r_[mark, mark_values(self.in_gaps, predictors.types, numeric=numeric)]
         model = coded(with_trend(model, activity.trend), predictors.types)
         self._check_validity(model)
-        target = Target(model, activity, self.edge == "periodic", (xy, mark), self.count)
-        if target.needs_walls and self.given is not None:
-            raise InputError("Ord's tiles end at the window's edge, so leave given out.")
+        target = Target(model, activity, self.edge == "periodic", (xy, mark), self._free_count)
+        if condition is not None and condition.is_kept:
+            condition.check(model.point_interaction, predictors)
+        if target.needs_walls and condition and (condition.is_region or not condition.is_kept):
+            raise InputError(
+                "Ord's tiles end at the window's edge, so given must have that same window."
+            )
         if model.point_interaction.hierarchy and self.count is not None:
             raise InputError("A hierarchical model draws each type's count. Leave count out.")
         return target
@@ -256,13 +324,20 @@ class Simulation:
         )
 
     def _by_chain(self, key: PRNGKeyArray, patterns: int, sampler: Any) -> tuple[Draw, Predictors]:
+        target = self.target()
+        draw = self.drawn(target, key, patterns, sampler)
+        if target.window is not self.window:
+            draw = draw.where(self.window.contains(draw.xy))
+        return draw, target.activity.predictors
+
+    def drawn(self, target: Target, key: PRNGKeyArray, patterns: int, sampler: Any) -> Draw:
+        """Patterns in the target's own window, which may be an enlarged one."""
         sampler = sampler or (BirthDeath() if self.count is None else Metropolis())
         if not isinstance(sampler, ChainSampler | Perfect):
             raise InputError(
                 "A Gibbs model's sampler is one such as sp.BirthDeath() or sp.Perfect(); got "
                 f"{sampler!r}."
             )
-        target = self.target()
         check_size(patterns * target.expected, self.max_points)
         run: Callable[..., Draw] = perfect.sample if isinstance(sampler, Perfect) else settle.sample
         if target.model.interaction.hierarchy:
@@ -274,9 +349,7 @@ class Simulation:
             )
         else:
             draw = run(key, target, sampler, patterns, bar)
-        if target.window is not self.window:
-            draw = draw.where(self.window.contains(draw.xy))
-        return draw, target.activity.predictors
+        return draw
 
 
 def _independent_marks(

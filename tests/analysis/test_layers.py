@@ -8,6 +8,7 @@ from jax.flatten_util import ravel_pytree
 
 import spjax as sp
 from spjax.inference.quadrature import solver as quadrature_solver
+from spjax.inference.quadrature.log_linear import chunk_moments
 from spjax.inference.second_order import two_step
 from tests.support import (
     HOLED,

@@ -244,3 +244,25 @@ def test_pure_k_is_k_function_and_has_a_gradient(window, error, x64):
     ) / 2e-8
     slope = (jax.grad(height)(points.xy) * direction).sum()
     np.testing.assert_allclose(slope, difference, 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("build", "good", "bad"),
+    [
+        (lambda v: sp.set_params(sp.Thomas(1.0, 0.5, 0.2), {"sigma": v}), 0.2, [-1, 0, np.nan]),
+        (lambda v: sp.Gibbs(1.0, sp.Strauss(0.5, v)), 0.2, [-0.5, 1.2, np.nan]),
+        (lambda v: sp.Gibbs(1.0, sp.Strauss(v, 0.5)), 0.5, [-1, 0, np.nan]),
+    ],
+    ids=["sigma", "gamma", "r"],
+)
+@pytest.mark.slow
+def test_a_traced_value_that_is_not_allowed_gives_no_draw(build, good, bad):
+    draw = sp.simulator(build(good), SQUARE)
+    flags = jax.vmap(lambda v: draw(jax.random.key(0), build(v)).overflow)(jnp.array([good, *bad]))
+    assert flags.tolist() == [False, True, True, True]
+
+
+def test_an_empty_row_of_a_batch_has_no_estimate():
+    batch = sp.prepare_batch(sp.Poisson(), [uniform(SQUARE, 100), uniform(SQUARE, 0)])
+    found = jax.vmap(sp.solve, (None, 0))(sp.initialize(sp.Poisson(), batch), batch)
+    np.testing.assert_allclose(sp.get_params(found)["Intercept"], [0, np.nan], atol=1e-4)

@@ -304,7 +304,7 @@ def test_progress_shows_only_at_a_terminal(monkeypatch):
         (SQUARE, {"sampler": sp.Metropolis()}, "count="),
         (SQUARE, {"sampler": sp.BirthDeath(), "count": 3}, "count="),
         (SQUARE, {"sampler": "perfect"}, r"sp.Perfect\(\)"),
-        (SQUARE, {"given": inhibited(SQUARE), "edge": "expand"}, "leave edge out"),
+        (SQUARE, {"given": inhibited(SQUARE.frame(1)), "edge": "expand"}, "Leave edge out"),
     ],
 )
 def test_refusals(window, options, message):

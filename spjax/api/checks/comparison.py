@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from spjax._jax.calls import host_call
+from spjax._jax.compat import float64
 from spjax._jax.keys import check_key
+from spjax.api.bootstrap import simulated_groups
 from spjax.api.checks.ratios import likelihood_ratio, simulated_ratios
 from spjax.api.fitting import fitted
 from spjax.diagnostics.null_fit import infinite_among, restricted, weights_under
@@ -22,12 +24,15 @@ from spjax.inference.quadrature.method import QuadratureMethod
 from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.models.base import with_trend
 from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.frames import model_frames
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.models.gibbs.interactions.pairwise import LinearPair
 from spjax.models.poisson import Poisson
 from spjax.numerics.linear import sandwich
-from spjax.results.comparison import Comparison
+from spjax.results.checks.comparison import Comparison
 from spjax.results.fit import Fit, check_fit
+
+_TIE = 1e-4
 
 
 def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Comparison:
@@ -130,9 +135,10 @@ def compare(
         smaller: the fit under the null hypothesis.
         larger: a fit to the same points, with more parameters. A level with no points is tested
             like any other.
-        bootstrap: for a Monte Carlo fit, how many data sets to simulate from the smaller model. The
-            p-value then comes from their statistics, and not from χ².
-        key: for a Monte Carlo fit, the source of random numbers.
+        bootstrap: how many data sets to simulate from the smaller model, and fit both to. The
+            p-value is then the ratio's rank among theirs, which holds on a bound and for few
+            points too (Baddeley & Turner 2000, §9.3).
+        key: for a bootstrap or a Monte Carlo fit, the source of random numbers.
 
     Returns:
         The statistic, its degrees of freedom and the p-value.
@@ -142,22 +148,24 @@ def compare(
         >>> test.tested, test.p_value < 0.05
         (('elev',), True)
     """
-    tested = _extra(check_fit(smaller), check_fit(larger))
+    bootstrap = bootstrap if bootstrap is None else check_count("bootstrap", bootstrap, least=19)
+    is_simulated = bootstrap is not None or isinstance(check_fit(larger).method, MonteCarloMLE)
+    tested = _extra(check_fit(smaller), check_fit(larger), is_simulated)
+    if key is not None and not is_simulated:
+        raise InputError("key is for a bootstrap, or fits by sp.MonteCarloMLE. Leave it out.")
+    key = jax.random.key(0) if key is None else check_key(key)
     groups = [
         g._replace(covariates={**s.covariates, **g.covariates})
         for g, s in zip(larger._observations, smaller._observations, strict=False)
     ] + list(larger._observations[len(smaller._observations) :])
     if isinstance(larger.method, MonteCarloMLE):
-        key = jax.random.key(0) if key is None else check_key(key)
         return _by_likelihood(smaller, larger, tested, groups, key, bootstrap)
-    if bootstrap is not None or key is not None:
-        raise InputError("bootstrap and key are for fits by sp.MonteCarloMLE. Leave them out.")
     tested = _without_absent_types(larger, tested)
     at_null = []
     if infinite_among(larger, tested) and isinstance(larger.method, QuadratureMethod):
         at_null = [name for name in tested if name in larger.model.trend.names]
     others = [name for name in tested if name not in at_null]
-    entries = _entries(larger, others) if others else []
+    entries = _entries(larger, others) if others and bootstrap is None else []
     method = larger.method
     if getattr(method, "refits_trend", False):
         raise InputError(f"There is no ratio test for this {method.title} fit. Use sp.wald.")
@@ -179,6 +187,8 @@ def compare(
             "the window. Crop the pattern to where every covariate has values, or use sp.wald."
         )
 
+    if bootstrap is not None:
+        return _by_bootstrap(again, larger, tested, key, bootstrap)
     weights = [_sandwich_weights(larger, entries)] if entries else []
     if at_null:
         weights.append(weights_under(again, larger, at_null))
@@ -203,7 +213,6 @@ def _by_likelihood(
     method = larger.method
     keys = jax.random.split(key)
     assert isinstance(method, MonteCarloMLE)
-    n = n if n is None else check_count("bootstrap", n, least=19)
     null, ratio = likelihood_ratio(smaller.model, larger, groups, keys[0], method)
     if not (null.converged and larger.converged):
         raise InputError("A fit did not converge, so there is no ratio. Its summary says why.")
@@ -211,16 +220,42 @@ def _by_likelihood(
     found = replace(Comparison.of(tested, ratio.value, np.ones(df)), error=ratio.error)
     if n is None:
         return found
-    simulated = simulated_ratios(null, larger, groups, keys[1], n)
-    p_value = (1 + np.sum(simulated >= ratio.value)) / (1 + np.isfinite(simulated).sum())
-    return replace(found, p_value=float(p_value), simulated=simulated)
+    return _ranked(found, simulated_ratios(null, larger, groups, keys[1], n))
+
+
+def _by_bootstrap(
+    null: Fit, larger: Fit, tested: list[str], key: PRNGKeyArray, n: int
+) -> Comparison:
+    """`null` was fitted by the larger fit's method, with its border."""
+    if not larger.converged:
+        raise InputError("The larger fit did not converge, so there is no ratio.")
+    method_key, groups = simulated_groups(key, null, n, {})
+    losses = []
+    for model in (null.model, larger.model):
+        with float64():
+            model, found = model_frames(model, groups, typed=larger._is_typed)
+            fits = null.method.estimate_each(model, found, method_key, n, variance=False).fits
+        losses.append(np.where(fits.converged & (fits.used > 0), fits.loss, np.nan))
+    df = len(larger.params) - len(null.params)
+    observed = Comparison.of(tested, 2 * (null.loss - larger.loss), np.ones(df))
+    return _ranked(observed, 2 * (losses[0] - losses[1]))
+
+
+def _ranked(observed: Comparison, simulated: np.ndarray) -> Comparison:
+    """Ties count against the test. Estimates on a bound give many, at about zero."""
+    failed = int(np.isnan(simulated).sum())
+    if failed:
+        warn(f"{failed:,} of {len(simulated):,} bootstrap refits failed, and are left out.")
+    as_large = np.sum(np.maximum(simulated, 0) >= observed.statistic - _TIE)
+    p_value = (1 + as_large) / (1 + len(simulated) - failed)
+    return replace(observed, p_value=float(p_value), simulated=simulated)
 
 
 def _spans(larger: Fit, smaller: Fit) -> bool:
     """Whether the larger fit's pair factor can take every shape that the smaller one's can."""
     pair = [fit.model.point_interaction for fit in (larger, smaller)]
     plain = (i is not None and isinstance(i, LinearPair) and not i.reads for i in pair)
-    if not isinstance(larger.method, MonteCarloMLE) or not all(plain):
+    if not all(plain):
         return False
     ours, theirs = cast(list[LinearPair], pair)
     distance = float(max(ours.reach, theirs.reach)) * (np.arange(4096) + 0.5) / 4096
@@ -287,7 +322,7 @@ def _hard_cores(fit: Fit) -> Any:
     return 0.0 if interaction is None else interaction.hard_core_between(codes[:, None], codes)
 
 
-def _extra(smaller: Fit, larger: Fit) -> list[str]:
+def _extra(smaller: Fit, larger: Fit, is_simulated: bool) -> list[str]:
     """The parameters that only the larger model has, if the two are nested."""
     ours = smaller.patterns
     theirs = larger.patterns
@@ -298,7 +333,7 @@ def _extra(smaller: Fit, larger: Fit) -> list[str]:
         raise InputError("The two fits are to different patterns, so they cannot be compared.")
     extra = [name for name in larger.params if name not in smaller.params]
     own = set(smaller.params)
-    spanned = _spans(larger, smaller)
+    spanned = is_simulated and _spans(larger, smaller)
     if spanned:  # such as Strauss's one factor, among a multiscale model's
         layout = smaller._report.estimates.layout
         own = set(np.array(layout.names)[layout.in_trend].tolist())

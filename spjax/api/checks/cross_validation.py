@@ -20,8 +20,8 @@ from spjax.models.base import Model
 from spjax.models.frames import ModelFrame, model_frames
 from spjax.models.poisson import Poisson
 from spjax.progress import bar
+from spjax.results.checks.held_out import HeldOut
 from spjax.results.fit import Fit, check_fit
-from spjax.results.held_out import HeldOut
 
 _NO_POINTS = 1e-4  # expected points in the whole window
 

@@ -23,6 +23,7 @@ from spjax.errors import (
     as_floats,
     check_choice,
     check_count,
+    check_distances,
     check_number,
     unknown_name,
     warn,
@@ -35,10 +36,9 @@ from spjax.geometry.pattern import Patterns, PointPattern
 from spjax.geometry.quadrature.discs import ball
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.numerics.ragged import bucket
-from spjax.results.curve import Curve
+from spjax.results.checks.curve import Curve
 from spjax.results.fit import Fit
 
-MAX_DISTANCES = 100_000
 MAX_SITES = 1 << 24
 Data = PointPattern | Sequence[PointPattern]
 
@@ -52,6 +52,7 @@ def k_function(
     *,
     between: tuple[str, str] | None = None,
     renormalise: bool = False,
+    sector: tuple[float, float] | None = None,
 ) -> Curve:
     """Ripley's K: the mean number of other points within r of a point, over the intensity.
 
@@ -70,6 +71,9 @@ def k_function(
             sequence that lacks either has a curve of NaN.
         renormalise: scale `intensity` so that the sum of its inverse over the points is the area.
             Each type is scaled apart, so one map may then serve two.
+        sector: for the directional K, two angles in degrees, anticlockwise from the x axis. Only
+            neighbours in directions from the first to the second count, so a Poisson process has
+            that share of πr².
 
     Returns:
         The estimate and its Poisson value, πr² in the plane, at each r.
@@ -82,12 +86,12 @@ def k_function(
         >>> sp.k_function(species, between=("oak", "ash")).name
         'K[oak, ash]'
     """
-    options = _Pairs(correction, intensity, between, renormalise)
+    options = _Pairs(correction, intensity, between, renormalise, sector)
     batch = _Batch(pattern, r)
     value = options.curves(
         batch, lambda sample: k_estimate(sample, batch.r, EDGE_CORRECTIONS[correction])
     )
-    return Curve(options.name("K"), batch.r, value, ball(batch.r, batch.dimension))
+    return Curve(options.name("K"), batch.r, value, options.share * ball(batch.r, batch.dimension))
 
 
 @host_call("sp.k_estimator")
@@ -110,8 +114,8 @@ def l_function(
         correction: the edge correction: `"translation"`, `"isotropic"`, `"border"` or `"none"`.
         intensity: for the inhomogeneous form: a fit, a raster, a function of (x, y), a value for
             each point, a number, or `"kernel"`. See `k_function`.
-        options: `between`, a pair of types, and `renormalise`, which rescales `intensity`. See
-            `k_function`.
+        options: `between`, a pair of types; `renormalise`, which rescales `intensity`; and
+            `sector`, a range of directions. See `k_function`.
 
     Returns:
         The estimate and its Poisson value at each r.
@@ -123,10 +127,15 @@ def l_function(
     """
     k = k_function(pattern, r, correction, intensity, **options)
     dimension = _Batch(pattern, r).dimension
+    unit = (
+        k.theory[-1] / k.r[-1] ** dimension
+        if options.get("sector") is not None
+        else ball(1, dimension)
+    )
     return replace(
         k,
         name="L" + k.name[1:],
-        value=(k.value / ball(1, dimension)) ** (1 / dimension),
+        value=(k.value / unit) ** (1 / dimension),
         theory=k.r,
     )
 
@@ -141,6 +150,7 @@ def pair_correlation(
     between: tuple[str, str] | None = None,
     renormalise: bool = False,
     half_width: float | None = None,
+    sector: tuple[float, float] | None = None,
 ) -> Curve:
     """The pair correlation: how common pairs at distance r are, relative to a Poisson process.
 
@@ -157,6 +167,7 @@ def pair_correlation(
         between: two types: neighbours of the second are counted around the first.
         renormalise: scale `intensity` so that the sum of its inverse over the points is the area.
         half_width: of Epanechnikov's kernel. By default it is Stoyan's: 0.15 / √intensity.
+        sector: two angles in degrees, between which the pairs' directions lie. See `k_function`.
 
     Returns:
         The kernel estimate, which is NaN at r = 0, and its Poisson value, 1, at each r.
@@ -165,7 +176,7 @@ def pair_correlation(
         >>> (sp.pair_correlation(seedlings, [0.25, 0.5]).value > 1).tolist()
         [True, True]
     """
-    options = _Pairs(correction, intensity, between, renormalise)
+    options = _Pairs(correction, intensity, between, renormalise, sector)
     batch = _Batch(pattern, r)
     if half_width is not None:
         check_number("half_width", half_width)
@@ -177,7 +188,7 @@ def pair_correlation(
         return np.maximum(g_estimate(sample, batch.r, EDGE_CORRECTIONS[correction], widths), 0)
 
     value = options.curves(batch, estimate)
-    return Curve(options.name("g"), batch.r, value, np.ones(len(batch.r)))
+    return Curve(options.name("g"), batch.r, value / options.share, np.ones(len(batch.r)))
 
 
 def f_function(
@@ -281,9 +292,22 @@ class _Pairs:
     intensity: Any
     between: Any
     renormalise: bool
+    sector: Any
 
     def __post_init__(self) -> None:
         check_choice("correction", self.correction, CORRECTIONS)
+        if self.sector is not None:
+            angles = as_floats("sector", self.sector)
+            if angles.shape != (2,) or not 0 < angles[1] - angles[0] <= 360:
+                raise InputError(
+                    "sector must be two rising angles in degrees, at most 360 apart, such as "
+                    "(-15, 15)."
+                )
+            if self.correction == "isotropic":
+                raise InputError(
+                    "The isotropic correction supposes that directions do not matter. With sector, "
+                    'use "translation" or "border".'
+                )
         if self.between is not None and np.shape(self.between) != (2,):
             raise InputError('between must be a pair of types, such as ("oak", "ash").')
         if self.renormalise and self.intensity is None:
@@ -293,7 +317,13 @@ class _Pairs:
 
     def name(self, letter: str) -> str:
         types = "" if self.between is None else "[{}, {}]".format(*self.between)
+        types += "" if self.sector is None else ", from {:g}° to {:g}°".format(*self.sector)
         return letter + types + ", inhomogeneous" * (self.intensity is not None)
+
+    @property
+    def share(self) -> float:
+        """That of all directions which count."""
+        return 1.0 if self.sector is None else float(self.sector[1] - self.sector[0]) / 360
 
     @property
     def types(self) -> list[str]:
@@ -302,6 +332,8 @@ class _Pairs:
     def curves(self, batch: _Batch, estimator: Callable[[Sample], np.ndarray]) -> np.ndarray:
         """The estimate for each pattern, and NaN for one that has no pair."""
         self._check_types(batch.groups)
+        if self.sector is not None and batch.dimension != 2:
+            raise InputError("sector needs a plane window. Leave it out.")
         lacking = []
 
         def of_group(patterns: Patterns) -> np.ndarray:
@@ -367,6 +399,8 @@ class _Pairs:
             window, patterns.xy, patterns.owner, len(patterns), weight, code, len(types) or 1
         )
         sample = sample.where(code >= 0) if types else sample
+        if self.sector is not None:
+            sample = replace(sample, sector=(math.radians(self.sector[0]), math.tau * self.share))
         counts = sample.totals(None)[..., 0]
         scale = np.ones(len(patterns))
         if self.intensity is None or self.renormalise:
@@ -420,14 +454,3 @@ def _spacing_curve(name: str, batch: _Batch, correction: str, grid: Any) -> Curv
     if name == "G" and np.isnan(value).all(axis=-1).any():
         warn("G is NaN for a pattern with no points, or with none beyond the border.")
     return Curve(name, batch.r, value, theory)
-
-
-def check_distances(r: Any) -> Float[np.ndarray, " r"]:
-    r = np.atleast_1d(as_floats("r", r))
-    rising = r.ndim == 1 and 0 < len(r) <= MAX_DISTANCES and (np.diff(r) > 0).all()
-    if not (rising and r[0] >= 0 and 0 < r[-1] < np.inf):
-        raise InputError(
-            f"r must be up to {MAX_DISTANCES:,} finite distances that rise from zero or more, "
-            "such as np.linspace(0, 10, 101)."
-        )
-    return r

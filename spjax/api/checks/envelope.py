@@ -28,11 +28,12 @@ from spjax.errors import (
 from spjax.geometry.observations import Observations, PatternGroup, StudyRegion
 from spjax.geometry.pattern import Patterns, PointPattern, check_window
 from spjax.geometry.predictors import Predictors
+from spjax.inference.monte_carlo.conditional import simulated
 from spjax.models.base import Model
 from spjax.models.frames import predictors_of
 from spjax.progress import bar
-from spjax.results.curve import Curve
-from spjax.results.envelope import Envelope
+from spjax.results.checks.curve import Curve
+from spjax.results.checks.envelope import Envelope
 from spjax.results.fit import Fit, check_fit
 from spjax.results.posterior import Posterior
 from spjax.simulation.setup import Simulation
@@ -173,7 +174,7 @@ class _Tested:
             if isinstance(self._fit, Model):
                 sampler = options.pop("sampler", None)
                 region = StudyRegion.of(window, options.pop("covariates"))
-                return Simulation(self._fit, region, **options).simulate(key, n, sampler)
+                return simulated(Simulation(self._fit, region, **options), key, n, sampler)
             return self._fit.simulate(key, n, window=window, **options)
 
     def region(self, group: PatternGroup, sources: Sequence[Any]) -> KnownRegion:

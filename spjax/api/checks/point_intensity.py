@@ -14,8 +14,8 @@ from spjax.geometry.observations import PatternGroup, StudyRegion
 from spjax.geometry.pattern import Patterns, PointPattern
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.raster import Raster
+from spjax.results.checks.kernel_intensity import KernelIntensity
 from spjax.results.fit import Fit
-from spjax.results.kernel_intensity import KernelIntensity
 from spjax.results.posterior import Posterior
 
 Chosen = Bool[np.ndarray, " n"]

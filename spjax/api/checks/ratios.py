@@ -12,7 +12,7 @@ from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
 from spjax._jax.keys import check_key
 from spjax.api.fitting import fitted
-from spjax.errors import InputError, check_choice, check_count, check_number, warn
+from spjax.errors import InputError, check_choice, check_count, check_number
 from spjax.geometry.observations import PatternGroup, StudyRegion
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.window import Window
@@ -20,12 +20,13 @@ from spjax.inference.matching import Request
 from spjax.inference.monte_carlo.constants import NormalisingConstant
 from spjax.inference.monte_carlo.gibbs import GibbsIntegral
 from spjax.inference.monte_carlo.method import MonteCarloMLE
-from spjax.inference.monte_carlo.path import MAX_PROPOSALS, Estimate, integrate
+from spjax.inference.monte_carlo.path import MAX_PROPOSALS, Estimate, integrand
 from spjax.models.base import Model, check_model, coded
 from spjax.models.capabilities import HasConditionalIntensity, require
 from spjax.models.frames import model_frames
 from spjax.models.gibbs.path import as_gibbs, geometric_mean, same_support
 from spjax.progress import bar
+from spjax.results.checks.path_integral import PathIntegral
 from spjax.results.fit import Fit
 from spjax.simulation.chains.samplers import BirthDeath
 from spjax.simulation.direct.intensity import Intensity
@@ -74,6 +75,50 @@ def log_constant_ratio(
         >>> bool(ratio.value < 0)
         True
     """
+    options: Any = {"covariates": covariates, "edge": edge, "types": types, "error": error}
+    path = path_sampling(key, first, second, window, max_proposals=max_proposals, **options)
+    return Estimate(path.value, path.error)
+
+
+@host_call("sp.chain")
+def path_sampling(
+    key: PRNGKeyArray,
+    first: Model,
+    second: Model,
+    window: Window,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+    edge: str = "none",
+    types: Sequence[str] | None = None,
+    error: float = 0.1,
+    max_proposals: int = MAX_PROPOSALS,
+) -> PathIntegral:
+    """`log_constant_ratio`, with the integrand along its path, to inspect and to plot.
+
+    A smooth integrand is integrated well by few nodes. A jump in it, as at a phase transition, is
+    not, and that error is no part of the Monte Carlo error (Møller & Waagepetersen 2001, §7.5).
+
+    Args:
+        key: the source of random numbers.
+        first: a Poisson or Gibbs model with all its values, whose constant is c₁.
+        second: another, whose constant is c₂.
+        window: the region that both are defined on.
+        covariates: the rasters, functions of (x, y), numbers or labels that the trends name.
+        edge: `"none"` has no points outside the window, and `"periodic"` joins a rectangle's
+            opposite sides.
+        types: the types of point, for a trend that uses `marks`.
+        error: the Monte Carlo error wanted.
+        max_proposals: the chains' budget, which may leave the error larger.
+
+    Returns:
+        A `PathIntegral`, whose `value` is log(c₂ / c₁).
+
+    Example:
+        >>> weak, strong = (sp.Gibbs(3.0, sp.Strauss(0.5, gamma)) for gamma in (0.4, 0.3))
+        >>> path = sp.path_sampling(key, weak, strong, window, error=0.5)
+        >>> bool(np.isclose(path.weight @ path.integrand, path.value))
+        True
+    """
     region = StudyRegion.of(window, covariates)
     Simulation(check_model(first), region)
     for model in (first, check_model(second)):
@@ -106,7 +151,8 @@ def log_constant_ratio(
                 ).from_nothing(end.model)
                 for end, sign, own in zip((one, other), (-1.0, 1.0), keys, strict=True)
             ]
-        return integrate(paths, error, max_proposals, bar)
+        found = integrand(paths, error, max_proposals, bar)
+    return PathIntegral(*found.estimate, *found[:4])
 
 
 def _joint(one: Predictors, other: Predictors) -> Predictors:
@@ -167,7 +213,4 @@ def simulated_ratios(
             if big.converged or big.on_boundary:
                 small, ratio = likelihood_ratio(null.model, big, some, keys[1], rough)
                 found[k] = ratio.value if small.converged or small.on_boundary else np.nan
-    failed = int(np.isnan(found).sum())
-    if failed:
-        warn(f"{failed:,} of {n:,} bootstrap refits failed, and are left out.")
     return found

@@ -36,8 +36,8 @@ from spjax.models.formula import Formula
 from spjax.models.frames import model_frames
 from spjax.models.layout import Layout
 from spjax.models.poisson import Poisson
+from spjax.results.checks.kernel_intensity import kernel_settings
 from spjax.results.fit import Fit
-from spjax.results.kernel_intensity import kernel_settings
 from spjax.results.posterior import Posterior
 
 

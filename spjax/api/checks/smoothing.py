@@ -6,7 +6,7 @@ from spjax.diagnostics.kernel import CORRECTIONS, Smoother
 from spjax.errors import InputError, check_choice, check_number, counted, warn
 from spjax.geometry.maps import pixel_axes
 from spjax.geometry.pattern import PointPattern, check_window
-from spjax.results.kernel_intensity import KernelIntensity
+from spjax.results.checks.kernel_intensity import KernelIntensity
 
 
 def kernel_intensity(

@@ -22,6 +22,7 @@ class Sample:
 
     Attributes:
         code: each point's type, from 0 up to `types`.
+        sector: the first angle and the width, in radians, of the directions that count, if not all.
     """
 
     window: Window
@@ -31,10 +32,18 @@ class Sample:
     weight: Float[np.ndarray, " n"]
     code: Int[np.ndarray, " n"]
     types: int = 1
+    sector: tuple[float, float] | None = None
 
     def where(self, keep: np.ndarray) -> "Sample":
         fields = ("xy", "owner", "weight", "code")
         return replace(self, **{name: getattr(self, name)[keep] for name in fields})
+
+    def in_sector(self, i: np.ndarray, j: np.ndarray) -> Float[np.ndarray, " pairs"]:
+        """Whether the way from each i to its j counts. A sector holds its first side only."""
+        first, width = self.sector or (0.0, math.tau)
+        x, y = (self.xy[j] - self.xy[i]).T
+        counts = (np.arctan2(y, x) - first + TIE) % math.tau < width
+        return np.where((x == 0) & (y == 0), width / math.tau, counts)
 
     def totals(
         self, values: Any, place: Any = 0, places: int = 1
@@ -76,7 +85,14 @@ def pair_sums(
     bins = len(radii)
     counts = np.bincount(sample.owner, minlength=sample.patterns).astype(float)
     plain = correction.is_symmetric and (window.is_rectangle or not correction.weights_pairs)
-    if plain and types == 1 and window.dimension == 2 and (spacing := Spacing.of(radii)):
+    both = not correction.is_symmetric or sample.sector is not None
+    if (
+        plain
+        and not both
+        and types == 1
+        and window.dimension == 2
+        and (spacing := Spacing.of(radii))
+    ):
         share = min(math.pi * radii[-1] ** 2 / window.area, 1)
         if counts @ counts * share / 2 > max(_COMPILED_ABOVE, 8 * counts.sum()):
             sides = window.sides if correction.by_translation else np.full(2, np.inf)
@@ -99,16 +115,15 @@ def pair_sums(
         ring = bin_of(radii, pairs.distance)
         weight = sample.weight[pairs.i] * sample.weight[pairs.j]
         weight = weight if shifted is None else weight * shifted(pairs)
-        both = not correction.is_symmetric
         for i, j in ((pairs.i, pairs.j), (pairs.j, pairs.i))[: 1 + both]:
             key = (row[i] + sample.code[j]) * (bins + 1)
-            own = weight
+            own = weight if sample.sector is None else weight * sample.in_sector(i, j)
             if circles is not None:
-                own = weight * circles(i, pairs.distance)
+                own = own * circles(i, pairs.distance)
             elif correction.erodes:
-                own = weight * (ring < depth[i])
+                own = own * (ring < depth[i])
                 if expiring:
                     np.add.at(total.reshape(-1), key + depth[i], -own)
             np.add.at(total.reshape(-1), key + ring, own)
     total = total[..., :bins]
-    return total + total.swapaxes(1, 2) if correction.is_symmetric else total
+    return total if both else total + total.swapaxes(1, 2)

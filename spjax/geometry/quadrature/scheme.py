@@ -29,11 +29,16 @@ _EMPTY_FRAME = 16  # the most cells laid over a frame for each one asked for in 
 
 
 class Resolution(NamedTuple):
-    """The user's `grid`; or at least this many tiles and nodes, aligned with any rasters."""
+    """The user's `grid`; or at least this many tiles and nodes, aligned with any rasters.
+
+    Attributes:
+        dummy: where a fit puts its dummy points, if not at the centres. See `dummies.py`.
+    """
 
     grid: tuple[int, ...] | None = None
     tiles: int = 0
     nodes: int = 0
+    dummy: str | tuple[tuple[float, ...], ...] | None = None
 
     @classmethod
     def default(
@@ -210,6 +215,13 @@ class Quadrature:
         tiles, nodes = (
             " × ".join(str(len(a)) for a in axes) for axes in (self.tiling.axes, self.node_axes)
         )
+        dummy = self.resolution.dummy
+        if isinstance(dummy, str):
+            number = f"{tiles} " * (self.resolution.grid is not None)
+            return f"{number}{dummy} dummy points, {self.weights} weights"
+        if dummy is not None:
+            inside = self.domain.contains(np.array(dummy)).sum()
+            return f"{inside:,} of the {len(dummy):,} dummy points given, {self.weights} weights"
         if self.weights == "exact" and self.predictors.is_constant:
             return "exact"
         if self.resolution.grid is not None:

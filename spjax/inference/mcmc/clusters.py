@@ -103,7 +103,7 @@ class ParentAlgorithm(SamplingAlgorithm):
 
         def logs(u: np.ndarray) -> np.ndarray:
             own = spec.parameters.model(u)
-            return np.asarray(parents.exposure.log_tiles(own.trend))[0] - np.log(own.kappa)
+            return np.asarray(parents.exposure.log_tiles(own.trend)) - np.log(own.kappa)
 
         # The information if the parents were seen: from the offspring, and from their own count.
         with np.errstate(invalid="ignore"):
@@ -112,7 +112,9 @@ class ParentAlgorithm(SamplingAlgorithm):
             slopes = np.nan_to_num([logs(spec.start + h) - base for h in 1e-5 * np.eye(size)]) * 1e5
         rooted = (slopes * np.sqrt(mass * np.exp(base) * self.model.kappa)).reshape(size, -1)
         information = rooted @ rooted.T + np.eye(size)
-        information[kappa, kappa] += self.model.parent_intensity * parents.sides.prod()
+        information[kappa, kappa] += (
+            parents.parents_in_kappa * self.model.kappa * parents.sides.prod()
+        )
         root = np.linalg.cholesky(np.linalg.inv(information)) * (np.arange(size) != width)[:, None]
         steps = np.array([2 / size**0.5, 1 / np.sqrt(1 + parents.present.sum())])
         kernel = ParentKernel(spec.parameters, map_grid, parents, root, width)

@@ -19,7 +19,7 @@ from spjax.geometry.quadrature.scheme import Resolution
 from spjax.inference.matching import choose_method
 from spjax.inference.mcmc.algorithm import SamplingAlgorithm
 from spjax.inference.mcmc.clusters import ParentAlgorithm
-from spjax.inference.mcmc.gibbs import ExchangeAlgorithm
+from spjax.inference.mcmc.exchange.driver import ExchangeAlgorithm
 from spjax.inference.mcmc.lgcp import FieldAlgorithm
 from spjax.inference.mcmc.loop import Loop, Run
 from spjax.inference.mcmc.maps import MapGrid
@@ -55,6 +55,7 @@ from spjax.models.trends.latent import Voronoi
 from spjax.simulation.latent.latent_field import LatentField, lattice_over
 from spjax.simulation.latent.parents import Parents
 
+LATER_MOVES = "leaps and renewals"
 _ANY_REAL = repr(Normal(0, 10))
 _MAP_PIXELS = 128
 _TILE_PIXELS = 64
@@ -70,6 +71,7 @@ class PosteriorJob:
     grid: Any
     region: Any
     prior_only: bool
+    first_moves: bool = False  # only those of the first release, whose checkpoint is being resumed
 
     def __post_init__(self) -> None:
         model = self.given
@@ -88,7 +90,7 @@ class PosteriorJob:
             if sum(len(frame.patterns) for frame in self.frames) > 1 or window.dimension != 2:
                 raise InputError(f"The posterior of this {model.title} takes one plane pattern.")
             if isinstance(model, HasPairCorrelation):
-                check_quads(model, self.quads)
+                check_quads(self.quads)
         if window.dimension != 2 and (self.grid or self.region):
             raise InputError("grid and region are for maps, which need a plane window.")
         if self.region is not None:
@@ -211,7 +213,11 @@ class PosteriorJob:
             constants = (
                 [] if self.prior_only else constants_of(cast(Gibbs, model), self.quads, reach=reach)
             )
-            return ExchangeAlgorithm(spec, map_grid, constants, self.sampler, tiles)
+            exchange = ExchangeAlgorithm(
+                spec, map_grid, constants, self.sampler, tiles, first_moves=self.first_moves
+            )
+            self.derived += [LATER_MOVES] * exchange.has_later_moves
+            return exchange
         if isinstance(model, HasPairCorrelation):
             return self._latent(spec, map_grid, model)
         if tiles:
@@ -265,6 +271,7 @@ class PosteriorJob:
         sites = quad.sites.take(rows)
         code = quad.mark[quad.used][rows]
         if isinstance(model, Cluster):
+            sites = sites.with_marks(code.astype(np.int32)) if predictors.types else sites
             data = Parents.of(model, predictors, sites, self.sampler.margin)
         else:
             data = LatentField.of(
@@ -282,10 +289,7 @@ class PosteriorJob:
         records = np.concatenate(run.records, axis=1)
         size = len(spec.start)
         parameters = spec.parameters
-        values = np.concatenate(
-            [parameters.reported(records[..., :size]), records[..., size:]], axis=-1
-        )
-        draws = dict(zip([*spec.names, *algorithm.extras], np.moveaxis(values, -1, 0), strict=True))
+        draws = draws_of(algorithm, run)
         kept = run.kept[:: 1 + len(run.kept) // 512]
         models = [
             parameters.model(u, smooth=False).with_static(reference=self.given.reference)
@@ -297,11 +301,16 @@ class PosteriorJob:
             **algorithm.facts,
         }
         facts["Draws"] = (
-            f"{loop.chains} chains of {loop.draws:,}, after a warm-up of {loop.warmup:,}"
+            f"{loop.chains} chains of {records.shape[1]:,}, after a warm-up of {loop.warmup:,}"
         )
         if len(chances):
             facts["Acceptance"] = ", ".join(f"{chance:.2f}" for chance in chances)
         notes = [omissions(self.quads).note(), *algorithm.notes(draws, run.troubles), *self.notes]
+        if loop.draws < loop.most_draws and not loop.has_mixed(run):
+            notes.append(
+                f"The sampler ran out of its budget of {loop.most_draws:,} draws a chain before "
+                "its diagnostics passed. Raise max_draws=."
+            )
         patterns = [frame.patterns for frame in self.frames]
         notes.append(existence_note(models, patterns[0].window.dimension))
         if not self.prior_only:
@@ -327,3 +336,11 @@ class PosteriorJob:
             approximate=algorithm.approximate(run.troubles),
             notes=tuple(filter(None, notes)),
         )
+
+
+def draws_of(algorithm: SamplingAlgorithm, run: Run) -> dict[str, np.ndarray]:
+    """The draws so far, by name, in the user's terms."""
+    spec = algorithm.spec
+    u, extras = np.split(np.concatenate(run.records, axis=1), [len(spec.start)], axis=-1)
+    values = np.concatenate([spec.parameters.reported(u), extras], axis=-1)
+    return dict(zip([*spec.names, *algorithm.extras], np.moveaxis(values, -1, 0), strict=True))

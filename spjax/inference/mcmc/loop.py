@@ -61,7 +61,12 @@ class Checkpoint(Protocol):
 
 @dataclass
 class Loop:
-    """`mark_weight` turns the marks' intensities into their total."""
+    """The chains of one run.
+
+    Attributes:
+        draws, most_draws: the draws are doubled, up to the second, until `has_mixed` says so.
+        mark_weight: what turns the marks' intensities into their total.
+    """
 
     algorithm: SamplingAlgorithm
     chains: int
@@ -69,20 +74,34 @@ class Loop:
     draws: int
     mark_weight: Float[np.ndarray, " marks"]
     typed: bool
+    most_draws: int
+    has_mixed: Callable[[Run], bool]
 
     def run(self, key: PRNGKeyArray, checkpoint: Checkpoint | None) -> Run:
         algorithm = self.algorithm
-        total = self.warmup + self.draws
         states = algorithm.start(generator(jax.random.fold_in(key, 1)), self.chains)
         resumed = (
             None if checkpoint is None else checkpoint.resumed(partial(self._enlarged, states))
         )
         run = resumed or Run(states, algorithm.tuning)
         chain_seeds = seeds(key, self.chains)
+        draws = self.draws
+        while True:
+            self._until(run, self.warmup + draws, chain_seeds, checkpoint)
+            is_here = run.done == self.warmup + draws  # a resumed run may be further on
+            if draws >= self.most_draws or (is_here and self.has_mixed(run)):
+                return run
+            if is_here:
+                run.kept = [own for k, own in enumerate(run.kept) if k // self.chains % 2]
+            draws = min(2 * draws, self.most_draws)
+
+    def _until(
+        self, run: Run, total: int, chain_seeds: np.ndarray, checkpoint: Checkpoint | None
+    ) -> None:
         saved = time.monotonic()
         with bar(desc="Sampling", unit="draw", total=total, initial=run.done) as progress:
             while run.done < total:
-                steps = self._steps(run)
+                steps = self._steps(run, total)
                 blocks = self._advance(run, chain_seeds, steps)
                 update = self._adapt if run.done < self.warmup else self._record
                 update(run, blocks, steps)
@@ -90,14 +109,13 @@ class Loop:
                 progress.update(steps)
                 is_due = time.monotonic() - saved > CHECKPOINT_SECONDS or run.done == total
                 if checkpoint and is_due:
-                    checkpoint.save(run, algorithm.growth)
+                    checkpoint.save(run, self.algorithm.growth)
                     saved = time.monotonic()
-        return run
 
-    def _steps(self, run: Run) -> int:
+    def _steps(self, run: Run, total: int) -> int:
         if run.done < self.warmup:
             return min(math.ceil(self.warmup / _WARM_CALLS), BLOCK, self.warmup - run.done)
-        return min(self._block, self.warmup + self.draws - run.done)
+        return min(self._block, total - run.done)
 
     @property
     def _block(self) -> int:
@@ -153,15 +171,17 @@ class Loop:
             run.maps = Maps.around(np.array(run.early or surfaces))
             run.early = []
             run.window = []
-        for surface in (
-            surfaces if run.calls % math.ceil(calls * self.chains / _MOST_MAPS) == 0 else ()
-        ):
-            run.maps.add(surface)
+        most_maps = self.chains * math.ceil(self.most_draws / self._block)
+        if run.calls % math.ceil(most_maps / _MOST_MAPS) == 0:
+            for surface in surfaces:
+                run.maps.add(surface)
         run.records.append(np.stack([np.c_[b.u, b.info.extras][:steps] for b in blocks]))
         run.chances.append(self._chances(blocks, steps))
         run.troubles += int(sum(block.info.troubles[:steps].sum() for block in blocks))
         most = min(_MOST_KEPT, _KEPT_VALUES // max(blocks[0].kept.size, 1))
-        if (calls - 1 - run.calls) % math.ceil(calls * self.chains / max(most, 1)) == 0:
+        doublings = ((run.done - self.warmup) // self.draws).bit_length()
+        apart = math.ceil(calls * self.chains / max(most, 1)) << doublings
+        if (calls - 1 - run.calls) % apart == 0:
             run.kept += [(block.state.u, self.algorithm.trimmed(block)) for block in blocks]
         run.calls += 1
 

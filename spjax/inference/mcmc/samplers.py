@@ -112,7 +112,7 @@ class Exchange:
 
     Args:
         ratio: How the unknown constants are cancelled. `"exchange"` is Murray's algorithm and
-            `"auxiliary"` that of Møller et al. (2006), which needs far longer chains.
+            `"auxiliary"` that of Møller et al. (2006), which is slower.
             `"importance"` is Bognar's (2005) estimate of their ratio, which is approximate.
         inner: `"perfect"` simulation, which is exact; or a long `"chain"` from the data, which is
             approximate. By default it is the first if that coalesces quickly.

@@ -34,7 +34,7 @@ def _expansion(function: Callable[[Array], Any], size: int) -> tuple[Any, Any, A
     return value, gradient, hessian
 
 
-def _recorded(
+def recorded(
     step: Callable[..., Any], measure: Callable[[Any], Array], state: Any, clock: Any
 ) -> tuple[Any, Array]:
     seed, call, draws, thin = clock
@@ -87,9 +87,7 @@ def run_parents(shared: Any, item: Any) -> tuple[ParentState, Array]:
         slope = jax.grad(joint, 1)(jnp.zeros(size), strength)
         return jnp.concatenate([slope[None], gradient, hessian.ravel()])
 
-    return _recorded(
-        lambda k, b: parents.sweep(k, model, b, table, strength), measure, state, clock
-    )
+    return recorded(lambda k, b: parents.sweep(k, model, b, table, strength), measure, state, clock)
 
 
 def run_field(shared: Any, item: Any) -> tuple[Any, Array]:
@@ -117,7 +115,7 @@ def run_field(shared: Any, item: Any) -> tuple[Any, Array]:
     def step(key: PRNGKeyArray, state: Any) -> Any:
         return steps.step(key, lambda z: joint(0 * value, strength, z), state[0], step_size)
 
-    return _recorded(step, measure, state, clock)
+    return recorded(step, measure, state, clock)
 
 
 def _anchor(shared: Any, item: Any) -> tuple[Array, Array]:
@@ -149,7 +147,7 @@ class LatentIntegral(SampledIntegral):
         """Whether a block's results stand. If not, `states` were changed for another try."""
         return True
 
-    def _draw(self, draws: int, thin: int) -> Traces:
+    def draw(self, draws: int, thin: int) -> Traces:
         found = []
         while draws > 0:
             some = min(draws, _BLOCK)
@@ -165,12 +163,12 @@ class LatentIntegral(SampledIntegral):
         self.place(value, 1.0)
 
     def derivatives(self, draws: int, thin: int) -> Traces:
-        return self._draw(draws, thin)[..., 1:]
+        return self.draw(draws, thin)[..., 1:]
 
     def path(self, value: np.ndarray) -> Path:
         def slope(u: float) -> Any:
             self.place(value, u**2 * (3 - 2 * u))
-            return lambda draws, thin: self._draw(draws, thin)[..., :1] * 6 * u * (1 - u)
+            return lambda draws, thin: self.draw(draws, thin)[..., :1] * 6 * u * (1 - u)
 
         trend = self.layout.model(value).trend
         poisson = self.exposure.at_points(trend) - self.exposure.cells(trend).sum()
@@ -231,7 +229,7 @@ class FieldIntegral(LatentIntegral):
         self.residual = mode.residual
         self._shared = self.data, model, np.float64(strength), on_device(shifts), self.steps
         for count in range(12 if self._tuned else 40):
-            self._draw(1, 1)
+            self.draw(1, 1)
             gap = np.mean([accepted for _, accepted in self.states]) - self.steps.target
             self.step_size *= math.exp(gap * (0.3 if self._tuned else 3 / (3 + count) ** 0.6))
         self._tuned = True

@@ -99,12 +99,15 @@ class Observed:
                 self.held.append((on_device(_holding_all(roomy, state)), state))
 
     def __call__(self, model: Gibbs, measure: Measure) -> np.ndarray:
+        return self.each(model, measure).sum(axis=0)
+
+    def each(self, model: Gibbs, measure: Measure) -> np.ndarray:
         model = model.with_static(reference=None)
         found = []
         for chain, state in self.held:
             own = chain.with_model(model)
             found.append(np.asarray(Program(_once, (own, measure), quick=True)(state)))
-        return np.sum(found, axis=0)
+        return np.array(found)
 
 
 class GibbsIntegral(SampledIntegral):

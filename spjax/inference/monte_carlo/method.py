@@ -215,6 +215,7 @@ class MonteCarloMLE(Method):
                 sites = quad.sites.take(rows)
                 code = quad.mark[quad.used][rows]
                 if isinstance(model, Cluster):
+                    sites = sites.with_marks(code.astype(np.int32)) if predictors.types else sites
                     parents = Parents.of(model, predictors, sites, self.margin)
                     latent.append(ParentIntegral(parents, model, own, self.chains))
                 elif isinstance(model, HasLatentField):

@@ -21,6 +21,16 @@ class Estimate(NamedTuple):
         return Estimate(self.value - other.value, math.hypot(self.error, other.error))
 
 
+class Integrand(NamedTuple):
+    """The paths' weighted mean slopes at each node, summed, and the integral that they give."""
+
+    position: np.ndarray
+    mean: np.ndarray
+    error: np.ndarray
+    weight: np.ndarray
+    estimate: Estimate
+
+
 class _Node:
     def __init__(self, path: Path, u: float, weight: float) -> None:
         self.path = path
@@ -54,7 +64,14 @@ class _Node:
 def integrate(
     paths: Sequence[Path], tolerance: float, max_proposals: float, bar: Callable[..., Any]
 ) -> Estimate:
-    """The weighted sum of the paths' ends. A short pass shows where the longer one should go."""
+    """The weighted sum of the paths' ends."""
+    return integrand(paths, tolerance, max_proposals, bar).estimate
+
+
+def integrand(
+    paths: Sequence[Path], tolerance: float, max_proposals: float, bar: Callable[..., Any]
+) -> Integrand:
+    """A short pass shows where the longer one should go. The paths have the same nodes."""
     nodes = [
         _Node(path, (1 + x) / 2, weight / 2)
         for path in paths
@@ -73,4 +90,13 @@ def integrate(
             progress.update(1)
     value = sum(path.integral.weight * path.start for path in paths)
     value += sum(node.weight * node.total / node.size for node in nodes)
-    return Estimate(float(value), math.sqrt(sum(n.spread**2 / n.effective for n in nodes)))
+    terms = np.reshape([n.weight * n.total / n.size for n in nodes], (len(paths), -1))
+    variances = np.reshape([n.spread**2 / n.effective for n in nodes], terms.shape)
+    x, weight = np.polynomial.legendre.leggauss(terms.shape[1])
+    return Integrand(
+        position=(1 + x) / 2,
+        mean=terms.sum(axis=0) * 2 / weight,
+        error=np.sqrt(variances.sum(axis=0)) * 2 / weight,
+        weight=weight / 2,
+        estimate=Estimate(float(value), math.sqrt(variances.sum())),
+    )

@@ -32,6 +32,10 @@ class CompositeLikelihood(QuadratureMethod):
             between dummy and data points as Berman and Turner do, and need a `grid`; or
             `"midpoint"` (the default without one), which gives it all to the dummy points.
         max_steps: The most steps that the solver may take.
+        dummy: Where the dummy points lie, if not at the centres of cells. `"stratified"` puts one
+            at random in each cell. `"binomial"` (or `"random"`) scatters as many anywhere, and
+            `"poisson"` a random number; they share the area equally. The points of a pattern or
+            an array each take their Dirichlet cell. The `key` of `sp.fit` seeds random ones.
 
     Example:
         >>> method = sp.CompositeLikelihood(grid=40)
@@ -46,7 +50,7 @@ class CompositeLikelihood(QuadratureMethod):
 
     @property
     def pools_rectangles(self) -> bool:
-        return self.weighting in ("midpoint", "counting")
+        return self.weighting in ("midpoint", "counting") and self.dummy is None
 
     def check(self, model: Model) -> None:
         if isinstance(model, HasPairCorrelation) or declarations(type(model)):

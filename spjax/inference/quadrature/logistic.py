@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from spjax.bounds import check_limit
-from spjax.errors import InputError, check_choice
-from spjax.geometry.predictors import complete
-from spjax.geometry.quadrature.scheme import Quadrature
+from spjax.errors import InputError
+from spjax.geometry.predictors import Predictors, complete
+from spjax.geometry.quadrature.dummies import own_points
+from spjax.geometry.quadrature.scheme import Quadrature, Resolution
+from spjax.geometry.quadrature.tiling import Tiling
+from spjax.geometry.window import Window
 from spjax.inference.quadrature.data.arrays import QuadratureData, Terms, Variance
 from spjax.inference.quadrature.data.discretise import Discretiser
 from spjax.inference.quadrature.data.innovation import pair_terms
@@ -78,12 +81,14 @@ class LogisticData(QuadratureData):
 
 @dataclass(frozen=True, kw_only=True)
 class Logistic(Pseudolikelihood):
-    """Tell the points from random dummy points by logistic regression, in a Poisson or Gibbs model.
+    """Tell the points from random dummy points by logistic regression, in place of an integral.
 
     The odds that a location is a data point are λ / ρ, where λ is the conditional intensity and ρ
     the dummy points' intensity (Waagepetersen 2013, lecture 5). The estimating equation is unbiased
     for any number of dummy points. Their noise is part of the standard errors, and
     `fit.dummy_share` says how large a part. The `key` of `sp.fit` seeds them.
+
+    For a cluster or Cox model it fits the trend, and stands for `MinimumContrast(trend=...)`.
 
     Args:
         grid: Cells a side, or the root of the number of dummy points, for each type. By default
@@ -95,7 +100,8 @@ class Logistic(Pseudolikelihood):
             `"isotropic"`. See `Pseudolikelihood`.
         border: The width that `"border"` sets aside. By default it is the reach.
         dummy: `"stratified"` puts one point in each cell of a grid; `"binomial"` scatters a fixed
-            number; `"poisson"` a random number.
+            number; `"poisson"` a random number. Your own, as a pattern or an array, must be a
+            uniform sample of the window.
 
     Example:
         >>> method = sp.Logistic(dummy="stratified")
@@ -104,7 +110,7 @@ class Logistic(Pseudolikelihood):
         True
     """
 
-    dummy: Literal["stratified", "binomial", "poisson"] = "stratified"
+    dummy: Any = "stratified"
 
     title: ClassVar[str] = "logistic regression"
     objective: ClassVar[str] = "Log logistic likelihood"
@@ -112,11 +118,22 @@ class Logistic(Pseudolikelihood):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_choice("kind of dummy points", self.dummy, ("stratified", "binomial", "poisson"))
-        if self.weights is not None or self.edge == "hybrid":
+        self._check_dummy()
+        if self.weights is not None or self.edge in ("hybrid", "missing"):
             raise InputError(
-                'Logistic has no quadrature, so it takes neither weights nor edge="hybrid".'
+                'Logistic has no quadrature, so it takes no weights, nor edge="hybrid" or '
+                '"missing".'
             )
+
+    def resolution(self, model: Model, predictors: Predictors, points: int) -> Resolution:
+        return self._regular(model, predictors, points)
+
+    def intensity(self, quad: QuadScheme) -> float:
+        """That of each type's dummy points."""
+        domain = quad.quadrature.domain
+        if isinstance(self.dummy, str):
+            return math.prod(self.cells(quad)) / float(np.prod(domain.sides))
+        return len(own_points(self.dummy, domain)) / domain.area
 
     def cells(self, quad: QuadScheme) -> tuple[int, ...]:
         return self._cells(quad.quadrature, quad.patterns.counts.max())
@@ -141,10 +158,17 @@ class Logistic(Pseudolikelihood):
         lines = super().settings(model, quads)
         del lines["Quadrature"]
         sizes = "; ".join(dict.fromkeys(" × ".join(map(str, self.cells(quad))) for quad in quads))
+        kind = self.dummy
+        if not isinstance(kind, str):
+            inside = (len(own_points(kind, quad.quadrature.domain)) for quad in quads)
+            sizes = "; ".join(dict.fromkeys(f"{count:,}" for count in inside))
+            kind = f"of the {len(kind):,} given"
         lines["Standard errors"] = "innovation variance, and the dummy points'"
-        return {"Dummy points": f"{sizes}, {self.dummy}", **lines}
+        return {"Dummy points": f"{sizes}, {kind}", **lines}
 
     def rows_of(self, model: Model, quadrature: Quadrature, points: int) -> int:
+        if not isinstance(self.dummy, str):
+            return 2 * len(self.dummy) * len(quadrature.predictors.types or " ")
         return (
             2 * math.prod(self._cells(quadrature, points)) * len(quadrature.predictors.types or " ")
         )
@@ -155,7 +179,12 @@ class Logistic(Pseudolikelihood):
         predictors = quad.quadrature.predictors
         cells = self.cells(quad)
         kinds = len(predictors.types or " ")
-        size = math.prod(cells)
+        own = (
+            None
+            if isinstance(self.dummy, str)
+            else _if_even(own_points(self.dummy, domain), domain)
+        )
+        size = math.prod(cells) if own is None else len(own)
         counts = np.full((len(quad.patterns), kinds), size)
         counts = rng.poisson(counts) if self.dummy == "poisson" else counts
         owner, mark = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), kinds)
@@ -166,6 +195,8 @@ class Logistic(Pseudolikelihood):
             ) / cells
         if predictors.reference is not None:
             mark = rng.choice(predictors.reference, len(owner))
+        if own is not None:
+            return np.tile(own, (counts.size, 1)), owner, mark
         return domain.lower + unit * domain.sides, owner, mark
 
     def discretise(self, job: Discretiser) -> QuadratureData:
@@ -173,8 +204,9 @@ class Logistic(Pseudolikelihood):
         predictors = job.predictors
         domain = job.quadrature.domain
         rng = np.random.default_rng(quad.seed)
-        size = math.prod(self.cells(quad))
-        rho = size / np.prod(domain.sides)
+        rho = self.intensity(quad)
+        if not isinstance(self.dummy, str) and predictors.types:
+            raise InputError("Each type needs dummy points of its own. Use random ones.")
         paired = self.dummy == "stratified" and job.purpose == "variance"
         sets = [self._dummies(rng, quad) for _ in range(1 + paired)]
         xy, owner, mark = map(np.concatenate, zip(*sets, strict=True))
@@ -218,5 +250,22 @@ class Logistic(Pseudolikelihood):
             **{field.name: getattr(data, field.name) for field in fields(data)},
             log_rho=np.full(job.layers, math.log(rho)),
             spare=rows(slice(first, None)).padded(job.layers, job.least) if paired else None,
-            centring=np.full(job.layers, (self.dummy == "binomial") / (first / job.patterns)),
+            centring=np.full(
+                job.layers, (self.dummy not in ("stratified", "poisson")) / (first / job.patterns)
+            ),
         )
+
+
+def _if_even(xy: Float[np.ndarray, "m d"], domain: Window) -> Float[np.ndarray, "m d"]:
+    """The odds suppose one intensity of dummy points, so these must pass a quadrat test."""
+    from scipy.special import chdtrc
+
+    quadrats = Tiling.regular(domain, (4,) * domain.dimension)
+    counts = np.bincount(np.maximum(quadrats.locate(xy), 0), minlength=len(quadrats))
+    expected = len(xy) * quadrats.area / domain.area
+    if chdtrc(len(quadrats), np.sum((counts - expected) ** 2 / (expected + 1))) < 1e-6:
+        raise InputError(
+            "These dummy points are not spread evenly over the window, as logistic regression "
+            "supposes. Use random ones, or a method that weights them, such as the default."
+        )
+    return xy

@@ -11,6 +11,7 @@ import numpy as np
 from spjax.errors import InputError, check_choice, check_count
 from spjax.geometry.pattern import Patterns
 from spjax.geometry.predictors import Predictors
+from spjax.geometry.quadrature.dummies import check_dummy
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.quadrature.tiling import WEIGHTS
 from spjax.inference.estimates import Estimates, Omissions
@@ -31,6 +32,8 @@ from spjax.numerics.ragged import bucket
 _CHECKED_FITS = 4  # how many fits of a chunk have their quadrature checked, crowded or not
 _CHUNK_FITS = 1024
 _BYTES_A_ROW = 128
+_RANDOM_A_POINT = 1024
+_MOST_RANDOM = 1 << 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +43,7 @@ class QuadratureMethod(Method):
     grid: int | tuple[int, ...] | None = None
     weights: Literal["midpoint", "counting", "dirichlet", "exact"] | None = None
     max_steps: int = 500
+    dummy: Any = None
 
     # Whether tiles must be small even where the trend is constant on them.
     needs_fine_tiles: ClassVar[bool] = False
@@ -55,10 +59,28 @@ class QuadratureMethod(Method):
             check_choice("weights", self.weights, [*WEIGHTS, "exact"])
             if self.weights == "exact" and self.grid is not None:
                 raise InputError('weights="exact" needs no dummy points. Leave grid out.')
-            if self.grid is None and self.weights in ("counting", "dirichlet"):
+            is_own = not isinstance(self.dummy, str | None)
+            if self.grid is None and not is_own and self.weights in ("counting", "dirichlet"):
                 raise InputError(
                     f"{self.weights} weights go on a grid of dummy points. Pass grid=."
                 )
+        if self.dummy is not None:
+            self._check_dummy()
+
+    def _check_dummy(self) -> None:
+        object.__setattr__(self, "dummy", check_dummy(self.dummy))
+        if self.grid is not None and not isinstance(self.dummy, str):
+            raise InputError("grid sets the number of dummy points. With your own, leave it out.")
+        if self.weights == "exact" or (self.weights == "counting" and self.dummy != "stratified"):
+            raise InputError(
+                f'{self.weights} weights do not suit these dummy points. Use "dirichlet", or '
+                "leave weights out."
+            )
+
+    @property
+    def _is_chosen(self) -> bool:
+        """Whether the user chose the quadrature, which is then measured and never refined."""
+        return self.grid is not None or self.dummy is not None
 
     @property
     def pools_rectangles(self) -> bool:
@@ -153,7 +175,7 @@ class QuadratureMethod(Method):
                         zip(frames, quadratures, shares, strict=True)
                     )
                 ]
-                checked = _CHECKED_FITS * (variance and (first == 0 or self.grid is None))
+                checked = _CHECKED_FITS * (variance and (first == 0 or not self._is_chosen))
                 options = {"variance": variance, "variants": variants}
                 parts.append(
                     self.solve(model, basis, quads, fits=len(some), checked=checked, **options)
@@ -165,6 +187,9 @@ class QuadratureMethod(Method):
         """About how many rows one pattern's nodes take."""
         interaction = model.point_interaction
         marks = len(quadrature.predictors.marks[0])
+        grid, tiles, nodes, dummy = quadrature.resolution
+        if dummy is not None:
+            return 4 * marks * int(np.prod(grid or max(tiles, nodes, len(dummy), 1 << 14)))
         merges = interaction is None or all(
             isinstance(p, StepInteraction) for p in interaction.parts
         )
@@ -180,9 +205,17 @@ class QuadratureMethod(Method):
 
     @property
     def weighting(self) -> str:
-        return self.weights or ("midpoint" if self.grid is None else "counting")
+        has_cells = self.grid is not None and self.dummy in (None, "stratified")
+        return self.weights or ("counting" if has_cells else "midpoint")
 
     def resolution(self, model: Model, predictors: Predictors, points: int) -> Resolution:
+        regular = self._regular(model, predictors, points)
+        if self.grid is None and self.dummy in ("binomial", "poisson"):
+            # Their error falls only as the root of their number.
+            regular = Resolution(tiles=min(_RANDOM_A_POINT * bucket(points, 64), _MOST_RANDOM))
+        return regular._replace(dummy=self.dummy)
+
+    def _regular(self, model: Model, predictors: Predictors, points: int) -> Resolution:
         dimension = predictors.window.dimension
         if self.weights == "exact":
             if predictors.is_smooth:
@@ -243,7 +276,7 @@ class QuadratureMethod(Method):
         solved = solver.mended(quads, solver.solved(quads, fits))
         if not (variance and self.has_quadrature_error) or variants:
             return solved.estimates
-        refine = self.grid is None and bool(solved.estimates.reported.all())
+        refine = not self._is_chosen and bool(solved.estimates.reported.all())
         return Refinement(solver, quads, solved, density(model)).checked(checked, refine=refine)
 
     def stacked(

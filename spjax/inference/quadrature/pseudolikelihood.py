@@ -1,20 +1,27 @@
 """Besag's pseudolikelihood (Baddeley & Turner 2000, §3, §4 and §9.1)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar, Literal, get_args
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Literal, get_args
+
+import numpy as np
 
 from spjax.errors import InputError, check_choice, check_number
 from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS, EdgeCorrection
 from spjax.geometry.pattern import Patterns
 from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.geometry.window import Window
+from spjax.inference.estimates import Estimates
+from spjax.inference.quadrature.augmentation import filled_in
+from spjax.inference.quadrature.data.arrays import QuadratureData
+from spjax.inference.quadrature.data.discretise import Discretiser
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme
 from spjax.inference.quadrature.method import QuadratureMethod
 from spjax.models.base import Model
 from spjax.models.capabilities import HasConditionalIntensity, Needs
+from spjax.models.frames import ModelFrame, share_of
 
-Edge = Literal["border", "none", "periodic", "translation", "isotropic", "hybrid"]
+Edge = Literal["border", "none", "periodic", "translation", "isotropic", "hybrid", "missing"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,12 +40,16 @@ class Pseudolikelihood(QuadratureMethod):
             step interactions such as Strauss with a constant trend, the integral is then a
             polynomial with exact coefficients.
         max_steps: The most steps that the solver may take.
+        dummy: Where the dummy points lie, if not on a lattice: `"stratified"`, `"binomial"`,
+            `"poisson"`, or your own. See `CompositeLikelihood`.
         edge: The edge correction. `"border"` takes the sum and the integral over the window eroded
             by the reach, where every neighbour was seen; a `grid` is then laid over that eroded
             window. `"none"` supposes that there are no points outside the window, and `"periodic"`
             joins a rectangle's opposite sides. For pair interactions, `"translation"` and
             `"isotropic"` weight each pair for the pairs that the edge hides; Ripley's `"hybrid"`
             takes the integral as `"border"` does, and the sum as `"isotropic"` does.
+            `"missing"` uses the whole window, and simulates the points outside it; the `key` of
+            `sp.fit` seeds them.
         border: The width that `"border"` and `"hybrid"` set aside. By default it is the reach.
 
     Example:
@@ -64,7 +75,7 @@ class Pseudolikelihood(QuadratureMethod):
 
     @property
     def edge_correction(self) -> EdgeCorrection:
-        return EDGE_CORRECTIONS[self.edge]
+        return EDGE_CORRECTIONS["none" if self.edge == "missing" else self.edge]
 
     @property
     def erodes(self) -> bool:
@@ -83,6 +94,7 @@ class Pseudolikelihood(QuadratureMethod):
             self.has_quadrature_error
             and self.weighting in ("midpoint", "counting")
             and self.edge in ("border", "none")
+            and self.dummy is None
         )
 
     def check(self, model: Model) -> None:
@@ -117,6 +129,43 @@ class Pseudolikelihood(QuadratureMethod):
             raise InputError("Ripley's hybrid needs a constant trend. Use another edge correction.")
         return super().quad(patterns, quadrature, seed)
 
+    def _fills_in(self, model: Model) -> bool:
+        return self.edge == "missing" and model.point_interaction is not None
+
+    def _filled_in(
+        self, model: Model, frames: Sequence[ModelFrame], key: Any, *, variance: bool
+    ) -> Estimates:
+        options: Any = {field.name: getattr(self, field.name) for field in fields(self)}
+        options["edge"] = "none"
+        return filled_in(
+            model, frames, key, lambda seen: _Inside(**options, seen=seen), variance=variance
+        )
+
+    def estimate(self, model: Model, frames: Sequence[ModelFrame], key: Any) -> Estimates:
+        if self._fills_in(model):
+            return self._filled_in(model, frames, key, variance=True)
+        return super().estimate(model, frames, key)
+
+    def estimate_each(
+        self, model: Model, frames: Sequence[ModelFrame], key: Any, fits: int, **options: Any
+    ) -> Estimates:
+        if not self._fills_in(model) or options.get("variants"):
+            return super().estimate_each(model, frames, key, fits, **options)
+        variance = options.get("variance", True)
+        parts = [
+            self._filled_in(model, share_of(frames, k, fits), key, variance=variance)
+            for k in range(fits)
+        ]
+        return Estimates.join(parts, np.arange(fits))
+
+    def discretise(self, job: Discretiser) -> QuadratureData:
+        if self._fills_in(job.model):
+            raise InputError(
+                'edge="missing" simulates as it fits, and so has no fixed loss to prepare or to '
+                'profile. Use edge="border".'
+            )
+        return super().discretise(job)
+
     def no_variance(self, model: Model) -> str:
         return "Ripley's hybrid has no variance formula; use sp.bootstrap" * (
             self.edge_correction.keeps_border_points
@@ -132,3 +181,13 @@ class Pseudolikelihood(QuadratureMethod):
             **super().settings(model, quads),
             "Standard errors": "none" if self.no_variance(model) else errors,
         }
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Inside(Pseudolikelihood):
+    """For patterns that go on beyond the window that was `seen`, which the likelihood covers."""
+
+    seen: dict[Window, Window]
+
+    def domain(self, model: Model, window: Window) -> Window:
+        return self.seen.get(window, window)

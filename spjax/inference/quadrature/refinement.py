@@ -116,7 +116,8 @@ class Refinement:
     def _measured(self, rows: Int[np.ndarray, " some"]) -> Estimates:
         """The estimates, with those fits' values on a better quadrature beside them."""
         quadratures = [_yardstick(quad, self.density) for quad in self.quads]
-        given_a_grid = self.quads[0].quadrature.resolution.grid is not None
+        resolution = self.quads[0].quadrature.resolution
+        given_a_grid = resolution.grid is not None or resolution.dummy is not None
         if len(rows) and (given_a_grid or any(map(_is_approximate, quadratures))):
             again = self.solver.again(self._of(rows, quadratures), self.solved, rows)
             self._fits.refined[rows] = again.value

@@ -35,6 +35,7 @@ class IntensityGrid:
         mass: the expected points of each type on each tile.
         functions: their values on each tile. Each estimate's linear part combines them.
         copies: how many patterns share the window.
+        pooled: whether the types are independent labels on one process, whose pairs ignore them.
     """
 
     def __init__(
@@ -43,12 +44,17 @@ class IntensityGrid:
         mass: Float[np.ndarray, "types tiles"],
         functions: Float[np.ndarray, "p types tiles"],
         copies: int,
+        *,
+        pooled: bool = False,
     ) -> None:
         self.lattice = lattice
         self.copies = copies
         weighted = functions * mass
-        self.on_tiles = mass
         self.gram = np.tensordot(weighted, functions, ((1, 2), (1, 2)))
+        if pooled:
+            mass = mass.sum(axis=0, keepdims=True)
+            weighted = weighted.sum(axis=1, keepdims=True)
+        self.on_tiles = mass
         gathered = lattice.gather(np.concatenate([mass[None], weighted]))
         self.mass = np.where(gathered[0] > 1e-11 * gathered[0].max(), gathered[0], 0) * (
             lattice.filled > 0

@@ -50,6 +50,9 @@ class MinimumContrast(TwoStep):
         weights: The quadrature weights: `"counting"` (the default with a grid), `"dirichlet"`, or
             `"midpoint"` (the default without one). See `CompositeLikelihood`.
         max_steps: The most steps that the solver may take.
+        dummy: Where the dummy points lie, if not on a lattice: `"stratified"`, `"binomial"`,
+            `"poisson"`, or your own. See `CompositeLikelihood`.
+        trend: An `sp.Logistic`, to fit the trend against random dummy points and not by quadrature.
         r_max: The greatest distance compared. By default it is a fifth of the window's shorter
             side, or the radius that holds 1,000 points on average if that is less. Under a steep
             trend the default range is cut to suit the part of the window that holds the points.

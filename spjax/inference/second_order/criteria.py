@@ -138,9 +138,10 @@ class Limits(NamedTuple):
         narrow = values(_NARROWEST, 1)
         wide = values(_WIDEST, 1)
         is_width = (weakening == 0) & (narrow < wide)
-        return cls(
-            jnp.where(is_width, narrow, -jnp.inf), jnp.where(is_width, wide, jnp.inf), weakening
-        )
+        names = Layout(model.matching(1.0, 1.0)).names
+        with np.errstate(divide="ignore"):
+            lower, upper = np.log([model.fit_limits().get(own, (0, np.inf)) for own in names]).T
+        return cls(jnp.where(is_width, narrow, lower), jnp.where(is_width, wide, upper), weakening)
 
 
 class SecondStep(NamedTuple):

@@ -90,6 +90,9 @@ class PalmLikelihood(_PairMethod):
         weights: The quadrature weights: `"counting"` (the default with a grid), `"dirichlet"`, or
             `"midpoint"` (the default without one). See `CompositeLikelihood`.
         max_steps: The most steps that the solver may take.
+        dummy: Where the dummy points lie, if not on a lattice: `"stratified"`, `"binomial"`,
+            `"poisson"`, or your own. See `CompositeLikelihood`.
+        trend: An `sp.Logistic`, to fit the trend against random dummy points and not by quadrature.
         r_max: The distance to the furthest neighbour. By default it is a fifth of the window's
             shorter side, or the radius that holds 1,000 points on average if that is less.
 
@@ -116,6 +119,9 @@ class SecondOrderLikelihood(_PairMethod):
         weights: The quadrature weights: `"counting"` (the default with a grid), `"dirichlet"`, or
             `"midpoint"` (the default without one). See `CompositeLikelihood`.
         max_steps: The most steps that the solver may take.
+        dummy: Where the dummy points lie, if not on a lattice: `"stratified"`, `"binomial"`,
+            `"poisson"`, or your own. See `CompositeLikelihood`.
+        trend: An `sp.Logistic`, to fit the trend against random dummy points and not by quadrature.
         r_max: The greatest distance within a pair. By default it is a fifth of the window's shorter
             side, or the radius that holds 1,000 points on average if that is less.
         joint: Whether to fit the trend by this likelihood too, and not by a first step.

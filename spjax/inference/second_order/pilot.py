@@ -34,16 +34,27 @@ def trend_and_gradient(model: Poisson, sites: Sites) -> tuple[Array, Array]:
 
 
 class PilotIntensity:
-    """One window under a batch of fitted trends. Each fit has an equal share of its patterns."""
+    """One window under a batch of fitted trends. Each fit has an equal share of its patterns.
 
-    def __init__(self, quad: QuadScheme, first: Estimates) -> None:
+    Args:
+        pooled: whether the trend's types share their clusters. The pairs then see one type, whose
+            intensity is the total.
+        dummies: the intensity of a logistic first step's dummy points, or 0.
+    """
+
+    def __init__(
+        self, quad: QuadScheme, first: Estimates, pooled: bool = False, dummies: float = 0.0
+    ) -> None:
+        self.is_pooled = pooled
+        self._dummies = dummies
         self.quad = quad
         self.quadrature = quad.quadrature
         self.first = first
         self.predictors = quad.quadrature.predictors
         self.region = quad.quadrature.tiling.region()
         self.values = first.fits.value
-        self.types = len(self.predictors.types or " ")
+        self._marks = len(self.predictors.types or " ")
+        self.types = 1 if pooled else self._marks
         self.copies = len(quad.patterns) // len(self.values)
         self.fit = quad.owner // self.copies
         self.code = quad.mark[quad.used].astype(np.intp)
@@ -51,6 +62,7 @@ class PilotIntensity:
         self.sites = quad.sites
         if MARKS in self.predictors.used:
             self.sites = self.sites.with_marks(self.code.astype(np.int32))
+        self.code *= not pooled
         self._trend = first.layout.model(self.values[0]).trend
         self._design = (
             self._trend.design(self.tile_sites) if isinstance(self._trend, Formula) else None
@@ -75,8 +87,21 @@ class PilotIntensity:
     ) -> tuple[Float[np.ndarray, "types tiles"], Float[np.ndarray, "p types tiles"]]:
         """The expected points on each tile of a fit's `support`, and the trend's gradient."""
         log, gradient = self.scores(value, self.tile_sites)
-        mass = np.exp(log).reshape(self.types, -1) * self.quadrature.tiling.area * self.support(fit)
+        mass = (
+            np.exp(log).reshape(self._marks, -1) * self.quadrature.tiling.area * self.support(fit)
+        )
         return mass, gradient.T.reshape(gradient.shape[1], *mass.shape)
+
+    def estimating(self, value: np.ndarray, fit: int) -> tuple[np.ndarray, np.ndarray]:
+        """`on_tiles`. A logistic step's estimating functions follow the gradient."""
+        mass, gradient = self.on_tiles(value, fit)
+        if not self._dummies:
+            return mass, gradient
+        damping = self._dummies / (self._dummies + mass / self.quadrature.tiling.area)
+        return mass, np.concatenate([gradient, gradient * damping])
+
+    def _pooled(self, log: Float[np.ndarray, "marks m"]) -> Float[np.ndarray, "types m"]:
+        return np.logaddexp.reduce(log, keepdims=True) if self.is_pooled else log
 
     def support(self, fit: int) -> Bool[np.ndarray, "types tiles"]:
         """Where the fitted intensity is not zero, as it is on a level with no points.
@@ -86,16 +111,17 @@ class PilotIntensity:
         drift = self.first.fits.drift[fit]
         area = self.quadrature.tiling.area
         if not (drift.any() and self.first.reported.all()):
-            return np.ones((self.types, len(area)), bool)
+            return np.ones((self._marks, len(area)), bool)
         log, gradient = self.scores(self.values[fit], self.tile_sites)
         is_falling = gradient @ drift < -1e-4 * np.abs(drift).max()
-        is_spent = np.exp(log) * np.tile(area, self.types) < _NO_POINTS
-        return ~(is_falling & is_spent).reshape(self.types, -1)
+        is_spent = np.exp(log) * np.tile(area, self._marks) < _NO_POINTS
+        return ~(is_falling & is_spent).reshape(self._marks, -1)
 
     def intensity(self, fit: int) -> Float[np.ndarray, "types tiles"]:
         """The first step's intensity on each tile."""
         if self._last_intensity is None or self._last_intensity[0] != fit:
-            self._last_intensity = fit, np.exp(self._log_intensity(fit)) * self.support(fit)
+            each = np.exp(self._log_intensity(fit)) * self.support(fit)
+            self._last_intensity = fit, each.sum(axis=0, keepdims=True) if self.is_pooled else each
         return self._last_intensity[1]
 
     def _log_intensity(self, fit: int) -> Float[np.ndarray, "types tiles"]:
@@ -105,12 +131,12 @@ class PilotIntensity:
             )
         else:
             log = self._design.matrix @ self.values[fit] + self._design.offset
-        return np.reshape(log, (self.types, -1))
+        return np.reshape(log, (self._marks, -1))
 
     @cached_property
     def log_range(self) -> Float[np.ndarray, "fits types 2"]:
         """The least and the greatest log intensity."""
-        logs = map(self._log_intensity, range(len(self.values)))
+        logs = map(self._pooled, map(self._log_intensity, range(len(self.values))))
         return np.array([np.c_[log.min(axis=1), log.max(axis=1)] for log in logs])
 
     def pair_lattice(self, reach: float, mass: Float[np.ndarray, "types tiles"]) -> PairLattice:
@@ -137,14 +163,13 @@ class PilotIntensity:
     def sample(self, *, weighted: bool) -> Sample:
         """The points, each `weighted` by one over its fitted intensity, or else by 1."""
         log = np.zeros(len(self.fit))
-        if weighted and self._design is not None:
-            design = self._trend.design(self.sites)
-            log = np.einsum("np,np->n", design.matrix, self.values[self.fit]) + design.offset
+        if weighted and self.is_pooled:
+            typed = (
+                self.sites.with_marks(np.full(len(log), k, np.int32)) for k in range(self._marks)
+            )
+            log = self._pooled(np.array(list(map(self._log_at, typed))))[0]
         elif weighted:
-            for fit, value in enumerate(self.values):
-                trend = self.first.layout.model(value).trend
-                rows = self.rows(fit)
-                log[rows] = log_trend_on_host(trend, self.sites.take(rows))
+            log = self._log_at(self.sites)
         quad = self.quad
         return Sample(
             self.region,
@@ -155,6 +180,17 @@ class PilotIntensity:
             self.code,
             self.types,
         )
+
+    def _log_at(self, sites: Sites) -> Float[np.ndarray, " n"]:
+        """Each point's own fit's trend, at the points' `sites`."""
+        if self._design is not None:
+            design = self._trend.design(sites)
+            return np.einsum("np,np->n", design.matrix, self.values[self.fit]) + design.offset
+        log = np.zeros(len(self.fit))
+        for fit, value in enumerate(self.values):
+            rows = self.rows(fit)
+            log[rows] = log_trend_on_host(self.first.layout.model(value).trend, sites.take(rows))
+        return log
 
     def sample_of(self, fit: int, whole: Sample | None = None) -> Sample:
         """One fit's patterns, out of the `whole` sample; by default with weights of 1."""
@@ -197,11 +233,11 @@ def pairs_present(pilots: Sequence[PilotIntensity]) -> Bool[np.ndarray, "fits ty
     return present[:, :, None, None] & present[:, None, :, None]
 
 
-def check_quads(model: Any, quads: Sequence[QuadScheme]) -> None:
-    if not model.named_types and any(MARKS in quad.quadrature.predictors.used for quad in quads):
+def check_quads(quads: Sequence[QuadScheme]) -> None:
+    if any(quad.quadrature.predictors.reference is not None for quad in quads):
         raise InputError(
-            "A cluster model's trend cannot use marks. Fit each type on its own, or use "
-            "sp.MultivariateLGCP."
+            "A cluster model's trend cannot use numeric marks. Make them into labels, with "
+            "levels=[...], or cut them into classes."
         )
     if quads[0].patterns.window.dimension != 2:
         raise InputError("A cluster model needs a plane window. Try sp.Poisson or sp.Gibbs.")

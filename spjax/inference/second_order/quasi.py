@@ -77,6 +77,9 @@ class QuasiLikelihood(TwoStep):
         weights: The quadrature weights: `"counting"` (the default with a grid), `"dirichlet"`, or
             `"midpoint"` (the default without one). See `CompositeLikelihood`.
         max_steps: The most steps that the solver may take.
+        dummy: Where the dummy points lie, if not on a lattice: `"stratified"`, `"binomial"`,
+            `"poisson"`, or your own. See `CompositeLikelihood`.
+        trend: Leave it out. This method fits the trend anew.
         r_max: The greatest distance in the clusters' step. By default it is a fifth of the window's
             shorter side, or the radius that holds 1,000 points on average if that is less.
         clusters: The two-step method: `MinimumContrast` (the default), `SecondOrderLikelihood` or
@@ -98,7 +101,7 @@ class QuasiLikelihood(TwoStep):
             raise InputError(
                 "clusters must be a two-step method, such as sp.MinimumContrast(r_max=100)."
             )
-        for name in ("r_max", "grid", "weights", "max_steps"):
+        for name in ("r_max", "grid", "weights", "max_steps", "dummy", "trend"):
             ours, theirs, default = (getattr(m, name) for m in (self, self.clusters, TwoStep))
             if theirs != default:
                 if ours not in (default, theirs):

@@ -15,6 +15,7 @@ from spjax.inference.estimates import Estimates, Omissions, PerFit
 from spjax.inference.quadrature.data.arrays import Prepared, QuadratureData
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.quadrature.kernel import call_padded
+from spjax.inference.quadrature.logistic import Logistic
 from spjax.inference.quadrature.method import QuadratureMethod
 from spjax.inference.second_order import doubts as cluster_doubts
 from spjax.inference.second_order.clustered_variance import (
@@ -121,6 +122,7 @@ class Finish(NamedTuple):
     Attributes:
         noise: the Monte Carlo variance of the variances.
         refitted: if the cluster parameters were fitted anew, the summary's lines that say so.
+        dummies: the part of the covariance that a logistic first step's dummy points add.
     """
 
     value: np.ndarray
@@ -130,6 +132,7 @@ class Finish(NamedTuple):
     loss: float | None = None
     doubt: str = ""
     refitted: dict[str, str] | None = None
+    dummies: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,6 +140,7 @@ class TwoStep(QuadratureMethod):
     """A method that fits the trend by composite likelihood, and the clusters by a `Criterion`."""
 
     r_max: float | None = None
+    trend: Logistic | None = None
 
     objective: ClassVar[str] = "Composite log likelihood"
     needs: ClassVar[Needs] = HasPairCorrelation
@@ -147,6 +151,31 @@ class TwoStep(QuadratureMethod):
         super().__post_init__()
         if self.r_max is not None:
             check_number("r_max", self.r_max)
+        if self.trend is None:
+            return
+        if not isinstance(self.trend, Logistic) or self.trend.edge != "border" or self.trend.border:
+            raise InputError("trend must be an sp.Logistic, with no edge and no border.")
+        if self._is_chosen or self.weights or self.refits_trend:
+            raise InputError(
+                "trend takes the place of grid, weights and dummy, in a method that does not refit "
+                "the trend. Leave out one or the other."
+            )
+
+    def _logistic_quads(self, model: Model, quads: Sequence[QuadScheme]) -> list[QuadScheme]:
+        assert self.trend is not None
+        found = []
+        for quad in quads:
+            own = quad.quadrature
+            resolution = self.trend.resolution(model, own.predictors, quad.patterns.counts.max())
+            found.append(self.quad(quad.patterns, replace(own, resolution=resolution), quad.seed))
+        return found
+
+    def _first_data(
+        self, model: Model, basis: Basis | None, quads: Sequence[QuadScheme]
+    ) -> QuadratureData:
+        if self.trend is None:
+            return self.stacked(model, basis, quads, "loss")
+        return self.trend.stacked(model, basis, self._logistic_quads(model, quads), "loss")
 
     def check(self, model: Model) -> None:
         family: Any = with_trend(model, Poisson().trend)
@@ -198,13 +227,13 @@ class TwoStep(QuadratureMethod):
         basis, quads = self.plan(model, frames, key)
         first, pilots, r_max = self.first_step(model, basis, quads, 1, 0)
         criterion = jax.tree.map(lambda leaf: leaf[0], self.criteria(pilots, r_max))
-        return TwoStepData(self.stacked(model, basis, quads, "loss"), criterion), first.omissions
+        return TwoStepData(self._first_data(model, basis, quads), criterion), first.omissions
 
     def prepare_each(
         self, model: Model, frames: Sequence[ModelFrame], key: Any
     ) -> tuple[Prepared, Omissions]:
         basis, quads = self.plan(model, frames, key)
-        first = self.stacked(model, basis, quads, "loss").as_batch()
+        first = self._first_data(model, basis, quads).as_batch()
         criteria = []
         for quad in quads:
             _, pilots, r_max = self.first_step(model, basis, [quad], len(quad.patterns), 0)
@@ -220,16 +249,33 @@ class TwoStep(QuadratureMethod):
         fits: int,
         checked: int,
     ) -> tuple[Estimates, list[PilotIntensity], Float[np.ndarray, " fits"]]:
-        check_quads(model, quads)
-        first = super().solve(Poisson(model.trend), basis, quads, fits=fits, checked=checked)
+        check_quads(quads)
+        assert isinstance(model, HasPairCorrelation)
+        pooled = not model.named_types and quads[0].quadrature.predictors.types is not None
+        if pooled and self.refits_trend:
+            raise InputError(
+                "This method cannot refit a trend that uses marks. Use sp.MinimumContrast, or "
+                "sp.SecondOrderLikelihood in two steps."
+            )
+        poisson = Poisson(model.trend)
+        dummies = [0.0] * len(quads)
+        if self.trend is None:
+            first = super().solve(poisson, basis, quads, fits=fits, checked=checked)
+        else:
+            own = self._logistic_quads(poisson, quads)
+            first = self.trend.solve(poisson, basis, own, fits=fits, checked=checked)
+            dummies = list(map(self.trend.intensity, own))
         if self.refits_trend and not first.reported.all():
             raise InputError(
                 "The trend has too many parameters for this method. Use sp.MinimumContrast."
             )
         planned = self.settings(model, quads)["Quadrature"]
-        if any(own["Quadrature"] != planned for own in first.fits.settings):
+        if any(own.get("Quadrature", planned) != planned for own in first.fits.settings):
             quads = [self._with_finer_tiles(quad) for quad in quads]
-        pilots = [PilotIntensity(quad, first) for quad in quads]
+        pilots = [
+            PilotIntensity(quad, first, pooled, rho)
+            for quad, rho in zip(quads, dummies, strict=True)
+        ]
         shorter = shorter_side(pilots)
         if self.r_max is None:
             crowded = np.sqrt(
@@ -357,15 +403,20 @@ class TwoStep(QuadratureMethod):
         """The sandwich variance of both steps, in which the second feels the first's error."""
         if not variance:
             return Finish(step.value)
-        return Finish(step.value, *self.sandwich(pilots, step, self.grids(pilots, step)))
+        covariance, noise, carried = self._sandwich(pilots, step, self.grids(pilots, step))
+        if self.trend is None:
+            return Finish(step.value, covariance, noise)
+        dummies = carried @ pilots[0].first.fits.noise[step.number] @ carried.T
+        return Finish(step.value, covariance + dummies, noise, dummies=dummies)
 
     def grids(self, pilots: Sequence[PilotIntensity], step: Step) -> list[IntensityGrid]:
         model = step.layout.model(step.value)
         return [
             IntensityGrid(
                 Lattice.for_model(pilot.quadrature, model, step.r_max),
-                *pilot.on_tiles(step.trend, step.number),
+                *pilot.estimating(step.trend, step.number),
                 pilot.copies,
+                pooled=pilot.is_pooled,
             )
             for pilot in pilots
         ]
@@ -374,6 +425,12 @@ class TwoStep(QuadratureMethod):
         self, pilots: Sequence[PilotIntensity], step: Step, grids: Sequence[IntensityGrid]
     ) -> tuple[Any, Any]:
         """A grid's functions are the trend's gradient, then any that estimate it instead."""
+        return self._sandwich(pilots, step, grids)[:2]
+
+    def _sandwich(
+        self, pilots: Sequence[PilotIntensity], step: Step, grids: Sequence[IntensityGrid]
+    ) -> tuple[Any, Any, Float[np.ndarray, "k p"]]:
+        """The covariance, its noise, and how each estimate moves with the first step's."""
         model = step.layout.model(step.value)
         p = len(step.trend)
         k = len(step.value)
@@ -383,8 +440,15 @@ class TwoStep(QuadratureMethod):
         linear[:p, len(gram) - p :] = (
             inverse if len(gram) == p else np.linalg.pinv(gram[p:, :p], 1e-10)
         )
+        first = (
+            np.pad(inverse, ((0, 0), (0, len(gram) - p)))
+            if self.trend is None
+            else linear[:p].copy()
+        )
+        carried = np.eye(k, p)
         if step.held[p:].all() or self.no_cluster_variance(model) or _is_poisson(model, step):
-            return total_variance(model, grids, linear, [None] * len(grids), [0.0] * len(grids))
+            none = [None] * len(grids), [0.0] * len(grids)
+            return *total_variance(model, grids, linear, *none), carried
         change = influence(step.derivatives, ~step.held[p:])
         pairs = self.pair_influence(pilots, step, np.pad(change, [(p, 0)] + [(0, 0)] * 3))
         middles = (pairs[0].edges[1:] + pairs[0].edges[:-1]) / 2
@@ -392,8 +456,10 @@ class TwoStep(QuadratureMethod):
         means = [own.against(grid, g) for own, grid in zip(pairs, grids, strict=True)]
         for own, grid, mean in zip(pairs, grids, means, strict=True):
             slope = np.tensordot(mean * grid.mass, grid.means[:p], ((1, 2, 3), (1, 2, 3)))
-            linear[:, :p] -= (2 - own.own) * grid.copies * slope @ inverse
-        return total_variance(model, grids, linear, pairs, means)
+            slope *= (2 - own.own) * grid.copies
+            linear -= slope @ first
+            carried -= slope
+        return *total_variance(model, grids, linear, pairs, means), carried
 
 
 def total_variance(
@@ -422,6 +488,9 @@ def _record(each: PerFit, row: int, done: Finish, variance: bool) -> None:
         each.loss[row] = done.loss
     if variance:
         line = "sandwich, with the fitted clustering"
+        if done.dummies is not None:
+            each.noise[row] = done.dummies
+            line += " and the dummy points"
         if np.any(done.noise):
             error = relative_error(done.covariance, done.noise).max()
             line += f"; Monte Carlo error {f'up to {error:.0%}' if error < 1 else 'over 100%'}"

@@ -1,11 +1,9 @@
 """Neyman–Scott and shot-noise processes (Møller & Waagepetersen 2001, §6.1 and §6.4)."""
 
 import dataclasses
-import functools
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
@@ -13,13 +11,31 @@ from spjax._jax.arrays import namespace
 from spjax._jax.compat import float64
 from spjax.errors import InputError
 from spjax.models.capabilities import HasPairCorrelation, HasSimulator, Simulator
-from spjax.models.cox.covariances import matern
 from spjax.models.cox.cumulants import CumulantSample, round_steps
 from spjax.models.cox.kernels import Kernel, tabulate
 from spjax.models.cox.notes import POISSON_LIMIT, TOO_NARROW, TOO_WIDE
 from spjax.models.parameters import declarations, parameter, positive
 
 _TABLES: dict[tuple[Any, ...], Kernel] = {}
+
+
+class HeldParents(NamedTuple):
+    """The parents that a chain holds. Of infinitely many, those are all but the faintest.
+
+    Attributes:
+        in_kappa: their intensity, over kappa.
+        share: that of the offspring which are theirs. The rest are taken as Poisson.
+        log_weights: where the faintest are left out, the log weight that each of `HELD_TAILS` of
+            the others exceed.
+    """
+
+    in_kappa: float
+    share: float = 1.0
+    log_weights: np.ndarray | None = None
+
+
+# Minus the logs of shares, at which a law of weights is tabulated.
+HELD_TAILS = np.linspace(0, 25, 2048)
 
 
 class Cluster(HasPairCorrelation, HasSimulator):
@@ -161,6 +177,16 @@ class Cluster(HasPairCorrelation, HasSimulator):
     @property
     def parent_intensity(self) -> float:
         return float(self.kappa)
+
+    @property
+    def held_parents(self) -> HeldParents:
+        return HeldParents(self.parent_intensity / float(self.kappa))
+
+    def held_weights(self, rng: np.random.Generator, n: int) -> Any:
+        table = self.held_parents.log_weights
+        if table is None:
+            return self.weights(rng, n, size_biased=False)
+        return np.exp(np.interp(rng.standard_exponential(n), HELD_TAILS, table))
 
     @property
     def excess(self) -> Float[Any, ""]:
@@ -336,64 +362,3 @@ class Cauchy(Cluster):
     def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
         xp = namespace(t)
         return -xp.expm1(-xp.log1p(t**2 / 4) / 2)
-
-
-class VarianceGamma(Cluster):
-    """Clusters whose offspring's density goes as z^ν K_ν(z), where z = r / scale.
-
-    g - 1 is then a Matérn covariance of smoothness 2ν + 1 (Waagepetersen 2013, lecture 5). A fit
-    estimates the trend, `kappa` and `scale`.
-
-    Args:
-        trend: The log of the mean intensity of the points: a formula such as `"elev + x"`, a
-            `Formula` with coefficients, or a module of one site. A number is a constant intensity,
-            not its log.
-        kappa: The parents' intensity, κ.
-        scale: The clusters' width.
-        nu: The shape ν, from -0.45 to 14, and fixed in a fit. At its default, g - 1 is exponential.
-        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
-
-    Example:
-        >>> model = sp.VarianceGamma(4.0, kappa=0.5, scale=0.25)
-        >>> print(model.pair_correlation(np.array([0, 0.5, 2])).round(2))
-        [6.09 1.69 1.  ]
-    """
-
-    scale: Float[Any, ""] = parameter(positive, lengths=1)
-    nu: float = eqx.field(static=True, default=-0.25)
-
-    def __check_init__(self) -> None:
-        if not (isinstance(self.nu, int | float) and -0.45 <= self.nu <= 14):
-            raise InputError(f"nu must be a number from -0.45 to 14; got {self.nu!r}.")
-
-    @property
-    def title(self) -> str:
-        return "Variance-gamma cluster process"
-
-    def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
-        return np.interp(share, *_variance_gamma_radii(self.nu))
-
-    def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        return _variance_gamma_table(self.nu).offspring_density(squared)
-
-    def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
-        return 1 - matern(t, self.nu + 1)
-
-    def sibling_density(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        return matern(t, 2 * self.nu + 1) / (4 * math.pi * (2 * self.nu + 1))
-
-    def siblings_within(self, t: Float[Any, "*n"]) -> Float[Any, "*n"]:
-        return 1 - matern(t, 2 * self.nu + 2)
-
-
-@functools.lru_cache(maxsize=32)
-def _variance_gamma_radii(nu: float) -> tuple[np.ndarray, np.ndarray]:
-    radii = np.geomspace(1e-5, 80, 1 << 13)
-    return np.maximum.accumulate(1 - matern(radii, nu + 1)), radii
-
-
-@functools.lru_cache(maxsize=32)
-def _variance_gamma_table(nu: float) -> Kernel:
-    from scipy.special import kv
-
-    return tabulate(lambda z: np.nan_to_num(z**nu * kv(nu, z)))

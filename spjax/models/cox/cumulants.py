@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxtyping import Float
 
 from spjax.models.cox.covariances import Covariance
 
-_EDGES = np.r_[0, np.geomspace(0.01, 40, 256)]
+_RINGS = 256
 
 
 class CumulantSample(NamedTuple):
@@ -40,19 +41,24 @@ def ring_steps(
 
 
 def log_gaussian_cumulant_sample(
-    rng: np.random.Generator, covariance: Covariance, between: np.ndarray, codes: np.ndarray
+    rng: np.random.Generator,
+    covariances: Sequence[Covariance],
+    mixing: Float[np.ndarray, "types types"],
+    codes: np.ndarray,
 ) -> CumulantSample:
     """For an LGCP the density is a sum, over connected graphs, of products of g - 1.
 
     Each point is drawn near one of those before it, and then they are shuffled.
-
-    Args:
-        between: what multiplies the covariance for each pair of types.
     """
+
+    def log_g(r: np.ndarray) -> Float[np.ndarray, "types types r"]:
+        return np.einsum("ak,bk,kr->abr", mixing, mixing, [own(r) for own in covariances])
+
     order, n = codes.shape
-    edges = _EDGES * covariance.scale
+    scales = [float(own.scale) for own in covariances]
+    edges = np.r_[0, np.geomspace(0.01 * min(scales), 40 * max(scales), _RINGS)]
     # Higher cumulants are more sharply peaked than g - 1.
-    peak = between.max() * covariance((edges[1:] + edges[:-1]) / 2)
+    peak = log_g((edges[1:] + edges[:-1]) / 2).max(axis=(0, 1))
     chance = np.expm1(peak) * np.exp(peak * (order - 2) / 2) * np.diff(edges**2)
     steps, density = ring_steps(rng, edges, chance + 1e-4 * chance.mean(), n * (order - 1))
     xy = np.zeros((order, n, 2))
@@ -63,11 +69,14 @@ def log_gaussian_cumulant_sample(
 
     proposal = {}
     g = {}
-    table = covariance(edges)
+    table = log_g(edges)
     for i, j in itertools.combinations(range(order), 2):
         distance = np.hypot(*(xy[i] - xy[j]).T)
         proposal[i, j] = proposal[j, i] = np.r_[0, density, 0][np.searchsorted(edges, distance)]
-        g[i, j] = np.exp(between[codes[i], codes[j]] * np.interp(distance, edges, table))
+        position = np.interp(distance, edges, np.arange(len(edges)))
+        ring = np.minimum(position.astype(int), _RINGS - 1)
+        inner, outer = (table[codes[i], codes[j], ring + k] for k in (0, 1))
+        g[i, j] = np.exp(inner + (position - ring) * (outer - inner))
     drawn = sum(
         math.prod(sum(proposal[way[k], j] for j in way[:k]) / k for k in range(1, order))
         for way in itertools.permutations(range(order))

@@ -2,10 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -24,11 +25,15 @@ _INSIDE = 0.05  # a start's least variance, and its correlations' least eigenval
 
 
 class MultivariateLGCP(HasLatentField):
-    """An LGCP for each type of point, with correlated fields of one shape and one `scale`.
+    """An LGCP for each type of point, with correlated fields of one shape.
 
     Between types a and b, g(r) = exp(covariance[a,b] × correlation(r / scale)), and within a type
     `variance` takes the covariance's place. `pair_correlation` and `k_function` have two leading
     axes over `types`. A fit estimates `variance`, `covariance` and `scale`.
+
+    With `own_scales`, there is an independent field for each type, of scale `scale[a]`. They are
+    mixed by the symmetric root of the correlation matrix, so each type has mostly its own field.
+    The two-step methods fit that model.
 
     Args:
         trend: The log of the mean intensity, as for `LGCP`. Use `marks` in its formula to give each
@@ -39,7 +44,8 @@ class MultivariateLGCP(HasLatentField):
         variance: The fields' variances: one number, or a dict by type.
         covariance: Their covariances: one number, or a dict by pair of types, in either order. It
             is negative for types that avoid each other.
-        scale: The unit of distance for the correlation.
+        scale: The unit of distance for the correlation: one number, or a dict by type.
+        own_scales: Whether each field has its own scale. A dict of scales implies it.
         reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
 
     Example:
@@ -53,7 +59,8 @@ class MultivariateLGCP(HasLatentField):
     correlation: Covariance = eqx.field(static=True, default=Exponential())
     variance: Float[Any, " types"] = parameter(positive, low=NO_FIELD)
     covariance: Float[Any, " pairs"] = parameter(real)
-    scale: Float[Any, ""] = parameter(positive, low=TOO_NARROW, high=TOO_WIDE, lengths=1)
+    scale: Float[Any, "*types"] = parameter(positive, low=TOO_NARROW, high=TOO_WIDE, lengths=1)
+    own_scales: bool = eqx.field(static=True, default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if isinstance(self.types, str) or len(self.types) < 2:
@@ -65,12 +72,15 @@ class MultivariateLGCP(HasLatentField):
                 "correlation must be a family without values, such as sp.Exponential()."
             )
         object.__setattr__(self, "types", check_levels(self.types))
-        for name, keys in (("variance", self.types), ("covariance", self._pairs)):
+        if not isinstance(self.own_scales, bool):
+            raise InputError(f"own_scales must be True or False; got {self.own_scales!r}.")
+        object.__setattr__(self, "own_scales", self.own_scales or isinstance(self.scale, Mapping))
+        for name, keys in self._keys.items():
             object.__setattr__(self, name, _in_order(name, getattr(self, name), keys))
         super().__post_init__()
 
     def replace(self, **changes: Any) -> Self:
-        for name, keys in (("variance", self.types), ("covariance", self._pairs)):
+        for name, keys in self._keys.items():
             values = getattr(self, name)
             if values is not None:
                 changes.setdefault(name, dict(zip(keys, values, strict=True)))
@@ -84,6 +94,12 @@ class MultivariateLGCP(HasLatentField):
         return list(itertools.combinations(self.types, 2))
 
     @property
+    def _keys(self) -> dict[str, Any]:
+        """For each parameter with several entries, what they belong to."""
+        keys = {"variance": self.types, "covariance": self._pairs}
+        return keys | {"scale": self.types} if self.own_scales else keys
+
+    @property
     def named_types(self) -> tuple[str, ...]:
         return self.types
 
@@ -92,15 +108,15 @@ class MultivariateLGCP(HasLatentField):
         return f"Multivariate log Gaussian Cox process ({type(self.correlation).__name__})"
 
     def shape_of(self, name: str) -> tuple[int, ...]:
-        return () if name == "scale" else (len(self.labels_of(name)),)
+        return (len(self._keys[name]),) if name in self._keys else ()
 
     def labels_of(self, name: str) -> list[str]:
-        entries = {"variance": self.types, "covariance": list(map(",".join, self._pairs))}
+        entries = self._keys | {"covariance": list(map(",".join, self._pairs))}
         return [f"{name}[{entry}]" for entry in entries[name]] if name in entries else [name]
 
     @property
     def width(self) -> Float[Any, ""]:
-        return self.scale
+        return self.scale.min() if self.own_scales else self.scale
 
     @property
     def matrix(self) -> Float[Any, "types types"]:
@@ -113,9 +129,39 @@ class MultivariateLGCP(HasLatentField):
         ]
 
     def pair_correlation(self, r: Float[Any, "*n"]) -> Float[Any, "types types *n"]:
-        shape = self.correlation.correlation(r / self.scale)
         matrix = self.matrix
+        if self.own_scales:
+            return self._of_own_scales(r)
+        shape = self.correlation.correlation(r / self.scale)
         return namespace(shape, matrix).exp(matrix[(..., *[None] * np.ndim(shape))] * shape)
+
+    def _mixing(self) -> Float[Any, "types types"]:
+        xp = namespace(self.variance, self.covariance)
+        deviation = xp.sqrt(self.variance + 1e-14)
+        correlation = self.matrix / xp.outer(deviation, deviation)
+        # Squared, it has a root even where a fit strays past the valid matrices.
+        return deviation[:, None] * _root(
+            _root(correlation @ correlation + 1e-6 * xp.eye(len(deviation)))
+        )
+
+    def _of_own_scales(self, r: Float[Any, "*n"]) -> Float[Any, "types types *n"]:
+        xp = namespace(r, self.scale, self.variance, self.covariance)
+        shapes = self.correlation.correlation(xp.asarray(r)[..., None] / self.scale)
+        mixing = self._mixing()
+        weights = mixing[:, None] * mixing
+        weights += (self.matrix - weights.sum(axis=-1))[..., None] / len(mixing)
+        return xp.exp(xp.einsum("abk,...k->ab...", weights, shapes))
+
+    @property
+    def each_field(self) -> tuple[Sequence[Covariance], Float[np.ndarray, "types types"]]:
+        if not self.own_scales:
+            return super().each_field
+        fields = [self.correlation.replace(variance=1.0, scale=own) for own in self.scale]
+        return fields, self._mixing()
+
+    def check_one_scale(self, subject: str, remedy: str) -> None:
+        if self.own_scales:
+            raise InputError(f"{subject} needs one scale for all the fields. {remedy}")
 
     def matching(self, width: Any, excess: Any) -> Self:
         xp = namespace(width, excess)
@@ -123,7 +169,7 @@ class MultivariateLGCP(HasLatentField):
         return self.with_static(
             variance=Parameter.of(variance, positive),
             covariance=Parameter.of(xp.zeros(len(self._pairs)), real),
-            scale=Parameter.of(width, positive),
+            scale=Parameter.of(width + np.zeros(self.shape_of("scale")), positive),
         )
 
     def defect(self, dimension: int) -> str:
@@ -162,16 +208,32 @@ class MultivariateLGCP(HasLatentField):
 
     def constrained(self, free: Float[Array, " q"]) -> Float[Array, " q"]:
         types = len(self.types)
-        root = jnp.zeros((types, types), free.dtype).at[np.tril_indices(types)].set(free[:-1])
+        entries, scales = jnp.split(free, [types * (types + 1) // 2])
+        root = jnp.zeros((types, types), free.dtype).at[np.tril_indices(types)].set(entries)
         matrix = root @ root.T
         variances = jnp.log(jnp.diag(matrix) + 1e-14)
-        return jnp.r_[variances, matrix[np.triu_indices(types, 1)], free[-1]]
+        return jnp.r_[variances, matrix[np.triu_indices(types, 1)], scales]
 
     @property
     def fields(self) -> tuple[Covariance, Float[np.ndarray, "types types"]]:
-        spectrum, vectors = np.linalg.eigh(self.matrix)
-        mixing = vectors * np.sqrt(np.maximum(spectrum, 0)) @ vectors.T
-        return self.correlation.replace(variance=1.0, scale=self.scale), mixing
+        mixing = _root(np.asarray(self.matrix))
+        return self.correlation.replace(variance=1.0, scale=self.width), mixing
+
+
+def _root(matrix: Float[Any, "k k"]) -> Float[Any, "k k"]:
+    """The symmetric root. Newton and Schulz's iteration has derivatives where eigenvalues tie."""
+    if namespace(matrix) is np:
+        spectrum, vectors = np.linalg.eigh(matrix)
+        return vectors * np.sqrt(np.maximum(spectrum, 0)) @ vectors.T
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    size = jnp.trace(matrix)
+
+    def improve(pair: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], None]:
+        root, inverse = pair
+        step = (3 * identity - inverse @ root) / 2
+        return (root @ step, step @ inverse), None
+
+    return jax.lax.scan(improve, (matrix / size, identity), length=32)[0][0] * jnp.sqrt(size)
 
 
 def _in_order(name: str, table: Any, keys: Any) -> Any:

@@ -1,5 +1,6 @@
 """Cluster processes with any kernel, and clusters of random mean size."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,9 +10,11 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.errors import InputError
-from spjax.models.cox.cluster import Cluster
+from spjax.models.cox.cluster import HELD_TAILS, Cluster, HeldParents
 from spjax.models.cox.kernels import Kernel, gaussian, tabulate
 from spjax.models.parameters import irregular, non_negative, parameter, positive, real
+
+_CLUSTERING_LOST = 0.002
 
 
 class TabulatedCluster(Cluster):
@@ -88,7 +91,8 @@ class ShotNoiseG(TabulatedCluster):
         kernel: The offspring's density at a distance from the parent, in units of `scale`. It takes
             and returns NumPy arrays, and need not be normalised. The default is Gaussian.
         index: Under 1, and fixed in a fit. From 0 up there are infinitely many parents, nearly all
-            without offspring; 0 is the Poisson–gamma model.
+            without offspring; 0 is the Poisson–gamma model. A posterior or a Monte Carlo likelihood
+            takes the offspring of the faintest as Poisson, which loses 0.2% of g - 1.
         reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
 
     Example:
@@ -112,9 +116,29 @@ class ShotNoiseG(TabulatedCluster):
         return float(self.kappa / -self.index) if self.index < -0.05 else math.inf
 
     @property
+    def held_parents(self) -> HeldParents:
+        if math.isfinite(self.parent_intensity):
+            return super().held_parents
+        return _all_but_the_faintest(float(self.index))
+
+    @property
     def excess(self) -> Float[Any, ""]:
         return (1 - self.index) / self.kappa
 
     @property
     def weight_law(self) -> tuple[float, float]:
         return -float(self.index), 1.0
+
+
+@functools.lru_cache(maxsize=32)
+def _all_but_the_faintest(index: float) -> HeldParents:
+    """A weight's share of the offspring is Gamma(1 - index), and of the pairs Gamma(2 - index)."""
+    from scipy.special import gammaincc, gammaincinv
+
+    least = float(gammaincinv(2 - index, _CLUSTERING_LOST))
+    edges = np.linspace(math.log(least), math.log(60), 1 << 14)
+    middles = (edges[1:] + edges[:-1]) / 2
+    parents = np.exp(-index * middles - np.exp(middles)) * np.diff(edges) / math.gamma(1 - index)
+    heavier = np.cumsum(parents[::-1])[::-1]
+    log_weights = np.interp(HELD_TAILS, -np.log(heavier / heavier[0]), edges[:-1])
+    return HeldParents(float(heavier[0]), float(gammaincc(1 - index, least)), log_weights)

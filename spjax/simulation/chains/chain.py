@@ -221,13 +221,17 @@ class Chain(eqx.Module):
     def log_density(self, state: ChainState, model: Gibbs | None = None) -> Float[Array, ""]:
         """The log density of the pattern, up to a constant, under the chain's model or another."""
         model = self.model if model is None else model
+        return self.trend_sum(state, model.trend) + self.interaction_energy(
+            state, model.interaction
+        )
+
+    def trend_sum(self, state: ChainState, trend: Any) -> Float[Array, ""]:
+        """The trend's part of the log density."""
         xy, mark, free = self.slots(state)
         # Padding takes a real point's place, where the trend and its gradient are finite.
         anchor = column(xy.reshape(len(xy), -1)[:, jnp.argmax(free)], xy)
-        activity = self.space.log_trend(model.trend, jnp.where(free, xy, anchor), mark)
-        return jnp.where(free, activity, 0).sum() + self.interaction_energy(
-            state, model.interaction
-        )
+        activity = self.space.log_trend(trend, jnp.where(free, xy, anchor), mark)
+        return jnp.where(free, activity, 0).sum()
 
     def score(self, state: ChainState) -> Float[Array, " p"]:
         """The gradient of `log_density` in the model's working vector."""

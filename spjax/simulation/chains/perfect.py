@@ -48,7 +48,9 @@ class Perfect:
     """Exact draws from a locally stable Gibbs model, by dominated coupling from the past.
 
     There is no burn-in to judge (Møller & Waagepetersen 2001, §7.9). The cost rises steeply with
-    the strength of the interaction. Pass it to `sp.simulate` as `sampler=`.
+    the strength of the interaction. Attraction beyond a hard core is served while it is weak enough
+    for the most neighbours that could be packed around a point. Pass it to `sp.simulate` as
+    `sampler=`.
 
     Args:
         max_events: The most births that one pattern may look back over. If the coupling needs more,
@@ -169,7 +171,8 @@ class Coupler:
                 "cannot for an interaction of your own that is not pairwise. Use sp.BirthDeath()."
             )
         self.log_bound = stable_bound(target, "sp.Perfect")
-        self.rate = math.exp(self.log_bound) * target.activity.total
+        self.rate = math.exp(min(self.log_bound, 600)) * target.activity.total
+        self._check_budget(1)
         window = target.window
         peak = math.exp(self.log_bound) * target.activity.ceiling.sum(axis=0).max()
         width = max(1.001 * target.reach, (0.5 / max(peak, 1e-300)) ** (1 / window.dimension))
@@ -188,7 +191,7 @@ class Coupler:
         )
         other.rng = rng
         other.sampler = sampler
-        other.log_bound = model.interaction.log_bound()
+        other.log_bound = model.interaction.log_bound_in(self.target.window.dimension)
         other.rate = math.exp(min(other.log_bound, 600)) * other.target.activity.total
         if np.any(
             (np.array(self.cells.shape) > 1)
@@ -207,7 +210,7 @@ class Coupler:
         events[:, DEATH], events[:, BIRTH], events[:, THRESHOLD] = times
         return events
 
-    def _extended(self, past: _Past | None, span: float) -> _Past:
+    def _check_budget(self, span: float) -> None:
         if self.rate * (span + 1) > self.sampler.max_events:
             raise NotCoalesced(
                 "Perfect simulation did not coalesce within max_events = "
@@ -215,6 +218,9 @@ class Coupler:
                 "births. The interaction is too strong for this activity, or the window is too "
                 "large. Use sp.BirthDeath(), or raise max_events=."
             )
+
+    def _extended(self, past: _Past | None, span: float) -> _Past:
+        self._check_budget(span)
         rng = self.rng
         target = self.target
         # Points alive at time 0 are as many as die in one unit of time, so they get (0, 1).

@@ -303,7 +303,7 @@ class Tempering(ChainSampler):
 
 
 def stable_bound(target: Target, sampler: str) -> float:
-    bound = target.model.interaction.log_bound()
+    bound = target.model.interaction.log_bound_in(target.window.dimension)
     if not math.isfinite(bound):
         raise InputError(
             f"{sampler} needs a locally stable model, whose conditional intensity has a known "

@@ -100,12 +100,12 @@ def excluded_volume(interaction: Interaction, dimension: int, marks: np.ndarray)
     edges = float(interaction.reach) * np.linspace(0, 1, _RADII + 1)
     pairs = np.random.default_rng(0).choice(marks.astype(float), (2, _RADII))
     offset = np.outer((edges[1:] + edges[:-1]) / 2, np.eye(dimension)[0])
-    logs = np.asarray(_with_one_neighbour(interaction, offset, *pairs))
+    logs = np.asarray(with_one_neighbour(interaction, offset, *pairs))
     return float(np.diff(ball(edges, dimension)) @ -np.expm1(np.nan_to_num(logs, nan=0)))
 
 
 @filter_jit
-def _with_one_neighbour(interaction: Interaction, offset: Any, mark: Any, other: Any) -> Array:
+def with_one_neighbour(interaction: Interaction, offset: Any, mark: Any, other: Any) -> Array:
     def change(offset: Array, mark: Array, other: Array) -> Array:
         near = Neighbourhood(tuple(offset[:, None]), jnp.array([True]), mark, other[None])
         return interaction.log_conditional(near) - interaction.log_conditional(

@@ -24,9 +24,9 @@ def clustered(
 ) -> Draw:
     """Thin a stationary process at the trend's peak down to the trend."""
     window = intensity.window
-    constant = intensity.predictors.is_constant
+    constant = intensity.predictors.is_constant and intensity.types == 1
     near = _near(model, window)
-    peak = float(intensity.ceiling.max())
+    peak = intensity.peak
     check_size(patterns * intensity.total, intensity.max_points)
     parts = []
     done = 0
@@ -37,13 +37,12 @@ def clustered(
         xy, owner = _stationary(rng, model, window, near, peak, some)
         part = Draw(xy, owner + done, np.zeros(len(xy), np.intp))
         if not constant:
-            value = intensity.at(xy)
-            if value.max(initial=0) > peak:  # a smooth trend rose above its ceiling: start again
-                peak = 2 * float(value.max())
+            part = intensity.thinned(rng, part, peak)
+            if not isinstance(part, Draw):  # a smooth trend rose above its ceiling: start again
+                peak = 2 * part
                 parts = []
                 done = 0
                 continue
-            part = part.where(peak * rng.random(len(xy)) < value)
         parts.append(part)
         done += some
     return Draw.join(parts)

@@ -27,7 +27,7 @@ def given_parents(
     rng: np.random.Generator, model: Cluster, trend: Intensity, parents: np.ndarray, margin: float
 ) -> Draw:
     """Offspring within the margin of their parents; and Poisson points for those beyond it."""
-    peak = float(trend.ceiling.max())
+    peak = trend.peak
     while True:
         parent = np.repeat(
             np.arange(parents.shape[1]), rng.poisson(parents[2] * peak / model.kappa)
@@ -35,11 +35,10 @@ def given_parents(
         steps = model.steps(rng, len(parent))
         xy = parents[:2, parent].T + steps
         xy = xy[trend.window.contains(xy) & (np.hypot(*steps.T) <= margin)]
-        value = trend.at(xy)
-        if value.max(initial=0) <= peak * (1 + 1e-9):
+        zeros = np.zeros(len(xy), np.intp)
+        near = trend.thinned(rng, Draw(xy, zeros, zeros), peak)
+        if isinstance(near, Draw):
             break
-        peak = 2 * float(value.max())
-    xy = xy[peak * rng.random(len(xy)) < value]
-    far = 1 - model.offspring_within(margin / model.width)
-    near = Draw(xy, np.zeros(len(xy), np.intp), np.zeros(len(xy), np.intp))
+        peak = 2 * near
+    far = 1 - model.held_parents.share * model.offspring_within(margin / model.width)
     return Draw.join([near, trend.poisson(rng, np.array([max(float(far), 0)]))])

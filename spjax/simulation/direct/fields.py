@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -164,13 +165,14 @@ class GaussianField:
 
 def log_gaussian(
     rng: np.random.Generator,
-    covariance: Covariance,
+    covariances: Sequence[Covariance],
     trend: Intensity,
     patterns: int,
     how: GaussianField,
     mixing: Float[np.ndarray, "types types"],
 ) -> Draw:
-    """An LGCP in which each type's field is a mix of independent fields with this covariance."""
+    """An LGCP in which each type's field is a mix of independent fields with these covariances."""
+    covariance = min(covariances, key=lambda own: float(own.scale))
     x, y = how.axes(covariance, trend.window)
     cell = max(x.step, y.step)
     if cell > covariance.scale / 2:
@@ -179,16 +181,18 @@ def log_gaussian(
             f"{covariance.scale:.3g}, so "
             "short-range clustering is wrong. Pass sp.GaussianField(grid=...) with more cells."
         )
-    field = how.on(covariance, x, y)
+    is_shared = all(own is covariance for own in covariances)
+    fields = [how.on(own, x, y) for own in ([covariance] if is_shared else covariances)]
     cut = Intensity(trend.trend, trend.predictors, trend.max_points, (x, y))
     row = y.locate(cut.cells.xy[:, 1])
     column = x.locate(cut.cells.xy[:, 0])
     parts = []
-    shape = len(mixing), *field.noise_shape
-    step = max((1 << 21) // math.prod(shape), 1)
-    variance = covariance.variance * (mixing**2).sum(1)
+    shapes = [(len(mixing) // len(fields), *field.noise_shape) for field in fields]
+    step = max((1 << 21) // sum(map(math.prod, shapes)), 1)
+    variance = mixing**2 @ [float(own.variance) for own in covariances]
     for first in range(0, patterns, step):
-        values = field(rng.standard_normal((min(step, patterns - first), *shape)))
+        noise = (rng.standard_normal((min(step, patterns - first), *shape)) for shape in shapes)
+        values = np.concatenate([f(white) for f, white in zip(fields, noise, strict=True)], axis=1)
         for number, value in enumerate(values, first):
             factor = np.exp(mixing @ value[:, row, column] - variance[:, None] / 2)
             part = cut.poisson(rng, np.ones(1), factor)

@@ -138,6 +138,24 @@ class Intensity:
         value[known] = self._at_sites(sites.take(known), np.broadcast_to(code, len(xy))[known])
         return value
 
+    def thinned(self, rng: np.random.Generator, draw: Draw, peak: float) -> Draw | float:
+        """Points of intensity `peak`, thinned down to this one, and each given a type.
+
+        Returns:
+            The points; or, if the intensity passes `peak` at one, the highest that was met.
+        """
+        running = np.cumsum([self.at(draw.xy, code) for code in range(self.types)], axis=0)
+        highest = float(running[-1].max(initial=0))
+        if highest > peak * (1 + 1e-9):
+            return highest
+        code = (peak * rng.random(len(draw.xy)) >= running).sum(axis=0)
+        return draw._replace(mark=code).where(code < self.types)
+
+    @property
+    def peak(self) -> float:
+        """About the most that the intensity of all types together can be."""
+        return float(self.ceiling.sum(axis=0).max())
+
     @cached_property
     def on_tiles(self) -> Float[np.ndarray, "types tiles"]:
         """The intensity on each tile of `quadrature`."""
@@ -204,7 +222,7 @@ class Intensity:
         # intensity are kept. Where the ceiling proves too low, another layer goes on top.
         corners, sides = self.boxes
         volume = (
-            sides.prod(axis=1) * (np.ones((self.types, 1)) if factor is None else factor)
+            sides.prod(axis=1) * np.ones((self.types, 1)) * (1 if factor is None else factor)
         ).ravel()
         floor = np.zeros(self.ceiling.size)
         top = self.ceiling.ravel()

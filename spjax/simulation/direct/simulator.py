@@ -34,9 +34,12 @@ class DirectSimulator(Simulator):
         return clustered(self.rng, model, self._trend, self.n)
 
     def log_gaussian(
-        self, covariance: Covariance, mixing: Float[np.ndarray, "types types"]
+        self,
+        covariance: Covariance | Sequence[Covariance],
+        mixing: Float[np.ndarray, "types types"],
     ) -> Draw:
-        return log_gaussian(self.rng, covariance, self._trend, self.n, self._field, mixing)
+        each = [covariance] * len(mixing) if isinstance(covariance, Covariance) else covariance
+        return log_gaussian(self.rng, each, self._trend, self.n, self._field, mixing)
 
     def patterns(self, xy: Sequence[Float[np.ndarray, "m d"]]) -> Draw:
         if len(xy) != self.n or self._trend.types > 1:

@@ -165,6 +165,14 @@ class LatentField(eqx.Module):
         code: np.ndarray,
     ) -> "LatentField":
         x, y = axes
+        model.check_one_scale(
+            "A chain on the field", "Fit by a two-step method, or share the scale."
+        )
+        if predictors.types and not model.named_types:
+            raise InputError(
+                "A chain on the field needs one for each type. Use sp.MultivariateLGCP, or fit by "
+                "sp.MinimumContrast."
+            )
         xy = sites.xy + sites.origin
         exposure = Exposure.of(model.trend, predictors, axes, sites, code)
         spectra = Spectra.of(model, x, y)

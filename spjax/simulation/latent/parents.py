@@ -2,7 +2,8 @@
 
 Parents lie in the window's frame with a margin around it. Offspring that fall further than the
 margin from their parent are taken as a Poisson background, so the intensity is exact for any
-kernel, and only that share of the clustering is lost.
+kernel, and only that share of the clustering is lost. So are those of parents too faint to hold.
+Offspring of several types share their parents.
 """
 
 import math
@@ -17,9 +18,10 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from spjax._jax.loops import as_one_kernel, at, put, uniforms
 from spjax.errors import InputError
 from spjax.geometry.axis import Axis
-from spjax.geometry.covariates import Sites
+from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.predictors import Predictors
-from spjax.models.cox.cluster import Cluster
+from spjax.models.cox.cluster import HELD_TAILS, Cluster
+from spjax.models.layout import Layout
 from spjax.numerics.fft import host_fft
 from spjax.numerics.ragged import bucket
 from spjax.simulation.latent.exposure import Exposure
@@ -63,6 +65,8 @@ class Parents(eqx.Module):
     margin: Float[Any, ""]
     parents_in_kappa: Float[Any, ""]
     weight_law: Float[Any, " 2"] | None
+    share: Float[Any, ""]
+    log_weights: Float[Any, " tails"] | None
     proposals: int = eqx.field(static=True)
 
     @classmethod
@@ -72,16 +76,22 @@ class Parents(eqx.Module):
         window = predictors.window
         width = float(model.width)
         model.offspring_density(np.ones(1))
-        if not math.isfinite(model.parent_intensity):
+        layout = Layout(model)
+        shapes = set(np.array(layout.names)[~layout.in_trend].tolist()) - {
+            "kappa",
+            model.width_name,
+        }
+        if shapes:
             raise InputError(
-                f"This {model.title} has infinitely many parents, or nearly, which no chain can "
-                "hold. Use an index under -0.05, or sp.MinimumContrast."
+                f"A chain on the parents cannot vary {min(shapes)}. Use a family that fixes it, "
+                "or fit by sp.MinimumContrast."
             )
+        held = model.held_parents
         if margin is None:
             reach = 1.5 * width * float(model.radius_at(np.array([0.999]))[0])
             margin = min(reach, max(10 * width, window.sides.max() / 4), window.sides.max())
         frame = window.frame(margin)
-        expected = model.parent_intensity * frame.area
+        expected = held.in_kappa * float(model.kappa) * frame.area
         n = len(sites.xy)
         check_pairs(n, expected)
         cells = np.clip(frame.sides * _CELLS_IN_WIDTH / width, _FEWEST_CELLS, _MOST_CELLS)
@@ -90,17 +100,20 @@ class Parents(eqx.Module):
             for low, high, size in zip(frame.lower, frame.upper, cells, strict=True)
         )
         size = 64 * math.ceil(bucket(n, 64) / 64) if n <= 256 else 128 * math.ceil(n / 128)
-        law = model.weight_law
+        law = model.weight_law if held.log_weights is None else None
+        code = sites.values.get(MARKS)
         return cls(
             points=np.pad(
                 sites.xy + (sites.origin - frame.lower), ((0, size - n), (0, 0))
             ).T.copy(),
             present=np.arange(size) < n,
-            exposure=Exposure.of(model.trend, predictors, (x, y), sites, None),
+            exposure=Exposure.of(model.trend, predictors, (x, y), sites, code),
             corner=frame.lower,
             sides=frame.sides,
             margin=np.asarray(margin, float),
-            parents_in_kappa=np.asarray(model.parent_intensity / float(model.kappa)),
+            parents_in_kappa=np.asarray(held.in_kappa),
+            share=np.asarray(held.share),
+            log_weights=held.log_weights,
             weight_law=None if law is None else np.array(law),
             proposals=bucket(int(6 * expected), 128),
         )
@@ -109,8 +122,9 @@ class Parents(eqx.Module):
         """Parents at points that lie far apart, and more until every point has one near."""
         xy = self.points.T[self.present]
         width = float(model.width)
-        expected = model.parent_intensity * np.prod(self.sides)
-        size = float(self.exposure.cells(model.trend).sum()) / model.parent_intensity
+        rate = float(self.parents_in_kappa * model.kappa)
+        expected = rate * np.prod(self.sides)
+        size = float(self.exposure.cells(model.trend).sum()) / rate
         covered = (self.exposure.area.sum(axis=0) > 0).mean() * np.prod(self.sides)
         wanted = len(xy) * covered / (size or 1) * rng.uniform(0.7, 1.3)
         far = min(width * float(model.radius_at(np.array([0.9999]))[0]), float(self.margin))
@@ -126,8 +140,8 @@ class Parents(eqx.Module):
         return ParentState(slots, np.int32(len(chosen)), np.array(False))
 
     def background(self, model: Cluster) -> Float[Any, ""]:
-        """The share of offspring that fall beyond the margin."""
-        return 1 - model.offspring_within(self.margin / model.width)
+        """The share of offspring that fall beyond the margin, or have too faint a parent."""
+        return 1 - self.share * model.offspring_within(self.margin / model.width)
 
     def kernel(self, model: Cluster, squared: Array, width: Any) -> Array:
         density = model.offspring_density(squared / width**2) / width**2
@@ -145,7 +159,7 @@ class Parents(eqx.Module):
 
     def masses(self, model: Cluster) -> tuple[Float[Array, "ny nx"], Float[Array, ""]]:
         """∫ trend × kernel over the window for a parent at each cell's centre; and ∫ trend."""
-        cells = self.exposure.cells(model.trend)[0]
+        cells = self.exposure.cells(model.trend).sum(axis=0)
         steps = self.sides[::-1] / np.array(cells.shape)
         rows, columns = (np.minimum(np.arange(n), n - np.arange(n)) for n in cells.shape)
         squared = (rows[:, None] * steps[0]) ** 2 + (columns * steps[1]) ** 2
@@ -153,7 +167,7 @@ class Parents(eqx.Module):
         centre = model.offspring_within(jnp.sqrt(steps.prod() / math.pi) / model.width)
         kernel = self.kernel(model, squared + (squared == 0) * steps.prod(), model.width)
         kernel = jnp.where(squared == 0, centre / steps.prod(), kernel)
-        kernel *= (1 - self.background(model)) / (kernel.sum() * steps.prod())
+        kernel *= (1 - self.background(model)) / self.share / (kernel.sum() * steps.prod())
         spread = jnp.fft.irfft2(jnp.fft.rfft2(cells) * jnp.fft.rfft2(kernel), cells.shape)
         return spread, cells.sum()
 
@@ -208,6 +222,9 @@ class Parents(eqx.Module):
         weight = jnp.ones(self.proposals)
         if self.weight_law is not None:
             weight = self.weight_law[1] * jax.random.gamma(keys[2], self.weight_law[0], kind.shape)
+        if self.log_weights is not None:
+            tails = jax.random.exponential(keys[2], kind.shape)
+            weight = jnp.exp(jnp.interp(tails, HELD_TAILS, self.log_weights))
         born = jnp.stack([place[0] * self.sides[0], place[1] * self.sides[1], weight], axis=1)
 
         def shot(parent: Array) -> Array:

@@ -13,6 +13,7 @@ from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
 from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.predictors import for_each_mark
+from spjax.geometry.quadrature.dummies import Scattered
 from spjax.geometry.quadrature.tiling import WEIGHTS, midpoint_weights
 from spjax.inference.quadrature.data.arrays import QuadratureData
 from spjax.inference.quadrature.data.nodes import (
@@ -67,7 +68,7 @@ class Discretiser:
         self.basis = basis
         self.quad = quad
         self.purpose = purpose
-        self.quadrature = quad.quadrature
+        self.quadrature = Scattered.of(quad.quadrature, quad.seed)
         self.predictors = quad.quadrature.predictors
         interaction = model.point_interaction
         self.variants: list[Any] = list(variants) or ([] if interaction is None else [interaction])
@@ -317,7 +318,7 @@ class Discretiser:
             search.cached
         )
         weights_nodes = search.edge.weights_pairs and not search.edge.keeps_border_points
-        counted &= quadrature.domain.dimension == 2 and not weights_nodes
+        counted &= quadrature.domain.dimension == 2 and not weights_nodes and quadrature.is_lattice
         if quadrature.weights == "exact":
             if not (counted and self.predictors.is_constant):
                 raise InputError(

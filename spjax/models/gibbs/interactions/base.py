@@ -195,6 +195,10 @@ class Interaction(Parametrised):
         """
         return math.inf
 
+    def log_bound_in(self, dimension: int) -> float:
+        """`log_bound`, or one that rests on how many points a hard core has room for."""
+        return self.log_bound()
+
     def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:
         """Bounds on `log_conditional` when only the `certain` neighbours are sure to be there.
 

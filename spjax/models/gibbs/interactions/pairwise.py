@@ -10,12 +10,13 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from spjax._jax.calls import filter_jit
 from spjax._jax.compat import float64
-from spjax.models.gibbs.interactions.base import Interaction, LogLinearInteraction, unwrapped
+from spjax.models.gibbs.interactions.base import Interaction, LogLinearInteraction, Range, unwrapped
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, total, within
+from spjax.models.gibbs.validity.certificates import most_neighbours
 from spjax.models.gibbs.validity.potential import Smooth, Steps, Term, Unknown
 from spjax.numerics.elementary import times
 
@@ -65,6 +66,13 @@ class PairInteraction(Interaction):
 
     def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
         return total(self.log_pairs(near))
+
+    def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:
+        """Each doubtful neighbour counts towards the bound that it would move."""
+        logs = self.log_pairs(near)
+        low = jnp.where(certain, logs, jnp.minimum(logs, 0))
+        high = jnp.where(certain, logs, jnp.maximum(logs, 0))
+        return total(low), total(high)
 
     def for_loops(self, crowd: int) -> Interaction:
         return unwrapped(self)
@@ -147,6 +155,13 @@ class StepInteraction(LinearPair):
 
     def log_bound(self) -> float:
         return 0.0 if (self.coefficients <= 0).all() else math.inf
+
+    def log_bound_in(self, dimension: int) -> float:
+        logs = np.asarray(self.coefficients, float)
+        if (logs <= 0).all() or logs[0] > -np.inf:
+            return self.log_bound()
+        rings = np.asarray(self.rings, float)
+        return float(logs.max() * most_neighbours(rings[logs > 0].max() / rings[0], dimension))
 
     def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
         return Steps(np.asarray(self.rings, float), -np.asarray(self.coefficients, float))

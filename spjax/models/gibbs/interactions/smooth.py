@@ -13,7 +13,14 @@ from spjax.errors import InputError, check_count
 from spjax.geometry.pattern_summary import PatternSummary
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
 from spjax.models.gibbs.interactions.pairwise import LinearPair, PairInteraction
-from spjax.models.parameters import PriorEntry, irregular, non_negative, parameter, positive
+from spjax.models.parameters import (
+    PriorEntry,
+    irregular,
+    non_negative,
+    parameter,
+    positive,
+    unit_interval,
+)
 from spjax.models.priors import Prior, RandomWalk
 from spjax.numerics.elementary import safe_log
 from spjax.numerics.splines import b_splines
@@ -183,6 +190,55 @@ class SplinePotential(LinearPair):
     def pair_statistics(self, near: Neighbourhood) -> list[Any]:
         position = namespace(near.squared, self.r).minimum(near.distance / self.r, 1)
         return b_splines(position, np.linspace(0, 1, self.df - 1).tolist(), 3)[:-1]
+
+
+class MonotonePotential(PairInteraction):
+    """A pair factor that rises with distance, in straight pieces, to 1 at `r` (Møller 2008, §5.4).
+
+    The pieces are equally long. `gamma[k]` is the factor at the start of piece k over that at its
+    end, so the factor at zero is their product. For a hard core too, put it in a `Hybrid`.
+
+    Args:
+        r: The reach, which a fit holds fixed.
+        df: The number of pieces.
+        gamma: One ratio for each, from 0 to 1, which a fit estimates.
+
+    Example:
+        >>> rising = sp.MonotonePotential(r=1.0, df=2, gamma=[0.2, 0.5])
+        >>> [round(float(np.exp(rising.log_factor(d))), 2) for d in (0.0, 0.25, 0.5, 1.0)]
+        [0.1, 0.3, 0.5, 1.0]
+    """
+
+    r: Float[Any, ""] = irregular()
+    df: int = eqx.field(static=True, default=4)
+    gamma: Float[Any, " df"] = parameter(
+        unit_interval,
+        start=0.7,
+        low="The factor is zero up to the start of that piece.",
+        high="The factor is level along that piece.",
+    )
+
+    nodes_a_point: ClassVar[int] = 64
+
+    def __check_init__(self) -> None:
+        self.shape_of("gamma")
+
+    def shape_of(self, name: str) -> tuple[int, ...]:
+        return (check_count("df", self.df),) if name == "gamma" else ()
+
+    @property
+    def reach(self) -> Float[Any, ""]:
+        return self.r
+
+    def log_factor(self, distance: Float[Array, ""]) -> Float[Array, ""]:
+        position = distance / self.r * self.df
+        factor = 1.0
+        for piece, ratio in enumerate(self.gamma):
+            factor *= ratio + (1 - ratio) * jnp.clip(position - piece, 0, 1)
+        return safe_log(factor)
+
+    def log_bound(self) -> float:
+        return 0.0
 
 
 class PairPotential(PairInteraction):

@@ -33,6 +33,15 @@ def packing_number(radius: np.ndarray, dimension: int) -> np.ndarray:
     return np.minimum(np.floor(most), np.where(fitting < len(spreads), 1 + fitting, np.inf))
 
 
+def most_neighbours(radius: float, dimension: int) -> int:
+    """No more than this lie within `radius` of a point, if they and it are all over 1 apart."""
+    most = int(packing_number(np.array(radius * (1 + 1e-6)), dimension)) - 1
+    if dimension == 2 and radius < 2:  # seen from the point, any two are a least angle apart
+        cosine = max(1 - 0.5 / radius**2, radius / 2)
+        most = min(most, int(math.tau / math.acos(cosine) + 1e-5))
+    return most
+
+
 def _most_attraction(
     potential: Potential, apart: np.ndarray, alike: np.ndarray, dimension: int
 ) -> np.ndarray:

@@ -16,7 +16,8 @@ from spjax._jax.threads import in_threads
 from spjax.errors import InputError
 from spjax.inference.mcmc import voronoi as tiling
 from spjax.inference.mcmc.algorithm import Block, Info, SamplingAlgorithm, State, Tuning, root_of
-from spjax.inference.mcmc.exchange import CROWDED, TILES_FULL, ExchangeKernel, Hidden, Seen
+from spjax.inference.mcmc.exchange.kernel import CROWDED, TILES_FULL, ExchangeKernel, Hidden, Seen
+from spjax.inference.mcmc.exchange.leaps import Surrogate
 from spjax.inference.mcmc.maps import MapGrid
 from spjax.inference.mcmc.priors.defaults import Specification
 from spjax.inference.mcmc.priors.parameters import prior_shape
@@ -34,6 +35,7 @@ from spjax.simulation.chains.target import larger_crowd
 # default, and for one pattern before an inner chain stands in.
 _QUICK_EVENTS = 6_000
 _MOST_EVENTS = 150_000
+_MOST_LEAPING = 2000  # points: a leap needs a chain in one list
 _RUNAWAY = (
     "The simulated points multiply without bound under parameters that the priors allow. Add a "
     "hard core, or give the factors priors that keep them lower."
@@ -79,6 +81,8 @@ class ExchangeAlgorithm(SamplingAlgorithm):
         constants: Sequence[NormalisingConstant],
         sampler: Exchange,
         tiles: tuple[tiling.VoronoiPrior, float] | None,
+        *,
+        first_moves: bool,
     ) -> None:
         parameters = spec.parameters
         self.constants = constants
@@ -89,13 +93,26 @@ class ExchangeAlgorithm(SamplingAlgorithm):
                 'ratio="auxiliary" needs fixed radii and no sp.Voronoi trend. Leave it out.'
             )
         hierarchical = bool(constants and constants[0].target.model.interaction.hierarchy)
-        moves = BirthDeath(cells=False if parameters.radii or hierarchical else None)
-        information, memory = self._pilot(spec, moves)
+        leaps = bool(tiles) and len(constants) == 1 and not (first_moves or hierarchical)
+        leaps = leaps and sampler.ratio == "exchange" and sampler.inner != "perfect"
+        leaps = leaps and len(constants[0].start[0]) <= _MOST_LEAPING
+        renews = sampler.ratio == "auxiliary" and not first_moves
+        self.has_later_moves = leaps or renews
+        moves = BirthDeath(cells=False if parameters.radii or hierarchical or leaps else None)
+        information, memory, count = self._pilot(spec, moves)
         self.sweeps = sampler.sweeps or math.ceil(3 * memory)
         samples = (sampler.samples or 16) * (sampler.ratio == "importance")
         anchor = spec.start if sampler.ratio == "auxiliary" else None
         kernel = ExchangeKernel(
-            parameters, map_grid, (), tiles and tiles[0], anchor, np.int32(self.sweeps), samples
+            parameters=parameters,
+            map_grid=map_grid,
+            seen=(),
+            tile_prior=tiles and tiles[0],
+            anchor=anchor,
+            sweeps=np.int32(self.sweeps),
+            samples=samples,
+            surrogate=Surrogate.of(constants[0], count) if leaps else None,
+            renews=renews,
         )
         entries = kernel.masks.sum(axis=1)
         steps = np.where(entries > 0, 1.5 / np.sqrt(np.maximum(entries, 1)), 0.3)
@@ -103,6 +120,9 @@ class ExchangeAlgorithm(SamplingAlgorithm):
         if tiles:
             targets[-tiling.KINDS :] = np.minimum(tiling.TARGETS, 0.35)
             self.extras = ("tiles",)
+        if leaps:
+            steps = np.append(steps, 4.0)
+            targets = np.append(targets, 0.3)
         if anchor is not None:  # the auxiliary pattern's own noise caps the rate of acceptance
             targets[:] = np.nan
         root = root_of(information - np.asarray(prior_shape(parameters, spec.start)[2]))
@@ -125,11 +145,12 @@ class ExchangeAlgorithm(SamplingAlgorithm):
             "perfect" if self.couplers else f"a chain of {self.sweeps} sweeps from the data"
         )
 
-    def _pilot(self, spec: Specification, moves: BirthDeath) -> tuple[np.ndarray, float]:
-        """The information about `u` at the start, and the inner chain's autocorrelation time."""
+    def _pilot(self, spec: Specification, moves: BirthDeath) -> tuple[np.ndarray, float, float]:
+        """At the start: the information about `u`, the inner chain's memory, and its count."""
         size = len(spec.start)
         information = np.zeros((len(spec.start),) * 2)
         memory = 1.0
+        count = 0.0
         working = [
             Layout(spec.parameters.model(spec.start + h)).vector()
             for h in 1e-6 * np.eye(size + 1, size)
@@ -146,8 +167,9 @@ class ExchangeAlgorithm(SamplingAlgorithm):
             scores -= scores.mean(axis=0)
             information -= constant.weight * scores.T @ scores / len(scores)
             memory = max(memory, integral.memory)
+            count += series.kept[..., 0].mean()
         radii = np.arange(size) >= size - len(spec.parameters.radii)
-        return information + np.diag(100.0 * radii * bool(self.constants)), memory
+        return information + np.diag(100.0 * radii * bool(self.constants)), memory, count
 
     def _couplers(self, spec: Specification, root: np.ndarray, kinds: int) -> list[Coupler]:
         """One for each piece, if perfect simulation is to be used."""
@@ -237,6 +259,11 @@ class ExchangeAlgorithm(SamplingAlgorithm):
                 rng = np.random.default_rng([*seed, clock, kind])
                 gain = 0.0
                 causes.append(int(early))
+                if kernel.renews:
+                    balance, stood_in, cause = self._gains(rng, state, state, kernel.anchor)
+                    state = state._replace(latent=state.latent._replace(balance=np.array(balance)))
+                    troubles = troubles + stood_in
+                    causes.append(cause)
                 if ratio > -np.inf:
                     gain, stood_in, cause = self._gains(rng, state, new)
                     troubles = troubles + stood_in
@@ -248,8 +275,11 @@ class ExchangeAlgorithm(SamplingAlgorithm):
         u, *info = map(np.array, zip(*rows, strict=True))
         return Block(state, u, Info(*info), *map(np.asarray, Program(_look, kernel)(state)))
 
-    def _gains(self, rng: np.random.Generator, state: State, new: State) -> tuple[float, int, int]:
-        model = self.spec.parameters.model(new.u, smooth=False)
+    def _gains(
+        self, rng: np.random.Generator, state: State, new: State, under: Any = None
+    ) -> tuple[float, int, int]:
+        under = under if under is None else np.asarray(under)
+        model = self.spec.parameters.model(new.u if under is None else under, smooth=False)
         total = 0.0
         stood_in = 0
         cause = 0
@@ -262,7 +292,13 @@ class ExchangeAlgorithm(SamplingAlgorithm):
                     drawn = self.chains[number].fitting(xy, mark)[1]
                     total += float(Program(_gain, (self.kernel, number))((drawn, state, new)))
                 except NotCoalesced:
-                    item = rng.integers(1 << 32, size=2, dtype=np.uint32), np.int32(row), state, new
+                    item = (
+                        rng.integers(1 << 32, size=2, dtype=np.uint32),
+                        np.int32(row),
+                        state,
+                        new,
+                        under,
+                    )
                     gain, trouble = Program(_by_chain, (self.kernel, number))(item)
                     total = total + float(gain)
                     stood_in = stood_in + 1

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax._jax.loops import split
 from spjax.inference.mcmc.algorithm import Info, Kernel, State, Tuning, accepted, chosen
+from spjax.inference.mcmc.exchange.leaps import Surrogate, bridged
 from spjax.inference.mcmc.voronoi import KINDS, Tiles, VoronoiPrior, with_tessellation
 from spjax.models.gibbs.process import Gibbs
 from spjax.models.trends.base import WeightedTrend
@@ -42,6 +43,9 @@ class ExchangeKernel(Kernel):
     Attributes:
         anchor: for the auxiliary-variable method, the parameters of the auxiliary density.
         samples: for Bognar's ratio, the number of patterns; else zero.
+        surrogate: if there is one, the tiles make one leap a step, and not one move of each kind.
+        renews: whether the auxiliary pattern is drawn afresh before each move. An old one that
+            happens to suit the state would hold the chain there.
     """
 
     seen: tuple[Seen, ...]
@@ -49,6 +53,8 @@ class ExchangeKernel(Kernel):
     anchor: Float[Any, " p"] | None
     sweeps: Any
     samples: int = eqx.field(static=True)
+    surrogate: Surrogate | None = None
+    renews: bool = eqx.field(static=True, default=False)
 
     @property
     def masks(self) -> np.ndarray:
@@ -117,10 +123,20 @@ class ExchangeKernel(Kernel):
         return chain.log_density(drawn, reference) - chain.log_density(drawn, self.model(new))
 
     def by_chain(
-        self, key: PRNGKeyArray, seen: Seen, start: ChainState, state: State, new: State
+        self,
+        key: PRNGKeyArray,
+        seen: Seen,
+        start: ChainState,
+        state: State,
+        new: State,
+        under: Any = None,
     ) -> tuple[Array, Array]:
-        """The gain from an inner chain that starts at the data, and any cause to run it again."""
-        model = self.model(new)
+        """The gain from an inner chain that starts at the data, and any cause to run it again.
+
+        Args:
+            under: the parameters to simulate under, if not the candidate's.
+        """
+        model = self.model(new if under is None else new._replace(u=under))
         if (
             self.samples
         ):  # midway; but at the smaller radii, which allow every pattern that either does
@@ -150,8 +166,33 @@ class ExchangeKernel(Kernel):
             lengths = jnp.where(np.arange(self.samples) == 0, self.sweeps, (self.sweeps + 2) // 3)
             drawn, logs = jax.lax.scan(sample, drawn, (keys[1:], lengths))
             gain = -jnp.diff(jax.nn.logsumexp(logs, axis=0))[0]
+        return gain.astype(float), self._cause(drawn, gain)
+
+    def _cause(self, drawn: ChainState, gain: Array) -> Array:
         crowded = (drawn.invalid > 0) | self.is_crowded(gain)
-        return gain.astype(float), jnp.where(crowded, CROWDED, SLOTS_FULL * drawn.overflow)
+        return jnp.where(crowded, CROWDED, SLOTS_FULL * drawn.overflow)
+
+    def _leap(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Array, Array]:
+        assert self.surrogate is not None
+        assert self.tile_prior is not None
+        keys = split(key, 3)
+        old = self.model(state)
+        tiles, supposed, chances, full = self.surrogate.wandered(
+            keys[0],
+            self.tile_prior,
+            state.latent.tiles,
+            old.interaction,
+            tuning.steps[-KINDS - 1 :],
+        )
+        new = state._replace(latent=state.latent._replace(tiles=tiles))
+        model = self.model(new)
+        (seen,) = self.seen
+        data = jax.tree.map(lambda leaf: leaf[0], seen.states)
+        ratio = seen.chain.trend_sum(data, model.trend) - seen.chain.trend_sum(data, old.trend)
+        gain, drawn = bridged(keys[1], seen.chain, cast(data, seen.dtype), old, model, self.sweeps)
+        take, chance = accepted(keys[2], ratio + gain - supposed)
+        cause = jnp.maximum(self._cause(drawn, gain), TILES_FULL * full)
+        return chosen(take, new, state), jnp.append(chances, chance), cause
 
     def decide(
         self, key: PRNGKeyArray, state: State, new: State, ratio: Array, gain: Array
@@ -171,26 +212,34 @@ class ExchangeKernel(Kernel):
             keys = split(turn[1], 2 + len(self.seen))
             new, ratio, early = self.propose(keys[0], state, tuning, kind)
 
-            def simulate() -> tuple[Array, Array]:
+            def simulate(end: State, under: Any = None) -> tuple[Array, Array]:
                 gain = jnp.zeros(())
                 cause = jnp.zeros((), int)
                 for seen, own in zip(self.seen, keys[2:], strict=True):
+                    own = own if under is None else jax.random.fold_in(own, 1)
                     each = split(own, len(seen.states.time)), seen.states
                     gains, causes = jax.lax.map(
-                        lambda e, s=seen: self.by_chain(e[0], s, e[1], state, new), each
+                        lambda e, s=seen: self.by_chain(e[0], s, e[1], state, end, under), each
                     )
                     gain = gain + gains.sum()
                     cause = jnp.maximum(cause, causes.max())
                 return gain, cause
 
+            if self.renews:
+                balance, trouble = simulate(state, self.anchor)
+                state = state._replace(latent=state.latent._replace(balance=balance))
+                early = jnp.maximum(early, trouble)
             gain, cause = jax.lax.cond(
-                ratio > -jnp.inf, simulate, lambda: (jnp.zeros(()), jnp.zeros((), int))
+                ratio > -jnp.inf, lambda: simulate(new), lambda: (jnp.zeros(()), jnp.zeros((), int))
             )
             state, chance = self.decide(keys[1], state, new, ratio, gain)
             return state, (chance, jnp.maximum(cause, early))
 
-        kinds = len(self.masks)
-        state, (chances, causes) = jax.lax.scan(
-            update, state, (jnp.arange(kinds), split(key, kinds))
-        )
+        kinds = len(self.masks) - KINDS * (self.surrogate is not None)
+        turns = jnp.arange(kinds), split(key, kinds)
+        state, (chances, causes) = jax.lax.scan(update, state, turns)
+        if self.surrogate is not None:
+            state, more, cause = self._leap(jax.random.fold_in(key, kinds + 1), state, tuning)
+            chances = jnp.append(chances, more)
+            causes = jnp.append(causes, cause)
         return state, Info(chances, self.extras(state), full=causes.max())

@@ -1,0 +1,126 @@
+"""Standard errors of what a fit predicts, by the delta method with the fit's own covariance."""
+
+from collections.abc import Callable
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from spjax.diagnostics.fitted_intensity import trend_gradient
+from spjax.diagnostics.prediction import chosen_marks, trend_on, with_mark
+from spjax.errors import check_level, warn
+from spjax.geometry.covariates import Sites
+from spjax.geometry.predictors import Predictors
+from spjax.inference.report import Report
+from spjax.models.base import Model
+
+_BLOCK = 1 << 15
+_NUDGE = 1e-5
+_LEAST_LOG = -30.0
+
+
+class Sloped(NamedTuple):
+    """Predictions, and their gradients in a fit's working vector."""
+
+    value: Float[np.ndarray, " m"]
+    slope: Float[np.ndarray, "m p"]
+
+
+class DeltaMethod:
+    """The errors of positive functions of one fit's estimates."""
+
+    def __init__(self, report: Report, row: int) -> None:
+        self._report = report
+        self._row = row
+        self._estimates = report.estimates
+        self._layout = report.estimates.layout
+        self._model = report.model(row)
+
+    def trend(self, predictors: Predictors, sites: Sites, marks: Any) -> Sloped:
+        """exp(trend), for one mark or integrated over all."""
+        trend = self._model.trend
+        reported = self._estimates.reported
+        value = np.zeros(len(sites.xy))
+        slope = np.zeros((len(value), reported.sum()))
+        for mark, weight in zip(*chosen_marks(predictors, marks), strict=True):
+            typed = with_mark(sites, predictors, mark)
+            own = weight * trend_on(trend, typed)
+            value += own
+            if reported.all():
+                slope[:, self._layout.in_trend] += own[:, None] * trend_gradient(trend, typed)
+        return Sloped(value, slope)
+
+    def in_blocks(self, predictors: Predictors, sites: Sites, marks: Any) -> Any:
+        """`trend` on a few of the sites at a time, with their rows."""
+        for first in range(0, len(sites.xy), _BLOCK):
+            rows = slice(first, first + _BLOCK)
+            yield rows, self.trend(predictors, sites.take(rows), marks)
+
+    def of_dependence(self, log_of: Callable[[Any], np.ndarray]) -> Sloped:
+        """A function of the parameters outside the trend. `log_of` gives a model's logs."""
+        layout = self._layout
+        value = np.exp(log_of(self._model))
+        slope = np.zeros((len(value), self._estimates.reported.sum()))
+        if not self._estimates.reported.all():
+            return Sloped(value, slope)
+        centre = self._estimates.fits.value[self._row]
+        centre = np.where(layout.factors, np.maximum(centre, _LEAST_LOG), centre)
+        at_an_end = self._report.boundary[self._row] != 0
+        for entry in np.flatnonzero(~layout.in_trend):
+            nudge = _NUDGE * (np.arange(layout.size) == entry)
+            up, down = (log_of(layout.model(centre + s * nudge, smooth=True)) for s in (1, -1))
+            with np.errstate(invalid="ignore"):  # a hard core's log is -inf
+                change = np.nan_to_num(up - down) / (2 * _NUDGE)
+            slope[:, entry] = np.where(at_an_end[entry] & (change != 0), np.nan, value * change)
+        return Sloped(value, slope)
+
+    def stderr(self, slope: Float[np.ndarray, "m p"]) -> Float[np.ndarray, " m"]:
+        """NaN where it would rest on an error that the fit does not give."""
+        if self._blanket_reason:
+            return np.full(len(slope), np.nan)
+        fits = self._estimates.fits
+        covariance = np.nan_to_num(fits.covariance[self._row])
+        drift = fits.drift[self._row] * self._layout.in_trend
+        vague = fits.vague[self._row]
+        variance = ((slope @ covariance) * slope).sum(axis=1)
+        unknown = (slope[:, self._without_variance] != 0).any(axis=1) | ~(variance >= 0)
+        unknown |= np.abs(slope @ drift) > 1e-3 * np.abs(slope) @ np.abs(drift)
+        unknown |= ((slope @ vague) * slope).sum(axis=1) > 1e-8 * slope**2 @ np.diag(vague)
+        return np.sqrt(np.where(unknown, np.nan, variance))
+
+    @property
+    def _without_variance(self) -> Bool[np.ndarray, " p"]:
+        report = self._report
+        absent = np.array([name in self._estimates.no_variance for name in report.names], bool)
+        absent |= report.indefinite[self._row]
+        absent |= np.isnan(np.diag(self._estimates.fits.covariance[self._row]))
+        # A formula's working coefficients each mix several of the user's.
+        in_trend = self._layout.in_trend
+        return absent | (in_trend & absent[in_trend].any())
+
+    @property
+    def _blanket_reason(self) -> str:
+        if not self._report.converged[self._row]:
+            return "the fit did not converge"
+        return "" if self._estimates.reported.all() else "the model has too many parameters"
+
+    def limits(self, value: Any, stderr: Any, level: float) -> tuple[Any, Any]:
+        """An interval that is built on the log scale. It warns of errors that are absent."""
+        z = NormalDist().inv_cdf((1 + check_level(level)) / 2)
+        absent = np.isfinite(value) & np.isnan(stderr)
+        if absent.any():
+            by_method = next(iter(self._estimates.no_variance.values()), "")
+            reason = self._blanket_reason or by_method
+            reason = reason or "an estimate is on the boundary, or is not pinned down"
+            warn(
+                f"{absent.sum():,} of {np.isfinite(value).sum():,} predictions have no standard "
+                f"error, and so no interval: {reason}."
+            )
+        with np.errstate(over="ignore"):
+            factor = np.exp(z * stderr / np.where(value > 0, value, 1))
+        return value / factor, value * factor
+
+    @property
+    def model(self) -> Model:
+        return self._model

@@ -1,0 +1,1 @@
+"""The posterior of a Gibbs model, whose normalising constant is unknown."""

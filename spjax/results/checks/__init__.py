@@ -1,0 +1,1 @@
+"""The results of summaries, tests and checks."""
