@@ -104,17 +104,14 @@ def likelihood(n=500):
         )
 
 
-def calibration():
-    """Simulation-based calibration of every posterior sampler."""
+def calibration(*names, n=200):
+    """Simulation-based calibration of the posterior samplers that are named, or of all."""
     from tests.calibration import CASES, z_scores
 
-    runs = [(name, {}) for name in CASES]
-    runs += [("auxiliary", {"draws": 24_000}), ("Bognar", {"draws": 2000})]  # they mix slowly
     print("| sampler | draws | experiments | largest z | 90% intervals cover |")
     print("|---" * 5 + "|")
-    for name, options in runs:
-        case, n = CASES[name], 200 if name in ("Hamiltonian", "Langevin", "Voronoi") else 100
-        case.options |= options
+    for name in names or CASES:
+        case = CASES[name]
         shares = case.shares(n, first=1000).values()
         worst = max(np.abs(z_scores(own)).max() for own in shares)
         covered = ", ".join(f"{np.mean(np.abs(own - 0.5) < 0.45):.0%}" for own in shares)

@@ -135,6 +135,17 @@ CASES = {
         sampler=sp.ParentUpdates(margin=0.35),
         grid=4,
     ),
+    "shot-noise G": Case(
+        sp.ShotNoiseG(index=0.0),
+        lambda Intercept, **own: sp.ShotNoiseG(np.exp(Intercept), index=0.0, **own),
+        {
+            "Intercept": sp.Normal(np.log(30), 0.2),
+            "kappa": sp.LogNormal(np.log(6), 0.3),
+            "scale": sp.LogNormal(np.log(0.04), 0.3),
+        },
+        sampler=sp.ParentUpdates(margin=0.25),
+        grid=4,
+    ),
     "exchange, perfect": _strauss(sp.Exchange(inner="perfect")),
     "exchange, chain": _strauss(sp.Exchange(inner="chain")),
     "auxiliary": _strauss(sp.Exchange(ratio="auxiliary", inner="chain"), draws=3000),

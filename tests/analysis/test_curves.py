@@ -212,3 +212,24 @@ def test_duplicates_do_not_shrink_the_bandwidth():
 def test_refusals(options, message):
     with pytest.raises(sp.InputError, match=message):
         sp.k_function(uniform(SQUARE, 30), **options)
+
+
+def test_directional_k_counts_the_pairs_in_its_sector():
+    pattern = uniform(SQUARE, 150)
+    offset = (pattern.xy - pattern.xy[:, None])[~np.eye(150, dtype=bool)]
+    angle = np.degrees(np.arctan2(*offset.T[::-1]))
+    weight = 100**2 / (150 * 149) / (10 - np.abs(offset)).prod(axis=1)
+    chosen = (np.hypot(*offset.T) <= 1.5) & (angle >= -20) & (angle < 35)
+    found = sp.k_function(pattern, [1.5], sector=(340, 395))
+    assert found.value == pytest.approx(weight[chosen].sum())
+    assert found.theory == pytest.approx(np.pi * 1.5**2 * 55 / 360)
+    thirds = (sp.k_function(pattern, [1.5], sector=(k, k + 120)).value for k in (0, 120, 240))
+    assert sum(thirds) == pytest.approx(sp.k_function(pattern, [1.5]).value)
+    with pytest.raises(sp.InputError, match="isotropic"):
+        sp.k_function(pattern, correction="isotropic", sector=(0, 30))
+
+
+def test_directional_k_is_spatstats(bei):
+    theirs = reference("predictions")["sector"]
+    found = sp.k_function(bei.pattern, theirs["r"], sector=(20.5, 70.5))
+    assert found.value == pytest.approx(theirs["value"], rel=1e-3)

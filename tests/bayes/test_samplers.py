@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import spjax as sp
-from spjax.inference.mcmc import exchange
 from spjax.inference.mcmc import voronoi as tiles
+from spjax.inference.mcmc.exchange import kernel as exchange
 from spjax.inference.mcmc.long_waves import LongWaves
 from spjax.numerics.mixing import effective_size
 from tests import exact
@@ -89,7 +89,7 @@ def test_that_check_fails_on_a_wrong_ratio(monkeypatch):
         def gain(self, *arguments):
             return 0.8 * super().gain(*arguments)
 
-    monkeypatch.setattr("spjax.inference.mcmc.gibbs.ExchangeKernel", Wrong)
+    monkeypatch.setattr("spjax.inference.mcmc.exchange.driver.ExchangeKernel", Wrong)
     assert strauss_gap(sp.Exchange(inner="chain"), draws=2000) > 4
 
 

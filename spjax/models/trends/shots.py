@@ -59,4 +59,5 @@ class Shots(Trend):
     def __call__(self, site: Mapping[str, Array]) -> Array:
         position = (site[self.name] - self.low) / (self.high - self.low) * (self.count - 1)
         shares = jax.nn.softmax(-((1.5 * (position - np.arange(self.count))) ** 2) / 2)
-        return jax.numpy.log((shares * self.weight).sum())
+        weight = 1.0 if self.weight is None else self.weight
+        return jax.numpy.log((shares * weight).sum())
