@@ -1,6 +1,7 @@
 """Long checks of the statistics. They need no R.
 
-python -m benchmarks.studies [coverage] [paper] [clusters] [likelihood] [calibration]
+python -m benchmarks.studies [coverage] [paper] [clusters] [likelihood] [predictions]
+    [logistic] [missing] [ratios] [calibration]
 """
 
 import sys
@@ -104,6 +105,84 @@ def likelihood(n=500):
         )
 
 
+SLOPED = sp.Formula("x", {"Intercept": 0.0, "x": 0.05})
+
+
+def coverages(fits, truth):
+    ends = zip(fits.confint().values(), truth, strict=False)
+    return ", ".join(f"{np.mean((low < v) & (v < high)):.1%}" for (low, high), v in ends)
+
+
+def predictions(n=400):
+    """The coverage of the intensity near an edge and at the centre, and of a quarter's count."""
+    window, quarter = square(20), square(10)
+    truths = {
+        "Poisson": (sp.Poisson(SLOPED), sp.Poisson("x"), {}),
+        "Thomas": (sp.Thomas(SLOPED, 0.4, 0.25), sp.Thomas("x"), {}),
+        "Strauss": (
+            sp.Gibbs(SLOPED, sp.Strauss(0.5, 0.3)),
+            sp.Gibbs("x", sp.Strauss(0.5)),
+            {"edge": "expand"},
+        ),
+    }
+    print("| model | points | at x = 2; at x = 10 | count |\n|---|---|---|---|")
+    for name, (truth, blank, options) in truths.items():
+        patterns = sp.simulate(jax.random.key(0), truth, window, n, **options)
+        count = 200 * np.expm1(0.5)
+        if options:
+            more = sp.simulate(jax.random.key(1), truth, window, 4000, **options)
+            count = quarter.contains(more.xy).sum() / 4000
+        intensity = np.exp(0.05 * np.array([2, 10]))
+        held = []
+        for k, fit in enumerate(sp.fit_batch(blank, patterns)):
+            band = fit.predict_interval(grid=(5, 2))
+            low, high = band.low.values[0, [0, 2]], band.high.values[0, [0, 2]]
+            simulated = {"key": jax.random.key(k), "n": 50} if options else {}
+            own = fit.expected_count(quarter, **simulated)
+            held.append([*(low < intensity) & (intensity < high), own.low < count < own.high])
+        shares = "{:.1%}; {:.1%} | {:.1%}".format(*np.mean(held, axis=0))
+        print(f"| {name} | {patterns.counts.mean():.0f} | {shares} |", flush=True)
+
+
+def logistic(n=500):
+    """A Thomas process's trend, against so few dummy points that they add much of the variance."""
+    patterns = sp.simulate(jax.random.key(0), sp.Thomas(SLOPED, 1.0, 0.25), square(20), n)
+    print("| dummy points | their share of the slope's variance | coverage |\n|---|---|---|")
+    for dummy in ("stratified", "binomial", "poisson"):
+        fits = sp.fit_batch(sp.Thomas("x"), patterns, sp.Logistic(grid=15, dummy=dummy))
+        covered = coverages(fits, [0, 0.05])
+        share = np.median([fit.dummy_share["x"] for fit in fits])
+        print(f"| 225, {dummy} | {share:.0%} | {covered} |", flush=True)
+
+
+def missing(n=200):
+    """Filling in the unseen points, in a window where a border sets much aside."""
+    model = sp.Gibbs(3.0, sp.Strauss(0.7, 0.25))
+    patterns = sp.simulate(jax.random.key(0), model, square(8), n, edge="expand")
+    print(f"{n:,} patterns of about {patterns.counts.mean():.0f} points.\n")
+    print("| edge | RMSE of log β, γ | bias | coverage |\n|---|---|---|---|")
+    for edge in ("none", "border", "missing"):
+        fits = sp.fit_batch(model, patterns, sp.Pseudolikelihood(edge=edge))
+        errors = np.transpose(list(fits.params.values())) - [np.log(3), 0.25]
+        figures = np.sqrt((errors**2).mean(axis=0)).round(3), errors.mean(axis=0).round(3)
+        covered = coverages(fits, [np.log(3), 0.25])
+        print(f"| {edge} | {figures[0]} | {figures[1]} | {covered} |", flush=True)
+
+
+def ratios(n=400):
+    """How often the 5% test of Poisson against Strauss rejects, with 39 simulations or by χ²."""
+    print("| γ | bootstrap | χ² |\n|---|---|---|")
+    for gamma, experiments in ((1.0, n), (0.5, n // 4)):
+        truth = sp.Gibbs(1.0, sp.Strauss(0.6, gamma))
+        patterns = sp.simulate(jax.random.key(0), truth, square(8), experiments, edge="expand")
+        found = []
+        for k, pattern in enumerate(patterns):
+            fits = sp.fit(sp.Poisson(), pattern), sp.fit(sp.Gibbs("1", sp.Strauss(0.6)), pattern)
+            tests = sp.compare(*fits, bootstrap=39, key=jax.random.key(k)), sp.compare(*fits)
+            found.append([test.p_value <= 0.05 for test in tests])
+        print("| {} | {:.1%} | {:.1%} |".format(gamma, *np.mean(found, axis=0)), flush=True)
+
+
 def calibration(*names, n=200):
     """Simulation-based calibration of the posterior samplers that are named, or of all."""
     from tests.calibration import CASES, z_scores
@@ -125,6 +204,10 @@ if __name__ == "__main__":
         "paper": paper,
         "clusters": clusters,
         "likelihood": likelihood,
+        "predictions": predictions,
+        "logistic": logistic,
+        "missing": missing,
+        "ratios": ratios,
         "calibration": calibration,
     }
     for name in sys.argv[1:] or studies:

@@ -45,7 +45,7 @@ def analyse(path, **options):
 
 if __name__ == "__main__":
     started = time.process_time(), time.perf_counter()
-    found = analyse(sys.argv[1], draws=6300, warmup=1000)  # as many updates as the paper's
+    found = analyse(sys.argv[1])
     print(found.summary())
     draws = found.draws["hard_core"], found.draws["r"], -np.log(found.draws["gamma"])
     for (name, paper), own in zip(PAPER.items(), draws, strict=True):

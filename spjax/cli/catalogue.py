@@ -14,6 +14,7 @@ _PROCESSES = {
     "matern-cluster": sp.MaternCluster,
     "cauchy": sp.Cauchy,
     "variance-gamma": sp.VarianceGamma,
+    "variance-gamma-shape": sp.VarianceGammaShape,
     "shot-noise": sp.ShotNoise,
     "shot-noise-g": sp.ShotNoiseG,
 }
@@ -28,7 +29,9 @@ _INTERACTIONS = {
     "soft-core": sp.SoftCore,
     "lennard-jones": sp.LennardJones,
     "spline-potential": sp.SplinePotential,
+    "monotone-potential": sp.MonotonePotential,
     "ord": sp.Ord,
+    "ord-potential": sp.OrdPotential,
     "multitype-strauss": sp.MultitypeStrauss,
     "hierarchical-strauss": sp.HierarchicalStrauss,
     "disc-overlap": sp.DiscOverlap,

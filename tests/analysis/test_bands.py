@@ -103,9 +103,7 @@ def test_a_gibbs_count_and_its_error_are_the_exact_ones():
     patterns = [uniform(UNIT, n, n) for n in (3, 5, 2, 4, 4, 3, 6, 1, 3, 4)]
     fit = sp.fit(sp.Gibbs("1", exact.CROWDED), patterns, sp.MonteCarloMLE(), key=key(0))
     at = np.array([fit.params["Intercept"], np.log(fit.params["gamma"])])
-    mean = (
-        exact.crowded_constant(*at + [1e-4, 0]) - exact.crowded_constant(*at - [1e-4, 0])
-    ) / 2e-4
+    mean = np.diff(exact.crowded_constant(at[0] + np.array([-1e-4, 1e-4]), at[1]))[0] / 2e-4
     variance = exact.hessian(exact.crowded_constant, at)[0, 0]
     count = fit.expected_count(key=key(1), n=4000)
     assert count.value == pytest.approx(mean, abs=4 * count.error)

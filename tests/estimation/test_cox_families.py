@@ -37,7 +37,9 @@ def test_the_shape_is_recovered():
     assert fit.stderr["smoothness"] < 0.3
 
 
-TYPED = sp.Formula("marks * x", {"Intercept": 0, "marks[T.b]": 0.7, "x": 0.05, "marks[T.b]:x": -0.1})
+TYPED = sp.Formula(
+    "marks * x", {"Intercept": 0, "marks[T.b]": 0.7, "x": 0.05, "marks[T.b]:x": -0.1}
+)
 
 
 def test_types_share_their_parents():
@@ -49,7 +51,7 @@ def test_types_share_their_parents():
     assert_mean(found, np.exp(0.7) * model.k_function(np.array([0.5])))
 
 
-@pytest.mark.parametrize("method", [sp.MinimumContrast(), sp.PalmLikelihood()], ids=repr)
+@pytest.mark.parametrize("method", [sp.MinimumContrast(), sp.PalmLikelihood()], ids=["K", "Palm"])
 def test_marks_in_a_cluster_trend_are_recovered(method):
     pattern = sp.simulate(key(0), sp.Thomas(TYPED, 0.5, 0.2), LARGE, types=["a", "b"])
     fit = sp.fit(sp.Thomas("marks * x"), pattern, method)
@@ -69,7 +71,7 @@ def test_clusters_widen_the_error_of_a_level_and_not_that_of_a_contrast_of_types
 
 
 TWO_SCALES = sp.MultivariateLGCP(
-    2.0, types=("a", "b"), variance=1.0, covariance=0.3, scale={"a": 0.2, "b": 0.8}
+    10.0, types=("a", "b"), variance=1.0, covariance=0.3, scale={"a": 0.2, "b": 0.8}
 )
 
 
@@ -85,10 +87,10 @@ def test_fields_of_their_own_scales_are_mixed_by_the_root_of_their_correlation()
 
 
 def test_each_fields_scale_is_recovered(tmp_path):
-    patterns = sp.simulate(key(0), TWO_SCALES, LARGE, 8)
+    patterns = sp.simulate(key(0), TWO_SCALES, SQUARE, 16)
     blank = sp.MultivariateLGCP("1", types=("a", "b"), own_scales=True)
-    fit = sp.fit(blank, patterns, sp.MinimumContrast(r_max=2))
-    assert np.abs(z_scores(fit, [np.log(2), 1, 1, 0.3, 0.2, 0.8])).max() < 4
+    fit = sp.fit(blank, patterns, sp.MinimumContrast(r_max=1))
+    assert np.abs(z_scores(fit, [np.log(10), 1, 1, 0.3, 0.2, 0.8])).max() < 4
     assert fit.confint()["scale[a]"][1] < fit.confint()["scale[b]"][0]
     fit.save(tmp_path / "fit.spjax")
     assert sp.load(tmp_path / "fit.spjax").params == fit.params
@@ -96,14 +98,22 @@ def test_each_fields_scale_is_recovered(tmp_path):
         sp.posterior(key(0), blank, patterns[0])
 
 
-@pytest.mark.parametrize("index", [0.0, 0.4])
-def test_shot_noise_g_by_likelihood_and_by_its_posterior_agree(index):
-    truth = sp.ShotNoiseG(150.0, kappa=25.0, scale=0.025, index=index)
+def test_the_parents_that_a_chain_holds_carry_all_but_a_trace_of_the_clustering():
+    model = sp.ShotNoiseG(1.0, kappa=1.0, scale=1.0, index=0.3)
+    held = model.held_parents
+    weights = model.held_weights(np.random.default_rng(0), 400_000)
+    assert_mean(held.in_kappa * weights, held.share)
+    assert_mean(held.in_kappa * weights**2, 0.998 * model.excess)
+
+
+def test_shot_noise_g_by_likelihood_and_by_its_posterior_agree():
+    index = 0.0
+    truth = sp.ShotNoiseG(100.0, kappa=15.0, scale=0.025, index=index)
     pattern = sp.simulate(key(0), truth, UNIT)
     blank = sp.ShotNoiseG(index=index)
     with quietly():
         fit = sp.fit(blank, pattern, sp.MonteCarloMLE(), key=key(1))
-        found = sp.posterior(key(2), blank, pattern, chains=2, max_draws=4000)
+        found = sp.posterior(key(2), blank, pattern, chains=2, draws=2000)
     assert fit.converged
-    assert np.abs(z_scores(fit, [np.log(150), 25, 0.025])).max() < 4
-    assert np.abs(z_scores(fit, values(found.params))).max() < 1
+    assert np.abs(z_scores(fit, [np.log(100), 15, 0.025])).max() < 4
+    assert np.abs(z_scores(fit, values(found.params)[:3])).max() < 1

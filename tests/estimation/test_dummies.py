@@ -86,8 +86,9 @@ def test_the_dummy_points_share_of_a_cluster_fits_variance_is_their_own(dummy):
     method = sp.Logistic(grid=12, dummy=dummy)
     with quietly():
         fits = sp.fit_batch(sp.Thomas("x"), [pattern] * 200, method, key=key(1))
+        some = [sp.fit(sp.Thomas("x"), pattern, method, key=key(k)) for k in range(8)]
     for name in ("Intercept", "x"):
-        stated = np.mean([own.dummy_share[name] * own.stderr[name] ** 2 for own in fits])
+        stated = np.mean([own.dummy_share[name] * own.stderr[name] ** 2 for own in some])
         assert_mean((fits.params[name] - fits.params[name].mean()) ** 2, stated)
 
 

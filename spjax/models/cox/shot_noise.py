@@ -9,6 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from spjax._jax.arrays import namespace
 from spjax.errors import InputError
 from spjax.models.cox.cluster import HELD_TAILS, Cluster, HeldParents
 from spjax.models.cox.kernels import Kernel, gaussian, tabulate
@@ -31,6 +32,8 @@ class TabulatedCluster(Cluster):
         return tabulate(self.kernel)
 
     def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        if self.kernel is gaussian:  # a chain on the parents spends most of its time here
+            return namespace(squared).exp(-squared / 2) / math.tau
         return self.table.offspring_density(squared)
 
     def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
