@@ -18,7 +18,7 @@ class Shots(Trend):
     """An intensity or activity that is a sum of Gaussian kernels along one variable.
 
     The kernels are evenly spaced, with that spacing as 1.5 standard deviations, and are scaled to
-    sum to 1. So each `weight` is about the intensity at its kernel's centre. With gamma priors on
+    sum to 1. So the intensity is a local mean of the `weight`s. With gamma priors on
     the weights, it is a shot-noise prior like that of Møller (2008, §5.4), on fixed centres.
 
     Args:
