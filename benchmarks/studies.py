@@ -113,7 +113,7 @@ def coverages(fits, truth):
     return ", ".join(f"{np.mean((low < v) & (v < high)):.1%}" for (low, high), v in ends)
 
 
-def predictions(n=400):
+def predictions(*names, n=400):
     """The coverage of the intensity near an edge and at the centre, and of a quarter's count."""
     window, quarter = square(20), square(10)
     truths = {
@@ -126,7 +126,8 @@ def predictions(n=400):
         ),
     }
     print("| model | points | at x = 2; at x = 10 | count |\n|---|---|---|---|")
-    for name, (truth, blank, options) in truths.items():
+    for name in names or truths:
+        truth, blank, options = truths[name]
         patterns = sp.simulate(jax.random.key(0), truth, window, n, **options)
         count = 200 * np.expm1(0.5)
         if options:

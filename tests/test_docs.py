@@ -39,3 +39,10 @@ def test_the_manual_names_only_what_exists_and_states_the_limits():
     )
     units = {"million": 10**6, "GB": 10**9, "": 1}
     assert {k: int(n.replace(",", "")) * units[unit] for k, n, unit in stated} == sp.limits()
+
+
+def test_the_map_of_the_papers_names_only_tests_that_exist():
+    code = "".join(path.read_text("utf-8") for path in Path(__file__).parent.rglob("test_*.py"))
+    named = set(re.findall(r"`(test_\w+)`", (DOCS / "results.md").read_text("utf-8")))
+    assert named
+    assert named - set(re.findall(r"def (test_\w+)", code)) == set()

@@ -30,7 +30,9 @@ class Warp:
     """
 
     def __init__(self, fit: Fit) -> None:
-        region = check_fit(fit)._observations.region()
+        region = check_fit(fit)._observations[0].region
+        if len(fit._observations) > 1:
+            raise InputError("Warp needs one window. Fit each replicate apart.")
         window = region.window
         used = fit._predictors(region).used
         if len(used) != 1 or used[0] not in COORDINATES or not window.is_rectangle:

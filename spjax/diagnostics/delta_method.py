@@ -85,9 +85,11 @@ class DeltaMethod:
         vague = fits.vague[self._row]
         variance = ((slope @ covariance) * slope).sum(axis=1)
         unknown = (slope[:, self._without_variance] != 0).any(axis=1) | ~(variance >= 0)
-        rounding = 1e-9 * np.abs(slope).sum(axis=1) * np.abs(drift).sum()
+        rounding = 1e-6 * np.abs(slope).sum(axis=1) * np.abs(drift).sum()
         unknown |= np.abs(slope @ drift) > 1e-3 * np.abs(slope) @ np.abs(drift) + rounding
-        unknown |= ((slope @ vague) * slope).sum(axis=1) > 1e-8 * slope**2 @ np.diag(vague)
+        rounding = 1e-12 * (slope**2).sum(axis=1) * np.trace(vague)
+        doubt = ((slope @ vague) * slope).sum(axis=1)
+        unknown |= doubt > 1e-8 * slope**2 @ np.diag(vague) + rounding
         return np.sqrt(np.where(unknown, np.nan, variance))
 
     @property

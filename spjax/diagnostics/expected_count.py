@@ -3,18 +3,24 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from spjax._jax.compat import float64
 from spjax.diagnostics.delta_method import DeltaMethod
+from spjax.diagnostics.fitted_intensity import conditional_intensity
 from spjax.diagnostics.prediction import chosen_marks
 from spjax.errors import InputError, warn
+from spjax.geometry.pairs.corrections import NO_CORRECTION, PERIODIC, EdgeCorrection
+from spjax.geometry.pattern import with_marks
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.window import Window
 from spjax.inference.monte_carlo.constants import NormalisingConstant
 from spjax.inference.monte_carlo.gibbs import Observed, statistics
+from spjax.simulation.chains.target import Target
+from spjax.simulation.direct.intensity import Draw
 from spjax.simulation.setup import Simulation
 
 _TILES = 1 << 14, 1 << 16, 1 << 18, 1 << 20
@@ -22,6 +28,8 @@ _SETTLED = 1e-3
 _SIMULATED_POINTS = 2_000_000
 _FEWEST = 50
 _MOST = 1000
+_FEW_POINTS = 400  # in the region, over all the patterns
+_SITES = 32
 
 
 class Count(NamedTuple):
@@ -76,22 +84,45 @@ def simulated(
         drawn = simulation.drawn(target, key, n, None)
         counted = region.contains(drawn.xy) & (wanted is None or drawn.mark == wanted)
         counts = np.bincount(drawn.owner[counted], minlength=n)
-        error = float(counts.std(ddof=1) / math.sqrt(n))
         if target.model.interaction.hierarchy:
-            warn("A hierarchical model's count has no standard error. Use sp.bootstrap.")
-            return Count(float(counts.mean()), math.nan, error)
-        own = (drawn.where(drawn.owner == k) for k in range(n))
+            warn(
+                "A hierarchical model's count has no standard error, and rests on "
+                f"{counts.sum():,} simulated points. Use sp.bootstrap."
+            )
+            return Count(float(counts.mean()), math.nan, _error_of_mean(counts))
+        own = [drawn.where(drawn.owner == k) for k in range(n)]
+        if counts.sum() < _FEW_POINTS:
+            edge = PERIODIC if simulation.edge == "periodic" else NO_CORRECTION
+            counts = _compensators(jax.random.fold_in(key, 1), target, edge, own, region, marks)
+        error = _error_of_mean(counts)
         constant = NormalisingConstant(target, 1.0, [(one.xy, one.mark) for one in own])
         scores = Observed([constant]).each(target.model, statistics)
-    variance = _variance(delta, counts, scores)
-    return Count(float(counts.mean()), math.sqrt(variance + error**2), error)
+    # The slope's own noise widens the error a little, as the interval's coverage needs.
+    slope = (counts - counts.mean()) @ scores / (n - 1)
+    stderr = float(delta.stderr(slope[None])[0])
+    return Count(float(counts.mean()), math.hypot(stderr, error), error)
 
 
-def _variance(delta: DeltaMethod, counts: np.ndarray, scores: Float[np.ndarray, "n p"]) -> float:
-    """The squared error, less what the gradient's own noise adds to it."""
-    n = len(counts)
-    products = (counts - counts.mean())[:, None] * (scores - scores.mean(axis=0)) * n / (n - 1)
-    slope = products.mean(axis=0)
-    whole = delta.stderr(slope[None])[0] ** 2
-    noise = np.mean(delta.stderr(products - slope) ** 2) / n
-    return float(np.maximum(whole - noise, whole / 2))
+def _error_of_mean(counts: np.ndarray) -> float:
+    return float(counts.std(ddof=1) / math.sqrt(len(counts)))
+
+
+def _compensators(
+    key: PRNGKeyArray,
+    target: Target,
+    edge: EdgeCorrection,
+    patterns: list[Draw],
+    region: Window,
+    marks: Any,
+) -> Float[np.ndarray, " n"]:
+    """Each pattern's ∫ λ(u; x) du over the region. It has the count's mean, and far less noise."""
+    predictors = target.activity.predictors
+    numeric = predictors.reference is not None
+    sites = region.sample(key, len(patterns) * _SITES).reshape(len(patterns), _SITES, -1)
+    found = []
+    for (xy, _, mark), own in zip(patterns, sites, strict=True):
+        counts = np.array([len(xy)])
+        pattern = with_marks(xy, counts, target.window, mark, predictors.types, numeric)
+        values = conditional_intensity(target.model, edge, pattern, predictors, own, marks)
+        found.append(np.nan_to_num(values).mean())
+    return region.area * np.array(found)

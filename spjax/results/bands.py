@@ -163,6 +163,8 @@ class WithBands:
         if region is None and any(own != windows[0] for own in windows):
             raise InputError("The replicates differ in their window. Say which, with region=.")
         where = self._observations.region(region, covariates)
+        if where.window.dimension != windows[0].dimension:
+            raise InputError(f"region must have the fit's {windows[0].dimension} dimensions.")
         delta = self._delta
         if self.model.point_interaction is None:
             if key is not None or n is not None:

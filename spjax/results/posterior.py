@@ -91,7 +91,8 @@ class Posterior:
     def multivariate_r_hat(self) -> float:
         """Brooks and Gelman's R-hat: the largest of any combination of the parameters' ranks.
 
-        It rises with the number of parameters, and so takes no part in `converged`.
+        It rises with the number of parameters, and so takes no part in `converged`. It compares
+        only the chains' means, where `r_hat` compares their spreads too, and so may be larger.
         """
         return mixing.multivariate_r_hat(np.stack(list(self.draws.values()), axis=-1))
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spjax.errors import InputError
+from spjax.errors import InputError, warn
 from spjax.geometry.pairs.neighbours import close_pairs
 from spjax.geometry.pattern import Patterns, PointPattern, mark_values
 from spjax.geometry.predictors import Predictors
@@ -47,6 +47,11 @@ class Given(NamedTuple):
         """Each pattern with the kept points first."""
         if not self.is_kept:
             return draw
+        if self.pattern.marks is not None and not predictors.types and predictors.reference is None:
+            warn(
+                "The model has no marks, so the given points lose their own. To keep them, put "
+                "marks in its trend."
+            )
         if self.is_region:
             draw = draw.where(~self.pattern.window.contains(draw.xy))
         xy = np.tile(self.pattern.xy, (patterns, 1))

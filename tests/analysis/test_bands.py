@@ -197,6 +197,7 @@ def test_a_count_does_not_depend_on_the_units(scale, shift):
         ("thomas", lambda fit: fit.effect("x", at={"x": 1}), "values="),
         ("thomas", lambda fit: fit.predict_interval(level=95), "level"),
         ("thomas", lambda fit: fit.expected_count(n=100), "Gibbs"),
+        ("thomas", lambda fit: fit.expected_count(sp.Window.box(0, 1)), "2 dimensions"),
         ("thomas", lambda fit: fit.pair_factor(), "pair_correlation"),
         ("thomas", lambda fit: fit.conditional_intensity(), "sp.posterior"),
         ("strauss", lambda fit: fit.pair_correlation(), "pair_factor"),
@@ -206,3 +207,19 @@ def test_a_count_does_not_depend_on_the_units(scale, shift):
 def test_refusals(name, call, message, request):
     with pytest.raises(sp.InputError, match=message):
         call(request.getfixturevalue(name))
+
+
+def test_a_gibbs_count_in_a_tiny_region_is_not_zero():
+    fit = sp.fit(sp.Gibbs("1", sp.Strauss(0.7)), inhibited(SQUARE))
+    whole = fit.expected_count(n=200)
+    tiny = fit.expected_count(sp.Window.rectangle(2, 2.01, 3, 3.01), n=200)
+    assert tiny.value * 1e6 == pytest.approx(whole.value, abs=4e6 * tiny.error)
+    assert 0 < tiny.error < 0.1 * tiny.value
+
+
+def test_an_empty_type_leaves_the_whole_count_its_interval():
+    pattern = sp.PointPattern(uniform(SQUARE, 100).xy, SQUARE, ["a", "b"] * 50, levels=list("abc"))
+    for method in (None, sp.Logistic()):
+        with quietly():
+            fit = sp.fit(sp.Poisson("marks"), pattern, method)
+        assert fit.expected_count().stderr == pytest.approx(10, rel=0.01)

@@ -4,15 +4,16 @@ import itertools
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import spjax as sp
 from spjax.inference.mcmc import voronoi as tiles
 from spjax.inference.mcmc.exchange import kernel as exchange
+from spjax.inference.mcmc.exchange import leaps
 from spjax.inference.mcmc.long_waves import LongWaves
 from spjax.numerics.mixing import effective_size
 from tests import exact
-from tests.calibration import CASES, z_scores
+from tests.calibration import CASES, level_at, z_scores
 from tests.support import SQUARE, UNIT, key, quietly, uniform
 
 COUNTS = np.array([3, 5, 2])
@@ -91,6 +92,54 @@ def test_that_check_fails_on_a_wrong_ratio(monkeypatch):
 
     monkeypatch.setattr("spjax.inference.mcmc.exchange.driver.ExchangeKernel", Wrong)
     assert strauss_gap(sp.Exchange(inner="chain"), draws=2000) > 4
+
+
+def bognar_gap():
+    """Against weighted draws from the prior. Where all pairs interact, only ∫ activity counts."""
+    rng, xy = np.random.default_rng(0), exact.CLUSTERED.xy
+    count = rng.poisson(2.0, 60_000)
+    count = count[(count > 0) & (count <= 10)]
+    absent = np.arange(10) >= count[:, None]
+    nuclei = rng.random((len(count), 10, 2)) + 9 * absent[..., None]
+    logs, log_gamma = rng.normal(2.5, 0.8, absent.shape), rng.normal(-0.2, 0.04, len(count))
+
+    def level(site):
+        return logs[np.arange(len(count)), ((nuclei - site) ** 2).sum(axis=-1).argmin(axis=1)]
+
+    sites = stats.qmc.Sobol(2, seed=0).random(128)
+    activity = np.mean([np.exp(level(site)) for site in sites], axis=0)
+    height = sum(map(level, xy)) + 28 * log_gamma
+    weight = special.softmax(height - exact.crowded_constant(np.log(activity), log_gamma))
+
+    priors = {"height": sp.LogNormal(2.5, 0.8), "gamma": sp.LogNormal(-0.2, 0.04)}
+    model = sp.Gibbs(sp.Voronoi(2.0, smoothing=0), exact.CROWDED)
+    with quietly():
+        found = sp.posterior(
+            key(0), model, exact.CLUSTERED, priors=priors, chains=2, draws=1500, warmup=200
+        )
+    heights = [level_at(own.trend.cells, *xy[0]) for own in found.models]
+    pairs = [
+        (found.draws["tiles"], count),
+        (np.log(found.draws["gamma"]), log_gamma),
+        (np.reshape(heights, (1, -1)), level(xy[0])),
+    ]
+    return np.abs(
+        [gaps(draws, weight @ own, weight @ own**2 - (weight @ own) ** 2) for draws, own in pairs]
+    ).max()
+
+
+def test_bognars_posterior_is_the_exact_one():
+    assert bognar_gap() < 4
+
+
+def test_that_check_fails_if_a_leap_forgets_its_surrogate(monkeypatch):
+    class Wrong(leaps.Surrogate):
+        def wandered(self, *arguments):
+            tiles, supposed, *rest = super().wandered(*arguments)
+            return tiles, 0 * supposed, *rest
+
+    monkeypatch.setattr("spjax.inference.mcmc.exchange.driver.Surrogate", Wrong)
+    assert bognar_gap() > 4
 
 
 def test_a_hard_cores_posterior_is_the_exact_one():

@@ -142,3 +142,9 @@ def test_perfect_discs_that_attract_agree_with_a_chain():
         for how in (sp.Perfect(), sp.BirthDeath())
     )
     assert_same_mean(*both)
+
+
+def test_marks_that_the_model_cannot_keep_are_not_lost_in_silence():
+    kept = sp.PointPattern(uniform(WEST, 2).xy, WEST, ["a", "b"])
+    with pytest.warns(sp.FitWarning, match="lose their own"):
+        sp.simulate(key(0), sp.Poisson(5.0), UNIT, given=kept)

@@ -311,7 +311,8 @@ def _entries(fit: Fit, names: list[str]) -> list[int]:
             raise unknown_name("parameter", name, fit.params)
         if np.isnan(fit.stderr[name]):
             raise InputError(
-                f"{name} has no standard error, so it cannot be tested. The fit's summary says why."
+                f"{name} has no standard error, so it cannot be tested. The fit's summary says "
+                "why. sp.compare(smaller, larger, bootstrap=99) needs none."
             )
     return [fit._report.names.index(name) for name in names]
 

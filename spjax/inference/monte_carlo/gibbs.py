@@ -93,10 +93,14 @@ class Observed:
         self.held = []
         for constant in (constant for constant in constants if constant.seen):
             chain = _suited(constant, BirthDeath()).build(replace(constant.target, precise=True))
+            placed = None
             for points in constant.seen:
+                before = chain
                 chain, state = chain.fitting(*points)
-                roomy = replace(chain.bare(), crowd=min(4 * chain.crowd, MAX_CROWD))
-                self.held.append((on_device(_holding_all(roomy, state)), state))
+                if placed is None or chain is not before or chain.crowd:
+                    roomy = replace(chain.bare(), crowd=min(4 * chain.crowd, MAX_CROWD))
+                    placed = on_device(_holding_all(roomy, state))
+                self.held.append((placed, state))
 
     def __call__(self, model: Gibbs, measure: Measure) -> np.ndarray:
         return self.each(model, measure).sum(axis=0)

@@ -166,7 +166,7 @@ class LatentField(eqx.Module):
     ) -> "LatentField":
         x, y = axes
         model.check_one_scale(
-            "A chain on the field", "Fit by a two-step method, or share the scale."
+            "A chain on the field", "Share the scale; or fit by a two-step method, with no given."
         )
         if predictors.types and not model.named_types:
             raise InputError(
