@@ -171,17 +171,16 @@ def missing(n=200):
 
 
 def ratios(n=400):
-    """How often the 5% test of Poisson against Strauss rejects, with 39 simulations or by χ²."""
-    print("| γ | bootstrap | χ² |\n|---|---|---|")
+    """How often the 5% test of Poisson against Strauss rejects, with 39 simulations."""
+    print("| γ | experiments | rejected |\n|---|---|---|")
     for gamma, experiments in ((1.0, n), (0.5, n // 4)):
         truth = sp.Gibbs(1.0, sp.Strauss(0.6, gamma))
         patterns = sp.simulate(jax.random.key(0), truth, square(8), experiments, edge="expand")
         found = []
         for k, pattern in enumerate(patterns):
             fits = sp.fit(sp.Poisson(), pattern), sp.fit(sp.Gibbs("1", sp.Strauss(0.6)), pattern)
-            tests = sp.compare(*fits, bootstrap=39, key=jax.random.key(k)), sp.compare(*fits)
-            found.append([test.p_value <= 0.05 for test in tests])
-        print("| {} | {:.1%} | {:.1%} |".format(gamma, *np.mean(found, axis=0)), flush=True)
+            found.append(sp.compare(*fits, bootstrap=39, key=jax.random.key(k)).p_value <= 0.05)
+        print(f"| {gamma} | {experiments} | {np.mean(found):.1%} |", flush=True)
 
 
 def calibration(*names, n=200):

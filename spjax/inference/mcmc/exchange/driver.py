@@ -125,6 +125,7 @@ class ExchangeAlgorithm(SamplingAlgorithm):
             targets = np.append(targets, 0.3)
         if anchor is not None:  # the auxiliary pattern's own noise caps the rate of acceptance
             targets[:] = np.nan
+            steps *= 1.6 if renews else 1
         root = root_of(information - np.asarray(prior_shape(parameters, spec.start)[2]))
         self.couplers = self._couplers(spec, root, len(entries))
         moves = BirthDeath(cells=False) if self.couplers else moves
