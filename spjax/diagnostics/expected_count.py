@@ -42,8 +42,8 @@ class Count(NamedTuple):
 
 def integrated(delta: DeltaMethod, predictors: Predictors, marks: Any) -> Count:
     """The integral of the intensity, on ever finer tiles until two agree."""
-    previous = math.nan
-    for tiles in _TILES if predictors.is_smooth else (0,):
+
+    def on(tiles: int) -> tuple[Quadrature, Any, Any]:
         quadrature = Quadrature(predictors, predictors.window, Resolution(tiles=tiles))
         area = quadrature.tiling.area
         blocks = [
@@ -51,11 +51,18 @@ def integrated(delta: DeltaMethod, predictors: Predictors, marks: Any) -> Count:
             for rows, own in delta.in_blocks(predictors, quadrature.sites, marks)
         ]
         value, slope = (np.sum(parts, axis=0) for parts in zip(*blocks, strict=True))
-        change = abs(value - previous)
-        if not tiles or change <= _SETTLED * value or np.isnan(value):
-            break
+        return quadrature, value, slope
+
+    first, *finer = _TILES if predictors.is_smooth else (0,)
+    quadrature, value, slope = on(first)
+    change = 0.0
+    for tiles in finer:
         previous = value
-    else:
+        quadrature, value, slope = on(tiles)
+        change = abs(value - previous)
+        if not change > _SETTLED * value:
+            break
+    if change > _SETTLED * value:
         warn(f"The count is rough: its last refinement changed it by {change / value:.1%}.")
     if quadrature.area_left_out:
         warn(

@@ -638,7 +638,8 @@ class Window(Domain):
             return bool(
                 ((other.lower >= self.lower - slack) & (other.upper <= self.upper + slack)).all()
             )
-        return other.to_shapely().difference(self.to_shapely()).area <= 1e-7 * other.area
+        outside = shapely.difference(other.to_shapely(), self.to_shapely())
+        return bool(shapely.area(outside) <= 1e-7 * other.area)
 
     def intersection(self, other: "Window") -> "Window":
         """The locations in both this window and another.

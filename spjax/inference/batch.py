@@ -84,7 +84,7 @@ class Plan:
                 by_size.setdefault(_size_class(len(own.patterns.xy)), []).append(own)
         for size, alike in by_size.items():
             nodes = np.prod(np.broadcast_to(self.request.method.grid or 16 * math.isqrt(size), 2))  # pyright: ignore
-            step = self._fitting(size * BYTES_A_POINT + nodes * _BYTES_A_NODE)
+            step = self._fitting(size * BYTES_A_POINT + int(nodes) * _BYTES_A_NODE)
             jobs += (alike[first : first + step] for first in range(0, len(alike), step))
         return jobs
 

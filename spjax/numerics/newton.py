@@ -79,7 +79,8 @@ def _eigh(matrix: Any) -> tuple[Any, Any]:
         return jax.lax.linalg.eigh(matrix, symmetrize_input=False)
     if not np.isfinite(matrix).all():
         return matrix * np.nan, matrix[0] * np.nan
-    return np.linalg.eigh(matrix)[::-1]
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors, values
 
 
 @np.errstate(all="ignore")

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -124,8 +124,9 @@ class WithBands:
         mean = as_map(values, predictors, grid)
         errors = np.full(mean.values.shape, np.nan)
         errors[~np.isnan(mean.values)] = stderr
-        layers = errors, *delta.limits(mean.values, errors, level)
-        return Band(mean, *(Raster(own, x=mean.x, y=mean.y, crs=mean.crs) for own in layers))
+        low, high = delta.limits(mean.values, errors, level)
+        mapped = partial(Raster, x=mean.x, y=mean.y, crs=mean.crs)
+        return Band(mean, mapped(errors), mapped(low), mapped(high))
 
     @host_call("sp.simulator")
     def expected_count(

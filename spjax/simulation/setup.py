@@ -244,7 +244,7 @@ class Simulation:
             free = self._less_the_region(self.window)
             intensity = intensity if free is self.window else self.intensity(free)
             draw = intensity.binomial(rng, patterns, self._free_count)
-        elif self.given is not None and not isinstance(model, HasConditionalIntensity):
+        elif self.given is not None and not isinstance(self.model, HasConditionalIntensity):
             if given_data is None:
                 raise InputError("To condition a Cox model on points, use sp.simulate or a fit.")
             draw = given_data(key, model, intensity, self, patterns, sampler)

@@ -247,6 +247,19 @@ FITS = {
         key=key(2),
     ),
 }
+if hasattr(sp, "Shots"):  # which the first release lacks
+    FITS |= {
+        "cells": gibbs(sp.MonotonePotential(0.7, 2), trend=sp.Shots("x", 0, 10, 2)),
+        "ord-potential": gibbs(sp.OrdPotential(1.0), edge="none", dummy="stratified"),
+        "own-dummies": partial(
+            sp.fit, sp.Poisson("x"), PLAIN, sp.CompositeLikelihood(dummy=scattered(200, 1))
+        ),
+        "free-shape": cox(sp.VarianceGammaShape(), sp.MinimumContrast(trend=sp.Logistic(grid=20))),
+        "own-scales": cox(
+            sp.MultivariateLGCP("marks", ["oak", "ash"], own_scales=True),
+            pattern=typed(CLUSTERED.xy),
+        ),
+    }
 
 
 def sampled(model, pattern, **options):

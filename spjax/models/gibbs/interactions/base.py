@@ -296,10 +296,12 @@ class Packed(Interaction):
         packed, _, fitted = near.closest(self.reach, self.crowd)
         # The cost grows as a power of the slots, and most sites fill few of them.
         rooms = sorted({-(-self.crowd // 4), -(-self.crowd // 2), self.crowd})
-        branches = [lambda near, k=k: self.inner.log_conditional(near.first(k)) for k in rooms]
+        branches: list[Any] = [
+            lambda near, k=k: self.inner.log_conditional(near.first(k)) for k in rooms
+        ]
         size = (packed.present.sum() > np.array(rooms[:-1])).sum()
         bounds = None if level is None else self.inner.quick_range(packed)
-        if bounds is not None:
+        if level is not None and bounds is not None:
             low, high = bounds
             size = jnp.where((low > level) | (high < level), len(branches), size)
             branches.append(lambda near: jnp.where(low > level, low, high))
