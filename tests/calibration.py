@@ -147,7 +147,7 @@ CASES = {
         grid=4,
     ),
     "exchange, perfect": _strauss(sp.Exchange(inner="perfect")),
-    "exchange, chain": _strauss(sp.Exchange(inner="chain")),
+    "exchange, chain": _strauss(sp.Exchange(inner="chain"), draws=1000),
     "auxiliary": _strauss(sp.Exchange(ratio="auxiliary", inner="chain"), draws=3000),
     "importance": _strauss(sp.Exchange(ratio="importance")),
     "radius": _strauss(sp.Exchange(inner="chain"), sp.Uniform(0.05, 0.15), draws=800),
