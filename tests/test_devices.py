@@ -89,7 +89,7 @@ def test_chains_lower_for_cuda_as_a_gpu_would_run_them(name, monkeypatch):
             return each(program, items)
         with monkeypatch.context() as patch:
             patch.setattr(jax, "default_backend", lambda: "gpu")
-            shared = devices._joined(program._static, program._leaves)
+            shared = devices.joined(program._static, program._leaves)
             batch = jax.tree.map(lambda *leaves: np.stack(leaves), *items)
             assert_lowers_for_cuda(devices._over_items(program._kernel), shared, batch)
         raise Lowered
