@@ -24,7 +24,16 @@ from spjax.api.checks.envelope import envelope
 from spjax.api.checks.ratios import log_constant_ratio, path_sampling
 from spjax.api.checks.smoothing import kernel_intensity
 from spjax.api.fitting import fit
-from spjax.api.layers import initialize, loss, minibatches, prepare, prepare_batch, shard, solve
+from spjax.api.layers import (
+    initialize,
+    log_joint,
+    loss,
+    minibatches,
+    prepare,
+    prepare_batch,
+    shard,
+    solve,
+)
 from spjax.api.operations import gaussian_field, superpose, thin
 from spjax.api.posterior import posterior
 from spjax.api.profile import profile
@@ -40,8 +49,9 @@ from spjax.geometry.domain import Domain
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
+from spjax.inference.laplace.method import Laplace
 from spjax.inference.m_estimator import MEstimator
-from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, Laplace, ParentUpdates
+from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, ParentUpdates
 from spjax.inference.monte_carlo.method import MonteCarloMLE
 from spjax.inference.monte_carlo.persistent import PersistentChains
 from spjax.inference.penalties import Lasso, Ridge, Roughness
@@ -98,6 +108,7 @@ from spjax.models.priors import (
     Gamma,
     LogNormal,
     Normal,
+    PCPrior,
     RandomWalk,
     Uniform,
 )
@@ -195,6 +206,7 @@ __all__ = [
     "Normal",
     "Ord",
     "OrdPotential",
+    "PCPrior",
     "PairInteraction",
     "PairPotential",
     "PalmLikelihood",
@@ -255,6 +267,7 @@ __all__ = [
     "limits",
     "load",
     "log_constant_ratio",
+    "log_joint",
     "loss",
     "minibatches",
     "pair_correlation",

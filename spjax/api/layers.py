@@ -18,13 +18,15 @@ from spjax.geometry.pattern import PointPattern
 from spjax.geometry.pixels import Numbering
 from spjax.geometry.raster import Raster
 from spjax.inference import implicit
+from spjax.inference.laplace.field.joint import FieldData
+from spjax.inference.laplace.marginal import HasJointDensity, LatentData
 from spjax.inference.matching import Request
 from spjax.inference.method import Method
 from spjax.inference.quadrature.data.arrays import Prepared, QuadratureData
 from spjax.inference.quadrature.data.minibatch import Minibatches
 from spjax.inference.quadrature.data.sharding import sharded
 from spjax.inference.quadrature.method import QuadratureMethod
-from spjax.models.base import M, Model, check_model
+from spjax.models.base import M, Model, check_model, with_trend
 from spjax.models.frames import ModelFrame, model_frames
 from spjax.models.layout import Layout
 
@@ -167,6 +169,9 @@ def loss(model: Model, data: Prepared) -> Float[Array, ""]:
     The model's reach may be less than it was in `prepare`. A larger one is an error, or NaN
     where the reach is traced and compiled code cannot raise.
 
+    With latent terms, or an LGCP under `sp.Laplace()`, it is minus Laplace's approximation to the
+    log marginal likelihood, and its gradient passes through the latent variables' mode.
+
     Args:
         model: with a value for every parameter, as from `initialize`.
         data: from `prepare`, for this model.
@@ -184,11 +189,7 @@ def loss(model: Model, data: Prepared) -> Float[Array, ""]:
     """
     _check(model, data)
     _check_not_a_batch(data)
-    unset = model.unset()
-    if unset:
-        raise InputError(
-            f"The model has no value for {', '.join(unset)}. Call sp.initialize(model, data) first."
-        )
+    _check_has_values(model)
     return _compiled_loss(model, data)
 
 
@@ -225,10 +226,56 @@ def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) 
             f"sp.solve serves up to {_MOST_PARAMETERS} parameters, and the model has {size:,}. "
             "Minimise sp.loss with optax."
         )
+    if isinstance(data, FieldData):
+        raise InputError(
+            "An LGCP's Laplace loss has a gradient and no Hessian. Use sp.fit, or optax."
+        )
     found = implicit.solve(started, data, penalties, check_count("max_steps", max_steps))
-    return jax.tree.map(
+    if isinstance(data, LatentData):
+        trend = _with_mode(found, data).trend
+        found = with_trend(found, trend.with_latent(started.trend.latent))
+    found = jax.tree.map(
         lambda given, own: given if is_fixed(given) else own, started, found, is_leaf=is_fixed
     )
+    return with_trend(found, trend) if isinstance(data, LatentData) else found
+
+
+def log_joint(model: Model, white: Float[Any, " latent"], data: Prepared) -> Float[Array, ""]:
+    """The log density of the points and of the whitened latent variables, together.
+
+    `white` stands for a formula's smooths, random effects and fields, and then for an LGCP's field.
+    Under the prior its entries are independent and standard normal, and that density is included.
+    Add priors for the model's parameters, and it is a target for NumPyro or blackjax. For a Gibbs
+    model the points' part is the pseudolikelihood, which overstates what they say.
+
+    Args:
+        model: with a value for every parameter, as from `initialize` and `set_params`.
+        white: a vector of length `data.latent_size`.
+        data: from `prepare`. An LGCP's needs the method `sp.Laplace()`, which sets its grid.
+
+    Returns:
+        A scalar, which works under `jit`, `vmap` and `grad`.
+
+    Example:
+        >>> data = sp.prepare(sp.LGCP("1"), seedlings, sp.Laplace(grid=16))
+        >>> model = sp.initialize(sp.LGCP("1"), data)
+        >>> sp.log_joint(model, np.zeros(data.latent_size), data).shape
+        ()
+    """
+    _check(model, data)
+    _check_not_a_batch(data)
+    if not isinstance(data, HasJointDensity):
+        raise InputError(
+            "These data have no latent variables. For an LGCP, pass sp.Laplace() to sp.prepare; "
+            "for a model with none, the log likelihood is -sp.loss(model, data)."
+        )
+    if np.shape(white) != (data.latent_size,):
+        raise InputError(
+            f"white must have shape ({data.latent_size},), which is data.latent_size; got "
+            f"{np.shape(white)}."
+        )
+    _check_has_values(model)
+    return _compiled_log_joint(model, white, data)
 
 
 def minibatches(data: Prepared, size: int) -> Callable[[PRNGKeyArray], Prepared]:
@@ -275,6 +322,14 @@ def shard(data: Prepared) -> Prepared:
     return sharded(data, 1)
 
 
+def _check_has_values(model: Model) -> None:
+    unset = model.unset() or ["its trend"] * (model.has_latent_terms and not model.trend.basis)
+    if unset:
+        raise InputError(
+            f"The model has no value for {', '.join(unset)}. Call sp.initialize(model, data) first."
+        )
+
+
 def _check_not_a_batch(data: Prepared) -> None:
     if data.is_batch:
         raise InputError("These data are a batch. Map over it, as in jax.vmap(sp.loss, (None, 0)).")
@@ -288,3 +343,5 @@ def _check(model: Any, data: Any) -> None:
 
 
 _compiled_loss = pure_call(lambda model, data: data.loss(model))
+_compiled_log_joint = pure_call(lambda model, white, data: data.log_joint(model, white * 1.0))
+_with_mode = pure_call(lambda model, data: data.with_mode(model))

@@ -15,11 +15,12 @@ from spjax.errors import InputError, check_count
 from spjax.geometry.observations import Observations
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.window import Window
+from spjax.inference.laplace.method import Laplace
 from spjax.inference.matching import choose_sampler
 from spjax.inference.mcmc.convergence import Diagnostics
 from spjax.inference.mcmc.job import LATER_MOVES, PosteriorJob, draws_of
 from spjax.inference.mcmc.loop import Loop
-from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, Laplace, ParentUpdates
+from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, ParentUpdates
 from spjax.inference.mcmc.voronoi import with_tessellation
 from spjax.io.checkpoints import CheckpointFile, Inputs
 from spjax.models.base import Model

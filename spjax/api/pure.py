@@ -26,6 +26,7 @@ from spjax.geometry.window import Window
 from spjax.models.base import M, Model, check_model, with_trend
 from spjax.models.capabilities import HasPairCorrelation
 from spjax.models.formula import Formula
+from spjax.models.formula.latent.values import LatentValues
 from spjax.models.layout import Layout
 from spjax.models.parameters import declarations
 from spjax.simulation.padded import PaddedPattern, padded_simulator
@@ -54,7 +55,9 @@ def get_params(model: Model) -> dict[str, Any]:
         first = eqx.combine(jax.tree.map(lambda leaf: leaf[0], arrays), model)
         return dict(zip(get_params(first), found, strict=True))
     given = trend.params if isinstance(trend, Formula) and trend.basis is None else {}
-    return given | Layout(model).named()
+    if not model.has_latent_terms:
+        return given | Layout(model).named()
+    return given | Layout(with_trend(model, trend.with_latent(None))).named() | trend.variances
 
 
 def _batch_size(model: Model) -> int | None:
@@ -99,6 +102,8 @@ def set_params(model: M, values: Mapping[str, Any]) -> M:
         )
     values = {name: own if is_traced(own) else as_floats(name, own) for name, own in values.items()}
     known = get_params(model)
+    if model.has_latent_terms and model.trend.basis is not None:
+        return _with_variances(model, values)
     filled: Any = model.started()
     if isinstance(filled, HasPairCorrelation) and filled.unset():
         filled = eqx.combine(filled, filled.matching(1.0, 1.0))
@@ -113,6 +118,27 @@ def set_params(model: M, values: Mapping[str, Any]) -> M:
     if for_trend:
         filled = with_trend(filled, _with_coefficients(filled.trend, for_trend, names))
     return cast(M, Layout(filled).with_named(values))
+
+
+def _with_variances(model: M, values: dict[str, Any]) -> M:
+    """`set_params` for a formula with latent terms. Any effects stay as they are."""
+    trend = model.trend
+    variances = trend.variances
+    for name in variances.keys() & values.keys():
+        variances[name] = values.pop(name)
+        low, high = (-1, 1) if name.startswith("correlation") else (0, np.inf)
+        if not (is_traced(variances[name]) or low <= variances[name] <= high):
+            raise InputError(f"{name} must lie between {low} and {high}; got {variances[name]}.")
+    xp = namespace(*variances.values())
+    vector = xp.stack([xp.asarray(own, float) for own in variances.values()])
+    latent = LatentValues(held=vector, effects=trend.latent.modes)
+    if trend.latent.free is not None:
+        latent = LatentValues.freed(trend.bound.latent, vector)
+    layout = Layout(with_trend(model, trend.with_latent(None)))
+    for name in values.keys() - layout.names:
+        raise unknown_name("parameter", name, [*layout.names, *variances])
+    changed = layout.with_named(values)
+    return with_trend(changed, changed.trend.with_latent(latent))
 
 
 def _with_coefficients(trend: Any, values: dict[str, Any], others: list[str]) -> Formula:
@@ -130,7 +156,7 @@ def _with_coefficients(trend: Any, values: dict[str, Any], others: list[str]) ->
             f"The trend {trend.text!r} has no basis yet, so it cannot take traced values. Call "
             "sp.initialize first, or use a fitted model."
         )
-    return Formula(trend.text, trend.params | values)
+    return Formula(trend.text, trend.params | values, trend.priors)
 
 
 @host_call("the function that it returns")

@@ -1,7 +1,6 @@
 """Standard errors of what a fit predicts, by the delta method with the fit's own covariance."""
 
 from collections.abc import Callable
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,8 +11,10 @@ from spjax.diagnostics.prediction import chosen_marks, trend_on, with_mark
 from spjax.errors import check_level, warn
 from spjax.geometry.covariates import Sites
 from spjax.geometry.predictors import Predictors
+from spjax.inference.laplace.result import quantile
 from spjax.inference.report import Report
 from spjax.models.base import Model
+from spjax.models.formula.latent.base import design_of
 
 _BLOCK = 1 << 15
 _NUDGE = 1e-5
@@ -21,7 +22,7 @@ _LEAST_LOG = -30.0
 
 
 class Sloped(NamedTuple):
-    """Predictions, and their gradients in a fit's working vector."""
+    """Predictions, and their gradients in a fit's working vector and then in any effects."""
 
     value: Float[np.ndarray, " m"]
     slope: Float[np.ndarray, "m p"]
@@ -36,32 +37,39 @@ class DeltaMethod:
         self._estimates = report.estimates
         self._layout = report.estimates.layout
         self._model = report.model(row)
+        self._latent = report.latent(row)
+        self._effects = len(self._latent.effects) if self._latent else 0
+        self._size = int(self._estimates.reported.sum())
 
     def trend(self, predictors: Predictors, sites: Sites, marks: Any) -> Sloped:
         """exp(trend), for one mark or integrated over all."""
         trend = self._model.trend
         reported = self._estimates.reported
         value = np.zeros(len(sites.xy))
-        slope = np.zeros((len(value), reported.sum()))
+        slope = np.zeros((len(value), self._size + self._effects))
+        in_trend = np.flatnonzero(self._layout.in_trend)
         for mark, weight in zip(*chosen_marks(predictors, marks), strict=True):
             typed = with_mark(sites, predictors, mark)
             own = weight * trend_on(trend, typed)
             value += own
             if reported.all():
-                slope[:, self._layout.in_trend] += own[:, None] * trend_gradient(trend, typed)
+                slope[:, in_trend] += own[:, None] * trend_gradient(trend, typed)
+            if self._effects:
+                slope[:, self._size :] += own[:, None] * design_of(trend.bound.latent, typed)
         return Sloped(value, slope)
 
     def in_blocks(self, predictors: Predictors, sites: Sites, marks: Any) -> Any:
         """`trend` on a few of the sites at a time, with their rows."""
-        for first in range(0, len(sites.xy), _BLOCK):
-            rows = slice(first, first + _BLOCK)
+        step = _BLOCK // (1 + self._effects // 128)
+        for first in range(0, len(sites.xy), step):
+            rows = slice(first, first + step)
             yield rows, self.trend(predictors, sites.take(rows), marks)
 
     def of_dependence(self, log_of: Callable[[Any], np.ndarray]) -> Sloped:
         """A function of the parameters outside the trend. `log_of` gives a model's logs."""
         layout = self._layout
         value = np.exp(log_of(self._model))
-        slope = np.zeros((len(value), self._estimates.reported.sum()))
+        slope = np.zeros((len(value), self._size + self._effects))
         if not self._estimates.reported.all():
             return Sloped(value, slope)
         centre = self._estimates.fits.value[self._row]
@@ -80,10 +88,11 @@ class DeltaMethod:
         if self._blanket_reason:
             return np.full(len(slope), np.nan)
         fits = self._estimates.fits
-        covariance = np.nan_to_num(fits.covariance[self._row])
+        covariance = self._latent.covariance if self._latent else fits.covariance[self._row]
+        variance = ((slope @ np.nan_to_num(covariance)) * slope).sum(axis=1)
+        slope = slope[:, : self._size]
         drift = fits.drift[self._row] * self._layout.in_trend
         vague = fits.vague[self._row]
-        variance = ((slope @ covariance) * slope).sum(axis=1)
         unknown = (slope[:, self._without_variance] != 0).any(axis=1) | ~(variance >= 0)
         rounding = 1e-6 * np.abs(slope).sum(axis=1) * np.abs(drift).sum()
         unknown |= np.abs(slope @ drift) > 1e-3 * np.abs(slope) @ np.abs(drift) + rounding
@@ -91,6 +100,10 @@ class DeltaMethod:
         doubt = ((slope @ vague) * slope).sum(axis=1)
         unknown |= doubt > 1e-8 * slope**2 @ np.diag(vague) + rounding
         return np.sqrt(np.where(unknown, np.nan, variance))
+
+    def dof(self, slope: Float[np.ndarray, "m p"]) -> Float[np.ndarray, " m"]:
+        """The degrees of freedom of each of those errors."""
+        return self._latent.dof(slope) if self._latent else np.full(len(slope), np.inf)
 
     @property
     def _without_variance(self) -> Bool[np.ndarray, " p"]:
@@ -108,9 +121,9 @@ class DeltaMethod:
             return "the fit did not converge"
         return "" if self._estimates.reported.all() else "the model has too many parameters"
 
-    def limits(self, value: Any, stderr: Any, level: float) -> tuple[Any, Any]:
+    def limits(self, value: Any, stderr: Any, level: float, dof: Any) -> tuple[Any, Any]:
         """An interval that is built on the log scale. It warns of errors that are absent."""
-        z = NormalDist().inv_cdf((1 + check_level(level)) / 2)
+        z = quantile(check_level(level), dof)
         absent = np.isfinite(value) & np.isnan(stderr)
         if absent.any():
             by_method = next(iter(self._estimates.no_variance.values()), "")

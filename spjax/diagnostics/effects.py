@@ -10,7 +10,7 @@ from jaxtyping import Float
 from spjax._jax.compat import float64
 from spjax.diagnostics.prediction import chosen_marks
 from spjax.errors import InputError, as_floats, unknown_name
-from spjax.geometry.covariates import COORDINATES, MARKS, Sites
+from spjax.geometry.covariates import COORDINATES, MARKS, Sites, no_group
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.models.gibbs.interactions.pairwise import log_factors
@@ -60,6 +60,8 @@ def transect(
             held = _coded(own, at[own], levels.get(own))
             if len(held) > 1:
                 raise InputError(f"at must give {own} one value. Call effect once for each.")
+        elif own in first.groups:
+            held = np.array([no_group(levels.get(own))])
         else:
             held = _typical(seen.value(own), area, own in levels)
         columns[own] = np.r_[along, held] if own == name else np.repeat(held, len(along) + 1)

@@ -12,6 +12,7 @@ from spjax.diagnostics.delta_method import DeltaMethod
 from spjax.diagnostics.fitted_intensity import conditional_intensity
 from spjax.diagnostics.prediction import chosen_marks
 from spjax.errors import InputError, warn
+from spjax.geometry.covariates import MARKS
 from spjax.geometry.pairs.corrections import NO_CORRECTION, PERIODIC, EdgeCorrection
 from spjax.geometry.pattern import with_marks
 from spjax.geometry.predictors import Predictors
@@ -19,6 +20,7 @@ from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.window import Window
 from spjax.inference.monte_carlo.constants import NormalisingConstant
 from spjax.inference.monte_carlo.gibbs import Observed, statistics
+from spjax.models.formula.latent.base import design_of
 from spjax.simulation.chains.target import Target
 from spjax.simulation.direct.intensity import Draw
 from spjax.simulation.setup import Simulation
@@ -38,6 +40,7 @@ class Count(NamedTuple):
     value: float
     stderr: float
     error: float = 0.0
+    dof: float = math.inf
 
 
 def integrated(delta: DeltaMethod, predictors: Predictors, marks: Any) -> Count:
@@ -69,7 +72,8 @@ def integrated(delta: DeltaMethod, predictors: Predictors, marks: Any) -> Count:
             f"Values of {', '.join(quadrature.incomplete)} are missing over an area of "
             f"{quadrature.area_left_out:.7g}, which the count leaves out."
         )
-    return Count(float(value), float(delta.stderr(slope[None])[0]))
+    (stderr,) = delta.stderr(slope[None])
+    return Count(float(value), float(stderr), dof=float(delta.dof(slope[None])[0]))
 
 
 def simulated(
@@ -104,10 +108,21 @@ def simulated(
         error = _error_of_mean(counts)
         constant = NormalisingConstant(target, 1.0, [(one.xy, one.mark) for one in own])
         scores = Observed([constant]).each(target.model, statistics)
+        if delta.model.has_latent_terms:
+            scores = np.c_[scores, [_latent_sums(target, one) for one in own]]
     # The slope's own noise widens the error a little, as the interval's coverage needs.
     slope = (counts - counts.mean()) @ scores / (n - 1)
     stderr = float(delta.stderr(slope[None])[0])
-    return Count(float(counts.mean()), math.hypot(stderr, error), error)
+    return Count(float(counts.mean()), math.hypot(stderr, error), error, delta.dof(slope[None])[0])
+
+
+def _latent_sums(target: Target, pattern: Draw) -> Float[np.ndarray, " effects"]:
+    """The gradient of a pattern's log density in the effects."""
+    predictors = target.activity.predictors
+    sites, _ = predictors.at(pattern.xy)
+    if MARKS in predictors.used:
+        sites = sites.with_marks(pattern.mark.astype(np.int32 if predictors.types else float))
+    return design_of(target.model.trend.bound.latent, sites).sum(axis=0)
 
 
 def _error_of_mean(counts: np.ndarray) -> float:

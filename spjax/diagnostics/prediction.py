@@ -39,6 +39,10 @@ def trend_on(trend: Any, sites: Sites) -> Float[np.ndarray, " m"]:
     for factor, where in unseen.items():
         value[where] = np.nan
         warn(f"{factor} has a level that the fit never saw; {where.sum():,} predictions are NaN.")
+    for term in trend.bound.latent if isinstance(trend, Formula) else ():
+        doubt = term.doubt(sites)
+        if doubt:
+            warn(doubt)
     return value
 
 

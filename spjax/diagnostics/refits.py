@@ -39,13 +39,12 @@ class Refits(NamedTuple):
             return np.exp(np.nan_to_num(own - data).clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO))
 
     def _log_trend(self, sites: Sites, row: Int[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
-        layout = self.estimates.layout
         values = self.estimates.fits.value
-        trend = layout.template.trend
-        if isinstance(trend, Formula):
+        trend = self.estimates.layout.template.trend
+        if isinstance(trend, Formula) and not trend.has_latent_terms:
             design = trend.design(sites)
             return np.einsum("mp,mp->m", design.matrix, values[row]) + design.offset
         logs = np.zeros(len(row))
         for k in np.unique(row):
-            logs[row == k] = log_trend_on_host(layout.model(values[k]).trend, sites.take(row == k))
+            logs[row == k] = log_trend_on_host(self.estimates.model(k).trend, sites.take(row == k))
         return logs

@@ -97,6 +97,11 @@ def check_covariates(covariates: Any, dimension: int) -> dict[str, Any]:
     return dict(covariates)
 
 
+def no_group(levels: tuple[str, ...] | None) -> float:
+    """The value of a group that was left out. A code one lower stands for a new group."""
+    return len(levels) + 1 if levels else -np.inf
+
+
 def levels_of(source: Any) -> tuple[str, ...] | None:
     """The categories of a covariate, or None if it is numeric."""
     if isinstance(source, str):

@@ -10,13 +10,15 @@ from jaxtyping import Bool, Float
 
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.axis import ON_EDGE, Axis
-from spjax.geometry.covariates import COORDINATES, MARKS, MASK, Levels, Sites, levels_of
+from spjax.geometry.covariates import COORDINATES, MARKS, MASK, Levels, Sites, levels_of, no_group
 from spjax.geometry.distance import Distance
 from spjax.geometry.marks import DEFAULT_CLASSES, MarkDistribution, MarkFunctions
 from spjax.geometry.observations import StudyRegion
 from spjax.geometry.pixels import Numbering
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
+
+_NO_GROUP = "\0"
 
 
 class Predictors:
@@ -29,6 +31,8 @@ class Predictors:
         functions: what the trend makes of the distinct numeric marks.
         classes: about how many classes an integral over those marks has.
         steps: where the trend jumps along a named coordinate, between two limits.
+        groups: the names that may take a new level, or be left out, as a fitted random effect's
+            may.
     """
 
     def __init__(
@@ -40,6 +44,7 @@ class Predictors:
         functions: Callable[[np.ndarray], MarkFunctions] | None = None,
         classes: int = DEFAULT_CLASSES,
         steps: Callable[[str, float, float], tuple[float, ...]] | None = None,
+        groups: tuple[str, ...] = (),
     ) -> None:
         window, covariates = region
         self.window = window
@@ -49,6 +54,7 @@ class Predictors:
         self._functions = functions
         self.classes = classes
         self._steps = steps
+        self.groups = tuple(name for name in groups if name not in (*COORDINATES, MARKS))
         self.numberings: dict[str, Numbering] = {}
         coordinates = COORDINATES[: window.dimension]
         self.sources: dict[str, Any] = {}
@@ -58,6 +64,8 @@ class Predictors:
                 self.sources[name] = (
                     source.extended_to(window) if isinstance(source, Raster | Distance) else source
                 )
+            elif name in self.groups:
+                self.sources[name] = _NO_GROUP if name in dict(levels) else no_group(None)
             elif name not in (*coordinates, MARKS):
                 error = unknown_name("covariate", name, [*covariates, *coordinates])
                 raise InputError(f"{error} Pass covariates={{{name!r}: ...}} to add it.")
@@ -81,7 +89,8 @@ class Predictors:
             for name, source in self.sources.items()
         }
         marks = self.reference, self._functions, self.classes
-        return Predictors(StudyRegion(window, sources), self.used, self.levels, *marks, self._steps)
+        region = StudyRegion(window, sources)
+        return Predictors(region, self.used, self.levels, *marks, self._steps, self.groups)
 
     def with_classes(self, classes: int) -> "Predictors":
         """These predictors with numeric marks in about so many classes."""
@@ -134,7 +143,10 @@ class Predictors:
         if own is None or wanted is None:
             was = "numeric" if wanted is None else f"categorical, with levels {list(wanted)}"
             raise InputError(f"Covariate {name!r} must be {was}, as it is elsewhere in the model.")
-        return np.array([wanted.index(level) if level in wanted else -2 for level in own] + [-1])
+        if own == (_NO_GROUP,):
+            return np.array([no_group(wanted), -1])
+        new = len(wanted) if name in self.groups else -2
+        return np.array([wanted.index(level) if level in wanted else new for level in own] + [-1])
 
     def pixel_axes(self, domain: Window) -> tuple[Axis, ...]:
         """The coarsest lattice over `domain`'s frame on whose cells every raster is constant.

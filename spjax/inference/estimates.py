@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from spjax.errors import counted
-from spjax.models.base import Model
+from spjax.models.base import Model, with_trend
+from spjax.models.formula.latent.values import LatentValues
 from spjax.models.layout import Layout
 
 # A quadrature is too coarse when a finer one moves an estimate by this many standard errors.
@@ -48,6 +49,7 @@ class PerFit(NamedTuple):
             NaN where none was made, or the default's passed its check.
         used, left_out: the points in the likelihood, and those that lack covariate values.
         settings, doubts: the summary's lines; and a note of the method's own, or "".
+        latent: for a model with latent terms or a fitted field, each fit's `LatentFit`.
     """
 
     value: Float[np.ndarray, "fits p"]
@@ -66,6 +68,7 @@ class PerFit(NamedTuple):
     left_out: Int[np.ndarray, " fits"]
     settings: np.ndarray
     doubts: np.ndarray
+    latent: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -83,6 +86,15 @@ class Estimates:
     fits: PerFit
     omissions: Omissions
     no_variance: dict[str, str] = field(default_factory=dict)
+
+    def model(self, row: int, value: Float[np.ndarray, " p"] | None = None) -> Model:
+        """One fit's model, with its effects in place; at another working vector if one is given."""
+        model = self.layout.model(self.fits.value[row] if value is None else value)
+        if self.fits.latent is None or not model.has_latent_terms:
+            return model
+        latent = self.fits.latent[row]
+        values = LatentValues(held=latent.variances.value, effects=latent.effects)
+        return with_trend(model, model.trend.with_latent(values))
 
     @classmethod
     def join(cls, parts: Sequence["Estimates"], order: Int[np.ndarray, " fits"]) -> "Estimates":

@@ -8,14 +8,16 @@ from jaxtyping import PRNGKeyArray
 
 from spjax._jax.keys import check_key
 from spjax.errors import InputError
-from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, Laplace, ParentUpdates
+from spjax.inference.laplace.method import Laplace
+from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, ParentUpdates
 from spjax.inference.method import Method
 from spjax.inference.quadrature.composite import CompositeLikelihood
 from spjax.inference.quadrature.logistic import Logistic
 from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.inference.second_order.contrast import MinimumContrast
-from spjax.models.base import Model, check_model
+from spjax.models.base import Model, check_model, with_trend
 from spjax.models.capabilities import HasPairCorrelation, has_independent_points, require
+from spjax.models.formula.latent.values import NamedPriors
 
 # The defaults, best first.
 _METHODS = MinimumContrast, CompositeLikelihood, Pseudolikelihood
@@ -46,9 +48,24 @@ def choose_method(model: Model, method: Any) -> Method:
         raise InputError(
             f"method must be a method object, such as sp.Pseudolikelihood(); got {method!r}.{hint}"
         )
+    if (
+        isinstance(method, Laplace)
+        and model.has_latent_terms
+        and not isinstance(model, method.needs)
+    ):
+        if method.grid is not None:
+            raise InputError("grid is for an LGCP's field. Leave it out, or set k in the formula.")
+        method = None
     if isinstance(method, Logistic) and isinstance(model, HasPairCorrelation):
         method = MinimumContrast(trend=method)
     method = matched(model, method, _METHODS, "method")
+    if model.has_latent_terms and not (
+        method.serves_latent_terms and not getattr(method, "refits_trend", False)
+    ):
+        raise InputError(
+            f"A fit by {method.title} cannot estimate smooths, random effects or fields. Use the "
+            "default method, or bs(...) for a spline with no penalty."
+        )
     method.check(model)
     return method
 
@@ -58,6 +75,13 @@ def choose_sampler(model: Model, sampler: Any) -> Any:
     check_model(model)
     if not isinstance(sampler, Hamiltonian | Langevin | Laplace | ParentUpdates | Exchange | None):
         raise InputError(f"A posterior takes a sampler such as sp.Exchange(); got {sampler!r}.")
+    if isinstance(sampler, Laplace) and (sampler.grid or sampler.priors):
+        raise InputError("Give grid and priors to sp.posterior itself, and pass sp.Laplace().")
+    if model.has_latent_terms:
+        raise InputError(
+            "sp.posterior does not sample smooths, random effects or a formula's fields. sp.fit "
+            "takes priors for them, and sp.log_joint gives their density to NumPyro or blackjax."
+        )
     if has_independent_points(model):
         if sampler is not None:
             raise InputError(
@@ -81,7 +105,11 @@ class Request(NamedTuple):
 
     @classmethod
     def of(cls, model: Model, method: Any, key: Any) -> "Request":
-        return cls(model, choose_method(model, method), None if key is None else check_key(key))
+        chosen = choose_method(model, method)
+        if isinstance(method, Laplace) and chosen is not method and method.priors:
+            priors = NamedPriors.of({**(model.trend.priors or {}), **method.priors})
+            model = with_trend(model, model.trend.with_latent(model.trend.latent, priors=priors))
+        return cls(model, chosen, None if key is None else check_key(key))
 
     @property
     def open_hard_cores(self) -> tuple[str, ...]:

@@ -28,6 +28,8 @@ class Method(abc.ABC):
     needs: ClassVar[Needs]
     # Whether it can integrate over a domain that is not a window.
     serves_any_domain: ClassVar[bool] = False
+    # Whether it fits a formula's smooths, random effects and fields.
+    serves_latent_terms: ClassVar[bool] = False
     # Whether standard errors cost so much more than estimates that a batch finds them on demand.
     slow_variance: ClassVar[bool] = False
 

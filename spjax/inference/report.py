@@ -1,9 +1,8 @@
 """Estimates in the user's terms, with the reasons to doubt them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from statistics import NormalDist
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from spjax.errors import InputError, check_level
 from spjax.geometry.covariates import Levels
 from spjax.geometry.predictors import Predictors
 from spjax.inference.estimates import COARSE, Estimates
+from spjax.inference.laplace.result import LatentFit, quantile
 from spjax.models.base import Model
 from spjax.models.capabilities import HasPairCorrelation, has_independent_points
 from spjax.models.formula import Formula
@@ -137,19 +137,59 @@ class Report:
             change = abs(fits.refined_loss - fits.loss)
             self.shift = np.nan_to_num(change / np.sqrt(fits.used + 1), posinf=np.inf)
 
+    def latent(self, row: int) -> LatentFit | None:
+        """What one fit knows of its latent terms and its field, if it has any."""
+        latent = self.estimates.fits.latent
+        return None if latent is None else latent[row]
+
+    @cached_property
+    def dof(self) -> Float[np.ndarray, "fits k"]:
+        """The degrees of freedom of each standard error. They are few if it rests on few groups."""
+        dof = np.full(self.linear.shape, np.inf)
+        latent = self.estimates.fits.latent
+        if latent is not None:
+            to_user = self.estimates.layout.to_user(self.estimates.reported)
+            for row, own in zip(dof, latent, strict=True):
+                row[:] = own.dof(np.pad(to_user, [(0, 0), (0, len(own.effects))]))
+        return dof
+
+    def with_variances(
+        self, values: Float[np.ndarray, "fits k"], pick: Callable[[Any], np.ndarray]
+    ) -> dict[str, np.ndarray]:
+        """By name, the columns of `values`, and then what `pick` takes of each `VarianceTable`."""
+        columns = dict(zip(self.names, values.T, strict=True))
+        latent = self.estimates.fits.latent
+        if latent is None:
+            return columns
+        more = np.array([pick(own.variances) for own in latent])
+        more = np.where(self.empty[:, None], np.nan, more) if more.dtype == float else more
+        return columns | dict(zip(latent[0].variances.names, more.T, strict=True))
+
+    def estimated(self) -> dict[str, np.ndarray]:
+        return self.with_variances(self.value, lambda own: own.value)
+
+    def errors(self) -> dict[str, np.ndarray]:
+        found = self.with_variances(self.stderr, lambda own: own.stderr)
+        return {name: np.where(self.converged, own, np.nan) for name, own in found.items()}
+
+    def limits(self, level: Any, end: int) -> dict[str, np.ndarray]:
+        """The lower (0) or the upper (1) ends of the intervals."""
+        found = self.with_variances(self.interval(level)[end], lambda own: own.interval(level)[end])
+        return {name: np.where(self.converged, own, np.nan) for name, own in found.items()}
+
     def _natural(self, linear: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "... k"]:
         with np.errstate(over="ignore"):
             return np.where(self.logarithmic, np.exp(np.minimum(linear, self.upper)), linear)
 
     def interval(self, level: Any, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
-        half = NormalDist().inv_cdf((1 + check_level(level)) / 2) * self.linear_stderr[rows]
+        half = quantile(check_level(level), self.dof[rows]) * self.linear_stderr[rows]
         return self._natural(self.linear[rows] - half), self._natural(self.linear[rows] + half)
 
     def model(self, row: int) -> Model:
         value = self.estimates.fits.value[row].copy()
         at_zero = self.is_factor & (self.linear[row] == -np.inf)
         value[self._entries[at_zero]] = -np.inf
-        return self.estimates.layout.model(value).with_irregular_held()
+        return self.estimates.model(row, value).with_irregular_held()
 
     def poisson_limit(self, row: int) -> bool:
         """Whether a Cox model's clustering ran off to nothing."""
@@ -198,6 +238,10 @@ class Report:
             "have a standard error too large to mean anything": self.huge.any(axis=1),
             "are not a valid point process": self._defective(),
             "have duplicated points or doubtful clustering": doubted & self.converged,
+            "have a doubtful latent term": np.array(
+                [bool(own and own.notes) for own in map(self.latent, range(len(self.empty)))]
+            )
+            & self.converged,
         }
 
     def notes(self, row: int) -> Iterator[str]:
@@ -227,6 +271,8 @@ class Report:
                 "settle it."
             )
         yield from self._boundary_notes(row)
+        latent = self.latent(row)
+        yield from latent.notes if latent and self.converged[row] else ()
         doubt = self.estimates.fits.doubts[row]
         huge = self._huge_note(row) if self.huge[row].any() else ""
         # A Cox method's own doubt is the cause of a huge error, so they make one note.

@@ -67,6 +67,11 @@ class Model(Parametrised):
         """The `interaction`, for a model that has that field."""
         return vars(self).get("interaction")
 
+    @property
+    def has_latent_terms(self) -> bool:
+        """Whether its formula has smooths, random effects or fields."""
+        return getattr(self.trend, "has_latent_terms", False) is True
+
     def log_trend(self, sites: Sites) -> Float[Any, " m"]:
         """The trend, on the log scale, at some locations. JAX can differentiate it.
 

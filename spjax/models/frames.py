@@ -93,9 +93,9 @@ def predictors_of(
     # With nothing else to integrate over, many classes of marks cost next to nothing.
     marks_alone = interaction is None and set(used) == {MARKS}
     classes = 4 * DEFAULT_CLASSES if marks_alone else DEFAULT_CLASSES
-    return [
-        Predictors(region, used, levels, reference, functions, classes, steps) for region in regions
-    ]
+    groups = parse(model.trend.text).groups if is_formula and model.trend.basis else ()
+    options = levels, reference, functions, classes, steps, groups
+    return [Predictors(region, used, *options) for region in regions]
 
 
 def basis_over(model: Model, quadratures: Sequence[Quadrature]) -> Basis | None:

@@ -165,7 +165,7 @@ class Layout(Generic[M]):
             xp = namespace(*entries)
             value = xp.stack([xp.asarray(entry, float) for entry in entries])
             if isinstance(slot.owner, Formula):
-                value = np.array(slot.owner.bound.own_from_user, float) @ value
+                value = slot.owner.bound.to_own @ value
             value = value.reshape(slot.shape)
             constraint = slot.constraint or real
             if not is_traced(value) and not constraint.allows(np.asarray(value)).all():

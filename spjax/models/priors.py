@@ -232,6 +232,78 @@ class RandomWalk(Prior):
         return (_log_normal(jnp.diff(logs, append=0.0), 0, self.sd) - logs).sum()
 
 
+@dataclass(frozen=True, repr=False)
+class PCPrior(Prior):
+    """A penalised-complexity prior, stated by one tail probability in your own units.
+
+    It shrinks toward the simpler model: no variation, or a field with an endless range (Simpson et
+    al. 2017; Fuglstad et al. 2019). Give `sd` for a standard deviation or a `variance`, and `scale`
+    for a field's scale.
+
+    Args:
+        sd: A standard deviation of the log intensity that is unlikely to be passed. With `sd=0.7`,
+            it is unlikely that a typical effect is more than a factor of two.
+        scale: A distance that the field's scale is unlikely to be under.
+        probability: How unlikely.
+
+    Example:
+        >>> prior = sp.PCPrior(sd=1.0, probability=0.05)
+        >>> print(f"{np.exp(prior.log_prob(1.0) - prior.log_prob(0.0)):.2f}")
+        0.05
+        >>> trend = sp.Formula("s(elev)", priors={"sd": prior})
+    """
+
+    sd: float = 0.0
+    scale: float = 0.0
+    probability: float = 0.05
+
+    low = 0.0
+    high = math.inf
+
+    def __post_init__(self) -> None:
+        def holds(sd: float, scale: float, probability: float) -> bool:
+            return min(sd, scale) == 0 < max(sd, scale) < np.inf and 0 < probability < 1
+
+        self._require(holds, "either a positive sd or a positive scale, and a probability under 1")
+
+    def __repr__(self) -> str:
+        stated = f"sd={self.sd:.4g}" if self.sd else f"scale={self.scale:.4g}"
+        return f"PCPrior({stated}, probability={self.probability:.4g})"
+
+    def on(self, name: str) -> Prior:
+        """The same prior, as a density of the parameter with this name."""
+        stem = name.split("[")[0]
+        wanted = {"sd": "sd", "variance": "sd", "scale": "scale"}.get(stem)
+        if wanted is None or not getattr(self, wanted):
+            remedy = f"Give it as sp.PCPrior({wanted}=...)" if wanted else "Use another prior"
+            raise InputError(f"{self!r} does not suit {name}. {remedy}.")
+        if stem != "variance":
+            return self
+        return _PCVariance(float(self.sd), 0.0, float(self.probability))
+
+    def log_prob(self, value: Any) -> Array:
+        """An sd is exponential; and so, in the plane, is one over a scale."""
+        is_scale = self.scale > 0
+        safe = jnp.where(value > 0, value, 1)
+        rate = -jnp.log(self.probability) * jnp.where(
+            is_scale, self.scale, 1 / (self.sd + is_scale)
+        )
+        of_scale = jnp.where(value > 0, -rate / safe - 2 * jnp.log(safe), -jnp.inf)
+        of_sd = jnp.where(value >= 0, -rate * value, -jnp.inf)
+        return jnp.log(rate) + jnp.where(is_scale, of_scale, of_sd)
+
+
+@dataclass(frozen=True, repr=False)
+class _PCVariance(PCPrior):
+    def log_prob(self, value: Any) -> Array:
+        root = jnp.sqrt(jnp.where(value > 0, value, 1))
+        return jnp.where(value > 0, super().log_prob(root) - jnp.log(2 * root), -jnp.inf)
+
+
+def as_density_of(name: str, prior: Any) -> Any:
+    return prior.on(name) if isinstance(prior, PCPrior) else prior
+
+
 LEVEL_SD = 5.0
 EXPECTED_POINTS = 100
 

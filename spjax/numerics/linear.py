@@ -39,14 +39,18 @@ def conjugate_gradients(
     right: Float[np.ndarray, "... a b c"],
     tolerance: float,
     most: int,
-    start: Float[np.ndarray, "... a b c"] | None = None,
+    start: Float[np.ndarray, "... a b c"] | None,
+    precondition: Callable[[np.ndarray], np.ndarray],
 ) -> Float[np.ndarray, "... a b c"]:
-    """Solve apply(x) = right for each array of three axes, to this relative `tolerance`."""
+    """Solve apply(x) = right for each array of three axes, to this relative `tolerance`.
+
+    The residual is measured in the norm of `precondition`, which is near the inverse of `apply`.
+    """
     found = np.zeros_like(right) if start is None else start.copy()
     residual = right.copy() if start is None else right - apply(start)
-    direction = residual.copy()
-    size = inner(residual, residual)
-    wanted = tolerance**2 * inner(right, right)
+    direction = precondition(residual)
+    size = inner(residual, direction)
+    wanted = tolerance**2 * (size if start is None else inner(right, precondition(right)))
     for _ in range(most):
         active = size > wanted
         if not active.any():
@@ -56,9 +60,10 @@ def conjugate_gradients(
         found += length * direction
         residual -= length * image
         before = size
-        size = inner(residual, residual)
+        guess = precondition(residual)
+        size = inner(residual, guess)
         direction *= active * size / np.where(active, before, 1)
-        direction += residual
+        direction += guess
     return found
 
 

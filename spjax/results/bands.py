@@ -108,23 +108,26 @@ class WithBands:
         check_level(level)
         predictors = self._predictors(self._observations.region(window, covariates))
         delta = self._delta
-        stderr = np.zeros(0)
+        stderr = np.zeros((2, 0))  # and its degrees of freedom
 
         def values(xy: np.ndarray) -> np.ndarray:
             nonlocal stderr
             sites, gaps = predictors.at(xy)
             known = np.flatnonzero(complete(gaps, len(xy)))
-            value, stderr = np.full((2, len(xy)), np.nan)
+            value = np.full(len(xy), np.nan)
+            stderr = np.full((2, len(xy)), np.nan)
             for rows, own in delta.in_blocks(predictors, sites.take(known), marks):
                 value[known[rows]] = own.value
-                stderr[known[rows]] = delta.stderr(own.slope)
-            stderr = stderr[~np.isnan(value)]
+                stderr[:, known[rows]] = delta.stderr(own.slope), delta.dof(own.slope)
+            stderr = stderr[:, ~np.isnan(value)]
             return value
 
         mean = as_map(values, predictors, grid)
         errors = np.full(mean.values.shape, np.nan)
-        errors[~np.isnan(mean.values)] = stderr
-        low, high = delta.limits(mean.values, errors, level)
+        dof = np.full(mean.values.shape, np.inf)
+        is_known = ~np.isnan(mean.values)
+        errors[is_known], dof[is_known] = stderr
+        low, high = delta.limits(mean.values, errors, level, dof)
         mapped = partial(Raster, x=mean.x, y=mean.y, crs=mean.crs)
         return Band(mean, mapped(errors), mapped(low), mapped(high))
 
@@ -177,7 +180,7 @@ class WithBands:
             whole = next((own for own in windows if own.covers(where.window)), where.window)
             simulation = self._simulation(where._replace(window=whole), {})
             count = expected_count.simulated(delta, simulation, where.window, marks, key, n)
-        low, high = delta.limits(np.array(count.value), np.array(count.stderr), level)
+        low, high = delta.limits(np.array(count.value), np.array(count.stderr), level, count.dof)
         return Band(count.value, count.stderr, float(low), float(high), count.error)
 
     def effect(
@@ -192,7 +195,7 @@ class WithBands:
         """The fitted intensity as one covariate varies; for a Gibbs model, the activity.
 
         Every term that uses the covariate varies with it. The others are held at their medians
-        over the window, and factors at their commonest levels.
+        over the window, and factors at their commonest levels. Random effects are held at zero.
 
         Args:
             name: a covariate of the trend, or `"x"` or `"y"`.
@@ -288,7 +291,7 @@ class WithBands:
         self, name: str, r: np.ndarray, found: Sloped, theory: float, level: float, **options: Any
     ) -> Curve:
         stderr = self._delta.stderr(found.slope)
-        limits = self._delta.limits(found.value, stderr, level)
+        limits = self._delta.limits(found.value, stderr, level, self._delta.dof(found.slope))
         return Curve(name, r, found.value, np.full(len(r), theory), stderr, *limits, **options)
 
 

@@ -32,8 +32,8 @@ from spjax.io.saved.results import SavedFit, fit_record
 from spjax.models.capabilities import HasConditionalIntensity, has_independent_points, require
 from spjax.models.frames import model_frames, predictors_of
 from spjax.models.poisson import Poisson
-from spjax.results.bands import WithBands
 from spjax.results.checks.residuals import Residuals
+from spjax.results.latent import WithLatentTerms
 from spjax.results.mean_intensity import MeanIntensity
 from spjax.results.summary import Summary, estimates_frame
 from spjax.results.tables import fit_summary
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(WithBands):
+class Fit(WithLatentTerms):
     """A fitted model, as `sp.fit` returns it.
 
     Attributes:
@@ -73,6 +73,11 @@ class Fit(WithBands):
         self.stderr: dict[str, float] = self._named(report.stderr[row])
         self.converged = bool(report.converged[row])
         ends = self._named(report.boundary[row])
+        if self._latent:
+            table = self._latent.variances
+            self.params |= zip(table.names, table.value.tolist(), strict=True)
+            self.stderr |= zip(table.names, self._if_converged(table.stderr), strict=True)
+            ends |= zip(table.names, table.boundary, strict=True)
         self.on_boundary = tuple(name for name, end in ends.items() if end)
         self.notes = tuple(report.notes(row))
         self.n = self._observations.points
@@ -80,11 +85,20 @@ class Fit(WithBands):
     def _named(self, values: np.ndarray) -> dict[str, Any]:
         return dict(zip(self._report.names, values.tolist(), strict=True))
 
+    def _if_converged(self, values: np.ndarray) -> list[float]:
+        return np.where(self.converged, values, np.nan).tolist()
+
     @property
     def covariance(self) -> Float[np.ndarray, "k k"]:
-        """The covariance matrix of the estimates, in the order of `params`."""
+        """The covariance matrix of the estimates, in the order of `params`.
+
+        The variance parameters of latent terms are taken as uncorrelated with all others.
+        """
         slope = np.nan_to_num(self._report.slope[self._row], posinf=0)
-        return self._report.linear_covariance[self._row] * np.outer(slope, slope)
+        matrix = np.diag(np.square(list(self.stderr.values())))
+        own = self._report.linear_covariance[self._row] * np.outer(slope, slope)
+        matrix[: len(own), : len(own)] = own
+        return matrix
 
     @property
     def irregular(self) -> dict[str, float]:
@@ -148,7 +162,10 @@ class Fit(WithBands):
         """The composite AIC, 2 × loss + 2 tr(information × covariance); NaN with no variance.
 
         For a likelihood it is the usual AIC. Compare only fits with the same method and border.
+        With latent terms it is the conditional AIC, which counts their effective parameters.
         """
+        if self._latent:
+            return 2 * (self.loss + self._latent.parameters)
         fits = self._report.estimates.fits
         return 2 * self.loss + 2 * float(
             np.sum(fits.information[self._row] * fits.covariance[self._row])
@@ -162,7 +179,8 @@ class Fit(WithBands):
     def confint(self, level: float = 0.95) -> dict[str, tuple[float, float]]:
         """Wald intervals: the estimate ± z standard errors.
 
-        A positive parameter's is built on the log scale, and cut at its bound.
+        A positive parameter's is built on the log scale, and cut at its bound. With latent
+        terms, z is Student's t, and a standard deviation has a χ² interval.
 
         Args:
             level: the confidence level.
@@ -176,6 +194,10 @@ class Fit(WithBands):
             (0.7, 1.4)
         """
         low, high = map(self._named, self._report.interval(level, self._row))
+        if self._latent:
+            table = self._latent.variances
+            for limits, own in zip((low, high), table.interval(level), strict=True):
+                limits |= zip(table.names, self._if_converged(own), strict=True)
         return {name: (low[name], high[name]) for name in low}
 
     def predict(

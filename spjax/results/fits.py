@@ -41,7 +41,7 @@ class Fits(Sequence[Fit]):
         self.method = plan.request.method
         self._pending = pending
         self._hold(parts)
-        self.params = self._columns(lambda report: report.value)
+        self.params = self._gathered(Report.estimated, np.nan)
         self.converged = self._each(lambda report: report.converged, False)
 
     def _hold(self, parts: list[Part]) -> None:
@@ -67,7 +67,7 @@ class Fits(Sequence[Fit]):
     def stderr(self) -> dict[str, Float[np.ndarray, " fits"]]:
         """By name, an array with one standard error for each pattern."""
         self._complete()
-        return self._columns(lambda report: report.stderr)
+        return self._gathered(Report.errors, np.nan)
 
     def _gathered(self, pick: Callable[[Report], dict[str, Any]], blank: Any) -> dict[str, Any]:
         tables = [pick(part.report) if part.report else {} for part in self._parts]
@@ -80,9 +80,6 @@ class Fits(Sequence[Fit]):
 
     def _each(self, pick: Callable[[Report], np.ndarray], blank: Any) -> np.ndarray:
         return self._gathered(lambda report: {"": pick(report)}, blank)[""]
-
-    def _columns(self, pick: Callable[[Report], np.ndarray]) -> dict[str, np.ndarray]:
-        return self._gathered(lambda r: dict(zip(r.names, pick(r).T, strict=True)), np.nan)
 
     def _notes(self) -> list[str]:
         reports = [part.report for part in self._parts if part.report]
@@ -122,7 +119,9 @@ class Fits(Sequence[Fit]):
             (20,)
         """
         self._complete()
-        low, high = (self._columns(lambda report, k=k: report.interval(level)[k]) for k in range(2))
+        low, high = (
+            self._gathered(lambda own, k=k: own.limits(level, k), np.nan) for k in range(2)
+        )
         return {name: (low[name], high[name]) for name in low}
 
     def to_frame(self) -> "pd.DataFrame":

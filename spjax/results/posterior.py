@@ -11,6 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
 from spjax._jax.keys import check_key, generator
+from spjax.diagnostics.latent_terms import layer_of
 from spjax.diagnostics.mean_intensity import counted_intensity
 from spjax.errors import (
     InputError,
@@ -40,6 +41,7 @@ from spjax.models.cox.cluster import Cluster
 from spjax.models.frames import predictors_of
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.numerics import mixing
+from spjax.results.bands import Band
 from spjax.results.summary import Summary, estimates_frame
 from spjax.results.tables import posterior_summary
 from spjax.simulation.direct.conditional import given_field, given_parents
@@ -222,6 +224,33 @@ class Posterior:
         return self._raster(
             self._sample.maps.exceedance(self._layer(marks), check_number("level", level))
         )
+
+    def field(self, *, level: float = 0.95, marks: str | None = None) -> Band:
+        """A map of an LGCP's field, apart from the trend, on the log scale.
+
+        Its prior mean is -variance / 2. It is from the draws that are kept in full.
+
+        Args:
+            level: the posterior probability in each pixel's central interval.
+            marks: the type of point, if each has a field.
+
+        Returns:
+            A `Band` of rasters: the mean as `value`, its deviation as `stderr`, `low` and `high`.
+
+        Example:
+            >>> quick = {"sampler": sp.Laplace(), "chains": 2, "draws": 200, "grid": 32}
+            >>> sp.posterior(key, sp.LGCP("1"), seedlings, **quick).field().value.values.shape
+            (32, 32)
+        """
+        tails = (1 + check_level(level) * np.array([-1, 1])) / 2
+        if not isinstance(self._model, HasLatentField):
+            raise InputError(f"A {self._model.title} has no latent field. Map it with predict().")
+        layer = layer_of(self._model, marks)
+        draws = np.array(
+            [own[layer].ravel()[self._sample.cell] for own in self._sample.kept.latent]
+        )
+        maps = draws.mean(axis=0), draws.std(axis=0, ddof=1), *np.quantile(draws, tails, axis=0)
+        return Band(*map(self._raster, maps))
 
     def parents(self, grid: int | tuple[int, int] = 64) -> Raster:
         """The posterior intensity of a cluster model's parents, out to the margin.

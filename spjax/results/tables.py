@@ -9,6 +9,7 @@ from spjax.errors import counted
 from spjax.geometry.covariates import MARKS
 from spjax.models.capabilities import has_independent_points
 from spjax.models.formula import Formula
+from spjax.models.formula.latent.smooths import Smooth
 from spjax.results.summary import Summary, figure, page
 
 if TYPE_CHECKING:
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from spjax.results.posterior import Posterior
 
 _MOST_ROWS = 40
+_FULL = 0.85
 
 
 def fit_summary(fit: "Fit", level: float) -> Summary:
@@ -48,11 +50,12 @@ def _facts(fit: "Fit") -> dict[str, str]:
     error = f" ± {fit._height.error:.2g}" * (fit._height.error > 0)
     facts[fit.method.objective] = f"{-fit.loss:.3f}{error}".replace("nan", "-")
     if np.isfinite(fit.aic):
-        whole = has_independent_points(model) or fit._is_simulated
+        whole = has_independent_points(model) or fit._is_simulated or "field" in fit.edf
         facts["AIC" if whole else "Composite AIC"] = f"{fit.aic:.3f}"
     shares = [share for share in fit.dummy_share.values() if share > 0]
     if shares:
         facts["Dummy points' share"] = f"up to {max(shares):.1%} of a variance"
+    facts |= _latent_facts(fit)
     facts["Converged"] = "yes" if fit.converged else "no"
     return facts
 
@@ -67,21 +70,57 @@ def _estimates(fit: "Fit", level: float) -> list[list[str]]:
         # A coefficient is tested against 0, and a factor such as gamma against 1.
         z = report.linear[row, k] / report.linear_stderr[row, k]
         z = np.nan if report.logarithmic[k] and not report.is_factor[k] else z
-        test = ["-", "-"] if np.isnan(z) else [f"{z:.2f}", f"{2 * NormalDist().cdf(-abs(z)):.3f}"]
+        test = ["-", "-"] if np.isnan(z) else [f"{z:.2f}", f"{_p_value(z, report.dof[row, k]):.3f}"]
         estimate = figure(fit.params[name]), figure(fit.stderr[name])
         estimate += (f"{fit.monte_carlo_error[name]:.2g}",) * fit._is_simulated
         rows.append([name, *estimate, *test, *map(figure, intervals[name])])
+    for name in list(fit.params)[len(rows) :]:
+        estimate = figure(fit.params[name]), figure(fit.stderr[name])
+        rows.append([name, *estimate, "-", "-", *map(figure, intervals[name])])
+    statistic = "t" if fit._terms else "z"
     header = [
         "",
         "coef",
         "std err",
         *["± MC"] * fit._is_simulated,
-        "z",
-        "P>|z|",
+        statistic,
+        f"P>|{statistic}|",
         f"[{(1 - level) / 2:g}",
         f"{(1 + level) / 2:g}]",
     ]
     return [header, *rows]
+
+
+def _p_value(statistic: float, dof: float) -> float:
+    if np.isinf(dof):
+        return 2 * NormalDist().cdf(-abs(statistic))
+    from scipy.special import stdtr
+
+    return float(2 * stdtr(dof, -abs(statistic)))
+
+
+def _latent_facts(fit: "Fit") -> dict[str, str]:
+    """A line for each latent term."""
+    tests = fit._latent.tests if fit._latent and fit.converged else {}
+    lines = {}
+    for name, edf in fit.edf.items():
+        lines[name] = f"{edf:.2f} effective degrees of freedom"
+        for p_value, null in zip(
+            tests.get(name, ()), ("no effect", "a straight line"), strict=False
+        ):
+            shown = "< 0.001" if p_value < 0.001 else f"= {p_value:.3f}"
+            lines[name] += f"; p {shown} for {null}" * bool(np.isfinite(p_value))
+    return lines
+
+
+def _smooth_remarks(fit: "Fit") -> list[str]:
+    remarks = []
+    for term in fit._terms:
+        if isinstance(term, Smooth) and f"sd[{term.name}]" in fit.on_boundary:
+            remarks.append(f"sd[{term.name}] is zero: the data show no bend in {term.name}.")
+        elif isinstance(term, Smooth) and fit.edf[term.name] > _FULL * (term.width - 1):
+            remarks.append(f"{term.name} uses nearly all its splines. A larger k may show more.")
+    return remarks
 
 
 def _remarks(fit: "Fit") -> list[str]:
@@ -103,7 +142,7 @@ def _remarks(fit: "Fit") -> list[str]:
             for factor in trend.bound.categories
             if factor.absent
         ]
-    return remarks
+    return remarks + _smooth_remarks(fit)
 
 
 def _irregular_line(fit: "Fit") -> str:

@@ -12,7 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax._jax.calls import filter_jit
 from spjax.geometry.axis import Axis
-from spjax.inference.laplace.approximation import Approximation, approximate
+from spjax.inference.laplace.field.approximation import Approximation, approximate
+from spjax.inference.laplace.method import Laplace
 from spjax.inference.mcmc.algorithm import (
     BLOCK,
     Block,
@@ -28,7 +29,7 @@ from spjax.inference.mcmc.long_waves import LongWaves
 from spjax.inference.mcmc.maps import MapGrid
 from spjax.inference.mcmc.priors.defaults import Specification
 from spjax.inference.mcmc.priors.parameters import Parameters, prior_shape
-from spjax.inference.mcmc.samplers import Hamiltonian, Langevin, Laplace
+from spjax.inference.mcmc.samplers import Hamiltonian, Langevin
 from spjax.models.layout import Layout
 from spjax.simulation.latent.gradient_steps import GradientSteps
 from spjax.simulation.latent.latent_field import LatentField

@@ -63,22 +63,6 @@ class Langevin:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Laplace:
-    """The quick option for an LGCP: independent draws from a Gaussian approximation.
-
-    Pass it to `sp.posterior` as `sampler=`. It has no options, and takes no warm-up. For the exact
-    posterior, use `Hamiltonian`.
-
-    Example:
-        >>> sampler = sp.Laplace()
-        >>> [isinstance(model, sampler.needs) for model in (sp.LGCP("elev"), sp.Thomas("elev"))]
-        [True, False]
-    """
-
-    needs: ClassVar[Needs] = HasLatentField
-
-
-@dataclass(frozen=True, kw_only=True)
 class ParentUpdates:
     """The sampler for a cluster model: births, deaths and moves of its parents.
 

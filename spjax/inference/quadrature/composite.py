@@ -59,6 +59,12 @@ class CompositeLikelihood(QuadratureMethod):
                 "sp.MinimumContrast, which takes the same grid= and fits the clusters too."
             )
 
+        if model.has_latent_terms and self.no_variance(model):
+            raise InputError(
+                f"The latent terms of a {model.title} cannot be fitted, as "
+                f"{self.no_variance(model)}. Derive it from sp.HasPairCorrelation, or use bs(...)."
+            )
+
     def no_variance(self, model: Model) -> str:
         if has_independent_points(model):
             return ""

@@ -68,6 +68,26 @@ class _Nodes:
         return total[-1, -1], total[-1, : self._size], total[: self._size, : self._size]
 
 
+def linear_coefficients(
+    layout: Layout[Model], table: Any
+) -> tuple[Float[np.ndarray, "q p"], Float[np.ndarray, " q"]] | None:
+    """For a log-linear interaction with this table, the `selection` and the `constant`."""
+    # Each entry has a value of its own here, so a coefficient shows which entry it is.
+    probe = -np.sqrt(np.arange(layout.size) + 2.1) / max(layout.size, 1)
+    coefficients = np.zeros(0)
+    if table is not None:
+        interaction: Any = layout.model(probe, smooth=True).point_interaction
+        if not all(table.cached) or any(map(is_users, interaction.parts)):
+            return None
+        coefficients = np.concatenate([part.coefficients for part in interaction.parts])
+    selection = np.abs(coefficients[:, None] - probe) < 1e-12
+    constant = np.where(selection.any(axis=1), 0, coefficients)
+    is_linear = np.array_equal(selection.any(axis=0), ~layout.in_trend)
+    if not (is_linear and np.isin(constant, [0, -np.inf]).all()):
+        return None
+    return selection.astype(float), constant
+
+
 class LogLinear(NamedTuple):
     """One fit whose interaction's coefficients are `selection` @ the working vector + `constant`.
 
@@ -89,21 +109,8 @@ class LogLinear(NamedTuple):
         values = batch.nodes.weight.size * bucket(layout.size + 1, _FEWEST_COLUMNS)
         if not layout.size or values > _MOST_VALUES or len(devices()) > 1:
             return None
-        # Each entry has a value of its own here, so a coefficient shows which entry it is.
-        probe = -np.sqrt(np.arange(layout.size) + 2.1) / layout.size
-        coefficients = np.zeros(0)
-        table = batch.nodes.neighbours
-        if table is not None:
-            interaction: Any = layout.model(probe, smooth=True).point_interaction
-            if not all(table.cached) or any(map(is_users, interaction.parts)):
-                return None
-            coefficients = np.concatenate([part.coefficients for part in interaction.parts])
-        selection = np.abs(coefficients[:, None] - probe) < 1e-12
-        constant = np.where(selection.any(axis=1), 0, coefficients)
-        is_linear = np.array_equal(selection.any(axis=0), ~layout.in_trend)
-        if not (is_linear and np.isin(constant, [0, -np.inf]).all()):
-            return None
-        return cls(layout, _end_to_end(batch), selection.astype(float), constant)
+        linear = linear_coefficients(layout, batch.nodes.neighbours)
+        return linear and cls(layout, _end_to_end(batch), *linear)
 
     def _rows(self, terms: Terms, *, with_trend: bool = True) -> Slopes:
         """The terms' columns, and their log λ at a working vector of zero without hard cores."""

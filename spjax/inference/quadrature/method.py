@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import jax
@@ -15,6 +15,8 @@ from spjax.geometry.quadrature.dummies import check_dummy
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.quadrature.tiling import WEIGHTS
 from spjax.inference.estimates import Estimates, Omissions
+from spjax.inference.laplace.marginal import LatentData
+from spjax.inference.laplace.solver import LatentSolver
 from spjax.inference.method import Method
 from spjax.inference.quadrature.data.arrays import Prepared, QuadratureData, stack
 from spjax.inference.quadrature.data.discretise import Discretiser, Purpose
@@ -22,7 +24,7 @@ from spjax.inference.quadrature.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.quadrature.refinement import Refinement
 from spjax.inference.quadrature.solver import NEWTON_LIMIT as NEWTON_LIMIT
 from spjax.inference.quadrature.solver import QuadratureSolver, density
-from spjax.models.base import Model
+from spjax.models.base import Model, with_interaction
 from spjax.models.formula.basis import Basis
 from spjax.models.frames import ModelFrame, basis_over
 from spjax.models.gibbs.interactions.base import Interaction
@@ -48,6 +50,7 @@ class QuadratureMethod(Method):
     # Whether tiles must be small even where the trend is constant on them.
     needs_fine_tiles: ClassVar[bool] = False
     has_quadrature_error: ClassVar[bool] = True
+    serves_latent_terms: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         check_count("max_steps", self.max_steps)
@@ -105,14 +108,15 @@ class QuadratureMethod(Method):
         self, model: Model, frames: Sequence[ModelFrame], key: Any
     ) -> tuple[Prepared, Omissions]:
         basis, quads = self.plan(model, frames, key)
-        return self.stacked(model, basis, quads, "loss"), omissions(quads)
+        return _for_loss(model, self.stacked(model, basis, quads, "loss")), omissions(quads)
 
     def prepare_each(
         self, model: Model, frames: Sequence[ModelFrame], key: Any
     ) -> tuple[Prepared, Omissions]:
         """As `prepare`, with each pattern a fit of its own, along a further leading axis."""
         basis, quads = self.plan(model, frames, key)
-        return self.stacked(model, basis, quads, "loss").as_batch(), omissions(quads)
+        batch = self.stacked(model, basis, quads, "loss").as_batch()
+        return _for_loss(model, batch), omissions(quads)
 
     def estimate(self, model: Model, frames: Sequence[ModelFrame], key: Any) -> Estimates:
         return self.solve(model, *self.plan(model, frames, key), fits=1, checked=1)
@@ -272,12 +276,41 @@ class QuadratureMethod(Method):
         variants: Sequence[Interaction] = (),
     ) -> Estimates:
         """Make `fits` fits under each variant. Check the quadrature of the first `checked`."""
+        if basis is not None and basis.latent:
+            models = [with_interaction(model, own) for own in variants] or [model]
+            each = [[quad.of_fits(np.array([k]), fits) for quad in quads] for k in range(fits)]
+            parts = [
+                self.with_latent_terms(own, basis, some, checked=k < checked, variance=variance)
+                for own in models
+                for k, some in enumerate(each if fits > 1 else [quads])
+            ]
+            for part in parts if variants else ():  # each variant has its own smoothness
+                part.fits.loss[0] += part.fits.latent[0].parameters  # pyright: ignore
+            return Estimates.join(parts, np.arange(len(parts)))
         solver = QuadratureSolver(self, model, basis, variance, variants, shares_kernel=checked > 0)
         solved = solver.mended(quads, solver.solved(quads, fits))
         if not (variance and self.has_quadrature_error) or variants:
             return solved.estimates
         refine = not self._is_chosen and bool(solved.estimates.reported.all())
         return Refinement(solver, quads, solved, density(model)).checked(checked, refine=refine)
+
+    def with_latent_terms(
+        self,
+        model: Model,
+        basis: Basis,
+        quads: Sequence[QuadScheme],
+        *,
+        checked: bool,
+        variance: bool,
+    ) -> Estimates:
+        """One fit of a formula with smooths, random effects or fields."""
+        solver = LatentSolver(self, model, basis, variance)
+        solved = solver.solved(quads)
+        if not (variance and self.has_quadrature_error):
+            return solved.estimates
+        solver = replace(solver, before=solved.estimates.fits)
+        refinement = Refinement(solver, quads, solved, density(model))
+        return refinement.checked(checked, refine=not self._is_chosen)
 
     def stacked(
         self,
@@ -290,6 +323,10 @@ class QuadratureMethod(Method):
         return stack(
             [self.discretise(Discretiser(model, basis, p, purpose, variants)) for p in quads]
         )
+
+
+def _for_loss(model: Model, data: QuadratureData) -> Prepared:
+    return LatentData(data) if model.has_latent_terms else data
 
 
 def _seed(key: Any, frame: int, first: int) -> list[int]:

@@ -99,6 +99,15 @@ class Pseudolikelihood(QuadratureMethod):
 
     def check(self, model: Model) -> None:
         interaction = model.point_interaction
+        if (
+            model.has_latent_terms
+            and interaction is not None
+            and self.edge in ("missing", "hybrid")
+        ):
+            raise InputError(
+                f'edge="{self.edge}" does not serve smooths, random effects or fields. Use '
+                'edge="border".'
+            )
         weighted = self.edge_correction.weights_pairs
         if weighted and interaction is not None and not interaction.is_pairwise:
             raise InputError(

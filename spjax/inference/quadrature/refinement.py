@@ -97,7 +97,8 @@ class Refinement:
             rough |= self._fails(~chosen & ~unresolved & fits.converged & (fits.used > 0))
         estimates = self.solved.estimates
         for row in np.flatnonzero(rough | unresolved).tolist():
-            for whole, own in zip(estimates.fits, self._refined(row), strict=True):
+            both = map(jax.tree.leaves, (estimates.fits, self._refined(row)))
+            for whole, own in zip(*both, strict=True):
                 whole[row] = own[0]
         return estimates
 

@@ -32,6 +32,7 @@ from spjax.inference.second_order.criteria import (
     solve_criteria,
     uninformed,
 )
+from spjax.inference.second_order.latent_trend import alternated
 from spjax.inference.second_order.lattice import Lattice
 from spjax.inference.second_order.pilot import (
     PilotIntensity,
@@ -173,11 +174,21 @@ class TwoStep(QuadratureMethod):
     def _first_data(
         self, model: Model, basis: Basis | None, quads: Sequence[QuadScheme]
     ) -> QuadratureData:
+        if model.has_latent_terms:
+            raise InputError(
+                "A two-step fit of smooths or random effects takes turns, and has no one loss to "
+                "prepare. Use sp.fit; or for an LGCP, prepare it with sp.Laplace()."
+            )
         if self.trend is None:
             return self.stacked(model, basis, quads, "loss")
         return self.trend.stacked(model, basis, self._logistic_quads(model, quads), "loss")
 
     def check(self, model: Model) -> None:
+        if model.has_latent_terms and self.trend is not None:
+            raise InputError(
+                "A logistic first step does not serve smooths, random effects or fields. Use "
+                "sp.MinimumContrast()."
+            )
         family: Any = with_trend(model, Poisson().trend)
         if is_users(family) or (hasattr(family, "covariance") and is_users(family.covariance)):
             unset = family.matching(1.0, 1.0).unset()
@@ -225,9 +236,10 @@ class TwoStep(QuadratureMethod):
         self, model: Model, frames: Sequence[ModelFrame], key: Any
     ) -> tuple[Prepared, Omissions]:
         basis, quads = self.plan(model, frames, key)
+        data = self._first_data(model, basis, quads)
         first, pilots, r_max = self.first_step(model, basis, quads, 1, 0)
         criterion = jax.tree.map(lambda leaf: leaf[0], self.criteria(pilots, r_max))
-        return TwoStepData(self._first_data(model, basis, quads), criterion), first.omissions
+        return TwoStepData(data, criterion), first.omissions
 
     def prepare_each(
         self, model: Model, frames: Sequence[ModelFrame], key: Any
@@ -248,7 +260,9 @@ class TwoStep(QuadratureMethod):
         quads: Sequence[QuadScheme],
         fits: int,
         checked: int,
+        first: Estimates | None = None,
     ) -> tuple[Estimates, list[PilotIntensity], Float[np.ndarray, " fits"]]:
+        """The trend, unless that is given as `first`; its intensities; and the pairs' range."""
         check_quads(quads)
         assert isinstance(model, HasPairCorrelation)
         pooled = not model.named_types and quads[0].quadrature.predictors.types is not None
@@ -259,9 +273,10 @@ class TwoStep(QuadratureMethod):
             )
         poisson = Poisson(model.trend)
         dummies = [0.0] * len(quads)
-        if self.trend is None:
+        if first is None and self.trend is None:
             first = super().solve(poisson, basis, quads, fits=fits, checked=checked)
-        else:
+        elif first is None:
+            assert self.trend is not None
             own = self._logistic_quads(poisson, quads)
             first = self.trend.solve(poisson, basis, own, fits=fits, checked=checked)
             dummies = list(map(self.trend.intensity, own))
@@ -321,10 +336,11 @@ class TwoStep(QuadratureMethod):
         quads: Sequence[QuadScheme],
         fits: int,
         checked: int,
+        first: Estimates | None = None,
     ) -> tuple[Estimates, list[PilotIntensity], list[Step]]:
         """Estimates without variances, and what those need."""
         assert isinstance(model, HasPairCorrelation)
-        first, pilots, r_max = self.first_step(model, basis, quads, fits, checked)
+        first, pilots, r_max = self.first_step(model, basis, quads, fits, checked, first)
         asked = self.criteria(pilots, r_max)
         (second, derivatives, _), criteria = self.second_step(model, pilots, asked)
         doubts = first.fits.doubts.copy()
@@ -377,7 +393,25 @@ class TwoStep(QuadratureMethod):
         variance: bool = True,
         variants: Sequence[Any] = (),
     ) -> Estimates:
-        found, pilots, steps = self.both_steps(model, basis, quads, fits, checked)
+        if model.has_latent_terms:
+            return super().solve(model, basis, quads, fits=fits, checked=0, variance=variance)
+        return self.finished(*self.both_steps(model, basis, quads, fits, checked), variance)
+
+    def with_latent_terms(
+        self,
+        model: Model,
+        basis: Basis,
+        quads: Sequence[QuadScheme],
+        *,
+        checked: bool,
+        variance: bool,
+    ) -> Estimates:
+        return alternated(self, model, basis, quads, variance)
+
+    def finished(
+        self, found: Estimates, pilots: list[PilotIntensity], steps: list[Step], variance: bool
+    ) -> Estimates:
+        """`found`, with its variances and its doubts."""
         each = found.fits
         duplicates = np.sum([pilot.duplicates() for pilot in pilots], axis=0)
         doubts: list[list[str]] = [[doubt] * bool(doubt) for doubt in each.doubts]

@@ -12,6 +12,7 @@ from spjax._jax.fixed import Stamp
 from spjax.errors import InputError
 from spjax.geometry.covariates import Levels, Sites
 from spjax.models.formula.expression import Evaluator, Node
+from spjax.models.formula.latent.base import LatentTerm
 from spjax.models.formula.polynomial import Monomial
 
 # A column this close to the span of the others, in squared relative size, is collinear.
@@ -45,6 +46,7 @@ class Basis:
     Attributes:
         columns: each column as a sum of monomials in `atoms`.
         user_from_own, own_from_user: the exact maps between the two sets of coefficients.
+        latent: the smooths, random effects and fields, which have no columns here.
     """
 
     names: tuple[str, ...]
@@ -55,6 +57,7 @@ class Basis:
     levels: Levels
     user_from_own: Matrix
     own_from_user: Matrix
+    latent: tuple[LatentTerm, ...] = ()
 
     def __hash__(self) -> int:
         return hash((self.names, self.atoms))
@@ -67,12 +70,20 @@ class Basis:
         return np.array(self.user_from_own, float).reshape(len(self.names), len(self.names))
 
     @cached_property
-    def stamp(self) -> Stamp:
-        """A checksum of what the columns are."""
+    def to_own(self) -> Float[np.ndarray, "p p"]:
+        return np.array(self.own_from_user, float).reshape(len(self.names), len(self.names))
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """What the columns are."""
         nodes = (node for atom in self.atoms for node in atom.node.walk())
         knots = [node.args[1:] for node in nodes if node.op in ("spline", "is")]
         scales = [(atom.centre, atom.scale) for atom in self.atoms]
-        return Stamp.of(repr((self.names, self.columns, scales, knots)).encode())
+        return repr((self.names, self.columns, scales, knots))
+
+    @cached_property
+    def stamp(self) -> Stamp:
+        return Stamp.of(self.fingerprint.encode())
 
     def from_user(self, values: list[float]) -> Float[np.ndarray, " p"]:
         exact = [Fraction(value) for value in values]
@@ -129,7 +140,7 @@ class Basis:
         null = vectors[:, spectrum < _COLLINEAR]
         if null.size:
             null = np.where(np.abs(null) > 1e-5, null, 0) / size[:, None]
-            lengths = np.linalg.norm(np.array(self.own_from_user, float).T * size, axis=1)
+            lengths = np.linalg.norm(self.to_own.T * size, axis=1)
             share = np.abs(self.to_user @ null) * lengths[:, None]
             involved = (share > 1e-5 * share.max(axis=0)).any(axis=1)
             raise collinear([name for name, i in zip(self.names, involved, strict=True) if i])

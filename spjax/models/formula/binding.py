@@ -7,7 +7,7 @@ every pattern with the same maps gets the same columns.
 import itertools
 import math
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -17,6 +17,8 @@ from spjax.errors import InputError, check_count, unknown_name
 from spjax.geometry.covariates import Sites
 from spjax.models.formula.basis import Atom, Basis, Categories, check_finite, collinear
 from spjax.models.formula.expression import Evaluator, Node, number
+from spjax.models.formula.latent.base import LatentTerm, parameters_of
+from spjax.models.formula.latent.binding import bind_on_knots, bind_random, check_size
 from spjax.models.formula.polynomial import (
     ONE,
     Dependent,
@@ -38,10 +40,12 @@ Column = tuple[str, Polynomial]
 
 def bind(terms: Terms, sites: Sites, area: Float[np.ndarray, " m"]) -> Basis:
     """The basis of `terms` over `sites`, each of which stands for `area`."""
-    binder = _Binder(sites, area / area.sum())
+    binder = Binder(sites, area / area.sum())
     with np.errstate(all="ignore"):
-        columns = [column for term in terms.terms for column in binder.term(term)]
+        binder.columns += [column for term in terms.terms for column in binder.term(term)]
+        latent = _latent_terms(binder, terms)
         offsets = [Atom(binder.resolve(f.inputs[0], f.name), 0, 1, f.name) for f in terms.offsets]
+    columns = binder.columns
     _check_size(len(columns))
     names = tuple(name for name, _ in columns)
     try:
@@ -58,7 +62,27 @@ def bind(terms: Terms, sites: Sites, area: Float[np.ndarray, " m"]) -> Basis:
         levels=sites.levels,
         user_from_own=tuple(tuple(r.get((j,), zero) for r in recipes) for j in range(len(names))),
         own_from_user=tuple(tuple(c.get(pivot, zero) for _, c in columns) for pivot in reduced),
+        latent=latent,
     )
+
+
+def _latent_terms(binder: "Binder", terms: Terms) -> tuple[LatentTerm, ...]:
+    """A smooth is centred, so a factor in its `by` gets a term of its own if it has none."""
+    grouping = [node for own in terms.latent if own.kind == "random" for node in own.inputs]
+    found: list[LatentTerm] = []
+    for factor in terms.latent:
+        by = dict(factor.options).get("by")
+        if by and binder.is_categorical(by) and by.inputs[0] not in grouping:
+            for column in binder.term((by,)):
+                binder.add_if_new(column)
+        is_random = factor.kind == "random"
+        found += [bind_random(binder, factor)] if is_random else bind_on_knots(binder, factor)
+    check_size(sum(term.size for term in found))
+    names = [name for term in found for name in term.parameters]
+    if len(names) > len(parameters_of(found)):
+        repeat = next(name for name in names if names.count(name) > 1)
+        raise InputError(f"Two of the formula's terms would each have {repeat}. Remove one.")
+    return tuple(found)
 
 
 def _check_size(columns: int) -> None:
@@ -66,22 +90,66 @@ def _check_size(columns: int) -> None:
     check_limit("formula", columns, f"A formula of {columns:,} columns", remedy)
 
 
-class _Binder:
+class Multiplier(NamedTuple):
+    """What a smooth is multiplied by, as a node and as a column; and the end of its name."""
+
+    suffix: str
+    node: Node | None
+    column: Polynomial
+    is_level: bool
+
+
+class Binder:
+    """Makes each term's columns, and gathers the atoms and factors that they use."""
+
     def __init__(self, sites: Sites, share: Float[np.ndarray, " m"]) -> None:
         self.sites = sites
         self.share = share
         self.value = Evaluator(sites)
         self.levels = dict(sites.levels)
         self.atoms: dict[Node, Atom] = {}
+        self.columns: list[Column] = []
         self.categories: dict[str, Categories] = {}
         self._spanned: set[tuple[frozenset[Factor], frozenset[Factor]]] = set()
+
+    def basis_of(self, terms: Terms) -> Basis:
+        """That of another formula, over the same sites."""
+        basis = bind(terms, self.sites, self.share)
+        basis.check_rank(self.sites, self.share)
+        return basis
+
+    def add_if_new(self, column: Column) -> bool:
+        """Add a column, unless those before it span it."""
+        earlier = [polynomial for _, polynomial in self.columns]
+        monomials = {monomial for polynomial in earlier for monomial in polynomial}
+        try:
+            if monomials >= column[1].keys():
+                echelon([*earlier, column[1]])
+        except Dependent:
+            return False
+        self.columns.append(column)
+        return True
+
+    def multipliers(self, by: Factor | None) -> list[Multiplier]:
+        """For a smooth's `by`: nothing, a number, or the indicator of each level."""
+        if by is None:
+            return [Multiplier("", None, ONE, False)]
+        if self.is_categorical(by):
+            columns = self._indicators(by, full=True)
+            nodes = self.categories[by.name].indicators
+            both = zip(columns, nodes, strict=True)
+            return [Multiplier(f":{name}", node, own, True) for (name, own), node in both]
+        if by.kind != "value":
+            raise InputError(f"by must be a factor or one number; got {by.name}.")
+        node = self.resolve(by.inputs[0], by.name)
+        return [Multiplier(f":{by.name}", node, self.expand(node, by.name), False)]
 
     def term(self, factors: tuple[Factor, ...]) -> list[Column]:
         if not factors:
             self._spanned.add((frozenset(), frozenset()))
             return [("Intercept", ONE)]
         columns = []
-        categorical = [factor for factor in factors if self._is_categorical(factor)]
+        categorical = [factor for factor in factors if self.is_categorical(factor)]
         for coding in self._codings(frozenset(factors) - set(categorical), categorical):
             parts = [
                 self._indicators(f, full=coding[f]) if f in coding else self._numeric(f)
@@ -122,22 +190,22 @@ class _Binder:
                     break
         return blocks
 
-    def _is_categorical(self, factor: Factor) -> bool:
+    def is_categorical(self, factor: Factor) -> bool:
         return factor.kind == "C" or (
-            factor.kind == "value" and bool(self._levels(factor.inputs[0]))
+            factor.kind == "value" and bool(self.levels_of(factor.inputs[0]))
         )
 
-    def _levels(self, node: Node) -> tuple[str, ...] | None:
+    def levels_of(self, node: Node) -> tuple[str, ...] | None:
         return self.levels.get(node.args[0]) if node.op == "variable" else None
 
     def _indicators(self, factor: Factor, *, full: bool) -> list[Column]:
         node = factor.inputs[0]
-        declared = self._levels(node)
+        declared = self.levels_of(node)
         if declared:
             nodes = {level: Node("is", (node.args[0], level)) for level in declared}
         else:
             node = self.resolve(node, factor.name)
-            values = np.unique(self._sample(node, factor.name))
+            values = np.unique(self.sample(node, factor.name))
             if len(values) > _MAX_NUMERIC_LEVELS:
                 raise InputError(
                     f"{factor.name} has {len(values):,} distinct values, so it is not a factor. "
@@ -172,7 +240,7 @@ class _Binder:
         options = dict(factor.options)
         nodes = [self.resolve(node, name) for node in factor.inputs]
         if factor.kind == "value":
-            return [(name, self._expand(nodes[0], name))]
+            return [(name, self.expand(nodes[0], name))]
         degree = check_count(f"The degree in {name}", options.pop("degree"))
         if degree > MAX_DEGREE:
             raise InputError(
@@ -183,7 +251,7 @@ class _Binder:
         if factor.kind == "poly" and not options["raw"]:
             return self._orthogonal(nodes[0], name, degree)
         _check_size(math.comb(len(nodes) + degree, degree) - 1)
-        variables = [self._expand(node, name) for node in nodes]
+        variables = [self.expand(node, name) for node in nodes]
         columns = []
         for order in range(1, degree + 1):
             for chosen in itertools.combinations_with_replacement(range(len(nodes)), order):
@@ -227,7 +295,7 @@ class _Binder:
         lower_bound: Any,
         upper_bound: Any,
     ) -> list[Column]:
-        x = self._sample(node, name)
+        x = self.sample(node, name)
         first = 0 if include_intercept else 1
         if df is not None and knots is not None:
             raise InputError(f"In {name}, give df or knots, not both.")
@@ -272,12 +340,12 @@ class _Binder:
         """`node` with `center` and `scale` turned into numbers, and labels into indicators."""
         if node.op in ("equal", "not_equal"):
             for variable, label in (node.args, node.args[::-1]):
-                if label.op == "label" and (levels := self._levels(variable)):
+                if label.op == "label" and (levels := self.levels_of(variable)):
                     if label.args[0] not in levels:
                         raise unknown_name(f"level of {variable.args[0]}", label.args[0], levels)
                     found = Node("is", (variable.args[0], label.args[0]))
                     return found if node.op == "equal" else Node("subtract", (number(1), found))
-        if node.op == "label" or self._levels(node):
+        if node.op == "label" or self.levels_of(node):
             raise InputError(
                 f"In {source}, {node.args[0]!r} is a category and is used as a number. Use a "
                 "factor as a term of its own, or compare it, as in I(soil == 'sand')."
@@ -294,34 +362,34 @@ class _Binder:
         node = Node(node.op, args)
         return number(self.value(node)[0]) if all(a.op == "number" for a in args) else node
 
-    def _expand(self, node: Node, source: str) -> Polynomial:
+    def expand(self, node: Node, source: str) -> Polynomial:
         """`node` as a polynomial in atoms."""
         match node:
             case Node("number", (value,)) if math.isfinite(value):
                 return scaled(ONE, value)
             case Node("add" | "subtract", (a, b)):
                 sign = 1 if node.op == "add" else -1
-                return add(self._expand(a, source), self._expand(b, source), sign)
+                return add(self.expand(a, source), self.expand(b, source), sign)
             case Node("multiply", (a, b)):
-                left = self._expand(a, source)
-                right = self._expand(b, source)
+                left = self.expand(a, source)
+                right = self.expand(b, source)
                 if len(left) * len(right) <= _MOST_MONOMIALS:
                     return multiply(left, right)
             case Node("divide", (a, Node("number", (value,)))) if value and math.isfinite(value):
-                return scaled(self._expand(a, source), 1 / Fraction(value))
+                return scaled(self.expand(a, source), 1 / Fraction(value))
             case Node("power", (a, Node("number", (power,)))) if power in range(MAX_DEGREE + 1):
-                base = self._expand(a, source)
+                base = self.expand(a, source)
                 if math.comb(len(base) + int(power), len(base)) <= _MOST_MONOMIALS:
                     return multiply(*[base] * int(power))
         return self._atom(node, source)
 
-    def _sample(self, node: Node, source: str) -> np.ndarray:
+    def sample(self, node: Node, source: str) -> np.ndarray:
         values = self.value(node)
         check_finite(source, values, self.sites)
         return values
 
     def _moments(self, node: Node, source: str) -> tuple[float, float]:
-        values = self._sample(node, source)
+        values = self.sample(node, source)
         mean = float(values[0] + np.sum(self.share * (values - values[0])))
         spread = math.sqrt(np.sum(self.share * (values - mean) ** 2))
         return mean, spread if spread > 1e-13 * abs(mean) else 0.0

@@ -37,7 +37,8 @@ _FUNCTIONS |= dict.fromkeys(["sin", "cos", "tan", "tanh", "arctan", "center", "s
 _FUNCTIONS |= {"minimum": 2, "maximum": 2, "hypot": 2, "arctan2": 2, "where": 3, "clip": 3}
 _ALIASES = {"pmin": "minimum", "pmax": "maximum", "ifelse": "where", "standardize": "scale"}
 # These make columns of their own, so they stand only as whole factors of a term.
-TERM_FUNCTIONS = ("bs", "poly", "polynom", "C", "offset")
+LATENT_FUNCTIONS = ("s", "field")
+TERM_FUNCTIONS = ("bs", "poly", "polynom", "C", "offset", *LATENT_FUNCTIONS)
 _OPERATORS = {
     ast.Add: "add",
     ast.Sub: "subtract",
@@ -83,6 +84,10 @@ class Reader:
         if isinstance(tree, ast.Attribute):
             return f"{self.name(tree.value)}.{tree.attr}"
         raise self._refusal(tree)
+
+    def source(self, tree: ast.expr) -> str:
+        """A part of the text, with its quoted names as they were written."""
+        return re.sub(r"_quoted_\d+", lambda name: f"`{self._quoted[name[0]]}`", ast.unparse(tree))
 
     def function(self, call: ast.Call) -> str:
         name = re.sub(r"^(np|numpy|jnp)\.", "", self.name(call.func))

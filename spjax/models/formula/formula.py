@@ -15,6 +15,8 @@ from spjax._jax.fixed import Stamp
 from spjax.errors import InputError, as_floats, unknown_name
 from spjax.geometry.covariates import Sites
 from spjax.models.formula.basis import Basis
+from spjax.models.formula.latent.base import parameters_of, placed
+from spjax.models.formula.latent.values import LatentValues, NamedPriors
 from spjax.models.formula.terms import parse
 
 _LONG = 1 << 15
@@ -40,9 +42,12 @@ class Formula(eqx.Module):
         text: The right side of a regression formula, in the covariates, the coordinates `x` and
             `y`, and `marks`. It has an intercept unless it starts with `0 +`. It may hold products
             (`a:b`, `a * b`), transforms (`log(a)`, `I(a**2)`), `poly(a, 3)`, `bs(a, df=5)`, factors
-            and `offset(...)`. It never runs code.
+            and `offset(...)`; smooths (`s(a)`, `s(x, y)`), random effects (`(1 | case)`) and Matérn
+            fields (`field(x, y)`). It never runs code.
         params: Coefficients on the log scale, by the names that a fit reports. A simulation needs
             them all; a fit starts from any that are given.
+        priors: For the variance parameters of smooths, random effects and fields, by name or by a
+            stem such as `"sd"`. One with no prior is estimated by its marginal likelihood alone.
 
     Example:
         >>> trend = sp.Formula("elev", {"Intercept": -0.5, "elev": 1.0})
@@ -57,11 +62,22 @@ class Formula(eqx.Module):
     basis_stamp: Stamp | None
     basis: Basis | None = eqx.field(static=True)
     given: tuple[tuple[str, float], ...] = eqx.field(static=True)
+    priors: NamedPriors | None = eqx.field(static=True)
+    latent: LatentValues | None
 
-    def __init__(self, text: str, params: Mapping[str, float] | None = None) -> None:
+    def __init__(
+        self,
+        text: str,
+        params: Mapping[str, float] | None = None,
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
         if not isinstance(text, str) or not isinstance(params, Mapping | None):
             raise InputError('Formula takes text and a dict, as in Formula("x", {"x": 0.5}).')
-        parse(text)
+        if not parse(text).latent and priors:
+            raise InputError(
+                f"priors are for smooths, random effects and fields, and {text!r} has none. For "
+                "priors on coefficients, use sp.posterior."
+            )
         values = as_floats("A formula's params", list((params or {}).values()))
         if values.ndim != 1 or not np.isfinite(values).all():
             raise InputError(f"Each of a formula's params must be one finite number; got {params}.")
@@ -70,6 +86,8 @@ class Formula(eqx.Module):
         self.basis_stamp = None
         self.basis = None
         self.given = tuple(zip(params or {}, values.tolist(), strict=True))
+        self.priors = NamedPriors.of(priors)
+        self.latent = None
 
     @classmethod
     def constant(cls, value: Any) -> "Formula":
@@ -87,12 +105,20 @@ class Formula(eqx.Module):
         )
         return result
 
+    def with_latent(self, latent: LatentValues | None, **changes: Any) -> "Formula":
+        result = copy.copy(self)
+        vars(result).update(latent=latent, **changes)
+        return result
+
     def started(self, basis: Basis, level: Any = None) -> "Formula":
         """This formula on `basis`. Coefficients left out make the trend about `level`."""
         given = dict(self.given)
+        variances = parameters_of(basis.latent)
         for name in given:
-            if name not in basis.names:
-                raise unknown_name("coefficient", name, basis.names)
+            if name not in basis.names and name not in variances:
+                raise unknown_name("coefficient", name, [*basis.names, *variances])
+        if basis.latent and level is None:
+            raise self._no_effects(basis)
         absent = [name for name in basis.names if name not in given]
         coefficients = basis.from_user([given.get(name, 0.0) for name in basis.names])
         if absent and level is None:
@@ -102,11 +128,37 @@ class Formula(eqx.Module):
             )
         if absent and "Intercept" not in given:
             coefficients = coefficients * (1 - basis.unit) + basis.unit * level
-        return self.having(basis, coefficients)
+        result = self.having(basis, coefficients)
+        if not basis.latent:
+            return result
+        for name, kind in variances.items():
+            low, high = (-1, 1) if kind == "correlation" else (0, np.inf)
+            if not low < given.get(name, 0.5) < high:
+                raise InputError(f"{name} must start between {low} and {high}; got {given[name]}.")
+        return result.with_latent(LatentValues(held=[given.get(n, np.nan) for n in variances]))
+
+    def _no_effects(self, basis: Basis) -> InputError:
+        return InputError(
+            f"The trend {self.text!r} has no values for {basis.latent[0].name}. Use a model that "
+            "sp.fit or sp.solve has fitted; to simulate known effects, pass them as an offset."
+        )
 
     def anonymous(self) -> "Formula":
         """The coefficients alone. Code compiled for these and a `Design` serves any formula."""
-        return self.having(None, self.coefficients, text="")
+        return self.having(None, self.coefficients, text="").with_latent(None, priors=None)
+
+    @property
+    def has_latent_terms(self) -> bool:
+        return bool(self.text and parse(self.text).latent)
+
+    @property
+    def variances(self) -> dict[str, Any]:
+        """The variance parameters of the latent terms, by name."""
+        if self.latent is None:
+            return {}
+        values = self.latent.variances(self.bound.latent)
+        names = parameters_of(self.bound.latent)
+        return dict(zip(names, values if is_traced(values) else values.T.tolist(), strict=True))
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -134,7 +186,15 @@ class Formula(eqx.Module):
         return dict(zip(self.names, values if is_traced(values) else values.tolist(), strict=True))
 
     def design(self, sites: Sites) -> Design:
-        return Design(*self.bound.evaluate(sites))
+        """The latent terms, at their effects, are part of the offset."""
+        basis = self.bound
+        matrix, offset = basis.evaluate(sites)
+        effects = self.latent.modes if self.latent else None
+        for term, span, _ in placed(basis.latent):
+            if effects is None:
+                raise self._no_effects(basis)
+            offset = offset + term.values(sites, effects[span])
+        return Design(matrix, offset)
 
     def __call__(self, sites: Sites | Design) -> Float[Any, " m"]:
         design = sites if isinstance(sites, Design) else self.design(sites)

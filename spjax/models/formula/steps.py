@@ -8,7 +8,7 @@ from jaxtyping import Float
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.marks import MarkFunctions
 from spjax.models.formula.expression import Evaluator, Node
-from spjax.models.formula.terms import Factor, parse
+from spjax.models.formula.terms import parse
 
 _STEPPED = {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"}
 _STEPPED |= {"floor", "ceil", "sign"}
@@ -19,7 +19,7 @@ _NEED_A_WINDOW = {"center", "scale", "label"}
 
 def mark_functions(text: str, marks: Float[np.ndarray, " distinct"]) -> MarkFunctions:
     """Every part of the formula `text` that reads the mark and nothing else, at `marks`."""
-    categories = {factor.inputs[0] for factor in _factors(text) if factor.kind == "C"}
+    categories = {factor.inputs[0] for factor in parse(text).factors if factor.kind == "C"}
     smooth = []
     stepped = []
     for node in _nodes(text):
@@ -61,13 +61,8 @@ def _value(node: Node, variable: str, values: np.ndarray) -> np.ndarray:
         return Evaluator(sites)(node)
 
 
-def _factors(text: str) -> list[Factor]:
-    terms = parse(text)
-    return [*terms.offsets, *(factor for term in terms.terms for factor in term)]
-
-
 def _nodes(text: str) -> list[Node]:
-    inputs = [root for factor in _factors(text) for root in factor.inputs]
+    inputs = [root for factor in parse(text).factors for root in factor.inputs]
     return list(dict.fromkeys(node for root in inputs for node in root.walk()))
 
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 
 from spjax.bounds import check_limit, limit, past_limit
 from spjax.errors import InputError, unknown_name
-from spjax.models.formula.expression import TERM_FUNCTIONS, Node, Reader
+from spjax.models.formula.expression import LATENT_FUNCTIONS, TERM_FUNCTIONS, Node, Reader
+from spjax.models.formula.latent.syntax import Grouping, separated
 
 _CHARACTERS_A_TERM = 5
 _SHORTEN = "Use fewer terms, or an Equinox module as the trend"
@@ -26,11 +27,16 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "polynom": {"degree": 1},
     "C": {"base": None},
     "offset": {},
+    "s": {"k": None, "by": None, "cyclic": False, "bs": "ps"},
+    "field": {"k": None, "by": None, "smoothness": 1.5},
 }
 
 
 class Factor(NamedTuple):
-    """One multiplicand of a term. `kind` is "value" or one of `TERM_FUNCTIONS`."""
+    """One multiplicand of a term. `kind` is "value" or one of `TERM_FUNCTIONS`, or "random".
+
+    A latent term's `labels` name its first `inputs`. The rest are those of its `by` or its slopes.
+    """
 
     name: str
     kind: str
@@ -40,20 +46,62 @@ class Factor(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """The terms in order (the intercept is the empty one), and the offsets."""
+    """The terms in order (the intercept is the empty one), the offsets and the latent terms."""
 
     terms: tuple[tuple[Factor, ...], ...]
     offsets: tuple[Factor, ...] = ()
+    latent: tuple[Factor, ...] = ()
+
+    @property
+    def factors(self) -> list[Factor]:
+        return [*self.offsets, *(factor for term in self.terms for factor in term), *self.latent]
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The variables that do nothing but group random effects, and so may take new values."""
+        grouping = []
+        others = []
+        for factor in self.factors:
+            count = len(factor.labels) * (factor.kind == "random")
+            grouping += [node for node in factor.inputs[:count] if node.op == "variable"]
+            others += [node for node in factor.inputs[:count] if node.op != "variable"]
+            others += factor.inputs[count:]
+        elsewhere = {node for root in others for node in root.walk()}
+        return tuple(node.args[0] for node in dict.fromkeys(grouping) if node not in elsewhere)
 
     @property
     def variables(self) -> tuple[str, ...]:
-        factors = [*self.offsets, *(factor for term in self.terms for factor in term)]
-        nodes = (node for factor in factors for root in factor.inputs for node in root.walk())
+        nodes = (node for factor in self.factors for root in factor.inputs for node in root.walk())
         return tuple(dict.fromkeys(node.args[0] for node in nodes if node.op == "variable"))
 
 
 @functools.lru_cache(maxsize=256)
 def parse(text: str) -> Terms:
+    rest, pieces = separated(text)
+    latent = [_random(own) if isinstance(own, Grouping) else _factor(own, "") for own in pieces]
+    terms = _fixed_terms(rest, may_be_empty=bool(latent))
+    for factor in terms.factors:
+        if factor.kind in LATENT_FUNCTIONS:
+            raise InputError(
+                f"In {text!r}, {factor.name} must be added as a term of its own. For one curve a "
+                "level, or a coefficient that varies, write s(elev, by=soil)."
+            )
+    return terms._replace(latent=tuple(latent))
+
+
+def _random(grouping: Grouping) -> Factor:
+    slopes = parse(grouping.slopes)
+    if slopes.latent or slopes.offsets:
+        raise InputError(f"A random effect's slopes must be plain terms; got {grouping.slopes!r}.")
+    groups = [_factor(text, "") for text in grouping.groups]
+    labels = tuple(own.labels[0] if own.kind == "C" else own.name.strip("`") for own in groups)
+    inputs = [own.inputs[0] for own in groups]
+    inputs += [node for factor in slopes.factors for node in factor.inputs]
+    options = ("slopes", slopes), ("correlated", grouping.correlated)
+    return Factor(":".join(labels), "random", tuple(inputs), labels, options)
+
+
+def _fixed_terms(text: str, *, may_be_empty: bool) -> Terms:
     # The commonest trends need not import the parser, which takes longer than a fit.
     if text.strip() == "1":
         return Terms(((),))
@@ -77,7 +125,7 @@ def parse(text: str) -> Terms:
             offsets += factors
         else:
             raise InputError(f"In {text!r}, an offset is multiplied by a term. Add it on its own.")
-    if not terms and not offsets:
+    if not (terms or offsets or may_be_empty):
         raise InputError(f'The formula {text!r} has no terms. A constant trend is "1".')
     return Terms(tuple(terms), tuple(offsets))
 
@@ -141,6 +189,8 @@ def _factor(text: str, method: str) -> Factor:
     count = 1
     if kind == "polynom":
         count = len(call.args) - (not call.keywords)
+    if kind in LATENT_FUNCTIONS:
+        count = len(call.args)
     defaults = _OPTIONS[kind]
     extra = call.args[count:]
     if count < 1 or not call.args or len(extra) > len(defaults):
@@ -148,9 +198,14 @@ def _factor(text: str, method: str) -> Factor:
         raise InputError(f"In {text!r}, the arguments are {kind}(variable{options}).")
     given = [*zip(defaults, extra, strict=False), *((k.arg, k.value) for k in call.keywords)]
     options = dict(defaults)
+    by = []
     for name, value in given:
         if name not in defaults:
             raise unknown_name(f"option of {kind}", name, defaults)
+        if name == "by":
+            options[name] = _factor(reader.source(value), "")
+            by = [options[name].inputs[0]]
+            continue
         try:
             value = ast.literal_eval(value)
         except ValueError:
@@ -159,4 +214,7 @@ def _factor(text: str, method: str) -> Factor:
         options[name] = tuple(value) if isinstance(value, list) else value
     inputs = call.args[:count]
     labels = tuple(ast.unparse(arg) for arg in inputs)
-    return Factor(text, kind, tuple(map(reader.read, inputs)), labels, tuple(options.items()))
+    if kind in LATENT_FUNCTIONS:
+        labels = tuple(reader.source(arg).strip("`") for arg in inputs)
+        text = f"{kind}({', '.join(labels)})"
+    return Factor(text, kind, (*map(reader.read, inputs), *by), labels, tuple(options.items()))

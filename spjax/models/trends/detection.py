@@ -22,7 +22,7 @@ from spjax.models.trends.base import Trend
 
 def _names(text: str) -> list[str]:
     terms = parse(text)
-    factors = [factor for term in terms.terms for factor in term]
+    factors = [*(factor for term in terms.terms for factor in term), *terms.latent]
     nodes = (n for f in (*factors, *terms.offsets) for root in f.inputs for n in root.walk())
     if any(f.kind != "value" for f in factors) or {n.op for n in nodes} & {
         "center",

@@ -249,7 +249,7 @@ class Chain(eqx.Module):
         score = self.score(state)
         trend = self.model.trend
         if isinstance(trend, Formula) and (size := len(trend.names)):
-            score = score.at[:size].set(score[:size] @ np.array(trend.bound.own_from_user, float))
+            score = score.at[:size].set(score[:size] @ trend.bound.to_own)
         return dict(zip(Layout(self.model).names, score, strict=True))
 
     def with_model(self, model: Gibbs) -> Self:

@@ -110,6 +110,10 @@ class Spectra(eqx.Module):
         xp = namespace(scale, self.roots)
         return xp.clip((xp.log(scale) - self.first) / _KNOT_STEP, 1, len(self.roots) - 2.001)
 
+    def power(self, scale: Any) -> Float[Any, "rows columns"]:
+        """The eigenvalues."""
+        return self.at(scale) ** 2
+
     def clipping(self, scale: float) -> float:
         return float(np.interp(self.position(scale), np.arange(len(self.clipped)), self.clipped))
 
@@ -131,6 +135,16 @@ class Spectra(eqx.Module):
         return ((jnp.stack(weights) / 2).astype(near.dtype) @ near.reshape(4, -1)).reshape(
             near.shape[1:]
         )
+
+
+def cell_counts(
+    axes: tuple[Axis, Axis], sites: Sites, code: np.ndarray, types: int
+) -> Float[np.ndarray, "types ny nx"]:
+    x, y = axes
+    xy = sites.xy + sites.origin
+    counts = np.zeros((types, len(y), len(x)))
+    np.add.at(counts, (code.astype(int), y.locate(xy[:, 1]), x.locate(xy[:, 0])), 1)
+    return counts
 
 
 def unfolded(quarter: Any) -> Any:
@@ -173,11 +187,9 @@ class LatentField(eqx.Module):
                 "A chain on the field needs one for each type. Use sp.MultivariateLGCP, or fit by "
                 "sp.MinimumContrast."
             )
-        xy = sites.xy + sites.origin
         exposure = Exposure.of(model.trend, predictors, axes, sites, code)
         spectra = Spectra.of(model, x, y)
-        counts = np.zeros((exposure.types, len(y), len(x)))
-        np.add.at(counts, (code.astype(int), y.locate(xy[:, 1]), x.locate(xy[:, 0])), 1)
+        counts = cell_counts(axes, sites, code, exposure.types)
         # Only part of the torus has data. On the rain forest, half the mean count mixes best.
         share = min(1.5 * len(x) * len(y) / math.prod(spectra.torus), 0.5)
         return cls(counts, exposure, spectra, counts.mean(axis=(1, 2)) * share)

@@ -24,6 +24,7 @@ from spjax.models.priors import (
     LEVEL_SD,
     Normal,
     Prior,
+    as_density_of,
 )
 
 _EFFECT_SD = 2.5
@@ -184,7 +185,9 @@ def specify(
     described = {}
     given = np.zeros(k, bool)
     for key, (prior, entries) in groups.items():
-        ready, least, most = adopted(key, prior, start[entries], bool(logarithmic[entries].all()))
+        ready, least, most = adopted(
+            key, as_density_of(key, prior), start[entries], bool(logarithmic[entries].all())
+        )
         cut = ", cut off at 1" * bool((high[entries] < most).any() and logarithmic[entries].all())
         low[entries] = np.maximum(low[entries], least)
         high[entries] = np.minimum(high[entries], most)

@@ -54,6 +54,9 @@ class Discretiser:
             kind. Otherwise all that can be is cached, and `"variance"` adds the close pairs.
         variants: interactions that differ in their irregular parameters. Each pattern then
             appears once for each, from one neighbour search.
+
+    Attributes:
+        sites: for the data that were last assembled, the sites, and each pattern's rows of them.
     """
 
     def __init__(
@@ -204,7 +207,7 @@ class Discretiser:
     ) -> QuadratureData:
         """Pad the rows. `index` gives each pattern's sites, as rows of `flat`."""
         index = np.tile(index, (self.layers // self.patterns, 1))
-        self._sites = flat, index
+        self.sites = flat, index
         design = (
             None
             if self.basis is None
@@ -252,7 +255,7 @@ class Discretiser:
 
     def at_sites(self, name: str) -> Float[np.ndarray, "layers sites"]:
         """A covariate at the sites of the data that were last assembled."""
-        flat, index = self._sites
+        flat, index = self.sites
         return flat.values[name][index]
 
     def _point_index(self, least: int) -> PointIndex:

@@ -1,0 +1,1 @@
+"""Laplace's method for an LGCP's field, which never forms a matrix of its cells."""

@@ -1,0 +1,113 @@
+"""What a fit knows of its latent terms, as plain data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+Vector = Float[np.ndarray, " h"]
+
+
+def quantile(level: float, dof: Any) -> Any:
+    """The half width of a central interval, in standard errors, by Student's t."""
+    if np.isinf(dof).all():
+        return NormalDist().inv_cdf((1 + level) / 2)
+    from scipy.special import stdtrit
+
+    return stdtrit(dof, (1 + level) / 2)
+
+
+@dataclass(frozen=True)
+class VarianceTable:
+    """The variance parameters.
+
+    Attributes:
+        centre, error: the estimate that intervals are built on, with its standard error. It is of
+            sd² + `noise`, of the log of a scale, and of Fisher's z for a correlation.
+        noise: the sampling variance of a well-measured effect.
+        boundary: -1 for an estimate at the bottom of its range, 1 at the top, else 0.
+    """
+
+    names: tuple[str, ...]
+    value: Vector
+    centre: Vector
+    error: Vector
+    noise: Vector
+    boundary: Int[np.ndarray, " h"]
+
+    def _is(self, stem: str) -> np.ndarray:
+        return np.array([name.startswith(f"{stem}[") for name in self.names], bool)
+
+    def _natural(self, linear: Vector) -> Vector:
+        with np.errstate(over="ignore"):
+            others = np.where(self._is("scale"), np.exp(linear), np.tanh(linear))
+        return np.where(self._is("sd"), np.sqrt(np.maximum(linear - self.noise, 0)), others)
+
+    @property
+    def stderr(self) -> Vector:
+        """By the delta method, with a secant for the slope, which is infinite at an sd of zero."""
+        up, down = (self._natural(self.centre + sign * self.error / 2) for sign in (1, -1))
+        return np.where(self.boundary == 0, up - down, np.nan)
+
+    def interval(self, level: float) -> tuple[Vector, Vector]:
+        """An sd's is the χ² interval, which is exact for equal groups with normal errors."""
+        from scipy.special import chdtri
+
+        with np.errstate(all="ignore"):
+            dof = np.maximum(2 * (self.centre / self.error) ** 2, 0.5)
+        ends = []
+        for sign in (-1, 1):
+            scaled = self.centre * dof / chdtri(dof, (1 + sign * level) / 2)
+            shifted = self.centre + sign * quantile(level, np.inf) * self.error
+            ends.append(self._natural(np.where(self._is("sd"), scaled, shifted)))
+        return np.minimum(ends[0], self.value), np.maximum(ends[1], self.value)
+
+
+class FittedField(NamedTuple):
+    """An LGCP's lattice, by its edges; and the counts less those expected at the field's mode."""
+
+    x: Float[np.ndarray, " nx+1"]
+    y: Float[np.ndarray, " ny+1"]
+    residual: Any
+
+
+@dataclass(frozen=True)
+class LatentFit:
+    """One fit's latent terms. Its matrices are over the working vector and then the effects.
+
+    Attributes:
+        covariance: it allows for the errors of the variance parameters.
+        loadings, changes, spread: one unit of variance parameter j changes the covariance by
+            P Kⱼ Pᵀ, where P is `loadings` and Kⱼ is a matrix that starts at some effect.
+            `spread` is a root of those parameters' own covariance.
+        tests: for each term, the p-values that it is absent, and that it is a straight line.
+        parameters: their effective number, for the AIC.
+        fields: for an LGCP, each pattern's field.
+    """
+
+    variances: VarianceTable
+    effects: Float[np.ndarray, " size"]
+    covariance: Float[np.ndarray, "p p"]
+    loadings: Float[np.ndarray, "p size"]
+    changes: Sequence[tuple[int, Float[np.ndarray, "own own"]]]
+    spread: Float[np.ndarray, "h h"]
+    edf: dict[str, float]
+    tests: dict[str, tuple[float, float]]
+    parameters: float
+    notes: tuple[str, ...]
+    fields: Sequence[FittedField] = ()
+
+    def dof(self, slope: Float[np.ndarray, "m p"]) -> Float[np.ndarray, " m"]:
+        """Satterthwaite's degrees of freedom, for the estimates with these gradients."""
+        variance = ((slope @ self.covariance) * slope).sum(axis=1)
+        loads = slope @ self.loadings
+        rates = np.zeros((len(slope), len(self.changes)))
+        for column, (first, matrix) in zip(rates.T, self.changes, strict=True):
+            own = loads[:, first : first + len(matrix)]
+            column += ((own @ matrix) * own).sum(axis=1)
+        with np.errstate(all="ignore"):
+            dof = 2 * variance**2 / ((rates @ self.spread) ** 2).sum(axis=1)
+        return np.where(dof < 1e6, np.maximum(dof, 1), np.inf)

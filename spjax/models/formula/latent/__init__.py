@@ -1,0 +1,1 @@
+"""A formula's latent Gaussian terms: smooths, random effects and fields."""
