@@ -39,18 +39,17 @@ def conjugate_gradients(
     right: Float[np.ndarray, "... a b c"],
     tolerance: float,
     most: int,
-    start: Float[np.ndarray, "... a b c"] | None,
     precondition: Callable[[np.ndarray], np.ndarray],
 ) -> Float[np.ndarray, "... a b c"]:
     """Solve apply(x) = right for each array of three axes, to this relative `tolerance`.
 
     The residual is measured in the norm of `precondition`, which is near the inverse of `apply`.
     """
-    found = np.zeros_like(right) if start is None else start.copy()
-    residual = right.copy() if start is None else right - apply(start)
+    found = np.zeros_like(right)
+    residual = right.copy()
     direction = precondition(residual)
     size = inner(residual, direction)
-    wanted = tolerance**2 * (size if start is None else inner(right, precondition(right)))
+    wanted = tolerance**2 * size
     for _ in range(most):
         active = size > wanted
         if not active.any():

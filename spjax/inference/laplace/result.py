@@ -67,11 +67,12 @@ class VarianceTable:
 
 
 class FittedField(NamedTuple):
-    """An LGCP's lattice, by its edges; and the counts less those expected at the field's mode."""
+    """An LGCP's lattice, by its edges; and the `Sites` that give its field's posterior."""
 
     x: Float[np.ndarray, " nx+1"]
     y: Float[np.ndarray, " ny+1"]
-    residual: Any
+    residual: Float[np.ndarray, "types ny nx"]
+    cavity: Float[np.ndarray, "types ny nx"]
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax._jax.calls import filter_jit
 from spjax.geometry.axis import Axis
-from spjax.inference.laplace.field.approximation import Approximation, approximate
+from spjax.inference.laplace.field.fitting import approximated
 from spjax.inference.laplace.method import Laplace
 from spjax.inference.mcmc.algorithm import (
     BLOCK,
@@ -28,12 +28,14 @@ from spjax.inference.mcmc.algorithm import (
 from spjax.inference.mcmc.long_waves import LongWaves
 from spjax.inference.mcmc.maps import MapGrid
 from spjax.inference.mcmc.priors.defaults import Specification
-from spjax.inference.mcmc.priors.parameters import Parameters, prior_shape
+from spjax.inference.mcmc.priors.parameters import Parameters
 from spjax.inference.mcmc.samplers import Hamiltonian, Langevin
+from spjax.inference.mcmc.split_path import SplitPath
 from spjax.models.layout import Layout
 from spjax.simulation.latent.gradient_steps import GradientSteps
 from spjax.simulation.latent.latent_field import LatentField
 
+_ACCEPTANCE = 0.75
 _CLIPPED = 0.01  # the share of the variance that clipping may add
 
 
@@ -60,32 +62,34 @@ def _surface(map_grid: MapGrid, model: Any, field: Any) -> Array:
 class Joint(FieldKernel):
     """One Hamiltonian path for everything. The field moves with the parameters as its mode does."""
 
+    mode: Float[Any, " coordinates"]
     shifts: Float[Any, "p coordinates"]
     waves: LongWaves
-    steps: GradientSteps
+    path: SplitPath
 
     def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
-        size = len(state.u)
-        shifts = (tuning.root.T @ self.shifts).astype(jnp.float32)
         waves = self.waves
-        index = self.waves.index
+        index = waves.index
 
-        def unpacked(position: Array) -> State:
-            white = position[:size]
-            latent = position[size:]
-            u = state.u + tuning.root @ white
-            moved = latent + white.astype(jnp.float32) @ shifts
-            long = waves.coordinates(u, latent[index])
-            return State(u, moved.at[index].set(long, unique_indices=True))
+        def follows(u: Array) -> Array:
+            return self.mode + (u - waves.centre).astype(self.shifts.dtype) @ self.shifts
 
-        def log_density(position: Array) -> Array:
+        def unpacked(position: tuple[Array, Array]) -> State:
+            white, noise = position
+            u = waves.centre + tuning.root @ white
+            gap = noise.at[index].set(waves.gap(u, noise[index]), unique_indices=True)
+            return State(u, follows(u) + gap)
+
+        def log_density(position: tuple[Array, Array]) -> Array:
             u, latent = unpacked(position)
             return self.log_density(u, latent) + waves.log_jacobian(u)
 
-        latent = state.latent.at[index].set(waves.white(state.u, state.latent[index]))
-        first = jnp.append(jnp.zeros(size), latent)
-        last, chance = self.steps.step(key, log_density, first, tuning.steps[0])
-        return unpacked(last), Info(chance[None])
+        gap = state.latent - follows(state.u)
+        noise = gap.at[index].set(waves.white(state.u, gap[index])).astype(self.mode.dtype)
+        start = jnp.linalg.solve(tuning.root, state.u - waves.centre), noise
+        end, take, chance = self.path.step(key, log_density, start, tuning.steps[0])
+        u, latent = unpacked(end)
+        return chosen(take, State(u, latent.astype(float)), state), Info(chance[None])
 
 
 class Scan(FieldKernel):
@@ -135,6 +139,12 @@ def _anchor(data: LatentField, parameters: Parameters, u: Any, residual: Any, sl
     return data.anchor(lambda step: parameters.model(u + step), residual, slopes)
 
 
+def _gradients(counts: np.ndarray) -> int:
+    """The coordinates suit a cell of average count, so far fuller ones need shorter steps."""
+    unevenness = (counts**2).sum() / max(counts.sum(), 1) / (1 + counts.mean())
+    return 12 if unevenness < 6 else 24 if unevenness < 24 else 48
+
+
 class FieldAlgorithm(SamplingAlgorithm):
     """Every sampler starts from the Laplace approximation."""
 
@@ -154,15 +164,9 @@ class FieldAlgorithm(SamplingAlgorithm):
         self.host = data
         self.cell = max(axis.step for axis in axes)
         self.independent = isinstance(sampler, Laplace)
-        self.found: Approximation = approximate(
-            data,
-            parameters.model,
-            spec.start,
-            lambda u: prior_shape(parameters, u),
-            0.1 if self.independent else 0.5,
-        )
-        u, covariance, slopes, _ = self.found
-        size = math.prod(data.shape)
+        self.found = approximated(data, (axes[0], axes[1]), parameters, spec.start)
+        u, mixture, slopes, _ = self.found
+        covariance = mixture.covariance
         data = data.narrowed()
         root = np.linalg.cholesky(covariance)
         kernel = None
@@ -185,18 +189,12 @@ class FieldAlgorithm(SamplingAlgorithm):
                 np.asarray, _anchor(data, parameters, u, slopes.mode.residual, slopes.residual)
             )
             if isinstance(sampler, Hamiltonian):
-                stiffness = math.sqrt(
-                    1
-                    + data.crowding.max() * (data.spectra.at(parameters.model(u).width) ** 2).max()
-                )
-                path = GradientSteps(
-                    sampler.leapfrog
-                    or (16 if size < 2048 else 32 if stiffness * size**0.25 < 100 else 64)
-                )
-                waves = LongWaves.of(data, parameters, u, covariance, self.mode, shifts)
-                kernel = Joint(parameters, map_grid, data, shifts, waves, path)
-                steps = [size**-0.25 / 2]
-                targets = [path.target]
+                path = SplitPath(sampler.leapfrog or _gradients(data.counts))
+                waves = LongWaves.of(data, parameters, u, covariance, self.mode)
+                narrow = (own.astype(np.float32) for own in (self.mode, shifts))
+                kernel = Joint(parameters, map_grid, data, *narrow, waves, path)
+                steps = [1.8 / _gradients(data.counts)]
+                targets = [_ACCEPTANCE]
                 self.title = f"Hamiltonian Monte Carlo, with {path.gradients} gradients a path"
         else:
             self.title = "the Laplace approximation"
@@ -219,23 +217,21 @@ class FieldAlgorithm(SamplingAlgorithm):
 
     def _drawn(self, state: State, tuning: Tuning, seed: Any, first: Any, steps: Any) -> Block:
         rng = np.random.default_rng([*seed, first])
-        centre, _, slopes, _ = self.found
-        trials = (
-            centre + tuning.coloured(rng.standard_normal(len(centre))) for _ in range(200 * BLOCK)
-        )
+        centre, mixture, slopes, _ = self.found
+        trials = (own for _ in range(200) for own in mixture.drawn(rng, BLOCK))
         allowed = filter(self.allows, trials)
         u = np.array([next(allowed, centre) for _ in range(steps)])
         field = (
             slopes.mode.field
             + np.tensordot(u[-1] - centre, slopes.field, 1)
-            + slopes.mode.sample(rng)
+            + next(slopes.mode.errors(rng, 1))[0][0]
         )
         surface = np.asarray(_surface(self.map_grid, self.spec.parameters.model(u[-1]), field))
         info = Info(np.zeros((steps, 0)), np.zeros((steps, 0)), np.zeros(steps), np.zeros(steps))
         return Block(State(u[-1]), u, info, surface, field.astype(np.float32))
 
     def approximate(self, troubles: int) -> str:
-        return "the posterior is taken as Gaussian about its mode" * self.independent
+        return "the field's posterior is taken as Gaussian" * self.independent
 
     def notes(self, draws: dict[str, np.ndarray], troubles: int) -> list[str]:
         spectra = self.host.spectra

@@ -46,7 +46,7 @@ def _precision(
 
 
 class LongWaves(eqx.Module):
-    """Their coordinates are `mode + (u - centre) @ shifts + root @ (exp(stretch(u)) * white)`.
+    """Their coordinates lie `root @ (exp(stretch(u)) * white)` from the mode at `u`.
 
     Attributes:
         along: turns `u - centre` into the steps taken along the ridge.
@@ -54,8 +54,6 @@ class LongWaves(eqx.Module):
     """
 
     index: Int[Any, " waves"]
-    mode: Float[Any, " waves"]
-    shifts: Float[Any, "p waves"]
     root: Float[Any, "waves waves"]
     inverse: Float[Any, "waves waves"]
     centre: Float[Any, " p"]
@@ -70,7 +68,6 @@ class LongWaves(eqx.Module):
         centre: np.ndarray,
         covariance: np.ndarray,
         mode: np.ndarray,
-        shifts: np.ndarray,
     ) -> "LongWaves":
         """From the Laplace approximation: the parameters' moments, and the field's mode."""
         from scipy.linalg import eigh
@@ -88,8 +85,6 @@ class LongWaves(eqx.Module):
         ratios, root = eigh(there if np.isfinite(there).all() else here, here)
         return cls(
             index,
-            mode[index],
-            shifts[:, index],
             root.astype(np.float32),
             np.linalg.inv(root),
             centre,
@@ -101,14 +96,12 @@ class LongWaves(eqx.Module):
         steps = self.along @ (u - self.centre)
         return _TRUSTED_STEPS * jnp.tanh(steps / _TRUSTED_STEPS) * self.rates
 
-    def white(self, u: Array, coordinates: Array) -> Float[Array, " waves"]:
-        gap = coordinates - self.mode - (u - self.centre) @ self.shifts
+    def white(self, u: Array, gap: Array) -> Float[Array, " waves"]:
         return self.inverse @ gap * jnp.exp(-self.stretch(u))
 
-    def coordinates(self, u: Array, white: Array) -> Float[Array, " waves"]:
-        gap = self.root @ (jnp.exp(self.stretch(u)) * white).astype(self.root.dtype)
-        return self.mode + (u - self.centre) @ self.shifts + gap
+    def gap(self, u: Array, white: Array) -> Float[Array, " waves"]:
+        return self.root @ (jnp.exp(self.stretch(u)) * white).astype(self.root.dtype)
 
     def log_jacobian(self, u: Array) -> Float[Array, ""]:
-        """Of `coordinates`, up to a constant."""
+        """Of `gap`, up to a constant."""
         return self.stretch(u).sum()

@@ -10,13 +10,13 @@ from spjax.models.cox.cluster import Cluster
 
 @dataclass(frozen=True, kw_only=True)
 class Hamiltonian:
-    """The default sampler for an LGCP: blackjax's HMC on field and parameters together.
+    """The default sampler for an LGCP: Hamiltonian Monte Carlo on field and parameters together.
 
     Its coordinates come from the Laplace approximation, and are centred at the frequencies that the
     data decide and whitened at the rest. Pass it to `sp.posterior` as `sampler=`.
 
     Args:
-        leapfrog: The gradients in one path, at least 2. By default there are from 16 to 64, by the
+        leapfrog: The gradients in one path, at least 2. By default there are from 12 to 48, by the
             data.
 
     Example:

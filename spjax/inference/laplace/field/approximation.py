@@ -2,13 +2,12 @@
 
 With C the field's covariance and W the expected counts at the mode, every solve is by
 preconditioned conjugate gradients on B = I + √W C √W. The slope of log det B is exact for the
-preconditioner, and fixed random probes give the rest.
+preconditioner, and fixed probes give the rest.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -40,6 +39,7 @@ class Mode:
 
     Attributes:
         residual: counts less `expected` counts. The field is its mean plus C times this.
+        weight: the diagonal W, which here is the expected counts.
     """
 
     def __init__(
@@ -49,12 +49,7 @@ class Mode:
         start: Cells | None,
         strength: float = 1.0,
     ) -> None:
-        self.data = data
-        self.strength = strength
-        self.covariance = self.covariance_of(model)
-        self.logs, self.at_points = self.trend_of(model)
-        self.exposure = (np.exp(self.logs) * data.exposure.area).sum(axis=1)
-        self.dtype = np.float32 if data.counts.sum() < _SINGLE_PRECISION else np.float64
+        self._bind(data, model, strength)
         zeros = np.zeros(data.counts.shape)
         height = self._visit(zeros, zeros)
         if start is not None:
@@ -65,7 +60,7 @@ class Mode:
             before = self.residual
             rise = self._rise
             if built is None or np.abs(rise - built).max() > _STALE:
-                self.preconditioner = Preconditioner(self.covariance, self.expected)
+                self.preconditioner = Preconditioner(self.covariance, self.weight)
                 built = rise
             gap = data.counts - self.expected - before
             step = gap - self.precision(self.covariance(gap), 3e-2)
@@ -81,9 +76,14 @@ class Mode:
             if gain < 1e-2:
                 break
 
-    def covariance_of(self, model: HasLatentField) -> Operator:
-        matrix = np.asarray(self.strength**2 * model.matrix)
-        return Operator(matrix, self.data.spectra.power(model.width))
+    def _bind(self, data: Gridded | LatentField, model: HasLatentField, strength: float) -> None:
+        self.data = data
+        self.strength = strength
+        matrix = np.asarray(strength**2 * model.matrix)
+        self.covariance = Operator(matrix, data.spectra.power(model.width))
+        self.logs, self.at_points = self.trend_of(model)
+        self.exposure = (np.exp(self.logs) * data.exposure.area).sum(axis=1)
+        self.dtype = np.float32 if data.counts.sum() < _SINGLE_PRECISION else np.float64
 
     def trend_of(self, model: HasLatentField) -> tuple[np.ndarray, float]:
         """The trend on each tile, and its sum over the points."""
@@ -94,17 +94,18 @@ class Mode:
         self.residual = residual
         self._rise = rise
         self.field = rise - np.diag(self.covariance.matrix)[:, None, None] / 2
-        self.expected = self.exposure * np.exp(np.minimum(self.field, 100))
+        self.weight = self.expected = self.exposure * np.exp(np.minimum(self.field, 100))
         return float((self.data.counts * self.field - self.expected - residual * rise / 2).sum())
 
     @property
     def log_likelihood(self) -> float:
-        """Of the points, given the field at its mode."""
-        return self.at_points + float((self.data.counts * self.field - self.expected).sum())
+        """Of the points, given this `field`."""
+        expected = self.exposure * np.exp(self.field)
+        return self.at_points + float((self.data.counts * self.field - expected).sum())
 
-    def solve(self, right: Cells, tolerance: float = 1e-3, start: Cells | None = None) -> Cells:
+    def solve(self, right: Cells, tolerance: float = 1e-3) -> Cells:
         """B⁻¹ `right`."""
-        root = np.sqrt(self.expected).astype(self.dtype)
+        root = np.sqrt(self.weight).astype(self.dtype)
         covariance = Operator(self.covariance.matrix, self.covariance.quarter.astype(self.dtype))
 
         def times(cells: Cells) -> Cells:
@@ -115,29 +116,34 @@ class Mode:
         step = max(_VALUES_AT_ONCE // root.size, 1)
         for first in range(0, len(rights), step):
             some = slice(first, first + step)
-            guess = None if start is None else start[some]
-            options = tolerance, _MOST_ITERATIONS, guess, self.preconditioner
+            options = tolerance, _MOST_ITERATIONS, self.preconditioner
             found[some] = conjugate_gradients(times, rights[some], *options)
         return found.reshape(right.shape)
 
     def precision(self, cells: Cells, tolerance: float = 1e-4) -> Cells:
         """(C + W⁻¹)⁻¹ `cells`."""
-        root = np.sqrt(self.expected)
+        root = np.sqrt(self.weight)
         return root * self.solve(root * cells, tolerance / 10)
 
-    def sample(self, rng: np.random.Generator, *many: int) -> Cells:
-        """Draws from the Gaussian, less the mode: each a prior draw, corrected by noisy data."""
+    def errors(self, rng: np.random.Generator, count: int) -> Iterator[tuple[Cells, Cells]]:
+        """Draws from the Gaussian, less its centre, a few at a time; each with its `residual`.
+
+        Each is a prior draw, less its estimate from noisy data.
+        """
         matrix, quarter = self.covariance
-        types, ny, nx = self.field.shape
+        types, ny, nx = self.weight.shape
         fft = host_fft()
         torus = self.covariance.torus
         gain = np.sqrt(np.maximum(unfolded(quarter), 0)).astype(self.dtype)
-        waves = gain * fft.rfft2(rng.standard_normal((*many, types, *torus), self.dtype))
-        fields = fft.irfft2(waves, torus)[..., :ny, :nx]
-        prior = np.einsum("ab,...bij->...aij", np.linalg.cholesky(matrix), fields)
-        root = np.sqrt(self.expected)
-        noisy = root * prior + rng.standard_normal(prior.shape, self.dtype)
-        return prior - self.covariance((root * self.solve(noisy, 3e-3)).astype(self.dtype))
+        mixing = np.linalg.cholesky(matrix).astype(self.dtype)
+        root = np.sqrt(self.weight).astype(self.dtype)
+        calls = -(-count // max(_VALUES_AT_ONCE // root.size, 1))
+        for size in map(len, np.array_split(np.arange(count), calls)):
+            waves = gain * fft.rfft2(rng.standard_normal((size, types, *torus), self.dtype))
+            prior = np.einsum("ab,nbij->naij", mixing, fft.irfft2(waves, torus)[..., :ny, :nx])
+            noisy = root * prior + rng.standard_normal(prior.shape, self.dtype)
+            pull = root * self.solve(noisy, 2e-2)
+            yield prior - self.covariance(pull), pull
 
 
 def probes_for(shape: tuple[int, ...]) -> Cells:
@@ -199,7 +205,6 @@ class Slopes:
         solved[moving] = mode.precision(pushes[moving], 3e-2)
         self.residual = -solved.sum(axis=0)
         self.field = means + pulled + np.array(list(map(mode.covariance, self.residual)))
-        self._log_expected = trend + self.field
 
         axes = ((1, 2, 3), (1, 2, 3))
         first, second = (np.tensordot(a, b, axes) for a, b in zip(pushes, solved, strict=True))
@@ -214,65 +219,19 @@ class Slopes:
     def _changed(self, entry: int, cells: Cells) -> Cells:
         return sum((change(cells) for change in self._changes[entry]), np.zeros_like(cells))
 
-    def score(self, probes: Cells, solved: Cells) -> tuple[Float[np.ndarray, " p"], float]:
-        """Given B⁻¹ `probes`: the gradient, and the field's effective degrees of freedom."""
+    def score(self, probes: Cells) -> tuple[Float[np.ndarray, " p"], float]:
+        """For matched moments: the log likelihood's gradient, and the field's effective size."""
+        # Solves from zero leave an error of second order. A warm start's would bias the traces.
+        solved = self.mode.solve(probes, 1e-2)
         near = self.mode.preconditioner
         probes = probes.astype(solved.dtype, copy=False)
         nearly = near(probes)
-        root = np.sqrt(self.mode.expected).astype(solved.dtype)
-        leverage = 1 - near.diagonal - ((solved - nearly) * probes).mean(axis=0)
+        root = np.sqrt(self.mode.weight).astype(solved.dtype)
         traces = np.zeros(len(self._changes))
         for entry, changes in enumerate(self._changes):
             for change in changes:
                 each = zip(solved, probes, strict=True)
                 traces[entry] += np.mean([inner(root * s, change(root * z)) for s, z in each])
                 traces[entry] -= near.trace_error(change, probes, nearly)
-        through_weights = (self._log_expected * leverage).sum(axis=(1, 2, 3))
-        return self._explicit - (traces + through_weights) / 2, float(leverage.sum())
-
-
-class Approximation(NamedTuple):
-    value: Float[np.ndarray, " p"]
-    covariance: Float[np.ndarray, "p p"]
-    slopes: Slopes
-    converged: bool
-
-
-def approximate(
-    data: LatentField,
-    model_at: Callable[[np.ndarray], Any],
-    start: np.ndarray,
-    prior: Callable[[np.ndarray], tuple[Any, Any, Any]],
-    tolerance: float,
-) -> Approximation:
-    """Maximise the approximate posterior of the parameters by scoring.
-
-    Args:
-        prior: its log density, gradient and Hessian.
-        tolerance: the last step's length, in standard deviations.
-    """
-    probes = probes_for(data.counts.shape)
-    solved = None
-    residual = None
-    value = start
-    previous = 0 * start
-    damping = 1.0
-    for count in range(_MOST_STEPS + 1):
-        mode = Mode(data, model_at(value), residual)
-        slopes = Slopes(mode, model_at, value)
-        solved = mode.solve(probes, 1e-2, solved)
-        _, gradient, hessian = jax.device_get(prior(value))
-        spectrum, vectors = np.linalg.eigh(slopes.information - hessian)
-        covariance = vectors / np.maximum(np.abs(spectrum), 0.05) @ vectors.T
-        score = slopes.score(probes, solved)[0] + gradient
-        step = covariance @ score
-        done = step @ score < tolerance**2
-        if done or count == _MOST_STEPS:
-            return Approximation(value, covariance, slopes, bool(done))
-        damping = damping / 2 if previous @ score < -0.5 * step @ score else min(1.3 * damping, 1)
-        previous = step = damping * step / max(np.abs(step).max() / 0.7, 1)
-        for _ in range(20):  # a prior may have bounds
-            step = step if np.isfinite(prior(value + step)[0]) else step / 2
-        value = value + step
-        residual = mode.residual + np.tensordot(step, slopes.residual, 1)
-    raise AssertionError
+        gap = np.sum((nearly - solved) * probes, dtype=float) / len(probes)
+        return self._explicit - traces / 2, float((1 - near.diagonal).sum() + gap)

@@ -13,14 +13,16 @@ from jaxtyping import Float
 from spjax.geometry.axis import Axis
 from spjax.inference.estimates import Estimates
 from spjax.inference.laplace.engine import Found, Likelihood, maximised
-from spjax.inference.laplace.field.approximation import Mode, Slopes, probes_for
+from spjax.inference.laplace.field.approximation import Gridded, Slopes, probes_for
 from spjax.inference.laplace.field.gridding import effects_inside, gridded, with_effects
-from spjax.inference.laplace.field.operators import Cells, Toeplitz
+from spjax.inference.laplace.field.matching import Matched, Sites
+from spjax.inference.laplace.field.operators import Toeplitz
+from spjax.inference.laplace.field.ridge import Mixture, along_ridge
 from spjax.inference.laplace.result import FittedField
 from spjax.inference.laplace.solver import estimates_of
 from spjax.inference.laplace.uncertainty import latent_fit
 from spjax.inference.laplace.variances import matched_priors
-from spjax.inference.laplace.working import Moments, Vector
+from spjax.inference.laplace.working import Conditional, Moments, Vector
 from spjax.inference.mcmc.priors.defaults import Specification, specify
 from spjax.inference.mcmc.priors.parameters import Parameters, prior_shape
 from spjax.inference.quadrature.data.arrays import with_start
@@ -32,52 +34,61 @@ from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import parameters_of
 from spjax.models.formula.latent.values import LatentValues
 from spjax.models.layout import Layout
-from spjax.simulation.latent.latent_field import lattice_over
+from spjax.simulation.latent.latent_field import LatentField, lattice_over
 
 _FIRST_CELLS = 1200
 _GROWTH = 20  # in cells, from one lattice to the next
 _CELLS_A_POINT = 6
 _MOST_STEPS = 60
+_DRAWS = 10_000
+_REMEASURE = 0.15
 _STRIDE = 0.7
 _FLATTEST = 0.05
-_ROUGHLY, _CLOSELY = 1.0, 0.1**2
+_ROUGHLY, _CLOSELY = 2.0, 0.35**2
 
 Axes = tuple[Axis, Axis]
 
 
-class _Pattern:
+class Pattern:
     """One pattern's field, which each evaluation starts from the last."""
 
-    def __init__(self, model: Any, quad: QuadScheme, number: int, axes: Axes) -> None:
+    def __init__(self, data: Gridded, axes: Axes) -> None:
         self.axes = axes
-        self.data = gridded(model, quad, number, axes)
-        self._probes = probes_for(self.data.counts.shape)
-        self._solved = None
-        self._last: tuple[Vector, Cells, Cells] | None = None
+        self.data = data
+        self._probes = probes_for(data.counts.shape)
+        self._roughness = np.zeros(())
+        self.last: tuple[Vector, Matched, Slopes] | None = None
 
-    def residual_at(self, value: Vector) -> Cells | None:
-        if self._last is None:
+    def sites_at(self, value: Vector) -> Sites | None:
+        if self.last is None:
             return None
-        before, residual, slopes = self._last
-        return residual + np.tensordot(value - before, slopes, 1)
+        before, matched, slopes = self.last
+        residual = matched.residual + np.tensordot(value - before, slopes.residual, 1)
+        return matched.sites._replace(residual=residual)
 
     def moments(self, model_at: Any, value: Vector) -> Moments:
         model = model_at(value)
-        data = self.data._replace(
-            spectra=Toeplitz.of(model.fields[0].replace(scale=model.width), *self.axes)
+        data = self.data._replace(spectra=self.data.spectra or Toeplitz.of(model, *self.axes))
+        sites = self.sites_at(value)
+        # What the long waves leave out depends mostly on the covariance at short distances.
+        cell = self.axes[0].step / model.width
+        roughness = np.log(
+            np.diag(model.matrix) * (1 - model.fields[0].correlation(np.array(cell)) + 1e-6)
         )
-        mode = Mode(data, model, self.residual_at(value))
-        slopes = Slopes(mode, model_at, value)
-        self._solved = mode.solve(self._probes, 2e-2, self._solved)
-        score, self.edf = slopes.score(self._probes, self._solved)
-        self._last = value, mode.residual, slopes.residual
-        return Moments(-mode.log_likelihood, -score, slopes.information)
+        if sites is None or np.abs(roughness - self._roughness).max() > _REMEASURE:
+            sites = sites and sites._replace(correction=None)
+            self._roughness = roughness
+        matched = Matched(data, model, sites)
+        slopes = Slopes(matched, model_at, value)
+        self.last = value, matched, slopes
+        score, self.edf = slopes.score(self._probes)
+        return Moments(-matched.log_likelihood, -score, slopes.information)
 
 
 class FieldLikelihood(Likelihood):
     """Minus the log posterior of the parameters, on their unconstrained scale, and the effects."""
 
-    def __init__(self, parameters: Parameters, effects: int, patterns: Sequence[_Pattern]) -> None:
+    def __init__(self, parameters: Parameters, effects: int, patterns: Sequence[Pattern]) -> None:
         self.patterns = patterns
         self._parameters = parameters
         in_trend = Layout(parameters.template).in_trend
@@ -105,6 +116,29 @@ class FieldLikelihood(Likelihood):
         information[:size, :size] += (vectors * lift) @ vectors.T - hessian
         score[:size] -= gradient
         return Moments(0.0, score, information)
+
+
+class Approximation(NamedTuple):
+    """The parameters' mode and their posterior, with the field's Gaussian at that mode."""
+
+    value: Vector
+    mixture: Mixture
+    slopes: Slopes
+    converged: bool
+
+
+def approximated(
+    data: LatentField, axes: Axes, parameters: Parameters, start: Vector
+) -> Approximation:
+    """For a sampler, whose own lattice and covariance it keeps."""
+    pattern = Pattern(Gridded(data.counts, data.exposure, data.spectra), axes)
+    likelihood = FieldLikelihood(parameters, 0, [pattern])
+    likelihood.tolerance = _CLOSELY
+    found = maximised(likelihood, (), {}, (start, np.zeros(0)), _MOST_STEPS)
+    assert pattern.last is not None
+    value, _, slopes = pattern.last
+    mixture = along_ridge(likelihood, found, ~Layout(parameters.template).in_trend)
+    return Approximation(value, mixture, slopes, found.converged)
 
 
 class FieldFit(NamedTuple):
@@ -182,7 +216,7 @@ class FieldFit(NamedTuple):
             scale = float(parameters.model(start[0][: parameters.size]).width)
             lattices, is_final = self._lattices(scale, most)
             patterns = [
-                _Pattern(model, quad, number, axes)
+                Pattern(gridded(model, quad, number, axes), axes)
                 for quad, axes in zip(self.quads, lattices, strict=True)
                 for number in range(len(quad.patterns))
             ]
@@ -204,25 +238,39 @@ class FieldFit(NamedTuple):
         found: Found,
         tested: bool,
     ) -> Estimates:
-        """In the working vector's terms, with each positive parameter at its posterior mean."""
+        """The posterior means and covariance, in the working vector's terms."""
         size = spec.parameters.size
         latent = latent_fit(found, self.basis, tested=tested)
         layout = Layout(model)
-        value, slopes = _in_working_terms(spec.parameters, found.value[:size])
-        carry = np.eye(len(found.value))
-        carry[:size, :size] = slopes
-        covariance = carry @ latent.covariance @ carry.T
-        value = value + layout.logarithmic * np.diag(covariance)[:size] / 2
         patterns = likelihood.patterns
-        fields = [
-            FittedField(
-                own.axes[0].edges, own.axes[1].edges, own.residual_at(found.value[likelihood.order])
-            )
-            for own in patterns
-        ]
+        loss = float(likelihood.loss)
+        at_mode = [own.last for own in patterns if own.last]
         edf = sum(own.edf for own in patterns)
+        mixture = along_ridge(likelihood, found, ~layout.in_trend)
+        fields = []
+        for own, last in zip(patterns, at_mode, strict=True):
+            own.last = last
+            sites: Any = own.sites_at(mixture.mean[likelihood.order])
+            fields.append(FittedField(own.axes[0].edges, own.axes[1].edges, *sites[:2]))
+
+        parameters = spec.parameters
+        draws = _even_draws(mixture, size)
+        natural = parameters.natural(draws)
+        logarithmic = layout.logarithmic
+        mean = natural.mean(axis=0)
+        value = np.where(logarithmic, np.log(np.where(logarithmic, mean, 1)), mean)
+        relative = (natural - mean) / np.where(logarithmic, mean, 1)
+        carry = np.eye(len(found.value))
+        carry[:size, :size] = np.linalg.lstsq(draws - draws.mean(axis=0), relative)[0].T
+        from_variances = latent.covariance - Conditional(
+            found.search.working, found.conditional.prior, restricted=True
+        ).covariance(with_fixed=True)
+        covariance = carry @ (mixture.covariance + from_variances * bool(latent.changes)) @ carry.T
+        unexplained = relative - (draws - draws.mean(axis=0)) @ carry[:size, :size].T
+        covariance[:size, :size] += unexplained.T @ unexplained / len(draws)
         latent = replace(
             latent,
+            effects=mixture.mean[size:],
             covariance=covariance,
             loadings=carry @ latent.loadings,
             edf=latent.edf | {"field": edf},
@@ -237,22 +285,23 @@ class FieldFit(NamedTuple):
             "Priors": "; ".join(f"{name}: {prior}" for name, prior in priors.items()),
             "Standard errors": "the posterior's standard deviations",
         }
-        moments = found.moments._replace(loss=float(likelihood.loss))
+        moments = found.moments._replace(loss=loss)
         found = found._replace(value=np.r_[value, latent.effects], moments=moments, drift=0 * value)
         return estimates_of(layout, found, latent, self.quads, settings)
 
 
-def _in_working_terms(parameters: Parameters, u: Vector) -> tuple[Vector, Float[np.ndarray, "p p"]]:
-    """The working vector at `u`, and its Jacobian."""
+def _even_draws(mixture: Mixture, size: int) -> Float[np.ndarray, "n size"]:
+    """Draws of the first `size` entries, whose mean and covariance are exactly the mixture's."""
+    own = mixture._replace(
+        means=mixture.means[:, :size], covariances=mixture.covariances[:, :size, :size]
+    )
+    draws = own.drawn(np.random.default_rng(0), _DRAWS)
+    draws -= draws.mean(axis=0)
+    white = np.linalg.solve(np.linalg.cholesky(draws.T @ draws / _DRAWS), draws.T)
+    return own.mean + (np.linalg.cholesky(own.covariance) @ white).T
 
-    def at(own: Vector) -> Vector:
-        return Layout(parameters.model(own, smooth=False)).vector()
 
-    nudges = 1e-5 * np.eye(len(u))
-    return at(u), np.array([at(u + own) - at(u - own) for own in nudges]).T / 2e-5
-
-
-def _grid_notes(scale: float, patterns: Sequence[_Pattern]) -> list[str]:
+def _grid_notes(scale: float, patterns: Sequence[Pattern]) -> list[str]:
     cell = max(axis.step for own in patterns for axis in own.axes)
     if scale >= cell:
         return []

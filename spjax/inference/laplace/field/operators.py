@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.geometry.axis import Axis
+from spjax.models.capabilities import HasLatentField
 from spjax.models.cox.covariances import Covariance
 from spjax.numerics.fft import host_fft
 from spjax.simulation.latent.latent_field import unfolded
@@ -15,6 +16,7 @@ from spjax.simulation.latent.latent_field import unfolded
 Cells = Float[np.ndarray, "... types ny nx"]
 
 _WAVES = 600
+_ROOM = 1.5  # a torus up to so many times what a product needs keeps draws near the truth too
 _NEGLIGIBLE = 1e-5  # a correlation that may wrap round the torus
 
 
@@ -55,18 +57,18 @@ class Toeplitz(NamedTuple):
     lags: Float[np.ndarray, "rows columns"]
 
     @classmethod
-    def of(cls, covariance: Covariance, x: Axis, y: Axis, room: float = 1.0) -> "Toeplitz":
-        """With `room`, the torus may be so many times wider than a product needs."""
+    def of(cls, model: HasLatentField, x: Axis, y: Axis) -> "Toeplitz":
+        covariance = model.fields[0]
         tried = np.geomspace(0.1, 1e4, 200)
         is_felt = np.abs(np.asarray(covariance.correlation(tried))) > _NEGLIGIBLE
-        reach = float(covariance.scale) * tried[is_felt].max(initial=0.1)
-        halves = [min(room * len(a), (len(a) + reach / a.step) / 2 + 1) for a in (y, x)]
+        reach = float(model.width) * tried[is_felt].max(initial=0.1)
+        halves = [min(_ROOM * len(a), (len(a) + reach / a.step) / 2 + 1) for a in (y, x)]
         rows, columns = (host_fft().next_fast_len(math.ceil(own), True) for own in halves)
         lags = np.hypot(y.step * np.arange(rows + 1)[:, None], x.step * np.arange(columns + 1))
         return cls(covariance, lags)
 
     def power(self, scale: Any) -> Float[np.ndarray, "rows columns"]:
-        return host_fft().dctn(np.asarray(self.covariance.correlation(self.lags / scale)), 1)
+        return host_fft().dctn(np.asarray(self.covariance.correlation(self.lags / float(scale))), 1)
 
 
 class _Cosines:
@@ -110,6 +112,7 @@ class Preconditioner:
         self._shape = types, self.y.basis.shape[1], self.x.basis.shape[1]
         self.root = np.sqrt(expected)
         long, white = self.low_rank(covariance)
+        self._white = white
         self._shrink = 1 / (1 + white * expected)
         self._gram = np.zeros_like(long)
         for k, weight in enumerate(expected * self._shrink):
@@ -156,12 +159,17 @@ class Preconditioner:
         _, _, middle, shrink, weight = self._as(cells.dtype)
         return shrink * cells - weight * self._through(middle, weight * cells)
 
-    @cached_property
+    @property
     def diagonal(self) -> Cells:
+        return 1 - self.root**2 * self.variance
+
+    @cached_property
+    def variance(self) -> Cells:
+        """The diagonal of (C⁻¹ + W)⁻¹, for its own C."""
         types, rows, columns = self._shape
         blocks = np.einsum("tijtkl->tikjl", self._middle.reshape(*self._shape, *self._shape))
         long = self.y.at_cells @ blocks.reshape(types, rows**2, columns**2) @ self.x.at_cells.T
-        return self._shrink - (self._shrink * self.root) ** 2 * long
+        return self._shrink * (self._white + self._shrink * long)
 
     @cached_property
     def _precision(self) -> np.ndarray:

@@ -100,8 +100,12 @@ class Parameters(eqx.Module):
         """The values that the priors are on: as reported, but with correlations."""
         return self._in_users_terms(self.bounded(u))
 
+    def natural(self, u: Float[np.ndarray, "... p"]) -> Float[np.ndarray, "... p"]:
+        """As reported, but with a formula's own coefficients."""
+        return self._coupled(self.bounded(u))
+
     def reported(self, u: Float[np.ndarray, "... p"]) -> Float[np.ndarray, "... p"]:
-        return self._in_users_terms(self._coupled(self.bounded(u)))
+        return self._in_users_terms(self.natural(u))
 
     def model(self, u: Vector, *, smooth: bool = True) -> Any:
         layout = Layout(lifted(self.template))
