@@ -51,6 +51,11 @@ def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Boo
     stray = {"window", "covariates"} & set(options)
     if stray:
         raise InputError(f"A bootstrap keeps the fit's own {min(stray)}. Leave it out.")
+    if fit.random_effects:
+        raise InputError(
+            "A bootstrap would keep each group's fitted effect, and so miss how groups vary. Use "
+            "fit.confint(), which allows for that."
+        )
     method_key, groups = simulated_groups(check_key(key), fit, n, options)
 
     model = fit.model
@@ -109,7 +114,8 @@ def _refits(
         best = np.zeros(n, int)
         variants: list[Any] = [model.point_interaction]
     rows = best * n + np.arange(n)
-    draws = dict(zip(report.names, _meaningful(report)[rows].T, strict=True))
+    columns = report.with_variances(_meaningful(report), lambda table: table.value)
+    draws = {name: own[rows] for name, own in columns.items()}
     draws |= {name: np.array([v.irregular[name] for v in variants])[best] for name in chosen}
     return draws, report.converged[rows]
 

@@ -36,7 +36,9 @@ def fit(
     points per unit area at u, and the link is the log: `sp.Poisson("elev + soil")` says that
     log λ(u) is an intercept plus a term for each covariate. So exp(coefficient) is the factor by
     which one more unit of a covariate multiplies the intensity. A formula may use the coordinates
-    `x` and `y`, the points' `marks`, and terms such as `a * b`, `log(a)` and `bs(a, df=5)`.
+    `x` and `y`, the points' `marks`, and terms such as `a * b`, `log(a)` and `bs(a, df=5)`. It may
+    also hold smooths, `s(a)`, whose smoothness is estimated; random effects for groups of
+    replicates, `(1 | case)`; and Matérn fields, `field(x, y)`.
 
     The family says how points depend on each other, and sets the default method:
 

@@ -140,7 +140,7 @@ class Report:
     def latent(self, row: int) -> LatentFit | None:
         """What one fit knows of its latent terms and its field, if it has any."""
         latent = self.estimates.fits.latent
-        return None if latent is None else latent[row]
+        return None if latent is None or self.empty[row] else latent[row]
 
     @cached_property
     def dof(self) -> Float[np.ndarray, "fits k"]:

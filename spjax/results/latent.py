@@ -40,7 +40,7 @@ class WithLatentTerms(WithBands):
 
     @property
     def _terms(self) -> Sequence[LatentTerm]:
-        return self.model.trend.bound.latent if self.model.has_latent_terms else ()
+        return self.model.trend.bound.latent if self._latent and self.model.has_latent_terms else ()
 
     @property
     def edf(self) -> dict[str, float]:

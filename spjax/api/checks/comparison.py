@@ -39,7 +39,8 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
     """The Wald test that some parameters have given values, with the fit's own covariance.
 
     The statistic is dᵀ V⁻¹ d, for the estimates' distances d from those values and their
-    covariance V. It is referred to χ², with a degree of freedom for each parameter.
+    covariance V. It is referred to χ², with a degree of freedom for each parameter. With
+    latent terms it is referred to F, as it may rest on few groups.
 
     An infinite estimate, as for a level with no points, has no Wald statistic. The hypothesis is
     then tested by the adjusted likelihood ratio, as in `compare`, with a warning that says so.
@@ -67,7 +68,8 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
             name: _no_effect(fit, name) for stem in stems for name in _matching(fit, stem)
         }
     names = _without_absent_types(fit, list(hypothesis))
-    by_ratio = bool(infinite_among(fit, names))
+    _check_not_latent(fit, names)
+    by_ratio = bool(infinite_among(fit, names)) and not fit._latent
     if by_ratio and not set(names) <= set(fit.model.trend.names):
         raise InputError(
             f"The estimate of {', '.join(infinite_among(fit, names))} is infinite or undetermined, "
@@ -83,7 +85,41 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
         return _ratio_for_wald(fit, names, null)
     gap = report.linear[row, entries] - np.log(null, where=logarithmic, out=null)
     statistic = gap @ np.linalg.solve(report.linear_covariance[row][np.ix_(entries, entries)], gap)
-    return Comparison.of(names, float(statistic), np.ones(len(entries)))
+    found = Comparison.of(names, float(statistic), np.ones(len(entries)))
+    return _with_few_groups(fit, entries, found) if fit._latent else found
+
+
+def _check_not_latent(fit: Fit, names: Sequence[str]) -> None:
+    for name in names:
+        if name in fit.edf or (name in fit.params and name not in fit._report.names):
+            raise InputError(
+                f"{name} is a latent term or its variance, to which χ² does not apply. Use "
+                "fit.term_tests(), or fit.confint()."
+            )
+
+
+def _with_few_groups(fit: Fit, entries: list[int], found: Comparison) -> Comparison:
+    """Refer the statistic to F, with the degrees of freedom of Fai and Cornelius (1996)."""
+    from scipy.special import fdtrc
+
+    latent: Any = fit._latent
+    estimates = fit._report.estimates
+    rows = estimates.layout.to_user(estimates.reported)[entries]
+    rows = np.pad(rows, [(0, 0), (0, len(latent.effects))])
+    white = np.linalg.solve(np.linalg.cholesky(rows @ latent.covariance @ rows.T), rows)
+    each = np.minimum(latent.dof(white), 1e7)
+    dof = 2 + 1 / np.mean(1 / (each - 2)) if each.min() > 2 else each.min()
+    return replace(found, p_value=float(fdtrc(len(rows), dof, found.statistic / len(rows))))
+
+
+def _by_wald(smaller: Fit, larger: Fit, options: Sequence[Any]) -> Comparison:
+    """Fits with latent terms each shrink in their own way, so their ratio has no known law."""
+    if smaller.edf.keys() != larger.edf.keys() or any(own is not None for own in options):
+        raise InputError(
+            "Fits with smooths, random effects or fitted fields are compared only if they have the "
+            "same ones, and with no bootstrap. Use larger.term_tests(), or compare fit.aic."
+        )
+    return wald(larger, {name: _no_effect(larger, name) for name in _extra(smaller, larger, False)})
 
 
 def _ratio_for_wald(fit: Fit, names: list[str], values: np.ndarray) -> Comparison:
@@ -130,6 +166,7 @@ def compare(
     the hypothesis is a bound, such as Strauss's γ = 1, the p-value is conservative.
 
     If the larger fit is by `sp.MonteCarloMLE`, the ratio is of likelihoods, by path sampling.
+    Fits that share their smooths, random effects or fields are compared by `wald`.
 
     Args:
         smaller: the fit under the null hypothesis.
@@ -148,6 +185,8 @@ def compare(
         >>> test.tested, test.p_value < 0.05
         (('elev',), True)
     """
+    if check_fit(smaller).edf or check_fit(larger).edf:
+        return _by_wald(smaller, check_fit(larger), (bootstrap, key))
     bootstrap = bootstrap if bootstrap is None else check_count("bootstrap", bootstrap, least=19)
     is_simulated = bootstrap is not None or isinstance(check_fit(larger).method, MonteCarloMLE)
     tested = _extra(check_fit(smaller), check_fit(larger), is_simulated)
@@ -284,11 +323,13 @@ def _without_absent_types(fit: Fit, names: list[str]) -> list[str]:
 
 
 def _matching(fit: Fit, stem: str) -> list[str]:
+    _check_not_latent(fit, [stem])
     found = [
         n for n in fit.params if n == stem or (n.startswith(f"{stem}[") and n.count("]:") == 0)
     ]
     if not found:
         raise unknown_name("parameter", stem, fit.params)
+    _check_not_latent(fit, found)
     return found
 
 

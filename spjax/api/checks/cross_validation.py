@@ -12,9 +12,11 @@ from spjax.errors import FitWarning, InputError, check_count, counted, warn
 from spjax.geometry.maps import pixel_axes
 from spjax.geometry.pattern import check_window
 from spjax.geometry.raster import Raster
+from spjax.inference.laplace.method import Laplace
 from spjax.inference.monte_carlo.method import MonteCarloMLE
 from spjax.inference.quadrature.composite import CompositeLikelihood
 from spjax.inference.report import Report
+from spjax.inference.second_order.contrast import MinimumContrast
 from spjax.inference.second_order.two_step import TwoStep
 from spjax.models.base import Model
 from spjax.models.frames import ModelFrame, model_frames
@@ -63,7 +65,9 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
         raise InputError(
             "Blocks are held out of a composite likelihood. Refit by sp.Pseudolikelihood."
         )
-    if isinstance(method, TwoStep):
+    if isinstance(method, Laplace):
+        method = MinimumContrast()
+    if isinstance(method, TwoStep) and not model.has_latent_terms:
         options: Any = {name: getattr(method, name) for name in ("grid", "weights", "max_steps")}
         model = Poisson(model.trend)
         method = CompositeLikelihood(**options)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from spjax._jax.arrays import namespace
 from spjax._jax.calls import filter_jit
 from spjax.geometry.axis import Axis
 from spjax.inference.laplace.field.fitting import approximated
@@ -59,11 +60,20 @@ def _surface(map_grid: MapGrid, model: Any, field: Any) -> Array:
     return map_grid.trend(model.trend) + field.reshape(len(field), -1)[:, map_grid.cell]
 
 
+def _bends(steps: Any) -> Any:
+    """Powers of the steps along the ridge, by which the mode leaves its tangent."""
+    return namespace(steps).stack([steps**2, steps**3], axis=-1)
+
+
 class Joint(FieldKernel):
-    """One Hamiltonian path for everything. The field moves with the parameters as its mode does."""
+    """One Hamiltonian path for everything. The field moves with the parameters as its mode does.
+
+    Attributes:
+        shifts: the mode's slope in each parameter, and then in each of the ridge's `_bends`.
+    """
 
     mode: Float[Any, " coordinates"]
-    shifts: Float[Any, "p coordinates"]
+    shifts: Float[Any, "p+2 coordinates"]
     waves: LongWaves
     path: SplitPath
 
@@ -72,7 +82,8 @@ class Joint(FieldKernel):
         index = waves.index
 
         def follows(u: Array) -> Array:
-            return self.mode + (u - waves.centre).astype(self.shifts.dtype) @ self.shifts
+            moves = jnp.append(u - waves.centre, _bends(waves.steps(u)))
+            return self.mode + moves.astype(self.shifts.dtype) @ self.shifts
 
         def unpacked(position: tuple[Array, Array]) -> State:
             white, noise = position
@@ -142,7 +153,7 @@ def _anchor(data: LatentField, parameters: Parameters, u: Any, residual: Any, sl
 def _gradients(counts: np.ndarray) -> int:
     """The coordinates suit a cell of average count, so far fuller ones need shorter steps."""
     unevenness = (counts**2).sum() / max(counts.sum(), 1) / (1 + counts.mean())
-    return 12 if unevenness < 6 else 24 if unevenness < 24 else 48
+    return 14 if unevenness < 6 else 24 if unevenness < 24 else 48
 
 
 class FieldAlgorithm(SamplingAlgorithm):
@@ -160,12 +171,12 @@ class FieldAlgorithm(SamplingAlgorithm):
         axes: tuple[Axis, ...],
         sampler: Hamiltonian | Langevin | Laplace,
     ) -> None:
-        parameters = spec.parameters
+        self._parameters = parameters = spec.parameters
         self.host = data
         self.cell = max(axis.step for axis in axes)
         self.independent = isinstance(sampler, Laplace)
         self.found = approximated(data, (axes[0], axes[1]), parameters, spec.start)
-        u, mixture, slopes, _ = self.found
+        u, mixture, slopes, *_ = self.found
         covariance = mixture.covariance
         data = data.narrowed()
         root = np.linalg.cholesky(covariance)
@@ -191,6 +202,7 @@ class FieldAlgorithm(SamplingAlgorithm):
             if isinstance(sampler, Hamiltonian):
                 path = SplitPath(sampler.leapfrog or _gradients(data.counts))
                 waves = LongWaves.of(data, parameters, u, covariance, self.mode)
+                shifts = np.vstack([shifts, self._curvature(data, waves, shifts)])
                 narrow = (own.astype(np.float32) for own in (self.mode, shifts))
                 kernel = Joint(parameters, map_grid, data, *narrow, waves, path)
                 steps = [1.8 / _gradients(data.counts)]
@@ -209,6 +221,20 @@ class FieldAlgorithm(SamplingAlgorithm):
             f"{len(axes[0])} × {len(axes[1])} cells, on a torus of {columns} × {rows}"
         )
 
+    def _curvature(
+        self, data: LatentField, waves: LongWaves, shifts: Float[np.ndarray, "p coordinates"]
+    ) -> Float[np.ndarray, "2 coordinates"]:
+        """The shifts of `_bends` that best reach the modes that were found along the ridge."""
+        centre, _, slopes, visits, _ = self.found
+        if len(visits) < 2:
+            return np.zeros((2, len(self.mode)))
+        gaps = []
+        for u, residual in visits:
+            there = _anchor(data, self._parameters, u, residual, slopes.residual)[0]
+            gaps.append(there - self.mode - (u - centre) @ shifts)
+        steps = np.array([waves.steps(u) for u, _ in visits])
+        return np.linalg.lstsq(_bends(steps), np.array(gaps), 1e-3)[0]
+
     def latent(self, rng: np.random.Generator) -> Any:
         return () if self.independent else self.mode + rng.standard_normal(len(self.mode)) / 2
 
@@ -217,7 +243,7 @@ class FieldAlgorithm(SamplingAlgorithm):
 
     def _drawn(self, state: State, tuning: Tuning, seed: Any, first: Any, steps: Any) -> Block:
         rng = np.random.default_rng([*seed, first])
-        centre, mixture, slopes, _ = self.found
+        centre, mixture, slopes, *_ = self.found
         trials = (own for _ in range(200) for own in mixture.drawn(rng, BLOCK))
         allowed = filter(self.allows, trials)
         u = np.array([next(allowed, centre) for _ in range(steps)])

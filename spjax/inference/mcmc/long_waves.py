@@ -21,7 +21,7 @@ from spjax.simulation.latent.latent_field import LatentField
 
 _MOST = 512
 _LONGEST_STEP = 0.3
-_TRUSTED_STEPS = 5.0
+_TRUSTED_STEPS = 10.0
 
 
 @filter_jit
@@ -92,9 +92,12 @@ class LongWaves(eqx.Module):
             -np.log(ratios) / 2,
         )
 
+    def steps(self, u: Any) -> Float[Array, ""]:
+        """How far along the ridge `u` lies, up to where the approximation is no longer trusted."""
+        return _TRUSTED_STEPS * jnp.tanh(self.along @ (u - self.centre) / _TRUSTED_STEPS)
+
     def stretch(self, u: Array) -> Float[Array, " waves"]:
-        steps = self.along @ (u - self.centre)
-        return _TRUSTED_STEPS * jnp.tanh(steps / _TRUSTED_STEPS) * self.rates
+        return self.steps(u) * self.rates
 
     def white(self, u: Array, gap: Array) -> Float[Array, " waves"]:
         return self.inverse @ gap * jnp.exp(-self.stretch(u))

@@ -16,7 +16,7 @@ class Hamiltonian:
     data decide and whitened at the rest. Pass it to `sp.posterior` as `sampler=`.
 
     Args:
-        leapfrog: The gradients in one path, at least 2. By default there are from 12 to 48, by the
+        leapfrog: The gradients in one path, at least 2. By default there are from 14 to 48, by the
             data.
 
     Example:

@@ -55,7 +55,8 @@ def arguments_of(value: Any) -> dict[str, Any]:
     """What `constructed` needs to make `value` again, but for its estimated parameters."""
     match value:
         case Formula():
-            return {"text": value.text, "params": value.params}
+            priors = {"priors": dict(value.priors)} if value.priors else {}
+            return {"text": value.text, "params": value.params, **priors}
         case Detected():
             return {"text": value.text, "detection": value.detection}
         case Hybrid():

@@ -29,6 +29,7 @@ from spjax.io.saved.geometry import Record
 from spjax.models import parameters
 from spjax.models.contracts import is_users
 from spjax.models.formula import Formula
+from spjax.models.formula.latent.values import LatentValues, NamedPriors
 from spjax.models.gibbs.interactions.multitype import MultitypeStrauss
 from spjax.models.parameters import Parameter, declarations
 
@@ -91,6 +92,9 @@ class Writer:
         }
         if isinstance(value, Formula) and value.basis is not None:
             record["design"] = design_record(value.basis)
+        if isinstance(value, Formula) and value.latent is not None:
+            record["variances"] = np.array(list(value.variances.values()))
+            record["effects"] = value.latent.modes
         if isinstance(value, MultitypeStrauss):
             record["types"] = value.types
         return record
@@ -190,6 +194,10 @@ class Reader:
         result: Any
         if "design" in record:
             result = Formula("1").having(design_from(record["design"]), None, arguments["text"])
+            latent = None
+            if "variances" in record:
+                latent = LatentValues(held=record["variances"], effects=record["effects"])
+            result = result.with_latent(latent, priors=NamedPriors.of(arguments.get("priors")))
         elif cls is Formula:
             result = Formula(**arguments)
         else:

@@ -4,6 +4,7 @@ The columns are saved, and not worked out again from the text. They depend on th
 formula first met, and in UTM coordinates the user's own coefficients have too few digits.
 """
 
+import math
 from fractions import Fraction
 from typing import Any
 
@@ -11,6 +12,11 @@ from spjax.bounds import check_limit
 from spjax.io.saved.geometry import Record, levels_from
 from spjax.models.formula.basis import Atom, Basis, Categories, Matrix
 from spjax.models.formula.expression import OPERATIONS, Node
+from spjax.models.formula.latent.base import LatentTerm
+from spjax.models.formula.latent.binding import check_size
+from spjax.models.formula.latent.knots import Knots
+from spjax.models.formula.latent.random_effects import RandomEffect
+from spjax.models.formula.latent.smooths import MaternField, Smooth
 
 _NOT_FUNCTIONS = {"variable", "number", "label", "is", "spline"}
 
@@ -45,6 +51,7 @@ def design_record(basis: Basis) -> Record:
         "factors": factors,
         "to_terms": _entries(basis.user_from_own),
         "from_terms": _entries(basis.own_from_user),
+        **({"latent": list(map(_term_record, basis.latent))} if basis.latent else {}),
     }
 
 
@@ -75,7 +82,46 @@ def design_from(record: Record) -> Basis:
         levels=levels_from(record["levels"]),
         user_from_own=_matrix(record["to_terms"], size),
         own_from_user=_matrix(record["from_terms"], size),
+        latent=tuple(map(_term_from, record.get("latent", ()))),
     )
+
+
+def _term_record(term: LatentTerm) -> Record:
+    if isinstance(term, RandomEffect):
+        return {
+            "random_effect": term.name,
+            "groups": [_expression_record(node) for node in term.groups],
+            "levels": term.levels,
+            "slopes": design_record(term.slopes),
+            "correlated": term.correlated,
+        }
+    assert isinstance(term, Smooth | MaternField)
+    shared = {
+        "inputs": [_expression_record(node) for node in term.inputs],
+        "labels": term.labels,
+        "knots": [own._asdict() for own in term.knots],
+        "by": term.by and _expression_record(term.by),
+    }
+    if isinstance(term, MaternField):
+        return {"field": term.name, **shared, "smoothness": term.smoothness}
+    own = {"bends": term.bends, "straight": term.straight, "centres": term.centres}
+    return {"smooth": term.name, **shared, **own}
+
+
+def _term_from(record: Record) -> LatentTerm:
+    if "random_effect" in record:
+        groups = tuple(map(_expression_from, record["groups"]))
+        levels = tuple(map(tuple, record["levels"]))
+        slopes = design_from(record["slopes"])
+        return RandomEffect(record["random_effect"], groups, levels, slopes, record["correlated"])
+    inputs = tuple(map(_expression_from, record["inputs"]))
+    knots = tuple(Knots(**own) for own in record["knots"])
+    check_size(math.prod(own.size for own in knots))
+    shared = inputs, tuple(record["labels"]), knots, record["by"] and _expression_from(record["by"])
+    if "field" in record:
+        return MaternField(record["field"], *shared, record["smoothness"])
+    straight = tuple(map(tuple, record["straight"]))
+    return Smooth(record["smooth"], *shared, record["bends"], straight, tuple(record["centres"]))
 
 
 def _expression_record(node: Node) -> Record:

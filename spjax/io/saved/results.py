@@ -29,6 +29,7 @@ from spjax.io.saved.geometry import (
     window_from,
     window_record,
 )
+from spjax.io.saved.latent import latent_from, latent_record
 from spjax.models.layout import Layout
 
 _TABLE_SIDE = 513
@@ -111,7 +112,9 @@ def fit_from(reader: Reader, record: Record) -> SavedFit:
 
 def _solution_record(estimates: Estimates, row: int) -> Record:
     names = estimates.layout.names
+    latent = estimates.fits.latent
     return {
+        **({} if latent is None else {"latent": latent_record(latent[row])}),
         "names": [names[entry] for entry in np.flatnonzero(estimates.reported)],
         "reported": estimates.reported,
         **{key: getattr(estimates.fits, field)[row] for key, field in _SOLUTION.items()},
@@ -134,6 +137,8 @@ def _solution_from(record: Record, layout: Layout) -> Estimates:
     for key, field in _SOLUTION.items():
         is_text = isinstance(record[key], dict | str)
         columns[field] = np.array([record[key]], object if is_text else None)
+    if "latent" in record:
+        columns["latent"] = np.array([latent_from(record["latent"])], object)
     omissions = Omissions(
         covariates=tuple(record["missing_covariates"]),
         points=int(record["points_left_out"]),

@@ -21,7 +21,7 @@ from spjax.simulation.latent.latent_field import LatentField, unfolded
 _NUDGE = 1e-4
 _MOST_STEPS = 40
 _MOST_ITERATIONS = 1000
-_VALUES_AT_ONCE = 1 << 17
+_VALUES_AT_ONCE = 1 << 16
 _STALE = 1.5  # a change in a log count, after which the preconditioner is made again
 _SINGLE_PRECISION = 3e4  # the most points for which B is well enough conditioned
 
@@ -147,12 +147,12 @@ class Mode:
 
 
 def probes_for(shape: tuple[int, ...]) -> Cells:
-    """Sixteen sets of signs, whose products cancel exactly between cells under four apart."""
+    """Eight sets of signs, whose products cancel exactly between near cells."""
     from scipy.linalg import hadamard
 
     _, rows, columns = np.indices(shape)
     signs = 2 * np.random.default_rng(0).integers(2, size=shape) - 1
-    return (hadamard(16, np.float32)[:, rows % 4 * 4 + columns % 4] * signs).astype(np.float32)  # pyright: ignore
+    return (hadamard(8)[:, (3 * rows + columns) % 8] * signs).astype(np.float32)  # pyright: ignore
 
 
 class Slopes:

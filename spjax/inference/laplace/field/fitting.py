@@ -16,7 +16,7 @@ from spjax.inference.laplace.engine import Found, Likelihood, maximised
 from spjax.inference.laplace.field.approximation import Gridded, Slopes, probes_for
 from spjax.inference.laplace.field.gridding import effects_inside, gridded, with_effects
 from spjax.inference.laplace.field.matching import Matched, Sites
-from spjax.inference.laplace.field.operators import Toeplitz
+from spjax.inference.laplace.field.operators import Cells, Toeplitz
 from spjax.inference.laplace.field.ridge import Mixture, along_ridge
 from spjax.inference.laplace.result import FittedField
 from spjax.inference.laplace.solver import estimates_of
@@ -42,6 +42,7 @@ _CELLS_A_POINT = 6
 _MOST_STEPS = 60
 _DRAWS = 10_000
 _REMEASURE = 0.15
+_MOST_VISITS = 5
 _STRIDE = 0.7
 _FLATTEST = 0.05
 _ROUGHLY, _CLOSELY = 2.0, 0.35**2
@@ -57,6 +58,7 @@ class Pattern:
         self.data = data
         self._probes = probes_for(data.counts.shape)
         self._roughness = np.zeros(())
+        self.visits: list[tuple[Vector, Cells]] = []
         self.last: tuple[Vector, Matched, Slopes] | None = None
 
     def sites_at(self, value: Vector) -> Sites | None:
@@ -81,6 +83,7 @@ class Pattern:
         matched = Matched(data, model, sites)
         slopes = Slopes(matched, model_at, value)
         self.last = value, matched, slopes
+        self.visits = [*self.visits[-_MOST_VISITS:], (value, matched.residual)]
         score, self.edf = slopes.score(self._probes)
         return Moments(-matched.log_likelihood, -score, slopes.information)
 
@@ -119,11 +122,16 @@ class FieldLikelihood(Likelihood):
 
 
 class Approximation(NamedTuple):
-    """The parameters' mode and their posterior, with the field's Gaussian at that mode."""
+    """The parameters' mode and their posterior, with the field's Gaussian at that mode.
+
+    Attributes:
+        visits: other values along the ridge, each with the field's `residual` there.
+    """
 
     value: Vector
     mixture: Mixture
     slopes: Slopes
+    visits: list[tuple[Vector, Cells]]
     converged: bool
 
 
@@ -137,8 +145,9 @@ def approximated(
     found = maximised(likelihood, (), {}, (start, np.zeros(0)), _MOST_STEPS)
     assert pattern.last is not None
     value, _, slopes = pattern.last
+    pattern.visits = []
     mixture = along_ridge(likelihood, found, ~Layout(parameters.template).in_trend)
-    return Approximation(value, mixture, slopes, found.converged)
+    return Approximation(value, mixture, slopes, pattern.visits, found.converged)
 
 
 class FieldFit(NamedTuple):

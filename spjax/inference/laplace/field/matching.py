@@ -15,12 +15,12 @@ from spjax.inference.laplace.field.operators import Cells, Preconditioner
 from spjax.models.capabilities import HasLatentField
 from spjax.simulation.latent.latent_field import LatentField
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(11)
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
 _MOST_SWEEPS = 30
 _MOST_ROUNDS = 6
 _SETTLED = 0.05  # a relative change in the variances
-_DRAWS = 24
-_CHUNK = 1 << 13
+_DRAWS = 16
+_CHUNK = 1 << 11
 
 
 class Sites(NamedTuple):
@@ -81,7 +81,9 @@ class Matched(Mode):
             self.residual, self.cavity, self.correction = start
             self._rise = self.covariance(self.residual)
         for _ in range(_MOST_ROUNDS):
-            self._match()
+            self._match(3.0)
+            if self._is_stale(0.02):
+                self.preconditioner = Preconditioner(self.covariance, self.weight)
             before = self.cavity
             if self.correction is None:
                 self._measure()
@@ -89,11 +91,17 @@ class Matched(Mode):
             change = np.sum(self.weight * np.abs(self.cavity - before))
             if change < _SETTLED * np.sum(self.weight * before):
                 break
-        self._match(keeps_weights=True)
+        self._match(0.3)
 
     @property
     def sites(self) -> Sites:
         return Sites(self.residual, self.cavity, self.correction)
+
+    def _is_stale(self, share: float) -> bool:
+        """Whether the weights have moved by this share since the preconditioner was made."""
+        if not hasattr(self, "preconditioner"):
+            return True
+        return np.abs(self.weight - self.preconditioner.root**2).sum() > share * self.weight.sum()
 
     def _tilted(self, mean: Cells) -> tuple[Cells, Cells]:
         arrays = [own.ravel() for own in (self.data.counts, self.exposure, mean, self.cavity)]
@@ -101,28 +109,24 @@ class Matched(Mode):
         found = np.hstack([tilted(*(own[some] for own in arrays)) for some in chunks])
         return found[0].reshape(mean.shape), found[1].reshape(mean.shape)
 
-    def _match(self, *, keeps_weights: bool = False) -> None:
+    def _match(self, tolerance: float) -> None:
         """Newton's method on the means, with the cavities' variances held."""
         level = -np.diag(self.covariance.matrix)[:, None, None] / 2
-        built = None
         for _ in range(_MOST_SWEEPS):
-            self.expected, weight = self._tilted(level + self._rise - self.cavity * self.residual)
-            if not keeps_weights:
-                self.weight = weight
-                if built is None or np.abs(self._rise - built).max() > 1:
-                    self.preconditioner = Preconditioner(self.covariance, weight)
-                    built = self._rise
-            gap = (self.data.counts - self.expected - self.residual) * (1 + self.cavity * weight)
+            cavity_mean = level + self._rise - self.cavity * self.residual
+            self.expected, self.weight = self._tilted(cavity_mean)
+            if self._is_stale(0.5):
+                self.preconditioner = Preconditioner(self.covariance, self.weight)
+            gap = (self.data.counts - self.expected - self.residual) * (
+                1 + self.cavity * self.weight
+            )
             step = gap - self.precision(self.covariance(gap), 3e-2)
             lift = self.covariance(step)
             length = 1 / max(lift.max() / 1.5, 1)
             self.residual = self.residual + length * step
             self._rise = self._rise + length * lift
-            if (gap * lift).sum() < (1 if not keeps_weights else 0.1):
+            if (gap * lift).sum() < tolerance:
                 break
-        change = np.abs(self.weight - self.preconditioner.root**2).sum()
-        if change > _SETTLED * self.weight.sum():
-            self.preconditioner = Preconditioner(self.covariance, self.weight)
         self.field = level + self._rise
         self.expected = np.maximum(self.data.counts - self.residual, 0) * (self.exposure > 0)
 
