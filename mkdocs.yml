@@ -25,6 +25,7 @@ nav:
       - shell.md
   - Models:
       - fitting.md
+      - smooths.md
       - gibbs.md
       - cox.md
       - likelihood.md

@@ -3,8 +3,10 @@
 import resource
 import statistics
 import subprocess
+import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -89,3 +91,13 @@ def race(ours, theirs, rounds=5):
     times = [(seconds(ours), theirs()) for _ in range(rounds)]
     warm, peer = map(statistics.median, zip(*times, strict=True))
     return Row(warm, peer, max(cold - warm, 0))
+
+
+def run_each(module, studies, names):
+    """Run one study here; or several, in a process each, so that its peak memory is its own."""
+    by_name = {study.__name__: study for study in studies}
+    if len(names) == 1:
+        warnings.simplefilter("ignore")
+        return by_name[names[0]]()
+    for name in names or by_name:
+        subprocess.run([sys.executable, "-m", module, name], check=True)

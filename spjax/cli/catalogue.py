@@ -46,6 +46,7 @@ METHODS = {
     "palm": sp.PalmLikelihood,
     "quasi": sp.QuasiLikelihood,
     "monte-carlo": sp.MonteCarloMLE,
+    "laplace-fit": sp.Laplace,
     "bayes": None,
     "laplace": None,
 }

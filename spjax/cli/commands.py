@@ -192,6 +192,7 @@ def _envelope(arguments: Namespace, result: Any) -> sp.Envelope:
 def _facts(result: Any, found: sp.Envelope | None, notes: list[str]) -> dict[str, Any]:
     facts = {name: getattr(result, name) for name in ("params", "stderr", "converged", "n")}
     facts |= {"confint": result.confint(), "irregular": getattr(result, "irregular", {})}
+    facts |= {"edf": result.edf} if getattr(result, "edf", None) else {}
     facts |= {
         "crs": result.patterns[0].window.crs,
         "notes": list(dict.fromkeys(notes or result.notes)),

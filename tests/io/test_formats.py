@@ -22,6 +22,7 @@ from tests.io.formats.write import FOLDER
 from tests.support import quietly
 
 FILES = sorted(FOLDER.glob("*/*.spjax"))
+RETUNED = "posterior-hamiltonian", "posterior-laplace"
 CHECKPOINTS = sorted(FOLDER.glob("*/*.checkpoint"))
 SLOW = "multitype", "disc-overlap", "posterior-hybrid", "posterior-hamiltonian", "posterior-parents"
 NUMBER = r"-?\d[\d,]*(?:\.\d+)?|\binf\b"
@@ -128,9 +129,16 @@ def test_a_checkpoint_resumes_to_the_draws_of_the_whole_run(path, tmp_path, monk
     with quietly():
         found = readings(cases.POSTERIORS[name](checkpoint=checkpoint))
     expected = expected_of(path)["readings"]
+    schema.check_file(checkpoint)
+    if named(path).startswith("1") and name in RETUNED:
+        # The draws in the file are kept, and the better sampler makes the rest.
+        kept = 4 * (phase == "sampling")
+        for label, draws in expected["draws"].items():
+            assert np.shape(found["draws"][label]) == np.shape(draws)
+            assert_same([d[:kept] for d in found["draws"][label]], [d[:kept] for d in draws], label)
+        return
     for part in ("draws", "predict", "quantile"):
         assert_same(found[part], expected[part], part, rel=1e-6)
-    schema.check_file(checkpoint)
 
 
 def test_a_checkpoint_of_another_run_is_refused(tmp_path):

@@ -194,7 +194,7 @@ def _tests(
         prior = fitted.prior.copy()
         prior[span, span] = 0
         null = Conditional(working, prior, restricted=True)
-        shape = chart.expand(chart.reference)
+        shape = _alternative(chart.expand(chart.reference), null.projection[span, span])
         statistic = null.pull[span] @ shape @ null.pull[span]
         p_value = _weighted_chi_square(statistic, null.projection[span, span] @ shape)
         if not isinstance(term, Smooth):
@@ -208,6 +208,17 @@ def _tests(
             product = p_value * chdtrc(len(rows), slopes @ np.linalg.solve(covariance, slopes))
             whole = float(product * (1 - np.log(product))) if product > 0 else 0.0
         yield term.name, (whole, p_value)
+
+
+def _alternative(prior: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """The weights of the best test against a variance at which a third of the directions show.
+
+    The plain score test would see little but the one smoothest direction.
+    """
+    spectrum = np.sort(np.linalg.eigvals(prior @ information).real)[::-1]
+    spectrum = spectrum[spectrum > 1e-9 * spectrum[0]]
+    scaled = prior / spectrum[len(spectrum) // 3] if len(spectrum) else prior
+    return np.linalg.solve(np.eye(len(prior)) + scaled @ information, scaled)
 
 
 def _weighted_chi_square(statistic: float, matrix: np.ndarray) -> float:

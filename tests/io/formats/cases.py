@@ -255,6 +255,18 @@ if hasattr(sp, "Shots"):  # which the first release lacks
             sp.fit, sp.Poisson("x"), PLAIN, sp.CompositeLikelihood(dummy=scattered(200, 1))
         ),
         "free-shape": cox(sp.VarianceGammaShape(), sp.MinimumContrast(trend=sp.Logistic(grid=20))),
+        "latent-terms": partial(
+            sp.fit,
+            sp.Poisson(
+                sp.Formula(
+                    "s(x, k=5, by=marks) + field(y, k=8) + (1 | floor(x / 2))",
+                    priors={"sd": sp.PCPrior(sd=1.0)},
+                )
+            ),
+            typed(CLUSTERED.xy),
+            sp.CompositeLikelihood(grid=20),
+        ),
+        "latent-field": partial(sp.fit, sp.LGCP("x"), CLUSTERED, sp.Laplace(grid=8)),
         "own-scales": cox(
             sp.MultivariateLGCP("marks", ["oak", "ash"], own_scales=True),
             pattern=typed(CLUSTERED.xy),
