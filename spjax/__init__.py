@@ -21,6 +21,7 @@ from spjax.api.checks.curves import (
     pair_correlation,
 )
 from spjax.api.checks.envelope import envelope
+from spjax.api.checks.many_types import compare_groups, cross_k
 from spjax.api.checks.ratios import log_constant_ratio, path_sampling
 from spjax.api.checks.smoothing import kernel_intensity
 from spjax.api.fitting import fit
@@ -36,7 +37,7 @@ from spjax.api.layers import (
 )
 from spjax.api.operations import gaussian_field, superpose, thin
 from spjax.api.posterior import posterior
-from spjax.api.profile import profile
+from spjax.api.profile import lasso_path, profile
 from spjax.api.pure import get_params, k_estimator, set_params, simulator
 from spjax.api.saving import load
 from spjax.api.simulation import chain, simulate
@@ -45,6 +46,7 @@ from spjax.api.warp import Warp
 from spjax.api.webpage import write_report
 from spjax.bounds import limits
 from spjax.errors import FitWarning, InputError
+from spjax.geometry.collection import Patterns
 from spjax.geometry.domain import Domain
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
@@ -63,6 +65,7 @@ from spjax.inference.second_order.pair_likelihood import PalmLikelihood, SecondO
 from spjax.inference.second_order.quasi import QuasiLikelihood
 from spjax.io.export import write_points, write_raster, write_table
 from spjax.io.points import distance_to, read_points
+from spjax.io.points.images import read_patterns
 from spjax.io.rasters import read_raster
 from spjax.io.saved.arguments import declare_public as _declare_public
 from spjax.io.windows import read_window
@@ -89,6 +92,7 @@ from spjax.models.gibbs.interactions.geyer import Geyer
 from spjax.models.gibbs.interactions.hybrid import Hybrid
 from spjax.models.gibbs.interactions.marked import DiscOverlap
 from spjax.models.gibbs.interactions.multitype import HierarchicalStrauss, MultitypeStrauss
+from spjax.models.gibbs.interactions.multitype_geyer import MultitypeGeyer
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.models.gibbs.interactions.ord import Ord, OrdPotential
 from spjax.models.gibbs.interactions.pairwise import PairInteraction
@@ -118,6 +122,7 @@ from spjax.models.trends.shots import Shots
 from spjax.results.bands import Band
 from spjax.results.bootstrap import Bootstrap
 from spjax.results.checks.comparison import Comparison
+from spjax.results.checks.cross_k import CrossK
 from spjax.results.checks.curve import Curve
 from spjax.results.checks.envelope import Envelope
 from spjax.results.checks.held_out import HeldOut
@@ -126,12 +131,14 @@ from spjax.results.checks.path_integral import PathIntegral
 from spjax.results.checks.residuals import Residuals
 from spjax.results.fit import Fit
 from spjax.results.fits import Fits
+from spjax.results.interactions import LassoPath
 from spjax.results.mean_intensity import MeanIntensity
 from spjax.results.posterior import Posterior
 from spjax.results.profile import Profile
 from spjax.simulation.chains.perfect import Perfect
 from spjax.simulation.chains.samplers import BirthDeath, ContinuousTime, Metropolis, Tempering
 from spjax.simulation.direct.fields import GaussianField
+from spjax.simulation.labelling import RandomLabelling
 from spjax.version import __version__ as __version__
 
 if _collecting:
@@ -152,6 +159,7 @@ __all__ = [
     "CompositeLikelihood",
     "ContinuousTime",
     "Covariance",
+    "CrossK",
     "Curve",
     "Detected",
     "DiscOverlap",
@@ -185,6 +193,7 @@ __all__ = [
     "Langevin",
     "Laplace",
     "Lasso",
+    "LassoPath",
     "LennardJones",
     "LogLinearInteraction",
     "LogNormal",
@@ -200,6 +209,7 @@ __all__ = [
     "MonotonePotential",
     "MonteCarloMLE",
     "Multiscale",
+    "MultitypeGeyer",
     "MultitypeStrauss",
     "MultivariateLGCP",
     "Neighbourhood",
@@ -212,6 +222,7 @@ __all__ = [
     "PalmLikelihood",
     "ParentUpdates",
     "PathIntegral",
+    "Patterns",
     "Perfect",
     "PersistentChains",
     "PointPattern",
@@ -220,6 +231,7 @@ __all__ = [
     "Profile",
     "Pseudolikelihood",
     "QuasiLikelihood",
+    "RandomLabelling",
     "RandomWalk",
     "Raster",
     "Residuals",
@@ -246,6 +258,8 @@ __all__ = [
     "cache_compilations",
     "chain",
     "compare",
+    "compare_groups",
+    "cross_k",
     "cross_validate",
     "datasets",
     "distance_to",
@@ -264,6 +278,7 @@ __all__ = [
     "k_function",
     "kernel_intensity",
     "l_function",
+    "lasso_path",
     "limits",
     "load",
     "log_constant_ratio",
@@ -278,6 +293,7 @@ __all__ = [
     "prepare",
     "prepare_batch",
     "profile",
+    "read_patterns",
     "read_points",
     "read_raster",
     "read_window",

@@ -11,7 +11,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import spjax as sp
-from spjax.geometry.pattern import Patterns
+from spjax.geometry.pattern import PatternStack
 from spjax.inference.quadrature.data.arrays import Prepared
 from spjax.results.checks.residuals import Lurking
 from spjax.simulation.chains.chain import Chain
@@ -33,11 +33,11 @@ MEMBERS = {
     sp.PersistentChains: "model failed",
     Prepared: "with_covariates weighted moved",
     Chain: "init step run",
-    Patterns: "of take",
+    PatternStack: "of take",
 }
 ALL_MEMBERS = "spjax.results", "spjax.geometry", "spjax.models.bound_pattern"
 # Their members are written by users or called from such code, and the class's example shows them.
-INTERFACES = {sp.Domain, sp.Simulator, sp.BoundPattern, *MEMBERS} - {Prepared, Chain, Patterns}
+INTERFACES = {sp.Domain, sp.Simulator, sp.BoundPattern, *MEMBERS} - {Prepared, Chain, PatternStack}
 
 
 def members(cls):
@@ -54,7 +54,7 @@ TOP |= {f"datasets.{name}": getattr(sp.datasets, name) for name in ("load", "nam
 CLASSES = [own for own in TOP.values() if isinstance(own, type)]
 PUBLIC = {name: (None, own) for name, own in TOP.items()} | {
     f"{cls.__name__}.{name}": (cls, getattr(cls, name))
-    for cls in (*CLASSES, Prepared, Chain, Patterns, Lurking)
+    for cls in (*CLASSES, Prepared, Chain, PatternStack, Lurking)
     for name in members(cls)
 }
 

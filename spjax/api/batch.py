@@ -10,8 +10,9 @@ from jaxtyping import PRNGKeyArray
 from spjax._jax.calls import host_call
 from spjax.api.fitting import with_warnings
 from spjax.errors import InputError, check_number
+from spjax.geometry.collection import with_design
 from spjax.geometry.observations import Observations
-from spjax.geometry.pattern import Patterns, PointPattern
+from spjax.geometry.pattern import PatternStack, PointPattern
 from spjax.inference.batch import BYTES_A_POINT, FITS_AT_ONCE, Job, Part, Plan
 from spjax.inference.matching import Request
 from spjax.inference.method import Method
@@ -60,6 +61,7 @@ def fit_batch(
         (20,)
     """
     plan = Plan(Request.of(model, method, key), check_number("memory", memory) * 2**20)
+    covariates = with_design(patterns, covariates, model.formula_variables)
     if not isinstance(keep, bool | None):
         raise InputError(f"keep must be True or False; got {keep!r}.")
     size = len(patterns) if isinstance(patterns, Sequence) else None
@@ -105,7 +107,7 @@ def _chunks(patterns: Any, covariates: Any, memory: float) -> Iterator[Observati
     if isinstance(patterns, PointPattern) or not isinstance(patterns, Iterable):
         yield Observations.bind(patterns, covariates)
         return
-    if isinstance(patterns, Patterns) and shared:
+    if isinstance(patterns, PatternStack) and shared:
         for first in range(0, max(len(patterns), 1), most):
             yield Observations.bind(patterns[first : first + most], covariates)
         return

@@ -57,7 +57,7 @@ def fit(
     Args:
         model: the family and its formula. Parameter values, where given, are starting values.
         pattern: an `sp.PointPattern`, which holds the points and the window that was surveyed; or
-            a list of replicates.
+            replicates, as a list or as `sp.Patterns`.
         method: another estimator than the default, such as `sp.Logistic()` or `sp.MonteCarloMLE()`.
         covariates: rasters, functions of (x, y), numbers or labels, by name. Replicates may
             have a list of such dicts, one each.
@@ -81,7 +81,12 @@ def fit(
     request = Request.of(model, method, key)
     any_domain = request.method.serves_any_domain
     return with_warnings(
-        fitted(request, Observations.bind(pattern, covariates, any_domain=any_domain))
+        fitted(
+            request,
+            Observations.bind(
+                pattern, covariates, any_domain=any_domain, used=model.formula_variables
+            ),
+        )
     )
 
 

@@ -250,7 +250,8 @@ def log_joint(model: Model, white: Float[Any, " latent"], data: Prepared) -> Flo
 
     Args:
         model: with a value for every parameter, as from `initialize` and `set_params`.
-        white: a vector of length `data.latent_size`.
+        white: a vector of length `data.latent_size`. A random effect has a spare level in it, for
+            new groups.
         data: from `prepare`. An LGCP's needs the method `sp.Laplace()`, which sets its grid.
 
     Returns:
@@ -298,7 +299,8 @@ def minibatches(data: Prepared, size: int) -> Callable[[PRNGKeyArray], Prepared]
     """
     if not isinstance(data, QuadratureData) or is_traced(data):
         raise InputError(
-            "minibatches takes a Poisson or Gibbs model's data from sp.prepare, outside jit."
+            "minibatches takes a Poisson or Gibbs model's data from sp.prepare, outside jit, and "
+            "with no smooths or random effects."
         )
     return Minibatches.of(data, check_count("size", size))
 

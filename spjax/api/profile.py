@@ -1,21 +1,30 @@
-"""The profile pseudolikelihood of irregular parameters (Baddeley & Turner 2000, §9.2)."""
+"""Fits along a list of values: of an irregular parameter, or of a lasso's strength."""
 
 import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from spjax._jax.calls import host_call
+from spjax._jax.compat import float64
 from spjax.api.fitting import Covariates, fitted, with_warnings
-from spjax.errors import InputError, as_floats
+from spjax.errors import InputError, as_floats, check_count
 from spjax.geometry.observations import Observations
 from spjax.geometry.pattern import PointPattern
+from spjax.inference.estimates import repeated
 from spjax.inference.matching import Request
 from spjax.inference.method import Method
 from spjax.inference.profiling import combinations, objectives, over_variants
+from spjax.inference.quadrature.many_types import fitting as many_types
+from spjax.inference.quadrature.many_types.lasso import Path, path_of
+from spjax.inference.report import Report
 from spjax.models.base import Model, with_interaction
+from spjax.models.frames import model_frames
+from spjax.results.fit import Fit
+from spjax.results.interactions import LassoPath
 from spjax.results.profile import Profile
 
 MAX_VALUES = 10_000
@@ -77,3 +86,86 @@ def profile(
     best = fitted(request._replace(model=at_best), groups)
     best._request = request
     return with_warnings(Profile(report, chosen, best))
+
+
+@host_call("sp.prepare, then sp.solve with sp.Lasso")
+def lasso_path(
+    model: Model,
+    pattern: PointPattern | Iterable[PointPattern],
+    *,
+    covariates: Covariates = None,
+    folds: int = 5,
+    strengths: Any = None,
+) -> LassoPath:
+    """Find the few pairs of types that interact, by the lasso and spatial cross-validation.
+
+    The border-corrected pseudolikelihood is penalised by strength × Σ |log gamma| / its standard
+    error under no interaction. So a pair enters once its z score passes the strength, however rare
+    its types. The trend has no penalty. Folds are sets of square blocks, whose points still act as
+    neighbours while they are held out (Rajala, Murrell & Olhede 2018).
+
+    Args:
+        model: a Gibbs model with `MultitypeGeyer`, or `MultitypeStrauss` with no hard core.
+        pattern: one pattern, or replicates that share the parameters.
+        covariates: rasters, functions of (x, y), numbers or labels, by name.
+        folds: how many sets the blocks are dealt into.
+        strengths: those to try. By default 16, from one that leaves out every pair down to 1.
+
+    Returns:
+        A `LassoPath`, with the estimates at each strength and the `best` fit.
+
+    Example:
+        >>> path = sp.lasso_path(sp.Gibbs("0 + marks", sp.MultitypeStrauss(0.3)), species)
+        >>> path.best.params["gamma[ash,oak]"]
+        1.0
+    """
+    folds = check_count("folds", folds, least=2)
+    if strengths is not None:
+        strengths = np.unique(as_floats("strengths", strengths))[::-1]
+        if not (len(strengths) and strengths[-1] > 0 and strengths[0] < np.inf):
+            raise InputError("strengths must be one or more positive numbers.")
+    request = Request.of(model, None, None)
+    groups = Observations.bind(pattern, covariates, used=model.formula_variables).not_empty()
+    with float64():
+        model, frames = model_frames(model, groups)
+        if not many_types.serves(model, frames):
+            raise InputError(
+                "lasso_path needs sp.MultitypeGeyer, or sp.MultitypeStrauss with no hard core, and "
+                "a formula with no latent terms. For another model, pass sp.Lasso to sp.solve."
+            )
+        side = math.sqrt(
+            sum(own.patterns.window.area * len(own.patterns) for own in frames) / folds / 10
+        )
+        problem = many_types.Problem(request.method, model, frames, side)
+        path = path_of(problem, folds, strengths)
+        return _reported(path, problem, request, groups, frames[0].predictors)
+
+
+def _reported(
+    path: Path, problem: Any, request: Request, groups: Any, predictors: Any
+) -> LassoPath:
+    total = path.held_out.sum(axis=0)
+    gaps = path.held_out - path.held_out[:, [total.argmax()]]
+    error = gaps.std(axis=0, ddof=1) * math.sqrt(len(gaps))
+    best = int(np.argmax(total >= total.max() - error))
+    lines = {"Penalty": f"lasso, of strength {path.strengths[best]:.3g}", "Standard errors": "none"}
+    estimates = problem.estimates(
+        path.values[best],
+        loss=path.losses[[best]],
+        converged=np.array([path.converged]),
+        settings=repeated(problem.settings() | lines, 1),
+    )
+    layout = estimates.layout
+    reason = "the lasso chose and shrank them. Fit the pairs that it kept to other data"
+    estimates = replace(estimates, no_variance=dict.fromkeys(layout.names, reason))
+    fit = with_warnings(Fit(Report(estimates, predictors), 0, request, groups))
+    values = path.values @ layout.to_user(estimates.reported).T
+    values[:, layout.logarithmic] = np.exp(values[:, layout.logarithmic])
+    pairs = zip(
+        layout.template.point_interaction.pairs, path.values[best, ~layout.in_trend], strict=True
+    )
+    selected = [pair for pair, log in pairs if log]
+    params = dict(zip(layout.names, values.T, strict=True))
+    return LassoPath(
+        path.strengths, params, total, error, float(path.strengths[best]), fit, selected
+    )

@@ -10,7 +10,7 @@ from spjax._jax.calls import host_call
 from spjax.errors import InputError
 from spjax.geometry.observations import StudyRegion
 from spjax.geometry.pattern import (
-    Patterns,
+    PatternStack,
     PointPattern,
 )
 from spjax.geometry.window import Window
@@ -32,7 +32,7 @@ def simulate(
 @overload
 def simulate(
     key: PRNGKeyArray, model: Model, window: Window, n: int, **options: Any
-) -> Patterns: ...
+) -> PatternStack: ...
 @host_call("sp.simulator or sp.chain")
 def simulate(  # pyright: ignore[reportInconsistentOverload]
     key: PRNGKeyArray,
@@ -48,7 +48,7 @@ def simulate(  # pyright: ignore[reportInconsistentOverload]
     types: Sequence[str] | None = None,
     marks: Any = None,
     max_points: int = MAX_POINTS,
-) -> PointPattern | Patterns:
+) -> PointPattern | PatternStack:
     """Draw one pattern from `model`, or a sequence of `n`. The same key gives the same result.
 
     Args:

@@ -7,7 +7,7 @@ import numpy as np
 
 from spjax.errors import InputError
 from spjax.geometry.covariates import COORDINATES
-from spjax.geometry.pattern import Patterns, PointPattern
+from spjax.geometry.pattern import PatternStack, PointPattern
 from spjax.results.fit import Fit, check_fit
 
 _STEPS = 1 << 14
@@ -89,9 +89,9 @@ class Warp:
         listed = [pattern] if is_single or not isinstance(pattern, Sequence) else pattern
         if not all(isinstance(own, PointPattern) and own.window == self._window for own in listed):
             raise InputError(f"This warp moves patterns in {self._window}.")
-        many = Patterns.of(listed)
+        many = PatternStack.of(listed)
         xy = many.xy.copy()
         xy[:, self._axis] = np.interp(xy[:, self._axis], before, after)
         xy = xy.clip(self._window.lower, self._window.upper)
-        moved = Patterns(xy, many.counts, many.window, many.marks, many.levels)
+        moved = PatternStack(xy, many.counts, many.window, many.marks, many.levels)
         return moved[0] if is_single else moved

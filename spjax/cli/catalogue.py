@@ -33,6 +33,7 @@ _INTERACTIONS = {
     "ord": sp.Ord,
     "ord-potential": sp.OrdPotential,
     "multitype-strauss": sp.MultitypeStrauss,
+    "multitype-geyer": sp.MultitypeGeyer,
     "hierarchical-strauss": sp.HierarchicalStrauss,
     "disc-overlap": sp.DiscOverlap,
 }

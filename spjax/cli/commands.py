@@ -156,6 +156,11 @@ def _fitted(arguments: Namespace, captions: list[str]) -> Any:
     if unused:
         warn(f"The trend does not use {', '.join(unused)}. To use it, name it in --trend.")
     if how in ("bayes", "laplace"):
+        if model.has_latent_terms:
+            raise InputError(
+                "A posterior has no smooths or random effects. Leave --method out, or for an "
+                "LGCP's field pass --method laplace-fit."
+            )
         if profiled:
             raise InputError("A posterior is not profiled. Give one radius.")
         own = {k: options.pop(k) for k in _SAMPLING if k in options}

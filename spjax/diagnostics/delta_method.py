@@ -54,8 +54,9 @@ class DeltaMethod:
             value += own
             if reported.all():
                 slope[:, in_trend] += own[:, None] * trend_gradient(trend, typed)
-            if self._effects:
-                slope[:, self._size :] += own[:, None] * design_of(trend.bound.latent, typed)
+            if self._effects and self._model.has_latent_terms:
+                design = design_of(trend.bound.latent, typed)
+                slope[:, self._size :][:, : design.shape[1]] += own[:, None] * design
         return Sloped(value, slope)
 
     def in_blocks(self, predictors: Predictors, sites: Sites, marks: Any) -> Any:

@@ -39,6 +39,8 @@ def transect(
     for own in (name, *at):
         if own not in names:
             raise unknown_name("covariate in the trend", own, names)
+    if name in first.groups:
+        raise InputError(f"{name} is a group. Its effects are in fit.random_effects.")
     if name in at:
         raise InputError(f"{name} is the one that varies. Give its values as values=.")
     quadratures = [

@@ -95,6 +95,9 @@ def simulated(
         drawn = simulation.drawn(target, key, n, None)
         counted = region.contains(drawn.xy) & (wanted is None or drawn.mark == wanted)
         counts = np.bincount(drawn.owner[counted], minlength=n)
+        if delta.model.has_strength:
+            warn("With strength=, a count has no standard error.")
+            return Count(float(counts.mean()), math.nan, _error_of_mean(counts))
         if target.model.interaction.hierarchy:
             warn(
                 "A hierarchical model's count has no standard error, and rests on "

@@ -12,7 +12,7 @@ from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.observations import Observations, StudyRegion
 from spjax.geometry.pairs.corrections import BORDER, EdgeCorrection
-from spjax.geometry.pattern import Patterns, mark_values
+from spjax.geometry.pattern import PatternStack, mark_values
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme
@@ -60,9 +60,9 @@ class FittedIntensity:
     """
 
     def __init__(
-        self, model: Model, method: Any, patterns: Patterns, predictors: Predictors
+        self, model: Model, method: Any, patterns: PatternStack, predictors: Predictors
     ) -> None:
-        self.model = model
+        self.model = model = model.within(predictors)
         self.predictors = predictors
         interaction = model.point_interaction
         edge = BORDER if method.edge_correction.erodes else method.edge_correction
@@ -175,12 +175,13 @@ def log_factors_at(
 def conditional_intensity(
     model: Model,
     edge: EdgeCorrection,
-    patterns: Patterns,
+    patterns: PatternStack,
     predictors: Predictors,
     xy: Float[np.ndarray, "m d"],
     marks: Any,
 ) -> Float[np.ndarray, " m"]:
     """λ(u; the one pattern), for one mark or integrated over all."""
+    model = model.within(predictors)
     values, weight = chosen_marks(predictors, marks)
     activity = trend_by_mark(model.trend, predictors, xy, values)
     interaction = model.point_interaction

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spjax.errors import counted, warn
-from spjax.geometry.pattern import Patterns
+from spjax.geometry.pattern import PatternStack
 from spjax.geometry.predictors import Predictors, complete
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.window import Window
@@ -36,17 +36,17 @@ class KnownRegion(NamedTuple):
                 missing += quadrature.incomplete
         return cls(region, with_gaps, tuple(dict.fromkeys(missing)))
 
-    def crop(self, patterns: Patterns) -> Patterns:
+    def crop(self, patterns: PatternStack) -> PatternStack:
         """The patterns' points in the region, with the region as their window."""
         if not self.predictor_sets:
             return patterns
         return kept_points(patterns, self._holds(patterns), self.window)
 
-    def left_out(self, patterns: Patterns) -> Patterns:
+    def left_out(self, patterns: PatternStack) -> PatternStack:
         """The points that `crop` removes."""
         return kept_points(patterns, ~self._holds(patterns), patterns.window)
 
-    def _holds(self, patterns: Patterns) -> np.ndarray:
+    def _holds(self, patterns: PatternStack) -> np.ndarray:
         keep = self.window.contains(patterns.xy)
         for predictors in self.predictor_sets:
             _, gaps = predictors.at(patterns.xy)
@@ -54,14 +54,17 @@ class KnownRegion(NamedTuple):
         return keep
 
 
-def kept_points(patterns: Patterns, keep: np.ndarray, window: Window) -> Patterns:
+def kept_points(patterns: PatternStack, keep: np.ndarray, window: Window) -> PatternStack:
     counts = np.bincount(patterns.owner[keep], minlength=len(patterns))
     marks = None if patterns.marks is None else patterns.marks[keep]
-    return Patterns(patterns.xy[keep], counts, window, marks, patterns.levels)
+    return PatternStack(patterns.xy[keep], counts, window, marks, patterns.levels)
 
 
 def warn_of_gaps(
-    what: str, regions: Sequence[KnownRegion], whole: Sequence[Patterns], kept: Sequence[Patterns]
+    what: str,
+    regions: Sequence[KnownRegion],
+    whole: Sequence[PatternStack],
+    kept: Sequence[PatternStack],
 ) -> None:
     """Say what cropping the patterns from `whole` to `kept` has cost, if anything."""
     names = dict.fromkeys(name for region in regions for name in region.missing)

@@ -11,7 +11,7 @@ from spjax.errors import InputError, unknown_name
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.predictors import Predictors, complete
 from spjax.inference.estimates import Estimates
-from spjax.models.base import Model
+from spjax.models.base import Model, latent_terms_of
 from spjax.models.formula.expression import Evaluator
 from spjax.models.formula.latent.base import LatentTerm, placed
 from spjax.models.formula.latent.knots import tensor_product
@@ -22,11 +22,12 @@ class Contrasts:
     def __init__(self, estimates: Estimates, row: int) -> None:
         assert estimates.fits.latent is not None
         self._basis = estimates.layout.template.trend.bound
+        self._terms = latent_terms_of(estimates.layout.template)
         self._fixed = estimates.layout.size
         self._value = np.r_[estimates.fits.value[row], estimates.fits.latent[row].effects]
 
     def _slope(self, term: LatentTerm, rows: Float[np.ndarray, "m size"]) -> np.ndarray:
-        span = next(own.effects for own in placed(self._basis.latent) if own.term == term)
+        span = next(own.effects for own in placed(self._terms) if own.term == term)
         slope = np.zeros((len(rows), len(self._value)))
         slope[:, self._fixed :][:, span] = rows
         return slope

@@ -10,7 +10,7 @@ from spjax._jax.compat import float64
 from spjax.diagnostics.prediction import chosen_marks, trend_by_mark
 from spjax.errors import InputError
 from spjax.geometry.maps import as_map, pixel_centres
-from spjax.geometry.pattern import Patterns
+from spjax.geometry.pattern import PatternStack
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.quadrature.discs import ball
@@ -92,7 +92,7 @@ def _fixed_point(
 
 
 def counted_intensity(
-    simulate: Callable[[], Patterns], predictors: Predictors, grid: Any, marks: Any
+    simulate: Callable[[], PatternStack], predictors: Predictors, grid: Any, marks: Any
 ) -> Averaged:
     """Mean counts over areas, in the whole window and in each pixel."""
     window = predictors.window

@@ -1,14 +1,15 @@
 """Patterns, their domains and their covariates, checked and bound once at the public call."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from spjax.errors import InputError
+from spjax.geometry.collection import with_design
 from spjax.geometry.covariates import check_covariates
 from spjax.geometry.distance import Distance
-from spjax.geometry.pattern import Patterns, PointPattern, check_window
+from spjax.geometry.pattern import PatternStack, PointPattern, check_window
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 
@@ -28,7 +29,7 @@ class StudyRegion(NamedTuple):
 class PatternGroup(NamedTuple):
     """Patterns with one window and one set of covariates, and their places in the user's list."""
 
-    patterns: Patterns
+    patterns: PatternStack
     covariates: Mapping[str, Any]
     places: np.ndarray
 
@@ -45,14 +46,20 @@ class Observations(tuple[PatternGroup, ...]):
 
     @classmethod
     def bind(
-        cls, patterns: Any, covariates: Any = None, *, any_domain: bool = False
+        cls,
+        patterns: Any,
+        covariates: Any = None,
+        *,
+        any_domain: bool = False,
+        used: Collection[str] | None = None,
     ) -> "Observations":
         """One pattern or many, with one dict of covariates for all or a list with one for each.
 
         Args:
             any_domain: whether the caller can serve a domain that is not a window.
+            used: the columns of a design that are wanted, if not all.
         """
-        observations = cls(_groups(patterns, covariates))
+        observations = cls(_groups(patterns, with_design(patterns, covariates, used)))
         for group in observations:
             has_maps = any(isinstance(own, Raster | Distance) for own in group.covariates.values())
             if has_maps or not any_domain:
@@ -120,7 +127,7 @@ def _groups(patterns: Any, covariates: Any) -> list[PatternGroup]:
     if isinstance(patterns, PointPattern):
         patterns = [patterns]
     separate = isinstance(covariates, list | tuple)
-    if isinstance(patterns, Patterns) and len(patterns) and not separate:
+    if isinstance(patterns, PatternStack) and len(patterns) and not separate:
         shared = check_covariates(covariates, patterns.window.dimension)
         return [PatternGroup(patterns, shared, np.arange(len(patterns)))]
 
@@ -140,7 +147,7 @@ def _groups(patterns: Any, covariates: Any) -> list[PatternGroup]:
     groups = []
     for (window, *_), members in places.items():
         own = check_covariates(covariates[members[0]] if separate else covariates, window.dimension)
-        joined = Patterns.of([listed[place] for place in members])
+        joined = PatternStack.of([listed[place] for place in members])
         groups.append(PatternGroup(joined, own, np.array(members)))
     return groups
 

@@ -177,7 +177,7 @@ class PointPattern:
         return f"PointPattern({counted(len(self), 'point')} in {self.window}{marks})"
 
 
-class Patterns(Sequence[PointPattern]):
+class PatternStack(Sequence[PointPattern]):
     """Patterns that share a window. Index it for a `PointPattern`, or slice it.
 
     Attributes:
@@ -204,7 +204,7 @@ class Patterns(Sequence[PointPattern]):
         self._starts = np.concatenate([[0], np.cumsum(counts)])
 
     @classmethod
-    def of(cls, patterns: Sequence[PointPattern]) -> "Patterns":
+    def of(cls, patterns: Sequence[PointPattern]) -> "PatternStack":
         """Store several patterns end to end.
 
         Args:
@@ -214,8 +214,8 @@ class Patterns(Sequence[PointPattern]):
             A sequence of those patterns.
 
         Example:
-            >>> from spjax.geometry.pattern import Patterns
-            >>> Patterns.of([trees, pines]).counts.tolist() == [len(trees), len(pines)]
+            >>> from spjax.geometry.pattern import PatternStack
+            >>> PatternStack.of([trees, pines]).counts.tolist() == [len(trees), len(pines)]
             True
         """
         first = patterns[0]
@@ -238,7 +238,7 @@ class Patterns(Sequence[PointPattern]):
         """The place of each row of `xy` in its own pattern."""
         return np.arange(len(self.xy)) - self._starts[self.owner]
 
-    def take(self, chosen: Int[np.ndarray, " k"]) -> "Patterns":
+    def take(self, chosen: Int[np.ndarray, " k"]) -> "PatternStack":
         """Some of the patterns.
 
         Args:
@@ -254,7 +254,7 @@ class Patterns(Sequence[PointPattern]):
         chosen = np.arange(len(self))[chosen]
         rows = expand_ranges(self._starts[chosen], self._starts[chosen + 1])[1]
         marks = None if self.marks is None else self.marks[rows]
-        return Patterns(self.xy[rows], self.counts[chosen], self.window, marks, self.levels)
+        return PatternStack(self.xy[rows], self.counts[chosen], self.window, marks, self.levels)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -262,8 +262,8 @@ class Patterns(Sequence[PointPattern]):
     @overload
     def __getitem__(self, index: int) -> PointPattern: ...
     @overload
-    def __getitem__(self, index: slice) -> "Patterns": ...
-    def __getitem__(self, index: int | slice) -> "PointPattern | Patterns":
+    def __getitem__(self, index: slice) -> "PatternStack": ...
+    def __getitem__(self, index: int | slice) -> "PointPattern | PatternStack":
         if isinstance(index, slice):
             return self.take(np.arange(len(self))[index])
         index = range(len(self))[index]
@@ -354,7 +354,7 @@ def check_levels(levels: Sequence[Any]) -> tuple[str, ...]:
     return names
 
 
-def type_codes(patterns: Patterns, types: tuple[str, ...] | None) -> np.ndarray:
+def type_codes(patterns: PatternStack, types: tuple[str, ...] | None) -> np.ndarray:
     """Each point's place in `types`, matched by name."""
     if types is None:
         return np.zeros(len(patterns.xy), np.intp)
@@ -367,7 +367,9 @@ def type_codes(patterns: Patterns, types: tuple[str, ...] | None) -> np.ndarray:
     return np.array([types.index(label) for label in labels], np.intp)[which]
 
 
-def mark_values(patterns: Patterns, types: tuple[str, ...] | None, *, numeric: bool) -> np.ndarray:
+def mark_values(
+    patterns: PatternStack, types: tuple[str, ...] | None, *, numeric: bool
+) -> np.ndarray:
     """Each point's mark as a model reads it: its type's code, its number, or zero."""
     if not numeric:
         return type_codes(patterns, types)
@@ -381,8 +383,8 @@ def mark_values(patterns: Patterns, types: tuple[str, ...] | None, *, numeric: b
 
 def with_marks(
     xy: np.ndarray, counts: np.ndarray, window: Window, mark: np.ndarray, types: Any, numeric: bool
-) -> Patterns:
+) -> PatternStack:
     """The inverse of `mark_values`."""
     if types is not None:
-        return Patterns(xy, counts, window, np.array(types)[mark.astype(int)], types)
-    return Patterns(xy, counts, window, mark.astype(float) if numeric else None)
+        return PatternStack(xy, counts, window, np.array(types)[mark.astype(int)], types)
+    return PatternStack(xy, counts, window, mark.astype(float) if numeric else None)

@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.errors import InputError
-from spjax.geometry.pattern import Patterns, mark_values
+from spjax.geometry.pattern import PatternStack, mark_values
 
 
 class PatternSummary:
     """Lazy summaries of all the patterns in a fit."""
 
-    def __init__(self, groups: Sequence[Patterns]) -> None:
+    def __init__(self, groups: Sequence[PatternStack]) -> None:
         self.groups = groups
         self.types = tuple(dict.fromkeys(name for group in groups for name in group.levels or ()))
 

@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from spjax.errors import counted
 from spjax.models.base import Model, with_trend
+from spjax.models.formula.latent.base import parameters_of
 from spjax.models.formula.latent.values import LatentValues
 from spjax.models.layout import Layout
 
@@ -90,11 +91,23 @@ class Estimates:
     def model(self, row: int, value: Float[np.ndarray, " p"] | None = None) -> Model:
         """One fit's model, with its effects in place; at another working vector if one is given."""
         model = self.layout.model(self.fits.value[row] if value is None else value)
-        if self.fits.latent is None or not model.has_latent_terms:
+        if self.fits.latent is None:
             return model
         latent = self.fits.latent[row]
-        values = LatentValues(held=latent.variances.value, effects=latent.effects)
-        return with_trend(model, model.trend.with_latent(values))
+        terms = model.trend.bound.latent if model.has_latent_terms else ()
+        effects = np.split(latent.effects, [sum(term.size for term in terms)])
+        variances = np.split(latent.variances.value, [len(parameters_of(terms))])
+        first, second = (
+            LatentValues(held=v, effects=e) for v, e in zip(variances, effects, strict=True)
+        )
+        if terms:
+            model = with_trend(model, model.trend.with_latent(first))
+        if not len(effects[1]):
+            return model
+        strength = vars(model)["strength"]
+        return model.with_static(
+            strength=strength.with_static(formula=strength.formula.with_latent(second))
+        )
 
     @classmethod
     def join(cls, parts: Sequence["Estimates"], order: Int[np.ndarray, " fits"]) -> "Estimates":

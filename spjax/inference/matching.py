@@ -59,12 +59,12 @@ def choose_method(model: Model, method: Any) -> Method:
     if isinstance(method, Logistic) and isinstance(model, HasPairCorrelation):
         method = MinimumContrast(trend=method)
     method = matched(model, method, _METHODS, "method")
-    if model.has_latent_terms and not (
+    if (model.has_latent_terms or model.has_strength) and not (
         method.serves_latent_terms and not getattr(method, "refits_trend", False)
     ):
         raise InputError(
-            f"A fit by {method.title} cannot estimate smooths, random effects or fields. Use the "
-            "default method, or bs(...) for a spline with no penalty."
+            f"A fit by {method.title} cannot estimate smooths, random effects, fields or "
+            "strength=. Use the default method, or bs(...) for a spline with no penalty."
         )
     method.check(model)
     return method
@@ -77,9 +77,9 @@ def choose_sampler(model: Model, sampler: Any) -> Any:
         raise InputError(f"A posterior takes a sampler such as sp.Exchange(); got {sampler!r}.")
     if isinstance(sampler, Laplace) and (sampler.grid or sampler.priors):
         raise InputError("Give grid and priors to sp.posterior itself, and pass sp.Laplace().")
-    if model.has_latent_terms:
+    if model.has_latent_terms or model.has_strength:
         raise InputError(
-            "sp.posterior does not sample smooths, random effects or a formula's fields. sp.fit "
+            "sp.posterior does not sample smooths, random effects, fields or strength=. sp.fit "
             "takes priors for them, and sp.log_joint gives their density to NumPyro or blackjax."
         )
     if has_independent_points(model):

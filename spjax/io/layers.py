@@ -20,6 +20,7 @@ from spjax.geometry.labels import tidied
 from spjax.io import files, geojson, roles, spatstat, tables
 from spjax.io.cells import MISSING, as_numbers
 from spjax.io.tables import Options, Table, is_running, totals, wkt
+from spjax.io.tables import large as large_tables
 
 _SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite", ".fgb": b"fgb"}
 
@@ -124,17 +125,25 @@ def read_layer(
     plausible: Callable[[np.ndarray], bool] = lambda xy: True,
     *,
     outlines: bool = False,
+    quick: bool = False,
 ) -> Layer:
     """The rows of a file or of an object.
 
     Args:
         plausible: whether some coordinates could be right, to settle a decimal mark.
         outlines: whether a table's polygons and lines come before its coordinates.
+        quick: whether a long and regular text table may go to pandas.
     """
     reading = _Reading(options, dimension, plausible, outlines)
+    if large_tables.is_anndata(source):
+        return _of_object(large_tables.frame_of(source, options), reading.of_parsed_table())
     if not files.is_path(source):
         return _of_object(source, reading)
     ending = files.suffix_of(path := files.located(source))
+    if ending in (*large_tables.PARQUET, *large_tables.ANNDATA):
+        options.only(f"a {ending} file", "x", "y", *["layer"] * (ending in large_tables.ANNDATA))
+        frame = large_tables.read_frame(path, options)
+        return _of_object(frame, reading.of_parsed_table(), path.name)
     if ending in files.GEOJSON:
         return _geojson(path, reading)
     if ending in files.VECTORS:
@@ -144,8 +153,13 @@ def read_layer(
         return _of_object(spatstat.convert(value), reading.of_parsed_table(), path.name)
     if ending in files.RASTERS:
         raise InputError(f"{path.name} is a raster, and holds no points or shapes.")
-    reader = tables.read_sheet if ending in files.SHEETS else tables.read_text
-    return _of_table(reader(path, options), reading)
+    if ending in files.SHEETS:
+        return _of_table(tables.read_sheet(path, options), reading)
+
+    def careful(text: Path) -> Layer:
+        return _of_table(tables.read_text(text, options), reading)
+
+    return (quick and large_tables.read_plainly(path, options, careful)) or careful(path)
 
 
 def read_as_saved(path: Any, layer: str | None = None) -> Layer:

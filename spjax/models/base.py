@@ -1,6 +1,6 @@
 """What every model has."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 
 import equinox as eqx
 import numpy as np
@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from spjax.errors import InputError, as_floats
 from spjax.geometry.covariates import Sites
+from spjax.models.formula import Formula
 from spjax.models.parameters import Parametrised
 from spjax.models.trends.base import as_trend, log_trend
 
@@ -68,9 +69,25 @@ class Model(Parametrised):
         return vars(self).get("interaction")
 
     @property
+    def formula_variables(self) -> tuple[str, ...] | None:
+        """The names that its formulas read; or None, if its trend is no formula."""
+        names = getattr(self.trend, "variables", None) if isinstance(self.trend, Formula) else None
+        strength = vars(self).get("strength")
+        return names if names is None or strength is None else (*names, *strength.variables)
+
+    def within(self, predictors: Any) -> Self:
+        """The model for one study region, if its interaction differs between them."""
+        return self
+
+    @property
     def has_latent_terms(self) -> bool:
-        """Whether its formula has smooths, random effects or fields."""
-        return getattr(self.trend, "has_latent_terms", False) is True
+        """Whether its trend has smooths, random effects or fields."""
+        return isinstance(self.trend, Formula) and self.trend.has_latent_terms
+
+    @property
+    def has_strength(self) -> bool:
+        """Whether its interaction has a formula of its own."""
+        return False
 
     def log_trend(self, sites: Sites) -> Float[Any, " m"]:
         """The trend, on the log scale, at some locations. JAX can differentiate it.
@@ -113,6 +130,12 @@ def check_model(model: Any) -> Model:
             f"got {got}."
         )
     return model
+
+
+def latent_terms_of(model: Model) -> tuple[Any, ...]:
+    """Those of a fitted model's trend, and then those of its interaction's strength."""
+    own = model.trend.bound.latent if model.has_latent_terms else ()
+    return (*own, *vars(model)["strength"].terms) if model.has_strength else own
 
 
 def with_trend(model: M, trend: Any) -> M:

@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.domain import Domain
-from spjax.geometry.pattern import Patterns, mark_values
+from spjax.geometry.pattern import PatternStack, mark_values
 from spjax.geometry.predictors import Predictors, complete
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, padded_neighbourhoods
 from spjax.numerics.ragged import bucket
@@ -43,7 +43,7 @@ class BoundPattern:
         ...         return pattern.points(), pattern.quadrature(10_000)
     """
 
-    def __init__(self, patterns: Patterns, predictors: Predictors) -> None:
+    def __init__(self, patterns: PatternStack, predictors: Predictors) -> None:
         self.domain: Domain = patterns.window
         self._xy = patterns.xy
         self._predictors = predictors

@@ -12,7 +12,7 @@ from spjax.errors import InputError
 from spjax.geometry.covariates import COORDINATES, MARKS, Levels, Sites, levels_of
 from spjax.geometry.marks import DEFAULT_CLASSES
 from spjax.geometry.observations import PatternGroup, StudyRegion
-from spjax.geometry.pattern import Patterns
+from spjax.geometry.pattern import PatternStack
 from spjax.geometry.pattern_summary import PatternSummary
 from spjax.geometry.predictors import Predictors, for_each_mark
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
@@ -59,7 +59,7 @@ def predictors_of(
     available: dict[str, type] = dict.fromkeys(COORDINATES[: window.dimension], float)
     available |= {name: np.int32 if levels_of(s) else float for name, s in covariates.items()}
     if levels is None and isinstance(model.trend, Formula) and model.trend.basis is not None:
-        levels = model.trend.basis.levels
+        levels = model.trend.basis.levels or (None if model.has_strength else ())
     reads, named = (
         (None, ()) if interaction is None else (interaction.reads, interaction.named_types)
     )
@@ -72,6 +72,10 @@ def predictors_of(
         types = None
     marks = {MARKS: np.int32} if types else {MARKS: float} if numbers else {}
     used = variables(model.trend, available | marks)
+    strength = vars(model)["strength"] if model.has_strength else None
+    if strength is not None:
+        strength.check_constant(regions)
+        used = tuple(dict.fromkeys((*used, *strength.variables)))
     if MARKS not in used and (reads or model.reference or typed or MARKS in dict(levels or ())):
         used = (*used, MARKS)
     if MARKS in used and not (types or (numbers and reads != "types")):
@@ -80,7 +84,8 @@ def predictors_of(
         found = {}
         for name in used:
             own = (levels_of(sources.get(name)) or () for _, sources in regions)
-            found[name] = tuple(dict.fromkeys(level for names in own for level in names))
+            seen = dict.fromkeys(level for names in own for level in names)
+            found[name] = tuple(map(str, sorted(seen, key=lambda level: getattr(level, "rank", 0))))
         levels = tuple((name, names) for name, names in found.items() if names)
     if MARKS in used and types and MARKS not in dict(levels):
         levels = (*levels, (MARKS, types))
@@ -94,6 +99,11 @@ def predictors_of(
     marks_alone = interaction is None and set(used) == {MARKS}
     classes = 4 * DEFAULT_CLASSES if marks_alone else DEFAULT_CLASSES
     groups = parse(model.trend.text).groups if is_formula and model.trend.basis else ()
+    if strength is not None and strength.formula.basis:
+        in_trend = [
+            name for name in variables(model.trend, available | marks) if name not in groups
+        ]
+        groups = tuple({*groups, *parse(strength.formula.text).groups} - set(in_trend))
     options = levels, reference, functions, classes, steps, groups
     return [Predictors(region, used, *options) for region in regions]
 
@@ -127,7 +137,7 @@ def basis_over(model: Model, quadratures: Sequence[Quadrature]) -> Basis | None:
 class ModelFrame(NamedTuple):
     """Patterns that share a window and covariates."""
 
-    patterns: Patterns
+    patterns: PatternStack
     predictors: Predictors
 
 

@@ -7,13 +7,13 @@ import numpy as np
 
 from spjax.errors import InputError
 from spjax.geometry.observations import PatternGroup
-from spjax.geometry.pattern import Patterns
+from spjax.geometry.pattern import PatternStack
 
 _GONE = "This needs data that the batch did not keep. Pass keep=True to sp.fit_batch."
 
 
-class _NoPoints(Patterns):
-    def __init__(self, like: Patterns, counts: np.ndarray) -> None:
+class _NoPoints(PatternStack):
+    def __init__(self, like: PatternStack, counts: np.ndarray) -> None:
         self.counts = counts
         self.window = like.window
         self.levels = like.levels
@@ -22,7 +22,7 @@ class _NoPoints(Patterns):
     def __getattr__(self, name: str) -> Any:
         raise InputError(_GONE) if name in ("xy", "_starts") else AttributeError(name)
 
-    def take(self, chosen: np.ndarray) -> Patterns:
+    def take(self, chosen: np.ndarray) -> PatternStack:
         return _NoPoints(self, self.counts[chosen])
 
 

@@ -33,7 +33,7 @@ from spjax.models.capabilities import HasConditionalIntensity, has_independent_p
 from spjax.models.frames import model_frames, predictors_of
 from spjax.models.poisson import Poisson
 from spjax.results.checks.residuals import Residuals
-from spjax.results.latent import WithLatentTerms
+from spjax.results.interactions import WithInteractions
 from spjax.results.mean_intensity import MeanIntensity
 from spjax.results.summary import Summary, estimates_frame
 from spjax.results.tables import fit_summary
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(WithLatentTerms):
+class Fit(WithInteractions):
     """A fitted model, as `sp.fit` returns it.
 
     Attributes:
@@ -261,14 +261,8 @@ class Fit(WithLatentTerms):
         defect = self._report.defect(self._row)
         if defect:
             warn(f"The fit is not a valid point process, so it has no true intensity: {defect}.")
-        return MeanIntensity(
-            *saddlepoint(
-                self.model,
-                self._predictors(self._observations.region(window, covariates)),
-                grid,
-                marks,
-            )
-        )
+        predictors = self._predictors(self._observations.region(window, covariates))
+        return MeanIntensity(*saddlepoint(self.model.within(predictors), predictors, grid, marks))
 
     @host_call("sp.simulator or sp.chain")
     def simulated_intensity(

@@ -9,12 +9,13 @@ from jaxtyping import Float
 
 from spjax._jax.compat import float64
 from spjax.diagnostics import latent_terms
-from spjax.errors import InputError, as_floats, check_level, unknown_name
+from spjax.errors import InputError, as_floats, check_level, unknown_name, warn
 from spjax.geometry.maps import as_map
 from spjax.geometry.observations import PatternGroup
 from spjax.geometry.raster import Raster
 from spjax.inference.laplace.field.surface import field_surface
 from spjax.inference.laplace.result import LatentFit, quantile
+from spjax.models.base import latent_terms_of
 from spjax.models.capabilities import HasLatentField
 from spjax.models.formula.latent.base import LatentTerm
 from spjax.models.formula.latent.random_effects import RandomEffect
@@ -40,7 +41,7 @@ class WithLatentTerms(WithBands):
 
     @property
     def _terms(self) -> Sequence[LatentTerm]:
-        return self.model.trend.bound.latent if self._latent and self.model.has_latent_terms else ()
+        return latent_terms_of(self.model) if self._latent else ()
 
     @property
     def edf(self) -> dict[str, float]:
@@ -98,7 +99,8 @@ class WithLatentTerms(WithBands):
 
         Args:
             term: its name in `edf`, such as `"s(elev)"`. It must have one variable.
-            values: those of its variable. By default they cover what the window has.
+            values: those of its variable, which for `s(log(a))` is log(a). By default they cover
+                what the window has.
             level: the confidence level.
 
         Returns:
@@ -119,6 +121,9 @@ class WithLatentTerms(WithBands):
         along = np.atleast_1d(as_floats("values", along))
         if along.ndim != 1 or not along.size or not np.isfinite(along).all():
             raise InputError("values must be one or more finite numbers.")
+        doubt = own.doubt_at([along - knots.low])
+        if doubt:
+            warn(doubt)
         value, *errors = self._band(self._linear.of_curve(own, [along]), level)
         return Curve(term, along, value, 0 * along, *errors, argument=own.labels[0])
 
@@ -133,8 +138,8 @@ class WithLatentTerms(WithBands):
         """A map of a fitted field, apart from the trend, on the log scale.
 
         An LGCP's comes from a fit by `sp.Laplace()`. Its prior mean is -variance / 2, so that the
-        intensity given the data is `predict()` × exp(field). Its errors are from 200 draws, and so
-        are themselves uncertain by 5%.
+        median intensity given the data is about `predict()` × exp(field). Its errors are from 200
+        draws, and so are themselves uncertain by 5%.
 
         Args:
             term: in its place, a smooth or a field of the formula, by its name in `edf`. That may

@@ -27,7 +27,7 @@ from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.maps import pixel_axes
 from spjax.geometry.observations import Observations, StudyRegion
-from spjax.geometry.pattern import Patterns, PointPattern, with_marks
+from spjax.geometry.pattern import PatternStack, PointPattern, with_marks
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
@@ -369,7 +369,9 @@ class Posterior:
                     found += with_marks(
                         xy, np.array([len(xy)]), region.window, mark, trend.predictors.types, False
                     )
-        return found[0] if n is None else Patterns.of([found[k] for k in rng.permutation(total)])
+        return (
+            found[0] if n is None else PatternStack.of([found[k] for k in rng.permutation(total)])
+        )
 
     def quadrat_residuals(
         self, key: PRNGKeyArray, grid: int | tuple[int, int] = 10, n: int = 999

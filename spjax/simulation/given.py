@@ -6,7 +6,7 @@ import numpy as np
 
 from spjax.errors import InputError, warn
 from spjax.geometry.pairs.neighbours import close_pairs
-from spjax.geometry.pattern import Patterns, PointPattern, mark_values
+from spjax.geometry.pattern import PatternStack, PointPattern, mark_values
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.window import Window
 from spjax.models.gibbs.interactions.neighbourhood import within
@@ -41,7 +41,7 @@ class Given(NamedTuple):
 
     def marks(self, predictors: Predictors) -> np.ndarray:
         numeric = predictors.reference is not None
-        return mark_values(Patterns.of([self.pattern]), predictors.types, numeric=numeric)
+        return mark_values(PatternStack.of([self.pattern]), predictors.types, numeric=numeric)
 
     def added_to(self, draw: Draw, patterns: int, predictors: Predictors) -> Draw:
         """Each pattern with the kept points first."""

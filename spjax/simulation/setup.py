@@ -14,8 +14,8 @@ from spjax._jax.keys import check_key, generator
 from spjax.errors import InputError, check_choice, check_count, check_number, warn
 from spjax.geometry.covariates import MARKS, Levels
 from spjax.geometry.observations import StudyRegion
-from spjax.geometry.pattern import Patterns, PointPattern, check_levels, mark_values, with_marks
-from spjax.geometry.predictors import Predictors
+from spjax.geometry.pattern import PatternStack, PointPattern, check_levels, mark_values, with_marks
+from spjax.geometry.predictors import Predictors, for_each_mark
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.window import Window
 from spjax.models.base import Model, check_model, coded, with_interaction, with_trend
@@ -64,7 +64,7 @@ class Simulation:
     marks: Any = None
     max_points: int = MAX_POINTS
     levels: Levels | None = None
-    in_gaps: Patterns | None = None
+    in_gaps: PatternStack | None = None
 
     @classmethod
     def after(
@@ -114,6 +114,9 @@ class Simulation:
 
     def __post_init__(self) -> None:
         model = check_model(self.model)
+        if model.has_strength:
+            model = model.within(predictors_of(model, [self.region], None, self.levels)[0])
+            object.__setattr__(self, "model", model)
         window = self.window
         check_choice("edge", self.edge, ("none", "periodic", "expand"))
         check_count("max_points", self.max_points)
@@ -187,7 +190,7 @@ class Simulation:
             marked = _independent_marks(
                 jax.random.fold_in(key, 1), self.marks, draw.xy, self.window
             )
-            result = Patterns(draw.xy, counts, self.window, marked.marks, marked.levels)
+            result = PatternStack(draw.xy, counts, self.window, marked.marks, marked.levels)
         return result[0] if n is None else result
 
     def intensity(self, window: Window) -> Intensity:
@@ -215,6 +218,10 @@ class Simulation:
                 trend.params
             )
             trend = trend.started(basis_over(model, [quadrature]), 0.0 if free_level else None)  # pyright: ignore
+        for term in trend.bound.latent if isinstance(trend, Formula) else ():
+            doubt = term.doubt(for_each_mark(quadrature.sites, own))
+            if doubt:
+                warn(doubt)
         if quadrature.area_left_out:
             warn(
                 f"Values of {', '.join(quadrature.incomplete)} are missing over an area of "

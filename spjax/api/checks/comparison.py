@@ -112,9 +112,18 @@ def _with_few_groups(fit: Fit, entries: list[int], found: Comparison) -> Compari
     return replace(found, p_value=float(fdtrc(len(rows), dof, found.statistic / len(rows))))
 
 
+def _groups(fit: Fit) -> list[Any]:
+    """The latent terms, and each replicate's values of what its random effects are grouped by."""
+    names = [node.args[0] for term in fit._terms for node in getattr(term, "groups", ())]
+    each = map(fit._observations.replicate, range(fit._observations.replicates))
+    values = [[own.covariates.get(name) for name in names if isinstance(name, str)] for own in each]
+    return [list(fit._terms), values]
+
+
 def _by_wald(smaller: Fit, larger: Fit, options: Sequence[Any]) -> Comparison:
     """Fits with latent terms each shrink in their own way, so their ratio has no known law."""
-    if smaller.edf.keys() != larger.edf.keys() or any(own is not None for own in options):
+    is_alike = smaller.edf.keys() == larger.edf.keys() and _groups(smaller) == _groups(larger)
+    if not is_alike or any(own is not None for own in options):
         raise InputError(
             "Fits with smooths, random effects or fitted fields are compared only if they have the "
             "same ones, and with no bootstrap. Use larger.term_tests(), or compare fit.aic."
@@ -185,7 +194,7 @@ def compare(
         >>> test.tested, test.p_value < 0.05
         (('elev',), True)
     """
-    if check_fit(smaller).edf or check_fit(larger).edf:
+    if check_fit(smaller)._latent or check_fit(larger)._latent:
         return _by_wald(smaller, check_fit(larger), (bootstrap, key))
     bootstrap = bootstrap if bootstrap is None else check_count("bootstrap", bootstrap, least=19)
     is_simulated = bootstrap is not None or isinstance(check_fit(larger).method, MonteCarloMLE)

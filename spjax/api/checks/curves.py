@@ -32,7 +32,7 @@ from spjax.geometry.observations import Observations, PatternGroup
 from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS
 from spjax.geometry.pairs.ripley import STOYAN, g_estimate, k_estimate
 from spjax.geometry.pairs.sums import CORRECTIONS, Sample
-from spjax.geometry.pattern import Patterns, PointPattern
+from spjax.geometry.pattern import PatternStack, PointPattern
 from spjax.geometry.quadrature.discs import ball
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.numerics.ragged import bucket
@@ -280,7 +280,7 @@ class _Batch:
             r = np.linspace(0, min(holding, *(window.sides.min() / 4 for window in windows)), 513)
         self.r = check_distances(r)
 
-    def each(self, function: Callable[[Patterns], np.ndarray]) -> np.ndarray:
+    def each(self, function: Callable[[PatternStack], np.ndarray]) -> np.ndarray:
         found = np.concatenate([function(group.patterns) for group in self.groups])
         found = found[np.argsort(np.concatenate([group.places for group in self.groups]))]
         return found[0] if self.single else found
@@ -336,7 +336,7 @@ class _Pairs:
             raise InputError("sector needs a plane window. Leave it out.")
         lacking = []
 
-        def of_group(patterns: Patterns) -> np.ndarray:
+        def of_group(patterns: PatternStack) -> np.ndarray:
             values, few = self._estimate(patterns, estimator)
             lacking.extend(few)
             return values
@@ -364,7 +364,7 @@ class _Pairs:
                     "types. Give them labels, or leave that pattern out."
                 )
 
-    def _on_known_region(self, sources: Sequence[Any], patterns: Patterns) -> Patterns:
+    def _on_known_region(self, sources: Sequence[Any], patterns: PatternStack) -> PatternStack:
         """The patterns less any gap in the intensity, which would count as empty space."""
         if in_envelope():  # it has cropped them
             return patterns
@@ -378,7 +378,7 @@ class _Pairs:
         return cropped
 
     def _estimate(
-        self, patterns: Patterns, estimator: Callable[[Sample], np.ndarray]
+        self, patterns: PatternStack, estimator: Callable[[Sample], np.ndarray]
     ) -> tuple[Float[np.ndarray, "patterns r"], Bool[np.ndarray, " patterns"]]:
         types = self.types
         sources = {}
@@ -420,7 +420,7 @@ def _spacing_curve(name: str, batch: _Batch, correction: str, grid: Any) -> Curv
     if grid is not None and check_count("grid", grid) ** batch.dimension > MAX_SITES:
         raise InputError(f"That grid is past the limit of {MAX_SITES:,} locations. Lower it.")
 
-    def estimate(patterns: Patterns) -> np.ndarray:
+    def estimate(patterns: PatternStack) -> np.ndarray:
         window = patterns.window
         r = batch.r
         rows = []

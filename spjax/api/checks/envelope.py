@@ -26,16 +26,18 @@ from spjax.errors import (
     warn,
 )
 from spjax.geometry.observations import Observations, PatternGroup, StudyRegion
-from spjax.geometry.pattern import Patterns, PointPattern, check_window
+from spjax.geometry.pattern import PatternStack, PointPattern, check_window
 from spjax.geometry.predictors import Predictors
 from spjax.inference.monte_carlo.conditional import simulated
 from spjax.models.base import Model
 from spjax.models.frames import predictors_of
+from spjax.models.poisson import Poisson
 from spjax.progress import bar
 from spjax.results.checks.curve import Curve
 from spjax.results.checks.envelope import Envelope
 from spjax.results.fit import Fit, check_fit
 from spjax.results.posterior import Posterior
+from spjax.simulation.labelling import RandomLabelling, relabelled
 from spjax.simulation.setup import Simulation
 
 _POINTS_AT_ONCE = 1 << 20
@@ -44,7 +46,7 @@ _POINTS_AT_ONCE = 1 << 20
 @host_call("sp.simulator and sp.k_estimator")
 def envelope(
     key: PRNGKeyArray,
-    fit: Fit | Posterior | Model,
+    fit: Fit | Posterior | Model | RandomLabelling,
     function: Callable[..., Any] = l_function,
     n: int = 999,
     *,
@@ -98,7 +100,9 @@ def envelope(
     n = check_count(f"n, for a {level:.0%} {kind} envelope,", n, least=least)
     if not callable(function):
         raise InputError(f"function must be one such as sp.l_function; got {function!r}.")
-    tested = _Tested(fit, pattern, covariates, simulation or {})
+    tested = (_Relabelled if isinstance(fit, RandomLabelling) else _Tested)(
+        fit, pattern, covariates, simulation or {}
+    )
     summary = _Summary(function, options, tested.groups)
     groups = by_covariates(tested.groups, summary.sources)
     fits = [source for source in summary.sources if isinstance(source, Fit)]
@@ -111,15 +115,23 @@ def envelope(
     ]
     warn_of_gaps("The envelope", regions, [g.patterns for g in groups], [g.patterns for g in data])
     keys = jax.random.split(key, len(groups))
-    drawn: Iterable[Patterns] = (
+    drawn: Iterable[PatternStack] = (
         region.crop(tested.simulate(own, group, n))
         for own, group, region in zip(keys, groups, regions, strict=True)
     )
-    held: list[Patterns] = []
+    held: list[PatternStack] = []
     if summary.sources:  # a refit takes all the replicates at once
         drawn = held = list(drawn)
-    intensities = Reestimation(fit, summary.sources, fitted, data, held)
-    return _ranked(summary.first, _mean_curves(summary, intensities, data, drawn), kind, level)
+    intensities = Reestimation(
+        Poisson() if isinstance(fit, RandomLabelling) else fit, summary.sources, fitted, data, held
+    )
+    curves = _mean_curves(summary, intensities, data, drawn)
+    if isinstance(fit, RandomLabelling) and np.allclose(curves, curves[0], 1e-9, 0, equal_nan=True):
+        raise InputError(
+            "No shuffle of the marks changes this function. Name two types, as in "
+            'between=("beta", "delta").'
+        )
+    return _ranked(summary.first, curves, kind, level)
 
 
 class _Tested:
@@ -135,7 +147,7 @@ class _Tested:
         check_window(groups[0].patterns.window)
         self.groups = _with_all_types(groups)
 
-    def simulate(self, key: PRNGKeyArray, group: PatternGroup, n: int) -> Patterns:
+    def simulate(self, key: PRNGKeyArray, group: PatternGroup, n: int) -> PatternStack:
         """`n` rounds of one pattern for each of the group's."""
         size = len(group.patterns)
         in_gaps = self._neighbours_in_gaps(group)
@@ -143,9 +155,9 @@ class _Tested:
             return self._simulated(key, group, n * size)
         keys = jax.random.split(key, size)
         each = [self._simulated(keys[k], group, n, in_gaps=in_gaps[k : k + 1]) for k in range(size)]
-        return Patterns.of([own[row] for row in range(n) for own in each])
+        return PatternStack.of([own[row] for row in range(n) for own in each])
 
-    def _neighbours_in_gaps(self, group: PatternGroup) -> Patterns | None:
+    def _neighbours_in_gaps(self, group: PatternGroup) -> PatternStack | None:
         """The points in a Gibbs model's gaps. They acted on the rest, so must on the simulated."""
         fit = self._fit
         model = fit.models[0] if isinstance(fit, Posterior) else getattr(fit, "model", fit)
@@ -166,7 +178,9 @@ class _Tested:
             return None
         return in_gaps
 
-    def _simulated(self, key: PRNGKeyArray, group: PatternGroup, n: int, **fixed: Any) -> Patterns:
+    def _simulated(
+        self, key: PRNGKeyArray, group: PatternGroup, n: int, **fixed: Any
+    ) -> PatternStack:
         window = group.patterns.window
         options = {"covariates": group.covariates, **self._options, **fixed}
         with warnings.catch_warnings():  # the envelope tells of gaps itself
@@ -196,6 +210,23 @@ class _Tested:
         )[0]
 
 
+class _Relabelled:
+    """Random labelling, with what `_Tested` has."""
+
+    def __init__(self, _: Any, pattern: Any, covariates: Any, options: Mapping[str, Any]) -> None:
+        if pattern is None or covariates is not None or options:
+            raise InputError("Random labelling takes pattern=, and no covariates or simulation.")
+        self.groups = _with_all_types(Observations.bind(pattern, used=()))
+        check_window(self.groups[0].patterns.window)
+
+    def simulate(self, key: PRNGKeyArray, group: PatternGroup, n: int) -> PatternStack:
+        return relabelled(key, group.patterns, n)
+
+    def region(self, group: PatternGroup, sources: Sequence[Any]) -> KnownRegion:
+        maps = [own for source in sources for own in maps_behind(source, group.patterns[:1])]
+        return KnownRegion.of(group.patterns.window, maps)
+
+
 def _with_all_types(groups: Sequence[PatternGroup]) -> list[PatternGroup]:
     """The groups, each of which knows of the types that only the others have."""
     types = tuple(dict.fromkeys(name for group in groups for name in group.patterns.levels or ()))
@@ -204,7 +235,7 @@ def _with_all_types(groups: Sequence[PatternGroup]) -> list[PatternGroup]:
         own = group.patterns
         if types and set(own.levels or ()) != set(types) and (own.levels or not len(own.xy)):
             marks = own.marks if own.levels else np.zeros(0, str)
-            own = Patterns(own.xy, own.counts, own.window, marks, types)
+            own = PatternStack(own.xy, own.counts, own.window, marks, types)
         found.append(group._replace(patterns=own))
     return found
 
@@ -245,7 +276,7 @@ class _Summary:
             return self._function(data, **self._options), sources
 
     def curves(
-        self, patterns: Patterns, intensities: Reestimation, group: int, rows: np.ndarray
+        self, patterns: PatternStack, intensities: Reestimation, group: int, rows: np.ndarray
     ) -> Float[np.ndarray, "patterns r"]:
         if self._batched:
             with looked_up_by(intensities.lookup(group, rows)):
@@ -268,7 +299,7 @@ def _mean_curves(
     summary: _Summary,
     intensities: Reestimation,
     data: Sequence[PatternGroup],
-    drawn: Iterable[Patterns],
+    drawn: Iterable[PatternStack],
 ) -> Float[np.ndarray, "n+1 r"]:
     """The mean curve of the data, then of each simulation, over the replicates that have one."""
     total: Any = 0.0
@@ -301,7 +332,11 @@ def _mean_curves(
 
 
 def _simulated_curves(
-    summary: _Summary, intensities: Reestimation, group: int, drawn: Patterns, data: Patterns
+    summary: _Summary,
+    intensities: Reestimation,
+    group: int,
+    drawn: PatternStack,
+    data: PatternStack,
 ) -> Float[np.ndarray, "patterns r"]:
     rows = 1 + np.arange(len(drawn)) // len(data)
     step = max(_POINTS_AT_ONCE * len(drawn) // max(len(drawn.xy), _POINTS_AT_ONCE), 1)

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from spjax.api.checks.smoothing import kernel_intensity
 from spjax.errors import InputError, as_floats, check_choice, counted, warn
 from spjax.geometry.observations import PatternGroup, StudyRegion
-from spjax.geometry.pattern import Patterns, PointPattern
+from spjax.geometry.pattern import PatternStack, PointPattern
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.raster import Raster
 from spjax.results.checks.kernel_intensity import KernelIntensity
@@ -20,7 +20,7 @@ from spjax.results.posterior import Posterior
 
 Chosen = Bool[np.ndarray, " n"]
 # From a source of intensity, patterns, the chosen points and their type, to the values there.
-Lookup = Callable[[Any, Patterns, Chosen, str | None], Any]
+Lookup = Callable[[Any, PatternStack, Chosen, str | None], Any]
 
 _LOOKUP: ContextVar[Lookup | None] = ContextVar("lookup", default=None)
 
@@ -68,7 +68,7 @@ def sources_by_type(source: Any, types: list[str], *, renormalise: bool) -> dict
 
 
 def intensity_at(
-    sources: Mapping[Any, Any], patterns: Patterns, code: np.ndarray
+    sources: Mapping[Any, Any], patterns: PatternStack, code: np.ndarray
 ) -> Float[np.ndarray, " n"]:
     """At the points whose `code` is the place of a type among the `sources`."""
     lookup = _LOOKUP.get() or values_at
@@ -85,7 +85,7 @@ def intensity_at(
     return values[code >= 0]
 
 
-def warn_if_of_all_types(source: Any, patterns: Patterns, chosen: Chosen) -> None:
+def warn_if_of_all_types(source: Any, patterns: PatternStack, chosen: Chosen) -> None:
     """Warn of a number or a map that fits the count of all the points, and not of the chosen.
 
     The sum of 1 / λ over the points that λ describes has the window's area as its mean.
@@ -106,7 +106,7 @@ def warn_if_of_all_types(source: Any, patterns: Patterns, chosen: Chosen) -> Non
         )
 
 
-def values_at(source: Any, patterns: Patterns, chosen: Chosen, name: str | None) -> Any:
+def values_at(source: Any, patterns: PatternStack, chosen: Chosen, name: str | None) -> Any:
     """The intensity at the `chosen` points, which are of the type `name` if that is given."""
     xy = patterns.xy[chosen]
     if isinstance(source, str):
@@ -144,7 +144,7 @@ def _left_out(pattern: PointPattern) -> Float[np.ndarray, " n"]:
 
 
 def fitted_values(
-    fit: Fit, groups: list[PatternGroup], patterns: Patterns, chosen: Chosen, name: str | None
+    fit: Fit, groups: list[PatternGroup], patterns: PatternStack, chosen: Chosen, name: str | None
 ) -> Float[np.ndarray, " m"]:
     """The fit's intensity at the chosen points. Each pattern takes the covariates of its group."""
     marks = name if fit._is_typed else None
@@ -196,7 +196,7 @@ def holds_points_of(group: PatternGroup, xy: Float[np.ndarray, "n d"]) -> bool:
     return bool(np.isin((xy * weights).sum(axis=1), (group.patterns.xy * weights).sum(1)).any())
 
 
-def maps_behind(source: Any, patterns: Patterns) -> list[Predictors]:
+def maps_behind(source: Any, patterns: PatternStack) -> list[Predictors]:
     """The maps whose gaps leave the intensity unknown in part of the patterns' window."""
     if isinstance(source, Raster) and patterns.window.dimension == 2 and source.levels is None:
         name = "the intensity"

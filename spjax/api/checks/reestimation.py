@@ -29,7 +29,7 @@ from spjax.diagnostics.refits import Refits
 from spjax.errors import InputError, warn
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.observations import PatternGroup
-from spjax.geometry.pattern import Patterns
+from spjax.geometry.pattern import PatternStack
 from spjax.inference.quadrature.composite import CompositeLikelihood
 from spjax.models.base import Model
 from spjax.models.formula import Formula
@@ -56,7 +56,7 @@ class Reestimation:
         sources: Sequence[Any],
         fitted: Mapping[int, Sequence[PatternGroup]],
         groups: Sequence[PatternGroup],
-        drawn: Sequence[Patterns],
+        drawn: Sequence[PatternStack],
     ) -> None:
         self._tested = tested
         self._sources = sources
@@ -71,7 +71,7 @@ class Reestimation:
         A single row stands for whatever patterns a user's function makes from one.
         """
 
-        def values(source: Any, patterns: Patterns, chosen: Chosen, name: str | None) -> Any:
+        def values(source: Any, patterns: PatternStack, chosen: Chosen, name: str | None) -> Any:
             if isinstance(source, str) or not any(source is own for own in self._sources):
                 return values_at(source, patterns, chosen, name)
             if not rows.any() or not chosen.any():
@@ -89,7 +89,7 @@ class Reestimation:
         return values
 
     def _given(
-        self, source: Any, group: int, patterns: Patterns, chosen: Chosen, name: str | None
+        self, source: Any, group: int, patterns: PatternStack, chosen: Chosen, name: str | None
     ) -> Any:
         if not isinstance(source, Fit):
             return values_at(source, patterns, chosen, name)
@@ -149,14 +149,14 @@ class Reestimation:
         return Refits(estimates, [frame.predictors for frame in found])
 
 
-def _joined(data: Patterns, drawn: Patterns) -> Patterns:
+def _joined(data: PatternStack, drawn: PatternStack) -> PatternStack:
     """The data, then the simulations, with marks if both have them."""
     marks = None
     if data.marks is not None and drawn.marks is not None:
         marks = np.concatenate([data.marks, drawn.marks])
     xy = np.concatenate([data.xy, drawn.xy])
     levels = None if marks is None else drawn.levels
-    return Patterns(xy, np.r_[data.counts, drawn.counts], data.window, marks, levels)
+    return PatternStack(xy, np.r_[data.counts, drawn.counts], data.window, marks, levels)
 
 
 def check_shared(sources: Sequence[Any], others: Sequence[Any]) -> list[Any]:

@@ -17,11 +17,12 @@ from jaxtyping import Float
 from spjax.errors import InputError
 from spjax.models.formula.latent.base import LatentTerm
 from spjax.models.formula.latent.random_effects import RandomEffect
-from spjax.models.formula.latent.smooths import MaternField
+from spjax.models.formula.latent.smooths import MaternField, Smooth
 
 _NUDGE = 1e-4
 _HIGHEST = 40.0
 _START = 3.0
+_LARGEST_SMOOTH = 100.0
 _NEGLIGIBLE = 1e-3  # of τ
 
 Vector = Float[np.ndarray, " h"]
@@ -213,9 +214,15 @@ def chart_of(term: LatentTerm, information: Matrix, whole: Matrix) -> Chart:
     if np.any(shares[0] <= 1e-9 * shares[1]):
         raise InputError(
             f"The latent term {term.name} adds nothing to the formula's other terms, so its "
-            "variance cannot be estimated. A group needs more levels than it has fixed effects: "
-            "remove the one or the other."
+            "variance cannot be estimated. A group needs more levels than it has fixed effects, "
+            "and a curve needs points along its range. Remove the term, or fit it afresh from its "
+            "text."
         )
     if isinstance(term, MaternField):
         return Stationary(term, information)
-    return (Correlated if len(term.parameters) > count else Independent)(information, count)
+    chart = (Correlated if len(term.parameters) > count else Independent)(information, count)
+    if isinstance(term, Smooth) and (term.by is None or term.by.op in ("is", "equal")):
+        # Under a steep trend the data may see so little of a curve that any size would do.
+        chart.noise = np.minimum(chart.noise, 1.0)
+        chart.upper = np.log1p(_LARGEST_SMOOTH**2 / chart.noise)
+    return chart

@@ -8,7 +8,7 @@ and not of penalised quasi-likelihood. `marginal.py` has the same objective as a
 
 import abc
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -36,11 +36,13 @@ class Likelihood(abc.ABC):
 
     Attributes:
         upper, stride: each fixed coefficient's bound, and its longest step.
+        held: which of them are to stay where they start.
         tolerance: the squared length, in standard errors, of a step that ends the search.
     """
 
     upper: Float[np.ndarray, " k"]
     stride: Float[np.ndarray, " k"]
+    held: Any = False
     tolerance = 1e-5
 
     @abc.abstractmethod
@@ -103,7 +105,7 @@ def maximised(
         excess = likelihood.excess()
         local = calibrated(moments, excess, fixed)
         pinned = (value[:fixed] >= likelihood.upper) & (moments.score[:fixed] <= 0)
-        search = Search(Working(local, value, ~pinned), terms, priors)
+        search = Search(Working(local, value, ~(pinned | likelihood.held)), terms, priors)
         place = search.place(variances)
         if count and excess is None and terms:
             before = search.at(place, restricted=restricted)
@@ -118,6 +120,8 @@ def maximised(
         if converged or count == passes or not np.isfinite(size):
             longest = np.abs(step[:fixed]).max(initial=0)
             runs = converged & (longest > _DRIFT) & (np.abs(step[:fixed]) > longest / 100)
+            # The effects can undo a step of the coefficients, which then singles out no place.
+            runs &= step[:fixed] @ moments.information[:fixed, :fixed] @ step[:fixed] < 1e-3
             value = value + step if converged else value
             value[:fixed] = np.minimum(value[:fixed], likelihood.upper)
             ends = np.where(runs, step[:fixed], 0), pinned.astype(int)

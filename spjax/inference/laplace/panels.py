@@ -51,7 +51,7 @@ def _logistic(log_odds: np.ndarray) -> np.ndarray:
     return np.exp(-np.logaddexp(0, -log_odds))
 
 
-class _Pairs(NamedTuple):
+class ClosePairs(NamedTuple):
     """What the innovation variance of one frame needs."""
 
     points: SparseRows
@@ -120,7 +120,7 @@ class PanelLikelihood(Likelihood):
             if log_rho is not None:
                 panels += panels_of(points._replace(offset=points.offset - log_rho))
             if data.links is not None:
-                self._pairs.append(_Pairs(points, *frame.links(value), nodes, log_rho))
+                self._pairs.append(ClosePairs(points, *frame.links(value), nodes, log_rho))
         return panels
 
     def moments(self, value: Vector) -> Moments:
@@ -169,7 +169,7 @@ class PanelLikelihood(Likelihood):
         barred = self._factors & (self._local < _BARRED)
         total = np.zeros((len(self._local),) * 2)
         for own in self._pairs:
-            parts = [_close_pairs(own, self._local)]
+            parts = [close_pair_variance(own, self._local)]
             parts += [_forbidden(rows, self._local, barred, own.log_rho) for rows in own.nodes]
             for part in parts:
                 if part is not None:
@@ -183,7 +183,7 @@ def _damping(log: np.ndarray, log_rho: float | None) -> np.ndarray:
     return np.ones(len(log)) if log_rho is None else _logistic(log_rho - log)
 
 
-def _close_pairs(pairs: _Pairs, value: Vector) -> Sparse:
+def close_pair_variance(pairs: ClosePairs, value: Vector) -> Sparse:
     """A₂ + A₃ of `innovation.py`, multiplied out so that no pair holds a point's whole row."""
     points, (u, v), change, _, log_rho = pairs
     log = points.offset + points.matrix @ value

@@ -1,5 +1,6 @@
 """What a fit knows of its latent terms, as plain data."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
@@ -9,6 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 Vector = Float[np.ndarray, " h"]
+
+_FEWEST_DOF = 8
+_OF_A_CURVE = re.compile(r"\w+\[(s|field)\(")
 
 
 def quantile(level: float, dof: Any) -> Any:
@@ -111,4 +115,6 @@ class LatentFit:
             column += ((own @ matrix) * own).sum(axis=1)
         with np.errstate(all="ignore"):
             dof = 2 * variance**2 / ((rates @ self.spread) ** 2).sum(axis=1)
-        return np.where(dof < 1e6, np.maximum(dof, 1), np.inf)
+        # A curve whose variance is near zero would get so few that its interval meant nothing.
+        has_groups = not all(_OF_A_CURVE.match(name) for name in self.variances.names)
+        return np.where(dof < 1e6, np.maximum(dof, 1 if has_groups else _FEWEST_DOF), np.inf)

@@ -24,7 +24,7 @@ from spjax.inference.quadrature.refinement import Solved
 from spjax.inference.quadrature.solver import NEWTON_LIMIT, Discretising
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
-from spjax.models.formula.latent.base import parameters_of
+from spjax.models.formula.latent.base import LatentTerm, parameters_of
 from spjax.models.layout import Layout
 from spjax.numerics.linear import sandwich
 from spjax.numerics.newton import Solution
@@ -67,17 +67,22 @@ class LatentSolver:
             )
         return layout
 
+    @property
+    def terms(self) -> tuple[LatentTerm, ...]:
+        strength = vars(self.model).get("strength")
+        return (*self.basis.latent, *(strength.terms if strength else ()))
+
     @cached_property
     def priors(self) -> Any:
-        return matched_priors(self.basis.latent, self.model.trend.priors)
+        strength = vars(self.model).get("strength")
+        own = matched_priors(strength.terms, strength.formula.priors) if strength else {}
+        return matched_priors(self.basis.latent, self.model.trend.priors) | own
 
     def rows(self, quads: Sequence[QuadScheme]) -> list[FrameRows]:
         found = []
         for quad in quads:
             job = Discretiser(self.model, self.basis, quad, "variance")
-            found.append(
-                FrameRows(job, self.method.discretise(job), self.layout, self.basis.latent)
-            )
+            found.append(FrameRows(job, self.method.discretise(job), self.layout, self.terms))
         return found
 
     def _start(self, frames: Sequence[FrameRows]) -> tuple[np.ndarray, np.ndarray]:
@@ -85,10 +90,10 @@ class LatentSolver:
         if before is not None and before.latent is not None and before.converged[0]:
             latent = before.latent[0]
             return np.r_[before.value[0], latent.effects], latent.variances.value
-        return first_start(self.layout, self.basis, level_of([frame.data for frame in frames]))
+        return first_start(self.layout, self.terms, level_of([frame.data for frame in frames]))
 
     def _found(self, frames: Sequence[FrameRows]) -> tuple[Found, PanelLikelihood]:
-        terms = self.basis.latent
+        terms = self.terms
         likelihood = PanelLikelihood(frames, terms, self.excess)
         start = self._start(frames)
         return maximised(likelihood, terms, self.priors, start, self.method.max_steps), likelihood
@@ -100,7 +105,7 @@ class LatentSolver:
         found, likelihood = self._found(frames)
         latent = latent_fit(found, self.basis, tested=self.variance)
         settings = self.method.settings(self.layout.template, quads)
-        settings |= latent_settings(self.basis, self.priors, found)
+        settings |= latent_settings(self.terms, self.priors, found)
         estimates = estimates_of(self.layout, found, latent, quads, settings)
         sizes: Any = _Sizes(
             *([getattr(own.data, name) for own in frames] for name in _Sizes._fields)
@@ -142,23 +147,30 @@ def level_of(data: Sequence[Any]) -> float:
     return float(np.log(max(points, 0.5) / sum(own.exposure.sum() for own in data)))
 
 
-def first_start(layout: Layout[Model], basis: Basis, level: float) -> tuple[np.ndarray, np.ndarray]:
+def first_start(
+    layout: Layout[Model], terms: Sequence[LatentTerm], level: float
+) -> tuple[np.ndarray, np.ndarray]:
     """A constant trend and no interaction, unless the model has values that are fair to use."""
     own = layout.start(-10)
     value = poisson_start(layout, own, level)
     trend = layout.template.trend
-    effects = np.zeros(sum(term.size for term in basis.latent))
-    variances = np.array(
-        [trend.variances.get(name, np.nan) for name in parameters_of(basis.latent)]
-    )
-    if trend.latent and trend.latent.modes is not None and np.abs(own).max(initial=0) < _STEEPEST:
+    effects = np.zeros(sum(term.size for term in terms))
+    variances = np.array([trend.variances.get(name, np.nan) for name in parameters_of(terms)])
+    if (
+        trend.latent
+        and trend.latent.modes is not None
+        and len(trend.latent.modes) == len(effects)
+        and np.abs(own).max(initial=0) < _STEEPEST
+    ):
         return np.r_[own, trend.latent.modes], variances
     return np.r_[value, effects], variances
 
 
-def latent_settings(basis: Basis, priors: Any, found: Found) -> dict[str, str]:
+def latent_settings(terms: Sequence[LatentTerm], priors: Any, found: Found) -> dict[str, str]:
     """The summary's lines."""
-    how = "REML" if is_restricted(basis.latent, priors) else "maximum likelihood"
+    if not terms:
+        return {}
+    how = "REML" if is_restricted(terms, priors) else "maximum likelihood"
     lines = {"Variances": f"by {'posterior mode' if priors else how}, with Laplace's approximation"}
     if priors:
         lines["Priors"] = "; ".join(f"{name}: {prior!r}" for name, prior in priors.items())

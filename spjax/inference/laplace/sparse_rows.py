@@ -68,7 +68,7 @@ class FrameRows:
         indices = [np.broadcast_to(np.arange(matrix.shape[1]), matrix.shape)]
         values = [matrix]
         first = layout.size
-        for term in terms:
+        for term in job.basis.latent:
             _check_levels(term, sites)
             index, weight = term.local(sites)
             indices.append(first + index)
@@ -76,15 +76,42 @@ class FrameRows:
             first += term.width
         self._at_sites = from_entries(np.hstack(indices), np.hstack(values), self.width)
         table = data.points.neighbours
-        self._linear = None if table is None else linear_coefficients(layout, table)
+        self._strength = None
+        plain = layout
+        if layout.template.has_strength:
+            plain = Layout(layout.template.with_static(strength=None))
+            self._strength = self._strength_rows(job, plain.size, first)
+        self._linear = None if table is None else linear_coefficients(plain, table)
+        if self._strength is not None and (
+            self._linear is None or not plain.factors[~plain.in_trend].all()
+        ):
+            raise InputError(
+                "strength needs an interaction whose parameters are all factors, as gamma is in "
+                "sp.Strauss, sp.Geyer and their multitype forms."
+            )
         self.is_linear = table is None or self._linear is not None
+
+    def _strength_rows(self, job: Discretiser, fixed: int, first: int) -> np.ndarray:
+        """For each factor, the columns of its strength. They start at `fixed` and at `first`."""
+        strength = vars(self.layout.template)["strength"]
+        sites = strength.sites(job.predictors)
+        rows = np.zeros((len(sites.xy), self.width))
+        rows[:, fixed : self.layout.size] = strength.design(sites)
+        for term in strength.terms:
+            _check_levels(term, sites)
+            rows[:, first : first + term.width] = term.local(sites).dense(term.width)
+            first += term.width
+        return rows
 
     @cached_property
     def _selection(self) -> Sparse:
         """From the interaction's statistics to the columns; and a last row for none."""
         assert self._linear is not None
-        padding = (0, 1), (0, self.width - self.layout.size)
-        return sparse().csr_array(np.pad(self._linear[0], padding))
+        own = self._linear[0]
+        selection = np.pad(own, [(0, 1), (0, self.width - own.shape[1])])
+        if self._strength is not None:
+            selection[:-1] += own[:, -len(self._strength) :] @ self._strength
+        return sparse().csr_array(selection)
 
     def _with_trend(self, site: Int[np.ndarray, " m"], factor: SparseRows) -> SparseRows:
         matrix = self._at_sites[site]

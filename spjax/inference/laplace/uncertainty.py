@@ -18,7 +18,7 @@ from spjax.numerics.linear import scaled_inverse
 
 Vector = Float[np.ndarray, " h"]
 
-_CONFOUNDED = 1e-6
+_CONFOUNDED = 1e-10
 _FAILED = (
     "The innovation variance is too small to believe, as under an attraction that the model does "
     "not describe, so the standard errors may be too small. Change the interaction."
@@ -51,7 +51,7 @@ def latent_fit(found: Found, basis: Basis | None, *, tested: bool = True) -> Lat
         term.name: float(leverage[span].sum()) + len(getattr(term, "straight", ()))
         for term, span, _ in search.placed
     }
-    notes = [*_boundary_notes(search, table), *_confounding(table, information)]
+    notes = [*_boundary_notes(search, table), *_confounding(search, table, information)]
     return LatentFit(
         variances=table,
         effects=found.value[working.fixed :],
@@ -141,8 +141,8 @@ def _boundary_notes(search: Search, table: VarianceTable) -> Iterator[str]:
             elif name.startswith("correlation") and end:
                 yield (
                     f"The estimate {name} = {end} is on the boundary, with no standard error. The "
-                    "data cannot tell these effects apart: drop one, or make them independent with "
-                    "||."
+                    "data cannot tell these effects apart. Centre the slope's variable, if it lies "
+                    "far from zero; or drop the slope, or make it independent with ||."
                 )
             elif (
                 isinstance(term, MaternField) and name.startswith("scale") and table.value[span][0]
@@ -164,14 +164,17 @@ def _scale_notes(term: MaternField, scale: float, end: int) -> Iterator[str]:
         )
 
 
-def _confounding(table: VarianceTable, information: Float[np.ndarray, "h h"]) -> Iterator[str]:
+def _confounding(
+    search: Search, table: VarianceTable, information: Float[np.ndarray, "h h"]
+) -> Iterator[str]:
     """Variances of which the data show only a combination."""
     size = np.sqrt(np.diag(information))
     chosen = np.flatnonzero(size > 0)
     scaled = information[np.ix_(chosen, chosen)] / np.outer(size[chosen], size[chosen])
     spectrum, vectors = np.linalg.eigh(scaled)
     involved = chosen[(np.abs(vectors[:, spectrum < _CONFOUNDED]) > 0.1).any(axis=1)]
-    if len(involved):
+    terms = [own for own in search.placed if np.isin(involved, np.r_[own.variances]).any()]
+    if len(terms) > 1:
         table.error[involved] = np.nan
         yield (
             f"The data cannot tell {' and '.join(table.names[k] for k in involved)} apart, as when "

@@ -114,7 +114,10 @@ class Search:
         lower[(lower == 0) & np.isin(list(self._kinds), list(self.priors))] = _ABOVE_ZERO
 
         def derivatives(place: Vector) -> tuple[Any, Vector, np.ndarray]:
-            found = self._derivatives(place, restricted)
+            try:
+                found = self._derivatives(place, restricted)
+            except np.linalg.LinAlgError:  # a variance so large that rounding hides the prior
+                found = np.inf, 0 * place, np.eye(len(place))
             return np.float64(found[0]), found[1], found[2]
 
         options: Any = {"stride": 3.0, "tolerance": tolerance, "rounding": 1e-9}

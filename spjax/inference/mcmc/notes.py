@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from spjax.geometry.pattern import Patterns
+from spjax.geometry.pattern import PatternStack
 from spjax.inference.mcmc.priors.conflict import Check
 from spjax.inference.mcmc.voronoi import height_law
 
@@ -47,7 +47,7 @@ def height_checks(
     return [Check("height", np.exp(logs).ravel(), height_law(prior, level)[1], (0.0,), True)]
 
 
-def least_distance(groups: Sequence[Patterns]) -> float:
+def least_distance(groups: Sequence[PatternStack]) -> float:
     """The least distance between two points of one pattern."""
     from scipy.spatial import KDTree
 

@@ -78,7 +78,7 @@ class Blocks:
     def __init__(self, quads: Sequence[QuadScheme], reach: float) -> None:
         self.quads = quads
         self.count = 0
-        self._axes: list[list[Axis]] = []
+        self.axes: list[list[Axis]] = []
         if quads[0].patterns.window.dimension != 2:
             return
         area = sum(len(quad.patterns) * quad.quadrature.domain.area for quad in quads)
@@ -90,7 +90,7 @@ class Blocks:
             axes = list(map(Axis.regular, domain.lower, domain.upper, cells))
             areas = cell_areas(domain, tuple(axes))
             self.count += len(quad.patterns) * int((areas >= areas.max() / 2).sum())
-            self._axes.append(axes)
+            self.axes.append(axes)
 
     def covariance(
         self,
@@ -102,7 +102,7 @@ class Blocks:
     ) -> Float[np.ndarray, "p p"]:
         """The jackknife covariance of the estimate `value`, whose Hessian has this `inverse`."""
         found = []
-        for quad, axes in zip(self.quads, self._axes, strict=True):
+        for quad, axes in zip(self.quads, self.axes, strict=True):
             discretiser, data = discretised(_with_blocks(quad, axes, density))
             block = discretiser.at_sites(MASK).astype(np.int32)
             size = math.prod(map(len, axes))

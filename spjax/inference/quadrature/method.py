@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from spjax.errors import InputError, check_choice, check_count
-from spjax.geometry.pattern import Patterns
+from spjax.geometry.pattern import PatternStack
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.dummies import check_dummy
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
@@ -24,11 +24,12 @@ from spjax.inference.quadrature.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.quadrature.refinement import Refinement
 from spjax.inference.quadrature.solver import NEWTON_LIMIT as NEWTON_LIMIT
 from spjax.inference.quadrature.solver import QuadratureSolver, density
-from spjax.models.base import Model, with_interaction
+from spjax.models.base import Model, with_interaction, with_trend
 from spjax.models.formula.basis import Basis
 from spjax.models.frames import ModelFrame, basis_over
 from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.pairwise import StepInteraction
+from spjax.models.layout import Layout
 from spjax.numerics.ragged import bucket
 
 _CHECKED_FITS = 4  # how many fits of a chunk have their quadrature checked, crowded or not
@@ -101,7 +102,9 @@ class QuadratureMethod(Method):
     def discretise(self, job: Discretiser) -> QuadratureData:
         return job.data()
 
-    def quad(self, patterns: Patterns, quadrature: Quadrature, seed: Sequence[int]) -> QuadScheme:
+    def quad(
+        self, patterns: PatternStack, quadrature: Quadrature, seed: Sequence[int]
+    ) -> QuadScheme:
         return QuadScheme(patterns, quadrature, self.edge_correction, seed)
 
     def prepare(
@@ -276,7 +279,7 @@ class QuadratureMethod(Method):
         variants: Sequence[Interaction] = (),
     ) -> Estimates:
         """Make `fits` fits under each variant. Check the quadrature of the first `checked`."""
-        if basis is not None and basis.latent:
+        if basis is not None and (basis.latent or model.has_strength):
             models = [with_interaction(model, own) for own in variants] or [model]
             each = [[quad.of_fits(np.array([k]), fits) for quad in quads] for k in range(fits)]
             parts = [
@@ -304,6 +307,10 @@ class QuadratureMethod(Method):
         variance: bool,
     ) -> Estimates:
         """One fit of a formula with smooths, random effects or fields."""
+        if model.has_strength:
+            factors = Layout(with_trend(model.with_static(strength=None), None).started()).names
+            regions = [quad.quadrature.predictors for quad in quads]
+            model = model.with_static(strength=vars(model)["strength"].bound(regions, factors))
         solver = LatentSolver(self, model, basis, variance)
         solved = solver.solved(quads)
         if not (variance and self.has_quadrature_error):
@@ -326,6 +333,11 @@ class QuadratureMethod(Method):
 
 
 def _for_loss(model: Model, data: QuadratureData) -> Prepared:
+    if model.has_strength:
+        raise InputError(
+            "sp.prepare does not serve strength=. Use sp.fit; or use sp.prepare_batch, and give "
+            "each pattern its gamma with sp.set_params."
+        )
     return LatentData(data) if model.has_latent_terms else data
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Bool
 
 from spjax.errors import InputError
 from spjax.geometry.observations import PatternGroup
-from spjax.geometry.pattern import Patterns
+from spjax.geometry.pattern import PatternStack
 from spjax.geometry.quadrature.lattices import Lattices
 from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.geometry.window import Window
@@ -55,7 +55,7 @@ def joined(groups: Sequence[PatternGroup]) -> PatternGroup:
     xy = np.concatenate([group.patterns.xy for group in groups]) - lower.repeat(counts, axis=0)
     frame = Window(np.zeros(2), (upper - lower).max(axis=0))
     places = np.concatenate([group.places for group in groups])
-    return PatternGroup(Patterns(xy, counts, frame), {}, places)
+    return PatternGroup(PatternStack(xy, counts, frame), {}, places)
 
 
 def _corners(groups: Sequence[PatternGroup]) -> tuple[np.ndarray, np.ndarray]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from spjax.errors import InputError, check_choice, check_number
 from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS, EdgeCorrection
-from spjax.geometry.pattern import Patterns
+from spjax.geometry.pattern import PatternStack
 from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.geometry.window import Window
 from spjax.inference.estimates import Estimates
@@ -16,6 +16,7 @@ from spjax.inference.quadrature.augmentation import filled_in
 from spjax.inference.quadrature.data.arrays import QuadratureData
 from spjax.inference.quadrature.data.discretise import Discretiser
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.quadrature.many_types import fitting as many_types
 from spjax.inference.quadrature.method import QuadratureMethod
 from spjax.models.base import Model
 from spjax.models.capabilities import HasConditionalIntensity, Needs
@@ -100,13 +101,12 @@ class Pseudolikelihood(QuadratureMethod):
     def check(self, model: Model) -> None:
         interaction = model.point_interaction
         if (
-            model.has_latent_terms
+            (model.has_latent_terms or model.has_strength)
             and interaction is not None
             and self.edge in ("missing", "hybrid")
         ):
             raise InputError(
-                f'edge="{self.edge}" does not serve smooths, random effects or fields. Use '
-                'edge="border".'
+                f'edge="{self.edge}" does not serve latent terms or strength=. Use edge="border".'
             )
         weighted = self.edge_correction.weights_pairs
         if weighted and interaction is not None and not interaction.is_pairwise:
@@ -133,7 +133,9 @@ class Pseudolikelihood(QuadratureMethod):
                 f'{window}. Check the units of r, or use edge="none".'
             ) from None
 
-    def quad(self, patterns: Patterns, quadrature: Quadrature, seed: Sequence[int]) -> QuadScheme:
+    def quad(
+        self, patterns: PatternStack, quadrature: Quadrature, seed: Sequence[int]
+    ) -> QuadScheme:
         if self.edge_correction.keeps_border_points and not quadrature.predictors.is_constant:
             raise InputError("Ripley's hybrid needs a constant trend. Use another edge correction.")
         return super().quad(patterns, quadrature, seed)
@@ -153,6 +155,8 @@ class Pseudolikelihood(QuadratureMethod):
     def estimate(self, model: Model, frames: Sequence[ModelFrame], key: Any) -> Estimates:
         if self._fills_in(model):
             return self._filled_in(model, frames, key, variance=True)
+        if type(self) is Pseudolikelihood and many_types.suits(self, model, frames):
+            return many_types.estimate(self, model, frames)
         return super().estimate(model, frames, key)
 
     def estimate_each(

@@ -18,6 +18,7 @@ from spjax.models.cox import kernels
 from spjax.models.formula import Formula
 from spjax.models.gibbs.interactions.hybrid import Hybrid
 from spjax.models.gibbs.interactions.multitype import HierarchicalStrauss, MultitypeStrauss
+from spjax.models.gibbs.process import Gibbs
 from spjax.models.parameters import declarations
 from spjax.models.trends.detection import Detected
 from spjax.models.trends.latent import InfluenceZones
@@ -68,6 +69,9 @@ def arguments_of(value: Any) -> dict[str, Any]:
     estimated = estimated_fields(type(value))
     names = [name for name in argument_names(type(value)) if name not in estimated]
     arguments = {name: getattr(value, name) for name in names}
+    strength = arguments.pop("strength", None) if isinstance(value, Gibbs) else None
+    if strength is not None:
+        arguments["strength"] = Formula(strength.formula.text, priors=strength.formula.priors)
     if arguments.get("kernel") is kernels.gaussian:
         del arguments["kernel"]
     if arguments.get("reference") is not None:

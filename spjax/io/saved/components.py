@@ -31,6 +31,8 @@ from spjax.models.contracts import is_users
 from spjax.models.formula import Formula
 from spjax.models.formula.latent.values import LatentValues, NamedPriors
 from spjax.models.gibbs.interactions.multitype import MultitypeStrauss
+from spjax.models.gibbs.process import Gibbs
+from spjax.models.gibbs.strength import Strength
 from spjax.models.parameters import Parameter, declarations
 
 _RANGES = {
@@ -95,6 +97,12 @@ class Writer:
         if isinstance(value, Formula) and value.latent is not None:
             record["variances"] = np.array(list(value.variances.values()))
             record["effects"] = value.latent.modes
+        if isinstance(value, Gibbs) and value.has_strength and value.strength.factors:
+            record["strength"] = {
+                "formula": self.record(value.strength.formula),
+                "factors": value.strength.factors,
+                "coefficients": np.asarray(value.strength.coefficients),
+            }
         if isinstance(value, MultitypeStrauss):
             record["types"] = value.types
         return record
@@ -205,6 +213,13 @@ class Reader:
                 result = constructed(cls, arguments)
             except InputError as error:
                 raise ValueError(str(error).rstrip(".")) from error
+        if "strength" in record:
+            own = record["strength"]
+            strength = Strength(self.value(own["formula"]), tuple(own["factors"])).started()
+            strength = self._with_values(
+                strength, {"parameters": {"coefficients": own["coefficients"]}}
+            )
+            result = result.with_static(strength=strength)
         if "types" in record:
             result = result.with_static(types=tuple(record["types"]))
         return self._with_values(result, record)

@@ -11,7 +11,7 @@ from spjax._jax.fixed import lifted
 from spjax.errors import InputError, warn
 from spjax.geometry.distance import Distance
 from spjax.geometry.observations import Observations, PatternGroup
-from spjax.geometry.pattern import Patterns, check_window
+from spjax.geometry.pattern import PatternStack, check_window
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 from spjax.inference.estimates import Estimates, Omissions, PerFit
@@ -260,7 +260,7 @@ def _data_from(record: Record) -> Observations:
             raise ValueError("its counts do not match its points")
         levels = None if own["levels"] is None else tuple(own["levels"])
         window = window_from(own["window"])
-        patterns = Patterns(own["xy"], own["counts"], window, own["marks"], levels)
+        patterns = PatternStack(own["xy"], own["counts"], window, own["marks"], levels)
         sources = {name: covariates[place] for name, place in own["covariates"].items()}
         groups.append(PatternGroup(patterns, sources, own["positions"]))
     return Observations(groups)

@@ -180,7 +180,7 @@ class Formula(eqx.Module):
     @property
     def params(self) -> dict[str, Any]:
         """The coefficient of each of the user's terms, by name."""
-        if self.basis is None:
+        if self.basis is None or self.coefficients is None:
             return dict(self.given)
         values = self.basis.to_user @ namespace(self.coefficients).asarray(self.coefficients)
         return dict(zip(self.names, values if is_traced(values) else values.tolist(), strict=True))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.diagnostics.kernel import Smoother
-from spjax.geometry.pattern import Patterns, PointPattern
+from spjax.geometry.pattern import PatternStack, PointPattern
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.raster import Raster
 
@@ -25,7 +25,7 @@ class KernelSettings(NamedTuple):
     bandwidth: float
     axes: Any
 
-    def saw(self, patterns: Patterns) -> bool:
+    def saw(self, patterns: PatternStack) -> bool:
         """Whether any of the patterns' points went into the map."""
         return bool(np.isin(patterns.xy @ [1, 1j], self.xy @ [1, 1j]).any())
 
@@ -33,7 +33,7 @@ class KernelSettings(NamedTuple):
         x, y = self.axes
         return self.smoother.on_cells(xy, np.ones(len(xy)), x, y, self.bandwidth)
 
-    def at_own_points(self, patterns: Patterns) -> Float[np.ndarray, " n"]:
+    def at_own_points(self, patterns: PatternStack) -> Float[np.ndarray, " n"]:
         """Each pattern's own map, at its points."""
         x, y = self.axes
         values = [

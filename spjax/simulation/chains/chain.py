@@ -16,7 +16,7 @@ from spjax._jax.fixed import lifted
 from spjax._jax.loops import philox
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS
-from spjax.geometry.pattern import Patterns, PointPattern, mark_values, with_marks
+from spjax.geometry.pattern import PatternStack, PointPattern, mark_values, with_marks
 from spjax.geometry.window import Window
 from spjax.models.formula import Formula
 from spjax.models.gibbs.interactions.base import Interaction
@@ -159,7 +159,7 @@ class Chain(eqx.Module):
             window = self._window
             if not isinstance(pattern, PointPattern) or not window.contains(pattern.xy).all():
                 raise InputError(f"A chain starts from a PointPattern inside its {window}.")
-            mark = mark_values(Patterns.of([pattern]), self.types, numeric=self.space.numeric)
+            mark = mark_values(PatternStack.of([pattern]), self.types, numeric=self.space.numeric)
             state = self.holding(pattern.xy - window.lower, mark)
             if state is None:
                 raise InputError("The pattern does not fit in the chain's slots. Raise capacity=.")

@@ -211,7 +211,7 @@ class Discretiser:
         design = (
             None
             if self.basis is None
-            else _design(self.basis, flat, index[points.owner, points.site])
+            else checked_design(self.basis, flat, index[points.owner, points.site])
         )
         exposed = nodes.weight
         if design is not None and design.offset.any():
@@ -429,7 +429,7 @@ def _exposure(table: TypeTable, offset: np.ndarray) -> np.ndarray:
     return total
 
 
-def _design(basis: Basis, sites: Sites, points: np.ndarray) -> Design:
+def checked_design(basis: Basis, sites: Sites, points: np.ndarray) -> Design:
     design = Design(*basis.evaluate(sites))
     if not (np.isfinite(design.matrix).all() and np.isfinite(design.offset).all()):
         basis.check_finite(sites)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax.geometry.pairs.corrections import NO_CORRECTION, EdgeCorrection
-from spjax.geometry.pattern import Patterns, mark_values
+from spjax.geometry.pattern import PatternStack, mark_values
 from spjax.geometry.predictors import complete
 from spjax.geometry.quadrature.lattices import Lattices
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
@@ -27,7 +27,7 @@ class QuadScheme:
 
     def __init__(
         self,
-        patterns: Patterns,
+        patterns: PatternStack,
         quadrature: Quadrature,
         edge: EdgeCorrection,
         seed: Sequence[int] = (),

@@ -12,7 +12,7 @@ from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.geometry.pairs.corrections import EdgeCorrection, Isotropic, translation
 from spjax.geometry.pairs.neighbours import Pairs, close_pairs, cross_pairs
-from spjax.geometry.pattern import Patterns
+from spjax.geometry.pattern import PatternStack
 from spjax.inference.quadrature.data.higher_order import site_statistics
 from spjax.inference.quadrature.data.neighbour_table import Listed, Neighbourhoods, NeighbourTable
 from spjax.models.gibbs.interactions.base import Interaction, LogLinearInteraction
@@ -53,7 +53,7 @@ class NeighbourSearch:
 
     def __init__(
         self,
-        patterns: Patterns,
+        patterns: PatternStack,
         mark: np.ndarray,
         interaction: Interaction,
         edge: EdgeCorrection,
@@ -116,7 +116,7 @@ class NeighbourSearch:
         broken = np.flatnonzero(np.any(core) and (core > 0) & within(pairs.distance, core))
         return broken, np.broadcast_to(core, len(pairs.i))
 
-    def check_hard_cores(self, interaction: Interaction, patterns: Patterns) -> None:
+    def check_hard_cores(self, interaction: Interaction, patterns: PatternStack) -> None:
         pairs = self.pairs
         broken, core = self.too_close(interaction)
         if not broken.size:

@@ -19,7 +19,7 @@ from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
 
 
-class _Rings:
+class Rings:
     """For each type of neighbour, the rings on which one part's factor is constant.
 
     Attributes:
@@ -30,27 +30,31 @@ class _Rings:
         radii = part.radii_by_type()
         self._counts = np.array([len(own) for own in radii.values()])
         self._first = np.cumsum(self._counts) - self._counts
-        self._outer = np.zeros((len(radii), self._counts.max()))
-        for row, own in zip(self._outer, radii.values(), strict=True):
+        self.outer = np.zeros((len(radii), self._counts.max()))
+        for row, own in zip(self.outer, radii.values(), strict=True):
             row[: len(own)] = sorted(own)
 
-        neighbour, ring = np.nonzero(self._outer)
-        inner = np.pad(self._outer, [(0, 0), (1, 0)])[neighbour, ring]
-        middle = (inner + self._outer[neighbour, ring]) / 2
+        neighbour, ring = np.nonzero(self.outer)
+        inner = np.pad(self.outer, [(0, 0), (1, 0)])[neighbour, ring]
+        middle = (inner + self.outer[neighbour, ring]) / 2
         own_type = np.arange(len(radii))[:, None]
         near = Neighbourhood((middle,), np.array(True), own_type, neighbour)
         counted = np.array(part.pair_statistics(near))
         self.statistic = np.where(counted.any(axis=0), counted.argmax(axis=0), -1)
 
+    def columns(self, distance: np.ndarray, types: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The ring of each neighbour among those of all the types, and whether it is in one."""
+        outer = self.outer[types]
+        ring = ((outer > 0) & ~within(distance[:, None] ** 2, outer, 2)).sum(axis=1)
+        return self._first[types] + ring, ring < self._counts[types]
+
     def counts(
         self, sites: int, pairs: Pairs, types: Int[np.ndarray, " pairs"], weight: Any
     ) -> Float[np.ndarray, "sites rings"]:
         """The neighbours in each ring around each site, as whole numbers if they have no weight."""
-        outer = self._outer[types]
-        ring = ((outer > 0) & ~within(pairs.distance[:, None] ** 2, outer, 2)).sum(axis=1)
-        inside = ring < self._counts[types]
+        column, inside = self.columns(pairs.distance, types)
         rings = self._counts.sum()
-        cell = (pairs.i * rings + self._first[types] + ring)[inside]
+        cell = (pairs.i * rings + column)[inside]
         weight = None if weight is None else weight[inside]
         return np.bincount(cell, weight, sites * rings).reshape(sites, rings)
 
@@ -66,7 +70,7 @@ class SharedCounts:
     def __init__(self, interaction: Interaction, search: NeighbourSearch, types: int) -> None:
         self._parts: Any = interaction.parts
         self._around = search
-        self._rings = [_Rings(part) if part.reads else None for part in self._parts]
+        self._rings = [Rings(part) if part.reads else None for part in self._parts]
         sizes = [len(part.started().coefficients) for part in self._parts]
         self.size = sum(sizes)
         blocks = []

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _SPLINES = {"s": (10, 100, 216), "field": (50, 400, 512)}
 _FEWEST = 4
 _MOST_CORRELATED = 6
-_MOST_NUMERIC_LEVELS = 200
+_MOST_NUMERIC_LEVELS = 30
 
 
 def check_size(effects: int) -> None:
@@ -45,6 +45,11 @@ def bind_random(binder: "Binder", factor: Factor) -> RandomEffect:
     rows = np.column_stack(columns)
     changes = np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)]
     seen = np.unique(rows[changes], axis=0)
+    if np.abs(seen).max() >= 2**53:
+        raise InputError(
+            f"The group {factor.name} has numbers of over 15 digits, which round to each other. "
+            "Give them as text."
+        )
     if len(seen) > _MOST_NUMERIC_LEVELS and (seen % 1).any():
         raise InputError(
             f"The group {factor.name} has {len(seen):,} distinct values that are not whole "
@@ -73,8 +78,8 @@ def bind_random(binder: "Binder", factor: Factor) -> RandomEffect:
 def bind_on_knots(binder: "Binder", factor: Factor) -> list[LatentTerm]:
     """A smooth or a field, or one for each level of its `by`. Straight parts go to `binder`."""
     options = dict(factor.options)
-    if not 1 <= len(factor.labels) <= 3:
-        raise InputError(f"{factor.name} takes one, two or three variables.")
+    if not len(factor.labels) == len(set(factor.labels)) <= 3:
+        raise InputError(f"{factor.name} takes one, two or three different variables.")
     for node, label in zip(factor.inputs, factor.labels, strict=False):
         if binder.levels_of(node):
             raise InputError(
@@ -187,8 +192,8 @@ def _cycle(factor: Factor, values: list[np.ndarray]) -> tuple[float, float] | No
             f'In {factor.name}, bs must be "ps", or "cc" for a cyclic one; got {options["bs"]!r}. '
             f"{hint}effect (1 | case)."
         )
-    cyclic: Any = options["cyclic"] or options["bs"] != "ps"
-    if not cyclic:
+    cyclic: Any = options["bs"] != "ps" if options["cyclic"] is False else options["cyclic"]
+    if cyclic is False:
         return None
     if len(values) > 1:
         raise InputError(f"{factor.name} has several variables, and only one can be cyclic.")

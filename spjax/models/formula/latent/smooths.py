@@ -43,7 +43,10 @@ class OnKnots(LatentTerm):
     def doubt(self, sites: Sites) -> str:
         value = Evaluator(sites)
         acts = True if self.by is None else value(self.by) != 0
-        for label, own, above in zip(self.labels, self.knots, self._above_low(value), strict=True):
+        return self.doubt_at(self._above_low(value), acts)
+
+    def doubt_at(self, above_low: list[Any], acts: Any = True) -> str:
+        for label, own, above in zip(self.labels, self.knots, above_low, strict=True):
             outside = acts & (np.abs(above / (own.high - own.low) - 0.5) > 0.5 + _MARGIN)
             if own.kind != "cyclic" and np.any(outside):
                 how = "keeps its last value" if own.kind == "linear" else "is a straight line"

@@ -1,0 +1,1 @@
+"""Multitype Gibbs fits whose time and memory follow the blocks of the information matrix."""

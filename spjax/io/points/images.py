@@ -1,0 +1,374 @@
+"""One table of many images, as a pattern for each."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import numpy as np
+
+from spjax.errors import InputError, check_choice, check_number, counted, unknown_name, warn
+from spjax.geometry import systems
+from spjax.geometry.collection import Patterns
+from spjax.geometry.outline import empty_share, outline
+from spjax.geometry.pattern import PointPattern
+from spjax.geometry.window import Window
+from spjax.io import roles
+from spjax.io.layers import Layer, read_layer
+from spjax.io.points import placing, records
+from spjax.io.points.marks import default_column, values_of
+from spjax.io.selection import chosen_columns, selected
+from spjax.io.tables import Options
+from spjax.io.windows import window_for_points
+
+_DRAWN = "frame", "hull", "outline"
+_MOSTLY_EMPTY = 0.45
+
+
+def read_patterns(
+    source: Any,
+    window: Any = None,
+    *,
+    by: str | Sequence[str] | None = None,
+    gap: float | None = None,
+    marks: str | Literal[False] | None = None,
+    types: str | None = None,
+    spellings: Literal["merge", "keep"] | None = None,
+    count: str | Literal[False] | None = None,
+    where: Mapping[str, Any] | None = None,
+    centroids: bool = False,
+    outside: Literal["error", "drop"] = "error",
+    crs: Any = None,
+    to_crs: Any = None,
+    x: str | int | None = None,
+    y: str | int | None = None,
+    layer: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Patterns:
+    r"""Many patterns from one table, such as the cells of many images.
+
+    It reads what `read_points` does: text, spreadsheets, Parquet, AnnData, and the exports of
+    QuPath and CellProfiler. The columns that are constant in every image become the design. An
+    image that is empty, or lacks a type, is kept, with a warning.
+
+    Args:
+        source: the file, a DataFrame or an AnnData.
+        window: for each image, `"frame"` for its points' bounding box, `"hull"` for their convex
+            hull, or `"outline"` for a shape that follows the tissue and its holes. Or one `Window`,
+            its limits or its file, for all; or a dict of them by the images' names.
+        by: the column that names the images, or several that do so together. By default it is the
+            only one with such a name as `image`.
+        gap: for an outline, the width of the smallest hole. By default it is six mean spacings.
+        marks: a column, as in `read_points`. False gives none.
+        types: a column of marks that are labels, even if they are written as numbers.
+        spellings: `"merge"` joins labels such as "oak" and "Oak", and `"keep"` leaves them apart.
+        count: a column that says how many points each row stands for. False says that none does.
+        where: the rows to read, as a value or a list for each of some columns. A column of the
+            design chooses images. Any other chooses points, after the windows are drawn.
+        centroids: take each polygon or line as the point at its centroid.
+        outside: `"drop"` leaves out points beyond a stated window, with a warning.
+        crs: the system that the coordinates are in, as in `read_points`.
+        to_crs: the system to work in.
+        x: the column of x, by name or by place from 0, if the names do not tell.
+        y: the column of y.
+        layer: a layer, a sheet, or the key of an AnnData's coordinates in `obsm`.
+        encoding: a text file's encoding, if it is in doubt.
+        decimal: the decimal mark, if it is in doubt.
+
+    Returns:
+        The `Patterns`, in the order that the table first has them.
+
+    Example:
+        >>> from pathlib import Path
+        >>> _ = Path("cells.csv").write_text("image,dose,x,y\na,0,1,2\na,0,4,7\nb,5,8,3\n")
+        >>> sp.read_patterns("cells.csv", window, by="image")
+        Patterns(2 patterns, 3 points; design: image, dose)
+    """
+    import pandas as pd
+
+    _check(window, gap, marks, types, spellings, outside, decimal)
+    whole = read_layer(source, Options(x, y, layer, encoding, decimal), quick=True)
+    if centroids and whole.shapes is None:
+        raise InputError("centroids has no meaning for a table of coordinates. Leave it out.")
+    keys = _keys(whole, by)
+    named = marks if types is None else types
+    mark = None if named is None or named is False else whole.column(named)
+    whole = records.as_points(whole, centroids=centroids)
+    if whole.lines is None:
+        whole.lines = np.arange(len(whole))
+    image, names = _images(whole, keys)
+    design = _design(whole, image, [name for name in whole.columns if name != mark], keys)
+    chosen = chosen_columns(whole, where)
+    of_images = {k: v for k, v in (where or {}).items() if whole.column(k) in design}
+    wanted = np.unique(image[_rows_of(selected(whole, of_images or None), whole)])
+
+    kept, telling = records.presences(
+        selected(whole, where), {*chosen, *keys, *[mark or ""]}, count
+    )
+    xy, located = placing.located(whole, 2)
+    is_kept = np.zeros(len(whole), bool)
+    is_kept[_rows_of(kept, whole)] = True
+    copies = records.copies(whole, located[is_kept[located]], count)
+    if named is None:
+        spent = [
+            *telling,
+            *design,
+            *records.selectors(kept, chosen),
+            *[count] * isinstance(count, str),
+        ]
+        mark = default_column(whole, np.flatnonzero(is_kept), spent, ())
+    times = is_kept[located].astype(int)
+    times[times > 0] = 1 if copies is None else copies
+    values: Any = None
+    if mark is not None:
+        values = values_of(
+            whole, mark, located[times > 0], labels=types is not None, spellings=spellings
+        )
+    levels = tuple(map(str, values.categories)) if hasattr(values, "categories") else None
+    values = np.array(levels)[values.codes] if levels else values
+    slot = np.cumsum(times > 0) - 1
+
+    order = np.argsort(image[located], kind="stable")
+    ends = np.searchsorted(image[located][order], np.arange(len(names) + 1))
+    placer = _Placer(whole, window, gap, crs, to_crs, xy, order, ends)
+    patterns = {}
+    for k in wanted.tolist():
+        own = order[ends[k] : ends[k + 1]]
+        places, region = placer.placed(names[k], xy[own])
+        some = np.repeat(np.arange(len(own)), times[own])
+        if not isinstance(window, str) or window not in _DRAWN:
+            some = some[
+                placing.inside_window(whole, places[some], located[own[some]], region, outside)
+            ]
+        own_marks = None if values is None else np.asarray(values[slot[own[some]]])
+        pattern = object.__new__(PointPattern)._set(places[some], region, own_marks, levels)
+        rows = located[own[some]]
+        pattern.columns = {n: cells[rows] for n, cells in whole.columns.items() if n not in design}
+        patterns[names[k]] = pattern
+    table = pd.DataFrame(
+        {name: own[wanted] for name, own in design.items()}, pd.Index(list(patterns))
+    )
+    for name in placer.unread(names):
+        region = placer.placed(name, np.zeros((0, 2)))[1]
+        empty = None if values is None else np.asarray(values[:0])
+        patterns[name] = object.__new__(PointPattern)._set(np.zeros((0, 2)), region, empty, levels)
+        table.loc[name, keys[0]] = name
+    placer.warn()
+    found = Patterns(patterns, table)
+    present = np.zeros((len(names), len(levels or ())), bool)
+    if levels:
+        present[image[located[times > 0]], pd.Index(levels).get_indexer(pd.Index(values))] = True
+    _report(found, present[wanted])
+    return found
+
+
+def _check(
+    window: Any, gap: Any, marks: Any, types: Any, spellings: Any, outside: Any, decimal: Any
+) -> None:
+    check_choice("value of outside", outside, ("error", "drop"))
+    if decimal is not None:
+        check_choice("decimal mark", decimal, (".", ","))
+    if spellings is not None:
+        check_choice("value of spellings", spellings, ("merge", "keep"))
+    if types is not None and marks is not None:
+        raise InputError("marks and types each name the column of marks. Give one.")
+    if window is None:
+        raise InputError(
+            'Say where points were looked for, with window=: "frame" for each image\'s bounding '
+            'box, "outline" to follow its tissue, or a Window for all.'
+        )
+    if gap is not None and not (
+        check_number("gap", gap) and isinstance(window, str) and window == "outline"
+    ):
+        raise InputError('gap is for window="outline". Leave it out.')
+
+
+def _rows_of(part: Layer, whole: Layer) -> np.ndarray:
+    return (
+        np.arange(len(whole))
+        if len(part) == len(whole)
+        else np.searchsorted(whole.lines, part.lines)
+    )
+
+
+def _keys(layer: Layer, by: Any) -> list[str]:
+    if by is not None:
+        return [layer.column(name) for name in ([by] if isinstance(by, str) else by)]
+    found = [name for name, own in layer.columns.items() if roles.names_images(name, own)]
+    if len(found) != 1:
+        among = found or list(layer.columns)
+        raise InputError(
+            f"Say which column of {layer.name} names the images, with by=. It has {among[:12]}."
+        )
+    return found
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _images(layer: Layer, keys: list[str]) -> tuple[np.ndarray, list[str]]:
+    """Each row's image, and the images' names."""
+    import pandas as pd
+
+    image = np.zeros(len(layer), np.int64)
+    for key in keys:
+        layer.check_codes(key)
+        codes, distinct = pd.factorize(layer.columns[key])
+        if (codes < 0).any():
+            raise InputError(
+                f"In {layer.name}, {key} is missing in {counted((codes < 0).sum(), 'row')}; the "
+                f"first is {layer.place(np.argmax(codes < 0))}. Fill them in, or remove them."
+            )
+        image = pd.factorize(image * len(distinct) + codes)[0]
+    first = _first_rows(image)
+    parts = [[str(_whole(own)) for own in layer.columns[key][first].tolist()] for key in keys]
+    return image, [":".join(own) for own in zip(*parts, strict=True)]
+
+
+def _first_rows(image: np.ndarray) -> np.ndarray:
+    """Images are numbered as they first appear."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(image), prepend=-1))
+
+
+def _design(
+    layer: Layer, image: np.ndarray, names: list[str], keys: list[str]
+) -> dict[str, np.ndarray]:
+    """The columns that are constant in every image. Whole numbers are kept whole."""
+    first = _first_rows(image)
+    found = {}
+    for name in dict.fromkeys([*keys, *names]):
+        values = layer.columns[name]
+        for some in (slice(2000), slice(None)):
+            here, there = values[some], values[first[image[some]]]
+            if not ((here == there) | ((here != here) & (there != there))).all():
+                break
+        else:
+            own = values[first]
+            is_whole = own.dtype.kind == "f" and (own % 1 == 0).all() and (abs(own) < 2**53).all()
+            found[name] = own.astype(np.int64) if is_whole else own
+    return found
+
+
+class _Placer:
+    """Gives each image its window, in a system with lengths."""
+
+    def __init__(
+        self,
+        layer: Layer,
+        window: Any,
+        gap: Any,
+        crs: Any,
+        to_crs: Any,
+        xy: Any,
+        order: Any,
+        ends: Any,
+    ) -> None:
+        self._layer = layer
+        self._window = (
+            {str(_whole(k)): v for k, v in window.items()}
+            if isinstance(window, Mapping)
+            else window
+        )
+        self._gap = gap
+        self._systems = crs, to_crs
+        self._is_plain = layer.crs is None and to_crs is None and crs in (None, "none")
+        self._sides = lambda: np.median(
+            [np.ptp(xy[own], axis=0) for own in np.split(order, ends[1:-1]) if len(own)], axis=0
+        )
+        self._stated: dict[int, Window] = {}
+        self._sparse: list[str] = []
+        self._tiny: list[str] = []
+
+    def unread(self, names: list[str]) -> list[str]:
+        """The images that have a stated window and no row."""
+        return (
+            [name for name in self._window if name not in names]
+            if isinstance(self._window, dict)
+            else []
+        )
+
+    def placed(self, name: str, xy: np.ndarray) -> tuple[np.ndarray, Window]:
+        window = self._window
+        if isinstance(window, dict):
+            if name not in window:
+                raise unknown_name("image with a window", name, list(window)[:20])
+            window = window[name]
+        if not (isinstance(window, str) and window in _DRAWN):
+            if id(window) not in self._stated:
+                is_box = isinstance(window, list | tuple)
+                own = (
+                    window
+                    if isinstance(window, Window)
+                    else Window.box(*window)
+                    if is_box
+                    else window_for_points(window, *self._systems)
+                )
+                self._stated[id(window)] = own
+            xy, region = placing.in_one_system(
+                xy, self._stated[id(window)], self._layer, *self._systems
+            )
+            return xy, self._noted(name, xy, region._with_image_height(None))
+        if not self._is_plain:
+            xy, region = placing.in_one_system(xy, "frame", self._layer, *self._systems)
+            crs = region.crs
+        else:
+            crs = None
+        low, high = (xy.min(axis=0), xy.max(axis=0)) if len(xy) else np.zeros((2, 2))
+        if len(xy) < 4 or (low == high).any():
+            sides = np.maximum(self._sides(), high - low)
+            if not sides.all():
+                raise InputError("The images have too few points to draw windows round. State one.")
+            self._tiny.append(name)
+            low, high = (low + high - sides) / 2, (low + high + sides) / 2
+            return xy, _in_system(Window(low, high), crs)
+        region = Window(low, high)
+        if window == "outline":
+            region = outline(xy, region, self._gap)
+        elif window == "hull":
+            region = Window.from_shapely(placing.hull_of(xy))
+        return xy, self._noted(name, xy, _in_system(region, crs))
+
+    def _noted(self, name: str, xy: np.ndarray, region: Window) -> Window:
+        if (
+            region.is_rectangle
+            and region.dimension == 2
+            and empty_share(xy[region.contains(xy)], region) > _MOSTLY_EMPTY
+        ):
+            self._sparse.append(name)
+        return region
+
+    def warn(self) -> None:
+        if self._sparse:
+            warn(
+                f"About half or more of the window is empty in {_listed(self._sparse)}. If that is "
+                'no tissue, every type will seem to cluster: pass window="outline".'
+            )
+        if self._tiny:
+            warn(
+                f"There are too few points to draw a window round in {_listed(self._tiny)}, so a "
+                "frame of the median size is used. State the windows, if you know them."
+            )
+
+
+def _in_system(window: Window, crs: Any) -> Window:
+    return window if crs is None else window.with_crs(systems.as_system(crs))
+
+
+def _listed(names: Sequence[Any]) -> str:
+    shown = ", ".join(map(str, names[:4])) + ", ..." * (len(names) > 4)
+    return f"{counted(len(names), 'image')} ({shown})"
+
+
+def _report(images: Patterns, present: np.ndarray) -> None:
+    empty = [name for name, own in zip(images.names, images, strict=True) if not len(own)]
+    if empty:
+        warn(f"There are no points in {_listed(empty)}. Each is kept, as an empty pattern.")
+    lacking = (~present[present.any(axis=1)]).sum(axis=0)
+    if lacking.any():
+        worst = np.argsort(-lacking)[: min(np.count_nonzero(lacking), 3)]
+        shown = ", ".join(f"{(images.types or ())[k]} from {lacking[k]:,}" for k in worst)
+        warn(
+            "Some images lack a type: "
+            f"{shown}{', and others' * bool(lacking.astype(bool).sum() > 3)}. They are kept, and "
+            "patterns.counts() lists them."
+        )
