@@ -55,19 +55,9 @@ def write_report(
     if not isinstance(check, Envelope | None) or isinstance(notes, str):
         raise InputError("check must come from sp.envelope, and notes must be a list of texts.")
     summary = fit.summary()
-    parts = [f"<h1>{escape(summary.heading)}</h1>", f'<p class="source">{escape(title)}</p>']
-    remarks = list(dict.fromkeys([*notes, *summary.notes]))
-    if remarks:
-        parts.append(f'<ul class="notes">{"".join(f"<li>{escape(n)}</li>" for n in remarks)}</ul>')
-    header, *rows = summary.cells
-    header = (
-        [*header[:-2], "95% low", "95% high"]
-        if isinstance(fit, Fit)
-        else [cell.strip("[]") for cell in header]
-    )
-    parts += ["<h2>Estimates</h2>", _table(rows, header)]
+    parts = ["<h2>Estimates</h2>", estimates(fit)]
     if fit.patterns[0].window.dimension == 2:
-        parts += ["<h2>Maps</h2>", _picture(fit.plot(), "The points and the fitted surface")]
+        parts += ["<h2>Maps</h2>", picture(fit.plot(), "The points and the fitted surface")]
         rasters = {
             k: v for k, v in fit._observations[0].covariates.items() if isinstance(v, Raster)
         }
@@ -75,27 +65,42 @@ def write_report(
             from spjax.plot.maps import covariate_figure
 
             parts.append(
-                _picture(covariate_figure(rasters, fit.patterns[0].window), "The covariates")
+                picture(covariate_figure(rasters, fit.patterns[0].window), "The covariates")
             )
     if check is not None:
         parts += ["<h2>Check</h2>", f"<p>{escape(check.verdict())}</p>"]
-        parts.append(_picture(check.plot(), f"The envelope of {check.name}"))
+        parts.append(picture(check.plot(), f"The envelope of {check.name}"))
     if isinstance(fit, Posterior):
-        parts += ["<h2>Chains</h2>", _picture(fit.plot_traces(), "Each chain's draws")]
-    parts += ["<h2>Settings</h2>", _table(summary.facts.items(), kind="facts")]
+        parts += ["<h2>Chains</h2>", picture(fit.plot_traces(), "Each chain's draws")]
+    parts += ["<h2>Settings</h2>", table(summary.facts.items(), kind="facts")]
+    write_page(path, summary.heading, title, [*notes, *summary.notes], parts)
+
+
+def estimates(fit: Fit | Posterior) -> str:
+    header, *rows = fit.summary().cells
+    if isinstance(fit, Fit):
+        return table(rows, [*header[:-2], "95% low", "95% high"])
+    return table(rows, [cell.strip("[]") for cell in header])
+
+
+def write_page(path: Any, heading: str, title: str, notes: Sequence[str], body: list[str]) -> None:
+    parts = [f"<h1>{escape(heading)}</h1>", f'<p class="source">{escape(title)}</p>']
+    if notes:
+        items = "".join(f"<li>{escape(note)}</li>" for note in dict.fromkeys(notes))
+        parts.append(f'<ul class="notes">{items}</ul>')
     page = (
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
         f'<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{escape(summary.heading)}</title><style>{_STYLE}</style></head><body>\n"
-        + "\n".join(parts)
+        f"<title>{escape(heading)}</title><style>{_STYLE}</style></head><body>\n"
+        + "\n".join(parts + body)
         + f"\n<footer>spjax {__version__}</footer></body></html>\n"
     )
     with replacing(path) as draft:
         draft.write_text(page, "utf-8", "replace")
 
 
-def _table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), kind: str = "") -> str:
+def table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), kind: str = "") -> str:
     lines = ["".join(f"<th>{escape(cell)}</th>" for cell in header)] * bool(header)
     for name, *cells in rows:
         lines.append(f"<th>{escape(name)}</th>" + "".join(f"<td>{escape(c)}</td>" for c in cells))
@@ -103,7 +108,7 @@ def _table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), kind: str 
     return f'<div class="wide"><table class="{kind}">{body}</table></div>'
 
 
-def _picture(figure: Any, description: str) -> str:
+def picture(figure: Any, description: str) -> str:
     import matplotlib.pyplot as plt
 
     figure.savefig(

@@ -186,6 +186,24 @@ def _results(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _images(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("the images")
+    _repeated(group, "--by", "COLUMN", "what names the images; repeat it if several columns do")
+    group.add_argument("--gap", type=float, help="the smallest hole, for --window outline")
+    group.add_argument("--distances", metavar="R,R,...", required=True, help="for the K functions")
+    group.add_argument("--correction", metavar="NAME", help="theirs (default: translation)")
+    group.add_argument("--inhomogeneous", action="store_true", help="allow for each type's trend")
+    group.add_argument("--group", metavar="COLUMN", help="compare these groups with the first")
+    group.add_argument("--subject", metavar="COLUMN", help="who each image is from")
+    group.add_argument("--reference", metavar="VALUE", help="the group to compare with")
+    group.add_argument("--strength", metavar="FORMULA", help="for the model's log gamma")
+    group = parser.add_argument_group("results")
+    group.add_argument("--json", action="store_true", help="print one JSON object")
+    group.add_argument("--report", metavar="FILE.html", help="write a page with heat maps")
+    group.add_argument("--table", metavar="FILE.csv", help="write the comparison, or else each K")
+    group.add_argument("--save", metavar="FILE.spjax", help="save the fit")
+
+
 def parsed(argv: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="spjax", description="Inference for spatial point processes.")
     parser.add_argument("--version", action="version", version=f"spjax {sp.__version__}")
@@ -209,6 +227,12 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
         _points(own)
         _model(own, fitted=True)
         _results(own)
+    own = command("pairs", "summarise, compare and model the pairs of types in many images")
+    own.add_argument("file", help="the points of every image")
+    _place(own)
+    _points(own)
+    _model(own, fitted=True)
+    _images(own)
     own = command("simulate", "draw patterns from a saved fit, or from a model")
     own.add_argument("file", nargs="?", help="a saved fit")
     _place(own)

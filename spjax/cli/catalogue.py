@@ -83,10 +83,14 @@ def built(name: str, kind: Any, given: Mapping[str, Any], **fixed: Any) -> Any:
     return kind(**given, **fixed)
 
 
-def model_of(name: str, trend: Any, given: Mapping[str, Any], types: Any = None) -> Any:
+def model_of(
+    name: str, trend: Any, given: Mapping[str, Any], types: Any = None, strength: str | None = None
+) -> Any:
     kind = MODELS[name]
     if name in _INTERACTIONS:
-        return sp.Gibbs(trend, built(name, kind, given))
+        return sp.Gibbs(trend, built(name, kind, given), strength=strength)
+    if strength is not None:
+        raise InputError(f"--strength is for Gibbs models, and {name} is not one. Leave it out.")
     if name in _COVARIANCES:
         return sp.LGCP(trend, built(name, kind, given))
     if kind is sp.MultivariateLGCP and types:

@@ -5,6 +5,7 @@ import os
 import sys
 import tempfile
 from argparse import Namespace
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,8 @@ import jax
 import spjax as sp
 from spjax.api.webpage import PAGES
 from spjax.cli import inputs
-from spjax.cli.arguments import pairs, settings, value_of
+from spjax.cli.arguments import pairs as named
+from spjax.cli.arguments import settings, value_of
 from spjax.cli.catalogue import FUNCTIONS, METHODS, built, listed, model_of
 from spjax.cli.covariates import FLAGS, covariates_of, sources_of
 from spjax.cli.describe import described
@@ -39,7 +41,7 @@ def fit(arguments: Namespace, notes: list[str]) -> None:
         inputs.refuse(arguments, "without --report", "function", "simulations")
     _check_outputs(arguments)
     captions: list[str] = []
-    result = _fitted(arguments, captions)
+    result = _fitted(arguments, inputs.points_of, captions)
     found = None
     if arguments.report:
         try:
@@ -57,8 +59,35 @@ def check(arguments: Namespace, notes: list[str]) -> None:
         inputs.refuse(arguments, "for a saved fit", *flags)
         result = sp.load(arguments.file)
     else:
-        result = _fitted(arguments, captions)
+        result = _fitted(arguments, inputs.points_of, captions)
     _deliver(arguments, result, _envelope(arguments, result), notes, captions)
+
+
+def pairs(arguments: Namespace, notes: list[str]) -> None:
+    from spjax.cli.study import Study
+
+    if arguments.group is None:
+        inputs.refuse(arguments, "without --group", "subject", "reference")
+    if arguments.model is None:
+        flags = *inputs.MODEL, *_METHOD, *FLAGS, "strength", "save"
+        inputs.refuse(arguments, "without --model", *flags)
+    _check_outputs(arguments)
+    study = Study(arguments)
+    if arguments.model is not None:
+        arguments.trend = "0 + marks" if arguments.trend is None else arguments.trend
+        study.fit = _fitted(arguments, lambda _: study.images, study.captions)
+    if arguments.save:
+        study.fit.save(arguments.save)
+    if arguments.table:
+        sp.write_table(arguments.table, study.pairs if study.table is None else study.table)
+    if arguments.report:
+        study.write_report(arguments.report, Path(arguments.file).name, notes)
+    if arguments.json:
+        of_fit = {} if study.fit is None else _facts(study.fit, None, notes)
+        return print(_json(of_fit | study.facts() | {"notes": list(dict.fromkeys(notes))}))
+    print(study.text())
+    for name in inputs.given(arguments, "save", "table", "report").values():
+        print(f"Saved {name}")
 
 
 def simulate(arguments: Namespace, notes: list[str]) -> None:
@@ -79,7 +108,7 @@ def simulate(arguments: Namespace, notes: list[str]) -> None:
             inputs.refuse(arguments, "with --intensity", "trend", "coefficient")
         elif not arguments.coefficient:
             raise InputError("Give --intensity; or --trend, with a --coefficient for each term.")
-        values = {k: value_of(v) for k, v in pairs(arguments.coefficient, "--coefficient").items()}
+        values = {k: value_of(v) for k, v in named(arguments.coefficient, "--coefficient").items()}
         trend = sp.Formula(arguments.trend or "1", values) if values else arguments.intensity
         name, values = inputs.model_arguments(arguments)
         patterns = sp.simulate(key, model_of(name, trend, values), window, arguments.n, **options)
@@ -125,11 +154,11 @@ def _check_outputs(arguments: Namespace) -> None:
         taken.add(path)
         if flag in endings:
             export.check_ending(name, endings[flag])
-    if arguments.simulations is not None:
+    if inputs.given(arguments, "simulations"):
         check_count("--simulations", arguments.simulations, least=19)
 
 
-def _fitted(arguments: Namespace, captions: list[str]) -> Any:
+def _fitted(arguments: Namespace, read: Callable[[Namespace], Any], captions: list[str]) -> Any:
     """The fit or the posterior. `captions` gains what a reader must know of its terms."""
     key = inputs.key_of(arguments)
     name, values = inputs.model_arguments(arguments)
@@ -143,15 +172,15 @@ def _fitted(arguments: Namespace, captions: list[str]) -> Any:
         k: v for k, v in values.items() if k in ("r", "hard_core") and isinstance(v, list) and v
     }
     values |= {k: own[0] for k, own in profiled.items()}
-    pattern = inputs.points_of(arguments)
+    pattern = read(arguments)
     covariates = covariates_of(arguments)
     for source in sources_of(arguments):
         if isinstance(covariates[source.name], Distance):
             file = Path(source.path).name
             captions.append(f"{source.name} is the distance to the nearest feature in {file}.")
-    model = model_of(
-        name, "1" if arguments.trend is None else arguments.trend, values, pattern.levels
-    )
+    types = pattern.types if isinstance(pattern, sp.Patterns) else pattern.levels
+    trend = "1" if arguments.trend is None else arguments.trend
+    model = model_of(name, trend, values, types, getattr(arguments, "strength", None))
     unused = [own for own in covariates if own not in model.trend.variables]
     if unused:
         warn(f"The trend does not use {', '.join(unused)}. To use it, name it in --trend.")

@@ -54,7 +54,7 @@ def window_of(arguments: Namespace, *, alone: bool = False) -> Any:
     """If it is `alone`, no points follow, so the flags of the coordinate system are its own."""
     text = arguments.window
     systems = given(arguments, "crs", "to_crs") if alone else {}
-    is_drawn = text in ("hull", "frame")
+    is_drawn = text in ("hull", "frame") or (text == "outline" and arguments.command == "pairs")
     is_file = text is not None and not (is_drawn or re.fullmatch(r"[-+\d.,eE\s]+", text))
     paths = [source.path for source in covariates.sources_of(arguments)] + [text] * is_file
     if not any(covariates.image_options(arguments, path) for path in paths):
@@ -96,11 +96,20 @@ def _window_from_file(arguments: Namespace, systems: dict[str, Any], *, alone: b
 
 
 def points_of(arguments: Namespace) -> sp.PointPattern:
+    options = _reading(arguments)
+    return sp.read_points(arguments.file, window_of(arguments), **options)
+
+
+def images_of(arguments: Namespace) -> sp.Patterns:
+    options = _reading(arguments) | given(arguments, "by", "gap")
+    return sp.read_patterns(arguments.file, window_of(arguments), **options)
+
+
+def _reading(arguments: Namespace) -> dict[str, Any]:
     files.located(arguments.file)
     options = given(arguments, *READING, "crs", "to_crs")
     options |= {name: False for name in ("marks", "count") if options.get(name) == "none"}
-    options["where"] = rows_of(arguments.where, "--where")
-    return sp.read_points(arguments.file, window_of(arguments), **options)
+    return options | {"where": rows_of(arguments.where, "--where")}
 
 
 def model_arguments(arguments: Namespace) -> tuple[str, dict[str, Any]]:

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from spjax.errors import InputError
 
 _FLAGS = "window|marks|types|spellings|count|where|outside|crs|to_crs|layer|encoding|decimal|hull"
-_FLAGS += "|pixel_size|y_axis|nodata|levels|x|y|grid"
+_FLAGS += "|pixel_size|y_axis|nodata|levels|x|y|grid|by|gap"
 _VALUE = r""""[^"]*"|'[^']*'|-?(?:\d+(?:\.\d+)?(?:e[-+]?\d+)?|inf)|False"""
 _WHERE = re.compile(r"""(?<![\w-])where=\{(['"])(.*?)\1: (['"]?)(.*?)\3\}""")
 

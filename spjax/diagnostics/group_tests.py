@@ -54,7 +54,7 @@ def weighted_t(
     weight = 1 / (variance + heterogeneity(values, variance, group))
     total = np.bincount(group, weight)
     means = np.bincount(group, weight * values) / total
-    dof = len(values) - len(total)
+    dof = max(len(values) - len(total), 1)
     scale = weight @ (values - means[group]) ** 2 / dof
     return float(means[-1] - means[:-1].sum()), float(np.sqrt(scale * (1 / total).sum())), dof
 

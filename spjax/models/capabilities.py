@@ -188,7 +188,10 @@ class HasConditionalIntensity(Model):
 
     capability: ClassVar[str] = "a conditional intensity in closed form"
     holders: ClassVar[str] = "Poisson and Gibbs"
-    remedy: ClassVar[str] = "Add a hard core, or use sp.Geyer or sp.AreaInteraction for clustering."
+    remedy: ClassVar[str] = (
+        "Add a hard core, or use sp.Geyer or sp.AreaInteraction for clustering; between types, "
+        "sp.MultitypeGeyer."
+    )
 
     def validity(self, dimension: int, **options: Any) -> Validity:
         """Whether a point process has these parameters. The options are those of `judge`."""

@@ -24,7 +24,7 @@ from spjax.results.checks.cross_k import CrossK
 if TYPE_CHECKING:
     import pandas as pd
 
-_AT_ONCE = 16
+_AT_ONCE = 64
 
 
 def cross_k(
@@ -127,6 +127,8 @@ def _matrix(
         depth = last_inside(r, window.distance_to_boundary(pattern.xy))
         deep = sample.totals(weight, depth, len(r) + 1)[0, :, ::-1].cumsum(axis=-1)[:, -2::-1]
         share = deep / (np.maximum(counts, 1)[:, None] if intensity is None else window.area)
+        if intensity is None:  # as in k_function, a type's intensity here counts every point
+            scale = np.where(pairs, np.outer(counts, counts), 0)[..., None] / window.area
         scale = scale * share[:, None]
     is_known = (scale > 0) & (r < window.sides.min())
     return np.maximum(sums, 0) / np.where(is_known, scale, np.nan), pairs / window.area
@@ -163,7 +165,8 @@ def compare_groups(
         A DataFrame with a row for each pair and group: `from`, `to`, `group`, `effect`, `low`,
         `high`, `p_value` and `q_value`. A positive effect, in units of distance, means closer than
         in the reference. Keep `q_value` under 0.05 for a false discovery rate of 5%; a pair's two
-        orders count as one test. A pair that under two subjects of a group have is NaN.
+        orders count as one test. A pair that only one subject of a group has gets an effect and no
+        test; with none, it is NaN.
 
     Example:
         >>> some = sp.simulate(key, sp.Poisson(2.0), window, 6, marks={"a": 0.5, "b": 0.5})
@@ -249,15 +252,19 @@ def _tested(
     kept = np.isfinite(curves).all(axis=1) & np.isin(units.group, (0, k))
     keys, unit = np.unique(2 * units.subject[kept] + (units.group[kept] == k), return_inverse=True)
     subject, group = np.divmod(keys, 2)
-    if np.bincount(group, minlength=2).min() < 2:
+    fewest = np.bincount(group, minlength=2).min()
+    if not fewest:
         return math.nan, math.nan, 1
     mean, variance = group_tests.pooled(curves[kept], expected[kept], unit)
     values = (r * (np.sqrt(mean) - 1)).mean(axis=1)
     variance = variance * r.mean() ** 2 / (4 * max(mean.mean(), 0.1))
-    if not units.is_paired[k]:
-        return group_tests.weighted_t(values, variance, group)
-    first = np.flatnonzero(np.diff(subject) == 0)
-    if len(first) < 2:
+    if units.is_paired[k]:
+        first = np.flatnonzero(np.diff(subject) == 0)
+        values = values[first + 1] - values[first]
+        variance = variance[first] + variance[first + 1]
+        group = 0 * first
+        fewest = len(first)
+    if not fewest:
         return math.nan, math.nan, 1
-    both = variance[first] + variance[first + 1]
-    return group_tests.weighted_t(values[first + 1] - values[first], both, 0 * first)
+    effect, error, dof = group_tests.weighted_t(values, variance, group)
+    return effect, error if fewest > 1 else math.nan, dof

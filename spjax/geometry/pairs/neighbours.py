@@ -113,8 +113,8 @@ def _within(
             squared = np.einsum("dk,dk->k", offset, offset)
             near = np.flatnonzero(squared <= (r * (1 + TIE)) ** 2)
             yield Pairs(
-                queries.order[i[near]],
-                points.order[j[near]],
+                queries.order.take(i.take(near)),
+                points.order.take(j.take(near)),
                 offset.take(near, axis=1).T,
-                np.sqrt(squared[near]),
+                np.sqrt(squared.take(near)),
             )

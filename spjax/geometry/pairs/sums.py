@@ -56,7 +56,15 @@ class Sample:
 
 def bin_of(radii: np.ndarray, distance: np.ndarray) -> Int[np.ndarray, " n"]:
     """The first of the rising `radii` that each distance is within."""
-    return np.searchsorted(radii * (1 + TIE), distance)
+    edges = radii * (1 + TIE)
+    step = np.diff(edges).min(initial=edges[-1]) / 2
+    if not 0 < 8 * edges[-1] < step * np.size(distance):
+        return np.searchsorted(edges, distance)
+    # A table of steps too short to hold two edges is several times quicker than a search.
+    cells = int(edges[-1] / step) + 2
+    table = np.searchsorted(edges, (np.arange(cells + 1) - 0.5) * step)
+    guess = table.take(np.minimum(distance / step, cells).astype(np.intp))
+    return guess + (distance > np.append(edges, np.inf).take(guess))
 
 
 def last_inside(radii: np.ndarray, depth: np.ndarray) -> Int[np.ndarray, " n"]:
@@ -110,13 +118,15 @@ def pair_sums(
         depth = np.zeros(0, int)
     shifted = translation(window, reach) if correction.by_translation else None
     circles = Isotropic(window, sample.xy, reach) if correction.by_circles else None
-    row = (sample.owner * types + sample.code) * types
+    row = (sample.owner * types + sample.code) * types * (bins + 1)
+    column = sample.code * (bins + 1)
+    is_weighted = (sample.weight != 1).any()
     for pairs in close_pairs(sample.xy, reach, sample.owner):
         ring = bin_of(radii, pairs.distance)
-        weight = sample.weight[pairs.i] * sample.weight[pairs.j]
+        weight = sample.weight.take(pairs.i) * sample.weight.take(pairs.j) if is_weighted else 1.0
         weight = weight if shifted is None else weight * shifted(pairs)
         for i, j in ((pairs.i, pairs.j), (pairs.j, pairs.i))[: 1 + both]:
-            key = (row[i] + sample.code[j]) * (bins + 1)
+            key = row.take(i) + column.take(j)
             own = weight if sample.sector is None else weight * sample.in_sector(i, j)
             if circles is not None:
                 own = own * circles(i, pairs.distance)

@@ -124,7 +124,10 @@ def read_patterns(
             whole, mark, located[times > 0], labels=types is not None, spellings=spellings
         )
     levels = tuple(map(str, values.categories)) if hasattr(values, "categories") else None
-    values = np.array(levels)[values.codes] if levels else values
+    present = np.zeros((len(names), len(levels or ())), bool)
+    if levels:
+        present[image[located[times > 0]], values.codes] = True
+        values = np.array(levels)[values.codes]
     slot = np.cumsum(times > 0) - 1
 
     order = np.argsort(image[located], kind="stable")
@@ -154,9 +157,6 @@ def read_patterns(
         table.loc[name, keys[0]] = name
     placer.warn()
     found = Patterns(patterns, table)
-    present = np.zeros((len(names), len(levels or ())), bool)
-    if levels:
-        present[image[located[times > 0]], pd.Index(levels).get_indexer(pd.Index(values))] = True
     _report(found, present[wanted])
     return found
 
@@ -240,7 +240,9 @@ def _design(
         values = layer.columns[name]
         for some in (slice(2000), slice(None)):
             here, there = values[some], values[first[image[some]]]
-            if not ((here == there) | ((here != here) & (there != there))).all():
+            differ = here != there
+            here, there = here[differ], there[differ]
+            if not ((here != here) & (there != there)).all():
                 break
         else:
             own = values[first]
@@ -329,11 +331,8 @@ class _Placer:
         return xy, self._noted(name, xy, _in_system(region, crs))
 
     def _noted(self, name: str, xy: np.ndarray, region: Window) -> Window:
-        if (
-            region.is_rectangle
-            and region.dimension == 2
-            and empty_share(xy[region.contains(xy)], region) > _MOSTLY_EMPTY
-        ):
+        is_frame = region.is_rectangle and region.dimension == 2
+        if is_frame and empty_share(xy[region.contains(xy)], region) > _MOSTLY_EMPTY:
             self._sparse.append(name)
         return region
 
