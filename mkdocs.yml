@@ -27,6 +27,7 @@ nav:
       - fitting.md
       - smooths.md
       - gibbs.md
+      - many.md
       - cox.md
       - likelihood.md
       - bayes.md

@@ -10,8 +10,7 @@ from jaxtyping import PRNGKeyArray
 from spjax._jax.calls import host_call
 from spjax.api.fitting import with_warnings
 from spjax.errors import InputError, check_number
-from spjax.geometry.collection import with_design
-from spjax.geometry.observations import Observations
+from spjax.geometry.observations import Observations, with_design
 from spjax.geometry.pattern import PatternStack, PointPattern
 from spjax.inference.batch import BYTES_A_POINT, FITS_AT_ONCE, Job, Part, Plan
 from spjax.inference.matching import Request

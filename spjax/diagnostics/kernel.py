@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from spjax.geometry.axis import Axis, bilinear
 from spjax.geometry.pairs.neighbours import cross_pairs
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.window import Window
+from spjax.numerics.axis import Axis, bilinear
 
 CORRECTIONS = "diggle", "uniform", "none"
 _CUT_OFF = 6.0

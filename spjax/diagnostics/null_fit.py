@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from spjax.diagnostics.fitted_intensity import FittedModel
-from spjax.diagnostics.prediction import trend_by_mark
+from spjax.diagnostics.predictions.fitted_intensity import FittedModel
+from spjax.diagnostics.predictions.prediction import trend_by_mark
 from spjax.diagnostics.residual_variance import Score, intensities_of, score_of
 from spjax.errors import InputError, warn
 from spjax.geometry.covariates import Sites

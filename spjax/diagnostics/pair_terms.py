@@ -12,11 +12,11 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax._jax.compat import float64
-from spjax.diagnostics.fitted_intensity import FittedIntensity
-from spjax.geometry.axis import Axis, bilinear
+from spjax.diagnostics.predictions.fitted_intensity import FittedIntensity
 from spjax.geometry.window import Window
 from spjax.models.capabilities import HasPairCorrelation
 from spjax.models.gibbs.interactions.pairwise import profile
+from spjax.numerics.axis import Axis, bilinear
 from spjax.numerics.fft import host_fft
 
 _RINGS = 2048

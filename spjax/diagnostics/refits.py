@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from spjax.diagnostics.prediction import chosen_marks
+from spjax.diagnostics.predictions.prediction import chosen_marks
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.predictors import Predictors
 from spjax.inference.estimates import Estimates

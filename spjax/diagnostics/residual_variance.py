@@ -17,18 +17,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from spjax.diagnostics.fitted_intensity import (
+from spjax.diagnostics.pair_terms import Convolution, PairKernel, pair_kernel
+from spjax.diagnostics.predictions.fitted_intensity import (
     FittedIntensity,
     FittedModel,
     has_gradient,
     trend_gradient,
 )
-from spjax.diagnostics.pair_terms import Convolution, PairKernel, pair_kernel
-from spjax.geometry.axis import Axis
 from spjax.geometry.observations import PatternGroup
 from spjax.geometry.predictors import Predictors
 from spjax.models.base import Model
 from spjax.models.capabilities import HasPairCorrelation
+from spjax.numerics.axis import Axis
 
 _KNOTS = 24
 _FIXED = 1e-6  # a residual with this share of its variance left is fixed by the fit

@@ -1,12 +1,11 @@
 """Many patterns, each in its own window, with a table that describes them."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
 from spjax.errors import InputError, counted, unknown_name
-from spjax.geometry.covariates import COORDINATES, MARKS
 from spjax.geometry.pattern import PointPattern
 
 if TYPE_CHECKING:
@@ -173,38 +172,3 @@ def column_values(patterns: Patterns, name: str) -> list[Any]:
     for rank, label in enumerate(labels):
         label.rank = rank
     return [labels[code] for code in codes]
-
-
-def with_design(patterns: Any, covariates: Any, used: Collection[str] | None = None) -> Any:
-    """`covariates`, with each pattern's row of the design if it has one.
-
-    Args:
-        used: the names that a model reads, if they are known.
-    """
-    if not isinstance(patterns, Patterns):
-        return covariates
-    names = [
-        own for own in patterns.design if isinstance(own, str) and own not in (*COORDINATES, MARKS)
-    ]
-    if used is None:
-        names = [own for own in names if not patterns.design[own].isna().to_numpy().any()]
-    else:
-        names = [own for own in names if own in used]
-    each: Any = covariates if isinstance(covariates, list | tuple) else [covariates] * len(patterns)
-    if (
-        not names
-        or len(each) != len(patterns)
-        or not all(isinstance(own, Mapping | None) for own in each)
-    ):
-        return covariates
-    shared: dict[Any, dict[str, Any]] = {}
-    found = []
-    for given, *row in zip(each, *(column_values(patterns, name) for name in names), strict=True):
-        for name in (given or {}).keys() & names:
-            raise InputError(f"{name} is both a covariate and a column of the design. Rename one.")
-        found.append(
-            shared.setdefault(
-                (id(given), *row), {**(given or {}), **dict(zip(names, row, strict=True))}
-            )
-        )
-    return found

@@ -8,11 +8,11 @@ import numpy as np
 
 from spjax.bounds import check_limit
 from spjax.errors import InputError, check_count
-from spjax.geometry.axis import Axis
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.coverage import lattice_points
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
+from spjax.numerics.axis import Axis
 
 _PIXELS = 256
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spjax.errors import InputError
-from spjax.geometry.collection import with_design
-from spjax.geometry.covariates import check_covariates
+from spjax.geometry.collection import Patterns, column_values
+from spjax.geometry.covariates import COORDINATES, MARKS, check_covariates
 from spjax.geometry.distance import Distance
 from spjax.geometry.pattern import PatternStack, PointPattern, check_window
 from spjax.geometry.raster import Raster
@@ -166,3 +166,38 @@ def _listed(patterns: Any) -> list[PointPattern]:
             f"Expected a PointPattern, or a list of them; got {type(patterns).__name__}. {hint}"
         )
     return listed
+
+
+def with_design(patterns: Any, covariates: Any, used: Collection[str] | None = None) -> Any:
+    """`covariates`, with each pattern's row of the design if it has one.
+
+    Args:
+        used: the names that a model reads, if they are known.
+    """
+    if not isinstance(patterns, Patterns):
+        return covariates
+    names = [
+        own for own in patterns.design if isinstance(own, str) and own not in (*COORDINATES, MARKS)
+    ]
+    if used is None:
+        names = [own for own in names if not patterns.design[own].isna().to_numpy().any()]
+    else:
+        names = [own for own in names if own in used]
+    each: Any = covariates if isinstance(covariates, list | tuple) else [covariates] * len(patterns)
+    if (
+        not names
+        or len(each) != len(patterns)
+        or not all(isinstance(own, Mapping | None) for own in each)
+    ):
+        return covariates
+    shared: dict[Any, dict[str, Any]] = {}
+    found = []
+    for given, *row in zip(each, *(column_values(patterns, name) for name in names), strict=True):
+        for name in (given or {}).keys() & names:
+            raise InputError(f"{name} is both a covariate and a column of the design. Rename one.")
+        found.append(
+            shared.setdefault(
+                (id(given), *row), {**(given or {}), **dict(zip(names, row, strict=True))}
+            )
+        )
+    return found

@@ -11,9 +11,9 @@ from jaxtyping import Array, Float, Int
 
 from spjax._jax.arrays import record
 from spjax.errors import InputError
-from spjax.geometry.axis import bilinear
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
+from spjax.numerics.axis import bilinear
 
 
 @record

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax.errors import InputError, unknown_name
-from spjax.geometry.axis import ON_EDGE, Axis
 from spjax.geometry.covariates import COORDINATES, MARKS, MASK, Levels, Sites, levels_of, no_group
 from spjax.geometry.distance import Distance
 from spjax.geometry.marks import DEFAULT_CLASSES, MarkDistribution, MarkFunctions
@@ -17,6 +16,7 @@ from spjax.geometry.observations import StudyRegion
 from spjax.geometry.pixels import Numbering
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
+from spjax.numerics.axis import ON_EDGE, Axis
 
 _NO_GROUP = "\0"
 

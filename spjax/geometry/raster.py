@@ -10,9 +10,9 @@ from jaxtyping import Float
 
 from spjax.errors import InputError, as_floats, check_choice
 from spjax.geometry import systems
-from spjax.geometry.axis import ON_EDGE, Axis
 from spjax.geometry.pattern import check_levels
 from spjax.geometry.window import Window
+from spjax.numerics.axis import ON_EDGE, Axis
 
 _NEIGHBOURS = (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1)
 _MOST_RESAMPLED = 1 << 22

@@ -13,9 +13,9 @@ from jaxtyping import Bool, Float, PRNGKeyArray
 from spjax._jax.keys import generator
 from spjax.errors import InputError, as_floats, check_count, check_number
 from spjax.geometry import systems
-from spjax.geometry.axis import Axis
 from spjax.geometry.domain import Domain
 from spjax.geometry.quadrature.coverage import cell_sites
+from spjax.numerics.axis import Axis
 
 _DISC_SIDES = 2048
 _QUARTER_ARC_SIDES = 64

@@ -39,7 +39,7 @@ def conjugate_gradients(
     right: Float[np.ndarray, "... a b c"],
     tolerance: float,
     most: int,
-    precondition: Callable[[np.ndarray], np.ndarray],
+    precondition: Callable[[np.ndarray], np.ndarray] = np.copy,
 ) -> Float[np.ndarray, "... a b c"]:
     """Solve apply(x) = right for each array of three axes, to this relative `tolerance`.
 

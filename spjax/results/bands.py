@@ -12,8 +12,8 @@ from jaxtyping import PRNGKeyArray
 from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
 from spjax._jax.keys import check_key
-from spjax.diagnostics import effects, expected_count
-from spjax.diagnostics.delta_method import DeltaMethod, Sloped
+from spjax.diagnostics.predictions import effects, expected_count
+from spjax.diagnostics.predictions.delta_method import DeltaMethod, Sloped
 from spjax.errors import InputError, check_count, check_distances, check_level
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.maps import as_map

@@ -9,9 +9,9 @@ from jaxtyping import Float, PRNGKeyArray
 
 from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
-from spjax.diagnostics.fitted_intensity import conditional_intensity
-from spjax.diagnostics.mean_intensity import counted_intensity, saddlepoint
-from spjax.diagnostics.prediction import trend_at
+from spjax.diagnostics.predictions.fitted_intensity import conditional_intensity
+from spjax.diagnostics.predictions.mean_intensity import counted_intensity, saddlepoint
+from spjax.diagnostics.predictions.prediction import trend_at
 from spjax.errors import InputError, check_count, warn
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.maps import as_map, pixel_axes

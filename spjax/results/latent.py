@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax._jax.compat import float64
-from spjax.diagnostics import latent_terms
+from spjax.diagnostics.predictions import latent_terms
 from spjax.errors import InputError, as_floats, check_level, unknown_name, warn
 from spjax.geometry.maps import as_map
 from spjax.geometry.observations import PatternGroup

@@ -11,8 +11,8 @@ from jaxtyping import Float, PRNGKeyArray
 from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
 from spjax._jax.keys import check_key, generator
-from spjax.diagnostics.latent_terms import layer_of
-from spjax.diagnostics.mean_intensity import counted_intensity
+from spjax.diagnostics.predictions.latent_terms import layer_of
+from spjax.diagnostics.predictions.mean_intensity import counted_intensity
 from spjax.errors import (
     InputError,
     as_floats,
@@ -23,7 +23,6 @@ from spjax.errors import (
     needs,
     unknown_name,
 )
-from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.maps import pixel_axes
 from spjax.geometry.observations import Observations, StudyRegion
@@ -41,6 +40,7 @@ from spjax.models.cox.cluster import Cluster
 from spjax.models.frames import predictors_of
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.numerics import mixing
+from spjax.numerics.axis import Axis
 from spjax.results.bands import Band
 from spjax.results.summary import Summary, estimates_frame
 from spjax.results.tables import posterior_summary

@@ -15,7 +15,6 @@ from spjax._jax.calls import pure_call
 from spjax._jax.keys import check_key
 from spjax._jax.loops import split
 from spjax.errors import InputError
-from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.domain import check_precision
 from spjax.geometry.predictors import complete
@@ -24,6 +23,7 @@ from spjax.models.capabilities import HasLatentField, has_independent_points
 from spjax.models.cox.cluster import Cluster
 from spjax.models.formula import Formula
 from spjax.models.gibbs.process import Gibbs
+from spjax.numerics.axis import Axis
 from spjax.simulation.chains.chain import ChainState
 from spjax.simulation.chains.samplers import BirthDeath
 from spjax.simulation.chains.space import Space

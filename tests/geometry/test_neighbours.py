@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from spjax.geometry.axis import Axis
 from spjax.geometry.pairs.neighbours import Pairs, close_pairs, cross_pairs
 from spjax.geometry.quadrature.coverage import lattice_points
 from spjax.geometry.quadrature.discs import disc_counts
+from spjax.numerics.axis import Axis
 
 
 @given(st.integers(0, 600), st.floats(1e-4, 2), st.integers(1, 3), st.integers(1, 4))

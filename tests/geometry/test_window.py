@@ -5,9 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spjax as sp
-from spjax.geometry.axis import Axis
 from spjax.geometry.pairs.overlap import set_covariance_lookup
 from spjax.geometry.quadrature.coverage import cell_sites
+from spjax.numerics.axis import Axis
 from tests.support import HOLED, ISLANDS, SQUARE, assert_mean, key
 
 

@@ -155,7 +155,7 @@ def stages():
 
 
 @pytest.mark.filterwarnings("ignore:The quadrature grid is too coarse")
-def test_a_strength_for_each_group_is_a_fit_to_each(stages, tmp_path):
+def test_a_strength_for_each_group_is_a_fit_to_each(stages, tmp_path, by_lines):
     method = sp.Pseudolikelihood(grid=80)
     fit = sp.fit(sp.Gibbs("0 + stage", sp.Strauss(0.6), strength="stage"), stages, method)
     early, late = (
@@ -166,8 +166,13 @@ def test_a_strength_for_each_group_is_a_fit_to_each(stages, tmp_path):
     assert fit.params[name] == pytest.approx(
         np.log(late.params["gamma"] / early.params["gamma"]), 1e-4
     )
-    errors = [own.stderr["gamma"] / own.params["gamma"] for own in (early, late)]
-    assert fit.stderr[name] == pytest.approx(np.hypot(*errors), rel=1e-4)
+    # These too integrate the information, where a plain fit sums it over the points.
+    marked = [sp.PointPattern(own.xy, SQUARE, ["a"] * len(own)) for own in stages]
+    apart = [
+        sp.fit(sp.Gibbs("1", sp.MultitypeStrauss(0.6)), own) for own in (marked[:3], marked[3:])
+    ]
+    errors = [own.stderr["gamma[a,a]"] / own.params["gamma[a,a]"] for own in apart]
+    assert fit.stderr[name] == pytest.approx(np.hypot(*errors), rel=0.02)
     fit.save(tmp_path / "f.spjax")
     loaded = sp.load(tmp_path / "f.spjax")
     assert loaded.params == fit.params

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import spjax as sp
-from spjax.geometry.axis import Axis
+from spjax.numerics.axis import Axis
 from spjax.simulation.direct.fields import GaussianField, circulant
 from tests.support import (
     HOLED,

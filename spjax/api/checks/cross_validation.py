@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from spjax._jax.compat import float64
-from spjax.diagnostics.fitted_intensity import FittedIntensity
+from spjax.diagnostics.predictions.fitted_intensity import FittedIntensity
 from spjax.errors import FitWarning, InputError, check_count, counted, warn
 from spjax.geometry.maps import pixel_axes
 from spjax.geometry.pattern import check_window

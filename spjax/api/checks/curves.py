@@ -17,7 +17,7 @@ from spjax.api.checks.point_intensity import (
     warn_if_of_all_types,
 )
 from spjax.diagnostics import spacing
-from spjax.diagnostics.known_region import KnownRegion, warn_of_gaps
+from spjax.diagnostics.predictions.known_region import KnownRegion, warn_of_gaps
 from spjax.errors import (
     InputError,
     as_floats,

@@ -14,7 +14,7 @@ from spjax._jax.keys import check_key
 from spjax.api.checks.curves import BATCHED, l_function
 from spjax.api.checks.point_intensity import fitted_group, looked_up_by, maps_behind
 from spjax.api.checks.reestimation import Reestimation, by_covariates, check_shared
-from spjax.diagnostics.known_region import KnownRegion, warn_of_gaps
+from spjax.diagnostics.predictions.known_region import KnownRegion, warn_of_gaps
 from spjax.diagnostics.ranks import extremeness, pointwise
 from spjax.errors import (
     FitWarning,

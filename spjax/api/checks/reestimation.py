@@ -24,7 +24,7 @@ from spjax.api.checks.point_intensity import (
     holds_points_of,
     values_at,
 )
-from spjax.diagnostics.known_region import kept_points
+from spjax.diagnostics.predictions.known_region import kept_points
 from spjax.diagnostics.refits import Refits
 from spjax.errors import InputError, warn
 from spjax.geometry.covariates import MARKS

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from jaxtyping import Float
 
-from spjax.geometry.axis import Axis
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.window import Window
+from spjax.numerics.axis import Axis
 
 _CELLS = 768
 

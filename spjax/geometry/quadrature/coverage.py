@@ -13,7 +13,7 @@ import numpy as np
 import shapely
 from jaxtyping import Float
 
-from spjax.geometry.axis import Axis
+from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import expand_ranges
 
 if TYPE_CHECKING:

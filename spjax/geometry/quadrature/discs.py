@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from spjax.geometry.axis import Axis
 from spjax.geometry.pairs.neighbours import TIE
+from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import expand_ranges
 
 

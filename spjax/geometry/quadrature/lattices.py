@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from spjax.geometry.axis import ON_EDGE
 from spjax.geometry.quadrature.scheme import Resolution
 from spjax.geometry.quadrature.tiling import Weights
+from spjax.numerics.axis import ON_EDGE
 
 
 class Lattices(NamedTuple):

@@ -16,12 +16,12 @@ import shapely
 
 from spjax.bounds import check_limit
 from spjax.errors import InputError
-from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import Sites
 from spjax.geometry.predictors import Predictors, complete
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.geometry.window import Window
+from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import bucket
 
 _STRIP = 1 << 17  # nodes handled at once, few enough to stay in cache

@@ -8,9 +8,9 @@ import shapely
 from jaxtyping import Float, Int
 
 from spjax.errors import InputError, as_floats
-from spjax.geometry.axis import Axis
 from spjax.geometry.quadrature.coverage import cell_sites
 from spjax.geometry.window import Window
+from spjax.numerics.axis import Axis
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ import equinox as eqx
 import numpy as np
 
 from spjax.errors import InputError
-from spjax.geometry.axis import Axis
 from spjax.geometry.maps import pixel_axes, pixel_centres
 from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS
 from spjax.geometry.pattern import check_window
@@ -52,6 +51,7 @@ from spjax.models.poisson import Poisson
 from spjax.models.priors import Normal, Prior
 from spjax.models.trends.base import Trend, narrowest
 from spjax.models.trends.latent import Voronoi
+from spjax.numerics.axis import Axis
 from spjax.simulation.latent.latent_field import LatentField, lattice_over
 from spjax.simulation.latent.parents import Parents
 

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax._jax.arrays import namespace
 from spjax._jax.calls import filter_jit
-from spjax.geometry.axis import Axis
 from spjax.inference.laplace.field.fitting import approximated
 from spjax.inference.laplace.method import Laplace
 from spjax.inference.mcmc.algorithm import (
@@ -33,6 +32,7 @@ from spjax.inference.mcmc.priors.parameters import Parameters
 from spjax.inference.mcmc.samplers import Hamiltonian, Langevin
 from spjax.inference.mcmc.split_path import SplitPath
 from spjax.models.layout import Layout
+from spjax.numerics.axis import Axis
 from spjax.simulation.latent.gradient_steps import GradientSteps
 from spjax.simulation.latent.latent_field import LatentField
 

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import Sites
 from spjax.geometry.predictors import Predictors, complete, for_each_mark
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.models.formula import Design, Formula
 from spjax.models.trends.base import log_trend
+from spjax.numerics.axis import Axis
 
 # Bins are even in asinh of a pixel's standardised log intensity: 0.09 sd wide, out to 33 sd.
 _BINS = 96

@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from spjax._jax.devices import Program
-from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MASK
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
@@ -25,6 +24,7 @@ from spjax.inference.quadrature.data.discretise import Discretiser
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme
 from spjax.models.base import Model
 from spjax.models.layout import Layout
+from spjax.numerics.axis import Axis
 from spjax.numerics.linear import sandwich
 from spjax.numerics.ragged import bucket
 

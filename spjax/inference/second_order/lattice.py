@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from spjax.geometry.axis import Axis, bilinear
 from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.models.capabilities import HasPairCorrelation
+from spjax.numerics.axis import Axis, bilinear
 from spjax.numerics.fft import Fields, host_fft
 
 _CELLS_IN_RANGE = 8  # across the radius that holds half of the excess of pairs

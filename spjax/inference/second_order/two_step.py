@@ -17,7 +17,6 @@ from spjax.inference.quadrature.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.quadrature.kernel import call_padded
 from spjax.inference.quadrature.logistic import Logistic
 from spjax.inference.quadrature.method import QuadratureMethod
-from spjax.inference.second_order import doubts as cluster_doubts
 from spjax.inference.second_order.clustered_variance import (
     IntensityGrid,
     PairInfluence,
@@ -40,8 +39,9 @@ from spjax.inference.second_order.pilot import (
     shorter_side,
     types_present,
 )
-from spjax.inference.second_order.restarts import restarted, within_valid
-from spjax.inference.second_order.score_test import close_pairs_test
+from spjax.inference.second_order.verdicts import doubts as cluster_doubts
+from spjax.inference.second_order.verdicts.restarts import restarted, within_valid
+from spjax.inference.second_order.verdicts.score_test import close_pairs_test
 from spjax.models.base import Model, with_trend
 from spjax.models.capabilities import HasPairCorrelation, Needs
 from spjax.models.contracts import is_users

@@ -5,22 +5,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from spjax.errors import InputError, check_choice, check_number, counted, unknown_name, warn
-from spjax.geometry import systems
+from spjax.errors import InputError, check_choice, check_number, counted, warn
 from spjax.geometry.collection import Patterns
-from spjax.geometry.outline import empty_share, outline
 from spjax.geometry.pattern import PointPattern
-from spjax.geometry.window import Window
 from spjax.io import roles
 from spjax.io.layers import Layer, read_layer
 from spjax.io.points import placing, records
+from spjax.io.points.frames import DRAWN, Placer, as_name, some_images
 from spjax.io.points.marks import default_column, values_of
 from spjax.io.selection import chosen_columns, selected
 from spjax.io.tables import Options
-from spjax.io.windows import window_for_points
-
-_DRAWN = "frame", "hull", "outline"
-_MOSTLY_EMPTY = 0.45
 
 
 def read_patterns(
@@ -132,13 +126,13 @@ def read_patterns(
 
     order = np.argsort(image[located], kind="stable")
     ends = np.searchsorted(image[located][order], np.arange(len(names) + 1))
-    placer = _Placer(whole, window, gap, crs, to_crs, xy, order, ends)
+    placer = Placer(whole, window, gap, crs, to_crs, xy, order, ends)
     patterns = {}
     for k in wanted.tolist():
         own = order[ends[k] : ends[k + 1]]
         places, region = placer.placed(names[k], xy[own])
         some = np.repeat(np.arange(len(own)), times[own])
-        if not isinstance(window, str) or window not in _DRAWN:
+        if not isinstance(window, str) or window not in DRAWN:
             some = some[
                 placing.inside_window(whole, places[some], located[own[some]], region, outside)
             ]
@@ -202,10 +196,6 @@ def _keys(layer: Layer, by: Any) -> list[str]:
     return found
 
 
-def _whole(value: Any) -> Any:
-    return int(value) if isinstance(value, float) and value.is_integer() else value
-
-
 def _images(layer: Layer, keys: list[str]) -> tuple[np.ndarray, list[str]]:
     """Each row's image, and the images' names."""
     import pandas as pd
@@ -221,7 +211,7 @@ def _images(layer: Layer, keys: list[str]) -> tuple[np.ndarray, list[str]]:
             )
         image = pd.factorize(image * len(distinct) + codes)[0]
     first = _first_rows(image)
-    parts = [[str(_whole(own)) for own in layer.columns[key][first].tolist()] for key in keys]
+    parts = [[as_name(own) for own in layer.columns[key][first].tolist()] for key in keys]
     return image, [":".join(own) for own in zip(*parts, strict=True)]
 
 
@@ -251,117 +241,10 @@ def _design(
     return found
 
 
-class _Placer:
-    """Gives each image its window, in a system with lengths."""
-
-    def __init__(
-        self,
-        layer: Layer,
-        window: Any,
-        gap: Any,
-        crs: Any,
-        to_crs: Any,
-        xy: Any,
-        order: Any,
-        ends: Any,
-    ) -> None:
-        self._layer = layer
-        self._window = (
-            {str(_whole(k)): v for k, v in window.items()}
-            if isinstance(window, Mapping)
-            else window
-        )
-        self._gap = gap
-        self._systems = crs, to_crs
-        self._is_plain = layer.crs is None and to_crs is None and crs in (None, "none")
-        self._sides = lambda: np.median(
-            [np.ptp(xy[own], axis=0) for own in np.split(order, ends[1:-1]) if len(own)], axis=0
-        )
-        self._stated: dict[int, Window] = {}
-        self._sparse: list[str] = []
-        self._tiny: list[str] = []
-
-    def unread(self, names: list[str]) -> list[str]:
-        """The images that have a stated window and no row."""
-        return (
-            [name for name in self._window if name not in names]
-            if isinstance(self._window, dict)
-            else []
-        )
-
-    def placed(self, name: str, xy: np.ndarray) -> tuple[np.ndarray, Window]:
-        window = self._window
-        if isinstance(window, dict):
-            if name not in window:
-                raise unknown_name("image with a window", name, list(window)[:20])
-            window = window[name]
-        if not (isinstance(window, str) and window in _DRAWN):
-            if id(window) not in self._stated:
-                is_box = isinstance(window, list | tuple)
-                own = (
-                    window
-                    if isinstance(window, Window)
-                    else Window.box(*window)
-                    if is_box
-                    else window_for_points(window, *self._systems)
-                )
-                self._stated[id(window)] = own
-            xy, region = placing.in_one_system(
-                xy, self._stated[id(window)], self._layer, *self._systems
-            )
-            return xy, self._noted(name, xy, region._with_image_height(None))
-        if not self._is_plain:
-            xy, region = placing.in_one_system(xy, "frame", self._layer, *self._systems)
-            crs = region.crs
-        else:
-            crs = None
-        low, high = (xy.min(axis=0), xy.max(axis=0)) if len(xy) else np.zeros((2, 2))
-        if len(xy) < 4 or (low == high).any():
-            sides = np.maximum(self._sides(), high - low)
-            if not sides.all():
-                raise InputError("The images have too few points to draw windows round. State one.")
-            self._tiny.append(name)
-            low, high = (low + high - sides) / 2, (low + high + sides) / 2
-            return xy, _in_system(Window(low, high), crs)
-        region = Window(low, high)
-        if window == "outline":
-            region = outline(xy, region, self._gap)
-        elif window == "hull":
-            region = Window.from_shapely(placing.hull_of(xy))
-        return xy, self._noted(name, xy, _in_system(region, crs))
-
-    def _noted(self, name: str, xy: np.ndarray, region: Window) -> Window:
-        is_frame = region.is_rectangle and region.dimension == 2
-        if is_frame and empty_share(xy[region.contains(xy)], region) > _MOSTLY_EMPTY:
-            self._sparse.append(name)
-        return region
-
-    def warn(self) -> None:
-        if self._sparse:
-            warn(
-                f"About half or more of the window is empty in {_listed(self._sparse)}. If that is "
-                'no tissue, every type will seem to cluster: pass window="outline".'
-            )
-        if self._tiny:
-            warn(
-                f"There are too few points to draw a window round in {_listed(self._tiny)}, so a "
-                "frame of the median size is used. State the windows, if you know them."
-            )
-
-
-def _in_system(window: Window, crs: Any) -> Window:
-    return window if crs is None else window.with_crs(systems.as_system(crs))
-
-
-def _listed(names: Sequence[Any]) -> str:
-    shown = ", ".join(map(str, names[:4])) + ", ..." * (len(names) > 4)
-    return f"{counted(len(names), 'image')} ({shown})"
-
-
 def _report(images: Patterns, present: np.ndarray) -> None:
     empty = [name for name, own in zip(images.names, images, strict=True) if not len(own)]
     if empty:
-        warn(f"There are no points in {_listed(empty)}. Each is kept, as an empty pattern.")
+        warn(f"There are no points in {some_images(empty)}. Each is kept, as an empty pattern.")
     lacking = (~present[present.any(axis=1)]).sum(axis=0)
     if lacking.any():
         worst = np.argsort(-lacking)[: min(np.count_nonzero(lacking), 3)]

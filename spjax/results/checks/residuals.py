@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from spjax.diagnostics.fitted_intensity import FittedIntensity, FittedModel
 from spjax.diagnostics.kernel import Smoother, shares
+from spjax.diagnostics.predictions.fitted_intensity import FittedIntensity, FittedModel
 from spjax.diagnostics.residual_variance import ResidualVariance
 from spjax.errors import InputError, check_choice, check_number
-from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import COORDINATES, check_covariates
 from spjax.geometry.maps import pixel_axes
 from spjax.geometry.observations import PatternGroup, StudyRegion
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.geometry.raster import Raster
+from spjax.numerics.axis import Axis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

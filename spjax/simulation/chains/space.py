@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MARKS, Levels, Sites
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
@@ -16,6 +15,7 @@ from spjax.geometry.quadrature.tiling import Tiling
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 from spjax.models.trends.base import log_trend
+from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import bucket, expand_ranges, positions
 from spjax.simulation.direct.intensity import Intensity
 

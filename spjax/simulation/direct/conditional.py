@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from spjax.geometry.axis import Axis
 from spjax.models.cox.cluster import Cluster
+from spjax.numerics.axis import Axis
 from spjax.simulation.direct.intensity import Draw, Intensity
 
 

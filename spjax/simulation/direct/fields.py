@@ -13,9 +13,9 @@ from jaxtyping import Float
 
 from spjax._jax.arrays import namespace
 from spjax.errors import InputError, check_choice, check_count, warn
-from spjax.geometry.axis import Axis
 from spjax.geometry.window import Window
 from spjax.models.cox.covariances import Covariance
+from spjax.numerics.axis import Axis
 from spjax.numerics.fft import host_fft
 from spjax.simulation.direct.intensity import Draw, Intensity
 

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from spjax.errors import InputError
-from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.predictors import Predictors, complete
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.models.formula import Formula
 from spjax.models.trends.base import log_trend_on_host, narrowest
+from spjax.numerics.axis import Axis
 
 MAX_POINTS = 50_000_000
 _MOST_MARKS = 256

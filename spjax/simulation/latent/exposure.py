@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax._jax.arrays import namespace
-from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.predictors import Predictors, complete, for_each_mark
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.models.formula import Design, Formula
 from spjax.models.trends.base import log_trend
+from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import positions
 
 _SMOOTH_TILES = 1 << 12

@@ -19,11 +19,11 @@ from jaxtyping import Array, Float
 
 from spjax._jax.arrays import namespace
 from spjax.errors import InputError, check_count
-from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import Sites
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.window import Window
 from spjax.models.capabilities import HasLatentField
+from spjax.numerics.axis import Axis
 from spjax.numerics.fft import host_fft
 from spjax.simulation.latent.exposure import Exposure
 

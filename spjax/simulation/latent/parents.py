@@ -17,11 +17,11 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from spjax._jax.loops import as_one_kernel, at, put, uniforms
 from spjax.errors import InputError
-from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.predictors import Predictors
 from spjax.models.cox.cluster import HELD_TAILS, Cluster
 from spjax.models.layout import Layout
+from spjax.numerics.axis import Axis
 from spjax.numerics.fft import host_fft
 from spjax.numerics.ragged import bucket
 from spjax.simulation.latent.exposure import Exposure

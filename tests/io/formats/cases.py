@@ -266,6 +266,13 @@ if hasattr(sp, "Shots"):  # which the first release lacks
             typed(CLUSTERED.xy),
             sp.CompositeLikelihood(grid=20),
         ),
+        "strength": partial(
+            sp.fit,
+            sp.Gibbs("marks", sp.MultitypeGeyer(0.5, 2), strength="dose + (1 | case)"),
+            [typed(PLAIN.xy), typed(CLUSTERED.xy), typed(PLAIN.xy[::-1] * 0.99)],
+            sp.Pseudolikelihood(grid=20),
+            covariates=[{"dose": k / 2, "case": "abc"[k]} for k in range(3)],
+        ),
         "latent-field": partial(sp.fit, sp.LGCP("x"), CLUSTERED, sp.Laplace(grid=8)),
         "own-scales": cox(
             sp.MultivariateLGCP("marks", ["oak", "ash"], own_scales=True),

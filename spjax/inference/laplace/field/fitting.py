@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from spjax.geometry.axis import Axis
 from spjax.inference.estimates import Estimates
 from spjax.inference.laplace.engine import Found, Likelihood, maximised
 from spjax.inference.laplace.field.approximation import Gridded, Slopes, probes_for
@@ -34,6 +33,7 @@ from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import parameters_of
 from spjax.models.formula.latent.values import LatentValues
 from spjax.models.layout import Layout
+from spjax.numerics.axis import Axis
 from spjax.simulation.latent.latent_field import LatentField, lattice_over
 
 _FIRST_CELLS = 1200

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from spjax.geometry.axis import Axis
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.inference.laplace.field.approximation import Gridded
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme
 from spjax.models.base import with_trend
 from spjax.models.formula import Design, Formula
 from spjax.models.formula.latent.base import design_of
+from spjax.numerics.axis import Axis
 from spjax.simulation.latent.exposure import Columns, Exposure
 from spjax.simulation.latent.latent_field import cell_counts
 

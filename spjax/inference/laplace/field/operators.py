@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from spjax.geometry.axis import Axis
 from spjax.models.capabilities import HasLatentField
 from spjax.models.cox.covariances import Covariance
+from spjax.numerics.axis import Axis
 from spjax.numerics.fft import host_fft
 from spjax.simulation.latent.latent_field import unfolded
 

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from spjax.geometry.axis import Axis
 from spjax.geometry.observations import PatternGroup
 from spjax.geometry.predictors import Predictors
 from spjax.inference.laplace.field.approximation import Slopes
@@ -15,6 +14,7 @@ from spjax.inference.laplace.result import FittedField, LatentFit
 from spjax.inference.quadrature.data.quad_scheme import bare_quads
 from spjax.models.frames import ModelFrame
 from spjax.models.layout import Layout
+from spjax.numerics.axis import Axis
 
 _DRAWS = 200
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from spjax.geometry.axis import Axis
 from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.quadrature.arrangement import covered_areas
 from spjax.geometry.quadrature.coverage import lattice_points
@@ -20,6 +19,7 @@ from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.inference.quadrature.data.rows import Rows, merge
 from spjax.inference.quadrature.data.search import NeighbourSearch
 from spjax.inference.quadrature.data.shared_counts import SharedCounts
+from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import expand_ranges
 
 _NODES_AT_ONCE = 1 << 16

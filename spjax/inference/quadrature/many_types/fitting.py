@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax.errors import InputError
-from spjax.geometry.axis import Axis
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.window import Window
 from spjax.inference.estimates import COARSE, Estimates, PerFit, repeated
@@ -28,6 +27,7 @@ from spjax.models.frames import ModelFrame, basis_over
 from spjax.models.gibbs.interactions.multitype import MultitypeStrauss
 from spjax.models.gibbs.interactions.multitype_geyer import MultitypeGeyer
 from spjax.models.layout import Layout
+from spjax.numerics.axis import Axis
 from spjax.numerics.linear import sandwich
 from spjax.progress import bar
 

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int, UInt64
 
-from spjax.geometry.axis import Axis
 from spjax.geometry.quadrature.scheme import Quadrature
+from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import expand_ranges
 
 _EVENTS_AT_ONCE = 1 << 18

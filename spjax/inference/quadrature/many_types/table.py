@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from spjax.geometry.axis import Axis
 from spjax.inference.laplace.engine import Likelihood
 from spjax.inference.laplace.sparse_rows import Sparse, sparse
 from spjax.inference.laplace.working import Moments, Vector
@@ -20,6 +19,7 @@ from spjax.inference.quadrature.data.quad_scheme import QuadScheme
 from spjax.inference.quadrature.many_types.counts import Counter
 from spjax.inference.quadrature.many_types.sweep import swept
 from spjax.models.formula.basis import Basis
+from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import expand_ranges
 
 _TYPES_AT_ONCE = 8

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from spjax._jax.compat import float64
-from spjax.diagnostics.delta_method import DeltaMethod
-from spjax.diagnostics.fitted_intensity import conditional_intensity
-from spjax.diagnostics.prediction import chosen_marks
+from spjax.diagnostics.predictions.delta_method import DeltaMethod
+from spjax.diagnostics.predictions.fitted_intensity import conditional_intensity
+from spjax.diagnostics.predictions.prediction import chosen_marks
 from spjax.errors import InputError, warn
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.pairs.corrections import NO_CORRECTION, PERIODIC, EdgeCorrection

@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax._jax.compat import float64
-from spjax.diagnostics.prediction import chosen_marks, trend_by_mark
-from spjax.geometry.axis import Axis
+from spjax.diagnostics.predictions.prediction import chosen_marks, trend_by_mark
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.observations import Observations, StudyRegion
 from spjax.geometry.pairs.corrections import BORDER, EdgeCorrection
@@ -25,6 +24,7 @@ from spjax.models.formula import Formula
 from spjax.models.layout import Layout
 from spjax.models.poisson import Poisson
 from spjax.models.trends.base import log_trend_on_host
+from spjax.numerics.axis import Axis
 
 _MOST_TILES = 1 << 21
 _MOST_VALUES = 1 << 24  # tiles × marks

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax._jax.compat import float64
-from spjax.diagnostics.prediction import chosen_marks, trend_by_mark
+from spjax.diagnostics.predictions.prediction import chosen_marks, trend_by_mark
 from spjax.errors import InputError
 from spjax.geometry.maps import as_map, pixel_centres
 from spjax.geometry.pattern import PatternStack

@@ -10,8 +10,8 @@ import numpy as np
 from spjax.inference.quadrature.kernel import call_padded
 from spjax.inference.second_order.criteria import Criterion, SecondStep, solve_criteria
 from spjax.inference.second_order.pilot import PilotIntensity
-from spjax.inference.second_order.score_test import close_pairs_test
 from spjax.inference.second_order.valid_covariance import solve_valid
+from spjax.inference.second_order.verdicts.score_test import close_pairs_test
 from spjax.models.capabilities import HasPairCorrelation
 from spjax.models.layout import Layout
 

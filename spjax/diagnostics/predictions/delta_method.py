@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from spjax.diagnostics.fitted_intensity import trend_gradient
-from spjax.diagnostics.prediction import chosen_marks, trend_on, with_mark
+from spjax.diagnostics.predictions.fitted_intensity import trend_gradient
+from spjax.diagnostics.predictions.prediction import chosen_marks, trend_on, with_mark
 from spjax.errors import check_level, warn
 from spjax.geometry.covariates import Sites
 from spjax.geometry.predictors import Predictors

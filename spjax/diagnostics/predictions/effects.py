@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax._jax.compat import float64
-from spjax.diagnostics.prediction import chosen_marks
+from spjax.diagnostics.predictions.prediction import chosen_marks
 from spjax.errors import InputError, as_floats, unknown_name
 from spjax.geometry.covariates import COORDINATES, MARKS, Sites, no_group
 from spjax.geometry.predictors import Predictors

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from spjax.diagnostics.delta_method import Sloped
+from spjax.diagnostics.predictions.delta_method import Sloped
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.predictors import Predictors, complete

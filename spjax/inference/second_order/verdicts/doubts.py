@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from spjax.errors import counted
 from spjax.inference.second_order.pilot import PilotIntensity
-from spjax.inference.second_order.score_test import ClosePairs
+from spjax.inference.second_order.verdicts.score_test import ClosePairs
 from spjax.models.capabilities import HasLatentField, HasPairCorrelation
 
 HUGE_ERROR = 2.5  # on a log scale: a 95% interval then spans a factor of 18,000

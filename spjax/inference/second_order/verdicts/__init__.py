@@ -1,0 +1,1 @@
+"""Whether a second-order fit is to be believed."""
