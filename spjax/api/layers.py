@@ -231,13 +231,13 @@ def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) 
             "An LGCP's Laplace loss has a gradient and no Hessian. Use sp.fit, or optax."
         )
     found = implicit.solve(started, data, penalties, check_count("max_steps", max_steps))
-    if isinstance(data, LatentData):
-        trend = _with_mode(found, data).trend
+    trend: Any = _with_mode(found, data).trend if isinstance(data, LatentData) else None
+    if trend is not None:
         found = with_trend(found, trend.with_latent(started.trend.latent))
     found = jax.tree.map(
         lambda given, own: given if is_fixed(given) else own, started, found, is_leaf=is_fixed
     )
-    return with_trend(found, trend) if isinstance(data, LatentData) else found
+    return found if trend is None else with_trend(found, trend)
 
 
 def log_joint(model: Model, white: Float[Any, " latent"], data: Prepared) -> Float[Array, ""]:

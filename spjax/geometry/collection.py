@@ -55,7 +55,7 @@ class Patterns(Sequence[PointPattern]):
         if isinstance(patterns, Mapping):
             names = list(patterns) if names is None else names
             patterns = patterns.values()
-        listed = list(patterns) if isinstance(patterns, Iterable) else [None]
+        listed: list[Any] = list(patterns) if isinstance(patterns, Iterable) else [None]
         if not all(isinstance(own, PointPattern) for own in listed):
             raise InputError(
                 "patterns must be a list of sp.PointPattern. For a table, use sp.read_patterns."

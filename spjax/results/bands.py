@@ -51,7 +51,7 @@ class Band:
     stderr: Any
     low: Any
     high: Any
-    error: float = field(default=0.0, repr=False)
+    error: Any = field(default=0.0, repr=False)
 
 
 class WithBands:

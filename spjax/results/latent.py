@@ -116,7 +116,7 @@ class WithLatentTerms(WithBands):
         own = self._on_knots(term)
         if len(own.knots) > 1:
             raise InputError(f"{term} has several variables. Map it, with fit.field({term!r}).")
-        (knots,) = own.knots
+        knots: Any = next(iter(own.knots))
         along = np.linspace(knots.low, knots.high, _STEPS) if values is None else values
         along = np.atleast_1d(as_floats("values", along))
         if along.ndim != 1 or not along.size or not np.isfinite(along).all():

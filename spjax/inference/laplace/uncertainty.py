@@ -105,7 +105,8 @@ def _table(found: Found, place: Vector, errors: Float[np.ndarray, "h h"]) -> Var
             for entry, pair in zip(others, itertools.combinations(sds, 2), strict=False):
                 entries = [*pair, entry]
                 own = errors[np.ix_(entries, entries)]
-                centre[entry], error[entry] = _fishers_z(*centre[entries], own)
+                a, b, c = centre[entries]
+                centre[entry], error[entry] = _fishers_z(a, b, c, own)
             boundary[others] = np.sign(value[others]) * (np.abs(value[others]) > 0.9999)
         if not (value[sds].all() and centre[sds].all()):
             error[others] = np.nan
@@ -199,7 +200,7 @@ def _tests(
         null = Conditional(working, prior, restricted=True)
         shape = _alternative(chart.expand(chart.reference), null.projection[span, span])
         statistic = null.pull[span] @ shape @ null.pull[span]
-        p_value = _weighted_chi_square(statistic, null.projection[span, span] @ shape)
+        p_value = _weighted_chi_square(float(statistic), null.projection[span, span] @ shape)
         if not isinstance(term, Smooth):
             yield term.name, (p_value, math.nan)
             continue

@@ -203,8 +203,8 @@ class FieldAlgorithm(SamplingAlgorithm):
                 path = SplitPath(sampler.leapfrog or _gradients(data.counts))
                 waves = LongWaves.of(data, parameters, u, covariance, self.mode)
                 shifts = np.vstack([shifts, self._curvature(data, waves, shifts)])
-                narrow = (own.astype(np.float32) for own in (self.mode, shifts))
-                kernel = Joint(parameters, map_grid, data, *narrow, waves, path)
+                mode, shifts = (own.astype(np.float32) for own in (self.mode, shifts))
+                kernel = Joint(parameters, map_grid, data, mode, shifts, waves, path)
                 steps = [1.8 / _gradients(data.counts)]
                 targets = [_ACCEPTANCE]
                 self.title = f"Hamiltonian Monte Carlo, with {path.gradients} gradients a path"

@@ -54,7 +54,7 @@ class SplitPath(eqx.Module):
             return position, combined(1, momentum, size, force)
 
         last = jax.lax.fori_loop(0, self.gradients, advance, (start, momentum))
-        end, final = rotated(*last, size / 2)
+        end, final = rotated(last[0], last[1], size / 2)
         ends = jax.tree.map(lambda *both: jnp.stack(both), start, end)
         before, after = jax.lax.map(log_density, ends)
         gain = after - _half_square(final) - before + _half_square(momentum)

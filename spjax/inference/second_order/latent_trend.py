@@ -55,7 +55,7 @@ def alternated(
         ):
             break
         excess = _excess(basis, pilots, step)
-        if turn > 1:  # the turns may swing about their fixed point
+        if turn > 1 and solver.excess is not None:  # the turns may swing about their fixed point
             excess = (excess + (turn - 1) * solver.excess) / turn
         solver = replace(solver, excess=excess, before=before)
         first = solver.on_rows(quads, rows).estimates

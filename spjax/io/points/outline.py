@@ -1,6 +1,7 @@
 """A window that follows a tissue and its holes."""
 
 import math
+from typing import Any
 
 import numpy as np
 import shapely
@@ -32,8 +33,8 @@ def outline(xy: Float[np.ndarray, "n 2"], frame: Window, gap: float | None) -> W
         spacing / 5
     )
     strays = xy[~shapely.contains_xy(tissue, *xy.T)]
-    discs = shapely.buffer(shapely.points(strays), spacing, quad_segs=2)
-    whole = shapely.union_all([tissue, *np.ravel(discs)]).intersection(frame.to_shapely())
+    discs: Any = shapely.buffer(shapely.points(strays), spacing, quad_segs=2)
+    whole = shapely.union_all([tissue, *discs]).intersection(frame.to_shapely())
     areas = [part for part in shapely.get_parts(whole) if part.area > 0]
     return Window.from_shapely(shapely.union_all(areas))
 

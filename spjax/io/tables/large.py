@@ -77,13 +77,13 @@ def read_plainly(path: Path, options: Options, careful: Callable[[Path], Any]) -
             return None
     if head.xy is None or head.guessed or len(head) != len(lines) - 1 or len(head.axes) != 2:
         return None
-    labels = {name: "category" for name, own in head.columns.items() if own.dtype == object}
+    labels: Any = {name: "category" for name, own in head.columns.items() if own.dtype == object}
     try:
         separator = max("\t,;", key=lambda own: lines[0].count(own.encode()))
         blanks: Any = {"keep_default_na": False, "na_values": ["", "NaN", "nan"]}
         frame = pd.read_csv(
             io.BytesIO(data), sep=separator, dtype=labels, low_memory=False, **blanks
-        )  # pyright: ignore
+        )
         xy = frame[list(head.axes)].to_numpy(float)
         columns = {name: _values(frame[name], name in labels) for name in head.columns}
     except (ValueError, KeyError):

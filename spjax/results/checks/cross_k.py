@@ -90,7 +90,7 @@ class CrossK:
         """
         from spjax.plot.matrices import heat_map
 
-        r = self.r[-1] if r is None else check_number("r", r)
+        r = float(self.r[-1] if r is None else check_number("r", r))
         if not np.isclose(self.r, r).any():
             raise InputError(
                 f"r must be one of the distances, from {self.r[0]:g} to {self.r[-1]:g}."

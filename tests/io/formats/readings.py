@@ -73,6 +73,8 @@ def _of_posterior(posterior):
 
 def _place(fit):
     """Replicates differ in their windows and covariates, so a prediction is told which."""
+    if any(name.startswith("strength") for name in fit.params):
+        return {"covariates": {"dose": 0.5, "case": "b"}}
     if "dose" not in fit.params:
         return {}
     return {"window": fit.patterns[0].window, "covariates": {"dose": 1.0, "elev": 3.0}}

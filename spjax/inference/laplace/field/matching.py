@@ -143,7 +143,7 @@ class Matched(Mode):
             ((error + modelled * pull) ** 2).sum(axis=0) for error, pull in self.errors(rng, _DRAWS)
         )
         ratio = squares / _DRAWS / modelled
-        self.correction = uniform_filter(ratio, (1, 3, 3))
+        self.correction = uniform_filter(ratio, 3, axes=(1, 2))
         self.cavity = modelled * self.correction
 
     def _modelled_cavity(self) -> Cells:

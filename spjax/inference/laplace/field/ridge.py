@@ -36,12 +36,12 @@ def _station(conditional: Conditional, along: Vector) -> _Station:
     covariance = conditional.covariance(with_fixed=True)
     value = conditional.working.value
     step = conditional.step
-    variance = along @ covariance @ along
+    variance = float(along @ covariance @ along)
     tangent = covariance @ along / variance
     volume = np.linalg.slogdet(conditional.fixed_covariance)[1] - np.log(variance)
     return _Station(
-        place=along @ value,
-        slope=along @ step / variance,
+        place=float(along @ value),
+        slope=float(along @ step) / variance,
         mean=value + step - tangent * (along @ step),
         covariance=covariance - variance * np.outer(tangent, tangent),
         log_volume=volume / 2,

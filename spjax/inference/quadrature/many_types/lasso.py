@@ -1,7 +1,7 @@
 """The lasso over a multitype model's pairs of types, by proximal Newton steps."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -86,7 +86,7 @@ def _solved(
     return value, moments, False
 
 
-def path_of(problem: Problem, folds: int, strengths: np.ndarray | None) -> Path:
+def path_of(problem: Problem, folds: int, strengths: Any) -> Path:
     """Each log factor is penalised in units of its standard error under no interaction."""
     table = problem.table()
     fixed = len(problem.basis.names)

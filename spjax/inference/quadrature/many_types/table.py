@@ -146,9 +146,8 @@ class Table(Likelihood):
         barred: Any = {code: rows for code, rows, _ in others}
         self.nodes.append((self.blocks, Nodes(shared, pieces.tile, areas, trends, entries, barred)))
         for code, rows, counts in others:
-            own = Nodes(
-                counts, pieces.tile[rows], areas[:, rows], {code: trends[code]}, entries, {}
-            )  # pyright: ignore
+            trend: Any = {code: trends[code]}
+            own = Nodes(counts, pieces.tile[rows], areas[:, rows], trend, entries, {})
             self.nodes.append((self.blocks, own))
         self.exposure += sum(
             pieces.area @ np.exp(own.offset)[pieces.tile[pieces.row]] for own in trends.values()

@@ -53,7 +53,9 @@ class RandomEffect(LatentTerm):
     def parameters(self) -> dict[str, Kind]:
         found: dict[str, Kind] = {f"sd[{column}]": "sd" for column in self.columns}
         pairs = itertools.combinations(self.slopes.names, 2) if self.correlated else ()
-        return found | {f"correlation[{a},{b}|{self.name}]": "correlation" for a, b in pairs}
+        for a, b in pairs:
+            found[f"correlation[{a},{b}|{self.name}]"] = "correlation"
+        return found
 
     @cached_property
     def _values(self) -> list[list[Any]]:

@@ -115,7 +115,7 @@ class MaternField(OnKnots):
         place = np.indices(shape).reshape(len(shape), -1)
         lengths = np.linalg.norm(place.T * [own.step for own in self.knots], axis=1)
         between = np.ravel_multi_index(tuple(np.abs(place[:, :, None] - place[:, None])), shape)
-        return lengths, between
+        return lengths, np.asarray(between)
 
     def correlations(self, scale: Any) -> Float[Any, " size"]:
         """At each lag."""
