@@ -50,8 +50,21 @@ def rejections(n, difference=0.0, subjects=5):
     return found
 
 
+def when_rare(n, rare):
+    """Of `n` studies of uniform points, those that reject; one group has 100 b and one `rare`."""
+    rng = np.random.default_rng(0)
+    design = {"group": np.arange(12) // 6}
+    found = 0
+    for _ in range(n):
+        sizes = np.where(design["group"], rare, 100)
+        images = [sp.PointPattern(rng.uniform(0, 10, (k, 2)), WINDOW, ["b"] * k) for k in sizes]
+        found += sp.compare_groups(sp.Patterns(images, design), R, "group")["p_value"][0] < 0.05
+    return int(found)
+
+
 def groups():
-    for n, difference, subjects in ((1000, 0, 5), (500, 0, 3), (200, 0.2, 5), (200, 0.4, 5)):
+    print({rare: f"{when_rare(500, rare) / 500:.1%}" for rare in (100, 10, 5)}, flush=True)
+    for n, difference, subjects in ((600, 0, 5), (400, 0, 3), (100, 0.2, 5), (100, 0.4, 5)):
         rates = {k: f"{v / n:.1%}" for k, v in rejections(n, difference, subjects).items()}
         print(f"{subjects} subjects a group, difference {difference}: {rates}", flush=True)
 

@@ -13,17 +13,19 @@ from spjax.api.bootstrap import bootstrap
 from spjax.api.checks.comparison import compare, wald
 from spjax.api.checks.cross_validation import cross_validate
 from spjax.api.checks.curves import (
-    f_function,
-    g_function,
-    j_function,
     k_function,
     l_function,
     pair_correlation,
 )
 from spjax.api.checks.envelope import envelope
 from spjax.api.checks.many_types import compare_groups, cross_k
+from spjax.api.checks.nearest import f_function, g_function, j_function
 from spjax.api.checks.ratios import log_constant_ratio, path_sampling
 from spjax.api.checks.smoothing import kernel_intensity
+from spjax.api.exploring.covariates import drop_terms, intensity_against
+from spjax.api.exploring.pairs import local_k, local_l, mark_correlation, mark_variogram
+from spjax.api.exploring.smoothing import relative_risk, smooth_marks
+from spjax.api.exploring.tests import berman_test, cdf_test, clark_evans_test, quadrat_test
 from spjax.api.fitting import fit
 from spjax.api.layers import (
     initialize,
@@ -48,6 +50,7 @@ from spjax.bounds import limits
 from spjax.errors import FitWarning, InputError
 from spjax.geometry.collection import Patterns
 from spjax.geometry.domain import Domain
+from spjax.geometry.features.tables import CaseControl, PresenceBackground
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
@@ -65,6 +68,7 @@ from spjax.inference.second_order.pair_likelihood import PalmLikelihood, SecondO
 from spjax.inference.second_order.quasi import QuasiLikelihood
 from spjax.io.export import write_points, write_raster, write_table
 from spjax.io.points import distance_to, read_points
+from spjax.io.points.covariates import interpolate, read_regions
 from spjax.io.points.images import read_patterns
 from spjax.io.rasters import read_raster
 from spjax.io.saved.arguments import declare_public as _declare_public
@@ -129,6 +133,9 @@ from spjax.results.checks.held_out import HeldOut
 from spjax.results.checks.kernel_intensity import KernelIntensity
 from spjax.results.checks.path_integral import PathIntegral
 from spjax.results.checks.residuals import Residuals
+from spjax.results.checks.risk import RelativeRisk, RiskTest, SmoothedMarks
+from spjax.results.checks.roc import Roc
+from spjax.results.checks.test import HypothesisTest
 from spjax.results.fit import Fit
 from spjax.results.fits import Fits
 from spjax.results.interactions import LassoPath
@@ -153,6 +160,7 @@ __all__ = [
     "BirthDeath",
     "Bootstrap",
     "BoundPattern",
+    "CaseControl",
     "Cauchy",
     "Cluster",
     "Comparison",
@@ -186,6 +194,7 @@ __all__ = [
     "HeldOut",
     "HierarchicalStrauss",
     "Hybrid",
+    "HypothesisTest",
     "InfluenceZones",
     "InputError",
     "Interaction",
@@ -228,20 +237,25 @@ __all__ = [
     "PointPattern",
     "Poisson",
     "Posterior",
+    "PresenceBackground",
     "Profile",
     "Pseudolikelihood",
     "QuasiLikelihood",
     "RandomLabelling",
     "RandomWalk",
     "Raster",
+    "RelativeRisk",
     "Residuals",
     "Ridge",
+    "RiskTest",
+    "Roc",
     "Roughness",
     "SecondOrderLikelihood",
     "ShotNoise",
     "ShotNoiseG",
     "Shots",
     "Simulator",
+    "SmoothedMarks",
     "SoftCore",
     "SplinePotential",
     "Strauss",
@@ -254,15 +268,19 @@ __all__ = [
     "Voronoi",
     "Warp",
     "Window",
+    "berman_test",
     "bootstrap",
     "cache_compilations",
+    "cdf_test",
     "chain",
+    "clark_evans_test",
     "compare",
     "compare_groups",
     "cross_k",
     "cross_validate",
     "datasets",
     "distance_to",
+    "drop_terms",
     "envelope",
     "expectation",
     "f_function",
@@ -272,6 +290,8 @@ __all__ = [
     "gaussian_field",
     "get_params",
     "initialize",
+    "intensity_against",
+    "interpolate",
     "irregular",
     "j_function",
     "k_estimator",
@@ -281,9 +301,13 @@ __all__ = [
     "lasso_path",
     "limits",
     "load",
+    "local_k",
+    "local_l",
     "log_constant_ratio",
     "log_joint",
     "loss",
+    "mark_correlation",
+    "mark_variogram",
     "minibatches",
     "pair_correlation",
     "parameter",
@@ -293,14 +317,18 @@ __all__ = [
     "prepare",
     "prepare_batch",
     "profile",
+    "quadrat_test",
     "read_patterns",
     "read_points",
     "read_raster",
+    "read_regions",
     "read_window",
+    "relative_risk",
     "set_params",
     "shard",
     "simulate",
     "simulator",
+    "smooth_marks",
     "solve",
     "stochastic_loss",
     "superpose",

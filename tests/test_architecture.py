@@ -22,7 +22,7 @@ LAYERS = [
     {"geometry"},
     {"numerics"},
     {"_jax"},
-    {"bounds", "errors", "progress", "version"},
+    {"bounds", "display", "errors", "progress", "version"},
 ]
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(

@@ -10,8 +10,9 @@ from jaxtyping import PRNGKeyArray
 from spjax._jax.calls import host_call
 from spjax.api.fitting import with_warnings
 from spjax.errors import InputError, check_number
+from spjax.geometry.features.tables import SiteTable
 from spjax.geometry.observations import Observations, with_design
-from spjax.geometry.pattern import PatternStack, PointPattern
+from spjax.geometry.pattern import PatternStack, PointPattern, check_window
 from spjax.inference.batch import BYTES_A_POINT, FITS_AT_ONCE, Job, Part, Plan
 from spjax.inference.matching import Request
 from spjax.inference.method import Method
@@ -64,6 +65,10 @@ def fit_batch(
     if not isinstance(keep, bool | None):
         raise InputError(f"keep must be True or False; got {keep!r}.")
     size = len(patterns) if isinstance(patterns, Sequence) else None
+    if isinstance(patterns, SiteTable):
+        if not plan.request.method.serves_any_domain:
+            check_window(patterns)
+        size = len(patterns.counts)
     keep = size is not None if keep is None else keep
     later = keep and plan.request.method.slow_variance
     shared = isinstance(covariates, Mapping | None)
@@ -104,7 +109,7 @@ def _chunks(patterns: Any, covariates: Any, memory: float) -> Iterator[Observati
     # Covariates of a wrong kind count as shared, and their own check says what is wrong.
     shared = isinstance(covariates, Mapping) or not isinstance(covariates, Iterable)
     if isinstance(patterns, PointPattern) or not isinstance(patterns, Iterable):
-        yield Observations.bind(patterns, covariates)
+        yield Observations.bind(patterns, covariates, any_domain=isinstance(patterns, SiteTable))
         return
     if isinstance(patterns, PatternStack) and shared:
         for first in range(0, max(len(patterns), 1), most):

@@ -13,6 +13,7 @@ from spjax._jax.compat import float64
 from spjax._jax.fixed import is_fixed
 from spjax.api.fitting import Covariates
 from spjax.errors import InputError, check_count, warn
+from spjax.geometry.features.tables import PresenceBackground
 from spjax.geometry.observations import Observations, PatternGroup
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.pixels import Numbering
@@ -62,7 +63,8 @@ def prepare(
         True
     """
     request = Request.of(model, method, key)
-    groups = Observations.bind(pattern, covariates)
+    is_background = isinstance(pattern, PresenceBackground) and len(pattern.counts) == 1
+    groups = Observations.bind(pattern, covariates, any_domain=is_background)
     groups = Observations(groups).not_empty()
     with float64():
         model, found = model_frames(model, groups)

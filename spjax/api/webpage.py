@@ -1,11 +1,10 @@
 """A fit, its maps and its check, as one page that needs no other file and runs no script."""
 
-import base64
-import io
 from collections.abc import Iterable, Sequence
 from html import escape
 from typing import Any
 
+from spjax.display import picture
 from spjax.errors import InputError
 from spjax.geometry.raster import Raster
 from spjax.io.export import check_ending
@@ -106,20 +105,3 @@ def table(rows: Iterable[Sequence[str]], header: Sequence[str] = (), kind: str =
         lines.append(f"<th>{escape(name)}</th>" + "".join(f"<td>{escape(c)}</td>" for c in cells))
     body = "".join(f"<tr>{line}</tr>" for line in lines)
     return f'<div class="wide"><table class="{kind}">{body}</table></div>'
-
-
-def picture(figure: Any, description: str) -> str:
-    import matplotlib.pyplot as plt
-
-    figure.savefig(
-        file := io.BytesIO(),
-        format="png",
-        dpi=120,
-        bbox_inches="tight",
-        metadata={"Software": None},
-    )
-    plt.close(figure)
-    data = base64.b64encode(file.getvalue()).decode()
-    width = round(95 * figure.get_figwidth())
-    source = f"data:image/png;base64,{data}"
-    return f'<p><img alt="{escape(description)}" width="{width}" src="{source}"></p>'

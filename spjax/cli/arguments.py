@@ -98,6 +98,8 @@ def _place(parser: argparse.ArgumentParser) -> None:
         "or polygons to measure the distance to",
     )
     _repeated(group, "--factor", "NAME=FILE", "a raster of categories")
+    _repeated(group, "--regions", "NAME=FILE[:COLUMN]", "polygons' values; or 1 inside, 0 outside")
+    _repeated(group, "--samples", "NAME=FILE:COLUMN", "measurements at sites, to interpolate")
     _repeated(group, "--distance", "NAME=FILE", "features to measure the distance to")
     _repeated(group, "--distance-where", "NAME:COLUMN=VALUE", "as --where, for those features")
     _repeated(group, "--nodata", "[NAME=]CODE", "a raster's number for missing, as it is stored")
@@ -134,10 +136,16 @@ def _points(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--outside", choices=("error", "drop"), help="for points beyond the window")
 
 
-def _model(parser: argparse.ArgumentParser, *, fitted: bool) -> None:
+def _model(
+    parser: argparse.ArgumentParser, *, fitted: bool, defaults: Any = ("poisson", "1")
+) -> None:
     group = parser.add_argument_group("the model")
-    group.add_argument("--model", metavar="NAME", help=f"{', '.join(MODELS)} (default: poisson)")
-    group.add_argument("--trend", metavar="FORMULA", help='such as "elev + grad" (default: 1)')
+    group.add_argument(
+        "--model", metavar="NAME", help=f"{', '.join(MODELS)} (default: {defaults[0]})"
+    )
+    group.add_argument(
+        "--trend", metavar="FORMULA", help=f'such as "a + b" (default: {defaults[1]})'
+    )
     group.add_argument(
         "--r",
         "--radius",
@@ -231,7 +239,7 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
     own.add_argument("file", help="the points of every image")
     _place(own)
     _points(own)
-    _model(own, fitted=True)
+    _model(own, fitted=True, defaults=("no fit", "0 + marks"))
     _images(own)
     own = command("simulate", "draw patterns from a saved fit, or from a model")
     own.add_argument("file", nargs="?", help="a saved fit")

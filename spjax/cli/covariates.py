@@ -12,17 +12,19 @@ import spjax as sp
 from spjax.cli.arguments import pairs, rows_of
 from spjax.cli.wording import remedies
 from spjax.errors import InputError, unknown_name, warn
+from spjax.geometry.distance import Distance
 from spjax.io import files, roles, spatstat
 from spjax.io.cells import words
 from spjax.io.layers import Layer, read_as_saved
 from spjax.io.points import distance_of
 from spjax.io.rasters import TABLES, ascii, lattices
 from spjax.io.rasters.images import is_plain_image
+from spjax.io.windows import stated_system
 
-FLAGS = "covariate", "factor", "distance"
+FLAGS = "covariate", "factor", "distance", "regions", "samples"
 
 
-class SampledIntegral(NamedTuple):
+class Source(NamedTuple):
     """`--FLAG NAME=PATH:PART`. The part is a band, a layer or a column."""
 
     flag: str
@@ -31,8 +33,8 @@ class SampledIntegral(NamedTuple):
     part: str | None
 
 
-def sources_of(arguments: Namespace) -> list[SampledIntegral]:
-    found: dict[str, SampledIntegral] = {}
+def sources_of(arguments: Namespace) -> list[Source]:
+    found: dict[str, Source] = {}
     for flag in FLAGS:
         for name, path in pairs(getattr(arguments, flag), f"--{flag}").items():
             if name in found:
@@ -40,7 +42,7 @@ def sources_of(arguments: Namespace) -> list[SampledIntegral]:
             part = None
             if not os.path.exists(path) and os.path.exists(path.rpartition(":")[0]):
                 path, _, part = path.rpartition(":")
-            found[name] = SampledIntegral(flag, name, path, part)
+            found[name] = Source(flag, name, path, part)
     return list(found.values())
 
 
@@ -92,8 +94,9 @@ def covariates_of(arguments: Namespace) -> dict[str, Any]:
     rasters = [name for name, own in found.items() if isinstance(own, sp.Raster)]
     for item in arguments.distance_where:
         owner = item.partition(":")[0]
-        if owner not in found or owner in rasters:
-            raise unknown_name("distance in --distance-where", owner, set(found) - set(rasters))
+        distances = [name for name, own in found.items() if isinstance(own, Distance)]
+        if owner not in distances:
+            raise unknown_name("distance in --distance-where", owner, distances)
     for flag in ("nodata", "levels"):
         for item in getattr(arguments, flag):
             owner = item.rpartition("=")[0]
@@ -104,8 +107,12 @@ def covariates_of(arguments: Namespace) -> dict[str, Any]:
     return found
 
 
-def _covariate(arguments: Namespace, source: SampledIntegral) -> Any:
+def _covariate(arguments: Namespace, source: Source) -> Any:
     crs = "none" if arguments.crs == "none" else None
+    if source.flag == "regions":
+        return sp.read_regions(source.path, source.part, crs=crs)
+    if source.flag == "samples":
+        return _samples(source, crs)
     formats = (*files.VECTORS, *files.GEOJSON, *files.SHEETS, *files.R_DATA)
     is_text = files.suffix_of(files.located(source.path)) not in formats
     band = source.part
@@ -124,7 +131,16 @@ def _covariate(arguments: Namespace, source: SampledIntegral) -> Any:
     return sp.read_raster(source.path, band=band, crs=crs, **options)
 
 
-def _mapped_column(source: SampledIntegral, layer: Layer) -> str | None:
+def _samples(source: Source, crs: Any) -> Any:
+    layer = read_as_saved(source.path)
+    if layer.xy is None and (shapely.get_type_id(layer.shapes) != 0).any():
+        raise InputError(f"{layer.name} must hold points. For polygons, pass --regions.")
+    xy = layer.coordinates() if layer.xy is None else layer.xy
+    system = stated_system(crs, layer.crs, layer.hinted, layer.coordinates())
+    return sp.interpolate(xy, layer.columns[layer.column(source.part or source.name)], crs=system)
+
+
+def _mapped_column(source: Source, layer: Layer) -> str | None:
     """The column of a gridded table that is meant. No values are passed over in silence."""
     measured = roles.measurements(layer.columns)
     wanted = roles.key_of(source.name)
@@ -139,7 +155,8 @@ def _mapped_column(source: SampledIntegral, layer: Layer) -> str | None:
         return None
     column = unused[0]
     given = shlex.quote(f"{source.name}={source.path}")
-    remedy = f"To use {column} itself, interpolate or rasterise it, and give that raster."
+    flag = "samples" if layer.xy is not None or not shapely.area(layer.shapes).any() else "regions"
+    remedy = f"To use {column} itself, pass --{flag} {given}:{shlex.quote(column)}."
     if is_grid and source.part is None:
         remedy = f"To use {column} itself, pass --covariate {given}:{shlex.quote(column)}."
     remedy += f" If the distance is meant, pass --distance {given}."

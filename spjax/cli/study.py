@@ -11,6 +11,7 @@ from spjax.api import webpage
 from spjax.api.checks.many_types import Units, compared
 from spjax.cli import inputs
 from spjax.cli.arguments import value_of
+from spjax.display import picture
 from spjax.errors import counted, warn
 from spjax.plot.matrices import heat_map
 from spjax.results.interactions import as_matrix
@@ -80,7 +81,7 @@ class Study:
         return "\n\n".join(parts)
 
     def write_report(self, path: str, title: str, notes: list[str]) -> None:
-        parts = ["<h2>Pairs</h2>", webpage.picture(self.pairs.plot(), "K for each pair of types")]
+        parts = ["<h2>Pairs</h2>", picture(self.pairs.plot(), "K for each pair of types")]
         parts.append(_html(self._closest()))
         if self.table is not None:
             verdict, least = self._tested()
@@ -91,7 +92,7 @@ class Study:
                     as_matrix(own, types, own[n])[None] for n in ("effect", "q_value")
                 )
                 figure = heat_map(effect, types, "change in L(r) − r", [str(group)], q_value < 0.05)
-                parts.append(webpage.picture(figure, f"How {group} differs"))
+                parts.append(picture(figure, f"How {group} differs"))
             parts.append(_html(least))
         if self.fit is not None:
             summary = self.fit.summary()
@@ -99,7 +100,7 @@ class Study:
             if isinstance(self.fit, sp.Fit) and getattr(
                 self.fit.model.point_interaction, "pairs", ()
             ):
-                parts.append(webpage.picture(self.fit.plot_interactions(), "The fitted factors"))
+                parts.append(picture(self.fit.plot_interactions(), "The fitted factors"))
             parts += [
                 webpage.estimates(self.fit),
                 webpage.table(summary.facts.items(), kind="facts"),

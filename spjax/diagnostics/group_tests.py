@@ -56,7 +56,9 @@ def weighted_t(
     means = np.bincount(group, weight * values) / total
     dof = max(len(values) - len(total), 1)
     scale = weight @ (values - means[group]) ** 2 / dof
-    return float(means[-1] - means[:-1].sum()), float(np.sqrt(scale * (1 / total).sum())), dof
+    # Subjects with no close pair at all agree exactly, so half the counting noise is a floor.
+    error = np.sqrt(max(scale * (1 / total).sum(), (0.5 / np.bincount(group, 1 / variance)).sum()))
+    return float(means[-1] - means[:-1].sum()), float(error), dof
 
 
 def q_values(p_values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:

@@ -216,6 +216,31 @@ class ResidualVariance:
         variance = np.where(free, self._total(poisson, pairs, projected), np.nan)
         return variance.reshape(len(y), len(x))
 
+    def of_sets(
+        self, label: np.ndarray, sets: int, weight: Any = 1.0
+    ) -> Float[np.ndarray, "sets sets"]:
+        """The covariance of the raw sums, with a `weight` on each tile, over sets of the tiles."""
+        slopes = np.array([np.bincount(label, weight * row, sets) for row in self._slopes])
+        slopes = slopes.reshape(len(self._slopes), sets)
+        projected = self._projected(slopes)
+        poisson = (
+            np.diag(np.bincount(label, weight**2 * self._squares, sets)) - slopes.T @ projected
+        )
+        total = poisson
+        if self._kernel is not None:
+            lattice = _OnLattice(self._fitted, self._trend, self._kernel, (1, 1))
+            convolve = lattice.convolution(self._kernel.raw, lattice.shape)
+            mass = np.array(
+                [lattice.gather(self._mass * weight * (label == k)) for k in range(sets)]
+            )
+            own = np.array([np.tensordot(mass, convolve(one), 3) for one in mass])
+            cross = projected.T @ np.tensordot(lattice.gradient_field, mass, ((1, 2, 3), (1, 2, 3)))
+            pairs = own + projected.T @ self._score.pairs @ projected - cross - cross.T
+            spectrum, vectors = np.linalg.eigh((1 - _LEAST_DISPERSION) * poisson + pairs)
+            total = (vectors * np.maximum(spectrum, 0)) @ vectors.T + _LEAST_DISPERSION * poisson
+        shift = self._score.value @ projected
+        return total + np.outer(shift, shift)
+
     def of_running_sum(
         self, running: Callable[[np.ndarray], np.ndarray], share: Callable[[int], np.ndarray]
     ) -> Float[np.ndarray, " levels"]:

@@ -3,10 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
-from spjax.geometry.pairs.neighbours import TIE
+from spjax.geometry.pairs.neighbours import TIE, cross_pairs
 from spjax.geometry.pairs.sums import bin_of, last_inside
 
 CORRECTIONS = "border", "km", "none"
+_BLOCK = 1 << 11
 
 
 def nearest(xy: np.ndarray, sites: np.ndarray | None, reach: float) -> Float[np.ndarray, " m"]:
@@ -41,3 +42,28 @@ def distribution(
         np.bincount(k, weight, len(r) + 1)[:0:-1].cumsum()[::-1] for k in (stop, start)
     )
     return 1 - unseen / np.where(total > 0, total, np.nan)
+
+
+def thinned(
+    xy: np.ndarray,
+    chance: Float[np.ndarray, " n"],
+    sites: np.ndarray | None,
+    depth: np.ndarray,
+    weight: np.ndarray,
+    r: np.ndarray,
+) -> Float[np.ndarray, " r"]:
+    """The border-corrected `distribution`, when each point is taken away with its own `chance`."""
+    places = xy if sites is None else sites
+    stop = last_inside(r, depth)
+    empty = np.zeros(len(r))
+    for first in range(0, len(places), _BLOCK):
+        some = slice(first, first + _BLOCK)
+        logs = np.zeros((len(places[some]), len(r) + 1))
+        for i, j, _, distance in cross_pairs(places[some], xy, r[-1]):
+            terms = np.log(chance[j]) * (sites is not None or i + first != j)
+            np.add.at(logs.reshape(-1), i * (len(r) + 1) + bin_of(r, distance), terms)
+        empty += weight[some] @ (
+            np.exp(logs[:, :-1].cumsum(axis=1)) * (np.arange(len(r)) < stop[some, None])
+        )
+    total = np.bincount(stop, weight, len(r) + 1)[:0:-1].cumsum()[::-1]
+    return 1 - empty / np.where(total > 0, total, np.nan)

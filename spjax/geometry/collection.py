@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
 
+from spjax.display import Drawn
 from spjax.errors import InputError, counted, unknown_name
 from spjax.geometry.pattern import PointPattern
 
@@ -18,12 +19,13 @@ class Label(str):
     rank: int = 0
 
 
-class Patterns(Sequence[PointPattern]):
+class Patterns(Sequence[PointPattern], Drawn):
     """Replicates with a design: the images of a study, or its plots.
 
     Every call that takes a list of patterns takes this, and the design's columns can then be used
-    in any formula. Index it by place or by name for one pattern; or by a slice, a mask or a list
-    for some of them. Patterns with types all get the same list of types.
+    in any formula. Index it by a number, which is a place, or by a name, for one pattern; or by a
+    slice, a mask or a list for some. A pandas Series is matched by name. Patterns with types all
+    get the same list of types.
 
     Args:
         patterns: the patterns, each in its own window. A dict gives their names too.
@@ -33,7 +35,6 @@ class Patterns(Sequence[PointPattern]):
 
     Attributes:
         names: each pattern's name.
-        design: a DataFrame, indexed by those names. Add or change columns freely.
         types: the types of point in any of them, or None.
 
     Example:
@@ -50,8 +51,6 @@ class Patterns(Sequence[PointPattern]):
         design: Any = None,
         names: Iterable[Any] | None = None,
     ) -> None:
-        import pandas as pd
-
         if isinstance(patterns, Mapping):
             names = list(patterns) if names is None else names
             patterns = patterns.values()
@@ -63,31 +62,46 @@ class Patterns(Sequence[PointPattern]):
         self.names = tuple(range(len(listed)) if names is None else names)
         if not len(set(self.names)) == len(self.names) == len(listed):
             raise InputError(f"names must be {len(listed)} distinct names, one for each pattern.")
+        self._design = self._aligned(design, by_name=names is not None)
+        self.types = tuple(dict.fromkeys(t for own in listed for t in own.levels or ())) or None
+        self._patterns = [
+            self._with_all_types(own, name) for own, name in zip(listed, self.names, strict=True)
+        ]
+
+    @property
+    def design(self) -> "pd.DataFrame":
+        """A row for each pattern, indexed by name and always in their order. Edit it freely."""
+        if tuple(self._design.index) != self.names:
+            if set(self._design.index) != set(self.names):
+                raise InputError(
+                    "The design's index no longer has the patterns' names. Restore it."
+                )
+            self._design = self._design.loc[list(self.names)]
+        return self._design
+
+    @design.setter
+    def design(self, table: Any) -> None:
+        self._design = self._aligned(table, by_name=True)
+
+    def _aligned(self, design: Any, *, by_name: bool) -> "pd.DataFrame":
+        import pandas as pd
+
         try:
             table = pd.DataFrame({} if design is None else design)
         except (TypeError, ValueError) as error:
             raise InputError(
                 f"design must be a DataFrame, or a dict of equal columns: {error}."
             ) from None
-        if len(table.columns) and len(table) != len(listed):
+        index = pd.Index(self.names)
+        if not len(table.columns):
+            return pd.DataFrame(index=index)
+        if len(table) != len(index):
             raise InputError(
-                f"design has {counted(len(table), 'row')} for {counted(len(listed), 'pattern')}. "
+                f"design has {counted(len(table), 'row')} for {counted(len(index), 'pattern')}. "
                 "Give one row for each."
             )
-        is_by_name = names is not None and set(table.index) == set(self.names)
-        table = (
-            table.loc[list(self.names)]
-            if is_by_name and not isinstance(table.index, pd.RangeIndex)
-            else table
-        )
-        index = pd.Index(self.names)
-        self.design: pd.DataFrame = (
-            table.set_axis(index) if len(table.columns) else pd.DataFrame(index=index)
-        )
-        self.types = tuple(dict.fromkeys(t for own in listed for t in own.levels or ())) or None
-        self._patterns = [
-            self._with_all_types(own, name) for own, name in zip(listed, self.names, strict=True)
-        ]
+        is_named = by_name and isinstance(design, pd.DataFrame) and set(table.index) == set(index)
+        return (table.loc[list(index)] if is_named else table).set_axis(index)
 
     def _with_all_types(self, pattern: Any, name: Any) -> PointPattern:
         if pattern.levels == self.types:
@@ -109,6 +123,12 @@ class Patterns(Sequence[PointPattern]):
     def __getitem__(self, index: Any) -> "PointPattern | Patterns":
         if isinstance(index, str | int | np.integer):
             return self._patterns[self._place(index)]
+        if hasattr(index, "loc"):
+            is_mask = index.dtype == bool
+            is_named = is_mask and set(index.index) == set(self.names)
+            index = index.loc[list(self.names)] if is_named else index
+            texts = list(map(str, self.names))
+            index = index if is_mask else [_place_of(str(own), texts) for own in index]
         if isinstance(index, slice) or np.asarray(index).dtype == bool:
             rows = np.arange(len(self))[index if isinstance(index, slice) else np.asarray(index)]
         else:
@@ -117,9 +137,7 @@ class Patterns(Sequence[PointPattern]):
         return Patterns([self._patterns[row] for row in rows], self.design.iloc[rows], names)
 
     def _place(self, index: Any) -> int:
-        if isinstance(index, str) and index not in self.names:
-            raise unknown_name("pattern", index, map(str, self.names[:40]))
-        return self.names.index(index) if isinstance(index, str) else int(index)
+        return _place_of(index, self.names) if isinstance(index, str) else int(index)
 
     def counts(self) -> "pd.DataFrame":
         """The number of points in each pattern.
@@ -148,6 +166,12 @@ class Patterns(Sequence[PointPattern]):
         parts += [counted(len(self.types), "type")] if self.types else []
         design = f"; design: {', '.join(map(str, self.design))}" * bool(len(self.design.columns))
         return f"Patterns({', '.join(parts)}{design})"
+
+
+def _place_of(name: str, names: Sequence[Any]) -> int:
+    if name not in names:
+        raise unknown_name("pattern", name, map(str, names[:40]))
+    return names.index(name)
 
 
 def column_values(patterns: Patterns, name: str) -> list[Any]:

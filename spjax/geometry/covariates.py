@@ -12,8 +12,13 @@ from jaxtyping import Float, Shaped
 
 from spjax._jax.arrays import record
 from spjax.errors import InputError
+from spjax.geometry.features.base import Features
+from spjax.geometry.features.regions import Regions
+from spjax.geometry.features.samples import Samples
 from spjax.geometry.pixels import Pixels
 from spjax.geometry.raster import Raster
+from spjax.geometry.window import Window
+from spjax.numerics.axis import ON_EDGE
 
 COORDINATES = ("x", "y", "z")
 MARKS = "marks"
@@ -76,6 +81,10 @@ def check_covariates(covariates: Any, dimension: int) -> dict[str, Any]:
             f'covariates must be a dict such as {{"elev": raster}}; got '
             f"{type(covariates).__name__}."
         )
+    covariates = {
+        name: Regions.indicator(own) if isinstance(own, Window) and dimension == 2 else own
+        for name, own in covariates.items()
+    }
     for name, source in covariates.items():
         if not isinstance(name, str) or name in (*COORDINATES[:dimension], MARKS):
             raise InputError(
@@ -92,8 +101,10 @@ def check_covariates(covariates: Any, dimension: int) -> dict[str, Any]:
                 f"Covariate {name!r} is the name of a file, which would be taken as a label. Read "
                 "it first, with sp.read_raster or sp.distance_to."
             )
-        if isinstance(source, Raster) and dimension != 2:
-            raise InputError(f"Covariate {name!r} is a Raster, which needs a plane window.")
+        if isinstance(source, Raster | Regions | Samples) and dimension != 2:
+            raise InputError(
+                f"Covariate {name!r} is a {type(source).__name__}, which needs a plane window."
+            )
     return dict(covariates)
 
 
@@ -106,4 +117,23 @@ def levels_of(source: Any) -> tuple[str, ...] | None:
     """The categories of a covariate, or None if it is numeric."""
     if isinstance(source, str):
         return (source,)
-    return source.levels if isinstance(source, Raster) else None
+    return source.levels if isinstance(source, Raster | Features) else None
+
+
+def look_up(name: str, source: Any, xy: np.ndarray, window: Window) -> np.ndarray:
+    if isinstance(source, str):
+        return np.zeros(len(xy), np.int32)
+    if isinstance(source, Raster):
+        # A point on the window's upper edge belongs to the pixel inside it.
+        limits = zip(xy.T, window.upper, source.axes, strict=True)
+        return source(*(np.minimum(v, top - 4 * ON_EDGE * axis.step) for v, top, axis in limits))
+    if isinstance(source, Features) and source.levels:
+        return source(*xy.T)
+    try:
+        value = source(*xy.T.copy()) if callable(source) else source
+        return np.array(np.broadcast_to(np.asarray(value, float), len(xy)))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"Covariate {name!r} must take arrays of coordinates and return one number for each "
+            f"location ({error}). Use NumPy's functions in it, or wrap it in np.vectorize."
+        ) from error

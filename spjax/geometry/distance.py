@@ -8,11 +8,12 @@ import shapely
 
 from spjax.errors import InputError, as_floats
 from spjax.geometry import systems
+from spjax.geometry.features.base import Features
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.window import Window
 
 
-class Distance:
+class Distance(Features):
     """A function of the coordinates. `features` are points, or an array of shapely geometries."""
 
     def __init__(self, features: np.ndarray, crs: str | None) -> None:

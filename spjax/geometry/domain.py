@@ -38,6 +38,10 @@ class Domain(abc.ABC):
     lower: Float[np.ndarray, " d"]
     upper: Float[np.ndarray, " d"]
     crs: str | None = None
+    _serves = (
+        "sp.fit serves a Poisson model or a method of your own, and fit.predict_at gives its "
+        "intensity."
+    )
 
     @property
     @abc.abstractmethod

@@ -8,7 +8,8 @@ import numpy as np
 from spjax.errors import InputError
 from spjax.geometry.collection import Patterns, column_values
 from spjax.geometry.covariates import COORDINATES, MARKS, check_covariates
-from spjax.geometry.distance import Distance
+from spjax.geometry.features.base import Features
+from spjax.geometry.features.tables import SiteTable
 from spjax.geometry.pattern import PatternStack, PointPattern, check_window
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
@@ -59,9 +60,13 @@ class Observations(tuple[PatternGroup, ...]):
             any_domain: whether the caller can serve a domain that is not a window.
             used: the columns of a design that are wanted, if not all.
         """
+        if isinstance(patterns, SiteTable):
+            table = patterns.bound(covariates if any_domain else check_window(patterns))
+            places = np.arange(len(table.counts))
+            return cls([PatternGroup(table.patterns, table.columns, places)])
         observations = cls(_groups(patterns, with_design(patterns, covariates, used)))
         for group in observations:
-            has_maps = any(isinstance(own, Raster | Distance) for own in group.covariates.values())
+            has_maps = any(isinstance(own, Raster | Features) for own in group.covariates.values())
             if has_maps or not any_domain:
                 check_window(group.patterns.window)
         return observations
@@ -96,6 +101,9 @@ class Observations(tuple[PatternGroup, ...]):
 
     def region(self, window: Any = None, covariates: Any = None) -> StudyRegion:
         """A user's new window and covariates. The observed ones stand in for either if None."""
+        table: Any = self[0].patterns.window
+        if isinstance(table, SiteTable):
+            return StudyRegion(*table.region(window, covariates))
         if window is None:
             window = _only("window", [group.patterns.window for group in self])
         crs = self[0].patterns.window.crs

@@ -7,6 +7,7 @@ from typing import Any, Literal, overload
 import numpy as np
 from jaxtyping import Float, Int
 
+from spjax.display import Drawn
 from spjax.errors import InputError, as_floats, check_choice, counted, needs, warn
 from spjax.geometry.domain import Domain
 from spjax.geometry.labels import listed_spellings, spellings_of
@@ -14,7 +15,7 @@ from spjax.geometry.window import Window
 from spjax.numerics.ragged import expand_ranges
 
 
-class PointPattern:
+class PointPattern(Drawn):
     """The points found in a window.
 
     Args:
@@ -177,7 +178,7 @@ class PointPattern:
         return f"PointPattern({counted(len(self), 'point')} in {self.window}{marks})"
 
 
-class PatternStack(Sequence[PointPattern]):
+class PatternStack(Sequence[PointPattern], Drawn):
     """Patterns that share a window. Index it for a `PointPattern`, or slice it.
 
     Attributes:
@@ -278,10 +279,7 @@ class PatternStack(Sequence[PointPattern]):
 
 def check_window(window: Any) -> Window:
     if isinstance(window, Domain) and not isinstance(window, Window):
-        raise InputError(
-            f"This needs an sp.Window. On a {type(window).__name__}, sp.fit serves a Poisson model "
-            "or a method of your own, and fit.predict_at gives its intensity."
-        )
+        raise InputError(f"This needs an sp.Window. On a {type(window).__name__}, {window._serves}")
     if not isinstance(window, Window):
         raise InputError(
             f"window must be a Window; got {type(window).__name__}. State the region that was "

@@ -9,14 +9,24 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax.errors import InputError, unknown_name
-from spjax.geometry.covariates import COORDINATES, MARKS, MASK, Levels, Sites, levels_of, no_group
-from spjax.geometry.distance import Distance
+from spjax.geometry.covariates import (
+    COORDINATES,
+    MARKS,
+    MASK,
+    Levels,
+    Sites,
+    levels_of,
+    look_up,
+    no_group,
+)
+from spjax.geometry.features.base import Features
+from spjax.geometry.features.regions import Regions
 from spjax.geometry.marks import DEFAULT_CLASSES, MarkDistribution, MarkFunctions
 from spjax.geometry.observations import StudyRegion
 from spjax.geometry.pixels import Numbering
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
-from spjax.numerics.axis import ON_EDGE, Axis
+from spjax.numerics.axis import Axis
 
 _NO_GROUP = "\0"
 
@@ -62,7 +72,7 @@ class Predictors:
             if name in covariates:
                 source = covariates[name]
                 self.sources[name] = (
-                    source.extended_to(window) if isinstance(source, Raster | Distance) else source
+                    source.extended_to(window) if isinstance(source, Raster | Features) else source
                 )
             elif name in self.groups:
                 self.sources[name] = _NO_GROUP if name in dict(levels) else no_group(None)
@@ -170,7 +180,7 @@ class Predictors:
         gaps = {}
         for name, source in self.sources.items():
             recoding = self._recoding[name]
-            value = _look_up(name, source, xy, self.window)
+            value = look_up(name, source, xy, self.window)
             if recoding is not None:
                 value, codes = recoding[value].astype(np.int32), value
                 if (value == -2).any():
@@ -185,7 +195,7 @@ class Predictors:
             if missing.any():
                 gaps[name] = missing
         pixels = {
-            name: own.at(xy, _look_up(name, own.raster, xy, self.window))
+            name: own.at(xy, look_up(name, own.raster, xy, self.window))
             for name, own in self.numberings.items()
         }
         return Sites(self.origin, xy - self.origin, values, self.levels, pixels), gaps
@@ -195,9 +205,14 @@ class Predictors:
         step = 1e-6 * self.window.sides.min()
         found = {}
         for name, source in self.sources.items():
-            if callable(source) and getattr(source, "interpolation", "") != "nearest":
+            is_stepped = isinstance(source, Regions) or levels_of(source)
+            if (
+                callable(source)
+                and not is_stepped
+                and getattr(source, "interpolation", "") != "nearest"
+            ):
                 ahead, behind = (
-                    [_look_up(name, source, xy + move, self.window) for move in moves]
+                    [look_up(name, source, xy + move, self.window) for move in moves]
                     for moves in np.multiply.outer([step, -step], np.eye(xy.shape[1]))
                 )
                 found[name] = np.nan_to_num(np.subtract(ahead, behind).T / (2 * step))
@@ -207,23 +222,6 @@ class Predictors:
 def complete(gaps: Mapping[str, np.ndarray], size: int) -> Bool[np.ndarray, " size"]:
     """Where no covariate is missing."""
     return ~np.any([np.zeros(size, bool), *gaps.values()], axis=0)
-
-
-def _look_up(name: str, source: Any, xy: np.ndarray, window: Window) -> np.ndarray:
-    if isinstance(source, str):
-        return np.zeros(len(xy), np.int32)
-    if isinstance(source, Raster):
-        # A point on the window's upper edge belongs to the pixel inside it.
-        limits = zip(xy.T, window.upper, source.axes, strict=True)
-        return source(*(np.minimum(v, top - 4 * ON_EDGE * axis.step) for v, top, axis in limits))
-    try:
-        value = source(*xy.T.copy()) if callable(source) else source
-        return np.array(np.broadcast_to(np.asarray(value, float), len(xy)))
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"Covariate {name!r} must take arrays of coordinates and return one number for each "
-            f"location ({error}). Use NumPy's functions in it, or wrap it in np.vectorize."
-        ) from error
 
 
 def for_each_mark(sites: Sites, predictors: Predictors) -> Sites:

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float
 
+from spjax.display import Drawn
 from spjax.errors import InputError, as_floats, check_choice
 from spjax.geometry import systems
 from spjax.geometry.pattern import check_levels
@@ -19,7 +20,7 @@ _MOST_RESAMPLED = 1 << 22
 _RESAMPLED: Any = weakref.WeakKeyDictionary()  # each raster's latest, with its window
 
 
-class Raster:
+class Raster(Drawn):
     """A map in which `values[i, j]` belongs to the pixel centred at (x[j], y[i]).
 
     `x` and `y` may each rise or fall. The raster keeps them rising, and flips `values` to match.

@@ -11,6 +11,7 @@ import shapely
 from jaxtyping import Bool, Float, PRNGKeyArray
 
 from spjax._jax.keys import generator
+from spjax.display import Drawn
 from spjax.errors import InputError, as_floats, check_count, check_number
 from spjax.geometry import systems
 from spjax.geometry.domain import Domain
@@ -21,7 +22,7 @@ _DISC_SIDES = 2048
 _QUARTER_ARC_SIDES = 64
 
 
-class Window(Domain):
+class Window(Domain, Drawn):
     """The region in which points were looked for: a rectangle, or polygons with holes and islands.
 
     Build one with `rectangle`, `disc`, `polygon`, `from_shapely`, `from_frames` or `from_mask`; in

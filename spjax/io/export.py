@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 
 from spjax.errors import InputError, needs
+from spjax.geometry.collection import Patterns
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.systems import DEGREES, transformed
@@ -72,7 +73,8 @@ def write_points(path: Any, pattern: PointPattern | Sequence[PointPattern]) -> N
     Args:
         path: the file, ending in `.csv`, `.tsv` or `.txt`; or, with the `geo` extra, in `.gpkg`,
             `.geojson` or `.shp`. GeoJSON is in degrees, so the window needs a coordinate system.
-        pattern: one pattern, or a list. A list gets a column `pattern`, which counts from 0.
+        pattern: one pattern, or a list. A list gets a column `pattern`, which counts from 0;
+            for `sp.Patterns` it has their names, and the design is added.
 
     Example:
         >>> sp.write_points("species.csv", species)
@@ -87,8 +89,14 @@ def write_points(path: Any, pattern: PointPattern | Sequence[PointPattern]) -> N
     if not patterns or not all(isinstance(own, PointPattern) for own in patterns):
         raise InputError("write_points takes a PointPattern, or a list of them.")
     frame = pd.concat([own.to_frame() for own in patterns], ignore_index=True)
-    if several:
-        frame["pattern"] = np.repeat(np.arange(len(patterns)), list(map(len, patterns)))
+    owner = np.repeat(np.arange(len(patterns)), list(map(len, patterns)))
+    if isinstance(pattern, Patterns):
+        frame["pattern"] = np.array(pattern.names)[owner]
+        frame = frame.assign(
+            **{str(n): pattern.design[n].to_numpy()[owner] for n in pattern.design}
+        )
+    elif several:
+        frame["pattern"] = owner
     if ending in TABLES:
         return write_table(path, frame)
     pyogrio = needs("pyogrio", f"Writing {ending}", "geo")

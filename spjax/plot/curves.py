@@ -27,7 +27,7 @@ def profile_figure(
 def _axes(name: str, r: np.ndarray) -> tuple[Figure, Axes, Any]:
     """Axes for a summary function, and what to take from it: L is drawn less r."""
     figure, axes = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
-    is_l = name.startswith("L")
+    is_l = name.startswith(("L", "local L"))
     axes.set(xlabel="r", ylabel=name.replace("$", r"\$") + ", less r" * is_l)
     axes.margins(x=0)
     return figure, axes, r * is_l
@@ -52,7 +52,7 @@ def curve_figure(name: str, r: np.ndarray, value: np.ndarray, theory: np.ndarray
         "--",
         color="tab:red",
         linewidth=1,
-        label="Poisson",
+        label="independent marks" if name.startswith("mark") else "Poisson",
     )
     _fit_past_the_start(axes, name, rows)
     axes.legend(frameon=False)
@@ -63,21 +63,52 @@ def band_figure(
     names: tuple[str, str], x: np.ndarray, curves: Any, levels: Sequence[str] | None = None
 ) -> Figure:
     """`curves` are the estimate, its two limits and a reference."""
-    value, low, high, reference = curves
     figure, axes = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
+    draw_band(axes, names, x, curves, levels)
+    return figure
+
+
+def draw_band(
+    axes: Axes, names: tuple[str, str], x: np.ndarray, curves: Any, levels: Sequence[str] | None
+) -> None:
+    value, low, high, reference = curves
     if levels is None and len(x) > 1:
         axes.fill_between(x, low, high, color="0.85")
         axes.plot(x, value, color="black", linewidth=1.2)
         axes.margins(x=0)
+        _fit_the_estimate(axes, [value, reference], [low, high])
     else:
         axes.vlines(x, low, high, color="0.5")
         axes.plot(x, value, "o", color="black")
         axes.margins(x=0.2)
     if levels is not None:
         axes.set_xticks(x, levels, parse_math=False)
-    axes.axhline(reference[0], color="tab:red", linestyle="--", linewidth=1)
+    style: Any = {"color": "tab:red", "linestyle": "--", "linewidth": 1}
+    if np.ptp(reference) > 0:
+        axes.plot(x, reference, label="fitted", **style)
+        axes.legend(frameon=False)
+    else:
+        axes.axhline(reference[0], **style)
     axes.set_xlabel(names[0], parse_math=False)
     axes.set_ylabel(names[1], parse_math=False)
+
+
+def _fit_the_estimate(axes: Axes, lines: Any, band: Any) -> None:
+    """A band that flares where there are few data would flatten all the rest."""
+    if np.isfinite(band).any() and np.isfinite(lines).any():
+        low = min(np.nanmin(lines), np.nanquantile(band[0], 0.15))
+        high = max(np.nanmax(lines), np.nanquantile(band[1], 0.85))
+        bottom, top = axes.get_ylim()
+        if high > low:
+            axes.set_ylim(max(bottom, low - (high - low) / 3), min(top, high + (high - low) / 3))
+
+
+def roc_figure(false: np.ndarray, true: np.ndarray, auc: float) -> Figure:
+    figure, axes = plt.subplots(figsize=(4.4, 4.4), layout="constrained")
+    axes.plot([0, 1], [0, 1], "--", color="tab:red", linewidth=1)
+    axes.plot(false, true, color="black", linewidth=1.2)
+    axes.set(xlim=(0, 1), ylim=(0, 1), aspect="equal", title=f"AUC = {auc:.3f}")
+    axes.set(xlabel="share of the other places", ylabel="share of the points")
     return figure
 
 

@@ -1,9 +1,11 @@
 """What a fit predicts, with errors from its own covariance."""
 
+import contextlib
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -14,10 +16,12 @@ from spjax._jax.compat import float64
 from spjax._jax.keys import check_key
 from spjax.diagnostics.predictions import effects, expected_count
 from spjax.diagnostics.predictions.delta_method import DeltaMethod, Sloped
-from spjax.errors import InputError, check_count, check_distances, check_level
+from spjax.errors import FitWarning, InputError, check_count, check_distances, check_level
 from spjax.geometry.covariates import MARKS
+from spjax.geometry.features.tables import SiteTable
 from spjax.geometry.maps import as_map
 from spjax.geometry.observations import Observations, StudyRegion
+from spjax.geometry.pattern import check_window
 from spjax.geometry.predictors import Predictors, complete
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
@@ -26,6 +30,11 @@ from spjax.models.base import Model
 from spjax.models.capabilities import HasPairCorrelation, require
 from spjax.results.checks.curve import Curve
 from spjax.simulation.setup import Simulation
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_EFFECTS = 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +62,21 @@ class Band:
     high: Any
     error: Any = field(default=0.0, repr=False)
 
+    def plot(self) -> "Figure":
+        """The maps of `value` and `stderr`.
+
+        Returns:
+            A Matplotlib figure.
+
+        Example:
+            >>> figure = fit.predict_interval().plot()
+        """
+        from spjax.plot.objects import rasters_figure
+
+        if not isinstance(self.value, Raster):
+            raise InputError("This band is a number, and has no map.")
+        return rasters_figure({"estimate": self.value, "standard error": self.stderr})
+
 
 class WithBands:
     """The methods of a `Fit` that carry its covariance over to a prediction."""
@@ -71,6 +95,22 @@ class WithBands:
 
     def _simulation(self, region: StudyRegion, options: Mapping[str, Any]) -> Simulation:
         raise NotImplementedError
+
+    def _check_not_of_tables(self) -> None:
+        if isinstance(self._observations[0].patterns.window, SiteTable):
+            check_window(self._observations[0].patterns.window)
+
+    def _curves(self) -> list[Curve]:
+        """Each covariate's effect and the dependence, as far as the model has a curve for them."""
+        predictors = self._predictors(self._observations[0].region)
+        names = [own for own in predictors.used if own not in (MARKS, *predictors.groups)]
+        makers = [partial(self.effect, own) for own in names[:_MOST_EFFECTS]]
+        curves = []
+        for make in (*makers, self.pair_factor, self.pair_correlation):
+            with contextlib.suppress(InputError), warnings.catch_warnings():
+                warnings.simplefilter("ignore", FitWarning)  # a band that is absent shows itself
+                curves.append(make())
+        return curves
 
     @property
     def _delta(self) -> DeltaMethod:
@@ -163,6 +203,7 @@ class WithBands:
             >>> corner = fit.expected_count(sp.Window.rectangle(0, 5, 0, 5))
         """
         check_level(level)
+        self._check_not_of_tables()
         windows = [group.patterns.window for group in self._observations]
         if region is None and any(own != windows[0] for own in windows):
             raise InputError("The replicates differ in their window. Say which, with region=.")

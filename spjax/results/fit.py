@@ -14,6 +14,7 @@ from spjax.diagnostics.predictions.mean_intensity import counted_intensity, sadd
 from spjax.diagnostics.predictions.prediction import trend_at
 from spjax.errors import InputError, check_count, warn
 from spjax.geometry.covariates import MARKS
+from spjax.geometry.features.tables import SiteTable
 from spjax.geometry.maps import as_map, pixel_axes
 from spjax.geometry.observations import Observations, PatternGroup, StudyRegion
 from spjax.geometry.pairs.corrections import NO_CORRECTION, PERIODIC
@@ -32,8 +33,8 @@ from spjax.io.saved.results import SavedFit, fit_record
 from spjax.models.capabilities import HasConditionalIntensity, has_independent_points, require
 from spjax.models.frames import model_frames, predictors_of
 from spjax.models.poisson import Poisson
+from spjax.results.checking import WithChecks
 from spjax.results.checks.residuals import Residuals
-from spjax.results.interactions import WithInteractions
 from spjax.results.mean_intensity import MeanIntensity
 from spjax.results.summary import Summary, estimates_frame
 from spjax.results.tables import fit_summary
@@ -43,7 +44,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(WithInteractions):
+class Fit(WithChecks):
     """A fitted model, as `sp.fit` returns it.
 
     Attributes:
@@ -258,6 +259,7 @@ class Fit(WithInteractions):
             >>> round(fit.intensity().mean * window.area) == len(trees)
             True
         """
+        self._check_not_of_tables()
         defect = self._report.defect(self._row)
         if defect:
             warn(f"The fit is not a valid point process, so it has no true intensity: {defect}.")
@@ -363,11 +365,16 @@ class Fit(WithInteractions):
             >>> fit.predict_at([[1.2, 1.2], [8.2, 8.2]]).round(1).tolist()
             [0.8, 3.3]
         """
-        window = self._observations[0].patterns.window
+        window: Any = self._observations[0].patterns.window
+        if isinstance(window, SiteTable):
+            window, covariates = window.region(None, covariates)
         xy = window.locations(xy.xy if isinstance(xy, PointPattern) else xy)
         if not np.isfinite(xy).all():
             raise InputError("xy has NaN or infinite coordinates. Leave those rows out.")
-        region = StudyRegion(window, self._observations.shared_covariates(covariates))
+        region = (
+            self._observations.region(window, covariates) if isinstance(window, Window) else None
+        )
+        region = region or StudyRegion(window, self._observations.shared_covariates(covariates))
         return trend_at(self.model.trend, self._predictors(region), xy, marks)
 
     @host_call("sp.simulator or sp.chain")
@@ -402,6 +409,7 @@ class Fit(WithInteractions):
             >>> len(fit.simulate(key, 3))
             3
         """
+        self._check_not_of_tables()
         if not self.converged:
             warn("This fit did not converge, so its simulations may not resemble the data.")
         simulation = self._simulation(self._observations.region(window, covariates), options)
@@ -451,7 +459,10 @@ class Fit(WithInteractions):
         return group
 
     def plot(self) -> "Figure":
-        """The pattern, the fitted intensity (a Gibbs model's activity) and the residuals.
+        """The fit at a glance: its intensity under the points, its residuals and its effects.
+
+        A Gibbs model shows its activity and its pair factor, and a Cox model its pair correlation.
+        Replicates have a row of maps each, up to six. A fit to tables has its effects alone.
 
         Returns:
             A Matplotlib figure.
@@ -460,19 +471,18 @@ class Fit(WithInteractions):
             >>> figure = fit.plot()
         """
         from spjax.plot.maps import MAX_ROWS, fit_figure
+        from spjax.plot.overview import overview_figure
 
         rows = []
-        patterns = self.patterns
+        is_table = isinstance(self._observations[0].patterns.window, SiteTable)
+        patterns = [] if is_table else self.patterns
         for k, pattern in enumerate(patterns[:MAX_ROWS]):
             residuals = self.residuals(replicate=k)
-            rows.append(
-                (
-                    pattern,
-                    self.predict(residuals._region.covariates, window=pattern.window),
-                    residuals.smooth(),
-                )
-            )
-        return fit_figure(self.model, rows, len(patterns))
+            trend = self.predict(residuals._region.covariates, window=pattern.window)
+            rows.append((pattern, trend, residuals.smooth()))
+        if len(rows) > 1:
+            return fit_figure(self.model, rows, len(patterns))
+        return overview_figure(self.model, rows, self._curves())
 
     def to_frame(self, level: float = 0.95) -> Any:
         """The estimates, as a table.
@@ -525,6 +535,9 @@ class Fit(WithInteractions):
             ...
         """
         return fit_summary(self, level)
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.params.items())

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.diagnostics.group_tests import q_values
-from spjax.errors import InputError
+from spjax.errors import InputError, warn
 from spjax.results.latent import WithLatentTerms
 
 if TYPE_CHECKING:
@@ -43,6 +43,11 @@ class WithInteractions(WithLatentTerms):
         parts: Any = [own for own in getattr(interaction, "parts", ()) if getattr(own, "pairs", ())]
         if len(parts) != 1:
             raise InputError("This needs one multitype interaction, such as sp.MultitypeGeyer.")
+        if self.model.has_strength:
+            warn(
+                "These are the factors where every term of strength is zero, as in the first "
+                "group. For another, add its coefficients, in fit.params, to log gamma."
+            )
         place = {re.sub(r"^[^[]*(?=gamma\[)", "", name): k for k, name in enumerate(report.names)}
         entries = [place[name] for name in parts[0].labels_of("gamma")]
         gamma = np.where(report.vague, np.nan, report.value)[self._row, entries]

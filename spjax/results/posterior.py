@@ -488,6 +488,9 @@ class Posterior:
             return arviz.from_dict(posterior=self.draws)
         return arviz.from_dict({"posterior": self.draws})
 
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in list(self.params.items())[:8])
         return f"Posterior({self._model.title}: {values})"

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import spjax as sp
-from benchmarks.many_coverage import rejections, study
+from benchmarks.many_coverage import rejections, study, when_rare
 from examples import islets
 from spjax.cli import main
 from spjax.diagnostics.group_tests import weighted_t
@@ -71,7 +71,7 @@ def test_the_table_of_rings_agrees_with_a_search(places, scale):
 
 def test_equal_weights_give_students_test():
     values = np.random.default_rng(0).normal(size=9)
-    effect, error, dof = weighted_t(values, np.ones(9), (np.arange(9) > 3).astype(int))
+    effect, error, dof = weighted_t(values, np.full(9, 0.01), (np.arange(9) > 3).astype(int))
     peer = stats.ttest_ind(values[4:], values[:4])
     assert (effect / error, dof) == pytest.approx((peer.statistic, peer.df))
 
@@ -81,6 +81,10 @@ def test_size_where_subjects_differ_and_power_where_groups_do():
     assert stats.binomtest(found["subjects"], 150, 0.05).pvalue > 1e-4
     assert found["images"] > found["subjects"]
     assert rejections(20, difference=0.4)["subjects"] > stats.binom.isf(1e-4, 20, 0.05)
+
+
+def test_a_loss_of_cells_is_no_change_in_their_arrangement():
+    assert when_rare(100, 5) < stats.binom.isf(1e-4, 100, 0.05)
 
 
 def test_the_reference_turns_the_sign_and_repeated_subjects_are_paired():

@@ -116,7 +116,7 @@ def test_an_outline_follows_a_ring_that_a_frame_misses():
         ({}, "window="),
         ({"window": "frame", "by": "imag"}, "image"),
         ({"window": "frame", "gap": 2}, "outline"),
-        ({"window": {"a": SQUARE}}, "image with a window"),
+        ({"window": {"a": SQUARE}}, "c has no window"),
         ({"window": (0, 5, 0, 5)}, "outside"),
     ],
 )
@@ -130,3 +130,43 @@ def test_the_design_serves_as_covariates_would():
     fit = sp.fit(sp.Poisson("stage"), images)
     assert list(fit.params.values()) == pytest.approx([np.log(0.35), np.log(40 / 35)])
     assert len(sp.fit_batch(sp.Poisson(), images)) == 3
+
+
+def test_the_design_follows_its_names_and_not_its_order():
+    images = sp.read_patterns(CELLS, SQUARE, types="kind")
+    turned = images.design.sort_values("stage")
+    assert images[turned["stage"] == "early"].names == ("a",)
+    images.design = turned
+    assert images.design["stage"].tolist() == ["late", "early", "late"]
+    numbered = sp.read_patterns(CELLS.assign(image=np.repeat([1, 2, 3], 40)), SQUARE, types="kind")
+    assert numbered[numbered.design["image"][:1]].names == ("1",)
+
+
+@pytest.mark.parametrize("rows", [120, 3600])
+def test_names_that_are_one_number_stay_apart(tmp_path, rows):
+    xy = np.random.default_rng(0).uniform(0, 10, (2, rows))
+    names = np.repeat(["1.1", "1.10", "2"], rows // 3)
+    table = pd.DataFrame({"image": names, "case": names, "x": xy[0], "y": xy[1]})
+    table.to_csv(tmp_path / "cells.csv", index=False)
+    images = sp.read_patterns(tmp_path / "cells.csv", SQUARE)
+    assert list(images.names) == images.design["case"].tolist() == ["1.1", "1.10", "2"]
+
+
+def test_doubtful_tables_draw_warnings():
+    with pytest.warns(sp.FitWarning, match="5 rows .* repeat the place"):
+        sp.read_patterns(pd.concat([CELLS, CELLS[-5:]]), SQUARE, types="kind")
+    table = CELLS.assign(image=np.arange(120) // 20 % 2, case=np.arange(120) // 40)
+    with pytest.warns(sp.FitWarning, match="start again for each case"):
+        sp.read_patterns(table.drop(columns="stage"), SQUARE, types="kind")
+    table = CELLS.assign(image=np.arange(120) // 20, stage=np.arange(120) // 40 * 1.0)
+    table.loc[5, "stage"] = np.nan
+    with pytest.warns(sp.FitWarning, match=r"stage is not in the design.*\(0\)"):
+        sp.read_patterns(table, SQUARE, types="kind")
+
+
+def test_written_images_are_read_back_with_their_design(tmp_path):
+    images = sp.read_patterns(CELLS, SQUARE, types="kind")
+    sp.write_points(tmp_path / "cells.csv", images)
+    again = sp.read_patterns(tmp_path / "cells.csv", SQUARE, by="image", types="kind")
+    assert_whole(again)
+    assert again.design["stage"].tolist() == images.design["stage"].tolist()

@@ -16,13 +16,11 @@ from spjax.api.checks.point_intensity import (
     sources_by_type,
     warn_if_of_all_types,
 )
-from spjax.diagnostics import spacing
 from spjax.diagnostics.predictions.known_region import KnownRegion, warn_of_gaps
 from spjax.errors import (
     InputError,
     as_floats,
     check_choice,
-    check_count,
     check_distances,
     check_number,
     unknown_name,
@@ -34,12 +32,9 @@ from spjax.geometry.pairs.ripley import STOYAN, g_estimate, k_estimate
 from spjax.geometry.pairs.sums import CORRECTIONS, Sample
 from spjax.geometry.pattern import PatternStack, PointPattern
 from spjax.geometry.quadrature.discs import ball
-from spjax.geometry.quadrature.tiling import Tiling
-from spjax.numerics.ragged import bucket
 from spjax.results.checks.curve import Curve
 from spjax.results.fit import Fit
 
-MAX_SITES = 1 << 24
 Data = PointPattern | Sequence[PointPattern]
 
 
@@ -87,7 +82,7 @@ def k_function(
         'K[oak, ash]'
     """
     options = _Pairs(correction, intensity, between, renormalise, sector)
-    batch = _Batch(pattern, r)
+    batch = Batch(pattern, r)
     value = options.curves(
         batch, lambda sample: k_estimate(sample, batch.r, EDGE_CORRECTIONS[correction])
     )
@@ -126,7 +121,7 @@ def l_function(
         [True, True]
     """
     k = k_function(pattern, r, correction, intensity, **options)
-    dimension = _Batch(pattern, r).dimension
+    dimension = Batch(pattern, r).dimension
     unit = (
         k.theory[-1] / k.r[-1] ** dimension
         if options.get("sector") is not None
@@ -177,7 +172,7 @@ def pair_correlation(
         [True, True]
     """
     options = _Pairs(correction, intensity, between, renormalise, sector)
-    batch = _Batch(pattern, r)
+    batch = Batch(pattern, r)
     if half_width is not None:
         check_number("half_width", half_width)
 
@@ -191,81 +186,7 @@ def pair_correlation(
     return Curve(options.name("g"), batch.r, value / options.share, np.ones(len(batch.r)))
 
 
-def f_function(
-    pattern: Data, r: Any = None, correction: str = "border", *, grid: int | None = None
-) -> Curve:
-    """The empty-space function F: the chance that a point lies within r of a fixed location.
-
-    A Poisson process has F(r) = 1 - exp(-λπr²). Smaller values suggest clustering.
-
-    Args:
-        pattern: one pattern, or a sequence.
-        r: increasing distances. By default 513, up to where a Poisson F is 0.999, or to a quarter
-            of the window's shorter side if that is less.
-        correction: the edge correction: `"border"`, Kaplan and Meier's `"km"`, or `"none"`.
-        grid: locations a side. By default there are 65,536 in the window, or 16 for each point.
-
-    Returns:
-        The estimate and its Poisson value at each r.
-
-    Example:
-        >>> f = sp.f_function(seedlings, [0.25, 0.5])
-        >>> (f.value < f.theory).tolist()
-        [True, True]
-    """
-    return _spacing_curve("F", _Batch(pattern, r, crowd=math.log(1000)), correction, grid)
-
-
-def g_function(pattern: Data, r: Any = None, correction: str = "border") -> Curve:
-    """The nearest-neighbour function G: the chance that a point has another within r.
-
-    A Poisson process has G(r) = 1 - exp(-λπr²). Larger values suggest clustering.
-
-    Args:
-        pattern: one pattern, or a sequence.
-        r: increasing distances. By default 513, up to where a Poisson G is 0.999, or to a quarter
-            of the window's shorter side if that is less.
-        correction: the edge correction: `"border"`, Kaplan and Meier's `"km"`, or `"none"`.
-
-    Returns:
-        The estimate and its Poisson value at each r.
-
-    Example:
-        >>> g = sp.g_function(pines, [0.3, 0.4])
-        >>> (g.value < g.theory).tolist()
-        [True, True]
-    """
-    return _spacing_curve("G", _Batch(pattern, r, crowd=math.log(1000)), correction, None)
-
-
-def j_function(
-    pattern: Data, r: Any = None, correction: str = "border", *, grid: int | None = None
-) -> Curve:
-    """J = (1 - G) / (1 - F): under 1 for clustering, and over 1 for inhibition.
-
-    Args:
-        pattern: one pattern, or a sequence.
-        r: increasing distances. By default 513, up to where a Poisson F is 0.9, or to a quarter
-            of the window's shorter side if that is less.
-        correction: the edge correction: `"border"`, Kaplan and Meier's `"km"`, or `"none"`.
-        grid: locations a side, for F. By default there are 65,536, or 16 for each point.
-
-    Returns:
-        The estimate, which is NaN where F is 1, and its Poisson value, 1, at each r.
-
-    Example:
-        >>> (sp.j_function(seedlings, [0.1, 0.2]).value < 1).tolist()
-        [True, True]
-    """
-    batch = _Batch(pattern, r, crowd=math.log(10))
-    f, g = (_spacing_curve(name, batch, correction, grid).value for name in "FG")
-    return Curve("J", batch.r, (1 - g) / np.where(f < 1, 1 - f, np.nan), np.ones(len(batch.r)))
-
-
-BATCHED = k_function, l_function, pair_correlation, f_function, g_function, j_function
-
-
-class _Batch:
+class Batch:
     """The patterns by window, and the distances."""
 
     def __init__(self, pattern: Any, r: Any, crowd: float = 1000) -> None:
@@ -329,7 +250,7 @@ class _Pairs:
     def types(self) -> list[str]:
         return [] if self.between is None else list(dict.fromkeys(map(str, self.between)))
 
-    def curves(self, batch: _Batch, estimator: Callable[[Sample], np.ndarray]) -> np.ndarray:
+    def curves(self, batch: Batch, estimator: Callable[[Sample], np.ndarray]) -> np.ndarray:
         """The estimate for each pattern, and NaN for one that has no pair."""
         self._check_types(batch.groups)
         if self.sector is not None and batch.dimension != 2:
@@ -413,44 +334,3 @@ class _Pairs:
             scale = counts[:, 0] / np.maximum(counts[:, 0] - 1, 1)
         few = (counts.min(axis=1) < 1) | (counts.sum(axis=1) < 2)
         return estimator(sample)[:, 0, -1] * np.where(few, np.nan, scale)[:, None], few
-
-
-def _spacing_curve(name: str, batch: _Batch, correction: str, grid: Any) -> Curve:
-    check_choice("correction", correction, spacing.CORRECTIONS)
-    if grid is not None and check_count("grid", grid) ** batch.dimension > MAX_SITES:
-        raise InputError(f"That grid is past the limit of {MAX_SITES:,} locations. Lower it.")
-
-    def estimate(patterns: PatternStack) -> np.ndarray:
-        window = patterns.window
-        r = batch.r
-        rows = []
-        if name == "G":
-            for pattern in patterns:
-                distance = spacing.nearest(pattern.xy, None, r[-1])
-                depth = window.distance_to_boundary(pattern.xy)
-                rows.append(
-                    spacing.distribution(distance, depth, np.ones(len(depth)), r, correction)
-                )
-            return np.array(rows)
-        sites = min(max(1 << 16, 16 * bucket(patterns.counts.max())), MAX_SITES // 16)
-        step = (max(window.area, np.prod(window.sides) / 16) / sites) ** (1 / batch.dimension)
-        cells = np.ceil(window.sides / step - 1e-6) if grid is None else [grid] * batch.dimension
-        tiling = Tiling.regular(window, tuple(map(int, cells)))
-        depth = window.distance_to_boundary(tiling.xy)
-        return np.array(
-            [
-                spacing.distribution(
-                    spacing.nearest(p.xy, tiling.xy, r[-1]), depth, tiling.area, r, correction
-                )
-                for p in patterns
-            ]
-        )
-
-    volume = ball(batch.r, batch.dimension)
-    theory = batch.each(
-        lambda patterns: -np.expm1(-np.outer(patterns.counts / patterns.window.area, volume))
-    )
-    value = batch.each(estimate)
-    if name == "G" and np.isnan(value).all(axis=-1).any():
-        warn("G is NaN for a pattern with no points, or with none beyond the border.")
-    return Curve(name, batch.r, value, theory)

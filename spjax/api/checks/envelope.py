@@ -11,7 +11,8 @@ from jaxtyping import Float, PRNGKeyArray
 
 from spjax._jax.calls import host_call
 from spjax._jax.keys import check_key
-from spjax.api.checks.curves import BATCHED, l_function
+from spjax.api.checks.curves import k_function, l_function, pair_correlation
+from spjax.api.checks.nearest import f_function, g_function, j_function
 from spjax.api.checks.point_intensity import fitted_group, looked_up_by, maps_behind
 from spjax.api.checks.reestimation import Reestimation, by_covariates, check_shared
 from spjax.diagnostics.predictions.known_region import KnownRegion, warn_of_gaps
@@ -41,6 +42,8 @@ from spjax.simulation.labelling import RandomLabelling, relabelled
 from spjax.simulation.setup import Simulation
 
 _POINTS_AT_ONCE = 1 << 20
+
+_BATCHED = k_function, l_function, pair_correlation, f_function, g_function, j_function
 
 
 @host_call("sp.simulator and sp.k_estimator")
@@ -253,7 +256,7 @@ class _Summary:
     ) -> None:
         self._function = function
         self._options = options
-        self._batched = getattr(function, "func", function) in BATCHED
+        self._batched = getattr(function, "func", function) in _BATCHED
         patterns = Observations(groups).patterns
         self.first, sources = self._probe(patterns if self._batched else max(patterns, key=len))
         again = sources

@@ -12,7 +12,15 @@ from spjax._jax.backend import cores
 from spjax._jax.threads import in_threads
 from spjax.api.checks.point_intensity import values_at
 from spjax.diagnostics import group_tests
-from spjax.errors import InputError, check_choice, check_distances, check_level, unknown_name, warn
+from spjax.errors import (
+    InputError,
+    check_choice,
+    check_distances,
+    check_level,
+    counted,
+    unknown_name,
+    warn,
+)
 from spjax.geometry.collection import Patterns, column_values
 from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS, EdgeCorrection
 from spjax.geometry.pairs.sums import CORRECTIONS, Sample, last_inside, pair_sums
@@ -73,8 +81,8 @@ def cross_k(
         )
     if small:
         warn(
-            f"Pattern {small[0]} and {len(small) - 1} more are narrower than r. Their K is NaN "
-            "there."
+            f"r passes the shorter side of {counted(len(small), 'pattern')}, where K is then NaN. "
+            f"The first is {small[0]}."
         )
 
     def of_one(pattern: PointPattern) -> tuple[np.ndarray, np.ndarray]:
@@ -256,8 +264,10 @@ def _tested(
     if not fewest:
         return math.nan, math.nan, 1
     mean, variance = group_tests.pooled(curves[kept], expected[kept], unit)
-    values = (r * (np.sqrt(mean) - 1)).mean(axis=1)
-    variance = variance * r.mean() ** 2 / (4 * max(mean.mean(), 0.1))
+    # L is taken along its tangent, as a square root would be too low where pairs are few.
+    root = np.sqrt(np.maximum(np.average(mean, axis=0, weights=1 / variance), 0.1))
+    values = (r * mean / (2 * root)).mean(axis=1)
+    variance = variance * np.mean(r / (2 * root)) ** 2
     if units.is_paired[k]:
         first = np.flatnonzero(np.diff(subject) == 0)
         values = values[first + 1] - values[first]

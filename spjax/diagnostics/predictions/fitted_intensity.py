@@ -97,7 +97,7 @@ class FittedIntensity:
     def _log_factors(self, interaction: Any) -> tuple[np.ndarray, np.ndarray]:
         """The interaction's part of log λ at the points, and on each tile under each mark."""
         search = self.search
-        at_points = _log_factor(
+        at_points = log_factor(
             interaction, search, self.quad.patterns.xy, self.quad.mark, search.pairs
         )
         on_tiles = log_factors_at(interaction, search, self.predictors, self.tiling.xy)
@@ -136,7 +136,7 @@ class FittedIntensity:
         return self.less_in_cells(self.logs, (self.values * self.measure).sum(axis=0), x, y)
 
 
-def _log_factor(
+def log_factor(
     interaction: Any, search: NeighbourSearch, xy: np.ndarray, mark: Any, pairs: Any
 ) -> np.ndarray:
     neighbours = search.neighbours(interaction, xy, mark, pairs, search.weights(xy, pairs))
@@ -161,7 +161,7 @@ def log_factors_at(
         xy = sites[first : first + _BLOCK]
         pairs = search.near(xy, np.zeros(len(xy), np.intp))
         if shared is None:
-            blocks.append(np.array([_log_factor(interaction, search, xy, m, pairs) for m in marks]))
+            blocks.append(np.array([log_factor(interaction, search, xy, m, pairs) for m in marks]))
             continue
         neighbours = shared.neighbours(xy, pairs, search.weights(xy, pairs))
         table = np.r_[neighbours.coefficients(interaction), 0][shared.statistic]

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 Vector = Float[np.ndarray, " h"]
 
 _FEWEST_DOF = 8
-_OF_A_CURVE = re.compile(r"\w+\[(s|field)\(")
+_OF_A_CURVE = re.compile(r"\w+\[(s|field|hinge)\(")
 
 
 def quantile(level: float, dof: Any) -> Any:

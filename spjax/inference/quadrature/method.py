@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from spjax.errors import InputError, check_choice, check_count
+from spjax.geometry.features.tables import SiteTable
 from spjax.geometry.pattern import PatternStack
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.dummies import check_dummy
@@ -18,6 +19,7 @@ from spjax.inference.estimates import Estimates, Omissions
 from spjax.inference.laplace.marginal import LatentData
 from spjax.inference.laplace.solver import LatentSolver
 from spjax.inference.method import Method
+from spjax.inference.quadrature import site_tables
 from spjax.inference.quadrature.data.arrays import Prepared, QuadratureData, stack
 from spjax.inference.quadrature.data.discretise import Discretiser, Purpose
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme, omissions
@@ -195,6 +197,8 @@ class QuadratureMethod(Method):
         interaction = model.point_interaction
         marks = len(quadrature.predictors.marks[0])
         grid, tiles, nodes, dummy = quadrature.resolution
+        if not quadrature.is_lattice:
+            return marks * len(quadrature.tiling)
         if dummy is not None:
             return 4 * marks * int(np.prod(grid or max(tiles, nodes, len(dummy), 1 << 14)))
         merges = interaction is None or all(
@@ -279,6 +283,8 @@ class QuadratureMethod(Method):
         variants: Sequence[Interaction] = (),
     ) -> Estimates:
         """Make `fits` fits under each variant. Check the quadrature of the first `checked`."""
+        if isinstance(quads[0].patterns.window, SiteTable):
+            return site_tables.estimate(self, model, basis, quads, fits)
         if basis is not None and (basis.latent or model.has_strength):
             models = [with_interaction(model, own) for own in variants] or [model]
             each = [[quad.of_fits(np.array([k]), fits) for quad in quads] for k in range(fits)]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from spjax.errors import InputError, counted, unknown_name, warn
+from spjax.errors import InputError, counted, warn
 from spjax.geometry import systems
 from spjax.geometry.window import Window
 from spjax.io.layers import Layer
@@ -61,7 +61,9 @@ class Placer:
         window = self._window
         if isinstance(window, dict):
             if name not in window:
-                raise unknown_name("image with a window", name, list(window)[:20])
+                raise InputError(
+                    f"The image {name} has no window. Add it to the dict, or use where=."
+                )
             window = window[name]
         if not (isinstance(window, str) and window in DRAWN):
             if id(window) not in self._stated:

@@ -89,8 +89,10 @@ def read_patterns(
     whole = records.as_points(whole, centroids=centroids)
     if whole.lines is None:
         whole.lines = np.arange(len(whole))
+    whole.columns |= {key: _as_written(whole, key) for key in keys}
     image, names = _images(whole, keys)
-    design = _design(whole, image, [name for name in whole.columns if name != mark], keys)
+    others = [name for name in whole.columns if name != mark]
+    design = _design(whole, image, others, keys)
     chosen = chosen_columns(whole, where)
     of_images = {k: v for k, v in (where or {}).items() if whole.column(k) in design}
     wanted = np.unique(image[_rows_of(selected(whole, of_images or None), whole)])
@@ -124,6 +126,9 @@ def read_patterns(
         values = np.array(levels)[values.codes]
     slot = np.cumsum(times > 0) - 1
 
+    _check_design(whole, image, names, [own for own in others if own not in (*design, mark)])
+    _check_repeats(whole, xy[times > 0], located[times > 0], image)
+
     order = np.argsort(image[located], kind="stable")
     ends = np.searchsorted(image[located][order], np.arange(len(names) + 1))
     placer = Placer(whole, window, gap, crs, to_crs, xy, order, ends)
@@ -148,7 +153,9 @@ def read_patterns(
         region = placer.placed(name, np.zeros((0, 2)))[1]
         empty = None if values is None else np.asarray(values[:0])
         patterns[name] = object.__new__(PointPattern)._set(np.zeros((0, 2)), region, empty, levels)
-        table.loc[name, keys[0]] = name
+    if len(patterns) > len(table):
+        table = table.reindex(list(patterns))
+        table[keys[0]] = table.index if len(keys) == 1 else table[keys[0]]
     placer.warn()
     found = Patterns(patterns, table)
     _report(found, present[wanted])
@@ -202,7 +209,6 @@ def _images(layer: Layer, keys: list[str]) -> tuple[np.ndarray, list[str]]:
 
     image = np.zeros(len(layer), np.int64)
     for key in keys:
-        layer.check_codes(key)
         codes, distinct = pd.factorize(layer.columns[key])
         if (codes < 0).any():
             raise InputError(
@@ -213,6 +219,52 @@ def _images(layer: Layer, keys: list[str]) -> tuple[np.ndarray, list[str]]:
     first = _first_rows(image)
     parts = [[as_name(own) for own in layer.columns[key][first].tolist()] for key in keys]
     return image, [":".join(own) for own in zip(*parts, strict=True)]
+
+
+def _as_written(layer: Layer, name: str) -> np.ndarray:
+    """A column of names. It stays text if two, such as 1.1 and 1.10, would be one number."""
+    values = layer.columns[name]
+    texts = layer.cells.get(name, ())
+    if values.dtype.kind != "f" or len(texts) != len(values) or np.isnan(values).any():
+        layer.check_codes(name)
+        return values
+    return np.array(texts, object) if len(set(texts)) > len(np.unique(values)) else values
+
+
+def _check_design(layer: Layer, image: np.ndarray, names: list[str], others: list[str]) -> None:
+    """Warn of a column that all but describes the images."""
+    starts = np.flatnonzero(np.diff(image, prepend=-1))
+    for name in others if 10 * len(starts) < len(image) else ():
+        values = layer.columns[name]
+        if (values[1:2000] != values[:1999][: len(values) - 1]).sum() > 2 * len(starts):
+            continue
+        changes = 1 + np.flatnonzero((values[1:] != values[:-1]) & (values[1:] == values[1:]))
+        within = np.unique(image[np.setdiff1d(changes, starts)])
+        if not len(within) and len(starts) > len(names):
+            warn(
+                f"Rows with one image's name differ in {name}, and are read as one pattern. If the "
+                f"names start again for each {name}, add it to by=."
+            )
+            return
+        if 0 < len(within) <= len(names) / 4 and len(changes) > 2 * len(within):
+            warn(
+                f"{name} is not in the design, as it varies in "
+                f"{some_images([names[k] for k in within])}."
+            )
+
+
+def _check_repeats(layer: Layer, xy: np.ndarray, rows: np.ndarray, image: np.ndarray) -> None:
+    import pandas as pd
+
+    keys = [image[rows].astype(float), *xy.T]
+    hashes = [pd.util.hash_array(np.ascontiguousarray(own)) for own in keys]
+    repeats = pd.Index(hashes[0] + np.uint64(3) * hashes[1] + np.uint64(7) * hashes[2]).duplicated()
+    if repeats.sum() > len(rows) / 200:
+        warn(
+            f"{counted(repeats.sum(), 'row')} of {layer.name} repeat the place of another in their "
+            f"image; the first is {layer.place(rows[np.argmax(repeats)])}. They are kept, and will "
+            "look like attraction."
+        )
 
 
 def _first_rows(image: np.ndarray) -> np.ndarray:
@@ -235,7 +287,7 @@ def _design(
             if not ((here != here) & (there != there)).all():
                 break
         else:
-            own = values[first]
+            own = _as_written(layer, name)[first]
             is_whole = own.dtype.kind == "f" and (own % 1 == 0).all() and (abs(own) < 2**53).all()
             found[name] = own.astype(np.int64) if is_whole else own
     return found

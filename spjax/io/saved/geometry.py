@@ -7,6 +7,10 @@ import shapely
 
 from spjax.geometry.covariates import Levels
 from spjax.geometry.distance import Distance
+from spjax.geometry.features.base import Features
+from spjax.geometry.features.regions import Regions
+from spjax.geometry.features.samples import Samples
+from spjax.geometry.features.tables import Column
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 
@@ -40,7 +44,7 @@ def window_from(record: Record) -> Window:
     return window
 
 
-def covariate_record(covariate: Raster | Distance | float | str) -> Record:
+def covariate_record(covariate: Any) -> Record:
     if isinstance(covariate, Raster):
         return {
             "kind": "raster",
@@ -51,32 +55,53 @@ def covariate_record(covariate: Raster | Distance | float | str) -> Record:
             "interpolation": covariate.interpolation,
             "crs": covariate.crs,
         }
-    if not isinstance(covariate, Distance):
+    if not isinstance(covariate, Features):
         return {"kind": "constant", "value": covariate}
-    if covariate.features.ndim == 2:
-        return {"kind": "distance", "points": covariate.features, "crs": covariate.crs}
-    shapes = shapely.to_wkb(covariate.features)
-    return {
-        "kind": "distance",
-        "geometries": np.frombuffer(b"".join(shapes), np.uint8),
-        "lengths": np.array([len(shape) for shape in shapes]),
-        "crs": covariate.crs,
-    }
+    own: Any = covariate
+    if isinstance(covariate, Distance):
+        places = (
+            {"points": own.features} if own.features.ndim == 2 else _shapes_record(own.features)
+        )
+        return {"kind": "distance", **places, "crs": own.crs}
+    shared = {"values": own.values, "levels": own.levels, "crs": own.crs}
+    if isinstance(covariate, Regions):
+        kind = "indicator" if own.outside == 0 else "regions"
+        return {"kind": kind, **_shapes_record(own.shapes), **shared}
+    if isinstance(covariate, Samples):
+        return {"kind": "samples", "points": own.xy, "interpolation": own.method, **shared}
+    return {"kind": "column", **shared}
 
 
-def covariate_from(record: Record) -> Raster | Distance | float | str:
+def _shapes_record(shapes: np.ndarray) -> Record:
+    each = shapely.to_wkb(shapes)
+    lengths = np.array([len(own) for own in each])
+    return {"geometries": np.frombuffer(b"".join(each), np.uint8), "lengths": lengths}
+
+
+def _shapes_from(record: Record) -> np.ndarray:
+    each = np.split(record["geometries"], np.cumsum(record["lengths"])[:-1])
+    return np.asarray(shapely.from_wkb([own.tobytes() for own in each]))
+
+
+def covariate_from(record: Record) -> Any:
+    levels = tuple(record["levels"]) if record.get("levels") else None
     match record["kind"]:
         case "constant":
             return record["value"]
         case "raster":
             options = {name: record[name] for name in ("x", "y", "levels", "interpolation", "crs")}
             return Raster(record["values"], **options)
-        case "distance" if "points" in record:
-            return Distance(record["points"], record["crs"])
         case "distance":
-            shapes = np.split(record["geometries"], np.cumsum(record["lengths"])[:-1])
-            features = shapely.from_wkb([shape.tobytes() for shape in shapes])
-            return Distance(np.asarray(features), record["crs"])
+            places = record["points"] if "points" in record else _shapes_from(record)
+            return Distance(places, record["crs"])
+        case "regions" | "indicator" as kind:
+            outside = 0.0 if kind == "indicator" else -1 if levels else np.nan
+            return Regions(_shapes_from(record), record["values"], levels, record["crs"], outside)
+        case "samples":
+            parts = record["points"], record["values"], levels
+            return Samples(*parts, record["crs"], record["interpolation"])
+        case "column":
+            return Column(record["values"], levels)
     raise ValueError(f"a covariate is of the kind {record['kind']!r}")
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from spjax._jax.fixed import lifted
 from spjax.errors import InputError, warn
-from spjax.geometry.distance import Distance
+from spjax.geometry.features.base import Features
+from spjax.geometry.features.tables import CaseControl, PresenceBackground, SiteTable
 from spjax.geometry.observations import Observations, PatternGroup
 from spjax.geometry.pattern import PatternStack, check_window
 from spjax.geometry.raster import Raster
@@ -220,12 +221,18 @@ def _data_record(groups: Sequence[PatternGroup]) -> Record:
     records = []
     tabulated = {}
     for patterns, sources, positions in groups:
-        check_window(patterns.window)
+        domain: Any = patterns.window
+        is_table = isinstance(domain, SiteTable)
+        place = (
+            {"table": _table_record(domain)}
+            if is_table
+            else {"window": window_record(check_window(domain))}
+        )
         own = {}
         for name, source in sources.items():
             if isinstance(source, numbers.Real):
                 source = float(source)
-            elif not isinstance(source, Raster | Distance | str):
+            elif not isinstance(source, Raster | Features | str):
                 source = tabulated[name] = _tabulated(name, source, patterns.window)
             if id(source) not in places:
                 places[id(source)] = len(covariates)
@@ -235,7 +242,7 @@ def _data_record(groups: Sequence[PatternGroup]) -> Record:
         is_objects = marks is not None and marks.dtype == object
         records.append(
             {
-                "window": window_record(patterns.window),
+                **place,
                 "xy": np.asarray(patterns.xy),
                 "counts": np.asarray(patterns.counts),
                 "marks": np.array(marks, str) if is_objects else marks,
@@ -259,11 +266,39 @@ def _data_from(record: Record) -> Observations:
         if own["counts"].sum() != len(own["xy"]):
             raise ValueError("its counts do not match its points")
         levels = None if own["levels"] is None else tuple(own["levels"])
-        window = window_from(own["window"])
-        patterns = PatternStack(own["xy"], own["counts"], window, own["marks"], levels)
         sources = {name: covariates[place] for name, place in own["covariates"].items()}
+        window = (
+            _table_from(own["table"], sources) if "table" in own else window_from(own["window"])
+        )
+        patterns = PatternStack(own["xy"], own["counts"], window, own["marks"], levels)
         groups.append(PatternGroup(patterns, sources, own["positions"]))
     return Observations(groups)
+
+
+def _table_record(table: SiteTable) -> Record:
+    source = None
+    if table.source is not None:
+        source = _data_record(Observations.bind(*table.source))
+    return {
+        "weights": table.weights,
+        "counts": table.counts,
+        "species": table.species,
+        "held": table.held,
+        "sampled": table.is_sample,
+        "source": source,
+    }
+
+
+def _table_from(record: Record, columns: dict[str, Any]) -> Any:
+    table = object.__new__(CaseControl if record["source"] else PresenceBackground)
+    SiteTable.__init__(table, columns, record["weights"], record["counts"])
+    table.species = tuple(record["species"])
+    table.held = record["held"]
+    table.is_sample = record["sampled"]
+    if record["source"]:
+        (group,) = _data_from(record["source"])
+        table.source = group.patterns[0], dict(group.covariates)
+    return table
 
 
 def _tabulated(name: str, function: Any, window: Window) -> Raster:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from spjax.bounds import check_limit
-from spjax.errors import InputError, needs
+from spjax.errors import InputError, needs, warn
 from spjax.io import files
 from spjax.io.tables.table import Options
 
@@ -52,6 +52,10 @@ def frame_of(data: Any, options: Options) -> Any:
     if key not in data.obsm:
         raise InputError(f"The AnnData has no obsm[{key!r}]. It has {list(data.obsm)}.")
     xy = np.asarray(data.obsm[key], float)
+    if xy.ndim != 2 or xy.shape[1] < 2:
+        raise InputError(f"obsm[{key!r}] must have a column for x and one for y.")
+    if np.ptp(xy[:, 2:], axis=0).any():
+        warn(f"obsm[{key!r}] has {xy.shape[1]} columns, and only the first two are read.")
     frame = frame.rename(columns={name: f"obs.{name}" for name in "xyXY"})
     return frame.assign(x=xy[:, 0], y=xy[:, 1])[["x", "y", *frame.columns]]
 
@@ -78,12 +82,20 @@ def read_plainly(path: Path, options: Options, careful: Callable[[Path], Any]) -
     if head.xy is None or head.guessed or len(head) != len(lines) - 1 or len(head.axes) != 2:
         return None
     labels: Any = {name: "category" for name, own in head.columns.items() if own.dtype == object}
+    # Numbers that repeat may be names, such as 1.1 and 1.10.
+    codes: Any = {name: "category" for name, own in head.columns.items() if len(set(own)) < 10}
     try:
         separator = max("\t,;", key=lambda own: lines[0].count(own.encode()))
         blanks: Any = {"keep_default_na": False, "na_values": ["", "NaN", "nan"]}
+        kinds = codes | labels
         frame = pd.read_csv(
-            io.BytesIO(data), sep=separator, dtype=labels, low_memory=False, **blanks
+            io.BytesIO(data), sep=separator, dtype=kinds, low_memory=False, **blanks
         )
+        cells = {
+            name: _values(frame[name], is_labels=True)
+            for name in codes.keys() - labels.keys()
+            if not frame[name].cat.categories.astype(float).is_unique
+        }
         xy = frame[list(head.axes)].to_numpy(float)
         columns = {name: _values(frame[name], name in labels) for name in head.columns}
     except (ValueError, KeyError):
@@ -93,10 +105,12 @@ def read_plainly(path: Path, options: Options, careful: Callable[[Path], Any]) -
     if not (np.isfinite(xy).all() and all(_starts_with(*pair) for pair in pairs)):
         return None
     numbers = np.arange(len(xy)) + 2
-    return replace(head, name=path.name, xy=xy, columns=columns, lines=numbers, cells={})
+    return replace(head, name=path.name, xy=xy, columns=columns, lines=numbers, cells=cells)
 
 
 def _values(column: Any, is_labels: bool) -> np.ndarray:
+    if not is_labels and hasattr(column, "cat"):
+        return np.append(column.cat.categories.astype(float), np.nan)[column.cat.codes.to_numpy()]
     if not is_labels:
         return column.to_numpy(float)
     names = [str(name).strip() for name in column.cat.categories]

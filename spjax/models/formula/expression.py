@@ -37,7 +37,7 @@ _FUNCTIONS |= dict.fromkeys(["sin", "cos", "tan", "tanh", "arctan", "center", "s
 _FUNCTIONS |= {"minimum": 2, "maximum": 2, "hypot": 2, "arctan2": 2, "where": 3, "clip": 3}
 _ALIASES = {"pmin": "minimum", "pmax": "maximum", "ifelse": "where", "standardize": "scale"}
 # These make columns of their own, so they stand only as whole factors of a term.
-LATENT_FUNCTIONS = ("s", "field")
+LATENT_FUNCTIONS = ("s", "field", "hinge")
 TERM_FUNCTIONS = ("bs", "poly", "polynom", "C", "offset", *LATENT_FUNCTIONS)
 _OPERATORS = {
     ast.Add: "add",

@@ -28,6 +28,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "C": {"base": None},
     "offset": {},
     "s": {"k": None, "by": None, "cyclic": False, "bs": "ps"},
+    "hinge": {"k": None, "by": None},
     "field": {"k": None, "by": None, "smoothness": 1.5},
 }
 

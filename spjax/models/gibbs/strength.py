@@ -1,6 +1,7 @@
 """A formula for an interaction's log factors, so that they differ between replicates."""
 
 import numbers
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -71,7 +72,8 @@ class Strength(Parametrised):
 
     def labels_of(self, name: str) -> list[str]:
         names = self.formula.names[1:] if self.formula.basis else ()
-        stems = ["strength"] if len(self.factors) == 1 else [f"strength[{f}]" for f in self.factors]
+        short = [re.sub(r"^gamma\[(.*)\]$", r"\1", own) for own in self.factors]
+        stems = ["strength"] if len(short) == 1 else [f"strength[{own}]" for own in short]
         return [f"{stem}:{own}" for stem in stems for own in names]
 
     def check_constant(self, regions: Sequence[StudyRegion]) -> None:

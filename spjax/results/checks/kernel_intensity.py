@@ -57,7 +57,6 @@ class KernelIntensity:
 
     Attributes:
         bandwidth: the Gaussian kernel's standard deviation.
-        at_points: the estimate at each point from the others, leaving out its duplicates too.
 
     Example:
         >>> smooth = sp.kernel_intensity(trees, 1.5, grid=20)
@@ -66,10 +65,17 @@ class KernelIntensity:
     """
 
     bandwidth: float
-    at_points: Float[np.ndarray, " n"] = field(repr=False)
     _pattern: PointPattern = field(repr=False)
     _smoother: Smoother = field(repr=False)
     _axes: Any = field(repr=False)
+
+    @cached_property
+    def at_points(self) -> Float[np.ndarray, " n"]:
+        """The estimate at each point from the others, leaving out its duplicates too."""
+        xy, which, copies = np.unique(
+            self._pattern.xy, axis=0, return_inverse=True, return_counts=True
+        )
+        return self._smoother.left_out(xy, copies, self.bandwidth)[which.ravel()]
 
     @cached_property
     def map(self) -> Raster:

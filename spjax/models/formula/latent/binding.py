@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from spjax.models.formula.binding import Binder, Column
 
 # The default number of splines, for one, two and three variables.
-_SPLINES = {"s": (10, 100, 216), "field": (50, 400, 512)}
+_SPLINES = {"s": (10, 100, 216), "field": (50, 400, 512), "hinge": (20, 100, 216)}
 _FEWEST = 4
 _MOST_CORRELATED = 6
 _MOST_NUMERIC_LEVELS = 30
@@ -156,10 +156,10 @@ def _knots(factor: Factor, nodes: tuple[Node, ...], values: list[np.ndarray]) ->
                 f"In {factor.name}, {label} has only {counted(distinct, 'distinct value')}, too "
                 f"few for a curve of {size} splines. {remedy}, or use {label} as a plain term."
             )
-    cycle = None if is_field else _cycle(factor, values)
+    cycle = _cycle(factor, values) if factor.kind == "s" else None
     if cycle:
         return (Knots(*cycle, sizes[0], "cyclic"),)
-    kind = "linear" if is_field else "cubic"
+    kind = "cubic" if factor.kind == "s" else "linear"
     both = zip(values, sizes, strict=True)
     return tuple(Knots(float(own.min()), float(own.max()), size, kind) for own, size in both)
 
@@ -174,7 +174,7 @@ def _sizes(factor: Factor, spans: np.ndarray) -> list[int]:
         return [check_count(label, own, least=_FEWEST) for own in k]
     k = _SPLINES[factor.kind][len(spans) - 1] if k is None else k
     check_size(k := check_count(label, k, least=_FEWEST ** len(spans)))
-    spare = 1 if factor.kind == "field" else 3
+    spare = 3 if factor.kind == "s" else 1
     intervals = np.ones(len(spans), int) * (_FEWEST - spare)
     while True:
         more = intervals + np.eye(len(spans), dtype=int)[np.argmax(spans / intervals)]

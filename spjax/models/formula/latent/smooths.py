@@ -49,7 +49,7 @@ class OnKnots(LatentTerm):
         for label, own, above in zip(self.labels, self.knots, above_low, strict=True):
             outside = acts & (np.abs(above / (own.high - own.low) - 0.5) > 0.5 + _MARGIN)
             if own.kind != "cyclic" and np.any(outside):
-                how = "keeps its last value" if own.kind == "linear" else "is a straight line"
+                how = "is a straight line" if isinstance(self, Smooth) else "keeps its last value"
                 return (
                     f"{self.name} was fitted with {label} from {own.low:.6g} to {own.high:.6g}, "
                     f"and some predictions lie well outside. There it {how}, which no data support."

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from spjax.errors import InputError
 
 _QUOTED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*\"""")
-_CALL = re.compile(r"(s|field)\s*\(\s*\)")
+_CALL = re.compile(r"(s|field|hinge)\s*\(\s*\)")
 
 
 class Grouping(NamedTuple):
@@ -44,7 +44,7 @@ def _signed(text: str) -> Iterator[tuple[str, str]]:
 
 def separated(text: str) -> tuple[str, list[str | Grouping]]:
     """The formula without its latent terms; and those terms, in order."""
-    if not re.search(r"\||\b(s|field)\s*\(", text):
+    if not re.search(r"\||\b(s|field|hinge)\s*\(", text):
         return text, []
     rest = []
     latent: list[str | Grouping] = []

@@ -32,7 +32,7 @@ class MultitypeGeyer(LogLinearInteraction):
         r: The distance within which points are neighbours.
         saturation: The most neighbours of one type that count for a point.
         gamma: One factor for all pairs, or a dict such as `{("oak", "ash"): 1.5}` with every pair,
-            in either order. Over 1, the pair attracts. Leave it out for a fit to estimate.
+            in either order. Over 1, the pair attracts. A fit only starts from it.
         types: The types of point. By default they are those of `gamma`, or of the data.
 
     Example:

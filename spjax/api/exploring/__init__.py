@@ -1,0 +1,1 @@
+"""The everyday calls, before a fit and after it."""

@@ -1,0 +1,1 @@
+"""Looking at a pattern before a fit, and checking the fit after."""

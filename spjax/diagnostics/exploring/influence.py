@@ -1,0 +1,224 @@
+"""How a fit moves when a point is added or taken away (Baddeley, Rubak & Turner 2019).
+
+The estimate moves by H⁻¹ ΔU, where U is the score and H its slope. For a Gibbs model, a point also
+changes its neighbours' terms and the integral around it. Points that are over two reaches apart
+change different terms, so a whole set of them is changed at once.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from spjax._jax.compat import float64
+from spjax.bounds import check_limit
+from spjax.diagnostics.predictions.fitted_intensity import (
+    FittedIntensity,
+    log_factor,
+    log_factors_at,
+    trend_gradient,
+)
+from spjax.diagnostics.predictions.prediction import trend_by_mark, with_mark
+from spjax.diagnostics.residual_variance import intensities_of
+from spjax.errors import InputError
+from spjax.geometry.covariates import Sites
+from spjax.geometry.observations import PatternGroup
+from spjax.geometry.pairs.neighbours import Pairs, cross_pairs
+from spjax.geometry.pattern import PatternStack
+from spjax.geometry.predictors import complete
+from spjax.inference.quadrature.composite import CompositeLikelihood
+from spjax.inference.quadrature.data.search import NeighbourSearch
+from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
+from spjax.inference.second_order.two_step import TwoStep
+from spjax.models.capabilities import has_independent_points
+from spjax.models.formula.latent.base import design_of
+from spjax.numerics.linear import scaled_inverse
+
+_NUDGE = 1e-6
+Rows = Float[np.ndarray, "m p"]
+
+
+def _check(fit: Any) -> None:
+    method = fit.method
+    is_served = type(method) is CompositeLikelihood
+    is_served |= type(method) is Pseudolikelihood and method.edge in ("border", "none")
+    is_served |= isinstance(method, TwoStep) and not method.refits_trend and method.trend is None
+    if not is_served or (fit._latent and not has_independent_points(fit.model)):
+        raise InputError(
+            "Leverage and influence need a trend fitted by composite likelihood or by "
+            "pseudolikelihood, with a border or no edge correction; and latent terms only in a "
+            "Poisson model. Fit it by the default method."
+        )
+    parts = getattr(fit.model.point_interaction, "parts", ())
+    if any(part.needs_walls for part in parts) or not fit._report.estimates.reported.all():
+        raise InputError("Leverage and influence are not defined for this model.")
+    if not fit.converged:
+        raise InputError("The fit did not converge, so it cannot be checked.")
+
+
+class Sensitivity:
+    """For one replicate. The parameters are the trend's, and then any effects or interaction's."""
+
+    def __init__(self, fit: Any, group: PatternGroup) -> None:
+        _check(fit)
+        self._fit = fit
+        self._predictors = fit._predictors(group.region)
+        self._fitted = FittedIntensity(fit.model, fit.method, group.patterns, self._predictors)
+        estimates = fit._report.estimates
+        layout = estimates.layout
+        entries = np.flatnonzero(layout.in_trend)
+        self._interactions = []
+        if fit.model.point_interaction is not None:
+            free = np.flatnonzero(~layout.in_trend & (fit._report.boundary[fit._row] == 0))
+            centre = estimates.fits.value[fit._row]
+            nudges = [_NUDGE * (np.arange(layout.size) == entry) for entry in (-1, *free)]
+            self._interactions = [layout.model(centre + own).point_interaction for own in nudges]
+            entries = np.r_[entries, free]
+            size = len(entries) * self._fitted.values.size
+            check_limit("design", 4 * size, f"A gradient of {size:,} values", "Use fewer types")
+        own = estimates.fits.covariance[fit._row][np.ix_(entries, entries)]
+        self.covariance = fit._latent.covariance if fit._latent else own
+
+    def _gradient(self, sites: Sites) -> Rows:
+        trend = self._fit.model.trend
+        gradient = trend_gradient(trend, sites)
+        if not self._fit._terms:
+            return gradient
+        return np.hstack([gradient, design_of(trend.bound.latent, sites)])
+
+    def _trend_at(self, xy: np.ndarray, mark: Any) -> tuple[np.ndarray, Rows]:
+        """The activity and its log's gradient, which are zero where the likelihood has no term."""
+        sites, gaps = self._predictors.at(xy)
+        counts = complete(gaps, len(xy)) & self._fitted.quad.quadrature.domain.contains(xy)
+        mark = np.broadcast_to(mark, len(xy))[counts]
+        sites = with_mark(sites.take(counts), self._predictors, 0)
+        if "marks" in sites.values:
+            sites = sites.with_marks(mark.astype(np.int32) if self._predictors.types else mark)
+        own = self._gradient(sites)
+        gradient = np.zeros((len(xy), own.shape[1]))
+        gradient[counts] = own
+        return counts, gradient
+
+    def _on_tiles(self, fitted: FittedIntensity, search: Any) -> Iterator[tuple[np.ndarray, Rows]]:
+        """For each mark, the expected points on the tiles, and the gradient of log λ there."""
+        xy = fitted.tiling.xy
+        if search is None:
+            for k, mass in enumerate(fitted.values * fitted.measure):
+                yield mass, self._gradient(fitted.tile_sites(k))
+            return
+        if not hasattr(fitted, "trend_parts"):
+            activity = trend_by_mark(fitted.model.trend, fitted.predictors, xy, fitted.marks)
+            gradients = [self._gradient(fitted.tile_sites(k)) for k in range(len(activity))]
+            vars(fitted)["trend_parts"] = activity * fitted.measure, gradients
+        activity, gradients = vars(fitted)["trend_parts"]
+        with float64():
+            logs = [
+                log_factors_at(own, search, fitted.predictors, xy) for own in self._interactions
+            ]
+        logs = np.broadcast_to(logs, (len(logs), *activity.shape))
+        for k, gradient in enumerate(gradients):
+            yield activity[k] * np.exp(logs[0, k]), np.hstack([gradient, _slopes(logs[:, k])])
+
+    @cached_property
+    def _inverse(self) -> Float[np.ndarray, "p p"]:
+        fit = self._fit
+        if fit._latent:
+            return self.covariance
+        regions = [fit._predictors(group.region) for group in fit._observations]
+        total = 0
+        for fitted in intensities_of(fit.model, fit.method, fit._observations, regions):
+            for mass, gradient in self._on_tiles(
+                fitted, fitted.search if self._interactions else None
+            ):
+                total += len(fitted.quad.patterns) * (gradient.T * mass) @ gradient
+        return scaled_inverse(np.asarray(total), 1e-11)
+
+    def _terms(self, xy: np.ndarray, mark: np.ndarray) -> tuple[np.ndarray, Rows, Rows]:
+        """A Gibbs pattern's log factors, and the score's terms on its points and tiles."""
+        fitted = self._fitted
+        patterns = PatternStack(xy, np.array([len(xy)]), fitted.quad.patterns.window)
+        search = NeighbourSearch(
+            patterns, mark, self._interactions[0], fitted.quad.edge, keep_pairs=False
+        )
+        with float64():
+            logs = np.array(
+                [log_factor(own, search, xy, mark, search.pairs) for own in self._interactions]
+            )
+        counts, gradient = self._trend_at(xy, mark)
+        tiles = sum(mass[:, None] * own for mass, own in self._on_tiles(fitted, search))
+        return logs[0], np.hstack([gradient, _slopes(logs) * counts[:, None]]), np.asarray(tiles)
+
+    def _around(self, changed: np.ndarray, places: np.ndarray, changes: Rows) -> Rows:
+        """Each change is due to the nearest of the `changed` points."""
+        from scipy.spatial import KDTree
+
+        (moved,) = np.nonzero(changes.any(axis=1))
+        total = np.zeros((len(changed), changes.shape[1]))
+        np.add.at(total, KDTree(changed).query(places[moved])[1], changes[moved])
+        return total
+
+    def moves(self) -> Rows:
+        """The estimate, less what it would be without each point."""
+        quad = self._fitted.quad
+        xy, mark = quad.patterns.xy, quad.mark
+        if not self._interactions:
+            return self._trend_at(xy, mark)[1] @ self._inverse
+        _, points, tiles = self._terms(xy, mark)
+        changes = points.copy()
+        colour = _colours(xy, 2 * float(self._interactions[0].reach))
+        for gone in (colour == own for own in range(colour.max() + 1)):
+            _, other_points, other_tiles = self._terms(xy[~gone], mark[~gone])
+            changes[gone] += self._around(xy[gone], xy[~gone], points[~gone] - other_points)
+            changes[gone] -= self._around(xy[gone], self._fitted.tiling.xy, tiles - other_tiles)
+        return changes @ self._inverse
+
+    def leverage(self, places: Float[np.ndarray, "m 2"]) -> Float[np.ndarray, " m"]:
+        """λ there, times the rise in the fitted log λ that one more point there would bring."""
+        marks, weights = self._predictors.marks
+        activity = trend_by_mark(self._fit.model.trend, self._predictors, places, marks)
+        total = np.zeros(len(places))
+        for mark, weight, own in zip(marks, weights, activity, strict=True):
+            counts, gradient = self._trend_at(places, mark)
+            changes = gradient
+            if self._interactions:
+                factor, gradient, changes = self._added(places, mark, counts)
+                own = own * factor
+            rise = np.sum(gradient @ self._inverse * changes, axis=1)
+            total += np.where(counts, weight * own * rise, np.nan)
+        return total
+
+    def _added(self, places: np.ndarray, new: Any, counts: np.ndarray) -> tuple[Any, Rows, Rows]:
+        quad = self._fitted.quad
+        xy, mark = quad.patterns.xy, quad.mark
+        _, points, tiles = self._terms(xy, mark)
+        factor = np.zeros(len(places))
+        gradient, changes = np.zeros((2, len(places), points.shape[1]))
+        colour = np.full(len(places), -1)
+        colour[counts] = _colours(places[counts], 2 * float(self._interactions[0].reach))
+        for come in (colour == own for own in range(colour.max() + 1)):
+            more = np.r_[xy, places[come]], np.r_[mark, np.full(come.sum(), new)].astype(mark.dtype)
+            logs, other_points, other_tiles = self._terms(*more)
+            factor[come] = np.exp(logs[len(xy) :])
+            gradient[come] = changes[come] = other_points[len(xy) :]
+            changes[come] += self._around(places[come], xy, other_points[: len(xy)] - points)
+            changes[come] -= self._around(places[come], self._fitted.tiling.xy, other_tiles - tiles)
+        return factor, gradient, changes
+
+
+def _slopes(logs: Float[np.ndarray, "nudges m"]) -> Rows:
+    with np.errstate(invalid="ignore"):  # a hard core's log is -inf
+        return np.nan_to_num(logs[1:] - logs[0], posinf=0, neginf=0).T / _NUDGE
+
+
+def _colours(xy: Float[np.ndarray, "n 2"], apart: float) -> Int[np.ndarray, " n"]:
+    """Points of one colour are more than `apart` from each other."""
+    pairs = Pairs.join(cross_pairs(xy, xy, apart))
+    order = np.argsort(pairs.i, kind="stable")
+    neighbours = np.split(pairs.j[order], np.searchsorted(pairs.i[order], np.arange(1, len(xy))))
+    colour = np.full(len(xy), -1)
+    for k in np.lexsort(xy.T):
+        taken = np.bincount(colour[neighbours[k]] + 1, minlength=len(neighbours[k]) + 2)
+        colour[k] = np.argmin(taken[1:] > 0)
+    return colour

@@ -1,0 +1,90 @@
+"""Polygons with a value each, as a covariate."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+
+from spjax.geometry import systems
+from spjax.geometry.features.base import Features
+from spjax.geometry.window import Window
+
+_SLIVERS = 1e-3  # the share of a window that may lie between regions which are meant to fill it
+
+
+class Regions(Features):
+    """A place on a shared boundary belongs to the first region.
+
+    Args:
+        outside: the value where there is no region; or None for that of the nearest.
+    """
+
+    def __init__(
+        self,
+        shapes: np.ndarray,
+        values: np.ndarray,
+        levels: tuple[str, ...] | None,
+        crs: str | None,
+        outside: float | None,
+    ) -> None:
+        self.shapes = shapes
+        self.values = values
+        self.levels = levels
+        self.crs = crs
+        self.outside = outside
+        self._last: tuple[Window, Regions] | None = None
+
+    @classmethod
+    def indicator(cls, window: Window) -> "Regions":
+        return cls(np.array([window.to_shapely()]), np.ones(1), None, window.crs, 0.0)
+
+    def extended_to(self, window: Window) -> "Regions":
+        if self._last is None or self._last[0] != window:
+            shapes = self.shapes
+            if window.differs_from(self.crs, "The regions"):
+                shapes = systems.transformed_shape(shapes, self.crs, window.crs)
+            is_filled = self.outside != 0 and _fill(shapes, window)
+            outside = None if is_filled else self.outside
+            self._last = window, Regions(shapes, self.values, self.levels, window.crs, outside)
+        return self._last[1]
+
+    def __call__(self, *axes: Any) -> np.ndarray:
+        shape = np.broadcast_shapes(*map(np.shape, axes))
+        x, y = (np.broadcast_to(np.asarray(own, float), shape).ravel() for own in axes)
+        order = np.argsort(x)
+        x, y = x[order], y[order]
+        region = np.full(len(x), -1)
+        shapely.prepare(self.shapes)
+        for k, (left, low, right, high) in enumerate(shapely.bounds(self.shapes)):
+            some = slice(np.searchsorted(x, left), np.searchsorted(x, right, "right"))
+            near = some.start + np.flatnonzero((y[some] >= low) & (y[some] <= high))
+            near = near[region[near] < 0]
+            region[near[shapely.intersects_xy(self.shapes[k], x[near], y[near])]] = k
+        if self.outside is None and (region < 0).any():
+            strays = shapely.points(x[region < 0], y[region < 0])
+            region[region < 0] = shapely.STRtree(self.shapes).nearest(strays)
+        values = np.append(self.values, self.outside or 0).astype(self.values.dtype)
+        return values[region][np.argsort(order)].reshape(shape)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Regions)
+            and (self.levels, self.crs) == (other.levels, other.crs)
+            and np.array_equal(self.values, other.values, equal_nan=True)
+            and np.array_equal(self.shapes, other.shapes)
+        )
+
+    def __hash__(self) -> int:
+        return hash(len(self.shapes))
+
+    def __repr__(self) -> str:
+        return f"Regions({len(self.shapes):,}: {'labels' if self.levels else 'numbers'})"
+
+
+def _fill(shapes: np.ndarray, window: Window) -> bool:
+    whole = window.to_shapely()
+    shapely.prepare(whole)
+    inside = shapely.contains(whole, shapes)
+    cut = shapely.intersection(shapes[~inside], whole)
+    covered = np.sum(shapely.area(shapes[inside])) + np.sum(shapely.area(cut))
+    return abs(covered / window.area - 1) < _SLIVERS

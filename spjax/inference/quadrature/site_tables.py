@@ -1,0 +1,135 @@
+"""A Poisson model on a table of sites: presences with a background, or cases with controls."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.errors import InputError, unknown_name
+from spjax.geometry.covariates import Sites
+from spjax.inference.estimates import Estimates
+from spjax.inference.laplace.engine import Likelihood, maximised
+from spjax.inference.laplace.solver import estimates_of, first_start, latent_settings
+from spjax.inference.laplace.uncertainty import latent_fit
+from spjax.inference.laplace.variances import matched_priors
+from spjax.inference.laplace.working import Matrix, Moments, Vector
+from spjax.inference.quadrature.data.arrays import with_start
+from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.models.base import Model
+from spjax.models.formula.basis import Basis
+from spjax.models.formula.latent.base import design_of
+from spjax.models.layout import Layout
+
+_FEWEST_SITES = 30  # effective ones, under the fitted intensity
+_TOLERANCE = 1e-3  # with smooths, whose variances settle slowly
+
+
+class _Rows(Likelihood):
+    """Σ w λ(site) - Σ log λ(point); or with no `weights`, the logistic loss over all the sites."""
+
+    def __init__(
+        self,
+        design: tuple[Matrix, Vector],
+        weights: Any,
+        points: tuple[Matrix, Vector],
+        layout: Any,
+    ) -> None:
+        self.matrix, self.offset = design
+        self.weights = weights
+        self.total = points[0].sum(axis=0)
+        self.constant = points[1].sum()
+        self.upper = layout.upper
+        self.stride = layout.stride
+        self.is_sample = False
+
+    def moments(self, value: Vector) -> Moments:
+        log = self.matrix @ value + self.offset
+        if self.weights is None:
+            self.mass = np.exp(-np.logaddexp(0, -log))
+            second = self.mass * (1 - self.mass)
+            self._third = second * (1 - 2 * self.mass)
+            loss = np.logaddexp(0, log).sum()
+        else:
+            self.mass = second = self._third = self.weights * np.exp(log)
+            loss = self.mass.sum()
+        root = self.matrix * np.sqrt(second)[:, None]
+        loss -= self.total @ value + self.constant
+        return Moments(float(loss), self.mass @ self.matrix - self.total, root.T @ root)
+
+    def excess(self) -> Matrix | None:
+        """The variance that a random background of fixed size adds to the integral."""
+        if not self.is_sample:
+            return None
+        terms = self.matrix * self.mass[:, None]
+        mean = terms.mean(axis=0)
+        return terms.T @ terms - len(terms) * np.outer(mean, mean)
+
+    def tilt(self, covariance: Matrix) -> Vector:
+        leverage = np.einsum("ij,ij->i", self.matrix @ covariance, self.matrix)
+        return (self._third * leverage) @ self.matrix / 2
+
+
+def _design(basis: Basis, sites: Sites) -> tuple[Float[np.ndarray, "m p"], Vector]:
+    for name in basis.unseen(sites):
+        raise InputError(
+            f"{name} has a level among the presences that the background lacks. Merge that level "
+            "with another, or add sites of it to the background."
+        )
+    basis.check_finite(sites, at_points=True)
+    matrix, offset = basis.evaluate(sites)
+    if basis.latent:
+        matrix = np.hstack([matrix, design_of(basis.latent, sites)])
+    return matrix, np.broadcast_to(offset, len(matrix))
+
+
+def estimate(
+    method: Any, model: Model, basis: Basis | None, quads: Sequence[QuadScheme], fits: int
+) -> Estimates:
+    (whole,) = quads
+    table: Any = whole.patterns.window
+    predictors = whole.quadrature.predictors
+    if basis is None:
+        raise InputError("On tables, the trend must be a formula.")
+    for name in set(predictors.used) - set(table.columns):
+        raise unknown_name("column of the tables", name, table.columns)
+    if len(whole.patterns) > fits:
+        raise InputError("There are several species. Use sp.fit_batch, for a fit to each.")
+    layout = Layout(with_start(model, ("", basis), 0.0))
+    priors = matched_priors(basis.latent, model.trend.priors)
+    design = _design(basis, whole.quadrature.sites)
+    area = whole.quadrature.tiling.area
+    parts = []
+    for k in range(fits):
+        quad = whole.of_fits(np.array([k]), fits)
+        if not quad.used.any():
+            raise InputError("Every presence or case lacks a covariate. Check the columns.")
+        rows = _Rows(design, None if table.source else area, _design(basis, quad.sites), layout)
+        rows.is_sample = table.is_sample
+        rows.tolerance = _TOLERANCE if basis.latent else rows.tolerance
+        level = np.log(quad.used.sum() / (area @ np.exp(design[1])))
+        start = first_start(layout, basis.latent, level)
+        found = maximised(rows, basis.latent, priors, start, method.max_steps)
+        settings = _settings(table, len(area)) | latent_settings(basis.latent, priors, found)
+        part = estimates_of(layout, found, latent_fit(found, basis), [quad], settings)
+        effective = rows.mass.sum() ** 2 / (rows.mass @ rows.mass)
+        if table.is_sample and effective < _FEWEST_SITES:
+            part.fits.doubts[0] = (
+                f"The fitted intensity rests on about {effective:.0f} background sites, too few to "
+                "trust the estimates or their errors. Use a larger background."
+            )
+        parts.append(part)
+    return Estimates.join(parts, np.arange(fits))
+
+
+def _settings(table: Any, sites: int) -> dict[str, str]:
+    if table.source:
+        return {
+            "Controls": f"{len(table.weights):,}; the trend is the log odds of a case",
+            "Standard errors": "inverse information",
+        }
+    lines = {"Background": f"{sites:,} sites"}
+    lines |= {"Sampling bias": ", ".join(table.held)} if table.held else {}
+    return lines | {
+        "Standard errors": "inverse information" + ", and the background's noise" * table.is_sample
+    }
