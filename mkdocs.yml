@@ -24,6 +24,7 @@ nav:
       - files.md
       - shell.md
   - Models:
+      - everyday.md
       - fitting.md
       - smooths.md
       - gibbs.md

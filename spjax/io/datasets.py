@@ -22,6 +22,7 @@ _SHA256 = {
     "anemones": "cbcb7a89fcb5ffe5aed9a4dfec2b37dbd2bc44d39370ccc6ba1a584c26dc5fb4",
     "ants": "14076ed0c49cbcee5416e64a889a97b78998d737d485836ee2ede63e3172f255",
     "bei": "1d1fa0e65cd2e896687e843d9743d5c599d9d3dc3a57c2b858549e2450319fb7",
+    "chorley": "11308816186ba335c10e5b197f5a9bb9e1017efc9f14affa2cf95e882e81c1d9",
     "japanesepines": "129821d1ecc4f1e248cd89b1db5235720f27e10d7188bfb1d162ff0ebc11af52",
     "letterR": "9de0a3e0c134b8c1e97e14010a6658501def0f2197529c0367f4bbfb521017ce",
     "mucosa": "bef054cf61cc92381f0246be55fd0fc8bd6a139f5f3c61c699d3d93d81acec5c",

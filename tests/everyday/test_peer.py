@@ -26,13 +26,17 @@ def test_simple_tests(load):
     found = sp.quadrat_test(pines, 3)
     agrees("quadrat", [found.statistic, found.p_value])
     agrees("clark_evans", sp.clark_evans_test(pines).statistic)
-    agrees("berman", sp.berman_test(in_whole_pixels(bei), bei.covariates["grad"]).statistic, rel=0.01)
+    agrees(
+        "berman", sp.berman_test(in_whole_pixels(bei), bei.covariates["grad"]).statistic, rel=0.01
+    )
     agrees("cdf", [(own := sp.cdf_test(pines, "x")).statistic, own.p_value], abs=0.04)
 
 
 def test_curves(load):
     pines, spruces, bei = load("swedishpines").pattern, load("spruces").pattern, load("bei")
-    curve = sp.intensity_against(in_whole_pixels(bei), bei.covariates["elev"], [130, 140, 150], bandwidth=1)
+    curve = sp.intensity_against(
+        in_whole_pixels(bei), bei.covariates["elev"], [130, 140, 150], bandwidth=1
+    )
     agrees("rhohat", curve.value, rel=0.02)
     agrees("markcorr", sp.mark_correlation(spruces, R, bandwidth=0.4).value, rel=0.005)
     agrees("markvario", sp.mark_variogram(spruces, R, bandwidth=0.4).value, rel=0.005)
