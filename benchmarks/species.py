@@ -28,25 +28,20 @@ def defaults():
     """Half of every third species' presences score a fit to the other half. No survey is read."""
     presences, background, _ = tables()
     presences = presences[presences["spid"].isin(sorted(set(presences["spid"]))[::3])]
-    is_held = ((presences["x"] // 20_000 + presences["y"] // 20_000) % 2).astype(bool)
-    data = sp.PresenceBackground(presences[~is_held], background, species="spid")
-    smooth = data.formula()
-    formulas = {
-        "lines": smooth.replace("s(", "I("),
-        "s, k=5": smooth.replace(")", ", k=5)"),
-        "s": smooth,
-        "hinge, k=8": smooth.replace("s(", "hinge(").replace(")", ", k=8)"),
-    }
-    for label, formula in formulas.items():
-        started = time.perf_counter()
+    is_held = ((presences["x"] // 5_000 + presences["y"] // 5_000) % 2).astype(bool)
+    smooth = sp.PresenceBackground(presences, background).formula()
+    hinges = smooth.replace("s(", "hinge(").replace(")", ", k=10)")
+    candidates = [("lines", smooth.replace("s(", "I("), 1), ("hinge", hinges, 1)]
+    for label, formula, prior_sd in (*candidates, *(("s", smooth, own) for own in (0.3, 1, 3))):
+        data = sp.PresenceBackground(
+            presences[~is_held], background, species="spid", prior_sd=prior_sd
+        )
         scores = []
         for name, fit in zip(data.species, sp.fit_batch(sp.Poisson(formula), data), strict=True):
             held = presences[is_held & (presences["spid"] == name)]
             seen = np.arange(len(held) + len(background)) < len(held)
             scores.append(fit.roc(pd.concat([held, background]), seen).auc)
-        print(
-            f"{label}: AUC {np.mean(scores):.4f}; {time.perf_counter() - started:.3g} s", flush=True
-        )
+        print(f"{label}, {prior_sd}: AUC {np.mean(scores):.4f}", flush=True)
 
 
 def ours():
@@ -61,7 +56,7 @@ def ours():
 
 
 def maxnet():
-    """With its defaults, which add the presences to the background, on the same 13 covariates."""
+    """On the same 13 covariates. The presences join the background only if it fails without."""
     session = R()
     session(f"""library(maxnet); setwd("{FOLDER}"); p <- read.csv("presences.csv.gz")
         b <- read.csv("background.csv.gz"); s <- read.csv("survey.csv.gz"); v <- names(b)[-(1:3)]
@@ -69,7 +64,9 @@ def maxnet():
     rows = []
     for name in sorted(set(tables()[0]["spid"])):
         seconds = session.seconds(f"""o <- p[p$spid == "{name}", v]
-            m <- maxnet(rep(1:0, c(nrow(o), nrow(b))), rbind(o, b[v]))""")
+            fit <- function(g) maxnet(rep(1:0, c(nrow(o), nrow(g))), rbind(o, g),
+                addsamplestobackground = FALSE)
+            m <- tryCatch(suppressWarnings(fit(b[v])), error = function(e) fit(rbind(o, b[v])))""")
         (auc,) = session(f"""k <- rank(predict(m, s[v])); y <- s${name} == 1
             (mean(k[y]) - (sum(y) + 1) / 2) / sum(!y)""")
         rows.append((auc, seconds))

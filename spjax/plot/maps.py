@@ -78,7 +78,9 @@ def draw_points(axes: Axes, pattern: PointPattern, *, shrink: float = 1.0) -> No
         _draw_as_pixels(axes, pattern, None if code is None else colours[code])
     elif code is not None:
         order = np.argsort(-np.bincount(code)[code], kind="stable")  # rare types on top
-        axes.scatter(*pattern.xy[order].T, s=1.4 * size, c=colours[code[order]], linewidths=0)
+        axes.scatter(
+            *pattern.xy[order].T, s=max(1.6 * size, 2.5), c=colours[code[order]], linewidths=0
+        )
     elif marks is not None and len(pattern) and np.ptp(marks) > 0:
         handles = _draw_sizes(axes, pattern.xy, marks, 12 * size)
     else:
@@ -104,7 +106,7 @@ def _draw_sizes(axes: Axes, xy: np.ndarray, marks: np.ndarray, largest: float) -
     axes.scatter(
         *xy.T, s=scale * np.abs(marks), facecolors="none", edgecolors=colours, linewidths=0.6
     )
-    ticks = np.asarray(MaxNLocator(4).tick_values(marks.min(), marks.max()))
+    ticks = np.asarray(MaxNLocator(5).tick_values(marks.min(), marks.max()))
     style: Any = {"marker": "o", "linestyle": "", "fillstyle": "none", "markeredgewidth": 0.6}
     return [
         Line2D(
@@ -115,7 +117,7 @@ def _draw_sizes(axes: Axes, xy: np.ndarray, marks: np.ndarray, largest: float) -
             label=f"{own:g}",
             **style,
         )
-        for own in ticks[ticks != 0]
+        for own in ticks[(ticks != 0) & (ticks >= marks.min()) & (ticks <= marks.max())]
     ]
 
 

@@ -40,6 +40,13 @@ def test_curves(load):
     agrees("rhohat", curve.value, rel=0.02)
     agrees("markcorr", sp.mark_correlation(spruces, R, bandwidth=0.4).value, rel=0.005)
     agrees("markvario", sp.mark_variogram(spruces, R, bandwidth=0.4).value, rel=0.005)
+    shift = (spruces.xy[:, None] - spruces.xy)[~np.eye(len(spruces), dtype=bool)]
+    gaps = np.subtract.outer(spruces.marks, spruces.marks)[~np.eye(len(spruces), dtype=bool)]
+    weight = np.exp(-(((np.hypot(*shift.T) - 2) / 0.4) ** 2) / 2) * spruces.window.edge_weights(
+        shift
+    )
+    exact = np.average(gaps**2 / 2, weights=weight)
+    assert sp.mark_variogram(spruces, R, bandwidth=0.4).value[0] == pytest.approx(exact, rel=0.002)
     agrees("local_k", sp.local_k(pines, 12.5, "isotropic").value[:6])
     options = {"intensity": lambda x, y: 0.005 + x / 20000}
     agrees("f_inhom", sp.f_function(pines, R, **options).value, abs=0.005)

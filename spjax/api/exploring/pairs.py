@@ -57,13 +57,16 @@ def _mean_by_distance(
     width = check_number("bandwidth", bandwidth)
     reach = r[-1] + 4 * width
     step = max(width / _STEPS_IN_BANDWIDTH, reach / 8192)
-    totals = np.zeros((2, int(reach / step) + 2))
+    totals = np.zeros((2, int(reach / step) + 3))
     for pairs, there, back in _weighted_pairs(pattern, reach, correction):
-        ring = (pairs.distance / step).astype(np.intp)
-        totals[0] += np.bincount(ring, there + back, totals.shape[1])
-        totals[1] += np.bincount(ring, (there + back) * of_pair(pairs.i, pairs.j), totals.shape[1])
+        ring, part = np.divmod(pairs.distance / step, 1)
+        values = of_pair(pairs.i, pairs.j)
+        for node, share in ((ring, 1 - part), (ring + 1, part)):
+            weight = share * (there + back)
+            for total, own in zip(totals, (weight, weight * values), strict=True):
+                total += np.bincount(node.astype(np.intp), own, len(total))
     (filled,) = np.nonzero(totals[0])
-    gaps = np.abs(r[:, None] - (filled + 0.5) * step) / width
+    gaps = np.abs(r[:, None] - filled * step) / width
     weight, total = totals[:, filled] @ (np.exp(-0.5 * np.minimum(gaps, 9) ** 2) * (gaps < 4)).T
     return total / np.where(weight > 0, weight, np.nan)
 

@@ -74,6 +74,7 @@ class SiteTable(Domain):
         self.species: tuple[str, ...] = ()
         self.held: dict[str, Any] = {}
         self.is_sample = False
+        self.prior_sd: float | None = None
         self.source: tuple[PointPattern, dict[str, Any]] | None = None
         self.lower = np.zeros(1)
         self.upper = np.full(1, float(len(weights) + counts.sum()))
@@ -166,6 +167,10 @@ class PresenceBackground(SiteTable):
             fitted, and then held at its median or commonest level in every prediction.
         sampled: whether the background is a random sample, whose noise the errors then allow for.
             Pass False if it has every pixel.
+        prior_sd: a penalty, which keeps a rare species' fit finite. It is the prior's standard
+            deviation for the effect of one standard deviation of each column, and about the most
+            that a curve is expected to bend. By default it is 1 if the formula has a curve, and
+            otherwise `np.inf`, for no penalty.
 
     Attributes:
         species: their names, in the order of a batch's fits.
@@ -187,6 +192,7 @@ class PresenceBackground(SiteTable):
         area: float | str | None = None,
         bias: str | Sequence[str] = (),
         sampled: bool = True,
+        prior_sd: float | None = None,
     ) -> None:
         import pandas as pd
 
@@ -208,6 +214,9 @@ class PresenceBackground(SiteTable):
         super().__init__(columns, _weights(background, area), np.bincount(code))
         self.species = tuple(map(str, names))
         self.is_sample = bool(sampled)
+        self.prior_sd = (
+            prior_sd if prior_sd in (None, np.inf) else check_number("prior_sd", prior_sd)
+        )
         for name in [bias] if isinstance(bias, str) else bias:
             if name not in columns:
                 raise unknown_name("column of both tables", name, columns)

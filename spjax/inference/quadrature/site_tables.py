@@ -1,5 +1,6 @@
 """A Poisson model on a table of sites: presences with a background, or cases with controls."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,10 +19,12 @@ from spjax.inference.quadrature.data.arrays import with_start
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
-from spjax.models.formula.latent.base import design_of
+from spjax.models.formula.latent.base import design_of, parameters_of
 from spjax.models.layout import Layout
+from spjax.models.priors import PCPrior
 
 _FEWEST_SITES = 30  # effective ones, under the fitted intensity
+_PRIOR_SD = 1.0
 _TOLERANCE = 1e-3  # with smooths, whose variances settle slowly
 
 
@@ -42,6 +45,7 @@ class _Rows(Likelihood):
         self.upper = layout.upper
         self.stride = layout.stride
         self.is_sample = False
+        self.ridge = np.zeros(self.matrix.shape[1])
 
     def moments(self, value: Vector) -> Moments:
         log = self.matrix @ value + self.offset
@@ -55,7 +59,10 @@ class _Rows(Likelihood):
             loss = self.mass.sum()
         root = self.matrix * np.sqrt(second)[:, None]
         loss -= self.total @ value + self.constant
-        return Moments(float(loss), self.mass @ self.matrix - self.total, root.T @ root)
+        score = self.mass @ self.matrix - self.total + self.ridge * value
+        return Moments(
+            float(loss + self.ridge @ value**2 / 2), score, root.T @ root + np.diag(self.ridge)
+        )
 
     def excess(self) -> Matrix | None:
         """The variance that a random background of fixed size adds to the integral."""
@@ -83,6 +90,11 @@ def _design(basis: Basis, sites: Sites) -> tuple[Float[np.ndarray, "m p"], Vecto
     return matrix, np.broadcast_to(offset, len(matrix))
 
 
+def _variances(matrix: Float[np.ndarray, "m p"], area: Float[np.ndarray, " m"]) -> Vector:
+    share = area / area.sum()
+    return share @ (matrix - share @ matrix) ** 2
+
+
 def estimate(
     method: Any, model: Model, basis: Basis | None, quads: Sequence[QuadScheme], fits: int
 ) -> Estimates:
@@ -96,9 +108,15 @@ def estimate(
     if len(whole.patterns) > fits:
         raise InputError("There are several species. Use sp.fit_batch, for a fit to each.")
     layout = Layout(with_start(model, ("", basis), 0.0))
-    priors = matched_priors(basis.latent, model.trend.priors)
     design = _design(basis, whole.quadrature.sites)
     area = whole.quadrature.tiling.area
+    prior_sd = table.prior_sd or (_PRIOR_SD if basis.latent and not table.source else math.inf)
+    priors = matched_priors(basis.latent, model.trend.priors)
+    ridge = np.zeros(design[0].shape[1])
+    if prior_sd < math.inf:
+        ridge[: layout.size] = _variances(design[0][:, : layout.size], area) / prior_sd**2
+        names = [name for name, kind in parameters_of(basis.latent).items() if kind == "sd"]
+        priors = dict.fromkeys(names, PCPrior(sd=prior_sd)) | priors
     parts = []
     for k in range(fits):
         quad = whole.of_fits(np.array([k]), fits)
@@ -106,12 +124,18 @@ def estimate(
             raise InputError("Every presence or case lacks a covariate. Check the columns.")
         rows = _Rows(design, None if table.source else area, _design(basis, quad.sites), layout)
         rows.is_sample = table.is_sample
+        rows.ridge = ridge
         rows.tolerance = _TOLERANCE if basis.latent else rows.tolerance
         level = np.log(quad.used.sum() / (area @ np.exp(design[1])))
         start = first_start(layout, basis.latent, level)
         found = maximised(rows, basis.latent, priors, start, method.max_steps)
         settings = _settings(table, len(area)) | latent_settings(basis.latent, priors, found)
+        if prior_sd < math.inf:
+            settings["Priors"] = (
+                f"prior_sd = {prior_sd:g}, for each slope and each curve without its own"
+            )
         part = estimates_of(layout, found, latent_fit(found, basis), [quad], settings)
+        part.fits.loss[0] -= ridge @ found.value**2 / 2
         effective = rows.mass.sum() ** 2 / (rows.mass @ rows.mass)
         if table.is_sample and effective < _FEWEST_SITES:
             part.fits.doubts[0] = (

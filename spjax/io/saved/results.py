@@ -285,6 +285,7 @@ def _table_record(table: SiteTable) -> Record:
         "species": table.species,
         "held": table.held,
         "sampled": table.is_sample,
+        "prior_sd": table.prior_sd,
         "source": source,
     }
 
@@ -295,6 +296,7 @@ def _table_from(record: Record, columns: dict[str, Any]) -> Any:
     table.species = tuple(record["species"])
     table.held = record["held"]
     table.is_sample = record["sampled"]
+    table.prior_sd = record["prior_sd"]
     if record["source"]:
         (group,) = _data_from(record["source"])
         table.source = group.patterns[0], dict(group.covariates)

@@ -178,6 +178,17 @@ def gibbs(interaction, pattern=REGULAR, trend="1", **options):
     return partial(sp.fit, sp.Gibbs(trend, interaction), pattern, method)
 
 
+def features():
+    import pandas as pd
+
+    xmin, xmax, ymin, ymax = PLAIN.window.bounds
+    left = sp.Window.rectangle(xmin, (xmin + xmax) / 2, ymin, ymax)
+    low = sp.Window.rectangle(xmin, xmax, ymin, (ymin + ymax) / 2)
+    shapes = [own.to_shapely().wkt for own in (low, PLAIN.window.difference(low))]
+    kind = sp.read_regions(pd.DataFrame({"wkt": shapes, "kind": ["clay", "sand"]}), "kind")
+    return {"left": left, "kind": kind, "ph": sp.interpolate(PLAIN.xy[:9], np.arange(9.0))}
+
+
 def cox(model, method=None, pattern=CLUSTERED):
     return partial(sp.fit, model, pattern, method)
 
@@ -272,6 +283,19 @@ if hasattr(sp, "Shots"):  # which the first release lacks
             [typed(PLAIN.xy), typed(CLUSTERED.xy), typed(PLAIN.xy[::-1] * 0.99)],
             sp.Pseudolikelihood(grid=20),
             covariates=[{"dose": k / 2, "case": "abc"[k]} for k in range(3)],
+        ),
+        "features": partial(
+            sp.fit,
+            sp.Poisson("hinge(ph, k=5) + left + kind"),
+            PLAIN,
+            sp.CompositeLikelihood(grid=20, weights="midpoint"),
+            covariates=features(),
+        ),
+        "case-control": partial(
+            sp.fit,
+            sp.Poisson("left"),
+            sp.CaseControl(typed(PLAIN.xy), typed(PLAIN.xy).levels[0]),
+            covariates={"left": features()["left"]},
         ),
         "latent-field": partial(sp.fit, sp.LGCP("x"), CLUSTERED, sp.Laplace(grid=8)),
         "own-scales": cox(

@@ -39,6 +39,7 @@ def simulation(result):
 
 def _of_fit(fit):
     window = fit.patterns[0].window
+    window = window.source[0].window if hasattr(window, "species") else window
     place = _place(fit)
     sites = window.lower + np.linspace(0.15, 0.75, 5)[:, None] * (window.upper - window.lower)
     found = {
