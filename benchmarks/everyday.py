@@ -102,7 +102,7 @@ def speed():
             sp.kernel_intensity(trees, 20, adaptive=True).map
         ),
         "Smooth(spruces, bw.smoothppp)": lambda: sp.smooth_marks(spruces.pattern),
-        "relrisk(chorley)": lambda: sp.relative_risk(chorley.pattern),
+        "relrisk(chorley)": lambda: sp.relative_risk(chorley.pattern, "larynx"),
         "leverage(f)": fit.leverage,
         "influence(f)": fit.influence,
         'parres(f, "elev")': lambda: fit.partial_residual("elev"),

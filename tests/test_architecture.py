@@ -80,6 +80,7 @@ def test_unstable_jax_names_are_in_one_module():
 
 def test_covariates_are_bound_at_the_public_call():
     binders = {"spjax.geometry.observations", "spjax.geometry.covariates"}
+    binders |= {"spjax.geometry.features.tables"}
     for name, tree in TREES.items():
         if layer(name) > layer("spjax.io") and name not in binders:
             arguments = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)}

@@ -68,6 +68,7 @@ def fit_batch(
     if isinstance(patterns, SiteTable):
         if not plan.request.method.serves_any_domain:
             check_window(patterns)
+        patterns.check_bias(model.formula_variables)
         size = len(patterns.counts)
     keep = size is not None if keep is None else keep
     later = keep and plan.request.method.slow_variance

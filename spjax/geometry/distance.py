@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import shapely
 
-from spjax.errors import InputError, as_floats
+from spjax.errors import InputError, as_floats, warn
 from spjax.geometry import systems
 from spjax.geometry.features.base import Features
 from spjax.geometry.pattern import PointPattern
@@ -53,6 +53,10 @@ class Distance(Features):
                 f"has {window.dimension} axes. Give their coordinates alone: a distance uses no "
                 "measurements."
             )
+        if self.crs is None and window.crs is not None and self.features.ndim == 2:
+            is_far = np.abs(window.lower).max() > 1000 * np.abs(self.features).max()
+            if is_far and systems.could_be_degrees(self.features):
+                warn("The features of a distance look like degrees. If they are, pass crs=4326.")
         if not window.differs_from(self.crs, "The features of a distance"):
             return self
         move = systems.transformed if self.features.ndim == 2 else systems.transformed_shape

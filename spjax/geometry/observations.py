@@ -62,6 +62,7 @@ class Observations(tuple[PatternGroup, ...]):
         """
         if isinstance(patterns, SiteTable):
             table = patterns.bound(covariates if any_domain else check_window(patterns))
+            table.check_bias(used)
             places = np.arange(len(table.counts))
             return cls([PatternGroup(table.patterns, table.columns, places)])
         observations = cls(_groups(patterns, with_design(patterns, covariates, used)))

@@ -176,3 +176,16 @@ def test_everything_draws_itself():
     assert all("<img" in own._repr_html_() for own in (HOLED, raster(np.hypot)))
     assert "gamma" in fit._repr_html_()
     plt.close("all")
+
+
+@pytest.mark.filterwarnings("ignore:.*expect under 5")
+def test_nearly_empty_quadrats_do_not_reject_a_steep_trend():
+    steep = sp.Poisson(sp.Formula("x", {"Intercept": 4.0, "x": -1.0}))
+    fits = sp.fit_batch(sp.Poisson("x"), sp.simulate(key(0), steep, SQUARE, 60))
+    assert_size(np.array([sp.quadrat_test(own).p_value for own in fits]))
+
+
+def test_a_skewed_covariate_draws_a_warning():
+    pattern = sp.simulate(key(0), sp.Poisson(sp.Formula("x", {"Intercept": 0, "x": 0.4})), SQUARE)
+    with pytest.warns(sp.FitWarning, match="logarithm"):
+        sp.intensity_against(pattern, lambda x, y: np.exp(x))

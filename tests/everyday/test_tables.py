@@ -8,7 +8,7 @@ from scipy import stats
 import spjax as sp
 from benchmarks.everyday import background_covers
 from spjax.cli import main
-from tests.support import HOLED, SQUARE, key, raster, uniform
+from tests.support import HOLED, SQUARE, inhibited, key, raster, uniform
 
 POINTS = uniform(SQUARE, 200)
 LEFT = sp.Window.rectangle(0, 2.5, 0, 10)
@@ -58,7 +58,8 @@ def test_regions_give_the_ratio_of_their_densities(source, factor, tmp_path):
 
 @pytest.mark.parametrize("method", ["spline", "inverse-distance", "nearest"])
 def test_samples_keep_their_values(method, tmp_path):
-    xy = uniform(SQUARE, 40, 1).xy
+    xy = inhibited(SQUARE, intensity=0.4).xy
+    xy = xy[np.unique(xy.round(), axis=0, return_index=True)[1]]
     own = sp.interpolate(xy, np.sin(xy[:, 0]), method)
     assert own(*xy.T) == pytest.approx(np.sin(xy[:, 0]), abs=1e-6)
     fit = sp.fit(sp.Poisson("own"), uniform(HOLED, 100), covariates={"own": own})
@@ -150,3 +151,12 @@ def test_cases_and_controls_give_the_odds_ratio(tmp_path):
 def test_bad_tables(model, seen, message):
     with pytest.raises(sp.InputError, match=message):
         sp.fit(model, sp.PresenceBackground(seen, BACKGROUND))
+
+
+def test_repeated_cores_are_averaged_and_stray_text_is_refused():
+    xy = [[0, 0], [10, 0], [0, 10], [10, 10], [5, 5], [5, 5.001]]
+    assert sp.interpolate(xy, [5, 5, 5, 5, 4, 6])(5, [1, 9]) == pytest.approx([5, 5])
+    with pytest.raises(sp.InputError, match="<4"):
+        sp.interpolate(xy, ["5", "6", "7", "<4", "5", "8"])
+    with pytest.raises(sp.InputError, match="column of bias"):
+        sp.fit(sp.Poisson("a"), sp.PresenceBackground(SEEN, BACKGROUND, bias="x"))

@@ -68,5 +68,9 @@ def kernel_intensity(
             "scott": lambda: bandwidths.scott(pattern.xy),
             "cvl": lambda: bandwidths.cronie_van_lieshout(pattern.window, xy, copies),
         }[rule]()
+        if not bandwidth:
+            raise InputError(
+                "The points lie in a line, so that rule gives zero. State a bandwidth."
+            )
     bandwidth = check_number("bandwidth", bandwidth)
     return KernelIntensity(bandwidth, pattern, smoother, axes)

@@ -8,8 +8,8 @@ import numpy as np
 from spjax.api.checks.comparison import compare, wald
 from spjax.api.exploring.tests import subject_of
 from spjax.api.fitting import fitted
-from spjax.diagnostics.exploring.baseline import Baseline, smoothed_ratio
-from spjax.errors import FitWarning, InputError, check_level
+from spjax.diagnostics.exploring.baseline import Baseline, silverman, smoothed_ratio
+from spjax.errors import FitWarning, InputError, check_level, warn
 from spjax.geometry.pattern import PointPattern
 from spjax.inference.laplace.result import quantile
 from spjax.models.base import with_trend
@@ -37,6 +37,8 @@ def intensity_against(
     It is the number of points near each value, over the area near it. For a pattern the band
     supposes independent points, and is too narrow if they cluster. Pass a cluster model's fit then:
     the curve is relative to a fit's intensity, and its band allows for the fitted dependence.
+    Smoothing flattens a steep curve within a bandwidth of its ends, and the band does not show
+    that.
 
     Args:
         pattern: one pattern, or a fit.
@@ -59,6 +61,13 @@ def intensity_against(
     options = checked_smoothing(values, bandwidth)
     baseline = Baseline(*subject_of(pattern, replicate), covariate)
     ratio = smoothed_ratio(baseline, *options)
+    _, at_points, on_tiles, _ = baseline.values
+    width = bandwidth or silverman(at_points, on_tiles)
+    if bandwidth is None and 0 < np.ptp(np.quantile(on_tiles, [0.1, 0.5])) < width / 2:
+        warn(
+            "The covariate is so skewed that half the window lies within one bandwidth, and the "
+            "curve is flattened there. Pass its logarithm."
+        )
     name = "intensity" if baseline.fit is None else "observed over fitted"
     unit = len(baseline.xy) / baseline.tiling.area.sum() if baseline.fit is None else 1.0
     curves = ratio.value, np.ones(len(ratio.along)), np.sqrt(ratio.value / ratio.expected)

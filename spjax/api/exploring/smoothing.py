@@ -68,7 +68,8 @@ def relative_risk(
 
     Args:
         pattern: points with two or more types.
-        case: the type of the cases. The default is the last.
+        case: the type of the cases. With three types or more, leave it out to plot them all;
+            `probability` is then for the last.
         bandwidth: the Gaussian kernel's standard deviation. By default it is the one whose
             leave-one-out probabilities have the highest likelihood.
         control: one type to set the cases against, leaving the others out.
@@ -84,6 +85,8 @@ def relative_risk(
         (True, 0.005)
     """
     levels = getattr(pattern, "levels", None) or ("",)
+    if case is None and (len(levels) == 2 or control is not None):
+        raise InputError(f"Say which of {list(levels)} are the cases, with case=.")
     name = levels[-1] if case is None else str(case)
     is_case, is_control = cases_and_controls(pattern, name, control)
     marks = np.asarray(pattern.marks)[is_case | is_control]

@@ -56,7 +56,8 @@ def quadrat_test(
     """Pearson's χ² test of the counts in a grid of quadrats.
 
     For a fit, the p-value allows for the trend's estimation and for any clustering or interaction,
-    so the statistic is not quite χ² on `df`. A point on a line goes to the quadrat below or left.
+    so the statistic is not quite χ² on `df`. Quadrats that expect next to no points are joined. A
+    point on a line goes to the quadrat below or left.
 
     Args:
         pattern: one pattern, to test for complete spatial randomness; or a fit.
@@ -97,32 +98,40 @@ def quadrat_test(
     kept = expected > 1e-9 * expected.max()
     if kept.sum() < 2 or len(xy) < 2:
         raise InputError("The test needs two quadrats in the window, and two points.")
-    if (expected[kept] < 1).any() or np.mean(expected[kept] < 5) > 0.2:
+    pool = _pools(expected)
+    seen, mean = (np.bincount(pool, own) for own in (observed, expected))
+    if np.mean(mean < 5) > 0.2:
         warn(
-            f"{counted((expected[kept] < 5).sum(), 'quadrat')} of {kept.sum():,} expect under 5 "
-            "points, so the p-value is rough. Use a smaller grid."
+            f"{counted((mean < 5).sum(), 'quadrat')} of {len(mean):,} expect under 5 points, so "
+            "the p-value is rough. Use a smaller grid."
         )
-    statistic = float(np.sum((observed - expected)[kept] ** 2 / expected[kept]))
-    df = int(kept.sum()) - 1
+    statistic = float(np.sum((seen - mean) ** 2 / mean))
+    df = len(mean) - (1 if fit is None else int(fit._report.estimates.layout.in_trend.sum()))
+    if df < 1:
+        raise InputError("There are no more quadrats than the trend has terms. Use a larger grid.")
     tails = chdtr(df, statistic), chdtrc(df, statistic)
-    if baseline is not None and fit is not None:
-        if len(expected) > _MOST_FITTED_QUADRATS:
+    if baseline is not None:
+        if len(mean) > _MOST_FITTED_QUADRATS:
             raise InputError(
                 f"A fit is tested in up to {_MOST_FITTED_QUADRATS} quadrats. Lower grid."
             )
-        label = cell_of(baseline.tiling.xy)
-        size = np.sqrt(np.maximum(np.bincount(label, baseline.mass, len(expected)), 1e-300))
-        covariance = baseline.covariance(label, len(expected)) / size / size[:, None]
-        weights = np.maximum(np.linalg.eigvalsh(covariance[np.ix_(kept, kept)]), 0)
-        if weights.sum() < 0.01:
-            raise InputError("The trend fits every quadrat exactly. Use a larger grid.")
-        df = max(df + 1 - int(fit._report.estimates.layout.in_trend.sum()), 0)
-        tails = _weighted_tails(statistic, weights)
+        label = pool[cell_of(baseline.tiling.xy)]
+        size = np.sqrt(np.maximum(np.bincount(label, baseline.mass, len(mean)), 1e-300))
+        covariance = baseline.covariance(label, len(mean)) / size / size[:, None]
+        tails = _weighted_tails(statistic, np.maximum(np.linalg.eigvalsh(covariance), 0))
     p_value = _by_side(*tails, alternative, ("regular", "clustered"))
     maps = [np.where(kept, own, np.nan).reshape(len(y), len(x)) for own in (observed, expected)]
     return HypothesisTest(
         "quadrat", statistic, p_value, df, *(_raster(own, window) for own in maps)
     )
+
+
+def _pools(expected: Float[np.ndarray, " quadrats"]) -> np.ndarray:
+    """Each quadrat's number, once the nearly empty are joined. A point in one would rule χ²."""
+    least = min(1, expected[expected > 0].mean() / 5)
+    order = np.argsort(expected, kind="stable")
+    joined = max(np.sum(expected < least), 1 + np.searchsorted(expected[order].cumsum(), least))
+    return np.maximum(np.argsort(order) - joined + 1, 0)
 
 
 def _raster(values: np.ndarray, window: Any) -> Raster:

@@ -51,7 +51,7 @@ class Baseline:
             resolution = Resolution.default(len(self.xy), smooth=reader.is_smooth)
             quadrature = Quadrature(reader, window, resolution)
             self.tiling = quadrature.tiling
-            known = np.isfinite(reader.at(self.xy)[0].value(reader.used[0]))
+            known = ~np.isnan(reader.at(self.xy)[0].value(reader.used[0]))
             if quadrature.area_left_out or not known.all():
                 warn(
                     f"The covariate is missing on {quadrature.area_left_out / window.area:.1%} of "
@@ -82,7 +82,9 @@ class Baseline:
                 f"{name} is missing or infinite in part of the window. Crop the pattern."
             )
         if np.ptp(on_tiles) <= 1e-12 * np.abs(on_tiles).max():
-            raise InputError(f"{name} is constant over the window, so nothing can depend on it.")
+            raise InputError(
+                f"{name} is constant over the window, or varies only in a sliver of it."
+            )
         return Values(name, at_points, on_tiles, reader.is_smooth and len(np.unique(on_tiles)) > 64)
 
     def covariance(
@@ -115,7 +117,7 @@ def _reader(group: PatternGroup, covariate: Any) -> Predictors:
     name = covariate if is_named else "covariate"
     sources = group.covariates if is_named else check_covariates({name: covariate}, 2)
     if name == MARKS or levels_of(sources.get(name)):
-        raise InputError(f"{name} is not a numeric map. Put it in a trend, and use sp.drop_terms.")
+        raise InputError(f"{name} is not a numeric map. Test it as a term, with sp.drop_terms.")
     return Predictors(StudyRegion(group.patterns.window, sources), (name,), ())
 
 

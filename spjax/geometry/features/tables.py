@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -113,6 +113,10 @@ class SiteTable(Domain):
         table.source = pattern, sources
         table.columns = dict(self.columns)
         for name, source in sources.items():
+            if name in self.columns:
+                raise InputError(
+                    f"{name} is both a covariate and a column of the points. Rename one."
+                )
             own = (
                 source.extended_to(pattern.window)
                 if isinstance(source, Raster | Features)
@@ -122,6 +126,12 @@ class SiteTable(Domain):
                 look_up(name, own, pattern.xy, pattern.window), levels_of(own)
             )
         return table
+
+    def check_bias(self, used: Collection[str] | None) -> None:
+        for name in set(self.held) - set(self.held if used is None else used):
+            raise InputError(
+                f"{name} is a column of bias, and is not in the formula. Add it there."
+            )
 
     def region(self, window: Any, covariates: Any) -> tuple[Window, dict[str, Any]]:
         """Where to map a fit."""
@@ -275,7 +285,8 @@ class CaseControl(SiteTable):
 
     Pass it to `sp.fit` with a Poisson model. The fit is Diggle and Rowlingson's (1994) logistic
     regression, from which the population's density drops out. Coefficients are log relative risks,
-    and predictions are the odds of a case. The formula may read the points' own `columns` too.
+    and predictions are the odds of a case. The formula may read the other columns of their file
+    too.
 
     Args:
         pattern: points whose marks are types.

@@ -25,6 +25,7 @@ from spjax.models.priors import PCPrior
 
 _FEWEST_SITES = 30  # effective ones, under the fitted intensity
 _PRIOR_SD = 1.0
+_PASSES_TO_SETTLE = 12  # where few sites matter, the fit and its noise would chase each other
 _TOLERANCE = 1e-3  # with smooths, whose variances settle slowly
 
 
@@ -45,6 +46,7 @@ class _Rows(Likelihood):
         self.upper = layout.upper
         self.stride = layout.stride
         self.is_sample = False
+        self._passes = 0
         self.ridge = np.zeros(self.matrix.shape[1])
 
     def moments(self, value: Vector) -> Moments:
@@ -68,9 +70,12 @@ class _Rows(Likelihood):
         """The variance that a random background of fixed size adds to the integral."""
         if not self.is_sample:
             return None
-        terms = self.matrix * self.mass[:, None]
-        mean = terms.mean(axis=0)
-        return terms.T @ terms - len(terms) * np.outer(mean, mean)
+        self._passes += 1
+        if self._passes <= _PASSES_TO_SETTLE:
+            terms = self.matrix * self.mass[:, None]
+            mean = terms.mean(axis=0)
+            self._excess = terms.T @ terms - len(terms) * np.outer(mean, mean)
+        return self._excess
 
     def tilt(self, covariance: Matrix) -> Vector:
         leverage = np.einsum("ij,ij->i", self.matrix @ covariance, self.matrix)

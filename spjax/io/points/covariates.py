@@ -1,5 +1,6 @@
 """Covariates from regions with a value each, and from measurements at sample sites."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,6 +17,8 @@ from spjax.io.layers import Layer, read_layer
 from spjax.io.selection import selected
 from spjax.io.tables import Options
 from spjax.io.windows import stated_system
+
+_NEAR = 0.02  # of the sites' mean spacing
 
 
 def read_regions(
@@ -65,6 +68,7 @@ def read_regions(
     if column is None:
         return Regions(shapes, np.ones(len(shapes)), None, system, 0.0)
     values, levels = coded(rows.columns[rows.column(column)])
+    _check_not_numbers(column, None if factor else levels)
     if factor and levels is None:
         distinct = np.unique(values[~np.isnan(values)])
         levels = tuple(f"{own:.15g}" for own in distinct)
@@ -90,7 +94,7 @@ def interpolate(xy: Any, values: Any, method: str | None = None, *, crs: Any = N
     Args:
         xy: the sites, as an (n, 2) array or a `PointPattern`.
         values: a number or a label for each. Those that are missing are left out, with a warning,
-            and numbers at one place are averaged.
+            and numbers at nearly one place are averaged.
         method: `"spline"`, a thin plate, which is the default for numbers; `"inverse-distance"`,
             by the square; or `"nearest"`, which labels need.
         crs: the system that the coordinates are in, if it is not the window's.
@@ -112,6 +116,7 @@ def interpolate(xy: Any, values: Any, method: str | None = None, *, crs: Any = N
             f"xy must have shape (n, 2), with n values; got {xy.shape} and {np.shape(values)}."
         )
     values, levels = coded(values)
+    _check_not_numbers("values", levels)
     method = method or ("nearest" if levels else "spline")
     check_choice("method for labels" if levels else "method", method, METHODS[2 * bool(levels) :])
     known = np.isfinite(xy).all(axis=1) & (values >= 0 if levels else np.isfinite(values))
@@ -119,11 +124,35 @@ def interpolate(xy: Any, values: Any, method: str | None = None, *, crs: Any = N
         warn(f"Left out {counted((~known).sum(), 'sample')} with no value or no place.")
     xy, values = xy[known], values[known]
     if not levels:
-        xy, site, copies = np.unique(xy, axis=0, return_inverse=True, return_counts=True)
-        values = np.bincount(site.ravel(), values, len(xy)) / copies
+        xy, values = _merged(xy, values)
     if len(xy) < 2 or (method == "spline" and np.linalg.matrix_rank(xy - xy[0]) < 2):
         raise InputError(
             "There are too few sample sites. A spline needs three that are not in a line, and "
             'method="inverse-distance" needs two.'
         )
     return Samples(xy, values, levels, system, method)
+
+
+def _check_not_numbers(name: str, levels: tuple[str, ...] | None) -> None:
+    odd = [own for own in levels or () if not re.fullmatch(r"\s*[-+]?[\d.]+(e[-+]?\d+)?\s*", own)]
+    if levels and len(odd) < len(levels) / 2:
+        cause = f", such as {odd[0]!r}" if odd else ""
+        raise InputError(
+            f"{name} looks like numbers, but has text{cause}. Make them all numbers; or for "
+            "labels, put a letter before each."
+        )
+
+
+def _merged(xy: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Two noisy values at nearly one place would make a spline swing over the whole map."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import KDTree
+
+    if len(xy) < 2:
+        return xy, values
+    near = _NEAR * np.ptp(xy, axis=0).max() / len(xy) ** 0.5
+    i, j = KDTree(xy).query_pairs(near, output_type="ndarray").T
+    site = connected_components(coo_array((np.ones(len(i)), (i, j)), shape=(len(xy),) * 2))[1]
+    *places, values = (np.bincount(site, own) / np.bincount(site) for own in (*xy.T, values))
+    return np.column_stack(places), values
