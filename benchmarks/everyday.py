@@ -54,7 +54,7 @@ def background_covers(n, sites=300):
 
 
 def sizes():
-    for family, n in zip(FAMILIES, (1000, 200, 200, 200), strict=True):
+    for family, n in zip(FAMILIES, (1000, 200, 100, 100), strict=True):
         print(
             family,
             {k: f"{np.mean(p <= 0.05):.1%}" for k, p in p_values(family, n).items()},
@@ -64,7 +64,7 @@ def sizes():
         print(f"risk, slope {slope}: {np.mean(risk_p_values(n, slope) <= 0.05):.1%}")
 
 
-def bands(n=100):
+def bands(n=60):
     for family, (truth, model) in FAMILIES.items():
         patterns = sp.simulate(jax.random.key(1), truth, WINDOW, n)
         subjects = patterns if model is None else sp.fit_batch(model, patterns)

@@ -25,7 +25,7 @@ from spjax.models.priors import PCPrior
 
 _FEWEST_SITES = 30  # effective ones, under the fitted intensity
 _PRIOR_SD = 1.0
-_PASSES_TO_SETTLE = 12  # where few sites matter, the fit and its noise would chase each other
+_PASSES_TO_SETTLE = 20  # where few sites matter, the fit and its noise would chase each other
 _TOLERANCE = 1e-3  # with smooths, whose variances settle slowly
 
 
@@ -46,7 +46,6 @@ class _Rows(Likelihood):
         self.upper = layout.upper
         self.stride = layout.stride
         self.is_sample = False
-        self._passes = 0
         self.ridge = np.zeros(self.matrix.shape[1])
 
     def moments(self, value: Vector) -> Moments:
@@ -70,12 +69,9 @@ class _Rows(Likelihood):
         """The variance that a random background of fixed size adds to the integral."""
         if not self.is_sample:
             return None
-        self._passes += 1
-        if self._passes <= _PASSES_TO_SETTLE:
-            terms = self.matrix * self.mass[:, None]
-            mean = terms.mean(axis=0)
-            self._excess = terms.T @ terms - len(terms) * np.outer(mean, mean)
-        return self._excess
+        terms = self.matrix * self.mass[:, None]
+        mean = terms.mean(axis=0)
+        return terms.T @ terms - len(terms) * np.outer(mean, mean)
 
     def tilt(self, covariance: Matrix) -> Vector:
         leverage = np.einsum("ij,ij->i", self.matrix @ covariance, self.matrix)
@@ -133,7 +129,12 @@ def estimate(
         rows.tolerance = _TOLERANCE if basis.latent else rows.tolerance
         level = np.log(quad.used.sum() / (area @ np.exp(design[1])))
         start = first_start(layout, basis.latent, level)
-        found = maximised(rows, basis.latent, priors, start, method.max_steps)
+        may_swing = table.is_sample and bool(basis.latent)
+        passes = min(method.max_steps, _PASSES_TO_SETTLE if may_swing else method.max_steps)
+        found = maximised(rows, basis.latent, priors, start, passes)
+        if may_swing and not found.converged:
+            rows.is_sample = False
+            found = maximised(rows, basis.latent, priors, start, method.max_steps)
         settings = _settings(table, len(area)) | latent_settings(basis.latent, priors, found)
         if prior_sd < math.inf:
             settings["Priors"] = (
@@ -146,6 +147,11 @@ def estimate(
             part.fits.doubts[0] = (
                 f"The fitted intensity rests on about {effective:.0f} background sites, too few to "
                 "trust the estimates or their errors. Use a larger background."
+            )
+        elif table.is_sample and not rows.is_sample:
+            part.fits.doubts[0] = (
+                "The errors leave out the background's noise, since the fit did not settle with "
+                "it. Use a larger background."
             )
         parts.append(part)
     return Estimates.join(parts, np.arange(fits))
