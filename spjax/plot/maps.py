@@ -102,7 +102,7 @@ def type_colours(count: int) -> np.ndarray:
 def _draw_sizes(axes: Axes, xy: np.ndarray, marks: np.ndarray, largest: float) -> list[Any]:
     """Circles whose area follows the mark. Negative ones are blue."""
     scale = largest / np.abs(marks).max()
-    colours = np.where(marks < 0, _SAFE[0], "black")
+    colours: Any = np.where(marks < 0, _SAFE[0], "black")
     axes.scatter(
         *xy.T, s=scale * np.abs(marks), facecolors="none", edgecolors=colours, linewidths=0.6
     )

@@ -31,7 +31,7 @@ def figure_of(subject: Any, axes: Any) -> Figure:
         if axes is not None:
             raise InputError("Many patterns need axes each. Plot one, or leave axes out.")
         return _collection_figure(subject)
-    window = (
+    window: Any = (
         frame_of(subject) if isinstance(subject, Raster) else getattr(subject, "window", subject)
     )
     _check_plane(window)
@@ -45,7 +45,8 @@ def figure_of(subject: Any, axes: Any) -> Figure:
         draw_window(axes, window).set(
             fill=not axes.collections, facecolor="0.92", edgecolor="black"
         )
-    return axes.figure
+    figure: Any = axes.figure
+    return figure
 
 
 def _check_plane(window: Any) -> None:

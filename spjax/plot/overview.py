@@ -55,7 +55,7 @@ def risk_figure(
         if name not in p_values:
             continue
         own = p_values[name]
-        styles = {0.025: "solid", 0.975: "dashed"}
+        styles: Any = {0.025: "solid", 0.975: "dashed"}
         for level, style in styles.items():
             if np.nanmin(own.values) < level < np.nanmax(own.values):
                 axes.contour(

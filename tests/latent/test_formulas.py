@@ -235,7 +235,8 @@ def test_older_calls_serve_a_smooth(curved, tmp_path):
             sp.Gibbs("s(x)", sp.Strauss(1)), inhibited(SQUARE, intensity=3), {"r": [0.4, 0.7, 1]}
         ).best
     assert best.irregular == {"r": 0.7}
-    assert best.expected_count(n=100).stderr > 0
+    with pytest.warns(sp.FitWarning, match="well outside"):  # the border had no data
+        assert best.expected_count(n=100).stderr > 0
 
 
 def test_a_saved_fit_keeps_its_knots_and_groups(curved, mixed, tmp_path):

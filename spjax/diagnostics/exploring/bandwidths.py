@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -111,9 +112,9 @@ class NeighbourSums:
         self._xy = xy
         self._weights = weights
         self.limits = 0.2 * math.sqrt(window.area / len(xy)), float(np.hypot(*window.sides)) / 2
-        self._squares = None
+        self._squares: Any = None
         if len(xy) <= _MOST_DENSE:
-            self._squares = sum((own[:, None] - own) ** 2 for own in xy.T)
+            self._squares = np.asarray(sum((own[:, None] - own) ** 2 for own in xy.T))
             np.fill_diagonal(self._squares, np.inf)
 
     def __call__(self, bandwidth: float) -> Float[np.ndarray, "n k"]:

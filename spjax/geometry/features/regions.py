@@ -87,4 +87,4 @@ def _fill(shapes: np.ndarray, window: Window) -> bool:
     inside = shapely.contains(whole, shapes)
     cut = shapely.intersection(shapes[~inside], whole)
     covered = np.sum(shapely.area(shapes[inside])) + np.sum(shapely.area(cut))
-    return abs(covered / window.area - 1) < _SLIVERS
+    return bool(abs(covered / window.area - 1) < _SLIVERS)

@@ -255,9 +255,10 @@ def _check_design(layer: Layer, image: np.ndarray, names: list[str], others: lis
 
 def _check_repeats(layer: Layer, xy: np.ndarray, rows: np.ndarray, image: np.ndarray) -> None:
     import pandas as pd
+    from pandas.util import hash_array
 
     keys = [image[rows].astype(float), *xy.T]
-    hashes = [pd.util.hash_array(np.ascontiguousarray(own)) for own in keys]
+    hashes = [hash_array(np.ascontiguousarray(own)) for own in keys]
     repeats = pd.Index(hashes[0] + np.uint64(3) * hashes[1] + np.uint64(7) * hashes[2]).duplicated()
     if repeats.sum() > len(rows) / 200:
         warn(
