@@ -254,12 +254,13 @@ def _check_design(layer: Layer, image: np.ndarray, names: list[str], others: lis
 
 
 def _check_repeats(layer: Layer, xy: np.ndarray, rows: np.ndarray, image: np.ndarray) -> None:
-    import pandas as pd
-    from pandas.util import hash_array
-
-    keys = [image[rows].astype(float), *xy.T]
-    hashes = [hash_array(np.ascontiguousarray(own)) for own in keys]
-    repeats = pd.Index(hashes[0] + np.uint64(3) * hashes[1] + np.uint64(7) * hashes[2]).duplicated()
+    if not len(xy):
+        return
+    keys = (xy - xy[:1]) @ [1, 0.7548776662466927] + image[rows] * 0.5698402909980532 * np.ptp(xy)
+    if np.count_nonzero(np.diff(np.sort(keys)) == 0) <= len(rows) / 200:
+        return
+    repeats = np.ones(len(rows), bool)
+    repeats[np.unique(np.c_[image[rows], xy], axis=0, return_index=True)[1]] = False
     if repeats.sum() > len(rows) / 200:
         warn(
             f"{counted(repeats.sum(), 'row')} of {layer.name} repeat the place of another in their "

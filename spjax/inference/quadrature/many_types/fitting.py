@@ -60,7 +60,8 @@ def suits(method: Any, model: Model, frames: Sequence[ModelFrame]) -> bool:
     if not (is_default and method.weighting == "midpoint" and serves(model, frames)):
         return False
     points = sum(len(frame.patterns.xy) for frame in frames)
-    return points >= _MANY_POINTS or len(frames[0].predictors.types or ()) >= _MANY_TYPES
+    types = len(frames[0].predictors.types or ())
+    return types >= _MANY_TYPES or points * max(types, 2) >= 2 * _MANY_POINTS
 
 
 class Problem:
