@@ -29,9 +29,11 @@ def defaults():
     presences, background, _ = tables()
     presences = presences[presences["spid"].isin(sorted(set(presences["spid"]))[::3])]
     is_held = ((presences["x"] // 5_000 + presences["y"] // 5_000) % 2).astype(bool)
-    smooth = sp.PresenceBackground(presences, background).formula()
+    whole = sp.PresenceBackground(presences, background)
+    smooth = whole.formula(products=False)
     hinges = smooth.replace("s(", "hinge(").replace(")", ", k=10)")
     candidates = [("lines", smooth.replace("s(", "I("), 1), ("hinge", hinges, 1)]
+    candidates += [("s and products", whole.formula(), 1)]
     for label, formula, prior_sd in (*candidates, *(("s", smooth, own) for own in (0.3, 1, 3))):
         data = sp.PresenceBackground(
             presences[~is_held], background, species="spid", prior_sd=prior_sd

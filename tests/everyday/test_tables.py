@@ -160,3 +160,11 @@ def test_repeated_cores_are_averaged_and_stray_text_is_refused():
         sp.interpolate(xy, ["5", "6", "7", "<4", "5", "8"])
     with pytest.raises(sp.InputError, match="column of bias"):
         sp.fit(sp.Poisson("a"), sp.PresenceBackground(SEEN, BACKGROUND, bias="x"))
+
+
+def test_the_default_penalty_keeps_a_rare_species_finite():
+    rare = sites(15, 1.0, 3).assign(soil="sand")
+    data = sp.PresenceBackground(rare, BACKGROUND)
+    fit = sp.fit(sp.Poisson(data.formula(["a", "x", "soil"])), data)
+    assert "a:x" in fit.params
+    assert 0 < fit.params["soil[T.sand]"] < 4 * fit.stderr["soil[T.sand]"] < np.inf

@@ -179,8 +179,8 @@ class PresenceBackground(SiteTable):
             Pass False if it has every pixel.
         prior_sd: a penalty, which keeps a rare species' fit finite. It is the prior's standard
             deviation for the effect of one standard deviation of each column, and about the most
-            that a curve is expected to bend. By default it is 1 if the formula has a curve, and
-            otherwise `np.inf`, for no penalty.
+            that a curve is expected to bend. Products share one such variance. By default it is 1
+            if the formula has a curve, and otherwise `np.inf`, for no penalty.
 
     Attributes:
         species: their names, in the order of a batch's fits.
@@ -233,11 +233,13 @@ class PresenceBackground(SiteTable):
             own = background[name]
             self.held[name] = str(own.mode()[0]) if columns[name].levels else float(own.median())
 
-    def formula(self, columns: Sequence[str] | None = None) -> str:
-        """A formula to start from: a curve in each covariate.
+    def formula(self, columns: Sequence[str] | None = None, *, products: bool = True) -> str:
+        """A formula to start from: a curve in each covariate, and their products.
 
         Args:
             columns: the covariates. By default, all but coordinates and identifiers.
+            products: add that of each two numbers, if there is a curve. They predict better, and
+                make the effects harder to read.
 
         Returns:
             Its text. A factor, or a number with under 20 values, is a plain term.
@@ -246,9 +248,10 @@ class PresenceBackground(SiteTable):
             >>> rng = np.random.default_rng(0)
             >>> table = {"id": range(50), "rain": rng.random(50), "lime": rng.integers(2, size=50)}
             >>> sp.PresenceBackground(table, table).formula()
-            's(rain) + lime'
+            's(rain) + lime + (rain + lime)**2'
         """
         terms = []
+        numbers = []
         for name in columns or [own for own in self.columns if not _NO_COVARIATE.fullmatch(own)]:
             if name not in self.columns:
                 raise unknown_name("column of both tables", name, self.columns)
@@ -256,6 +259,9 @@ class PresenceBackground(SiteTable):
             distinct = len(np.unique(own.values[: len(self.weights)]))
             quoted = name if name.isidentifier() else f"`{name}`"
             terms.append(quoted if own.levels or distinct < _FEWEST_TO_SMOOTH else f"s({quoted})")
+            numbers += [quoted] * (not own.levels)
+        if products and len(numbers) > 1 and not set(numbers) <= set(terms):
+            terms.append(f"({' + '.join(numbers)})**2")
         return " + ".join(terms) or "1"
 
 

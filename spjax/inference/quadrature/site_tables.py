@@ -116,6 +116,8 @@ def estimate(
     ridge = np.zeros(design[0].shape[1])
     if prior_sd < math.inf:
         ridge[: layout.size] = _variances(design[0][:, : layout.size], area) / prior_sd**2
+        is_product = [any(len(set(atoms)) > 1 for atoms, _ in own) for own in basis.columns]
+        ridge[np.flatnonzero(is_product)] *= sum(is_product)  # they share one prior variance
         names = [name for name, kind in parameters_of(basis.latent).items() if kind == "sd"]
         priors = dict.fromkeys(names, PCPrior(sd=prior_sd)) | priors
     parts = []
