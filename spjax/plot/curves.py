@@ -72,6 +72,7 @@ def draw_band(
     axes: Axes, names: tuple[str, str], x: np.ndarray, curves: Any, levels: Sequence[str] | None
 ) -> None:
     value, low, high, reference = curves
+    reference = np.broadcast_to(reference, np.shape(value))
     if levels is None and len(x) > 1:
         axes.fill_between(x, low, high, color="0.85")
         axes.plot(x, value, color="black", linewidth=1.2)

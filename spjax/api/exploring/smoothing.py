@@ -137,8 +137,8 @@ def smooth_marks(
 
     Example:
         >>> sized = sp.PointPattern(trees.xy, window, trees.xy[:, 0])
-        >>> round(float(sp.smooth_marks(sized).map(5, 5)))
-        5
+        >>> sp.smooth_marks(sized).map([2, 8], [5, 5]).argmax().item()
+        1
     """
     marks = numeric_marks(pattern)
     low, span = marks.min(), np.ptp(marks) or 1.0

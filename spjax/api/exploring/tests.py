@@ -70,7 +70,7 @@ def quadrat_test(
         The test, with rasters of the `observed` and `expected` counts.
 
     Example:
-        >>> sp.quadrat_test(trees).p_value < 0.05 < sp.quadrat_test(fit).p_value
+        >>> sp.quadrat_test(trees, 3).p_value < 0.05 < sp.quadrat_test(fit, 3).p_value
         True
     """
     from scipy.special import chdtr, chdtrc
@@ -276,7 +276,7 @@ def cdf_test(
         The test. Its statistic is the greatest gap between the two distribution functions.
 
     Example:
-        >>> sp.cdf_test(trees, "x").p_value < 0.05 < sp.cdf_test(fit, "x").p_value
+        >>> sp.cdf_test(trees, elev).p_value < 0.05 < sp.cdf_test(fit, "elev").p_value
         True
     """
     from scipy.special import kolmogorov
