@@ -37,8 +37,8 @@ class MultitypeGeyer(LogLinearInteraction):
 
     Example:
         >>> model = sp.Gibbs("0 + marks", sp.MultitypeGeyer(r=0.4, saturation=2))
-        >>> list(sp.fit(model, species).params)[2:]
-        ['gamma[ash,ash]', 'gamma[ash,oak]', 'gamma[oak,oak]']
+        >>> print(*list(sp.fit(model, species).params)[2:])
+        gamma[ash,ash] gamma[ash,oak] gamma[oak,oak]
     """
 
     r: Float[Any, ""] = irregular()
