@@ -96,6 +96,17 @@ def _variances(matrix: Float[np.ndarray, "m p"], area: Float[np.ndarray, " m"]) 
     return share @ (matrix - share @ matrix) ** 2
 
 
+def _with_outliers(design: Any, area: Vector, points: Any, fixed: int) -> tuple[Any, Vector]:
+    """A presence beyond the background's range counts as a site too.
+
+    Otherwise a curve could rise there without end, and at no cost.
+    """
+    known, own = design[0][:, :fixed], points[0][:, :fixed]
+    beyond = ((own < known.min(axis=0)) | (own > known.max(axis=0))).any(axis=1)
+    joined = tuple(np.concatenate([a, b[beyond]]) for a, b in zip(design, points, strict=True))
+    return joined, np.r_[area, np.full(beyond.sum(), area.mean())]
+
+
 def estimate(
     method: Any, model: Model, basis: Basis | None, quads: Sequence[QuadScheme], fits: int
 ) -> Estimates:
@@ -125,7 +136,11 @@ def estimate(
         quad = whole.of_fits(np.array([k]), fits)
         if not quad.used.any():
             raise InputError("Every presence or case lacks a covariate. Check the columns.")
-        rows = _Rows(design, None if table.source else area, _design(basis, quad.sites), layout)
+        points = _design(basis, quad.sites)
+        sites = (design, None) if table.source else (design, area)
+        if basis.latent and not table.source:
+            sites = _with_outliers(design, area, points, layout.size)
+        rows = _Rows(sites[0], sites[1], points, layout)
         rows.is_sample = table.is_sample
         rows.ridge = ridge
         rows.tolerance = _TOLERANCE if basis.latent else rows.tolerance
