@@ -54,12 +54,12 @@ def pixel_centres(predictors: Predictors, grid: Any) -> list[np.ndarray]:
     return [axis.centres for axis in pixel_axes(window, grid)]
 
 
-def pixel_axes(window: Window, grid: Any) -> list[Axis]:
-    """Pixels over the window's frame: the user's grid, or 256 along the longer side."""
+def pixel_axes(window: Window, grid: Any, longer: int = _PIXELS) -> list[Axis]:
+    """Pixels over the window's frame: the user's grid, or `longer` along the longer side."""
     if window.dimension != 2:
         raise InputError("A map needs a plane window.")
     if grid is None:
-        grid = np.maximum(np.round(_PIXELS * window.sides / window.sides.max()), 2).astype(int)
+        grid = np.maximum(np.round(longer * window.sides / window.sides.max()), 2).astype(int)
     grid = [grid] * 2 if isinstance(grid, numbers.Real | str) else list(grid)
     grid = [check_count("grid", n, least=2) for n in grid]
     if len(grid) != 2:

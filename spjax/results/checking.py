@@ -66,10 +66,9 @@ class WithChecks(WithInteractions):
         """
         group = self._replicate(replicate)
         window = group.patterns.window
-        pixel_axes(window, grid)
-        if grid is None and self.model.point_interaction is not None:
-            x, y = np.maximum(np.round(_GIBBS_PIXELS * window.sides / window.sides.max()), 2)
-            grid = int(x), int(y)
+        x, y = pixel_axes(window, grid, _GIBBS_PIXELS)
+        if self.model.point_interaction is not None:
+            grid = len(x), len(y)
         return as_map(Sensitivity(self, group).leverage, self._predictors(group.region), grid)
 
     def influence(self, *, replicate: int | None = None) -> Float[np.ndarray, " n"]:

@@ -365,16 +365,14 @@ class Fit(WithChecks):
             >>> fit.predict_at([[1.2, 1.2], [8.2, 8.2]]).round(1).tolist()
             [0.8, 3.3]
         """
-        window: Any = self._observations[0].patterns.window
+        window = self._observations[0].patterns.window
         if isinstance(window, SiteTable):
-            window, covariates = window.region(None, covariates)
-        xy = window.locations(xy.xy if isinstance(xy, PointPattern) else xy)
+            region = self._observations.region(None, covariates)
+        else:
+            region = StudyRegion(window, self._observations.shared_covariates(covariates))
+        xy = region.window.locations(xy.xy if isinstance(xy, PointPattern) else xy)
         if not np.isfinite(xy).all():
             raise InputError("xy has NaN or infinite coordinates. Leave those rows out.")
-        region = (
-            self._observations.region(window, covariates) if isinstance(window, Window) else None
-        )
-        region = region or StudyRegion(window, self._observations.shared_covariates(covariates))
         return trend_at(self.model.trend, self._predictors(region), xy, marks)
 
     @host_call("sp.simulator or sp.chain")

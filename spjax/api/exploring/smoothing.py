@@ -32,9 +32,7 @@ class _Means:
 
     def __init__(self, pattern: PointPattern, columns: Float[np.ndarray, "n k"], grid: Any) -> None:
         self.window = window = check_window(pattern.window)
-        if grid is None and window.dimension == 2:
-            grid = np.maximum(np.round(_PIXELS * window.sides / window.sides.max()), 2).astype(int)
-        self._axes = pixel_axes(window, grid)
+        self._axes = pixel_axes(window, grid, _PIXELS)
         self._xy, which = np.unique(pattern.xy, axis=0, return_inverse=True)
         self.which = which.ravel()
         if len(self._xy) < 2:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.diagnostics.exploring.bandwidths import bell
+from spjax.geometry.maps import pixel_axes
 from spjax.geometry.pattern import PatternStack, PointPattern, type_codes
 from spjax.numerics.axis import Axis
 
@@ -41,10 +42,8 @@ def relabelled_risk(
     """The statistic; the p-value of its best over the `tried` bandwidths; each pixel's p-value."""
     code = type_codes(PatternStack.of([pattern]), pattern.levels)
     types = len(pattern.levels or ())
-    window = pattern.window
-    cells = np.maximum(np.round(_CELLS * window.sides / window.sides.max()), 2).astype(int)
     fine = _Lattice(pattern.xy, axes)
-    coarse = _Lattice(pattern.xy, list(map(Axis.regular, window.lower, window.upper, cells)))
+    coarse = _Lattice(pattern.xy, pixel_axes(pattern.window, None, _CELLS))
     widths = (bandwidth, *tried)
     statistics = np.zeros((n + 1, len(widths)))
     own, higher = np.zeros((2, types, *fine.counts.shape))
