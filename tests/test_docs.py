@@ -1,32 +1,20 @@
 import re
-import shlex
 from pathlib import Path
 
-import matplotlib.pyplot as plt
 import pytest
 
 import spjax as sp
-from spjax.cli import main
+from tools import manual
 
-DOCS = Path(__file__).parent.parent / "docs"
-BLOCKS = {
-    page.name: found
-    for page in sorted(DOCS.glob("*.md"))
-    if page.name != "reference.md"  # the docstrings' tests run its code
-    and (found := re.findall(r"```(python|sh)\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
-}
+DOCS = manual.ROOT / "docs"
+# The docstrings' tests run the reference's code.
+PAGES = [page for page in manual.pages() if page.name not in ("reference.md", "README.md")]
 
 
-@pytest.mark.parametrize("page", BLOCKS)
-def test_the_manuals_code_runs_without_a_warning(page, tmp_path, monkeypatch, capsys):
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_manuals_code_runs_without_a_warning(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {}
-    for language, code in BLOCKS[page]:
-        if language == "python":
-            exec(code, names)
-        for line in code.splitlines() * (language == "sh"):
-            assert (main(shlex.split(line)[1:]), capsys.readouterr().err) == (0, "")
-    plt.close("all")
+    manual.run(page)
 
 
 def test_the_manual_names_only_what_exists_and_states_the_limits():
