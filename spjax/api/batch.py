@@ -110,11 +110,13 @@ def _chunks(patterns: Any, covariates: Any, memory: float) -> Iterator[Observati
     # Covariates of a wrong kind count as shared, and their own check says what is wrong.
     shared = isinstance(covariates, Mapping) or not isinstance(covariates, Iterable)
     if isinstance(patterns, PointPattern) or not isinstance(patterns, Iterable):
-        yield Observations.bind(patterns, covariates, any_domain=isinstance(patterns, SiteTable))
+        yield Observations.bind(
+            patterns, covariates, any_domain=isinstance(patterns, SiteTable), times="keep"
+        )
         return
     if isinstance(patterns, PatternStack) and shared:
         for first in range(0, max(len(patterns), 1), most):
-            yield Observations.bind(patterns[first : first + most], covariates)
+            yield Observations.bind(patterns[first : first + most], covariates, times="keep")
         return
     absent = object()
     if shared:
@@ -134,9 +136,9 @@ def _chunks(patterns: Any, covariates: Any, memory: float) -> Iterator[Observati
         own.append(sources)
         size += BYTES_A_POINT * len(getattr(pattern, "xy", ())) + _bytes_of(sources)
         if len(some) == most or size > memory:
-            yield Observations.bind(some, covariates if shared else own)
+            yield Observations.bind(some, covariates if shared else own, times="keep")
             some = []
             own = []
             size = 0
     if some or not seen:
-        yield Observations.bind(some, covariates if shared else own)
+        yield Observations.bind(some, covariates if shared else own, times="keep")

@@ -84,7 +84,11 @@ def fit(
         fitted(
             request,
             Observations.bind(
-                pattern, covariates, any_domain=any_domain, used=model.formula_variables
+                pattern,
+                covariates,
+                any_domain=any_domain,
+                used=model.formula_variables,
+                times="keep",
             ),
         )
     )

@@ -111,7 +111,7 @@ class Patterns(Sequence[PointPattern], Drawn):
         marks = pattern.marks if pattern.levels else np.zeros(0, str)
         result = object.__new__(PointPattern)._set(pattern.xy, pattern.window, marks, self.types)
         result.columns = pattern.columns
-        return result
+        return result._set_times(pattern.times, pattern.period)
 
     def __len__(self) -> int:
         return len(self._patterns)

@@ -1,6 +1,7 @@
 """Where points can lie."""
 
 import abc
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -137,6 +138,19 @@ class Domain(abc.ABC):
     def dimension(self) -> int:
         """The number of coordinates."""
         return len(self.lower)
+
+    @property
+    def _coordinates(self) -> tuple[str, ...]:
+        """The names by which a trend reads them."""
+        return ("x", "y", "z")[: self.dimension]
+
+    def _sources(self, covariates: Mapping[str, Any], used: Collection[str]) -> Mapping[str, Any]:
+        """The covariates as they are read at its locations, with any that it has of its own."""
+        return covariates
+
+    def _refusal(self) -> InputError:
+        """Of a call that needs a window."""
+        return InputError(f"This needs an sp.Window. On a {type(self).__name__}, {self._serves}")
 
     @property
     def sides(self) -> Float[np.ndarray, " d"]:

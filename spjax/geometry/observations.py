@@ -1,7 +1,7 @@
 """Patterns, their domains and their covariates, checked and bound once at the public call."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from spjax.geometry.features.base import Features
 from spjax.geometry.features.tables import SiteTable
 from spjax.geometry.pattern import PatternStack, PointPattern, check_window
 from spjax.geometry.raster import Raster
+from spjax.geometry.time.domain import SpaceTime, with_time_axis, with_times
 from spjax.geometry.window import Window
 
 
@@ -53,12 +54,15 @@ class Observations(tuple[PatternGroup, ...]):
         *,
         any_domain: bool = False,
         used: Collection[str] | None = None,
+        times: Literal["refuse", "keep", "ignore"] = "refuse",
     ) -> "Observations":
         """One pattern or many, with one dict of covariates for all or a list with one for each.
 
         Args:
             any_domain: whether the caller can serve a domain that is not a window.
-            used: the columns of a design that are wanted, if not all.
+            used: the columns of a design, and of the points, that are wanted, if not all.
+            times: what the caller makes of any. Kept, they are a third coordinate, in a
+                `SpaceTime`. A summary of the places ignores them.
         """
         if isinstance(patterns, SiteTable):
             table = patterns.bound(covariates if any_domain else check_window(patterns))
@@ -66,7 +70,11 @@ class Observations(tuple[PatternGroup, ...]):
             places = np.arange(len(table.counts))
             return cls([PatternGroup(table.patterns, table.columns, places)])
         observations = cls(_groups(patterns, with_design(patterns, covariates, used)))
+        if times != "ignore":
+            observations = cls(_in_space_and_time(group, used) for group in observations)
         for group in observations:
+            if times == "keep" and isinstance(group.patterns.window, SpaceTime):
+                continue
             has_maps = any(isinstance(own, Raster | Features) for own in group.covariates.values())
             if has_maps or not any_domain:
                 check_window(group.patterns.window)
@@ -75,7 +83,11 @@ class Observations(tuple[PatternGroup, ...]):
     @property
     def patterns(self) -> list[PointPattern]:
         """In the order that they were given."""
-        placed = (pair for group in self for pair in zip(group.places, group.patterns, strict=True))
+        placed = (
+            pair
+            for group in self
+            for pair in zip(group.places, with_times(group.patterns), strict=True)
+        )
         return [pattern for _, pattern in sorted(placed, key=lambda pair: pair[0])]
 
     @property
@@ -100,30 +112,55 @@ class Observations(tuple[PatternGroup, ...]):
         group = next(group for group in self if place in group.places)
         return group.take(np.flatnonzero(group.places == place))
 
-    def region(self, window: Any = None, covariates: Any = None) -> StudyRegion:
-        """A user's new window and covariates. The observed ones stand in for either if None."""
+    @property
+    def has_times(self) -> bool:
+        return isinstance(self[0].patterns.window, SpaceTime)
+
+    def region(self, window: Any = None, covariates: Any = None, period: Any = None) -> StudyRegion:
+        """A user's new window, covariates and period. The observed ones stand in for any None."""
+        if period is not None and not self.has_times:
+            raise InputError("period is for a fit to points with times. Leave it out.")
         table: Any = self[0].patterns.window
         if isinstance(table, SiteTable):
             return StudyRegion(*table.region(window, covariates))
+        if isinstance(window, SpaceTime):
+            return StudyRegion(window, self.shared_covariates(covariates))
+        domains: Any = [group.patterns.window for group in self]
         if window is None:
-            window = _only("window", [group.patterns.window for group in self])
+            window = _only("window", [getattr(own, "window", own) for own in domains])
         crs = self[0].patterns.window.crs
         if check_window(window).crs is None and crs is not None:
             window = window.with_crs(crs)
         elif window.differs_from(crs, "The fit"):  # the coefficients are in the fit's own units
             window = window.projected(window.crs, crs)
+        if self.has_times and period is None:
+            window = SpaceTime(window, _only("period", [own.period for own in domains]))
+        elif self.has_times:
+            window = SpaceTime(window, domains[0].period.part(period))
         return StudyRegion(window, self.shared_covariates(covariates))
 
     def shared_covariates(self, covariates: Any = None) -> Mapping[str, Any]:
         """A user's new covariates, checked; or for None, the one observed set."""
         if covariates is None:
             return _only("covariates", [group.covariates for group in self])
-        return check_covariates(covariates, self[0].patterns.window.dimension)
+        return check_covariates(covariates, len(self[0].patterns.window._coordinates))
 
     def coordinates(self) -> dict[str, str]:
         """The summary's line on the coordinate systems, if there is anything to say."""
         lines = dict.fromkeys(group.patterns.window.described() for group in self)
-        return {"Coordinates": " | ".join(list(filter(None, lines))[:3])} if any(lines) else {}
+        facts = {"Coordinates": " | ".join(list(filter(None, lines))[:3])} if any(lines) else {}
+        if self.has_times:
+            domains: Any = [group.patterns.window for group in self]
+            periods = dict.fromkeys(own.period.described() for own in domains)
+            facts["Period"] = " | ".join(list(periods)[:3])
+        return facts
+
+
+def _in_space_and_time(group: PatternGroup, used: Collection[str] | None) -> PatternGroup:
+    patterns = with_time_axis(group.patterns)
+    if patterns is not group.patterns and used is not None:
+        patterns.columns = {name: own for name, own in patterns.columns.items() if name in used}
+    return group._replace(patterns=patterns)
 
 
 def _only(name: str, values: Sequence[Any]) -> Any:
@@ -149,10 +186,17 @@ def _groups(patterns: Any, covariates: Any) -> list[PatternGroup]:
     places: dict[Any, list[int]] = {}
     for place, pattern in enumerate(listed):
         own = id(covariates[place]) if separate else None
-        kind = pattern.window, pattern.marks is None, pattern.levels, own
+        kind = pattern.window, pattern.marks is None, pattern.levels, pattern.period, own
         places.setdefault(kind, []).append(place)
     if len({window.dimension for window, *_ in places}) > 1:
         raise InputError("The patterns have different dimensions. Fit them apart.")
+    if len({pattern.times is None for pattern in listed}) > 1:
+        raise InputError("Some of the patterns have times, and some have none. Treat them alike.")
+    if len({pattern.period and pattern.period.origin for pattern in listed}) > 1:
+        raise InputError(
+            "The patterns count their times from different dates. Read them with one period, and "
+            "crop each with .during(...); or give their times as numbers."
+        )
     groups = []
     for (window, *_), members in places.items():
         own = check_covariates(covariates[members[0]] if separate else covariates, window.dimension)

@@ -1,7 +1,9 @@
 """Points in a window: one pattern, or many stored end to end."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from functools import cached_property
+from types import MappingProxyType
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -11,6 +13,7 @@ from spjax.display import Drawn
 from spjax.errors import InputError, as_floats, check_choice, counted, needs, warn
 from spjax.geometry.domain import Domain
 from spjax.geometry.labels import listed_spellings, spellings_of
+from spjax.geometry.time.period import Period, timed, within_period
 from spjax.geometry.window import Window
 from spjax.numerics.ragged import expand_ranges
 
@@ -24,8 +27,12 @@ class PointPattern(Drawn):
         marks: n labels (types) or n numbers.
         levels: the types in order, baseline first. By default the labels are sorted, or follow
             a pandas categorical's order. Giving `levels` makes numbers into labels.
-        outside: for points beyond the window, `"error"` refuses them, and `"drop"` leaves them
-            out, with a warning that counts them.
+        outside: for points beyond the window or the period, `"error"` refuses them, and `"drop"`
+            leaves them out, with a warning that counts them.
+        times: when each point occurred, as numbers or as dates. Dates become days from the start of
+            the period.
+        period: with `times`, the start and the end of the time in which points were looked for. A
+            last date with no time of day is included whole. `"frame"` takes the times' own range.
 
     Attributes:
         xy: the coordinates, which cannot be changed.
@@ -33,6 +40,8 @@ class PointPattern(Drawn):
         marks: an array of labels or of floats; or None.
         levels: the types in order; or None if the marks are not labels.
         columns: by name, whatever else a file held for each point.
+        times: an array of numbers; or None.
+        period: its start and its end, on the scale of `times`; or None.
 
     Example:
         >>> sp.PointPattern([[1, 2], [4, 7], [8, 3]], window, marks=["oak", "ash", "oak"])
@@ -44,6 +53,8 @@ class PointPattern(Drawn):
     marks: np.ndarray | None
     levels: tuple[str, ...] | None
     columns: dict[str, Any]
+    times: Float[np.ndarray, " n"] | None = None
+    period: Period | None = None
 
     def __init__(
         self,
@@ -53,12 +64,16 @@ class PointPattern(Drawn):
         *,
         levels: Sequence[Any] | None = None,
         outside: Literal["error", "drop"] = "error",
+        times: Any = None,
+        period: Any = None,
     ) -> None:
         if not isinstance(window, Domain):
             check_window(window)
         check_choice("value of outside", outside, ("error", "drop"))
         xy = _coordinates(xy, window.dimension)
         marks, names = _marks(marks, levels, len(xy))
+        if times is not None or period is not None:
+            times, period = _times(times, period, len(xy), window)
         inside = window.contains(xy)
         turned = window._doubt_about_y(xy) if isinstance(window, Window) else ""
         if turned and (inside.all() or outside == "drop"):
@@ -74,10 +89,14 @@ class PointPattern(Drawn):
                     f"{turned}".strip()
                 )
             warn(f"{found} lie outside the window and were dropped.")
+        if times is not None:
+            inside = inside & within_period(times, period, outside)
+            times = times[inside]
+        if not inside.all():
             xy = xy[inside]
             marks = None if marks is None else marks[inside]
         own: Any = window._with_image_height(None) if isinstance(window, Window) else window
-        self._set(xy, own, marks, names)
+        self._set(xy, own, marks, names)._set_times(times, period)
 
     def _set(
         self, xy: np.ndarray, window: Window, marks: np.ndarray | None, levels: Any
@@ -92,9 +111,17 @@ class PointPattern(Drawn):
                 array.flags.writeable = False
         return self
 
+    def _set_times(self, times: np.ndarray | None, period: Period | None) -> "PointPattern":
+        self.times = times
+        self.period = period
+        if times is not None:
+            times.flags.writeable = False
+        return self
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A copy's arrays would be writeable."""
         self._set(state["xy"], state["window"], state["marks"], state["levels"])
+        self._set_times(state.get("times"), state.get("period"))
         vars(self).update(state)
 
     def __len__(self) -> int:
@@ -107,7 +134,8 @@ class PointPattern(Drawn):
             keep: a Boolean mask, or indices.
 
         Returns:
-            A pattern of those points, with their marks and columns. It keeps all the `levels`.
+            A pattern of those points, with their marks, times and columns. It keeps all the
+            `levels`.
 
         Example:
             >>> oaks = species.subset(species.marks == "oak")
@@ -117,7 +145,44 @@ class PointPattern(Drawn):
         marks = None if self.marks is None else self.marks[keep]
         result = PointPattern(self.xy[keep], self.window, marks, levels=self.levels)
         result.columns = {name: values[keep] for name, values in self.columns.items()}
-        return result
+        return result._set_times(None if self.times is None else self.times[keep], self.period)
+
+    def during(self, period: Any) -> "PointPattern":
+        """Crop a pattern with times to a shorter period.
+
+        Args:
+            period: a start and an end within the pattern's own, as numbers or as dates.
+
+        Returns:
+            The points from the start until just before the end. Their times keep their scale.
+
+        Example:
+            >>> cases.during((0, 50)).period
+            (0.0, 50.0)
+        """
+        if self.times is None or self.period is None:
+            raise InputError("The pattern has no times. Give it times= and period=.")
+        part = self.period.part(period)
+        if part[0] < self.period[0] or part[1] > self.period[1]:
+            raise InputError(
+                f"period must lie within the pattern's own, {self.period.described()}."
+            )
+        is_before_end = (self.times < part[1]) | (part[1] == self.period[1])
+        kept = self.subset((self.times >= part[0]) & is_before_end)
+        kept.period = part
+        return kept
+
+    def without_times(self) -> "PointPattern":
+        """The places alone, for a model in the plane.
+
+        Returns:
+            The same points, with their marks and columns, and with no times.
+
+        Example:
+            >>> print(cases.without_times().times)
+            None
+        """
+        return copy.copy(self)._set_times(None, None)
 
     def within(self, window: Window) -> "PointPattern":
         """Crop the pattern to a smaller window.
@@ -144,7 +209,8 @@ class PointPattern(Drawn):
         """The points, as a table.
 
         Returns:
-            A DataFrame of the coordinates, any `marks`, and any other `columns`.
+            A DataFrame of the coordinates, any times as `t` (and as `date`, if they were dates),
+            any `marks`, and any other `columns`.
 
         Example:
             >>> list(species.to_frame())
@@ -153,6 +219,9 @@ class PointPattern(Drawn):
         import pandas as pd
 
         own: dict[str, Any] = dict(zip("xyz", self.xy.T, strict=False))
+        if self.times is not None and self.period is not None:
+            own["t"] = self.times
+            own |= {"date": self.period.dates(self.times)} if self.period.origin else {}
         if self.marks is not None:
             own["marks"] = pd.Categorical(self.marks, self.levels) if self.levels else self.marks
         return pd.DataFrame(own | {k: v for k, v in self.columns.items() if k not in own})
@@ -175,7 +244,7 @@ class PointPattern(Drawn):
 
     def __repr__(self) -> str:
         marks = "" if self.marks is None else f", marks: {', '.join(self.levels or ['numbers'])}"
-        return f"PointPattern({counted(len(self), 'point')} in {self.window}{marks})"
+        return f"PointPattern({counted(len(self), 'point')} in {self.window}{_during(self)}{marks})"
 
 
 class PatternStack(Sequence[PointPattern], Drawn):
@@ -187,7 +256,14 @@ class PatternStack(Sequence[PointPattern], Drawn):
         window: the window of them all.
         marks: one for each row of `xy`; or None.
         levels: the types in order; or None if the marks are not labels.
+        times: one for each row of `xy`; or None.
+        period: the period of them all; or None.
+        columns: for patterns with times, the columns that they all have.
     """
+
+    times: Float[np.ndarray, " total"] | None = None
+    period: Period | None = None
+    columns: Mapping[str, Any] = MappingProxyType({})
 
     def __init__(
         self,
@@ -209,7 +285,8 @@ class PatternStack(Sequence[PointPattern], Drawn):
         """Store several patterns end to end.
 
         Args:
-            patterns: at least one, with the same window and kind of marks. That is not checked.
+            patterns: at least one, with the same window, period and kind of marks. That is not
+                checked.
 
         Returns:
             A sequence of those patterns.
@@ -221,13 +298,25 @@ class PatternStack(Sequence[PointPattern], Drawn):
         """
         first = patterns[0]
         marks = [pattern.marks for pattern in patterns if pattern.marks is not None]
-        return cls(
+        result = cls(
             np.concatenate([pattern.xy for pattern in patterns]),
             np.array([len(pattern) for pattern in patterns]),
             first.window,
             np.concatenate(marks) if marks else None,
             first.levels,
         )
+        if first.times is not None:
+            result.times = np.concatenate([np.asarray(pattern.times) for pattern in patterns])
+            result.period = first.period
+            result.columns = _shared_columns(patterns)
+        return result
+
+    def _with_rows_of(self, other: "PatternStack", rows: Any) -> "PatternStack":
+        """These patterns, with the times and the columns of those rows of `other`."""
+        self.times = None if other.times is None else other.times[rows]
+        self.period = other.period
+        self.columns = {name: values[rows] for name, values in other.columns.items()}
+        return self
 
     @cached_property
     def owner(self) -> Int[np.ndarray, " total"]:
@@ -255,7 +344,8 @@ class PatternStack(Sequence[PointPattern], Drawn):
         chosen = np.arange(len(self))[chosen]
         rows = expand_ranges(self._starts[chosen], self._starts[chosen + 1])[1]
         marks = None if self.marks is None else self.marks[rows]
-        return PatternStack(self.xy[rows], self.counts[chosen], self.window, marks, self.levels)
+        taken = PatternStack(self.xy[rows], self.counts[chosen], self.window, marks, self.levels)
+        return taken._with_rows_of(self, rows)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -270,16 +360,41 @@ class PatternStack(Sequence[PointPattern], Drawn):
         index = range(len(self))[index]
         rows = slice(self._starts[index], self._starts[index + 1])
         marks = None if self.marks is None else self.marks[rows]
-        return object.__new__(PointPattern)._set(self.xy[rows], self.window, marks, self.levels)
+        pattern = object.__new__(PointPattern)._set(self.xy[rows], self.window, marks, self.levels)
+        pattern.columns = {name: values[rows] for name, values in self.columns.items()}
+        return pattern._set_times(None if self.times is None else self.times[rows], self.period)
 
     def __repr__(self) -> str:
         sizes = f"{counted(len(self), 'pattern')}, {counted(len(self.xy), 'point')}"
-        return f"Patterns({sizes} in {self.window})"
+        return f"Patterns({sizes} in {self.window}{_during(self)})"
+
+
+def _during(points: PointPattern | PatternStack) -> str:
+    return "" if points.period is None else f" × {points.period.described()}"
+
+
+def _shared_columns(patterns: Sequence[PointPattern]) -> dict[str, Any]:
+    first = patterns[0].columns
+    if len(patterns) == 1:
+        return dict(first)
+    names = [name for name in first if all(name in own.columns for own in patterns)]
+    return {name: np.concatenate([own.columns[name] for own in patterns]) for name in names}
+
+
+def _times(times: Any, period: Any, n: int, window: Domain) -> tuple[np.ndarray, Period]:
+    if times is None:
+        raise InputError("period is for points with times. Give times= too.")
+    if not isinstance(window, Window) or window.dimension != 2:
+        raise InputError("Times need a plane window.")
+    times, period = timed(times, period)
+    if len(times) != n:
+        raise InputError(f"times must hold one value for each of {n} points; got {len(times)}.")
+    return times, period
 
 
 def check_window(window: Any) -> Window:
     if isinstance(window, Domain) and not isinstance(window, Window):
-        raise InputError(f"This needs an sp.Window. On a {type(window).__name__}, {window._serves}")
+        raise window._refusal()
     if not isinstance(window, Window):
         raise InputError(
             f"window must be a Window; got {type(window).__name__}. State the region that was "

@@ -56,7 +56,7 @@ class Predictors:
         steps: Callable[[str, float, float], tuple[float, ...]] | None = None,
         groups: tuple[str, ...] = (),
     ) -> None:
-        window, covariates = region
+        window = region.window
         self.window = window
         self.levels = levels
         self.used = tuple(used)
@@ -66,7 +66,8 @@ class Predictors:
         self._steps = steps
         self.groups = tuple(name for name in groups if name not in (*COORDINATES, MARKS))
         self.numberings: dict[str, Numbering] = {}
-        coordinates = COORDINATES[: window.dimension]
+        coordinates = window._coordinates
+        covariates = window._sources(region.covariates, self.used)
         self.sources: dict[str, Any] = {}
         for name in self.used:
             if name in covariates:
@@ -78,7 +79,9 @@ class Predictors:
                 self.sources[name] = _NO_GROUP if name in dict(levels) else no_group(None)
             elif name not in (*coordinates, MARKS):
                 error = unknown_name("covariate", name, [*covariates, *coordinates])
-                raise InputError(f"{error} Pass covariates={{{name!r}: ...}} to add it.")
+                remedy = f"Pass covariates={{{name!r}: ...}} to add it."
+                timing = " For the time, give the points times and a period." * (name == "t")
+                raise InputError(f"{error} {remedy}{timing}")
         self._recoding = {name: self._recode(name) for name in self.sources}
         self.rasters = [s for s in self.sources.values() if isinstance(s, Raster)]
         self.varies_within_pixels = any(

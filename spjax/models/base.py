@@ -8,8 +8,9 @@ from jaxtyping import Float
 
 from spjax.errors import InputError, as_floats
 from spjax.geometry.covariates import Sites
+from spjax.geometry.time.domain import SpaceTime
 from spjax.models.formula import Formula
-from spjax.models.parameters import Parametrised
+from spjax.models.parameters import Parametrised, declarations
 from spjax.models.trends.base import as_trend, log_trend
 
 if TYPE_CHECKING:
@@ -88,6 +89,29 @@ class Model(Parametrised):
     def has_strength(self) -> bool:
         """Whether its interaction has a formula of its own."""
         return False
+
+    @property
+    def reads_time(self) -> bool:
+        """Whether its points depend on each other through their times."""
+        return any(getattr(part, "reads_time", False) for part in self._parts())
+
+    def check_domain(self, domain: Any) -> None:
+        """Refuse points with times if its dependence is in the plane alone, and the reverse."""
+        has_times = isinstance(domain, SpaceTime)
+        if self.reads_time and not has_times:
+            raise InputError(
+                f"A {self.title} lives in space and time. Give the points times= and period=; or "
+                "to simulate, pass period= to sp.simulate."
+            )
+        has_dependence = bool(declarations(type(self))) or any(
+            part is not self.trend for part in self._parts()
+        )
+        if has_times and has_dependence and not self.reads_time:
+            raise InputError(
+                f"A {self.title} knows nothing of time. In space and time, use sp.Hawkes, "
+                "sp.SpaceTimeThomas, sp.LGCP with sp.Separable, or sp.Gibbs with "
+                "sp.SpaceTimeStrauss. For the places alone, pass pattern.without_times()."
+            )
 
     def log_trend(self, sites: Sites) -> Float[Any, " m"]:
         """The trend, on the log scale, at some locations. JAX can differentiate it.

@@ -9,7 +9,7 @@ import numpy as np
 
 from spjax.bounds import check_limit
 from spjax.errors import InputError
-from spjax.geometry.covariates import COORDINATES, MARKS, Levels, Sites, levels_of
+from spjax.geometry.covariates import MARKS, Levels, Sites, levels_of
 from spjax.geometry.marks import DEFAULT_CLASSES
 from spjax.geometry.observations import PatternGroup, StudyRegion
 from spjax.geometry.pattern import PatternStack
@@ -55,8 +55,10 @@ def predictors_of(
         typed: keep the types apart even if the model treats them alike.
     """
     window, covariates = regions[0]
+    model.check_domain(window)
     interaction = model.point_interaction
-    available: dict[str, type] = dict.fromkeys(COORDINATES[: window.dimension], float)
+    available: dict[str, type] = dict.fromkeys(window._coordinates, float)
+    covariates = window._sources(covariates, ())
     available |= {name: np.int32 if levels_of(s) else float for name, s in covariates.items()}
     if levels is None and isinstance(model.trend, Formula) and model.trend.basis is not None:
         levels = model.trend.basis.levels or (None if model.has_strength else ())

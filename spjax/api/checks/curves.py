@@ -191,7 +191,7 @@ class Batch:
 
     def __init__(self, pattern: Any, r: Any, crowd: float = 1000) -> None:
         self.single = isinstance(pattern, PointPattern)
-        self.groups = Observations.bind(pattern, None)
+        self.groups = Observations.bind(pattern, None, times="ignore")
         windows = [group.patterns.window for group in self.groups]
         self.dimension = windows[0].dimension
         if r is None:

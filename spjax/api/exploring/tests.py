@@ -32,7 +32,7 @@ def subject_of(given: Any, replicate: int | None) -> tuple[PatternGroup, Fit | N
         raise InputError(f"Expected one PointPattern or a fit; got {type(given).__name__}.")
     if replicate is not None:
         raise InputError("replicate is for a fit to several patterns. Leave it out.")
-    return Observations.bind(given)[0], None
+    return Observations.bind(given, times="ignore")[0], None
 
 
 def _by_side(lower: float, upper: float, alternative: str, names: tuple[str, str]) -> float:

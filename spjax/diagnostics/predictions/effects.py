@@ -10,7 +10,7 @@ from jaxtyping import Float
 from spjax._jax.compat import float64
 from spjax.diagnostics.predictions.prediction import chosen_marks
 from spjax.errors import InputError, as_floats, unknown_name
-from spjax.geometry.covariates import COORDINATES, MARKS, Sites, no_group
+from spjax.geometry.covariates import MARKS, Sites, no_group
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.models.gibbs.interactions.pairwise import log_factors
@@ -68,7 +68,7 @@ def transect(
             held = _typical(seen.value(own), area, own in levels)
         columns[own] = np.r_[along, held] if own == name else np.repeat(held, len(along) + 1)
     xy = np.zeros((len(along) + 1, first.window.dimension))
-    for axis, own in enumerate(COORDINATES[: xy.shape[1]]):
+    for axis, own in enumerate(first.window._coordinates):
         if own in columns:
             xy[:, axis] = columns.pop(own) - first.origin[axis]
     sites = Sites(first.origin, xy, columns, first.levels)

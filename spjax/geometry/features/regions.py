@@ -33,6 +33,7 @@ class Regions(Features):
         self.crs = crs
         self.outside = outside
         self._last: tuple[Window, Regions] | None = None
+        self._cut: tuple[Window, np.ndarray] | None = None
 
     @classmethod
     def indicator(cls, window: Window) -> "Regions":
@@ -43,10 +44,22 @@ class Regions(Features):
             shapes = self.shapes
             if window.differs_from(self.crs, "The regions"):
                 shapes = systems.transformed_shape(shapes, self.crs, window.crs)
-            is_filled = self.outside != 0 and _fill(shapes, window)
-            outside = None if is_filled else self.outside
-            self._last = window, Regions(shapes, self.values, self.levels, window.crs, outside)
+            regions = Regions(shapes, self.values, self.levels, window.crs, self.outside)
+            if self.outside != 0 and regions._fill(window):
+                regions.outside = None
+            self._last = window, regions
         return self._last[1]
+
+    def cut_to(self, window: Window) -> np.ndarray:
+        """The part of each region that lies in the window."""
+        if self._cut is None or self._cut[0] != window:
+            whole = window.to_shapely()
+            shapely.prepare(whole)
+            crosses = ~shapely.contains(whole, self.shapes)
+            pieces = self.shapes.copy()
+            pieces[crosses] = shapely.intersection(pieces[crosses], whole)
+            self._cut = window, pieces
+        return self._cut[1]
 
     def __call__(self, *axes: Any) -> np.ndarray:
         shape = np.broadcast_shapes(*map(np.shape, axes))
@@ -66,6 +79,9 @@ class Regions(Features):
         values = np.append(self.values, self.outside or 0).astype(self.values.dtype)
         return values[region][np.argsort(order)].reshape(shape)
 
+    def _fill(self, window: Window) -> bool:
+        return bool(abs(np.sum(shapely.area(self.cut_to(window))) / window.area - 1) < _SLIVERS)
+
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Regions)
@@ -79,12 +95,3 @@ class Regions(Features):
 
     def __repr__(self) -> str:
         return f"Regions({len(self.shapes):,}: {'labels' if self.levels else 'numbers'})"
-
-
-def _fill(shapes: np.ndarray, window: Window) -> bool:
-    whole = window.to_shapely()
-    shapely.prepare(whole)
-    inside = shapely.contains(whole, shapes)
-    cut = shapely.intersection(shapes[~inside], whole)
-    covered = np.sum(shapely.area(shapes[inside])) + np.sum(shapely.area(cut))
-    return bool(abs(covered / window.area - 1) < _SLIVERS)

@@ -15,11 +15,13 @@ import numpy as np
 import shapely
 
 from spjax.bounds import check_limit
-from spjax.errors import InputError
+from spjax.errors import InputError, counted
 from spjax.geometry.covariates import Sites
 from spjax.geometry.predictors import Predictors, complete
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.quadrature.tiling import Tiling
+from spjax.geometry.time.domain import SpaceTime
+from spjax.geometry.time.quadrature import space_time_rule
 from spjax.geometry.window import Window
 from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import bucket
@@ -85,7 +87,11 @@ class Quadrature:
         if not self.is_lattice:
             if grid is not None or self.weights != "midpoint":
                 raise InputError("This domain has its own quadrature. Leave grid and weights out.")
-            xy, area = self.domain.quadrature(self.resolution.tiles or 1 << 14)
+            size = self.resolution.tiles or 1 << 14
+            if isinstance(self.domain, SpaceTime):
+                xy, area = space_time_rule(self.predictors, size)
+            else:
+                xy, area = self.domain.quadrature(size)
             tiling = Tiling.scattered(self.domain, xy, area)
         elif grid is None:
             axes = self._subdivide(self.predictors.pixel_axes(self.domain), self.resolution.tiles)[
@@ -210,6 +216,8 @@ class Quadrature:
         return tuple(axis for axis, _ in parts), [cell for _, cell in parts]
 
     def describe(self) -> str:
+        if isinstance(self.domain, SpaceTime):
+            return f"{counted(len(self.tiling), 'point')} in space and time"
         if not self.is_lattice:
             return f"{len(self.tiling):,} points of the {type(self.domain).__name__}"
         tiles, nodes = (

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.bounds import check_limit
-from spjax.errors import InputError, check_count, unknown_name
+from spjax.errors import InputError, check_count, check_number, unknown_name
 from spjax.geometry.covariates import Sites
 from spjax.models.formula.basis import Atom, Basis, Categories, check_finite, collinear
 from spjax.models.formula.expression import Evaluator, Node, number
@@ -241,6 +241,8 @@ class Binder:
         nodes = [self.resolve(node, name) for node in factor.inputs]
         if factor.kind == "value":
             return [(name, self.expand(nodes[0], name))]
+        if factor.kind == "season":
+            return self._waves(nodes[0], name, **options)
         degree = check_count(f"The degree in {name}", options.pop("degree"))
         if degree > MAX_DEGREE:
             raise InputError(
@@ -259,6 +261,18 @@ class Binder:
                 label = "*".join(v if p == 1 else f"{v}^{p}" for v, p in powers.items())
                 suffix = order if factor.kind == "poly" else label
                 columns.append((f"{name}[{suffix}]", multiply(*(variables[k] for k in chosen))))
+        return columns
+
+    def _waves(self, node: Node, name: str, *, period: Any, harmonics: Any) -> list[Column]:
+        """A sine and a cosine of each harmonic."""
+        period = check_number(f"The period in {name}, as in season(t, 365),", period)
+        _check_size(2 * check_count(f"harmonics in {name}", harmonics))
+        columns = []
+        for order in range(1, harmonics + 1):
+            angle = Node("multiply", (node, number(2 * math.pi * order / period)))
+            for wave in ("sin", "cos"):
+                label = f"{name}[{wave}{order if order > 1 else ''}]"
+                columns.append((label, self._atom(Node(wave, (angle,)), name, centred=False)))
         return columns
 
     def _orthogonal(self, node: Node, name: str, degree: int) -> list[Column]:

@@ -38,7 +38,7 @@ _FUNCTIONS |= {"minimum": 2, "maximum": 2, "hypot": 2, "arctan2": 2, "where": 3,
 _ALIASES = {"pmin": "minimum", "pmax": "maximum", "ifelse": "where", "standardize": "scale"}
 # These make columns of their own, so they stand only as whole factors of a term.
 LATENT_FUNCTIONS = ("s", "field", "hinge")
-TERM_FUNCTIONS = ("bs", "poly", "polynom", "C", "offset", *LATENT_FUNCTIONS)
+TERM_FUNCTIONS = ("bs", "poly", "polynom", "C", "offset", "season", *LATENT_FUNCTIONS)
 _OPERATORS = {
     ast.Add: "add",
     ast.Sub: "subtract",

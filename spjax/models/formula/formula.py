@@ -41,9 +41,10 @@ class Formula(eqx.Module):
     Args:
         text: The right side of a regression formula, in the covariates, the coordinates `x` and
             `y`, and `marks`. It has an intercept unless it starts with `0 +`. It may hold products
-            (`a:b`, `a * b`), transforms (`log(a)`, `I(a**2)`), `poly(a, 3)`, `bs(a, df=5)`, factors
-            and `offset(...)`; smooths (`s(a)`, `s(x, y)`), random effects (`(1 | case)`) and Matérn
-            fields (`field(x, y)`). It never runs code.
+            (`a:b`, `a * b`), transforms (`log(a)`, `I(a**2)`), `poly(a, 3)`, `bs(a, df=5)`,
+            factors, the time `t`, `season(t, 365)`            and `offset(...)`; smooths (`s(a)`,
+            `s(x, y)`), random effects (`(1 | case)`) and Matérn fields (`field(x, y)`). It never
+            runs code.
         params: Coefficients on the log scale, by the names that a fit reports. A simulation needs
             them all; a fit starts from any that are given.
         priors: For the variance parameters of smooths, random effects and fields, by name or by a

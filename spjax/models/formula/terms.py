@@ -27,6 +27,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "polynom": {"degree": 1},
     "C": {"base": None},
     "offset": {},
+    "season": {"period": None, "harmonics": 1},
     "s": {"k": None, "by": None, "cyclic": False, "bs": "ps"},
     "hinge": {"k": None, "by": None},
     "field": {"k": None, "by": None, "smoothness": 1.5},

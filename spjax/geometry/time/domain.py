@@ -1,0 +1,115 @@
+"""A window times a period."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, PRNGKeyArray
+
+from spjax._jax.keys import generator
+from spjax.errors import InputError
+from spjax.geometry.domain import Domain
+from spjax.geometry.pattern import PatternStack, check_window
+from spjax.geometry.time.period import Period
+from spjax.geometry.time.series import Time, reader_of
+from spjax.geometry.window import Window
+
+TIME = "t"
+
+
+class SpaceTime(Domain):
+    """Its locations are (x, y, t). A trend reads t as a covariate that it always has."""
+
+    def __init__(self, window: Window, period: Period) -> None:
+        if check_window(window).dimension != 2:
+            raise InputError("Times need a plane window.")
+        self.window = window
+        self.period = period
+        self.lower = np.r_[window.lower, period[0]]
+        self.upper = np.r_[window.upper, period[1]]
+        self.crs = window.crs
+
+    @property
+    def measure(self) -> float:
+        return self.window.area * self.period.length
+
+    def contains(self, xy: Any) -> Bool[np.ndarray, " n"]:
+        xy = self.locations(xy)
+        inside = (
+            (xy >= self.lower - 1e-6 * self.sides) & (xy <= self.upper + 1e-6 * self.sides)
+        ).all(1)
+        inside &= (xy[:, 2] >= self.period[0]) & (xy[:, 2] <= self.period[1])
+        inside[inside] = self.window.contains(xy[inside, :2])
+        return inside
+
+    def sample(self, key: PRNGKeyArray, n: int) -> Float[np.ndarray, "n 3"]:
+        return self.uniform(generator(key), n)
+
+    def uniform(self, rng: np.random.Generator, n: int) -> Float[np.ndarray, "n 3"]:
+        return np.c_[self.window.place(rng.random((n, 3))), rng.uniform(*self.period, n)]
+
+    def locations(self, xy: Any) -> Float[np.ndarray, "n 3"]:
+        if np.shape(xy)[-1:] != (3,):
+            raise InputError(
+                f"In space and time, each location is a row (x, y, t); got shape {np.shape(xy)}."
+            )
+        return super().locations(xy)
+
+    def described(self) -> str:
+        return self.window.described()
+
+    @property
+    def _coordinates(self) -> tuple[str, ...]:
+        return "x", "y"
+
+    def _sources(self, covariates: Mapping[str, Any], used: Collection[str]) -> Mapping[str, Any]:
+        if not isinstance(covariates.get(TIME, Time()), Time):
+            raise InputError("A covariate cannot be called 't', which is the time. Rename it.")
+        readers = {
+            name: reader_of(name, source, self.window, self.period) if name in used else source
+            for name, source in covariates.items()
+        }
+        return readers | {TIME: Time()}
+
+    def _refusal(self) -> InputError:
+        return InputError(
+            "This call is not for patterns with times. For their places alone, pass "
+            "pattern.without_times(). To check a fit in space and time, use fit.rescaled_times(), "
+            "or sp.envelope with sp.space_time_k."
+        )
+
+    def _identity(self) -> tuple[Any, ...]:
+        return self.window, self.period, self.period.origin
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SpaceTime) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __repr__(self) -> str:
+        return f"{self.window} × {self.period.described()}"
+
+
+def with_time_axis(patterns: PatternStack) -> PatternStack:
+    """Patterns with times, as points (x, y, t) of a `SpaceTime`. Others stay as they are."""
+    if patterns.times is None or patterns.period is None:
+        return patterns
+    domain: Any = SpaceTime(patterns.window, patterns.period)
+    xyt = np.c_[patterns.xy, patterns.times]
+    result = PatternStack(xyt, patterns.counts, domain, patterns.marks, patterns.levels)
+    result.columns = patterns.columns
+    return result
+
+
+def with_times(patterns: PatternStack) -> PatternStack:
+    """The inverse of `with_time_axis`."""
+    domain = patterns.window
+    if not isinstance(domain, SpaceTime):
+        return patterns
+    xy = np.ascontiguousarray(patterns.xy[:, :2])
+    result = PatternStack(xy, patterns.counts, domain.window, patterns.marks, patterns.levels)
+    result.times = patterns.xy[:, 2].copy()
+    result.period = domain.period
+    result.columns = patterns.columns
+    return result

@@ -1,0 +1,68 @@
+"""Pairs of points that are close in both space and time."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from spjax.geometry.pairs.neighbours import TIE, Pairs, close_pairs, cross_pairs
+
+
+class TimedPairs(NamedTuple):
+    """Pairs (i, j), with the vector and the time from i to j."""
+
+    i: Int[np.ndarray, " pairs"]
+    j: Int[np.ndarray, " pairs"]
+    offset: Float[np.ndarray, "pairs 2"]
+    distance: Float[np.ndarray, " pairs"]
+    lag: Float[np.ndarray, " pairs"]
+
+    @classmethod
+    def join(cls, blocks: Iterator["TimedPairs"]) -> "TimedPairs":
+        return cls(*(np.concatenate(parts) for parts in zip(*blocks, strict=True)))
+
+
+def pairs_within(
+    xyt: Float[np.ndarray, "n 3"], r: float, lag: float, owner: np.ndarray | None = None
+) -> Iterator[TimedPairs]:
+    """Each unordered pair within `r` and `lag`, once. With `owner`, only pairs that share one."""
+    origin = xyt[:1].sum(axis=0)
+    blocks = close_pairs(_scaled(xyt, origin, r, lag), 2**0.5, owner)
+    return _in_cylinder(blocks, xyt, xyt, r, lag)
+
+
+def pairs_between(
+    sites: Float[np.ndarray, "m 3"], xyt: Float[np.ndarray, "n 3"], r: float, lag: float
+) -> Iterator[TimedPairs]:
+    """Each pair of a site i and a point j within `r` and `lag`."""
+    origin = xyt[:1].sum(axis=0)
+    blocks = cross_pairs(*(_scaled(own, origin, r, lag) for own in (sites, xyt)), 2**0.5)
+    return _in_cylinder(blocks, sites, xyt, r, lag)
+
+
+def _scaled(xyt: np.ndarray, origin: np.ndarray, r: float, lag: float) -> np.ndarray:
+    """The cylinder then lies within a ball of radius √2."""
+    return (xyt - origin) / [r, r, lag]
+
+
+def _in_cylinder(
+    blocks: Iterator[Pairs], sites: np.ndarray, xyt: np.ndarray, r: float, lag: float
+) -> Iterator[TimedPairs]:
+    for i, j, scaled, _ in blocks:
+        squared = scaled[:, 0] ** 2 + scaled[:, 1] ** 2
+        near = np.flatnonzero((squared <= (1 + TIE) ** 2) & (np.abs(scaled[:, 2]) <= 1 + TIE))
+        i = i[near]
+        j = j[near]
+        distance = np.minimum(r * np.sqrt(squared[near]), r)
+        lags = np.clip(xyt[j, 2] - sites[i, 2], -lag, lag)
+        yield TimedPairs(i, j, r * scaled[near, :2], distance, lags)
+
+
+def counts_by_bin(
+    pairs: TimedPairs, r: np.ndarray, lags: np.ndarray, weights: np.ndarray | None = None
+) -> Float[np.ndarray, "r lags"]:
+    """The pairs in each bin, whose upper edges are `r` and `lags`."""
+    ring = np.searchsorted(r * (1 + TIE), pairs.distance)
+    step = np.searchsorted(lags * (1 + TIE), np.abs(pairs.lag))
+    return np.bincount(ring * len(lags) + step, weights, len(r) * len(lags)).reshape(len(r), -1)
