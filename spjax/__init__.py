@@ -22,6 +22,7 @@ from spjax.api.checks.many_types import compare_groups, cross_k
 from spjax.api.checks.nearest import f_function, g_function, j_function
 from spjax.api.checks.ratios import log_constant_ratio, path_sampling
 from spjax.api.checks.smoothing import kernel_intensity
+from spjax.api.checks.space_time import separability_test, space_time_k, space_time_pair_correlation
 from spjax.api.exploring.covariates import drop_terms, intensity_against
 from spjax.api.exploring.pairs import local_k, local_l, mark_correlation, mark_variogram
 from spjax.api.exploring.smoothing import relative_risk, smooth_marks
@@ -37,7 +38,7 @@ from spjax.api.layers import (
     shard,
     solve,
 )
-from spjax.api.operations import gaussian_field, superpose, thin
+from spjax.api.operations import gaussian_field, jitter, superpose, thin
 from spjax.api.posterior import posterior
 from spjax.api.profile import lasso_path, profile
 from spjax.api.pure import get_params, k_estimator, set_params, simulator
@@ -53,6 +54,7 @@ from spjax.geometry.domain import Domain
 from spjax.geometry.features.tables import CaseControl, PresenceBackground
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
+from spjax.geometry.time.series import TimeSeries
 from spjax.geometry.window import Window
 from spjax.inference.laplace.method import Laplace
 from spjax.inference.m_estimator import MEstimator
@@ -66,6 +68,9 @@ from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.inference.second_order.contrast import MinimumContrast
 from spjax.inference.second_order.pair_likelihood import PalmLikelihood, SecondOrderLikelihood
 from spjax.inference.second_order.quasi import QuasiLikelihood
+from spjax.inference.time.cox import SpaceTimePairLikelihood
+from spjax.inference.time.hawkes.method import HawkesLikelihood
+from spjax.inference.time.strauss import SpaceTimePseudolikelihood
 from spjax.io.export import write_points, write_raster, write_table
 from spjax.io.points import distance_to, read_points
 from spjax.io.points.covariates import interpolate, read_regions
@@ -120,6 +125,18 @@ from spjax.models.priors import (
     RandomWalk,
     Uniform,
 )
+from spjax.models.time.cox import Separable, SpaceTimeThomas
+from spjax.models.time.hawkes import Hawkes
+from spjax.models.time.kernels import (
+    ConstantDelay,
+    Delay,
+    ExponentialDelay,
+    GaussianSpread,
+    PowerLawDelay,
+    PowerLawSpread,
+    Spread,
+)
+from spjax.models.time.strauss import SpaceTimeStrauss
 from spjax.models.trends.detection import Detected
 from spjax.models.trends.latent import InfluenceZones, Voronoi
 from spjax.models.trends.shots import Shots
@@ -142,6 +159,9 @@ from spjax.results.interactions import LassoPath
 from spjax.results.mean_intensity import MeanIntensity
 from spjax.results.posterior import Posterior
 from spjax.results.profile import Profile
+from spjax.results.time.forecast import Forecast
+from spjax.results.time.rescaled import RescaledTimes
+from spjax.results.time.surface import Surface
 from spjax.simulation.chains.perfect import Perfect
 from spjax.simulation.chains.samplers import BirthDeath, ContinuousTime, Metropolis, Tempering
 from spjax.simulation.direct.fields import GaussianField
@@ -165,23 +185,28 @@ __all__ = [
     "Cluster",
     "Comparison",
     "CompositeLikelihood",
+    "ConstantDelay",
     "ContinuousTime",
     "Covariance",
     "CrossK",
     "Curve",
+    "Delay",
     "Detected",
     "DiscOverlap",
     "Domain",
     "Envelope",
     "Exchange",
     "Exponential",
+    "ExponentialDelay",
     "Fit",
     "FitWarning",
     "Fits",
+    "Forecast",
     "Formula",
     "Gamma",
     "Gaussian",
     "GaussianField",
+    "GaussianSpread",
     "Geyer",
     "Gibbs",
     "Hamiltonian",
@@ -191,6 +216,8 @@ __all__ = [
     "HasLatentField",
     "HasPairCorrelation",
     "HasSimulator",
+    "Hawkes",
+    "HawkesLikelihood",
     "HeldOut",
     "HierarchicalStrauss",
     "Hybrid",
@@ -237,6 +264,8 @@ __all__ = [
     "PointPattern",
     "Poisson",
     "Posterior",
+    "PowerLawDelay",
+    "PowerLawSpread",
     "PresenceBackground",
     "Profile",
     "Pseudolikelihood",
@@ -245,23 +274,32 @@ __all__ = [
     "RandomWalk",
     "Raster",
     "RelativeRisk",
+    "RescaledTimes",
     "Residuals",
     "Ridge",
     "RiskTest",
     "Roc",
     "Roughness",
     "SecondOrderLikelihood",
+    "Separable",
     "ShotNoise",
     "ShotNoiseG",
     "Shots",
     "Simulator",
     "SmoothedMarks",
     "SoftCore",
+    "SpaceTimePairLikelihood",
+    "SpaceTimePseudolikelihood",
+    "SpaceTimeStrauss",
+    "SpaceTimeThomas",
     "SplinePotential",
+    "Spread",
     "Strauss",
     "StraussHardCore",
+    "Surface",
     "Tempering",
     "Thomas",
+    "TimeSeries",
     "Uniform",
     "VarianceGamma",
     "VarianceGammaShape",
@@ -294,6 +332,7 @@ __all__ = [
     "interpolate",
     "irregular",
     "j_function",
+    "jitter",
     "k_estimator",
     "k_function",
     "kernel_intensity",
@@ -324,12 +363,15 @@ __all__ = [
     "read_regions",
     "read_window",
     "relative_risk",
+    "separability_test",
     "set_params",
     "shard",
     "simulate",
     "simulator",
     "smooth_marks",
     "solve",
+    "space_time_k",
+    "space_time_pair_correlation",
     "stochastic_loss",
     "superpose",
     "thin",

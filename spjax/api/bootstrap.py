@@ -13,6 +13,7 @@ from spjax._jax.keys import check_key
 from spjax.api.fitting import with_warnings
 from spjax.errors import InputError, check_count
 from spjax.geometry.observations import PatternGroup
+from spjax.geometry.time.domain import with_time_axis
 from spjax.inference.matching import Request
 from spjax.inference.profiling import combinations, objectives, over_variants
 from spjax.inference.report import Report
@@ -95,7 +96,7 @@ def simulated_groups(
         drawn = fit.simulate(
             own, n * len(places), window=patterns.window, covariates=covariates, **options
         )
-        groups.append(PatternGroup(drawn, covariates, np.arange(len(drawn))))
+        groups.append(PatternGroup(with_time_axis(drawn), covariates, np.arange(len(drawn))))
     return method_key, groups
 
 

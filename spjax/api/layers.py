@@ -64,7 +64,7 @@ def prepare(
     """
     request = Request.of(model, method, key)
     is_background = isinstance(pattern, PresenceBackground) and len(pattern.counts) == 1
-    groups = Observations.bind(pattern, covariates, any_domain=is_background)
+    groups = Observations.bind(pattern, covariates, any_domain=is_background, times="keep")
     groups = Observations(groups).not_empty()
     with float64():
         model, found = model_frames(model, groups)
@@ -115,7 +115,7 @@ def prepare_batch(
     method = request.method
     if not isinstance(method, QuadratureMethod) or getattr(method, "refits_trend", False):
         raise InputError(f"There is no batch for {method.title}. Use sp.fit_batch.")
-    observations = Observations.bind(patterns, covariates).not_empty()
+    observations = Observations.bind(patterns, covariates, times="keep").not_empty()
     with float64():
         model, frames = model_frames(model, observations)
         data, omissions = method.prepare_each(model, frames, request.key)

@@ -1,4 +1,4 @@
-"""Thinning, superposition and Gaussian fields."""
+"""Thinning, jitter, superposition and Gaussian fields."""
 
 from collections.abc import Sequence
 from typing import Any, Literal
@@ -9,12 +9,14 @@ from jaxtyping import PRNGKeyArray
 
 from spjax._jax.calls import host_call
 from spjax._jax.keys import generator
-from spjax.errors import InputError, as_floats
-from spjax.geometry.pattern import PointPattern, check_levels, check_window
+from spjax.errors import InputError, as_floats, check_number
+from spjax.geometry.pattern import PatternStack, PointPattern, check_levels, check_window
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 from spjax.models.cox.covariances import Covariance
 from spjax.simulation.direct.fields import GaussianField
+
+_MOST_TRIES = 1000
 
 
 @host_call("a mask")
@@ -46,6 +48,54 @@ def thin(key: PRNGKeyArray, pattern: PointPattern, probability: Any) -> PointPat
     return pattern.subset(generator(key).random(len(pattern)) < chance)
 
 
+@host_call("an array of offsets")
+def jitter(
+    key: PRNGKeyArray, pattern: PointPattern, radius: float = 0.0, *, lag: float = 0.0
+) -> PointPattern:
+    """Move each point at random, to break ties between places or times that were rounded.
+
+    Args:
+        key: the source of random numbers.
+        pattern: the points.
+        radius: each moves to a uniform place within this distance, and inside the window.
+        lag: each time moves later by up to this much, and stays in the period. For dates with no
+            time of day, `lag=1` spreads each event over its day.
+
+    Returns:
+        The moved points, in the same order, with their marks and columns.
+
+    Example:
+        >>> moved = sp.jitter(key, cases, 0.1, lag=1)
+        >>> bool((moved.times >= cases.times).all())
+        True
+    """
+    if not isinstance(pattern, PointPattern) or check_window(pattern.window).dimension != 2:
+        raise InputError("jitter takes one PointPattern, in a plane window.")
+    radius = check_number("radius", radius, zero=True)
+    lag = check_number("lag", lag, zero=True)
+    if not (radius or lag) or (lag and pattern.times is None):
+        raise InputError("Give a radius; or for a pattern with times, a lag; or both.")
+    rng = generator(key)
+    xy = pattern.xy.copy()
+    waiting = np.arange(len(xy) if radius else 0)
+    for _ in range(_MOST_TRIES):
+        if not len(waiting):
+            break
+        angle = rng.uniform(0, 2 * np.pi, len(waiting))
+        step = radius * np.sqrt(rng.random(len(waiting))) * np.array([np.cos(angle), np.sin(angle)])
+        is_inside = pattern.window.contains(xy[waiting] + step.T)
+        xy[waiting[is_inside]] += step.T[is_inside]
+        waiting = waiting[~is_inside]
+    if len(waiting):
+        raise InputError(f"A radius of {radius:g} takes points far outside the window. Lower it.")
+    times = pattern.times
+    if times is not None and pattern.period is not None:
+        times = rng.uniform(times, np.minimum(times + lag, pattern.period[1]))
+    moved = object.__new__(PointPattern)._set(xy, pattern.window, pattern.marks, pattern.levels)
+    moved.columns = dict(pattern.columns)
+    return moved._set_times(times, pattern.period)
+
+
 def superpose(
     patterns: Sequence[PointPattern], labels: Sequence[str] | None = None
 ) -> PointPattern:
@@ -71,20 +121,27 @@ def superpose(
         raise InputError(
             "The patterns have different windows. Put them in one with .within(window)."
         )
+    if len({(own.period, own.period and own.period.origin) for own in patterns}) > 1:
+        raise InputError("The patterns must all have the same period, or all have no times.")
+    timing: Any = {}
+    if patterns[0].period is not None:
+        timing = {"times": PatternStack.of(patterns).times, "period": patterns[0].period}
     marks = [pattern.marks for pattern in patterns if pattern.marks is not None]
     if labels is not None:
         names = check_levels(labels)
         if len(names) != len(patterns) or marks:
             raise InputError("labels needs one name for each pattern, and patterns with no marks.")
-        return PointPattern(xy, window, np.repeat(names, list(map(len, patterns))), levels=names)
+        return PointPattern(
+            xy, window, np.repeat(names, list(map(len, patterns))), levels=names, **timing
+        )
     if not marks:
-        return PointPattern(xy, window)
+        return PointPattern(xy, window, **timing)
     if len(marks) < len(patterns) or len({pattern.levels is None for pattern in patterns}) > 1:
         raise InputError(
             "The patterns must all have labels, all have numbers, or all have no marks."
         )
     levels = list(dict.fromkeys(level for pattern in patterns for level in pattern.levels or ()))
-    return PointPattern(xy, window, np.concatenate(marks), levels=levels or None)
+    return PointPattern(xy, window, np.concatenate(marks), levels=levels or None, **timing)
 
 
 @host_call("sp.simulator")

@@ -65,7 +65,7 @@ def profile(
         {'r': 0.5}
     """
     request = Request.of(model, method, key)
-    groups = Observations.bind(pattern, covariates)
+    groups = Observations.bind(pattern, covariates, times="keep")
     groups = Observations(groups).not_empty()
     if model.point_interaction is None:
         raise InputError(f"A {model.title} has no irregular parameter to profile. Use sp.fit.")

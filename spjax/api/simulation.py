@@ -13,6 +13,8 @@ from spjax.geometry.pattern import (
     PatternStack,
     PointPattern,
 )
+from spjax.geometry.time.domain import SpaceTime
+from spjax.geometry.time.period import Period
 from spjax.geometry.window import Window
 from spjax.inference.monte_carlo.conditional import simulated
 from spjax.models.base import Model, check_model
@@ -23,6 +25,7 @@ from spjax.simulation.chains.samplers import BirthDeath, ChainSampler, Metropoli
 from spjax.simulation.direct.fields import GaussianField
 from spjax.simulation.direct.intensity import MAX_POINTS
 from spjax.simulation.setup import Simulation
+from spjax.simulation.time.setup import TimedSimulation
 
 
 @overload
@@ -48,6 +51,7 @@ def simulate(  # pyright: ignore[reportInconsistentOverload]
     types: Sequence[str] | None = None,
     marks: Any = None,
     max_points: int = MAX_POINTS,
+    period: Any = None,
 ) -> PointPattern | PatternStack:
     """Draw one pattern from `model`, or a sequence of `n`. The same key gives the same result.
 
@@ -71,6 +75,8 @@ def simulate(  # pyright: ignore[reportInconsistentOverload]
         marks: independent marks for the points. A dict gives each label's probability; an array
             is drawn from with replacement; a function of (key, n) returns n marks.
         max_points: the most points that may be drawn in all.
+        period: a start and an end, as numbers or dates, for patterns with times. The intensity is
+            then per unit area and time, and a Hawkes process starts with no past.
 
     Returns:
         A `PointPattern`; or, if `n` is given, a sequence of them, whose sizes are its `counts`.
@@ -82,7 +88,13 @@ def simulate(  # pyright: ignore[reportInconsistentOverload]
         (3,)
     """
     region = StudyRegion.of(window, covariates)
-    simulation = Simulation(model, region, edge, given, count, types, marks, max_points)
+    options = edge, given, count, types, marks, max_points
+    if period is not None:
+        domain: Any = SpaceTime(window, Period.of(period))
+        timed = TimedSimulation(model, region._replace(window=domain), *options)
+        return timed.patterns(key, n, sampler)
+    check_model(model).check_domain(window)
+    simulation = Simulation(model, region, *options)
     return simulated(simulation, key, n, sampler)
 
 

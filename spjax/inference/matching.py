@@ -15,12 +15,18 @@ from spjax.inference.quadrature.composite import CompositeLikelihood
 from spjax.inference.quadrature.logistic import Logistic
 from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.inference.second_order.contrast import MinimumContrast
+from spjax.inference.time.cox import SpaceTimePairLikelihood
+from spjax.inference.time.hawkes.method import HawkesLikelihood
+from spjax.inference.time.method import TimeMethod
+from spjax.inference.time.strauss import SpaceTimePseudolikelihood
 from spjax.models.base import Model, check_model, with_trend
 from spjax.models.capabilities import HasPairCorrelation, has_independent_points, require
 from spjax.models.formula.latent.values import NamedPriors
+from spjax.models.time.hawkes import Hawkes
 
 # The defaults, best first.
 _METHODS = MinimumContrast, CompositeLikelihood, Pseudolikelihood
+_IN_TIME = HawkesLikelihood, SpaceTimePairLikelihood, SpaceTimePseudolikelihood
 _SAMPLERS = Hamiltonian, ParentUpdates, Exchange
 
 
@@ -48,6 +54,8 @@ def choose_method(model: Model, method: Any) -> Method:
         raise InputError(
             f"method must be a method object, such as sp.Pseudolikelihood(); got {method!r}.{hint}"
         )
+    if model.reads_time or isinstance(method, TimeMethod):
+        return _in_time(model, method)
     if (
         isinstance(method, Laplace)
         and model.has_latent_terms
@@ -70,8 +78,26 @@ def choose_method(model: Model, method: Any) -> Method:
     return method
 
 
+def _in_time(model: Model, chosen: Any) -> Method:
+    default = next((own for own in _IN_TIME if own.suits(model)), None)
+    if default is None and isinstance(chosen, TimeMethod):
+        raise InputError(
+            f"{type(chosen).__name__} is for {chosen.serves}, and this is a {model.title}. Leave "
+            "the method out."
+        )
+    if default is None:
+        served = "; ".join(own.serves for own in _IN_TIME)
+        raise InputError(f"In space and time, no method fits a {model.title}. They fit {served}.")
+    if chosen is not None and not isinstance(chosen, default):
+        raise InputError(
+            f"{type(chosen).__name__} does not serve a {model.title} in space and time. Use "
+            f"sp.{default.__name__}, which is the default."
+        )
+    return chosen or default()
+
+
 def choose_sampler(model: Model, sampler: Any) -> Any:
-    """A posterior's sampler. A Poisson model, whose likelihood is known, has none."""
+    """A posterior's sampler. A Poisson or Hawkes model, whose likelihood is known, has none."""
     check_model(model)
     if not isinstance(sampler, Hamiltonian | Langevin | Laplace | ParentUpdates | Exchange | None):
         raise InputError(f"A posterior takes a sampler such as sp.Exchange(); got {sampler!r}.")
@@ -82,7 +108,11 @@ def choose_sampler(model: Model, sampler: Any) -> Any:
             "sp.posterior does not sample smooths, random effects, fields or strength=. sp.fit "
             "takes priors for them, and sp.log_joint gives their density to NumPyro or blackjax."
         )
-    if has_independent_points(model):
+    if model.reads_time and not isinstance(model, Hawkes):
+        raise InputError(
+            "In space and time, sp.posterior serves Poisson and Hawkes models. Use sp.fit."
+        )
+    if has_independent_points(model) or model.reads_time:
         if sampler is not None:
             raise InputError(
                 f"The posterior of a {model.title} takes no sampler=; got {sampler!r}."

@@ -30,6 +30,8 @@ class Method(abc.ABC):
     serves_any_domain: ClassVar[bool] = False
     # Whether it fits a formula's smooths, random effects and fields.
     serves_latent_terms: ClassVar[bool] = False
+    # Whether its objective is the likelihood of every model that it serves.
+    is_likelihood: ClassVar[bool] = False
     # Whether standard errors cost so much more than estimates that a batch finds them on demand.
     slow_variance: ClassVar[bool] = False
 

@@ -74,7 +74,18 @@ class Model(Parametrised):
         """The names that its formulas read; or None, if its trend is no formula."""
         names = getattr(self.trend, "variables", None) if isinstance(self.trend, Formula) else None
         strength = vars(self).get("strength")
-        return names if names is None or strength is None else (*names, *strength.variables)
+        others = self.event_variables if strength is None else strength.variables
+        return None if names is None else (*names, *others)
+
+    @property
+    def event_variables(self) -> tuple[str, ...]:
+        """The names that it reads at its points alone: covariates, marks or columns."""
+        return ()
+
+    @property
+    def reads_types(self) -> bool:
+        """Whether it tells types apart, whatever its trend."""
+        return False
 
     def within(self, predictors: Any) -> Self:
         """The model for one study region, if its interaction differs between them."""
@@ -93,7 +104,7 @@ class Model(Parametrised):
     @property
     def reads_time(self) -> bool:
         """Whether its points depend on each other through their times."""
-        return any(getattr(part, "reads_time", False) for part in self._parts())
+        return any(map(_reads_time, self._parts()))
 
     def check_domain(self, domain: Any) -> None:
         """Refuse points with times if its dependence is in the plane alone, and the reverse."""
@@ -141,6 +152,10 @@ class Model(Parametrised):
     def doubt(self, dimension: int) -> str:
         """Why it is not known whether a point process has these parameters, or "" if it is."""
         return ""
+
+
+def _reads_time(part: Parametrised) -> bool:
+    return getattr(part, "reads_time", False) or any(map(_reads_time, part._parts()))
 
 
 M = TypeVar("M", bound=Model)

@@ -31,7 +31,7 @@ _LABELS = (
 )
 _NO_MARKS = {
     None: f"The trend uses marks, and there are no types of point, nor numbers. {_LABELS}",
-    "types": f"The interaction tells types apart, and there are no types of point. {_LABELS}",
+    "types": f"The model tells types apart, and there are no types of point. {_LABELS}",
     "numbers": "The interaction reads numeric marks. To simulate, give the model their "
     "distribution, as in sp.Gibbs(trend, interaction, reference=sizes).",
 }
@@ -60,20 +60,22 @@ def predictors_of(
     available: dict[str, type] = dict.fromkeys(window._coordinates, float)
     covariates = window._sources(covariates, ())
     available |= {name: np.int32 if levels_of(s) else float for name, s in covariates.items()}
+    reads_more = model.has_strength or bool(model.event_variables)
     if levels is None and isinstance(model.trend, Formula) and model.trend.basis is not None:
-        levels = model.trend.basis.levels or (None if model.has_strength else ())
+        levels = model.trend.basis.levels or (None if reads_more else ())
     reads, named = (
         (None, ()) if interaction is None else (interaction.reads, interaction.named_types)
     )
-    if model.named_types:
+    if model.named_types or model.reads_types:
         reads = "types"
-        types = model.named_types
+        types = model.named_types or types
     numbers = model.reference or numbers
     types = dict(levels or ()).get(MARKS, types or named or None)
     if model.reference is not None or reads == "numbers":
         types = None
     marks = {MARKS: np.int32} if types else {MARKS: float} if numbers else {}
     used = variables(model.trend, available | marks)
+    used = tuple(dict.fromkeys((*used, *filter(available.get, model.event_variables))))
     strength = vars(model)["strength"] if model.has_strength else None
     if strength is not None:
         strength.check_constant(regions)
@@ -92,7 +94,7 @@ def predictors_of(
     if MARKS in used and types and MARKS not in dict(levels):
         levels = (*levels, (MARKS, types))
     reference = numbers if MARKS in used and not types else None
-    for window, _ in regions if interaction is not None else ():
+    for window, _ in regions if interaction is not None and not model.reads_time else ():
         interaction.check_window(window)  # pyright: ignore[reportOptionalMemberAccess]
     is_formula = isinstance(model.trend, Formula)
     functions = partial(mark_functions, model.trend.text) if is_formula else None

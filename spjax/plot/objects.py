@@ -14,6 +14,7 @@ from spjax.geometry.pattern import PointPattern, check_window
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 from spjax.plot.maps import draw_covariate, draw_points, draw_window, panels
+from spjax.plot.time import draw_events, pattern_figure
 
 _MOST_PATTERNS = 12
 
@@ -35,12 +36,15 @@ def figure_of(subject: Any, axes: Any) -> Figure:
         frame_of(subject) if isinstance(subject, Raster) else getattr(subject, "window", subject)
     )
     _check_plane(window)
+    has_times = isinstance(subject, PointPattern) and subject.times is not None
+    if axes is None and has_times:
+        return pattern_figure(subject)
     if axes is None:
         axes = panels(1, window)[1][0]
     if isinstance(subject, Raster):
         draw_covariate(axes, subject, window)
     elif isinstance(subject, PointPattern):
-        draw_points(axes, subject)
+        (draw_events if has_times else draw_points)(axes, subject)
     else:
         draw_window(axes, window).set(
             fill=not axes.collections, facecolor="0.92", edgecolor="black"

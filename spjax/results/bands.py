@@ -16,7 +16,15 @@ from spjax._jax.compat import float64
 from spjax._jax.keys import check_key
 from spjax.diagnostics.predictions import effects, expected_count
 from spjax.diagnostics.predictions.delta_method import DeltaMethod, Sloped
-from spjax.errors import FitWarning, InputError, check_count, check_distances, check_level
+from spjax.diagnostics.time.maps import at_one_time
+from spjax.errors import (
+    FitWarning,
+    InputError,
+    check_count,
+    check_distances,
+    check_level,
+    check_number,
+)
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.features.tables import SiteTable
 from spjax.geometry.maps import as_map
@@ -28,6 +36,8 @@ from spjax.geometry.window import Window
 from spjax.inference.report import Report
 from spjax.models.base import Model
 from spjax.models.capabilities import HasPairCorrelation, require
+from spjax.models.time.cox import clustering_of
+from spjax.models.time.hawkes import Hawkes
 from spjax.results.checks.curve import Curve
 from spjax.simulation.setup import Simulation
 
@@ -100,6 +110,13 @@ class WithBands:
         if isinstance(self._observations[0].patterns.window, SiteTable):
             check_window(self._observations[0].patterns.window)
 
+    def _check_no_times(self) -> None:
+        if self._observations.has_times:
+            raise InputError(
+                "This is for a fit in the plane. With times, use fit.predict for the trend, and "
+                "fit.simulate or fit.forecast for the number of points."
+            )
+
     def _curves(self) -> list[Curve]:
         """Each covariate's effect and the dependence, as far as the model has a curve for them."""
         predictors = self._predictors(self._observations[0].region)
@@ -124,6 +141,7 @@ class WithBands:
         window: Window | None = None,
         grid: int | tuple[int, int] | None = None,
         marks: str | float | None = None,
+        time: Any = None,
     ) -> Band:
         """The map of `predict`, with its standard errors and pointwise confidence intervals.
 
@@ -136,6 +154,7 @@ class WithBands:
             window: a new one, in place of that fitted.
             grid: pixels a side, or (nx, ny). The default is that of `predict`.
             marks: one type of point, or one numeric mark. By default all are summed.
+            time: for points with times, the number or the date that the map is for.
 
         Returns:
             A `Band` of rasters: `value`, `stderr`, `low` and `high`.
@@ -147,12 +166,13 @@ class WithBands:
         """
         check_level(level)
         predictors = self._predictors(self._observations.region(window, covariates))
+        plane, located = at_one_time(predictors, time)
         delta = self._delta
         stderr = np.zeros((2, 0))  # and its degrees of freedom
 
         def values(xy: np.ndarray) -> np.ndarray:
             nonlocal stderr
-            sites, gaps = predictors.at(xy)
+            sites, gaps = predictors.at(located(xy))
             known = np.flatnonzero(complete(gaps, len(xy)))
             value = np.full(len(xy), np.nan)
             stderr = np.full((2, len(xy)), np.nan)
@@ -162,7 +182,7 @@ class WithBands:
             stderr = stderr[:, ~np.isnan(value)]
             return value
 
-        mean = as_map(values, predictors, grid)
+        mean = as_map(values, plane, grid)
         errors = np.full(mean.values.shape, np.nan)
         dof = np.full(mean.values.shape, np.inf)
         is_known = ~np.isnan(mean.values)
@@ -181,6 +201,7 @@ class WithBands:
         marks: str | None = None,
         key: PRNGKeyArray | None = None,
         n: int | None = None,
+        period: Any = None,
     ) -> Band:
         """The expected number of points in a region, with a confidence interval.
 
@@ -193,6 +214,7 @@ class WithBands:
             marks: one type of point. By default all are counted.
             key: for a Gibbs model, the source of random numbers. The default is fixed.
             n: for a Gibbs model, how many patterns. By default 1,000, or fewer of large ones.
+            period: for a Poisson or Cox model with times, another than the one fitted.
 
         Returns:
             A `Band` of numbers: `value`, `stderr`, `low` and `high`.
@@ -207,7 +229,9 @@ class WithBands:
         windows = [group.patterns.window for group in self._observations]
         if region is None and any(own != windows[0] for own in windows):
             raise InputError("The replicates differ in their window. Say which, with region=.")
-        where = self._observations.region(region, covariates)
+        if isinstance(self.model, Hawkes) or self.model.point_interaction is not None:
+            self._check_no_times()
+        where = self._observations.region(region, covariates, period)
         if where.window.dimension != windows[0].dimension:
             raise InputError(f"region must have the fit's {windows[0].dimension} dimensions.")
         delta = self._delta
@@ -260,6 +284,7 @@ class WithBands:
         along = effects.transect(regions, name, values, at)
         value, slope = self._delta.trend(regions[0], along.sites, marks)
         label = "intensity" if self.model.point_interaction is None else "activity"
+        label = "background" if isinstance(self.model, Hawkes) else label
         found = Sloped(value[:-1], slope[:-1])
         options = {"argument": name, "levels": along.labels}
         return self._curve(label, along.values, found, value[-1], level, **options)
@@ -295,7 +320,12 @@ class WithBands:
         return self._curve("pair factor", r, found, 1.0, level)
 
     def pair_correlation(
-        self, r: Any = None, *, between: tuple[str, str] | None = None, level: float = 0.95
+        self,
+        r: Any = None,
+        *,
+        between: tuple[str, str] | None = None,
+        level: float = 0.95,
+        lag: float | None = None,
     ) -> Curve:
         """A cluster or Cox model's fitted pair correlation, by distance.
 
@@ -303,6 +333,7 @@ class WithBands:
             r: increasing distances. By default 513, to where nine tenths of g - 1 is spent.
             between: two types, for a multivariate model.
             level: the confidence level of the pointwise band.
+            lag: for a model in space and time, the time between the two points. The default is 0.
 
         Returns:
             A `Curve` with `low` and `high`. Set it beside the data's `sp.pair_correlation`.
@@ -314,15 +345,21 @@ class WithBands:
         """
         model: Any = self.model
         remedy = "For an interaction, use fit.pair_factor()."
-        require(model, HasPairCorrelation, "This curve", remedy)
+        if clustering_of(model) is None:
+            require(model, HasPairCorrelation, "This curve", remedy)
+            if lag is not None:
+                raise InputError("lag is for a model in space and time. Leave it out.")
+        lag = check_number("lag", lag or 0, zero=True)
         predictors = self._predictors(self._observations[0].region)
         pair = effects.marks_between(predictors, between, needed=bool(model.named_types))
 
         def log_of(model: Any, r: np.ndarray) -> np.ndarray:
             with float64():
+                if model.reads_time:
+                    return np.log(np.asarray(clustering_of(model).pair_correlation_at(r, lag)))
                 return np.log(np.asarray(model.by_types(model.pair_correlation(r), r))[pair])
 
-        tried = predictors.window.sides.min() * np.geomspace(1e-4, 0.5, 512)
+        tried = predictors.window.sides[:2].min() * np.geomspace(1e-4, 0.5, 512)
         excess = np.abs(np.expm1(log_of(model, tried))) * tried**2
         r = _distances(r, 1.5 * tried[np.argmax(np.cumsum(excess) >= 0.9 * excess.sum())])
         found = self._delta.of_dependence(lambda model: log_of(model, r))

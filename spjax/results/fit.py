@@ -12,6 +12,7 @@ from spjax._jax.compat import float64
 from spjax.diagnostics.predictions.fitted_intensity import conditional_intensity
 from spjax.diagnostics.predictions.mean_intensity import counted_intensity, saddlepoint
 from spjax.diagnostics.predictions.prediction import trend_at
+from spjax.diagnostics.time.maps import at_one_time, summed_over_time
 from spjax.errors import InputError, check_count, warn
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.features.tables import SiteTable
@@ -21,6 +22,7 @@ from spjax.geometry.pairs.corrections import NO_CORRECTION, PERIODIC
 from spjax.geometry.pattern import PointPattern, check_window
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.raster import Raster
+from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.window import Window
 from spjax.inference.matching import Request
 from spjax.inference.monte_carlo.conditional import simulated
@@ -33,18 +35,19 @@ from spjax.io.saved.results import SavedFit, fit_record
 from spjax.models.capabilities import HasConditionalIntensity, has_independent_points, require
 from spjax.models.frames import model_frames, predictors_of
 from spjax.models.poisson import Poisson
-from spjax.results.checking import WithChecks
 from spjax.results.checks.residuals import Residuals
 from spjax.results.mean_intensity import MeanIntensity
 from spjax.results.summary import Summary, estimates_frame
 from spjax.results.tables import fit_summary
+from spjax.results.time.fit import WithTime
+from spjax.results.time.futures import one_replicate
 from spjax.simulation.setup import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fit(WithChecks):
+class Fit(WithTime):
     """A fitted model, as `sp.fit` returns it.
 
     Attributes:
@@ -146,7 +149,7 @@ class Fit(WithChecks):
     def log_likelihood(self) -> float:
         """For a Poisson model, Σ log λ - ∫ λ. A Monte Carlo fit finds its own when first asked."""
         is_exact = type(self.method) is CompositeLikelihood and has_independent_points(self.model)
-        if not (self._is_simulated or is_exact):
+        if not (self._is_simulated or is_exact or self.method.is_likelihood):
             raise InputError(
                 f"A fit by {self.method.title} has no likelihood. Use sp.MonteCarloMLE, or read "
                 "this method's own objective from fit.loss."
@@ -208,8 +211,11 @@ class Fit(WithChecks):
         window: Window | None = None,
         grid: int | tuple[int, int] | None = None,
         marks: str | float | None = None,
+        time: Any = None,
     ) -> Raster:
         """A map of the fitted intensity; for a Gibbs model, of the activity.
+
+        For a Hawkes model it is the background. `conditional_intensity` adds the offspring.
 
         Args:
             covariates: new ones, in place of those fitted. The formula keeps its knots and levels,
@@ -218,6 +224,8 @@ class Fit(WithChecks):
             grid: pixels a side, or (nx, ny). By default they are the finest raster's own; or 256
                 along the longer side, if there is none or it is too coarse for the trend.
             marks: one type of point, or one numeric mark. By default all are summed.
+            time: for points with times, a number or a date. The map is then per unit area and time.
+                By default it is summed over the period, and is per unit area.
 
         Returns:
             A raster, which is NaN outside the window and wherever a covariate is missing.
@@ -228,9 +236,11 @@ class Fit(WithChecks):
             >>> higher = fit.predict({"elev": lambda x, y: elev(x, y) + 1}, grid=20)
         """
         predictors = self._predictors(self._observations.region(window, covariates))
-        return as_map(
-            lambda xy: trend_at(self.model.trend, predictors, xy, marks), predictors, grid
-        )
+        trend = self.model.trend
+        if time is None and self._observations.has_times:
+            return summed_over_time(trend, predictors, grid, marks)
+        plane, located = at_one_time(predictors, time)
+        return as_map(lambda xy: trend_at(trend, predictors, located(xy), marks), plane, grid)
 
     def intensity(
         self,
@@ -260,6 +270,7 @@ class Fit(WithChecks):
             True
         """
         self._check_not_of_tables()
+        self._check_no_times()
         defect = self._report.defect(self._row)
         if defect:
             warn(f"The fit is not a valid point process, so it has no true intensity: {defect}.")
@@ -296,6 +307,7 @@ class Fit(WithChecks):
             >>> fit.simulated_intensity(key, 20).map.values.shape
             (16, 16)
         """
+        self._check_no_times()
         predictors = self._predictors(self._observations.region(window, covariates))
         n = check_count("n", n, least=2)
         averaged = counted_intensity(
@@ -312,16 +324,19 @@ class Fit(WithChecks):
         grid: int | tuple[int, int] | None = None,
         marks: str | float | None = None,
         replicate: int | None = None,
+        time: Any = None,
     ) -> Raster:
         """A map of the intensity of one more point, given the points that were seen.
 
         It is the activity times the interaction's factor. Near the edge it counts no unseen
-        neighbours, unless the fit joined opposite sides.
+        neighbours, unless the fit joined opposite sides. For a Hawkes model it is the intensity at
+        a time, given the events before it.
 
         Args:
             grid: pixels a side, or (nx, ny). By default 256 along the longer side.
             marks: one type of point, or one numeric mark. By default all are summed.
             replicate: which pattern, counted from 0, if the fit has several.
+            time: for points with times, a number or a date in the period.
 
         Returns:
             A raster, which is NaN outside the window and wherever a covariate is missing.
@@ -331,6 +346,8 @@ class Fit(WithChecks):
             >>> regular.conditional_intensity().values.shape
             (256, 256)
         """
+        if time is not None or self._observations.has_times:
+            return self._intensity_given_past(grid, marks, replicate, time)
         remedy = "For its field or clusters given the data, use sp.posterior."
         require(self.model, HasConditionalIntensity, "This map", remedy)
         group = self._replicate(replicate)
@@ -354,7 +371,8 @@ class Fit(WithChecks):
         """The fitted intensity at given locations; for a Gibbs model, the activity.
 
         Args:
-            xy: an (m, 2) array, or a pattern. The locations may lie outside the window.
+            xy: an (m, 2) array, or a pattern; for a fit with times, rows (x, y, t), or a pattern
+                with times. The locations may lie outside the window.
             covariates: new ones, in place of those fitted.
             marks: one type of point, or one numeric mark. By default all are summed.
 
@@ -370,6 +388,9 @@ class Fit(WithChecks):
             region = self._observations.region(None, covariates)
         else:
             region = StudyRegion(window, self._observations.shared_covariates(covariates))
+        if isinstance(xy, PointPattern) and isinstance(window, SpaceTime) and xy.period is not None:
+            shift = window.period.part(xy.period)[0] - xy.period[0]
+            xy = np.c_[xy.xy, np.add(xy.times, shift)]  # pyright: ignore
         xy = region.window.locations(xy.xy if isinstance(xy, PointPattern) else xy)
         if not np.isfinite(xy).all():
             raise InputError("xy has NaN or infinite coordinates. Leave those rows out.")
@@ -398,7 +419,7 @@ class Fit(WithChecks):
             window: a new one, in place of that fitted.
             covariates: new ones, in place of those fitted.
             sampler: for a Gibbs model, one such as `sp.Perfect()`; for an LGCP, `sp.GaussianField`.
-            options: those of `sp.simulate`, such as `edge`, `given`, `count` or `marks`.
+            options: those of `sp.simulate`, such as `edge`, `given`, `count`, `marks` or `period`.
 
         Returns:
             A `PointPattern`; or, if `n` is given, a sequence of them.
@@ -410,8 +431,10 @@ class Fit(WithChecks):
         self._check_not_of_tables()
         if not self.converged:
             warn("This fit did not converge, so its simulations may not resemble the data.")
-        simulation = self._simulation(self._observations.region(window, covariates), options)
-        return simulated(simulation, key, n, sampler)
+        region = self._observations.region(window, covariates, options.pop("period", None))
+        if self._observations.has_times:
+            return self._timed_simulation(region, options).patterns(key, n, sampler)
+        return simulated(self._simulation(region, options), key, n, sampler)
 
     def _simulation(self, region: StudyRegion, options: Mapping[str, Any]) -> Simulation:
         model = self.model
@@ -445,14 +468,7 @@ class Fit(WithChecks):
         return Residuals(self, self._replicate(replicate), kind)
 
     def _replicate(self, replicate: int | None) -> PatternGroup:
-        if replicate is None and len(self.patterns) > 1:
-            raise InputError("The fit has several patterns. Say which, with replicate=.")
-        place = check_count("replicate", replicate or 0, least=0)
-        if place >= self._observations.replicates:
-            raise InputError(
-                f"replicate must be under {self._observations.replicates}; got {place}."
-            )
-        group = self._observations.replicate(place)
+        group = one_replicate(self._observations, replicate)
         check_window(group.patterns.window)
         return group
 
@@ -460,7 +476,8 @@ class Fit(WithChecks):
         """The fit at a glance: its intensity under the points, its residuals and its effects.
 
         A Gibbs model shows its activity and its pair factor, and a Cox model its pair correlation.
-        Replicates have a row of maps each, up to six. A fit to tables has its effects alone.
+        Replicates have a row of maps each, up to six. A fit to tables has its effects alone. With
+        times, the first pattern's counts in time are set beside the expected ones.
 
         Returns:
             A Matplotlib figure.
@@ -471,6 +488,8 @@ class Fit(WithChecks):
         from spjax.plot.maps import MAX_ROWS, fit_figure
         from spjax.plot.overview import overview_figure
 
+        if self._observations.has_times:
+            return self._plot_in_time()
         rows = []
         is_table = isinstance(self._observations[0].patterns.window, SiteTable)
         patterns = [] if is_table else self.patterns

@@ -9,10 +9,12 @@ from jaxtyping import Float
 
 from spjax._jax.compat import float64
 from spjax.diagnostics.predictions import latent_terms
+from spjax.diagnostics.time.maps import at_one_time
 from spjax.errors import InputError, as_floats, check_level, unknown_name, warn
 from spjax.geometry.maps import as_map
 from spjax.geometry.observations import PatternGroup
 from spjax.geometry.raster import Raster
+from spjax.geometry.time.quadrature import changes_in_time
 from spjax.inference.laplace.field.surface import field_surface
 from spjax.inference.laplace.result import LatentFit, quantile
 from spjax.models.base import latent_terms_of
@@ -170,10 +172,18 @@ class WithLatentTerms(WithBands):
             else self._replicate(replicate).region
         )
         predictors = self._predictors(region)
+        middle = None
+        if self._observations.has_times:
+            middle = (region.window.lower[2] + region.window.upper[2]) / 2
+            inputs = (node for root in own.inputs for node in root.walk())
+            names = {node.args[0] for node in inputs if node.op == "variable"}
+            if changes_in_time(predictors, names):
+                raise InputError(f"{own.name} changes in time. Map it with fit.predict(time=...).")
+        plane, located = at_one_time(predictors, middle)
         columns = []
 
         def values(xy: np.ndarray) -> np.ndarray:
-            known, inputs = latent_terms.inputs_at(own, predictors, xy)
+            known, inputs = latent_terms.inputs_at(own, predictors, located(xy))
             found = np.full((4, len(xy)), np.nan)
             for rows in np.array_split(np.arange(len(known)), 1 + len(known) // 8192):
                 linear = self._linear.of_curve(own, [column[rows] for column in inputs])
@@ -181,7 +191,7 @@ class WithLatentTerms(WithBands):
             columns[:] = found[1:, known]
             return found[0]
 
-        mean = as_map(values, predictors, None)
+        mean = as_map(values, plane, None)
         others = np.full((3, *mean.values.shape), np.nan)
         others[:, ~np.isnan(mean.values)] = columns
         return Band(mean, *(Raster(one, x=mean.x, y=mean.y, crs=mean.crs) for one in others))

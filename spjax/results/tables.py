@@ -42,7 +42,7 @@ def _facts(fit: "Fit") -> dict[str, str]:
         facts["Marks"] = (
             f"numbers, with a reference from {model.reference[0]:g} to {model.reference[-1]:g}"
         )
-    elif marked and MARKS not in dict(fit._levels):
+    elif marked and MARKS not in (*dict(fit._levels), *model.event_variables):
         facts["Marks"] = "not used by this model"
     if fit.irregular:
         facts["Irregular"] = _irregular_line(fit)
@@ -51,6 +51,7 @@ def _facts(fit: "Fit") -> dict[str, str]:
     facts[fit.method.objective] = f"{-fit.loss:.3f}{error}".replace("nan", "-")
     if np.isfinite(fit.aic):
         whole = has_independent_points(model) or fit._is_simulated or "field" in fit.edf
+        whole |= fit.method.is_likelihood
         facts["AIC" if whole else "Composite AIC"] = f"{fit.aic:.3f}"
     shares = [share for share in fit.dummy_share.values() if share > 0]
     if shares:

@@ -187,7 +187,7 @@ class Simulation:
             predictors.reference is not None,
         )
         if self.marks is not None:
-            marked = _independent_marks(
+            marked = independently_marked(
                 jax.random.fold_in(key, 1), self.marks, draw.xy, self.window
             )
             result = PatternStack(draw.xy, counts, self.window, marked.marks, marked.levels)
@@ -359,7 +359,7 @@ class Simulation:
         return draw
 
 
-def _independent_marks(
+def independently_marked(
     key: PRNGKeyArray, marks: Any, xy: np.ndarray, window: Window
 ) -> PointPattern:
     if callable(marks):

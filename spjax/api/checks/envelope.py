@@ -1,6 +1,5 @@
 """Simulation envelopes (Møller & Waagepetersen 2001, §5.2.2), pointwise and global."""
 
-import math
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal
@@ -14,15 +13,15 @@ from spjax._jax.keys import check_key
 from spjax.api.checks.curves import k_function, l_function, pair_correlation
 from spjax.api.checks.nearest import f_function, g_function, j_function
 from spjax.api.checks.point_intensity import fitted_group, looked_up_by, maps_behind
+from spjax.api.checks.ranking import check_simulations, ranked
 from spjax.api.checks.reestimation import Reestimation, by_covariates, check_shared
+from spjax.api.checks.timed_envelope import is_in_time, timed_curves
 from spjax.diagnostics.predictions.known_region import KnownRegion, warn_of_gaps
-from spjax.diagnostics.ranks import extremeness, pointwise
 from spjax.errors import (
     FitWarning,
     InputError,
     as_floats,
     check_choice,
-    check_count,
     check_level,
     warn,
 )
@@ -70,6 +69,10 @@ def envelope(
     each simulation: a fit's trend is refitted, and a kernel estimate is made afresh. Under a fit
     or a posterior, any other map follows the refitted trend. Under a model it is taken as known.
 
+    With times, `function` may be `sp.space_time_k`, and a function such as `sp.l_function` reads
+    the places alone. An intensity is then rescaled to each simulation and not refitted, which makes
+    the test more conservative.
+
     Args:
         key: the source of random numbers.
         fit: a fit; a posterior; or a model with all its values, and then `pattern` and any
@@ -99,10 +102,14 @@ def envelope(
     check_choice("kind of envelope", kind, ("global", "pointwise"))
     level = check_level(level)
     key = check_key(key)
-    least = math.ceil((1 + (kind == "pointwise")) / (1 - level) - 1 - 1e-9)
-    n = check_count(f"n, for a {level:.0%} {kind} envelope,", n, least=least)
+    n = check_simulations(n, kind, level)
     if not callable(function):
         raise InputError(f"function must be one such as sp.l_function; got {function!r}.")
+    if is_in_time(fit, pattern):
+        first, curves = timed_curves(
+            key, (fit, pattern, covariates), function, n, simulation or {}, options
+        )
+        return ranked(first, curves, kind, level)
     tested = (_Relabelled if isinstance(fit, RandomLabelling) else _Tested)(
         fit, pattern, covariates, simulation or {}
     )
@@ -134,7 +141,7 @@ def envelope(
             "No shuffle of the marks changes this function. Name two types, as in "
             'between=("beta", "delta").'
         )
-    return _ranked(summary.first, curves, kind, level)
+    return ranked(summary.first, curves, kind, level)
 
 
 class _Tested:
@@ -219,7 +226,7 @@ class _Relabelled:
     def __init__(self, _: Any, pattern: Any, covariates: Any, options: Mapping[str, Any]) -> None:
         if pattern is None or covariates is not None or options:
             raise InputError("Random labelling takes pattern=, and no covariates or simulation.")
-        self.groups = _with_all_types(Observations.bind(pattern, used=()))
+        self.groups = _with_all_types(Observations.bind(pattern, used=(), times="ignore"))
         check_window(self.groups[0].patterns.window)
 
     def simulate(self, key: PRNGKeyArray, group: PatternGroup, n: int) -> PatternStack:
@@ -356,40 +363,3 @@ def _simulated_curves(
             )
             raise InputError(f"In a simulated pattern: {error}{remedy * unmarked}") from None
     return np.concatenate(parts)
-
-
-def _ranked(first: Any, curves: np.ndarray, kind: str, level: float) -> Envelope:
-    blank = np.isnan(curves[1:]).all(axis=1)
-    if blank.any():
-        warn(
-            f"{blank.sum():,} simulated patterns have too few points for a curve, and are left out."
-        )
-        curves = curves[np.r_[True, ~blank]]
-    known = np.asarray(np.isfinite(curves).all(axis=0))
-    if not known.any() or len(curves) * (1 - level) < 1 + (kind == "pointwise") - 1e-9:
-        raise InputError("Too few curves have values. Use smaller distances r, or a larger n.")
-    shares = extremeness(curves[:, known])
-    low, high = np.full((2, len(known)), np.nan)
-    if kind == "global":
-        kept = curves[shares > 1 - level + 1e-9][:, known]
-        low[known] = kept.min(axis=0)
-        high[known] = kept.max(axis=0)
-    else:
-        low[known], high[known] = pointwise(curves[1:, known], level)
-    name, r = (
-        (first.name, first.r)
-        if isinstance(first, Curve)
-        else ("value", np.arange(len(known), dtype=float))
-    )
-    return Envelope(
-        name,
-        kind,
-        level,
-        float(shares[0]),
-        r,
-        curves[0],
-        low,
-        high,
-        curves[1:].mean(axis=0),
-        curves[1:],
-    )

@@ -89,7 +89,7 @@ class Quadrature:
                 raise InputError("This domain has its own quadrature. Leave grid and weights out.")
             size = self.resolution.tiles or 1 << 14
             if isinstance(self.domain, SpaceTime):
-                xy, area = space_time_rule(self.predictors, size)
+                xy, area = space_time_rule(self.predictors, size, spread=self.resolution.nodes > 0)
             else:
                 xy, area = self.domain.quadrature(size)
             tiling = Tiling.scattered(self.domain, xy, area)

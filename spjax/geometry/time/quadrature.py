@@ -6,6 +6,7 @@ so that a quick cycle cannot fall in step with the rule.
 """
 
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -48,8 +49,10 @@ def in_plane(predictors: Predictors) -> Predictors:
     )
 
 
-def changes_in_time(predictors: Predictors) -> bool:
-    return any(own.is_gradual or len(own.breaks) for own in _readers(predictors).values())
+def changes_in_time(predictors: Predictors, names: Collection[str]) -> bool:
+    """Whether any of these covariates does."""
+    readers = [own for name, own in _readers(predictors).items() if name in names]
+    return any(own.is_gradual or len(own.breaks) for own in readers)
 
 
 def space_time_rule(predictors: Predictors, size: int, *, spread: bool = False) -> Rule:

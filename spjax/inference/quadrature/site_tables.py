@@ -10,16 +10,17 @@ from jaxtyping import Float
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.covariates import Sites
 from spjax.inference.estimates import Estimates
-from spjax.inference.laplace.engine import Likelihood, maximised
+from spjax.inference.laplace.dense_rows import DenseRows, dense_design
+from spjax.inference.laplace.engine import maximised
 from spjax.inference.laplace.solver import estimates_of, first_start, latent_settings
 from spjax.inference.laplace.uncertainty import latent_fit
 from spjax.inference.laplace.variances import matched_priors
-from spjax.inference.laplace.working import Matrix, Moments, Vector
+from spjax.inference.laplace.working import Vector
 from spjax.inference.quadrature.data.arrays import with_start
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
-from spjax.models.formula.latent.base import design_of, parameters_of
+from spjax.models.formula.latent.base import parameters_of
 from spjax.models.layout import Layout
 from spjax.models.priors import PCPrior
 
@@ -29,55 +30,6 @@ _PASSES_TO_SETTLE = 20  # where few sites matter, the fit and its noise would ch
 _TOLERANCE = 1e-3  # with smooths, whose variances settle slowly
 
 
-class _Rows(Likelihood):
-    """Σ w λ(site) - Σ log λ(point); or with no `weights`, the logistic loss over all the sites."""
-
-    def __init__(
-        self,
-        design: tuple[Matrix, Vector],
-        weights: Any,
-        points: tuple[Matrix, Vector],
-        layout: Any,
-    ) -> None:
-        self.matrix, self.offset = design
-        self.weights = weights
-        self.total = points[0].sum(axis=0)
-        self.constant = points[1].sum()
-        self.upper = layout.upper
-        self.stride = layout.stride
-        self.is_sample = False
-        self.ridge = np.zeros(self.matrix.shape[1])
-
-    def moments(self, value: Vector) -> Moments:
-        log = self.matrix @ value + self.offset
-        if self.weights is None:
-            self.mass = np.exp(-np.logaddexp(0, -log))
-            second = self.mass * (1 - self.mass)
-            self._third = second * (1 - 2 * self.mass)
-            loss = np.logaddexp(0, log).sum()
-        else:
-            self.mass = second = self._third = self.weights * np.exp(log)
-            loss = self.mass.sum()
-        root = self.matrix * np.sqrt(second)[:, None]
-        loss -= self.total @ value + self.constant
-        score = self.mass @ self.matrix - self.total + self.ridge * value
-        return Moments(
-            float(loss + self.ridge @ value**2 / 2), score, root.T @ root + np.diag(self.ridge)
-        )
-
-    def excess(self) -> Matrix | None:
-        """The variance that a random background of fixed size adds to the integral."""
-        if not self.is_sample:
-            return None
-        terms = self.matrix * self.mass[:, None]
-        mean = terms.mean(axis=0)
-        return terms.T @ terms - len(terms) * np.outer(mean, mean)
-
-    def tilt(self, covariance: Matrix) -> Vector:
-        leverage = np.einsum("ij,ij->i", self.matrix @ covariance, self.matrix)
-        return (self._third * leverage) @ self.matrix / 2
-
-
 def _design(basis: Basis, sites: Sites) -> tuple[Float[np.ndarray, "m p"], Vector]:
     for name in basis.unseen(sites):
         raise InputError(
@@ -85,10 +37,7 @@ def _design(basis: Basis, sites: Sites) -> tuple[Float[np.ndarray, "m p"], Vecto
             "with another, or add sites of it to the background."
         )
     basis.check_finite(sites, at_points=True)
-    matrix, offset = basis.evaluate(sites)
-    if basis.latent:
-        matrix = np.hstack([matrix, design_of(basis.latent, sites)])
-    return matrix, np.broadcast_to(offset, len(matrix))
+    return dense_design(basis, sites)
 
 
 def _variances(matrix: Float[np.ndarray, "m p"], area: Float[np.ndarray, " m"]) -> Vector:
@@ -140,7 +89,7 @@ def estimate(
         sites = (design, None) if table.source else (design, area)
         if basis.latent and not table.source:
             sites = _with_outliers(design, area, points, layout.size)
-        rows = _Rows(sites[0], sites[1], points, layout)
+        rows = DenseRows(sites[0], sites[1], points, layout)
         rows.is_sample = table.is_sample
         rows.ridge = ridge
         rows.tolerance = _TOLERANCE if basis.latent else rows.tolerance

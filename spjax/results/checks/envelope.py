@@ -44,6 +44,7 @@ class Envelope:
     high: Float[np.ndarray, " r"] = field(repr=False)
     mean: Float[np.ndarray, " r"] = field(repr=False)
     simulated: Float[np.ndarray, "n r"] = field(repr=False)
+    lags: Float[np.ndarray, " lags"] | None = field(default=None, repr=False)
 
     @property
     def p_value_error(self) -> float:
@@ -78,5 +79,9 @@ class Envelope:
         from spjax.plot.curves import envelope_figure
 
         band = f"{self.level:.0%} {self.kind} envelope of {len(self.simulated):,}"
+        if self.lags is not None:
+            from spjax.plot import time
+
+            return time.envelope_figure(self, band)
         curves = self.observed, self.mean, self.low, self.high
         return envelope_figure(self.name, self.r, *curves, band, self.p_value)

@@ -1,0 +1,1 @@
+"""Summaries, maps, residuals and forecasts in space and time."""

@@ -1,0 +1,126 @@
+"""Patterns that carry on from the end of the data, and the map of their mean."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from spjax._jax.keys import generator
+from spjax.diagnostics.time.maps import summed_over_time
+from spjax.diagnostics.time.past import Past
+from spjax.errors import InputError
+from spjax.geometry.pattern import PatternStack
+from spjax.geometry.raster import Raster
+from spjax.inference.report import Report
+from spjax.models.base import Model, with_trend
+from spjax.models.formula.latent.values import LatentValues
+from spjax.numerics.fft import host_fft
+from spjax.simulation.time.events import Events, as_patterns
+from spjax.simulation.time.hawkes import Branching, Parents
+from spjax.simulation.time.setup import TimedSimulation
+
+_FINE = 5  # nodes along a pixel, where a kernel is averaged over it
+
+
+def drawn_models(rng: np.random.Generator, report: Report, row: int, count: int) -> list[Model]:
+    """From the normal approximation to the estimates. One with no standard error stays put."""
+    estimates = report.estimates
+    size = estimates.layout.size
+    latent = report.latent(row)
+    covariance = estimates.fits.covariance[row] if latent is None else latent.covariance
+    is_free = np.ones(len(covariance), bool)
+    is_free[:size] = np.isfinite(report.linear_stderr[row]) & ~report.huge[row]
+    spectrum, vectors = np.linalg.eigh(np.nan_to_num(covariance) * np.outer(is_free, is_free))
+    white = rng.standard_normal(((count + 1) // 2, len(spectrum)))
+    models = []
+    for step in np.r_[white, -white][:count] @ (vectors * np.sqrt(spectrum.clip(0))).T:
+        model = estimates.model(row, estimates.fits.value[row] + step[:size])
+        if latent is not None and model.has_latent_terms:
+            values = LatentValues(held=latent.variances.value, effects=latent.effects + step[size:])
+            model = with_trend(model, model.trend.with_latent(values))
+        models.append(model)
+    return models
+
+
+class Future:
+    """`count` patterns, shared among the `models`, which follow on from any `past`.
+
+    Attributes:
+        parents: for a Hawkes model, places, and the mean number of offspring that each gives to one
+            pattern.
+    """
+
+    def __init__(
+        self,
+        key: PRNGKeyArray,
+        simulation: TimedSimulation,
+        models: Sequence[Any],
+        past: Past | None,
+        count: int,
+    ) -> None:
+        self.simulation = simulation
+        missing = simulation.quadrature.incomplete
+        if missing:
+            raise InputError(
+                f"A forecast needs {', '.join(missing)} everywhere in the window, until its end. "
+                "Pass covariates= that go on so long, or forecast a shorter time."
+            )
+        rng = generator(key)
+        pool = simulation.pool(key)
+        parts = []
+        self.parents = []
+        firsts = np.linspace(0, count, min(len(models), count) + 1).round().astype(int)
+        for model, first, size in zip(models, firsts, np.diff(firsts).tolist(), strict=False):
+            model, trend = simulation.ready(model, pool)
+            if past is None:
+                events = simulation.events(rng, model, trend, pool, size)
+            else:
+                branching = Branching(model, trend, pool)
+                history = past.parents(model)
+                drawn = branching.patterns(rng, size, history)
+                self._add(branching, history, size / count)
+                self._add(branching, drawn, 1 / count)
+                events = drawn.events
+            parts.append(events._replace(owner=events.owner + first))
+        self.patterns: PatternStack = as_patterns(
+            Events.join(parts), count, simulation.predictors, pool
+        )
+
+    def _add(self, branching: Branching, parents: Parents, weight: float) -> None:
+        expected = branching.expected(parents).sum(axis=1)
+        is_active = expected > 1e-9
+        self.parents.append(np.c_[parents.events.xyt[is_active, :2], weight * expected[is_active]])
+
+    def mean_map(self, models: Sequence[Any], grid: Any) -> Raster:
+        """The background of the `models`, and the offspring's expected places, not their own."""
+        predictors = self.simulation.predictors
+        maps = [summed_over_time(model.trend, predictors, grid, None) for model in models]
+        values = np.mean([own.values for own in maps], axis=0)
+        if self.parents:
+            values = values + _spread(np.concatenate(self.parents), models[0].space, maps[0])
+        return Raster(values, x=maps[0].x, y=maps[0].y, crs=maps[0].crs)
+
+
+def _spread(parents: np.ndarray, kernel: Any, like: Raster) -> np.ndarray:
+    x, y = like.axes
+    cell = y.locate(parents[:, 1]) * len(x) + x.locate(parents[:, 0])
+    binned = np.bincount(cell, parents[:, 2], len(x) * len(y)).reshape(len(y), len(x))
+    across, up = (
+        axis.step * np.add.outer(np.arange(len(axis)), (np.arange(_FINE) - _FINE // 2) / _FINE)
+        for axis in (x, y)
+    )
+    distance = np.hypot(up[:, None, :, None], across[None, :, None, :])
+    quarter = np.asarray(kernel.density(distance)).mean(axis=(2, 3))
+    table = quarter[np.ix_(*(np.abs(np.arange(1 - len(axis), len(axis))) for axis in (y, x)))]
+    # A kernel may be narrower than the nodes can see, so the middle pixel takes what is left.
+    radius = min(axis.step * (len(axis) - 1) for axis in (x, y))
+    middle = len(y) - 1, len(x) - 1
+    offsets = [axis.step * np.arange(1 - len(axis), len(axis)) for axis in (y, x)]
+    in_disc = table[np.hypot(offsets[0][:, None], offsets[1]) <= radius].sum()
+    left = float(kernel.within(np.array(radius))) / (x.step * y.step) - in_disc
+    table[middle] = max(table[middle] + left, 0)
+    fft = host_fft()
+    shape = [3 * len(axis) for axis in (y, x)]
+    whole = fft.irfft2(fft.rfft2(binned, shape) * fft.rfft2(table, shape), shape)
+    return whole[middle[0] : middle[0] + len(y), middle[1] : middle[1] + len(x)].clip(0)

@@ -1,0 +1,93 @@
+"""What a fitted Hawkes model says of the events that were seen."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.diagnostics.predictions.prediction import chosen_marks
+from spjax.geometry.pairs.corrections import NO_CORRECTION
+from spjax.geometry.pairs.neighbours import cross_pairs
+from spjax.geometry.pattern import PatternStack
+from spjax.geometry.predictors import Predictors
+from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.time.hawkes.history import History, attributes_of, history_of, reach_of
+from spjax.inference.time.hawkes.method import negligible
+from spjax.inference.time.rows import point_sites
+from spjax.models.time.hawkes import Hawkes
+from spjax.models.time.productivity import productivities
+from spjax.models.trends.base import log_trend_on_host
+from spjax.numerics.fft import host_fft
+from spjax.simulation.time.events import Events
+from spjax.simulation.time.hawkes import Parents
+from spjax.simulation.time.intensity import quadrature_of
+
+_MOST_PAIRS = 1 << 24
+_STEPS = 1 << 21
+
+
+class Past:
+    """One pattern in space and time, under a model with values."""
+
+    def __init__(self, model: Hawkes, patterns: PatternStack, predictors: Predictors) -> None:
+        self.model = model
+        self.predictors = predictors
+        self.quad = QuadScheme(patterns, quadrature_of(predictors), NO_CORRECTION)
+        self.reach = reach_of(model, [self.quad], negligible(len(patterns.xy)))
+
+    @cached_property
+    def history(self) -> History:
+        return history_of(self.model, [self.quad], self.reach)
+
+    def parents(self, model: Hawkes) -> Parents:
+        """The events, under this model or one like it."""
+        quad = self.quad
+        events = Events.of(quad.xy, quad.owner, quad.mark)
+        attributes = attributes_of(quad.patterns)
+        return Parents(events, productivities(model.productivity, point_sites(quad), attributes))
+
+    def background_probability(self) -> Float[np.ndarray, " n"]:
+        background = np.exp(log_trend_on_host(self.model.trend, point_sites(self.quad)))
+        excitation = np.asarray(self.history.excitation(self.model))
+        excited = np.bincount(self.history.child, excitation, len(background))
+        return background / (background + excited)
+
+    def expected_offspring(self, times: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
+        """In the window, up to each time. With many events, the sum is a convolution on a grid."""
+        kernel = self.model.time
+        seen = self.quad.xy[:, 2]
+        size = np.asarray(self.history.offspring_in_window(self.model))
+        if len(seen) * len(times) <= _MOST_PAIRS:
+            blocks = np.array_split(times, len(seen) * len(times) // 16384 + 1)
+            lags = (np.maximum(own[:, None] - seen, 0) for own in blocks)
+            return np.concatenate([np.asarray(kernel.within(lag)) @ size for lag in lags])
+        domain: Any = self.predictors.window
+        grid, step = np.linspace(*domain.period, _STEPS, retstep=True)
+        cell, share = np.divmod((seen - grid[0]) / step, 1)
+        cell = cell.astype(int)
+        binned = np.bincount(np.r_[cell, cell + 1], np.r_[size * (1 - share), size * share], _STEPS)
+        lags = np.r_[0, np.geomspace(step, step * _STEPS, 8192)]
+        within = np.interp(grid - grid[0], lags, np.asarray(kernel.within(lags)))
+        fft = host_fft()
+        product = fft.rfft(binned[:_STEPS], 2 * _STEPS) * fft.rfft(within, 2 * _STEPS)
+        return np.interp(times, grid, fft.irfft(product)[:_STEPS])
+
+    def excitation_at(self, xyt: Float[np.ndarray, "m 3"], marks: Any) -> Float[np.ndarray, " m"]:
+        """What the events add to the intensity at places that share one time."""
+        model = self.model
+        events, productivity = self.parents(model)
+        lag = xyt[0, 2] - events.xyt[:, 2]
+        (recent,) = np.nonzero(lag > 0)
+        wanted = chosen_marks(self.predictors, marks)[0]
+        if model.types:
+            ratio = np.asarray(model.ratios)[:, wanted].sum(axis=1)[events.mark]
+        else:
+            ratio = float(model.branching) * np.isin(events.mark, wanted)
+        rate = (ratio * productivity)[recent] * np.asarray(model.time.density(lag[recent]))
+        is_felt = rate > 1e-12 * rate.max(initial=0)
+        total = np.zeros(len(xyt))
+        for pairs in cross_pairs(xyt[:, :2], events.xyt[recent[is_felt], :2], self.reach[0]):
+            terms = rate[is_felt][pairs.j] * np.asarray(model.space.density(pairs.distance))
+            total += np.bincount(pairs.i, terms, len(xyt))
+        return total

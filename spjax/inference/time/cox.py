@@ -1,0 +1,273 @@
+"""Two-step fits of cluster and log Gaussian Cox processes in space and time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from spjax._jax.keys import generator
+from spjax.errors import InputError, check_count, check_number, counted
+from spjax.inference.estimates import Estimates
+from spjax.inference.laplace.engine import Found
+from spjax.inference.laplace.working import Matrix, Vector
+from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.time.method import TimeMethod, estimates_from, fitted_trend
+from spjax.inference.time.pair_bins import (
+    Anchors,
+    Bins,
+    PairFit,
+    PairLikelihood,
+    excess_variance,
+    poisson_pairs,
+)
+from spjax.inference.time.rows import Rows, TrendLikelihood
+from spjax.models.base import Model
+from spjax.models.time.cox import Separable, clustering_of
+from spjax.simulation.direct.fields import GaussianField
+from spjax.simulation.direct.intensity import MAX_POINTS
+from spjax.simulation.time.cox import SeparableField, thomas
+from spjax.simulation.time.events import Events
+from spjax.simulation.time.intensity import TimedIntensity
+
+_FEWEST_POINTS = 20
+_FIRST_PAIRS = 4_000_000  # about the most that a Poisson process would have in the first range
+_STAGES = 4
+_FADED = 0.03  # the share of its peak at which g - 1 is spent
+_LEAST_GAIN = 8.0  # Poisson points seldom give more
+_ROUNDS = 2  # of trend and clustering in turn, when there are latent terms
+_CELLS_IN_SCALE = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpaceTimePairLikelihood(TimeMethod):
+    """Fit clusters in space and time: the trend as for a Poisson model, then the pairs.
+
+    It is the default for `SpaceTimeThomas`, and for `LGCP` with a `Separable` covariance. The pairs
+    within `r_max` and `lag_max` are binned, and their composite likelihood is maximised. The
+    trend's errors come from a sandwich that allows for the clustering. The other errors come from
+    the same fit to simulated patterns, which the `key` of `sp.fit` seeds.
+
+    Args:
+        r_max: The furthest pair. By default it follows the fitted clusters, up to a quarter of the
+            window's shorter side.
+        lag_max: The longest lag. By default it follows them too, up to a quarter of the period.
+        simulations: How many patterns give the errors of the clustering's parameters. With 0 those
+            have none.
+        max_steps: The most steps that the trend's solver may take.
+
+    Example:
+        >>> model = sp.SpaceTimeThomas(0.05, kappa=0.01, sigma=0.2, duration=2.0)
+        >>> outbreaks = sp.simulate(key, model, window, period=(0, 100))
+        >>> method = sp.SpaceTimePairLikelihood(r_max=1, lag_max=10, simulations=20)
+        >>> list(sp.fit(sp.SpaceTimeThomas("1"), outbreaks, method).params)
+        ['Intercept', 'kappa', 'sigma', 'duration']
+    """
+
+    r_max: float | None = None
+    lag_max: float | None = None
+    simulations: int = 100
+
+    title: ClassVar[str] = "the composite likelihood of pairs"
+    objective: ClassVar[str] = "Pairs' gain over Poisson"
+    serves: ClassVar[str] = "sp.SpaceTimeThomas, and sp.LGCP with sp.Separable"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("r_max", "lag_max"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name))
+        if self.simulations != 0:
+            check_count("simulations, if not 0,", self.simulations, least=20)
+
+    @staticmethod
+    def suits(model: Model) -> bool:
+        return clustering_of(model) is not None and not model.named_types
+
+    def started(self, model: Any, quads: Sequence[QuadScheme]) -> Model:
+        if sum(quad.counts.sum() for quad in quads) < _FEWEST_POINTS:
+            raise InputError(
+                f"A {model.title} needs {_FEWEST_POINTS} points or more. Fit sp.Poisson."
+            )
+        own = clustering_of(model)
+        sides = quads[0].patterns.window.sides
+        rough = own.rough_values(sides[:2].min() / 20, sides[2] / 20, 2.0)
+        filled = own.replace(**{name: rough[name] for name in own.unset()})
+        return filled if own is model else model.replace(covariance=filled)
+
+    def solved(self, rows: Rows, key: PRNGKeyArray | None, *, variance: bool) -> Estimates:
+        rng = generator(jax.random.key(0) if key is None else key)
+        size = rows.layout.size
+        own = np.flatnonzero(~rows.layout.in_trend)
+        start: Any = rows.plain_poisson(self.max_steps)[0]
+        value = start
+        for _ in range(_ROUNDS if rows.basis.latent else 1):
+            anchors = _anchors(rng, rows, value)
+            pairs, fit = self._pair_fit(rng, rows, anchors)
+            extra = excess_variance(rng, rows, anchors, pairs.at(fit.value))
+            start = found = rows.maximised(TrendLikelihood(rows, extra), start, self.max_steps)
+            value = found.value
+
+        settings = {
+            "Pairs": f"within {pairs.bins.r[-1]:.4g} and a lag of {pairs.bins.lags[-1]:.4g}"
+        }
+        is_clustered = fit.gain >= _LEAST_GAIN
+        reason = "" if self.simulations and variance else "simulations=0"
+        if fit.drift.any():
+            reason = "the data do not show the clusters' size"
+        if not is_clustered:
+            reason = "the data show no clustering"
+        errors = "sandwich for the trend" + f"; {self.simulations} simulations for the rest" * (
+            not reason
+        )
+        estimates = estimates_from(rows, found, errors, settings)
+        doubts = _doubts(rows, pairs, fit)
+        fits = estimates.fits
+        fits.value[0, own] = fit.value
+        fits.drift[0, own] = fit.drift * is_clustered
+        fits.loss[0] = -fit.gain
+        fits.converged[0] &= fit.converged or not is_clustered
+        fits.vague[0, own] = fits.vague[0, :, own] = 0
+        latent: Any = fits.latent
+        latent[0] = replace(latent[0], parameters=math.nan)
+        if not reason and fits.converged[0]:
+            spread, failed = _simulated_covariance(
+                rng, rows, found, anchors, pairs, fit, self.simulations
+            )
+            fits.covariance[0][np.ix_(own, own)] = spread
+            latent[0].covariance[:size, :size] = fits.covariance[0]
+            if failed > 0.1:
+                doubts.append(
+                    f"In {failed:.0%} of the simulations the clusters could not be measured, so "
+                    "their standard errors are too small."
+                )
+        fits.doubts[0] = " ".join(doubts)
+        names = [rows.layout.names[k] for k in own]
+        return replace(estimates, no_variance=dict.fromkeys(names if reason else (), reason))
+
+    def _pair_fit(
+        self, rng: np.random.Generator, rows: Rows, anchors: Sequence[Anchors]
+    ) -> tuple[PairLikelihood, PairFit]:
+        """The range starts wide, and is then drawn in to where the fitted clustering fades."""
+        sides = np.min([quad.patterns.window.sides for quad in rows.quads], axis=0)
+        widest = np.array([sides[:2].min(), sides[2]]) / 4
+        is_open = np.array([self.r_max is None, self.lag_max is None])
+        widest = np.where(is_open, widest, [self.r_max or 0, self.lag_max or 0])
+        density = sum((quad.counts**2).sum() / quad.patterns.window.area for quad in rows.quads)
+        crowding = math.pi * widest[0] ** 2 * widest[1] * density / _FIRST_PAIRS
+        reach = widest / np.where(is_open, max(crowding, 1) ** (1 / 3), 1)
+        clustering = clustering_of(rows.layout.template)
+        for stage in range(_STAGES):
+            bins = Bins.up_to(*reach)
+            counts = sum(bins.counts(quad.xy, quad.owner) for quad in rows.quads)
+            pairs = PairLikelihood(clustering, bins, counts, poisson_pairs(rng, anchors, bins))
+            fit = pairs.maximum(pairs.best_start())
+            wanted = np.clip(1.2 * _faded(pairs.at(fit.value), widest), reach / 16, 2 * reach)
+            wanted = np.where(is_open, np.minimum(wanted, widest), reach)
+            is_settled = (np.abs(np.log(wanted / reach)) < 0.4).all()
+            if is_settled or fit.gain < _LEAST_GAIN or stage == _STAGES - 1:
+                return pairs, fit
+            reach = wanted
+        raise AssertionError
+
+
+def _anchors(rng: np.random.Generator, rows: Rows, value: Vector) -> list[Anchors]:
+    trend = fitted_trend(rows, value)
+    size = max(int(np.clip(len(rows.points.offset), 2048, 16384)) // len(rows.quads), 256)
+    return [
+        Anchors.of(
+            rng, TimedIntensity(trend, quad.quadrature, MAX_POINTS), size, len(quad.patterns)
+        )
+        for quad in rows.quads
+    ]
+
+
+def _faded(clustering: Any, widest: Float[np.ndarray, " 2"]) -> Float[np.ndarray, " 2"]:
+    """The distance and the lag at which log g has fallen to a small share of its peak."""
+    r, lags = np.outer(widest, np.geomspace(1e-4, 4, 256))
+    with np.errstate(all="ignore"):
+        curves = np.log(
+            [clustering.pair_correlation_at(r, 0 * r), clustering.pair_correlation_at(0 * r, lags)]
+        )
+    places = (curves > _FADED * np.minimum(curves[:, :1], 3)).sum(axis=1).clip(0, 255)
+    return np.array([r[places[0]], lags[places[1]]])
+
+
+def _doubts(rows: Rows, pairs: PairLikelihood, fit: PairFit) -> list[str]:
+    if fit.gain < _LEAST_GAIN:
+        return [
+            "The pairs show no more clustering in space and time than Poisson points often do, so "
+            "the clustering's parameters mean nothing. Fit sp.Poisson."
+        ]
+    doubts = []
+    repeats = sum(
+        len(quad.xy) - len(np.unique(np.c_[quad.xy[:, :2], quad.owner], axis=0))
+        for quad in rows.quads
+    )
+    if repeats > max(1, 0.02 * len(rows.points.offset)):
+        doubts.append(
+            f"{counted(repeats, 'point')} share a place with another, which looks like tight "
+            "clustering. If the places are rounded, use sp.jitter."
+        )
+    sides = np.min([quad.patterns.window.sides for quad in rows.quads], axis=0)
+    whole = np.array([sides[:2].min(), sides[2]])
+    is_long = _faded(pairs.at(fit.value), whole) > whole / 2
+    if is_long.any():
+        doubts.append(
+            f"The fitted clustering spans over half the {'window' if is_long[0] else 'period'}, so "
+            "it cannot be told from a trend, and its errors are too small. Add terms to the trend."
+        )
+    return doubts
+
+
+def _simulated_covariance(
+    rng: np.random.Generator,
+    rows: Rows,
+    found: Found,
+    anchors: Sequence[Anchors],
+    pairs: PairLikelihood,
+    fit: PairFit,
+    simulations: int,
+) -> tuple[Matrix, float]:
+    """That of the estimates from simulated patterns, and the share that gave none.
+
+    Each pattern's trend is refitted by one Newton step, which rescales its Poisson pairs.
+    """
+    clustering = pairs.at(fit.value)
+    fixed = np.flatnonzero(rows.layout.in_trend)
+    matrix = rows.nodes.matrix[:, fixed]
+    mass = rows.mass(found.value)
+    mean = mass @ matrix / mass.sum()
+    paired = mass**2 / rows.weight
+    inverse = np.linalg.pinv((matrix.T * mass) @ matrix)
+    leverage = 2 * (paired @ matrix / paired.sum() - mean) @ inverse
+
+    def drawer(own: Anchors) -> Any:
+        if not isinstance(clustering, Separable):
+            return lambda: thomas(rng, clustering, own.trend, own.copies)
+        field = SeparableField(clustering, own.trend.domain, GaussianField(), _CELLS_IN_SCALE)
+        return lambda: field.patterns(rng, own.trend, own.copies)
+
+    drawers = list(map(drawer, anchors))
+    values = []
+    for _ in range(simulations):
+        drawn: list[Events] = [draw() for draw in drawers]
+        count = sum(len(events.owner) for events in drawn)
+        if count < _FEWEST_POINTS / 2:
+            continue
+        total = sum(
+            rows.design(own.trend.sites(events.xyt, events.mark)[0]).matrix[:, fixed].sum(axis=0)
+            for own, events in zip(anchors, drawn, strict=True)
+        )
+        ratio = (count / mass.sum()) ** 2 * np.exp(leverage @ (total / count - mean) * mass.sum())
+        counts = sum(pairs.bins.counts(events.xyt, events.owner) for events in drawn)
+        again = pairs._replace(counts=counts, expected=ratio * pairs.expected).maximum(fit.value)
+        if again.converged and not again.drift.any():
+            values.append(again.value)
+    if len(values) < 10:
+        return np.full((len(fit.value),) * 2, np.nan), 1.0
+    errors = np.array(values) - fit.value
+    return errors.T @ errors / len(errors), 1 - len(values) / simulations

@@ -1,0 +1,218 @@
+"""Maximum likelihood for a Hawkes process."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from spjax.errors import InputError
+from spjax.inference.estimates import Estimates, Omissions
+from spjax.inference.laplace.engine import Found
+from spjax.inference.laplace.working import Vector
+from spjax.inference.quadrature.data.quad_scheme import QuadScheme, omissions
+from spjax.inference.time.hawkes import notes
+from spjax.inference.time.hawkes.data import HawkesData
+from spjax.inference.time.hawkes.history import (
+    History,
+    check_complete,
+    history_of,
+    parent_sites,
+    reach_of,
+)
+from spjax.inference.time.hawkes.likelihood import HawkesRows
+from spjax.inference.time.hawkes.start import busiest, searched
+from spjax.inference.time.method import TimeMethod, estimates_from
+from spjax.inference.time.rows import Rows
+from spjax.models.base import Model, with_trend
+from spjax.models.formula import Formula
+from spjax.models.frames import ModelFrame
+from spjax.models.layout import Layout
+from spjax.models.time import productivity
+from spjax.models.time.hawkes import Hawkes
+
+_FEWEST_EVENTS = 10
+_FEW_EVENTS = 2000  # whose pairs can all be kept
+_MOST_PARAMETERS = 1000
+_WIDENINGS = 12
+_MARGIN = 1.25
+_PREPARED_MARGIN = 2.0
+
+
+def negligible(events: int) -> float:
+    """The share of a kernel's mass that may be cut off: far less than the data could show."""
+    return 1e-10 if events <= _FEW_EVENTS else 0.03 / math.sqrt(events) * min(events / 1e5, 1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class HawkesLikelihood(TimeMethod):
+    """Maximise the likelihood of a `Hawkes` model. It is that model's default method.
+
+    Each kernel is integrated over the real window and period. Pairs are left out only where the
+    kernels have faded to nothing that the data could show, so the cost is linear in the events. The
+    standard errors come from the observed information.
+
+    Args:
+        max_steps: The most steps that the solver may take.
+
+    Example:
+        >>> sp.fit(sp.Hawkes("1"), cases, sp.HawkesLikelihood(max_steps=50)).converged
+        True
+    """
+
+    title: ClassVar[str] = "maximum likelihood"
+    objective: ClassVar[str] = "Log likelihood"
+    serves: ClassVar[str] = "sp.Hawkes"
+    is_likelihood: ClassVar[bool] = True
+
+    @staticmethod
+    def suits(model: Model) -> bool:
+        return isinstance(model, Hawkes)
+
+    def started(self, model: Any, quads: Sequence[QuadScheme]) -> Hawkes:
+        check_complete(quads)
+        events = sum(len(quad.xy) for quad in quads)
+        if events < _FEWEST_EVENTS and model.unset():
+            raise InputError(f"A Hawkes fit needs {_FEWEST_EVENTS} events or more. Fit sp.Poisson.")
+        model = model.between(quads[0].quadrature.predictors.types)
+        if len(model.named_types) ** 2 > _MOST_PARAMETERS:
+            raise InputError(
+                f"{len(model.types)} types have {len(model.types) ** 2:,} branching ratios. Use "
+                'offspring="same", or merge types.'
+            )
+        for kernel in (model.space, model.time):
+            kernel.with_scale(1.0).check_integrable()
+        if model.productivity is not None:
+            formula = productivity.bound(
+                model.productivity, parent_sites(model, quads), may_start=True
+            )
+            model = model.with_static(productivity=formula)
+        quad, some = busiest(quads)
+        intensity = np.full(len(quad.xy), quad.counts.mean() / quad.patterns.window.area)
+        if isinstance(model.trend, Formula):
+            model, intensity = self._with_background(model, quads)
+            intensity = intensity[some]
+        return searched(model, quad, intensity) if model.unset() else model
+
+    def _with_background(self, model: Hawkes, quads: Sequence[QuadScheme]) -> tuple[Hawkes, Vector]:
+        """With the trend of a Poisson fit; and that fit's intensity at the events."""
+        alone = Layout(Model(model.trend))
+        rows = Rows(alone, quads)
+        value = rows.plain_poisson(self.max_steps)[0]
+        intensity = np.exp(rows.points.matrix @ value + rows.points.offset)
+        return with_trend(model, alone.model(value[: alone.size]).trend), intensity
+
+    def prepare(
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
+    ) -> tuple[HawkesData, Omissions]:
+        if model.has_latent_terms:
+            raise InputError(
+                "sp.prepare serves a Hawkes background without smooths or random effects. Use "
+                "bs(...) in the formula, or sp.fit."
+            )
+        quads = self.quads(model, frames)
+        started: Any = self.bound(model, quads)
+        events = sum(len(quad.xy) for quad in quads)
+        margin = np.inf if events <= _FEW_EVENTS else _PREPARED_MARGIN
+        history = history_of(started, quads, reach_of(started, quads, negligible(events), margin))
+        return HawkesData.of(started, quads, history), omissions(quads)
+
+    def solved(self, rows: Rows, key: PRNGKeyArray | None, *, variance: bool) -> Estimates:
+        layout = rows.layout
+        start = np.pad(layout.vector(), (0, rows.width - layout.size))
+        mass = rows.mass(start).sum()
+        poisson_loss = mass - np.sum(rows.points.matrix @ start + rows.points.offset)
+        share = np.clip(1 - np.asarray(layout.template.ratios).sum(axis=1).mean(), 0.1, 1)
+        start[: len(rows.basis.names)] += math.log(share) * rows.basis.unit
+        found, likelihood = self._maximum(rows, start)
+
+        history = likelihood.history
+        model = layout.model(found.value[: layout.size])
+        gain = min(poisson_loss, _loss_without_offspring(rows, found.value)) - found.moments.loss
+        is_excited = gain >= notes.LEAST_GAIN
+        estimates = estimates_from(rows, found, "inverse information", _settings(likelihood, model))
+        fits = estimates.fits
+        doubts = [notes.shared_places(history, has_collapsed=likelihood.has_collapsed)]
+        if likelihood.has_collapsed:
+            fits.converged[0] = False
+            fits.drift[0] = 0
+        elif is_excited:
+            doubts += notes.doubts(model, history, rows.quads)
+            fits.converged[0] &= (
+                likelihood.is_concave or found.drift.any() or bool(rows.basis.latent)
+            )
+        else:
+            doubts.append(notes.NO_EXCITATION)
+            estimates = _unexcited(estimates, found)
+        fits.doubts[0] = " ".join(filter(None, doubts))
+        return estimates
+
+    def _maximum(self, rows: Rows, start: Vector) -> tuple[Found, HawkesRows]:
+        """The pairs are found again whenever the kernels outgrow them."""
+        size = rows.layout.size
+        lost = negligible(len(rows.points.offset))
+        model = rows.layout.model(start[:size])
+        found: Any = start
+        for count in range(_WIDENINGS):
+            history = history_of(model, rows.quads, reach_of(model, rows.quads, lost, _MARGIN))
+            likelihood = HawkesRows(rows, history, _least_sigma(history))
+            found = rows.maximised(likelihood, found, self.max_steps)
+            fitted = rows.layout.model(found.value[:size])
+            needed = reach_of(fitted, rows.quads, lost)
+            if (
+                (needed <= history.reach).all()
+                or likelihood.has_collapsed
+                or count == _WIDENINGS - 1
+            ):
+                return found._replace(
+                    converged=found.converged and count < _WIDENINGS - 1
+                ), likelihood
+            model = fitted
+            del history, likelihood
+        raise AssertionError
+
+
+def _least_sigma(history: History) -> float:
+    """Under this, only the events that share a place could have a parent."""
+    if history.distance.all():
+        return 0.0
+    return float(np.min(history.distance, initial=history.reach[0], where=history.distance > 0)) / 4
+
+
+def _loss_without_offspring(rows: Rows, value: Vector) -> float:
+    """That of the background alone, raised to explain all the events."""
+    events = len(rows.points.offset)
+    logs = rows.points.matrix @ value + rows.points.offset
+    return float(events - logs.sum() - events * np.log(events / rows.mass(value).sum()))
+
+
+def _unexcited(estimates: Estimates, found: Found) -> Estimates:
+    """The kernels then wander, which is no failure of the trend's fit."""
+    layout = estimates.layout
+    own = ~layout.in_trend
+    fits = estimates.fits
+    fits.drift[0, own] = 0
+    fits.vague[0, own] = fits.vague[0, :, own] = 0
+    trend = np.ix_(~own, ~own)
+    score = found.moments.score[: layout.size][~own]
+    fits.converged[0] |= score @ np.linalg.lstsq(fits.information[0][trend], score)[0] < 0.01
+    names = [name for name, is_own in zip(layout.names, own, strict=True) if is_own]
+    return replace(estimates, no_variance=dict.fromkeys(names, "the data show no excitation"))
+
+
+def _settings(likelihood: HawkesRows, model: Hawkes) -> dict[str, str]:
+    kernels = [
+        type(own).__name__ + (f", up to {own.cutoff:g}" if own.cutoff else "")
+        for own in (model.space, model.time)
+    ]
+    lines = {"Kernels": "; ".join(kernels)}
+    if model.offspring == "same":
+        lines["Offspring"] = "of their parent's own type"
+    if model.productivity is not None:
+        lines["Productivity"] = model.productivity.text
+    if model.productivity is not None or model.types:
+        growth = notes.growth_of(model, likelihood.history, likelihood.rows.quads)
+        lines["Overall branching ratio"] = f"{growth:.3g}"
+    return lines | {"In the background": f"{likelihood.background.mean():.1%} of the events"}

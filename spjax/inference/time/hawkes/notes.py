@@ -1,0 +1,70 @@
+"""The reasons to doubt a Hawkes fit."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from spjax.errors import counted
+from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.time.hawkes.history import History, whole_reach
+from spjax.models.time.hawkes import Hawkes, reproduction
+
+# A Hawkes fit to Poisson points seldom gains more log likelihood than this.
+LEAST_GAIN = 9.0
+NO_EXCITATION = (
+    "The events excite each other no more than Poisson points often seem to, so the branching "
+    "ratio and the kernels mean nothing. Fit sp.Poisson."
+)
+_SHARED = (
+    "If places are rounded, as to an address or a postcode, spread the events over that error with "
+    "sp.jitter; if they are duplicates, remove them."
+)
+
+
+def shared_places(history: History, *, has_collapsed: bool) -> str:
+    count = len(np.unique(history.child[history.distance == 0]))
+    if not count:
+        return ""
+    outcome = (
+        "The fit ran off that way."
+        if has_collapsed
+        else "This fit is a local maximum, and sigma may be too small."
+    )
+    return (
+        f"{counted(count, 'event')} at the very place of an earlier one: the likelihood then grows "
+        f"without bound as sigma shrinks to zero. {outcome} {_SHARED}"
+    )
+
+
+def growth_of(model: Hawkes, history: History, quads: Sequence[QuadScheme]) -> float:
+    code = np.concatenate([quad.mark for quad in quads])
+    return reproduction(model, history.productivity(model), code, is_typed=model.reads_types)
+
+
+def doubts(model: Hawkes, history: History, quads: Sequence[QuadScheme]) -> Iterator[str]:
+    growth = growth_of(model, history, quads)
+    reach = whole_reach(quads)
+    seen = float(model.space.within(reach[0] / 2) * model.time.within(reach[1] / 2))
+    if seen < 0.7:
+        yield (
+            f"By the fitted kernels, {1 - seen:.0%} of offspring fall beyond half the window or "
+            "half the period, so the branching ratio is an extrapolation. Give the kernels a "
+            "cutoff, or the background more terms."
+        )
+    if growth >= 1:
+        yield (
+            f"The branching ratio is {growth:.3g}. At 1 or more the process is explosive, so "
+            "forecasts grow without bound. A trend that the background lacks can look like this."
+        )
+    times = np.concatenate([quad.xy[:, 2] for quad in quads])
+    distinct = np.unique(times)
+    if 1 < len(distinct) < 0.98 * len(times):
+        tick = float(np.diff(distinct).min())
+        hidden = float(model.time.within(np.array(tick / 2)))
+        if hidden > 0.05:
+            yield (
+                f"The times are rounded to {tick:.3g}, and events at one time cannot excite each "
+                f"other. That hides about {hidden:.0%} of the offspring or more, and biases the "
+                "fit. Spread the times over that step, with sp.jitter(key, pattern, "
+                f"lag={tick:.3g})."
+            )

@@ -1,0 +1,202 @@
+"""Pairs of points, binned by distance and lag, beside what a Poisson process would have."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.bounds import check_limit
+from spjax.geometry.time.pairs import counts_by_bin, pairs_within
+from spjax.inference.laplace.working import Matrix, Vector
+from spjax.inference.time.rows import Rows
+from spjax.models.parameters import declarations
+from spjax.simulation.time.intensity import TimedIntensity
+
+Table = Float[np.ndarray, "r lags"]
+
+_BINS = 12
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+_FURTHEST = 12.0  # how far a log parameter may move from its start
+_MOST_STEPS = 80
+_DRAWS = 1 << 15
+
+
+class Bins(NamedTuple):
+    """By their upper edges. Each holds the offsets in every direction, earlier and later."""
+
+    r: Float[np.ndarray, " r"]
+    lags: Float[np.ndarray, " lags"]
+
+    @classmethod
+    def up_to(cls, r: float, lag: float, count: int = _BINS, ratio: float = 2**0.5) -> "Bins":
+        shares = ratio ** np.arange(1.0 - count, 1)
+        return cls(r * shares, lag * shares)
+
+    @property
+    def volume(self) -> Table:
+        return 2 * math.pi * np.outer(np.diff(self.r**2, prepend=0), np.diff(self.lags, prepend=0))
+
+    def mean_of(self, function: Callable[[np.ndarray, np.ndarray], Any]) -> Table:
+        """Of a function of distance and lag, over each bin."""
+        r, lags = (
+            edges[:, None] - np.diff(edges, prepend=0)[:, None] * (_NODES + 1) / 2 for edges in self
+        )
+        values = np.asarray(function(r[:, :, None, None], lags))
+        ring = r * _WEIGHTS / (r @ _WEIGHTS)[:, None]
+        return np.einsum("ra,rat->rt", ring, values @ _WEIGHTS / 2)
+
+    def offsets(self, rng: np.random.Generator, chosen: np.ndarray) -> Float[np.ndarray, "n 3"]:
+        """One uniform vector in each of the `chosen` bins, by their flat numbers."""
+        ring, step = np.divmod(chosen, len(self.lags))
+        r = np.sqrt(rng.uniform(np.r_[0, self.r][ring] ** 2, self.r[ring] ** 2))
+        lag = rng.uniform(np.r_[0, self.lags][step], self.lags[step]) * rng.choice([-1, 1], len(r))
+        angle = rng.uniform(0, 2 * math.pi, len(r))
+        return np.c_[r * np.cos(angle), r * np.sin(angle), lag]
+
+    def counts(self, xyt: Float[np.ndarray, "n 3"], owner: np.ndarray) -> Table:
+        """Of unordered pairs."""
+        total = np.zeros((len(self.r), len(self.lags)))
+        for pairs in pairs_within(xyt, self.r[-1], self.lags[-1], owner):
+            total += counts_by_bin(pairs, *self)
+            check_limit("pairs", total.sum(), "The number of close pairs", "Lower r_max or lag_max")
+        return total
+
+
+class Anchors(NamedTuple):
+    """A sample from one frame's fitted intensity, and the number of patterns that share it."""
+
+    trend: TimedIntensity
+    xyt: Float[np.ndarray, "m 3"]
+    mark: np.ndarray
+    copies: int
+
+    @classmethod
+    def of(
+        cls, rng: np.random.Generator, trend: TimedIntensity, size: int, copies: int
+    ) -> "Anchors":
+        events = trend.poisson(rng, 1, size / trend.total)
+        return cls(trend, events.xyt, events.mark, copies)
+
+    def partners(self, rng: np.random.Generator, bins: Bins, chosen: np.ndarray) -> tuple[Any, ...]:
+        """For each chosen bin: an anchor's row, and a place, mark and intensity in that bin."""
+        row = np.resize(rng.permutation(len(self.xyt)), len(chosen))
+        xyt = self.xyt[row] + bins.offsets(rng, chosen)
+        mark = self.trend.random_marks(rng, len(xyt))
+        inside = self.trend.domain.contains(xyt)
+        intensity = np.zeros(len(xyt))
+        intensity[inside] = self.trend.at(xyt[inside], mark[inside])
+        return row, xyt, mark, intensity
+
+
+def poisson_pairs(rng: np.random.Generator, anchors: Sequence[Anchors], bins: Bins) -> Table:
+    """½ ∫∫ λ(u) λ(v) over the pairs in each bin. It allows for edges, holes and gaps alike."""
+    volume = bins.volume
+    total = np.zeros(volume.shape)
+    for own in anchors:
+        chosen = np.repeat(np.arange(volume.size), len(own.xyt))
+        intensity = own.partners(rng, bins, chosen)[-1].reshape(*volume.shape, -1).mean(axis=-1)
+        total += own.copies * own.trend.total * volume * intensity / 2
+    return total
+
+
+def excess_variance(
+    rng: np.random.Generator, rows: Rows, anchors: Sequence[Anchors], clustering: Any
+) -> Matrix:
+    """∫∫ z(u) z(v)ᵀ λ(u) λ(v) (g - 1): what clustering adds to the trend's score variance."""
+    total = np.zeros((rows.width, rows.width))
+    for own in anchors:
+        sides = own.trend.domain.sides
+        bins = Bins.up_to(math.hypot(*sides[:2]), sides[2], 64, 2**0.25)
+        excess = (bins.volume * (bins.mean_of(clustering.pair_correlation_at) - 1)).ravel()
+        whole = np.abs(excess).sum()
+        if not whole > 0:
+            continue
+        draws = max(_DRAWS // len(anchors), len(own.xyt))
+        chosen = np.searchsorted(
+            np.cumsum(np.abs(excess)), whole * (np.arange(draws) + 0.5) / draws
+        )
+        row, xyt, mark, intensity = own.partners(rng, bins, chosen)
+        kept = intensity > 0
+        first = rows.design(own.trend.sites(own.xyt, own.mark)[0]).matrix[row[kept]]
+        second = rows.design(own.trend.sites(xyt[kept], mark[kept])[0]).matrix
+        weight = np.sign(excess[chosen[kept]]) * intensity[kept] / draws
+        total += own.copies * own.trend.total * whole * (first.T * weight) @ second
+    return (total + total.T) / 2
+
+
+class PairFit(NamedTuple):
+    """The logs of the parameters; the gain in log likelihood over a Poisson process; and for each,
+    1 or -1 if it ran off that way."""
+
+    value: Vector
+    gain: float
+    drift: Vector
+    converged: bool
+
+
+class PairLikelihood(NamedTuple):
+    """Σ counts × log g - expected × g over the bins: a Poisson likelihood for the pairs."""
+
+    clustering: Any
+    bins: Bins
+    counts: Table
+    expected: Table
+
+    def at(self, value: Vector) -> Any:
+        """The clustering with these logs as its parameters."""
+        names = declarations(type(self.clustering))
+        return self.clustering.with_static(**dict(zip(names, np.exp(value), strict=True)))
+
+    def _g(self, value: Vector) -> Float[np.ndarray, " bins"]:
+        with np.errstate(all="ignore"):
+            return self.bins.mean_of(self.at(value).pair_correlation_at)[self.expected > 0]
+
+    def _gain(self, g: Float[np.ndarray, " bins"]) -> float:
+        seen = self.expected > 0
+        with np.errstate(all="ignore"):
+            gain = self.counts[seen] @ np.log(g) - self.expected[seen] @ (g - 1)
+        return float(np.nan_to_num(gain, nan=-np.inf))
+
+    def best_start(self) -> Vector:
+        seen, expected = (own.cumsum(0).cumsum(1) for own in (self.counts, self.expected))
+        starts = []
+        for ring in range(1, len(self.bins.r), 2):
+            for step in range(1, len(self.bins.lags), 2):
+                ratio = (seen[ring, step] + 0.5) / (expected[ring, step] + 0.5)
+                peak = 1 + 1.5 * max(ratio - 1, 0.05)
+                values = self.clustering.rough_values(self.bins.r[ring], self.bins.lags[step], peak)
+                starts.append(np.log(list(values.values())))
+        return max(starts, key=lambda start: self._gain(self._g(start)))
+
+    def maximum(self, start: Vector) -> PairFit:
+        """By Fisher scoring, damped until each step gains."""
+        counts, expected = (own[self.expected > 0] for own in (self.counts, self.expected))
+        value = start
+        g = self._g(value)
+        gain = self._gain(g)
+        damping = 1e-6
+        for _ in range(_MOST_STEPS):
+            slope = (
+                np.array([self._g(value + 1e-6 * unit) - g for unit in np.eye(len(value))]) / 1e-6
+            )
+            score = slope @ (counts / g - expected)
+            information = (slope * expected / g) @ slope.T
+            drift = np.sign(value - start) * (np.abs(value - start) >= _FURTHEST)
+            score[drift * score > 0] = 0
+            for _ in range(12):
+                step = np.linalg.solve(information + np.diag(damping + 1e12 * np.abs(drift)), score)
+                step /= max(np.abs(step).max(), 1)
+                trial = self._g(value + step)
+                if self._gain(trial) >= gain:
+                    break
+                damping = max(10 * damping, 1e-2)
+            else:
+                return PairFit(value, gain, drift, True)
+            value, g, before, gain = value + step, trial, gain, self._gain(trial)
+            damping /= 10
+            if gain - before < 1e-6:
+                is_moving = np.abs(step) > 0.2
+                return PairFit(value, gain, np.where(is_moving, np.sign(step), drift), True)
+        return PairFit(value, gain, np.zeros(len(value)), False)

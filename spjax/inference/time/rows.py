@@ -1,0 +1,119 @@
+"""A formula's design at the points and at the quadrature's nodes."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.bounds import check_limit
+from spjax.errors import InputError
+from spjax.geometry.covariates import MARKS, Sites
+from spjax.geometry.predictors import for_each_mark
+from spjax.inference.laplace.dense_rows import DenseRows, dense_design
+from spjax.inference.laplace.engine import Found, Likelihood, maximised
+from spjax.inference.laplace.variances import matched_priors
+from spjax.inference.laplace.working import Matrix, Vector
+from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.models.formula.basis import Basis
+from spjax.models.formula.latent.base import parameters_of
+from spjax.models.layout import Layout
+
+
+class Design(NamedTuple):
+    matrix: Float[np.ndarray, "m p"]
+    offset: Float[np.ndarray, " m"]
+
+
+def point_sites(quad: QuadScheme) -> Sites:
+    is_marked = MARKS in quad.quadrature.predictors.used
+    return quad.sites.with_marks(quad.mark[quad.used]) if is_marked else quad.sites
+
+
+def node_sites(quad: QuadScheme) -> tuple[Sites, Float[np.ndarray, " m"]]:
+    """For each mark in turn, with their weights in one pattern."""
+    predictors = quad.quadrature.predictors
+    weight = np.outer(predictors.marks[1], quad.quadrature.tiling.area).ravel()
+    return for_each_mark(quad.quadrature.sites, predictors), weight
+
+
+class Rows:
+    """The columns are those of the working vector and then the effects. Only the trend's are set.
+
+    Attributes:
+        weight: each node's, over all the replicates that share it.
+    """
+
+    def __init__(self, layout: Layout[Any], quads: Sequence[QuadScheme]) -> None:
+        self.layout = layout
+        self.quads = quads
+        self.basis: Basis = layout.template.trend.bound
+        self.priors = matched_priors(self.basis.latent, layout.template.trend.priors)
+        self.width = layout.size + sum(term.size for term in self.basis.latent)
+        self.in_trend = np.pad(layout.in_trend, (0, self.width - layout.size), constant_values=True)
+        nodes, weights = zip(*map(node_sites, quads), strict=True)
+        size = sum(map(len, weights))
+        what = f"A design of {size:,} nodes × {self.width:,} columns"
+        check_limit("design", size * self.width, what, "Lower k, or use coarser rasters")
+        points = list(map(point_sites, quads))
+        for sites in points:
+            self.basis.check_finite(sites, at_points=True)
+            for name in self.basis.unseen(sites):
+                raise InputError(f"A point has a level of {name} that covers no area. Merge it.")
+        self.nodes = self._joined(nodes)
+        self.points = self._joined(points)
+        copies = [len(quad.patterns) for quad in quads]
+        self.weight = np.concatenate([n * own for n, own in zip(copies, weights, strict=True)])
+
+    def design(self, sites: Sites) -> Design:
+        own, offset = dense_design(self.basis, sites)
+        matrix = np.zeros((len(own), self.width))
+        matrix[:, self.in_trend] = own
+        return Design(matrix, offset)
+
+    def _joined(self, sites: Sequence[Sites]) -> Design:
+        return Design(*map(np.concatenate, zip(*map(self.design, sites), strict=True)))
+
+    def mass(self, value: Vector) -> Float[np.ndarray, " nodes"]:
+        """What each node adds to the integral."""
+        return self.weight * np.exp(self.nodes.matrix @ value + self.nodes.offset)
+
+    def start(self) -> Vector:
+        """A constant trend, and the model's own values for the rest."""
+        value = np.pad(self.layout.start(-10), (0, self.width - self.layout.size))
+        level = math.log(len(self.points.offset) / (self.weight @ np.exp(self.nodes.offset)))
+        value[: len(self.basis.names)] = level * self.basis.unit
+        return value
+
+    def maximised(self, likelihood: Likelihood, start: Any, max_steps: int) -> Found:
+        """From a vector, or from where an earlier search ended."""
+        terms = self.basis.latent
+        if isinstance(start, Found):
+            return maximised(
+                likelihood, terms, self.priors, (start.value, start.variances), max_steps
+            )
+        variances = np.full(len(parameters_of(terms)), np.nan)
+        return maximised(likelihood, terms, self.priors, (start, variances), max_steps)
+
+    def plain_poisson(self, max_steps: int) -> tuple[Vector, float]:
+        """The Poisson fit of the coefficients alone, with any effects at zero; and its loss."""
+        size = self.layout.size
+        nodes, points = ((own.matrix[:, :size], own.offset) for own in (self.nodes, self.points))
+        likelihood = DenseRows(nodes, self.weight, points, self.layout)
+        likelihood.held = ~self.layout.in_trend
+        likelihood.tolerance = 1e-3
+        found = maximised(likelihood, (), {}, (self.start()[:size], np.zeros(0)), max_steps)
+        return np.pad(found.value, (0, self.width - size)), found.moments.loss
+
+
+class TrendLikelihood(DenseRows):
+    """The Poisson likelihood of the trend, with any `extra` variance of its score."""
+
+    def __init__(self, rows: Rows, extra: Matrix | None = None) -> None:
+        super().__init__(rows.nodes, rows.weight, rows.points, rows.layout)
+        self.held = ~rows.layout.in_trend
+        self.extra = extra
+
+    def excess(self) -> Matrix | None:
+        return self.extra

@@ -1,0 +1,1 @@
+"""The families that live in space and time."""

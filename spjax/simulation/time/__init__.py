@@ -1,0 +1,1 @@
+"""Simulation in space and time."""
