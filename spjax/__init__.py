@@ -75,6 +75,7 @@ from spjax.io.export import write_points, write_raster, write_table
 from spjax.io.points import distance_to, read_points
 from spjax.io.points.covariates import interpolate, read_regions
 from spjax.io.points.images import read_patterns
+from spjax.io.points.times import read_series
 from spjax.io.rasters import read_raster
 from spjax.io.saved.arguments import declare_public as _declare_public
 from spjax.io.windows import read_window
@@ -361,6 +362,7 @@ __all__ = [
     "read_points",
     "read_raster",
     "read_regions",
+    "read_series",
     "read_window",
     "relative_risk",
     "separability_test",

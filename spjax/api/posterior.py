@@ -25,6 +25,7 @@ from spjax.inference.mcmc.voronoi import with_tessellation
 from spjax.io.checkpoints import CheckpointFile, Inputs
 from spjax.models.base import Model
 from spjax.models.frames import model_frames
+from spjax.models.time.hawkes import Hawkes
 from spjax.models.trends.latent import Voronoi
 from spjax.results.posterior import Posterior
 from spjax.simulation.latent.latent_field import MAX_CELLS, check_grid
@@ -52,19 +53,19 @@ def posterior(
     checkpoint: str | Path | None = None,
     max_cells: int = MAX_CELLS,
 ) -> Posterior:
-    """Sample the posterior of a Poisson, Gibbs, cluster or log Gaussian Cox model.
+    """Sample the posterior of a Poisson, Gibbs, cluster, log Gaussian Cox or Hawkes model.
 
     Args:
         key: the source of random numbers.
         model: the family and its formula.
-        pattern: one; or replicates, for a Poisson or Gibbs model with no Voronoi trend.
+        pattern: one; or replicates, for a Poisson, Hawkes or Gibbs model with no Voronoi trend.
         covariates: rasters, functions of (x, y), numbers or labels, by name. Replicates may
             have a list of such dicts, one each.
         priors: by parameter name, or by a stem such as `"gamma"`; any object with `log_prob`. A
             radius that has one is estimated. The summary prints the defaults for the rest.
         sampler: by default `Hamiltonian` for an LGCP, `ParentUpdates` for a cluster model and
             `Exchange` for a Gibbs model. An LGCP may also take `Laplace` or `Langevin`. A Poisson
-            model takes none: it uses NUTS, or reversible jumps for a Voronoi trend.
+            or Hawkes model takes none: it uses NUTS, or reversible jumps for a Voronoi trend.
         draws: how many to keep from each chain. By default the sampler's own number is doubled
             until R-hat and the effective sizes pass, or the budget ends.
         max_draws: that budget, for each chain. By default it is 8 times the sampler's number; or
@@ -99,7 +100,7 @@ def posterior(
     if not isinstance(priors, Mapping | None):
         raise InputError('priors must be a dict, such as {"gamma": sp.Uniform(0, 1)}.')
     sampler = choose_sampler(model, sampler)
-    groups = Observations.bind(pattern, covariates)
+    groups = Observations.bind(pattern, covariates, times="keep")
     if isinstance(sampler, Laplace) and warmup:
         raise InputError("sp.Laplace makes independent draws, with no warm-up. Leave warmup out.")
     if checkpoint is not None and not (checkpoint := Path(checkpoint).expanduser()).parent.is_dir():
@@ -147,6 +148,9 @@ def _fingerprints(job: PosteriorJob, key: PRNGKeyArray, *sizes: int) -> tuple[st
     data = [
         (p.patterns.xy, p.mark, p.quadrature.sites, p.quadrature.tiling.area) for p in job.quads
     ]
+    if isinstance(job.given, Hawkes):
+        data.append(job._hawkes.data)  # pyright: ignore[reportArgumentType]
+    windows = [quad.patterns.window for quad in job.quads]
     return Inputs(
         key=key,
         sizes=sizes,
@@ -155,7 +159,7 @@ def _fingerprints(job: PosteriorJob, key: PRNGKeyArray, *sizes: int) -> tuple[st
         sampler=job.sampler,
         grid=job.grid,
         prior_only=job.prior_only,
-        windows=[job.region, *(quad.patterns.window for quad in job.quads)],
+        windows=[job.region, *(getattr(own, "window", own) for own in windows)],
         data=data,
         revisions=job.derived,
     ).fingerprints()

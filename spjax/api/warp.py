@@ -94,4 +94,5 @@ class Warp:
         xy[:, self._axis] = np.interp(xy[:, self._axis], before, after)
         xy = xy.clip(self._window.lower, self._window.upper)
         moved = PatternStack(xy, many.counts, many.window, many.marks, many.levels)
+        moved = moved._with_rows_of(many, slice(None))
         return moved[0] if is_single else moved

@@ -12,7 +12,7 @@ from spjax.cli.catalogue import FUNCTIONS, METHODS, MODELS
 from spjax.errors import InputError
 from spjax.io.selection import ANY
 
-_SIGNED = ["--window"], ["--trend"], ["--nodata"], ["--window-nodata"]
+_SIGNED = ["--window"], ["--trend"], ["--period"], ["--until"], ["--nodata"], ["--window-nodata"]
 
 
 class _Parser(argparse.ArgumentParser):
@@ -72,6 +72,9 @@ def _place(parser: argparse.ArgumentParser) -> None:
         help="XMIN,XMAX,YMIN,YMAX; a boundary or mask file; or the points' own hull or frame",
     )
     group.add_argument(
+        "--period", metavar="START,END", help="numbers or dates; or frame, for the times' own"
+    )
+    group.add_argument(
         "--hull", action="store_true", help="take the convex hull of the window's file"
     )
     group.add_argument("--window-layer", metavar="NAME", help="the layer of the window's file")
@@ -100,6 +103,9 @@ def _place(parser: argparse.ArgumentParser) -> None:
     _repeated(group, "--factor", "NAME=FILE", "a raster of categories")
     _repeated(group, "--regions", "NAME=FILE[:COLUMN]", "polygons' values; or 1 inside, 0 outside")
     _repeated(group, "--samples", "NAME=FILE:COLUMN", "measurements at sites, to interpolate")
+    _repeated(
+        group, "--series", "NAME=FILE[:COLUMN]", "values in time; the first column has the times"
+    )
     _repeated(group, "--distance", "NAME=FILE", "features to measure the distance to")
     _repeated(group, "--distance-where", "NAME:COLUMN=VALUE", "as --where, for those features")
     _repeated(group, "--nodata", "[NAME=]CODE", "a raster's number for missing, as it is stored")
@@ -119,6 +125,7 @@ def _points(parser: argparse.ArgumentParser) -> None:
         "--marks": "the column of marks, or none",
         "--types": "a column of marks that are labels, even if written as numbers",
         "--count": "a column with the number of points at each row, or none",
+        "--time": "the column of times, as numbers or dates",
     }.items():
         group.add_argument(flag, metavar="COLUMN", help=text)
     _repeated(
@@ -133,6 +140,7 @@ def _points(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--layer", metavar="NAME", help="the layer, sheet or R object")
     group.add_argument("--encoding", metavar="NAME", help="such as cp1250")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark, if it is in doubt")
+    group.add_argument("--date-format", metavar="FORMAT", help="such as %%d/%%m/%%Y, if in doubt")
     group.add_argument("--outside", choices=("error", "drop"), help="for points beyond the window")
 
 
@@ -183,7 +191,9 @@ def _results(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--table", metavar="FILE.csv", help="write the estimates")
     group.add_argument("--map", metavar="FILE.tif", help="write the fitted intensity or activity")
     group.add_argument(
-        "--function", choices=FUNCTIONS, help="the envelope's summary function (default: L)"
+        "--function",
+        choices=FUNCTIONS,
+        help="the envelope's summary function (default: L; with times, Kt)",
     )
     group.add_argument(
         "-n",
@@ -249,6 +259,19 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
     own.add_argument(
         "-o", "--output", metavar="FILE", help="a table or GIS file (default: print CSV)"
     )
+    own = command("forecast", "simulate what follows the data of a saved fit with times")
+    own.add_argument("file", help="a saved fit")
+    own.add_argument("--until", required=True, metavar="TIME", help="a number or a date")
+    own.add_argument("-n", type=int, default=999, help="how many futures (default: 999)")
+    own.add_argument("--level", type=float, default=0.95, help="the interval's coverage")
+    _repeated(
+        own, "--series", "NAME=FILE[:COLUMN]", "a covariate's values, until the forecast's end"
+    )
+    own.add_argument("--map", metavar="FILE.tif", help="write the expected events per unit area")
+    own.add_argument(
+        "--report", metavar="FILE.html", help="write a page with the map and the count"
+    )
+    own.add_argument("--json", action="store_true", help="print one JSON object")
     own = command("info", "describe points, a window, a raster or a saved fit")
     own.add_argument("file")
     own.add_argument("--json", action="store_true", help="print one JSON object")

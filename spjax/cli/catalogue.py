@@ -17,6 +17,8 @@ _PROCESSES = {
     "variance-gamma-shape": sp.VarianceGammaShape,
     "shot-noise": sp.ShotNoise,
     "shot-noise-g": sp.ShotNoiseG,
+    "space-time-thomas": sp.SpaceTimeThomas,
+    "hawkes": sp.Hawkes,
 }
 _COVARIANCES = {"lgcp": sp.Exponential, "lgcp-gaussian": sp.Gaussian, "lgcp-matern": sp.Matern}
 _INTERACTIONS = {
@@ -36,8 +38,20 @@ _INTERACTIONS = {
     "multitype-geyer": sp.MultitypeGeyer,
     "hierarchical-strauss": sp.HierarchicalStrauss,
     "disc-overlap": sp.DiscOverlap,
+    "space-time-strauss": sp.SpaceTimeStrauss,
 }
 MODELS = _PROCESSES | _COVARIANCES | {"multivariate-lgcp": sp.MultivariateLGCP} | _INTERACTIONS
+MODELS["lgcp-separable"] = sp.Separable
+# The parts that `--set space=NAME` and `--set time=NAME` choose among. The first is the default.
+_SHAPES = {"exponential": sp.Exponential, "gaussian": sp.Gaussian, "matern": sp.Matern}
+_KERNELS = {
+    "space": {"gaussian": sp.GaussianSpread, "power-law": sp.PowerLawSpread},
+    "time": {
+        "exponential": sp.ExponentialDelay,
+        "power-law": sp.PowerLawDelay,
+        "constant": sp.ConstantDelay,
+    },
+}
 METHODS = {
     "composite": sp.CompositeLikelihood,
     "pseudolikelihood": sp.Pseudolikelihood,
@@ -48,6 +62,9 @@ METHODS = {
     "quasi": sp.QuasiLikelihood,
     "monte-carlo": sp.MonteCarloMLE,
     "laplace-fit": sp.Laplace,
+    "hawkes": sp.HawkesLikelihood,
+    "space-time-pairs": sp.SpaceTimePairLikelihood,
+    "space-time-pseudolikelihood": sp.SpaceTimePseudolikelihood,
     "bayes": None,
     "laplace": None,
 }
@@ -58,6 +75,8 @@ FUNCTIONS = {
     "F": sp.f_function,
     "G": sp.g_function,
     "J": sp.j_function,
+    "Kt": sp.space_time_k,
+    "gt": sp.space_time_pair_correlation,
 }
 
 
@@ -91,8 +110,28 @@ def model_of(
         return sp.Gibbs(trend, built(name, kind, given), strength=strength)
     if strength is not None:
         raise InputError(f"--strength is for Gibbs models, and {name} is not one. Leave it out.")
+    if kind is sp.Hawkes:
+        given = _with_kernels(given)
+    if kind is sp.Separable:
+        shapes = {own: given.get(own, "exponential") for own in ("space", "time")}
+        parts = {own: _SHAPES[listed(own, str(shape), _SHAPES)]() for own, shape in shapes.items()}
+        return sp.LGCP(trend, built(name, kind, {**given, **parts}))
     if name in _COVARIANCES:
         return sp.LGCP(trend, built(name, kind, given))
     if kind is sp.MultivariateLGCP and types:
         given = {"types": types, **given}
     return built(name, kind, given, trend=trend)
+
+
+def _with_kernels(given: Mapping[str, Any]) -> dict[str, Any]:
+    """A Hawkes model's arguments, with those of its kernels made into the kernels."""
+    given = dict(given)
+    for part, exponent in (("space", "tail"), ("time", "decay")):
+        kinds = _KERNELS[part]
+        name = listed(f"kernel in {part}", str(given.get(part, next(iter(kinds)))), kinds)
+        if name == "constant" and "time_cutoff" not in given:
+            raise InputError("A constant kernel needs its length. Give --set time_cutoff=VALUE.")
+        flags = {"cutoff": f"{part}_cutoff", exponent: exponent}
+        own = {argument: given.pop(flag) for argument, flag in flags.items() if flag in given}
+        given[part] = built(f"the {name} kernel", kinds[name], own)
+    return given

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 import spjax as sp
-from spjax.api.webpage import PAGES
+from spjax.api.webpage import PAGES, write_page
 from spjax.cli import inputs
 from spjax.cli.arguments import pairs as named
 from spjax.cli.arguments import settings, value_of
@@ -20,6 +20,7 @@ from spjax.cli.catalogue import FUNCTIONS, METHODS, built, listed, model_of
 from spjax.cli.covariates import FLAGS, covariates_of, sources_of
 from spjax.cli.describe import described
 from spjax.cli.wording import in_shell_terms
+from spjax.display import picture
 from spjax.errors import InputError, check_count, unknown_name, warn
 from spjax.geometry.distance import Distance
 from spjax.inference.matching import choose_method
@@ -66,6 +67,9 @@ def check(arguments: Namespace, notes: list[str]) -> None:
 def pairs(arguments: Namespace, notes: list[str]) -> None:
     from spjax.cli.study import Study
 
+    inputs.refuse(
+        arguments, "for pairs, which reads the places alone", "time", "period", "date_format"
+    )
     if arguments.group is None:
         inputs.refuse(arguments, "without --group", "subject", "reference")
     if arguments.model is None:
@@ -98,6 +102,8 @@ def simulate(arguments: Namespace, notes: list[str]) -> None:
     if window is None:
         inputs.refuse(arguments, "without --window", "crs", "to_crs")
     options = inputs.given(arguments, "edge") | {"covariates": covariates_of(arguments) or None}
+    if arguments.period is not None:
+        options["period"] = inputs.period_of(arguments)
     if arguments.file is not None:
         inputs.refuse(arguments, "for a saved fit", *inputs.MODEL, "intensity", "coefficient")
         patterns = sp.load(arguments.file).simulate(key, arguments.n, window=window, **options)
@@ -117,6 +123,43 @@ def simulate(arguments: Namespace, notes: list[str]) -> None:
     with tempfile.TemporaryDirectory() as folder:
         sp.write_points(path := Path(folder) / "points.csv", patterns)
         sys.stdout.write(path.read_text("utf-8"))
+
+
+def forecast(arguments: Namespace, notes: list[str]) -> None:
+    if not inputs.is_saved(arguments.file):
+        raise InputError(
+            "forecast takes a saved fit. Make one with spjax fit ... --save FILE.spjax."
+        )
+    _check_outputs(arguments)
+    result = sp.load(arguments.file)
+    covariates = None
+    if arguments.series:
+        covariates = dict(result._observations.shared_covariates())
+        for source in sources_of(arguments):
+            if source.name not in covariates:
+                raise unknown_name("covariate of the fit", source.name, covariates)
+            covariates[source.name] = sp.read_series(source.path, source.part)
+    options = {"level": arguments.level, "covariates": covariates}
+    found = result.forecast(
+        inputs.key_of(arguments), value_of(arguments.until), arguments.n, **options
+    )
+    doubts = list(dict.fromkeys([*result.notes, *notes]))
+    ends = list(map(found.period.shown, found.period))
+    verdict = (
+        f"From {ends[0]} to {ends[1]}, {found.mean:,.1f} events are expected; the "
+        f"{found.level:.0%} prediction interval is {found.low:,.0f} to {found.high:,.0f}."
+    )
+    if arguments.map:
+        sp.write_raster(arguments.map, found.map)
+    if arguments.report:
+        body = [f"<p>{verdict}</p>", picture(found.plot(), "The forecast's map and count")]
+        write_page(arguments.report, "Forecast", Path(arguments.file).name, doubts, body)
+    if arguments.json:
+        facts = {name: getattr(found, name) for name in ("mean", "low", "high", "level")}
+        return print(_json(facts | {"period": ends, "notes": doubts}))
+    print(verdict)
+    for name in inputs.given(arguments, "map", "report").values():
+        print(f"Saved {name}")
 
 
 def info(arguments: Namespace, notes: list[str]) -> None:
@@ -141,7 +184,7 @@ def _check_outputs(arguments: Namespace) -> None:
     endings = {"report": PAGES, "table": tuple(export.TABLES), "map": export.RASTER_FILES}
     named = [
         arguments.file,
-        arguments.window,
+        getattr(arguments, "window", None),
         *(source.path for source in sources_of(arguments)),
     ]
     taken = {Path(os.path.realpath(name)) for name in named if name}
@@ -169,7 +212,9 @@ def _fitted(arguments: Namespace, read: Callable[[Namespace], Any], captions: li
             raise InputError(f"{flag} is given twice. Give it once.")
         options[flag] = value_of(text)
     profiled = {
-        k: v for k, v in values.items() if k in ("r", "hard_core") and isinstance(v, list) and v
+        k: v
+        for k, v in values.items()
+        if k in ("r", "hard_core", "lag") and isinstance(v, list) and v
     }
     values |= {k: own[0] for k, own in profiled.items()}
     pattern = read(arguments)
@@ -181,7 +226,7 @@ def _fitted(arguments: Namespace, read: Callable[[Namespace], Any], captions: li
     types = pattern.types if isinstance(pattern, sp.Patterns) else pattern.levels
     trend = "1" if arguments.trend is None else arguments.trend
     model = model_of(name, trend, values, types, getattr(arguments, "strength", None))
-    unused = [own for own in covariates if own not in model.trend.variables]
+    unused = [own for own in covariates if own not in (model.formula_variables or ())]
     if unused:
         warn(f"The trend does not use {', '.join(unused)}. To use it, name it in --trend.")
     if how in ("bayes", "laplace"):
@@ -209,16 +254,17 @@ def _fitted(arguments: Namespace, read: Callable[[Namespace], Any], captions: li
 
 
 def _envelope(arguments: Namespace, result: Any) -> sp.Envelope:
-    name = arguments.function or "L"
+    name = arguments.function or ("L" if result.patterns[0].times is None else "Kt")
     options = {}
     if (
         isinstance(result, sp.Fit)
-        and isinstance(result.model, sp.Poisson | HasPairCorrelation)
-        and name in "LKg"
+        and isinstance(result.model, sp.Poisson | HasPairCorrelation | sp.SpaceTimeThomas)
+        and name[0] in "LKg"
     ):
         # With a trend, only the inhomogeneous function shows what the trend leaves unexplained.
         varies = getattr(result.model.trend, "variables", ())
-        options = {"intensity": result, "renormalise": True} if varies else {}
+        options = {"intensity": result} if varies else {}
+        options |= {"renormalise": True} if varies and not name.endswith("t") else {}
     key = jax.random.fold_in(inputs.key_of(arguments), 1)
     return sp.envelope(key, result, FUNCTIONS[name], arguments.simulations or 99, **options)
 

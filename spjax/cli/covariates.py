@@ -21,7 +21,7 @@ from spjax.io.rasters import TABLES, ascii, lattices
 from spjax.io.rasters.images import is_plain_image
 from spjax.io.windows import stated_system
 
-FLAGS = "covariate", "factor", "distance", "regions", "samples"
+FLAGS = "covariate", "factor", "distance", "regions", "samples", "series"
 
 
 class Source(NamedTuple):
@@ -36,7 +36,7 @@ class Source(NamedTuple):
 def sources_of(arguments: Namespace) -> list[Source]:
     found: dict[str, Source] = {}
     for flag in FLAGS:
-        for name, path in pairs(getattr(arguments, flag), f"--{flag}").items():
+        for name, path in pairs(getattr(arguments, flag, ()), f"--{flag}").items():
             if name in found:
                 raise InputError(f"{name} is both a {found[name].flag} and a {flag}. Give it once.")
             part = None
@@ -111,6 +111,8 @@ def _covariate(arguments: Namespace, source: Source) -> Any:
     crs = "none" if arguments.crs == "none" else None
     if source.flag == "regions":
         return sp.read_regions(source.path, source.part, crs=crs)
+    if source.flag == "series":
+        return sp.read_series(source.path, source.part)
     if source.flag == "samples":
         return _samples(source, crs)
     formats = (*files.VECTORS, *files.GEOJSON, *files.SHEETS, *files.R_DATA)

@@ -36,7 +36,7 @@ def described(arguments: Namespace) -> dict[str, Any]:
     inputs.refuse(
         arguments, "without --window", "marks", "types", "count", "outside", *inputs.PLACE
     )
-    inputs.refuse(arguments, "without --window", "spellings", "centroids")
+    inputs.refuse(arguments, "without --window", "spellings", "centroids", "time", "date_format")
     if from_r and spatstat.holds(path, layer, ("owin",)):
         inputs.refuse(arguments, "for spatstat's window", "where")
         return {"kind": "window", **_window(sp.read_window(path, layer=layer))}
@@ -73,6 +73,9 @@ def _pattern(pattern: sp.PointPattern) -> dict[str, Any]:
         "intensity": n / pattern.window.area,
         "duplicates": n - len(np.unique(pattern.xy, axis=0)),
     }
+    if pattern.period is not None:
+        facts["period"] = list(map(pattern.period.shown, pattern.period))
+        facts["rate"] = n / pattern.period.length
     if pattern.levels is not None:
         facts["types"] = {own: int(np.sum(pattern.marks == own)) for own in pattern.levels}
     elif pattern.marks is not None and n:

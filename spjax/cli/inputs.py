@@ -19,11 +19,11 @@ from spjax.io import files
 from spjax.io.windows import settled, window_for_points
 
 READING = "x", "y", "marks", "types", "count", "layer", "encoding", "decimal", "outside"
-READING += "where", "spellings", "centroids"
+READING += "where", "spellings", "centroids", "time", "date_format"
 _WINDOW_FILE = "x", "y", "layer", "where", "encoding", "decimal", "nodata"
 _WINDOW_FLAGS = tuple(f"window_{name}" for name in _WINDOW_FILE)
 PLACE = "window", "hull", *_WINDOW_FLAGS, "window_crs", "pixel_size", "y_axis", "crs", "to_crs"
-PLACE += *covariates.FLAGS, "distance_where", "nodata", "levels"
+PLACE += *covariates.FLAGS, "distance_where", "nodata", "levels", "period"
 MODEL = "model", "trend", "r", "hard_core", "set"
 
 
@@ -95,6 +95,17 @@ def _window_from_file(arguments: Namespace, systems: dict[str, Any], *, alone: b
         return window_for_points(path, arguments.crs, arguments.to_crs, **options)
 
 
+def period_of(arguments: Namespace) -> Any:
+    text = arguments.period
+    if text is None or text == "frame":
+        return text
+    if text.count(",") != 1:
+        raise InputError(
+            f"--period takes START,END, as in 0,365 or 2024-01-01,2024-12-31; got {text!r}."
+        )
+    return tuple(value_of(end.strip()) for end in text.split(","))
+
+
 def points_of(arguments: Namespace) -> sp.PointPattern:
     options = _reading(arguments)
     return sp.read_points(arguments.file, window_of(arguments), **options)
@@ -109,6 +120,7 @@ def _reading(arguments: Namespace) -> dict[str, Any]:
     files.located(arguments.file)
     options = given(arguments, *READING, "crs", "to_crs")
     options |= {name: False for name in ("marks", "count") if options.get(name) == "none"}
+    options |= {"period": period_of(arguments)}
     return options | {"where": rows_of(arguments.where, "--where")}
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from spjax.errors import InputError
 
 _FLAGS = "window|marks|types|spellings|count|where|outside|crs|to_crs|layer|encoding|decimal|hull"
-_FLAGS += "|pixel_size|y_axis|nodata|levels|x|y|grid|by|gap"
+_FLAGS += "|pixel_size|y_axis|nodata|levels|x|y|grid|by|gap|time|period|date_format"
 _VALUE = r""""[^"]*"|'[^']*'|-?(?:\d+(?:\.\d+)?(?:e[-+]?\d+)?|inf)|False"""
 _WHERE = re.compile(r"""(?<![\w-])where=\{(['"])(.*?)\1: (['"]?)(.*?)\3\}""")
 
@@ -19,6 +19,10 @@ def in_shell_terms(message: str) -> str:
     message = re.sub(r"\0\w+=\.\.\.\) or ", "", message)
     message = re.sub(r"covariates=\{'(.*?)': \.\.\.\}", r"--covariate \1=FILE", message)
     message = message.replace("window.with_crs(...)", "--window-crs")
+    message = re.sub(r'period=\("?([\w-]+)"?, "?([\w-]+)"?\)', r"--period \1,\2", message)
+    message = message.replace("times=", "time=").replace(
+        "pass pattern.without_times()", "leave --time out"
+    )
     message = message.replace("sp.distance_to", "--distance")
     flags = {name: f"--{name.replace('_', '-')} " for name in _FLAGS.split("|")}
     return _with_flags(message, flags | {"band": "--layer "})

@@ -44,11 +44,16 @@ from spjax.numerics.axis import Axis
 from spjax.results.bands import Band
 from spjax.results.summary import Summary, estimates_frame
 from spjax.results.tables import posterior_summary
+from spjax.results.time.forecast import Forecast
+from spjax.results.time.futures import check_has_times, forecast, simulation_after
 from spjax.simulation.direct.conditional import given_field, given_parents
 from spjax.simulation.setup import Simulation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_FORECAST_DRAWS = 128
+_MAP_DRAWS = 16
 
 
 class Posterior:
@@ -137,6 +142,10 @@ class Posterior:
 
     def _layer(self, marks: str | None) -> int:
         types = dict(self._sample.levels).get(MARKS, ())
+        if self._observations.has_times:
+            raise InputError(
+                "A posterior in space and time keeps no map. Use .forecast(...).map, or sp.fit."
+            )
         if len(self._sample.edges) != 2:
             raise InputError("A map needs a plane window.")
         if marks is not None and str(marks) not in types:
@@ -339,10 +348,11 @@ class Posterior:
         total = 1 if n is None else check_count("n", n)
         group = self._observations[0]
         sample = self._sample
-        region = StudyRegion.of(
-            window or group.patterns.window,
-            group.covariates if covariates is None else covariates,
-        )
+        sources = group.covariates if covariates is None else covariates
+        if self._observations.has_times:
+            region = Observations([group]).region(window, sources, options.pop("period", None))
+        else:
+            region = StudyRegion.of(window or group.patterns.window, sources)
         conditional = latent == "kept" and isinstance(self._model, Cluster | HasLatentField)
         rng = generator(check_key(key))
         if conditional and (options or region.window not in (group.patterns.window, sample.region)):
@@ -351,6 +361,12 @@ class Posterior:
         found = []
         order = rng.permutation(len(sample.kept.latent))[np.arange(total) % len(sample.kept.latent)]
         for k, copies in zip(*np.unique(order, return_counts=True), strict=True):
+            if self._observations.has_times:
+                timed = simulation_after(
+                    self.models[k], self._observations, region, sample.levels, options
+                )
+                found += timed.patterns(jax.random.fold_in(key, k), int(copies), sampler)  # pyright: ignore
+                continue
             simulation = Simulation.after(
                 sample.edge, self.models[k], region, sample.levels, options
             )
@@ -372,6 +388,43 @@ class Posterior:
         return (
             found[0] if n is None else PatternStack.of([found[k] for k in rng.permutation(total)])
         )
+
+    @host_call("sp.loss")
+    def forecast(
+        self,
+        key: PRNGKeyArray,
+        until: Any,
+        n: int = 999,
+        *,
+        level: float = 0.95,
+        covariates: Mapping[str, Any] | None = None,
+        grid: int | tuple[int, int] | None = None,
+        replicate: int | None = None,
+    ) -> Forecast:
+        """Simulate from the end of the data until a later time, with the posterior's parameters.
+
+        Args:
+            key: the source of random numbers.
+            until: the end of the forecast, as a number on the pattern's scale, or a date.
+            n: how many futures.
+            level: the coverage of the prediction intervals.
+            covariates: new ones, if those fitted do not go on so long.
+            grid: the map's pixels a side, or (nx, ny).
+            replicate: which pattern, counted from 0, if there are several.
+
+        Returns:
+            A `Forecast`, as from `Fit.forecast`.
+
+        Example:
+            >>> steady = sp.posterior(key, sp.Poisson("1"), cases)
+            >>> steady.forecast(key, until=110, n=99).period
+            (100.0, 110.0)
+        """
+        check_has_times(self._observations, "A forecast")
+        order = generator(check_key(key)).permutation(len(self.models))
+        drawn = [self.models[k] for k in order[:_FORECAST_DRAWS]]
+        data = self._observations, self._sample.levels, replicate
+        return forecast(key, (drawn, drawn[:_MAP_DRAWS]), data, until, n, level, covariates, grid)
 
     def quadrat_residuals(
         self, key: PRNGKeyArray, grid: int | tuple[int, int] = 10, n: int = 999
@@ -422,6 +475,8 @@ class Posterior:
         """
         from spjax.plot.maps import posterior_figure
 
+        if self._observations.has_times:
+            return self.patterns[0].plot()
         maps = self.predict(), self.predict(0.025), self.predict(0.975)
         return posterior_figure(self._model, self.patterns[0], self._sample.region, *maps)
 

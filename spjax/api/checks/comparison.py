@@ -22,6 +22,7 @@ from spjax.inference.monte_carlo.method import MonteCarloMLE
 from spjax.inference.quadrature.composite import CompositeLikelihood
 from spjax.inference.quadrature.method import QuadratureMethod
 from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
+from spjax.inference.time.cox import SpaceTimePairLikelihood
 from spjax.models.base import with_trend
 from spjax.models.capabilities import HasPairCorrelation
 from spjax.models.frames import model_frames
@@ -196,6 +197,8 @@ def compare(
     """
     if check_fit(smaller)._latent or check_fit(larger)._latent:
         return _by_wald(smaller, check_fit(larger), (bootstrap, key))
+    if isinstance(larger.method, SpaceTimePairLikelihood):
+        raise InputError("There is no ratio test for clusters in space and time. Use sp.wald.")
     bootstrap = bootstrap if bootstrap is None else check_count("bootstrap", bootstrap, least=19)
     is_simulated = bootstrap is not None or isinstance(check_fit(larger).method, MonteCarloMLE)
     tested = _extra(check_fit(smaller), check_fit(larger), is_simulated)
@@ -378,7 +381,9 @@ def _extra(smaller: Fit, larger: Fit, is_simulated: bool) -> list[str]:
     ours = smaller.patterns
     theirs = larger.patterns
     if len(ours) != len(theirs) or not all(
-        a.window == b.window and np.array_equal(a.xy, b.xy)
+        (a.window, a.period) == (b.window, b.period)
+        and np.array_equal(a.xy, b.xy)
+        and (a.times is None or np.array_equal(a.times, np.asarray(b.times)))
         for a, b in zip(ours, theirs, strict=True)
     ):
         raise InputError("The two fits are to different patterns, so they cannot be compared.")
@@ -401,4 +406,9 @@ def _extra(smaller: Fit, larger: Fit, is_simulated: bool) -> list[str]:
         )
     for name in extra:
         _no_effect(larger, name)
+    if getattr(smaller.model, "structure", None) != getattr(larger.model, "structure", None):
+        raise InputError(
+            "The fits differ in their kernels or in offspring=, so they are not nested. Compare "
+            "fit.aic."
+        )
     return extra

@@ -114,6 +114,8 @@ def values_at(source: Any, patterns: PatternStack, chosen: Chosen, name: str | N
         masks = np.split(chosen, np.cumsum(patterns.counts)[:-1])
         subsets = (pattern.subset(mask) for pattern, mask in zip(patterns, masks, strict=True))
         return np.concatenate([_left_out(subset) for subset in subsets])
+    if isinstance(source, Fit) and source._observations.has_times:
+        source = source._mean_over_period(name if source._is_typed else None)
     if isinstance(source, Fit):
         groups = [fitted_group(source, pattern) for pattern in patterns]
         return fitted_values(source, groups, patterns, chosen, name)

@@ -17,9 +17,9 @@ from spjax.errors import InputError, as_floats, check_distances, check_level, co
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.time.series import reads_time
-from spjax.models.time.hawkes import Hawkes
 from spjax.results.checks.envelope import Envelope
 from spjax.results.fit import Fit
+from spjax.results.time.fit import check_is_mean
 from spjax.results.time.surface import Surface
 
 _STEPS = 16
@@ -221,11 +221,7 @@ def _intensity_at(source: Any, pattern: Any) -> Float[np.ndarray, " n"] | None:
     if source is None or len(pattern) < 2:
         return None
     if isinstance(source, Fit) and source._observations.has_times:
-        if isinstance(source.model, Hawkes) or source.model.point_interaction is not None:
-            raise InputError(
-                f"The trend of a {source.model.title} is not its mean intensity. Pass a Poisson "
-                "fit with the same formula."
-            )
+        check_is_mean(source.model)
         values = source.predict_at(pattern)
     elif isinstance(source, Fit | Mapping) or (callable(source) and not reads_time(source)):
         raise InputError(

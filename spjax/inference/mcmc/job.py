@@ -35,6 +35,7 @@ from spjax.inference.quadrature.data.quad_scheme import QuadScheme, bare_quads, 
 from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.inference.quadrature.solver import NEWTON_LIMIT
 from spjax.inference.second_order.pilot import check_quads
+from spjax.inference.time.hawkes.posterior import HawkesTarget, default_priors
 from spjax.models.base import Model, with_interaction, with_trend
 from spjax.models.capabilities import (
     HasConditionalIntensity,
@@ -49,6 +50,7 @@ from spjax.models.layout import Layout
 from spjax.models.parameters import Parametrised
 from spjax.models.poisson import Poisson
 from spjax.models.priors import Normal, Prior
+from spjax.models.time.hawkes import Hawkes
 from spjax.models.trends.base import Trend, narrowest
 from spjax.models.trends.latent import Voronoi
 from spjax.numerics.axis import Axis
@@ -92,7 +94,9 @@ class PosteriorJob:
             if isinstance(model, HasPairCorrelation):
                 check_quads(self.quads)
         if window.dimension != 2 and (self.grid or self.region):
-            raise InputError("grid and region are for maps, which need a plane window.")
+            raise InputError(
+                "grid and region are for maps, which need a plane window and no times."
+            )
         if self.region is not None:
             if (
                 check_window(self.region).dimension != 2
@@ -126,8 +130,17 @@ class PosteriorJob:
         area = sum(quad.quadrature.tiling.area.sum() * len(quad.patterns) for quad in self.quads)
         return math.log(max(sum(quad.counts.sum() for quad in self.quads), 1) / area)
 
+    @cached_property
+    def _hawkes(self) -> HawkesTarget:
+        target = HawkesTarget.of(self.given, self.frames, prior_only=self.prior_only)
+        self.notes.append(target.note)
+        self.priors = default_priors(target.start, self.frames[0].patterns.window) | self.priors
+        return target
+
     def start(self) -> Any:
         """The model with a value for everything: a quick fit's where that is sound."""
+        if isinstance(self.given, Hawkes):
+            return self._hawkes.start
         model: Any = self.given
         model = with_rough_clusters(model, self.quads[0].quadrature.domain.area)
         levelled = model.trend.at_level(self.level) if isinstance(model.trend, Trend) else None
@@ -233,6 +246,8 @@ class PosteriorJob:
             )
         if self.prior_only:
             return NutsAlgorithm(spec, map_grid, None)
+        if isinstance(model, Hawkes):
+            return NutsAlgorithm(spec, map_grid, self._hawkes.data)
         method = self._quadrature(model.trend)
         return NutsAlgorithm(
             spec,

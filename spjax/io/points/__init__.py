@@ -15,6 +15,7 @@ from spjax.io import files, roles, spatstat
 from spjax.io.layers import Layer, attributes, read_layer
 from spjax.io.points import placing, records
 from spjax.io.points.marks import default_column, values_of
+from spjax.io.points.times import Timing
 from spjax.io.selection import chosen_columns, selected
 from spjax.io.tables import Options
 from spjax.io.windows import stated_system, window_for_points
@@ -38,6 +39,9 @@ def read_points(
     layer: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    time: str | None = None,
+    period: Any = None,
+    date_format: str | None = None,
 ) -> PointPattern:
     r"""A pattern from a table, a spreadsheet, a GIS file, R data, a DataFrame or a GeoDataFrame.
 
@@ -57,7 +61,7 @@ def read_points(
         where: the rows to read, as a value or a list of values for each of some columns. `"*"`
             takes every row, even if the column tells of several images or of absences.
         centroids: take each polygon or line as the point at its centroid.
-        outside: `"drop"` leaves out points beyond the window, with a warning.
+        outside: `"drop"` leaves out points beyond the window or the period, with a warning.
         crs: the system that the coordinates are in, if the file does not state it rightly: such
             as 4326 for longitude and latitude, or `"none"` for plain lengths.
         to_crs: the system to work in, or `"local"` for an equal-area one in metres. By default it
@@ -68,6 +72,10 @@ def read_points(
         layer: a layer, a sheet, or an object in R data, if there are several.
         encoding: a text file's encoding, such as `"cp1250"`, if it is in doubt.
         decimal: the decimal mark, `"."` or `","`, if it is in doubt.
+        time: a column that says when each point occurred, as numbers or dates.
+        period: when points were looked for: a start and an end, as numbers or dates. `"frame"`
+            takes the times' own range, and so does the default, with a warning.
+        date_format: how the dates are written, such as `"%d/%m/%Y"`, if that is in doubt.
 
     Returns:
         A `PointPattern`, with the table's other columns in its `columns`.
@@ -99,7 +107,9 @@ def read_points(
     named = marks if types is None else types
     name = None if named is None or named is False else own.column(named)
     chosen = chosen_columns(own, where)
-    settled = {*chosen, *([] if name is None else [name])}
+    timing = Timing(time, period, date_format)
+    clock = timing.column(own)
+    settled = {*chosen, *filter(None, [name, clock])}
     if centroids and own.shapes is None:
         raise InputError("centroids has no meaning for a table of coordinates. Leave it out.")
     own = records.as_points(selected(own, where), centroids=centroids)
@@ -122,6 +132,12 @@ def read_points(
     if drawn:
         region = region.with_remark(f"the window is the points' own {drawn}")
     inside = placing.inside_window(own, xy, rows, region, outside)
+    timed: Any = {}
+    if clock is not None:
+        times, during, is_during = timing.read(own, rows[inside], outside)
+        timed = {"times": times[is_during], "period": during}
+        inside[inside] = is_during
+        telling.append(clock)
     rows = rows[inside]
 
     if named is None:
@@ -130,7 +146,7 @@ def read_points(
     values = None
     if name is not None:
         values = values_of(own, name, rows, labels=types is not None, spellings=spellings)
-    pattern = PointPattern(xy[inside], region._with_image_height(None), values)
+    pattern = PointPattern(xy[inside], region._with_image_height(None), values, **timed)
     pattern.columns = {column: cells[rows] for column, cells in own.columns.items()}
     return pattern
 

@@ -13,6 +13,7 @@ from spjax.io.layers import Layer, read_layer
 from spjax.io.points import placing, records
 from spjax.io.points.frames import DRAWN, Placer, as_name, some_images
 from spjax.io.points.marks import default_column, values_of
+from spjax.io.points.times import Timing
 from spjax.io.selection import chosen_columns, selected
 from spjax.io.tables import Options
 
@@ -37,6 +38,9 @@ def read_patterns(
     layer: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    time: str | None = None,
+    period: Any = None,
+    date_format: str | None = None,
 ) -> Patterns:
     r"""Many patterns from one table, such as the cells of many images.
 
@@ -67,6 +71,10 @@ def read_patterns(
         layer: a layer, a sheet, or the key of an AnnData's coordinates in `obsm`.
         encoding: a text file's encoding, if it is in doubt.
         decimal: the decimal mark, if it is in doubt.
+        time: a column that says when each point occurred, as numbers or dates.
+        period: when points were looked for: a start and an end, as numbers or dates. `"frame"`
+            takes the times' own range, and so does the default, with a warning.
+        date_format: how the dates are written, such as `"%d/%m/%Y"`, if that is in doubt.
 
     Returns:
         The `Patterns`, in the order that the table first has them.
@@ -91,7 +99,9 @@ def read_patterns(
         whole.lines = np.arange(len(whole))
     whole.columns |= {key: _as_written(whole, key) for key in keys}
     image, names = _images(whole, keys)
-    others = [name for name in whole.columns if name != mark]
+    timing = Timing(time, period, date_format)
+    clock = timing.column(whole)
+    others = [name for name in whole.columns if name not in (mark, clock)]
     design = _design(whole, image, others, keys)
     chosen = chosen_columns(whole, where)
     of_images = {k: v for k, v in (where or {}).items() if whole.column(k) in design}
@@ -108,26 +118,33 @@ def read_patterns(
         spent = [
             *telling,
             *design,
+            *filter(None, [clock]),
             *records.selectors(kept, chosen),
             *[count] * isinstance(count, str),
         ]
         mark = default_column(whole, np.flatnonzero(is_kept), spent, ())
-    times = is_kept[located].astype(int)
-    times[times > 0] = 1 if copies is None else copies
+    repeats = is_kept[located].astype(int)
+    repeats[repeats > 0] = 1 if copies is None else copies
+    when = np.full(len(located), np.nan)
+    during = None
+    if clock is not None:
+        (read,) = np.nonzero(repeats)
+        when[read], during, is_during = timing.read(whole, located[read], outside)
+        repeats[read[~is_during]] = 0
     values: Any = None
     if mark is not None:
         values = values_of(
-            whole, mark, located[times > 0], labels=types is not None, spellings=spellings
+            whole, mark, located[repeats > 0], labels=types is not None, spellings=spellings
         )
     levels = tuple(map(str, values.categories)) if hasattr(values, "categories") else None
     present = np.zeros((len(names), len(levels or ())), bool)
     if levels:
-        present[image[located[times > 0]], values.codes] = True
+        present[image[located[repeats > 0]], values.codes] = True
         values = np.array(levels)[values.codes]
-    slot = np.cumsum(times > 0) - 1
+    slot = np.cumsum(repeats > 0) - 1
 
     _check_design(whole, image, names, [own for own in others if own not in (*design, mark)])
-    _check_repeats(whole, xy[times > 0], located[times > 0], image)
+    _check_repeats(whole, xy[repeats > 0], located[repeats > 0], image)
 
     order = np.argsort(image[located], kind="stable")
     ends = np.searchsorted(image[located][order], np.arange(len(names) + 1))
@@ -136,7 +153,7 @@ def read_patterns(
     for k in wanted.tolist():
         own = order[ends[k] : ends[k + 1]]
         places, region = placer.placed(names[k], xy[own])
-        some = np.repeat(np.arange(len(own)), times[own])
+        some = np.repeat(np.arange(len(own)), repeats[own])
         if not isinstance(window, str) or window not in DRAWN:
             some = some[
                 placing.inside_window(whole, places[some], located[own[some]], region, outside)
@@ -145,7 +162,7 @@ def read_patterns(
         pattern = object.__new__(PointPattern)._set(places[some], region, own_marks, levels)
         rows = located[own[some]]
         pattern.columns = {n: cells[rows] for n, cells in whole.columns.items() if n not in design}
-        patterns[names[k]] = pattern
+        patterns[names[k]] = pattern._set_times(during and when[own[some]], during)
     table = pd.DataFrame(
         {name: own[wanted] for name, own in design.items()}, pd.Index(list(patterns))
     )
@@ -153,6 +170,7 @@ def read_patterns(
         region = placer.placed(name, np.zeros((0, 2)))[1]
         empty = None if values is None else np.asarray(values[:0])
         patterns[name] = object.__new__(PointPattern)._set(np.zeros((0, 2)), region, empty, levels)
+        patterns[name]._set_times(during and np.zeros(0), during)
     if len(patterns) > len(table):
         table = table.reindex(list(patterns))
         table[keys[0]] = table.index if len(keys) == 1 else table[keys[0]]

@@ -20,6 +20,7 @@ from spjax.models.gibbs.interactions.hybrid import Hybrid
 from spjax.models.gibbs.interactions.multitype import HierarchicalStrauss, MultitypeStrauss
 from spjax.models.gibbs.process import Gibbs
 from spjax.models.parameters import declarations
+from spjax.models.time.hawkes import Hawkes
 from spjax.models.trends.detection import Detected
 from spjax.models.trends.latent import InfluenceZones
 
@@ -64,6 +65,9 @@ def arguments_of(value: Any) -> dict[str, Any]:
             return _of_hybrid(value)
         case MultitypeStrauss():
             return _of_multitype(value)
+        case Hawkes():
+            names = "trend", "space", "time", "productivity", "offspring", "types"
+            return {name: getattr(value, name) for name in names}
         case InfluenceZones():
             return _of_zones(value)
     estimated = estimated_fields(type(value))

@@ -12,6 +12,7 @@ from spjax.geometry.features.regions import Regions
 from spjax.geometry.features.samples import Samples
 from spjax.geometry.features.tables import Column
 from spjax.geometry.raster import Raster
+from spjax.geometry.time.series import TimeSeries
 from spjax.geometry.window import Window
 
 Record = dict[str, Any]
@@ -58,6 +59,8 @@ def covariate_record(covariate: Any) -> Record:
     if not isinstance(covariate, Features):
         return {"kind": "constant", "value": covariate}
     own: Any = covariate
+    if isinstance(covariate, TimeSeries):
+        return _series_record(covariate)
     if isinstance(covariate, Distance):
         places = (
             {"points": own.features} if own.features.ndim == 2 else _shapes_record(own.features)
@@ -70,6 +73,31 @@ def covariate_record(covariate: Any) -> Record:
     if isinstance(covariate, Samples):
         return {"kind": "samples", "points": own.xy, "interpolation": own.method, **shared}
     return {"kind": "column", **shared}
+
+
+def _series_record(series: TimeSeries) -> Record:
+    is_dated = series.times.dtype.kind == "M"
+    return {
+        "kind": "series",
+        **({"dates": series.times.astype(np.int64)} if is_dated else {"times": series.times}),
+        "interpolation": series.method,
+        "values": series.values,
+        "levels": series.levels,
+        "maps": [covariate_record(own) for own in series.maps],
+    }
+
+
+def _series_from(record: Record, levels: tuple[str, ...] | None) -> TimeSeries:
+    times = record["dates"].astype("datetime64[us]") if "dates" in record else record["times"]
+    maps = [covariate_from(own) for own in record["maps"]]
+    return TimeSeries(times, maps or column_from(record["values"], levels), record["interpolation"])
+
+
+def column_from(values: np.ndarray, levels: Any) -> Any:
+    """Numbers; or from their codes, labels."""
+    import pandas as pd
+
+    return pd.Categorical.from_codes(values, pd.Index(levels)) if levels else values
 
 
 def _shapes_record(shapes: np.ndarray) -> Record:
@@ -100,6 +128,8 @@ def covariate_from(record: Record) -> Any:
         case "samples":
             parts = record["points"], record["values"], levels
             return Samples(*parts, record["crs"], record["interpolation"])
+        case "series":
+            return _series_from(record, levels)
         case "column":
             return Column(record["values"], levels)
     raise ValueError(f"a covariate is of the kind {record['kind']!r}")

@@ -1,7 +1,7 @@
 """The records of fits, posteriors and their data (docs/format.md)."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +9,14 @@ import numpy as np
 
 from spjax._jax.fixed import lifted
 from spjax.errors import InputError, warn
-from spjax.geometry.features.base import Features
-from spjax.geometry.features.tables import CaseControl, PresenceBackground, SiteTable
+from spjax.geometry.features.base import Features, coded
+from spjax.geometry.features.tables import CaseControl, Column, PresenceBackground, SiteTable
 from spjax.geometry.observations import Observations, PatternGroup
 from spjax.geometry.pattern import PatternStack, check_window
 from spjax.geometry.raster import Raster
+from spjax.geometry.time.domain import with_time_axis, with_times
+from spjax.geometry.time.period import Period
+from spjax.geometry.time.series import reads_time
 from spjax.geometry.window import Window
 from spjax.inference.estimates import Estimates, Omissions, PerFit
 from spjax.inference.matching import Request
@@ -24,6 +27,7 @@ from spjax.inference.report import Report
 from spjax.io.saved.components import Reader, Writer
 from spjax.io.saved.geometry import (
     Record,
+    column_from,
     covariate_from,
     covariate_record,
     levels_from,
@@ -89,7 +93,7 @@ def fit_record(fit: SavedFit) -> Record:
         "solution": _solution_record(report.estimates, row),
         "objective": height and {"value": height.value, "error": height.error},
         "levels": dict(report.levels),
-        "data": _data_record(observations),
+        "data": _data_record(observations, request.model.event_variables),
     }
 
 
@@ -183,7 +187,7 @@ def posterior_record(sample: PosteriorSample, observations: Observations) -> Rec
         "priors": sample.priors,
         "approximate": sample.approximate,
         "notes": sample.notes,
-        "data": _data_record(observations),
+        "data": _data_record(observations, sample.kept.model.event_variables),
     }
 
 
@@ -214,13 +218,18 @@ def posterior_from(reader: Reader, record: Record) -> tuple[PosteriorSample, Obs
 # Data
 
 
-def _data_record(groups: Sequence[PatternGroup]) -> Record:
-    """A covariate that several groups share is saved once, and is still shared when loaded."""
+def _data_record(groups: Sequence[PatternGroup], columns: Collection[str] = ()) -> Record:
+    """A covariate that several groups share is saved once, and is still shared when loaded.
+
+    Args:
+        columns: those of the points that the model reads. No others are saved.
+    """
     places: dict[int, int] = {}
     covariates = []
     records = []
     tabulated = {}
     for patterns, sources, positions in groups:
+        patterns = with_times(patterns)
         domain: Any = patterns.window
         is_table = isinstance(domain, SiteTable)
         place = (
@@ -243,6 +252,7 @@ def _data_record(groups: Sequence[PatternGroup]) -> Record:
         records.append(
             {
                 **place,
+                **_times_record(patterns, columns),
                 "xy": np.asarray(patterns.xy),
                 "counts": np.asarray(patterns.counts),
                 "marks": np.array(marks, str) if is_objects else marks,
@@ -271,8 +281,27 @@ def _data_from(record: Record) -> Observations:
             _table_from(own["table"], sources) if "table" in own else window_from(own["window"])
         )
         patterns = PatternStack(own["xy"], own["counts"], window, own["marks"], levels)
-        groups.append(PatternGroup(patterns, sources, own["positions"]))
+        if "times" in own:
+            patterns.times = own["times"]
+            patterns.period = Period(own["period"], own["origin"])
+            columns = own["columns"].items()
+            patterns.columns = {k: column_from(v["values"], v["levels"]) for k, v in columns}
+        groups.append(PatternGroup(with_time_axis(patterns), sources, own["positions"]))
     return Observations(groups)
+
+
+def _times_record(patterns: PatternStack, wanted: Collection[str]) -> Record:
+    if patterns.period is None:
+        return {}
+    names = [name for name in patterns.columns if name in wanted]
+    return {
+        "times": patterns.times,
+        "period": list(patterns.period),
+        "origin": patterns.period.origin,
+        "columns": {
+            name: covariate_record(Column(*coded(patterns.columns[name]))) for name in names
+        },
+    }
 
 
 def _table_record(table: SiteTable) -> Record:
@@ -304,6 +333,11 @@ def _table_from(record: Record, columns: dict[str, Any]) -> Any:
 
 
 def _tabulated(name: str, function: Any, window: Window) -> Raster:
+    if reads_time(function):
+        raise InputError(
+            f"The covariate {name} is a function of (x, y, t), and a file holds no code. Give it "
+            "as an sp.TimeSeries of rasters, or write it into the formula."
+        )
     if window.dimension != 2:
         raise InputError(
             f"The covariate {name} is a function, which cannot be saved outside the plane. Write "

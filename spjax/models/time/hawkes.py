@@ -123,6 +123,12 @@ class Hawkes(Model):
     def event_variables(self) -> tuple[str, ...]:
         return () if self.productivity is None else self.productivity.variables
 
+    @property
+    def structure(self) -> tuple[Any, ...]:
+        """What no value of a parameter changes, apart from the formulas."""
+        kernels = [(type(own), own.cutoff) for own in (self.space, self.time)]
+        return *kernels, self.offspring == "same"
+
     def shape_of(self, name: str) -> tuple[int, ...]:
         return (len(self.types),) * 2 if self.types else ()
 

@@ -27,6 +27,8 @@ class Envelope:
         mean: their mean.
         p_value: of the global extreme rank length test, whichever the band's `kind`. It is
             conservative for a model that was fitted to these data.
+        lags: for a function of distance and lag, the lags. The curves then have a last axis for
+            them.
 
     Example:
         >>> check = sp.envelope(key, sp.Poisson(4.0), n=39, pattern=seedlings)

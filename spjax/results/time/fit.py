@@ -1,6 +1,7 @@
 """What a fit in space and time adds to a `Fit`."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -177,6 +178,18 @@ class WithTime(WithChecks):
         with float64():
             return as_map(at, plane, grid)
 
+    @cached_property
+    def _summed_maps(self) -> dict[Any, Raster]:
+        return {}
+
+    def _mean_over_period(self, marks: Any) -> Raster:
+        """The intensity of the places alone. An envelope asks for it many times."""
+        check_is_mean(self.model)
+        if marks not in self._summed_maps:
+            predictors = self._predictors(self._observations.region())
+            self._summed_maps[marks] = summed_over_time(self.model.trend, predictors, None, marks)
+        return self._summed_maps[marks]
+
     def _model_to_simulate(self) -> Any:
         """Clusters that the data do not show are left out."""
         absent = self._report.estimates.no_variance.values()
@@ -203,3 +216,11 @@ class WithTime(WithChecks):
         trend = summed_over_time(self.model.trend, self._predictors(group.region), None, None)
         pattern = with_times(group.patterns)[0]
         return fit_figure(self.model, pattern, trend, edges, expected, self._curves())
+
+
+def check_is_mean(model: Any) -> None:
+    if isinstance(model, Hawkes) or model.point_interaction is not None:
+        raise InputError(
+            f"The trend of a {model.title} is not its mean intensity. Pass a Poisson fit with the "
+            "same formula."
+        )

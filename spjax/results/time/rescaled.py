@@ -39,7 +39,7 @@ class RescaledTimes:
 
     @cached_property
     def p_value(self) -> float:
-        """That of Kolmogorov and Smirnov's test of the gaps. It is conservative for a fitted model."""
+        """Of Kolmogorov and Smirnov's test of the gaps, which is conservative for a fit."""
         from scipy.stats import kstest
 
         return float(kstest(self.gaps, "expon").pvalue)

@@ -87,7 +87,7 @@ class HawkesData(Prepared):
         if not isinstance(model, Hawkes) or _structure(model) != _structure(self.initial):
             raise InputError(
                 "These data were prepared for another kind of model, or for other formulas or "
-                "cutoffs. Call sp.prepare again with this model."
+                "kernels. Call sp.prepare again with this model."
             )
         is_known = not (is_traced((model, self)) or model.unset() or self.is_whole.all())
         if is_known and not self._is_within_reach(model):
@@ -99,4 +99,4 @@ class HawkesData(Prepared):
 
 def _structure(model: Hawkes) -> tuple[Any, ...]:
     texts = (getattr(own, "text", None) for own in (model.trend, model.productivity))
-    return *texts, model.space.cutoff, model.time.cutoff, model.offspring == "same"
+    return *texts, *model.structure
