@@ -2,7 +2,6 @@
 
 import dataclasses
 import doctest
-import functools
 import inspect
 import re
 from pathlib import Path
@@ -15,39 +14,10 @@ from spjax.geometry.pattern import PatternStack
 from spjax.inference.quadrature.data.arrays import Prepared
 from spjax.results.checks.residuals import Lurking
 from spjax.simulation.chains.chain import Chain
+from tools.reference import MEMBERS, members
 
-# The members that users call or write, of classes whose other members are the engine's.
-MEMBERS = {
-    sp.Model: "log_trend",
-    sp.HasSimulator: "simulate",
-    sp.HasPairCorrelation: "pair_correlation k_function width matching",
-    sp.HasLatentField: "fields matrix",
-    sp.Cluster: "offspring_density radius_at sibling_density siblings_within",
-    sp.Covariance: "correlation",
-    sp.Interaction: "reach log_conditional log_bound",
-    sp.LogLinearInteraction: "coefficients statistics",
-    sp.PairInteraction: "log_factor",
-    sp.Neighbourhood: "squared distance",
-    sp.MEstimator: "data terms",
-    sp.Formula: "params",
-    sp.PersistentChains: "model failed",
-    Prepared: "with_covariates weighted moved",
-    Chain: "init step run",
-    PatternStack: "of take",
-}
-ALL_MEMBERS = "spjax.results", "spjax.geometry", "spjax.models.bound_pattern"
 # Their members are written by users or called from such code, and the class's example shows them.
 INTERFACES = {sp.Domain, sp.Simulator, sp.BoundPattern, *MEMBERS} - {Prepared, Chain, PatternStack}
-
-
-def members(cls):
-    if cls in MEMBERS:
-        return MEMBERS[cls].split()
-    if cls is sp.Simulator or cls.__module__.startswith(ALL_MEMBERS):
-        kinds = property, functools.cached_property, classmethod, type(members)
-        return [k for k, own in vars(cls).items() if k[0] != "_" and isinstance(own, kinds)]
-    return []
-
 
 TOP = {name: getattr(sp, name) for name in sp.__all__ if name != "datasets"}
 TOP |= {f"datasets.{name}": getattr(sp.datasets, name) for name in ("load", "names")}
