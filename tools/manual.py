@@ -69,7 +69,10 @@ def save_figure(path):
 
 
 def run(page, rebuild=False):
-    """Run a page's code in the working folder. A warning that the page does not catch fails it."""
+    """Run a page's code in the working folder, and return the names that it defined.
+
+    A warning that the page does not catch fails it.
+    """
     text = page.read_text("utf-8")
     names = {}
     results = []
@@ -90,6 +93,7 @@ def run(page, rebuild=False):
         text = text[:start] + "".join(lines) + text[end:]
     if rebuild:
         page.write_text(text, "utf-8")
+    return names
 
 
 def main(arguments):
