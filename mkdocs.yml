@@ -41,7 +41,7 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [tools/doctests.py]
+            extensions: [tools/docstrings.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false
@@ -50,9 +50,9 @@ plugins:
             show_source: false
             show_bases: false
             show_labels: false
+            show_overloads: false
             show_attribute_values: false
             merge_init_into_class: true
-            inherited_members: true
             docstring_section_style: list
             docstring_options: {warnings: false, returns_multiple_items: false, returns_named_value: false}
 nav:

@@ -14,7 +14,7 @@ from spjax.geometry.pattern import PatternStack
 from spjax.inference.quadrature.data.arrays import Prepared
 from spjax.results.checks.residuals import Lurking
 from spjax.simulation.chains.chain import Chain
-from tools.reference import MEMBERS, members
+from tools.reference import MEMBERS, is_built_by_users, members
 
 # Their members are written by users or called from such code, and the class's example shows them.
 INTERFACES = {sp.Domain, sp.Simulator, sp.BoundPattern, *MEMBERS} - {Prepared, Chain, PatternStack}
@@ -35,14 +35,8 @@ def section(text, title):
 
 
 def arguments(own):
-    """Results are made by spjax's calls, and interfaces by their subclasses."""
     if isinstance(own, type):
-        is_made_for_users = own.__module__.startswith("spjax.results") or own in (
-            sp.BoundPattern,
-            sp.Neighbourhood,
-            sp.PersistentChains,
-        )
-        if is_made_for_users or issubclass(own, Exception) or own.__init__ is object.__init__:
+        if not is_built_by_users(own):
             return []
         own = own.__init__
     names = inspect.signature(own).parameters if callable(own) else ()

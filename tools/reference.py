@@ -1,6 +1,7 @@
 """Which members of a class are public, and a MkDocs hook that shows those in the reference."""
 
 import functools
+import json
 import pydoc
 import re
 
@@ -42,6 +43,15 @@ def members(cls):
     return []
 
 
+def is_built_by_users(cls):
+    """Results are made by spjax's calls, and interfaces by their subclasses."""
+    handed_over = {sp.BoundPattern, sp.Neighbourhood, sp.PersistentChains}
+    handed_over |= {Prepared, Chain, PatternStack}
+    if cls.__module__.startswith("spjax.results") or cls in handed_over:
+        return False
+    return not issubclass(cls, Exception) and cls.__init__ is not object.__init__
+
+
 def shown_members(cls):
     """Its own, and those that it takes from bases with no entry of their own."""
     public = [getattr(sp, name) for name in sp.__all__]
@@ -57,6 +67,12 @@ def on_page_markdown(markdown, **_):
         own = pydoc.locate(entry[1])
         if not isinstance(own, type):
             return entry[0]
-        return f"{entry[0]}\n    options:\n      members: {shown_members(own)}"
+        names = shown_members(own)
+        options = {
+            "members": names or False,
+            "inherited_members": names,
+            "merge_init_into_class": is_built_by_users(own),
+        }
+        return f"{entry[0]}\n    options: {json.dumps(options)}"
 
     return ENTRY.sub(with_members, markdown)

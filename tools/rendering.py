@@ -19,6 +19,7 @@ FORMULA = re.compile(
     re.DOTALL,
 )
 CELL = re.compile(r"<td\b.*?</td>", re.DOTALL)
+BEFORE_A_UNIT = re.compile(r"(?<=\d) (?=(?:ms|s|MB|GB)\b)")
 PRINTED = re.compile(r'<div class="language-text .*?</div>', re.DOTALL)
 
 
@@ -41,8 +42,13 @@ def wrapped_if_prose(printed):
     return printed[0] if has_columns else printed[0].replace('class="', 'class="prose ', 1)
 
 
+def tidied(cell):
+    # GitHub needs a backslash before a bar in a table's code, and Python-Markdown would show it.
+    text = cell[0].replace("\\|", "|")
+    return BEFORE_A_UNIT.sub("&nbsp;", text)
+
+
 def on_page_content(content, page, **_):
     content = FORMULA.sub(lambda found: with_mathml(found, page), content)
     content = PRINTED.sub(wrapped_if_prose, content)
-    # GitHub needs a backslash before a bar in a table's code, and Python-Markdown would show it.
-    return CELL.sub(lambda cell: cell[0].replace("\\|", "|"), content)
+    return CELL.sub(tidied, content)
