@@ -88,6 +88,7 @@ nav:
           - devices.md
           - extending.md
   - Worked analyses:
+      - Overview and data: analyses/index.md
       - analyses/rain-forest.md
       - analyses/regular-pattern.md
       - analyses/posterior-map.md

@@ -9,8 +9,9 @@ from tools import manual, reference
 
 DOCS = manual.ROOT / "docs"
 PHRASE_BOOKS = [DOCS / name for name in ("spatstat.md", "mgcv.md", "squidpy.md")]
-# The docstrings' tests run the reference's code.
-PAGES = [page for page in manual.pages() if page != DOCS / "reference.md"]
+# test_docstrings.py runs the reference's code, and test_analyses.py that of the analyses.
+RUN_ELSEWHERE = [DOCS / "reference.md", *DOCS.glob("analyses/*.md")]
+PAGES = [page for page in manual.pages() if page not in RUN_ELSEWHERE]
 TEXTS = [*DOCS.rglob("*.md"), manual.ROOT / "README.md", manual.ROOT / "CONTRIBUTING.md"]
 
 
