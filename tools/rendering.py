@@ -19,6 +19,7 @@ FORMULA = re.compile(
     re.DOTALL,
 )
 CELL = re.compile(r"<td\b.*?</td>", re.DOTALL)
+CODE = re.compile(r"<code>[^<]{30,}</code>")
 BEFORE_A_UNIT = re.compile(r"(?<=\d) (?=(?:ms|s|MB|GB)\b)")
 PRINTED = re.compile(r'<div class="language-text .*?</div>', re.DOTALL)
 
@@ -45,6 +46,8 @@ def wrapped_if_prose(printed):
 def tidied(cell):
     # GitHub needs a backslash before a bar in a table's code, and Python-Markdown would show it.
     text = cell[0].replace("\\|", "|")
+    # A long call may break after its bracket, which leaves room for the other columns.
+    text = CODE.sub(lambda code: code[0].replace("(", "(<wbr>").replace("<wbr>)", ")"), text)
     return BEFORE_A_UNIT.sub("&nbsp;", text)
 
 
