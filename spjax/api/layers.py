@@ -128,7 +128,7 @@ def prepare_batch(
 
 def _number_pixels(groups: Sequence[PatternGroup], found: Sequence[ModelFrame]) -> None:
     """Have the sites remember their pixels, in each numeric raster that could be given anew."""
-    for name in found[0].predictors.sources:
+    for name in () if Observations(groups).has_times else found[0].predictors.sources:
         rasters: Any = [group.covariates[name] for group in groups]
         if not all(isinstance(raster, Raster) and raster.levels is None for raster in rasters):
             continue

@@ -200,6 +200,8 @@ def holds_points_of(group: PatternGroup, xy: Float[np.ndarray, "n d"]) -> bool:
 
 def maps_behind(source: Any, patterns: PatternStack) -> list[Predictors]:
     """The maps whose gaps leave the intensity unknown in part of the patterns' window."""
+    if isinstance(source, Fit) and source._observations.has_times:
+        source = source._mean_over_period(None)
     if isinstance(source, Raster) and patterns.window.dimension == 2 and source.levels is None:
         name = "the intensity"
         return [Predictors(StudyRegion(patterns.window, {name: source}), (name,), ())]

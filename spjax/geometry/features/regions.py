@@ -10,6 +10,7 @@ from spjax.geometry.features.base import Features
 from spjax.geometry.window import Window
 
 _SLIVERS = 1e-3  # the share of a window that may lie between regions which are meant to fill it
+_POINTS_A_REGION = 20
 
 
 class Regions(Features):
@@ -64,6 +65,25 @@ class Regions(Features):
     def __call__(self, *axes: Any) -> np.ndarray:
         shape = np.broadcast_shapes(*map(np.shape, axes))
         x, y = (np.broadcast_to(np.asarray(own, float), shape).ravel() for own in axes)
+        is_few = len(x) < _POINTS_A_REGION * len(self.shapes)
+        region = self._by_tree(x, y) if is_few else self._by_strips(x, y)
+        if self.outside is None and (region < 0).any():
+            strays = shapely.points(x[region < 0], y[region < 0])
+            region[region < 0] = shapely.STRtree(self.shapes).nearest(strays)
+        values = np.append(self.values, self.outside or 0).astype(self.values.dtype)
+        return values[region].reshape(shape)
+
+    def _by_tree(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Each place's first region, or -1."""
+        shapely.prepare(self.shapes)
+        place, candidate = shapely.STRtree(self.shapes).query(shapely.points(x, y))
+        holds = shapely.intersects_xy(self.shapes[candidate], x[place], y[place])
+        region = np.full(len(x), len(self.shapes))
+        np.minimum.at(region, place[holds], candidate[holds])
+        return np.where(region < len(self.shapes), region, -1)
+
+    def _by_strips(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The same, without making a geometry of each place."""
         order = np.argsort(x)
         x, y = x[order], y[order]
         region = np.full(len(x), -1)
@@ -73,11 +93,7 @@ class Regions(Features):
             near = some.start + np.flatnonzero((y[some] >= low) & (y[some] <= high))
             near = near[region[near] < 0]
             region[near[shapely.intersects_xy(self.shapes[k], x[near], y[near])]] = k
-        if self.outside is None and (region < 0).any():
-            strays = shapely.points(x[region < 0], y[region < 0])
-            region[region < 0] = shapely.STRtree(self.shapes).nearest(strays)
-        values = np.append(self.values, self.outside or 0).astype(self.values.dtype)
-        return values[region][np.argsort(order)].reshape(shape)
+        return region[np.argsort(order)]
 
     def _fill(self, window: Window) -> bool:
         return bool(abs(np.sum(shapely.area(self.cut_to(window))) / window.area - 1) < _SLIVERS)

@@ -27,6 +27,7 @@ Rule = tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"]]
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _TIMES_A_PLACE = 4
+_SLIVER = 1e-10
 _MOST_MAPS = 4  # of a series, whose pixels the rule follows
 
 
@@ -106,8 +107,9 @@ def _same_regions(first: Any, other: Any) -> bool:
 def _on_regions(regions: Regions, window: Window) -> Rule:
     pieces = regions.cut_to(window)
     area = shapely.area(pieces)
-    inner = shapely.get_coordinates(shapely.point_on_surface(pieces[area > 0]))
-    return inner, area[area > 0] * window.area / area.sum()
+    is_kept = area > _SLIVER * window.area
+    inner = shapely.get_coordinates(shapely.point_on_surface(pieces[is_kept]))
+    return inner, area[is_kept] * window.area / area[is_kept].sum()
 
 
 def time_rule(

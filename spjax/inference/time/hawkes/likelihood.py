@@ -141,7 +141,7 @@ class HawkesRows(Likelihood):
         self.stride = rows.layout.stride
         self.own = np.flatnonzero(~rows.layout.in_trend)
         self.has_collapsed = False
-        self.tolerance = 1e-3 if rows.basis.latent else 1e-6
+        self.tolerance = 1e-3 if rows.basis.latent else 1e-5
 
     def _blocks(self) -> Iterator[tuple[slice, slice]]:
         """Some events, with their pairs."""

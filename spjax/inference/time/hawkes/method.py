@@ -37,7 +37,9 @@ _FEWEST_EVENTS = 10
 _FEW_EVENTS = 2000  # whose pairs can all be kept
 _MOST_PARAMETERS = 1000
 _WIDENINGS = 12
+_ROUGH = 0.01
 _MARGIN = 1.25
+_LAST_MARGIN = 1.05
 _PREPARED_MARGIN = 2.0
 
 
@@ -150,26 +152,29 @@ class HawkesLikelihood(TimeMethod):
         return estimates
 
     def _maximum(self, rows: Rows, start: Vector) -> tuple[Found, HawkesRows]:
+        """With many events, a rough fit on a fifth of the pairs comes first."""
+        events = len(rows.points.offset)
+        if events <= _FEW_EVENTS:
+            return self._within_reach(rows, start, negligible(events), _MARGIN)
+        rough = self._within_reach(rows, start, _ROUGH, _MARGIN, tolerance=1e-4 * events)[0]
+        return self._within_reach(rows, rough, negligible(events), _LAST_MARGIN)
+
+    def _within_reach(
+        self, rows: Rows, start: Any, lost: float, margin: float, tolerance: float | None = None
+    ) -> tuple[Found, HawkesRows]:
         """The pairs are found again whenever the kernels outgrow them."""
         size = rows.layout.size
-        lost = negligible(len(rows.points.offset))
-        model = rows.layout.model(start[:size])
-        found: Any = start
+        found = start
+        model = rows.layout.model(getattr(start, "value", start)[:size])
         for count in range(_WIDENINGS):
-            history = history_of(model, rows.quads, reach_of(model, rows.quads, lost, _MARGIN))
+            history = history_of(model, rows.quads, reach_of(model, rows.quads, lost, margin))
             likelihood = HawkesRows(rows, history, _least_sigma(history))
+            likelihood.tolerance = tolerance or likelihood.tolerance
             found = rows.maximised(likelihood, found, self.max_steps)
-            fitted = rows.layout.model(found.value[:size])
-            needed = reach_of(fitted, rows.quads, lost)
-            if (
-                (needed <= history.reach).all()
-                or likelihood.has_collapsed
-                or count == _WIDENINGS - 1
-            ):
-                return found._replace(
-                    converged=found.converged and count < _WIDENINGS - 1
-                ), likelihood
-            model = fitted
+            model = rows.layout.model(found.value[:size])
+            is_held = (reach_of(model, rows.quads, lost) <= history.reach).all()
+            if is_held or likelihood.has_collapsed or count == _WIDENINGS - 1:
+                return found._replace(converged=found.converged and is_held), likelihood
             del history, likelihood
         raise AssertionError
 
