@@ -97,6 +97,10 @@ def thomas():
     coverage(
         "Thomas", sp.SpaceTimeThomas(trend(-3), **values), values, sp.SpaceTimeThomas(TERMS), 200
     )
+    steep = sp.Formula(TERMS, {"Intercept": -3.4, "elev": 3.0, "rain": 0.8})
+    coverage(
+        "steep Thomas", sp.SpaceTimeThomas(steep, **values), values, sp.SpaceTimeThomas(TERMS), 200
+    )
 
 
 def lgcp():

@@ -60,7 +60,9 @@ class Future:
         count: int,
     ) -> None:
         self.simulation = simulation
-        missing = simulation.quadrature.incomplete
+        domain = simulation.region.window
+        last = np.r_[domain.uniform(np.random.default_rng(0), 1)[0, :2], domain.upper[2]]  # pyright: ignore
+        missing = simulation.predictors.at(last[None])[1] or simulation.quadrature.incomplete
         if missing:
             raise InputError(
                 f"A forecast needs {', '.join(missing)} everywhere in the window, until its end. "

@@ -35,7 +35,7 @@ from spjax.simulation.time.intensity import TimedIntensity
 
 _FEWEST_POINTS = 20
 _FIRST_PAIRS = 4_000_000  # about the most that a Poisson process would have in the first range
-_STAGES = 4
+_STAGES = 5
 _FADED = 0.03  # the share of its peak at which g - 1 is spent
 _LEAST_GAIN = 8.0  # Poisson points seldom give more
 _ROUNDS = 2  # of trend and clustering in turn, when there are latent terms
@@ -47,9 +47,9 @@ class SpaceTimePairLikelihood(TimeMethod):
     """Fit clusters in space and time: the trend as for a Poisson model, then the pairs.
 
     It is the default for `SpaceTimeThomas`, and for `LGCP` with a `Separable` covariance. The pairs
-    within `r_max` and `lag_max` are binned, and their composite likelihood is maximised. The
-    trend's errors come from a sandwich that allows for the clustering. The other errors come from
-    the same fit to simulated patterns, which the `key` of `sp.fit` seeds.
+    within `r_max` and `lag_max` are binned, and their weighted composite likelihood is maximised.
+    The trend's errors come from a sandwich that allows for the clustering. The other errors come
+    from the same fit to simulated patterns, which the `key` of `sp.fit` seeds.
 
     Args:
         r_max: The furthest pair. By default it follows the fitted clusters, up to a quarter of the
@@ -106,7 +106,7 @@ class SpaceTimePairLikelihood(TimeMethod):
         value = start
         for _ in range(_ROUNDS if rows.basis.latent else 1):
             anchors = _anchors(rng, rows, value)
-            pairs, fit = self._pair_fit(rng, rows, anchors)
+            anchors, pairs, fit = self._pair_fit(rng, rows, anchors)
             extra = excess_variance(rng, rows, anchors, pairs.at(fit.value))
             start = found = rows.maximised(TrendLikelihood(rows, extra), start, self.max_steps)
             value = found.value
@@ -150,8 +150,11 @@ class SpaceTimePairLikelihood(TimeMethod):
 
     def _pair_fit(
         self, rng: np.random.Generator, rows: Rows, anchors: Sequence[Anchors]
-    ) -> tuple[PairLikelihood, PairFit]:
-        """The range starts wide, and is then drawn in to where the fitted clustering fades."""
+    ) -> tuple[Sequence[Anchors], PairLikelihood, PairFit]:
+        """The range starts wide, and is then drawn in to where the fitted clustering fades.
+
+        The first stage has no weights. Its gain is the one reported, as the evidence of clustering.
+        """
         sides = np.min([quad.patterns.window.sides for quad in rows.quads], axis=0)
         widest = np.array([sides[:2].min(), sides[2]]) / 4
         is_open = np.array([self.r_max is None, self.lag_max is None])
@@ -160,17 +163,26 @@ class SpaceTimePairLikelihood(TimeMethod):
         crowding = math.pi * widest[0] ** 2 * widest[1] * density / _FIRST_PAIRS
         reach = widest / np.where(is_open, max(crowding, 1) ** (1 / 3), 1)
         clustering = clustering_of(rows.layout.template)
+        gain = 0.0
         for stage in range(_STAGES):
             bins = Bins.up_to(*reach)
-            counts = sum(bins.counts(quad.xy, quad.owner) for quad in rows.quads)
+            counts: Any = sum(
+                own.counts(bins, quad.xy, quad.owner, quad.mark[quad.used])
+                for own, quad in zip(anchors, rows.quads, strict=True)
+            )
             pairs = PairLikelihood(clustering, bins, counts, poisson_pairs(rng, anchors, bins))
             fit = pairs.maximum(pairs.best_start())
             wanted = np.clip(1.2 * _faded(pairs.at(fit.value), widest), reach / 16, 2 * reach)
             wanted = np.where(is_open, np.minimum(wanted, widest), reach)
-            is_settled = (np.abs(np.log(wanted / reach)) < 0.4).all()
-            if is_settled or fit.gain < _LEAST_GAIN or stage == _STAGES - 1:
-                return pairs, fit
+            gain = gain if stage else fit.gain
+            is_settled = stage and (np.abs(np.log(wanted / reach)) < 0.4).all()
+            if is_settled or gain < _LEAST_GAIN or stage == _STAGES - 1:
+                return anchors, pairs, fit._replace(gain=gain)
             reach = wanted
+            excess = np.sum(
+                bins.volume * (bins.mean_of(pairs.at(fit.value).pair_correlation_at) - 1)
+            )
+            anchors = [own._replace(excess=float(excess)) for own in anchors]
         raise AssertionError
 
 
@@ -241,7 +253,8 @@ def _simulated_covariance(
     matrix = rows.nodes.matrix[:, fixed]
     mass = rows.mass(found.value)
     mean = mass @ matrix / mass.sum()
-    paired = mass**2 / rows.weight
+    types = len(anchors[0].trend.predictors.types or " ")
+    paired = (mass * anchors[0].damping(types * mass / rows.weight)) ** 2 / rows.weight
     inverse = np.linalg.pinv((matrix.T * mass) @ matrix)
     leverage = 2 * (paired @ matrix / paired.sum() - mean) @ inverse
 
@@ -263,7 +276,10 @@ def _simulated_covariance(
             for own, events in zip(anchors, drawn, strict=True)
         )
         ratio = (count / mass.sum()) ** 2 * np.exp(leverage @ (total / count - mean) * mass.sum())
-        counts = sum(pairs.bins.counts(events.xyt, events.owner) for events in drawn)
+        counts = sum(
+            own.counts(pairs.bins, events.xyt, events.owner, events.mark)
+            for own, events in zip(anchors, drawn, strict=True)
+        )
         again = pairs._replace(counts=counts, expected=ratio * pairs.expected).maximum(fit.value)
         if again.converged and not again.drift.any():
             values.append(again.value)

@@ -55,22 +55,29 @@ class Bins(NamedTuple):
         angle = rng.uniform(0, 2 * math.pi, len(r))
         return np.c_[r * np.cos(angle), r * np.sin(angle), lag]
 
-    def counts(self, xyt: Float[np.ndarray, "n 3"], owner: np.ndarray) -> Table:
-        """Of unordered pairs."""
+    def counts(self, xyt: Float[np.ndarray, "n 3"], owner: np.ndarray, weight: np.ndarray) -> Table:
+        """Of unordered pairs, each with the product of its points' weights."""
         total = np.zeros((len(self.r), len(self.lags)))
+        count = 0
         for pairs in pairs_within(xyt, self.r[-1], self.lags[-1], owner):
-            total += counts_by_bin(pairs, *self)
-            check_limit("pairs", total.sum(), "The number of close pairs", "Lower r_max or lag_max")
+            total += counts_by_bin(pairs, *self, weight[pairs.i] * weight[pairs.j])
+            count += len(pairs.i)
+            check_limit("pairs", count, "The number of close pairs", "Lower r_max or lag_max")
         return total
 
 
 class Anchors(NamedTuple):
-    """A sample from one frame's fitted intensity, and the number of patterns that share it."""
+    """A sample from one frame's fitted intensity, and the number of patterns that share it.
+
+    Attributes:
+        excess: the integral of g - 1, which sets the points' weights.
+    """
 
     trend: TimedIntensity
     xyt: Float[np.ndarray, "m 3"]
     mark: np.ndarray
     copies: int
+    excess: float = 0.0
 
     @classmethod
     def of(
@@ -78,6 +85,15 @@ class Anchors(NamedTuple):
     ) -> "Anchors":
         events = trend.poisson(rng, 1, size / trend.total)
         return cls(trend, events.xyt, events.mark, copies)
+
+    def damping(self, intensity: np.ndarray) -> np.ndarray:
+        """A point says less where its cluster is large (Guan & Shen 2010). Without these weights,
+        a few clusters at the top of a steep trend would decide the fit."""
+        mean = self.trend.total / self.trend.domain.measure
+        return (1 + self.excess * mean) / (1 + self.excess * intensity)
+
+    def counts(self, bins: Bins, xyt: np.ndarray, owner: np.ndarray, mark: np.ndarray) -> Table:
+        return bins.counts(xyt, owner, self.damping(self.trend.at(xyt, mark)))
 
     def partners(self, rng: np.random.Generator, bins: Bins, chosen: np.ndarray) -> tuple[Any, ...]:
         """For each chosen bin: an anchor's row, and a place, mark and intensity in that bin."""
@@ -91,13 +107,15 @@ class Anchors(NamedTuple):
 
 
 def poisson_pairs(rng: np.random.Generator, anchors: Sequence[Anchors], bins: Bins) -> Table:
-    """½ ∫∫ λ(u) λ(v) over the pairs in each bin. It allows for edges, holes and gaps alike."""
+    """½ ∫∫ λ(u) λ(v) with their weights, in each bin. It allows for edges, holes and gaps alike."""
     volume = bins.volume
     total = np.zeros(volume.shape)
     for own in anchors:
         chosen = np.repeat(np.arange(volume.size), len(own.xyt))
-        intensity = own.partners(rng, bins, chosen)[-1].reshape(*volume.shape, -1).mean(axis=-1)
-        total += own.copies * own.trend.total * volume * intensity / 2
+        row, _, _, intensity = own.partners(rng, bins, chosen)
+        weight = own.damping(own.trend.at(own.xyt, own.mark))[row] * own.damping(intensity)
+        mean = (weight * intensity).reshape(*volume.shape, -1).mean(axis=-1)
+        total += own.copies * own.trend.total * volume * mean / 2
     return total
 
 

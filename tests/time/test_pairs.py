@@ -1,0 +1,182 @@
+"""Summaries of pairs, and the cluster, Cox and Strauss models, in space and time."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+import spjax as sp
+from tests.support import SQUARE, key, moved, z_score
+from tests.time.common import MAPS, TREND, assert_recovers, drawn, fitted, retimed
+
+THOMAS = sp.SpaceTimeThomas(0.05, kappa=0.01, sigma=0.2, duration=2.0)
+CLUSTERED = drawn(THOMAS, window=SQUARE)
+R = np.array([0.3, 1.0])
+LAGS = np.array([2.0, 5.0, 9.0])
+
+
+def gaps(pattern, other=None):
+    other = pattern if other is None else other
+    return np.abs(pattern.xy[:, None] - other.xy), np.abs(pattern.times[:, None] - other.times)
+
+
+def known_k(pattern, intensity):
+    """With the true intensity, and so unbiased."""
+    count = len(pattern)
+    return sp.space_time_k(pattern, R, LAGS).value * count * (count - 1) / (1e4 * intensity) ** 2
+
+
+def test_k_is_a_weighted_sum_over_all_pairs():
+    intensity = 1 + CLUSTERED.times / 50
+    offset, lag = gaps(CLUSTERED)
+    weight = np.outer(1 / intensity, 1 / intensity) * (1 - np.eye(len(lag)))
+    corrected = weight / (np.prod(10 - offset, axis=2) * (100 - lag))
+    distance = np.linalg.norm(offset, axis=2)
+    wanted = [[corrected[(distance <= r) & (lag <= t)].sum() for t in LAGS] for r in R]
+    for source in (intensity, lambda x, y, t: 7 + 7 * t / 50):
+        found = sp.space_time_k(CLUSTERED, R, LAGS, intensity=source).value
+        assert found == pytest.approx(np.array(wanted) * 1e8 / weight.sum())
+
+
+def test_a_poisson_trend_in_a_holed_window_has_the_poisson_k_and_g():
+    patterns = drawn(sp.Poisson(TREND), 100)
+    truth = fitted(sp.Poisson("elev + rain"), patterns)
+    for function in (sp.space_time_k, sp.space_time_pair_correlation):
+        found = function(patterns, R, LAGS, intensity=truth)
+        assert np.abs(z_score(found.value, found.theory)).max() < 4
+
+
+def test_thomas_patterns_have_their_k():
+    within = np.outer(-np.expm1(-(R**2) / 0.16), 2 * stats.norm.cdf(LAGS / 8**0.5) - 1)
+    wanted = 2 * np.pi * np.outer(R**2, LAGS) + within / 0.01
+    found = [known_k(own, 0.05) for own in drawn(THOMAS, 150, window=SQUARE)]
+    assert np.abs(z_score(found, wanted)).max() < 4
+
+
+@pytest.mark.slow
+def test_lgcp_patterns_have_their_mean_and_k():
+    model = sp.LGCP(0.05, sp.Separable(sp.Exponential(1.0, 1.5), sp.Gaussian(scale=12.0)))
+    patterns = drawn(model, 150, window=SQUARE)
+    middles = (np.arange(200) + 0.5) / 200
+
+    def k(r, lag):
+        g = np.exp(np.outer(np.exp(-r * middles / 1.5), np.exp(-((lag * middles / 12) ** 2))))
+        return 4 * np.pi * r**2 * lag * np.mean(middles[:, None] * g)
+
+    wanted = [[k(r, lag) for lag in LAGS] for r in R]
+    assert abs(z_score(patterns.counts, 500)) < 4
+    assert np.abs(z_score([known_k(own, 0.05) for own in patterns], wanted)).max() < 4
+
+
+@given(st.floats(-3, 3), st.floats(-3, 3), st.floats(-1e4, 1e4))
+def test_k_follows_the_units(length, duration, shift):
+    length, duration = 10.0**length, 10.0**duration
+    other = moved(CLUSTERED, length, (shift * length, 0))
+    other = retimed(
+        other, duration * (shift + CLUSTERED.times), duration * np.r_[shift, shift + 100]
+    )
+    found = sp.space_time_k(other, length * R, duration * LAGS).value
+    assert found / (length**2 * duration) == pytest.approx(
+        sp.space_time_k(CLUSTERED, R, LAGS).value
+    )
+
+
+def test_the_separability_test_has_its_size_and_power():
+    patterns = drawn(sp.Poisson(TREND), 40)
+    p_values = [
+        sp.separability_test(key(k), own, R, LAGS, 39).p_value for k, own in enumerate(patterns)
+    ]
+    assert abs(z_score(p_values, 0.5125)) < 4
+    assert sp.separability_test(key(0), CLUSTERED, n=99).p_value == 0.01
+    drift = sp.Formula("I((x - 5) * (t - 50))", {"Intercept": -3, "I((x - 5) * (t - 50))": 0.01})
+    assert sp.separability_test(key(0), drawn(sp.Poisson(drift)), n=99).p_value == 0.01
+
+
+def test_an_envelope_rejects_poisson_for_clusters_and_keeps_the_truth():
+    wrong = sp.envelope(
+        key(0), sp.fit(sp.Poisson(), CLUSTERED), sp.space_time_k, 39, r=R, lags=LAGS
+    )
+    assert (wrong.p_value, wrong.simulated.shape) == (0.025, (39, 2, 3))
+    assert (wrong.observed > wrong.high).all()
+    true = sp.envelope(key(1), THOMAS, sp.space_time_k, 39, pattern=CLUSTERED, r=R, lags=LAGS)
+    assert np.abs((true.observed - true.mean) / true.simulated.std(axis=0)).max() < 4
+
+
+def test_a_thomas_fit_recovers_a_steep_trend_and_its_clusters():
+    steep = sp.Formula("elev + rain", {"Intercept": -3.4, "elev": 3.0, "rain": 0.8})
+    pattern = drawn(THOMAS.replace(trend=steep))
+    fit = fitted(
+        sp.SpaceTimeThomas("elev + rain"), pattern, sp.SpaceTimePairLikelihood(simulations=40)
+    )
+    assert_recovers(fit, dict(steep.given) | {"kappa": 0.01, "sigma": 0.2, "duration": 2.0})
+    assert fit.stderr["elev"] > 2 * fitted(sp.Poisson("elev + rain"), pattern).stderr["elev"]
+
+
+def test_the_intercepts_error_is_the_counts_in_closed_form():
+    fit = sp.fit(sp.SpaceTimeThomas(), CLUSTERED, sp.SpaceTimePairLikelihood(simulations=0))
+    spreads = 2**0.5 * np.array([fit.params[name] for name in ("sigma", "sigma", "duration")])
+    overlap = np.prod(1 - spreads * (2 / np.pi) ** 0.5 / [10, 10, 100])
+    wanted = 1 / fit.n + overlap / (1e4 * fit.params["kappa"])
+    assert fit.stderr["Intercept"] ** 2 == pytest.approx(wanted, 0.02)
+    assert "simulations=0" in fit.summary()
+
+
+@pytest.mark.slow
+def test_an_lgcp_fit_recovers_the_truth_beside_a_smooth():
+    values = {"variance": 1.5, "scale": 0.8, "duration": 8.0}
+    shapes = sp.Exponential(), sp.Exponential()
+    trend = sp.Formula("elev", {"Intercept": -2.3, "elev": 1.0})
+    pattern = drawn(sp.LGCP(trend, sp.Separable(*shapes, **values)))
+    method = sp.SpaceTimePairLikelihood(simulations=30)
+    fit = fitted(sp.LGCP("elev + s(t)", sp.Separable(*shapes)), pattern, method)
+    assert_recovers(fit, values | {"elev": 1.0})
+    assert fit.edf["s(t)"] < fitted(sp.Poisson("elev + s(t)"), pattern).edf["s(t)"]
+
+
+def test_poisson_points_are_not_taken_for_clusters():
+    with pytest.warns(sp.FitWarning, match="no more clustering"):
+        fit = sp.fit(sp.SpaceTimeThomas(), drawn(sp.Poisson(0.05)))
+    assert np.isnan(fit.stderr["sigma"])
+    assert fit.stderr["Intercept"] == pytest.approx(fit.n**-0.5, 0.2)
+
+
+def neighbours(pattern, of):
+    offset, lag = gaps(of, pattern)
+    return ((np.linalg.norm(offset, axis=2) <= 0.8) & (lag <= 4)).sum(axis=1)
+
+
+def test_strauss_patterns_satisfy_the_identity_of_georgii_nguyen_and_zessin():
+    """The mean of Σ h(x, X - x) is that of ∫ h(u, X) λ(u | X), for h = 1 and h = the neighbours."""
+    model = sp.Gibbs(0.15, sp.SpaceTimeStrauss(0.8, 4, 0.4))
+    rows = []
+    for k, pattern in enumerate(drawn(model, 60, window=SQUARE, period=(0, 20))):
+        probes = drawn(sp.Poisson(1.0), seed=k + 1, window=SQUARE, period=(0, 20))
+        near = neighbours(pattern, probes)
+        mass = 0.15 * 0.4**near * 2000 / len(near)
+        rows.append(
+            [len(pattern) - mass.sum(), (neighbours(pattern, pattern) - 1).sum() - near @ mass]
+        )
+    assert np.abs(z_score(rows, 0)).max() < 4
+
+
+def test_a_strauss_fit_solves_its_equations_and_recovers_the_truth():
+    model = sp.Gibbs(0.15, sp.SpaceTimeStrauss(0.8, 4, 0.4))
+    pattern = drawn(model, window=SQUARE, period=(0, 50), edge="expand")
+    unknown = sp.Gibbs("1", sp.SpaceTimeStrauss(0.8, 4))
+    assert_recovers(sp.fit(unknown, pattern), {"Intercept": np.log(0.15), "gamma": 0.4})
+    fit = sp.fit(unknown, pattern, sp.SpaceTimePseudolikelihood(edge="none"))
+    near = neighbours(pattern, drawn(sp.Poisson(4.0), seed=1, window=SQUARE, period=(0, 50)))
+    terms = (
+        5000 * np.exp(fit.params["Intercept"]) * fit.params["gamma"] ** near * [near * 0 + 1, near]
+    )
+    seen = [fit.n, (neighbours(pattern, pattern) - 1).sum()]
+    assert np.abs(z_score(terms.T, seen)).max() < 4
+
+
+@pytest.mark.slow
+def test_a_profile_finds_the_radius_and_the_lag():
+    pattern = drawn(sp.Gibbs(0.15, sp.SpaceTimeStrauss(0.7, 5, 0.1)))
+    grid = {"r": [0.5, 0.7, 0.9], "lag": [3, 5, 7]}
+    profile = sp.profile(sp.Gibbs("1", sp.SpaceTimeStrauss(1, 1)), pattern, grid, covariates=MAPS)
+    assert profile.best.irregular == {"r": 0.7, "lag": 5}
