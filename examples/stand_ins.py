@@ -3,9 +3,10 @@
 python examples/stand_ins.py FOLDER
 
 Then set SPJAX_EXAMPLES to that folder. The files have the names and columns of the real ones, and
-none of their values, so nothing found in them is a finding about tissue or trees.
+none of their values, so nothing found in them is a finding about tissue, trees or disease.
 """
 
+import json
 import sys
 from pathlib import Path
 
@@ -110,8 +111,46 @@ def species(rng):
     }
 
 
+def events(rng):
+    """Seven years of cases in 16 square districts. Each case leads to 0.3 others, on average."""
+    side = 100
+    corners = side * np.indices((4, 4)).reshape(2, -1).T
+    density = rng.lognormal(5, 0.7, len(corners))
+    ring = side * np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0]])
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"tile": f"{k:05}", "popdensity": density[k], "area": side**2},
+            "geometry": {"type": "Polygon", "coordinates": [(1000 + corner + ring).tolist()]},
+        }
+        for k, corner in enumerate(corners)
+    ]
+    home = rng.choice(len(corners), 400, p=density / density.sum())
+    places = corners[home] + rng.uniform(0, side, (len(home), 2))
+    generations = [np.c_[places, rng.uniform(0, 2557, len(home)), rng.integers(0, 2, len(home))]]
+    while len(generations[-1]):
+        parents = np.repeat(generations[-1], rng.poisson(0.3, len(generations[-1])), axis=0)
+        count = len(parents)
+        steps = np.c_[rng.normal(0, 10, (count, 2)), rng.uniform(0, 30, count), np.zeros(count)]
+        children = parents + steps
+        is_seen = ((children[:, :3] > 0) & (children[:, :3] < [4 * side, 4 * side, 2557])).all(1)
+        generations.append(children[is_seen])
+    x, y, time, strain = np.concatenate(generations).T
+    columns = {
+        "x": 1000 + x,
+        "y": 1000 + y,
+        "time": time,
+        "type": np.where(strain, "C", "B"),
+        "agegrp": rng.choice(["[0,3)", "[3,19)", "[19,Inf)"], len(x)),
+        "tile": (4 * (x // side) + y // side).astype(int),
+    }
+    system = {"type": "name", "properties": {"name": "+proj=laea +lat_0=0 +lon_0=0 +units=km"}}
+    districts = {"type": "FeatureCollection", "crs": system, "features": features}
+    return {"meningococcal.csv": pd.DataFrame(columns), "districts.geojson": districts}
+
+
 # Each takes a random generator, and returns its folder's tables by file name.
-FOLDERS = {"tissue": tissue, "forest": forest, "species": species}
+FOLDERS = {"tissue": tissue, "forest": forest, "species": species, "events": events}
 
 
 def write(folder):
@@ -125,7 +164,10 @@ def write(folder):
             raise FileExistsError(f"{path} exists. Name a new folder for the stand-ins.")
     for path, table in tables.items():
         path.parent.mkdir(parents=True, exist_ok=True)
-        table.round(2).to_csv(path, index=False)
+        if isinstance(table, dict):
+            path.write_text(json.dumps(table))
+        else:
+            table.round(2).to_csv(path, index=False)
 
 
 if __name__ == "__main__":

@@ -237,7 +237,7 @@ class Report:
             "have a parameter with no standard error": (self.vague | self.indefinite).any(axis=1),
             "have a standard error too large to mean anything": self.huge.any(axis=1),
             "are not a valid point process": self._defective(),
-            "have duplicated points or doubtful clustering": doubted & self.converged,
+            "have a doubt of their method's, such as duplicated points": doubted & self.converged,
             "have a doubtful latent term": np.array(
                 [bool(own and own.notes) for own in map(self.latent, range(len(self.empty)))]
             )
@@ -305,7 +305,8 @@ class Report:
         infinite = np.isinf(self.linear[row])
         unbounded = (ends != 0) & ~self.logarithmic
         if unbounded.any():
-            meaning = self._empty_region(unbounded) if usual or self._is_two_step else ""
+            is_usual = usual or self._is_two_step or layout.template.event_variables
+            meaning = self._empty_region(unbounded) if is_usual else ""
             yield (
                 "The estimate is on the boundary, with no standard error: "
                 f"{self._values(row, unbounded)}. {meaning}".strip()
@@ -325,6 +326,9 @@ class Report:
     def _empty_region(self, running: Bool[np.ndarray, " k"]) -> str:
         """What it means that these coefficients of the trend are infinite."""
         trend = self.estimates.layout.template.trend
+        in_trend = self.estimates.layout.in_trend[self._entries]
+        if self.estimates.layout.template.event_variables and not in_trend[running].any():
+            return "The data show no offspring of one kind of event. Merge it with another."
         factors = trend.bound.categories if isinstance(trend, Formula) else ()
         names = [name for name, runs in zip(self.names, running, strict=True) if runs]
         parts = {part.split("[")[0] for name in names for part in name.split(":")}

@@ -46,8 +46,8 @@ def _figure(count: int) -> tuple[Figure, list[Axes]]:
 def _draw_counts(axes: Axes, pattern: Any, edges: np.ndarray) -> None:
     counts = np.histogram(pattern.times, edges)[0]
     axes.stairs(counts, _on_axis(pattern.period, edges), fill=True, color="0.8", label="observed")
-    unit = " days" * (pattern.period.origin is not None)
-    axes.set_ylabel(f"events in each {edges[1] - edges[0]:.3g}{unit}")
+    unit = "units of time" if pattern.period.origin is None else "days"
+    axes.set_ylabel(f"events in each {edges[1] - edges[0]:.3g} {unit}")
     axes.margins(x=0)
     _label_times(axes.xaxis, pattern.period)
 
@@ -81,7 +81,11 @@ def _draw_rate(axes: Axes, raster: Raster, window: Window, label: str) -> None:
         style["norm"] = colors.LogNorm(max(np.quantile(values, 0.01), values.max() / 1e4))
     elif len(values) and np.ptp(values) < 1e-6 * values.max():
         style = {"vmin": 0, "vmax": 2 * values.max()}
-    draw_raster(axes, raster, window, label, **style)
+    key = draw_raster(axes, raster, window, label, **style)
+    if "norm" in style:
+        key.ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 3)))
+        key.ax.yaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+        key.ax.yaxis.set_minor_locator(ticker.NullLocator())
 
 
 def fit_figure(

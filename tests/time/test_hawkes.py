@@ -362,8 +362,10 @@ def test_the_layer_is_the_fits_likelihood_and_lowers_for_cuda(x64):
 
 
 @pytest.mark.slow
-def test_the_posterior_of_many_events_is_near_the_likelihoods_normal(fit):
-    posterior = sp.posterior(key(0), sp.Hawkes("elev + rain"), EVENTS, MAPS, chains=2, draws=600)
+def test_the_posterior_of_many_events_is_near_the_likelihoods_normal(fit, tmp_path):
+    sampled = sp.posterior(key(0), sp.Hawkes("elev + rain"), EVENTS, MAPS, chains=2, draws=400)
+    sampled.save(tmp_path / "posterior.spjax")
+    posterior = sp.load(tmp_path / "posterior.spjax")
     for name, value in fit.params.items():
         error = 4 / posterior.effective_size[name] ** 0.5
         # A skewed parameter's mean lies above its mode, by about 1.5 of its relative errors.

@@ -163,6 +163,35 @@ def box():
     return sp.fit(sp.Poisson("z"), sp.PointPattern(scattered(50, 6, window), window))
 
 
+def timed():
+    """Dates, types and a column. Each of the first 60 points is followed by one close by."""
+    first = scattered(60, 8, sp.Window.box(1, 9, 1, 9, 0, 55))
+    xyt = np.r_[first, first + scattered(60, 9, sp.Window.box(-0.3, 0.3, -0.3, 0.3, 0, 4))]
+    dates = np.datetime64("2024-01-01") + np.round(xyt[:, 2] * 1440).astype("timedelta64[m]")
+    marks = np.where(np.arange(120) % 7 < 3, "oak", "ash")
+    pattern = sp.PointPattern(
+        xyt[:, :2], SQUARE, marks, times=dates, period=("2024-01-01", "2024-02-29")
+    )
+    pattern.columns = {"age": np.where(np.arange(120) % 3, "old", "young").astype(object)}
+    return pattern
+
+
+def hawkes():
+    weeks = np.datetime64("2024-01-01") + np.arange(0, 63, 7)
+    covariates = {
+        "phase": sp.TimeSeries(weeks, ["open", "shut", "open"] * 3),
+        "snow": sp.TimeSeries([0, 60], [raster(np.hypot), raster(np.subtract)], "linear"),
+    }
+    kernels = {"space": sp.GaussianSpread(cutoff=2), "time": sp.ConstantDelay(4)}
+    model = sp.Hawkes("marks + phase + snow + season(t, 30)", productivity="age", **kernels)
+    return sp.fit(model, timed(), covariates=covariates)
+
+
+def separable():
+    model = sp.LGCP("t", sp.Separable(sp.Matern(smoothness=2.5), sp.Exponential()))
+    return sp.fit(model, timed(), sp.SpaceTimePairLikelihood(simulations=0))
+
+
 def of_a_batch():
     patterns = [sp.PointPattern(scattered(n, n), SQUARE) for n in (30, 40)]
     return sp.fit_batch(sp.Poisson("x"), patterns)[1]
@@ -297,6 +326,8 @@ if hasattr(sp, "Shots"):  # which the first release lacks
             sp.CaseControl(typed(PLAIN.xy), typed(PLAIN.xy).levels[0]),
             covariates={"left": features()["left"]},
         ),
+        "hawkes": hawkes,
+        "separable": separable,
         "latent-field": partial(sp.fit, sp.LGCP("x"), CLUSTERED, sp.Laplace(grid=8)),
         "own-scales": cox(
             sp.MultivariateLGCP("marks", ["oak", "ash"], own_scales=True),

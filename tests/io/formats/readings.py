@@ -42,6 +42,8 @@ def _of_fit(fit):
     window = window.source[0].window if hasattr(window, "species") else window
     place = _place(fit)
     sites = window.lower + np.linspace(0.15, 0.75, 5)[:, None] * (window.upper - window.lower)
+    if fit.patterns[0].times is not None:
+        sites = np.c_[sites, fit.patterns[0].times[:5]]
     found = {
         "variances": np.diag(fit.covariance),
         "first_covariances": fit.covariance[:1].ravel(),
