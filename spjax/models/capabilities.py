@@ -14,14 +14,16 @@ from spjax.geometry.window import Window
 from spjax.models.base import Model
 from spjax.models.cox.covariances import Covariance
 from spjax.models.cox.cumulants import CumulantSample, log_gaussian_cumulant_sample
+from spjax.models.determinantal.cumulants import determinantal_cumulant_sample
+from spjax.models.determinantal.notes import MOST_REPULSIVE, NO_REPULSION
 from spjax.models.gibbs.validity.verdict import Validity
 
 
 class Simulator(abc.ABC):
     """What `HasSimulator.simulate` draws with. `sp.simulate` makes one and passes it in.
 
-    Return the result of `poisson`, `clusters` or `log_gaussian`. Or draw the points yourself, with
-    `rng` and `intensity`, and return `patterns` of them.
+    Return the result of `poisson`, `clusters`, `log_gaussian` or `determinantal`. Or draw the
+    points yourself, with `rng` and `intensity`, and return `patterns` of them.
 
     Attributes:
         rng: A NumPy generator, which the user's key has seeded.
@@ -86,6 +88,17 @@ class Simulator(abc.ABC):
             covariance: That of some independent Gaussian fields, or a list with one for each.
             mixing: A square matrix, whose rows mix those fields into each type's. For one type it
                 is `np.ones((1, 1))`.
+
+        Returns:
+            The draw, for `simulate` to return.
+        """
+
+    @abc.abstractmethod
+    def determinantal(self, kernel: Covariance) -> Any:
+        """Draw patterns of a determinantal process, with intensity exp(trend).
+
+        Args:
+            kernel: The correlation and its scale. Its variance is not read.
 
         Returns:
             The draw, for `simulate` to return.
@@ -379,6 +392,75 @@ class HasLatentField(HasPairCorrelation, HasSimulator):
 
     def simulate(self, simulator: Simulator) -> Any:
         return simulator.log_gaussian(*self.each_field)
+
+
+class HasDeterminantalKernel(HasPairCorrelation, HasSimulator):
+    """The capability of a process whose product densities are determinants of a kernel.
+
+    The kernel is C(u, v) = √(λ(u) λ(v)) R(|u - v| / scale), where λ is exp(trend) and R is a
+    correlation. So g = 1 - R², and the points repel (Lavancier, Møller & Rubak 2015).
+
+    A subclass gives `kernel` and `matching`, and has one parameter outside its trend: the kernel's
+    scale. It then gets g and K, simulation, the two-step methods and `SpectralLikelihood`, with
+    standard errors. For a new shape of correlation alone, derive from `Covariance` and pass that
+    to `sp.Determinantal`.
+
+    Args:
+        trend: The log of the intensity: a formula such as `"elev + x"`, a `Formula` with
+            coefficients, or a module of one site. A number is a constant intensity, not its log.
+        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
+
+    Example:
+        >>> model = sp.Determinantal(2.0, sp.Gaussian(scale=0.3))
+        >>> isinstance(model, sp.SpectralLikelihood.needs)
+        True
+    """
+
+    capability: ClassVar[str] = "a determinantal kernel"
+    holders: ClassVar[str] = "determinantal"
+
+    @property
+    @abc.abstractmethod
+    def kernel(self) -> Covariance:
+        """The correlation R, with its scale and its spectral density. Its variance is not read."""
+
+    @property
+    def width(self) -> Float[Any, ""]:
+        return self.kernel.scale
+
+    def greatest_scale(self, intensity: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        """The scale up to which the process exists: there, intensity × scale² × ∫ R is 1.
+
+        Args:
+            intensity: The intensity; under a trend, the greatest in the window.
+
+        Returns:
+            The scale of the most repulsive process with this kernel.
+
+        Example:
+            >>> print(f"{sp.Determinantal('1', sp.Gaussian()).greatest_scale(100.0):.4f}")
+            0.0564
+        """
+        return (intensity * float(self.kernel.spectral_density(np.zeros(())))) ** -0.5
+
+    def pair_correlation(self, r: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        xp = namespace(r, self.width)
+        correlation = self.kernel.correlation(xp.asarray(r) / self.width)
+        return xp.maximum(1 - correlation**2, 0)
+
+    def k_function(self, r: Float[Any, "*n"]) -> Float[Any, "*n"]:
+        xp = namespace(r, self.width)
+        t = xp.asarray(r) / self.width
+        return self.width**2 * xp.maximum(math.pi * t**2 - self.kernel.squared_within(t), 0)
+
+    def cumulant_sample(self, rng: np.random.Generator, codes: np.ndarray) -> CumulantSample:
+        return determinantal_cumulant_sample(rng, self.kernel, *codes.shape)
+
+    def meaning(self, name: str, end: str) -> str:
+        return NO_REPULSION if end == "low" else MOST_REPULSIVE
+
+    def simulate(self, simulator: Simulator) -> Any:
+        return simulator.determinantal(self.kernel)
 
 
 def has_independent_points(model: Model) -> bool:

@@ -10,6 +10,7 @@ from spjax.errors import InputError
 from spjax.models.capabilities import Simulator
 from spjax.models.cox.covariances import Covariance
 from spjax.simulation.direct.clusters import clustered
+from spjax.simulation.direct.determinantal import determinantal
 from spjax.simulation.direct.fields import GaussianField, log_gaussian
 from spjax.simulation.direct.intensity import Draw, Intensity
 
@@ -40,6 +41,9 @@ class DirectSimulator(Simulator):
     ) -> Draw:
         each = [covariance] * len(mixing) if isinstance(covariance, Covariance) else covariance
         return log_gaussian(self.rng, each, self._trend, self.n, self._field, mixing)
+
+    def determinantal(self, kernel: Covariance) -> Draw:
+        return determinantal(self.rng, kernel, self._trend, self.n)
 
     def patterns(self, xy: Sequence[Float[np.ndarray, "m d"]]) -> Draw:
         if len(xy) != self.n or self._trend.types > 1:

@@ -1,0 +1,1 @@
+"""Determinantal processes: regular patterns whose moments have closed forms."""
