@@ -20,7 +20,7 @@ from jaxtyping import Float
 
 from spjax.geometry.pairs.blocks import Spacing
 from spjax.inference.second_order.lattice import Lattice
-from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
 from spjax.models.cox.cumulants import CumulantSample, ring_steps
 
 _SETS = 4096
@@ -261,9 +261,14 @@ class _Sampler:
         uw = h(u, w)
         ua = h(u, a)
         e = self.e
+        independent, related = 2 * uv, 2 * uw
+        if isinstance(self.model, HasDeterminantalKernel):
+            # Where h is largest, c₂ all but cancels λλ. So their sum is drawn as one term.
+            independent = independent * np.asarray(self.model.pair_correlation(np.hypot(*steps.T)))
+            related = 0.0
         products = (
-            (uv, near * (2 * uv + twin * (4 * h(v, w) + 2 * other * h(w, z)))),
-            (uw, twin * (2 * uw + 2 * e.take(u.cell, 1) + 2 * e.take(w.cell, 1))),
+            (uv, near * (independent + twin * (4 * h(v, w) + 2 * other * h(w, z)))),
+            (uw, twin * (related + 2 * e.take(u.cell, 1) + 2 * e.take(w.cell, 1))),
             (ua, three * (2 * e.take(b.cell, 1) + 4 * h(u, b))),
             # c₄ is the noisiest by far. It is symmetric, so each way to pair its points serves.
             (h(u, p), four / 3 * h(q, r)),

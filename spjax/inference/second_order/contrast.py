@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -29,11 +29,13 @@ from spjax.inference.second_order.reweighting import (
     weighting,
 )
 from spjax.inference.second_order.two_step import Step, TwoStep
-from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.base import Model
+from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
 
 _UNIT = np.arange(1, STEPS + 1) / STEPS
 # Under the default r_max, distances count while they have this share of the exposure at zero.
 _LEAST_EXPOSURE = 0.1
+_REPELLED = 0.25  # of the points' spacing: within it, a determinantal pattern has hardly any pairs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,8 +43,8 @@ class MinimumContrast(TwoStep):
     """Fit the trend by composite likelihood, then match K or g to its inhomogeneous estimate.
 
     The second step minimises ∫ (estimate^power - model^power)² dr from `r_min` to `r_max` (Møller
-    2008, §3.2). This is the default method for cluster and Cox models. Its standard errors allow
-    for the clustering.
+    2008, §3.2). This is the default method for cluster and Cox models, and it serves determinantal
+    ones too. Its standard errors allow for the dependence between the points.
 
     Args:
         grid: Dummy points a side for the trend's quadrature, as a number or `(nx, ny)`. By default
@@ -55,13 +57,15 @@ class MinimumContrast(TwoStep):
         trend: An `sp.Logistic`, to fit the trend against random dummy points and not by quadrature.
         r_max: The greatest distance compared. By default it is a fifth of the window's shorter
             side, or the radius that holds 1,000 points on average if that is less. Under a steep
-            trend the default range is cut to suit the part of the window that holds the points.
+            trend the default range is cut to suit the part of the window that holds the points. For
+            a determinantal model, the radius holds 25 points.
         power: What both curves are raised to, to even out their variance.
         correction: The estimate's edge correction: `"translation"`, `"isotropic"` or `"border"`.
             The last gives no standard errors for the cluster parameters.
         statistic: `"K"`, or `"g"` for the pair correlation with Stoyan's bandwidth.
         r_min: The least distance compared. By default it is zero for K; for g, the kernel's
-            half-width, under which ĝ is biased.
+            half-width, under which ĝ is biased. For a determinantal model's K with a `power` under
+            ½, it is a quarter of the points' spacing, as the root of so few pairs is biased.
         capped: Whether the weights 1 / λ of the sparsest fifth of the points are capped, with the
             normalisation that keeps the estimate unbiased. By default they are where the fitted
             intensity is so uneven that plain weights would waste three quarters of the pairs.
@@ -97,9 +101,12 @@ class MinimumContrast(TwoStep):
         self, pilots: Sequence[PilotIntensity], criteria: Criterion
     ) -> list[dict[str, str]]:
         assert isinstance(criteria, Contrast)
-        start = f"from {self.r_min:.4g} " if self.r_min else ""
         described = []
         for fit, last in enumerate(criteria.r_max):
+            first = self.r_min
+            if criteria.crowding is not None and self._skips_the_closest:
+                first = criteria.radii[fit, criteria.weight[fit, 0, 0].argmax()]
+            start = f"from {first:.4g} " if first else ""
             own = weighting(pilots, fit, self.capped)
             lines = {}
             if own is not None and criteria.weight[fit].any():
@@ -126,9 +133,11 @@ class MinimumContrast(TwoStep):
             radii = np.array([r_min, step.r_max])
             excess = model.by_types(model.k_function(radii), radii) - math.pi * radii**2
             unseen, whole = np.trace(excess)
-            if unseen > 0.95 * whole:
+            repels = isinstance(model, HasDeterminantalKernel)
+            if unseen < 0.95 * whole if repels else unseen > 0.95 * whole:
+                effect = "repulsion" if repels else "clustering"
                 yield (
-                    f"Nearly all the fitted clustering lies within r_min = {r_min:.3g}, where the "
+                    f"Nearly all the fitted {effect} lies within r_min = {r_min:.3g}, where the "
                     'contrast does not look. Use statistic="K", or sp.SecondOrderLikelihood.'
                 )
         if self.capped is False and own is not None and own.efficiency < LEAST_EFFICIENCY:
@@ -169,6 +178,31 @@ class MinimumContrast(TwoStep):
         observed = np.maximum(np.nan_to_num(observed), 0)
         power = np.full(len(r_max), float(self.power))
         return Contrast(observed, radii, r_max, weight, power, self.statistic)
+
+    @property
+    def _skips_the_closest(self) -> bool:
+        """Whether a determinantal fit does, where K̂ is mostly zero and its root far too low."""
+        return self.r_min is None and self.statistic == "K" and self.power < 0.5
+
+    def criteria_for(
+        self, model: Model, pilots: Sequence[PilotIntensity], r_max: Float[np.ndarray, " fits"]
+    ) -> Criterion:
+        criteria = super().criteria_for(model, pilots, r_max)
+        assert isinstance(criteria, Contrast)
+        if criteria.crowding is None:
+            return criteria
+        points = np.maximum(pilots[0].first.fits.used, 2)
+        if model.formula_variables == ():
+            # The deficit of pairs is under one a point, so n (n - 1) and n² differ by much of it.
+            factor = points / (points - 1)
+            criteria = replace(criteria, observed=criteria.observed * factor[:, None, None, None])
+        if not self._skips_the_closest:
+            return criteria
+        assert criteria.crowding is not None
+        intensity = criteria.crowding.squares / points
+        r_min = np.minimum(_REPELLED / np.sqrt(intensity), r_max / 4)
+        is_counted = criteria.radii >= r_min[:, None]
+        return replace(criteria, weight=criteria.weight * is_counted[:, None, None])
 
     def _classical(
         self,

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from dataclasses import replace
+from dataclasses import field, replace
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from spjax._jax.arrays import record
+from spjax._jax.arrays import namespace, record
 from spjax.inference.quadrature.kernel import map_fits
-from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
 from spjax.models.layout import Layout
 from spjax.numerics.elementary import safe_log, times
 from spjax.numerics.linear import scaled_inverse
@@ -24,31 +24,84 @@ STEPS = 512
 _NARROWEST = 1 / STEPS
 _WIDEST = 16.0
 _MERGED = 16  # radii for each one that the search for a start looks at
+_FEWEST_PAIRS = 0.02  # a repulsion that takes fewer from all the data is none
+_TRIED_SCALES = 24
+_LEAST_G = 1e-12
+
+Curve = Float[Any, "types types steps"]
+
+
+class Crowding(NamedTuple):
+    """What the first step's intensity λ says of the scales that a determinantal fit may take.
+
+    Attributes:
+        peak: the greatest λ in any window.
+        squares: ∫ λ², over all the patterns.
+    """
+
+    peak: Float[Any, ""]
+    squares: Float[Any, ""]
+
+    def log_scales(self, model: HasDeterminantalKernel) -> tuple[Any, Any]:
+        """The logs of the least scale that leaves a trace, and of the greatest that exists."""
+        xp = namespace(self.peak)
+        greatest = model.greatest_scale(self.peak)
+        pairs = self.squares / 2 * float(model.kernel.squared_within(np.array(1e3)))
+        least = xp.minimum(xp.sqrt(_FEWEST_PAIRS / pairs), greatest / 4)
+        return xp.log(least), xp.log(greatest)
 
 
 @record
 class Criterion(abc.ABC):
-    """A distance between the model and a summary of the pairs, `observed` at `radii`."""
+    """A distance between the model and a summary of the pairs, `observed` at `radii`.
+
+    The model enters by its `curve`. Given NumPy radii and values, all runs on the host.
+    """
 
     observed: Float[Any, "types types steps"]
     radii: Float[Any, " steps"]
     r_max: Float[Any, ""]
+    crowding: Crowding | None = field(default=None, kw_only=True)
 
     @abc.abstractmethod
-    def __call__(self, model: HasPairCorrelation) -> Float[Array, ""]: ...
+    def curve(self, model: HasPairCorrelation, radii: Float[Any, " steps"]) -> Curve:
+        """The model's function that is compared with the pairs."""
 
     @abc.abstractmethod
+    def distance(self, curve: Curve) -> Float[Any, ""]: ...
+
+    @abc.abstractmethod
+    def mean(self, curve: Curve) -> Curve:
+        """What `observed` would be if it matched the curve. It is linear."""
+
+    @abc.abstractmethod
+    def pull(self, curve: Curve, slope: Curve) -> Curve:
+        """On the host: the change in `distance` along `slope`, for a unit of `observed`."""
+
+    def __call__(self, model: HasPairCorrelation) -> Float[Array, ""]:
+        return self.distance(self.curve(model, jnp.asarray(self.radii)))
+
     def expected(self, model: HasPairCorrelation) -> Float[Array, "types types steps"]:
         """What `observed` would be if it matched the model."""
+        return self.mean(self.curve(model, jnp.asarray(self.radii)))
 
     @abc.abstractmethod
     def coarse(self) -> Self:
         """About the same criterion, on fewer radii."""
 
+    def row(self, fit: int) -> Self:
+        """One fit's criterion, out of a batch."""
+        return jax.tree.map(lambda leaf: leaf[fit], self)
+
     def start(self, model: HasPairCorrelation) -> HasPairCorrelation:
         """`model` with the parameters left out set to the best of a coarse search."""
         if not model.unset():
             return model
+        if isinstance(model, HasDeterminantalKernel):
+            assert self.crowding is not None
+            tried = jnp.exp(jnp.linspace(*self.crowding.log_scales(model), _TRIED_SCALES))
+            losses = jax.vmap(lambda scale: self(model.matching(scale, 0.0)))(tried)
+            return model.matching(tried[jnp.nanargmin(losses)], 0.0)
 
         def candidate(scale: Array, excess: Array) -> HasPairCorrelation:
             guess = model.matching(scale * self.r_max, excess * math.pi * self.r_max**2)
@@ -69,17 +122,22 @@ class Contrast(Criterion):
     power: Float[Any, ""]
     statistic: str = eqx.field(static=True)
 
-    def expected(self, model: HasPairCorrelation) -> Float[Array, "types types steps"]:
-        radii = jnp.asarray(self.radii)
+    def curve(self, model: HasPairCorrelation, radii: Float[Any, " steps"]) -> Curve:
         if self.statistic == "g":
             return model.by_types(model.pair_correlation(radii), radii)
         return model.by_types(model.k_function(radii), radii) / (math.pi * self.r_max**2)
 
-    def __call__(self, model: HasPairCorrelation) -> Float[Array, ""]:
-        ours, theirs = (
-            jnp.exp(self.power * safe_log(v)) for v in (self.observed, self.expected(model))
-        )
-        return jnp.sum(self.weight * (ours - theirs) ** 2)
+    def mean(self, curve: Curve) -> Curve:
+        return curve
+
+    def distance(self, curve: Curve) -> Float[Any, ""]:
+        xp = namespace(curve)
+        ours, theirs = (xp.exp(self.power * safe_log(v)) for v in (self.observed, curve))
+        return xp.sum(self.weight * (ours - theirs) ** 2)
+
+    def pull(self, curve: Curve, slope: Curve) -> Curve:
+        steepness = self.power * np.where(curve > 0, curve, 1) ** (self.power - 1)
+        return -2 * self.weight * steepness**2 * slope * (curve > 0)
 
     def coarse(self) -> Self:
         some = {
@@ -99,20 +157,28 @@ class PairLikelihood(Criterion):
     exposure: Float[Any, "types types steps"]
     normalised: Bool[Any, ""]
 
-    def _g(self, model: HasPairCorrelation) -> Float[Array, "types types steps"]:
-        return model.by_types(model.pair_correlation(jnp.asarray(self.radii)), self.radii)
+    def curve(self, model: HasPairCorrelation, radii: Float[Any, " steps"]) -> Curve:
+        g = model.by_types(model.pair_correlation(radii), radii)
+        if isinstance(model, HasDeterminantalKernel):  # near zero, its g rounds to zero
+            return namespace(g).maximum(g, _LEAST_G)
+        return g
 
-    def expected(self, model: HasPairCorrelation) -> Float[Array, "types types steps"]:
-        return self.exposure * self._g(model)
+    def mean(self, curve: Curve) -> Curve:
+        return self.exposure * curve
 
-    def __call__(self, model: HasPairCorrelation) -> Float[Array, ""]:
-        g = self._g(model)
-        mean = (self.exposure * g).sum(axis=-1)
+    def pull(self, curve: Curve, slope: Curve) -> Curve:
+        mean = self.mean(curve).sum(axis=-1, keepdims=True)
+        rise = self.mean(slope).sum(axis=-1, keepdims=True)
+        return self.normalised * rise / np.where(mean > 0, mean, np.inf) - slope / curve
+
+    def distance(self, curve: Curve) -> Float[Any, ""]:
+        xp = namespace(curve)
+        mean = self.mean(curve).sum(axis=-1)
         seen = self.observed.sum(axis=-1)
         total = self.exposure.sum(axis=-1)
         unseen = total == 0  # a type with no points
-        given = times(seen, jnp.log((mean + unseen) / (total + unseen)))
-        return jnp.where(self.normalised, given, mean).sum() - jnp.sum(self.observed * jnp.log(g))
+        given = times(seen, xp.log((mean + unseen) / (total + unseen)))
+        return xp.where(self.normalised, given, mean).sum() - xp.sum(self.observed * xp.log(curve))
 
     def coarse(self) -> Self:
         observed, exposure, radii = (

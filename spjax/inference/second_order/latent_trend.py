@@ -42,7 +42,7 @@ _UNSETTLED = (
 def alternated(
     method: "TwoStep", model: Model, basis: Basis, quads: Sequence[QuadScheme], variance: bool
 ) -> Estimates:
-    check_quads(quads)
+    check_quads(quads, model)
     solver = LatentSolver(method, Poisson(model.trend), basis, variance)
     rows = solver.rows(quads)
     first = _without_curves(solver, quads)

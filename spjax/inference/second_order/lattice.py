@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.geometry.quadrature.scheme import Quadrature
-from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
 from spjax.numerics.axis import Axis, bilinear
 from spjax.numerics.fft import Fields, host_fft
 
@@ -55,6 +55,8 @@ class Lattice:
         lower, upper = quadrature.tiling.frame()
         radii = np.linalg.norm(upper - lower) * np.geomspace(1e-5, 1, 200)
         excess = np.trace(model.by_types(model.k_function(radii), radii) - math.pi * radii**2)
+        if isinstance(model, HasDeterminantalKernel):  # it has a deficit of pairs
+            excess = -excess
         half, whole = (radii[np.argmax(excess >= share * excess[-1])] for share in (0.5, 0.9999))
         # Under a constant trend, nothing but the clusters themselves varies on their scale.
         cells = _CELLS_IN_RANGE / (1 + 2 * quadrature.predictors.is_constant)

@@ -26,7 +26,7 @@ _NOT_JOINT = "The joint likelihood {}, so the estimates are those of two steps."
 
 
 @dataclass(frozen=True, kw_only=True)
-class _PairMethod(TwoStep):
+class PairMethod(TwoStep):
     """Counts of pairs in 512 rings that narrow towards zero, against their expected numbers."""
 
     # Whether a pair's first point is a data point, and not a draw from the fitted intensity.
@@ -78,11 +78,11 @@ class _PairMethod(TwoStep):
 
 
 @dataclass(frozen=True, kw_only=True)
-class PalmLikelihood(_PairMethod):
+class PalmLikelihood(PairMethod):
     """Fit the trend, then treat the neighbours of each point as Poisson with intensity λ × g.
 
-    It serves cluster and Cox models. The first step is `CompositeLikelihood`, which gives the
-    intensity λ. The second estimates the parameters of the pair correlation g.
+    It serves cluster, Cox and determinantal models. The first step is `CompositeLikelihood`, which
+    gives the intensity λ. The second estimates the parameters of the pair correlation g.
 
     Args:
         grid: Dummy points a side for the trend's quadrature, as a number or `(nx, ny)`. By default
@@ -94,7 +94,8 @@ class PalmLikelihood(_PairMethod):
             `"poisson"`, or your own. See `CompositeLikelihood`.
         trend: An `sp.Logistic`, to fit the trend against random dummy points and not by quadrature.
         r_max: The distance to the furthest neighbour. By default it is a fifth of the window's
-            shorter side, or the radius that holds 1,000 points on average if that is less.
+            shorter side, or the radius that holds 1,000 points on average if that is less. For a
+            determinantal model, the radius holds 25.
 
     Example:
         >>> sp.fit(sp.Thomas(), seedlings, sp.PalmLikelihood(r_max=1.5)).converged
@@ -106,12 +107,13 @@ class PalmLikelihood(_PairMethod):
 
 
 @dataclass(frozen=True, kw_only=True)
-class SecondOrderLikelihood(_PairMethod):
+class SecondOrderLikelihood(PairMethod):
     """Maximise Σ log ρ(u, v) - ∬ ρ over the pairs within `r_max`, where ρ = λ(u) λ(v) g(|u - v|).
 
     This composite likelihood serves cluster and Cox models (Waagepetersen 2013, lecture 5). By
     default a first step fits the intensity λ by `CompositeLikelihood`, and this one the pair
-    correlation g. It weights no point, so prefer it to `MinimumContrast` under a steep trend.
+    correlation g. It weights no point, so prefer it to `MinimumContrast` under a steep trend. It
+    is the default method for determinantal models.
 
     Args:
         grid: Dummy points a side for the trend's quadrature, as a number or `(nx, ny)`. By default
@@ -123,8 +125,10 @@ class SecondOrderLikelihood(_PairMethod):
             `"poisson"`, or your own. See `CompositeLikelihood`.
         trend: An `sp.Logistic`, to fit the trend against random dummy points and not by quadrature.
         r_max: The greatest distance within a pair. By default it is a fifth of the window's shorter
-            side, or the radius that holds 1,000 points on average if that is less.
-        joint: Whether to fit the trend by this likelihood too, and not by a first step.
+            side, or the radius that holds 1,000 points on average if that is less. For a
+            determinantal model, the radius holds 25.
+        joint: Whether to fit the trend by this likelihood too, and not by a first step. It does not
+            serve determinantal models.
         normalised: Whether a second step conditions on the number of pairs, as spatstat's clik2
             does. The first step's overall level then drops out.
 

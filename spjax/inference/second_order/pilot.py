@@ -17,6 +17,8 @@ from spjax.geometry.predictors import for_each_mark
 from spjax.inference.estimates import Estimates
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme
 from spjax.inference.second_order.rings import PairLattice
+from spjax.models.base import Model
+from spjax.models.capabilities import HasDeterminantalKernel
 from spjax.models.formula import Formula
 from spjax.models.layout import Layout
 from spjax.models.poisson import Poisson
@@ -233,11 +235,12 @@ def pairs_present(pilots: Sequence[PilotIntensity]) -> Bool[np.ndarray, "fits ty
     return present[:, :, None, None] & present[:, None, :, None]
 
 
-def check_quads(quads: Sequence[QuadScheme]) -> None:
+def check_quads(quads: Sequence[QuadScheme], model: Model | None = None) -> None:
+    family = "determinantal" if isinstance(model, HasDeterminantalKernel) else "cluster"
     if any(quad.quadrature.predictors.reference is not None for quad in quads):
         raise InputError(
-            "A cluster model's trend cannot use numeric marks. Make them into labels, with "
+            f"A {family} model's trend cannot use numeric marks. Make them into labels, with "
             "levels=[...], or cut them into classes."
         )
     if quads[0].patterns.window.dimension != 2:
-        raise InputError("A cluster model needs a plane window. Try sp.Poisson or sp.Gibbs.")
+        raise InputError(f"A {family} model needs a plane window. Try sp.Poisson or sp.Gibbs.")

@@ -1,4 +1,4 @@
-"""The driver of every fit of a Cox process: the trend, then the pairs (Møller 2008, §3.2)."""
+"""The driver of every fit by a pair correlation: the trend, then the pairs (Møller 2008, §3.2)."""
 
 import abc
 import math
@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
@@ -31,6 +32,8 @@ from spjax.inference.second_order.criteria import (
     solve_criteria,
     uninformed,
 )
+from spjax.inference.second_order.determinantal import scale as determinantal_scale
+from spjax.inference.second_order.determinantal import verdicts as determinantal_verdicts
 from spjax.inference.second_order.latent_trend import alternated
 from spjax.inference.second_order.lattice import Lattice
 from spjax.inference.second_order.pilot import (
@@ -43,7 +46,7 @@ from spjax.inference.second_order.verdicts import doubts as cluster_doubts
 from spjax.inference.second_order.verdicts.restarts import restarted, within_valid
 from spjax.inference.second_order.verdicts.score_test import close_pairs_test
 from spjax.models.base import Model, with_trend
-from spjax.models.capabilities import HasPairCorrelation, Needs
+from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation, Needs
 from spjax.models.contracts import is_users
 from spjax.models.formula.basis import Basis
 from spjax.models.frames import ModelFrame
@@ -52,6 +55,9 @@ from spjax.models.poisson import Poisson
 from spjax.numerics.linear import sandwich
 
 _FINEST_TILES = 512**2  # as many as the cells of the finest lattice for pairs
+# The points within the default r_max. A determinantal process repels only the nearest few.
+_NEIGHBOURS = 1000
+_REPELLED_NEIGHBOURS = 25
 
 
 class TwoStepData(Prepared):
@@ -93,7 +99,22 @@ class TwoStepData(Prepared):
                 f"These data were prepared for cluster and Cox models, not a {model.title}. Call "
                 "sp.prepare again with this model."
             )
+        if isinstance(model, HasDeterminantalKernel) and self.criterion.crowding is None:
+            raise InputError(
+                "These data were prepared for cluster and Cox models, and do not say where a "
+                f"{model.title} exists. Call sp.prepare again with this model."
+            )
         self.first.check(model)
+
+    def bounds(self, layout: Layout[Any]) -> tuple[Any, Any]:
+        """A determinantal scale is kept where the first step's intensity lets the process exist."""
+        lower = np.full(layout.size, -np.inf)
+        if not isinstance(layout.template, HasDeterminantalKernel):
+            return lower, layout.upper
+        assert self.criterion.crowding is not None
+        least, greatest = self.criterion.crowding.log_scales(layout.template)
+        in_trend = layout.in_trend
+        return jnp.where(in_trend, lower, least), jnp.where(in_trend, layout.upper, greatest)
 
 
 class Step(NamedTuple):
@@ -103,6 +124,7 @@ class Step(NamedTuple):
         value: the working vector: the trend's entries, then the clusters'.
         held: the reported entries that are at an end of their range, or that no pair informs.
         derivatives: what `solve_criteria` gave.
+        criterion: for a determinantal model, this fit's own.
     """
 
     number: int
@@ -111,6 +133,7 @@ class Step(NamedTuple):
     held: np.ndarray
     r_max: float
     derivatives: np.ndarray
+    criterion: Criterion | None = None
 
     @property
     def trend(self) -> np.ndarray:
@@ -189,6 +212,11 @@ class TwoStep(QuadratureMethod):
                 "A logistic first step does not serve smooths, random effects or fields. Use "
                 "sp.MinimumContrast()."
             )
+        if isinstance(model, HasDeterminantalKernel) and self.refits_trend:
+            raise InputError(
+                f"A {model.title} exists only up to a scale that its trend sets, and this method "
+                "would move the trend after that. Use sp.SecondOrderLikelihood(), in two steps."
+            )
         family: Any = with_trend(model, Poisson().trend)
         if is_users(family) or (hasattr(family, "covariance") and is_users(family.covariance)):
             unset = family.matching(1.0, 1.0).unset()
@@ -203,6 +231,15 @@ class TwoStep(QuadratureMethod):
         self, pilots: Sequence[PilotIntensity], r_max: Float[np.ndarray, " fits"]
     ) -> Criterion:
         """Each fit's criterion, along a leading axis."""
+
+    def criteria_for(
+        self, model: Model, pilots: Sequence[PilotIntensity], r_max: Float[np.ndarray, " fits"]
+    ) -> Criterion:
+        """`criteria`, with whatever more the model's capabilities call for."""
+        criteria = self.criteria(pilots, r_max)
+        if isinstance(model, HasDeterminantalKernel):
+            return replace(criteria, crowding=determinantal_scale.crowding(pilots))
+        return criteria
 
     @abc.abstractmethod
     def pair_influence(
@@ -238,7 +275,7 @@ class TwoStep(QuadratureMethod):
         basis, quads = self.plan(model, frames, key)
         data = self._first_data(model, basis, quads)
         first, pilots, r_max = self.first_step(model, basis, quads, 1, 0)
-        criterion = jax.tree.map(lambda leaf: leaf[0], self.criteria(pilots, r_max))
+        criterion = jax.tree.map(lambda leaf: leaf[0], self.criteria_for(model, pilots, r_max))
         return TwoStepData(data, criterion), first.omissions
 
     def prepare_each(
@@ -249,7 +286,7 @@ class TwoStep(QuadratureMethod):
         criteria = []
         for quad in quads:
             _, pilots, r_max = self.first_step(model, basis, [quad], len(quad.patterns), 0)
-            criteria.append(self.criteria(pilots, r_max))
+            criteria.append(self.criteria_for(model, pilots, r_max))
         joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), *criteria)
         return TwoStepData(first, joined), omissions(quads)
 
@@ -263,7 +300,7 @@ class TwoStep(QuadratureMethod):
         first: Estimates | None = None,
     ) -> tuple[Estimates, list[PilotIntensity], Float[np.ndarray, " fits"]]:
         """The trend, unless that is given as `first`; its intensities; and the pairs' range."""
-        check_quads(quads)
+        check_quads(quads, model)
         assert isinstance(model, HasPairCorrelation)
         pooled = not model.named_types and quads[0].quadrature.predictors.types is not None
         if pooled and self.refits_trend:
@@ -293,8 +330,10 @@ class TwoStep(QuadratureMethod):
         ]
         shorter = shorter_side(pilots)
         if self.r_max is None:
+            repels = isinstance(model, HasDeterminantalKernel)
+            neighbours = _REPELLED_NEIGHBOURS if repels else _NEIGHBOURS
             crowded = np.sqrt(
-                1000 * first.omissions.whole / math.pi / np.maximum(first.fits.used, 1)
+                neighbours * first.omissions.whole / math.pi / np.maximum(first.fits.used, 1)
             )
             return first, pilots, np.minimum(shorter / 5, crowded)
         if self.r_max >= shorter:
@@ -314,6 +353,8 @@ class TwoStep(QuadratureMethod):
         self, model: HasPairCorrelation, pilots: Sequence[PilotIntensity], criteria: Criterion
     ) -> tuple[SecondStep, Criterion]:
         """The cluster parameters of each fit, and the criteria that they minimise."""
+        if isinstance(model, HasDeterminantalKernel):
+            return determinantal_scale.solve_scales(model, criteria, self.max_steps), criteria
         shared = with_trend(model, Poisson().trend), np.asarray(self.max_steps)
 
         def minimised(criteria: Criterion) -> SecondStep:
@@ -341,7 +382,7 @@ class TwoStep(QuadratureMethod):
         """Estimates without variances, and what those need."""
         assert isinstance(model, HasPairCorrelation)
         first, pilots, r_max = self.first_step(model, basis, quads, fits, checked, first)
-        asked = self.criteria(pilots, r_max)
+        asked = self.criteria_for(model, pilots, r_max)
         (second, derivatives, _), criteria = self.second_step(model, pilots, asked)
         doubts = first.fits.doubts.copy()
         if isinstance(asked, PairLikelihood) and isinstance(criteria, PairLikelihood):
@@ -375,6 +416,8 @@ class TwoStep(QuadratureMethod):
         held = np.c_[first.fits.pinned != 0, (second.pinned != 0) | (second.drift != 0) | unseen]
         rest = zip(each.value, held, r_max, derivatives, strict=True)
         steps = [Step(i, layout, *own) for i, own in enumerate(rest)]
+        if isinstance(model, HasDeterminantalKernel):
+            steps = [own._replace(criterion=criteria.row(own.number)) for own in steps]
         reason = self.no_cluster_variance(model)
         if not first.reported.all():
             reason = "the trend has too many parameters; use sp.bootstrap"
@@ -416,17 +459,22 @@ class TwoStep(QuadratureMethod):
         duplicates = np.sum([pilot.duplicates() for pilot in pilots], axis=0)
         doubts: list[list[str]] = [[doubt] * bool(doubt) for doubt in each.doubts]
         present = types_present(pilots)
+        repels = isinstance(found.layout.template, HasDeterminantalKernel)
+        about_duplicates = (determinantal_verdicts if repels else cluster_doubts).duplicates
         for i in np.flatnonzero(duplicates):
-            doubts[i].append(cluster_doubts.duplicates(duplicates[i]))
+            doubts[i].append(about_duplicates(duplicates[i]))
         for i in np.flatnonzero(each.converged & (each.used > 0)).tolist():
             done = Finish(steps[i].value)
             if found.reported.all():
                 done = self.finish(pilots, steps[i], variance=variance)
-                _record(each, i, done, variance)
+                _record(each, i, done, variance, "repulsion" if repels else "clustering")
             if done.refitted:  # what went wrong with its start no longer matters
                 doubts[i] = [own.replace(cluster_doubts.UNBOUNDED, "") for own in doubts[i]]
             drift = each.drift[i, -steps[i].derivatives.shape[-1] :]
-            doubts[i] += _checked(pilots, steps[i], done, drift, present[i], variance)
+            if not repels:
+                doubts[i] += _checked(pilots, steps[i], done, drift, present[i], variance)
+            elif variance:
+                doubts[i] += determinantal_verdicts.verdicts(self, pilots, steps[i], done)
             doubts[i] += [done.doubt, *self.doubts(pilots, steps[i])]
         each.doubts[:] = [" ".join(filter(None, own)).strip() for own in doubts]
         # The information is the composite likelihood's, and serves only its own estimates.
@@ -512,7 +560,7 @@ def total_variance(
     return covariance, noise
 
 
-def _record(each: PerFit, row: int, done: Finish, variance: bool) -> None:
+def _record(each: PerFit, row: int, done: Finish, variance: bool, dependence: str) -> None:
     each.refined[row] += done.value - each.value[row]
     each.value[row] = done.value
     each.covariance[row] = done.covariance
@@ -520,8 +568,8 @@ def _record(each: PerFit, row: int, done: Finish, variance: bool) -> None:
     each.settings[row].update(done.refitted or {})
     if done.loss is not None:
         each.loss[row] = done.loss
-    if variance:
-        line = "sandwich, with the fitted clustering"
+    if variance and "Standard errors" not in (done.refitted or {}):
+        line = f"sandwich, with the fitted {dependence}"
         if done.dummies is not None:
             each.noise[row] = done.dummies
             line += " and the dummy points"

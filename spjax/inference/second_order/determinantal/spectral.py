@@ -1,0 +1,217 @@
+"""Maximum likelihood for a stationary determinantal process, by its spectral approximation."""
+
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.errors import InputError
+from spjax.inference.estimates import Estimates, Omissions
+from spjax.inference.quadrature.data.arrays import Prepared
+from spjax.inference.second_order.criteria import Criterion, SecondStep
+from spjax.inference.second_order.determinantal import scale as search
+from spjax.inference.second_order.determinantal.periodic import PeriodicLikelihood
+from spjax.inference.second_order.pair_likelihood import PairMethod
+from spjax.inference.second_order.pilot import PilotIntensity
+from spjax.inference.second_order.two_step import Finish, Step
+from spjax.models.base import Model
+from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation, Needs
+from spjax.models.frames import ModelFrame
+
+MOST_POINTS = 3000  # in one pattern
+_SPACING = 0.7  # between the logs of the scales that are tried first
+_LARGEST_BIAS = 0.5  # in standard errors
+_INSTEAD = "Use sp.SecondOrderLikelihood()."
+
+
+def _not_an_option() -> Any:
+    return field(default=None, init=False, repr=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SpectralLikelihood(PairMethod):
+    """Maximise a determinantal process's likelihood, with the rectangle's opposite sides joined.
+
+    This is the periodic approximation of Lavancier, Møller & Rubak (2015). As there, the intensity
+    is the number of points over the area, and the likelihood is maximised over the scale. Its
+    AIC compares kernels with each other, and with a Poisson model.
+
+    It needs a constant trend and rectangles. Its time grows as the cube of a pattern's size, which
+    may be up to 3,000 points. `SecondOrderLikelihood` has none of these limits.
+
+    Args:
+        max_steps: The most steps that the solver may take.
+
+    Example:
+        >>> regular = sp.simulate(key, sp.Determinantal(2.0, sp.Gaussian(scale=0.3)), window)
+        >>> fit = sp.fit(sp.Determinantal("1", sp.Gaussian()), regular, sp.SpectralLikelihood())
+        >>> round(fit.params["scale"], 1)
+        0.3
+    """
+
+    grid: None = _not_an_option()
+    weights: None = _not_an_option()
+    dummy: None = _not_an_option()
+    r_max: None = _not_an_option()
+    trend: None = _not_an_option()
+
+    title: ClassVar[str] = "spectral likelihood"
+    objective: ClassVar[str] = "Log likelihood"
+    needs: ClassVar[Needs] = HasDeterminantalKernel
+    serves_latent_terms: ClassVar[bool] = False
+    from_points: ClassVar[bool] = False
+
+    def check(self, model: Model) -> None:
+        if model.formula_variables != ():
+            raise InputError(
+                'The spectral likelihood is for a stationary process, so the trend must be "1". '
+                f"{_INSTEAD}"
+            )
+        super().check(model)
+
+    def prepare(
+        self, model: Model, frames: Sequence[ModelFrame], key: Any
+    ) -> tuple[Prepared, Omissions]:
+        raise InputError(
+            "The spectral likelihood runs on the host, and has no loss for JAX. Use sp.fit, or "
+            "prepare sp.SecondOrderLikelihood()."
+        )
+
+    prepare_each = prepare
+
+    def describe(
+        self, pilots: Sequence[PilotIntensity], criteria: Criterion
+    ) -> list[dict[str, str]]:
+        return [{"Edges": "opposite sides joined"} for _ in criteria.r_max]
+
+    def second_step(
+        self, model: HasPairCorrelation, pilots: Sequence[PilotIntensity], criteria: Criterion
+    ) -> tuple[SecondStep, Criterion]:
+        """The criteria give the range of the scale, and serve the tests of the close pairs."""
+        assert isinstance(model, HasDeterminantalKernel)
+        steps = []
+        for fit in range(len(criteria.r_max)):
+            criterion = criteria.row(fit)
+            loss = functools.partial(_loss, _likelihoods(model, pilots, fit), _intensity(criterion))
+            tried = search.log_scales(model, criterion, _SPACING)
+            found = search.minimum(loss, tried, self.max_steps, 1e-4)
+            steps.append(search.examined(model, criterion, found))
+        return search.stacked(steps), criteria
+
+    def finish(self, pilots: Sequence[PilotIntensity], step: Step, *, variance: bool) -> Finish:
+        """The scale's score is uncorrelated with the count, whose mean does not depend on it."""
+        model = step.layout.model(step.value)
+        assert step.criterion is not None
+        likelihoods = _likelihoods(model, pilots, step.number)
+        intensity = _intensity(step.criterion)
+        done = Finish(step.value, loss=_loss(likelihoods, intensity, step.value[-1]))
+        if not variance:
+            return done
+        count_only = step._replace(held=np.r_[step.held[:-1], True])
+        covariance, _ = self.sandwich(pilots, count_only, self.grids(pilots, step))
+        lines = {"Standard errors": "observed information, with the variance of the count"}
+        done = done._replace(covariance=covariance, refitted=lines)
+        if step.held[-1]:
+            return done
+        points = pilots[0].first.fits.used[step.number]
+        information, mixed = _information(likelihoods, intensity, step.value[-1], points)
+        level = pilots[0].scores(step.trend, pilots[0].tile_sites)[1][0]
+        carried = np.eye(len(step.value))
+        carried[-1, :-1] = -mixed / information * level
+        covariance = carried @ covariance @ carried.T
+        covariance[-1, -1] = covariance[-1, -1] + 1 / information if information > 0 else np.nan
+        doubt = " ".join(_edge_bias(model, pilots, covariance[-1, -1]))
+        return done._replace(covariance=covariance, doubt=doubt)
+
+    def finished(
+        self, found: Estimates, pilots: list[PilotIntensity], steps: list[Step], variance: bool
+    ) -> Estimates:
+        found = super().finished(found, pilots, steps, variance)
+        # The AIC of a likelihood counts its parameters.
+        for covariance, information in zip(
+            found.fits.covariance, found.fits.information, strict=True
+        ):
+            information[:] = np.linalg.pinv(covariance) if np.isfinite(covariance).all() else np.nan
+        return found
+
+
+def _intensity(criterion: Criterion) -> float:
+    assert criterion.crowding is not None
+    return float(criterion.crowding.peak)
+
+
+def _likelihoods(
+    model: HasDeterminantalKernel, pilots: Sequence[PilotIntensity], fit: int
+) -> list[PeriodicLikelihood]:
+    """One for each of a fit's patterns."""
+    found = []
+    for pilot in pilots:
+        window = pilot.quad.patterns.window
+        if not window.is_rectangle:
+            raise InputError(
+                "The spectral likelihood joins a rectangle's opposite sides, and this window is "
+                f"no rectangle. {_INSTEAD}"
+            )
+        for place in range(fit * pilot.copies, (fit + 1) * pilot.copies):
+            xy = pilot.quad.patterns[place].xy
+            if len(xy) > MOST_POINTS:
+                raise InputError(
+                    f"The spectral likelihood takes time as the cube of a pattern's {len(xy):,} "
+                    f"points, and its limit is {MOST_POINTS:,}. {_INSTEAD}"
+                )
+            found.append(PeriodicLikelihood(model.kernel, xy - window.lower, window.sides))
+    if any(own.has_coincident_points for own in found):
+        raise InputError(
+            "Two points coincide, or face each other on opposite sides of the window, so the "
+            "spectral likelihood is zero at every scale. Remove duplicates, jitter the points by "
+            "the rounding of their coordinates, or use sp.SecondOrderLikelihood()."
+        )
+    return found
+
+
+def _loss(likelihoods: Sequence[PeriodicLikelihood], intensity: float, log_scale: float) -> float:
+    return -sum(own(intensity, math.exp(log_scale)) for own in likelihoods)
+
+
+def _information(
+    likelihoods: Sequence[PeriodicLikelihood], intensity: float, log_scale: float, points: int
+) -> tuple[float, float]:
+    """The loss's second derivatives: twice in log scale, and in log scale and log intensity."""
+    scale = math.exp(log_scale)
+    # Near the bound, the curvature changes within about 1 / points of the log scale.
+    nudge = min(1e-3, 0.1 / points * len(likelihoods))
+    meshes = [own.mesh(intensity, scale) for own in likelihoods]
+
+    def loss(in_intensity: int, in_scale: int) -> float:
+        at = intensity * math.exp(in_intensity * nudge), scale * math.exp(in_scale * nudge)
+        return -sum(own(*at, mesh) for own, mesh in zip(likelihoods, meshes, strict=True))
+
+    above = loss(0, 1)
+    below = loss(0, -1)
+    information = (above - 2 * loss(0, 0) + below) / nudge**2
+    mixed = (above - below - loss(-1, 1) + loss(-1, -1)) / (2 * nudge**2)
+    return information, mixed
+
+
+def _edge_bias(
+    model: HasDeterminantalKernel, pilots: Sequence[PilotIntensity], variance: Float[Any, ""]
+) -> Iterator[str]:
+    """Pairs that meet only across the joined sides do not repel, and so shrink the estimate."""
+    edges = float(model.width) * np.geomspace(1e-3, model.kernel.range_at(1e-3), 257)
+    r = np.sqrt(edges[1:] * edges[:-1])
+    g = np.asarray(model.pair_correlation(r))
+    slope = -np.gradient(g, np.log(r))
+    score = slope / np.maximum(g, 1e-12) * np.diff(edges**2)
+    sides = sum(pilot.copies * pilot.region.sides.sum() for pilot in pilots)
+    area = sum(pilot.copies * pilot.region.area for pilot in pilots)
+    across = np.minimum(2 / math.pi * r * sides / area, 1)
+    bias = -np.sum(score * (1 - g) * across) / np.sum(score * slope)
+    if bias**2 > _LARGEST_BIAS**2 * variance:
+        yield (
+            "The windows are narrow for so many points: joining their sides lowers the scale by "
+            f"about {bias:.1%}, or {bias / math.sqrt(variance):.1f} standard errors. {_INSTEAD}"
+        )
