@@ -118,7 +118,7 @@ class SpectralLikelihood(PairMethod):
         if step.held[-1]:
             return done
         points = pilots[0].first.fits.used[step.number]
-        information, mixed = _information(likelihoods, intensity, step.value[-1], points)
+        information, mixed = _information(model, likelihoods, intensity, points)
         level = pilots[0].scores(step.trend, pilots[0].tile_sites)[1][0]
         carried = np.eye(len(step.value))
         carried[-1, :-1] = -mixed / information * level
@@ -178,12 +178,15 @@ def _loss(likelihoods: Sequence[PeriodicLikelihood], intensity: float, log_scale
 
 
 def _information(
-    likelihoods: Sequence[PeriodicLikelihood], intensity: float, log_scale: float, points: int
+    model: HasDeterminantalKernel,
+    likelihoods: Sequence[PeriodicLikelihood],
+    intensity: float,
+    points: int,
 ) -> tuple[float, float]:
     """The loss's second derivatives: twice in log scale, and in log scale and log intensity."""
-    scale = math.exp(log_scale)
     # Near the bound, the curvature changes within about 1 / points of the log scale.
     nudge = min(1e-3, 0.1 / points * len(likelihoods))
+    scale = min(float(model.width), model.greatest_scale(intensity) * math.exp(-nudge))
     meshes = [own.mesh(intensity, scale) for own in likelihoods]
 
     def loss(in_intensity: int, in_scale: int) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 
 from spjax.errors import counted
 from spjax.geometry.pairs.corrections import NO_CORRECTION
@@ -21,8 +22,8 @@ from spjax.models.capabilities import HasDeterminantalKernel
 if TYPE_CHECKING:
     from spjax.inference.second_order.two_step import Finish, Step, TwoStep
 
-_CHANCE = 4.0  # a `repulsion_deviance` that Poisson points pass about once in twenty
-_CLUSTERED = 9.0  # a deviance of close pairs that they pass under once in a hundred
+_CHANCE = 4.0  # a deviance of repulsion that Poisson points pass about once in twenty
+_CLEAR = 9.0  # a deviance of close pairs that they pass under once in a hundred
 _TOO_REGULAR = 2.33  # standard errors beyond the greatest scale
 _STEEP = 2.0  # the greatest intensity, over that at a typical point
 
@@ -56,7 +57,8 @@ def verdicts(
     assert step.criterion.crowding is not None
     is_at_bound = step.held[-1] and step.value[-1] >= step.criterion.crowding.log_scales(model)[1]
     is_poisson = step.held[-1] and not is_at_bound
-    is_regular = repulsion_deviance(model, pilots, step) > _CHANCE
+    within, anywhere = repulsion_deviances(model, pilots, step)
+    is_regular = anywhere > _CHANCE
     clustering = _clustering(pilots, step, is_regular)
     if clustering:
         yield clustering
@@ -65,17 +67,27 @@ def verdicts(
     elif is_poisson:
         yield MISSED
     if is_at_bound and is_regular:
-        yield from _about_the_bound(method, pilots, step)
+        yield from _about_the_bound(method, pilots, step, anywhere - within)
+    if is_at_bound and _steepness(pilots, step) > _STEEP:
+        yield (
+            f"The greatest intensity is {_steepness(pilots, step):.3g} times that at a typical "
+            "point, and it limits the scale everywhere."
+        )
     if np.ndim(done.covariance) and not step.held[-1] and is_regular:
         is_rough = relative_error(done.covariance, done.noise) > ROUGH_ERROR
         if is_rough.any():
             yield rough_errors(np.array(step.layout.names)[is_rough].tolist())
 
 
-def repulsion_deviance(
+def repulsion_deviances(
     model: HasDeterminantalKernel, pilots: Sequence[PilotIntensity], step: "Step"
-) -> float:
-    """Twice the log ratio of the close pairs' likelihoods: the best scale's, over Poisson's."""
+) -> tuple[float, float]:
+    """Twice the log ratio of the close pairs' likelihoods: the best scale's, over Poisson's.
+
+    Returns:
+        That among the scales that exist; and among those that would at a typical point's
+        intensity, as a narrow peak may rule out all the repulsion that the points show.
+    """
     assert step.criterion is not None
     observed = 0.0
     exposure = 0.0
@@ -87,13 +99,32 @@ def repulsion_deviance(
         cells = lattice.gather(mass)
         exposure += lattice.expected_pairs(cells, cells) * pilot.copies
     pairs = PairLikelihood(observed / 2, step.r_max * MIDDLES, step.r_max, exposure / 2, False)
-    curves = list(map(curves_of(model, pairs), log_scales(model, step.criterion)))
-    return 2 * float(pairs.distance(np.ones_like(curves[0])) - min(map(pairs.distance, curves)))
+    curve_at = curves_of(model, pairs)
+    poisson = pairs.distance(np.ones_like(pairs.observed))
+
+    def deviance(tried: Float[np.ndarray, " m"]) -> float:
+        return 2 * float(poisson - min(pairs.distance(curve_at(value)) for value in tried))
+
+    existing = log_scales(model, step.criterion)
+    within = deviance(existing)
+    steepness = _steepness(pilots, step)
+    if steepness < 1.1:
+        return within, within
+    beyond = existing[-1] + np.linspace(0, math.log(steepness) / 2, 16)
+    return within, max(within, deviance(beyond))
+
+
+def _steepness(pilots: Sequence[PilotIntensity], step: "Step") -> float:
+    """The greatest intensity, over its mean at the points."""
+    assert step.criterion is not None
+    assert step.criterion.crowding is not None
+    peak, squares = step.criterion.crowding
+    return float(peak * pilots[0].first.fits.used[step.number] / squares)
 
 
 def _clustering(pilots: Sequence[PilotIntensity], step: "Step", is_regular: bool) -> str:
     test = close_pairs_test(pilots, step.number, step.r_max)
-    if not test.deviance[0, 0] > _CLUSTERED:
+    if not test.deviance[0, 0] > _CLEAR:
         return ""
     remedy = "Add terms to the trend, or use a cluster model such as sp.Thomas."
     if is_regular:
@@ -107,28 +138,21 @@ def _clustering(pilots: Sequence[PilotIntensity], step: "Step", is_regular: bool
 
 
 def _about_the_bound(
-    method: "TwoStep", pilots: Sequence[PilotIntensity], step: "Step"
+    method: "TwoStep", pilots: Sequence[PilotIntensity], step: "Step", lost_deviance: float
 ) -> Iterator[str]:
+    """The score test is weak far under the best scale, where the deviance that is lost is not."""
     beyond = _errors_beyond_the_bound(method, pilots, step)
-    if beyond > _TOO_REGULAR:
+    if beyond > _TOO_REGULAR or lost_deviance > _CLEAR:
+        size = f"{beyond:.1f} standard errors" if beyond > _TOO_REGULAR else "well"
         yield (
             "The points are more regular than this kernel allows: their close pairs ask for a "
-            f"scale {beyond:.1f} standard errors past the bound. The fit understates their "
-            "repulsion. Use a Gibbs model, such as sp.Strauss or sp.SoftCore."
+            f"scale {size} past the bound. The fit understates their repulsion. Use a Gibbs "
+            "model, such as sp.Strauss or sp.SoftCore."
         )
     elif np.isfinite(beyond):
         yield (
             "The close pairs are within chance of that most repulsive process, so the true scale "
             "may be at the bound or somewhat under it. sp.envelope checks the fit further."
-        )
-    assert step.criterion is not None
-    assert step.criterion.crowding is not None
-    peak, squares = step.criterion.crowding
-    steepness = peak * pilots[0].first.fits.used[step.number] / squares
-    if steepness > _STEEP:
-        yield (
-            f"The greatest intensity is {steepness:.3g} times that at a typical point, and it "
-            "limits the scale everywhere."
         )
 
 
