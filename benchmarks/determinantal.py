@@ -7,16 +7,18 @@ python -m benchmarks.determinantal verdicts [DATA_SETS]
 
 import json
 import math
+import re
 import subprocess
 import sys
 import tempfile
 import warnings
+from pathlib import Path
 
 import jax
 import numpy as np
 
 import spjax as sp
-from benchmarks.harness import R, peak_megabytes, race, seconds
+from benchmarks.harness import R, race, seconds
 
 SQUARE = sp.Window.rectangle(0, 1, 0, 1)
 HOLED = sp.Window.polygon(
@@ -38,7 +40,7 @@ FITS = {
     "composite likelihood, 200 points": ("clik2", _CLIK2, 200),
     "composite likelihood, 2,000 points": ("clik2", _CLIK2, 2000),
 }
-DRAWS = {"simulation, 10 × 100 points": (10, 100), "simulation, 500 points": (1, 500)}
+DRAWS = {"simulation, 4 × 100 points": (4, 100), "simulation, 300 points": (1, 300)}
 
 
 def _work(label, path):
@@ -63,7 +65,10 @@ def _reach(points):
 
 def _cold(label, path):
     """In a new process: the first call's seconds after the imports, and the peak memory."""
-    print(json.dumps([seconds(_work(label, path)), peak_megabytes()]))
+    taken = seconds(_work(label, path))
+    # The peak that getrusage gives would be the parent process's, if that is larger.
+    (peak,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    print(json.dumps([taken, int(peak) / 1024]))
 
 
 def _cold_in_r(setup, code):

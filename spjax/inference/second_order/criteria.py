@@ -2,7 +2,7 @@
 
 import abc
 import math
-from dataclasses import field, replace
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -61,7 +61,7 @@ class Criterion(abc.ABC):
     observed: Float[Any, "types types steps"]
     radii: Float[Any, " steps"]
     r_max: Float[Any, ""]
-    crowding: Crowding | None = field(default=None, kw_only=True)
+    crowding: Crowding | None = eqx.field(default=None, kw_only=True)
 
     @abc.abstractmethod
     def curve(self, model: HasPairCorrelation, radii: Float[Any, " steps"]) -> Curve:

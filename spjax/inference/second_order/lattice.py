@@ -57,6 +57,8 @@ class Lattice:
         excess = np.trace(model.by_types(model.k_function(radii), radii) - math.pi * radii**2)
         if isinstance(model, HasDeterminantalKernel):  # it has a deficit of pairs
             excess = -excess
+            if quadrature.predictors.is_constant and quadrature.domain.is_rectangle:
+                sizes = {"most": 128**2, **sizes}  # only the edges differ, and by little
         half, whole = (radii[np.argmax(excess >= share * excess[-1])] for share in (0.5, 0.9999))
         # Under a constant trend, nothing but the clusters themselves varies on their scale.
         cells = _CELLS_IN_RANGE / (1 + 2 * quadrature.predictors.is_constant)

@@ -94,7 +94,7 @@ class PeriodicLikelihood:
             return float(total)
         # At the greatest scale the constant wave is certain, and its terms are infinite apart.
         constant = intensity * scale**2 * self._integral
-        ones = solve_triangular(factor, np.ones(self._n), trans="T") if self._n else np.zeros(0)
+        ones = solve_triangular(factor, np.ones(self._n), trans=1) if self._n else np.zeros(0)
         share = 1 - constant + constant**2 * (ones @ ones) / area
         return float(total + constant + math.log(share)) if share > 0 else -math.inf
 
@@ -103,7 +103,7 @@ class PeriodicLikelihood:
     ) -> Float[np.ndarray, " m"]:
         total = np.zeros(gaps.shape[1])
         for image in itertools.product(*(range(-own, own + 1) for own in mesh.images)):
-            x, y = (gaps + (image * self._sides)[:, None]) / scale
+            x, y = (gaps + np.multiply(image, self._sides)[:, None]) / scale
             total += np.asarray(self._kernel.correlation(np.sqrt(x * x + y * y)))
         return total
 

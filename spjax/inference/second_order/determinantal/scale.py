@@ -1,5 +1,6 @@
 """The search for a determinantal kernel's scale. It has one dimension, and runs on the host."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from spjax.simulation.direct.peak import greatest_intensity
 
 _SPACING = 0.25  # between the logs of the scales that are tried first
 _NUDGE = 1e-4
+_GOLDEN = (3 - math.sqrt(5)) / 2
 
 
 class Minimum(NamedTuple):
@@ -51,25 +53,58 @@ def minimum(
     loss: Callable[[float], float], tried: Float[np.ndarray, " m"], max_steps: int, tolerance: float
 ) -> Minimum:
     """The best of the rising log scales that are `tried`, refined between its neighbours."""
-    from scipy.optimize import minimize_scalar
-
     losses = np.array([loss(value) for value in tried])
     if not np.isfinite(losses).any():
         return Minimum(tried[0], np.nan, 0, False)
     # A criterion that does not look at the least scales is flat there, to within its rounding.
-    least = np.nanmin(losses)
-    best = int(np.argmax(losses <= least + 1e-13 * abs(least)))
+    rounding = 1e-13 * abs(np.nanmin(losses))
+    best = int(np.argmax(losses <= np.nanmin(losses) + rounding))
+    points = list(zip(tried.tolist(), losses.tolist(), strict=True))
+    bracket = points[max(best - 1, 0) : best + 2]
     end = {0: -1, len(tried) - 1: 1}.get(best, 0)
-    if end and loss(tried[best] - end * _NUDGE) >= losses[best] - 1e-13 * abs(least):
-        return Minimum(tried[best], losses[best], end, True)
-    # Brent's tolerance is partly relative, so the search is centred, and has no unit.
-    centre = tried[best]
-    bounds = tried[max(best - 1, 0)] - centre, tried[min(best + 1, len(tried) - 1)] - centre
-    options = {"xatol": tolerance, "maxiter": max_steps}
-    found = minimize_scalar(lambda move: loss(centre + move), bounds=bounds, options=options)
-    if not found.fun <= losses[best]:  # pyright: ignore[reportAttributeAccessIssue]
-        return Minimum(centre, losses[best], end, bool(found.success))  # pyright: ignore
-    return Minimum(centre + found.x, found.fun, 0, bool(found.success))  # pyright: ignore
+    if end:
+        inside = points[best][0] - end * _NUDGE
+        bracket.insert(1, (inside, loss(inside)))
+        if not bracket[1][1] < losses[best] - rounding:
+            return Minimum(*points[best], end, True)
+    return _refined(loss, bracket, max_steps, tolerance)
+
+
+def _refined(
+    loss: Callable[[float], float],
+    bracket: Sequence[tuple[float, float]],
+    max_steps: int,
+    tolerance: float,
+) -> Minimum:
+    """Parabolas through three points, the middle one lowest; golden sections if they stall.
+
+    SciPy has Brent's method, but importing it takes longer than a whole fit.
+    """
+    left, best, right = bracket
+    moves = [math.inf, math.inf]
+    for _ in range(max_steps):
+        below = left[0] - best[0]
+        above = right[0] - best[0]
+        wider = above if above > -below else below
+        if abs(wider) < 2 * tolerance:
+            return Minimum(*best, 0, True)
+        falling = (left[1] - best[1]) / below
+        rising = (right[1] - best[1]) / above
+        move = math.nan
+        if rising > falling:
+            move = (rising * below - falling * above) / (rising - falling) / 2
+        if not (abs(move) < moves[-2] / 2 and below < move < above):
+            move = _GOLDEN * wider
+        if abs(move) < tolerance:
+            move = math.copysign(tolerance, wider)
+        moves.append(abs(move))
+        new = best[0] + move, loss(best[0] + move)
+        if new[1] < best[1]:
+            left, right = (best, right) if move > 0 else (left, best)
+            best = new
+        else:
+            left, right = (left, new) if move > 0 else (new, right)
+    return Minimum(*best, 0, False)
 
 
 def log_scales(
@@ -99,7 +134,7 @@ def solve_scale(model: HasDeterminantalKernel, criterion: Criterion, max_steps: 
     def loss(log_scale: float) -> float:
         return float(criterion.distance(curve_at(log_scale)))
 
-    return minimum(loss, log_scales(model, criterion), max_steps, 1e-7)
+    return minimum(loss, log_scales(model, criterion), max_steps, 1e-6)
 
 
 def solve_scales(model: HasDeterminantalKernel, criteria: Criterion, max_steps: int) -> SecondStep:
