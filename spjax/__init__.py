@@ -66,6 +66,7 @@ from spjax.inference.quadrature.composite import CompositeLikelihood
 from spjax.inference.quadrature.logistic import Logistic
 from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.inference.second_order.contrast import MinimumContrast
+from spjax.inference.second_order.determinantal.spectral import SpectralLikelihood
 from spjax.inference.second_order.pair_likelihood import PalmLikelihood, SecondOrderLikelihood
 from spjax.inference.second_order.quasi import QuasiLikelihood
 from spjax.inference.time.cox import SpaceTimePairLikelihood
@@ -83,6 +84,7 @@ from spjax.models.base import Model
 from spjax.models.bound_pattern import BoundPattern
 from spjax.models.capabilities import (
     HasConditionalIntensity,
+    HasDeterminantalKernel,
     HasIntensity,
     HasLatentField,
     HasPairCorrelation,
@@ -90,11 +92,12 @@ from spjax.models.capabilities import (
     Simulator,
 )
 from spjax.models.cox.cluster import Cauchy, Cluster, MaternCluster, Thomas
-from spjax.models.cox.covariances import Covariance, Exponential, Gaussian, Matern
+from spjax.models.cox.covariances import CauchyCovariance, Covariance, Exponential, Gaussian, Matern
 from spjax.models.cox.multivariate import MultivariateLGCP
 from spjax.models.cox.process import LGCP, MixedPoisson
 from spjax.models.cox.shot_noise import ShotNoise, ShotNoiseG
 from spjax.models.cox.variance_gamma import VarianceGamma, VarianceGammaShape
+from spjax.models.determinantal.process import Determinantal
 from spjax.models.formula import Formula
 from spjax.models.gibbs.interactions.area import AreaInteraction
 from spjax.models.gibbs.interactions.base import Interaction, LogLinearInteraction
@@ -183,6 +186,7 @@ __all__ = [
     "BoundPattern",
     "CaseControl",
     "Cauchy",
+    "CauchyCovariance",
     "Cluster",
     "Comparison",
     "CompositeLikelihood",
@@ -193,6 +197,7 @@ __all__ = [
     "Curve",
     "Delay",
     "Detected",
+    "Determinantal",
     "DiscOverlap",
     "Domain",
     "Envelope",
@@ -213,6 +218,7 @@ __all__ = [
     "Hamiltonian",
     "HardCore",
     "HasConditionalIntensity",
+    "HasDeterminantalKernel",
     "HasIntensity",
     "HasLatentField",
     "HasPairCorrelation",
@@ -293,6 +299,7 @@ __all__ = [
     "SpaceTimePseudolikelihood",
     "SpaceTimeStrauss",
     "SpaceTimeThomas",
+    "SpectralLikelihood",
     "SplinePotential",
     "Spread",
     "Strauss",

@@ -16,6 +16,7 @@ MEMBERS = {
     sp.HasSimulator: "simulate",
     sp.HasPairCorrelation: "pair_correlation k_function width matching",
     sp.HasLatentField: "fields matrix",
+    sp.HasDeterminantalKernel: "greatest_scale",
     sp.Cluster: "offspring_density radius_at sibling_density siblings_within",
     sp.Covariance: "correlation",
     sp.Interaction: "reach log_conditional log_bound",

@@ -18,7 +18,7 @@ from spjax.inference.matching import Request
 from spjax.inference.profiling import combinations, objectives, over_variants
 from spjax.inference.report import Report
 from spjax.models.base import with_interaction
-from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
 from spjax.models.frames import model_frames
 from spjax.progress import bar
 from spjax.results.bootstrap import Bootstrap, Refitted
@@ -72,7 +72,13 @@ def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Boo
     params = fit.params | {name: fit.irregular[name] for name in chosen}
     if not cores:
         draws, converged = _refits(request, groups, n, chosen, typed)
-        return with_warnings(Bootstrap(model.title, params, draws, converged))
+        result = Bootstrap(model.title, params, draws, converged)
+        if isinstance(model, HasDeterminantalKernel) and "scale" in fit.on_boundary:
+            result.notes += (
+                "The fit's scale is on the boundary, where a bootstrap is not valid. Its spread "
+                "is that of refits to the boundary model, and is no interval for the true scale.",
+            )
+        return with_warnings(result)
 
     draws = {name: np.full(n, np.nan) for name in params}
     converged = np.zeros(n, bool)

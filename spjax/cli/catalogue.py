@@ -21,6 +21,11 @@ _PROCESSES = {
     "hawkes": sp.Hawkes,
 }
 _COVARIANCES = {"lgcp": sp.Exponential, "lgcp-gaussian": sp.Gaussian, "lgcp-matern": sp.Matern}
+_REPELLING = {
+    "determinantal": sp.Gaussian,
+    "determinantal-matern": sp.Matern,
+    "determinantal-cauchy": sp.CauchyCovariance,
+}
 _INTERACTIONS = {
     "strauss": sp.Strauss,
     "hard-core": sp.HardCore,
@@ -40,8 +45,13 @@ _INTERACTIONS = {
     "disc-overlap": sp.DiscOverlap,
     "space-time-strauss": sp.SpaceTimeStrauss,
 }
-MODELS = _PROCESSES | _COVARIANCES | {"multivariate-lgcp": sp.MultivariateLGCP} | _INTERACTIONS
-MODELS["lgcp-separable"] = sp.Separable
+MODELS = (
+    _PROCESSES
+    | _REPELLING
+    | _COVARIANCES
+    | {"multivariate-lgcp": sp.MultivariateLGCP, "lgcp-separable": sp.Separable}
+    | _INTERACTIONS
+)
 # The parts that `--set space=NAME` and `--set time=NAME` choose among. The first is the default.
 _SHAPES = {"exponential": sp.Exponential, "gaussian": sp.Gaussian, "matern": sp.Matern}
 _KERNELS = {
@@ -60,6 +70,7 @@ METHODS = {
     "second-order": sp.SecondOrderLikelihood,
     "palm": sp.PalmLikelihood,
     "quasi": sp.QuasiLikelihood,
+    "spectral": sp.SpectralLikelihood,
     "monte-carlo": sp.MonteCarloMLE,
     "laplace-fit": sp.Laplace,
     "hawkes": sp.HawkesLikelihood,
@@ -118,6 +129,8 @@ def model_of(
         return sp.LGCP(trend, built(name, kind, {**given, **parts}))
     if name in _COVARIANCES:
         return sp.LGCP(trend, built(name, kind, given))
+    if name in _REPELLING:
+        return sp.Determinantal(trend, built(name, kind, given))
     if kind is sp.MultivariateLGCP and types:
         given = {"types": types, **given}
     return built(name, kind, given, trend=trend)

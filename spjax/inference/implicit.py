@@ -59,7 +59,7 @@ class _Problem:
 
     def minimum(self, max_steps: int) -> tuple[Solution, Array]:
         """A lasso is linear within an orthant. An entry that rests at zero may pass to the next."""
-        upper = jnp.asarray(self.layout.upper)
+        least, upper = map(jnp.asarray, self.data.bounds(self.layout))
         sparse = self.sparse
         start = self.basis @ jnp.asarray(self.layout.start(-10), float)
         fallback = None
@@ -68,7 +68,7 @@ class _Problem:
             fallback = fallback_for(self.data, jnp.asarray(self.basis @ safe, float))
 
         def within(start: Any, signs: Array) -> Solution:
-            lower = jnp.where(sparse & (signs > 0), 0, -jnp.inf * jnp.ones_like(upper))
+            lower = jnp.where(sparse & (signs > 0), 0, least)
             top = jnp.where(sparse & (signs < 0), jnp.minimum(upper, 0), upper)
             return newton(
                 lambda v: self.loss(v, signs),

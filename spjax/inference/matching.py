@@ -15,12 +15,18 @@ from spjax.inference.quadrature.composite import CompositeLikelihood
 from spjax.inference.quadrature.logistic import Logistic
 from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.inference.second_order.contrast import MinimumContrast
+from spjax.inference.second_order.pair_likelihood import SecondOrderLikelihood
 from spjax.inference.time.cox import SpaceTimePairLikelihood
 from spjax.inference.time.hawkes.method import HawkesLikelihood
 from spjax.inference.time.method import TimeMethod
 from spjax.inference.time.strauss import SpaceTimePseudolikelihood
 from spjax.models.base import Model, check_model, with_trend
-from spjax.models.capabilities import HasPairCorrelation, has_independent_points, require
+from spjax.models.capabilities import (
+    HasDeterminantalKernel,
+    HasPairCorrelation,
+    has_independent_points,
+    require,
+)
 from spjax.models.formula.latent.values import NamedPriors
 from spjax.models.time.hawkes import Hawkes
 
@@ -64,6 +70,8 @@ def choose_method(model: Model, method: Any) -> Method:
         if method.grid is not None:
             raise InputError("grid is for an LGCP's field. Leave it out, or set k in the formula.")
         method = None
+    if isinstance(method, Logistic | None) and isinstance(model, HasDeterminantalKernel):
+        method = SecondOrderLikelihood(trend=method)
     if isinstance(method, Logistic) and isinstance(model, HasPairCorrelation):
         method = MinimumContrast(trend=method)
     method = matched(model, method, _METHODS, "method")

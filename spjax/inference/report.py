@@ -15,7 +15,11 @@ from spjax.geometry.predictors import Predictors
 from spjax.inference.estimates import COARSE, Estimates
 from spjax.inference.laplace.result import LatentFit, quantile
 from spjax.models.base import Model
-from spjax.models.capabilities import HasPairCorrelation, has_independent_points
+from spjax.models.capabilities import (
+    HasDeterminantalKernel,
+    HasPairCorrelation,
+    has_independent_points,
+)
 from spjax.models.formula import Formula
 from spjax.models.gibbs.interactions.base import LogLinearInteraction
 
@@ -237,7 +241,7 @@ class Report:
             "have a parameter with no standard error": (self.vague | self.indefinite).any(axis=1),
             "have a standard error too large to mean anything": self.huge.any(axis=1),
             "are not a valid point process": self._defective(),
-            "have a doubt of their method's, such as duplicated points": doubted & self.converged,
+            "have another reason for doubt, which their notes give": doubted & self.converged,
             "have a doubtful latent term": np.array(
                 [bool(own and own.notes) for own in map(self.latent, range(len(self.empty)))]
             )
@@ -313,7 +317,10 @@ class Report:
             )
         alike: dict[str, Bool[np.ndarray, " k"]] = {}
         for k in np.flatnonzero((ends != 0) & self.logarithmic):
-            meaning = layout.meaning(self._entries[k], "high" if ends[k] > 0 else "low")
+            end = "high" if ends[k] > 0 else "low"
+            meaning = layout.meaning(self._entries[k], end)
+            if isinstance(layout.template, HasDeterminantalKernel):  # its kernel is no field's
+                meaning = layout.template.meaning(self.names[k], end)
             meaning = meaning if usual or self._is_two_step or not infinite[k] else ""
             alike.setdefault(meaning, np.zeros(len(ends), bool))[k] = True
         for meaning, chosen in alike.items():

@@ -357,7 +357,8 @@ class WithBands:
             with float64():
                 if model.reads_time:
                     return np.log(np.asarray(clustering_of(model).pair_correlation_at(r, lag)))
-                return np.log(np.asarray(model.by_types(model.pair_correlation(r), r))[pair])
+                g = np.asarray(model.by_types(model.pair_correlation(r), r))[pair]
+            return np.log(np.maximum(g, 1e-300))  # a determinantal g is zero at zero
 
         tried = predictors.window.sides[:2].min() * np.geomspace(1e-4, 0.5, 512)
         excess = np.abs(np.expm1(log_of(model, tried))) * tried**2

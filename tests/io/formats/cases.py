@@ -326,6 +326,9 @@ if hasattr(sp, "Shots"):  # which the first release lacks
             sp.CaseControl(typed(PLAIN.xy), typed(PLAIN.xy).levels[0]),
             covariates={"left": features()["left"]},
         ),
+        "determinantal": partial(
+            sp.fit, sp.Determinantal("x", sp.CauchyCovariance(decay=2.0)), REGULAR
+        ),
         "hawkes": hawkes,
         "separable": separable,
         "latent-field": partial(sp.fit, sp.LGCP("x"), CLUSTERED, sp.Laplace(grid=8)),

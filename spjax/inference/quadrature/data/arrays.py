@@ -44,6 +44,10 @@ class Prepared(eqx.Module):
     def check(self, model: Model) -> None:
         """Refuse a model that these data were not prepared for."""
 
+    def bounds(self, layout: Layout[Any]) -> tuple[Any, Any]:
+        """The least and the greatest working vector that `sp.solve` may reach."""
+        return np.full(layout.size, -np.inf), layout.upper
+
     def with_covariates(self, values: Mapping[str, Any]) -> Self:
         """These data with new values for some rasters, in which the loss is differentiable.
 

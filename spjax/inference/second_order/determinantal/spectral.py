@@ -60,6 +60,7 @@ class SpectralLikelihood(PairMethod):
     trend: None = _not_an_option()
 
     title: ClassVar[str] = "spectral likelihood"
+    is_likelihood: ClassVar[bool] = True
     objective: ClassVar[str] = "Log likelihood"
     needs: ClassVar[Needs] = HasDeterminantalKernel
     serves_latent_terms: ClassVar[bool] = False
