@@ -30,6 +30,7 @@ if __name__ == "__main__":
     fit = analyse(sys.argv[1])
     table = fit.interactions()
     found = table[table["q_value"] < 0.05].sort_values("gamma")
-    print(f"{len(found)} of {len(table)} pairs interact, at a false discovery rate of 5%.")
+    print(f"{len(found)} of {len(table)} pairs have a q-value under 0.05.")
+    print("The trend is flat, so some of those share a habitat, and do not interact.")
     print(found.round(3).to_string(index=False, max_rows=20))
     fit.plot_interactions().savefig("forest.png", dpi=150)

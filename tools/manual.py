@@ -17,6 +17,7 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import matplotlib
 import matplotlib.pyplot as plt
@@ -50,7 +51,8 @@ def printed_by(step, names):
             return printed.getvalue()
         for line in step["code"].splitlines():
             complaints = io.StringIO()
-            with contextlib.redirect_stderr(complaints):
+            # The shell would move the rest of the process to the user's own cache on disk.
+            with contextlib.redirect_stderr(complaints), mock.patch("spjax.cli.cache_compilations"):
                 status = shell(shlex.split(line)[1:])
             if status or complaints.getvalue():
                 raise RuntimeError(f"`{line}` ended with {status}: {complaints.getvalue()}")

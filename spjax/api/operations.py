@@ -10,7 +10,8 @@ from jaxtyping import PRNGKeyArray
 from spjax._jax.calls import host_call
 from spjax._jax.keys import generator
 from spjax.errors import InputError, as_floats, check_number
-from spjax.geometry.pattern import PatternStack, PointPattern, check_levels, check_window
+from spjax.geometry.labels import check_levels
+from spjax.geometry.pattern import PatternStack, PointPattern, check_window
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 from spjax.models.cox.covariances import Covariance

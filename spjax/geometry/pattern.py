@@ -12,7 +12,7 @@ from jaxtyping import Float, Int
 from spjax.display import Drawn
 from spjax.errors import InputError, as_floats, check_choice, counted, needs, warn
 from spjax.geometry.domain import Domain
-from spjax.geometry.labels import listed_spellings, spellings_of
+from spjax.geometry.labels import checked_marks
 from spjax.geometry.time.period import Period, timed, within_period
 from spjax.geometry.window import Window
 from spjax.numerics.ragged import expand_ranges
@@ -71,7 +71,7 @@ class PointPattern(Drawn):
             check_window(window)
         check_choice("value of outside", outside, ("error", "drop"))
         xy = _coordinates(xy, window.dimension)
-        marks, names = _marks(marks, levels, len(xy))
+        marks, names = checked_marks(marks, levels, len(xy))
         if times is not None or period is not None:
             times, period = _times(times, period, len(xy), window)
         inside = window.contains(xy)
@@ -419,52 +419,6 @@ def _coordinates(xy: Any, dimension: int) -> Float[np.ndarray, "n d"]:
             f"{bad[0]}. Correct them, or keep only xy[np.isfinite(xy).all(axis=1)]."
         )
     return xy
-
-
-def _marks(
-    marks: Any, levels: Sequence[Any] | None, n: int
-) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
-    if marks is None:
-        if levels is not None:
-            raise InputError("levels names the types of the marks, and no marks were given.")
-        return None, None
-    if levels is None:
-        levels = getattr(getattr(marks, "dtype", None), "categories", None)
-    values = np.array(marks, dtype=object if isinstance(marks, list | tuple) else None)
-    if values.shape != (n,):
-        raise InputError(f"marks must hold one value for each of {n} points; got {values.shape}.")
-    if values.dtype == object:
-        missing = np.array([v is None or str(v) in ("nan", "<NA>") for v in values], bool)
-        values = np.array(values.tolist())
-    else:
-        missing = ~np.isfinite(values) if values.dtype.kind == "f" else np.zeros(n, bool)
-    if missing.any():
-        raise InputError(
-            f"Missing marks for {counted(missing.sum(), 'point')}; the first is row "
-            f"{np.argmax(missing)}. Fill them in or leave those points out."
-        )
-    if levels is None and values.dtype.kind in "fiu":
-        return values.astype(float), None
-    labels = values.astype(str)
-    present = np.unique(labels).tolist()
-    names = tuple(present) if levels is None else check_levels(levels)
-    strangers = sorted(set(present) - set(names))
-    if strangers:
-        raise InputError(f"The marks {strangers} are not among the levels {list(names)}. Add them.")
-    groups = spellings_of(present) if levels is None else []
-    if groups:
-        warn(
-            "Some marks differ only in case, accents or spacing, and each is a type of its own: "
-            f"{listed_spellings(groups)}. Spell them alike, or list the types in levels."
-        )
-    return labels, names
-
-
-def check_levels(levels: Sequence[Any]) -> tuple[str, ...]:
-    names = () if isinstance(levels, str) else tuple(str(level) for level in levels)
-    if not names or len(set(names)) < len(names):
-        raise InputError(f"levels must be a list of distinct names; got {levels!r}.")
-    return names
 
 
 def type_codes(patterns: PatternStack, types: tuple[str, ...] | None) -> np.ndarray:

@@ -11,7 +11,7 @@ from jaxtyping import Float
 from spjax.display import Drawn
 from spjax.errors import InputError, as_floats, check_choice
 from spjax.geometry import systems
-from spjax.geometry.pattern import check_levels
+from spjax.geometry.labels import check_levels
 from spjax.geometry.window import Window
 from spjax.numerics.axis import ON_EDGE, Axis
 

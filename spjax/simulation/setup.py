@@ -13,8 +13,9 @@ from spjax._jax.compat import float64
 from spjax._jax.keys import check_key, generator
 from spjax.errors import InputError, check_choice, check_count, check_number, warn
 from spjax.geometry.covariates import MARKS, Levels
+from spjax.geometry.labels import check_levels
 from spjax.geometry.observations import StudyRegion
-from spjax.geometry.pattern import PatternStack, PointPattern, check_levels, mark_values, with_marks
+from spjax.geometry.pattern import PatternStack, PointPattern, mark_values, with_marks
 from spjax.geometry.predictors import Predictors, for_each_mark
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.window import Window

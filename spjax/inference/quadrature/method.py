@@ -204,6 +204,8 @@ class QuadratureMethod(Method):
         merges = interaction is None or all(
             isinstance(p, StepInteraction) for p in interaction.parts
         )
+        edge = self.edge_correction
+        merges &= not edge.weights_pairs or edge.keeps_border_points
         if merges and quadrature.predictors.is_constant:
             return (
                 marks * len(quadrature.tiling) // (8 if quadrature.domain.is_rectangle else 1) + 16

@@ -20,6 +20,7 @@ from spjax.geometry.pairs.ripley import STOYAN, g_estimate, k_estimate, smoothed
 from spjax.geometry.pairs.sums import Sample, pair_sums
 from spjax.inference.second_order.clustered_variance import PairInfluence
 from spjax.inference.second_order.criteria import STEPS, Contrast, Criterion
+from spjax.inference.second_order.finish import Step
 from spjax.inference.second_order.pilot import PilotIntensity, pairs_present
 from spjax.inference.second_order.reweighting import (
     CAPPED_SHARE,
@@ -28,7 +29,7 @@ from spjax.inference.second_order.reweighting import (
     exposure,
     weighting,
 )
-from spjax.inference.second_order.two_step import Step, TwoStep
+from spjax.inference.second_order.two_step import TwoStep
 from spjax.models.base import Model
 from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
 

@@ -16,9 +16,9 @@ from spjax.geometry.pairs.neighbours import close_pairs
 from spjax.geometry.pairs.sums import pair_sums
 from spjax.inference.quadrature.data.arrays import Prepared
 from spjax.inference.quadrature.kernel import call_padded
+from spjax.inference.second_order.finish import Step
 from spjax.inference.second_order.pilot import PilotIntensity
 from spjax.inference.second_order.rings import EDGES, MIDDLES, RING_AREAS
-from spjax.inference.second_order.two_step import Step
 from spjax.models.base import Model
 from spjax.models.layout import Layout
 from spjax.models.trends.base import log_trend

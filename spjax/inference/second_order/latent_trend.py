@@ -28,7 +28,8 @@ from spjax.models.layout import Layout
 from spjax.models.poisson import Poisson
 
 if TYPE_CHECKING:
-    from spjax.inference.second_order.two_step import Step, TwoStep
+    from spjax.inference.second_order.finish import Step
+    from spjax.inference.second_order.two_step import TwoStep
 
 _MOST_TURNS = 12
 _SETTLED = 0.1  # standard errors

@@ -4,15 +4,14 @@ import abc
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
 from spjax.errors import InputError, check_number
-from spjax.inference.estimates import Estimates, Omissions, PerFit
+from spjax.inference.estimates import Estimates, Omissions
 from spjax.inference.quadrature.data.arrays import Prepared, QuadratureData
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.quadrature.kernel import call_padded
@@ -21,8 +20,6 @@ from spjax.inference.quadrature.method import QuadratureMethod
 from spjax.inference.second_order.clustered_variance import (
     IntensityGrid,
     PairInfluence,
-    pattern_variance,
-    relative_error,
 )
 from spjax.inference.second_order.criteria import (
     Criterion,
@@ -32,8 +29,17 @@ from spjax.inference.second_order.criteria import (
     solve_criteria,
     uninformed,
 )
+from spjax.inference.second_order.data import TwoStepData
 from spjax.inference.second_order.determinantal import scale as determinantal_scale
 from spjax.inference.second_order.determinantal import verdicts as determinantal_verdicts
+from spjax.inference.second_order.finish import (
+    Finish,
+    Step,
+    checked_doubts,
+    is_poisson,
+    record_finish,
+    total_variance,
+)
 from spjax.inference.second_order.latent_trend import alternated
 from spjax.inference.second_order.lattice import Lattice
 from spjax.inference.second_order.pilot import (
@@ -44,7 +50,6 @@ from spjax.inference.second_order.pilot import (
 )
 from spjax.inference.second_order.verdicts import doubts as cluster_doubts
 from spjax.inference.second_order.verdicts.restarts import restarted, within_valid
-from spjax.inference.second_order.verdicts.score_test import close_pairs_test
 from spjax.models.base import Model, with_trend
 from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation, Needs
 from spjax.models.contracts import is_users
@@ -58,105 +63,6 @@ _FINEST_TILES = 512**2  # as many as the cells of the finest lattice for pairs
 # The points within the default r_max. A determinantal process repels only the nearest few.
 _NEIGHBOURS = 1000
 _REPELLED_NEIGHBOURS = 25
-
-
-class TwoStepData(Prepared):
-    """A loss for the trend, plus a criterion for the cluster parameters.
-
-    The criterion holds the first step's intensity fixed. The two parts share no parameter, so the
-    minimum of their sum is the two-step estimate.
-    """
-
-    first: QuadratureData
-    criterion: Criterion
-
-    def loss(self, model: Model) -> Float[Array, ""]:
-        assert isinstance(model, HasPairCorrelation)
-        return self.first.loss(model) + self.criterion(model)
-
-    @property
-    def is_batch(self) -> bool:
-        return self.first.is_batch
-
-    def pooled(self) -> Self:
-        """The clusters start from the pairs of the largest pattern."""
-        if not self.is_batch:
-            return self
-        largest = self.first.points.weight.sum(axis=(1, 2)).argmax()
-        criterion = jax.tree.map(lambda leaf: leaf[largest], self.criterion)
-        return replace(self, first=self.first.pooled(), criterion=criterion)
-
-    def in_order(self, order: np.ndarray) -> Self:
-        return replace(self, first=self.first.in_order(order))
-
-    def start(self, model: Model) -> Model:
-        assert isinstance(model, HasPairCorrelation)
-        return self.first.start(self.criterion.start(model))
-
-    def check(self, model: Model) -> None:
-        if not isinstance(model, HasPairCorrelation):
-            raise InputError(
-                f"These data were prepared for cluster and Cox models, not a {model.title}. Call "
-                "sp.prepare again with this model."
-            )
-        if isinstance(model, HasDeterminantalKernel) and self.criterion.crowding is None:
-            raise InputError(
-                "These data were prepared for cluster and Cox models, and do not say where a "
-                f"{model.title} exists. Call sp.prepare again with this model."
-            )
-        self.first.check(model)
-
-    def bounds(self, layout: Layout[Any]) -> tuple[Any, Any]:
-        """A determinantal scale is kept where the first step's intensity lets the process exist."""
-        lower = np.full(layout.size, -np.inf)
-        if not isinstance(layout.template, HasDeterminantalKernel):
-            return lower, layout.upper
-        assert self.criterion.crowding is not None
-        least, greatest = self.criterion.crowding.log_scales(layout.template)
-        in_trend = layout.in_trend
-        return jnp.where(in_trend, lower, least), jnp.where(in_trend, layout.upper, greatest)
-
-
-class Step(NamedTuple):
-    """One fit after both steps.
-
-    Attributes:
-        value: the working vector: the trend's entries, then the clusters'.
-        held: the reported entries that are at an end of their range, or that no pair informs.
-        derivatives: what `solve_criteria` gave.
-        criterion: for a determinantal model, this fit's own.
-    """
-
-    number: int
-    layout: Layout[Any]
-    value: np.ndarray
-    held: np.ndarray
-    r_max: float
-    derivatives: np.ndarray
-    criterion: Criterion | None = None
-
-    @property
-    def trend(self) -> np.ndarray:
-        return self.value[self.layout.in_trend]
-
-
-class Finish(NamedTuple):
-    """What a method makes of one `Step`.
-
-    Attributes:
-        noise: the Monte Carlo variance of the variances.
-        refitted: if the cluster parameters were fitted anew, the summary's lines that say so.
-        dummies: the part of the covariance that a logistic first step's dummy points add.
-    """
-
-    value: np.ndarray
-    covariance: Any = np.nan
-    noise: Any = 0.0
-    converged: bool = True
-    loss: float | None = None
-    doubt: str = ""
-    refitted: dict[str, str] | None = None
-    dummies: Any = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -467,12 +373,12 @@ class TwoStep(QuadratureMethod):
             done = Finish(steps[i].value)
             if found.reported.all():
                 done = self.finish(pilots, steps[i], variance=variance)
-                _record(each, i, done, variance, "repulsion" if repels else "clustering")
+                record_finish(each, i, done, variance, "repulsion" if repels else "clustering")
             if done.refitted:  # what went wrong with its start no longer matters
                 doubts[i] = [own.replace(cluster_doubts.UNBOUNDED, "") for own in doubts[i]]
             drift = each.drift[i, -steps[i].derivatives.shape[-1] :]
             if not repels:
-                doubts[i] += _checked(pilots, steps[i], done, drift, present[i], variance)
+                doubts[i] += checked_doubts(pilots, steps[i], done, drift, present[i], variance)
             elif variance:
                 doubts[i] += determinantal_verdicts.verdicts(self, pilots, steps[i], done)
             doubts[i] += [done.doubt, *self.doubts(pilots, steps[i])]
@@ -528,7 +434,7 @@ class TwoStep(QuadratureMethod):
             else linear[:p].copy()
         )
         carried = np.eye(k, p)
-        if step.held[p:].all() or self.no_cluster_variance(model) or _is_poisson(model, step):
+        if step.held[p:].all() or self.no_cluster_variance(model) or is_poisson(model, step):
             none = [None] * len(grids), [0.0] * len(grids)
             return *total_variance(model, grids, linear, *none), carried
         change = influence(step.derivatives, ~step.held[p:])
@@ -542,72 +448,3 @@ class TwoStep(QuadratureMethod):
             linear -= slope @ first
             carried -= slope
         return *total_variance(model, grids, linear, pairs, means), carried
-
-
-def total_variance(
-    model: HasPairCorrelation,
-    grids: Sequence[IntensityGrid],
-    linear: np.ndarray,
-    pairs: Sequence[Any],
-    means: Sequence[Any],
-) -> tuple[Any, Any]:
-    covariance = 0.0
-    noise = 0.0
-    for grid, own, mean in zip(grids, pairs, means, strict=True):
-        part, error = pattern_variance(model, grid, linear, own, mean)
-        covariance = covariance + grid.copies * part
-        noise = noise + grid.copies**2 * error
-    return covariance, noise
-
-
-def _record(each: PerFit, row: int, done: Finish, variance: bool, dependence: str) -> None:
-    each.refined[row] += done.value - each.value[row]
-    each.value[row] = done.value
-    each.covariance[row] = done.covariance
-    each.converged[row] = done.converged
-    each.settings[row].update(done.refitted or {})
-    if done.loss is not None:
-        each.loss[row] = done.loss
-    if variance and "Standard errors" not in (done.refitted or {}):
-        line = f"sandwich, with the fitted {dependence}"
-        if done.dummies is not None:
-            each.noise[row] = done.dummies
-            line += " and the dummy points"
-        if np.any(done.noise):
-            error = relative_error(done.covariance, done.noise).max()
-            line += f"; Monte Carlo error {f'up to {error:.0%}' if error < 1 else 'over 100%'}"
-        each.settings[row]["Standard errors"] = line
-
-
-def _checked(
-    pilots: Sequence[PilotIntensity],
-    step: Step,
-    done: Finish,
-    drift: Float[np.ndarray, " q"],
-    present: Bool[np.ndarray, " types"],
-    variance: bool,
-) -> Iterator[str]:
-    """The doubts about one fit's cluster parameters. Without `variance`, only the cheap ones."""
-    model = step.layout.model(done.value)
-    yield from cluster_doubts.about_types(model, present)
-    # With several types, the first cluster parameters are their variances.
-    faded = (drift[: len(present)] != 0 if model.named_types else drift.any()) & present
-    if not ((variance and done.converged) or faded.any()):
-        return
-    test = close_pairs_test(pilots, step.number, step.r_max)
-    yield from cluster_doubts.verdicts(model, test, faded)
-    if not (np.ndim(done.covariance) and test.is_significant):
-        return
-    names = np.array(step.layout.names)
-    is_huge = np.diag(done.covariance) > cluster_doubts.HUGE_ERROR**2
-    is_huge &= step.layout.logarithmic & ~step.layout.in_trend
-    if is_huge.any():
-        huge = names[is_huge].tolist()
-        yield from cluster_doubts.about_errors(model, pilots, step.number, step.r_max, test, huge)
-    is_rough = relative_error(done.covariance, done.noise) > cluster_doubts.ROUGH_ERROR
-    if is_rough.any():
-        yield cluster_doubts.rough_errors(names[is_rough].tolist())
-
-
-def _is_poisson(model: HasPairCorrelation, step: Step) -> bool:
-    return np.abs(model.k_function(step.r_max) / (math.pi * step.r_max**2) - 1).max() < 1e-6

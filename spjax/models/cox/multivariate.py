@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from spjax._jax.arrays import namespace
 from spjax.errors import InputError
-from spjax.geometry.pattern import check_levels
+from spjax.geometry.labels import check_levels
 from spjax.models.capabilities import HasLatentField
 from spjax.models.cox.covariances import Covariance, Exponential
 from spjax.models.cox.notes import NO_FIELD, TOO_NARROW, TOO_WIDE

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from spjax._jax.arrays import namespace
 from spjax.errors import InputError, check_choice
-from spjax.geometry.pattern import check_levels
+from spjax.geometry.labels import check_levels
 from spjax.models.base import Model
 from spjax.models.formula import Formula
 from spjax.models.parameters import OwnInit, Parametrised, parameter, positive

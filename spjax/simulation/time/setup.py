@@ -12,8 +12,9 @@ from spjax._jax.compat import float64
 from spjax._jax.keys import check_key, generator
 from spjax.errors import InputError, check_choice, check_count, warn
 from spjax.geometry.covariates import MARKS, Levels
+from spjax.geometry.labels import check_levels
 from spjax.geometry.observations import StudyRegion
-from spjax.geometry.pattern import PatternStack, PointPattern, check_levels
+from spjax.geometry.pattern import PatternStack, PointPattern
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.models.base import Model, check_model, with_trend

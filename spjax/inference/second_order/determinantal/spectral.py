@@ -15,9 +15,9 @@ from spjax.inference.quadrature.data.arrays import Prepared
 from spjax.inference.second_order.criteria import Criterion, SecondStep
 from spjax.inference.second_order.determinantal import scale as search
 from spjax.inference.second_order.determinantal.periodic import PeriodicLikelihood
+from spjax.inference.second_order.finish import Finish, Step
 from spjax.inference.second_order.pair_likelihood import PairMethod
 from spjax.inference.second_order.pilot import PilotIntensity
-from spjax.inference.second_order.two_step import Finish, Step
 from spjax.models.base import Model
 from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation, Needs
 from spjax.models.frames import ModelFrame

@@ -20,7 +20,8 @@ from spjax.inference.second_order.verdicts.score_test import close_pairs_test
 from spjax.models.capabilities import HasDeterminantalKernel
 
 if TYPE_CHECKING:
-    from spjax.inference.second_order.two_step import Finish, Step, TwoStep
+    from spjax.inference.second_order.finish import Finish, Step
+    from spjax.inference.second_order.two_step import TwoStep
 
 _CHANCE = 4.0  # a deviance of repulsion that Poisson points pass about once in twenty
 _CLEAR = 9.0  # a deviance of close pairs that they pass under once in a hundred

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from spjax._jax.arrays import namespace
 from spjax.errors import InputError, check_number, unknown_name
-from spjax.geometry.pattern import check_levels
+from spjax.geometry.labels import check_levels
 from spjax.geometry.pattern_summary import PatternSummary
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
 from spjax.models.gibbs.interactions.pairwise import LinearPair

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from spjax._jax.arrays import namespace
 from spjax.errors import InputError, unknown_name
-from spjax.geometry.pattern import check_levels
+from spjax.geometry.labels import check_levels
 from spjax.geometry.pattern_summary import PatternSummary
 from spjax.models.gibbs.interactions.base import LogLinearInteraction, Range
 from spjax.models.gibbs.interactions.geyer import NO_PAIR, Saturating

@@ -1,0 +1,136 @@
+"""One two-step fit after both steps: its variance, its record and its doubts."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from spjax.inference.estimates import PerFit
+from spjax.inference.second_order.clustered_variance import (
+    IntensityGrid,
+    pattern_variance,
+    relative_error,
+)
+from spjax.inference.second_order.criteria import (
+    Criterion,
+)
+from spjax.inference.second_order.pilot import (
+    PilotIntensity,
+)
+from spjax.inference.second_order.verdicts import doubts as cluster_doubts
+from spjax.inference.second_order.verdicts.score_test import close_pairs_test
+from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.layout import Layout
+
+
+class Step(NamedTuple):
+    """One fit after both steps.
+
+    Attributes:
+        value: the working vector: the trend's entries, then the clusters'.
+        held: the reported entries that are at an end of their range, or that no pair informs.
+        derivatives: what `solve_criteria` gave.
+        criterion: for a determinantal model, this fit's own.
+    """
+
+    number: int
+    layout: Layout[Any]
+    value: np.ndarray
+    held: np.ndarray
+    r_max: float
+    derivatives: np.ndarray
+    criterion: Criterion | None = None
+
+    @property
+    def trend(self) -> np.ndarray:
+        return self.value[self.layout.in_trend]
+
+
+class Finish(NamedTuple):
+    """What a method makes of one `Step`.
+
+    Attributes:
+        noise: the Monte Carlo variance of the variances.
+        refitted: if the cluster parameters were fitted anew, the summary's lines that say so.
+        dummies: the part of the covariance that a logistic first step's dummy points add.
+    """
+
+    value: np.ndarray
+    covariance: Any = np.nan
+    noise: Any = 0.0
+    converged: bool = True
+    loss: float | None = None
+    doubt: str = ""
+    refitted: dict[str, str] | None = None
+    dummies: Any = None
+
+
+def total_variance(
+    model: HasPairCorrelation,
+    grids: Sequence[IntensityGrid],
+    linear: np.ndarray,
+    pairs: Sequence[Any],
+    means: Sequence[Any],
+) -> tuple[Any, Any]:
+    covariance = 0.0
+    noise = 0.0
+    for grid, own, mean in zip(grids, pairs, means, strict=True):
+        part, error = pattern_variance(model, grid, linear, own, mean)
+        covariance = covariance + grid.copies * part
+        noise = noise + grid.copies**2 * error
+    return covariance, noise
+
+
+def record_finish(each: PerFit, row: int, done: Finish, variance: bool, dependence: str) -> None:
+    each.refined[row] += done.value - each.value[row]
+    each.value[row] = done.value
+    each.covariance[row] = done.covariance
+    each.converged[row] = done.converged
+    each.settings[row].update(done.refitted or {})
+    if done.loss is not None:
+        each.loss[row] = done.loss
+    if variance and "Standard errors" not in (done.refitted or {}):
+        line = f"sandwich, with the fitted {dependence}"
+        if done.dummies is not None:
+            each.noise[row] = done.dummies
+            line += " and the dummy points"
+        if np.any(done.noise):
+            error = relative_error(done.covariance, done.noise).max()
+            line += f"; Monte Carlo error {f'up to {error:.0%}' if error < 1 else 'over 100%'}"
+        each.settings[row]["Standard errors"] = line
+
+
+def checked_doubts(
+    pilots: Sequence[PilotIntensity],
+    step: Step,
+    done: Finish,
+    drift: Float[np.ndarray, " q"],
+    present: Bool[np.ndarray, " types"],
+    variance: bool,
+) -> Iterator[str]:
+    """The doubts about one fit's cluster parameters. Without `variance`, only the cheap ones."""
+    model = step.layout.model(done.value)
+    yield from cluster_doubts.about_types(model, present)
+    # With several types, the first cluster parameters are their variances.
+    faded = (drift[: len(present)] != 0 if model.named_types else drift.any()) & present
+    if not ((variance and done.converged) or faded.any()):
+        return
+    test = close_pairs_test(pilots, step.number, step.r_max)
+    yield from cluster_doubts.verdicts(model, test, faded)
+    if not (np.ndim(done.covariance) and test.is_significant):
+        return
+    names = np.array(step.layout.names)
+    is_huge = np.diag(done.covariance) > cluster_doubts.HUGE_ERROR**2
+    is_huge &= step.layout.logarithmic & ~step.layout.in_trend
+    if is_huge.any():
+        huge = names[is_huge].tolist()
+        yield from cluster_doubts.about_errors(model, pilots, step.number, step.r_max, test, huge)
+    is_rough = relative_error(done.covariance, done.noise) > cluster_doubts.ROUGH_ERROR
+    if is_rough.any():
+        yield cluster_doubts.rough_errors(names[is_rough].tolist())
+
+
+def is_poisson(model: HasPairCorrelation, step: Step) -> bool:
+    return np.abs(model.k_function(step.r_max) / (math.pi * step.r_max**2) - 1).max() < 1e-6
