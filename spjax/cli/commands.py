@@ -255,7 +255,7 @@ def _fitted(arguments: Namespace, read: Callable[[Namespace], Any], captions: li
 
 def _envelope(arguments: Namespace, result: Any) -> sp.Envelope:
     name = arguments.function or ("L" if result.patterns[0].times is None else "Kt")
-    options = {}
+    options: dict[str, Any] = {}
     if (
         isinstance(result, sp.Fit)
         and isinstance(result.model, sp.Poisson | HasPairCorrelation | sp.SpaceTimeThomas)

@@ -1,7 +1,7 @@
 """Patterns, their domains and their covariates, checked and bound once at the public call."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
@@ -124,7 +124,7 @@ class Observations(tuple[PatternGroup, ...]):
         if isinstance(table, SiteTable):
             return StudyRegion(*table.region(window, covariates))
         if isinstance(window, SpaceTime):
-            return StudyRegion(window, self.shared_covariates(covariates))
+            return StudyRegion(cast(Window, window), self.shared_covariates(covariates))
         domains: Any = [group.patterns.window for group in self]
         if window is None:
             window = _only("window", [getattr(own, "window", own) for own in domains])

@@ -89,7 +89,7 @@ class PointPattern(Drawn):
                     f"{turned}".strip()
                 )
             warn(f"{found} lie outside the window and were dropped.")
-        if times is not None:
+        if times is not None and period is not None:
             inside = inside & within_period(times, period, outside)
             times = times[inside]
         if not inside.all():

@@ -376,7 +376,8 @@ class Report:
 
     def missing_note(self, rows: slice = slice(None)) -> str:
         points = int(self.estimates.fits.left_out[rows].sum())
-        return self.estimates.omissions._replace(points=points).note()
+        note = self.estimates.omissions._replace(points=points).note()
+        return note.replace("an area of", "a volume of") if self.dimension == 3 else note
 
     def coarse_note(self, rows: slice = slice(None)) -> str:
         shift = self.shift[rows].max()

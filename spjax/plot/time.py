@@ -69,7 +69,7 @@ def pattern_figure(pattern: Any) -> Figure:
     figure, (left, right) = _figure(2)
     draw_events(left, pattern)
     steps = int(np.clip(len(pattern) ** 0.6, 8, 80))
-    _draw_counts(right, pattern, np.linspace(*pattern.period, steps + 1))
+    _draw_counts(right, pattern, np.linspace(pattern.period[0], pattern.period[1], steps + 1))
     return figure
 
 
@@ -182,7 +182,7 @@ def forecast_figure(mean: Raster, patterns: PatternStack, level: float) -> Figur
     figure, (left, right) = _figure(2)
     _draw_rate(left, mean, patterns.window, "expected events per unit area")
     period: Any = patterns.period
-    edges = np.linspace(*period, 61)
+    edges = np.linspace(period[0], period[1], 61)
     bins = np.arange(len(patterns) + 1), edges
     running = np.histogram2d(patterns.owner, np.asarray(patterns.times), bins)[0].cumsum(axis=1)
     running = np.pad(running, [(0, 0), (1, 0)])

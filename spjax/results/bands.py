@@ -113,8 +113,9 @@ class WithBands:
     def _check_no_times(self) -> None:
         if self._observations.has_times:
             raise InputError(
-                "This is for a fit in the plane. With times, use fit.predict for the trend, and "
-                "fit.simulate or fit.forecast for the number of points."
+                f"In space and time, this is not available for a {self.model.title}. Use "
+                "fit.predict for the trend, and fit.simulate or fit.forecast for the number of "
+                "points."
             )
 
     def _curves(self) -> list[Curve]:

@@ -279,8 +279,10 @@ def test_shared_places_are_named_and_jitter_mends_them():
 
 def test_rounded_times_and_poisson_points_are_named():
     quick = drawn(sp.Hawkes(0.03, 0.5, 0.2, 1.0))
-    with pytest.warns(sp.FitWarning, match="rounded to 1,.*lag=1"):
+    with pytest.warns(sp.FitWarning, match="rounded to 1,.*hides.*lag=1"):
         sp.fit(sp.Hawkes("1"), retimed(quick, np.floor(quick.times), (0, 100)))
+    with pytest.warns(sp.FitWarning, match="rounded to 10,.*lag=10"):
+        sp.fit(sp.Hawkes("1"), retimed(quick, quick.times // 10 * 10, (0, 100)))
     with pytest.warns(sp.FitWarning, match="no more than Poisson"):
         fit = sp.fit(sp.Hawkes("1"), drawn(sp.Poisson(0.04)))
     assert np.isnan([fit.stderr[name] for name in ("branching", "sigma", "delay")]).all()

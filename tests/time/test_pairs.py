@@ -180,3 +180,17 @@ def test_a_profile_finds_the_radius_and_the_lag():
     grid = {"r": [0.5, 0.7, 0.9], "lag": [3, 5, 7]}
     profile = sp.profile(sp.Gibbs("1", sp.SpaceTimeStrauss(1, 1)), pattern, grid, covariates=MAPS)
     assert profile.best.irregular == {"r": 0.7, "lag": 5}
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        sp.space_time_k,
+        lambda own: sp.fit(sp.Gibbs("1", sp.SpaceTimeStrauss(1.0, 0.9)), own),
+        lambda own: sp.fit(sp.SpaceTimeThomas(), own, sp.SpaceTimePairLikelihood(simulations=0)),
+    ],
+)
+def test_plain_dates_are_named_wherever_they_bias_pairs(call):
+    pattern = drawn(sp.Poisson(0.1))
+    with pytest.warns(sp.FitWarning, match="rounded to 1,.*sp.jitter"):
+        call(retimed(pattern, np.floor(pattern.times), (0, 100)))

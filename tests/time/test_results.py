@@ -62,7 +62,7 @@ def test_a_fit_can_be_drawn_checked_and_bootstrapped(fit):
 
 def test_a_function_of_time_is_not_saved_in_silence(tmp_path):
     fit = sp.fit(sp.Poisson("f"), drawn(HAWKES), covariates={"f": lambda x, y, t: x * t})
-    with pytest.raises(sp.InputError, match="TimeSeries of rasters"):
+    with pytest.raises(sp.InputError, match=r"Give it as an sp\.TimeSeries"):
         fit.save(tmp_path / "fit.spjax")
 
 

@@ -152,3 +152,14 @@ def test_jitter_stays_in_the_window_and_the_period():
     assert SQUARE.contains(moved.xy).all()
     assert 0.45 < np.linalg.norm(moved.xy, axis=1).max() <= 0.5
     assert 4.5 < moved.times.min() < 4.95 < moved.times.max() <= 5
+
+
+def test_a_date_of_digits_keeps_its_first_zero(tmp_path):
+    (tmp_path / "cases.csv").write_text("x,y,date\n1,1,02032024\n2,2,13032024\n")
+    options = {"time": "date", "period": MARCH, "date_format": "%d%m%Y"}
+    assert sp.read_points(tmp_path / "cases.csv", SQUARE, **options).times.tolist() == [1, 12]
+
+
+@pytest.mark.parametrize("month", ["2024-03", np.datetime64("2024-03")])
+def test_a_month_is_included_whole(month):
+    assert timed(["2024-03"] * 3, (month, month)).period == (0, 31)

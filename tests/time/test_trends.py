@@ -162,3 +162,26 @@ def test_summaries_in_the_plane_read_the_places():
     assert np.array_equal(sp.k_function(PLAIN).value, sp.k_function(flat).value)
     curves = sp.k_function(PLAIN, intensity=fit), sp.k_function(flat, intensity=fit.predict())
     assert curves[0].value == pytest.approx(curves[1].value)
+
+
+def test_a_function_of_time_is_known_by_its_arguments():
+    wanted = fitted(sp.Poisson("sin(t)"), PLAIN).params["sin(t)"]
+    for function in (lambda t: np.sin(t), lambda x, y, t=0: np.sin(t)):
+        fit = sp.fit(sp.Poisson("f"), PLAIN, covariates={"f": function})
+        assert fit.params["f"] == pytest.approx(wanted, abs=0.1 * fit.stderr["f"])
+
+
+def test_a_forecast_tells_of_what_the_fit_never_saw():
+    phases = {"phase": sp.TimeSeries([0, 50, 100], ["a", "b", "c"])}
+    for text in ("phase", "C(floor(t / 50))"):
+        with pytest.raises(sp.InputError, match="level that the fit never saw"):
+            sp.fit(sp.Poisson(text), PLAIN, covariates=phases).forecast(key(0), 140, 19)
+    with pytest.warns(sp.FitWarning, match="well outside"):
+        sp.fit(sp.Poisson("s(t)"), PLAIN).forecast(key(0), 130, 19)
+
+
+def test_an_odd_series_is_named():
+    with pytest.warns(sp.FitWarning, match="-9999"):
+        sp.TimeSeries([0, 1, 2], [3.0, -9999, 4.0])
+    with pytest.warns(sp.FitWarning, match="skips 31 steps after 19"):
+        sp.TimeSeries(np.r_[0:20, 50:70], np.ones(40))

@@ -24,11 +24,12 @@ from spjax.inference.quadrature.method import QuadratureMethod
 from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.inference.time.cox import SpaceTimePairLikelihood
 from spjax.models.base import with_trend
-from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
 from spjax.models.frames import model_frames
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.models.gibbs.interactions.pairwise import LinearPair
 from spjax.models.poisson import Poisson
+from spjax.models.time.hawkes import Hawkes
 from spjax.numerics.linear import sandwich
 from spjax.results.checks.comparison import Comparison
 from spjax.results.fit import Fit, check_fit
@@ -387,6 +388,7 @@ def _extra(smaller: Fit, larger: Fit, is_simulated: bool) -> list[str]:
         for a, b in zip(ours, theirs, strict=True)
     ):
         raise InputError("The two fits are to different patterns, so they cannot be compared.")
+    _check_alike(smaller, larger)
     extra = [name for name in larger.params if name not in smaller.params]
     own = set(smaller.params)
     spanned = is_simulated and _spans(larger, smaller)
@@ -406,9 +408,25 @@ def _extra(smaller: Fit, larger: Fit, is_simulated: bool) -> list[str]:
         )
     for name in extra:
         _no_effect(larger, name)
-    if getattr(smaller.model, "structure", None) != getattr(larger.model, "structure", None):
-        raise InputError(
-            "The fits differ in their kernels or in offspring=, so they are not nested. Compare "
-            "fit.aic."
-        )
     return extra
+
+
+def _check_alike(smaller: Fit, larger: Fit) -> None:
+    """Kernels that differ can still have parameters of the same names."""
+    first, second = smaller.model, larger.model
+    if isinstance(first, Hawkes) and isinstance(second, Hawkes):
+        if smaller._is_typed != larger._is_typed:
+            raise InputError(
+                "Only one fit's likelihood includes the events' types, so neither a test nor their "
+                "AICs can compare them. Give both the same offspring=."
+            )
+        if first.structure != second.structure:
+            raise InputError(
+                "The fits differ in their kernels or in offspring=, so they are not nested. "
+                "Compare fit.aic."
+            )
+    are_determinantal = all(isinstance(own, HasDeterminantalKernel) for own in (first, second))
+    if are_determinantal and first.title != second.title:
+        raise InputError(
+            "The fits differ in their kernels, so they are not nested. Use one kernel."
+        )

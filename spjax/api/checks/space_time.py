@@ -13,10 +13,11 @@ from spjax._jax.keys import check_key, generator
 from spjax.api.checks.ranking import check_simulations, ranked
 from spjax.bounds import check_limit
 from spjax.diagnostics.time.second_order import KEstimator, shuffled_counts
-from spjax.errors import InputError, as_floats, check_distances, check_level, counted
+from spjax.errors import InputError, as_floats, check_distances, check_level, counted, warn
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.time.domain import SpaceTime
-from spjax.geometry.time.series import reads_time
+from spjax.geometry.time.period import rounding_note, tick_of
+from spjax.geometry.time.series import reader_of, reads_time
 from spjax.results.checks.envelope import Envelope
 from spjax.results.fit import Fit
 from spjax.results.time.fit import check_is_mean
@@ -209,6 +210,13 @@ def _k(
     from_zero: bool = False,
 ) -> Float[np.ndarray, "*patterns r lags"]:
     """With `from_zero`, pairs at a distance or a lag of zero count only past that edge."""
+    tick = max(tick_of(own.times) for own in patterns)
+    if tick > lags[lags > 0][0] / 50:
+        warn(
+            rounding_note(
+                tick, "which biases this summary, and makes a true model fail its envelope"
+            )
+        )
     found = []
     for own in patterns:
         estimator = _estimator(SpaceTime(own.window, own.period), tuple(r), tuple(lags))
@@ -229,7 +237,8 @@ def _intensity_at(source: Any, pattern: Any) -> Float[np.ndarray, " n"] | None:
             "each point."
         )
     else:
-        values = source(*pattern.xy.T, pattern.times) if callable(source) else source
+        reader = reader_of("intensity", source, pattern.window, pattern.period)
+        values = reader(*pattern.xy.T, pattern.times) if callable(source) else source
     values = as_floats("intensity", values)
     if values.shape not in ((), (len(pattern),)):
         raise InputError(f"intensity must have a value for each of {len(pattern):,} points.")

@@ -42,7 +42,7 @@ def timed_curves(
     fit, pattern, covariates = tested
     if not isinstance(fit, Model) and not (pattern is None and covariates is None):
         raise InputError("Pass a fit alone, or a model with pattern= and any covariates=.")
-    if np.ndim(options.get("intensity")):
+    if np.ndim(options.get("intensity", 1)):
         raise InputError(
             "Simulated points have no such values. Pass a fit or a function as intensity."
         )
@@ -74,7 +74,7 @@ def timed_curves(
                     progress.update()
         each.append(curves)
     curves = np.array(each)
-    present = ~np.isnan(curves).all(axis=2, keepdims=True)
+    present = np.asarray(~np.isnan(curves).all(axis=2, keepdims=True))
     present &= present[:, :1]
     if not present.any():
         raise InputError("The data have no curve: they have too few points. Check the pattern.")

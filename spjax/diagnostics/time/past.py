@@ -63,7 +63,7 @@ class Past:
             lags = (np.maximum(own[:, None] - seen, 0) for own in blocks)
             return np.concatenate([np.asarray(kernel.within(lag)) @ size for lag in lags])
         domain: Any = self.predictors.window
-        grid, step = np.linspace(*domain.period, _STEPS, retstep=True)
+        grid, step = np.linspace(domain.period[0], domain.period[1], _STEPS, retstep=True)
         cell, share = np.divmod((seen - grid[0]) / step, 1)
         cell = cell.astype(int)
         binned = np.bincount(np.r_[cell, cell + 1], np.r_[size * (1 - share), size * share], _STEPS)

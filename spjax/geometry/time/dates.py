@@ -1,6 +1,7 @@
 """Dates as people write them."""
 
 import datetime
+import numbers
 import re
 from collections.abc import Callable
 from typing import Any
@@ -20,6 +21,7 @@ _CLOCK = re.compile(
     r"\s*(Z|UTC|GMT|[-+]\d\d(?::?\d\d)?)?$",
     re.IGNORECASE,
 )
+_MONTH = r"\d{4}-\d\d"
 _FORMAT = 'State how they are written, as in date_format="%d/%m/%Y".'
 
 
@@ -27,13 +29,17 @@ def row_of(index: int) -> str:
     return f"row {index}"
 
 
-def has_clock(value: Any) -> bool:
-    """Whether a date also states a time of day."""
+def days_in(value: Any) -> float:
+    """How long a date lasts: a day, a month or a year; or no time, if it states a time of day."""
+    if isinstance(value, str) and re.fullmatch(_MONTH, value):
+        value = np.datetime64(value)
     if isinstance(value, np.datetime64):
-        return np.datetime_data(value.dtype)[0] not in "YMWD"
+        is_whole = np.datetime_data(value.dtype)[0] in "YMWD"
+        ends = np.array([value, value + 1]).astype("datetime64[D]")
+        return is_whole * float(np.diff(ends).astype(float)[0])
     if isinstance(value, str):
-        return ":" in value
-    return isinstance(value, datetime.datetime) and value.time() != datetime.time()
+        return float(":" not in value)
+    return float(not isinstance(value, datetime.datetime) or value.time() == datetime.time())
 
 
 def as_moments(values: Any, place: Place = row_of, date_format: str | None = None) -> Moments:
@@ -45,7 +51,9 @@ def as_moments(values: Any, place: Place = row_of, date_format: str | None = Non
         zoned = column.dt.tz is not None
         return (column.dt.tz_convert(None) if zoned else column).to_numpy("datetime64[us]")
     codes, distinct = pd.factorize(column.astype(object))
-    texts = [_text(value) for value in distinct]
+    # A table's reader takes 01032024 for a number, and so drops its first zero.
+    width = len(datetime.datetime(2000, 11, 11).strftime(date_format or ""))
+    texts = [_text(value, width) for value in distinct]
 
     def place_of(number: int) -> str:
         return f"{texts[number]!r}, in {place(int(np.argmax(codes == number)))}"
@@ -65,9 +73,9 @@ def as_moments(values: Any, place: Place = row_of, date_format: str | None = Non
     return pd.DatetimeIndex(moments, dtype="datetime64[us]").to_numpy()[codes]
 
 
-def _text(value: Any) -> str:
-    is_whole = isinstance(value, float) and value.is_integer()
-    return str(int(value) if is_whole else value).strip()
+def _text(value: Any, width: int) -> str:
+    is_whole = isinstance(value, numbers.Real) and float(value).is_integer()
+    return str(int(value)).zfill(width) if is_whole else str(value).strip()  # pyright: ignore
 
 
 def _formatted(text: str, date_format: str, place: Place, number: int) -> datetime.datetime:
@@ -111,6 +119,8 @@ def _fields(text: str) -> tuple[int, int, int, bool] | None:
     words = [word for word in words if word not in ("st", "nd", "rd", "th", "of")]
     if len(words) == 1 and re.fullmatch(r"\d{8}", words[0]):
         words = [words[0][:4], words[0][4:6], words[0][6:]]
+    if re.fullmatch(_MONTH, text):
+        words.append("1")
     digits = [word for word in words if word.isdecimal()]
     years = [word for word in digits if len(word) == 4]
     others = [int(word) for word in digits if len(word) <= 2]

@@ -37,7 +37,7 @@ def pairs_between(
 ) -> Iterator[TimedPairs]:
     """Each pair of a site i and a point j within `r` and `lag`."""
     origin = xyt[:1].sum(axis=0)
-    blocks = cross_pairs(*(_scaled(own, origin, r, lag) for own in (sites, xyt)), 2**0.5)
+    blocks = cross_pairs(_scaled(sites, origin, r, lag), _scaled(xyt, origin, r, lag), 2**0.5)
     return _in_cylinder(blocks, sites, xyt, r, lag)
 
 

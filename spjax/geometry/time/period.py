@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax.errors import InputError, counted, warn
-from spjax.geometry.time.dates import Place, as_moments, has_clock, row_of
+from spjax.geometry.time.dates import Place, as_moments, days_in, row_of
 
 DAY = np.timedelta64(1, "D")
 _STATE = 'such as period=(0, 365) or period=("2024-01-01", "2024-12-31")'
@@ -43,7 +43,7 @@ class Period(tuple[float, float]):
         if ends is None:
             moments = _ends_as_moments(list(given), date_format)
             origin = origin or _written(moments[0])
-            ends = days_from(origin, moments) + np.array([0, not has_clock(given[1])])
+            ends = days_from(origin, moments) + np.array([0, days_in(given[1])])
         if not (np.isfinite(ends).all() and ends[0] < ends[1]):
             raise InputError(f"A period must be finite, and end after it starts; got {given!r}.")
         return cls(ends, origin)
@@ -64,7 +64,7 @@ class Period(tuple[float, float]):
         found = as_numbers([given])
         if found is None and self.origin is not None and np.ndim(given) == 0:
             found = days_from(self.origin, as_moments([given], lambda _: name))
-            found = found + (is_end and not has_clock(given))
+            found = found + is_end * days_in(given)
         if found is None or found.shape != (1,) or not np.isfinite(found[0]):
             kind = "a number or a date" if self.origin else "a number, as the times are"
             raise InputError(f"{name} must be {kind}; got {given!r}.")
@@ -211,3 +211,18 @@ def within_period(
         raise InputError(f'{found} Check the period, or pass outside="drop" to leave them out.')
     warn(f"{found} They were dropped.")
     return inside
+
+
+def tick_of(times: Float[np.ndarray, " n"]) -> float:
+    """The step that the times are rounded to, or zero if they show none."""
+    distinct = np.unique(times)
+    if 1 < len(distinct) < 0.98 * len(times):
+        return float(np.diff(distinct).min())
+    return float(len(times) > 9 and not (times % 1).any())
+
+
+def rounding_note(tick: float, effect: str) -> str:
+    return (
+        f"The times are rounded to {tick:.3g}, {effect}. Spread them over that step, with "
+        f"sp.jitter(key, pattern, lag={tick:.3g})."
+    )

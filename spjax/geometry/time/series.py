@@ -7,13 +7,15 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float
 
-from spjax.errors import InputError, check_choice
+from spjax.errors import InputError, check_choice, warn
 from spjax.geometry.covariates import levels_of, look_up
 from spjax.geometry.features.base import Features, coded
 from spjax.geometry.raster import Raster
 from spjax.geometry.time.dates import as_moments
 from spjax.geometry.time.period import Period, as_numbers, days_from
 from spjax.geometry.window import Window
+
+_CODES = -999, -9999, -99999, -32768, 9999, 99999
 
 
 class TimeSeries(Features):
@@ -66,6 +68,25 @@ class TimeSeries(Features):
             self.levels = levels_of(self.maps[0])
         if self.levels and interpolation == "linear":
             raise InputError("Labels cannot be interpolated. Leave interpolation out.")
+        self._warn_of_oddities()
+
+    def _warn_of_oddities(self) -> None:
+        codes = self.values[np.isin(self.values, _CODES)]
+        others = np.abs(self.values[~np.isin(self.values, _CODES)])
+        if len(codes) and np.nanmax(others, initial=0) < abs(codes[0]) / 2:
+            warn(
+                f"A TimeSeries has the value {codes[0]:g}, which is taken as a number. If it is a "
+                "code for missing, make it NaN, or an empty cell."
+            )
+        steps = np.diff(self.times).astype(float)
+        steps = steps / np.median(steps)
+        is_regular = len(steps) > 9 and np.mean(np.abs(steps - 1) < 0.15) > 0.8
+        if is_regular and steps.max() > 3.5:
+            warn(
+                f"A regular TimeSeries skips {steps.max():.0f} steps after "
+                f"{self.times[np.argmax(steps)]}, and the gap is bridged. If values are missing "
+                "there, add a row of NaN where it starts."
+            )
 
     def __call__(self, *axes: Any) -> np.ndarray:
         raise InputError(
@@ -124,13 +145,13 @@ class _Static(Reader):
 
 class _Function(Reader):
     is_gradual = True
-    is_mixed = True
 
     def __init__(self, function: Any) -> None:
         self.function = function
+        self.is_mixed = len(_positional(function)) > 2
 
     def __call__(self, *axes: Any) -> np.ndarray:
-        return self.function(*axes)
+        return self.function(*axes) if self.is_mixed else self.function(axes[2])
 
 
 class _Series(Reader):
@@ -174,16 +195,22 @@ class _Series(Reader):
         return value
 
 
+def _positional(function: Any) -> list[inspect.Parameter]:
+    try:
+        parameters = inspect.signature(getattr(function, "pyfunc", function)).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [own for own in parameters if own.kind <= own.POSITIONAL_OR_KEYWORD]
+
+
 def reads_time(source: Any) -> bool:
-    """Whether it is a function of (x, y, t)."""
+    """Whether it is a function of (x, y, t), or of t alone."""
     if isinstance(source, Raster | Features) or not callable(source):
         return False
-    try:
-        parameters = inspect.signature(getattr(source, "pyfunc", source)).parameters.values()
-    except (TypeError, ValueError):
-        return False
-    positional = (own for own in parameters if own.kind <= own.POSITIONAL_OR_KEYWORD)
-    return sum(own.default is own.empty for own in positional) == 3
+    parameters = _positional(source)
+    required = sum(own.default is own.empty for own in parameters)
+    is_named = len(parameters) > 2 and parameters[2].name in ("t", "time")
+    return required == 3 or is_named or len(parameters) == 1
 
 
 def reader_of(name: str, source: Any, window: Window, period: Period) -> Any:

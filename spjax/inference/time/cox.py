@@ -1,9 +1,10 @@
 """Two-step fits of cluster and log Gaussian Cox processes in space and time."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +12,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from spjax._jax.keys import generator
 from spjax.errors import InputError, check_count, check_number, counted
+from spjax.geometry.time.period import rounding_note
 from spjax.inference.estimates import Estimates
 from spjax.inference.laplace.engine import Found
 from spjax.inference.laplace.working import Matrix, Vector
@@ -38,7 +40,7 @@ _FIRST_PAIRS = 4_000_000  # about the most that a Poisson process would have in 
 _STAGES = 5
 _FADED = 0.03  # the share of its peak at which g - 1 is spent
 _LEAST_GAIN = 8.0  # Poisson points seldom give more
-_ROUNDS = 2  # of trend and clustering in turn, when there are latent terms
+_NULL_PATTERNS = 30
 _CELLS_IN_SCALE = 3
 
 
@@ -98,32 +100,34 @@ class SpaceTimePairLikelihood(TimeMethod):
         filled = own.replace(**{name: rough[name] for name in own.unset()})
         return filled if own is model else model.replace(covariance=filled)
 
+    def _both_steps(self, rng: np.random.Generator, rows: Rows, before: Any) -> "_Steps":
+        """From a vector, or from where an earlier round ended."""
+        value = getattr(before, "value", before)
+        anchors, pairs, fit = self._pair_fit(rng, rows, value)
+        extra = excess_variance(rng, rows, anchors, pairs.at(fit.value))
+        if fit.gain < _LEAST_GAIN:
+            extra = 0 * extra
+        found = rows.maximised(TrendLikelihood(rows, extra), before, self.max_steps)
+        return _Steps(found, anchors, pairs, fit)
+
     def solved(self, rows: Rows, key: PRNGKeyArray | None, *, variance: bool) -> Estimates:
         rng = generator(jax.random.key(0) if key is None else key)
-        size = rows.layout.size
-        own = np.flatnonzero(~rows.layout.in_trend)
-        start: Any = rows.plain_poisson(self.max_steps)[0]
-        value = start
-        for _ in range(_ROUNDS if rows.basis.latent else 1):
-            anchors = _anchors(rng, rows, value)
-            anchors, pairs, fit = self._pair_fit(rng, rows, anchors)
-            extra = excess_variance(rng, rows, anchors, pairs.at(fit.value))
-            start = found = rows.maximised(TrendLikelihood(rows, extra), start, self.max_steps)
-            value = found.value
-
-        settings = {
-            "Pairs": f"within {pairs.bins.r[-1]:.4g} and a lag of {pairs.bins.lags[-1]:.4g}"
-        }
+        steps = self._both_steps(rng, rows, rows.plain_poisson(self.max_steps)[0])
+        if rows.basis.latent:  # the smooths now allow for the clusters, and the clusters for them
+            steps = self._both_steps(rng, rows, steps.found)
+        found, _, pairs, fit = steps
         is_clustered = fit.gain >= _LEAST_GAIN
         reason = "" if self.simulations and variance else "simulations=0"
         if fit.drift.any():
             reason = "the data do not show the clusters' size"
         if not is_clustered:
             reason = "the data show no clustering"
-        errors = "sandwich for the trend" + f"; {self.simulations} simulations for the rest" * (
-            not reason
-        )
-        estimates = estimates_from(rows, found, errors, settings)
+        errors = "sandwich for the trend" if is_clustered else "a Poisson model's"
+        errors += f"; {self.simulations} simulations for the rest" * (not reason)
+        reach = f"within {pairs.bins.r[-1]:.4g} and a lag of {pairs.bins.lags[-1]:.4g}"
+        estimates = estimates_from(rows, found, errors, {"Pairs": reach})
+
+        own = np.flatnonzero(~rows.layout.in_trend)
         doubts = _doubts(rows, pairs, fit)
         fits = estimates.fits
         fits.value[0, own] = fit.value
@@ -134,11 +138,9 @@ class SpaceTimePairLikelihood(TimeMethod):
         latent: Any = fits.latent
         latent[0] = replace(latent[0], parameters=math.nan)
         if not reason and fits.converged[0]:
-            spread, failed = _simulated_covariance(
-                rng, rows, found, anchors, pairs, fit, self.simulations
-            )
+            spread, failed = _simulated_covariance(rng, rows, steps, self.simulations)
             fits.covariance[0][np.ix_(own, own)] = spread
-            latent[0].covariance[:size, :size] = fits.covariance[0]
+            latent[0].covariance[: rows.layout.size, : rows.layout.size] = fits.covariance[0]
             if failed > 0.1:
                 doubts.append(
                     f"In {failed:.0%} of the simulations the clusters could not be measured, so "
@@ -149,12 +151,13 @@ class SpaceTimePairLikelihood(TimeMethod):
         return replace(estimates, no_variance=dict.fromkeys(names if reason else (), reason))
 
     def _pair_fit(
-        self, rng: np.random.Generator, rows: Rows, anchors: Sequence[Anchors]
+        self, rng: np.random.Generator, rows: Rows, value: Vector
     ) -> tuple[Sequence[Anchors], PairLikelihood, PairFit]:
         """The range starts wide, and is then drawn in to where the fitted clustering fades.
 
         The first stage has no weights. Its gain is the one reported, as the evidence of clustering.
         """
+        anchors = _anchors(rng, rows, value)
         sides = np.min([quad.patterns.window.sides for quad in rows.quads], axis=0)
         widest = np.array([sides[:2].min(), sides[2]]) / 4
         is_open = np.array([self.r_max is None, self.lag_max is None])
@@ -174,7 +177,7 @@ class SpaceTimePairLikelihood(TimeMethod):
             fit = pairs.maximum(pairs.best_start())
             wanted = np.clip(1.2 * _faded(pairs.at(fit.value), widest), reach / 16, 2 * reach)
             wanted = np.where(is_open, np.minimum(wanted, widest), reach)
-            gain = gain if stage else fit.gain
+            gain = gain if stage else _evidence(rng, rows, value, anchors, pairs, fit)
             is_settled = stage and (np.abs(np.log(wanted / reach)) < 0.4).all()
             if is_settled or gain < _LEAST_GAIN or stage == _STAGES - 1:
                 return anchors, pairs, fit._replace(gain=gain)
@@ -184,6 +187,15 @@ class SpaceTimePairLikelihood(TimeMethod):
             )
             anchors = [own._replace(excess=float(excess)) for own in anchors]
         raise AssertionError
+
+
+class _Steps(NamedTuple):
+    """The trend's fit, and the pairs'."""
+
+    found: Found
+    anchors: Sequence[Anchors]
+    pairs: PairLikelihood
+    fit: PairFit
 
 
 def _anchors(rng: np.random.Generator, rows: Rows, value: Vector) -> list[Anchors]:
@@ -209,6 +221,8 @@ def _faded(clustering: Any, widest: Float[np.ndarray, " 2"]) -> Float[np.ndarray
 
 
 def _doubts(rows: Rows, pairs: PairLikelihood, fit: PairFit) -> list[str]:
+    if rows.tick > pairs.bins.lags[-1] / 100:
+        return [rounding_note(rows.tick, "which biases the fitted clustering, and can pass for it")]
     if fit.gain < _LEAST_GAIN:
         return [
             "The pairs show no more clustering in space and time than Poisson points often do, so "
@@ -235,55 +249,79 @@ def _doubts(rows: Rows, pairs: PairLikelihood, fit: PairFit) -> list[str]:
     return doubts
 
 
-def _simulated_covariance(
-    rng: np.random.Generator,
+def _simulated_pairs(
     rows: Rows,
-    found: Found,
+    value: Vector,
     anchors: Sequence[Anchors],
     pairs: PairLikelihood,
-    fit: PairFit,
+    drawers: Sequence[Callable[[], Events]],
     simulations: int,
-) -> tuple[Matrix, float]:
-    """That of the estimates from simulated patterns, and the share that gave none.
-
-    Each pattern's trend is refitted by one Newton step, which rescales its Poisson pairs.
-    """
-    clustering = pairs.at(fit.value)
+) -> Iterator[PairLikelihood]:
+    """Those of data sets with enough points. Each one's trend is refitted by one Newton step, which
+    rescales its Poisson pairs."""
     fixed = np.flatnonzero(rows.layout.in_trend)
     matrix = rows.nodes.matrix[:, fixed]
-    mass = rows.mass(found.value)
+    mass = rows.mass(value)
     mean = mass @ matrix / mass.sum()
     types = len(anchors[0].trend.predictors.types or " ")
     paired = (mass * anchors[0].damping(types * mass / rows.weight)) ** 2 / rows.weight
     inverse = np.linalg.pinv((matrix.T * mass) @ matrix)
     leverage = 2 * (paired @ matrix / paired.sum() - mean) @ inverse
-
-    def drawer(own: Anchors) -> Any:
-        if not isinstance(clustering, Separable):
-            return lambda: thomas(rng, clustering, own.trend, own.copies)
-        field = SeparableField(clustering, own.trend.domain, GaussianField(), _CELLS_IN_SCALE)
-        return lambda: field.patterns(rng, own.trend, own.copies)
-
-    drawers = list(map(drawer, anchors))
-    values = []
     for _ in range(simulations):
-        drawn: list[Events] = [draw() for draw in drawers]
-        count = sum(len(events.owner) for events in drawn)
+        drawn = [(own, draw()) for own, draw in zip(anchors, drawers, strict=True)]
+        count = sum(len(events.owner) for _, events in drawn)
         if count < _FEWEST_POINTS / 2:
             continue
         total = sum(
             rows.design(own.trend.sites(events.xyt, events.mark)[0]).matrix[:, fixed].sum(axis=0)
-            for own, events in zip(anchors, drawn, strict=True)
+            for own, events in drawn
         )
         ratio = (count / mass.sum()) ** 2 * np.exp(leverage @ (total / count - mean) * mass.sum())
-        counts = sum(
-            own.counts(pairs.bins, events.xyt, events.owner, events.mark)
-            for own, events in zip(anchors, drawn, strict=True)
-        )
-        again = pairs._replace(counts=counts, expected=ratio * pairs.expected).maximum(fit.value)
-        if again.converged and not again.drift.any():
-            values.append(again.value)
-    if len(values) < 10:
+        counts = sum(own.counts(pairs.bins, *events[:3]) for own, events in drawn)
+        yield pairs._replace(counts=counts, expected=ratio * pairs.expected)
+
+
+def _evidence(
+    rng: np.random.Generator,
+    rows: Rows,
+    value: Vector,
+    anchors: Sequence[Anchors],
+    pairs: PairLikelihood,
+    fit: PairFit,
+) -> float:
+    """The fit's gain, over how much more than a Poisson count its statistic varies by chance.
+
+    Pairs share their points, so wide bins vary together.
+    """
+    neighbours = 2 * pairs.expected.sum() / len(rows.points.offset)
+    if not _LEAST_GAIN <= fit.gain < _LEAST_GAIN * (1 + neighbours):
+        return fit.gain
+    logs = np.log(pairs.bins.mean_of(pairs.at(fit.value).pair_correlation_at))
+    drawers = [partial(own.trend.poisson, rng, own.copies) for own in anchors]
+    nulls = _simulated_pairs(rows, value, anchors, pairs, drawers, _NULL_PATTERNS)
+    scores = [np.sum(logs * (own.counts - own.expected)) for own in nulls]
+    return fit.gain / max(float(np.mean(np.square(scores)) / np.sum(logs**2 * pairs.expected)), 1)
+
+
+def _simulated_covariance(
+    rng: np.random.Generator, rows: Rows, steps: _Steps, simulations: int
+) -> tuple[Matrix, float]:
+    """The mean square error of the estimates from simulations, and the share that gave none."""
+    found, anchors, pairs, fit = steps
+    clustering = pairs.at(fit.value)
+
+    def drawer(own: Anchors) -> Callable[[], Events]:
+        if not isinstance(clustering, Separable):
+            return partial(thomas, rng, clustering, own.trend, own.copies)
+        field = SeparableField(clustering, own.trend.domain, GaussianField(), _CELLS_IN_SCALE)
+        return partial(field.patterns, rng, own.trend, own.copies)
+
+    drawers = list(map(drawer, anchors))
+    simulated = _simulated_pairs(rows, found.value, anchors, pairs, drawers, simulations)
+    refits = [own.maximum(fit.value) for own in simulated]
+    errors = np.array(
+        [own.value - fit.value for own in refits if own.converged and not own.drift.any()]
+    )
+    if len(errors) < 10:
         return np.full((len(fit.value),) * 2, np.nan), 1.0
-    errors = np.array(values) - fit.value
-    return errors.T @ errors / len(errors), 1 - len(values) / simulations
+    return errors.T @ errors / len(errors), 1 - len(errors) / simulations

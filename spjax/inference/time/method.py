@@ -113,8 +113,8 @@ class TimeMethod(Method):
             )
         quads = self.quads(model, frames)
         rows = self.rows(Layout(self.bound(model, quads)), quads)
+        estimates = self.solved(rows, key, variance=variance)
         for refinements in range(1, _REFINEMENTS + 2):
-            estimates = self.solved(rows, key, variance=variance)
             is_large = 4 * rows.nodes.matrix.size > _MOST_VALUES
             if not (variance and estimates.fits.converged[0]) or is_large:
                 break
@@ -122,9 +122,10 @@ class TimeMethod(Method):
             if _nodes(quads) == _nodes(rows.quads):
                 break
             finer = self.rows(rows.layout, quads)
-            if not _is_coarse(estimates, rows, finer):
+            if not _is_coarse(estimates, rows, finer) or refinements > _REFINEMENTS:
                 break
             rows = finer
+            estimates = self.solved(rows, key, variance=variance)
         return _without_empty_latent(estimates)
 
     def estimate_each(

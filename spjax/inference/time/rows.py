@@ -11,6 +11,7 @@ from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.predictors import for_each_mark
+from spjax.geometry.time.period import tick_of
 from spjax.inference.laplace.dense_rows import DenseRows, dense_design
 from spjax.inference.laplace.engine import Found, Likelihood, maximised
 from spjax.inference.laplace.variances import matched_priors
@@ -65,6 +66,11 @@ class Rows:
         self.points = self._joined(points)
         copies = [len(quad.patterns) for quad in quads]
         self.weight = np.concatenate([n * own for n, own in zip(copies, weights, strict=True)])
+
+    @property
+    def tick(self) -> float:
+        """The step that the times are rounded to, or zero."""
+        return max(tick_of(quad.xy[:, 2]) for quad in self.quads)
 
     def design(self, sites: Sites) -> Design:
         own, offset = dense_design(self.basis, sites)

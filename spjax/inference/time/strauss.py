@@ -12,7 +12,7 @@ from spjax.errors import InputError, check_choice, check_number, counted
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.time.pairs import TimedPairs, pairs_between
-from spjax.geometry.time.period import Period
+from spjax.geometry.time.period import Period, rounding_note
 from spjax.inference.estimates import Estimates
 from spjax.inference.laplace.dense_rows import DenseRows
 from spjax.inference.laplace.sparse_rows import sparse
@@ -113,6 +113,8 @@ class SpaceTimePseudolikelihood(TimeMethod):
         repeats = sum(len(own.xy) - len(np.unique(own.xy, axis=0)) for own in rows.quads)
         latent: Any = estimates.fits.latent
         doubts = [] if rows.basis.latent or found.pinned.any() else list(latent[0].notes)
+        if rows.tick > float(rows.layout.template.interaction.lag) / 50:
+            doubts.append(rounding_note(rows.tick, "which can pass for inhibition, or hide it"))
         if repeats:
             doubts.append(
                 f"{counted(repeats, 'point')} repeat another's place and time, which hides "

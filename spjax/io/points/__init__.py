@@ -137,7 +137,7 @@ def read_points(
         times, during, is_during = timing.read(own, rows[inside], outside)
         timed = {"times": times[is_during], "period": during}
         inside[inside] = is_during
-        telling.append(clock)
+        telling += [clock, "t"]  # as `write_points` names the times beside their dates
     rows = rows[inside]
 
     if named is None:

@@ -335,8 +335,8 @@ def _table_from(record: Record, columns: dict[str, Any]) -> Any:
 def _tabulated(name: str, function: Any, window: Window) -> Raster:
     if reads_time(function):
         raise InputError(
-            f"The covariate {name} is a function of (x, y, t), and a file holds no code. Give it "
-            "as an sp.TimeSeries of rasters, or write it into the formula."
+            f"The covariate {name} is a function of time, and a file holds no code. Give it "
+            "as an sp.TimeSeries, or write it into the formula."
         )
     if window.dimension != 2:
         raise InputError(

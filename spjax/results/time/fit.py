@@ -28,6 +28,7 @@ from spjax.results.checking import WithChecks
 from spjax.results.time.forecast import Forecast
 from spjax.results.time.futures import check_has_times, forecast, one_replicate, simulation_after
 from spjax.results.time.rescaled import RescaledTimes
+from spjax.simulation.time.intensity import TooManyPoints
 from spjax.simulation.time.setup import TimedSimulation
 
 if TYPE_CHECKING:
@@ -97,7 +98,16 @@ class WithTime(WithChecks):
             if type(model) is not type(self.model):
                 drawn = [Poisson(own.trend) for own in drawn]
         data = self._observations, self._report.levels, replicate
-        return forecast(key, (drawn, [model]), data, until, n, level, covariates, grid)
+        try:
+            return forecast(key, (drawn, [model]), data, until, n, level, covariates, grid)
+        except TooManyPoints:
+            if not parameter_error:
+                raise
+            raise InputError(
+                "Some futures have too many events to draw: within its error, the fit's trend or "
+                "branching ratio grows without bound. Forecast a shorter time, or pass "
+                "parameter_error=False."
+            ) from None
 
     def background_probability(self, *, replicate: int | None = None) -> Float[np.ndarray, " n"]:
         """For each event of a Hawkes fit, the chance that it had no parent.
@@ -207,7 +217,11 @@ class WithTime(WithChecks):
 
         group = self._observations.replicate(0)
         domain: Any = group.patterns.window
-        edges = np.linspace(*domain.period, int(np.clip(len(group.patterns.xy) ** 0.6, 8, 80)) + 1)
+        edges = np.linspace(
+            domain.period[0],
+            domain.period[1],
+            int(np.clip(len(group.patterns.xy) ** 0.6, 8, 80)) + 1,
+        )
         name = "background" if isinstance(self.model, Hawkes) else "intensity"
         name = name if self.model.point_interaction is None else "activity"
         expected = {name: np.diff(self._expected_by(group, edges, with_offspring=False))}

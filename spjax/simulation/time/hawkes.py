@@ -10,7 +10,7 @@ from spjax.errors import InputError
 from spjax.models.time.hawkes import Hawkes, reproduction
 from spjax.models.time.productivity import productivities
 from spjax.simulation.time.events import Events, Pool
-from spjax.simulation.time.intensity import TimedIntensity
+from spjax.simulation.time.intensity import TimedIntensity, TooManyPoints
 
 _MOST_IF_EXPLOSIVE = 5_000_000
 
@@ -89,7 +89,7 @@ class Branching(NamedTuple):
         if growth >= 1:
             most = min(most, len(background.owner) + _MOST_IF_EXPLOSIVE)
         size = len(background.owner)
-        waiting = [(found[0], 1)] + [(history, patterns)] * (history is not None)
+        waiting = [(found[0], 1)] + ([] if history is None else [(history, patterns)])
         while waiting:
             parents, copies = waiting.pop()
             if size + copies * self.expected(parents).sum() > most:
@@ -104,10 +104,10 @@ class Branching(NamedTuple):
 
 def _too_many(most: int, growth: float) -> InputError:
     if growth >= 1:
-        return InputError(
+        return TooManyPoints(
             f"The simulation was stopped at {most:,} events. The branching ratio is {growth:.3g}, "
             "and at 1 or more their number grows without bound. Use a shorter period."
         )
-    return InputError(
+    return TooManyPoints(
         f"Over {most:,} events would be drawn. Draw fewer patterns, or raise max_points."
     )

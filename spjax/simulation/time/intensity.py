@@ -21,6 +21,10 @@ _MARGIN = 1.15
 _MOST_PROPOSALS = 40  # for each point that is allowed
 
 
+class TooManyPoints(InputError):
+    pass
+
+
 class _BoundPassed(Exception):
     pass
 
@@ -82,12 +86,12 @@ class TimedIntensity:
 
     def check_size(self, patterns: float, proposals: float) -> None:
         if patterns * self.total > self.max_points:
-            raise InputError(
+            raise TooManyPoints(
                 f"About {patterns * self.total:,.0f} points would be drawn, and max_points is "
                 f"{self.max_points:,}. Check the intensity, which is per unit area and time."
             )
         if proposals > _MOST_PROPOSALS * self.max_points:
-            raise InputError(
+            raise TooManyPoints(
                 f"That takes {proposals:.2g} proposals, as the intensity has a narrow peak or the "
                 "clusters are far wider than the window. Draw fewer, or raise max_points."
             )

@@ -15,7 +15,7 @@ from spjax.geometry.covariates import MARKS, Levels
 from spjax.geometry.labels import check_levels
 from spjax.geometry.observations import StudyRegion
 from spjax.geometry.pattern import PatternStack, PointPattern
-from spjax.geometry.predictors import Predictors
+from spjax.geometry.predictors import Predictors, for_each_mark
 from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.models.base import Model, check_model, with_trend
 from spjax.models.capabilities import has_independent_points
@@ -57,6 +57,7 @@ class TimedSimulation:
     observed: Pool | None = None
 
     def __post_init__(self) -> None:
+        self._is_checked = False
         model = check_model(self.given_model)
         model.check_domain(self.region.window)
         check_count("max_points", self.max_points)
@@ -99,6 +100,8 @@ class TimedSimulation:
         if isinstance(model.trend, Formula) and model.trend.basis is None:
             basis: Any = basis_over(model, [self.quadrature])
             model = with_trend(model, model.trend.started(basis))
+        if isinstance(model.trend, Formula) and not self._is_checked:
+            self._check_sites(model.trend)
         trend = TimedIntensity(model.trend, self.quadrature, self.max_points)
         if not isinstance(model, Hawkes):
             return model, trend
@@ -120,6 +123,18 @@ class TimedSimulation:
         sites = productivity.event_sites(model.productivity, sites, pool.at(sample.row[known]))
         formula = productivity.bound(model.productivity, sites, may_start=False)
         return model.with_static(productivity=formula), trend
+
+    def _check_sites(self, trend: Formula) -> None:
+        """For what the fit never saw."""
+        sites = for_each_mark(self.quadrature.sites, self.predictors)
+        for name in trend.bound.unseen(sites):
+            raise InputError(
+                f"In this window and period, {name} has a level that the fit never saw, so it has "
+                "no coefficient. Recode it as one that was seen, or use a shorter period."
+            )
+        for doubt in filter(None, (term.doubt(sites) for term in trend.bound.latent)):
+            warn(doubt)
+        self._is_checked = True
 
     def pool(self, key: PRNGKeyArray) -> Pool:
         observed = self.observed or Pool({})

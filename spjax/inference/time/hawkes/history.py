@@ -170,7 +170,9 @@ def _pairs(model: Hawkes, quads: Sequence[QuadScheme], firsts: np.ndarray, reach
     parts: list[list[np.ndarray]] = [[], [], [], []]
     count = 0
     for quad, first in zip(quads, firsts, strict=False):
-        for i, j, _, distance, lag in pairs_within(quad.xy, *reach, lineages(model, quad)):
+        for i, j, _, distance, lag in pairs_within(
+            quad.xy, reach[0], reach[1], lineages(model, quad)
+        ):
             kept = lag != 0
             ends = np.where(lag > 0, j, i), np.where(lag > 0, i, j)
             columns = *((end + first).astype(np.int32) for end in ends), distance, np.abs(lag)

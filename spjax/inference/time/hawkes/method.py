@@ -141,12 +141,18 @@ class HawkesLikelihood(TimeMethod):
             fits.converged[0] = False
             fits.drift[0] = 0
         elif is_excited:
-            doubts += notes.doubts(model, history, rows.quads)
+            doubts += [
+                notes.rounded_times(rows.tick, model),
+                *notes.doubts(model, history, rows.quads),
+            ]
             fits.converged[0] &= (
                 likelihood.is_concave or found.drift.any() or bool(rows.basis.latent)
             )
         else:
-            doubts.append(notes.NO_EXCITATION)
+            doubts += [
+                notes.NO_EXCITATION,
+                notes.rounded_times(rows.tick, None) or "Fit sp.Poisson.",
+            ]
             estimates = _unexcited(estimates, found)
         fits.doubts[0] = " ".join(filter(None, doubts))
         return estimates

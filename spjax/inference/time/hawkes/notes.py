@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from spjax.errors import counted
+from spjax.geometry.time.period import rounding_note
 from spjax.inference.quadrature.data.quad_scheme import QuadScheme
 from spjax.inference.time.hawkes.history import History, whole_reach
 from spjax.models.time.hawkes import Hawkes, reproduction
@@ -13,7 +14,7 @@ from spjax.models.time.hawkes import Hawkes, reproduction
 LEAST_GAIN = 9.0
 NO_EXCITATION = (
     "The events excite each other no more than Poisson points often seem to, so the branching "
-    "ratio and the kernels mean nothing. Fit sp.Poisson."
+    "ratio and the kernels mean nothing."
 )
 _SHARED = (
     "If places are rounded, as to an address or a postcode, spread the events over that error with "
@@ -56,15 +57,15 @@ def doubts(model: Hawkes, history: History, quads: Sequence[QuadScheme]) -> Iter
             f"The branching ratio is {growth:.3g}. At 1 or more the process is explosive, so "
             "forecasts grow without bound. A trend that the background lacks can look like this."
         )
-    times = np.concatenate([quad.xy[:, 2] for quad in quads])
-    distinct = np.unique(times)
-    if 1 < len(distinct) < 0.98 * len(times):
-        tick = float(np.diff(distinct).min())
-        hidden = float(model.time.within(np.array(tick / 2)))
-        if hidden > 0.05:
-            yield (
-                f"The times are rounded to {tick:.3g}, and events at one time cannot excite each "
-                f"other. That hides about {hidden:.0%} of the offspring or more, and biases the "
-                "fit. Spread the times over that step, with sp.jitter(key, pattern, "
-                f"lag={tick:.3g})."
-            )
+
+
+def rounded_times(tick: float, model: Hawkes | None) -> str:
+    """With no `model`, the fit found no excitation."""
+    if not tick:
+        return ""
+    effect = "and events at one time cannot excite each other"
+    if model is None:
+        return rounding_note(tick, f"{effect}, which may hide all the excitation")
+    hidden = float(model.time.within(np.array(tick / 2)))
+    effect += f". That hides {hidden:.0%} of the offspring or more, and biases the fit"
+    return rounding_note(tick, effect) if hidden > 0.05 else ""
