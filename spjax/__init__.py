@@ -169,7 +169,7 @@ from spjax.results.time.surface import Surface
 from spjax.simulation.chains.perfect import Perfect
 from spjax.simulation.chains.samplers import BirthDeath, ContinuousTime, Metropolis, Tempering
 from spjax.simulation.direct.fields import GaussianField
-from spjax.simulation.labelling import RandomLabelling
+from spjax.simulation.labelling import RandomLabelling, RandomShift
 from spjax.version import __version__ as __version__
 
 if _collecting:
@@ -278,6 +278,7 @@ __all__ = [
     "Pseudolikelihood",
     "QuasiLikelihood",
     "RandomLabelling",
+    "RandomShift",
     "RandomWalk",
     "Raster",
     "RelativeRisk",

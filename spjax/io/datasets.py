@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from spjax.errors import InputError, unknown_name
+from spjax.errors import InputError, counted, unknown_name
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
@@ -55,6 +55,17 @@ class Dataset:
     covariates: dict[str, Raster]
     extra: dict[str, Any]
     unit: str | None
+
+    def __repr__(self) -> str:
+        parts = {
+            "covariates": self.covariates,
+            "extra": self.extra,
+            "unit": [self.unit] * bool(self.unit),
+        }
+        listed = "".join(
+            f"; {name}: {', '.join(map(str, own))}" for name, own in parts.items() if own
+        )
+        return f"Dataset({self.name}: {counted(len(self.patterns), 'pattern')}{listed})"
 
     @property
     def pattern(self) -> PointPattern:

@@ -27,7 +27,7 @@ from spjax.models.trends.base import variables
 
 _LABELS = (
     "Give each point a label, as in sp.PointPattern(xy, window, marks=labels); levels=[...] makes "
-    "numbers into labels. To simulate, pass types=."
+    "numbers into labels, as types= does in sp.read_points. To simulate, pass types=."
 )
 _NO_MARKS = {
     None: f"The trend uses marks, and there are no types of point, nor numbers. {_LABELS}",

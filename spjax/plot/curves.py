@@ -8,13 +8,24 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from spjax.errors import InputError
+
 
 def profile_figure(
-    values: Mapping[str, np.ndarray], objective: np.ndarray, chosen: Mapping[str, float], label: str
+    values: Mapping[str, np.ndarray],
+    objective: np.ndarray,
+    chosen: Mapping[str, float],
+    label: str,
+    given: Any = None,
 ) -> Figure:
-    figure = plt.figure(figsize=(1 + 4 * len(values), 3.6), layout="constrained")
+    if given is None:
+        figure = plt.figure(figsize=(1 + 4 * len(values), 3.6), layout="constrained")
+        panels = list(figure.subplots(1, len(values), sharey=True, squeeze=False)[0])
+    elif len(values) > 1:
+        raise InputError("This profile has a panel for each parameter. Leave axes out.")
+    else:
+        figure, *panels = axes_or_new(given)
     heights = np.where(np.isfinite(objective), objective, np.nan)
-    panels = figure.subplots(1, len(values), sharey=True, squeeze=False)[0]
     for k, (axes, (name, tried)) in enumerate(zip(panels, values.items(), strict=True)):
         highest = np.fmax.reduce(np.moveaxis(heights, k, 0).reshape(len(tried), -1), axis=1)
         axes.plot(tried, highest, marker=".", color="black", linewidth=1)
@@ -24,11 +35,21 @@ def profile_figure(
     return figure
 
 
-def _axes(name: str, r: np.ndarray) -> tuple[Figure, Axes, Any]:
+def axes_or_new(axes: Any) -> tuple[Any, Axes]:
+    """The user's axes, with their figure; or new ones."""
+    if axes is None:
+        return plt.subplots(figsize=(6.4, 4.2), layout="constrained")
+    if not isinstance(axes, Axes):
+        raise InputError("axes must be Matplotlib axes, such as figure.axes[0].")
+    return axes.figure, axes
+
+
+def _axes(name: str, r: np.ndarray, given: Any) -> tuple[Figure, Axes, Any]:
     """Axes for a summary function, and what to take from it: L is drawn less r."""
-    figure, axes = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
+    figure, axes = axes_or_new(given)
     is_l = name.startswith(("L", "local L"))
-    axes.set(xlabel="r", ylabel=name.replace("$", r"\$") + ", less r" * is_l)
+    label = name.replace("L", "L(r) − r", 1) if is_l else name
+    axes.set(xlabel="r", ylabel=label.replace("$", r"\$"))
     axes.margins(x=0)
     return figure, axes, r * is_l
 
@@ -41,8 +62,10 @@ def _fit_past_the_start(axes: Axes, name: str, curves: Any) -> None:
         axes.set_ylim(0, 1.25 * max(np.nanmax(rest), 1))
 
 
-def curve_figure(name: str, r: np.ndarray, value: np.ndarray, theory: np.ndarray) -> Figure:
-    figure, axes, base = _axes(name, r)
+def curve_figure(
+    name: str, r: np.ndarray, value: np.ndarray, theory: np.ndarray, given: Any = None
+) -> Figure:
+    figure, axes, base = _axes(name, r, given)
     rows = np.atleast_2d(value) - base
     lines = axes.plot(r, rows.T, color="black", linewidth=1.2, alpha=max(len(rows) ** -0.5, 0.05))
     lines[0].set_label("estimate")
@@ -60,10 +83,14 @@ def curve_figure(name: str, r: np.ndarray, value: np.ndarray, theory: np.ndarray
 
 
 def band_figure(
-    names: tuple[str, str], x: np.ndarray, curves: Any, levels: Sequence[str] | None = None
+    names: tuple[str, str],
+    x: np.ndarray,
+    curves: Any,
+    levels: Sequence[str] | None = None,
+    given: Any = None,
 ) -> Figure:
     """`curves` are the estimate, its two limits and a reference."""
-    figure, axes = plt.subplots(figsize=(6.4, 4.2), layout="constrained")
+    figure, axes = axes_or_new(given)
     draw_band(axes, names, x, curves, levels)
     return figure
 
@@ -122,8 +149,9 @@ def envelope_figure(
     high: np.ndarray,
     band: str,
     p_value: float,
+    given: Any = None,
 ) -> Figure:
-    figure, axes, base = _axes(name, r)
+    figure, axes, base = _axes(name, r, given)
     axes.fill_between(r, low - base, high - base, color="0.85", label=band)
     axes.plot(r, mean - base, "--", color="0.4", linewidth=1, label="the model's mean")
     axes.plot(r, observed - base, color="black", linewidth=1.2, label="observed")
@@ -134,12 +162,15 @@ def envelope_figure(
             (observed - base)[outside],
             ".",
             color="tab:red",
-            markersize=4,
+            markersize=7,
+            markeredgewidth=0,
+            alpha=0.5,
+            zorder=1.5,
             label="outside",
         )
     _fit_past_the_start(axes, name, [observed, high])
     axes.set_title(f"global test: p = {p_value:.3g}")
-    axes.legend(frameon=False)
+    axes.legend(fontsize="small", framealpha=0.6, edgecolor="none")
     return figure
 
 

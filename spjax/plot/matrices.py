@@ -35,6 +35,8 @@ def heat_map(
         ax.set_title(title)
         if marked is not None:
             ax.plot(*np.nonzero(marked[k])[::-1], "o", color="k", mec="w", mew=0.5, markersize=3.5)
+    if marked is not None and marked.any():
+        figure.supxlabel("a dot marks a q-value under 0.05", fontsize="small")
     figure.colorbar(image, ax=axes, label=label, shrink=0.7, extend="both")
     return figure
 

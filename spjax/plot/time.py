@@ -15,7 +15,7 @@ from spjax.geometry.raster import Raster
 from spjax.geometry.time.period import Period
 from spjax.geometry.window import Window
 from spjax.models.time.hawkes import Hawkes
-from spjax.plot.curves import draw_band
+from spjax.plot.curves import axes_or_new, draw_band
 from spjax.plot.maps import draw_points, draw_raster, draw_window
 
 _MOST_MARKERS = 50_000
@@ -129,9 +129,14 @@ def _draw_kernels(axes: Axes, model: Hawkes, pattern: Any) -> None:
 
 
 def ratio_figure(
-    r: np.ndarray, lags: np.ndarray, value: np.ndarray, reference: np.ndarray, label: str
+    r: np.ndarray,
+    lags: np.ndarray,
+    value: np.ndarray,
+    reference: np.ndarray,
+    label: str,
+    given: Any,
 ) -> Figure:
-    figure, (axes,) = _figure(1)
+    figure, axes = axes_or_new(given)
     with np.errstate(all="ignore"):
         ratio = np.where(reference > 0, value / reference, np.nan)
         logs = np.abs(np.log(ratio))
@@ -141,19 +146,17 @@ def ratio_figure(
         r, lags, ratio.clip(1 / most).T, norm=norm, cmap="RdBu_r", shading="nearest"
     )
     ticks = [float(f"{own:.2g}") for own in most ** np.linspace(-0.95, 0.95, 5)]
-    key = figure.colorbar(mesh, label=label, ticks=ticks, format="%g")
+    key = figure.colorbar(mesh, ax=axes, label=label, ticks=ticks, format="%g")
     key.ax.yaxis.set_minor_locator(ticker.NullLocator())
     axes.set(xlabel="distance", ylabel="lag")
     return figure
 
 
-def envelope_figure(envelope: Any, band: str) -> Figure:
+def envelope_figure(envelope: Any, band: str, given: Any) -> Figure:
     """The data over the simulations' mean, with a mark wherever they leave the band."""
     r, lags, observed = envelope.r, envelope.lags, envelope.observed
-    figure = ratio_figure(
-        r, lags, observed, envelope.mean, f"{envelope.name} / mean of simulations"
-    )
-    axes = figure.axes[0]
+    figure, axes = axes_or_new(given)
+    ratio_figure(r, lags, observed, envelope.mean, f"{envelope.name} / mean of simulations", axes)
     for is_out, marker in ((observed > envelope.high, "+"), (observed < envelope.low, "_")):
         row, column = np.nonzero(is_out)
         axes.scatter(r[row], lags[column], marker=marker, color="black", s=16, linewidths=0.8)
@@ -170,7 +173,8 @@ def rescaled_figure(times: np.ndarray, total: float, p_value: float) -> Figure:
     left.axhline(0, color="0.4", linewidth=0.8)
     left.plot(times[some], some + 1 - times[some] * count / total, color=_BLUE)
     left.set(xlabel="expected number of events", ylabel="observed less expected", xlim=(0, total))
-    left.legend(frameon=False)
+    left.margins(y=0.15)
+    left.legend(frameon=False, loc="upper right")
     expected = -np.log1p(-(some + 0.5) / count)
     right.axline((0, 0), slope=1, color="0.4", linewidth=0.8)
     right.plot(expected, np.sort(np.diff(times, prepend=0))[some], ".", color=_BLUE, markersize=4)

@@ -32,6 +32,7 @@ from spjax.geometry.observations import Observations, StudyRegion
 from spjax.geometry.pattern import check_window
 from spjax.geometry.predictors import Predictors, complete
 from spjax.geometry.raster import Raster
+from spjax.geometry.time.domain import TIME
 from spjax.geometry.window import Window
 from spjax.inference.report import Report
 from spjax.models.base import Model
@@ -261,7 +262,9 @@ class WithBands:
         """The fitted intensity as one covariate varies; for a Gibbs model, the activity.
 
         Every term that uses the covariate varies with it. The others are held at their medians
-        over the window, and factors at their commonest levels. Random effects are held at zero.
+        over the window, and factors at their commonest levels. Random effects are held at zero,
+        and the time at that of the middle point. The plot's dashed line is the value with this
+        covariate held too.
 
         Args:
             name: a covariate of the trend, or `"x"` or `"y"`.
@@ -282,6 +285,10 @@ class WithBands:
         if name == MARKS:
             raise InputError("Marks have no effect curve. Choose one with marks=, and compare.")
         regions = [self._predictors(group.region) for group in self._observations]
+        if self._observations.has_times and name != TIME and isinstance(at, Mapping | None):
+            times = np.sort(self._observations[0].patterns.xy[:, 2])
+            is_read = TIME in regions[0].used and len(times)
+            at = {TIME: times[len(times) // 2], **(at or {})} if is_read else at
         along = effects.transect(regions, name, values, at)
         value, slope = self._delta.trend(regions[0], along.sites, marks)
         label = "intensity" if self.model.point_interaction is None else "activity"

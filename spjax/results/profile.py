@@ -11,6 +11,7 @@ from spjax.inference.report import Report
 from spjax.results.fit import Fit
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -50,12 +51,21 @@ class Profile:
                     f"The profile is highest at {name} = {self._chosen[name]:g}, an end of the "
                     "values tried. Try values beyond it."
                 )
+        used = self.best._report.estimates.fits.used[0]
+        if used < self.best.n / 3:
+            yield (
+                f"Only {used:,} of {self.best.n:,} points are in the likelihood, as the largest "
+                'value sets the border for all. Try smaller values, or edge="none".'
+            )
         failed = np.isnan(self.objective).sum()
         if failed:
             yield f"{failed} of {self.objective.size} fits did not converge, and are passed over."
 
-    def plot(self) -> "Figure":
+    def plot(self, axes: "Axes | None" = None) -> "Figure":
         """The objective against each parameter, at its highest over the others.
+
+        Args:
+            axes: Matplotlib axes to draw on. By default a new figure is made.
 
         Returns:
             A Matplotlib figure.
@@ -66,7 +76,8 @@ class Profile:
         """
         from spjax.plot.curves import profile_figure
 
-        return profile_figure(self.values, self.objective, self._chosen, self.best.method.objective)
+        label = self.best.method.objective
+        return profile_figure(self.values, self.objective, self._chosen, label, axes)
 
     def __repr__(self) -> str:
         chosen = ", ".join(f"{name}={value:.4g}" for name, value in self._chosen.items())

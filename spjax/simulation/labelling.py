@@ -1,4 +1,4 @@
-"""The null model that types have nothing to do with places."""
+"""Null models for types, which rearrange the data themselves."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from spjax._jax.keys import generator
 from spjax.errors import InputError
-from spjax.geometry.pattern import PatternStack
+from spjax.geometry.pattern import PatternStack, type_codes
 
 
 @dataclass(frozen=True)
@@ -36,3 +36,40 @@ def relabelled(key: PRNGKeyArray, patterns: PatternStack, n: int) -> PatternStac
     xy = np.tile(patterns.xy, (n, 1))
     counts = np.tile(patterns.counts, n)
     return PatternStack(xy, counts, patterns.window, np.concatenate(marks), patterns.levels)
+
+
+@dataclass(frozen=True)
+class RandomShift:
+    """The hypothesis that the types are independent of each other, whatever each does by itself.
+
+    Pass it to `sp.envelope` in place of a fit. Each type is shifted as a whole, with the opposite
+    sides of a rectangular window joined (Lotwick & Silverman 1982). So each keeps its own
+    clustering or regularity. It supposes that no type has a trend, and it rejects somewhat too
+    often if the clusters are wide beside the window.
+
+    Example:
+        >>> options = {"pattern": species, "between": ("ash", "oak")}
+        >>> sp.envelope(key, sp.RandomShift(), sp.l_function, 19, **options).p_value > 0.05
+        True
+    """
+
+
+def shifted(key: PRNGKeyArray, patterns: PatternStack, n: int) -> PatternStack:
+    """`n` rounds of the patterns, in which each type but the first has its own shift."""
+    window = patterns.window
+    if patterns.levels is None or patterns.marks is None:
+        raise InputError(
+            "A random shift moves each type, and the pattern has none. Read its types."
+        )
+    if not window.is_rectangle:
+        raise InputError(
+            "A random shift needs a rectangular window. Crop the pattern with .within(...), or fit "
+            "a multitype model."
+        )
+    shifts = generator(key).random((n, len(patterns), len(patterns.levels), window.dimension))
+    shifts[:, :, 0] = 0
+    moves = shifts[:, patterns.owner, type_codes(patterns, patterns.levels)] * window.sides
+    moved = window.lower + (patterns.xy - window.lower + moves) % window.sides
+    xy = moved.reshape(-1, window.dimension)
+    counts = np.tile(patterns.counts, n)
+    return PatternStack(xy, counts, window, np.tile(patterns.marks, n), patterns.levels)

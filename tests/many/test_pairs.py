@@ -15,7 +15,7 @@ from spjax.cli import main
 from spjax.diagnostics.group_tests import weighted_t
 from spjax.geometry.pairs.neighbours import TIE
 from spjax.geometry.pairs.sums import bin_of
-from tests.support import HOLED, SQUARE, key, moved
+from tests.support import HOLED, SQUARE, inhibited, key, moved, z_score
 
 R = np.array([0.5, 1.0, 1.5])
 
@@ -143,3 +143,16 @@ def test_the_shell_gives_the_pairs_the_comparison_and_the_fit(tmp_path, monkeypa
     assert main(command.split()) == 0
     assert "of 3 comparisons differ" in capsys.readouterr().out
     assert main(f"{command} --strength group".split()) == 2
+
+
+def test_a_random_shift_keeps_independent_regular_types_and_rejects_paired_ones():
+    def p_value(null, first, second, seed):
+        both = sp.superpose([first, second], ["on", "off"])
+        options = {"pattern": both, "between": ("on", "off"), "r": np.linspace(0.1, 1, 10)}
+        return sp.envelope(key(seed), null, sp.l_function, 39, **options).p_value
+
+    pairs = [(inhibited(SQUARE, 2 * k), inhibited(SQUARE, 2 * k + 1), k) for k in range(30)]
+    assert abs(z_score([p_value(sp.RandomShift(), *own) for own in pairs], 0.5125)) < 4
+    assert np.median([p_value(sp.RandomLabelling(), *own) for own in pairs[:9]]) < 0.2
+    first = pairs[0][0]
+    assert p_value(sp.RandomShift(), first, sp.jitter(key(0), first, 0.2), 0) == 0.025

@@ -185,3 +185,13 @@ def test_an_odd_series_is_named():
         sp.TimeSeries([0, 1, 2], [3.0, -9999, 4.0])
     with pytest.warns(sp.FitWarning, match="skips 31 steps after 19"):
         sp.TimeSeries(np.r_[0:20, 50:70], np.ones(40))
+
+
+def test_a_dead_season_stays_dead_in_a_forecast():
+    """The normal approximation would let the log intensity soar where no point was seen."""
+    summer = drawn(sp.Poisson(0.1), window=SQUARE)
+    summer = summer.subset(np.abs(summer.times - 50) < 15)
+    forecast = sp.fit(sp.Poisson("season(t, 100, 2)"), summer).forecast(key(0), 200, 400)
+    # The count's own variance, and as much again from the level's estimate.
+    assert forecast.mean == pytest.approx(len(summer), abs=(2 * len(summer)) ** 0.5 / 2)
+    assert forecast.counts.var() == pytest.approx(2 * len(summer), 0.6)

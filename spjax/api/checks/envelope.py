@@ -37,7 +37,7 @@ from spjax.results.checks.curve import Curve
 from spjax.results.checks.envelope import Envelope
 from spjax.results.fit import Fit, check_fit
 from spjax.results.posterior import Posterior
-from spjax.simulation.labelling import RandomLabelling, relabelled
+from spjax.simulation.labelling import RandomLabelling, RandomShift, relabelled, shifted
 from spjax.simulation.setup import Simulation
 
 _POINTS_AT_ONCE = 1 << 20
@@ -48,7 +48,7 @@ _BATCHED = k_function, l_function, pair_correlation, f_function, g_function, j_f
 @host_call("sp.simulator and sp.k_estimator")
 def envelope(
     key: PRNGKeyArray,
-    fit: Fit | Posterior | Model | RandomLabelling,
+    fit: Fit | Posterior | Model | RandomLabelling | RandomShift,
     function: Callable[..., Any] = l_function,
     n: int = 999,
     *,
@@ -75,9 +75,9 @@ def envelope(
 
     Args:
         key: the source of random numbers.
-        fit: a fit; a posterior; or a model with all its values, and then `pattern` and any
-            `covariates`. The curves of replicates are averaged. One that has no curve, as when
-            it lacks a type, is left out of the data and of the simulations.
+        fit: a fit; a posterior; or a model with all its values, `RandomLabelling` or `RandomShift`,
+            and then `pattern` and any `covariates`. The curves of replicates are averaged. One that
+            has no curve, as when it lacks a type, is left out of the data and of the simulations.
         function: one such as `sp.l_function`, or your own from a pattern to a curve or an array.
         n: the number of simulations.
         kind: under the model, the whole curve stays in a `"global"` band with chance `level`, and
@@ -110,10 +110,11 @@ def envelope(
             key, (fit, pattern, covariates), function, n, simulation or {}, options
         )
         return ranked(first, curves, kind, level)
-    tested = (_Relabelled if isinstance(fit, RandomLabelling) else _Tested)(
-        fit, pattern, covariates, simulation or {}
-    )
+    is_rearranged = isinstance(fit, RandomLabelling | RandomShift)
+    tested = (_Rearranged if is_rearranged else _Tested)(fit, pattern, covariates, simulation or {})
     summary = _Summary(function, options, tested.groups)
+    if isinstance(fit, RandomShift) and summary.sources:
+        raise InputError("A random shift supposes that there is no trend. Leave intensity out.")
     groups = by_covariates(tested.groups, summary.sources)
     fits = [source for source in summary.sources if isinstance(source, Fit)]
     fitted = {id(own): [fitted_group(own, group.patterns[0]) for group in groups] for own in fits}
@@ -133,7 +134,11 @@ def envelope(
     if summary.sources:  # a refit takes all the replicates at once
         drawn = held = list(drawn)
     intensities = Reestimation(
-        Poisson() if isinstance(fit, RandomLabelling) else fit, summary.sources, fitted, data, held
+        Poisson() if isinstance(fit, RandomLabelling | RandomShift) else fit,
+        summary.sources,
+        fitted,
+        data,
+        held,
     )
     curves = _mean_curves(summary, intensities, data, drawn)
     if isinstance(fit, RandomLabelling) and np.allclose(curves, curves[0], 1e-9, 0, equal_nan=True):
@@ -220,17 +225,21 @@ class _Tested:
         )[0]
 
 
-class _Relabelled:
-    """Random labelling, with what `_Tested` has."""
+class _Rearranged:
+    """Random labelling or a random shift, with what `_Tested` has."""
 
-    def __init__(self, _: Any, pattern: Any, covariates: Any, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self, null: Any, pattern: Any, covariates: Any, options: Mapping[str, Any]
+    ) -> None:
         if pattern is None or covariates is not None or options:
-            raise InputError("Random labelling takes pattern=, and no covariates or simulation.")
+            name = "Random labelling" if isinstance(null, RandomLabelling) else "A random shift"
+            raise InputError(f"{name} takes pattern=, and no covariates or simulation.")
+        self._rearranged = relabelled if isinstance(null, RandomLabelling) else shifted
         self.groups = _with_all_types(Observations.bind(pattern, used=(), times="ignore"))
         check_window(self.groups[0].patterns.window)
 
     def simulate(self, key: PRNGKeyArray, group: PatternGroup, n: int) -> PatternStack:
-        return relabelled(key, group.patterns, n)
+        return self._rearranged(key, group.patterns, n)
 
     def region(self, group: PatternGroup, sources: Sequence[Any]) -> KnownRegion:
         maps = [own for source in sources for own in maps_behind(source, group.patterns[:1])]

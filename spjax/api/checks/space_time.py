@@ -18,14 +18,14 @@ from spjax.geometry.pattern import PointPattern
 from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.time.period import rounding_note, tick_of
 from spjax.geometry.time.series import reader_of, reads_time
-from spjax.results.checks.envelope import Envelope
+from spjax.results.checks.envelope import SHUFFLED_PAIRS, Envelope
 from spjax.results.fit import Fit
 from spjax.results.time.fit import check_is_mean
 from spjax.results.time.surface import Surface
 
 _STEPS = 16
 _NEIGHBOURS = 100  # the most that a Poisson point has within the default reach
-_SHUFFLED_PAIRS = 400_000
+_MOST_PAIRS = 400_000
 _MOST_CELLS = 1_000_000
 
 Intensity = Fit | Callable[..., Any] | Any
@@ -157,13 +157,13 @@ def separability_test(
         raise InputError("A shuffle needs three or more distinct times. Check the pattern.")
     pairs = math.pi * distances[-1] ** 2 * len(pattern) ** 2 / (2 * pattern.window.area)
     if r is None:
-        distances = distances / math.sqrt(max(pairs / _SHUFFLED_PAIRS, 1))
+        distances = distances / math.sqrt(max(pairs / _MOST_PAIRS, 1))
     else:
         check_limit("pairs", pairs, f"About {pairs:,.0f} pairs", "Use a smaller r")
     counts = shuffled_counts(
         generator(check_key(key)), np.c_[pattern.xy, times], distances, lags, n
     )
-    first = Surface("pairs", distances, lags, counts[0], counts[1:].mean(axis=0))
+    first = Surface(SHUFFLED_PAIRS, distances, lags, counts[0], counts[1:].mean(axis=0))
     return ranked(first, counts.reshape(n + 1, -1), "global", level)
 
 

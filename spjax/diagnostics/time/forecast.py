@@ -11,20 +11,33 @@ from spjax.diagnostics.time.maps import summed_over_time
 from spjax.diagnostics.time.past import Past
 from spjax.errors import InputError
 from spjax.geometry.pattern import PatternStack
+from spjax.geometry.predictors import Predictors
 from spjax.geometry.raster import Raster
+from spjax.inference.laplace.dense_rows import dense_design
 from spjax.inference.report import Report
+from spjax.inference.time.rows import node_sites
 from spjax.models.base import Model, with_trend
+from spjax.models.formula import Formula
 from spjax.models.formula.latent.values import LatentValues
 from spjax.numerics.fft import host_fft
 from spjax.simulation.time.events import Events, as_patterns
 from spjax.simulation.time.hawkes import Branching, Parents
+from spjax.simulation.time.intensity import quadrature_of
 from spjax.simulation.time.setup import TimedSimulation
 
+_NODES = 1 << 14
+_MOST_EXCESS = 3.0  # in log likelihood
 _FINE = 5  # nodes along a pixel, where a kernel is averaged over it
 
 
-def drawn_models(rng: np.random.Generator, report: Report, row: int, count: int) -> list[Model]:
-    """From the normal approximation to the estimates. One with no standard error stays put."""
+def drawn_models(
+    rng: np.random.Generator, report: Report, row: int, count: int, seen: Predictors
+) -> list[Model]:
+    """From the normal approximation to the estimates. One with no standard error stays put.
+
+    Args:
+        seen: the predictors over one pattern's own window and period.
+    """
     estimates = report.estimates
     size = estimates.layout.size
     latent = report.latent(row)
@@ -32,15 +45,44 @@ def drawn_models(rng: np.random.Generator, report: Report, row: int, count: int)
     is_free = np.ones(len(covariance), bool)
     is_free[:size] = np.isfinite(report.linear_stderr[row]) & ~report.huge[row]
     spectrum, vectors = np.linalg.eigh(np.nan_to_num(covariance) * np.outer(is_free, is_free))
-    white = rng.standard_normal(((count + 1) // 2, len(spectrum)))
+    half = rng.standard_normal(((count + 1) // 2, len(spectrum)))
+    steps = np.r_[half, -half][:count] @ (vectors * np.sqrt(spectrum.clip(0))).T
+    in_trend = np.pad(estimates.layout.in_trend, (0, len(covariance) - size), constant_values=True)
+    steps *= _plausible_shares(estimates.model(row).trend, seen, steps[:, in_trend])[:, None]
     models = []
-    for step in np.r_[white, -white][:count] @ (vectors * np.sqrt(spectrum.clip(0))).T:
+    for step in steps:
         model = estimates.model(row, estimates.fits.value[row] + step[:size])
         if latent is not None and model.has_latent_terms:
             values = LatentValues(held=latent.variances.value, effects=latent.effects + step[size:])
             model = with_trend(model, model.trend.with_latent(values))
         models.append(model)
     return models
+
+
+def _plausible_shares(trend: Any, seen: Predictors, steps: np.ndarray) -> np.ndarray:
+    """How much of each step of the trend's coefficients the data allow.
+
+    Where there were no points, as in a dead season, the normal approximation lets the log intensity
+    rise as far as it can fall. The likelihood does not. So a step is shortened until the integral
+    of the intensity is near its quadratic approximation.
+    """
+    shares = np.ones(len(steps))
+    if not isinstance(trend, Formula):
+        return shares
+    sites, weight = node_sites(quadrature_of(seen))
+    stride = len(weight) // _NODES + 1 | 1
+    sites = sites.take(slice(None, None, stride))
+    log_mass = np.log(stride * weight[::stride]) + trend(sites)
+    moves = dense_design(trend.bound, sites)[0] @ steps.T
+    mass = np.exp(log_mass)
+    dispersion = max(np.median(mass @ moves**2) / steps.shape[1], 1)
+    waiting = np.arange(len(steps))
+    while len(waiting):
+        move = moves[:, waiting] * shares[waiting]
+        whole = np.exp(np.minimum(log_mass[:, None] + move, 50)).sum(axis=0)
+        waiting = waiting[whole - mass @ (1 + move + move**2 / 2) > _MOST_EXCESS * dispersion]
+        shares[waiting] *= 0.85
+    return shares
 
 
 class Future:

@@ -11,6 +11,7 @@ from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.predictors import for_each_mark
+from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.geometry.time.period import tick_of
 from spjax.inference.laplace.dense_rows import DenseRows, dense_design
 from spjax.inference.laplace.engine import Found, Likelihood, maximised
@@ -32,11 +33,11 @@ def point_sites(quad: QuadScheme) -> Sites:
     return quad.sites.with_marks(quad.mark[quad.used]) if is_marked else quad.sites
 
 
-def node_sites(quad: QuadScheme) -> tuple[Sites, Float[np.ndarray, " m"]]:
+def node_sites(quadrature: Quadrature) -> tuple[Sites, Float[np.ndarray, " m"]]:
     """For each mark in turn, with their weights in one pattern."""
-    predictors = quad.quadrature.predictors
-    weight = np.outer(predictors.marks[1], quad.quadrature.tiling.area).ravel()
-    return for_each_mark(quad.quadrature.sites, predictors), weight
+    predictors = quadrature.predictors
+    weight = np.outer(predictors.marks[1], quadrature.tiling.area).ravel()
+    return for_each_mark(quadrature.sites, predictors), weight
 
 
 class Rows:
@@ -53,7 +54,7 @@ class Rows:
         self.priors = matched_priors(self.basis.latent, layout.template.trend.priors)
         self.width = layout.size + sum(term.size for term in self.basis.latent)
         self.in_trend = np.pad(layout.in_trend, (0, self.width - layout.size), constant_values=True)
-        nodes, weights = zip(*map(node_sites, quads), strict=True)
+        nodes, weights = zip(*(node_sites(quad.quadrature) for quad in quads), strict=True)
         size = sum(map(len, weights))
         what = f"A design of {size:,} nodes × {self.width:,} columns"
         check_limit("design", size * self.width, what, "Lower k, or use coarser rasters")

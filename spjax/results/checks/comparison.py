@@ -52,6 +52,6 @@ class Comparison:
         from scipy.special import chdtrc
 
         scale = float((weights**2).sum() / weights.sum())
-        df = float(weights.sum()) / scale
+        df = round(float(weights.sum()) / scale, 12)
         statistic = max(unadjusted, 0) / scale
         return cls(tuple(tested), statistic, df, float(chdtrc(df, statistic)), unadjusted)

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -43,8 +44,11 @@ class Curve:
     argument: str = field(default="r", repr=False)
     levels: tuple[str, ...] | None = field(default=None, repr=False)
 
-    def plot(self) -> "Figure":
+    def plot(self, axes: "Axes | None" = None) -> "Figure":
         """Plot the estimate with any band, and its `theory`.
+
+        Args:
+            axes: Matplotlib axes to draw on. By default a new figure is made.
 
         Returns:
             A Matplotlib figure.
@@ -56,5 +60,5 @@ class Curve:
 
         if self.low is not None:
             curves = self.value, self.low, self.high, self.theory
-            return band_figure((self.argument, self.name), self.r, curves, self.levels)
-        return curve_figure(self.name, self.r, self.value, self.theory)
+            return band_figure((self.argument, self.name), self.r, curves, self.levels, axes)
+        return curve_figure(self.name, self.r, self.value, self.theory, axes)

@@ -8,7 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+SHUFFLED_PAIRS = "close pairs"  # the summary of a test of separability
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,12 +68,19 @@ class Envelope:
         """
         size = len(self.simulated)
         test = f"global test of {self.name}; {size:,} simulations; p = {self.p_value:.3g}"
-        if self.p_value > 1 - self.level + 1e-9:
+        is_kept = self.p_value > 1 - self.level + 1e-9
+        if self.name == SHUFFLED_PAIRS:
+            found = "show no link" if is_kept else "are linked"
+            return f"The places and the times {found} ({test})."
+        if is_kept:
             return f"The points are consistent with the model ({test})."
         return f"The points depart from the model ({test})."
 
-    def plot(self) -> "Figure":
+    def plot(self, axes: "Axes | None" = None) -> "Figure":
         """Plot the data's curve over the band and the simulations' mean.
+
+        Args:
+            axes: Matplotlib axes to draw on. By default a new figure is made.
 
         Returns:
             A Matplotlib figure.
@@ -84,6 +94,6 @@ class Envelope:
         if self.lags is not None:
             from spjax.plot import time
 
-            return time.envelope_figure(self, band)
+            return time.envelope_figure(self, band, axes)
         curves = self.observed, self.mean, self.low, self.high
-        return envelope_figure(self.name, self.r, *curves, band, self.p_value)
+        return envelope_figure(self.name, self.r, *curves, band, self.p_value, axes)

@@ -94,7 +94,9 @@ class WithTime(WithChecks):
         drawn = [model]
         if parameter_error:
             rng = generator(jax.random.fold_in(key, 2))
-            drawn = drawn_models(rng, self._report, self._row, _PARAMETER_DRAWS)
+            seen = self._predictors(one_replicate(self._observations, replicate).region)
+            with float64():
+                drawn = drawn_models(rng, self._report, self._row, _PARAMETER_DRAWS, seen)
             if type(model) is not type(self.model):
                 drawn = [Poisson(own.trend) for own in drawn]
         data = self._observations, self._report.levels, replicate

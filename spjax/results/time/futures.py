@@ -107,6 +107,14 @@ def forecast(
             past = Past(model, group.patterns, predictors)
         future = Future(key, simulation, drawn, past, n)
 
+    counts = future.patterns.counts
+    if counts.mean() > 2 * np.median(counts) + 5:
+        warn(
+            f"A few futures have very many events, so the mean, {counts.mean():,.0f}, is far above "
+            f"the median, {np.median(counts):,.0f}. The fit says little about this period. "
+            "Forecast a shorter time, or simplify the trend."
+        )
+
     def mapped() -> Any:
         with float64():
             return future.mean_map(central, grid)

@@ -1,6 +1,6 @@
 """Event times on the clock of a fitted model."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class RescaledTimes:
     """Time-rescaled residuals, from `fit.rescaled_times`.
 
@@ -29,7 +29,7 @@ class RescaledTimes:
         True
     """
 
-    times: Float[np.ndarray, " n"] = field(repr=False)
+    times: Float[np.ndarray, " n"]
     total: float
 
     @property
@@ -56,3 +56,7 @@ class RescaledTimes:
         from spjax.plot.time import rescaled_figure
 
         return rescaled_figure(self.times, self.total, self.p_value)
+
+    def __repr__(self) -> str:
+        events = f"{len(self.times):,} events, {self.total:,.1f} expected"
+        return f"RescaledTimes({events}; p = {self.p_value:.3g} for exponential gaps)"

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -32,8 +33,11 @@ class Surface:
     value: Float[np.ndarray, "*patterns r lags"] = field(repr=False)
     theory: Float[np.ndarray, "r lags"] = field(repr=False)
 
-    def plot(self) -> "Figure":
+    def plot(self, axes: "Axes | None" = None) -> "Figure":
         """A heat map of the estimate over its Poisson value. Several patterns give their mean.
+
+        Args:
+            axes: Matplotlib axes to draw on. By default a new figure is made.
 
         Returns:
             A Matplotlib figure.
@@ -44,4 +48,4 @@ class Surface:
         from spjax.plot.time import ratio_figure
 
         value = np.nanmean(self.value.reshape(-1, *self.theory.shape), axis=0)
-        return ratio_figure(self.r, self.lags, value, self.theory, f"{self.name} / Poisson")
+        return ratio_figure(self.r, self.lags, value, self.theory, f"{self.name} / Poisson", axes)

@@ -40,7 +40,7 @@ class HawkesData(Prepared):
 
     @classmethod
     def of(cls, model: Hawkes, quads: Sequence[QuadScheme], history: History) -> "HawkesData":
-        nodes, weights = zip(*map(node_sites, quads), strict=True)
+        nodes, weights = zip(*(node_sites(quad.quadrature) for quad in quads), strict=True)
         weight = [len(quad.patterns) * own for quad, own in zip(quads, weights, strict=True)]
         both = reduce(Sites.then, nodes), reduce(Sites.then, map(point_sites, quads))
         if isinstance(model.trend, Formula):
