@@ -128,6 +128,29 @@ def test_a_series_is_read_in_order(tmp_path):
     assert (rain.values.tolist(), str(rain.times[0])[:10]) == ([1, 2.5], "2024-03-01")
 
 
+def test_a_named_column_is_never_taken_for_the_times(tmp_path):
+    (path := tmp_path / "rain.csv").write_text("RAIN,day\n7,0\n-,10\n  \n3,20\n")
+    rain = sp.read_series(path, "rain")
+    np.testing.assert_array_equal([rain.times, rain.values], [[0, 10, 20], [7, np.nan, 3]])
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("day,rain\n0,1.5\n\n10,#DIV/0!\n20,3", "line 4 of rain.csv has '#DIV/0!'"),
+        ("day,rain\n0,about 1\n10,2\n20,3", "line 2 of rain.csv has 'about 1'"),
+        ("day,rain\n0,1\n10,inf\n20,3", "line 3 of rain.csv has 'inf'"),
+        ("rain,day\n1,2024-03-01\n2,2024-03-16", "day holds dates"),
+        ("day,rain\n0,\n10,", "rain is empty"),
+        ("Rainfall\nday,rain\n0,1\n10,2", "first line|not a table with a header"),
+    ],
+)
+def test_a_slip_in_a_series_does_not_make_labels_of_it(tmp_path, text, message):
+    (path := tmp_path / "rain.csv").write_text(text)
+    with pytest.raises(sp.InputError, match=message):
+        sp.read_series(path)
+
+
 def test_operations_keep_the_times():
     pattern = timed([1, 2, 3], (0, 5), marks=list("aba"))
     kept = [

@@ -1,17 +1,18 @@
 """The times in a table: those of points, and those of a covariate."""
 
 import io
-from collections.abc import Mapping
+import re
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from spjax.errors import InputError, unknown_name, warn
+from spjax.errors import InputError, warn
 from spjax.geometry.time.dates import as_moments
 from spjax.geometry.time.period import Period, as_numbers, timed, within_period
 from spjax.geometry.time.series import TimeSeries
-from spjax.io import cells, files
+from spjax.io import cells, files, roles
 from spjax.io.layers import Layer, attributes
 
 
@@ -60,7 +61,7 @@ def read_series(
     Args:
         source: a text table with a header, a spreadsheet, or a DataFrame.
         column: the column of values, if there are several.
-        time: the column of times, as numbers or dates. By default it is the first.
+        time: the column of times, as numbers or dates. By default it is the first other one.
         interpolation: `"step"` or `"linear"`, as in `TimeSeries`.
         date_format: how the dates are written, such as `"%d/%m/%Y"`, if that is in doubt.
 
@@ -73,50 +74,86 @@ def read_series(
         >>> sp.read_series("rain.csv")
         TimeSeries(2 numbers, from 0.0 to 50.0)
     """
-    name, columns, first_line = _table(source)
-    time = next(iter(columns), "") if time is None else time
-    others = [own for own in columns if own != time]
-    column = others[0] if column is None and len(others) == 1 else column
-    if column is None:
-        raise InputError(f"{name} has the columns {list(columns)}. Name the one that holds values.")
-    for own in {time, column} - columns.keys():
-        raise unknown_name(f"column of {name}", own, columns)
+    table = _table(source)
+    time, column = _series_columns(table, time, column)
 
     def place(index: int) -> str:
-        return f"{'line' if first_line else 'row'} {index + first_line} of {name}"
+        return f"{table.place(index)} of {table.name}"
 
-    stated = columns[time]
-    missing = [own is None or own != own for own in stated]
-    if any(missing):
-        raise InputError(f"The time is missing in {place(missing.index(True))}. Fill it in.")
+    stated = table.columns[time]
+    missing = roles.is_missing(stated)
+    if missing.any():
+        raise InputError(f"The time is missing in {place(int(np.argmax(missing)))}. Fill it in.")
     times = as_numbers(stated) if date_format is None else None
     times = as_moments(stated, place, date_format) if times is None else times
+    values = table.columns[column]
+    _check_values(values, column, place)
     order = np.argsort(times, kind="stable")
-    return TimeSeries(times[order], columns[column][order], interpolation)
+    return TimeSeries(times[order], values[order], interpolation)
 
 
-def _table(source: Any) -> tuple[str, Mapping[str, Any], int]:
-    """Its name, its columns, and the line of its first row if it is a file."""
+def _series_columns(table: Layer, time: str | None, column: str | None) -> tuple[str, str]:
+    """The names of the times and of the values."""
+    named = [table.column(own) for own in (time, column) if own is not None]
+    others = [own for own in table.columns if own not in named]
+    if len(set(named)) < len(named) or len(table.columns) < 2:
+        raise InputError(
+            f"A series takes one column of times and another of values, and {table.name} has "
+            f"{list(table.columns)}. Its header must be its first line."
+        )
+    time = others.pop(0) if time is None else table.column(time)
+    if column is None and len(others) > 1:
+        raise InputError(
+            f"{table.name} has the columns {list(table.columns)}. Name the one that holds values."
+        )
+    return time, others[0] if column is None else table.column(column)
+
+
+def _check_values(values: Any, column: str, place: Callable[[int], str]) -> None:
+    """Refuse values that would pass for labels by mistake: dates, or numbers with a slip."""
+    present = np.flatnonzero(~roles.is_missing(values))
+    if not len(present):
+        raise InputError(f"The column {column} is empty. Name the one that holds values.")
+    if values.dtype != object:
+        return
+    texts = values[present]
+    if all(re.match(r"\d{1,4}([-/.])\d\d?\1\d", own) for own in texts):
+        raise InputError(f"{column} holds dates, not values. If they are the times, pass time=.")
+    numeric = np.array([cells.is_number(own) for own in texts])
+    if len(texts) / 2 <= numeric.sum() < len(texts):
+        row = int(present[np.argmin(numeric)])
+        raise InputError(
+            f"{column} holds numbers, but {place(row)} has {values[row]!r}. Correct it, or leave "
+            "it blank. If they are all labels, put a letter before each."
+        )
+
+
+def _table(source: Any) -> Layer:
     import pandas as pd
 
     if hasattr(source, "loc"):
-        return "the table", attributes(source), 0
+        return Layer("the table", columns=attributes(source))
     if not files.is_path(source):
         raise InputError(f"read_series takes a file or a DataFrame; got {type(source).__name__}.")
     path = files.located(source)
     if files.suffix_of(path) in files.SHEETS:
-        return path.name, attributes(pd.read_excel(path, engine="calamine").dropna(how="all")), 2
+        frame = pd.read_excel(path, engine="calamine").dropna(how="all")
+        return Layer(path.name, columns=attributes(frame), lines=frame.index + 2, unit="line")
     text = files.decoded(files.unpacked(path), path.name, None)[0].strip()
     separator = max("\t;,", key=text.partition("\n")[0].count)
     try:
-        frame = pd.read_csv(io.StringIO(text), sep=separator, dtype=str, index_col=False)
+        frame = pd.read_csv(
+            io.StringIO(text), sep=separator, dtype=str, index_col=False, skip_blank_lines=False
+        )
     except ValueError as error:
         raise InputError(f"{path.name} is not a table with a header: {error}") from None
-    columns = attributes(frame.dropna(how="all").rename(columns=str.strip))
+    filled = [bool("".join(row).strip()) for row in frame.fillna("").to_numpy()]
+    frame = frame.loc[filled].rename(columns=str.strip)
+    columns = attributes(frame)
     for name, values in columns.items():
-        texts = [own or "" for own in values]
+        texts = ["" if (own or "").lower() in cells.MISSING else own for own in values]
         mark = "," if separator != "," and any("," in own for own in texts) else "."
         numbers = cells.as_numbers(texts, mark)
-        if np.isnan(numbers).sum() == texts.count(""):
+        if (~np.isfinite(numbers)).sum() == texts.count(""):
             columns[name] = numbers
-    return path.name, columns, 2
+    return Layer(path.name, columns=columns, lines=frame.index + 2, unit="line")
