@@ -1,5 +1,6 @@
 """Convolutions on a lattice, by the fast Fourier transform."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,23 @@ from jaxtyping import Float
 
 from spjax._jax.arrays import namespace
 
+_SMALL = 256**2
 
-def host_fft() -> Any:
-    """SciPy's transforms, imported when first needed."""
+
+def host_fft(torus: tuple[int, ...] | None = None) -> Any:
+    """SciPy's transforms. A small torus gets NumPy's, as the import would outlast its work."""
+    if torus is not None and math.prod(torus) <= _SMALL:
+        return np.fft
     from scipy import fft
 
     return fft
+
+
+def fast_length(size: int) -> int:
+    """The least number from `size` up with no prime factor above 5, found without SciPy."""
+    powers = range(size.bit_length())
+    odd = {3**a * 5**b for a in powers for b in powers}
+    return min(own << ((size - 1) // own).bit_length() for own in odd)
 
 
 Fields = Float[Any, "... ny nx"]
@@ -23,7 +35,7 @@ def overlaps(
 ) -> Float[Any, "a b lags"]:
     """The cross-correlation of each of the masses `a` with each of `b`."""
     xp = namespace(a, b)
-    fft = host_fft() if xp is np else xp.fft
+    fft = host_fft(torus) if xp is np else xp.fft
     first = fft.rfft2(a, torus)
     whole = fft.irfft2(first.conj()[:, None] * (first if b is a else fft.rfft2(b, torus)), torus)
     near = xp.roll(whole, lags, (-2, -1))[..., : 2 * lags[0] + 1, : 2 * lags[1] + 1]

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
 from spjax.numerics.axis import Axis, bilinear
-from spjax.numerics.fft import Fields, host_fft
+from spjax.numerics.fft import Fields, fast_length, host_fft
 
 _CELLS_IN_RANGE = 8  # across the radius that holds half of the excess of pairs
 RINGS = 65
@@ -43,8 +43,7 @@ class Lattice:
             min(len(a), math.ceil(reach / a.step - 1e-6) + 1) for a in (self.y, self.x)
         )
         self.torus = tuple(
-            host_fft().next_fast_len(size + lag + 1, True)
-            for size, lag in zip(self.shape, self.lags, strict=True)
+            fast_length(size + lag + 1) for size, lag in zip(self.shape, self.lags, strict=True)
         )
 
     @classmethod
@@ -117,7 +116,7 @@ class Lattice:
 
     def _spectrum(self, quadrant: np.ndarray) -> np.ndarray:
         rows, columns = (np.minimum(np.arange(n), n - np.arange(n)) for n in self.torus)
-        return host_fft().rfft2(quadrant.take(rows, axis=-2).take(columns, axis=-1)).real
+        return host_fft(self.torus).rfft2(quadrant.take(rows, axis=-2).take(columns, axis=-1)).real
 
     def ring_kernel(self, edges: np.ndarray, values: Float[np.ndarray, "... rings"]) -> np.ndarray:
         """The spectrum of a step function of distance. The central cell keeps its integral true."""
@@ -128,7 +127,7 @@ class Lattice:
 
     def convolve(self, kernel: Float[np.ndarray, "... a b rows half"], mass: Fields) -> Fields:
         """For each type a, the sum over types b of the kernel applied to b's mass."""
-        fft = host_fft()
+        fft = host_fft(self.torus)
         product = (kernel * fft.rfft2(mass, self.torus)[..., None, :, :, :]).sum(axis=-3)
         return fft.irfft2(product, self.torus)[..., : self.shape[0], : self.shape[1]]
 

@@ -47,7 +47,7 @@ class PairLattice(Lattice):
 
     def around(self, mass: Fields, ring: int) -> Fields:
         """The mean density of `mass` on the circle of this number about each cell."""
-        fft = host_fft()
+        fft = host_fft(self.torus)
         rows, columns = self.lags
         circle = self.circles[ring].reshape(2 * rows + 1, 2 * columns + 1)
         product = fft.rfft2(mass, self.torus) * fft.rfft2(circle, self.torus)
