@@ -6,6 +6,7 @@ import pydoc
 import re
 
 import spjax as sp
+from spjax.geometry.features.base import Features
 from spjax.geometry.pattern import PatternStack
 from spjax.inference.quadrature.data.arrays import Prepared
 from spjax.simulation.chains.chain import Chain
@@ -26,6 +27,7 @@ MEMBERS = {
     sp.Spread: "profile density within",
     sp.Delay: "profile density within",
     sp.TimeSeries: "",
+    Features: "",
     sp.MEstimator: "data terms",
     sp.Formula: "params",
     sp.PersistentChains: "model failed",

@@ -50,6 +50,9 @@ def fit(
     - `sp.Thomas("elev")`, `sp.LGCP("elev")` and other Cox models: points cluster. The trend is
       fitted as for a Poisson model, then the clustering by minimum contrast. The standard errors
       allow for the clustering.
+    - `sp.Determinantal("elev")`: points keep a little apart. It is fitted in two steps too.
+    - `sp.Hawkes("elev")`, for points with times: each raises the rate of later ones near it. The
+      fit maximises the exact likelihood.
 
     Read the result with `summary()`, map it with `predict()`, and check it with `residuals()` and
     `sp.envelope`. Each reason to doubt it is given as a `FitWarning`, and kept in its `notes`.

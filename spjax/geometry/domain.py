@@ -144,9 +144,9 @@ class Domain(abc.ABC):
         """The names by which a trend reads them."""
         return ("x", "y", "z")[: self.dimension]
 
-    def _sources(self, covariates: Mapping[str, Any], used: Collection[str]) -> Mapping[str, Any]:
-        """The covariates as they are read at its locations, with any that it has of its own."""
-        return covariates
+    def _sources(self, bound: Mapping[str, Any], used: Collection[str]) -> Mapping[str, Any]:
+        """A region's bound covariates as they are read at its locations, and any of its own."""
+        return bound
 
     def _refusal(self) -> InputError:
         """Of a call that needs a window."""

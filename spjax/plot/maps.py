@@ -138,9 +138,10 @@ def _draw_as_pixels(axes: Axes, pattern: PointPattern, colours: np.ndarray | Non
 
 def style_of(raster: Raster, *, signed: bool) -> dict[str, Any]:
     top = np.nanmax(np.abs(raster.values)) or 1
-    return (
-        {"cmap": "RdBu_r", "vmin": -top, "vmax": top} if signed else {"vmin": 0, "vmax": 1.1 * top}
-    )
+    if signed:
+        return {"cmap": "RdBu_r", "vmin": -top, "vmax": top}
+    # A flat map takes a middling colour, on which points can be seen.
+    return {"vmin": 0, "vmax": max(1.1 * top, 2 * np.nanmin(raster.values))}
 
 
 def map_figure(

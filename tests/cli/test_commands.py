@@ -74,6 +74,7 @@ def test_every_model_is_built_or_says_what_it_needs(name):
         "order": ["a"],
         "hard_core": 0.1,
         "threshold": 2.0,
+        "lag": 3.0,
     }
     values = {}
     while True:

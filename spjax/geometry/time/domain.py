@@ -62,12 +62,12 @@ class SpaceTime(Domain):
     def _coordinates(self) -> tuple[str, ...]:
         return "x", "y"
 
-    def _sources(self, covariates: Mapping[str, Any], used: Collection[str]) -> Mapping[str, Any]:
-        if not isinstance(covariates.get(TIME, Time()), Time):
+    def _sources(self, bound: Mapping[str, Any], used: Collection[str]) -> Mapping[str, Any]:
+        if not isinstance(bound.get(TIME, Time()), Time):
             raise InputError("A covariate cannot be called 't', which is the time. Rename it.")
         readers = {
             name: reader_of(name, source, self.window, self.period) if name in used else source
-            for name, source in covariates.items()
+            for name, source in bound.items()
         }
         return readers | {TIME: Time()}
 

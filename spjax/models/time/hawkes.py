@@ -43,6 +43,7 @@ class Hawkes(Model):
             for a branching ratio between each pair of types. The default is `"any"` if the trend
             uses `marks`. Otherwise all events share one intensity.
         types: With `offspring="any"`, the order of the types in `branching`.
+        reference: Leave it out. Only Poisson and Gibbs models take a distribution of marks.
 
     Example:
         >>> model = sp.Hawkes(0.03, branching=0.5, sigma=0.2, delay=2.0)
