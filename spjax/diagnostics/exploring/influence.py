@@ -70,6 +70,7 @@ class Sensitivity:
         layout = estimates.layout
         entries = np.flatnonzero(layout.in_trend)
         self._interactions = []
+        self._trends: dict[FittedIntensity, Any] = {}  # the last one's, which many changes share
         if fit.model.point_interaction is not None:
             free = np.flatnonzero(~layout.in_trend & (fit._report.boundary[fit._row] == 0))
             centre = estimates.fits.value[fit._row]
@@ -108,11 +109,11 @@ class Sensitivity:
             for k, mass in enumerate(fitted.values * fitted.measure):
                 yield mass, self._gradient(fitted.tile_sites(k))
             return
-        if not hasattr(fitted, "trend_parts"):
+        if fitted not in self._trends:
             activity = trend_by_mark(fitted.model.trend, fitted.predictors, xy, fitted.marks)
             gradients = [self._gradient(fitted.tile_sites(k)) for k in range(len(activity))]
-            vars(fitted)["trend_parts"] = activity * fitted.measure, gradients
-        activity, gradients = vars(fitted)["trend_parts"]
+            self._trends = {fitted: (activity * fitted.measure, gradients)}
+        activity, gradients = self._trends[fitted]
         with float64():
             logs = [
                 log_factors_at(own, search, fitted.predictors, xy) for own in self._interactions

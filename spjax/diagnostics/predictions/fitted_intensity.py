@@ -140,7 +140,9 @@ def log_factor(
     interaction: Any, search: NeighbourSearch, xy: np.ndarray, mark: Any, pairs: Any
 ) -> np.ndarray:
     neighbours = search.neighbours(interaction, xy, mark, pairs, search.weights(xy, pairs))
-    return np.asarray(neighbours.log_factor(interaction))
+    # NumPy's coefficients keep the sum on the host, where a new number of sites compiles nothing.
+    coefficients = np.asarray(neighbours.coefficients(interaction))
+    return np.asarray(neighbours.log_factor(interaction, coefficients))
 
 
 def log_factors_at(

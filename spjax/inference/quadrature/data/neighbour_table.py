@@ -114,7 +114,8 @@ class NeighbourTable:
         parts: Any = zip(interaction.parts, self.cached, strict=True)
         parts = [part for part, cached in parts if not cached]
         if self.general is not None:
-            result += sum(self.general.log_factor(part) for part in parts if not part.is_pairwise)
+            others = (self.general.log_factor(part) for part in parts if not part.is_pairwise)
+            result = result + sum(others)
         listed = self.listed
         if listed is None:
             return result
@@ -126,7 +127,7 @@ class NeighbourTable:
 def _combined(statistics: Array, coefficients: Array) -> Float[Array, " rows"]:
     """statistics @ coefficients, where a statistic of zero cancels a hard core's -inf."""
     if len(coefficients) <= _FEW_STATISTICS:
-        return jnp.sum(times(statistics, coefficients), axis=-1)
+        return times(statistics, coefficients).sum(axis=-1)
     hard = coefficients == -jnp.inf
     statistics = statistics.astype(coefficients.dtype)
     forbidden = statistics @ hard.astype(coefficients.dtype) > 0
