@@ -56,15 +56,15 @@ from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.time.series import TimeSeries
 from spjax.geometry.window import Window
-from spjax.inference.laplace.method import Laplace
+from spjax.inference.first_order.composite import CompositeLikelihood
+from spjax.inference.first_order.logistic import Logistic
+from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
+from spjax.inference.latent.method import Laplace
 from spjax.inference.m_estimator import MEstimator
 from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, ParentUpdates
 from spjax.inference.monte_carlo.method import MonteCarloMLE
 from spjax.inference.monte_carlo.persistent import PersistentChains
 from spjax.inference.penalties import Lasso, Ridge, Roughness
-from spjax.inference.quadrature.composite import CompositeLikelihood
-from spjax.inference.quadrature.logistic import Logistic
-from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.inference.second_order.contrast import MinimumContrast
 from spjax.inference.second_order.determinantal.spectral import SpectralLikelihood
 from spjax.inference.second_order.pair_likelihood import PalmLikelihood, SecondOrderLikelihood

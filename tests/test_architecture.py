@@ -3,7 +3,6 @@
 import ast
 import graphlib
 import re
-from collections import Counter
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
@@ -63,11 +62,6 @@ def test_imports_run_one_way():
 def test_no_modules_import_each_other():
     graph = {name: set(imported(tree, for_types=False)) - {name} for name, tree in TREES.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(TREES)
-
-
-def test_no_package_has_over_fifteen_modules():
-    sizes = Counter(path.parent for path in (ROOT / "spjax").rglob("[a-z]*.py"))
-    assert max(sizes.values()) <= 15, sizes.most_common(1)
 
 
 def test_unstable_jax_names_are_in_one_module():

@@ -19,14 +19,14 @@ from spjax.geometry.pattern import PointPattern
 from spjax.geometry.pixels import Numbering
 from spjax.geometry.raster import Raster
 from spjax.inference import implicit
-from spjax.inference.laplace.field.joint import FieldData
-from spjax.inference.laplace.marginal import HasJointDensity, LatentData
+from spjax.inference.first_order.data.arrays import Prepared, QuadratureData
+from spjax.inference.first_order.data.minibatch import Minibatches
+from spjax.inference.first_order.data.sharding import sharded
+from spjax.inference.first_order.method import QuadratureMethod
+from spjax.inference.latent.field.joint import FieldData
+from spjax.inference.latent.marginal import HasJointDensity, LatentData
 from spjax.inference.matching import Request
 from spjax.inference.method import Method
-from spjax.inference.quadrature.data.arrays import Prepared, QuadratureData
-from spjax.inference.quadrature.data.minibatch import Minibatches
-from spjax.inference.quadrature.data.sharding import sharded
-from spjax.inference.quadrature.method import QuadratureMethod
 from spjax.models.base import M, Model, check_model, with_trend
 from spjax.models.frames import ModelFrame, model_frames
 from spjax.models.layout import Layout

@@ -15,7 +15,7 @@ from spjax.errors import InputError, check_count
 from spjax.geometry.observations import Observations
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.window import Window
-from spjax.inference.laplace.method import Laplace
+from spjax.inference.latent.method import Laplace
 from spjax.inference.matching import choose_sampler
 from spjax.inference.mcmc.convergence import Diagnostics
 from spjax.inference.mcmc.job import LATER_MOVES, PosteriorJob, draws_of

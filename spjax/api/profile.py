@@ -15,11 +15,11 @@ from spjax.errors import InputError, as_floats, check_count
 from spjax.geometry.observations import Observations
 from spjax.geometry.pattern import PointPattern
 from spjax.inference.estimates import repeated
+from spjax.inference.first_order.many_types import fitting as many_types
+from spjax.inference.first_order.many_types.lasso import Path, path_of
 from spjax.inference.matching import Request
 from spjax.inference.method import Method
 from spjax.inference.profiling import combinations, objectives, over_variants
-from spjax.inference.quadrature.many_types import fitting as many_types
-from spjax.inference.quadrature.many_types.lasso import Path, path_of
 from spjax.inference.report import Report
 from spjax.models.base import Model, with_interaction
 from spjax.models.frames import model_frames

@@ -15,9 +15,9 @@ from spjax._jax.processes import gathered, local_devices_only
 from spjax._jax.threads import in_threads
 from spjax.errors import InputError
 from spjax.geometry.observations import PatternGroup
+from spjax.inference.first_order import pooling
+from spjax.inference.first_order.method import QuadratureMethod
 from spjax.inference.matching import Request
-from spjax.inference.quadrature import pooling
-from spjax.inference.quadrature.method import QuadratureMethod
 from spjax.inference.report import Report
 from spjax.models.frames import model_frames
 

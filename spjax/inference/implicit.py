@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array
 
 from spjax._jax.calls import pure_call
+from spjax.inference.first_order.data.arrays import Prepared, QuadratureData
+from spjax.inference.first_order.kernel import fallback_for, poisson_start
 from spjax.inference.penalties import Lasso
-from spjax.inference.quadrature.data.arrays import Prepared, QuadratureData
-from spjax.inference.quadrature.kernel import fallback_for, poisson_start
 from spjax.models.base import Model
 from spjax.models.capabilities import HasPairCorrelation
 from spjax.models.formula import Formula

@@ -17,11 +17,11 @@ from spjax._jax.calls import filter_jit
 from spjax.errors import InputError, check_count, counted
 from spjax.geometry.predictors import for_each_mark
 from spjax.inference.estimates import Estimates, Omissions, PerFit, repeated
+from spjax.inference.first_order.data.arrays import Prepared, with_start
+from spjax.inference.first_order.data.quad_scheme import QuadScheme, bare_quads, omissions
+from spjax.inference.first_order.recession import NO_START
+from spjax.inference.first_order.solver import NEWTON_LIMIT
 from spjax.inference.method import Method
-from spjax.inference.quadrature.data.arrays import Prepared, with_start
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme, bare_quads, omissions
-from spjax.inference.quadrature.recession import NO_START
-from spjax.inference.quadrature.solver import NEWTON_LIMIT
 from spjax.models.base import Model, coded, with_trend
 from spjax.models.bound_pattern import BoundPattern
 from spjax.models.capabilities import Needs, with_rough_clusters

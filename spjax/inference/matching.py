@@ -8,12 +8,12 @@ from jaxtyping import PRNGKeyArray
 
 from spjax._jax.keys import check_key
 from spjax.errors import InputError
-from spjax.inference.laplace.method import Laplace
+from spjax.inference.first_order.composite import CompositeLikelihood
+from spjax.inference.first_order.logistic import Logistic
+from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
+from spjax.inference.latent.method import Laplace
 from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, ParentUpdates
 from spjax.inference.method import Method
-from spjax.inference.quadrature.composite import CompositeLikelihood
-from spjax.inference.quadrature.logistic import Logistic
-from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.inference.second_order.contrast import MinimumContrast
 from spjax.inference.second_order.pair_likelihood import SecondOrderLikelihood
 from spjax.inference.time.cox import SpaceTimePairLikelihood

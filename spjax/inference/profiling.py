@@ -14,9 +14,9 @@ from spjax.errors import InputError
 from spjax.geometry.observations import PatternGroup
 from spjax.geometry.pattern_summary import PatternSummary
 from spjax.inference.estimates import Estimates
+from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
 from spjax.inference.matching import Request
 from spjax.inference.monte_carlo.method import MonteCarloMLE
-from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.inference.report import Report
 from spjax.inference.time.strauss import SpaceTimePseudolikelihood
 from spjax.models.base import with_interaction

@@ -24,7 +24,7 @@ from spjax.geometry.observations import StudyRegion
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.raster import Raster
-from spjax.inference.laplace.result import quantile
+from spjax.inference.latent.result import quantile
 from spjax.numerics.linear import scaled_inverse
 from spjax.results.checks.curve import Curve
 from spjax.results.checks.roc import Roc, roc_of

@@ -16,11 +16,11 @@ from spjax.geometry.observations import Observations, PatternGroup, StudyRegion
 from spjax.geometry.pattern import PointPattern, check_window
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.window import Window
+from spjax.inference.first_order.composite import CompositeLikelihood
 from spjax.inference.matching import Request
 from spjax.inference.monte_carlo.conditional import simulated
 from spjax.inference.monte_carlo.method import MonteCarloMLE
 from spjax.inference.monte_carlo.path import Estimate
-from spjax.inference.quadrature.composite import CompositeLikelihood
 from spjax.inference.report import Report
 from spjax.io import archive
 from spjax.io.saved.results import SavedFit, fit_record

@@ -15,8 +15,8 @@ from spjax.geometry.maps import as_map
 from spjax.geometry.observations import PatternGroup
 from spjax.geometry.raster import Raster
 from spjax.geometry.time.quadrature import changes_in_time
-from spjax.inference.laplace.field.surface import field_surface
-from spjax.inference.laplace.result import LatentFit, quantile
+from spjax.inference.latent.field.surface import field_surface
+from spjax.inference.latent.result import LatentFit, quantile
 from spjax.models.base import latent_terms_of
 from spjax.models.capabilities import HasLatentField
 from spjax.models.formula.latent.base import LatentTerm

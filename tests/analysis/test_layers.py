@@ -7,8 +7,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import spjax as sp
-from spjax.inference.quadrature import solver as quadrature_solver
-from spjax.inference.quadrature.log_linear import chunk_moments
+from spjax.inference.first_order import solver as quadrature_solver
+from spjax.inference.first_order.log_linear import chunk_moments
 from spjax.inference.second_order import two_step
 from tests.support import (
     HOLED,

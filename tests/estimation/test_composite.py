@@ -161,7 +161,7 @@ def test_the_shared_kernel_equals_the_general_one(method, monkeypatch):
     maps = {"elev": raster(lambda x, y: 1 + x + np.sin(y))}
     model = sp.Poisson("elev + offset(log(elev))")
     shared = sp.fit(model, patterns, method, covariates=maps)
-    monkeypatch.setattr("spjax.inference.quadrature.log_linear.LogLinear.of", lambda *_: None)
+    monkeypatch.setattr("spjax.inference.first_order.log_linear.LogLinear.of", lambda *_: None)
     general = sp.fit(model, patterns, method, covariates=maps)
     assert shared.params == pytest.approx(general.params, 1e-9)
     assert shared.stderr == pytest.approx(general.stderr, 1e-9)

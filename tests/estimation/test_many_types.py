@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 
 import spjax as sp
-from spjax.inference.quadrature.data import discretise
-from spjax.inference.quadrature.data.shared_counts import SharedCounts
+from spjax.inference.first_order.data import discretise
+from spjax.inference.first_order.data.shared_counts import SharedCounts
 from tests.support import HOLED, SQUARE, inhibited, key, on_log_scale, quietly, raster
 
 TYPES = list("abcd")

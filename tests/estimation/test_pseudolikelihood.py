@@ -187,7 +187,7 @@ def _typed(pattern):
 def test_the_shared_kernel_equals_the_general_one(model, patterns, monkeypatch):
     with quietly():
         shared = sp.fit(model, patterns)
-        monkeypatch.setattr("spjax.inference.quadrature.log_linear.LogLinear.of", lambda *_: None)
+        monkeypatch.setattr("spjax.inference.first_order.log_linear.LogLinear.of", lambda *_: None)
         general = sp.fit(model, patterns)
     assert shared.params == pytest.approx(general.params, 1e-6)
     assert shared.stderr == pytest.approx(general.stderr, 1e-6, nan_ok=True)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spjax as sp
-from spjax.inference.quadrature import refinement
+from spjax.inference.first_order import refinement
 from tests.support import (
     SQUARE,
     UNIT,

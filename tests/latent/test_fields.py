@@ -9,8 +9,8 @@ from scipy import integrate, stats
 from scipy.spatial.distance import cdist
 
 import spjax as sp
-from spjax.inference.laplace.field.matching import tilted
-from spjax.inference.laplace.field.operators import Operator, Preconditioner, Toeplitz
+from spjax.inference.latent.field.matching import tilted
+from spjax.inference.latent.field.operators import Operator, Preconditioner, Toeplitz
 from spjax.numerics.axis import Axis
 from tests.latent.cases import ELEV, bump, bumpy
 from tests.support import HOLED, SQUARE, assert_lowers_for_cuda, key, values

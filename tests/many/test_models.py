@@ -8,8 +8,8 @@ from scipy.spatial import distance
 
 import spjax as sp
 from examples import forest
-from spjax.inference.quadrature.many_types import fitting
-from spjax.inference.quadrature.many_types.counts import SaturationCounter
+from spjax.inference.first_order.many_types import fitting
+from spjax.inference.first_order.many_types.counts import SaturationCounter
 from tests.support import HOLED, SQUARE, assert_mean, inhibited, key, moved, raster, values
 
 GAMMA = {("a", "a"): 0.6, ("a", "b"): 1.4, ("b", "b"): 1.1}

@@ -17,11 +17,11 @@ from spjax.api.fitting import fitted
 from spjax.diagnostics.null_fit import infinite_among, restricted, weights_under
 from spjax.errors import InputError, as_floats, check_count, unknown_name, warn
 from spjax.geometry.covariates import MARKS
+from spjax.inference.first_order.composite import CompositeLikelihood
+from spjax.inference.first_order.method import QuadratureMethod
+from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
 from spjax.inference.matching import Request, choose_method
 from spjax.inference.monte_carlo.method import MonteCarloMLE
-from spjax.inference.quadrature.composite import CompositeLikelihood
-from spjax.inference.quadrature.method import QuadratureMethod
-from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
 from spjax.inference.time.cox import SpaceTimePairLikelihood
 from spjax.models.base import with_trend
 from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation

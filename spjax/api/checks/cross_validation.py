@@ -12,9 +12,9 @@ from spjax.errors import FitWarning, InputError, check_count, counted, warn
 from spjax.geometry.maps import pixel_axes
 from spjax.geometry.pattern import check_window
 from spjax.geometry.raster import Raster
-from spjax.inference.laplace.method import Laplace
+from spjax.inference.first_order.composite import CompositeLikelihood
+from spjax.inference.latent.method import Laplace
 from spjax.inference.monte_carlo.method import MonteCarloMLE
-from spjax.inference.quadrature.composite import CompositeLikelihood
 from spjax.inference.report import Report
 from spjax.inference.second_order.contrast import MinimumContrast
 from spjax.inference.second_order.two_step import TwoStep

@@ -30,7 +30,7 @@ from spjax.errors import InputError, warn
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.observations import PatternGroup
 from spjax.geometry.pattern import PatternStack
-from spjax.inference.quadrature.composite import CompositeLikelihood
+from spjax.inference.first_order.composite import CompositeLikelihood
 from spjax.models.base import Model
 from spjax.models.formula import Formula
 from spjax.models.frames import model_frames

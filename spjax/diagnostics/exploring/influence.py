@@ -28,9 +28,9 @@ from spjax.geometry.observations import PatternGroup
 from spjax.geometry.pairs.neighbours import Pairs, cross_pairs
 from spjax.geometry.pattern import PatternStack
 from spjax.geometry.predictors import complete
-from spjax.inference.quadrature.composite import CompositeLikelihood
-from spjax.inference.quadrature.data.search import NeighbourSearch
-from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
+from spjax.inference.first_order.composite import CompositeLikelihood
+from spjax.inference.first_order.data.search import NeighbourSearch
+from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
 from spjax.inference.second_order.two_step import TwoStep
 from spjax.models.capabilities import has_independent_points
 from spjax.models.formula.latent.base import design_of

@@ -14,10 +14,10 @@ from spjax.geometry.pairs.corrections import BORDER, EdgeCorrection
 from spjax.geometry.pattern import PatternStack, mark_values
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme
-from spjax.inference.quadrature.data.search import NeighbourSearch
-from spjax.inference.quadrature.data.shared_counts import SharedCounts
-from spjax.inference.quadrature.solver import NEWTON_LIMIT, density
+from spjax.inference.first_order.data.quad_scheme import QuadScheme
+from spjax.inference.first_order.data.search import NeighbourSearch
+from spjax.inference.first_order.data.shared_counts import SharedCounts
+from spjax.inference.first_order.solver import NEWTON_LIMIT, density
 from spjax.inference.second_order.pilot import trend_and_gradient
 from spjax.models.base import Model
 from spjax.models.formula import Formula

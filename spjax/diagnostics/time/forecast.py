@@ -13,7 +13,7 @@ from spjax.errors import InputError
 from spjax.geometry.pattern import PatternStack
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.raster import Raster
-from spjax.inference.laplace.dense_rows import dense_design
+from spjax.inference.latent.dense_rows import dense_design
 from spjax.inference.report import Report
 from spjax.inference.time.rows import node_sites
 from spjax.models.base import Model, with_trend

@@ -11,7 +11,7 @@ from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.pairs.neighbours import cross_pairs
 from spjax.geometry.pattern import PatternStack
 from spjax.geometry.predictors import Predictors
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.time.hawkes.history import History, attributes_of, history_of, reach_of
 from spjax.inference.time.hawkes.method import negligible
 from spjax.inference.time.rows import point_sites

@@ -15,6 +15,11 @@ from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS
 from spjax.geometry.pattern import check_window
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.quadrature.scheme import Resolution
+from spjax.inference.first_order.composite import CompositeLikelihood
+from spjax.inference.first_order.data.arrays import with_start
+from spjax.inference.first_order.data.quad_scheme import QuadScheme, bare_quads, omissions
+from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
+from spjax.inference.first_order.solver import NEWTON_LIMIT
 from spjax.inference.matching import choose_method
 from spjax.inference.mcmc.algorithm import SamplingAlgorithm
 from spjax.inference.mcmc.clusters import ParentAlgorithm
@@ -29,11 +34,6 @@ from spjax.inference.mcmc.priors.defaults import Specification, specify
 from spjax.inference.mcmc.sample import PosteriorSample, ThinnedDraws
 from spjax.inference.mcmc.voronoi import VoronoiAlgorithm, VoronoiPrior, with_tessellation
 from spjax.inference.monte_carlo.constants import constants_of
-from spjax.inference.quadrature.composite import CompositeLikelihood
-from spjax.inference.quadrature.data.arrays import with_start
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme, bare_quads, omissions
-from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
-from spjax.inference.quadrature.solver import NEWTON_LIMIT
 from spjax.inference.second_order.pilot import check_quads
 from spjax.inference.time.hawkes.posterior import HawkesTarget, default_priors
 from spjax.models.base import Model, with_interaction, with_trend

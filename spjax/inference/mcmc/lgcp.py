@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax._jax.arrays import namespace
 from spjax._jax.calls import filter_jit
-from spjax.inference.laplace.field.fitting import approximated
-from spjax.inference.laplace.method import Laplace
+from spjax.inference.latent.field.fitting import approximated
+from spjax.inference.latent.method import Laplace
 from spjax.inference.mcmc.algorithm import (
     BLOCK,
     Block,

@@ -8,7 +8,7 @@ import numpy as np
 
 from spjax.errors import InputError
 from spjax.geometry.window import Window
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.models.gibbs.process import Gibbs
 from spjax.simulation.chains.ensemble import Points
 from spjax.simulation.chains.target import Target

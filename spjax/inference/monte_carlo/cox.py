@@ -11,7 +11,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from spjax._jax.devices import Program, on_device
 from spjax._jax.keys import generator, key_at, seeds
-from spjax.inference.laplace.field.approximation import Mode, Slopes
+from spjax.inference.latent.field.approximation import Mode, Slopes
 from spjax.inference.monte_carlo.integrals import Path, SampledIntegral
 from spjax.models.layout import Layout
 from spjax.numerics.mixing import Traces

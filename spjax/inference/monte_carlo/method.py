@@ -13,6 +13,10 @@ from spjax.errors import InputError, check_choice, check_count, check_number
 from spjax.geometry.pattern_summary import PatternSummary
 from spjax.geometry.window import Window
 from spjax.inference.estimates import Estimates, Omissions, repeated
+from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.quad_scheme import QuadScheme, bare_quads
+from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
+from spjax.inference.first_order.solver import NEWTON_LIMIT
 from spjax.inference.method import Method
 from spjax.inference.monte_carlo import gibbs
 from spjax.inference.monte_carlo.ascent import Ascent, Outcome, at_the_edge
@@ -20,10 +24,6 @@ from spjax.inference.monte_carlo.constants import NormalisingConstant, constants
 from spjax.inference.monte_carlo.cox import FieldIntegral, ParentIntegral
 from spjax.inference.monte_carlo.integrals import Budget, SampledIntegral
 from spjax.inference.monte_carlo.path import MAX_PROPOSALS, Estimate, integrate
-from spjax.inference.quadrature.data.arrays import Prepared
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme, bare_quads
-from spjax.inference.quadrature.pseudolikelihood import Pseudolikelihood
-from spjax.inference.quadrature.solver import NEWTON_LIMIT
 from spjax.inference.second_order.contrast import MinimumContrast
 from spjax.models.base import Model, with_interaction, with_trend
 from spjax.models.capabilities import (

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from spjax._jax.arrays import namespace, record
-from spjax.inference.quadrature.kernel import map_fits
+from spjax.inference.first_order.kernel import map_fits
 from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
 from spjax.models.layout import Layout
 from spjax.numerics.elementary import safe_log, times

@@ -14,8 +14,8 @@ from spjax.geometry.covariates import Sites
 from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.pairs.neighbours import close_pairs
 from spjax.geometry.pairs.sums import pair_sums
-from spjax.inference.quadrature.data.arrays import Prepared
-from spjax.inference.quadrature.kernel import call_padded
+from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.kernel import call_padded
 from spjax.inference.second_order.finish import Step
 from spjax.inference.second_order.pilot import PilotIntensity
 from spjax.inference.second_order.rings import EDGES, MIDDLES, RING_AREAS

@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.inference.estimates import Estimates
-from spjax.inference.laplace.result import LatentFit
-from spjax.inference.laplace.solver import LatentSolver
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.first_order.data.quad_scheme import QuadScheme
+from spjax.inference.latent.result import LatentFit
+from spjax.inference.latent.solver import LatentSolver
 from spjax.inference.second_order.clustered_variance import IntensityGrid, pattern_variance
 from spjax.inference.second_order.lattice import Lattice
 from spjax.inference.second_order.pilot import PilotIntensity, check_quads

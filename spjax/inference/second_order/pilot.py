@@ -15,7 +15,7 @@ from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.pairs.sums import Sample
 from spjax.geometry.predictors import for_each_mark
 from spjax.inference.estimates import Estimates
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.second_order.rings import PairLattice
 from spjax.models.base import Model
 from spjax.models.capabilities import HasDeterminantalKernel

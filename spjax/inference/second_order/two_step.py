@@ -12,11 +12,11 @@ from jaxtyping import Float
 
 from spjax.errors import InputError, check_number
 from spjax.inference.estimates import Estimates, Omissions
-from spjax.inference.quadrature.data.arrays import Prepared, QuadratureData
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme, omissions
-from spjax.inference.quadrature.kernel import call_padded
-from spjax.inference.quadrature.logistic import Logistic
-from spjax.inference.quadrature.method import QuadratureMethod
+from spjax.inference.first_order.data.arrays import Prepared, QuadratureData
+from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
+from spjax.inference.first_order.kernel import call_padded
+from spjax.inference.first_order.logistic import Logistic
+from spjax.inference.first_order.method import QuadratureMethod
 from spjax.inference.second_order.clustered_variance import (
     IntensityGrid,
     PairInfluence,

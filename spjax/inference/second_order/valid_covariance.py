@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from spjax.inference.quadrature.kernel import map_fits
+from spjax.inference.first_order.kernel import map_fits
 from spjax.inference.second_order.criteria import Criterion, Limits, SecondStep, examined
 from spjax.models.capabilities import HasPairCorrelation
 from spjax.models.cox.multivariate import NO_VARIANCE

@@ -11,14 +11,14 @@ from jaxtyping import PRNGKeyArray
 from spjax.errors import InputError, check_count
 from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
+from spjax.inference.engine.likelihood import Vector
 from spjax.inference.estimates import COARSE, Estimates, Omissions
-from spjax.inference.laplace.engine import Found
-from spjax.inference.laplace.solver import estimates_of, latent_settings
-from spjax.inference.laplace.uncertainty import latent_fit
-from spjax.inference.laplace.working import Vector
+from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.quad_scheme import QuadScheme
+from spjax.inference.latent.search import Found
+from spjax.inference.latent.solver import estimates_of, latent_settings
+from spjax.inference.latent.uncertainty import latent_fit
 from spjax.inference.method import Method
-from spjax.inference.quadrature.data.arrays import Prepared
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme
 from spjax.inference.time.rows import Rows
 from spjax.models.base import Model, with_trend
 from spjax.models.capabilities import Needs

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from spjax.bounds import check_limit
 from spjax.geometry.time.pairs import counts_by_bin, pairs_within
-from spjax.inference.laplace.working import Matrix, Vector
+from spjax.inference.engine.likelihood import Matrix, Vector
 from spjax.inference.time.rows import Rows
 from spjax.models.parameters import declarations
 from spjax.simulation.time.intensity import TimedIntensity

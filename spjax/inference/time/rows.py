@@ -13,11 +13,11 @@ from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.predictors import for_each_mark
 from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.geometry.time.period import tick_of
-from spjax.inference.laplace.dense_rows import DenseRows, dense_design
-from spjax.inference.laplace.engine import Found, Likelihood, maximised
-from spjax.inference.laplace.variances import matched_priors
-from spjax.inference.laplace.working import Matrix, Vector
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.engine.likelihood import Likelihood, Matrix, Vector
+from spjax.inference.first_order.data.quad_scheme import QuadScheme
+from spjax.inference.latent.dense_rows import DenseRows, dense_design
+from spjax.inference.latent.search import Found, maximised
+from spjax.inference.latent.variances import matched_priors
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import parameters_of
 from spjax.models.layout import Layout

@@ -13,11 +13,11 @@ from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.time.pairs import TimedPairs, pairs_between
 from spjax.geometry.time.period import Period, rounding_note
+from spjax.inference.engine.likelihood import Matrix, Moments, Vector
 from spjax.inference.estimates import Estimates
-from spjax.inference.laplace.dense_rows import DenseRows
-from spjax.inference.laplace.sparse_rows import sparse
-from spjax.inference.laplace.working import Matrix, Moments, Vector
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.first_order.data.quad_scheme import QuadScheme
+from spjax.inference.latent.dense_rows import DenseRows
+from spjax.inference.latent.sparse_rows import sparse
 from spjax.inference.time.method import TimeMethod, estimates_from
 from spjax.inference.time.rows import Rows
 from spjax.models.base import Model

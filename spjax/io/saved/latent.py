@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 
-from spjax.inference.laplace.result import FittedField, LatentFit, VarianceTable
+from spjax.inference.latent.result import FittedField, LatentFit, VarianceTable
 from spjax.io.saved.geometry import Record
 
 _VARIANCES = "value", "centre", "error", "noise", "boundary"

@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from spjax.errors import InputError
 from spjax.inference.estimates import Estimates, Omissions
-from spjax.inference.quadrature.data.arrays import Prepared
+from spjax.inference.first_order.data.arrays import Prepared
 from spjax.inference.second_order.criteria import Criterion, SecondStep
 from spjax.inference.second_order.determinantal import scale as search
 from spjax.inference.second_order.determinantal.periodic import PeriodicLikelihood

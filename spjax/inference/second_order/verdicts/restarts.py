@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from spjax.inference.quadrature.kernel import call_padded
+from spjax.inference.first_order.kernel import call_padded
 from spjax.inference.second_order.criteria import Criterion, SecondStep, solve_criteria
 from spjax.inference.second_order.pilot import PilotIntensity
 from spjax.inference.second_order.valid_covariance import solve_valid

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float
 from spjax._jax.arrays import is_traced
 from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
-from spjax.inference.quadrature.data.arrays import Prepared
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.time.hawkes.history import History, reach_of, whole_reach
 from spjax.inference.time.rows import node_sites, point_sites
 from spjax.models.base import Model, with_trend

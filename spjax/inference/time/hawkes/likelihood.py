@@ -11,8 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from spjax.inference.laplace.engine import Likelihood
-from spjax.inference.laplace.working import Matrix, Moments, Vector
+from spjax.inference.engine.likelihood import Likelihood, Matrix, Moments, Vector
 from spjax.inference.time.hawkes.history import History
 from spjax.inference.time.rows import Rows
 from spjax.models.layout import Layout

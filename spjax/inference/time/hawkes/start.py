@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.geometry.time.pairs import TimedPairs, pairs_between
-from spjax.inference.quadrature.data.quad_scheme import QuadScheme
+from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.time.hawkes.history import lineages, whole_reach
 from spjax.models.time.hawkes import Hawkes
 

@@ -1,0 +1,1 @@
+"""What every likelihood is computed by: rows, an objective, and its moments by autodiff."""

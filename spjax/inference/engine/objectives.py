@@ -1,0 +1,46 @@
+"""Each way of observing points, as the loss of one row. None is differentiated by hand."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from spjax.inference.engine.rows import Rows
+
+ByRow = Float[Array, " rows"]
+
+
+class Objective(eqx.Module):
+    """Minus a log likelihood, as a sum over rows."""
+
+    @abc.abstractmethod
+    def terms(self, eta: ByRow, dependence: Float[Array, " q"], rows: Rows) -> ByRow:
+        """Each row's loss. It may read its own η only, and all the `dependence` parameters."""
+
+
+def poisson_terms(log_intensity: ByRow, weight: ByRow | float, count: ByRow | float) -> ByRow:
+    """w λ - n log λ, whose sum is Berman and Turner's form of ∫ λ - Σ log λ(point)."""
+    integral = weight * jnp.exp(jnp.where(weight > 0, log_intensity, 0))
+    return integral - count * jnp.where(count != 0, log_intensity, 0)
+
+
+def logistic_terms(log_odds: ByRow, weight: ByRow | float, count: ByRow | float) -> ByRow:
+    """w log(1 + odds) - n log odds, for w trials of which n are data points."""
+    trials = weight * jax.nn.softplus(jnp.where(weight > 0, log_odds, 0))
+    return trials - count * jnp.where(count != 0, log_odds, 0)
+
+
+class PoissonObjective(Objective):
+    """The Poisson likelihood, or a pseudolikelihood. η is the log (conditional) intensity."""
+
+    def terms(self, eta: ByRow, dependence: Float[Array, " q"], rows: Rows) -> ByRow:
+        return poisson_terms(eta, rows.weight, rows.count)
+
+
+class LogisticObjective(Objective):
+    """Data points against dummy points or controls. η is the log odds of a data point."""
+
+    def terms(self, eta: ByRow, dependence: Float[Array, " q"], rows: Rows) -> ByRow:
+        return logistic_terms(eta, rows.weight, rows.count)

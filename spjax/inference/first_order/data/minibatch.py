@@ -1,0 +1,89 @@
+"""Random subsets of a quadrature, whose loss is an unbiased estimate of the whole one's."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from spjax.inference.first_order.data.arrays import QuadratureData, Terms
+from spjax.numerics.ragged import positions
+
+
+class _Index(eqx.Module):
+    """For each replicate: its rows, those with weight first; their number; each row's pairs."""
+
+    rows: Int[Any, "replicates rows"]
+    live: Int[Any, " replicates"]
+    pairs: Int[Any, "replicates rows most"] | None
+
+    @classmethod
+    def of(cls, terms: Terms) -> "_Index":
+        weight = np.asarray(terms.weight)
+        listed = getattr(terms.neighbours, "listed", None)
+        table = None
+        if listed is not None:
+            replicate, pair = np.nonzero(listed.weight)
+            row = replicate * weight.shape[1] + np.asarray(listed.row)[replicate, pair]
+            place, most = positions(row, weight.size)
+            table = np.full((weight.size, max(most, 1)), -1, np.int32)
+            table[row, place] = pair
+            table = table.reshape(*weight.shape, -1)
+        return cls(np.argsort(weight == 0, kind="stable"), np.count_nonzero(weight, axis=1), table)
+
+    def draw(self, key: PRNGKeyArray, terms: Terms, size: int) -> Terms:
+        """For one replicate: one row from each of `size` equal runs of them, or else all."""
+        size = min(size, len(self.rows))
+        run = jnp.maximum(self.live / size, 1)
+        slot = jnp.arange(size)
+        place = (slot + jax.random.uniform(key, (size,)) * (run > 1)) * run
+        rows = self.rows[jnp.minimum(place.astype(int), jnp.maximum(self.live - 1, 0))]
+        weight = terms.weight[rows] * run * (slot < self.live)
+        neighbours = terms.neighbours
+        if neighbours is not None:
+            neighbours = replace(
+                neighbours,
+                statistics=neighbours.statistics[rows],
+                general=jax.tree.map(lambda leaf: leaf[rows], neighbours.general),
+            )
+        if neighbours is not None and self.pairs is not None:
+            pairs = self.pairs[rows].ravel()
+            listed = jax.tree.map(lambda leaf: leaf[jnp.maximum(pairs, 0)], neighbours.listed)
+            row = jnp.repeat(slot, self.pairs.shape[1])
+            neighbours = replace(
+                neighbours, listed=listed._replace(row=row, weight=listed.weight * (pairs >= 0))
+            )
+        return Terms(terms.site[rows], weight, neighbours)
+
+
+class Minibatches(eqx.Module):
+    """Call it with a key, under `jit` too, for data of at most `size` nodes and `size` points."""
+
+    data: QuadratureData
+    nodes: _Index
+    points: _Index
+    size: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, data: QuadratureData, size: int) -> "Minibatches":
+        whole = cls(data, _Index.of(data.nodes), _Index.of(data.points), size)
+        return jax.tree.map(jnp.asarray, whole)
+
+    def __call__(self, key: PRNGKeyArray) -> QuadratureData:
+        def one(key: Array, own: "Minibatches") -> QuadratureData:
+            data = own.data
+            keys = jax.random.split(key)
+            nodes = own.nodes.draw(keys[0], data.nodes, self.size)
+            points = own.points.draw(keys[1], data.points, self.size)
+            sites: Any = data.sites
+            sites = sites.take(jnp.concatenate([nodes.site, points.site]))
+            first = len(nodes.site)
+            last = len(sites.xy)
+            nodes = replace(nodes, site=jnp.arange(first))
+            points = replace(points, site=jnp.arange(first, last))
+            return replace(data, sites=sites, nodes=nodes, points=points, point_index=None)
+
+        return jax.vmap(one)(jax.random.split(key, len(self.data.exposure)), self)

@@ -1,0 +1,354 @@
+"""The driver of every method that integrates an intensity over the window."""
+
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Literal
+
+import jax
+import numpy as np
+
+from spjax.errors import InputError, check_choice, check_count
+from spjax.geometry.features.tables import SiteTable
+from spjax.geometry.pattern import PatternStack
+from spjax.geometry.predictors import Predictors
+from spjax.geometry.quadrature.dummies import check_dummy
+from spjax.geometry.quadrature.scheme import Quadrature, Resolution
+from spjax.geometry.quadrature.tiling import WEIGHTS
+from spjax.inference.estimates import Estimates, Omissions
+from spjax.inference.first_order import site_tables
+from spjax.inference.first_order.data.arrays import Prepared, QuadratureData, stack
+from spjax.inference.first_order.data.discretise import Discretiser, Purpose
+from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
+from spjax.inference.first_order.refinement import Refinement
+from spjax.inference.first_order.solver import NEWTON_LIMIT as NEWTON_LIMIT
+from spjax.inference.first_order.solver import QuadratureSolver, density
+from spjax.inference.latent.marginal import LatentData
+from spjax.inference.latent.solver import LatentSolver
+from spjax.inference.method import Method
+from spjax.models.base import Model, with_interaction, with_trend
+from spjax.models.formula.basis import Basis
+from spjax.models.frames import ModelFrame, basis_over
+from spjax.models.gibbs.interactions.base import Interaction
+from spjax.models.gibbs.interactions.pairwise import StepInteraction
+from spjax.models.layout import Layout
+from spjax.numerics.ragged import bucket
+
+_CHECKED_FITS = 4  # how many fits of a chunk have their quadrature checked, crowded or not
+_CHUNK_FITS = 1024
+_BYTES_A_ROW = 128
+_RANDOM_A_POINT = 1024
+_MOST_RANDOM = 1 << 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuadratureMethod(Method):
+    """A method with a quadrature. `CompositeLikelihood` documents the options."""
+
+    grid: int | tuple[int, ...] | None = None
+    weights: Literal["midpoint", "counting", "dirichlet", "exact"] | None = None
+    max_steps: int = 500
+    dummy: Any = None
+
+    # Whether tiles must be small even where the trend is constant on them.
+    needs_fine_tiles: ClassVar[bool] = False
+    has_quadrature_error: ClassVar[bool] = True
+    serves_latent_terms: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        check_count("max_steps", self.max_steps)
+        if isinstance(self.grid, Sequence | np.ndarray) and not isinstance(self.grid, str):
+            object.__setattr__(self, "grid", tuple(check_count("grid", n) for n in self.grid))
+        elif self.grid is not None:
+            check_count("grid (a number, or a pair (nx, ny))", self.grid)
+        if self.weights is not None:
+            check_choice("weights", self.weights, [*WEIGHTS, "exact"])
+            if self.weights == "exact" and self.grid is not None:
+                raise InputError('weights="exact" needs no dummy points. Leave grid out.')
+            is_own = not isinstance(self.dummy, str | None)
+            if self.grid is None and not is_own and self.weights in ("counting", "dirichlet"):
+                raise InputError(
+                    f"{self.weights} weights go on a grid of dummy points. Pass grid=."
+                )
+        if self.dummy is not None:
+            self._check_dummy()
+
+    def _check_dummy(self) -> None:
+        object.__setattr__(self, "dummy", check_dummy(self.dummy))
+        if self.grid is not None and not isinstance(self.dummy, str):
+            raise InputError("grid sets the number of dummy points. With your own, leave it out.")
+        if self.weights == "exact" or (self.weights == "counting" and self.dummy != "stratified"):
+            raise InputError(
+                f'{self.weights} weights do not suit these dummy points. Use "dirichlet", or '
+                "leave weights out."
+            )
+
+    @property
+    def _is_chosen(self) -> bool:
+        """Whether the user chose the quadrature, which is then measured and never refined."""
+        return self.grid is not None or self.dummy is not None
+
+    @property
+    def pools_rectangles(self) -> bool:
+        """Whether `pooling` can lay its quadrature on many rectangles at once."""
+        return False
+
+    def settings(self, model: Model, quads: Sequence[QuadScheme]) -> dict[str, str]:
+        """The choices in force, as lines of the summary."""
+        return {"Quadrature": "; ".join(dict.fromkeys(p.quadrature.describe() for p in quads))}
+
+    def no_variance(self, model: Model) -> str:
+        """Why the method gives no standard errors for this model, or "" if it gives them."""
+        return ""
+
+    def discretise(self, job: Discretiser) -> QuadratureData:
+        return job.data()
+
+    def quad(
+        self, patterns: PatternStack, quadrature: Quadrature, seed: Sequence[int]
+    ) -> QuadScheme:
+        return QuadScheme(patterns, quadrature, self.edge_correction, seed)
+
+    def prepare(
+        self, model: Model, frames: Sequence[ModelFrame], key: Any
+    ) -> tuple[Prepared, Omissions]:
+        basis, quads = self.plan(model, frames, key)
+        return _for_loss(model, self.stacked(model, basis, quads, "loss")), omissions(quads)
+
+    def prepare_each(
+        self, model: Model, frames: Sequence[ModelFrame], key: Any
+    ) -> tuple[Prepared, Omissions]:
+        """As `prepare`, with each pattern a fit of its own, along a further leading axis."""
+        basis, quads = self.plan(model, frames, key)
+        batch = self.stacked(model, basis, quads, "loss").as_batch()
+        return _for_loss(model, batch), omissions(quads)
+
+    def estimate(self, model: Model, frames: Sequence[ModelFrame], key: Any) -> Estimates:
+        return self.solve(model, *self.plan(model, frames, key), fits=1, checked=1)
+
+    def estimate_each(
+        self,
+        model: Model,
+        frames: Sequence[ModelFrame],
+        key: Any,
+        fits: int,
+        *,
+        variance: bool = True,
+        variants: Sequence[Interaction] = (),
+        memory: float = 256 << 20,
+    ) -> Estimates:
+        """With `variants` of the interaction, fit i under variant v is row v × fits + i.
+
+        Args:
+            memory: about how many bytes the fits that are solved together may take.
+        """
+        largest = np.stack(
+            [s.patterns.counts.reshape(fits, -1).max(axis=1) for s in frames], axis=1
+        )
+        # The default quadrature is the same for all sizes in a bucket.
+        sizes, which = np.unique(np.vectorize(bucket)(largest), axis=0, return_inverse=True)
+        groups: dict[tuple[Resolution, ...], list[int]] = {}
+        for number, size in enumerate(sizes):
+            resolutions = (
+                self.resolution(model, s.predictors, n) for s, n in zip(frames, size, strict=True)
+            )
+            groups.setdefault(tuple(resolutions), []).append(number)
+        basis = None
+        parts = []
+        order = []
+        copies = max(len(variants), 1)
+        domains = [self.domain(model, s.patterns.window) for s in frames]
+        shares = [len(s.patterns) // fits for s in frames]
+        for resolutions, numbers_ in groups.items():
+            members = np.flatnonzero(np.isin(which.ravel(), numbers_))
+            quadratures = [
+                Quadrature(s.predictors, d, r, self.weighting)
+                for s, d, r in zip(frames, domains, resolutions, strict=True)
+            ]
+            basis = basis or basis_over(model, quadratures)
+            rows = [
+                n + self.rows_of(model, quadrature, n)
+                for quadrature, n in zip(quadratures, largest[members].max(axis=0), strict=True)
+            ]
+            fitting = memory // (_BYTES_A_ROW * copies * np.dot(shares, rows))
+            step = 1 << int(np.log2(np.clip(fitting, 1, _CHUNK_FITS)))
+            for first in range(0, len(members), step):
+                some = members[first : first + step]
+                quads = [
+                    self.quad(
+                        s.patterns.take((some[:, None] * share + np.arange(share)).ravel()),
+                        quadrature,
+                        _seed(key, k, some[0]),
+                    )
+                    for k, (s, quadrature, share) in enumerate(
+                        zip(frames, quadratures, shares, strict=True)
+                    )
+                ]
+                checked = _CHECKED_FITS * (variance and (first == 0 or not self._is_chosen))
+                options = {"variance": variance, "variants": variants}
+                parts.append(
+                    self.solve(model, basis, quads, fits=len(some), checked=checked, **options)
+                )
+                order.append((np.arange(copies)[:, None] * fits + some).ravel())
+        return Estimates.join(parts, np.concatenate(order))
+
+    def rows_of(self, model: Model, quadrature: Quadrature, points: int) -> int:
+        """About how many rows one pattern's nodes take."""
+        interaction = model.point_interaction
+        marks = len(quadrature.predictors.marks[0])
+        grid, tiles, nodes, dummy = quadrature.resolution
+        if not quadrature.is_lattice:
+            return marks * len(quadrature.tiling)
+        if dummy is not None:
+            return 4 * marks * int(np.prod(grid or max(tiles, nodes, len(dummy), 1 << 14)))
+        merges = interaction is None or all(
+            isinstance(p, StepInteraction) for p in interaction.parts
+        )
+        edge = self.edge_correction
+        merges &= not edge.weights_pairs or edge.keeps_border_points
+        if merges and quadrature.predictors.is_constant:
+            return (
+                marks * len(quadrature.tiling) // (8 if quadrature.domain.is_rectangle else 1) + 16
+            )
+        return marks * (
+            min(quadrature.node_count, 4 * len(quadrature.tiling))
+            if merges
+            else 4 * quadrature.node_count
+        )
+
+    @property
+    def weighting(self) -> str:
+        has_cells = self.grid is not None and self.dummy in (None, "stratified")
+        return self.weights or ("counting" if has_cells else "midpoint")
+
+    def resolution(self, model: Model, predictors: Predictors, points: int) -> Resolution:
+        regular = self._regular(model, predictors, points)
+        if self.grid is None and self.dummy in ("binomial", "poisson"):
+            # Their error falls only as the root of their number.
+            regular = Resolution(tiles=min(_RANDOM_A_POINT * bucket(points, 64), _MOST_RANDOM))
+        return regular._replace(dummy=self.dummy)
+
+    def _regular(self, model: Model, predictors: Predictors, points: int) -> Resolution:
+        dimension = predictors.window.dimension
+        if self.weights == "exact":
+            if predictors.is_smooth:
+                raise InputError('weights="exact" cannot integrate a smooth trend. Leave it out.')
+            return Resolution()
+        if self.grid is None:
+            if self.needs_fine_tiles and not predictors.is_smooth:
+                return Resolution.default(1, smooth=True)
+            return Resolution.default(
+                int(points),
+                smooth=predictors.is_smooth,
+                nodes_a_point=density(model),
+                marks=len(predictors.marks[0]),
+            )
+        grid = (
+            (int(self.grid),) * dimension if isinstance(self.grid, numbers.Integral) else self.grid
+        )
+        if not isinstance(grid, tuple) or len(grid) != dimension:
+            raise InputError(
+                f"grid must be one number, or one for each of {dimension} axes; got {grid}."
+            )
+        return Resolution(grid)
+
+    def plan(
+        self, model: Model, frames: Sequence[ModelFrame], key: Any, *, empty: bool = False
+    ) -> tuple[Basis | None, list[QuadScheme]]:
+        """The formula's basis, and each frame's quadrature scheme. `empty` allows no points."""
+        quads = []
+        for patterns, predictors in frames:
+            resolution = self.resolution(model, predictors, patterns.counts.max())
+            quadrature = Quadrature(
+                predictors, self.domain(model, patterns.window), resolution, self.weighting
+            )
+            quads.append(self.quad(patterns, quadrature, _seed(key, len(quads), 0)))
+        basis = basis_over(model, [quad.quadrature for quad in quads])
+        if not (empty or any(quad.used.any() for quad in quads)):
+            cause = (
+                "lie where a covariate is missing. Check the maps' coordinates and units"
+                if any(quad.gaps for quad in quads)
+                else 'lie in the border that the edge correction sets aside. Use edge="none"'
+            )
+            raise InputError(f"No point is left to fit: all {cause}.")
+        return basis, quads
+
+    def solve(
+        self,
+        model: Model,
+        basis: Basis | None,
+        quads: Sequence[QuadScheme],
+        *,
+        fits: int,
+        checked: int,
+        variance: bool = True,
+        variants: Sequence[Interaction] = (),
+    ) -> Estimates:
+        """Make `fits` fits under each variant. Check the quadrature of the first `checked`."""
+        if isinstance(quads[0].patterns.window, SiteTable):
+            return site_tables.estimate(self, model, basis, quads, fits)
+        if basis is not None and (basis.latent or model.has_strength):
+            models = [with_interaction(model, own) for own in variants] or [model]
+            each = [[quad.of_fits(np.array([k]), fits) for quad in quads] for k in range(fits)]
+            parts = [
+                self.with_latent_terms(own, basis, some, checked=k < checked, variance=variance)
+                for own in models
+                for k, some in enumerate(each if fits > 1 else [quads])
+            ]
+            for part in parts if variants else ():  # each variant has its own smoothness
+                part.fits.loss[0] += part.fits.latent[0].parameters  # pyright: ignore
+            return Estimates.join(parts, np.arange(len(parts)))
+        solver = QuadratureSolver(self, model, basis, variance, variants, shares_kernel=checked > 0)
+        solved = solver.mended(quads, solver.solved(quads, fits))
+        if not (variance and self.has_quadrature_error) or variants:
+            return solved.estimates
+        refine = not self._is_chosen and bool(solved.estimates.reported.all())
+        return Refinement(solver, quads, solved, density(model)).checked(checked, refine=refine)
+
+    def with_latent_terms(
+        self,
+        model: Model,
+        basis: Basis,
+        quads: Sequence[QuadScheme],
+        *,
+        checked: bool,
+        variance: bool,
+    ) -> Estimates:
+        """One fit of a formula with smooths, random effects or fields."""
+        if model.has_strength:
+            factors = Layout(with_trend(model.with_static(strength=None), None).started()).names
+            regions = [quad.quadrature.predictors for quad in quads]
+            model = model.with_static(strength=vars(model)["strength"].bound(regions, factors))
+        solver = LatentSolver(self, model, basis, variance)
+        solved = solver.solved(quads)
+        if not (variance and self.has_quadrature_error):
+            return solved.estimates
+        solver = replace(solver, before=solved.estimates.fits)
+        refinement = Refinement(solver, quads, solved, density(model))
+        return refinement.checked(checked, refine=not self._is_chosen)
+
+    def stacked(
+        self,
+        model: Model,
+        basis: Basis | None,
+        quads: Sequence[QuadScheme],
+        purpose: Purpose = "loss",
+        variants: Sequence[Interaction] = (),
+    ) -> QuadratureData:
+        return stack(
+            [self.discretise(Discretiser(model, basis, p, purpose, variants)) for p in quads]
+        )
+
+
+def _for_loss(model: Model, data: QuadratureData) -> Prepared:
+    if model.has_strength:
+        raise InputError(
+            "sp.prepare does not serve strength=. Use sp.fit; or use sp.prepare_batch, and give "
+            "each pattern its gamma with sp.set_params."
+        )
+    return LatentData(data) if model.has_latent_terms else data
+
+
+def _seed(key: Any, frame: int, first: int) -> list[int]:
+    entropy = [0, 0] if key is None else np.asarray(jax.random.key_data(key)).tolist()
+    return [*entropy, frame, int(first)]

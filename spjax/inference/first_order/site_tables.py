@@ -1,0 +1,136 @@
+"""A Poisson model on a table of sites: presences with a background, or cases with controls."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from spjax.errors import InputError, unknown_name
+from spjax.geometry.covariates import Sites
+from spjax.inference.engine.likelihood import Vector
+from spjax.inference.estimates import Estimates
+from spjax.inference.first_order.data.arrays import with_start
+from spjax.inference.first_order.data.quad_scheme import QuadScheme
+from spjax.inference.latent.dense_rows import DenseRows, dense_design
+from spjax.inference.latent.search import maximised
+from spjax.inference.latent.solver import estimates_of, first_start, latent_settings
+from spjax.inference.latent.uncertainty import latent_fit
+from spjax.inference.latent.variances import matched_priors
+from spjax.models.base import Model
+from spjax.models.formula.basis import Basis
+from spjax.models.formula.latent.base import parameters_of
+from spjax.models.layout import Layout
+from spjax.models.priors import PCPrior
+
+_FEWEST_SITES = 30  # effective ones, under the fitted intensity
+_PRIOR_SD = 1.0
+_PASSES_TO_SETTLE = 20  # where few sites matter, the fit and its noise would chase each other
+_TOLERANCE = 1e-3  # with smooths, whose variances settle slowly
+
+
+def _design(basis: Basis, sites: Sites) -> tuple[Float[np.ndarray, "m p"], Vector]:
+    for name in basis.unseen(sites):
+        raise InputError(
+            f"{name} has a level among the presences that the background lacks. Merge that level "
+            "with another, or add sites of it to the background."
+        )
+    basis.check_finite(sites, at_points=True)
+    return dense_design(basis, sites)
+
+
+def _variances(matrix: Float[np.ndarray, "m p"], area: Float[np.ndarray, " m"]) -> Vector:
+    share = area / area.sum()
+    return share @ (matrix - share @ matrix) ** 2
+
+
+def _with_outliers(design: Any, area: Vector, points: Any, fixed: int) -> tuple[Any, Vector]:
+    """A presence beyond the background's range counts as a site too.
+
+    Otherwise a curve could rise there without end, and at no cost.
+    """
+    known, own = design[0][:, :fixed], points[0][:, :fixed]
+    beyond = ((own < known.min(axis=0)) | (own > known.max(axis=0))).any(axis=1)
+    joined = tuple(np.concatenate([a, b[beyond]]) for a, b in zip(design, points, strict=True))
+    return joined, np.r_[area, np.full(beyond.sum(), area.mean())]
+
+
+def estimate(
+    method: Any, model: Model, basis: Basis | None, quads: Sequence[QuadScheme], fits: int
+) -> Estimates:
+    (whole,) = quads
+    table: Any = whole.patterns.window
+    predictors = whole.quadrature.predictors
+    if basis is None:
+        raise InputError("On tables, the trend must be a formula.")
+    for name in set(predictors.used) - set(table.columns):
+        raise unknown_name("column of the tables", name, table.columns)
+    if len(whole.patterns) > fits:
+        raise InputError("There are several species. Use sp.fit_batch, for a fit to each.")
+    layout = Layout(with_start(model, ("", basis), 0.0))
+    design = _design(basis, whole.quadrature.sites)
+    area = whole.quadrature.tiling.area
+    prior_sd = table.prior_sd or (_PRIOR_SD if basis.latent and not table.source else math.inf)
+    priors = matched_priors(basis.latent, model.trend.priors)
+    ridge = np.zeros(design[0].shape[1])
+    if prior_sd < math.inf:
+        ridge[: layout.size] = _variances(design[0][:, : layout.size], area) / prior_sd**2
+        is_product = [any(len(set(atoms)) > 1 for atoms, _ in own) for own in basis.columns]
+        ridge[np.flatnonzero(is_product)] *= sum(is_product)  # they share one prior variance
+        names = [name for name, kind in parameters_of(basis.latent).items() if kind == "sd"]
+        priors = dict.fromkeys(names, PCPrior(sd=prior_sd)) | priors
+    parts = []
+    for k in range(fits):
+        quad = whole.of_fits(np.array([k]), fits)
+        if not quad.used.any():
+            raise InputError("Every presence or case lacks a covariate. Check the columns.")
+        points = _design(basis, quad.sites)
+        sites = (design, None) if table.source else (design, area)
+        if basis.latent and not table.source:
+            sites = _with_outliers(design, area, points, layout.size)
+        rows = DenseRows(sites[0], sites[1], points, layout)
+        rows.is_sample = table.is_sample
+        rows.ridge = ridge
+        rows.tolerance = _TOLERANCE if basis.latent else rows.tolerance
+        level = np.log(quad.used.sum() / (area @ np.exp(design[1])))
+        start = first_start(layout, basis.latent, level)
+        may_swing = table.is_sample and bool(basis.latent)
+        passes = min(method.max_steps, _PASSES_TO_SETTLE if may_swing else method.max_steps)
+        found = maximised(rows, basis.latent, priors, start, passes)
+        if may_swing and not found.converged:
+            rows.is_sample = False
+            found = maximised(rows, basis.latent, priors, start, method.max_steps)
+        settings = _settings(table, len(area)) | latent_settings(basis.latent, priors, found)
+        if prior_sd < math.inf:
+            settings["Priors"] = (
+                f"prior_sd = {prior_sd:g}, for each slope and each curve without its own"
+            )
+        part = estimates_of(layout, found, latent_fit(found, basis), [quad], settings)
+        part.fits.loss[0] -= ridge @ found.value**2 / 2
+        effective = rows.mass.sum() ** 2 / (rows.mass @ rows.mass)
+        if table.is_sample and effective < _FEWEST_SITES:
+            part.fits.doubts[0] = (
+                f"The fitted intensity rests on about {effective:.0f} background sites, too few to "
+                "trust the estimates or their errors. Use a larger background."
+            )
+        elif table.is_sample and not rows.is_sample:
+            part.fits.doubts[0] = (
+                "The errors leave out the background's noise, since the fit did not settle with "
+                "it. Use a larger background."
+            )
+        parts.append(part)
+    return Estimates.join(parts, np.arange(fits))
+
+
+def _settings(table: Any, sites: int) -> dict[str, str]:
+    if table.source:
+        return {
+            "Controls": f"{len(table.weights):,}; the trend is the log odds of a case",
+            "Standard errors": "inverse information",
+        }
+    lines = {"Background": f"{sites:,} sites"}
+    lines |= {"Sampling bias": ", ".join(table.held)} if table.held else {}
+    return lines | {
+        "Standard errors": "inverse information" + ", and the background's noise" * table.is_sample
+    }

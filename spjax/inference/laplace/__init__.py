@@ -1,1 +1,0 @@
-"""Laplace's method for a latent Gaussian field."""

@@ -1,0 +1,1 @@
+"""Laplace's method, for smooths, random effects and fields."""

@@ -1,0 +1,214 @@
+"""From quadrature schemes to the estimates of a model whose formula has latent terms."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from spjax.errors import InputError
+from spjax.inference.engine.likelihood import Matrix
+from spjax.inference.estimates import COARSE, Estimates, PerFit, repeated
+from spjax.inference.first_order.data.arrays import with_start
+from spjax.inference.first_order.data.discretise import Discretiser
+from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
+from spjax.inference.first_order.kernel import poisson_start
+from spjax.inference.first_order.refinement import Solved
+from spjax.inference.first_order.solver import NEWTON_LIMIT, Discretising
+from spjax.inference.latent.panels import PanelLikelihood
+from spjax.inference.latent.result import LatentFit
+from spjax.inference.latent.search import Found, is_restricted, maximised
+from spjax.inference.latent.sparse_rows import FrameRows
+from spjax.inference.latent.uncertainty import latent_fit
+from spjax.inference.latent.variances import matched_priors
+from spjax.models.base import Model
+from spjax.models.formula.basis import Basis
+from spjax.models.formula.latent.base import LatentTerm, parameters_of
+from spjax.models.layout import Layout
+from spjax.numerics.linear import sandwich
+from spjax.numerics.newton import Solution
+
+_STEEPEST = 20.0  # a start with a coefficient past this has run off, and is not used again
+
+
+class _Sizes(NamedTuple):
+    """The arrays by which a `Refinement` judges what a finer quadrature would cost."""
+
+    sites: Any
+    nodes: Any
+    table: Any
+
+
+@dataclass(frozen=True)
+class LatentSolver:
+    """One fit by one method. It has the protocol that `Refinement` asks for.
+
+    Attributes:
+        variance: whether tests are wanted. Errors always are, as the smoothness rests on them.
+        excess: for clustered points, the score's variance less the information.
+        before: a like fit to start from.
+    """
+
+    method: Discretising
+    model: Model
+    basis: Basis
+    variance: bool = True
+    excess: Matrix | None = None
+    before: PerFit | None = None
+
+    @cached_property
+    def layout(self) -> Layout[Model]:
+        layout = Layout(with_start(self.model, ("", self.basis), 0.0))
+        if layout.opaque.sum() > NEWTON_LIMIT:
+            raise InputError(
+                f"Beside latent terms, an interaction may have up to {NEWTON_LIMIT} parameters of "
+                "its own. Use bs(...) in the formula."
+            )
+        return layout
+
+    @property
+    def terms(self) -> tuple[LatentTerm, ...]:
+        strength = vars(self.model).get("strength")
+        return (*self.basis.latent, *(strength.terms if strength else ()))
+
+    @cached_property
+    def priors(self) -> Any:
+        strength = vars(self.model).get("strength")
+        own = matched_priors(strength.terms, strength.formula.priors) if strength else {}
+        return matched_priors(self.basis.latent, self.model.trend.priors) | own
+
+    def rows(self, quads: Sequence[QuadScheme]) -> list[FrameRows]:
+        found = []
+        for quad in quads:
+            job = Discretiser(self.model, self.basis, quad, "variance")
+            found.append(FrameRows(job, self.method.discretise(job), self.layout, self.terms))
+        return found
+
+    def _start(self, frames: Sequence[FrameRows]) -> tuple[np.ndarray, np.ndarray]:
+        before = self.before
+        if before is not None and before.latent is not None and before.converged[0]:
+            latent = before.latent[0]
+            return np.r_[before.value[0], latent.effects], latent.variances.value
+        return first_start(self.layout, self.terms, level_of([frame.data for frame in frames]))
+
+    def _found(self, frames: Sequence[FrameRows]) -> tuple[Found, PanelLikelihood]:
+        terms = self.terms
+        likelihood = PanelLikelihood(frames, terms, self.excess)
+        start = self._start(frames)
+        return maximised(likelihood, terms, self.priors, start, self.method.max_steps), likelihood
+
+    def solved(self, quads: Sequence[QuadScheme], fits: int = 1) -> Solved:
+        return self.on_rows(quads, self.rows(quads))
+
+    def on_rows(self, quads: Sequence[QuadScheme], frames: Sequence[FrameRows]) -> Solved:
+        found, likelihood = self._found(frames)
+        latent = latent_fit(found, self.basis, tested=self.variance)
+        settings = self.method.settings(self.layout.template, quads)
+        settings |= latent_settings(self.terms, self.priors, found)
+        estimates = estimates_of(self.layout, found, latent, quads, settings)
+        sizes: Any = _Sizes(
+            *([getattr(own.data, name) for own in frames] for name in _Sizes._fields)
+        )
+        return Solved(estimates, sizes, np.array([likelihood.peak]), estimates.fits.information)
+
+    def mended(
+        self, quads: Sequence[QuadScheme], solved: Solved, before: PerFit | None = None
+    ) -> Solved:
+        return solved
+
+    def again(self, quads: Sequence[QuadScheme], solved: Solved, rows: np.ndarray) -> Solution:
+        """The fit on other schemes. One whose effects have moved too far counts as unsettled."""
+        before = solved.estimates.fits
+        assert before.latent is not None
+        solver = replace(self, before=before)
+        found, _ = solver._found(solver.rows(quads))
+        size = self.layout.size
+        errors = np.sqrt(np.diag(before.latent[0].covariance)[size:])
+        is_close = (
+            np.abs(found.value[size:] - before.latent[0].effects) <= 2.5 * COARSE * errors + 1e-6
+        )
+        is_settled = found.converged and (is_close | (errors == 0)).all()
+        each = (
+            found.value[:size],
+            found.moments.loss,
+            np.nan,
+            found.drift,
+            found.pinned,
+            is_settled,
+            0,
+        )
+        return Solution(*(np.array([own]) for own in each))
+
+
+def level_of(data: Sequence[Any]) -> float:
+    """The log of the mean intensity over all the frames, apart from any offset."""
+    points = sum(own.points.weight.sum() for own in data)
+    return float(np.log(max(points, 0.5) / sum(own.exposure.sum() for own in data)))
+
+
+def first_start(
+    layout: Layout[Model], terms: Sequence[LatentTerm], level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A constant trend and no interaction, unless the model has values that are fair to use."""
+    own = layout.start(-10)
+    value = poisson_start(layout, own, level)
+    trend = layout.template.trend
+    effects = np.zeros(sum(term.size for term in terms))
+    variances = np.array([trend.variances.get(name, np.nan) for name in parameters_of(terms)])
+    if (
+        trend.latent
+        and trend.latent.modes is not None
+        and len(trend.latent.modes) == len(effects)
+        and np.abs(own).max(initial=0) < _STEEPEST
+    ):
+        return np.r_[own, trend.latent.modes], variances
+    return np.r_[value, effects], variances
+
+
+def latent_settings(terms: Sequence[LatentTerm], priors: Any, found: Found) -> dict[str, str]:
+    """The summary's lines."""
+    if not terms:
+        return {}
+    how = "REML" if is_restricted(terms, priors) else "maximum likelihood"
+    lines = {"Variances": f"by {'posterior mode' if priors else how}, with Laplace's approximation"}
+    if priors:
+        lines["Priors"] = "; ".join(f"{name}: {prior!r}" for name, prior in priors.items())
+    errors = "from the posterior of the latent terms"
+    if found.search.working.local.cross is not None:
+        errors += ", weighted by the score's variance"
+    return lines | {"Standard errors": errors + "; intervals by Student's t"}
+
+
+def estimates_of(
+    layout: Layout[Model],
+    found: Found,
+    latent: LatentFit,
+    quads: Sequence[QuadScheme],
+    settings: dict[str, str],
+) -> Estimates:
+    size = layout.size
+    information = found.moments.information[None, :size, :size]
+    is_held = (found.pinned != 0) | (layout.logarithmic & (found.drift < -0.1))
+    is_free = np.pad(~is_held, (0, len(latent.effects)), constant_values=True)
+    latent = replace(latent, covariance=latent.covariance * np.outer(is_free, is_free))
+    fits = PerFit(
+        value=found.value[None, :size].copy(),
+        loss=np.array([found.moments.loss]),
+        converged=np.array([found.converged]),
+        drift=found.drift[None],
+        pinned=found.pinned[None],
+        covariance=latent.covariance[None, :size, :size].copy(),
+        information=information.copy(),
+        noise=np.zeros_like(information),
+        vague=sandwich(information, 0, is_held[None])[1],
+        refined=np.full((1, size), np.nan),
+        loss_error=np.zeros(1),
+        refined_loss=np.full(1, np.nan),
+        used=np.array([sum(quad.counts.sum() for quad in quads)]),
+        left_out=np.array([sum(quad.left_out.sum() for quad in quads)]),
+        settings=repeated(settings, 1),
+        doubts=np.array([""], object),
+        latent=np.array([latent], object),
+    )
+    return Estimates(layout, np.ones(size, bool), fits, omissions(quads))
