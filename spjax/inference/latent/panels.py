@@ -12,9 +12,13 @@ from jaxtyping import Float, Int
 
 from spjax.bounds import check_limit
 from spjax.inference.engine.likelihood import Likelihood, Matrix, Moments, Vector
-from spjax.inference.latent.sparse_rows import FrameRows, Sparse, SparseRows, sparse
+from spjax.inference.first_order.innovation import (
+    ClosePairs,
+    close_pair_variance,
+    hard_core_variance,
+)
+from spjax.inference.latent.sparse_rows import FrameRows, SparseRows, sparse
 from spjax.models.formula.latent.base import LatentTerm
-from spjax.numerics.elementary import safe_log
 
 _ROWS = 4096
 _BARRED = -10.0  # a log factor this low acts as a hard core
@@ -48,16 +52,6 @@ def panels_of(rows: SparseRows) -> Iterator[Panel]:
 
 def _logistic(log_odds: np.ndarray) -> np.ndarray:
     return np.exp(-np.logaddexp(0, -log_odds))
-
-
-class ClosePairs(NamedTuple):
-    """What the innovation variance of one frame needs."""
-
-    points: SparseRows
-    ends: Int[np.ndarray, "2 links"]
-    change: SparseRows
-    nodes: list[SparseRows]
-    log_rho: float | None
 
 
 class PanelLikelihood(Likelihood):
@@ -169,51 +163,11 @@ class PanelLikelihood(Likelihood):
         total = np.zeros((len(self._local),) * 2)
         for own in self._pairs:
             parts = [close_pair_variance(own, self._local)]
-            parts += [_forbidden(rows, self._local, barred, own.log_rho) for rows in own.nodes]
+            parts += [
+                hard_core_variance(rows, self._local, barred, own.log_rho) for rows in own.nodes
+            ]
             for part in parts:
                 if part is not None:
                     entries = part.tocoo()
                     np.add.at(total, (entries.row, entries.col), entries.data)
         return self._pulled_back(total)
-
-
-def _damping(log: np.ndarray, log_rho: float | None) -> np.ndarray:
-    """The factor by which an estimating function differs from the gradient of log λ."""
-    return np.ones(len(log)) if log_rho is None else _logistic(log_rho - log)
-
-
-def close_pair_variance(pairs: ClosePairs, value: Vector) -> Sparse:
-    """A₂ + A₃ of `innovation.py`, multiplied out so that no pair holds a point's whole row."""
-    points, (u, v), change, _, log_rho = pairs
-    log = points.offset + points.matrix @ value
-    delta = change.offset + change.matrix @ value
-    without_u, without_v = (_damping(log[end] - delta, log_rho) for end in (u, v))
-    gap_u = _damping(log[u], log_rho) - without_u
-    gap_v = _damping(log[v], log_rho) - without_v
-    both = without_u * without_v
-    odds = np.expm1(-delta) * both
-
-    def on_points(values: np.ndarray, rows: np.ndarray, columns: np.ndarray, size: int) -> Sparse:
-        return sparse().csr_array((values, (rows, columns)), shape=(len(log), size))
-
-    each = np.arange(len(u))
-    between = on_points(odds + gap_u * gap_v, u, v, len(log))
-    mixed = np.r_[gap_u * without_v - odds, gap_v * without_u - odds]
-    with_change = on_points(mixed, np.r_[u, v], np.r_[each, each], len(u))
-    half = points.matrix.T @ (between @ points.matrix + with_change @ change.matrix)
-    half = half + change.matrix.T @ (change.matrix * (odds + both)[:, None])
-    return half + half.T
-
-
-def _forbidden(
-    nodes: SparseRows, value: Vector, barred: np.ndarray, log_rho: float | None
-) -> Sparse | None:
-    """What hard cores add, as in `pair_terms`."""
-    if not (barred.any() or np.any(nodes.cores)):
-        return None
-    cores = nodes.cores + nodes.matrix @ barred
-    (kept,) = np.nonzero((cores >= 1) & (cores < 2) & (nodes.weight > 0))
-    matrix = (nodes.matrix[kept] * ~barred).tocsr()
-    log = nodes.offset[kept] + matrix @ value
-    mass = np.exp(log + safe_log(nodes.weight[kept])) * _damping(log, log_rho) ** 2
-    return matrix.T @ (matrix * mass[:, None])

@@ -16,9 +16,9 @@ from spjax.inference.first_order.block_variance import FEWEST_BLOCKS, Blocks
 from spjax.inference.first_order.data.arrays import with_start
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.data.shared_counts import Rings
+from spjax.inference.first_order.innovation import ClosePairs, close_pair_variance
 from spjax.inference.first_order.many_types.counts import Counter, RingCounter, SaturationCounter
 from spjax.inference.first_order.many_types.table import Table
-from spjax.inference.latent.panels import ClosePairs, close_pair_variance
 from spjax.inference.latent.search import Found, maximised
 from spjax.inference.latent.sparse_rows import SparseRows, sparse
 from spjax.models.base import Model
