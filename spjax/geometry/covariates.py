@@ -2,7 +2,7 @@
 
 import numbers
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -61,12 +61,18 @@ class Sites:
         pixels = jax.tree.map(lambda leaf: leaf[rows], self.pixels)
         return Sites(self.origin, self.xy[rows], values, self.levels, pixels)
 
+    @classmethod
+    def join(cls, parts: Sequence["Sites"]) -> "Sites":
+        """The parts end to end, on the host."""
+        first = parts[0]
+        values = {name: np.concatenate([p.values[name] for p in parts]) for name in first.values}
+        xy = np.concatenate([part.xy + (part.origin - first.origin) for part in parts])
+        pixels = jax.tree.map(lambda *each: np.concatenate(each), *(part.pixels for part in parts))
+        return cls(first.origin, xy, values, first.levels, pixels)
+
     def then(self, other: "Sites") -> "Sites":
-        """These sites followed by `other`'s, on the host."""
-        values = {k: np.concatenate([v, other.values[k]]) for k, v in self.values.items()}
-        xy = np.concatenate([self.xy, other.xy + (other.origin - self.origin)])
-        pixels = jax.tree.map(lambda *both: np.concatenate(both), self.pixels, other.pixels)
-        return Sites(self.origin, xy, values, self.levels, pixels)
+        """These sites followed by `other`'s."""
+        return Sites.join([self, other])
 
     def with_marks(self, marks: np.ndarray) -> "Sites":
         return Sites(self.origin, self.xy, {**self.values, MARKS: marks}, self.levels, self.pixels)

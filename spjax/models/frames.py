@@ -1,7 +1,7 @@
 """A model bound to observations: the predictors that it reads, and its formula's basis."""
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -123,11 +123,12 @@ def basis_over(model: Model, quadratures: Sequence[Quadrature]) -> Basis | None:
     areas = []
     for quadrature in quadratures:
         standard = Resolution.default(1, smooth=quadrature.predictors.is_smooth)
+        standard = standard.shared_by(len(quadratures), 0)
         if quadrature.resolution._replace(nodes=0) != standard:
             quadrature = Quadrature(quadrature.predictors, quadrature.domain, standard)
         samples.append(for_each_mark(quadrature.sites, quadrature.predictors))
         areas.append(np.outer(quadrature.predictors.marks[1], quadrature.tiling.area).ravel())
-    sites = reduce(Sites.then, samples)
+    sites = Sites.join(samples)
     area = np.concatenate(areas)
     basis = trend.basis or bind(parse(trend.text), sites, area)
     tiles = max(len(area), *(len(s.tiling) * len(s.predictors.marks[0]) for s in quadratures))

@@ -8,7 +8,6 @@ from jax.flatten_util import ravel_pytree
 
 import spjax as sp
 from spjax.inference.first_order import solver as quadrature_solver
-from spjax.inference.first_order.log_linear import chunk_moments
 from spjax.inference.second_order import two_step
 from tests.support import (
     HOLED,
@@ -62,7 +61,6 @@ def test_losses_and_solvers_lower_for_cuda(name, monkeypatch):
         monkeypatch.setattr(module, "call_padded", lambda *a: calls.append(a) or real(*a))
     sp.fit_batch(CASES[name][0], [CASES[name][1]] * 2, covariates=COVARIATES)
     with jax.enable_x64(True):
-        assert_lowers_for_cuda(chunk_moments, np.ones((8, 64)), np.zeros(64), np.zeros(8))
         assert_lowers_for_cuda(*calls[-1])
 
 

@@ -13,9 +13,8 @@ from spjax.errors import InputError
 from spjax.geometry.pattern import PatternStack
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.raster import Raster
-from spjax.inference.latent.dense_rows import dense_design
+from spjax.inference.first_order.trend_rows import dense_design, node_sites
 from spjax.inference.report import Report
-from spjax.inference.time.rows import node_sites
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Formula
 from spjax.models.formula.latent.values import LatentValues

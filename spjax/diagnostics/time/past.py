@@ -12,9 +12,9 @@ from spjax.geometry.pairs.neighbours import cross_pairs
 from spjax.geometry.pattern import PatternStack
 from spjax.geometry.predictors import Predictors
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
+from spjax.inference.first_order.trend_rows import point_sites
 from spjax.inference.time.hawkes.history import History, attributes_of, history_of, reach_of
 from spjax.inference.time.hawkes.method import negligible
-from spjax.inference.time.rows import point_sites
 from spjax.models.time.hawkes import Hawkes
 from spjax.models.time.productivity import productivities
 from spjax.models.trends.base import log_trend_on_host

@@ -28,6 +28,9 @@ from spjax.numerics.ragged import bucket
 
 _STRIP = 1 << 17  # nodes handled at once, few enough to stay in cache
 _EMPTY_FRAME = 16  # the most cells laid over a frame for each one asked for in the window
+# Past a few replicates, each has fewer tiles, down to 16 a point. A fit still checks them.
+_FEW_REPLICATES = 16
+_TILES_IN_ALL = 1 << 18
 
 
 class Resolution(NamedTuple):
@@ -57,6 +60,13 @@ class Resolution(NamedTuple):
         tiles = max(min(16 * size, most), 1 << 14)
         nodes = min(nodes_a_point * size, max(1 << 23, 48 * bucket(points)))
         return cls(None, tiles * smooth, nodes)
+
+    def shared_by(self, replicates: int, points: int) -> "Resolution":
+        """A default for one of many replicates of up to so many points, which share a budget."""
+        if replicates * self.tiles <= _TILES_IN_ALL or replicates <= _FEW_REPLICATES:
+            return self
+        share = max(_TILES_IN_ALL // bucket(replicates), 16 * bucket(points, 64))
+        return self._replace(tiles=min(self.tiles, share))
 
 
 class Strip(NamedTuple):

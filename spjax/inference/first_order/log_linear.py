@@ -1,20 +1,17 @@
-"""One kernel for every log-linear likelihood or pseudolikelihood, whatever its formula or size.
+"""One log-linear likelihood or pseudolikelihood, as rows for the engine.
 
-The loss is Σ w exp(xβ) - tβ, where x holds a node's trend columns and interaction statistics, and
-t is the sum of x over the points. The kernel sums over one chunk of nodes, and the host takes
-Newton's steps. So it is compiled once for each 8, 16, 32 and so on columns.
+A row holds a site's trend columns and interaction statistics. The host takes Newton's steps, so
+nothing is compiled for the formula or for the size of the data.
 """
 
-import functools
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
-from spjax._jax.backend import backend, quick_compilation
 from spjax._jax.processes import devices
+from spjax.inference.engine import panels
+from spjax.inference.engine.objectives import PoissonObjective
 from spjax.inference.first_order.data.arrays import QuadratureData, Terms, Variance
 from spjax.inference.first_order.data.innovation import Slopes, point_sums
 from spjax.inference.first_order.kernel import horizon_of
@@ -22,50 +19,11 @@ from spjax.models.base import Model
 from spjax.models.contracts import is_users
 from spjax.models.formula.formula import Design
 from spjax.models.layout import Layout
-from spjax.numerics.elementary import safe_log, times
 from spjax.numerics.newton import Fallback, Solution, minimise
 from spjax.numerics.ragged import bucket
 
 _FEWEST_COLUMNS = 8
 _MOST_VALUES = 1 << 25  # beyond this, a copy of the design costs more than compiling
-
-
-def chunk_moments(
-    columns: Float[Array, "p rows"], log_weight: Float[Array, " rows"], value: Float[Array, " p"]
-) -> Float[Array, "p p"]:
-    """Σ w exp(xβ) x xᵀ. With a last column of ones, that holds the integral and its slope too."""
-    mass = jnp.exp(value @ columns + log_weight)
-    return jnp.inner(columns * mass, columns)
-
-
-@functools.cache
-def _kernel() -> Any:
-    return jax.jit(chunk_moments, compiler_options=quick_compilation())
-
-
-class _Nodes:
-    """Rows with their log weights, in chunks on the device."""
-
-    def __init__(self, rows: Slopes, weight: Float[np.ndarray, " rows"]) -> None:
-        count, self._size = rows.gradient.shape
-        self._width = bucket(self._size + 1, _FEWEST_COLUMNS)
-        step = backend().rows
-        chunks = -(-count // step)
-        columns = np.zeros((chunks, self._width, step))
-        columns[:, -1] = 1
-        for chunk, first in zip(columns, range(0, count, step), strict=True):
-            chunk[: self._size, : count - first] = rows.gradient[first : first + step].T
-        log_weight = np.full(chunks * step, -np.inf)
-        log_weight[:count] = rows.log + safe_log(weight)
-        self._chunks = jax.device_put(list(zip(columns, log_weight.reshape(-1, step), strict=True)))
-
-    def moments(self, value: Float[np.ndarray, " p"]) -> tuple[Any, np.ndarray, np.ndarray]:
-        """The integral of λ, with its gradient and Hessian."""
-        padded = np.zeros(self._width)
-        padded[: self._size] = value
-        parts = [_kernel()(*chunk, padded) for chunk in self._chunks]
-        total = sum(map(np.asarray, parts), np.zeros((self._width, self._width)))
-        return total[-1, -1], total[-1, : self._size], total[: self._size, : self._size]
 
 
 def linear_coefficients(
@@ -137,18 +95,13 @@ class LogLinear(NamedTuple):
         terms = self.data.nodes
         rows = self._rows(terms)
         is_open = self._cores(terms, self.constant == -np.inf) == 0
-        nodes = _Nodes(rows, terms.weight * is_open)
         weight = self.data.points.weight
         points = self._rows(self.data.points)
-        total = weight @ points.gradient
-        constant = times(weight, points.log).sum()
-
-        def derivatives(value: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
-            integral, slope, information = nodes.moments(value)
-            return integral - total @ value - constant, slope - total, information
-
+        at_nodes = panels.Terms(rows.gradient, rows.log, weight=terms.weight * is_open)
+        at_points = panels.Terms(points.gradient, points.log, count=weight)
+        both = panels.Panels([at_nodes, at_points], layout.size)
         found = minimise(
-            derivatives,
+            lambda value: both.moments(PoissonObjective(), value),
             start,
             np.full(layout.size, -np.inf),
             layout.upper,
@@ -175,8 +128,10 @@ class LogLinear(NamedTuple):
         if not hard.any():
             return np.zeros_like(found.hessian)
         cores = self._cores(self.data.nodes, hard)
-        nodes = _Nodes(rows, self.data.nodes.weight * ((cores >= 1) & (cores < 2)))
-        return nodes.moments(found.value * free)[2] * np.outer(free, free)
+        weight = self.data.nodes.weight * ((cores >= 1) & (cores < 2))
+        nodes = panels.Panels([panels.Terms(rows.gradient, rows.log, weight)], len(free))
+        information = nodes.moments(PoissonObjective(), found.value * free).information
+        return information * np.outer(free, free)
 
 
 def _at(rows: Slopes, value: Float[np.ndarray, " p"]) -> Slopes:

@@ -124,7 +124,8 @@ class QuadratureMethod(Method):
         return _for_loss(model, batch), omissions(quads)
 
     def estimate(self, model: Model, frames: Sequence[ModelFrame], key: Any) -> Estimates:
-        return self.solve(model, *self.plan(model, frames, key), fits=1, checked=1)
+        basis, quads = self.plan(model, frames, key, are_replicates=True)
+        return self.solve(model, basis, quads, fits=1, checked=1)
 
     def estimate_each(
         self,
@@ -253,12 +254,31 @@ class QuadratureMethod(Method):
         return Resolution(grid)
 
     def plan(
-        self, model: Model, frames: Sequence[ModelFrame], key: Any, *, empty: bool = False
+        self,
+        model: Model,
+        frames: Sequence[ModelFrame],
+        key: Any,
+        *,
+        empty: bool = False,
+        are_replicates: bool = False,
     ) -> tuple[Basis | None, list[QuadScheme]]:
-        """The formula's basis, and each frame's quadrature scheme. `empty` allows no points."""
+        """The formula's basis, and each frame's quadrature scheme.
+
+        Args:
+            empty: whether there may be no points.
+            are_replicates: whether the patterns make one fit, whose quadrature will be checked.
+        """
         quads = []
+        replicates = sum(len(frame.patterns) for frame in frames)
         for patterns, predictors in frames:
             resolution = self.resolution(model, predictors, patterns.counts.max())
+            if (
+                are_replicates
+                and predictors.is_smooth
+                and self.has_quadrature_error
+                and not self._is_chosen
+            ):
+                resolution = resolution.shared_by(replicates, patterns.counts.max())
             quadrature = Quadrature(
                 predictors, self.domain(model, patterns.window), resolution, self.weighting
             )

@@ -5,15 +5,24 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.covariates import Sites
-from spjax.inference.engine.likelihood import Vector
+from spjax.inference.engine.likelihood import Matrix, Moments, Vector
+from spjax.inference.engine.objectives import (
+    ByRow,
+    LogisticObjective,
+    Objective,
+    PoissonObjective,
+    poisson_terms,
+)
+from spjax.inference.engine.panels import Panels, RowLikelihood, Terms
+from spjax.inference.engine.rows import Rows
 from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.data.arrays import with_start
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
-from spjax.inference.latent.dense_rows import DenseRows, dense_design
+from spjax.inference.first_order.trend_rows import Design, dense_design
 from spjax.inference.latent.search import maximised
 from spjax.inference.latent.solver import estimates_of, first_start, latent_settings
 from spjax.inference.latent.uncertainty import latent_fit
@@ -30,7 +39,49 @@ _PASSES_TO_SETTLE = 20  # where few sites matter, the fit and its noise would ch
 _TOLERANCE = 1e-3  # with smooths, whose variances settle slowly
 
 
-def _design(basis: Basis, sites: Sites) -> tuple[Float[np.ndarray, "m p"], Vector]:
+class _SquaredMass(Objective):
+    """Σ (w λ)² / 4, whose Hessian is the sum of squares of the sites' terms in the score."""
+
+    def terms(self, eta: ByRow, dependence: Float[Array, " q"], rows: Rows) -> ByRow:
+        return poisson_terms(eta, rows.weight, 0.0) ** 2 / 4
+
+
+class _TableLikelihood(RowLikelihood):
+    """The Poisson likelihood of presences; or with no `area`, the logistic one of cases.
+
+    Attributes:
+        ridge: each coefficient's prior precision.
+        is_sample: whether the sites are a random sample, whose noise adds to the score's variance.
+    """
+
+    def __init__(
+        self, sites: Design, area: Vector | None, points: Design, layout: Layout[Model]
+    ) -> None:
+        size = sites.matrix.shape[1]
+        objective = LogisticObjective() if area is None else PoissonObjective()
+        blocks = Terms(*sites, weight=1.0 if area is None else area), Terms(*points, count=1.0)
+        super().__init__(objective, Panels(blocks, size), layout)
+        self._sites = len(sites.offset)
+        self._at_points = points.matrix.sum(axis=0)
+        self.ridge = np.zeros(size)
+        self.is_sample = False
+
+    def moments(self, value: Vector) -> Moments:
+        loss, score, information = super().moments(value)
+        self._integral_gradient = score + self._at_points
+        slope = self.ridge * value
+        penalty = float(slope @ value) / 2
+        return Moments(loss + penalty, score + slope, information + np.diag(self.ridge))
+
+    def excess(self) -> Matrix | None:
+        """The variance of the integral's gradient over random backgrounds of this size."""
+        if not self.is_sample:
+            return None
+        squares = self.panels.moments(_SquaredMass(), self.value).information
+        return squares - np.outer(self._integral_gradient, self._integral_gradient) / self._sites
+
+
+def _design(basis: Basis, sites: Sites) -> Design:
     for name in basis.unseen(sites):
         raise InputError(
             f"{name} has a level among the presences that the background lacks. Merge that level "
@@ -45,14 +96,16 @@ def _variances(matrix: Float[np.ndarray, "m p"], area: Float[np.ndarray, " m"]) 
     return share @ (matrix - share @ matrix) ** 2
 
 
-def _with_outliers(design: Any, area: Vector, points: Any, fixed: int) -> tuple[Any, Vector]:
+def _with_outliers(
+    design: Design, area: Vector, points: Design, fixed: int
+) -> tuple[Design, Vector]:
     """A presence beyond the background's range counts as a site too.
 
     Otherwise a curve could rise there without end, and at no cost.
     """
     known, own = design[0][:, :fixed], points[0][:, :fixed]
     beyond = ((own < known.min(axis=0)) | (own > known.max(axis=0))).any(axis=1)
-    joined = tuple(np.concatenate([a, b[beyond]]) for a, b in zip(design, points, strict=True))
+    joined = Design(*(np.concatenate([a, b[beyond]]) for a, b in zip(design, points, strict=True)))
     return joined, np.r_[area, np.full(beyond.sum(), area.mean())]
 
 
@@ -89,7 +142,7 @@ def estimate(
         sites = (design, None) if table.source else (design, area)
         if basis.latent and not table.source:
             sites = _with_outliers(design, area, points, layout.size)
-        rows = DenseRows(sites[0], sites[1], points, layout)
+        rows = _TableLikelihood(*sites, points, layout)
         rows.is_sample = table.is_sample
         rows.ridge = ridge
         rows.tolerance = _TOLERANCE if basis.latent else rows.tolerance
@@ -108,8 +161,8 @@ def estimate(
             )
         part = estimates_of(layout, found, latent_fit(found, basis), [quad], settings)
         part.fits.loss[0] -= ridge @ found.value**2 / 2
-        effective = rows.mass.sum() ** 2 / (rows.mass @ rows.mass)
-        if table.is_sample and effective < _FEWEST_SITES:
+        effective = _effective_sites(*sites, found.value) if table.is_sample else math.inf
+        if effective < _FEWEST_SITES:
             part.fits.doubts[0] = (
                 f"The fitted intensity rests on about {effective:.0f} background sites, too few to "
                 "trust the estimates or their errors. Use a larger background."
@@ -121,6 +174,14 @@ def estimate(
             )
         parts.append(part)
     return Estimates.join(parts, np.arange(fits))
+
+
+def _effective_sites(sites: Design, area: Vector | None, value: Vector) -> float:
+    """Kish's effective sample size of the background, weighted by the fitted intensity."""
+    assert area is not None
+    log_intensity = sites.matrix @ value + sites.offset
+    mass = area * np.exp(log_intensity - log_intensity.max())
+    return float(mass.sum() ** 2 / (mass @ mass))
 
 
 def _settings(table: Any, sites: int) -> dict[str, str]:

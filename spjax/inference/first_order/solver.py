@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, ClassVar, Protocol
 
 import jax
 import numpy as np
@@ -45,6 +45,8 @@ class Discretising(Protocol):
 
     @property
     def max_steps(self) -> int: ...
+
+    has_quadrature_error: ClassVar[bool]
 
     def no_variance(self, model: Model) -> str: ...
 

@@ -14,7 +14,7 @@ from jaxtyping import Float, Int
 
 from spjax.inference.engine.likelihood import Likelihood, Moments, Vector
 from spjax.inference.latent.variances import Search
-from spjax.inference.latent.working import Conditional, Working, calibrated
+from spjax.inference.latent.working import Calibrated, Conditional, Working, calibrated
 from spjax.models.formula.latent.base import LatentTerm
 from spjax.models.formula.latent.random_effects import RandomEffect
 from spjax.models.priors import Prior
@@ -44,6 +44,14 @@ class Found(NamedTuple):
     @property
     def variances(self) -> Float[np.ndarray, " h"]:
         return self.search.variances(self.place)
+
+    def step_with(self, local: Calibrated) -> Vector:
+        """The Newton step from `value` under other moments, with the variances held."""
+        before = self.search.working
+        working = Working(local, self.value, np.isin(np.arange(before.fixed), before.moving))
+        working.tilt = before.tilt
+        restricted = self.conditional.restricted
+        return Conditional(working, self.conditional.prior, restricted=restricted).step
 
 
 def is_restricted(terms: Sequence[LatentTerm], priors: Mapping[str, Prior]) -> bool:

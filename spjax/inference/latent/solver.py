@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -16,12 +16,17 @@ from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.kernel import poisson_start
 from spjax.inference.first_order.refinement import Solved
 from spjax.inference.first_order.solver import NEWTON_LIMIT, Discretising
-from spjax.inference.latent.panels import PanelLikelihood
+from spjax.inference.latent.likelihoods import (
+    DiscretisedLikelihood,
+    FormulaLikelihood,
+    TrendLikelihood,
+)
 from spjax.inference.latent.result import LatentFit
 from spjax.inference.latent.search import Found, is_restricted, maximised
 from spjax.inference.latent.sparse_rows import FrameRows
 from spjax.inference.latent.uncertainty import latent_fit
 from spjax.inference.latent.variances import matched_priors
+from spjax.inference.latent.working import calibrated
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import LatentTerm, parameters_of
@@ -30,14 +35,17 @@ from spjax.numerics.linear import sandwich
 from spjax.numerics.newton import Solution
 
 _STEEPEST = 20.0  # a start with a coefficient past this has run off, and is not used again
+_EFFECTS_SLACK = 2.5  # the largest of many effects' moves may pass `COARSE` by this factor
 
 
-class _Sizes(NamedTuple):
-    """The arrays by which a `Refinement` judges what a finer quadrature would cost."""
+class _Outcome(NamedTuple):
+    """What a check of the quadrature reads of a fit. `nodes` has the size of its design."""
 
-    sites: Any
-    nodes: Any
-    table: Any
+    found: Found
+    excess: Matrix | None
+    nodes: np.ndarray
+    sites: None = None
+    table: None = None
 
 
 @dataclass(frozen=True)
@@ -78,39 +86,39 @@ class LatentSolver:
         own = matched_priors(strength.terms, strength.formula.priors) if strength else {}
         return matched_priors(self.basis.latent, self.model.trend.priors) | own
 
-    def rows(self, quads: Sequence[QuadScheme]) -> list[FrameRows]:
-        found = []
+    def likelihood(self, quads: Sequence[QuadScheme]) -> FormulaLikelihood:
+        quadrature = quads[0].quadrature
+        has_midpoints = quadrature.weights == "midpoint" and quadrature.resolution.dummy is None
+        is_plain = self.model.point_interaction is None and not quads[0].edge.keeps_border_points
+        if is_plain and has_midpoints and self.method.has_quadrature_error:
+            return TrendLikelihood(self.basis, self.layout, quads)
+        frames = []
         for quad in quads:
             job = Discretiser(self.model, self.basis, quad, "variance")
-            found.append(FrameRows(job, self.method.discretise(job), self.layout, self.terms))
-        return found
+            frames.append(FrameRows(job, self.method.discretise(job), self.layout, self.terms))
+        return DiscretisedLikelihood(frames, self.terms)
 
-    def _start(self, frames: Sequence[FrameRows]) -> tuple[np.ndarray, np.ndarray]:
+    def _start(self, likelihood: FormulaLikelihood) -> tuple[np.ndarray, np.ndarray]:
         before = self.before
         if before is not None and before.latent is not None and before.converged[0]:
             latent = before.latent[0]
             return np.r_[before.value[0], latent.effects], latent.variances.value
-        return first_start(self.layout, self.terms, level_of([frame.data for frame in frames]))
-
-    def _found(self, frames: Sequence[FrameRows]) -> tuple[Found, PanelLikelihood]:
-        terms = self.terms
-        likelihood = PanelLikelihood(frames, terms, self.excess)
-        start = self._start(frames)
-        return maximised(likelihood, terms, self.priors, start, self.method.max_steps), likelihood
+        return first_start(self.layout, self.terms, likelihood.level())
 
     def solved(self, quads: Sequence[QuadScheme], fits: int = 1) -> Solved:
-        return self.on_rows(quads, self.rows(quads))
+        return self.on_rows(quads, self.likelihood(quads))
 
-    def on_rows(self, quads: Sequence[QuadScheme], frames: Sequence[FrameRows]) -> Solved:
-        found, likelihood = self._found(frames)
+    def on_rows(self, quads: Sequence[QuadScheme], likelihood: FormulaLikelihood) -> Solved:
+        likelihood.known_excess = self.excess
+        start = self._start(likelihood)
+        found = maximised(likelihood, self.terms, self.priors, start, self.method.max_steps)
         latent = latent_fit(found, self.basis, tested=self.variance)
         settings = self.method.settings(self.layout.template, quads)
         settings |= latent_settings(self.terms, self.priors, found)
         estimates = estimates_of(self.layout, found, latent, quads, settings)
-        sizes: Any = _Sizes(
-            *([getattr(own.data, name) for own in frames] for name in _Sizes._fields)
-        )
-        return Solved(estimates, sizes, np.array([likelihood.peak]), estimates.fits.information)
+        size = np.broadcast_to(0, likelihood.panels.values)
+        outcome: Any = _Outcome(found, likelihood.excess(), size)
+        return Solved(estimates, outcome, np.array([likelihood.peak]), estimates.fits.information)
 
     def mended(
         self, quads: Sequence[QuadScheme], solved: Solved, before: PerFit | None = None
@@ -118,33 +126,21 @@ class LatentSolver:
         return solved
 
     def again(self, quads: Sequence[QuadScheme], solved: Solved, rows: np.ndarray) -> Solution:
-        """The fit on other schemes. One whose effects have moved too far counts as unsettled."""
-        before = solved.estimates.fits
-        assert before.latent is not None
-        solver = replace(self, before=before)
-        found, _ = solver._found(solver.rows(quads))
+        """One Newton step on other schemes. If the effects move too far, the fit is unsettled."""
+        found, excess, *_ = cast(_Outcome, solved.data)
         size = self.layout.size
-        errors = np.sqrt(np.diag(before.latent[0].covariance)[size:])
-        is_close = (
-            np.abs(found.value[size:] - before.latent[0].effects) <= 2.5 * COARSE * errors + 1e-6
-        )
+        moments = self.likelihood(quads).streamed_moments(found.value)
+        step = np.full(len(found.value), np.nan)
+        if np.isfinite(moments.loss):
+            step = found.step_with(calibrated(moments, excess, size))
+        step[:size] *= found.drift == 0
+        latent: Any = solved.estimates.fits.latent
+        errors = np.sqrt(latent[0].covariance.diagonal()[size:])
+        is_close = np.abs(step[size:]) <= _EFFECTS_SLACK * COARSE * errors + 1e-6
         is_settled = found.converged and (is_close | (errors == 0)).all()
-        each = (
-            found.value[:size],
-            found.moments.loss,
-            np.nan,
-            found.drift,
-            found.pinned,
-            is_settled,
-            0,
-        )
+        loss = solved.estimates.fits.loss[0] + moments.loss - found.moments.loss
+        each = (found.value + step)[:size], loss, np.nan, found.drift, found.pinned, is_settled, 0
         return Solution(*(np.array([own]) for own in each))
-
-
-def level_of(data: Sequence[Any]) -> float:
-    """The log of the mean intensity over all the frames, apart from any offset."""
-    points = sum(own.points.weight.sum() for own in data)
-    return float(np.log(max(points, 0.5) / sum(own.exposure.sum() for own in data)))
 
 
 def first_start(

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from spjax._jax.calls import filter_jit
 from spjax.errors import InputError
+from spjax.geometry.covariates import Sites
 from spjax.inference.first_order.data.arrays import QuadratureData, Terms
 from spjax.inference.first_order.data.discretise import Discretiser
 from spjax.inference.first_order.kernel import compiled_form
@@ -35,9 +36,28 @@ def sparse() -> Any:
 def from_entries(index: Int[np.ndarray, "m few"], values: np.ndarray, width: int) -> Sparse:
     """A matrix with the same number of entries in each row."""
     rows, few = values.shape
-    index = np.broadcast_to(index, values.shape).astype(np.int32, order="C")
-    parts = values.astype(float).ravel(), index.ravel(), np.arange(rows + 1) * few
+    index = np.ascontiguousarray(np.broadcast_to(index, values.shape), np.int32)
+    parts = np.asarray(values, float).ravel(), index.ravel(), np.arange(rows + 1) * few
     return sparse().csr_array(parts, shape=(rows, width))
+
+
+def local_design(
+    fixed: Float[np.ndarray, "m k"],
+    terms: Sequence[LatentTerm],
+    sites: Sites,
+    first: int,
+    width: int,
+) -> Sparse:
+    """The `fixed` columns; and from column `first`, each term's splines or levels at the sites."""
+    indices = [np.broadcast_to(np.arange(fixed.shape[1], dtype=np.int32), fixed.shape)]
+    values = [fixed]
+    for term in terms:
+        _check_levels(term, sites)
+        index, weight = term.local(sites)
+        indices.append(first + index)
+        values.append(weight)
+        first += term.width
+    return from_entries(np.hstack(indices), np.hstack(values), width)
 
 
 class SparseRows(NamedTuple):
@@ -65,16 +85,9 @@ class FrameRows:
         sites, self._index = job.sites
         assert job.basis is not None
         matrix, self._offset = job.basis.evaluate(sites)
-        indices = [np.broadcast_to(np.arange(matrix.shape[1]), matrix.shape)]
-        values = [matrix]
-        first = layout.size
-        for term in job.basis.latent:
-            _check_levels(term, sites)
-            index, weight = term.local(sites)
-            indices.append(first + index)
-            values.append(weight)
-            first += term.width
-        self._at_sites = from_entries(np.hstack(indices), np.hstack(values), self.width)
+        self._at_sites = local_design(matrix, job.basis.latent, sites, layout.size, self.width)
+        self.log_rho = float(data.log_rho[0]) if hasattr(data, "log_rho") else None
+        first = layout.size + sum(term.width for term in job.basis.latent)
         table = data.points.neighbours
         self._strength = None
         plain = layout

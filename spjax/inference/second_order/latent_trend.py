@@ -45,7 +45,7 @@ def alternated(
 ) -> Estimates:
     check_quads(quads, model)
     solver = LatentSolver(method, Poisson(model.trend), basis, variance)
-    rows = solver.rows(quads)
+    rows = solver.likelihood(quads)
     first = _without_curves(solver, quads)
     before = None
     is_settled = False

@@ -2,42 +2,25 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from spjax.bounds import check_limit
 from spjax.errors import InputError
-from spjax.geometry.covariates import MARKS, Sites
-from spjax.geometry.predictors import for_each_mark
-from spjax.geometry.quadrature.scheme import Quadrature
+from spjax.geometry.covariates import Sites
 from spjax.geometry.time.period import tick_of
 from spjax.inference.engine.likelihood import Likelihood, Matrix, Vector
+from spjax.inference.engine.objectives import PoissonObjective
+from spjax.inference.engine.panels import Panels, RowLikelihood, Terms
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
-from spjax.inference.latent.dense_rows import DenseRows, dense_design
+from spjax.inference.first_order.trend_rows import Design, dense_design, node_sites, point_sites
 from spjax.inference.latent.search import Found, maximised
 from spjax.inference.latent.variances import matched_priors
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import parameters_of
 from spjax.models.layout import Layout
-
-
-class Design(NamedTuple):
-    matrix: Float[np.ndarray, "m p"]
-    offset: Float[np.ndarray, " m"]
-
-
-def point_sites(quad: QuadScheme) -> Sites:
-    is_marked = MARKS in quad.quadrature.predictors.used
-    return quad.sites.with_marks(quad.mark[quad.used]) if is_marked else quad.sites
-
-
-def node_sites(quadrature: Quadrature) -> tuple[Sites, Float[np.ndarray, " m"]]:
-    """For each mark in turn, with their weights in one pattern."""
-    predictors = quadrature.predictors
-    weight = np.outer(predictors.marks[1], quadrature.tiling.area).ravel()
-    return for_each_mark(quadrature.sites, predictors), weight
 
 
 class Rows:
@@ -86,6 +69,12 @@ class Rows:
         """What each node adds to the integral."""
         return self.weight * np.exp(self.nodes.matrix @ value + self.nodes.offset)
 
+    def panels(self, columns: int | None = None) -> Panels:
+        """The Poisson likelihood's rows, over the first so many columns or over all."""
+        nodes = Terms(self.nodes.matrix[:, :columns], self.nodes.offset, weight=self.weight)
+        points = Terms(self.points.matrix[:, :columns], self.points.offset, count=1.0)
+        return Panels([nodes, points], columns or self.width)
+
     def start(self) -> Vector:
         """A constant trend, and the model's own values for the rest."""
         value = np.pad(self.layout.start(-10), (0, self.width - self.layout.size))
@@ -106,19 +95,18 @@ class Rows:
     def plain_poisson(self, max_steps: int) -> tuple[Vector, float]:
         """The Poisson fit of the coefficients alone, with any effects at zero; and its loss."""
         size = self.layout.size
-        nodes, points = ((own.matrix[:, :size], own.offset) for own in (self.nodes, self.points))
-        likelihood = DenseRows(nodes, self.weight, points, self.layout)
+        likelihood = RowLikelihood(PoissonObjective(), self.panels(size), self.layout)
         likelihood.held = ~self.layout.in_trend
         likelihood.tolerance = 1e-3
         found = maximised(likelihood, (), {}, (self.start()[:size], np.zeros(0)), max_steps)
         return np.pad(found.value, (0, self.width - size)), found.moments.loss
 
 
-class TrendLikelihood(DenseRows):
+class TrendLikelihood(RowLikelihood):
     """The Poisson likelihood of the trend, with any `extra` variance of its score."""
 
     def __init__(self, rows: Rows, extra: Matrix | None = None) -> None:
-        super().__init__(rows.nodes, rows.weight, rows.points, rows.layout)
+        super().__init__(PoissonObjective(), rows.panels(), rows.layout)
         self.held = ~rows.layout.in_trend
         self.extra = extra
 

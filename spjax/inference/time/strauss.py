@@ -13,10 +13,11 @@ from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.time.pairs import TimedPairs, pairs_between
 from spjax.geometry.time.period import Period, rounding_note
-from spjax.inference.engine.likelihood import Matrix, Moments, Vector
+from spjax.inference.engine.likelihood import Matrix
+from spjax.inference.engine.objectives import PoissonObjective
+from spjax.inference.engine.panels import RowLikelihood
 from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
-from spjax.inference.latent.dense_rows import DenseRows
 from spjax.inference.latent.sparse_rows import sparse
 from spjax.inference.time.method import TimeMethod, estimates_from
 from spjax.inference.time.rows import Rows
@@ -161,14 +162,10 @@ class _CountedRows(Rows):
         self.points.matrix[:, self.column] = np.concatenate(at_points)
 
 
-class _Pseudolikelihood(DenseRows):
+class _Pseudolikelihood(RowLikelihood):
     def __init__(self, rows: _CountedRows) -> None:
-        super().__init__(rows.nodes, rows.weight, rows.points, rows.layout)
+        super().__init__(PoissonObjective(), rows.panels(), rows.layout)
         self.rows = rows
-
-    def moments(self, value: Vector) -> Moments:
-        self.value = value
-        return super().moments(value)
 
     def excess(self) -> Matrix:
         """What close pairs add to the score's variance (Coeurjolly & Rubak 2013).

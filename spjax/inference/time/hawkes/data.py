@@ -14,8 +14,8 @@ from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
 from spjax.inference.first_order.data.arrays import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
+from spjax.inference.first_order.trend_rows import node_sites, point_sites
 from spjax.inference.time.hawkes.history import History, reach_of, whole_reach
-from spjax.inference.time.rows import node_sites, point_sites
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Design, Formula
 from spjax.models.time.hawkes import Hawkes

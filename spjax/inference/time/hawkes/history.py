@@ -14,7 +14,7 @@ from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.time.edges import EdgeWeights, edge_weights
 from spjax.geometry.time.pairs import pairs_within
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
-from spjax.inference.time.rows import point_sites
+from spjax.inference.first_order.trend_rows import point_sites
 from spjax.models.time.hawkes import Hawkes
 from spjax.models.time.kernels import Kernel
 from spjax.models.time.productivity import event_sites

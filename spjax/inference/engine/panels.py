@@ -1,0 +1,263 @@
+"""An objective summed over any number of rows, by kernels that are compiled for a width alone.
+
+Rows are cut into *panels*, each dense over the columns that it touches. Rows that share their
+group and their knots go together, so the work follows the blocks and bands of a sparse design.
+"""
+
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from spjax._jax.backend import backend, quick_compilation
+from spjax.bounds import check_limit
+from spjax.inference.engine.likelihood import Likelihood, Matrix, Moments, Vector
+from spjax.inference.engine.moments import BlockMoments, moments
+from spjax.inference.engine.objectives import Objective
+from spjax.inference.engine.rows import Dense, Rows
+from spjax.models.base import Model
+from spjax.models.layout import Layout
+from spjax.numerics.ragged import bucket
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+DesignMatrix: TypeAlias = "Float[np.ndarray, 'rows p'] | csr_array"
+
+# Sparse rows go in short panels, which touch few columns. Dense ones gain nothing by that.
+_SPARSE_ROWS = 256
+_DENSE_ROWS = 1024
+_NARROWEST = 8  # one kernel then serves all small formulas
+# A long sum goes in calls of this many times the usual size, as each call has a fixed cost.
+_LONG_CALL = 16
+
+
+class Terms(NamedTuple):
+    """`Rows` on the host, of any number. A row with no weight and no count adds nothing."""
+
+    matrix: DesignMatrix
+    offset: Float[np.ndarray, " rows"] | float
+    weight: Float[np.ndarray, " rows"] | float = 0.0
+    count: Float[np.ndarray, " rows"] | float = 0.0  # pyright: ignore[reportIncompatibleMethodOverride]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return cast(tuple[int, int], self.matrix.shape)
+
+
+class _Stack(NamedTuple):
+    """Panels of one width. A panel's unused columns have the number one past the last."""
+
+    columns: Int[np.ndarray, "panels width"]
+    rows: Rows
+
+
+class Panels:
+    """The rows of one sum, held on the device.
+
+    Args:
+        size: the number of columns.
+    """
+
+    def __init__(self, blocks: Iterable[Terms], size: int) -> None:
+        self.size = size
+        self._stacks: list[_Stack] = []
+        self.values = 0
+        for terms in blocks:
+            is_dense = isinstance(terms.matrix, np.ndarray)
+            for stack in _dense_stacks(terms) if is_dense else _sparse_stacks(terms):
+                self.values += stack.columns.shape[1] * stack.rows.offset.size
+                what = f"A design of over {self.values:,} values"
+                remedy = "Lower k, or use coarser rasters or a smaller grid="
+                check_limit("design", self.values, what, remedy)
+                self._stacks.append(_Stack(stack.columns, jax.device_put(stack.rows)))
+
+    def moments(self, objective: Objective, coefficients: Vector) -> Moments:
+        padded = np.append(coefficients, 0)
+        side = len(padded)
+        loss = 0.0
+        score = np.zeros(side)
+        information = np.zeros((side, side))
+        kernel = _compiled(stack_moments)
+        for columns, rows in self._stacks:
+            losses, scores, blocks = map(np.asarray, kernel(objective, padded[columns], rows))
+            loss += losses.sum()
+            np.add.at(score, columns.ravel(), scores.ravel())
+            np.add.at(information.ravel(), _entries(columns, side).ravel(), blocks.ravel())
+        return Moments(np.float64(loss), score[:-1], information[:-1, :-1])
+
+    def log_determinant_gradient(
+        self, objective: Objective, coefficients: Vector, covariance: Matrix
+    ) -> Vector:
+        """The gradient of ½ tr(`covariance` × information) in the coefficients."""
+        padded = np.append(coefficients, 0)
+        covariance = np.pad(covariance, (0, 1))
+        gradient = np.zeros(len(padded))
+        kernel = _compiled(stack_trace_gradients)
+        for columns, rows in self._stacks:
+            blocks = covariance.take(_entries(columns, len(padded)))
+            gradients = np.asarray(kernel(objective, padded[columns], blocks, rows))
+            np.add.at(gradient, columns.ravel(), gradients.ravel())
+        return gradient[:-1]
+
+
+def stack_moments(
+    objective: Objective, coefficients: Float[Array, "panels width"], rows: Rows
+) -> BlockMoments:
+    """Each panel's `moments`."""
+
+    def of_panel(panel: tuple[Array, Rows]) -> BlockMoments:
+        coefficients, rows = panel
+        return moments(objective, coefficients, jnp.zeros(0), rows)
+
+    return backend().map(of_panel, (coefficients, rows))
+
+
+def stack_trace_gradients(
+    objective: Objective,
+    coefficients: Float[Array, "panels width"],
+    covariances: Float[Array, "panels width width"],
+    rows: Rows,
+) -> Float[Array, "panels width"]:
+    """Each panel's part of `Panels.log_determinant_gradient`."""
+
+    def half_trace(coefficients: Array, covariance: Array, rows: Rows) -> Array:
+        _, _, information = moments(objective, coefficients, jnp.zeros(0), rows)
+        return jnp.sum(covariance * information) / 2
+
+    gradient = jax.grad(half_trace)
+    return backend().map(lambda panel: gradient(*panel), (coefficients, covariances, rows))
+
+
+@functools.cache
+def _compiled(kernel: Callable[..., object]) -> Callable[..., BlockMoments]:
+    return jax.jit(kernel, compiler_options=quick_compilation())
+
+
+def _entries(columns: Int[np.ndarray, "panels width"], side: int) -> Int[np.ndarray, "panels _ _"]:
+    """Where each panel's block lies in a flattened square matrix."""
+    return columns[:, :, None] * side + columns[:, None, :]
+
+
+def _calls(panels: int, width: int, rows: int) -> Iterator[tuple[slice, int]]:
+    """The panels of each call, and how many that call has room for."""
+    usual = max(backend().rows * _NARROWEST // (width * rows), 1)
+    first = 0
+    while first < panels:
+        room = usual * (_LONG_CALL if panels - first >= usual * _LONG_CALL else 1)
+        yield slice(first, min(first + room, panels)), room
+        first += room
+
+
+def _by_panel(terms: Terms, order: Int[np.ndarray, " rows"] | slice, rows: int) -> list[np.ndarray]:
+    """The offsets, weights and counts in this order, with a row for each panel."""
+    length = terms.shape[0]
+    vectors = (np.broadcast_to(vector, length)[order] for vector in terms[1:])
+    return [
+        np.pad(vector.astype(float), (0, -length % rows)).reshape(-1, rows) for vector in vectors
+    ]
+
+
+def _stack(columns: np.ndarray, design: np.ndarray, vectors: Iterable[np.ndarray]) -> _Stack:
+    """With empty panels after those that `vectors` fill."""
+    padded = (np.pad(vector, [(0, len(design) - len(vector)), (0, 0)]) for vector in vectors)
+    return _Stack(columns, Rows(Dense(design), *padded))  # pyright: ignore[reportArgumentType]
+
+
+def _dense_stacks(terms: Terms) -> Iterator[_Stack]:
+    length, size = terms.shape
+    width = bucket(size, _NARROWEST)
+    vectors = _by_panel(terms, slice(None), _DENSE_ROWS)
+    for panels, room in _calls(len(vectors[0]), width, _DENSE_ROWS):
+        design = np.zeros((room, width, _DENSE_ROWS))
+        for panel, first in zip(
+            design, range(panels.start * _DENSE_ROWS, length, _DENSE_ROWS), strict=False
+        ):
+            panel[:size, : length - first] = terms.matrix[first : first + _DENSE_ROWS].T
+        columns = np.tile(np.minimum(np.arange(width), size), (room, 1))
+        yield _stack(columns, design, (vector[panels] for vector in vectors))
+
+
+def _sparse_stacks(terms: Terms) -> Iterator[_Stack]:
+    matrix = terms.matrix
+    assert not isinstance(matrix, np.ndarray)
+    length, size = terms.shape
+    # Rows with like sums of their columns' numbers have like columns.
+    running = np.r_[0, np.cumsum(matrix.indices, dtype=np.int64)]
+    order = np.argsort(np.diff(running[matrix.indptr]), kind="stable")
+    matrix = matrix[order]
+    vectors = _by_panel(terms, order, _SPARSE_ROWS)
+
+    row = np.repeat(np.arange(length), np.diff(matrix.indptr))
+    panel, row_in_panel = np.divmod(row, _SPARSE_ROWS)
+    cell = panel * size + matrix.indices
+    is_touched = np.zeros((len(vectors[0]), size), bool)
+    is_touched.put(cell, True)
+    place = np.cumsum(is_touched, axis=1) - 1
+    widths = np.array([bucket(last + 1, _NARROWEST) for last in place[:, -1]], int)
+
+    for width in np.unique(widths).tolist():
+        chosen = np.flatnonzero(widths == width)
+        calls = list(_calls(len(chosen), width, _SPARSE_ROWS))
+        capacity = calls[-1][0].start + calls[-1][1]
+        number = np.cumsum(widths == width) - 1
+        entries = slice(None) if len(chosen) == len(widths) else widths[panel] == width
+        design = np.zeros((capacity, width, _SPARSE_ROWS))
+        slot = number[panel[entries]] * width + place.take(cell[entries])
+        design.put(slot * _SPARSE_ROWS + row_in_panel[entries], matrix.data[entries])
+        columns = np.full((capacity, width), size)
+        columns[: len(chosen)][np.arange(width) <= place[chosen, -1:]] = np.nonzero(
+            is_touched[chosen]
+        )[1]
+        for panels, room in calls:
+            whole = slice(panels.start, panels.start + room)
+            yield _stack(
+                columns[whole], design[whole], (vector[chosen[panels]] for vector in vectors)
+            )
+
+
+class RowLikelihood(Likelihood):
+    """An objective on panels, for a solver.
+
+    Args:
+        transform: from the coefficients to the panels' columns, if they differ.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        panels: Panels,
+        layout: Layout[Model],
+        transform: "DesignMatrix | None" = None,
+    ) -> None:
+        self.objective = objective
+        self.panels = panels
+        self.transform = transform
+        self.upper = layout.upper
+        self.stride = layout.stride
+
+    def on_columns(self, value: Vector) -> Vector:
+        return value if self.transform is None else self.transform @ value
+
+    def pulled_back(self, moments: Moments) -> Moments:
+        """Moments in the panels' columns, as moments in the coefficients."""
+        transform = self.transform
+        if transform is None:
+            return moments
+        loss, score, information = moments
+        return Moments(loss, score @ transform, transform.T @ information @ transform)
+
+    def moments(self, value: Vector) -> Moments:
+        self.value = value
+        return self.pulled_back(self.panels.moments(self.objective, self.on_columns(value)))
+
+    def log_determinant_gradient(self, covariance: Matrix) -> Vector:
+        transform = self.transform
+        covariance = covariance if transform is None else transform @ covariance @ transform.T
+        coefficients = self.on_columns(self.value)
+        gradient = self.panels.log_determinant_gradient(self.objective, coefficients, covariance)
+        return gradient if transform is None else gradient @ transform
