@@ -2,7 +2,7 @@
 
     python -m tests.api.snapshot tests/api/RELEASE.json
 
-Run it once, in a checkout of the release. `6d3a57a.json` is the first release's.
+Run it once, on a checkout of the release, and name the file for its commit.
 """
 
 import argparse
@@ -12,6 +12,7 @@ import dataclasses
 import inspect
 import json
 import os
+import re
 import shlex
 import sys
 import tempfile
@@ -26,10 +27,17 @@ import spjax as sp
 from spjax.cli import main
 
 # Every member of these is promised. Of any other class, its fields and what the manual names.
-DATA = "Window PointPattern Raster Comparison Curve Envelope HeldOut MeanIntensity limits"
+DATA = """Window PointPattern Patterns Raster TimeSeries CaseControl PresenceBackground limits
+    Band Comparison CrossK Curve Envelope HeldOut HypothesisTest LassoPath MeanIntensity
+    PathIntegral RelativeRisk RescaledTimes RiskTest Roc SmoothedMarks Surface Warp"""
 # Only the package builds these, so their constructors are not promised.
-RESULTS = "Fit Fits Posterior Profile Bootstrap Residuals KernelIntensity PersistentChains"
-IN_MANUAL = {"pair_correlation", "k_function", "reach", "log_factor", "log_prob", "params"}
+RESULTS = """Fit Fits Posterior Profile Bootstrap Residuals KernelIntensity PersistentChains
+    Forecast BoundPattern Simulator"""
+# What the guides name, on whichever class has it.
+IN_MANUAL = """pair_correlation k_function reach log_factor log_prob params greatest_scale
+    spectral_density offspring_density correlation profile log_conditional log_bound statistics
+    coefficients hierarchy replace"""
+NEIGHBOURHOOD = {"squared", "distance", "only", "first", "closest", "walls"}
 OPERATORS = {"__call__", "__len__", "__iter__", "__getitem__", "__enter__", "__exit__", "__eq__"}
 # The classes that are not exported: what returns each, and the members promised, if not all.
 RETURNED = {
@@ -38,12 +46,15 @@ RETURNED = {
     "Residuals.against": None,
     "log_constant_ratio": ("value", "error"),
     "distance_to": ("__call__",),
+    "interpolate": ("__call__",),
+    "read_regions": ("__call__",),
     "prepare": ("with_covariates", "weighted", "moved"),
     "chain": ("init", "step", "run"),
     "chain().init": ("overflow", "invalid"),
 }
 
 PLACE = "--window 0,10,0,10"
+IMAGES = "--by image --types kind --distances 0.5,1"
 COMMANDS = [
     "--version",
     "--help",
@@ -59,6 +70,17 @@ COMMANDS = [
     "check f.spjax -n 19 --json",
     "simulate f.spjax -o drawn.csv",
     f"simulate {PLACE} --intensity 0.5 -n 2",
+    f"fit trees.csv {PLACE} --trend s(x) --json",
+    f"fit trees.csv {PLACE} --model strauss --r 0.5 --json",
+    f"fit trees.csv {PLACE} --model strauss --r 0.4,0.6 --json",
+    f"fit dated.csv {PLACE} --marks none --time t --period 0,10 --save t.spjax --json",
+    "info t.spjax --json",
+    "forecast t.spjax --until 12 -n 19 --json",
+    "forecast t.spjax --until 5",
+    "forecast f.spjax --until 12",
+    f"pairs cells.csv {PLACE} {IMAGES} --json",
+    f"pairs cells.csv {PLACE} {IMAGES} --group stage --model multitype-strauss --r 1 --json",
+    f"pairs cells.csv {PLACE} --by absent --types kind --distances 1",
     "fit trees.csv --window 0,5,0,10 --outside drop --json",
     "fit trees.csv --window 0,5,0,10",
     "fit trees.csv",
@@ -138,11 +160,19 @@ def _promise(path, wanted=None):
     members = members_of(own)
     is_result = path in RESULTS.split() or path.endswith("()")
     if not (is_result or path in DATA.split() or path.startswith("datasets.")):
-        wanted = {field.name for field in dataclasses.fields(own)} | IN_MANUAL
+        wanted = set(getattr(own, "__dataclass_fields__", ())) | _in_manual(own)
+        wanted |= NEIGHBOURHOOD if path == "Neighbourhood" else set()
         wanted |= {"__call__"} if path in ("Ridge", "Lasso", "Roughness") else set()
     if wanted is not None:
         members = {name: own for name, own in members.items() if name in wanted}
     return ({} if is_result else {"arguments": arguments_of(own.__init__)}) | {"members": members}
+
+
+def _in_manual(cls):
+    """The names in the guides, and those in the docstring that the reference shows for `cls`."""
+    quoted, listed = r"`(\w+)[`(]", r"(?m)^ +(\w+):"
+    docstring = cls.__doc__ or ""
+    return {*IN_MANUAL.split(), *re.findall(quoted, docstring), *re.findall(listed, docstring)}
 
 
 def library():
@@ -214,7 +244,7 @@ def _outcome(command):
     with contextlib.ExitStack() as stack:
         if words[0] in failures:
             stack.enter_context(mock.patch.object(sp, "load", side_effect=failures[words.pop(0)]))
-        words += ["--no-cache"] * (words[0] in ("fit", "check", "simulate"))
+        words += ["--no-cache"] * (words[0] in ("fit", "check", "simulate", "pairs", "forecast"))
         stack.enter_context(contextlib.redirect_stdout(stack.enter_context(open("out", "w"))))
         stack.enter_context(contextlib.redirect_stderr(stack.enter_context(open("err", "w"))))
         try:
@@ -234,6 +264,13 @@ def _write_inputs():
     values = np.add.outer(centres, centres)
     sp.write_raster("elev.asc", sp.Raster(values, x=centres, y=centres))
     sp.write_raster("soil.tif", sp.Raster(values > 9, x=centres, y=centres, levels=["a", "b"]))
+    dated = [f"{x},{y},{t}" for x, y, t in rng.uniform(0, 10, (40, 3))]
+    Path("dated.csv").write_text("\n".join(["x,y,t", *dated]))
+    cells = [
+        f"{x},{y},{k % 6},{'ab'[k // 6 % 2]},{('early', 'late')[k % 2]}"
+        for k, (x, y) in enumerate(rng.uniform(0, 10, (360, 2)))
+    ]
+    Path("cells.csv").write_text("\n".join(["x,y,image,kind,stage", *cells]))
     Path("gaps.csv").write_text("x,y\n1,2\n3,\n4,5\n")
     ring = [[9, 56], [9.1, 56], [9.1, 56.1], [9, 56]]
     Path("plot.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))

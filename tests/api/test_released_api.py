@@ -11,6 +11,7 @@ from tests.api import snapshot
 from tests.io.formats.write import FOLDER
 
 RELEASES = {own.stem: json.loads(own.read_text()) for own in Path(__file__).parent.glob("*.json")}
+FIRST_RELEASE = "6d3a57a"
 NAMES = [(release, path) for release, own in RELEASES.items() for path in own["library"]]
 
 
@@ -90,7 +91,13 @@ def test_the_shell_keeps_its_commands_and_flags(release):
         assert RELEASES[release]["catalogue"][flag].items() <= names.items()
 
 
-@pytest.mark.parametrize("release", RELEASES)
+@pytest.mark.parametrize(
+    "release",
+    [
+        pytest.param(release, marks=() if release == FIRST_RELEASE else pytest.mark.slow)
+        for release in RELEASES
+    ],
+)
 def test_the_shell_keeps_its_exit_statuses_and_json_keys(release):
     promised = RELEASES[release]["outcomes"]
     for command, outcome in snapshot.outcomes(promised).items():

@@ -1,0 +1,32 @@
+"""Each route gives the estimates and standard errors that each release gave."""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.api.routes import ROUTES
+
+FOLDER = Path(__file__).parent / "estimates"
+RELEASES = {path.stem: json.loads(path.read_text()) for path in FOLDER.glob("*.json")}
+# A quadrature may move an estimate by a twentieth of its error, which no reader would notice.
+ESTIMATE_TOLERANCE, ERROR_TOLERANCE = 0.05, 0.03
+# (release, route, parameter) whose recorded values were wrong, and the test of the right ones.
+CORRECTED: dict[tuple[str, str, str], str] = {}
+QUICK = {"poisson", "strauss", "presence-background"}
+CASES = [
+    pytest.param(release, route, marks=() if route in QUICK else pytest.mark.slow)
+    for release, routes in RELEASES.items()
+    for route in routes
+]
+
+
+@pytest.mark.parametrize(("release", "route"), CASES)
+def test_a_route_gives_the_released_estimates(release, route):
+    fit, released = ROUTES[route]().fit(), RELEASES[release][route]
+    assert fit.converged
+    assert list(fit.params) == list(released)
+    for name, (estimate, error) in released.items():
+        if (release, route, name) not in CORRECTED:
+            assert fit.params[name] == pytest.approx(estimate, abs=ESTIMATE_TOLERANCE * error), name
+            assert fit.stderr[name] == pytest.approx(error, rel=ERROR_TOLERANCE), name
