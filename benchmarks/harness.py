@@ -1,5 +1,6 @@
 """Time spjax and spatstat turn and turn about, so that both see the same machine."""
 
+import os
 import resource
 import statistics
 import subprocess
@@ -9,10 +10,12 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
 CASES = {}
+ROOT = Path(__file__).parent.parent
 
 
 def case(label, target):
@@ -101,3 +104,12 @@ def run_each(module, studies, names):
         return by_name[names[0]]()
     for name in names or by_name:
         subprocess.run([sys.executable, "-m", module, name], check=True)
+
+
+def in_new_process(checkout, script):
+    """The numbers that `script` prints, run on that checkout's spjax with JAX's own settings."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    environment["PYTHONPATH"] = str(Path(checkout).resolve())
+    command = [sys.executable, "-c", script]
+    printed = subprocess.check_output(command, cwd=checkout, env=environment, text=True)
+    return list(map(float, printed.split()))

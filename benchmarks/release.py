@@ -4,14 +4,13 @@ python -m benchmarks.release [commit]
 """
 
 import io
-import os
 import subprocess
 import sys
 import tarfile
 import tempfile
-from pathlib import Path
 
-ROOT = Path(__file__).parent.parent
+from benchmarks.harness import ROOT, in_new_process
+
 SCRIPT = """import resource, time, warnings
 import jax, spjax as sp
 warnings.simplefilter("ignore")
@@ -40,10 +39,7 @@ WORK = {
 
 def run(folder, setup, work, runs):
     """The seconds of each run, and then the peak memory in megabytes."""
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
-    command = [sys.executable, "-c", SCRIPT.format(setup=setup, work=work, runs=runs)]
-    printed = subprocess.check_output(command, cwd=folder, env=environment, text=True)
-    return list(map(float, printed.split()))
+    return in_new_process(folder, SCRIPT.format(setup=setup, work=work, runs=runs))
 
 
 def main(commit="6d3a57a"):
