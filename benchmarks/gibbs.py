@@ -8,6 +8,7 @@ from benchmarks.fitting import agreement
 from benchmarks.harness import case, race, seconds
 from examples.swedish_pines import MODEL, pines
 from spjax.numerics.mixing import memory
+from spjax.results.fit import fitted_model
 
 PINES = "pines <- rescale(swedishpines, 10); NULL"
 
@@ -87,7 +88,7 @@ def monte_carlo_likelihood(r):
         c(npoints(X), table(cut(pairdist(X, periodic = TRUE), c(0, radii)))))""")
     apart = 500 * memory(saved.reshape(1, -1, 5)).max()
     row = race(ours, lambda: r.seconds("run(nrep = 1e6)"), 7)
-    lines = (fit._report.estimates.fits.settings[0]["Sample"] for fit in fits)
+    lines = (fitted_model(fit).report.estimates.fits.settings[0]["Sample"] for fit in fits)
     effective = np.median([int(line.split()[2].replace(",", "")) for line in lines])
     assert all(fit.converged for fit in fits)
     row.theirs *= effective * apart / 1e6

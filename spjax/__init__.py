@@ -159,7 +159,7 @@ from spjax.results.checks.roc import Roc
 from spjax.results.checks.test import HypothesisTest
 from spjax.results.fit import Fit
 from spjax.results.fits import Fits
-from spjax.results.interactions import LassoPath
+from spjax.results.lasso_path import LassoPath
 from spjax.results.mean_intensity import MeanIntensity
 from spjax.results.posterior import Posterior
 from spjax.results.profile import Profile

@@ -12,6 +12,7 @@ import shapely
 from scipy.spatial import distance
 
 import spjax as sp
+from spjax.results.fit import fitted_model
 
 key = jax.random.key
 
@@ -98,7 +99,8 @@ def assert_lowers_for_cuda(function, *arguments):
 
 def on_log_scale(fit):
     """Estimates and standard errors, with each positive parameter's on the log scale."""
-    return fit._report.linear[fit._row].copy(), fit._report.linear_stderr[fit._row].copy()
+    report, row = fitted_model(fit).report, fitted_model(fit).row
+    return report.linear[row].copy(), report.linear_stderr[row].copy()
 
 
 def reference(name):

@@ -22,7 +22,7 @@ from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
 from spjax.models.frames import model_frames
 from spjax.progress import bar
 from spjax.results.bootstrap import Bootstrap, Refitted
-from spjax.results.fit import Fit, check_fit
+from spjax.results.fit import Fit, fitted_model
 
 
 @host_call("sp.simulator and sp.solve")
@@ -48,7 +48,7 @@ def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Boo
         True
     """
     n = check_count("n", n, least=2)
-    request = check_fit(fit)._request
+    request = fitted_model(fit).request
     stray = {"window", "covariates"} & set(options)
     if stray:
         raise InputError(f"A bootstrap keeps the fit's own {min(stray)}. Leave it out.")
@@ -65,7 +65,7 @@ def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Boo
     if given is not None and (cores or request.profiled):
         model = with_interaction(model, given)
     request = request._replace(model=model, key=method_key)
-    typed = fit._is_typed
+    typed = fitted_model(fit).is_typed
     chosen = [
         name for name in fit.irregular if {name, name.split("[")[0]} & {*cores, *request.profiled}
     ]
@@ -96,9 +96,10 @@ def simulated_groups(
     key: PRNGKeyArray, fit: Fit, n: int, options: dict[str, Any]
 ) -> tuple[PRNGKeyArray, list[PatternGroup]]:
     """A key for the refits, and `n` data sets like the fit's own, end to end in each group."""
-    method_key, *keys = jax.random.split(key, 1 + len(fit._observations))
+    observations = fitted_model(fit).observations
+    method_key, *keys = jax.random.split(key, 1 + len(observations))
     groups = []
-    for own, (patterns, covariates, places) in zip(keys, fit._observations, strict=True):
+    for own, (patterns, covariates, places) in zip(keys, observations, strict=True):
         drawn = fit.simulate(
             own, n * len(places), window=patterns.window, covariates=covariates, **options
         )

@@ -23,8 +23,8 @@ from spjax.inference.profiling import combinations, objectives, over_variants
 from spjax.inference.report import Report
 from spjax.models.base import Model, with_interaction
 from spjax.models.frames import model_frames
-from spjax.results.fit import Fit
-from spjax.results.interactions import LassoPath
+from spjax.results.fit import Fit, fitted_model
+from spjax.results.lasso_path import LassoPath
 from spjax.results.profile import Profile
 
 MAX_VALUES = 10_000
@@ -84,7 +84,7 @@ def profile(
     chosen = combinations(grid)[np.nanargmax(heights)]
     at_best = with_interaction(model, model.point_interaction.with_irregular(chosen))
     best = fitted(request._replace(model=at_best), groups)
-    best._request = request
+    fitted_model(best).request = request
     return with_warnings(Profile(report, chosen, best))
 
 

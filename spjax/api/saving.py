@@ -8,7 +8,7 @@ from spjax.io import archive
 from spjax.io.saved.components import Reader
 from spjax.io.saved.geometry import Record
 from spjax.io.saved.results import fit_from, posterior_from
-from spjax.results.fit import Fit
+from spjax.results.fit import Fit, fitted_model
 from spjax.results.posterior import Posterior
 
 
@@ -37,8 +37,7 @@ def load(path: Any, *, like: Any = None, classes: Iterable[Any] = ()) -> Any:
     def fit(record: Record) -> Fit:
         saved = fit_from(reader, record)
         result = Fit(saved.report, saved.row, saved.request, saved.observations)
-        if saved.height is not None:
-            vars(result)["_height"] = saved.height
+        fitted_model(result).known_objective = saved.height
         return result
 
     def posterior(record: Record) -> Posterior:

@@ -8,7 +8,7 @@ import numpy as np
 from spjax.errors import InputError
 from spjax.geometry.covariates import COORDINATES
 from spjax.geometry.pattern import PatternStack, PointPattern
-from spjax.results.fit import Fit, check_fit
+from spjax.results.fit import Fit, fitted_model
 
 _STEPS = 1 << 14
 
@@ -30,11 +30,11 @@ class Warp:
     """
 
     def __init__(self, fit: Fit) -> None:
-        region = check_fit(fit)._observations[0].region
-        if len(fit._observations) > 1:
+        region = fitted_model(fit).observations[0].region
+        if len(fitted_model(fit).observations) > 1:
             raise InputError("Warp needs one window. Fit each replicate apart.")
         window = region.window
-        used = fit._predictors(region).used
+        used = fitted_model(fit).predictors(region).used
         if len(used) != 1 or used[0] not in COORDINATES or not window.is_rectangle:
             raise InputError(
                 'Warp needs a fit in a rectangle whose trend is in one coordinate, such as "x" or '

@@ -11,7 +11,7 @@ from spjax.io.export import check_ending
 from spjax.io.files import replacing
 from spjax.results.checks.envelope import Envelope
 from spjax.results.fit import Fit, check_fit
-from spjax.results.posterior import Posterior
+from spjax.results.posterior import Posterior, observations_of
 from spjax.version import __version__
 
 PAGES = ".html", ".htm"
@@ -57,9 +57,8 @@ def write_report(
     parts = ["<h2>Estimates</h2>", estimates(fit)]
     if fit.patterns[0].window.dimension == 2:
         parts += ["<h2>Maps</h2>", picture(fit.plot(), "The points and the fitted surface")]
-        rasters = {
-            k: v for k, v in fit._observations[0].covariates.items() if isinstance(v, Raster)
-        }
+        covariates = observations_of(fit)[0].covariates
+        rasters = {name: layer for name, layer in covariates.items() if isinstance(layer, Raster)}
         if rasters:
             from spjax.plot.maps import covariate_figure
 

@@ -26,6 +26,7 @@ from spjax.geometry.distance import Distance
 from spjax.inference.matching import choose_method
 from spjax.io import export, files
 from spjax.models.capabilities import HasPairCorrelation
+from spjax.results.posterior import observations_of
 
 _METHOD = "method", "edge", "grid", "r_max", "option"
 _SAMPLING = "draws", "warmup", "chains", "grid", "checkpoint", "max_cells"
@@ -134,7 +135,7 @@ def forecast(arguments: Namespace, notes: list[str]) -> None:
     result = sp.load(arguments.file)
     covariates = None
     if arguments.series:
-        covariates = dict(result._observations.shared_covariates())
+        covariates = dict(observations_of(result).shared_covariates())
         for source in sources_of(arguments):
             if source.name not in covariates:
                 raise unknown_name("covariate of the fit", source.name, covariates)

@@ -14,7 +14,7 @@ from spjax.cli.arguments import value_of
 from spjax.display import picture
 from spjax.errors import counted, warn
 from spjax.plot.matrices import heat_map
-from spjax.results.interactions import as_matrix
+from spjax.results.methods.interactions import as_matrix
 
 _SHOWN = 15
 

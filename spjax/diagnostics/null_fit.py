@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from spjax.diagnostics.predictions.fitted_intensity import FittedModel
+from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.predictions.prediction import trend_by_mark
 from spjax.diagnostics.residual_variance import Score, intensities_of, score_of
 from spjax.errors import InputError, warn
@@ -72,8 +72,8 @@ def restricted(fit: FittedModel, names: Sequence[str], values: np.ndarray) -> Fo
     own["user_from_own"] = own["own_from_user"] = identity
     origin = np.linalg.lstsq(constraints, values)[0]
     held = _Restricted(**own, origin=origin, directions=directions)
-    area = sum(len(group.patterns) * group.patterns.window.area for group in fit._observations)
-    level = 0.0 if basis.offsets else np.log(fit.n / area)
+    area = sum(len(group.patterns) * group.patterns.window.area for group in fit.observations)
+    level = 0.0 if basis.offsets else np.log(fit.observations.points / area)
     return trend.having(held, (level * basis.unit - origin) @ directions)
 
 
@@ -101,15 +101,15 @@ def weights_under(
         # A fit that lacks a real term takes its effect for clustering, so the larger fit's is used.
         model = with_trend(larger.model, model.trend)
     predictor_sets = []
-    for group in null._observations:
-        ours, theirs = (fit._predictors(group.region) for fit in (larger, null))
+    for group in null.observations:
+        ours, theirs = (fit.predictors(group.region) for fit in (larger, null))
         used = dict.fromkeys(ours.used + theirs.used)
         levels = tuple((dict(theirs.levels) | dict(ours.levels)).items())
         predictor_sets.append(Predictors(group.region, used, levels, ours.reference))
     trend = larger.model.trend
     scores = []
     expected = 0.0  # under the hypothesis, where the larger fit expects no points
-    for fitted in intensities_of(model, null.method, null._observations, predictor_sets):
+    for fitted in intensities_of(model, null.method, null.observations, predictor_sets):
         scores.append(score_of(fitted, trend))
         theirs = trend_by_mark(trend, fitted.predictors, fitted.tiling.xy, fitted.marks)
         empty = theirs * fitted.tiling.area.sum() < _NO_POINTS

@@ -17,10 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.pair_terms import Convolution, PairKernel, pair_kernel
 from spjax.diagnostics.predictions.fitted_intensity import (
     FittedIntensity,
-    FittedModel,
     has_gradient,
     trend_gradient,
 )
@@ -106,7 +106,7 @@ def intensities_of(
             yield FittedIntensity(model, method, patterns[k : k + 1], predictors)
 
 
-_SCORES: weakref.WeakKeyDictionary[Any, Score] = weakref.WeakKeyDictionary()
+_SCORES: weakref.WeakKeyDictionary[FittedModel, Score] = weakref.WeakKeyDictionary()
 
 
 class ResidualVariance:
@@ -162,11 +162,11 @@ class ResidualVariance:
     @cached_property
     def _score(self) -> Score:
         fit = self._fit
-        if fit._observations.replicates == 1:
+        if fit.observations.replicates == 1:
             return score_of(self._fitted, self._trend)
         if fit not in _SCORES:
-            predictor_sets = [fit._predictors(g.region) for g in fit._observations]
-            every = intensities_of(fit.model, fit.method, fit._observations, predictor_sets)
+            predictor_sets = [fit.predictors(g.region) for g in fit.observations]
+            every = intensities_of(fit.model, fit.method, fit.observations, predictor_sets)
             _SCORES[fit] = Score.total(score_of(own, self._trend) for own in every)
         return _SCORES[fit]
 

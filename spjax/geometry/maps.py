@@ -19,17 +19,26 @@ _PIXELS = 256
 
 def as_map(at: Callable[[np.ndarray], np.ndarray], predictors: Predictors, grid: Any) -> Raster:
     """A function of locations as a raster, which is NaN outside the window."""
+    return as_maps(lambda xy: at(xy)[None], predictors, grid)[0]
+
+
+def as_maps(
+    at: Callable[[np.ndarray], np.ndarray], predictors: Predictors, grid: Any
+) -> list[Raster]:
+    """The same for a function that gives a row for each of several maps."""
     x, y = pixel_centres(predictors, grid)
     xy = lattice_points([x, y]).reshape(-1, 2)
     inside = predictors.window.contains(xy)
-    values = np.full(len(xy), np.nan)
-    values[inside] = at(xy[inside])
-    if np.isnan(values).all():
+    rows = at(xy[inside])
+    values = np.full((len(rows), len(xy)), np.nan)
+    values[:, inside] = rows
+    if np.isnan(values[0]).all():
         raise InputError(
             f"The covariates have no values at any pixel in {predictors.window}. To predict "
             "somewhere else, pass that place as window=."
         )
-    return Raster(values.reshape(len(y), len(x)), x=x, y=y, crs=predictors.window.crs)
+    layers = values.reshape(-1, len(y), len(x))
+    return [Raster(layer, x=x, y=y, crs=predictors.window.crs) for layer in layers]
 
 
 def pixel_centres(predictors: Predictors, grid: Any) -> list[np.ndarray]:

@@ -5,7 +5,7 @@ from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
-from spjax.errors import InputError
+from spjax.errors import InputError, check_count
 from spjax.geometry.collection import Patterns, column_values
 from spjax.geometry.covariates import COORDINATES, MARKS, check_covariates
 from spjax.geometry.features.base import Features
@@ -111,6 +111,15 @@ class Observations(tuple[PatternGroup, ...]):
         place = np.sort(np.concatenate([group.places for group in self]))[number]
         group = next(group for group in self if place in group.places)
         return group.take(np.flatnonzero(group.places == place))
+
+    def chosen(self, replicate: int | None) -> PatternGroup:
+        """The pattern that a user's `replicate` names. It may be None if there is only one."""
+        if replicate is None and self.replicates > 1:
+            raise InputError("The fit has several patterns. Say which, with replicate=.")
+        place = check_count("replicate", replicate or 0, least=0)
+        if place >= self.replicates:
+            raise InputError(f"replicate must be under {self.replicates}; got {place}.")
+        return self.replicate(place)
 
     @property
     def has_times(self) -> bool:

@@ -11,6 +11,7 @@ from jaxtyping import Float, PRNGKeyArray
 from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
 from spjax._jax.keys import check_key, generator
+from spjax.diagnostics.predictions.latent_terms import layer_of
 from spjax.diagnostics.predictions.mean_intensity import counted_intensity
 from spjax.errors import (
     InputError,
@@ -18,12 +19,15 @@ from spjax.errors import (
     check_choice,
     check_count,
     check_level,
+    check_number,
     needs,
     unknown_name,
 )
+from spjax.geometry.covariates import MARKS
 from spjax.geometry.maps import pixel_axes
 from spjax.geometry.observations import Observations, StudyRegion
 from spjax.geometry.pattern import PatternStack, PointPattern, with_marks
+from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
@@ -34,12 +38,14 @@ from spjax.io import archive
 from spjax.io.saved.results import posterior_record
 from spjax.models.capabilities import HasLatentField
 from spjax.models.cox.cluster import Cluster
+from spjax.models.formula import Formula
 from spjax.models.frames import predictors_of
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.numerics import mixing
-from spjax.results.posterior_maps import WithPosteriorMaps, binned
-from spjax.results.summary import Summary, estimates_frame
-from spjax.results.tables import posterior_summary
+from spjax.numerics.axis import Axis
+from spjax.results.bands import Band, band_of_maps
+from spjax.results.fit import Fit, fitted_model
+from spjax.results.summary import Summary, estimates_frame, figure, page
 from spjax.results.time.forecast import Forecast
 from spjax.results.time.futures import check_has_times, forecast, simulation_after
 from spjax.simulation.direct.conditional import given_field, given_parents
@@ -50,9 +56,10 @@ if TYPE_CHECKING:
 
 _FORECAST_DRAWS = 128
 _MAP_DRAWS = 16
+_MOST_ROWS = 40
 
 
-class Posterior(WithPosteriorMaps):
+class Posterior:
     """Draws from a posterior, as `sp.posterior` returns them.
 
     Attributes:
@@ -134,7 +141,122 @@ class Posterior(WithPosteriorMaps):
             >>> "R-hat" in posterior.summary()
             True
         """
-        return posterior_summary(self, level)
+        return _summary(self, level)
+
+    def _layer(self, marks: str | None) -> int:
+        types = dict(self._sample.levels).get(MARKS, ())
+        if self._observations.has_times:
+            raise InputError(
+                "A posterior in space and time keeps no map. Use .forecast(...).map, or sp.fit."
+            )
+        if len(self._sample.edges) != 2:
+            raise InputError("A map needs a plane window.")
+        if marks is not None and str(marks) not in types:
+            raise unknown_name("type of point", marks, types)
+        return 0 if marks is None else 1 + types.index(str(marks))
+
+    def _raster(self, values: np.ndarray) -> Raster:
+        x, y = map(Axis, self._sample.edges)
+        pixels = np.full(len(x) * len(y), np.nan)
+        pixels[self._sample.cell] = values
+        return Raster(pixels.reshape(len(y), len(x)), x=x.centres, y=y.centres, crs=self._crs)
+
+    def predict(self, quantile: float | None = None, *, marks: str | None = None) -> Raster:
+        """A map of the posterior intensity; for a Gibbs model, of the activity.
+
+        A Cox model's includes its field or its clusters.
+
+        Args:
+            quantile: between 0 and 1, to map that quantile of each pixel in place of its mean.
+            marks: one type of point. By default all are summed.
+
+        Returns:
+            A raster, on the `grid` and `region` that `sp.posterior` was given.
+
+        Example:
+            >>> mean, upper = posterior.predict(), posterior.predict(0.975)
+            >>> bool((mean.values < upper.values).all())
+            True
+        """
+        layer = self._layer(marks)
+        maps = self._sample.maps
+        if quantile is None:
+            return self._raster(maps.mean(layer))
+        if not check_number("quantile", quantile) < 1:
+            raise InputError(f"quantile must lie between 0 and 1; got {quantile}.")
+        return self._raster(maps.quantile(layer, quantile))
+
+    def exceedance(self, level: float, *, marks: str | None = None) -> Raster:
+        """The probability that each pixel's intensity, or Gibbs activity, is over `level`.
+
+        Args:
+            level: the threshold, in points per unit area.
+            marks: one type of point. By default all are summed.
+
+        Returns:
+            A raster of posterior probabilities.
+
+        Example:
+            >>> chance = posterior.exceedance(2.0)
+            >>> bool(chance(1, 5) < 0.5 < chance(9, 5))
+            True
+        """
+        return self._raster(
+            self._sample.maps.exceedance(self._layer(marks), check_number("level", level))
+        )
+
+    def field(self, *, level: float = 0.95, marks: str | None = None) -> Band:
+        """A map of an LGCP's field, apart from the trend, on the log scale.
+
+        Its prior mean is -variance / 2. It is from the draws that are kept in full.
+
+        Args:
+            level: the posterior probability in each pixel's central interval.
+            marks: the type of point, if each has a field.
+
+        Returns:
+            A `Band` of rasters: the mean as `value`, its deviation as `stderr`, `low` and `high`.
+
+        Example:
+            >>> quick = {"sampler": sp.Laplace(), "chains": 2, "draws": 200, "grid": 32}
+            >>> sp.posterior(key, sp.LGCP("1"), seedlings, **quick).field().value.values.shape
+            (32, 32)
+        """
+        tails = (1 + check_level(level) * np.array([-1, 1])) / 2
+        if not isinstance(self._model, HasLatentField):
+            raise InputError(f"A {self._model.title} has no latent field. Map it with predict().")
+        layer = layer_of(self._model, marks)
+        draws = np.array(
+            [own[layer].ravel()[self._sample.cell] for own in self._sample.kept.latent]
+        )
+        maps = draws.mean(axis=0), draws.std(axis=0, ddof=1), *np.quantile(draws, tails, axis=0)
+        return band_of_maps(map(self._raster, maps))
+
+    def parents(self, grid: int | tuple[int, int] = 64) -> Raster:
+        """The posterior intensity of a cluster model's parents, out to the margin.
+
+        Args:
+            grid: pixels a side, or (nx, ny), over the window's frame and the margin around it.
+
+        Returns:
+            A raster of the mean number of parents per unit area.
+
+        Example:
+            >>> import warnings
+            >>> short = {"chains": 2, "draws": 10, "warmup": 10, "grid": 16}
+            >>> with warnings.catch_warnings(action="ignore"):  # far too short to converge
+            ...     clusters = sp.posterior(key, sp.Thomas(), seedlings, **short)
+            >>> clusters.parents(32).values.shape
+            (32, 32)
+        """
+        if not isinstance(self._model, Cluster):
+            raise InputError(f"A {self._model.title} has no parents.")
+        x, y = pixel_axes(self._observations[0].patterns.window.frame(self._sample.margin), grid)
+        latent = self._sample.kept.latent
+        counts = _binned(np.hstack(latent)[:2].T, x, y)
+        return Raster(
+            counts / (len(latent) * x.step * y.step), x=x.centres, y=y.centres, crs=self._crs
+        )
 
     def intensity(self, quantile: float | None = None, *, marks: str | None = None) -> Raster:
         """A map of the expected number of points per unit area.
@@ -331,7 +453,7 @@ class Posterior(WithPosteriorMaps):
         pattern = self.patterns[0]
         drawn = self.simulate(key, check_count("n", n))
         x, y = pixel_axes(pattern.window, grid)
-        seen, *others = (binned(own.xy, x, y) for own in (pattern, *drawn))
+        seen, *others = (_binned(own.xy, x, y) for own in (pattern, *drawn))
         share = (np.sign(seen - np.array(others)).mean(axis=0) + 1) / 2
         return Raster(
             np.where(cell_areas(pattern.window, (x, y)) > 0, share, np.nan),
@@ -430,3 +552,56 @@ class Posterior(WithPosteriorMaps):
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in list(self.params.items())[:8])
         return f"Posterior({self._model.title}: {values})"
+
+
+def _summary(posterior: Posterior, level: float) -> Summary:
+    """The text of `Posterior.summary`."""
+    rows = []
+    intervals = posterior.confint(level)
+    trend = posterior._model.trend
+    for name in list(posterior.draws)[:_MOST_ROWS]:
+        size = posterior.effective_size[name]
+        sd = posterior.stderr[name]
+        figures = map(figure, (posterior.params[name], sd, *intervals[name]))
+        rows.append(
+            [
+                name,
+                *figures,
+                f"{sd / size**0.5:.2g}",
+                f"{size:,.0f}",
+                f"{posterior.r_hat[name]:.3f}",
+            ]
+        )
+    facts = {"Trend": trend.text if isinstance(trend, Formula) else type(trend).__name__}
+    facts |= {
+        "Points": f"{posterior.n:,}",
+        **posterior._observations.coordinates(),
+        **posterior._sample.facts,
+    }
+    facts |= {"Approximate": posterior.approximate} if posterior.approximate else {}
+    facts["Priors"] = "; ".join(f"{name}: {prior}" for name, prior in posterior.priors.items())
+    facts["Converged"] = "yes" if posterior.converged else "no"
+    ends = f"[{(1 - level) / 2:g}", f"{(1 + level) / 2:g}]"
+    more = [f"{len(posterior.draws) - len(rows):,} more are in .draws and .to_frame()."] * (
+        len(rows) < len(posterior.draws)
+    )
+    body = [["", "mean", "sd", *ends, "± MC", "ESS", "R-hat"], *rows]
+    return page(f"{posterior._model.title}, posterior", facts, body, [*posterior.notes, *more])
+
+
+def _binned(xy: np.ndarray, x: Axis, y: Axis) -> np.ndarray:
+    return np.histogram2d(xy[:, 1], xy[:, 0], [y.edges, x.edges])[0]
+
+
+def observations_of(result: Fit | Posterior) -> Observations:
+    """The data behind a fit or a posterior."""
+    if isinstance(result, Posterior):
+        return result._observations
+    return fitted_model(result).observations
+
+
+def predictors_in(result: Fit | Posterior, region: StudyRegion) -> Predictors:
+    """What its model reads in `region`, with the levels that it was fitted with."""
+    if isinstance(result, Posterior):
+        return predictors_of(result.models[0], [region], None, result._sample.levels)[0]
+    return fitted_model(result).predictors(region)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from spjax.inference.profiling import objectives
 from spjax.inference.report import Report
-from spjax.results.fit import Fit
+from spjax.results.fit import Fit, fitted_model
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +35,7 @@ class Profile:
     """
 
     def __init__(self, report: Report, chosen: dict[str, float], best: Fit) -> None:
-        self.values = dict(best._request.profiled)
+        self.values = dict(fitted_model(best).request.profiled)
         shape = tuple(map(len, self.values.values()))
         self.objective: Float[np.ndarray, "..."] = objectives(report).reshape(shape)
         self.error = report.estimates.fits.loss_error.reshape(shape)
@@ -51,7 +51,7 @@ class Profile:
                     f"The profile is highest at {name} = {self._chosen[name]:g}, an end of the "
                     "values tried. Try values beyond it."
                 )
-        used = self.best._report.estimates.fits.used[0]
+        used = fitted_model(self.best).report.estimates.fits.used[0]
         if used < self.best.n / 3:
             yield (
                 f"Only {used:,} of {self.best.n:,} points are in the likelihood, as the largest "

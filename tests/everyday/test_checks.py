@@ -7,6 +7,7 @@ from scipy import stats
 import spjax as sp
 from benchmarks.everyday import p_values, risk_p_values
 from spjax.api.exploring.tests import _weighted_tails
+from spjax.results.fit import fitted_model
 from tests.support import HOLED, SQUARE, inhibited, key, moved, raster, uniform, values
 
 SIZED = sp.PointPattern(uniform(HOLED, 150).xy, HOLED, np.random.default_rng(0).uniform(1, 3, 150))
@@ -105,7 +106,8 @@ def test_influence_and_leverage_follow_refits(interaction):
     more = sp.fit(model, sp.PointPattern(np.r_[pattern.xy, [[8.75, 3.75]]], SQUARE))
     rate = fit.conditional_intensity(grid=4)(8.75, 3.75)
     probe = sp.Fit.conditional_intensity
-    more._observations = fit._observations  # the new estimates, beside the old points
+    # The new estimates, beside the old points.
+    fitted_model(more).observations = fitted_model(fit).observations
     assert leverage(8.75, 3.75) == pytest.approx(
         rate * np.log(probe(more, grid=4)(8.75, 3.75) / rate), rel=0.2
     )

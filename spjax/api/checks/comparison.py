@@ -32,7 +32,7 @@ from spjax.models.poisson import Poisson
 from spjax.models.time.hawkes import Hawkes
 from spjax.numerics.linear import sandwich
 from spjax.results.checks.comparison import Comparison
-from spjax.results.fit import Fit, check_fit
+from spjax.results.fit import Fit, check_fit, fitted_model
 
 _TIE = 1e-4
 
@@ -62,8 +62,8 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
         >>> sp.wald(fit, {"elev": 1.0}).p_value < 0.05
         False
     """
-    report = check_fit(fit)._report
-    row = fit._row
+    report = fitted_model(fit).report
+    row = fitted_model(fit).row
     if not isinstance(hypothesis, Mapping):
         stems = [hypothesis] if isinstance(hypothesis, str) else list(hypothesis)
         hypothesis = {
@@ -71,10 +71,11 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
         }
     names = _without_absent_types(fit, list(hypothesis))
     _check_not_latent(fit, names)
-    by_ratio = bool(infinite_among(fit, names)) and not fit._latent
+    infinite = infinite_among(fitted_model(fit), names)
+    by_ratio = bool(infinite) and not fitted_model(fit).latent
     if by_ratio and not set(names) <= set(fit.model.trend.names):
         raise InputError(
-            f"The estimate of {', '.join(infinite_among(fit, names))} is infinite or undetermined, "
+            f"The estimate of {', '.join(infinite)} is infinite or undetermined, "
             "and can be tested only with other terms of the trend. Fit the smaller model, and use "
             "sp.compare."
         )
@@ -88,12 +89,12 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
     gap = report.linear[row, entries] - np.log(null, where=logarithmic, out=null)
     statistic = gap @ np.linalg.solve(report.linear_covariance[row][np.ix_(entries, entries)], gap)
     found = Comparison.of(names, float(statistic), np.ones(len(entries)))
-    return _with_few_groups(fit, entries, found) if fit._latent else found
+    return _with_few_groups(fit, entries, found) if fitted_model(fit).latent else found
 
 
 def _check_not_latent(fit: Fit, names: Sequence[str]) -> None:
     for name in names:
-        if name in fit.edf or (name in fit.params and name not in fit._report.names):
+        if name in fit.edf or (name in fit.params and name not in fitted_model(fit).report.names):
             raise InputError(
                 f"{name} is a latent term or its variance, to which χ² does not apply. Use "
                 "fit.term_tests(), or fit.confint()."
@@ -104,8 +105,8 @@ def _with_few_groups(fit: Fit, entries: list[int], found: Comparison) -> Compari
     """Refer the statistic to F, with the degrees of freedom of Fai and Cornelius (1996)."""
     from scipy.special import fdtrc
 
-    latent: Any = fit._latent
-    estimates = fit._report.estimates
+    latent: Any = fitted_model(fit).latent
+    estimates = fitted_model(fit).report.estimates
     rows = estimates.layout.to_user(estimates.reported)[entries]
     rows = np.pad(rows, [(0, 0), (0, len(latent.effects))])
     white = np.linalg.solve(np.linalg.cholesky(rows @ latent.covariance @ rows.T), rows)
@@ -116,10 +117,11 @@ def _with_few_groups(fit: Fit, entries: list[int], found: Comparison) -> Compari
 
 def _groups(fit: Fit) -> list[Any]:
     """The latent terms, and each replicate's values of what its random effects are grouped by."""
-    names = [node.args[0] for term in fit._terms for node in getattr(term, "groups", ())]
-    each = map(fit._observations.replicate, range(fit._observations.replicates))
-    values = [[own.covariates.get(name) for name in names if isinstance(name, str)] for own in each]
-    return [list(fit._terms), values]
+    terms, observations = fitted_model(fit).terms, fitted_model(fit).observations
+    names = [node.args[0] for term in terms for node in getattr(term, "groups", ())]
+    names = [name for name in names if isinstance(name, str)]
+    replicates = map(observations.replicate, range(observations.replicates))
+    return [list(terms), [[group.covariates.get(name) for name in names] for group in replicates]]
 
 
 def _by_wald(smaller: Fit, larger: Fit, options: Sequence[Any]) -> Comparison:
@@ -144,26 +146,27 @@ def _ratio_for_wald(fit: Fit, names: list[str], values: np.ndarray) -> Compariso
             "An infinite estimate, as for a level with no points, has no Wald test. Fit the model "
             "without the term, and use sp.compare."
         )
-    typed = fit._is_typed
-    request = Request(model, method, fit._request.key)
+    typed = fitted_model(fit).is_typed
+    request = Request(model, method, fitted_model(fit).request.key)
     free = (
-        fitted(request, fit._observations, typed=typed)
+        fitted(request, fitted_model(fit).observations, typed=typed)
         if isinstance(fit.model, HasPairCorrelation)
         else fit
     )
-    held = with_trend(model, restricted(fit, names, values))
-    null = fitted(request._replace(model=held), fit._observations, typed=typed)
+    held = with_trend(model, restricted(fitted_model(fit), names, values))
+    null = fitted(request._replace(model=held), fitted_model(fit).observations, typed=typed)
     if not (null.converged and free.converged):
         raise InputError(
             "An infinite estimate has no Wald test, and the fit under the hypothesis did not "
             "converge. Check the hypothesis's values, or use sp.compare."
         )
     warn(
-        f"The estimate of {', '.join(infinite_among(fit, names))} is infinite "
+        f"The estimate of {', '.join(infinite_among(fitted_model(fit), names))} is infinite "
         "or undetermined, and has no Wald statistic. This is the likelihood ratio test of the "
         "same hypothesis."
     )
-    return Comparison.of(names, 2 * (null.loss - free.loss), weights_under(null, fit, names))
+    weights = weights_under(fitted_model(null), fitted_model(fit), names)
+    return Comparison.of(names, 2 * (null.loss - free.loss), weights)
 
 
 @host_call("sp.loss")
@@ -196,7 +199,7 @@ def compare(
         >>> test.tested, test.p_value < 0.05
         (('elev',), True)
     """
-    if check_fit(smaller)._latent or check_fit(larger)._latent:
+    if fitted_model(smaller).latent or fitted_model(larger).latent:
         return _by_wald(smaller, check_fit(larger), (bootstrap, key))
     if isinstance(larger.method, SpaceTimePairLikelihood):
         raise InputError("There is no ratio test for clusters in space and time. Use sp.wald.")
@@ -206,15 +209,16 @@ def compare(
     if key is not None and not is_simulated:
         raise InputError("key is for a bootstrap, or fits by sp.MonteCarloMLE. Leave it out.")
     key = jax.random.key(0) if key is None else check_key(key)
+    ours, theirs = fitted_model(larger).observations, fitted_model(smaller).observations
     groups = [
-        g._replace(covariates={**s.covariates, **g.covariates})
-        for g, s in zip(larger._observations, smaller._observations, strict=False)
-    ] + list(larger._observations[len(smaller._observations) :])
+        group._replace(covariates={**other.covariates, **group.covariates})
+        for group, other in zip(ours, theirs, strict=False)
+    ] + list(ours[len(theirs) :])
     if isinstance(larger.method, MonteCarloMLE):
         return _by_likelihood(smaller, larger, tested, groups, key, bootstrap)
     tested = _without_absent_types(larger, tested)
     at_null = []
-    if infinite_among(larger, tested) and isinstance(larger.method, QuadratureMethod):
+    if infinite_among(fitted_model(larger), tested) and isinstance(larger.method, QuadratureMethod):
         at_null = [name for name in tested if name in larger.model.trend.names]
     others = [name for name in tested if name not in at_null]
     entries = _entries(larger, others) if others and bootstrap is None else []
@@ -225,12 +229,12 @@ def compare(
         method = replace(method, border=method.width(larger.model))
     model = smaller.model.with_static(reference=larger.model.reference)
     choose_method(model, method)
-    request = larger._request._replace(model=model, method=method)
-    again = fitted(request, groups, typed=larger._is_typed)
-    report = larger._report
-    row = larger._row
+    request = fitted_model(larger).request._replace(model=model, method=method)
+    again = fitted(request, groups, typed=fitted_model(larger).is_typed)
+    report = fitted_model(larger).report
+    row = fitted_model(larger).row
     estimates = report.estimates
-    if not again.converged or again._report.estimates.omissions[1:3] != (
+    if not again.converged or fitted_model(again).report.estimates.omissions[1:3] != (
         estimates.fits.left_out[row],
         estimates.omissions.area,
     ):
@@ -243,14 +247,14 @@ def compare(
         return _by_bootstrap(again, larger, tested, key, bootstrap)
     weights = [_sandwich_weights(larger, entries)] if entries else []
     if at_null:
-        weights.append(weights_under(again, larger, at_null))
+        weights.append(weights_under(fitted_model(again), fitted_model(larger), at_null))
     return Comparison.of(tested, 2 * (again.loss - larger.loss), np.concatenate(weights))
 
 
 def _sandwich_weights(fit: Fit, entries: list[int]) -> np.ndarray:
     """The eigenvalues of the entries' covariance over what a true likelihood would give them."""
-    report = fit._report
-    row = fit._row
+    report = fitted_model(fit).report
+    row = fitted_model(fit).row
     estimates = report.estimates
     to_user = estimates.layout.to_user(estimates.reported)[entries]
     held = np.diag(estimates.fits.covariance[row]) == 0
@@ -285,7 +289,7 @@ def _by_bootstrap(
     losses = []
     for model in (null.model, larger.model):
         with float64():
-            model, found = model_frames(model, groups, typed=larger._is_typed)
+            model, found = model_frames(model, groups, typed=fitted_model(larger).is_typed)
             fits = null.method.estimate_each(model, found, method_key, n, variance=False).fits
         losses.append(np.where(fits.converged & (fits.used > 0), fits.loss, np.nan))
     df = len(larger.params) - len(null.params)
@@ -320,10 +324,11 @@ def _without_absent_types(fit: Fit, names: list[str]) -> list[str]:
     """The names, less the pair factors of any type with no points, which the data cannot test."""
     absent = [
         kind
-        for kind in dict(fit._levels).get(MARKS, ())
-        if not any(np.any(group.patterns.marks == kind) for group in fit._observations)
+        for kind in dict(fitted_model(fit).levels).get(MARKS, ())
+        if not any(np.any(group.patterns.marks == kind) for group in fitted_model(fit).observations)
     ]
-    factors = np.array(fit._report.names)[fit._report.is_factor].tolist()
+    report = fitted_model(fit).report
+    factors = np.array(report.names)[report.is_factor].tolist()
     untestable = [
         name
         for name in names
@@ -347,8 +352,8 @@ def _matching(fit: Fit, stem: str) -> list[str]:
 
 
 def _no_effect(fit: Fit, name: str) -> float:
-    report = fit._report
-    entry = fit._report.names.index(name)
+    report = fitted_model(fit).report
+    entry = report.names.index(name)
     if report.logarithmic[entry] and not report.is_factor[entry]:
         raise InputError(
             f"{name} has no effect only at an end of its range, where χ² does not apply. Test a "
@@ -368,12 +373,12 @@ def _entries(fit: Fit, names: list[str]) -> list[int]:
                 f"{name} has no standard error, so it cannot be tested. The fit's summary says "
                 "why. sp.compare(smaller, larger, bootstrap=99) needs none."
             )
-    return [fit._report.names.index(name) for name in names]
+    return [fitted_model(fit).report.names.index(name) for name in names]
 
 
 def _hard_cores(fit: Fit) -> Any:
     interaction = fit.model.point_interaction
-    codes = np.arange(len(dict(fit._levels).get(MARKS, " ")))
+    codes = np.arange(len(dict(fitted_model(fit).levels).get(MARKS, " ")))
     return 0.0 if interaction is None else interaction.hard_core_between(codes[:, None], codes)
 
 
@@ -393,7 +398,7 @@ def _extra(smaller: Fit, larger: Fit, is_simulated: bool) -> list[str]:
     own = set(smaller.params)
     spanned = is_simulated and _spans(larger, smaller)
     if spanned:  # such as Strauss's one factor, among a multiscale model's
-        layout = smaller._report.estimates.layout
+        layout = fitted_model(smaller).report.estimates.layout
         own = set(np.array(layout.names)[layout.in_trend].tolist())
     if len(larger.params) <= len(smaller.params) or not own <= set(larger.params):
         raise InputError(
@@ -415,7 +420,7 @@ def _check_alike(smaller: Fit, larger: Fit) -> None:
     """Kernels that differ can still have parameters of the same names."""
     first, second = smaller.model, larger.model
     if isinstance(first, Hawkes) and isinstance(second, Hawkes):
-        if smaller._is_typed != larger._is_typed:
+        if fitted_model(smaller).is_typed != fitted_model(larger).is_typed:
             raise InputError(
                 "Only one fit's likelihood includes the events' types, so neither a test nor their "
                 "AICs can compare them. Give both the same offspring=."

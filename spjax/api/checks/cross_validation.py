@@ -23,7 +23,7 @@ from spjax.models.frames import ModelFrame, model_frames
 from spjax.models.poisson import Poisson
 from spjax.progress import bar
 from spjax.results.checks.held_out import HeldOut
-from spjax.results.fit import Fit, check_fit
+from spjax.results.fit import Fit, fitted_model
 
 _NO_POINTS = 1e-4  # expected points in the whole window
 
@@ -49,8 +49,8 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
         >>> held_out.blocks.values.shape
         (5, 5)
     """
-    groups = check_fit(fit)._observations
-    model, method, key, _ = fit._request
+    groups = fitted_model(fit).observations
+    model, method, key, _ = fitted_model(fit).request
     windows = {group.patterns.window for group in groups}
     if len(windows) > 1:
         raise InputError(
@@ -71,7 +71,7 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
         options: Any = {name: getattr(method, name) for name in ("grid", "weights", "max_steps")}
         model = Poisson(model.trend)
         method = CompositeLikelihood(**options)
-    elif fit._request.profiled:
+    elif fitted_model(fit).request.profiled:
         model = model.with_static(interaction=fit.model.point_interaction)
     row, column = np.indices((len(y), len(x)))
     fold = (column + row * (2 if 3 <= folds <= len(x) else 1 if folds == 2 else len(x))) % folds
@@ -79,7 +79,7 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
     covered = np.zeros(fold.shape, bool)
     ruled_out = 0
     with float64():
-        model, found = model_frames(model, groups, typed=fit._is_typed)
+        model, found = model_frames(model, groups, typed=fitted_model(fit).is_typed)
         for k in bar(iterable=range(folds), desc="Refitting", unit="fold"):
             kept = Raster(np.where(fold == k, np.nan, 0), x=x.centres, y=y.centres)
             rest = [frame._replace(predictors=frame.predictors.masked(kept)) for frame in found]

@@ -36,7 +36,7 @@ from spjax.progress import bar
 from spjax.results.checks.curve import Curve
 from spjax.results.checks.envelope import Envelope
 from spjax.results.fit import Fit, check_fit
-from spjax.results.posterior import Posterior
+from spjax.results.posterior import Posterior, observations_of, predictors_in
 from spjax.simulation.labelling import RandomLabelling, RandomShift, relabelled, shifted
 from spjax.simulation.setup import Simulation
 
@@ -158,7 +158,7 @@ class _Tested:
             raise InputError("Pass a fit alone, or a model with pattern= and any covariates=.")
         self._fit: Any = fit if isinstance(fit, Model | Posterior) else check_fit(fit)
         self._options = options
-        groups = Observations.bind(pattern, covariates) if is_model else self._fit._observations
+        groups = Observations.bind(pattern, covariates) if is_model else observations_of(self._fit)
         check_window(groups[0].patterns.window)
         self.groups = _with_all_types(groups)
 
@@ -216,10 +216,8 @@ class _Tested:
 
     def _predictors(self, group: PatternGroup) -> Predictors:
         fit = self._fit
-        if isinstance(fit, Fit):
-            return fit._predictors(group.region)
-        if isinstance(fit, Posterior):
-            return predictors_of(fit.models[0], [group.region], None, fit._sample.levels)[0]
+        if isinstance(fit, Fit | Posterior):
+            return predictors_in(fit, group.region)
         return predictors_of(
             fit, [group.region], group.patterns.levels or self._options.get("types")
         )[0]

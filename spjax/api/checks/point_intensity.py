@@ -15,7 +15,8 @@ from spjax.geometry.pattern import PatternStack, PointPattern
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.raster import Raster
 from spjax.results.checks.kernel_intensity import KernelIntensity
-from spjax.results.fit import Fit
+from spjax.results.fit import Fit, fitted_model
+from spjax.results.methods.time import mean_over_period
 from spjax.results.posterior import Posterior
 
 Chosen = Bool[np.ndarray, " n"]
@@ -51,7 +52,7 @@ def sources_by_type(source: Any, types: list[str], *, renormalise: bool) -> dict
                 "intensity may be a dict only with between=, and must then name both types."
             )
         return {name: named[name] for name in types}
-    untyped_fit = isinstance(source, Fit) and not source._is_typed
+    untyped_fit = isinstance(source, Fit) and not fitted_model(source).is_typed
     if types and untyped_fit:
         raise InputError(
             "That fit does not tell the types apart. Put marks in its trend, or pass a dict with "
@@ -114,8 +115,9 @@ def values_at(source: Any, patterns: PatternStack, chosen: Chosen, name: str | N
         masks = np.split(chosen, np.cumsum(patterns.counts)[:-1])
         subsets = (pattern.subset(mask) for pattern, mask in zip(patterns, masks, strict=True))
         return np.concatenate([_left_out(subset) for subset in subsets])
-    if isinstance(source, Fit) and source._observations.has_times:
-        source = source._mean_over_period(name if source._is_typed else None)
+    if isinstance(source, Fit) and fitted_model(source).observations.has_times:
+        timed = fitted_model(source)
+        source = mean_over_period(timed, name if timed.is_typed else None)
     if isinstance(source, Fit):
         groups = [fitted_group(source, pattern) for pattern in patterns]
         return fitted_values(source, groups, patterns, chosen, name)
@@ -149,7 +151,7 @@ def fitted_values(
     fit: Fit, groups: list[PatternGroup], patterns: PatternStack, chosen: Chosen, name: str | None
 ) -> Float[np.ndarray, " m"]:
     """The fit's intensity at the chosen points. Each pattern takes the covariates of its group."""
-    marks = name if fit._is_typed else None
+    marks = name if fitted_model(fit).is_typed else None
     xy = patterns.xy[chosen]
     source = np.array([id(group) for group in groups])[patterns.owner[chosen]]
     values = np.zeros(len(xy))
@@ -170,7 +172,7 @@ def fitted_values(
 
 def fitted_group(fit: Fit, pattern: PointPattern) -> PatternGroup:
     """The group of the fit's replicates whose covariates apply to `pattern`."""
-    groups = list(fit._observations)
+    groups = list(fitted_model(fit).observations)
     groups = [group for group in groups if group.patterns.window == pattern.window] or groups
     if _alike(groups):
         return groups[0]
@@ -200,8 +202,8 @@ def holds_points_of(group: PatternGroup, xy: Float[np.ndarray, "n d"]) -> bool:
 
 def maps_behind(source: Any, patterns: PatternStack) -> list[Predictors]:
     """The maps whose gaps leave the intensity unknown in part of the patterns' window."""
-    if isinstance(source, Fit) and source._observations.has_times:
-        source = source._mean_over_period(None)
+    if isinstance(source, Fit) and fitted_model(source).observations.has_times:
+        source = mean_over_period(fitted_model(source), None)
     if isinstance(source, Raster) and patterns.window.dimension == 2 and source.levels is None:
         name = "the intensity"
         return [Predictors(StudyRegion(patterns.window, {name: source}), (name,), ())]
@@ -209,6 +211,6 @@ def maps_behind(source: Any, patterns: PatternStack) -> list[Predictors]:
         return []
     groups = {id(group): group for group in (fitted_group(source, own) for own in patterns)}
     return [
-        source._predictors(StudyRegion(patterns.window, group.covariates))
+        fitted_model(source).predictors(StudyRegion(patterns.window, group.covariates))
         for group in groups.values()
     ]

@@ -27,7 +27,7 @@ from spjax.models.frames import model_frames
 from spjax.models.gibbs.path import as_gibbs, geometric_mean, same_support
 from spjax.progress import bar
 from spjax.results.checks.path_integral import PathIntegral
-from spjax.results.fit import Fit
+from spjax.results.fit import Fit, fitted_model
 from spjax.simulation.chains.samplers import BirthDeath
 from spjax.simulation.direct.intensity import Intensity
 from spjax.simulation.setup import Simulation
@@ -177,7 +177,7 @@ def likelihood_ratio(
     """The smaller model, fitted as the larger one was, and twice the log ratio of likelihoods."""
     if method.erodes:
         method = replace(method, border=method.width(larger.model))
-    typed = larger._is_typed
+    typed = fitted_model(larger).is_typed
     keys = jax.random.split(key)
     model = smaller.with_static(reference=larger.model.reference)
     own = method if isinstance(model, type(larger.model)) else MonteCarloMLE(edge=method.edge)
@@ -201,7 +201,7 @@ def simulated_ratios(
         for g, own in zip(groups, jax.random.split(key, len(groups)), strict=True)
     ]
     found = np.full(n, np.nan)
-    typed = larger._is_typed
+    typed = fitted_model(larger).is_typed
     for k in bar(iterable=range(n), desc="Refitting", unit="pair"):
         some = [
             g._replace(patterns=patterns[k * len(g.places) : (k + 1) * len(g.places)])

@@ -37,7 +37,7 @@ from spjax.models.frames import model_frames
 from spjax.models.layout import Layout
 from spjax.models.poisson import Poisson
 from spjax.results.checks.kernel_intensity import kernel_settings
-from spjax.results.fit import Fit
+from spjax.results.fit import Fit, fitted_model
 from spjax.results.posterior import Posterior
 
 
@@ -103,7 +103,7 @@ class Reestimation:
             owner = source
             model = source.model
             like = self._fitted[id(source)]
-            typed = source._is_typed
+            typed = fitted_model(source).is_typed
         elif isinstance(tested, Model):
             return None  # nothing was estimated
         else:

@@ -19,8 +19,8 @@ from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.time.period import rounding_note, tick_of
 from spjax.geometry.time.series import reader_of, reads_time
 from spjax.results.checks.envelope import SHUFFLED_PAIRS, Envelope
-from spjax.results.fit import Fit
-from spjax.results.time.fit import check_is_mean
+from spjax.results.fit import Fit, fitted_model
+from spjax.results.methods.time import check_is_mean
 from spjax.results.time.surface import Surface
 
 _STEPS = 16
@@ -228,7 +228,7 @@ def _k(
 def _intensity_at(source: Any, pattern: Any) -> Float[np.ndarray, " n"] | None:
     if source is None or len(pattern) < 2:
         return None
-    if isinstance(source, Fit) and source._observations.has_times:
+    if isinstance(source, Fit) and fitted_model(source).observations.has_times:
         check_is_mean(source.model)
         values = source.predict_at(pattern)
     elif isinstance(source, Fit | Mapping) or (callable(source) and not reads_time(source)):

@@ -10,21 +10,22 @@ from jaxtyping import Float, PRNGKeyArray
 
 from spjax.api.simulation import simulate
 from spjax.errors import FitWarning, InputError, as_floats
-from spjax.geometry.observations import Observations
+from spjax.geometry.observations import Observations, PatternGroup
+from spjax.geometry.pattern import PointPattern
 from spjax.geometry.predictors import complete
 from spjax.geometry.time.domain import with_times
 from spjax.models.base import Model
 from spjax.models.frames import predictors_of
 from spjax.progress import bar
 from spjax.results.fit import Fit
-from spjax.results.posterior import Posterior
+from spjax.results.posterior import Posterior, observations_of, predictors_in
 
 _POINTS_AT_ONCE = 1 << 20
 
 
 def is_in_time(fit: Any, pattern: Any) -> bool:
     if isinstance(fit, Fit | Posterior):
-        return fit._observations.has_times
+        return observations_of(fit).has_times
     if not isinstance(fit, Model) or pattern is None:
         return False
     return Observations.bind(pattern, used=(), times="keep", any_domain=True).has_times
@@ -49,7 +50,7 @@ def timed_curves(
     groups = (
         Observations.bind(pattern, covariates, times="keep")
         if isinstance(fit, Model)
-        else fit._observations
+        else observations_of(fit)
     )
     first = function(max(groups.patterns, key=len), **options)
     is_ours = getattr(function, "__module__", "").startswith("spjax.")
@@ -82,15 +83,12 @@ def timed_curves(
     return first, np.where(present, curves, 0).sum(axis=0) / np.where(count > 0, count, np.nan)
 
 
-def _where_known(fit: Any, group: Any) -> Any:
+def _where_known(fit: Model | Fit | Posterior, group: PatternGroup) -> PointPattern:
     """Simulations have no points where a covariate is missing, so the data lose theirs."""
     if isinstance(fit, Model):
-        model, levels = fit, None
-    elif isinstance(fit, Fit):
-        model, levels = fit.model, fit._levels
+        (predictors,) = predictors_of(fit, [group.region], group.patterns.levels, None)
     else:
-        model, levels = fit.models[0], fit._sample.levels
-    (predictors,) = predictors_of(model, [group.region], group.patterns.levels, levels)
+        predictors = predictors_in(fit, group.region)
     gaps = predictors.at(group.patterns.xy)[1]
     pattern = with_times(group.patterns)[0]
     return pattern.subset(complete(gaps, len(pattern))) if gaps else pattern

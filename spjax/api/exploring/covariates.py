@@ -15,9 +15,9 @@ from spjax.inference.latent.result import quantile
 from spjax.models.base import with_trend
 from spjax.models.formula import Formula
 from spjax.models.formula.terms import parse
-from spjax.results.checking import checked_smoothing
 from spjax.results.checks.curve import Curve
-from spjax.results.fit import Fit, check_fit
+from spjax.results.fit import Fit, check_fit, fitted_model
+from spjax.results.methods.guards import checked_smoothing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -102,7 +102,7 @@ def drop_terms(fit: Fit) -> "pd.DataFrame":
     for term in terms:
         if term and not any(set(term) < set(other) for other in terms):
             rows[":".join(term)] = _without(fit, term)
-    if fit._terms:
+    if fitted_model(fit).terms:
         for name, (edf, p_value, _) in fit.term_tests().iterrows():
             rows[name] = "score", edf, np.nan, p_value
     columns = pd.Index(["test", "df", "statistic", "p_value"])
@@ -114,11 +114,11 @@ def _without(fit: Fit, term: list[str]) -> tuple[str, float, float, float]:
     quoted = ":".join(own if own.isidentifier() or "(" in own else f"`{own}`" for own in term)
     has_intercept = () in parse(trend.text).terms
     text = f"{trend.text} - {quoted}" + " + 1" * (not has_intercept and trend.bound.unit.any())
-    model = with_trend(fit._request.model, Formula(text, priors=trend.priors))
-    request = fit._request._replace(model=model)
+    model = with_trend(fitted_model(fit).request.model, Formula(text, priors=trend.priors))
+    request = fitted_model(fit).request._replace(model=model)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FitWarning)  # they would be about a model never asked for
-        smaller = fitted(request, fit._observations, typed=fit._is_typed)
+        smaller = fitted(request, fitted_model(fit).observations, typed=fitted_model(fit).is_typed)
     try:
         found = compare(smaller, fit)
     except InputError:
@@ -127,4 +127,4 @@ def _without(fit: Fit, term: list[str]) -> tuple[str, float, float, float]:
             return "none", np.nan, np.nan, np.nan
         found = wald(fit, dict.fromkeys(extra, 0.0))
         return "Wald", found.df, found.statistic, found.p_value
-    return "Wald" if fit._latent else "ratio", found.df, found.statistic, found.p_value
+    return "Wald" if fitted_model(fit).latent else "ratio", found.df, found.statistic, found.p_value

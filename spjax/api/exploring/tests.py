@@ -9,6 +9,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from spjax._jax.keys import check_key, generator
 from spjax.diagnostics.exploring.baseline import Baseline
+from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.spacing import nearest
 from spjax.errors import InputError, check_choice, check_count, counted, warn
 from spjax.geometry.maps import pixel_axes
@@ -17,17 +18,17 @@ from spjax.geometry.pattern import PointPattern
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.raster import Raster
 from spjax.results.checks.test import HypothesisTest
-from spjax.results.fit import Fit
+from spjax.results.fit import Fit, fitted_model
 
 _MOST_FITTED_QUADRATS = 400
 _DRAWS = 9999
 
 
-def subject_of(given: Any, replicate: int | None) -> tuple[PatternGroup, Fit | None]:
+def subject_of(given: Any, replicate: int | None) -> tuple[PatternGroup, FittedModel | None]:
     if isinstance(given, Fit):
         if not given.converged:
             raise InputError("The fit did not converge, so it cannot be checked.")
-        return given._replicate(replicate), given
+        return fitted_model(given).replicate(replicate), fitted_model(given)
     if not isinstance(given, PointPattern):
         raise InputError(f"Expected one PointPattern or a fit; got {type(given).__name__}.")
     if replicate is not None:
@@ -106,7 +107,7 @@ def quadrat_test(
             "the p-value is rough. Use a smaller grid."
         )
     statistic = float(np.sum((seen - mean) ** 2 / mean))
-    df = len(mean) - (1 if fit is None else int(fit._report.estimates.layout.in_trend.sum()))
+    df = len(mean) - (1 if fit is None else int(fit.report.estimates.layout.in_trend.sum()))
     if df < 1:
         raise InputError("There are no more quadrats than the trend has terms. Use a larger grid.")
     tails = chdtr(df, statistic), chdtrc(df, statistic)
@@ -208,11 +209,12 @@ def clark_evans_test(
         return HypothesisTest("Clark-Evans", float(observed / mean), p_value)
     n = 199 if n is None else check_count("n", n, least=19)
     key = jax.random.key(0) if key is None else check_key(key)
-    if fit is None:
+    if isinstance(pattern, Fit):
+        simulations = pattern.simulate(key, n, window=window, covariates=group.covariates)
+        drawn = (simulation.xy for simulation in simulations)
+    else:
         rng = generator(key)
         drawn = (window.place(rng.random((count, window.dimension + 1))) for _ in range(n))
-    else:
-        drawn = (own.xy for own in fit.simulate(key, n, window=window, covariates=group.covariates))
     others = np.array([spacing(own) for own in drawn if len(own) > 1])
     observed = spacing(xy)
     lower, upper = ((1 + np.sum(s * others <= s * observed)) / (1 + len(others)) for s in (1, -1))

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.predictions.fitted_intensity import FittedIntensity
 from spjax.diagnostics.residual_variance import ResidualVariance
 from spjax.errors import InputError, counted, warn
@@ -38,7 +39,7 @@ class Baseline:
         mass: the expected points on each tile.
     """
 
-    def __init__(self, group: PatternGroup, fit: Any, covariate: Any) -> None:
+    def __init__(self, group: PatternGroup, fit: FittedModel | None, covariate: Any) -> None:
         window = group.patterns.window
         if window.dimension != 2:
             raise InputError("This needs a plane window.")
@@ -60,7 +61,7 @@ class Baseline:
             self.xy = self.xy[known]
             self.mass = self.tiling.area * len(self.xy) / self.tiling.area.sum()
         else:
-            predictors = fit._predictors(group.region)
+            predictors = fit.predictors(group.region)
             for raster in reader.rasters if reader else ():  # so that tiles follow its pixels
                 predictors = predictors.masked(
                     Raster(np.ones(raster.values.shape), x=raster.x, y=raster.y)

@@ -14,6 +14,7 @@ from jaxtyping import Float, Int
 
 from spjax._jax.compat import float64
 from spjax.bounds import check_limit
+from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.predictions.fitted_intensity import (
     FittedIntensity,
     log_factor,
@@ -40,19 +41,19 @@ _NUDGE = 1e-6
 Rows = Float[np.ndarray, "m p"]
 
 
-def _check(fit: Any) -> None:
+def _check(fit: FittedModel) -> None:
     method = fit.method
     is_served = type(method) is CompositeLikelihood
     is_served |= type(method) is Pseudolikelihood and method.edge in ("border", "none")
     is_served |= isinstance(method, TwoStep) and not method.refits_trend and method.trend is None
-    if not is_served or (fit._latent and not has_independent_points(fit.model)):
+    if not is_served or (fit.latent and not has_independent_points(fit.model)):
         raise InputError(
             "Leverage and influence need a trend fitted by composite likelihood or by "
             "pseudolikelihood, with a border or no edge correction; and latent terms only in a "
             "Poisson model. Fit it by the default method."
         )
     parts = getattr(fit.model.point_interaction, "parts", ())
-    if any(part.needs_walls for part in parts) or not fit._report.estimates.reported.all():
+    if any(part.needs_walls for part in parts) or not fit.report.estimates.reported.all():
         raise InputError("Leverage and influence are not defined for this model.")
     if not fit.converged:
         raise InputError("The fit did not converge, so it cannot be checked.")
@@ -61,31 +62,31 @@ def _check(fit: Any) -> None:
 class Sensitivity:
     """For one replicate. The parameters are the trend's, and then any effects or interaction's."""
 
-    def __init__(self, fit: Any, group: PatternGroup) -> None:
+    def __init__(self, fit: FittedModel, group: PatternGroup) -> None:
         _check(fit)
         self._fit = fit
-        self._predictors = fit._predictors(group.region)
+        self._predictors = fit.predictors(group.region)
         self._fitted = FittedIntensity(fit.model, fit.method, group.patterns, self._predictors)
-        estimates = fit._report.estimates
+        estimates = fit.report.estimates
         layout = estimates.layout
         entries = np.flatnonzero(layout.in_trend)
-        self._interactions = []
+        self._interactions: list[Any] = []
         self._trends: dict[FittedIntensity, Any] = {}  # the last one's, which many changes share
         if fit.model.point_interaction is not None:
-            free = np.flatnonzero(~layout.in_trend & (fit._report.boundary[fit._row] == 0))
-            centre = estimates.fits.value[fit._row]
+            free = np.flatnonzero(~layout.in_trend & (fit.report.boundary[fit.row] == 0))
+            centre = estimates.fits.value[fit.row]
             nudges = [_NUDGE * (np.arange(layout.size) == entry) for entry in (-1, *free)]
             self._interactions = [layout.model(centre + own).point_interaction for own in nudges]
             entries = np.r_[entries, free]
             size = len(entries) * self._fitted.values.size
             check_limit("design", 4 * size, f"A gradient of {size:,} values", "Use fewer types")
-        own = estimates.fits.covariance[fit._row][np.ix_(entries, entries)]
-        self.covariance = fit._latent.covariance if fit._latent else own
+        own = estimates.fits.covariance[fit.row][np.ix_(entries, entries)]
+        self.covariance = fit.latent.covariance if fit.latent else own
 
     def _gradient(self, sites: Sites) -> Rows:
         trend = self._fit.model.trend
         gradient = trend_gradient(trend, sites)
-        if not self._fit._terms:
+        if not self._fit.terms:
             return gradient
         return np.hstack([gradient, design_of(trend.bound.latent, sites)])
 
@@ -125,11 +126,11 @@ class Sensitivity:
     @cached_property
     def _inverse(self) -> Float[np.ndarray, "p p"]:
         fit = self._fit
-        if fit._latent:
+        if fit.latent:
             return self.covariance
-        regions = [fit._predictors(group.region) for group in fit._observations]
+        regions = [fit.predictors(group.region) for group in fit.observations]
         total = 0
-        for fitted in intensities_of(fit.model, fit.method, fit._observations, regions):
+        for fitted in intensities_of(fit.model, fit.method, fit.observations, regions):
             for mass, gradient in self._on_tiles(
                 fitted, fitted.search if self._interactions else None
             ):

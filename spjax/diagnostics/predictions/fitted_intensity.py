@@ -1,7 +1,7 @@
 """A model's intensity on tiles and at the points; for a Gibbs model, the conditional one."""
 
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -9,7 +9,6 @@ from jaxtyping import Bool, Float
 from spjax._jax.compat import float64
 from spjax.diagnostics.predictions.prediction import chosen_marks, trend_by_mark
 from spjax.geometry.covariates import MARKS, Sites
-from spjax.geometry.observations import Observations, StudyRegion
 from spjax.geometry.pairs.corrections import BORDER, EdgeCorrection
 from spjax.geometry.pattern import PatternStack, mark_values
 from spjax.geometry.predictors import Predictors
@@ -29,22 +28,6 @@ from spjax.numerics.axis import Axis
 _MOST_TILES = 1 << 21
 _MOST_VALUES = 1 << 24  # tiles × marks
 _BLOCK = 1 << 16
-
-
-class FittedModel(Protocol):
-    """What the diagnostics read of an `sp.Fit`."""
-
-    method: Any
-    converged: bool
-    n: int
-    on_boundary: tuple[str, ...]
-    stderr: dict[str, float]
-    _observations: Observations
-
-    @cached_property
-    def model(self) -> Model: ...
-
-    def _predictors(self, region: StudyRegion) -> Predictors: ...
 
 
 class FittedIntensity:

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.kernel import Smoother, shares
-from spjax.diagnostics.predictions.fitted_intensity import FittedIntensity, FittedModel
+from spjax.diagnostics.predictions.fitted_intensity import FittedIntensity
 from spjax.diagnostics.residual_variance import ResidualVariance
 from spjax.errors import InputError, check_choice, check_number
 from spjax.geometry.covariates import COORDINATES, check_covariates
@@ -80,7 +81,7 @@ class Residuals:
         self.kind = kind
         self._pattern = group.patterns[0]
         self._region = group.region
-        predictors = fit._predictors(group.region)
+        predictors = fit.predictors(group.region)
         self._fitted = fitted = FittedIntensity(fit.model, fit.method, group.patterns, predictors)
         self._tiling = fitted.tiling
         self._xy = fitted.quad.xy

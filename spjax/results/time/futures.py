@@ -11,7 +11,7 @@ from spjax.diagnostics.time.forecast import Future
 from spjax.diagnostics.time.past import Past
 from spjax.errors import InputError, check_count, check_level, warn
 from spjax.geometry.covariates import MARKS, Levels
-from spjax.geometry.observations import Observations, PatternGroup, StudyRegion
+from spjax.geometry.observations import Observations, StudyRegion
 from spjax.geometry.pattern import type_codes
 from spjax.inference.time.hawkes.history import attributes_of
 from spjax.models.base import Model
@@ -26,15 +26,6 @@ from spjax.simulation.time.setup import TimedSimulation
 def check_has_times(observations: Observations, what: str) -> None:
     if not observations.has_times:
         raise InputError(f"{what} is for points with times. Give the pattern times= and period=.")
-
-
-def one_replicate(observations: Observations, replicate: int | None) -> PatternGroup:
-    if replicate is None and observations.replicates > 1:
-        raise InputError("The fit has several patterns. Say which, with replicate=.")
-    place = check_count("replicate", replicate or 0, least=0)
-    if place >= observations.replicates:
-        raise InputError(f"replicate must be under {observations.replicates}; got {place}.")
-    return observations.replicate(place)
 
 
 def simulation_after(
@@ -78,7 +69,7 @@ def forecast(
     observations, levels, replicate = data
     n = check_count("n", n, least=19)
     level = check_level(level)
-    group = one_replicate(observations, replicate)
+    group = observations.chosen(replicate)
     domain: Any = group.patterns.window
     start = domain.period[1]
     end = domain.period.time("until", until, is_end=True)

@@ -1,59 +1,57 @@
-"""The summary tables of a fit and of a posterior."""
+"""The summary table of a fit."""
 
+from collections.abc import Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from spjax.diagnostics.fitted_model import FittedModel
 from spjax.errors import counted
 from spjax.geometry.covariates import MARKS
 from spjax.models.capabilities import has_independent_points
 from spjax.models.formula import Formula
 from spjax.models.formula.latent.smooths import Smooth
+from spjax.results.methods import estimates
 from spjax.results.summary import Summary, figure, page
 
-if TYPE_CHECKING:
-    from spjax.results.fit import Fit
-    from spjax.results.posterior import Posterior
-
-_MOST_ROWS = 40
-_FULL = 0.85
+_FULL = 0.85  # the share of its splines past which a smooth may want more
 
 
-def fit_summary(fit: "Fit", level: float) -> Summary:
+def fit_summary(fit: FittedModel, notes: Sequence[str], level: float) -> Summary:
     """The text of `Fit.summary`."""
     title = f"{fit.model.title}, by {fit.method.title}"
-    return page(title, _facts(fit), _estimates(fit, level), [*fit.notes, *_remarks(fit)])
+    return page(title, _facts(fit), _estimates(fit, level), [*notes, *_remarks(fit)])
 
 
-def _facts(fit: "Fit") -> dict[str, str]:
+def _facts(fit: FittedModel) -> dict[str, str]:
     """The lines above the table."""
-    report = fit._report
-    row = fit._row
+    report = fit.report
+    row = fit.row
     model = fit.model
     used = report.estimates.fits.used[row]
-    replicates = sum(len(g.patterns) for g in fit._observations)
-    points = f"{fit.n:,}" + (f" in {counted(replicates, 'pattern')}" if replicates > 1 else "")
+    n, replicates = fit.observations.points, fit.observations.replicates
+    points = f"{n:,}" + (f" in {counted(replicates, 'pattern')}" if replicates > 1 else "")
     facts = {"Trend": _trend_line(fit)}
-    facts["Points"] = points + (f" ({used:,} in the likelihood)" if used < fit.n else "")
-    facts |= fit._observations.coordinates()
-    marked = any(group.patterns.marks is not None for group in fit._observations)
+    facts["Points"] = points + (f" ({used:,} in the likelihood)" if used < n else "")
+    facts |= fit.observations.coordinates()
+    marked = any(group.patterns.marks is not None for group in fit.observations)
     if model.reference is not None:
         facts["Marks"] = (
             f"numbers, with a reference from {model.reference[0]:g} to {model.reference[-1]:g}"
         )
-    elif marked and MARKS not in (*dict(fit._levels), *model.event_variables):
+    elif marked and MARKS not in (*dict(fit.levels), *model.event_variables):
         facts["Marks"] = "not used by this model"
-    if fit.irregular:
+    if estimates.irregular(fit):
         facts["Irregular"] = _irregular_line(fit)
     facts |= report.estimates.fits.settings[row]
-    error = f" ± {fit._height.error:.2g}" * (fit._height.error > 0)
-    facts[fit.method.objective] = f"{-fit.loss:.3f}{error}".replace("nan", "-")
-    if np.isfinite(fit.aic):
-        whole = has_independent_points(model) or fit._is_simulated or "field" in fit.edf
+    error = f" ± {fit.objective.error:.2g}" * (fit.objective.error > 0)
+    facts[fit.method.objective] = f"{fit.objective.value:.3f}{error}".replace("nan", "-")
+    aic = estimates.aic(fit)
+    if np.isfinite(aic):
+        whole = has_independent_points(model) or fit.is_simulated or "field" in fit.edf
         whole |= fit.method.is_likelihood
-        facts["AIC" if whole else "Composite AIC"] = f"{fit.aic:.3f}"
-    shares = [share for share in fit.dummy_share.values() if share > 0]
+        facts["AIC" if whole else "Composite AIC"] = f"{aic:.3f}"
+    shares = [share for share in estimates.dummy_share(fit).values() if share > 0]
     if shares:
         facts["Dummy points' share"] = f"up to {max(shares):.1%} of a variance"
     facts |= _latent_facts(fit)
@@ -61,29 +59,29 @@ def _facts(fit: "Fit") -> dict[str, str]:
     return facts
 
 
-def _estimates(fit: "Fit", level: float) -> list[list[str]]:
+def _estimates(fit: FittedModel, level: float) -> list[list[str]]:
     """The header, and a row for each parameter."""
-    report = fit._report
-    row = fit._row
+    report = fit.report
+    row = fit.row
     rows = []
-    intervals = fit.confint(level)
+    intervals = estimates.confint(fit, level)
     for k, name in enumerate(report.names):
         # A coefficient is tested against 0, and a factor such as gamma against 1.
         z = report.linear[row, k] / report.linear_stderr[row, k]
         z = np.nan if report.logarithmic[k] and not report.is_factor[k] else z
         test = ["-", "-"] if np.isnan(z) else [f"{z:.2f}", f"{_p_value(z, report.dof[row, k]):.3f}"]
         estimate = figure(fit.params[name]), figure(fit.stderr[name])
-        estimate += (f"{fit.monte_carlo_error[name]:.2g}",) * fit._is_simulated
+        estimate += (f"{estimates.monte_carlo_error(fit)[name]:.2g}",) * fit.is_simulated
         rows.append([name, *estimate, *test, *map(figure, intervals[name])])
     for name in list(fit.params)[len(rows) :]:
         estimate = figure(fit.params[name]), figure(fit.stderr[name])
         rows.append([name, *estimate, "-", "-", *map(figure, intervals[name])])
-    statistic = "t" if fit._terms else "z"
+    statistic = "t" if fit.terms else "z"
     header = [
         "",
         "coef",
         "std err",
-        *["± MC"] * fit._is_simulated,
+        *["± MC"] * fit.is_simulated,
         statistic,
         f"P>|{statistic}|",
         f"[{(1 - level) / 2:g}",
@@ -100,9 +98,9 @@ def _p_value(statistic: float, dof: float) -> float:
     return float(2 * stdtr(dof, -abs(statistic)))
 
 
-def _latent_facts(fit: "Fit") -> dict[str, str]:
+def _latent_facts(fit: FittedModel) -> dict[str, str]:
     """A line for each latent term."""
-    tests = fit._latent.tests if fit._latent and fit.converged else {}
+    tests = fit.latent.tests if fit.latent and fit.converged else {}
     lines = {}
     for name, edf in fit.edf.items():
         lines[name] = f"{edf:.2f} effective degrees of freedom"
@@ -114,9 +112,9 @@ def _latent_facts(fit: "Fit") -> dict[str, str]:
     return lines
 
 
-def _smooth_remarks(fit: "Fit") -> list[str]:
+def _smooth_remarks(fit: FittedModel) -> list[str]:
     remarks = []
-    for term in fit._terms:
+    for term in fit.terms:
         if isinstance(term, Smooth) and f"sd[{term.name}]" in fit.on_boundary:
             remarks.append(f"sd[{term.name}] is zero: the data show no bend in {term.name}.")
         elif isinstance(term, Smooth) and fit.edf[term.name] > _FULL * (term.width - 1):
@@ -124,14 +122,14 @@ def _smooth_remarks(fit: "Fit") -> list[str]:
     return remarks
 
 
-def _remarks(fit: "Fit") -> list[str]:
+def _remarks(fit: FittedModel) -> list[str]:
     """The footnotes that are not warnings."""
     trend = fit.model.trend
     absent: dict[str, list[str]] = {}
-    for name, reason in fit._report.estimates.no_variance.items():
+    for name, reason in fit.report.estimates.no_variance.items():
         absent.setdefault(reason, []).append(name)
     remarks = [f"No standard error for {', '.join(names)}: {why}." for why, names in absent.items()]
-    chosen = [*fit._request.open_hard_cores, *fit._request.profiled]
+    chosen = [*fit.request.open_hard_cores, *fit.request.profiled]
     if chosen:
         remarks.append(
             f"The standard errors take {', '.join(chosen)} as known, though the data chose it. "
@@ -146,54 +144,19 @@ def _remarks(fit: "Fit") -> list[str]:
     return remarks + _smooth_remarks(fit)
 
 
-def _irregular_line(fit: "Fit") -> str:
-    how = dict.fromkeys(fit._request.open_hard_cores, " (estimated)")
-    how |= dict.fromkeys(fit._request.profiled, " (profiled)")
+def _irregular_line(fit: FittedModel) -> str:
+    how = dict.fromkeys(fit.request.open_hard_cores, " (estimated)")
+    how |= dict.fromkeys(fit.request.profiled, " (profiled)")
     return ", ".join(
         f"{name} = {value:.4g}{how.get(name, how.get(name.split('[')[0], ''))}"
-        for name, value in fit.irregular.items()
+        for name, value in estimates.irregular(fit).items()
         if value
     )
 
 
-def _trend_line(fit: "Fit") -> str:
+def _trend_line(fit: FittedModel) -> str:
     trend = fit.model.trend
-    layout = fit._report.estimates.layout
+    layout = fit.report.estimates.layout
     if isinstance(trend, Formula):
         return trend.text
     return f"{type(trend).__name__}, with {counted(int(layout.in_trend.sum()), 'parameter')}"
-
-
-def posterior_summary(posterior: "Posterior", level: float) -> Summary:
-    """The text of `Posterior.summary`."""
-    rows = []
-    intervals = posterior.confint(level)
-    trend = posterior._model.trend
-    for name in list(posterior.draws)[:_MOST_ROWS]:
-        size = posterior.effective_size[name]
-        sd = posterior.stderr[name]
-        figures = map(figure, (posterior.params[name], sd, *intervals[name]))
-        rows.append(
-            [
-                name,
-                *figures,
-                f"{sd / size**0.5:.2g}",
-                f"{size:,.0f}",
-                f"{posterior.r_hat[name]:.3f}",
-            ]
-        )
-    facts = {"Trend": trend.text if isinstance(trend, Formula) else type(trend).__name__}
-    facts |= {
-        "Points": f"{posterior.n:,}",
-        **posterior._observations.coordinates(),
-        **posterior._sample.facts,
-    }
-    facts |= {"Approximate": posterior.approximate} if posterior.approximate else {}
-    facts["Priors"] = "; ".join(f"{name}: {prior}" for name, prior in posterior.priors.items())
-    facts["Converged"] = "yes" if posterior.converged else "no"
-    ends = f"[{(1 - level) / 2:g}", f"{(1 + level) / 2:g}]"
-    more = [f"{len(posterior.draws) - len(rows):,} more are in .draws and .to_frame()."] * (
-        len(rows) < len(posterior.draws)
-    )
-    body = [["", "mean", "sd", *ends, "± MC", "ESS", "R-hat"], *rows]
-    return page(f"{posterior._model.title}, posterior", facts, body, [*posterior.notes, *more])

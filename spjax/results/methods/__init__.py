@@ -1,0 +1,1 @@
+"""The work behind the methods of `Fit`, as functions of its `FittedModel`."""
