@@ -47,6 +47,7 @@ def prepare(
 
     Args:
         model: the family and its formula. Its reach is the greatest that `loss` can then use.
+            With very many types and points, its radii are the only ones.
         pattern: one pattern, or replicates that share the parameters.
         method: the estimator whose loss is wanted. The default depends on the family, as in `fit`.
         covariates: rasters, functions of (x, y), numbers or labels, by name. Replicates may

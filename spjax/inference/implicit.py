@@ -20,6 +20,7 @@ from spjax.models.layout import Layout
 from spjax.numerics.newton import Solution, newton
 
 _COX_STRIDE = 1.5
+_TANGENTS_AT_ONCE = 32  # each is as large as the nodes, of every type
 
 
 class _Problem:
@@ -52,9 +53,10 @@ class _Problem:
         inverse = np.linalg.inv(self.basis)
         return self.layout.model(inverse @ value if self.sparse.any() else value, smooth=smooth)
 
-    def loss(self, value: Array, signs: Any) -> Array:
+    def loss(self, value: Array, signs: Any, *, expanded: bool = False) -> Array:
         model = self.model(value, smooth=True)
-        total = self.data.loss(model) + (self.strength * signs * value).sum()
+        total = self.data.expanded_loss(model) if expanded else self.data.loss(model)
+        total += (self.strength * signs * value).sum()
         return total + sum(penalty(model) for penalty in self.smooth)
 
     def minimum(self, max_steps: int) -> tuple[Solution, Array]:
@@ -71,7 +73,7 @@ class _Problem:
             lower = jnp.where(sparse & (signs > 0), 0, least)
             top = jnp.where(sparse & (signs < 0), jnp.minimum(upper, 0), upper)
             return newton(
-                lambda v: self.loss(v, signs),
+                lambda v: self.loss(v, signs, expanded=True),
                 start,
                 lower,
                 top,
@@ -125,7 +127,9 @@ def solve(model: Model, data: Prepared, penalties: Sequence[Any], max_steps: int
     def inverse(linear: Callable[[Array], Array], right: Array) -> Array:
         import lineax
 
-        hessian = lineax.MatrixLinearOperator(jax.jacfwd(linear)(jnp.zeros_like(right)))
+        units = jnp.eye(len(right), dtype=right.dtype)
+        columns = jax.lax.map(linear, units, batch_size=min(len(right), _TANGENTS_AT_ONCE))
+        hessian = lineax.MatrixLinearOperator(columns.T)
         # lineax.linear_solve's derivative holds a callback, which cannot be lowered for CUDA.
         solver = lineax.LU()
         return solver.compute(solver.init(hessian, {}), right, {})[0]

@@ -8,8 +8,11 @@ from scipy.spatial import distance
 
 import spjax as sp
 from examples import forest
+from spjax._jax.compat import float64
+from spjax.geometry.observations import Observations
 from spjax.inference.first_order.many_types import fitting
 from spjax.inference.first_order.many_types.counts import SaturationCounter
+from spjax.models.frames import model_frames
 from tests.support import HOLED, SQUARE, assert_mean, inhibited, key, moved, raster, values
 
 GAMMA = {("a", "a"): 0.6, ("a", "b"): 1.4, ("b", "b"): 1.1}
@@ -72,8 +75,7 @@ def test_the_lines_agree_with_a_fine_grid(by_lines, interaction):
     assert "along lines" not in grid.summary()
     errors = values(grid.stderr)
     assert (np.abs(values(ours.params) - values(grid.params)) < 0.1 * errors).all()
-    # One sums the information over the points, and the other integrates it.
-    assert values(ours.stderr) == pytest.approx(errors, rel=0.25)
+    assert values(ours.stderr) == pytest.approx(errors, rel=0.02)
 
 
 def test_one_type_is_geyers_process():
@@ -154,8 +156,24 @@ def stages():
     return sp.Patterns(patterns, {"stage": ["early"] * 3 + ["late"] * 3, "case": range(6)})
 
 
+def integrated_error(patterns):
+    """That of a Strauss fit's log gamma, with the information integrated as `strength` has it."""
+    marked = [sp.PointPattern(own.xy, SQUARE, ["a"] * len(own)) for own in patterns]
+    with float64():
+        model = sp.Gibbs("1", sp.MultitypeStrauss(0.6))
+        problem = fitting.Problem(
+            sp.Pseudolikelihood(), *model_frames(model, Observations.bind(marked, None))
+        )
+        table = problem.table()
+        start, held, barred = fitting.start_of(problem, table)
+        found = fitting.solved(table, start, held, 100)
+        _, excess = fitting.innovation_variance(problem, table, found.value, barred)
+    inverse = np.linalg.inv(found.moments.information)
+    return np.sqrt((inverse + inverse @ excess @ inverse)[1, 1])
+
+
 @pytest.mark.filterwarnings("ignore:The quadrature grid is too coarse")
-def test_a_strength_for_each_group_is_a_fit_to_each(stages, tmp_path, by_lines):
+def test_a_strength_for_each_group_is_a_fit_to_each(stages, tmp_path):
     method = sp.Pseudolikelihood(grid=80)
     fit = sp.fit(sp.Gibbs("0 + stage", sp.Strauss(0.6), strength="stage"), stages, method)
     early, late = (
@@ -166,12 +184,7 @@ def test_a_strength_for_each_group_is_a_fit_to_each(stages, tmp_path, by_lines):
     assert fit.params[name] == pytest.approx(
         np.log(late.params["gamma"] / early.params["gamma"]), 1e-4
     )
-    # These too integrate the information, where a plain fit sums it over the points.
-    marked = [sp.PointPattern(own.xy, SQUARE, ["a"] * len(own)) for own in stages]
-    apart = [
-        sp.fit(sp.Gibbs("1", sp.MultitypeStrauss(0.6)), own) for own in (marked[:3], marked[3:])
-    ]
-    errors = [own.stderr["gamma[a,a]"] / own.params["gamma[a,a]"] for own in apart]
+    errors = [integrated_error(own) for own in (stages[:3], stages[3:])]
     assert fit.stderr[name] == pytest.approx(np.hypot(*errors), rel=0.02)
     fit.save(tmp_path / "f.spjax")
     loaded = sp.load(tmp_path / "f.spjax")

@@ -30,35 +30,38 @@ from spjax.numerics.ragged import bucket
 
 # The innovation variance has failed if in some direction it is under this share of the slope.
 _LEAST_RATIO = 0.25
+_ROUNDING = 1e-9  # of an eigenvalue, in a matrix whose diagonal is about 1
+BY_BLOCKS = "a jackknife over spatial blocks"
 FEWEST_BLOCKS = 16
 _ENOUGH_BLOCKS = 64
 _MOST_BLOCKS = 256
 _NARROWEST, _WIDE = 5, 10  # a block's side, in reaches
-_TERMS = 3
+_TERMS = 3  # of the series. A block that holds all the information counts so many times.
 
 Matrices = Float[np.ndarray, "fits k k"]
+ByBlock = Float[np.ndarray, "blocks k"]
+# From a move for each block, to each block's score and its Hessian times its move.
+BlockDerivatives = Callable[[ByBlock], tuple[ByBlock, ByBlock]]
 Discretised = Callable[[QuadScheme], tuple[Discretiser, QuadratureData]]
-
-
-def _excess(covariance: Matrices, slope: Matrices, fixed: np.ndarray) -> tuple[Matrices, Matrices]:
-    """The inverse slope, and a matrix whose eigenvalues are the variance over the slope, less 1."""
-    naive = sandwich(slope, 0, fixed)[0]
-    with np.errstate(all="ignore"):
-        excess = (covariance - naive) @ slope
-    return naive, np.nan_to_num(excess, posinf=0, neginf=0)
 
 
 def has_failed(
     covariance: Matrices, slope: Matrices, fixed: Bool[np.ndarray, "fits k"]
 ) -> Bool[np.ndarray, " fits"]:
     """Which fits have an innovation variance too small to believe."""
-    spectrum = np.linalg.eigvals(_excess(covariance, slope, fixed)[1]).real
-    return 1 + spectrum.min(axis=1, initial=0) < _LEAST_RATIO
+    with np.errstate(all="ignore"):
+        slope = slope * (~fixed[:, :, None] & ~fixed[:, None, :])
+        size = np.sqrt(np.einsum("fii->fi", slope))
+        margin = slope @ covariance @ slope - _LEAST_RATIO * slope
+        margin = np.nan_to_num(margin / size[:, :, None] / size[:, None, :], posinf=0, neginf=0)
+    return np.linalg.eigvalsh(margin).min(axis=1, initial=0) < -_ROUNDING
 
 
 def withheld(covariance: Matrices, slope: Matrices, fixed: Bool[np.ndarray, "fits k"]) -> Matrices:
     """Covariances without the variances that rest on a direction of negative variance."""
-    naive, excess = _excess(covariance, slope, fixed)
+    naive = sandwich(slope, 0, fixed)[0]
+    with np.errstate(all="ignore"):  # its eigenvalues are the variance over the slope, less 1
+        excess = np.nan_to_num((covariance - naive) @ slope, posinf=0, neginf=0)
     spectrum, vectors = np.linalg.eig(excess)
     lift = np.where(np.real(spectrum) < -1, -spectrum, 0)
     mended = covariance + np.real((vectors * lift[:, None, :]) @ np.linalg.pinv(vectors) @ naive)
@@ -66,6 +69,27 @@ def withheld(covariance: Matrices, slope: Matrices, fixed: Bool[np.ndarray, "fit
     result = covariance.copy()
     result[fit, entry, entry] = -np.abs(mended[fit, entry, entry])
     return result
+
+
+def jackknife(
+    derivatives: BlockDerivatives, blocks: int, inverse: Float[np.ndarray, "k k"]
+) -> Float[np.ndarray, "k k"]:
+    """The covariance of an estimate whose Hessian H has this `inverse`, by leaving out each block.
+
+    With the block's score s and Hessian B, the estimate moves by (H - B)⁻¹ s, which is summed as a
+    series in H⁻¹ B. Its first term alone is the plain sandwich, which is too small when a few
+    blocks hold most of the information.
+    """
+    scores, _ = derivatives(np.zeros((blocks, len(inverse))))
+    moves = term = scores @ inverse
+    for _ in range(_TERMS - 1):
+        term = derivatives(term)[1] @ inverse
+        moves = moves + term
+    moves = moves[scores.any(axis=1)]
+    centred = moves - moves.mean(axis=0)
+    covariance = centred.T @ centred * (1 - 1 / len(moves))
+    # An entry that few blocks inform is no better known than independent points would make it.
+    return covariance + np.diag(np.maximum(np.diag(inverse - covariance), 0))
 
 
 class Blocks:
@@ -92,6 +116,10 @@ class Blocks:
             self.count += len(quad.patterns) * int((areas >= areas.max() / 2).sum())
             self.axes.append(axes)
 
+    @property
+    def description(self) -> str:
+        return f"{BY_BLOCKS}, {self.count} of them, as the innovation variance is too small"
+
     def covariance(
         self,
         compiled: Model,
@@ -101,18 +129,24 @@ class Blocks:
         density: int,
     ) -> Float[np.ndarray, "p p"]:
         """The jackknife covariance of the estimate `value`, whose Hessian has this `inverse`."""
-        found = []
+        schemes = []
+        sizes = []
         for quad, axes in zip(self.quads, self.axes, strict=True):
             discretiser, data = discretised(_with_blocks(quad, axes, density))
             block = discretiser.at_sites(MASK).astype(np.int32)
             size = math.prod(map(len, axes))
             block += size * np.arange(len(block), dtype=np.int32)[:, None]
-            program = Program(_deletions, (compiled, bucket(size * len(block))), quick=True)
-            moves = np.array(program((value, inverse, data, block)))
-            found.append(moves[moves.any(axis=1)])
-        moves = np.concatenate(found)
-        centred = moves - moves.mean(axis=0)
-        return centred.T @ centred * (1 - 1 / len(moves))
+            schemes.append((data, block))
+            sizes.append(bucket(size * len(block)))
+        program = Program(_block_derivatives, compiled, quick=True)
+
+        def derivatives(moves: ByBlock) -> tuple[ByBlock, ByBlock]:
+            both = zip(np.split(moves, np.cumsum(sizes)[:-1]), schemes, strict=True)
+            parts = [program((value, some, *scheme)) for some, scheme in both]
+            scores, products = map(np.concatenate, zip(*parts, strict=True))
+            return scores, products
+
+        return jackknife(derivatives, sum(sizes), inverse)
 
 
 def _with_blocks(quad: QuadScheme, axes: list[Axis], density: int) -> QuadScheme:
@@ -132,18 +166,12 @@ def _with_blocks(quad: QuadScheme, axes: list[Axis], density: int) -> QuadScheme
     return QuadScheme(quad.patterns, quadrature, quad.edge, quad.seed)
 
 
-def _deletions(
-    shared: tuple[Model, int],
-    item: tuple[Array, Array, QuadratureData, Int[Array, "replicates sites"]],
-) -> Float[Array, "blocks p"]:
-    """How far the estimate moves when each block is left out.
-
-    With the block's score s and Hessian B, that is (H - B)⁻¹ s, summed as a series in H⁻¹ B. Its
-    first term alone is the plain sandwich, which is too small when a few blocks hold most of the
-    information.
-    """
-    model, blocks = shared
-    value, inverse, data, block_of_site = item
+def _block_derivatives(
+    model: Model,
+    item: tuple[Array, Float[Array, "blocks p"], QuadratureData, Int[Array, "replicates sites"]],
+) -> tuple[Float[Array, "blocks p"], Float[Array, "blocks p"]]:
+    """Each block's score at a value, and its Hessian times its own move."""
+    value, moves, data, block_of_site = item
     layout = Layout(model)
 
     def logs(value: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -160,18 +188,15 @@ def _deletions(
     # Parameters go one at a time, so that memory does not grow with their number.
     units = jnp.eye(len(value))
 
-    def solved(by_term: Array) -> Array:
-        """H⁻¹ times each block's sum of `by_term` × the gradient of log λ."""
-        sums = jax.lax.map(lambda e: jax.ops.segment_sum(by_term * slope(e), block, blocks), units)
-        return sums.T @ inverse
+    def by_block(by_term: Array) -> Array:
+        """Each block's sum of `by_term` × the gradient of log λ."""
+        sums = jax.lax.map(
+            lambda unit: jax.ops.segment_sum(by_term * slope(unit), block, len(moves)), units
+        )
+        return sums.T
 
-    def next_term(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        by_term, total = state
-        term = solved(by_term)
+    def add(k: Array, change: Array) -> Array:
+        return change + slope(units[k]) * moves[block, k]
 
-        def add(k: Array, change: Array) -> Array:
-            return change + slope(units[k]) * term[block, k]
-
-        return second * jax.lax.fori_loop(0, len(value), add, jnp.zeros_like(log)), total + term
-
-    return jax.lax.fori_loop(0, _TERMS, next_term, (first, jnp.zeros((blocks, len(value)))))[1]
+    change = jax.lax.fori_loop(0, len(value), add, jnp.zeros_like(log))
+    return by_block(first), by_block(second * change)

@@ -114,7 +114,7 @@ def solve_quadratures(
 
         if len(start):
             found = newton(
-                lambda value: data.loss(at(value)),
+                lambda value: data.expanded_loss(at(value)),
                 start,
                 jnp.full_like(upper, -jnp.inf),
                 upper,

@@ -17,6 +17,7 @@ from spjax.geometry.quadrature.dummies import own_points
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.geometry.window import Window
+from spjax.inference.engine.objectives import logistic_terms
 from spjax.inference.first_order.data.arrays import QuadratureData, Terms, Variance
 from spjax.inference.first_order.data.discretise import Discretiser
 from spjax.inference.first_order.data.innovation import pair_terms
@@ -44,14 +45,16 @@ class LogisticData(QuadratureData):
     centring: Float[Any, " replicates"]
 
     def loss_from(self, nodes: Array, points: Array, node_weight: Array) -> Float[Array, ""]:
-        def total(weight: Array, log: Array, sign: int) -> Array:
-            """By replicate, since each has its own intensity of dummy points."""
-            weight, log = (own.reshape(*self.log_rho.shape, -1) for own in (weight, log))
-            odds = jnp.where(weight > 0, sign * (log - self.log_rho[..., None]), 0)
-            return (weight * jax.nn.softplus(odds)).sum(axis=-1)
-
-        dummies = total(node_weight, nodes, 1) * jnp.exp(self.log_rho)
-        return (dummies + total(self.points.weight, points, -1)).sum()
+        # By replicate, since each has its own intensity of dummy points.
+        nodes, points, node_weight, count = (
+            values.reshape(*self.log_rho.shape, -1)
+            for values in (nodes, points, node_weight, self.points.weight)
+        )
+        log_rho = self.log_rho[..., None]
+        dummies = logistic_terms(nodes - log_rho, node_weight * jnp.exp(log_rho), 0.0)
+        # A point's term is a dummy point's with the odds turned over. So written, it is infinite
+        # and not NaN at a hard core, and no digit cancels where the odds are long.
+        return dummies.sum() + logistic_terms(log_rho - points, count, 0.0).sum()
 
     def variance(
         self, layout: Layout[Model], value: Array, barred: Bool[Array, " p"]

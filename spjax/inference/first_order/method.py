@@ -18,7 +18,7 @@ from spjax.geometry.quadrature.tiling import WEIGHTS
 from spjax.inference.estimates import Estimates, Omissions
 from spjax.inference.first_order import site_tables
 from spjax.inference.first_order.data.arrays import Prepared, QuadratureData, stack
-from spjax.inference.first_order.data.discretise import Discretiser, Purpose
+from spjax.inference.first_order.data.discretise import Discretiser, Purpose, is_too_large_to_list
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.refinement import Refinement
 from spjax.inference.first_order.solver import NEWTON_LIMIT as NEWTON_LIMIT
@@ -112,16 +112,22 @@ class QuadratureMethod(Method):
     def prepare(
         self, model: Model, frames: Sequence[ModelFrame], key: Any
     ) -> tuple[Prepared, Omissions]:
+        data, quads = self.loss_data(model, frames, key)
+        return _for_loss(model, data), omissions(quads)
+
+    def loss_data(
+        self, model: Model, frames: Sequence[ModelFrame], key: Any
+    ) -> tuple[QuadratureData, list[QuadScheme]]:
+        """The arrays of `prepare`, and the schemes that they were made from."""
         basis, quads = self.plan(model, frames, key)
-        return _for_loss(model, self.stacked(model, basis, quads, "loss")), omissions(quads)
+        return self.stacked(model, basis, quads, "loss"), quads
 
     def prepare_each(
         self, model: Model, frames: Sequence[ModelFrame], key: Any
     ) -> tuple[Prepared, Omissions]:
         """As `prepare`, with each pattern a fit of its own, along a further leading axis."""
-        basis, quads = self.plan(model, frames, key)
-        batch = self.stacked(model, basis, quads, "loss").as_batch()
-        return _for_loss(model, batch), omissions(quads)
+        data, quads = self.loss_data(model, frames, key)
+        return _for_loss(model, data.as_batch()), omissions(quads)
 
     def estimate(self, model: Model, frames: Sequence[ModelFrame], key: Any) -> Estimates:
         basis, quads = self.plan(model, frames, key, are_replicates=True)
@@ -355,9 +361,13 @@ class QuadratureMethod(Method):
         purpose: Purpose = "loss",
         variants: Sequence[Interaction] = (),
     ) -> QuadratureData:
-        return stack(
-            [self.discretise(Discretiser(model, basis, p, purpose, variants)) for p in quads]
+        is_large = purpose == "loss" and self.has_quadrature_error
+        is_large = is_large and is_too_large_to_list(model, quads)
+        jobs = (
+            Discretiser(model, basis, quad, purpose, variants, shares_counts=is_large)
+            for quad in quads
         )
+        return stack([self.discretise(job) for job in jobs])
 
 
 def _for_loss(model: Model, data: QuadratureData) -> Prepared:

@@ -14,11 +14,12 @@ from spjax.geometry.window import Window
 from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.augmentation import filled_in
 from spjax.inference.first_order.data.arrays import QuadratureData
-from spjax.inference.first_order.data.discretise import Discretiser
+from spjax.inference.first_order.data.discretise import Discretiser, is_too_large_to_list
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.many_types import fitting as many_types
+from spjax.inference.first_order.many_types.prepared import swept_data
 from spjax.inference.first_order.method import QuadratureMethod
-from spjax.models.base import Model
+from spjax.models.base import Model, with_interaction
 from spjax.models.capabilities import HasConditionalIntensity, Needs
 from spjax.models.frames import ModelFrame, share_of
 
@@ -152,19 +153,38 @@ class Pseudolikelihood(QuadratureMethod):
             model, frames, key, lambda seen: _Inside(**options, seen=seen), variance=variance
         )
 
+    def _sweeps(self, model: Model, frames: Sequence[ModelFrame]) -> bool:
+        """Whether one fit to these frames has the line sweep for its quadrature."""
+        return type(self) is Pseudolikelihood and many_types.suits(self, model, frames)
+
+    def loss_data(
+        self, model: Model, frames: Sequence[ModelFrame], key: Any
+    ) -> tuple[QuadratureData, list[QuadScheme]]:
+        if self._sweeps(model, frames) and is_too_large_to_list(
+            model, self.plan(model, frames, key)[1]
+        ):
+            problem = many_types.Problem(self, model, frames)
+            return swept_data(model, problem), problem.quads
+        return super().loss_data(model, frames, key)
+
     def estimate(self, model: Model, frames: Sequence[ModelFrame], key: Any) -> Estimates:
         if self._fills_in(model):
             return self._filled_in(model, frames, key, variance=True)
-        if type(self) is Pseudolikelihood and many_types.suits(self, model, frames):
+        if self._sweeps(model, frames):
             return many_types.estimate(self, model, frames)
         return super().estimate(model, frames, key)
 
     def estimate_each(
         self, model: Model, frames: Sequence[ModelFrame], key: Any, fits: int, **options: Any
     ) -> Estimates:
+        variance = options.get("variance", True)
+        models = [with_interaction(model, own) for own in options.get("variants", ())] or [model]
+        sizes = sum(frame.patterns.counts.reshape(fits, -1).sum(axis=1) for frame in frames)
+        largest = share_of(frames, int(np.argmax(sizes)), fits)
+        if all(self._sweeps(own, largest) for own in models):
+            return many_types.estimate_each(self, models, frames, fits, variance=variance)
         if not self._fills_in(model) or options.get("variants"):
             return super().estimate_each(model, frames, key, fits, **options)
-        variance = options.get("variance", True)
         parts = [
             self._filled_in(model, share_of(frames, k, fits), key, variance=variance)
             for k in range(fits)

@@ -14,6 +14,7 @@ from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.inference.estimates import Estimates, PerFit, repeated
 from spjax.inference.first_order import block_variance, recession
+from spjax.inference.first_order.block_variance import BY_BLOCKS
 from spjax.inference.first_order.data.arrays import QuadratureData, Variance, stack, with_start
 from spjax.inference.first_order.data.discretise import Discretiser, Purpose
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
@@ -37,7 +38,6 @@ from spjax.numerics.newton import Solution
 NEWTON_LIMIT = 64  # a module with more parameters goes to L-BFGS
 _UNDERFLOW, _TINY = -800.0, -700.0  # logs of factors: exactly zero, and all but zero
 _ERRORS = "Standard errors"
-_BY_BLOCKS = "a jackknife over spatial blocks"
 
 
 class Discretising(Protocol):
@@ -185,7 +185,7 @@ class QuadratureSolver:
         interaction = self.model.point_interaction
         if interaction is None or solved.data.links is None or not self.reported.all():
             return solved
-        if before is not None and _BY_BLOCKS in before.settings[0][_ERRORS] and fits.converged[0]:
+        if before is not None and BY_BLOCKS in before.settings[0][_ERRORS] and fits.converged[0]:
             fits.covariance[:] = before.covariance
             fits.information[:] = before.information
             fits.settings[0] = fits.settings[0] | {_ERRORS: before.settings[0][_ERRORS]}
@@ -210,8 +210,7 @@ class QuadratureSolver:
                 self._compiled, fits.value[row], inverse, discretised, density(self.model)
             )
             fits.information[row] = solved.hessian[row]
-            how = f"{_BY_BLOCKS}, {blocks.count} of them, as the innovation variance is too small"
-            fits.settings[row] = fits.settings[row] | {_ERRORS: how}
+            fits.settings[row] = fits.settings[row] | {_ERRORS: blocks.description}
         return solved
 
     def again(self, quads: Sequence[QuadScheme], solved: Solved, rows: np.ndarray) -> Solution:

@@ -175,11 +175,12 @@ class FrameRows:
         table: Any = self.data.table
         assert self._linear is not None
         is_hard = np.append(np.isinf(self._linear[1]), False)
-        kept = np.nonzero(table.weight)
-        counts = sparse().csr_array(table.counts[kept].astype(float))
+        nodes = table.nodes
+        kept = np.nonzero(nodes.weight)
+        counts = from_entries(nodes.column[kept], nodes.count[kept], table.statistic.shape[-1])
         for code, statistic in enumerate(table.statistic[0]):
-            site = self._index[kept[0], table.site[kept] + table.first_site[0, code]]
-            weight = table.weight[kept] * ((table.singled[kept] == code) == table.alone[kept])
+            site = self._index[kept[0], nodes.site[kept] + table.first_site[0, code]]
+            weight = nodes.weight[kept] * nodes.serves[..., code][kept]
             matrix = counts @ self._selection[statistic]
             factor = SparseRows(matrix, 0 * weight, weight, counts @ is_hard[statistic])
             yield self._with_trend(site, factor)

@@ -1,7 +1,7 @@
 """The padded arrays that a composite likelihood or a pseudolikelihood is computed from."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 from spjax._jax.arrays import namespace, record
 from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
+from spjax.inference.engine.objectives import poisson_terms
 from spjax.inference.first_order.data import perturbations as perturbations
 from spjax.inference.first_order.data.innovation import pair_terms
 from spjax.inference.first_order.data.prepared_interaction import PreparedInteraction
@@ -23,7 +24,7 @@ from spjax.models.formula import Design, Formula
 from spjax.models.formula.basis import Basis
 from spjax.models.layout import Layout
 from spjax.models.trends.base import log_trend
-from spjax.numerics.elementary import safe_log, times
+from spjax.numerics.elementary import safe_log
 from spjax.numerics.ragged import concatenate_padded
 
 _FEW_SITES = 8
@@ -43,6 +44,10 @@ class Prepared(eqx.Module):
     @abc.abstractmethod
     def check(self, model: Model) -> None:
         """Refuse a model that these data were not prepared for."""
+
+    def expanded_loss(self, model: Model) -> Float[Array, ""]:
+        """For Newton's method: it has the value, gradient and Hessian of `loss` at this model."""
+        return self.loss(model)
 
     def bounds(self, layout: Layout[Any]) -> tuple[Any, Any]:
         """The least and the greatest working vector that `sp.solve` may reach."""
@@ -220,15 +225,20 @@ class QuadratureData(Prepared):
         )
         return nodes, points
 
+    def _logs_of_one(self, model: Model) -> tuple[Array, Array, Array, Array]:
+        """`log_intensities`, and the nodes' weights and sites, with any table's nodes."""
+        nodes, points = self.log_intensities(model)
+        if self.table is None:
+            return nodes, points, self.nodes.weight, self.nodes.site
+        trend = log_trend(model.trend, self.sites)
+        nodes, weight, site = self.table.log_intensities(trend, self.coefficients(model))
+        return nodes, points, weight, site
+
     def every_log(self, model: Model) -> EveryLog:
         """log λ at the nodes and the points of all the replicates."""
 
         def of_one(one: QuadratureData, first_site: Array) -> tuple[Array, ...]:
-            nodes, points = one.log_intensities(model)
-            weight = one.nodes.weight
-            site = one.nodes.site
-            if one.table is not None:
-                nodes, weight, site = one.table.log_intensities(*one.natural(model))
+            nodes, points, weight, site = one._logs_of_one(model)
             return nodes, weight, points, first_site + site, first_site + one.points.site
 
         rows = self.sites.offset if isinstance(self.sites, Design) else self.sites.xy
@@ -239,23 +249,39 @@ class QuadratureData(Prepared):
 
     def loss_from(self, nodes: Array, points: Array, node_weight: Array) -> Float[Array, ""]:
         """The loss, from log λ. All are flat, over one replicate or over several."""
-        integral = node_weight * jnp.exp(jnp.where(node_weight > 0, nodes, 0))
-        return jnp.sum(integral) - jnp.sum(times(self.points.weight.ravel(), points))
+        integral = poisson_terms(nodes, node_weight, 0.0).sum()
+        return integral + poisson_terms(points, 0.0, self.points.weight.ravel()).sum()
 
     def loss_of_one(self, model: Model) -> Float[Array, ""]:
-        loss = self.loss_from(*self.log_intensities(model), self.nodes.weight)
-        if self.table is None:
-            return loss
-        return loss + self.table.integral(*self.natural(model))
+        return self.loss_from(*self._logs_of_one(model)[:3])
 
-    def natural(self, model: Model) -> tuple[Any, Float[Array, " n"]]:
-        """What the `table` reads: the design, and the trend's and interaction's coefficients."""
-        coefficients = self.points.neighbours.coefficients(model.point_interaction)
-        return self.sites, jnp.concatenate([model.trend.coefficients, coefficients])
+    def coefficients(self, model: Model) -> Float[Array, " q"]:
+        """Those of the interaction's statistics."""
+        return self.points.neighbours.coefficients(model.point_interaction)
 
     def loss(self, model: Model) -> Float[Array, ""]:
+        return self._total(lambda one, model: one.loss_of_one(model), model)
+
+    def expanded_loss(self, model: Model) -> Float[Array, ""]:
+        """Autodiff of a table's loss would carry every parameter through every node and type."""
+        if self.table is None or not isinstance(model.trend, Formula):
+            return self.loss(model)
+
+        def of_one(one: QuadratureData, model: Model) -> Array:
+            assert one.table is not None
+            design = one.sites if isinstance(one.sites, Design) else model.trend.design(one.sites)
+            integral = one.table.expansion(
+                design, model.trend.coefficients, one.coefficients(model)
+            )
+            return integral + one.loss_from(*one.log_intensities(model), one.nodes.weight)
+
+        return self._total(of_one, model)
+
+    def _total(
+        self, of_one: Callable[["QuadratureData", Model], Array], model: Model
+    ) -> Float[Array, ""]:
         model = coded(model, self.types)
-        total = over_replicates(lambda one: one.loss_of_one(model), self)
+        total = over_replicates(lambda one: of_one(one, model), self)
         if self.prepared_for is None:
             return total
         # Compiled code cannot raise without a callback, so a radius that outgrew the data is NaN.

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -30,16 +31,19 @@ from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.data.rows import Rows
 from spjax.inference.first_order.data.search import NeighbourSearch, check_statistics
 from spjax.inference.first_order.data.shared_counts import SharedCounts
-from spjax.inference.first_order.data.type_table import TypeTable
+from spjax.inference.first_order.data.type_table import TypeNodes, TypeTable
 from spjax.models.base import Model
 from spjax.models.formula import Design, Formula
 from spjax.models.formula.basis import Basis
-from spjax.models.gibbs.interactions.base import Interaction
+from spjax.models.gibbs.interactions.base import Interaction, LogLinearInteraction
 from spjax.models.gibbs.interactions.pairwise import StepInteraction
 from spjax.numerics.ragged import Slots, bucket
 
 # Past this many nodes, `sp.prepare` keeps statistics and not each distance.
 _LISTED_NODES = 1 << 22
+# Past this many listed neighbours × pairs of types, it keeps a table of counts. A Hessian carries
+# a few arrays of that size, which is then 2 GB each.
+_LISTED_VALUES = 1 << 28
 # From this many types, a fit keeps one table of counts for all, and not each type's statistics.
 MANY_TYPES = 4
 
@@ -54,6 +58,7 @@ class Discretiser:
             kind. Otherwise all that can be is cached, and `"variance"` adds the close pairs.
         variants: interactions that differ in their irregular parameters. Each pattern then
             appears once for each, from one neighbour search.
+        shares_counts: whether data for a loss keep a table of counts, in place of distances.
 
     Attributes:
         sites: for the data that were last assembled, the sites, and each pattern's rows of them.
@@ -66,7 +71,10 @@ class Discretiser:
         quad: QuadScheme,
         purpose: Purpose,
         variants: Sequence[Interaction] = (),
+        *,
+        shares_counts: bool = False,
     ) -> None:
+        self._shares_counts = shares_counts
         self.model = model
         self.basis = basis
         self.quad = quad
@@ -89,7 +97,7 @@ class Discretiser:
     def search(self) -> NeighbourSearch:
         keep_pairs = self.purpose == "loss" and self.quadrature.node_count <= _LISTED_NODES
         widest = max(self.variants, key=lambda variant: float(variant.reach))
-        keep_pairs &= self.quadrature.weights != "exact"
+        keep_pairs &= self.quadrature.weights != "exact" and not self._shares_counts
         return NeighbourSearch(
             self.quad.patterns, self.quad.mark, widest, self.quad.edge, keep_pairs=keep_pairs
         )
@@ -103,12 +111,14 @@ class Discretiser:
         return [SharedCounts(variant, self.search, types) for variant in self.variants]
 
     @property
-    def _keeps_a_table(self) -> bool:
-        fits_a_formula = self.purpose != "loss" and self.basis is not None
-        if not (fits_a_formula and self.counters and self.quadrature.weights != "exact"):
+    def keeps_a_table(self) -> bool:
+        is_loss = self.purpose == "loss"
+        is_wanted = self._shares_counts if is_loss else self.basis is not None
+        if not (is_wanted and self.counters and self.quadrature.weights != "exact"):
             return False
         first, *others = (counter.statistic for counter in self.counters)
-        return len(first) >= MANY_TYPES and all(np.array_equal(first, own) for own in others)
+        is_shared = all(np.array_equal(first, own) for own in others)
+        return is_shared and (is_loss or len(first) >= MANY_TYPES)
 
     def data(self) -> QuadratureData:
         quad = self.quad
@@ -136,9 +146,9 @@ class Discretiser:
         index = np.concatenate([index + k * len(flat.xy) for k in range(len(marks))], axis=1)
         flat = for_each_mark(flat, predictors)
 
-        if self._keeps_a_table:
-            table = self._table(dummy_weight, site, point_weight, stride)
-            nodes = [self.counters[0].no_rows()]
+        if self.keeps_a_table:
+            table = self.table(dummy_weight, site, point_weight, stride)
+            nodes = []
         else:
             table = None
             nodes = self._nodes(dummy_weight)
@@ -164,17 +174,18 @@ class Discretiser:
             else 1.0
         )
         points = self.at_points(site, np.full(len(site), scale), own)
-        return self.assemble(flat, index, Rows.join(nodes), points, table)
+        nodes = Rows.join(nodes) if table is None else jax.tree.map(lambda leaf: leaf[:0], points)
+        return self.assemble(flat, index, nodes, points, table)
 
-    def _table(
+    def table(
         self, dummy_weight: np.ndarray, site: np.ndarray, point_weight: np.ndarray, stride: int
     ) -> TypeTable:
         """The nodes that all types share: the dummy points, and the data points if they weigh."""
         counters = self.counters
         quad = self.quad
         parts = shared_nodes(self.quadrature, self.search, self.variants[0], counters, dummy_weight)
-        singled = [np.full(len(rows.owner), -1) for rows in parts]
-        alone = [np.zeros(len(rows.owner), bool) for rows in parts]
+        types = len(counters[0].statistic)
+        serves = [np.ones((len(rows.owner), types), bool) for rows in parts]
         # To its own type, a point's place is a site without it. To any other, it is a neighbour.
         for own_type in (True, False) if point_weight.any() else ():
             pairs, correction = self._pairs_at_points(np.full(len(site), not own_type))
@@ -182,17 +193,20 @@ class Discretiser:
             for k, counter in enumerate(counters):
                 neighbours = counter.neighbours(quad.xy, pairs, correction)
                 parts.append(Rows(quad.owner + k * self.patterns, site, point_weight, neighbours))
-                singled.append(quad.mark[quad.used].astype(int))
-                alone.append(np.full(len(site), own_type))
+                serves.append((quad.mark[quad.used, None] == np.arange(types)) == own_type)
         rows = Rows.join(parts)
-        statistic = counters[0].statistic
-        slots = Slots(rows.owner, self.layers, self.least)
+        counts = rows.neighbours.statistics
+        node, column = np.nonzero(counts)
+        entries = node, column, counts[node, column]
+        nodes = TypeNodes.of(rows.site, rows.weight, np.concatenate(serves), entries)
+        return self.padded_table(nodes, rows.owner, counters[0].statistic, stride)
+
+    def padded_table(
+        self, nodes: TypeNodes, owner: np.ndarray, statistic: np.ndarray, stride: int
+    ) -> TypeTable:
+        """The table of each layer. `stride` is the number of sites that each type has."""
         return TypeTable(
-            site=slots.pad(rows.site),
-            weight=slots.pad(rows.weight),
-            counts=slots.pad(rows.neighbours.statistics),
-            singled=slots.pad(np.concatenate(singled)),
-            alone=slots.pad(np.concatenate(alone)),
+            nodes=jax.tree.map(Slots(owner, self.layers, self.least).pad, nodes),
             statistic=np.tile(statistic, (self.layers, 1, 1)),
             first_site=np.tile(stride * np.arange(len(statistic)), (self.layers, 1)),
         )
@@ -217,8 +231,9 @@ class Discretiser:
         if design is not None and design.offset.any():
             exposed = exposed * np.exp(design.offset[index[nodes.owner, nodes.site]])
         exposure = np.bincount(nodes.owner, exposed, self.layers).astype(float)
-        if design is not None and table is not None:
-            exposure += _exposure(table, design.offset.take(index))
+        if table is not None:
+            offset = np.zeros(index.shape) if design is None else design.offset.take(index)
+            exposure += _exposure(table, offset)
         if design is not None and self.purpose != "loss":
             sites = Design(design.matrix.take(index, axis=0), design.offset.take(index))
         else:
@@ -234,7 +249,7 @@ class Discretiser:
                 prepared_for = PreparedInteraction.of(
                     self.variants[0], self.search.cached, self.layers
                 )
-                room = self._shared_room()
+                room = self._shared_room() if table is None else room
         links = (
             self._links().padded(self.layers, self.least)
             if self.variants and self.purpose == "variance"
@@ -420,12 +435,29 @@ class Discretiser:
         )
 
 
+def is_too_large_to_list(model: Model, quads: Sequence[QuadScheme]) -> bool:
+    """Whether a multitype loss needs a table of counts, though that serves no other radius."""
+    interaction = model.point_interaction
+    if interaction is None or interaction.reads != "types" or model.has_latent_terms:
+        return False
+    if not all(isinstance(part, LogLinearInteraction) for part in interaction.parts):
+        return False
+    disc = math.pi * float(interaction.reach) ** 2 * interaction.is_pairwise
+    rows = 0.0
+    for quad in quads:
+        neighbours = len(quad.patterns.xy) * min(disc / quad.patterns.window.area, 1)
+        rows += quad.quadrature.node_count * (len(quad.patterns) + neighbours)
+    types = len(quads[0].quadrature.predictors.marks[0])
+    return types * rows * math.comb(types + 1, 2) > _LISTED_VALUES
+
+
 def _exposure(table: TypeTable, offset: np.ndarray) -> np.ndarray:
     """For each layer, the integral of exp(offset) over the table's nodes of every type."""
+    nodes = table.nodes
     total = np.zeros(len(offset))
     for code, first in enumerate(table.first_site[0]):
-        weight = table.weight * ((table.singled == code) == table.alone)
-        total += (weight * np.exp(np.take_along_axis(offset, table.site + first, 1))).sum(axis=1)
+        weight = nodes.weight * nodes.serves[..., code]
+        total += (weight * np.exp(np.take_along_axis(offset, nodes.site + first, 1))).sum(axis=1)
     return total
 
 

@@ -98,8 +98,21 @@ def pair_terms(
     )
     rest = Slopes(lifted, jnp.where(barred, 0, at_nodes)).damped(damping)
     forbidden = (rest.T * mass) @ rest
-    if data.table is not None:
-        slopes = jax.jacfwd(lambda v: data.natural(layout.model(v, smooth=True))[1])(value)
-        slopes = jnp.where(barred, 0, slopes)
-        forbidden += slopes.T @ data.table.moments(*data.natural(model), cores=1)[1:, 1:] @ slopes
+    table = data.table
+    if table is not None:
+        design: Any = data.sites
+
+        def natural(value: Array) -> tuple[Array, Array]:
+            model = layout.model(value, smooth=True)
+            return model.trend.coefficients, data.coefficients(model)
+
+        # Along the tangent log λ is linear, and so ∫ λ f fᵀ is the Hessian of ∫ λ.
+        _, tangent = jax.linearize(natural, value)
+
+        def integral(step: Array) -> Array:
+            of_trend, of_interaction = tangent(jnp.where(barred, 0, step))
+            trend = model.trend.coefficients + of_trend
+            return table.expansion(design, trend, coefficients + of_interaction, cores=1)
+
+        forbidden += jax.hessian(integral)(jnp.zeros_like(value))
     return own, pairs + forbidden

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from spjax.inference.first_order.data.arrays import QuadratureData, Terms
+from spjax.inference.first_order.data.type_table import TypeNodes, TypeTable
 from spjax.numerics.ragged import positions
 
 
@@ -21,9 +22,9 @@ class _Index(eqx.Module):
     pairs: Int[Any, "replicates rows most"] | None
 
     @classmethod
-    def of(cls, terms: Terms) -> "_Index":
+    def of(cls, terms: Terms | TypeNodes) -> "_Index":
         weight = np.asarray(terms.weight)
-        listed = getattr(terms.neighbours, "listed", None)
+        listed = getattr(getattr(terms, "neighbours", None), "listed", None)
         table = None
         if listed is not None:
             replicate, pair = np.nonzero(listed.weight)
@@ -34,14 +35,17 @@ class _Index(eqx.Module):
             table = table.reshape(*weight.shape, -1)
         return cls(np.argsort(weight == 0, kind="stable"), np.count_nonzero(weight, axis=1), table)
 
-    def draw(self, key: PRNGKeyArray, terms: Terms, size: int) -> Terms:
-        """For one replicate: one row from each of `size` equal runs of them, or else all."""
+    def sample(self, key: PRNGKeyArray, weight: Array, size: int) -> tuple[Array, Array]:
+        """For one replicate: a row from each of `size` equal runs, or else all; and its weight."""
         size = min(size, len(self.rows))
         run = jnp.maximum(self.live / size, 1)
         slot = jnp.arange(size)
         place = (slot + jax.random.uniform(key, (size,)) * (run > 1)) * run
         rows = self.rows[jnp.minimum(place.astype(int), jnp.maximum(self.live - 1, 0))]
-        weight = terms.weight[rows] * run * (slot < self.live)
+        return rows, weight[rows] * run * (slot < self.live)
+
+    def draw(self, key: PRNGKeyArray, terms: Terms, size: int) -> Terms:
+        rows, weight = self.sample(key, terms.weight, size)
         neighbours = terms.neighbours
         if neighbours is not None:
             neighbours = replace(
@@ -52,11 +56,23 @@ class _Index(eqx.Module):
         if neighbours is not None and self.pairs is not None:
             pairs = self.pairs[rows].ravel()
             listed = jax.tree.map(lambda leaf: leaf[jnp.maximum(pairs, 0)], neighbours.listed)
-            row = jnp.repeat(slot, self.pairs.shape[1])
+            row = jnp.repeat(jnp.arange(len(rows)), self.pairs.shape[1])
             neighbours = replace(
                 neighbours, listed=listed._replace(row=row, weight=listed.weight * (pairs >= 0))
             )
         return Terms(terms.site[rows], weight, neighbours)
+
+
+def _drawn_table(
+    key: PRNGKeyArray, index: _Index, table: TypeTable, size: int
+) -> tuple[TypeTable, Int[Array, " sites"]]:
+    """Some nodes, each of which counts once for every type; and the sites that they now number."""
+    types = len(table.first_site)
+    rows, weight = index.sample(key, table.nodes.weight, max(size // types, 1))
+    nodes = jax.tree.map(lambda leaf: leaf[rows], table.nodes)
+    site = (table.first_site[:, None] + nodes.site).ravel()
+    nodes = replace(nodes, site=jnp.arange(len(rows)), weight=weight)
+    return replace(table, nodes=nodes, first_site=len(rows) * jnp.arange(types)), site
 
 
 class Minibatches(eqx.Module):
@@ -69,21 +85,25 @@ class Minibatches(eqx.Module):
 
     @classmethod
     def of(cls, data: QuadratureData, size: int) -> "Minibatches":
-        whole = cls(data, _Index.of(data.nodes), _Index.of(data.points), size)
+        nodes = data.nodes if data.table is None else data.table.nodes
+        whole = cls(data, _Index.of(nodes), _Index.of(data.points), size)
         return jax.tree.map(jnp.asarray, whole)
 
     def __call__(self, key: PRNGKeyArray) -> QuadratureData:
         def one(key: Array, own: "Minibatches") -> QuadratureData:
             data = own.data
             keys = jax.random.split(key)
-            nodes = own.nodes.draw(keys[0], data.nodes, self.size)
             points = own.points.draw(keys[1], data.points, self.size)
+            if data.table is None:
+                nodes = own.nodes.draw(keys[0], data.nodes, self.size)
+                site = nodes.site
+                data = replace(data, nodes=replace(nodes, site=jnp.arange(len(site))))
+            else:
+                table, site = _drawn_table(keys[0], own.nodes, data.table, self.size)
+                data = replace(data, table=table)
             sites: Any = data.sites
-            sites = sites.take(jnp.concatenate([nodes.site, points.site]))
-            first = len(nodes.site)
-            last = len(sites.xy)
-            nodes = replace(nodes, site=jnp.arange(first))
-            points = replace(points, site=jnp.arange(first, last))
-            return replace(data, sites=sites, nodes=nodes, points=points, point_index=None)
+            sites = sites.take(jnp.concatenate([site, points.site]))
+            points = replace(points, site=jnp.arange(len(site), len(sites.xy)))
+            return replace(data, sites=sites, points=points, point_index=None)
 
         return jax.vmap(one)(jax.random.split(key, len(self.data.exposure)), self)

@@ -73,6 +73,11 @@ def moved(data: Any, shift: Any) -> Any:
     point_index = data.point_index
     sites = data.sites
     tail = data.sites.xy.shape[-1:]
+    if data.table is not None:
+        raise InputError(
+            "With so many types and points, these data hold counts of neighbours and no distances, "
+            "so their points cannot move. Prepare them with a coarser grid="
+        )
     if point_index.slopes is None:
         raise InputError(
             "Points can move under a pair interaction or none, with midpoint weights (pass weights="

@@ -105,8 +105,3 @@ class SharedCounts:
         for column, statistic in zip(counts.T, self.statistic[code], strict=True):
             statistics[:, statistic] += column
         return rows._replace(neighbours=replace(rows.neighbours, statistics=statistics[:, :-1]))
-
-    def no_rows(self) -> Rows:
-        """An empty sum with the interaction's own statistics."""
-        neighbours = NeighbourTable(np.zeros((0, self.size), int), None, self._around.cached)
-        return Rows(np.zeros(0, int), np.zeros(0, int), np.zeros(0), neighbours)

@@ -1,104 +1,138 @@
-"""The integral of a multitype conditional intensity, from counts that all types share.
-
-One type touches only the trend and its own row of the interaction matrix. The information is
-then a sum of small blocks, and nothing takes types² × nodes of memory.
-"""
+"""Quadrature nodes that all the types of point share, as rows of the engine's `ByType` design."""
 
 import math
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from spjax._jax.arrays import record
+from spjax._jax.backend import backend
+from spjax.inference.engine.by_type import ByType
+from spjax.inference.engine.moments import BlockMoments, moments
+from spjax.inference.engine.objectives import PoissonObjective
+from spjax.inference.engine.rows import Rows
 from spjax.models.formula import Design
+from spjax.numerics.ragged import bucket, positions
 
-_CHUNK = 1 << 14
+_FEWEST_SLOTS = 4  # fewer would save little, and compile again
+
+
+@record
+class TypeNodes:
+    """Nodes, each of which stands for one node of every type that it `serves`.
+
+    Attributes:
+        site: where the trend is evaluated.
+        column, count: the counts of neighbours that are not zero, as in `ByType`.
+    """
+
+    site: Int[Any, " nodes"]
+    weight: Float[Any, " nodes"]
+    serves: Bool[Any, "nodes types"]
+    column: Int[Any, "nodes slots"]
+    count: Float[Any, "nodes slots"]
+
+    @classmethod
+    def of(
+        cls,
+        site: Int[np.ndarray, " nodes"],
+        weight: Float[np.ndarray, " nodes"],
+        serves: Bool[np.ndarray, "nodes types"],
+        entries: tuple[np.ndarray, np.ndarray, np.ndarray],
+        slots: int = 0,
+    ) -> Self:
+        """`entries` has the node, the column and the value of each count that is not zero."""
+        node, columns, values = entries
+        slot, longest = positions(node, max(len(site), 1))
+        shape = len(site), bucket(max(longest, slots), _FEWEST_SLOTS)
+        column, count = np.zeros(shape, np.int32), np.zeros(shape)
+        column[node, slot] = columns
+        count[node, slot] = values
+        return cls(site.astype(np.int32), weight, serves, column, count)
+
+    def rows(
+        self,
+        trend: Float[Array, "terms #nodes types"],
+        offset: Float[Array, "#nodes types"],
+        width: int,
+    ) -> Rows:
+        design = ByType.of(trend, self.column.T, self.count.T, width)
+        weight = jnp.where(self.serves, self.weight[:, None], 0)
+        return Rows(design, offset, weight, jnp.zeros((), weight.dtype))
 
 
 @record
 class TypeTable:
-    """Quadrature nodes, each of which stands for one node of every type.
-
-    Its methods take the *natural* parameters: the trend's coefficients, then the interaction's.
+    """One pattern's nodes. Its methods take the interaction's `coefficients`, of which a hard
+    core's is -inf.
 
     Attributes:
-        site: each node's row of the design, to which a type adds its `first_site`.
-        singled, alone: a row serves the type `singled` if it is `alone`, and else all the others.
-            Only a node on a data point singles out a type. The rest have -1.
-        statistic: for each type and count, which of the interaction's coefficients it has.
+        statistic: for each type and column of counts, which of those coefficients it has; or one
+            past the last, for none.
+        first_site: what each type adds to a node's site.
     """
 
-    site: Int[Any, " rows"]
-    weight: Float[Any, " rows"]
-    counts: Float[Any, "rows counts"]
-    singled: Int[Any, " rows"]
-    alone: Bool[Any, " rows"]
-    statistic: Int[Any, "types counts"]
+    nodes: TypeNodes
+    statistic: Int[Any, "types width"]
     first_site: Int[Any, " types"]
 
-    def _terms(self, design: Design, natural: Array, code: Array, rows: Any) -> tuple[Array, ...]:
-        """For some rows of one type: the weight, log λ without hard cores, and the cores met."""
-        site, weight, counts, singled, alone = rows
-        columns = design.matrix.shape[1]
-        site = site + self.first_site[code]
-        coefficients = jnp.append(natural[columns:], 0)[self.statistic[code]]
-        hard = coefficients == -jnp.inf
-        counts = counts.astype(natural.dtype)
-        log = design.matrix[site] @ natural[:columns] + design.offset[site]
-        log += counts @ jnp.where(hard, 0, coefficients)
-        weight = jnp.where((singled == code) == alone, weight, 0)
-        return weight, log, counts @ hard.astype(natural.dtype)
+    def _by_type(self, coefficients: Array) -> tuple[Float[Array, "width types"], Array]:
+        """The finite coefficients, and 1 for each hard core."""
+        gathered = jnp.append(coefficients, 0)[self.statistic.T]
+        is_hard = gathered == -jnp.inf
+        return jnp.where(is_hard, 0, gathered), is_hard.astype(gathered.dtype)
 
-    @property
-    def _rows(self) -> tuple[Array, ...]:
-        return self.site, self.weight, self.counts, self.singled, self.alone
+    def _at(self, by_site: Array, nodes: TypeNodes) -> Float[Array, "#nodes types ..."]:
+        if len(by_site) == len(self.first_site):  # each type has one site
+            return by_site[None]
+        return by_site[nodes.site[:, None] + self.first_site]
 
-    def log_intensities(self, design: Design, natural: Array) -> tuple[Array, Array, Array]:
+    def log_intensities(
+        self, log_trend: Float[Array, " sites"], coefficients: Array
+    ) -> tuple[Array, Array, Array]:
         """log λ, the weight and the site, at every node of every type."""
+        finite, hard = self._by_type(coefficients)
+        no_terms = jnp.zeros((0, 1, len(self.first_site)), finite.dtype)
+        rows = self.nodes.rows(no_terms, self._at(log_trend, self.nodes), len(finite))
+        log = jnp.where(rows.design.times(hard) > 0, -jnp.inf, rows.design.times(finite))
+        site = self.nodes.site[:, None] + self.first_site
+        return (log + rows.offset).ravel(), rows.weight.ravel(), site.ravel()
 
-        def of_type(code: Array) -> tuple[Array, Array]:
-            weight, log, cores = self._terms(design, natural, code, self._rows)
-            return jnp.where(cores > 0, -jnp.inf, log), weight
+    def expansion(
+        self, design: Design, trend: Array, coefficients: Array, cores: int = 0
+    ) -> Float[Array, ""]:
+        """∫ λ, expanded to second order about these coefficients of the trend and the interaction.
 
-        log, weight = jax.lax.map(of_type, jnp.arange(len(self.statistic)))
-        return log.ravel(), weight.ravel(), (self.first_site[:, None] + self.site).ravel()
-
-    def moments(self, design: Design, natural: Array, cores: int = 0) -> Float[Array, "n+1 n+1"]:
-        """∫ λ t tᵀ, where t is 1 followed by the gradient of log λ in the natural parameters.
+        Its gradient and Hessian are exact, and differentiating it never touches the nodes again.
 
         Args:
             cores: the integral is over the places that this many hard cores reach, with those
                 cores lifted.
         """
-        chunk = math.gcd(len(self.weight), _CHUNK)
-        chunks = jax.tree.map(lambda leaf: leaf.reshape(-1, chunk, *leaf.shape[1:]), self._rows)
-        shared = 1 + design.matrix.shape[1]
-        size = shared + self.counts.shape[1]
+        finite, hard = self._by_type(coefficients)
+        of_trend = jnp.broadcast_to(trend[:, None], (len(trend), len(self.first_site)))
+        by_type = jnp.concatenate([of_trend, finite])
+        centre = jax.lax.stop_gradient(by_type)
 
-        def add_type(total: Array, code: Array) -> tuple[Array, None]:
-            def add_chunk(block: Array, rows: Any) -> tuple[Array, None]:
-                site, _, counts, _, _ = rows
-                weight, log, met = self._terms(design, natural, code, rows)
-                chosen = (weight > 0) & ((met >= cores) & (met < cores + 1) if cores else met == 0)
-                mass = jnp.where(chosen, weight * jnp.exp(log), 0)
-                trend = design.matrix[site + self.first_site[code]]
-                gradient = jnp.column_stack([jnp.ones_like(mass), trend, counts])
-                return block + (gradient * mass[:, None]).T @ gradient, None
+        def of_chunk(nodes: TypeNodes) -> BlockMoments:
+            terms = jnp.moveaxis(self._at(design.matrix, nodes), 2, 0)
+            rows = nodes.rows(terms, self._at(design.offset, nodes), len(finite))
+            met = rows.design.times(jnp.concatenate([jnp.zeros_like(of_trend), hard]))
+            is_chosen = (met >= cores) & (met < cores + 1) if cores else met == 0
+            rows = replace(rows, weight=jnp.where(is_chosen, rows.weight, 0))
+            return moments(PoissonObjective(), centre, jnp.zeros(0, centre.dtype), rows)
 
-            block, _ = jax.lax.scan(add_chunk, jnp.zeros((size, size), natural.dtype), chunks)
-            place = jnp.concatenate([jnp.arange(shared), shared + self.statistic[code]])
-            return total.at[place[:, None], place].add(block), None
+        def add_chunk(total: BlockMoments, nodes: TypeNodes) -> tuple[BlockMoments, None]:
+            return jax.tree.map(jnp.add, total, of_chunk(nodes)), None
 
-        # The last row and column gather the counts that have no coefficient.
-        empty = jnp.zeros((len(natural) + 2,) * 2, natural.dtype)
-        total, _ = jax.lax.scan(add_type, empty, jnp.arange(len(self.statistic)))
-        return total[:-1, :-1]
-
-    def integral(self, design: Design, natural: Array) -> Float[Array, ""]:
-        """∫ λ. Its first two derivatives in `natural` are exact, and the rest are zero."""
-        here = jax.lax.stop_gradient(natural)
-        moments = self.moments(design, here)
-        step = jnp.where(jnp.isfinite(here), natural - here, 0)
-        return moments[0, 0] + moments[0, 1:] @ step + step @ moments[1:, 1:] @ step / 2
+        size = math.gcd(len(self.nodes.weight), backend().rows)
+        chunks = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), self.nodes)
+        shapes = (), centre.shape, (len(centre), *centre.shape)
+        zeros: Any = tuple(jnp.zeros(shape, centre.dtype) for shape in shapes)
+        (integral, gradient, hessian), _ = jax.lax.scan(add_chunk, zeros, chunks)
+        step = by_type - centre
+        return integral + (step * (gradient + (hessian * step).sum(axis=1) / 2)).sum()

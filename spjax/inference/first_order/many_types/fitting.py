@@ -1,29 +1,39 @@
 """A fit of `MultitypeStrauss` or `MultitypeGeyer` to many points or many types."""
 
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from spjax.errors import InputError
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.window import Window
 from spjax.inference.engine.likelihood import Matrix, Vector
 from spjax.inference.estimates import COARSE, Estimates, PerFit, repeated
-from spjax.inference.first_order.block_variance import FEWEST_BLOCKS, Blocks
+from spjax.inference.first_order.block_variance import (
+    FEWEST_BLOCKS,
+    Blocks,
+    has_failed,
+    jackknife,
+    withheld,
+)
 from spjax.inference.first_order.data.arrays import with_start
+from spjax.inference.first_order.data.discretise import checked_design
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.data.shared_counts import Rings
 from spjax.inference.first_order.innovation import ClosePairs, close_pair_variance
 from spjax.inference.first_order.many_types.counts import Counter, RingCounter, SaturationCounter
-from spjax.inference.first_order.many_types.table import Table
+from spjax.inference.first_order.many_types.nodes import SweptNodes
+from spjax.inference.first_order.many_types.table import Columns, Points, Table
 from spjax.inference.latent.search import Found, maximised
 from spjax.inference.latent.sparse_rows import SparseRows, sparse
 from spjax.models.base import Model
 from spjax.models.formula import Formula
-from spjax.models.frames import ModelFrame, basis_over
+from spjax.models.formula.basis import Basis
+from spjax.models.frames import ModelFrame, basis_over, share_of
 from spjax.models.gibbs.interactions.multitype import MultitypeStrauss
 from spjax.models.gibbs.interactions.multitype_geyer import MultitypeGeyer
 from spjax.models.layout import Layout
@@ -37,8 +47,10 @@ _LINES_IN_RADIUS = 12
 _FINER = 3
 _MOST_EVENTS = 2e7
 _NO_PAIR = -700.0
-_LEAST_RATIO = 0.25
-_MOST_LEVERAGE = 0.75
+_NO_MASS = 1e-6  # in expected points
+_LENGTHS = (0, 0.5, 1)  # of the first step, which ignores how the pairs overlap
+_ROUGH = 1e-2  # the tolerance of a fit that only starts another
+_BY_INNOVATIONS = "innovation variance"
 
 
 def serves(model: Model, frames: Sequence[ModelFrame]) -> bool:
@@ -64,11 +76,54 @@ def suits(method: Any, model: Model, frames: Sequence[ModelFrame]) -> bool:
     return types >= _MANY_TYPES or points * max(types, 2) >= 2 * _MANY_POINTS
 
 
+class Pattern(NamedTuple):
+    """One of a scheme's patterns, with the axes of its blocks."""
+
+    quad: QuadScheme
+    number: int
+    counter: Counter
+    axes: list[Axis]
+
+    @property
+    def used(self) -> Bool[np.ndarray, " n"]:
+        return self.quad.used[self.quad.patterns.owner == self.number]
+
+    def nodes(self, spacing: float) -> SweptNodes:
+        return SweptNodes.of(self.quad.quadrature, self.counter, spacing, self.axes)
+
+    def points(self, basis: Basis, size: int) -> Points:
+        quad, number, counter, (across, up) = self
+        used = self.used
+        code = counter.code[used]
+        sites = quad.sites.take(quad.owner == number).with_marks(code.astype(np.int32))
+        design = checked_design(basis, sites, np.arange(len(code)))
+        counts = counter.at_points()[np.flatnonzero(used)].tocoo()
+        statistic = counter.statistic[code[counts.row], counts.col]
+        kept = statistic >= 0
+        entries = counts.row[kept], len(basis.names) + statistic[kept]
+        matrix = sparse().csr_array((counts.data[kept], entries), shape=(len(code), size))
+        trend = sparse().csr_array(design.matrix)
+        trend.resize(matrix.shape)
+        x, y = counter.xy[used].T
+        return Points(matrix + trend, design.offset, up.locate(y) * len(across) + across.locate(x))
+
+
 class Problem:
-    """The patterns, their counters and their blocks, from which tables of any fineness are made."""
+    """The patterns, their counters and their blocks, from which tables of any fineness are made.
+
+    Args:
+        side: that of the blocks, which by default suit a jackknife.
+        empty: whether there may be no point in the likelihood.
+    """
 
     def __init__(
-        self, method: Any, model: Model, frames: Sequence[ModelFrame], side: float | None = None
+        self,
+        method: Any,
+        model: Model,
+        frames: Sequence[ModelFrame],
+        side: float | None = None,
+        *,
+        empty: bool = False,
     ) -> None:
         interaction: Any = model.point_interaction
         self.method = method
@@ -77,14 +132,14 @@ class Problem:
             resolution = Resolution.default(1, smooth=predictors.is_smooth)
             quadrature = Quadrature(predictors, method.domain(model, patterns.window), resolution)
             self.quads.append(QuadScheme(patterns, quadrature, method.edge_correction))
-        if not any(quad.used.any() for quad in self.quads):
+        if not (empty or any(quad.used.any() for quad in self.quads)):
             raise InputError("No point is left to fit: all lie in the border, or lack a covariate.")
         self.basis: Any = basis_over(model, [quad.quadrature for quad in self.quads])
         self.layout = Layout(with_start(model, ("", self.basis), 0.0))
         self.blocks = Blocks(self.quads, float(interaction.reach))
         self.is_saturated = isinstance(interaction, MultitypeGeyer)
         rings: Any = None if self.is_saturated else Rings(interaction.started())
-        self.patterns: list[tuple[QuadScheme, int, Counter, list[Axis]]] = []
+        self.patterns: list[Pattern] = []
         for quad, axes in zip(self.quads, self.blocks.axes, strict=True):
             if side is not None:
                 domain = quad.quadrature.domain
@@ -98,14 +153,39 @@ class Problem:
                     if self.is_saturated
                     else RingCounter(rings, *given)
                 )
-                self.patterns.append((quad, number, counter, axes))
+                self.patterns.append(Pattern(quad, number, counter, axes))
         shortest = min(quad.quadrature.domain.sides.min() for quad in self.quads)
         self.spacing = min(float(np.min(interaction.r)) / _LINES_IN_RADIUS, shortest / 16)
-        self._length = 4 * sum(own[2].discs.radius.sum() for own in self.patterns)
+        self._length = 4 * sum(own.counter.discs.radius.sum() for own in self.patterns)
         self.spacing = max(self.spacing, min(self._length / _MOST_EVENTS, 3 * self.spacing))
 
+    @cached_property
+    def _columns(self) -> tuple[Columns, np.ndarray]:
+        return Columns.of(
+            self.basis, self.quads, self.patterns[0].counter.statistic, self.layout.size
+        )
+
+    @cached_property
+    def points(self) -> Points:
+        parts = []
+        first_block = 0
+        for pattern in self.patterns:
+            matrix, offset, block = pattern.points(self.basis, self.layout.size)
+            parts.append((matrix, offset, first_block + block))
+            first_block += math.prod(map(len, pattern.axes))
+        matrices, offsets, blocks = zip(*parts, strict=True)
+        return Points(
+            sparse().vstack(matrices, "csr"), np.concatenate(offsets), np.concatenate(blocks)
+        )
+
     def table(self) -> Table:
-        return Table(self.basis, self.layout.size, self.patterns, self.spacing)
+        columns, first_sites = self._columns
+        first_sites = np.repeat(first_sites, [len(quad.patterns) for quad in self.quads])
+        parts = []
+        for pattern, first_site in zip(self.patterns, first_sites, strict=True):
+            nodes = pattern.nodes(self.spacing)
+            parts.append(nodes._replace(site=first_site + nodes.site))
+        return Table(columns, SweptNodes.join(parts), self.points)
 
     def refined(self) -> bool:
         """Draw the lines closer, if that can be afforded."""
@@ -148,52 +228,99 @@ def solved(table: Table, start: Vector, held: Bool[np.ndarray, " p"], max_steps:
     return maximised(table, (), {}, (start, np.zeros(0)), max_steps)
 
 
-def poisson_fit(table: Table, basis: Any, max_steps: int) -> Vector:
-    value, _ = table.start(basis)
-    table.tolerance = 1e-2
-    found = solved(table, value, np.arange(len(value)) >= len(basis.names), max_steps)
-    del table.tolerance
-    return found.value
+def poisson_fit(table: Table, basis: Basis, max_steps: int) -> Vector:
+    """The estimate under no interaction, roughly."""
+    fixed = len(basis.names)
+    value = np.zeros(table.size)
+    if fixed:
+        poisson = table.of_trend(fixed)
+        poisson.tolerance = _ROUGH
+        start = basis.unit * poisson.level()
+        value[:fixed] = solved(poisson, start, np.zeros(fixed, bool), max_steps).value
+    return value
+
+
+def start_of(
+    problem: Problem, table: Table
+) -> tuple[Vector, Bool[np.ndarray, " p"], Bool[np.ndarray, " p"]]:
+    """Where to search from; the pairs of types that are never close; and those that could be.
+
+    The last have a factor of zero. For the others no place is near enough, so theirs is unknown.
+    """
+    value = poisson_fit(table, problem.basis, problem.method.max_steps)
+    never = ~problem.layout.in_trend & (table.total == 0)
+    loss, score, information = table.moments(value)
+    expected = score + table.total
+    barred = never & (expected >= _NO_MASS)
+    value[barred] = _NO_PAIR
+    # Newton's first step is about observed / expected - 1, which overshoots far for a type that
+    # clusters. Iterative scaling takes its log, over the statistic's typical size.
+    moves = ~problem.layout.in_trend & ~never & (expected >= _NO_MASS)
+    step = np.zeros(len(value))
+    size = np.diag(information)[moves] / expected[moves]
+    step[moves] = np.log(table.total[moves] / expected[moves]) / size
+    with np.errstate(over="ignore", invalid="ignore"):
+        losses = [loss, *(table.loss(value + length * step) for length in _LENGTHS[1:])]
+    value += _LENGTHS[np.nanargmin(losses)] * step
+    return value, never, barred
 
 
 def estimate(method: Any, model: Model, frames: Sequence[ModelFrame]) -> Estimates:
-    problem = Problem(method, model, frames)
-    value = None
     with bar(desc="Fitting", unit="stage") as progress:
-        while True:
-            table = problem.table()
-            progress.update()
-            _, never = table.start(problem.basis)
-            if value is None:
-                value = poisson_fit(table, problem.basis, method.max_steps)
-                # A factor that meets no area either is not zero, but unknown.
-                is_unknown = never & (table.moments(value, curved=False).score < 1e-6)
-                value[never & ~is_unknown] = _NO_PAIR
-            found = solved(table, value, never, method.max_steps)
-            value = found.value
-            progress.update()
-            covariance, vague, how, doubt = _errors(problem, table, found, never)
-            other = _on_half_the_lines(table, found, never)
-            errors = np.sqrt(np.diag(covariance))
-            is_rough = (np.abs(other - value) > COARSE * errors)[
-                (errors > 0) & (found.drift == 0)
-            ].any()
-            progress.update()
-            if not (found.converged and is_rough and problem.refined()):
-                break
-    unknown = never & (value > _NO_PAIR)
+        return _estimated(Problem(method, model, frames), True, progress.update)
+
+
+def _estimated(problem: Problem, variance: bool, progress: Callable[[], Any]) -> Estimates:
+    """Without `variance` there are no errors, and so no check of the quadrature."""
+    if not len(problem.points.block):
+        return problem.estimates(
+            np.zeros(problem.layout.size), loss=np.full(1, np.nan), converged=np.zeros(1, bool)
+        )
+    table = problem.table()
+    value, never, barred = start_of(problem, table)
+    errors: dict[str, Any] = {}
+    while True:
+        found = solved(table, value, never, problem.method.max_steps)
+        value = found.value
+        progress()
+        if not variance:
+            break
+        covariance, slope, vague, how = _errors(problem, table, found, never, barred)
+        other = _on_half_the_lines(table, found, never)
+        errors = {
+            "covariance": covariance[None],
+            "information": slope[None],
+            "vague": (vague + np.diag(never & ~barred))[None],
+            "refined": other[None],
+            "settings": repeated(problem.settings() | {"Standard errors": how}, 1),
+        }
+        variances = np.diag(covariance)
+        has_error = (variances > 0) & (found.drift == 0)
+        is_rough = ((other - value) ** 2 > COARSE**2 * variances)[has_error].any()
+        progress()
+        if not (found.converged and is_rough and problem.refined()):
+            break
+        table = problem.table()
     return problem.estimates(
         value,
         loss=np.array([found.moments.loss]),
         converged=np.array([found.converged]),
-        drift=np.where(never & ~unknown, -1.0, found.drift)[None],
-        covariance=covariance[None],
-        information=found.moments.information[None],
-        vague=(vague + np.diag(unknown))[None],
-        refined=other[None],
-        settings=repeated(problem.settings() | {"Standard errors": how}, 1),
-        doubts=np.array([doubt], object),
+        drift=np.where(barred, -1.0, found.drift)[None],
+        **errors,
     )
+
+
+def estimate_each(
+    method: Any, models: Sequence[Model], frames: Sequence[ModelFrame], fits: int, *, variance: bool
+) -> Estimates:
+    """Fit i under model v is row v × `fits` + i. The kernel takes chunks, so they go one by one."""
+    each = [share_of(frames, fit, fits) for fit in range(fits)]
+    parts = [
+        _estimated(Problem(method, model, own, empty=True), variance, lambda: None)
+        for model in models
+        for own in each
+    ]
+    return Estimates.join(parts, np.arange(len(parts)))
 
 
 def _on_half_the_lines(table: Table, found: Found, held: Bool[np.ndarray, " p"]) -> Vector:
@@ -207,58 +334,36 @@ def _on_half_the_lines(table: Table, found: Found, held: Bool[np.ndarray, " p"])
 
 
 def _errors(
-    problem: Problem, table: Table, found: Found, held: Bool[np.ndarray, " p"]
-) -> tuple[Matrix, Matrix, str, str]:
-    """The covariance, the directions that have none, how it was found, and any doubt about it."""
-    free = np.ix_(~held, ~held)
-    information = found.moments.information[free]
-    inverse, unseen = (
-        own[0] for own in sandwich(information[None], 0, np.zeros((1, len(information)), bool))
-    )
-    covariance, vague = np.zeros((2, len(held), len(held)))
-    vague[free] = unseen
-    variance = information + _pair_variance(problem, table, found.value, held)[free]
-    has_failed = not _is_positive(variance - _LEAST_RATIO * information, np.diag(information))
-    how = "innovation variance"
-    doubt = ""
-    own = inverse @ variance @ inverse
-    if has_failed and problem.blocks.count >= FEWEST_BLOCKS:
-        score, diagonal = (one[:, ~held] for one in table.by_block(found.value))
-        leverage = diagonal / np.maximum(np.diag(information), 1e-300)
-        moves = score / (1 - np.minimum(leverage, _MOST_LEVERAGE)) @ inverse
-        moves = moves[score.any(axis=1)]
-        moves -= moves.mean(axis=0)
-        own = moves.T @ moves * (1 - 1 / len(moves))
-        how = f"a jackknife over {problem.blocks.count} blocks, as the innovation variance is small"
-    elif has_failed:
-        doubt = (
-            "The innovation variance is too small to believe, and the window has too few blocks to "
-            "replace it, so the standard errors may be too small. Use fewer types, or sp.bootstrap."
-        )
-    if has_failed:  # a pair that few blocks inform is no better known than independence makes it
-        own += np.diag(np.maximum(np.diag(inverse - own), 0))
-    covariance[free] = own
-    return covariance, vague, how, doubt
+    problem: Problem,
+    table: Table,
+    found: Found,
+    held: Bool[np.ndarray, " p"],
+    barred: Bool[np.ndarray, " p"],
+) -> tuple[Matrix, Matrix, Matrix, str]:
+    """The covariance, the score's slope, the directions that have no variance, and the method."""
+    fixed = held[None]
+    slope, excess = innovation_variance(problem, table, found.value, barred)
+    covariance, vague = sandwich(slope[None], excess[None], fixed)
+    if not (found.converged and has_failed(covariance, slope[None], fixed)[0]):
+        return covariance[0], slope, vague[0], _BY_INNOVATIONS
+    if problem.blocks.count < FEWEST_BLOCKS:
+        return withheld(covariance, slope[None], fixed)[0], slope, vague[0], _BY_INNOVATIONS
+    hessian = found.moments.information
+    inverse = sandwich(hessian[None], 0, fixed)[0][0]
+    covariance = jackknife(table.by_block(found.value), table.blocks, inverse)
+    return covariance, hessian, vague[0], problem.blocks.description
 
 
-def _is_positive(matrix: Matrix, diagonal: Float[np.ndarray, " p"]) -> bool:
-    try:
-        np.linalg.cholesky(matrix + np.diag(1e-9 * diagonal + 1e-6))
-    except np.linalg.LinAlgError:
-        return False
-    return True
-
-
-def _pair_variance(
-    problem: Problem, table: Table, value: Vector, held: Bool[np.ndarray, " p"]
-) -> Matrix:
-    """What close pairs add to the score's variance."""
+def innovation_variance(
+    problem: Problem, table: Table, value: Vector, barred: Bool[np.ndarray, " p"]
+) -> tuple[Matrix, Matrix]:
+    """A₁ and A₂ + A₃ of `data/innovation.py`."""
     rows = []
     first = 0
     fixed = len(problem.basis.names)
-    for quad, number, counter, _ in problem.patterns:
-        used = quad.used[quad.patterns.owner == number]
-        i, j, changes = counter.links(used)
+    for pattern in problem.patterns:
+        used = pattern.used
+        i, j, changes = pattern.counter.links(used)
         place = first + np.cumsum(used) - 1
         changes.resize(len(i), table.size - fixed)
         rows.append(
@@ -270,5 +375,9 @@ def _pair_variance(
     change = SparseRows(
         sparse().vstack(changes, "csr"), np.zeros(ends.shape[1]), np.ones(ends.shape[1])
     )
-    points = SparseRows(table.points, table.offset, np.ones(len(table.offset)))
-    return close_pair_variance(ClosePairs(points, ends, change, [], None), value * ~held).toarray()
+    matrix, offset, _ = table.points
+    points = SparseRows(matrix, offset, np.ones(len(offset)))
+    excess = close_pair_variance(ClosePairs(points, ends, change, [], None), value).toarray()
+    if barred.any():
+        excess += table.hard_core_variance(value, barred)
+    return (matrix.T @ matrix).toarray(), excess

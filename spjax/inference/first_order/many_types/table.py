@@ -1,279 +1,301 @@
-"""A multitype pseudolikelihood, summed type by type over one table of counts.
+"""A multitype pseudolikelihood on swept nodes. The device sums chunks, and the host takes steps.
 
-A type touches only the trend and its own row of the interaction matrix. Its block of the
-information is a weighted sum of the rows' outer products, which all the types share.
+The kernels are compiled for bucketed numbers of types, of trend terms and of neighbours' types at
+a node, and never for a formula or a number of points.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import cached_property
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from spjax.inference.engine.likelihood import Likelihood, Moments, Vector
+from spjax._jax.arrays import record
+from spjax._jax.backend import backend, quick_compilation
+from spjax.inference.engine.likelihood import Likelihood, Matrix, Moments, Vector
+from spjax.inference.engine.moments import BlockMoments, moments
+from spjax.inference.engine.objectives import PoissonObjective
+from spjax.inference.engine.rows import Rows
 from spjax.inference.first_order.data.discretise import checked_design
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
-from spjax.inference.first_order.many_types.counts import Counter
-from spjax.inference.first_order.many_types.sweep import swept
-from spjax.inference.latent.sparse_rows import Sparse, sparse
+from spjax.inference.first_order.data.type_table import TypeNodes
+from spjax.inference.first_order.innovation import Sparse
+from spjax.inference.first_order.many_types.nodes import SweptNodes
 from spjax.models.formula.basis import Basis
-from spjax.numerics.axis import Axis
-from spjax.numerics.ragged import expand_ranges
+from spjax.numerics.ragged import bucket, positions
 
-_TYPES_AT_ONCE = 8
+ByBlock = Float[np.ndarray, "blocks p"]
+Coefficients = Float[Array, "columns types"]
 
-
-class Trend(NamedTuple):
-    """One type's design on the tiles, over the columns that it touches."""
-
-    columns: Int[np.ndarray, " own"]
-    matrix: Float[np.ndarray, "tiles own"]
-    offset: Float[np.ndarray, " tiles"]
+_FEWEST_SLOTS = 8  # most fits need no more, and so share one kernel
+_RUN = 128  # a block's nodes are padded to runs of this many, which is less than most blocks have
 
 
-class Nodes:
-    """Rows of counts that serve some types.
+def _chunk_size() -> int:
+    """A node is a row for each type, so a chunk of fewer nodes fills the cache."""
+    return backend().rows // 4
 
-    Args:
-        areas: of each row, in each part of the windows.
-        entries: for each type and column of counts, its entry of the working vector, or -1.
-        barred: for a type, the rows that do not serve it.
+
+def _padded(size: int) -> int:
+    """The bucket of a number of types, or of columns of counts."""
+    return 4 if size <= 4 else -(-size // 8) * 8
+
+
+@record
+class Trend:
+    """Each type's terms on the tiles: a constant, and then the design's columns that vary."""
+
+    terms: Float[Any, "terms sites types"]
+    offset: Float[Any, "sites types"]
+
+    def rows(self, nodes: TypeNodes, coefficients: Coefficients) -> Rows:
+        site = slice(1) if len(self.offset) == 1 else nodes.site
+        width = len(coefficients) - len(self.terms)
+        return nodes.rows(self.terms[:, site], self.offset[site], width)
+
+
+def _moments(coefficients: Coefficients, trend: Trend, nodes: TypeNodes) -> BlockMoments:
+    return moments(PoissonObjective(), coefficients, jnp.zeros(0), trend.rows(nodes, coefficients))
+
+
+def _add_moments(total: tuple[Array, ...], *chunk: Any) -> tuple[Array, ...]:
+    """As many of the moments are computed as `total` has."""
+    return tuple(map(jnp.add, total, _moments(*chunk)))
+
+
+def _scores_along(
+    coefficients: Coefficients, trend: Trend, runs: TypeNodes, directions: Array
+) -> tuple[Array, Array]:
+    """For each run of nodes, its score, and its Hessian times its own direction."""
+
+    def of_run(nodes: TypeNodes, direction: Coefficients) -> tuple[Array, Array]:
+        return jax.jvp(lambda b: _moments(b, trend, nodes)[1], (coefficients,), (direction,))
+
+    return jax.vmap(of_run)(runs, directions)
+
+
+@functools.cache
+def _compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
+    return jax.jit(kernel, compiler_options=quick_compilation())
+
+
+class Columns(NamedTuple):
+    """How the working vector enters each type's rows.
+
+    Attributes:
+        selection: takes the working vector to `ByType`'s coefficients, flattened.
     """
 
-    def __init__(
-        self,
-        counts: Sparse,
-        tile: Int[np.ndarray, " rows"],
-        areas: Sparse,
-        trends: dict[int, Trend],
-        entries: Int[np.ndarray, "types columns"],
-        barred: dict[int, np.ndarray],
-    ) -> None:
-        self.counts = counts
-        self.tile = tile
-        self.areas = areas
-        self.trends = trends
-        self.entries = entries
-        self.barred = barred
+    trend: Trend
+    selection: Sparse
 
-    @cached_property
-    def products(self) -> Sparse:
-        """The upper triangle of each row's outer product, as a column."""
-        counts = self.counts
-        counts.sort_indices()
-        width = counts.shape[1]
-        row = np.repeat(np.arange(counts.shape[0]), np.diff(counts.indptr))
-        first, second = expand_ranges(np.arange(counts.nnz), counts.indptr[row + 1])
-        sizes = np.diff(counts.indptr)
-        ends = np.r_[0, np.cumsum(sizes * (sizes + 1) // 2)]
-        parts = (
-            counts.data[first] * counts.data[second],
-            counts.indices[first] * width + counts.indices[second],
-            ends,
-        )
-        return sparse().csc_array(parts, shape=(width**2, counts.shape[0]))
+    @classmethod
+    def of(
+        cls, basis: Basis, quads: Sequence[QuadScheme], statistic: np.ndarray, size: int
+    ) -> tuple[Self, Int[np.ndarray, " quads"]]:
+        """With each scheme's first site. `statistic` is a `Counter`'s."""
+        from scipy import sparse
 
-    def intensities(
-        self, value: Vector
-    ) -> Iterator[tuple[list[int], Float[np.ndarray, "rows some"]]]:
-        """A few types at a time, with their λ at each row."""
-        codes = list(self.trends)
-        padded = np.append(value, 0)
-        for first in range(0, len(codes), _TYPES_AT_ONCE):
-            some = codes[first : first + _TYPES_AT_ONCE]
-            trends = [self.trends[code] for code in some]
-            on_tiles = np.column_stack(
-                [own.matrix @ value[own.columns] + own.offset for own in trends]
+        tiles = [quad.quadrature.sites for quad in quads]
+        tiles = [
+            sites.take(slice(1)) if quad.quadrature.predictors.is_constant else sites
+            for quad, sites in zip(quads, tiles, strict=True)
+        ]
+        ends = np.cumsum([0, *(len(sites.xy) for sites in tiles)])
+        types = _padded(len(statistic))
+        offset = np.zeros((bucket(ends[-1]), types))
+        varying = []
+        entries = []
+        for code in range(len(statistic)):
+            typed = (sites.with_marks(np.full(len(sites.xy), code, np.int32)) for sites in tiles)
+            designs = [checked_design(basis, sites, np.zeros(0, int)) for sites in typed]
+            matrix = np.concatenate([design.matrix for design in designs])
+            offset[: ends[-1], code] = np.concatenate([design.offset for design in designs])
+            varies = (matrix != matrix[0]).any(axis=0)
+            varying.append(matrix[:, varies].T)
+            term = np.cumsum(varies) * varies
+            entries.append(
+                (term * types + code, np.arange(len(term)), np.where(varies, 1, matrix[0]))
             )
-            log = self.counts @ padded[self.entries[some].T]
-            log += on_tiles if len(on_tiles) == 1 else on_tiles[self.tile]
-            for k, code in enumerate(some):
-                log[self.barred.get(code, []), k] = -np.inf
-            yield some, np.exp(log, out=log)
+        terms = np.zeros((bucket(1 + max(map(len, varying))), *offset.shape))
+        terms[0] = 1
+        for code, columns in enumerate(varying):
+            terms[1 : 1 + len(columns), : ends[-1], code] = columns
+        code, column = np.nonzero(statistic >= 0)
+        entry = len(basis.names) + statistic[code, column]
+        entries.append(((len(terms) + column) * types + code, entry, np.ones(len(entry))))
+        row, entry, loading = map(np.concatenate, zip(*entries, strict=True))
+        shape = (len(terms) + _padded(statistic.shape[1])) * types, size
+        selection = sparse.csr_array((loading, (row, entry)), shape=shape)
+        selection.eliminate_zeros()
+        return cls(jax.device_put(Trend(terms, offset)), selection), ends[:-1]
+
+    @property
+    def types(self) -> int:
+        return self.trend.offset.shape[1]
+
+    def by_type(self, value: Vector) -> Float[np.ndarray, "columns types"]:
+        return (self.selection @ value).reshape(-1, self.types)
+
+    def information(self, blocks: Float[np.ndarray, "columns columns types"]) -> Matrix:
+        """The types' blocks of a Hessian, carried to the working vector."""
+        from scipy import sparse
+
+        size = self.selection.shape[0]
+        columns = len(blocks)
+        index = np.arange(size).reshape(columns, -1).T
+        index = np.broadcast_to(index, (columns, *index.shape)).ravel()
+        parts = blocks.swapaxes(1, 2).ravel(), index, columns * np.arange(size + 1)
+        hessian = sparse.csr_array(parts, shape=(size, size))
+        return (self.selection.T @ (hessian @ self.selection)).toarray()
+
+
+class Points(NamedTuple):
+    """The points in the likelihood: log λ is `offset` + `matrix` @ the working vector."""
+
+    matrix: Sparse
+    offset: Float[np.ndarray, " points"]
+    block: Int[np.ndarray, " points"]
 
 
 class Table(Likelihood):
-    """The pseudolikelihood of some patterns, any of whose parts can be weighted.
+    """The pseudolikelihood of some patterns, any of whose blocks can be weighted.
+
+    Args:
+        slots: the fewest that a chunk has, so that a table made from another shares its kernel.
 
     Attributes:
-        points: each point's gradient of log λ.
-        block: each point's.
+        total: the sum over the points of the gradient of log λ, which is a sufficient statistic.
     """
 
     def __init__(
-        self,
-        basis: Basis,
-        size: int,
-        patterns: Sequence[tuple[QuadScheme, int, Counter, list[Axis]]],
-        spacing: float,
+        self, columns: Columns, nodes: SweptNodes, points: Points, slots: int = _FEWEST_SLOTS
     ) -> None:
-        self.upper = np.full(size, np.inf)
-        self.stride = np.full(size, np.inf)
-        self.size = size
-        self.nodes: list[tuple[int, Nodes]] = []
-        self.blocks = 0
-        self.exposure = 0.0
-        points = []
-        trends: dict[int, dict[int, Trend]] = {}
-        for quad, number, counter, axes in patterns:
-            if id(quad) not in trends:
-                trends[id(quad)] = _trends(basis, quad)
-            entries = np.where(counter.statistic < 0, -1, len(basis.names) + counter.statistic)
-            self._add_nodes(quad, counter, axes, spacing, trends[id(quad)], entries)
-            points.append(self._points(basis, quad, number, counter, axes, entries))
-            self.blocks += len(axes[0]) * len(axes[1])
-        matrices, offsets, blocks = zip(*points, strict=True)
-        self.points = sparse().vstack(matrices, "csr")
-        self.offset = np.concatenate(offsets)
-        self.block = np.concatenate(blocks)
+        self.columns = columns
+        spare = columns.types - nodes.serves.shape[1]
+        self.nodes = nodes._replace(serves=np.pad(nodes.serves, [(0, 0), (0, spare)]))
+        self.points = points
+        self.size = columns.selection.shape[1]
+        self.blocks = nodes.areas.shape[1] // 2
+        self.upper = np.full(self.size, np.inf)
+        self.stride = np.full(self.size, np.inf)
+        # The work on a chunk grows as the square of its fullest node, so like nodes go together.
+        self._order = np.argsort(nodes.filled, kind="stable")
+        self._slots = max(slots, nodes.filled.max(initial=0))
+        self._chunks = jax.device_put(
+            [self.nodes.take(rows, 0.0 * rows, self._slots) for rows in _in_chunks(self._order)]
+        )
         self.weigh(np.ones(self.blocks))
 
-    def _add_nodes(
-        self,
-        quad: QuadScheme,
-        counter: Counter,
-        axes: list[Axis],
-        spacing: float,
-        trends: Any,
-        entries: Any,
-    ) -> None:
-        pieces = swept(quad.quadrature, counter.discs, spacing, axes)
-        shape = 2 * len(axes[0]) * len(axes[1]), len(pieces.xy)
-        areas = sparse().csc_array((pieces.area, (pieces.part, pieces.row)), shape=shape)
-        (_, _, shared), *others = counter.at_sites(pieces.xy)
-        barred: Any = {code: rows for code, rows, _ in others}
-        self.nodes.append((self.blocks, Nodes(shared, pieces.tile, areas, trends, entries, barred)))
-        for code, rows, counts in others:
-            trend: Any = {code: trends[code]}
-            own = Nodes(counts, pieces.tile[rows], areas[:, rows], trend, entries, {})
-            self.nodes.append((self.blocks, own))
-        self.exposure += sum(
-            pieces.area @ np.exp(own.offset)[pieces.tile[pieces.row]] for own in trends.values()
-        )
-
-    def _points(
-        self,
-        basis: Basis,
-        quad: QuadScheme,
-        number: int,
-        counter: Counter,
-        axes: list[Axis],
-        entries: Any,
-    ) -> tuple[Sparse, np.ndarray, np.ndarray]:
-        used = quad.used[quad.patterns.owner == number]
-        code = counter.code[used]
-        sites = quad.sites.take(quad.owner == number).with_marks(code.astype(np.int32))
-        design = checked_design(basis, sites, np.arange(len(code)))
-        counts = counter.at_points()[np.flatnonzero(used)].tocoo()
-        entry = entries[code[counts.row], counts.col]
-        kept = entry >= 0
-        matrix = sparse().csr_array(
-            (counts.data[kept], (counts.row[kept], entry[kept])), shape=(len(code), self.size)
-        )
-        trend = sparse().csr_array(design.matrix)
-        trend.resize(matrix.shape)
-        column, row = (axis.locate(own) for axis, own in zip(axes, counter.xy[used].T, strict=True))
-        return matrix + trend, design.offset, self.blocks + row * len(axes[0]) + column
-
-    def weigh(self, blocks: Float[np.ndarray, " blocks"], lines: Any = (1, 1)) -> None:
+    def weigh(self, blocks: Float[np.ndarray, " blocks"], lines: tuple[int, int] = (1, 1)) -> None:
         """Count each block so many times; and so the even and the odd lines."""
-        parts = np.outer(blocks, lines).ravel()
-        self._weights = [
-            parts[2 * first :][: own.areas.shape[0]] @ own.areas for first, own in self.nodes
-        ]
-        self.total = blocks[self.block] @ self.points
-        self._constant = blocks[self.block] @ self.offset
+        self._weight = self.nodes.areas @ np.outer(blocks, lines).ravel()
+        weights = np.zeros((len(self._chunks), _chunk_size()))
+        weights.ravel()[: len(self._order)] = self._weight[self._order]
+        both = zip(self._chunks, jax.device_put(list(weights)), strict=True)
+        self._chunks = [replace(chunk, weight=weight) for chunk, weight in both]
+        self.total = blocks[self.points.block] @ self.points.matrix
+        self._constant = blocks[self.points.block] @ self.points.offset
 
-    def loss(self, value: Vector) -> float:
-        each = zip(self.nodes, self._weights, strict=True)
-        integral = sum(
-            (weight @ rates).sum()
-            for (_, own), weight in each
-            for _, rates in own.intensities(value)
-        )
-        return float(integral - self.total @ value - self._constant)
+    def _integral(self, value: Vector, *, curved: bool) -> Moments:
+        """∫ λ and its gradient; and its Hessian if `curved`."""
+        coefficients = jax.device_put(self.columns.by_type(value))
+        shapes = (), coefficients.shape, (len(coefficients), *coefficients.shape)
+        total = tuple(map(np.zeros, shapes[: 2 + curved]))
+        for chunk in self._chunks:
+            total = _compiled(_add_moments)(total, coefficients, self.columns.trend, chunk)
+        integral, gradient, *blocks = map(np.asarray, total)
+        information = self.columns.information(*blocks) if curved else np.zeros((0, 0))
+        return Moments(float(integral), gradient.ravel() @ self.columns.selection, information)
 
     def moments(self, value: Vector, *, curved: bool = True) -> Moments:
-        integral = 0.0
-        score = np.zeros(self.size + 1)
-        information = np.zeros((self.size + 1,) * 2 if curved else (1, 1))
-        for (_, nodes), weight in zip(self.nodes, self._weights, strict=True):
-            width = nodes.counts.shape[1]
-            for codes, mass in nodes.intensities(value):
-                mass *= weight[:, None]
-                sums = nodes.counts.T @ mass
-                squares = (nodes.products @ mass).T.reshape(-1, width, width) if curved else ()
-                for k, code in enumerate(codes):
-                    columns, matrix, _ = nodes.trends[code]
-                    entries = nodes.entries[code]
-                    on_tiles = np.bincount(nodes.tile, mass[:, k], len(matrix))
-                    integral += on_tiles.sum()
-                    np.add.at(score, np.r_[columns, entries], np.r_[on_tiles @ matrix, sums[:, k]])
-                    if not curved:
-                        continue
-                    cross = np.outer(sums[:, k], matrix[0])
-                    if len(matrix) > 1:
-                        cross = nodes.counts.T @ (mass[:, k, None] * matrix[nodes.tile])
-                    own = squares[k] + np.triu(squares[k], 1).T
-                    block = np.block([[matrix.T * on_tiles @ matrix, cross.T], [cross, own]])
-                    np.add.at(information, np.ix_(*[np.r_[columns, entries]] * 2), block)
-        loss = float(integral - self.total @ value - self._constant)
-        return Moments(loss, score[:-1] - self.total, information[:-1, :-1])
+        integral, gradient, information = self._integral(value, curved=curved)
+        loss = integral - self.total @ value - self._constant
+        return Moments(float(loss), gradient - self.total, information)
 
-    def by_block(
-        self, value: Vector
-    ) -> tuple[Float[np.ndarray, "blocks p"], Float[np.ndarray, "blocks p"]]:
-        """Each block's score, and the diagonal of its information."""
-        score, diagonal = np.zeros((2, self.blocks, self.size + 1))
-        for first, nodes in self.nodes:
-            areas = (nodes.areas.tocsr()[::2] + nodes.areas.tocsr()[1::2]).tocoo()
-            counts = nodes.counts
-            width = counts.shape[1]
-            blocks = np.arange(first, first + areas.shape[0])
-            entry, place = expand_ranges(counts.indptr[areas.col], counts.indptr[areas.col + 1])
-            where = areas.row[entry] * width + counts.indices[place], areas.col[entry]
-            shape = len(blocks) * width, counts.shape[0]
-            powers = [
-                sparse()
-                .coo_array((areas.data[entry] * counts.data[place] ** power, where), shape=shape)
-                .tocsr()
-                for power in (1, 2)
-            ]
-            areas = areas.tocsr()
-            for codes, rates in nodes.intensities(value):
-                for power, (total, matrix) in enumerate(
-                    zip((score, diagonal), powers, strict=True), 1
-                ):
-                    sums = (matrix @ rates).reshape(len(blocks), width, -1)
-                    for k, code in enumerate(codes):
-                        columns, design, _ = nodes.trends[code]
-                        np.add.at(total, np.ix_(blocks, nodes.entries[code]), sums[..., k])
-                        total[np.ix_(blocks, columns)] += areas @ (
-                            rates[:, k, None] * design[nodes.tile] ** power
-                        )
-        members = sparse().csr_array(
-            (np.ones(len(self.block)), (self.block, np.arange(len(self.block)))),
-            shape=(self.blocks, len(self.block)),
+    def loss(self, value: Vector) -> float:
+        return self.moments(value, curved=False).loss
+
+    def of_trend(self, fixed: int) -> "Table":
+        """The Poisson likelihood of the first `fixed` entries, which needs one node a tile."""
+        from scipy import sparse
+
+        nodes = self.nodes
+        area = np.bincount(nodes.site, self._weight * nodes.serves[:, 0])
+        (site,) = np.nonzero(area)
+        serves = np.tile(nodes.serves.any(axis=0), (len(site), 1))
+        areas = sparse.csr_array(np.c_[area[site], np.zeros(len(site))])
+        matrix, offset, block = self.points
+        return Table(
+            self.columns._replace(selection=self.columns.selection[:, :fixed]),
+            SweptNodes(sparse.csr_array((len(site), 1)), site, serves, areas),
+            Points(matrix[:, :fixed], offset, 0 * block),
+            self._slots,
         )
-        return score[:, :-1] - (members @ self.points).toarray(), diagonal[:, :-1]
 
-    def start(self, basis: Basis) -> tuple[Vector, Bool[np.ndarray, " p"]]:
-        """Where to search from; and the pairs of types that are never close, whose factor is 0."""
-        value = np.zeros(self.size)
-        fixed = len(basis.names)
-        value[:fixed] = basis.unit * np.log(max(len(self.block), 0.5) / self.exposure)
-        return value, (np.arange(self.size) >= fixed) & (self.total == 0)
+    def level(self) -> float:
+        """The log of the mean intensity, apart from any offset."""
+        exposure = self._integral(np.zeros(self.size), curved=True).loss
+        return np.log(max(len(self.points.block), 0.5) / exposure)
+
+    def hard_core_variance(self, value: Vector, barred: Bool[np.ndarray, " p"]) -> Matrix:
+        """∫ λ f fᵀ where just one pair with a `barred` factor would form, with that lifted."""
+        nodes = self.nodes
+        hard = self.columns.by_type(1.0 * barred)[len(self.columns.trend.terms) :]
+        cores = nodes.counts @ hard[: nodes.counts.shape[1]]
+        serves = nodes.serves & (cores >= 1) & (cores < 2)
+        (kept,) = np.nonzero(serves.any(axis=1))
+        near = SweptNodes(nodes.counts[kept], nodes.site[kept], serves[kept], nodes.areas[kept])
+        return (
+            Table(self.columns, near, self.points, self._slots).moments(value * ~barred).information
+        )
+
+    def by_block(self, value: Vector) -> Callable[[ByBlock], tuple[ByBlock, ByBlock]]:
+        """A function from a move for each block, to its score and its Hessian times that move."""
+        from scipy import sparse
+
+        def summing(block: np.ndarray) -> Sparse:
+            each = np.arange(len(block))
+            return sparse.csr_array((np.ones(len(each)), (block, each)), (self.blocks, len(each)))
+
+        areas = (summing(np.arange(2 * self.blocks) // 2) @ self.nodes.areas.T).tocsr().tocoo()
+        place, _ = positions(areas.row, self.blocks)
+        runs = -(-np.bincount(areas.row, minlength=self.blocks) // _RUN)
+        place += _RUN * (np.cumsum(runs) - runs)[areas.row]
+        at_once = _chunk_size() // _RUN
+        block = np.repeat(np.arange(self.blocks), runs)
+        block = np.pad(block, (0, -len(block) % at_once))
+        node, weight = np.zeros(len(block) * _RUN, np.intp), np.zeros(len(block) * _RUN)
+        node[place] = areas.col
+        weight[place] = areas.data
+        chunks = jax.tree.map(
+            lambda leaf: leaf.reshape(-1, at_once, _RUN, *leaf.shape[1:]),
+            self.nodes.take(node, weight, self._slots),
+        )
+        coefficients = self.columns.by_type(value)
+        selection = self.columns.selection
+        of_points = (summing(self.points.block) @ self.points.matrix).toarray()
+
+        def along(moves: ByBlock) -> tuple[ByBlock, ByBlock]:
+            directions = (moves @ selection.T).reshape(self.blocks, *coefficients.shape)
+            totals = np.zeros((2, self.blocks, coefficients.size))
+            for k, some in enumerate(block.reshape(-1, at_once)):
+                chunk = jax.tree.map(lambda leaf, k=k: leaf[k], chunks)
+                arguments = coefficients, self.columns.trend, chunk, directions[some]
+                (firsts,) = np.nonzero(np.diff(some, prepend=-1))
+                for total, part in zip(totals, _compiled(_scores_along)(*arguments), strict=True):
+                    sums = np.add.reduceat(np.asarray(part).reshape(at_once, -1), firsts)
+                    np.add.at(total, some[firsts], sums)
+            return totals[0] @ selection - of_points, totals[1] @ selection
+
+        return along
 
 
-def _trends(basis: Basis, quad: QuadScheme) -> dict[int, Trend]:
-    predictors = quad.quadrature.predictors
-    sites = quad.quadrature.sites
-    sites = sites.take(slice(1)) if predictors.is_constant else sites
-    found = {}
-    for code in range(len(predictors.marks[0])):
-        typed = sites.with_marks(np.full(len(sites.xy), code, np.int32))
-        design = checked_design(basis, typed, np.zeros(0, int))
-        columns = np.flatnonzero(design.matrix.any(axis=0))
-        found[code] = Trend(columns, design.matrix[:, columns], design.offset)
-    return found
+def _in_chunks(rows: Int[np.ndarray, " some"]) -> Int[np.ndarray, "chunks size"]:
+    """The last chunk is padded with its own last row."""
+    size = _chunk_size()
+    return np.pad(rows, (0, -len(rows) % size), "edge").reshape(-1, size)

@@ -20,6 +20,8 @@ from spjax.models.gibbs.validity.potential import Steps, Term
 from spjax.models.parameters import OwnInit, irregular, non_negative, parameter
 from spjax.numerics.elementary import safe_log
 
+_FEW_PAIRS = 6  # so many comparisons cost less than a look-up, and fuse into one kernel
+
 Pair = tuple[str, str]
 ByPair = Mapping[Pair, Any] | float
 
@@ -71,10 +73,11 @@ class MultitypeStrauss(LinearPair):
         self.pairs = tuple(
             map(self._ordered, tables[0] if isinstance(tables[0], dict) else everyone)
         )
-        stray = [pair for pair in named if self._ordered(pair) not in self.pairs]
+        distinct = set(self.pairs)
+        stray = [pair for pair in named if self._ordered(pair) not in distinct]
         if stray:
             raise InputError(f"The pair {stray[0]} has no radius. Add it to r.")
-        if len(set(self.pairs)) < len(self.pairs) or (isinstance(r, Mapping) and not r):
+        if len(distinct) < len(self.pairs) or (isinstance(r, Mapping) and not r):
             raise InputError(
                 "r must name each pair of types once, in one order, and name at least one."
             )
@@ -193,6 +196,23 @@ class MultitypeStrauss(LinearPair):
             counts.append(match & within(squared, r, 2) & ~inside)
             forbidden = forbidden | inside
         return [*counts, forbidden]
+
+    def log_pairs(self, near: Neighbourhood) -> Float[Any, "k ..."]:
+        """Each neighbour looks up its own pair of types, and is not tested against them all."""
+        if len(self.pairs) <= _FEW_PAIRS:
+            return super().log_pairs(near)
+        squared = near.squared
+        xp = namespace(squared, near.mark, near.marks, self.r, self.gamma)
+        codes = np.arange(len(self.types))
+        matches = np.array(self._matches(codes[:, None], codes, acting=True))
+        pair_of = xp.asarray(np.where(matches.any(axis=0), matches.argmax(axis=0), -1))
+        mark, other = (xp.asarray(own).astype(np.int32) for own in (near.mark, near.marks))
+        pair = pair_of[xp.clip(mark, 0, codes[-1]), xp.clip(other, 0, codes[-1])]
+        r, core, log = (
+            xp.asarray(values)[pair] for values in (self.r, self.hard_core, safe_log(self.gamma))
+        )
+        log = xp.where((core > 0) & within(squared, core, 2), -np.inf, log)
+        return xp.where(near.present & (pair >= 0) & within(squared, r, 2), log, 0)
 
     def radii_by_type(self) -> dict[str, set[float]]:
         radii: dict[str, set[float]] = {name: set() for name in self.types}
