@@ -7,13 +7,15 @@ runs the wide ones on any backend, to test them.
 import functools
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 
 from spjax._jax.compat import JOINS_SMALL_LOOPS
 from spjax._jax.processes import devices
 from spjax.errors import InputError
+
+Result = TypeVar("Result")
 
 
 class Backend(NamedTuple):
@@ -87,3 +89,9 @@ def quick_compilation() -> dict[str, bool] | None:
     except jax.errors.JaxRuntimeError:  # this release of XLA has no such option
         return None
     return options
+
+
+@functools.cache
+def quickly_compiled(kernel: Callable[..., Result], *static: str) -> Callable[..., Result]:
+    """`jax.jit` with those options, for a kernel that a solver on the host calls many times."""
+    return jax.jit(kernel, static_argnames=static, compiler_options=quick_compilation())

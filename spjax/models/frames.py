@@ -16,10 +16,13 @@ from spjax.geometry.pattern import PatternStack
 from spjax.geometry.pattern_summary import PatternSummary
 from spjax.geometry.predictors import Predictors, for_each_mark
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
+from spjax.geometry.window import Window
 from spjax.models.base import Model, as_reference, with_interaction
+from spjax.models.capabilities import has_independent_points
 from spjax.models.formula import Formula
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.binding import bind
+from spjax.models.formula.latent.binding import check_sizes
 from spjax.models.formula.steps import mark_functions, steps_along
 from spjax.models.formula.terms import parse
 from spjax.models.gibbs.interactions.base import Interaction
@@ -117,7 +120,7 @@ def basis_over(model: Model, quadratures: Sequence[Quadrature]) -> Basis | None:
     trend = model.trend
     if not isinstance(trend, Formula):
         return None
-    if trend.basis is not None and not trend.basis.atoms:
+    if trend.basis is not None and not (trend.basis.atoms or trend.basis.latent):
         return trend.basis
     samples = []
     areas = []
@@ -134,6 +137,8 @@ def basis_over(model: Model, quadratures: Sequence[Quadrature]) -> Basis | None:
     tiles = max(len(area), *(len(s.tiling) * len(s.predictors.marks[0]) for s in quadratures))
     what = f"A design of {tiles:,} tiles × {len(basis.names):,} columns"
     check_limit("design", tiles * len(basis.names), what, "Use fewer terms, or coarser rasters")
+    is_in_window = isinstance(quadratures[0].domain, Window)
+    check_sizes(basis.latent, levels_apart=is_in_window and has_independent_points(model))
     basis.check_finite(sites)
     basis.check_rank(sites, area)
     return basis

@@ -134,7 +134,8 @@ class Fit:
         """The composite AIC, 2 × loss + 2 tr(information × covariance); NaN with no variance.
 
         For a likelihood it is the usual AIC. Compare only fits with the same method and border.
-        With latent terms it is the conditional AIC, which counts their effective parameters.
+        A smooth or a field counts its effective parameters, as in mgcv. A random effect is
+        integrated out, and counts its variance parameters, as in lme4.
         """
         return estimates.aic(self._fitted)
 

@@ -35,7 +35,9 @@ from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
 from spjax.inference.second_order.two_step import TwoStep
 from spjax.models.capabilities import has_independent_points
 from spjax.models.formula.latent.base import design_of
+from spjax.models.formula.latent.binding import check_sizes
 from spjax.numerics.linear import scaled_inverse
+from spjax.numerics.low_rank import dense
 
 _NUDGE = 1e-6
 Rows = Float[np.ndarray, "m p"]
@@ -81,7 +83,8 @@ class Sensitivity:
             size = len(entries) * self._fitted.values.size
             check_limit("design", 4 * size, f"A gradient of {size:,} values", "Use fewer types")
         own = estimates.fits.covariance[fit.row][np.ix_(entries, entries)]
-        self.covariance = fit.latent.covariance if fit.latent else own
+        check_sizes(fit.terms, levels_apart=False)
+        self.covariance = dense(fit.latent.covariance) if fit.latent else own
 
     def _gradient(self, sites: Sites) -> Rows:
         trend = self._fit.model.trend

@@ -90,7 +90,8 @@ class DeltaMethod:
             return np.full(len(slope), np.nan)
         fits = self._estimates.fits
         covariance = self._latent.covariance if self._latent else fits.covariance[self._row]
-        variance = ((slope @ np.nan_to_num(covariance)) * slope).sum(axis=1)
+        covariance = np.nan_to_num(covariance) if isinstance(covariance, np.ndarray) else covariance
+        variance = ((slope @ covariance) * slope).sum(axis=1)
         slope = slope[:, : self._size]
         drift = fits.drift[self._row] * self._layout.in_trend
         vague = fits.vague[self._row]

@@ -1,6 +1,6 @@
 """One latent term on its own, as linear functions of a fit's coefficients and effects."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,10 @@ from spjax.models.base import Model, latent_terms_of
 from spjax.models.formula.expression import Evaluator
 from spjax.models.formula.latent.base import LatentTerm, placed
 from spjax.models.formula.latent.knots import tensor_product
+from spjax.models.formula.latent.random_effects import RandomEffect
 from spjax.models.formula.latent.smooths import OnKnots, Smooth
+
+_LEVELS_AT_ONCE = 64  # each has a gradient as long as all the effects
 
 
 class Contrasts:
@@ -32,9 +35,14 @@ class Contrasts:
         slope[:, self._fixed :][:, span] = rows
         return slope
 
-    def of_effects(self, term: LatentTerm, rows: Float[np.ndarray, "m size"]) -> Sloped:
-        slope = self._slope(term, rows)
-        return Sloped(slope @ self._value, slope)
+    def of_levels(self, term: RandomEffect, slope: int) -> Iterator[Sloped]:
+        """The effect of one of the user's terms in each level that was seen, a few at a time."""
+        for first in range(0, len(term.levels), _LEVELS_AT_ONCE):
+            count = min(len(term.levels) - first, _LEVELS_AT_ONCE)
+            rows = np.zeros((count, len(term.levels) + 1, term.set_size))
+            rows[np.arange(count), first + np.arange(count)] = term.to_user[slope]
+            gradient = self._slope(term, rows.reshape(count, -1))
+            yield Sloped(gradient @ self._value, gradient)
 
     def of_curve(self, term: OnKnots, inputs: Sequence[Float[np.ndarray, " m"]]) -> Sloped:
         """With a smooth's straight part, and where its `by` is 1."""

@@ -19,6 +19,7 @@ from spjax.models.base import Model, with_trend
 from spjax.models.formula import Formula
 from spjax.models.formula.latent.values import LatentValues
 from spjax.numerics.fft import host_fft
+from spjax.numerics.low_rank import dense
 from spjax.simulation.time.events import Events, as_patterns
 from spjax.simulation.time.hawkes import Branching, Parents
 from spjax.simulation.time.intensity import quadrature_of
@@ -40,7 +41,7 @@ def drawn_models(
     estimates = report.estimates
     size = estimates.layout.size
     latent = report.latent(row)
-    covariance = estimates.fits.covariance[row] if latent is None else latent.covariance
+    covariance = estimates.fits.covariance[row] if latent is None else dense(latent.covariance)
     is_free = np.ones(len(covariance), bool)
     is_free[:size] = np.isfinite(report.linear_stderr[row]) & ~report.huge[row]
     spectrum, vectors = np.linalg.eigh(np.nan_to_num(covariance) * np.outer(is_free, is_free))

@@ -4,8 +4,7 @@ Rows are cut into *panels*, each dense over the columns that it touches. Rows th
 group and their knots go together, so the work follows the blocks and bands of a sparse design.
 """
 
-import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
 import jax
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from spjax._jax.backend import backend, quick_compilation
+from spjax._jax.backend import backend, quickly_compiled
 from spjax.bounds import check_limit
 from spjax.inference.engine.likelihood import Likelihood, Matrix, Moments, Vector
 from spjax.inference.engine.moments import BlockMoments, moments
@@ -21,6 +20,7 @@ from spjax.inference.engine.objectives import Objective
 from spjax.inference.engine.rows import Dense, Rows
 from spjax.models.base import Model
 from spjax.models.layout import Layout
+from spjax.numerics.low_rank import AnyMatrix, congruent, principal_blocks
 from spjax.numerics.ragged import bucket
 
 if TYPE_CHECKING:
@@ -61,10 +61,12 @@ class Panels:
 
     Args:
         size: the number of columns.
+        is_sparse: whether the information is to be a sparse array.
     """
 
-    def __init__(self, blocks: Iterable[Terms], size: int) -> None:
+    def __init__(self, blocks: Iterable[Terms], size: int, *, is_sparse: bool = False) -> None:
         self.size = size
+        self.is_sparse = is_sparse
         self._stacks: list[_Stack] = []
         self.values = 0
         for terms in blocks:
@@ -78,28 +80,27 @@ class Panels:
 
     def moments(self, objective: Objective, coefficients: Vector) -> Moments:
         padded = np.append(coefficients, 0)
-        side = len(padded)
-        loss = 0.0
-        score = np.zeros(side)
-        information = np.zeros((side, side))
-        kernel = _compiled(stack_moments)
+        loss = np.float64(0)
+        score = np.zeros(len(padded))
+        information = _BlockSum(self.size, is_sparse=self.is_sparse)
+        kernel = quickly_compiled(stack_moments)
         for columns, rows in self._stacks:
             losses, scores, blocks = map(np.asarray, kernel(objective, padded[columns], rows))
             loss += losses.sum()
             np.add.at(score, columns.ravel(), scores.ravel())
-            np.add.at(information.ravel(), _entries(columns, side).ravel(), blocks.ravel())
-        return Moments(np.float64(loss), score[:-1], information[:-1, :-1])
+            information.add(columns, blocks)
+        return Moments(loss, score[:-1], information.total())
 
     def log_determinant_gradient(
-        self, objective: Objective, coefficients: Vector, covariance: Matrix
+        self, objective: Objective, coefficients: Vector, covariance: AnyMatrix
     ) -> Vector:
         """The gradient of ½ tr(`covariance` × information) in the coefficients."""
         padded = np.append(coefficients, 0)
-        covariance = np.pad(covariance, (0, 1))
         gradient = np.zeros(len(padded))
-        kernel = _compiled(stack_trace_gradients)
+        kernel = quickly_compiled(stack_trace_gradients)
         for columns, rows in self._stacks:
-            blocks = covariance.take(_entries(columns, len(padded)))
+            # An unused column is zero, so any covariance serves for it.
+            blocks = principal_blocks(covariance, np.minimum(columns, self.size - 1))
             gradients = np.asarray(kernel(objective, padded[columns], blocks, rows))
             np.add.at(gradient, columns.ravel(), gradients.ravel())
         return gradient[:-1]
@@ -133,14 +134,31 @@ def stack_trace_gradients(
     return backend().map(lambda panel: gradient(*panel), (coefficients, covariances, rows))
 
 
-@functools.cache
-def _compiled(kernel: Callable[..., object]) -> Callable[..., BlockMoments]:
-    return jax.jit(kernel, compiler_options=quick_compilation())
+class _BlockSum:
+    """A square matrix, summed from blocks among some of its columns."""
 
+    def __init__(self, size: int, *, is_sparse: bool) -> None:
+        self._side = size + 1
+        self._dense = None if is_sparse else np.zeros(self._side**2)
+        self._entries = [np.zeros(0, int)]
+        self._values = [np.zeros(0)]
 
-def _entries(columns: Int[np.ndarray, "panels width"], side: int) -> Int[np.ndarray, "panels _ _"]:
-    """Where each panel's block lies in a flattened square matrix."""
-    return columns[:, :, None] * side + columns[:, None, :]
+    def add(self, columns: Int[np.ndarray, "panels width"], blocks: np.ndarray) -> None:
+        entries = columns[:, :, None] * self._side + columns[:, None, :]
+        if self._dense is not None:
+            np.add.at(self._dense, entries.ravel(), blocks.ravel())
+        else:
+            self._entries.append(entries[blocks != 0])
+            self._values.append(blocks[blocks != 0])
+
+    def total(self) -> Matrix:
+        shape = self._side, self._side
+        if self._dense is not None:
+            return self._dense.reshape(shape)[:-1, :-1]
+        from scipy.sparse import csr_array
+
+        entries = np.divmod(np.concatenate(self._entries), self._side)
+        return cast(Matrix, csr_array((np.concatenate(self._values), entries), shape)[:-1, :-1])
 
 
 def _calls(panels: int, width: int, rows: int) -> Iterator[tuple[slice, int]]:
@@ -227,6 +245,8 @@ class RowLikelihood(Likelihood):
         transform: from the coefficients to the panels' columns, if they differ.
     """
 
+    couples_rows = False
+
     def __init__(
         self,
         objective: Objective,
@@ -255,9 +275,9 @@ class RowLikelihood(Likelihood):
         self.value = value
         return self.pulled_back(self.panels.moments(self.objective, self.on_columns(value)))
 
-    def log_determinant_gradient(self, covariance: Matrix) -> Vector:
+    def log_determinant_gradient(self, covariance: AnyMatrix) -> Vector:
         transform = self.transform
-        covariance = covariance if transform is None else transform @ covariance @ transform.T
+        covariance = covariance if transform is None else congruent(transform, covariance)
         coefficients = self.on_columns(self.value)
         gradient = self.panels.log_determinant_gradient(self.objective, coefficients, covariance)
         return gradient if transform is None else gradient @ transform

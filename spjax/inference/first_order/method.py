@@ -28,6 +28,7 @@ from spjax.inference.latent.solver import LatentSolver
 from spjax.inference.method import Method
 from spjax.models.base import Model, with_interaction, with_trend
 from spjax.models.formula.basis import Basis
+from spjax.models.formula.latent.binding import check_sizes
 from spjax.models.frames import ModelFrame, basis_over
 from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.pairwise import StepInteraction
@@ -376,7 +377,10 @@ def _for_loss(model: Model, data: QuadratureData) -> Prepared:
             "sp.prepare does not serve strength=. Use sp.fit; or use sp.prepare_batch, and give "
             "each pattern its gamma with sp.set_params."
         )
-    return LatentData(data) if model.has_latent_terms else data
+    if data.formula is None or not model.has_latent_terms:
+        return data
+    check_sizes(data.formula[1].latent, levels_apart=False)
+    return LatentData(data)
 
 
 def _seed(key: Any, frame: int, first: int) -> list[int]:

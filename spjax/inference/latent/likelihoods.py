@@ -4,7 +4,7 @@ The columns are the working vector, and then each latent term's own splines or l
 """
 
 import abc
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from spjax.inference.latent.sparse_rows import FrameRows, local_design, sparse
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import LatentTerm
+from spjax.models.formula.latent.random_effects import largest_random_effect
 from spjax.models.layout import Layout
 
 _BARRED = -10.0  # a log factor this low acts as a hard core
@@ -42,9 +43,13 @@ class FormulaLikelihood(RowLikelihood):
     ) -> None:
         self.width = layout.size + sum(term.width for term in terms)
         transform = _transform(layout.size, terms)
-        super().__init__(objective, Panels((), self.width), layout, transform)
+        self._is_sparse = largest_random_effect(terms, _MOST_DENSE) is not None
+        super().__init__(objective, self._panels(()), layout, transform)
         self.known_excess: Matrix | None = None
         self.is_built = False
+
+    def _panels(self, blocks: Iterable[Terms]) -> Panels:
+        return Panels(blocks, self.width, is_sparse=self._is_sparse)
 
     @abc.abstractmethod
     def terms(self, value: Vector) -> Iterator[Terms]:
@@ -61,16 +66,16 @@ class FormulaLikelihood(RowLikelihood):
 
     def moments(self, value: Vector) -> Moments:
         if not self.is_built:
-            self.panels = Panels(self.terms(value), self.width)
+            self.panels = self._panels(self.terms(value))
             self.is_built = True
         return super().moments(value)
 
     def streamed_moments(self, value: Vector) -> Moments:
         """`moments`, for which no more than one block of rows is held."""
         coefficients = self.on_columns(value)
-        loss, score, information = Panels((), self.width).moments(self.objective, coefficients)
+        loss, score, information = self._panels(()).moments(self.objective, coefficients)
         for block in self.terms(value):
-            part = Panels([block], self.width).moments(self.objective, coefficients)
+            part = self._panels([block]).moments(self.objective, coefficients)
             loss += part.loss
             score += part.score
             information += part.information

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
+
+from spjax.numerics.low_rank import AnyMatrix
 
 Vector = Float[np.ndarray, " h"]
 
@@ -24,6 +26,20 @@ def quantile(level: float, dof: Any) -> Any:
     return stdtrit(dof, (1 + level) / 2)
 
 
+class Profile(NamedTuple):
+    """Variances above an estimate, and the root of twice the fall in the log likelihood at each."""
+
+    deviates: Float[np.ndarray, " n"]
+    variances: Float[np.ndarray, " n"]
+
+    def limit(self, deviate: float, noise: float) -> float:
+        """The sd there. The deviance is nearly linear in log(variance + `noise`) far out."""
+        deviances, logs = self.deviates**2, np.log(self.variances + noise)
+        beyond = max(deviate**2 - deviances[-1], 0) / np.diff(deviances)[-1] * np.diff(logs)[-1]
+        with np.errstate(over="ignore"):
+            return float(np.sqrt(np.exp(np.interp(deviate**2, deviances, logs) + beyond) - noise))
+
+
 @dataclass(frozen=True)
 class VarianceTable:
     """The variance parameters.
@@ -33,6 +49,7 @@ class VarianceTable:
             sd² + `noise`, of the log of a scale, and of Fisher's z for a correlation.
         noise: the sampling variance of a well-measured effect.
         boundary: -1 for an estimate at the bottom of its range, 1 at the top, else 0.
+        profiles: by name, for an sd of zero.
     """
 
     names: tuple[str, ...]
@@ -41,6 +58,7 @@ class VarianceTable:
     error: Vector
     noise: Vector
     boundary: Int[np.ndarray, " h"]
+    profiles: dict[str, Profile] = field(default_factory=dict)
 
     def _is(self, stem: str) -> np.ndarray:
         return np.array([name.startswith(f"{stem}[") for name in self.names], bool)
@@ -57,7 +75,10 @@ class VarianceTable:
         return np.where(self.boundary == 0, up - down, np.nan)
 
     def interval(self, level: float) -> tuple[Vector, Vector]:
-        """An sd's is the χ² interval, which is exact for equal groups with normal errors."""
+        """An sd's is the χ² interval, which is exact for equal groups with normal errors.
+
+        One that is estimated as zero has the upper limit of its profile likelihood.
+        """
         from scipy.special import chdtri
 
         with np.errstate(all="ignore"):
@@ -67,6 +88,11 @@ class VarianceTable:
             scaled = self.centre * dof / chdtri(dof, (1 + sign * level) / 2)
             shifted = self.centre + sign * quantile(level, np.inf) * self.error
             ends.append(self._natural(np.where(self._is("sd"), scaled, shifted)))
+        for name, profile in self.profiles.items():
+            k = self.names.index(name)
+            ends[0][k] = 0
+            ends[1][k] = profile.limit(quantile(level, np.inf), self.noise[k])
+        ends[1][self._is("sd") & (self.boundary > 0)] = np.inf
         return np.minimum(ends[0], self.value), np.maximum(ends[1], self.value)
 
 
@@ -95,9 +121,9 @@ class LatentFit:
 
     variances: VarianceTable
     effects: Float[np.ndarray, " size"]
-    covariance: Float[np.ndarray, "p p"]
-    loadings: Float[np.ndarray, "p size"]
-    changes: Sequence[tuple[int, Float[np.ndarray, "own own"]]]
+    covariance: AnyMatrix
+    loadings: AnyMatrix
+    changes: Sequence[tuple[int, AnyMatrix]]
     spread: Float[np.ndarray, "h h"]
     edf: dict[str, float]
     tests: dict[str, tuple[float, float]]
@@ -111,7 +137,7 @@ class LatentFit:
         loads = slope @ self.loadings
         rates = np.zeros((len(slope), len(self.changes)))
         for column, (first, matrix) in zip(rates.T, self.changes, strict=True):
-            own = loads[:, first : first + len(matrix)]
+            own = loads[:, first : first + len(matrix.diagonal())]
             column += ((own @ matrix) * own).sum(axis=1)
         with np.errstate(all="ignore"):
             dof = 2 * variance**2 / ((rates @ self.spread) ** 2).sum(axis=1)

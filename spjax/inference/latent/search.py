@@ -1,9 +1,9 @@
 """Maximise Laplace's approximation to the marginal likelihood of a model with latent terms.
 
 Each pass over the data gives a `Working` model. Its variance parameters are then fitted with small
-matrices alone, and the coefficients step to its mode. The working model carries the slope of the
+matrices alone, and the coefficients step to its mode. The working model carries the gradient of the
 log determinant in the coefficients, so the fixed point is that of the exact Laplace approximation,
-and not of penalised quasi-likelihood. `marginal.py` has the same objective as a pure function.
+and not of penalised quasi-likelihood.
 """
 
 from collections.abc import Mapping, Sequence
@@ -13,8 +13,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from spjax.inference.engine.likelihood import Likelihood, Moments, Vector
+from spjax.inference.latent.calibration import Calibrated, calibrated
+from spjax.inference.latent.parametrisations import Theta
 from spjax.inference.latent.variances import Search
-from spjax.inference.latent.working import Calibrated, Conditional, Working, calibrated
+from spjax.inference.latent.working import Arrangement, Conditional, Working
 from spjax.models.formula.latent.base import LatentTerm
 from spjax.models.formula.latent.random_effects import RandomEffect
 from spjax.models.priors import Prior
@@ -28,14 +30,14 @@ class Found(NamedTuple):
     """Where the search ended.
 
     Attributes:
-        place: the variance parameters, in the coordinates of `search`.
+        theta: the variance parameters, in the coordinates of `search`.
         drift, pinned: as in a `Solution`, for the fixed coefficients.
     """
 
     value: Vector
     moments: Moments
     search: Search
-    place: Float[np.ndarray, " h"]
+    theta: Theta
     conditional: Conditional
     converged: bool
     drift: Float[np.ndarray, " k"]
@@ -43,15 +45,14 @@ class Found(NamedTuple):
 
     @property
     def variances(self) -> Float[np.ndarray, " h"]:
-        return self.search.variances(self.place)
+        return self.search.variances(self.theta)
 
-    def step_with(self, local: Calibrated) -> Vector:
-        """The Newton step from `value` under other moments, with the variances held."""
+    def under(self, local: Calibrated, value: Vector, *, restricted: bool) -> Conditional:
+        """Another expansion of the loss, about `value`, with the variances held."""
         before = self.search.working
-        working = Working(local, self.value, np.isin(np.arange(before.fixed), before.moving))
-        working.tilt = before.tilt
-        restricted = self.conditional.restricted
-        return Conditional(working, self.conditional.prior, restricted=restricted).step
+        working = Working(local, value, before.is_free, before.arrangement)
+        working.follow_weights(before.log_determinant_gradient)
+        return Conditional(working, self.conditional.covariances, restricted=restricted)
 
 
 def is_restricted(terms: Sequence[LatentTerm], priors: Mapping[str, Prior]) -> bool:
@@ -71,43 +72,56 @@ def maximised(
     value, variances = start
     fixed = len(likelihood.upper)
     restricted = is_restricted(terms, priors)
+    tolerance = likelihood.tolerance
     moments = likelihood.moments(value)
-    previous = np.zeros(len(value))
+    last_move = np.zeros(len(value))
     damping = 1.0
+    arrangement = search = None
+    theta = np.zeros(0)
     passes = min(max_steps, _MOST_PASSES)
     for count in range(passes + 1):
         excess = likelihood.excess()
         local = calibrated(moments, excess, fixed)
+        is_coupled = excess is not None or likelihood.couples_rows
+        arrangement = arrangement or Arrangement(fixed, terms, is_coupled=is_coupled)
         pinned = (value[:fixed] >= likelihood.upper) & (moments.score[:fixed] <= 0)
-        search = Search(Working(local, value, ~(pinned | likelihood.held)), terms, priors)
-        place = search.place(variances)
+        working = Working(local, value, ~(pinned | likelihood.held), arrangement)
+        before, search = search, Search(working, terms, priors)
+        theta = search.carried(before, theta) if before else search.start(variances)
         if count and excess is None and terms:
-            before = search.at(place, restricted=restricted)
-            search.working.tilt = likelihood.log_determinant_gradient(
-                before.covariance(with_fixed=restricted)
-            )
-        tolerance = likelihood.tolerance
-        place = search.best(place, restricted=restricted, tolerance=min(100 * tolerance, 1e-3))
-        variances = search.variances(place)
-        conditional = search.at(place, restricted=restricted)
+            covariance = search.at(theta, restricted=restricted).covariance(with_fixed=restricted)
+            working.follow_weights(likelihood.log_determinant_gradient(covariance))
+        if terms:
+            theta = search.best(
+                theta, restricted=restricted, tolerance=min(100 * tolerance, 1e-3)
+            ).value
+        conditional = search.at(theta, restricted=restricted)
         step = conditional.step
-        size = step @ local.information @ step
-        converged = bool(count and size < tolerance)
-        if converged or count == passes or not np.isfinite(size):
-            longest = np.abs(step[:fixed]).max(initial=0)
-            runs = converged & (longest > _DRIFT) & (np.abs(step[:fixed]) > longest / 100)
-            # The effects can undo a step of the coefficients, which then singles out no place.
-            runs &= step[:fixed] @ moments.information[:fixed, :fixed] @ step[:fixed] < 1e-3
+        decrement = step @ local.information @ step
+        converged = bool(count and decrement < tolerance)
+        if converged or count == passes or not np.isfinite(decrement):
+            drift = _drift(step, moments, fixed) if converged else np.zeros(fixed)
             value = value + step if converged else value
             value[:fixed] = np.minimum(value[:fixed], likelihood.upper)
-            ends = np.where(runs, step[:fixed], 0), pinned.astype(int)
-            return Found(value, moments, search, place, conditional, converged, *ends)
-        turns_back = previous @ local.information @ step < -size / 2
-        damping = damping / 2 if turns_back and size < 10 else min(1.5 * damping, 1)
+            ends = drift, pinned.astype(int)
+            return Found(value, moments, search, theta, conditional, converged, *ends)
+        # The passes may swing about their fixed point. Shorter steps then settle them.
+        turns_back = last_move @ local.information @ step < -decrement / 2
+        damping = damping / 2 if turns_back and decrement < 10 else min(1.5 * damping, 1)
         moved, moments = _stepped(likelihood, value, damping * step, moments)
-        previous = moved - value
+        last_move = moved - value
         value = moved
     raise AssertionError
+
+
+def _drift(step: Vector, moments: Moments, fixed: int) -> Float[np.ndarray, " k"]:
+    """The part of a last step that leads off to infinity: it is long, and changes nothing."""
+    # The effects can undo a step of the coefficients, which then singles out no place.
+    alone = np.where(np.arange(len(step)) < fixed, step, 0)
+    length = np.abs(step[:fixed])
+    longest = length.max(initial=0)
+    runs_off = longest > _DRIFT and alone @ moments.information @ alone < 1e-3
+    return np.where(runs_off & (length > longest / 100), step[:fixed], 0)
 
 
 def _stepped(
@@ -121,8 +135,8 @@ def _stepped(
         moved[:fixed] = np.minimum(moved[:fixed], likelihood.upper)
         trial = likelihood.moments(moved)
         taken = moved - value
-        bend = trial.loss - moments.loss - moments.score @ taken
-        if not trial.loss or bend <= taken @ moments.information @ taken + 0.1:
+        above_tangent = trial.loss - moments.loss - moments.score @ taken
+        if not trial.loss or above_tangent <= taken @ moments.information @ taken + 0.1:
             return moved, trial
         step = step / 3
     return value, likelihood.moments(value)

@@ -16,6 +16,7 @@ from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.kernel import poisson_start
 from spjax.inference.first_order.refinement import Solved
 from spjax.inference.first_order.solver import NEWTON_LIMIT, Discretising
+from spjax.inference.latent.calibration import calibrated
 from spjax.inference.latent.likelihoods import (
     DiscretisedLikelihood,
     FormulaLikelihood,
@@ -24,14 +25,15 @@ from spjax.inference.latent.likelihoods import (
 from spjax.inference.latent.result import LatentFit
 from spjax.inference.latent.search import Found, is_restricted, maximised
 from spjax.inference.latent.sparse_rows import FrameRows
-from spjax.inference.latent.uncertainty import latent_fit
+from spjax.inference.latent.uncertainty import latent_fit, marginal_loss
 from spjax.inference.latent.variances import matched_priors
-from spjax.inference.latent.working import calibrated
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import LatentTerm, parameters_of
+from spjax.models.formula.latent.random_effects import RandomEffect
 from spjax.models.layout import Layout
 from spjax.numerics.linear import sandwich
+from spjax.numerics.low_rank import block, dense
 from spjax.numerics.newton import Solution
 
 _STEEPEST = 20.0  # a start with a coefficient past this has run off, and is not used again
@@ -132,7 +134,8 @@ class LatentSolver:
         moments = self.likelihood(quads).streamed_moments(found.value)
         step = np.full(len(found.value), np.nan)
         if np.isfinite(moments.loss):
-            step = found.step_with(calibrated(moments, excess, size))
+            local = calibrated(moments, excess, size)
+            step = found.under(local, found.value, restricted=found.conditional.restricted).step
         step[:size] *= found.drift == 0
         latent: Any = solved.estimates.fits.latent
         errors = np.sqrt(latent[0].covariance.diagonal()[size:])
@@ -170,6 +173,10 @@ def latent_settings(terms: Sequence[LatentTerm], priors: Any, found: Found) -> d
     lines = {"Variances": f"by {'posterior mode' if priors else how}, with Laplace's approximation"}
     if priors:
         lines["Priors"] = "; ".join(f"{name}: {prior!r}" for name, prior in priors.items())
+    if any(isinstance(term, RandomEffect) for term in terms):
+        lines["Random effects"] = "integrated out of the likelihood and the AIC"
+    if not all(isinstance(term, RandomEffect) for term in terms):
+        lines["Curves"] = "the likelihood is given them, and the AIC counts their edf"
     errors = "from the posterior of the latent terms"
     if found.search.working.local.cross is not None:
         errors += ", weighted by the score's variance"
@@ -184,17 +191,19 @@ def estimates_of(
     settings: dict[str, str],
 ) -> Estimates:
     size = layout.size
-    information = found.moments.information[None, :size, :size]
+    fixed = slice(size)
+    information = dense(block(found.moments.information, fixed, fixed))[None]
     is_held = (found.pinned != 0) | (layout.logarithmic & (found.drift < -0.1))
-    is_free = np.pad(~is_held, (0, len(latent.effects)), constant_values=True)
-    latent = replace(latent, covariance=latent.covariance * np.outer(is_free, is_free))
+    if is_held.any():
+        is_free = np.pad(~is_held, (0, len(latent.effects)), constant_values=True)
+        latent = replace(latent, covariance=dense(latent.covariance) * np.outer(is_free, is_free))
     fits = PerFit(
         value=found.value[None, :size].copy(),
-        loss=np.array([found.moments.loss]),
+        loss=np.array([marginal_loss(found)]),
         converged=np.array([found.converged]),
         drift=found.drift[None],
         pinned=found.pinned[None],
-        covariance=latent.covariance[None, :size, :size].copy(),
+        covariance=dense(block(latent.covariance, fixed, fixed))[None].copy(),
         information=information.copy(),
         noise=np.zeros_like(information),
         vague=sandwich(information, 0, is_held[None])[1],

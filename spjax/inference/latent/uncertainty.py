@@ -1,24 +1,40 @@
-"""Errors, effective degrees of freedom and tests, from the working model at a fit's end."""
+"""Errors, intervals and effective degrees of freedom, from the working model at a fit's end."""
 
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from jaxtyping import Float
 
-from spjax.inference.latent.result import LatentFit, VarianceTable
+from spjax.inference.engine.likelihood import Vector
+from spjax.inference.latent.parametrisations import (
+    LARGEST_SMOOTH,
+    Theta,
+    parametrisation_of,
+)
+from spjax.inference.latent.result import LatentFit, Profile, VarianceTable
 from spjax.inference.latent.search import Found
-from spjax.inference.latent.variances import Search, pushes, traces
+from spjax.inference.latent.term_tests import p_values
+from spjax.inference.latent.variances import Search
 from spjax.inference.latent.working import Conditional
 from spjax.models.formula.basis import Basis
-from spjax.models.formula.latent.base import parameters_of
+from spjax.models.formula.latent.random_effects import RandomEffect
 from spjax.models.formula.latent.smooths import MaternField, Smooth
 from spjax.numerics.linear import scaled_inverse
+from spjax.numerics.low_rank import (
+    AnyMatrix,
+    block,
+    dense,
+    identity_less,
+    plus_product,
+    product,
+)
 
-Vector = Float[np.ndarray, " h"]
-
-_CONFOUNDED = 1e-10
+_CONFOUNDED = 1e-10  # a smaller eigenvalue of the variances' scaled information is zero
+_FAR = 3.5  # standard normal deviations, to which a profile is followed
+_MOST_DOUBLINGS = 40
 _FAILED = (
     "The innovation variance is too small to believe, as under an attraction that the model does "
     "not describe, so the standard errors may be too small. Change the interaction."
@@ -29,90 +45,179 @@ def latent_fit(found: Found, basis: Basis | None, *, tested: bool = True) -> Lat
     """The errors rest on the REML estimates of the variances, which are nearly unbiased."""
     search = found.search
     working = search.working
-    place = found.place
-    reported = at_reml = found.conditional
-    if not reported.restricted:
-        place = search.best(search.place(found.variances), restricted=True, tolerance=1e-6)
-        at_reml = search.at(place, restricted=True)
+    theta = found.theta
+    at_reml = found.conditional
+    if not at_reml.restricted:
+        theta = search.best(search.carried(search, theta), restricted=True, tolerance=1e-6).value
+        at_reml = search.at(theta, restricted=True)
 
-    changes = search.directions(place)
-    information = traces(at_reml.projection, changes) + _from_priors(search, place)
-    errors = scaled_inverse(information, _CONFOUNDED) if changes else information
+    directions = search.directions(theta)
+    information = errors = np.zeros((0, 0))
+    if len(theta):
+        information = working.fisher_information(at_reml.covariances, directions)
+        information += search.prior_information(theta)
+        errors = scaled_inverse(information, _CONFOUNDED)
     spectrum, vectors = np.linalg.eigh(errors)
     spread = vectors * np.sqrt(np.maximum(spectrum, 0))
-    loadings = at_reml.loadings(with_fixed=True)
-    # Kackar and Harville's (1984) term: the mode moves with the variance parameters.
-    moves = loadings @ pushes(changes, at_reml.pull) @ spread
-    covariance = _sandwich(at_reml) + moves @ moves.T
 
-    table = _table(found, place, errors)
-    leverage = np.einsum("ij,ji->i", reported.prior, reported.projection)
-    edf = {
-        term.name: float(leverage[span].sum()) + len(getattr(term, "straight", ()))
-        for term, span, _ in search.placed
-    }
+    # A change dK in the prior moves the mode by P dK K⁻¹u, and its covariance by P dK Pᵀ.
+    loadings = block(identity_less(_hat(at_reml)), slice(None), slice(working.fixed, None))
+    changes = [
+        (effects.start, term.covariance_matrix(direction[span], working.local.information))
+        for (term, effects, own), span in zip(search.placed, working.arrangement.spans, strict=True)
+        for direction in directions[own]
+    ]
+    # Kackar and Harville's (1984) term: the mode moves with the variance parameters.
+    prior_gradient = at_reml.prior_gradient
+    shifts = np.zeros((len(prior_gradient), len(changes)))
+    for column, (first, change) in zip(shifts.T, changes, strict=True):
+        effects = slice(first, first + len(change.diagonal()))
+        column[effects] = prior_gradient[effects] @ change
+    moves = dense(product(loadings, shifts @ spread))
+
+    tests = {}
+    noise = [part.noise for part in search.parametrisations]
+    for k, place in enumerate(search.placed):
+        is_random = isinstance(place.term, RandomEffect)
+        if tested or is_random:
+            null = at_reml.without([working.arrangement.spans[k]])
+            left_over = null.projection(place.effects)
+            if is_random:  # the other terms blur each level too, as its images do a case
+                noise[k] = parametrisation_of(place.term, left_over).noise
+            if tested and basis:
+                part = search.parametrisations[k]
+                tests[place.term.name] = p_values(place, part, null, left_over, basis)
+
+    table = _table(found, theta, errors, noise)
     notes = [*_boundary_notes(search, table), *_confounding(search, table, information)]
+    if tested:
+        table = replace(table, profiles=dict(_profiles(search, theta, table)))
+    leverage = _hat(found.conditional).diagonal()[working.fixed :]
+    edf = {
+        term.name: float(leverage[effects].sum()) + len(getattr(term, "straight", ()))
+        for term, effects, _ in search.placed
+    }
     return LatentFit(
         variances=table,
         effects=found.value[working.fixed :],
-        covariance=covariance,
+        covariance=plus_product(_sandwich(at_reml), moves, moves.T),
         loadings=loadings,
-        changes=[(span.start, matrix) for span, matrix in changes],
+        changes=changes,
         spread=spread,
         edf=edf,
-        tests=dict(_tests(search, at_reml, basis)) if tested and basis else {},
-        parameters=float(np.sum(_sandwich(reported) * found.moments.information)),
+        tests=tests,
+        parameters=_effective_parameters(found),
         notes=(*notes, *[_FAILED] * working.local.has_failed),
     )
 
 
-def _sandwich(conditional: Conditional) -> Float[np.ndarray, "p p"]:
+def _hat(conditional: Conditional) -> AnyMatrix:
+    """V H, whose diagonal is each coefficient's share of a degree of freedom."""
+    return product(conditional.covariance(with_fixed=True), conditional.working.local.information)
+
+
+def _sandwich(conditional: Conditional) -> AnyMatrix:
     covariance = conditional.covariance(with_fixed=True)
     cross = conditional.working.local.cross
-    return covariance if cross is None else covariance + covariance @ cross @ covariance
+    if cross is None:
+        return covariance
+    covariance = dense(covariance)
+    return covariance + covariance @ cross @ covariance
 
 
-def _from_priors(search: Search, place: Vector) -> Float[np.ndarray, "h h"]:
-    """The priors' curvature in each variance and log scale."""
-    values = search.variances(place)
-    kinds = np.array(list(parameters_of([own.term for own in search.placed]).values()))
-    if not search.priors:
-        return np.zeros((len(values),) * 2)
-    step = 0.01
-    factors = np.exp(np.outer([-step, 0, step], kinds != "correlation"))
-    bends = np.maximum([1, -2, 1] @ search.prior_costs(values * factors), 0) / step**2
-    return np.diag(bends / np.where((kinds == "sd") & (bends > 0), 4 * values**4, 1))
+def _effective_parameters(found: Found) -> float:
+    """What the AIC counts: tr(covariance × information), but a random effect's variances alone.
+
+    Its levels are integrated out of the likelihood, by `marginal_loss`.
+    """
+    shares = product(_sandwich(found.conditional), found.moments.information).diagonal()
+    of_effects = shares[found.search.working.fixed :]
+    count = shares.sum()
+    for term, effects, _ in found.search.placed:
+        if isinstance(term, RandomEffect):
+            count += len(term.parameters) - of_effects[effects].sum()
+    return float(count)
 
 
-def _table(found: Found, place: Vector, errors: Float[np.ndarray, "h h"]) -> VarianceTable:
-    """`errors` is the covariance of the variances, covariances and log scales at `place`."""
+def marginal_loss(found: Found) -> float:
+    """The loss with the random effects integrated out, as in lme4, and given any curves.
+
+    By Laplace's approximation, that adds ½ uᵀK⁻¹u + ½ log |I + KH|.
+    """
+    search = found.search
+    conditional = found.conditional
+    terms = list(zip(search.placed, search.working.arrangement.spans, strict=True))
+    curves = [span for place, span in terms if not isinstance(place.term, RandomEffect)]
+    if len(curves) == len(terms):
+        return found.moments.loss
+    penalties = conditional.mode[search.working.fixed :] * conditional.prior_gradient
+    penalty = sum(penalties[place.effects].sum() for place, span in terms if span not in curves)
+    return found.moments.loss + (penalty + conditional.without(curves).log_determinant) / 2
+
+
+def _table(
+    found: Found, theta: Theta, errors: Float[np.ndarray, "h h"], noises: list[Vector]
+) -> VarianceTable:
+    """`errors` is the covariance of the variances, covariances and log scales at `theta`."""
     search = found.search
     value = found.variances
-    centre = search.variances(place)
-    error = np.sqrt(np.diag(errors))
-    noise = np.zeros(len(value))
+    centre = search.variances(theta)
+    error, noise = np.zeros((2, len(value)))
     boundary = np.zeros(len(value), int)
-    for chart, (term, _, span) in zip(search.charts, search.placed, strict=True):
-        sds = np.arange(span.start, span.start + len(chart.noise))
+    lower, upper = search.bounds
+    for part, (term, _, span), own_noise in zip(
+        search.parametrisations, search.placed, noises, strict=True
+    ):
+        covariance = part.to_reported @ errors[span, span] @ part.to_reported.T
+        error[span] = np.sqrt(np.diag(covariance))
+        sds = np.arange(span.start, span.start + len(own_noise))
         others = np.arange(sds[-1] + 1, span.stop)
-        noise[sds] = chart.noise
+        noise[sds] = own_noise
         boundary[sds] = -1 * (value[sds] == 0)
-        if isinstance(term, MaternField):
-            ends = found.place[others] >= chart.upper[1], found.place[others] <= chart.lower[1]
-            boundary[others] = 1 * ends[0] - ends[1]
+        if isinstance(term, Smooth):
+            boundary[sds] += found.theta[sds] >= upper[sds]
+        elif isinstance(term, MaternField):
+            scale = found.theta[others]
+            boundary[others] = 1 * (scale >= upper[others]) - (scale <= lower[others])
             centre[others] = np.log(centre[others])
         else:
             for entry, pair in zip(others, itertools.combinations(sds, 2), strict=False):
-                entries = [*pair, entry]
-                own = errors[np.ix_(entries, entries)]
-                a, b, c = centre[entries]
-                centre[entry], error[entry] = _fishers_z(a, b, c, own)
+                entries = np.array([*pair, entry])
+                among = covariance[np.ix_(entries - span.start, entries - span.start)]
+                first, second, correlation = centre[entries]
+                centre[entry], error[entry] = _fishers_z(first, second, correlation, among)
             boundary[others] = np.sign(value[others]) * (np.abs(value[others]) > 0.9999)
         if not (value[sds].all() and centre[sds].all()):
             error[others] = np.nan
-        centre[sds] = centre[sds] ** 2 + chart.noise
-    names = tuple(parameters_of([own.term for own in search.placed]))
-    return VarianceTable(names, value, centre, error, noise, boundary)
+        centre[sds] = centre[sds] ** 2 + own_noise
+    return VarianceTable(search.names, value, centre, error, noise, boundary)
+
+
+def _profiles(search: Search, theta: Theta, table: VarianceTable) -> Iterator[tuple[str, Profile]]:
+    """For each independent random effect whose sd is zero, the upper side of its REML profile."""
+    for part, (term, _, span) in zip(search.parametrisations, search.placed, strict=True):
+        if isinstance(term, RandomEffect) and len(term.parameters) == term.set_size:
+            for k, noise in enumerate(part.noise, span.start):
+                if table.value[k] == 0 and table.error[k] > 0:
+                    yield table.names[k], _profile(search, theta, k, noise, table.error[k])
+
+
+def _profile(search: Search, theta: Theta, entry: int, noise: float, error: float) -> Profile:
+    """The variance is held ever further above its estimate, and the others are fitted again."""
+    lower, upper = search.bounds
+    least = noise * math.expm1(theta[entry])
+    variances = [least]
+    losses = []
+    for doubling in range(_MOST_DOUBLINGS):
+        lower[entry] = upper[entry] = math.log1p(variances[-1] / noise)
+        solution = search.best(theta, restricted=True, tolerance=1e-3, bounds=(lower, upper))
+        theta = solution.value
+        losses.append(solution.loss)
+        if 2 * (losses[-1] - losses[0]) > _FAR**2:
+            break
+        variances.append(least + error * 2.0 ** (doubling - 2))
+    deviates = np.sqrt(2 * np.maximum.accumulate(np.subtract(losses, losses[0])))
+    return Profile(deviates, np.array(variances[: len(losses)]))
 
 
 def _fishers_z(
@@ -130,6 +235,13 @@ def _boundary_notes(search: Search, table: VarianceTable) -> Iterator[str]:
     """A smooth whose sd is zero is a straight line, which is no reason for doubt."""
     for term, _, span in search.placed:
         if isinstance(term, Smooth):
+            if table.boundary[span][0] > 0:
+                yield (
+                    f"The estimate {table.names[span][0]} = {LARGEST_SMOOTH:g} is at the greatest "
+                    "value that is searched, and has no standard error. The curve plunges where "
+                    "there are no points, and only that limit says how far. Crop the window to "
+                    "where points could lie, or give the sd a prior."
+                )
             continue
         rows = zip(table.names[span], table.value[span], table.boundary[span], strict=True)
         for name, value, end in rows:
@@ -181,58 +293,3 @@ def _confounding(
             f"The data cannot tell {' and '.join(table.names[k] for k in involved)} apart, as when "
             "each group has one replicate, so how they share the variance is arbitrary. Remove one."
         )
-
-
-def _tests(
-    search: Search, fitted: Conditional, basis: Basis
-) -> Iterator[tuple[str, tuple[float, float]]]:
-    """Each term's variance is tested by its score at zero (Lin 1997), with the others as fitted.
-
-    A smooth's straight part then has an independent Wald test, and Fisher's method joins the two.
-    """
-    from scipy.special import chdtrc
-
-    working = search.working
-    count = len(basis.names)
-    for chart, (term, span, _) in zip(search.charts, search.placed, strict=True):
-        prior = fitted.prior.copy()
-        prior[span, span] = 0
-        null = Conditional(working, prior, restricted=True)
-        shape = _alternative(chart.expand(chart.reference), null.projection[span, span])
-        statistic = null.pull[span] @ shape @ null.pull[span]
-        p_value = _weighted_chi_square(float(statistic), null.projection[span, span] @ shape)
-        if not isinstance(term, Smooth):
-            yield term.name, (p_value, math.nan)
-            continue
-        whole = p_value
-        if term.straight:
-            rows = basis.to_user[[basis.names.index(name) for name, _ in term.straight]]
-            slopes = rows @ (working.value + null.step)[:count]
-            covariance = rows @ null.fixed_covariance[:count, :count] @ rows.T
-            product = p_value * chdtrc(len(rows), slopes @ np.linalg.solve(covariance, slopes))
-            whole = float(product * (1 - np.log(product))) if product > 0 else 0.0
-        yield term.name, (whole, p_value)
-
-
-def _alternative(prior: np.ndarray, information: np.ndarray) -> np.ndarray:
-    """The weights of the best test against a variance at which a third of the directions show.
-
-    The plain score test would see little but the one smoothest direction.
-    """
-    spectrum = np.sort(np.linalg.eigvals(prior @ information).real)[::-1]
-    spectrum = spectrum[spectrum > 1e-9 * spectrum[0]]
-    scaled = prior / spectrum[len(spectrum) // 3] if len(spectrum) else prior
-    return np.linalg.solve(np.eye(len(prior)) + scaled @ information, scaled)
-
-
-def _weighted_chi_square(statistic: float, matrix: np.ndarray) -> float:
-    """The tail of a sum of χ²₁, weighted by the eigenvalues, from its first three moments."""
-    from scipy.special import chdtrc
-
-    mean = np.trace(matrix)
-    second = np.sum(matrix * matrix.T)
-    third = np.sum((matrix @ matrix) * matrix.T)
-    if not third > 0:
-        return math.nan
-    dof = second**3 / third**2
-    return float(chdtrc(dof, max(dof + (statistic - mean) * math.sqrt(dof / second), 0)))

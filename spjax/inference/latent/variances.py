@@ -1,25 +1,34 @@
 """The variance parameters that maximise a working model's marginal likelihood."""
 
-import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from spjax._jax.backend import quickly_compiled
 from spjax.errors import InputError, unknown_name
-from spjax.inference.engine.likelihood import Matrix
-from spjax.inference.latent.charts import Chart, chart_of
+from spjax.inference.latent.parametrisations import (
+    Covariances,
+    Parametrisation,
+    Theta,
+    check_identified,
+    parametrisation_of,
+)
 from spjax.inference.latent.working import Conditional, Working
-from spjax.models.formula.latent.base import LatentTerm, parameters_of, placed
+from spjax.models.formula.latent.base import Kind, LatentTerm, parameters_of, placed
 from spjax.models.priors import Prior, as_density_of
-from spjax.numerics.newton import minimise
+from spjax.numerics.newton import Solution, minimise
 
-Vector = Float[np.ndarray, " h"]
+_ABOVE_ZERO = 4e-3  # the least θ under a prior, which is on the log of an sd
+_STRIDE = 3.0  # no variance grows more than twentyfold in one step
+_MOST_STEPS = 25
+_ROUNDING = 1e-9  # of the marginal likelihood, whose terms cancel
+_SAME_HESSIAN = 0.1  # it costs more than the rest, and is kept while θ moves less than this
 
-_NUDGE = 1e-3
-_ABOVE_ZERO = 4 * _NUDGE  # with a prior, which is on the log of an sd
+Priors = tuple[Prior | None, ...]
 
 
 def matched_priors(
@@ -42,33 +51,46 @@ def matched_priors(
     return found
 
 
-class Change(NamedTuple):
-    """A change in the covariance of the effects in `span`."""
-
-    span: slice
-    matrix: Matrix
-
-
-def traces(precision: Matrix, changes: Sequence[Change]) -> Float[np.ndarray, "h h"]:
-    """½ tr(R Kᵢ R Kⱼ), the expected information."""
-    products = [precision[:, span] @ matrix for span, matrix in changes]
-    found = np.zeros((len(changes),) * 2)
-    for i, j in itertools.combinations_with_replacement(range(len(changes)), 2):
-        both = products[i][changes[j].span] * products[j][changes[i].span].T
-        found[i, j] = found[j, i] = both.sum() / 2
-    return found
+def _prior_cost(variances: Float[Array, " h"], priors: Priors, kinds: tuple[Kind, ...]) -> Array:
+    """Minus the log prior density of the log of each sd and scale, and of Fisher's z."""
+    cost = jnp.zeros(())
+    for k, (prior, kind) in enumerate(zip(priors, kinds, strict=True)):
+        if prior is not None:
+            jacobian = 1 - variances[k] ** 2 if kind == "correlation" else variances[k]
+            cost -= prior.log_prob(variances[k]) + jnp.log(jacobian)  # pyright: ignore
+    return cost
 
 
-def pushes(changes: Sequence[Change], pull: np.ndarray) -> Float[np.ndarray, "size h"]:
-    """Each change times `pull`."""
-    found = np.zeros((len(pull), len(changes)))
-    for column, (span, matrix) in zip(found.T, changes, strict=True):
-        column[span] = matrix @ pull[span]
-    return found
+def _two_derivatives(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array, Array]:
+    """In forward mode, where an sd of zero spoils no other parameter's derivative."""
+    return function(at), jax.jacfwd(function)(at), jax.jacfwd(jax.jacfwd(function))(at)
+
+
+def _covariance_derivatives(parametrisation: Parametrisation, theta: Array) -> tuple[Array, ...]:
+    return _two_derivatives(parametrisation.covariances, theta)  # pyright: ignore[reportArgumentType]
+
+
+def _prior_derivatives(
+    parametrisation: Parametrisation, theta: Array, priors: Priors, kinds: tuple[Kind, ...]
+) -> tuple[Array, ...]:
+    def cost(theta: Array) -> Array:
+        return _prior_cost(parametrisation.variances(theta), priors, kinds)  # pyright: ignore
+
+    return _two_derivatives(cost, theta)
+
+
+def _prior_curvature(variances: Array, priors: Priors, kinds: tuple[Kind, ...]) -> Array:
+    """In the log of each sd and scale."""
+    is_positive = np.array([kind != "correlation" for kind in kinds])
+
+    def cost(log_factors: Array) -> Array:
+        return _prior_cost(variances * jnp.exp(is_positive * log_factors), priors, kinds)
+
+    return jnp.diag(_two_derivatives(cost, jnp.zeros_like(variances))[2])
 
 
 class Search:
-    """The variance parameters of all the terms, as one vector of coordinates."""
+    """The variance parameters of all the terms, as one vector θ."""
 
     def __init__(
         self, working: Working, terms: Sequence[LatentTerm], priors: Mapping[str, Prior]
@@ -76,98 +98,132 @@ class Search:
         self.working = working
         self.priors = priors
         self.placed = list(placed(terms))
-        self.charts: list[Chart] = [
-            chart_of(term, working.left_over[span, span], working.latent[span, span])
-            for term, span, _ in self.placed
-        ]
-        self._each = list(zip(self.charts, self.placed, strict=True))
-        self._kinds = parameters_of(terms)
+        self.names = tuple(parameters_of(terms))
+        self.parametrisations: list[Parametrisation] = []
+        for term, effects, _ in self.placed:
+            information, whole = working.about_effects(effects)
+            check_identified(term, information, whole)
+            self.parametrisations.append(parametrisation_of(term, information))
+        spans = [place.variances for place in self.placed]
+        self._each = list(zip(self.parametrisations, spans, strict=True))
 
-    def place(self, variances: Vector) -> Vector:
-        return _joined([chart.place(variances[own.variances]) for chart, own in self._each])
+    def start(self, variances: Float[np.ndarray, " h"]) -> Theta:
+        return _joined([part.start(variances[span]) for part, span in self._each])
 
-    def variances(self, place: Vector) -> Vector:
-        return _joined([chart.variances(place[own.variances]) for chart, own in self._each])
+    def carried(self, before: "Search", theta: Theta) -> Theta:
+        """The point that was `theta` in the search of an earlier working model."""
+        pairs = zip(self._each, before.parametrisations, strict=True)
+        return _joined([part.carried(old, theta[span]) for (part, span), old in pairs])
 
-    def prior(self, place: Vector) -> Matrix:
-        """The covariance of the effects."""
-        matrix = np.zeros(self.working.latent.shape)
-        for chart, (_, span, own) in self._each:
-            matrix[span, span] = chart.expand(chart.core(place[own]))
-        return matrix
+    def variances(self, theta: Theta) -> Float[np.ndarray, " h"]:
+        return _joined([part.variances(theta[span]) for part, span in self._each])
 
-    def directions(self, place: Vector) -> list[Change]:
-        return [
-            Change(span, chart.expand(core))
-            for chart, (_, span, own) in self._each
-            for core in chart.directions(place[own])
-        ]
+    @property
+    def bounds(self) -> tuple[Theta, Theta]:
+        lower, upper = (_joined([part.bounds[k] for part in self.parametrisations]) for k in (0, 1))
+        lower[(lower == 0) & np.isin(self.names, list(self.priors))] = _ABOVE_ZERO
+        return lower, upper
 
-    def at(self, place: Vector, *, restricted: bool) -> Conditional:
-        return Conditional(self.working, self.prior(place), restricted=restricted)
+    def covariances(self, theta: Theta) -> Covariances:
+        arrangement = self.working.arrangement
+        covariances = np.zeros(arrangement.distinct)
+        for (part, span), place in zip(self._each, arrangement.spans, strict=True):
+            covariances[place] = part.covariances(theta[span])[: place.stop - place.start]
+        return covariances
 
-    def best(self, start: Vector, *, restricted: bool, tolerance: float) -> Vector:
-        """The place of the least height."""
-        if not len(start):
-            return start
-        lower = _joined([chart.lower for chart in self.charts])
-        upper = _joined([chart.upper for chart in self.charts])
-        lower[(lower == 0) & np.isin(list(self._kinds), list(self.priors))] = _ABOVE_ZERO
+    def at(self, theta: Theta, *, restricted: bool) -> Conditional:
+        return Conditional(self.working, self.covariances(theta), restricted=restricted)
 
-        def derivatives(place: Vector) -> tuple[Any, Vector, np.ndarray]:
-            try:
-                found = self._derivatives(place, restricted)
-            except np.linalg.LinAlgError:  # a variance so large that rounding hides the prior
-                found = np.inf, 0 * place, np.eye(len(place))
-            return np.float64(found[0]), found[1], found[2]
+    def _slopes(self, theta: Theta) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each term, the first and second derivatives of its covariances in its own θ."""
+        kernel = quickly_compiled(_covariance_derivatives)
+        each = [kernel(part, theta[span]) for part, span in self._each]
+        return [(np.asarray(first).T, np.asarray(second).T) for _, first, second in each]
 
-        options: Any = {"stride": 3.0, "tolerance": tolerance, "rounding": 1e-9}
-        found = minimise(
-            derivatives, start.clip(lower, upper), lower, upper, max_steps=25, **options
+    def _spread(self, by_term: Sequence[np.ndarray]) -> Float[np.ndarray, "h distinct"]:
+        """Each term's rows, over all the distinct covariances."""
+        arrangement = self.working.arrangement
+        rows = np.zeros((len(self.names), arrangement.distinct))
+        for (_, span), place, part in zip(self._each, arrangement.spans, by_term, strict=True):
+            rows[span, place] = part[:, : place.stop - place.start]
+        return rows
+
+    def directions(self, theta: Theta) -> Float[np.ndarray, "h distinct"]:
+        """The slopes of the covariances in each variance, covariance and log scale."""
+        each = zip(self._each, self._slopes(theta), strict=True)
+        return self._spread(
+            [part.directions(theta[span], first) for (part, span), (first, _) in each]
         )
-        return found.value
 
-    def _derivatives(self, place: Vector, restricted: bool) -> tuple[float, Vector, np.ndarray]:
-        found = self.at(place, restricted=restricted)
-        pull = found.pull
-        drag = self.working.tilt @ found.loadings(with_fixed=restricted)
-        gradient = np.zeros(len(place))
-        bends = np.zeros((len(place),) * 2)
-        changes = []
-        for chart, (_, span, own) in self._each:
-            slope = found.precision[span, span] / 2 + np.outer(
-                drag[span] - pull[span] / 2, pull[span]
+    def _with_priors(self) -> list[tuple[Parametrisation, slice, Priors, tuple[Kind, ...]]]:
+        return [
+            (part, span, tuple(map(self.priors.get, term.parameters)), (*term.parameters.values(),))
+            for part, (term, _, span) in zip(self.parametrisations, self.placed, strict=True)
+            if self.priors.keys() & term.parameters.keys()
+        ]
+
+    def prior_information(self, theta: Theta) -> Float[np.ndarray, "h h"]:
+        """The priors' curvature along the `directions`."""
+        information = np.zeros((len(theta), len(theta)))
+        kernel = quickly_compiled(_prior_curvature, "kinds")
+        for part, span, priors, kinds in self._with_priors():
+            values = part.variances(theta[span])
+            curvature = np.maximum(kernel(values, priors, kinds=kinds), 0)
+            # The log of an sd changes by 1 / (2 sd²) for each unit of variance.
+            curvature /= np.where(np.equal(kinds, "sd") & (curvature > 0), 4 * values**4, 1)
+            information[span, span] = part.to_reported.T * curvature @ part.to_reported
+        return information
+
+    def best(
+        self,
+        start: Theta,
+        *,
+        restricted: bool,
+        tolerance: float,
+        bounds: tuple[Theta, Theta] | None = None,
+    ) -> Solution:
+        """The minimum of minus the log marginal likelihood, or of minus the log posterior."""
+        lower, upper = bounds or self.bounds
+        kept_at, kept_hessian = np.full(len(start), np.inf), np.eye(len(start))
+        prior_kernel = quickly_compiled(_prior_derivatives, "kinds")
+
+        def derivatives(theta: Theta) -> tuple[np.float64, Theta, np.ndarray]:
+            nonlocal kept_at, kept_hessian
+            is_near = np.abs(theta - kept_at).max() < _SAME_HESSIAN
+            slopes = self._slopes(theta)
+            jacobian = self._spread([first for first, _ in slopes])
+            directions = jacobian[:0] if is_near else jacobian
+            covariances = self.covariances(theta)
+            loss, in_covariances, hessian = self.working.derivatives(
+                covariances, directions, restricted
             )
-            slope = chart.contract(slope).ravel()
-            first, second = chart.derivatives(place[own])
-            gradient[own] = first.reshape(len(first), -1) @ slope
-            bends[own, own] = second.reshape(len(first), len(first), -1) @ slope
-            changes += [Change(span, chart.expand(core)) for core in first]
-        pushed = pushes(changes, pull)
-        hessian = pushed.T @ found.projection @ pushed - traces(found.precision, changes) + bends
-        if not self.priors:
-            return found.height, gradient, hessian
-        cost, slopes, curvature = self._prior_derivatives(place)
-        return found.height + cost, gradient + slopes, hessian + curvature
+            gradient = jacobian @ in_covariances
+            if not is_near:
+                places = self.working.arrangement.spans
+                for (_, span), place, (_, second) in zip(self._each, places, slopes, strict=True):
+                    hessian[span, span] += (
+                        second[..., : place.stop - place.start] @ in_covariances[place]
+                    )
+                kept_at, kept_hessian = theta, hessian
+            hessian = kept_hessian.copy()
+            for part, span, priors, kinds in self._with_priors():
+                cost = jax.device_get(prior_kernel(part, theta[span], priors, kinds=kinds))
+                loss += cost[0]
+                gradient[span] += cost[1]
+                hessian[span, span] += cost[2]
+            return np.float64(loss), gradient, hessian
 
-    def _prior_derivatives(self, place: Vector) -> tuple[float, Vector, np.ndarray]:
-        nudges = _NUDGE * np.eye(len(place))
-        places = np.vstack([place, place + nudges, place - nudges])
-        costs = self.prior_costs(np.array(list(map(self.variances, places)))).sum(axis=1)
-        up, down = costs[1:].reshape(2, -1)
-        bends = np.maximum(up + down - 2 * costs[0], 0) / _NUDGE**2
-        return costs[0], (up - down) / (2 * _NUDGE), np.diag(bends)
-
-    def prior_costs(self, variances: Float[np.ndarray, "n h"]) -> Float[np.ndarray, "n h"]:
-        """Minus the log prior density of the log of each sd and scale, and of Fisher's z."""
-        costs = np.zeros(variances.shape)
-        for column, values, name in zip(costs.T, variances.T, self._kinds, strict=True):
-            if name in self.priors:
-                slope = 1 - values**2 if self._kinds[name] == "correlation" else values
-                column -= np.asarray(self.priors[name].log_prob(values))  # pyright: ignore
-                column -= np.log(slope)
-        return costs
+        return minimise(
+            derivatives,
+            start.clip(lower, upper),
+            lower,
+            upper,
+            max_steps=_MOST_STEPS,
+            stride=_STRIDE,
+            tolerance=tolerance,
+            rounding=_ROUNDING,
+        )
 
 
-def _joined(parts: list[np.ndarray]) -> Vector:
+def _joined(parts: list[np.ndarray]) -> Float[np.ndarray, " h"]:
     return np.concatenate([np.zeros(0), *parts])

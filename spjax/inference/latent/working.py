@@ -1,200 +1,278 @@
-"""The Gaussian model that a likelihood comes to near one point, and its exact marginal likelihood.
+"""The quadratic that a likelihood comes to near one point, laid out for `laplace.py`."""
 
-The coefficients are the fixed ones, β, and then the effects, u, whose prior covariance is K. With
-H the information, all is found from I + KH. K is never inverted, so a variance may be zero.
-"""
-
+import itertools
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
-from spjax.inference.engine.likelihood import Matrix, Moments, Vector
+from spjax._jax.backend import quickly_compiled
+from spjax.inference.engine.likelihood import Matrix, Vector
+from spjax.inference.latent import laplace
+from spjax.inference.latent.calibration import Calibrated
+from spjax.inference.latent.laplace import Coefficients, Gaussian, Quadratic
+from spjax.models.formula.latent.base import LatentTerm, placed
+from spjax.models.formula.latent.random_effects import RandomEffect, largest_random_effect
+from spjax.numerics.linear import scaled_inverse
+from spjax.numerics.low_rank import (
+    AnyMatrix,
+    SparsePlusLowRank,
+    block,
+    congruent,
+    dense,
+    difference,
+    plus_product,
+    principal_blocks,
+)
+from spjax.numerics.ragged import bucket
 
-_RIDGE = 1e-13
-# An innovation variance under this share of the information has failed.
-_LEAST_RATIO = 0.25
-_MOST_CORRELATION = 0.99
+Covariances = Float[np.ndarray, " distinct"]
+
+# Fewer effects than this share the dense matrix's kernel, which is as quick for them.
+_FEWEST_GROUPED = 48
+_FEWEST_LEVELS = 256
+_FEWEST_DIRECTIONS = 16
 
 
-class Calibrated(NamedTuple):
-    """A composite likelihood, reweighted so that its curvature is its Godambe information.
+def _room(size: int) -> int:
+    """A padded side for a dense system. Its cost is cubic, so the steps are short."""
+    step = max(32, bucket(size) // 16)
+    return -(-max(size, 1) // step) * step
+
+
+class Arrangement:
+    """Which coefficients are shared and which grouped, and where K's entries lie.
+
+    The distinct covariances are a zero, and then each term's own.
+
+    Args:
+        is_coupled: whether the information may join the levels of a random effect.
 
     Attributes:
-        cross: what the correlation of the fixed coefficients' scores with the rest adds to the
-            middle of the sandwich.
-        has_failed: whether the score's variance was too small to believe, and was replaced.
+        spans: each term's place among the distinct covariances.
     """
 
-    score: Vector
-    information: Matrix
-    cross: Matrix | None = None
-    has_failed: bool = False
+    def __init__(self, fixed: int, terms: Sequence[LatentTerm], *, is_coupled: bool) -> None:
+        self.size = fixed + sum(term.size for term in terms)
+        ends = np.cumsum([1, *(term.distinct_covariances for term in terms)]).tolist()
+        self.spans = list(itertools.starmap(slice, itertools.pairwise(ends)))
+        apart = None if is_coupled else largest_random_effect(terms, _FEWEST_GROUPED)
+        self.grouped: Int[np.ndarray, "levels slopes"] = np.zeros((0, 1), int)
+        self.group_entry = np.zeros((1, 1), np.int32)
+        self.side = _room(self.size - (apart.size if apart else 0))
+        self.entry = np.zeros((self.side, self.side), np.int32)
+        first = fixed
+        for (term, effects, _), span in zip(placed(terms), self.spans, strict=True):
+            if isinstance(term, RandomEffect) and term is apart:
+                slopes = len(term.slopes.names)
+                self.grouped = fixed + np.r_[effects].reshape(-1, slopes)
+                self.group_entry = np.r_[span].astype(np.int32).reshape(slopes, slopes)
+                continue
+            entry = term.covariance_entries()
+            own = slice(first, first + term.size)
+            self.entry[own, own] = np.where(entry < 0, 0, span.start + entry)
+            first += term.size
+        self.shared = np.setdiff1d(np.arange(self.size), self.grouped)
+        self.levels = bucket(len(self.grouped), _FEWEST_LEVELS) if apart else 0
+        self.distinct = bucket(ends[-1], self.side)
+
+    def split(self, vectors: Float[np.ndarray, "p vectors"]) -> Coefficients:
+        count = vectors.shape[1]
+        shared = _padded(vectors[self.shared], self.side, count)
+        grouped = _padded(vectors[self.grouped], self.levels, self.grouped.shape[1], count)
+        return Coefficients(shared, grouped)  # pyright: ignore[reportArgumentType]
+
+    def joined(self, shared: np.ndarray, grouped: np.ndarray) -> Float[np.ndarray, "p vectors"]:
+        """The inverse of `split`."""
+        vectors = np.zeros((self.size, shared.shape[1]))
+        vectors[self.shared] = shared[: len(self.shared)]
+        vectors[self.grouped] = grouped[: len(self.grouped)]
+        return vectors
 
 
-def calibrated(moments: Moments, excess: Matrix | None, fixed: int) -> Calibrated:
-    """H J⁻¹ g and H J⁻¹ H, where J = H + `excess` is the score's variance (Chandler & Bate 2007).
-
-    The fixed coefficients' scores are weighted apart from the effects', so that they are still
-    zero at the fit: the expected count equals that seen. No effect is taken to be better known
-    than independent points would make it.
-    """
-    _, score, information = moments
-    if excess is None:
-        return Calibrated(score, information)
-    first = _whitening(information[:fixed, :fixed], np.diag(information)[:fixed], 1e-12)
-    explained = first @ first.T @ information[:fixed, fixed:]
-    rest = information[fixed:, fixed:] - information[fixed:, :fixed] @ explained
-    largest = np.diag(information)[fixed:].max(initial=1e-300)
-    second = _whitening(rest, np.full(len(rest), largest), 1e-10)
-    sides = np.pad(first, [(0, len(rest)), (0, 0)]), np.vstack([-explained @ second, second])
-
-    weighted = []
-    has_failed = False
-    for side in sides:
-        ratios, vectors = np.linalg.eigh(np.eye(side.shape[1]) + side.T @ excess @ side)
-        is_believed = (ratios >= _LEAST_RATIO) & (side is sides[0])
-        has_failed |= side is sides[0] and not is_believed.all()
-        weighted.append(side @ vectors / np.sqrt(np.where(is_believed, ratios, ratios.clip(1))))
-    left, correlations, right = np.linalg.svd(weighted[0].T @ excess @ weighted[1], False)
-    loads = [information @ own for own in weighted]
-    cross = loads[0] @ (left * correlations.clip(0, _MOST_CORRELATION)) @ right @ loads[1].T
-    white = np.hstack(sides)
-    load = np.hstack(loads)
-    unseen = score - information @ (white @ (white.T @ score))
-    return Calibrated(
-        load @ (np.hstack(weighted).T @ score) + unseen, load @ load.T, cross + cross.T, has_failed
-    )
-
-
-def _whitening(matrix: Matrix, diagonal: Vector, cutoff: float) -> Float[np.ndarray, "p rank"]:
-    """W with WᵀMW = I, over the directions in which M is not negligible beside `diagonal`."""
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-    spectrum, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
-    kept = spectrum > cutoff
-    return scale[:, None] * vectors[:, kept] / np.sqrt(spectrum[kept])
+def _padded(array: np.ndarray, *shape: int) -> np.ndarray:
+    padded = np.zeros(shape, array.dtype)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded
 
 
 class Working:
     """The quadratic expansion about `value`.
 
+    Its unknowns are the steps of the fixed coefficients, and the effects themselves.
+
     Args:
-        free: the fixed coefficients that may move.
+        is_free: the fixed coefficients that may move.
     """
 
-    def __init__(self, local: Calibrated, value: Vector, free: Bool[np.ndarray, " k"]) -> None:
+    def __init__(
+        self,
+        local: Calibrated,
+        value: Vector,
+        is_free: Bool[np.ndarray, " k"],
+        arrangement: Arrangement,
+    ) -> None:
         self.local = local
         self.value = value
-        self.fixed = len(free)
-        self.moving = np.flatnonzero(free)
-        information = local.information
-        self.own = information[np.ix_(self.moving, self.moving)]
-        self.between = information[self.fixed :, self.moving]
-        self.latent = information[self.fixed :, self.fixed :]
-        right = information[:, self.fixed :] @ value[self.fixed :] - local.score
-        self.right_fixed = right[self.moving]
-        self.right_latent = right[self.fixed :]
-        # The slope of half the log determinant in the coefficients, through the weights.
-        self.tilt = np.zeros(len(value))
+        self.is_free = is_free
+        self.fixed = len(is_free)
+        self.arrangement = arrangement
+        self.start = np.r_[np.zeros(self.fixed), value[self.fixed :]]
+        self.linear = local.information @ self.start - local.score
+        self.log_determinant_gradient = np.zeros(len(value))
 
-    def inverse(self, matrix: Matrix) -> tuple[Matrix, float]:
-        """For the moving coefficients: an inverse that is finite, and the log determinant."""
-        diagonal = np.diag(self.own)
-        scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1))
-        outer = np.outer(scale, scale)
-        scaled = matrix * outer + _RIDGE * np.eye(len(scale))
-        return np.linalg.inv(scaled) * outer, np.linalg.slogdet(scaled)[1]
+        information = local.information
+        shared, grouped, side = arrangement.shared, arrangement.grouped, arrangement.side
+        slopes = grouped.shape[1]
+        with_shared = dense(information[:, shared])
+        blocks = (
+            principal_blocks(information, grouped) if grouped.size else grouped[..., None] * 1.0
+        )
+        self.quadratic: Quadratic = jax.device_put(
+            Quadratic(
+                _padded(with_shared[shared], side, side),  # pyright: ignore[reportArgumentType]
+                _padded(with_shared[grouped], arrangement.levels, slopes, side),  # pyright: ignore
+                _padded(blocks, arrangement.levels, slopes, slopes),  # pyright: ignore
+                arrangement.split(np.c_[self.linear, self.log_determinant_gradient]),
+                _padded(is_free, side),  # pyright: ignore[reportArgumentType]
+                arrangement.entry,  # pyright: ignore[reportArgumentType]
+                arrangement.group_entry,  # pyright: ignore[reportArgumentType]
+            )
+        )
+
+    def follow_weights(self, log_determinant_gradient: Vector) -> None:
+        """Allow for how the information changes with the coefficients."""
+        self.log_determinant_gradient = log_determinant_gradient
+        linear = self.arrangement.split(np.c_[self.linear, log_determinant_gradient])
+        self.quadratic = replace(self.quadratic, linear=linear)
+
+    def about_effects(self, effects: slice) -> tuple[AnyMatrix, AnyMatrix]:
+        """The information about some effects, once the fixed coefficients are fitted; and whole."""
+        information = self.local.information
+        rows = slice(self.fixed + effects.start, self.fixed + effects.stop)
+        between = dense(block(information, rows, slice(self.fixed)))[:, self.is_free]
+        whole = block(information, rows, rows)
+        return plus_product(whole, -between @ self._fixed_covariance, between.T), whole
 
     @cached_property
-    def left_over(self) -> Matrix:
-        """The information about the effects, once the fixed coefficients are fitted."""
-        return self.latent - self.between @ self.inverse(self.own)[0] @ self.between.T
+    def _fixed_covariance(self) -> Matrix:
+        information = dense(block(self.local.information, slice(self.fixed), slice(self.fixed)))
+        return scaled_inverse(information[np.ix_(self.is_free, self.is_free)], 1e-13)
+
+    def derivatives(
+        self,
+        covariances: Covariances,
+        directions: Float[np.ndarray, "h distinct"],
+        restricted: bool,
+    ) -> tuple[float, Covariances, Float[np.ndarray, "h h"]]:
+        """Minus the log marginal likelihood, its gradient, and its Hessian along `directions`."""
+        return _derivatives(self.quadratic, covariances, directions, restricted)
+
+    def fisher_information(
+        self, covariances: Covariances, directions: Float[np.ndarray, "h distinct"]
+    ) -> Float[np.ndarray, "h h"]:
+        """Under REML, about parameters that K is linear in.
+
+        It is minus the curvature of the log determinant, which is all that is left when r = t = 0.
+        """
+        zeros = self.arrangement.split(np.zeros((len(self.value), 2)))
+        quadratic = replace(self.quadratic, linear=zeros)
+        return -_derivatives(quadratic, covariances, directions, True)[2]
+
+
+def _derivatives(
+    quadratic: Quadratic, covariances: Covariances, directions: np.ndarray, restricted: bool
+) -> tuple[float, Covariances, np.ndarray]:
+    count = len(directions)
+    directions = _padded(directions, bucket(count, _FEWEST_DIRECTIONS), len(covariances))
+    kernel = quickly_compiled(laplace.marginal_derivatives, "restricted")
+    value, gradient, hessian = map(
+        np.asarray, kernel(covariances, quadratic, directions, count, restricted=restricted)
+    )
+    hessian = hessian[:count, :count]
+    return float(value), gradient, (hessian + hessian.T) / 2
 
 
 class Conditional:
-    """The working model under one covariance of the effects.
+    """A working model under one covariance of the effects.
 
     Args:
         restricted: whether the fixed coefficients are integrated out too (REML), or maximised.
-
-    Attributes:
-        height: minus the log marginal likelihood, up to a constant.
-        pull: K⁻¹u, at the mode.
     """
 
-    def __init__(self, working: Working, prior: Matrix, *, restricted: bool) -> None:
+    def __init__(self, working: Working, covariances: Covariances, *, restricted: bool) -> None:
         self.working = working
-        self.prior = prior
+        self.covariances = covariances
         self.restricted = restricted
-        size = len(prior)
-        between = working.between
-        identity = np.eye(size)
-        system = identity + prior @ working.latent
-        rights = np.column_stack([identity, prior @ between, prior @ working.right_latent])
-        solved = np.linalg.solve(system, rights)
-        self._shrinkage = solved[:, :size]
-        self._follows = solved[:, size:-1]
-        alone = solved[:, -1]
+        self._gaussians: dict[bool, Gaussian] = {}
 
-        curvature = working.own - between.T @ self._follows
-        self.fixed_covariance, log_determinant = working.inverse(curvature)
-        right = working.right_fixed - between.T @ alone
-        tilt_fixed = working.tilt[working.moving]
-        tilt_latent = working.tilt[working.fixed :]
-        drag = 0 if restricted else tilt_fixed - self._follows.T @ tilt_latent
-        self.move = self.fixed_covariance @ (right - drag)
-        self.effects = alone - self._follows @ self.move
-        self.pull = working.right_latent - between @ self.move - working.latent @ self.effects
+    def without(self, terms: Sequence[slice]) -> "Conditional":
+        """Under REML, with these spans of the covariances at zero."""
+        covariances = self.covariances.copy()
+        for span in terms:
+            covariances[span] = 0
+        return Conditional(self.working, covariances, restricted=True)
 
-        quadratic = (
-            self.move @ (curvature @ self.move / 2 - right) - working.right_latent @ alone / 2
-        )
-        determinants = np.linalg.slogdet(system)[1] + restricted * log_determinant
-        tilted = tilt_fixed @ self.move + tilt_latent @ self.effects
-        self.height = float(quadratic + determinants / 2 + tilted)
+    def _gaussian(self, with_fixed: bool) -> Gaussian:
+        if with_fixed not in self._gaussians:
+            working = self.working
+            is_flat = _padded(working.is_free & with_fixed, working.arrangement.side)
+            kernel = quickly_compiled(laplace.gaussian)
+            gaussian = kernel(working.quadratic, self.covariances, is_flat)
+            self._gaussians[with_fixed] = jax.tree.map(np.asarray, gaussian)
+        return self._gaussians[with_fixed]
+
+    def _means(self, with_fixed: bool) -> Float[np.ndarray, "2 p"]:
+        return self.working.arrangement.joined(*map(np.asarray, self._gaussian(with_fixed).means)).T
+
+    @cached_property
+    def mode(self) -> Vector:
+        """V (r - t) + Vᵢ t, in the terms of `negative_log_marginal`."""
+        of_r, of_t = self._means(True)
+        return of_r if self.restricted else of_r - of_t + self._means(False)[1]
 
     @property
     def step(self) -> Vector:
         """From the working model's point to the mode."""
-        working = self.working
-        step = np.r_[np.zeros(working.fixed), self.effects - working.value[working.fixed :]]
-        step[working.moving] = self.move
-        return step
-
-    @cached_property
-    def _through(self) -> Float[np.ndarray, "size moving"]:
-        return self._shrinkage.T @ self.working.between
-
-    @cached_property
-    def _given_fixed(self) -> Matrix:
-        """(K + H⁻¹)⁻¹."""
-        return self.working.latent @ self._shrinkage
-
-    @cached_property
-    def projection(self) -> Matrix:
-        """The same without the fixed coefficients' directions: the variance of `pull`."""
-        return self._given_fixed - self._through @ self.fixed_covariance @ self._through.T
+        return self.mode - self.working.start
 
     @property
-    def precision(self) -> Matrix:
-        """The slope of twice the log determinants in K."""
-        return self.projection if self.restricted else self._given_fixed
-
-    def _spread(self) -> Float[np.ndarray, "p moving"]:
-        """How every coefficient moves with each fixed one."""
+    def prior_gradient(self) -> Float[np.ndarray, " effects"]:
+        """K⁻¹u at the mode, where it balances the loss's gradient. K itself may be singular."""
         working = self.working
-        return np.vstack([np.eye(working.fixed)[:, working.moving], -self._follows])
+        return (working.linear - working.local.information @ self.mode)[working.fixed :]
 
-    def loadings(self, *, with_fixed: bool) -> Float[np.ndarray, "p size"]:
-        """P, such that a change dK moves the mode by P dK `pull`, and the covariance by P dK Pᵀ."""
-        own = np.pad(self._shrinkage, [(self.working.fixed, 0), (0, 0)])
-        return own - self._spread() @ self.fixed_covariance @ self._through.T if with_fixed else own
+    @property
+    def log_determinant(self) -> float:
+        """log |I + KH|, over the effects."""
+        return float(self._gaussian(False).log_determinant)
 
-    def covariance(self, *, with_fixed: bool) -> Matrix:
+    def covariance(self, *, with_fixed: bool) -> AnyMatrix:
         """That of all the coefficients; or, without the fixed ones' errors, the effects' alone."""
-        own = np.pad(self._shrinkage @ self.prior, (self.working.fixed, 0))
-        if with_fixed:
-            spread = self._spread()
-            own += spread @ self.fixed_covariance @ spread.T
-        return (own + own.T) / 2
+        arrangement = self.working.arrangement
+        _, _, covariance, within, regression = jax.device_get(self._gaussian(with_fixed))
+        count = len(arrangement.shared)
+        covariance = (covariance + covariance.T)[:count, :count] / 2
+        grouped = arrangement.grouped
+        if not grouped.size:
+            return covariance
+        from scipy import sparse
+
+        # Each level varies about its regression on the shared coefficients.
+        loadings = arrangement.joined(np.eye(count), -regression[..., :count])
+        rows, columns = np.broadcast_arrays(grouped[:, :, None], grouped[:, None, :])
+        entries = within[: len(grouped)].ravel(), (rows.ravel(), columns.ravel())
+        blocks = sparse.csr_array(entries, shape=(arrangement.size,) * 2)
+        whole = SparsePlusLowRank(blocks, loadings, covariance @ loadings.T)
+        return dense(whole) if isinstance(self.working.local.information, np.ndarray) else whole
+
+    def projection(self, effects: slice) -> AnyMatrix:
+        """H - HVH for some effects: the variance of their `prior_gradient`."""
+        fixed = self.working.fixed
+        span = slice(fixed + effects.start, fixed + effects.stop)
+        rows = block(self.working.local.information, span)
+        explained = congruent(rows, self.covariance(with_fixed=True))
+        return difference(block(rows, slice(None), span), explained)

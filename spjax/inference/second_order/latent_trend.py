@@ -26,6 +26,7 @@ from spjax.models.formula.latent.base import placed
 from spjax.models.formula.latent.random_effects import RandomEffect
 from spjax.models.layout import Layout
 from spjax.models.poisson import Poisson
+from spjax.numerics.low_rank import dense
 
 if TYPE_CHECKING:
     from spjax.inference.second_order.finish import Step
@@ -86,7 +87,7 @@ def _as_offset(first: Estimates) -> Estimates:
 
 def _has_settled(before: Any, after: Any) -> bool:
     old, new = (np.r_[own.value[0], own.latent[0].effects] for own in (before, after))
-    old_errors, errors = (np.sqrt(np.diag(own.latent[0].covariance)) for own in (before, after))
+    old_errors, errors = (np.sqrt(own.latent[0].covariance.diagonal()) for own in (before, after))
     moves = np.maximum(np.abs(new - old), np.abs(errors - old_errors))
     return bool(
         np.all(
@@ -111,10 +112,10 @@ def _excess(
         for term, span, _ in placed(basis.latent):
             index, weight = term.local(pilot.tile_sites)
             touched = np.flatnonzero(np.bincount(index.ravel(), minlength=term.width))
-            dense = np.zeros((len(touched), mass.size))
-            dense[np.searchsorted(touched, index), np.arange(mass.size)[:, None]] = weight
+            splines = np.zeros((len(touched), mass.size))
+            splines[np.searchsorted(touched, index), np.arange(mass.size)[:, None]] = weight
             transform = np.eye(term.width) if term.transform is None else term.transform
-            functions.append(dense)
+            functions.append(splines)
             places.append(
                 np.pad(transform[touched], [(0, 0), (fixed + span.start, size - fixed - span.stop)])
             )
@@ -137,7 +138,9 @@ def _with_trend_errors(found: Estimates, first: Estimates) -> Estimates:
     covariance[:fixed] = covariance[:, :fixed] = 0
     covariance[:fixed, :fixed] = first.fits.covariance[0]
     more = [fixed] * (len(covariance) - fixed)
-    whole = np.insert(np.insert(latent.covariance, more, 0, axis=0), more, 0, axis=1)
+    whole = np.insert(np.insert(dense(latent.covariance), more, 0, axis=0), more, 0, axis=1)
     whole[: len(covariance), : len(covariance)] = np.nan_to_num(covariance)
-    latent = replace(latent, covariance=whole, loadings=np.insert(latent.loadings, more, 0, axis=0))
+    latent = replace(
+        latent, covariance=whole, loadings=np.insert(dense(latent.loadings), more, 0, axis=0)
+    )
     return replace(found, fits=found.fits._replace(latent=np.array([latent], object)))

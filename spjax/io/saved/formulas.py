@@ -94,6 +94,7 @@ def _term_record(term: LatentTerm) -> Record:
             "levels": term.levels,
             "slopes": design_record(term.slopes),
             "correlated": term.correlated,
+            **({} if term.centring is None else {"centring": term.centring}),
         }
     assert isinstance(term, Smooth | MaternField)
     shared = {
@@ -113,7 +114,14 @@ def _term_from(record: Record) -> LatentTerm:
         groups = tuple(map(_expression_from, record["groups"]))
         levels = tuple(map(tuple, record["levels"]))
         slopes = design_from(record["slopes"])
-        return RandomEffect(record["random_effect"], groups, levels, slopes, record["correlated"])
+        return RandomEffect(
+            record["random_effect"],
+            groups,
+            levels,
+            slopes,
+            record["correlated"],
+            record.get("centring"),
+        )
     inputs = tuple(map(_expression_from, record["inputs"]))
     knots = tuple(Knots(**own) for own in record["knots"])
     check_size(math.prod(own.size for own in knots))

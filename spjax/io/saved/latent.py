@@ -1,20 +1,23 @@
 """The record of what a fit knows of its latent terms and its fields."""
 
-from dataclasses import asdict
+import numpy as np
 
-from spjax.inference.latent.result import FittedField, LatentFit, VarianceTable
+from spjax.inference.latent.result import FittedField, LatentFit, Profile, VarianceTable
 from spjax.io.saved.geometry import Record
+from spjax.numerics.low_rank import AnyMatrix, SparsePlusLowRank
 
 _VARIANCES = "value", "centre", "error", "noise", "boundary"
 
 
 def latent_record(latent: LatentFit) -> Record:
     return {
-        "variances": asdict(latent.variances),
+        "variances": _variances_record(latent.variances),
         "effects": latent.effects,
-        "covariance": latent.covariance,
-        "loadings": latent.loadings,
-        "changes": [{"first": first, "matrix": matrix} for first, matrix in latent.changes],
+        "covariance": _matrix_record(latent.covariance),
+        "loadings": _matrix_record(latent.loadings),
+        "changes": [
+            {"first": first, "matrix": _matrix_record(matrix)} for first, matrix in latent.changes
+        ],
         "spread": latent.spread,
         "edf": latent.edf,
         "tests": latent.tests,
@@ -25,13 +28,12 @@ def latent_record(latent: LatentFit) -> Record:
 
 
 def latent_from(record: Record) -> LatentFit:
-    table = record["variances"]
     return LatentFit(
-        variances=VarianceTable(tuple(table["names"]), *(table[key] for key in _VARIANCES)),
+        variances=_variances_from(record["variances"]),
         effects=record["effects"],
-        covariance=record["covariance"],
-        loadings=record["loadings"],
-        changes=[(own["first"], own["matrix"]) for own in record["changes"]],
+        covariance=_matrix_from(record["covariance"]),
+        loadings=_matrix_from(record["loadings"]),
+        changes=[(own["first"], _matrix_from(own["matrix"])) for own in record["changes"]],
         spread=record["spread"],
         edf=record["edf"],
         tests={name: tuple(own) for name, own in record["tests"].items()},
@@ -39,3 +41,39 @@ def latent_from(record: Record) -> LatentFit:
         notes=tuple(record["notes"]),
         fields=[FittedField(**own) for own in record["fields"]],
     )
+
+
+def _variances_record(table: VarianceTable) -> Record:
+    record = {key: getattr(table, key) for key in ("names", *_VARIANCES)}
+    profiles = [{"name": name, **profile._asdict()} for name, profile in table.profiles.items()]
+    return record | ({"profiles": profiles} if profiles else {})
+
+
+def _variances_from(record: Record) -> VarianceTable:
+    profiles = {
+        profile["name"]: Profile(profile["deviates"], profile["variances"])
+        for profile in record.get("profiles", ())
+    }
+    columns = {key: record[key] for key in _VARIANCES}
+    return VarianceTable(tuple(record["names"]), **columns, profiles=profiles)
+
+
+def _matrix_record(matrix: AnyMatrix) -> Record | np.ndarray:
+    if isinstance(matrix, np.ndarray):
+        return matrix
+    if not isinstance(matrix, SparsePlusLowRank):
+        side = len(matrix.diagonal())
+        matrix = SparsePlusLowRank(matrix, np.zeros((side, 0)), np.zeros((0, side)))
+    entries = matrix.sparse.tocoo()
+    sparse = {"rows": entries.row, "columns": entries.col, "values": entries.data}
+    return sparse | {"left": matrix.left, "right": matrix.right}
+
+
+def _matrix_from(record: Record | np.ndarray) -> AnyMatrix:
+    if isinstance(record, np.ndarray):
+        return record
+    from scipy.sparse import csr_array
+
+    left, right = record["left"], record["right"]
+    entries = record["values"], (record["rows"], record["columns"])
+    return SparsePlusLowRank(csr_array(entries, (len(left), right.shape[1])), left, right)

@@ -18,7 +18,7 @@ from spjax.geometry.covariates import Sites
 from spjax.models.formula.basis import Atom, Basis, Categories, check_finite, collinear
 from spjax.models.formula.expression import Evaluator, Node, number
 from spjax.models.formula.latent.base import LatentTerm, parameters_of
-from spjax.models.formula.latent.binding import bind_on_knots, bind_random, check_size
+from spjax.models.formula.latent.binding import bind_on_knots, bind_random, check_sizes
 from spjax.models.formula.polynomial import (
     ONE,
     Dependent,
@@ -77,7 +77,7 @@ def _latent_terms(binder: "Binder", terms: Terms) -> tuple[LatentTerm, ...]:
                 binder.add_if_new(column)
         is_random = factor.kind == "random"
         found += [bind_random(binder, factor)] if is_random else bind_on_knots(binder, factor)
-    check_size(sum(term.size for term in found))
+    check_sizes(found, levels_apart=True)
     names = [name for term in found for name in term.parameters]
     if len(names) > len(parameters_of(found)):
         repeat = next(name for name in names if names.count(name) > 1)

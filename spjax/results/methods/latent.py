@@ -40,8 +40,8 @@ def random_effects(fit: FittedModel) -> dict[str, "pd.DataFrame"]:
     tables = {}
     for term in (term for term in fit.terms if isinstance(term, RandomEffect)):
         for k, name in enumerate(term.columns):
-            rows = np.eye(term.size)[k :: len(term.columns)][:-1]  # the last is for new groups
-            columns = _with_limits(fit, _contrasts(fit).of_effects(term, rows), 0.95)
+            blocks = _contrasts(fit).of_levels(term, k)
+            columns = np.hstack([_with_limits(fit, levels, 0.95) for levels in blocks])
             frame = pd.DataFrame(np.transpose(columns), pd.Index(term.labels, name=term.name))
             tables[name] = frame.set_axis(["estimate", "stderr", "low", "high"], axis=1)
     return tables

@@ -19,6 +19,7 @@ SQUARE = sp.Window.rectangle(0, 10, 0, 10)
 OUTLINE = np.array([(0, 0), (10, 0), (10, 6), (6, 10), (0, 10)], float)
 HOLE = np.array([(3, 2), (5, 4), (3, 6), (1, 4)], float)
 HOLED = sp.Window.polygon(OUTLINE, [HOLE])
+CELLS = (np.arange(23) + 0.5) / 2.3
 UTM = np.array([512_000.0, 6_210_000.0])
 
 
@@ -305,6 +306,15 @@ if hasattr(sp, "Shots"):  # which the first release lacks
             ),
             typed(CLUSTERED.xy),
             sp.CompositeLikelihood(grid=20),
+        ),
+        "many-levels": partial(
+            sp.fit,
+            sp.Poisson("x + (1 | cell) + (1 | marks) + (x | band)"),
+            typed(CLUSTERED.xy),
+            covariates={
+                "cell": sp.Raster(np.arange(529.0).reshape(23, 23), x=CELLS, y=CELLS),
+                "band": sp.Raster(np.arange(529.0).reshape(23, 23) // 92, x=CELLS, y=CELLS),
+            },
         ),
         "strength": partial(
             sp.fit,

@@ -46,7 +46,7 @@ def _is_atom(value):
 def _check_record(value, name, seen):
     if name == "value" and isinstance(value, list):
         return _check(value, "list of [value]", seen)
-    if name == "value" and _is_atom(value):
+    if name in ("value", "matrix") and _is_atom(value):
         return None
     if name == "value" and value.keys() & {"class", "own"}:
         name = "component"

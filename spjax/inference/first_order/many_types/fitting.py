@@ -329,7 +329,7 @@ def _on_half_the_lines(table: Table, found: Found, held: Bool[np.ndarray, " p"])
     score = table.moments(found.value, curved=False).score
     table.weigh(np.ones(table.blocks))
     move = np.zeros(len(score))
-    move[~held] = found.conditional.fixed_covariance @ score[~held]
+    move += score @ found.conditional.covariance(with_fixed=True)
     return found.value - move / math.sqrt(7)
 
 

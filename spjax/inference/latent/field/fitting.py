@@ -25,7 +25,6 @@ from spjax.inference.latent.search import Found, maximised
 from spjax.inference.latent.solver import estimates_of
 from spjax.inference.latent.uncertainty import latent_fit
 from spjax.inference.latent.variances import matched_priors
-from spjax.inference.latent.working import Conditional
 from spjax.inference.mcmc.priors.defaults import Specification, specify
 from spjax.inference.mcmc.priors.parameters import Parameters, prior_shape
 from spjax.models.base import with_trend
@@ -35,6 +34,7 @@ from spjax.models.formula.latent.base import parameters_of
 from spjax.models.formula.latent.values import LatentValues
 from spjax.models.layout import Layout
 from spjax.numerics.axis import Axis
+from spjax.numerics.low_rank import dense
 from spjax.simulation.latent.latent_field import LatentField, lattice_over
 
 _FIRST_CELLS = 1200
@@ -272,9 +272,9 @@ class FieldFit(NamedTuple):
         relative = (natural - mean) / np.where(logarithmic, mean, 1)
         carry = np.eye(len(found.value))
         carry[:size, :size] = np.linalg.lstsq(draws - draws.mean(axis=0), relative)[0].T
-        from_variances = latent.covariance - Conditional(
-            found.search.working, found.conditional.prior, restricted=True
-        ).covariance(with_fixed=True)
+        from_variances = dense(latent.covariance) - dense(
+            found.conditional.covariance(with_fixed=True)
+        )
         covariance = carry @ (mixture.covariance + from_variances * bool(latent.changes)) @ carry.T
         unexplained = relative - (draws - draws.mean(axis=0)) @ carry[:size, :size].T
         covariance[:size, :size] += unexplained.T @ unexplained / len(draws)

@@ -10,8 +10,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax.inference.engine.likelihood import Likelihood, Matrix, Vector
+from spjax.inference.latent.calibration import calibrated
 from spjax.inference.latent.search import Found
-from spjax.inference.latent.working import Conditional, Working, calibrated
+from spjax.inference.latent.working import Conditional
+from spjax.numerics.low_rank import dense
 
 _NARROW = 0.03  # a ridge with a smaller deviation, on the log scale, is taken as Gaussian
 _STEP = 2.3  # deviations
@@ -34,12 +36,13 @@ class _Station(NamedTuple):
 
 
 def _station(conditional: Conditional, along: Vector) -> _Station:
-    covariance = conditional.covariance(with_fixed=True)
+    covariance = dense(conditional.covariance(with_fixed=True))
     value = conditional.working.value
+    fixed = slice(conditional.working.fixed)
     step = conditional.step
     variance = float(along @ covariance @ along)
     tangent = covariance @ along / variance
-    volume = np.linalg.slogdet(conditional.fixed_covariance)[1] - np.log(variance)
+    volume = np.linalg.slogdet(covariance[fixed, fixed])[1] - np.log(variance)
     return _Station(
         place=float(along @ value),
         slope=float(along @ step) / variance,
@@ -83,10 +86,9 @@ class Mixture(NamedTuple):
 
 def along_ridge(likelihood: Likelihood, found: Found, own: Bool[np.ndarray, " k"]) -> Mixture:
     """`own` marks the field's parameters among the fixed coefficients."""
-    prior = found.conditional.prior
-    first = Conditional(found.search.working, prior, restricted=True)
-    covariance = first.covariance(with_fixed=True)
-    chosen = np.pad(own, (0, len(prior)))
+    first = found.conditional.without([])
+    covariance = dense(first.covariance(with_fixed=True))
+    chosen = np.pad(own, (0, len(found.value) - len(own)))
     along = np.linalg.eigh(covariance * np.outer(chosen, chosen))[1][:, -1] * chosen
     centre = _station(first, along)
     if centre.deviation < _NARROW or not found.converged:
@@ -101,8 +103,8 @@ def along_ridge(likelihood: Likelihood, found: Found, own: Bool[np.ndarray, " k"
             moments = likelihood.moments(value)
             if not np.isfinite(moments.loss):  # past the end of a prior's range
                 break
-            working = Working(calibrated(moments, None, len(own)), value, np.ones(len(own), bool))
-            stations.append(_station(Conditional(working, prior, restricted=True), along))
+            local = calibrated(moments, None, len(own))
+            stations.append(_station(found.under(local, value, restricted=True), along))
             fall -= (last.slope + stations[-1].slope) / 2 * (stations[-1].place - last.place)
             last = stations[-1]
             if fall > _DEEP:

@@ -7,10 +7,11 @@ from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from spjax.geometry.covariates import Sites
 from spjax.models.formula.latent.knots import Local
+from spjax.numerics.low_rank import AnyMatrix, block_diagonal, dense
 
 Kind = Literal["sd", "scale", "correlation"]
 
@@ -58,6 +59,26 @@ class LatentTerm(abc.ABC):
     @property
     def start(self) -> list[float]:
         return [0.5 * (kind == "sd") for kind in self.parameters.values()]
+
+    @property
+    def set_size(self) -> int:
+        """The effects come in independent sets of so many, unless they are a field."""
+        return 1
+
+    @property
+    def distinct_covariances(self) -> int:
+        """How many numbers the effects' covariance matrix is made of."""
+        return self.set_size**2
+
+    def covariance_matrix(self, distinct: Float[np.ndarray, " _"], like: AnyMatrix) -> AnyMatrix:
+        """The effects' covariance, from those numbers. It may be sparse, if `like` is."""
+        shape = self.size // self.set_size, self.set_size, self.set_size
+        return block_diagonal(np.broadcast_to(distinct.reshape(shape[1:]), shape), like)
+
+    def covariance_entries(self) -> Int[np.ndarray, "size size"]:
+        """Which of those numbers each entry of that matrix is, or -1 for a zero."""
+        numbers = np.arange(self.distinct_covariances) + 1.0
+        return dense(self.covariance_matrix(numbers, numbers)).astype(np.int32) - 1
 
     @abc.abstractmethod
     def local(self, sites: Sites) -> Local: ...

@@ -2,19 +2,22 @@
 
 import itertools
 import math
+from collections.abc import Sequence
+from dataclasses import replace
+from fractions import Fraction
 from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
 
-from spjax.bounds import check_limit
+from spjax.bounds import check_limit, limit, past_limit
 from spjax.errors import InputError, check_count, check_number, counted
 from spjax.geometry.covariates import COORDINATES
 from spjax.models.formula.expression import Node
 from spjax.models.formula.latent.base import LatentTerm
 from spjax.models.formula.latent.knots import Knots, tensor_product
-from spjax.models.formula.latent.random_effects import RandomEffect
+from spjax.models.formula.latent.random_effects import RandomEffect, largest_random_effect
 from spjax.models.formula.latent.smooths import MaternField, Smooth
 from spjax.models.formula.polynomial import ONE, Polynomial, add, multiply
 from spjax.models.formula.terms import Factor
@@ -27,12 +30,34 @@ _SPLINES = {"s": (10, 100, 216), "field": (50, 400, 512), "hinge": (20, 100, 216
 _FEWEST = 4
 _MOST_CORRELATED = 6
 _MOST_NUMERIC_LEVELS = 30
+_COPIES = 32  # of the information between the levels and the other effects, that a fit holds
 
 
 def check_size(effects: int) -> None:
     what = f"A formula with {effects:,} latent coefficients"
     remedy = "Lower k, or for a large field fit sp.LGCP by sp.Laplace()"
     check_limit("formula", effects, what, remedy)
+
+
+def check_sizes(terms: Sequence[LatentTerm], *, levels_apart: bool) -> None:
+    """With `levels_apart`, one random effect is fitted a level at a time, and may be far larger."""
+    effects = sum(term.size for term in terms)
+    if effects <= limit("formula"):
+        return
+    largest = largest_random_effect(terms)
+    if largest is None:
+        return check_size(effects)
+    if not levels_apart:
+        what = f"A formula with {effects:,} latent coefficients"
+        remedy = "Merge groups. Only sp.fit of a Poisson model in a window takes more"
+        raise past_limit("formula", what, remedy)
+    others = effects - largest.size
+    check_size(others)
+    values = _COPIES * largest.size * (others + 32)
+    what = (
+        f"{largest.size:,} random effects beside {others:,} others, which need {values:,} values,"
+    )
+    check_limit("design", values, what, "Merge groups")
 
 
 def bind_random(binder: "Binder", factor: Factor) -> RandomEffect:
@@ -72,7 +97,12 @@ def bind_random(binder: "Binder", factor: Factor) -> RandomEffect:
             f"at most {_MOST_CORRELATED} can be estimated. Make them independent, with ||; or give "
             f"a factor's levels one variance, as in (1 | {factor.name}:marks)."
         )
-    return RandomEffect(factor.name, tuple(nodes), levels, slopes, options["correlated"])
+    term = RandomEffect(factor.name, tuple(nodes), levels, slopes, options["correlated"])
+    if not (term.correlated and term.set_size > 1):
+        return term
+    identity = tuple(tuple(map(Fraction, row)) for row in np.eye(term.set_size).tolist())
+    centred = replace(slopes, user_from_own=identity, own_from_user=identity)
+    return replace(term, slopes=centred, centring=slopes.to_user)
 
 
 def bind_on_knots(binder: "Binder", factor: Factor) -> list[LatentTerm]:

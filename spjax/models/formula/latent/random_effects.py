@@ -1,6 +1,7 @@
 """Random intercepts and slopes."""
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -26,12 +27,25 @@ class RandomEffect(LatentTerm):
 
     After the `levels` that were seen comes one for any other. It has no data, so its effects are
     zero, with the whole of their prior variance.
+
+    Attributes:
+        centring: for correlated slopes, from a level's effects to those of the user's terms. The
+            effects multiply centred terms, which stay apart even at map coordinates.
     """
 
     groups: tuple[Node, ...]
     levels: tuple[Level, ...]
     slopes: "Basis"
     correlated: bool
+    centring: Float[np.ndarray, "slopes slopes"] | None = None
+
+    @property
+    def set_size(self) -> int:
+        return len(self.slopes.names)
+
+    @property
+    def to_user(self) -> Float[np.ndarray, "slopes slopes"]:
+        return np.eye(self.set_size) if self.centring is None else self.centring
 
     @property
     def width(self) -> int:
@@ -97,9 +111,11 @@ class RandomEffect(LatentTerm):
         if len(variances) > count:
             entry = np.zeros((count, count), int)
             entry[np.triu_indices(count, 1)] = np.arange(count, len(variances))
-            correlation = xp.where(np.eye(count, dtype=bool), 1 + 1e-6, variances[entry + entry.T])
+            # A correlation may be ±1. Centring would magnify any more slack than rounding needs.
+            slack = 1e-6 if self.centring is None else 100 * xp.finfo(variances.dtype).eps
+            correlation = xp.where(np.eye(count, dtype=bool), 1 + slack, variances[entry + entry.T])
             white = white @ xp.linalg.cholesky(correlation).T
-        return (white * variances[:count]).ravel()
+        return (white * variances[:count] @ np.linalg.inv(self.to_user).T).ravel()
 
     def doubt(self, sites: Sites) -> str:
         level, is_given = self.level_of(sites)
@@ -109,6 +125,12 @@ class RandomEffect(LatentTerm):
             f"{self.name} has a level that the fit never saw. It is taken as a new group, with an "
             f"effect of zero. For a typical group, leave {self.name} out of the covariates."
         )
+
+
+def largest_random_effect(terms: Sequence[LatentTerm], fewest: int = 0) -> RandomEffect | None:
+    """The one with the most effects, if any has more than the `fewest`."""
+    large = [term for term in terms if isinstance(term, RandomEffect) and term.size > fewest]
+    return max(large, key=lambda term: term.size, default=None)
 
 
 def _search(table: np.ndarray, values: Any) -> tuple[Int[Any, " m"], Bool[Any, " m"]]:

@@ -14,9 +14,15 @@ from spjax.models.cox.covariances import matern
 from spjax.models.formula.expression import Evaluator, Node
 from spjax.models.formula.latent.base import Kind, LatentTerm
 from spjax.models.formula.latent.knots import Knots, Local, tensor_product
+from spjax.numerics.low_rank import AnyMatrix
 
 _MARGIN = 0.1  # of a variable's range; a prediction further out gets a warning
 _NUGGET = 1e-6
+
+
+def matern_correlations(lags: Float[Any, " n"], smoothness: float) -> Float[Any, " n"]:
+    """At lags in units of the scale."""
+    return matern(math.sqrt(2 * smoothness) * lags, smoothness)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,15 +123,19 @@ class MaternField(OnKnots):
         between = np.ravel_multi_index(tuple(np.abs(place[:, :, None] - place[:, None])), shape)
         return lengths, np.asarray(between)
 
-    def correlations(self, scale: Any) -> Float[Any, " size"]:
-        """At each lag."""
-        return matern(math.sqrt(2 * self.smoothness) * self._lags[0] / scale, self.smoothness)
+    @property
+    def lags(self) -> Float[np.ndarray, " size"]:
+        return self._lags[0]
 
-    def between_knots(self, at_lags: Float[Any, " size"]) -> Float[Any, "size size"]:
-        return at_lags[self._lags[1]]
+    @property
+    def distinct_covariances(self) -> int:
+        return self.size
+
+    def covariance_matrix(self, distinct: Float[np.ndarray, " size"], like: AnyMatrix) -> AnyMatrix:
+        return distinct[self._lags[1]]
 
     def coloured(self, variances: Float[Any, " 2"], white: Float[Any, " size"]) -> Any:
         xp = namespace(variances, white)
-        correlation = self.between_knots(self.correlations(variances[1]))
+        correlation = matern_correlations(self.lags / variances[1], self.smoothness)[self._lags[1]]
         nugget = max(_NUGGET, 1e3 * float(xp.finfo(correlation.dtype).eps))
         return variances[0] * (xp.linalg.cholesky(correlation + nugget * xp.eye(self.size)) @ white)
