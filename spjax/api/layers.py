@@ -18,6 +18,8 @@ from spjax.geometry.observations import Observations, PatternGroup
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.pixels import Numbering
 from spjax.geometry.raster import Raster
+from spjax.geometry.time.domain import SpaceTime
+from spjax.geometry.time.quadrature import can_keep_pixels
 from spjax.inference import implicit
 from spjax.inference.first_order.data.arrays import Prepared, QuadratureData
 from spjax.inference.first_order.data.minibatch import Minibatches
@@ -129,16 +131,19 @@ def prepare_batch(
 
 def _number_pixels(groups: Sequence[PatternGroup], found: Sequence[ModelFrame]) -> None:
     """Have the sites remember their pixels, in each numeric raster that could be given anew."""
-    for name in () if Observations(groups).has_times else found[0].predictors.sources:
-        rasters: Any = [group.covariates[name] for group in groups]
+    for name in found[0].predictors.sources:
+        rasters: Any = [group.covariates.get(name) for group in groups]
         if not all(isinstance(raster, Raster) and raster.levels is None for raster in rasters):
+            continue
+        if Observations(groups).has_times and not can_keep_pixels(found[0].predictors, rasters[0]):
             continue
         shared = all(raster is rasters[0] for raster in rasters)
         alike = len({(raster.values.shape, raster.interpolation) for raster in rasters}) == 1
         if shared or (alike and all(len(group.places) == 1 for group in groups)):
             for group, raster, (_, own) in zip(groups, rasters, found, strict=True):
                 stack = None if shared else (int(group.places[0]), len(groups))
-                own.numberings[name] = Numbering(raster, own.window, stack)
+                plane = own.window.window if isinstance(own.window, SpaceTime) else own.window
+                own.numberings[name] = Numbering(raster, plane, stack)
 
 
 def initialize(model: M, data: Prepared) -> M:

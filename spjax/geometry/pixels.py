@@ -49,6 +49,7 @@ class Numbering:
         )
         numbers.interpolation = "nearest"
         self._blends = raster.interpolation == "linear"
+        self.window = window
         self.raster = numbers.extended_to(window)
         self._first = 0 if stack is None else stack[0] * raster.values.size
         self._shape = shape if stack is None else (stack[1], *shape)

@@ -198,7 +198,7 @@ class Predictors:
             if missing.any():
                 gaps[name] = missing
         pixels = {
-            name: own.at(xy, look_up(name, own.raster, xy, self.window))
+            name: own.at(xy[:, :2], look_up(name, own.raster, xy[:, :2], own.window))
             for name, own in self.numberings.items()
         }
         return Sites(self.origin, xy - self.origin, values, self.levels, pixels), gaps

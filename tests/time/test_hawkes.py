@@ -134,7 +134,7 @@ def test_the_likelihood_and_the_background_are_sums_over_all_pairs():
     assert fit.conditional_intensity(time=60, grid=5)(3, 5) == pytest.approx(wanted)
 
 
-@pytest.mark.parametrize("offspring", ["same", "any"])
+@pytest.mark.parametrize("offspring", ["same", pytest.param("any", marks=pytest.mark.slow)])
 def test_types_and_productivity_enter_the_likelihood_rightly(offspring):
     truth = sp.Hawkes(0.01, [[0.4, 0.2], [0.1, 0.3]], 0.3, 2.0, types=["a", "b"])
     pattern = drawn(truth, window=SQUARE)
@@ -237,6 +237,7 @@ def test_own_kernels_power_laws_and_a_smooth_background_are_fitted():
     assert fit.edf["s(t)"] > 3
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(st.floats(-3, 3), st.floats(-3, 5), st.floats(-1e6, 1e6), st.randoms(use_true_random=False))
 def test_units_origin_and_order_change_only_the_scales(length, duration, shift, random):

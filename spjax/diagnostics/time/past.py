@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from spjax._jax.compat import float64
 from spjax.diagnostics.predictions.prediction import chosen_marks
 from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.pairs.neighbours import cross_pairs
@@ -13,6 +14,7 @@ from spjax.geometry.pattern import PatternStack
 from spjax.geometry.predictors import Predictors
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.trend_rows import point_sites
+from spjax.inference.time.hawkes.chunks import Chunks
 from spjax.inference.time.hawkes.history import History, attributes_of, history_of, reach_of
 from spjax.inference.time.hawkes.method import negligible
 from spjax.models.time.hawkes import Hawkes
@@ -49,15 +51,29 @@ class Past:
 
     def background_probability(self) -> Float[np.ndarray, " n"]:
         background = np.exp(log_trend_on_host(self.model.trend, point_sites(self.quad)))
-        excitation = np.asarray(self.history.excitation(self.model))
-        excited = np.bincount(self.history.child, excitation, len(background))
+        ratios = np.asarray(self.model.ratios)
+        excited = np.zeros(len(background))
+        with float64():
+            chunks = Chunks(self.model, self.history)
+            batches = list(chunks.batches())
+            for batch, sums in zip(batches, chunks.excitations(self.model, batches), strict=True):
+                by_type = np.asarray(sums.derivatives)[0, : len(ratios), : len(batch.events)]
+                excited[batch.events] = ratios[:, batch.type] @ by_type
         return background / (background + excited)
+
+    def _offspring_in_window(self) -> Float[np.ndarray, " n"]:
+        """Each event's mean number, at any time."""
+        model, history = self.model, self.history
+        within = np.asarray(model.space.within(history.edges.radii))
+        outside = history.edges.weights @ (within[-1] - within)
+        in_window = within[-1] - np.bincount(history.edges.rows, outside, len(history.code))
+        return np.sum(model.ratios, axis=1)[history.code] * history.productivity(model) * in_window
 
     def expected_offspring(self, times: Float[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
         """In the window, up to each time. With many events, the sum is a convolution on a grid."""
         kernel = self.model.time
         seen = self.quad.xy[:, 2]
-        size = np.asarray(self.history.offspring_in_window(self.model))
+        size = self._offspring_in_window()
         if len(seen) * len(times) <= _MOST_PAIRS:
             blocks = np.array_split(times, len(seen) * len(times) // 16384 + 1)
             lags = (np.maximum(own[:, None] - seen, 0) for own in blocks)

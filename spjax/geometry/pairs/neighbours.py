@@ -6,7 +6,7 @@ stays bounded, and many patterns are searched at once.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -38,15 +38,26 @@ class Pairs(NamedTuple):
         return Pairs(*(part[keep] for part in self))
 
 
+# The squared length of each column. The strips serve any length that no coordinate exceeds.
+SquaredNorm = Callable[[Float[np.ndarray, "d pairs"]], Float[np.ndarray, " pairs"]]
+
+
+def _euclidean(offset: Float[np.ndarray, "d pairs"]) -> Float[np.ndarray, " pairs"]:
+    return np.einsum("dk,dk->k", offset, offset)
+
+
 def close_pairs(
-    xy: Float[np.ndarray, "n d"], r: float, owner: Int[np.ndarray, " n"] | None = None
+    xy: Float[np.ndarray, "n d"],
+    r: float,
+    owner: Int[np.ndarray, " n"] | None = None,
+    norm: SquaredNorm = _euclidean,
 ) -> Iterator[Pairs]:
     """Each unordered pair within `r`, once. With `owner`, only pairs that share one."""
     cells = _Cells(r, [xy], [owner])
     points = cells.sort(xy, owner)
     same_strip = np.arange(1, len(xy) + 1), np.searchsorted(points.key, points.key + _STEPS + 1)
     runs = [same_strip, *(points.run(points.key + shift) for shift in cells.shifts if shift > 0)]
-    return _within(points, points, runs, r)
+    return _within(points, points, runs, r, norm)
 
 
 def cross_pairs(
@@ -55,12 +66,13 @@ def cross_pairs(
     r: float,
     site_owner: Int[np.ndarray, " m"] | None = None,
     owner: Int[np.ndarray, " n"] | None = None,
+    norm: SquaredNorm = _euclidean,
 ) -> Iterator[Pairs]:
     """Each pair of a site i and a point j within `r`. With owners, only pairs that share one."""
     cells = _Cells(r, [sites, xy], [site_owner, owner])
     queries = cells.sort(sites, site_owner)
     points = cells.sort(xy, owner)
-    return _within(queries, points, [points.run(queries.key + s) for s in cells.shifts], r)
+    return _within(queries, points, [points.run(queries.key + s) for s in cells.shifts], r, norm)
 
 
 class _Sorted(NamedTuple):
@@ -101,7 +113,11 @@ class _Cells:
 
 
 def _within(
-    queries: _Sorted, points: _Sorted, runs: list[tuple[np.ndarray, np.ndarray]], r: float
+    queries: _Sorted,
+    points: _Sorted,
+    runs: list[tuple[np.ndarray, np.ndarray]],
+    r: float,
+    norm: SquaredNorm,
 ) -> Iterator[Pairs]:
     for start, stop in runs:
         running = np.cumsum(stop - start)
@@ -110,7 +126,7 @@ def _within(
             i, j = expand_ranges(start[low:high], stop[low:high])
             i += low
             offset = points.coordinates.take(j, axis=1) - queries.coordinates.take(i, axis=1)
-            squared = np.einsum("dk,dk->k", offset, offset)
+            squared = norm(offset)
             near = np.flatnonzero(squared <= (r * (1 + TIE)) ** 2)
             yield Pairs(
                 queries.order.take(i.take(near)),

@@ -28,8 +28,8 @@ def pairs_within(
 ) -> Iterator[TimedPairs]:
     """Each unordered pair within `r` and `lag`, once. With `owner`, only pairs that share one."""
     origin = xyt[:1].sum(axis=0)
-    blocks = close_pairs(_scaled(xyt, origin, r, lag), 2**0.5, owner)
-    return _in_cylinder(blocks, xyt, xyt, r, lag)
+    blocks = close_pairs(_scaled(xyt, origin, r, lag), 1.0, owner, _cylindrical)
+    return _unscaled(blocks, xyt, xyt, r, lag)
 
 
 def pairs_between(
@@ -37,26 +37,41 @@ def pairs_between(
 ) -> Iterator[TimedPairs]:
     """Each pair of a site i and a point j within `r` and `lag`."""
     origin = xyt[:1].sum(axis=0)
-    blocks = cross_pairs(_scaled(sites, origin, r, lag), _scaled(xyt, origin, r, lag), 2**0.5)
-    return _in_cylinder(blocks, sites, xyt, r, lag)
+    blocks = cross_pairs(
+        _scaled(sites, origin, r, lag), _scaled(xyt, origin, r, lag), 1.0, norm=_cylindrical
+    )
+    return _unscaled(blocks, sites, xyt, r, lag)
+
+
+def pairs_in_order(
+    xyt: Float[np.ndarray, "n 3"], r: float, lag: float, owner: np.ndarray | None = None
+) -> Iterator[tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " pairs"]]]:
+    """The earlier and the later point of each of `pairs_within`, but for those at one time."""
+    scaled = _scaled(xyt, xyt[:1].sum(axis=0), r, lag)
+    for i, j, offset, _ in close_pairs(scaled, 1.0, owner, _cylindrical):
+        is_apart = offset[:, 2] != 0
+        later = i + (j - i) * (offset[:, 2] > 0)
+        yield (i + j - later)[is_apart], later[is_apart]
 
 
 def _scaled(xyt: np.ndarray, origin: np.ndarray, r: float, lag: float) -> np.ndarray:
-    """The cylinder then lies within a ball of radius √2."""
-    return (xyt - origin) / [r, r, lag]
+    """The cylinder then has a radius and a half-height of 1. Each coordinate is contiguous."""
+    return np.stack([(xyt[:, k] - origin[k]) / unit for k, unit in enumerate((r, r, lag))]).T
 
 
-def _in_cylinder(
+def _cylindrical(offset: Float[np.ndarray, "3 pairs"]) -> Float[np.ndarray, " pairs"]:
+    """The square of the norm whose unit ball is that cylinder."""
+    x, y, t = offset
+    return np.maximum(x * x + y * y, t * t)
+
+
+def _unscaled(
     blocks: Iterator[Pairs], sites: np.ndarray, xyt: np.ndarray, r: float, lag: float
 ) -> Iterator[TimedPairs]:
     for i, j, scaled, _ in blocks:
-        squared = scaled[:, 0] ** 2 + scaled[:, 1] ** 2
-        near = np.flatnonzero((squared <= (1 + TIE) ** 2) & (np.abs(scaled[:, 2]) <= 1 + TIE))
-        i = i[near]
-        j = j[near]
-        distance = np.minimum(r * np.sqrt(squared[near]), r)
+        distance = np.minimum(r * np.sqrt(scaled[:, 0] ** 2 + scaled[:, 1] ** 2), r)
         lags = np.clip(xyt[j, 2] - sites[i, 2], -lag, lag)
-        yield TimedPairs(i, j, r * scaled[near, :2], distance, lags)
+        yield TimedPairs(i, j, r * scaled[:, :2], distance, lags)
 
 
 def counts_by_bin(

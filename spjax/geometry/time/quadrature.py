@@ -18,6 +18,7 @@ from spjax.geometry.features.regions import Regions
 from spjax.geometry.observations import StudyRegion
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.tiling import Tiling
+from spjax.geometry.raster import Raster
 from spjax.geometry.time.domain import TIME, SpaceTime
 from spjax.geometry.time.series import Reader
 from spjax.geometry.window import Window
@@ -28,6 +29,7 @@ Rule = tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"]]
 _GOLDEN = (math.sqrt(5) - 1) / 2
 _TIMES_A_PLACE = 4
 _SLIVER = 1e-10
+_MOST_UNMERGED = 1 << 20  # nodes, which a loss sums in some milliseconds
 _MOST_MAPS = 4  # of a series, whose pixels the rule follows
 
 
@@ -73,7 +75,7 @@ def space_time_rule(predictors: Predictors, size: int, *, spread: bool = False) 
 
 
 def plane_rule(predictors: Predictors, size: int, *, spread: bool = False) -> Rule:
-    """Places that the trend cannot tell apart are merged into one."""
+    """Places that the trend cannot tell apart are merged, unless a raster may get new values."""
     plane = in_plane(predictors)
     window = plane.window
     readers = _readers(predictors).values()
@@ -88,13 +90,20 @@ def plane_rule(predictors: Predictors, size: int, *, spread: bool = False) -> Ru
         width = math.sqrt(max(window.area, window.sides.prod() / 16) / size)
         axes = tuple(axis.subdivide(np.full(len(axis), width))[0] for axis in axes)
     tiling = Tiling.of(window, axes)
-    if is_spread or is_mixed or not plane.sources:
+    if is_spread or is_mixed or predictors.numberings or not plane.sources:
         return tiling.xy, tiling.area
     values = np.column_stack(list(plane.at(tiling.xy)[0].values.values()))
     _, first, which = np.unique(
         np.nan_to_num(values, nan=np.inf), axis=0, return_index=True, return_inverse=True
     )
     return tiling.xy[first], np.bincount(which.ravel(), tiling.area)
+
+
+def can_keep_pixels(predictors: Predictors, raster: Raster) -> bool:
+    """Whether a rule that merges none of the raster's pixels is small, or not much the larger."""
+    pieces = 1 + sum(len(reader.breaks) for reader in _readers(predictors).values())
+    pixels = raster.values.size
+    return pixels * pieces <= _MOST_UNMERGED or 4 * len(np.unique(raster.values)) > pixels
 
 
 def _same_regions(first: Any, other: Any) -> bool:

@@ -72,7 +72,9 @@ class Rows:
     def panels(self, columns: int | None = None) -> Panels:
         """The Poisson likelihood's rows, over the first so many columns or over all."""
         nodes = Terms(self.nodes.matrix[:, :columns], self.nodes.offset, weight=self.weight)
-        points = Terms(self.points.matrix[:, :columns], self.points.offset, count=1.0)
+        # The points' terms are linear, so one row holds their sum.
+        total = self.points.matrix[:, :columns].sum(axis=0, keepdims=True)
+        points = Terms(total, self.points.offset.sum(), count=1.0)
         return Panels([nodes, points], columns or self.width)
 
     def start(self) -> Vector:

@@ -83,7 +83,9 @@ class Kernel(Parametrised):
         Returns:
             The density at each.
         """
-        density = self.profile(at / self.scale) / (self._total * self.scale**self.dimension)
+        # Products with reciprocals: each derivative of a quotient would divide the array again.
+        rate = 1 / self.scale
+        density = self.profile(at * rate) * (rate**self.dimension / self._total)
         return density if self.cutoff is None else density * (at <= self.cutoff)
 
     def within(self, at: Float[Any, "*n"]) -> Float[Any, "*n"]:

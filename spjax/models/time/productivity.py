@@ -46,7 +46,7 @@ def event_sites(formula: Formula, sites: Sites, attributes: Mapping[str, Any]) -
             raise unknown_name("variable in productivity", name, [*attributes, *values, "x", "y"])
         values[name], own = _coded(name, attributes[name], known)
         levels |= {name: own} if own else {}
-    return Sites(sites.origin, sites.xy, values, tuple(levels.items()))
+    return Sites(sites.origin, sites.xy, values, tuple(levels.items()), sites.pixels)
 
 
 def _coded(name: str, column: Any, known: Any) -> tuple[np.ndarray, tuple[str, ...] | None]:

@@ -58,6 +58,12 @@ def with_covariates(data: Any, values: Mapping[str, Any]) -> Any:
 
     if not isinstance(values, Mapping):
         raise InputError('with_covariates takes a dict, such as {"elev": values}.')
+    if values and not any(map(is_sites, jax.tree.leaves(data, is_leaf=is_sites))):
+        raise InputError(
+            f"These data do not keep the pixels of {', '.join(map(str, values))}, so new values "
+            "would change nothing. Name a numeric raster that the model reads, or call sp.prepare "
+            "again with the new covariates."
+        )
     return jax.tree.map(refilled, data, is_leaf=is_sites)
 
 

@@ -1,23 +1,38 @@
 """The Hawkes likelihood as a pure function."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from spjax._jax.arrays import is_traced
 from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
+from spjax.inference.engine.objectives import poisson_terms
+from spjax.inference.engine.rows import Dense, Rows
 from spjax.inference.first_order.data.arrays import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.trend_rows import node_sites, point_sites
-from spjax.inference.time.hawkes.history import History, reach_of, whole_reach
+from spjax.inference.time.hawkes.curves import KernelCurve
+from spjax.inference.time.hawkes.history import History, parent_sites, reach_of, whole_reach
+from spjax.inference.time.hawkes.objective import (
+    Branching,
+    Excitation,
+    Exposure,
+    HawkesObjective,
+    Offspring,
+    Parents,
+    Productivity,
+    Stored,
+)
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Design, Formula
+from spjax.models.layout import Layout
 from spjax.models.time.hawkes import Hawkes
 from spjax.models.trends.base import log_trend
 
@@ -25,46 +40,99 @@ _MOST_LOST = 1e-3  # of a kernel's mass, beyond the pairs that were prepared
 
 
 class HawkesData(Prepared):
-    """The background's sites, the pairs, and the model to start from.
+    """The background's sites, the events' parents and exposure, and the model to start from.
 
     Attributes:
+        productivity: the events, with what that formula reads.
+        source: which event is in each slot of `parents`.
+        code: each event's row and column of the matrix of branching ratios.
         is_whole: for the distance and for the lag, whether no pair can lie beyond the reach.
     """
 
     nodes: Sites | Design
-    weight: Float[Any, " nodes"]
+    weight: Float[Stored, " nodes"]
     points: Sites | Design
-    history: History
-    is_whole: Any
+    productivity: Sites | Design | None
+    parents: Parents
+    source: Int[Stored, "tiles slots groups"] | None
+    exposure: Exposure
+    code: Int[Stored, " n"]
+    reach: Float[Stored, " 2"]
+    is_whole: Bool[Stored, " 2"]
     initial: Hawkes
 
     @classmethod
     def of(cls, model: Hawkes, quads: Sequence[QuadScheme], history: History) -> "HawkesData":
-        nodes, weights = zip(*(node_sites(quad.quadrature) for quad in quads), strict=True)
-        weight = [len(quad.patterns) * own for quad, own in zip(quads, weights, strict=True)]
-        both = reduce(Sites.then, nodes), reduce(Sites.then, map(point_sites, quads))
-        if isinstance(model.trend, Formula):
-            both = tuple(map(model.trend.design, both))
-        is_whole = history.reach >= np.minimum(
-            whole_reach(quads), reach_of(model, quads, 0, np.inf)
+        """Sites that remember their pixels are kept, so that `with_covariates` can reach them."""
+        sites, areas = zip(*(node_sites(quad.quadrature) for quad in quads), strict=True)
+        weight = [len(quad.patterns) * area for quad, area in zip(quads, areas, strict=True)]
+        nodes = reduce(Sites.then, sites)
+        points = reduce(Sites.then, map(point_sites, quads))
+        has_pixels = bool(points.pixels)
+        if isinstance(model.trend, Formula) and not has_pixels:
+            nodes, points = model.trend.design(nodes), model.trend.design(points)
+        productivity = history.design
+        if productivity is not None and has_pixels:
+            productivity = parent_sites(model, quads)
+        events = np.arange(len(history.code))
+        parents, source = history.parents(events, history.groups(events))
+        if len(model.ratios) > 1:
+            parents = replace(parents, type=history.code[source])
+        furthest = np.minimum(whole_reach(quads), reach_of(model, quads, 0, np.inf))
+        return cls(
+            nodes=nodes,
+            weight=np.concatenate(weight),
+            points=points,
+            productivity=productivity,
+            parents=parents,
+            source=None if productivity is None else source.astype(np.int32),
+            exposure=history.exposure(events),
+            code=history.code.astype(np.int32),
+            reach=history.reach,
+            is_whole=history.reach >= furthest,
+            initial=model,
         )
-        return cls(both[0], np.concatenate(weight), both[1], history, is_whole, model)
 
-    def _is_within_reach(self, model: Any) -> Any:
-        reach = self.history.reach
-        lost = 1 - jnp.stack([model.space.within(reach[0]), model.time.within(reach[1])])
+    def _is_within_reach(self, model: Hawkes) -> Bool[Array, ""]:
+        lost = 1 - jnp.stack([model.space.within(self.reach[0]), model.time.within(self.reach[1])])
         return (self.is_whole | (lost < _MOST_LOST)).all()
 
-    def loss(self, model: Any) -> Float[Array, ""]:
-        history = jax.tree.map(jnp.asarray, self.history)
-        excited = jax.ops.segment_sum(
-            history.excitation(model), history.child, len(history.code), indices_are_sorted=True
+    def loss(self, model: Model) -> Float[Array, ""]:
+        assert isinstance(model, Hawkes)
+        background = poisson_terms(log_trend(model.trend, self.nodes), self.weight, 0.0)
+        eta = log_trend(model.trend, self.points)
+        coefficients = (
+            [] if model.productivity is None else [jnp.asarray(model.productivity.coefficients)]
         )
-        intensity = jnp.exp(log_trend(model.trend, self.points)) + excited
-        background = (self.weight * jnp.exp(log_trend(model.trend, self.nodes))).sum()
-        offspring = history.offspring_in_window(model) * model.time.within(history.remaining)
-        loss = background + offspring.sum() - jnp.log(intensity).sum()
+        kernels = Layout(model.space).vector(), Layout(model.time).vector()
+        dependence = jnp.concatenate([jnp.log(model.ratios).ravel(), *coefficients, *kernels])
+        ones = jnp.ones_like(eta)
+        rows = Rows(Dense(jnp.zeros((0, len(eta)))), eta, 0 * ones, ones, self._branching(model))
+        loss = background.sum() + HawkesObjective().terms(eta, dependence, rows).sum()
         return jnp.where(self._is_within_reach(model), loss, jnp.nan)
+
+    def _branching(self, model: Hawkes) -> Branching:
+        at_events = at_parents = None
+        if model.productivity is not None and self.productivity is not None:
+            design = self.productivity
+            design = model.productivity.design(design) if isinstance(design, Sites) else design
+            at_events = Productivity(
+                tuple(jnp.asarray(design.matrix).T), jnp.asarray(design.offset)
+            )
+            at_parents = jax.tree.map(lambda array: array[self.source], at_events)
+        space, time = model.space, model.time
+        densities = KernelCurve.of(space, "density"), KernelCurve.of(time, "density")
+        masses = KernelCurve.of(space, "within"), KernelCurve.of(time, "within")
+        types = len(model.ratios)
+        code = self.code if types > 1 else 0
+        other = np.arange(types)[:, None]
+        return Branching(
+            excitation=Excitation(*densities, at_parents, self.parents, types, len(self.code)),
+            offspring=Offspring(*masses, at_events, self.exposure),
+            incoming=other * types + code,
+            outgoing=code * types + other,
+            ratios=types**2,
+        )
 
     def start(self, model: Any) -> Model:
         initial = self.initial

@@ -2,24 +2,30 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from spjax._jax.arrays import namespace, record
 from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.time.edges import EdgeWeights, edge_weights
-from spjax.geometry.time.pairs import pairs_within
+from spjax.geometry.time.pairs import pairs_in_order
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.trend_rows import point_sites
+from spjax.inference.time.hawkes.objective import Exposure, Parents
+from spjax.models.formula import Design
 from spjax.models.time.hawkes import Hawkes
-from spjax.models.time.kernels import Kernel
 from spjax.models.time.productivity import event_sites
+from spjax.numerics.ragged import expand_ranges
 
 Reach = Float[np.ndarray, " 2"]  # a distance and a lag
+
+# The parents in a group: a vector register's worth, and about what an event in a large fit has.
+SLOTS = 8
 
 
 def check_complete(quads: Sequence[QuadScheme]) -> None:
@@ -76,66 +82,6 @@ def reach_of(model: Hawkes, quads: Sequence[QuadScheme], lost: float, margin: fl
     )
 
 
-@record
-class History:
-    """The pairs within a reach, in the order of their children. The kernels are cut off there.
-
-    Attributes:
-        cell: each pair's place in the matrix of branching ratios.
-        code: each event's row of that matrix.
-        matrix, offset: productivity's design.
-        remaining: for each event, the time in which its offspring could be seen.
-        edges: for the mass of each event's kernel that lies outside its window.
-    """
-
-    child: Int[Any, " pairs"]
-    parent: Int[Any, " pairs"]
-    distance: Float[Any, " pairs"]
-    lag: Float[Any, " pairs"]
-    cell: Int[Any, " pairs"]
-    code: Int[Any, " n"]
-    matrix: Float[Any, "n q"]
-    offset: Float[Any, " n"]
-    remaining: Float[Any, " n"]
-    edges: EdgeWeights
-    reach: Float[Any, " 2"]
-
-    def inside(self, space: Kernel) -> Float[Any, " n"]:
-        """The share of each event's offspring that fall in its window."""
-        within = space.within(self.edges.radii)
-        xp = namespace(within, self.offset)
-        outside = self.edges.weights @ (within[-1] - within)
-        if xp is np:
-            return within[-1] - np.bincount(self.edges.rows, outside, len(self.offset))
-        return xp.full(len(self.offset), within[-1]).at[self.edges.rows].add(-outside)
-
-    def productivity(self, model: Hawkes) -> Float[Any, " n"]:
-        if model.productivity is None:
-            return 1 + self.offset
-        log = self.matrix @ model.productivity.coefficients + self.offset
-        return namespace(log).exp(log)
-
-    def excitation(self, model: Hawkes) -> Float[Any, " pairs"]:
-        """What each pair's parent adds to the intensity at its child."""
-        kernels = model.space.density(self.distance) * model.time.density(self.lag)
-        return model.ratios.ravel()[self.cell] * self.productivity(model)[self.parent] * kernels
-
-    def offspring_in_window(self, model: Hawkes) -> Float[Any, " n"]:
-        """Each event's mean number, at any time."""
-        return (
-            model.ratios.sum(axis=1)[self.code]
-            * self.productivity(model)
-            * self.inside(model.space)
-        )
-
-
-class _Pairs(NamedTuple):
-    child: np.ndarray
-    parent: np.ndarray
-    distance: np.ndarray
-    lag: np.ndarray
-
-
 def lineages(model: Hawkes, quad: QuadScheme) -> Int[np.ndarray, " n"]:
     """Events can excite each other only if they share this."""
     types = quad.quadrature.predictors.types
@@ -144,43 +90,130 @@ def lineages(model: Hawkes, quad: QuadScheme) -> Int[np.ndarray, " n"]:
     )
 
 
+class Groups(NamedTuple):
+    """Lists of parents, cut to one length.
+
+    Attributes:
+        child: each group's place among some events.
+        start, stop: its run of `History.parent`.
+    """
+
+    child: Int[np.ndarray, "tiles groups"]
+    start: Int[np.ndarray, "tiles groups"]
+    stop: Int[np.ndarray, "tiles groups"]
+
+
+@dataclass(frozen=True)
+class History:
+    """The events, and each one's possible parents within a reach. The kernels are cut off there.
+
+    Attributes:
+        parent, first: event i's parents are `parent[first[i] : first[i + 1]]`.
+        code: each event's row and column of the matrix of branching ratios.
+        design: productivity's, if the model has one.
+        remaining: for each event, the time in which its offspring could be seen.
+        edges: for the mass of each event's kernel that lies outside its window.
+    """
+
+    xyt: Float[np.ndarray, "3 n"]
+    parent: Int[np.ndarray, " pairs"]
+    first: Int[np.ndarray, " n+1"]
+    code: Int[np.ndarray, " n"]
+    design: Design | None
+    remaining: Float[np.ndarray, " n"]
+    edges: EdgeWeights
+    reach: Reach
+
+    def productivity(self, model: Hawkes) -> Float[np.ndarray, " n"]:
+        if model.productivity is None or self.design is None:
+            return np.ones(len(self.code))
+        return np.exp(model.productivity(self.design))
+
+    def group_counts(self, events: Int[np.ndarray, " m"]) -> Int[np.ndarray, " m"]:
+        return -((self.first[events] - self.first[events + 1]) // SLOTS)
+
+    def groups(self, events: Int[np.ndarray, " m"]) -> Groups:
+        """In one tile."""
+        counts = self.group_counts(events)
+        child, number = expand_ranges(0 * counts, counts)
+        start = self.first[events][child] + SLOTS * number
+        return Groups(child[None], start[None], self.first[events + 1][child][None])
+
+    def parents(
+        self, events: Int[np.ndarray, " m"], groups: Groups
+    ) -> tuple[Parents, Int[np.ndarray, "tiles slots groups"]]:
+        """The table of some groups of these events, and which event is in each slot.
+
+        An empty slot holds the child itself, at a lag of zero.
+        """
+        child = events[groups.child][:, None]
+        pair = groups.start[:, None] + np.arange(SLOTS)[:, None]
+        listed = self.parent.take(pair, mode="clip") if len(self.parent) else 0
+        parent = np.where(pair < groups.stop[:, None], listed, child)
+        x, y, lag = (axis.take(child) - axis.take(parent) for axis in self.xyt)
+        distance = np.sqrt(x * x + y * y)
+        # A pair that ties with the reach counts as within it, and so within any cutoff there.
+        np.minimum(distance, self.reach[0], out=distance)
+        np.minimum(lag, self.reach[1], out=lag)
+        return Parents(groups.child.astype(np.int32), distance, lag), parent
+
+    def exposure(self, events: Int[np.ndarray, " m"]) -> Exposure:
+        """Of these events. Entry 0 of each table serves all that are far from that limit."""
+        is_near = self.edge_row[events] >= 0
+        is_late = self.remaining[events] < self.reach[1]
+        weights = self.edges.weights[self.edge_row[events[is_near]]]
+        return Exposure(
+            edge_row=np.cumsum(is_near, dtype=np.int32) * is_near,
+            lag_row=np.cumsum(is_late, dtype=np.int32) * is_late,
+            edge_weights=np.vstack([0 * self.edges.radii, weights]),
+            radii=self.edges.radii,
+            lags=np.append(self.reach[1], self.remaining[events[is_late]]),
+        )
+
+    @cached_property
+    def edge_row(self) -> Int[np.ndarray, " n"]:
+        """Each event's row of `edges`, or -1."""
+        row = np.full(len(self.code), -1)
+        row[self.edges.rows] = np.arange(len(self.edges.rows))
+        return row
+
+
 def history_of(model: Hawkes, quads: Sequence[QuadScheme], reach: Reach) -> History:
     firsts = np.cumsum([0, *(len(quad.xy) for quad in quads)])
-    pairs = _pairs(model, quads, firsts, reach)
-    code = np.concatenate([quad.mark * bool(model.types) for quad in quads]).astype(np.int32)
-    cell = np.zeros(len(pairs.child), np.int8)
-    if model.types:
-        cell = code[pairs.parent] * len(model.types) + code[pairs.child]
-    matrix, offset = np.zeros((firsts[-1], 0)), np.zeros(firsts[-1])
+    xyt = np.concatenate([quad.xy.T for quad in quads], axis=1).copy(order="C")
+    parent, first = _parent_lists(model, quads, firsts, reach)
+    code = np.concatenate([quad.mark * bool(model.types) for quad in quads]).astype(np.int8)
+    design = None
     if model.productivity is not None:
         sites = parent_sites(model, quads)
         model.productivity.bound.check_finite(sites, at_points=True)
-        matrix, offset = model.productivity.bound.evaluate(sites)
+        design = model.productivity.design(sites)
     domains: Any = [quad.patterns.window for quad in quads]
     each = list(zip(domains, quads, strict=True))
     remaining = np.concatenate([domain.period[1] - quad.xy[:, 2] for domain, quad in each])
     edges = [edge_weights(domain.window, quad.xy[:, :2], reach[0]) for domain, quad in each]
-    rows = np.concatenate([own.rows + first for own, first in zip(edges, firsts, strict=False)])
-    joined = EdgeWeights(rows, np.concatenate([own.weights for own in edges]), edges[0].radii)
-    return History(*pairs, cell, code, matrix, offset, remaining.clip(0, reach[1]), joined, reach)
+    rows = np.concatenate([part.rows + start for part, start in zip(edges, firsts, strict=False)])
+    joined = EdgeWeights(rows, np.concatenate([part.weights for part in edges]), edges[0].radii)
+    return History(xyt, parent, first, code, design, remaining.clip(0, reach[1]), joined, reach)
 
 
-def _pairs(model: Hawkes, quads: Sequence[QuadScheme], firsts: np.ndarray, reach: Reach) -> _Pairs:
-    """Events at one time do not excite each other."""
-    parts: list[list[np.ndarray]] = [[], [], [], []]
+def _parent_lists(
+    model: Hawkes, quads: Sequence[QuadScheme], firsts: Int[np.ndarray, " quads+1"], reach: Reach
+) -> tuple[Int[np.ndarray, " pairs"], Int[np.ndarray, " n+1"]]:
+    """`History.parent` and `History.first`. Events at one time do not excite each other."""
+    what = f"The number of pairs within {reach[0]:.3g} and a lag of {reach[1]:.3g}"
+    blocks = []
     count = 0
     for quad, first in zip(quads, firsts, strict=False):
-        for i, j, _, distance, lag in pairs_within(
-            quad.xy, reach[0], reach[1], lineages(model, quad)
-        ):
-            kept = lag != 0
-            ends = np.where(lag > 0, j, i), np.where(lag > 0, i, j)
-            columns = *((end + first).astype(np.int32) for end in ends), distance, np.abs(lag)
-            for part, column in zip(parts, columns, strict=True):
-                part.append(column[kept])
-            count += len(lag)
-            what = f"The number of pairs within {reach[0]:.3g} and a lag of {reach[1]:.3g}"
+        for earlier, later in pairs_in_order(quad.xy, reach[0], reach[1], lineages(model, quad)):
+            blocks.append(np.array([earlier + first, later + first], np.int32))
+            count += len(later)
             check_limit("pairs", count, what, "Give the kernels a cutoff=")
-    child = np.concatenate(parts.pop(0))
-    order = np.argsort(child, kind="stable")
-    return _Pairs(child[order], *(np.concatenate(parts.pop(0))[order] for _ in range(3)))
+    parent, child = np.concatenate(blocks, axis=1)
+    del blocks
+    ends = np.cumsum(np.bincount(child, minlength=firsts[-1]))
+    # A radix sort by child. NumPy has one for 16 bits, several times as fast as its other sorts.
+    for shift in range(0, int(firsts[-1]).bit_length(), 16):
+        order = np.argsort((child >> shift).astype(np.uint16), kind="stable")
+        parent, child = parent.take(order), child.take(order)
+    return parent, np.r_[0, ends]

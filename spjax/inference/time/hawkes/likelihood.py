@@ -1,234 +1,195 @@
-"""The Hawkes likelihood with its score and information, on the host.
+"""The Hawkes objective summed over a history's chunks, for the solver on the host."""
 
-All is differentiated by hand but the kernels, whose few parameters take central differences. So a
-user's kernel needs only its profile, and nothing is compiled.
-"""
-
-import itertools
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
-
+import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from spjax.inference.engine.likelihood import Likelihood, Matrix, Moments, Vector
+from spjax.inference.engine.moments import moments
+from spjax.inference.engine.objectives import PoissonObjective
+from spjax.inference.engine.panels import Panels, Terms
+from spjax.inference.engine.rows import Dense, Rows
+from spjax.inference.engine.taylor import Taylor
+from spjax.inference.time import rows as trend_rows
+from spjax.inference.time.hawkes.chunks import Batch, Chunks, compiled, shared_places
 from spjax.inference.time.hawkes.history import History
-from spjax.inference.time.rows import Rows
-from spjax.models.layout import Layout
-from spjax.models.time.kernels import Kernel
+from spjax.inference.time.hawkes.objective import Branching, HawkesObjective
+from spjax.models.time.hawkes import Hawkes
+from spjax.numerics.ragged import bucket
 
-_STEP = 2e-4
-_BLOCK = 1 << 15
+_NARROWEST = 8  # one kernel then serves all small formulas
+# Where the loss is not convex, no direction is taken to be flatter than this share of the metric.
 _LEAST_CURVATURE = 0.05
-
-
-class Jet(NamedTuple):
-    """Values, with their derivatives in a kernel's working parameters."""
-
-    value: Float[np.ndarray, " m"]
-    slope: list[np.ndarray]
-    bend: dict[tuple[int, int], np.ndarray]
-
-    def take(self, rows: Any) -> "Jet":
-        bend = {pair: own[rows] for pair, own in self.bend.items()}
-        return Jet(self.value[rows], [own[rows] for own in self.slope], bend)
-
-
-class Stencil:
-    """A kernel, and copies of it a small step away."""
-
-    def __init__(self, kernel: Kernel) -> None:
-        layout = Layout(kernel)
-        centre = layout.vector()
-        steps = _STEP * np.eye(layout.size)
-        self.centre = kernel
-        self.sides = {
-            (a, b): [
-                layout.model(centre + sign * (steps[a] + (a != b) * steps[b]), smooth=True)
-                for sign in (1, -1)
-            ]
-            for a, b in itertools.combinations_with_replacement(range(layout.size), 2)
-        }
-
-    def jet(self, function: Callable[[Kernel], Any]) -> Jet:
-        value = np.asarray(function(self.centre))
-        slope = []
-        bend = {}
-        for (a, b), kernels in self.sides.items():
-            up, down = (np.asarray(function(kernel)) for kernel in kernels)
-            bend[a, b] = (up + down - 2 * value) / _STEP**2
-            slope += [(up - down) / (2 * _STEP)] * (a == b)
-        for a, b in (pair for pair in self.sides if pair[0] != pair[1]):
-            bend[a, b] = (bend[a, b] - bend[a, a] - bend[b, b]) / 2
-        return Jet(value, slope, bend)
-
-
-class Terms:
-    """Products branching[cell] × productivity × space × time, and their derivatives.
-
-    Attributes:
-        slopes: in all the parameters that follow the branching ratios.
-    """
-
-    def __init__(
-        self, factor: Vector, cell: np.ndarray, cells: int, matrix: Matrix, space: Jet, time: Jet
-    ) -> None:
-        self.factor = factor
-        self.cell = cell
-        self.cells = cells
-        self.matrix = matrix
-        self.space = space
-        self.time = time
-        self.but_space = factor * time.value
-        self.but_time = factor * space.value
-        self.value = self.but_space * space.value
-        self.slopes = [self.value * column for column in matrix.T]
-        self.slopes += [self.but_space * own for own in space.slope]
-        self.slopes += [self.but_time * own for own in time.slope]
-
-    def _by_cell(self, values: Vector) -> Vector:
-        return (
-            np.bincount(self.cell, values, self.cells)
-            if self.cells > 1
-            else values.sum(keepdims=True)
-        )
-
-    def gradients(self, group: np.ndarray, groups: int) -> Float[np.ndarray, "groups q"]:
-        """Of the sum in each group."""
-        place = group * self.cells + self.cell if self.cells > 1 else group
-        ratios = np.bincount(place, self.value, groups * self.cells).reshape(groups, self.cells)
-        return np.column_stack([ratios, *(np.bincount(group, own, groups) for own in self.slopes)])
-
-    def hessian(self, weight: Vector) -> Matrix:
-        """Of the weighted sum."""
-        cells = self.cells
-        first = cells + self.matrix.shape[1]
-        second = first + len(self.space.slope)
-        upper = np.zeros((cells + len(self.slopes),) * 2)
-        upper[:cells, :cells] = np.diag(self._by_cell(weight * self.value))
-        for k, slope in enumerate(self.slopes, cells):
-            weighted = weight * slope
-            upper[:cells, k] = self._by_cell(weighted)
-            upper[cells:first, k] = weighted @ self.matrix
-        for start, others, own in (
-            (first, self.but_space, self.space),
-            (second, self.but_time, self.time),
-        ):
-            for (a, b), bend in own.bend.items():
-                upper[start + a, start + b] = (weight * others) @ bend
-        for (a, one), (b, other) in itertools.product(
-            enumerate(self.space.slope, first), enumerate(self.time.slope, second)
-        ):
-            upper[a, b] = (weight * self.factor * one) @ other
-        return np.triu(upper) + np.triu(upper, 1).T
+_FLAT = 1e-7  # a curvature under this share of the metric has no sign
+_ROUNDING = 1e-10  # an eigenvalue of a correlation matrix that may as well be zero
+# The coefficients are followed by two entries that padding reads: zero, and the log of zero.
+_ZERO, _LOG_OF_ZERO = -2, -1
 
 
 class HawkesRows(Likelihood):
-    """∫ λ - Σ log λ(event), where λ is the background plus what the earlier events add.
+    """The background's integral over the nodes, plus `HawkesObjective` over the events.
 
     Attributes:
-        least_sigma: sigma is held once it falls to this.
-        background: at the last value, each event's chance of being in the background.
+        shared_places: how many events have a parent at their very place.
+        has_collapsed: whether sigma fell so low that only the events which share a place could have
+            a parent. It is held from then on.
+        background_share: at the last value, the events' mean chance of having no parent.
         is_concave: whether the log likelihood curved downward in every direction there.
     """
 
-    def __init__(self, rows: Rows, history: History, least_sigma: float) -> None:
+    def __init__(self, rows: trend_rows.Rows, history: History) -> None:
+        layout = rows.layout
+        model: Hawkes = layout.template
         self.rows = rows
         self.history = history
-        self.least_sigma = least_sigma
-        self.upper = rows.layout.upper
-        self.stride = rows.layout.stride
-        self.own = np.flatnonzero(~rows.layout.in_trend)
-        self.has_collapsed = False
+        self.upper = layout.upper
+        self.stride = layout.stride
         self.tolerance = 1e-3 if rows.basis.latent else 1e-5
+        self.has_collapsed = False
 
-    def _blocks(self) -> Iterator[tuple[slice, slice]]:
-        """Some events, with their pairs."""
-        child = self.history.child
-        count = len(self.history.code)
-        cuts = np.unique(np.r_[child[::_BLOCK], np.arange(0, count, _BLOCK), count])
-        ends = np.searchsorted(child, cuts.astype(child.dtype))
-        for events, pairs in zip(itertools.pairwise(cuts), itertools.pairwise(ends), strict=True):
-            yield slice(*events), slice(*pairs)
+        self._trend = np.flatnonzero(rows.in_trend)
+        self._dependence = np.flatnonzero(~rows.in_trend)
+        self._ratios = self._dependence[: np.size(model.ratios)].reshape(len(model.ratios), -1)
+        nodes = Terms(rows.nodes.matrix[:, self._trend], rows.nodes.offset, weight=rows.weight)
+        self._nodes = Panels([nodes], len(self._trend))
+        self._width = bucket(len(self._trend), _NARROWEST)
+        self._chunks = Chunks(model, history, self._width // _NARROWEST)
+        self._batches = list(self._chunks.batches())
+        self._events = list(map(self._event_rows, self._batches))
+        self._exposures = list(self._chunks.exposures())
+        self.shared_places, nearest = shared_places(self._batches)
+        self._least_sigma = min(nearest, history.reach[0]) / 4 if self.shared_places else 0.0
+        self._counts = np.bincount(history.code)
+        self._entries = list(map(self._entries_for, range(len(model.ratios))))
+        self._unit_information = self._information_of_one_offspring()
 
-    def moments(self, value: Vector) -> Moments:
-        rows = self.rows
-        history = self.history
-        model = rows.layout.model(value[: rows.layout.size], smooth=True)
-        self.has_collapsed |= bool(model.sigma < self.least_sigma)
-        self.held = self.has_collapsed & np.equal(rows.layout.names, "sigma")
-        space = Stencil(model.space)
-        time = Stencil(model.time)
-        ratios = np.ravel(model.ratios)
-        productivity = history.productivity(model)
-        own = np.ix_(self.own, self.own)
+    def _event_rows(self, batch: Batch) -> tuple[Dense, jax.Array, jax.Array]:
+        """The background's design and offset at a batch's events, and the count of each row."""
+        points = self.rows.points
+        events = batch.events
+        columns = np.zeros((self._width, self._chunks.rows))
+        columns[: len(self._trend), : len(events)] = points.matrix[events[:, None], self._trend].T
+        offset, count = np.zeros((2, self._chunks.rows))
+        offset[: len(events)] = points.offset[events]
+        count[: len(events)] = 1
+        columns, offset, count = jax.device_put((columns, offset, count))
+        return Dense(columns), offset, count
 
-        mass = rows.mass(value)
-        root = rows.nodes.matrix * np.sqrt(mass)[:, None]
-        metric = root.T @ root
-        expected = self._expected(ratios, productivity, space, time)
-        loss = mass.sum() + expected.value.sum()
-        score = mass @ rows.nodes.matrix
-        score[self.own] = expected.gradients(np.zeros(len(expected.value), int), 1)[0]
-        bends = np.zeros(metric.shape)
-        bends[own] = expected.hessian(np.ones(len(expected.value)))
+    def _entries_for(self, kind: int) -> Int[np.ndarray, " entries"]:
+        """Where the coefficients and the dependence parameters of one type's events are.
 
-        self.background = np.exp(rows.points.matrix @ value + rows.points.offset)
-        for events, pairs in self._blocks():
-            parent = history.parent[pairs]
-            child = history.child[pairs] - events.start
-            cell = history.cell[pairs]
-            terms = Terms(
-                ratios[cell] * productivity[parent],
-                cell,
-                len(ratios),
-                history.matrix[parent],
-                space.jet(lambda kernel, at=history.distance[pairs]: kernel.density(at)),
-                time.jet(lambda kernel, at=history.lag[pairs]: kernel.density(at)),
-            )
-            excited = terms.gradients(child, events.stop - events.start)
-            intensity = self.background[events] + excited[:, : len(ratios)].sum(axis=1)
-            self.background[events] /= intensity
-            design = rows.points.matrix[events]
-            gradient = design * self.background[events, None]
-            bends -= design.T @ gradient
-            gradient[:, self.own] = excited / intensity[:, None]
-            bends[own] -= terms.hessian(1 / intensity[child])
-            metric += gradient.T @ gradient
-            score -= gradient.sum(axis=0)
-            loss -= np.log(intensity).sum()
-        if not np.isfinite(loss + score.sum() + bends.sum() + metric.sum()):
-            return Moments(np.inf, score, metric)
-        information = metric + bends
-        metric[self.own, self.own] += expected.value.sum()
-        return Moments(float(loss), score, self._made_convex(information, metric))
-
-    def _expected(
-        self, ratios: Vector, productivity: Vector, space: Stencil, time: Stencil
-    ) -> Terms:
-        """Each event's mean number of offspring that could be seen, of each type."""
-        history = self.history
-        types = round(len(ratios) ** 0.5)
-        parent = np.repeat(np.arange(len(history.code)), types)
-        cell = (history.code[:, None] * types + np.arange(types)).ravel()
-        lags, which = np.unique(history.remaining, return_inverse=True)
-        return Terms(
-            ratios[cell] * productivity[parent],
-            cell,
-            len(ratios),
-            history.matrix[parent],
-            space.jet(history.inside).take(parent),
-            time.jet(lambda kernel: kernel.within(lags)).take(which[parent]),
+        They read only that type's column and row of the matrix of branching ratios, which come in
+        that order. The ratio that is in both comes once, between them.
+        """
+        chunks = self._chunks
+        others = np.arange(len(self._ratios)) != kind
+        absent = np.full(chunks.types - len(self._ratios), _LOG_OF_ZERO)
+        shape = self._dependence[self._ratios.size :]
+        columns = 0 if self.history.design is None else self.history.design.matrix.shape[1]
+        return np.concatenate(
+            [
+                self._trend,
+                np.full(self._width - len(self._trend), _ZERO),
+                *(self._ratios[others, kind], absent, [self._ratios[kind, kind]]),
+                *(self._ratios[kind, others], absent),
+                np.insert(shape, columns, np.full(chunks.columns - columns, _ZERO)),
+            ]
         )
 
+    def _branching(self, kind: int, excitation: Taylor, offspring: Taylor) -> Branching:
+        """For the ratios of `_entries_for`."""
+        types = self._chunks.types
+        incoming = np.insert(np.arange(types - 1), kind, types - 1)
+        outgoing = np.arange(types - 1, 2 * types - 1)
+        return Branching(excitation, offspring, incoming[:, None], outgoing[:, None], 2 * types - 1)
+
+    def moments(self, value: Vector) -> Moments:
+        layout = self.rows.layout
+        model = layout.model(value[: layout.size], smooth=True)
+        self.has_collapsed |= bool(model.sigma < self._least_sigma)
+        self.held = self.has_collapsed & np.equal(layout.names, "sigma")
+
+        background = self._nodes.moments(PoissonObjective(), value[self._trend])
+        offspring = self._chunks.offspring(model, self._exposures)
+        loss, score, information = self._event_moments(model, value, offspring)
+        expected = model.ratios * offspring[:, :1]
+        # The loss's slope in the log of a ratio is the offspring expected, less those inferred.
+        inferred = expected - score[self._ratios]
+        self.background_share = 1 - inferred.sum() / self._counts.sum()
+
+        trend = np.ix_(self._trend, self._trend)
+        loss += background.loss
+        score[self._trend] += background.score
+        information[trend] += background.information
+        # The information that there would be if each event's parent were known, roughly.
+        metric = expected.sum() * self._unit_information
+        metric[self._ratios, self._ratios] = expected
+        metric[trend] = background.information
+        if not np.isfinite(loss + score.sum() + information.sum()):
+            return Moments(np.inf, score, metric)
+        return Moments(float(loss), score, self._made_convex(information, metric))
+
+    def _event_moments(
+        self, model: Hawkes, value: Vector, offspring: Float[np.ndarray, "types derivatives"]
+    ) -> Moments:
+        """The loss is linear in the offspring, so each event stands for its type's mean."""
+        padded = np.append(value, [0, -np.inf])
+        loss = 0.0
+        score = np.zeros(len(padded))
+        information = np.zeros((len(padded), len(padded)))
+        objective = HawkesObjective()
+        excitations = self._chunks.excitations(model, self._batches)
+        for batch, events, excitation in zip(self._batches, self._events, excitations, strict=True):
+            design, offset, count = events
+            mean_offspring = Taylor(
+                excitation.centre, offspring[batch.type] / self._counts[batch.type]
+            )
+            branching = self._branching(batch.type, excitation, mean_offspring)
+            entries = self._entries[batch.type]
+            coefficients, dependence = np.split(padded[entries], [self._width])
+            rows = Rows(design, offset, count, count, branching)
+            parts = compiled(moments)(objective, coefficients, dependence, rows)
+            terms, gradient, hessian = map(np.asarray, parts)
+            loss += float(terms)
+            score[entries] += gradient
+            information[np.ix_(entries, entries)] += hessian
+        return Moments(loss, score[:_ZERO], information[:_ZERO, :_ZERO])
+
+    def _information_of_one_offspring(self) -> Matrix:
+        """About 1 for the log of a scale, and x xᵀ for productivity's coefficients."""
+        information = np.diag(1.0 * ~self.rows.in_trend)
+        if self.history.design is not None:
+            matrix = self.history.design.matrix
+            entries = self._dependence[self._ratios.size :][: matrix.shape[1]]
+            information[np.ix_(entries, entries)] = matrix.T @ matrix / len(matrix)
+        return information
+
     def _made_convex(self, information: Matrix, metric: Matrix) -> Matrix:
-        """Turn over each negative curvature, as measured in a positive `metric`."""
-        scale = 1 / np.sqrt(np.where(np.diag(metric) > 0, np.diag(metric), np.inf))
-        spectrum, vectors = np.linalg.eigh(metric * np.outer(scale, scale))
-        white = scale[:, None] * vectors[:, spectrum > 1e-10] / np.sqrt(spectrum[spectrum > 1e-10])
-        curvatures, directions = np.linalg.eigh(white.T @ information @ white)
-        is_negative = curvatures < -1e-7
-        self.is_concave = not is_negative.any()
-        raised = np.maximum(-curvatures, _LEAST_CURVATURE) - curvatures
-        loads = metric @ white @ directions[:, is_negative]
-        return information + (loads * raised[is_negative]) @ loads.T
+        """The fixed coefficients' block, and then what it leaves of the effects'.
+
+        The effects' prior may make up for their own negative curvature, so that must not be spread
+        over the others' standard errors.
+        """
+        fixed, effects = slice(self.rows.layout.size), slice(self.rows.layout.size, None)
+        information = information.copy()
+        raised, inverse = _convex(information[fixed, fixed], metric[fixed, fixed])
+        self.is_concave = not raised.any()
+        information[fixed, fixed] += raised
+        explained = information[effects, fixed] @ inverse @ information[fixed, effects]
+        schur = information[effects, effects] - explained
+        information[effects, effects] += _convex(schur, metric[effects, effects])[0]
+        return information
+
+
+def _convex(matrix: Matrix, metric: Matrix) -> tuple[Matrix, Matrix]:
+    """What turns over each negative curvature, as `metric` measures it; and the sum's inverse."""
+    scale = 1 / np.sqrt(np.where(np.diag(metric) > 0, np.diag(metric), np.inf))
+    spectrum, vectors = np.linalg.eigh(metric * np.outer(scale, scale))
+    is_seen = spectrum > _ROUNDING
+    whitening = scale[:, None] * vectors[:, is_seen] / np.sqrt(spectrum[is_seen])
+    curvatures, directions = np.linalg.eigh(whitening.T @ matrix @ whitening)
+    directions = whitening @ directions
+    turned = np.where(curvatures < -_FLAT, np.maximum(-curvatures, _LEAST_CURVATURE), curvatures)
+    loadings = metric @ directions
+    inverse = directions / np.where(turned > _FLAT, turned, np.inf) @ directions.T
+    return loadings * (turned - curvatures) @ loadings.T, inverse

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
@@ -16,7 +16,6 @@ from spjax.inference.latent.search import Found
 from spjax.inference.time.hawkes import notes
 from spjax.inference.time.hawkes.data import HawkesData
 from spjax.inference.time.hawkes.history import (
-    History,
     check_complete,
     history_of,
     parent_sites,
@@ -37,10 +36,28 @@ _FEWEST_EVENTS = 10
 _FEW_EVENTS = 2000  # whose pairs can all be kept
 _MOST_PARAMETERS = 1000
 _WIDENINGS = 12
+# Shares of a kernel's mass that a rough fit aims to cut off, and that it may. A loss of 3% moves
+# the scales by about the last margin.
 _ROUGH = 0.01
+_ROUGHEST = 0.03
+# Factors on the reach, for the kernels to grow into: from a start, a rough fit, or a layer's.
 _MARGIN = 1.25
 _LAST_MARGIN = 1.05
 _PREPARED_MARGIN = 2.0
+
+
+class _Stage(NamedTuple):
+    """The pairs reach `margin` times as far as leaves out the share `lost` of each kernel.
+
+    Attributes:
+        most_lost: the share that the fitted kernels may have beyond them.
+        tolerance: the solver's, if it is not the likelihood's own.
+    """
+
+    lost: float
+    margin: float
+    most_lost: float
+    tolerance: float | None = None
 
 
 def negligible(events: int) -> float:
@@ -136,7 +153,9 @@ class HawkesLikelihood(TimeMethod):
         is_excited = gain >= notes.LEAST_GAIN
         estimates = estimates_from(rows, found, "inverse information", _settings(likelihood, model))
         fits = estimates.fits
-        doubts = [notes.shared_places(history, has_collapsed=likelihood.has_collapsed)]
+        doubts = [
+            notes.shared_places(likelihood.shared_places, has_collapsed=likelihood.has_collapsed)
+        ]
         if likelihood.has_collapsed:
             fits.converged[0] = False
             fits.drift[0] = 0
@@ -160,36 +179,31 @@ class HawkesLikelihood(TimeMethod):
     def _maximum(self, rows: Rows, start: Vector) -> tuple[Found, HawkesRows]:
         """With many events, a rough fit on a fifth of the pairs comes first."""
         events = len(rows.points.offset)
+        lost = negligible(events)
         if events <= _FEW_EVENTS:
-            return self._within_reach(rows, start, negligible(events), _MARGIN)
-        rough = self._within_reach(rows, start, _ROUGH, _MARGIN, tolerance=1e-4 * events)[0]
-        return self._within_reach(rows, rough, negligible(events), _LAST_MARGIN)
+            return self._within_reach(rows, start, _Stage(lost, _MARGIN, lost))
+        rough_stage = _Stage(_ROUGH, _MARGIN, _ROUGHEST, tolerance=1e-4 * events)
+        rough = self._within_reach(rows, start, rough_stage)[0]
+        return self._within_reach(rows, rough, _Stage(lost, _LAST_MARGIN, lost))
 
     def _within_reach(
-        self, rows: Rows, start: Any, lost: float, margin: float, tolerance: float | None = None
+        self, rows: Rows, start: Vector | Found, stage: _Stage
     ) -> tuple[Found, HawkesRows]:
         """The pairs are found again whenever the kernels outgrow them."""
         size = rows.layout.size
         found = start
-        model = rows.layout.model(getattr(start, "value", start)[:size])
+        model = rows.layout.model((start.value if isinstance(start, Found) else start)[:size])
         for count in range(_WIDENINGS):
-            history = history_of(model, rows.quads, reach_of(model, rows.quads, lost, margin))
-            likelihood = HawkesRows(rows, history, _least_sigma(history))
-            likelihood.tolerance = tolerance or likelihood.tolerance
+            reach = reach_of(model, rows.quads, stage.lost, stage.margin)
+            likelihood = HawkesRows(rows, history_of(model, rows.quads, reach))
+            likelihood.tolerance = stage.tolerance or likelihood.tolerance
             found = rows.maximised(likelihood, found, self.max_steps)
             model = rows.layout.model(found.value[:size])
-            is_held = (reach_of(model, rows.quads, lost) <= history.reach).all()
+            is_held = bool((reach_of(model, rows.quads, stage.most_lost) <= reach).all())
             if is_held or likelihood.has_collapsed or count == _WIDENINGS - 1:
                 return found._replace(converged=found.converged and is_held), likelihood
-            del history, likelihood
+            del likelihood
         raise AssertionError
-
-
-def _least_sigma(history: History) -> float:
-    """Under this, only the events that share a place could have a parent."""
-    if history.distance.all():
-        return 0.0
-    return float(np.min(history.distance, initial=history.reach[0], where=history.distance > 0)) / 4
 
 
 def _loss_without_offspring(rows: Rows, value: Vector) -> float:
@@ -226,4 +240,4 @@ def _settings(likelihood: HawkesRows, model: Hawkes) -> dict[str, str]:
     if model.productivity is not None or model.types:
         growth = notes.growth_of(model, likelihood.history, likelihood.rows.quads)
         lines["Overall branching ratio"] = f"{growth:.3g}"
-    return lines | {"In the background": f"{likelihood.background.mean():.1%} of the events"}
+    return lines | {"In the background": f"{likelihood.background_share:.1%} of the events"}

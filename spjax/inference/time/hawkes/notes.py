@@ -22,8 +22,7 @@ _SHARED = (
 )
 
 
-def shared_places(history: History, *, has_collapsed: bool) -> str:
-    count = len(np.unique(history.child[history.distance == 0]))
+def shared_places(count: int, *, has_collapsed: bool) -> str:
     if not count:
         return ""
     outcome = (

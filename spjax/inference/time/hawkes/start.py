@@ -5,19 +5,21 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from spjax.geometry.time.pairs import TimedPairs, pairs_between
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.time.hawkes.history import lineages, whole_reach
 from spjax.models.time.hawkes import Hawkes
+from spjax.models.time.kernels import Kernel
 
 _EVENTS = 1000  # whose parents are looked for
+_BAND = 10_000  # the most events that those are taken from, so that few need be searched
 _NEIGHBOURS = 20  # that a uniform pattern would have in each cylinder
 _MOST_PAIRS = 50_000
 _RATIOS = np.array([0.03, 0.1, 0.3, 0.6, 0.85])
-_SHARES_OF_R = 1 / 3, 1 / 8, 1 / 24, 1 / 72
-_SHARES_OF_LAG = 1 / 4, 1 / 16, 1 / 64
+_SHARES_OF_R = 1 / np.array([3, 8, 24, 72])
+_SHARES_OF_LAG = 1 / np.array([4, 16, 64])
 
 
 def _cylinders(model: Hawkes, quad: QuadScheme) -> Iterator[tuple[float, float]]:
@@ -42,31 +44,53 @@ def searched(model: Hawkes, quad: QuadScheme, intensity: Float[np.ndarray, " n"]
     Args:
         intensity: a Poisson fit's, at each event.
     """
-    order = np.lexsort(quad.xy.T)
-    events = order[:: len(order) // _EVENTS + 1]
+    events = _sample(quad.xy)
+    x = quad.xy[:, 0]
     lineage = lineages(model, quad)
     types = len(model.ratios) if model.branching is not None else len(model.types or " ")
-    best = -np.inf, model.space, model.time, 0.5
+    # Their scales are set for each trial, without the checks that a new kernel would repeat.
+    kernels = model.space.with_scale(1.0), model.time.with_scale(1.0)
+    best = -np.inf, 1.0, 1.0, 0.5
     for r, lag in _cylinders(model, quad):
-        pairs = TimedPairs.join(pairs_between(quad.xy[events], quad.xy, r, lag))
-        is_kept = (
-            (pairs.lag < 0) & (pairs.distance > 0) & (lineage[events[pairs.i]] == lineage[pairs.j])
-        )
-        kept = np.flatnonzero(is_kept)
+        pool = np.flatnonzero((x >= x[events].min() - r) & (x <= x[events].max() + r))
+        pairs = TimedPairs.join(pairs_between(quad.xy[events], quad.xy[pool], r, lag))
+        is_related = lineage[events[pairs.i]] == lineage[pool[pairs.j]]
+        kept = np.flatnonzero((pairs.lag < 0) & (pairs.distance > 0) & is_related)
         stride = len(kept) // _MOST_PAIRS + 1
         kept = kept[pairs.i[kept] % stride == 0]
-        spaces = [model.space.with_scale(r * share) for share in _SHARES_OF_R]
-        times = [model.time.with_scale(lag * share) for share in _SHARES_OF_LAG]
-        in_space = [np.asarray(own.density(pairs.distance[kept])) for own in spaces]
-        in_time = [np.asarray(own.density(-pairs.lag[kept])) for own in times]
-        for a, b in itertools.product(range(len(spaces)), range(len(times))):
-            excited = np.bincount(pairs.i[kept], in_space[a] * in_time[b], len(events))[::stride]
+        in_space = _densities(model.space, kernels[0], r * _SHARES_OF_R, pairs.distance[kept])
+        in_time = _densities(model.time, kernels[1], lag * _SHARES_OF_LAG, -pairs.lag[kept])
+        for (sigma, spread), (delay, wait) in itertools.product(in_space, in_time):
+            excited = np.bincount(pairs.i[kept], spread * wait, len(events))[::stride]
             relative = excited / (types * intensity[events[::stride]])
             gains = np.log1p(np.outer(_RATIOS, relative - 1)).mean(axis=1)
             if gains.max() > best[0]:
-                best = gains.max(), spaces[a], times[b], _RATIOS[np.argmax(gains)]
-    branching = best[3] / types if model.branching is None else model.branching
-    return model.replace(space=best[1], time=best[2], branching=branching)
+                best = gains.max(), sigma, delay, _RATIOS[np.argmax(gains)]
+    _, sigma, delay, ratio = best
+    branching = ratio / types if model.branching is None else model.branching
+    space, time = model.space.with_scale(sigma), model.time.with_scale(delay)
+    return model.replace(space=space, time=time, branching=branching)
+
+
+def _sample(xyt: Float[np.ndarray, "n 3"]) -> Int[np.ndarray, " m"]:
+    """Events evenly through time, whatever their order. Of very many, only a middle band in x."""
+    x = xyt[:, 0]
+    band = np.arange(len(x))
+    if len(x) > _BAND:
+        ranks = [(len(x) - _BAND) // 2, (len(x) + _BAND) // 2]
+        low, high = np.partition(x, ranks)[ranks]
+        band = np.flatnonzero((x >= low) & (x <= high))
+    return band[np.lexsort(xyt[band].T)][:: len(band) // _EVENTS + 1]
+
+
+def _densities(
+    given: Kernel, started: Kernel, scales: Float[np.ndarray, " k"], at: Float[np.ndarray, " pairs"]
+) -> list[tuple[float, Float[np.ndarray, " pairs"]]]:
+    """For each of the scales; or for the kernel's own, if the user gave one."""
+    if given.scale_name not in given.unset():
+        return [(1.0, np.asarray(started.density(at)))]
+    trials = (started.with_static(**{given.scale_name: scale}) for scale in scales)
+    return [(float(trial.scale), np.asarray(trial.density(at))) for trial in trials]
 
 
 def busiest(quads: Sequence[QuadScheme]) -> tuple[QuadScheme, slice]:
