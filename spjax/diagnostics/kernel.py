@@ -6,7 +6,6 @@ from functools import cached_property
 import numpy as np
 from jaxtyping import Float
 
-from spjax.geometry.pairs.neighbours import cross_pairs
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.window import Window
 from spjax.numerics.axis import Axis, bilinear
@@ -91,7 +90,7 @@ class Smoother:
             total = self._by_lattice(xy, weight, bandwidth) - weight
             exact = np.flatnonzero(total < 2 * weight)  # there, the lattice's error would show
             total[exact] = 0
-        for found in cross_pairs(xy[exact], xy, _CUT_OFF * bandwidth):
+        for found in self.window.pairs(xy, _CUT_OFF * bandwidth, sites=xy[exact]):
             terms = (
                 weight[found.j]
                 * np.exp(-0.5 * (found.distance / bandwidth) ** 2)

@@ -3,7 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from spjax.geometry.pairs.neighbours import TIE, cross_pairs
+from spjax.geometry.domain import Domain
+from spjax.geometry.pairs.neighbours import TIE
 from spjax.geometry.pairs.sums import bin_of, last_inside
 
 CORRECTIONS = "border", "km", "none"
@@ -45,6 +46,7 @@ def distribution(
 
 
 def thinned(
+    domain: Domain,
     xy: np.ndarray,
     chance: Float[np.ndarray, " n"],
     sites: np.ndarray | None,
@@ -59,7 +61,7 @@ def thinned(
     for first in range(0, len(places), _BLOCK):
         some = slice(first, first + _BLOCK)
         logs = np.zeros((len(places[some]), len(r) + 1))
-        for i, j, _, distance in cross_pairs(places[some], xy, r[-1]):
+        for i, j, _, distance in domain.pairs(xy, r[-1], sites=places[some]):
             terms = np.log(chance[j]) * (sites is not None or i + first != j)
             np.add.at(logs.reshape(-1), i * (len(r) + 1) + bin_of(r, distance), terms)
         empty += weight[some] @ (

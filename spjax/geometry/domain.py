@@ -1,15 +1,18 @@
 """Where points can lie."""
 
 import abc
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from spjax.errors import InputError
-from spjax.geometry.pairs.neighbours import Pairs, cross_pairs
+from spjax.geometry.pairs.neighbours import Pairs, close_pairs, cross_pairs
+
+# A distance; or in space and time, a distance and a lag.
+Reach = float | tuple[float, float]
 
 
 class Domain(abc.ABC):
@@ -95,7 +98,43 @@ class Domain(abc.ABC):
             For each pair, the site's row `.i`, the point's row `.j`, the `.offset` from the one
             to the other, and its length, `.distance`.
         """
-        return Pairs.join(cross_pairs(self.locations(sites), self.locations(points), reach))
+        return Pairs.join(self.pairs(self.locations(points), reach, sites=self.locations(sites)))
+
+    def pairs(
+        self,
+        points: Float[np.ndarray, "n d"],
+        reach: Reach,
+        owner: Int[np.ndarray, " n"] | None = None,
+        *,
+        sites: Float[np.ndarray, "m d"] | None = None,
+        site_owner: Int[np.ndarray, " m"] | None = None,
+    ) -> Iterator[Pairs]:
+        """The close pairs, a block at a time. Every fit and summary finds its neighbours here.
+
+        Args:
+            points: one row for each point.
+            reach: the greatest distance; or in space and time, the greatest distance and lag.
+            owner: the number of each point's pattern. Only points of one pattern are paired.
+            sites: one row for each location whose neighbours are wanted. Without them, each
+                pair of points comes once.
+            site_owner: the number of each site's pattern, if the points have an `owner`.
+
+        Returns:
+            Blocks, each like the result of `neighbours`.
+
+        Example:
+            >>> sum(len(block.i) for block in window.pairs(np.array([[1.0, 1], [1, 2], [5, 5]]), 2))
+            1
+        """
+        if isinstance(reach, tuple):
+            raise InputError(f"A {type(self).__name__} has no time, so reach is one distance.")
+        if sites is None:
+            return close_pairs(points, reach, owner)
+        return cross_pairs(sites, points, reach, site_owner, owner)
+
+    def _separation(self, pairs: Pairs) -> tuple[Float[np.ndarray, " pairs"], ...]:
+        """What an isotropic model reads of each of the `pairs`."""
+        return (pairs.distance,)
 
     def set_covariance(self, shift: Any) -> Float[np.ndarray, " n"]:
         """The measure of the part that stays inside when it is shifted.

@@ -11,6 +11,7 @@ from spjax.errors import InputError
 from spjax.inference.first_order.composite import CompositeLikelihood
 from spjax.inference.first_order.logistic import Logistic
 from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
+from spjax.inference.first_order.space_time import SpaceTimePseudolikelihood
 from spjax.inference.latent.method import Laplace
 from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, ParentUpdates
 from spjax.inference.method import Method
@@ -18,8 +19,6 @@ from spjax.inference.second_order.contrast import MinimumContrast
 from spjax.inference.second_order.pair_likelihood import SecondOrderLikelihood
 from spjax.inference.time.cox import SpaceTimePairLikelihood
 from spjax.inference.time.hawkes.method import HawkesLikelihood
-from spjax.inference.time.method import TimeMethod
-from spjax.inference.time.strauss import SpaceTimePseudolikelihood
 from spjax.models.base import Model, check_model, with_trend
 from spjax.models.capabilities import (
     HasDeterminantalKernel,
@@ -60,7 +59,7 @@ def choose_method(model: Model, method: Any) -> Method:
         raise InputError(
             f"method must be a method object, such as sp.Pseudolikelihood(); got {method!r}.{hint}"
         )
-    if model.reads_time or isinstance(method, TimeMethod):
+    if model.reads_time or isinstance(method, _IN_TIME):
         return _in_time(model, method)
     if (
         isinstance(method, Laplace)
@@ -88,7 +87,7 @@ def choose_method(model: Model, method: Any) -> Method:
 
 def _in_time(model: Model, chosen: Any) -> Method:
     default = next((own for own in _IN_TIME if own.suits(model)), None)
-    if default is None and isinstance(chosen, TimeMethod):
+    if isinstance(chosen, _IN_TIME) and not (model.reads_time or chosen.suits(model)):
         raise InputError(
             f"{type(chosen).__name__} is for {chosen.serves}, and this is a {model.title}. Leave "
             "the method out."
@@ -101,7 +100,9 @@ def _in_time(model: Model, chosen: Any) -> Method:
             f"{type(chosen).__name__} does not serve a {model.title} in space and time. Use "
             f"sp.{default.__name__}, which is the default."
         )
-    return chosen or default()
+    method = chosen or default()
+    method.check(model)
+    return method
 
 
 def choose_sampler(model: Model, sampler: Any) -> Any:

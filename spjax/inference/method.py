@@ -2,8 +2,8 @@
 
 import abc
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 from jaxtyping import PRNGKeyArray
 
@@ -14,6 +14,11 @@ from spjax.inference.first_order.data.arrays import Prepared
 from spjax.models.base import Model
 from spjax.models.capabilities import Needs
 from spjax.models.frames import ModelFrame
+
+
+def not_an_option() -> Any:
+    """For a base's field that a method has no use for. It is None, and cannot be passed."""
+    return field(default=None, init=False, repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)

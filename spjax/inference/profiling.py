@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -13,12 +12,10 @@ from spjax._jax.compat import float64
 from spjax.errors import InputError
 from spjax.geometry.observations import PatternGroup
 from spjax.geometry.pattern_summary import PatternSummary
-from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
 from spjax.inference.matching import Request
 from spjax.inference.monte_carlo.method import MonteCarloMLE
 from spjax.inference.report import Report
-from spjax.inference.time.strauss import SpaceTimePseudolikelihood
 from spjax.models.base import with_interaction
 from spjax.models.frames import completed, model_frames
 from spjax.models.gibbs.interactions.base import Interaction
@@ -39,8 +36,6 @@ def over_variants(
     """Estimates under each variant, the variants, and the request with their common border."""
     given = request.model
     method = request.method
-    if isinstance(method, SpaceTimePseudolikelihood):
-        return _in_time(request, method, groups, fits)
     if not isinstance(method, Pseudolikelihood | MonteCarloMLE):
         raise InputError(f"There is no profile by {method.title}. Fit each value with sp.fit.")
     interaction: Any = jax.device_get(given.point_interaction)
@@ -50,29 +45,8 @@ def over_variants(
         model, found = model_frames(with_interaction(given, variants[0]), groups)
         variants = [completed(variant, observed, found[0].predictors) for variant in variants]
         model = with_interaction(model, max(variants, key=lambda variant: float(variant.reach)))
-        if method.erodes and method.border is None:
-            method = replace(method, border=max(variant.border for variant in variants))
+        method = method.with_border_of([with_interaction(model, own) for own in variants])
         estimates = method.estimate_each(
             model, found, request.key, fits, variance=False, variants=variants
         )
-    return Report(estimates, found[0].predictors), variants, request._replace(method=method)
-
-
-def _in_time(
-    request: Request, method: SpaceTimePseudolikelihood, groups: Sequence[PatternGroup], fits: int
-) -> tuple[Report, list[Interaction], Request]:
-    interaction: Any = jax.device_get(request.model.point_interaction)
-    variants = [interaction.with_irregular(at) for at in combinations(request.profiled)]
-    if method.edge == "border" and method.border is None:
-        widest = np.max([[own.r, own.lag] for own in variants], axis=0)
-        method = replace(method, border=tuple(widest.tolist()))
-    with float64():
-        model, found = model_frames(request.model, groups)
-        parts = [
-            method.estimate_each(
-                with_interaction(model, own), found, request.key, fits, variance=False
-            )
-            for own in variants
-        ]
-    estimates = Estimates.join(parts, np.arange(fits * len(parts)))
     return Report(estimates, found[0].predictors), variants, request._replace(method=method)

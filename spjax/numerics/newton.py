@@ -13,6 +13,8 @@ from spjax._jax.arrays import namespace, while_loop
 # A last step this long, at a point where the loss has stopped falling, leads off to infinity.
 _DRIFT = 1e-3
 _PATIENCE = 5  # the steps that a poor start gets before the fallback is tried
+_ARMIJO_SHARE = 1e-4  # the usual value
+_BACKTRACKING = 4  # a step that fails is cut by this factor
 
 
 class Solution(NamedTuple):
@@ -58,20 +60,27 @@ class _State(NamedTuple):
     retreated: Bool[Array, ""]
 
 
+def loss_derivatives(
+    loss: Callable[[Float[Array, " p"]], Float[Array, ""]],
+) -> Callable[[Float[Array, " p"]], tuple[Array, Array, Array]]:
+    """The loss with its gradient and Hessian, by forward mode over reverse mode."""
+
+    def gradient_and_more(value: Array) -> tuple[Array, tuple[Array, Array]]:
+        at_value, gradient = jax.value_and_grad(loss)(value)
+        return gradient, (at_value, gradient)
+
+    def derivatives(value: Array) -> tuple[Array, Array, Array]:
+        hessian, (at_value, gradient) = jax.jacfwd(gradient_and_more, has_aux=True)(value)
+        return at_value, gradient, hessian
+
+    return derivatives
+
+
 def newton(
     loss: Callable[[Float[Array, " p"]], Float[Array, ""]], start: Any, *bounds: Any, **options: Any
 ) -> Solution:
     """`minimise`, with the gradient and Hessian from autodiff."""
-
-    def gradient_and_more(value: Array) -> tuple[Array, tuple[Array, Array]]:
-        height, gradient = jax.value_and_grad(loss)(value)
-        return gradient, (height, gradient)
-
-    def derivatives(value: Array) -> tuple[Array, Array, Array]:
-        hessian, (height, gradient) = jax.jacfwd(gradient_and_more, has_aux=True)(value)
-        return height, gradient, hessian
-
-    return minimise(derivatives, jnp.asarray(start), *bounds, **options)
+    return minimise(loss_derivatives(loss), jnp.asarray(start), *bounds, **options)
 
 
 def _eigh(matrix: Any) -> tuple[Any, Any]:
@@ -116,22 +125,28 @@ def minimise(
     identity = xp.eye(len(start), dtype=start.dtype)
 
     def examine(value: Array) -> _Point:
-        height, gradient, hessian = derivatives(value)
+        loss, gradient, hessian = derivatives(value)
         pinned = ((value >= upper) & (gradient <= 0)) | ((value <= lower) & (gradient >= 0))
+
+        # Jacobi's scaling gives the Hessian a unit diagonal, so that no entry's unit matters.
         size = xp.sqrt(xp.abs(xp.diag(hessian)))
         scale = xp.where(pinned | (size == 0), 0, 1 / size)
         scaled = hessian * xp.outer(scale, scale) + identity * (scale == 0)
+
+        # Newton's step, with each eigenvalue replaced by its size, so that it leads down.
         vectors, spectrum = _eigh(scaled)
         along = (scale * gradient) @ vectors
         length = along / xp.maximum(xp.abs(spectrum), 16 * eps)
         step = -scale * (vectors @ length)
+
         # Where the loss has a slope and no curvature, it is a line, and no minimum is near.
         on_a_line = (size == 0) & ~pinned & (xp.abs(gradient) > tolerance)
         slide = xp.where(on_a_line, -xp.sign(gradient) * (4 + xp.abs(value)), 0)
         decrement = along @ length - slide @ gradient
-        return _Point(value, height, gradient, hessian, step + slide, decrement, pinned)
+        return _Point(value, loss, gradient, hessian, step + slide, decrement, pinned)
 
     def first_length(point: _Point) -> Array:
+        """The share of its step that keeps to the stride, and stops at the first bound."""
         room = xp.where(point.step > 0, upper, lower) - point.value
         to_bound = xp.where((room != 0) & (point.step != 0), room / point.step, xp.inf)
         longest = xp.minimum(stride, 4 + xp.abs(point.value)) / xp.abs(point.step)
@@ -163,13 +178,17 @@ def minimise(
         if fallback is not None:
             value = xp.where(retreating, fallback.value, value)
         trial = examine(xp.clip(value, lower, upper))
-        promised = xp.where(retreating, 0, best.gradient @ (trial.value - best.value))
-        wanted = best.loss + 1e-4 * promised + 64 * eps * xp.abs(best.loss)
-        better = (trial.loss <= wanted + rounding) & xp.isfinite(trial.loss + trial.decrement)
-        done = xp.isfinite(best.loss) & is_level(best) & (is_level(trial) | ~better)
-        best = jax.tree.map(lambda new, old: xp.where(better, new, old), trial, best)
-        shorter = xp.where(retreating, state.length, state.length / 4)
-        length = xp.where(better, first_length(trial), shorter)
+
+        # Armijo's condition: the loss must fall by a share of what its slope predicts.
+        predicted_change = xp.where(retreating, 0, best.gradient @ (trial.value - best.value))
+        rounding_error = 64 * eps * xp.abs(best.loss) + rounding
+        armijo_bound = best.loss + _ARMIJO_SHARE * predicted_change + rounding_error
+        is_accepted = xp.isfinite(trial.loss + trial.decrement) & (trial.loss <= armijo_bound)
+
+        done = xp.isfinite(best.loss) & is_level(best) & (is_level(trial) | ~is_accepted)
+        best = jax.tree.map(lambda new, old: xp.where(is_accepted, new, old), trial, best)
+        shorter = xp.where(retreating, state.length, state.length / _BACKTRACKING)
+        length = xp.where(is_accepted, first_length(trial), shorter)
         return _State(best, length, done, state.passes + 1, state.retreated | retreating)
 
     def unfinished(state: _State) -> Array:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spjax.errors import InputError, warn
-from spjax.geometry.pairs.neighbours import close_pairs
 from spjax.geometry.pattern import PatternStack, PointPattern, mark_values
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.window import Window
@@ -66,8 +65,7 @@ class Given(NamedTuple):
                 "ones. Simulate the rest as a window of its own, with the pattern as its boundary."
             )
         mark = self.marks(predictors)
-        owner = np.zeros(len(mark), np.intp)
-        for pairs in close_pairs(self.pattern.xy, float(interaction.reach), owner):
+        for pairs in self.pattern.window.pairs(self.pattern.xy, float(interaction.reach)):
             core = interaction.hard_core_between(mark[pairs.i], mark[pairs.j])
             broken = (core > 0) & within(pairs.distance, core)
             if np.any(broken):

@@ -13,6 +13,10 @@ RELEASES = {path.stem: json.loads(path.read_text()) for path in FOLDER.glob("*.j
 ESTIMATE_TOLERANCE, ERROR_TOLERANCE = 0.05, 0.03
 # (release, route, parameter) whose recorded values were wrong, and the test of the right ones.
 CORRECTED: dict[tuple[str, str, str], str] = {}
+CORRECTED |= {  # the release's quadrature was a tenth of a standard error out
+    ("a6ffc01", "space-time-strauss", name): "test_a_strauss_fit_is_that_on_a_million_sobol_nodes"
+    for name in ("Intercept", "gamma")
+}
 QUICK = {"poisson", "strauss", "presence-background"}
 CASES = [
     pytest.param(release, route, marks=() if route in QUICK else pytest.mark.slow)

@@ -19,6 +19,7 @@ BATCHED = [*PLAIN, *GIBBS, *PAIRS, *LATENT, *TIMED, "case-control", "determinant
 # Each of these compiles a solver, so one stands for each kind of loss.
 SOLVED = ["poisson", "poisson-in-time", "presence-background", "strauss", "strauss-logistic"]
 SOLVED += ["geyer", "thomas", "thomas-contrast", "determinantal", "hawkes", "groups"]
+SOLVED += ["space-time-strauss"]
 
 
 @pytest.mark.parametrize("name", BATCHED)

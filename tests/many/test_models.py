@@ -41,7 +41,7 @@ def test_the_counts_are_differences_of_the_density(saturation):
     rng = np.random.default_rng(0)
     xy, code = rng.uniform(0, 3, (24, 2)), rng.integers(3, size=24)
     geyer = sp.MultitypeGeyer(0.9, saturation, types=["a", "b", "c"])
-    counter = SaturationCounter(geyer, xy, code)
+    counter = SaturationCounter(geyer, sp.Window.rectangle(0, 1, 0, 1), xy, code)
 
     def without(*gone):
         return statistic(np.delete(xy, gone, 0), np.delete(code, gone), 0.9, saturation, 3)

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import optimize, stats
+from scipy.spatial import KDTree
 
 import spjax as sp
+from tests.api.routes import ROUTES
 from tests.support import SQUARE, key, moved, z_score
 from tests.time.common import MAPS, TREND, assert_recovers, drawn, fitted, retimed
 
@@ -172,6 +174,59 @@ def test_a_strauss_fit_solves_its_equations_and_recovers_the_truth():
     )
     seen = [fit.n, (neighbours(pattern, pattern) - 1).sum()]
     assert np.abs(z_score(terms.T, seen)).max() < 4
+
+
+@pytest.mark.slow
+def test_a_strauss_fit_is_that_on_a_million_sobol_nodes():
+    route = ROUTES["space-time-strauss"]()
+    points = np.c_[route.data.xy, route.data.times]
+    reach = np.array([0.7, 0.7, 4.0])
+    low = np.r_[route.data.window.lower, route.data.period[0]] + reach
+    high = np.r_[route.data.window.upper, route.data.period[1]] - reach
+    nodes = stats.qmc.scale(stats.qmc.Sobol(3, seed=0).random(1 << 20), low, high)
+
+    def counts(sites):
+        trees = KDTree(sites / reach), KDTree(points / reach)
+        box = trees[0].sparse_distance_matrix(trees[1], 1, np.inf, output_type="ndarray")
+        is_close = np.hypot(*(sites[box["i"]] - points[box["j"]])[:, :2].T) <= 0.7
+        return np.bincount(box["i"][is_close], minlength=len(sites))
+
+    seen = counts(points[((points >= low) & (points <= high)).all(axis=1)]) - 1
+    volumes = np.bincount(counts(nodes)) * np.prod(high - low) / len(nodes)
+    k = np.arange(len(volumes))
+    gamma = optimize.brentq(lambda gamma: (k - seen.mean()) * gamma**k @ volumes, 0.01, 1)
+    right = {"Intercept": np.log(len(seen) / (gamma**k @ volumes)), "gamma": gamma}
+    fit = route.fit()
+    for name, value in right.items():
+        assert fit.params[name] == pytest.approx(value, abs=0.05 * fit.stderr[name])
+
+
+@pytest.mark.slow
+def test_a_strauss_variance_is_coeurjolly_and_rubaks_sum_over_points_and_pairs():
+    pattern = drawn(sp.Gibbs(0.15, sp.SpaceTimeStrauss(0.8, 4, 0.4)), window=SQUARE, period=(0, 50))
+    method = sp.SpaceTimePseudolikelihood(edge="none")
+    fit = sp.fit(sp.Gibbs("1", sp.SpaceTimeStrauss(0.8, 4)), pattern, method)
+    offset, lag = gaps(pattern, pattern)
+    close = (np.linalg.norm(offset, axis=2) <= 0.8) & (lag <= 4) & ~np.eye(fit.n, dtype=bool)
+    statistics = np.c_[np.ones(fit.n), close.sum(axis=1)]
+    without = statistics - [0, 1]
+    slope = statistics.T @ statistics
+    variance = slope + (1 / fit.params["gamma"] - 1) * without.T @ close @ without
+    variance[1, 1] += close.sum()
+    errors = np.sqrt(np.diag(np.linalg.solve(slope, np.linalg.solve(slope, variance).T)))
+    assert list(fit.stderr.values()) == pytest.approx(errors * [1, fit.params["gamma"]], rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_strauss_fit_is_compared_with_a_poisson_fit_on_its_border():
+    pattern = drawn(sp.Gibbs(0.15, sp.SpaceTimeStrauss(0.8, 4, 0.4)), window=SQUARE, period=(0, 50))
+    larger = sp.fit(sp.Gibbs("1", sp.SpaceTimeStrauss(0.8, 4)), pattern)
+    null = sp.fit(sp.Poisson("1"), pattern, sp.SpaceTimePseudolikelihood(border=(0.8, 4)))
+    inside = (np.abs(np.c_[pattern.xy - 5, pattern.times - 25]) <= [4.2, 4.2, 21]).all(axis=1)
+    assert null.params["Intercept"] == pytest.approx(np.log(inside.sum() / (8.4**2 * 42)))
+    assert sp.compare(sp.fit(sp.Poisson("1"), pattern), larger).p_value < 1e-6
+    with pytest.raises(sp.InputError, match="for points with times"):
+        sp.fit(sp.Poisson("1"), pattern.without_times(), sp.SpaceTimePseudolikelihood())
 
 
 @pytest.mark.slow

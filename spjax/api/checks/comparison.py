@@ -225,8 +225,8 @@ def compare(
     method = larger.method
     if getattr(method, "refits_trend", False):
         raise InputError(f"There is no ratio test for this {method.title} fit. Use sp.wald.")
-    if isinstance(method, Pseudolikelihood) and method.erodes:
-        method = replace(method, border=method.width(larger.model))
+    if isinstance(method, Pseudolikelihood):
+        method = method.with_border_of([larger.model])
     model = smaller.model.with_static(reference=larger.model.reference)
     choose_method(model, method)
     request = fitted_model(larger).request._replace(model=model, method=method)

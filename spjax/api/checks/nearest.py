@@ -153,7 +153,7 @@ def _spacing_curve(name: str, batch: Batch, correction: str, grid: Any, intensit
             else:
                 own = each[patterns.owner == k]
                 lowest = _LOWEST * own.min()
-                value = spacing.thinned(xy, 1 - lowest / own, places, deep, weight, r)
+                value = spacing.thinned(window, xy, 1 - lowest / own, places, deep, weight, r)
             rows.append((value, -np.expm1(-lowest * volume)))
         return np.array(rows)
 

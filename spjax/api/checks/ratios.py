@@ -175,8 +175,7 @@ def likelihood_ratio(
     method: MonteCarloMLE,
 ) -> tuple[Fit, Estimate]:
     """The smaller model, fitted as the larger one was, and twice the log ratio of likelihoods."""
-    if method.erodes:
-        method = replace(method, border=method.width(larger.model))
+    method = method.with_border_of([larger.model])
     typed = fitted_model(larger).is_typed
     keys = jax.random.split(key)
     model = smaller.with_static(reference=larger.model.reference)

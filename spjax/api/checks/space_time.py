@@ -161,7 +161,7 @@ def separability_test(
     else:
         check_limit("pairs", pairs, f"About {pairs:,.0f} pairs", "Use a smaller r")
     counts = shuffled_counts(
-        generator(check_key(key)), np.c_[pattern.xy, times], distances, lags, n
+        generator(check_key(key)), pattern.window, np.c_[pattern.xy, times], distances, lags, n
     )
     first = Surface(SHUFFLED_PAIRS, distances, lags, counts[0], counts[1:].mean(axis=0))
     return ranked(first, counts.reshape(n + 1, -1), "global", level)

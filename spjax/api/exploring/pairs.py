@@ -12,7 +12,6 @@ from spjax.api.exploring.smoothing import numeric_marks
 from spjax.bounds import check_limit
 from spjax.errors import InputError, check_choice, check_distances, check_number
 from spjax.geometry.pairs.corrections import Isotropic, translation
-from spjax.geometry.pairs.neighbours import close_pairs
 from spjax.geometry.pairs.ripley import STOYAN
 from spjax.geometry.pairs.sums import bin_of
 from spjax.geometry.pattern import PatternStack, PointPattern, check_window, type_codes
@@ -37,7 +36,7 @@ def _weighted_pairs(pattern: PointPattern, reach: float, correction: str) -> Ite
     """Blocks of pairs, with the edge weight from each end."""
     shifted = translation(pattern.window, reach) if correction == "translation" else None
     circles = Isotropic(pattern.window, pattern.xy, reach) if correction == "isotropic" else None
-    for pairs in close_pairs(pattern.xy, reach):
+    for pairs in pattern.window.pairs(pattern.xy, reach):
         if circles is not None:
             yield pairs, circles(pairs.i, pairs.distance), circles(pairs.j, pairs.distance)
         else:

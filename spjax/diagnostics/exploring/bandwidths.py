@@ -9,7 +9,6 @@ from jaxtyping import Float
 
 from spjax.diagnostics.kernel import Smoother
 from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS
-from spjax.geometry.pairs.neighbours import cross_pairs
 from spjax.geometry.pairs.sums import Sample, pair_sums
 from spjax.geometry.window import Window
 from spjax.numerics.axis import Axis
@@ -88,7 +87,7 @@ class AdaptiveSmoother(Smoother):
         total = np.full(len(xy), 1e-300)
         for width, own in _classes(self.widths(xy, copies, bandwidth) if len(xy) else np.zeros(0)):
             weight = copies[own] * self.weights(xy[own], width) / (math.tau * width**2)
-            for i, j, _, distance in cross_pairs(xy, xy[own], 6 * width):
+            for i, j, _, distance in self.window.pairs(xy[own], 6 * width, sites=xy):
                 np.add.at(
                     total, i, weight[j] * np.exp(-0.5 * (distance / width) ** 2) * (i != own[j])
                 )

@@ -11,14 +11,13 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from spjax._jax.compat import float64
 from spjax.bounds import check_limit
 from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.predictions.fitted_intensity import (
     FittedIntensity,
-    log_factor,
-    log_factors_at,
     trend_gradient,
 )
 from spjax.diagnostics.predictions.prediction import trend_by_mark, with_mark
@@ -26,11 +25,13 @@ from spjax.diagnostics.residual_variance import intensities_of
 from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
 from spjax.geometry.observations import PatternGroup
-from spjax.geometry.pairs.neighbours import Pairs, cross_pairs
+from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.pattern import PatternStack
 from spjax.geometry.predictors import complete
 from spjax.inference.first_order.composite import CompositeLikelihood
+from spjax.inference.first_order.data.neighbour_table import factor_tangent
 from spjax.inference.first_order.data.search import NeighbourSearch
+from spjax.inference.first_order.kernel import compiled_form
 from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
 from spjax.inference.second_order.two_step import TwoStep
 from spjax.models.capabilities import has_independent_points
@@ -38,8 +39,10 @@ from spjax.models.formula.latent.base import design_of
 from spjax.models.formula.latent.binding import check_sizes
 from spjax.numerics.linear import scaled_inverse
 from spjax.numerics.low_rank import dense
+from spjax.numerics.ragged import Slots
 
-_NUDGE = 1e-6
+_BLOCK = 1 << 16
+_LEAST_SITES = 1024  # so that patterns which differ by a few points share a kernel
 Rows = Float[np.ndarray, "m p"]
 
 
@@ -72,14 +75,12 @@ class Sensitivity:
         estimates = fit.report.estimates
         layout = estimates.layout
         entries = np.flatnonzero(layout.in_trend)
-        self._interactions: list[Any] = []
+        self._model = layout.model(estimates.fits.value[fit.row])
+        self._interaction = self._model.point_interaction
+        self._is_free = fit.report.boundary[fit.row][~layout.in_trend] == 0
         self._trends: dict[FittedIntensity, Any] = {}  # the last one's, which many changes share
-        if fit.model.point_interaction is not None:
-            free = np.flatnonzero(~layout.in_trend & (fit.report.boundary[fit.row] == 0))
-            centre = estimates.fits.value[fit.row]
-            nudges = [_NUDGE * (np.arange(layout.size) == entry) for entry in (-1, *free)]
-            self._interactions = [layout.model(centre + own).point_interaction for own in nudges]
-            entries = np.r_[entries, free]
+        if self._interaction is not None:
+            entries = np.r_[entries, np.flatnonzero(~layout.in_trend)[self._is_free]]
             size = len(entries) * self._fitted.values.size
             check_limit("design", 4 * size, f"A gradient of {size:,} values", "Use fewer types")
         own = estimates.fits.covariance[fit.row][np.ix_(entries, entries)]
@@ -106,7 +107,9 @@ class Sensitivity:
         gradient[counts] = own
         return counts, gradient
 
-    def _on_tiles(self, fitted: FittedIntensity, search: Any) -> Iterator[tuple[np.ndarray, Rows]]:
+    def _on_tiles(
+        self, fitted: FittedIntensity, search: NeighbourSearch | None
+    ) -> Iterator[tuple[np.ndarray, Rows]]:
         """For each mark, the expected points on the tiles, and the gradient of log λ there."""
         xy = fitted.tiling.xy
         if search is None:
@@ -118,13 +121,27 @@ class Sensitivity:
             gradients = [self._gradient(fitted.tile_sites(k)) for k in range(len(activity))]
             self._trends = {fitted: (activity * fitted.measure, gradients)}
         activity, gradients = self._trends[fitted]
-        with float64():
-            logs = [
-                log_factors_at(own, search, fitted.predictors, xy) for own in self._interactions
+        blocks = np.array_split(xy, 1 + len(xy) // _BLOCK)
+        pairs = [search.near(block, np.zeros(len(block), np.intp)) for block in blocks]
+        for mark, mass, gradient in zip(fitted.marks, activity, gradients, strict=True):
+            parts = [
+                self._log_factor(search, *own, mark) for own in zip(blocks, pairs, strict=True)
             ]
-        logs = np.broadcast_to(logs, (len(logs), *activity.shape))
-        for k, gradient in enumerate(gradients):
-            yield activity[k] * np.exp(logs[0, k]), np.hstack([gradient, _slopes(logs[:, k])])
+            log, slope = map(np.concatenate, zip(*parts, strict=True))
+            yield mass * np.exp(log), np.hstack([gradient, slope])
+
+    def _log_factor(
+        self, search: NeighbourSearch, xy: np.ndarray, pairs: Pairs, mark: ArrayLike
+    ) -> tuple[Float[np.ndarray, " m"], Rows]:
+        """The interaction's part of log λ at the sites `xy`, and its gradient in what is free."""
+        assert self._interaction is not None
+        table = search.neighbours(self._interaction, xy, mark, pairs, None)
+        padded = table.padded(Slots(np.zeros(len(xy), np.intp), 1, _LEAST_SITES), _LEAST_SITES)
+        with float64():
+            found = factor_tangent(compiled_form(self._model), padded)
+        log, gradient, cores = (np.asarray(own)[0, : len(xy)] for own in found)
+        log = np.where(cores > 0, -np.inf, log)
+        return log, np.where(np.isfinite(log)[:, None], gradient[:, self._is_free], 0)
 
     @cached_property
     def _inverse(self) -> Float[np.ndarray, "p p"]:
@@ -135,7 +152,7 @@ class Sensitivity:
         total = 0
         for fitted in intensities_of(fit.model, fit.method, fit.observations, regions):
             for mass, gradient in self._on_tiles(
-                fitted, fitted.search if self._interactions else None
+                fitted, None if self._interaction is None else fitted.search
             ):
                 total += len(fitted.quad.patterns) * (gradient.T * mass) @ gradient
         return scaled_inverse(np.asarray(total), 1e-11)
@@ -144,16 +161,13 @@ class Sensitivity:
         """A Gibbs pattern's log factors, and the score's terms on its points and tiles."""
         fitted = self._fitted
         patterns = PatternStack(xy, np.array([len(xy)]), fitted.quad.patterns.window)
-        search = NeighbourSearch(
-            patterns, mark, self._interactions[0], fitted.quad.edge, keep_pairs=False
-        )
-        with float64():
-            logs = np.array(
-                [log_factor(own, search, xy, mark, search.pairs) for own in self._interactions]
-            )
+        assert self._interaction is not None
+        edge = fitted.quad.edge
+        search = NeighbourSearch(patterns, mark, [self._interaction], edge, keep_pairs=False)
+        log, slope = self._log_factor(search, xy, search.pairs, mark)
         counts, gradient = self._trend_at(xy, mark)
         tiles = sum(mass[:, None] * own for mass, own in self._on_tiles(fitted, search))
-        return logs[0], np.hstack([gradient, _slopes(logs) * counts[:, None]]), np.asarray(tiles)
+        return log, np.hstack([gradient, slope * counts[:, None]]), np.asarray(tiles)
 
     def _around(self, changed: np.ndarray, places: np.ndarray, changes: Rows) -> Rows:
         """Each change is due to the nearest of the `changed` points."""
@@ -168,11 +182,11 @@ class Sensitivity:
         """The estimate, less what it would be without each point."""
         quad = self._fitted.quad
         xy, mark = quad.patterns.xy, quad.mark
-        if not self._interactions:
+        if self._interaction is None:
             return self._trend_at(xy, mark)[1] @ self._inverse
         _, points, tiles = self._terms(xy, mark)
         changes = points.copy()
-        colour = _colours(xy, 2 * float(self._interactions[0].reach))
+        colour = self._colours(xy)
         for gone in (colour == own for own in range(colour.max() + 1)):
             _, other_points, other_tiles = self._terms(xy[~gone], mark[~gone])
             changes[gone] += self._around(xy[gone], xy[~gone], points[~gone] - other_points)
@@ -187,7 +201,7 @@ class Sensitivity:
         for mark, weight, own in zip(marks, weights, activity, strict=True):
             counts, gradient = self._trend_at(places, mark)
             changes = gradient
-            if self._interactions:
+            if self._interaction is not None:
                 factor, gradient, changes = self._added(places, mark, counts)
                 own = own * factor
             rise = np.sum(gradient @ self._inverse * changes, axis=1)
@@ -201,7 +215,7 @@ class Sensitivity:
         factor = np.zeros(len(places))
         gradient, changes = np.zeros((2, len(places), points.shape[1]))
         colour = np.full(len(places), -1)
-        colour[counts] = _colours(places[counts], 2 * float(self._interactions[0].reach))
+        colour[counts] = self._colours(places[counts])
         for come in (colour == own for own in range(colour.max() + 1)):
             more = np.r_[xy, places[come]], np.r_[mark, np.full(come.sum(), new)].astype(mark.dtype)
             logs, other_points, other_tiles = self._terms(*more)
@@ -211,19 +225,16 @@ class Sensitivity:
             changes[come] -= self._around(places[come], self._fitted.tiling.xy, other_tiles - tiles)
         return factor, gradient, changes
 
-
-def _slopes(logs: Float[np.ndarray, "nudges m"]) -> Rows:
-    with np.errstate(invalid="ignore"):  # a hard core's log is -inf
-        return np.nan_to_num(logs[1:] - logs[0], posinf=0, neginf=0).T / _NUDGE
-
-
-def _colours(xy: Float[np.ndarray, "n 2"], apart: float) -> Int[np.ndarray, " n"]:
-    """Points of one colour are more than `apart` from each other."""
-    pairs = Pairs.join(cross_pairs(xy, xy, apart))
-    order = np.argsort(pairs.i, kind="stable")
-    neighbours = np.split(pairs.j[order], np.searchsorted(pairs.i[order], np.arange(1, len(xy))))
-    colour = np.full(len(xy), -1)
-    for k in np.lexsort(xy.T):
-        taken = np.bincount(colour[neighbours[k]] + 1, minlength=len(neighbours[k]) + 2)
-        colour[k] = np.argmin(taken[1:] > 0)
-    return colour
+    def _colours(self, xy: Float[np.ndarray, "n 2"]) -> Int[np.ndarray, " n"]:
+        """Points of one colour are over two reaches apart."""
+        search = self._fitted.search
+        pairs = search.window.neighbours(xy, xy, 2 * search.reach)
+        order = np.argsort(pairs.i, kind="stable")
+        neighbours = np.split(
+            pairs.j[order], np.searchsorted(pairs.i[order], np.arange(1, len(xy)))
+        )
+        colour = np.full(len(xy), -1)
+        for k in np.lexsort(xy.T):
+            taken = np.bincount(colour[neighbours[k]] + 1, minlength=len(neighbours[k]) + 2)
+            colour[k] = np.argmin(taken[1:] > 0)
+        return colour

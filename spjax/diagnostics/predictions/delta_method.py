@@ -3,9 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
+from spjax._jax.compat import float64
 from spjax.diagnostics.predictions.fitted_intensity import trend_gradient
 from spjax.diagnostics.predictions.prediction import chosen_marks, trend_on, with_mark
 from spjax.errors import check_level, warn
@@ -17,7 +20,6 @@ from spjax.models.base import Model
 from spjax.models.formula.latent.base import design_of
 
 _BLOCK = 1 << 15
-_NUDGE = 1e-5
 _LEAST_LOG = -30.0
 
 
@@ -66,22 +68,27 @@ class DeltaMethod:
             rows = slice(first, first + step)
             yield rows, self.trend(predictors, sites.take(rows), marks)
 
-    def of_dependence(self, log_of: Callable[[Any], np.ndarray]) -> Sloped:
-        """A function of the parameters outside the trend. `log_of` gives a model's logs."""
+    def of_dependence(self, log_of: Callable[[Model], Float[ArrayLike, " m"]]) -> Sloped:
+        """A function of the parameters outside the trend. `log_of` gives its logs, in JAX."""
         layout = self._layout
-        value = np.exp(log_of(self._model))
+        with float64():
+            value = np.exp(np.asarray(log_of(self._model)))
         slope = np.zeros((len(value), self._size + self._effects))
-        if not self._estimates.reported.all():
+        (entries,) = np.nonzero(~layout.in_trend)
+        if not (self._estimates.reported.all() and len(entries)):
             return Sloped(value, slope)
         centre = self._estimates.fits.value[self._row]
         centre = np.where(layout.factors, np.maximum(centre, _LEAST_LOG), centre)
-        at_an_end = self._report.boundary[self._row] != 0
-        for entry in np.flatnonzero(~layout.in_trend):
-            nudge = _NUDGE * (np.arange(layout.size) == entry)
-            up, down = (log_of(layout.model(centre + s * nudge, smooth=True)) for s in (1, -1))
-            with np.errstate(invalid="ignore"):  # a hard core's log is -inf
-                change = np.nan_to_num(up - down) / (2 * _NUDGE)
-            slope[:, entry] = np.where(at_an_end[entry] & (change != 0), np.nan, value * change)
+
+        def logs(dependence: Array) -> ArrayLike:
+            return log_of(
+                layout.model(jnp.asarray(centre).at[entries].set(dependence), smooth=True)
+            )
+
+        with float64():
+            log_slope = np.nan_to_num(jax.jit(jax.jacfwd(logs))(centre[entries]))
+        is_unknown = (self._report.boundary[self._row, entries] != 0) & (log_slope != 0)
+        slope[:, entries] = np.where(is_unknown, np.nan, value[:, None] * log_slope)
         return Sloped(value, slope)
 
     def stderr(self, slope: Float[np.ndarray, "m p"]) -> Float[np.ndarray, " m"]:

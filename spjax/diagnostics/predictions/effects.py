@@ -4,16 +4,17 @@ from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Float
 
-from spjax._jax.compat import float64
 from spjax.diagnostics.predictions.prediction import chosen_marks
 from spjax.errors import InputError, as_floats, unknown_name
 from spjax.geometry.covariates import MARKS, Sites, no_group
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
-from spjax.models.gibbs.interactions.pairwise import log_factors
+from spjax.models.gibbs.interactions.base import Interaction
+from spjax.models.gibbs.interactions.neighbourhood import within
 from spjax.simulation.chains.target import with_one_neighbour
 
 _STEPS = 101
@@ -116,17 +117,16 @@ def marks_between(predictors: Predictors, between: Any, *, needed: bool) -> tupl
 
 
 def log_pair_factor(
-    interaction: Any, r: Float[np.ndarray, " r"], marks: tuple[Any, Any]
-) -> Float[np.ndarray, " r"]:
+    interaction: Interaction, r: Float[np.ndarray, " r"], marks: tuple[float, float]
+) -> Float[ArrayLike, " r"]:
     """What a lone neighbour at each distance adds to the log conditional intensity."""
-    if interaction.is_pairwise:
-        return log_factors(interaction, r, *marks)
     if any(part.needs_walls for part in interaction.parts):
         raise InputError(
             f"{interaction.title} depends on tiles, and has no factor for a pair. Use "
             "fit.conditional_intensity()."
         )
     ends = (np.full(len(r), float(mark)) for mark in marks)
-    with float64():
-        logs = np.asarray(with_one_neighbour(interaction, np.c_[r, 0 * r], *ends))
-    return np.where(r <= float(interaction.reach), logs, 0)
+    offset = r[:, None] if interaction.is_pairwise else np.c_[r, 0 * r]
+    return jnp.where(
+        within(r, interaction.reach), with_one_neighbour(interaction, offset, *ends), 0
+    )

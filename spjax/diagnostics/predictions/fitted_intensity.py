@@ -75,7 +75,7 @@ class FittedIntensity:
     def search(self) -> NeighbourSearch:
         quad = self.quad
         interaction: Any = self.model.point_interaction
-        return NeighbourSearch(quad.patterns, quad.mark, interaction, quad.edge, keep_pairs=False)
+        return NeighbourSearch(quad.patterns, quad.mark, [interaction], quad.edge, keep_pairs=False)
 
     def _log_factors(self, interaction: Any) -> tuple[np.ndarray, np.ndarray]:
         """The interaction's part of log λ at the points, and on each tile under each mark."""
@@ -174,7 +174,7 @@ def conditional_intensity(
         return weight @ activity
     is_numeric = predictors.reference is not None
     own = mark_values(patterns, predictors.types, numeric=is_numeric)
-    search = NeighbourSearch(patterns, own, interaction, edge, keep_pairs=False)
+    search = NeighbourSearch(patterns, own, [interaction], edge, keep_pairs=False)
     one_number = values[0] if is_numeric and marks is not None else None
     with float64():
         logs = log_factors_at(interaction, search, predictors, xy, one_number)

@@ -9,9 +9,9 @@ from jaxtyping import Float
 from spjax._jax.compat import float64
 from spjax.diagnostics.predictions.prediction import chosen_marks
 from spjax.geometry.pairs.corrections import NO_CORRECTION
-from spjax.geometry.pairs.neighbours import cross_pairs
 from spjax.geometry.pattern import PatternStack
 from spjax.geometry.predictors import Predictors
+from spjax.geometry.time.domain import in_time
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.trend_rows import point_sites
 from spjax.inference.time.hawkes.chunks import Chunks
@@ -103,7 +103,8 @@ class Past:
         rate = (ratio * productivity)[recent] * np.asarray(model.time.density(lag[recent]))
         is_felt = rate > 1e-12 * rate.max(initial=0)
         total = np.zeros(len(xyt))
-        for pairs in cross_pairs(xyt[:, :2], events.xyt[recent[is_felt], :2], self.reach[0]):
+        plane = in_time(self.quad.patterns.window).window
+        for pairs in plane.pairs(events.xyt[recent[is_felt], :2], self.reach[0], sites=xyt[:, :2]):
             terms = rate[is_felt][pairs.j] * np.asarray(model.space.density(pairs.distance))
             total += np.bincount(pairs.i, terms, len(xyt))
         return total

@@ -4,10 +4,11 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.bounds import check_limit
-from spjax.geometry.pairs.neighbours import TIE, Pairs, close_pairs
+from spjax.geometry.pairs.neighbours import TIE, Pairs
 from spjax.geometry.pairs.overlap import set_covariance_lookup
 from spjax.geometry.time.domain import SpaceTime
-from spjax.geometry.time.pairs import counts_by_bin, pairs_within
+from spjax.geometry.time.pairs import counts_by_bin
+from spjax.geometry.window import Window
 
 Surface = Float[np.ndarray, "r lags"]
 _MOST_WEIGHT = 100.0
@@ -30,10 +31,11 @@ class KEstimator:
             return total * np.nan
         inverse = np.ones(len(xyt)) if intensity is None else 1 / intensity
         count = 0
-        for pairs in pairs_within(xyt, self.r[-1], self.lags[-1]):
+        for pairs in domain.pairs(xyt, (self.r[-1], self.lags[-1])):
             count += len(pairs.i)
             check_limit("pairs", count, "The number of close pairs", "Use a smaller r or lags")
-            overlap = self._overlap(pairs.offset) * (domain.period.length - np.abs(pairs.lag))
+            overlap = self._overlap(pairs.offset[:, :2])
+            overlap = overlap * (domain.period.length - np.abs(pairs.lag))
             edge = domain.measure / np.maximum(overlap, domain.measure / _MOST_WEIGHT)
             total += counts_by_bin(
                 pairs, self.r, self.lags, edge * inverse[pairs.i] * inverse[pairs.j]
@@ -43,10 +45,15 @@ class KEstimator:
 
 
 def shuffled_counts(
-    rng: np.random.Generator, xyt: Float[np.ndarray, "n 3"], r: np.ndarray, lags: np.ndarray, n: int
+    rng: np.random.Generator,
+    window: Window,
+    xyt: Float[np.ndarray, "n 3"],
+    r: np.ndarray,
+    lags: np.ndarray,
+    n: int,
 ) -> Float[np.ndarray, "n+1 r lags"]:
     """The pairs within each distance and lag: the data's, then with the times shuffled n times."""
-    pairs = Pairs.join(close_pairs(xyt[:, :2], r[-1]))
+    pairs = Pairs.join(window.pairs(xyt[:, :2], r[-1]))
     ring = np.searchsorted(r * (1 + TIE), pairs.distance).clip(0, len(r) - 1) * len(lags)
     edges = lags * (1 + TIE)
     times = xyt[:, 2]

@@ -37,6 +37,11 @@ class Pairs(NamedTuple):
     def where(self, keep: np.ndarray) -> "Pairs":
         return Pairs(*(part[keep] for part in self))
 
+    @property
+    def lag(self) -> Float[np.ndarray, " pairs"]:
+        """In space and time, the time from i to j. The `distance` is then that in the plane."""
+        return self.offset[:, 2]
+
 
 # The squared length of each column. The strips serve any length that no coordinate exceeds.
 SquaredNorm = Callable[[Float[np.ndarray, "d pairs"]], Float[np.ndarray, " pairs"]]

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from spjax.geometry.pairs.blocks import Spacing, block_sums
 from spjax.geometry.pairs.corrections import EdgeCorrection, Isotropic, translation
-from spjax.geometry.pairs.neighbours import TIE, close_pairs
+from spjax.geometry.pairs.neighbours import TIE
 from spjax.geometry.window import Window
 
 CORRECTIONS = "translation", "isotropic", "border", "none"
@@ -121,7 +121,7 @@ def pair_sums(
     row = (sample.owner * types + sample.code) * types * (bins + 1)
     column = sample.code * (bins + 1)
     is_weighted = (sample.weight != 1).any()
-    for pairs in close_pairs(sample.xy, reach, sample.owner):
+    for pairs in window.pairs(sample.xy, reach, sample.owner):
         ring = bin_of(radii, pairs.distance)
         weight = sample.weight.take(pairs.i) * sample.weight.take(pairs.j) if is_weighted else 1.0
         weight = weight if shifted is None else weight * shifted(pairs)

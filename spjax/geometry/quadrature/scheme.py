@@ -21,7 +21,7 @@ from spjax.geometry.predictors import Predictors, complete
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.geometry.time.domain import SpaceTime
-from spjax.geometry.time.quadrature import space_time_rule
+from spjax.geometry.time.quadrature import TIMES_A_PLACE, space_time_rule
 from spjax.geometry.window import Window
 from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import bucket
@@ -97,9 +97,11 @@ class Quadrature:
         if not self.is_lattice:
             if grid is not None or self.weights != "midpoint":
                 raise InputError("This domain has its own quadrature. Leave grid and weights out.")
-            size = self.resolution.tiles or 1 << 14
+            _, tiles, nodes, _ = self.resolution
+            size = max(tiles, nodes // TIMES_A_PLACE) or 1 << 14
             if isinstance(self.domain, SpaceTime):
-                xy, area = space_time_rule(self.predictors, size, spread=self.resolution.nodes > 0)
+                predictors = self.predictors.over(self.domain)
+                xy, area = space_time_rule(predictors, size, spread=nodes > 0)
             else:
                 xy, area = self.domain.quadrature(size)
             tiling = Tiling.scattered(self.domain, xy, area)
@@ -154,11 +156,13 @@ class Quadrature:
 
     @property
     def node_count(self) -> int:
-        return math.prod(map(len, self.node_axes))
+        return math.prod(map(len, self.node_axes)) if self.is_lattice else len(self.tiling)
 
     @property
     def nodes_in_domain(self) -> float:
         """About how many nodes fall in the domain, on the scale of `Resolution.nodes`."""
+        if not self.is_lattice:
+            return self.node_count
         occupied = self._spans[1]
         return self.node_count * max(self.domain.area / occupied, 1 / _EMPTY_FRAME)
 

@@ -1,15 +1,17 @@
 """A window times a period."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from spjax._jax.keys import generator
 from spjax.errors import InputError
-from spjax.geometry.domain import Domain
+from spjax.geometry.domain import Domain, Reach
+from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.pattern import PatternStack, check_window
+from spjax.geometry.time.pairs import pairs_in_cylinder
 from spjax.geometry.time.period import Period
 from spjax.geometry.time.series import Time, reader_of
 from spjax.geometry.window import Window
@@ -55,6 +57,29 @@ class SpaceTime(Domain):
             )
         return super().locations(xy)
 
+    def pairs(
+        self,
+        points: Float[np.ndarray, "n 3"],
+        reach: Reach,
+        owner: Int[np.ndarray, " n"] | None = None,
+        *,
+        sites: Float[np.ndarray, "m 3"] | None = None,
+        site_owner: Int[np.ndarray, " m"] | None = None,
+    ) -> Iterator[Pairs]:
+        if not isinstance(reach, tuple):
+            raise InputError("In space and time, a reach is a distance and a lag.")
+        return pairs_in_cylinder(points, reach, owner, sites, site_owner)
+
+    def _separation(self, pairs: Pairs) -> tuple[Float[np.ndarray, " pairs"], ...]:
+        return pairs.distance, pairs.lag
+
+    def eroded(self, distance: float, lag: float) -> "SpaceTime":
+        """The part that is so far from the window's edge, and so long from the period's ends."""
+        if not (distance or lag):
+            return self
+        period = Period(np.add(self.period, [lag, -lag]), self.period.origin)
+        return SpaceTime(self.window.erode(distance), period)
+
     def described(self) -> str:
         return self.window.described()
 
@@ -89,6 +114,12 @@ class SpaceTime(Domain):
 
     def __repr__(self) -> str:
         return f"{self.window} × {self.period.described()}"
+
+
+def in_time(domain: Domain) -> SpaceTime:
+    """The domain of patterns that are known to have times."""
+    assert isinstance(domain, SpaceTime)
+    return domain
 
 
 def with_time_axis(patterns: PatternStack) -> PatternStack:

@@ -27,7 +27,7 @@ from spjax.numerics.axis import Axis
 Rule = tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"]]
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
-_TIMES_A_PLACE = 4
+TIMES_A_PLACE = 4
 _SLIVER = 1e-10
 _MOST_UNMERGED = 1 << 20  # nodes, which a loss sums in some milliseconds
 _MOST_MAPS = 4  # of a series, whose pixels the rule follows
@@ -65,7 +65,7 @@ def space_time_rule(predictors: Predictors, size: int, *, spread: bool = False) 
         spread: lay them all over the domain, even where the trend is constant.
     """
     xy, area = plane_rule(predictors, size, spread=spread)
-    rows = size if len(xy) == 1 else _TIMES_A_PLACE * size
+    rows = size if len(xy) == 1 else TIMES_A_PLACE * size
     times, lengths = time_rule(predictors, len(xy), rows // len(xy), spread=spread)
     what = f"A quadrature of {len(xy):,} places × {len(lengths):,} times"
     check_limit("quadrature", times.size, what, "Use coarser rasters")

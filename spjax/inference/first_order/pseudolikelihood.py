@@ -1,8 +1,8 @@
 """Besag's pseudolikelihood (Baddeley & Turner 2000, §3, §4 and §9.1)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar, Literal, get_args
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
 
@@ -69,6 +69,9 @@ class Pseudolikelihood(QuadratureMethod):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self._check_edge()
+
+    def _check_edge(self) -> None:
         check_choice("edge correction", self.edge, get_args(Edge))
         if self.border is not None:
             check_number("border", self.border, zero=True)
@@ -89,6 +92,10 @@ class Pseudolikelihood(QuadratureMethod):
             return self.border
         interaction = model.point_interaction
         return interaction.border if interaction is not None and self.erodes else 0.0
+
+    def with_border_of(self, models: Sequence[Model]) -> Self:
+        """This method with one border for all the models, so that their objectives compare."""
+        return replace(self, border=max(map(self.width, models))) if self.erodes else self
 
     @property
     def pools_rectangles(self) -> bool:

@@ -8,15 +8,14 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Float, Int
 
-from spjax._jax.calls import filter_jit
 from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
 from spjax.inference.first_order.data.arrays import QuadratureData, Terms
 from spjax.inference.first_order.data.discretise import Discretiser
+from spjax.inference.first_order.data.neighbour_table import factor_tangent
 from spjax.inference.first_order.kernel import compiled_form
 from spjax.inference.first_order.log_linear import linear_coefficients
 from spjax.models.base import Model
@@ -142,7 +141,7 @@ class FrameRows:
             return SparseRows(statistics @ self._selection[:-1], 0 * weight, weight, cores)
         others = ~self.layout.in_trend
         model = compiled_form(self.layout.model(value[: self.layout.size]))
-        found = jax.device_get(_tangent(model, terms.neighbours))
+        found = jax.device_get(factor_tangent(model, terms.neighbours))
         log, gradient, cores = (own[kept] for own in found)
         is_open = np.isfinite(log)
         gradient = np.where(is_open[:, None], np.nan_to_num(gradient), 0)
@@ -201,24 +200,3 @@ def _check_levels(term: LatentTerm, sites: Any) -> None:
             f"{term.name} has a level that the trend has no random effect for. Fit the formula "
             "afresh from its text; and if the group is a function, give it as an sp.Raster."
         )
-
-
-@filter_jit
-def _tangent(model: Model, tables: Any) -> tuple[Array, Array, Array]:
-    """The log factor without hard cores, its gradient outside the trend, and the cores met."""
-    layout = Layout(model)
-    others = np.flatnonzero(~layout.in_trend)
-    value = jnp.asarray(layout.vector())
-
-    def of_one(table: Any) -> tuple[Array, Array, Array]:
-        hard = table.coefficients(model.point_interaction) == -jnp.inf
-
-        def lifted(own: Array) -> tuple[Array, Array]:
-            interaction = layout.model(value.at[others].set(own), smooth=True).point_interaction
-            log = table.log_factor(interaction, jnp.where(hard, 0, table.coefficients(interaction)))
-            return log, log
-
-        gradient, log = jax.jacfwd(lifted, has_aux=True)(value[others])
-        return log, gradient, jnp.where(hard, table.statistics, 0).sum(axis=-1)
-
-    return jax.vmap(of_one)(tables)

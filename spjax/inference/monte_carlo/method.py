@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal, cast, get_args
+from typing import Any, ClassVar, Literal, Self, cast, get_args
 
 import jax
 import numpy as np
@@ -131,6 +131,10 @@ class MonteCarloMLE(Method):
 
     def width(self, model: Model) -> float:
         return self._first(None).width(model)
+
+    def with_border_of(self, models: Sequence[Model]) -> Self:
+        """This method with one border for all the models, so that their likelihoods compare."""
+        return replace(self, border=max(map(self.width, models))) if self.erodes else self
 
     def domain(self, model: Model, window: Window) -> Window:
         return self._first(model).domain(model, window)

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from spjax._jax.arrays import namespace, record
 from spjax.inference.first_order.kernel import map_fits
@@ -31,6 +31,12 @@ _LEAST_G = 1e-12
 Curve = Float[Any, "types types steps"]
 
 
+def with_rounding(loss: Float[ArrayLike, ""]) -> Float[Array, ""]:
+    """The greatest loss that is as low as this one, to within the rounding of a long sum."""
+    xp = namespace(loss)
+    return loss + 512 * xp.finfo(xp.result_type(loss)).eps * xp.abs(loss)
+
+
 class Crowding(NamedTuple):
     """What the first step's intensity λ says of the scales that a determinantal fit may take.
 
@@ -45,8 +51,11 @@ class Crowding(NamedTuple):
     def log_scales(self, model: HasDeterminantalKernel) -> tuple[Any, Any]:
         """The logs of the least scale that leaves a trace, and of the greatest that exists."""
         xp = namespace(self.peak)
-        greatest = model.greatest_scale(self.peak)
-        pairs = self.squares / 2 * float(model.kernel.squared_within(np.array(1e3)))
+        with jax.ensure_compile_time_eval():  # a user's kernel may be written in JAX
+            at_unit_intensity = model.greatest_scale(1.0)
+            repelled = float(model.kernel.squared_within(np.array(1e3)))
+        greatest = at_unit_intensity / xp.sqrt(self.peak)
+        pairs = self.squares / 2 * repelled
         least = xp.minimum(xp.sqrt(_FEWEST_PAIRS / pairs), greatest / 4)
         return xp.log(least), xp.log(greatest)
 
@@ -74,10 +83,6 @@ class Criterion(abc.ABC):
     def mean(self, curve: Curve) -> Curve:
         """What `observed` would be if it matched the curve. It is linear."""
 
-    @abc.abstractmethod
-    def pull(self, curve: Curve, slope: Curve) -> Curve:
-        """On the host: the change in `distance` along `slope`, for a unit of `observed`."""
-
     def __call__(self, model: HasPairCorrelation) -> Float[Array, ""]:
         return self.distance(self.curve(model, jnp.asarray(self.radii)))
 
@@ -93,15 +98,19 @@ class Criterion(abc.ABC):
         """One fit's criterion, out of a batch."""
         return jax.tree.map(lambda leaf: leaf[fit], self)
 
+    def best_log_scale(self, model: HasDeterminantalKernel) -> Float[Array, ""]:
+        """Of even steps over all that exist. Where the criterion is flat, the least is best."""
+        assert self.crowding is not None
+        tried = jnp.linspace(*self.crowding.log_scales(model), _TRIED_SCALES)
+        losses = jax.vmap(lambda scale: self(model.matching(scale, 0.0)))(jnp.exp(tried))
+        return tried[jnp.argmax(losses <= with_rounding(jnp.nanmin(losses)))]
+
     def start(self, model: HasPairCorrelation) -> HasPairCorrelation:
         """`model` with the parameters left out set to the best of a coarse search."""
         if not model.unset():
             return model
         if isinstance(model, HasDeterminantalKernel):
-            assert self.crowding is not None
-            tried = jnp.exp(jnp.linspace(*self.crowding.log_scales(model), _TRIED_SCALES))
-            losses = jax.vmap(lambda scale: self(model.matching(scale, 0.0)))(tried)
-            return model.matching(tried[jnp.nanargmin(losses)], 0.0)
+            return model.matching(jnp.exp(self.best_log_scale(model)), 0.0)
 
         def candidate(scale: Array, excess: Array) -> HasPairCorrelation:
             guess = model.matching(scale * self.r_max, excess * math.pi * self.r_max**2)
@@ -135,10 +144,6 @@ class Contrast(Criterion):
         ours, theirs = (xp.exp(self.power * safe_log(v)) for v in (self.observed, curve))
         return xp.sum(self.weight * (ours - theirs) ** 2)
 
-    def pull(self, curve: Curve, slope: Curve) -> Curve:
-        steepness = self.power * np.where(curve > 0, curve, 1) ** (self.power - 1)
-        return -2 * self.weight * steepness**2 * slope * (curve > 0)
-
     def coarse(self) -> Self:
         some = {
             k: getattr(self, k)[..., _MERGED // 2 :: _MERGED]
@@ -165,11 +170,6 @@ class PairLikelihood(Criterion):
 
     def mean(self, curve: Curve) -> Curve:
         return self.exposure * curve
-
-    def pull(self, curve: Curve, slope: Curve) -> Curve:
-        mean = self.mean(curve).sum(axis=-1, keepdims=True)
-        rise = self.mean(slope).sum(axis=-1, keepdims=True)
-        return self.normalised * rise / np.where(mean > 0, mean, np.inf) - slope / curve
 
     def distance(self, curve: Curve) -> Float[Any, ""]:
         xp = namespace(curve)
@@ -230,35 +230,32 @@ def solve_criteria(shared: tuple[HasPairCorrelation, Array], batch: Criterion) -
     def solve(criterion: Criterion) -> SecondStep:
         layout = Layout(criterion.start(model))
         limits = Limits.of(model, criterion.r_max)
-        found = newton(
-            lambda value: criterion(layout.model(value, smooth=True)),
-            layout.vector(),
-            limits.lower,
-            limits.upper,
-            max_steps=max_steps,
-            stride=1.5,
-            tolerance=1e-10,
-        )
+        found = minimum(criterion, layout, limits, max_steps)
         return examined(criterion, layout, limits, found)
 
     return map_fits(solve, batch)
+
+
+def minimum(
+    criterion: Criterion, layout: Layout[Any], limits: Limits, max_steps: Array
+) -> Solution:
+    """By Newton's method, from the layout's own values."""
+    return newton(
+        lambda value: criterion(layout.model(value, smooth=True)),
+        layout.vector(),
+        limits.lower,
+        limits.upper,
+        max_steps=max_steps,
+        stride=1.5,  # in a log parameter. A criterion is flat a few such steps from its minimum.
+        tolerance=1e-10,
+    )
 
 
 def examined(
     criterion: Criterion, layout: Layout[Any], limits: Limits, found: Solution
 ) -> SecondStep:
     """A minimum with its derivatives, and with a drift only where the clustering fades away."""
-
-    def loss(value: Array, observed: Array) -> Array:
-        return replace(criterion, observed=observed)(layout.model(value, smooth=True))
-
-    # The loss is least wherever observed = expected, so its Hessian follows from these two.
-    def both(value: Array, observed: Array) -> tuple[Array, Array]:
-        expected = criterion.expected(layout.model(value, smooth=True))
-        return jax.grad(loss, 1)(value, observed), expected
-
     fitted = layout.model(found.value, smooth=True)
-    pull, slope = jax.jacfwd(both)(found.value, criterion.expected(fitted))
     # In the Poisson limit the clusters' strength runs off, and their width is anything.
     excess = fitted.k_function(criterion.r_max) / (math.pi * criterion.r_max**2) - 1
     poisson = jnp.abs(excess).max() < 1e-6
@@ -268,7 +265,24 @@ def examined(
         pinned=found.pinned * ~poisson,
         converged=found.converged | poisson,
     )
-    return SecondStep(found, jnp.stack([pull, slope]), criterion.expected(fitted).sum())
+    return with_derivatives(criterion, layout, found)
+
+
+def with_derivatives(criterion: Criterion, layout: Layout[Any], found: Solution) -> SecondStep:
+    """The loss's mixed derivative in the parameters and the pairs, and the expected pairs' slope.
+
+    The loss is least wherever observed = expected, so its Hessian is minus their product.
+    """
+
+    def loss(value: Array, observed: Array) -> Array:
+        return replace(criterion, observed=observed)(layout.model(value, smooth=True))
+
+    def both(value: Array, observed: Array) -> tuple[Array, Array]:
+        expected = criterion.expected(layout.model(value, smooth=True))
+        return jax.grad(loss, 1)(value, observed), expected
+
+    expected = criterion.expected(layout.model(found.value, smooth=True))
+    return SecondStep(found, jnp.stack(jax.jacfwd(both)(found.value, expected)), expected.sum())
 
 
 def uninformed(parts: Float[np.ndarray, "... 2 types types steps q"]) -> Bool[np.ndarray, "... q"]:
@@ -280,7 +294,7 @@ def influence(
     parts: Float[np.ndarray, "2 types types steps q"], free: np.ndarray
 ) -> Float[np.ndarray, "q types types steps"]:
     """The change in each `free` estimate for a unit of `observed`, from `solve_criteria`."""
-    pull, slope = np.moveaxis(parts, -1, 1).reshape(2, len(free), -1)[:, free]
-    result = np.zeros((len(free), pull.shape[1]))
-    result[free] = scaled_inverse(pull @ slope.T, 1e-15) @ pull
+    mixed, slope = np.moveaxis(parts, -1, 1).reshape(2, len(free), -1)[:, free]
+    result = np.zeros((len(free), mixed.shape[1]))
+    result[free] = scaled_inverse(mixed @ slope.T, 1e-15) @ mixed
     return result.reshape(len(free), *parts.shape[1:-1])

@@ -12,7 +12,6 @@ from jaxtyping import Array, Float, Int
 from spjax._jax.arrays import record
 from spjax.geometry.covariates import Sites
 from spjax.geometry.pairs.corrections import NO_CORRECTION
-from spjax.geometry.pairs.neighbours import close_pairs
 from spjax.geometry.pairs.sums import pair_sums
 from spjax.inference.first_order.data.arrays import Prepared
 from spjax.inference.first_order.kernel import call_padded
@@ -93,7 +92,7 @@ def blocks(pilots: Sequence[PilotIntensity], fit: int, reach: float) -> tuple[Bl
         n = len(sample.xy)
         across, up = tiling.axes
         neighbours = np.zeros(bucket(n, 1024))
-        for pairs in close_pairs(sample.xy, reach, sample.owner):
+        for pairs in sample.window.pairs(sample.xy, reach, sample.owner):
             neighbours += np.bincount(np.r_[pairs.i, pairs.j], minlength=len(neighbours))
         # A padded point sits on a tile, where the trend is finite.
         points = pilot.sites.take(pilot.rows(fit)).then(

@@ -259,9 +259,9 @@ class TwoStep(QuadratureMethod):
         self, model: HasPairCorrelation, pilots: Sequence[PilotIntensity], criteria: Criterion
     ) -> tuple[SecondStep, Criterion]:
         """The cluster parameters of each fit, and the criteria that they minimise."""
-        if isinstance(model, HasDeterminantalKernel):
-            return determinantal_scale.solve_scales(model, criteria, self.max_steps), criteria
         shared = with_trend(model, Poisson().trend), np.asarray(self.max_steps)
+        if isinstance(model, HasDeterminantalKernel):
+            return call_padded(determinantal_scale.solve_scales, shared, criteria), criteria
 
         def minimised(criteria: Criterion) -> SecondStep:
             found = call_padded(solve_criteria, shared, criteria)

@@ -174,7 +174,7 @@ class SpaceTimePairLikelihood(TimeMethod):
                 for own, quad in zip(anchors, rows.quads, strict=True)
             )
             pairs = PairLikelihood(clustering, bins, counts, poisson_pairs(rng, anchors, bins))
-            fit = pairs.maximum(pairs.best_start())
+            fit = pairs.maximum()
             wanted = np.clip(1.2 * _faded(pairs.at(fit.value), widest), reach / 16, 2 * reach)
             wanted = np.where(is_open, np.minimum(wanted, widest), reach)
             gain = gain if stage else _evidence(rng, rows, value, anchors, pairs, fit)

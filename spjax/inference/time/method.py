@@ -59,9 +59,6 @@ class TimeMethod(Method):
     def solved(self, rows: Rows, key: PRNGKeyArray | None, *, variance: bool) -> Estimates:
         """One fit, on one quadrature."""
 
-    def rows(self, layout: Layout[Any], quads: Sequence[QuadScheme]) -> Rows:
-        return Rows(layout, quads)
-
     def quadrature(self, model: Model, frame: ModelFrame, refinements: int) -> Quadrature:
         predictors = frame.predictors
         tiles = Resolution.default(
@@ -112,7 +109,7 @@ class TimeMethod(Method):
                 "a module as a Hawkes background, use sp.prepare and sp.solve."
             )
         quads = self.quads(model, frames)
-        rows = self.rows(Layout(self.bound(model, quads)), quads)
+        rows = Rows(Layout(self.bound(model, quads)), quads)
         estimates = self.solved(rows, key, variance=variance)
         for refinements in range(1, _REFINEMENTS + 2):
             is_large = 4 * rows.nodes.matrix.size > _MOST_VALUES
@@ -121,7 +118,7 @@ class TimeMethod(Method):
             quads = self.quads(model, frames, refinements)
             if _nodes(quads) == _nodes(rows.quads):
                 break
-            finer = self.rows(rows.layout, quads)
+            finer = Rows(rows.layout, quads)
             if not _is_coarse(estimates, rows, finer) or refinements > _REFINEMENTS:
                 break
             rows = finer

@@ -4,14 +4,21 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, ArrayLike, Float
 
+from spjax._jax.arrays import namespace
+from spjax._jax.devices import Program
 from spjax.bounds import check_limit
-from spjax.geometry.time.pairs import counts_by_bin, pairs_within
+from spjax.geometry.time.domain import SpaceTime
+from spjax.geometry.time.pairs import counts_by_bin
 from spjax.inference.engine.likelihood import Matrix, Vector
+from spjax.inference.engine.objectives import poisson_terms
 from spjax.inference.time.rows import Rows
 from spjax.models.parameters import declarations
+from spjax.numerics.newton import loss_derivatives, minimise
 from spjax.simulation.time.intensity import TimedIntensity
 
 Table = Float[np.ndarray, "r lags"]
@@ -20,6 +27,8 @@ _BINS = 12
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 _FURTHEST = 12.0  # how far a log parameter may move from its start
 _MOST_STEPS = 80
+_TOLERANCE = 2e-6  # twice the gain that is left
+_RUNNING_STEP = 0.2  # in a log parameter. If so long a step gains nothing, it has no maximum.
 _DRAWS = 1 << 15
 
 
@@ -39,13 +48,14 @@ class Bins(NamedTuple):
         return 2 * math.pi * np.outer(np.diff(self.r**2, prepend=0), np.diff(self.lags, prepend=0))
 
     def mean_of(self, function: Callable[[np.ndarray, np.ndarray], Any]) -> Table:
-        """Of a function of distance and lag, over each bin."""
+        """Of a function of distance and lag, over each bin, by Gauss–Legendre's rule."""
+        xp = namespace(self.r)
         r, lags = (
-            edges[:, None] - np.diff(edges, prepend=0)[:, None] * (_NODES + 1) / 2 for edges in self
+            edges[:, None] - xp.diff(edges, prepend=0)[:, None] * (_NODES + 1) / 2 for edges in self
         )
-        values = np.asarray(function(r[:, :, None, None], lags))
+        values = function(r[:, :, None, None], lags)
         ring = r * _WEIGHTS / (r @ _WEIGHTS)[:, None]
-        return np.einsum("ra,rat->rt", ring, values @ _WEIGHTS / 2)
+        return xp.einsum("ra,rat->rt", ring, values @ _WEIGHTS / 2)
 
     def offsets(self, rng: np.random.Generator, chosen: np.ndarray) -> Float[np.ndarray, "n 3"]:
         """One uniform vector in each of the `chosen` bins, by their flat numbers."""
@@ -55,11 +65,17 @@ class Bins(NamedTuple):
         angle = rng.uniform(0, 2 * math.pi, len(r))
         return np.c_[r * np.cos(angle), r * np.sin(angle), lag]
 
-    def counts(self, xyt: Float[np.ndarray, "n 3"], owner: np.ndarray, weight: np.ndarray) -> Table:
+    def counts(
+        self,
+        domain: SpaceTime,
+        xyt: Float[np.ndarray, "n 3"],
+        owner: np.ndarray,
+        weight: np.ndarray,
+    ) -> Table:
         """Of unordered pairs, each with the product of its points' weights."""
         total = np.zeros((len(self.r), len(self.lags)))
         count = 0
-        for pairs in pairs_within(xyt, self.r[-1], self.lags[-1], owner):
+        for pairs in domain.pairs(xyt, (self.r[-1], self.lags[-1]), owner):
             total += counts_by_bin(pairs, *self, weight[pairs.i] * weight[pairs.j])
             count += len(pairs.i)
             check_limit("pairs", count, "The number of close pairs", "Lower r_max or lag_max")
@@ -93,7 +109,7 @@ class Anchors(NamedTuple):
         return (1 + self.excess * mean) / (1 + self.excess * intensity)
 
     def counts(self, bins: Bins, xyt: np.ndarray, owner: np.ndarray, mark: np.ndarray) -> Table:
-        return bins.counts(xyt, owner, self.damping(self.trend.at(xyt, mark)))
+        return bins.counts(self.trend.domain, xyt, owner, self.damping(self.trend.at(xyt, mark)))
 
     def partners(self, rng: np.random.Generator, bins: Bins, chosen: np.ndarray) -> tuple[Any, ...]:
         """For each chosen bin: an anchor's row, and a place, mark and intensity in that bin."""
@@ -162,22 +178,21 @@ class PairLikelihood(NamedTuple):
     counts: Table
     expected: Table
 
-    def at(self, value: Vector) -> Any:
+    def at(self, value: Float[ArrayLike, " q"]) -> Any:
         """The clustering with these logs as its parameters."""
         names = declarations(type(self.clustering))
-        return self.clustering.with_static(**dict(zip(names, np.exp(value), strict=True)))
+        return self.clustering.with_static(
+            **dict(zip(names, namespace(value).exp(value), strict=True))
+        )
 
-    def _g(self, value: Vector) -> Float[np.ndarray, " bins"]:
-        with np.errstate(all="ignore"):
-            return self.bins.mean_of(self.at(value).pair_correlation_at)[self.expected > 0]
+    def loss(self, value: Float[ArrayLike, " q"]) -> Float[Array, ""]:
+        """Minus the gain in log likelihood over a Poisson process."""
+        log_g = jnp.log(self.bins.mean_of(self.at(value).pair_correlation_at))
+        counts = jnp.where(self.expected > 0, self.counts, 0)
+        return jnp.sum(poisson_terms(log_g, self.expected, counts) - self.expected)
 
-    def _gain(self, g: Float[np.ndarray, " bins"]) -> float:
-        seen = self.expected > 0
-        with np.errstate(all="ignore"):
-            gain = self.counts[seen] @ np.log(g) - self.expected[seen] @ (g - 1)
-        return float(np.nan_to_num(gain, nan=-np.inf))
-
-    def best_start(self) -> Vector:
+    def starts(self) -> Float[np.ndarray, "starts q"]:
+        """For each of some cylinders, values that would give about its excess of pairs."""
         seen, expected = (own.cumsum(0).cumsum(1) for own in (self.counts, self.expected))
         starts = []
         for ring in range(1, len(self.bins.r), 2):
@@ -186,35 +201,29 @@ class PairLikelihood(NamedTuple):
                 peak = 1 + 1.5 * max(ratio - 1, 0.05)
                 values = self.clustering.rough_values(self.bins.r[ring], self.bins.lags[step], peak)
                 starts.append(np.log(list(values.values())))
-        return max(starts, key=lambda start: self._gain(self._g(start)))
+        return np.array(starts)
 
-    def maximum(self, start: Vector) -> PairFit:
-        """By Fisher scoring, damped until each step gains."""
-        counts, expected = (own[self.expected > 0] for own in (self.counts, self.expected))
-        value = start
-        g = self._g(value)
-        gain = self._gain(g)
-        damping = 1e-6
-        for _ in range(_MOST_STEPS):
-            slope = (
-                np.array([self._g(value + 1e-6 * unit) - g for unit in np.eye(len(value))]) / 1e-6
-            )
-            score = slope @ (counts / g - expected)
-            information = (slope * expected / g) @ slope.T
-            drift = np.sign(value - start) * (np.abs(value - start) >= _FURTHEST)
-            score[drift * score > 0] = 0
-            for _ in range(12):
-                step = np.linalg.solve(information + np.diag(damping + 1e12 * np.abs(drift)), score)
-                step /= max(np.abs(step).max(), 1)
-                trial = self._g(value + step)
-                if self._gain(trial) >= gain:
-                    break
-                damping = max(10 * damping, 1e-2)
-            else:
-                return PairFit(value, gain, drift, True)
-            value, g, before, gain = value + step, trial, gain, self._gain(trial)
-            damping /= 10
-            if gain - before < 1e-6:
-                is_moving = np.abs(step) > 0.2
-                return PairFit(value, gain, np.where(is_moving, np.sign(step), drift), True)
-        return PairFit(value, gain, np.zeros(len(value)), False)
+    def maximum(self, start: Vector | None = None) -> PairFit:
+        """By Newton's method, from `start` or else from the best of the `starts`."""
+        derivatives = Program(_derivatives, self, quick=True)
+        if start is None:
+            starts = self.starts()
+            losses = np.array([derivatives(own)[0] for own in starts])
+            start = starts[np.argmin(np.where(np.isnan(losses), np.inf, losses))]
+        assert start is not None
+        found = minimise(
+            lambda value: jax.device_get(derivatives(value)),
+            start,
+            start - _FURTHEST,
+            start + _FURTHEST,
+            max_steps=_MOST_STEPS,
+            stride=1.0,
+            tolerance=_TOLERANCE,
+        )
+        runs_off = np.sign(found.drift) * (np.abs(found.drift) > _RUNNING_STEP)
+        drift = np.where(found.pinned, found.pinned, runs_off)
+        return PairFit(found.value, -float(found.loss), drift, bool(found.converged))
+
+
+def _derivatives(pairs: PairLikelihood, value: Float[Array, " q"]) -> tuple[Array, Array, Array]:
+    return loss_derivatives(pairs.loss)(value)

@@ -2,8 +2,11 @@
 
 from typing import Any, ClassVar
 
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Bool, Float
 
+from spjax.geometry.domain import Reach
+from spjax.models.gibbs.interactions.base import Interaction
+from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
 from spjax.models.gibbs.interactions.pairwise import StepInteraction
 from spjax.models.parameters import irregular, parameter, unit_interval
 from spjax.numerics.elementary import safe_log
@@ -39,6 +42,7 @@ class SpaceTimeStrauss(StepInteraction):
     )
 
     reads_time: ClassVar[bool] = True
+    nodes_a_point: ClassVar[int] = 128
 
     @property
     def title(self) -> str:
@@ -51,3 +55,16 @@ class SpaceTimeStrauss(StepInteraction):
     @property
     def coefficients(self) -> Float[Any, " 1"]:
         return safe_log(self.gamma)[None]
+
+    def pair_statistics(self, near: Neighbourhood) -> list[Bool[ArrayLike, "k ..."]]:
+        """A separation is a distance and a lag. A distance alone is taken to have no lag."""
+        distance, *lags = near.offset
+        is_close = within(distance**2, self.r, 2)
+        return [is_close & within(abs(lags[0]), self.lag) if lags else is_close]
+
+
+def reach_of(*interactions: Interaction) -> Reach:
+    """How far the furthest of them act, as `Domain.pairs` takes it."""
+    distance = max(float(own.reach) for own in interactions)
+    lags = [float(own.lag) for own in interactions if isinstance(own, SpaceTimeStrauss)]
+    return (distance, max(lags)) if lags else distance

@@ -6,9 +6,10 @@ from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from spjax._jax.arrays import namespace
 from spjax._jax.compat import float64
 from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.predictions import effects
@@ -91,17 +92,19 @@ def pair_correlation(
     predictors = fit.predictors(fit.observations[0].region)
     pair = effects.marks_between(predictors, between, needed=bool(fit.model.named_types))
 
-    def log_g(model: Model, r: np.ndarray) -> np.ndarray:
-        with float64():
-            if model.reads_time:
-                return np.log(np.asarray(clustering_of(model).pair_correlation_at(r, lag)))
+    def log_g(model: Model, r: np.ndarray) -> Float[Array | np.ndarray, " r"]:
+        if model.reads_time:
+            g = clustering_of(model).pair_correlation_at(r, lag)
+        else:
             assert isinstance(model, HasPairCorrelation)
-            g = np.asarray(model.by_types(model.pair_correlation(r), r))[pair]
-        return np.log(np.maximum(g, 1e-300))  # a determinantal g is zero at zero
+            g = model.by_types(model.pair_correlation(r), r)[pair]
+        xp = namespace(g)
+        return xp.log(xp.maximum(g, 1e-300))  # a determinantal g is zero at zero
 
     # On a geometric grid, |g - 1| r² is proportional to the excess of pairs in each ring.
     radii = predictors.window.sides[:2].min() * np.geomspace(1e-4, 0.5, 512)
-    excess = np.abs(np.expm1(log_g(fit.model, radii))) * radii**2
+    with float64():
+        excess = np.abs(np.expm1(np.asarray(log_g(fit.model, radii)))) * radii**2
     distances = _distances(r, 1.5 * radii[np.argmax(np.cumsum(excess) >= 0.9 * excess.sum())])
     g = DeltaMethod(fit.report, fit.row).of_dependence(partial(log_g, r=distances))
     return _with_band(fit, "fitted g", distances, g, 1.0, level)

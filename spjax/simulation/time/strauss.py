@@ -10,8 +10,9 @@ import math
 import numpy as np
 
 from spjax.errors import InputError, warn
+from spjax.geometry.domain import Reach
+from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.time.domain import SpaceTime
-from spjax.geometry.time.pairs import TimedPairs, pairs_within
 from spjax.geometry.time.period import Period
 from spjax.models.time.strauss import SpaceTimeStrauss
 from spjax.simulation.time.events import Events
@@ -52,7 +53,8 @@ def strauss(
         count = min(step, patterns - first)
         living = _proposals(rng, trend, outer, count).take(slice(0))
         for _ in range(sweeps):
-            living = _sweep(rng, living, _proposals(rng, trend, outer, count), r, lag, gamma)
+            proposed = _proposals(rng, trend, outer, count)
+            living = _sweep(rng, trend.domain, living, proposed, (r, lag), gamma)
         living = living.take(trend.domain.contains(living.xyt))
         parts.append(living._replace(owner=living.owner + first))
     return Events.join(parts)
@@ -82,7 +84,12 @@ def _proposals(
 
 
 def _sweep(
-    rng: np.random.Generator, living: Events, proposed: Events, r: float, lag: float, gamma: float
+    rng: np.random.Generator,
+    domain: SpaceTime,
+    living: Events,
+    proposed: Events,
+    reach: Reach,
+    gamma: float,
 ) -> Events:
     events = Events.join([living, proposed])
     size = len(events.owner)
@@ -90,7 +97,7 @@ def _sweep(
     birth = np.where(is_old, 0, rng.random(size))
     death = birth + rng.exponential(size=size)
     chance = np.where(is_old, -1, rng.random(size))
-    pairs = TimedPairs.join(pairs_within(events.xyt, r, lag, events.owner))
+    pairs = Pairs.join(domain.pairs(events.xyt, reach, events.owner))
     is_first = birth[pairs.i] < birth[pairs.j]
     elder = np.where(is_first, pairs.i, pairs.j)
     younger = np.where(is_first, pairs.j, pairs.i)

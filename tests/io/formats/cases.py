@@ -310,7 +310,7 @@ if hasattr(sp, "Shots"):  # which the first release lacks
         "many-levels": partial(
             sp.fit,
             sp.Poisson("x + (1 | cell) + (1 | marks) + (x | band)"),
-            typed(CLUSTERED.xy),
+            sp.PointPattern(scattered(600, 4), SQUARE, np.resize(["oak", "ash"], 600)),
             covariates={
                 "cell": sp.Raster(np.arange(529.0).reshape(23, 23), x=CELLS, y=CELLS),
                 "band": sp.Raster(np.arange(529.0).reshape(23, 23) // 92, x=CELLS, y=CELLS),

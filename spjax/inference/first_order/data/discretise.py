@@ -96,10 +96,9 @@ class Discretiser:
     @cached_property
     def search(self) -> NeighbourSearch:
         keep_pairs = self.purpose == "loss" and self.quadrature.node_count <= _LISTED_NODES
-        widest = max(self.variants, key=lambda variant: float(variant.reach))
         keep_pairs &= self.quadrature.weights != "exact" and not self._shares_counts
         return NeighbourSearch(
-            self.quad.patterns, self.quad.mark, widest, self.quad.edge, keep_pairs=keep_pairs
+            self.quad.patterns, self.quad.mark, self.variants, self.quad.edge, keep_pairs=keep_pairs
         )
 
     @cached_property

@@ -11,8 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from spjax._jax.arrays import record
+from spjax._jax.calls import filter_jit
+from spjax.models.base import Model
 from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
+from spjax.models.layout import Layout
 from spjax.numerics.elementary import times
 from spjax.numerics.ragged import Slots, concatenate_padded
 
@@ -133,3 +136,30 @@ def _combined(statistics: Array, coefficients: Array) -> Float[Array, " rows"]:
     forbidden = statistics @ hard.astype(coefficients.dtype) > 0
     # The sum keeps the other terms' gradient where a hard core reaches, which a variance needs.
     return statistics @ jnp.where(hard, 0, coefficients) + jnp.where(forbidden, -jnp.inf, 0)
+
+
+@filter_jit
+def factor_tangent(model: Model, tables: NeighbourTable) -> tuple[Array, Array, Array]:
+    """The log factor without hard cores, its gradient outside the trend, and the cores met.
+
+    The tables, and so the results, have a leading axis over patterns.
+    """
+    interaction = model.point_interaction
+    assert interaction is not None
+    layout = Layout(model)
+    others = np.flatnonzero(~layout.in_trend)
+    value = jnp.asarray(layout.vector())
+
+    def of_one(table: NeighbourTable) -> tuple[Array, Array, Array]:
+        hard = table.coefficients(interaction) == -jnp.inf
+
+        def lifted(own: Array) -> tuple[Array, Array]:
+            moved = layout.model(value.at[others].set(own), smooth=True).point_interaction
+            assert moved is not None
+            log = table.log_factor(moved, jnp.where(hard, 0, table.coefficients(moved)))
+            return log, log
+
+        gradient, log = jax.jacfwd(lifted, has_aux=True)(value[others])
+        return log, gradient, jnp.where(hard, table.statistics, 0).sum(axis=-1)
+
+    return jax.vmap(of_one)(tables)

@@ -23,6 +23,7 @@ from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import expand_ranges
 
 _NODES_AT_ONCE = 1 << 16
+_SCATTERED_AT_ONCE = 1 << 18
 
 Weights = Float[np.ndarray, "patterns tiles"]
 
@@ -195,7 +196,9 @@ def _searched(
 
 def _blocks(quadrature: Quadrature, weight: Weights) -> Iterator[tuple[np.ndarray, ...]]:
     if not quadrature.is_subdivided:
-        yield quadrature.tiling.xy, np.arange(len(quadrature.tiling)), weight
+        tiles = np.arange(len(quadrature.tiling))
+        for some in np.array_split(tiles, 1 + len(tiles) // _SCATTERED_AT_ONCE):
+            yield quadrature.tiling.xy[some], some, weight[:, some]
         return
     for axes, tile, area in quadrature.strips():
         inside = area > 0

@@ -1,7 +1,7 @@
 """The points that act on a site, under an edge correction, and their statistics."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.geometry.pairs.corrections import EdgeCorrection, Isotropic, translation
-from spjax.geometry.pairs.neighbours import Pairs, close_pairs, cross_pairs
+from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.pattern import PatternStack
 from spjax.inference.first_order.data.higher_order import site_statistics
 from spjax.inference.first_order.data.neighbour_table import Listed, Neighbourhoods, NeighbourTable
@@ -21,6 +21,7 @@ from spjax.models.gibbs.interactions.neighbourhood import (
     padded_neighbourhoods,
     within,
 )
+from spjax.models.time.strauss import reach_of
 from spjax.numerics.ragged import expand_ranges, positions
 
 
@@ -47,7 +48,7 @@ class NeighbourSearch:
     """Patterns' points, followed on a torus by their images across the edges.
 
     Args:
-        interaction: one that reaches as far as any that tables are wanted for.
+        variants: the interactions that tables are wanted for, which differ only in their radii.
         keep_pairs: list the pairs even where their statistics could be cached.
     """
 
@@ -55,21 +56,25 @@ class NeighbourSearch:
         self,
         patterns: PatternStack,
         mark: np.ndarray,
-        interaction: Interaction,
+        variants: Sequence[Interaction],
         edge: EdgeCorrection,
         *,
         keep_pairs: bool,
     ) -> None:
+        interaction = variants[0]
+        self._reach = reach_of(*variants)
+        has_lag = isinstance(self._reach, tuple)
+        keep_pairs &= not has_lag  # a list holds distances alone
         self.window = patterns.window
         self.edge = edge
-        self.reach = float(interaction.reach)
+        self.reach = max(float(variant.reach) for variant in variants)
         self.size = len(patterns.xy)
         self.source = np.arange(len(patterns.xy))
         self.xy = patterns.xy
         self.owner = patterns.owner
         self.mark = mark
         self.number = patterns.number if keep_pairs else self.source
-        self._offsets = edge.by_translation or keep_pairs or not interaction.is_pairwise
+        self._offsets = edge.by_translation or keep_pairs or has_lag or not interaction.is_pairwise
         self.keeps_pairs = keep_pairs
         self.cached = tuple(
             isinstance(part, LogLinearInteraction) and not (keep_pairs and part.is_pairwise)
@@ -89,21 +94,23 @@ class NeighbourSearch:
     @cached_property
     def pairs(self) -> Pairs:
         """Each point i with each neighbour j, which may be an image."""
-        found = gathered(close_pairs(self.xy, self.reach, self.owner), offsets=self._offsets)
+        found = gathered(self.window.pairs(self.xy, self._reach, self.owner), offsets=self._offsets)
         both = Pairs.join(iter([found, Pairs(found.j, found.i, -found.offset, found.distance)]))
         return both if len(self.xy) == self.size else both.where(both.i < self.size)
 
     def near(self, xy: Float[np.ndarray, "m d"], owner: Int[np.ndarray, " m"]) -> Pairs:
         """Each site i with each point j of its own pattern that is within reach."""
-        heights = xy[:, -1] if len(xy) else np.zeros(1)
+        # Sites come in strips, along the last axis in space. Only the points beside one are sorted.
+        axis = len(self.window._coordinates) - 1
+        heights = xy[:, axis] if len(xy) else np.zeros(1)
+        middle = (heights.max() + heights.min()) / 2
         band = np.flatnonzero(
-            np.abs(self.xy[:, -1] - (heights.max() + heights.min()) / 2)
-            <= np.ptp(heights) / 2 + 2 * self.reach
+            np.abs(self.xy[:, axis] - middle) <= np.ptp(heights) / 2 + 2 * self.reach
         )
-        found = gathered(
-            cross_pairs(xy, self.xy[band], self.reach, owner, self.owner[band]),
-            offsets=self._offsets,
+        blocks = self.window.pairs(
+            self.xy[band], self._reach, self.owner[band], sites=xy, site_owner=owner
         )
+        found = gathered(blocks, offsets=self._offsets)
         return found._replace(j=band[found.j])
 
     def too_close(self, interaction: Interaction) -> tuple[Int[np.ndarray, " broken"], np.ndarray]:
@@ -231,7 +238,7 @@ class NeighbourSearch:
             check_statistics(max(len(xy), len(pairs.i) // 8), len(part.started().coefficients))
         if part.is_pairwise:
             marks = (mark[pairs.i], self.mark[pairs.j]) if part.reads else (np.zeros(()),) * 2
-            near = Neighbourhood((pairs.distance,), np.array(True), *marks)
+            near = Neighbourhood(self.window._separation(pairs), np.array(True), *marks)
             totals = [_totals(pairs.i, s, weight, len(xy)) for s in part.pair_statistics(near)]
             return totals[0][:, None] if len(totals) == 1 else np.stack(totals, axis=1)
         return site_statistics(part, pairs, mark, self.mark, self._walls(xy))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from spjax.geometry.pairs.neighbours import close_pairs, cross_pairs
+from spjax.geometry.domain import Domain
 from spjax.inference.first_order.data.search import gathered
 from spjax.inference.first_order.data.shared_counts import Rings
 from spjax.inference.first_order.many_types.sweep import Discs
@@ -37,11 +37,14 @@ class Counter(abc.ABC):
 
     statistic: Int[np.ndarray, "types columns"]
 
-    def __init__(self, xy: Float[np.ndarray, "n 2"], code: Int[np.ndarray, " n"], r: float) -> None:
+    def __init__(
+        self, domain: Domain, xy: Float[np.ndarray, "n 2"], code: Int[np.ndarray, " n"], r: float
+    ) -> None:
+        self.domain = domain
         self.xy = xy
         self.code = code
         self.r = r
-        once = gathered(close_pairs(xy, r), offsets=False)
+        once = gathered(domain.pairs(xy, r), offsets=False)
         self.i, self.j, self.distance = (
             np.r_[once.i, once.j],
             np.r_[once.j, once.i],
@@ -69,8 +72,8 @@ class Counter(abc.ABC):
 class RingCounter(Counter):
     """For `MultitypeStrauss`."""
 
-    def __init__(self, rings: Rings, xy: np.ndarray, code: np.ndarray) -> None:
-        super().__init__(xy, code, float(rings.outer.max()))
+    def __init__(self, rings: Rings, domain: Domain, xy: np.ndarray, code: np.ndarray) -> None:
+        super().__init__(domain, xy, code, float(rings.outer.max()))
         self._rings = rings
         self.statistic = rings.statistic
 
@@ -89,7 +92,7 @@ class RingCounter(Counter):
         return self._counts(len(self.xy), self.i, self.j, self.distance)
 
     def at_sites(self, xy: np.ndarray) -> Iterator[tuple[int | None, Any, Sparse]]:
-        i, j, _, distance = gathered(cross_pairs(xy, self.xy, self.r), offsets=False)
+        i, j, _, distance = gathered(self.domain.pairs(self.xy, self.r, sites=xy), offsets=False)
         yield None, None, self._counts(len(xy), i, j, distance)
 
     def links(self, used: np.ndarray) -> tuple[np.ndarray, np.ndarray, Sparse]:
@@ -103,8 +106,10 @@ class RingCounter(Counter):
 class SaturationCounter(Counter):
     """For `MultitypeGeyer`. A site's type matters only near a point that it would not add to."""
 
-    def __init__(self, interaction: MultitypeGeyer, xy: np.ndarray, code: np.ndarray) -> None:
-        super().__init__(xy, code, float(interaction.r))
+    def __init__(
+        self, interaction: MultitypeGeyer, domain: Domain, xy: np.ndarray, code: np.ndarray
+    ) -> None:
+        super().__init__(domain, xy, code, float(interaction.r))
         self.statistic = interaction.pair_of
         self._saturation = float(interaction.saturation)
         self._shape = len(xy), len(self.statistic)
@@ -143,7 +148,7 @@ class SaturationCounter(Counter):
         )
 
     def at_sites(self, xy: np.ndarray) -> Iterator[tuple[int | None, Any, Sparse]]:
-        i, j, _, _ = gathered(cross_pairs(xy, self.xy, self.r), offsets=False)
+        i, j, _, _ = gathered(self.domain.pairs(self.xy, self.r, sites=xy), offsets=False)
         counts = _totals(i, self.code[j], 1, (len(xy), self._shape[1]))
         shared = self._capped(counts) + self._least_room * counts
         yield None, None, shared

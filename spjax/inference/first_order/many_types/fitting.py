@@ -147,7 +147,7 @@ class Problem:
                 axes = list(map(Axis.regular, domain.lower, domain.upper, cells))
             for number in range(len(quad.patterns)):
                 own = quad.patterns.owner == number
-                given = quad.patterns.xy[own], quad.mark[own]
+                given = quad.patterns.window, quad.patterns.xy[own], quad.mark[own]
                 counter = (
                     SaturationCounter(interaction, *given)
                     if self.is_saturated

@@ -2,34 +2,41 @@
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, cast
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from spjax.errors import InputError
 from spjax.inference.estimates import Estimates, Omissions
 from spjax.inference.first_order.data.arrays import Prepared
-from spjax.inference.second_order.criteria import Criterion, SecondStep
-from spjax.inference.second_order.determinantal import scale as search
+from spjax.inference.first_order.kernel import call_padded, map_fits
+from spjax.inference.method import not_an_option
+from spjax.inference.second_order.criteria import (
+    Criterion,
+    SecondStep,
+    with_derivatives,
+    with_rounding,
+)
 from spjax.inference.second_order.determinantal.periodic import PeriodicLikelihood
+from spjax.inference.second_order.determinantal.scale import log_scales
 from spjax.inference.second_order.finish import Finish, Step
 from spjax.inference.second_order.pair_likelihood import PairMethod
 from spjax.inference.second_order.pilot import PilotIntensity
-from spjax.models.base import Model
+from spjax.models.base import Model, with_trend
 from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation, Needs
 from spjax.models.frames import ModelFrame
+from spjax.models.layout import Layout
+from spjax.numerics.newton import Solution
 
 MOST_POINTS = 3000  # in one pattern
 _SPACING = 0.7  # between the logs of the scales that are tried first
+_TOLERANCE = 1e-4  # in the log scale
 _LARGEST_BIAS = 0.5  # in standard errors
 _INSTEAD = "Use sp.SecondOrderLikelihood()."
-
-
-def _not_an_option() -> Any:
-    return field(default=None, init=False, repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,11 +60,11 @@ class SpectralLikelihood(PairMethod):
         0.3
     """
 
-    grid: None = _not_an_option()
-    weights: None = _not_an_option()
-    dummy: None = _not_an_option()
-    r_max: None = _not_an_option()
-    trend: None = _not_an_option()
+    grid: None = not_an_option()
+    weights: None = not_an_option()
+    dummy: None = not_an_option()
+    r_max: None = not_an_option()
+    trend: None = not_an_option()
 
     title: ClassVar[str] = "spectral likelihood"
     is_likelihood: ClassVar[bool] = True
@@ -94,14 +101,14 @@ class SpectralLikelihood(PairMethod):
     ) -> tuple[SecondStep, Criterion]:
         """The criteria give the range of the scale, and serve the tests of the close pairs."""
         assert isinstance(model, HasDeterminantalKernel)
-        steps = []
+        minima = []
         for fit in range(len(criteria.r_max)):
             criterion = criteria.row(fit)
             loss = functools.partial(_loss, _likelihoods(model, pilots, fit), _intensity(criterion))
-            tried = search.log_scales(model, criterion, _SPACING)
-            found = search.minimum(loss, tried, self.max_steps, 1e-4)
-            steps.append(search.examined(model, criterion, found))
-        return search.stacked(steps), criteria
+            minima.append(_minimum(loss, log_scales(model, criterion, _SPACING), self.max_steps))
+        found = jax.tree.map(lambda *leaves: np.stack(leaves), *minima)
+        kernel_alone = with_trend(model, None).matching(1.0, 0.0)
+        return call_padded(_with_derivatives, kernel_alone, (criteria, found)), criteria
 
     def finish(self, pilots: Sequence[PilotIntensity], step: Step, *, variance: bool) -> Finish:
         """The scale's score is uncorrelated with the count, whose mean does not depend on it."""
@@ -138,6 +145,40 @@ class SpectralLikelihood(PairMethod):
         ):
             information[:] = np.linalg.pinv(covariance) if np.isfinite(covariance).all() else np.nan
         return found
+
+
+def _minimum(
+    loss: Callable[[float], float], tried: Float[np.ndarray, " m"], max_steps: int
+) -> Solution:
+    """The best of the rising log scales that are `tried`, refined by Brent's method."""
+    from scipy.optimize import OptimizeResult, minimize_scalar
+
+    losses = np.array([loss(value) for value in tried])
+    best = int(np.argmax(losses <= with_rounding(losses.min())))
+    value, lowest = tried[best], losses[best]
+    end = {0: -1, len(tried) - 1: 1}.get(best, 0)
+    converged = np.isfinite(lowest)
+    if converged and not (end and lowest <= with_rounding(loss(value - end * _TOLERANCE))):
+        bounds = tried[max(best - 1, 0)], tried[min(best + 1, len(tried) - 1)]
+        with np.errstate(invalid="ignore"):  # the loss is infinite where rounding breaks a factor
+            options = {"xatol": _TOLERANCE, "maxiter": max_steps}
+            brent = cast(OptimizeResult, minimize_scalar(loss, bounds=bounds, options=options))
+        value, lowest, converged, end = brent.x, brent.fun, brent.success, 0
+    return Solution(
+        value=np.array([value]),
+        loss=np.array(lowest),
+        hessian=np.full((1, 1), np.nan),
+        drift=np.array([min(end, 0)], float),
+        pinned=np.array([max(end, 0)]),
+        converged=np.array(converged),
+        steps=np.array(0),
+    )
+
+
+def _with_derivatives(
+    model: HasDeterminantalKernel, batch: tuple[Criterion, Solution]
+) -> SecondStep:
+    return map_fits(lambda fit: with_derivatives(fit[0], Layout(model), fit[1]), batch)
 
 
 def _intensity(criterion: Criterion) -> float:

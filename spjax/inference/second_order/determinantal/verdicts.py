@@ -56,7 +56,8 @@ def verdicts(
     model = step.layout.model(step.value)
     assert step.criterion is not None
     assert step.criterion.crowding is not None
-    is_at_bound = step.held[-1] and step.value[-1] >= step.criterion.crowding.log_scales(model)[1]
+    least, greatest = step.criterion.crowding.log_scales(model)
+    is_at_bound = step.held[-1] and step.value[-1] > (least + greatest) / 2
     is_poisson = step.held[-1] and not is_at_bound
     within, anywhere = repulsion_deviances(model, pilots, step)
     is_regular = anywhere > _CHANCE

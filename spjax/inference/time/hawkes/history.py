@@ -13,7 +13,6 @@ from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.time.edges import EdgeWeights, edge_weights
-from spjax.geometry.time.pairs import pairs_in_order
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.trend_rows import point_sites
 from spjax.inference.time.hawkes.objective import Exposure, Parents
@@ -205,8 +204,12 @@ def _parent_lists(
     blocks = []
     count = 0
     for quad, first in zip(quads, firsts, strict=False):
-        for earlier, later in pairs_in_order(quad.xy, reach[0], reach[1], lineages(model, quad)):
-            blocks.append(np.array([earlier + first, later + first], np.int32))
+        for pairs in quad.patterns.window.pairs(
+            quad.xy, (reach[0], reach[1]), lineages(model, quad)
+        ):
+            later = pairs.i + (pairs.j - pairs.i) * (pairs.lag > 0)
+            ends = np.array([pairs.i + pairs.j - later + first, later + first], np.int32)
+            blocks.append(ends.compress(pairs.lag != 0, axis=1))
             count += len(later)
             check_limit("pairs", count, what, "Give the kernels a cutoff=")
     parent, child = np.concatenate(blocks, axis=1)

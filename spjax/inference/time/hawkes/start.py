@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
-from spjax.geometry.time.pairs import TimedPairs, pairs_between
+from spjax.geometry.pairs.neighbours import Pairs
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.time.hawkes.history import lineages, whole_reach
 from spjax.models.time.hawkes import Hawkes
@@ -53,7 +53,9 @@ def searched(model: Hawkes, quad: QuadScheme, intensity: Float[np.ndarray, " n"]
     best = -np.inf, 1.0, 1.0, 0.5
     for r, lag in _cylinders(model, quad):
         pool = np.flatnonzero((x >= x[events].min() - r) & (x <= x[events].max() + r))
-        pairs = TimedPairs.join(pairs_between(quad.xy[events], quad.xy[pool], r, lag))
+        pairs = Pairs.join(
+            quad.patterns.window.pairs(quad.xy[pool], (r, lag), sites=quad.xy[events])
+        )
         is_related = lineage[events[pairs.i]] == lineage[pool[pairs.j]]
         kept = np.flatnonzero((pairs.lag < 0) & (pairs.distance > 0) & is_related)
         stride = len(kept) // _MOST_PAIRS + 1
