@@ -1,5 +1,7 @@
 """Laplace's method for groups and curves, against quadrature, dense algebra and its invariances."""
 
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -204,3 +206,28 @@ def test_a_sparse_plus_low_rank_matrix_acts_as_its_dense_one(seed, rank):
                 low_rank.dense(low_rank.congruent(first, second)), a @ b @ a.T, atol=1e-10
             )
             assert_allclose(low_rank.trace_of_product(first, second), np.trace(a @ b), atol=1e-10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("sd", "mean"), [(1, 0.2), (2, 1), (1, 2), (1.5, 3), (0.5, 3)])
+def test_levels_too_sparse_for_laplaces_method_are_named(sd, mean):
+    """The exact estimate sums each level's integral on a fine grid."""
+    rng, side = np.random.default_rng(0), 40
+    counts = rng.poisson(mean * np.exp(rng.normal(-(sd**2) / 2, sd, (side, side))))
+    corners = np.repeat(np.argwhere(counts), counts[counts > 0], axis=0)
+    window, centres = sp.Window.rectangle(0, side, 0, side), np.arange(side) + 0.5
+    pattern = sp.PointPattern(corners + rng.random(corners.shape), window)
+    cell = sp.Raster(np.arange(side**2.0).reshape(side, side), x=centres, y=centres)
+    with warnings.catch_warnings(action="ignore"):
+        fit = sp.fit(sp.Poisson("(1 | cell)"), pattern, covariates={"cell": cell})
+
+    count, levels = np.unique(counts, return_counts=True)
+    z = np.linspace(-7, 7, 2801)
+
+    def loss(at):
+        eta = at[0] + np.exp(at[1]) * z
+        return -levels @ special.logsumexp(np.outer(count, eta) - np.exp(eta) - z**2 / 2, axis=1)
+
+    exact = np.exp(optimize.minimize(loss, [0, 0], method="Nelder-Mead").x[1])
+    is_named = "too few points for Laplace" in " ".join(fit.notes)
+    assert is_named == (abs(fit.params["sd[cell]"] / exact - 1) > 0.05) == (mean <= 1)

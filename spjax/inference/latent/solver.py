@@ -25,7 +25,7 @@ from spjax.inference.latent.likelihoods import (
 from spjax.inference.latent.result import LatentFit
 from spjax.inference.latent.search import Found, is_restricted, maximised
 from spjax.inference.latent.sparse_rows import FrameRows
-from spjax.inference.latent.uncertainty import latent_fit, marginal_loss
+from spjax.inference.latent.uncertainty import latent_fit, marginal_loss, sparse_levels
 from spjax.inference.latent.variances import matched_priors
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
@@ -213,7 +213,7 @@ def estimates_of(
         used=np.array([sum(quad.counts.sum() for quad in quads)]),
         left_out=np.array([sum(quad.left_out.sum() for quad in quads)]),
         settings=repeated(settings, 1),
-        doubts=np.array([""], object),
+        doubts=np.array([" ".join(sparse_levels(found))], object),
         latent=np.array([latent], object),
     )
     return Estimates(layout, np.ones(size, bool), fits, omissions(quads))

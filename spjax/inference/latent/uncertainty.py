@@ -35,6 +35,8 @@ from spjax.numerics.low_rank import (
 _CONFOUNDED = 1e-10  # a smaller eigenvalue of the variances' scaled information is zero
 _FAR = 3.5  # standard normal deviations, to which a profile is followed
 _MOST_DOUBLINGS = 40
+# A variance of a level's log intensity. Under it, an sd is within a few per cent of the exact one.
+_WIDE_POSTERIOR = 2 / 3
 _FAILED = (
     "The innovation variance is too small to believe, as under an attraction that the model does "
     "not describe, so the standard errors may be too small. Change the interaction."
@@ -293,3 +295,23 @@ def _confounding(
             f"The data cannot tell {' and '.join(table.names[k] for k in involved)} apart, as when "
             "each group has one replicate, so how they share the variance is arbitrary. Remove one."
         )
+
+
+def sparse_levels(found: Found) -> Iterator[str]:
+    """Random intercepts for whose levels Laplace's approximation is too rough.
+
+    It takes each level's posterior to be Gaussian. That fails where the posterior is wide, and the
+    prior shapes it more than the level's few points do.
+    """
+    working = found.search.working
+    information = working.local.information.diagonal()[working.fixed :]
+    for term, effects, own in found.search.placed:
+        if isinstance(term, RandomEffect) and list(term.slopes.names) == ["Intercept"]:
+            variance = found.variances[own][0] ** 2
+            left = np.mean(variance / (1 + variance * information[effects][:-1]))
+            if left > max(_WIDE_POSTERIOR, variance / 2):
+                yield (
+                    f"The levels of {term.name} have too few points for Laplace's approximation, "
+                    f"which then overstates sd[{term.name}], lowers the intercept, and may not "
+                    "converge. Merge levels, so that most have a point or more."
+                )
