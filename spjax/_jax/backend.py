@@ -92,6 +92,16 @@ def quick_compilation() -> dict[str, bool] | None:
 
 
 @functools.cache
-def quickly_compiled(kernel: Callable[..., Result], *static: str) -> Callable[..., Result]:
-    """`jax.jit` with those options, for a kernel that a solver on the host calls many times."""
-    return jax.jit(kernel, static_argnames=static, compiler_options=quick_compilation())
+def quickly_compiled(
+    kernel: Callable[..., Result], *static: str, light: bool = False
+) -> Callable[..., Result]:
+    """`jax.jit` with those options, for a kernel that a solver on the host calls many times.
+
+    Args:
+        light: optimise less. That saves a further quarter of the compilation, and costs nothing
+            where the time goes on transforms and matrix products, which are calls to libraries.
+    """
+    options = quick_compilation()
+    if options and light:
+        options = options | {"xla_backend_optimization_level": 1}
+    return jax.jit(kernel, static_argnames=static, compiler_options=options)

@@ -236,7 +236,8 @@ def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) 
         )
     if isinstance(data, FieldData):
         raise InputError(
-            "An LGCP's Laplace loss has a gradient and no Hessian. Use sp.fit, or optax."
+            "An LGCP's Laplace loss and its derivatives are estimated apart, by random probes, so "
+            "Newton's method cannot settle on them. Use sp.fit, or optax."
         )
     found = implicit.solve(started, data, penalties, check_count("max_steps", max_steps))
     trend: Any = _with_mode(found, data).trend if isinstance(data, LatentData) else None

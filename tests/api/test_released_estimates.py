@@ -17,6 +17,10 @@ CORRECTED |= {  # the release's quadrature was a tenth of a standard error out
     ("a6ffc01", "space-time-strauss", name): "test_a_strauss_fit_is_that_on_a_million_sobol_nodes"
     for name in ("Intercept", "gamma")
 }
+CORRECTED |= {  # the release's variance was a fifth of a standard error too high
+    ("a6ffc01", "lgcp-laplace", name): "test_a_skewed_posteriors_moments_are_those_of_a_dense_sum"
+    for name in ("Intercept", "x", "variance", "scale")
+}
 QUICK = {"poisson", "strauss", "presence-background"}
 CASES = [
     pytest.param(release, route, marks=() if route in QUICK else pytest.mark.slow)

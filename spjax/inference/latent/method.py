@@ -32,7 +32,9 @@ class Laplace(Method):
 
     As the method of `sp.fit`, it gives the parameters' posterior means and standard deviations,
     and `fit.field()`. Replicates each have their own field. As the `sampler=` of `sp.posterior`, it
-    gives independent draws from that Gaussian. For the exact posterior, use `Hamiltonian`.
+    gives independent draws from that approximation. Both choose the Gaussian by expectation
+    propagation. For the exact posterior, use `Hamiltonian`. In `sp.prepare`, it gives a loss that
+    takes the Gaussian about the field's mode, and adds no prior.
 
     A formula's smooths and random effects are fitted by this approximation under any method. For
     another family than the LGCP, it stands for the default method, with its `priors`.

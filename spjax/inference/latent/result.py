@@ -97,7 +97,7 @@ class VarianceTable:
 
 
 class FittedField(NamedTuple):
-    """An LGCP's lattice, by its edges; and the `Sites` that give its field's posterior."""
+    """An LGCP's lattice, by its edges; and each cell's residual and cavity variance at the mode."""
 
     x: Float[np.ndarray, " nx+1"]
     y: Float[np.ndarray, " ny+1"]

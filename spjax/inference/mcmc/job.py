@@ -297,7 +297,10 @@ class PosteriorJob:
         )
         if isinstance(data, Parents):
             return ParentAlgorithm(spec, map_grid, data)
-        return FieldAlgorithm(spec, map_grid, data, self.lattice, self.sampler)
+        algorithm = FieldAlgorithm(spec, map_grid, data, self.lattice, self.sampler)
+        if algorithm.has_larger_torus and not algorithm.independent:
+            self.derived.append("a torus for long scales")
+        return algorithm
 
     def sample(self, algorithm: SamplingAlgorithm, loop: Loop, run: Run) -> PosteriorSample:
         spec = algorithm.spec

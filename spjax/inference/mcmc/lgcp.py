@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from spjax._jax.arrays import namespace
 from spjax._jax.calls import filter_jit
-from spjax.inference.latent.field.fitting import approximated
+from spjax.inference.latent.field.posterior import FieldPosterior
 from spjax.inference.latent.method import Laplace
 from spjax.inference.mcmc.algorithm import (
     BLOCK,
@@ -25,6 +24,7 @@ from spjax.inference.mcmc.algorithm import (
     accepted,
     chosen,
 )
+from spjax.inference.mcmc.field_approximation import FieldApproximation
 from spjax.inference.mcmc.long_waves import LongWaves
 from spjax.inference.mcmc.maps import MapGrid
 from spjax.inference.mcmc.priors.defaults import Specification
@@ -34,10 +34,10 @@ from spjax.inference.mcmc.split_path import SplitPath
 from spjax.models.layout import Layout
 from spjax.numerics.axis import Axis
 from spjax.simulation.latent.gradient_steps import GradientSteps
-from spjax.simulation.latent.latent_field import LatentField
+from spjax.simulation.latent.latent_field import LatentField, tolerable_clipping
 
 _ACCEPTANCE = 0.75
-_CLIPPED = 0.01  # the share of the variance that clipping may add
+_TOLERATED = 3  # times the clipping that the torus was chosen to stay under
 
 
 class FieldKernel(Kernel):
@@ -60,47 +60,71 @@ def _surface(map_grid: MapGrid, model: Any, field: Any) -> Array:
     return map_grid.trend(model.trend) + field.reshape(len(field), -1)[:, map_grid.cell]
 
 
-def _bends(steps: Any) -> Any:
-    """Powers of the steps along the ridge, by which the mode leaves its tangent."""
-    return namespace(steps).stack([steps**2, steps**3], axis=-1)
+def _moves(parameters: Parameters, waves: LongWaves, u: Array) -> Float[Array, " p+types+2"]:
+    """The functions of the parameters in which the field's mode is taken to be linear.
+
+    They are the step from the centre; how far each type's prior mean, which is minus half its
+    variance, has left its tangent; and two powers of the steps along the ridge. The data fix the
+    level of a strong field closely, so without the second a chain could hardly change its variance.
+    """
+
+    def prior_mean(u: Array) -> Array:
+        return -jnp.diag(parameters.model(u).matrix) / 2
+
+    step = u - waves.centre
+    at_centre, tangent = jax.jvp(prior_mean, (jnp.asarray(waves.centre),), (step,))
+    along = waves.steps(u)
+    bends = jnp.stack([along**2, along**3])
+    return jnp.concatenate([step, prior_mean(u) - at_centre - tangent, bends])
+
+
+_compiled_moves = filter_jit(_moves)
 
 
 class Joint(FieldKernel):
     """One Hamiltonian path for everything. The field moves with the parameters as its mode does.
 
     Attributes:
-        shifts: the mode's slope in each parameter, and then in each of the ridge's `_bends`.
+        shifts: the mode's slope in each of the `_moves`.
     """
 
     mode: Float[Any, " coordinates"]
-    shifts: Float[Any, "p+2 coordinates"]
+    shifts: Float[Any, "moves coordinates"]
     waves: LongWaves
     path: SplitPath
+
+    def coordinates(self, u: Array, noise: Array) -> Float[Array, " coordinates"]:
+        """The field's coordinates, for `noise` that is about standard normal in the posterior."""
+        index = self.waves.index
+        gap = noise.at[index].set(self.waves.gap(u, noise[index]), unique_indices=True)
+        return self._follows(u) + gap
+
+    def _follows(self, u: Array) -> Float[Array, " coordinates"]:
+        moves = _moves(self.parameters, self.waves, u)
+        return self.mode + moves.astype(self.shifts.dtype) @ self.shifts
 
     def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
         waves = self.waves
         index = waves.index
 
-        def follows(u: Array) -> Array:
-            moves = jnp.append(u - waves.centre, _bends(waves.steps(u)))
-            return self.mode + moves.astype(self.shifts.dtype) @ self.shifts
-
         def unpacked(position: tuple[Array, Array]) -> State:
             white, noise = position
             u = waves.centre + tuning.root @ white
-            gap = noise.at[index].set(waves.gap(u, noise[index]), unique_indices=True)
-            return State(u, follows(u) + gap)
+            return State(u, self.coordinates(u, noise))
 
         def log_density(position: tuple[Array, Array]) -> Array:
             u, latent = unpacked(position)
             return self.log_density(u, latent) + waves.log_jacobian(u)
 
-        gap = state.latent - follows(state.u)
+        gap = state.latent - self._follows(state.u)
         noise = gap.at[index].set(waves.white(state.u, gap[index])).astype(self.mode.dtype)
         start = jnp.linalg.solve(tuning.root, state.u - waves.centre), noise
         end, take, chance = self.path.step(key, log_density, start, tuning.steps[0])
         u, latent = unpacked(end)
         return chosen(take, State(u, latent.astype(float)), state), Info(chance[None])
+
+
+_coordinates = filter_jit(Joint.coordinates)
 
 
 class Scan(FieldKernel):
@@ -172,13 +196,13 @@ class FieldAlgorithm(SamplingAlgorithm):
         sampler: Hamiltonian | Langevin | Laplace,
     ) -> None:
         self._parameters = parameters = spec.parameters
-        self.host = data
         self.cell = max(axis.step for axis in axes)
         self.independent = isinstance(sampler, Laplace)
-        self.found = approximated(data, (axes[0], axes[1]), parameters, spec.start)
-        u, mixture, slopes, *_ = self.found
-        covariance = mixture.covariance
-        data = data.narrowed()
+        self.approximation = FieldApproximation.of(data, (axes[0], axes[1]), spec)
+        self.has_larger_torus = self.approximation.data.shape != data.shape
+        u = self.approximation.at_mode.value
+        covariance = self.approximation.ridge.mixture.covariance
+        data = self.approximation.data.narrowed()
         root = np.linalg.cholesky(covariance)
         kernel = None
         steps = []
@@ -196,12 +220,11 @@ class FieldAlgorithm(SamplingAlgorithm):
             self.draws = 1000
             self.warmup = 500
         if not self.independent:
-            self.mode, shifts = map(
-                np.asarray, _anchor(data, parameters, u, slopes.mode.residual, slopes.residual)
-            )
+            self.mode, shifts = self._anchored(data, self.approximation.at_mode)
             if isinstance(sampler, Hamiltonian):
                 path = SplitPath(sampler.leapfrog or _gradients(data.counts))
-                waves = LongWaves.of(data, parameters, u, covariance, self.mode)
+                waves = LongWaves.of(data, parameters, u, covariance, self.approximation.weight)
+                shifts = np.vstack([shifts, self._level_shifts(data)])
                 shifts = np.vstack([shifts, self._curvature(data, waves, shifts)])
                 mode, shifts = (own.astype(np.float32) for own in (self.mode, shifts))
                 kernel = Joint(parameters, map_grid, data, mode, shifts, waves, path)
@@ -221,19 +244,38 @@ class FieldAlgorithm(SamplingAlgorithm):
             f"{len(axes[0])} × {len(axes[1])} cells, on a torus of {columns} × {rows}"
         )
 
+    def _anchored(self, data: LatentField, field: FieldPosterior) -> tuple[np.ndarray, np.ndarray]:
+        """The coordinates of the field's mean, and their slopes in the parameters."""
+        residuals = map(self.approximation.unpadded, (field.state.residual, field.slopes.residual))
+        mode, shifts = _anchor(data, self._parameters, field.value, *residuals)
+        return np.asarray(mode), np.asarray(shifts)
+
+    def _level_shifts(self, data: LatentField) -> Float[np.ndarray, "types coordinates"]:
+        """The mode's slope in each type's prior mean. Coordinates are linear in a residual."""
+        u = self.approximation.at_mode.value
+        slopes = np.zeros((len(u), *data.counts.shape))
+        residuals = self.approximation.level_slopes()
+        return np.array([_anchor(data, self._parameters, u, each, slopes)[0] for each in residuals])
+
     def _curvature(
         self, data: LatentField, waves: LongWaves, shifts: Float[np.ndarray, "p coordinates"]
     ) -> Float[np.ndarray, "2 coordinates"]:
-        """The shifts of `_bends` that best reach the modes that were found along the ridge."""
-        centre, _, slopes, visits, _ = self.found
+        """The shifts of the last two `_moves` that best reach the modes found along the ridge."""
+        visits = self.approximation.ridge.visits
         if len(visits) < 2:
             return np.zeros((2, len(self.mode)))
-        gaps = []
-        for u, residual in visits:
-            there = _anchor(data, self._parameters, u, residual, slopes.residual)[0]
-            gaps.append(there - self.mode - (u - centre) @ shifts)
-        steps = np.array([waves.steps(u) for u, _ in visits])
-        return np.linalg.lstsq(_bends(steps), np.array(gaps), 1e-3)[0]
+        moves = np.array([_compiled_moves(self._parameters, waves, at.value) for at in visits])
+        modes = np.array([self._anchored(data, visit)[0] for visit in visits])
+        gaps = modes - self.mode - moves[:, :-2] @ shifts
+        return np.linalg.lstsq(moves[:, -2:], gaps, 1e-3)[0]
+
+    def start(self, rng: np.random.Generator, chains: int) -> list[State]:
+        """Each field starts near its mode under that chain's own parameters."""
+        states = super().start(rng, chains)
+        if not isinstance(self.kernel, Joint):
+            return states
+        gaps = (state._replace(latent=state.latent - self.mode) for state in states)
+        return [State(u, np.asarray(_coordinates(self.kernel, u, gap))) for u, gap in gaps]
 
     def latent(self, rng: np.random.Generator) -> Any:
         return () if self.independent else self.mode + rng.standard_normal(len(self.mode)) / 2
@@ -243,15 +285,11 @@ class FieldAlgorithm(SamplingAlgorithm):
 
     def _drawn(self, state: State, tuning: Tuning, seed: Any, first: Any, steps: Any) -> Block:
         rng = np.random.default_rng([*seed, first])
-        centre, mixture, slopes, *_ = self.found
+        mixture = self.approximation.ridge.mixture
         trials = (own for _ in range(200) for own in mixture.drawn(rng, BLOCK))
         allowed = filter(self.allows, trials)
-        u = np.array([next(allowed, centre) for _ in range(steps)])
-        field = (
-            slopes.mode.field
-            + np.tensordot(u[-1] - centre, slopes.field, 1)
-            + next(slopes.mode.errors(rng, 1))[0][0]
-        )
+        u = np.array([next(allowed, self.centre) for _ in range(steps)])
+        field = self.approximation.drawn(rng, u[-1])
         surface = np.asarray(_surface(self.map_grid, self.spec.parameters.model(u[-1]), field))
         info = Info(np.zeros((steps, 0)), np.zeros((steps, 0)), np.zeros(steps), np.zeros(steps))
         return Block(State(u[-1]), u, info, surface, field.astype(np.float32))
@@ -260,7 +298,7 @@ class FieldAlgorithm(SamplingAlgorithm):
         return "the field's posterior is taken as Gaussian" * self.independent
 
     def notes(self, draws: dict[str, np.ndarray], troubles: int) -> list[str]:
-        spectra = self.host.spectra
+        spectra = self.approximation.data.spectra
         middle, high = np.quantile(draws["scale"], [0.5, 0.9])
         notes = []
         if middle < self.cell:
@@ -270,13 +308,15 @@ class FieldAlgorithm(SamplingAlgorithm):
                 "so the grid cannot show it and the variance is too low. Pass a finer grid=."
             )
         clipped = spectra.clipping(high)
-        if clipped > _CLIPPED:
+        covariance = self.approximation.covariance
+        if clipped > _TOLERATED * tolerable_clipping(covariance, high, self.cell):
             notes.append(
                 f"At a scale of {high:.3g}, the circulant embedding had to be clipped, which "
-                "changes "
-                f"covariances by {clipped:.1%}. Give scale a prior on shorter distances, or pass a "
-                "larger region=."
+                f"changes covariances by {100 * clipped:.2g}%, so the variance and scale may be "
+                "too low. Give scale a prior on shorter distances, or pass a coarser grid=."
             )
-        if self.independent and not self.found.converged:
+        if self.independent and not self.approximation.converged:
             notes.append("The Laplace approximation did not converge. Use sp.Hamiltonian().")
+        if self.independent:
+            notes.append(self.approximation.ridge.doubt)
         return notes

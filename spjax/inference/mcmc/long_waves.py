@@ -25,23 +25,21 @@ _TRUSTED_STEPS = 10.0
 
 
 @filter_jit
-def _longest(data: LatentField, parameters: Parameters, u: Any, mode: Any) -> tuple[Array, Array]:
-    """The coordinates that the data weigh on most, and each cell's expected count."""
-    model = parameters.model(u)
-    order = jnp.argsort(data.prior_precision(model))[: min(_MOST, len(mode) // 8)]
-    field = data.field(model, mode.reshape(data.shape))[0]
-    return jnp.sort(order), data.exposure.cells(model.trend) * jnp.exp(field)
+def _longest(data: LatentField, parameters: Parameters, u: Any) -> Int[Array, " waves"]:
+    """The coordinates that the data weigh on most."""
+    precision = data.prior_precision(parameters.model(u))
+    return jnp.sort(jnp.argsort(precision)[: min(_MOST, len(precision) // 8)])
 
 
 @filter_jit
 def _precision(
-    data: LatentField, parameters: Parameters, u: Any, index: Any, expected: Any
+    data: LatentField, parameters: Parameters, u: Any, index: Any, weight: Any
 ) -> Float[Array, "waves waves"]:
     model = parameters.model(u)
     zero = jnp.zeros(data.shape).ravel()
     push = jax.linearize(lambda z: data.field(model, z.reshape(data.shape))[0], zero)[1]
     pull = jax.linear_transpose(push, zero)
-    columns = jax.lax.map(lambda k: pull(expected * push(zero.at[k].set(1)))[0][index], index)
+    columns = jax.lax.map(lambda k: pull(weight * push(zero.at[k].set(1)))[0][index], index)
     return columns + jnp.diag(data.prior_precision(model)[index])
 
 
@@ -67,18 +65,18 @@ class LongWaves(eqx.Module):
         parameters: Parameters,
         centre: np.ndarray,
         covariance: np.ndarray,
-        mode: np.ndarray,
+        weight: np.ndarray,
     ) -> "LongWaves":
-        """From the Laplace approximation: the parameters' moments, and the field's mode."""
+        """From the Laplace approximation: the parameters' moments, and each cell's weight."""
         from scipy.linalg import eigh
 
         own = ~Layout(parameters.template).in_trend
         variances, directions = np.linalg.eigh(covariance * np.outer(own, own))
         ridge = directions[:, -1]
         length = min(np.sqrt(variances[-1]), _LONGEST_STEP)
-        index, expected = map(np.asarray, _longest(data, parameters, centre, mode))
+        index = np.asarray(_longest(data, parameters, centre))
         here, there = (
-            np.asarray(_precision(data, parameters, u, index, expected))
+            np.asarray(_precision(data, parameters, u, index, weight))
             for u in (centre, centre + length * ridge)
         )
         # The step can leave the valid correlations between types.

@@ -11,8 +11,10 @@ from jaxtyping import Array, PRNGKeyArray
 
 from spjax._jax.devices import Program, on_device
 from spjax._jax.keys import generator, key_at, seeds
-from spjax.inference.latent.field.approximation import Mode, Slopes
+from spjax.inference.latent.field.lattice import Lattice
+from spjax.inference.latent.field.marginal import mode_residual
 from spjax.inference.monte_carlo.integrals import Path, SampledIntegral
+from spjax.models.capabilities import HasLatentField
 from spjax.models.layout import Layout
 from spjax.numerics.mixing import Traces
 from spjax.simulation.chains.ensemble import Runaway
@@ -21,6 +23,7 @@ from spjax.simulation.latent.latent_field import LatentField
 from spjax.simulation.latent.parents import Parents, ParentState
 
 _BLOCK = 64
+_ANCHOR_TOLERANCE = 1e-3  # an error in the anchor costs the chains time, and biases nothing
 
 
 def _expansion(function: Callable[[Array], Any], size: int) -> tuple[Any, Any, Any]:
@@ -118,10 +121,22 @@ def run_field(shared: Any, item: Any) -> tuple[Any, Array]:
     return recorded(step, measure, state, clock)
 
 
-def _anchor(shared: Any, item: Any) -> tuple[Array, Array]:
-    data = shared[0]
-    layout = Layout(shared[1])
-    return data.anchor(lambda step: layout.model(layout.vector() + step, smooth=True), *item)
+def _anchor(shared: tuple[LatentField, HasLatentField], strength: Array) -> tuple[Array, Array]:
+    """The coordinates of the field's mode, and their slopes in the working vector."""
+    data, model = shared
+    layout = Layout(model)
+    lattice = Lattice(data.counts, data.exposure, data.spectra)
+
+    def model_at(step: Array) -> HasLatentField:
+        return layout.model(layout.vector() + step, smooth=True)
+
+    def at_mode(step: Array) -> tuple[Array, Array]:
+        cells = lattice.under(model_at(step), strength)
+        residual = mode_residual(cells.counts, cells.prior, _ANCHOR_TOLERANCE)
+        return residual, residual
+
+    slopes, residual = jax.jacfwd(at_mode, has_aux=True)(jnp.zeros(layout.size))
+    return data.anchor(model_at, residual, jnp.moveaxis(slopes, -1, 0), strength)
 
 
 class LatentIntegral(SampledIntegral):
@@ -213,20 +228,16 @@ class FieldIntegral(LatentIntegral):
         noise = generator(jax.random.fold_in(key, 1)).standard_normal((chains, size))
         self.states = [(z / 2, np.zeros(())) for z in noise]
         self.mode = 0.0
-        self.residual = None
         self.step_size = size**-0.25 / 2
         self.cost = steps.gradients * size / 12
         self._tuned = False
 
     def place(self, value: np.ndarray, strength: float) -> None:
         model = self.layout.model(value)
-        mode = Mode(self.host, model, self.residual, strength)
-        slopes = Slopes(mode, lambda v: self.layout.model(v, smooth=True), value)
-        item = mode.residual, slopes.residual, np.float64(strength)
-        centre, shifts = map(np.asarray, Program(_anchor, (self.data, model), quick=True)(item))
+        anchor = Program(_anchor, (self.host, model), quick=True)
+        centre, shifts = map(np.asarray, anchor(np.float64(strength)))
         self.states = [(z + centre - self.mode, accepted) for z, accepted in self.states]
         self.mode = centre
-        self.residual = mode.residual
         self._shared = self.data, model, np.float64(strength), on_device(shifts), self.steps
         for count in range(12 if self._tuned else 40):
             self.draw(1, 1)

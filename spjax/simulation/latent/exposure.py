@@ -27,6 +27,9 @@ class Columns(NamedTuple):
     rows: Float[Any, "p m"]
     offset: Float[Any, " m"]
 
+    def take(self, index: np.ndarray) -> "Columns":
+        return Columns(self.rows[:, index], self.offset[index])
+
 
 class Exposure(eqx.Module):
     """Each cell is cut into tiles on which the rasters are constant, so the integral is exact.

@@ -9,7 +9,7 @@ coordinate is rescaled, so that it has about unit variance and follows the field
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -23,6 +23,7 @@ from spjax.geometry.covariates import Sites
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.window import Window
 from spjax.models.capabilities import HasLatentField
+from spjax.models.cox.covariances import Covariance
 from spjax.numerics.axis import Axis
 from spjax.numerics.fft import host_fft
 from spjax.simulation.latent.exposure import Exposure
@@ -32,6 +33,8 @@ _KNOT_STEP = 0.25
 _CELLS_IN_SCALE = 4
 _FEWEST = 24**2
 _MOST = 200 * 100
+_MARGINS = 0.25, 0.5, 1, 2, 3  # the last costs sixteen times the transforms of a doubled lattice
+_CLIPPED_SHARE = 0.01  # of the variogram at one cell, which moves a log likelihood by about 0.1
 
 
 def check_grid(grid: Any, max_cells: int = MAX_CELLS) -> tuple[int, int] | None:
@@ -67,6 +70,54 @@ def _half_torus(axis: Axis, scale: float) -> int:
     return host_fft().next_fast_len(math.ceil(min(cells / 2 + 6 * max(scale, 2), whole)), True)
 
 
+class _Embedding(NamedTuple):
+    """A lattice's correlation on a torus, given by a quarter of it.
+
+    Attributes:
+        lags: the distance at which the correlation is read, for each separation on the torus.
+        gaps: the shortest ways round the torus between two cells that are not the way across.
+    """
+
+    lags: Float[np.ndarray, "rows columns"]
+    gaps: Float[np.ndarray, " axes"]
+
+    @classmethod
+    def plain(cls, x: Axis, y: Axis, scale: float) -> "_Embedding":
+        halves = [(axis, _half_torus(axis, scale)) for axis in (y, x)]
+        up, across = (axis.step * np.arange(half + 1) for axis, half in halves)
+        gaps = [(2 * n - len(axis) + 1) * axis.step for axis, n in halves if n < len(axis) - 1]
+        return cls(np.hypot(up[:, None], across), np.array(gaps))
+
+    @classmethod
+    def levelled(cls, x: Axis, y: Axis, margin: float) -> "_Embedding":
+        """For a long scale. `margin` is the room beyond the lattice, in its longer sides.
+
+        A correlation that is still falling half way round the torus has a kink there, which gives
+        negative eigenvalues. No two cells are so far apart, so the lags are free to level off.
+        """
+        room = margin * max(len(axis) * axis.step for axis in (x, y))
+        lags = []
+        for axis in y, x:
+            last = len(axis) - 1
+            half = host_fft().next_fast_len(len(axis) + math.ceil(room / axis.step), True)
+            cells = np.arange(half + 1)
+            beyond = np.maximum(cells - last, 0)
+            lags.append(axis.step * (cells - beyond**3 / (3 * (half - last) ** 2)))
+        return cls(np.hypot(lags[0][:, None], lags[1]), np.zeros(0))
+
+    def spectrum(self, covariance: Covariance, scale: float) -> tuple[np.ndarray, float]:
+        """The eigenvalues; and the error in a correlation if the negative ones are set to zero."""
+        spectrum = np.asarray(host_fft().dctn(covariance.correlation(self.lags / scale), 1))
+        copies = np.outer(*(np.r_[1, np.full(n - 2, 2), 1] for n in self.lags.shape))
+        clipped = np.average(np.maximum(-spectrum, 0), weights=copies)
+        return spectrum, float(clipped + covariance.correlation(self.gaps / scale).max(initial=0))
+
+
+def tolerable_clipping(covariance: Covariance, scale: float, cell: float) -> float:
+    """The data see a long field through the differences of near cells, so these set the bar."""
+    return _CLIPPED_SHARE * float(1 - covariance.correlation(np.array(cell / scale)))
+
+
 class Spectra(eqx.Module):
     """The roots of a correlation's eigenvalues on the torus, tabulated against its log scale.
 
@@ -81,25 +132,24 @@ class Spectra(eqx.Module):
     first: Float[Any, ""]
 
     @classmethod
-    def of(cls, model: HasLatentField, x: Axis, y: Axis) -> "Spectra":
-        fft = host_fft()
-        correlation = model.fields[0].correlation
-        rows, columns = (_half_torus(axis, float(model.width)) for axis in (y, x))
-        # The shortest way round the torus between two cells that is not also the way across.
-        gaps = [
-            (2 * n - len(a) + 1) * a.step for n, a in ((rows, y), (columns, x)) if n < len(a) - 1
-        ]
-        lags = np.hypot(y.step * np.arange(rows + 1)[:, None], x.step * np.arange(columns + 1))
+    def of(cls, model: HasLatentField, x: Axis, y: Axis, longest: float | None = None) -> "Spectra":
+        """On a torus that suits the model's scale; or a larger one, if `longest` needs that."""
+        covariance = model.fields[0]
+        embedding = _Embedding.plain(x, y, float(model.width))
+        for margin in _MARGINS if longest else ():
+            assert longest is not None
+            allowed = tolerable_clipping(covariance, longest, max(x.step, y.step))
+            larger = _Embedding.levelled(x, y, margin)
+            if embedding.spectrum(covariance, longest)[1] < allowed or larger.lags.size > MAX_CELLS:
+                break
+            embedding = larger
         first = math.log(min(x.step, y.step) / 12)
-        knots = math.ceil((math.log(4 * lags.max()) - first) / _KNOT_STEP)
-        roots = np.empty((knots, *lags.shape), np.float32)
+        knots = math.ceil((math.log(4 * embedding.lags.max()) - first) / _KNOT_STEP)
+        roots = np.empty((knots, *embedding.lags.shape), np.float32)
         clipped = np.empty(knots)
-        copies = np.outer(*(np.r_[1, np.full(n - 1, 2), 1] for n in (rows, columns)))
         for k, scale in enumerate(np.exp(first + _KNOT_STEP * np.arange(knots))):
-            spectrum: Any = fft.dctn(correlation(lags / scale), 1)
+            spectrum, clipped[k] = embedding.spectrum(covariance, scale)
             roots[k] = np.sqrt(np.maximum(spectrum, 0))
-            clipped[k] = np.average(np.maximum(-spectrum, 0), weights=copies)
-            clipped[k] += correlation(np.array(gaps) / scale).max(initial=0)
         return cls(roots, clipped, np.asarray(first))
 
     @property
@@ -190,9 +240,12 @@ class LatentField(eqx.Module):
         exposure = Exposure.of(model.trend, predictors, axes, sites, code)
         spectra = Spectra.of(model, x, y)
         counts = cell_counts(axes, sites, code, exposure.types)
+        return cls(counts, exposure, spectra, np.zeros(len(counts))).on_torus(spectra)
+
+    def on_torus(self, spectra: Spectra) -> "LatentField":
         # Only part of the torus has data. On the rain forest, half the mean count mixes best.
-        share = min(1.5 * len(x) * len(y) / math.prod(spectra.torus), 0.5)
-        return cls(counts, exposure, spectra, counts.mean(axis=(1, 2)) * share)
+        share = min(1.5 * self.counts[0].size / math.prod(spectra.torus), 0.5)
+        return replace(self, spectra=spectra, crowding=self.counts.mean(axis=(1, 2)) * share)
 
     def narrowed(self) -> "LatentField":
         """For chains, whose time goes on the trend's tiles as much as on the transforms."""

@@ -1,4 +1,4 @@
-"""An LGCP's parameters, by the posterior that is left when Laplace's method removes its fields."""
+"""An LGCP's fit: from a coarse lattice to a fine one, and then the posterior's moments."""
 
 import math
 from collections.abc import Sequence
@@ -6,19 +6,15 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float
 
-from spjax.inference.engine.likelihood import Likelihood, Moments, Vector
 from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.data.arrays import with_start
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.kernel import compiled_form
-from spjax.inference.latent.field.approximation import Gridded, Slopes, probes_for
-from spjax.inference.latent.field.gridding import effects_inside, gridded, with_effects
-from spjax.inference.latent.field.matching import Matched, Sites
-from spjax.inference.latent.field.operators import Cells, Toeplitz
+from spjax.inference.latent.field.lattice import Axes, lattice_of
+from spjax.inference.latent.field.posterior import CLOSELY, MOST_STEPS, ROUGHLY, FieldLikelihood
 from spjax.inference.latent.field.ridge import Mixture, along_ridge
 from spjax.inference.latent.result import FittedField
 from spjax.inference.latent.search import Found, maximised
@@ -26,129 +22,19 @@ from spjax.inference.latent.solver import estimates_of
 from spjax.inference.latent.uncertainty import latent_fit
 from spjax.inference.latent.variances import matched_priors
 from spjax.inference.mcmc.priors.defaults import Specification, specify
-from spjax.inference.mcmc.priors.parameters import Parameters, prior_shape
 from spjax.models.base import with_trend
 from spjax.models.capabilities import with_rough_clusters
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import parameters_of
 from spjax.models.formula.latent.values import LatentValues
 from spjax.models.layout import Layout
-from spjax.numerics.axis import Axis
 from spjax.numerics.low_rank import dense
-from spjax.simulation.latent.latent_field import LatentField, lattice_over
+from spjax.simulation.latent.latent_field import lattice_over
 
 _FIRST_CELLS = 1200
 _GROWTH = 20  # in cells, from one lattice to the next
 _CELLS_A_POINT = 6
-_MOST_STEPS = 60
 _DRAWS = 10_000
-_REMEASURE = 0.15
-_MOST_VISITS = 5
-_STRIDE = 0.7
-_FLATTEST = 0.05
-_ROUGHLY, _CLOSELY = 2.0, 0.35**2
-
-Axes = tuple[Axis, Axis]
-
-
-class Pattern:
-    """One pattern's field, which each evaluation starts from the last."""
-
-    def __init__(self, data: Gridded, axes: Axes) -> None:
-        self.axes = axes
-        self.data = data
-        self._probes = probes_for(data.counts.shape)
-        self._roughness = np.zeros(())
-        self.visits: list[tuple[Vector, Cells]] = []
-        self.last: tuple[Vector, Matched, Slopes] | None = None
-
-    def sites_at(self, value: Vector) -> Sites | None:
-        if self.last is None:
-            return None
-        before, matched, slopes = self.last
-        residual = matched.residual + np.tensordot(value - before, slopes.residual, 1)
-        return matched.sites._replace(residual=residual)
-
-    def moments(self, model_at: Any, value: Vector) -> Moments:
-        model = model_at(value)
-        data = self.data._replace(spectra=self.data.spectra or Toeplitz.of(model, *self.axes))
-        sites = self.sites_at(value)
-        # What the long waves leave out depends mostly on the covariance at short distances.
-        cell = self.axes[0].step / model.width
-        roughness = np.log(
-            np.diag(model.matrix) * (1 - model.fields[0].correlation(np.array(cell)) + 1e-6)
-        )
-        if sites is None or np.abs(roughness - self._roughness).max() > _REMEASURE:
-            sites = sites and sites._replace(correction=None)
-            self._roughness = roughness
-        matched = Matched(data, model, sites)
-        slopes = Slopes(matched, model_at, value)
-        self.last = value, matched, slopes
-        self.visits = [*self.visits[-_MOST_VISITS:], (value, matched.residual)]
-        score, self.edf = slopes.score(self._probes)
-        return Moments(-matched.log_likelihood, -score, slopes.information)
-
-
-class FieldLikelihood(Likelihood):
-    """Minus the log posterior of the parameters, on their unconstrained scale, and the effects."""
-
-    def __init__(self, parameters: Parameters, effects: int, patterns: Sequence[Pattern]) -> None:
-        self.patterns = patterns
-        self._parameters = parameters
-        in_trend = Layout(parameters.template).in_trend
-        self._trend = int(in_trend.sum())
-        self.order = effects_inside(self._trend, len(in_trend), effects)
-        self._back = np.argsort(self.order)
-        self.upper = np.full(len(in_trend), np.inf)
-        self.stride = np.where(in_trend, 3.0, _STRIDE)
-
-    def _model(self, ordered: Vector) -> Any:
-        u, effects = np.split(ordered[self._back], [len(self.upper)])
-        return with_effects(self._parameters.model(u, smooth=False), effects)
-
-    def moments(self, value: Vector) -> Moments:
-        size = len(self.upper)
-        height, gradient, hessian = jax.device_get(prior_shape(self._parameters, value[:size]))
-        if not np.isfinite(height):
-            return Moments(np.inf, 0 * value, np.eye(len(value)))
-        each = [own.moments(self._model, value[self.order]) for own in self.patterns]
-        self.loss, score, information = (np.sum(own, axis=0) for own in zip(*each, strict=True))
-        score = score[self._back]
-        information = information[np.ix_(self._back, self._back)]
-        spectrum, vectors = np.linalg.eigh(information[:size, :size] - hessian)
-        lift = np.maximum(np.abs(spectrum), _FLATTEST) - spectrum
-        information[:size, :size] += (vectors * lift) @ vectors.T - hessian
-        score[:size] -= gradient
-        return Moments(0.0, score, information)
-
-
-class Approximation(NamedTuple):
-    """The parameters' mode and their posterior, with the field's Gaussian at that mode.
-
-    Attributes:
-        visits: other values along the ridge, each with the field's `residual` there.
-    """
-
-    value: Vector
-    mixture: Mixture
-    slopes: Slopes
-    visits: list[tuple[Vector, Cells]]
-    converged: bool
-
-
-def approximated(
-    data: LatentField, axes: Axes, parameters: Parameters, start: Vector
-) -> Approximation:
-    """For a sampler, whose own lattice and covariance it keeps."""
-    pattern = Pattern(Gridded(data.counts, data.exposure, data.spectra), axes)
-    likelihood = FieldLikelihood(parameters, 0, [pattern])
-    likelihood.tolerance = _CLOSELY
-    found = maximised(likelihood, (), {}, (start, np.zeros(0)), _MOST_STEPS)
-    assert pattern.last is not None
-    value, _, slopes = pattern.last
-    pattern.visits = []
-    mixture = along_ridge(likelihood, found, ~Layout(parameters.template).in_trend)
-    return Approximation(value, mixture, slopes, pattern.visits, found.converged)
 
 
 class FieldFit(NamedTuple):
@@ -226,18 +112,19 @@ class FieldFit(NamedTuple):
             scale = float(parameters.model(start[0][: parameters.size]).width)
             lattices, is_final = self._lattices(scale, most)
             patterns = [
-                Pattern(gridded(model, quad, number, axes), axes)
+                (quad, number, axes)
                 for quad, axes in zip(self.quads, lattices, strict=True)
                 for number in range(len(quad.patterns))
             ]
-            likelihood = FieldLikelihood(parameters, effects, patterns)
-            likelihood.tolerance = _CLOSELY if is_final else _ROUGHLY
-            found = maximised(likelihood, terms, latent_priors, start, _MOST_STEPS)
+            likelihood = FieldLikelihood(parameters, [lattice_of(model, *p) for p in patterns])
+            likelihood.tolerance = CLOSELY if is_final else ROUGHLY
+            found = maximised(likelihood, terms, latent_priors, start, MOST_STEPS)
             start = found.value, found.variances
             fitted = float(parameters.model(found.value[: parameters.size]).width)
             is_too_coarse = self._lattices(1.5 * fitted, np.inf)[0][0][0].step < lattices[0][0].step
             if is_final and not is_too_coarse:
-                return self._reported(model, spec, likelihood, found, tested)
+                every_axes = [axes for *_, axes in patterns]
+                return self._reported(model, spec, likelihood, every_axes, found, tested)
             most *= _GROWTH
 
     def _reported(
@@ -245,6 +132,7 @@ class FieldFit(NamedTuple):
         model: Any,
         spec: Specification,
         likelihood: FieldLikelihood,
+        every_axes: Sequence[Axes],
         found: Found,
         tested: bool,
     ) -> Estimates:
@@ -252,16 +140,15 @@ class FieldFit(NamedTuple):
         size = spec.parameters.size
         latent = latent_fit(found, self.basis, tested=tested)
         layout = Layout(model)
-        patterns = likelihood.patterns
-        loss = float(likelihood.loss)
-        at_mode = [own.last for own in patterns if own.last]
-        edf = sum(own.edf for own in patterns)
-        mixture = along_ridge(likelihood, found, ~layout.in_trend)
+        ridge = along_ridge(likelihood, found)
+        mixture = ridge.mixture
+        loss = -sum(field.log_likelihood for field in likelihood.fields)
+        edf = sum(field.edf for field in likelihood.fields)
         fields = []
-        for own, last in zip(patterns, at_mode, strict=True):
-            own.last = last
-            sites: Any = own.sites_at(mixture.mean[likelihood.order])
-            fields.append(FittedField(own.axes[0].edges, own.axes[1].edges, *sites[:2]))
+        for field, (x, y) in zip(likelihood.fields, every_axes, strict=True):
+            state = field.state.residual, field.state.cavity
+            unpadded = (np.array(cells)[:, : len(y), : len(x)] for cells in state)
+            fields.append(FittedField(x.edges, y.edges, *unpadded))
 
         parameters = spec.parameters
         draws = _even_draws(mixture, size)
@@ -272,12 +159,11 @@ class FieldFit(NamedTuple):
         relative = (natural - mean) / np.where(logarithmic, mean, 1)
         carry = np.eye(len(found.value))
         carry[:size, :size] = np.linalg.lstsq(draws - draws.mean(axis=0), relative)[0].T
-        from_variances = dense(latent.covariance) - dense(
-            found.conditional.covariance(with_fixed=True)
-        )
+        from_variances = dense(latent.covariance) - ridge.at_mode.covariance
         covariance = carry @ (mixture.covariance + from_variances * bool(latent.changes)) @ carry.T
         unexplained = relative - (draws - draws.mean(axis=0)) @ carry[:size, :size].T
         covariance[:size, :size] += unexplained.T @ unexplained / len(draws)
+        notes = ridge.doubt, _grid_note(float(layout.model(value).width), every_axes)
         latent = replace(
             latent,
             effects=mixture.mean[size:],
@@ -285,10 +171,10 @@ class FieldFit(NamedTuple):
             loadings=carry @ latent.loadings,
             edf=latent.edf | {"field": edf},
             parameters=latent.parameters + edf,
-            notes=(*latent.notes, *_grid_notes(float(layout.model(value).width), patterns)),
+            notes=(*latent.notes, *filter(None, notes)),
             fields=fields,
         )
-        cells = dict.fromkeys(f"{len(own.axes[0])} × {len(own.axes[1])}" for own in patterns)
+        cells = dict.fromkeys(f"{len(x)} × {len(y)}" for x, y in every_axes)
         priors = spec.described | {name: repr(own) for name, own in found.search.priors.items()}
         settings = {
             "Field": "; ".join(list(cells)[:3]) + "; ..." * (len(cells) > 3) + " cells",
@@ -311,12 +197,10 @@ def _even_draws(mixture: Mixture, size: int) -> Float[np.ndarray, "n size"]:
     return own.mean + (np.linalg.cholesky(own.covariance) @ white).T
 
 
-def _grid_notes(scale: float, patterns: Sequence[Pattern]) -> list[str]:
-    cell = max(axis.step for own in patterns for axis in own.axes)
-    if scale >= cell:
-        return []
-    return [
+def _grid_note(scale: float, every_axes: Sequence[Axes]) -> str:
+    cell = max(axis.step for axes in every_axes for axis in axes)
+    return (scale < cell) * (
         f"The correlation scale, about {scale:.3g}, is under the cell size, {cell:.3g}. The field "
         "is finer than its grid, so its variance is too low. Pass a finer one, as in "
         "sp.Laplace(grid=400)."
-    ]
+    )

@@ -1,0 +1,115 @@
+"""The approximate posterior that an LGCP's samplers start from, and draws of its field."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from spjax._jax.backend import quickly_compiled
+from spjax._jax.devices import Program
+from spjax.inference.engine.likelihood import Vector
+from spjax.inference.first_order.kernel import compiled_form
+from spjax.inference.latent.field.covariance import Cells
+from spjax.inference.latent.field.gaussian import GaussianField
+from spjax.inference.latent.field.lattice import Axes, CellModel, Lattice
+from spjax.inference.latent.field.posterior import MOST_STEPS, FieldLikelihood, FieldPosterior
+from spjax.inference.latent.field.propagation import conditioned
+from spjax.inference.latent.field.ridge import Ridge, along_ridge
+from spjax.inference.latent.field.sensitivity import Coordinates, cell_model
+from spjax.inference.latent.field.sites import Sites
+from spjax.inference.latent.search import maximised
+from spjax.inference.mcmc.priors.defaults import Specification
+from spjax.models.cox.covariances import Covariance
+from spjax.simulation.latent.latent_field import LatentField, Spectra
+
+_DRAWS = 400  # of the scale, for its upper quantile
+_UPPER = 0.975
+
+
+class FieldApproximation(NamedTuple):
+    """What `sp.fit` finds, on a sampler's lattice.
+
+    Attributes:
+        data: the sampler's, on a torus that has room for the scales that this posterior allows.
+    """
+
+    data: LatentField
+    lattice: Lattice
+    coordinates: Coordinates
+    at_mode: FieldPosterior
+    ridge: Ridge
+    converged: bool
+
+    @classmethod
+    def of(cls, data: LatentField, axes: Axes, spec: Specification) -> "FieldApproximation":
+        template = compiled_form(spec.parameters.template)
+        parameters = eqx.tree_at(lambda tree: tree.template, spec.parameters, template)
+        model = parameters.model(spec.start, smooth=False)
+        lattice = Lattice.bucketed(model, data.counts, data.exposure, axes)
+        likelihood = FieldLikelihood(parameters, [lattice])
+        found = maximised(likelihood, (), {}, (spec.start, np.zeros(0)), MOST_STEPS)
+        ridge = along_ridge(likelihood, found)
+
+        draws = ridge.mixture.drawn(np.random.default_rng(0), _DRAWS)
+        scales = [float(parameters.model(u).width) for u in draws]
+        spectra = Spectra.of(model, *axes, float(np.quantile(scales, _UPPER)))
+        (at_mode,) = likelihood.fields
+        coordinates = Coordinates(parameters)
+        return cls(data.on_torus(spectra), lattice, coordinates, at_mode, ridge, found.converged)
+
+    def unpadded(self, cells: Array) -> np.ndarray:
+        ny, nx = self.data.counts.shape[1:]
+        return np.asarray(cells)[..., :ny, :nx]
+
+    @property
+    def covariance(self) -> Covariance:
+        return self.coordinates.model(self.at_mode.value).fields[0]
+
+    @property
+    def weight(self) -> Float[np.ndarray, "types ny nx"]:
+        return self.unpadded(self.at_mode.state.sites.weight)
+
+    def level_slopes(self) -> Float[np.ndarray, "types types ny nx"]:
+        """The residual's derivative in a constant that is added to one type's prior mean."""
+        prior = cell_model(self.lattice, self.coordinates, self.at_mode.value).prior
+        field = conditioned(prior, self.at_mode.state.sites)
+        return self.unpadded(quickly_compiled(_level_slopes, light=True)(field))
+
+    def drawn(self, rng: np.random.Generator, u: Vector) -> Float[np.ndarray, "types ny nx"]:
+        """A field from the Gaussian that the mode's sites give under the parameters `u`."""
+        cells = cell_model(self.lattice, self.coordinates, u)
+        sites = self.at_mode.state.sites
+        white = rng.standard_normal(self.data.shape)
+        noise = rng.standard_normal(sites.weight.shape)
+        unconditioned = Program(_from_prior, (self.data, self.coordinates), quick=True)((u, white))
+        field = conditioned(cells.prior, sites)
+        given_sites = quickly_compiled(_given_sites, light=True)
+        return self.unpadded(given_sites(cells, field, sites, unconditioned, noise))
+
+
+def _level_slopes(field: GaussianField) -> Float[Array, "types types ny nx"]:
+    levels = jnp.eye(len(field.weight))[..., None, None]
+    return -jax.lax.map(field.solve, levels * field.weight)
+
+
+def _from_prior(shared: tuple[LatentField, Coordinates], item: tuple[Array, Array]) -> Cells:
+    data, coordinates = shared
+    u, white = item
+    whitened = replace(data, crowding=0 * data.crowding)
+    return whitened.field(coordinates.model(u), white)[0]
+
+
+def _given_sites(
+    cells: CellModel, field: GaussianField, sites: Sites, unconditioned: Cells, noise: Cells
+) -> Cells:
+    """Matheron's rule: a draw from the prior, moved by what noisy sites say of its error."""
+    padding = [
+        (0, whole - part) for whole, part in zip(noise.shape, unconditioned.shape, strict=True)
+    ]
+    draw = jnp.pad(unconditioned, padding)
+    slope = sites.slope_at(cells.log_exposure + draw) + jnp.sqrt(field.weight) * noise
+    return draw + field.covariance.times(field.solve(slope))
