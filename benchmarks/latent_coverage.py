@@ -1,6 +1,6 @@
 """The coverage of smooths' bands and random effects' intervals, and their tests' size and power.
 
-python -m benchmarks.latent_coverage [poisson] [groups] [gibbs] [clusters] [surface] [fields]
+python -m benchmarks.latent_coverage [poisson] [groups] [gibbs] [clusters] [surface]
 """
 
 import sys
@@ -103,18 +103,6 @@ def groups():
         show(f"12 cases, sd {sd}", rows)
 
 
-def fields():
-    truth = {"Intercept": 1.0, "elev": 1.0, "variance": 1.0, "scale": 0.8}
-    trend = sp.Formula("elev", {"Intercept": 1.0, "elev": 1.0})
-    model = sp.LGCP(trend, sp.Exponential(1.0, 0.8))
-    rows = []
-    for pattern in sp.simulate(jax.random.key(1), model, SQUARE, 100, covariates=MAPS):
-        fit = sp.fit(sp.LGCP("elev"), pattern, sp.Laplace(), covariates=MAPS)
-        row = {name: holds(fit.confint()[name], value) for name, value in truth.items()}
-        rows.append(row | {"converged": fit.converged})
-    show("LGCP", rows)
-
-
 if __name__ == "__main__":
-    studies = [poisson, groups, gibbs, clusters, surface, fields]
+    studies = [poisson, groups, gibbs, clusters, surface]
     run_each("benchmarks.latent_coverage", studies, sys.argv[1:])

@@ -154,16 +154,17 @@ def map_figure(
 
 
 def fit_figure(
-    model: Model, rows: Sequence[tuple[PointPattern, Raster, Raster]], total: int
+    model: Model, rows: Sequence[tuple[PointPattern, Raster, Raster]], total: int, qualifier: str
 ) -> Figure:
     figure, axes = panels(3 * len(rows), rows[0][0].window)
     fitted = "fitted intensity" if model.point_interaction is None else "fitted activity"
+    below = qualifier.replace(", ", ",\n")
     for k, (pattern, trend, residuals) in enumerate(rows):
         first, second, third = axes[3 * k : 3 * k + 3]
         draw_points(first, pattern)
         draw_raster(second, trend, pattern.window, "", **style_of(trend, signed=False))
         draw_raster(third, residuals, pattern.window, "", **style_of(residuals, signed=True))
-        titles = f"{len(pattern):,} points", fitted, "smoothed raw residuals"
+        titles = f"{len(pattern):,} points", fitted + below, "smoothed raw residuals" + below
         for own, title in zip((first, second, third), titles, strict=True):
             own.set_title(title)
     figure.suptitle(model.title + f": {len(rows)} of {total} patterns" * (total > len(rows)))

@@ -18,9 +18,15 @@ from spjax.plot.maps import draw_points, draw_raster, panels, style_of
 
 
 def overview_figure(
-    model: Model, maps: Sequence[tuple[PointPattern, Raster, Raster]], curves: Sequence[Any]
+    model: Model,
+    maps: Sequence[tuple[PointPattern, Raster, Raster]],
+    curves: Sequence[Any],
+    qualifier: str,
 ) -> Figure:
-    """`maps` has one pattern with its trend and its residuals, or nothing."""
+    """`maps` has one pattern with its trend and its residuals, or nothing.
+
+    `qualifier` ends their titles, and says whether they include a field.
+    """
     columns = min(max(len(curves), 2), 4 if len(curves) > 3 else 3)
     rows = math.ceil(len(curves) / columns)
     sides = maps[0][0].window.sides if maps else None
@@ -34,8 +40,8 @@ def overview_figure(
         draw_raster(first, trend, pattern.window, "", zorder=0, **style_of(trend, signed=False))
         draw_raster(second, residuals, pattern.window, "", **style_of(residuals, signed=True))
         name = "intensity" if model.point_interaction is None else "activity"
-        first.set_title(f"{len(pattern):,} points, on the fitted {name}")
-        second.set_title("smoothed raw residuals")
+        first.set_title(f"{len(pattern):,} points, on the fitted {name}{qualifier}")
+        second.set_title(f"smoothed raw residuals{qualifier}")
     for k, own in enumerate(curves):
         axes = parts[-1].add_subplot(rows, columns, k + 1)
         lines = own.value, own.low, own.high, own.theory

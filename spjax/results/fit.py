@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from spjax._jax.calls import host_call
 from spjax.diagnostics.fitted_model import FittedModel
+from spjax.diagnostics.predictions.with_field import field_asked_for
 from spjax.errors import InputError
 from spjax.geometry.observations import PatternGroup
 from spjax.geometry.pattern import PointPattern
@@ -204,6 +205,7 @@ class Fit:
         """The fit at a glance: its intensity under the points, its residuals and its effects.
 
         A Gibbs model shows its activity and its pair factor, and a Cox model its pair correlation.
+        An LGCP's maps include its field if that was fitted, and their titles say whether they do.
         Replicates have a row of maps each, up to six. A fit to tables has its effects alone. With
         times, the first pattern's counts in time are set beside the expected ones.
 
@@ -240,10 +242,12 @@ class Fit:
         grid: Grid | None = None,
         marks: Mark | None = None,
         time: Time | None = None,
+        field: bool = False,
     ) -> Raster:
         """A map of the fitted intensity; for a Gibbs model, of the activity.
 
-        For a Hawkes model it is the background. `conditional_intensity` adds the offspring.
+        For a Hawkes model it is the background. `conditional_intensity` adds the offspring. For a
+        Cox model it is the mean over all fields or clusters, unless `field` is given.
 
         Args:
             covariates: new ones, in place of those fitted. The formula keeps its knots and levels,
@@ -254,6 +258,9 @@ class Fit:
             marks: one type of point, or one numeric mark. By default all are summed.
             time: for points with times, a number or a date. The map is then per unit area and time.
                 By default it is summed over the period, and is per unit area.
+            field: for an LGCP fitted by `sp.Laplace()`, include the fitted field. The map is then
+                the mean of exp(trend + field) given the points, inside the window fitted. A
+                formula's own `field(x, y)` is in every map, with or without this.
 
         Returns:
             A raster, which is NaN outside the window and wherever a covariate is missing.
@@ -263,7 +270,8 @@ class Fit:
             Raster(20 × 20 pixels over [0, 10] × [0, 10]: numbers)
             >>> higher = fit.predict({"elev": lambda x, y: elev(x, y) + 1}, grid=20)
         """
-        return maps.predict(self._fitted, covariates, window, grid, marks, time)
+        with_field = field_asked_for(self._fitted, field, None)
+        return maps.predict(self._fitted, covariates, window, grid, marks, time, with_field)
 
     def predict_interval(
         self,
@@ -274,11 +282,12 @@ class Fit:
         grid: Grid | None = None,
         marks: Mark | None = None,
         time: Time | None = None,
+        field: bool = False,
     ) -> Band:
         """The map of `predict`, with its standard errors and pointwise confidence intervals.
 
         They allow for clustering or interaction as the fit's own errors do. A Cox model's are for
-        the mean intensity, and not for its random field or clusters.
+        the mean intensity, and not for its random field or clusters, unless `field` is given.
 
         Args:
             covariates: new ones, in place of those fitted.
@@ -287,6 +296,8 @@ class Fit:
             grid: pixels a side, or (nx, ny). The default is that of `predict`.
             marks: one type of point, or one numeric mark. By default all are summed.
             time: for points with times, the number or the date that the map is for.
+            field: include an LGCP's fitted field, as in `predict`. The intervals then hold its
+                uncertainty too, and are for the intensity that these points came from.
 
         Returns:
             A `Band` of rasters: `value`, `stderr`, `low` and `high`.
@@ -296,7 +307,9 @@ class Fit:
             >>> bool(band.low(5, 5) < band.value(5, 5) < band.high(5, 5))
             True
         """
-        return maps.predict_interval(self._fitted, covariates, level, window, grid, marks, time)
+        with_field = field_asked_for(self._fitted, field, None)
+        options = level, window, grid, marks, time, with_field
+        return maps.predict_interval(self._fitted, covariates, *options)
 
     def predict_at(
         self,
@@ -350,6 +363,7 @@ class Fit:
         key: PRNGKeyArray | None = None,
         n: int | None = None,
         period: tuple[Time, Time] | None = None,
+        field: bool = False,
     ) -> Band:
         """The expected number of points in a region, with a confidence interval.
 
@@ -363,6 +377,7 @@ class Fit:
             key: for a Gibbs model, the source of random numbers. The default is fixed.
             n: for a Gibbs model, how many patterns. By default 1,000, or fewer of large ones.
             period: for a Poisson or Cox model with times, another than the one fitted.
+            field: include an LGCP's fitted field, as in `predict`, and its uncertainty.
 
         Returns:
             A `Band` of numbers: `value`, `stderr`, `low` and `high`.
@@ -372,7 +387,9 @@ class Fit:
             True
             >>> corner = fit.expected_count(sp.Window.rectangle(0, 5, 0, 5))
         """
-        return maps.expected_count(self._fitted, region, level, covariates, marks, key, n, period)
+        with_field = field_asked_for(self._fitted, field, None)
+        options = level, covariates, marks, key, n, period, with_field
+        return maps.expected_count(self._fitted, region, *options)
 
     def intensity(
         self,
@@ -475,6 +492,7 @@ class Fit:
         window: Window | None = None,
         covariates: Covariates | None = None,
         sampler: object = None,
+        field: bool = False,
         **options: Any,
     ) -> Any:
         """Simulate from the fitted model.
@@ -489,6 +507,8 @@ class Fit:
             window: a new one, in place of that fitted.
             covariates: new ones, in place of those fitted.
             sampler: for a Gibbs model, one such as `sp.Perfect()`; for an LGCP, `sp.GaussianField`.
+            field: for an LGCP fitted by `sp.Laplace()`, draw each pattern's field given the points
+                that were seen, so that it has their hot spots. By default each field is new.
             options: those of `sp.simulate`, such as `edge`, `given`, `count`, `marks` or `period`.
 
         Returns:
@@ -498,7 +518,10 @@ class Fit:
             >>> len(fit.simulate(key, 3))
             3
         """
-        return simulation.simulate(self._fitted, key, n, window, covariates, sampler, options)
+        with_field = field_asked_for(self._fitted, field, None)
+        return simulation.simulate(
+            self._fitted, key, n, window, covariates, sampler, options, with_field
+        )
 
     # Effects and dependence
 
@@ -682,8 +705,8 @@ class Fit:
         """A map of a fitted field, apart from the trend, on the log scale.
 
         An LGCP's comes from a fit by `sp.Laplace()`. Its prior mean is -variance / 2, so that the
-        median intensity given the data is about `predict()` × exp(field). Its errors are from 200
-        draws, and so are themselves uncertain by 5%.
+        median intensity given the data is about `predict()` × exp(field). For the mean, use
+        `predict(field=True)`.
 
         Args:
             term: in its place, a smooth or a field of the formula, by its name in `edf`. That may
@@ -705,12 +728,16 @@ class Fit:
 
     # Checks
 
-    def residuals(self, kind: str = "raw", *, replicate: int | None = None) -> Residuals:
+    def residuals(
+        self, kind: str = "raw", *, replicate: int | None = None, field: bool = False
+    ) -> Residuals:
         """The points less the fitted intensity; for a Gibbs model, less the conditional one.
 
         Args:
             kind: `"raw"`, or `"pearson"` to weight by 1 / √λ.
             replicate: which pattern, counted from 0, if the fit has several.
+            field: take away an LGCP's intensity with its fitted field, as in `predict`. The field
+                absorbs most of a missing covariate, so look for one without it.
 
         Returns:
             The `Residuals`, to sum by quadrat, smooth or set against a covariate.
@@ -719,7 +746,8 @@ class Fit:
             >>> abs(fit.residuals().total) < 0.01  # the intercept makes them sum to zero
             True
         """
-        return Residuals(self._fitted, self._fitted.replicate(replicate), kind)
+        group = self._fitted.replicate(replicate)
+        return Residuals(self._fitted, group, kind, field_asked_for(self._fitted, field, replicate))
 
     def leverage(self, *, grid: Grid | None = None, replicate: int | None = None) -> Raster:
         """A map of how far one more point would raise the fitted intensity at its own place.

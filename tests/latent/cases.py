@@ -30,3 +30,13 @@ def grouped(seed, cases=12, each=2, sd=0.5, mean=15.0):
     case = np.repeat(np.arange(cases), each)
     design = [{"case": f"c{k}", "stage": "ab"[k % 2]} for k in case]
     return with_counts(rng.poisson(mean * np.exp(effects[case])), seed), design, effects
+
+
+STRONG = sp.LGCP("1", sp.Matern(smoothness=1.0))
+
+
+def home_ranges(seed):
+    """Two dense patches and much empty ground, so that the field's variance is large."""
+    rng = np.random.default_rng(seed)
+    xy = np.vstack([rng.normal((2.5, 7.5), 0.9, (330, 2)), rng.normal((5.5, 6), 0.7, (330, 2))])
+    return sp.PointPattern(xy[((xy > 0) & (xy < 10)).all(1)], SQUARE)

@@ -22,19 +22,11 @@ from spjax.inference.latent.field.sites import Counts, log_normaliser, matched
 from spjax.numerics.axis import Axis
 from spjax.simulation.latent.latent_field import Spectra
 from tests.api.routes import ROUTES
-from tests.latent.cases import ELEV, bump, bumpy
+from tests.latent.cases import ELEV, STRONG, bump, bumpy, home_ranges
 from tests.support import HOLED, SQUARE, assert_lowers_for_cuda, key, quietly, values
 
 TRUTH = sp.LGCP(4.0, sp.Exponential(1.0, 1.2))
 PATTERN = sp.simulate(key(0), TRUTH, SQUARE)
-STRONG = sp.LGCP("1", sp.Matern(smoothness=1.0))
-
-
-def home_ranges(seed):
-    """Two dense patches and much empty ground, so that the field's variance is large."""
-    rng = np.random.default_rng(seed)
-    xy = np.vstack([rng.normal((2.5, 7.5), 0.9, (330, 2)), rng.normal((5.5, 6), 0.7, (330, 2))])
-    return sp.PointPattern(xy[((xy > 0) & (xy < 10)).all(1)], SQUARE)
 
 
 def dense(covariance, x, y):
@@ -277,11 +269,24 @@ def test_fields_go_with_smooths_replicates_and_types():
 
     labels = np.array(["a", "b", "b"])[np.arange(len(PATTERN)) % 3]
     typed = sp.PointPattern(PATTERN.xy, SQUARE, labels)
-    shared = sp.fit(sp.LGCP("marks"), typed, sp.Laplace(grid=24))
+    shared = sp.fit(sp.LGCP("marks"), typed, sp.Laplace(grid=16))
     assert shared.params["marks[T.b]"] == pytest.approx(np.log(2), abs=0.02)
     both = sp.fit(sp.MultivariateLGCP("marks", ["a", "b"]), typed, sp.Laplace(grid=16))
     maps = (both.field(marks=own).value.values.ravel() for own in "ab")
     assert np.corrcoef(*maps)[0, 1] > 0.9
+
+    # Given its field, each type expects its own count, and each replicate's residuals sum to zero.
+    assert abs(fit.residuals(replicate=1, field=True).total) < 0.2 * len(patterns[1]) ** 0.5 + 3
+    with pytest.raises(sp.InputError, match="replicate="):
+        fit.predict(field=True)
+    for each, label in itertools.product((shared, both), "ab"):
+        seen = np.sum(labels == label)
+        count = each.expected_count(marks=label, field=True)
+        assert (count.value, count.stderr**2) == pytest.approx((seen, seen), rel=0.15)
+        mapped = each.predict_interval(grid=16, marks=label, field=True).value
+        assert 100 * mapped.values.mean() == pytest.approx(count.value)
+        drawn = [np.sum(p.marks == label) for p in each.simulate(key(0), 50, field=True)]
+        assert np.mean(drawn) == pytest.approx(count.value, abs=4 * np.sqrt(2 * seen / 50))
 
 
 @pytest.mark.slow

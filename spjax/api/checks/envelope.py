@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import jax
@@ -17,6 +18,7 @@ from spjax.api.checks.ranking import check_simulations, ranked
 from spjax.api.checks.reestimation import Reestimation, by_covariates, check_shared
 from spjax.api.checks.timed_envelope import is_in_time, timed_curves
 from spjax.diagnostics.predictions.known_region import KnownRegion, warn_of_gaps
+from spjax.diagnostics.predictions.with_field import has_fitted_field
 from spjax.errors import (
     FitWarning,
     InputError,
@@ -35,7 +37,7 @@ from spjax.models.poisson import Poisson
 from spjax.progress import bar
 from spjax.results.checks.curve import Curve
 from spjax.results.checks.envelope import Envelope
-from spjax.results.fit import Fit, check_fit
+from spjax.results.fit import Fit, check_fit, fitted_model
 from spjax.results.posterior import Posterior, observations_of, predictors_in
 from spjax.simulation.labelling import RandomLabelling, RandomShift, relabelled, shifted
 from spjax.simulation.setup import Simulation
@@ -85,7 +87,8 @@ def envelope(
         level: the band's coverage.
         pattern: the data, if `fit` is a model.
         covariates: the data's covariates by name, if `fit` is a model.
-        simulation: options for `simulate`, such as `{"sampler": sp.Perfect()}`.
+        simulation: options for `simulate`, such as `{"sampler": sp.Perfect()}`. An LGCP's fit
+            has a new field in each simulation, unless this is `{"field": True}`.
         options: passed to `function`, such as `r`, `correction` or `intensity`.
 
     Returns:
@@ -146,7 +149,7 @@ def envelope(
             "No shuffle of the marks changes this function. Name two types, as in "
             'between=("beta", "delta").'
         )
-    return ranked(summary.first, curves, kind, level)
+    return replace(ranked(summary.first, curves, kind, level), fields=tested.fields)
 
 
 class _Tested:
@@ -161,6 +164,13 @@ class _Tested:
         groups = Observations.bind(pattern, covariates) if is_model else observations_of(self._fit)
         check_window(groups[0].patterns.window)
         self.groups = _with_all_types(groups)
+
+    @property
+    def fields(self) -> str:
+        """As `Envelope.fields`."""
+        if not (isinstance(self._fit, Fit) and has_fitted_field(fitted_model(self._fit))):
+            return ""
+        return "fitted" if self._options.get("field") else "new"
 
     def simulate(self, key: PRNGKeyArray, group: PatternGroup, n: int) -> PatternStack:
         """`n` rounds of one pattern for each of the group's."""
@@ -225,6 +235,8 @@ class _Tested:
 
 class _Rearranged:
     """Random labelling or a random shift, with what `_Tested` has."""
+
+    fields = ""
 
     def __init__(
         self, null: Any, pattern: Any, covariates: Any, options: Mapping[str, Any]

@@ -133,6 +133,12 @@ class DeltaMethod:
     def limits(self, value: Any, stderr: Any, level: float, dof: Any) -> tuple[Any, Any]:
         """An interval that is built on the log scale. It warns of errors that are absent."""
         z = quantile(check_level(level), dof)
+        self.warn_of_absent_errors(value, stderr)
+        with np.errstate(over="ignore"):
+            factor = np.exp(z * stderr / np.where(value > 0, value, 1))
+        return value / factor, value * factor
+
+    def warn_of_absent_errors(self, value: np.ndarray, stderr: np.ndarray) -> None:
         absent = np.isfinite(value) & np.isnan(stderr)
         if absent.any():
             by_method = next(iter(self._estimates.no_variance.values()), "")
@@ -142,9 +148,6 @@ class DeltaMethod:
                 f"{absent.sum():,} of {np.isfinite(value).sum():,} predictions have no standard "
                 f"error, and so no interval: {reason}."
             )
-        with np.errstate(over="ignore"):
-            factor = np.exp(z * stderr / np.where(value > 0, value, 1))
-        return value / factor, value * factor
 
     @property
     def model(self) -> Model:

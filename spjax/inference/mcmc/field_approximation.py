@@ -1,6 +1,5 @@
 """The approximate posterior that an LGCP's samplers start from, and draws of its field."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import equinox as eqx
@@ -10,17 +9,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from spjax._jax.backend import quickly_compiled
-from spjax._jax.devices import Program
 from spjax.inference.engine.likelihood import Vector
 from spjax.inference.first_order.kernel import compiled_form
-from spjax.inference.latent.field.covariance import Cells
+from spjax.inference.latent.field.conditional import gaussian_draw
 from spjax.inference.latent.field.gaussian import GaussianField
-from spjax.inference.latent.field.lattice import Axes, CellModel, Lattice
+from spjax.inference.latent.field.lattice import Axes, Lattice
 from spjax.inference.latent.field.posterior import MOST_STEPS, FieldLikelihood, FieldPosterior
 from spjax.inference.latent.field.propagation import conditioned
 from spjax.inference.latent.field.ridge import Ridge, along_ridge
 from spjax.inference.latent.field.sensitivity import Coordinates, cell_model
-from spjax.inference.latent.field.sites import Sites
 from spjax.inference.latent.search import maximised
 from spjax.inference.mcmc.priors.defaults import Specification
 from spjax.models.cox.covariances import Covariance
@@ -83,33 +80,12 @@ class FieldApproximation(NamedTuple):
         """A field from the Gaussian that the mode's sites give under the parameters `u`."""
         cells = cell_model(self.lattice, self.coordinates, u)
         sites = self.at_mode.state.sites
-        white = rng.standard_normal(self.data.shape)
-        noise = rng.standard_normal(sites.weight.shape)
-        unconditioned = Program(_from_prior, (self.data, self.coordinates), quick=True)((u, white))
-        field = conditioned(cells.prior, sites)
-        given_sites = quickly_compiled(_given_sites, light=True)
-        return self.unpadded(given_sites(cells, field, sites, unconditioned, noise))
+        root = self.data.spectra.at(float(self.coordinates.model(u).width))
+        return self.unpadded(
+            gaussian_draw(rng, cells, conditioned(cells.prior, sites), sites, root)
+        )
 
 
 def _level_slopes(field: GaussianField) -> Float[Array, "types types ny nx"]:
     levels = jnp.eye(len(field.weight))[..., None, None]
     return -jax.lax.map(field.solve, levels * field.weight)
-
-
-def _from_prior(shared: tuple[LatentField, Coordinates], item: tuple[Array, Array]) -> Cells:
-    data, coordinates = shared
-    u, white = item
-    whitened = replace(data, crowding=0 * data.crowding)
-    return whitened.field(coordinates.model(u), white)[0]
-
-
-def _given_sites(
-    cells: CellModel, field: GaussianField, sites: Sites, unconditioned: Cells, noise: Cells
-) -> Cells:
-    """Matheron's rule: a draw from the prior, moved by what noisy sites say of its error."""
-    padding = [
-        (0, whole - part) for whole, part in zip(noise.shape, unconditioned.shape, strict=True)
-    ]
-    draw = jnp.pad(unconditioned, padding)
-    slope = sites.slope_at(cells.log_exposure + draw) + jnp.sqrt(field.weight) * noise
-    return draw + field.covariance.times(field.solve(slope))

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 SHUFFLED_PAIRS = "close pairs"  # the summary of a test of separability
 
+_WITH_FIELDS = {"": "", "new": ", each with a new field", "fitted": ", with the fitted field"}
+
 
 @dataclass(frozen=True, eq=False)
 class Envelope:
@@ -32,6 +34,7 @@ class Envelope:
             conservative for a model that was fitted to these data.
         lags: for a function of distance and lag, the lags. The curves then have a last axis for
             them.
+        fields: for an LGCP with a fitted field, `"new"` or `"fitted"`: which the simulations have.
 
     Example:
         >>> check = sp.envelope(key, sp.Poisson(4.0), n=39, pattern=seedlings)
@@ -50,6 +53,7 @@ class Envelope:
     mean: Float[np.ndarray, " r"] = field(repr=False)
     simulated: Float[np.ndarray, "n r"] = field(repr=False)
     lags: Float[np.ndarray, " lags"] | None = field(default=None, repr=False)
+    fields: str = field(default="", repr=False)
 
     @property
     def p_value_error(self) -> float:
@@ -66,8 +70,8 @@ class Envelope:
             >>> sp.envelope(key, sp.Poisson(4.0), n=39, pattern=seedlings).verdict()
             'The points depart from the model (global test of L; 39 simulations; p = ...).'
         """
-        size = len(self.simulated)
-        test = f"global test of {self.name}; {size:,} simulations; p = {self.p_value:.3g}"
+        simulations = f"{len(self.simulated):,} simulations{_WITH_FIELDS[self.fields]}"
+        test = f"global test of {self.name}; {simulations}; p = {self.p_value:.3g}"
         is_kept = self.p_value > 1 - self.level + 1e-9
         if self.name == SHUFFLED_PAIRS:
             found = "show no link" if is_kept else "are linked"
@@ -91,6 +95,7 @@ class Envelope:
         from spjax.plot.curves import envelope_figure
 
         band = f"{self.level:.0%} {self.kind} envelope of {len(self.simulated):,}"
+        band += _WITH_FIELDS[self.fields]
         if self.lags is not None:
             from spjax.plot import time
 

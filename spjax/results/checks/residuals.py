@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
+from spjax.diagnostics.field_residuals import FieldResidualVariance, include_field
 from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.kernel import Smoother, shares
 from spjax.diagnostics.predictions.fitted_intensity import FittedIntensity
+from spjax.diagnostics.predictions.with_field import WithField, field_qualifier
 from spjax.diagnostics.residual_variance import ResidualVariance
 from spjax.errors import InputError, check_choice, check_number
 from spjax.geometry.covariates import COORDINATES, check_covariates
@@ -64,6 +66,7 @@ class Residuals:
 
     Raw residuals give each point 1 and take away λ. Pearson's give it 1 / √λ and take away √λ.
     They cover what the likelihood covers: not a border, nor where covariates are missing.
+    For an LGCP, λ includes the fitted field only if `field=True` asked for that.
 
     Attributes:
         kind: `"raw"` or `"pearson"`.
@@ -74,7 +77,9 @@ class Residuals:
         (4, 4)
     """
 
-    def __init__(self, fit: FittedModel, group: PatternGroup, kind: str) -> None:
+    def __init__(
+        self, fit: FittedModel, group: PatternGroup, kind: str, with_field: WithField | None
+    ) -> None:
         check_choice("kind of residuals", kind, ("raw", "pearson"))
         if group.patterns.window.dimension != 2:
             raise InputError("Residuals need a plane window.")
@@ -82,13 +87,21 @@ class Residuals:
         self._pattern = group.patterns[0]
         self._region = group.region
         predictors = fit.predictors(group.region)
+        predictors = predictors if with_field is None else with_field.on_lattice(predictors)
         self._fitted = fitted = FittedIntensity(fit.model, fit.method, group.patterns, predictors)
+        if with_field is not None:
+            include_field(fitted, with_field)
+        self._qualifier = field_qualifier(fit.model, is_included=with_field is not None)
         self._tiling = fitted.tiling
         self._xy = fitted.quad.xy
         power = 1.0 if kind == "raw" else 0.5
         self._atoms = np.exp((power - 1) * fitted.logs)
         self._mass = (fitted.values**power * fitted.measure).sum(axis=0)
-        self._variance = ResidualVariance(fitted, power, fit)
+        self._variance = (
+            ResidualVariance(fitted, power, fit)
+            if with_field is None
+            else FieldResidualVariance(fitted, power, with_field, fit.observations.replicates)
+        )
         self.total = float(self._atoms.sum() - self._mass.sum())
 
     def _by_cell(self, x: Axis, y: Axis, atoms: np.ndarray, mass: np.ndarray) -> np.ndarray:
@@ -197,7 +210,8 @@ class Residuals:
         tiles = _TileValues(levels, on_tiles, _half_ranges(predictors, name, self._tiling))
         value = _running(levels, at_points, self._atoms) - tiles.running(self._mass)
         variance = self._variance.of_running_sum(tiles.running, tiles.share)
-        return Lurking(name, levels, value, np.sqrt(variance), self._variance.supposes)
+        supposes = self._variance.supposes + self._qualifier
+        return Lurking(name, levels, value, np.sqrt(variance), supposes)
 
     def log_likelihoods(self, grid: int | tuple[int, int]) -> np.ndarray:
         """Σ log λ - ∫ λ in each quadrat, from raw residuals.
@@ -229,12 +243,12 @@ class Residuals:
         """
         from spjax.plot.maps import map_figure
 
-        return map_figure(
-            self.smooth(), self._pattern, f"smoothed {self.kind} residuals", signed=True
-        )
+        label = f"smoothed {self.kind} residuals{self._qualifier}"
+        return map_figure(self.smooth(), self._pattern, label, signed=True)
 
     def __repr__(self) -> str:
-        return f"Residuals({self.kind}, {len(self._xy):,} points, total {self.total:.3g})"
+        size = f"{len(self._xy):,} points, total {self.total:.3g}"
+        return f"Residuals({self.kind}{self._qualifier}, {size})"
 
 
 def _running(levels: np.ndarray, values: np.ndarray, weight: np.ndarray) -> Float[np.ndarray, " k"]:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spjax.diagnostics.fitted_model import FittedModel
+from spjax.diagnostics.predictions.with_field import WithField, field_qualifier, has_fitted_field
 from spjax.diagnostics.time.maps import summed_over_time
 from spjax.geometry.time.domain import with_times
 from spjax.models.time.hawkes import Hawkes
@@ -28,12 +29,14 @@ def plot(fit: FittedModel) -> "Figure":
     rows = []
     for k, pattern in enumerate(patterns[:MAX_ROWS]):
         group = fit.replicate(k)
-        residuals = Residuals(fit, group, "raw")
-        intensity = predict(fit, group.covariates, pattern.window, None, None, None)
+        with_field = WithField(fit, group) if has_fitted_field(fit) else None
+        residuals = Residuals(fit, group, "raw", with_field)
+        intensity = predict(fit, group.covariates, pattern.window, None, None, None, with_field)
         rows.append((pattern, intensity, residuals.smooth()))
+    qualifier = field_qualifier(fit.model, is_included=has_fitted_field(fit))
     if len(rows) > 1:
-        return fit_figure(fit.model, rows, len(patterns))
-    return overview_figure(fit.model, rows, all_curves(fit))
+        return fit_figure(fit.model, rows, len(patterns), qualifier)
+    return overview_figure(fit.model, rows, all_curves(fit), qualifier)
 
 
 def _plot_in_time(fit: FittedModel) -> "Figure":

@@ -2,26 +2,25 @@
 
 from functools import partial
 from typing import TYPE_CHECKING
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from spjax._jax.compat import float64
 from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.predictions import latent_terms
 from spjax.diagnostics.predictions.delta_method import DeltaMethod, Sloped
+from spjax.diagnostics.predictions.with_field import conditional_field
 from spjax.diagnostics.time.maps import at_one_time
 from spjax.errors import InputError, check_level, unknown_name, warn
 from spjax.geometry.maps import as_maps
 from spjax.geometry.raster import Raster
 from spjax.geometry.time.quadrature import changes_in_time
-from spjax.inference.latent.field.surface import field_surface
 from spjax.inference.latent.result import LatentFit, quantile
 from spjax.models.capabilities import HasLatentField
 from spjax.models.formula.latent.random_effects import RandomEffect
 from spjax.models.formula.latent.smooths import OnKnots
+from spjax.numerics.low_rank import dense
 from spjax.results.bands import Band, band_of_maps
 from spjax.results.checks.curve import Curve
 from spjax.results.methods.guards import checked_values
@@ -31,7 +30,6 @@ if TYPE_CHECKING:
 
 _STEPS = 101
 _PIXELS_AT_ONCE = 8192  # each has a dense row of the term's design
-_SURFACES: WeakKeyDictionary[FittedModel, dict] = WeakKeyDictionary()
 
 
 def random_effects(fit: FittedModel) -> dict[str, "pd.DataFrame"]:
@@ -109,15 +107,9 @@ def _lgcp_field(
 ) -> Band:
     layer = latent_terms.layer_of(fit.model, marks)
     group = fit.replicate(replicate)
-    order = np.concatenate([each.places for each in fit.observations]).tolist()
-    number = order.index(group.places[0])
-    surfaces = _SURFACES.setdefault(fit, {})
-    if number not in surfaces:
-        with float64():
-            predictors = fit.predictors(group.region)
-            lattice = latent.fields[number]
-            surfaces[number] = field_surface(lattice, fit.model, latent, group, predictors)
-    (x, y), value, stderr = surfaces[number]
+    field = conditional_field(fit, group)
+    x, y = field.axes
+    value, stderr = field.surface(dense(latent.covariance))
     half = quantile(level, np.inf) * stderr[layer]
     mapped = partial(Raster, x=x.centres, y=y.centres, crs=group.patterns.window.crs)
     layers = value[layer], stderr[layer], value[layer] - half, value[layer] + half

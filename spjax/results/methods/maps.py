@@ -1,5 +1,6 @@
 """A fit's intensity: as maps, at locations and over regions, with errors by the delta method."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -15,6 +16,7 @@ from spjax.diagnostics.predictions import fitted_intensity
 from spjax.diagnostics.predictions.delta_method import DeltaMethod
 from spjax.diagnostics.predictions.mean_intensity import counted_intensity, saddlepoint
 from spjax.diagnostics.predictions.prediction import trend_at
+from spjax.diagnostics.predictions.with_field import WithField
 from spjax.diagnostics.time.maps import at_one_time, summed_over_time
 from spjax.errors import InputError, check_count, check_level, unknown_name, warn
 from spjax.geometry.covariates import MARKS
@@ -44,12 +46,16 @@ def predict(
     grid: Grid | None,
     marks: Mark | None,
     time: Time | None,
+    with_field: WithField | None,
 ) -> Raster:
     predictors = fit.predictors(fit.observations.region(window, covariates))
     trend = fit.model.trend
     if time is None and fit.observations.has_times:
         return summed_over_time(trend, predictors, grid, marks)
     plane, located = at_one_time(predictors, time)
+    if with_field is not None:
+        grid = _grid_for_field(with_field, plane, grid)
+        return as_map(lambda xy: with_field.at(predictors, xy, marks), plane, grid)
     return as_map(lambda xy: trend_at(trend, predictors, located(xy), marks), plane, grid)
 
 
@@ -61,11 +67,14 @@ def predict_interval(
     grid: Grid | None,
     marks: Mark | None,
     time: Time | None,
-) -> Band:
+    with_field: WithField | None,
+) -> Band[Raster]:
     check_level(level)
     predictors = fit.predictors(fit.observations.region(window, covariates))
     plane, located = at_one_time(predictors, time)
-    delta = DeltaMethod(fit.report, fit.row)
+    delta = with_field or DeltaMethod(fit.report, fit.row)
+    if with_field is not None:
+        grid = _grid_for_field(with_field, plane, grid)
 
     def band_at(xy: np.ndarray) -> Float[np.ndarray, "4 m"]:
         sites, gaps = predictors.at(located(xy))
@@ -76,9 +85,27 @@ def predict_interval(
             rows = known[block]
             value[rows], stderr[rows], dof[rows] = mean, delta.stderr(gradient), delta.dof(gradient)
         stderr[np.isnan(value)], dof[np.isnan(value)] = np.nan, np.inf
+        if with_field is not None:
+            return with_field.band(xy, value, stderr, level, marks)
         return np.array([value, stderr, *delta.limits(value, stderr, level, dof)])
 
     return band_of_maps(as_maps(band_at, plane, grid))
+
+
+def _grid_for_field(
+    with_field: WithField, predictors: Predictors, grid: Grid | None
+) -> Grid | None:
+    """By default, pixels that resolve the field: a fine raster's own, or parts of its cells."""
+    with_field.check_covers(predictors.window)
+    x, y = with_field.field.axes
+    steps = (
+        (raster.axes[0].step / x.step, raster.axes[1].step / y.step)
+        for raster in predictors.rasters
+    )
+    if grid is not None or any(max(step) < 0.5 for step in steps):
+        return grid
+    across, up = map(len, pixel_axes(predictors.window, None))
+    return len(x) * math.ceil(across / len(x)), len(y) * math.ceil(up / len(y))
 
 
 def predict_at(
@@ -182,7 +209,8 @@ def expected_count(
     key: PRNGKeyArray | None,
     n: int | None,
     period: tuple[Time, Time] | None,
-) -> Band:
+    with_field: WithField | None,
+) -> Band[float]:
     check_level(level)
     check_not_of_tables(fit)
     windows = [group.patterns.window for group in fit.observations]
@@ -197,6 +225,9 @@ def expected_count(
     if fit.model.point_interaction is None:
         if key is not None or n is not None:
             raise InputError("key and n are for a Gibbs model's simulations. Leave them out.")
+        if with_field is not None:
+            count = with_field.count(fit.predictors(where), marks)
+            return Band(count.value, count.stderr, *with_field.count_limits(count, level))
         count = counts.integrated(delta, fit.predictors(where), marks)
     else:
         key = jax.random.key(0) if key is None else check_key(key)

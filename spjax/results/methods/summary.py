@@ -6,6 +6,7 @@ from statistics import NormalDist
 import numpy as np
 
 from spjax.diagnostics.fitted_model import FittedModel
+from spjax.diagnostics.predictions.with_field import has_fitted_field
 from spjax.errors import counted
 from spjax.geometry.covariates import MARKS
 from spjax.models.capabilities import has_independent_points
@@ -141,6 +142,11 @@ def _remarks(fit: FittedModel) -> list[str]:
             for factor in trend.bound.categories
             if factor.absent
         ]
+    if has_fitted_field(fit):
+        remarks.append(
+            "Predictions, residuals and simulations leave out the fitted field, unless they are "
+            "given field=True. An envelope tests the model, with a new field in each simulation."
+        )
     return remarks + _smooth_remarks(fit)
 
 

@@ -8,5 +8,6 @@
 | `propagation` | the sites by expectation propagation |
 | `lattice`, `sensitivity` | from a model to the field's prior, and derivatives in its parameters |
 | `posterior`, `ridge` | the parameters' posterior |
-| `fitting`, `surface`, `joint` | `sp.fit`, `fit.field()`, and `sp.loss` with `sp.log_joint` |
+| `conditional` | the field under the estimates, for `fit.field()` and `field=True` |
+| `fitting`, `joint` | `sp.fit`; and `sp.loss` with `sp.log_joint` |
 """

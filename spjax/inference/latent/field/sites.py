@@ -61,7 +61,7 @@ def matched(counts: Counts, mean: Cells, variance: Cells) -> Sites:
     The weight is 1 / Var η - 1 / `variance` under the tilted density. Stein's identity turns that
     into Cov(η, exp η) / Var η, which is no difference of near numbers.
     """
-    mode, rate, offsets, _ = _quadrature(counts, mean, variance)
+    mode, rate, offsets, _ = tilted_nodes(counts, mean, variance)
     # Offsets from the mode need few digits, and float32 halves the time of their exponentials.
     offsets, narrow_rate, narrow_variance = jax.lax.optimization_barrier(
         [part.astype(jnp.float32) for part in (offsets, rate, variance)]
@@ -83,7 +83,7 @@ def matched(counts: Counts, mean: Cells, variance: Cells) -> Sites:
 
 def log_normaliser(counts: Counts, mean: Cells, variance: Cells) -> Cells:
     """log ∫ N(η; `mean`, `variance`) × the likelihood of η."""
-    mode, _, offsets, step = _quadrature(counts, jax.lax.stop_gradient(mean), variance)
+    mode, _, offsets, step = tilted_nodes(counts, jax.lax.stop_gradient(mean), variance)
 
     def log_integrand(eta: Array) -> Array:
         return counts.log_likelihood(eta) - (eta - mean) ** 2 / (2 * variance)
@@ -98,7 +98,7 @@ def _over_nodes(values: Float[Array, "nodes types ny nx"]) -> Cells:
     return jnp.tensordot(jnp.ones(len(values), values.dtype), values, 1, precision=EXACT)
 
 
-def _quadrature(counts: Counts, mean: Cells, variance: Cells) -> tuple[Cells, Cells, Array, Cells]:
+def tilted_nodes(counts: Counts, mean: Cells, variance: Cells) -> tuple[Cells, Cells, Array, Cells]:
     """The tilted density's mode, and exp of it; nodes, as offsets from the mode; and their step."""
     # At the mode, w = variance × exp η solves w + log w = target. That is Lambert's function.
     unchecked = mean + variance * counts.points
