@@ -73,6 +73,7 @@ nav:
           - fitting.md
           - smooths.md
           - cox.md
+          - fields.md
           - gibbs.md
           - determinantal.md
           - many.md
