@@ -137,7 +137,7 @@ def look_up(name: str, source: Any, xy: np.ndarray, window: Window) -> np.ndarra
         return source(*xy.T)
     try:
         value = source(*xy.T.copy()) if callable(source) else source
-        return np.array(np.broadcast_to(np.asarray(value, float), len(xy)))
+        return np.broadcast_to(np.array(value, float), len(xy))
     except (TypeError, ValueError) as error:
         raise InputError(
             f"Covariate {name!r} must take arrays of coordinates and return one number for each "

@@ -1,10 +1,12 @@
-"""Linear algebra on the host: inverses that may be singular, and conjugate gradients."""
+"""Inverses that may be singular or are differentiated twice, and conjugate gradients."""
 
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 _SINGULAR = 1e-12
 
@@ -69,3 +71,38 @@ def conjugate_gradients(
 def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The inner product over the last three axes, which are kept."""
     return np.einsum("...tij,...tij->...", a, b)[..., None, None, None]
+
+
+@jax.custom_jvp
+def inverse_and_log_determinant(
+    matrix: Float[Array, "*n k k"],
+) -> tuple[Float[Array, "*n k k"], Float[Array, "*n"]]:
+    """Both from one factorisation, which no derivative repeats. `jnp.linalg`'s rules factor again
+    at each order."""
+    if matrix.shape[-1] == 1:
+        return 1 / matrix, jnp.log(jnp.abs(matrix[..., 0, 0]))
+    factors = jax.scipy.linalg.lu_factor(matrix)
+    identity = jnp.broadcast_to(jnp.eye(matrix.shape[-1], dtype=matrix.dtype), matrix.shape)
+    pivots = jnp.diagonal(factors[0], axis1=-2, axis2=-1)
+    return jax.scipy.linalg.lu_solve(factors, identity), jnp.log(jnp.abs(pivots)).sum(axis=-1)
+
+
+@inverse_and_log_determinant.defjvp
+def _inverse_and_log_determinant_jvp(
+    primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """d(A⁻¹) = -A⁻¹ dA A⁻¹, and by Jacobi's formula d log |A| = tr(A⁻¹ dA)."""
+    inverse, log_determinant = inverse_and_log_determinant(*primals)
+    (change,) = tangents
+    trace = jnp.sum(inverse.mT * change, axis=(-2, -1))
+    return (inverse, log_determinant), (-inverse @ change @ inverse, trace)
+
+
+def solve_by_inverse(
+    matrix: Float[Array, "k k"], inverse: Float[Array, "k k"], right: Float[Array, "k m"]
+) -> Float[Array, "k m"]:
+    """`inverse` @ `right`, whose derivatives are implicit, and so cost k² and not k³."""
+    held = jax.lax.stop_gradient(inverse)
+    return jax.lax.custom_linear_solve(
+        lambda x: matrix @ x, right, lambda _, b: held @ b, lambda _, b: held.T @ b
+    )

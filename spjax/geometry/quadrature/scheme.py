@@ -7,7 +7,7 @@ two coincide, and the scheme is Berman and Turner's.
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -116,6 +116,7 @@ class Quadrature:
             _check_size(grid)
             tiling = Tiling.regular(self.domain, grid)
         sites, gaps = self.predictors.at(tiling.xy)
+        sites = replace(sites, xy=tiling.measured_from(sites.origin))
         keep = complete(gaps, len(tiling))
         if not keep.any():
             raise InputError(

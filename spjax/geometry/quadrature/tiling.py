@@ -1,7 +1,10 @@
 """Tiles over a window, and Berman–Turner weights on them (Baddeley & Turner 2000, §4.3)."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import shapely
@@ -11,6 +14,8 @@ from spjax.errors import InputError, as_floats
 from spjax.geometry.quadrature.coverage import cell_sites
 from spjax.geometry.window import Window
 from spjax.numerics.axis import Axis
+
+_IN_USE: "WeakValueDictionary[Hashable, Tiling]" = WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -31,10 +36,15 @@ class Tiling:
 
     @classmethod
     def of(cls, window: Window, axes: tuple[Axis, ...]) -> "Tiling":
-        area, site = cell_sites(window, axes)
-        index = np.arange(area.size).reshape(area.shape)
-        every = cls(window, axes, index, area.ravel(), site.reshape(-1, len(axes)))
-        return every.only(every.area > 0)
+        """Replicates with their own covariates often have one window, and then share its tiles."""
+        key = window, window.crs, *(axis.edges.tobytes() for axis in axes)
+        tiling = _IN_USE.get(key)
+        if tiling is None:
+            area, site = cell_sites(window, axes)
+            index = np.arange(area.size).reshape(area.shape)
+            every = cls(window, axes, index, area.ravel(), site.reshape(-1, len(axes)))
+            tiling = _IN_USE[key] = every.only(every.area > 0)
+        return tiling
 
     @classmethod
     def regular(cls, window: Window, grid: tuple[int, ...]) -> "Tiling":
@@ -64,6 +74,17 @@ class Tiling:
             return self
         number = np.r_[np.where(keep, np.cumsum(keep) - 1, -1), -1]
         return Tiling(self.window, self.axes, number[self.index], self.area[keep], self.xy[keep])
+
+    def measured_from(self, origin: Float[np.ndarray, " d"]) -> Float[np.ndarray, "tiles d"]:
+        """`xy` less `origin`, as one array for all who ask."""
+        key = origin.tobytes()
+        if key not in self._measured:
+            self._measured[key] = self.xy - origin
+        return self._measured[key]
+
+    @cached_property
+    def _measured(self) -> dict[bytes, np.ndarray]:
+        return {}
 
     def __len__(self) -> int:
         return len(self.area)

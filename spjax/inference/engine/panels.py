@@ -4,6 +4,7 @@ Rows are cut into *panels*, each dense over the columns that it touches. Rows th
 group and their knots go together, so the work follows the blocks and bands of a sparse design.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
@@ -204,38 +205,44 @@ def _sparse_stacks(terms: Terms) -> Iterator[_Stack]:
     matrix = terms.matrix
     assert not isinstance(matrix, np.ndarray)
     length, size = terms.shape
-    # Rows with like sums of their columns' numbers have like columns.
+    entries = np.diff(matrix.indptr)
+
+    # Rows with like sums of their columns' numbers have like columns, and share a panel.
     running = np.r_[0, np.cumsum(matrix.indices, dtype=np.int64)]
     order = np.argsort(np.diff(running[matrix.indptr]), kind="stable")
-    matrix = matrix[order]
     vectors = _by_panel(terms, order, _SPARSE_ROWS)
+    rank = np.empty(length, np.intp)
+    rank[order] = np.arange(length)
+    panel, row_in_panel = np.divmod(rank, _SPARSE_ROWS)
 
-    row = np.repeat(np.arange(length), np.diff(matrix.indptr))
-    panel, row_in_panel = np.divmod(row, _SPARSE_ROWS)
-    cell = panel * size + matrix.indices
+    # Each panel numbers the columns that it touches.
+    cell = np.repeat(panel * size, entries) + matrix.indices
     is_touched = np.zeros((len(vectors[0]), size), bool)
-    is_touched.put(cell, True)
+    is_touched.ravel()[cell] = True
     place = np.cumsum(is_touched, axis=1) - 1
     widths = np.array([bucket(last + 1, _NARROWEST) for last in place[:, -1]], int)
 
+    # All the calls' designs lie in one buffer, which one scatter fills.
+    calls = []
+    first_value = np.zeros(len(widths), np.intp)
+    values = 0
     for width in np.unique(widths).tolist():
-        chosen = np.flatnonzero(widths == width)
-        calls = list(_calls(len(chosen), width, _SPARSE_ROWS))
-        capacity = calls[-1][0].start + calls[-1][1]
-        number = np.cumsum(widths == width) - 1
-        entries = slice(None) if len(chosen) == len(widths) else widths[panel] == width
-        design = np.zeros((capacity, width, _SPARSE_ROWS))
-        slot = number[panel[entries]] * width + place.take(cell[entries])
-        design.put(slot * _SPARSE_ROWS + row_in_panel[entries], matrix.data[entries])
-        columns = np.full((capacity, width), size)
-        columns[: len(chosen)][np.arange(width) <= place[chosen, -1:]] = np.nonzero(
-            is_touched[chosen]
-        )[1]
-        for panels, room in calls:
-            whole = slice(panels.start, panels.start + room)
-            yield _stack(
-                columns[whole], design[whole], (vector[chosen[panels]] for vector in vectors)
-            )
+        of_width = np.flatnonzero(widths == width)
+        for some, room in _calls(len(of_width), width, _SPARSE_ROWS):
+            panels = of_width[some]
+            first_value[panels] = values + np.arange(len(panels)) * width * _SPARSE_ROWS
+            calls.append((panels, values, (room, width, _SPARSE_ROWS)))
+            values += room * width * _SPARSE_ROWS
+    buffer = np.zeros(values)
+    first_of_column = first_value[:, None] + place * _SPARSE_ROWS
+    buffer[first_of_column.take(cell) + np.repeat(row_in_panel, entries)] = matrix.data
+
+    for panels, first, shape in calls:
+        columns = np.full(shape[:2], size)
+        is_used = np.arange(shape[1]) <= place[panels, -1:]
+        columns[: len(panels)][is_used] = np.nonzero(is_touched[panels])[1]
+        design = buffer[first : first + math.prod(shape)].reshape(shape)
+        yield _stack(columns, design, (vector[panels] for vector in vectors))
 
 
 class RowLikelihood(Likelihood):

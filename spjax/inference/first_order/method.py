@@ -320,7 +320,7 @@ class QuadratureMethod(Method):
             parts = [
                 self.with_latent_terms(own, basis, some, checked=k < checked, variance=variance)
                 for own in models
-                for k, some in enumerate(each if fits > 1 else [quads])
+                for k, some in enumerate(each)
             ]
             for part in parts if variants else ():  # each variant has its own smoothness
                 part.fits.loss[0] += part.fits.latent[0].parameters  # pyright: ignore

@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from spjax._jax.arrays import record
+from spjax.numerics.linear import inverse_and_log_determinant, solve_by_inverse
 
 # A fixed coefficient's prior precision, relative to its information. It keeps the system solvable.
 _FLAT = 1e-13
@@ -78,7 +79,8 @@ def gaussian(
     # Integrate out each level, given the shared coefficients.
     group_prior = covariances[quadratic.group_entry]
     group_system = jnp.eye(len(group_prior)) + group_prior @ quadratic.blocks
-    within = jnp.linalg.solve(group_system, jnp.broadcast_to(group_prior, group_system.shape))
+    group_inverse, group_log_determinants = inverse_and_log_determinant(group_system)
+    within = group_inverse @ group_prior
     regression = within @ cross
 
     # What is left of H and of the vectors is their Schur complement.
@@ -91,10 +93,11 @@ def gaussian(
         is_flat / jnp.where(diagonal > 0, diagonal, 1)
     )
     system = jnp.diag(jnp.where(is_flat, _FLAT, 1)) + scaling @ information
-    shared = jnp.linalg.solve(system, scaling @ right)
+    inverse, log_determinant = inverse_and_log_determinant(system)
+    shared = solve_by_inverse(system, inverse, scaling @ right)
     grouped = within @ linear.grouped - regression @ shared
 
-    log_determinant = jnp.linalg.slogdet(system)[1] + jnp.linalg.slogdet(group_system)[1].sum()
+    log_determinant += group_log_determinants.sum()
     covariance = jnp.linalg.solve(system, scaling)
     return Gaussian(log_determinant, Coefficients(shared, grouped), covariance, within, regression)
 

@@ -37,9 +37,9 @@ _FEWEST_LEVELS = 256
 _FEWEST_DIRECTIONS = 16
 
 
-def _room(size: int) -> int:
+def _room(size: int, least_step: int = 32) -> int:
     """A padded side for a dense system. Its cost is cubic, so the steps are short."""
-    step = max(32, bucket(size) // 16)
+    step = max(least_step, bucket(size) // 16)
     return -(-max(size, 1) // step) * step
 
 
@@ -76,7 +76,7 @@ class Arrangement:
             self.entry[own, own] = np.where(entry < 0, 0, span.start + entry)
             first += term.size
         self.shared = np.setdiff1d(np.arange(self.size), self.grouped)
-        self.levels = bucket(len(self.grouped), _FEWEST_LEVELS) if apart else 0
+        self.levels = _room(len(self.grouped), _FEWEST_LEVELS) if apart else 0
         self.distinct = bucket(ends[-1], self.side)
 
     def split(self, vectors: Float[np.ndarray, "p vectors"]) -> Coefficients:

@@ -56,6 +56,8 @@ class QuadScheme:
         self, rows: np.ndarray, fits: int, quadrature: Quadrature | None = None
     ) -> "QuadScheme":
         """The patterns of some of the `fits`, which have equal shares, under any scheme."""
+        if fits == len(rows) == 1 and quadrature is None:
+            return self
         share = len(self.patterns) // fits
         patterns = self.patterns.take((rows[:, None] * share + np.arange(share)).ravel())
         return QuadScheme(patterns, quadrature or self.quadrature, self.edge, self.seed)

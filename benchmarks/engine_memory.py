@@ -1,0 +1,63 @@
+"""Fits with many groups or many images: their time and their peak memory.
+
+python -m benchmarks.engine_memory [STUDY ...]
+
+Each has a new process. A count is Poisson with a mean of about 100 an image, or 20 a level.
+"""
+
+import resource
+import sys
+import time
+
+import numpy as np
+
+import spjax as sp
+from benchmarks.harness import run_each
+
+WINDOW = sp.Window.rectangle(0, 10, 0, 10)
+
+
+def show(label, model, data, covariates):
+    started = time.perf_counter()
+    fit = sp.fit(model, data, covariates=covariates)
+    seconds = time.perf_counter() - started
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    sds = ", ".join(f"{name} = {fit.params[name]:.3f}" for name in fit.params if "sd" in name)
+    print(f"| {label} | {seconds:.1f} s | {megabytes:,.0f} MB | {fit.converged} | {sds} |")
+
+
+def uniform_images(rng, means):
+    return [sp.PointPattern(rng.uniform(0, 10, (n, 2)), WINDOW) for n in rng.poisson(means)]
+
+
+def levels():
+    """The true sd is 0.5."""
+    rng = np.random.default_rng(0)
+    images = uniform_images(rng, 20 * np.exp(rng.normal(0, 0.5, 10_000)))
+    design = [{"image": k} for k in range(len(images))]
+    show("10,000 random effects", sp.Poisson("(1 | image)"), images, design)
+
+
+def nested():
+    """The true sds are 0.4 and 0.3."""
+    rng = np.random.default_rng(0)
+    logs = np.repeat(rng.normal(0, 0.4, 500), 20) + rng.normal(0, 0.3, 10_000)
+    design = [{"case": k // 20, "image": k} for k in range(len(logs))]
+    images = uniform_images(rng, 20 * np.exp(logs))
+    show("10,000 in 500 cases", sp.Poisson("(1 | case/image)"), images, design)
+
+
+def images():
+    """The true sd between cases is 0.4."""
+    rng = np.random.default_rng(0)
+    proposed = uniform_images(rng, 160 * np.exp(np.repeat(rng.normal(0, 0.4, 100), 10)))
+    kept = [
+        own.xy[rng.random(len(own)) < np.exp(np.sin(own.xy[:, 0]) / 2 - 0.5)] for own in proposed
+    ]
+    patterns = [sp.PointPattern(xy, WINDOW) for xy in kept]
+    design = [{"case": k // 10} for k in range(len(patterns))]
+    show("1,000 images", sp.Poisson("s(x) + (1 | case)"), patterns, design)
+
+
+if __name__ == "__main__":
+    run_each("benchmarks.engine_memory", (levels, nested, images), sys.argv[1:])
