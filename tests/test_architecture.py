@@ -2,8 +2,13 @@
 
 import ast
 import graphlib
+import importlib
 import re
 from pathlib import Path
+
+import spjax as sp
+from spjax.models.parameters import Parametrised
+from spjax.models.trends.base import Trend
 
 ROOT = Path(__file__).parent.parent
 # A module may import from its own line, and from those below it.
@@ -36,31 +41,28 @@ def layer(module):
     return next(k for k, names in enumerate(LAYERS) if package in names)
 
 
-def imported(node, *, for_types):
-    """The modules that a tree imports, inside functions too."""
-    if isinstance(node, ast.Import):
-        yield from (alias.name for alias in node.names)
-    elif isinstance(node, ast.ImportFrom):
-        for alias in node.names:
-            inner = f"{node.module}.{alias.name}"
-            yield inner if inner in TREES else node.module
-    elif for_types or not (isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING"):
-        for child in ast.iter_child_nodes(node):
-            yield from imported(child, for_types=for_types)
+def imported(tree):
+    """The package's modules that a tree imports, inside functions and for types too."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names if alias.name in TREES)
+        elif isinstance(node, ast.ImportFrom) and node.module in TREES:
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in TREES else node.module for name in inner)
 
 
 def test_imports_run_one_way():
     upward = [
         (module, other)
         for module, tree in TREES.items()
-        for other in imported(tree, for_types=True)
-        if other in TREES and layer(other) < layer(module)
+        for other in imported(tree)
+        if layer(other) < layer(module)
     ]
     assert not upward
 
 
 def test_no_modules_import_each_other():
-    graph = {name: set(imported(tree, for_types=False)) - {name} for name, tree in TREES.items()}
+    graph = {name: set(imported(tree)) - {name} for name, tree in TREES.items()}
     assert set(graphlib.TopologicalSorter(graph).static_order()) >= set(TREES)
 
 
@@ -81,11 +83,54 @@ def test_covariates_are_bound_at_the_public_call():
             assert "covariates" not in arguments, name
 
 
-def test_the_engine_asks_for_no_family_by_its_class():
-    families = {"Poisson", "Gibbs", "LGCP", "MultivariateLGCP", "MixedPoisson", "Thomas"}
-    families |= {"Strauss", "MultitypeStrauss", "SplinePotential", "InfluenceZones", "Hybrid"}
+def test_neighbours_come_through_the_domain():
+    """A trend's list of nearby plants is no pattern's, and has no domain."""
+    searches = re.compile(r"\b(close_pairs|cross_pairs|pairs_in_cylinder)\(")
+    found = {name for name, tree in TREES.items() if searches.search(ast.unparse(tree))}
+    outside = {name for name in found if not name.startswith("spjax.geometry.")}
+    assert outside == {"spjax.models.trends.latent"}
+
+
+# The bases that state a capability or a fast path. Any module may ask for one.
+CAPABILITIES = {"Model", "Cluster", "Covariance", "Formula", "Trend"}
+CAPABILITIES |= {"LogLinearInteraction", "LinearPair", "StepInteraction"}
+CAPABILITIES |= {name for name in sp.__all__ if name.startswith("Has")}
+# The families that have a method, a sampler or results of their own, and who may ask for them.
+FAMILIES = {
+    "Hawkes": (
+        "api.checks.comparison",
+        "api.posterior",
+        "inference.matching",
+        "inference.mcmc.job",
+        "inference.time.hawkes.",
+        "plot.time",
+        "results.methods.",
+        "results.time.",
+        "simulation.time.setup",
+    ),
+    "MultitypeGeyer": ("inference.first_order.many_types.fitting",),
+    "Separable": ("inference.time.cox", "simulation.time.setup"),
+    "SpaceTimeStrauss": ("inference.first_order.space_time", "simulation.time.setup"),
+    "SpaceTimeThomas": ("simulation.time.setup",),
+    "Voronoi": ("api.posterior", "inference.mcmc.job", "inference.mcmc.sample"),
+}
+
+
+def test_the_engine_asks_for_no_other_family_by_its_class():
+    asked = set()
     for name, tree in TREES.items():
         if re.match(r"spjax\.(api|results|plot|diagnostics|inference|simulation)", name):
-            for node in ast.walk(tree):
-                if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
-                    assert not families & set(re.findall(r"\w+", ast.unparse(node.args[1]))), name
+            scope = vars(importlib.import_module(name))
+            for word in classes_tested(tree):
+                is_class = isinstance(scope.get(word), type)
+                if is_class and issubclass(scope[word], Parametrised | Trend):
+                    asked.add((word, name.removeprefix("spjax.")))
+    asked = {(word, name) for word, name in asked if word not in CAPABILITIES | {"Parametrised"}}
+    assert not {(word, name) for word, name in asked if not name.startswith(FAMILIES.get(word, ()))}
+    assert {word for word, _ in asked} == set(FAMILIES)
+
+
+def classes_tested(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "issubclass"):
+            yield from re.findall(r"\w+", ast.unparse(node.args[1]))

@@ -11,7 +11,7 @@ import pytest
 
 import spjax as sp
 from spjax.geometry.pattern import PatternStack
-from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.results.checks.residuals import Lurking
 from spjax.simulation.chains.chain import Chain
 from tools.reference import MEMBERS, is_built_by_users, members

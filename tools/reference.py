@@ -8,7 +8,7 @@ import re
 import spjax as sp
 from spjax.geometry.features.base import Features
 from spjax.geometry.pattern import PatternStack
-from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.simulation.chains.chain import Chain
 
 # The members that users call or write, of classes whose other members are the engine's.

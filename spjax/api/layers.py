@@ -21,8 +21,9 @@ from spjax.geometry.raster import Raster
 from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.time.quadrature import can_keep_pixels
 from spjax.inference import implicit
-from spjax.inference.first_order.data.arrays import Prepared, QuadratureData
+from spjax.inference.first_order.data.arrays import QuadratureData
 from spjax.inference.first_order.data.minibatch import Minibatches
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.sharding import sharded
 from spjax.inference.first_order.method import QuadratureMethod
 from spjax.inference.latent.field.joint import FieldData

@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array
 
 from spjax._jax.calls import pure_call
-from spjax.inference.first_order.data.arrays import Prepared, QuadratureData
+from spjax.inference.first_order.data.arrays import QuadratureData
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.kernel import fallback_for, poisson_start
 from spjax.inference.penalties import Lasso
 from spjax.models.base import Model

@@ -17,7 +17,8 @@ from spjax._jax.calls import filter_jit
 from spjax.errors import InputError, check_count, counted
 from spjax.geometry.predictors import for_each_mark
 from spjax.inference.estimates import Estimates, Omissions, PerFit, repeated
-from spjax.inference.first_order.data.arrays import Prepared, with_start
+from spjax.inference.first_order.data.arrays import with_start
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, bare_quads, omissions
 from spjax.inference.first_order.recession import NO_START
 from spjax.inference.first_order.solver import NEWTON_LIMIT

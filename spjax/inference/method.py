@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 from spjax.geometry.pairs.corrections import NO_CORRECTION, EdgeCorrection
 from spjax.geometry.window import Window
 from spjax.inference.estimates import Estimates, Omissions
-from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.models.base import Model
 from spjax.models.capabilities import Needs
 from spjax.models.frames import ModelFrame

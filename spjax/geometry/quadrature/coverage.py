@@ -7,22 +7,37 @@ does the rest, at a cost linear in cells plus boundary pieces.
 """
 
 from functools import reduce
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 import shapely
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import expand_ranges
 
-if TYPE_CHECKING:
-    from spjax.geometry.window import Window
+
+class Outlined(Protocol):
+    """What is read here of a `Window`, whose own quadrature comes from this module."""
+
+    lower: Float[np.ndarray, " d"]
+    upper: Float[np.ndarray, " d"]
+
+    @property
+    def is_rectangle(self) -> bool: ...
+
+    @property
+    def segments(self) -> Float[np.ndarray, "k 2 2"]: ...
+
+    def contains(self, xy: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]: ...
+
+    def to_shapely(self) -> shapely.Geometry: ...
+
 
 _ROUNDING = 1e-9
 
 
-def cell_areas(window: "Window", axes: tuple[Axis, ...]) -> Float[np.ndarray, "*cells"]:
+def cell_areas(window: Outlined, axes: tuple[Axis, ...]) -> Float[np.ndarray, "*cells"]:
     """The area of the window in each cell, indexed (y, x). `axes` is (x, y)."""
     if window.is_rectangle:
         limits = zip(axes, window.lower, window.upper, strict=True)
@@ -32,7 +47,7 @@ def cell_areas(window: "Window", axes: tuple[Axis, ...]) -> Float[np.ndarray, "*
 
 
 def cell_sites(
-    window: "Window", axes: tuple[Axis, ...]
+    window: Outlined, axes: tuple[Axis, ...]
 ) -> tuple[Float[np.ndarray, "*cells"], Float[np.ndarray, "*cells d"]]:
     """Each cell's area within the window, and a site in that part: its centroid if that is."""
     if window.is_rectangle:
@@ -67,7 +82,7 @@ def lattice_points(coordinates: list[np.ndarray]) -> Float[np.ndarray, "*cells d
 class _Boundary:
     """A window's boundary, cut at the lattice lines, in coordinates local to each cell."""
 
-    def __init__(self, window: "Window", x: Axis, y: Axis) -> None:
+    def __init__(self, window: Outlined, x: Axis, y: Axis) -> None:
         corner = np.array([x.edges[0], y.edges[0]])
         lines = x.edges - corner[0], y.edges - corner[1]
         start, end = (window.segments - corner).transpose(1, 0, 2)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from spjax._jax.calls import filter_jit
-from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.models.base import Model
 
 # It has converged when this many steps together gain less than this much log likelihood.

@@ -18,9 +18,8 @@ from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.geometry.window import Window
 from spjax.inference.engine.objectives import logistic_terms
-from spjax.inference.first_order.data.arrays import QuadratureData, Terms, Variance
+from spjax.inference.first_order.data.arrays import QuadratureData, Terms, Variance, pair_terms
 from spjax.inference.first_order.data.discretise import Discretiser
-from spjax.inference.first_order.data.innovation import pair_terms
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.data.rows import Rows
 from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood

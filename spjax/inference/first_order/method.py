@@ -17,8 +17,9 @@ from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.quadrature.tiling import WEIGHTS
 from spjax.inference.estimates import Estimates, Omissions
 from spjax.inference.first_order import site_tables
-from spjax.inference.first_order.data.arrays import Prepared, QuadratureData, stack
+from spjax.inference.first_order.data.arrays import QuadratureData, stack
 from spjax.inference.first_order.data.discretise import Discretiser, Purpose, is_too_large_to_list
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.refinement import Refinement
 from spjax.inference.first_order.solver import NEWTON_LIMIT as NEWTON_LIMIT

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from spjax.inference.first_order.data.arrays import Prepared, QuadratureData
+from spjax.inference.first_order.data.arrays import QuadratureData
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.models.base import M, Model, with_trend
 from spjax.models.formula import Formula
 from spjax.models.formula.latent.base import placed

@@ -8,7 +8,7 @@ import numpy as np
 
 from spjax.errors import InputError
 from spjax.inference.estimates import Estimates, Omissions
-from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, bare_quads, omissions
 from spjax.inference.first_order.solver import NEWTON_LIMIT
 from spjax.inference.latent.field.fitting import FieldFit

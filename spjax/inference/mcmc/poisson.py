@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from spjax._jax.calls import filter_jit
-from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.solver import NEWTON_LIMIT
 from spjax.inference.mcmc.algorithm import Info, Kernel, SamplingAlgorithm, State, Tuning, root_of
 from spjax.inference.mcmc.maps import MapGrid

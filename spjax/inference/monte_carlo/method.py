@@ -13,7 +13,7 @@ from spjax.errors import InputError, check_choice, check_count, check_number
 from spjax.geometry.pattern_summary import PatternSummary
 from spjax.geometry.window import Window
 from spjax.inference.estimates import Estimates, Omissions, repeated
-from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, bare_quads
 from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
 from spjax.inference.first_order.solver import NEWTON_LIMIT

@@ -9,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from spjax.errors import InputError
-from spjax.inference.first_order.data.arrays import Prepared, QuadratureData
+from spjax.inference.first_order.data.arrays import QuadratureData
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.second_order.criteria import (
     Criterion,
 )

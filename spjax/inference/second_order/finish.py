@@ -2,12 +2,15 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from spjax.inference.estimates import PerFit
+from spjax.inference.engine.likelihood import Matrix
+from spjax.inference.estimates import Estimates, PerFit
+from spjax.inference.first_order.data.quad_scheme import QuadScheme
+from spjax.inference.first_order.solver import Discretising
 from spjax.inference.second_order.clustered_variance import (
     IntensityGrid,
     pattern_variance,
@@ -21,7 +24,9 @@ from spjax.inference.second_order.pilot import (
 )
 from spjax.inference.second_order.verdicts import doubts as cluster_doubts
 from spjax.inference.second_order.verdicts.score_test import close_pairs_test
+from spjax.models.base import Model
 from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.formula.basis import Basis
 from spjax.models.layout import Layout
 
 
@@ -65,6 +70,32 @@ class Finish(NamedTuple):
     doubt: str = ""
     refitted: dict[str, str] | None = None
     dummies: Any = None
+
+
+class TwoSteps(Discretising, Protocol):
+    """What the parts of a two-step fit ask of its method. `TwoStep` documents each."""
+
+    def both_steps(
+        self,
+        model: Model,
+        basis: Basis | None,
+        quads: Sequence[QuadScheme],
+        fits: int,
+        checked: int,
+        first: Estimates | None = ...,
+    ) -> tuple[Estimates, list[PilotIntensity], list[Step]]: ...
+
+    def finished(
+        self, found: Estimates, pilots: list[PilotIntensity], steps: list[Step], variance: bool
+    ) -> Estimates: ...
+
+    def no_cluster_variance(self, model: HasPairCorrelation) -> str: ...
+
+    def grids(self, pilots: Sequence[PilotIntensity], step: Step) -> list[IntensityGrid]: ...
+
+    def sandwich(
+        self, pilots: Sequence[PilotIntensity], step: Step, grids: Sequence[IntensityGrid]
+    ) -> tuple[Matrix, Matrix]: ...
 
 
 def total_variance(

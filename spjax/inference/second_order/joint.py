@@ -13,7 +13,7 @@ from spjax._jax.arrays import record
 from spjax.geometry.covariates import Sites
 from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.pairs.sums import pair_sums
-from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.kernel import call_padded
 from spjax.inference.second_order.finish import Step
 from spjax.inference.second_order.pilot import PilotIntensity

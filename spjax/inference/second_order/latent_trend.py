@@ -7,7 +7,7 @@ the variance of the trend's score, the trend is fitted with that, and the cluste
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -17,6 +17,7 @@ from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.latent.result import LatentFit
 from spjax.inference.latent.solver import LatentSolver
 from spjax.inference.second_order.clustered_variance import IntensityGrid, pattern_variance
+from spjax.inference.second_order.finish import Step, TwoSteps
 from spjax.inference.second_order.lattice import Lattice
 from spjax.inference.second_order.pilot import PilotIntensity, check_quads
 from spjax.models.base import Model
@@ -28,10 +29,6 @@ from spjax.models.layout import Layout
 from spjax.models.poisson import Poisson
 from spjax.numerics.low_rank import dense
 
-if TYPE_CHECKING:
-    from spjax.inference.second_order.finish import Step
-    from spjax.inference.second_order.two_step import TwoStep
-
 _MOST_TURNS = 12
 _SETTLED = 0.1  # standard errors
 _CELL_VALUES = 1 << 22
@@ -42,7 +39,7 @@ _UNSETTLED = (
 
 
 def alternated(
-    method: "TwoStep", model: Model, basis: Basis, quads: Sequence[QuadScheme], variance: bool
+    method: TwoSteps, model: Model, basis: Basis, quads: Sequence[QuadScheme], variance: bool
 ) -> Estimates:
     check_quads(quads, model)
     solver = LatentSolver(method, Poisson(model.trend), basis, variance)
@@ -97,9 +94,7 @@ def _has_settled(before: Any, after: Any) -> bool:
     )
 
 
-def _excess(
-    basis: Basis, pilots: Sequence[PilotIntensity], step: "Step"
-) -> Float[np.ndarray, "p p"]:
+def _excess(basis: Basis, pilots: Sequence[PilotIntensity], step: Step) -> Float[np.ndarray, "p p"]:
     """∬ x(u) x(v)ᵀ λ(u) λ(v) (g - 1), where x is the design of the coefficients and effects."""
     model = step.layout.model(step.value)
     fixed = len(step.trend)

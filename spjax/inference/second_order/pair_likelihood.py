@@ -11,7 +11,7 @@ from spjax.errors import InputError
 from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.pairs.sums import pair_sums
 from spjax.inference.estimates import Omissions
-from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.second_order import joint
 from spjax.inference.second_order.clustered_variance import PairInfluence
 from spjax.inference.second_order.criteria import Criterion, PairLikelihood

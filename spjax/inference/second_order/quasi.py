@@ -16,7 +16,7 @@ from jaxtyping import Array, Float
 from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
 from spjax.inference.estimates import Omissions
-from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.second_order.clustered_variance import IntensityGrid, PairInfluence
 from spjax.inference.second_order.contrast import MinimumContrast
 from spjax.inference.second_order.criteria import Criterion

@@ -12,7 +12,8 @@ from jaxtyping import Float
 
 from spjax.errors import InputError, check_number
 from spjax.inference.estimates import Estimates, Omissions
-from spjax.inference.first_order.data.arrays import Prepared, QuadratureData
+from spjax.inference.first_order.data.arrays import QuadratureData
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.kernel import call_padded
 from spjax.inference.first_order.logistic import Logistic

@@ -13,7 +13,7 @@ from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.inference.engine.likelihood import Vector
 from spjax.inference.estimates import COARSE, Estimates, Omissions
-from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.latent.search import Found
 from spjax.inference.latent.solver import estimates_of, latent_settings

@@ -1,7 +1,6 @@
 """The padded arrays that a composite likelihood or a pseudolikelihood is computed from."""
 
-import abc
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -16,7 +15,8 @@ from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
 from spjax.inference.engine.objectives import poisson_terms
 from spjax.inference.first_order.data import perturbations as perturbations
-from spjax.inference.first_order.data.innovation import pair_terms
+from spjax.inference.first_order.data.innovation import Slopes, point_sums
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.prepared_interaction import PreparedInteraction
 from spjax.inference.first_order.data.type_table import TypeTable
 from spjax.models.base import Model, coded, with_interaction, with_trend
@@ -28,115 +28,6 @@ from spjax.numerics.elementary import safe_log
 from spjax.numerics.ragged import concatenate_padded
 
 _FEW_SITES = 8
-
-
-class Prepared(eqx.Module):
-    """Data made ready for one method: a pytree of padded arrays."""
-
-    @abc.abstractmethod
-    def loss(self, model: Model) -> Float[Array, ""]:
-        """What the method minimises."""
-
-    @abc.abstractmethod
-    def start(self, model: Model) -> Model:
-        """`model` with a value for each parameter that was left out."""
-
-    @abc.abstractmethod
-    def check(self, model: Model) -> None:
-        """Refuse a model that these data were not prepared for."""
-
-    def expanded_loss(self, model: Model) -> Float[Array, ""]:
-        """For Newton's method: it has the value, gradient and Hessian of `loss` at this model."""
-        return self.loss(model)
-
-    def bounds(self, layout: Layout[Any]) -> tuple[Any, Any]:
-        """The least and the greatest working vector that `sp.solve` may reach."""
-        return np.full(layout.size, -np.inf), layout.upper
-
-    def with_covariates(self, values: Mapping[str, Any]) -> Self:
-        """These data with new values for some rasters, in which the loss is differentiable.
-
-        What is missing stays as it was prepared, and a Cox method's summary of the pairs is held
-        fixed.
-
-        Args:
-            values: Arrays by covariate name, each laid out as its `Raster.values` is. If replicates
-                have their own rasters, stack the values in their order.
-
-        Returns:
-            New data, for `sp.loss` or `sp.solve`.
-
-        Example:
-            >>> data = sp.prepare(fit.model, trees, covariates={"elev": elev})
-            >>> def loss(values):
-            ...     return sp.loss(fit.model, data.with_covariates({"elev": values}))
-            >>> jax.grad(loss)(elev.values).shape
-            (20, 20)
-        """
-        return perturbations.with_covariates(self, values)
-
-    def weighted(self, weights: Float[Any, " n"]) -> Self:
-        """These data with each point's term counted `weights` times, in a Poisson or Gibbs model.
-
-        As a neighbour of others, a point still counts once.
-
-        Args:
-            weights: One for each point, zero or more. Replicates go end to end.
-
-        Returns:
-            New data, for `sp.loss` or `sp.solve`.
-
-        Example:
-            >>> data = sp.prepare(fit.model, trees, covariates={"elev": elev})
-            >>> western = data.weighted(1.0 * (trees.xy[:, 0] < 5))
-            >>> bool(sp.loss(fit.model, western) > sp.loss(fit.model, data))
-            True
-        """
-        return perturbations.weighted(self._with_point_index(), weights)
-
-    def moved(self, shift: Float[Any, "n d"]) -> Self:
-        """These data with each point displaced. The derivative at zero is exact.
-
-        The lists of neighbours stay as prepared, and covariates follow their tangents. It serves
-        Poisson models and pair interactions, with midpoint weights and an edge correction that
-        weights no pair.
-
-        Args:
-            shift: A vector for each point, as rows. Replicates go end to end.
-
-        Returns:
-            New data, for `sp.loss` or `sp.solve`.
-
-        Example:
-            >>> model = sp.Poisson(sp.Formula("x", {"Intercept": 0.0, "x": 0.1}))
-            >>> data = sp.prepare(model, trees)
-            >>> model = sp.initialize(model, data)
-            >>> slope = jax.grad(lambda shift: sp.loss(model, data.moved(shift)))(0 * trees.xy)
-            >>> print(f"{slope[0, 0]:.2f}")  # the loss falls as a point moves up the trend
-            -0.10
-        """
-        return perturbations.moved(self._with_point_index(), shift)
-
-    @property
-    def is_batch(self) -> bool:
-        """Whether every array has a further leading axis, over fits."""
-        return False
-
-    def pooled(self) -> Self:
-        """For a batch, data that start one model for all its fits."""
-        return self
-
-    def in_order(self, order: Int[np.ndarray, " replicates"]) -> Self:
-        """These data with their replicates rearranged."""
-        return self
-
-    def _with_point_index(self) -> Self:
-        if getattr(self, "point_index", None) is None:
-            raise InputError(
-                "Only a Poisson or Gibbs model's data keep each point apart, and only before "
-                "minibatches are drawn. For a Cox model's trend, prepare sp.Poisson."
-            )
-        return self
 
 
 @record
@@ -359,3 +250,64 @@ def stack(parts: Sequence[QuadratureData]) -> QuadratureData:
         return concatenate_padded(leaves, "edge" if path[0].name == "sites" else "constant")
 
     return jax.tree.map_with_path(join, *parts)
+
+
+def pair_terms(
+    data: QuadratureData,
+    layout: Layout[Model],
+    value: Float[Array, " p"],
+    barred: Bool[Array, " p"],
+    damping: Callable[[Array], Any],
+) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+    """A₁ and A₂ + A₃ for one replicate, where f is the gradient of log λ times `damping(log λ)`.
+
+    Args:
+        barred: the log factors whose estimate is -inf, so that they act as hard cores.
+    """
+    links = data.links
+    nodes = data.nodes
+
+    def logs(value: Array) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+        model = layout.model(value, smooth=True)
+        found = (*data.log_intensities(model), 0.0 if links is None else links.log_factor(model))
+        return found, found
+
+    (at_nodes, at_points, change), (_, points, delta) = jax.jacfwd(logs, has_aux=True)(value)
+
+    own, pairs = point_sums(
+        Slopes(points, at_points), data.points.weight, links, Slopes(delta, change), damping
+    )
+    if links is None:
+        return own, pairs
+
+    # A hard core leaves no close pairs to sum over. By the Georgii–Nguyen–Zessin identity, its
+    # A₂ is the integral of λ f fᵀ, with that core lifted, where just one point's core reaches.
+    model = layout.model(jnp.where(barred, -jnp.inf, value), smooth=True)
+    coefficients = nodes.neighbours.coefficients(model.point_interaction)
+    hard = coefficients == -jnp.inf
+    cores = jnp.where(hard, nodes.neighbours.statistics, 0).sum(axis=-1)
+    lifted = nodes.neighbours.log_factor(model.point_interaction, jnp.where(hard, 0, coefficients))
+    lifted += log_trend(model.trend, data.sites)[nodes.site]
+    mass = jnp.where(
+        (nodes.weight > 0) & (cores >= 1) & (cores < 2), nodes.weight * jnp.exp(lifted), 0
+    )
+    rest = Slopes(lifted, jnp.where(barred, 0, at_nodes)).damped(damping)
+    forbidden = (rest.T * mass) @ rest
+    table = data.table
+    if table is not None:
+        design: Any = data.sites
+
+        def natural(value: Array) -> tuple[Array, Array]:
+            model = layout.model(value, smooth=True)
+            return model.trend.coefficients, data.coefficients(model)
+
+        # Along the tangent log λ is linear, and so ∫ λ f fᵀ is the Hessian of ∫ λ.
+        _, tangent = jax.linearize(natural, value)
+
+        def integral(step: Array) -> Array:
+            of_trend, of_interaction = tangent(jnp.where(barred, 0, step))
+            trend = model.trend.coefficients + of_trend
+            return table.expansion(design, trend, coefficients + of_interaction, cores=1)
+
+        forbidden += jax.hessian(integral)(jnp.zeros_like(value))
+    return own, pairs + forbidden

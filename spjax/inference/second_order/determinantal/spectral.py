@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from spjax.errors import InputError
 from spjax.inference.estimates import Estimates, Omissions
-from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.kernel import call_padded, map_fits
 from spjax.inference.method import not_an_option
 from spjax.inference.second_order.criteria import (

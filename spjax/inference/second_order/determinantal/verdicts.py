@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -13,15 +13,12 @@ from spjax.geometry.pairs.sums import pair_sums
 from spjax.inference.second_order.clustered_variance import relative_error
 from spjax.inference.second_order.criteria import PairLikelihood, influence
 from spjax.inference.second_order.determinantal.scale import curves_of, log_scales
+from spjax.inference.second_order.finish import Finish, Step, TwoSteps
 from spjax.inference.second_order.pilot import PilotIntensity
 from spjax.inference.second_order.rings import EDGES, MIDDLES
 from spjax.inference.second_order.verdicts.doubts import ROUGH_ERROR, rough_errors
 from spjax.inference.second_order.verdicts.score_test import close_pairs_test
 from spjax.models.capabilities import HasDeterminantalKernel
-
-if TYPE_CHECKING:
-    from spjax.inference.second_order.finish import Finish, Step
-    from spjax.inference.second_order.two_step import TwoStep
 
 _CHANCE = 4.0  # a deviance of repulsion that Poisson points pass about once in twenty
 _CLEAR = 9.0  # a deviance of close pairs that they pass under once in a hundred
@@ -50,7 +47,7 @@ def duplicates(count: int) -> str:
 
 
 def verdicts(
-    method: "TwoStep", pilots: Sequence[PilotIntensity], step: "Step", done: "Finish"
+    method: TwoSteps, pilots: Sequence[PilotIntensity], step: Step, done: Finish
 ) -> Iterator[str]:
     """What the close pairs say of one fit."""
     model = step.layout.model(step.value)
@@ -82,7 +79,7 @@ def verdicts(
 
 
 def repulsion_deviances(
-    model: HasDeterminantalKernel, pilots: Sequence[PilotIntensity], step: "Step"
+    model: HasDeterminantalKernel, pilots: Sequence[PilotIntensity], step: Step
 ) -> tuple[float, float]:
     """Twice the log ratio of the close pairs' likelihoods: the best scale's, over Poisson's.
 
@@ -116,7 +113,7 @@ def repulsion_deviances(
     return within, max(within, deviance(beyond))
 
 
-def _steepness(pilots: Sequence[PilotIntensity], step: "Step") -> float:
+def _steepness(pilots: Sequence[PilotIntensity], step: Step) -> float:
     """The greatest intensity, over its mean at the points."""
     assert step.criterion is not None
     assert step.criterion.crowding is not None
@@ -124,7 +121,7 @@ def _steepness(pilots: Sequence[PilotIntensity], step: "Step") -> float:
     return float(peak * pilots[0].first.fits.used[step.number] / squares)
 
 
-def _clustering(pilots: Sequence[PilotIntensity], step: "Step", is_regular: bool) -> str:
+def _clustering(pilots: Sequence[PilotIntensity], step: Step, is_regular: bool) -> str:
     test = close_pairs_test(pilots, step.number, step.r_max)
     if not test.deviance[0, 0] > _CLEAR:
         return ""
@@ -140,7 +137,7 @@ def _clustering(pilots: Sequence[PilotIntensity], step: "Step", is_regular: bool
 
 
 def _about_the_bound(
-    method: "TwoStep", pilots: Sequence[PilotIntensity], step: "Step", lost_deviance: float
+    method: TwoSteps, pilots: Sequence[PilotIntensity], step: Step, lost_deviance: float
 ) -> Iterator[str]:
     """The score test is weak far under the best scale, where the deviance that is lost is not."""
     beyond = _errors_beyond_the_bound(method, pilots, step)
@@ -159,7 +156,7 @@ def _about_the_bound(
 
 
 def _errors_beyond_the_bound(
-    method: "TwoStep", pilots: Sequence[PilotIntensity], step: "Step"
+    method: TwoSteps, pilots: Sequence[PilotIntensity], step: Step
 ) -> float:
     """A score test of the most repulsive process against more repulsion. NaN if there is none."""
     model = step.layout.model(step.value)
@@ -177,7 +174,7 @@ def _errors_beyond_the_bound(
     return float(move / math.sqrt(variance)) if variance > 0 else math.nan
 
 
-def _slope_of_peak(pilots: Sequence[PilotIntensity], step: "Step") -> Any:
+def _slope_of_peak(pilots: Sequence[PilotIntensity], step: Step) -> Any:
     """The gradient of the log of the greatest intensity, in the trend's coefficients."""
     pilot = max(pilots, key=lambda own: own.intensity(step.number).max())
     tile = pilot.intensity(step.number)[0].argmax()

@@ -15,7 +15,7 @@ from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
 from spjax.inference.engine.objectives import poisson_terms
 from spjax.inference.engine.rows import Dense, Rows
-from spjax.inference.first_order.data.arrays import Prepared
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.trend_rows import node_sites, point_sites
 from spjax.inference.time.hawkes.curves import KernelCurve

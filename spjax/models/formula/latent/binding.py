@@ -2,28 +2,27 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from fractions import Fraction
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from spjax.bounds import check_limit, limit, past_limit
 from spjax.errors import InputError, check_count, check_number, counted
-from spjax.geometry.covariates import COORDINATES
+from spjax.geometry.covariates import COORDINATES, Sites
+from spjax.models.formula.basis import Basis
+from spjax.models.formula.binder import Binder, Column
 from spjax.models.formula.expression import Node
 from spjax.models.formula.latent.base import LatentTerm
 from spjax.models.formula.latent.knots import Knots, tensor_product
 from spjax.models.formula.latent.random_effects import RandomEffect, largest_random_effect
 from spjax.models.formula.latent.smooths import MaternField, Smooth
 from spjax.models.formula.polynomial import ONE, Polynomial, add, multiply
-from spjax.models.formula.terms import Factor
-
-if TYPE_CHECKING:
-    from spjax.models.formula.binding import Binder, Column
+from spjax.models.formula.terms import Factor, Terms
 
 # The default number of splines, for one, two and three variables.
 _SPLINES = {"s": (10, 100, 216), "field": (50, 400, 512), "hinge": (20, 100, 216)}
@@ -60,7 +59,10 @@ def check_sizes(terms: Sequence[LatentTerm], *, levels_apart: bool) -> None:
     check_limit("design", values, what, "Merge groups")
 
 
-def bind_random(binder: "Binder", factor: Factor) -> RandomEffect:
+def bind_random(
+    binder: Binder, factor: Factor, bind: Callable[[Terms, Sites, np.ndarray], Basis]
+) -> RandomEffect:
+    """Its slopes are a formula of their own, which `bind` fixes over the same sites."""
     options = dict(factor.options)
     nodes = []
     columns = []
@@ -90,7 +92,8 @@ def bind_random(binder: "Binder", factor: Factor) -> RandomEffect:
             f"The group {factor.name} has only one level, so a random effect for it cannot be told "
             "from the intercept. Give replicates from several groups, or remove the term."
         )
-    slopes = binder.basis_of(options["slopes"])
+    slopes = bind(options["slopes"], binder.sites, binder.share)
+    slopes.check_rank(binder.sites, binder.share)
     if options["correlated"] and len(slopes.names) > _MOST_CORRELATED:
         raise InputError(
             f"The random effect for {factor.name} has {len(slopes.names)} correlated slopes, and "
@@ -105,7 +108,7 @@ def bind_random(binder: "Binder", factor: Factor) -> RandomEffect:
     return replace(term, slopes=centred, centring=slopes.to_user)
 
 
-def bind_on_knots(binder: "Binder", factor: Factor) -> list[LatentTerm]:
+def bind_on_knots(binder: Binder, factor: Factor) -> list[LatentTerm]:
     """A smooth or a field, or one for each level of its `by`. Straight parts go to `binder`."""
     options = dict(factor.options)
     if not len(factor.labels) == len(set(factor.labels)) <= 3:
@@ -139,14 +142,14 @@ def bind_on_knots(binder: "Binder", factor: Factor) -> list[LatentTerm]:
 
 
 def _straight_parts(
-    binder: "Binder",
+    binder: Binder,
     factor: Factor,
     suffix: str,
     nodes: tuple[Node, ...],
     knots: tuple[Knots, ...],
     centres: tuple[float, ...],
     multiplier: Polynomial,
-) -> list[tuple["Column", int]]:
+) -> list[tuple[Column, int]]:
     parts = []
     for axis, node in enumerate(nodes):
         if knots[axis].kind == "cyclic":
