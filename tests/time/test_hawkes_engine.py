@@ -11,7 +11,9 @@ from scipy import stats
 
 import spjax as sp
 from spjax._jax import backend
-from spjax.geometry.time.pairs import pairs_in_order
+from spjax.geometry.pairs.neighbours import Pairs
+from spjax.geometry.time.domain import SpaceTime
+from spjax.geometry.time.period import Period
 from spjax.inference.engine.moments import moments
 from spjax.inference.engine.taylor import Taylor, derivatives_of
 from spjax.inference.time.hawkes import chunks
@@ -41,8 +43,10 @@ def test_ordered_pairs_are_those_of_brute_force_even_with_ties(seed, r, lag):
     owner = rng.integers(0, 2, 60)
     x, y, t = np.moveaxis(xyt - xyt[:, None], -1, 0)
     wanted = (x**2 + y**2 <= r**2) & (t > 0) & (t <= lag) & (owner == owner[:, None])
-    blocks = pairs_in_order(0.1 * xyt + 1e3, 0.1 * r, 0.1 * lag, owner)
-    found = sorted(pair for block in blocks for pair in zip(*block, strict=True))
+    domain = SpaceTime(sp.Window.rectangle(1000, 1001, 1000, 1001), Period((1000, 1001)))
+    pairs = Pairs.join(domain.pairs(0.1 * xyt + 1e3, (0.1 * r, 0.1 * lag), owner))
+    ends = np.where(pairs.lag > 0, [pairs.i, pairs.j], [pairs.j, pairs.i])[:, pairs.lag != 0]
+    found = sorted(zip(*ends, strict=True))
     assert found == list(map(tuple, np.argwhere(wanted)))
 
 

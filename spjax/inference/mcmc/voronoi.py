@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from spjax.errors import InputError
 from spjax.geometry.window import Window
+from spjax.inference.engine.objectives import poisson_terms
 from spjax.inference.mcmc.algorithm import (
     Block,
     Info,
@@ -217,8 +218,7 @@ class TileKernel(Kernel):
         def height(tiles: Tiles) -> Array:
             logs = self.look(state._replace(latent=tiles))[0][0]
             return (
-                self.prior.log_heights(tiles)
-                + (self.counts * logs - self.areas * jnp.exp(logs)).sum()
+                self.prior.log_heights(tiles) - poisson_terms(logs, self.areas, self.counts).sum()
             )
 
         def update(carry: Any, turn: Any) -> Any:

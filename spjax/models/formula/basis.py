@@ -1,5 +1,9 @@
 """A formula with its knots, levels and centring fixed: all that its design needs."""
 
+import functools
+import itertools
+import math
+import operator
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -100,17 +104,21 @@ class Basis:
         value = Evaluator(sites)
         with np.errstate(all="ignore"):
             atoms = [value(atom.node, atom.centre) / atom.scale for atom in self.atoms]
-            columns = []
-            for column in self.columns:
-                total = 0
-                for monomial, coefficient in column:
-                    product = coefficient * value.ones
-                    for index in monomial:
-                        product = product * atoms[index]
-                    total = total + product
-                columns.append(total)
+
+            def term(monomial: tuple[int, ...], coefficient: float) -> Float[Any, " m"]:
+                factors = [atoms[index] for index in monomial]
+                return (
+                    math.prod(factors, start=coefficient) if factors else coefficient * value.ones
+                )
+
+            columns = [
+                functools.reduce(operator.add, itertools.starmap(term, column))
+                for column in self.columns
+            ]
             offset = sum((value(atom.node) for atom in self.offsets), 0 * value.ones)
-        return value.xp.stack([*columns, offset], axis=-1)[..., :-1], offset
+        # Each column is contiguous, as the engine's panels read it.
+        whole = value.xp.stack(value.xp.broadcast_arrays(*columns, offset))
+        return value.xp.moveaxis(whole[:-1], 0, -1), offset
 
     def unseen(self, sites: Sites) -> dict[str, Bool[np.ndarray, " m"]]:
         """For each factor that takes a level without a coefficient, where it does."""

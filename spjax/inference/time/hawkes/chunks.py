@@ -1,6 +1,5 @@
 """A history's sums over parents and over offspring, by kernels compiled for chunks of one shape."""
 
-import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -9,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from spjax._jax.backend import backend, quick_compilation
+from spjax._jax.backend import backend, quickly_compiled
 from spjax.inference.engine.taylor import Taylor, derivative_count, derivatives_of
 from spjax.inference.time.hawkes.curves import (
     Curve,
@@ -180,7 +179,7 @@ class Chunks:
                 curves = space(parents.distance), time(parents.lag)
                 productivity = self._productivity_of(source)
                 excitation = Excitation(*curves, productivity, parents, self.types, self.rows)
-                total = compiled(add_excitation)(total, excitation, shape)
+                total = quickly_compiled(add_excitation)(total, excitation, shape)
                 if not all(self._is_traceable) or productivity is not None:
                     total.block_until_ready()  # or the host would queue up all the chunks' arrays
             yield Taylor(shape, total)
@@ -195,7 +194,7 @@ class Chunks:
         for kind, events, weight, exposure in chunks:
             curves = space(exposure.radii), time(exposure.lags)
             offspring = Offspring(*curves, self._productivity_of(events), exposure)
-            totals[kind] += np.asarray(compiled(sum_offspring)(offspring, weight, shape))
+            totals[kind] += np.asarray(quickly_compiled(sum_offspring)(offspring, weight, shape))
         return totals
 
     def _productivity_of(self, events: Int[np.ndarray, "*n"] | None) -> Productivity | None:
@@ -247,8 +246,3 @@ def sum_offspring(
     offspring: Offspring, weight: Float[Array, " rows"], shape: Shape
 ) -> Float[Array, " derivatives"]:
     return derivatives_of(lambda shape: (weight * offspring(shape)).sum(), shape)
-
-
-@functools.cache
-def compiled(kernel: Callable[..., object]) -> Callable[..., Array]:
-    return jax.jit(kernel, compiler_options=quick_compilation())

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from spjax._jax.backend import quickly_compiled
 from spjax.inference.engine.likelihood import Likelihood, Matrix, Moments, Vector
 from spjax.inference.engine.moments import moments
 from spjax.inference.engine.objectives import PoissonObjective
@@ -11,7 +12,7 @@ from spjax.inference.engine.panels import Panels, Terms
 from spjax.inference.engine.rows import Dense, Rows
 from spjax.inference.engine.taylor import Taylor
 from spjax.inference.time import rows as trend_rows
-from spjax.inference.time.hawkes.chunks import Batch, Chunks, compiled, shared_places
+from spjax.inference.time.hawkes.chunks import Batch, Chunks, shared_places
 from spjax.inference.time.hawkes.history import History
 from spjax.inference.time.hawkes.objective import Branching, HawkesObjective
 from spjax.models.time.hawkes import Hawkes
@@ -148,7 +149,7 @@ class HawkesRows(Likelihood):
             entries = self._entries[batch.type]
             coefficients, dependence = np.split(padded[entries], [self._width])
             rows = Rows(design, offset, count, count, branching)
-            parts = compiled(moments)(objective, coefficients, dependence, rows)
+            parts = quickly_compiled(moments)(objective, coefficients, dependence, rows)
             terms, gradient, hessian = map(np.asarray, parts)
             loss += float(terms)
             score[entries] += gradient

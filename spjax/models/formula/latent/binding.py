@@ -26,6 +26,7 @@ from spjax.models.formula.terms import Factor, Terms
 
 # The default number of splines, for one, two and three variables.
 _SPLINES = {"s": (10, 100, 216), "field": (50, 400, 512), "hinge": (20, 100, 216)}
+_SAMPLE = 4096  # of a variable's values, which usually shows that enough of them differ
 _FEWEST = 4
 _MOST_CORRELATED = 6
 _MOST_NUMERIC_LEVELS = 30
@@ -182,7 +183,9 @@ def _knots(factor: Factor, nodes: tuple[Node, ...], values: list[np.ndarray]) ->
     are_places = all(node.op == "variable" and node.args[0] in COORDINATES for node in nodes)
     sizes = _sizes(factor, spans if is_field or are_places else np.ones(len(spans)))
     for label, size, own in zip(factor.labels, sizes, values, strict=True):
-        distinct = len(np.unique(own))
+        distinct = len(np.unique(own[:: len(own) // _SAMPLE + 1]))
+        if distinct < size:
+            distinct = len(np.unique(own))
         if distinct < (size if len(values) == 1 and not is_field else _FEWEST):
             remedy = f"Lower k to {distinct}" if distinct >= _FEWEST else f"Use C({label})"
             raise InputError(
