@@ -2,11 +2,14 @@ import formulaic
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 
 import spjax as sp
 from spjax.geometry.covariates import Sites
 from spjax.models.formula.binding import bind
+from spjax.models.formula.expression import Evaluator
 from spjax.models.formula.terms import parse
 from spjax.numerics.splines import b_splines
 from tests.support import SQUARE, raster, uniform
@@ -125,3 +128,68 @@ def test_bad_formulas(text, message):
     }
     with pytest.raises(sp.InputError, match=message):
         sp.fit(sp.Poisson(text), uniform(SQUARE, 50), covariates=covariates)
+
+
+# R's binary operators, from the loosest to the tightest. Its ! comes after &, and its sign after /.
+LEVEL = {"|": 1, "&": 2, "<": 4, ">=": 4, "==": 4, "!=": 4, "+": 5, "-": 5, "*": 6, "/": 6, "^": 8}
+MEANING = {"|": np.logical_or, "&": np.logical_and, "<": np.less, ">=": np.greater_equal}
+MEANING |= {"==": np.equal, "!=": np.not_equal, "+": np.add, "-": np.subtract}
+MEANING |= {"*": np.multiply, "/": np.divide, "^": np.power}
+LEAVES = st.sampled_from([("x", 9, TABLE["x"]), ("k", 9, TABLE["k"]), ("2", 9, 2), ("0.5", 9, 0.5)])
+
+
+def bracketed(operand, level):
+    return operand[0] if operand[1] >= level else f"({operand[0]})"
+
+
+def binary(left, sign, right):
+    """The text with the fewest brackets that R needs, its level, and its value."""
+    level = LEVEL[sign]
+    least = level + (sign == "^" or level == 4), level + (sign != "^")
+    text = f"{bracketed(left, least[0])} {sign} {bracketed(right, least[1])}"
+    with np.errstate(all="ignore"):
+        return text, level, 1.0 * MEANING[sign](1.0 * left[2], right[2])
+
+
+def compounds(parts):
+    return st.one_of(
+        st.builds(binary, parts, st.sampled_from(list(LEVEL)), parts),
+        st.builds(binary, parts, st.sampled_from("^&|"), parts),
+        parts.map(lambda part: ("-" + bracketed(part, 7), 7, -part[2])),
+        parts.map(lambda part: ("!" + bracketed(part, 3), 3, 1.0 * np.logical_not(part[2]))),
+        parts.map(lambda part: (f"abs({part[0]})", 9, np.abs(part[2]))),
+    )
+
+
+@settings(max_examples=200)
+@given(st.recursive(LEAVES, compounds, max_leaves=6), st.sampled_from(["I({})", "{{{}}}", "by"]))
+def test_an_expression_means_what_it_does_in_r(expression, form):
+    text, _, value = expression
+    if form == "by":
+        node = parse(f"s(a, by=I({text}))").latent[0].inputs[1]
+    else:
+        (factor,) = parse(f"a + b:{form.format(text)}").terms[2][1:]
+        node = factor.inputs[0]
+        if form == "I({})":  # a name is a formula for its own term
+            assert parse(factor.name).terms[1] == (factor,)
+    with np.errstate(all="ignore"):
+        found = Evaluator(SITES)(node)
+    np.testing.assert_allclose(found, np.broadcast_to(value, N), 1e-9, 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        ("I(x^2)", "I(x ^ 2)"),
+        ("I((x>25)&(y<35))", "I((x > 25) & (y < 35))"),
+        ("I((x-5)^2) + I((x - 5)^2)", "I((x-5)^2)"),
+        ("I(((x - 5) / 2)**2)", "I(((x - 5) / 2) ** 2)"),
+    ],
+)
+def test_a_term_with_rs_operators_keeps_its_name(text, name):
+    assert user_design(text)[0] == ("Intercept", name)
+
+
+def test_mgcvs_random_effect_is_pointed_to_ours_however_few_its_levels():
+    with pytest.raises(sp.InputError, match=r"random effect \(1 \| case\)"):
+        user_design('s(k, bs="re")')

@@ -1,6 +1,7 @@
 """Arithmetic inside a formula, as a tree of known operations. Nothing here runs a user's code."""
 
 import ast
+import functools
 import math
 import re
 from collections.abc import Iterator
@@ -56,6 +57,32 @@ _OPERATORS = {
     ast.NotEq: "not_equal",
 }
 OPERATIONS = {*_FUNCTIONS, *_OPERATORS.values(), "variable", "number", "label", "is", "spline"}
+# Python's words have the precedence of R's signs. Its own & and | bind tighter than a comparison.
+_R_OPERATORS = {"^": "**", "&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
+_BRACKETS = ""  # the name of a call that stands for a pair of brackets
+
+
+class _Logic(ast.NodeTransformer):
+    """Turns those words back into signs, in a tree that prints with the brackets that R needs."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        operands: list[ast.expr] = list(map(self.visit, node.values))
+        return functools.reduce(lambda left, right: ast.BinOp(left, sign, right), operands)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        if isinstance(node.op, ast.Not):
+            return self.visit(ast.Compare(node.operand, [ast.Eq()], [ast.Constant(0)]))
+        return self.generic_visit(node)
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        left, *rest = (
+            ast.Call(ast.Name(_BRACKETS), [self.visit(side)], [])
+            if isinstance(side, ast.BoolOp)
+            else self.visit(side)
+            for side in (node.left, *node.comparators)
+        )
+        return ast.Compare(left, node.ops, rest)
 
 
 class Reader:
@@ -69,11 +96,11 @@ class Reader:
             if match[0].startswith("`"):
                 self._quoted[name := f"_quoted_{len(self._quoted)}"] = match[0][1:-1]
                 return name
-            return "**" if match[0] == "^" else match[0]
+            return _R_OPERATORS.get(match[0], match[0])
 
         try:
-            source = re.sub(r"""`[^`]*`|'[^']*'|"[^"]*"|\^""", rewrite, text)
-            self.tree = ast.parse(source.strip(), mode="eval").body
+            source = re.sub(r"""`[^`]*`|'[^']*'|"[^"]*"|\^|&&?|\|\|?|!(?!=)""", rewrite, text)
+            self.tree: ast.expr = _Logic().visit(ast.parse(source.strip(), mode="eval").body)
         except (SyntaxError, ValueError):
             raise InputError(f"The term {text!r} is not valid arithmetic.") from None
 
@@ -108,6 +135,8 @@ class Reader:
             case ast.BinOp(left=a, op=op, right=b) | ast.Compare(left=a, ops=[op], comparators=[b]):
                 if type(op) in _OPERATORS:
                     return Node(_OPERATORS[type(op)], (self.read(a), self.read(b)))
+            case ast.Call(func=ast.Name(id=name), args=[inner]) if name == _BRACKETS:
+                return self.read(inner)
             case ast.Call():
                 return self._call(tree)
         raise self._refusal(tree)

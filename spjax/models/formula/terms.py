@@ -1,14 +1,18 @@
 """A formula's text as terms and factors. formulaic does the algebra of `+`, `*`, `:` and `-`."""
 
 import ast
+import contextlib
 import functools
 import re
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from spjax.bounds import check_limit, limit, past_limit
 from spjax.errors import InputError, unknown_name
 from spjax.models.formula.expression import LATENT_FUNCTIONS, TERM_FUNCTIONS, Node, Reader
-from spjax.models.formula.latent.syntax import Grouping, separated
+from spjax.models.formula.latent.syntax import Grouping, separated, with_calls
+
+if TYPE_CHECKING:
+    from formulaic import SimpleFormula
 
 _CHARACTERS_A_TERM = 5
 _SHORTEN = "Use fewer terms, or an Equinox module as the trend"
@@ -112,15 +116,7 @@ def _fixed_terms(text: str, *, may_be_empty: bool) -> Terms:
         return Terms(((), *((_factor(name, "lookup"),) for name in names)))
     terms = []
     offsets = []
-    for term in _expand(text):
-        try:
-            factors = tuple(
-                _factor(f.expr, f.eval_method.value) for f in term.factors if f.expr != "1"
-            )
-        except RecursionError:
-            raise InputError(
-                "The formula is nested too deeply. Pass a covariate instead."
-            ) from None
+    for factors in _products(text):
         if not any(factor.kind == "offset" for factor in factors):
             terms.append(factors)
         elif len(factors) == 1:
@@ -132,17 +128,54 @@ def _fixed_terms(text: str, *, may_be_empty: bool) -> Terms:
     return Terms(tuple(terms), tuple(offsets))
 
 
-def _expand(text: str) -> Any:
-    import formulaic
-    from formulaic.errors import FormulaicError
+def _products(text: str) -> list[tuple[Factor, ...]]:
+    """Each term's factors.
 
+    formulaic reprints a call as Python, where ^, & and | have another precedence. That drops the
+    brackets of I((x - 5)^2), so a call whose meaning it would change is hidden from it by a name.
+    """
     if not text.strip():
         raise InputError('The formula is empty. A constant trend is "1".')
     what = f"A formula of {len(text):,} characters, at five to a term,"
     check_limit("formula", len(text) / _CHARACTERS_A_TERM, what, _SHORTEN)
     _check_operators(text)
+    hidden: dict[str, Factor] = {}
+
+    def protected(call: str) -> str:
+        if not re.search(r"[\^&|!]", call):
+            return call
+        factor = _factor(call[1:-1].strip() if call[0] == "{" else call, "")
+        with contextlib.suppress(InputError):
+            ((reprinted,),) = (term.factors for term in _expand(f"0 + {call}"))
+            if _factor(reprinted.expr, "")._replace(name=factor.name) == factor:
+                return call
+        name = next(
+            (name for name, earlier in hidden.items() if earlier[1:] == factor[1:]),
+            f"_call_{len(hidden)}",
+        )
+        hidden.setdefault(name, factor)
+        return name
+
     try:
-        parsed = formulaic.Formula.from_spec(text)
+        return [
+            tuple(
+                hidden.get(factor.expr) or _factor(factor.expr, factor.eval_method.value)
+                for factor in term.factors
+                if factor.expr != "1"
+            )
+            for term in _expand(with_calls(text, protected), shown=text)
+        ]
+    except RecursionError:
+        raise InputError("The formula is nested too deeply. Pass a covariate instead.") from None
+
+
+def _expand(spec: str, shown: str = "") -> "SimpleFormula":
+    import formulaic
+    from formulaic.errors import FormulaicError
+
+    text = shown or spec
+    try:
+        parsed = formulaic.Formula.from_spec(spec)
     except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
         reason = re.sub(r"\x1b\[[0-9;]*m", "", str(error)).split("\n")[0]
         raise InputError(f"Cannot read the formula {text!r}: {reason}") from None
@@ -157,16 +190,11 @@ def _expand(text: str) -> Any:
 
 def _check_operators(text: str) -> None:
     """Refuse what the term algebra would drop without a word, or take for ever to expand."""
-    bare = re.sub(r"`[^`]*`|\{[^}]*\}", "v", text)
-    # Calls hold arithmetic, not term algebra. Fold them, and the brackets inside them, away.
-    while (
-        folded := re.sub(r"(?<=[\w.])(\([^()]*)\([^()]*\)|(?<=[\w.])\([^()]*\)", r"\1", bare)
-    ) != bare:
-        bare = folded
+    bare = re.sub(r"`[^`]*`", "v", with_calls(text, lambda call: "v"))
     for found in re.finditer(r"([\w.]+)\s*\)?\s*(\*\*|\^)\s*(\d+)", bare):
         if not re.search(r"\([^()]*[-+*:][^()]*\)\s*$", bare[: found.start(2)]):
             raise InputError(
-                f"In a formula, {found[0]!r} crosses a term with itself and adds nothing. "
+                f"In {text!r}, the power {found[3]} crosses a term with itself and adds nothing. "
                 "For a power write I(x**2), or poly(x, 2)."
             )
     names = len(re.findall(r"[A-Za-z_][\w.]*", bare))

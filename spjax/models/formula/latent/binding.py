@@ -182,6 +182,7 @@ def _knots(factor: Factor, nodes: tuple[Node, ...], values: list[np.ndarray]) ->
     is_field = factor.kind == "field"
     are_places = all(node.op == "variable" and node.args[0] in COORDINATES for node in nodes)
     sizes = _sizes(factor, spans if is_field or are_places else np.ones(len(spans)))
+    cycle = _cycle(factor, values) if factor.kind == "s" else None
     for label, size, own in zip(factor.labels, sizes, values, strict=True):
         distinct = len(np.unique(own[:: len(own) // _SAMPLE + 1]))
         if distinct < size:
@@ -192,7 +193,6 @@ def _knots(factor: Factor, nodes: tuple[Node, ...], values: list[np.ndarray]) ->
                 f"In {factor.name}, {label} has only {counted(distinct, 'distinct value')}, too "
                 f"few for a curve of {size} splines. {remedy}, or use {label} as a plain term."
             )
-    cycle = _cycle(factor, values) if factor.kind == "s" else None
     if cycle:
         return (Knots(*cycle, sizes[0], "cyclic"),)
     kind = "cubic" if factor.kind == "s" else "linear"

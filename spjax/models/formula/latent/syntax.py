@@ -2,12 +2,13 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from spjax.errors import InputError
 
 _QUOTED = re.compile(r"""`[^`]*`|'[^']*'|"[^"]*\"""")
+_BRACKET = re.compile(r"(?<![\w.])[\w.]+\(|[(){}]")  # a call's comes with its name
 _CALL = re.compile(r"(s|field|hinge)\s*\(\s*\)")
 
 
@@ -29,6 +30,23 @@ def outermost(text: str) -> str:
         kept.append(" " if depth > 0 else character)
         depth += character in "([{"
     return "".join(kept)
+
+
+def with_calls(text: str, replacement: Callable[[str], str]) -> str:
+    """`text` with each outermost call or pair of braces replaced. Those hold arithmetic."""
+    plain = _QUOTED.sub(lambda found: "?" * len(found[0]), text)
+    pieces = []
+    done = 0
+    start = depth = 0
+    for bracket in _BRACKET.finditer(plain):
+        if depth == 0 and bracket[0] not in "()}":
+            start, depth = bracket.start(), 1
+        elif depth:
+            depth += -1 if bracket[0] in ")}" else 1
+            if depth == 0:
+                pieces += [text[done:start], replacement(text[start : bracket.end()])]
+                done = bracket.end()
+    return "".join([*pieces, text[done:]])
 
 
 def _cut(text: str, separator: str) -> list[str]:
