@@ -28,6 +28,7 @@ LAYERS = [
     {"_jax"},
     {"bounds", "display", "errors", "progress", "version"},
 ]
+METHODS = "engine", "priors", "first_order", "second_order", "latent", "time", "monte_carlo", "mcmc"
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_text("utf-8")
@@ -59,6 +60,20 @@ def test_imports_run_one_way():
         if layer(other) < layer(module)
     ]
     assert not upward
+
+
+def test_each_package_of_methods_imports_only_from_those_before_it():
+    def place(module):
+        package = re.match(r"spjax\.inference\.(\w+)", module)
+        return METHODS.index(package[1]) if package and package[1] in METHODS else None
+
+    forward = [
+        (module, other)
+        for module, tree in TREES.items()
+        for other in imported(tree)
+        if None not in (place(module), place(other)) and place(other) > place(module)
+    ]
+    assert not forward
 
 
 def test_no_modules_import_each_other():

@@ -93,15 +93,16 @@ def quick_compilation() -> dict[str, bool] | None:
 
 @functools.cache
 def quickly_compiled(
-    kernel: Callable[..., Result], *static: str, light: bool = False
+    kernel: Callable[..., Result], *static: str, optimisation: int | None = None
 ) -> Callable[..., Result]:
     """`jax.jit` with those options, for a kernel that a solver on the host calls many times.
 
     Args:
-        light: optimise less. That saves a further quarter of the compilation, and costs nothing
-            where the time goes on transforms and matrix products, which are calls to libraries.
+        optimisation: LLVM's level, where the time goes on transforms and matrix products, which
+            are calls to libraries. Level 1 saves a quarter of the compilation, and costs nothing.
+            Level 0 saves three quarters, and makes the other arithmetic several times slower.
     """
     options = quick_compilation()
-    if options and light:
-        options = options | {"xla_backend_optimization_level": 1}
+    if options and optimisation is not None:
+        options = options | {"xla_backend_optimization_level": optimisation}
     return jax.jit(kernel, static_argnames=static, compiler_options=options)

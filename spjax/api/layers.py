@@ -25,9 +25,9 @@ from spjax.inference.first_order.data.arrays import QuadratureData
 from spjax.inference.first_order.data.minibatch import Minibatches
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.sharding import sharded
+from spjax.inference.first_order.latent_terms.data import HasJointDensity, LatentData
 from spjax.inference.first_order.method import QuadratureMethod
 from spjax.inference.latent.field.joint import FieldData
-from spjax.inference.latent.marginal import HasJointDensity, LatentData
 from spjax.inference.matching import Request
 from spjax.inference.method import Method
 from spjax.models.base import M, Model, check_model, with_trend

@@ -13,8 +13,8 @@ from spjax.errors import InputError, check_count
 from spjax.geometry.observations import Observations
 from spjax.geometry.pattern import PointPattern
 from spjax.inference.first_order.data.quad_scheme import bare_quads
+from spjax.inference.first_order.normalising import constants_of
 from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
-from spjax.inference.monte_carlo.constants import constants_of
 from spjax.inference.monte_carlo.persistent import PersistentChains
 from spjax.models.base import check_model
 from spjax.models.frames import model_frames

@@ -10,7 +10,7 @@ from spjax.geometry.covariates import MARKS
 from spjax.geometry.observations import Observations, PatternGroup, StudyRegion
 from spjax.geometry.pattern import check_window
 from spjax.geometry.predictors import Predictors
-from spjax.inference.latent.result import LatentFit
+from spjax.inference.engine.laplace.result import LatentFit
 from spjax.inference.matching import Request
 from spjax.inference.monte_carlo.method import MonteCarloMLE
 from spjax.inference.monte_carlo.path import Estimate

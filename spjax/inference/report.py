@@ -12,8 +12,8 @@ from jaxtyping import Bool, Float
 from spjax.errors import InputError, check_level
 from spjax.geometry.covariates import Levels
 from spjax.geometry.predictors import Predictors
+from spjax.inference.engine.laplace.result import LatentFit, quantile
 from spjax.inference.estimates import COARSE, Estimates
-from spjax.inference.latent.result import LatentFit, quantile
 from spjax.models.base import Model
 from spjax.models.capabilities import (
     HasDeterminantalKernel,

@@ -10,8 +10,8 @@ from scipy import stats
 
 import spjax as sp
 from spjax.inference.mcmc.notes import existence_note
-from spjax.inference.mcmc.priors.conflict import Check, _conflict
-from spjax.inference.mcmc.priors.marginals import in_closed_form, tabulated
+from spjax.inference.priors.conflict import Check, _conflict
+from spjax.inference.priors.marginals import in_closed_form, tabulated
 from tests.support import SQUARE, UNIT, inhibited, key, quietly, uniform
 
 POINTS = uniform(SQUARE, 200)

@@ -191,7 +191,7 @@ def test_a_checkpoint_made_under_unnormalised_heights_is_refused(tmp_path, monke
     model, priors = sp.Poisson(sp.Voronoi(2.0)), {"height": sp.Normal(0, 3)}
     options = {"draws": 8, "warmup": 0, "chains": 1, "checkpoint": tmp_path / "run"}
     with monkeypatch.context() as patch:
-        patch.setattr("spjax.inference.mcmc.priors.marginals.Marginal.log_mass", 0.0)
+        patch.setattr("spjax.inference.priors.marginals.Marginal.log_mass", 0.0)
         without_data(model, priors, **options)
     with pytest.raises(sp.InputError, match="another run"):
         without_data(model, priors, **options)

@@ -126,8 +126,12 @@ def test_levels_fitted_apart_give_the_dense_fit(trend, monkeypatch, tmp_path):
     ]
 
     def fitted(fewest_grouped, most_dense):
-        monkeypatch.setattr("spjax.inference.latent.working._FEWEST_GROUPED", fewest_grouped)
-        monkeypatch.setattr("spjax.inference.latent.likelihoods._MOST_DENSE", most_dense)
+        monkeypatch.setattr(
+            "spjax.inference.engine.laplace.working._FEWEST_GROUPED", fewest_grouped
+        )
+        monkeypatch.setattr(
+            "spjax.inference.first_order.latent_terms.likelihoods._MOST_DENSE", most_dense
+        )
         return sp.fit(sp.Poisson(trend), images, covariates=design)
 
     whole, apart, factored = fitted(1000, 1000), fitted(10, 1000), fitted(10, 20)

@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist, pdist
 
 import spjax as sp
 from spjax.geometry.observations import StudyRegion
+from spjax.inference.first_order.normalising import NormalisingConstant
 from spjax.inference.mcmc.maps import Maps
-from spjax.inference.monte_carlo.constants import NormalisingConstant
 from spjax.inference.monte_carlo.gibbs import Observed, statistics
 from spjax.simulation.setup import Simulation
 from tests.support import SQUARE, UNIT, assert_mean, key, quietly, uniform

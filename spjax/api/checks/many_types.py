@@ -25,7 +25,7 @@ from spjax.geometry.collection import Patterns, column_values
 from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS, EdgeCorrection
 from spjax.geometry.pairs.sums import CORRECTIONS, Sample, last_inside, pair_sums
 from spjax.geometry.pattern import PatternStack, PointPattern, check_window, type_codes
-from spjax.inference.latent.result import quantile
+from spjax.inference.engine.laplace.result import quantile
 from spjax.progress import bar
 from spjax.results.checks.cross_k import CrossK
 

@@ -16,8 +16,8 @@ from spjax.errors import InputError, check_choice, check_count, check_number
 from spjax.geometry.observations import PatternGroup, StudyRegion
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.window import Window
+from spjax.inference.first_order.normalising import NormalisingConstant
 from spjax.inference.matching import Request
-from spjax.inference.monte_carlo.constants import NormalisingConstant
 from spjax.inference.monte_carlo.gibbs import GibbsIntegral
 from spjax.inference.monte_carlo.method import MonteCarloMLE
 from spjax.inference.monte_carlo.path import MAX_PROPOSALS, Estimate, integrand

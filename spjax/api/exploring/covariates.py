@@ -11,7 +11,7 @@ from spjax.api.fitting import fitted
 from spjax.diagnostics.exploring.baseline import Baseline, silverman, smoothed_ratio
 from spjax.errors import FitWarning, InputError, check_level, warn
 from spjax.geometry.pattern import PointPattern
-from spjax.inference.latent.result import quantile
+from spjax.inference.engine.laplace.result import quantile
 from spjax.models.base import with_trend
 from spjax.models.formula import Formula
 from spjax.models.formula.terms import parse

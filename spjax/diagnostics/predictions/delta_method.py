@@ -14,7 +14,7 @@ from spjax.diagnostics.predictions.prediction import chosen_marks, trend_on, wit
 from spjax.errors import check_level, warn
 from spjax.geometry.covariates import Sites
 from spjax.geometry.predictors import Predictors
-from spjax.inference.latent.result import quantile
+from spjax.inference.engine.laplace.result import quantile
 from spjax.inference.report import Report
 from spjax.models.base import Model
 from spjax.models.formula.latent.base import design_of

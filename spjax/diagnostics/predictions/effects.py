@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import Array, Float
 
 from spjax.diagnostics.predictions.prediction import chosen_marks
 from spjax.errors import InputError, as_floats, unknown_name
@@ -118,7 +118,7 @@ def marks_between(predictors: Predictors, between: Any, *, needed: bool) -> tupl
 
 def log_pair_factor(
     interaction: Interaction, r: Float[np.ndarray, " r"], marks: tuple[float, float]
-) -> Float[ArrayLike, " r"]:
+) -> Float[Array, " r"]:
     """What a lone neighbour at each distance adds to the log conditional intensity."""
     if any(part.needs_walls for part in interaction.parts):
         raise InputError(

@@ -18,7 +18,7 @@ from spjax.geometry.pattern import with_marks
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.window import Window
-from spjax.inference.monte_carlo.constants import NormalisingConstant
+from spjax.inference.first_order.normalising import NormalisingConstant
 from spjax.inference.monte_carlo.gibbs import Observed, statistics
 from spjax.models.formula.latent.base import design_of
 from spjax.simulation.chains.target import Target

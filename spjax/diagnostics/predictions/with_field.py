@@ -19,8 +19,8 @@ from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
+from spjax.inference.engine.laplace.result import quantile
 from spjax.inference.latent.field.conditional import ConditionalField
-from spjax.inference.latent.result import quantile
 from spjax.models.base import Model
 from spjax.models.capabilities import HasLatentField
 from spjax.models.formula.latent.smooths import MaternField

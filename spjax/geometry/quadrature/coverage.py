@@ -6,7 +6,7 @@ to its own cell, and adds its full height to every cell on its left. One running
 does the rest, at a cost linear in cells plus boundary pieces.
 """
 
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Protocol
 
 import numpy as np
@@ -26,7 +26,7 @@ class Outlined(Protocol):
     @property
     def is_rectangle(self) -> bool: ...
 
-    @property
+    @cached_property
     def segments(self) -> Float[np.ndarray, "k 2 2"]: ...
 
     def contains(self, xy: Float[np.ndarray, "n d"]) -> Bool[np.ndarray, " n"]: ...

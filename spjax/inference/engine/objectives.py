@@ -5,11 +5,13 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from spjax.inference.engine.rows import Rows
 
 ByRow = Float[Array, " rows"]
+Given = Float[Array | np.ndarray, " rows"] | float
 
 
 class Objective(eqx.Module):
@@ -20,13 +22,13 @@ class Objective(eqx.Module):
         """Each row's loss. It may read its own η only, and all the `dependence` parameters."""
 
 
-def poisson_terms(log_intensity: ByRow, weight: ByRow | float, count: ByRow | float) -> ByRow:
+def poisson_terms(log_intensity: ByRow, weight: Given, count: Given) -> ByRow:
     """w λ - n log λ, whose sum is Berman and Turner's form of ∫ λ - Σ log λ(point)."""
     integral = weight * jnp.exp(jnp.where(weight > 0, log_intensity, 0))
     return integral - count * jnp.where(count != 0, log_intensity, 0)
 
 
-def logistic_terms(log_odds: ByRow, weight: ByRow | float, count: ByRow | float) -> ByRow:
+def logistic_terms(log_odds: ByRow, weight: Given, count: Given) -> ByRow:
     """w log(1 + odds) - n log odds, for w trials of which n are data points."""
     trials = weight * jax.nn.softplus(jnp.where(weight > 0, log_odds, 0))
     return trials - count * jnp.where(count != 0, log_odds, 0)

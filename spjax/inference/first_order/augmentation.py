@@ -17,8 +17,8 @@ from spjax.geometry.pattern import with_marks
 from spjax.geometry.window import Window
 from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.data.quad_scheme import bare_quads
+from spjax.inference.first_order.normalising import constants_of
 from spjax.inference.method import Method
-from spjax.inference.monte_carlo.constants import constants_of
 from spjax.models.base import Model
 from spjax.models.frames import ModelFrame
 from spjax.progress import silent

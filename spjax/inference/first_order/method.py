@@ -21,11 +21,11 @@ from spjax.inference.first_order.data.arrays import QuadratureData, stack
 from spjax.inference.first_order.data.discretise import Discretiser, Purpose, is_too_large_to_list
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
+from spjax.inference.first_order.latent_terms.data import LatentData
+from spjax.inference.first_order.latent_terms.solver import LatentSolver
 from spjax.inference.first_order.refinement import Refinement
 from spjax.inference.first_order.solver import NEWTON_LIMIT as NEWTON_LIMIT
 from spjax.inference.first_order.solver import QuadratureSolver, density
-from spjax.inference.latent.marginal import LatentData
-from spjax.inference.latent.solver import LatentSolver
 from spjax.inference.method import Method
 from spjax.models.base import Model, with_interaction, with_trend
 from spjax.models.formula.basis import Basis

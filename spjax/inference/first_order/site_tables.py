@@ -9,6 +9,9 @@ from jaxtyping import Array, Float
 
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.covariates import Sites
+from spjax.inference.engine.laplace.search import maximised
+from spjax.inference.engine.laplace.uncertainty import latent_fit
+from spjax.inference.engine.laplace.variances import matched_priors
 from spjax.inference.engine.likelihood import Matrix, Moments, Vector
 from spjax.inference.engine.objectives import (
     ByRow,
@@ -22,11 +25,12 @@ from spjax.inference.engine.rows import Rows
 from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.data.arrays import with_start
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
+from spjax.inference.first_order.latent_terms.solver import (
+    estimates_of,
+    first_start,
+    latent_settings,
+)
 from spjax.inference.first_order.trend_rows import Design, dense_design
-from spjax.inference.latent.search import maximised
-from spjax.inference.latent.solver import estimates_of, first_start, latent_settings
-from spjax.inference.latent.uncertainty import latent_fit
-from spjax.inference.latent.variances import matched_priors
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import parameters_of

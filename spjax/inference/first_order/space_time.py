@@ -53,7 +53,7 @@ class SpaceTimePseudolikelihood(Pseudolikelihood):
     dummy: None = not_an_option()
     max_steps: int = 150
     edge: Literal["border", "none"] = "border"
-    border: tuple[float, float] | None = None
+    border: tuple[float, float] | None = None  # pyright: ignore[reportIncompatibleVariableOverride]
 
     serves: ClassVar[str] = "sp.Gibbs with sp.SpaceTimeStrauss"
 
@@ -93,7 +93,7 @@ class SpaceTimePseudolikelihood(Pseudolikelihood):
         distances, lags = zip(*map(self.widths, models), strict=True)
         return replace(self, border=(max(distances), max(lags))) if self.erodes else self
 
-    def domain(self, model: Model, window: Domain) -> SpaceTime:
+    def domain(self, model: Model, window: Domain) -> SpaceTime:  # pyright: ignore[reportIncompatibleMethodOverride]
         if not isinstance(window, SpaceTime):
             raise InputError(
                 "SpaceTimePseudolikelihood is for points with times. Leave the method out."

@@ -1,1 +1,1 @@
-"""Laplace's method, for smooths, random effects and fields."""
+"""`sp.Laplace`: a Cox process with its latent field integrated out."""

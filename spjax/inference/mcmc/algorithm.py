@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from spjax._jax.devices import Program, on_device
 from spjax._jax.keys import key_at
 from spjax.inference.mcmc.maps import MapGrid
-from spjax.inference.mcmc.priors.defaults import Specification
-from spjax.inference.mcmc.priors.parameters import Parameters, log_prior
+from spjax.inference.priors.defaults import Specification
+from spjax.inference.priors.parameters import Parameters, log_prior
 
 BLOCK = 32  # the most steps in one call
 

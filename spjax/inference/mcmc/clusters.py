@@ -19,7 +19,7 @@ from spjax.inference.mcmc.algorithm import (
     chosen,
 )
 from spjax.inference.mcmc.maps import MapGrid
-from spjax.inference.mcmc.priors.defaults import Specification
+from spjax.inference.priors.defaults import Specification
 from spjax.simulation.latent.parents import Parents, ParentState, check_pairs
 
 _FAR = 0.05  # the share of offspring beyond the margin that is worth a warning

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from spjax._jax.backend import quickly_compiled
+from spjax.inference.engine.laplace.search import maximised
 from spjax.inference.engine.likelihood import Vector
 from spjax.inference.first_order.kernel import compiled_form
 from spjax.inference.latent.field.conditional import gaussian_draw
@@ -18,8 +19,7 @@ from spjax.inference.latent.field.posterior import MOST_STEPS, FieldLikelihood, 
 from spjax.inference.latent.field.propagation import conditioned
 from spjax.inference.latent.field.ridge import Ridge, along_ridge
 from spjax.inference.latent.field.sensitivity import Coordinates, cell_model
-from spjax.inference.latent.search import maximised
-from spjax.inference.mcmc.priors.defaults import Specification
+from spjax.inference.priors.defaults import Specification
 from spjax.models.cox.covariances import Covariance
 from spjax.simulation.latent.latent_field import LatentField, Spectra
 
@@ -74,7 +74,7 @@ class FieldApproximation(NamedTuple):
         """The residual's derivative in a constant that is added to one type's prior mean."""
         prior = cell_model(self.lattice, self.coordinates, self.at_mode.value).prior
         field = conditioned(prior, self.at_mode.state.sites)
-        return self.unpadded(quickly_compiled(_level_slopes, light=True)(field))
+        return self.unpadded(quickly_compiled(_level_slopes, optimisation=1)(field))
 
     def drawn(self, rng: np.random.Generator, u: Vector) -> Float[np.ndarray, "types ny nx"]:
         """A field from the Gaussian that the mode's sites give under the parameters `u`."""

@@ -18,6 +18,7 @@ from spjax.geometry.quadrature.scheme import Resolution
 from spjax.inference.first_order.composite import CompositeLikelihood
 from spjax.inference.first_order.data.arrays import with_start
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, bare_quads, omissions
+from spjax.inference.first_order.normalising import constants_of
 from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
 from spjax.inference.first_order.solver import NEWTON_LIMIT
 from spjax.inference.matching import choose_method
@@ -29,11 +30,10 @@ from spjax.inference.mcmc.loop import Loop, Run
 from spjax.inference.mcmc.maps import MapGrid
 from spjax.inference.mcmc.notes import existence_note, height_checks, least_distance
 from spjax.inference.mcmc.poisson import NutsAlgorithm
-from spjax.inference.mcmc.priors.conflict import prior_notes
-from spjax.inference.mcmc.priors.defaults import Specification, specify
 from spjax.inference.mcmc.sample import PosteriorSample, ThinnedDraws
 from spjax.inference.mcmc.voronoi import VoronoiAlgorithm, VoronoiPrior, with_tessellation
-from spjax.inference.monte_carlo.constants import constants_of
+from spjax.inference.priors.conflict import prior_notes
+from spjax.inference.priors.defaults import Specification, specify
 from spjax.inference.second_order.pilot import check_quads
 from spjax.inference.time.hawkes.posterior import HawkesTarget, default_priors
 from spjax.models.base import Model, with_interaction, with_trend

@@ -27,10 +27,10 @@ from spjax.inference.mcmc.algorithm import (
 from spjax.inference.mcmc.field_approximation import FieldApproximation
 from spjax.inference.mcmc.long_waves import LongWaves
 from spjax.inference.mcmc.maps import MapGrid
-from spjax.inference.mcmc.priors.defaults import Specification
-from spjax.inference.mcmc.priors.parameters import Parameters
 from spjax.inference.mcmc.samplers import Hamiltonian, Langevin
 from spjax.inference.mcmc.split_path import SplitPath
+from spjax.inference.priors.defaults import Specification
+from spjax.inference.priors.parameters import Parameters
 from spjax.models.layout import Layout
 from spjax.numerics.axis import Axis
 from spjax.simulation.latent.gradient_steps import GradientSteps

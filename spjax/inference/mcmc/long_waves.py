@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from spjax._jax.calls import filter_jit
-from spjax.inference.mcmc.priors.parameters import Parameters
+from spjax.inference.priors.parameters import Parameters
 from spjax.models.layout import Layout
 from spjax.simulation.latent.latent_field import LatentField
 

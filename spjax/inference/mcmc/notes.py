@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.geometry.pattern import PatternStack
-from spjax.inference.mcmc.priors.conflict import Check
 from spjax.inference.mcmc.voronoi import height_law
+from spjax.inference.priors.conflict import Check
 
 _MOST_MODELS = 64
 _MOST_SITES = 64

@@ -12,7 +12,7 @@ from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.solver import NEWTON_LIMIT
 from spjax.inference.mcmc.algorithm import Info, Kernel, SamplingAlgorithm, State, Tuning, root_of
 from spjax.inference.mcmc.maps import MapGrid
-from spjax.inference.mcmc.priors.defaults import Specification
+from spjax.inference.priors.defaults import Specification
 
 _MOST_DOUBLINGS = 8
 

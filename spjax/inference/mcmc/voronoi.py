@@ -23,9 +23,9 @@ from spjax.inference.mcmc.algorithm import (
     chosen,
 )
 from spjax.inference.mcmc.maps import MapGrid
-from spjax.inference.mcmc.priors.defaults import Specification
-from spjax.inference.mcmc.priors.external import adopted, is_cut_by_its_table
-from spjax.inference.mcmc.priors.marginals import Marginal, in_closed_form, tabulated
+from spjax.inference.priors.defaults import Specification
+from spjax.inference.priors.external import adopted, is_cut_by_its_table
+from spjax.inference.priors.marginals import Marginal, in_closed_form, tabulated
 from spjax.models.priors import LogNormal, Prior, RandomWalk
 from spjax.models.trends.latent import Voronoi, nearest
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax._jax.devices import Program, on_device
-from spjax.inference.monte_carlo.constants import NormalisingConstant
+from spjax.inference.first_order.normalising import NormalisingConstant
 from spjax.inference.monte_carlo.integrals import Path, SampledIntegral
 from spjax.models.formula import Formula
 from spjax.models.gibbs.interactions.base import LogLinearInteraction

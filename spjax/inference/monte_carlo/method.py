@@ -15,12 +15,12 @@ from spjax.geometry.window import Window
 from spjax.inference.estimates import Estimates, Omissions, repeated
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, bare_quads
+from spjax.inference.first_order.normalising import NormalisingConstant, constants_of
 from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
 from spjax.inference.first_order.solver import NEWTON_LIMIT
 from spjax.inference.method import Method
 from spjax.inference.monte_carlo import gibbs
 from spjax.inference.monte_carlo.ascent import Ascent, Outcome, at_the_edge
-from spjax.inference.monte_carlo.constants import NormalisingConstant, constants_of
 from spjax.inference.monte_carlo.cox import FieldIntegral, ParentIntegral
 from spjax.inference.monte_carlo.integrals import Budget, SampledIntegral
 from spjax.inference.monte_carlo.path import MAX_PROPOSALS, Estimate, integrate

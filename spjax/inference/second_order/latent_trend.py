@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from spjax.inference.engine.laplace.result import LatentFit
 from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
-from spjax.inference.latent.result import LatentFit
-from spjax.inference.latent.solver import LatentSolver
+from spjax.inference.first_order.latent_terms.solver import LatentSolver
 from spjax.inference.second_order.clustered_variance import IntensityGrid, pattern_variance
 from spjax.inference.second_order.finish import Step, TwoSteps
 from spjax.inference.second_order.lattice import Lattice

@@ -13,10 +13,10 @@ from jaxtyping import Float, PRNGKeyArray
 from spjax._jax.keys import generator
 from spjax.errors import InputError, check_count, check_number, counted
 from spjax.geometry.time.period import rounding_note
+from spjax.inference.engine.laplace.search import Found
 from spjax.inference.engine.likelihood import Matrix, Vector
 from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
-from spjax.inference.latent.search import Found
 from spjax.inference.time.method import TimeMethod, estimates_from, fitted_trend
 from spjax.inference.time.pair_bins import (
     Anchors,

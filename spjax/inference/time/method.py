@@ -11,13 +11,13 @@ from jaxtyping import PRNGKeyArray
 from spjax.errors import InputError, check_count
 from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
+from spjax.inference.engine.laplace.search import Found
+from spjax.inference.engine.laplace.uncertainty import latent_fit
 from spjax.inference.engine.likelihood import Vector
 from spjax.inference.estimates import COARSE, Estimates, Omissions
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
-from spjax.inference.latent.search import Found
-from spjax.inference.latent.solver import estimates_of, latent_settings
-from spjax.inference.latent.uncertainty import latent_fit
+from spjax.inference.first_order.latent_terms.solver import estimates_of, latent_settings
 from spjax.inference.method import Method
 from spjax.inference.time.rows import Rows
 from spjax.models.base import Model, with_trend
@@ -92,7 +92,7 @@ class TimeMethod(Method):
     ) -> tuple[Prepared, Omissions]:
         raise InputError(
             f"There is no loss as a pure function for a {model.title}. In space and time, "
-            "sp.prepare serves Poisson and Hawkes models."
+            "sp.prepare serves Poisson, Strauss and Hawkes models."
         )
 
     def estimate(

@@ -11,13 +11,13 @@ from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
 from spjax.geometry.time.period import tick_of
+from spjax.inference.engine.laplace.search import Found, maximised
+from spjax.inference.engine.laplace.variances import matched_priors
 from spjax.inference.engine.likelihood import Likelihood, Matrix, Vector
 from spjax.inference.engine.objectives import PoissonObjective
 from spjax.inference.engine.panels import Panels, RowLikelihood, Terms
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.trend_rows import Design, dense_design, node_sites, point_sites
-from spjax.inference.latent.search import Found, maximised
-from spjax.inference.latent.variances import matched_priors
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import parameters_of
 from spjax.models.layout import Layout

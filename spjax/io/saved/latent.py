@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from spjax.inference.latent.result import FittedField, LatentFit, Profile, VarianceTable
+from spjax.inference.engine.laplace.result import FittedField, LatentFit, Profile, VarianceTable
 from spjax.io.saved.geometry import Record
 from spjax.numerics.low_rank import AnyMatrix, SparsePlusLowRank
 

@@ -82,7 +82,7 @@ class _Logic(ast.NodeTransformer):
             else self.visit(side)
             for side in (node.left, *node.comparators)
         )
-        return ast.Compare(left, node.ops, rest)
+        return ast.Compare(left, node.ops, [*rest])
 
 
 class Reader:

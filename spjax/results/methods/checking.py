@@ -15,7 +15,7 @@ from spjax.geometry.features.tables import SiteTable, as_frame
 from spjax.geometry.maps import as_map, pixel_axes
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.raster import Raster
-from spjax.inference.latent.result import quantile
+from spjax.inference.engine.laplace.result import quantile
 from spjax.numerics.linear import scaled_inverse
 from spjax.results.arguments import Grid, Table
 from spjax.results.checks.curve import Curve

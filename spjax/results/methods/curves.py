@@ -70,9 +70,12 @@ def pair_factor(
     distances = _distances(r, 1.25 * float(interaction.reach))
     predictors = fit.predictors(fit.observations[0].region)
     marks = effects.marks_between(predictors, between, needed=bool(interaction.reads))
-    factor = DeltaMethod(fit.report, fit.row).of_dependence(
-        lambda model: effects.log_pair_factor(model.point_interaction, distances, marks)
-    )
+
+    def log_factor(model: Model) -> Float[Array, " r"]:
+        assert model.point_interaction is not None
+        return effects.log_pair_factor(model.point_interaction, distances, marks)
+
+    factor = DeltaMethod(fit.report, fit.row).of_dependence(log_factor)
     return _with_band(fit, "pair factor", distances, factor, 1.0, level)
 
 

@@ -16,7 +16,7 @@ from spjax.errors import InputError, check_level, unknown_name, warn
 from spjax.geometry.maps import as_maps
 from spjax.geometry.raster import Raster
 from spjax.geometry.time.quadrature import changes_in_time
-from spjax.inference.latent.result import LatentFit, quantile
+from spjax.inference.engine.laplace.result import LatentFit, quantile
 from spjax.models.capabilities import HasLatentField
 from spjax.models.formula.latent.random_effects import RandomEffect
 from spjax.models.formula.latent.smooths import OnKnots

@@ -10,8 +10,8 @@ from jaxtyping import Bool, Float, Int
 from spjax.geometry.domain import Domain
 from spjax.inference.first_order.data.search import gathered
 from spjax.inference.first_order.data.shared_counts import Rings
+from spjax.inference.first_order.latent_terms.sparse_rows import Sparse, sparse
 from spjax.inference.first_order.many_types.sweep import Discs
-from spjax.inference.latent.sparse_rows import Sparse, sparse
 from spjax.models.gibbs.interactions.multitype_geyer import MultitypeGeyer
 from spjax.numerics.ragged import expand_ranges
 

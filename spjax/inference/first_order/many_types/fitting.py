@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from spjax.errors import InputError
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.window import Window
+from spjax.inference.engine.laplace.search import Found, maximised
 from spjax.inference.engine.likelihood import Matrix, Vector
 from spjax.inference.estimates import COARSE, Estimates, PerFit, repeated
 from spjax.inference.first_order.block_variance import (
@@ -25,11 +26,10 @@ from spjax.inference.first_order.data.discretise import checked_design
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.data.shared_counts import Rings
 from spjax.inference.first_order.innovation import ClosePairs, close_pair_variance
+from spjax.inference.first_order.latent_terms.sparse_rows import SparseRows, sparse
 from spjax.inference.first_order.many_types.counts import Counter, RingCounter, SaturationCounter
 from spjax.inference.first_order.many_types.nodes import SweptNodes
 from spjax.inference.first_order.many_types.table import Columns, Points, Table
-from spjax.inference.latent.search import Found, maximised
-from spjax.inference.latent.sparse_rows import SparseRows, sparse
 from spjax.models.base import Model
 from spjax.models.formula import Formula
 from spjax.models.formula.basis import Basis

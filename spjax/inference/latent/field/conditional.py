@@ -107,7 +107,7 @@ class ConditionalField:
     @cached_property
     def marginals(self) -> Marginals:
         with float64():
-            laws = quickly_compiled(_marginals, light=True)(self.cells, self.posterior.state)
+            laws = quickly_compiled(_marginals, optimisation=1)(self.cells, self.posterior.state)
         return Marginals(*map(self._unpadded, laws))
 
     def covariance_times(self, cells: Map) -> Map:
@@ -145,7 +145,7 @@ class ConditionalField:
         whole = self.cells.log_exposure.shape
         padded = np.pad(right, [(0, a - b) for a, b in zip(whole, right.shape, strict=True)])
         with float64():
-            solved = quickly_compiled(_solved, light=True)(self._gaussian, padded)
+            solved = quickly_compiled(_solved, optimisation=1)(self._gaussian, padded)
         return [self._unpadded(cells) for cells in solved]
 
     def _unpadded(self, cells: Array | np.ndarray) -> np.ndarray:
@@ -164,7 +164,9 @@ def gaussian_draw(
     types = len(sites.weight)
     white = rng.standard_normal((types, 2 * root.shape[0] - 2, 2 * root.shape[1] - 2))
     noise = rng.standard_normal(sites.weight.shape)
-    return quickly_compiled(_matherons_rule, light=True)(cells, field, sites, root, white, noise)
+    return quickly_compiled(_matherons_rule, optimisation=1)(
+        cells, field, sites, root, white, noise
+    )
 
 
 def _matherons_rule(

@@ -9,19 +9,19 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from spjax.inference.engine.laplace.result import FittedField
+from spjax.inference.engine.laplace.search import Found, maximised
+from spjax.inference.engine.laplace.uncertainty import latent_fit
+from spjax.inference.engine.laplace.variances import matched_priors
 from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.data.arrays import with_start
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.kernel import compiled_form
+from spjax.inference.first_order.latent_terms.solver import estimates_of
 from spjax.inference.latent.field.lattice import Axes, lattice_of
 from spjax.inference.latent.field.posterior import CLOSELY, MOST_STEPS, ROUGHLY, FieldLikelihood
 from spjax.inference.latent.field.ridge import Mixture, along_ridge
-from spjax.inference.latent.result import FittedField
-from spjax.inference.latent.search import Found, maximised
-from spjax.inference.latent.solver import estimates_of
-from spjax.inference.latent.uncertainty import latent_fit
-from spjax.inference.latent.variances import matched_priors
-from spjax.inference.mcmc.priors.defaults import Specification, specify
+from spjax.inference.priors.defaults import Specification, specify
 from spjax.models.base import with_trend
 from spjax.models.capabilities import with_rough_clusters
 from spjax.models.formula.basis import Basis

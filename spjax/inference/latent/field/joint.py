@@ -10,11 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from spjax.errors import InputError
+from spjax.inference.first_order.latent_terms.data import (
+    HasJointDensity,
+    coloured_effects,
+    with_free_variances,
+)
 from spjax.inference.latent.field.covariance import Toeplitz
 from spjax.inference.latent.field.fitting import FieldFit
 from spjax.inference.latent.field.lattice import Lattice, gridded
 from spjax.inference.latent.field.marginal import laplace_log_marginal
-from spjax.inference.latent.marginal import HasJointDensity, coloured_effects, with_free_variances
 from spjax.models.base import Model, with_trend
 from spjax.models.capabilities import HasLatentField
 from spjax.models.formula import Formula

@@ -20,7 +20,7 @@ from spjax.inference.latent.field.sensitivity import (
     prior_gradient,
     sensitivity,
 )
-from spjax.inference.mcmc.priors.parameters import Parameters, prior_shape
+from spjax.inference.priors.parameters import Parameters, prior_shape
 from spjax.models.layout import Layout
 from spjax.numerics.linear import scaled_inverse
 
@@ -56,9 +56,9 @@ def field_posterior(
 ) -> FieldPosterior:
     cells = cell_model(lattice, coordinates, value)
     state, field, is_settled = propagated(cells.counts, cells.prior, start)
-    gradient = quickly_compiled(prior_gradient, light=True)(cells, field, state)
+    gradient = quickly_compiled(prior_gradient, optimisation=1)(cells, field, state)
     slopes = sensitivity(lattice, coordinates, value, field, state.residual, gradient)
-    summaries = quickly_compiled(_summaries, light=True)(cells, state)
+    summaries = quickly_compiled(_summaries, optimisation=1)(cells, state)
     mean, log_likelihood, edf = jax.device_get(summaries)
     return FieldPosterior(value, state, mean, slopes, float(log_likelihood), float(edf), is_settled)
 

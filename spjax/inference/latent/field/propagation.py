@@ -61,7 +61,9 @@ def _started(counts: Counts, prior: FieldPrior) -> Propagation:
 
 def conditioned(prior: FieldPrior, sites: Sites, tolerance: float = _TOLERANCE) -> GaussianField:
     """The Gaussian that the sites give."""
-    return quickly_compiled(GaussianField.of, light=True)(prior.covariance, sites.weight, tolerance)
+    return quickly_compiled(GaussianField.of, optimisation=1)(
+        prior.covariance, sites.weight, tolerance
+    )
 
 
 def _sweep(
@@ -113,11 +115,11 @@ def propagated(
     counts: Counts, prior: FieldPrior, start: Propagation | None
 ) -> tuple[Propagation, GaussianField, bool]:
     """The fixed point, with its Gaussian; and whether the sweeps reached it."""
-    state = start or quickly_compiled(_started, light=True)(counts, prior)
+    state = start or quickly_compiled(_started, optimisation=1)(counts, prior)
     is_measured = False
     for _ in range(_MOST_SWEEPS):
         field = conditioned(prior, state.sites)
-        moved, length = quickly_compiled(_sweep, light=True)(counts, prior, field, state)
+        moved, length = quickly_compiled(_sweep, optimisation=1)(counts, prior, field, state)
         length = float(length)
         if not math.isfinite(length):
             break
@@ -125,7 +127,7 @@ def propagated(
             return state._replace(residual=moved.residual), field, True
         state = moved
         if not is_measured and length < _NEARLY:
-            correction = quickly_compiled(_correction, light=True)(counts, field)
+            correction = quickly_compiled(_correction, optimisation=1)(counts, field)
             state = state._replace(correction=correction)
             is_measured = True
     return state, conditioned(prior, state.sites), False

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from spjax.inference.engine.laplace.calibration import Calibrated
+from spjax.inference.engine.laplace.search import Found
 from spjax.inference.engine.likelihood import Matrix, Moments, Vector
-from spjax.inference.latent.calibration import Calibrated
 from spjax.inference.latent.field.posterior import FieldLikelihood, FieldPosterior
-from spjax.inference.latent.search import Found
 from spjax.numerics.low_rank import dense
 
 _NARROW = 0.03  # a ridge with a smaller deviation, on the log scale, is taken as Gaussian

@@ -21,7 +21,7 @@ from spjax.inference.latent.field.lattice import CellModel, Lattice
 from spjax.inference.latent.field.marginal import FieldPrior, log_marginal
 from spjax.inference.latent.field.propagation import Propagation
 from spjax.inference.latent.field.sites import Counts
-from spjax.inference.mcmc.priors.parameters import Parameters
+from spjax.inference.priors.parameters import Parameters
 from spjax.models.base import Model, with_trend
 from spjax.models.capabilities import HasLatentField
 from spjax.models.layout import Layout

@@ -14,17 +14,17 @@ from spjax._jax.devices import Program, on_device
 from spjax._jax.keys import key_at
 from spjax._jax.threads import in_threads
 from spjax.errors import InputError
+from spjax.inference.first_order.normalising import NormalisingConstant
 from spjax.inference.mcmc import voronoi as tiling
 from spjax.inference.mcmc.algorithm import Block, Info, SamplingAlgorithm, State, Tuning, root_of
 from spjax.inference.mcmc.exchange.kernel import CROWDED, TILES_FULL, ExchangeKernel, Hidden, Seen
 from spjax.inference.mcmc.exchange.leaps import Surrogate
 from spjax.inference.mcmc.maps import MapGrid
-from spjax.inference.mcmc.priors.defaults import Specification
-from spjax.inference.mcmc.priors.parameters import prior_shape
 from spjax.inference.mcmc.samplers import Exchange
-from spjax.inference.monte_carlo.constants import NormalisingConstant
 from spjax.inference.monte_carlo.gibbs import GibbsIntegral
 from spjax.inference.monte_carlo.integrals import Budget, Series
+from spjax.inference.priors.defaults import Specification
+from spjax.inference.priors.parameters import prior_shape
 from spjax.models.layout import Layout
 from spjax.simulation.chains.ensemble import Runaway
 from spjax.simulation.chains.perfect import Coupler, NotCoalesced, Perfect

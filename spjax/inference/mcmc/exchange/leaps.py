@@ -15,9 +15,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax.geometry.quadrature.tiling import Tiling
+from spjax.inference.first_order.normalising import NormalisingConstant
 from spjax.inference.mcmc.algorithm import accepted, chosen
 from spjax.inference.mcmc.voronoi import KINDS, Tiles, VoronoiPrior
-from spjax.inference.monte_carlo.constants import NormalisingConstant
 from spjax.models.trends.base import WeightedTrend
 from spjax.models.trends.latent import nearest
 from spjax.simulation.chains.chain import Chain, ChainState

@@ -25,6 +25,7 @@ from spjax.inference.time.hawkes.objective import (
     Parents,
     Productivity,
     Shape,
+    Stored,
 )
 from spjax.models.layout import Layout
 from spjax.models.time.hawkes import Hawkes
@@ -98,9 +99,8 @@ class Chunks:
         """The model's shape parameters, with productivity's padding."""
         coefficients = np.zeros(self.columns)
         if model.productivity is not None:
-            coefficients[: np.size(model.productivity.coefficients)] = (
-                model.productivity.coefficients
-            )
+            given = np.asarray(model.productivity.coefficients)
+            coefficients[: len(given)] = given
         return np.concatenate(
             [coefficients, Layout(model.space).vector(), Layout(model.time).vector()]
         )
@@ -228,7 +228,7 @@ def shared_places(batches: Sequence[Batch]) -> tuple[int, float]:
     return count, float(nearest)
 
 
-def _padded(array: np.ndarray, length: int) -> np.ndarray:
+def _padded(array: Stored, length: int) -> np.ndarray:
     """With its first entry repeated at its end."""
     padded = np.empty((length, *array.shape[1:]), array.dtype)
     padded[: len(array)] = array

@@ -47,7 +47,7 @@ class KernelCurve:
     arrays: list[ArrayLike | None]
     cutoff: float | None
     others: tuple[object, ...] = eqx.field(static=True)
-    structure: PyTreeDef = eqx.field(static=True)
+    structure: PyTreeDef = eqx.field(static=True)  # pyright: ignore[reportInvalidTypeForm]
     quantity: Quantity = eqx.field(static=True)
     size: int = eqx.field(static=True)
 

@@ -95,7 +95,7 @@ class HawkesData(Prepared):
 
     def _is_within_reach(self, model: Hawkes) -> Bool[Array, ""]:
         lost = 1 - jnp.stack([model.space.within(self.reach[0]), model.time.within(self.reach[1])])
-        return (self.is_whole | (lost < _MOST_LOST)).all()
+        return jnp.all(self.is_whole | (lost < _MOST_LOST))
 
     def loss(self, model: Model) -> Float[Array, ""]:
         assert isinstance(model, Hawkes)

@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from spjax.errors import InputError
+from spjax.inference.engine.laplace.search import Found
 from spjax.inference.engine.likelihood import Vector
 from spjax.inference.estimates import Estimates, Omissions
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
-from spjax.inference.latent.search import Found
 from spjax.inference.time.hawkes import notes
 from spjax.inference.time.hawkes.data import HawkesData
 from spjax.inference.time.hawkes.history import (

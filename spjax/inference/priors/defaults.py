@@ -12,8 +12,8 @@ from spjax._jax.fixed import lifted
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.predictors import for_each_mark
 from spjax.geometry.quadrature.scheme import Quadrature
-from spjax.inference.mcmc.priors.external import adopted
-from spjax.inference.mcmc.priors.parameters import Parameters, Term, TrendPrior, log_prior
+from spjax.inference.priors.external import adopted
+from spjax.inference.priors.parameters import Parameters, Term, TrendPrior, log_prior
 from spjax.models.base import Model, with_interaction
 from spjax.models.capabilities import HasConditionalIntensity, HasLatentField
 from spjax.models.formula import Formula

@@ -8,25 +8,25 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from spjax.errors import InputError
+from spjax.inference.engine.laplace.calibration import calibrated
+from spjax.inference.engine.laplace.result import LatentFit
+from spjax.inference.engine.laplace.search import Found, is_restricted, maximised
+from spjax.inference.engine.laplace.uncertainty import latent_fit, marginal_loss, sparse_levels
+from spjax.inference.engine.laplace.variances import matched_priors
 from spjax.inference.engine.likelihood import Matrix
 from spjax.inference.estimates import COARSE, Estimates, PerFit, repeated
 from spjax.inference.first_order.data.arrays import with_start
 from spjax.inference.first_order.data.discretise import Discretiser
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.kernel import poisson_start
-from spjax.inference.first_order.refinement import Solved
-from spjax.inference.first_order.solver import NEWTON_LIMIT, Discretising
-from spjax.inference.latent.calibration import calibrated
-from spjax.inference.latent.likelihoods import (
+from spjax.inference.first_order.latent_terms.likelihoods import (
     DiscretisedLikelihood,
     FormulaLikelihood,
     TrendLikelihood,
 )
-from spjax.inference.latent.result import LatentFit
-from spjax.inference.latent.search import Found, is_restricted, maximised
-from spjax.inference.latent.sparse_rows import FrameRows
-from spjax.inference.latent.uncertainty import latent_fit, marginal_loss, sparse_levels
-from spjax.inference.latent.variances import matched_priors
+from spjax.inference.first_order.latent_terms.sparse_rows import FrameRows
+from spjax.inference.first_order.refinement import Solved
+from spjax.inference.first_order.solver import NEWTON_LIMIT, Discretising
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import LatentTerm, parameters_of

@@ -8,17 +8,17 @@ from dataclasses import replace
 import numpy as np
 from jaxtyping import Float
 
-from spjax.inference.engine.likelihood import Vector
-from spjax.inference.latent.parametrisations import (
+from spjax.inference.engine.laplace.parametrisations import (
     LARGEST_SMOOTH,
     Theta,
     parametrisation_of,
 )
-from spjax.inference.latent.result import LatentFit, Profile, VarianceTable
-from spjax.inference.latent.search import Found
-from spjax.inference.latent.term_tests import p_values
-from spjax.inference.latent.variances import Search
-from spjax.inference.latent.working import Conditional
+from spjax.inference.engine.laplace.result import LatentFit, Profile, VarianceTable
+from spjax.inference.engine.laplace.search import Found
+from spjax.inference.engine.laplace.term_tests import p_values
+from spjax.inference.engine.laplace.variances import Search
+from spjax.inference.engine.laplace.working import Conditional
+from spjax.inference.engine.likelihood import Vector
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.random_effects import RandomEffect
 from spjax.models.formula.latent.smooths import MaternField, Smooth

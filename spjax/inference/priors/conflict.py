@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from spjax.inference.mcmc.priors.defaults import Specification
-from spjax.inference.mcmc.priors.marginals import Marginal, in_closed_form, tabulated
+from spjax.inference.priors.defaults import Specification
+from spjax.inference.priors.marginals import Marginal, in_closed_form, tabulated
 from spjax.models.priors import Normal, RandomWalk
 
 # The prior's mass beyond the posterior median that is worth a note. A default prior is only a

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from jaxtyping import Float
 
-from spjax.inference.latent.parametrisations import Parametrisation
-from spjax.inference.latent.working import Conditional
+from spjax.inference.engine.laplace.parametrisations import Parametrisation
+from spjax.inference.engine.laplace.working import Conditional
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import LatentTerm, Placed
 from spjax.models.formula.latent.random_effects import RandomEffect

@@ -1,4 +1,4 @@
-"""The quadratic that a likelihood comes to near one point, laid out for `laplace.py`."""
+"""The quadratic that a likelihood comes to near one point, laid out for `marginal.py`."""
 
 import itertools
 from collections.abc import Sequence
@@ -10,10 +10,15 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from spjax._jax.backend import quickly_compiled
+from spjax.inference.engine.laplace.calibration import Calibrated
+from spjax.inference.engine.laplace.marginal import (
+    Coefficients,
+    Gaussian,
+    Quadratic,
+    gaussian,
+    marginal_derivatives,
+)
 from spjax.inference.engine.likelihood import Matrix, Vector
-from spjax.inference.latent import laplace
-from spjax.inference.latent.calibration import Calibrated
-from spjax.inference.latent.laplace import Coefficients, Gaussian, Quadratic
 from spjax.models.formula.latent.base import LatentTerm, placed
 from spjax.models.formula.latent.random_effects import RandomEffect, largest_random_effect
 from spjax.numerics.linear import scaled_inverse
@@ -188,7 +193,7 @@ def _derivatives(
 ) -> tuple[float, Covariances, np.ndarray]:
     count = len(directions)
     directions = _padded(directions, bucket(count, _FEWEST_DIRECTIONS), len(covariances))
-    kernel = quickly_compiled(laplace.marginal_derivatives, "restricted")
+    kernel = quickly_compiled(marginal_derivatives, "restricted", optimisation=0)
     value, gradient, hessian = map(
         np.asarray, kernel(covariances, quadratic, directions, count, restricted=restricted)
     )
@@ -220,9 +225,9 @@ class Conditional:
         if with_fixed not in self._gaussians:
             working = self.working
             is_flat = _padded(working.is_free & with_fixed, working.arrangement.side)
-            kernel = quickly_compiled(laplace.gaussian)
-            gaussian = kernel(working.quadratic, self.covariances, is_flat)
-            self._gaussians[with_fixed] = jax.tree.map(np.asarray, gaussian)
+            kernel = quickly_compiled(gaussian, optimisation=0)
+            on_device = kernel(working.quadratic, self.covariances, is_flat)
+            self._gaussians[with_fixed] = jax.tree.map(np.asarray, on_device)
         return self._gaussians[with_fixed]
 
     def _means(self, with_fixed: bool) -> Float[np.ndarray, "2 p"]:

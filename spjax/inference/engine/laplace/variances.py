@@ -10,14 +10,14 @@ from jaxtyping import Array, Float
 
 from spjax._jax.backend import quickly_compiled
 from spjax.errors import InputError, unknown_name
-from spjax.inference.latent.parametrisations import (
+from spjax.inference.engine.laplace.parametrisations import (
     Covariances,
     Parametrisation,
     Theta,
     check_identified,
     parametrisation_of,
 )
-from spjax.inference.latent.working import Conditional, Working
+from spjax.inference.engine.laplace.working import Conditional, Working
 from spjax.models.formula.latent.base import Kind, LatentTerm, parameters_of, placed
 from spjax.models.priors import Prior, as_density_of
 from spjax.numerics.newton import Solution, minimise

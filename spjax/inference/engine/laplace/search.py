@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from spjax.inference.engine.laplace.calibration import Calibrated, calibrated
+from spjax.inference.engine.laplace.parametrisations import Theta
+from spjax.inference.engine.laplace.variances import Search
+from spjax.inference.engine.laplace.working import Arrangement, Conditional, Working
 from spjax.inference.engine.likelihood import Likelihood, Moments, Vector
-from spjax.inference.latent.calibration import Calibrated, calibrated
-from spjax.inference.latent.parametrisations import Theta
-from spjax.inference.latent.variances import Search
-from spjax.inference.latent.working import Arrangement, Conditional, Working
 from spjax.models.formula.latent.base import LatentTerm
 from spjax.models.formula.latent.random_effects import RandomEffect
 from spjax.models.priors import Prior

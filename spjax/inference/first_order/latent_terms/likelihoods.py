@@ -18,8 +18,8 @@ from spjax.inference.first_order.innovation import (
     close_pair_variance,
     hard_core_variance,
 )
+from spjax.inference.first_order.latent_terms.sparse_rows import FrameRows, local_design, sparse
 from spjax.inference.first_order.trend_rows import poisson_sites
-from spjax.inference.latent.sparse_rows import FrameRows, local_design, sparse
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import LatentTerm

@@ -1,0 +1,1 @@
+"""Laplace's method: any `Likelihood`, with Gaussian effects integrated out."""

@@ -1,0 +1,1 @@
+"""First-order fits of a formula with smooths, random effects or fields."""
