@@ -103,7 +103,9 @@ class Predictors:
         }
         marks = self.reference, self._functions, self.classes
         region = StudyRegion(window, sources)
-        return Predictors(region, self.used, self.levels, *marks, self._steps, self.groups)
+        result = Predictors(region, self.used, self.levels, *marks, self._steps, self.groups)
+        result.numberings = self.numberings
+        return result
 
     def with_classes(self, classes: int) -> "Predictors":
         """These predictors with numeric marks in about so many classes."""

@@ -621,7 +621,7 @@ class Fit:
             discovery rate. A pair that is never close has a gamma of 0 and no test.
 
         Example:
-            >>> both = sp.fit(sp.Gibbs("0 + marks", sp.MultitypeStrauss(0.4)), species)
+            >>> both = sp.fit(sp.Gibbs("0 + marks", sp.MultitypeGeyer(0.4, 1)), species)
             >>> both.interactions()[["from", "to"]].iloc[1].tolist()
             ['ash', 'oak']
         """
@@ -634,7 +634,7 @@ class Fit:
             A Matplotlib figure. A pair that is never close, or has no factor, is grey.
 
         Example:
-            >>> both = sp.fit(sp.Gibbs("0 + marks", sp.MultitypeStrauss(0.4)), species)
+            >>> both = sp.fit(sp.Gibbs("0 + marks", sp.MultitypeGeyer(0.4, 1)), species)
             >>> figure = both.plot_interactions()
         """
         return interactions.plot_interactions(self._fitted)

@@ -11,6 +11,7 @@ from scipy import stats
 
 import spjax as sp
 from spjax._jax import backend
+from spjax._jax.backend import quickly_compiled
 from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.time.period import Period
@@ -79,7 +80,7 @@ def test_another_size_formula_or_cutoff_compiles_nothing():
         return sp.Hawkes(trend, space=sp.GaussianSpread(cutoff=cutoff))
 
     fitted(model("1", 2), EVENTS)
-    kernels = list(map(chunks.compiled, (chunks.add_excitation, chunks.sum_offspring, moments)))
+    kernels = list(map(quickly_compiled, (chunks.add_excitation, chunks.sum_offspring, moments)))
     before = [kernel._cache_size() for kernel in kernels]
     fitted(model("elev * rain", 1.5), drawn(sp.Hawkes(0.2, 0.5, 0.1, 1.0)))
     assert [kernel._cache_size() for kernel in kernels] == before
