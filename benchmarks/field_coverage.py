@@ -1,6 +1,6 @@
 """How often an LGCP's 95% intervals hold the truth, under fields of variance 1, 4 and 12.
 
-python -m benchmarks.field_coverage [fit] [laplace] [hamiltonian] [langevin]
+python -m benchmarks.field_coverage [fit] [centred] [laplace] [hamiltonian] [langevin]
 
 The field is a Matérn one of smoothness 1 and scale 2, in a square of side 10. It is constant on the
 16 × 16 cells that are fitted, so the lattice adds no error. The trend has a slope in x, and is
@@ -78,6 +78,16 @@ def fit():
     study("fit", 200, scores)
 
 
+def centred():
+    """Priors as wide as the defaults, but centred on the truth, show what the defaults cost."""
+
+    def scores(key, pattern, truth, means):
+        priors = {name: sp.LogNormal(np.log(truth[name]), 1.5) for name in ("variance", "scale")}
+        return of_parameters(sp.fit(MODEL, pattern, sp.Laplace(grid=CELLS, priors=priors)), truth)
+
+    study("fit, with centred priors", 200, scores)
+
+
 def sampled(label, patterns, **options):
     def scores(key, pattern, truth, means):
         post = sp.posterior(key, MODEL, pattern, grid=CELLS, chains=2, **options)
@@ -100,4 +110,6 @@ def langevin():
 
 
 if __name__ == "__main__":
-    run_each("benchmarks.field_coverage", [fit, laplace, hamiltonian, langevin], sys.argv[1:])
+    run_each(
+        "benchmarks.field_coverage", [fit, centred, laplace, hamiltonian, langevin], sys.argv[1:]
+    )
