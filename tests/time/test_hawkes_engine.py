@@ -190,6 +190,12 @@ def test_new_covariates_give_the_loss_of_preparing_again(model, interpolation, x
     assert eqx.tree_equal(data.with_covariates({}), data)
 
 
+def test_a_layer_starts_from_the_coefficients_that_it_is_given():
+    model = sp.Hawkes(sp.Formula("elev + rain", {"elev": -2.0}), 0.5, 0.2, 2.0)
+    data = sp.prepare(model, EVENTS.during((0, 20)), covariates=MAPS)
+    assert sp.initialize(model, data).trend.params["elev"] == pytest.approx(-2.0)
+
+
 @pytest.mark.parametrize(
     ("trend", "name", "message"),
     [("x", "elev", "do not keep the pixels of elev"), ("elev + rain", "rain", "Unknown numeric")],

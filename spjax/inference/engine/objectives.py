@@ -24,14 +24,14 @@ class Objective(eqx.Module):
 
 def poisson_terms(log_intensity: ByRow, weight: Given, count: Given) -> ByRow:
     """w λ - n log λ, whose sum is Berman and Turner's form of ∫ λ - Σ log λ(point)."""
-    integral = weight * jnp.exp(jnp.where(weight > 0, log_intensity, 0))
-    return integral - count * jnp.where(count != 0, log_intensity, 0)
+    integral = jnp.exp(jnp.where(weight > 0, log_intensity, 0)) * weight
+    return integral - jnp.where(count != 0, log_intensity, 0) * count
 
 
 def logistic_terms(log_odds: ByRow, weight: Given, count: Given) -> ByRow:
     """w log(1 + odds) - n log odds, for w trials of which n are data points."""
-    trials = weight * jax.nn.softplus(jnp.where(weight > 0, log_odds, 0))
-    return trials - count * jnp.where(count != 0, log_odds, 0)
+    trials = jax.nn.softplus(jnp.where(weight > 0, log_odds, 0)) * weight
+    return trials - jnp.where(count != 0, log_odds, 0) * count
 
 
 class PoissonObjective(Objective):

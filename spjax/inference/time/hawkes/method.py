@@ -133,6 +133,10 @@ class HawkesLikelihood(TimeMethod):
             )
         quads = self.quads(model, frames)
         started: Any = self.bound(model, quads)
+        if isinstance(model.trend, Formula) and model.trend.given:
+            # A fit starts from a Poisson fit's trend, but a layer keeps the values that it is given.
+            trend = Formula(model.trend.text, started.trend.params | model.trend.params)
+            started = with_trend(started, trend.started(started.trend.basis))
         events = sum(len(quad.xy) for quad in quads)
         margin = np.inf if events <= _FEW_EVENTS else _PREPARED_MARGIN
         history = history_of(started, quads, reach_of(started, quads, negligible(events), margin))
