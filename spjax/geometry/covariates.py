@@ -58,7 +58,7 @@ class Sites:
 
     def take(self, rows: Any) -> "Sites":
         values = {name: value[rows] for name, value in self.values.items()}
-        pixels = jax.tree.map(lambda leaf: leaf[rows], self.pixels)
+        pixels = self.pixels and jax.tree.map(lambda leaf: leaf[rows], self.pixels)
         return Sites(self.origin, self.xy[rows], values, self.levels, pixels)
 
     @classmethod
@@ -129,6 +129,8 @@ def levels_of(source: Any) -> tuple[str, ...] | None:
 def look_up(name: str, source: Any, xy: np.ndarray, window: Window) -> np.ndarray:
     if isinstance(source, str):
         return np.zeros(len(xy), np.int32)
+    if isinstance(source, numbers.Real):
+        return np.full(len(xy), source, float)
     if isinstance(source, Raster):
         # A point on the window's upper edge belongs to the pixel inside it.
         limits = zip(xy.T, window.upper, source.axes, strict=True)
@@ -136,8 +138,7 @@ def look_up(name: str, source: Any, xy: np.ndarray, window: Window) -> np.ndarra
     if isinstance(source, Features) and source.levels:
         return source(*xy.T)
     try:
-        value = source(*xy.T.copy()) if callable(source) else source
-        return np.broadcast_to(np.array(value, float), len(xy))
+        return np.broadcast_to(np.array(source(*xy.T.copy()), float), len(xy))
     except (TypeError, ValueError) as error:
         raise InputError(
             f"Covariate {name!r} must take arrays of coordinates and return one number for each "

@@ -163,15 +163,22 @@ class Predictors:
         new = len(wanted) if name in self.groups else -2
         return np.array([wanted.index(level) if level in wanted else new for level in own] + [-1])
 
+    def jumps(self, domain: Window) -> list[Float[np.ndarray, " _"]]:
+        """Along each axis, the edges of pixels and the trend's steps, in no order."""
+        jumps = []
+        for k, (low, high) in enumerate(zip(domain.lower, domain.upper, strict=True)):
+            steps = self._steps(COORDINATES[k], float(low), float(high)) if self._steps else ()
+            jumps.append(np.concatenate([steps, *(r.axes[k].edges for r in self.rasters)]))
+        return jumps
+
     def pixel_axes(self, domain: Window) -> tuple[Axis, ...]:
         """The coarsest lattice over `domain`'s frame on whose cells every raster is constant.
 
         No cell spans a step of the trend in a coordinate.
         """
         axes = []
-        for k, (low, high) in enumerate(zip(domain.lower, domain.upper, strict=True)):
-            steps = self._steps(COORDINATES[k], float(low), float(high)) if self._steps else ()
-            edges = np.sort(np.concatenate([steps, *(r.axes[k].edges for r in self.rasters)]))
+        for k, edges in enumerate(map(np.sort, self.jumps(domain))):
+            low, high = domain.lower[k], domain.upper[k]
             # Edges that differ by rounding alone are one edge.
             gap = 1e-3 * min((r.axes[k].step for r in self.rasters), default=1e-6 * (high - low))
             gap = min(gap, 1e-3 * (high - low))

@@ -6,10 +6,11 @@ two coincide, and the scheme is Berman and Turner's.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakValueDictionary
 
 import numpy as np
 import shapely
@@ -31,6 +32,7 @@ _EMPTY_FRAME = 16  # the most cells laid over a frame for each one asked for in 
 # Past a few replicates, each has fewer tiles, down to 16 a point. A fit still checks them.
 _FEW_REPLICATES = 16
 _TILES_IN_ALL = 1 << 18
+_IN_USE: "WeakValueDictionary[Hashable, Tiling]" = WeakValueDictionary()
 
 
 class Resolution(NamedTuple):
@@ -91,30 +93,40 @@ class Quadrature:
         """Whether the domain is a window. Any other lays its own points."""
         return isinstance(self.domain, Window)
 
+    def _scattered(self) -> Tiling:
+        grid, tiles, nodes, _ = self.resolution
+        if grid is not None or self.weights != "midpoint":
+            raise InputError("This domain has its own quadrature. Leave grid and weights out.")
+        size = max(tiles, nodes // TIMES_A_PLACE) or 1 << 14
+        if isinstance(self.domain, SpaceTime):
+            xy, area = space_time_rule(self.predictors.over(self.domain), size, spread=nodes > 0)
+        else:
+            xy, area = self.domain.quadrature(size)
+        return Tiling.scattered(self.domain, xy, area)
+
+    def _lattice(self) -> Tiling:
+        grid, tiles, _, _ = self.resolution
+        if grid is not None:
+            _check_size(grid)
+            return Tiling.regular(self.domain, grid)
+        axes, _ = self._subdivide(
+            self._split_at_gaps(self.predictors.pixel_axes(self.domain)), tiles
+        )
+        _check_size(tuple(map(len, axes)))
+        return Tiling.of(self.domain, axes)
+
+    def _shared_lattice(self) -> Tiling:
+        """Replicates share their tiles if they have one window, and their trends jump alike."""
+        jumps = (edges.tobytes() for edges in self.predictors.jumps(self.domain))
+        key = self.domain, self.domain.crs, self.resolution.grid, self.resolution.tiles, *jumps
+        tiling = _IN_USE.get(key)
+        if tiling is None:
+            tiling = _IN_USE[key] = self._lattice()
+        return tiling
+
     @cached_property
     def _evaluated(self) -> tuple[Tiling, Sites, float, tuple[str, ...]]:
-        grid = self.resolution.grid
-        if not self.is_lattice:
-            if grid is not None or self.weights != "midpoint":
-                raise InputError("This domain has its own quadrature. Leave grid and weights out.")
-            _, tiles, nodes, _ = self.resolution
-            size = max(tiles, nodes // TIMES_A_PLACE) or 1 << 14
-            if isinstance(self.domain, SpaceTime):
-                predictors = self.predictors.over(self.domain)
-                xy, area = space_time_rule(predictors, size, spread=nodes > 0)
-            else:
-                xy, area = self.domain.quadrature(size)
-            tiling = Tiling.scattered(self.domain, xy, area)
-        elif grid is None:
-            axes = self._subdivide(self.predictors.pixel_axes(self.domain), self.resolution.tiles)[
-                0
-            ]
-            grid = tuple(map(len, axes))
-            _check_size(grid)
-            tiling = Tiling.of(self.domain, axes)
-        else:
-            _check_size(grid)
-            tiling = Tiling.regular(self.domain, grid)
+        tiling = self._shared_lattice() if self.is_lattice else self._scattered()
         sites, gaps = self.predictors.at(tiling.xy)
         sites = replace(sites, xy=tiling.measured_from(sites.origin))
         keep = complete(gaps, len(tiling))
@@ -149,7 +161,10 @@ class Quadrature:
 
     @cached_property
     def _nodes(self) -> tuple[tuple[Axis, ...], list[np.ndarray]]:
-        return self._subdivide(self.tiling.axes, self.resolution.nodes, split=False)
+        axes = self.tiling.axes
+        if not self.resolution.nodes:
+            return axes, [np.arange(len(axis)) for axis in axes]
+        return self._subdivide(axes, self.resolution.nodes)
 
     @property
     def node_axes(self) -> tuple[Axis, ...]:
@@ -213,12 +228,14 @@ class Quadrature:
             spans.append(np.sort(np.r_[low[0], low[1:][gap], high[:-1][gap], high[-1]]))
         return spans, math.prod(float(np.diff(ends)[::2].sum()) for ends in spans)
 
+    def _split_at_gaps(self, axes: tuple[Axis, ...]) -> tuple[Axis, ...]:
+        pairs = zip(axes, self._spans[0], strict=True)
+        return tuple(Axis(np.union1d(axis.edges, ends)) for axis, ends in pairs)
+
     def _subdivide(
-        self, axes: tuple[Axis, ...], cells: int, *, split: bool = True
+        self, axes: tuple[Axis, ...], cells: int
     ) -> tuple[tuple[Axis, ...], list[np.ndarray]]:
         spans, occupied = self._spans
-        if split:
-            axes = tuple(Axis(np.union1d(a.edges, s)) for a, s in zip(axes, spans, strict=True))
         width = math.inf
         if cells:
             width = (max(self.domain.area, occupied / _EMPTY_FRAME) / cells) ** (1 / len(axes))

@@ -1,10 +1,8 @@
 """Tiles over a window, and Berman–Turner weights on them (Baddeley & Turner 2000, §4.3)."""
 
-from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
-from weakref import WeakValueDictionary
 
 import numpy as np
 import shapely
@@ -14,8 +12,6 @@ from spjax.errors import InputError, as_floats
 from spjax.geometry.quadrature.coverage import cell_sites
 from spjax.geometry.window import Window
 from spjax.numerics.axis import Axis
-
-_IN_USE: "WeakValueDictionary[Hashable, Tiling]" = WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -36,15 +32,10 @@ class Tiling:
 
     @classmethod
     def of(cls, window: Window, axes: tuple[Axis, ...]) -> "Tiling":
-        """Replicates with their own covariates often have one window, and then share its tiles."""
-        key = window, window.crs, *(axis.edges.tobytes() for axis in axes)
-        tiling = _IN_USE.get(key)
-        if tiling is None:
-            area, site = cell_sites(window, axes)
-            index = np.arange(area.size).reshape(area.shape)
-            every = cls(window, axes, index, area.ravel(), site.reshape(-1, len(axes)))
-            tiling = _IN_USE[key] = every.only(every.area > 0)
-        return tiling
+        area, site = cell_sites(window, axes)
+        index = np.arange(area.size).reshape(area.shape)
+        every = cls(window, axes, index, area.ravel(), site.reshape(-1, len(axes)))
+        return every.only(every.area > 0)
 
     @classmethod
     def regular(cls, window: Window, grid: tuple[int, ...]) -> "Tiling":

@@ -4,7 +4,6 @@ Rows are cut into *panels*, each dense over the columns that it touches. Rows th
 group and their knots go together, so the work follows the blocks and bands of a sparse design.
 """
 
-import math
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, cast
 
@@ -201,48 +200,68 @@ def _dense_stacks(terms: Terms) -> Iterator[_Stack]:
         yield _stack(columns, design, (vector[panels] for vector in vectors))
 
 
+def _entries(matrix: "csr_array") -> tuple[Int[np.ndarray, "rows few"], np.ndarray]:
+    """Each row's columns and values. A short row is filled with zeros in the unused column."""
+    length, size = cast(tuple[int, int], matrix.shape)
+    counts = np.diff(matrix.indptr)
+    few = counts.max(initial=1)
+    if matrix.nnz == length * few:
+        return matrix.indices.reshape(length, few), matrix.data.reshape(length, few)
+    is_entry = np.arange(few) < counts[:, None]
+    index = np.full(is_entry.shape, size, np.int32)
+    value = np.zeros(is_entry.shape)
+    index[is_entry] = matrix.indices
+    value[is_entry] = matrix.data
+    return index, value
+
+
 def _sparse_stacks(terms: Terms) -> Iterator[_Stack]:
-    matrix = terms.matrix
-    assert not isinstance(matrix, np.ndarray)
     length, size = terms.shape
-    entries = np.diff(matrix.indptr)
+    index, value = _entries(cast("csr_array", terms.matrix))
+    few = index.shape[1]
 
     # Rows with like sums of their columns' numbers have like columns, and share a panel.
-    running = np.r_[0, np.cumsum(matrix.indices, dtype=np.int64)]
-    order = np.argsort(np.diff(running[matrix.indptr]), kind="stable")
+    order = np.argsort(np.einsum("ij->i", index), kind="stable")
     vectors = _by_panel(terms, order, _SPARSE_ROWS)
-    rank = np.empty(length, np.intp)
-    rank[order] = np.arange(length)
-    panel, row_in_panel = np.divmod(rank, _SPARSE_ROWS)
+    members = np.pad(order, (0, -length % _SPARSE_ROWS), "edge").reshape(-1, _SPARSE_ROWS)
 
     # Each panel numbers the columns that it touches.
-    cell = np.repeat(panel * size, entries) + matrix.indices
-    is_touched = np.zeros((len(vectors[0]), size), bool)
-    is_touched.ravel()[cell] = True
-    place = np.cumsum(is_touched, axis=1) - 1
-    widths = np.array([bucket(last + 1, _NARROWEST) for last in place[:, -1]], int)
+    touched = []
+    places = []
+    for rows in members:
+        columns = index.take(rows, axis=0).astype(np.intp)
+        is_touched = np.zeros(size + 1, bool)
+        is_touched[columns] = True
+        touched.append(np.flatnonzero(is_touched[:size]))
+        places.append((is_touched.cumsum(dtype=np.int32) - 1).take(columns))
+    widths = np.array([bucket(len(columns), _NARROWEST) for columns in touched], int)
 
-    # All the calls' designs lie in one buffer, which one scatter fills.
-    calls = []
-    first_value = np.zeros(len(widths), np.intp)
-    values = 0
     for width in np.unique(widths).tolist():
         of_width = np.flatnonzero(widths == width)
         for some, room in _calls(len(of_width), width, _SPARSE_ROWS):
-            panels = of_width[some]
-            first_value[panels] = values + np.arange(len(panels)) * width * _SPARSE_ROWS
-            calls.append((panels, values, (room, width, _SPARSE_ROWS)))
-            values += room * width * _SPARSE_ROWS
-    buffer = np.zeros(values)
-    first_of_column = first_value[:, None] + place * _SPARSE_ROWS
-    buffer[first_of_column.take(cell) + np.repeat(row_in_panel, entries)] = matrix.data
+            columns = np.full((room, width), size)
+            shape = room, _SPARSE_ROWS, bucket(few, _NARROWEST)
+            place, entry = np.zeros(shape, np.int32), np.zeros(shape)
+            for k, panel in enumerate(of_width[some]):
+                columns[k, : len(touched[panel])] = touched[panel]
+                place[k, :, :few] = places[panel]
+                entry[k, :, :few] = value.take(members[panel], axis=0)
+            design = quickly_compiled(dense_panels, "width")(place, entry, width=width)
+            yield _stack(columns, design, (vector[of_width[some]] for vector in vectors))
 
-    for panels, first, shape in calls:
-        columns = np.full(shape[:2], size)
-        is_used = np.arange(shape[1]) <= place[panels, -1:]
-        columns[: len(panels)][is_used] = np.nonzero(is_touched[panels])[1]
-        design = buffer[first : first + math.prod(shape)].reshape(shape)
-        yield _stack(columns, design, (vector[panels] for vector in vectors))
+
+def dense_panels(
+    place: Int[Array, "panels rows few"], value: Float[Array, "panels rows few"], width: int
+) -> Float[Array, "panels width rows"]:
+    """Sparse rows, laid out over each panel's own columns."""
+
+    def of_panel(entries: tuple[Array, Array]) -> Array:
+        place, value = entries
+        rows = len(place)
+        cell = place * rows + jnp.arange(rows, dtype=place.dtype)[:, None]
+        return jnp.zeros(width * rows, value.dtype).at[cell].add(value).reshape(width, rows)
+
+    return backend().map(of_panel, (place, value))
 
 
 class RowLikelihood(Likelihood):

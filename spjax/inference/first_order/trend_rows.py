@@ -14,7 +14,7 @@ from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import design_of
 
 # A design is evaluated on this many sites at once, so that its memory does not follow their number.
-_SLAB = 1 << 16
+_SLAB = 1 << 18
 
 
 class Design(NamedTuple):

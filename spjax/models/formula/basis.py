@@ -21,6 +21,7 @@ from spjax.models.formula.polynomial import Monomial
 
 # A column this close to the span of the others, in squared relative size, is collinear.
 _COLLINEAR = 1e-12
+_IN_CACHE = 1 << 13  # sites, whose design a core's cache holds
 
 
 class Atom(NamedTuple):
@@ -140,8 +141,12 @@ class Basis:
 
     def check_rank(self, sites: Sites, area: Float[np.ndarray, " m"]) -> None:
         """Refuse terms that cannot be told apart over `sites`."""
-        design, offset = self.evaluate(sites)
-        gram = (design.T * np.where(offset > -np.inf, area / area.sum(), 0)) @ design
+        gram = np.zeros((len(self.names), len(self.names)))
+        for first in range(0, len(area), _IN_CACHE):
+            some = slice(first, first + _IN_CACHE)
+            design, offset = self.evaluate(sites.take(some))
+            gram += (design.T * np.where(offset > -np.inf, area[some], 0)) @ design
+        gram /= area.sum()
         size = np.sqrt(np.diag(gram))
         size = np.where(size > _COLLINEAR, size, 1)
         spectrum, vectors = np.linalg.eigh(gram / np.outer(size, size))

@@ -80,7 +80,8 @@ def maximised(
     theta = np.zeros(0)
     passes = min(max_steps, _MOST_PASSES)
     for count in range(passes + 1):
-        excess = likelihood.excess()
+        # With no effects the score's variance changes no step, so it waits for the end.
+        excess = likelihood.excess() if terms else None
         local = calibrated(moments, excess, fixed)
         is_coupled = excess is not None or likelihood.couples_rows
         arrangement = arrangement or Arrangement(fixed, terms, is_coupled=is_coupled)
@@ -100,6 +101,10 @@ def maximised(
         decrement = step @ local.information @ step
         converged = bool(count and decrement < tolerance)
         if converged or count == passes or not np.isfinite(decrement):
+            if not terms and (excess := likelihood.excess()) is not None:
+                local = calibrated(moments, excess, fixed)
+                search = Search(Working(local, value, working.is_free, arrangement), terms, priors)
+                conditional = search.at(theta, restricted=restricted)
             drift = _drift(step, moments, fixed) if converged else np.zeros(fixed)
             value = value + step if converged else value
             value[:fixed] = np.minimum(value[:fixed], likelihood.upper)

@@ -19,7 +19,7 @@ from spjax.inference.first_order.innovation import (
     hard_core_variance,
 )
 from spjax.inference.first_order.latent_terms.sparse_rows import FrameRows, local_design, sparse
-from spjax.inference.first_order.trend_rows import poisson_sites
+from spjax.inference.first_order.trend_rows import node_sites, poisson_sites
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import LatentTerm
@@ -113,9 +113,10 @@ class TrendLikelihood(FormulaLikelihood):
     def level(self) -> float:
         points = sum(len(quad.owner) for quad in self._quads)
         exposure = 0.0
-        for sites, weight, _ in poisson_sites(self._quads):
+        for quad in self._quads:
+            sites, area = node_sites(quad.quadrature)
             offset = self._basis.evaluate(sites)[1] if self._basis.offsets else 0
-            exposure += np.sum(weight * np.exp(offset))
+            exposure += len(quad.patterns) * np.sum(area * np.exp(offset))
         return float(np.log(max(points, 0.5) / exposure))
 
 

@@ -36,7 +36,11 @@ def from_entries(index: Int[np.ndarray, "m few"], values: np.ndarray, width: int
     """A matrix with the same number of entries in each row."""
     rows, few = values.shape
     index = np.ascontiguousarray(np.broadcast_to(index, values.shape), np.int32)
-    parts = np.asarray(values, float).ravel(), index.ravel(), np.arange(rows + 1) * few
+    parts = (
+        np.asarray(values, float).ravel(),
+        index.ravel(),
+        np.arange(rows + 1, dtype=np.int32) * few,
+    )
     return sparse().csr_array(parts, shape=(rows, width))
 
 

@@ -134,7 +134,7 @@ class HawkesLikelihood(TimeMethod):
         quads = self.quads(model, frames)
         started: Any = self.bound(model, quads)
         if isinstance(model.trend, Formula) and model.trend.given:
-            # A fit starts from a Poisson fit's trend, but a layer keeps the values that it is given.
+            # A fit starts from a Poisson fit's trend, but a layer keeps any given values.
             trend = Formula(model.trend.text, started.trend.params | model.trend.params)
             started = with_trend(started, trend.started(started.trend.basis))
         events = sum(len(quad.xy) for quad in quads)
