@@ -28,7 +28,9 @@ def host_call(instead: str) -> Callable[[Call], Call]:
         @functools.wraps(function)
         def call(*args: Any, **options: Any) -> Any:
             given = *args, *options.values()
-            if is_traced([own for own in given if isinstance(own, jax.Array | eqx.Module)]):
+            if is_traced(
+                [argument for argument in given if isinstance(argument, jax.Array | eqx.Module)]
+            ):
                 raise InputError(
                     f"{function.__name__} runs on the host, and cannot take a value that jit, vmap "
                     f"or grad is tracing. Call it outside them, or use {instead}."

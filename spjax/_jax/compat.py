@@ -86,8 +86,8 @@ def one_kernel_call() -> Any:
 def apply_equation(equation: Any, inputs: list[Any]) -> list[Any]:
     """One equation of a jaxpr, on new inputs."""
     primitive = equation.primitive
-    found = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-    return list(found) if primitive.multiple_results else [found]
+    outputs = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
+    return list(outputs) if primitive.multiple_results else [outputs]
 
 
 def reset_compilation_cache() -> None:

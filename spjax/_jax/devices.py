@@ -62,8 +62,8 @@ def _compiled(kernel: Callable[[Any, Any], Any], quick: bool, mesh: Mesh | None)
 
     def in_shards(static: Any, leaves: list[Any], batch: Any) -> Any:
         def shard(leaves: list[Any], batch: Any) -> Any:
-            found = whole(static, leaves, batch)
-            return jax.tree.map(lambda a: jax.lax.all_gather(a, AXIS, tiled=True), found)
+            outputs = whole(static, leaves, batch)
+            return jax.tree.map(lambda a: jax.lax.all_gather(a, AXIS, tiled=True), outputs)
 
         specs = PartitionSpec(), PartitionSpec(AXIS)
         return shard_map(
@@ -120,8 +120,8 @@ class Program:
             sharding = NamedSharding(mesh(), PartitionSpec(AXIS))
             return jax.make_array_from_single_device_arrays(shape, sharding, parts)
 
-        found = _everywhere(jax.tree.map(sharded, *in_threads(on, jax.local_devices())))
-        return [jax.tree.map(lambda leaf, k=k: leaf[k], found) for k in range(len(items))]
+        outputs = _everywhere(jax.tree.map(sharded, *in_threads(on, jax.local_devices())))
+        return [jax.tree.map(lambda leaf, k=k: leaf[k], outputs) for k in range(len(items))]
 
     def on_rows(self, batch: Any) -> Any:
         """For a kernel that works along a leading axis: each device takes some of the rows."""
@@ -139,8 +139,8 @@ class Program:
         rows = np.minimum(np.arange(size + -size % len(devices())), size - 1)
         batch = jax.tree.map(lambda leaf: placed(np.take(leaf, rows, axis=0), AXIS), batch)
         run = _compiled(self._kernel, self._quick, mesh())
-        found = run(self._static, jax.tree.map(placed, self._leaves), batch)
-        return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0))[:size], found)
+        outputs = run(self._static, jax.tree.map(placed, self._leaves), batch)
+        return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0))[:size], outputs)
 
 
 def on_device(tree: Any) -> Any:

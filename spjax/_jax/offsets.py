@@ -68,7 +68,7 @@ def _applied(equation: Any, inputs: list[Any]) -> list[Any]:
         is_linear = jnp.issubdtype(equation.params["new_dtype"], jnp.floating)
     if not (any(split) and (is_linear or is_scaling)):
         return apply_equation(equation, list(map(_whole, inputs)))
-    offsets = [own.offset if _is_split(own) else own for own in inputs]
+    offsets = [operand.offset if _is_split(operand) else operand for operand in inputs]
     other = jnp.asarray if is_scaling else jnp.zeros_like
-    rests = [own.rest if _is_split(own) else other(own) for own in inputs]
+    rests = [operand.rest if _is_split(operand) else other(operand) for operand in inputs]
     return list(map(Split, apply_equation(equation, offsets), apply_equation(equation, rests)))

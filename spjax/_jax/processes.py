@@ -52,7 +52,7 @@ def gathered(value: Any, common: Any) -> list[Any]:
     content = np.frombuffer(written.getvalue(), np.uint8)
     longest = process_allgather(np.int32(len(content))).max()
     everyone = process_allgather(np.pad(content, (0, longest - len(content))))
-    return [Reader(io.BytesIO(own.tobytes())).load() for own in everyone]
+    return [Reader(io.BytesIO(message.tobytes())).load() for message in everyone]
 
 
 def _callables_in(value: Any) -> Iterator[Any]:

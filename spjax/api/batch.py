@@ -87,13 +87,15 @@ def fit_batch(
 
 
 def _without_data(part: Part, shared: bool) -> Part:
-    group, *sources = (without_data(own, shared=shared) for own in (part.group, *part.sources))
+    group, *sources = (
+        without_data(source, shared=shared) for source in (part.group, *part.sources)
+    )
     return part._replace(group=group, sources=sources)
 
 
 def _bytes_of(sources: Any) -> int:
-    own = sources.values() if isinstance(sources, Mapping) else ()
-    return sum(getattr(getattr(source, "values", None), "nbytes", 0) for source in own)
+    covariates = sources.values() if isinstance(sources, Mapping) else ()
+    return sum(getattr(getattr(source, "values", None), "nbytes", 0) for source in covariates)
 
 
 def _jobs(plan: Plan, patterns: Any, covariates: Any) -> Iterator[list[Job]]:
@@ -124,7 +126,7 @@ def _chunks(patterns: Any, covariates: Any, memory: float) -> Iterator[Observati
     else:
         pairs = itertools.zip_longest(patterns, covariates, fillvalue=absent)
     some = []
-    own = []
+    chunk_covariates = []
     size = seen = 0
     for seen, (pattern, sources) in enumerate(pairs, 1):
         if pattern is absent or sources is absent:
@@ -133,12 +135,12 @@ def _chunks(patterns: Any, covariates: Any, memory: float) -> Iterator[Observati
                 f"after {seen - 1:,}. Give one dict of covariates for all, or one for each."
             )
         some.append(pattern)
-        own.append(sources)
+        chunk_covariates.append(sources)
         size += BYTES_A_POINT * len(getattr(pattern, "xy", ())) + _bytes_of(sources)
         if len(some) == most or size > memory:
-            yield Observations.bind(some, covariates if shared else own, times="keep")
+            yield Observations.bind(some, covariates if shared else chunk_covariates, times="keep")
             some = []
-            own = []
+            chunk_covariates = []
             size = 0
     if some or not seen:
-        yield Observations.bind(some, covariates if shared else own, times="keep")
+        yield Observations.bind(some, covariates if shared else chunk_covariates, times="keep")

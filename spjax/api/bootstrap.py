@@ -85,10 +85,10 @@ def bootstrap(key: PRNGKeyArray, fit: Fit, n: int = 1000, **options: Any) -> Boo
     for k in bar(iterable=range(n), desc="Refitting", unit="fit"):
         some = [group.take(group.places.reshape(n, -1)[k]) for group in groups]
         if all(group.patterns.counts.sum() > 1 for group in some):
-            own = request._replace(key=jax.random.fold_in(method_key, k))
-            found, converged[k : k + 1] = _refits(own, some, 1, chosen, typed)
+            seeded = request._replace(key=jax.random.fold_in(method_key, k))
+            estimates, converged[k : k + 1] = _refits(seeded, some, 1, chosen, typed)
             for name in params:
-                draws[name][k] = found[name][0]
+                draws[name][k] = estimates[name][0]
     return with_warnings(Bootstrap(model.title, params, draws, converged))
 
 
@@ -99,9 +99,9 @@ def simulated_groups(
     observations = fitted_model(fit).observations
     method_key, *keys = jax.random.split(key, 1 + len(observations))
     groups = []
-    for own, (patterns, covariates, places) in zip(keys, observations, strict=True):
+    for group_key, (patterns, covariates, places) in zip(keys, observations, strict=True):
         drawn = fit.simulate(
-            own, n * len(places), window=patterns.window, covariates=covariates, **options
+            group_key, n * len(places), window=patterns.window, covariates=covariates, **options
         )
         groups.append(PatternGroup(with_time_axis(drawn), covariates, np.arange(len(drawn))))
     return method_key, groups
@@ -116,14 +116,14 @@ def _refits(
         best = np.where(np.isnan(heights), -np.inf, heights).argmax(axis=0)
     else:
         with float64():
-            model, found = model_frames(request.model, groups, typed=typed)
-            estimates = request.method.estimate_each(model, found, request.key, n, variance=False)
-        report = Report(estimates, found[0].predictors)
+            model, frames = model_frames(request.model, groups, typed=typed)
+            estimates = request.method.estimate_each(model, frames, request.key, n, variance=False)
+        report = Report(estimates, frames[0].predictors)
         best = np.zeros(n, int)
         variants: list[Any] = [model.point_interaction]
     rows = best * n + np.arange(n)
     columns = report.with_variances(_meaningful(report), lambda table: table.value)
-    draws = {name: own[rows] for name, own in columns.items()}
+    draws = {name: column[rows] for name, column in columns.items()}
     draws |= {name: np.array([v.irregular[name] for v in variants])[best] for name in chosen}
     return draws, report.converged[rows]
 

@@ -100,8 +100,8 @@ def fit(
 def fitted(request: Request, groups: Sequence[PatternGroup], *, typed: bool = False) -> Fit:
     groups = Observations(groups).not_empty()
     with float64():
-        model, found = model_frames(request.model, groups, typed=typed)
-        report = Report(request.method.estimate(model, found, request.key), found[0].predictors)
+        model, frames = model_frames(request.model, groups, typed=typed)
+        report = Report(request.method.estimate(model, frames, request.key), frames[0].predictors)
         return Fit(report, 0, request, groups)
 
 

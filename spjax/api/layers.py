@@ -71,9 +71,9 @@ def prepare(
     groups = Observations.bind(pattern, covariates, any_domain=is_background, times="keep")
     groups = Observations(groups).not_empty()
     with float64():
-        model, found = model_frames(model, groups)
-        _number_pixels(groups, found)
-        data, omissions = request.method.prepare(model, found, request.key)
+        model, frames = model_frames(model, groups)
+        _number_pixels(groups, frames)
+        data, omissions = request.method.prepare(model, frames, request.key)
     data = data.in_order(np.argsort(np.concatenate([group.places for group in groups])))
     note = omissions.note()
     if note:
@@ -130,21 +130,25 @@ def prepare_batch(
     return jax.tree.map(lambda leaf: leaf[order], data)
 
 
-def _number_pixels(groups: Sequence[PatternGroup], found: Sequence[ModelFrame]) -> None:
+def _number_pixels(groups: Sequence[PatternGroup], frames: Sequence[ModelFrame]) -> None:
     """Have the sites remember their pixels, in each numeric raster that could be given anew."""
-    for name in found[0].predictors.sources:
+    for name in frames[0].predictors.sources:
         rasters: Any = [group.covariates.get(name) for group in groups]
         if not all(isinstance(raster, Raster) and raster.levels is None for raster in rasters):
             continue
-        if Observations(groups).has_times and not can_keep_pixels(found[0].predictors, rasters[0]):
+        if Observations(groups).has_times and not can_keep_pixels(frames[0].predictors, rasters[0]):
             continue
         shared = all(raster is rasters[0] for raster in rasters)
         alike = len({(raster.values.shape, raster.interpolation) for raster in rasters}) == 1
         if shared or (alike and all(len(group.places) == 1 for group in groups)):
-            for group, raster, (_, own) in zip(groups, rasters, found, strict=True):
+            for group, raster, (_, predictors) in zip(groups, rasters, frames, strict=True):
                 stack = None if shared else (int(group.places[0]), len(groups))
-                plane = own.window.window if isinstance(own.window, SpaceTime) else own.window
-                own.numberings[name] = Numbering(raster, plane, stack)
+                plane = (
+                    predictors.window.window
+                    if isinstance(predictors.window, SpaceTime)
+                    else predictors.window
+                )
+                predictors.numberings[name] = Numbering(raster, plane, stack)
 
 
 def initialize(model: M, data: Prepared) -> M:
@@ -240,14 +244,14 @@ def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) 
             "An LGCP's Laplace loss and its derivatives are estimated apart, by random probes, so "
             "Newton's method cannot settle on them. Use sp.fit, or optax."
         )
-    found = implicit.solve(started, data, penalties, check_count("max_steps", max_steps))
-    trend: Any = _with_mode(found, data).trend if isinstance(data, LatentData) else None
+    fitted = implicit.solve(started, data, penalties, check_count("max_steps", max_steps))
+    trend: Any = _with_mode(fitted, data).trend if isinstance(data, LatentData) else None
     if trend is not None:
-        found = with_trend(found, trend.with_latent(started.trend.latent))
-    found = jax.tree.map(
-        lambda given, own: given if is_fixed(given) else own, started, found, is_leaf=is_fixed
+        fitted = with_trend(fitted, trend.with_latent(started.trend.latent))
+    fitted = jax.tree.map(
+        lambda given, leaf: given if is_fixed(given) else leaf, started, fitted, is_leaf=is_fixed
     )
-    return found if trend is None else with_trend(found, trend)
+    return fitted if trend is None else with_trend(fitted, trend)
 
 
 def log_joint(model: Model, white: Float[Any, " latent"], data: Prepared) -> Float[Array, ""]:

@@ -122,7 +122,10 @@ def superpose(
         raise InputError(
             "The patterns have different windows. Put them in one with .within(window)."
         )
-    if len({(own.period, own.period and own.period.origin) for own in patterns}) > 1:
+    if (
+        len({(pattern.period, pattern.period and pattern.period.origin) for pattern in patterns})
+        > 1
+    ):
         raise InputError("The patterns must all have the same period, or all have no times.")
     timing: Any = {}
     if patterns[0].period is not None:

@@ -107,11 +107,11 @@ def posterior(
         raise InputError(f"Cannot write {checkpoint}. Name a file in a folder that exists.")
     with float64():
         has_voronoi_trend = isinstance(model.trend, Voronoi)
-        own, found = model_frames(
+        bound, frames = model_frames(
             with_tessellation(model, np.zeros((3, 1))) if has_voronoi_trend else model, groups
         )
         options = sampler, grid, region, bool(prior_only)
-        job = PosteriorJob(own, found, dict(priors or {}), *options)
+        job = PosteriorJob(bound, frames, dict(priors or {}), *options)
         algorithm = job.algorithm()
         warmup = algorithm.warmup if warmup is None else warmup
         most = max_draws or draws or _BUDGET * algorithm.draws
@@ -126,10 +126,10 @@ def posterior(
         if checkpoint is not None:
             store = CheckpointFile(checkpoint, _fingerprints(job, key, chains, warmup, draws))
             if LATER_MOVES in job.derived and store.is_anothers():
-                job = PosteriorJob(own, found, dict(priors or {}), *options, first_moves=True)
+                job = PosteriorJob(bound, frames, dict(priors or {}), *options, first_moves=True)
                 algorithm = job.algorithm()
                 store = CheckpointFile(checkpoint, _fingerprints(job, key, chains, warmup, draws))
-        predictors = found[0].predictors
+        predictors = frames[0].predictors
         loop = Loop(
             algorithm=algorithm,
             chains=chains,
@@ -159,7 +159,7 @@ def _fingerprints(job: PosteriorJob, key: PRNGKeyArray, *sizes: int) -> tuple[st
         sampler=job.sampler,
         grid=job.grid,
         prior_only=job.prior_only,
-        windows=[job.region, *(getattr(own, "window", own) for own in windows)],
+        windows=[job.region, *(getattr(domain, "window", domain) for domain in windows)],
         data=data,
         revisions=job.derived,
     ).fingerprints()

@@ -134,7 +134,7 @@ def lasso_path(
                 "a formula with no latent terms. For another model, pass sp.Lasso to sp.solve."
             )
         side = math.sqrt(
-            sum(own.patterns.window.area * len(own.patterns) for own in frames) / folds / 10
+            sum(frame.patterns.window.area * len(frame.patterns) for frame in frames) / folds / 10
         )
         problem = many_types.Problem(request.method, model, frames, side)
         path = path_of(problem, folds, strengths)

@@ -51,9 +51,11 @@ def get_params(model: Model) -> dict[str, Any]:
     size = _batch_size(model)
     if size is not None:
         arrays = eqx.filter(model, lambda leaf: np.shape(leaf)[:1] == (size,))
-        found = jax.vmap(lambda own: list(get_params(eqx.combine(own, model)).values()))(arrays)
+        values = jax.vmap(lambda leaves: list(get_params(eqx.combine(leaves, model)).values()))(
+            arrays
+        )
         first = eqx.combine(jax.tree.map(lambda leaf: leaf[0], arrays), model)
-        return dict(zip(get_params(first), found, strict=True))
+        return dict(zip(get_params(first), values, strict=True))
     given = trend.params if isinstance(trend, Formula) and trend.basis is None else {}
     if not model.has_latent_terms:
         return given | Layout(model).named()
@@ -96,11 +98,14 @@ def set_params(model: M, values: Mapping[str, Any]) -> M:
         Strauss(r=0.5, gamma=0.6)
     """
     check_model(model)
-    if not isinstance(values, Mapping) or any(np.ndim(own) for own in values.values()):
+    if not isinstance(values, Mapping) or any(np.ndim(value) for value in values.values()):
         raise InputError(
             'values must be a dict of numbers, such as {"gamma": 0.5}. For many, use jax.vmap.'
         )
-    values = {name: own if is_traced(own) else as_floats(name, own) for name, own in values.items()}
+    values = {
+        name: value if is_traced(value) else as_floats(name, value)
+        for name, value in values.items()
+    }
     known = get_params(model)
     if model.has_latent_terms and model.trend.basis is not None:
         return _with_variances(model, values)
@@ -130,7 +135,7 @@ def _with_variances(model: M, values: dict[str, Any]) -> M:
         if not (is_traced(variances[name]) or low <= variances[name] <= high):
             raise InputError(f"{name} must lie between {low} and {high}; got {variances[name]}.")
     xp = namespace(*variances.values())
-    vector = xp.stack([xp.asarray(own, float) for own in variances.values()])
+    vector = xp.stack([xp.asarray(variance, float) for variance in variances.values()])
     latent = LatentValues(held=vector, effects=trend.latent.modes)
     if trend.latent.free is not None:
         latent = LatentValues.freed(trend.bound.latent, vector)

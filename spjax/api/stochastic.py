@@ -60,9 +60,9 @@ def persistent_chains(
     n = check_count("n", n)
     groups = Observations(groups).not_empty()
     with float64():
-        own, found = model_frames(model, groups)
-        started: Any = initialize(own, prepare(own, pattern, method, covariates=covariates))
-        (constant,) = constants_of(started, bare_quads(found))
+        bound, frames = model_frames(model, groups)
+        started: Any = initialize(bound, prepare(bound, pattern, method, covariates=covariates))
+        (constant,) = constants_of(started, bare_quads(frames))
         target = constant.target
         vars(target)["expected"] = max(len(pattern), 1.0)  # an untrained model is no guide
         chain = (sampler or BirthDeath()).build(target).fitting(*constant.start)[0]

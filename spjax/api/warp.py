@@ -87,7 +87,10 @@ class Warp:
     def _moved(self, pattern: Any, before: np.ndarray, after: np.ndarray) -> Any:
         is_single = isinstance(pattern, PointPattern)
         listed = [pattern] if is_single or not isinstance(pattern, Sequence) else pattern
-        if not all(isinstance(own, PointPattern) and own.window == self._window for own in listed):
+        if not all(
+            isinstance(pattern, PointPattern) and pattern.window == self._window
+            for pattern in listed
+        ):
             raise InputError(f"This warp moves patterns in {self._window}.")
         many = PatternStack.of(listed)
         xy = many.xy.copy()

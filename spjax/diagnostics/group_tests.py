@@ -65,7 +65,7 @@ def q_values(p_values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     """Benjamini and Hochberg's, among the tests that could be made."""
     from scipy.stats import false_discovery_control
 
-    found = np.full(len(p_values), np.nan)
+    adjusted = np.full(len(p_values), np.nan)
     made = ~np.isnan(p_values)
-    found[made] = false_discovery_control(p_values[made]) if made.any() else []
-    return found
+    adjusted[made] = false_discovery_control(p_values[made]) if made.any() else []
+    return adjusted

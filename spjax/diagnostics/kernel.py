@@ -44,20 +44,18 @@ class Smoother:
     def inside(self, xy: np.ndarray, bandwidth: float) -> Float[np.ndarray, " n"]:
         """How much of the kernel at each location lies in the window."""
         x, y, filled = self._filled
-        found = [np.zeros(0)]
+        masses = [np.zeros(0)]
         for first in range(0, len(xy), _BLOCK):
             across, up = xy[first : first + _BLOCK].T
-            found.append(
+            masses.append(
                 ((shares(y, up, bandwidth) @ filled) * shares(x, across, bandwidth)).sum(axis=1)
             )
-        return np.maximum(np.concatenate(found), 1e-3 * min(self.window.area / bandwidth**2, 1))
+        return np.maximum(np.concatenate(masses), 1e-3 * min(self.window.area / bandwidth**2, 1))
 
     def inside_on(self, x: Axis, y: Axis, bandwidth: float) -> Float[np.ndarray, "ny nx"]:
         columns, rows, filled = self._filled
-        found = (
-            shares(rows, y.centres, bandwidth) @ filled @ shares(columns, x.centres, bandwidth).T
-        )
-        return np.maximum(found, 1e-3 * min(self.window.area / bandwidth**2, 1))
+        mass = shares(rows, y.centres, bandwidth) @ filled @ shares(columns, x.centres, bandwidth).T
+        return np.maximum(mass, 1e-3 * min(self.window.area / bandwidth**2, 1))
 
     def weights(self, xy: np.ndarray, bandwidth: float) -> Float[np.ndarray, " n"]:
         return 1 / self.inside(xy, bandwidth) if self.correction == "diggle" else np.ones(len(xy))
@@ -90,13 +88,13 @@ class Smoother:
             total = self._by_lattice(xy, weight, bandwidth) - weight
             exact = np.flatnonzero(total < 2 * weight)  # there, the lattice's error would show
             total[exact] = 0
-        for found in self.window.pairs(xy, _CUT_OFF * bandwidth, sites=xy[exact]):
+        for block in self.window.pairs(xy, _CUT_OFF * bandwidth, sites=xy[exact]):
             terms = (
-                weight[found.j]
-                * np.exp(-0.5 * (found.distance / bandwidth) ** 2)
-                * (exact[found.i] != found.j)
+                weight[block.j]
+                * np.exp(-0.5 * (block.distance / bandwidth) ** 2)
+                * (exact[block.i] != block.j)
             )
-            np.add.at(total, exact[found.i], terms)
+            np.add.at(total, exact[block.i], terms)
         alone = np.flatnonzero(total == 0)
         if alone.size and len(xy) > 1:
             distance, other = (np.asarray(a)[:, 1] for a in KDTree(xy).query(xy[alone], 2))

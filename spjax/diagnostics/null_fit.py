@@ -67,11 +67,11 @@ def restricted(fit: FittedModel, names: Sequence[str], values: np.ndarray) -> Fo
     constraints = _constraints(trend, names)
     directions = _free_directions(constraints)
     identity = tuple(map(tuple, np.eye(directions.shape[1], dtype=int).tolist()))
-    own = {field.name: getattr(basis, field.name) for field in fields(Basis)}
-    own["names"] = tuple(f"direction {k}" for k in range(len(identity)))
-    own["user_from_own"] = own["own_from_user"] = identity
+    attributes = {field.name: getattr(basis, field.name) for field in fields(Basis)}
+    attributes["names"] = tuple(f"direction {k}" for k in range(len(identity)))
+    attributes["user_from_own"] = attributes["own_from_user"] = identity
     origin = np.linalg.lstsq(constraints, values)[0]
-    held = _Restricted(**own, origin=origin, directions=directions)
+    held = _Restricted(**attributes, origin=origin, directions=directions)
     area = sum(len(group.patterns) * group.patterns.window.area for group in fit.observations)
     level = 0.0 if basis.offsets else np.log(fit.observations.points / area)
     return trend.having(held, (level * basis.unit - origin) @ directions)

@@ -28,15 +28,19 @@ class Refits(NamedTuple):
         predictors = self.predictor_sets[group]
         marks, weights = chosen_marks(predictors, name if predictors.types else None)
         sites, _ = predictors.at(xy)
-        own = data = np.full(len(xy), -np.inf)
+        log_refitted = data = np.full(len(xy), -np.inf)
         with np.errstate(all="ignore"):
             for mark, weight in zip(marks, np.broadcast_to(weights, len(marks)), strict=True):
                 typed = sites
                 if MARKS in predictors.used:
                     typed = sites.with_marks(np.full(len(xy), mark))
-                own = np.logaddexp(own, np.log(weight) + self._log_trend(typed, row))
+                log_refitted = np.logaddexp(
+                    log_refitted, np.log(weight) + self._log_trend(typed, row)
+                )
                 data = np.logaddexp(data, np.log(weight) + self._log_trend(typed, 0 * row))
-            return np.exp(np.nan_to_num(own - data).clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO))
+            return np.exp(
+                np.nan_to_num(log_refitted - data).clip(-_LARGEST_LOG_RATIO, _LARGEST_LOG_RATIO)
+            )
 
     def _log_trend(self, sites: Sites, row: Int[np.ndarray, " m"]) -> Float[np.ndarray, " m"]:
         values = self.estimates.fits.value

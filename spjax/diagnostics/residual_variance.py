@@ -167,7 +167,7 @@ class ResidualVariance:
         if fit not in _SCORES:
             predictor_sets = [fit.predictors(g.region) for g in fit.observations]
             every = intensities_of(fit.model, fit.method, fit.observations, predictor_sets)
-            _SCORES[fit] = Score.total(score_of(own, self._trend) for own in every)
+            _SCORES[fit] = Score.total(score_of(fitted, self._trend) for fitted in every)
         return _SCORES[fit]
 
     def _projected(self, slopes: Float[np.ndarray, "p sets"]) -> Float[np.ndarray, "p sets"]:
@@ -181,9 +181,11 @@ class ResidualVariance:
     def _amounts(self, kernel: PairKernel) -> np.ndarray:
         return kernel.raw if self._power == 1 else kernel.pearson
 
-    def _pairs_part(self, own: np.ndarray, cross: np.ndarray, projected: np.ndarray) -> np.ndarray:
+    def _pairs_part(
+        self, direct: np.ndarray, cross: np.ndarray, projected: np.ndarray
+    ) -> np.ndarray:
         """From the pairs' parts of the variance of I(f), and of its covariance with I(z)."""
-        return own + (projected * (self._score.pairs @ projected - 2 * cross)).sum(axis=0)
+        return direct + (projected * (self._score.pairs @ projected - 2 * cross)).sum(axis=0)
 
     def _total(self, poisson: np.ndarray, pairs: Any, projected: np.ndarray) -> np.ndarray:
         poisson = np.maximum(poisson, 0)
@@ -209,9 +211,9 @@ class ResidualVariance:
 
             mass = by_quadrat(lattice.gather(self._mass))
             field = lattice.convolution(self._amounts(self._kernel), block)(mass)
-            own = (mass * field).sum(axis=(1, 2, 3))
+            direct = (mass * field).sum(axis=(1, 2, 3))
             cross = (mass * by_quadrat(lattice.gradient_field)).sum(axis=(2, 3, 4))
-            pairs = self._pairs_part(own, cross, projected)
+            pairs = self._pairs_part(direct, cross, projected)
         free = (poisson > _FIXED * squares) & (squares > 0)
         variance = np.where(free, self._total(poisson, pairs, projected), np.nan)
         return variance.reshape(len(y), len(x))
@@ -233,9 +235,9 @@ class ResidualVariance:
             mass = np.array(
                 [lattice.gather(self._mass * weight * (label == k)) for k in range(sets)]
             )
-            own = np.array([np.tensordot(mass, convolve(one), 3) for one in mass])
+            direct = np.array([np.tensordot(mass, convolve(one), 3) for one in mass])
             cross = projected.T @ np.tensordot(lattice.gradient_field, mass, ((1, 2, 3), (1, 2, 3)))
-            pairs = own + projected.T @ self._score.pairs @ projected - cross - cross.T
+            pairs = direct + projected.T @ self._score.pairs @ projected - cross - cross.T
             spectrum, vectors = np.linalg.eigh((1 - _LEAST_DISPERSION) * poisson + pairs)
             total = (vectors * np.maximum(spectrum, 0)) @ vectors.T + _LEAST_DISPERSION * poisson
         shift = self._score.value @ projected
@@ -264,12 +266,12 @@ class ResidualVariance:
         knots = np.unique(free[np.searchsorted(squares[free][:-1], quantiles)])
         lattice = _OnLattice(self._fitted, self._trend, self._kernel, (1, 1))
         convolve = lattice.convolution(self._amounts(self._kernel), lattice.shape)
-        own = np.zeros(len(knots))
+        direct = np.zeros(len(knots))
         cross = np.zeros((len(slopes), len(knots)))
         for k, knot in enumerate(knots):
             mass = lattice.gather(self._mass * share(knot))
-            own[k] = np.sum(mass * convolve(mass))
+            direct[k] = np.sum(mass * convolve(mass))
             cross[:, k] = np.tensordot(lattice.gradient_field, mass, 3)
-        ratio = self._pairs_part(own, cross, projected[:, knots]) / poisson[knots]
+        ratio = self._pairs_part(direct, cross, projected[:, knots]) / poisson[knots]
         pairs = np.interp(squares, squares[knots], ratio) * np.maximum(poisson, 0)
         return self._total(poisson, pairs, projected)

@@ -16,8 +16,10 @@ def nearest(xy: np.ndarray, sites: np.ndarray | None, reach: float) -> Float[np.
     from scipy.spatial import KDTree
 
     queries, count = (xy, 2) if sites is None else (sites, 1)
-    found = KDTree(xy).query(queries, count, distance_upper_bound=reach * (1 + 2 * TIE) + 1e-300)[0]
-    return np.reshape(found, (len(queries), count))[:, -1]
+    distances = KDTree(xy).query(
+        queries, count, distance_upper_bound=reach * (1 + 2 * TIE) + 1e-300
+    )[0]
+    return np.reshape(distances, (len(queries), count))[:, -1]
 
 
 def distribution(

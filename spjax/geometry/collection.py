@@ -55,7 +55,7 @@ class Patterns(Sequence[PointPattern], Drawn):
             names = list(patterns) if names is None else names
             patterns = patterns.values()
         listed: list[Any] = list(patterns) if isinstance(patterns, Iterable) else [None]
-        if not all(isinstance(own, PointPattern) for own in listed):
+        if not all(isinstance(pattern, PointPattern) for pattern in listed):
             raise InputError(
                 "patterns must be a list of sp.PointPattern. For a table, use sp.read_patterns."
             )
@@ -63,9 +63,12 @@ class Patterns(Sequence[PointPattern], Drawn):
         if not len(set(self.names)) == len(self.names) == len(listed):
             raise InputError(f"names must be {len(listed)} distinct names, one for each pattern.")
         self._design = self._aligned(design, by_name=names is not None)
-        self.types = tuple(dict.fromkeys(t for own in listed for t in own.levels or ())) or None
+        self.types = (
+            tuple(dict.fromkeys(t for pattern in listed for t in pattern.levels or ())) or None
+        )
         self._patterns = [
-            self._with_all_types(own, name) for own, name in zip(listed, self.names, strict=True)
+            self._with_all_types(pattern, name)
+            for pattern, name in zip(listed, self.names, strict=True)
         ]
 
     @property
@@ -128,11 +131,11 @@ class Patterns(Sequence[PointPattern], Drawn):
             is_named = is_mask and set(index.index) == set(self.names)
             index = index.loc[list(self.names)] if is_named else index
             texts = list(map(str, self.names))
-            index = index if is_mask else [_place_of(str(own), texts) for own in index]
+            index = index if is_mask else [_place_of(str(name), texts) for name in index]
         if isinstance(index, slice) or np.asarray(index).dtype == bool:
             rows = np.arange(len(self))[index if isinstance(index, slice) else np.asarray(index)]
         else:
-            rows = np.array([self._place(own) for own in index], int)
+            rows = np.array([self._place(entry) for entry in index], int)
         names = [self.names[row] for row in rows]
         return Patterns([self._patterns[row] for row in rows], self.design.iloc[rows], names)
 
@@ -155,8 +158,8 @@ class Patterns(Sequence[PointPattern], Drawn):
         if self.types is None:
             return pd.DataFrame({"n": list(map(len, self))}, self.design.index)
         rows = [
-            dict(zip(*np.unique(np.asarray(own.marks), return_counts=True), strict=True))
-            for own in self
+            dict(zip(*np.unique(np.asarray(pattern.marks), return_counts=True), strict=True))
+            for pattern in self
         ]
         table = [[row.get(name, 0) for name in self.types] for row in rows]
         return pd.DataFrame(table, self.design.index, pd.Index(self.types))

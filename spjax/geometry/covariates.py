@@ -88,8 +88,8 @@ def check_covariates(covariates: Any, dimension: int) -> dict[str, Any]:
             f"{type(covariates).__name__}."
         )
     covariates = {
-        name: Regions.indicator(own) if isinstance(own, Window) and dimension == 2 else own
-        for name, own in covariates.items()
+        name: Regions.indicator(source) if isinstance(source, Window) and dimension == 2 else source
+        for name, source in covariates.items()
     }
     for name, source in covariates.items():
         if not isinstance(name, str) or name in (*COORDINATES[:dimension], MARKS):

@@ -146,7 +146,7 @@ class Domain(abc.ABC):
             The measure for each. By default it comes from `quadrature`.
         """
         xy, weight = self.quadrature(1 << 14)
-        return np.array([weight @ self.contains(xy + own) for own in self.locations(shift)])
+        return np.array([weight @ self.contains(xy + offset) for offset in self.locations(shift)])
 
     def edge_weights(self, shift: Any) -> Float[np.ndarray, " n"]:
         """The translation correction's weights, which make up for the pairs that the edge hides.

@@ -50,11 +50,11 @@ def pixel_centres(predictors: Predictors, grid: Any) -> list[np.ndarray]:
     if grid is None and predictors.rasters:
         finest = min(predictors.rasters, key=lambda r: r.axes[0].step * r.axes[1].step)
         centres = [
-            own[
+            centres[
                 (axis.edges[1:] > low + 1e-3 * axis.step)
                 & (axis.edges[:-1] < high - 1e-3 * axis.step)
             ]
-            for own, axis, (low, high) in zip(
+            for centres, axis, (low, high) in zip(
                 (finest.x, finest.y), finest.axes, limits, strict=True
             )
         ]

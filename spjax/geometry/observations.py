@@ -75,7 +75,9 @@ class Observations(tuple[PatternGroup, ...]):
         for group in observations:
             if times == "keep" and isinstance(group.patterns.window, SpaceTime):
                 continue
-            has_maps = any(isinstance(own, Raster | Features) for own in group.covariates.values())
+            has_maps = any(
+                isinstance(source, Raster | Features) for source in group.covariates.values()
+            )
             if has_maps or not any_domain:
                 check_window(group.patterns.window)
         return observations
@@ -136,14 +138,14 @@ class Observations(tuple[PatternGroup, ...]):
             return StudyRegion(cast(Window, window), self.shared_covariates(covariates))
         domains: Any = [group.patterns.window for group in self]
         if window is None:
-            window = _only("window", [getattr(own, "window", own) for own in domains])
+            window = _only("window", [getattr(domain, "window", domain) for domain in domains])
         crs = self[0].patterns.window.crs
         if check_window(window).crs is None and crs is not None:
             window = window.with_crs(crs)
         elif window.differs_from(crs, "The fit"):  # the coefficients are in the fit's own units
             window = window.projected(window.crs, crs)
         if self.has_times and period is None:
-            window = SpaceTime(window, _only("period", [own.period for own in domains]))
+            window = SpaceTime(window, _only("period", [domain.period for domain in domains]))
         elif self.has_times:
             window = SpaceTime(window, domains[0].period.part(period))
         return StudyRegion(window, self.shared_covariates(covariates))
@@ -160,7 +162,7 @@ class Observations(tuple[PatternGroup, ...]):
         facts = {"Coordinates": " | ".join(list(filter(None, lines))[:3])} if any(lines) else {}
         if self.has_times:
             domains: Any = [group.patterns.window for group in self]
-            periods = dict.fromkeys(own.period.described() for own in domains)
+            periods = dict.fromkeys(domain.period.described() for domain in domains)
             facts["Period"] = " | ".join(list(periods)[:3])
         return facts
 
@@ -168,7 +170,9 @@ class Observations(tuple[PatternGroup, ...]):
 def _in_space_and_time(group: PatternGroup, used: Collection[str] | None) -> PatternGroup:
     patterns = with_time_axis(group.patterns)
     if patterns is not group.patterns and used is not None:
-        patterns.columns = {name: own for name, own in patterns.columns.items() if name in used}
+        patterns.columns = {
+            name: column for name, column in patterns.columns.items() if name in used
+        }
     return group._replace(patterns=patterns)
 
 
@@ -194,8 +198,8 @@ def _groups(patterns: Any, covariates: Any) -> list[PatternGroup]:
         )
     places: dict[Any, list[int]] = {}
     for place, pattern in enumerate(listed):
-        own = id(covariates[place]) if separate else None
-        kind = pattern.window, pattern.marks is None, pattern.levels, pattern.period, own
+        sources = id(covariates[place]) if separate else None
+        kind = pattern.window, pattern.marks is None, pattern.levels, pattern.period, sources
         places.setdefault(kind, []).append(place)
     if len({window.dimension for window, *_ in places}) > 1:
         raise InputError("The patterns have different dimensions. Fit them apart.")
@@ -208,9 +212,11 @@ def _groups(patterns: Any, covariates: Any) -> list[PatternGroup]:
         )
     groups = []
     for (window, *_), members in places.items():
-        own = check_covariates(covariates[members[0]] if separate else covariates, window.dimension)
+        sources = check_covariates(
+            covariates[members[0]] if separate else covariates, window.dimension
+        )
         joined = PatternStack.of([listed[place] for place in members])
-        groups.append(PatternGroup(joined, own, np.array(members)))
+        groups.append(PatternGroup(joined, sources, np.array(members)))
     return groups
 
 
@@ -239,27 +245,29 @@ def with_design(patterns: Any, covariates: Any, used: Collection[str] | None = N
     if not isinstance(patterns, Patterns):
         return covariates
     names = [
-        own for own in patterns.design if isinstance(own, str) and own not in (*COORDINATES, MARKS)
+        column
+        for column in patterns.design
+        if isinstance(column, str) and column not in (*COORDINATES, MARKS)
     ]
     if used is None:
-        names = [own for own in names if not patterns.design[own].isna().to_numpy().any()]
+        names = [column for column in names if not patterns.design[column].isna().to_numpy().any()]
     else:
-        names = [own for own in names if own in used]
+        names = [column for column in names if column in used]
     each: Any = covariates if isinstance(covariates, list | tuple) else [covariates] * len(patterns)
     if (
         not names
         or len(each) != len(patterns)
-        or not all(isinstance(own, Mapping | None) for own in each)
+        or not all(isinstance(sources, Mapping | None) for sources in each)
     ):
         return covariates
     shared: dict[Any, dict[str, Any]] = {}
-    found = []
+    joined = []
     for given, *row in zip(each, *(column_values(patterns, name) for name in names), strict=True):
         for name in (given or {}).keys() & names:
             raise InputError(f"{name} is both a covariate and a column of the design. Rename one.")
-        found.append(
+        joined.append(
             shared.setdefault(
                 (id(given), *row), {**(given or {}), **dict(zip(names, row, strict=True))}
             )
         )
-    return found
+    return joined

@@ -80,23 +80,23 @@ class PointPattern(Drawn):
             warn(turned)
         if not inside.all():
             first = int(np.argmin(inside))
-            found = f"{np.sum(~inside):,} of {counted(len(xy), 'point')}"
+            share = f"{np.sum(~inside):,} of {counted(len(xy), 'point')}"
             if outside == "error":
                 raise InputError(
-                    f"{found} lie outside {window}; the first is row {first}, at "
+                    f"{share} lie outside {window}; the first is row {first}, at "
                     f"{tuple(xy[first].tolist())}. Check the window, the units and the order of "
                     'x and y, or pass outside="drop" to leave them out. '
                     f"{turned}".strip()
                 )
-            warn(f"{found} lie outside the window and were dropped.")
+            warn(f"{share} lie outside the window and were dropped.")
         if times is not None and period is not None:
             inside = inside & within_period(times, period, outside)
             times = times[inside]
         if not inside.all():
             xy = xy[inside]
             marks = None if marks is None else marks[inside]
-        own: Any = window._with_image_height(None) if isinstance(window, Window) else window
-        self._set(xy, own, marks, names)._set_times(times, period)
+        domain: Any = window._with_image_height(None) if isinstance(window, Window) else window
+        self._set(xy, domain, marks, names)._set_times(times, period)
 
     def _set(
         self, xy: np.ndarray, window: Window, marks: np.ndarray | None, levels: Any
@@ -218,13 +218,13 @@ class PointPattern(Drawn):
         """
         import pandas as pd
 
-        own: dict[str, Any] = dict(zip("xyz", self.xy.T, strict=False))
+        table: dict[str, Any] = dict(zip("xyz", self.xy.T, strict=False))
         if self.times is not None and self.period is not None:
-            own["t"] = self.times
-            own |= {"date": self.period.dates(self.times)} if self.period.origin else {}
+            table["t"] = self.times
+            table |= {"date": self.period.dates(self.times)} if self.period.origin else {}
         if self.marks is not None:
-            own["marks"] = pd.Categorical(self.marks, self.levels) if self.levels else self.marks
-        return pd.DataFrame(own | {k: v for k, v in self.columns.items() if k not in own})
+            table["marks"] = pd.Categorical(self.marks, self.levels) if self.levels else self.marks
+        return pd.DataFrame(table | {k: v for k, v in self.columns.items() if k not in table})
 
     def to_geopandas(self) -> Any:
         """The points of a plane pattern, for GeoPandas. It needs the `geo` extra.
@@ -377,8 +377,8 @@ def _shared_columns(patterns: Sequence[PointPattern]) -> dict[str, Any]:
     first = patterns[0].columns
     if len(patterns) == 1:
         return dict(first)
-    names = [name for name in first if all(name in own.columns for own in patterns)]
-    return {name: np.concatenate([own.columns[name] for own in patterns]) for name in names}
+    names = [name for name in first if all(name in pattern.columns for pattern in patterns)]
+    return {name: np.concatenate([pattern.columns[name] for pattern in patterns]) for name in names}
 
 
 def _times(times: Any, period: Any, n: int, window: Domain) -> tuple[np.ndarray, Period]:

@@ -26,7 +26,7 @@ class PatternSummary:
         """Each point's distance to its nearest neighbour, or from one type to another."""
         from scipy.spatial import KDTree
 
-        found = [np.zeros(0)]
+        blocks = [np.zeros(0)]
         same = pair is None or pair[0] == pair[1]
         for pattern in (pattern for group in self.groups for pattern in group):
             a, b = (
@@ -34,8 +34,8 @@ class PatternSummary:
                 for k in range(2)
             )
             if len(a) and len(b) > same:
-                found.append(np.reshape(KDTree(b).query(a, 1 + same)[0], (len(a), -1))[:, -1])
-        distances = np.concatenate(found)
+                blocks.append(np.reshape(KDTree(b).query(a, 1 + same)[0], (len(a), -1))[:, -1])
+        distances = np.concatenate(blocks)
         if len(distances) == 0:
             between = "" if pair is None else f" of {pair[0]} and {pair[1]}"
             raise InputError(f"There is no pair{between} to estimate a distance from. State it.")

@@ -56,8 +56,8 @@ class Numbering:
 
     def at(self, xy: Float[np.ndarray, "m 2"], nearest: Float[np.ndarray, " m"]) -> Pixels:
         raster = self.raster
-        own = np.nan_to_num(nearest)[:, None]
-        found = Pixels(own, np.ones_like(own), self._shape)
+        pixel = np.nan_to_num(nearest)[:, None]
+        pixels = Pixels(pixel, np.ones_like(pixel), self._shape)
         if self._blends:
             x, y = (
                 np.interp(v, c, np.arange(len(c)))
@@ -66,7 +66,7 @@ class Numbering:
             index, share = bilinear(x, y, raster.values.shape)
             corners = raster.values.ravel()[index.T]
             whole = ~np.isnan(corners).any(axis=1, keepdims=True)
-            found = Pixels(
-                np.where(whole, corners, own), np.where(whole, share.T, 0.25), self._shape
+            pixels = Pixels(
+                np.where(whole, corners, pixel), np.where(whole, share.T, 0.25), self._shape
             )
-        return replace(found, index=(found.index + self._first).astype(np.int32))
+        return replace(pixels, index=(pixels.index + self._first).astype(np.int32))

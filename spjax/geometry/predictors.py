@@ -151,17 +151,17 @@ class Predictors:
         return np.arange(types, dtype=np.int32), np.ones(types)
 
     def _recode(self, name: str) -> np.ndarray | None:
-        own = levels_of(self.sources[name])
+        given = levels_of(self.sources[name])
         wanted = dict(self.levels).get(name)
-        if own is None and wanted is None:
+        if given is None and wanted is None:
             return None
-        if own is None or wanted is None:
+        if given is None or wanted is None:
             was = "numeric" if wanted is None else f"categorical, with levels {list(wanted)}"
             raise InputError(f"Covariate {name!r} must be {was}, as it is elsewhere in the model.")
-        if own == (_NO_GROUP,):
+        if given == (_NO_GROUP,):
             return np.array([no_group(wanted), -1])
         new = len(wanted) if name in self.groups else -2
-        return np.array([wanted.index(level) if level in wanted else new for level in own] + [-1])
+        return np.array([wanted.index(level) if level in wanted else new for level in given] + [-1])
 
     def jumps(self, domain: Window) -> list[Float[np.ndarray, " _"]]:
         """Along each axis, the edges of pixels and the trend's steps, in no order."""
@@ -207,15 +207,17 @@ class Predictors:
             if missing.any():
                 gaps[name] = missing
         pixels = {
-            name: own.at(xy[:, :2], look_up(name, own.raster, xy[:, :2], own.window))
-            for name, own in self.numberings.items()
+            name: numbering.at(
+                xy[:, :2], look_up(name, numbering.raster, xy[:, :2], numbering.window)
+            )
+            for name, numbering in self.numberings.items()
         }
         return Sites(self.origin, xy - self.origin, values, self.levels, pixels), gaps
 
     def slopes(self, xy: Float[np.ndarray, "m d"]) -> dict[str, Float[np.ndarray, "m d"]]:
         """The gradient of each smooth covariate, by central differences."""
         step = 1e-6 * self.window.sides.min()
-        found = {}
+        slopes = {}
         for name, source in self.sources.items():
             is_stepped = isinstance(source, Regions) or levels_of(source)
             if (
@@ -227,8 +229,8 @@ class Predictors:
                     [look_up(name, source, xy + move, self.window) for move in moves]
                     for moves in np.multiply.outer([step, -step], np.eye(xy.shape[1]))
                 )
-                found[name] = np.nan_to_num(np.subtract(ahead, behind).T / (2 * step))
-        return found
+                slopes[name] = np.nan_to_num(np.subtract(ahead, behind).T / (2 * step))
+        return slopes
 
 
 def complete(gaps: Mapping[str, np.ndarray], size: int) -> Bool[np.ndarray, " size"]:

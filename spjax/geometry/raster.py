@@ -87,11 +87,11 @@ class Raster(Drawn):
         if not covered.all():
             x = np.where(covered, x, self.x[0])
             y = np.where(covered, y, self.y[0])
-        found = self.values[rows.locate(y), columns.locate(x)]
+        values = self.values[rows.locate(y), columns.locate(x)]
         if self.interpolation == "linear":
             blend = self._blend(x, y)
-            found = np.where(np.isnan(blend), found, blend)
-        return np.where(covered, found, np.nan if self.levels is None else -1)
+            values = np.where(np.isnan(blend), values, blend)
+        return np.where(covered, values, np.nan if self.levels is None else -1)
 
     def _blend(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         j, s = _between(self.x, x)
@@ -155,15 +155,15 @@ class Raster(Drawn):
         cells = np.maximum(2 * np.nan_to_num(speed, posinf=0) * window.sides, 64)
         cells = np.maximum(cells * min((_MOST_RESAMPLED / cells.prod()) ** 0.5, 1), 2).astype(int)
         ends = zip(window.lower, window.upper, cells, strict=True)
-        x, y = (Axis.regular(*own).centres for own in ends)
+        x, y = (Axis.regular(*limits).centres for limits in ends)
         xy = np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2)
         across, up = systems.transformed(xy, window.crs, self.crs).T
         if systems.in_degrees(self.crs):  # longitudes may run from 0 to 360
             with np.errstate(invalid="ignore"):
                 across = (across - self.axes[0].edges[0]) % 360 + self.axes[0].edges[0]
         values = self(across, up).reshape(len(y), len(x))
-        own = vars(self)
-        options: Any = {name: own[name] for name in ("levels", "interpolation")}
+        attributes = vars(self)
+        options: Any = {name: attributes[name] for name in ("levels", "interpolation")}
         return Raster(values, x=x, y=y, crs=window.crs, **options)
 
     def to_frame(self) -> Any:

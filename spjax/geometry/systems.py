@@ -85,13 +85,13 @@ def transformed_shape(shape: Any, source: str | None, target: str | None) -> Any
         return shape
     size = np.ptp(np.reshape(shapely.total_bounds(shape), (2, 2)), axis=0).max()
     fine = shapely.segmentize(shape, size / _PIECES) if size else shape
-    found = shapely.transform(fine, lambda xy: transformed(xy, source, target))
-    if not np.isfinite(shapely.get_coordinates(found)).all():
+    moved = shapely.transform(fine, lambda xy: transformed(xy, source, target))
+    if not np.isfinite(shapely.get_coordinates(moved)).all():
         raise InputError(
             f"Some coordinates are impossible in {name_of(source)}. Check the system, and the "
             "order of x and y."
         )
-    return found
+    return moved
 
 
 def local_system(xy: np.ndarray, source: str) -> str:
@@ -119,7 +119,7 @@ def name_of(crs: str | None) -> str:
     operation = system.coordinate_operation
     if system.name != "unknown" or operation is None:
         return system.name.replace("unknown", "longitude and latitude")
-    centre = ", ".join(f"{own.value:g}°" for own in operation.params[:2])
+    centre = ", ".join(f"{parameter.value:g}°" for parameter in operation.params[:2])
     return f"{operation.method_name} about {centre}"
 
 

@@ -511,11 +511,11 @@ class Window(Domain, Drawn):
             outside = np.sqrt((np.minimum(depth, 0) ** 2).sum(axis=0))
             return np.where(outside > 0, outside, depth.min(axis=0))
         points = np.asarray(shapely.points(xy))
-        found, distance = self._segment_tree.query_nearest(
+        index, distance = self._segment_tree.query_nearest(
             points, return_distance=True, all_matches=False
         )
         result = np.full(len(xy), np.nan)
-        result[found[0]] = distance
+        result[index[0]] = distance
         return result
 
     def erode(self, r: float) -> "Window":

@@ -78,10 +78,10 @@ class Plan:
         for group in groups:
             is_small = len(group.places) <= _MOST_IN_WINDOW and len(group.patterns.xy) < 1 << 13
             if not (may_pool and is_small and pooling.has_rectangle(group.patterns.window)):
-                jobs += ([own] for own in self._cut(group))
+                jobs += ([piece] for piece in self._cut(group))
                 continue
-            for own in _singles(group):
-                by_size.setdefault(_size_class(len(own.patterns.xy)), []).append(own)
+            for single in _singles(group):
+                by_size.setdefault(_size_class(len(single.patterns.xy)), []).append(single)
         for size, alike in by_size.items():
             nodes = np.prod(np.broadcast_to(self.request.method.grid or 16 * math.isqrt(size), 2))  # pyright: ignore
             step = self._fitting(size * BYTES_A_POINT + int(nodes) * _BYTES_A_NODE)
@@ -120,8 +120,8 @@ class Plan:
         if jax.process_count() == 1:
             return self._solved_here(jobs, variance)
         with local_devices_only():
-            own = self._solved_here(jobs[jax.process_index() :: jax.process_count()], variance)
-        sent = [(part.group.places, part.report, part.failure, bool(part.sources)) for part in own]
+            here = self._solved_here(jobs[jax.process_index() :: jax.process_count()], variance)
+        sent = [(part.group.places, part.report, part.failure, bool(part.sources)) for part in here]
         rows = {
             place: (group, row)
             for job in jobs
@@ -160,8 +160,8 @@ class Plan:
         except InputError:
             return sample + alone(groups[_SAMPLED:])
         for part, lines in zip(sample, report.estimates.fits.settings, strict=False):
-            own = part.report.estimates.fits.settings[0] if part.report else lines
-            unfinished |= own["Quadrature"] != lines["Quadrature"]
+            settings = part.report.estimates.fits.settings[0] if part.report else lines
+            unfinished |= settings["Quadrature"] != lines["Quadrature"]
         unfinished[:_SAMPLED] = True
         rows = np.flatnonzero(~unfinished)
         parts = sample + alone([groups[row] for row in np.flatnonzero(unfinished)[_SAMPLED:]])
@@ -176,11 +176,11 @@ class Plan:
         if first:
             key = jax.random.fold_in(jax.random.key(0) if key is None else key, first)
         options: Any = {"memory": self._share} if isinstance(method, QuadratureMethod) else {}
-        model, found = model_frames(model, [group])
+        model, frames = model_frames(model, [group])
         estimates = method.estimate_each(
-            model, found, key, len(group.places), variance=variance, **options
+            model, frames, key, len(group.places), variance=variance, **options
         )
-        return Part(group, Report(estimates, found[0].predictors, with_variance=variance))
+        return Part(group, Report(estimates, frames[0].predictors, with_variance=variance))
 
     def _isolating(self, group: PatternGroup, variance: bool) -> list[Part]:
         try:
@@ -206,8 +206,8 @@ class Plan:
         if not isinstance(method, QuadratureMethod):
             return True
         try:
-            model, found = model_frames(self.request.model, [group])
-            method.stacked(model, *method.plan(model, found, None, empty=True), "estimate")
+            model, frames = model_frames(self.request.model, [group])
+            method.stacked(model, *method.plan(model, frames, None, empty=True), "estimate")
         except InputError:
             return True
         return False

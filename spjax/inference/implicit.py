@@ -41,11 +41,11 @@ class _Problem:
         if isinstance(model.trend, Formula):
             to_user = model.trend.bound.to_user
             k = len(to_user)
-            own = self.sparse[: len(to_user)]
-            if own.any():
-                rest = np.linalg.svd(to_user[own])[2][own.sum() :]
-                self.basis[:k, :k][own] = to_user[own]
-                self.basis[:k, :k][~own] = rest
+            is_sparse = self.sparse[: len(to_user)]
+            if is_sparse.any():
+                rest = np.linalg.svd(to_user[is_sparse])[2][is_sparse.sum() :]
+                self.basis[:k, :k][is_sparse] = to_user[is_sparse]
+                self.basis[:k, :k][~is_sparse] = rest
         self.stride = np.minimum(
             self.layout.stride, _COX_STRIDE if isinstance(model, HasPairCorrelation) else np.inf
         )
@@ -88,21 +88,24 @@ class _Problem:
             return within(start, signs), signs
 
         def turn(state: Any) -> Any:
-            found, signs, flips, count = state
-            found = within(found.value, signs := jnp.where(flips, -signs, signs))
-            pull = signs * jax.grad(self.loss)(found.value, 0)
+            solution, signs, flips, count = state
+            solution = within(solution.value, signs := jnp.where(flips, -signs, signs))
+            signed_gradient = signs * jax.grad(self.loss)(solution.value, 0)
             flips = (
-                sparse & (found.value == 0) & (pull > self.strength) & ((signs > 0) | (upper > 0))
+                sparse
+                & (solution.value == 0)
+                & (signed_gradient > self.strength)
+                & ((signs > 0) | (upper > 0))
             )
-            return found, signs, flips, count + 1
+            return solution, signs, flips, count + 1
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(within, start, signs))
-        found, signs, flips, _ = jax.lax.while_loop(
+        solution, signs, flips, _ = jax.lax.while_loop(
             lambda state: (state[3] == 0) | (state[2].any() & (state[3] < max_steps)),
             turn,
             (blank._replace(value=start), signs, jnp.zeros(len(start), bool), 0),
         )
-        return found._replace(converged=found.converged & ~flips.any()), signs
+        return solution._replace(converged=solution.converged & ~flips.any()), signs
 
 
 def _constant(tree: Any) -> Any:
@@ -116,14 +119,14 @@ def solve(model: Model, data: Prepared, penalties: Sequence[Any], max_steps: int
         (penalty, ()) if isinstance(penalty, eqx.Module) else _opened(penalty, model)
         for penalty in penalties
     ]
-    fixed = [_closed(*own) for own in _constant(opened)]
-    found, signs = _Problem(_constant(model), _constant(data), fixed).minimum(max_steps)
+    fixed = [_closed(*parts) for parts in _constant(opened)]
+    solution, signs = _Problem(_constant(model), _constant(data), fixed).minimum(max_steps)
     problem = _Problem(model, data, penalties)
-    held = (found.pinned != 0) | (abs(found.drift) > 0.1)
+    held = (solution.pinned != 0) | (abs(solution.drift) > 0.1)
 
     def condition(value: Array) -> Array:
-        moving = jnp.where(held, found.value, value)
-        return jnp.where(held, value - found.value, jax.grad(problem.loss)(moving, signs))
+        moving = jnp.where(held, solution.value, value)
+        return jnp.where(held, value - solution.value, jax.grad(problem.loss)(moving, signs))
 
     def inverse(linear: Callable[[Array], Array], right: Array) -> Array:
         import lineax
@@ -135,10 +138,10 @@ def solve(model: Model, data: Prepared, penalties: Sequence[Any], max_steps: int
         solver = lineax.LU()
         return solver.compute(solver.init(hessian, {}), right, {})[0]
 
-    value: Any = jax.lax.custom_root(condition, found.value, lambda _, value: value, inverse)
+    value: Any = jax.lax.custom_root(condition, solution.value, lambda _, value: value, inverse)
     is_empty = isinstance(data, QuadratureData) and not penalties and ~data.points.weight.any()
     return problem.model(
-        value * jnp.where(found.converged & ~jnp.asarray(is_empty), 1, jnp.nan), smooth=False
+        value * jnp.where(solution.converged & ~jnp.asarray(is_empty), 1, jnp.nan), smooth=False
     )
 
 
@@ -147,7 +150,7 @@ def _opened(penalty: Callable[[Model], Array], model: Model) -> tuple[Any, Any]:
     function, arrays = jax.closure_convert(
         lambda value: penalty(layout.model(value, smooth=True)), jnp.asarray(layout.vector(), float)
     )
-    return lambda own, *arrays: function(Layout(own).vector(), *arrays), arrays
+    return lambda fitted, *arrays: function(Layout(fitted).vector(), *arrays), arrays
 
 
 def _closed(function: Any, arrays: Any) -> Any:

@@ -119,10 +119,10 @@ class MEstimator(Method):
         by_shape: dict[Any, list[Any]] = {}
         for patterns, predictors in frames:
             for k in range(len(patterns)):
-                own = self.data(start, BoundPattern(patterns[k : k + 1], predictors))
-                own = jax.tree.map(np.asarray, own)
-                leaves, structure = jax.tree.flatten(own)
-                by_shape.setdefault((structure, *map(np.shape, leaves)), []).append(own)
+                prepared = self.data(start, BoundPattern(patterns[k : k + 1], predictors))
+                prepared = jax.tree.map(np.asarray, prepared)
+                leaves, structure = jax.tree.flatten(prepared)
+                by_shape.setdefault((structure, *map(np.shape, leaves)), []).append(prepared)
         stacks = [jax.tree.map(lambda *a: np.stack(a), *alike) for alike in by_shape.values()]
         return MEstimatorData(self, start, tuple(stacks), frames[0].predictors.types)
 
@@ -138,29 +138,29 @@ class MEstimator(Method):
                 f"{layout.size}. For more, minimise sp.loss with optax."
             )
         with traceable(f"{type(self).__name__}.terms"):
-            found, scores = jax.device_get(_minimum(data, np.asarray(self.max_steps)))
-        fixed = (found.pinned != 0) | (layout.logarithmic & (np.abs(found.drift) > 0.1))
+            solution, scores = jax.device_get(_minimum(data, np.asarray(self.max_steps)))
+        fixed = (solution.pinned != 0) | (layout.logarithmic & (np.abs(solution.drift) > 0.1))
         scores = scores[scores.any(axis=1)]
         spare = len(scores) - (~fixed).sum()
         spread = scores.T @ scores * len(scores) / max(spare, 1)
-        covariance, vague = sandwich(found.hessian[None], spread - found.hessian, fixed[None])
+        covariance, vague = sandwich(solution.hessian[None], spread - solution.hessian, fixed[None])
         reason = f"the loss has only {counted(len(scores), 'term')}" * bool(spare < 1)
         errors = "none" if reason else f"sandwich, over {len(scores):,} terms"
         doubt = f"There are no standard errors: {reason}. Split it into blocks." * bool(reason)
-        curvature = np.linalg.eigvalsh(np.nan_to_num(found.hessian[np.ix_(~fixed, ~fixed)]))
+        curvature = np.linalg.eigvalsh(np.nan_to_num(solution.hessian[np.ix_(~fixed, ~fixed)]))
         is_minimum = curvature.min(initial=0) >= -1e-6 * np.abs(curvature).max(initial=0)
-        if not np.isfinite(found.loss):
+        if not np.isfinite(solution.loss):
             doubt = NO_START
         elif not is_minimum:
             doubt = "The loss curves downward here, so this is no minimum. Check the terms' sign."
         fits = PerFit(
-            value=found.value[None].copy(),
-            loss=found.loss[None].copy(),
-            converged=np.array([found.converged and is_minimum]),
-            drift=found.drift[None].copy(),
-            pinned=found.pinned[None].copy(),
+            value=solution.value[None].copy(),
+            loss=solution.loss[None].copy(),
+            converged=np.array([solution.converged and is_minimum]),
+            drift=solution.drift[None].copy(),
+            pinned=solution.pinned[None].copy(),
             covariance=covariance * (np.nan if reason else 1),
-            information=found.hessian[None].copy(),
+            information=solution.hessian[None].copy(),
             noise=np.zeros_like(covariance),
             vague=vague,
             refined=np.full((1, layout.size), np.nan),
@@ -209,7 +209,7 @@ class MEstimatorData(Prepared):
         return with_trend(model, self.initial.trend) if is_unbound else model
 
     def check(self, model: Model) -> None:
-        texts = [getattr(own.trend, "text", None) for own in (model, self.initial)]
+        texts = [getattr(each.trend, "text", None) for each in (model, self.initial)]
         if type(model) is not type(self.initial) or texts[0] != texts[1]:
             raise InputError(
                 "These data were prepared for another kind of model or another trend. Call "
@@ -244,7 +244,7 @@ def _minimum(data: MEstimatorData, max_steps: Any) -> tuple[Solution, Float[Arra
     def terms(value: Array) -> Array:
         return data.terms(layout.model(value, smooth=True))
 
-    found = newton(
+    solution = newton(
         lambda value: terms(value).sum(),
         jnp.asarray(layout.start(-10)),
         jnp.full(layout.size, -jnp.inf),
@@ -252,7 +252,7 @@ def _minimum(data: MEstimatorData, max_steps: Any) -> tuple[Solution, Float[Arra
         max_steps=max_steps,
         stride=np.minimum(layout.stride, np.where(layout.logarithmic, _LOG_STRIDE, np.inf)),
     )
-    step = _FAR * found.drift / jnp.maximum(jnp.abs(found.drift).max(), 1e-300)
-    recedes = terms(found.value + step).sum() <= found.loss + 1e-6
-    found = found._replace(drift=jnp.where(recedes, found.drift, 0))
-    return found, jax.jacfwd(terms)(found.value)
+    step = _FAR * solution.drift / jnp.maximum(jnp.abs(solution.drift).max(), 1e-300)
+    recedes = terms(solution.value + step).sum() <= solution.loss + 1e-6
+    solution = solution._replace(drift=jnp.where(recedes, solution.drift, 0))
+    return solution, jax.jacfwd(terms)(solution.value)

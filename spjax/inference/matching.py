@@ -41,10 +41,14 @@ def matched(model: Model, chosen: Any, defaults: Sequence[Any], kind: str) -> An
     Raises:
         InputError: it names the capability that is missing, and a default that would serve.
     """
-    default: Any = next((own for own in defaults if isinstance(model, own.needs)), None)
+    default: Any = next(
+        (candidate for candidate in defaults if isinstance(model, candidate.needs)), None
+    )
     if chosen is None:
         require(
-            model, tuple(own.needs for own in defaults), f"There is no {kind} for this model. One"
+            model,
+            tuple(candidate.needs for candidate in defaults),
+            f"There is no {kind} for this model. One",
         )
         return default()
     remedy = "" if default is None else f"Use sp.{default.__name__}."
@@ -86,14 +90,14 @@ def choose_method(model: Model, method: Any) -> Method:
 
 
 def _in_time(model: Model, chosen: Any) -> Method:
-    default = next((own for own in _IN_TIME if own.suits(model)), None)
+    default = next((candidate for candidate in _IN_TIME if candidate.suits(model)), None)
     if isinstance(chosen, _IN_TIME) and not (model.reads_time or chosen.suits(model)):
         raise InputError(
             f"{type(chosen).__name__} is for {chosen.serves}, and this is a {model.title}. Leave "
             "the method out."
         )
     if default is None:
-        served = "; ".join(own.serves for own in _IN_TIME)
+        served = "; ".join(candidate.serves for candidate in _IN_TIME)
         raise InputError(f"In space and time, no method fits a {model.title}. They fit {served}.")
     if chosen is not None and not isinstance(chosen, default):
         raise InputError(

@@ -44,17 +44,17 @@ class Penalty(eqx.Module):
         if self.names is None:
             intercept = np.char.endswith(names, "Intercept")
             return [np.flatnonzero(layout.in_trend & ~intercept | layout.opaque)]
-        found = [(names == n) | np.char.startswith(names, f"{n}[") for n in self.names]
-        for name, chosen in zip(self.names, found, strict=True):
+        matches = [(names == n) | np.char.startswith(names, f"{n}[") for n in self.names]
+        for name, chosen in zip(self.names, matches, strict=True):
             if not chosen.any():
                 raise unknown_name("parameter", name, layout.names[:40])
-        return [np.flatnonzero(chosen) for chosen in found]
+        return [np.flatnonzero(chosen) for chosen in matches]
 
     def entries(self, layout: Layout[Model]) -> np.ndarray:
-        found = np.unique(np.concatenate(self.groups(layout)))
-        if not len(found):
+        entries = np.unique(np.concatenate(self.groups(layout)))
+        if not len(entries):
             raise InputError("The model has no coefficient to penalise. Name some, with names=.")
-        return found
+        return entries
 
     def _values(self, model: Model) -> Array:
         layout = Layout(model)

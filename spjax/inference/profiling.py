@@ -42,11 +42,11 @@ def over_variants(
     observed = PatternSummary([group.patterns for group in groups])
     with float64():
         variants = [interaction.with_irregular(at) for at in combinations(request.profiled)]
-        model, found = model_frames(with_interaction(given, variants[0]), groups)
-        variants = [completed(variant, observed, found[0].predictors) for variant in variants]
+        model, frames = model_frames(with_interaction(given, variants[0]), groups)
+        variants = [completed(variant, observed, frames[0].predictors) for variant in variants]
         model = with_interaction(model, max(variants, key=lambda variant: float(variant.reach)))
-        method = method.with_border_of([with_interaction(model, own) for own in variants])
+        method = method.with_border_of([with_interaction(model, variant) for variant in variants])
         estimates = method.estimate_each(
-            model, found, request.key, fits, variance=False, variants=variants
+            model, frames, request.key, fits, variance=False, variants=variants
         )
-    return Report(estimates, found[0].predictors), variants, request._replace(method=method)
+    return Report(estimates, frames[0].predictors), variants, request._replace(method=method)

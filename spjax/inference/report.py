@@ -55,13 +55,13 @@ class Report:
 
     def failed(self, failure: str) -> "Report":
         """A report like this one, of one fit that was refused."""
-        own = self.only(0)
-        own.fits.used[0] = 0
-        own.fits.loss[0] = np.nan
-        own.fits.doubts[0] = failure
-        own.fits.settings[0] = {}
-        own.fits.value[0] = np.nan
-        return Report.of(own, self.levels, self.dimension)
+        first = self.only(0)
+        first.fits.used[0] = 0
+        first.fits.loss[0] = np.nan
+        first.fits.doubts[0] = failure
+        first.fits.settings[0] = {}
+        first.fits.value[0] = np.nan
+        return Report.of(first, self.levels, self.dimension)
 
     def _read(
         self, estimates: Estimates, levels: Levels, dimension: int, with_variance: bool
@@ -153,8 +153,8 @@ class Report:
         latent = self.estimates.fits.latent
         if latent is not None:
             to_user = self.estimates.layout.to_user(self.estimates.reported)
-            for row, own in zip(dof, latent, strict=True):
-                row[:] = own.dof(np.pad(to_user, [(0, 0), (0, len(own.effects))]))
+            for row, fit in zip(dof, latent, strict=True):
+                row[:] = fit.dof(np.pad(to_user, [(0, 0), (0, len(fit.effects))]))
         return dof
 
     def with_variances(
@@ -165,21 +165,23 @@ class Report:
         latent = self.estimates.fits.latent
         if latent is None:
             return columns
-        more = np.array([pick(own.variances) for own in latent])
+        more = np.array([pick(fit.variances) for fit in latent])
         more = np.where(self.empty[:, None], np.nan, more) if more.dtype == float else more
         return columns | dict(zip(latent[0].variances.names, more.T, strict=True))
 
     def estimated(self) -> dict[str, np.ndarray]:
-        return self.with_variances(self.value, lambda own: own.value)
+        return self.with_variances(self.value, lambda table: table.value)
 
     def errors(self) -> dict[str, np.ndarray]:
-        found = self.with_variances(self.stderr, lambda own: own.stderr)
-        return {name: np.where(self.converged, own, np.nan) for name, own in found.items()}
+        errors = self.with_variances(self.stderr, lambda table: table.stderr)
+        return {name: np.where(self.converged, error, np.nan) for name, error in errors.items()}
 
     def limits(self, level: Any, end: int) -> dict[str, np.ndarray]:
         """The lower (0) or the upper (1) ends of the intervals."""
-        found = self.with_variances(self.interval(level)[end], lambda own: own.interval(level)[end])
-        return {name: np.where(self.converged, own, np.nan) for name, own in found.items()}
+        limits = self.with_variances(
+            self.interval(level)[end], lambda table: table.interval(level)[end]
+        )
+        return {name: np.where(self.converged, limit, np.nan) for name, limit in limits.items()}
 
     def _natural(self, linear: Float[np.ndarray, "... k"]) -> Float[np.ndarray, "... k"]:
         with np.errstate(over="ignore"):
@@ -225,9 +227,11 @@ class Report:
         return self.converged & ~harmless.all(axis=1)
 
     def _defective(self) -> Bool[np.ndarray, " fits"]:
-        found = self._may_be_invalid.copy()
-        found[found] = [bool(self.defect(row)) for row in np.flatnonzero(found).tolist()]
-        return found
+        defective = self._may_be_invalid.copy()
+        defective[defective] = [
+            bool(self.defect(row)) for row in np.flatnonzero(defective).tolist()
+        ]
+        return defective
 
     def troubles(self) -> dict[str, Bool[np.ndarray, " fits"]]:
         """Which fits have each kind of trouble."""
@@ -243,7 +247,7 @@ class Report:
             "are not a valid point process": self._defective(),
             "have another reason for doubt, which their notes give": doubted & self.converged,
             "have a doubtful latent term": np.array(
-                [bool(own and own.notes) for own in map(self.latent, range(len(self.empty)))]
+                [bool(fit and fit.notes) for fit in map(self.latent, range(len(self.empty)))]
             )
             & self.converged,
         }

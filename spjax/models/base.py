@@ -173,8 +173,8 @@ def check_model(model: Any) -> Model:
 
 def latent_terms_of(model: Model) -> tuple[Any, ...]:
     """Those of a fitted model's trend, and then those of its interaction's strength."""
-    own = model.trend.bound.latent if model.has_latent_terms else ()
-    return (*own, *vars(model)["strength"].terms) if model.has_strength else own
+    of_trend = model.trend.bound.latent if model.has_latent_terms else ()
+    return (*of_trend, *vars(model)["strength"].terms) if model.has_strength else of_trend
 
 
 def with_trend(model: M, trend: Any) -> M:

@@ -55,8 +55,8 @@ def _traced(part: Any, name: str, dimension: int) -> tuple[tuple[int, ...], bool
     layout = Layout(part)
 
     def call(mark: Array, marks: Array, value: Array, near: Neighbourhood) -> Array:
-        own = layout.model(value, smooth=True) if name == "log_conditional" else part
-        return jnp.asarray(getattr(own, name)(replace(near, mark=mark, marks=marks)))
+        moved = layout.model(value, smooth=True) if name == "log_conditional" else part
+        return jnp.asarray(getattr(moved, name)(replace(near, mark=mark, marks=marks)))
 
     def of_parameters(estimated: Any) -> Array:
         return jnp.asarray(

@@ -88,12 +88,14 @@ def predictors_of(
     if MARKS in used and not (types or (numbers and reads != "types")):
         raise InputError(_NO_MARKS[reads])
     if levels is None:
-        found = {}
+        named_levels = {}
         for name in used:
-            own = (levels_of(sources.get(name)) or () for _, sources in regions)
-            seen = dict.fromkeys(level for names in own for level in names)
-            found[name] = tuple(map(str, sorted(seen, key=lambda level: getattr(level, "rank", 0))))
-        levels = tuple((name, names) for name, names in found.items() if names)
+            by_region = (levels_of(sources.get(name)) or () for _, sources in regions)
+            seen = dict.fromkeys(level for names in by_region for level in names)
+            named_levels[name] = tuple(
+                map(str, sorted(seen, key=lambda level: getattr(level, "rank", 0)))
+            )
+        levels = tuple((name, names) for name, names in named_levels.items() if names)
     if MARKS in used and types and MARKS not in dict(levels):
         levels = (*levels, (MARKS, types))
     reference = numbers if MARKS in used and not types else None
@@ -165,7 +167,7 @@ def model_frames(
     model = jax.device_get(model)
     interaction = model.point_interaction
     is_numeric = all(
-        own.marks is not None and own.levels is None and len(own.xy) for own in patterns
+        stack.marks is not None and stack.levels is None and len(stack.xy) for stack in patterns
     )
     reads_numbers = interaction is not None and interaction.reads == "numbers"
     numbers = as_reference(observed.numbers) if is_numeric or reads_numbers else None

@@ -35,14 +35,14 @@ class Layout(Generic[M]):
     """
 
     def __init__(self, model: M) -> None:
-        found, self._structure = jax.tree.flatten_with_path(
+        leaves, self._structure = jax.tree.flatten_with_path(
             model, is_leaf=lambda node: isinstance(node, Parameter | Fixed | Stamp)
         )
-        self._leaves = [leaf for _, leaf in found]
+        self._leaves = [leaf for _, leaf in leaves]
         self.template = model
         self._slots: list[_Slot] = []
         self.size = 0
-        for index, (path, leaf) in enumerate(found):
+        for index, (path, leaf) in enumerate(leaves):
             owner = _follow(model, path[:-1])
             declared = declarations(type(owner)).get(getattr(path[-1], "name", ""), {})
             is_array = not (declared or is_fixed(leaf)) and eqx.is_inexact_array(leaf)
@@ -158,10 +158,10 @@ class Layout(Generic[M]):
         names = self.names
         leaves = list(self._leaves)
         for slot in self._slots:
-            own = names[slot.span]
-            if not values.keys() & set(own):
+            slot_names = names[slot.span]
+            if not values.keys() & set(slot_names):
                 continue
-            entries = list(map(values.get, own, self._user_values(slot)))
+            entries = list(map(values.get, slot_names, self._user_values(slot)))
             xp = namespace(*entries)
             value = xp.stack([xp.asarray(entry, float) for entry in entries])
             if isinstance(slot.owner, Formula):
@@ -169,7 +169,7 @@ class Layout(Generic[M]):
             value = value.reshape(slot.shape)
             constraint = slot.constraint or real
             if not is_traced(value) and not constraint.allows(np.asarray(value)).all():
-                name = next(name for name in own if name in values)
+                name = next(name for name in slot_names if name in values)
                 raise InputError(f"{name} must be {constraint}; got {values[name]}.")
             leaves[slot.leaf] = Parameter.given(value, constraint) if slot.constraint else value
         return jax.tree.unflatten(self._structure, leaves)

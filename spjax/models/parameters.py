@@ -84,8 +84,8 @@ class Parameter(eqx.Module):
     @classmethod
     def given(cls, value: Any, constraint: Constraint) -> "Parameter":
         """A user's value. One that is traced cannot be refused, and is NaN if it is not allowed."""
-        own = cls.of(value, constraint)
-        return cls(_or_nan(own.raw, value, constraint), constraint)
+        parameter = cls.of(value, constraint)
+        return cls(_or_nan(parameter.raw, value, constraint), constraint)
 
     @property
     def value(self) -> Float[Any, "..."]:
@@ -291,8 +291,8 @@ class Parametrised(eqx.Module):
 
     def unset(self) -> list[str]:
         """The names of the parameters that were left out, here or in any part."""
-        own = [name for name in declarations(type(self)) if self.__dict__[name] is None]
-        return own + [name for part in self._parts() for name in part.unset()]
+        missing = [name for name in declarations(type(self)) if self.__dict__[name] is None]
+        return missing + [name for part in self._parts() for name in part.unset()]
 
     def started(self) -> Self:
         """A copy in which each parameter left out has its declared start, if it has one."""

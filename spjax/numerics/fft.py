@@ -24,7 +24,7 @@ def fast_length(size: int) -> int:
     """The least number from `size` up with no prime factor above 5, found without SciPy."""
     powers = range(size.bit_length())
     odd = {3**a * 5**b for a in powers for b in powers}
-    return min(own << ((size - 1) // own).bit_length() for own in odd)
+    return min(factor << ((size - 1) // factor).bit_length() for factor in odd)
 
 
 Fields = Float[Any, "... ny nx"]

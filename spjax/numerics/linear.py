@@ -47,7 +47,7 @@ def conjugate_gradients(
 
     The residual is measured in the norm of `precondition`, which is near the inverse of `apply`.
     """
-    found = np.zeros_like(right)
+    solution = np.zeros_like(right)
     residual = right.copy()
     direction = precondition(residual)
     size = inner(residual, direction)
@@ -58,14 +58,14 @@ def conjugate_gradients(
             break
         image = apply(direction)
         length = active * size / np.where(active, inner(direction, image), 1)
-        found += length * direction
+        solution += length * direction
         residual -= length * image
         before = size
         guess = precondition(residual)
         size = inner(residual, guess)
         direction *= active * size / np.where(active, before, 1)
         direction += guess
-    return found
+    return solution
 
 
 def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:

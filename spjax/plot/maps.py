@@ -112,12 +112,12 @@ def _draw_sizes(axes: Axes, xy: np.ndarray, marks: np.ndarray, largest: float) -
         Line2D(
             [],
             [],
-            markersize=math.sqrt(scale * abs(own)),
-            color=_SAFE[0] if own < 0 else "black",
-            label=f"{own:g}",
+            markersize=math.sqrt(scale * abs(tick)),
+            color=_SAFE[0] if tick < 0 else "black",
+            label=f"{tick:g}",
             **style,
         )
-        for own in ticks[(ticks != 0) & (ticks >= marks.min()) & (ticks <= marks.max())]
+        for tick in ticks[(ticks != 0) & (ticks >= marks.min()) & (ticks <= marks.max())]
     ]
 
 
@@ -165,8 +165,8 @@ def fit_figure(
         draw_raster(second, trend, pattern.window, "", **style_of(trend, signed=False))
         draw_raster(third, residuals, pattern.window, "", **style_of(residuals, signed=True))
         titles = f"{len(pattern):,} points", fitted + below, "smoothed raw residuals" + below
-        for own, title in zip((first, second, third), titles, strict=True):
-            own.set_title(title)
+        for panel, title in zip((first, second, third), titles, strict=True):
+            panel.set_title(title)
     figure.suptitle(model.title + f": {len(rows)} of {total} patterns" * (total > len(rows)))
     return figure
 
@@ -184,12 +184,12 @@ def posterior_figure(
     figure, axes = panels(3, window)
     draw_points(axes[0], pattern)
     width = Raster(high.values - low.values, x=mean.x, y=mean.y)
-    for own, raster, colours in zip(axes[1:], (mean, width), ("YlGn", "Purples"), strict=True):
+    for panel, raster, colours in zip(axes[1:], (mean, width), ("YlGn", "Purples"), strict=True):
         top = np.nanquantile(raster.values, 0.995)
-        draw_raster(own, raster, window, "", vmin=0, vmax=1.1 * top, cmap=colours)
+        draw_raster(panel, raster, window, "", vmin=0, vmax=1.1 * top, cmap=colours)
     titles = f"{len(pattern):,} points", f"posterior mean {name}", "width of its 95% interval"
-    for own, title in zip(axes, titles, strict=True):
-        own.set_title(title)
+    for panel, title in zip(axes, titles, strict=True):
+        panel.set_title(title)
     figure.suptitle(model.title)
     return figure
 

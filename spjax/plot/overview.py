@@ -31,7 +31,7 @@ def overview_figure(
     rows = math.ceil(len(curves) / columns)
     sides = maps[0][0].window.sides if maps else None
     top = 0 if sides is None else 1 + 4.2 * np.clip(sides[1] / sides[0], 0.3, 1.2)
-    heights = [own for own in (top, 2.7 * rows) if own] or [1]
+    heights = [height for height in (top, 2.7 * rows) if height] or [1]
     figure = plt.figure(figsize=(11, sum(heights) + 0.4), layout="constrained")
     parts = figure.subfigures(len(heights), 1, squeeze=False, height_ratios=heights)[:, 0]
     for pattern, trend, residuals in maps:
@@ -42,10 +42,10 @@ def overview_figure(
         name = "intensity" if model.point_interaction is None else "activity"
         first.set_title(f"{len(pattern):,} points, on the fitted {name}{qualifier}")
         second.set_title(f"smoothed raw residuals{qualifier}")
-    for k, own in enumerate(curves):
+    for k, curve in enumerate(curves):
         axes = parts[-1].add_subplot(rows, columns, k + 1)
-        lines = own.value, own.low, own.high, own.theory
-        draw_band(axes, (own.argument, own.name), own.r, lines, own.levels)
+        lines = curve.value, curve.low, curve.high, curve.theory
+        draw_band(axes, (curve.argument, curve.name), curve.r, lines, curve.levels)
     figure.suptitle(model.title)
     return figure
 
@@ -60,12 +60,18 @@ def risk_figure(
         axes.set_title(name, parse_math=False)
         if name not in p_values:
             continue
-        own = p_values[name]
+        of_type = p_values[name]
         styles: Any = {0.025: "solid", 0.975: "dashed"}
         for level, style in styles.items():
-            if np.nanmin(own.values) < level < np.nanmax(own.values):
+            if np.nanmin(of_type.values) < level < np.nanmax(of_type.values):
                 axes.contour(
-                    own.x, own.y, own.values, [level], colors="k", linestyles=style, linewidths=1
+                    of_type.x,
+                    of_type.y,
+                    of_type.values,
+                    [level],
+                    colors="k",
+                    linestyles=style,
+                    linewidths=1,
                 )
         keys = [
             Line2D([], [], color="k", linestyle=style, linewidth=1) for style in styles.values()

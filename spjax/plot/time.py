@@ -109,9 +109,9 @@ def fit_figure(
     panes[1].legend(frameon=False, ncols=3, loc="upper center", fontsize="small")
     if is_hawkes:
         _draw_kernels(panes[2], model, pattern)
-    for axes, own in zip(panes[2 + is_hawkes :], curves, strict=True):
-        lines = own.value, own.low, own.high, own.theory
-        draw_band(axes, (own.argument, own.name), own.r, lines, own.levels)
+    for axes, curve in zip(panes[2 + is_hawkes :], curves, strict=True):
+        lines = curve.value, curve.low, curve.high, curve.theory
+        draw_band(axes, (curve.argument, curve.name), curve.r, lines, curve.levels)
     figure.suptitle(model.title)
     return figure
 
@@ -120,11 +120,11 @@ def _draw_kernels(axes: Axes, model: Hawkes, pattern: Any) -> None:
     limits = pattern.window.sides.max(), pattern.period.length
     twin = axes.twiny()
     each = (axes, model.space, "distance", _BLUE), (twin, model.time, "lag", _ORANGE)
-    for (own, kernel, name, colour), limit in zip(each, limits, strict=True):
+    for (panel, kernel, name, colour), limit in zip(each, limits, strict=True):
         at = np.linspace(0, min(1.2 * float(kernel.quantile(np.array(0.95))), limit), 200)
-        own.plot(at, np.asarray(kernel.within(at)), color=colour)
-        own.set_xlabel(f"{name} from the parent", color=colour)
-        own.margins(x=0)
+        panel.plot(at, np.asarray(kernel.within(at)), color=colour)
+        panel.set_xlabel(f"{name} from the parent", color=colour)
+        panel.margins(x=0)
     axes.set(ylabel="share of offspring within", ylim=(0, 1.02))
 
 
@@ -145,7 +145,7 @@ def ratio_figure(
     mesh = axes.pcolormesh(
         r, lags, ratio.clip(1 / most).T, norm=norm, cmap="RdBu_r", shading="nearest"
     )
-    ticks = [float(f"{own:.2g}") for own in most ** np.linspace(-0.95, 0.95, 5)]
+    ticks = [float(f"{tick:.2g}") for tick in most ** np.linspace(-0.95, 0.95, 5)]
     key = figure.colorbar(mesh, ax=axes, label=label, ticks=ticks, format="%g")
     key.ax.yaxis.set_minor_locator(ticker.NullLocator())
     axes.set(xlabel="distance", ylabel="lag")

@@ -91,7 +91,7 @@ class Bootstrap:
         """
         check_choice("kind of interval", kind, ("percentile", "normal"))
         tail = (1 - check_level(level)) / 2
-        found = {}
+        limits = {}
         for name, values in self.draws.items():
             half = -NormalDist().inv_cdf(tail) * self.stderr[name]
             known = values[~np.isnan(values)]
@@ -99,8 +99,8 @@ class Bootstrap:
             if len(known):
                 ends = np.quantile(known, [tail, 1 - tail], method="inverted_cdf")
             normal = self.params[name] - half, self.params[name] + half
-            found[name] = normal if kind == "normal" else tuple(ends.tolist())
-        return found
+            limits[name] = normal if kind == "normal" else tuple(ends.tolist())
+        return limits
 
     def summary(self, level: float = 0.95) -> Summary:
         """Bias and standard error, each with its Monte Carlo error, and percentile intervals.

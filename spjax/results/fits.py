@@ -74,8 +74,8 @@ class Fits(Sequence[Fit]):
         blanks = [np.full(len(part.group.places), blank) for part in self._parts]
         pairs = list(zip(tables, blanks, strict=True))
         return {
-            name: np.concatenate([own.get(name, gap) for own, gap in pairs])[self._order]
-            for name in dict.fromkeys(name for own in tables for name in own)
+            name: np.concatenate([table.get(name, gap) for table, gap in pairs])[self._order]
+            for name in dict.fromkeys(name for table in tables for name in table)
         }
 
     def _each(self, pick: Callable[[Report], np.ndarray], blank: Any) -> np.ndarray:
@@ -90,11 +90,11 @@ class Fits(Sequence[Fit]):
                 f"first is fits[{place}]: {failure}"
             )
         for kind, flags in self._troubles.items():
-            found = np.flatnonzero(flags)
-            if found.size:
+            flagged = np.flatnonzero(flags)
+            if flagged.size:
                 notes.append(
-                    f"{found.size:,} of {len(self):,} fits {kind}. The first is fits[{found[0]}], "
-                    "whose summary says more."
+                    f"{flagged.size:,} of {len(self):,} fits {kind}. The first is "
+                    f"fits[{flagged[0]}], whose summary says more."
                 )
         missing = [note for report in reports if (note := report.missing_note())]
         if missing:
@@ -120,7 +120,7 @@ class Fits(Sequence[Fit]):
         """
         self._complete()
         low, high = (
-            self._gathered(lambda own, k=k: own.limits(level, k), np.nan) for k in range(2)
+            self._gathered(lambda report, k=k: report.limits(level, k), np.nan) for k in range(2)
         )
         return {name: (low[name], high[name]) for name in low}
 
@@ -193,8 +193,8 @@ class Fits(Sequence[Fit]):
         if report is None:
             like = next(part.report for part in self._parts if part.report)
             report = like.failed(failure)
-        own = sources[row] if sources else group.take(np.array([row]))
-        return Fit(report, row, self._plan.request, [own])
+        source = sources[row] if sources else group.take(np.array([row]))
+        return Fit(report, row, self._plan.request, [source])
 
     def __repr__(self) -> str:
         names = ", ".join(self.params)

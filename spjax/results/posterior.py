@@ -227,7 +227,7 @@ class Posterior:
             raise InputError(f"A {self._model.title} has no latent field. Map it with predict().")
         layer = layer_of(self._model, marks)
         draws = np.array(
-            [own[layer].ravel()[self._sample.cell] for own in self._sample.kept.latent]
+            [latent[layer].ravel()[self._sample.cell] for latent in self._sample.kept.latent]
         )
         maps = draws.mean(axis=0), draws.std(axis=0, ddof=1), *np.quantile(draws, tails, axis=0)
         return band_of_maps(map(self._raster, maps))
@@ -285,10 +285,10 @@ class Posterior:
         self._layer(marks)
         group = self._observations[0]
         (predictors,) = predictors_of(self.models[0], [group.region], None, self._sample.levels)
-        found = counted_intensity(
+        counted = counted_intensity(
             lambda: self.simulate(jax.random.key(0), 200), predictors, None, marks
         )
-        return cast(Raster, found.map)
+        return cast(Raster, counted.map)
 
     def pair_factor(self, r: Any) -> Float[np.ndarray, "models r"]:
         """A pair interaction's factor at the distances `r`, under each of `models`.
@@ -361,20 +361,20 @@ class Posterior:
         if conditional and (options or region.window not in (group.patterns.window, sample.region)):
             raise InputError('Another window, or any option, needs latent="new".')
         sampler = options.pop("sampler", None)
-        found = []
+        patterns = []
         order = rng.permutation(len(sample.kept.latent))[np.arange(total) % len(sample.kept.latent)]
         for k, copies in zip(*np.unique(order, return_counts=True), strict=True):
             if self._observations.has_times:
                 timed = simulation_after(
                     self.models[k], self._observations, region, sample.levels, options
                 )
-                found += timed.patterns(jax.random.fold_in(key, k), int(copies), sampler)  # pyright: ignore
+                patterns += timed.patterns(jax.random.fold_in(key, k), int(copies), sampler)  # pyright: ignore
                 continue
             simulation = Simulation.after(
                 sample.edge, self.models[k], region, sample.levels, options
             )
             if not conditional:
-                found += simulated(simulation, jax.random.fold_in(key, k), int(copies), sampler)
+                patterns += simulated(simulation, jax.random.fold_in(key, k), int(copies), sampler)
                 continue
             with float64():
                 trend = simulation.intensity(region.window)
@@ -385,11 +385,13 @@ class Posterior:
                         )
                     else:
                         xy, _, mark = given_field(rng, trend, sample.kept.latent[k], sample.edges)
-                    found += with_marks(
+                    patterns += with_marks(
                         xy, np.array([len(xy)]), region.window, mark, trend.predictors.types, False
                     )
         return (
-            found[0] if n is None else PatternStack.of([found[k] for k in rng.permutation(total)])
+            patterns[0]
+            if n is None
+            else PatternStack.of([patterns[k] for k in rng.permutation(total)])
         )
 
     @host_call("sp.loss")
@@ -453,7 +455,7 @@ class Posterior:
         pattern = self.patterns[0]
         drawn = self.simulate(key, check_count("n", n))
         x, y = pixel_axes(pattern.window, grid)
-        seen, *others = (_binned(own.xy, x, y) for own in (pattern, *drawn))
+        seen, *others = (_binned(each.xy, x, y) for each in (pattern, *drawn))
         share = (np.sign(seen - np.array(others)).mean(axis=0) + 1) / 2
         return Raster(
             np.where(cell_areas(pattern.window, (x, y)) > 0, share, np.nan),

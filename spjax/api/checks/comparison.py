@@ -88,8 +88,8 @@ def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Com
         return _ratio_for_wald(fit, names, null)
     gap = report.linear[row, entries] - np.log(null, where=logarithmic, out=null)
     statistic = gap @ np.linalg.solve(report.linear_covariance[row][np.ix_(entries, entries)], gap)
-    found = Comparison.of(names, float(statistic), np.ones(len(entries)))
-    return _with_few_groups(fit, entries, found) if fitted_model(fit).latent else found
+    comparison = Comparison.of(names, float(statistic), np.ones(len(entries)))
+    return _with_few_groups(fit, entries, comparison) if fitted_model(fit).latent else comparison
 
 
 def _check_not_latent(fit: Fit, names: Sequence[str]) -> None:
@@ -101,7 +101,7 @@ def _check_not_latent(fit: Fit, names: Sequence[str]) -> None:
             )
 
 
-def _with_few_groups(fit: Fit, entries: list[int], found: Comparison) -> Comparison:
+def _with_few_groups(fit: Fit, entries: list[int], comparison: Comparison) -> Comparison:
     """Refer the statistic to F, with the degrees of freedom of Fai and Cornelius (1996)."""
     from scipy.special import fdtrc
 
@@ -112,7 +112,9 @@ def _with_few_groups(fit: Fit, entries: list[int], found: Comparison) -> Compari
     white = np.linalg.solve(np.linalg.cholesky(rows @ latent.covariance @ rows.T), rows)
     each = np.minimum(latent.dof(white), 1e7)
     dof = 2 + 1 / np.mean(1 / (each - 2)) if each.min() > 2 else each.min()
-    return replace(found, p_value=float(fdtrc(len(rows), dof, found.statistic / len(rows))))
+    return replace(
+        comparison, p_value=float(fdtrc(len(rows), dof, comparison.statistic / len(rows)))
+    )
 
 
 def _groups(fit: Fit) -> list[Any]:
@@ -127,7 +129,7 @@ def _groups(fit: Fit) -> list[Any]:
 def _by_wald(smaller: Fit, larger: Fit, options: Sequence[Any]) -> Comparison:
     """Fits with latent terms each shrink in their own way, so their ratio has no known law."""
     is_alike = smaller.edf.keys() == larger.edf.keys() and _groups(smaller) == _groups(larger)
-    if not is_alike or any(own is not None for own in options):
+    if not is_alike or any(option is not None for option in options):
         raise InputError(
             "Fits with smooths, random effects or fitted fields are compared only if they have the "
             "same ones, and with no bootstrap. Use larger.term_tests(), or compare fit.aic."
@@ -273,10 +275,10 @@ def _by_likelihood(
     if not (null.converged and larger.converged):
         raise InputError("A fit did not converge, so there is no ratio. Its summary says why.")
     df = len(larger.params) - len(smaller.params)
-    found = replace(Comparison.of(tested, ratio.value, np.ones(df)), error=ratio.error)
+    comparison = replace(Comparison.of(tested, ratio.value, np.ones(df)), error=ratio.error)
     if n is None:
-        return found
-    return _ranked(found, simulated_ratios(null, larger, groups, keys[1], n))
+        return comparison
+    return _ranked(comparison, simulated_ratios(null, larger, groups, keys[1], n))
 
 
 def _by_bootstrap(
@@ -289,8 +291,8 @@ def _by_bootstrap(
     losses = []
     for model in (null.model, larger.model):
         with float64():
-            model, found = model_frames(model, groups, typed=fitted_model(larger).is_typed)
-            fits = null.method.estimate_each(model, found, method_key, n, variance=False).fits
+            model, frames = model_frames(model, groups, typed=fitted_model(larger).is_typed)
+            fits = null.method.estimate_each(model, frames, method_key, n, variance=False).fits
         losses.append(np.where(fits.converged & (fits.used > 0), fits.loss, np.nan))
     df = len(larger.params) - len(null.params)
     observed = Comparison.of(tested, 2 * (null.loss - larger.loss), np.ones(df))
@@ -342,13 +344,13 @@ def _without_absent_types(fit: Fit, names: list[str]) -> list[str]:
 
 def _matching(fit: Fit, stem: str) -> list[str]:
     _check_not_latent(fit, [stem])
-    found = [
+    matches = [
         n for n in fit.params if n == stem or (n.startswith(f"{stem}[") and n.count("]:") == 0)
     ]
-    if not found:
+    if not matches:
         raise unknown_name("parameter", stem, fit.params)
-    _check_not_latent(fit, found)
-    return found
+    _check_not_latent(fit, matches)
+    return matches
 
 
 def _no_effect(fit: Fit, name: str) -> float:
@@ -395,12 +397,12 @@ def _extra(smaller: Fit, larger: Fit, is_simulated: bool) -> list[str]:
         raise InputError("The two fits are to different patterns, so they cannot be compared.")
     _check_alike(smaller, larger)
     extra = [name for name in larger.params if name not in smaller.params]
-    own = set(smaller.params)
+    smaller_names = set(smaller.params)
     spanned = is_simulated and _spans(larger, smaller)
     if spanned:  # such as Strauss's one factor, among a multiscale model's
         layout = fitted_model(smaller).report.estimates.layout
-        own = set(np.array(layout.names)[layout.in_trend].tolist())
-    if len(larger.params) <= len(smaller.params) or not own <= set(larger.params):
+        smaller_names = set(np.array(layout.names)[layout.in_trend].tolist())
+    if len(larger.params) <= len(smaller.params) or not smaller_names <= set(larger.params):
         raise InputError(
             "The first fit's parameters must all be among the second's, which must have more; got "
             f"{list(smaller.params)} and {list(larger.params)}. For models that are not nested, "
@@ -430,7 +432,7 @@ def _check_alike(smaller: Fit, larger: Fit) -> None:
                 "The fits differ in their kernels or in offspring=, so they are not nested. "
                 "Compare fit.aic."
             )
-    are_determinantal = all(isinstance(own, HasDeterminantalKernel) for own in (first, second))
+    are_determinantal = all(isinstance(model, HasDeterminantalKernel) for model in (first, second))
     if are_determinantal and first.title != second.title:
         raise InputError(
             "The fits differ in their kernels, so they are not nested. Use one kernel."

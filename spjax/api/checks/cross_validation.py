@@ -79,10 +79,10 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
     covered = np.zeros(fold.shape, bool)
     ruled_out = 0
     with float64():
-        model, found = model_frames(model, groups, typed=fitted_model(fit).is_typed)
+        model, frames = model_frames(model, groups, typed=fitted_model(fit).is_typed)
         for k in bar(iterable=range(folds), desc="Refitting", unit="fold"):
             kept = Raster(np.where(fold == k, np.nan, 0), x=x.centres, y=y.centres)
-            rest = [frame._replace(predictors=frame.predictors.masked(kept)) for frame in found]
+            rest = [frame._replace(predictors=frame.predictors.masked(kept)) for frame in frames]
             try:
                 estimates = method.estimate_each(model, rest, key, 1, variance=False)
             except InputError as error:
@@ -90,10 +90,10 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
                     f"The model cannot be fitted without fold {k}; more blocks may help. There: "
                     f"{error}"
                 ) from None
-            report = Report(estimates, found[0].predictors)
+            report = Report(estimates, frames[0].predictors)
             if not report.converged[0]:
                 warn(f"The fit without fold {k} did not converge, so the total is in doubt.")
-            for intensity in _intensities(report.model(0), method, found):
+            for intensity in _intensities(report.model(0), method, frames):
                 in_fold = fold == k
                 total[in_fold] += intensity.log_likelihoods(x, y)[in_fold]
                 covered |= intensity.covers(x, y)
@@ -121,10 +121,10 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
 
 
 def _intensities(
-    model: Model, method: Any, found: Sequence[ModelFrame]
+    model: Model, method: Any, frames: Sequence[ModelFrame]
 ) -> Iterator[FittedIntensity]:
     """The model's intensity for each replicate."""
-    for patterns, predictors in found:
+    for patterns, predictors in frames:
         for k in range(len(patterns)):
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", ".* a level that the fit never saw", FitWarning)

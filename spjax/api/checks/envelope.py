@@ -120,7 +120,7 @@ def envelope(
         raise InputError("A random shift supposes that there is no trend. Leave intensity out.")
     groups = by_covariates(tested.groups, summary.sources)
     fits = [source for source in summary.sources if isinstance(source, Fit)]
-    fitted = {id(own): [fitted_group(own, group.patterns[0]) for group in groups] for own in fits}
+    fitted = {id(fit): [fitted_group(fit, group.patterns[0]) for group in groups] for fit in fits}
 
     regions = [tested.region(group, summary.sources) for group in groups]
     data = [
@@ -130,8 +130,8 @@ def envelope(
     warn_of_gaps("The envelope", regions, [g.patterns for g in groups], [g.patterns for g in data])
     keys = jax.random.split(key, len(groups))
     drawn: Iterable[PatternStack] = (
-        region.crop(tested.simulate(own, group, n))
-        for own, group, region in zip(keys, groups, regions, strict=True)
+        region.crop(tested.simulate(group_key, group, n))
+        for group_key, group, region in zip(keys, groups, regions, strict=True)
     )
     held: list[PatternStack] = []
     if summary.sources:  # a refit takes all the replicates at once
@@ -180,7 +180,7 @@ class _Tested:
             return self._simulated(key, group, n * size)
         keys = jax.random.split(key, size)
         each = [self._simulated(keys[k], group, n, in_gaps=in_gaps[k : k + 1]) for k in range(size)]
-        return PatternStack.of([own[row] for row in range(n) for own in each])
+        return PatternStack.of([simulations[row] for row in range(n) for simulations in each])
 
     def _neighbours_in_gaps(self, group: PatternGroup) -> PatternStack | None:
         """The points in a Gibbs model's gaps. They acted on the rest, so must on the simulated."""
@@ -252,21 +252,21 @@ class _Rearranged:
         return self._rearranged(key, group.patterns, n)
 
     def region(self, group: PatternGroup, sources: Sequence[Any]) -> KnownRegion:
-        maps = [own for source in sources for own in maps_behind(source, group.patterns[:1])]
+        maps = [raster for source in sources for raster in maps_behind(source, group.patterns[:1])]
         return KnownRegion.of(group.patterns.window, maps)
 
 
 def _with_all_types(groups: Sequence[PatternGroup]) -> list[PatternGroup]:
     """The groups, each of which knows of the types that only the others have."""
     types = tuple(dict.fromkeys(name for group in groups for name in group.patterns.levels or ()))
-    found = []
+    typed = []
     for group in groups:
-        own = group.patterns
-        if types and set(own.levels or ()) != set(types) and (own.levels or not len(own.xy)):
-            marks = own.marks if own.levels else np.zeros(0, str)
-            own = PatternStack(own.xy, own.counts, own.window, marks, types)
-        found.append(group._replace(patterns=own))
-    return found
+        stack = group.patterns
+        if types and set(stack.levels or ()) != set(types) and (stack.levels or not len(stack.xy)):
+            marks = stack.marks if stack.levels else np.zeros(0, str)
+            stack = PatternStack(stack.xy, stack.counts, stack.window, marks, types)
+        typed.append(group._replace(patterns=stack))
+    return typed
 
 
 class _Summary:
@@ -310,11 +310,11 @@ class _Summary:
         if self._batched:
             with looked_up_by(intensities.lookup(group, rows)):
                 return self._function(patterns, **self._options).value
-        found = []
+        values = []
         for k, pattern in enumerate(patterns):
             with looked_up_by(intensities.lookup(group, rows[k : k + 1])):
-                found.append(self._values(self._function(pattern, **self._options)))
-        return as_floats("The function's values", found).reshape(len(patterns), -1)
+                values.append(self._values(self._function(pattern, **self._options)))
+        return as_floats("The function's values", values).reshape(len(patterns), -1)
 
     def _values(self, result: Any) -> Any:
         """A result's values. Default distances depend on the pattern, and are made the data's."""

@@ -151,9 +151,9 @@ def _spacing_curve(name: str, batch: Batch, correction: str, grid: Any, intensit
                 distance = spacing.nearest(xy, places, r[-1])
                 value = spacing.distribution(distance, deep, weight, r, correction)
             else:
-                own = each[patterns.owner == k]
-                lowest = _LOWEST * own.min()
-                value = spacing.thinned(window, xy, 1 - lowest / own, places, deep, weight, r)
+                at_points = each[patterns.owner == k]
+                lowest = _LOWEST * at_points.min()
+                value = spacing.thinned(window, xy, 1 - lowest / at_points, places, deep, weight, r)
             rows.append((value, -np.expm1(-lowest * volume)))
         return np.array(rows)
 

@@ -46,7 +46,7 @@ def in_envelope() -> bool:
 def sources_by_type(source: Any, types: list[str], *, renormalise: bool) -> dict[Any, Any]:
     """The source of each type's intensity. With no types, the one key is None."""
     if isinstance(source, Mapping):
-        named = {str(name): own for name, own in source.items()}
+        named = {str(name): intensity for name, intensity in source.items()}
         if not (types and set(types) <= set(named)):
             raise InputError(
                 "intensity may be a dict only with between=, and must then name both types."
@@ -97,11 +97,11 @@ def warn_if_of_all_types(source: Any, patterns: PatternStack, chosen: Chosen) ->
         return
     values = np.broadcast_to(values_at(source, patterns, np.ones_like(chosen), None), len(chosen))
     inverse = 1 / np.where(values > 0, values, np.inf) / (len(patterns) * patterns.window.area)
-    own = inverse[chosen].sum()
+    share = inverse[chosen].sum()
     noise = np.sqrt(np.square(inverse[chosen]).sum())
-    if own < min(0.75, 1 - 4 * noise) and abs(inverse.sum() - 1) < (1 - own) / 2:
+    if share < min(0.75, 1 - 4 * noise) and abs(inverse.sum() - 1) < (1 - share) / 2:
         warn(
-            f"The intensity is taken as each type's own, but a type has only {own:.0%} of the "
+            f"The intensity is taken as each type's own, but a type has only {share:.0%} of the "
             "points that it implies. If it is the intensity of all types together, pass a dict "
             "by type, or renormalise=True."
         )
@@ -156,17 +156,17 @@ def fitted_values(
     source = np.array([id(group) for group in groups])[patterns.owner[chosen]]
     values = np.zeros(len(xy))
     for identity, group in {id(group): group for group in groups}.items():
-        own = source == identity
-        if not own.any():
+        is_chosen = source == identity
+        if not is_chosen.any():
             continue
         if fit.model.point_interaction is None:
-            values[own] = fit.predict_at(xy[own], group.covariates, marks=marks)
+            values[is_chosen] = fit.predict_at(xy[is_chosen], group.covariates, marks=marks)
         else:
             window = group.patterns.window
             mean = fit.intensity(group.covariates, window=window, marks=marks).map
             if mean is None:
                 raise InputError("A Gibbs fit has an intensity map only in the plane.")
-            values[own] = mean.extended_to(window)(*xy[own].T)
+            values[is_chosen] = mean.extended_to(window)(*xy[is_chosen].T)
     return values
 
 
@@ -176,10 +176,10 @@ def fitted_group(fit: Fit, pattern: PointPattern) -> PatternGroup:
     groups = [group for group in groups if group.patterns.window == pattern.window] or groups
     if _alike(groups):
         return groups[0]
-    found = [g for g in groups if any(np.array_equal(p.xy, pattern.xy) for p in g.patterns)]
-    found = found or [group for group in groups if holds_points_of(group, pattern.xy)]
-    if found and _alike(found):
-        return found[0]
+    matches = [g for g in groups if any(np.array_equal(p.xy, pattern.xy) for p in g.patterns)]
+    matches = matches or [group for group in groups if holds_points_of(group, pattern.xy)]
+    if matches and _alike(matches):
+        return matches[0]
     if not len(pattern):
         return groups[0]
     raise InputError(
@@ -209,7 +209,7 @@ def maps_behind(source: Any, patterns: PatternStack) -> list[Predictors]:
         return [Predictors(StudyRegion(patterns.window, {name: source}), (name,), ())]
     if not isinstance(source, Fit):
         return []
-    groups = {id(group): group for group in (fitted_group(source, own) for own in patterns)}
+    groups = {id(group): group for group in (fitted_group(source, pattern) for pattern in patterns)}
     return [
         fitted_model(source).predictors(StudyRegion(patterns.window, group.covariates))
         for group in groups.values()

@@ -38,7 +38,7 @@ def ranked(first: Any, curves: np.ndarray, kind: str, level: float) -> Envelope:
     arrays = [curves[0], low, high, curves[1:].mean(axis=0), curves[1:]]
     verdict = kind, level, float(shares[0])
     if isinstance(first, Surface):
-        shaped = (own.reshape(*own.shape[:-1], *first.theory.shape) for own in arrays)
+        shaped = (array.reshape(*array.shape[:-1], *first.theory.shape) for array in arrays)
         return Envelope(first.name, *verdict, first.r, *shaped, lags=first.lags)
     if isinstance(first, Curve):
         return Envelope(first.name, *verdict, first.r, *arrays)

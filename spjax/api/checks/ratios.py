@@ -147,12 +147,12 @@ def path_sampling(
         else:
             paths = [
                 GibbsIntegral(
-                    NormalisingConstant(end, sign, []), BirthDeath(), own, _CHAINS
+                    NormalisingConstant(end, sign, []), BirthDeath(), end_key, _CHAINS
                 ).from_nothing(end.model)
-                for end, sign, own in zip((one, other), (-1.0, 1.0), keys, strict=True)
+                for end, sign, end_key in zip((one, other), (-1.0, 1.0), keys, strict=True)
             ]
-        found = integrand(paths, error, max_proposals, bar)
-    return PathIntegral(*found.estimate, *found[:4])
+        integrals = integrand(paths, error, max_proposals, bar)
+    return PathIntegral(*integrals.estimate, *integrals[:4])
 
 
 def _joint(one: Predictors, other: Predictors) -> Predictors:
@@ -179,13 +179,15 @@ def likelihood_ratio(
     typed = fitted_model(larger).is_typed
     keys = jax.random.split(key)
     model = smaller.with_static(reference=larger.model.reference)
-    own = method if isinstance(model, type(larger.model)) else MonteCarloMLE(edge=method.edge)
-    own = replace(own, border=method.border, tolerance=method.tolerance)
-    again = fitted(Request(model, own, keys[0]), groups, typed=typed)
+    sampling_method = (
+        method if isinstance(model, type(larger.model)) else MonteCarloMLE(edge=method.edge)
+    )
+    sampling_method = replace(sampling_method, border=method.border, tolerance=method.tolerance)
+    again = fitted(Request(model, sampling_method, keys[0]), groups, typed=typed)
     with float64():
-        found = model_frames(larger.model, groups, typed=typed)[1]
-        first = coded(again.model, found[0].predictors.types)
-        ratio = method.log_ratio(first, larger.model, found, keys[1])
+        frames = model_frames(larger.model, groups, typed=typed)[1]
+        first = coded(again.model, frames[0].predictors.types)
+        ratio = method.log_ratio(first, larger.model, frames, keys[1])
     return again, Estimate(2 * ratio.value, 2 * ratio.error)
 
 
@@ -196,10 +198,12 @@ def simulated_ratios(
     method: Any = larger.method
     rough = replace(method, tolerance=max(method.tolerance or 0, 0.15), likelihood_error=0.3)
     drawn = [
-        null.simulate(own, n * len(g.places), window=g.patterns.window, covariates=g.covariates)
-        for g, own in zip(groups, jax.random.split(key, len(groups)), strict=True)
+        null.simulate(
+            group_key, n * len(g.places), window=g.patterns.window, covariates=g.covariates
+        )
+        for g, group_key in zip(groups, jax.random.split(key, len(groups)), strict=True)
     ]
-    found = np.full(n, np.nan)
+    ratios = np.full(n, np.nan)
     typed = fitted_model(larger).is_typed
     for k in bar(iterable=range(n), desc="Refitting", unit="pair"):
         some = [
@@ -211,5 +215,5 @@ def simulated_ratios(
             big = fitted(Request(larger.model, rough, keys[0]), some, typed=typed)
             if big.converged or big.on_boundary:
                 small, ratio = likelihood_ratio(null.model, big, some, keys[1], rough)
-                found[k] = ratio.value if small.converged or small.on_boundary else np.nan
-    return found
+                ratios[k] = ratio.value if small.converged or small.on_boundary else np.nan
+    return ratios

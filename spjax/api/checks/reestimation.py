@@ -72,12 +72,12 @@ class Reestimation:
         """
 
         def values(source: Any, patterns: PatternStack, chosen: Chosen, name: str | None) -> Any:
-            if isinstance(source, str) or not any(source is own for own in self._sources):
+            if isinstance(source, str) or not any(source is known for known in self._sources):
                 return values_at(source, patterns, chosen, name)
             if not rows.any() or not chosen.any():
                 return self._given(source, group, patterns, chosen, name)
             settings = kernel_settings(source)
-            if settings is not None and any(settings.saw(own.patterns) for own in self._groups):
+            if settings is not None and any(settings.saw(group.patterns) for group in self._groups):
                 return settings.at_own_points(kept_points(patterns, chosen, patterns.window))
             given = self._given(source, group, patterns, chosen, name)
             refits = self._refitted(source, name)
@@ -129,16 +129,16 @@ class Reestimation:
     ) -> Refits:
         """Each group takes the covariates of its counterpart in `like`."""
         batches = []
-        for group, drawn, own in zip(self._groups, self._drawn, like, strict=True):
+        for group, drawn, observed in zip(self._groups, self._drawn, like, strict=True):
             patterns = _joined(group.patterns, drawn)
             if only is not None:
                 patterns = kept_points(patterns, patterns.marks == only, patterns.window)
-            batches.append(own._replace(patterns=patterns))
+            batches.append(observed._replace(patterns=patterns))
         fits = 1 + len(self._drawn[0]) // len(self._groups[0].patterns)
         with float64():
-            started, found = model_frames(model, batches, typed=typed)
+            started, frames = model_frames(model, batches, typed=typed)
             estimates = CompositeLikelihood().estimate_each(
-                started, found, None, fits, variance=False
+                started, frames, None, fits, variance=False
             )
         failed = ~estimates.fits.converged & (estimates.fits.used > 1)
         if failed.any():
@@ -146,7 +146,7 @@ class Reestimation:
                 f"The trend's refit did not converge for {failed.sum():,} of {fits:,} data sets, "
                 "whose intensity is therefore rough. Simplify the trend."
             )
-        return Refits(estimates, [frame.predictors for frame in found])
+        return Refits(estimates, [frame.predictors for frame in frames])
 
 
 def _joined(data: PatternStack, drawn: PatternStack) -> PatternStack:
@@ -180,5 +180,5 @@ def by_covariates(groups: Sequence[PatternGroup], sources: Sequence[Any]) -> lis
         for k, pattern in enumerate(group.patterns):
             key = tuple(id(fitted_group(fit, pattern)) for fit in fits)
             members.setdefault(key, []).append(k)
-        split += [group.take(np.array(own)) for own in members.values()]
+        split += [group.take(np.array(rows)) for rows in members.values()]
     return split

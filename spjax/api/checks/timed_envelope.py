@@ -69,8 +69,8 @@ def timed_curves(
         with bar(desc="Summarising", total=n) as progress, warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* (no pair of points|no points are)", FitWarning)
             for start in range(0, n, step):
-                own = jax.random.fold_in(jax.random.fold_in(key, number), start)
-                for drawn in _simulated(own, fit, group, min(step, n - start), simulation):
+                chunk_key = jax.random.fold_in(jax.random.fold_in(key, number), start)
+                for drawn in _simulated(chunk_key, fit, group, min(step, n - start), simulation):
                     curves.append(curve(drawn))
                     progress.update()
         each.append(curves)

@@ -71,7 +71,7 @@ def intensity_against(
     name = "intensity" if baseline.fit is None else "observed over fitted"
     unit = len(baseline.xy) / baseline.tiling.area.sum() if baseline.fit is None else 1.0
     curves = ratio.value, np.ones(len(ratio.along)), np.sqrt(ratio.value / ratio.expected)
-    value, theory, stderr, low, high = (unit * own for own in (*curves, *ratio.limits(z)))
+    value, theory, stderr, low, high = (unit * curve for curve in (*curves, *ratio.limits(z)))
     return Curve(name, ratio.along, value, theory, stderr, low, high, baseline.values.name)
 
 
@@ -111,7 +111,9 @@ def drop_terms(fit: Fit) -> "pd.DataFrame":
 
 def _without(fit: Fit, term: list[str]) -> tuple[str, float, float, float]:
     trend = fit.model.trend
-    quoted = ":".join(own if own.isidentifier() or "(" in own else f"`{own}`" for own in term)
+    quoted = ":".join(
+        factor if factor.isidentifier() or "(" in factor else f"`{factor}`" for factor in term
+    )
     has_intercept = () in parse(trend.text).terms
     text = f"{trend.text} - {quoted}" + " + 1" * (not has_intercept and trend.bound.unit.any())
     model = with_trend(fitted_model(fit).request.model, Formula(text, priors=trend.priors))
@@ -120,11 +122,16 @@ def _without(fit: Fit, term: list[str]) -> tuple[str, float, float, float]:
         warnings.simplefilter("ignore", FitWarning)  # they would be about a model never asked for
         smaller = fitted(request, fitted_model(fit).observations, typed=fitted_model(fit).is_typed)
     try:
-        found = compare(smaller, fit)
+        comparison = compare(smaller, fit)
     except InputError:
         extra = [name for name in trend.names if name not in smaller.params]
         if len(extra) != len(trend.names) - len(smaller.model.trend.names) or not extra:
             return "none", np.nan, np.nan, np.nan
-        found = wald(fit, dict.fromkeys(extra, 0.0))
-        return "Wald", found.df, found.statistic, found.p_value
-    return "Wald" if fitted_model(fit).latent else "ratio", found.df, found.statistic, found.p_value
+        comparison = wald(fit, dict.fromkeys(extra, 0.0))
+        return "Wald", comparison.df, comparison.statistic, comparison.p_value
+    return (
+        "Wald" if fitted_model(fit).latent else "ratio",
+        comparison.df,
+        comparison.statistic,
+        comparison.p_value,
+    )

@@ -37,7 +37,7 @@ class _Means:
         self.which = which.ravel()
         if len(self._xy) < 2:
             raise InputError("This needs points at two places or more.")
-        self.totals = np.column_stack([np.bincount(self.which, own) for own in columns.T])
+        self.totals = np.column_stack([np.bincount(self.which, column) for column in columns.T])
         self.left_out = NeighbourSums(window, self._xy, self.totals)
 
     def on_pixels(self, bandwidth: float) -> Float[np.ndarray, "k ny nx"]:
@@ -88,7 +88,7 @@ def relative_risk(
     name = levels[-1] if case is None else str(case)
     is_case, is_control = cases_and_controls(pattern, name, control)
     marks = np.asarray(pattern.marks)[is_case | is_control]
-    present = [own for own in levels if (marks == own).any()]
+    present = [level for level in levels if (marks == level).any()]
     if control is None and len(present) < len(levels):
         warn(f"There are no points of {sorted({*levels} - {*present})}, which get no map.")
     pattern = PointPattern(pattern.xy[is_case | is_control], pattern.window, marks, levels=present)
@@ -108,10 +108,10 @@ def relative_risk(
     counts = means.totals.sum(axis=0)
     probabilities = {}
     log_ratios = {}
-    for k, own in enumerate(present):
+    for k, level in enumerate(present):
         others = np.delete(sums, k, axis=0).sum(axis=0)
-        probabilities[own] = means.raster(sums[k] / (sums[k] + others))
-        log_ratios[own] = means.raster(np.log(sums[k] / others * (len(code) / counts[k] - 1)))
+        probabilities[level] = means.raster(sums[k] / (sums[k] + others))
+        log_ratios[level] = means.raster(np.log(sums[k] / others * (len(code) / counts[k] - 1)))
     shown = tuple(present) if case is None and len(present) > 2 else (name,)
     return RelativeRisk(bandwidth, name, probabilities, log_ratios, pattern, shown, tried)
 
@@ -148,7 +148,9 @@ def smooth_marks(
         return np.clip(total / weight, 0, 1)
 
     if bandwidth is None:
-        bandwidth = least(lambda own: np.sum((left_out(own) - scaled) ** 2), *means.left_out.limits)
+        bandwidth = least(
+            lambda bandwidth: np.sum((left_out(bandwidth) - scaled) ** 2), *means.left_out.limits
+        )
     bandwidth = check_number("bandwidth", bandwidth)
     weight, total = means.on_pixels(bandwidth)
     smooth = means.raster(low + span * total / weight)

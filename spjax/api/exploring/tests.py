@@ -78,10 +78,11 @@ def quadrat_test(
 
     group, fit = subject_of(pattern, replicate)
     window = group.patterns.window
-    shape = [check_count("grid", own) for own in np.broadcast_to(np.array(grid, object), 2)]
-    x, y = pixel_axes(window, [max(own, 2) for own in shape])
+    shape = [check_count("grid", cells) for cells in np.broadcast_to(np.array(grid, object), 2)]
+    x, y = pixel_axes(window, [max(cells, 2) for cells in shape])
     x, y = (
-        own if n > 1 else type(own)(own.edges[::2]) for own, n in zip((x, y), shape, strict=True)
+        axis if n > 1 else type(axis)(axis.edges[::2])
+        for axis, n in zip((x, y), shape, strict=True)
     )
     baseline = None if fit is None else Baseline(group, fit, None)
     xy = group.patterns.xy if baseline is None else baseline.xy
@@ -100,7 +101,7 @@ def quadrat_test(
     if kept.sum() < 2 or len(xy) < 2:
         raise InputError("The test needs two quadrats in the window, and two points.")
     pool = _pools(expected)
-    seen, mean = (np.bincount(pool, own) for own in (observed, expected))
+    seen, mean = (np.bincount(pool, counts) for counts in (observed, expected))
     if np.mean(mean < 5) > 0.2:
         warn(
             f"{counted((mean < 5).sum(), 'quadrat')} of {len(mean):,} expect under 5 points, so "
@@ -121,9 +122,11 @@ def quadrat_test(
         covariance = baseline.covariance(label, len(mean)) / size / size[:, None]
         tails = _weighted_tails(statistic, np.maximum(np.linalg.eigvalsh(covariance), 0))
     p_value = _by_side(*tails, alternative, ("regular", "clustered"))
-    maps = [np.where(kept, own, np.nan).reshape(len(y), len(x)) for own in (observed, expected)]
+    maps = [
+        np.where(kept, counts, np.nan).reshape(len(y), len(x)) for counts in (observed, expected)
+    ]
     return HypothesisTest(
-        "quadrat", statistic, p_value, df, *(_raster(own, window) for own in maps)
+        "quadrat", statistic, p_value, df, *(_raster(values, window) for values in maps)
     )
 
 
@@ -194,8 +197,8 @@ def clark_evans_test(
     names = "clustered", "regular"
     check_choice("alternative", alternative, ("two-sided", *names))
 
-    def spacing(own: np.ndarray) -> float:
-        return nearest(own, None, np.inf).mean() * len(own) ** (1 / window.dimension)
+    def spacing(points: np.ndarray) -> float:
+        return nearest(points, None, np.inf).mean() * len(points) ** (1 / window.dimension)
 
     is_compact = window.dimension == 2 and window.sides.min() ** 2 > 16 * window.area / count
     if fit is None and window.is_rectangle and is_compact and n is None and key is None:
@@ -215,7 +218,7 @@ def clark_evans_test(
     else:
         rng = generator(key)
         drawn = (window.place(rng.random((count, window.dimension + 1))) for _ in range(n))
-    others = np.array([spacing(own) for own in drawn if len(own) > 1])
+    others = np.array([spacing(xy) for xy in drawn if len(xy) > 1])
     observed = spacing(xy)
     lower, upper = ((1 + np.sum(s * others <= s * observed)) / (1 + len(others)) for s in (1, -1))
     p_value = _by_side(lower, upper, alternative, names)

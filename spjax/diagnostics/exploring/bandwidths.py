@@ -22,12 +22,16 @@ _BLOCK = 1 << 13
 def least(loss: Callable[[float], float], low: float, high: float) -> float:
     """The best of some bandwidths, which are then drawn closer about it."""
     tried = np.geomspace(low, high, 12)
-    losses = {own: loss(own) for own in tried}
+    losses = {bandwidth: loss(bandwidth) for bandwidth in tried}
     step = tried[1] / tried[0]
     for _ in range(3):
         step = math.sqrt(step)
         best = min(losses, key=losses.__getitem__)
-        losses |= {own: loss(own) for own in (best / step, best * step) if low < own < high}
+        losses |= {
+            bandwidth: loss(bandwidth)
+            for bandwidth in (best / step, best * step)
+            if low < bandwidth < high
+        }
     return float(min(losses, key=losses.__getitem__))
 
 
@@ -79,17 +83,19 @@ class AdaptiveSmoother(Smoother):
     ) -> Float[np.ndarray, "ny nx"]:
         total = np.zeros((len(y), len(x)))
         widths = self.widths(xy, weight, bandwidth) if len(xy) else np.zeros(0)
-        for width, own in _classes(widths):
-            total += super().on_cells(xy[own], weight[own], x, y, width)
+        for width, members in _classes(widths):
+            total += super().on_cells(xy[members], weight[members], x, y, width)
         return total
 
     def left_out(self, xy: np.ndarray, copies: np.ndarray, bandwidth: float) -> np.ndarray:
         total = np.full(len(xy), 1e-300)
-        for width, own in _classes(self.widths(xy, copies, bandwidth) if len(xy) else np.zeros(0)):
-            weight = copies[own] * self.weights(xy[own], width) / (math.tau * width**2)
-            for i, j, _, distance in self.window.pairs(xy[own], 6 * width, sites=xy):
+        for width, members in _classes(
+            self.widths(xy, copies, bandwidth) if len(xy) else np.zeros(0)
+        ):
+            weight = copies[members] * self.weights(xy[members], width) / (math.tau * width**2)
+            for i, j, _, distance in self.window.pairs(xy[members], 6 * width, sites=xy):
                 np.add.at(
-                    total, i, weight[j] * np.exp(-0.5 * (distance / width) ** 2) * (i != own[j])
+                    total, i, weight[j] * np.exp(-0.5 * (distance / width) ** 2) * (i != members[j])
                 )
         return total
 
@@ -97,8 +103,8 @@ class AdaptiveSmoother(Smoother):
 def _classes(widths: Float[np.ndarray, " n"]) -> list[tuple[float, np.ndarray]]:
     """The points whose bandwidths are within 2% of each other, with their mean."""
     label = np.round(np.log(widths / widths.min(initial=np.inf)) * 25)
-    members = [np.flatnonzero(label == own) for own in np.unique(label)]
-    return [(float(widths[own].mean()), own) for own in members]
+    members = [np.flatnonzero(label == code) for code in np.unique(label)]
+    return [(float(widths[rows].mean()), rows) for rows in members]
 
 
 class NeighbourSums:
@@ -113,7 +119,7 @@ class NeighbourSums:
         self.limits = 0.2 * math.sqrt(window.area / len(xy)), float(np.hypot(*window.sides)) / 2
         self._squares: Any = None
         if len(xy) <= _MOST_DENSE:
-            self._squares = np.asarray(sum((own[:, None] - own) ** 2 for own in xy.T))
+            self._squares = np.asarray(sum((axis[:, None] - axis) ** 2 for axis in xy.T))
             np.fill_diagonal(self._squares, np.inf)
 
     def __call__(self, bandwidth: float) -> Float[np.ndarray, "n k"]:
@@ -123,7 +129,7 @@ class NeighbourSums:
             np.fill_diagonal(kernel, 0)
             return kernel @ self._weights
         smoother = Smoother(self._window, "none")
-        sums = [smoother.left_out(self._xy, own, bandwidth) for own in self._weights.T]
+        sums = [smoother.left_out(self._xy, weights, bandwidth) for weights in self._weights.T]
         return np.maximum(np.column_stack(sums), 0) * math.tau * bandwidth**2 + 1e-250
 
 

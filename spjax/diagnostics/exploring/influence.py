@@ -83,9 +83,9 @@ class Sensitivity:
             entries = np.r_[entries, np.flatnonzero(~layout.in_trend)[self._is_free]]
             size = len(entries) * self._fitted.values.size
             check_limit("design", 4 * size, f"A gradient of {size:,} values", "Use fewer types")
-        own = estimates.fits.covariance[fit.row][np.ix_(entries, entries)]
+        covariance = estimates.fits.covariance[fit.row][np.ix_(entries, entries)]
         check_sizes(fit.terms, levels_apart=False)
-        self.covariance = dense(fit.latent.covariance) if fit.latent else own
+        self.covariance = dense(fit.latent.covariance) if fit.latent else covariance
 
     def _gradient(self, sites: Sites) -> Rows:
         trend = self._fit.model.trend
@@ -102,9 +102,9 @@ class Sensitivity:
         sites = with_mark(sites.take(counts), self._predictors, 0)
         if "marks" in sites.values:
             sites = sites.with_marks(mark.astype(np.int32) if self._predictors.types else mark)
-        own = self._gradient(sites)
-        gradient = np.zeros((len(xy), own.shape[1]))
-        gradient[counts] = own
+        of_trend = self._gradient(sites)
+        gradient = np.zeros((len(xy), of_trend.shape[1]))
+        gradient[counts] = of_trend
         return counts, gradient
 
     def _on_tiles(
@@ -125,7 +125,7 @@ class Sensitivity:
         pairs = [search.near(block, np.zeros(len(block), np.intp)) for block in blocks]
         for mark, mass, gradient in zip(fitted.marks, activity, gradients, strict=True):
             parts = [
-                self._log_factor(search, *own, mark) for own in zip(blocks, pairs, strict=True)
+                self._log_factor(search, *block, mark) for block in zip(blocks, pairs, strict=True)
             ]
             log, slope = map(np.concatenate, zip(*parts, strict=True))
             yield mass * np.exp(log), np.hstack([gradient, slope])
@@ -138,8 +138,8 @@ class Sensitivity:
         table = search.neighbours(self._interaction, xy, mark, pairs, None)
         padded = table.padded(Slots(np.zeros(len(xy), np.intp), 1, _LEAST_SITES), _LEAST_SITES)
         with float64():
-            found = factor_tangent(compiled_form(self._model), padded)
-        log, gradient, cores = (np.asarray(own)[0, : len(xy)] for own in found)
+            tangent = factor_tangent(compiled_form(self._model), padded)
+        log, gradient, cores = (np.asarray(array)[0, : len(xy)] for array in tangent)
         log = np.where(cores > 0, -np.inf, log)
         return log, np.where(np.isfinite(log)[:, None], gradient[:, self._is_free], 0)
 
@@ -166,7 +166,7 @@ class Sensitivity:
         search = NeighbourSearch(patterns, mark, [self._interaction], edge, keep_pairs=False)
         log, slope = self._log_factor(search, xy, search.pairs, mark)
         counts, gradient = self._trend_at(xy, mark)
-        tiles = sum(mass[:, None] * own for mass, own in self._on_tiles(fitted, search))
+        tiles = sum(mass[:, None] * gradient for mass, gradient in self._on_tiles(fitted, search))
         return log, np.hstack([gradient, slope * counts[:, None]]), np.asarray(tiles)
 
     def _around(self, changed: np.ndarray, places: np.ndarray, changes: Rows) -> Rows:
@@ -187,7 +187,7 @@ class Sensitivity:
         _, points, tiles = self._terms(xy, mark)
         changes = points.copy()
         colour = self._colours(xy)
-        for gone in (colour == own for own in range(colour.max() + 1)):
+        for gone in (colour == number for number in range(colour.max() + 1)):
             _, other_points, other_tiles = self._terms(xy[~gone], mark[~gone])
             changes[gone] += self._around(xy[gone], xy[~gone], points[~gone] - other_points)
             changes[gone] -= self._around(xy[gone], self._fitted.tiling.xy, tiles - other_tiles)
@@ -198,14 +198,14 @@ class Sensitivity:
         marks, weights = self._predictors.marks
         activity = trend_by_mark(self._fit.model.trend, self._predictors, places, marks)
         total = np.zeros(len(places))
-        for mark, weight, own in zip(marks, weights, activity, strict=True):
+        for mark, weight, intensity in zip(marks, weights, activity, strict=True):
             counts, gradient = self._trend_at(places, mark)
             changes = gradient
             if self._interaction is not None:
                 factor, gradient, changes = self._added(places, mark, counts)
-                own = own * factor
+                intensity = intensity * factor
             rise = np.sum(gradient @ self._inverse * changes, axis=1)
-            total += np.where(counts, weight * own * rise, np.nan)
+            total += np.where(counts, weight * intensity * rise, np.nan)
         return total
 
     def _added(self, places: np.ndarray, new: Any, counts: np.ndarray) -> tuple[Any, Rows, Rows]:
@@ -216,7 +216,7 @@ class Sensitivity:
         gradient, changes = np.zeros((2, len(places), points.shape[1]))
         colour = np.full(len(places), -1)
         colour[counts] = self._colours(places[counts])
-        for come in (colour == own for own in range(colour.max() + 1)):
+        for come in (colour == number for number in range(colour.max() + 1)):
             more = np.r_[xy, places[come]], np.r_[mark, np.full(come.sum(), new)].astype(mark.dtype)
             logs, other_points, other_tiles = self._terms(*more)
             factor[come] = np.exp(logs[len(xy) :])

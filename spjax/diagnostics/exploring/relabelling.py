@@ -23,11 +23,11 @@ class _Lattice:
 
     def binned(self, chosen: np.ndarray) -> Float[np.ndarray, "rounds ny nx"]:
         size = len(self._y) * len(self._x)
-        counts = [np.bincount(self._cell[own], minlength=size) for own in chosen]
+        counts = [np.bincount(self._cell[rows], minlength=size) for rows in chosen]
         return np.reshape(counts, (-1, len(self._y), len(self._x))).astype(float)
 
     def shares(self, counts: np.ndarray, bandwidth: float) -> Float[np.ndarray, "rounds ny nx"]:
-        across, up = (bell(own.centres, own.centres, bandwidth) for own in (self._x, self._y))
+        across, up = (bell(axis.centres, axis.centres, bandwidth) for axis in (self._x, self._y))
         return up @ counts @ across / (up @ self.counts @ across)
 
 
@@ -46,7 +46,7 @@ def relabelled_risk(
     coarse = _Lattice(pattern.xy, pixel_axes(pattern.window, None, _CELLS))
     widths = (bandwidth, *tried)
     statistics = np.zeros((n + 1, len(widths)))
-    own, higher = np.zeros((2, types, *fine.counts.shape))
+    observed_share, higher = np.zeros((2, types, *fine.counts.shape))
     for rounds in np.array_split(np.arange(n + 1), 1 + n // _AT_ONCE):
         labels = np.array([rng.permutation(code) if k else code for k in rounds])
         for kind in range(types if types > 2 else 1):
@@ -55,9 +55,9 @@ def relabelled_risk(
                 gaps = coarse.shares(counts, width) - np.mean(code == kind)
                 statistics[rounds, k] += np.tensordot(gaps**2, coarse.counts) * (1 + (types == 2))
             shares = fine.shares(fine.binned(labels == kind), bandwidth)
-            own[kind] = own[kind] if rounds[0] else shares[0]
-            higher[kind] += np.sum(shares > own[kind] + 1e-9, axis=0)
-            higher[kind] += np.sum(np.abs(shares - own[kind]) <= 1e-9, axis=0) / 2
+            observed_share[kind] = observed_share[kind] if rounds[0] else shares[0]
+            higher[kind] += np.sum(shares > observed_share[kind] + 1e-9, axis=0)
+            higher[kind] += np.sum(np.abs(shares - observed_share[kind]) <= 1e-9, axis=0) / 2
     if types == 2:
         higher[1] = n + 1 - higher[0]
     tested = statistics[:, 1:] if tried else statistics

@@ -52,13 +52,13 @@ class DeltaMethod:
         in_trend = np.flatnonzero(self._layout.in_trend)
         for mark, weight in zip(*chosen_marks(predictors, marks), strict=True):
             typed = with_mark(sites, predictors, mark)
-            own = weight * trend_on(trend, typed)
-            value += own
+            intensity = weight * trend_on(trend, typed)
+            value += intensity
             if reported.all():
-                slope[:, in_trend] += own[:, None] * trend_gradient(trend, typed)
+                slope[:, in_trend] += intensity[:, None] * trend_gradient(trend, typed)
             if self._effects and self._model.has_latent_terms:
                 design = design_of(trend.bound.latent, typed)
-                slope[:, self._size :][:, : design.shape[1]] += own[:, None] * design
+                slope[:, self._size :][:, : design.shape[1]] += intensity[:, None] * design
         return Sloped(value, slope)
 
     def in_blocks(self, predictors: Predictors, sites: Sites, marks: Any) -> Any:

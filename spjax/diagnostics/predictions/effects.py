@@ -33,22 +33,25 @@ def transect(
 ) -> Transect:
     """The other variables are held as `at` says, or at their median or commonest level."""
     first = regions[0]
-    names = [own for own in first.used if own != MARKS]
+    names = [variable for variable in first.used if variable != MARKS]
     if not isinstance(at, Mapping | None):
         raise InputError('at must be a dict of values to hold, such as {"soil": "clay"}.')
     at = at or {}
-    for own in (name, *at):
-        if own not in names:
-            raise unknown_name("covariate in the trend", own, names)
+    for variable in (name, *at):
+        if variable not in names:
+            raise unknown_name("covariate in the trend", variable, names)
     if name in first.groups:
         raise InputError(f"{name} is a group. Its effects are in fit.random_effects.")
     if name in at:
         raise InputError(f"{name} is the one that varies. Give its values as values=.")
     quadratures = [
-        Quadrature(own, own.window, Resolution.default(1, smooth=own.is_smooth)) for own in regions
+        Quadrature(
+            predictors, predictors.window, Resolution.default(1, smooth=predictors.is_smooth)
+        )
+        for predictors in regions
     ]
-    seen = reduce(Sites.then, (own.sites for own in quadratures))
-    area = np.concatenate([own.tiling.area for own in quadratures])
+    seen = reduce(Sites.then, (quadrature.sites for quadrature in quadratures))
+    area = np.concatenate([quadrature.tiling.area for quadrature in quadratures])
     levels = dict(first.levels)
     if values is not None:
         along = _coded(name, values, levels.get(name))
@@ -58,20 +61,22 @@ def transect(
         along = np.unique(np.linspace(seen.value(name).min(), seen.value(name).max(), _STEPS))
 
     columns = {}
-    for own in names:
-        if own in at:
-            held = _coded(own, at[own], levels.get(own))
+    for variable in names:
+        if variable in at:
+            held = _coded(variable, at[variable], levels.get(variable))
             if len(held) > 1:
-                raise InputError(f"at must give {own} one value. Call effect once for each.")
-        elif own in first.groups:
-            held = np.array([no_group(levels.get(own))])
+                raise InputError(f"at must give {variable} one value. Call effect once for each.")
+        elif variable in first.groups:
+            held = np.array([no_group(levels.get(variable))])
         else:
-            held = _typical(seen.value(own), area, own in levels)
-        columns[own] = np.r_[along, held] if own == name else np.repeat(held, len(along) + 1)
+            held = _typical(seen.value(variable), area, variable in levels)
+        columns[variable] = (
+            np.r_[along, held] if variable == name else np.repeat(held, len(along) + 1)
+        )
     xy = np.zeros((len(along) + 1, first.window.dimension))
-    for axis, own in enumerate(first.window._coordinates):
-        if own in columns:
-            xy[:, axis] = columns.pop(own) - first.origin[axis]
+    for axis, variable in enumerate(first.window._coordinates):
+        if variable in columns:
+            xy[:, axis] = columns.pop(variable) - first.origin[axis]
     sites = Sites(first.origin, xy, columns, first.levels)
     if name not in levels:
         return Transect(along, None, sites)

@@ -50,8 +50,8 @@ def integrated(delta: DeltaMethod, predictors: Predictors, marks: Any) -> Count:
         quadrature = Quadrature(predictors, predictors.window, Resolution(tiles=tiles))
         area = quadrature.tiling.area
         blocks = [
-            (area[rows] @ own.value, area[rows] @ own.slope)
-            for rows, own in delta.in_blocks(predictors, quadrature.sites, marks)
+            (area[rows] @ expansion.value, area[rows] @ expansion.slope)
+            for rows, expansion in delta.in_blocks(predictors, quadrature.sites, marks)
         ]
         value, slope = (np.sum(parts, axis=0) for parts in zip(*blocks, strict=True))
         return quadrature, value, slope
@@ -104,15 +104,17 @@ def simulated(
                 f"{counts.sum():,} simulated points. Use sp.bootstrap."
             )
             return Count(float(counts.mean()), math.nan, _error_of_mean(counts))
-        own = [drawn.where(drawn.owner == k) for k in range(n)]
+        patterns = [drawn.where(drawn.owner == k) for k in range(n)]
         if counts.sum() < _FEW_POINTS:
             edge = PERIODIC if simulation.edge == "periodic" else NO_CORRECTION
-            counts = _compensators(jax.random.fold_in(key, 1), target, edge, own, region, marks)
+            counts = _compensators(
+                jax.random.fold_in(key, 1), target, edge, patterns, region, marks
+            )
         error = _error_of_mean(counts)
-        constant = NormalisingConstant(target, 1.0, [(one.xy, one.mark) for one in own])
+        constant = NormalisingConstant(target, 1.0, [(one.xy, one.mark) for one in patterns])
         scores = Observed([constant]).each(target.model, statistics)
         if delta.model.has_latent_terms:
-            scores = np.c_[scores, [_latent_sums(target, one) for one in own]]
+            scores = np.c_[scores, [_latent_sums(target, one) for one in patterns]]
     # The slope's own noise widens the error a little, as the interval's coverage needs.
     slope = (counts - counts.mean()) @ scores / (n - 1)
     stderr = float(delta.stderr(slope[None])[0])
@@ -144,10 +146,12 @@ def _compensators(
     predictors = target.activity.predictors
     numeric = predictors.reference is not None
     sites = region.sample(key, len(patterns) * _SITES).reshape(len(patterns), _SITES, -1)
-    found = []
-    for (xy, _, mark), own in zip(patterns, sites, strict=True):
+    totals = []
+    for (xy, _, mark), pattern_sites in zip(patterns, sites, strict=True):
         counts = np.array([len(xy)])
         pattern = with_marks(xy, counts, target.window, mark, predictors.types, numeric)
-        values = conditional_intensity(target.model, edge, pattern, predictors, own, marks)
-        found.append(np.nan_to_num(values).mean())
-    return region.area * np.array(found)
+        values = conditional_intensity(
+            target.model, edge, pattern, predictors, pattern_sites, marks
+        )
+        totals.append(np.nan_to_num(values).mean())
+    return region.area * np.array(totals)

@@ -61,8 +61,8 @@ class FittedIntensity:
         self.measure = weights[:, None] * self.tiling.area
         self.sites = self.quad.sites
         if predictors.types or predictors.reference:
-            own = self.quad.mark[self.quad.used]
-            self.sites = self.sites.with_marks(own.astype(np.int32) if predictors.types else own)
+            mark = self.quad.mark[self.quad.used]
+            self.sites = self.sites.with_marks(mark.astype(np.int32) if predictors.types else mark)
         self.logs = log_trend_on_host(model.trend, self.sites)
         self.values = trend_by_mark(model.trend, predictors, self.tiling.xy, self.marks)
         if interaction is not None:
@@ -173,8 +173,8 @@ def conditional_intensity(
     if interaction is None:
         return weight @ activity
     is_numeric = predictors.reference is not None
-    own = mark_values(patterns, predictors.types, numeric=is_numeric)
-    search = NeighbourSearch(patterns, own, [interaction], edge, keep_pairs=False)
+    point_marks = mark_values(patterns, predictors.types, numeric=is_numeric)
+    search = NeighbourSearch(patterns, point_marks, [interaction], edge, keep_pairs=False)
     one_number = values[0] if is_numeric and marks is not None else None
     with float64():
         logs = log_factors_at(interaction, search, predictors, xy, one_number)

@@ -70,9 +70,9 @@ def warn_of_gaps(
     names = dict.fromkeys(name for region in regions for name in region.missing)
     if not names:
         return
-    points = sum(len(own.xy) for own in whole) - sum(len(own.xy) for own in kept)
-    area = sum(len(own) * own.window.area for own in whole)
-    remaining = sum(len(own) * own.window.area for own in kept)
+    points = sum(len(stack.xy) for stack in whole) - sum(len(stack.xy) for stack in kept)
+    area = sum(len(stack) * stack.window.area for stack in whole)
+    remaining = sum(len(stack) * stack.window.area for stack in kept)
     warn(
         f"Values of {', '.join(names)} are missing in part of the window. {what} leaves out "
         f"{counted(points, 'point')} and {1 - remaining / area:.1%} of the area."

@@ -30,7 +30,9 @@ class Contrasts:
         self._value = np.r_[estimates.fits.value[row], estimates.fits.latent[row].effects]
 
     def _slope(self, term: LatentTerm, rows: Float[np.ndarray, "m size"]) -> np.ndarray:
-        span = next(own.effects for own in placed(self._terms) if own.term == term)
+        span = next(
+            placement.effects for placement in placed(self._terms) if placement.term == term
+        )
         slope = np.zeros((len(rows), len(self._value)))
         slope[:, self._fixed :][:, span] = rows
         return slope
@@ -46,7 +48,7 @@ class Contrasts:
 
     def of_curve(self, term: OnKnots, inputs: Sequence[Float[np.ndarray, " m"]]) -> Sloped:
         """With a smooth's straight part, and where its `by` is 1."""
-        above = [values - own.low for values, own in zip(inputs, term.knots, strict=True)]
+        above = [values - knots.low for values, knots in zip(inputs, term.knots, strict=True)]
         slope = self._slope(term, term.design(tensor_product(term.knots, above)))
         for name, axis in term.straight if isinstance(term, Smooth) else ():
             assert isinstance(term, Smooth)

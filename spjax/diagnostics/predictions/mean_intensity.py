@@ -119,8 +119,8 @@ def counted_intensity(
     x, y = centres
     axes = Raster(np.zeros((len(y), len(x))), x=x, y=y).axes
     pixel = axes[1].locate(xy[:, 1]) * len(x) + axes[0].locate(xy[:, 0])
-    found, counts = np.unique(pixel * n + owner, return_counts=True)
-    first, second = (np.bincount(found // n, counts**k, len(x) * len(y)) / n for k in (1, 2))
+    cells, counts = np.unique(pixel * n + owner, return_counts=True)
+    first, second = (np.bincount(cells // n, counts**k, len(x) * len(y)) / n for k in (1, 2))
     area = cell_areas(window, axes)
     maps = (
         Raster(

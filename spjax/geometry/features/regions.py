@@ -64,7 +64,7 @@ class Regions(Features):
 
     def __call__(self, *axes: Any) -> np.ndarray:
         shape = np.broadcast_shapes(*map(np.shape, axes))
-        x, y = (np.broadcast_to(np.asarray(own, float), shape).ravel() for own in axes)
+        x, y = (np.broadcast_to(np.asarray(axis, float), shape).ravel() for axis in axes)
         is_few = len(x) < _POINTS_A_REGION * len(self.shapes)
         region = self._by_tree(x, y) if is_few else self._by_strips(x, y)
         if self.outside is None and (region < 0).any():

@@ -38,12 +38,12 @@ class Samples(Features):
 
     def extended_to(self, window: Window) -> Any:
         if self._last is None or self._last[0] != window:
-            own = self
+            samples = self
             if window.differs_from(self.crs, "The sample sites"):
                 xy = systems.transformed(self.xy, self.crs, window.crs)
-                own = Samples(xy, self.values, self.levels, window.crs, self.method)
-            own._check_reach(window)
-            self._last = window, own if self.method == "nearest" else own._mapped(window)
+                samples = Samples(xy, self.values, self.levels, window.crs, self.method)
+            samples._check_reach(window)
+            self._last = window, samples if self.method == "nearest" else samples._mapped(window)
         return self._last[1]
 
     def _check_reach(self, window: Window) -> None:
@@ -84,8 +84,8 @@ class Samples(Features):
         if self.method == "nearest":
             return self.values[self._tree.query(xy)[1]]
         if self.method == "spline":
-            found = self._spline(self._scaled(xy.reshape(-1, 2))).reshape(xy.shape[:-1])
-            return found.clip(self.values.min(), self.values.max())
+            values = self._spline(self._scaled(xy.reshape(-1, 2))).reshape(xy.shape[:-1])
+            return values.clip(self.values.min(), self.values.max())
         distance, site = self._tree.query(xy, min(len(self.xy), _NEIGHBOURS))
         weight = 1 / np.maximum(distance, 1e-9 * distance[..., -1:]) ** 2
         return (weight * self.values[site]).sum(axis=-1) / weight.sum(axis=-1)

@@ -36,13 +36,16 @@ def covered_areas(
     pairs = pairs.where((d < a + b) & (d > np.abs(a - b)))
     circles = [np.arange(n * q)]
     angles = [np.zeros(n * q)]
-    for own, other, offset in ((pairs.i, pairs.j, pairs.offset), (pairs.j, pairs.i, -pairs.offset)):
-        cosine = (pairs.distance**2 + radius[own] ** 2 - radius[other] ** 2) / (
-            2 * pairs.distance * radius[own]
+    for disc, other, offset in (
+        (pairs.i, pairs.j, pairs.offset),
+        (pairs.j, pairs.i, -pairs.offset),
+    ):
+        cosine = (pairs.distance**2 + radius[disc] ** 2 - radius[other] ** 2) / (
+            2 * pairs.distance * radius[disc]
         )
         towards = np.arctan2(offset[:, 1], offset[:, 0])
         half = np.arccos(np.clip(cosine, -1, 1))
-        circles += [own, own]
+        circles += [disc, disc]
         angles += [towards - half, towards + half]
 
     tree = shapely.STRtree(np.asarray(shapely.linestrings(segments)))
@@ -63,12 +66,12 @@ def covered_areas(
         cuts.append(t[crosses])
 
     def counts(probes: np.ndarray, skipped: np.ndarray) -> np.ndarray:
-        found = Pairs.join(cross_pairs(probes, xy, radii[-1]))
-        inside = (found.distance[:, None] < radii) & (
-            found.j[:, None] * q + np.arange(q) != skipped[found.i, None]
+        pairs = Pairs.join(cross_pairs(probes, xy, radii[-1]))
+        inside = (pairs.distance[:, None] < radii) & (
+            pairs.j[:, None] * q + np.arange(q) != skipped[pairs.i, None]
         )
         return np.stack(
-            [np.bincount(found.i[inside[:, k]], minlength=len(probes)) for k in range(q)], -1
+            [np.bincount(pairs.i[inside[:, k]], minlength=len(probes)) for k in range(q)], -1
         )
 
     circle, low, high = _constants(

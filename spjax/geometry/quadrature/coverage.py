@@ -68,8 +68,8 @@ def cell_sites(
     astray = np.flatnonzero(~window.contains(centroid))
     cells = shapely.box(left[astray], bottom[astray], right[astray], top[astray])
     inner = shapely.point_on_surface(shapely.intersection(window.to_shapely(), cells))
-    xy, found = shapely.get_coordinates(inner, return_index=True)
-    centroid[astray[found]] = xy
+    xy, part = shapely.get_coordinates(inner, return_index=True)
+    centroid[astray[part]] = xy
     site[row, column] = centroid
     return area, site
 
@@ -123,14 +123,14 @@ class _Boundary:
         self.x = x
         self.y = y
 
-    def _total(self, own: np.ndarray, passed_left: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    def _total(self, within: np.ndarray, passed_left: np.ndarray, scale: np.ndarray) -> np.ndarray:
         shape = (len(self.y), len(self.x))
         rise = self.yb - self.ya
-        own, passed = (
+        within, passed = (
             np.bincount(self.cell, rise * part, shape[0] * shape[1]).reshape(shape)
-            for part in (own, passed_left)
+            for part in (within, passed_left)
         )
-        return own + scale * (np.cumsum(passed[:, ::-1], axis=1)[:, ::-1] - passed)
+        return within + scale * (np.cumsum(passed[:, ::-1], axis=1)[:, ::-1] - passed)
 
     def area(self) -> Float[np.ndarray, "ny nx"]:
         area = self._total((self.xa + self.xb) / 2, np.ones(len(self.cell)), self.x.widths)

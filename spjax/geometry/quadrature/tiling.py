@@ -137,10 +137,10 @@ def dirichlet_weights(tiling: Tiling, xy: np.ndarray, owner: np.ndarray, pattern
     dummy = np.empty((patterns, len(tiling)))
     data = np.empty(len(xy))
     for pattern in range(patterns):
-        own = owner == pattern
-        areas = dirichlet_areas(np.r_[tiling.xy, xy[own]], region)
+        in_pattern = owner == pattern
+        areas = dirichlet_areas(np.r_[tiling.xy, xy[in_pattern]], region)
         dummy[pattern] = areas[: len(tiling)]
-        data[own] = areas[len(tiling) :]
+        data[in_pattern] = areas[len(tiling) :]
     return dummy, data
 
 

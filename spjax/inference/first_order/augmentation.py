@@ -45,12 +45,12 @@ def filled_in(
     method = inside(
         {wide: frame.patterns.window for wide, frame in zip(grown, frames, strict=True)}
     )
-    found = method.estimate(model, frames, key)
+    estimates = method.estimate(model, frames, key)
     whole = frames
     for number, copies in enumerate((*_ROUNDS, _COMPLETIONS)):
-        if not (found.fits.converged[0] and found.fits.used[0]):
-            return _for_one(found, (1, *_ROUNDS)[number])
-        fitted: Any = found.layout.model(found.fits.value[0])
+        if not (estimates.fits.converged[0] and estimates.fits.used[0]):
+            return _for_one(estimates, (1, *_ROUNDS)[number])
+        fitted: Any = estimates.layout.model(estimates.fits.value[0])
         if not fitted.validity(frames[0].patterns.window.dimension).is_valid:
             raise InputError(
                 'edge="missing" simulates the fitted model, which may be no valid point process. '
@@ -58,14 +58,14 @@ def filled_in(
             )
         keys = jax.random.split(jax.random.fold_in(key, number), len(frames))
         whole = [
-            _completed(own, fitted, frame, wide, margin, copies)
-            for own, frame, wide in zip(keys, frames, grown, strict=True)
+            _completed(frame_key, fitted, frame, wide, margin, copies)
+            for frame_key, frame, wide in zip(keys, frames, grown, strict=True)
         ]
-        found = method.estimate(model, whole, key)
+        estimates = method.estimate(model, whole, key)
 
-    found = _for_one(found, _COMPLETIONS)
-    fits = found.fits
-    if variance and fits.converged[0] and found.reported.all():
+    estimates = _for_one(estimates, _COMPLETIONS)
+    fits = estimates.fits
+    if variance and fits.converged[0] and estimates.reported.all():
         each = method.estimate_each(model, whole, key, _COMPLETIONS, variance=False).fits
         is_free = np.diag(fits.covariance[0]) > 0
         is_usable = each.converged & ~each.drift[:, is_free].any(axis=1)
@@ -80,7 +80,7 @@ def filled_in(
         "Edge correction": f"missing, with {_COMPLETIONS} simulations of a margin {margin:g} wide",
         "Standard errors": "innovation variance, and that between the simulations",
     }
-    return found
+    return estimates
 
 
 def _completed(
@@ -89,25 +89,27 @@ def _completed(
     """The frame's patterns with simulated margins, and so again for each further copy."""
     (quad,) = bare_quads([frame])
     patterns, predictors = frame
-    rims = [own.target for own in constants_of(model, [quad], margin) if own.weight > 0]
+    rims = [
+        constant.target for constant in constants_of(model, [quad], margin) if constant.weight > 0
+    ]
     parts = [(np.tile(patterns.xy, (copies, 1)), np.tile(quad.mark, copies))]
     owners = [(np.arange(copies)[:, None] * len(patterns) + patterns.owner).ravel()]
-    for k, (own, rim) in enumerate(zip(jax.random.split(key, len(rims)), rims, strict=True)):
-        drawn = settle.sample(own, rim, BirthDeath(), copies, silent)
+    for k, (rim_key, rim) in enumerate(zip(jax.random.split(key, len(rims)), rims, strict=True)):
+        drawn = settle.sample(rim_key, rim, BirthDeath(), copies, silent)
         drawn = drawn.where(~patterns.window.contains(drawn.xy))
         parts.append((drawn.xy, drawn.mark))
         owners.append(drawn.owner * len(patterns) + k)
     owner = np.concatenate(owners)
     order = np.argsort(owner, kind="stable")
-    xy, mark = (np.concatenate(own)[order] for own in zip(*parts, strict=True))
+    xy, mark = (np.concatenate(arrays)[order] for arrays in zip(*parts, strict=True))
     counts = np.bincount(owner, minlength=copies * len(patterns))
     numeric = predictors.reference is not None
     return ModelFrame(with_marks(xy, counts, wide, mark, predictors.types, numeric), predictors)
 
 
-def _for_one(found: Estimates, copies: int) -> Estimates:
+def _for_one(estimates: Estimates, copies: int) -> Estimates:
     """A fit to so many copies of the data, on the scale of a fit to one."""
-    fits = found.fits
+    fits = estimates.fits
     fits = fits._replace(
         loss=fits.loss / copies,
         refined_loss=fits.refined_loss / copies,
@@ -115,9 +117,9 @@ def _for_one(found: Estimates, copies: int) -> Estimates:
         information=fits.information / copies,
         used=fits.used // copies,
     )
-    lost = found.omissions
+    lost = estimates.omissions
     return replace(
-        found,
+        estimates,
         fits=fits,
         omissions=lost._replace(area=lost.area / copies, whole=lost.whole / copies),
     )

@@ -175,8 +175,8 @@ def _block_derivatives(
     layout = Layout(model)
 
     def logs(value: Array) -> tuple[Array, tuple[Array, Array]]:
-        found = data.every_log(layout.model(value, smooth=True))
-        return jnp.concatenate([found.nodes, found.points]), (found.node_weight, found.site)
+        every = data.every_log(layout.model(value, smooth=True))
+        return jnp.concatenate([every.nodes, every.points]), (every.node_weight, every.site)
 
     def loss(log: Array) -> Array:
         nodes, points = jnp.split(log, [len(node_weight)])

@@ -113,7 +113,7 @@ def solve_quadratures(
             return layout.model(value if free is None else whole.at[index].set(value), smooth=True)
 
         if len(start):
-            found = newton(
+            solution = newton(
                 lambda value: data.expanded_loss(at(value)),
                 start,
                 jnp.full_like(upper, -jnp.inf),
@@ -124,21 +124,23 @@ def solve_quadratures(
                 horizon=horizon_of(layout)[index],
             )
         else:
-            height = data.loss(at(start))
+            loss = data.loss(at(start))
             square = jnp.zeros((0, 0))
-            found = Solution(
-                start, height, square, start, start.astype(int), jnp.isfinite(height), jnp.array(0)
+            solution = Solution(
+                start, loss, square, start, start.astype(int), jnp.isfinite(loss), jnp.array(0)
             )
         variance = None
-        zeros = jnp.zeros_like(found.hessian)
+        zeros = jnp.zeros_like(solution.hessian)
         if free is None and len(start):
-            barred = layout.factors & (found.drift < -0.1)
-            variance = over_replicates(lambda one: one.variance(layout, found.value, barred), data)
+            barred = layout.factors & (solution.drift < -0.1)
+            variance = over_replicates(
+                lambda one: one.variance(layout, solution.value, barred), data
+            )
         peak = jnp.array(-jnp.inf)
         if data.links is not None:
-            logs = data.every_log(at(found.value))
+            logs = data.every_log(at(solution.value))
             peak = jnp.where(logs.point_weight > 0, logs.points, -jnp.inf).max()
-        return found, variance or Variance(found.hessian, zeros, zeros), peak
+        return solution, variance or Variance(solution.hessian, zeros, zeros), peak
 
     if free == () or not batch[0].size:  # JAX cannot map in groups where a result is empty
         return jax.lax.map(solve, batch)

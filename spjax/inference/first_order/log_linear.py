@@ -78,8 +78,8 @@ class LogLinear(NamedTuple):
         if terms.neighbours is not None:
             columns = self.selection.T @ terms.neighbours.T
         if with_trend:
-            for column, own in zip(columns, design.matrix.T, strict=False):
-                column += own.take(terms.site)
+            for column, values in zip(columns, design.matrix.T, strict=False):
+                column += values.take(terms.site)
             log = design.offset.take(terms.site)
         return Slopes(log, columns.T)
 
@@ -100,7 +100,7 @@ class LogLinear(NamedTuple):
         at_nodes = panels.Terms(rows.gradient, rows.log, weight=terms.weight * is_open)
         at_points = panels.Terms(points.gradient, points.log, count=weight)
         both = panels.Panels([at_nodes, at_points], layout.size)
-        found = minimise(
+        solution = minimise(
             lambda value: both.moments(PoissonObjective(), value),
             start,
             np.full(layout.size, -np.inf),
@@ -111,26 +111,30 @@ class LogLinear(NamedTuple):
             horizon=horizon_of(layout),
             rounding=1e-13 * weight.sum(),
         )
-        zeros = np.zeros_like(found.hessian)
+        zeros = np.zeros_like(solution.hessian)
         if self.data.links is None:
-            return found, Variance(found.hessian, zeros, zeros), np.array(-np.inf)
+            return solution, Variance(solution.hessian, zeros, zeros), np.array(-np.inf)
         with np.errstate(all="ignore"):
-            points = _at(points, found.value)
-            change = _at(self._rows(self.data.links, with_trend=False), found.value)
-            own, pairs = point_sums(points, weight, self.data.links, change, lambda log: 1.0)
-            pairs += self._forbidden(rows, found)
-        return found, Variance(own, pairs, zeros), points.log[weight > 0].max(initial=-np.inf)
+            points = _at(points, solution.value)
+            change = _at(self._rows(self.data.links, with_trend=False), solution.value)
+            of_points, pairs = point_sums(points, weight, self.data.links, change, lambda log: 1.0)
+            pairs += self._forbidden(rows, solution)
+        return (
+            solution,
+            Variance(of_points, pairs, zeros),
+            points.log[weight > 0].max(initial=-np.inf),
+        )
 
-    def _forbidden(self, rows: Slopes, found: Solution) -> Float[np.ndarray, "p p"]:
+    def _forbidden(self, rows: Slopes, solution: Solution) -> Float[np.ndarray, "p p"]:
         """What hard cores add to the variance, as in `pair_terms`."""
-        free = ~(self.layout.factors & (found.drift < -0.1))
+        free = ~(self.layout.factors & (solution.drift < -0.1))
         hard = (self.constant == -np.inf) | (self.selection @ ~free > 0)
         if not hard.any():
-            return np.zeros_like(found.hessian)
+            return np.zeros_like(solution.hessian)
         cores = self._cores(self.data.nodes, hard)
         weight = self.data.nodes.weight * ((cores >= 1) & (cores < 2))
         nodes = panels.Panels([panels.Terms(rows.gradient, rows.log, weight)], len(free))
-        information = nodes.moments(PoissonObjective(), found.value * free).information
+        information = nodes.moments(PoissonObjective(), solution.value * free).information
         return information * np.outer(free, free)
 
 

@@ -71,14 +71,14 @@ class LogisticData(QuadratureData):
         if self.spare is not None:
             terms = (terms - jax.jacfwd(chances)(value, self.spare)) / math.sqrt(2)
         dummies = terms.T @ terms - self.centring * jnp.outer(terms.sum(axis=0), terms.sum(axis=0))
-        own, pairs = pair_terms(
+        of_points, pairs = pair_terms(
             self, layout, value, barred, lambda log: jax.nn.sigmoid(self.log_rho - log)
         )
         # Like the pseudolikelihood's, the slope is estimated from the points, to match A₁.
         slope, _ = pair_terms(
             self, layout, value, barred, lambda log: jnp.sqrt(jax.nn.sigmoid(self.log_rho - log))
         )
-        return Variance(slope, own + pairs - slope, dummies)
+        return Variance(slope, of_points + pairs - slope, dummies)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -181,12 +181,12 @@ class Logistic(Pseudolikelihood):
         predictors = quad.quadrature.predictors
         cells = self.cells(quad)
         kinds = len(predictors.types or " ")
-        own = (
+        lattice = (
             None
             if isinstance(self.dummy, str)
             else _if_even(own_points(self.dummy, domain), domain)
         )
-        size = math.prod(cells) if own is None else len(own)
+        size = math.prod(cells) if lattice is None else len(lattice)
         counts = np.full((len(quad.patterns), kinds), size)
         counts = rng.poisson(counts) if self.dummy == "poisson" else counts
         owner, mark = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), kinds)
@@ -197,8 +197,8 @@ class Logistic(Pseudolikelihood):
             ) / cells
         if predictors.reference is not None:
             mark = rng.choice(predictors.reference, len(owner))
-        if own is not None:
-            return np.tile(own, (counts.size, 1)), owner, mark
+        if lattice is not None:
+            return np.tile(lattice, (counts.size, 1)), owner, mark
         return domain.lower + unit * domain.sides, owner, mark
 
     def discretise(self, job: Discretiser) -> QuadratureData:

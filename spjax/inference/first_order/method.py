@@ -316,11 +316,11 @@ class QuadratureMethod(Method):
         if isinstance(quads[0].patterns.window, SiteTable):
             return site_tables.estimate(self, model, basis, quads, fits)
         if basis is not None and (basis.latent or model.has_strength):
-            models = [with_interaction(model, own) for own in variants] or [model]
+            models = [with_interaction(model, variant) for variant in variants] or [model]
             each = [[quad.of_fits(np.array([k]), fits) for quad in quads] for k in range(fits)]
             parts = [
-                self.with_latent_terms(own, basis, some, checked=k < checked, variance=variance)
-                for own in models
+                self.with_latent_terms(varied, basis, some, checked=k < checked, variance=variance)
+                for varied in models
                 for k, some in enumerate(each)
             ]
             for part in parts if variants else ():  # each variant has its own smoothness

@@ -44,7 +44,7 @@ def constants_of(
     reach = float(interaction.reach) if reach is None else reach
     for quad in quads:
         patterns = quad.patterns
-        own = quad.quadrature.predictors
+        of_frame = quad.quadrature.predictors
         domain = quad.quadrature.domain
         if (margin or domain is not patterns.window) and any(
             part.needs_walls for part in interaction.parts
@@ -56,8 +56,8 @@ def constants_of(
                 'is not hierarchical. Use edge="border".'
             )
         whole = domain.grown(margin) if margin else domain
-        predictors = own.over(whole)
-        codes = [(own.types or ()).index(t) for t in interaction.hierarchy]
+        predictors = of_frame.over(whole)
+        codes = [(of_frame.types or ()).index(t) for t in interaction.hierarchy]
         for level, code in enumerate(codes or [None]):
             activity = Intensity(model.trend, predictors, only=code)
             target = Target(

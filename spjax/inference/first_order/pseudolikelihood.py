@@ -185,10 +185,12 @@ class Pseudolikelihood(QuadratureMethod):
         self, model: Model, frames: Sequence[ModelFrame], key: Any, fits: int, **options: Any
     ) -> Estimates:
         variance = options.get("variance", True)
-        models = [with_interaction(model, own) for own in options.get("variants", ())] or [model]
+        models = [with_interaction(model, variant) for variant in options.get("variants", ())] or [
+            model
+        ]
         sizes = sum(frame.patterns.counts.reshape(fits, -1).sum(axis=1) for frame in frames)
         largest = share_of(frames, int(np.argmax(sizes)), fits)
-        if all(self._sweeps(own, largest) for own in models):
+        if all(self._sweeps(varied, largest) for varied in models):
             return many_types.estimate_each(self, models, frames, fits, variance=variance)
         if not self._fills_in(model) or options.get("variants"):
             return super().estimate_each(model, frames, key, fits, **options)

@@ -82,10 +82,8 @@ def changes_along(model: Model, batch: tuple[Array, Array, QuadratureData, Any])
         layout = Layout(under_variant(model, variant))
         moves = jnp.stack([0 * direction, direction, -_FAR_BACK * direction])
         moves = jnp.vstack([moves, jnp.where(layout.in_trend, 0, direction)])
-        found = map_fits(
-            lambda move: data.every_log(layout.model(value + move, smooth=True)), moves
-        )
-        nodes, weight, points, counted, _ = found
+        logs = map_fits(lambda move: data.every_log(layout.model(value + move, smooth=True)), moves)
+        nodes, weight, points, counted, _ = logs
         node_change = jnp.where((weight > 0) & jnp.isfinite(nodes[0]), nodes - nodes[0], 0)
         point_change = jnp.where(counted > 0, points - points[0], 0)
         fall = -node_change[1].min()
@@ -103,31 +101,31 @@ def changes_along(model: Model, batch: tuple[Array, Array, QuadratureData, Any])
 
 
 def vanishing(
-    model: Model, layout: Layout[Model], found: Solution, data: QuadratureData, variants: Any
+    model: Model, layout: Layout[Model], solution: Solution, data: QuadratureData, variants: Any
 ) -> Bool[np.ndarray, "fits p"]:
     """The factors that were still falling at the horizon, and that no point's intensity has.
 
     A statistic that tapers to nothing, such as an area of overlap, nears its limit too slowly for
     the solver to get there.
     """
-    falling = layout.factors & (found.drift < 0) & (found.value < -_FAR_BACK)
-    falling &= ~found.converged[:, None]
+    falling = layout.factors & (solution.drift < 0) & (solution.value < -_FAR_BACK)
+    falling &= ~solution.converged[:, None]
     if not falling.any():
         return falling
     direction = -falling.astype(float)
-    change = call_padded(changes_along, model, (found.value, direction, data, variants))
+    change = call_padded(changes_along, model, (solution.value, direction, data, variants))
     return falling & (change.exchange < 1e-9)[:, None]
 
 
 def tested(
     model: Model,
     layout: Layout[Model],
-    found: Solution,
+    solution: Solution,
     data: QuadratureData,
     variants: Any,
     max_steps: int,
 ) -> tuple[Solution, np.ndarray]:
-    """`found` with only the drift that the data bear out, and each fit's cause of trouble or "".
+    """`solution` with only the drift that the data bear out, and each fit's cause of trouble or "".
 
     A plain limit gets no cause here, since the estimates that run off show it: a part of the
     window with no points, or a distance with no pair.
@@ -135,22 +133,22 @@ def tested(
     Args:
         model: the compiled form of the layout's.
     """
-    causes = np.full(len(found.loss), "", object)
-    stopped_early = ~found.converged & (found.steps < max_steps)
-    causes[stopped_early] = np.where(np.isfinite(found.loss), _STALLED, NO_START)[stopped_early]
+    causes = np.full(len(solution.loss), "", object)
+    stopped_early = ~solution.converged & (solution.steps < max_steps)
+    causes[stopped_early] = np.where(np.isfinite(solution.loss), _STALLED, NO_START)[stopped_early]
     # A user's own arrays have no known scale, so their drift only withholds standard errors.
-    drifting = found.drift[:, ~layout.opaque].any(axis=1)
+    drifting = solution.drift[:, ~layout.opaque].any(axis=1)
     if not drifting.any():
-        return found, causes
+        return solution, causes
 
-    length = np.abs(found.drift).max(axis=1, keepdims=True)
-    direction = found.drift / np.where(length > 0, length, 1)
-    change = call_padded(changes_along, model, (found.value, direction, data, variants))
+    length = np.abs(solution.drift).max(axis=1, keepdims=True)
+    direction = solution.drift / np.where(length > 0, length, 1)
+    change = call_padded(changes_along, model, (solution.value, direction, data, variants))
     slack = _NO_CHANGE * np.maximum(np.maximum(change.fall, np.abs(change.gain)), 0.1)
     recedes = (change.rise <= slack) & (change.gain >= -slack) & (change.felt > _NO_CHANGE)
-    unbounded = drifting & recedes & ~found.converged & (change.gain > slack)
-    limit = drifting & recedes & found.converged
-    causes[drifting & ~found.converged] = _RUNAWAY
+    unbounded = drifting & recedes & ~solution.converged & (change.gain > slack)
+    limit = drifting & recedes & solution.converged
+    causes[drifting & ~solution.converged] = _RUNAWAY
 
     interacts = (np.abs(direction[:, ~layout.in_trend]) > _NO_CHANGE).any(axis=1)
     causes[unbounded & interacts] = _NO_MAXIMUM.format(objective="pseudolikelihood") + _FULL_WINDOW
@@ -161,9 +159,9 @@ def tested(
         causes[row] = _EXTREME.format(share=f"{100 * change.emptied[row]:.3g}%")
     causes[limit & ~entangled & (change.lift > slack)] = _NO_DUMMY_POINTS
 
-    drift = np.where(unbounded[:, None], direction, found.drift)
+    drift = np.where(unbounded[:, None], direction, solution.drift)
     drift[drifting & ~(limit | unbounded)] = 0
-    return found._replace(drift=drift), causes
+    return solution._replace(drift=drift), causes
 
 
 def pairs_in_the_border(

@@ -107,8 +107,8 @@ def _with_outliers(
 
     Otherwise a curve could rise there without end, and at no cost.
     """
-    known, own = design[0][:, :fixed], points[0][:, :fixed]
-    beyond = ((own < known.min(axis=0)) | (own > known.max(axis=0))).any(axis=1)
+    known, at_points = design[0][:, :fixed], points[0][:, :fixed]
+    beyond = ((at_points < known.min(axis=0)) | (at_points > known.max(axis=0))).any(axis=1)
     joined = Design(*(np.concatenate([a, b[beyond]]) for a, b in zip(design, points, strict=True)))
     return joined, np.r_[area, np.full(beyond.sum(), area.mean())]
 
@@ -133,7 +133,7 @@ def estimate(
     ridge = np.zeros(design[0].shape[1])
     if prior_sd < math.inf:
         ridge[: layout.size] = _variances(design[0][:, : layout.size], area) / prior_sd**2
-        is_product = [any(len(set(atoms)) > 1 for atoms, _ in own) for own in basis.columns]
+        is_product = [any(len(set(atoms)) > 1 for atoms, _ in column) for column in basis.columns]
         ridge[np.flatnonzero(is_product)] *= sum(is_product)  # they share one prior variance
         names = [name for name, kind in parameters_of(basis.latent).items() if kind == "sd"]
         priors = dict.fromkeys(names, PCPrior(sd=prior_sd)) | priors
@@ -154,18 +154,18 @@ def estimate(
         start = first_start(layout, basis.latent, level)
         may_swing = table.is_sample and bool(basis.latent)
         passes = min(method.max_steps, _PASSES_TO_SETTLE if may_swing else method.max_steps)
-        found = maximised(rows, basis.latent, priors, start, passes)
-        if may_swing and not found.converged:
+        optimum = maximised(rows, basis.latent, priors, start, passes)
+        if may_swing and not optimum.converged:
             rows.is_sample = False
-            found = maximised(rows, basis.latent, priors, start, method.max_steps)
-        settings = _settings(table, len(area)) | latent_settings(basis.latent, priors, found)
+            optimum = maximised(rows, basis.latent, priors, start, method.max_steps)
+        settings = _settings(table, len(area)) | latent_settings(basis.latent, priors, optimum)
         if prior_sd < math.inf:
             settings["Priors"] = (
                 f"prior_sd = {prior_sd:g}, for each slope and each curve without its own"
             )
-        part = estimates_of(layout, found, latent_fit(found, basis), [quad], settings)
-        part.fits.loss[0] -= ridge @ found.value**2 / 2
-        effective = _effective_sites(*sites, found.value) if table.is_sample else math.inf
+        part = estimates_of(layout, optimum, latent_fit(optimum, basis), [quad], settings)
+        part.fits.loss[0] -= ridge @ optimum.value**2 / 2
+        effective = _effective_sites(*sites, optimum.value) if table.is_sample else math.inf
         if effective < _FEWEST_SITES:
             part.fits.doubts[0] = (
                 f"The fitted intensity rests on about {effective:.0f} background sites, too few to "

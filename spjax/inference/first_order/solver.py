@@ -120,39 +120,41 @@ class QuadratureSolver:
                 )
             start, settled = self._descend(start, data)
             reason = f"the model has more than {NEWTON_LIMIT} parameters"
-        found, score, peak = self._newton(start, data, variants)
+        solution, score, peak = self._newton(start, data, variants)
         causes = np.full(len(start), "", object)
         if reported.all():
-            zero = recession.vanishing(self._compiled, layout, found, data, variants)
+            zero = recession.vanishing(self._compiled, layout, solution, data, variants)
             if zero.any():
-                found, score, peak = self._newton(np.where(zero, _UNDERFLOW, start), data, variants)
-            found, causes = recession.tested(
-                self._compiled, layout, found, data, variants, self.method.max_steps
+                solution, score, peak = self._newton(
+                    np.where(zero, _UNDERFLOW, start), data, variants
+                )
+            solution, causes = recession.tested(
+                self._compiled, layout, solution, data, variants, self.method.max_steps
             )
-            drift = np.where(zero, -1.0, found.drift)
-            found = found._replace(value=np.where(zero, _TINY, found.value), drift=drift)
-            causes = self._with_the_border(causes, found, quads)
+            drift = np.where(zero, -1.0, solution.drift)
+            solution = solution._replace(value=np.where(zero, _TINY, solution.value), drift=drift)
+            causes = self._with_the_border(causes, solution, quads)
         value = start.copy()
-        value[:, reported] = found.value
-        covariance, vague, dummies = self._covariances(found, score)
+        value[:, reported] = solution.value
+        covariance, vague, dummies = self._covariances(solution, score)
 
         def by_fit(counts: list[np.ndarray]) -> np.ndarray:
-            totals = np.sum([own.reshape(fits, -1).sum(axis=1) for own in counts], axis=0)
+            totals = np.sum([count.reshape(fits, -1).sum(axis=1) for count in counts], axis=0)
             return np.tile(totals, len(value) // fits)
 
         each = PerFit(
             value=value,
-            loss=found.loss,
-            converged=found.converged & settled,
-            drift=found.drift,
-            pinned=found.pinned,
+            loss=solution.loss,
+            converged=solution.converged & settled,
+            drift=solution.drift,
+            pinned=solution.pinned,
             covariance=covariance * (np.nan if reason else 1),
             information=score.slope,
             noise=dummies,
             vague=vague,
-            refined=np.full_like(found.value, np.nan),
+            refined=np.full_like(solution.value, np.nan),
             loss_error=np.zeros(len(value)),
-            refined_loss=np.full_like(found.loss, np.nan),
+            refined_loss=np.full_like(solution.loss, np.nan),
             used=by_fit([quad.counts for quad in quads]),
             left_out=by_fit([quad.left_out for quad in quads]),
             settings=repeated(self.method.settings(layout.template, quads), len(value)),
@@ -164,7 +166,7 @@ class QuadratureSolver:
             Estimates(layout, reported, each, omissions(quads, fits), no_variance),
             data,
             peak,
-            found.hessian,
+            solution.hessian,
         )
 
     def needs_blocks(self, solved: Solved) -> np.ndarray:
@@ -199,8 +201,8 @@ class QuadratureSolver:
         failed = self.needs_blocks(solved)
         for row in np.flatnonzero(failed):
             rows = np.array([row])
-            own = [quad.of_fits(rows, len(failed)) for quad in quads]
-            blocks = block_variance.Blocks(own, float(interaction.reach))
+            of_fit = [quad.of_fits(rows, len(failed)) for quad in quads]
+            blocks = block_variance.Blocks(of_fit, float(interaction.reach))
             if blocks.count < block_variance.FEWEST_BLOCKS:
                 matrices = fits.covariance[rows], fits.information[rows]
                 fits.covariance[rows] = block_variance.withheld(*matrices, fixed[rows])
@@ -251,9 +253,9 @@ class QuadratureSolver:
         values = []
         settled = []
         for row, value in enumerate(inside):
-            own = jax.tree.map(lambda leaf, row=row: leaf[row], data)
-            found = descend(self.layout.model(value), own, np.asarray(self.method.max_steps))
-            model, done = jax.device_get(found)
+            of_fit = jax.tree.map(lambda leaf, row=row: leaf[row], data)
+            descent = descend(self.layout.model(value), of_fit, np.asarray(self.method.max_steps))
+            model, done = jax.device_get(descent)
             values.append(Layout(model).vector())
             settled.append(done)
         return np.array(values), np.array(settled)
@@ -265,34 +267,34 @@ class QuadratureSolver:
         safe = poisson_start(self.layout, start, data.level[:, None])
         linear = self._log_linear(data) if variants is None and (start > _UNDERFLOW).all() else None
         if linear is not None:
-            found = linear.solved(start[0], fallback_for(data, safe[0]), self.method.max_steps)
-            return jax.tree.map(lambda leaf: np.array(leaf)[None], found)
+            solution = linear.solved(start[0], fallback_for(data, safe[0]), self.method.max_steps)
+            return jax.tree.map(lambda leaf: np.array(leaf)[None], solution)
         shared = self._compiled, free, np.asarray(self.method.max_steps)
         return call_padded(solve_quadratures, shared, (start, safe, data, variants))
 
     def _log_linear(self, data: QuadratureData) -> LogLinear | None:
         return LogLinear.of(self.layout, data) if self.shares_kernel else None
 
-    def _fixed(self, found: Solution | PerFit) -> np.ndarray:
+    def _fixed(self, solution: Solution | PerFit) -> np.ndarray:
         """The entries at an end of their range, which have no variance."""
-        at_zero = self.layout.logarithmic[self.reported] & (found.drift < -0.1)
-        return (found.pinned != 0) | at_zero
+        at_zero = self.layout.logarithmic[self.reported] & (solution.drift < -0.1)
+        return (solution.pinned != 0) | at_zero
 
-    def _covariances(self, found: Solution, score: Variance) -> tuple[np.ndarray, ...]:
+    def _covariances(self, solution: Solution, score: Variance) -> tuple[np.ndarray, ...]:
         """The covariance, the directions that have none, and the dummy points' part of it."""
-        fixed = self._fixed(found)
+        fixed = self._fixed(solution)
         covariance, vague = sandwich(score.slope, score.extra, fixed)
         dummies = np.zeros_like(covariance)
         if score.dummies.any():  # given the points, this noise acts through the loss's own Hessian
-            with_noise = sandwich(found.hessian, score.dummies, fixed)[0]
-            dummies = with_noise - sandwich(found.hessian, 0, fixed)[0]
+            with_noise = sandwich(solution.hessian, score.dummies, fixed)[0]
+            dummies = with_noise - sandwich(solution.hessian, 0, fixed)[0]
         return covariance + dummies, vague, dummies
 
     def _with_the_border(
-        self, causes: np.ndarray, found: Solution, quads: Sequence[QuadScheme]
+        self, causes: np.ndarray, solution: Solution, quads: Sequence[QuadScheme]
     ) -> np.ndarray:
         """Where a factor is zero for want of pairs, see if the border holds the missing pairs."""
-        barred = self.layout.factors & (found.drift < -0.1)
+        barred = self.layout.factors & (solution.drift < -0.1)
         unexplained = barred.any(axis=1) & (causes == "")
         if not (self.variance and unexplained.any()) or all(quad.used.all() for quad in quads):
             return causes
@@ -306,7 +308,7 @@ class QuadratureSolver:
             data = self._batch(whole, len(causes), "estimate")
         except InputError:  # the trend has no value somewhere in the border
             return causes
-        in_border = recession.pairs_in_the_border(self._compiled, found.value, barred, data)
+        in_border = recession.pairs_in_the_border(self._compiled, solution.value, barred, data)
         return np.where(unexplained, in_border, causes)
 
 

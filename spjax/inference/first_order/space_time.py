@@ -63,7 +63,7 @@ class SpaceTimePseudolikelihood(Pseudolikelihood):
             return
         if self.edge != "border" or np.shape(self.border) != (2,):
             raise InputError('border is a distance and a time, and goes with edge="border".')
-        widths = tuple(check_number("border", own, zero=True) for own in self.border)
+        widths = tuple(check_number("border", width, zero=True) for width in self.border)
         object.__setattr__(self, "border", widths)
 
     @staticmethod

@@ -101,4 +101,4 @@ class Laplace(Method):
         variance: bool = True,
     ) -> Estimates:
         each = (self._fit(model, share_of(frames, k, fits)) for k in range(fits))
-        return Estimates.join([own.estimates(tested=variance) for own in each], np.arange(fits))
+        return Estimates.join([fit.estimates(tested=variance) for fit in each], np.arange(fits))

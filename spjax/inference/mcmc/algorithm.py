@@ -89,8 +89,8 @@ def run_block(kernel: Kernel, item: Any) -> Block:
     traced = jax.jit(one)  # so that the shapes cost no second trace
 
     def record(k: Array, carry: Any) -> Any:
-        state, found = traced(k, carry[0])
-        return state, jax.tree.map(lambda many, own: many.at[k].set(own), carry[1], found)
+        state, draw = traced(k, carry[0])
+        return state, jax.tree.map(lambda many, new: many.at[k].set(new), carry[1], draw)
 
     shapes = traced.eval_shape(jnp.int32(0), state)[1]
     blank = jax.tree.map(lambda leaf: jnp.zeros((BLOCK, *leaf.shape)), shapes)

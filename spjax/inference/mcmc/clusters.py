@@ -37,13 +37,15 @@ class ParentKernel(Kernel):
     root: Float[Any, "p p"]
     width: int = eqx.field(static=True)
 
-    def _height(self, u: Array, latent: ParentState, shots: Array) -> tuple[Array, Array]:
+    def _log_density(self, u: Array, latent: ParentState, shots: Array) -> tuple[Array, Array]:
         parents = self.parents
         model = self.parameters.model(u)
         table, whole = parents.masses(model)
-        height = parents.log_likelihood(model, shots, parents.total(table, latent)[0], whole)
-        height += parents.exposure.at_points(model.trend) + parents.log_prior(model, latent.count)
-        return height + self.parameters.log_prior(u), table
+        log_density = parents.log_likelihood(model, shots, parents.total(table, latent)[0], whole)
+        log_density += parents.exposure.at_points(model.trend) + parents.log_prior(
+            model, latent.count
+        )
+        return log_density + self.parameters.log_prior(u), table
 
     def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
         u, latent = state
@@ -53,9 +55,9 @@ class ParentKernel(Kernel):
         latent = parents.sweep(keys[0], model, latent, parents.masses(model)[0])
 
         def walk(carry: Any, turn: Any) -> Any:
-            u, shots, height = carry
-            kind, own = turn
-            white = jax.random.normal(jax.random.fold_in(own, 0), u.shape)
+            u, shots, log_current = carry
+            kind, turn_key = turn
+            white = jax.random.normal(jax.random.fold_in(turn_key, 0), u.shape)
             # Kind 0 only finds the height, so that it is compiled once.
             moves = (
                 0 * u,
@@ -67,9 +69,9 @@ class ParentKernel(Kernel):
             shots = jax.lax.cond(
                 kind == 1, lambda: shots, lambda: parents.shots(new, latent, new.width)
             )
-            found = self._height(trial, latent, shots)[0]
-            take, chance = accepted(own, found - height)
-            return chosen(take | (kind == 0), (trial, shots, found), carry), chance
+            log_trial = self._log_density(trial, latent, shots)[0]
+            take, chance = accepted(turn_key, log_trial - log_current)
+            return chosen(take | (kind == 0), (trial, shots, log_trial), carry), chance
 
         kinds = np.array([0, 2, *[1] * (len(u) + 1), 2])
         first = u, jnp.zeros(len(parents.present)), jnp.array(-jnp.inf)
@@ -102,8 +104,8 @@ class ParentAlgorithm(SamplingAlgorithm):
         kappa = spec.names.index("kappa")
 
         def logs(u: np.ndarray) -> np.ndarray:
-            own = spec.parameters.model(u)
-            return np.asarray(parents.exposure.log_tiles(own.trend)) - np.log(own.kappa)
+            model = spec.parameters.model(u)
+            return np.asarray(parents.exposure.log_tiles(model.trend)) - np.log(model.kappa)
 
         # The information if the parents were seen: from the offspring, and from their own count.
         with np.errstate(invalid="ignore"):

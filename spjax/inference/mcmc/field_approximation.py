@@ -48,15 +48,15 @@ class FieldApproximation(NamedTuple):
         model = parameters.model(spec.start, smooth=False)
         lattice = Lattice.bucketed(model, data.counts, data.exposure, axes)
         likelihood = FieldLikelihood(parameters, [lattice])
-        found = maximised(likelihood, (), {}, (spec.start, np.zeros(0)), MOST_STEPS)
-        ridge = along_ridge(likelihood, found)
+        optimum = maximised(likelihood, (), {}, (spec.start, np.zeros(0)), MOST_STEPS)
+        ridge = along_ridge(likelihood, optimum)
 
         draws = ridge.mixture.drawn(np.random.default_rng(0), _DRAWS)
         scales = [float(parameters.model(u).width) for u in draws]
         spectra = Spectra.of(model, *axes, float(np.quantile(scales, _UPPER)))
         (at_mode,) = likelihood.fields
         coordinates = Coordinates(parameters)
-        return cls(data.on_torus(spectra), lattice, coordinates, at_mode, ridge, found.converged)
+        return cls(data.on_torus(spectra), lattice, coordinates, at_mode, ridge, optimum.converged)
 
     def unpadded(self, cells: Array) -> np.ndarray:
         ny, nx = self.data.counts.shape[1:]

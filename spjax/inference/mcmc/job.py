@@ -153,17 +153,17 @@ class PosteriorJob:
         value = layout.start(-5)
         counts = sum(quad.counts.sum() for quad in self.quads)
         if not self.prior_only and counts >= 10 and 0 < layout.size <= NEWTON_LIMIT:
-            found = self.first.estimate_each(plain, self.frames, None, 1, variance=False).fits
-            sound = (np.abs(found.drift[0]) < 1e-3) & (found.pinned[0] == 0)
+            first_fit = self.first.estimate_each(plain, self.frames, None, 1, variance=False).fits
+            sound = (np.abs(first_fit.drift[0]) < 1e-3) & (first_fit.pinned[0] == 0)
             blocks = (layout.in_trend, ~layout.in_trend)
-            for block in blocks if found.converged[0] else ():
-                trial = np.where(block & sound[block].all(), found.value[0], value)
-                own = layout.model(trial)
+            for block in blocks if first_fit.converged[0] else ():
+                trial = np.where(block & sound[block].all(), first_fit.value[0], value)
+                candidate = layout.model(trial)
                 domain = self.quads[0].quadrature.domain
                 # Near the Poisson limit, a quick fit has far more parents than points.
-                teeming = isinstance(own, Cluster) and own.kappa * domain.area > counts
-                on_edge = isinstance(own, HasPairCorrelation) and own.is_on_edge
-                is_poor = teeming or own.defect(domain.dimension) or on_edge
+                teeming = isinstance(candidate, Cluster) and candidate.kappa * domain.area > counts
+                on_edge = isinstance(candidate, HasPairCorrelation) and candidate.is_on_edge
+                is_poor = teeming or candidate.defect(domain.dimension) or on_edge
                 value = value if is_poor else trial
         if not self.has_voronoi_trend:
             return layout.model(value)

@@ -155,10 +155,10 @@ class Scan(FieldKernel):
             u = u.at[:k].set(trend)
 
             def walk(carry: Any, turn: Any) -> Any:
-                u, height = carry
-                entry, size, own = turn
-                trial = u.at[entry].add(size * jax.random.normal(jax.random.fold_in(own, 0)))
-                take, chance = accepted(own, (new := self.log_density(trial, z)) - height)
+                u, log_current = carry
+                entry, size, turn_key = turn
+                trial = u.at[entry].add(size * jax.random.normal(jax.random.fold_in(turn_key, 0)))
+                take, chance = accepted(turn_key, (new := self.log_density(trial, z)) - log_current)
                 return chosen(take, (trial, new), carry), chance
 
             turns = jnp.arange(k, len(u)), tuning.steps[2:], jax.random.split(keys[2], len(u) - k)
@@ -226,7 +226,7 @@ class FieldAlgorithm(SamplingAlgorithm):
                 waves = LongWaves.of(data, parameters, u, covariance, self.approximation.weight)
                 shifts = np.vstack([shifts, self._level_shifts(data)])
                 shifts = np.vstack([shifts, self._curvature(data, waves, shifts)])
-                mode, shifts = (own.astype(np.float32) for own in (self.mode, shifts))
+                mode, shifts = (array.astype(np.float32) for array in (self.mode, shifts))
                 kernel = Joint(parameters, map_grid, data, mode, shifts, waves, path)
                 steps = [1.8 / _gradients(data.counts)]
                 targets = [_ACCEPTANCE]
@@ -286,7 +286,7 @@ class FieldAlgorithm(SamplingAlgorithm):
     def _drawn(self, state: State, tuning: Tuning, seed: Any, first: Any, steps: Any) -> Block:
         rng = np.random.default_rng([*seed, first])
         mixture = self.approximation.ridge.mixture
-        trials = (own for _ in range(200) for own in mixture.drawn(rng, BLOCK))
+        trials = (draw for _ in range(200) for draw in mixture.drawn(rng, BLOCK))
         allowed = filter(self.allows, trials)
         u = np.array([next(allowed, self.centre) for _ in range(steps)])
         field = self.approximation.drawn(rng, u[-1])

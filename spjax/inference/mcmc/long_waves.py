@@ -38,8 +38,8 @@ def _precision(
     model = parameters.model(u)
     zero = jnp.zeros(data.shape).ravel()
     push = jax.linearize(lambda z: data.field(model, z.reshape(data.shape))[0], zero)[1]
-    pull = jax.linear_transpose(push, zero)
-    columns = jax.lax.map(lambda k: pull(weight * push(zero.at[k].set(1)))[0][index], index)
+    transpose = jax.linear_transpose(push, zero)
+    columns = jax.lax.map(lambda k: transpose(weight * push(zero.at[k].set(1)))[0][index], index)
     return columns + jnp.diag(data.prior_precision(model)[index])
 
 
@@ -70,8 +70,8 @@ class LongWaves(eqx.Module):
         """From the Laplace approximation: the parameters' moments, and each cell's weight."""
         from scipy.linalg import eigh
 
-        own = ~Layout(parameters.template).in_trend
-        variances, directions = np.linalg.eigh(covariance * np.outer(own, own))
+        of_field = ~Layout(parameters.template).in_trend
+        variances, directions = np.linalg.eigh(covariance * np.outer(of_field, of_field))
         ridge = directions[:, -1]
         length = min(np.sqrt(variances[-1]), _LONGEST_STEP)
         index = np.asarray(_longest(data, parameters, centre))

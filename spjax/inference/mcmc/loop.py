@@ -92,7 +92,7 @@ class Loop:
             if draws >= self.most_draws or (is_here and self.has_mixed(run)):
                 return run
             if is_here:
-                run.kept = [own for k, own in enumerate(run.kept) if k // self.chains % 2]
+                run.kept = [draws for k, draws in enumerate(run.kept) if k // self.chains % 2]
             draws = min(2 * draws, self.most_draws)
 
     def _until(
@@ -121,10 +121,12 @@ class Loop:
     def _block(self) -> int:
         return int(np.clip(self.draws // self.algorithm.most_maps, 4, BLOCK))
 
-    def _advance(self, run: Run, own: np.ndarray, steps: int) -> list[Block]:
+    def _advance(self, run: Run, seeds: np.ndarray, steps: int) -> list[Block]:
         while True:
             clock = np.int32(run.done), np.int32(steps)
-            items = [(s, run.tuning, seed, *clock) for s, seed in zip(run.states, own, strict=True)]
+            items = [
+                (s, run.tuning, seed, *clock) for s, seed in zip(run.states, seeds, strict=True)
+            ]
             blocks = self.algorithm.blocks(items)
             cause = int(max(block.info.full.max() for block in blocks))
             if not cause:
@@ -134,12 +136,12 @@ class Loop:
 
     def _surfaces(self, blocks: list[Block]) -> list[np.ndarray]:
         """The total over the marks, then each type."""
-        found = []
+        surfaces = []
         for surface in (block.surface for block in blocks):
             weighted = surface + np.log(self.mark_weight)[:, None]
             total = np.logaddexp.reduce(weighted, keepdims=True)
-            found.append(np.concatenate([total, surface]) if self.typed else total)
-        return found
+            surfaces.append(np.concatenate([total, surface]) if self.typed else total)
+        return surfaces
 
     @staticmethod
     def _chances(blocks: list[Block], steps: int) -> np.ndarray:

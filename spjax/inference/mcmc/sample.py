@@ -32,11 +32,11 @@ class ThinnedDraws(NamedTuple):
 
     def at(self, k: int) -> Any:
         leaves, structure = jax.tree.flatten(self.model)
-        own = (
+        drawn = (
             np.asarray(self.leaves[j][k]) if j in self.leaves else leaf
             for j, leaf in enumerate(leaves)
         )
-        model = jax.tree.unflatten(structure, own)
+        model = jax.tree.unflatten(structure, drawn)
         if not isinstance(model.trend, Voronoi):
             return model
         spare = -self.latent[k].shape[1] % 32  # repeats, so that few sizes are compiled

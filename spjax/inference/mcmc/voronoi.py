@@ -94,7 +94,7 @@ class VoronoiPrior(eqx.Module):
             "tiles": f"Poisson({trend.tiles:g}), at least 1",
             "height": words + f", with smoothing {smoothing:g}" * bool(smoothing),
         }
-        own = cls(
+        tile_prior = cls(
             window.lower,
             window.sides,
             np.asarray(trend.tiles, float),
@@ -103,7 +103,7 @@ class VoronoiPrior(eqx.Module):
             np.asarray(law.log_mass),
             np.asarray(smoothing) if smoothing else None,
         )
-        return own, math.log(start), lines
+        return tile_prior, math.log(start), lines
 
     def start(self, rng: np.random.Generator, level: float) -> Tiles:
         mean = float(self.mean_count)
@@ -223,11 +223,11 @@ class TileKernel(Kernel):
 
         def update(carry: Any, turn: Any) -> Any:
             tiles, before = carry
-            kind, own = turn
+            kind, turn_key = turn
             new, ratio, full = self.prior.propose(
-                jax.random.fold_in(own, 0), tiles, kind, tuning.steps[kind]
+                jax.random.fold_in(turn_key, 0), tiles, kind, tuning.steps[kind]
             )
-            take, chance = accepted(own, ratio + (after := height(new)) - before)
+            take, chance = accepted(turn_key, ratio + (after := height(new)) - before)
             return chosen(take, (new, after), carry), (chance, full)
 
         turns = np.tile(np.arange(KINDS), self.rounds), jax.random.split(key, KINDS * self.rounds)

@@ -46,14 +46,14 @@ def weigh(sample: Float[np.ndarray, "chains draws k"], step: Vector) -> Weighed:
     moved = gradients + flat[:, p:].reshape(-1, p, p) @ step if curved else gradients
     logs = (gradients + moved) @ step / 2
     weights = np.exp(logs - logs.max())
-    height = logs.max() + math.log(weights.mean())
+    log_mean = logs.max() + math.log(weights.mean())
     weights = weights / weights.sum()
     centred = moved - (gradient := weights @ moved)
     influence = centred * weights[:, None]
     hessian = centred.T @ influence + ((weights @ flat[:, p:]).reshape(p, p) if curved else 0)
     share = 1 / (weights @ weights) / len(flat)
     shape = (*sample.shape[:2], p)
-    return Weighed(height, gradient, hessian, share, len(flat) * influence.reshape(shape))
+    return Weighed(log_mean, gradient, hessian, share, len(flat) * influence.reshape(shape))
 
 
 @dataclass
@@ -97,9 +97,9 @@ class Ascent:
         wanted = 8.0 * len(start)
         good = None
         blank = np.zeros((len(start), len(start)))
-        found = Outcome(start, blank, blank, self.held & False)
+        outcome = Outcome(start, blank, blank, self.held & False)
         cause = "runaway"
-        for found.rounds in range(1, max_rounds + 1):
+        for outcome.rounds in range(1, max_rounds + 1):
             progress(1)
             try:
                 funded = surface.grow(wanted)
@@ -111,10 +111,10 @@ class Ascent:
                 continue
             good = surface
             step, cause = surface.maximum()
-            found, ratio, signal = surface.outcome(step, found.rounds)
-            near = not cause and surface.is_centred(step, found.information, ratio)
+            outcome, ratio, signal = surface.outcome(step, outcome.rounds)
+            near = not cause and surface.is_centred(step, outcome.information, ratio)
             if near and ratio <= self.tolerance and surface.agree():
-                return found
+                return outcome
             if not funded or (cause == "defect" and np.abs(step).max() < 1e-3 and signal):
                 break
             if near or not (signal or ratio <= self.tolerance):
@@ -122,8 +122,8 @@ class Ascent:
                 wanted = surface.effective * np.clip(growth, 1.15, max(500 / surface.effective, 3))
             else:
                 surface = self._at(surface.value + step)
-        found.trouble = _TROUBLES["runaway"] if good is None else good.diagnosis(cause, found)
-        return found
+        outcome.trouble = _TROUBLES["runaway"] if good is None else good.diagnosis(cause, outcome)
+        return outcome
 
     def one_step(self, start: Vector) -> Outcome:
         """Huang and Ogata's estimate: one Newton step from the start."""
@@ -137,12 +137,12 @@ class Ascent:
                 blank = np.zeros((len(start), len(start)))
                 return Outcome(start, blank, blank, self.held & False, 0, 1, _TROUBLES["runaway"])
             step = np.minimum(surface.newton(zero)[0], self.layout.upper - start)
-            found, ratio, _ = surface.outcome(zero, 1, step)
+            outcome, ratio, _ = surface.outcome(zero, 1, step)
             if ratio <= self.tolerance and surface.agree():
-                return found
+                return outcome
             if not funded:
-                found.trouble = surface.diagnosis("", found)
-                return found
+                outcome.trouble = surface.diagnosis("", outcome)
+                return outcome
             wanted = surface.effective * np.clip(1.05 * (ratio / self.tolerance) ** 2, 1.15, 4)
 
 
@@ -190,8 +190,10 @@ class _Surface:
     def at(self, step: Vector) -> tuple[Any, Any, Any, float]:
         """The log likelihood, its gradient, the information, and the weights' least share."""
         terms = self._terms(step)
-        height, gradient, hessian = (sum(w * term[k] for w, term in terms) for k in range(3))
-        return height, gradient, -hessian, min(term.share for _, term in terms)
+        log_likelihood, gradient, hessian = (
+            sum(w * term[k] for w, term in terms) for k in range(3)
+        )
+        return log_likelihood, gradient, -hessian, min(term.share for _, term in terms)
 
     def newton(self, step: Vector) -> tuple[Vector, float, Bool[np.ndarray, " p"]]:
         """Newton's direction from `step`, its squared length in standard errors, and the pins."""
@@ -213,17 +215,17 @@ class _Surface:
         longest = np.minimum(ascent.layout.stride, 0.5 if self.curved else 1.0)
         for _ in range(30):
             direction, decrement, _ = self.newton(step)
-            height = self.at(step)[0]
+            log_likelihood = self.at(step)[0]
             cause = ""
             if decrement < 1e-6:
                 return step, ""
             for length in 0.8 ** np.arange(60):
                 trial = np.minimum(step + length * direction, self.room)
-                if (np.abs(trial) > longest).any() or (found := self.at(trial))[3] < _TRUSTED:
+                if (np.abs(trial) > longest).any() or (at_trial := self.at(trial))[3] < _TRUSTED:
                     cause = "weights"
                 elif ascent.defect(self.value + trial):
                     cause = "defect"
-                elif found[0] > height:
+                elif at_trial[0] > log_likelihood:
                     step = trial
                     break
             if cause:
@@ -256,8 +258,8 @@ class _Surface:
         gradient = self.at(0 * step)[1] * ~fixed
         signal = gradient @ np.linalg.solve(variance + 1e-6 * np.eye(len(step)), gradient)
         value = self.value + step + further
-        found = Outcome(value, information, noise, pinned, self.effective, rounds)
-        return found, ratio, bool(signal > 3 * len(step))
+        outcome = Outcome(value, information, noise, pinned, self.effective, rounds)
+        return outcome, ratio, bool(signal > 3 * len(step))
 
     def _bias(self, step: Vector, information: Matrix) -> float:
         """What the third order, left out of each draw's expansion, may add, in standard errors."""
@@ -274,7 +276,7 @@ class _Surface:
     def agree(self) -> bool:
         return self._reduction() < _DISAGREEMENT
 
-    def diagnosis(self, cause: str, found: Outcome) -> str:
+    def diagnosis(self, cause: str, outcome: Outcome) -> str:
         if cause in ("runaway", "defect"):
             return _TROUBLES[cause]
         if not self.agree():
@@ -296,7 +298,7 @@ class _Surface:
             outside = (high - low < 1e-3) & (np.abs(seen - low) > 1e-3) & ~self.ascent.held
             if outside.any():
                 return at_the_edge(names[outside].tolist())
-        flat = np.linalg.eigvalsh(found.information).min(initial=0) < -1e-6
+        flat = np.linalg.eigvalsh(outcome.information).min(initial=0) < -1e-6
         return _TROUBLES["flat" if flat else cause]
 
 

@@ -130,7 +130,7 @@ def _given_data(
         draws = _from_field(key, rng, model, trend, (seen, sites, code), sampler or GaussianField())
     owners = bar(iterable=range(patterns), desc="Simulating", unit="pattern")
     return Draw.join(
-        [own._replace(owner=own.owner + k) for k, own in zip(owners, draws, strict=False)]
+        [draw._replace(owner=draw.owner + k) for k, draw in zip(owners, draws, strict=False)]
     )
 
 
@@ -163,8 +163,8 @@ def _from_field(
         raise InputError("A field given points is held on a torus. Leave factorization out.")
     seen, sites, code = observed
     windows = seen.window, trend.window
-    lower = np.min([own.lower for own in windows], axis=0)
-    upper = np.max([own.upper for own in windows], axis=0)
+    lower = np.min([window.lower for window in windows], axis=0)
+    upper = np.max([window.upper for window in windows], axis=0)
     axes = lattice_over(Window(lower, upper), float(model.width), check_grid(how.grid))
     cell = max(axis.step for axis in axes)
     if cell > float(model.width):

@@ -78,13 +78,13 @@ def run_parents(shared: Any, item: Any) -> tuple[ParentState, Array]:
         shots = _expansion(lambda t: parents.shots(model, state, model.width * jnp.exp(t[0])), 1)
 
         def joint(step: Array, strength: Any) -> Array:
-            own = at(step)
+            moved = at(step)
             powers = jnp.concatenate([jnp.ones(1), step, jnp.outer(step, step / 2).ravel()])
-            t = jnp.log(own.width / model.width)
+            t = jnp.log(moved.width / model.width)
             near = shots[0] + t * shots[1][:, 0] + t**2 / 2 * shots[2][:, 0, 0]
             whole, at_points = trend[0] + (trend[1] + trend[2] @ step / 2) @ step
-            likelihood = parents.log_likelihood(own, near, mass @ powers, whole, strength)
-            return at_points + likelihood + parents.log_prior(own, state.count)
+            likelihood = parents.log_likelihood(moved, near, mass @ powers, whole, strength)
+            return at_points + likelihood + parents.log_prior(moved, state.count)
 
         _, gradient, hessian = _expansion(lambda step: joint(step, strength), size)
         slope = jax.grad(joint, 1)(jnp.zeros(size), strength)
@@ -101,9 +101,9 @@ def run_field(shared: Any, item: Any) -> tuple[Any, Array]:
     value = jnp.asarray(layout.vector())
 
     def joint(step: Array, strength: Any, position: Array) -> Array:
-        own = layout.model(value + step, smooth=True)
-        field, prior = data.field(own, position.reshape(data.shape), strength)
-        return prior + data.log_likelihood(own, field)
+        moved = layout.model(value + step, smooth=True)
+        field, prior = data.field(moved, position.reshape(data.shape), strength)
+        return prior + data.log_likelihood(moved, field)
 
     def measure(state: Any) -> Array:
         def moved(step: Array) -> Array:
@@ -163,7 +163,7 @@ class LatentIntegral(SampledIntegral):
         return True
 
     def draw(self, draws: int, thin: int) -> Traces:
-        found = []
+        blocks = []
         while draws > 0:
             some = min(draws, _BLOCK)
             clock = np.uint32(self.calls), np.int32(some), np.int32(thin)
@@ -171,8 +171,8 @@ class LatentIntegral(SampledIntegral):
             states, records = zip(*self.program().each(items), strict=True)
             if self.holds(list(states)):
                 self.states, self.calls, draws = list(states), self.calls + 1, draws - some
-                found.append(np.array(records)[:, :some])
-        return np.concatenate(found, axis=1)
+                blocks.append(np.array(records)[:, :some])
+        return np.concatenate(blocks, axis=1)
 
     def move(self, value: np.ndarray) -> None:
         self.place(value, 1.0)

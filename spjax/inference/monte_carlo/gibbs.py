@@ -107,11 +107,11 @@ class Observed:
 
     def each(self, model: Gibbs, measure: Measure) -> np.ndarray:
         model = model.with_static(reference=None)
-        found = []
+        measured = []
         for chain, state in self.held:
-            own = chain.with_model(model)
-            found.append(np.asarray(Program(_once, (own, measure), quick=True)(state)))
-        return np.array(found)
+            moved = chain.with_model(model)
+            measured.append(np.asarray(Program(_once, (moved, measure), quick=True)(state)))
+        return np.array(measured)
 
 
 class GibbsIntegral(SampledIntegral):

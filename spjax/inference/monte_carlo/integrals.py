@@ -105,8 +105,8 @@ class Series:
             more = min(more, 3 * have or more, self._budget.sweeps // (chains * self.thin))
             if have and more < 1:
                 return False
-            found = self._draw(max(math.ceil(more), 2 * _LEAST - have), self.thin)
-            self._budget.sweeps -= found.shape[1] * chains * self.thin
-            self._all = found if self._all is None else np.concatenate([self._all, found], axis=1)
+            draws = self._draw(max(math.ceil(more), 2 * _LEAST - have), self.thin)
+            self._budget.sweeps -= draws.shape[1] * chains * self.thin
+            self._all = draws if self._all is None else np.concatenate([self._all, draws], axis=1)
             self.memory = float(memory(self.kept[..., : self._judged]).max(initial=1))
             self.integral.memory = self.memory * self.thin

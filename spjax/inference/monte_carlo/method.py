@@ -192,8 +192,10 @@ class MonteCarloMLE(Method):
         self, constants: Sequence[NormalisingConstant], key: PRNGKeyArray
     ) -> list[gibbs.GibbsIntegral]:
         return [
-            gibbs.GibbsIntegral(constant, self.sampler or BirthDeath(), own, self.chains)
-            for constant, own in zip(constants, jax.random.split(key, len(constants)), strict=True)
+            gibbs.GibbsIntegral(constant, self.sampler or BirthDeath(), chain_key, self.chains)
+            for constant, chain_key in zip(
+                constants, jax.random.split(key, len(constants)), strict=True
+            )
         ]
 
     def _likelihood(
@@ -214,19 +216,19 @@ class MonteCarloMLE(Method):
         for quad in quads:
             predictors = quad.quadrature.predictors
             for k in range(len(quad.patterns)):
-                own = jax.random.fold_in(key, len(latent))
+                frame_key = jax.random.fold_in(key, len(latent))
                 rows = quad.owner == k
                 sites = quad.sites.take(rows)
                 code = quad.mark[quad.used][rows]
                 if isinstance(model, Cluster):
                     sites = sites.with_marks(code.astype(np.int32)) if predictors.types else sites
                     parents = Parents.of(model, predictors, sites, self.margin)
-                    latent.append(ParentIntegral(parents, model, own, self.chains))
+                    latent.append(ParentIntegral(parents, model, frame_key, self.chains))
                 elif isinstance(model, HasLatentField):
                     axes = lattice_over(predictors.window, float(model.width), self.grid)
                     data = LatentField.of(model, predictors, axes, sites, code)
                     steps = GradientSteps(self.leapfrog or 16)
-                    latent.append(FieldIntegral(data, model, steps, own, self.chains))
+                    latent.append(FieldIntegral(data, model, steps, frame_key, self.chains))
         return latent, lambda value, slopes=True: np.zeros(len(value) if slopes else 1)
 
     def log_likelihood(self, model: Model, frames: Sequence[ModelFrame], key: Any) -> Estimate:
@@ -234,8 +236,8 @@ class MonteCarloMLE(Method):
         integrals, observed = self._likelihood(model, frames, jax.random.fold_in(_key(key), 1))
         value = Layout(model).start(-60)
         paths = [integral.path(value) for integral in integrals]
-        found = integrate(paths, self.likelihood_error, self.max_proposals, bar)
-        return found._replace(value=found.value + float(observed(value, False)[0]))
+        integral = integrate(paths, self.likelihood_error, self.max_proposals, bar)
+        return integral._replace(value=integral.value + float(observed(value, False)[0]))
 
     def log_ratio(
         self, first: Model, second: Model, frames: Sequence[ModelFrame], key: Any
@@ -249,11 +251,11 @@ class MonteCarloMLE(Method):
                 middle = geometric_mean(*ends, 0.5)
                 constants = self._constants(middle, self._quads(second, frames))
                 paths = [integral.between(*ends) for integral in self._chains(constants, _key(key))]
-                found = integrate(paths, self.likelihood_error, self.max_proposals, bar)
+                integral = integrate(paths, self.likelihood_error, self.max_proposals, bar)
                 seen = gibbs.Observed(constants)(middle, gibbs.difference)
-                return found._replace(value=found.value + float(seen[0]))
-        own, other = jax.random.split(_key(key))
-        return self.log_likelihood(second, frames, own).less(
+                return integral._replace(value=integral.value + float(seen[0]))
+        second_key, other = jax.random.split(_key(key))
+        return self.log_likelihood(second, frames, second_key).less(
             self.log_likelihood(first, frames, other)
         )
 
@@ -286,50 +288,50 @@ class MonteCarloMLE(Method):
             factors = layout.logarithmic & layout.allows_zero
             shrunk = ~layout.in_trend & ~layout.logarithmic
             start = np.where(factors, np.minimum(start, 0), np.where(shrunk, 0, start))
-        found = Outcome(start, blank, blank, held & False)
+        outcome = Outcome(start, blank, blank, held & False)
         doubt = ""
         tolerance = self.tolerance or (0.1 if isinstance(model, HasPairCorrelation) else 0.05)
         if not (begun.used[0] and np.isfinite(begun.loss[0])) or defect(start):
-            found.trouble = "No valid model was found to start from. Give other starting values."
+            outcome.trouble = "No valid model was found to start from. Give other starting values."
         elif layout.size and not (isinstance(model, HasPairCorrelation) and held.any()):
             integrals, observed = self._likelihood(layout.model(start), frames, key)
             budget = Budget(self.max_sweeps * len(integrals))
             ascent = Ascent(layout, integrals, observed, held, defect, tolerance, budget)
             with bar(desc="Maximising", unit="round") as progress:
-                found = (
+                outcome = (
                     ascent.one_step(start)
                     if self.one_step
                     else ascent.run(start, self.max_rounds, progress.update)
                 )
-            doubt = max(integral.doubt(found.value) for integral in integrals)
+            doubt = max(integral.doubt(outcome.value) for integral in integrals)
         if drift.any():
             moving = np.abs(layout.to_user(first.reported) @ drift) > 1e-3 * np.abs(drift).max()
-            found.trouble = at_the_edge(np.array(layout.names)[moving].tolist())
-        covariance, vague = sandwich(found.information[None], 0, (found.pinned | held)[None])
+            outcome.trouble = at_the_edge(np.array(layout.names)[moving].tolist())
+        covariance, vague = sandwich(outcome.information[None], 0, (outcome.pinned | held)[None])
         each = begun._replace(
-            value=found.value[None],
+            value=outcome.value[None],
             loss=np.where(begun.loss == np.inf, np.inf, np.nan),
-            converged=np.array([not found.trouble]),
-            pinned=found.pinned[None].astype(int),
+            converged=np.array([not outcome.trouble]),
+            pinned=outcome.pinned[None].astype(int),
             covariance=covariance,
-            information=found.information[None],
-            noise=found.noise[None],
+            information=outcome.information[None],
+            noise=outcome.noise[None],
             vague=vague,
             refined=begun.refined * np.nan,
-            settings=repeated(self._settings(model, found, tolerance), 1),
-            doubts=np.array([found.trouble or doubt], object),
+            settings=repeated(self._settings(model, outcome, tolerance), 1),
+            doubts=np.array([outcome.trouble or doubt], object),
         )
         return replace(first, fits=each, no_variance={})
 
-    def _settings(self, model: Model, found: Outcome, tolerance: float) -> dict[str, str]:
+    def _settings(self, model: Model, outcome: Outcome, tolerance: float) -> dict[str, str]:
         lines = {}
         if model.point_interaction is not None:
             margin = self.margin or _MARGIN * float(model.point_interaction.reach)
             width = {"border": self.width(model), "missing": margin}.get(self.edge)
             lines["Edge correction"] = self.edge + (f", {width:g} wide" if width else "")
-        way = "one Huang–Ogata step" if self.one_step else f"{found.rounds} rounds"
+        way = "one Huang–Ogata step" if self.one_step else f"{outcome.rounds} rounds"
         return lines | {
-            "Sample": f"{self.chains} chains, {math.floor(found.effective):,} effective draws, "
+            "Sample": f"{self.chains} chains, {math.floor(outcome.effective):,} effective draws, "
             f"{way}, to a tolerance of {tolerance:g}",
             "Standard errors": "inverse observed information",
         }
@@ -346,17 +348,17 @@ class MonteCarloMLE(Method):
     ) -> Estimates:
         """With `variants`, each fit's loss is found too, so that they can be compared."""
         parts = []
-        for own in [with_interaction(model, variant) for variant in variants] or [model]:
+        for varied in [with_interaction(model, variant) for variant in variants] or [model]:
             for k in bar(iterable=range(fits), desc="Fitting", unit="fit"):
                 some = share_of(frames, k, fits)
                 seed = jax.random.fold_in(_key(key), len(parts))
-                parts.append(found := self._estimate(own, some, seed))
-                if variants and found.fits.converged[0]:
-                    height = self.log_likelihood(
-                        found.layout.model(found.fits.value[0]), some, seed
+                parts.append(estimates := self._estimate(varied, some, seed))
+                if variants and estimates.fits.converged[0]:
+                    log_likelihood = self.log_likelihood(
+                        estimates.layout.model(estimates.fits.value[0]), some, seed
                     )
-                    found.fits.loss[0] = -height.value
-                    found.fits.loss_error[0] = height.error
+                    estimates.fits.loss[0] = -log_likelihood.value
+                    estimates.fits.loss_error[0] = log_likelihood.error
         return Estimates.join(parts, np.arange(len(parts)))
 
 
@@ -379,8 +381,8 @@ def _cox_start(
             return value, drift
         width = 2 * PatternSummary([frame.patterns for frame in frames]).spacing(0.5)
         model = model.matching(width, 3 * first.omissions.whole / first.fits.used[0])
-    own = Layout(with_trend(model, layout.model(value).trend)).vector()
-    return own, drift * layout.in_trend
+    with_new_trend = Layout(with_trend(model, layout.model(value).trend)).vector()
+    return with_new_trend, drift * layout.in_trend
 
 
 def _key(key: Any) -> PRNGKeyArray:

@@ -48,16 +48,16 @@ class PersistentChains(eqx.Module):
         def step(state: ChainState, key: PRNGKeyArray) -> tuple[ChainState, None]:
             return chain.step(key, state)[0], None
 
-        def run(own: tuple[PRNGKeyArray, ChainState]) -> ChainState:
-            keys = split(own[0], sweeps)
-            return jax.lax.scan(step, chain.refresh(own[1]), keys)[0]
+        def run(item: tuple[PRNGKeyArray, ChainState]) -> ChainState:
+            keys = split(item[0], sweeps)
+            return jax.lax.scan(step, chain.refresh(item[1]), keys)[0]
 
         keys = split(key, len(self.states.time))
         return replace(self, states=jax.lax.map(run, (keys, self.states)))
 
     def log_densities(self, model: Gibbs) -> Float[Array, " chains"]:
-        found = jax.lax.map(lambda s: self.chain.log_density(s, self._own(model)), self.states)
-        return found * jnp.where(self.failed, jnp.nan, 1)
+        logs = jax.lax.map(lambda s: self.chain.log_density(s, self._own(model)), self.states)
+        return logs * jnp.where(self.failed, jnp.nan, 1)
 
     def _own(self, model: Gibbs) -> Gibbs:
         return coded(lifted(model), self.chain.types).with_static(reference=None)

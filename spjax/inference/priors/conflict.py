@@ -51,12 +51,14 @@ def prior_notes(
     checks = [*_checks(spec, u, closest), *others]
     # Among many parameters, some lie far out by chance.
     allowance = min(1, 5 / max(len(checks), 1))
-    found = [(check.name, _conflict(check, allowance)) for check in checks]
-    found = [(name, note) for name, note in found if note]
-    notes = [note for _, note in found[:_MOST_NOTES]]
-    if len(found) > _MOST_NOTES:
-        more = len(found) - _MOST_NOTES
-        notes.append(f"So it is for {more} more, of which the first is {found[_MOST_NOTES][0]}.")
+    conflicts = [(check.name, _conflict(check, allowance)) for check in checks]
+    conflicts = [(name, note) for name, note in conflicts if note]
+    notes = [note for _, note in conflicts[:_MOST_NOTES]]
+    if len(conflicts) > _MOST_NOTES:
+        more = len(conflicts) - _MOST_NOTES
+        notes.append(
+            f"So it is for {more} more, of which the first is {conflicts[_MOST_NOTES][0]}."
+        )
     return [*notes, *_trend_notes(spec, u)]
 
 
@@ -70,22 +72,22 @@ def _checks(spec: Specification, u: np.ndarray, closest: float) -> Iterator[Chec
         if isinstance(term.prior, RandomWalk):
             steps = -np.diff(np.log(draws), append=0.0)
             law: Any = in_closed_form(Normal(0, float(term.prior.sd)), -math.inf, math.inf)
-            for entry, own in zip(entries, steps.T, strict=True):
-                yield Check(f"the step in log {spec.labels[entry]}", own, law, (), is_stated)
+            for entry, column in zip(entries, steps.T, strict=True):
+                yield Check(f"the step in log {spec.labels[entry]}", column, law, (), is_stated)
             continue
         along = _sections(term.prior, np.median(draws, axis=0))
         for k, entry in enumerate(entries):
-            own = draws[:, k]
+            column = draws[:, k]
             limits = tuple(spec.ranges[entry].tolist())
             prior = in_closed_form(term.prior, *limits)
             if prior is None:
                 low, high = spec.supports[entry]
-                centre = float(np.median(own))
-                spread = float(own.std()) or 1e-3 * (abs(centre) or 1)
+                centre = float(np.median(column))
+                spread = float(column.std()) or 1e-3 * (abs(centre) or 1)
                 prior = tabulated(lambda v, k=k, f=along: f(v, k), low, high, centre, spread)
-            if entry >= first_radius and own.max() <= closest <= 1.02 * prior.high:
+            if entry >= first_radius and column.max() <= closest <= 1.02 * prior.high:
                 limits += (prior.high,)
-            yield Check(spec.labels[entry], own, prior, limits, is_stated)
+            yield Check(spec.labels[entry], column, prior, limits, is_stated)
 
 
 def _sections(prior: Any, centre: Float[np.ndarray, " k"]) -> Any:

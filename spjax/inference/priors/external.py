@@ -26,8 +26,8 @@ class _Table(eqx.Module):
     logs: Float[Any, " k"]
 
     def log_prob(self, value: Array) -> Array:
-        found = jnp.interp(value, self.values, self.logs, -1e30, -1e30)
-        return jnp.where(found < -1e20, -jnp.inf, found)
+        log_density = jnp.interp(value, self.values, self.logs, -1e30, -1e30)
+        return jnp.where(log_density < -1e20, -jnp.inf, log_density)
 
 
 def adopted(name: str, prior: Any, start: np.ndarray, positive: bool) -> tuple[Any, float, float]:

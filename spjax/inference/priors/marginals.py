@@ -61,23 +61,25 @@ def in_closed_form(prior: Any, low: float, high: float) -> Marginal | None:
     ends = max(low, float(prior.low)), min(high, float(prior.high))
     if isinstance(prior, Uniform):
         width = prior.high - prior.low
-        own = Marginal(*ends, lambda x: (x - prior.low) / width, lambda x: (prior.high - x) / width)
+        marginal = Marginal(
+            *ends, lambda x: (x - prior.low) / width, lambda x: (prior.high - x) / width
+        )
     elif isinstance(prior, Gamma):
-        own = Marginal(
+        marginal = Marginal(
             *ends,
             lambda x: gammainc(prior.shape, prior.rate * x),
             lambda x: gammaincc(prior.shape, prior.rate * x),
         )
     elif isinstance(prior, Beta):
-        own = Marginal(
+        marginal = Marginal(
             *ends,
             lambda x: betainc(prior.a, prior.b, x),
             lambda x: betainc(prior.b, prior.a, 1 - x),
         )
     else:
-        own = Marginal(*ends, lambda x: ndtr(standard(x)), lambda x: ndtr(-standard(x)))
-    whole = own._replace(low=float(prior.low), high=float(prior.high))
-    return own._replace(log_scale=-whole.log_mass)
+        marginal = Marginal(*ends, lambda x: ndtr(standard(x)), lambda x: ndtr(-standard(x)))
+    whole = marginal._replace(low=float(prior.low), high=float(prior.high))
+    return marginal._replace(log_scale=-whole.log_mass)
 
 
 def tabulated(

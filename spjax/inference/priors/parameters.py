@@ -111,8 +111,10 @@ class Parameters(eqx.Module):
         layout = Layout(lifted(self.template))
         values = self._coupled(self.bounded(u))
         xp = namespace(values)
-        own = values[: layout.size]
-        working = xp.where(layout.logarithmic, xp.log(xp.where(layout.logarithmic, own, 1)), own)
+        natural = values[: layout.size]
+        working = xp.where(
+            layout.logarithmic, xp.log(xp.where(layout.logarithmic, natural, 1)), natural
+        )
         leaves, structure = jax.tree.flatten(layout.model(working, smooth=smooth))
         for (leaf, place), value in zip(self.radii, values[layout.size :], strict=True):
             here = np.arange(np.size(leaves[leaf])).reshape(np.shape(leaves[leaf])) == place

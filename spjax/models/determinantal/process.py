@@ -56,12 +56,12 @@ def _check_users(kernel: Covariance) -> None:
     with float64():
         squares = np.asarray(kernel.spectral_density(frequency)) ** 2
         wanted = float(kernel.squared_within(np.array(kernel.range_at(1e-3))))
-    found = math.tau * np.sum(squares * frequency**2) * math.log(frequency[1] / frequency[0])
-    if not abs(found / wanted - 1) < 0.01:
+    integral = math.tau * np.sum(squares * frequency**2) * math.log(frequency[1] / frequency[0])
+    if not abs(integral / wanted - 1) < 0.01:
         raise InputError(
             f"{title}.spectral_density is not the Fourier transform of its correlation: their "
-            f"squares integrate to {found:.4g} and {wanted:.4g}. Its frequency is in cycles, not "
-            "radians, per unit of scale."
+            f"squares integrate to {integral:.4g} and {wanted:.4g}. Its frequency is in cycles, "
+            "not radians, per unit of scale."
         )
 
 

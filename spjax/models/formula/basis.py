@@ -124,10 +124,10 @@ class Basis:
     def unseen(self, sites: Sites) -> dict[str, Bool[np.ndarray, " m"]]:
         """For each factor that takes a level without a coefficient, where it does."""
         value = Evaluator(sites)
-        found: dict[str, Any] = {
+        is_unseen: dict[str, Any] = {
             c.name: sum(map(value, c.indicators), 0 * value.ones) == 0 for c in self.categories
         }
-        return {name: where for name, where in found.items() if where.any()}
+        return {name: where for name, where in is_unseen.items() if where.any()}
 
     def check_finite(self, sites: Sites, *, at_points: bool = False) -> None:
         """Refuse terms with no value. Away from the points, an offset may be -inf."""

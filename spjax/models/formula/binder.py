@@ -78,7 +78,7 @@ class Binder:
             columns = self._indicators(by, full=True)
             nodes = self.categories[by.name].indicators
             both = zip(columns, nodes, strict=True)
-            return [Multiplier(f":{name}", node, own, True) for (name, own), node in both]
+            return [Multiplier(f":{name}", node, level, True) for (name, level), node in both]
         if by.kind != "value":
             raise InputError(f"by must be a factor or one number; got {by.name}.")
         node = self.resolve(by.inputs[0], by.name)
@@ -297,8 +297,12 @@ class Binder:
                 if label.op == "label" and (levels := self.levels_of(variable)):
                     if label.args[0] not in levels:
                         raise unknown_name(f"level of {variable.args[0]}", label.args[0], levels)
-                    found = Node("is", (variable.args[0], label.args[0]))
-                    return found if node.op == "equal" else Node("subtract", (number(1), found))
+                    indicator = Node("is", (variable.args[0], label.args[0]))
+                    return (
+                        indicator
+                        if node.op == "equal"
+                        else Node("subtract", (number(1), indicator))
+                    )
         if node.op == "label" or self.levels_of(node):
             raise InputError(
                 f"In {source}, {node.args[0]!r} is a category and is used as a number. Use a "

@@ -52,18 +52,22 @@ def bind(terms: Terms, sites: Sites, area: Float[np.ndarray, " m"]) -> Basis:
 
 def _latent_terms(binder: Binder, terms: Terms) -> tuple[LatentTerm, ...]:
     """A smooth is centred, so a factor in its `by` gets a term of its own if it has none."""
-    grouping = [node for own in terms.latent if own.kind == "random" for node in own.inputs]
-    found: list[LatentTerm] = []
+    grouping = [
+        node for factor in terms.latent if factor.kind == "random" for node in factor.inputs
+    ]
+    latent: list[LatentTerm] = []
     for factor in terms.latent:
         by = dict(factor.options).get("by")
         if by and binder.is_categorical(by) and by.inputs[0] not in grouping:
             for column in binder.term((by,)):
                 binder.add_if_new(column)
         is_random = factor.kind == "random"
-        found += [bind_random(binder, factor, bind)] if is_random else bind_on_knots(binder, factor)
-    check_sizes(found, levels_apart=True)
-    names = [name for term in found for name in term.parameters]
-    if len(names) > len(parameters_of(found)):
+        latent += (
+            [bind_random(binder, factor, bind)] if is_random else bind_on_knots(binder, factor)
+        )
+    check_sizes(latent, levels_apart=True)
+    names = [name for term in latent for name in term.parameters]
+    if len(names) > len(parameters_of(latent)):
         repeat = next(name for name in names if names.count(name) > 1)
         raise InputError(f"Two of the formula's terms would each have {repeat}. Remove one.")
-    return tuple(found)
+    return tuple(latent)

@@ -35,7 +35,7 @@ def steps_along(text: str, coordinate: str, low: float, high: float) -> tuple[fl
 
     Jumps are sought on a fine scan from `low` to `high`, and then pinned down by bisection.
     """
-    found = []
+    steps = []
     for node in _nodes(text):
         if node.op not in _STEPPED or not _reads_alone(node, coordinate):
             continue
@@ -51,8 +51,8 @@ def steps_along(text: str, coordinate: str, low: float, high: float) -> tuple[fl
             before = _value(node, coordinate, middle) == value[jumps]
             left = np.where(before, middle, left)
             right = np.where(before, right, middle)
-        found += right.tolist()
-    return tuple(found)
+        steps += right.tolist()
+    return tuple(steps)
 
 
 def _value(node: Node, variable: str, values: np.ndarray) -> np.ndarray:

@@ -84,7 +84,9 @@ class Terms(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def parse(text: str) -> Terms:
     rest, pieces = separated(text)
-    latent = [_random(own) if isinstance(own, Grouping) else _factor(own, "") for own in pieces]
+    latent = [
+        _random(piece) if isinstance(piece, Grouping) else _factor(piece, "") for piece in pieces
+    ]
     terms = _fixed_terms(rest, may_be_empty=bool(latent))
     for factor in terms.factors:
         if factor.kind in LATENT_FUNCTIONS:
@@ -100,8 +102,10 @@ def _random(grouping: Grouping) -> Factor:
     if slopes.latent or slopes.offsets:
         raise InputError(f"A random effect's slopes must be plain terms; got {grouping.slopes!r}.")
     groups = [_factor(text, "") for text in grouping.groups]
-    labels = tuple(own.labels[0] if own.kind == "C" else own.name.strip("`") for own in groups)
-    inputs = [own.inputs[0] for own in groups]
+    labels = tuple(
+        group.labels[0] if group.kind == "C" else group.name.strip("`") for group in groups
+    )
+    inputs = [group.inputs[0] for group in groups]
     inputs += [node for factor in slopes.factors for node in factor.inputs]
     options = ("slopes", slopes), ("correlated", grouping.correlated)
     return Factor(":".join(labels), "random", tuple(inputs), labels, options)
@@ -191,10 +195,10 @@ def _expand(spec: str, shown: str = "") -> "SimpleFormula":
 def _check_operators(text: str) -> None:
     """Refuse what the term algebra would drop without a word, or take for ever to expand."""
     bare = re.sub(r"`[^`]*`", "v", with_calls(text, lambda call: "v"))
-    for found in re.finditer(r"([\w.]+)\s*\)?\s*(\*\*|\^)\s*(\d+)", bare):
-        if not re.search(r"\([^()]*[-+*:][^()]*\)\s*$", bare[: found.start(2)]):
+    for match in re.finditer(r"([\w.]+)\s*\)?\s*(\*\*|\^)\s*(\d+)", bare):
+        if not re.search(r"\([^()]*[-+*:][^()]*\)\s*$", bare[: match.start(2)]):
             raise InputError(
-                f"In {text!r}, the power {found[3]} crosses a term with itself and adds nothing. "
+                f"In {text!r}, the power {match[3]} crosses a term with itself and adds nothing. "
                 "For a power write I(x**2), or poly(x, 2)."
             )
     names = len(re.findall(r"[A-Za-z_][\w.]*", bare))

@@ -51,7 +51,7 @@ class Strength(Parametrised):
         if (
             () not in terms.terms
             or terms.offsets
-            or any(own.kind != "random" for own in terms.latent)
+            or any(factor.kind != "random" for factor in terms.latent)
         ):
             raise InputError(
                 "strength takes plain terms and random effects. Its intercept is the interaction's "
@@ -72,15 +72,15 @@ class Strength(Parametrised):
 
     def labels_of(self, name: str) -> list[str]:
         names = self.formula.names[1:] if self.formula.basis else ()
-        short = [re.sub(r"^gamma\[(.*)\]$", r"\1", own) for own in self.factors]
-        stems = ["strength"] if len(short) == 1 else [f"strength[{own}]" for own in short]
-        return [f"{stem}:{own}" for stem in stems for own in names]
+        short = [re.sub(r"^gamma\[(.*)\]$", r"\1", factor) for factor in self.factors]
+        stems = ["strength"] if len(short) == 1 else [f"strength[{factor}]" for factor in short]
+        return [f"{stem}:{name}" for stem in stems for name in names]
 
     def check_constant(self, regions: Sequence[StudyRegion]) -> None:
         for name in self.variables:
             sources = (region.covariates.get(name, 0) for region in regions)
             if name in (*COORDINATES, MARKS) or not all(
-                isinstance(own, numbers.Real | str) for own in sources
+                isinstance(source, numbers.Real | str) for source in sources
             ):
                 raise InputError(
                     f"In strength, {name} varies within a pattern, and a pair of points would then "
@@ -98,17 +98,17 @@ class Strength(Parametrised):
         """With its levels fixed, and coefficients of zero; unless it has been fitted already."""
         if self.formula.basis is not None:
             return self
-        own = self.with_static(factors=tuple(factors))
-        first, *others = map(own.sites, regions)
+        named = self.with_static(factors=tuple(factors))
+        first, *others = map(named.sites, regions)
         for other in others:
             first = first.then(other)
         terms = parse(self.formula.text)
         area = np.ones(len(first.xy))
         basis = bind(terms, first, area)
         basis.check_rank(first, area)
-        latent = tuple(own._for_each_factor(term) for term in basis.latent)
+        latent = tuple(named._for_each_factor(term) for term in basis.latent)
         formula = self.formula.having(replace(basis, latent=latent), None)
-        return Strength(formula, own.factors).started()
+        return Strength(formula, named.factors).started()
 
     def _for_each_factor(self, term: Any) -> LatentTerm:
         term = replace(term, name=f"strength:{term.name}")

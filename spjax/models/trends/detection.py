@@ -39,7 +39,7 @@ def _names(text: str) -> list[str]:
 def _linear(text: str, coefficients: Any, site: Mapping[str, Array]) -> Array:
     terms = parse(text)
     values = {name: site[name][None] for name in terms.variables}
-    for name in (name for name, own in values.items() if own.dtype.kind == "i"):
+    for name in (name for name, value in values.items() if value.dtype.kind == "i"):
         raise InputError(f"sp.Detected takes numeric covariates, and {name} has levels.")
     value = Evaluator(Sites(jnp.zeros(1), jnp.zeros((1, 1)), values, ()))
     columns = (math.prod(value(f.inputs[0]) for f in term) for term in terms.terms)
@@ -102,8 +102,8 @@ class Detected(Trend):
         Trend.__post_init__(self)
 
     def labels_of(self, name: str) -> list[str]:
-        own = _names(self.detection) if isinstance(self.detection, str) else []
-        return _names(self.text) + [f"detection.{name}" for name in own]
+        of_detection = _names(self.detection) if isinstance(self.detection, str) else []
+        return _names(self.text) + [f"detection.{name}" for name in of_detection]
 
     def shape_of(self, name: str) -> tuple[int, ...]:
         return (len(self.labels_of(name)),)

@@ -176,10 +176,10 @@ class InfluenceZones(Trend):
         effect = np.asarray(self.effect)[list(self.codes)]
         bound = np.full(len(centres), float(self.intercept))
         for pairs in cross_pairs(centres, np.asarray(self.xy).T, radius.max() + within):
-            own = effect[pairs.j]
-            distance = np.maximum(pairs.distance - np.sign(own) * within, 0)
+            height = effect[pairs.j]
+            distance = np.maximum(pairs.distance - np.sign(height) * within, 0)
             closeness = np.maximum(1 - (distance / radius[pairs.j]) ** 2, 0)
-            np.add.at(bound, pairs.i, own * closeness**2)
+            np.add.at(bound, pairs.i, height * closeness**2)
         return bound
 
     def at_level(self, level: float) -> Self:
@@ -191,7 +191,7 @@ class InfluenceZones(Trend):
         if entry.stem != "radius":
             return entry.stem, level_prior(entry.area)
         group = entry.label[: entry.label.rindex("[")]
-        low, high = next(own[1:] for own in self.ranges if group == f"radius[{own[0]}]")
+        low, high = next(entry[1:] for entry in self.ranges if group == f"radius[{entry[0]}]")
         return group, Normal((low + high) / 2, (high - low) / 3.92, 0, self.longest(low, high))
 
     def shape_of(self, name: str) -> tuple[int, ...] | None:
@@ -203,7 +203,7 @@ class InfluenceZones(Trend):
         species = [entry[0] for entry in self.ranges]
         if name == "radius":
             return [f"radius[{species[code]}][{k}]" for k, code in enumerate(self.codes)]
-        return [f"effect[{own}]" for own in species] if name == "effect" else ["Intercept"]
+        return [f"effect[{name}]" for name in species] if name == "effect" else ["Intercept"]
 
     def __call__(self, site: Mapping[str, Array]) -> Array:
         x = site["x"]
@@ -237,4 +237,4 @@ def _by_species(name: str, table: Any, species: tuple[str, ...]) -> list[Any]:
         return [table] * len(species)
     if set(table) != set(species):
         raise InputError(f"{name} must have an entry for each of {list(species)}, and no other.")
-    return [table[own] for own in species]
+    return [table[name] for name in species]

@@ -73,7 +73,7 @@ class CrossK:
         index = pd.MultiIndex.from_product(axes, names=["pattern", "from", "to", "r"])
         columns = {"K": self.value, "L": self.l_function, "g": self.pair_correlation}
         return pd.DataFrame(
-            {name: own.ravel() for name, own in columns.items()}, index
+            {name: column.ravel() for name, column in columns.items()}, index
         ).reset_index()
 
     def plot(self, r: float | None = None) -> "Figure":

@@ -74,8 +74,8 @@ class Envelope:
         test = f"global test of {self.name}; {simulations}; p = {self.p_value:.3g}"
         is_kept = self.p_value > 1 - self.level + 1e-9
         if self.name == SHUFFLED_PAIRS:
-            found = "show no link" if is_kept else "are linked"
-            return f"The places and the times {found} ({test})."
+            finding = "show no link" if is_kept else "are linked"
+            return f"The places and the times {finding} ({test})."
         if is_kept:
             return f"The points are consistent with the model ({test})."
         return f"The points depart from the model ({test})."

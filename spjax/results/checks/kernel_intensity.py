@@ -37,8 +37,8 @@ class KernelSettings(NamedTuple):
         """Each pattern's own map, at its points."""
         x, y = self.axes
         values = [
-            self.on_pixels(own.xy)[y.locate(own.xy[:, 1]), x.locate(own.xy[:, 0])]
-            for own in patterns
+            self.on_pixels(pattern.xy)[y.locate(pattern.xy[:, 1]), x.locate(pattern.xy[:, 0])]
+            for pattern in patterns
         ]
         return np.concatenate(values)
 

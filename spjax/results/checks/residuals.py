@@ -106,8 +106,8 @@ class Residuals:
 
     def _by_cell(self, x: Axis, y: Axis, atoms: np.ndarray, mass: np.ndarray) -> np.ndarray:
         """Σ atoms - Σ mass in each cell, and NaN in cells with no part of the domain."""
-        found = self._fitted.less_in_cells(atoms, mass, x, y)
-        return np.where(self._fitted.covers(x, y), found, np.nan)
+        residual = self._fitted.less_in_cells(atoms, mass, x, y)
+        return np.where(self._fitted.covers(x, y), residual, np.nan)
 
     def quadrats(self, grid: int | tuple[int, int] = 5, *, standardised: bool = False) -> Raster:
         """The sum in each of a grid of quadrats.
@@ -127,10 +127,10 @@ class Residuals:
             False
         """
         x, y = pixel_axes(self._pattern.window, grid)
-        found = self._by_cell(x, y, self._atoms, self._mass)
+        residual = self._by_cell(x, y, self._atoms, self._mass)
         if standardised:
-            found /= np.sqrt(self._variance.in_quadrats(x, y))
-        return Raster(found, x=x.centres, y=y.centres, crs=self._pattern.window.crs)
+            residual /= np.sqrt(self._variance.in_quadrats(x, y))
+        return Raster(residual, x=x.centres, y=y.centres, crs=self._pattern.window.crs)
 
     def smooth(
         self, bandwidth: float | None = None, *, grid: int | tuple[int, int] | None = None
@@ -199,8 +199,8 @@ class Residuals:
         ):
             raise InputError(f"{name} is not a numeric map. Add it to the trend, and use sp.wald.")
         predictors = Predictors(StudyRegion(self._pattern.window, sources), (name,), ())
-        found = (predictors.at(xy)[0].value(name) for xy in (self._xy, self._tiling.xy))
-        at_points, on_tiles = found
+        values = (predictors.at(xy)[0].value(name) for xy in (self._xy, self._tiling.xy))
+        at_points, on_tiles = values
         if not (np.isfinite(at_points).all() and np.isfinite(on_tiles).all()):
             raise InputError(
                 f"{name} is missing in part of the window. Crop the pattern, or fill the gaps."

@@ -74,8 +74,8 @@ class RelativeRisk:
             generator(check_key(key)), n, self._pattern, like.axes, self.bandwidth, self._tried
         )
         p_values = {
-            name: Raster(np.where(like.missing, np.nan, own), x=like.x, y=like.y, crs=like.crs)
-            for name, own in zip(self.probabilities, maps, strict=True)
+            name: Raster(np.where(like.missing, np.nan, values), x=like.x, y=like.y, crs=like.crs)
+            for name, values in zip(self.probabilities, maps, strict=True)
         }
         return RiskTest(statistic, p_value, p_values, self)
 

@@ -64,11 +64,13 @@ def roc_of(
     levels, which = np.unique(-np.r_[at_points, elsewhere], return_inverse=True)
     of_points, of_area = which[: len(at_points)], which[len(at_points) :]
     true, false, fitted = (
-        np.r_[0, np.bincount(own, weight, len(levels)).cumsum()]
-        for own, weight in ((of_points, None), (of_area, area), (of_area, area * elsewhere))
+        np.r_[0, np.bincount(level, weight, len(levels)).cumsum()]
+        for level, weight in ((of_points, None), (of_area, area), (of_area, area * elsewhere))
     )
-    true, false, fitted = (own / max(own[-1], 1e-300) for own in (true, false, fitted))
-    auc, expected = (float(np.diff(false) @ (own[1:] + own[:-1]) / 2) for own in (true, fitted))
+    true, false, fitted = (curve / max(curve[-1], 1e-300) for curve in (true, false, fitted))
+    auc, expected = (
+        float(np.diff(false) @ (curve[1:] + curve[:-1]) / 2) for curve in (true, fitted)
+    )
     every = (len(at_points) * true + len(area) * false) / (len(at_points) + len(area))
     boyce = _boyce(every if are_absences else false, true)
     return Roc(auc, np.nan if are_absences else expected, boyce, false, true)

@@ -47,7 +47,7 @@ def simulation_after(
     ]
     attributes = {}
     for name in names:
-        column = pd.concat([pd.Series(own[name]) for own in each]).infer_objects()
+        column = pd.concat([pd.Series(table[name]) for table in each]).infer_objects()
         is_number = pd.api.types.is_numeric_dtype(column)
         attributes[name] = column.to_numpy(float) if is_number else pd.Categorical(column)
     code = np.concatenate([type_codes(group.patterns, types) for group in observations])

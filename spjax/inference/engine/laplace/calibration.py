@@ -54,7 +54,7 @@ def calibrated(moments: Moments, excess: Matrix | None, fixed: int) -> Calibrate
         has_failed |= side is sides[0] and not is_believed.all()
         weighted.append(side @ vectors / np.sqrt(np.where(is_believed, ratios, ratios.clip(1))))
     left, correlations, right = np.linalg.svd(weighted[0].T @ excess @ weighted[1], False)
-    loads = [information @ own for own in weighted]
+    loads = [information @ side for side in weighted]
     cross = loads[0] @ (left * correlations.clip(0, _MOST_CORRELATION)) @ right @ loads[1].T
     white = np.hstack(sides)
     load = np.hstack(loads)

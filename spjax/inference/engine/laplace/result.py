@@ -137,8 +137,8 @@ class LatentFit:
         loads = slope @ self.loadings
         rates = np.zeros((len(slope), len(self.changes)))
         for column, (first, matrix) in zip(rates.T, self.changes, strict=True):
-            own = loads[:, first : first + len(matrix.diagonal())]
-            column += ((own @ matrix) * own).sum(axis=1)
+            of_term = loads[:, first : first + len(matrix.diagonal())]
+            column += ((of_term @ matrix) * of_term).sum(axis=1)
         with np.errstate(all="ignore"):
             dof = 2 * variance**2 / ((rates @ self.spread) ** 2).sum(axis=1)
         # A curve whose variance is near zero would get so few that its interval meant nothing.

@@ -43,12 +43,12 @@ _FAILED = (
 )
 
 
-def latent_fit(found: Found, basis: Basis | None, *, tested: bool = True) -> LatentFit:
+def latent_fit(optimum: Found, basis: Basis | None, *, tested: bool = True) -> LatentFit:
     """The errors rest on the REML estimates of the variances, which are nearly unbiased."""
-    search = found.search
+    search = optimum.search
     working = search.working
-    theta = found.theta
-    at_reml = found.conditional
+    theta = optimum.theta
+    at_reml = optimum.conditional
     if not at_reml.restricted:
         theta = search.best(search.carried(search, theta), restricted=True, tolerance=1e-6).value
         at_reml = search.at(theta, restricted=True)
@@ -66,8 +66,10 @@ def latent_fit(found: Found, basis: Basis | None, *, tested: bool = True) -> Lat
     loadings = block(identity_less(_hat(at_reml)), slice(None), slice(working.fixed, None))
     changes = [
         (effects.start, term.covariance_matrix(direction[span], working.local.information))
-        for (term, effects, own), span in zip(search.placed, working.arrangement.spans, strict=True)
-        for direction in directions[own]
+        for (term, effects, variances), span in zip(
+            search.placed, working.arrangement.spans, strict=True
+        )
+        for direction in directions[variances]
     ]
     # Kackar and Harville's (1984) term: the mode moves with the variance parameters.
     prior_gradient = at_reml.prior_gradient
@@ -90,25 +92,25 @@ def latent_fit(found: Found, basis: Basis | None, *, tested: bool = True) -> Lat
                 part = search.parametrisations[k]
                 tests[place.term.name] = p_values(place, part, null, left_over, basis)
 
-    table = _table(found, theta, errors, noise)
+    table = _table(optimum, theta, errors, noise)
     notes = [*_boundary_notes(search, table), *_confounding(search, table, information)]
     if tested:
         table = replace(table, profiles=dict(_profiles(search, theta, table)))
-    leverage = _hat(found.conditional).diagonal()[working.fixed :]
+    leverage = _hat(optimum.conditional).diagonal()[working.fixed :]
     edf = {
         term.name: float(leverage[effects].sum()) + len(getattr(term, "straight", ()))
         for term, effects, _ in search.placed
     }
     return LatentFit(
         variances=table,
-        effects=found.value[working.fixed :],
+        effects=optimum.value[working.fixed :],
         covariance=plus_product(_sandwich(at_reml), moves, moves.T),
         loadings=loadings,
         changes=changes,
         spread=spread,
         edf=edf,
         tests=tests,
-        parameters=_effective_parameters(found),
+        parameters=_effective_parameters(optimum),
         notes=(*notes, *[_FAILED] * working.local.has_failed),
     )
 
@@ -127,42 +129,42 @@ def _sandwich(conditional: Conditional) -> AnyMatrix:
     return covariance + covariance @ cross @ covariance
 
 
-def _effective_parameters(found: Found) -> float:
+def _effective_parameters(optimum: Found) -> float:
     """What the AIC counts: tr(covariance × information), but a random effect's variances alone.
 
     Its levels are integrated out of the likelihood, by `marginal_loss`.
     """
-    shares = product(_sandwich(found.conditional), found.moments.information).diagonal()
-    of_effects = shares[found.search.working.fixed :]
+    shares = product(_sandwich(optimum.conditional), optimum.moments.information).diagonal()
+    of_effects = shares[optimum.search.working.fixed :]
     count = shares.sum()
-    for term, effects, _ in found.search.placed:
+    for term, effects, _ in optimum.search.placed:
         if isinstance(term, RandomEffect):
             count += len(term.parameters) - of_effects[effects].sum()
     return float(count)
 
 
-def marginal_loss(found: Found) -> float:
+def marginal_loss(optimum: Found) -> float:
     """The loss with the random effects integrated out, as in lme4, and given any curves.
 
     By Laplace's approximation, that adds ½ uᵀK⁻¹u + ½ log |I + KH|.
     """
-    search = found.search
-    conditional = found.conditional
+    search = optimum.search
+    conditional = optimum.conditional
     terms = list(zip(search.placed, search.working.arrangement.spans, strict=True))
     curves = [span for place, span in terms if not isinstance(place.term, RandomEffect)]
     if len(curves) == len(terms):
-        return found.moments.loss
+        return optimum.moments.loss
     penalties = conditional.mode[search.working.fixed :] * conditional.prior_gradient
     penalty = sum(penalties[place.effects].sum() for place, span in terms if span not in curves)
-    return found.moments.loss + (penalty + conditional.without(curves).log_determinant) / 2
+    return optimum.moments.loss + (penalty + conditional.without(curves).log_determinant) / 2
 
 
 def _table(
-    found: Found, theta: Theta, errors: Float[np.ndarray, "h h"], noises: list[Vector]
+    optimum: Found, theta: Theta, errors: Float[np.ndarray, "h h"], noises: list[Vector]
 ) -> VarianceTable:
     """`errors` is the covariance of the variances, covariances and log scales at `theta`."""
-    search = found.search
-    value = found.variances
+    search = optimum.search
+    value = optimum.variances
     centre = search.variances(theta)
     error, noise = np.zeros((2, len(value)))
     boundary = np.zeros(len(value), int)
@@ -177,9 +179,9 @@ def _table(
         noise[sds] = own_noise
         boundary[sds] = -1 * (value[sds] == 0)
         if isinstance(term, Smooth):
-            boundary[sds] += found.theta[sds] >= upper[sds]
+            boundary[sds] += optimum.theta[sds] >= upper[sds]
         elif isinstance(term, MaternField):
-            scale = found.theta[others]
+            scale = optimum.theta[others]
             boundary[others] = 1 * (scale >= upper[others]) - (scale <= lower[others])
             centre[others] = np.log(centre[others])
         else:
@@ -288,7 +290,11 @@ def _confounding(
     scaled = information[np.ix_(chosen, chosen)] / np.outer(size[chosen], size[chosen])
     spectrum, vectors = np.linalg.eigh(scaled)
     involved = chosen[(np.abs(vectors[:, spectrum < _CONFOUNDED]) > 0.1).any(axis=1)]
-    terms = [own for own in search.placed if np.isin(involved, np.r_[own.variances]).any()]
+    terms = [
+        placement
+        for placement in search.placed
+        if np.isin(involved, np.r_[placement.variances]).any()
+    ]
     if len(terms) > 1:
         table.error[involved] = np.nan
         yield (
@@ -297,17 +303,17 @@ def _confounding(
         )
 
 
-def sparse_levels(found: Found) -> Iterator[str]:
+def sparse_levels(optimum: Found) -> Iterator[str]:
     """Random intercepts for whose levels Laplace's approximation is too rough.
 
     It takes each level's posterior to be Gaussian. That fails where the posterior is wide, and the
     prior shapes it more than the level's few points do.
     """
-    working = found.search.working
+    working = optimum.search.working
     information = working.local.information.diagonal()[working.fixed :]
-    for term, effects, own in found.search.placed:
+    for term, effects, variances in optimum.search.placed:
         if isinstance(term, RandomEffect) and list(term.slopes.names) == ["Intercept"]:
-            variance = found.variances[own][0] ** 2
+            variance = optimum.variances[variances][0] ** 2
             left = np.mean(variance / (1 + variance * information[effects][:-1]))
             if left > max(_WIDE_POSTERIOR, variance / 2):
                 yield (

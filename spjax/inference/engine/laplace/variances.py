@@ -39,16 +39,18 @@ def matched_priors(
     priors = priors or {}
     for key in priors.keys() - names.keys() - set(names.values()):
         raise unknown_name("variance parameter", key, names)
-    found = {name: priors.get(name, priors.get(kind)) for name, kind in names.items()}
-    found = {name: as_density_of(name, own) for name, own in found.items() if own is not None}
-    for name, prior in found.items():
+    matched = {name: priors.get(name, priors.get(kind)) for name, kind in names.items()}
+    matched = {
+        name: as_density_of(name, prior) for name, prior in matched.items() if prior is not None
+    }
+    for name, prior in matched.items():
         is_correlation = names[name] == "correlation"
         if prior.low > -is_correlation or prior.high < (1 if is_correlation else math.inf):
             raise InputError(
                 f"The prior for {name}, {prior!r}, rules out some of its values, and a fit needs "
                 "one with no such edge. Use sp.PCPrior, or a normal or log-normal prior."
             )
-    return found
+    return matched
 
 
 def _prior_cost(variances: Float[Array, " h"], priors: Priors, kinds: tuple[Kind, ...]) -> Array:

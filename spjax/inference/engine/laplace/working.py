@@ -77,8 +77,8 @@ class Arrangement:
                 self.group_entry = np.r_[span].astype(np.int32).reshape(slopes, slopes)
                 continue
             entry = term.covariance_entries()
-            own = slice(first, first + term.size)
-            self.entry[own, own] = np.where(entry < 0, 0, span.start + entry)
+            of_term = slice(first, first + term.size)
+            self.entry[of_term, of_term] = np.where(entry < 0, 0, span.start + entry)
             first += term.size
         self.shared = np.setdiff1d(np.arange(self.size), self.grouped)
         self.levels = _room(len(self.grouped), _FEWEST_LEVELS) if apart else 0

@@ -134,8 +134,8 @@ class QuadratureData(Prepared):
 
         rows = self.sites.offset if isinstance(self.sites, Design) else self.sites.xy
         replicates, sites = rows.shape[:2]
-        found = jax.vmap(of_one)(self, sites * jnp.arange(replicates))
-        nodes, weight, points, *site = map(jnp.ravel, found)
+        logs = jax.vmap(of_one)(self, sites * jnp.arange(replicates))
+        nodes, weight, points, *site = map(jnp.ravel, logs)
         return EveryLog(nodes, weight, points, self.points.weight.ravel(), jnp.concatenate(site))
 
     def loss_from(self, nodes: Array, points: Array, node_weight: Array) -> Float[Array, ""]:
@@ -184,8 +184,8 @@ class QuadratureData(Prepared):
         """The score's variance for one replicate, or None if it is the loss's Hessian."""
         if self.links is None:
             return None
-        own, pairs = pair_terms(self, layout, value, barred, lambda log: 1.0)
-        return Variance(own, pairs, jnp.zeros_like(own))
+        of_points, pairs = pair_terms(self, layout, value, barred, lambda log: 1.0)
+        return Variance(of_points, pairs, jnp.zeros_like(of_points))
 
     def check(self, model: Model) -> None:
         interaction = model.point_interaction
@@ -220,10 +220,10 @@ def _gathered(trend: Array, site: Array) -> Array:
     """A gather's gradient is a running sum, which float32 cannot carry over many rows a site."""
     if len(trend) > _FEW_SITES:
         return trend.at[site].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    found = jnp.broadcast_to(trend[0], site.shape)
+    gathered = jnp.broadcast_to(trend[0], site.shape)
     for k in range(1, len(trend)):
-        found = jnp.where(site == k, trend[k], found)
-    return found
+        gathered = jnp.where(site == k, trend[k], gathered)
+    return gathered
 
 
 def with_start(model: Model, formula: tuple[str, Basis] | None, level: Any) -> Model:
@@ -269,16 +269,16 @@ def pair_terms(
 
     def logs(value: Array) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         model = layout.model(value, smooth=True)
-        found = (*data.log_intensities(model), 0.0 if links is None else links.log_factor(model))
-        return found, found
+        values = (*data.log_intensities(model), 0.0 if links is None else links.log_factor(model))
+        return values, values
 
     (at_nodes, at_points, change), (_, points, delta) = jax.jacfwd(logs, has_aux=True)(value)
 
-    own, pairs = point_sums(
+    of_points, pairs = point_sums(
         Slopes(points, at_points), data.points.weight, links, Slopes(delta, change), damping
     )
     if links is None:
-        return own, pairs
+        return of_points, pairs
 
     # A hard core leaves no close pairs to sum over. By the Georgii–Nguyen–Zessin identity, its
     # A₂ is the integral of λ f fᵀ, with that core lifted, where just one point's core reaches.
@@ -310,4 +310,4 @@ def pair_terms(
             return table.expansion(design, trend, coefficients + of_interaction, cores=1)
 
         forbidden += jax.hessian(integral)(jnp.zeros_like(value))
-    return own, pairs + forbidden
+    return of_points, pairs + forbidden

@@ -116,7 +116,7 @@ class Discretiser:
         if not (is_wanted and self.counters and self.quadrature.weights != "exact"):
             return False
         first, *others = (counter.statistic for counter in self.counters)
-        is_shared = all(np.array_equal(first, own) for own in others)
+        is_shared = all(np.array_equal(first, other) for other in others)
         return is_shared and (is_loss or len(first) >= MANY_TYPES)
 
     def data(self) -> QuadratureData:
@@ -159,20 +159,20 @@ class Discretiser:
                 weight = rows.weight * shares[k]
                 nodes[k] = rows._replace(site=rows.site + k * stride, weight=weight)
 
-        own = quad.mark[quad.used]
+        point_marks = quad.mark[quad.used]
         if predictors.reference is None:
-            site = site + stride * own.astype(np.intp)
+            site = site + stride * point_marks.astype(np.intp)
         else:  # a point's own number is not among the reference's, so it gets a site of its own
             site = index.shape[1] + self.slots.place
             extra = Slots(quad.owner, self.patterns, self.least)
-            index = np.c_[index, extra.pad(len(flat.xy) + np.arange(len(own)))]
-            flat = flat.then(quad.sites.with_marks(own))
+            index = np.c_[index, extra.pad(len(flat.xy) + np.arange(len(point_marks)))]
+            flat = flat.then(quad.sites.with_marks(point_marks))
         scale = (
             self.quadrature.domain.area / quad.patterns.window.area
             if quad.edge.keeps_border_points
             else 1.0
         )
-        points = self.at_points(site, np.full(len(site), scale), own)
+        points = self.at_points(site, np.full(len(site), scale), point_marks)
         nodes = Rows.join(nodes) if table is None else jax.tree.map(lambda leaf: leaf[:0], points)
         return self.assemble(flat, index, nodes, points, table)
 
@@ -298,12 +298,12 @@ class Discretiser:
             return self.least, self.least, 0, 0
         covered = min(math.pi * self.search.reach**2 / self.quadrature.domain.area, 1)
         copies = len(self.predictors.marks[0])
-        own = points * points * covered
+        pair_count = points * points * covered
         return (
             copies * (nodes + points),
             1024,
-            min(int(copies * (nodes * points * covered + own)), 1 << 19),
-            int(own),
+            min(int(copies * (nodes * points * covered + pair_count)), 1 << 19),
+            int(pair_count),
         )
 
     def _weights(self) -> tuple[np.ndarray, np.ndarray]:
@@ -315,11 +315,11 @@ class Discretiser:
         if not quad.edge.keeps_border_points:
             return weigh(self.quadrature.tiling, quad.xy, quad.owner, self.patterns)
         inside = self.quadrature.domain.contains(quad.xy)
-        own = np.zeros(len(quad.xy))
-        dummy, own[inside] = weigh(
+        at_points = np.zeros(len(quad.xy))
+        dummy, at_points[inside] = weigh(
             self.quadrature.tiling, quad.xy[inside], quad.owner[inside], self.patterns
         )
-        return dummy, own
+        return dummy, at_points
 
     def _nodes(self, weight: np.ndarray) -> list[Rows]:
         """The dummy nodes, for each mark."""
@@ -350,10 +350,10 @@ class Discretiser:
             return self._for_each_type(
                 shared_nodes(quadrature, search, first, self.counters, weight)
             )
-        found = scattered_nodes(
+        nodes = scattered_nodes(
             quadrature, search, self.variants, weight, marks if first.reads else marks[:1]
         )
-        return found if first.reads else found * len(marks)
+        return nodes if first.reads else nodes * len(marks)
 
     def _for_each_type(self, shared: list[Rows]) -> list[Rows]:
         """Each type's own statistics, from each variant's rows of shared counts."""

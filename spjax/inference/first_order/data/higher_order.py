@@ -47,10 +47,10 @@ def site_statistics(
             sites = some if part.on_host else np.resize(some, step)
             present = slot < count[sites]
             *offset, others = values.take(np.where(present, first[sites] + slot, -1), axis=1)
-            own = mark[sites], others, walls.take(sites, axis=0).T
-            around = Neighbourhood(tuple(offset), present, *own)
-            found = part.statistics(around) if part.on_host else _compiled(part, around)
-            result[some] = np.asarray(found).T[: len(some)]
+            context = mark[sites], others, walls.take(sites, axis=0).T
+            around = Neighbourhood(tuple(offset), present, *context)
+            statistics = part.statistics(around) if part.on_host else _compiled(part, around)
+            result[some] = np.asarray(statistics).T[: len(some)]
     return result.astype(int) if (result == np.round(result)).all() else result
 
 

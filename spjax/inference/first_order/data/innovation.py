@@ -39,11 +39,11 @@ def point_sums(
     """A₁, and what the close pairs `links` give of A₂ + A₃. Each makes this `change`."""
     xp = namespace(points.log)
     f = points.damped(damping)
-    own = (f.T * weight) @ f
+    of_points = (f.T * weight) @ f
     if links is None:
-        return own, xp.zeros_like(own)
+        return of_points, xp.zeros_like(of_points)
     u, v = links.site.T
     without_u, without_v = (points.without(end, change).damped(damping) for end in (u, v))
     cross = (without_u.T * xp.where(links.weight > 0, xp.expm1(-change.log), 0)) @ without_v
     cross += ((f[u] - without_u).T * links.weight) @ (f[v] - without_v)
-    return own, cross + cross.T
+    return of_points, cross + cross.T

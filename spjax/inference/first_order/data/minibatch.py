@@ -90,16 +90,16 @@ class Minibatches(eqx.Module):
         return jax.tree.map(jnp.asarray, whole)
 
     def __call__(self, key: PRNGKeyArray) -> QuadratureData:
-        def one(key: Array, own: "Minibatches") -> QuadratureData:
-            data = own.data
+        def one(key: Array, replicate: "Minibatches") -> QuadratureData:
+            data = replicate.data
             keys = jax.random.split(key)
-            points = own.points.draw(keys[1], data.points, self.size)
+            points = replicate.points.draw(keys[1], data.points, self.size)
             if data.table is None:
-                nodes = own.nodes.draw(keys[0], data.nodes, self.size)
+                nodes = replicate.nodes.draw(keys[0], data.nodes, self.size)
                 site = nodes.site
                 data = replace(data, nodes=replace(nodes, site=jnp.arange(len(site))))
             else:
-                table, site = _drawn_table(keys[0], own.nodes, data.table, self.size)
+                table, site = _drawn_table(keys[0], replicate.nodes, data.table, self.size)
                 data = replace(data, table=table)
             sites: Any = data.sites
             sites = sites.take(jnp.concatenate([site, points.site]))

@@ -153,8 +153,8 @@ def factor_tangent(model: Model, tables: NeighbourTable) -> tuple[Array, Array, 
     def of_one(table: NeighbourTable) -> tuple[Array, Array, Array]:
         hard = table.coefficients(interaction) == -jnp.inf
 
-        def lifted(own: Array) -> tuple[Array, Array]:
-            moved = layout.model(value.at[others].set(own), smooth=True).point_interaction
+        def lifted(entries: Array) -> tuple[Array, Array]:
+            moved = layout.model(value.at[others].set(entries), smooth=True).point_interaction
             assert moved is not None
             log = table.log_factor(moved, jnp.where(hard, 0, table.coefficients(moved)))
             return log, log

@@ -75,8 +75,8 @@ def lattice_nodes(
                 near = slice(
                     *np.searchsorted(heights, y.edges[[0, -1]] + search.reach * np.r_[-1, 1])
                 )
-            own = radii[0] if len(variants) == 1 else radii[variant[layer[near]]].T
-            discs = [disc_counts(x, y, xy[near], r, layer[near], count) for r in own]
+            reach = radii[0] if len(variants) == 1 else radii[variant[layer[near]]].T
+            discs = [disc_counts(x, y, xy[near], r, layer[near], count) for r in reach]
             if quadrature.weights != "midpoint":
                 area = weight.take(pattern, axis=0).take(tile, axis=1)
                 area[:, tile < 0] = 0
@@ -124,8 +124,8 @@ def exact_nodes(
     """The exact area under each ring count: the coefficients of the paper's polynomial (§5)."""
     radii, firsts = _radii(variants)
     parts = []
-    for own in radii:
-        distinct, which = np.unique(own, return_inverse=True)
+    for variant_radii in radii:
+        distinct, which = np.unique(variant_radii, return_inverse=True)
         for pattern in range(len(weight)):
             discs, area = covered_areas(
                 quadrature.domain, search.xy[search.owner == pattern], distinct
@@ -145,12 +145,12 @@ def scattered_nodes(
     """Nodes whose neighbours are found by one search, for each of `marks`."""
     parts = [[] for _ in marks]
     for rows, xy, pairs, correction in _searched(quadrature, search, variants[0], weight):
-        for found, mark in zip(parts, marks, strict=True):
+        for of_mark, mark in zip(parts, marks, strict=True):
             for number, variant in enumerate(variants):
                 neighbours = search.neighbours(variant, xy, mark, pairs, correction)
                 owner = rows.owner + number * len(weight)
-                found.append(Rows(owner, rows.site, rows.weight, neighbours).merged())
-    return [Rows.join(found) for found in parts]
+                of_mark.append(Rows(owner, rows.site, rows.weight, neighbours).merged())
+    return [Rows.join(of_mark) for of_mark in parts]
 
 
 def shared_nodes(
@@ -167,7 +167,7 @@ def shared_nodes(
             neighbours = counter.neighbours(xy, pairs, correction)
             owner = rows.owner + number * len(weight)
             parts[number].append(Rows(owner, rows.site, rows.weight, neighbours).merged())
-    return [Rows.join(found).merged() for found in parts]
+    return [Rows.join(of_mark).merged() for of_mark in parts]
 
 
 def _searched(

@@ -53,7 +53,7 @@ def with_covariates(data: Any, values: Mapping[str, Any]) -> Any:
         for name in values.keys() - sites.pixels.keys():
             error = unknown_name("numeric raster in the trend", name, sites.pixels)
             raise InputError(f"{error} Replicates' own rasters must have one shape.")
-        new = {name: sites.pixels[name].read(name, own) for name, own in values.items()}
+        new = {name: sites.pixels[name].read(name, pixels) for name, pixels in values.items()}
         return replace(sites, values=sites.values | new)
 
     if not isinstance(values, Mapping):
@@ -70,8 +70,8 @@ def with_covariates(data: Any, values: Mapping[str, Any]) -> Any:
 def weighted(data: Any, weights: Any) -> Any:
     if not is_traced(weights) and not (jnp.asarray(weights) >= 0).all():
         raise InputError("Each weight must be a number, zero or more.")
-    own = data.point_index.pick("weights", weights, (), data.point_index.number)
-    weight = jnp.where(data.points.weight != 0, data.points.weight * own, 0)
+    chosen = data.point_index.pick("weights", weights, (), data.point_index.number)
+    weight = jnp.where(data.points.weight != 0, data.points.weight * chosen, 0)
     return replace(data, points=replace(data.points, weight=weight))
 
 
@@ -89,16 +89,16 @@ def moved(data: Any, shift: Any) -> Any:
             "Points can move under a pair interaction or none, with midpoint weights (pass weights="
             '"midpoint" with a grid), and an edge correction that weights no pair.'
         )
-    own = (
+    moves = (
         point_index.pick("shift", shift, tail, point_index.number)
         * (data.points.weight != 0)[..., None]
     )
     add = jax.vmap(lambda values, site, change: values.at[site].add(change))
     values = {
-        name: add(jnp.asarray(sites.values[name]), data.points.site, (slope * own).sum(axis=-1))
+        name: add(jnp.asarray(sites.values[name]), data.points.site, (slope * moves).sum(axis=-1))
         for name, slope in point_index.slopes.items()
     }
-    xy = add(jnp.asarray(sites.xy), data.points.site, own)
+    xy = add(jnp.asarray(sites.xy), data.points.site, moves)
 
     def stretched(terms: Any) -> Any:
         if terms.neighbours is None:

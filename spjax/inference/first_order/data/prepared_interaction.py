@@ -39,8 +39,8 @@ class PreparedInteraction(eqx.Module):
             for part in parts
         )
         classes = tuple(
-            part.title * (own or not part.is_pairwise)
-            for part, own in zip(parts, cached, strict=True)
+            part.title * (is_cached or not part.is_pairwise)
+            for part, is_cached in zip(parts, cached, strict=True)
         )
         return cls(np.full(replicates, interaction.reach), irregular, classes, interaction.reads)
 

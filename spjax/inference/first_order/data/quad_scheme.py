@@ -97,8 +97,12 @@ def bare_quads(
     return [
         QuadScheme(
             patterns,
-            Quadrature(own, domain(patterns.window), Resolution.default(1, smooth=own.is_smooth)),
+            Quadrature(
+                predictors,
+                domain(patterns.window),
+                Resolution.default(1, smooth=predictors.is_smooth),
+            ),
             edge,
         )
-        for patterns, own in frames
+        for patterns, predictors in frames
     ]

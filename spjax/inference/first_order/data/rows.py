@@ -60,7 +60,7 @@ def merge(owner: Any, site: Any, counts: list[Any], weight: np.ndarray, cached: 
         first, group = _distinct_rows(flat, lows, sizes)
         total = np.bincount(group, weight)
         kept = np.flatnonzero(total)
-        found = [column[first[kept]] for column in flat]
+        keys = [column[first[kept]] for column in flat]
         total = total[kept]
     else:
         key = np.int64(0)
@@ -77,10 +77,10 @@ def merge(owner: Any, site: Any, counts: list[Any], weight: np.ndarray, cached: 
         total = np.bincount(key, weight)
         kept = np.flatnonzero(total)
         digits = np.unravel_index(kept if distinct is None else distinct[kept], sizes)
-        found = [d + low for d, low in zip(digits, lows, strict=True)]
+        keys = [d + low for d, low in zip(digits, lows, strict=True)]
         total = total[kept]
-    neighbours = cached and NeighbourTable(np.stack(found[2:], axis=-1), None, cached)
-    return Rows(found[0], found[1], total.astype(float), neighbours)
+    neighbours = cached and NeighbourTable(np.stack(keys[2:], axis=-1), None, cached)
+    return Rows(keys[0], keys[1], total.astype(float), neighbours)
 
 
 def _distinct_rows(

@@ -94,8 +94,8 @@ class NeighbourSearch:
     @cached_property
     def pairs(self) -> Pairs:
         """Each point i with each neighbour j, which may be an image."""
-        found = gathered(self.window.pairs(self.xy, self._reach, self.owner), offsets=self._offsets)
-        both = Pairs.join(iter([found, Pairs(found.j, found.i, -found.offset, found.distance)]))
+        close = gathered(self.window.pairs(self.xy, self._reach, self.owner), offsets=self._offsets)
+        both = Pairs.join(iter([close, Pairs(close.j, close.i, -close.offset, close.distance)]))
         return both if len(self.xy) == self.size else both.where(both.i < self.size)
 
     def near(self, xy: Float[np.ndarray, "m d"], owner: Int[np.ndarray, " m"]) -> Pairs:
@@ -110,8 +110,8 @@ class NeighbourSearch:
         blocks = self.window.pairs(
             self.xy[band], self._reach, self.owner[band], sites=xy, site_owner=owner
         )
-        found = gathered(blocks, offsets=self._offsets)
-        return found._replace(j=band[found.j])
+        close = gathered(blocks, offsets=self._offsets)
+        return close._replace(j=band[close.j])
 
     def too_close(self, interaction: Interaction) -> tuple[Int[np.ndarray, " broken"], np.ndarray]:
         """The `pairs` that lie within a hard core, and every pair's hard core."""
@@ -177,7 +177,9 @@ class NeighbourSearch:
             if cached:
                 columns.append(self.statistics(part, xy, mark, pairs, weight))
         uncached = [
-            part for part, own in zip(interaction.parts, self.cached, strict=True) if not own
+            part
+            for part, is_cached in zip(interaction.parts, self.cached, strict=True)
+            if not is_cached
         ]
         if any(part.is_pairwise for part in uncached):
             rest = (
@@ -187,9 +189,9 @@ class NeighbourSearch:
             offset = pairs.offset[:, :0]
             ends = np.zeros((len(pairs.i), 0), int)
             if self.keeps_pairs:
-                own = np.full(len(xy), -1) if points is None else self.number[points]
+                number = np.full(len(xy), -1) if points is None else self.number[points]
                 offset = pairs.offset
-                ends = np.c_[own[pairs.i], self.number[self.source[pairs.j]]]
+                ends = np.c_[number[pairs.i], self.number[self.source[pairs.j]]]
             listed = Listed(pairs.i, pairs.distance, *rest, offset, ends)  # pyright: ignore
         general = None
         if not all(part.is_pairwise for part in uncached):

@@ -28,11 +28,11 @@ class Rings:
 
     def __init__(self, part: Any) -> None:
         radii = part.radii_by_type()
-        self._counts = np.array([len(own) for own in radii.values()])
+        self._counts = np.array([len(of_type) for of_type in radii.values()])
         self._first = np.cumsum(self._counts) - self._counts
         self.outer = np.zeros((len(radii), self._counts.max()))
-        for row, own in zip(self.outer, radii.values(), strict=True):
-            row[: len(own)] = sorted(own)
+        for row, of_type in zip(self.outer, radii.values(), strict=True):
+            row[: len(of_type)] = sorted(of_type)
 
         neighbour, ring = np.nonzero(self.outer)
         inner = np.pad(self.outer, [(0, 0), (1, 0)])[neighbour, ring]
@@ -75,8 +75,8 @@ class SharedCounts:
         self.size = sum(sizes)
         blocks = []
         for rings, size, first in zip(self._rings, sizes, np.cumsum([0, *sizes]), strict=False):
-            own = np.tile(np.arange(size), (types, 1)) if rings is None else rings.statistic
-            blocks.append(np.where(own < 0, self.size, first + own))
+            statistic = np.tile(np.arange(size), (types, 1)) if rings is None else rings.statistic
+            blocks.append(np.where(statistic < 0, self.size, first + statistic))
         self.statistic: Int[np.ndarray, "types counts"] = np.concatenate(blocks, axis=1)
 
     @staticmethod

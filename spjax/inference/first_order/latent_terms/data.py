@@ -55,7 +55,7 @@ def coloured_effects(trend: Formula, white: Float[Array, " size"]) -> Float[Arra
     assert trend.latent is not None
     variances = jnp.asarray(trend.latent.variances(terms))
     return jnp.concatenate(
-        [term.coloured(variances[own], white[span]) for term, span, own in placed(terms)]
+        [term.coloured(variances[entries], white[span]) for term, span, entries in placed(terms)]
     )
 
 
@@ -109,20 +109,22 @@ class LatentData(HasJointDensity):
 
     def mode(self, model: Model) -> Float[Array, " size"]:
         """The whitened effects that are most probable, with their first three derivatives."""
-        held, own = jax.tree.map(
+        held, held_model = jax.tree.map(
             lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, (self, model)
         )
         zeros = jnp.zeros(self.latent_size)
         bounds = zeros - jnp.inf, zeros + jnp.inf
-        found = newton(lambda white: held._cost(own, white), zeros, *bounds, max_steps=_MOST_STEPS)
-        inverse = jnp.linalg.inv(found.hessian)
+        solution = newton(
+            lambda white: held._cost(held_model, white), zeros, *bounds, max_steps=_MOST_STEPS
+        )
+        inverse = jnp.linalg.inv(solution.hessian)
 
         # At the mode a step moves nothing, and each one makes a further derivative exact.
         def step(white: Array, _: None) -> tuple[Array, None]:
             return white - inverse @ jax.grad(lambda z: self._cost(model, z))(white), None
 
-        white = jax.lax.scan(step, found.value, length=3)[0]
-        return jnp.where(found.converged, white, jnp.nan)
+        white = jax.lax.scan(step, solution.value, length=3)[0]
+        return jnp.where(solution.converged, white, jnp.nan)
 
     def loss(self, model: Model) -> Float[Array, ""]:
         """Minus Laplace's approximation to the log marginal likelihood."""

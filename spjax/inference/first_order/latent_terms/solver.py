@@ -85,8 +85,8 @@ class LatentSolver:
     @cached_property
     def priors(self) -> Any:
         strength = vars(self.model).get("strength")
-        own = matched_priors(strength.terms, strength.formula.priors) if strength else {}
-        return matched_priors(self.basis.latent, self.model.trend.priors) | own
+        of_strength = matched_priors(strength.terms, strength.formula.priors) if strength else {}
+        return matched_priors(self.basis.latent, self.model.trend.priors) | of_strength
 
     def likelihood(self, quads: Sequence[QuadScheme]) -> FormulaLikelihood:
         quadrature = quads[0].quadrature
@@ -113,13 +113,13 @@ class LatentSolver:
     def on_rows(self, quads: Sequence[QuadScheme], likelihood: FormulaLikelihood) -> Solved:
         likelihood.known_excess = self.excess
         start = self._start(likelihood)
-        found = maximised(likelihood, self.terms, self.priors, start, self.method.max_steps)
-        latent = latent_fit(found, self.basis, tested=self.variance)
+        optimum = maximised(likelihood, self.terms, self.priors, start, self.method.max_steps)
+        latent = latent_fit(optimum, self.basis, tested=self.variance)
         settings = self.method.settings(self.layout.template, quads)
-        settings |= latent_settings(self.terms, self.priors, found)
-        estimates = estimates_of(self.layout, found, latent, quads, settings)
+        settings |= latent_settings(self.terms, self.priors, optimum)
+        estimates = estimates_of(self.layout, optimum, latent, quads, settings)
         size = np.broadcast_to(0, likelihood.panels.values)
-        outcome: Any = _Outcome(found, likelihood.excess(), size)
+        outcome: Any = _Outcome(optimum, likelihood.excess(), size)
         return Solved(estimates, outcome, np.array([likelihood.peak]), estimates.fits.information)
 
     def mended(
@@ -129,29 +129,39 @@ class LatentSolver:
 
     def again(self, quads: Sequence[QuadScheme], solved: Solved, rows: np.ndarray) -> Solution:
         """One Newton step on other schemes. If the effects move too far, the fit is unsettled."""
-        found, excess, *_ = cast(_Outcome, solved.data)
+        optimum, excess, *_ = cast(_Outcome, solved.data)
         size = self.layout.size
-        moments = self.likelihood(quads).streamed_moments(found.value)
-        step = np.full(len(found.value), np.nan)
+        moments = self.likelihood(quads).streamed_moments(optimum.value)
+        step = np.full(len(optimum.value), np.nan)
         if np.isfinite(moments.loss):
             local = calibrated(moments, excess, size)
-            step = found.under(local, found.value, restricted=found.conditional.restricted).step
-        step[:size] *= found.drift == 0
+            step = optimum.under(
+                local, optimum.value, restricted=optimum.conditional.restricted
+            ).step
+        step[:size] *= optimum.drift == 0
         latent: Any = solved.estimates.fits.latent
         errors = np.sqrt(latent[0].covariance.diagonal()[size:])
         is_close = np.abs(step[size:]) <= _EFFECTS_SLACK * COARSE * errors + 1e-6
-        is_settled = found.converged and (is_close | (errors == 0)).all()
-        loss = solved.estimates.fits.loss[0] + moments.loss - found.moments.loss
-        each = (found.value + step)[:size], loss, np.nan, found.drift, found.pinned, is_settled, 0
-        return Solution(*(np.array([own]) for own in each))
+        is_settled = optimum.converged and (is_close | (errors == 0)).all()
+        loss = solved.estimates.fits.loss[0] + moments.loss - optimum.moments.loss
+        each = (
+            (optimum.value + step)[:size],
+            loss,
+            np.nan,
+            optimum.drift,
+            optimum.pinned,
+            is_settled,
+            0,
+        )
+        return Solution(*(np.array([entry]) for entry in each))
 
 
 def first_start(
     layout: Layout[Model], terms: Sequence[LatentTerm], level: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """A constant trend and no interaction, unless the model has values that are fair to use."""
-    own = layout.start(-10)
-    value = poisson_start(layout, own, level)
+    given = layout.start(-10)
+    value = poisson_start(layout, given, level)
     trend = layout.template.trend
     effects = np.zeros(sum(term.size for term in terms))
     variances = np.array([trend.variances.get(name, np.nan) for name in parameters_of(terms)])
@@ -159,13 +169,13 @@ def first_start(
         trend.latent
         and trend.latent.modes is not None
         and len(trend.latent.modes) == len(effects)
-        and np.abs(own).max(initial=0) < _STEEPEST
+        and np.abs(given).max(initial=0) < _STEEPEST
     ):
-        return np.r_[own, trend.latent.modes], variances
+        return np.r_[given, trend.latent.modes], variances
     return np.r_[value, effects], variances
 
 
-def latent_settings(terms: Sequence[LatentTerm], priors: Any, found: Found) -> dict[str, str]:
+def latent_settings(terms: Sequence[LatentTerm], priors: Any, optimum: Found) -> dict[str, str]:
     """The summary's lines."""
     if not terms:
         return {}
@@ -178,31 +188,31 @@ def latent_settings(terms: Sequence[LatentTerm], priors: Any, found: Found) -> d
     if not all(isinstance(term, RandomEffect) for term in terms):
         lines["Curves"] = "the likelihood is given them, and the AIC counts their edf"
     errors = "from the posterior of the latent terms"
-    if found.search.working.local.cross is not None:
+    if optimum.search.working.local.cross is not None:
         errors += ", weighted by the score's variance"
     return lines | {"Standard errors": errors + "; intervals by Student's t"}
 
 
 def estimates_of(
     layout: Layout[Model],
-    found: Found,
+    optimum: Found,
     latent: LatentFit,
     quads: Sequence[QuadScheme],
     settings: dict[str, str],
 ) -> Estimates:
     size = layout.size
     fixed = slice(size)
-    information = dense(block(found.moments.information, fixed, fixed))[None]
-    is_held = (found.pinned != 0) | (layout.logarithmic & (found.drift < -0.1))
+    information = dense(block(optimum.moments.information, fixed, fixed))[None]
+    is_held = (optimum.pinned != 0) | (layout.logarithmic & (optimum.drift < -0.1))
     if is_held.any():
         is_free = np.pad(~is_held, (0, len(latent.effects)), constant_values=True)
         latent = replace(latent, covariance=dense(latent.covariance) * np.outer(is_free, is_free))
     fits = PerFit(
-        value=found.value[None, :size].copy(),
-        loss=np.array([marginal_loss(found)]),
-        converged=np.array([found.converged]),
-        drift=found.drift[None],
-        pinned=found.pinned[None],
+        value=optimum.value[None, :size].copy(),
+        loss=np.array([marginal_loss(optimum)]),
+        converged=np.array([optimum.converged]),
+        drift=optimum.drift[None],
+        pinned=optimum.pinned[None],
         covariance=dense(block(latent.covariance, fixed, fixed))[None].copy(),
         information=information.copy(),
         noise=np.zeros_like(information),
@@ -213,7 +223,7 @@ def estimates_of(
         used=np.array([sum(quad.counts.sum() for quad in quads)]),
         left_out=np.array([sum(quad.left_out.sum() for quad in quads)]),
         settings=repeated(settings, 1),
-        doubts=np.array([" ".join(sparse_levels(found))], object),
+        doubts=np.array([" ".join(sparse_levels(optimum))], object),
         latent=np.array([latent], object),
     )
     return Estimates(layout, np.ones(size, bool), fits, omissions(quads))

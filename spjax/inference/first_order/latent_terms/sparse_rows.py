@@ -123,10 +123,10 @@ class FrameRows:
     def _selection(self) -> Sparse:
         """From the interaction's statistics to the columns; and a last row for none."""
         assert self._linear is not None
-        own = self._linear[0]
-        selection = np.pad(own, [(0, 1), (0, self.width - own.shape[1])])
+        linear = self._linear[0]
+        selection = np.pad(linear, [(0, 1), (0, self.width - linear.shape[1])])
         if self._strength is not None:
-            selection[:-1] += own[:, -len(self._strength) :] @ self._strength
+            selection[:-1] += linear[:, -len(self._strength) :] @ self._strength
         return sparse().csr_array(selection)
 
     def _with_trend(self, site: Int[np.ndarray, " m"], factor: SparseRows) -> SparseRows:
@@ -145,8 +145,8 @@ class FrameRows:
             return SparseRows(statistics @ self._selection[:-1], 0 * weight, weight, cores)
         others = ~self.layout.in_trend
         model = compiled_form(self.layout.model(value[: self.layout.size]))
-        found = jax.device_get(factor_tangent(model, terms.neighbours))
-        log, gradient, cores = (own[kept] for own in found)
+        tangent = jax.device_get(factor_tangent(model, terms.neighbours))
+        log, gradient, cores = (array[kept] for array in tangent)
         is_open = np.isfinite(log)
         gradient = np.where(is_open[:, None], np.nan_to_num(gradient), 0)
         offset = log - gradient @ value[: self.layout.size][others]

@@ -155,8 +155,8 @@ class SaturationCounter(Counter):
         covers = _totals(i, j, 1, (len(xy), len(self.xy)))
         point, kind, lost = self._lost()
         for code in np.unique(kind).tolist():
-            own = point[kind == code]
-            less = covers @ _totals(own, self.code[own], lost[kind == code], self._shape)
+            of_type = point[kind == code]
+            less = covers @ _totals(of_type, self.code[of_type], lost[kind == code], self._shape)
             rows = np.flatnonzero(np.diff(less.indptr))
             yield code, rows, shared[rows] - less[rows]
 

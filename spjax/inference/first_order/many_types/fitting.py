@@ -62,7 +62,7 @@ def serves(model: Model, frames: Sequence[ModelFrame]) -> bool:
         (is_strauss or type(interaction) is MultitypeGeyer)
         and isinstance(model.trend, Formula)
         and not (model.has_latent_terms or model.has_strength)
-        and all(isinstance(own, Window) and own.dimension == 2 for own in windows)
+        and all(isinstance(window, Window) and window.dimension == 2 for window in windows)
     )
 
 
@@ -146,8 +146,8 @@ class Problem:
                 cells = np.maximum(np.round(domain.sides / side), 1).astype(int)
                 axes = list(map(Axis.regular, domain.lower, domain.upper, cells))
             for number in range(len(quad.patterns)):
-                own = quad.patterns.owner == number
-                given = quad.patterns.window, quad.patterns.xy[own], quad.mark[own]
+                in_pattern = quad.patterns.owner == number
+                given = quad.patterns.window, quad.patterns.xy[in_pattern], quad.mark[in_pattern]
                 counter = (
                     SaturationCounter(interaction, *given)
                     if self.is_saturated
@@ -156,7 +156,7 @@ class Problem:
                 self.patterns.append(Pattern(quad, number, counter, axes))
         shortest = min(quad.quadrature.domain.sides.min() for quad in self.quads)
         self.spacing = min(float(np.min(interaction.r)) / _LINES_IN_RADIUS, shortest / 16)
-        self._length = 4 * sum(own.counter.discs.radius.sum() for own in self.patterns)
+        self._length = 4 * sum(pattern.counter.discs.radius.sum() for pattern in self.patterns)
         self.spacing = max(self.spacing, min(self._length / _MOST_EVENTS, 3 * self.spacing))
 
     @cached_property
@@ -200,7 +200,7 @@ class Problem:
     def estimates(self, value: Vector, **given: Any) -> Estimates:
         """One fit, which by default has converged inside the range and has no errors."""
         zeros = np.zeros((1, len(value), len(value)))
-        own: Any = {
+        defaults: Any = {
             "converged": np.ones(1, bool),
             "drift": np.zeros((1, len(value))),
             "covariance": np.full_like(zeros, np.nan),
@@ -218,7 +218,7 @@ class Problem:
             refined_loss=np.full(1, np.nan),
             used=np.array([sum(quad.counts.sum() for quad in self.quads)]),
             left_out=np.array([sum(quad.left_out.sum() for quad in self.quads)]),
-            **own | given,
+            **defaults | given,
         )
         return Estimates(self.layout, np.ones(len(value), bool), fits, omissions(self.quads))
 
@@ -280,13 +280,13 @@ def _estimated(problem: Problem, variance: bool, progress: Callable[[], Any]) ->
     value, never, barred = start_of(problem, table)
     errors: dict[str, Any] = {}
     while True:
-        found = solved(table, value, never, problem.method.max_steps)
-        value = found.value
+        optimum = solved(table, value, never, problem.method.max_steps)
+        value = optimum.value
         progress()
         if not variance:
             break
-        covariance, slope, vague, how = _errors(problem, table, found, never, barred)
-        other = _on_half_the_lines(table, found, never)
+        covariance, slope, vague, how = _errors(problem, table, optimum, never, barred)
+        other = _on_half_the_lines(table, optimum, never)
         errors = {
             "covariance": covariance[None],
             "information": slope[None],
@@ -295,17 +295,17 @@ def _estimated(problem: Problem, variance: bool, progress: Callable[[], Any]) ->
             "settings": repeated(problem.settings() | {"Standard errors": how}, 1),
         }
         variances = np.diag(covariance)
-        has_error = (variances > 0) & (found.drift == 0)
+        has_error = (variances > 0) & (optimum.drift == 0)
         is_rough = ((other - value) ** 2 > COARSE**2 * variances)[has_error].any()
         progress()
-        if not (found.converged and is_rough and problem.refined()):
+        if not (optimum.converged and is_rough and problem.refined()):
             break
         table = problem.table()
     return problem.estimates(
         value,
-        loss=np.array([found.moments.loss]),
-        converged=np.array([found.converged]),
-        drift=np.where(barred, -1.0, found.drift)[None],
+        loss=np.array([optimum.moments.loss]),
+        converged=np.array([optimum.converged]),
+        drift=np.where(barred, -1.0, optimum.drift)[None],
         **errors,
     )
 
@@ -316,41 +316,41 @@ def estimate_each(
     """Fit i under model v is row v × `fits` + i. The kernel takes chunks, so they go one by one."""
     each = [share_of(frames, fit, fits) for fit in range(fits)]
     parts = [
-        _estimated(Problem(method, model, own, empty=True), variance, lambda: None)
+        _estimated(Problem(method, model, share, empty=True), variance, lambda: None)
         for model in models
-        for own in each
+        for share in each
     ]
     return Estimates.join(parts, np.arange(len(parts)))
 
 
-def _on_half_the_lines(table: Table, found: Found, held: Bool[np.ndarray, " p"]) -> Vector:
+def _on_half_the_lines(table: Table, optimum: Found, held: Bool[np.ndarray, " p"]) -> Vector:
     """The estimate, moved by its likely error. That falls as the 3/2 power of the spacing."""
     table.weigh(np.ones(table.blocks), (2, 0))
-    score = table.moments(found.value, curved=False).score
+    score = table.moments(optimum.value, curved=False).score
     table.weigh(np.ones(table.blocks))
     move = np.zeros(len(score))
-    move += score @ found.conditional.covariance(with_fixed=True)
-    return found.value - move / math.sqrt(7)
+    move += score @ optimum.conditional.covariance(with_fixed=True)
+    return optimum.value - move / math.sqrt(7)
 
 
 def _errors(
     problem: Problem,
     table: Table,
-    found: Found,
+    optimum: Found,
     held: Bool[np.ndarray, " p"],
     barred: Bool[np.ndarray, " p"],
 ) -> tuple[Matrix, Matrix, Matrix, str]:
     """The covariance, the score's slope, the directions that have no variance, and the method."""
     fixed = held[None]
-    slope, excess = innovation_variance(problem, table, found.value, barred)
+    slope, excess = innovation_variance(problem, table, optimum.value, barred)
     covariance, vague = sandwich(slope[None], excess[None], fixed)
-    if not (found.converged and has_failed(covariance, slope[None], fixed)[0]):
+    if not (optimum.converged and has_failed(covariance, slope[None], fixed)[0]):
         return covariance[0], slope, vague[0], _BY_INNOVATIONS
     if problem.blocks.count < FEWEST_BLOCKS:
         return withheld(covariance, slope[None], fixed)[0], slope, vague[0], _BY_INNOVATIONS
-    hessian = found.moments.information
+    hessian = optimum.moments.information
     inverse = sandwich(hessian[None], 0, fixed)[0][0]
-    covariance = jackknife(table.by_block(found.value), table.blocks, inverse)
+    covariance = jackknife(table.by_block(optimum.value), table.blocks, inverse)
     return covariance, hessian, vague[0], problem.blocks.description
 
 

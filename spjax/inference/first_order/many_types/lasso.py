@@ -55,14 +55,16 @@ def _step(moments: Moments, value: Vector, penalty: Vector, fixed: int) -> Vecto
     follows = inverse @ information[:fixed, fixed:]
     curvature = information[fixed:, fixed:] - information[fixed:, :fixed] @ follows
     slope = score[fixed:] - score[:fixed] @ follows
-    own = value[fixed:]
-    near = np.flatnonzero((own != 0) | (np.abs(slope) > penalty / 2))
-    step = np.zeros(len(own))
+    penalised = value[fixed:]
+    near = np.flatnonzero((penalised != 0) | (np.abs(slope) > penalty / 2))
+    step = np.zeros(len(penalised))
     if len(near):
         curvature = curvature[np.ix_(near, near)]
         step[near] = (
-            _minimum(curvature, curvature @ own[near] - slope[near], penalty[near], own[near])
-            - own[near]
+            _minimum(
+                curvature, curvature @ penalised[near] - slope[near], penalty[near], penalised[near]
+            )
+            - penalised[near]
         )
     return np.r_[-inverse @ score[:fixed] - follows @ step, step]
 
@@ -76,10 +78,10 @@ def _solved(
         step = _step(moments, value, penalty, fixed)
         if step @ moments.information @ step < tolerance:
             return value, moments, True
-        height = moments.loss + penalty @ np.abs(value[fixed:])
+        objective = moments.loss + penalty @ np.abs(value[fixed:])
         for length in 0.4 ** np.arange(20):
             trial = value + length * step
-            if table.loss(trial) + penalty @ np.abs(trial[fixed:]) < height:
+            if table.loss(trial) + penalty @ np.abs(trial[fixed:]) < objective:
                 value = trial
                 break
         moments = table.moments(value)
@@ -109,14 +111,14 @@ def path_of(problem: Problem, folds: int, strengths: Any) -> Path:
             value = start
             moments = table.moments(value)
             share = math.sqrt(1 - (left_out >= 0) / folds)
-            found = []
+            path = []
             for k, strength in enumerate(strengths):
                 tolerance = 1e-4 if left_out < 0 else 0.3
                 value, moments, done = _solved(
                     table, value, moments, share * strength * unit, tolerance
                 )
                 converged &= done
-                found.append(value)
+                path.append(value)
                 if left_out < 0:
                     values[k], losses[k] = value, moments.loss
                 progress.update()
@@ -124,7 +126,7 @@ def path_of(problem: Problem, folds: int, strengths: Any) -> Path:
                 table.weigh(1.0 * (fold == left_out))
                 with np.errstate(over="ignore", invalid="ignore"):
                     held_out[left_out] = np.nan_to_num(
-                        [-table.loss(own) for own in found], nan=-1e100, neginf=-1e100
+                        [-table.loss(estimate) for estimate in path], nan=-1e100, neginf=-1e100
                     )
     return Path(strengths, values, losses, held_out, converged)
 

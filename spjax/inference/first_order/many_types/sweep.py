@@ -72,15 +72,15 @@ def swept(quadrature: Quadrature, discs: Discs, spacing: float, blocks: list[Axi
         for a, b in zip(tiling.axes, blocks, strict=True)
     )
     lines = y.subdivide(spacing)[0]
-    column_tile, column_block = (own[0].locate(x.centres) for own in (tiling.axes, blocks))
-    line_tile, line_block = (own[1].locate(lines.centres) for own in (tiling.axes, blocks))
+    column_tile, column_block = (axes[0].locate(x.centres) for axes in (tiling.axes, blocks))
+    line_tile, line_block = (axes[1].locate(lines.centres) for axes in (tiling.axes, blocks))
     line_part = 2 * line_block * len(blocks[0]) + np.arange(len(lines)) % 2
     left = x.edges[0]
     width = x.edges[-1] - left
-    discs = Discs(*(own[np.argsort(discs.xy[:, 1])] for own in discs))
+    discs = Discs(*(array[np.argsort(discs.xy[:, 1])] for array in discs))
     reach = discs.radius.max(initial=0)
     events = 4 * discs.radius.sum() / spacing + len(lines) * len(x)
-    found = []
+    pieces = []
     for some in np.array_split(
         np.arange(len(lines)), min(int(1 + events // _EVENTS_AT_ONCE), len(lines))
     ):
@@ -119,8 +119,8 @@ def swept(quadrature: Quadrature, discs: Discs, spacing: float, blocks: list[Axi
         name = name[kept] + tile.astype(np.uint64) * _TILE_KEY
         group, best = _longest(name + part.astype(np.uint64) * _PART_KEY, length)
         area = np.bincount(group, length * lines.widths[line], len(best))
-        own = name, length, middle, lines.centres[line], tile, part
-        found.append([values[area > 0] for values in (*(one[best] for one in own), area)])
-    name, length, across, up, tile, part, area = map(np.concatenate, zip(*found, strict=True))
+        fields = name, length, middle, lines.centres[line], tile, part
+        pieces.append([values[area > 0] for values in (*(one[best] for one in fields), area)])
+    name, length, across, up, tile, part, area = map(np.concatenate, zip(*pieces, strict=True))
     row, best = _longest(name, length)
     return Pieces(np.c_[across[best], up[best]], tile[best], row, part, area)

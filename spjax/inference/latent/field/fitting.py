@@ -77,7 +77,7 @@ class FieldFit(NamedTuple):
 
     def _lattices(self, scale: float, most: float) -> tuple[list[Axes], bool]:
         """Each scheme's lattice, with at most so many cells; and whether none was coarsened."""
-        found = []
+        lattices = []
         is_final = True
         for quad in self.quads:
             window = quad.patterns.window
@@ -86,8 +86,8 @@ class FieldFit(NamedTuple):
             if shrink < 0.7:
                 axes = lattice_over(window, scale, [max(round(shrink * len(a)), 2) for a in axes])
                 is_final = False
-            found.append(axes)
-        return found, is_final
+            lattices.append(axes)
+        return lattices, is_final
 
     def estimates(self, *, tested: bool) -> Estimates:
         """The fit goes from a coarse lattice to finer ones, each starting from the last."""
@@ -97,13 +97,15 @@ class FieldFit(NamedTuple):
         is_latent = {
             key: key in names or (key in names.values() and key != "scale") for key in self.priors
         }
-        latent_priors = {key: own for key, own in self.priors.items() if is_latent[key]}
+        latent_priors = {key: prior for key, prior in self.priors.items() if is_latent[key]}
         latent_priors = matched_priors(
             terms, dict(getattr(model.trend, "priors", None) or {}) | latent_priors
         )
-        own_priors = {key: own for key, own in self.priors.items() if not is_latent[key]}
+        own_priors = {key: prior for key, prior in self.priors.items() if not is_latent[key]}
         spec = specify(model, own_priors, [quad.quadrature for quad in self.quads])
-        parameters = eqx.tree_at(lambda own: own.template, spec.parameters, compiled_form(model))
+        parameters = eqx.tree_at(
+            lambda layout: layout.template, spec.parameters, compiled_form(model)
+        )
         effects = sum(term.size for term in terms)
         variances = np.array(list(model.trend.variances.values()) if terms else [])
         start = np.r_[spec.start, np.zeros(effects)], variances
@@ -118,13 +120,13 @@ class FieldFit(NamedTuple):
             ]
             likelihood = FieldLikelihood(parameters, [lattice_of(model, *p) for p in patterns])
             likelihood.tolerance = CLOSELY if is_final else ROUGHLY
-            found = maximised(likelihood, terms, latent_priors, start, MOST_STEPS)
-            start = found.value, found.variances
-            fitted = float(parameters.model(found.value[: parameters.size]).width)
+            optimum = maximised(likelihood, terms, latent_priors, start, MOST_STEPS)
+            start = optimum.value, optimum.variances
+            fitted = float(parameters.model(optimum.value[: parameters.size]).width)
             is_too_coarse = self._lattices(1.5 * fitted, np.inf)[0][0][0].step < lattices[0][0].step
             if is_final and not is_too_coarse:
                 every_axes = [axes for *_, axes in patterns]
-                return self._reported(model, spec, likelihood, every_axes, found, tested)
+                return self._reported(model, spec, likelihood, every_axes, optimum, tested)
             most *= _GROWTH
 
     def _reported(
@@ -133,14 +135,14 @@ class FieldFit(NamedTuple):
         spec: Specification,
         likelihood: FieldLikelihood,
         every_axes: Sequence[Axes],
-        found: Found,
+        optimum: Found,
         tested: bool,
     ) -> Estimates:
         """The posterior means and covariance, in the working vector's terms."""
         size = spec.parameters.size
-        latent = latent_fit(found, self.basis, tested=tested)
+        latent = latent_fit(optimum, self.basis, tested=tested)
         layout = Layout(model)
-        ridge = along_ridge(likelihood, found)
+        ridge = along_ridge(likelihood, optimum)
         mixture = ridge.mixture
         loss = -sum(field.log_likelihood for field in likelihood.fields)
         edf = sum(field.edf for field in likelihood.fields)
@@ -157,7 +159,7 @@ class FieldFit(NamedTuple):
         mean = natural.mean(axis=0)
         value = np.where(logarithmic, np.log(np.where(logarithmic, mean, 1)), mean)
         relative = (natural - mean) / np.where(logarithmic, mean, 1)
-        carry = np.eye(len(found.value))
+        carry = np.eye(len(optimum.value))
         carry[:size, :size] = np.linalg.lstsq(draws - draws.mean(axis=0), relative)[0].T
         from_variances = dense(latent.covariance) - ridge.at_mode.covariance
         covariance = carry @ (mixture.covariance + from_variances * bool(latent.changes)) @ carry.T
@@ -175,26 +177,30 @@ class FieldFit(NamedTuple):
             fields=fields,
         )
         cells = dict.fromkeys(f"{len(x)} × {len(y)}" for x, y in every_axes)
-        priors = spec.described | {name: repr(own) for name, own in found.search.priors.items()}
+        priors = spec.described | {
+            name: repr(prior) for name, prior in optimum.search.priors.items()
+        }
         settings = {
             "Field": "; ".join(list(cells)[:3]) + "; ..." * (len(cells) > 3) + " cells",
             "Priors": "; ".join(f"{name}: {prior}" for name, prior in priors.items()),
             "Standard errors": "the posterior's standard deviations",
         }
-        moments = found.moments._replace(loss=loss)
-        found = found._replace(value=np.r_[value, latent.effects], moments=moments, drift=0 * value)
-        return estimates_of(layout, found, latent, self.quads, settings)
+        moments = optimum.moments._replace(loss=loss)
+        optimum = optimum._replace(
+            value=np.r_[value, latent.effects], moments=moments, drift=0 * value
+        )
+        return estimates_of(layout, optimum, latent, self.quads, settings)
 
 
 def _even_draws(mixture: Mixture, size: int) -> Float[np.ndarray, "n size"]:
     """Draws of the first `size` entries, whose mean and covariance are exactly the mixture's."""
-    own = mixture._replace(
+    marginal = mixture._replace(
         means=mixture.means[:, :size], covariances=mixture.covariances[:, :size, :size]
     )
-    draws = own.drawn(np.random.default_rng(0), _DRAWS)
+    draws = marginal.drawn(np.random.default_rng(0), _DRAWS)
     draws -= draws.mean(axis=0)
     white = np.linalg.solve(np.linalg.cholesky(draws.T @ draws / _DRAWS), draws.T)
-    return own.mean + (np.linalg.cholesky(own.covariance) @ white).T
+    return marginal.mean + (np.linalg.cholesky(marginal.covariance) @ white).T
 
 
 def _grid_note(scale: float, every_axes: Sequence[Axes]) -> str:

@@ -55,7 +55,7 @@ class FieldData(HasJointDensity):
 
     @property
     def latent_size(self) -> int:
-        return self.effects + sum(math.prod(own.shape) for own in self.fields)
+        return self.effects + sum(math.prod(field.shape) for field in self.fields)
 
     def start(self, model: Model) -> Model:
         is_unbound = isinstance(model.trend, Formula) and model.trend.basis is None
@@ -68,7 +68,7 @@ class FieldData(HasJointDensity):
         return with_free_variances(with_trend(model, trend))
 
     def check(self, model: Model) -> None:
-        texts = [getattr(own.trend, "text", None) for own in (model, self.initial)]
+        texts = [getattr(each.trend, "text", None) for each in (model, self.initial)]
         same = isinstance(model, HasLatentField) and type(model) is type(self.initial)
         if not same or texts[0] != texts[1] or _shape(model) != _shape(self.initial):
             raise InputError(

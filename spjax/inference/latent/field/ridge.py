@@ -35,10 +35,10 @@ class Gaussian(NamedTuple):
     log_volume: float
 
     @classmethod
-    def of(cls, found: Found, value: Vector, moments: Moments) -> "Gaussian":
-        """About `value`. A formula's effects come last, and keep the prior that was `found`."""
+    def of(cls, optimum: Found, value: Vector, moments: Moments) -> "Gaussian":
+        """About `value`. A formula's effects come last, and keep the prior that was `optimum`."""
         local = Calibrated(moments.score, moments.information)
-        conditional = found.under(local, value, restricted=True)
+        conditional = optimum.under(local, value, restricted=True)
         covariance = dense(conditional.covariance(with_fixed=True))
         fixed = slice(conditional.working.fixed)
         log_determinant = np.linalg.slogdet(covariance[fixed, fixed])[1]
@@ -129,11 +129,11 @@ _ENDLESS = (
 )
 
 
-def along_ridge(likelihood: FieldLikelihood, found: Found) -> Ridge:
+def along_ridge(likelihood: FieldLikelihood, optimum: Found) -> Ridge:
     """The posterior, from a likelihood that was last evaluated at its mode."""
     at_mode = likelihood.fields
     value = at_mode[0].value
-    gaussian = Gaussian.of(found, value, found.moments)
+    gaussian = Gaussian.of(optimum, value, optimum.moments)
     of_field = np.pad(~likelihood.in_trend, (0, len(value) - len(likelihood.in_trend)))
     along = np.linalg.eigh(gaussian.covariance * np.outer(of_field, of_field))[1][:, -1] * of_field
     centre = _Station.of(value, gaussian, along)
@@ -141,13 +141,13 @@ def along_ridge(likelihood: FieldLikelihood, found: Found) -> Ridge:
 
     stations = [centre]
     visits = []
-    for sign in (-1, 1) if found.converged and centre.deviation > _NARROW and not doubt else ():
+    for sign in (-1, 1) if optimum.converged and centre.deviation > _NARROW and not doubt else ():
         likelihood.fields = at_mode
         last = centre
         fall = 0.0
         for _ in range(_MOST_STEPS):
             step = sign * min(_STEP * last.deviation, _LONGEST_STEP)
-            station = _station_near(likelihood, found, last.mean + step * last.tangent, along)
+            station = _station_near(likelihood, optimum, last.mean + step * last.tangent, along)
             if station is None:  # past the end of a prior's range
                 break
             if not likelihood.is_settled:
@@ -163,7 +163,7 @@ def along_ridge(likelihood: FieldLikelihood, found: Found) -> Ridge:
             doubt = _ENDLESS
     likelihood.fields = at_mode
     if len(stations) < 3:
-        mean = gaussian.mean if found.converged else value
+        mean = gaussian.mean if optimum.converged else value
         mixture = Mixture(np.ones(1), mean[None], np.ones((1, 1)), gaussian.covariance[None])
     else:
         mixture = _mixture(sorted(stations, key=lambda station: station.place))
@@ -171,7 +171,7 @@ def along_ridge(likelihood: FieldLikelihood, found: Found) -> Ridge:
 
 
 def _station_near(
-    likelihood: FieldLikelihood, found: Found, value: Vector, along: Vector
+    likelihood: FieldLikelihood, optimum: Found, value: Vector, along: Vector
 ) -> _Station | None:
     """The ridge bends, so Newton's steps across it may be needed to regain the crest."""
     station = None
@@ -179,7 +179,7 @@ def _station_near(
         moments = likelihood.moments(value)
         if not np.isfinite(moments.loss):
             break
-        station = _Station.of(value, Gaussian.of(found, value, moments), along)
+        station = _Station.of(value, Gaussian.of(optimum, value, moments), along)
         step = station.mean - value
         if step @ moments.information @ step < _OFF_RIDGE:
             break

@@ -62,7 +62,7 @@ def _decide(kernel: ExchangeKernel, item: Any) -> Any:
     return kernel.decide(key_at(*item[:3], 1), *item[3:])
 
 
-def _height(kernel: ExchangeKernel, state: State) -> Array:
+def _log_density(kernel: ExchangeKernel, state: State) -> Array:
     return kernel.height(state)
 
 
@@ -214,8 +214,10 @@ class ExchangeAlgorithm(SamplingAlgorithm):
         if not self.spec.parameters.radii:
             return super().allows(u)
         state = State(u, self.latent(np.random.default_rng(0)))
-        height = float(Program(_height, self.kernel)(state))
-        return math.isfinite(height) or (self.kernel.is_crowded(height) and super().allows(u))
+        log_density = float(Program(_log_density, self.kernel)(state))
+        return math.isfinite(log_density) or (
+            self.kernel.is_crowded(log_density) and super().allows(u)
+        )
 
     def start(self, rng: np.random.Generator, chains: int) -> list[State]:
         if not self.allows(self.centre):

@@ -101,9 +101,9 @@ class ExchangeKernel(Kernel):
         white = tuning.coloured(jax.random.normal(keys[0], state.u.shape))
         new = state._replace(u=state.u + step * jnp.asarray(self.masks)[kind] * white)
         if self.tile_prior is not None:
-            own = kind - (len(self.masks) - KINDS)
-            found = self.tile_prior.propose(keys[1], state.latent.tiles, own, step)
-            tiles, ratio, full = chosen(own >= 0, found, (state.latent.tiles, 0.0, full))
+            tile_move = kind - (len(self.masks) - KINDS)
+            proposal = self.tile_prior.propose(keys[1], state.latent.tiles, tile_move, step)
+            tiles, ratio, full = chosen(tile_move >= 0, proposal, (state.latent.tiles, 0.0, full))
             new = new._replace(latent=new.latent._replace(tiles=tiles))
         both = jax.tree.map(lambda *ends: jnp.stack(ends), state, new)
         before, after = jax.lax.map(self.height, both)
@@ -215,9 +215,11 @@ class ExchangeKernel(Kernel):
             def simulate(end: State, under: Any = None) -> tuple[Array, Array]:
                 gain = jnp.zeros(())
                 cause = jnp.zeros((), int)
-                for seen, own in zip(self.seen, keys[2:], strict=True):
-                    own = own if under is None else jax.random.fold_in(own, 1)
-                    each = split(own, len(seen.states.time)), seen.states
+                for seen, pattern_key in zip(self.seen, keys[2:], strict=True):
+                    pattern_key = (
+                        pattern_key if under is None else jax.random.fold_in(pattern_key, 1)
+                    )
+                    each = split(pattern_key, len(seen.states.time)), seen.states
                     gains, causes = jax.lax.map(
                         lambda e, s=seen: self.by_chain(e[0], s, e[1], state, end, under), each
                     )

@@ -133,8 +133,10 @@ def bridged(
     def level(k: Array, carry: tuple[ChainState, Array]) -> tuple[ChainState, Array]:
         drawn, gain = carry
         share = jnp.maximum(k + 1 - sweeps, 0) / BRIDGES
-        own = chain.with_model(new.with_static(trend=WeightedTrend(new.trend, old.trend, share)))
-        drawn = own.step(jax.random.fold_in(key, k), own.refresh(drawn))[0]
+        tempered = chain.with_model(
+            new.with_static(trend=WeightedTrend(new.trend, old.trend, share))
+        )
+        drawn = tempered.step(jax.random.fold_in(key, k), tempered.refresh(drawn))[0]
         change = chain.trend_sum(drawn, old.trend) - chain.trend_sum(drawn, new.trend)
         return drawn, gain + jnp.where(k + 1 >= sweeps, change / BRIDGES, 0)
 

@@ -85,7 +85,10 @@ def bind_random(
         )
     names = [binder.levels_of(node) for node in nodes]
     levels = tuple(
-        tuple(own[int(value)] if own else value for own, value in zip(names, row, strict=True))
+        tuple(
+            levels[int(value)] if levels else value
+            for levels, value in zip(names, row, strict=True)
+        )
         for row in seen.tolist()
     )
     if len(levels) < 2:
@@ -124,22 +127,22 @@ def bind_on_knots(binder: Binder, factor: Factor) -> list[LatentTerm]:
     values = [binder.sample(node, factor.name) for node in nodes]
     knots = _knots(factor, nodes, values)
     multipliers = binder.multipliers(options["by"])
-    check_size(len(multipliers) * math.prod(own.size for own in knots))
-    found: list[LatentTerm] = []
+    check_size(len(multipliers) * math.prod(axis.size for axis in knots))
+    terms: list[LatentTerm] = []
     for suffix, by, column, is_level in multipliers:
         shared = factor.name + suffix, nodes, factor.labels, knots, by
         if factor.kind == "field":
-            found.append(MaternField(*shared, _smoothness(factor)))
+            terms.append(MaternField(*shared, _smoothness(factor)))
             continue
         share = binder.share * binder.value(by) if by and is_level else binder.share
         share = share / share.sum()
-        centres = tuple(float(share @ (own - own[0]) + own[0]) for own in values)
+        centres = tuple(float(share @ (column - column[0]) + column[0]) for column in values)
         parts = _straight_parts(binder, factor, suffix, nodes, knots, centres, column)
         if by and not is_level:
             parts.insert(0, ((suffix[1:], column), -1))
-        straight = tuple((own[0], axis) for own, axis in parts if binder.add_if_new(own))
-        found.append(Smooth(*shared, _bends(knots, values, share), straight, centres))
-    return found
+        straight = tuple((term[0], axis) for term, axis in parts if binder.add_if_new(term))
+        terms.append(Smooth(*shared, _bends(knots, values, share), straight, centres))
+    return terms
 
 
 def _straight_parts(
@@ -172,21 +175,21 @@ def _smoothness(factor: Factor) -> float:
 
 def _knots(factor: Factor, nodes: tuple[Node, ...], values: list[np.ndarray]) -> tuple[Knots, ...]:
     """Coordinates, and a field's variables, share a unit. So their knots are spaced alike."""
-    spans = np.array([np.ptp(own) for own in values])
-    for label, span, own in zip(factor.labels, spans, values, strict=True):
-        if span <= 1e-12 * abs(own[0]):
+    spans = np.array([np.ptp(column) for column in values])
+    for label, span, column in zip(factor.labels, spans, values, strict=True):
+        if span <= 1e-12 * abs(column[0]):
             raise InputError(
-                f"In {factor.name}, {label} is the constant {own[0]:.6g} all over the data, so "
+                f"In {factor.name}, {label} is the constant {column[0]:.6g} all over the data, so "
                 "there is nothing to smooth. Remove the term."
             )
     is_field = factor.kind == "field"
     are_places = all(node.op == "variable" and node.args[0] in COORDINATES for node in nodes)
     sizes = _sizes(factor, spans if is_field or are_places else np.ones(len(spans)))
     cycle = _cycle(factor, values) if factor.kind == "s" else None
-    for label, size, own in zip(factor.labels, sizes, values, strict=True):
-        distinct = len(np.unique(own[:: len(own) // _SAMPLE + 1]))
+    for label, size, column in zip(factor.labels, sizes, values, strict=True):
+        distinct = len(np.unique(column[:: len(column) // _SAMPLE + 1]))
         if distinct < size:
-            distinct = len(np.unique(own))
+            distinct = len(np.unique(column))
         if distinct < (size if len(values) == 1 and not is_field else _FEWEST):
             remedy = f"Lower k to {distinct}" if distinct >= _FEWEST else f"Use C({label})"
             raise InputError(
@@ -197,7 +200,9 @@ def _knots(factor: Factor, nodes: tuple[Node, ...], values: list[np.ndarray]) ->
         return (Knots(*cycle, sizes[0], "cyclic"),)
     kind = "cubic" if factor.kind == "s" else "linear"
     both = zip(values, sizes, strict=True)
-    return tuple(Knots(float(own.min()), float(own.max()), size, kind) for own, size in both)
+    return tuple(
+        Knots(float(column.min()), float(column.max()), size, kind) for column, size in both
+    )
 
 
 def _sizes(factor: Factor, spans: np.ndarray) -> list[int]:
@@ -207,7 +212,7 @@ def _sizes(factor: Factor, spans: np.ndarray) -> list[int]:
     if isinstance(k, tuple):
         if len(k) != len(spans):
             raise InputError(f"{label} must be one number, or one for each variable; got {k}.")
-        return [check_count(label, own, least=_FEWEST) for own in k]
+        return [check_count(label, size, least=_FEWEST) for size in k]
     k = _SPLINES[factor.kind][len(spans) - 1] if k is None else k
     check_size(k := check_count(label, k, least=_FEWEST ** len(spans)))
     spare = 3 if factor.kind == "s" else 1
@@ -250,11 +255,11 @@ def _penalty(knots: tuple[Knots, ...]) -> Float[np.ndarray, "width width"]:
     total = 0
     for pair in itertools.product(range(len(knots)), repeat=2):
         squares = []
-        for axis, own in enumerate(knots):
-            differences = np.eye(own.size)
+        for axis, margin in enumerate(knots):
+            differences = np.eye(margin.size)
             for _ in range(pair.count(axis)):
                 wrapped = np.roll(differences, -1, axis=0) - differences
-                differences = wrapped if own.kind == "cyclic" else wrapped[:-1]
+                differences = wrapped if margin.kind == "cyclic" else wrapped[:-1]
             squares.append(differences.T @ differences)
         total = total + reduce(np.kron, squares)
     return np.asarray(total)
@@ -264,17 +269,17 @@ def _bends(
     knots: tuple[Knots, ...], values: list[np.ndarray], share: Float[np.ndarray, " m"]
 ) -> Float[np.ndarray, "width size"]:
     """A root of the penalty's inverse, without its straight part over the window."""
-    shape = [own.size for own in knots]
+    shape = [axis.size for axis in knots]
     width = math.prod(shape)
-    above = [own - axis.low for own, axis in zip(values, knots, strict=True)]
+    above = [column - axis.low for column, axis in zip(values, knots, strict=True)]
     local = tensor_product(knots, above)
     mass = local.sums(share, width)
     lines = [np.ones(width)]
     moments = [mass]
-    for axis, place, own in zip(knots, np.indices(shape), above, strict=True):
+    for axis, place, column in zip(knots, np.indices(shape), above, strict=True):
         if axis.kind != "cyclic":
             lines.append(place.ravel())
-            moments.append(local.sums(share * own / axis.step, width))
+            moments.append(local.sums(share * column / axis.step, width))
     spectrum, vectors = np.linalg.eigh(_penalty(knots))
     root = vectors[:, len(lines) :] / np.sqrt(spectrum[len(lines) :])
     straight = np.column_stack(lines)

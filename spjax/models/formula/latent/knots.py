@@ -75,9 +75,9 @@ class Knots(NamedTuple):
 def tensor_product(knots: Sequence[Knots], above_low: Sequence[Float[Any, " m"]]) -> Local:
     """The products of each variable's splines. The last variable's index varies fastest."""
     index, weight = knots[0].local(above_low[0])
-    for own, values in zip(knots[1:], above_low[1:], strict=True):
-        other = own.local(values)
+    for axis, values in zip(knots[1:], above_low[1:], strict=True):
+        other = axis.local(values)
         shape = (*index.shape[:-1], index.shape[-1] * other.index.shape[-1])
-        index = (index[..., None] * own.size + other.index[..., None, :]).reshape(shape)
+        index = (index[..., None] * axis.size + other.index[..., None, :]).reshape(shape)
         weight = (weight[..., None] * other.weight[..., None, :]).reshape(shape)
     return Local(index, weight)

@@ -54,8 +54,8 @@ class RandomEffect(LatentTerm):
     @property
     def columns(self) -> list[str]:
         """The name of each slope's table of effects."""
-        own = self.slopes.names
-        return [self.name if name == "Intercept" else f"{name}|{self.name}" for name in own]
+        slopes = self.slopes.names
+        return [self.name if name == "Intercept" else f"{name}|{self.name}" for name in slopes]
 
     @property
     def labels(self) -> list[Any]:
@@ -65,37 +65,37 @@ class RandomEffect(LatentTerm):
 
     @property
     def parameters(self) -> dict[str, Kind]:
-        found: dict[str, Kind] = {f"sd[{column}]": "sd" for column in self.columns}
+        kinds: dict[str, Kind] = {f"sd[{column}]": "sd" for column in self.columns}
         pairs = itertools.combinations(self.slopes.names, 2) if self.correlated else ()
         for a, b in pairs:
-            found[f"correlation[{a},{b}|{self.name}]"] = "correlation"
-        return found
+            kinds[f"correlation[{a},{b}|{self.name}]"] = "correlation"
+        return kinds
 
     @cached_property
     def _values(self) -> list[list[Any]]:
-        return [list(own) for own in zip(*self.levels, strict=True)]
+        return [list(column) for column in zip(*self.levels, strict=True)]
 
     def level_of(self, sites: Sites) -> tuple[Int[Any, " m"], Bool[Any, " m"]]:
         """Each site's level, and whether it belongs to a group at all."""
         value = Evaluator(sites)
         xp = value.xp
         seen = np.zeros(len(self.levels), np.int32)
-        found = xp.zeros(value.ones.shape, np.int32)
+        level = xp.zeros(value.ones.shape, np.int32)
         is_seen = is_given = value.ones > 0
-        for node, own in zip(self.groups, self._values, strict=True):
+        for node, known in zip(self.groups, self._values, strict=True):
             names = dict(sites.levels).get(node.args[0]) if node.op == "variable" else None
             here = value(node)
             table, digit = np.unique(
-                list(map(names.index, own)) if names else own, return_inverse=True
+                list(map(names.index, known)) if names else known, return_inverse=True
             )
             place, matches = _search(table, here)
             # Combinations are numbered afresh after each variable, so that they cannot overflow.
             combinations, seen = np.unique(seen * len(table) + digit, return_inverse=True)
-            found, is_combination = _search(combinations, found * len(table) + place)
+            level, is_combination = _search(combinations, level * len(table) + place)
             is_seen = is_seen & matches & is_combination
             is_given = is_given & (here != no_group(names))
         order = xp.asarray(np.argsort(seen))
-        return xp.where(is_seen, order[found], len(self.levels)).astype(np.int32), is_given
+        return xp.where(is_seen, order[level], len(self.levels)).astype(np.int32), is_given
 
     def local(self, sites: Sites) -> Local:
         level, is_given = self.level_of(sites)
@@ -136,9 +136,9 @@ def largest_random_effect(terms: Sequence[LatentTerm], fewest: int = 0) -> Rando
 def _search(table: np.ndarray, values: Any) -> tuple[Int[Any, " m"], Bool[Any, " m"]]:
     """Each value's place in a sorted table, and whether it is there."""
     xp = namespace(values)
-    own = xp.asarray(table).astype(values.dtype)
-    place = xp.minimum(xp.searchsorted(own, values), len(table) - 1)
-    return place, own[place] == values
+    known = xp.asarray(table).astype(values.dtype)
+    place = xp.minimum(xp.searchsorted(known, values), len(table) - 1)
+    return place, known[place] == values
 
 
 def _whole(value: str | float) -> Any:

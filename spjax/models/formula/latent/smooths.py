@@ -36,10 +36,10 @@ class OnKnots(LatentTerm):
 
     @property
     def width(self) -> int:
-        return math.prod(own.size for own in self.knots)
+        return math.prod(axis.size for axis in self.knots)
 
     def _above_low(self, value: Evaluator) -> list[Any]:
-        return [value(node, own.low) for node, own in zip(self.inputs, self.knots, strict=True)]
+        return [value(node, axis.low) for node, axis in zip(self.inputs, self.knots, strict=True)]
 
     def local(self, sites: Sites) -> Local:
         value = Evaluator(sites)
@@ -52,12 +52,12 @@ class OnKnots(LatentTerm):
         return self.doubt_at(self._above_low(value), acts)
 
     def doubt_at(self, above_low: list[Any], acts: Any = True) -> str:
-        for label, own, above in zip(self.labels, self.knots, above_low, strict=True):
-            outside = acts & (np.abs(above / (own.high - own.low) - 0.5) > 0.5 + _MARGIN)
-            if own.kind != "cyclic" and np.any(outside):
+        for label, axis, above in zip(self.labels, self.knots, above_low, strict=True):
+            outside = acts & (np.abs(above / (axis.high - axis.low) - 0.5) > 0.5 + _MARGIN)
+            if axis.kind != "cyclic" and np.any(outside):
                 how = "is a straight line" if isinstance(self, Smooth) else "keeps its last value"
                 return (
-                    f"{self.name} was fitted with {label} from {own.low:.6g} to {own.high:.6g}, "
+                    f"{self.name} was fitted with {label} from {axis.low:.6g} to {axis.high:.6g}, "
                     f"and some predictions lie well outside. There it {how}, which no data support."
                 )
         return ""
@@ -104,11 +104,11 @@ class MaternField(OnKnots):
 
     @property
     def spacing(self) -> float:
-        return max(own.step for own in self.knots)
+        return max(axis.step for axis in self.knots)
 
     @property
     def extent(self) -> float:
-        return math.hypot(*(own.high - own.low for own in self.knots))
+        return math.hypot(*(axis.high - axis.low for axis in self.knots))
 
     @property
     def start(self) -> list[float]:
@@ -117,9 +117,9 @@ class MaternField(OnKnots):
     @cached_property
     def _lags(self) -> tuple[Float[np.ndarray, " size"], np.ndarray]:
         """Each lag's length, and the lag between each two knots."""
-        shape = [own.size for own in self.knots]
+        shape = [axis.size for axis in self.knots]
         place = np.indices(shape).reshape(len(shape), -1)
-        lengths = np.linalg.norm(place.T * [own.step for own in self.knots], axis=1)
+        lengths = np.linalg.norm(place.T * [axis.step for axis in self.knots], axis=1)
         between = np.ravel_multi_index(tuple(np.abs(place[:, :, None] - place[:, None])), shape)
         return lengths, np.asarray(between)
 

@@ -22,7 +22,7 @@ class Grouping(NamedTuple):
 
 def outermost(text: str) -> str:
     """`text` with a space for each character in brackets, and a `q` for each one in quotes."""
-    plain = _QUOTED.sub(lambda found: "q" * len(found[0]), text)
+    plain = _QUOTED.sub(lambda match: "q" * len(match[0]), text)
     depth = 0
     kept = []
     for character in plain:
@@ -34,7 +34,7 @@ def outermost(text: str) -> str:
 
 def with_calls(text: str, replacement: Callable[[str], str]) -> str:
     """`text` with each outermost call or pair of braces replaced. Those hold arithmetic."""
-    plain = _QUOTED.sub(lambda found: "?" * len(found[0]), text)
+    plain = _QUOTED.sub(lambda match: "?" * len(match[0]), text)
     pieces = []
     done = 0
     start = depth = 0
@@ -51,7 +51,7 @@ def with_calls(text: str, replacement: Callable[[str], str]) -> str:
 
 def _cut(text: str, separator: str) -> list[str]:
     """The pieces between the separators that are outside brackets and quotes."""
-    ends = [-1, *(found.start() for found in re.finditer(separator, outermost(text))), len(text)]
+    ends = [-1, *(match.start() for match in re.finditer(separator, outermost(text))), len(text)]
     return [text[start + 1 : stop].strip() for start, stop in itertools.pairwise(ends)]
 
 
@@ -105,9 +105,9 @@ def _groupings(piece: str) -> list[Grouping]:
             f"Cannot read the random effect {piece}. Write (1 | case), (dose | case) or "
             "(1 | case/image); and for crossed groups, (1 | case) + (1 | batch)."
         )
-    found = []
+    groupings = []
     groups: tuple[str, ...] = ()
     for level in nested:
         groups += tuple(level)
-        found.append(Grouping(sides[0], groups, not is_double))
-    return found
+        groupings.append(Grouping(sides[0], groups, not is_double))
+    return groupings

@@ -159,8 +159,8 @@ class Interaction(Parametrised):
     def recalled(self, fields: list[dict[str, Any]], types: tuple[str, ...] | None) -> Self:
         """A copy in which each part's irregular fields that were left out come from `fields`."""
         absent = [name for name, value in self.irregular_fields.items() if value is None]
-        found = {name: fields[0][name] for name in absent if name in fields[0]}
-        return self.replace(**found) if found else self
+        recalled = {name: fields[0][name] for name in absent if name in fields[0]}
+        return self.replace(**recalled) if recalled else self
 
     def to_simulate(self, types: tuple[str, ...] | None, reference: Any) -> Self:
         """A copy with what it leaves to the marks filled in, where there are no data."""
@@ -234,11 +234,11 @@ class Interaction(Parametrised):
             else Unknown(stable=False)
             for part in self.parts
         ]
-        found = judge(terms, types, dimension, **options)
-        if found.doubt and len(terms) > 1:  # a sum of stable energies is stable
+        verdict = judge(terms, types, dimension, **options)
+        if verdict.doubt and len(terms) > 1:  # a sum of stable energies is stable
             alone = (judge([term], types, dimension, **options) for term in terms)
-            return Validity() if all(part.is_valid for part in alone) else found
-        return found
+            return Validity() if all(part.is_valid for part in alone) else verdict
+        return verdict
 
     def default_prior(self, entry: PriorEntry) -> tuple[str, Prior]:
         if not entry.constraint.logarithmic:

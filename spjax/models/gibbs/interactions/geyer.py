@@ -56,8 +56,8 @@ class Geyer(LogLinearInteraction):
         index = xp.arange(len(rivals)).reshape(-1, *[1] * (rivals.ndim - 1))
         linked = rivals & within(between, self.r, 2) & (index != index[:, None])
         room = xp.clip(self.saturation - linked.sum(axis=1, dtype=dtype), 0, 1)
-        own = xp.minimum(close.sum(axis=0, dtype=dtype), self.saturation)
-        return (own + (close * room).sum(axis=0))[None]
+        at_site = xp.minimum(close.sum(axis=0, dtype=dtype), self.saturation)
+        return (at_site + (close * room).sum(axis=0))[None]
 
     def statistics(self, near: Neighbourhood) -> Float[Array, " 1"]:
         return self._gain(near, near.present, near.present)

@@ -129,7 +129,9 @@ class Hybrid(Interaction):
 
     def recalled(self, fields: list[dict[str, Any]], types: tuple[str, ...] | None) -> Self:
         parts = zip(self.members, fields, strict=True)
-        return self.with_static(members=tuple(m.recalled([own], types) for m, own in parts))
+        return self.with_static(
+            members=tuple(m.recalled([of_member], types) for m, of_member in parts)
+        )
 
     def to_simulate(self, types: tuple[str, ...] | None, reference: Any) -> Self:
         return self._each(lambda member: member.to_simulate(types, reference))

@@ -64,11 +64,13 @@ class DiscOverlap(LinearPair):
         b = self.scale * near.marks
         d = xp.maximum(near.distance, 1e-9 * self.reach)
 
-        def segment(own: Any, other: Any) -> Any:
+        def segment(radius: Any, other: Any) -> Any:
             cosine = xp.clip(
-                (d**2 + own**2 - other**2) / (2 * d * xp.maximum(own, 1e-9 * self.reach)), -1, 1
+                (d**2 + radius**2 - other**2) / (2 * d * xp.maximum(radius, 1e-9 * self.reach)),
+                -1,
+                1,
             )
-            return own**2 * (xp.arccos(cosine) - cosine * xp.sqrt(1 - cosine**2))
+            return radius**2 * (xp.arccos(cosine) - cosine * xp.sqrt(1 - cosine**2))
 
         return [segment(a, b) + segment(b, a)]
 

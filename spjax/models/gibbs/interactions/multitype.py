@@ -116,10 +116,13 @@ class MultitypeStrauss(LinearPair):
 
     def replace(self, **changes: Any) -> Self:
         cores = ["estimate" if c is None else c for c in self.wanted] or self.hard_core
-        own = {"r": self.r, "gamma": self.gamma, "hard_core": cores}
-        own |= {k: changes.pop(k) for k in list(changes) if k in own and np.ndim(changes[k]) == 1}
+        matrices = {"r": self.r, "gamma": self.gamma, "hard_core": cores}
+        matrices |= {
+            k: changes.pop(k) for k in list(changes) if k in matrices and np.ndim(changes[k]) == 1
+        }
         tables = {
-            name: None if values is None else self._table(values) for name, values in own.items()
+            name: None if values is None else self._table(values)
+            for name, values in matrices.items()
         }
         if self.pairs and not isinstance(changes.get("r", {}), Mapping):
             changes["r"] = dict.fromkeys(self.pairs, changes["r"])
@@ -206,7 +209,7 @@ class MultitypeStrauss(LinearPair):
         codes = np.arange(len(self.types))
         matches = np.array(self._matches(codes[:, None], codes, acting=True))
         pair_of = xp.asarray(np.where(matches.any(axis=0), matches.argmax(axis=0), -1))
-        mark, other = (xp.asarray(own).astype(np.int32) for own in (near.mark, near.marks))
+        mark, other = (xp.asarray(codes).astype(np.int32) for codes in (near.mark, near.marks))
         pair = pair_of[xp.clip(mark, 0, codes[-1]), xp.clip(other, 0, codes[-1])]
         r, core, log = (
             xp.asarray(values)[pair] for values in (self.r, self.hard_core, safe_log(self.gamma))

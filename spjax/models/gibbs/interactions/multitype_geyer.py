@@ -155,9 +155,9 @@ class MultitypeGeyer(LogLinearInteraction):
         pairs = self._own_pairs(near)
         if namespace(gains) is jnp:
             return jnp.zeros(self.shape_of("gamma"), gains.dtype).at[pairs].add(gains)
-        found: Any = np.zeros((*self.shape_of("gamma"), *gains.shape[1:]))
-        np.put_along_axis(found, np.broadcast_to(pairs.T, gains.T.shape).T, gains, axis=0)
-        return found
+        statistics: Any = np.zeros((*self.shape_of("gamma"), *gains.shape[1:]))
+        np.put_along_axis(statistics, np.broadcast_to(pairs.T, gains.T.shape).T, gains, axis=0)
+        return statistics
 
     def log_conditional(self, near: Neighbourhood) -> Float[Array, ""]:
         logs = jnp.asarray(self.coefficients)[self._own_pairs(near)]

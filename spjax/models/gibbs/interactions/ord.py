@@ -152,8 +152,8 @@ def _change(near: Neighbourhood, reach: Any, of_area: Callable[[Array], Array]) 
     lengths, adjoining = jax.lax.top_k(sides[: len(x)], min(_SIDES, len(x)))
 
     def shrinks(k: Array) -> Array:
-        own = walls + jnp.stack([x[k], y[k], -x[k], -y[k]])
-        lines = _Lines.of(x - x[k], y - y[k], near.present, own)
+        around = walls + jnp.stack([x[k], y[k], -x[k], -y[k]])
+        lines = _Lines.of(x - x[k], y - y[k], near.present, around)
         site = _Lines.of(-x[k, None], -y[k, None], jnp.ones(1, bool), None)
         first, last = lines.within(lines, jnp.arange(len(lines.height)))
         low, high = lines.within(site, jnp.zeros(len(lines.height), int))

@@ -88,12 +88,12 @@ def _shells(dimension: int) -> list[np.ndarray]:
 @functools.cache
 def arrangements(dimension: int) -> list[Arrangement]:
     """Small clusters of clumps, and then lattices of them. The least distance in each is 1."""
-    found = []
+    candidates = []
     for sites in sorted(_shells(dimension), key=len):
         distances = _all_distances(sites)
         distances = distances[distances > 0]
         others = Distances.of(distances / distances.min(), 1 / len(sites))
-        found.append(Arrangement(f"{len(sites)} tight clumps of points", others, math.inf))
+        candidates.append(Arrangement(f"{len(sites)} tight clumps of points", others, math.inf))
     bases = [LINE]
     if dimension > 1:
         bases += [TRIANGULAR, np.eye(2)]
@@ -106,22 +106,24 @@ def arrangements(dimension: int) -> list[Arrangement]:
         listed = _LISTED[len(basis)]
         lengths = _lattice(basis, listed)
         others = Distances.of(lengths[lengths > 0])
-        found.append(Arrangement("tight clumps of points on a lattice", others, listed))
+        candidates.append(Arrangement("tight clumps of points on a lattice", others, listed))
     if dimension > 1:
         honeycomb = np.r_[_lattice(TRIANGULAR, 16), _lattice(TRIANGULAR, 16, 1 / 3)] * _ROOT_3
         others = Distances.of(honeycomb[honeycomb > 0])
-        found.append(Arrangement("tight clumps of points on a honeycomb", others, 16 * _ROOT_3))
-    return found
+        candidates.append(
+            Arrangement("tight clumps of points on a honeycomb", others, 16 * _ROOT_3)
+        )
+    return candidates
 
 
 @functools.cache
 def interleavings(dimension: int) -> list[Interleaving]:
     """One clump with a shell of others around it, and pairs of shifted lattices."""
     centre = Distances.of(np.zeros(1))
-    found = []
+    candidates = []
     for sites in [np.ones((1, 1)), *_shells(dimension)]:
         shell = Distances.of(_all_distances(sites))
-        found.append(Interleaving(centre, shell, Distances.of(np.ones(len(sites))), math.inf))
+        candidates.append(Interleaving(centre, shell, Distances.of(np.ones(len(sites))), math.inf))
     shifted = [(LINE, [0.5])]
     if dimension > 1:
         shifted += [(np.eye(2), [0.5, 0.5]), (TRIANGULAR, [1 / 3, 1 / 3]), (TRIANGULAR, [0.5, 0])]
@@ -130,7 +132,7 @@ def interleavings(dimension: int) -> list[Interleaving]:
         shifted += [(BODY_CENTRED, [0.5, 0.5, 0]), (BODY_CENTRED, [0.5, 0.25, 0.75])]
     for basis, shift in shifted:
         listed = _LISTED[len(basis)] / 2
-        own = Distances.of(_lattice(basis, listed))
+        distances = Distances.of(_lattice(basis, listed))
         between = Distances.of(_lattice(basis, listed, np.array(shift)))
-        found.append(Interleaving(own, own, between, listed))
-    return found
+        candidates.append(Interleaving(distances, distances, between, listed))
+    return candidates

@@ -91,11 +91,11 @@ def comparison_matrix(potential: Potential, dimension: int) -> Float[np.ndarray,
     the attraction between two types by the geometric mean of the most that each can feel.
     """
     every = np.arange(len(potential.radii))
-    own = potential.between(every, every)
-    heights = _core_heights(own)
-    best = np.argmax(heights * own.radii**dimension, axis=-1)
+    steps = potential.between(every, every)
+    heights = _core_heights(steps)
+    best = np.argmax(heights * steps.radii**dimension, axis=-1)
     height = heights[every, best]
-    core = np.where(height > 0, own.radii[every, best], 1)
+    core = np.where(height > 0, steps.radii[every, best], 1)
     attraction = _most_attraction(potential, core[None, :], np.diag(height > 0), dimension)
     return np.diag(height) - np.sqrt(attraction * attraction.T)
 
@@ -128,14 +128,14 @@ def has_definite_minorant(potential: Potential, dimension: int) -> bool:
     energy = np.where(after[:, 0] > potential.radii[-1], np.minimum(energy, 0), energy)
     energy = np.minimum(energy / -energy.min(), 1e6)
     # The last unknown is how many times over the attraction could be borne.
-    found = linprog(
+    programme = linprog(
         np.append(np.zeros(basis.shape[1]), -1),
         A_ub=np.c_[basis, np.maximum(-energy, 0)],
         b_ub=np.maximum(energy, 0),
         bounds=[(0, None)] * basis.shape[1] + [(0, 1.01)],
         options={"presolve": False},
     )
-    return bool(found.success and found.x[-1] > 1 + potential.tolerance + 1e-5)
+    return bool(programme.success and programme.x[-1] > 1 + potential.tolerance + 1e-5)
 
 
 @functools.lru_cache(maxsize=8)

@@ -86,8 +86,8 @@ def of_one_type(potential: Potential, dimension: int) -> str:
     if potential.is_singular:  # the mean of a power over the first ring, from its value at the rim
         energy[0] *= dimension / max(dimension - potential.power, 1e-50)
     counts, kinds, sizes = _neighbours(rings, dimension)
-    for own, between in _clumps(potential, energy, dimension):
-        totals = own + counts @ between
+    for within, between in _clumps(potential, energy, dimension):
+        totals = within + counts @ between
         if (totals < 0).any():
             kind = kinds[np.argmax(totals < 0)]
             failing = np.sort(sizes[(kinds == kind) & (totals < 0)])
@@ -111,12 +111,12 @@ def _clumps(
     within = _in_ball(potential.radii, diameters, dimension) @ energy
     gap = potential.inner - potential.radii[:, None]
     gap = np.maximum(gap, gap.T)
-    found = []
-    for own, diameter in zip(within, diameters, strict=True):
+    clumps = []
+    for energy_within, diameter in zip(within, diameters, strict=True):
         between = np.where(gap < diameter, energy, -np.inf).max(axis=1)
         between[potential.inner < 2 * diameter] = _HUGE
-        found.append((own, between))
-    return found
+        clumps.append((energy_within, between))
+    return clumps
 
 
 def _energy(potential: Potential, distances: Distances, scales: np.ndarray) -> np.ndarray:
@@ -129,8 +129,8 @@ def of_two_types(
     potential: Potential, comparison: Float[np.ndarray, "types types"], dimension: int
 ) -> tuple[int, int] | None:
     """Two types that collapse together. Those furthest from a proof of stability are tried."""
-    own = np.maximum(np.diag(comparison), 1e-100)
-    excess = np.triu(comparison**2 / own / own[:, None], 1)
+    diagonal = np.maximum(np.diag(comparison), 1e-100)
+    excess = np.triu(comparison**2 / diagonal / diagonal[:, None], 1)
     for place in np.argsort(-excess, axis=None)[:_MOST_PAIRS]:
         a, b = map(int, np.unravel_index(place, excess.shape))
         if excess[a, b] > 1 and _pair_collapses(potential.among(np.array([a, b])), dimension):
@@ -140,13 +140,13 @@ def of_two_types(
 
 def _pair_collapses(pair: Potential, dimension: int) -> bool:
     radii = np.unique(pair.radii)
-    own = pair.between(np.arange(2), np.arange(2))
+    steps = pair.between(np.arange(2), np.arange(2))
     cross = pair.between(0, 1)
     for layout in interleavings(dimension):
         nearest = np.r_[layout.second.values[:3], layout.between.values[:3]]
         scales = _scales(radii, nearest, layout.listed)
-        first = _energy(own, layout.first, scales)
-        second = _energy(own, layout.second, scales)[:, ::-1]
+        first = _energy(steps, layout.first, scales)
+        second = _energy(steps, layout.second, scales)[:, ::-1]
         between = _energy(cross, layout.between, scales)[:, None]
         if ((between < 0) & (between**2 > first * second)).any():
             return True
@@ -158,8 +158,8 @@ def of_many_types(potential: Potential, dimension: int) -> Int[np.ndarray, " inv
     types = len(potential.radii)
     energy = _upper(potential)
     every = np.arange(types)
-    own = potential.between(every, every)
-    ranges = np.where(own.high != 0, own.radii, 0).max(axis=-1)
+    steps = potential.between(every, every)
+    ranges = np.where(steps.high != 0, steps.radii, 0).max(axis=-1)
 
     at_one_spot = energy[..., 0]
     # Each type on a lattice too wide for it to feel itself, and shifted at random.

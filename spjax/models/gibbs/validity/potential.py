@@ -112,9 +112,9 @@ def summed(steps: Sequence[Steps], curves: Sequence[Smooth], types: int) -> Pote
     middle = (inner + radii) / 2
 
     parts = []
-    for term, own in zip(steps, step_radii, strict=True):
-        ring = (own[..., None, :] < middle[..., None]).sum(axis=-1)
-        energies = np.zeros((types, types, own.shape[-1] + 1))
+    for term, radii_of_term in zip(steps, step_radii, strict=True):
+        ring = (radii_of_term[..., None, :] < middle[..., None]).sum(axis=-1)
+        energies = np.zeros((types, types, radii_of_term.shape[-1] + 1))
         energies[..., :-1] = term.energies
         parts.append(np.take_along_axis(energies, ring, axis=-1)[..., None])
     in_core = np.any([part == np.inf for part in parts], axis=0)

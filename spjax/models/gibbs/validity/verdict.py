@@ -61,7 +61,7 @@ def judge(
     steps = [term for term in terms if isinstance(term, Steps)]
     curves = [term for term in terms if isinstance(term, Smooth)]
     unknown = [term for term in terms if isinstance(term, Unknown)]
-    found = _VALID
+    verdict = _VALID
     if curves or not all((term.energies >= 0).all() for term in steps):
         potential = summed(steps, curves, max(len(types), 1))
         if diameter < potential.reach:
@@ -74,13 +74,13 @@ def judge(
             return Validity(doubt="its pair factor has no bound", bounded=False)
         bounded = not (potential.is_singular and (potential.low[..., 0] < 0).any())
         if any(isinstance(term, Saturating) and term.limits_count for term in terms):
-            found = _VALID if bounded else _UNDECIDED
+            verdict = _VALID if bounded else _UNDECIDED
         else:
-            found = _of_pairs(potential, types, dimension, thorough)
-        found = found._replace(bounded=bounded)
-    if unknown and not (found.is_valid and all(term.stable for term in unknown)):
-        return _UNDECIDED._replace(bounded=found.bounded)
-    return found
+            verdict = _of_pairs(potential, types, dimension, thorough)
+        verdict = verdict._replace(bounded=bounded)
+    if unknown and not (verdict.is_valid and all(term.stable for term in unknown)):
+        return _UNDECIDED._replace(bounded=verdict.bounded)
+    return verdict
 
 
 def _of_pairs(
@@ -99,7 +99,7 @@ def _of_pairs(
     potential = potential.among(free[involved])
     attracts = attracts[np.ix_(involved, involved)]
 
-    found = _VALID
+    verdict = _VALID
     across = np.triu(attracts, 1).any()
     # The weakest core is the likeliest to collapse, which ends the search.
     codes: list[int] = np.flatnonzero(np.diag(attracts)).tolist()
@@ -108,8 +108,8 @@ def _of_pairs(
         if alone.defect:
             among = f"among points of type {names[code]}, " if names[code] else ""
             return Validity(among + alone.defect)
-        found = found if alone.is_valid else alone
-    return _of_types(potential, names, dimension, thorough) if across else found
+        verdict = verdict if alone.is_valid else alone
+    return _of_types(potential, names, dimension, thorough) if across else verdict
 
 
 def _of_one_type(potential: Potential, dimension: int, thorough: bool) -> Validity:
