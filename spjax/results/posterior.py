@@ -537,7 +537,8 @@ class Posterior:
         """The draws, for ArviZ's diagnostics and plots. It needs the `arviz` extra.
 
         Returns:
-            ArviZ's own container, with the draws in its `posterior` group.
+            ArviZ's own container, with the draws in its `posterior` group. ArviZ 1 allows no
+            slash in a name, so there one is written as `÷`.
 
         Example:
             >>> posterior.to_arviz().posterior["x"].shape
@@ -546,7 +547,8 @@ class Posterior:
         arviz = needs("arviz", "to_arviz", "arviz")
         if arviz.__version__.startswith("0."):
             return arviz.from_dict(posterior=self.draws)
-        return arviz.from_dict({"posterior": self.draws})
+        draws = {name.replace("/", "÷"): values for name, values in self.draws.items()}
+        return arviz.from_dict({"posterior": draws})
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

@@ -1,11 +1,13 @@
 """`sp.posterior` as a user meets it."""
 
 import math
+import types
 
 import arviz
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray
 from scipy import stats
 
 import spjax as sp
@@ -30,6 +32,18 @@ def test_vague_priors_agree_with_maximum_likelihood(sloped):
     assert values(sloped.stderr) == pytest.approx(values(fit.stderr), rel=4 / 1000**0.5)
     assert all(word in sloped.summary() for word in ("Priors", "R-hat", "ESS"))
     assert list(sloped.to_frame().index) == ["Intercept", "x"]
+
+
+def test_a_name_with_a_slash_fits_arviz_1s_tree(sloped, monkeypatch):
+    def from_dict(groups):
+        variables = {name: (("chain", "draw"), x) for name, x in groups["posterior"].items()}
+        return xarray.DataTree.from_dict({"posterior": xarray.Dataset(variables)})
+
+    monkeypatch.setattr(arviz, "__version__", "1.0.0")
+    monkeypatch.setattr(arviz, "from_dict", from_dict)
+    stand_in = types.SimpleNamespace(draws={"I(x / 10)": sloped.draws["x"]})
+    tree = sp.Posterior.to_arviz(stand_in)
+    np.testing.assert_array_equal(tree.posterior["I(x ÷ 10)"], sloped.draws["x"])
 
 
 def test_diagnostics_are_arvizs(sloped):
