@@ -242,6 +242,12 @@ def with_design(patterns: Any, covariates: Any, used: Collection[str] | None = N
     Args:
         used: the names that a model reads, if they are known.
     """
+    for place, given in enumerate(covariates if isinstance(covariates, list | tuple) else ()):
+        for name in set(used or ()) & set(given) if isinstance(given, Mapping) else ():
+            if isinstance(given[name], float | np.floating) and np.isnan(given[name]):
+                raise InputError(
+                    f"There is no {name} for pattern {place}. Fill it in, or leave the pattern out."
+                )
     if not isinstance(patterns, Patterns):
         return covariates
     names = [

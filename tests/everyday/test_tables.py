@@ -1,5 +1,6 @@
 import json
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
@@ -168,3 +169,33 @@ def test_the_default_penalty_keeps_a_rare_species_finite():
     fit = sp.fit(sp.Poisson(data.formula(["a", "x", "soil"])), data)
     assert "a:x" in fit.params
     assert 0 < fit.params["soil[T.sand]"] < 4 * fit.stderr["soil[T.sand]"] < np.inf
+
+
+@pytest.mark.parametrize("code", [-9999, -32768, -3.4e38])
+def test_a_code_for_no_data_is_named(code):
+    background = BACKGROUND.assign(a=BACKGROUND["a"].mask(BACKGROUND.index < 30, code))
+    with pytest.warns(sp.FitWarning, match="a has the value -.*code for missing"):
+        sp.PresenceBackground(SEEN, background)
+
+
+def test_geometry_and_labels_are_no_covariates():
+    def exported(table, name, label):
+        ids = [f"{name} {k}" for k in range(len(table))]
+        shapes = geopandas.points_from_xy(table["x"], table["x"])
+        return geopandas.GeoDataFrame(
+            table.assign(species=name, pa=label, key=ids), geometry=shapes
+        )
+
+    data = sp.PresenceBackground(exported(SEEN, "oak", 1), exported(BACKGROUND, "background", 0))
+    assert data.formula() == sp.PresenceBackground(SEEN, BACKGROUND).formula() == "s(a) + soil"
+
+
+@pytest.mark.parametrize("dtype", ["category", float])
+def test_numbered_categories_are_a_factor(dtype):
+    codes = {"clay": 10, "sand": 30}
+    seen = SEEN.assign(soil=SEEN["soil"].map(codes).astype(dtype))
+    background = BACKGROUND.assign(soil=pd.Categorical(BACKGROUND["soil"].map(codes), [10, 20, 30]))
+    fit = sp.fit(sp.Poisson("soil"), sp.PresenceBackground(seen, background))
+    named = sp.fit(sp.Poisson("soil"), sp.PresenceBackground(SEEN, BACKGROUND))
+    assert list(fit.params.values()) == pytest.approx(list(named.params.values()))
+    assert fit.predict_table(seen) == pytest.approx(named.predict_table(SEEN))

@@ -12,13 +12,17 @@ from jaxtyping import Bool, Float, Int, PRNGKeyArray
 from spjax.errors import InputError, check_number, counted, unknown_name
 from spjax.geometry.covariates import check_covariates, levels_of, look_up
 from spjax.geometry.domain import Domain
-from spjax.geometry.features.base import Features, coded
+from spjax.geometry.features.base import Features, coded, warn_of_missing_codes
 from spjax.geometry.pattern import PatternStack, PointPattern, check_window
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 
 _FEWEST_TO_SMOOTH = 20
-_NO_COVARIATE = re.compile(r"[xy]|lon(gitude)?|lat(itude)?|(.*_|site|plot|sp)?id", re.IGNORECASE)
+_NO_COVARIATE = re.compile(
+    r"[xy]|(dd[_ ]|decimal)?(lon|long|longitude|lat|latitude)|"
+    r"(.*_|site|plot|sp|f|object)?id|unnamed: \d+",
+    re.IGNORECASE,
+)
 
 
 class Column(Features):
@@ -32,8 +36,22 @@ class Column(Features):
         return self.values[np.asarray(axes[0]).astype(np.intp)]
 
 
-def columns_of(frame: Any) -> dict[str, Any]:
-    return {str(name): Column(*coded(frame[name])) for name in frame}
+def columns_of(frame: Any, factors: Mapping[str, Sequence[str]] | None = None) -> dict[str, Any]:
+    """A table's covariates. Numbers in a column that has levels in `factors` are labels."""
+    columns = {str(name): Column(*coded(frame[name])) for name in frame}
+    for name, column in columns.items():
+        if column.levels is None and factors and name in factors:
+            # A level was written as 10 or as 10.0, by the type of the fitted table's column.
+            names = {
+                float(level): level
+                for level in factors[name]
+                if re.fullmatch(r"-?\d+(\.\d+)?", level)
+            }
+            labels = [None if np.isnan(n) else names.get(n, f"{n:g}") for n in column.values]
+            columns[name] = Column(*coded(labels))
+        elif column.levels is None and not _NO_COVARIATE.fullmatch(name):
+            warn_of_missing_codes(name, column.values)
+    return columns
 
 
 def as_frame(name: str, table: Any) -> Any:
@@ -44,7 +62,10 @@ def as_frame(name: str, table: Any) -> Any:
     frame = pd.DataFrame(table)
     if not len(frame) or not frame.columns.is_unique:
         raise InputError(f"{name} needs at least one row, and a different name for each column.")
-    return frame
+    shapes = [
+        name for name in frame if hasattr(next(iter(frame[name].dropna()), None), "geom_type")
+    ]
+    return frame.drop(columns=shapes)
 
 
 class SiteTable(Domain):
@@ -97,9 +118,9 @@ class SiteTable(Domain):
 
     @property
     def patterns(self) -> PatternStack:
-        own: Any = self
+        domain: Any = self
         rows = np.arange(len(self.weights), self.upper[0])
-        return PatternStack(rows[:, None] + 0.5, self.counts, own)
+        return PatternStack(rows[:, None] + 0.5, self.counts, domain)
 
     def bound(self, covariates: Any) -> "SiteTable":
         """With the covariates of a call."""
@@ -117,14 +138,10 @@ class SiteTable(Domain):
                 raise InputError(
                     f"{name} is both a covariate and a column of the points. Rename one."
                 )
-            own = (
-                source.extended_to(pattern.window)
-                if isinstance(source, Raster | Features)
-                else source
-            )
-            table.columns[name] = Column(
-                look_up(name, own, pattern.xy, pattern.window), levels_of(own)
-            )
+            if isinstance(source, Raster | Features):
+                source = source.extended_to(pattern.window)
+            values = look_up(name, source, pattern.xy, pattern.window)
+            table.columns[name] = Column(values, levels_of(source))
         return table
 
     def check_bias(self, used: Collection[str] | None) -> None:
@@ -139,7 +156,7 @@ class SiteTable(Domain):
             window = self.source[0].window if window is None else window
             covariates = self.source[1] if covariates is None else covariates
         sources = check_covariates(covariates, 2)
-        rasters = [own for own in sources.values() if isinstance(own, Raster)]
+        rasters = [source for source in sources.values() if isinstance(source, Raster)]
         if window is None and rasters:
             x, y = (axis.edges[[0, -1]] for axis in rasters[0].axes)
             window = Window.rectangle(x[0], x[1], y[0], y[1])
@@ -218,9 +235,12 @@ class PresenceBackground(SiteTable):
                     f"{species} is missing in {counted((code < 0).sum(), 'presence')}."
                 )
         shared = [name for name in background if name in presences and name != species]
-        _check_alike(presences, background, shared)
-        parts = background[shared], presences[shared].iloc[np.argsort(code, kind="stable")]
-        columns = columns_of(pd.concat(parts, ignore_index=True))
+        if not shared:
+            raise InputError(
+                "The two tables have no column in common. Give their covariates one name."
+            )
+        presences = presences.iloc[np.argsort(code, kind="stable")]
+        columns = columns_of({name: _joined(background[name], presences[name]) for name in shared})
         super().__init__(columns, _weights(background, area), np.bincount(code))
         self.species = tuple(map(str, names))
         self.is_sample = bool(sampled)
@@ -230,14 +250,21 @@ class PresenceBackground(SiteTable):
         for name in [bias] if isinstance(bias, str) else bias:
             if name not in columns:
                 raise unknown_name("column of both tables", name, columns)
-            own = background[name]
-            self.held[name] = str(own.mode()[0]) if columns[name].levels else float(own.median())
+            levels = columns[name].levels
+            values = columns[name].values[: len(background)]
+            usual = (
+                levels[np.bincount(values[values >= 0]).argmax()]
+                if levels
+                else np.nanmedian(values)
+            )
+            self.held[name] = usual if levels else float(usual)
 
     def formula(self, columns: Sequence[str] | None = None, *, products: bool = True) -> str:
         """A formula to start from: a curve in each covariate, and their products.
 
         Args:
-            columns: the covariates. By default, all but coordinates and identifiers.
+            columns: the covariates. By default, all but coordinates, identifiers, and labels
+                that only tell the two tables apart.
             products: add that of each two numbers, if there is a curve. They predict better, and
                 make the effects harder to read.
 
@@ -252,26 +279,52 @@ class PresenceBackground(SiteTable):
         """
         terms = []
         numbers = []
-        for name in columns or [own for own in self.columns if not _NO_COVARIATE.fullmatch(own)]:
+        for name in columns or filter(self._is_covariate, self.columns):
             if name not in self.columns:
                 raise unknown_name("column of both tables", name, self.columns)
-            own = self.columns[name]
-            distinct = len(np.unique(own.values[: len(self.weights)]))
+            column = self.columns[name]
+            distinct = len(np.unique(column.values[: len(self.weights)]))
             quoted = name if name.isidentifier() else f"`{name}`"
-            terms.append(quoted if own.levels or distinct < _FEWEST_TO_SMOOTH else f"s({quoted})")
-            numbers += [quoted] * (not own.levels)
+            terms.append(
+                quoted if column.levels or distinct < _FEWEST_TO_SMOOTH else f"s({quoted})"
+            )
+            numbers += [quoted] * (not column.levels)
         if products and len(numbers) > 1 and not set(numbers) <= set(terms):
             terms.append(f"({' + '.join(numbers)})**2")
         return " + ".join(terms) or "1"
 
+    def _is_covariate(self, name: str) -> bool:
+        column = self.columns[name]
+        sites, records = np.split(column.values, [len(self.weights)])
+        distinct = len(np.unique(sites))
+        is_label = column.levels and (
+            distinct > max(len(sites) / 2, 20) or not np.isin(records, sites).any()
+        )
+        return distinct > 1 and not is_label and not _NO_COVARIATE.fullmatch(name)
 
-def _check_alike(presences: Any, background: Any, shared: list[str]) -> None:
-    if not shared:
-        raise InputError("The two tables have no column in common. Give their covariates one name.")
-    for name in shared:
-        differ = (coded(presences[name])[1] is None) != (coded(background[name])[1] is None)
-        if differ and not _NO_COVARIATE.fullmatch(str(name)):
-            raise InputError(f"{name} has numbers in one table and text in the other. Mend it.")
+
+def _joined(background: Any, presences: Any) -> Any:
+    """One column of both tables. It is a factor if it is a categorical in either."""
+    import pandas as pd
+
+    parts = [background, presences]
+    factors = [part for part in parts if isinstance(part.dtype, pd.CategoricalDtype)]
+    numeric = [
+        pd.api.types.is_numeric_dtype(part.astype(object).dropna().infer_objects())
+        for part in parts
+    ]
+    is_mixed = numeric[0] != numeric[1] and all(part.notna().any() for part in parts)
+    # Maxent's tables start with a column that has the species in one, and anything in the other.
+    if is_mixed and background.nunique() > 1 and not _NO_COVARIATE.fullmatch(str(background.name)):
+        raise InputError(
+            f"{background.name} has numbers in one table and text in the other. Mend it."
+        )
+    if not factors and not is_mixed:
+        return pd.concat(parts, ignore_index=True)
+    values = np.concatenate([part.to_numpy(object) for part in parts])
+    stated = [level for part in factors for level in part.cat.categories]
+    levels = dict.fromkeys([*stated, *values[pd.notna(values)]])
+    return pd.Categorical(values, list(levels)).remove_unused_categories()
 
 
 def _weights(background: Any, area: Any) -> Float[np.ndarray, " sites"]:
@@ -310,9 +363,9 @@ class CaseControl(SiteTable):
     def __init__(self, pattern: PointPattern, case: Any, control: Any = None) -> None:
         is_case, is_control = cases_and_controls(pattern, case, control)
         rows = np.r_[np.flatnonzero(is_control), np.flatnonzero(is_case)]
-        own = {name: np.asarray(values)[rows] for name, values in pattern.columns.items()}
+        attributes = {name: np.asarray(values)[rows] for name, values in pattern.columns.items()}
         xy = pattern.xy[rows]
-        columns = columns_of(own | {"x": xy[:, 0], "y": xy[:, 1]})
+        columns = columns_of(attributes | {"x": xy[:, 0], "y": xy[:, 1]})
         super().__init__(columns, np.ones(is_control.sum()), np.array([is_case.sum()]))
         self.source = PointPattern(xy, pattern.window), {}
 

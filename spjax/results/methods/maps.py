@@ -138,7 +138,7 @@ def predict_table(fit: FittedModel, table: Table, marks: Mark | None) -> Float[n
     wanted = [name for name in fitted.used if name not in (MARKS, *held)]
     for name in set(wanted) - set(frame) - set(fitted.groups):
         raise unknown_name("column of the table", name, map(str, frame))
-    columns = columns_of(frame[[name for name in wanted if name in frame]]) | held
+    columns = columns_of(frame[[n for n in wanted if n in frame]], dict(fitted.levels)) | held
     rows = SiteTable(columns, np.ones(len(frame)), np.zeros(1, int))
     region = StudyRegion(rows, columns)  # pyright: ignore[reportArgumentType]
     options = {"reference": fitted.reference, "groups": fitted.groups}
