@@ -103,9 +103,7 @@ def _place(parser: argparse.ArgumentParser) -> None:
     _repeated(group, "--factor", "NAME=FILE", "a raster of categories")
     _repeated(group, "--regions", "NAME=FILE[:COLUMN]", "polygons' values; or 1 inside, 0 outside")
     _repeated(group, "--samples", "NAME=FILE:COLUMN", "measurements at sites, to interpolate")
-    _repeated(
-        group, "--series", "NAME=FILE[:COLUMN]", "values in time; the first column has the times"
-    )
+    _repeated(group, "--series", "NAME=FILE[:COLUMN]", "values in time, with a column of times")
     _repeated(group, "--distance", "NAME=FILE", "features to measure the distance to")
     _repeated(group, "--distance-where", "NAME:COLUMN=VALUE", "as --where, for those features")
     _repeated(group, "--nodata", "[NAME=]CODE", "a raster's number for missing, as it is stored")
@@ -125,9 +123,10 @@ def _points(parser: argparse.ArgumentParser) -> None:
         "--marks": "the column of marks, or none",
         "--types": "a column of marks that are labels, even if written as numbers",
         "--count": "a column with the number of points at each row, or none",
-        "--time": "the column of times, as numbers or dates",
     }.items():
         group.add_argument(flag, metavar="COLUMN", help=text)
+    text = "the column of times, as numbers or dates; repeat it for one with the time of day"
+    group.add_argument("--time", metavar="COLUMN", action="append", help=text)
     _repeated(
         group, "--where", "COLUMN=VALUE", "the rows to read; repeat it for more, or give * for all"
     )

@@ -162,7 +162,7 @@ def _mapped_column(source: Source, layer: Layer) -> str | None:
     if is_grid and source.part is None:
         remedy = f"To use {column} itself, pass --covariate {given}:{shlex.quote(column)}."
     remedy += f" If the distance is meant, pass --distance {given}."
-    if namesakes and column in measured and np.nanmax(layer.columns[column] % 1) > 0:
+    if namesakes and column in measured and np.nanmax(np.asarray(layer.columns[column]) % 1) > 0:
         raise InputError(
             f"{layer.name} has values of {column} at its features, and is not a raster, so only "
             f"the distance to them could be fitted. {remedy}"

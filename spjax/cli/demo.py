@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.backend_bases import FigureCanvasBase
 
 import spjax as sp
+from spjax.io.files import replacing
 from spjax.results.summary import figure, table
 
 TRUTH = {"Intercept": -7.0, "elev": 0.02, "wetness": -0.5, "kappa": 4e-4, "sigma": 10.0}
@@ -76,5 +77,6 @@ def run(output: Path, key: jax.Array) -> None:
         strict=False,
     ):
         axes.set_title(title)
-    picture.savefig(output, dpi=100)
+    with replacing(output) as draft:
+        picture.savefig(draft, dpi=100)
     print(f"\nSaved {output}")

@@ -48,6 +48,7 @@ class Window(Domain, Drawn):
 
     source: str | None = None
     remarks: tuple[str, ...] = ()
+    _is_in_pixels = False  # as QuPath's annotations are
     _image_height: float | None = None  # for a mask whose y was taken to run up, unasked
 
     def __init__(

@@ -2,113 +2,117 @@
 
 import json
 import math
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
 
-_GEOMETRIES = "Point", "LineString", "Polygon", "MultiPoint", "MultiLineString", "MultiPolygon"
-_TYPES = ("Feature", "FeatureCollection", "GeometryCollection", *_GEOMETRIES)
-_BY_LOWER_CASE = {name.lower(): name for name in _TYPES}
+from spjax.bounds import check_limit
+from spjax.errors import InputError
+from spjax.geometry import systems
+from spjax.io import files
+from spjax.io.tables import Options, Table, frames
+
+Json = dict[str, Any]
+
 _QUPATH_KINDS = {"annotation", "cell", "detection", "tile", "tmacore", "tma_core", "root"}
+_MALFORMED = ValueError, LookupError, TypeError, AttributeError, RecursionError
 
 
-def _type(item: Any) -> str | None:
-    if not isinstance(item, dict):
+def read(path: Path, options: Options) -> tuple[Table, bool]:
+    """The features, or a table that was saved as JSON; and whether QuPath wrote them."""
+    import pandas as pd
+
+    text = files.decoded(files.unpacked(path), path.name, options.encoding)[0]
+    try:
+        whole = json.loads(text)
+        features = _features(whole)
+        if features is None:
+            plain = Options(options.x, options.y, options.layer, decimal=options.decimal)
+            return frames.of_object(pd.DataFrame(whole), plain, path.name), False
+        options.only("GeoJSON", "encoding")
+        check_limit("points", len(features), f"The number of features in {path.name}", "Thin it")
+        is_qupath = any(map(_is_qupaths, features))
+        rows = [_properties(feature, is_qupath) for feature in features]
+        table = frames.of_object(
+            pd.DataFrame(rows, range(len(rows)), dtype=object), Options(), path.name
+        )
+        table.shapes = np.array([_shape(feature["geometry"]) for feature in features], object)
+        system = whole.get("crs") if isinstance(whole, dict) else None
+        table.crs = systems.as_system(system and system.get("properties", {}).get("name"))
+    except InputError:
+        raise
+    except (*_MALFORMED, shapely.errors.ShapelyError) as error:
+        raise InputError(f"{path.name} is not valid GeoJSON ({error}). Save it afresh.") from None
+    return table, is_qupath
+
+
+def _features(whole: Json | list[Json]) -> list[Json] | None:
+    """Those of a collection or a bare list; or None if this is JSON of another kind."""
+    items = whole if isinstance(whole, list) else [whole]
+    if items and not {"geometry", "geometries", "coordinates", "features"} & set(items[0]):
         return None
-    return _BY_LOWER_CASE.get(str(item.get("type")).strip().lower())
-
-
-def features_of(whole: Any) -> list[dict[str, Any]] | None:
-    """The features in a collection or a bare list; or None if this is JSON of another kind."""
-    if isinstance(whole, list):
-        parts = {"geometry", "geometries", "coordinates", "features"}
-        if whole and (_type(whole[0]) is None or not parts & set(whole[0])):
-            return None
-        return [own for item in whole for own in features_of(item) or ()]
-    if "features" in whole:
-        return [own if "geometry" in own else _feature(own) for own in whole["features"]]
-    return [_feature(whole)] if isinstance(whole.get("type"), str) else None
-
-
-def _feature(item: dict[str, Any]) -> dict[str, Any]:
-    return item if _type(item) == "Feature" else {"geometry": item}
-
-
-def shapes_of(features: list[dict[str, Any]]) -> np.ndarray:
-    """Each feature's geometry, or None where it has none."""
-    geometries: list[Any] = [own.get("geometry") for own in features]
-    if geometries and all(own and own.get("type") == "Point" for own in geometries):
-        try:  # the usual large file is read at once
-            xy = np.array([own["coordinates"][:3] for own in geometries], float)
-            if xy.shape[1] > 1 and np.isfinite(xy).all():
-                return np.asarray(shapely.points(xy))
-        except (TypeError, ValueError):
-            pass
-    plain = [_plain(own) for own in geometries]
-    texts = np.array([own and json.dumps(own) for own in plain], object)
-    return np.asarray(shapely.from_geojson(texts))
-
-
-def _plain(geometry: Any) -> dict[str, Any] | None:
-    """A geometry that GEOS can read."""
-    if not geometry:
+    if items and not ("features" in items[0] or isinstance(items[0].get("type"), str)):
         return None
-    kind = _type(geometry)
-    if kind == "GeometryCollection":
-        return {"type": kind, "geometries": list(filter(None, map(_plain, geometry["geometries"])))}
-    if kind not in _GEOMETRIES:
-        raise ValueError(f"it has a geometry of the unknown type {geometry.get('type')!r}")
-    if not geometry["coordinates"]:
+    members = (member for item in items for member in item.get("features", [item]))
+    is_bare = {"geometries", "coordinates"}.intersection
+    return [{"geometry": member if is_bare(member) else None} | member for member in members]
+
+
+def _shape(geometry: Json | None) -> shapely.Geometry | None:
+    if geometry and "geometries" in geometry:
+        return shapely.GeometryCollection(list(filter(None, map(_shape, geometry["geometries"]))))
+    if not geometry or not geometry["coordinates"]:
         return None
-    coordinates = _positions(geometry["coordinates"])
-    if kind == "Point" and not all(map(math.isfinite, coordinates)):
-        return None
-    return {"type": kind, "coordinates": coordinates}
+    kind = geometry["type"].strip()
+    return shapely.geometry.shape(
+        {"type": kind, "coordinates": _positions(geometry["coordinates"])}
+    )
 
 
 def _positions(nested: list[Any]) -> list[Any]:
     """A position keeps x, y and any height. A fourth number is a time or a measure."""
     if not nested or isinstance(nested[0], list):
-        return [_positions(own) for own in nested]
-    numbers = [math.nan if own is None else float(own) for own in nested[:3]]
+        return list(map(_positions, nested))
+    numbers = [math.nan if number is None else float(number) for number in nested[:3]]
     return numbers if math.isfinite(numbers[-1]) else numbers[:2]
 
 
-def properties_of(feature: dict[str, Any]) -> dict[str, Any]:
+def _qupath_kind(feature: Json) -> str | None:
+    properties = feature.get("properties") or {}
+    kind = properties.get("objectType") or properties.get("object_type") or feature.get("id")
+    kind = str(kind).lower().removeprefix("path").removesuffix("object")
+    return kind if kind in _QUPATH_KINDS else None
+
+
+def _is_qupaths(feature: Json) -> bool:
+    properties = feature.get("properties") or {}
+    stated = properties.get("classification")
+    has_colour = isinstance(stated, dict) and bool({"color", "colorRGB"} & set(stated))
+    return has_colour or "isLocked" in properties or _qupath_kind(feature) is not None
+
+
+def _properties(feature: Json, is_qupath: bool) -> Json:
     """A feature's properties, with each of QuPath's measurements as one."""
-    found = feature.get("properties") or {}
-    measured = found.get("measurements")
-    if isinstance(measured, list) and all(isinstance(own, dict) for own in measured):
-        measured = {own["name"]: own["value"] for own in measured}
+    properties = dict(feature.get("properties") or {})
+    if is_qupath:
+        properties.setdefault("objectType", _qupath_kind(feature))
+    if isinstance(properties.get("classification"), dict):
+        properties["classification"] = json.dumps(properties["classification"])  # as GDAL has it
+    measured = properties.get("measurements")
+    if isinstance(measured, list) and all(isinstance(entry, dict) for entry in measured):
+        measured = {entry["name"]: entry["value"] for entry in measured}
     if not isinstance(measured, dict):
-        return found
-    numbers = {name: float("nan" if value is None else value) for name, value in measured.items()}
-    return numbers | {name: value for name, value in found.items() if name != "measurements"}
+        return properties
+    del properties["measurements"]
+    return {name: float("nan" if v is None else v) for name, v in measured.items()} | properties
 
 
-def qupath_kinds(features: list[dict[str, Any]]) -> np.ndarray | None:
-    """Each object's kind, such as "cell" or "annotation", or ""; None if QuPath wrote no part."""
-    kinds = []
-    is_qupath = False
-    for feature in features:
-        own = feature.get("properties") or {}
-        kind = str(own.get("objectType") or own.get("object_type") or feature.get("id")).lower()
-        kind = kind.removeprefix("path").removesuffix("object")
-        kinds.append(kind if kind in _QUPATH_KINDS else "")
-        stated = own.get("classification")
-        is_qupath |= isinstance(stated, dict) and bool({"color", "colorRGB"} & set(stated))
-        is_qupath |= kind in _QUPATH_KINDS or "isLocked" in own
-    return np.array(kinds) if is_qupath else None
-
-
-def class_name(value: Any) -> Any:
-    """The name in one of QuPath's classifications, which GDAL may have left as text."""
-    if isinstance(value, str) and value.startswith("{"):
-        try:
-            value = json.loads(value)
-        except ValueError:
-            return value
-    if not isinstance(value, dict):
-        return value
-    return value.get("name") or ": ".join(map(str, value.get("names", ()))) or str(value)
+def class_name(label: str | None) -> str | None:
+    """The name in one of QuPath's classifications, which is JSON."""
+    try:
+        stated = json.loads(label or "")
+        return stated.get("name") or ": ".join(map(str, stated["names"]))
+    except _MALFORMED:
+        return label

@@ -2,26 +2,13 @@
 
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
-from spjax.io.cells import all_pairs, words
-from spjax.io.tables import is_running
+from spjax.io.cells import Column, all_pairs, is_running, words
 
 COUNTS = frozenset(("count", "counts", "n", "cases", "deaths", "freq", "frequency"))
-_IDENTIFIERS = {
-    "id",
-    "fid",
-    "objectid",
-    "index",
-    "row",
-    "tag",
-    "unnamed",
-    "column",
-    "note",
-    "notes",
-}
+_IDENTIFIERS = re.compile("id|fid|objectid|index|row|tag|unnamed|column|notes?")
 _TYPE = re.compile(
     r"\w*(?:type|species|class|classification|category|taxon|genus|cluster)s?(?:id|code|name|no)?"
     r"|sp|spp|sp(?:id|code)|kind|labels?|marks?|scientificname|mnemonic|esp[eè]ce|especie|essence"
@@ -32,7 +19,7 @@ _IMAGE = re.compile(rf"(?:metadata)?(?:image|img|slide|micrograph|photo){_NUMBER
 _REPLICATE = re.compile(
     r"(?:metadata)?(?:roi|fov|field|fieldofview|(?:sub)?plot|quadrat|transect|frame|slice|section|"
     r"sample|specimen|core|tmacore|tile|well|scene|site|region|replicate|rep|pattern|file|patient|"
-    rf"subject|animal|mouse|census){_NUMBER}"
+    rf"subject|donor|animal|mouse|census){_NUMBER}"
 )
 _IMAGE_FILE = re.compile(r"\.(?:tiff?|png|jpe?g|czi|nd2|svs|ndpi|lif|qptiff)$", re.IGNORECASE)
 _REMARK = re.compile("comment|remark|bemerkung|remarque", re.IGNORECASE)
@@ -46,7 +33,7 @@ def key_of(name: str) -> str:
 
 
 def is_identifier(name: str) -> bool:
-    return bool(_IDENTIFIERS & set(words(name)))
+    return any(map(_IDENTIFIERS.fullmatch, words(name)))
 
 
 def is_remark(name: str) -> bool:
@@ -61,9 +48,9 @@ def names_types(name: str) -> bool:
     return bool(_TYPE.fullmatch("".join(words(name))))
 
 
-def names_images(name: str, values: Any) -> bool:
+def names_images(name: str, values: Column | tuple[()] = ()) -> bool:
     """Whether a column says which image each row is from."""
-    first = values[0] if len(values) else None
+    first = next(iter(values), None)
     return bool(_IMAGE.fullmatch(key_of(name)) or _IMAGE_FILE.search(str(first)))
 
 
@@ -72,25 +59,31 @@ def names_replicates(name: str) -> bool:
     return bool(_REPLICATE.fullmatch(key_of(name)) or _FRAMES & set(words(name)))
 
 
-def coordinate_columns(columns: Mapping[str, Any]) -> set[str]:
+def coordinate_columns(columns: Mapping[str, Column]) -> set[str]:
     names = list(columns)
     return {names[k] for pair in all_pairs(names) for k in (pair.x, pair.y)}
 
 
-def is_missing(values: Any) -> np.ndarray:
+def count_distinct(values: Column) -> int:
+    import pandas as pd
+
+    return len(pd.factorize(values)[1])
+
+
+def is_missing(values: Column) -> np.ndarray:
     import pandas as pd
 
     return np.asarray(pd.isna(values))
 
 
-def measurements(columns: Mapping[str, Any]) -> list[str]:
+def measurements(columns: Mapping[str, Column]) -> list[str]:
     """The columns of numbers that vary, and are neither identifiers nor coordinates."""
     places = coordinate_columns(columns)
-    found = []
+    names = []
     for name, values in columns.items():
         if values.dtype.kind != "f" or name in places or is_identifier(name):
             continue
         known = values[~np.isnan(values)]
         if len(known) and np.ptp(known) > 0 and not is_running(known):
-            found.append(name)
-    return found
+            names.append(name)
+    return names

@@ -4,11 +4,7 @@ The file is parsed by `rdata` and converted here. Its own converter stops at the
 some data sets carry, and nothing in a file is ever run.
 """
 
-import importlib.util
-import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,8 +15,7 @@ from spjax.errors import InputError, warn
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
-from spjax.io.files import unpacked
-from spjax.io.tables import chosen_layer
+from spjax.io.files import chosen_layer, unpacked
 
 
 class RValue(NamedTuple):
@@ -45,25 +40,13 @@ class RValue(NamedTuple):
         return values.reshape(self.attribute("dim") or -1, order="F")
 
 
-@contextmanager
-def _parser() -> Iterator[Any]:
-    """rdata's parser alone. Its package would import pandas, which takes ten fits' time."""
-    spec = None if sys.modules.keys() & {"rdata", "pandas"} else importlib.util.find_spec("rdata")
-    if spec is not None:
-        sys.modules["rdata"] = importlib.util.module_from_spec(spec)
-    try:
-        yield importlib.import_module("rdata.parser")
-    finally:  # so that a later `import rdata` gets all of it
-        for name in [n for n in sys.modules if spec and n.partition(".")[0] == "rdata"]:
-            del sys.modules[name]
-
-
 def read_objects(path: Path) -> dict[str, RValue]:
     """The objects saved in an `.rda` or `.rds` file, by name."""
+    from rdata import parser
+
     data = unpacked(path)
     try:
-        with warnings.catch_warnings(), _parser() as parser:
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             whole = parser.parse_data(data, extension=path.suffix.lower()).object
             return _pair_list(whole) or {path.stem: _value(whole)}
     except Exception as error:  # the parser raises whatever the broken byte leads to
@@ -72,16 +55,16 @@ def read_objects(path: Path) -> dict[str, RValue]:
 
 def _of_kinds(objects: dict[str, RValue], kinds: tuple[str, ...]) -> dict[str, RValue]:
     """Those among `objects` and in their lists, by names such as "bei.extra$elev"."""
-    found = {}
+    values = {}
     for name, value in objects.items():
         if any(map(value.is_a, kinds)):
-            found[name] = value
+            values[name] = value
         elif isinstance(value.data, list) and not any(map(value.is_a, ("ppp", "im", "owin"))):
             labels = value.attribute("names") or [""] * len(value.data)
             inner = enumerate(zip(labels, value.data, strict=True), 1)
-            parts = {f"{name}${own or k}": v for k, (own, v) in inner if isinstance(v, RValue)}
-            found |= _of_kinds(parts, kinds)
-    return found
+            parts = {f"{name}${tag or k}": v for k, (tag, v) in inner if isinstance(v, RValue)}
+            values |= _of_kinds(parts, kinds)
+    return values
 
 
 def holds(path: Path, name: Any, kinds: tuple[str, ...]) -> bool:
@@ -90,23 +73,23 @@ def holds(path: Path, name: Any, kinds: tuple[str, ...]) -> bool:
     return bool(_of_kinds(objects, kinds)) and name not in _of_kinds(objects, ("data.frame",))
 
 
-def read_one(path: Path, name: Any, kinds: tuple[str, ...]) -> RValue:
+def read_one(path: Path, name: Any, kinds: tuple[str, ...], option: str = "layer") -> RValue:
     """The object with this name or ending; or else the only one of these classes."""
-    found = _of_kinds(read_objects(path), kinds)
-    if not found:
+    values = _of_kinds(read_objects(path), kinds)
+    if not values:
         raise InputError(f"{path.name} holds no {' or '.join(kinds)}. Save one in it, from R.")
-    outer = [own for own in found if "$" not in own and name is None]
-    ending = [own for own in found if own.endswith(f"${name}")]
-    names = outer or list(found)
-    return found[chosen_layer(path, names, ending[0] if len(ending) == 1 else name)]
+    outer = [key for key in values if "$" not in key and name is None]
+    ending = [key for key in values if key.endswith(f"${name}")]
+    names = outer or list(values)
+    return values[chosen_layer(path, names, ending[0] if len(ending) == 1 else name, option)]
 
 
 def _pair_list(node: Any) -> dict[str, RValue]:
-    found = {}
+    values = {}
     while node is not None and node.info.type.name == "LIST":
-        found[_value(node.tag).data] = _value(node.value[0])
+        values[_value(node.tag).data] = _value(node.value[0])
         node = node.value[1]
-    return found
+    return values
 
 
 def _value(node: Any) -> RValue:
@@ -175,13 +158,19 @@ def _pattern(value: RValue) -> PointPattern:
     marks = fields.get("marks", RValue(None, {}))
     if marks.is_a("factor"):
         return PointPattern(xy, window, _labels(marks), levels=marks.attribute("levels"))
-    return PointPattern(xy, window, None if marks.is_a("data.frame") else convert(marks))
+    return PointPattern(xy, window, None if _is_table(marks) else convert(marks))
+
+
+def _is_table(marks: RValue) -> bool:
+    return any(map(marks.is_a, ("data.frame", "Date", "POSIXct")))
 
 
 def mark_table(value: RValue) -> Any:
-    """A pattern's marks as a DataFrame, if it has several columns of them; else None."""
+    """A pattern's marks as a DataFrame, if it has several columns of them, or dates; else None."""
     marks = value.fields.get("marks") if value.is_a("ppp") else None
-    return convert(marks) if marks is not None and marks.is_a("data.frame") else None
+    if marks is None or not _is_table(marks):
+        return None
+    return convert(marks) if marks.is_a("data.frame") else _dates(marks).to_frame("marks")
 
 
 def _raster(value: RValue) -> Raster:
@@ -199,6 +188,23 @@ def _factor(value: RValue) -> Any:
     import pandas as pd
 
     return pd.Categorical(_labels(value), categories=value.attribute("levels"))
+
+
+def _dates(value: RValue) -> Any:
+    """R counts a Date in days, and a POSIXct in seconds, from 1970 in UTC."""
+    import pandas as pd
+
+    times = np.where(np.isnan(value.array()), np.nan, value.array())  # R's NA would signal
+    microseconds = times * (86_400e6 if value.is_a("Date") else 1e6)
+    return pd.Series(np.round(microseconds).astype("datetime64[us]"))
+
+
+def _long_integers(value: RValue) -> Any:
+    """The bit64 package keeps them in the bits of doubles."""
+    import pandas as pd
+
+    integers = np.asarray(value.data, float).view(np.int64)
+    return pd.arrays.IntegerArray(integers, integers == np.iinfo(np.int64).min)
 
 
 def _table(value: RValue) -> Any:
@@ -237,6 +243,9 @@ _CONVERTERS = {
     "owin": _window,
     "im": _raster,
     "factor": _factor,
+    "Date": _dates,
+    "POSIXct": _dates,
+    "integer64": _long_integers,
     "hyperframe": _hyperframe,
     "data.frame": _table,
 }

@@ -1,5 +1,6 @@
 """Windows from polygons, tables of vertices and masks; and the system that they are worked in."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Literal
@@ -7,7 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import shapely
 
-from spjax.errors import InputError, warn
+from spjax.errors import InputError, check_number, warn
 from spjax.geometry import systems
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
@@ -19,19 +20,7 @@ from spjax.io.rasters import ascii, images, read_raster
 from spjax.io.selection import selected
 from spjax.io.tables import Options
 
-_RING_WORDS = {
-    "ring",
-    "part",
-    "piece",
-    "polygon",
-    "poly",
-    "hole",
-    "island",
-    "group",
-    "id",
-    "l1",
-    "l2",
-}
+_RING_WORD = re.compile("ring|part|piece|polygon|poly|hole|island|group|id|l1|l2")
 _STRETCH = 0.05
 _SPATSTAT = "owin", "ppp", "pp3"
 
@@ -73,7 +62,8 @@ def read_window(
         x: the column of x, by name or by place from 0, if the names do not tell. Given alone, it
             may name a column of WKT.
         y: the column of y, by name or by place from 0.
-        pixel_size: for a mask in an image that has no coordinates, the side of a pixel.
+        pixel_size: for a mask in an image that has no coordinates, or for QuPath's annotations,
+            the side of a pixel.
         y_axis: for such an image, `"down"` puts (0, 0) at its top left corner, and `"up"` at its
             bottom left. By default y runs up, and points that fit the mask as well turned over
             draw a warning.
@@ -96,28 +86,38 @@ def read_window(
     is_spatstat = path is not None and is_r_data and spatstat.holds(path, layer, _SPATSTAT)
     pixels: dict[str, Any] = {"pixel_size": pixel_size, "y_axis": y_axis, "nodata": nodata}
     is_mask = isinstance(source, Raster) or hasattr(source, "dims") or _is_raster_file(path)
+    table = None
+    if not (is_mask or is_spatstat):
+        table = selected(read_layer(source, options, outlines=True), where)
+    is_qupath = table is not None and table.is_cell is not None
     for name, value in pixels.items():
-        if value is not None and (isinstance(source, Raster) or not is_mask):
+        is_served = (is_mask and not isinstance(source, Raster)) or (
+            is_qupath and name == "pixel_size"
+        )
+        if value is not None and not is_served:
             raise InputError(f"{name} is for a mask that is read from a file. Leave it out.")
     if where is not None and (is_mask or is_spatstat):
         raise InputError("where has no meaning for a window with no table. Leave it out.")
     height = None
-    if is_mask:
-        options.only("a mask", "layer")
-        window, stated, height = _mask(source, layer, crs, pixels)
+    if table is not None:
+        stated = stated_system(crs, table.crs, table.hinted, table.coordinates())
+        shape = _shape(
+            _across_date_line(table, hull) if systems.in_degrees(stated) else table, hull
+        )
+        scale = 1.0 if pixel_size is None else check_number("pixel_size", pixel_size)
+        window = Window.from_shapely(shapely.transform(shape, lambda xy: xy * scale))
     elif path is not None and is_spatstat:
         options.only("spatstat's objects", "layer")
-        found = spatstat.convert(spatstat.read_one(path, layer, _SPATSTAT))
-        window = found.window if isinstance(found, PointPattern) else found
+        value = spatstat.convert(spatstat.read_one(path, layer, _SPATSTAT))
+        window = value.window if isinstance(value, PointPattern) else value
         stated = systems.as_system(crs) if window.dimension == 2 else None
     else:
-        own = selected(read_layer(source, options, outlines=True), where)
-        stated = stated_system(crs, own.crs, own.hinted, own.coordinates())
-        if systems.in_degrees(stated):
-            own = _across_date_line(own, hull)
-        window = Window.from_shapely(_shape(own, hull))
+        options.only("a mask", "layer")
+        window, stated, height = _mask(source, layer, crs, pixels)
     if hull:
         window = Window.from_shapely(shapely.convex_hull(window.to_shapely()))
+    if is_qupath and pixel_size is None:
+        window._is_in_pixels = True
     return settled(window._with_image_height(height), stated, to_crs)
 
 
@@ -174,6 +174,13 @@ def _edges(layer: Layer) -> np.ndarray:
         parts = shapely.get_parts(shapely.get_parts(layer.shapes))
         sizes = shapely.get_num_coordinates(parts)
     return np.diff(np.repeat(np.arange(len(sizes)), sizes)) == 0
+
+
+def as_window(given: object, crs: object, to_crs: object) -> Window:
+    """A reader's `window`: one already, its limits, or what `read_window` takes."""
+    if isinstance(given, list | tuple):
+        return Window.box(*given)
+    return given if isinstance(given, Window) else window_for_points(given, crs, to_crs)
 
 
 def window_for_points(source: Any, crs: Any, to_crs: Any, **options: Any) -> Window:
@@ -284,7 +291,7 @@ def _rings(layer: Layer) -> list[np.ndarray]:
     ends = np.diff(np.cumsum(~known)[known]) > 0
     for name, values in layer.columns.items():
         labels = np.asarray(values, str)[known]
-        if _RING_WORDS & set(words(name)) and len(set(labels)) <= len(labels) / 3:
+        if any(map(_RING_WORD.fullmatch, words(name))) and len(set(labels)) <= len(labels) / 3:
             ends |= labels[1:] != labels[:-1]
     rings = []
     for rest in np.split(xy, np.flatnonzero(ends) + 1):

@@ -107,3 +107,9 @@ def test_measurements_are_not_silently_a_distance(run):
     raster.to_frame().rename(columns={"value": "elev"}).to_csv("grid.csv", index=False)
     for flags in ("--covariate elev=grid.csv", "--covariate height=grid.csv:elev"):
         np.testing.assert_array_equal(covariate(flags).values, raster.values)
+
+
+def test_a_date_and_a_time_in_two_columns(run):
+    CELLS.assign(day="2024-03-01", clock=["09:00", "15:00"] * 20).to_csv("cells.csv", index=False)
+    flags = "--time day --time clock --period 2024-03-01,2024-03-01T12:00 --outside drop"
+    assert json.loads(run(f"{INFO} {flags}").out)["n"] == 20

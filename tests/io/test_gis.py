@@ -225,3 +225,8 @@ def test_users_own_files(user_files):
         assert len(sp.read_points(user_files / "SohoPeople.shp", "hull", count="Count")) == 392
         area = geopandas.read_file(user_files / "prenz_bound.zip").union_all().area
         assert sp.read_window(user_files / "prenz_bound.zip").area == pytest.approx(area)
+
+
+def test_the_advice_for_a_list_of_images_names_band(data_folder):
+    with pytest.raises(sp.InputError, match="with band="):
+        sp.read_raster(data_folder / "bei.rda")

@@ -232,3 +232,13 @@ def test_a_table_is_a_raster_only_on_a_grid(tmp_path):
     table.assign(x=table["x"] + table["value"] / 50).to_csv(path, index=False)
     with pytest.raises(sp.InputError, match="not a regular grid"):
         sp.read_raster(path)
+
+
+@pytest.mark.parametrize(
+    ("body", "cause"), [("1 2 3\n4 5\n", "has 5 values"), ("1 2 3\n4 x 6\n", "nor an ESRI|values")]
+)
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_a_damaged_grid_is_not_filled_with_zeros(tmp_path, body, cause):
+    (path := tmp_path / "grid.asc").write_text(HEADER + body)
+    with pytest.raises(sp.InputError, match=cause):
+        sp.read_raster(path)

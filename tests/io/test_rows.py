@@ -313,9 +313,8 @@ def test_types_in_an_index():
     assert_clean(sp.read_points(TREES.set_index("species"), WINDOW))
 
 
-@pytest.mark.parametrize("options", [{"types": "plot"}, {"where": {"plot": "1.1"}, "marks": False}])
-def test_two_labels_that_are_one_number_are_not_merged_in_silence(tmp_path, options):
-    rows = [f"{k + 0.5},{7 * k % 10},{['1.1', '1.10', '2'][k % 3]}" for k in range(9)]
-    (tmp_path / "trees.csv").write_text("\n".join(["x,y,plot", *rows]))
-    with pytest.warns(sp.FitWarning, match=r"both 1\.1 and 1\.10"):
-        sp.read_points(tmp_path / "trees.csv", sp.Window.rectangle(0, 10, 0, 10), **options)
+def test_two_labels_that_are_one_number_stay_apart(read):
+    text = TREES.assign(species=["1.1", "1.10", "2", "2.0"] * 6).to_csv(index=False)
+    assert read(text, types="species").levels == ("1.1", "1.10", "2")
+    assert len(read(text, where={"species": "1.1"}, marks=False)) == 6
+    assert read(text, marks="species").marks[:4].tolist() == [1.1, 1.1, 2, 2]

@@ -170,3 +170,9 @@ def test_written_images_are_read_back_with_their_design(tmp_path):
     again = sp.read_patterns(tmp_path / "cells.csv", SQUARE, by="image", types="kind")
     assert_whole(again)
     assert again.design["stage"].tolist() == images.design["stage"].tolist()
+
+
+def test_a_blank_in_a_list_of_covariates_names_its_pattern():
+    images = list(sp.read_patterns(CELLS, SQUARE, marks=False))
+    with pytest.raises(sp.InputError, match="no dose for pattern 1"):
+        sp.fit(sp.Poisson("dose"), images, covariates=[{"dose": dose} for dose in (1, np.nan, 2)])

@@ -4,9 +4,13 @@ import copy
 import datetime
 import pickle
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import spjax as sp
 from tests.support import SQUARE, key
@@ -140,9 +144,9 @@ def test_a_named_column_is_never_taken_for_the_times(tmp_path):
         ("day,rain\n0,1.5\n\n10,#DIV/0!\n20,3", "line 4 of rain.csv has '#DIV/0!'"),
         ("day,rain\n0,about 1\n10,2\n20,3", "line 2 of rain.csv has 'about 1'"),
         ("day,rain\n0,1\n10,inf\n20,3", "line 3 of rain.csv has 'inf'"),
-        ("rain,day\n1,2024-03-01\n2,2024-03-16", "day holds dates"),
-        ("day,rain\n0,\n10,", "rain is empty"),
-        ("Rainfall\nday,rain\n0,1\n10,2", "first line|not a table with a header"),
+        ("day,end\n1,2024-03-01\n2,2024-03-16", "end holds dates"),
+        ("day,rain\n0,\n10,", "neither is empty"),
+        ("0,1\n10,2\n20,3", "no header"),
     ],
 )
 def test_a_slip_in_a_series_does_not_make_labels_of_it(tmp_path, text, message):
@@ -186,3 +190,116 @@ def test_a_date_of_digits_keeps_its_first_zero(tmp_path):
 @pytest.mark.parametrize("month", ["2024-03", np.datetime64("2024-03")])
 def test_a_month_is_included_whole(month):
     assert timed(["2024-03"] * 3, (month, month)).period == (0, 31)
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(
+    st.lists(
+        st.datetimes(datetime.datetime(1400, 1, 1), datetime.datetime(2199, 1, 1)),
+        min_size=2,
+        max_size=2,
+    ),
+    st.sampled_from(
+        ["%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d. %m. %Y", "%a, %d %b %Y", "%B %d, %Y"]
+    ),
+    st.sampled_from([" %H:%M:%S", "T%H:%M:%SZ", " at %I:%M:%S %p"]),
+)
+def test_any_spelling_gives_the_same_moments(moments, day, clock):
+    moments = [
+        moment.replace(microsecond=0) for moment in (*moments, datetime.datetime(2024, 3, 31))
+    ]
+    series = sp.TimeSeries(
+        [moment.strftime(day + clock) for moment in sorted(set(moments))]
+        + [datetime.datetime(2200, 1, 1).strftime(day + clock)],
+        range(len(set(moments)) + 1),
+    )
+    assert series.times.tolist()[:-1] == sorted(set(moments))
+
+
+@pytest.mark.parametrize(
+    ("times", "period"),
+    [
+        (["2023-01-01", "2023-12-31 23:59", "2024-01-01"], ("2023-01-01", "2023-12-31")),
+        (["2023-01", "2023-03", "2023-04"], ("2023-01", "2023-03")),
+        (["Jan 2023", "03/2023", "April 2023"], ("2023-01", "March 2023")),
+        ([20230101, 20230131, 20230201], (20230101, 20230131)),
+    ],
+)
+def test_a_period_keeps_nothing_of_the_next_day(times, period):
+    with pytest.warns(sp.FitWarning, match="1 of 3 points lie outside the period.*row 2"):
+        assert len(timed(times, period, outside="drop")) == 2
+
+
+@pytest.mark.parametrize(
+    "months",
+    [
+        ["2023-01", "2023-02", "2023-03"],
+        np.arange("2023-01", "2023-04", dtype="datetime64[M]"),
+        pd.period_range("2023-01", periods=3, freq="M"),
+    ],
+)
+def test_three_months_last_ninety_days(months):
+    assert timed(months, "frame").period == (0, 90)
+
+
+@pytest.mark.parametrize("clock", ["", "1200", "120000"])
+def test_compact_dates_are_not_numbers(clock):
+    times = [int(f"{day}{clock}") for day in (20230130, 20230131, 20230201)]
+    for period in ("frame", (20230101, 20231231)):
+        pattern = timed(times, period)
+        assert np.diff(pattern.times).tolist() == [1, 1]
+    assert len(pattern.during((20230131, 20230131))) == 1
+    with pytest.warns(sp.FitWarning, match="look like dates"):
+        assert timed(times, (0, 1e15)).times.tolist() == times
+    with pytest.raises(sp.InputError, match="no such time as '20230600"):
+        timed([*times[:2], int(f"20230600{clock}")], "frame")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2024-03/05",
+        "2024-03-01/05",
+        "2024-03-01/2024-03-05",
+        "1-5 March 2024",
+        "1-5/2024",
+        "2024-03-01 10:00-12:00",
+    ],
+)
+def test_a_range_is_not_a_date(text):
+    with pytest.raises(sp.InputError, match=r"nor one date|a range of hours"):
+        timed([text] * 3)
+
+
+def test_a_date_and_a_time_in_two_columns(tmp_path):
+    table = pd.DataFrame(XY, columns=["x", "y"]).assign(
+        day=["2024-03-01", "2024-03-02", "2024-03-31"]
+    )
+    table.assign(clock=["06:00", "6:00 PM", "23:59:60"]).to_csv(path := tmp_path / "a.csv")
+    options = {"time": ["day", "clock"], "period": ("2024-03-01", "2024-04-01")}
+    assert sp.read_points(path, SQUARE, **options).times.tolist() == [0.25, 1.75, 31]
+    typed = table.assign(day=pd.to_datetime(table["day"]), clock=datetime.time(12))
+    assert sp.read_points(typed, SQUARE, **options).times.tolist() == [0.5, 1.5, 30.5]
+    with pytest.raises(sp.InputError, match="date_format="):
+        sp.read_points(table.assign(clock=130), SQUARE, **options)
+    series = sp.read_series(
+        table.assign(clock=130), "x", time=["day", "clock"], date_format="%Y-%m-%d %H%M"
+    )
+    assert str(series.times[0]).startswith("2024-03-01T01:30")
+
+
+def test_a_geopackage_keeps_its_zones(tmp_path):
+    moments = pd.to_datetime(["2023-10-29 00:30", "2023-10-29 01:30", "2023-10-30 00:00"], utc=True)
+    columns = {"when": moments.tz_convert("Europe/Berlin")}
+    layer = geopandas.GeoDataFrame(columns, geometry=shapely.points(XY), crs=25832)
+    layer.to_file(path := tmp_path / "events.gpkg")
+    events = sp.read_points(path, SQUARE, time="when", period="frame")
+    assert events.times * 24 == pytest.approx([0.5, 1.5, 24])
+
+
+@pytest.mark.parametrize(
+    ("times", "cause"), [([45352, 45353], "spreadsheet"), ([202312, 202401], "%Y%m")]
+)
+def test_numbers_that_may_be_dates_draw_a_warning(times, cause):
+    with pytest.warns(sp.FitWarning, match=cause):
+        assert sp.read_series({"date": times, "rain": [1, 2]}).times.tolist() == times

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax.errors import InputError, counted, warn
-from spjax.geometry.time.dates import Place, as_moments, days_in, row_of
+from spjax.geometry.time.dates import Place, Spans, as_spans, look_like_dates, row_of
 
 DAY = np.timedelta64(1, "D")
 _STATE = 'such as period=(0, 365) or period=("2024-01-01", "2024-12-31")'
@@ -40,10 +40,10 @@ class Period(tuple[float, float]):
         ends = as_numbers(given)
         if ends is None and any(isinstance(end, numbers.Real | None) for end in given):
             raise InputError(f"period must be two numbers or two dates; got {given!r}.")
-        if ends is None:
-            moments = _ends_as_moments(list(given), date_format)
-            origin = origin or _written(moments[0])
-            ends = days_from(origin, moments) + np.array([0, days_in(given[1])])
+        if ends is None or (origin and look_like_dates(ends)):
+            spans = _spans_of_ends(list(given), date_format)
+            origin = origin or _written(spans.starts[0])
+            ends = days_from(origin, np.array([spans.starts[0], spans.ends[1]]))
         if not (np.isfinite(ends).all() and ends[0] < ends[1]):
             raise InputError(f"A period must be finite, and end after it starts; got {given!r}.")
         return cls(ends, origin)
@@ -61,14 +61,20 @@ class Period(tuple[float, float]):
 
     def time(self, name: str, given: Any, *, is_end: bool = False) -> float:
         """One number or date, on this scale. An end that is a bare date takes in that day."""
-        found = as_numbers([given])
-        if found is None and self.origin is not None and np.ndim(given) == 0:
-            found = days_from(self.origin, as_moments([given], lambda _: name))
-            found = found + is_end * days_in(given)
-        if found is None or found.shape != (1,) or not np.isfinite(found[0]):
+        time = as_numbers([given])
+        if self.origin and np.ndim(given) == 0 and (time is None or look_like_dates(time)):
+            spans = as_spans([given], lambda _: name)
+            time = days_from(self.origin, spans.ends if is_end else spans.starts)
+        if time is None or time.shape != (1,) or not np.isfinite(time[0]):
             kind = "a number or a date" if self.origin else "a number, as the times are"
             raise InputError(f"{name} must be {kind}; got {given!r}.")
-        return float(found[0])
+        return float(time[0])
+
+    def contains(self, times: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+        """A midnight at the end is the start of the next day, and so is outside."""
+        ends_at_midnight = self.origin is not None and "T" not in self.shown(self[1])
+        is_before_end = times < self[1] if ends_at_midnight else times <= self[1]
+        return (times >= self[0]) & is_before_end
 
     def dates(self, times: Any) -> np.ndarray:
         microseconds = np.round(np.asarray(times) * 86_400e6).astype("timedelta64[us]")
@@ -85,14 +91,14 @@ class Period(tuple[float, float]):
         return type(self), (tuple(self), self.origin)
 
 
-def _ends_as_moments(ends: list[Any], date_format: str | None) -> np.ndarray:
+def _spans_of_ends(ends: list[Any], date_format: str | None) -> Spans:
     """They may be written as the times are, or in the ISO way."""
     try:
-        return as_moments(ends, lambda _: "period")
+        return as_spans(ends, lambda _: "period")
     except InputError:
         if date_format is None:
             raise
-        return as_moments(ends, lambda _: "period", date_format)
+        return as_spans(ends, lambda _: "period", date_format)
 
 
 def _written(moment: Any) -> str:
@@ -106,110 +112,113 @@ def days_from(origin: Any, moments: Any) -> Any:
 def as_numbers(values: Any) -> Float[np.ndarray, " n"] | None:
     """`values`, if they are plain numbers."""
     array = np.asarray(values)
-    if array.dtype == object and all(isinstance(own, numbers.Real) for own in array.ravel()):
+    if array.dtype == object and all(isinstance(item, numbers.Real) for item in array.ravel()):
         return array.astype(float)
     return array.astype(float) if array.dtype.kind in "fiu" else None
+
+
+def as_times(
+    values: Any, place: Place = row_of, date_format: str | None = None
+) -> Float[np.ndarray, " n"] | Spans:
+    """A column of times, as plain numbers or as dates. 20240301 is a date."""
+    import pandas as pd
+
+    if np.ndim(values) != 1:
+        raise InputError("times must be a list of numbers or of dates, one for each point.")
+    column = pd.Series(values, dtype=None if hasattr(values, "dtype") else object)
+    missing = column.isna()
+    if column.dtype.kind in "fO":
+        missing |= column.astype(object).isin([np.inf, -np.inf, ""])
+    if missing.any():
+        raise InputError(
+            f"The time is missing in {counted(missing.sum(), 'row')}; the first is "
+            f"{place(int(np.argmax(missing)))}. Fill them in, or leave those rows out."
+        )
+    if date_format is not None or column.dtype.kind == "M":
+        return as_spans(values, place, date_format)
+    times = as_numbers(column)
+    if times is None:
+        times = np.asarray(pd.to_numeric(column.astype(str), errors="coerce"), float)
+    is_number = np.isfinite(times)
+    if is_number.sum() < len(times) / 2 or look_like_dates(times[is_number]):
+        return as_spans(values, place)
+    if not is_number.all():
+        row = int(np.argmin(is_number))
+        raise InputError(
+            f"The time {column.iloc[row]!r}, in {place(row)}, is not a number, as the others are. "
+            "Correct it."
+        )
+    return times
 
 
 def timed(
     values: Any, period: Any, place: Place = row_of, date_format: str | None = None
 ) -> tuple[Float[np.ndarray, " n"], Period]:
     """A user's times as numbers, and the period. `"frame"` takes the times' own range."""
-    _check_present(values, place)
     if period is None:
         raise InputError(f"With times, say when points were looked for: a period, {_STATE}.")
     is_drawn = isinstance(period, str) and period == "frame"
     stated = None if is_drawn else Period.of(period, date_format=date_format)
-    times = as_numbers(values) if date_format is None else None
-    if times is not None and _look_like_dates(times) and (stated is None or stated.origin):
-        times = None
-    elif times is not None and stated and stated.origin and not isinstance(period, Period):
-        raise InputError(
-            "The times are numbers, and the period is two dates. State it in the times' own unit."
-        )
-    if times is not None or (stated and not len(values)):
-        times = np.zeros(0) if times is None else times
-        return times, stated or _frame(times, None)
-    _check_not_mixed(values, place)
-    moments = as_moments(values, place, date_format)
+    times = as_times(values, place, date_format)
     if stated is None:
-        origin = _written(moments.min().astype("datetime64[D]"))
-        return days_from(origin, moments), _frame(days_from(origin, moments), origin)
-    if stated.origin is None:
+        return _in_their_own_range(times)
+    if not isinstance(times, Spans):
+        if len(times) and stated.origin and not isinstance(period, Period):
+            raise InputError(
+                "The times are numbers, and the period is two dates. State it in the times' own "
+                "unit, or write the times as dates."
+            )
+        return times, stated
+    if (
+        stated.origin is None
+        and not isinstance(period, Period)
+        and look_like_dates(np.array(stated))
+    ):
+        stated = Period.of([f"{end:.0f}" for end in stated])
+    if stated.origin is not None or not len(values):
+        return days_from(stated.origin, times.starts), stated
+    plain = as_numbers(values) if date_format is None else None
+    if plain is None:
         raise InputError(
-            f"The times are dates, such as {_written(moments[0])} in {place(0)}, and the period is "
-            'two numbers. Give it as dates, as in period=("2024-01-01", "2024-12-31").'
+            f"The times are dates, such as {_written(times.starts[0])} in {place(0)}, and the "
+            'period is two numbers. Give dates, as in period=("2024-01-01", "2024-12-31").'
         )
-    return days_from(stated.origin, moments), stated
-
-
-def _check_present(values: Any, place: Place) -> None:
-    import pandas as pd
-
-    if np.ndim(values) != 1:
-        raise InputError("times must be a list of numbers or of dates, one for each point.")
-    column = pd.Series(values)
-    missing = column.isna().to_numpy()
-    if column.dtype.kind in "fO":
-        missing = missing | column.isin([np.inf, -np.inf, ""]).to_numpy()
-    if missing.any():
-        raise InputError(
-            f"The time is missing for {counted(missing.sum(), 'point')}; the first is "
-            f"{place(int(np.argmax(missing)))}. Fill them in, or leave those points out."
+    if not isinstance(period, Period):
+        warn(
+            f"The times, such as {plain[0]:.0f}, look like dates, and are taken as numbers, as the "
+            "period is. If they are dates, give the period as dates."
         )
+    return plain, stated
 
 
-def _check_not_mixed(values: Any, place: Place) -> None:
-    """Name the stray text in a column of numbers, and not its first number."""
-    import pandas as pd
-
-    column = pd.Series(values)
-    if column.dtype.kind in "Mfiu":
-        return
-    first: Any = pd.to_numeric(column.astype(str)[:1000], errors="coerce")
-    if first.notna().mean() < 0.5 or _look_like_dates(first.dropna().to_numpy()):
-        return
-    every: Any = pd.to_numeric(column.astype(str), errors="coerce")
-    if every.isna().any():
-        row = int(np.argmax(every.isna().to_numpy()))
-        raise InputError(
-            f"The time {column.iloc[row]!r}, in {place(row)}, is not a number, as the others are. "
-            "Correct it."
-        )
-
-
-def _look_like_dates(times: Float[np.ndarray, " n"]) -> bool:
-    """As 20240301 does."""
-    month = times // 100 % 100
-    day = times % 100
-    in_range = (times > 1e7) & (times < 2.2e7) & (times % 1 == 0)
-    return bool(len(times) and (in_range & (abs(month - 6.5) < 6) & (abs(day - 16) < 16)).all())
-
-
-def _frame(times: Float[np.ndarray, " n"], origin: str | None) -> Period:
-    if origin is not None:
-        return Period((0, np.floor(times.max()) + 1), origin)
-    if len(np.unique(times)) < 2:
+def _in_their_own_range(times: np.ndarray | Spans) -> tuple[Float[np.ndarray, " n"], Period]:
+    """Dates are given whole days, and months whole months."""
+    if isinstance(times, Spans) and len(times.starts):
+        days = times.starts.astype("datetime64[D]")
+        origin = _written(days.min())
+        end = max(days.max() + 1, times.ends.max())
+        return days_from(origin, times.starts), Period((0, days_from(origin, end)), origin)
+    if isinstance(times, Spans) or len(np.unique(times)) < 2:
         raise InputError(f"These times span no period. State one, {_STATE}.")
-    return Period((times.min(), times.max()))
+    return times, Period((times.min(), times.max()))
 
 
 def within_period(
     times: Float[np.ndarray, " n"], period: Period, outside: str, place: Place = row_of
 ) -> Bool[np.ndarray, " n"]:
     """Which times are in the period. Any that are not are refused, or dropped aloud."""
-    inside = (times >= period[0]) & (times <= period[1])
+    inside = period.contains(times)
     if inside.all():
         return inside
     first = int(np.argmin(inside))
-    found = (
+    fault = (
         f"{np.sum(~inside):,} of {counted(len(times), 'point')} lie outside the period, "
-        f"{period.shown(period[0])} to {period.shown(period[1])}; the first is {place(first)}, at "
-        f"{period.shown(times[first])}."
+        f"from {period.shown(period[0])} until {period.shown(period[1])}; the first is "
+        f"{place(first)}, at {period.shown(times[first])}."
     )
     if outside != "drop":
-        raise InputError(f'{found} Check the period, or pass outside="drop" to leave them out.')
-    warn(f"{found} They were dropped.")
+        raise InputError(f'{fault} Check the period, or pass outside="drop" to leave them out.')
+    warn(f"{fault} They were dropped.")
     return inside
 
 

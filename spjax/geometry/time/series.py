@@ -9,13 +9,11 @@ from jaxtyping import Float
 
 from spjax.errors import InputError, check_choice, warn
 from spjax.geometry.covariates import levels_of, look_up
-from spjax.geometry.features.base import Features, coded
+from spjax.geometry.features.base import Features, coded, warn_of_missing_codes
 from spjax.geometry.raster import Raster
-from spjax.geometry.time.dates import as_moments
-from spjax.geometry.time.period import Period, as_numbers, days_from
+from spjax.geometry.time.dates import Spans, as_spans, look_like_dates
+from spjax.geometry.time.period import Period, as_numbers, as_times, days_from
 from spjax.geometry.window import Window
-
-_CODES = -999, -9999, -99999, -32768, 9999, 99999
 
 
 class TimeSeries(Features):
@@ -48,7 +46,8 @@ class TimeSeries(Features):
         ):
             raise InputError("A TimeSeries takes two or more times, and a value for each.")
         numbers = as_numbers(times)
-        self.times: np.ndarray = as_moments(times) if numbers is None else numbers
+        stated = as_times(times) if numbers is None else numbers
+        self.times: np.ndarray = stated.starts if isinstance(stated, Spans) else stated
         rises = self.times[1:] > self.times[:-1]
         if not rises.all():
             raise InputError(
@@ -56,7 +55,7 @@ class TimeSeries(Features):
                 "them, and keep one value for each."
             )
         self.method = interpolation
-        self.maps: Sequence[Any] = [own for own in values if isinstance(own, Raster | Features)]
+        self.maps: Sequence[Any] = [item for item in values if isinstance(item, Raster | Features)]
         self.values = np.zeros(0)
         if not self.maps:
             self.values, self.levels = coded(values)
@@ -71,13 +70,7 @@ class TimeSeries(Features):
         self._warn_of_oddities()
 
     def _warn_of_oddities(self) -> None:
-        codes = self.values[np.isin(self.values, _CODES)]
-        others = np.abs(self.values[~np.isin(self.values, _CODES)])
-        if len(codes) and np.nanmax(others, initial=0) < abs(codes[0]) / 2:
-            warn(
-                f"A TimeSeries has the value {codes[0]:g}, which is taken as a number. If it is a "
-                "code for missing, make it NaN, or an empty cell."
-            )
+        warn_of_missing_codes("A TimeSeries", self.values)
         steps = np.diff(self.times).astype(float)
         steps = steps / np.median(steps)
         is_regular = len(steps) > 9 and np.mean(np.abs(steps - 1) < 0.15) > 0.8
@@ -157,6 +150,8 @@ class _Function(Reader):
 class _Series(Reader):
     def __init__(self, name: str, series: TimeSeries, window: Window, period: Period) -> None:
         times = series.times
+        if times.dtype.kind == "f" and period.origin and look_like_dates(times):
+            times = as_spans(times).starts
         if times.dtype.kind == "M" and period.origin is None:
             raise InputError(
                 f"The covariate {name} has dates, and the pattern's times are numbers. Give both "
@@ -166,7 +161,7 @@ class _Series(Reader):
             times = days_from(period.origin, times)
         self.is_gradual = series.method == "linear"
         self.breaks = times if self.is_gradual else np.r_[times, times[-1] + np.diff(times).max()]
-        self.parts = [_Static(name, own, window) for own in series.maps]
+        self.parts = [_Static(name, source, window) for source in series.maps]
         self.maps = [part.maps[0] for part in self.parts]
         self.is_mixed = bool(self.maps)
         self.values = series.values
@@ -200,7 +195,7 @@ def _positional(function: Any) -> list[inspect.Parameter]:
         parameters = inspect.signature(getattr(function, "pyfunc", function)).parameters.values()
     except (TypeError, ValueError):
         return []
-    return [own for own in parameters if own.kind <= own.POSITIONAL_OR_KEYWORD]
+    return [entry for entry in parameters if entry.kind <= entry.POSITIONAL_OR_KEYWORD]
 
 
 def reads_time(source: Any) -> bool:
@@ -208,7 +203,7 @@ def reads_time(source: Any) -> bool:
     if isinstance(source, Raster | Features) or not callable(source):
         return False
     parameters = _positional(source)
-    required = sum(own.default is own.empty for own in parameters)
+    required = sum(entry.default is entry.empty for entry in parameters)
     is_named = len(parameters) > 2 and parameters[2].name in ("t", "time")
     return required == 3 or is_named or len(parameters) == 1
 

@@ -1,12 +1,13 @@
 """Point patterns, and features to measure distances to, from the user's files."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
 import shapely
 
-from spjax.errors import InputError, check_choice
+from spjax.errors import InputError
 from spjax.geometry import systems
 from spjax.geometry.distance import Distance
 from spjax.geometry.pattern import PointPattern
@@ -14,11 +15,10 @@ from spjax.geometry.window import Window
 from spjax.io import files, roles, spatstat
 from spjax.io.layers import Layer, attributes, read_layer
 from spjax.io.points import placing, records
-from spjax.io.points.marks import default_column, values_of
-from spjax.io.points.times import Timing
+from spjax.io.points.request import Request
 from spjax.io.selection import chosen_columns, selected
-from spjax.io.tables import Options
-from spjax.io.windows import stated_system, window_for_points
+from spjax.io.tables import Options, frames
+from spjax.io.windows import as_window, stated_system
 
 
 def read_points(
@@ -39,7 +39,7 @@ def read_points(
     layer: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     period: Any = None,
     date_format: str | None = None,
 ) -> PointPattern:
@@ -72,7 +72,8 @@ def read_points(
         layer: a layer, a sheet, or an object in R data, if there are several.
         encoding: a text file's encoding, such as `"cp1250"`, if it is in doubt.
         decimal: the decimal mark, `"."` or `","`, if it is in doubt.
-        time: a column that says when each point occurred, as numbers or dates.
+        time: a column that says when each point occurred, as numbers or dates; or a list of two,
+            with the date and the time of day.
         period: when points were looked for: a start and an end, as numbers or dates. `"frame"`
             takes the times' own range, and so does the default, with a warning.
         date_format: how the dates are written, such as `"%d/%m/%Y"`, if that is in doubt.
@@ -89,100 +90,65 @@ def read_points(
         2
     """
     options = Options(x, y, layer, encoding, decimal)
-    check_choice("value of outside", outside, ("error", "drop"))
-    if decimal is not None:
-        check_choice("decimal mark", decimal, (".", ","))
-    if spellings is not None:
-        check_choice("value of spellings", spellings, ("merge", "keep"))
-    if types is not None and marks is not None:
-        raise InputError("marks and types each name the column of marks. Give one.")
+    request = Request(
+        options,
+        marks,
+        types,
+        spellings,
+        count,
+        where,
+        centroids,
+        outside,
+        time,
+        period,
+        date_format,
+    )
     drawn = window if isinstance(window, str) and window in ("hull", "frame") else None
-    window = None if drawn else window
-    if not isinstance(window, Window | None):
-        is_box = isinstance(window, list | tuple)
-        window = Window.box(*window) if is_box else window_for_points(window, crs, to_crs)
-    own, window = _source(source, options, window, is_drawn=drawn is not None)
-    dimension = 2 if drawn or window is None else window.dimension
+    stated = None if drawn or window is None else as_window(window, crs, to_crs)
+    table, stated = _source(source, request, stated, is_drawn=drawn is not None)
+    dimension = 2 if drawn or stated is None else stated.dimension
+    table = request.as_points(selected(table, where), stated, crs)
+    request = replace(request, where=dict.fromkeys(where or (), "*"))
+    repeats, spent = request.repeats(table)
+    xy, rows = placing.located(table, dimension, repeats > 0)
+    pooled = records.pooled_images(table, xy, rows, request.stated_columns(table))
+    xy = np.repeat(xy, repeats[rows], axis=0)
+    rows = np.repeat(rows, repeats[rows])
 
-    named = marks if types is None else types
-    name = None if named is None or named is False else own.column(named)
-    chosen = chosen_columns(own, where)
-    timing = Timing(time, period, date_format)
-    clock = timing.column(own)
-    settled = {*chosen, *filter(None, [name, clock])}
-    if centroids and own.shapes is None:
-        raise InputError("centroids has no meaning for a table of coordinates. Leave it out.")
-    own = records.as_points(selected(own, where), centroids=centroids)
-    own, telling = records.presences(own, settled, count)
-    if x is None:
-        own = placing.best_reading(own, window, crs)
-    xy, rows = placing.located(own, dimension)
-    pooled = records.pooled_images(own, xy, rows, settled)
-    copies = records.copies(own, rows, count)
-    if copies is not None:
-        xy = np.repeat(xy, copies, axis=0)
-        rows = np.repeat(rows, copies)
-        telling.append(own.column(count))
-
-    region: Any = drawn or window
-    if dimension == 2:
-        xy, region = placing.in_one_system(xy, region, own, crs, to_crs)
-    elif crs is not None or to_crs is not None:
-        raise InputError("A coordinate system needs a plane window. Leave crs and to_crs out.")
+    xy, region = placing.in_one_system(xy, drawn or stated, table, crs, to_crs)
     if drawn:
         region = region.with_remark(f"the window is the points' own {drawn}")
-    inside = placing.inside_window(own, xy, rows, region, outside)
-    timed: Any = {}
-    if clock is not None:
-        times, during, is_during = timing.read(own, rows[inside], outside)
-        timed = {"times": times[is_during], "period": during}
-        inside[inside] = is_during
-        telling += [clock, "t"]  # as `write_points` names the times beside their dates
-    rows = rows[inside]
-
-    if named is None:
-        spent = [*telling, *records.selectors(own, chosen)]
-        name = default_column(own, rows, spent, pooled)
-    values = None
-    if name is not None:
-        values = values_of(own, name, rows, labels=types is not None, spellings=spellings)
-    pattern = PointPattern(xy[inside], region._with_image_height(None), values, **timed)
-    pattern.columns = {column: cells[rows] for column, cells in own.columns.items()}
+    is_inside = placing.inside_window(table, xy, rows, region, outside)
+    is_kept, values, times, during = request.attributes(table, rows[is_inside], spent, pooled)
+    region = region._with_image_height(None)
+    pattern = PointPattern(xy[is_inside][is_kept], region, values, times=times, period=during)
+    rows = rows[is_inside][is_kept]
+    pattern.columns = {name: cells[rows] for name, cells in table.columns.items()}
     return pattern
 
 
 def _source(
-    source: Any, options: Options, window: Window | None, *, is_drawn: bool
+    source: object, request: Request, window: Window | None, *, is_drawn: bool
 ) -> tuple[Layer, Window | None]:
     """The rows; and the window, which only spatstat's patterns bring with them."""
-    found = _spatstat(source, options)
-    if found is not None:
-        return found[0], found[1] if window is None else window
-    if is_drawn:
-        return read_layer(source, options), None
-    if window is None:
+    path = files.located(source) if files.is_path(source) else None
+    name = request.options.layer
+    kinds = "ppp", "pp3"
+    if path and files.suffix_of(path) in files.R_DATA and spatstat.holds(path, name, kinds):
+        request.options.only("spatstat's objects", "layer")
+        value = spatstat.read_one(path, name, kinds)
+        pattern = spatstat.convert(value)
+        marks = spatstat.mark_table(value)
+        if marks is None:
+            marks = pattern.to_frame().iloc[:, pattern.window.dimension :]
+        table = attributes(frames.of_object(marks, Options(), path.name))
+        return replace(table, xy=pattern.xy), pattern.window if window is None else window
+    if window is None and not is_drawn:
         raise InputError(
             "Say where points were looked for, with window=: a Window, or a file with the "
             'boundary. If that is not known, window="hull" takes the points\' convex hull.'
         )
-    own = read_layer(source, options, window.dimension, lambda xy: window.contains(xy).mean() > 0.5)
-    return own, window
-
-
-def _spatstat(source: Any, options: Options) -> tuple[Layer, Window] | None:
-    if not files.is_path(source):
-        return None
-    path = files.located(source)
-    kinds = "ppp", "pp3"
-    if files.suffix_of(path) not in files.R_DATA or not spatstat.holds(path, options.layer, kinds):
-        return None
-    options.only("spatstat's objects", "layer")
-    value = spatstat.read_one(path, options.layer, kinds)
-    pattern = spatstat.convert(value)
-    table = spatstat.mark_table(value)
-    if table is None:
-        table = pattern.to_frame().iloc[:, pattern.window.dimension :]
-    return Layer(path.name, pattern.xy, columns=attributes(table)), pattern.window
+    return request.layer(source, window), window
 
 
 def distance_to(
@@ -225,8 +191,8 @@ def distance_to(
     options.only("features that are not in a file")
     if where is not None:
         raise InputError("where has no meaning for features that are not in a table. Leave it out.")
-    found = Distance.of(features)
-    return found if crs is None else Distance(found.features, systems.as_system(crs))
+    distance = Distance.of(features)
+    return distance if crs is None else Distance(distance.features, systems.as_system(crs))
 
 
 def distance_of(layer: Layer, crs: Any, where: Any = None) -> Distance:
@@ -235,9 +201,8 @@ def distance_of(layer: Layer, crs: Any, where: Any = None) -> Distance:
     if layer.xy is None:
         shapes: Any = layer.present_shapes()
     else:
-        layer = records.presences(layer, chosen, None)[0]
-        xy, rows = placing.located(layer, 2)
-        images = [name for name, own in layer.columns.items() if roles.names_images(name, own)]
+        xy, rows = placing.located(layer, 2, records.presences(layer, chosen, None)[0])
+        images = [name for name in layer.columns if roles.names_images(name, layer.columns[name])]
         records.pooled_images(layer, xy, rows, {*chosen, *(set(layer.columns) - set(images))})
         shapes = shapely.points(xy)
     system = stated_system(crs, layer.crs, layer.hinted, shapely.get_coordinates(shapes))

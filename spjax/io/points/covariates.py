@@ -1,6 +1,5 @@
 """Covariates from regions with a value each, and from measurements at sample sites."""
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,6 +12,7 @@ from spjax.geometry.features.base import coded
 from spjax.geometry.features.regions import Regions
 from spjax.geometry.features.samples import METHODS, Samples
 from spjax.geometry.pattern import PointPattern
+from spjax.io.cells import is_number
 from spjax.io.layers import Layer, read_layer
 from spjax.io.selection import selected
 from spjax.io.tables import Options
@@ -71,7 +71,7 @@ def read_regions(
     _check_not_numbers(column, None if factor else levels)
     if factor and levels is None:
         distinct = np.unique(values[~np.isnan(values)])
-        levels = tuple(f"{own:.15g}" for own in distinct)
+        levels = tuple(f"{code:.15g}" for code in distinct)
         values = np.where(np.isnan(values), -1, np.searchsorted(distinct, values)).astype(np.int32)
     _check_overlaps(rows, shapes, values)
     return Regions(shapes, values, levels, system, -1 if levels else np.nan)
@@ -81,7 +81,7 @@ def _check_overlaps(rows: Layer, shapes: np.ndarray, values: np.ndarray) -> None
     inner, outer = shapely.STRtree(shapes).query(shapely.point_on_surface(shapes), "within")
     clash = (inner != outer) & (values[inner] != values[outer])
     if clash.any():
-        one, other = (rows.place(own[np.argmax(clash)]) for own in (inner, outer))
+        one, other = (rows.place(side[np.argmax(clash)]) for side in (inner, outer))
         warn(f"In {rows.name}, {one} overlaps {other}. Where regions overlap, the first is used.")
 
 
@@ -134,7 +134,7 @@ def interpolate(xy: Any, values: Any, method: str | None = None, *, crs: Any = N
 
 
 def _check_not_numbers(name: str, levels: tuple[str, ...] | None) -> None:
-    odd = [own for own in levels or () if not re.fullmatch(r"\s*[-+]?[\d.]+(e[-+]?\d+)?\s*", own)]
+    odd = [level for level in levels or () if not is_number(level)]
     if levels and len(odd) < len(levels) / 2:
         cause = f", such as {odd[0]!r}" if odd else ""
         raise InputError(
@@ -154,5 +154,5 @@ def _merged(xy: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     near = _NEAR * np.ptp(xy, axis=0).max() / len(xy) ** 0.5
     i, j = KDTree(xy).query_pairs(near, output_type="ndarray").T
     site = connected_components(coo_array((np.ones(len(i)), (i, j)), shape=(len(xy),) * 2))[1]
-    *places, values = (np.bincount(site, own) / np.bincount(site) for own in (*xy.T, values))
+    *places, values = (np.bincount(site, part) / np.bincount(site) for part in (*xy.T, values))
     return np.column_stack(places), values

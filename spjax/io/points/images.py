@@ -1,21 +1,34 @@
 """One table of many images, as a pattern for each."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+import re
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
-from spjax.errors import InputError, check_choice, check_number, counted, warn
+from spjax.errors import InputError, check_number, counted, warn
 from spjax.geometry.collection import Patterns
 from spjax.geometry.pattern import PointPattern
+from spjax.geometry.window import Window
 from spjax.io import roles
-from spjax.io.layers import Layer, read_layer
+from spjax.io.cells import Column
+from spjax.io.layers import Layer
 from spjax.io.points import placing, records
-from spjax.io.points.frames import DRAWN, Placer, as_name, some_images
-from spjax.io.points.marks import default_column, values_of
-from spjax.io.points.times import Timing
-from spjax.io.selection import chosen_columns, selected
+from spjax.io.points.image_windows import DRAWN, placed_images, some_images
+from spjax.io.points.request import Attributes, Request
+from spjax.io.points.times import time_columns
+from spjax.io.selection import chosen_columns, is_selected, text_of
 from spjax.io.tables import Options
+from spjax.io.windows import as_window
+
+_MOST_INSPECTED = 20  # images, in which to look for fields that are laid on top of each other
+
+
+class _Image(NamedTuple):
+    xy: np.ndarray
+    rows: Int[np.ndarray, " n"]
+    window: Window
 
 
 def read_patterns(
@@ -38,7 +51,7 @@ def read_patterns(
     layer: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     period: Any = None,
     date_format: str | None = None,
 ) -> Patterns:
@@ -71,7 +84,8 @@ def read_patterns(
         layer: a layer, a sheet, or the key of an AnnData's coordinates in `obsm`.
         encoding: a text file's encoding, if it is in doubt.
         decimal: the decimal mark, if it is in doubt.
-        time: a column that says when each point occurred, as numbers or dates.
+        time: a column that says when each point occurred, as numbers or dates; or a list of two,
+            with the date and the time of day.
         period: when points were looked for: a start and an end, as numbers or dates. `"frame"`
             takes the times' own range, and so does the default, with a warning.
         date_format: how the dates are written, such as `"%d/%m/%Y"`, if that is in doubt.
@@ -87,242 +101,246 @@ def read_patterns(
     """
     import pandas as pd
 
-    _check(window, gap, marks, types, spellings, outside, decimal)
-    whole = read_layer(source, Options(x, y, layer, encoding, decimal), quick=True)
-    if centroids and whole.shapes is None:
-        raise InputError("centroids has no meaning for a table of coordinates. Leave it out.")
-    keys = _keys(whole, by)
-    named = marks if types is None else types
-    mark = None if named is None or named is False else whole.column(named)
-    whole = records.as_points(whole, centroids=centroids)
-    if whole.lines is None:
-        whole.lines = np.arange(len(whole))
-    whole.columns |= {key: _as_written(whole, key) for key in keys}
-    image, names = _images(whole, keys)
-    timing = Timing(time, period, date_format)
-    clock = timing.column(whole)
-    others = [name for name in whole.columns if name not in (mark, clock)]
-    design = _design(whole, image, others, keys)
-    chosen = chosen_columns(whole, where)
-    of_images = {k: v for k, v in (where or {}).items() if whole.column(k) in design}
-    wanted = np.unique(image[_rows_of(selected(whole, of_images or None), whole)])
-
-    kept, telling = records.presences(
-        selected(whole, where), {*chosen, *keys, *[mark or ""]}, count
+    options = Options(x, y, layer, encoding, decimal)
+    request = Request(
+        options,
+        marks,
+        types,
+        spellings,
+        count,
+        where,
+        centroids,
+        outside,
+        time,
+        period,
+        date_format,
     )
-    xy, located = placing.located(whole, 2)
-    is_kept = np.zeros(len(whole), bool)
-    is_kept[_rows_of(kept, whole)] = True
-    copies = records.copies(whole, located[is_kept[located]], count)
-    if named is None:
-        spent = [
-            *telling,
-            *design,
-            *filter(None, [clock]),
-            *records.selectors(kept, chosen),
-            *[count] * isinstance(count, str),
-        ]
-        mark = default_column(whole, np.flatnonzero(is_kept), spent, ())
-    repeats = is_kept[located].astype(int)
-    repeats[repeats > 0] = 1 if copies is None else copies
-    when = np.full(len(located), np.nan)
-    during = None
-    if clock is not None:
-        (read,) = np.nonzero(repeats)
-        when[read], during, is_during = timing.read(whole, located[read], outside)
-        repeats[read[~is_during]] = 0
-    values: Any = None
-    if mark is not None:
-        values = values_of(
-            whole, mark, located[repeats > 0], labels=types is not None, spellings=spellings
-        )
-    levels = tuple(map(str, values.categories)) if hasattr(values, "categories") else None
-    present = np.zeros((len(names), len(levels or ())), bool)
-    if levels:
-        present[image[located[repeats > 0]], values.codes] = True
-        values = np.array(levels)[values.codes]
-    slot = np.cumsum(repeats > 0) - 1
-
-    _check_design(whole, image, names, [own for own in others if own not in (*design, mark)])
-    _check_repeats(whole, xy[repeats > 0], located[repeats > 0], image)
-
-    order = np.argsort(image[located], kind="stable")
-    ends = np.searchsorted(image[located][order], np.arange(len(names) + 1))
-    placer = Placer(whole, window, gap, crs, to_crs, xy, order, ends)
-    patterns = {}
-    for k in wanted.tolist():
-        own = order[ends[k] : ends[k + 1]]
-        places, region = placer.placed(names[k], xy[own])
-        some = np.repeat(np.arange(len(own)), repeats[own])
-        if not isinstance(window, str) or window not in DRAWN:
-            some = some[
-                placing.inside_window(whole, places[some], located[own[some]], region, outside)
-            ]
-        own_marks = None if values is None else np.asarray(values[slot[own[some]]])
-        pattern = object.__new__(PointPattern)._set(places[some], region, own_marks, levels)
-        rows = located[own[some]]
-        pattern.columns = {n: cells[rows] for n, cells in whole.columns.items() if n not in design}
-        patterns[names[k]] = pattern._set_times(during and when[own[some]], during)
-    table = pd.DataFrame(
-        {name: own[wanted] for name, own in design.items()}, pd.Index(list(patterns))
-    )
-    for name in placer.unread(names):
-        region = placer.placed(name, np.zeros((0, 2)))[1]
-        empty = None if values is None else np.asarray(values[:0])
-        patterns[name] = object.__new__(PointPattern)._set(np.zeros((0, 2)), region, empty, levels)
-        patterns[name]._set_times(during and np.zeros(0), during)
-    if len(patterns) > len(table):
-        table = table.reindex(list(patterns))
-        table[keys[0]] = table.index if len(keys) == 1 else table[keys[0]]
-    placer.warn()
-    found = Patterns(patterns, table)
-    _report(found, present[wanted])
-    return found
-
-
-def _check(
-    window: Any, gap: Any, marks: Any, types: Any, spellings: Any, outside: Any, decimal: Any
-) -> None:
-    check_choice("value of outside", outside, ("error", "drop"))
-    if decimal is not None:
-        check_choice("decimal mark", decimal, (".", ","))
-    if spellings is not None:
-        check_choice("value of spellings", spellings, ("merge", "keep"))
-    if types is not None and marks is not None:
-        raise InputError("marks and types each name the column of marks. Give one.")
     if window is None:
         raise InputError(
             'Say where points were looked for, with window=: "frame" for each image\'s bounding '
             'box, "outline" to follow its tissue, or a Window for all.'
         )
-    if gap is not None and not (
-        check_number("gap", gap) and isinstance(window, str) and window == "outline"
-    ):
+    is_outline = isinstance(window, str) and window == "outline"
+    if gap is not None and not (check_number("gap", gap) and is_outline):
         raise InputError('gap is for window="outline". Leave it out.')
+    windows = _windows(window if isinstance(window, Mapping) else {"": window}, crs, to_crs)
+    first = next(iter(windows.values()), None)
+    stated = first if isinstance(first, Window) else None
+    table = request.as_points(request.layer(source, stated), stated if "" in windows else None, crs)
+    keys = _keys(table, by)
+    table = _without_footnotes(table, keys)
+    image, names = _images(table, keys)
+    roled = {request.marks_column(table), *time_columns(table, time)} - set(keys)
+    design = _design(table, image, [*keys, *(name for name in table.columns if name not in roled)])
+
+    # A choice of images comes before the windows are drawn, and a choice of points after.
+    chosen = chosen_columns(table, where)
+    is_wanted = is_selected(table, {name: chosen[name] for name in chosen if name in design})
+    xy, rows = placing.located(table, stated.dimension if stated else 2, is_wanted)
+    order = np.argsort(image[rows], kind="stable")
+    parts = np.split(order, np.searchsorted(image[rows][order], np.arange(1, len(names))))
+    members = {names[k]: parts[k] for k in np.unique(image[is_wanted])}
+    if isinstance(window, Mapping):
+        members |= {name: order[:0] for name in windows if name not in names}
+    else:
+        windows = dict.fromkeys(members, windows[""])
+    placed = placed_images(table, {n: xy[members[n]] for n in members}, windows, gap, crs, to_crs)
+
+    repeats, spent = request.repeats(table)
+    settled = {*design, *request.stated_columns(table)}
+    pooled = _check_fields(table, xy, rows, members, settled)
+    _check_design(table, image, names, set(table.columns) - {*settled, *pooled})
+    _check_repeats(table, xy, rows, image, repeats[rows] > 0)
+    points = {}
+    for name, (places, region) in placed.items():
+        sources = rows[members[name]]
+        kept = np.repeat(np.arange(len(sources)), repeats[sources])
+        if isinstance(windows[name], Window):
+            kept = kept[placing.inside_window(table, places[kept], sources[kept], region, outside)]
+        points[name] = _Image(places[kept], sources[kept], region._with_image_height(None))
+    rows = np.concatenate([part.rows for part in points.values()])
+    attributes = request.attributes(table, rows, [*spent, *design], pooled)
+    columns = {name: values for name, values in table.columns.items() if name not in design}
+    frame = pd.DataFrame(design, pd.Index(names)).reindex(list(points))
+    if len(keys) == 1 and not set(points) <= set(names):
+        frame[keys[0]] = frame.index
+    images = Patterns(_patterns(points, attributes, columns), frame)
+    _report(images)
+    return images
 
 
-def _rows_of(part: Layer, whole: Layer) -> np.ndarray:
-    return (
-        np.arange(len(whole))
-        if len(part) == len(whole)
-        else np.searchsorted(whole.lines, part.lines)
-    )
+def _patterns(
+    images: Mapping[str, _Image], attributes: Attributes, columns: Mapping[str, Column]
+) -> dict[str, PointPattern]:
+    """`attributes` are those of all the images' points, in order. They have been checked."""
+    is_kept, marks, times, period = attributes
+    levels = tuple(map(str, getattr(marks, "categories", ()))) or None
+    labels = None if marks is None else np.asarray(marks, str if levels else None)
+    bounds = np.cumsum([0, *(len(image.rows) for image in images.values())])
+    kept_bounds = np.cumsum(np.r_[0, is_kept])[bounds]
+    patterns = {}
+    for k, (name, (xy, rows, window)) in enumerate(images.items()):
+        kept = is_kept[bounds[k] : bounds[k + 1]]
+        part = slice(kept_bounds[k], kept_bounds[k + 1])
+        pattern = object.__new__(PointPattern)
+        pattern._set(xy[kept], window, None if labels is None else labels[part], levels)
+        pattern.columns = {column: values[rows[kept]] for column, values in columns.items()}
+        patterns[name] = pattern._set_times(None if times is None else times[part], period)
+    return patterns
 
 
-def _keys(layer: Layer, by: Any) -> list[str]:
+def _windows(given: Mapping[Any, object], crs: object, to_crs: object) -> dict[str, Window | str]:
+    """By the images' names. What several share is read once."""
+    read = {}
+    for key, window in {id(window): window for window in given.values()}.items():
+        is_drawn = isinstance(window, str) and window in DRAWN
+        read[key] = window if is_drawn else as_window(window, crs, to_crs)
+    return {text_of(name): read[id(window)] for name, window in given.items()}
+
+
+def _keys(layer: Layer, by: str | Sequence[str] | None) -> list[str]:
     if by is not None:
         return [layer.column(name) for name in ([by] if isinstance(by, str) else by)]
-    found = [name for name, own in layer.columns.items() if roles.names_images(name, own)]
-    if len(found) != 1:
-        among = found or list(layer.columns)
+    keys = [name for name, values in layer.columns.items() if roles.names_images(name, values)]
+    keys = keys or [name for name in layer.columns if name == "pattern"]
+    if len(keys) != 1:
+        among = keys or list(layer.columns)
         raise InputError(
             f"Say which column of {layer.name} names the images, with by=. It has {among[:12]}."
         )
-    return found
+    return keys
 
 
-def _images(layer: Layer, keys: list[str]) -> tuple[np.ndarray, list[str]]:
+def _without_footnotes(layer: Layer, keys: list[str]) -> Layer:
+    """A row without coordinates stands for an empty image only if it is named as the others are."""
+    is_located = layer.xy is None or np.isfinite(layer.xy).all(axis=1)
+    if np.all(is_located) or not np.any(is_located):
+        return layer
+    keep = np.ones(len(layer), bool)
+    for key in keys:
+        names = np.asarray(layer.columns[key])
+        forms = {_form(name) for name in set(names[is_located])}
+        keep[~is_located] &= [_form(name) in forms for name in names[~is_located]]
+    if not keep.all():
+        warn(
+            f"Left out {counted((~keep).sum(), 'row')} of {layer.name} without coordinates or an "
+            f"image; the first is {layer.place(np.argmin(keep))}."
+        )
+    return layer.take(keep)
+
+
+def _form(name: object) -> str:
+    """Such as "a_0" for "slide_12"."""
+    is_missing = name is None or name != name
+    return "" if is_missing else re.sub(r"\d+", "0", re.sub(r"[^\W\d_]+", "a", text_of(name)))
+
+
+def _images(layer: Layer, keys: list[str]) -> tuple[Int[np.ndarray, " n"], list[str]]:
     """Each row's image, and the images' names."""
     import pandas as pd
 
     image = np.zeros(len(layer), np.int64)
-    for key in keys:
-        codes, distinct = pd.factorize(layer.columns[key])
+    columns = [layer.codes(key) for key in keys]
+    for key, column in zip(keys, columns, strict=True):
+        codes, distinct = pd.factorize(column)
         if (codes < 0).any():
             raise InputError(
                 f"In {layer.name}, {key} is missing in {counted((codes < 0).sum(), 'row')}; the "
                 f"first is {layer.place(np.argmax(codes < 0))}. Fill them in, or remove them."
             )
         image = pd.factorize(image * len(distinct) + codes)[0]
-    first = _first_rows(image)
-    parts = [[as_name(own) for own in layer.columns[key][first].tolist()] for key in keys]
-    return image, [":".join(own) for own in zip(*parts, strict=True)]
+    if not len(image):
+        raise InputError(f"{layer.name} has no rows, and so no images. Check the file.")
+    parts = [map(text_of, column[_first_rows(image)].tolist()) for column in columns]
+    names = list(map(":".join, zip(*parts, strict=True)))
+    layer.warn_of_encoding(names)
+    return image, names
 
 
-def _as_written(layer: Layer, name: str) -> np.ndarray:
-    """A column of names. It stays text if two, such as 1.1 and 1.10, would be one number."""
-    values = layer.columns[name]
-    texts = layer.cells.get(name, ())
-    if values.dtype.kind != "f" or len(texts) != len(values) or np.isnan(values).any():
-        layer.check_codes(name)
-        return values
-    return np.array(texts, object) if len(set(texts)) > len(np.unique(values)) else values
-
-
-def _check_design(layer: Layer, image: np.ndarray, names: list[str], others: list[str]) -> None:
-    """Warn of a column that all but describes the images."""
-    starts = np.flatnonzero(np.diff(image, prepend=-1))
-    for name in others if 10 * len(starts) < len(image) else ():
-        values = layer.columns[name]
-        if (values[1:2000] != values[:1999][: len(values) - 1]).sum() > 2 * len(starts):
-            continue
-        changes = 1 + np.flatnonzero((values[1:] != values[:-1]) & (values[1:] == values[1:]))
-        within = np.unique(image[np.setdiff1d(changes, starts)])
-        if not len(within) and len(starts) > len(names):
-            warn(
-                f"Rows with one image's name differ in {name}, and are read as one pattern. If the "
-                f"names start again for each {name}, add it to by=."
-            )
-            return
-        if 0 < len(within) <= len(names) / 4 and len(changes) > 2 * len(within):
-            warn(
-                f"{name} is not in the design, as it varies in "
-                f"{some_images([names[k] for k in within])}."
-            )
-
-
-def _check_repeats(layer: Layer, xy: np.ndarray, rows: np.ndarray, image: np.ndarray) -> None:
-    if not len(xy):
-        return
-    keys = (xy - xy[:1]) @ [1, 0.7548776662466927] + image[rows] * 0.5698402909980532 * np.ptp(xy)
-    if np.count_nonzero(np.diff(np.sort(keys)) == 0) <= len(rows) / 200:
-        return
-    repeats = np.ones(len(rows), bool)
-    repeats[np.unique(np.c_[image[rows], xy], axis=0, return_index=True)[1]] = False
-    if repeats.sum() > len(rows) / 200:
-        warn(
-            f"{counted(repeats.sum(), 'row')} of {layer.name} repeat the place of another in their "
-            f"image; the first is {layer.place(rows[np.argmax(repeats)])}. They are kept, and will "
-            "look like attraction."
-        )
-
-
-def _first_rows(image: np.ndarray) -> np.ndarray:
+def _first_rows(image: Int[np.ndarray, " n"]) -> Int[np.ndarray, " images"]:
     """Images are numbered as they first appear."""
     return np.flatnonzero(np.diff(np.maximum.accumulate(image), prepend=-1))
 
 
-def _design(
-    layer: Layer, image: np.ndarray, names: list[str], keys: list[str]
-) -> dict[str, np.ndarray]:
+def _design(layer: Layer, image: Int[np.ndarray, " n"], names: list[str]) -> dict[str, Column]:
     """The columns that are constant in every image. Whole numbers are kept whole."""
+    import pandas as pd
+
     first = _first_rows(image)
-    found = {}
-    for name in dict.fromkeys([*keys, *names]):
-        values = layer.columns[name]
-        for some in (slice(2000), slice(None)):
-            here, there = values[some], values[first[image[some]]]
-            differ = here != there
-            here, there = here[differ], there[differ]
-            if not ((here != here) & (there != there)).all():
-                break
-        else:
-            own = _as_written(layer, name)[first]
-            is_whole = own.dtype.kind == "f" and (own % 1 == 0).all() and (abs(own) < 2**53).all()
-            found[name] = own.astype(np.int64) if is_whole else own
-    return found
+    design = {}
+    for name in dict.fromkeys(names):
+        codes = pd.factorize(layer.columns[name])[0]
+        if (codes == codes[first[image]]).all():
+            column: Any = layer.codes(name)[first]
+            is_whole = (
+                column.dtype.kind == "f" and ((column % 1 == 0) & (abs(column) < 2**53)).all()
+            )
+            design[name] = column.astype(np.int64) if is_whole else column
+    return design
 
 
-def _report(images: Patterns, present: np.ndarray) -> None:
-    empty = [name for name, own in zip(images.names, images, strict=True) if not len(own)]
+def _check_fields(
+    layer: Layer,
+    xy: np.ndarray,
+    rows: np.ndarray,
+    members: Mapping[str, np.ndarray],
+    settled: Collection[str],
+) -> list[str]:
+    """Warn if an image is several, each with its own origin. Give the columns that tell so."""
+    for name in sorted(members, key=lambda name: -len(members[name]))[:_MOST_INSPECTED]:
+        columns = records.overlaid(layer, xy[members[name]], rows[members[name]], settled)
+        for column, values in columns.items():
+            warn(
+                f"The image {name} has {len(values):,} values of {column}, and their points are "
+                f"laid on top of each other. Add {column} to by=; or, if they do make one pattern, "
+                f"pass where={{{column!r}: '*'}}."
+            )
+        if columns:
+            return list(columns)
+    return []
+
+
+def _check_design(layer: Layer, image: np.ndarray, names: list[str], others: set[str]) -> None:
+    """Warn of a column that all but describes the images."""
+    starts = np.flatnonzero(np.diff(image, prepend=-1))
+    for name in sorted(others) if 10 * len(starts) < len(image) else ():
+        values = np.asarray(layer.columns[name])
+        changes = 1 + np.flatnonzero((values[1:] != values[:-1]) & (values[1:] == values[1:]))
+        if np.sum(changes < 2000) > 2 * len(starts):  # it describes the points
+            continue
+        within = np.unique(image[np.setdiff1d(changes, starts)])
+        if not len(within) and len(starts) > len(names):
+            return warn(
+                f"Rows with one image's name differ in {name}, and are read as one pattern. If the "
+                f"names start again for each {name}, add it to by=."
+            )
+        if 0 < len(within) <= len(names) / 4 and len(changes) > 2 * len(within):
+            varied = some_images([names[k] for k in within])
+            warn(f"{name} is not in the design, as it varies in {varied}.")
+
+
+def _check_repeats(
+    layer: Layer, xy: np.ndarray, rows: np.ndarray, image: np.ndarray, is_point: np.ndarray
+) -> None:
+    import pandas as pd
+
+    is_repeat = pd.DataFrame(np.c_[image[rows], xy][is_point]).duplicated().to_numpy()
+    if is_repeat.sum() > len(is_repeat) / 200:
+        first = layer.place(rows[is_point][np.argmax(is_repeat)])
+        warn(
+            f"{counted(is_repeat.sum(), 'row')} of {layer.name} repeat the place of another in "
+            f"their image; the first is {first}. They are kept, and will look like attraction."
+        )
+
+
+def _report(images: Patterns) -> None:
+    empty = [name for name, pattern in zip(images.names, images, strict=True) if not len(pattern)]
     if empty:
         warn(f"There are no points in {some_images(empty)}. Each is kept, as an empty pattern.")
-    lacking = (~present[present.any(axis=1)]).sum(axis=0)
+    counts = images.counts().to_numpy() if images.types else np.zeros((0, 0))
+    lacking = (counts[counts.any(axis=1)] == 0).sum(axis=0)
     if lacking.any():
         worst = np.argsort(-lacking)[: min(np.count_nonzero(lacking), 3)]
         shown = ", ".join(f"{(images.types or ())[k]} from {lacking[k]:,}" for k in worst)
-        warn(
-            "Some images lack a type: "
-            f"{shown}{', and others' * bool(lacking.astype(bool).sum() > 3)}. They are kept, and "
-            "patterns.counts() lists them."
-        )
+        shown += ", and others" if np.count_nonzero(lacking) > 3 else ""
+        warn(f"Some images lack a type: {shown}. They are kept, and patterns.counts() lists them.")

@@ -1,8 +1,8 @@
 """Which column holds the marks, and their values. A column of types is never lost in silence."""
 
+import re
 from collections import Counter
 from collections.abc import Collection
-from typing import Any
 
 import numpy as np
 from jaxtyping import Int
@@ -10,10 +10,11 @@ from jaxtyping import Int
 from spjax.errors import InputError, counted, warn
 from spjax.geometry.labels import listed_spellings, spellings_of, tidied
 from spjax.io import roles
+from spjax.io.cells import Column, is_readable, is_running
 from spjax.io.layers import Layer
-from spjax.io.tables import is_running
 
 _MOST_CODES = 100
+_WITH_A_UNIT = re.compile(r"[$€£]?-?[\d.,]+(?: \D{1,6}| ?[%°]\w?|[kcmµn]?[mg])?")
 
 
 def default_column(
@@ -26,7 +27,9 @@ def default_column(
         pooled: those that tell images apart.
     """
     for name in layer.columns:
-        if name.lower() in ("mark", "marks") or name == layer.marks:
+        if name.lower() in ("mark", "marks") or (
+            layer.is_cell is not None and name == "classification"
+        ):
             return name
     rows = np.unique(rows)
     places = roles.coordinate_columns(layer.columns)
@@ -38,7 +41,7 @@ def default_column(
     possible = [name for name, values in columns.items() if _may_be_marks(name, values)]
     possible = [name for name in possible if name not in pooled or columns[name].dtype.kind != "f"]
     if len(possible) > 1:  # remarks, and what is the same in every row, are no rivals to labels
-        varied = [name for name in possible if _distinct(columns[name]) > 1]
+        varied = [name for name in possible if roles.count_distinct(columns[name]) > 1]
         varied = [name for name in varied if not roles.is_remark(name) and name not in pooled]
         if len(varied) == 1 and columns[varied[0]].dtype.kind != "f":
             possible = varied
@@ -55,36 +58,32 @@ def default_column(
     return chosen
 
 
-def _distinct(values: Any) -> int:
-    import pandas as pd
-
-    return len(pd.factorize(values)[1])
-
-
-def _may_be_marks(name: str, values: Any) -> bool:
+def _may_be_marks(name: str, values: Column) -> bool:
     if roles.is_identifier(name) or name.lower() in roles.COUNTS or is_running(values):
         return False
     return not (values.dtype == object and len(values) > 8 and len(set(values)) > len(values) / 2)
 
 
-def _may_be_types(name: str, values: Any) -> bool:
+def _may_be_types(name: str, values: Column) -> bool:
     is_named = roles.names_types(name)
     is_numeric = values.dtype.kind == "f"
     if not is_named and (is_numeric or roles.is_prose(name)):
         return False
     known = values[~roles.is_missing(values)]
-    distinct = _distinct(known)
+    distinct = roles.count_distinct(known)
     if is_numeric:
-        return 1 < distinct <= min(len(known) / 2, _MOST_CODES) and bool((known % 1 == 0).all())
+        return 1 < distinct <= min(len(known) / 2, _MOST_CODES) and bool(
+            (np.asarray(known) % 1 == 0).all()
+        )
     if is_named:  # a label for each row is its name, as ImageJ's and TrackMate's are
         return distinct > 1 and (distinct < len(known) or "label" not in name.lower())
     return 1 < distinct <= (0.5 if roles.is_identifier(name) else 0.85) * len(known)
 
 
-def _warn_of_types(source: str, columns: dict[str, Any], chosen: str | None) -> None:
-    found = [name for name, values in columns.items() if _may_be_types(name, values)]
-    found.sort(key=lambda name: not roles.names_types(name))
-    if not found:
+def _warn_of_types(source: str, columns: dict[str, Column], chosen: str | None) -> None:
+    likely = [name for name, values in columns.items() if _may_be_types(name, values)]
+    likely.sort(key=lambda name: not roles.names_types(name))
+    if not likely:
         return
     if chosen is None:
         state = "are read without marks"
@@ -93,8 +92,8 @@ def _warn_of_types(source: str, columns: dict[str, Any], chosen: str | None) -> 
         state = f"are marked with the values of {chosen}"
         other = f"marks={chosen!r}"
     warn(
-        f"The points in {source} {state}, though {' or '.join(found[:4])} may hold their types. "
-        f"Pass types={found[0]!r} to use it so, or {other}."
+        f"The points in {source} {state}, though {' or '.join(likely[:4])} may hold their types. "
+        f"Pass types={likely[0]!r} to use it so, or {other}."
     )
 
 
@@ -120,34 +119,44 @@ def _warned_of_gaps(layer: Layer, name: str, rows: np.ndarray) -> bool:
 
 def values_of(
     layer: Layer, name: str, rows: Int[np.ndarray, " n"], *, labels: bool, spellings: str | None
-) -> Any:
+) -> Column:
     """The marks: numbers, or a pandas categorical. With `labels`, numbers are labels too."""
     import pandas as pd
 
-    values = layer.columns[name][rows]
+    values = (layer.codes(name) if labels else layer.columns[name])[rows]
     if roles.is_missing(values).any():
         raise InputError(
             f"{_gaps(layer, name, rows)} Fill them in, choose the other rows with where=, or pass "
             "marks=False."
         )
-    if labels:
-        layer.check_codes(name)
     if values.dtype.kind == "f":
         return pd.Categorical(values).rename_categories("{:.15g}".format) if labels else values
     if not len(values) and values.dtype == object:
         return values
+    if not labels and values.dtype == object and (fault := stray_text(layer, name, rows)):
+        warn(f"{fault} Until then the marks are labels; to ask for that, pass types={name!r}.")
     coded = pd.Categorical(values)
     given = [str(label) for label in coded.categories]
     sizes = np.bincount(coded.codes, minlength=len(given))
     names = _respelled(layer, name, given, sizes, spellings)
-    odd = [label for label in names if not label.isascii()]
-    if layer.guessed and odd:
-        warn(
-            f"{layer.name} is not in UTF-8, and was read as {layer.guessed}. If {min(odd)!r} is "
-            "wrong, pass encoding=."
-        )
+    layer.warn_of_encoding(names)
     levels = pd.Index(sorted(set(names)) if values.dtype == object else list(dict.fromkeys(names)))
     return pd.Categorical.from_codes(levels.get_indexer(pd.Index(names))[coded.codes], levels)
+
+
+def stray_text(layer: Layer, name: str, rows: Int[np.ndarray, " n"]) -> str:
+    """What keeps a column of labels that are mostly numbers from being numbers; or else ""."""
+    labels = layer.columns[name][rows]
+    distinct = set(labels) - {None}
+    strays = {label for label in distinct if not is_readable(label)}
+    have_units = len(distinct) > max(len(rows) / 2, 8) and all(map(_WITH_A_UNIT.fullmatch, strays))
+    if not strays or not (have_units or len(strays) <= len(distinct) / 2):
+        return ""
+    row = next(row for row, label in zip(rows, labels, strict=True) if label in strays)
+    return (
+        f"{name} holds numbers, but {layer.place(row)} of {layer.name} has "
+        f"{layer.columns[name][row]!r}. Correct it, or leave it blank."
+    )
 
 
 def _respelled(

@@ -46,7 +46,7 @@ def empty_share(xy: Float[np.ndarray, "n 2"], frame: Window) -> float:
     side = math.sqrt(frame.area * _POINTS_A_CELL / len(xy))
     shape = np.maximum(frame.sides // side, 1).astype(int)
     column, row = (
-        np.minimum(((own - low) * (n / length)).astype(int), n - 1)
-        for own, low, length, n in zip(xy.T, frame.lower, frame.sides, shape, strict=True)
+        np.minimum(((axis - low) * (n / length)).astype(int), n - 1)
+        for axis, low, length, n in zip(xy.T, frame.lower, frame.sides, shape, strict=True)
     )
     return float(np.mean(np.bincount(row * shape[0] + column, minlength=shape.prod()) == 0))

@@ -1,5 +1,6 @@
 """Putting a layer's points in their window: which coordinates, and in which system."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -10,18 +11,31 @@ from jaxtyping import Bool, Float, Int
 from spjax.errors import InputError, counted, warn
 from spjax.geometry import systems
 from spjax.geometry.window import Window
-from spjax.io.cells import all_pairs, words
+from spjax.io.cells import all_pairs, is_bound, words
 from spjax.io.layers import Layer
 from spjax.io.tables import wkt
 from spjax.io.windows import hull_of, settled, stated_system
 
 _SAMPLE = 1000
 _NOT_PLACES = {"error", "err", "sd", "std", "se", "sigma", "var", "uncertainty", "precision"}
-_NOT_PLACES |= {"size", "velocity", "speed", "offset", "shift", "delta", "d", "v", "normal"}
+_NOT_PLACES |= {
+    "size",
+    "velocity",
+    "speed",
+    "offset",
+    "shift",
+    "delta",
+    "d",
+    "v",
+    "normal",
+    "design",
+}
 
 
-def located(layer: Layer, dimension: int) -> tuple[Float[np.ndarray, "n d"], Int[np.ndarray, " n"]]:
-    """The points that have coordinates, and the row of each."""
+def located(
+    layer: Layer, dimension: int, is_wanted: Bool[np.ndarray, " rows"]
+) -> tuple[Float[np.ndarray, "n d"], Int[np.ndarray, " n"]]:
+    """The points of the wanted rows that have coordinates, and the row of each."""
     if layer.xy is not None:
         xy = layer.xy
         rows = np.arange(len(layer))
@@ -30,8 +44,8 @@ def located(layer: Layer, dimension: int) -> tuple[Float[np.ndarray, "n d"], Int
             layer.shapes, include_z=dimension == 3, return_index=True
         )
         xy = xy[:, :dimension]
-    known = np.isfinite(xy).all(axis=1)
-    lost = np.flatnonzero(np.bincount(rows[known], minlength=len(layer)) == 0)
+    known = np.isfinite(xy).all(axis=1) & is_wanted[rows]
+    lost = np.flatnonzero(is_wanted & (np.bincount(rows[known], minlength=len(layer)) == 0))
     if len(lost) and not known.any():
         raise InputError(
             f"No row of {layer.name} has coordinates. Check the columns, and pass x= and y=."
@@ -49,28 +63,29 @@ def _other_readings(layer: Layer) -> list[Layer]:
     if layer.xy is None or len(layer.axes) != 2:
         return []
     names = [name for name, values in layer.columns.items() if values.dtype.kind == "f"]
-    found = []
+    readings = []
     for pair in sorted(all_pairs(names)):
         axes = names[pair.x], names[pair.y]
-        if _NOT_PLACES & set(words(axes[0])):
+        if _NOT_PLACES & set(words(axes[0])) or is_bound(axes[0]):
             continue
         xy = np.c_[layer.columns[axes[0]], layer.columns[axes[1]]]
         columns = {name: values for name, values in layer.columns.items() if name not in axes}
         columns |= dict(zip(layer.axes, layer.xy.T, strict=True))
         crs = systems.DEGREES if pair.degrees else None
-        found.append(
+        readings.append(
             replace(layer, xy=xy, axes=axes, columns=columns, crs=crs, hinted=pair.degrees)
         )
     for name, values in layer.columns.items():
-        if values.dtype == object and wkt.holds_geometry([own or "" for own in values[:300]]):
-            shapes, crs = wkt.parsed(layer.name, [own or "" for own in values])
+        if values.dtype == object and wkt.holds_geometry([cell or "" for cell in values[:300]]):
+            shapes, crs = wkt.parsed(layer.name, [cell or "" for cell in values])
             xy = np.c_[shapely.get_x(shapes), shapely.get_y(shapes)]
             if np.isfinite(xy).any():
                 columns = layer.columns | dict(zip(layer.axes, layer.xy.T, strict=True))
                 del columns[name]
-                own = replace(layer, xy=xy, axes=(name,), columns=columns, crs=crs, hinted=False)
-                found.append(own)
-    return found
+                readings.append(
+                    replace(layer, xy=xy, axes=(name,), columns=columns, crs=crs, hinted=False)
+                )
+    return readings
 
 
 def _share_inside(layer: Layer, window: Window | None, crs: Any) -> float:
@@ -87,7 +102,7 @@ def _share_inside(layer: Layer, window: Window | None, crs: Any) -> float:
     if window.crs is None and _is_degrees(source) and not systems.could_be_degrees(corners):
         return 0.0
     sources = [source] if source else [window.source, window.crs]
-    inside = [window.contains(systems.transformed(xy, own, window.crs)).sum() for own in sources]
+    inside = [window.contains(systems.transformed(xy, old, window.crs)).sum() for old in sources]
     return max(inside) / len(sample)
 
 
@@ -115,12 +130,14 @@ def best_reading(layer: Layer, window: Window | None, crs: Any) -> Layer:
     if not others or not len(layer) or (window is not None and window.dimension != 2):
         return layer
     readings = [layer, *others]
-    shares = [_share_inside(own, window, crs) for own in readings]
-    fitting = [own for own, share in zip(readings, shares, strict=True) if share > max(shares) / 2]
+    shares = [_share_inside(reading, window, crs) for reading in readings]
+    fitting = [
+        reading for reading, share in zip(readings, shares, strict=True) if share > max(shares) / 2
+    ]
     if max(shares) <= 0.5:
         return layer
     best = fitting[0]
-    rivals = [own for own in fitting[1:] if not _same_places(best, own)]
+    rivals = [reading for reading in fitting[1:] if not _same_places(best, reading)]
     if best is not layer and best.crs == layer.crs and len(best.axes) == 2:
         rivals.append(layer)
     if rivals:
@@ -132,11 +149,15 @@ def best_reading(layer: Layer, window: Window | None, crs: Any) -> Layer:
 
 
 def in_one_system(
-    xy: Float[np.ndarray, "n 2"], window: Window | str, layer: Layer, crs: Any, to_crs: Any
+    xy: Float[np.ndarray, "n 2"], window: Window | str | None, layer: Layer, crs: Any, to_crs: Any
 ) -> tuple[Float[np.ndarray, "n 2"], Window]:
     """The points and their window in a system with lengths. "hull" or "frame" is drawn first."""
+    if isinstance(window, Window) and window.dimension != 2:
+        if crs is not None or to_crs is not None:
+            raise InputError("A coordinate system needs a plane window. Leave crs and to_crs out.")
+        return xy, window
     source = stated_system(crs, layer.crs, layer.hinted, xy)
-    if isinstance(window, str):
+    if not isinstance(window, Window):
         if not len(xy):
             raise InputError(
                 f"{layer.name} has no points to draw a {window} round. State a window."
@@ -144,14 +165,19 @@ def in_one_system(
         corners = systems.across_date_line(xy) if systems.in_degrees(source) else xy
         hull = Window.from_shapely(hull_of(corners))
         window = hull if window == "hull" else hull.frame()
+    if window._is_in_pixels and re.search(r"(?<![a-z])([µμu]m|micro(n|met))", "".join(layer.axes)):
+        warn(
+            f"{layer.name} has its coordinates in µm, and QuPath's annotations are in pixels. Read "
+            "the window with sp.read_window, and give the µm in a pixel as pixel_size=."
+        )
     if window.crs is None:  # its numbers are taken to be in the points' system
         _check_degrees(layer.name, xy, window, source, is_stated=crs is not None)
         window = settled(window, source, to_crs)
         return systems.transformed(xy, source, window.crs), window
     if source is None:  # the points share the system that the window has, or the one that it had
         inside = {
-            own: window.contains(systems.transformed(xy[:_SAMPLE], own, window.crs)).sum()
-            for own in (window.source or window.crs, window.crs)
+            system: window.contains(systems.transformed(xy[:_SAMPLE], system, window.crs)).sum()
+            for system in (window.source or window.crs, window.crs)
         }
         source = max(inside, key=inside.__getitem__)
     if to_crs is not None and not (to_crs == "local" and window.source):
@@ -202,7 +228,7 @@ def _by(layer: Layer) -> str:
 
 
 def _other_pairs(layer: Layer) -> str:
-    pairs = [" and ".join(own.axes) for own in _other_readings(layer)]
+    pairs = [" and ".join(reading.axes) for reading in _other_readings(layer)]
     return f" It also has {', or '.join(pairs[:3])}, which x= and y= choose." if pairs else ""
 
 
@@ -216,9 +242,9 @@ def inside_window(
         if turned:
             warn(turned)
         return inside
-    found = f"{(~inside).sum():,} of the {len(xy):,} points in {layer.name}{_by(layer)} lie outside"
+    fault = f"{(~inside).sum():,} of the {len(xy):,} points in {layer.name}{_by(layer)} lie outside"
     if outside == "drop" and inside.any():
-        warn(f"{found} the window, and were dropped. {turned}".strip())
+        warn(f"{fault} the window, and were dropped. {turned}".strip())
         return inside
     remedy = 'Check the window and the units, or pass outside="drop" to leave them out.'
     if turned:
@@ -231,6 +257,6 @@ def inside_window(
         )
     first = np.argmin(inside)
     raise InputError(
-        f"{found} {window}; the first is {layer.place(rows[first])}, at ({_written(xy[first])}). "
+        f"{fault} {window}; the first is {layer.place(rows[first])}, at ({_written(xy[first])}). "
         f"{remedy}{_other_pairs(layer)}"
     )

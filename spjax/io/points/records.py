@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection
-from typing import Any
+from typing import Literal
 
 import numpy as np
 import shapely
@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from spjax.bounds import check_limit
 from spjax.errors import InputError, counted, warn
 from spjax.io import roles
-from spjax.io.cells import words
+from spjax.io.cells import Column, words
 from spjax.io.layers import Layer
 from spjax.io.selection import text_of
 
@@ -26,14 +26,14 @@ _YES = {"1", "true", "t", "yes", "y", "p", "present", "presence", "detected"}
 _MOST_COMPARED = 30
 
 
-def _answers(values: Any) -> tuple[Int[np.ndarray, " n"], list[str]]:
+def _answers(values: Column) -> tuple[Int[np.ndarray, " n"], list[str]]:
     import pandas as pd
 
     codes, distinct = pd.factorize(values)
     return codes, [text_of(value).lower() for value in distinct.tolist()]
 
 
-def _absences(name: str, values: Any, *, counts: bool) -> Bool[np.ndarray, " n"] | None:
+def _absences(name: str, values: Column, *, counts: bool) -> Bool[np.ndarray, " n"] | None:
     """The rows that a column marks as absences, or None if it is not about presence."""
     key = "".join(words(name))
     if _ABUNDANCE.fullmatch(key) and counts:
@@ -51,8 +51,10 @@ def _absences(name: str, values: Any, *, counts: bool) -> Bool[np.ndarray, " n"]
     return np.isin(codes, [k for k, answer in enumerate(answers) if answer in absent])
 
 
-def presences(layer: Layer, settled: Collection[str], count: Any) -> tuple[Layer, list[str]]:
-    """The layer without its records of absence, and the columns that told of any.
+def presences(
+    layer: Layer, settled: Collection[str], count: object
+) -> tuple[Bool[np.ndarray, " n"], list[str]]:
+    """Which rows are no records of absence, and the columns that told of any.
 
     Args:
         settled: the columns whose meaning the user has stated.
@@ -60,16 +62,16 @@ def presences(layer: Layer, settled: Collection[str], count: Any) -> tuple[Layer
     absent = np.zeros(len(layer), bool)
     telling = []
     for name, values in layer.columns.items():
-        own = _absences(name, values, counts=count is None)
-        if own is not None and name in settled:
-            return layer, []
-        if own is not None and own.any():
-            absent |= own
+        marked = _absences(name, values, counts=count is None)
+        if marked is not None and name in settled:
+            return np.ones(len(layer), bool), []
+        if marked is not None and marked.any():
+            absent |= marked
             telling.append(name)
-        elif own is None and name not in settled:
+        elif marked is None and name not in settled:
             _warn_of_presence(layer.name, name, values)
     if not telling:
-        return layer, []
+        return ~absent, []
     remedy = f"pass where={{{telling[0]!r}: '*'}}."
     if absent.all():
         raise InputError(
@@ -81,17 +83,17 @@ def presences(layer: Layer, settled: Collection[str], count: Any) -> tuple[Layer
         f"{' and '.join(telling)}; the first is {layer.place(np.argmax(absent))}. To keep them, "
         + remedy
     )
-    return layer.take(~absent), telling
+    return ~absent, telling
 
 
-def _warn_of_presence(source: str, name: str, values: Any) -> None:
+def _warn_of_presence(source: str, name: str, values: Column) -> None:
     """A name such as `oak_present` may be about the point, or about something found on it."""
     if not re.search(r"(?<![a-z])(presen(t|ce)|occurrence|pa)(?![a-z])", " ".join(words(name))):
         return
     codes, answers = _answers(values)
     negative = np.isin(codes, [k for k, answer in enumerate(answers) if answer in _NO])
     if negative.any() and set(answers) <= _NO | _YES:
-        wanted = next((text_of(own) for own in values[~negative & (codes >= 0)][:1]), "1")
+        wanted = next((text_of(value) for value in values[~negative & (codes >= 0)][:1]), "1")
         warn(
             f"In {source}, {name} may mark {counted(negative.sum(), 'row')} as absences, and they "
             f"are taken as points. Pass where={{{name!r}: {wanted!r}}} to leave them out, or "
@@ -99,21 +101,27 @@ def _warn_of_presence(source: str, name: str, values: Any) -> None:
         )
 
 
-def copies(layer: Layer, rows: Int[np.ndarray, " n"], count: Any) -> Int[np.ndarray, " n"] | None:
-    """How many points each row stands for, if the user has named a column of counts."""
-    if count is None:
-        for name, values in layer.columns.items():
-            if name.lower() in roles.COUNTS and values.dtype.kind == "f":
-                _warn_of_counts(layer.name, name, values[rows])
+def copies(
+    layer: Layer, is_present: Bool[np.ndarray, " n"], count: str | Literal[False] | None
+) -> Int[np.ndarray, " n"]:
+    """How many points each row stands for: one, or what the user's column of counts says."""
+    is_located = (
+        ~shapely.is_missing(layer.shapes) if layer.xy is None else np.isfinite(layer.xy).all(1)
+    )
+    is_point = is_present & is_located
+    for name, values in layer.columns.items() if count is None else ():
+        if name.lower() in roles.COUNTS and values.dtype.kind == "f":
+            _warn_of_counts(layer.name, name, np.asarray(values[is_point]))
     if count is None or count is False:
-        return None
-    values = layer.columns[layer.column(count)][rows]
-    if values.dtype.kind != "f" or not ((values >= 0) & (values == np.round(values))).all():
+        return is_present.astype(int)
+    column = layer.columns[layer.column(count)]
+    counts = np.where(is_point, column if column.dtype.kind == "f" else np.nan, 0)
+    if not ((counts >= 0) & (counts == np.round(counts))).all():
         raise InputError(
             f"The column {count} must hold a whole number, zero or more, in every row."
         )
-    check_limit("points", values.sum(), f"The sum of {count}", "Check the column")
-    return values.astype(int)
+    check_limit("points", counts.sum(), f"The sum of {count}", "Check the column")
+    return counts.astype(int)
 
 
 def _warn_of_counts(source: str, name: str, values: np.ndarray) -> None:
@@ -126,33 +134,40 @@ def _warn_of_counts(source: str, name: str, values: np.ndarray) -> None:
         )
 
 
-def pooled_images(
+def overlaid(
     layer: Layer, xy: Float[np.ndarray, "n d"], rows: np.ndarray, settled: Collection[str]
-) -> list[str]:
-    """Warn if the rows come from several images or plots. Give the columns that tell so."""
+) -> dict[str, list[object]]:
+    """The columns by which these points come from several images or plots, with their values."""
     import pandas as pd
 
-    found = {}
+    columns = {}
     for name, values in layer.columns.items():
         is_image = roles.names_images(name, values)
         if name in settled or not (is_image or roles.names_replicates(name)):
             continue
         codes, distinct = pd.factorize(values[rows])
-        if not 1 < len(distinct) <= len(rows) / 2:
-            continue
         # Places on the Earth share one origin, and so do plots that lie side by side.
-        if layer.crs is None and (is_image or _overlap(xy, codes)):
-            found[name] = distinct.tolist()
-    if found:
-        name = max(found, key=lambda own: len(found[own]))
-        first = found[name][0]
+        is_divided = 1 < len(distinct) <= len(rows) / 2 and layer.crs is None
+        if is_divided and (is_image or _overlap(xy, codes)):
+            columns[name] = distinct.tolist()
+    return columns
+
+
+def pooled_images(
+    layer: Layer, xy: Float[np.ndarray, "n d"], rows: np.ndarray, settled: Collection[str]
+) -> list[str]:
+    """Warn if the rows come from several images or plots. Give the columns that tell so."""
+    columns = overlaid(layer, xy, rows, settled)
+    if columns:
+        name = max(columns, key=lambda name: len(columns[name]))
+        first = columns[name][0]
         first = int(first) if isinstance(first, float) and first.is_integer() else first
         warn(
-            f"{layer.name} has {len(found[name]):,} values of {name}, and their points are laid on "
-            f"top of each other as one pattern. Choose one, as in where={{{name!r}: {first!r}}}; "
-            f"or, if they do make one pattern, pass where={{{name!r}: '*'}}."
+            f"{layer.name} has {len(columns[name]):,} values of {name}, and their points are laid "
+            f"on top of each other as one pattern. Choose one, as in where={{{name!r}: {first!r}}};"
+            f" or, if they do make one pattern, pass where={{{name!r}: '*'}}."
         )
-    return list(found)
+    return list(columns)
 
 
 def _overlap(xy: Float[np.ndarray, "n d"], codes: Int[np.ndarray, " n"]) -> bool:
@@ -161,11 +176,11 @@ def _overlap(xy: Float[np.ndarray, "n d"], codes: Int[np.ndarray, " n"]) -> bool
     largest = [k for k in np.argsort(-sizes)[:_MOST_COMPARED] if sizes[k] > 2]
     plane = xy[:, :2] if xy.shape[1] > 1 else np.c_[xy, np.arange(len(xy)) % 2]
     groups = [plane[codes == k] for k in largest]
-    groups = [own[:: len(own) // 200 + 1] for own in groups]
-    hulls = np.array([shapely.LineString(own).convex_hull for own in groups], object)
+    groups = [group[:: len(group) // 200 + 1] for group in groups]
+    hulls = np.array([shapely.LineString(group).convex_hull for group in groups], object)
     covered = 0
-    for k, own in enumerate(groups):
-        within = shapely.contains_xy(np.delete(hulls, k)[:, None], own[:, 0], own[:, 1])
+    for k, group in enumerate(groups):
+        within = shapely.contains_xy(np.delete(hulls, k)[:, None], group[:, 0], group[:, 1])
         covered += within.any(axis=0).mean() > 0.3
     return len(groups) > 1 and covered >= len(groups) / 2
 
@@ -177,12 +192,14 @@ def selectors(layer: Layer, chosen: Collection[str]) -> list[str]:
         for name in chosen
         if roles.names_images(name, layer.columns[name])
         or roles.names_replicates(name)
-        or (len(_answers(layer.columns[name])[1]) == 1 and not roles.names_types(name))
+        or (roles.count_distinct(layer.columns[name]) == 1 and not roles.names_types(name))
     ]
 
 
 def as_points(layer: Layer, *, centroids: bool) -> Layer:
     """QuPath's cells, without the regions drawn round them; and outlines as their centroids."""
+    if layer.shapes is None and centroids:
+        raise InputError("centroids has no meaning for a table of coordinates. Leave it out.")
     if layer.shapes is None:
         return layer
     if layer.is_cell is not None and layer.is_cell.any():

@@ -1,69 +1,99 @@
 """The times in a table: those of points, and those of a covariate."""
 
-import io
 import re
-from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
 
 from spjax.errors import InputError, warn
-from spjax.geometry.time.dates import as_moments
-from spjax.geometry.time.period import Period, as_numbers, timed, within_period
+from spjax.geometry.labels import listed_spellings, spellings_of
+from spjax.geometry.time.dates import Spans, as_text, is_date
+from spjax.geometry.time.period import as_times
 from spjax.geometry.time.series import TimeSeries
-from spjax.io import cells, files, roles
+from spjax.io import cells, roles
 from spjax.io.layers import Layer, attributes
+from spjax.io.points.marks import stray_text
+from spjax.io.tables import Options, Table, read_table, totals
+
+_SERIAL_DAYS = 20_000, 60_000  # from 1954 to 2064, as a spreadsheet counts them
+_MONTHS = 1800_01, 2200_12
+_TIME_WORD = re.compile("date|time|hour|day|week|month|year", re.IGNORECASE)
 
 
-class Timing(NamedTuple):
-    """The options of a reader."""
+def time_columns(layer: Layer, time: str | Sequence[str] | None) -> list[str]:
+    names = [] if time is None else time if isinstance(time, list | tuple) else [time]
+    if time is not None and len(names) not in (1, 2):
+        raise InputError(
+            f"time names one column, or two: the date and the time of day. Got {time}."
+        )
+    return [layer.column(name) for name in names]
 
-    time: str | None
-    period: Any
-    date_format: str | None
 
-    def column(self, layer: Layer) -> str | None:
-        if self.time is None and (self.period is not None or self.date_format is not None):
-            raise InputError("period and date_format are for times. Name their column, with time=.")
-        return None if self.time is None else layer.column(self.time)
+def times_of(layer: Layer, names: list[str], date_format: str | None) -> np.ndarray:
+    """One column of times; or a column of dates, joined to one of times of day."""
+    days = np.asarray(layer.columns[names[0]])
+    if len(names) == 1:
+        if date_format is None and days.dtype.kind == "f":
+            _warn_of_disguised_dates(layer.name, names[0], days[np.isfinite(days)])
+        return days
+    clocks = np.asarray(layer.columns[names[1]])
+    if clocks.dtype.kind == "f" and date_format is None:
+        raise InputError(
+            f"{names[1]} in {layer.name} holds numbers, and not times of day such as 14:30. State "
+            'how the two columns are written, as in date_format="%Y-%m-%d %H%M".'
+        )
+    day_format, _, clock_format = (date_format or "").rpartition(" ")
+    joined = np.full(len(days), None)
+    for row in np.flatnonzero(~roles.is_missing(days) & ~roles.is_missing(clocks)):
+        day = as_text(days[row], day_format).removesuffix(" 00:00:00")
+        clock = as_text(clocks[row], clock_format).removeprefix("0 days ")
+        joined[row] = f"{day} {clock}"
+    return joined
 
-    def read(
-        self, layer: Layer, rows: Int[np.ndarray, " n"], outside: str
-    ) -> tuple[Float[np.ndarray, " n"], Period, Bool[np.ndarray, " n"]]:
-        """The times of these rows, the period, and which rows lie in it."""
 
-        def place(index: int) -> str:
-            return f"{layer.place(rows[index])} of {layer.name}"
-
-        values = np.asarray(layer.columns[layer.column(self.time)][rows])
-        stated = "frame" if self.period is None else self.period
-        times, period = timed(values, stated, place, self.date_format)
-        if self.period is None:
-            warn(
-                "No period was stated, so it is taken as the times' own range, "
-                f"{period.shown(period[0])} to {period.shown(period[1])}. That overstates the rate "
-                'a little. Say when points were looked for with period=, or pass period="frame".'
-            )
-        return times, period, within_period(times, period, outside, place)
+def _warn_of_disguised_dates(source: str, name: str, times: np.ndarray) -> None:
+    if not len(times):
+        return
+    are_months = (times % 1 == 0).all() and (abs(times % 100 - 6.5) < 6).all()
+    if (
+        "date" in cells.words(name)
+        and _SERIAL_DAYS[0] < times.min() <= times.max() < _SERIAL_DAYS[1]
+    ):
+        remedy = "a spreadsheet's dates, format the column as dates and save it again"
+    elif are_months and _MONTHS[0] <= times.min() < times.max() <= _MONTHS[1]:
+        remedy = 'months, pass date_format="%Y%m"'
+    else:
+        return
+    warn(
+        f"{name} in {source} is read as plain numbers, such as {times[0]:g}. If they are {remedy}."
+    )
 
 
 def read_series(
-    source: Any,
+    source: object,
     column: str | None = None,
     *,
-    time: str | None = None,
+    time: str | Sequence[str] | None = None,
     interpolation: Literal["step", "linear"] = "step",
     date_format: str | None = None,
+    layer: str | int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
 ) -> TimeSeries:
     r"""A covariate that changes in time, from a table with a row for each time.
 
     Args:
-        source: a text table with a header, a spreadsheet, or a DataFrame.
+        source: a table with a header, in any form that `read_points` takes.
         column: the column of values, if there are several.
-        time: the column of times, as numbers or dates. By default it is the first other one.
+        time: the column of times, as numbers or dates; or a list of two, with the date and the
+            time of day. By default it is the first other column with dates or with such a name as
+            `day`, or else the first.
         interpolation: `"step"` or `"linear"`, as in `TimeSeries`.
         date_format: how the dates are written, such as `"%d/%m/%Y"`, if that is in doubt.
+        layer: a sheet, or an object in R data, if there are several.
+        encoding: a text file's encoding, such as `"cp1250"`, if it is in doubt.
+        decimal: the decimal mark, `"."` or `","`, if it is in doubt.
 
     Returns:
         A `TimeSeries`, in the order of the times.
@@ -74,86 +104,78 @@ def read_series(
         >>> sp.read_series("rain.csv")
         TimeSeries(2 numbers, from 0.0 to 50.0)
     """
-    table = _table(source)
-    time, column = _series_columns(table, time, column)
+    options = Options(layer=layer, encoding=encoding, decimal=decimal, has_places=False)
+    rows = _rows(read_table(source, options, [] if column is None else [str(column)]), decimal)
+    names, column = _series_columns(rows, time, column)
 
     def place(index: int) -> str:
-        return f"{table.place(index)} of {table.name}"
+        return f"{rows.place(index)} of {rows.name}"
 
-    stated = table.columns[time]
-    missing = roles.is_missing(stated)
-    if missing.any():
-        raise InputError(f"The time is missing in {place(int(np.argmax(missing)))}. Fill it in.")
-    times = as_numbers(stated) if date_format is None else None
-    times = as_moments(stated, place, date_format) if times is None else times
-    values = table.columns[column]
-    _check_values(values, column, place)
+    values = rows.columns[column]
+    _check_values(rows, column)
+    times = as_times(times_of(rows, names, date_format), place, date_format)
+    times = times.starts if isinstance(times, Spans) else times
     order = np.argsort(times, kind="stable")
     return TimeSeries(times[order], values[order], interpolation)
 
 
-def _series_columns(table: Layer, time: str | None, column: str | None) -> tuple[str, str]:
+def _rows(table: Table, decimal: str | None) -> Layer:
+    """Without a row of units, which has no number, or a total at the foot."""
+    if not table.has_header:
+        raise InputError(f"{table.name} has no header. Add a line that names its columns.")
+    rows = list(zip(*map(table.text, range(len(table.names))), strict=True))
+    is_data = np.array(
+        [any(cells.is_value(cell) or cell[:1].isdigit() for cell in row) for row in rows], bool
+    )
+    is_data[np.argmax(is_data) if rows else 0 :] = True
+    for cell, above in zip(*rows[:-3:-1], strict=True) if len(rows) > 2 else ():
+        if totals.names_a_summary(cell) and cells.is_value(above):
+            totals.warn_of_summaries(table.name, 1, f"{table.unit} {table.lines[-1]}")
+            is_data[-1] = False
+    return attributes(table.take(is_data), mark=decimal or "")
+
+
+def _series_columns(
+    rows: Layer, time: str | Sequence[str] | None, column: str | None
+) -> tuple[list[str], str]:
     """The names of the times and of the values."""
-    named = [table.column(own) for own in (time, column) if own is not None]
-    others = [own for own in table.columns if own not in named]
-    if len(set(named)) < len(named) or len(table.columns) < 2:
+    times = time_columns(rows, time)
+    named = times + ([] if column is None else [rows.column(column)])
+    others = [name for name in rows.columns if name not in named]
+    if len(set(named)) < len(named) or len(rows.columns) < max(len(times), 1) + 1:
         raise InputError(
-            f"A series takes one column of times and another of values, and {table.name} has "
-            f"{list(table.columns)}. Its header must be its first line."
+            f"A series takes one column of times and another of values, and {rows.name} has values "
+            f"in {list(rows.columns)}. Check that neither is empty."
         )
-    time = others.pop(0) if time is None else table.column(time)
+    if not times:
+        times = [next((name for name in others if _holds_times(rows, name)), others[0])]
+        others.remove(times[0])
+    others = [name for name in others if not roles.is_remark(name)] or others
     if column is None and len(others) > 1:
         raise InputError(
-            f"{table.name} has the columns {list(table.columns)}. Name the one that holds values."
+            f"{rows.name} has the columns {list(rows.columns)}. Name the one that holds values."
         )
-    return time, others[0] if column is None else table.column(column)
+    return times, others[0] if column is None else named[-1]
 
 
-def _check_values(values: Any, column: str, place: Callable[[int], str]) -> None:
+def _holds_times(rows: Layer, name: str) -> bool:
+    is_first = name == next(iter(rows.columns))
+    is_named = _TIME_WORD.fullmatch(name) or (is_first and _TIME_WORD.search(name))
+    return bool(is_named or (is_first and name == "t") or is_date(str(rows.columns[name][0])))
+
+
+def _check_values(rows: Layer, column: str) -> None:
     """Refuse values that would pass for labels by mistake: dates, or numbers with a slip."""
-    present = np.flatnonzero(~roles.is_missing(values))
+    values = rows.columns[column]
+    present = values[~roles.is_missing(values)]
     if not len(present):
         raise InputError(f"The column {column} is empty. Name the one that holds values.")
     if values.dtype != object:
         return
-    texts = values[present]
-    if all(re.match(r"\d{1,4}([-/.])\d\d?\1\d", own) for own in texts):
+    if all(is_date(label) and re.search(r"\d{4}|\d/\d+/\d", label) for label in present):
         raise InputError(f"{column} holds dates, not values. If they are the times, pass time=.")
-    numeric = np.array([cells.is_number(own) for own in texts])
-    if len(texts) / 2 <= numeric.sum() < len(texts):
-        row = int(present[np.argmin(numeric)])
-        raise InputError(
-            f"{column} holds numbers, but {place(row)} has {values[row]!r}. Correct it, or leave "
-            "it blank. If they are all labels, put a letter before each."
-        )
-
-
-def _table(source: Any) -> Layer:
-    import pandas as pd
-
-    if hasattr(source, "loc"):
-        return Layer("the table", columns=attributes(source))
-    if not files.is_path(source):
-        raise InputError(f"read_series takes a file or a DataFrame; got {type(source).__name__}.")
-    path = files.located(source)
-    if files.suffix_of(path) in files.SHEETS:
-        frame = pd.read_excel(path, engine="calamine").dropna(how="all")
-        return Layer(path.name, columns=attributes(frame), lines=frame.index + 2, unit="line")
-    text = files.decoded(files.unpacked(path), path.name, None)[0].strip()
-    separator = max("\t;,", key=text.partition("\n")[0].count)
-    try:
-        frame = pd.read_csv(
-            io.StringIO(text), sep=separator, dtype=str, index_col=False, skip_blank_lines=False
-        )
-    except ValueError as error:
-        raise InputError(f"{path.name} is not a table with a header: {error}") from None
-    filled = [bool("".join(row).strip()) for row in frame.fillna("").to_numpy()]
-    frame = frame.loc[filled].rename(columns=str.strip)
-    columns = attributes(frame)
-    for name, values in columns.items():
-        texts = ["" if (own or "").lower() in cells.MISSING else own for own in values]
-        mark = "," if separator != "," and any("," in own for own in texts) else "."
-        numbers = cells.as_numbers(texts, mark)
-        if (~np.isfinite(numbers)).sum() == texts.count(""):
-            columns[name] = numbers
-    return Layer(path.name, columns=columns, lines=frame.index + 2, unit="line")
+    if fault := stray_text(rows, column, np.arange(len(rows))):
+        raise InputError(f"{fault} If they are all labels, put a letter before each.")
+    rows.warn_of_encoding(set(present))
+    if groups := spellings_of(set(present)):
+        warn(f"{column} has labels that differ only in spelling: {listed_spellings(groups)}.")

@@ -42,8 +42,9 @@ def read_raster(
         nodata: a number that stands for missing, as it is stored, beyond any that is declared.
         crs: the coordinate system, if the file does not state it rightly.
         pixel_size: for an image that has no coordinates.
-        y_axis: for such an image: `"down"` puts (0, 0) at its top left corner, as ImageJ, QuPath
-            and CellProfiler do; `"up"` at its bottom left. The default is up, with a warning.
+        y_axis: for such an image: `"down"` puts (0, 0) at its top left corner, as ImageJ and
+            QuPath do; `"up"` at its bottom left. The default is up, with a warning. CellProfiler
+            and scikit-image count from the first pixel's centre: add half a pixel to their points.
         interpolation: `"nearest"` pixel, or `"linear"` between the four nearest centres.
 
     Returns:
@@ -73,9 +74,9 @@ def read_raster(
     names = None
     if levels is None or levels is True or isinstance(levels, str):
         column = levels if isinstance(levels, str) else None
-        own = _own_names(path, number, grid._replace(values=values), column)
-        if own or levels is True:
-            values, names = _coded(values, _completed(own, values))
+        stated = _stated_names(path, number, grid._replace(values=values), column)
+        if stated or levels is True:
+            values, names = _coded(values, _completed(stated, values))
     elif levels is not False:
         values, names = _coded(values, levels)
     crs = grid.crs if crs is None else crs
@@ -85,9 +86,9 @@ def read_raster(
 def _of_file(path: Path, band: Any, *, needs_crs: bool) -> Grid:
     ending = files.suffix_of(path)
     if ending in files.R_DATA:
-        own = spatstat.convert(spatstat.read_one(path, band, ("im",)))
-        values = np.where(own.missing, np.nan, own.values)
-        return Grid(values, own.x, own.y, None, dict(enumerate(own.levels or ())))
+        image = spatstat.convert(spatstat.read_one(path, band, ("im",), "band"))
+        values = np.where(image.missing, np.nan, image.values)
+        return Grid(values, image.x, image.y, None, dict(enumerate(image.levels or ())))
     if ending in (*files.VECTORS, *files.GEOJSON):
         raise InputError(f"{path.name} is not a raster. Give a GeoTIFF or an ESRI ASCII grid.")
     if ending in TABLES and not ascii.is_grid(path):
@@ -109,7 +110,9 @@ def _of_table(path: Path, band: Any) -> Grid:
     return lattices.read(layer, names[0])
 
 
-def _own_names(path: Path | None, band: int, grid: Grid, column: str | None) -> Mapping[int, str]:
+def _stated_names(
+    path: Path | None, band: int, grid: Grid, column: str | None
+) -> Mapping[int, str]:
     """The names that the source gives to its codes."""
     names = grid.names if column is None else {}
     if not names and path is not None:

@@ -9,8 +9,8 @@ import numpy as np
 from spjax.errors import InputError, as_floats, warn
 from spjax.geometry import systems
 from spjax.io.cells import coordinate_pairs
+from spjax.io.files import chosen_layer
 from spjax.io.rasters.grid import Grid, check_size, is_code
-from spjax.io.tables import chosen_layer
 
 _CODES = "_FillValue", "missing_value", "nodata", "nodatavals"
 
@@ -19,7 +19,7 @@ def read(source: Any, band: Any) -> Grid:
     described = list(source.coords.values())
     if hasattr(source, "data_vars"):
         described += source.data_vars.values()
-        names = [str(name) for name, own in source.data_vars.items() if own.ndim > 1]
+        names = [str(name) for name, array in source.data_vars.items() if array.ndim > 1]
         source = source[chosen_layer(Path("the Dataset"), names, band, "band")]
         band = None
     names = list(map(str, source.dims))
@@ -31,7 +31,7 @@ def read(source: Any, band: Any) -> Grid:
     check_size("The array", source.sizes[y], source.sizes[x])
     layer = _one_layer(source, [name for name in names if name not in (x, y)], band)
     values = as_floats("The array", layer.transpose(..., y, x).values).reshape(source.sizes[y], -1)
-    stated = [own.attrs.get("crs_wkt") for own in described] + [source.attrs.get("crs")]
+    stated = [array.attrs.get("crs_wkt") for array in described] + [source.attrs.get("crs")]
     crs = next(filter(None, stated), systems.DEGREES if pairs[0].degrees else None)
     flags = map(int, _numbers(source.attrs, "flag_values"))
     meanings = dict(zip(flags, source.attrs.get("flag_meanings", "").split(), strict=False))
@@ -55,14 +55,14 @@ def _one_layer(source: Any, others: list[str], band: Any) -> Any:
 
 def _numbers(attributes: Mapping[str, Any], *names: str) -> list[float]:
     """The numbers in those of these attributes that are present."""
-    found = []
+    numbers = []
     for name in names:
         value = attributes.get(name)
         if isinstance(value, str):
             value = value.replace(",", " ").split()
         if value is not None:
-            found += as_floats(f"The array's {name}", value).ravel().tolist()
-    return found
+            numbers += as_floats(f"The array's {name}", value).ravel().tolist()
+    return numbers
 
 
 def _packing(attributes: Mapping[str, Any]) -> tuple[float, float]:

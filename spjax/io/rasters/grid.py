@@ -55,17 +55,17 @@ def check_size(name: str, rows: int, columns: int) -> None:
 
 def is_code(values: Float[np.ndarray, "*n"], codes: Iterable[float]) -> Bool[np.ndarray, "*n"]:
     """Where the values equal a no-data code, as it is or rounded to float32."""
-    found = np.zeros(values.shape, bool)
+    matches = np.zeros(values.shape, bool)
     for code in codes:
         if code > _HUGE:
-            found |= values > _HUGE
+            matches |= values > _HUGE
         elif code < -_HUGE:
-            found |= values < -_HUGE
+            matches |= values < -_HUGE
         elif abs(code) > 1e6:
-            found |= (values == code) | (values == float(np.float32(code)))
+            matches |= (values == code) | (values == float(np.float32(code)))
         elif not np.isnan(code):
-            found |= np.abs(values - code) <= 1e-7 * abs(code)
-    return found
+            matches |= np.abs(values - code) <= 1e-7 * abs(code)
+    return matches
 
 
 def without_nodata(grid: Grid, nodata: Any) -> Float[np.ndarray, "ny nx"]:

@@ -86,7 +86,7 @@ def _page(path: Path, band: Any) -> int | None:
 
 
 def _band_number(name: str, file: Any, band: Any) -> int:
-    names = [own or str(k) for k, own in enumerate(file.descriptions, 1)]
+    names = [text or str(k) for k, text in enumerate(file.descriptions, 1)]
     listed = ", ".join(names[:12])
     if band is None and len(names) != 1:
         raise InputError(f"{name} has the bands {listed}. Pass band=.")

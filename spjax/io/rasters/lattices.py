@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from spjax.errors import InputError
+from spjax.geometry.features.base import coded
 from spjax.io.layers import Layer
 from spjax.io.rasters.grid import Grid
 
@@ -49,16 +50,7 @@ def read(layer: Layer, column: str) -> Grid:
             "needs a value everywhere. Interpolate or rasterise it first."
         )
     (x, columns), (y, rows) = axes
-    cells, names = _coded(layer.columns[column])
+    cells, labels = coded(layer.columns[column])
     values = np.full((len(y), len(x)), np.nan)
-    values[rows, columns] = cells
-    return Grid(values, x, y, layer.crs, names)
-
-
-def _coded(cells: np.ndarray) -> tuple[Float[np.ndarray, " n"], dict[int, str]]:
-    import pandas as pd
-
-    if cells.dtype.kind == "f":
-        return cells, {}
-    codes, labels = pd.factorize(cells, sort=True)
-    return np.where(codes < 0, np.nan, codes), dict(enumerate(map(str, labels)))
+    values[rows, columns] = np.where(cells < 0, np.nan, cells) if labels else cells
+    return Grid(values, x, y, layer.crs, dict(enumerate(labels or ())))

@@ -1,6 +1,18 @@
-"""Tables as people save them."""
+"""Tables as people save them. Every source becomes a `Table`, and has one route from there."""
 
-from spjax.io.tables.reading import read_sheet, read_text
-from spjax.io.tables.table import Options, Table, chosen_layer, is_running
+from spjax.io import files
+from spjax.io.tables import frames, text
+from spjax.io.tables.table import Options, Table
 
-__all__ = ["Options", "Table", "chosen_layer", "is_running", "read_sheet", "read_text"]
+
+def read_table(source: object, options: Options, wanted: list[str]) -> Table:
+    """The table in a file or an object. Any `wanted` names help to find its header."""
+    if not files.is_path(source):
+        return frames.of_object(source, options)
+    path = files.located(source)
+    ending = files.suffix_of(path)
+    if ending in frames.ENDINGS:
+        return frames.read(path, options)
+    if ending in files.SHEETS:
+        return text.read_sheet(path, options, wanted)
+    return text.read_text(path, options, wanted)

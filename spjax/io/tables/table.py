@@ -1,33 +1,26 @@
-"""A table of text, and which of its columns hold the coordinates."""
+"""A table as its source holds it: which columns are the coordinates, and what the others hold."""
+
+from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 
-from spjax.errors import InputError, counted, unknown_name, warn
-from spjax.io.cells import (
-    MISSING,
-    Pair,
-    as_numbers,
-    coordinate_pairs,
-    decimal_mark,
-    is_number,
-    words,
-)
+from spjax.errors import InputError, check_choice, counted, unknown_name, warn
+from spjax.io import cells
+from spjax.io.cells import MISSING, Column, Pair, coordinate_pairs, is_number, is_running, words
 from spjax.io.tables import wkt
 
-_SAMPLE = 300
-_UNIT = re.compile(
-    r"[(\[]?(?:in )?(?:[kcmµμun]?m|(?:kilo|centi|milli|micro|nano)?met(?:er|re)s?|microns?|px|"
-    r"pixels?|ft|feet|yd|miles?|inch(?:es)?|(?:decimal )?deg\w*.*|dd|[°º].*|(?:utm|epsg|wgs).*|"
-    r"units?|double|float|real|numeric|number)\.?[)\]]?(?: \(.*\))?|[(\[]\D+[)\]]",
-    re.IGNORECASE,
-)
+if TYPE_CHECKING:
+    import pandas as pd
+
+SAMPLE = 300  # rows, enough to tell what a column holds
+TEXT = "T"  # NumPy's StringDType, which takes a quarter of the memory of Python's strings
 
 
 @dataclass(frozen=True)
@@ -39,41 +32,71 @@ class Options:
     layer: str | int | None = None
     encoding: str | None = None
     decimal: str | None = None
+    has_places: bool = True
+
+    def __post_init__(self) -> None:
+        if self.decimal is not None:
+            check_choice("decimal mark", self.decimal, (".", ","))
 
     def only(self, what: str, *served: str) -> None:
-        for name, value in vars(self).items():
-            if value is not None and name not in served:
+        for name in ("x", "y", "layer", "encoding", "decimal"):
+            if getattr(self, name) is not None and name not in served:
                 raise InputError(f"{name} has no meaning for {what}. Leave it out.")
 
 
 @dataclass
 class Table:
-    """Columns of text. `lines` numbers the rows as an editor would.
+    """Columns, each as the text that was written or as a pandas Series.
 
     Attributes:
-        short: under a header of two rows, each column's name in the lower one.
+        lines: each row's number, in the `unit` that a message names.
+        usual_mark: the decimal mark that goes with the separator, or "" if either may.
+        guessed: the encoding, if it had to be guessed.
+        short_names: under a header of two rows, each column's name in the lower one.
+        quoted: the columns that are in quotes, where others are not.
+        shapes, crs: the geometry, if the source keeps it apart from the columns.
     """
 
     name: str
     names: list[str]
-    columns: list[Sequence[str]]
-    lines: Sequence[int]
-    named: bool = True
-    usual: str = "."
+    columns: Sequence[np.ndarray | pd.Series]
+    lines: Int[np.ndarray, " n"]
+    unit: str = "row"
+    has_header: bool = True
+    usual_mark: str = ""
     guessed: str = ""
-    short: list[str] = field(default_factory=list)
+    short_names: list[str] = field(default_factory=list)
+    quoted: list[int] = field(default_factory=list)
+    row_names: np.ndarray | None = None
+    shapes: np.ndarray | None = None
+    crs: str | None = None
+
+    def text(self, place: int, rows: int | None = None) -> list[str]:
+        column = self.columns[place]
+        if isinstance(column, np.ndarray):
+            return column[:rows].tolist()
+        return [cell or "" for cell in cells.labels_of(column.iloc[:rows])]
+
+    def take(self, keep: Bool[np.ndarray, " n"]) -> Table:
+        if keep.all():
+            return self
+        columns = [column[keep] for column in self.columns]
+        row_names = None if self.row_names is None else self.row_names[keep]
+        return replace(self, columns=columns, lines=self.lines[keep], row_names=row_names)
 
     def index(self, column: str | int) -> int:
         """By name in any case, or by place from 0."""
-        for names, plain in itertools.product((self.names, self.short), (str, _lowered)):
-            found = [k for k, name in enumerate(names) if plain(name) == plain(column)]
-            if len(found) > 1:
+        for names, spelled in itertools.product(
+            (self.names, self.short_names), (str, cells.folded)
+        ):
+            places = [k for k, name in enumerate(names) if spelled(name) == spelled(column)]
+            if len(places) > 1:
                 warn(
-                    f"{self.name} has {len(found)} columns called {column}, and the first is "
-                    f"read. Name one by its place from 0: {' or '.join(map(str, found))}."
+                    f"{self.name} has {len(places)} columns called {column}, and the first is "
+                    f"read. Name one by its place from 0: {' or '.join(map(str, places))}."
                 )
-            if found:
-                return found[0]
+            if places:
+                return places[0]
         if str(column).isdigit() and int(column) < len(self.names):
             return int(column)
         raise unknown_name(f"column of {self.name}", column, self.names)
@@ -82,45 +105,34 @@ class Table:
         """The column of WKT to read, if any. Named coordinates come first, but for `outlines`."""
         if options.y is not None:
             return None
-        if options.x is not None:
-            chosen = self.index(options.x)
-            return chosen if wkt.holds_geometry(self.columns[chosen]) else None
-        found = [k for k, cells in enumerate(self.columns) if wkt.holds_geometry(cells)]
-        extended = [k for k in found if "POINT" not in "".join(self.columns[k][:9]).upper()]
+        asked = range(len(self.names)) if options.x is None else [self.index(options.x)]
+        places = [k for k in asked if wkt.holds_geometry(self.text(k, SAMPLE))]
+        extended = [k for k in places if "POINT" not in "".join(self.text(k, 9)).upper()]
         if outlines and extended:
-            found = extended
-        elif len(coordinate_pairs(self.names)) == 1:
+            places = extended
+        elif options.x is None and len(coordinate_pairs(self.names)) == 1:
             return None
         elif not outlines:
-            found = [k for k in found if k not in extended] or found
-        usual = [k for k in found if words(self.names[k]) in (("wkt",), ("geometry",), ("geom",))]
-        found = usual[:1] or found
-        if len(found) > 1:
+            places = [k for k in places if k not in extended] or places
+        usual = [k for k in places if words(self.names[k]) in (("wkt",), ("geometry",), ("geom",))]
+        places = usual[:1] or places
+        if len(places) > 1:
             raise InputError(
-                f"The geometry in {self.name} may be {' or '.join(self.names[k] for k in found)}. "
+                f"The geometry in {self.name} may be {' or '.join(self.names[k] for k in places)}. "
                 "Call one column geometry, or name it with x=."
             )
-        return found[0] if found else None
+        return places[0] if places else None
 
-    def without_subheadings(self, axes: list[int]) -> "Table":
-        """Less the rows under the header that give the columns' units, or name them again."""
-        count = 0
-        while self.named and count < min(len(self.lines), 4):
-            cells = [own[count] for own in self.columns]
-            has_units = all(_UNIT.fullmatch(cells[k]) for k in axes)
-            if not (has_units or coordinate_pairs([cells[k] for k in axes])):
-                break
-            count += 1
-        return self.without(range(count))
-
-    def without(self, rows: Iterable[int]) -> "Table":
-        rows = list(rows)
-        if not rows:
+    def without_subheadings(self, axes: list[int]) -> Table:
+        """Less the rows under the header that give units or tags, or name the columns again."""
+        top = zip(*(self.text(k, 4 * self.has_header) for k in range(len(self.names))), strict=True)
+        are_subheadings = (cells.is_subheading(row, [row[k] for k in axes]) for row in top)
+        count = len(list(itertools.takewhile(bool, are_subheadings)))
+        if not count:
             return self
-        kept = np.ones(len(self.lines), bool)
-        kept[rows] = False
-        columns: Any = [list(itertools.compress(own, kept)) for own in self.columns]
-        return replace(self, columns=columns, lines=list(itertools.compress(self.lines, kept)))
+        # Such a row has made text of a DataFrame's every column.
+        columns = [np.array(self.text(k), TEXT) for k in range(len(self.names))]
+        return replace(self, columns=columns).take(np.arange(len(self.lines)) >= count)
 
     def axes(self, options: Options, dimension: int) -> tuple[list[int], bool]:
         """The columns of the coordinates, and whether their names say that they are degrees."""
@@ -128,20 +140,20 @@ class Table:
         if options.x is not None or options.y is not None:
             if options.x is None or (options.y is None) != (dimension == 1):
                 raise InputError("Name both columns, with x= and y=.")
-            found = [self.index(own) for own in (options.x, options.y) if own is not None]
-            if len(set(found)) < len(found):
+            axes = [self.index(name) for name in (options.x, options.y) if name is not None]
+            if len(set(axes)) < len(axes):
                 raise InputError("x and y name one column. Name two.")
-            degrees = any(p.degrees for p in coordinate_pairs([self.names[k] for k in found]))
+            degrees = any(pair.degrees for pair in coordinate_pairs([self.names[k] for k in axes]))
         elif dimension == 1 and ("x",) in parts:
             return [parts.index(("x",))], False
         elif pairs := coordinate_pairs(self.names):
             if len(pairs) > 1:
                 raise self._rival_pairs(pairs)
-            found = [pairs[0].x, pairs[0].y]
+            axes = [pairs[0].x, pairs[0].y]
             degrees = pairs[0].degrees
         else:
             return self._unnamed_axes(dimension), False
-        return ([*found, self.index("z")] if dimension == 3 else found[:dimension]), degrees
+        return ([*axes, self.index("z")] if dimension == 3 else axes[:dimension]), degrees
 
     def _rival_pairs(self, pairs: list[Pair]) -> InputError:
         listed = [f"{self.names[pair.x]}, {self.names[pair.y]}" for pair in pairs]
@@ -157,70 +169,103 @@ class Table:
         )
 
     def _unnamed_axes(self, dimension: int) -> list[int]:
-        numeric = [k for k, own in enumerate(self.columns) if _mostly_numbers(own[:_SAMPLE])]
-        first = list(filter(is_number, self.columns[numeric[0]][:_SAMPLE])) if numeric else []
+        numeric = [k for k in range(len(self.names)) if _mostly_numbers(self.text(k, SAMPLE))]
+        first = list(filter(is_number, self.text(numeric[0], SAMPLE))) if numeric else []
         if len(numeric) > dimension and is_running(first):
             numeric = numeric[1:]
-        known = self.named and {w for name in self.names for w in words(name)} & {"x", "y", "lat"}
+        known = self.has_header and {w for name in self.names for w in words(name)} & {
+            "x",
+            "y",
+            "lat",
+        }
         if len(numeric) != dimension or known:
-            have = f"the columns {', '.join(self.names[:12])}" if self.named else "no header"
+            have = f"the columns {', '.join(self.names[:12])}" if self.has_header else "no header"
             raise InputError(
                 f"{self.name} has {have}, and {counted(len(numeric), 'column')} of numbers, so the "
                 "coordinates are unclear. Call them x and y, or pass x= and y= with their names "
                 "or their places from 0."
             )
         names = [self.names[k] for k in numeric]
-        if self.named and not all(re.fullmatch(r"[VX]?\d", name) for name in names):
+        if self.has_header and not all(re.fullmatch(r"[VX]?\d", name) for name in names):
             warn(
                 f"{' and '.join(names)} in {self.name} are taken as the coordinates, in that order."
             )
         return numeric
 
     def coordinates(
-        self, axes: list[int], options: Options, plausible: Callable[[np.ndarray], bool]
-    ) -> tuple[np.ndarray, str]:
-        """Their values, NaN where they are missing; and the decimal mark."""
+        self, axes: list[int], decimal: str | None, is_plausible: Callable[[np.ndarray], bool]
+    ) -> tuple[Float[np.ndarray, "n d"], str]:
+        """Their values, NaN where they are missing; and the decimal mark, if they show one."""
         columns = [self.columns[k] for k in axes]
-        mark = options.decimal or decimal_mark(columns, self.usual, plausible)
-        xy = np.transpose([as_numbers(own, mark) for own in columns]).reshape(-1, len(axes))
+        if all(column.dtype.kind in "fiu" for column in columns):
+            return np.column_stack([cells.numbers_of(column) for column in columns]), decimal or ""
+        texts = [self.text(k) for k in axes]
+        mark = decimal or cells.shown_mark(itertools.chain(*texts))
+        doubtful = None if mark else cells.doubtful_number(itertools.chain(*texts), self.usual_mark)
+        if doubtful:
+            readings = {mark: [cells.as_numbers(text, mark) for text in texts] for mark in ".,"}
+            fitting = [mark for mark in ".," if is_plausible(np.transpose(readings[mark]))]
+            mark = fitting[0] if len(fitting) == 1 else self._likely_mark(doubtful)
+        if doubtful and not mark:
+            raise InputError(f"In {self.name}, {_doubt(doubtful)}")
+        xy = np.column_stack([cells.as_numbers(text, mark or ".") for text in texts])
         for row in np.flatnonzero(~np.isfinite(xy).all(axis=1)).tolist():
-            cells = [own[row] for own in columns]
-            if all(re.search(r"\d", cell) and cell != "#DIV/0!" for cell in cells):
+            if all(re.search(r"\d", text[row]) and text[row] != "#DIV/0!" for text in texts):
                 bad = int(np.argmin(np.isfinite(xy[row])))
                 raise InputError(
-                    f"In {self.name}, line {self.lines[row]} has {cells[bad]!r} for "
+                    f"In {self.name}, {self.unit} {self.lines[row]} has {texts[bad][row]!r} for "
                     f"{self.names[axes[bad]]}, which is not a number with the decimal mark "
-                    f"{mark!r}. Correct it, or leave it blank."
+                    f"{mark or '.'!r}. Correct it, or leave it blank."
                 )
         return xy, mark
 
+    def _likely_mark(self, doubtful: str) -> str:
+        """For a number such as 1,250, by the separator or the other columns; or else ""."""
+        if "," not in doubtful:
+            return "."
+        sample = (cell for k in range(len(self.names)) for cell in self.text(k, SAMPLE))
+        return "." if self.usual_mark == "." else cells.shown_mark(sample) or self.usual_mark
 
-def _lowered(name: Any) -> str:
-    return str(name).strip().lower()
+    def values(self, place: int, mark: str, is_data: Bool[np.ndarray, " n"]) -> Column:
+        """A column as numbers, if it has only those in the rows that are data; or as labels.
+
+        Args:
+            mark: the decimal mark that the user or the coordinates have shown, or "".
+        """
+        import pandas as pd
+
+        column = self.columns[place]
+        if not isinstance(column, np.ndarray):
+            return cells.values_of(column)
+        codes, uniques = pd.factorize(column.astype(object))
+        distinct = np.asarray(uniques)
+        if place in self.quoted and self.names[place] in cells.EXPORTED_LABELS:
+            return pd.Categorical(cells.as_labels(distinct, missing=("",))[codes])
+        is_filled = np.array([cell.lower() not in MISSING for cell in distinct], bool)
+        is_filled &= np.bincount(codes[is_data], minlength=len(distinct)) > 0
+        filled = distinct[is_filled]
+        if not all(map(cells.is_readable, filled[:SAMPLE])) or cells.are_long_integers(filled):
+            return cells.as_labels(distinct)[codes]
+        mark = cells.shown_mark(filled) or mark
+        doubtful = None if mark else cells.doubtful_number(filled, self.usual_mark)
+        mark = self._likely_mark(doubtful) if doubtful else mark
+        numbers = cells.as_numbers(distinct, mark or ".")
+        if not np.isfinite(numbers[is_filled]).all():
+            return cells.as_labels(distinct)[codes]
+        if doubtful and (not mark or "." in doubtful):
+            taken = cells.as_numbers([doubtful], ".")[0]
+            warn(
+                f"{self.names[place]} in {self.name} is read as {taken:g} where {_doubt(doubtful)}"
+            )
+        return numbers[codes]
 
 
-def is_running(cells: Sequence[Any]) -> bool:
-    """Whether a column only numbers the rows."""
-    text = [str(cell).removesuffix(".0") for cell in cells[:_SAMPLE] if cell != ""]
+def _doubt(number: str) -> str:
     return (
-        len(text) > 2
-        and all(t.isdigit() for t in text)
-        and set(np.diff(list(map(int, text)))) == {1}
+        f'the mark in {number!r} may be for decimals or thousands. Pass decimal="," or decimal=".".'
     )
 
 
-def _mostly_numbers(cells: Sequence[str]) -> bool:
-    present = [cell for cell in cells if cell.lower() not in MISSING]
+def _mostly_numbers(texts: Sequence[str]) -> bool:
+    present = [cell for cell in texts if cell.lower() not in MISSING]
     return sum(map(is_number, present)) > len(present) / 2
-
-
-def chosen_layer(
-    path: Path, names: Sequence[str], layer: str | int | None, option: str = "layer"
-) -> str:
-    if layer is None and len(names) != 1:
-        raise InputError(f"{path.name} holds {', '.join(names[:12])}. Say which, with {option}=.")
-    if layer in names:
-        return str(layer)
-    if layer is None or (str(layer).isdigit() and int(layer) < len(names)):
-        return names[int(layer or 0)]
-    raise unknown_name(f"layer of {path.name}", layer, names)

@@ -1,176 +1,266 @@
-"""Tables as people save them: find the separator and the header."""
+"""Text files and spreadsheets: the separator, the header, and the rows under it."""
 
+import csv
 import io
 import itertools
+import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from spjax.bounds import check_limit
-from spjax.errors import InputError
-from spjax.geometry.labels import tidied
+from spjax.errors import InputError, warn
 from spjax.io import files
-from spjax.io.cells import (
-    MISSING,
-    coordinate_pairs,
-    is_number,
-)
+from spjax.io.cells import MISSING, coordinate_pairs, is_number, is_subheading, is_value
+from spjax.io.files import chosen_layer
 from spjax.io.tables import totals, wkt
-from spjax.io.tables.splitting import Row, split
-from spjax.io.tables.table import Options, Table, chosen_layer
+from spjax.io.tables.table import SAMPLE, TEXT, Options, Table
 
-_SEPARATORS = {"\t": "", ";": ",", ",": "", "|": "", " ": ""}  # with the usual decimal mark
-_HEAD = 100
-_SAMPLE = 300
+Row = tuple[int, list[str]]  # the line as an editor numbers it, and the cells
 
-
-def _filled(rows: Iterable[Row]) -> Iterator[Row]:
-    return (row for row in rows if any(row[1]))
+_SEPARATORS = {"\t": "", ";": ",", ",": ".", "|": "", " ": ""}  # with the usual decimal mark
+_SPACED_FIELD = re.compile(r'"((?:[^"\\]|\\.|"")*)"|(\S+(?: [(\[][^\s)\]]*[)\]])?)')
+_HEAD = 100  # rows, among which a header is sought
+_BLOCK = 200  # rows held as lists at once; more would keep the garbage collector busy
 
 
-def _header(row: list[str]) -> list[str]:
-    """NumPy writes its header as a comment."""
-    row = row[1:] if row[0] in ("#", "%", "//") else [row[0].lstrip("#% "), *row[1:]]
-    return [" ".join(cell.split()) for cell in row]
+class Layout(NamedTuple):
+    """Where a table starts among some rows. Of two layouts, the greater is the likelier."""
+
+    has_names: bool = False  # of the coordinates, or of the wanted columns
+    evenness: float = 0.0
+    has_header: bool = False
+    values_in_a_row: int = 0
+    start: int = 0
 
 
-def _shift(header: list[str], body: Sequence[Row]) -> int:
-    """1 if each row starts with R's row name, which has no heading."""
-    full = [cells for _, cells in body[:_SAMPLE] if len(cells) > 1]
-    longer = full and all(len(cells) == len(header) + 1 for cells in full)
-    return int(bool(longer and len({c[0] for c in full}) == len(full) and any(c[-1] for c in full)))
+def read_text(path: Path, options: Options, wanted: list[str]) -> Table:
+    options.only("a text table", "x", "y", "encoding", "decimal")
+    text, guessed = files.decoded(files.unpacked(path, is_table=True), path.name, options.encoding)
+    lines = io.StringIO(text, newline=None).readlines()
+    head = lines[: 10 * SAMPLE]
+    layouts = {mark: _layout(_split(head, mark), wanted) for mark in _SEPARATORS}
+    separator = max(layouts, key=lambda mark: layouts[mark][:-1])
+    rows = _split(lines, separator, path.name)
+    table = _table(path.name, rows, layouts[separator], is_spaced=separator == " ")
+    table.usual_mark = _SEPARATORS[separator]
+    table.guessed = guessed
+    first_row = lines[table.lines[0] - 1].split(separator) if len(table.lines) else ['"']
+    if not all(cell.startswith('"') for cell in first_row):
+        table.quoted = [k for k, cell in enumerate(first_row) if cell.startswith('"')]
+    return table
 
 
-def _layout(rows: list[Row], options: Options) -> tuple[float, int, bool]:
-    """How surely these rows are a table; the row that it starts at; whether that is a header."""
-    best = 0.0, 0, False
-    has_wanted = False
-    for k, (_, cells) in enumerate(rows[:_HEAD]):
-        header = _header(cells)
-        body = rows[k + 1 :]
-        lower = [name.lower() for name in header]
-        wanted = [str(own).lower() for own in (options.x, options.y) if own is not None]
-        if wanted and set(wanted) <= set(lower) and not all(map(str.isdigit, wanted)):
-            columns = [lower.index(name) for name in wanted]
-            has_wanted = True
-        elif not has_wanted and (pairs := coordinate_pairs(header)):
-            columns = [pairs[0].x, pairs[0].y]
-        elif best[0] < 2 and any(map(wkt.is_geometry, cells)):
-            start, named = _start_of_geometry(rows, k)
-            is_torn = any(cell.startswith((",", ";", "|")) for cell in cells)
-            return (1.9 + 2 * named) * (not is_torn) + len(cells) / 1000, start, named
-        else:
-            continue
-        columns = [column + _shift(header, body) for column in columns]
-        good = [all(j < len(c) and is_number(c[j]) for j in columns) for _, c in body]
-        even = np.mean([len(c) - len(header) in (0, 1) for _, c in body] or [1])
-        score = 2 + np.mean(good or [0]) + even / 4
-        if score > best[0] and (any(good) or not best[0]):
-            best = float(score if any(good) else 1.5 + even / 4), k, True
-        if any(good[:2]) and not coordinate_pairs(body[0][1]):  # any later header is a repeat
-            break
-    if best[0] >= 2:
-        return best
-    numeric = [sum(map(is_number, cells)) for _, cells in rows]
-    usual = Counter(n for n in numeric if n).most_common(1)
-    if not usual or (best[0] and usual[0][0] < 2):
-        return best
-    count = usual[0][0]
-    first = numeric.index(usual[0][0])
-    width = len(rows[first][1])
-    above = _header(rows[first - 1][1]) if first else []
-    even = float(np.mean([len(cells) == width for _, cells in rows[first:]]))
-    if any("," in cell and "." in cell for cell in rows[first][1]) or count < 2:
-        even /= 4
-    indexed = rows[first][1][-count:] == list(map(str, range(count)))  # pandas's default header
-    if indexed and count > 1 and any("." in "".join(cells) for _, cells in rows[first + 1 :]):
-        return 1 + even, first, True
-    named = (
-        len(above) in (width, width - 1) and len(above) >= count - 1 and len(above) > (count > 1)
-    )
-    named = (
-        named
-        and not any(map(is_number, above[1:]))
-        and len(above) - above.count("") >= min(count, 2)
-    )
-    return max(best, (0.7 + even + 0.01 * named, first - named, named))
+def read_sheet(path: Path, options: Options, wanted: list[str]) -> Table:
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    options.only("a spreadsheet", "x", "y", "layer", "decimal")
+    data = files.unpacked(path)
+    if not data.startswith((b"PK", b"\xd0\xcf")):
+        return read_text(path, options, wanted)  # instruments often save text as .xls
+    if data.startswith(b"PK") and path.suffix.lower() in files.SHEETS:
+        files.members(path)  # refuses one that is too large when unpacked
+    sheets: dict[str, list[Row]] = {}
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        names = book.sheet_names
+        for name in names if options.layer is None else [chosen_layer(path, names, options.layer)]:
+            sheet = book.get_sheet_by_name(name, load_merged_cells=False)
+            check_limit("points", sheet.height - _HEAD, f"The number of rows in {name}", "Thin it")
+            rows = (list(map(_as_text, row)) for row in sheet.to_python(skip_empty_area=False))
+            sheets[name] = [(line, cells) for line, cells in enumerate(rows, 1) if any(cells)]
+    except CalamineError as error:
+        message = f"{path.name} is not a readable spreadsheet ({error}). Save it afresh."
+        raise InputError(message) from None
+    layouts = {name: _layout(rows, wanted) for name, rows in sheets.items()}
+    likely = [name for name in sheets if layouts[name].has_names]
+    likely = likely or [name for name in sheets if layouts[name].evenness == 1]
+    likely = likely or [max(layouts, key=layouts.__getitem__)]
+    if len(likely) > 1 and not options.has_places:
+        warn(f"{path.name} holds {', '.join(likely[:12])}, and the first is read. Pass layer=.")
+        likely = likely[:1]
+    name = chosen_layer(path, likely, None)
+    return _table(path.name, iter(sheets[name]), layouts[name], is_spaced=False)
 
 
-def _start_of_geometry(rows: list[Row], first: int) -> tuple[int, bool]:
-    """Where a table starts whose `first` geometry is in this row, and whether with a header."""
-    cells = rows[first][1]
-    place = next(k for k, cell in enumerate(cells) if wkt.is_geometry(cell))
-    if first and place and len(rows[first - 1][1]) == len(cells) - 1:  # R's row names
-        return first - 1, True
-    filled = {
-        k: sum(map(bool, above)) - sum(map(is_number, above))
-        for k, (_, above) in enumerate(rows[:first])
-        if len(above) >= len(cells) and above[place].lower() not in MISSING
-    }
-    return (max(filled, key=filled.__getitem__), True) if filled else (first, False)
+def _as_text(cell: object) -> str:
+    text = "" if cell is None else str(cell).strip()
+    return text.removesuffix(".0") if isinstance(cell, float) else text
 
 
-def _under_groups(names: list[str], groups: list[str]) -> list[str]:
-    """A header's names, with those of the row above wherever they are blank or repeated."""
-    if not 1 < len(groups) <= len(names) or any(map(is_number, groups)):
-        return names
-    if sum(map(bool, groups)) < 2 and groups[0]:  # a title
-        return names
-    found = []
-    group = ""
-    for name, above in itertools.zip_longest(names, groups, fillvalue=""):
-        group = above or group  # a merged cell has its text at the left
-        if not name:
-            found.append(above)
-        else:
-            found.append(f"{group} {name}".strip() if names.count(name) > 1 else name)
-    return found
+def _split(lines: Sequence[str], separator: str, name: str | None = None) -> Iterator[Row]:
+    """The rows that are not blank. Given the file's `name`, a doubtful quote is refused."""
+    if separator != " ":
+        return _delimited(lines, separator, name)
+    fields = ([quoted or bare for quoted, bare in _SPACED_FIELD.findall(line)] for line in lines)
+    return (row for row in enumerate(fields, 1) if any(row[1]))
 
 
-def _table(name: str, rows: Iterator[Row], start: int, named: bool, spaced: bool = False) -> Table:
-    above = list(itertools.islice(rows, start))
-    first = next(rows)
-    body = [
-        row
-        for row in itertools.chain([first] * (not named), rows)
-        if not _is_remark(row[1], first[1] if named else [])
-    ]
-    names = _header(first[1]) if named else [str(k) for k in range(len(first[1]))]
-    names = [""] * (named and _shift(names, body)) + names
-    width = len(names)
-    summaries = set()
-    for line, cells in (row for row in body if len(row[1]) != width):
-        data = sum(map(is_number, cells)) > 1
-        is_misfit = data and (any(cells[width:]) or (spaced and len(cells) < width))
-        if is_misfit and any(map(totals.names_a_summary, cells)):
-            summaries.add(line)
-            continue
-        if spaced and len(cells) > width and not any(map(is_number, cells[width - 1 :])):
-            cells[width - 1 :] = [" ".join(cells[width - 1 :])]
-        elif is_misfit:
-            cause = (
-                "A blank needs NA, and a name with spaces needs quotes"
-                if spaced
-                else (
-                    "A decimal comma, or a comma in a name, needs quotes or semicolons between "
-                    "fields"
-                )
-            )
+def _delimited(lines: Sequence[str], separator: str, name: str | None) -> Iterator[Row]:
+    """The csv module reads until a quote misleads it, and starts again after that line."""
+    widths = Counter(len(_cells(line, separator)) for line in lines[:_HEAD])
+    header_width = next((width for width in widths if width > 1), 1)
+    widths[header_width] *= 2  # where cells hold line breaks, most lines are parts of a row
+    width = max(widths, key=lambda width: (width > 1, widths[width], width), default=1)
+    done = 0
+    while done < len(lines):
+        start = done
+        rest = map(lines.__getitem__, range(start, len(lines)))
+        reader = csv.reader(rest, delimiter=separator, skipinitialspace=True)
+        try:
+            for cells in reader:
+                end = start + reader.line_num
+                is_odd = end > done + 1 or len(cells) != width
+                if is_odd and _is_misread(lines[done:end], cells, separator, width):
+                    break
+                done = end
+                cells = [cell.strip() for cell in cells]
+                if any(cells):
+                    yield end, cells
+            else:
+                return
+        except csv.Error:  # a field beyond the module's limit: an open quote, or a long polygon
+            pass
+        cells = _cells(lines[done], separator)
+        done += 1
+        if name is not None and len(cells) > width and sum(map(is_number, cells)) > 1:
             raise InputError(
-                f"In {name}, line {line} has {len(cells)} fields where {width} are expected. "
-                f"{cause}."
+                f"In {name}, line {done} has a quote that never closes, so its fields are unclear. "
+                "Close it or remove it."
             )
-        cells[:] = (cells + [""] * width)[:width]
-    if summaries:
-        totals.warn_of_summaries(name, len(summaries), f"line {min(summaries)}")
-        body = [row for row in body if row[0] not in summaries]
-    columns = list(zip(*(cells for _, cells in body), strict=True)) or [()] * width
-    table = Table(name, names, list(columns), [line for line, _ in body], named)
-    if named and above and above[-1][0] == first[0] - 1 and not spaced:
-        table.short = names
+        if any(cells):
+            yield done, cells
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    """One line's cells. Only a quote that closes at the end of a field counts as one."""
+    end = re.escape(separator)
+    field = rf'(?: *"([^"]*+(?:""[^"]*+)*+)" *| *"?([^{end}]*)){end}'
+    fields = re.findall(field, line.rstrip("\n") + separator)
+    return [(quoted.replace('""', '"') or bare).strip() for quoted, bare in fields]
+
+
+def _is_misread(lines: Sequence[str], record: list[str], separator: str, width: int) -> bool:
+    """Whether a record is whole rows run together, rather than one with a line break in a cell."""
+    if '"' not in "".join(lines[:1]):
+        return False
+    first, *others = (_cells(line, separator) for line in lines[:_HEAD])
+    if not others:
+        return len(first) == width or len(first) > len(record)
+    least = [1 if len(cells) >= width else 2 if len(lines) > 3 else np.inf for cells in others]
+    whole_rows = np.sum(np.greater_equal([_count_values(cells) for cells in others], least))
+    return whole_rows > 1 or (whole_rows == 1 and (len(first) >= width or len(record) != width))
+
+
+def _count_values(cells: list[str]) -> int:
+    """A geometry counts as two coordinates."""
+    return sum(is_value(cell) or 2 * wkt.is_geometry(cell) for cell in cells)
+
+
+def _header(cells: list[str]) -> list[str]:
+    """NumPy writes its header as a comment."""
+    cells = cells[1:] if cells[0] in ("#", "%", "//") else [cells[0].lstrip("#% "), *cells[1:]]
+    return [" ".join(cell.split()) for cell in cells]
+
+
+def _has_row_names(header: list[str], body: Sequence[list[str]]) -> bool:
+    """Whether each row starts with R's row name, which has no heading."""
+    rows = [cells for cells in body if len(cells) > 1]
+    are_longer = all(len(cells) == len(header) + 1 for cells in rows)
+    are_distinct = len({cells[0] for cells in rows}) == len(rows)
+    return are_longer and are_distinct and any(cells[-1] for cells in rows)
+
+
+def _layout(numbered: Iterable[Row], wanted: list[str]) -> Layout:
+    rows = [cells for _, cells in itertools.islice(numbered, SAMPLE)]
+    return max(_layout_by_names(rows, wanted), _layout_by_values(rows))
+
+
+def _layout_by_names(rows: list[list[str]], wanted: list[str]) -> Layout:
+    """The header has the `wanted` names, or else a pair of coordinates, with values below."""
+    wanted = [name.lower() for name in wanted if not name.isdigit()]
+    best = Layout()
+    for start, cells in enumerate(rows[:_HEAD]):
+        header = [name.lower() for name in _header(cells)]
+        if wanted and set(wanted) <= set(header):
+            columns = [header.index(name) for name in wanted]
+        elif not (wanted and best.has_names) and (pairs := coordinate_pairs(_header(cells))):
+            columns = [pairs[0].x, pairs[0].y]
+        else:
+            continue
+        body = rows[start + 1 :]
+        shift = _has_row_names(header, body)
+        are_filled = [
+            all(k + shift < len(row) and _count_values([row[k + shift]]) for k in columns)
+            for row in body
+        ]
+        evenness = np.mean([len(row) - len(header) in (0, 1) for row in body] or [1])
+        score = float(np.mean(are_filled or [0]) + evenness / 4)
+        if score > best.evenness and not (best.has_names and _are_tags(cells)):
+            best = Layout(any(are_filled), round(score, 3), True, 2, start)
+        if any(are_filled[:2]) and not coordinate_pairs(body[0]):  # any later header is a repeat
+            break
+    return best
+
+
+def _are_tags(cells: list[str]) -> bool:
+    return all(cell.startswith("#") for cell in cells if cell)
+
+
+def _layout_by_values(rows: list[list[str]]) -> Layout:
+    """The header is the row above the values that best names their columns."""
+    counts = [_count_values(cells) for cells in rows]
+    if not any(counts):
+        return Layout()
+    usual = Counter(filter(None, counts)).most_common(1)[0][0]
+    first = counts.index(usual)
+    cells = rows[first]
+    evenness = float(np.mean([len(row) == len(cells) for row in rows[first:]]))
+    is_torn = any(re.search(r"[\t;|]|^,|,$", cell) for cell in cells if not wkt.is_geometry(cell))
+    evenness /= 8 if max(len(cells), usual) < 2 else 4 if is_torn else 1
+    from_right = [k - len(cells) for k, cell in enumerate(cells) if _count_values([cell])]
+    headers = []
+    for start, header in enumerate(map(_header, rows[:first])):
+        is_wide = len(header) - header.count("") >= min(len(cells) - cells.count(""), 2)
+        if is_wide and len(header) in (len(cells), len(cells) - 1):
+            names = [header[k] for k in from_right if -k <= len(header)]
+            names = [name for name in names if name.lower() not in MISSING and not is_value(name)]
+            headers += [(not is_subheading(rows[start], names), len(names), start)] * bool(names)
+    start = max(headers)[-1] if headers else first
+    while not headers and start and len(rows[start - 1]) == len(cells) and counts[start - 1]:
+        start -= 1  # rows with gaps
+    names = [name for name in rows[start] if name]
+    is_indexed = len(names) > 1 and names == list(map(str, range(len(names))))  # as pandas writes
+    is_indexed = is_indexed and any("." in "".join(row) for row in rows[start + 1 :])
+    return Layout(False, evenness, bool(headers) or is_indexed, min(usual, 2), start)
+
+
+def _table(name: str, rows: Iterator[Row], layout: Layout, *, is_spaced: bool) -> Table:
+    if not layout.evenness:
+        raise InputError(f"{name} holds no table of numbers. It needs a header, and rows under it.")
+    *above, (first_line, first) = itertools.islice(rows, layout.start + 1)
+    if layout.has_header:
+        rows = (row for row in rows if not _is_remark(row[1], first))
+        sample = list(itertools.islice(rows, SAMPLE))
+        names = _header(first)
+        names = [""] * _has_row_names(names, [cells for _, cells in sample]) + names
+    else:
+        rows = (row for row in rows if not _is_remark(row[1], []))
+        sample = [(first_line, first)]
+        names = [str(k) for k in range(len(first))]
+    rows = _of_width(name, itertools.chain(sample, rows), len(names), is_spaced)
+    lines = []
+    blocks = [np.empty((0, len(names)), TEXT)]
+    while block := list(itertools.islice(rows, _BLOCK)):
+        lines += [line for line, _ in block]
+        blocks += [np.array([cells for _, cells in block], TEXT)]
+    columns = list(np.concatenate(blocks).T)
+    table = Table(name, names, columns, np.array(lines, int), "line", layout.has_header)
+    if layout.has_header and above and above[-1][0] == first_line - 1 and not is_spaced:
+        table.short_names = names
         table.names = _under_groups(names, above[-1][1])
     return table
 
@@ -181,68 +271,43 @@ def _is_remark(cells: list[str], header: list[str]) -> bool:
     if start == "#":
         return cells[0][1:2] in ("", " ") or not any(map(is_number, cells[1:]))
     if cells == header:
-        return (
-            not all(is_number(cell) for cell in cells[-2:] if cell)
-            and sum(map(is_number, cells)) < 2
-        )
+        return sum(map(is_number, cells)) < 2
     return start in "-=|" and not "".join(cells).strip("-=+|:") and len("".join(cells)) > 5
 
 
-def read_text(path: Path, options: Options) -> Table:
-    options.only("a text table", "x", "y", "encoding", "decimal")
-    text, guessed = files.decoded(files.unpacked(path, rows=True), path.name, options.encoding)
-    head = text[: text.find("\n", 1 << 20) + 1 or 1 << 24]  # a polygon's line may be long
-    found = []
-    for place, separator in enumerate(_SEPARATORS):
-        rows = list(itertools.islice(_filled(split(head, separator)), _SAMPLE))
-        score, start, named = _layout(rows, options)
-        found.append((round(score, 3), -place, separator, start, named))
-    score, _, separator, start, named = max(found)
-    if not score:
-        raise InputError(f"{path.name} holds no table of numbers. It needs columns x and y.")
-    rows = _filled(split(text, separator, path.name))
-    table = _table(path.name, rows, start, named, separator == " ")
-    table.usual = _SEPARATORS[separator]
-    table.guessed = guessed
-    return table
+def _of_width(name: str, rows: Iterator[Row], width: int, is_spaced: bool) -> Iterator[Row]:
+    """Each row with `width` cells. One that would lose or misplace a number is refused."""
+    for line, cells in rows:
+        if len(cells) == width:
+            yield line, cells
+            continue
+        is_ragged = any(cells[width:]) or (is_spaced and len(cells) < width)
+        is_misfit = is_ragged and _count_values(cells) > 1
+        if is_misfit and any(map(totals.names_a_summary, cells)):
+            totals.warn_of_summaries(name, 1, f"line {line}")
+        elif is_spaced and len(cells) > width and not any(map(is_number, cells[width - 1 :])):
+            yield line, [*cells[: width - 1], " ".join(cells[width - 1 :])]
+        elif not is_misfit:
+            yield line, (cells + [""] * width)[:width]
+        else:
+            cause = (
+                "A decimal comma, or a comma in a name, needs quotes or semicolons between fields"
+            )
+            if is_spaced:
+                cause = "A blank needs NA, and a name with spaces needs quotes"
+            fault = f"line {line} has {len(cells)} fields where {width} are expected"
+            raise InputError(f"In {name}, {fault}. {cause}.")
 
 
-def _text(cell: Any) -> str:
-    if isinstance(cell, str):
-        return tidied(cell)
-    return "" if cell is None else str(cell).removesuffix(".0" * isinstance(cell, float))
-
-
-def read_sheet(path: Path, options: Options) -> Table:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    options.only("a spreadsheet", "x", "y", "layer", "decimal")
-    data = files.unpacked(path)
-    if not data.startswith((b"PK", b"\xd0\xcf")):
-        return read_text(path, options)  # instruments often save text as .xls
-    if data.startswith(b"PK") and path.suffix.lower() in files.SHEETS:
-        files.members(path)
-    found = {}
-    try:
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        for name in (
-            [chosen_layer(path, book.sheet_names, options.layer)]
-            if options.layer is not None
-            else book.sheet_names
-        ):
-            sheet = book.get_sheet_by_name(name)
-            check_limit("points", sheet.height - _HEAD, f"The number of rows in {name}", "Thin it")
-            cells = sheet.to_python(skip_empty_area=False)
-            rows = list(_filled((k, list(map(_text, row))) for k, row in enumerate(cells, 1)))
-            found[name] = (*_layout(rows[:_SAMPLE], options), rows)
-    except CalamineError as error:
-        raise InputError(
-            f"{path.name} is not a readable spreadsheet ({error}). Save it afresh."
-        ) from None
-    likely = [n for n in found if found[n][0] >= 2] or [n for n in found if found[n][0]]
-    if not likely:
-        raise InputError(f"{path.name} holds no table of numbers. It needs columns x and y.")
-    _, start, named, rows = found[chosen_layer(path, likely, None)]
-    table = _table(path.name, iter(rows), start, named)
-    table.usual = ""
-    return table
+def _under_groups(names: list[str], groups: list[str]) -> list[str]:
+    """A header's names, with those of the row above wherever they are blank or repeated."""
+    is_title = sum(map(bool, groups)) < 2 and groups[0]
+    if is_title or not 1 < len(groups) <= len(names) or any(map(is_number, groups)):
+        return names
+    joined = []
+    group = ""
+    for name, above in itertools.zip_longest(names, groups, fillvalue=""):
+        group = above or group  # a merged cell has its text at the left
+        is_repeated = name and names.count(name) > 1
+        joined.append(f"{group} {name}".strip() if is_repeated else name or above)
+    return joined

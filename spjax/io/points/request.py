@@ -1,0 +1,128 @@
+"""What `read_points` and `read_patterns` both make of a table's rows."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from spjax.errors import InputError, check_choice, warn
+from spjax.geometry.time.period import Period, timed, within_period
+from spjax.geometry.window import Window
+from spjax.io.cells import Column
+from spjax.io.layers import Layer, read_layer
+from spjax.io.points import placing, records
+from spjax.io.points.marks import default_column, values_of
+from spjax.io.points.times import time_columns, times_of
+from spjax.io.selection import Where, chosen_columns, is_selected
+from spjax.io.tables import Options
+
+
+class Attributes(NamedTuple):
+    """Which of some points lie in the period; and the marks and the times of those."""
+
+    is_kept: Bool[np.ndarray, " n"]
+    marks: Column | None
+    times: Float[np.ndarray, " kept"] | None
+    period: Period | None
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments that the two readers share."""
+
+    options: Options
+    marks: str | Literal[False] | None
+    types: str | None
+    spellings: str | None
+    count: str | Literal[False] | None
+    where: Where
+    centroids: bool
+    outside: str
+    time: str | Sequence[str] | None
+    period: Any
+    date_format: str | None
+
+    def __post_init__(self) -> None:
+        check_choice("value of outside", self.outside, ("error", "drop"))
+        if self.spellings is not None:
+            check_choice("value of spellings", self.spellings, ("merge", "keep"))
+        if self.types is not None and self.marks is not None:
+            raise InputError("marks and types each name the column of marks. Give one.")
+        if self.time is None and (self.period is not None or self.date_format is not None):
+            raise InputError("period and date_format are for times. Name their column, with time=.")
+
+    def layer(self, source: object, window: Window | None) -> Layer:
+        """The source's rows. A `window` helps to tell decimals from thousands."""
+        if window is None:
+            return read_layer(source, self.options)
+        return read_layer(
+            source, self.options, window.dimension, lambda xy: window.contains(xy).mean() > 0.5
+        )
+
+    def as_points(self, layer: Layer, window: Window | None, crs: object) -> Layer:
+        layer = records.as_points(layer, centroids=self.centroids)
+        return placing.best_reading(layer, window, crs) if self.options.x is None else layer
+
+    def marks_column(self, layer: Layer) -> str | None:
+        name = self.marks if self.types is None else self.types
+        return None if name is None or name is False else layer.column(name)
+
+    def stated_columns(self, layer: Layer) -> set[str]:
+        """Those whose meaning the user has given."""
+        names = {*chosen_columns(layer, self.where), *time_columns(layer, self.time)}
+        return names | set(filter(None, [self.marks_column(layer)]))
+
+    def repeats(self, layer: Layer) -> tuple[Int[np.ndarray, " n"], list[str]]:
+        """How many points each row stands for, and the columns that were spent in telling so."""
+        is_wanted = is_selected(layer, self.where)
+        wanted = layer.take(is_wanted)
+        is_present, spent = records.presences(wanted, self.stated_columns(layer), self.count)
+        repeats = np.zeros(len(layer), int)
+        repeats[is_wanted] = records.copies(wanted, is_present, self.count)
+        spent += records.selectors(wanted, chosen_columns(layer, self.where))
+        return repeats, spent + ([layer.column(self.count)] if self.count else [])
+
+    def attributes(
+        self,
+        layer: Layer,
+        rows: Int[np.ndarray, " n"],
+        spent: Collection[str],
+        pooled: Collection[str],
+    ) -> Attributes:
+        """Of the points from these rows. The `spent` and `pooled` columns are no default marks."""
+        is_kept = np.ones(len(rows), bool)
+        times = period = None
+        if self.time is not None:
+            times, period, is_kept = self._times(layer, rows)
+            # `write_points` puts t beside the dates.
+            spent = [*spent, *time_columns(layer, self.time), "t"]
+        name = self.marks_column(layer)
+        if self.marks is None and self.types is None:
+            name = default_column(layer, rows[is_kept], spent, pooled)
+        marks = None
+        if name is not None:
+            are_types = self.types is not None
+            marks = values_of(
+                layer, name, rows[is_kept], labels=are_types, spellings=self.spellings
+            )
+        return Attributes(is_kept, marks, times, period)
+
+    def _times(
+        self, layer: Layer, rows: Int[np.ndarray, " n"]
+    ) -> tuple[Float[np.ndarray, " kept"], Period, Bool[np.ndarray, " n"]]:
+        def place(index: int) -> str:
+            return f"{layer.place(rows[index])} of {layer.name}"
+
+        values = times_of(layer, time_columns(layer, self.time), self.date_format)[rows]
+        stated = "frame" if self.period is None else self.period
+        times, period = timed(values, stated, place, self.date_format)
+        if self.period is None:
+            warn(
+                "No period was stated, so it is taken as the times' own range, "
+                f"{period.shown(period[0])} to {period.shown(period[1])}. That overstates the rate "
+                'a little. Say when points were looked for with period=, or pass period="frame".'
+            )
+        is_kept = within_period(times, period, self.outside, place)
+        return times[is_kept], period, is_kept
