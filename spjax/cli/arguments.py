@@ -31,33 +31,33 @@ def value_of(text: str) -> Any:
 
 
 def pairs(items: Sequence[str], flag: str) -> dict[str, str]:
-    found = {}
+    named = {}
     for item in items:
         name, equals, value = (
             item.rpartition("=") if flag == "--coefficient" else item.partition("=")
         )
         if not (equals and name and value):
             raise InputError(f"{flag} takes NAME=VALUE; got {item!r}.")
-        if name in found:
+        if name in named:
             raise InputError(f"{flag} gives {name} twice. Give it once.")
-        found[name] = value
-    return found
+        named[name] = value
+    return named
 
 
 def rows_of(items: list[str], flag: str) -> dict[str, Any] | None:
     """`where`, from each COLUMN=VALUE. A column that is named again takes more values."""
-    found: dict[str, Any] = {}
+    wanted: dict[str, Any] = {}
     for item in items:
         for name, value in pairs([item], flag).items():
-            found.setdefault(name, []).append(value)
-    return {name: ANY if ANY in values else values for name, values in found.items()} or None
+            wanted.setdefault(name, []).append(value)
+    return {name: ANY if ANY in values else values for name, values in wanted.items()} or None
 
 
 def settings(items: Sequence[str], flag: str, *, whole: bool = False) -> dict[str, Any]:
-    found = {name.replace("-", "_"): value_of(text) for name, text in pairs(items, flag).items()}
+    values = {name.replace("-", "_"): value_of(text) for name, text in pairs(items, flag).items()}
     return {
         k: int(v) if whole and isinstance(v, float) and v.is_integer() else v
-        for k, v in found.items()
+        for k, v in values.items()
     }
 
 
@@ -227,57 +227,64 @@ def parsed(argv: Sequence[str]) -> argparse.Namespace:
     commands = parser.add_subparsers(dest="command", required=True, parser_class=_Parser)
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
-        own = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        _repeated(own, "--limit", "NAME=N", f"raise a limit: {', '.join(sp.limits())}")
-        own.set_defaults(no_cache=False)
+        subparser = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        _repeated(subparser, "--limit", "NAME=N", f"raise a limit: {', '.join(sp.limits())}")
+        subparser.set_defaults(no_cache=False)
         if name != "info":
-            own.add_argument("--seed", type=int, default=0, help="for random numbers (default: 0)")
-            own.add_argument(
+            subparser.add_argument(
+                "--seed", type=int, default=0, help="for random numbers (default: 0)"
+            )
+            subparser.add_argument(
                 "--no-cache", action="store_true", help="keep no compiled code on disk"
             )
-        return own
+        return subparser
 
     for name, text in (("fit", "fit a model to points"), ("check", "test a fit with an envelope")):
-        own = command(name, text)
-        own.add_argument("file", help="the points" + ", or a saved fit" * (name == "check"))
-        _place(own)
-        _points(own)
-        _model(own, fitted=True)
-        _results(own)
-    own = command("pairs", "summarise, compare and model the pairs of types in many images")
-    own.add_argument("file", help="the points of every image")
-    _place(own)
-    _points(own)
-    _model(own, fitted=True, defaults=("no fit", "0 + marks"))
-    _images(own)
-    own = command("simulate", "draw patterns from a saved fit, or from a model")
-    own.add_argument("file", nargs="?", help="a saved fit")
-    _place(own)
-    _model(own, fitted=False)
-    own.add_argument("-n", type=int, help="how many patterns; a column numbers them")
-    own.add_argument(
+        subparser = command(name, text)
+        subparser.add_argument("file", help="the points" + ", or a saved fit" * (name == "check"))
+        _place(subparser)
+        _points(subparser)
+        _model(subparser, fitted=True)
+        _results(subparser)
+    subparser = command("pairs", "summarise, compare and model the pairs of types in many images")
+    subparser.add_argument("file", help="the points of every image")
+    _place(subparser)
+    _points(subparser)
+    _model(subparser, fitted=True, defaults=("no fit", "0 + marks"))
+    _images(subparser)
+    subparser = command("simulate", "draw patterns from a saved fit, or from a model")
+    subparser.add_argument("file", nargs="?", help="a saved fit")
+    _place(subparser)
+    _model(subparser, fitted=False)
+    subparser.add_argument("-n", type=int, help="how many patterns; a column numbers them")
+    subparser.add_argument(
         "-o", "--output", metavar="FILE", help="a table or GIS file (default: print CSV)"
     )
-    own = command("forecast", "simulate what follows the data of a saved fit with times")
-    own.add_argument("file", help="a saved fit")
-    own.add_argument("--until", required=True, metavar="TIME", help="a number or a date")
-    own.add_argument("-n", type=int, default=999, help="how many futures (default: 999)")
-    own.add_argument("--level", type=float, default=0.95, help="the interval's coverage")
+    subparser = command("forecast", "simulate what follows the data of a saved fit with times")
+    subparser.add_argument("file", help="a saved fit")
+    subparser.add_argument("--until", required=True, metavar="TIME", help="a number or a date")
+    subparser.add_argument("-n", type=int, default=999, help="how many futures (default: 999)")
+    subparser.add_argument("--level", type=float, default=0.95, help="the interval's coverage")
     _repeated(
-        own, "--series", "NAME=FILE[:COLUMN]", "a covariate's values, until the forecast's end"
+        subparser,
+        "--series",
+        "NAME=FILE[:COLUMN]",
+        "a covariate's values, until the forecast's end",
     )
-    own.add_argument("--map", metavar="FILE.tif", help="write the expected events per unit area")
-    own.add_argument(
+    subparser.add_argument(
+        "--map", metavar="FILE.tif", help="write the expected events per unit area"
+    )
+    subparser.add_argument(
         "--report", metavar="FILE.html", help="write a page with the map and the count"
     )
-    own.add_argument("--json", action="store_true", help="print one JSON object")
-    own = command("info", "describe points, a window, a raster or a saved fit")
-    own.add_argument("file")
-    own.add_argument("--json", action="store_true", help="print one JSON object")
-    _place(own)
-    _points(own)
-    own = command("demo", "simulate a clustered forest, fit it and save a picture")
-    own.add_argument(
+    subparser.add_argument("--json", action="store_true", help="print one JSON object")
+    subparser = command("info", "describe points, a window, a raster or a saved fit")
+    subparser.add_argument("file")
+    subparser.add_argument("--json", action="store_true", help="print one JSON object")
+    _place(subparser)
+    _points(subparser)
+    subparser = command("demo", "simulate a clustered forest, fit it and save a picture")
+    subparser.add_argument(
         "--output",
         type=Path,
         default=Path("spjax-demo.png"),

@@ -95,9 +95,9 @@ def listed(kind: str, name: str, table: Mapping[str, Any]) -> str:
     """A key of `table`, which may be written without its hyphens or as its class is."""
     plain = re.sub(r"[-_ ]", "", name.lower())
     for names in (table, {getattr(v, "__name__", k): k for k, v in table.items()}):
-        for own in names:
-            if plain == own.replace("-", "").lower():
-                return own if names is table else names[own]
+        for option in names:
+            if plain == option.replace("-", "").lower():
+                return option if names is table else names[option]
     raise unknown_name(kind, name, table)
 
 
@@ -106,10 +106,14 @@ def built(name: str, kind: Any, given: Mapping[str, Any], **fixed: Any) -> Any:
     known = {k: v for k, v in inspect.signature(kind).parameters.items() if k not in fixed}
     for stray in given.keys() - known.keys():
         raise unknown_name(f"argument of {name}", stray, known)
-    for own, declared in known.items():
-        if declared.default is declared.empty and own not in given:
-            flag = f"--{own.replace('_', '-')} " if own in ("r", "hard_core") else f"--set {own}="
-            raise InputError(f"{name} needs {own}. Give it, as {flag}VALUE.")
+    for argument, declared in known.items():
+        if declared.default is declared.empty and argument not in given:
+            flag = (
+                f"--{argument.replace('_', '-')} "
+                if argument in ("r", "hard_core")
+                else f"--set {argument}="
+            )
+            raise InputError(f"{name} needs {argument}. Give it, as {flag}VALUE.")
     return kind(**given, **fixed)
 
 
@@ -124,8 +128,10 @@ def model_of(
     if kind is sp.Hawkes:
         given = _with_kernels(given)
     if kind is sp.Separable:
-        shapes = {own: given.get(own, "exponential") for own in ("space", "time")}
-        parts = {own: _SHAPES[listed(own, str(shape), _SHAPES)]() for own, shape in shapes.items()}
+        shapes = {axis: given.get(axis, "exponential") for axis in ("space", "time")}
+        parts = {
+            axis: _SHAPES[listed(axis, str(shape), _SHAPES)]() for axis, shape in shapes.items()
+        }
         return sp.LGCP(trend, built(name, kind, {**given, **parts}))
     if name in _COVARIANCES:
         return sp.LGCP(trend, built(name, kind, given))
@@ -145,6 +151,6 @@ def _with_kernels(given: Mapping[str, Any]) -> dict[str, Any]:
         if name == "constant" and "time_cutoff" not in given:
             raise InputError("A constant kernel needs its length. Give --set time_cutoff=VALUE.")
         flags = {"cutoff": f"{part}_cutoff", exponent: exponent}
-        own = {argument: given.pop(flag) for argument, flag in flags.items() if flag in given}
-        given[part] = built(f"the {name} kernel", kinds[name], own)
+        settings = {argument: given.pop(flag) for argument, flag in flags.items() if flag in given}
+        given[part] = built(f"the {name} kernel", kinds[name], settings)
     return given

@@ -44,13 +44,13 @@ def fit(arguments: Namespace, notes: list[str]) -> None:
     _check_outputs(arguments)
     captions: list[str] = []
     result = _fitted(arguments, inputs.points_of, captions)
-    found = None
+    envelope = None
     if arguments.report:
         try:
-            found = _envelope(arguments, result)
+            envelope = _envelope(arguments, result)
         except InputError as error:
             warn(f"The report has no envelope. {error}")
-    _deliver(arguments, result, found, notes, captions)
+    _deliver(arguments, result, envelope, notes, captions)
 
 
 def check(arguments: Namespace, notes: list[str]) -> None:
@@ -141,22 +141,22 @@ def forecast(arguments: Namespace, notes: list[str]) -> None:
                 raise unknown_name("covariate of the fit", source.name, covariates)
             covariates[source.name] = sp.read_series(source.path, source.part)
     options = {"level": arguments.level, "covariates": covariates}
-    found = result.forecast(
+    outlook = result.forecast(
         inputs.key_of(arguments), value_of(arguments.until), arguments.n, **options
     )
     doubts = list(dict.fromkeys([*result.notes, *notes]))
-    ends = list(map(found.period.shown, found.period))
+    ends = list(map(outlook.period.shown, outlook.period))
     verdict = (
-        f"From {ends[0]} to {ends[1]}, {found.mean:,.1f} events are expected; the "
-        f"{found.level:.0%} prediction interval is {found.low:,.0f} to {found.high:,.0f}."
+        f"From {ends[0]} to {ends[1]}, {outlook.mean:,.1f} events are expected; the "
+        f"{outlook.level:.0%} prediction interval is {outlook.low:,.0f} to {outlook.high:,.0f}."
     )
     if arguments.map:
-        sp.write_raster(arguments.map, found.map)
+        sp.write_raster(arguments.map, outlook.map)
     if arguments.report:
-        body = [f"<p>{verdict}</p>", picture(found.plot(), "The forecast's map and count")]
+        body = [f"<p>{verdict}</p>", picture(outlook.plot(), "The forecast's map and count")]
         write_page(arguments.report, "Forecast", Path(arguments.file).name, doubts, body)
     if arguments.json:
-        facts = {name: getattr(found, name) for name in ("mean", "low", "high", "level")}
+        facts = {name: getattr(outlook, name) for name in ("mean", "low", "high", "level")}
         return print(_json(facts | {"period": ends, "notes": doubts}))
     print(verdict)
     for name in inputs.given(arguments, "map", "report").values():
@@ -174,9 +174,9 @@ def info(arguments: Namespace, notes: list[str]) -> None:
         return print(_json(facts))
     for name, value in facts.items():
         if isinstance(value, dict):
-            value = ", ".join(f"{label}: {own}" for label, own in value.items())
+            value = ", ".join(f"{label}: {item}" for label, item in value.items())
         elif isinstance(value, list):
-            value = ", ".join(f"{own:.10g}" if isinstance(own, float) else own for own in value)
+            value = ", ".join(f"{item:.10g}" if isinstance(item, float) else item for item in value)
         print(f"{name + ':':14}{f'{value:.7g}' if isinstance(value, float) else value}")
 
 
@@ -217,7 +217,7 @@ def _fitted(arguments: Namespace, read: Callable[[Namespace], Any], captions: li
         for k, v in values.items()
         if k in ("r", "hard_core", "lag") and isinstance(v, list) and v
     }
-    values |= {k: own[0] for k, own in profiled.items()}
+    values |= {k: tried[0] for k, tried in profiled.items()}
     pattern = read(arguments)
     covariates = covariates_of(arguments)
     for source in sources_of(arguments):
@@ -227,7 +227,7 @@ def _fitted(arguments: Namespace, read: Callable[[Namespace], Any], captions: li
     types = pattern.types if isinstance(pattern, sp.Patterns) else pattern.levels
     trend = "1" if arguments.trend is None else arguments.trend
     model = model_of(name, trend, values, types, getattr(arguments, "strength", None))
-    unused = [own for own in covariates if own not in (model.formula_variables or ())]
+    unused = [term for term in covariates if term not in (model.formula_variables or ())]
     if unused:
         warn(f"The trend does not use {', '.join(unused)}. To use it, name it in --trend.")
     if how in ("bayes", "laplace"):
@@ -238,14 +238,19 @@ def _fitted(arguments: Namespace, read: Callable[[Namespace], Any], captions: li
             )
         if profiled:
             raise InputError("A posterior is not profiled. Give one radius.")
-        own = {k: options.pop(k) for k in _SAMPLING if k in options}
+        sampling = {k: options.pop(k) for k in _SAMPLING if k in options}
         sampler = (
             sp.Laplace if how == "laplace" else sp.Exchange if isinstance(model, sp.Gibbs) else None
         )
         for stray in options if sampler is None else ():
             raise unknown_name("argument of bayes", stray, _SAMPLING)
         return sp.posterior(
-            key, model, pattern, covariates, sampler=sampler and built(how, sampler, options), **own
+            key,
+            model,
+            pattern,
+            covariates,
+            sampler=sampler and built(how, sampler, options),
+            **sampling,
         )
     kind = METHODS[how] if how else type(choose_method(model, None))
     method = built(how or kind.__name__, kind, options)
@@ -270,7 +275,7 @@ def _envelope(arguments: Namespace, result: Any) -> sp.Envelope:
     return sp.envelope(key, result, FUNCTIONS[name], arguments.simulations or 99, **options)
 
 
-def _facts(result: Any, found: sp.Envelope | None, notes: list[str]) -> dict[str, Any]:
+def _facts(result: Any, envelope: sp.Envelope | None, notes: list[str]) -> dict[str, Any]:
     facts = {name: getattr(result, name) for name in ("params", "stderr", "converged", "n")}
     facts |= {"confint": result.confint(), "irregular": getattr(result, "irregular", {})}
     facts |= {"edf": result.edf} if getattr(result, "edf", None) else {}
@@ -278,7 +283,9 @@ def _facts(result: Any, found: sp.Envelope | None, notes: list[str]) -> dict[str
         "crs": result.patterns[0].window.crs,
         "notes": list(dict.fromkeys(notes or result.notes)),
     }
-    return facts | ({} if found is None else {"function": found.name, "p_value": found.p_value})
+    return facts | (
+        {} if envelope is None else {"function": envelope.name, "p_value": envelope.p_value}
+    )
 
 
 def _json(facts: Any) -> str:
@@ -289,7 +296,7 @@ def _json(facts: Any) -> str:
 def _deliver(
     arguments: Namespace,
     result: Any,
-    found: sp.Envelope | None,
+    envelope: sp.Envelope | None,
     notes: list[str],
     captions: list[str],
 ) -> None:
@@ -304,16 +311,16 @@ def _deliver(
         sp.write_report(
             arguments.report,
             result,
-            found,
+            envelope,
             title=Path(arguments.file).name,
             notes=others + captions,
         )
     if arguments.json:
-        return print(_json(_facts(result, found, notes)))
+        return print(_json(_facts(result, envelope, notes)))
     print(result.summary())
     for caption in captions:
         print(caption)
-    if found is not None:
-        print(found.verdict())
+    if envelope is not None:
+        print(envelope.verdict())
     for name in inputs.given(arguments, "save", "table", "map", "report").values():
         print(f"Saved {name}")

@@ -34,16 +34,18 @@ class Source(NamedTuple):
 
 
 def sources_of(arguments: Namespace) -> list[Source]:
-    found: dict[str, Source] = {}
+    sources: dict[str, Source] = {}
     for flag in FLAGS:
         for name, path in pairs(getattr(arguments, flag, ()), f"--{flag}").items():
-            if name in found:
-                raise InputError(f"{name} is both a {found[name].flag} and a {flag}. Give it once.")
+            if name in sources:
+                raise InputError(
+                    f"{name} is both a {sources[name].flag} and a {flag}. Give it once."
+                )
             part = None
             if not os.path.exists(path) and os.path.exists(path.rpartition(":")[0]):
                 path, _, part = path.rpartition(":")
-            found[name] = Source(flag, name, path, part)
-    return list(found.values())
+            sources[name] = Source(flag, name, path, part)
+    return list(sources.values())
 
 
 def is_raster(path: Any, layer: Any = None) -> bool:
@@ -57,44 +59,47 @@ def is_raster(path: Any, layer: Any = None) -> bool:
 
 def image_options(arguments: Namespace, path: Any) -> dict[str, Any]:
     """`--pixel-size` and `--y-axis` hold for every image that has no coordinates."""
+    is_annotation = (
+        path == arguments.window and files.suffix_of(files.located(path)) in files.GEOJSON
+    )
     options = {"pixel_size": arguments.pixel_size, "y_axis": arguments.y_axis}
     is_given = any(value is not None for value in options.values())
-    return options if is_given and is_plain_image(path) else {}
+    return options if is_given and (is_annotation or is_plain_image(path)) else {}
 
 
 def raster_options(arguments: Namespace, name: str | None) -> dict[str, Any]:
     """What `--nodata` and `--levels` say of one raster: under its name, or else of all."""
-    found: dict[str, Any] = {}
+    options: dict[str, Any] = {}
     for flag in ("nodata", "levels"):
-        for item in sorted(getattr(arguments, flag), key=lambda own: "=" in own):
+        for item in sorted(getattr(arguments, flag), key=lambda text: "=" in text):
             owner, equals, text = item.rpartition("=")
             if equals and name is None:
                 raise InputError(f"There is one raster, so --{flag} needs no name. Leave it out.")
             if not equals or owner == name:
-                found[flag] = text
-    if "nodata" in found:
+                options[flag] = text
+    if "nodata" in options:
         try:
-            found["nodata"] = float(found["nodata"])
+            options["nodata"] = float(options["nodata"])
         except ValueError:
-            raise InputError(f"--nodata takes a number; got {found['nodata']!r}.") from None
-    levels = found.get("levels")
+            raise InputError(f"--nodata takes a number; got {options['nodata']!r}.") from None
+    levels = options.get("levels")
     if levels is not None and (levels == "none" or "," in levels):
-        found["levels"] = False if levels == "none" else levels.split(",")
-    return found
+        options["levels"] = False if levels == "none" else levels.split(",")
+    return options
 
 
 def covariates_of(arguments: Namespace) -> dict[str, Any]:
-    found = {}
+    covariates = {}
     for source in sources_of(arguments):
         part = f"a name after a colon, as {source.path}:NAME"
         flags = {flag: f"--{flag} {source.name}=" for flag in ("nodata", "levels")}
         flags["where"] = f"--distance-where {shlex.quote(source.name)}:"
         with remedies(band=part, layer=part, **flags):
-            found[source.name] = _covariate(arguments, source)
-    rasters = [name for name, own in found.items() if isinstance(own, sp.Raster)]
+            covariates[source.name] = _covariate(arguments, source)
+    rasters = [name for name, value in covariates.items() if isinstance(value, sp.Raster)]
     for item in arguments.distance_where:
         owner = item.partition(":")[0]
-        distances = [name for name, own in found.items() if isinstance(own, Distance)]
+        distances = [name for name, value in covariates.items() if isinstance(value, Distance)]
         if owner not in distances:
             raise unknown_name("distance in --distance-where", owner, distances)
     for flag in ("nodata", "levels"):
@@ -104,7 +109,7 @@ def covariates_of(arguments: Namespace) -> dict[str, Any]:
                 raise InputError(f"--{flag} has no meaning without a raster. Leave it out.")
             if owner and owner not in rasters:
                 raise unknown_name(f"raster in --{flag}", owner, rasters)
-    return found
+    return covariates
 
 
 def _covariate(arguments: Namespace, source: Source) -> Any:
@@ -124,8 +129,8 @@ def _covariate(arguments: Namespace, source: Source) -> Any:
         column = None if source.flag == "distance" else _mapped_column(source, layer)
         if column is None:
             prefix = f"{source.name}:"
-            items = [own for own in arguments.distance_where if own.startswith(prefix)]
-            where = rows_of([own.removeprefix(prefix) for own in items], "--distance-where")
+            items = [item for item in arguments.distance_where if item.startswith(prefix)]
+            where = rows_of([item.removeprefix(prefix) for item in items], "--distance-where")
             return distance_of(layer, crs, where)
         band = column
     options: dict[str, Any] = {"levels": source.flag == "factor" or None}

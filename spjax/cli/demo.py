@@ -17,8 +17,8 @@ TRUTH = {"Intercept": -7.0, "elev": 0.02, "wetness": -0.5, "kappa": 4e-4, "sigma
 
 def predictors(key: jax.Array, window: sp.Window) -> dict[str, sp.Raster]:
     hills, wetness = (
-        sp.gaussian_field(own, sp.Matern(1.0, scale, smoothness=2.5), window, grid=(200, 120))
-        for own, scale in zip(jax.random.split(key), (160.0, 70.0), strict=True)
+        sp.gaussian_field(subkey, sp.Matern(1.0, scale, smoothness=2.5), window, grid=(200, 120))
+        for subkey, scale in zip(jax.random.split(key), (160.0, 70.0), strict=True)
     )
     return {"elev": sp.Raster(80 + 25 * hills.values, x=hills.x, y=hills.y), "wetness": wetness}
 

@@ -21,11 +21,11 @@ def described(arguments: Namespace) -> dict[str, Any]:
     layer = arguments.layer
     from_r = files.suffix_of(path) in files.R_DATA
     if covariates.is_raster(path, layer):
-        own = "layer", "crs", "pixel_size", "y_axis", "nodata", "levels"
+        served = "layer", "crs", "pixel_size", "y_axis", "nodata", "levels"
         inputs.refuse(
             arguments,
             "for a raster",
-            *(n for n in (*inputs.READING, *inputs.PLACE) if n not in own),
+            *(n for n in (*inputs.READING, *inputs.PLACE) if n not in served),
         )
         options = inputs.given(arguments, "crs", "pixel_size", "y_axis")
         options |= covariates.raster_options(arguments, None)
@@ -40,25 +40,29 @@ def described(arguments: Namespace) -> dict[str, Any]:
     if from_r and spatstat.holds(path, layer, ("owin",)):
         inputs.refuse(arguments, "for spatstat's window", "where")
         return {"kind": "window", **_window(sp.read_window(path, layer=layer))}
-    own = read_layer(
+    table = read_layer(
         path, Options(**inputs.given(arguments, "x", "y", "layer", "encoding", "decimal"))
     )
-    own = selected(own, rows_of(arguments.where, "--where"))
-    xy = own.xy if own.shapes is None else shapely.get_coordinates(own.shapes)
+    table = selected(table, rows_of(arguments.where, "--where"))
+    xy = table.xy if table.shapes is None else shapely.get_coordinates(table.shapes)
     known = np.isfinite(xy).all(axis=1)
-    kind = 0 if own.shapes is None else shapely.get_dimensions(own.shapes).max(initial=0)
+    kind = 0 if table.shapes is None else shapely.get_dimensions(table.shapes).max(initial=0)
     facts: dict[str, Any] = {"kind": ("points", "lines", "polygons")[kind]}
-    facts["n"] = np.size(np.asarray(own.shapes)) if kind else int(known.sum())
-    missing = int((~known).sum() if own.shapes is None else shapely.is_missing(own.shapes).sum())
+    facts["n"] = np.size(np.asarray(table.shapes)) if kind else int(known.sum())
+    missing = int(
+        (~known).sum() if table.shapes is None else shapely.is_missing(table.shapes).sum()
+    )
     if missing:
         facts["unlocated"] = missing
     if known.any():
         facts["bounds"] = np.c_[xy[known].min(axis=0), xy[known].max(axis=0)].ravel().tolist()
-    degrees = own.hinted and systems.could_be_degrees(xy[known])
+    degrees = table.hinted and systems.could_be_degrees(xy[known])
     facts["system"] = (
-        "longitude and latitude" if degrees else systems.name_of(None if own.hinted else own.crs)
+        "longitude and latitude"
+        if degrees
+        else systems.name_of(None if table.hinted else table.crs)
     )
-    return facts | {"columns": list(own.columns)}
+    return facts | {"columns": list(table.columns)}
 
 
 def _window(window: sp.Window) -> dict[str, Any]:
@@ -77,7 +81,7 @@ def _pattern(pattern: sp.PointPattern) -> dict[str, Any]:
         facts["period"] = list(map(pattern.period.shown, pattern.period))
         facts["rate"] = n / pattern.period.length
     if pattern.levels is not None:
-        facts["types"] = {own: int(np.sum(pattern.marks == own)) for own in pattern.levels}
+        facts["types"] = {level: int(np.sum(pattern.marks == level)) for level in pattern.levels}
     elif pattern.marks is not None and n:
         facts["marks"] = [float(pattern.marks.min()), float(pattern.marks.max())]
     return facts | {"columns": list(pattern.columns)}

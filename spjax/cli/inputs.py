@@ -28,8 +28,8 @@ MODEL = "model", "trend", "r", "hard_core", "set"
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
-    found = {name: getattr(arguments, name, None) for name in names}
-    return {k: v for k, v in found.items() if v is not None and v is not False and v != []}
+    values = {name: getattr(arguments, name, None) for name in names}
+    return {k: v for k, v in values.items() if v is not None and v is not False and v != []}
 
 
 def refuse(arguments: Namespace, why: str, *names: str) -> None:

@@ -43,9 +43,9 @@ class Study:
         return f"{points} of {types} in {counted(len(self.images), 'image')}"
 
     def facts(self) -> dict[str, Any]:
-        found = {"types": self.pairs.types, "images": self.images.names, "r": self.pairs.r.tolist()}
-        found["K"] = self.pairs.pooled.tolist()
-        return found | ({} if self.table is None else {"comparison": self.table.to_dict("records")})
+        facts = {"types": self.pairs.types, "images": self.images.names, "r": self.pairs.r.tolist()}
+        facts["K"] = self.pairs.pooled.tolist()
+        return facts | ({} if self.table is None else {"comparison": self.table.to_dict("records")})
 
     def _closest(self) -> Any:
         import pandas as pd
@@ -86,10 +86,10 @@ class Study:
         if self.table is not None:
             verdict, least = self._tested()
             parts += ["<h2>Groups</h2>", f"<p>{escape(verdict)}</p>"]
-            for group, own in self.table.groupby("group", sort=False):
+            for group, rows in self.table.groupby("group", sort=False):
                 types = list(self.pairs.types)
                 effect, q_value = (
-                    as_matrix(own, types, own[n])[None] for n in ("effect", "q_value")
+                    as_matrix(rows, types, rows[n])[None] for n in ("effect", "q_value")
                 )
                 figure = heat_map(effect, types, "change in L(r) − r", [str(group)], q_value < 0.05)
                 parts.append(picture(figure, f"How {group} differs"))

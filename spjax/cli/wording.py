@@ -50,5 +50,5 @@ def remedies(**flags: str) -> Iterator[None]:
             yield
     except InputError as error:
         raise InputError(_with_flags(str(error), flags)) from None
-    for own in caught:
-        warnings.warn(_with_flags(str(own.message), flags), own.category, stacklevel=1)
+    for warning in caught:
+        warnings.warn(_with_flags(str(warning.message), flags), warning.category, stacklevel=1)

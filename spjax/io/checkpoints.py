@@ -118,9 +118,11 @@ class Inputs:
 
     def _of_records(self) -> str:
         priors = dict(sorted(self._priors().items()))
-        records = [_record(own) for own in (self.model, self.sampler, *priors.values())]
+        records = [_record(part) for part in (self.model, self.sampler, *priors.values())]
         windows = [window and window_record(window) for window in self.windows]
-        shapes = [own and [own["lower"], own["upper"], own["polygon"]] for own in windows]
+        shapes = [
+            record and [record["lower"], record["upper"], record["polygon"]] for record in windows
+        ]
         options = [self.sizes, list(priors), self.grid, self.prior_only, self.revisions]
         words = list(_flattened([records, shapes, options]))
         text = [np.shape(word) if eqx.is_array(word) else word for word in words]
@@ -136,7 +138,9 @@ class Inputs:
 
     def _priors(self) -> dict[str, Any]:
         given = {name: prior for name, prior in self.priors.items() if prior is not None}
-        return {name: own if hasattr(own, "low") else vars(own) for name, own in given.items()}
+        return {
+            name: prior if hasattr(prior, "low") else vars(prior) for name, prior in given.items()
+        }
 
 
 def _record(value: Any) -> Any:

@@ -63,7 +63,7 @@ class Dataset:
             "unit": [self.unit] * bool(self.unit),
         }
         listed = "".join(
-            f"; {name}: {', '.join(map(str, own))}" for name, own in parts.items() if own
+            f"; {name}: {', '.join(map(str, items))}" for name, items in parts.items() if items
         )
         return f"Dataset({self.name}: {counted(len(self.patterns), 'pattern')}{listed})"
 

@@ -1,7 +1,5 @@
 """Patterns, rasters and tables, written for other programs."""
 
-from __future__ import annotations
-
 import csv
 import io
 import struct
@@ -73,7 +71,7 @@ def write_table(path: FileName, table: Any) -> None:
     _write_text(path, frame, csv.QUOTE_MINIMAL)
 
 
-def _write_text(path: FileName, frame: pd.DataFrame, quoting: Any) -> None:
+def _write_text(path: FileName, frame: "pd.DataFrame", quoting: Any) -> None:
     safe: Any = frame.apply(
         lambda c: c if c.dtype.kind in "fiub" else c.astype(object).map(_as_text)
     )
@@ -126,7 +124,7 @@ def write_points(path: FileName, pattern: PointPattern | Sequence[PointPattern])
     _write_features(check_writable(path), xy, frame.drop(columns=["x", "y"]), crs)
 
 
-def _joined(patterns: Sequence[PointPattern]) -> pd.DataFrame:
+def _joined(patterns: Sequence[PointPattern]) -> "pd.DataFrame":
     """The points of all, each with its pattern's name and design."""
     import pandas as pd
 
@@ -150,7 +148,7 @@ def _joined(patterns: Sequence[PointPattern]) -> pd.DataFrame:
     return frame
 
 
-def _write_features(path: Path, xy: np.ndarray, frame: pd.DataFrame, crs: str | None) -> None:
+def _write_features(path: Path, xy: np.ndarray, frame: "pd.DataFrame", crs: str | None) -> None:
     """GDAL may not notice a full disk, so it writes to memory where it can."""
     ending = path.suffix.lower()
     pyogrio = needs("pyogrio", f"Writing {ending}", "geo")

@@ -113,3 +113,13 @@ def test_a_date_and_a_time_in_two_columns(run):
     CELLS.assign(day="2024-03-01", clock=["09:00", "15:00"] * 20).to_csv("cells.csv", index=False)
     flags = "--time day --time clock --period 2024-03-01,2024-03-01T12:00 --outside drop"
     assert json.loads(run(f"{INFO} {flags}").out)["n"] == 20
+
+
+def test_microns_in_qupaths_annotation(run):
+    CELLS.set_axis(["Centroid X µm", "Centroid Y µm"], axis=1).to_csv("cells.csv", index=False)
+    outline = {"type": "Polygon", "coordinates": [[[0, 0], [20, 0], [20, 20], [0, 20], [0, 0]]]}
+    feature = {"type": "Feature", "geometry": outline, "properties": {"objectType": "annotation"}}
+    Path("tissue.geojson").write_text(json.dumps(feature))
+    command = "info cells.csv --window tissue.geojson --json"
+    assert "--pixel-size" in run(command).err
+    assert json.loads(run(f"{command} --pixel-size 0.5").out)["area"] == 100

@@ -168,7 +168,7 @@ def in_one_system(
     if window._is_in_pixels and re.search(r"(?<![a-z])([µμu]m|micro(n|met))", "".join(layer.axes)):
         warn(
             f"{layer.name} has its coordinates in µm, and QuPath's annotations are in pixels. Read "
-            "the window with sp.read_window, and give the µm in a pixel as pixel_size=."
+            "the window by itself, with the µm in a pixel as pixel_size=."
         )
     if window.crs is None:  # its numbers are taken to be in the points' system
         _check_degrees(layer.name, xy, window, source, is_stated=crs is not None)

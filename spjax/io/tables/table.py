@@ -262,7 +262,8 @@ class Table:
 
 def _doubt(number: str) -> str:
     return (
-        f'the mark in {number!r} may be for decimals or thousands. Pass decimal="," or decimal=".".'
+        f'the mark in {number!r} may be for decimals or thousands. Pass decimal="," or '
+        'decimal=".", or save it with commas between fields and none in the numbers.'
     )
 
 
