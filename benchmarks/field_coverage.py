@@ -98,15 +98,15 @@ def sampled(label, patterns, **options):
 
 
 def laplace():
-    sampled("Laplace", 30, sampler=sp.Laplace())
+    sampled("Laplace", 100, sampler=sp.Laplace())
 
 
 def hamiltonian():
-    sampled("Hamiltonian", 24, sampler=sp.Hamiltonian(), draws=500)
+    sampled("Hamiltonian", 60, sampler=sp.Hamiltonian(), draws=1000)
 
 
 def langevin():
-    sampled("Langevin", 6, sampler=sp.Langevin(), draws=1000)
+    sampled("Langevin", 12, sampler=sp.Langevin(), draws=5000)
 
 
 if __name__ == "__main__":
