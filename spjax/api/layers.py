@@ -34,7 +34,7 @@ from spjax.models.base import M, Model, check_model, with_trend
 from spjax.models.frames import ModelFrame, model_frames
 from spjax.models.layout import Layout
 
-_MOST_PARAMETERS = 500
+_MOST_PARAMETERS = 500  # Newton's method holds their dense Hessian
 
 
 @host_call("the prepared data's own methods")

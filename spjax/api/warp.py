@@ -10,7 +10,7 @@ from spjax.geometry.covariates import COORDINATES
 from spjax.geometry.pattern import PatternStack, PointPattern
 from spjax.results.fit import Fit, fitted_model
 
-_STEPS = 1 << 14
+_STEPS = 1 << 14  # of the table that inverts the cumulative intensity
 
 
 class Warp:

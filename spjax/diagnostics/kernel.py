@@ -11,10 +11,10 @@ from spjax.geometry.window import Window
 from spjax.numerics.axis import Axis, bilinear
 
 CORRECTIONS = "diggle", "uniform", "none"
-_CUT_OFF = 6.0
+_CUT_OFF = 6.0  # bandwidths, at which a Gaussian is under 2e-8 of its peak
 _CELLS = 256
 _BLOCK = 1 << 13
-_EXACT_PAIRS = 2_000_000
+_EXACT_PAIRS = 2_000_000  # beyond this many, the sum over pairs goes by a lattice
 _MOST_NODES = 2048
 
 

@@ -25,7 +25,7 @@ from spjax.models.formula.basis import Basis
 
 _NO_POINTS = 1e-4  # expected points; an empty level's fit leaves far fewer
 _UNDETERMINED = 100.0  # a standard error, in the centred and scaled basis
-_FEW_POINTS = 5.0
+_FEW_POINTS = 5.0  # expected, under which a count is too far from normal
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -18,7 +18,7 @@ from spjax.geometry.domain import Domain
 from spjax.geometry.quadrature.coverage import cell_sites
 from spjax.numerics.axis import Axis
 
-_DISC_SIDES = 2048
+_DISC_SIDES = 2048  # of the polygon that stands for a disc
 _QUARTER_ARC_SIDES = 64
 
 

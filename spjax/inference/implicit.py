@@ -20,7 +20,7 @@ from spjax.models.formula import Formula
 from spjax.models.layout import Layout
 from spjax.numerics.newton import Solution, newton
 
-_COX_STRIDE = 1.5
+_COX_STRIDE = 1.5  # the longest step in a parameter's log, since a contrast is far from quadratic
 _TANGENTS_AT_ONCE = 32  # each is as large as the nodes, of every type
 
 

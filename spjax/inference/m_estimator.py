@@ -33,7 +33,7 @@ from spjax.models.layout import Layout
 from spjax.numerics.linear import sandwich
 from spjax.numerics.newton import Solution, newton
 
-_LOG_STRIDE = 1.5
+_LOG_STRIDE = 1.5  # the longest step in a parameter's log
 _FAR = 10.0  # how far along a runaway's direction the loss is tried
 
 

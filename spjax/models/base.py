@@ -16,7 +16,7 @@ from spjax.models.trends.base import as_trend, log_trend
 if TYPE_CHECKING:
     from spjax.models.gibbs.interactions.base import Interaction
 
-_REFERENCE_SIZE = 1 << 16
+_REFERENCE_SIZE = 1 << 16  # a larger sample of marks is thinned to this
 
 
 def as_reference(values: Any) -> tuple[float, ...] | None:

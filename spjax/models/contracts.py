@@ -20,7 +20,7 @@ from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.models.layout import Layout
 from spjax.models.parameters import Parameter
 
-_SLOTS = 24
+_SLOTS = 24  # neighbours of each site, in the trial neighbourhoods
 _SITES = 512
 
 

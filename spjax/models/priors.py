@@ -304,8 +304,8 @@ def as_density_of(name: str, prior: Any) -> Any:
     return prior.on(name) if isinstance(prior, PCPrior) else prior
 
 
-LEVEL_SD = 5.0
-EXPECTED_POINTS = 100
+LEVEL_SD = 5.0  # the prior sd of a log intensity: a factor of 150 either way
+EXPECTED_POINTS = 100  # in the window, at the default prior's centre
 
 
 def level_prior(area: float) -> Normal:

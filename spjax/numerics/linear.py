@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-_SINGULAR = 1e-12
+_SINGULAR = 1e-12  # an eigenvalue this small, in a matrix with a unit diagonal, counts as zero
 
 
 def sandwich(

@@ -34,7 +34,7 @@ from spjax.numerics.linear import sandwich
 from spjax.results.checks.comparison import Comparison
 from spjax.results.fit import Fit, check_fit, fitted_model
 
-_TIE = 1e-4
+_TIE = 1e-4  # a simulated statistic this near the observed one is a tie, and counts against it
 
 
 def wald(fit: Fit, hypothesis: str | Sequence[str] | Mapping[str, float]) -> Comparison:

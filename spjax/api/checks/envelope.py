@@ -42,7 +42,7 @@ from spjax.results.posterior import Posterior, observations_of, predictors_in
 from spjax.simulation.labelling import RandomLabelling, RandomShift, relabelled, shifted
 from spjax.simulation.setup import Simulation
 
-_POINTS_AT_ONCE = 1 << 20
+_POINTS_AT_ONCE = 1 << 20  # simulated in one call, which bounds the memory
 
 _BATCHED = k_function, l_function, pair_correlation, f_function, g_function, j_function
 

@@ -24,7 +24,7 @@ from spjax.numerics.ragged import bucket
 from spjax.results.checks.curve import Curve
 
 MAX_SITES = 1 << 24
-_LOWEST = 0.95
+_LOWEST = 0.95  # of the least intensity at a point, so that every thinning chance is under 1
 
 
 def f_function(

@@ -20,7 +20,7 @@ from spjax.progress import bar
 from spjax.results.fit import Fit
 from spjax.results.posterior import Posterior, observations_of, predictors_in
 
-_POINTS_AT_ONCE = 1 << 20
+_POINTS_AT_ONCE = 1 << 20  # simulated in one call, which bounds the memory
 
 
 def is_in_time(fit: Any, pattern: Any) -> bool:

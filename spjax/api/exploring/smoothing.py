@@ -16,7 +16,7 @@ from spjax.geometry.raster import Raster
 from spjax.results.checks.risk import RelativeRisk, SmoothedMarks
 
 _FAINTEST = math.exp(-(8**2) / 2)
-_PIXELS = 128
+_PIXELS = 128  # along a map's longer side
 
 
 def numeric_marks(pattern: Any) -> Float[np.ndarray, " n"]:

@@ -20,8 +20,8 @@ from spjax.geometry.raster import Raster
 from spjax.results.checks.test import HypothesisTest
 from spjax.results.fit import Fit, fitted_model
 
-_MOST_FITTED_QUADRATS = 400
-_DRAWS = 9999
+_MOST_FITTED_QUADRATS = 400  # their covariance is a dense matrix
+_DRAWS = 9999  # so that a p-value is a multiple of 1 / 10,000
 
 
 def subject_of(given: Any, replicate: int | None) -> tuple[PatternGroup, FittedModel | None]:

@@ -15,7 +15,7 @@ from spjax.numerics.axis import Axis
 
 RULES = "likelihood", "diggle", "scott", "cvl"
 _WIDEST = 5.0  # a point's own bandwidth, over the global one
-_MOST_DENSE = 2500
+_MOST_DENSE = 2500  # points, up to which all their distances are held at once
 _BLOCK = 1 << 13
 
 

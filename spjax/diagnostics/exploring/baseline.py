@@ -16,7 +16,7 @@ from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.raster import Raster
 
 _SETS = 48
-_STEPS_IN_BANDWIDTH = 40
+_STEPS_IN_BANDWIDTH = 40  # so that binning moves a value by under 1 / 80 of the bandwidth
 
 
 class Values(NamedTuple):

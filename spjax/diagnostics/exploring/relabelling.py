@@ -12,7 +12,7 @@ from spjax.geometry.pattern import PatternStack, PointPattern, type_codes
 from spjax.numerics.axis import Axis
 
 _CELLS = 64
-_AT_ONCE = 50
+_AT_ONCE = 50  # relabellings, which bounds the memory
 
 
 class _Lattice:

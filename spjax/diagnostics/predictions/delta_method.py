@@ -20,7 +20,7 @@ from spjax.models.base import Model
 from spjax.models.formula.latent.base import design_of
 
 _BLOCK = 1 << 15
-_LEAST_LOG = -30.0
+_LEAST_LOG = -30.0  # a factor under exp(-30) acts as zero
 
 
 class Sloped(NamedTuple):

@@ -26,12 +26,12 @@ from spjax.simulation.direct.intensity import Draw
 from spjax.simulation.setup import Simulation
 
 _TILES = 1 << 14, 1 << 16, 1 << 18, 1 << 20
-_SETTLED = 1e-3
-_SIMULATED_POINTS = 2_000_000
+_SETTLED = 1e-3  # the relative change in the count at which refining stops
+_SIMULATED_POINTS = 2_000_000  # in all, which sets the number of patterns
 _FEWEST = 50
-_MOST = 1000
+_MOST = 1000  # patterns
 _FEW_POINTS = 400  # in the region, over all the patterns
-_SITES = 32
+_SITES = 32  # in each pattern, at which its conditional intensity is averaged
 
 
 class Count(NamedTuple):

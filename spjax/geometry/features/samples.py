@@ -15,7 +15,7 @@ from spjax.geometry.window import Window
 METHODS = "spline", "inverse-distance", "nearest"
 _PIXELS = 256
 _NEIGHBOURS = 24
-_MOST_IN_ONE_SPLINE = 2000
+_MOST_IN_ONE_SPLINE = 2000  # samples; one spline's solve costs their cube
 
 
 class Samples(Features):

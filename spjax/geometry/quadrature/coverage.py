@@ -34,7 +34,7 @@ class Outlined(Protocol):
     def to_shapely(self) -> shapely.Geometry: ...
 
 
-_ROUNDING = 1e-9
+_ROUNDING = 1e-9  # of a cell's area; a sliver this thin comes from clipping
 
 
 def cell_areas(window: Outlined, axes: tuple[Axis, ...]) -> Float[np.ndarray, "*cells"]:

@@ -27,7 +27,7 @@ from spjax.simulation.chains.samplers import BirthDeath
 
 _MARGIN = 2  # reaches
 _ROUNDS = 8, 8, 8  # the completions in each round before the last
-_COMPLETIONS = 32
+_COMPLETIONS = 32  # in the last round; their noise adds 1 / 32 of the variance between them
 
 
 def filled_in(

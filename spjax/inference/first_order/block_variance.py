@@ -32,7 +32,7 @@ from spjax.numerics.ragged import bucket
 _LEAST_RATIO = 0.25
 _ROUNDING = 1e-9  # of an eigenvalue, in a matrix whose diagonal is about 1
 BY_BLOCKS = "a jackknife over spatial blocks"
-FEWEST_BLOCKS = 16
+FEWEST_BLOCKS = 16  # a jackknife over fewer is too noisy to report
 _ENOUGH_BLOCKS = 64
 _MOST_BLOCKS = 256
 _NARROWEST, _WIDE = 5, 10  # a block's side, in reaches

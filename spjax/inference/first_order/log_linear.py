@@ -22,7 +22,7 @@ from spjax.models.layout import Layout
 from spjax.numerics.newton import Fallback, Solution, minimise
 from spjax.numerics.ragged import bucket
 
-_FEWEST_COLUMNS = 8
+_FEWEST_COLUMNS = 8  # one kernel then serves all small formulas
 _MOST_VALUES = 1 << 25  # beyond this, a copy of the design costs more than compiling
 
 

@@ -37,9 +37,9 @@ from spjax.models.layout import Layout
 from spjax.numerics.ragged import bucket
 
 _CHECKED_FITS = 4  # how many fits of a chunk have their quadrature checked, crowded or not
-_CHUNK_FITS = 1024
-_BYTES_A_ROW = 128
-_RANDOM_A_POINT = 1024
+_CHUNK_FITS = 1024  # the most that are solved in one compiled call
+_BYTES_A_ROW = 128  # an allowance for a row's arrays and their derivatives
+_RANDOM_A_POINT = 1024  # random dummy points for each data point
 _MOST_RANDOM = 1 << 20
 
 

@@ -17,7 +17,7 @@ from spjax.models.layout import Layout
 from spjax.numerics.newton import Solution
 
 _FAR_BACK = 25.0  # the solver stops about 20 units along a direction of recession
-_NO_CHANGE = 1e-3
+_NO_CHANGE = 1e-3  # in log λ, relative to the largest change along a direction
 
 _NO_MAXIMUM = "The {objective} has no maximum: it rises without bound as these estimates run off. "
 _FULL_WINDOW = (

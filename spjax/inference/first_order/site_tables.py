@@ -38,7 +38,7 @@ from spjax.models.layout import Layout
 from spjax.models.priors import PCPrior
 
 _FEWEST_SITES = 30  # effective ones, under the fitted intensity
-_PRIOR_SD = 1.0
+_PRIOR_SD = 1.0  # of each standardised slope, beside smooths
 _PASSES_TO_SETTLE = 20  # where few sites matter, the fit and its noise would chase each other
 _TOLERANCE = 1e-3  # with smooths, whose variances settle slowly
 

@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from spjax.numerics import mixing
 
-R_HAT = 1.05
-EFFECTIVE = 100
+R_HAT = 1.05  # Gelman and Rubin's statistic, past which chains are said to disagree
+EFFECTIVE = 100  # draws; with fewer, a mean's Monte Carlo error passes a tenth of its sd
 _COUNTS = "tiles", "parents"
 
 

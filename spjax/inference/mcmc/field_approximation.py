@@ -24,7 +24,7 @@ from spjax.models.cox.covariances import Covariance
 from spjax.simulation.latent.latent_field import LatentField, Spectra
 
 _DRAWS = 400  # of the scale, for its upper quantile
-_UPPER = 0.975
+_UPPER = 0.975  # the quantile of the scale that the torus must be wide enough for
 
 
 class FieldApproximation(NamedTuple):

@@ -36,7 +36,7 @@ from spjax.numerics.axis import Axis
 from spjax.simulation.latent.gradient_steps import GradientSteps
 from spjax.simulation.latent.latent_field import LatentField, tolerable_clipping
 
-_ACCEPTANCE = 0.75
+_ACCEPTANCE = 0.75  # the chance of acceptance that the step size is tuned to
 _TOLERATED = 3  # times the clipping that the torus was chosen to stay under
 
 

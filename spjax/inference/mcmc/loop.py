@@ -16,9 +16,9 @@ from spjax.inference.mcmc.algorithm import BLOCK, Block, SamplingAlgorithm, Stat
 from spjax.inference.mcmc.maps import Maps
 from spjax.progress import bar
 
-CHECKPOINT_SECONDS = 15.0
+CHECKPOINT_SECONDS = 15.0  # the most work that an interruption can lose
 _WARM_CALLS = 80
-_WINDOW_ENDS = (0.1, 0.25, 0.45, 0.75)
+_WINDOW_ENDS = (0.1, 0.25, 0.45, 0.75)  # shares of the warm-up, at which the metric is updated
 _EARLY_MAPS = 24
 _MOST_KEPT = 256
 _KEPT_VALUES = 1 << 24

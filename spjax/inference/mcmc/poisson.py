@@ -14,7 +14,7 @@ from spjax.inference.mcmc.algorithm import Info, Kernel, SamplingAlgorithm, Stat
 from spjax.inference.mcmc.maps import MapGrid
 from spjax.inference.priors.defaults import Specification
 
-_MOST_DOUBLINGS = 8
+_MOST_DOUBLINGS = 8  # of a NUTS path, so at most 256 leapfrog steps
 
 
 class NoUTurn(Kernel):

@@ -29,11 +29,11 @@ from spjax.inference.priors.marginals import Marginal, in_closed_form, tabulated
 from spjax.models.priors import LogNormal, Prior, RandomWalk
 from spjax.models.trends.latent import Voronoi, nearest
 
-KINDS = 3
+KINDS = 3  # of move
 TARGETS = (np.nan, 0.3, 0.44)
 MAX_TILES = 512
-_ABSENT = 1e15
-_JUMP = 0.5
+_ABSENT = 1e15  # the coordinate of an empty slot, which is nearest to no site
+_JUMP = 0.5  # the sd of a new tile's log height, about that of the tile it splits
 _LATTICE = 32
 
 

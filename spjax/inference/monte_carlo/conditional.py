@@ -35,7 +35,7 @@ from spjax.simulation.latent.parents import Parents, ParentState
 from spjax.simulation.setup import Simulation
 
 _CHAINS = 2
-_EFFECTIVE = 40
+_EFFECTIVE = 40  # independent draws, by which the chains are taken to have settled
 _SWEEPS = 20_000
 _APART = 2  # autocorrelation times between patterns
 

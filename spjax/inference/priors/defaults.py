@@ -27,7 +27,7 @@ from spjax.models.priors import (
     as_density_of,
 )
 
-_EFFECT_SD = 2.5
+_EFFECT_SD = 2.5  # the prior sd of a standardised coefficient
 _STRONG = 30.0  # a log factor that only a hard or steep core can hold in check
 
 

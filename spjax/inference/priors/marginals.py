@@ -11,7 +11,7 @@ from spjax.models.priors import Beta, Gamma, LogNormal, Normal, Uniform
 
 _NODES = 8193
 _NEGLIGIBLE = 30.0  # how far under its peak a log density adds nothing to an integral
-_WIDEST_LOG = 300.0
+_WIDEST_LOG = 300.0  # its exponential, and that squared, do not overflow
 
 
 class Marginal(NamedTuple):

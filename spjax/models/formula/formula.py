@@ -19,7 +19,7 @@ from spjax.models.formula.latent.base import parameters_of, placed
 from spjax.models.formula.latent.values import LatentValues, NamedPriors
 from spjax.models.formula.terms import parse
 
-_LONG = 1 << 15
+_LONG = 1 << 15  # rows, past which a float32 running sum loses accuracy
 _IDENTITY = ((Fraction(1),),)
 _CONSTANT = Basis(("Intercept",), (), ((((), 1.0),),), (), (), (), _IDENTITY, _IDENTITY)
 

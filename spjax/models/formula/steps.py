@@ -12,7 +12,7 @@ from spjax.models.formula.terms import parse
 
 _STEPPED = {"less", "less_equal", "greater", "greater_equal", "equal", "not_equal"}
 _STEPPED |= {"floor", "ceil", "sign"}
-_SCAN = 65_537
+_SCAN = 65_537  # values along an axis, at which the trend is searched for jumps
 _MOST_JUMPS = 256
 _NEED_A_WINDOW = {"center", "scale", "label"}
 

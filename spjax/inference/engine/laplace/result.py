@@ -13,7 +13,7 @@ from spjax.numerics.low_rank import AnyMatrix
 
 Vector = Float[np.ndarray, " h"]
 
-_FEWEST_DOF = 8
+_FEWEST_DOF = 8  # without groups; the tails of a smaller t would be too wide
 _OF_A_CURVE = re.compile(r"\w+\[(s|field|hinge)\(")
 
 

@@ -22,7 +22,7 @@ from spjax.models.formula.latent.random_effects import RandomEffect
 from spjax.models.priors import Prior
 
 _MOST_PASSES = 150
-_SHORTENINGS = 16
+_SHORTENINGS = 16  # each cuts the step to a third
 _DRIFT = 0.1  # a last step this long, where the loss has stopped falling, leads off to infinity
 
 

@@ -34,7 +34,7 @@ from spjax.numerics.low_rank import (
 
 _CONFOUNDED = 1e-10  # a smaller eigenvalue of the variances' scaled information is zero
 _FAR = 3.5  # standard normal deviations, to which a profile is followed
-_MOST_DOUBLINGS = 40
+_MOST_DOUBLINGS = 40  # of the step that brackets a profile limit
 # A variance of a level's log intensity. Under it, an sd is within a few per cent of the exact one.
 _WIDE_POSTERIOR = 2 / 3
 _FAILED = (

@@ -24,7 +24,7 @@ from spjax.numerics.newton import Solution, minimise
 
 _ABOVE_ZERO = 4e-3  # the least θ under a prior, which is on the log of an sd
 _STRIDE = 3.0  # no variance grows more than twentyfold in one step
-_MOST_STEPS = 25
+_MOST_STEPS = 25  # of Newton's method on the variances, within one pass over the data
 _ROUNDING = 1e-9  # of the marginal likelihood, whose terms cancel
 _SAME_HESSIAN = 0.1  # it costs more than the rest, and is kept while θ moves less than this
 

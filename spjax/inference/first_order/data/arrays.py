@@ -27,7 +27,7 @@ from spjax.models.trends.base import log_trend
 from spjax.numerics.elementary import safe_log
 from spjax.numerics.ragged import concatenate_padded
 
-_FEW_SITES = 8
+_FEW_SITES = 8  # up to which a chain of selections stands for the gather
 
 
 @record

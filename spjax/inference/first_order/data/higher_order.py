@@ -11,7 +11,7 @@ from spjax.models.gibbs.interactions.base import LogLinearInteraction
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
 
 MAX_CROWD = 512
-_VALUES_AT_ONCE = 1 << 16
+_VALUES_AT_ONCE = 1 << 16  # pairs of neighbours, few enough to stay in cache
 _COMPILED_ROOMS = np.array([24, 32, 48, 64, 128, 256, MAX_CROWD])
 
 

@@ -11,7 +11,7 @@ from spjax.inference.first_order.data.arrays import Terms
 from spjax.inference.first_order.data.neighbour_table import NeighbourTable
 from spjax.numerics.ragged import Slots
 
-_LARGEST_KEY = 1 << 62
+_LARGEST_KEY = 1 << 62  # keys must fit in 64 bits
 _MOST_AXES = 32  # NumPy unravels an index over no more
 
 

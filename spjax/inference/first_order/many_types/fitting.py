@@ -42,11 +42,11 @@ from spjax.numerics.linear import sandwich
 from spjax.progress import bar
 
 _MANY_POINTS = 3000
-_MANY_TYPES = 8
-_LINES_IN_RADIUS = 12
-_FINER = 3
+_MANY_TYPES = 8  # with this many, or so many points, the sweep is used
+_LINES_IN_RADIUS = 12  # of the sweep, which is exact along each line
+_FINER = 3  # an odd factor, for each refinement of the lines
 _MOST_EVENTS = 2e7
-_NO_PAIR = -700.0
+_NO_PAIR = -700.0  # the log of a factor that is zero, just short of underflow
 _NO_MASS = 1e-6  # in expected points
 _LENGTHS = (0, 0.5, 1)  # of the first step, which ignores how the pairs overlap
 _ROUGH = 1e-2  # the tolerance of a fit that only starts another

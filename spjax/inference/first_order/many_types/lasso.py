@@ -12,7 +12,7 @@ from spjax.inference.first_order.many_types.table import Table
 from spjax.numerics.linear import scaled_inverse
 from spjax.progress import bar
 
-_STRENGTHS = 16
+_STRENGTHS = 16  # on the default path, evenly in their logs
 _WEAKEST = 1.0
 _MOST_STEPS = 30
 _MOST_SWEEPS = 2000

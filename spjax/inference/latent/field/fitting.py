@@ -34,7 +34,7 @@ from spjax.simulation.latent.latent_field import lattice_over
 _FIRST_CELLS = 1200
 _GROWTH = 20  # in cells, from one lattice to the next
 _CELLS_A_POINT = 6
-_DRAWS = 10_000
+_DRAWS = 10_000  # from the approximate posterior, for its means and quantiles
 
 
 class FieldFit(NamedTuple):

@@ -17,7 +17,7 @@ from spjax._jax.arrays import record
 from spjax.inference.latent.field.covariance import CellCovariance, Cells
 from spjax.inference.latent.field.preconditioner import LowRankCovariance, Preconditioner
 
-PROBES = 8
+PROBES = 8  # random vectors, for each trace and variance
 _TYPE_COLOURS = np.array([0, 4, 2, 6, 1, 5, 3, 7])  # so that one cell's types cancel too
 _MOST_ITERATIONS = 500  # ten or twenty are usual
 _LEAST_WEIGHT = 1e-30  # keeps the derivative of √W finite outside the window

@@ -23,7 +23,7 @@ from spjax.models.trends.latent import nearest
 from spjax.simulation.chains.chain import Chain, ChainState
 from spjax.simulation.chains.target import excluded_volume, with_one_neighbour
 
-BRIDGES = 24
+BRIDGES = 24  # tempered models between the two parameter values
 _CELLS = 32
 _RINGS = 64
 _MOVES_A_TILE = 1.5  # for each unit of the tuned step

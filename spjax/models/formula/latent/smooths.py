@@ -17,7 +17,7 @@ from spjax.models.formula.latent.knots import Knots, Local, tensor_product
 from spjax.numerics.low_rank import AnyMatrix
 
 _MARGIN = 0.1  # of a variable's range; a prediction further out gets a warning
-_NUGGET = 1e-6
+_NUGGET = 1e-6  # keeps the correlation matrix positive definite
 
 
 def matern_correlations(lags: Float[Any, " n"], smoothness: float) -> Float[Any, " n"]:
