@@ -9,6 +9,8 @@ import pytest
 import spjax as sp
 from spjax.inference.second_order.determinantal.periodic import PeriodicLikelihood
 
+pytestmark = pytest.mark.usefixtures("x64")
+
 SIDES = np.array([1.5, 1.0])
 WINDOW = sp.Window.rectangle(0, 1.5, 0, 1)
 

@@ -85,8 +85,8 @@ class SpectralLikelihood(PairMethod):
         self, model: Model, frames: Sequence[ModelFrame], key: Any
     ) -> tuple[Prepared, Omissions]:
         raise InputError(
-            "The spectral likelihood runs on the host, and has no loss for JAX. Use sp.fit, or "
-            "prepare sp.SecondOrderLikelihood()."
+            "The spectral likelihood lays a new lattice for each scale, so it has no loss for JAX "
+            "to transform. Use sp.fit, or prepare sp.SecondOrderLikelihood()."
         )
 
     prepare_each = prepare
@@ -125,8 +125,8 @@ class SpectralLikelihood(PairMethod):
         done = done._replace(covariance=covariance, refitted=lines)
         if step.held[-1]:
             return done
-        points = pilots[0].first.fits.used[step.number]
-        information, mixed = _information(model, likelihoods, intensity, points)
+        scale = float(model.width)
+        mixed, information = np.sum([each.information(intensity, scale) for each in likelihoods], 0)
         level = pilots[0].scores(step.trend, pilots[0].tile_sites)[1][0]
         carried = np.eye(len(step.value))
         carried[-1, :-1] = -mixed / information * level
@@ -217,29 +217,6 @@ def _likelihoods(
 
 def _loss(likelihoods: Sequence[PeriodicLikelihood], intensity: float, log_scale: float) -> float:
     return -sum(own(intensity, math.exp(log_scale)) for own in likelihoods)
-
-
-def _information(
-    model: HasDeterminantalKernel,
-    likelihoods: Sequence[PeriodicLikelihood],
-    intensity: float,
-    points: int,
-) -> tuple[float, float]:
-    """The loss's second derivatives: twice in log scale, and in log scale and log intensity."""
-    # Near the bound, the curvature changes within about 1 / points of the log scale.
-    nudge = min(1e-3, 0.1 / points * len(likelihoods))
-    scale = min(float(model.width), model.greatest_scale(intensity) * math.exp(-nudge))
-    meshes = [own.mesh(intensity, scale) for own in likelihoods]
-
-    def loss(in_intensity: int, in_scale: int) -> float:
-        at = intensity * math.exp(in_intensity * nudge), scale * math.exp(in_scale * nudge)
-        return -sum(own(*at, mesh) for own, mesh in zip(likelihoods, meshes, strict=True))
-
-    above = loss(0, 1)
-    below = loss(0, -1)
-    information = (above - 2 * loss(0, 0) + below) / nudge**2
-    mixed = (above - below - loss(-1, 1) + loss(-1, -1)) / (2 * nudge**2)
-    return information, mixed
 
 
 def _edge_bias(
