@@ -4,15 +4,19 @@ import difflib
 import importlib
 import math
 import numbers
+import re
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 MAX_DISTANCES = 100_000
+_HUSHED: ContextVar[tuple[str, ...]] = ContextVar("hushed", default=())
 
 
 class InputError(ValueError):
@@ -38,8 +42,24 @@ class FitWarning(UserWarning):
     """
 
 
+@contextmanager
+def hushed(pattern: str = "") -> Iterator[None]:
+    """A scope in which `warn` drops the messages that hold this pattern.
+
+    It is the calling thread's alone. Python's own filters are shared, so one thread would put back
+    another's.
+    """
+    token = _HUSHED.set((*_HUSHED.get(), pattern))
+    try:
+        yield
+    finally:
+        _HUSHED.reset(token)
+
+
 def warn(message: str) -> None:
     """Give a `FitWarning` that points at the first caller outside spjax."""
+    if any(re.search(pattern, message) for pattern in _HUSHED.get()):
+        return
     package = str(Path(__file__).parent)
     frame = sys._getframe()
     level = 1

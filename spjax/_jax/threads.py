@@ -1,5 +1,6 @@
 """Compiled work on several cores. It releases the interpreter's lock, so threads serve."""
 
+import contextvars
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -17,4 +18,5 @@ def in_threads(work: Callable[[Any], Any], items: Any, workers: int | None = Non
     if len(items) < 2 or workers == 1:
         return list(map(scoped, items))
     with ThreadPoolExecutor(workers or len(items)) as pool:
-        return list(pool.map(scoped, items))
+        context = contextvars.copy_context()
+        return list(pool.map(lambda item: context.copy().run(scoped, item), items))

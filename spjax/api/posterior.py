@@ -90,7 +90,7 @@ def posterior(
         ((4, 1000), True)
     """
     key = check_key(key)
-    grid = check_grid(grid, max_cells)
+    grid = check_grid(grid, max_cells, is_option=True)
     chains = check_count("chains", chains)
     draws = draws if draws is None else check_count("draws", draws, least=8)
     max_draws = (

@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from spjax.api.fitting import fitted
 from spjax.errors import InputError
 from spjax.geometry.covariates import COORDINATES
 from spjax.geometry.pattern import PatternStack, PointPattern
+from spjax.inference.matching import Request
+from spjax.models.formula import Formula
+from spjax.models.poisson import Poisson
 from spjax.results.fit import Fit, fitted_model
 
 _STEPS = 1 << 14  # of the table that inverts the cumulative intensity
@@ -21,7 +25,9 @@ class Warp:
     The second fit's standard errors take the stretching as known.
 
     Args:
-        fit: One whose trend is in `x` alone or in `y` alone, in a rectangle.
+        fit: One whose trend is in `x` alone or in `y` alone, in a rectangle. A Gibbs model's
+            trend is its activity, and not its intensity, so its formula is fitted again as a
+            Poisson model's.
 
     Example:
         >>> warp = sp.Warp(sp.fit(sp.Poisson("x"), pines))
@@ -40,6 +46,8 @@ class Warp:
                 'Warp needs a fit in a rectangle whose trend is in one coordinate, such as "x" or '
                 '"poly(y, 3)".'
             )
+        if fit.model.point_interaction is not None:
+            fit = _as_poisson(fit)
         self._window = window
         self._axis = COORDINATES.index(used[0])
         low = window.lower[self._axis]
@@ -99,3 +107,10 @@ class Warp:
         moved = PatternStack(xy, many.counts, many.window, many.marks, many.levels)
         moved = moved._with_rows_of(many, slice(None))
         return moved[0] if is_single else moved
+
+
+def _as_poisson(fit: Fit) -> Fit:
+    trend = fit.model.trend
+    if isinstance(trend, Formula):
+        trend = Formula(trend.text, priors=trend.priors)
+    return fitted(Request.of(Poisson(trend), None, None), fitted_model(fit).observations)

@@ -81,7 +81,9 @@ def multivariate_r_hat(traces: Traces) -> float:
     spectrum, vectors = np.linalg.eigh(centred.T @ centred / (chains * (draws - 1)))
     whitened = spread @ vectors / np.sqrt(np.maximum(spectrum, 1e-12))
     largest = np.linalg.svd(whitened, compute_uv=False).max(initial=0) ** 2 / (chains - 1)
-    return float(np.sqrt((draws - 1) / draws + largest)) if largest < 1e6 else np.inf
+    # Their (m + 1) / m allows for the error in the mean of the m chains.
+    ratio = (draws - 1) / draws + (chains + 1) / chains * largest
+    return float(np.sqrt(ratio)) if largest < 1e6 else np.inf
 
 
 def covariance_of_mean(traces: Traces) -> Float[np.ndarray, "k k"]:

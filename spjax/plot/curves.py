@@ -9,6 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from spjax.errors import InputError
+from spjax.plot.labels import escaped, legible_ticks
+
+# What fits along one panel's axis, upright and level.
+_MOST_LEVELS = 20
+_CHARACTERS_ACROSS = 32
 
 
 def profile_figure(
@@ -30,7 +35,7 @@ def profile_figure(
         highest = np.fmax.reduce(np.moveaxis(heights, k, 0).reshape(len(tried), -1), axis=1)
         axes.plot(tried, highest, marker=".", color="black", linewidth=1)
         axes.axvline(chosen[name], color="tab:red", linestyle="--", linewidth=1)
-        axes.set(xlabel=name, title=f"highest at {name} = {chosen[name]:.4g}")
+        axes.set(xlabel=escaped(name), title=escaped(f"highest at {name} = {chosen[name]:.4g}"))
     panels[0].set_ylabel(label)
     return figure
 
@@ -49,7 +54,7 @@ def _axes(name: str, r: np.ndarray, given: Any) -> tuple[Figure, Axes, Any]:
     figure, axes = axes_or_new(given)
     is_l = name.startswith(("L", "local L"))
     label = name.replace("L", "L(r) − r", 1) if is_l else name
-    axes.set(xlabel="r", ylabel=label.replace("$", r"\$"))
+    axes.set(xlabel="r", ylabel=escaped(label))
     axes.margins(x=0)
     return figure, axes, r * is_l
 
@@ -110,7 +115,9 @@ def draw_band(
         axes.plot(x, value, "o", color="black")
         axes.margins(x=0.2)
     if levels is not None:
-        axes.set_xticks(x, levels, parse_math=False)
+        places, labels = legible_ticks(levels, _MOST_LEVELS)
+        is_crowded = sum(map(len, labels)) > _CHARACTERS_ACROSS
+        axes.set_xticks(np.asarray(x)[places], labels, rotation=90 * is_crowded, parse_math=False)
     style: Any = {"color": "tab:red", "linestyle": "--", "linewidth": 1}
     if np.ptp(reference) > 0:
         axes.plot(x, reference, label="fitted", **style)
@@ -182,7 +189,7 @@ def lurking_figure(
     axes.fill_between(levels, -2 * spread, 2 * spread, color="0.85", label=label)
     axes.axhline(0, color="0.4", linestyle="--", linewidth=1)
     axes.plot(levels, value, color="black", linewidth=1.2)
-    axes.set(xlabel=name.replace("$", r"\$"), ylabel="cumulative residual")
+    axes.set(xlabel=escaped(name), ylabel="cumulative residual")
     axes.margins(x=0)
     axes.legend(frameon=False)
     return figure
@@ -193,7 +200,7 @@ def trace_figure(draws: Mapping[str, np.ndarray]) -> Figure:
     rows = figure.subplots(len(draws), 2, sharey="row", width_ratios=(4, 1), squeeze=False)
     for (path, shape), (name, values) in zip(rows, draws.items(), strict=True):
         path.plot(values.T, linewidth=0.5, alpha=0.7)
-        path.set(ylabel=name.replace("$", r"\$"), xmargin=0)
+        path.set(ylabel=escaped(name), xmargin=0)
         shape.hist(values.ravel(), 40, orientation="horizontal", color="0.6")
         shape.set_xticks([])
     rows[-1, 0].set_xlabel("draw")

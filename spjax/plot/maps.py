@@ -20,9 +20,12 @@ from spjax.geometry.pattern import PatternStack, PointPattern, type_codes
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 from spjax.models.base import Model
+from spjax.plot.labels import escaped, legible_ticks, shortened
 
 MAX_ROWS = 6
 _MOST_MARKERS = 50_000
+_MOST_KEYS = 60  # the colours then repeat
+_MOST_TICKS = 16  # beside a map of categories
 _SAFE = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000"
 
 
@@ -54,13 +57,16 @@ def draw_window(axes: Axes, window: Window) -> Any:
     return outline
 
 
-def draw_raster(axes: Axes, raster: Raster, window: Window, label: str, **style: Any) -> Any:
+def draw_raster(
+    axes: Axes, raster: Raster, window: Window, label: str, extend: str = "neither", **style: Any
+) -> Any:
     x, y = raster.axes
     style = {"cmap": "YlGn", **style}
     mesh = axes.pcolormesh(x.edges, y.edges, raster.values, rasterized=True, **style)
     mesh.set_clip_path(draw_window(axes, window))
     # An inset keeps the key as tall as the map, whatever the window's shape.
-    return plt.colorbar(mesh, cax=axes.inset_axes((1.02, 0, 0.035, 1)), label=label)
+    inset = axes.inset_axes((1.02, 0, 0.035, 1))
+    return plt.colorbar(mesh, cax=inset, label=escaped(label), extend=extend)
 
 
 def draw_points(axes: Axes, pattern: PointPattern, *, shrink: float = 1.0) -> None:
@@ -71,9 +77,11 @@ def draw_points(axes: Axes, pattern: PointPattern, *, shrink: float = 1.0) -> No
     marks: Any = pattern.marks
     code = type_codes(PatternStack.of([pattern]), levels) if levels else None
     handles = [
-        Line2D([], [], marker="o", linestyle="", color=colour, label=name.replace("$", r"\$"))
-        for name, colour in zip(levels, colours, strict=True)
+        Line2D([], [], marker="o", linestyle="", color=colour, label=escaped(shortened(name)))
+        for name, colour in zip(levels[:_MOST_KEYS], colours, strict=False)
     ]
+    if len(levels) > _MOST_KEYS:
+        handles.append(Line2D([], [], linestyle="", label=f"and {len(levels) - _MOST_KEYS:,} more"))
     if len(pattern) > _MOST_MARKERS:
         _draw_as_pixels(axes, pattern, None if code is None else colours[code])
     elif code is not None:
@@ -207,7 +215,8 @@ def draw_covariate(axes: Axes, raster: Raster, window: Window) -> None:
         style = style_of(thinned, signed=True)
     key = draw_raster(axes, thinned, window, "", **style)
     if raster.levels is not None:
-        key.set_ticks(range(len(raster.levels)), labels=raster.levels, parse_math=False)
+        places, labels = legible_ticks(raster.levels, _MOST_TICKS)
+        key.set_ticks(places, labels=labels, parse_math=False)
 
 
 def covariate_figure(rasters: Mapping[str, Raster], window: Window) -> Figure:

@@ -6,8 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float
 
+from spjax.plot.labels import legible_ticks
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_MOST_LABELS = 96  # which fit along the largest map
 
 
 def heat_map(
@@ -30,14 +34,15 @@ def heat_map(
     for k, (ax, title) in enumerate(zip(axes[0], titles, strict=True)):
         image = ax.imshow(values[k].clip(-2 * limit, 2 * limit), colours, vmin=-limit, vmax=limit)
         font = 9 if len(types) <= 35 else 7
-        ax.set_xticks(range(len(types)), types, rotation=90, fontsize=font)
-        ax.set_yticks(range(len(types)), types, fontsize=font)
-        ax.set_title(title)
+        places, labels = legible_ticks(types, _MOST_LABELS)
+        ax.set_xticks(places, labels, rotation=90, fontsize=font, parse_math=False)
+        ax.set_yticks(places, labels, fontsize=font, parse_math=False)
+        ax.set_title(title, parse_math=False)
         if marked is not None:
             ax.plot(*np.nonzero(marked[k])[::-1], "o", color="k", mec="w", mew=0.5, markersize=3.5)
     if marked is not None and marked.any():
         figure.supxlabel("a dot marks a q-value under 0.05", fontsize="small")
-    figure.colorbar(image, ax=axes, label=label, shrink=0.7, extend="both")
+    figure.colorbar(image, ax=axes, shrink=0.7, extend="both").set_label(label, parse_math=False)
     return figure
 
 

@@ -50,13 +50,22 @@ def overview_figure(
     return figure
 
 
+def _widest_log_risk(logs: np.ndarray) -> float:
+    """Far from a type's points its log risk is the kernel's tail, which must not set the scale."""
+    logs = logs[np.isfinite(logs)]
+    if not logs.any():
+        return 1.0
+    typical = np.quantile(np.abs(logs), 0.95) or 1.0
+    return min(typical, max(2 * logs.max(), 1.0), math.log(100))
+
+
 def risk_figure(
     window: Window, maps: Mapping[str, Raster], p_values: Mapping[str, Raster], label: str
 ) -> Figure:
     figure, panes = panels(len(maps), window)
     for axes, (name, raster) in zip(panes, maps.items(), strict=True):
-        top = np.nanquantile(np.abs(raster.values), 0.95) or 1
-        draw_raster(axes, raster, window, label, cmap="RdBu_r", vmin=-top, vmax=top)
+        top = _widest_log_risk(raster.values)
+        draw_raster(axes, raster, window, label, "both", cmap="RdBu_r", vmin=-top, vmax=top)
         axes.set_title(name, parse_math=False)
         if name not in p_values:
             continue

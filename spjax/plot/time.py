@@ -16,6 +16,7 @@ from spjax.geometry.time.period import Period
 from spjax.geometry.window import Window
 from spjax.models.time.hawkes import Hawkes
 from spjax.plot.curves import axes_or_new, draw_band
+from spjax.plot.labels import escaped
 from spjax.plot.maps import draw_points, draw_raster, draw_window
 
 _MOST_MARKERS = 50_000
@@ -146,7 +147,7 @@ def ratio_figure(
         r, lags, ratio.clip(1 / most).T, norm=norm, cmap="RdBu_r", shading="nearest"
     )
     ticks = [float(f"{tick:.2g}") for tick in most ** np.linspace(-0.95, 0.95, 5)]
-    key = figure.colorbar(mesh, ax=axes, label=label, ticks=ticks, format="%g")
+    key = figure.colorbar(mesh, ax=axes, label=escaped(label), ticks=ticks, format="%g")
     key.ax.yaxis.set_minor_locator(ticker.NullLocator())
     axes.set(xlabel="distance", ylabel="lag")
     return figure

@@ -53,7 +53,7 @@ def test_the_multivariate_r_hat_is_brooks_and_gelmans():
     halves = stats.norm.ppf((ranks - 0.375) / 800.25).reshape(8, 100, 3)
     within = np.mean([np.cov(own.T) for own in halves], axis=0)
     largest = linalg.eigh(np.cov(halves.mean(axis=1).T), within)[0][-1]
-    assert mixing.multivariate_r_hat(draws) == pytest.approx((0.99 + largest) ** 0.5, rel=0.02)
+    assert mixing.multivariate_r_hat(draws) == pytest.approx((0.99 + 9 / 8 * largest) ** 0.5, 1e-3)
 
 
 @pytest.mark.parametrize("model", [sp.Thomas(), sp.LGCP()], ids=["Thomas", "LGCP"])

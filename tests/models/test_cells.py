@@ -99,3 +99,16 @@ def test_ords_potential_is_recovered_from_its_simulations():
 def test_refusals(make, message):
     with pytest.raises(sp.InputError, match=message):
         make()
+
+
+def test_a_gibbs_fits_warp_evens_out_its_intensity_and_not_its_activity():
+    rng = np.random.default_rng(0)
+    lattice = np.argwhere(np.ones((12, 12))) + rng.uniform(0.3, 0.7, (144, 2))
+    xy = np.c_[6 * np.log1p(np.expm1(2) * lattice[:, 0] / 12), lattice[:, 1]]
+    pattern = sp.PointPattern(xy, sp.Window.rectangle(0, 12, 0, 12))
+    gibbs, poisson = (
+        sp.Warp(sp.fit(model, pattern)).flattened(pattern).xy
+        for model in (sp.Gibbs("x", sp.Strauss(0.8)), sp.Poisson("x"))
+    )
+    assert gibbs == pytest.approx(poisson)
+    assert gibbs[:, 0].mean() == pytest.approx(6, abs=0.1)

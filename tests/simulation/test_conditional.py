@@ -115,7 +115,15 @@ def test_refusals(model, given, options, message):
         sp.simulate(key(0), model, UNIT, given=given, **options)
 
 
-def test_perfect_rods_that_attract_have_the_exact_law():
+@pytest.mark.parametrize(
+    ("activity", "interaction"),
+    [
+        (0.5, sp.StraussHardCore(0.9, 0.5, 1.4)),
+        (0.5, sp.Hybrid(sp.HardCore(0.5), sp.Multiscale([0.9], [1.4]))),
+        (0.25, sp.MultitypeStrauss(0.9, gamma=1.4, hard_core=0.5, types=["a", "b"])),
+    ],
+)
+def test_perfect_rods_that_attract_have_the_exact_law(activity, interaction):
     """Only next rods interact, so a sum over the kinds of gap gives each count's weight."""
     length, core, reach, gamma = 4.0, 0.5, 0.9, 1.4
     weights = [1.0]
@@ -124,7 +132,7 @@ def test_perfect_rods_that_attract_have_the_exact_law():
         room = np.maximum(length - (n - 1 - k) * core - k * reach, 0)
         share = special.comb(n - 1, k) * gamma ** (n - 1 - k) * (1 - gamma) ** k
         weights.append(0.5**n * share @ room**n / special.factorial(n))
-    model = sp.Gibbs(0.5, sp.StraussHardCore(reach, core, gamma))
+    model = sp.Gibbs(activity, interaction)
     found = sp.simulate(key(0), model, sp.Window.box(0, length), 4000, sampler=sp.Perfect())
     chances = np.array(weights) / sum(weights)
     seen = np.bincount(np.minimum(found.counts, 4))

@@ -1,6 +1,5 @@
 """Held-out likelihood, by spatial blocks."""
 
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from spjax._jax.compat import float64
 from spjax.diagnostics.predictions.fitted_intensity import FittedIntensity
-from spjax.errors import FitWarning, InputError, check_count, counted, warn
+from spjax.errors import InputError, check_count, counted, hushed, warn
 from spjax.geometry.maps import pixel_axes
 from spjax.geometry.pattern import check_window
 from spjax.geometry.raster import Raster
@@ -126,7 +125,6 @@ def _intensities(
     """The model's intensity for each replicate."""
     for patterns, predictors in frames:
         for k in range(len(patterns)):
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", ".* a level that the fit never saw", FitWarning)
+            with hushed("a level that the fit never saw"):
                 intensity = FittedIntensity(model, method, patterns[k : k + 1], predictors)
             yield intensity

@@ -1,6 +1,5 @@
 """Simulation envelopes (Møller & Waagepetersen 2001, §5.2.2), pointwise and global."""
 
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -20,11 +19,11 @@ from spjax.api.checks.timed_envelope import is_in_time, timed_curves
 from spjax.diagnostics.predictions.known_region import KnownRegion, warn_of_gaps
 from spjax.diagnostics.predictions.with_field import has_fitted_field
 from spjax.errors import (
-    FitWarning,
     InputError,
     as_floats,
     check_choice,
     check_level,
+    hushed,
     warn,
 )
 from spjax.geometry.observations import Observations, PatternGroup, StudyRegion
@@ -208,8 +207,7 @@ class _Tested:
     ) -> PatternStack:
         window = group.patterns.window
         options = {"covariates": group.covariates, **self._options, **fixed}
-        with warnings.catch_warnings():  # the envelope tells of gaps itself
-            warnings.filterwarnings("ignore", ".* where no points are simulated", FitWarning)
+        with hushed("where no points are simulated"):  # the envelope tells of gaps itself
             if isinstance(self._fit, Model):
                 sampler = options.pop("sampler", None)
                 region = StudyRegion.of(window, options.pop("covariates"))
@@ -300,8 +298,7 @@ class _Summary:
                 sources.append(source)
             return 1.0
 
-        with looked_up_by(record), warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
+        with looked_up_by(record), hushed():
             return self._function(data, **self._options), sources
 
     def curves(
@@ -336,8 +333,7 @@ def _mean_curves(
     left_out = []
     for k, (group, patterns) in enumerate(zip(data, drawn, strict=True)):
         size = len(group.patterns)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* have no pair of points", FitWarning)
+        with hushed("have no pair of points"):
             observed = summary.curves(group.patterns, intensities, k, np.zeros(size, int))
             simulated = _simulated_curves(summary, intensities, k, patterns, group.patterns)
         curves = np.concatenate([observed, simulated]).reshape(-1, size, observed.shape[1])

@@ -1,6 +1,5 @@
 """The curves of an envelope, for patterns with times."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from spjax.api.simulation import simulate
-from spjax.errors import FitWarning, InputError, as_floats
+from spjax.errors import InputError, as_floats, hushed
 from spjax.geometry.observations import Observations, PatternGroup
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.predictors import complete
@@ -66,8 +65,10 @@ def timed_curves(
         group = groups.replicate(number)
         curves = [curve(_where_known(fit, group))]
         step = max(_POINTS_AT_ONCE // max(len(group.patterns.xy), 1), 1)
-        with bar(desc="Summarising", total=n) as progress, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* (no pair of points|no points are)", FitWarning)
+        with (
+            bar(desc="Summarising", total=n) as progress,
+            hushed("no pair of points|no points are"),
+        ):
             for start in range(0, n, step):
                 chunk_key = jax.random.fold_in(jax.random.fold_in(key, number), start)
                 for drawn in _simulated(chunk_key, fit, group, min(step, n - start), simulation):

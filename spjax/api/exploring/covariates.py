@@ -1,6 +1,5 @@
 """How the points depend on one covariate, and on each term of a formula."""
 
-import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from spjax.api.checks.comparison import compare, wald
 from spjax.api.exploring.tests import subject_of
 from spjax.api.fitting import fitted
 from spjax.diagnostics.exploring.baseline import Baseline, silverman, smoothed_ratio
-from spjax.errors import FitWarning, InputError, check_level, warn
+from spjax.errors import InputError, check_level, hushed, warn
 from spjax.geometry.pattern import PointPattern
 from spjax.inference.engine.laplace.result import quantile
 from spjax.models.base import with_trend
@@ -118,8 +117,7 @@ def _without(fit: Fit, term: list[str]) -> tuple[str, float, float, float]:
     text = f"{trend.text} - {quoted}" + " + 1" * (not has_intercept and trend.bound.unit.any())
     model = with_trend(fitted_model(fit).request.model, Formula(text, priors=trend.priors))
     request = fitted_model(fit).request._replace(model=model)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)  # they would be about a model never asked for
+    with hushed():  # they would be about a model never asked for
         smaller = fitted(request, fitted_model(fit).observations, typed=fitted_model(fit).is_typed)
     try:
         comparison = compare(smaller, fit)

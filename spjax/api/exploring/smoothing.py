@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from spjax.bounds import check_limit
 from spjax.diagnostics.exploring.bandwidths import NeighbourSums, least, sums_on_pixels
 from spjax.errors import InputError, check_number, warn
 from spjax.geometry.features.tables import cases_and_controls
@@ -17,6 +18,7 @@ from spjax.results.checks.risk import RelativeRisk, SmoothedMarks
 
 _FAINTEST = math.exp(-(8**2) / 2)
 _PIXELS = 128  # along a map's longer side
+_MAPS_A_TYPE = 5  # that a relative risk holds at once
 
 
 def numeric_marks(pattern: Any) -> Float[np.ndarray, " n"]:
@@ -88,12 +90,17 @@ def relative_risk(
     name = levels[-1] if case is None else str(case)
     is_case, is_control = cases_and_controls(pattern, name, control)
     marks = np.asarray(pattern.marks)[is_case | is_control]
-    present = [level for level in levels if (marks == level).any()]
+    seen = set(np.unique(marks).tolist())
+    present = [level for level in levels if level in seen]
+    pixels = math.prod(map(len, pixel_axes(check_window(pattern.window), grid, _PIXELS)))
+    what = f"A risk for each of {len(present):,} types, at each pixel and each point,"
+    remedy = "Check that the marks are types, and not identifiers; merge rare types; or lower grid="
+    check_limit("pixels", len(present) * (_MAPS_A_TYPE * pixels + len(marks)), what, remedy)
     if control is None and len(present) < len(levels):
         warn(f"There are no points of {sorted({*levels} - {*present})}, which get no map.")
     pattern = PointPattern(pattern.xy[is_case | is_control], pattern.window, marks, levels=present)
     code = type_codes(PatternStack.of([pattern]), pattern.levels)
-    means = _Means(pattern, np.eye(len(present))[code], grid)
+    means = _Means(pattern, 1.0 * (code[:, None] == np.arange(len(present))), grid)
 
     def loss(width: float) -> float:
         sums = means.left_out(width) + 1e-300
@@ -108,8 +115,10 @@ def relative_risk(
     counts = means.totals.sum(axis=0)
     probabilities = {}
     log_ratios = {}
+    # The others are summed from both ends. The total less a type's own would lose their far tails.
+    before, after = (np.cumsum(np.r_[0 * sums[:1], part[:-1]], 0) for part in (sums, sums[::-1]))
     for k, level in enumerate(present):
-        others = np.delete(sums, k, axis=0).sum(axis=0)
+        others = before[k] + after[-1 - k]
         probabilities[level] = means.raster(sums[k] / (sums[k] + others))
         log_ratios[level] = means.raster(np.log(sums[k] / others * (len(code) / counts[k] - 1)))
     shown = tuple(present) if case is None and len(present) > 2 else (name,)

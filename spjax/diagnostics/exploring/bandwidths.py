@@ -143,7 +143,9 @@ def sums_on_pixels(
         across, up = (
             bell(a.centres, v, bandwidth) for a, v in zip((x, y), xy[some].T, strict=True)
         )
-        total += (up * weights[some].T[:, None]) @ across.T
+        for sums, column in zip(total, weights[some].T, strict=True):
+            (rows,) = np.nonzero(column)
+            sums += (up[:, rows] * column[rows]) @ across[:, rows].T
     return total
 
 

@@ -1,7 +1,6 @@
 """A fit's curves, with bands by the delta method: each covariate's effect, and the dependence."""
 
 import contextlib
-import warnings
 from collections.abc import Mapping
 from functools import partial
 
@@ -14,7 +13,7 @@ from spjax._jax.compat import float64
 from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.predictions import effects
 from spjax.diagnostics.predictions.delta_method import DeltaMethod, Sloped
-from spjax.errors import FitWarning, InputError, check_distances, check_number
+from spjax.errors import InputError, check_distances, check_number, hushed
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.time.domain import TIME
 from spjax.models.base import Model
@@ -120,8 +119,7 @@ def all_curves(fit: FittedModel) -> list[Curve]:
     makers = [partial(effect, name=name) for name in names[:_MOST_EFFECTS]]
     curves = []
     for make in (*makers, pair_factor, pair_correlation):
-        with contextlib.suppress(InputError), warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)  # a band that is absent shows itself
+        with contextlib.suppress(InputError), hushed():  # a band that is absent shows itself
             curves.append(make(fit))
     return curves
 

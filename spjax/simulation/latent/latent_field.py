@@ -37,7 +37,10 @@ _MARGINS = 0.25, 0.5, 1, 2, 3  # the last costs sixteen times the transforms of 
 _CLIPPED_SHARE = 0.01  # of the variogram at one cell, which moves a log likelihood by about 0.1
 
 
-def check_grid(grid: Any, max_cells: int = MAX_CELLS) -> tuple[int, int] | None:
+def check_grid(
+    grid: Any, max_cells: int = MAX_CELLS, *, is_option: bool = False
+) -> tuple[int, int] | None:
+    """`is_option` says whether the caller's user can raise `max_cells`."""
     if grid is None:
         return None
     sides = tuple(grid) if isinstance(grid, list | tuple) else (grid, grid)
@@ -47,7 +50,7 @@ def check_grid(grid: Any, max_cells: int = MAX_CELLS) -> tuple[int, int] | None:
     if nx * ny > check_count("max_cells", max_cells):
         raise InputError(
             f"A grid of {nx:,} × {ny:,} cells is past the limit of {max_cells:,}. Use a smaller "
-            "grid=, or raise max_cells=; a cell takes about 3 kB."
+            f"grid={', or raise max_cells=' * is_option}; a cell takes about 3 kB."
         )
     return nx, ny
 

@@ -186,11 +186,16 @@ def _knots(factor: Factor, nodes: tuple[Node, ...], values: list[np.ndarray]) ->
     are_places = all(node.op == "variable" and node.args[0] in COORDINATES for node in nodes)
     sizes = _sizes(factor, spans if is_field or are_places else np.ones(len(spans)))
     cycle = _cycle(factor, values) if factor.kind == "s" else None
-    for label, size, column in zip(factor.labels, sizes, values, strict=True):
+    for label, size, column, node in zip(factor.labels, sizes, values, nodes, strict=True):
         distinct = len(np.unique(column[:: len(column) // _SAMPLE + 1]))
         if distinct < size:
             distinct = len(np.unique(column))
         if distinct < (size if len(values) == 1 and not is_field else _FEWEST):
+            if node.op == "variable" and node.args[0] in COORDINATES and distinct >= _FEWEST:
+                raise InputError(
+                    f"In {factor.name}, {size} splines are finer than the quadrature, which has "
+                    f"{distinct} places along {label}. Lower k to {distinct}."
+                )
             remedy = f"Lower k to {distinct}" if distinct >= _FEWEST else f"Use C({label})"
             raise InputError(
                 f"In {factor.name}, {label} has only {counted(distinct, 'distinct value')}, too "

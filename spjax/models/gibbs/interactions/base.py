@@ -196,7 +196,16 @@ class Interaction(Parametrised):
         return math.inf
 
     def log_bound_in(self, dimension: int) -> float:
-        """`log_bound`, or one that rests on how many points a hard core has room for."""
+        """`log_bound`, or a lower one that rests on how many neighbours there is room for."""
+        return self.log_bound_apart(self.least_spacing, dimension)
+
+    @property
+    def least_spacing(self) -> float:
+        """A distance within which no two points lie, whatever their marks; or zero."""
+        return 0.0
+
+    def log_bound_apart(self, spacing: float, dimension: int) -> float:
+        """`log_bound`, where all the points and the site are more than `spacing` apart."""
         return self.log_bound()
 
     def log_conditional_range(self, near: Neighbourhood, certain: Bool[Array, " k"]) -> Range:

@@ -74,5 +74,16 @@ class Geyer(LogLinearInteraction):
         return Saturating()
 
     def log_bound(self) -> float:
-        # A disc splits into 6 sectors, and a ball into 20, in each of which all are neighbours.
-        return (self.saturation + 20 * math.ceil(self.saturation)) * math.log(max(self.gamma, 1))
+        return self.log_bound_apart(0.0, 3)
+
+    def log_bound_apart(self, spacing: float, dimension: int) -> float:
+        return greatest_gain(self.saturation, dimension) * math.log(max(self.gamma, 1))
+
+
+def greatest_gain(saturation: float, dimension: int) -> float:
+    """The most that a new point adds to the capped counts: its own, and its neighbours'.
+
+    An interval splits into 2 sectors, a disc into 6 and a ball into 20. In each all points are
+    neighbours, so no more than the saturation have room left.
+    """
+    return float(saturation + (2, 6, 20)[dimension - 1] * math.ceil(saturation))

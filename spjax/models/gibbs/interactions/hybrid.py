@@ -164,8 +164,12 @@ class Hybrid(Interaction):
         )
         return reduce(operator.add, lows), reduce(operator.add, highs)
 
-    def log_bound_in(self, dimension: int) -> float:
-        return sum(member.log_bound_in(dimension) for member in self.members)
+    @property
+    def least_spacing(self) -> float:
+        return max(member.least_spacing for member in self.members)
+
+    def log_bound_apart(self, spacing: float, dimension: int) -> float:
+        return sum(member.log_bound_apart(spacing, dimension) for member in self.members)
 
     def log_bound(self) -> float:
         return math.fsum(member.log_bound() for member in self.members)

@@ -16,6 +16,7 @@ from spjax.geometry.pattern_summary import PatternSummary
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
 from spjax.models.gibbs.interactions.pairwise import LinearPair
 from spjax.models.gibbs.interactions.steps import NO_PAIR
+from spjax.models.gibbs.validity.certificates import most_neighbours, packing_number
 from spjax.models.gibbs.validity.potential import Steps, Term
 from spjax.models.parameters import OwnInit, irregular, non_negative, parameter
 from spjax.numerics.elementary import safe_log
@@ -231,6 +232,31 @@ class MultitypeStrauss(LinearPair):
 
     def log_bound(self) -> float:
         return 0.0 if (self.gamma <= 1).all() else math.inf
+
+    def _by_types(self, values: np.ndarray) -> Float[np.ndarray, "types types"]:
+        """A value for each pair of types, or zero for those that do not interact."""
+        codes = np.arange(len(self.types))
+        matches = self._matches(codes[:, None], codes)
+        return np.tensordot(np.asarray(values, float), np.array(matches), 1)
+
+    @property
+    def least_spacing(self) -> float:
+        return float(self._by_types(self.hard_core).min()) if self.pairs else 0.0
+
+    def log_bound_apart(self, spacing: float, dimension: int) -> float:
+        """Each type's own hard core limits how many of its points a site can have as neighbours."""
+        if self.log_bound() == 0 or not self.pairs:
+            return self.log_bound()
+        logs = self._by_types(np.log(np.maximum(self.gamma, 1)))
+        radii = self._by_types(self.r) * (logs > 0)
+        spacings = np.maximum(np.diag(self._by_types(self.hard_core)), spacing)
+        if (logs[:, spacings == 0] > 0).any():
+            return math.inf
+        room = packing_number((1 + 1e-6) * radii / np.where(spacings > 0, spacings, 1), dimension)
+        bound = (logs * room).sum(axis=1).max()
+        if spacing:
+            bound = min(bound, logs.max() * most_neighbours(radii.max() / spacing, dimension))
+        return float(bound)
 
     def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
         cores = np.asarray(self.hard_core, float)

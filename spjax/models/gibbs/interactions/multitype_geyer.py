@@ -15,7 +15,7 @@ from spjax.errors import InputError, unknown_name
 from spjax.geometry.labels import check_levels
 from spjax.geometry.pattern_summary import PatternSummary
 from spjax.models.gibbs.interactions.base import LogLinearInteraction, Range
-from spjax.models.gibbs.interactions.geyer import NO_PAIR, Saturating
+from spjax.models.gibbs.interactions.geyer import NO_PAIR, Saturating, greatest_gain
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
 from spjax.models.parameters import OwnInit, irregular, non_negative, parameter
 from spjax.numerics.elementary import safe_log, times
@@ -173,8 +173,11 @@ class MultitypeGeyer(LogLinearInteraction):
         return Saturating()
 
     def log_bound(self) -> float:
+        return self.log_bound_apart(0.0, 3)
+
+    def log_bound_apart(self, spacing: float, dimension: int) -> float:
         """Points of another type with no such neighbour each gain one, however many they are."""
         attracts = np.log(np.maximum(np.asarray(self.gamma), 1))[self.pair_of]
         if (attracts - np.diag(np.diag(attracts))).any():
             return math.inf
-        return float((self.saturation + 20 * math.ceil(self.saturation)) * attracts.max())
+        return greatest_gain(self.saturation, dimension) * float(attracts.max())

@@ -80,6 +80,31 @@ class PairInteraction(Interaction):
     def log_bound(self) -> float:
         return 0.0 if (profile(self)[1] <= 0).all() else math.inf
 
+    def _steps(self) -> tuple[np.ndarray, np.ndarray]:
+        """Rising distances, and the greatest log factor that is seen up to each from the last."""
+        distances, logs = profile(self)
+        greatest = np.maximum(np.r_[logs[0], logs], np.r_[logs, logs[-1]])
+        return np.append(distances, self.reach), greatest
+
+    @property
+    def least_spacing(self) -> float:
+        if self.reads:
+            return 0.0
+        distances, logs = self._steps()
+        is_forbidden = np.logical_and.accumulate(logs == -np.inf)
+        return float(distances[is_forbidden].max(initial=0))
+
+    def log_bound_apart(self, spacing: float, dimension: int) -> float:
+        """The strongest attraction, from as many points as can be packed within its range."""
+        if self.reads or not spacing or self.log_bound() == 0:
+            return self.log_bound()
+        distances, logs = self._steps()
+        attracts = (logs > 0) & (distances > spacing)
+        if not attracts.any():
+            return 0.0
+        neighbours = most_neighbours(distances[attracts].max() / spacing, dimension)
+        return min(float(logs[attracts].max() * neighbours), self.log_bound())
+
     @property
     def core_power(self) -> float | None:
         """The p for which the log factor falls like -distance^-p near zero, if that is known."""
@@ -156,12 +181,8 @@ class StepInteraction(LinearPair):
     def log_bound(self) -> float:
         return 0.0 if (self.coefficients <= 0).all() else math.inf
 
-    def log_bound_in(self, dimension: int) -> float:
-        logs = np.asarray(self.coefficients, float)
-        if (logs <= 0).all() or logs[0] > -np.inf:
-            return self.log_bound()
-        rings = np.asarray(self.rings, float)
-        return float(logs.max() * most_neighbours(rings[logs > 0].max() / rings[0], dimension))
+    def _steps(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.asarray(self.rings, float), np.asarray(self.coefficients, float)
 
     def energy(self, types: tuple[str, ...], least_mark: float | None) -> Term:
         return Steps(np.asarray(self.rings, float), -np.asarray(self.coefficients, float))
