@@ -3,7 +3,6 @@
 import csv
 import io
 import struct
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,7 +16,7 @@ from spjax.geometry.collection import Patterns
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.io.cells import EXPORTED_LABELS, FORMULA, MISSING, is_number, labels_of
-from spjax.io.files import FileName, check_writable, replacing
+from spjax.io.files import FileName, check_writable, quiet_libraries, replacing
 from spjax.io.points.image_windows import some_images
 from spjax.io.rasters import sidecars
 from spjax.io.rasters.images import LEVELS_TAG
@@ -161,8 +160,8 @@ def _write_features(path: Path, xy: np.ndarray, frame: "pd.DataFrame", crs: str 
     is_shapefile = ending == ".shp"
     if is_shapefile:
         _check_shared_projection(path, ".asc", crs)
-    with replacing(path, _OF_A_SHAPEFILE * is_shapefile) as draft, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "'crs' was not provided")
+    sidecars = _OF_A_SHAPEFILE * is_shapefile
+    with replacing(path, sidecars) as draft, quiet_libraries("'crs' was not provided"):
         target = str(draft) if is_shapefile else io.BytesIO()
         try:
             pyogrio.raw.write(target, shapes, fields, list(frame), layer=path.stem, **options)

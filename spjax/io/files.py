@@ -7,6 +7,8 @@ import os
 import re
 import shutil
 import tempfile
+import threading
+import warnings
 import zipfile
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
@@ -29,6 +31,19 @@ _DAMAGE = OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.B
 _UNICODE = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
 _OTHER_SCRIPTS = "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5hkscs"
 _CHUNK = 1 << 24
+_FILTERS = threading.RLock()
+
+
+@contextmanager
+def quiet_libraries(message: str = "") -> Iterator[None]:
+    """A scope without the file libraries' own warnings, whose causes the readers check themselves.
+
+    Python's filters are shared, so threads take turns here. A `FitWarning` points outside the
+    package, and so passes.
+    """
+    with _FILTERS, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message, module=r"pyogrio|rasterio|rdata|spjax\.io")
+        yield
 
 
 def is_path(source: object) -> TypeGuard[FileName]:
@@ -110,24 +125,30 @@ def unpacked(path: Path, *, size: int = -1, is_table: bool = False) -> bytes:
         raise InputError(f"{path.name} is truncated or damaged ({error}). Copy it again.") from None
 
 
+def _code_pages(data: bytes) -> tuple[str, ...]:
+    """A table has too few words to tell many apart, so chardet is offered only the likely ones."""
+    if data.isascii():
+        return ()
+    if re.search(rb"[\x80-\xff]{3}", data):
+        return _OTHER_SCRIPTS
+    return ("cp1252", "mac-roman") if re.search(rb"[A-Za-z][\x80-\x91]", data) else ("cp1252",)
+
+
 def decoded(data: bytes, name: str, encoding: str | None = None) -> tuple[str, str]:
     """The text; and its code page if that had to be guessed, or else ""."""
     import chardet
 
-    # A table has too few words to tell one Latin code page from another.
-    code_pages = _OTHER_SCRIPTS if re.search(rb"[\x80-\xff]{3}", data) else ("cp1252",)
-    known = _UNICODE + code_pages
     codec = (
         encoding
         or chardet.detect(
             data,
             max_bytes=len(data),
-            include_encodings=known,
+            include_encodings=_UNICODE + _code_pages(data),
             no_match_encoding=None,
             compat_names=False,
         )["encoding"]
+        or "mac-roman"  # it has the bytes that cp1252 lacks
     )
-    codec = codec or "mac_roman"  # it has the bytes that cp1252 lacks
     try:
         text = data.decode(codec).replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0")
     except LookupError:

@@ -1,7 +1,6 @@
 """Any source of points or shapes, as geometry with a table of attributes."""
 
 import re
-import warnings
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -260,7 +259,7 @@ def _read_vector(path: Path, options: Options) -> Table:
         if not is_true:
             raise InputError(f"{path.name} is damaged, or not what its name says. Copy it again.")
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with files.quiet_libraries():
             names = [name for name, kind in pyogrio.list_layers(address) if kind]
             layer = files.chosen_layer(path, names, layer)
             size = pyogrio.read_info(address, layer)["features"]

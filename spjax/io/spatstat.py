@@ -4,7 +4,6 @@ The file is parsed by `rdata` and converted here. Its own converter stops at the
 some data sets carry, and nothing in a file is ever run.
 """
 
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from spjax.errors import InputError, warn
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
-from spjax.io.files import chosen_layer, unpacked
+from spjax.io.files import chosen_layer, quiet_libraries, unpacked
 
 
 class RValue(NamedTuple):
@@ -46,7 +45,7 @@ def read_objects(path: Path) -> dict[str, RValue]:
 
     data = unpacked(path)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with quiet_libraries():
             whole = parser.parse_data(data, extension=path.suffix.lower()).object
             return _pair_list(whole) or {path.stem: _value(whole)}
     except Exception as error:  # the parser raises whatever the broken byte leads to

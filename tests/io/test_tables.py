@@ -105,11 +105,19 @@ def test_unicode_in_any_form(read, encoding):
     assert_clean(read(CLEAN.encode(encoding)))
 
 
-@pytest.mark.parametrize("encoding", ["cp1252", "mac_roman"])
+@pytest.mark.parametrize("encoding", ["cp1252", "mac-roman"])
 def test_a_code_page_is_guessed_aloud(read, encoding):
     with pytest.warns(sp.FitWarning, match=f"read as {encoding}"):
         assert_clean(read(CLEAN.encode(encoding)))
     assert_clean(read(CLEAN.encode(encoding), encoding=encoding))
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "mac-roman"])
+def test_western_labels_are_read_from_either_code_page(read, encoding):
+    labels = ["hêtre", "Föhre", "Lärche"]
+    text = "x,y,type\n" + "".join(f"0.{k + 1},0.5,{label}\n" for k, label in enumerate(labels))
+    with pytest.warns(sp.FitWarning, match=f"read as {encoding}"):
+        assert read(text.encode(encoding)).marks.tolist() == labels
 
 
 def test_packed_files(read):

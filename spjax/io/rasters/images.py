@@ -1,7 +1,6 @@
 """GeoTIFFs and other images, through GDAL."""
 
 import re
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,7 +23,7 @@ def _opened(path: Path, page: int | None = None) -> Iterator[Any]:
     where = path if page is None else f"GTIFF_DIR:{page}:{path}"
     driver = DRIVERS[files.suffix_of(path)]
     try:
-        with warnings.catch_warnings(action="ignore"), rasterio.open(where, driver=driver) as file:
+        with files.quiet_libraries(), rasterio.open(where, driver=driver) as file:
             yield file
     except rasterio.errors.RasterioError as error:
         raise InputError(

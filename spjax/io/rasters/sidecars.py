@@ -2,7 +2,6 @@
 
 import re
 import tempfile
-import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -127,7 +126,7 @@ def _dbase_table(path: Path) -> _Attributes:
         with path.open("rb") as file:  # GDAL goes by content, and one format points to other places
             if file.read(1) not in _DBASE_VERSIONS:
                 raise RuntimeError("it is not a dBASE table")
-        with warnings.catch_warnings(action="ignore"):
+        with files.quiet_libraries():
             meta, _, _, fields = pyogrio.raw.read(str(path), read_geometry=False)
     except (RuntimeError, UnicodeError) as error:
         message = f"{path.name} cannot be read ({error}). Copy it again, or pass levels=False."
