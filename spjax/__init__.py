@@ -70,7 +70,7 @@ from spjax.inference.second_order.contrast import MinimumContrast
 from spjax.inference.second_order.determinantal.spectral import SpectralLikelihood
 from spjax.inference.second_order.pair_likelihood import PalmLikelihood, SecondOrderLikelihood
 from spjax.inference.second_order.quasi import QuasiLikelihood
-from spjax.inference.time.cox import SpaceTimePairLikelihood
+from spjax.inference.second_order.space_time.method import SpaceTimePairLikelihood
 from spjax.inference.time.hawkes.method import HawkesLikelihood
 from spjax.io.export import write_points, write_raster, write_table
 from spjax.io.points import distance_to, read_points

@@ -121,12 +121,11 @@ FAMILIES = {
         "plot.time",
         "results.methods.",
         "results.time.",
-        "simulation.time.setup",
+        "simulation.setup",
     ),
     "MultitypeGeyer": ("inference.first_order.many_types.fitting",),
-    "Separable": ("inference.time.cox", "simulation.time.setup"),
-    "SpaceTimeStrauss": ("inference.first_order.space_time", "simulation.time.setup"),
-    "SpaceTimeThomas": ("simulation.time.setup",),
+    "Separable": ("inference.second_order.space_time.method", "simulation.direct.fields"),
+    "SpaceTimeStrauss": ("inference.first_order.space_time", "simulation.setup"),
     "Voronoi": ("api.posterior", "inference.mcmc.job", "inference.mcmc.sample"),
 }
 

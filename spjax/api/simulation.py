@@ -25,7 +25,6 @@ from spjax.simulation.chains.samplers import BirthDeath, ChainSampler, Metropoli
 from spjax.simulation.direct.fields import GaussianField
 from spjax.simulation.direct.intensity import MAX_POINTS
 from spjax.simulation.setup import Simulation
-from spjax.simulation.time.setup import TimedSimulation
 
 
 @overload
@@ -88,13 +87,9 @@ def simulate(  # pyright: ignore[reportInconsistentOverload]
         (3,)
     """
     region = StudyRegion.of(window, covariates)
-    options = edge, given, count, types, marks, max_points
     if period is not None:
-        domain: Any = SpaceTime(window, Period.of(period))
-        timed = TimedSimulation(model, region._replace(window=domain), *options)
-        return timed.patterns(key, n, sampler)
-    check_model(model).check_domain(window)
-    simulation = Simulation(model, region, *options)
+        region = region._replace(window=SpaceTime(window, Period.of(period)))
+    simulation = Simulation(model, region, edge, given, count, types, marks, max_points)
     return simulated(simulation, key, n, sampler)
 
 

@@ -11,9 +11,8 @@ from jaxtyping import Array, Bool, Float
 from spjax._jax.calls import pure_call
 from spjax.errors import InputError
 from spjax.geometry.domain import check_precision
-from spjax.geometry.pairs.corrections import LARGEST_WEIGHT
+from spjax.geometry.pairs.corrections import LARGEST_WEIGHT, set_covariance_lookup
 from spjax.geometry.pairs.neighbours import TIE
-from spjax.geometry.pairs.overlap import set_covariance_lookup
 from spjax.geometry.window import Window
 
 _ROWS_AT_ONCE = 128

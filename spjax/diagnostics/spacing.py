@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.geometry.domain import Domain
+from spjax.geometry.pairs.histogram import bin_of, last_inside
 from spjax.geometry.pairs.neighbours import TIE
-from spjax.geometry.pairs.sums import bin_of, last_inside
 
 CORRECTIONS = "border", "km", "none"
 _BLOCK = 1 << 11

@@ -114,6 +114,13 @@ class Predictors:
         vars(result).pop("marks", None)
         return result
 
+    def only(self, name: str) -> "Predictors":
+        """These predictors with one covariate, and no coordinate."""
+        result = copy.copy(self)
+        result.sources = {name: self.sources[name]}
+        result.used = (name,)
+        return result
+
     def masked(self, kept: Raster) -> "Predictors":
         """These predictors with a gap wherever `kept` is missing."""
         result = copy.copy(self)
@@ -236,6 +243,17 @@ class Predictors:
 def complete(gaps: Mapping[str, np.ndarray], size: int) -> Bool[np.ndarray, " size"]:
     """Where no covariate is missing."""
     return ~np.any([np.zeros(size, bool), *gaps.values()], axis=0)
+
+
+def known_sites(
+    predictors: Predictors, xy: Float[np.ndarray, "m d"], mark: np.ndarray | None = None
+) -> tuple[Sites, Bool[np.ndarray, " m"]]:
+    """The sites where no covariate is missing, with any marks that are read; and which they are."""
+    sites, gaps = predictors.at(xy)
+    known = complete(gaps, len(xy))
+    if mark is not None and MARKS in predictors.used:
+        sites = sites.with_marks(mark)
+    return (sites.take(known) if gaps else sites), known
 
 
 def for_each_mark(sites: Sites, predictors: Predictors) -> Sites:

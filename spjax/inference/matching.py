@@ -17,7 +17,7 @@ from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, Paren
 from spjax.inference.method import Method
 from spjax.inference.second_order.contrast import MinimumContrast
 from spjax.inference.second_order.pair_likelihood import SecondOrderLikelihood
-from spjax.inference.time.cox import SpaceTimePairLikelihood
+from spjax.inference.second_order.space_time.method import SpaceTimePairLikelihood
 from spjax.inference.time.hawkes.method import HawkesLikelihood
 from spjax.models.base import Model, check_model, with_trend
 from spjax.models.capabilities import (

@@ -5,15 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from spjax.errors import InputError, check_count
 from spjax.geometry.pairs.corrections import NO_CORRECTION, EdgeCorrection
 from spjax.geometry.window import Window
 from spjax.inference.estimates import Estimates, Omissions
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.models.base import Model
 from spjax.models.capabilities import Needs
-from spjax.models.frames import ModelFrame
+from spjax.models.formula import Formula
+from spjax.models.frames import ModelFrame, share_of
 
 
 def not_an_option() -> Any:
@@ -79,3 +82,51 @@ class Method(abc.ABC):
         Args:
             variance: if false, the method may skip its standard errors and its checks.
         """
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeMethod(Method):
+    """A method for one kind of dependence in space and time. It makes one fit at a time."""
+
+    max_steps: int = 150
+
+    needs: ClassVar[Needs] = Model
+    serves_latent_terms: ClassVar[bool] = True
+    # The models that it serves, in words.
+    serves: ClassVar[str]
+
+    def __post_init__(self) -> None:
+        check_count("max_steps", self.max_steps)
+
+    @staticmethod
+    @abc.abstractmethod
+    def suits(model: Model) -> bool:
+        """Whether the model has what it needs."""
+
+    @abc.abstractmethod
+    def one_fit(
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None, variance: bool
+    ) -> Estimates:
+        """Of a model whose trend is a formula."""
+
+    def estimate(
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
+    ) -> Estimates:
+        return self.estimate_each(model, frames, key, 1)
+
+    def estimate_each(
+        self,
+        model: Model,
+        frames: Sequence[ModelFrame],
+        key: PRNGKeyArray | None,
+        fits: int,
+        *,
+        variance: bool = True,
+    ) -> Estimates:
+        if not isinstance(model.trend, Formula):
+            raise InputError(
+                f"sp.fit needs a formula as the trend of a {model.title}. For a module as a Hawkes "
+                "background, use sp.prepare and sp.solve."
+            )
+        parts = [self.one_fit(model, share_of(frames, k, fits), key, variance) for k in range(fits)]
+        return Estimates.join(parts, np.arange(fits))

@@ -368,7 +368,7 @@ class Posterior:
                 timed = simulation_after(
                     self.models[k], self._observations, region, sample.levels, options
                 )
-                patterns += timed.patterns(jax.random.fold_in(key, k), int(copies), sampler)  # pyright: ignore
+                patterns += timed.simulate(jax.random.fold_in(key, k), int(copies), sampler)
                 continue
             simulation = Simulation.after(
                 sample.edge, self.models[k], region, sample.levels, options

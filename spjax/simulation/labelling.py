@@ -1,13 +1,18 @@
-"""Null models for types, which rearrange the data themselves."""
+"""Independent marks; and null models for types, which rearrange the data themselves."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from spjax._jax.keys import generator
-from spjax.errors import InputError
-from spjax.geometry.pattern import PatternStack, type_codes
+from spjax.errors import InputError, check_number
+from spjax.geometry.pattern import PatternStack, PointPattern, type_codes
+from spjax.geometry.window import Window
+
+# Each label's probability, some values to draw from, or a function of a key and a number.
+Marks = Mapping[str, float] | ArrayLike | Callable[[PRNGKeyArray, int], ArrayLike]
 
 
 @dataclass(frozen=True)
@@ -73,3 +78,30 @@ def shifted(key: PRNGKeyArray, patterns: PatternStack, n: int) -> PatternStack:
     xy = moved.reshape(-1, window.dimension)
     counts = np.tile(patterns.counts, n)
     return PatternStack(xy, counts, window, np.tile(patterns.marks, n), patterns.levels)
+
+
+def independently_marked(
+    key: PRNGKeyArray, marks: Marks, xy: np.ndarray, window: Window
+) -> PointPattern:
+    if callable(marks):
+        return PointPattern(xy, window, marks(key, len(xy)))
+    if isinstance(marks, Mapping):
+        chances = np.array(
+            [check_number("A mark's probability", p, zero=True) for p in marks.values()]
+        )
+        if abs(chances.sum() - 1) > 1e-6:
+            raise InputError(
+                f"The marks' probabilities must sum to 1; they sum to {chances.sum():g}."
+            )
+        labels = generator(key).choice(
+            np.array(list(map(str, marks))), len(xy), p=chances / chances.sum()
+        )
+        return PointPattern(xy, window, labels, levels=list(marks))
+    pool = np.asarray(marks)
+    if pool.ndim != 1 or not pool.size:
+        raise InputError(
+            "marks must be a dict of probabilities, an array to draw from, or a function of (key, "
+            "n)."
+        )
+    levels = None if pool.dtype.kind in "fiu" else np.unique(pool).tolist()
+    return PointPattern(xy, window, generator(key).choice(pool, len(xy)), levels=levels)

@@ -11,13 +11,14 @@ from jaxtyping import PRNGKeyArray
 
 from spjax._jax.compat import float64
 from spjax._jax.keys import check_key, generator
-from spjax.errors import InputError, check_choice, check_count, check_number, warn
+from spjax.errors import InputError, check_choice, check_count, warn
 from spjax.geometry.covariates import MARKS, Levels
 from spjax.geometry.labels import check_levels
 from spjax.geometry.observations import StudyRegion
 from spjax.geometry.pattern import PatternStack, PointPattern, mark_values, with_marks
 from spjax.geometry.predictors import Predictors, for_each_mark
-from spjax.geometry.quadrature.scheme import Quadrature, Resolution
+from spjax.geometry.quadrature.scheme import Quadrature
+from spjax.geometry.time.domain import SpaceTime, plane_of, with_times
 from spjax.geometry.window import Window
 from spjax.models.base import Model, check_model, coded, with_interaction, with_trend
 from spjax.models.capabilities import (
@@ -25,12 +26,16 @@ from spjax.models.capabilities import (
     HasLatentField,
     HasPairCorrelation,
     HasSimulator,
+    has_independent_points,
     require,
 )
 from spjax.models.cox.cluster import Cluster
 from spjax.models.formula import Formula
 from spjax.models.frames import basis_over, predictors_of
 from spjax.models.gibbs.process import Gibbs
+from spjax.models.time.cox import clustering_of
+from spjax.models.time.hawkes import Hawkes
+from spjax.models.time.strauss import SpaceTimeStrauss, reach_of
 from spjax.progress import bar, silent
 from spjax.simulation.chains import hierarchy, perfect, settle
 from spjax.simulation.chains.perfect import Perfect
@@ -40,6 +45,8 @@ from spjax.simulation.direct.fields import GaussianField
 from spjax.simulation.direct.intensity import MAX_POINTS, Draw, Intensity, check_size
 from spjax.simulation.direct.simulator import DirectSimulator
 from spjax.simulation.given import Given
+from spjax.simulation.hawkes import Branching, Columns, Pool
+from spjax.simulation.labelling import Marks, independently_marked
 
 MAX_PATTERNS = 10_000_000
 _EXPANSION = 3  # reaches added on every side by edge="expand"
@@ -54,6 +61,7 @@ class Simulation:
     Attributes:
         levels: the coding of a fitted model's factors.
         in_gaps: points where a covariate is missing, which a Gibbs model has as fixed neighbours.
+        observed: a Hawkes fit's own marks and columns, for new events to draw from.
     """
 
     model: Model
@@ -62,10 +70,11 @@ class Simulation:
     given: PointPattern | None = None
     count: int | None = None
     types: Sequence[str] | None = None
-    marks: Any = None
+    marks: Marks | None = None
     max_points: int = MAX_POINTS
     levels: Levels | None = None
     in_gaps: PatternStack | None = None
+    observed: Pool | None = None
 
     @classmethod
     def after(
@@ -115,15 +124,18 @@ class Simulation:
 
     def __post_init__(self) -> None:
         model = check_model(self.model)
+        model.check_domain(self.window)
+        if isinstance(self.window, SpaceTime):
+            self._check_in_time()
         if model.has_strength:
             model = model.within(predictors_of(model, [self.region], None, self.levels)[0])
             object.__setattr__(self, "model", model)
         window = self.window
         check_choice("edge", self.edge, ("none", "periodic", "expand"))
         check_count("max_points", self.max_points)
-        if model.point_interaction is None:
+        if model.point_interaction is None and not model.reads_time:
             require(model, HasSimulator, "Simulation")
-        else:
+        if model.point_interaction is not None:
             types = None if self.types is None else check_levels(self.types)
             model = with_interaction(
                 model, model.point_interaction.to_simulate(types, model.reference)
@@ -154,10 +166,25 @@ class Simulation:
                 raise InputError(
                     f"count includes the {len(self.condition.pattern):,} given points. Raise it."
                 )
-        if isinstance(model, HasPairCorrelation) and window.dimension != 2:
+        if isinstance(model, HasPairCorrelation) and plane_of(window).dimension != 2:
             raise InputError(f"A {model.title} needs a plane window.")
         if model.point_interaction is None and (defect := model.defect(window.dimension)):
             raise InputError(f"This {model.title} does not exist: {defect}. Change its parameters.")
+
+    def _check_in_time(self) -> None:
+        model = self.model
+        if self.given is not None or self.count is not None:
+            raise InputError(
+                "given and count are for patterns in the plane. To carry on from the events that "
+                "were seen, use fit.forecast."
+            )
+        check_choice("edge in space and time", self.edge, ("none", "expand"))
+        if model.has_strength:
+            raise InputError("strength= is for Gibbs models in the plane. Leave it out.")
+        is_served = isinstance(model, Hawkes) or has_independent_points(model)
+        is_served |= isinstance(model.point_interaction, SpaceTimeStrauss)
+        if not (is_served or (clustering_of(model) and not model.named_types)):
+            raise InputError(f"A {model.title} has no simulator in space and time.")
 
     def simulate(
         self, key: PRNGKeyArray, n: int | None, sampler: Any, given_data: GivenData | None = None
@@ -167,52 +194,52 @@ class Simulation:
         key = check_key(key)
         if patterns > MAX_PATTERNS:
             raise InputError(f"n is over the limit of {MAX_PATTERNS:,}. Simulate in several calls.")
+        columns = {}
         with float64():
-            if self.model.point_interaction is not None:
+            if isinstance(self.model, Hawkes):
+                draw, predictors, columns = self._by_branching(key, patterns, sampler)
+            elif self.model.point_interaction is not None:
                 draw, predictors = self._by_chain(key, patterns, sampler)
             else:
                 draw, predictors = self._directly(key, patterns, sampler, given_data)
         if self.condition is not None:
             draw = self.condition.added_to(draw, patterns, predictors)
-        if (draw.owner[1:] < draw.owner[:-1]).any():
-            draw = Draw(
-                *(part.take(np.argsort(draw.owner, kind="stable"), axis=0) for part in draw)
+        result = as_patterns(draw, patterns, self.window, predictors, columns)
+        if self.marks is not None and MARKS not in columns:
+            marks_key = jax.random.fold_in(key, 1)
+            marked = independently_marked(marks_key, self.marks, result.xy, self.window)
+            result = PatternStack(
+                result.xy, result.counts, self.window, marked.marks, marked.levels
             )
-        counts = np.bincount(draw.owner, minlength=patterns)
-        result = with_marks(
-            draw.xy,
-            counts,
-            self.window,
-            draw.mark,
-            predictors.types,
-            predictors.reference is not None,
-        )
-        if self.marks is not None:
-            marked = independently_marked(
-                jax.random.fold_in(key, 1), self.marks, draw.xy, self.window
-            )
-            result = PatternStack(draw.xy, counts, self.window, marked.marks, marked.levels)
+        result = with_times(result)
         return result[0] if n is None else result
 
-    def intensity(self, window: Window) -> Intensity:
-        """The model's trend on `window`, which is the user's or an enlarged one."""
+    @cached_property
+    def predictors(self) -> Predictors:
         model = jax.device_get(self.model)
         types = None if self.types is None else check_levels(self.types)
-        (own,) = predictors_of(model, [self.region], types, self.levels)
-        if types is not None and types != own.types:
+        (predictors,) = predictors_of(model, [self.region], types, self.levels)
+        if types is not None and set(types) != set(predictors.types or ()):
             raise InputError(
-                f"types must be the model's own, {list(own.types)}."
-                if own.types
+                f"types must be the model's own, {list(predictors.types)}."
+                if predictors.types
                 else "types is for a trend that uses marks. For independent labels, pass marks=."
             )
-        if MARKS in own.used and (
-            self.marks is not None or not (isinstance(model, HasConditionalIntensity) or own.types)
+        takes_numbers = isinstance(model, HasConditionalIntensity) or model.reads_time
+        if MARKS in predictors.used and (
+            self.marks is not None or not (takes_numbers or predictors.types)
         ):
             raise InputError(
                 "A trend that uses marks sets them itself, so leave marks= out. Only Poisson and "
                 "Gibbs models take numeric ones."
             )
-        quadrature = Quadrature(own, self.window, Resolution.default(1, smooth=own.is_smooth))
+        return predictors
+
+    def intensity(self, window: Window) -> Intensity:
+        """The model's trend on `window`, which is the user's or an enlarged one."""
+        model = jax.device_get(self.model)
+        predictors = self.predictors
+        quadrature = Quadrature.standard(predictors)
         trend = model.trend
         if isinstance(trend, Formula) and trend.basis is None:
             free_level = self.count is not None and set(trend.variables) == set() == set(
@@ -220,31 +247,53 @@ class Simulation:
             )
             trend = trend.started(basis_over(model, [quadrature]), 0.0 if free_level else None)  # pyright: ignore
         for term in trend.bound.latent if isinstance(trend, Formula) else ():
-            doubt = term.doubt(for_each_mark(quadrature.sites, own))
+            doubt = term.doubt(for_each_mark(quadrature.sites, predictors))
             if doubt:
                 warn(doubt)
-        if quadrature.area_left_out:
+        if quadrature.area_left_out and not isinstance(model, Hawkes):  # which refuses any gap
+            where = f"over an area of {quadrature.area_left_out:.7g}"
+            where = where if quadrature.is_lattice else "in part of the window or the period"
             warn(
-                f"Values of {', '.join(quadrature.incomplete)} are missing over an area of "
-                f"{quadrature.area_left_out:.7g}, where no points are simulated."
+                f"Values of {', '.join(quadrature.incomplete)} are missing {where}, where no "
+                "points are simulated."
             )
-        return Intensity(trend, own.over(window), self.max_points)
+        return Intensity(trend, predictors.over(window), self.max_points)
+
+    def _check_direct(self, sampler: object) -> None:
+        has_field = isinstance(self.model, HasLatentField)
+        if not (sampler is None or (has_field and isinstance(sampler, GaussianField))):
+            allowed = "sp.GaussianField(...)" if has_field else "no sampler: it is drawn exactly"
+            raise InputError(f"A {self.model.title} takes {allowed}; got {sampler!r}.")
+
+    def _by_branching(
+        self, key: PRNGKeyArray, patterns: int, sampler: object
+    ) -> tuple[Draw, Predictors, Columns]:
+        self._check_direct(sampler)
+        pool = self.observed or Pool({})
+        if self.marks is not None and pool.attributes:
+            raise InputError(
+                "New events draw their marks from those that were seen. Leave marks out."
+            )
+        if self.marks is not None:
+            pool = Pool.of_marks(jax.random.fold_in(key, 1), self.marks, plane_of(self.window))
+        rng = generator(key)
+        trend = self.intensity(self.window)
+        branching = Branching.of(jax.device_get(self.model), trend, pool)
+        events = branching.patterns(rng, patterns).events
+        growth = branching.growth(rng)
+        if growth >= 1:
+            warn(
+                f"The branching ratio is {growth:.3g}. At 1 or more the process is explosive: "
+                "the longer the period, the faster events come."
+            )
+        return events.draw, trend.predictors, pool.at(events.row)
 
     def _directly(
         self, key: PRNGKeyArray, patterns: int, sampler: Any, given_data: GivenData | None
     ) -> tuple[Draw, Predictors]:
         rng = generator(key)
         model: Any = jax.device_get(self.model)
-        if not (
-            sampler is None
-            or (isinstance(sampler, GaussianField) and isinstance(model, HasLatentField))
-        ):
-            allowed = (
-                "sp.GaussianField(...)"
-                if isinstance(model, HasLatentField)
-                else "no sampler: it is drawn exactly"
-            )
-            raise InputError(f"A {model.title} takes {allowed}; got {sampler!r}.")
+        self._check_direct(sampler)
         intensity = self.intensity(self.window)
         if self.count is None:
             check_size(patterns * intensity.total, self.max_points)
@@ -263,9 +312,7 @@ class Simulation:
                 f"{type(model).__name__}.simulate must return the result of one of the "
                 "simulator's methods, such as simulator.patterns([xy, ...])."
             )
-        if intensity.predictors.reference is not None:
-            draw = draw._replace(mark=intensity.marks[draw.mark])
-        return draw, intensity.predictors
+        return intensity.with_marks(draw), intensity.predictors
 
     def target(self) -> Target:
         model: Any = jax.device_get(self.model)
@@ -276,7 +323,7 @@ class Simulation:
                 'edge="periodic" needs a rectangle over twice the reach on each side. Use "expand".'
             )
         if self.edge == "expand":
-            window = window.grown(_EXPANSION * reach)
+            window = window.grown(*_EXPANSION * np.ravel(reach_of(model.point_interaction)))
         free = self._less_the_region(window)
         if self.edge == "periodic" and not np.allclose(free.sides, window.sides, 1e-9, 0):
             raise InputError('The given region spans the torus. Pass edge="none" or "expand".')
@@ -313,22 +360,22 @@ class Simulation:
 
     def _check_validity(self, model: Gibbs) -> None:
         dimension = self.window.dimension
-        found = model.validity(dimension)
+        validity = model.validity(dimension)
         # A fixed number of points cannot multiply.
-        if found.is_valid or (self.count is not None and found.bounded):
+        if validity.is_valid or (self.count is not None and validity.bounded):
             return
         diameter = float(np.linalg.norm(self.window.sides))
         is_small = self.edge == "none" and diameter < model.interaction.reach
         if is_small and model.validity(dimension, diameter=diameter).is_valid:
             return
-        if found.defect:
+        if validity.defect:
             raise InputError(
-                f"This {model.title} does not exist: {found.defect}. Change its parameters, or add "
-                "a hard core."
+                f"This {model.title} does not exist: {validity.defect}. Change its parameters, or "
+                "add a hard core."
             )
         warn(
-            f"This {model.title} may not exist: {found.doubt}. If it does not, these patterns are "
-            "from a chain that has yet to run away. A hard core would settle it."
+            f"This {model.title} may not exist: {validity.doubt}. If it does not, these patterns "
+            "are from a chain that has yet to run away. A hard core would settle it."
         )
 
     def _by_chain(self, key: PRNGKeyArray, patterns: int, sampler: Any) -> tuple[Draw, Predictors]:
@@ -360,28 +407,25 @@ class Simulation:
         return draw
 
 
-def independently_marked(
-    key: PRNGKeyArray, marks: Any, xy: np.ndarray, window: Window
-) -> PointPattern:
-    if callable(marks):
-        return PointPattern(xy, window, marks(key, len(xy)))
-    if isinstance(marks, Mapping):
-        chances = np.array(
-            [check_number("A mark's probability", p, zero=True) for p in marks.values()]
-        )
-        if abs(chances.sum() - 1) > 1e-6:
-            raise InputError(
-                f"The marks' probabilities must sum to 1; they sum to {chances.sum():g}."
-            )
-        labels = generator(key).choice(
-            np.array(list(map(str, marks))), len(xy), p=chances / chances.sum()
-        )
-        return PointPattern(xy, window, labels, levels=list(marks))
-    pool = np.asarray(marks)
-    if pool.ndim != 1 or not pool.size:
-        raise InputError(
-            "marks must be a dict of probabilities, an array to draw from, or a function of (key, "
-            "n)."
-        )
-    levels = None if pool.dtype.kind in "fiu" else np.unique(pool).tolist()
-    return PointPattern(xy, window, generator(key).choice(pool, len(xy)), levels=levels)
+def as_patterns(
+    draw: Draw, patterns: int, window: Window, predictors: Predictors, columns: Columns
+) -> PatternStack:
+    """The points by pattern, and in time by their times. The `columns` may hold their marks."""
+    order = slice(None)
+    if isinstance(window, SpaceTime):
+        order = np.lexsort((draw.xy[:, 2], draw.owner))
+    elif (draw.owner[1:] < draw.owner[:-1]).any():
+        order = np.argsort(draw.owner, kind="stable")
+    counts = np.bincount(draw.owner, minlength=patterns)
+    columns = {name: values[order] for name, values in columns.items()}
+    mark = draw.mark[order]
+    types = predictors.types
+    is_numeric = predictors.reference is not None
+    pooled = columns.pop(MARKS, None)
+    if isinstance(pooled, np.ndarray):
+        mark, is_numeric = pooled, True
+    elif pooled is not None:
+        mark, types = np.asarray(pooled.codes), tuple(pooled.categories)
+    result = with_marks(draw.xy[order], counts, window, mark, types, is_numeric)
+    result.columns = columns
+    return result

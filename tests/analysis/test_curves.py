@@ -8,8 +8,7 @@ from scipy.spatial.distance import cdist
 
 import spjax as sp
 from spjax.diagnostics import kernel
-from spjax.geometry.pairs import blocks
-from spjax.geometry.pairs import sums as pair_sums
+from spjax.geometry.pairs import blocks, histogram
 from tests.support import (
     HOLED,
     SQUARE,
@@ -87,7 +86,7 @@ def test_the_compiled_sums_are_the_plain_ones(r, correction, monkeypatch):
     patterns[1:3] = sp.PointPattern(patterns[1].xy.round(1), SQUARE), patterns[2].subset([])
     found = []
     for threshold in (0, np.inf):
-        monkeypatch.setattr(pair_sums, "_COMPILED_ABOVE", threshold)
+        monkeypatch.setattr(histogram, "_COMPILED_ABOVE", threshold)
         with pytest.warns(sp.FitWarning, match="1 of 70 patterns have no pair"):
             found.append(sp.k_function(patterns, r, correction, lambda x, y: 1 + x).value)
     np.testing.assert_allclose(*found, rtol=1e-10)

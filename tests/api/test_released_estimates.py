@@ -21,6 +21,9 @@ CORRECTED |= {  # the release's variance was a fifth of a standard error too hig
     ("a6ffc01", "lgcp-laplace", name): "test_a_skewed_posteriors_moments_are_those_of_a_dense_sum"
     for name in ("Intercept", "x", "variance", "scale")
 }
+# These errors are each a deviation over 100 simulations, whose draws a release does not promise.
+# Two such differ by 10% by chance, and the tolerance is four times that.
+SIMULATED = {("space-time-thomas", name): 0.4 for name in ("kappa", "sigma", "duration")}
 QUICK = {"poisson", "strauss", "presence-background"}
 CASES = [
     pytest.param(release, route, marks=() if route in QUICK else pytest.mark.slow)
@@ -37,4 +40,5 @@ def test_a_route_gives_the_released_estimates(release, route):
     for name, (estimate, error) in released.items():
         if (release, route, name) not in CORRECTED:
             assert fit.params[name] == pytest.approx(estimate, abs=ESTIMATE_TOLERANCE * error), name
-            assert fit.stderr[name] == pytest.approx(error, rel=ERROR_TOLERANCE), name
+            tolerance = SIMULATED.get((route, name), ERROR_TOLERANCE)
+            assert fit.stderr[name] == pytest.approx(error, rel=tolerance), name

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import spjax as sp
-from spjax.geometry.pairs.overlap import set_covariance_lookup
+from spjax.geometry.pairs.corrections import set_covariance_lookup
 from spjax.geometry.quadrature.coverage import cell_sites
 from spjax.numerics.axis import Axis
 from tests.support import HOLED, ISLANDS, SQUARE, assert_mean, key

@@ -13,8 +13,8 @@ from benchmarks.many_coverage import rejections, study, when_rare
 from examples import islets
 from spjax.cli import main
 from spjax.diagnostics.group_tests import weighted_t
+from spjax.geometry.pairs.histogram import bin_of
 from spjax.geometry.pairs.neighbours import TIE
-from spjax.geometry.pairs.sums import bin_of
 from tests.support import HOLED, SQUARE, inhibited, key, moved, z_score
 
 R = np.array([0.5, 1.0, 1.5])

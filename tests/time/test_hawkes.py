@@ -328,7 +328,7 @@ def test_a_forecast_carries_on_from_the_past():
         (lambda: sp.fit(sp.Hawkes(productivity="age"), EVENTS), "Unknown variable in productivity"),
         (lambda: sp.fit(sp.Hawkes(offspring="same"), EVENTS), "no types of point"),
         (lambda: sp.fit(sp.Hawkes(), EVENTS.subset([0, 1])), "10 events or more"),
-        (lambda: drawn(sp.Hawkes(0.1, 0.5)), "no value for sigma, delay"),
+        (lambda: drawn(sp.Hawkes(0.1, 0.5)), "needs a value for sigma, delay"),
         (lambda: drawn(sp.Hawkes(0.1, 0.5, 1, 1, productivity="x")), "no value for branching:x"),
         (
             lambda: sp.fit(sp.Hawkes("a"), EVENTS, covariates={"a": sp.TimeSeries([0, 9], [1, 2])}),

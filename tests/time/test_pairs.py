@@ -1,5 +1,6 @@
 """Summaries of pairs, and the cluster, Cox and Strauss models, in space and time."""
 
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
@@ -8,9 +9,15 @@ from scipy import optimize, stats
 from scipy.spatial import KDTree
 
 import spjax as sp
+from spjax.geometry.observations import StudyRegion
+from spjax.geometry.time.domain import SpaceTime
+from spjax.geometry.time.period import Period
+from spjax.simulation.chains import birth_death, settle
+from spjax.simulation.chains.chain import log_hastings
+from spjax.simulation.setup import Simulation
 from tests.api.routes import ROUTES
-from tests.support import SQUARE, key, moved, z_score
-from tests.time.common import MAPS, TREND, assert_recovers, drawn, fitted, retimed
+from tests.support import HOLED, SQUARE, key, moved, raster, z_score
+from tests.time.common import ELEV, MAPS, TREND, assert_recovers, drawn, fitted, retimed
 
 THOMAS = sp.SpaceTimeThomas(0.05, kappa=0.01, sigma=0.2, duration=2.0)
 CLUSTERED = drawn(THOMAS, window=SQUARE)
@@ -148,18 +155,78 @@ def neighbours(pattern, of):
     return ((np.linalg.norm(offset, axis=2) <= 0.8) & (lag <= 4)).sum(axis=1)
 
 
-def test_strauss_patterns_satisfy_the_identity_of_georgii_nguyen_and_zessin():
-    """The mean of Σ h(x, X - x) is that of ∫ h(u, X) λ(u | X), for h = 1 and h = the neighbours."""
-    model = sp.Gibbs(0.15, sp.SpaceTimeStrauss(0.8, 4, 0.4))
+def gnz(patterns, activity):
+    """Σ h(x, X - x) - ∫ h(u, X) λ(u | X), whose mean is zero, for h = 1, t and the neighbours."""
+    window, period = patterns[0].window, patterns[0].period
+    volume = window.area * (period[1] - period[0])
     rows = []
-    for k, pattern in enumerate(drawn(model, 60, window=SQUARE, period=(0, 20))):
-        probes = drawn(sp.Poisson(1.0), seed=k + 1, window=SQUARE, period=(0, 20))
+    everywhere = drawn(sp.Poisson(1000 / volume), len(patterns), 1, window, period)
+    for pattern, probes in zip(patterns, everywhere, strict=True):
         near = neighbours(pattern, probes)
-        mass = 0.15 * 0.4**near * 2000 / len(near)
-        rows.append(
-            [len(pattern) - mass.sum(), (neighbours(pattern, pattern) - 1).sum() - near @ mass]
-        )
-    assert np.abs(z_score(rows, 0)).max() < 4
+        mass = activity(*probes.xy.T, probes.times) * 0.4**near * volume / 1000
+        seen = len(pattern), pattern.times.sum(), (neighbours(pattern, pattern) - 1).sum()
+        rows.append(np.subtract(seen, [mass.sum(), mass @ probes.times, mass @ near]))
+    return np.array(rows)
+
+
+STRAUSS = sp.SpaceTimeStrauss(0.8, 4, 0.4)
+SAMPLERS = [
+    pytest.param(sp.BirthDeath(cells=False), id="list"),
+    pytest.param(sp.BirthDeath(cells=True), id="cells", marks=pytest.mark.slow),
+    pytest.param(sp.ContinuousTime(), id="continuous", marks=pytest.mark.slow),
+    pytest.param(sp.Perfect(), id="perfect", marks=pytest.mark.slow),
+]
+
+
+@pytest.mark.parametrize("sampler", SAMPLERS)
+def test_strauss_patterns_satisfy_the_identity_of_georgii_nguyen_and_zessin(sampler):
+    values = {"Intercept": -2.5, "elev": 1.0, "rain": 0.6, "t": 0.02}
+    model = sp.Gibbs(sp.Formula("elev + rain + t", values), STRAUSS)
+    patterns = drawn(model, 150, period=(5, 30), sampler=sampler)
+    assert HOLED.contains(patterns.xy).all()
+
+    def activity(x, y, t):
+        return np.exp(-2.5 + ELEV(x, y) + 0.6 * np.sin(t // 10 * 10 / 7) + 0.02 * t)
+
+    assert np.abs(z_score(gnz(patterns, activity), 0)).max() < 4
+
+
+@pytest.mark.slow
+def test_that_identity_fails_when_the_acceptance_ratio_is_wrong(monkeypatch):
+    def lowered(new, old, n, *rest):
+        return log_hastings(new - 0.2, old - 0.2, n, *rest)
+
+    monkeypatch.setattr(birth_death, "log_hastings", lowered)
+    # A function of its own is traced anew, and leaves no wrong kernel to other tests.
+    advance = settle._advance.__wrapped__
+    monkeypatch.setattr(settle, "_advance", jax.jit(lambda *a: advance(*a), static_argnums=0))
+    sampler = sp.BirthDeath(cells=False)
+    patterns = drawn(sp.Gibbs(0.15, STRAUSS), 100, window=SQUARE, period=(0, 20), sampler=sampler)
+    assert np.abs(z_score(gnz(patterns, lambda x, y, t: 0.15), 0)).max() > 8
+
+
+@pytest.mark.slow
+def test_an_expanded_strauss_process_carries_its_covariates_and_has_no_edge_effect():
+    """The maps are flat, and end with the window and the period."""
+    covariates = {
+        "flat": raster(lambda x, y: 1 + 0 * x),
+        "steady": sp.TimeSeries([0, 6], [1.0, 1.0]),
+    }
+    trend = sp.Formula("0 + offset(flat) + offset(steady - 3)", {})
+    options = {"period": (0, 12), "covariates": covariates, "edge": "expand"}
+    patterns = sp.simulate(key(0), sp.Gibbs(trend, STRAUSS), SQUARE, 60, **options)
+    core = [own.within(SQUARE.erode(2)).during((4, 8)) for own in patterns]
+    differences = patterns.counts / 1200 - np.array(list(map(len, core))) / 144
+    assert abs(z_score(differences, 0)) < 4
+
+
+def test_a_chain_says_when_its_table_cannot_hold_a_covariate():
+    model = sp.Gibbs(sp.Formula("cycle", {"Intercept": -6.0, "cycle": 1.0}), STRAUSS)
+    cycle = {"cycle": lambda x, y, t: np.sin(x + 20 * t)}
+    domain = SpaceTime(SQUARE, Period.of((0, 100)))
+    simulation = Simulation(model, StudyRegion.of(SQUARE, cycle)._replace(window=domain))
+    with pytest.warns(sp.FitWarning, match="changes too quickly.*sp.Perfect"):
+        sp.BirthDeath().build(simulation.target())
 
 
 def test_a_strauss_fit_solves_its_equations_and_recovers_the_truth():

@@ -174,7 +174,7 @@ def test_a_function_of_time_is_known_by_its_arguments():
 def test_a_forecast_tells_of_what_the_fit_never_saw():
     phases = {"phase": sp.TimeSeries([0, 50, 100], ["a", "b", "c"])}
     for text in ("phase", "C(floor(t / 50))"):
-        with pytest.raises(sp.InputError, match="level that the fit never saw"):
+        with pytest.raises(sp.InputError, match="level here that the model has no coefficient for"):
             sp.fit(sp.Poisson(text), PLAIN, covariates=phases).forecast(key(0), 140, 19)
     with pytest.warns(sp.FitWarning, match="well outside"):
         sp.fit(sp.Poisson("s(t)"), PLAIN).forecast(key(0), 130, 19)

@@ -22,7 +22,7 @@ from spjax.inference.first_order.method import QuadratureMethod
 from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
 from spjax.inference.matching import Request, choose_method
 from spjax.inference.monte_carlo.method import MonteCarloMLE
-from spjax.inference.time.cox import SpaceTimePairLikelihood
+from spjax.inference.second_order.space_time.method import SpaceTimePairLikelihood
 from spjax.models.base import with_trend
 from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
 from spjax.models.frames import model_frames

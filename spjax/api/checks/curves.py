@@ -28,8 +28,8 @@ from spjax.errors import (
 )
 from spjax.geometry.observations import Observations, PatternGroup
 from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS
-from spjax.geometry.pairs.ripley import STOYAN, g_estimate, k_estimate
-from spjax.geometry.pairs.sums import CORRECTIONS, Sample
+from spjax.geometry.pairs.histogram import CORRECTIONS, Sample
+from spjax.geometry.pairs.ripley import STOYAN, g_estimate, k_estimate, normaliser
 from spjax.geometry.pattern import PatternStack, PointPattern
 from spjax.geometry.quadrature.discs import ball
 from spjax.results.checks.curve import Curve
@@ -323,14 +323,9 @@ class _Pairs:
         if self.sector is not None:
             sample = replace(sample, sector=(math.radians(self.sector[0]), math.tau * self.share))
         counts = sample.totals(None)[..., 0]
-        scale = np.ones(len(patterns))
-        if self.intensity is None or self.renormalise:
-            totals = np.maximum(sample.totals(sample.weight)[..., 0], 1e-300)
-            sample = replace(
-                sample, weight=sample.weight * window.area / totals[sample.owner, sample.code]
-            )
-        # With n(n - 1) in place of n², a constant intensity's square is estimated without bias.
-        if self.intensity is None and sample.types == 1 and self.correction != "border":
-            scale = counts[:, 0] / np.maximum(counts[:, 0] - 1, 1)
         few = (counts.min(axis=1) < 1) | (counts.sum(axis=1) < 2)
-        return estimator(sample)[:, 0, -1] * np.where(few, np.nan, scale)[:, None], few
+        curves = estimator(sample)[:, 0, -1]
+        if self.intensity is None or self.renormalise:
+            correction = EDGE_CORRECTIONS[self.correction]
+            curves *= normaliser(sample, correction, unbiased=self.intensity is None)[:, 0, -1:]
+        return np.where(few[:, None], np.nan, curves), few

@@ -23,7 +23,8 @@ from spjax.errors import (
 )
 from spjax.geometry.collection import Patterns, column_values
 from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS, EdgeCorrection
-from spjax.geometry.pairs.sums import CORRECTIONS, Sample, last_inside, pair_sums
+from spjax.geometry.pairs.histogram import CORRECTIONS, Sample
+from spjax.geometry.pairs.ripley import k_estimate, normaliser
 from spjax.geometry.pattern import PatternStack, PointPattern, check_window, type_codes
 from spjax.inference.engine.laplace.result import quantile
 from spjax.progress import bar
@@ -127,19 +128,11 @@ def _matrix(
             "The intensity is zero or missing at some points. Crop the patterns to it."
         )
     sample = Sample(window, pattern.xy, np.zeros(len(code), np.intp), 1, weight, code, len(types))
-    sums = pair_sums(sample, r, edge, expiring=edge.erodes)[0].cumsum(axis=-1)
-    scale = (pairs / window.area if intensity is None else np.where(pairs, window.area, 0))[
-        ..., None
-    ]
-    if edge.erodes:
-        depth = last_inside(r, window.distance_to_boundary(pattern.xy))
-        deep = sample.totals(weight, depth, len(r) + 1)[0, :, ::-1].cumsum(axis=-1)[:, -2::-1]
-        share = deep / (np.maximum(counts, 1)[:, None] if intensity is None else window.area)
-        if intensity is None:  # as in k_function, a type's intensity here counts every point
-            scale = np.where(pairs, np.outer(counts, counts), 0)[..., None] / window.area
-        scale = scale * share[:, None]
-    is_known = (scale > 0) & (r < window.sides.min())
-    return np.maximum(sums, 0) / np.where(is_known, scale, np.nan), pairs / window.area
+    k = k_estimate(sample, r, edge)[0]
+    if intensity is None:
+        k *= normaliser(sample, edge, unbiased=True)[0, ..., None]
+    is_known = (pairs > 0)[..., None] & (r < window.sides.min())
+    return np.where(is_known, k, np.nan), pairs / window.area
 
 
 def compare_groups(

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,11 @@ from spjax._jax.calls import host_call
 from spjax._jax.keys import check_key, generator
 from spjax.api.checks.ranking import check_simulations, ranked
 from spjax.bounds import check_limit
-from spjax.diagnostics.time.second_order import KEstimator, shuffled_counts
+from spjax.diagnostics.exploring.relabelling import shuffled_counts
 from spjax.errors import InputError, as_floats, check_distances, check_level, counted, warn
+from spjax.geometry.pairs.corrections import TRANSLATION
+from spjax.geometry.pairs.histogram import Sample
+from spjax.geometry.pairs.ripley import k_estimate, normaliser
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.time.period import rounding_note, tick_of
@@ -194,12 +196,6 @@ def _edges(centres: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
     return edges, places.reshape(2, -1)
 
 
-@lru_cache(maxsize=1)
-def _estimator(domain: SpaceTime, r: tuple[float, ...], lags: tuple[float, ...]) -> KEstimator:
-    """An envelope asks for the same one many times, and a polygon's takes long to make."""
-    return KEstimator(domain, np.array(r), np.array(lags))
-
-
 def _k(
     given: Any,
     patterns: list[Any],
@@ -217,17 +213,20 @@ def _k(
                 tick, "which biases this summary, and makes a true model fail its envelope"
             )
         )
-    found = []
-    for own in patterns:
-        estimator = _estimator(SpaceTime(own.window, own.period), tuple(r), tuple(lags))
-        found.append(estimator(np.c_[own.xy, own.times], _intensity_at(intensity, own)))
-    value = np.array(found) * (np.outer(r > 0, lags > 0) if from_zero else 1)
+    surfaces = []
+    for pattern in patterns:
+        domain = SpaceTime(pattern.window, pattern.period)
+        weight = 1 / _intensity_at(intensity, pattern)
+        sample = Sample.of(domain, np.c_[pattern.xy, pattern.times], weight)
+        factor = normaliser(sample, TRANSLATION, unbiased=True)[0, 0, 0]
+        surfaces.append(factor * k_estimate(sample, (r, lags), TRANSLATION)[0, 0, 0])
+    value = np.array(surfaces) * (np.outer(r > 0, lags > 0) if from_zero else 1)
     return value[0] if isinstance(given, PointPattern) else value
 
 
-def _intensity_at(source: Any, pattern: Any) -> Float[np.ndarray, " n"] | None:
+def _intensity_at(source: Any, pattern: Any) -> Float[np.ndarray, " n"]:
     if source is None or len(pattern) < 2:
-        return None
+        return np.ones(len(pattern))
     if isinstance(source, Fit) and fitted_model(source).observations.has_times:
         check_is_mean(source.model)
         values = source.predict_at(pattern)

@@ -1,7 +1,6 @@
 """How the marks of close points agree, and each point's own K function."""
 
 import math
-from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -11,14 +10,13 @@ from spjax.api.checks.point_intensity import intensity_at
 from spjax.api.exploring.smoothing import numeric_marks
 from spjax.bounds import check_limit
 from spjax.errors import InputError, check_choice, check_distances, check_number
-from spjax.geometry.pairs.corrections import Isotropic, translation
-from spjax.geometry.pairs.ripley import STOYAN
-from spjax.geometry.pairs.sums import bin_of
+from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS
+from spjax.geometry.pairs.histogram import PairValues, Sample
+from spjax.geometry.pairs.ripley import STOYAN, local_k_estimate, mean_by_distance
 from spjax.geometry.pattern import PatternStack, PointPattern, check_window, type_codes
 from spjax.results.checks.curve import Curve
 
 _CORRECTIONS = "translation", "isotropic", "none"
-_STEPS_IN_BANDWIDTH = 16
 
 
 def _distances(pattern: Any, r: Any, correction: str, count: int) -> np.ndarray:
@@ -32,42 +30,18 @@ def _distances(pattern: Any, r: Any, correction: str, count: int) -> np.ndarray:
     return check_distances(np.linspace(0, reach, count) if r is None else np.atleast_1d(r))
 
 
-def _weighted_pairs(pattern: PointPattern, reach: float, correction: str) -> Iterator[Any]:
-    """Blocks of pairs, with the edge weight from each end."""
-    shifted = translation(pattern.window, reach) if correction == "translation" else None
-    circles = Isotropic(pattern.window, pattern.xy, reach) if correction == "isotropic" else None
-    for pairs in pattern.window.pairs(pattern.xy, reach):
-        if circles is not None:
-            yield pairs, circles(pairs.i, pairs.distance), circles(pairs.j, pairs.distance)
-        else:
-            weight = np.ones(len(pairs.i)) if shifted is None else shifted(pairs)
-            yield pairs, weight, weight
-
-
 def _mean_by_distance(
     pattern: PointPattern,
     r: np.ndarray,
     correction: str,
-    bandwidth: Any,
-    of_pair: Callable[..., Any],
+    bandwidth: float | None,
+    values: PairValues,
 ) -> np.ndarray:
-    if bandwidth is None:
+    if bandwidth is None:  # the deviation of Epanechnikov's kernel with Stoyan's half-width
         bandwidth = STOYAN * math.sqrt(pattern.window.area / len(pattern) / 5)
-    width = check_number("bandwidth", bandwidth)
-    reach = r[-1] + 4 * width
-    step = max(width / _STEPS_IN_BANDWIDTH, reach / 8192)
-    totals = np.zeros((2, int(reach / step) + 3))
-    for pairs, there, back in _weighted_pairs(pattern, reach, correction):
-        ring, part = np.divmod(pairs.distance / step, 1)
-        values = of_pair(pairs.i, pairs.j)
-        for node, share in ((ring, 1 - part), (ring + 1, part)):
-            weight = share * (there + back)
-            for total, own in zip(totals, (weight, weight * values), strict=True):
-                total += np.bincount(node.astype(np.intp), own, len(total))
-    (filled,) = np.nonzero(totals[0])
-    gaps = np.abs(r[:, None] - filled * step) / width
-    weight, total = totals[:, filled] @ (np.exp(-0.5 * np.minimum(gaps, 9) ** 2) * (gaps < 4)).T
-    return total / np.where(weight > 0, weight, np.nan)
+    sample = Sample.of(pattern.window, pattern.xy)
+    edge = EDGE_CORRECTIONS[correction]
+    return mean_by_distance(sample, r, edge, values, check_number("bandwidth", bandwidth))
 
 
 def mark_correlation(
@@ -170,12 +144,9 @@ def local_k(
         weight = 1 / intensity_at(
             {None: intensity}, PatternStack.of([pattern]), np.zeros(count, int)
         )
-    totals = np.zeros((count, len(r) + 1))
-    for pairs, there, back in _weighted_pairs(pattern, r[-1], correction):
-        ring = bin_of(r, pairs.distance)
-        np.add.at(totals.reshape(-1), pairs.i * (len(r) + 1) + ring, there * weight[pairs.j])
-        np.add.at(totals.reshape(-1), pairs.j * (len(r) + 1) + ring, back * weight[pairs.i])
-    return Curve("local K", r, totals[:, :-1].cumsum(axis=1), math.pi * r**2)
+    sample = Sample.of(pattern.window, pattern.xy, weight)
+    value = local_k_estimate(sample, r, EDGE_CORRECTIONS[correction])
+    return Curve("local K", r, value, math.pi * r**2)
 
 
 def local_l(

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from spjax.diagnostics.kernel import Smoother
 from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS
-from spjax.geometry.pairs.sums import Sample, pair_sums
+from spjax.geometry.pairs.histogram import Sample, pair_histogram
 from spjax.geometry.window import Window
 from spjax.numerics.axis import Axis
 
@@ -55,9 +55,7 @@ def berman_diggle(window: Window, xy: Float[np.ndarray, "n 2"]) -> float:
     count = len(xy)
     reach = min(window.sides.min() / 4, math.sqrt(1000 * window.area / count / math.pi))
     r = np.linspace(0, reach, 513)
-    zeros = np.zeros(count, np.intp)
-    sample = Sample(window, xy, zeros, 1, np.ones(count), zeros)
-    steps = pair_sums(sample, r, EDGE_CORRECTIONS["translation"]).ravel()
+    steps = pair_histogram(Sample.of(window, xy), r, EDGE_CORRECTIONS["translation"]).ravel()
     steps = steps * window.area / (count * (count - 1))
     radius = r[1:257]
     half = np.clip((r - r[1] / 2) / (2 * radius[:, None]), 0, 1)

@@ -1,4 +1,7 @@
-"""Maps of risk under shuffled types. Points are binned first, which leaves the test exact."""
+"""Maps of risk under shuffled types, and counts of pairs under shuffled times.
+
+For a map the points are binned first, which leaves the test exact.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +11,10 @@ from jaxtyping import Float
 
 from spjax.diagnostics.exploring.bandwidths import bell
 from spjax.geometry.maps import pixel_axes
+from spjax.geometry.pairs.histogram import bin_of
+from spjax.geometry.pairs.neighbours import TIE, Pairs
 from spjax.geometry.pattern import PatternStack, PointPattern, type_codes
+from spjax.geometry.window import Window
 from spjax.numerics.axis import Axis
 
 _CELLS = 64
@@ -63,3 +69,25 @@ def relabelled_risk(
     tested = statistics[:, 1:] if tried else statistics
     scores = ((tested - tested.mean(axis=0)) / (tested.std(axis=0) + 1e-300)).max(axis=1)
     return float(statistics[0, 0]), float(np.mean(scores >= scores[0] - 1e-9)), higher / (n + 1)
+
+
+def shuffled_counts(
+    rng: np.random.Generator,
+    window: Window,
+    xyt: Float[np.ndarray, "n 3"],
+    r: np.ndarray,
+    lags: np.ndarray,
+    n: int,
+) -> Float[np.ndarray, "n+1 r lags"]:
+    """The pairs within each distance and lag: the data's, then with the times shuffled n times."""
+    pairs = Pairs.join(window.pairs(xyt[:, :2], r[-1]))
+    ring = bin_of(r, pairs.distance).clip(0, len(r) - 1) * len(lags)
+    times = xyt[:, 2]
+    counts = []
+    for _ in range(n + 1):
+        lag = np.abs(times[pairs.i] - times[pairs.j])
+        (near,) = np.nonzero(lag <= lags[-1] * (1 + TIE))
+        cell = ring[near] + bin_of(lags, lag[near])
+        counts.append(np.bincount(cell, minlength=len(r) * len(lags)).reshape(len(r), -1))
+        times = rng.permutation(times)
+    return np.array(counts, float).cumsum(axis=1).cumsum(axis=2)

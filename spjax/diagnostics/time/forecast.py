@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
@@ -12,7 +13,9 @@ from spjax.diagnostics.time.past import Past
 from spjax.errors import InputError
 from spjax.geometry.pattern import PatternStack
 from spjax.geometry.predictors import Predictors
+from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.geometry.raster import Raster
+from spjax.geometry.time.domain import in_time, with_times
 from spjax.inference.first_order.trend_rows import dense_design, node_sites
 from spjax.inference.report import Report
 from spjax.models.base import Model, with_trend
@@ -20,10 +23,10 @@ from spjax.models.formula import Formula
 from spjax.models.formula.latent.values import LatentValues
 from spjax.numerics.fft import host_fft
 from spjax.numerics.low_rank import dense
-from spjax.simulation.time.events import Events, as_patterns
-from spjax.simulation.time.hawkes import Branching, Parents
-from spjax.simulation.time.intensity import quadrature_of
-from spjax.simulation.time.setup import TimedSimulation
+from spjax.simulation.direct.intensity import check_size
+from spjax.simulation.direct.simulator import DirectSimulator
+from spjax.simulation.hawkes import Branching, Events, Parents, Pool
+from spjax.simulation.setup import Simulation, as_patterns
 
 _NODES = 1 << 14
 _MOST_EXCESS = 3.0  # in log likelihood
@@ -69,7 +72,7 @@ def _plausible_shares(trend: Any, seen: Predictors, steps: np.ndarray) -> np.nda
     shares = np.ones(len(steps))
     if not isinstance(trend, Formula):
         return shares
-    sites, weight = node_sites(quadrature_of(seen))
+    sites, weight = node_sites(Quadrature.standard(seen))
     stride = len(weight) // _NODES + 1 | 1
     sites = sites.take(slice(None, None, stride))
     log_mass = np.log(stride * weight[::stride]) + trend(sites)
@@ -96,39 +99,52 @@ class Future:
     def __init__(
         self,
         key: PRNGKeyArray,
-        simulation: TimedSimulation,
+        simulation: Simulation,
         models: Sequence[Any],
         past: Past | None,
         count: int,
     ) -> None:
-        self.simulation = simulation
-        domain = simulation.region.window
-        last = np.r_[domain.uniform(np.random.default_rng(0), 1)[0, :2], domain.upper[2]]  # pyright: ignore
-        missing = simulation.predictors.at(last[None])[1] or simulation.quadrature.incomplete
+        domain = in_time(simulation.window)
+        self.predictors = simulation.predictors
+        last = np.r_[domain.uniform(np.random.default_rng(0), 1)[0, :2], domain.upper[2]]
+        missing = self.predictors.at(last[None])[1]
+        missing = missing or Quadrature.standard(self.predictors).incomplete
         if missing:
             raise InputError(
                 f"A forecast needs {', '.join(missing)} everywhere in the window, until its end. "
                 "Pass covariates= that go on so long, or forecast a shorter time."
             )
+        central = simulation.intensity(simulation.window)
+        if count * central.total > simulation.max_points:
+            raise InputError(
+                f"The {count:,} futures would hold about {count * central.total:.2g} events, past "
+                f"the limit of {simulation.max_points:,}. Forecast a shorter time, or lower n."
+            )
         rng = generator(key)
-        pool = simulation.pool(key)
+        pool = simulation.observed or Pool({})
         parts = []
         self.parents = []
         firsts = np.linspace(0, count, min(len(models), count) + 1).round().astype(int)
         for model, first, size in zip(models, firsts, np.diff(firsts).tolist(), strict=False):
-            model, trend = simulation.ready(model, pool)
+            model = jax.device_get(model)
+            trend = central.under(model.trend)
+            # The limit is on all the futures together.
+            trend.max_points -= sum(len(part.owner) for part in parts)
+            check_size(size * trend.total, trend.max_points)
             if past is None:
-                events = simulation.events(rng, model, trend, pool, size)
+                draw = model.simulate(DirectSimulator(rng, trend, size, None))
+                events = Events.of(*trend.with_marks(draw))
             else:
-                branching = Branching(model, trend, pool)
-                history = past.parents(model)
+                branching = Branching.of(model, trend, pool)
+                history = past.parents(branching.model)
                 drawn = branching.patterns(rng, size, history)
                 self._add(branching, history, size / count)
                 self._add(branching, drawn, 1 / count)
                 events = drawn.events
             parts.append(events._replace(owner=events.owner + first))
-        self.patterns: PatternStack = as_patterns(
-            Events.join(parts), count, simulation.predictors, pool
+        events = Events.join(parts)
+        self.patterns: PatternStack = with_times(
+            as_patterns(events.draw, count, simulation.window, self.predictors, pool.at(events.row))
         )
 
     def _add(self, branching: Branching, parents: Parents, weight: float) -> None:
@@ -138,8 +154,7 @@ class Future:
 
     def mean_map(self, models: Sequence[Any], grid: Any) -> Raster:
         """The background of the `models`, and the offspring's expected places, not their own."""
-        predictors = self.simulation.predictors
-        maps = [summed_over_time(model.trend, predictors, grid, None) for model in models]
+        maps = [summed_over_time(model.trend, self.predictors, grid, None) for model in models]
         values = np.mean([own.values for own in maps], axis=0)
         if self.parents:
             values = values + _spread(np.concatenate(self.parents), models[0].space, maps[0])

@@ -11,6 +11,7 @@ from spjax.diagnostics.predictions.prediction import chosen_marks
 from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.pattern import PatternStack
 from spjax.geometry.predictors import Predictors
+from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.geometry.time.domain import in_time
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.trend_rows import point_sites
@@ -21,9 +22,7 @@ from spjax.models.time.hawkes import Hawkes
 from spjax.models.time.productivity import productivities
 from spjax.models.trends.base import log_trend_on_host
 from spjax.numerics.fft import host_fft
-from spjax.simulation.time.events import Events
-from spjax.simulation.time.hawkes import Parents
-from spjax.simulation.time.intensity import quadrature_of
+from spjax.simulation.hawkes import Events, Parents
 
 _MOST_PAIRS = 1 << 24
 _STEPS = 1 << 21
@@ -35,7 +34,7 @@ class Past:
     def __init__(self, model: Hawkes, patterns: PatternStack, predictors: Predictors) -> None:
         self.model = model
         self.predictors = predictors
-        self.quad = QuadScheme(patterns, quadrature_of(predictors), NO_CORRECTION)
+        self.quad = QuadScheme(patterns, Quadrature.standard(predictors), NO_CORRECTION)
         self.reach = reach_of(model, [self.quad], negligible(len(patterns.xy)))
 
     @cached_property

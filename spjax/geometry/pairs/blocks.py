@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
+from spjax._jax.arrays import namespace
 from spjax._jax.backend import backend, cores
 from spjax._jax.loops import as_one_kernel, at, put
 from spjax._jax.threads import in_threads
@@ -42,6 +43,13 @@ class Spacing(NamedTuple):
                 return cls(even[0], (even[-1] - even[0]) / (len(even) - 1), len(even), rooted)
         return None
 
+    def ring(self, distance: Float[ArrayLike, "*n"]) -> Int[Array, "*n"]:
+        """The first radius that each distance is within, or one past the last."""
+        xp = namespace(distance)
+        distance = distance * (1 / (1 + TIE))
+        position = ((xp.sqrt(distance) if self.rooted else distance) - self.first) * (1 / self.step)
+        return xp.clip(xp.ceil(position), 0, self.bins).astype(np.int32)
+
     @property
     def reach(self) -> float:
         return (self.first + self.step * (self.bins - 1)) ** (1 + self.rooted) * (1 + 2 * TIE)
@@ -68,9 +76,7 @@ def bin_chunks(
         xb, yb, wb = at(chunks, b, 1)[:, None]
         dx = jnp.abs(xa - xb)
         dy = jnp.abs(ya - yb)
-        distance = jnp.sqrt(dx * dx + dy * dy) * (1 / (1 + TIE))
-        position = ((jnp.sqrt(distance) if rooted else distance) - first) * (1 / step)
-        ring = jnp.clip(jnp.ceil(position), 0, shape[1] - 1).astype(jnp.int32)
+        ring = Spacing(first, step, shape[1] - 1, rooted).ring(jnp.sqrt(dx * dx + dy * dy))
         room = jnp.maximum((1 - dx * per_width) * (1 - dy * per_height), 1 / LARGEST_WEIGHT)
         weight = jnp.where((a != b) | np.tri(_CHUNK, k=-1, dtype=bool), 2 * wa * wb / room, 0)
         return ((at(owner, a) * shape[1] + ring) * _LANES + lane).ravel(), weight.ravel()

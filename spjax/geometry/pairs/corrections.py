@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import shapely
@@ -11,19 +11,63 @@ from jaxtyping import Float
 
 from spjax.errors import InputError
 from spjax.geometry.pairs.neighbours import Pairs
-from spjax.geometry.pairs.overlap import set_covariance_lookup
+from spjax.geometry.quadrature.coverage import cell_areas
+from spjax.geometry.time.domain import SpaceTime, plane_of
 from spjax.geometry.window import Window
+from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import expand_ranges
 
 # A pair that spans the window has almost no room to move, and would outweigh all others.
 LARGEST_WEIGHT = 100
 _BLOCK = 1 << 16
+_CELLS = 768
 
 
-def translation(window: Window, reach: float) -> Callable[[Pairs], Float[np.ndarray, " pairs"]]:
-    """|W| / |W ∩ (W + v)| for pairs a vector v apart."""
-    overlap = set_covariance_lookup(window, reach)
-    return lambda pairs: 1 / np.maximum(overlap(pairs.offset) / window.area, 1 / LARGEST_WEIGHT)
+@lru_cache(maxsize=1)  # an envelope asks for one polygon's many times
+def set_covariance_lookup(
+    window: Window, reach: float
+) -> Callable[[Float[np.ndarray, "n d"]], Float[np.ndarray, " n"]]:
+    """A fast function from shifts v, no longer than `reach`, to the area of W ∩ (W + v).
+
+    It is exact on a rectangle. On a polygon it interpolates the autocorrelation of the exact
+    cell areas of a 768 × 768 lattice, which is typically within 0.1% of the window's area.
+    """
+    if window.is_rectangle:
+        return window.set_covariance
+    from scipy import fft, ndimage
+
+    axes = tuple(
+        Axis.regular(a, b, _CELLS) for a, b in zip(window.lower, window.upper, strict=True)
+    )
+    step = window.sides / _CELLS
+    lags = np.minimum(np.ceil(reach / step).astype(int) + 1, _CELLS)
+    shape = [fft.next_fast_len(_CELLS + int(lag), real=True) for lag in lags[::-1]]
+    spectrum = np.asarray(fft.rfft2(cell_areas(window, axes), shape))
+    circular = np.asarray(fft.irfft2(np.abs(spectrum) ** 2, shape)) / np.prod(step)
+    table = circular[np.ix_(*(np.arange(-lag, lag + 1) for lag in lags[::-1]))]
+    table[lags[1], lags[0]] = window.area  # cells on the boundary blur the peak
+
+    def lookup(shift: Float[np.ndarray, "n d"]) -> Float[np.ndarray, " n"]:
+        position = (shift / step + lags).T[::-1]
+        return np.maximum(ndimage.map_coordinates(table, position, order=1), 0)
+
+    return lookup
+
+
+def translation(
+    domain: Window | SpaceTime, distance: float
+) -> Callable[[Pairs], Float[np.ndarray, " pairs"]]:
+    """|W| / |W ∩ (W + v)| for pairs a vector v apart, up to this `distance` in space."""
+    window = plane_of(domain)
+    overlap = set_covariance_lookup(window, distance)
+
+    def weight(pairs: Pairs) -> Float[np.ndarray, " pairs"]:
+        share = overlap(pairs.offset[:, : window.dimension]) / window.area
+        if isinstance(domain, SpaceTime):
+            share = share * (1 - np.abs(pairs.lag) / domain.period.length)
+        return 1 / np.maximum(share, 1 / LARGEST_WEIGHT)
+
+    return weight
 
 
 class Isotropic:

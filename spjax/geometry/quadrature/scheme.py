@@ -88,6 +88,12 @@ class Quadrature:
     resolution: Resolution
     weights: str = "midpoint"
 
+    @classmethod
+    def standard(cls, predictors: Predictors) -> "Quadrature":
+        """The default for a trend alone, where no pattern says how fine it must be."""
+        resolution = Resolution.default(1, smooth=predictors.is_smooth)
+        return cls(predictors, predictors.window, resolution)
+
     @property
     def is_lattice(self) -> bool:
         """Whether the domain is a window. Any other lays its own points."""

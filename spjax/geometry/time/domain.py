@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import shapely
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from spjax._jax.keys import generator
@@ -13,20 +14,25 @@ from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.pattern import PatternStack, check_window
 from spjax.geometry.time.pairs import pairs_in_cylinder
 from spjax.geometry.time.period import Period
-from spjax.geometry.time.series import Time, reader_of
+from spjax.geometry.time.series import Reader, Time, reader_of
 from spjax.geometry.window import Window
 
 TIME = "t"
 
 
 class SpaceTime(Domain):
-    """Its locations are (x, y, t). A trend reads t as a covariate that it always has."""
+    """Its locations are (x, y, t). A trend reads t as a covariate that it always has.
 
-    def __init__(self, window: Window, period: Period) -> None:
+    Args:
+        surveyed: a part of it, beyond which each covariate keeps its nearest value.
+    """
+
+    def __init__(self, window: Window, period: Period, surveyed: "SpaceTime | None" = None) -> None:
         if check_window(window).dimension != 2:
             raise InputError("Times need a plane window.")
         self.window = window
         self.period = period
+        self.surveyed = surveyed
         self.lower = np.r_[window.lower, period[0]]
         self.upper = np.r_[window.upper, period[1]]
         self.crs = window.crs
@@ -49,6 +55,11 @@ class SpaceTime(Domain):
 
     def uniform(self, rng: np.random.Generator, n: int) -> Float[np.ndarray, "n 3"]:
         return np.c_[self.window.place(rng.random((n, 3))), rng.uniform(*self.period, n)]
+
+    def place(self, uniform: Float[np.ndarray, "n 4"]) -> Float[np.ndarray, "n 3"]:
+        """Map rows of uniform numbers to uniform locations, as `Window.place` does."""
+        times = self.period[0] + uniform[:, 3] * self.period.length
+        return np.c_[self.window.place(uniform[:, :3]), times]
 
     def locations(self, xy: Any) -> Float[np.ndarray, "n 3"]:
         if np.shape(xy)[-1:] != (3,):
@@ -80,6 +91,11 @@ class SpaceTime(Domain):
         period = Period(np.add(self.period, [lag, -lag]), self.period.origin)
         return SpaceTime(self.window.erode(distance), period)
 
+    def grown(self, distance: float, lag: float) -> "SpaceTime":
+        """A domain that reaches so much further in space, and in time."""
+        period = Period(np.add(self.period, [-lag, lag]), self.period.origin)
+        return SpaceTime(self.window.grown(distance), period, self)
+
     def described(self) -> str:
         return self.window.described()
 
@@ -94,7 +110,13 @@ class SpaceTime(Domain):
             name: reader_of(name, source, self.window, self.period) if name in used else source
             for name, source in bound.items()
         }
-        return readers | {TIME: Time()}
+        readers[TIME] = Time()
+        if self.surveyed is None:
+            return readers
+        return {
+            name: _Carried(source, self.surveyed) if isinstance(source, Reader) else source
+            for name, source in readers.items()
+        }
 
     def _refusal(self) -> InputError:
         return InputError(
@@ -114,6 +136,40 @@ class SpaceTime(Domain):
 
     def __repr__(self) -> str:
         return f"{self.window} × {self.period.described()}"
+
+
+class _Carried(Reader):
+    """A covariate that is read at the nearest place and time of its own `domain`."""
+
+    def __init__(self, reader: Reader, domain: SpaceTime) -> None:
+        self.reader = reader
+        self.domain = domain
+        self.maps = reader.maps
+        self.breaks = reader.breaks
+        self.is_gradual = reader.is_gradual
+        self.is_mixed = reader.is_mixed
+        self.levels = reader.levels
+
+    def __call__(self, *axes: Float[np.ndarray, " n"]) -> np.ndarray:
+        return self.reader(*moved_inside(self.domain, np.column_stack(axes)).T)
+
+
+def plane_of(domain: Window | SpaceTime) -> Window:
+    """The window, without any period."""
+    return domain.window if isinstance(domain, SpaceTime) else domain
+
+
+def moved_inside(
+    domain: Window | SpaceTime, xy: Float[np.ndarray, "n d"]
+) -> Float[np.ndarray, "n d"]:
+    """The locations, with each that lies outside the domain put on its boundary."""
+    xy = np.clip(xy, domain.lower, domain.upper)
+    window = plane_of(domain)
+    if not window.is_rectangle:
+        astray = np.flatnonzero(~window.contains(xy[:, :2]))
+        nearest = shapely.shortest_line(window.to_shapely(), shapely.points(xy[astray, :2]))
+        xy[astray, :2] = shapely.get_coordinates(nearest)[::2]
+    return xy
 
 
 def in_time(domain: Domain) -> SpaceTime:

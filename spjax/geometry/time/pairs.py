@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
-from spjax.geometry.pairs.neighbours import TIE, Pairs, close_pairs, cross_pairs
+from spjax.geometry.pairs.neighbours import Pairs, close_pairs, cross_pairs
 
 
 def pairs_in_cylinder(
@@ -38,12 +38,3 @@ def _cylindrical(offset: Float[np.ndarray, "3 pairs"]) -> Float[np.ndarray, " pa
     """The square of the norm whose unit ball is that cylinder."""
     x, y, t = offset
     return np.maximum(x * x + y * y, t * t)
-
-
-def counts_by_bin(
-    pairs: Pairs, r: np.ndarray, lags: np.ndarray, weights: np.ndarray | None = None
-) -> Float[np.ndarray, "r lags"]:
-    """The pairs in each bin, whose upper edges are `r` and `lags`."""
-    ring = np.searchsorted(r * (1 + TIE), pairs.distance)
-    step = np.searchsorted(lags * (1 + TIE), np.abs(pairs.lag))
-    return np.bincount(ring * len(lags) + step, weights, len(r) * len(lags)).reshape(len(r), -1)

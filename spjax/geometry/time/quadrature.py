@@ -19,7 +19,7 @@ from spjax.geometry.observations import StudyRegion
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.geometry.raster import Raster
-from spjax.geometry.time.domain import TIME, SpaceTime
+from spjax.geometry.time.domain import TIME, SpaceTime, in_time
 from spjax.geometry.time.series import Reader
 from spjax.geometry.window import Window
 from spjax.numerics.axis import Axis
@@ -97,6 +97,30 @@ def plane_rule(predictors: Predictors, size: int, *, spread: bool = False) -> Ru
         np.nan_to_num(values, nan=np.inf), axis=0, return_index=True, return_inverse=True
     )
     return tiling.xy[first], np.bincount(which.ravel(), tiling.area)
+
+
+def lattice_for(predictors: Predictors, cells: int) -> tuple[Tiling, Axis]:
+    """Places and times on whose product the covariates are constant, or nearly so.
+
+    It follows their pixels and their steps. The axes along which they vary smoothly share the
+    `cells`.
+    """
+    domain = in_time(predictors.window)
+    readers = _readers(predictors).values()
+    plane = in_plane(predictors)
+    breaks = np.unique(np.concatenate([(), *(reader.breaks for reader in readers)]))
+    start, end = domain.period
+    times = Axis(np.r_[start, breaks[(breaks > start) & (breaks < end)], end])
+    axes = [*plane.pixel_axes(domain.window), times]
+    has_function = any(reader.is_mixed and not reader.maps for reader in readers)
+    is_smooth = [plane.is_smooth or has_function] * 2 + [any(r.is_gradual for r in readers)]
+    stepped = math.prod(len(axis) for k, axis in enumerate(axes) if not is_smooth[k])
+    for k in np.flatnonzero(is_smooth):
+        width = domain.sides[k] / (cells / stepped) ** (1 / sum(is_smooth))
+        axes[k] = axes[k].subdivide(np.full(len(axes[k]), width))[0]
+    what = f"A table of {' × '.join(str(len(axis)) for axis in axes)} values"
+    check_limit("quadrature", math.prod(map(len, axes)), what, "Use coarser rasters")
+    return Tiling.of(domain.window, tuple(axes[:2])), axes[2]
 
 
 def can_keep_pixels(predictors: Predictors, raster: Raster) -> bool:

@@ -7,7 +7,7 @@ and the fit says how far off it was found to be.
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Generic, Protocol, TypeVar
 
 import jax
 import numpy as np
@@ -17,7 +17,6 @@ from spjax.errors import InputError
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.inference.estimates import COARSE, Estimates, PerFit
-from spjax.inference.first_order.data.arrays import QuadratureData
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.numerics.newton import Solution
 
@@ -31,12 +30,21 @@ _MOST_REFINEMENTS = 5
 # A fit is checked if one node may hold this many times the points that the default plans for.
 CROWDED = 16
 
+Data = TypeVar("Data")
 
-class Solved(NamedTuple):
-    """Fits on one quadrature, with each one's largest log λ at a point, and its loss's Hessian."""
+
+@dataclass(frozen=True)
+class Solved(Generic[Data]):
+    """Fits on one quadrature, with each one's largest log λ at a point, and its loss's Hessian.
+
+    Attributes:
+        data: what the solver keeps of them.
+        size: that of the arrays which grow with the quadrature.
+    """
 
     estimates: Estimates
-    data: QuadratureData
+    data: Data
+    size: int
     peak: Float[np.ndarray, " fits"]
     hessian: Float[np.ndarray, "fits k k"]
 
@@ -98,8 +106,8 @@ class Refinement:
         estimates = self.solved.estimates
         for row in np.flatnonzero(rough | unresolved).tolist():
             both = map(jax.tree.leaves, (estimates.fits, self._refined(row)))
-            for whole, own in zip(*both, strict=True):
-                whole[row] = own[0]
+            for whole, refined in zip(*both, strict=True):
+                whole[row] = refined[0]
         return estimates
 
     def _node_mass(self) -> Float[np.ndarray, " fits"]:
@@ -130,7 +138,7 @@ class Refinement:
         rows = np.flatnonzero(chosen)
         failed = np.zeros(len(chosen), bool)
         if len(rows):
-            affordable = _values(self.solved.data) / len(chosen) * _FINER <= _MOST_VALUES
+            affordable = self.solved.size / len(chosen) * _FINER <= _MOST_VALUES
             quadratures = [_probe(quad.quadrature, finer_tiles=affordable) for quad in self.quads]
             again = self.solver.again(self._of(rows, quadratures), self.solved, rows)
             failed[rows] = _shift(self.solved.estimates, rows, again) > self._tolerance
@@ -145,15 +153,15 @@ class Refinement:
     def _marks_are_at_fault(self, rows: Int[np.ndarray, " one"]) -> bool:
         """Whether the classes of numeric marks need refining, and the tiles and nodes do not."""
         quadratures = [quad.quadrature for quad in self.quads]
-        if all(own.predictors.has_exact_marks for own in quadratures):
+        if all(scheme.predictors.has_exact_marks for scheme in quadratures):
             return False
-        if not any(own.resolution.tiles or own.resolution.nodes for own in quadratures):
+        if not any(scheme.resolution.tiles or scheme.resolution.nodes for scheme in quadratures):
             return True
         if self._node_mass()[rows] > 1 or not self._fits.converged[rows]:
             return False
         probes = [
-            replace(_probe(own, finer_tiles=False), predictors=own.predictors)
-            for own in quadratures
+            replace(_probe(scheme, finer_tiles=False), predictors=scheme.predictors)
+            for scheme in quadratures
         ]
         again = self.solver.again(self._of(rows, probes), self.solved, rows)
         return bool(_shift(self.solved.estimates, rows, again)[0] < self._tolerance / 2)
@@ -163,7 +171,7 @@ class Refinement:
         rows = np.array([row])
         quadratures = [quad.quadrature for quad in self.quads]
         current = jax.tree.map(lambda leaf: leaf[rows], self._fits)
-        values = _values(self.solved.data) / len(self._fits.loss)
+        values = self.solved.size / len(self._fits.loss)
         unsettled = False
         in_space = not self._marks_are_at_fault(rows)
         for _ in range(2 if _is_unbounded(current)[0] else _MOST_REFINEMENTS):
@@ -181,7 +189,7 @@ class Refinement:
             current = solved.estimates.fits
             current.refined[:] = previous.value[:, solved.estimates.reported]
             quadratures = finer
-            values = _values(solved.data)
+            values = solved.size
             unsettled = _shift(solved.estimates, np.array([0]), previous)[0] > self._tolerance
             if not unsettled:
                 current.refined[:] = np.nan
@@ -205,12 +213,9 @@ def _is_approximate(quadrature: Quadrature) -> bool:
     return bool(has_rough_tiles or resolution.nodes or not predictors.has_exact_marks)
 
 
-def _values(data: QuadratureData) -> int:
-    """The size of the arrays that grow with the quadrature."""
-    return sum(leaf.size for leaf in jax.tree.leaves((data.sites, data.nodes, data.table)))
-
-
-def _shift(estimates: Estimates, rows: np.ndarray, other: Any) -> Float[np.ndarray, " rows"]:
+def _shift(
+    estimates: Estimates, rows: np.ndarray, other: Solution | PerFit
+) -> Float[np.ndarray, " rows"]:
     """The most standard errors by which a finite estimate differs in `other`'s fits."""
     fits = estimates.fits
     to_user = estimates.layout.to_user(estimates.reported)
@@ -252,18 +257,20 @@ def _finer(quadrature: Quadrature, *, in_space: bool) -> Quadrature:
 
 def _probe(quadrature: Quadrature, *, finer_tiles: bool) -> Quadrature:
     """A scheme whose error is unrelated to this one's, at little cost: fewer nodes and classes."""
-    own = quadrature.resolution
-    tiles = min(_more_tiles(quadrature), _MOST_TILES) if finer_tiles else int(_COARSER * own.tiles)
-    if tiles and tiles < 2 * own.tiles:
-        tiles = int(_COARSER * own.tiles)
+    asked = quadrature.resolution
+    tiles = (
+        min(_more_tiles(quadrature), _MOST_TILES) if finer_tiles else int(_COARSER * asked.tiles)
+    )
+    if tiles and tiles < 2 * asked.tiles:
+        tiles = int(_COARSER * asked.tiles)
     predictors = _with_classes(quadrature.predictors, math.sqrt(_COARSER))
     probe = Quadrature(
         predictors, quadrature.domain, Resolution(None, tiles, 0), quadrature.weights
     )
-    if not own.nodes:
+    if not asked.nodes:
         return probe
-    probe = replace(probe, resolution=Resolution(None, tiles, int(_COARSER * own.nodes)))
-    if probe.node_count == quadrature.node_count and 4 * quadrature.node_count < 16 * own.nodes:
+    probe = replace(probe, resolution=Resolution(None, tiles, int(_COARSER * asked.nodes)))
+    if probe.node_count == quadrature.node_count and 4 * quadrature.node_count < 16 * asked.nodes:
         # Nodes are never coarser than a raster's pixels, so here they must be finer.
         return replace(probe, resolution=probe.resolution._replace(nodes=4 * quadrature.node_count))
     return probe

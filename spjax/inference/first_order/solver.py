@@ -165,6 +165,7 @@ class QuadratureSolver:
         return Solved(
             Estimates(layout, reported, each, omissions(quads, fits), no_variance),
             data,
+            sum(leaf.size for leaf in jax.tree.leaves((data.sites, data.nodes, data.table))),
             peak,
             solution.hessian,
         )

@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from spjax.geometry.covariates import Sites
 from spjax.geometry.predictors import Predictors, complete, for_each_mark
+from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.geometry.time.domain import SpaceTime
 from spjax.models.formula import Design, Formula
 from spjax.models.trends.base import log_trend
 from spjax.numerics.axis import Axis
-from spjax.simulation.time.intensity import quadrature_of
 
 # Bins are even in asinh of a pixel's standardised log intensity: 0.09 sd wide, out to 33 sd.
 _BINS = 96
@@ -37,7 +37,7 @@ class MapGrid(eqx.Module):
         cls, trend: Any, predictors: Predictors, axes: tuple[Axis, ...], *, flat: bool
     ) -> "MapGrid":
         if isinstance(predictors.window, SpaceTime):  # it has no map, so one place will do
-            sites = for_each_mark(quadrature_of(predictors).sites.take(slice(1)), predictors)
+            sites = for_each_mark(Quadrature.standard(predictors).sites.take(slice(1)), predictors)
             design = trend.design(sites) if isinstance(trend, Formula) else sites
             return cls(design, np.zeros(1, int), np.zeros((1, 2)), len(predictors.marks[0]))
         tiling = Tiling.of(predictors.window, axes)

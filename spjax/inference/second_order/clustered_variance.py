@@ -202,11 +202,9 @@ class _Sampler:
         """The ring that holds each vector, or one past the last."""
         x, y = offset.T
         distance = np.sqrt(x * x + y * y)
-        spacing = self.spacing
-        if spacing is None:
+        if self.spacing is None:
             return np.searchsorted(self.pairs.edges[1:], distance)
-        position = (np.sqrt(distance) if spacing.rooted else distance) * (1 / spacing.step)
-        return np.minimum(position, spacing.bins - 1).astype(np.intp)
+        return np.maximum(self.spacing.ring(distance) - 1, 0)
 
     def _h(self, u: _Point, v: _Point) -> Float[np.ndarray, "k n"]:
         ring = self._ring(u.xy - v.xy)

@@ -14,10 +14,10 @@ from spjax.geometry.pairs.corrections import (
     LARGEST_WEIGHT,
     TRANSLATION,
     EdgeCorrection,
+    set_covariance_lookup,
 )
-from spjax.geometry.pairs.overlap import set_covariance_lookup
+from spjax.geometry.pairs.histogram import Sample, pair_histogram
 from spjax.geometry.pairs.ripley import STOYAN, g_estimate, k_estimate, smoothed
-from spjax.geometry.pairs.sums import Sample, pair_sums
 from spjax.inference.second_order.clustered_variance import PairInfluence
 from spjax.inference.second_order.criteria import STEPS, Contrast, Criterion
 from spjax.inference.second_order.finish import Step
@@ -248,7 +248,7 @@ class MinimumContrast(TwoStep):
         sums = 0.0
         for pilot, sample in zip(pilots, samples, strict=True):
             weighted = own.capped(pilot.sample_of(own.fit, sample))
-            sums += pair_sums(weighted, outer, self._correction).sum(axis=0)
+            sums += pair_histogram(weighted, outer, self._correction).sum(axis=0)
         area = _exposure(pilots, own, outer, self._correction)
         rings = sums / np.where(area > 0, area, np.inf)
         radii = outer[:STEPS]

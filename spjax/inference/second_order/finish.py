@@ -28,6 +28,7 @@ from spjax.models.base import Model
 from spjax.models.capabilities import HasPairCorrelation
 from spjax.models.formula.basis import Basis
 from spjax.models.layout import Layout
+from spjax.numerics.newton import Solution
 
 
 class Step(NamedTuple):
@@ -96,6 +97,24 @@ class TwoSteps(Discretising, Protocol):
     def sandwich(
         self, pilots: Sequence[PilotIntensity], step: Step, grids: Sequence[IntensityGrid]
     ) -> tuple[Matrix, Matrix]: ...
+
+
+def with_second_step(first: PerFit, second: Solution, lines: Sequence[dict[str, str]]) -> PerFit:
+    """The trend's fits, with entries for the cluster parameters and more lines for the summary."""
+    more = second.value.shape[1]
+    square = (0, 0), (0, more), (0, more)
+    return first._replace(
+        value=np.c_[first.value, second.value],
+        converged=first.converged & second.converged,
+        drift=np.c_[first.drift, second.drift],
+        pinned=np.c_[first.pinned, second.pinned],
+        covariance=np.pad(first.covariance, square),
+        information=np.pad(first.information, square),
+        noise=np.pad(first.noise, square),
+        vague=np.pad(first.vague, square),
+        refined=np.c_[first.refined, second.value],
+        settings=np.array([a | b for a, b in zip(first.settings, lines, strict=True)]),
+    )
 
 
 def total_variance(

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from spjax._jax.arrays import record
 from spjax.geometry.covariates import Sites
 from spjax.geometry.pairs.corrections import NO_CORRECTION
-from spjax.geometry.pairs.sums import pair_sums
+from spjax.geometry.pairs.histogram import pair_histogram
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.kernel import call_padded
 from spjax.inference.second_order.finish import Step
@@ -106,7 +106,7 @@ def blocks(pilots: Sequence[PilotIntensity], fit: int, reach: float) -> tuple[Bl
             columns=across.rebin(np.eye(len(across)), lattice.x, -1),
             points=points,
             neighbours=neighbours,
-            observed=pair_sums(sample, reach * EDGES[1:], NO_CORRECTION).sum(axis=0),
+            observed=pair_histogram(sample, reach * EDGES[1:], NO_CORRECTION).sum(axis=0),
             radii=reach * MIDDLES,
             circles=lattice.circles * reach**2 * pilot.copies,
             torus=lattice.torus,

@@ -66,7 +66,7 @@ def alternated(
     lines = dict(found.fits.settings[0])
     found = method.finished(found, pilots, [step], variance)
     found.fits.settings[0]["Standard errors"] = lines["Standard errors"]
-    return _with_trend_errors(found, first)
+    return with_trend_errors(found, first)
 
 
 def _without_curves(solver: LatentSolver, quads: Sequence[QuadScheme]) -> Estimates:
@@ -124,7 +124,7 @@ def _excess(basis: Basis, pilots: Sequence[PilotIntensity], step: Step) -> Float
     return (total + total.T) / 2
 
 
-def _with_trend_errors(found: Estimates, first: Estimates) -> Estimates:
+def with_trend_errors(found: Estimates, first: Estimates) -> Estimates:
     """The sandwich of both steps took the effects as known, so the trend's part is replaced."""
     assert first.fits.latent is not None
     latent: LatentFit = first.fits.latent[0]

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from spjax.errors import InputError
 from spjax.geometry.pairs.corrections import NO_CORRECTION
-from spjax.geometry.pairs.sums import pair_sums
+from spjax.geometry.pairs.histogram import pair_histogram
 from spjax.inference.estimates import Omissions
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.second_order import joint
@@ -52,7 +52,7 @@ class PairMethod(TwoStep):
             sample = pilot.sample(weighted=False)
             for reach in np.unique(r_max):
                 observed += pilot.by_fit(
-                    pair_sums(
+                    pair_histogram(
                         sample.where(r_max[pilot.fit] == reach), reach * EDGES[1:], NO_CORRECTION
                     )
                 )

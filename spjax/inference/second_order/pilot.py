@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from spjax._jax.calls import filter_jit
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS, Sites
-from spjax.geometry.pairs.sums import Sample
+from spjax.geometry.pairs.histogram import Sample
 from spjax.geometry.predictors import for_each_mark
 from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.data.quad_scheme import QuadScheme

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.geometry.pairs.corrections import LARGEST_WEIGHT, EdgeCorrection
-from spjax.geometry.pairs.sums import Sample
+from spjax.geometry.pairs.histogram import Sample
 from spjax.inference.second_order.lattice import RINGS
 from spjax.inference.second_order.pilot import PilotIntensity
 from spjax.numerics.fft import overlaps

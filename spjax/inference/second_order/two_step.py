@@ -40,6 +40,7 @@ from spjax.inference.second_order.finish import (
     is_poisson,
     record_finish,
     total_variance,
+    with_second_step,
 )
 from spjax.inference.second_order.latent_trend import alternated
 from spjax.inference.second_order.lattice import Lattice
@@ -302,24 +303,10 @@ class TwoStep(QuadratureMethod):
         layout: Layout[Model] = Layout(
             with_trend(model.matching(1.0, 1.0), first.layout.model(first.fits.value[0]).trend)
         )
-        each = first.fits
         more = second.value.shape[1]
-        square = (0, 0), (0, more), (0, more)
-        vague = np.pad(each.vague, square)
-        vague[:, -more:, -more:] = unseen[:, None] * np.eye(more)
-        each = each._replace(
-            value=np.c_[each.value, second.value],
-            converged=each.converged & second.converged,
-            drift=np.c_[each.drift, second.drift],
-            pinned=np.c_[each.pinned, second.pinned],
-            covariance=np.pad(each.covariance, square) * np.nan,
-            information=np.pad(each.information, square),
-            noise=np.pad(each.noise, square),
-            vague=vague,
-            refined=np.c_[each.refined, second.value],
-            doubts=doubts,
-            settings=np.array([a | b for a, b in zip(each.settings, lines, strict=True)]),
-        )
+        each = with_second_step(first.fits, second, lines)._replace(doubts=doubts)
+        each.covariance[:] = np.nan
+        each.vague[:, -more:, -more:] = unseen[:, None] * np.eye(more)
         held = np.c_[first.fits.pinned != 0, (second.pinned != 0) | (second.drift != 0) | unseen]
         rest = zip(each.value, held, r_max, derivatives, strict=True)
         steps = [Step(i, layout, *own) for i, own in enumerate(rest)]

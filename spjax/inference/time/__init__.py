@@ -1,1 +1,1 @@
-"""Fits of the families that live in space and time."""
+"""Likelihoods that are given the past."""

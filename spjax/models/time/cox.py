@@ -5,11 +5,13 @@ import math
 from typing import Any, ClassVar
 
 import equinox as eqx
+import numpy as np
 from jaxtyping import Float
 
 from spjax._jax.arrays import namespace
 from spjax.errors import InputError
 from spjax.models.base import Model
+from spjax.models.capabilities import HasSimulator, Simulator
 from spjax.models.cox.covariances import Covariance
 from spjax.models.cox.notes import POISSON_LIMIT
 from spjax.models.parameters import OwnInit, Parametrised, declarations, parameter, positive
@@ -32,10 +34,18 @@ class ClustersInTime:
 
 def clustering_of(model: Model) -> Any:
     """The model's `ClustersInTime`, or None."""
-    return next((own for own in (model, *model._parts()) if isinstance(own, ClustersInTime)), None)
+    parts = model, *model._parts()
+    return next((part for part in parts if isinstance(part, ClustersInTime)), None)
 
 
-class SpaceTimeThomas(Model, ClustersInTime):
+def roughly(model: Model, width: float, duration: float, peak: float) -> Model:
+    """`model`, with its clustering's `rough_values`."""
+    clustering = clustering_of(model)
+    rough = clustering.replace(**clustering.rough_values(width, duration, peak))
+    return rough if clustering is model else model.with_static(covariance=rough)
+
+
+class SpaceTimeThomas(HasSimulator, ClustersInTime):
     """Clusters in space and time, such as outbreaks: points fall round unseen parents.
 
     The parents are a Poisson process. Each point is displaced from its parent by a normal
@@ -77,6 +87,21 @@ class SpaceTimeThomas(Model, ClustersInTime):
     def rough_values(self, width: float, duration: float, peak: float) -> dict[str, float]:
         kappa = 1 / ((peak - 1) * math.pi**1.5 * width**2 * duration)
         return {"kappa": kappa, "sigma": width / 2, "duration": duration / 2}
+
+    def simulate(self, simulator: Simulator) -> Any:
+        return simulator.clusters(self)
+
+    @property
+    def parent_intensity(self) -> float:
+        return float(self.kappa)
+
+    def weights(self, rng: np.random.Generator, n: int, *, size_biased: bool) -> np.ndarray:
+        """Every cluster has the same mean size."""
+        return np.ones(n)
+
+    def steps(self, rng: np.random.Generator, n: int) -> Float[np.ndarray, "n 3"]:
+        """Vectors from parents to offspring."""
+        return rng.standard_normal((n, 3)) * np.array([self.sigma, self.sigma, self.duration])
 
 
 class Separable(Covariance, ClustersInTime):

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from jaxtyping import ArrayLike, Bool, Float
 
 from spjax.geometry.domain import Reach
-from spjax.models.gibbs.interactions.base import Interaction
+from spjax.models.gibbs.interactions.base import Interaction, unwrapped
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
 from spjax.models.gibbs.interactions.pairwise import StepInteraction
 from spjax.models.parameters import irregular, parameter, unit_interval
@@ -57,14 +57,19 @@ class SpaceTimeStrauss(StepInteraction):
         return safe_log(self.gamma)[None]
 
     def pair_statistics(self, near: Neighbourhood) -> list[Bool[ArrayLike, "k ..."]]:
-        """A separation is a distance and a lag. A distance alone is taken to have no lag."""
-        distance, *lags = near.offset
-        is_close = within(distance**2, self.r, 2)
-        return [is_close & within(abs(lags[0]), self.lag) if lags else is_close]
+        """The last of several offsets is the lag, and those before it are in the plane."""
+        if len(near.offset) == 1:
+            return [within(near.squared, self.r, 2)]
+        *plane, lag = near.offset
+        squared = sum(offset**2 for offset in plane)
+        return [within(squared, self.r, 2) & within(abs(lag), self.lag)]
+
+    def for_loops(self, crowd: int) -> Interaction:
+        return unwrapped(self)
 
 
 def reach_of(*interactions: Interaction) -> Reach:
     """How far the furthest of them act, as `Domain.pairs` takes it."""
-    distance = max(float(own.reach) for own in interactions)
-    lags = [float(own.lag) for own in interactions if isinstance(own, SpaceTimeStrauss)]
+    distance = max(float(part.reach) for part in interactions)
+    lags = [float(part.lag) for part in interactions if isinstance(part, SpaceTimeStrauss)]
     return (distance, max(lags)) if lags else distance

@@ -50,7 +50,7 @@ def simulate(
         return simulated(simulation_of(fit, region, options), key, n, sampler)
     options = {"edge": "expand" if fit.edge == "border" else "none", **options}
     timed = simulation_after(model_in_time(fit), fit.observations, region, fit.levels, options)
-    return timed.patterns(key, n, sampler)
+    return timed.simulate(key, n, sampler)
 
 
 def _given_field(

@@ -26,7 +26,6 @@ from spjax.results.methods.simulation import model_in_time
 from spjax.results.time import futures
 from spjax.results.time.forecast import Forecast
 from spjax.results.time.rescaled import RescaledTimes
-from spjax.simulation.time.intensity import TooManyPoints
 
 _PARAMETER_DRAWS = 100  # each serves about ten of the default 999 futures
 _STEPS = 4096  # of the period, between which the trend's integral is straight
@@ -58,16 +57,7 @@ def forecast(
         if type(model) is not type(fit.model):
             drawn = [Poisson(each.trend) for each in drawn]
     data = fit.observations, fit.levels, replicate
-    try:
-        return futures.forecast(key, (drawn, [model]), data, until, n, level, covariates, grid)
-    except TooManyPoints:
-        if not parameter_error:
-            raise
-        raise InputError(
-            "Some futures have too many events to draw: within its error, the fit's trend or "
-            "branching ratio grows without bound. Forecast a shorter time, or pass "
-            "parameter_error=False."
-        ) from None
+    return futures.forecast(key, (drawn, [model]), data, until, n, level, covariates, grid)
 
 
 def background_probability(fit: FittedModel, replicate: int | None) -> Float[np.ndarray, " n"]:

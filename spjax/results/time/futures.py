@@ -19,8 +19,9 @@ from spjax.models.frames import predictors_of
 from spjax.models.time.cox import clustering_of
 from spjax.models.time.hawkes import Hawkes
 from spjax.results.time.forecast import Forecast
-from spjax.simulation.time.events import Pool
-from spjax.simulation.time.setup import TimedSimulation
+from spjax.simulation.direct.intensity import TooManyPoints
+from spjax.simulation.hawkes import Pool
+from spjax.simulation.setup import Simulation
 
 
 def check_has_times(observations: Observations, what: str) -> None:
@@ -34,7 +35,7 @@ def simulation_after(
     region: StudyRegion,
     levels: Levels,
     options: Mapping[str, Any],
-) -> TimedSimulation:
+) -> Simulation:
     """New events draw what productivity reads from the events that were seen."""
     import pandas as pd
 
@@ -51,7 +52,7 @@ def simulation_after(
         is_number = pd.api.types.is_numeric_dtype(column)
         attributes[name] = column.to_numpy(float) if is_number else pd.Categorical(column)
     code = np.concatenate([type_codes(group.patterns, types) for group in observations])
-    return TimedSimulation(model, region, **options, levels=levels, observed=Pool(attributes, code))
+    return Simulation(model, region, **options, levels=levels, observed=Pool(attributes, code))
 
 
 def forecast(
@@ -96,7 +97,14 @@ def forecast(
         if isinstance(model, Hawkes):
             (predictors,) = predictors_of(model, [group.region], None, levels)
             past = Past(model, group.patterns, predictors)
-        future = Future(key, simulation, drawn, past, n)
+        try:
+            future = Future(key, simulation, drawn, past, n)
+        except TooManyPoints:
+            raise InputError(
+                "The futures have too many events to draw: the branching ratio or the trend, "
+                "perhaps only within its error, makes them grow and grow. Forecast a shorter "
+                "time, or lower n."
+            ) from None
 
     counts = future.patterns.counts
     if counts.mean() > 2 * np.median(counts) + 5:

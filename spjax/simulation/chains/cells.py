@@ -373,7 +373,7 @@ class CellChain(Chain):
 
 
 def lattice(
-    sides: np.ndarray, width: float, *, periodic: bool
+    sides: np.ndarray, width: np.ndarray, *, periodic: bool
 ) -> tuple[np.ndarray, np.ndarray] | None:
     """The cells of one colour along each axis, and a cell's sides; None if a torus is too small."""
     if periodic:

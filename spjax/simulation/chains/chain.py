@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import shapely
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from spjax._jax.fixed import lifted
@@ -17,6 +16,7 @@ from spjax._jax.loops import philox
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.pattern import PatternStack, PointPattern, mark_values, with_marks
+from spjax.geometry.time.domain import moved_inside
 from spjax.geometry.window import Window
 from spjax.models.formula import Formula
 from spjax.models.gibbs.interactions.base import Interaction
@@ -273,12 +273,8 @@ class Chain(eqx.Module):
     def points(self, state: ChainState) -> tuple[Float[np.ndarray, "n d"], np.ndarray]:
         """The locations and marks in a state on the host."""
         xy, mark, free = self.slots(state)
-        window = self._window
-        xy = np.clip(window.lower + xy[:, free].T, window.lower, window.upper)
-        if not window.is_rectangle:  # float32 can leave a point a hair outside a slanted edge
-            astray = np.flatnonzero(~window.contains(xy))
-            nearest = shapely.shortest_line(window.to_shapely(), shapely.points(xy[astray]))
-            xy[astray] = shapely.get_coordinates(nearest)[::2]
+        # float32 can leave a point a hair outside.
+        xy = moved_inside(self._window, self._window.lower + xy[:, free].T)
         return xy, np.asarray(mark[free])
 
     def trace(self, state: ChainState, spacing: Array) -> Float[Array, "features bands"]:

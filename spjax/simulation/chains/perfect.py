@@ -175,8 +175,7 @@ class Coupler:
         self._check_budget(1)
         window = target.window
         peak = math.exp(self.log_bound) * target.activity.ceiling.sum(axis=0).max()
-        width = max(1.001 * target.reach, (0.5 / max(peak, 1e-300)) ** (1 / window.dimension))
-        shape = np.floor(window.sides / width).astype(int)
+        shape = np.floor(window.sides / target.cell(peak)).astype(int)
         shape = np.where(shape < 3, 1, shape)
         self.cells = Cells(window.sides, tuple(shape.tolist()), target.periodic, target.crowd)
         mean = peak * np.prod(window.sides / shape)

@@ -11,6 +11,7 @@ import numpy as np
 from spjax._jax.fixed import lifted
 from spjax._jax.keys import generator
 from spjax.errors import InputError, check_count, check_number
+from spjax.geometry.time.domain import plane_of
 from spjax.numerics.ragged import bucket
 from spjax.simulation.chains.birth_death import BirthDeathChain, ContinuousChain
 from spjax.simulation.chains.cells import CellChain, lattice
@@ -143,9 +144,8 @@ class BirthDeath(ChainSampler):
     def _in_cells(self, target: Target) -> CellChain | None:
         window = target.window
         peak = float(target.intensity.max())
-        # Cells wide enough to hold half a point on average waste few proposals.
-        roomy = min((0.5 / max(peak, 1e-300)) ** (1 / window.dimension), window.sides.min() / 2)
-        found = lattice(window.sides, max(1.001 * target.reach, roomy), periodic=target.periodic)
+        cell = target.cell(peak, most=(window.sides / target.aspect).min() / 2)
+        found = lattice(window.sides, cell, periodic=target.periodic)
         if found is None or target.needs_walls:
             if self.cells:
                 raise InputError(
@@ -169,7 +169,7 @@ class BirthDeath(ChainSampler):
                 f"This chain needs {cells * slots:,} slots, past the limit of {MAX_SLOTS:,}. "
                 "Simulate a smaller window, or its parts one at a time."
             )
-        plain = window.is_rectangle and target.activity.predictors.is_constant
+        plain = plane_of(window).is_rectangle and target.activity.predictors.is_constant
         dtype = np.float32 if plain and not target.precise else target.dtype
         points = np.zeros((colours, window.dimension + 2, slots, *half), dtype)
         start = new_state(points, np.zeros((colours, *half), np.int32))

@@ -85,9 +85,8 @@ class Runner:
         self.key = np.asarray(jax.random.key_data(key))[-2:]
         self.calls = 0
         self.limit = target.activity.max_points
-        self.spacing = np.asarray(
-            2 * (target.window.area / max(target.expected, 1)) ** (1 / target.window.dimension)
-        )
+        room = target.window.area / target.aspect.prod() / max(target.expected, 1)
+        self.spacing = np.asarray(2 * room ** (1 / target.window.dimension))
         self._use(chain)
         self.state: ChainState = _first_state(chain.bare())
 

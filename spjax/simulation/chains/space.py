@@ -1,18 +1,21 @@
 """A window and its covariates as arrays, so that a compiled chain can look up any location."""
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from spjax.errors import warn
 from spjax.geometry.covariates import MARKS, Levels, Sites
-from spjax.geometry.predictors import Predictors
+from spjax.geometry.predictors import Predictors, known_sites
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.quadrature.tiling import Tiling
-from spjax.geometry.raster import Raster
+from spjax.geometry.time.domain import SpaceTime, in_time, plane_of
+from spjax.geometry.time.quadrature import lattice_for
 from spjax.geometry.window import Window
 from spjax.models.trends.base import log_trend
 from spjax.numerics.axis import Axis
@@ -21,6 +24,7 @@ from spjax.simulation.direct.intensity import Intensity
 
 # A covariate that is a Python function cannot be compiled, and is tabulated on this many cells.
 FUNCTION_CELLS = 1 << 20
+_LARGEST_MISREADING = 0.02  # of a covariate's range, on average over the domain
 _BIRTH_CELLS = 1 << 12
 _BIRTH_SHARES = 1 << 15
 
@@ -40,7 +44,7 @@ class Births(eqx.Module):
     def of(cls, activity: Intensity) -> "Births | None":
         window = activity.window
         tiling = activity.quadrature.tiling
-        if activity.predictors.is_constant and window.is_rectangle:
+        if not tiling.axes or (activity.predictors.is_constant and window.is_rectangle):
             return None
         lattice = Tiling.regular(
             window, (round(_BIRTH_CELLS ** (1 / window.dimension)),) * window.dimension
@@ -59,12 +63,33 @@ class Births(eqx.Module):
         return cls(lottery, np.log(np.maximum(shares, 1) * shares.size / _BIRTH_SHARES))
 
 
+class Table(eqx.Module):
+    """Some covariates on a lattice, on whose cells they are constant.
+
+    Attributes:
+        known: where none is missing, if that is not everywhere.
+    """
+
+    edges: tuple[Float[Any, " k"], ...]
+    values: dict[str, Shaped[Any, "*cells"]]
+    known: Bool[Any, "*cells"] | None
+
+    @classmethod
+    def of(
+        cls, axes: Sequence[Axis], index: Int[np.ndarray, "*cells"], sites: Sites, *, has_gaps: bool
+    ) -> "Table":
+        """`index` has each cell's row among the `sites`, or -1."""
+        # A cell with no values borrows the first site's, so that the trend is finite everywhere.
+        values = {name: value[np.maximum(index, 0)] for name, value in sites.values.items()}
+        edges = tuple(axis.edges - axis.edges[0] for axis in axes)
+        return cls(edges, values, index >= 0 if has_gaps else None)
+
+
 class Space(eqx.Module):
     """Locations are measured from the lower corner of the window's frame, with d leading.
 
     Attributes:
         corner: that corner, measured from `origin` as `Sites` are.
-        edges, values, known: a lattice on whose cells the covariates are constant.
         slabs: for each horizontal slab of a polygon, the boundary segments that reach into it.
         marks: the marks that a new point picks from, each as likely.
     """
@@ -72,9 +97,7 @@ class Space(eqx.Module):
     origin: Float[Any, " d"]
     corner: Float[Any, " d"]
     sides: Float[Any, " d"]
-    edges: tuple[Float[Any, " k"], ...]
-    values: dict[str, Any]
-    known: Bool[Any, "*cells"] | None
+    tables: tuple[Table, ...]
     slabs: Float[Any, "slabs 4 most"] | None
     births: Births | None
     marks: Float[Any, " marks"]
@@ -86,15 +109,13 @@ class Space(eqx.Module):
     def of(cls, activity: Intensity, *, periodic: bool) -> "Space":
         predictors = activity.predictors
         window = activity.window
-        edges, values, known = _tabulated(predictors)
+        plane = plane_of(window)
         return cls(
             origin=predictors.origin,
             corner=window.lower - predictors.origin,
             sides=window.sides,
-            edges=edges,
-            values=values,
-            known=known,
-            slabs=None if window.is_rectangle else _slabs(window),
+            tables=tuple(_tables(predictors)),
+            slabs=None if plane.is_rectangle else _slabs(plane),
             births=Births.of(activity),
             marks=np.array(predictors.reference or activity.marks, float),
             numeric=predictors.reference is not None,
@@ -146,7 +167,7 @@ class Space(eqx.Module):
             return inside
         slab = _take(jnp.asarray(self.slabs, xy.dtype), xy[1] * (len(self.slabs) / self.sides[1]))
         low, high, x_low, slope = jnp.moveaxis(slab, -2, 0)
-        x, y = xy[..., None]
+        x, y = xy[:2, ..., None]
         crossed = (low <= y) & (y < high) & (x < x_low + slope * (y - low))
         return inside & (crossed.sum(axis=-1) % 2 == 1)
 
@@ -163,16 +184,18 @@ class Space(eqx.Module):
     ) -> Float[Array, "*n"]:
         """The trend, and -inf where a covariate is missing."""
         flat = xy.reshape(len(xy), -1).astype(float)
-        cell = tuple(_locate(edges, v) for edges, v in zip(self.edges, flat, strict=False))[::-1]
-        values = {name: jnp.asarray(table)[cell] for name, table in self.values.items()}
+        values = {}
+        known = True
+        for table in self.tables:
+            cell = tuple(map(_locate, table.edges, flat))[::-1]
+            values |= {name: jnp.asarray(value)[cell] for name, value in table.values.items()}
+            known &= True if table.known is None else jnp.asarray(table.known)[cell]
         if MARKS in dict(self.levels):
             values[MARKS] = mark.ravel().astype(jnp.int32)
         elif self.numeric:
             values[MARKS] = mark.ravel().astype(float)
         value = log_trend(trend, Sites(self.origin, flat.T + self.corner, values, self.levels))
-        if self.known is not None:
-            value = jnp.where(jnp.asarray(self.known)[cell], value, -jnp.inf)
-        return value.reshape(mark.shape)
+        return jnp.where(known, value, -jnp.inf).reshape(mark.shape)
 
 
 def shortest(offset: Float[Array, "..."], side: Any) -> Float[Array, "..."]:
@@ -193,22 +216,45 @@ def _locate(edges: Float[Any, " k"], values: Array) -> Array:
     return jnp.searchsorted(jnp.asarray(edges)[1:-1], values, side="right", method="scan_unrolled")
 
 
-def _tabulated(predictors: Predictors) -> tuple[tuple[np.ndarray, ...], dict[str, Any], Any]:
-    sources = predictors.sources.values()
+def _tables(predictors: Predictors) -> Iterator[Table]:
+    """In space and time each covariate has its own, as most vary along only some of the axes."""
+    sources = predictors.sources
     window = predictors.window
-    if not sources:
-        return (), {}, None
-    stepped = all(
-        not callable(s) or (isinstance(s, Raster) and s.interpolation == "nearest") for s in sources
-    )
-    quadrature = Quadrature(predictors, window, Resolution(tiles=0 if stepped else FUNCTION_CELLS))
-    tiling = quadrature.tiling
-    # A cell with no values borrows the first tile's, so that the trend is finite everywhere.
-    values = {
-        name: value[np.maximum(tiling.index, 0)] for name, value in quadrature.sites.values.items()
-    }
-    edges = tuple(axis.edges - low for axis, low in zip(tiling.axes, window.lower, strict=True))
-    return edges, values, tiling.index >= 0 if quadrature.incomplete else None
+    if isinstance(window, SpaceTime):
+        yield from (_table_in_time(predictors.only(name), name) for name in sources)
+    elif sources:
+        cells = FUNCTION_CELLS if predictors.varies_within_pixels else 0
+        quadrature = Quadrature(predictors, window, Resolution(tiles=cells))
+        tiling = quadrature.tiling
+        has_gaps = bool(quadrature.incomplete)
+        yield Table.of(tiling.axes, tiling.index, quadrature.sites, has_gaps=has_gaps)
+
+
+def _table_in_time(predictors: Predictors, name: str) -> Table:
+    places, times = lattice_for(predictors, FUNCTION_CELLS)
+    xyt = np.c_[np.tile(places.xy, (len(times), 1)), np.repeat(times.centres, len(places))]
+    sites, known = known_sites(predictors, xyt)
+    rows = np.where(known, np.cumsum(known) - 1, -1).reshape(len(times), -1)
+    index = places.spread(rows, fill=-1)
+    table = Table.of((*places.axes, times), index, sites, has_gaps=not known.all())
+    if any(getattr(source, "is_gradual", False) for source in predictors.sources.values()):
+        _check_reading(predictors, name, table)
+    return table
+
+
+def _check_reading(predictors: Predictors, name: str, table: Table) -> None:
+    """Warn if the covariate changes within the table's cells, as a quick cycle may."""
+    domain = in_time(predictors.window)
+    xyt = domain.uniform(np.random.default_rng(0), 1024)
+    exact = predictors.at(xyt)[0].values[name]
+    cell = (Axis(e).locate(v) for e, v in zip(table.edges, (xyt - domain.lower).T, strict=True))
+    errors = np.abs(table.values[name][tuple(cell)[::-1]] - exact)[np.isfinite(exact)]
+    if errors.sum() > _LARGEST_MISREADING * len(errors) * np.ptp(exact[np.isfinite(exact)]):
+        warn(
+            f"A chain reads {name} from a table of {FUNCTION_CELLS:,} cells, and it changes too "
+            "quickly for that. Pass sampler=sp.Perfect(), which reads it exactly, or simulate a "
+            "shorter period."
+        )
 
 
 def _slabs(window: Window) -> Float[np.ndarray, "slabs 4 most"]:

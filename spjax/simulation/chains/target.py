@@ -13,10 +13,12 @@ from jaxtyping import Array, Float
 from spjax._jax.calls import filter_jit
 from spjax.errors import InputError
 from spjax.geometry.quadrature.discs import ball
+from spjax.geometry.time.domain import plane_of
 from spjax.geometry.window import Window
 from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.models.gibbs.process import Gibbs
+from spjax.models.time.strauss import reach_of
 from spjax.simulation.direct.intensity import Intensity
 
 MAX_CROWD = 256
@@ -52,8 +54,25 @@ class Target:
         return float(self.model.interaction.reach)
 
     @property
+    def aspect(self) -> Float[np.ndarray, " d"]:
+        """The reach along each axis, over that along the first. Only a lag differs."""
+        reach = reach_of(self.model.interaction)
+        if isinstance(reach, tuple):
+            return np.array([1, 1, reach[1] / reach[0]])
+        return np.ones(self.window.dimension)
+
+    def cell(self, peak: float, most: float = np.inf) -> Float[np.ndarray, " d"]:
+        """The sides of a cell that spans the reach, and holds half a point at this intensity.
+
+        Emptier cells would waste proposals. One grows to hold that many only up to `most`.
+        """
+        roomy = (0.5 / max(peak * self.aspect.prod(), 1e-300)) ** (1 / self.window.dimension)
+        return self.aspect * max(1.001 * self.reach, min(roomy, most))
+
+    @property
     def dtype(self) -> Any:
-        precise = self.precise or self.window.sides.max() > _FLOAT32_SPAN * self.reach
+        span = (self.window.sides / self.aspect).max()
+        precise = self.precise or span > _FLOAT32_SPAN * self.reach
         return np.float64 if precise and jax.config.read("jax_enable_x64") else np.float32
 
     @cached_property
@@ -61,9 +80,10 @@ class Target:
         """On each tile, log(activity / intensity), by the Poisson-saddlepoint approximation."""
         from scipy.special import lambertw
 
-        excluded = excluded_volume(
-            self.model.interaction, self.window.dimension, self.activity.marks
-        )
+        dimension = plane_of(self.window).dimension
+        excluded = excluded_volume(self.model.interaction, dimension, self.activity.marks)
+        # In space and time, that area is excluded for a lag on either side.
+        excluded *= np.minimum(2 * self.reach * self.aspect, self.window.sides)[dimension:].prod()
         return np.real(lambertw(self.activity.on_tiles.sum(axis=0) * max(excluded, 0)))
 
     @cached_property

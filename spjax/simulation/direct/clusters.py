@@ -8,48 +8,55 @@ is cut off, however heavy its tail.
 """
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from jaxtyping import Float
 
+from spjax.geometry.time.domain import SpaceTime, in_time
 from spjax.geometry.window import Window
 from spjax.models.cox.cluster import Cluster
-from spjax.simulation.direct.intensity import Draw, Intensity, check_size
+from spjax.models.time.cox import SpaceTimeThomas
+from spjax.simulation.direct.intensity import (
+    MAX_POINTS,
+    Draw,
+    Intensity,
+    check_size,
+    under_a_true_peak,
+)
 
 _POINTS_AT_ONCE = 1 << 20
 
+Clusters = Cluster | SpaceTimeThomas
+
 
 def clustered(
-    rng: np.random.Generator, model: Cluster, intensity: Intensity, patterns: int
+    rng: np.random.Generator, model: Clusters, intensity: Intensity, patterns: int
 ) -> Draw:
     """Thin a stationary process at the trend's peak down to the trend."""
     window = intensity.window
     constant = intensity.predictors.is_constant and intensity.types == 1
     near = _near(model, window)
-    peak = intensity.peak
     check_size(patterns * intensity.total, intensity.max_points)
-    parts = []
-    done = 0
-    while done < patterns:
+
+    def thinned(peak: float) -> Iterator[Draw | float]:
         work = peak * near.area * (1 + 0.01 * peak / float(model.kappa))
         check_size(peak * near.area / 4, intensity.max_points, "points before thinning")
-        some = int(np.clip(_POINTS_AT_ONCE / (work + 1), 1, patterns - done))
-        xy, owner = _stationary(rng, model, window, near, peak, some)
-        part = Draw(xy, owner + done, np.zeros(len(xy), np.intp))
-        if not constant:
-            part = intensity.thinned(rng, part, peak)
-            if not isinstance(part, Draw):  # a smooth trend rose above its ceiling: start again
-                peak = 2 * part
-                parts = []
-                done = 0
-                continue
-        parts.append(part)
-        done += some
-    return Draw.join(parts)
+        step = int(np.clip(_POINTS_AT_ONCE / (work + 1), 1, patterns))
+        for first in range(0, patterns, step):
+            xy, owner = _stationary(rng, model, intensity, near, peak, min(step, patterns - first))
+            part = Draw(xy, owner + first, np.zeros(len(xy), np.intp))
+            yield part if constant else intensity.thinned(rng, part, peak)
+
+    return under_a_true_peak(intensity.peak, thinned)
 
 
-def _near(model: Cluster, window: Window) -> Window:
+def _near(model: Clusters, window: Window | SpaceTime) -> Window | SpaceTime:
     """The region whose parents are drawn directly. Any choice is exact; this one is quick."""
+    if not isinstance(model, Cluster):
+        widths = 3 * np.array([model.sigma, model.duration])
+        return in_time(window).grown(*np.minimum(widths, 2 * window.sides[1:]))
+    assert isinstance(window, Window)
     margin = min(float(model.width * model.radius_at(np.array([0.99]))[0]), 2 * window.sides.max())
     frame = window.frame(margin)
     return frame if window.area > np.prod(window.sides) / 4 else window.dilate(margin)
@@ -57,17 +64,18 @@ def _near(model: Cluster, window: Window) -> Window:
 
 def _stationary(
     rng: np.random.Generator,
-    model: Cluster,
-    window: Window,
-    near: Window,
+    model: Clusters,
+    intensity: Intensity,
+    near: Window | SpaceTime,
     level: float,
     patterns: int,
-) -> tuple[Float[np.ndarray, "n 2"], np.ndarray]:
+) -> tuple[Float[np.ndarray, "n d"], np.ndarray]:
+    window = intensity.window
     size = level / float(model.kappa)
 
-    def uniform(region: Window, rate: float) -> tuple[np.ndarray, np.ndarray]:
+    def uniform(region: Window | SpaceTime, rate: float) -> tuple[np.ndarray, np.ndarray]:
         owner = np.repeat(np.arange(patterns), rng.poisson(rate * region.area, patterns))
-        return region.place(rng.random((len(owner), 3))), owner
+        return region.place(rng.random((len(owner), region.dimension + 1))), owner
 
     def children(parents: np.ndarray, *, size_biased: bool) -> tuple[np.ndarray, np.ndarray]:
         means = size * model.weights(rng, len(parents), size_biased=size_biased)
@@ -84,6 +92,8 @@ def _stationary(
     seeds, seed_owner = uniform(window, level)
     named = seeds - model.steps(rng, len(seeds))
     far = np.flatnonzero(~near.contains(named)) if direct else np.arange(len(named))
+    most = 4 * max(intensity.max_points, MAX_POINTS)
+    check_size(len(far) * size, most, "offspring of parents far outside the window")
     siblings, which = children(named[far], size_biased=True)
     kept = rng.random(len(far)) * (1 + np.bincount(which, minlength=len(far))) < 1
     points = xy, seeds[far[kept]], siblings[kept[which]]

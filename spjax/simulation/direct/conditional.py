@@ -1,10 +1,12 @@
 """A Cox process's points, given its field or its parents."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from spjax.models.cox.cluster import Cluster
 from spjax.numerics.axis import Axis
-from spjax.simulation.direct.intensity import Draw, Intensity
+from spjax.simulation.direct.intensity import Draw, Intensity, under_a_true_peak
 
 
 def given_field(
@@ -27,18 +29,16 @@ def given_parents(
     rng: np.random.Generator, model: Cluster, trend: Intensity, parents: np.ndarray, margin: float
 ) -> Draw:
     """Offspring within the margin of their parents; and Poisson points for those beyond it."""
-    peak = trend.peak
-    while True:
-        parent = np.repeat(
-            np.arange(parents.shape[1]), rng.poisson(parents[2] * peak / model.kappa)
-        )
+
+    def thinned(peak: float) -> Iterator[Draw | float]:
+        sizes = rng.poisson(parents[2] * peak / model.kappa)
+        parent = np.repeat(np.arange(parents.shape[1]), sizes)
         steps = model.steps(rng, len(parent))
         xy = parents[:2, parent].T + steps
         xy = xy[trend.window.contains(xy) & (np.hypot(*steps.T) <= margin)]
         zeros = np.zeros(len(xy), np.intp)
-        near = trend.thinned(rng, Draw(xy, zeros, zeros), peak)
-        if isinstance(near, Draw):
-            break
-        peak = 2 * near
+        yield trend.thinned(rng, Draw(xy, zeros, zeros), peak)
+
+    near = under_a_true_peak(trend.peak, thinned)
     far = 1 - model.held_parents.share * model.offspring_within(margin / model.width)
     return Draw.join([near, trend.poisson(rng, np.array([max(float(far), 0)]))])

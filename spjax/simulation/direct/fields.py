@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -15,14 +15,17 @@ from spjax._jax.arrays import namespace
 from spjax.errors import InputError, check_choice, check_count, warn
 from spjax.geometry.window import Window
 from spjax.models.cox.covariances import Covariance
+from spjax.models.time.cox import Separable
 from spjax.numerics.axis import Axis
 from spjax.numerics.fft import host_fft
-from spjax.simulation.direct.intensity import Draw, Intensity
+from spjax.simulation.direct.intensity import Draw, Intensity, check_size, under_a_true_peak
 
 MAX_CELLS = 1 << 22
 MAX_TORUS = 1 << 24
 MAX_CHOLESKY = 80**2
 _CELLS_IN_SCALE = 10
+_CELLS_IN_SCALE_IN_TIME = 6
+_MOST_TIMES = 2048  # their correlation matrix is factored
 _FEWEST = 48**2
 _MOST = 1024**2
 _NEGLIGIBLE = 1e-6  # negative eigenvalues may change the variance by this fraction
@@ -173,6 +176,14 @@ def log_gaussian(
 ) -> Draw:
     """An LGCP in which each type's field is a mix of independent fields with these covariances."""
     covariance = min(covariances, key=lambda own: float(own.scale))
+    if isinstance(covariance, Separable):
+        separable = SeparableField(covariance, trend, how)
+        if separable.coarseness > 0.5:
+            warn(
+                f"The field's cells are {separable.coarseness:.2g} of its scale or its duration, "
+                "so short-range clustering is wrong. Simulate a smaller window or a shorter period."
+            )
+        return separable.patterns(rng, patterns)
     x, y = how.axes(covariance, trend.window)
     cell = max(x.step, y.step)
     if cell > covariance.scale / 2:
@@ -198,3 +209,56 @@ def log_gaussian(
             part = cut.poisson(rng, np.ones(1), factor)
             parts.append(part._replace(owner=part.owner + number))
     return Draw.join(parts)
+
+
+class SeparableField:
+    """An LGCP in space and time: fields in the plane, mixed by a root of the time correlation.
+
+    Args:
+        how: its cells a side in the plane, if not the default.
+        cells_in_scale: the default's cells in each scale and in each duration.
+    """
+
+    def __init__(
+        self,
+        covariance: Separable,
+        trend: Intensity,
+        how: GaussianField,
+        cells_in_scale: float = _CELLS_IN_SCALE_IN_TIME,
+    ) -> None:
+        self.trend = trend
+        domain = trend.window
+        scales = np.array([covariance.scale, covariance.scale, covariance.duration], float)
+        wanted = np.maximum(domain.sides * cells_in_scale / scales, 4)
+        wanted[2] = min(wanted[2], _MOST_TIMES)
+        wanted[:2] = wanted[:2] if how.grid is None else how.grid
+        free = slice(0 if how.grid is None else 2, 3)
+        wanted[free] /= max(wanted.prod() / MAX_CELLS, 1) ** (1 / len(wanted[free]))
+        cells = np.ceil(np.maximum(wanted, 2)).astype(int)
+        x, y, t = map(Axis.regular, domain.lower, domain.upper, cells)
+        self.cell = domain.sides / cells
+        self.coarseness = float(np.max(self.cell / scales))
+        self.variance = float(covariance.variance)
+        self.in_plane = how.on(covariance, x, y)
+        lags = np.abs(np.subtract.outer(t.centres, t.centres)) / scales[2]
+        spectrum, vectors = np.linalg.eigh(np.asarray(covariance.time.correlation(lags)))
+        self.root = vectors * np.sqrt(spectrum.clip(0))
+
+    def patterns(self, rng: np.random.Generator, patterns: int) -> Draw:
+        """Thin a stationary process at the trend's peak down to the trend."""
+        trend = self.trend
+        domain = trend.window
+
+        def thinned(peak: float) -> Iterator[Draw | float]:
+            check_size(peak * domain.sides.prod() / 4, trend.max_points, "points before thinning")
+            for number in range(patterns):
+                white = rng.standard_normal((len(self.root), *self.in_plane.noise_shape))
+                field = np.tensordot(self.root, self.in_plane(white), 1)
+                counts = rng.poisson(peak * self.cell.prod() * np.exp(field - self.variance / 2))
+                occupied = np.nonzero(counts)
+                corner = np.repeat(np.transpose(occupied)[:, ::-1], counts[occupied], axis=0)
+                xyt = domain.lower + self.cell * (corner + rng.random(corner.shape))
+                draw = Draw(xyt, np.full(len(xyt), number), np.zeros(len(xyt), np.intp))
+                yield trend.thinned(rng, draw.where(domain.contains(xyt)), peak)
+
+        return under_a_true_peak(trend.peak, thinned)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,9 +11,10 @@ from jaxtyping import Float, Int
 
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS, Sites
-from spjax.geometry.predictors import Predictors, complete
+from spjax.geometry.predictors import Predictors, known_sites
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.quadrature.tiling import Tiling
+from spjax.geometry.time.domain import in_time
 from spjax.models.formula import Formula
 from spjax.models.trends.base import log_trend_on_host, narrowest
 from spjax.numerics.axis import Axis
@@ -21,6 +23,9 @@ MAX_POINTS = 50_000_000
 _MOST_MARKS = 256
 _TILES = 1 << 15
 _MOST_TILES = 1 << 20
+_HEADROOM = 1.15  # over the highest node of a quadrature in space and time
+_PROPOSALS_AT_ONCE = 1 << 19
+_MOST_PROPOSALS = 40  # for each point that is allowed, when they are never all held
 
 
 class Draw(NamedTuple):
@@ -38,9 +43,26 @@ class Draw(NamedTuple):
         return Draw(*(part.compress(keep, axis=0) for part in self))
 
 
+class TooManyPoints(InputError):
+    """A simulation would pass its limit on size."""
+
+
+def under_a_true_peak(peak: float, thinned: Callable[[float], Iterable[Draw | float]]) -> Draw:
+    """The parts that are `thinned` from a process at `peak`, joined.
+
+    A part that meets a higher intensity gives that instead, and the draw starts again.
+    """
+    parts = []
+    for part in thinned(peak):
+        if not isinstance(part, Draw):
+            return under_a_true_peak(2 * part, thinned)
+        parts.append(part)
+    return Draw.join(parts)
+
+
 def check_size(expected: float, max_points: int, what: str = "points") -> None:
     if not expected <= max_points:
-        raise InputError(
+        raise TooManyPoints(
             f"This needs about {expected:.3g} {what}, past the limit of {max_points:,}. Check "
             "that the model and the window have the same units, ask for fewer patterns, or raise "
             "max_points=."
@@ -70,7 +92,7 @@ class Intensity:
 
     It holds a *ceiling* that is constant on the cells of a lattice. Over rasters the ceiling is
     the intensity itself. Over a smooth trend it is read from the cells around, with a margin, and
-    is raised wherever a draw finds it too low.
+    is raised wherever a draw finds it too low. In space and time it is one number for each type.
 
     Each reference value of a numeric mark counts as a type, with its share of the intensity. A
     draw's marks are places in `marks`.
@@ -99,6 +121,8 @@ class Intensity:
         resolving = math.ceil(self.window.area / narrowest(trend) ** 2)
         tiles = max(tiles, min(resolving, _MOST_TILES))
         self.quadrature = Quadrature(predictors, self.window, Resolution(tiles=tiles))
+        if not self.quadrature.is_lattice:
+            self.quadrature = Quadrature.standard(predictors)
         self._lines = lines
 
     def under(self, trend: Any) -> "Intensity":
@@ -108,6 +132,10 @@ class Intensity:
             vars(other).pop(name, None)
         other.trend = trend
         return other
+
+    def with_marks(self, draw: Draw) -> Draw:
+        """`draw` with the marks themselves, in place of their codes."""
+        return draw._replace(mark=self.marks[draw.mark])
 
     def _at_sites(self, sites: Sites, code: Any) -> Float[np.ndarray, " m"]:
         if MARKS in self.predictors.used:
@@ -130,12 +158,11 @@ class Intensity:
         return value
 
     def at(self, xy: Float[np.ndarray, "m d"], code: Any = 0) -> Float[np.ndarray, " m"]:
-        sites, gaps = self.predictors.at(xy)
-        if not gaps:
+        sites, known = known_sites(self.predictors, xy)
+        if known.all():
             return self._at_sites(sites, code)
-        known = complete(gaps, len(xy))
         value = np.zeros(len(xy))
-        value[known] = self._at_sites(sites.take(known), np.broadcast_to(code, len(xy))[known])
+        value[known] = self._at_sites(sites, np.broadcast_to(code, len(xy))[known])
         return value
 
     def thinned(self, rng: np.random.Generator, draw: Draw, peak: float) -> Draw | float:
@@ -178,6 +205,9 @@ class Intensity:
 
     @cached_property
     def ceiling(self) -> Float[np.ndarray, "types cells"]:
+        if not self.quadrature.is_lattice:
+            headroom = 1 if self.predictors.is_constant else _HEADROOM
+            return self.on_tiles.max(axis=1, keepdims=True) * headroom
         tiling = self.quadrature.tiling
         values = tiling.spread(self.on_tiles)
         if self.predictors.is_smooth:
@@ -208,6 +238,9 @@ class Intensity:
         self, rng: np.random.Generator, scale: Float[np.ndarray, " patterns"], factor: Any = None
     ) -> Draw:
         """Poisson patterns, each with the intensity times its `scale` and each cell's `factor`."""
+        if not self.quadrature.is_lattice:
+            peak = self.types * float(self.ceiling.max())
+            return under_a_true_peak(peak, lambda peak: self._by_rejection(rng, scale, peak))
         if self.predictors.is_constant and factor is None:
             means = scale[:, None] * self.on_tiles[:, 0] * self.window.area
             check_size(means.sum(), self.max_points)
@@ -253,6 +286,26 @@ class Intensity:
             self.ceiling = np.maximum(self.ceiling, nearby[:, self.cells.index >= 0])
             floor = top
             top = self.ceiling.ravel()
+
+    def _by_rejection(
+        self, rng: np.random.Generator, scale: Float[np.ndarray, " patterns"], peak: float
+    ) -> Iterator[Draw | float]:
+        """Lewis and Shedler's thinning, of uniform points at `peak` whose types are as likely."""
+        domain = in_time(self.window)
+        mean = peak * domain.measure * scale.sum()
+        check_size(self.total * scale.sum(), self.max_points)
+        check_size(mean, _MOST_PROPOSALS * self.max_points, "points before thinning")
+        shares = scale / scale.sum() if np.ptp(scale) else None
+        count = rng.poisson(mean)
+        for first in range(0, max(count, 1), _PROPOSALS_AT_ONCE):
+            size = min(_PROPOSALS_AT_ONCE, count - first)
+            xyt = domain.uniform(rng, size)
+            owner = rng.choice(len(scale), size, p=shares)
+            code = rng.integers(self.types, size=size)
+            value = self.types * self.at(xyt, code)
+            if value.max(initial=0) > peak * (1 + 1e-9):
+                yield float(value.max())
+            yield Draw(xyt, owner, code).where(rng.random(size) * peak < value)
 
     def binomial(self, rng: np.random.Generator, patterns: int, count: int) -> Draw:
         """Patterns of exactly `count` independent points, with density in proportion to this."""

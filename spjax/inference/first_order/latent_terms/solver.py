@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, cast
+from typing import Any
 
 import numpy as np
 
@@ -38,16 +38,6 @@ from spjax.numerics.newton import Solution
 
 _STEEPEST = 20.0  # a start with a coefficient past this has run off, and is not used again
 _EFFECTS_SLACK = 2.5  # the largest of many effects' moves may pass `COARSE` by this factor
-
-
-class _Outcome(NamedTuple):
-    """What a check of the quadrature reads of a fit. `nodes` has the size of its design."""
-
-    found: Found
-    excess: Matrix | None
-    nodes: np.ndarray
-    sites: None = None
-    table: None = None
 
 
 @dataclass(frozen=True)
@@ -118,9 +108,9 @@ class LatentSolver:
         settings = self.method.settings(self.layout.template, quads)
         settings |= latent_settings(self.terms, self.priors, optimum)
         estimates = estimates_of(self.layout, optimum, latent, quads, settings)
-        size = np.broadcast_to(0, likelihood.panels.values)
-        outcome: Any = _Outcome(optimum, likelihood.excess(), size)
-        return Solved(estimates, outcome, np.array([likelihood.peak]), estimates.fits.information)
+        kept = optimum, likelihood.excess()
+        peak = np.array([likelihood.peak])
+        return Solved(estimates, kept, likelihood.panels.values, peak, estimates.fits.information)
 
     def mended(
         self, quads: Sequence[QuadScheme], solved: Solved, before: PerFit | None = None
@@ -129,7 +119,7 @@ class LatentSolver:
 
     def again(self, quads: Sequence[QuadScheme], solved: Solved, rows: np.ndarray) -> Solution:
         """One Newton step on other schemes. If the effects move too far, the fit is unsettled."""
-        optimum, excess, *_ = cast(_Outcome, solved.data)
+        optimum, excess = solved.data
         size = self.layout.size
         moments = self.likelihood(quads).streamed_moments(optimum.value)
         step = np.full(len(optimum.value), np.nan)

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from spjax.errors import counted
 from spjax.geometry.pairs.corrections import NO_CORRECTION
-from spjax.geometry.pairs.sums import pair_sums
+from spjax.geometry.pairs.histogram import pair_histogram
 from spjax.inference.second_order.clustered_variance import relative_error
 from spjax.inference.second_order.criteria import PairLikelihood, influence
 from spjax.inference.second_order.determinantal.scale import curves_of, log_scales
@@ -92,7 +92,7 @@ def repulsion_deviances(
     exposure = 0.0
     for pilot in pilots:
         sample = pilot.sample_of(step.number)
-        observed += pair_sums(sample, step.r_max * EDGES[1:], NO_CORRECTION).sum(axis=0)
+        observed += pair_histogram(sample, step.r_max * EDGES[1:], NO_CORRECTION).sum(axis=0)
         mass = pilot.intensity(step.number) * pilot.quadrature.tiling.area
         lattice = pilot.pair_lattice(step.r_max, mass)
         cells = lattice.gather(mass)

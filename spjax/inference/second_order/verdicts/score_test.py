@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.geometry.pairs.corrections import NO_CORRECTION
-from spjax.geometry.pairs.sums import pair_sums
+from spjax.geometry.pairs.histogram import pair_histogram
 from spjax.inference.second_order.criteria import STEPS
 from spjax.inference.second_order.pilot import PilotIntensity
 from spjax.inference.second_order.rings import EDGES
@@ -66,7 +66,7 @@ def close_pairs_test(pilots: Sequence[PilotIntensity], fit: int, r_max: float) -
 
     def up_to(count: int) -> ClosePairs:
         rings = np.sum(
-            [pair_sums(own, radii[:count], NO_CORRECTION).sum(axis=0) for own in samples], 0
+            [pair_histogram(own, radii[:count], NO_CORRECTION).sum(axis=0) for own in samples], 0
         )
         seen = rings.cumsum(axis=-1) * once
         return _strongest(radii[:count], seen, expected[..., :count], variance[..., :count])

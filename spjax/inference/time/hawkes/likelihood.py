@@ -11,7 +11,7 @@ from spjax.inference.engine.objectives import PoissonObjective
 from spjax.inference.engine.panels import Panels, Terms
 from spjax.inference.engine.rows import Dense, Rows
 from spjax.inference.engine.taylor import Taylor
-from spjax.inference.time import rows as trend_rows
+from spjax.inference.time.hawkes import background
 from spjax.inference.time.hawkes.chunks import Batch, Chunks, shared_places
 from spjax.inference.time.hawkes.history import History
 from spjax.inference.time.hawkes.objective import Branching, HawkesObjective
@@ -38,7 +38,7 @@ class HawkesRows(Likelihood):
         is_concave: whether the log likelihood curved downward in every direction there.
     """
 
-    def __init__(self, rows: trend_rows.Rows, history: History) -> None:
+    def __init__(self, rows: background.Rows, history: History) -> None:
         layout = rows.layout
         model: Hawkes = layout.template
         self.rows = rows

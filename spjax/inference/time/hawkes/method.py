@@ -9,11 +9,18 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from spjax.errors import InputError
+from spjax.geometry.pairs.corrections import NO_CORRECTION
+from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.inference.engine.laplace.search import Found
+from spjax.inference.engine.laplace.uncertainty import latent_fit
 from spjax.inference.engine.likelihood import Vector
-from spjax.inference.estimates import Estimates, Omissions
+from spjax.inference.estimates import Estimates, Omissions, PerFit
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
+from spjax.inference.first_order.latent_terms.solver import estimates_of, latent_settings
+from spjax.inference.first_order.refinement import Refinement, Solved
+from spjax.inference.method import TimeMethod
 from spjax.inference.time.hawkes import notes
+from spjax.inference.time.hawkes.background import Rows
 from spjax.inference.time.hawkes.data import HawkesData
 from spjax.inference.time.hawkes.history import (
     check_complete,
@@ -23,18 +30,18 @@ from spjax.inference.time.hawkes.history import (
 )
 from spjax.inference.time.hawkes.likelihood import HawkesRows
 from spjax.inference.time.hawkes.start import busiest, searched
-from spjax.inference.time.method import TimeMethod, estimates_from
-from spjax.inference.time.rows import Rows
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Formula
-from spjax.models.frames import ModelFrame
+from spjax.models.frames import ModelFrame, basis_over
 from spjax.models.layout import Layout
 from spjax.models.time import productivity
 from spjax.models.time.hawkes import Hawkes
+from spjax.numerics.newton import Solution
 
 _FEWEST_EVENTS = 10
 _FEW_EVENTS = 2000  # whose pairs can all be kept
 _MOST_PARAMETERS = 1000
+_MOST_TILES = 1 << 16  # in a first quadrature
 _WIDENINGS = 12
 # Shares of a kernel's mass that a rough fit aims to cut off, and that it may. A loss of 3% moves
 # the scales by about the last margin.
@@ -90,8 +97,21 @@ class HawkesLikelihood(TimeMethod):
     def suits(model: Model) -> bool:
         return isinstance(model, Hawkes)
 
+    def quads(self, frames: Sequence[ModelFrame]) -> list[QuadScheme]:
+        quads = []
+        for patterns, predictors in frames:
+            default = Resolution.default(int(patterns.counts.max()), smooth=predictors.is_smooth)
+            resolution = Resolution(tiles=min(default.tiles, _MOST_TILES))
+            quadrature = Quadrature(predictors, patterns.window, resolution)
+            quads.append(QuadScheme(patterns, quadrature, NO_CORRECTION))
+        return quads
+
     def started(self, model: Any, quads: Sequence[QuadScheme]) -> Hawkes:
+        """`model` with a value for every parameter."""
         check_complete(quads)
+        basis = basis_over(model, [quad.quadrature for quad in quads])
+        if basis is not None and model.trend.basis is None:
+            model = with_trend(model, model.trend.started(basis, 0.0))
         events = sum(len(quad.xy) for quad in quads)
         if events < _FEWEST_EVENTS and model.unset():
             raise InputError(f"A Hawkes fit needs {_FEWEST_EVENTS} events or more. Fit sp.Poisson.")
@@ -131,8 +151,8 @@ class HawkesLikelihood(TimeMethod):
                 "sp.prepare serves a Hawkes background without smooths or random effects. Use "
                 "bs(...) in the formula, or sp.fit."
             )
-        quads = self.quads(model, frames)
-        started: Any = self.bound(model, quads)
+        quads = self.quads(frames)
+        started = self.started(model, quads)
         if isinstance(model.trend, Formula) and model.trend.given:
             # A fit starts from a Poisson fit's trend, but a layer keeps any given values.
             trend = Formula(model.trend.text, started.trend.params | model.trend.params)
@@ -142,7 +162,21 @@ class HawkesLikelihood(TimeMethod):
         history = history_of(started, quads, reach_of(started, quads, negligible(events), margin))
         return HawkesData.of(started, quads, history), omissions(quads)
 
-    def solved(self, rows: Rows, key: PRNGKeyArray | None, *, variance: bool) -> Estimates:
+    def one_fit(
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None, variance: bool
+    ) -> Estimates:
+        quads = self.quads(frames)
+        solver = _Solver(self, Layout(self.started(model, quads)))
+        solved = solver.solved(quads, 1)
+        estimates = solved.estimates
+        if variance and estimates.fits.converged[0]:
+            estimates = Refinement(solver, quads, solved, 0).checked(1, refine=True)
+        if model.has_latent_terms:
+            return estimates
+        return replace(estimates, fits=estimates.fits._replace(latent=None))
+
+    def on_rows(self, rows: Rows) -> Estimates:
+        """One fit, on one quadrature."""
         layout = rows.layout
         start = np.pad(layout.vector(), (0, rows.width - layout.size))
         mass = rows.mass(start).sum()
@@ -155,7 +189,10 @@ class HawkesLikelihood(TimeMethod):
         model = layout.model(found.value[: layout.size])
         gain = min(poisson_loss, _loss_without_offspring(rows, found.value)) - found.moments.loss
         is_excited = gain >= notes.LEAST_GAIN
-        estimates = estimates_from(rows, found, "inverse information", _settings(likelihood, model))
+        lines = _settings(likelihood, model) | latent_settings(
+            rows.basis.latent, rows.priors, found
+        )
+        estimates = estimates_of(layout, found, latent_fit(found, rows.basis), rows.quads, lines)
         fits = estimates.fits
         doubts = [
             notes.shared_places(likelihood.shared_places, has_collapsed=likelihood.has_collapsed)
@@ -210,6 +247,38 @@ class HawkesLikelihood(TimeMethod):
         raise AssertionError
 
 
+class _Solver(NamedTuple):
+    """What `Refinement` asks for. Only the background's integral depends on the quadrature."""
+
+    method: HawkesLikelihood
+    layout: Layout[Hawkes]
+
+    def solved(self, quads: Sequence[QuadScheme], fits: int) -> Solved[Rows]:
+        rows = Rows(self.layout, quads)
+        estimates = self.method.on_rows(rows)
+        size = rows.nodes.matrix.size
+        return Solved(estimates, rows, size, np.array([-np.inf]), estimates.fits.information)
+
+    def mended(
+        self, quads: Sequence[QuadScheme], solved: Solved[Rows], before: PerFit | None = None
+    ) -> Solved[Rows]:
+        return solved
+
+    def again(
+        self, quads: Sequence[QuadScheme], solved: Solved[Rows], rows: np.ndarray
+    ) -> Solution:
+        """One Newton step, by the change in the score on other schemes."""
+        fits = solved.estimates.fits
+        assert fits.latent is not None
+        background = solved.data
+        value = np.r_[fits.value[0], fits.latent[0].effects]
+        change = background.integral_gradient(quads, value)
+        change -= background.mass(value) @ background.nodes.matrix
+        step = np.linalg.lstsq(fits.information[0], change[: self.layout.size], 1e-12)[0]
+        rest = fits.loss, fits.information, fits.drift, fits.pinned, fits.converged, np.ones(1, int)
+        return Solution(fits.value - step, *rest)
+
+
 def _loss_without_offspring(rows: Rows, value: Vector) -> float:
     """That of the background alone, raised to explain all the events."""
     events = len(rows.points.offset)
@@ -244,4 +313,9 @@ def _settings(likelihood: HawkesRows, model: Hawkes) -> dict[str, str]:
     if model.productivity is not None or model.types:
         growth = notes.growth_of(model, likelihood.history, likelihood.rows.quads)
         lines["Overall branching ratio"] = f"{growth:.3g}"
-    return lines | {"In the background": f"{likelihood.background_share:.1%} of the events"}
+    described = dict.fromkeys(quad.quadrature.describe() for quad in likelihood.rows.quads)
+    return lines | {
+        "In the background": f"{likelihood.background_share:.1%} of the events",
+        "Quadrature": "; ".join(described),
+        "Standard errors": "inverse information",
+    }

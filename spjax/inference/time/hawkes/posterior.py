@@ -29,14 +29,14 @@ class HawkesTarget(NamedTuple):
     @classmethod
     def of(cls, model: Any, frames: Sequence[ModelFrame], *, prior_only: bool) -> "HawkesTarget":
         method = HawkesLikelihood()
-        quads = method.quads(model, frames)
-        start: Any = method.bound(model, quads)
+        quads = method.quads(frames)
+        start: Any = method.started(model, quads)
         if prior_only:
             return cls(start, None, "")
         margin = np.inf
         if Layout(start).opaque.any():
             raise InputError("A Hawkes posterior needs a formula as its trend. Or use sp.loss.")
-        estimates = method.estimate(model, frames, None, variance=False)
+        estimates = method.one_fit(model, frames, None, variance=False)
         fits = estimates.fits
         note = fits.doubts[0]
         if not fits.converged[0]:

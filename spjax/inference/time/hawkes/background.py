@@ -1,4 +1,4 @@
-"""A formula's design at the points and at the quadrature's nodes."""
+"""The design of a Hawkes background, at the points and at the quadrature's nodes."""
 
 import math
 from collections.abc import Sequence
@@ -13,11 +13,17 @@ from spjax.geometry.covariates import Sites
 from spjax.geometry.time.period import tick_of
 from spjax.inference.engine.laplace.search import Found, maximised
 from spjax.inference.engine.laplace.variances import matched_priors
-from spjax.inference.engine.likelihood import Likelihood, Matrix, Vector
+from spjax.inference.engine.likelihood import Likelihood, Vector
 from spjax.inference.engine.objectives import PoissonObjective
 from spjax.inference.engine.panels import Panels, RowLikelihood, Terms
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
-from spjax.inference.first_order.trend_rows import Design, dense_design, node_sites, point_sites
+from spjax.inference.first_order.trend_rows import (
+    Design,
+    dense_design,
+    node_sites,
+    point_sites,
+    poisson_sites,
+)
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.base import parameters_of
 from spjax.models.layout import Layout
@@ -69,13 +75,13 @@ class Rows:
         """What each node adds to the integral."""
         return self.weight * np.exp(self.nodes.matrix @ value + self.nodes.offset)
 
-    def panels(self, columns: int | None = None) -> Panels:
-        """The Poisson likelihood's rows, over the first so many columns or over all."""
-        nodes = Terms(self.nodes.matrix[:, :columns], self.nodes.offset, weight=self.weight)
-        # The points' terms are linear, so one row holds their sum.
-        total = self.points.matrix[:, :columns].sum(axis=0, keepdims=True)
-        points = Terms(total, self.points.offset.sum(), count=1.0)
-        return Panels([nodes, points], columns or self.width)
+    def integral_gradient(self, quads: Sequence[QuadScheme], value: Vector) -> Vector:
+        """That of ∫ exp(trend), on other schemes."""
+        gradient = np.zeros(self.width)
+        for sites, weight, _ in poisson_sites(quads):
+            matrix, offset = self.design(sites)
+            gradient += weight * np.exp(matrix @ value + offset) @ matrix
+        return gradient
 
     def start(self) -> Vector:
         """A constant trend, and the model's own values for the rest."""
@@ -84,7 +90,7 @@ class Rows:
         value[: len(self.basis.names)] = level * self.basis.unit
         return value
 
-    def maximised(self, likelihood: Likelihood, start: Any, max_steps: int) -> Found:
+    def maximised(self, likelihood: Likelihood, start: Vector | Found, max_steps: int) -> Found:
         """From a vector, or from where an earlier search ended."""
         terms = self.basis.latent
         if isinstance(start, Found):
@@ -97,20 +103,12 @@ class Rows:
     def plain_poisson(self, max_steps: int) -> tuple[Vector, float]:
         """The Poisson fit of the coefficients alone, with any effects at zero; and its loss."""
         size = self.layout.size
-        likelihood = RowLikelihood(PoissonObjective(), self.panels(size), self.layout)
+        nodes = Terms(self.nodes.matrix[:, :size], self.nodes.offset, weight=self.weight)
+        # The points' terms are linear, so one row holds their sum.
+        total = self.points.matrix[:, :size].sum(axis=0, keepdims=True)
+        points = Terms(total, self.points.offset.sum(), count=1.0)
+        likelihood = RowLikelihood(PoissonObjective(), Panels([nodes, points], size), self.layout)
         likelihood.held = ~self.layout.in_trend
         likelihood.tolerance = 1e-3
         found = maximised(likelihood, (), {}, (self.start()[:size], np.zeros(0)), max_steps)
         return np.pad(found.value, (0, self.width - size)), found.moments.loss
-
-
-class TrendLikelihood(RowLikelihood):
-    """The Poisson likelihood of the trend, with any `extra` variance of its score."""
-
-    def __init__(self, rows: Rows, extra: Matrix | None = None) -> None:
-        super().__init__(PoissonObjective(), rows.panels(), rows.layout)
-        self.held = ~rows.layout.in_trend
-        self.extra = extra
-
-    def excess(self) -> Matrix | None:
-        return self.extra

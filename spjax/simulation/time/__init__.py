@@ -1,1 +1,0 @@
-"""Simulation in space and time."""
