@@ -1,11 +1,14 @@
 """Compiled work on several cores. It releases the interpreter's lock, so threads serve."""
 
 import contextvars
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
 from spjax._jax.compat import float64
+
+_ABANDONED = contextvars.ContextVar[tuple[threading.Event, ...]]("abandoned", default=())
 
 
 def in_threads(work: Callable[[Any], Any], items: Any, workers: int | None = None) -> list[Any]:
@@ -17,6 +20,17 @@ def in_threads(work: Callable[[Any], Any], items: Any, workers: int | None = Non
 
     if len(items) < 2 or workers == 1:
         return list(map(scoped, items))
+    abandoned = threading.Event()
+    context = contextvars.copy_context()
+    context.run(_ABANDONED.set, (*_ABANDONED.get(), abandoned))
     with ThreadPoolExecutor(workers or len(items)) as pool:
-        context = contextvars.copy_context()
-        return list(pool.map(lambda item: context.copy().run(scoped, item), items))
+        try:
+            return list(pool.map(lambda item: context.copy().run(scoped, item), items))
+        finally:  # after Ctrl-C or an error, the pool would wait for all that its threads do
+            abandoned.set()
+
+
+def stop_if_abandoned() -> None:
+    """A long loop calls this at each turn, so that a thread ends once nobody waits for it."""
+    if any(event.is_set() for event in _ABANDONED.get()):
+        raise CancelledError

@@ -22,6 +22,7 @@ from spjax.models.capabilities import (
 )
 from spjax.models.formula import Formula
 from spjax.models.gibbs.interactions.base import LogLinearInteraction
+from spjax.models.layout import Layout
 
 # Standard errors past these say nothing: on a log scale, and for a centred and scaled term.
 _HUGE_LOG_ERROR = 10.0
@@ -308,6 +309,8 @@ class Report:
     def _boundary_notes(self, row: int) -> Iterator[str]:
         ends = self.boundary[row]
         layout = self.estimates.layout
+        if ends.any():  # a meaning may depend on the other estimates
+            layout = Layout(layout.model(self.estimates.fits.value[row]))
         # Where the method names a cause, the usual reading of an infinite estimate is not it.
         usual = self.converged[row] and not self._has_a_cause(row)
         infinite = np.isinf(self.linear[row])

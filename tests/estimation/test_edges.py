@@ -1,5 +1,7 @@
 """Edge corrections, the exact integral, and other dimensions."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 import shapely
@@ -144,3 +146,16 @@ def test_a_poisson_trend_in_a_box_solves_its_score_equation():
 def test_refusals(interaction, window, options, message):
     with pytest.raises(sp.InputError, match=message):
         sp.fit(sp.Gibbs("1", interaction), inhibited(window), sp.Pseudolikelihood(**options))
+
+
+def test_ripleys_weights_on_a_coastline_take_little_memory():
+    angle = np.linspace(0, 2 * np.pi, 3000, endpoint=False)
+    disc = sp.Window.polygon(np.c_[np.cos(angle), np.sin(angle)])
+    radius = np.linspace(0.6, 1.4, 1000)
+    weights = Isotropic(disc, np.array([[0.5, 0.0]]), 1.4)
+    tracemalloc.start()
+    weight = weights(np.zeros(len(radius), int), radius)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert weight == pytest.approx(np.pi / np.arccos((radius**2 - 0.75) / radius), 1e-4)
+    assert peak < 50e6

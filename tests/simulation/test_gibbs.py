@@ -9,11 +9,14 @@ from scipy.spatial.distance import cdist, pdist
 
 import spjax as sp
 from spjax._jax import backend
+from spjax._jax.threads import in_threads
+from spjax.geometry.observations import StudyRegion
 from spjax.models.gibbs.interactions.pairwise import PairInteraction
 from spjax.models.parameters import irregular
 from spjax.progress import bar
-from spjax.simulation.chains import birth_death, cells
+from spjax.simulation.chains import birth_death, cells, settle
 from spjax.simulation.chains.chain import log_hastings
+from spjax.simulation.setup import Simulation
 from tests.support import (
     HOLED,
     SQUARE,
@@ -330,3 +333,17 @@ def test_a_wide_backend_branches_into_independent_patterns(monkeypatch):
     assert_mean(counts[:, None] == np.arange(5), tiny_law(4, 0.6)[:5])
     centred = counts - counts.mean()
     assert_mean(centred[2:] * centred[:-2], 0)
+
+
+def test_a_chain_stops_once_nobody_waits_for_it(x64):
+    target = Simulation(STRAUSS, StudyRegion.of(SQUARE, None)).target()
+    runner = settle.Runner(SAMPLERS["list"].build(target), key(0), target)
+
+    def work(item):
+        if item:
+            runner.advance(10**6)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        in_threads(work, [0, 1])
+    assert runner.calls < 100

@@ -17,6 +17,7 @@ from scipy import stats
 import spjax as sp
 from examples import meningococcal
 from spjax.geometry.time.edges import edge_weights
+from spjax.geometry.time.period import tick_of
 from spjax.inference.time.hawkes import method as hawkes_method
 from tests.support import ISLANDS, SQUARE, key, moved, z_score
 from tests.time.common import HAWKES, MAPS, TREND, assert_recovers, drawn, fitted, retimed
@@ -392,3 +393,28 @@ def test_the_meningococcal_fit_is_twinstims():
         published, error = meningococcal.TWINSTIM[name]
         assert value == pytest.approx(published, abs=0.1 * error)
     assert "local maximum" in fit.notes[0]
+
+
+@pytest.mark.parametrize("exponent", [1e3, 1e7, 1e15])
+def test_a_power_law_near_its_light_limit_has_that_limits_quantiles(exponent):
+    shares = np.array([0.01, 0.5, 0.99])
+    delay = sp.PowerLawDelay(delay=2 * exponent, decay=exponent)
+    spread = sp.PowerLawSpread(sigma=0.2 * (2 * exponent) ** 0.5, tail=exponent)
+    growth = np.expm1(-np.log1p(-shares) / exponent)
+    assert delay.quantile(shares) == pytest.approx(2 * exponent * growth, 1e-3)
+    assert spread.quantile(shares) == pytest.approx(spread.sigma * growth**0.5, 1e-3)
+
+
+def test_a_power_laws_light_limit_is_named_for_both_its_parameters():
+    light = sp.Hawkes(0.03, 0.5, 0.2, time=sp.PowerLawDelay(delay=2e7, decay=1e7))
+    assert light.time.meaning("delay", "high") == light.time.meaning("decay", "high")
+    assert "steady rate" in sp.PowerLawDelay(delay=2e7, decay=1.0).meaning("delay", "high")
+    backward = np.array([0, 0, 0, -1.0, -1.0])
+    assert (hawkes_method._toward_light_tails(backward, light) == -backward).all()
+
+
+@pytest.mark.parametrize("nudge", [1e-8, 1e-5])
+def test_ties_that_were_broken_by_nudges_are_still_rounded_times(nudge):
+    days = np.floor(EVENTS.times)
+    nudged = days + nudge * (np.arange(len(days)) - np.searchsorted(days, days))
+    assert (tick_of(nudged), tick_of(EVENTS.times)) == (1, 0)

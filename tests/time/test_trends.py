@@ -195,3 +195,8 @@ def test_a_dead_season_stays_dead_in_a_forecast():
     # The count's own variance, and as much again from the level's estimate.
     assert forecast.mean == pytest.approx(len(summer), abs=(2 * len(summer)) ** 0.5 / 2)
     assert forecast.counts.var() == pytest.approx(2 * len(summer), 0.6)
+
+
+def test_the_limit_on_a_forecast_is_on_all_its_futures_together():
+    with pytest.raises(sp.InputError, match=r"999 futures would hold.*limit of 50,000,000"):
+        sp.fit(sp.Poisson("x"), PLAIN).forecast(key(0), 1e6)

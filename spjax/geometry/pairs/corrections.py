@@ -9,6 +9,7 @@ import numpy as np
 import shapely
 from jaxtyping import Float
 
+from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.quadrature.coverage import cell_areas
@@ -19,7 +20,8 @@ from spjax.numerics.ragged import expand_ranges
 
 # A pair that spans the window has almost no room to move, and would outweigh all others.
 LARGEST_WEIGHT = 100
-_BLOCK = 1 << 16
+_ANGLES_AT_ONCE = 1 << 17
+_QUERIED_AT_ONCE = 1 << 22  # centres × segments
 _CELLS = 768
 
 
@@ -91,15 +93,22 @@ class Isotropic:
         """For each centre: where its segments start in a list, the list, and its full angle."""
         tree = shapely.STRtree(np.asarray(shapely.linestrings(self.window.segments)))
         close = np.flatnonzero(self.depth < self.reach)
-        points = np.asarray(shapely.points(self.centres[close]))
-        which, segment = tree.query(points, "dwithin", 1.001 * self.reach)
+        counts = np.zeros(len(self.centres) + 1, np.intp)
+        segments = []
+        for some in np.array_split(close, len(close) * len(tree) // _QUERIED_AT_ONCE + 1):
+            points = np.asarray(shapely.points(self.centres[some]))
+            which, segment = tree.query(points, "dwithin", 1.001 * self.reach)
+            counts[some + 1] = np.bincount(which, minlength=len(some))
+            segments.append(segment.astype(np.int32))
+            what = "The isotropic correction's list of the boundary's segments near each point"
+            check_limit("pairs", counts.sum(), what, 'Use "translation", or simplify the window')
         turn = np.full(len(self.centres), math.tau)
         every = np.arange(len(self.window.segments))
         for centre in np.flatnonzero(
             self.depth <= self.tolerance
         ):  # these see less than a full turn
             turn[centre] = self._angles(np.full(len(every), centre), every, np.inf).sum()
-        return np.searchsorted(close[which], np.arange(len(turn) + 1)), segment, turn
+        return counts.cumsum(), np.concatenate(segments), turn
 
     def _angles(
         self, centre: np.ndarray, segment: np.ndarray, radius: np.ndarray | float
@@ -121,15 +130,17 @@ class Isotropic:
     ) -> Float[np.ndarray, " pairs"]:
         weight = np.ones(len(centre))
         cut = np.flatnonzero(radius > self.depth[centre])
-        for first in range(0, len(cut), _BLOCK):
-            some = cut[first : first + _BLOCK]
-            starts, segments, turn = self._nearby
-            own = centre[some]
-            pair, listed = expand_ranges(starts[own], starts[own + 1])
-            lost = np.bincount(
-                pair, self._angles(own[pair], segments[listed], radius[some][pair]), len(some)
-            )
-            weight[some] = 1 / np.maximum((turn[own] - lost) / math.tau, 1 / LARGEST_WEIGHT)
+        if not len(cut):
+            return weight
+        starts, segments, turn = self._nearby
+        running = np.cumsum(np.diff(starts)[centre[cut]])
+        ends = np.searchsorted(running, np.arange(_ANGLES_AT_ONCE, running[-1], _ANGLES_AT_ONCE))
+        for some in np.split(cut, np.unique(ends)):
+            centres = centre[some]
+            pair, listed = expand_ranges(starts[centres], starts[centres + 1])
+            angles = self._angles(centres[pair], segments[listed], radius[some][pair])
+            inside = turn[centres] - np.bincount(pair, angles, len(some))
+            weight[some] = 1 / np.maximum(inside / math.tau, 1 / LARGEST_WEIGHT)
         return weight
 
 

@@ -222,8 +222,18 @@ def within_period(
     return inside
 
 
+_NUDGES_IN_TICK = 500
+
+
 def tick_of(times: Float[np.ndarray, " n"]) -> float:
     """The step that the times are rounded to, or zero if they show none."""
+    # Ties that were broken by tiny nudges leave gaps of two sizes, and the larger are whole steps.
+    gaps = np.sort(np.diff(np.unique(times)))
+    for k in np.flatnonzero(gaps[1:] > _NUDGES_IN_TICK * gaps[:-1])[::-1] + 1:
+        steps = gaps[k:] / gaps[k]
+        is_whole = np.abs(steps - steps.round()) < 0.25
+        if k > 0.02 * len(times) and len(steps) >= 5 and is_whole.all():
+            return float(f"{np.median(gaps[k:] / steps.round()):.3g}")
     distinct = np.unique(times)
     if 1 < len(distinct) < 0.98 * len(times):
         return float(np.diff(distinct).min())

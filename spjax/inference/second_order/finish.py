@@ -23,7 +23,7 @@ from spjax.inference.second_order.pilot import (
     PilotIntensity,
 )
 from spjax.inference.second_order.verdicts import doubts as cluster_doubts
-from spjax.inference.second_order.verdicts.score_test import close_pairs_test
+from spjax.inference.second_order.verdicts.score_test import close_pairs_test, types_cluster_apart
 from spjax.models.base import Model
 from spjax.models.capabilities import HasPairCorrelation
 from spjax.models.formula.basis import Basis
@@ -167,6 +167,10 @@ def checked_doubts(
     faded = (drift[: len(present)] != 0 if model.named_types else drift.any()) & present
     if not ((variance and done.converged) or faded.any()):
         return
+    if variance and pilots[0].is_pooled:
+        frames = (pilot.typed_sample(step.number) for pilot in pilots)
+        if types_cluster_apart(frames, step.r_max):
+            yield cluster_doubts.TYPES_APART
     test = close_pairs_test(pilots, step.number, step.r_max)
     yield from cluster_doubts.verdicts(model, test, faded)
     if not (np.ndim(done.covariance) and test.is_significant):

@@ -166,10 +166,7 @@ class PilotIntensity:
         """The points, each `weighted` by one over its fitted intensity, or else by 1."""
         log = np.zeros(len(self.fit))
         if weighted and self.is_pooled:
-            typed = (
-                self.sites.with_marks(np.full(len(log), k, np.int32)) for k in range(self._marks)
-            )
-            log = self._pooled(np.array(list(map(self._log_at, typed))))[0]
+            log = self._pooled(self._log_of_each_type())[0]
         elif weighted:
             log = self._log_at(self.sites)
         quad = self.quad
@@ -182,6 +179,20 @@ class PilotIntensity:
             self.code,
             self.types,
         )
+
+    def _log_of_each_type(self) -> Float[np.ndarray, "marks n"]:
+        codes = (np.full(len(self.fit), code, np.int32) for code in range(self._marks))
+        return np.array([self._log_at(self.sites.with_marks(code)) for code in codes])
+
+    def typed_sample(self, fit: int) -> tuple[Sample, Float[np.ndarray, "n marks"]]:
+        """One fit's points with their own types, and each type's intensity at each."""
+        rows = self.rows(fit)
+        code = self.quad.mark[self.quad.used][rows].astype(np.intp)
+        return replace(self.sample_of(fit), code=code), self._typed_intensities[rows]
+
+    @cached_property
+    def _typed_intensities(self) -> Float[np.ndarray, "n marks"]:
+        return np.exp(self._log_of_each_type()).T
 
     def _log_at(self, sites: Sites) -> Float[np.ndarray, " n"]:
         """Each point's own fit's trend, at the points' `sites`."""

@@ -102,11 +102,28 @@ class Kernel(Parametrised):
 
     def quantile(self, share: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
         """The inverse of `within`, on the host."""
-        at = float(self.scale) * _TABLE
+        unit = float(self.scale)
+        while self.within(np.asarray(unit / 1000)) > 0.5:  # it is far narrower than its scale
+            unit /= 1000
+        at = unit * _TABLE
         at = at if self.cutoff is None else np.r_[at[at < self.cutoff], self.cutoff]
         shares = np.maximum.accumulate(np.asarray(self.within(at)))
         last = np.argmax(shares >= shares[-1] * (1 - 1e-13)) + 1
         return np.interp(share, shares[:last], at[:last])
+
+    @property
+    def is_at_light_limit(self) -> bool:
+        """Whether its shape makes it far narrower than its scale.
+
+        A power law is so when its scale and its exponent grow together, toward a light tail.
+        """
+        return bool(self.integral(np.asarray(1 / 30)) > 0.99 * self.whole)
+
+    def meaning(self, name: str, end: str) -> str:
+        shapes = [other for other in declarations(type(self)) if other != self.scale_name]
+        if (name, end) == (self.scale_name, "high") and shapes and self.is_at_light_limit:
+            name = shapes[0]
+        return super().meaning(name, end)
 
     def check_integrable(self) -> None:
         """Refuse a user's profile that has no finite, positive integral."""

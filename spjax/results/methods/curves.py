@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -17,7 +18,14 @@ from spjax.errors import InputError, check_distances, check_number, hushed
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.time.domain import TIME
 from spjax.models.base import Model
-from spjax.models.capabilities import HasPairCorrelation, require
+from spjax.models.capabilities import (
+    HasDeterminantalKernel,
+    HasLatentField,
+    HasPairCorrelation,
+    require,
+)
+from spjax.models.cox.cluster import Cluster
+from spjax.models.gibbs.interactions.pairwise import StepInteraction
 from spjax.models.time.cox import clustering_of
 from spjax.models.time.hawkes import Hawkes
 from spjax.results.arguments import Covariates, Mark
@@ -75,7 +83,11 @@ def pair_factor(
         return effects.log_pair_factor(model.point_interaction, distances, marks)
 
     factor = DeltaMethod(fit.report, fit.row).of_dependence(log_factor)
-    return _with_band(fit, "pair factor", distances, factor, 1.0, level)
+    curve = _with_band(fit, "pair factor", distances, factor, 1.0, level)
+    layout = fit.report.estimates.layout
+    are_steps = all(isinstance(part, StepInteraction) for part in interaction.parts)
+    cannot_attract = are_steps and (layout.upper[~layout.in_trend] == 0).all()
+    return _bounded(curve, 0, 1) if cannot_attract and not (factor.value > 1).any() else curve
 
 
 def pair_correlation(
@@ -106,10 +118,17 @@ def pair_correlation(
     # On a geometric grid, |g - 1| r² is proportional to the excess of pairs in each ring.
     radii = predictors.window.sides[:2].min() * np.geomspace(1e-4, 0.5, 512)
     with float64():
-        excess = np.abs(np.expm1(np.asarray(log_g(fit.model, radii)))) * radii**2
+        logs = np.asarray(log_g(fit.model, radii))
+    excess = np.abs(np.expm1(logs)) * radii**2
     distances = _distances(r, 1.5 * radii[np.argmax(np.cumsum(excess) >= 0.9 * excess.sum())])
     g = DeltaMethod(fit.report, fit.row).of_dependence(partial(log_g, r=distances))
-    return _with_band(fit, "fitted g", distances, g, 1.0, level)
+    curve = _with_band(fit, "fitted g", distances, g, 1.0, level)
+    if isinstance(fit.model, HasDeterminantalKernel):  # it can only repel
+        return _bounded(curve, 0, 1)
+    # Within a type, clusters only add pairs; but a field's covariance may be negative.
+    is_cox = fit.model.reads_time or isinstance(fit.model, Cluster | HasLatentField)
+    only_adds = is_cox and pair[0] == pair[1] and logs.min() >= 0
+    return _bounded(curve, 1, np.inf) if only_adds else curve
 
 
 def all_curves(fit: FittedModel) -> list[Curve]:
@@ -139,6 +158,13 @@ def _with_band(
     limits = delta.limits(curve.value, stderr, level, delta.dof(curve.slope))
     theory = np.full(len(r), reference)
     return Curve(name, r, curve.value, theory, stderr, *limits, argument=argument, levels=levels)
+
+
+def _bounded(curve: Curve, least: float, most: float) -> Curve:
+    """With its band cut to the values that the model allows, which keeps its coverage."""
+    assert curve.low is not None
+    assert curve.high is not None
+    return replace(curve, low=curve.low.clip(least, most), high=curve.high.clip(least, most))
 
 
 def _distances(r: ArrayLike | None, furthest: float) -> Float[np.ndarray, " m"]:

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from spjax._jax.devices import Program
 from spjax._jax.keys import generator
 from spjax._jax.loops import as_one_kernel, at, put
-from spjax._jax.threads import in_threads
+from spjax._jax.threads import in_threads, stop_if_abandoned
 from spjax.errors import InputError, check_count
 from spjax.models.contracts import is_users
 from spjax.models.gibbs.interactions.base import Interaction
@@ -256,6 +256,7 @@ class Coupler:
             found: list[Any] = [np.zeros(0, np.int8)]
             run = Program(sandwich_pass, (self.target.model.interaction, self.cells))
             for first in range(0, size, _EVENTS_A_CALL):
+                stop_if_abandoned()
                 some = (
                     padded[first : first + _EVENTS_A_CALL],
                     np.int32(min(size - first, _EVENTS_A_CALL)),

@@ -16,7 +16,7 @@ from spjax._jax.calls import filter_jit
 from spjax._jax.devices import joined
 from spjax._jax.keys import key_at
 from spjax._jax.loops import philox, split
-from spjax._jax.threads import in_threads
+from spjax._jax.threads import in_threads, stop_if_abandoned
 from spjax.errors import InputError, warn
 from spjax.numerics.ragged import bucket
 from spjax.simulation.chains.chain import Chain, ChainState
@@ -102,6 +102,7 @@ class Runner:
         traces = []
         most = int(np.clip(_PROPOSALS_A_CALL // self.chain.proposals, 1, _BLOCK))
         while sweeps > 0:
+            stop_if_abandoned()
             some = min(sweeps, most)
             state, trace = _advance(
                 self._static,
@@ -124,6 +125,7 @@ class Runner:
         """`count` states, each `sweeps` on from here. This chain goes on from the first."""
         keys = np.random.default_rng(self.key).integers(1 << 32, size=(count, 2), dtype=np.uint32)
         while True:
+            stop_if_abandoned()
             rest = np.uint32(self.calls), self.state, np.int32(sweeps)
             stacked = jax.device_get(_branches(self._static, self._leaves, keys, *rest))
             states = [ChainState(*own) for own in zip(*stacked, strict=True)]

@@ -30,6 +30,8 @@ from spjax.inference.second_order.space_time.pairs import (
     Pilot,
     excess_variance,
 )
+from spjax.inference.second_order.verdicts.doubts import TYPES_APART
+from spjax.inference.second_order.verdicts.score_test import types_cluster_apart
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Formula
 from spjax.models.frames import ModelFrame
@@ -281,6 +283,10 @@ def _doubts(clusters: _Clusters) -> Iterator[str]:
             "the clustering's parameters mean nothing. Fit sp.Poisson."
         )
         return
+    reach = float(clusters.pairs.r_max), float(clusters.pairs.lags[-1])
+    frames = map(Pilot.typed_sample, clusters.pilots)
+    if clusters.pilots[0].types > 1 and types_cluster_apart(frames, reach):
+        yield TYPES_APART
     places = sum(len(np.unique(np.c_[quad.xy[:, :2], quad.owner], axis=0)) for quad in quads)
     repeats = _points(quads) - places
     if repeats > max(1, 0.02 * _points(quads)):

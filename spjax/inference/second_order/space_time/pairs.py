@@ -120,6 +120,15 @@ class Pilot:
         values[known] = self.types * np.exp(log_trend_on_host(self.trend.trend, sites))
         return values
 
+    def typed_sample(self) -> tuple[Sample, Float[np.ndarray, "n types"]]:
+        """The data with their types, and each type's intensity at each point."""
+        quad = self.quad
+        code = quad.mark[quad.used].astype(np.intp)
+        sample = Sample(
+            self.trend.window, quad.xy, quad.owner, self.copies, np.ones(len(code)), code
+        )
+        return sample, np.transpose([self.trend.at(quad.xy, k) for k in range(self.types)])
+
     def design(self, basis: Basis, points: Draw) -> Matrix:
         sites, _ = known_sites(self.trend.predictors, points.xy, points.mark)
         return dense_design(basis, sites).matrix

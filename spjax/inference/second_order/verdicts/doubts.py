@@ -21,6 +21,11 @@ WEAK = (
     "The clustering is within chance of the Poisson limit, so the cluster parameters mean little. "
     "Consider sp.Poisson."
 )
+TYPES_APART = (
+    "Close points are of one type more often than the trend says, but this model has the types "
+    "share their clusters. So the standard errors of the terms with marks are too small. Fit each "
+    "type apart."
+)
 UNBOUNDED = (
     "The normalised likelihood has no finite maximum for these points, or one at a model with over "
     "20 times their pairs, so the cluster parameters are those of normalised=False."

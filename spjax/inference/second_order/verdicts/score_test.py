@@ -6,14 +6,17 @@ an uneven intensity costs it nothing. k is the indicator of a disc, of each of e
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from spjax.geometry.domain import Reach
 from spjax.geometry.pairs.corrections import NO_CORRECTION
-from spjax.geometry.pairs.histogram import pair_histogram
+from spjax.geometry.pairs.histogram import Sample, pair_histogram
 from spjax.inference.second_order.criteria import STEPS
 from spjax.inference.second_order.pilot import PilotIntensity
 from spjax.inference.second_order.rings import EDGES
@@ -23,6 +26,9 @@ _OVERWHELMING = 50.0
 # The rings at whose outer edge a disc ends: about r_max / 128, r_max / 64, and so on to r_max.
 _RINGS = np.round(STEPS * 2 ** (np.arange(-7, 1) / 2)).astype(int) - 1
 _SMALL = 5  # the radii that are tried first, as they hold few of the pairs
+_APART = 5.0  # a z score. Its law is skewed, as the pairs of one cluster vary together.
+_SHARES = 2.0 ** np.arange(-3, 1)
+_MOST_PAIRS = 2_000_000
 
 
 class ClosePairs(NamedTuple):
@@ -93,3 +99,41 @@ def _strongest(
         return np.take_along_axis(values, best, axis=-1)[..., 0]
 
     return ClosePairs(at_best(deviance), radii[best[..., 0]], at_best(seen), at_best(expected))
+
+
+def types_cluster_apart(
+    frames: Iterable[tuple[Sample, Float[np.ndarray, "n types"]]], reach: Reach
+) -> bool:
+    """Whether close points are of one type more often than the trend says.
+
+    If the types share their clusters, then given the places they are independent. With r a point's
+    indicator of its type less the types' chances there, the products r·r' of pairs then have mean
+    zero and no correlation. Their sum is judged within each of some shares of the `reach`.
+
+    Args:
+        frames: the points with their types' codes, and each type's intensity at each point.
+    """
+    sums = np.zeros((2, len(_SHARES)))
+    for sample, intensities in frames:
+        residuals = -intensities / intensities.sum(axis=1, keepdims=True)
+        residuals[np.arange(len(residuals)), sample.code] += 1
+        untyped = replace(sample, code=0 * sample.code, types=1)
+        neighbours = len(sample.xy) / sample.patterns * _share_within(sample, reach)
+        crowding = max(neighbours * len(sample.xy) / _MOST_PAIRS, 1) ** (1 / sample.xy.shape[1])
+        radii, *lags = np.outer(reach, _SHARES / crowding)
+        bins = (radii, lags[0][-1:]) if lags else radii
+        for power, total in enumerate(sums, 1):
+            products = partial(_products, residuals, power)
+            rings = pair_histogram(untyped, bins, NO_CORRECTION, values=products)
+            total += rings.reshape(-1, len(_SHARES)).sum(axis=0).cumsum() / 2
+    score, variance = sums
+    return bool((score > _APART * np.sqrt(variance)).any())
+
+
+def _share_within(sample: Sample, reach: Reach) -> float:
+    distance, *lags = np.ravel(reach)
+    return math.pi * distance**2 * math.prod(2 * lag for lag in lags) / sample.window.area
+
+
+def _products(residuals: np.ndarray, power: int, i: np.ndarray, j: np.ndarray) -> np.ndarray:
+    return np.einsum("pt,pt->p", residuals[i], residuals[j]) ** power

@@ -187,6 +187,7 @@ class HawkesLikelihood(TimeMethod):
 
         history = likelihood.history
         model = layout.model(found.value[: layout.size])
+        found = found._replace(drift=_toward_light_tails(found.drift, model))
         gain = min(poisson_loss, _loss_without_offspring(rows, found.value)) - found.moments.loss
         is_excited = gain >= notes.LEAST_GAIN
         lines = _settings(likelihood, model) | latent_settings(
@@ -277,6 +278,16 @@ class _Solver(NamedTuple):
         step = np.linalg.lstsq(fits.information[0], change[: self.layout.size], 1e-12)[0]
         rest = fits.loss, fits.information, fits.drift, fits.pinned, fits.converged, np.ones(1, int)
         return Solution(fits.value - step, *rest)
+
+
+def _toward_light_tails(drift: Vector, model: Hawkes) -> Vector:
+    """Near a power law's light limit the likelihood is flat, so a last step may point back."""
+    layout = Layout(model)
+    for kernel in (model.space, model.time):
+        entries = np.array([layout.declaration(k)[0] is kernel for k in range(layout.size)])
+        if drift[entries].any() and kernel.is_at_light_limit:
+            drift = np.where(entries, np.abs(drift), drift)
+    return drift
 
 
 def _loss_without_offspring(rows: Rows, value: Vector) -> float:
