@@ -174,6 +174,7 @@ SAMPLERS = [
     pytest.param(sp.BirthDeath(cells=False), id="list"),
     pytest.param(sp.BirthDeath(cells=True), id="cells", marks=pytest.mark.slow),
     pytest.param(sp.ContinuousTime(), id="continuous", marks=pytest.mark.slow),
+    pytest.param(sp.BirthDeath(move=0.5, step_size=1.0), id="moves", marks=pytest.mark.slow),
     pytest.param(sp.Perfect(), id="perfect", marks=pytest.mark.slow),
 ]
 

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 from jaxtyping import Float, Int
 
-from spjax.geometry.pairs.neighbours import Pairs, close_pairs, cross_pairs
+from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.window import Window
 
 _SAMPLE = 0.381966  # where each piece is looked at; a midpoint could be a point of tangency
@@ -29,7 +29,7 @@ def covered_areas(
     middle = np.repeat(xy, q, axis=0)
     radius = np.tile(radii, n)
 
-    pairs = Pairs.join(close_pairs(middle, 2 * radii[-1]))
+    pairs = Pairs.join(window.pairs(middle, 2 * radii[-1]))
     a = radius[pairs.i]
     b = radius[pairs.j]
     d = pairs.distance
@@ -66,7 +66,7 @@ def covered_areas(
         cuts.append(t[crosses])
 
     def counts(probes: np.ndarray, skipped: np.ndarray) -> np.ndarray:
-        pairs = Pairs.join(cross_pairs(probes, xy, radii[-1]))
+        pairs = Pairs.join(window.pairs(xy, radii[-1], sites=probes))
         inside = (pairs.distance[:, None] < radii) & (
             pairs.j[:, None] * q + np.arange(q) != skipped[pairs.i, None]
         )

@@ -67,6 +67,7 @@ class Table(eqx.Module):
     """Some covariates on a lattice, on whose cells they are constant.
 
     Attributes:
+        edges: along each axis, those between two cells.
         known: where none is missing, if that is not everywhere.
     """
 
@@ -81,7 +82,7 @@ class Table(eqx.Module):
         """`index` has each cell's row among the `sites`, or -1."""
         # A cell with no values borrows the first site's, so that the trend is finite everywhere.
         values = {name: value[np.maximum(index, 0)] for name, value in sites.values.items()}
-        edges = tuple(axis.edges - axis.edges[0] for axis in axes)
+        edges = tuple(axis.edges[1:-1] - axis.edges[0] for axis in axes)
         return cls(edges, values, index >= 0 if has_gaps else None)
 
 
@@ -213,7 +214,7 @@ def _take(table: Any, position: Array) -> Array:
 
 
 def _locate(edges: Float[Any, " k"], values: Array) -> Array:
-    return jnp.searchsorted(jnp.asarray(edges)[1:-1], values, side="right", method="scan_unrolled")
+    return jnp.searchsorted(edges, values, side="right", method="scan_unrolled")
 
 
 def _tables(predictors: Predictors) -> Iterator[Table]:
@@ -247,7 +248,8 @@ def _check_reading(predictors: Predictors, name: str, table: Table) -> None:
     domain = in_time(predictors.window)
     xyt = domain.uniform(np.random.default_rng(0), 1024)
     exact = predictors.at(xyt)[0].values[name]
-    cell = (Axis(e).locate(v) for e, v in zip(table.edges, (xyt - domain.lower).T, strict=True))
+    offsets = (xyt - domain.lower).T
+    cell = (np.searchsorted(*axis) for axis in zip(table.edges, offsets, strict=True))
     errors = np.abs(table.values[name][tuple(cell)[::-1]] - exact)[np.isfinite(exact)]
     if errors.sum() > _LARGEST_MISREADING * len(errors) * np.ptp(exact[np.isfinite(exact)]):
         warn(
