@@ -37,7 +37,7 @@ def relabelled(key: PRNGKeyArray, patterns: PatternStack, n: int) -> PatternStac
             "Random labelling shuffles marks, and the pattern has none. Read its types."
         )
     rng = generator(key)
-    marks = [rng.permutation(np.asarray(own.marks)) for _ in range(n) for own in patterns]
+    marks = [rng.permutation(np.asarray(pattern.marks)) for _ in range(n) for pattern in patterns]
     xy = np.tile(patterns.xy, (n, 1))
     counts = np.tile(patterns.counts, n)
     return PatternStack(xy, counts, patterns.window, np.concatenate(marks), patterns.levels)

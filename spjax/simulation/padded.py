@@ -92,7 +92,7 @@ def padded_simulator(
 
 def _like(model: Model, other: Any, trend: Intensity) -> Model:
     """`other`, ready for the kernel that was made for `model`."""
-    texts = [getattr(own.trend, "text", None) for own in (model, check_model(other))]
+    texts = [getattr(each.trend, "text", None) for each in (model, check_model(other))]
     if other.title != model.title or texts[0] != texts[1] or other.reference != model.reference:
         raise InputError(
             "This simulator was made for another kind of model or another trend. Call "
@@ -149,7 +149,7 @@ def _by_cells(model: Model, trend: Intensity, capacity: int) -> Callable[..., Pa
     sites, gaps = predictors.at(trend.cells.xy)
     known = complete(gaps, len(sites.xy))
     sites = sites.take(known)
-    corners, sides = (own[known] for own in trend.boxes)
+    corners, sides = (values[known] for values in trend.boxes)
     x, y = trend.cells.xy[known].T[[0, -1]]
     space = Space.of(trend, periodic=False)
     marks = np.asarray(trend.marks)
@@ -261,13 +261,13 @@ def _by_chain(target: Target, capacity: int, sweeps: int) -> Callable[..., Padde
     chain = BirthDeath(cells=False, capacity=slots, crowd=crowd).build(target)
 
     def draw(key: PRNGKeyArray, model: Gibbs) -> PaddedPattern:
-        own = unshared(chain).with_model(model)
+        current = unshared(chain).with_model(model)
 
         def step(state: ChainState, key: PRNGKeyArray) -> tuple[ChainState, None]:
-            return own.step(key, state)[0], None
+            return current.step(key, state)[0], None
 
-        state, _ = jax.lax.scan(step, own.init(), split(key, sweeps))
-        xy, marks, free = own.slots(state)
+        state, _ = jax.lax.scan(step, current.init(), split(key, sweeps))
+        xy, marks, free = current.slots(state)
         failed = state.overflow | (state.invalid > 0) | free[capacity:].any()
         return PaddedPattern(xy.T[:capacity], free[:capacity], marks[:capacity], failed)
 

@@ -202,9 +202,9 @@ class Batch:
         self.r = check_distances(r)
 
     def each(self, function: Callable[[PatternStack], np.ndarray]) -> np.ndarray:
-        found = np.concatenate([function(group.patterns) for group in self.groups])
-        found = found[np.argsort(np.concatenate([group.places for group in self.groups]))]
-        return found[0] if self.single else found
+        values = np.concatenate([function(group.patterns) for group in self.groups])
+        values = values[np.argsort(np.concatenate([group.places for group in self.groups]))]
+        return values[0] if self.single else values
 
 
 @dataclass(frozen=True)
@@ -262,7 +262,7 @@ class _Pairs:
             lacking.extend(few)
             return values
 
-        found = batch.each(of_group)
+        curves = batch.each(of_group)
         if any(lacking):
             places = np.concatenate([group.places for group in batch.groups])
             of_types = f" of {' and '.join(map(repr, self.types))}" if self.types else ""
@@ -271,7 +271,7 @@ class _Pairs:
                 f"{sum(lacking):,} of {len(lacking):,} patterns have no pair of points{of_types}, "
                 f"and their curves are NaN.{first}"
             )
-        return found
+        return curves
 
     def _check_types(self, groups: Sequence[PatternGroup]) -> None:
         known = dict.fromkeys(name for group in groups for name in group.patterns.levels or ())
@@ -290,7 +290,7 @@ class _Pairs:
         if in_envelope():  # it has cropped them
             return patterns
         distinct = {id(source): source for source in sources}.values()
-        maps = [own for source in distinct for own in maps_behind(source, patterns)]
+        maps = [raster for source in distinct for raster in maps_behind(source, patterns)]
         region = KnownRegion.of(patterns.window, maps)
         cropped = region.crop(patterns)
         if len(cropped.xy) < len(patterns.xy) and not all(isinstance(s, Fit) for s in sources):

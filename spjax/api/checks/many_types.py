@@ -69,12 +69,12 @@ def cross_k(
     types = images.types
     if types is None:
         raise InputError("The patterns have no types. Read them with types=, or use sp.k_function.")
-    if any(check_window(own.window).dimension != 2 for own in images):
+    if any(check_window(image.window).dimension != 2 for image in images):
         raise InputError("cross_k needs plane patterns. Use sp.k_function, with between=.")
     small = [
         name
-        for name, own in zip(images.names, images, strict=True)
-        if own.window.sides.min() <= r[-1]
+        for name, image in zip(images.names, images, strict=True)
+        if image.window.sides.min() <= r[-1]
     ]
     if len(small) == len(images):
         raise InputError(
@@ -89,13 +89,13 @@ def cross_k(
     def of_one(pattern: PointPattern) -> tuple[np.ndarray, np.ndarray]:
         return _matrix(pattern, types, r, EDGE_CORRECTIONS[correction], intensity)
 
-    found = []
+    matrices = []
     with bar(desc="Counting pairs", unit="pattern", total=len(images)) as progress:
         for first in range(0, len(images), _AT_ONCE):
             some = [images[k] for k in range(first, min(first + _AT_ONCE, len(images)))]
-            found += in_threads(of_one, some, cores() if intensity is None else 1)
+            matrices += in_threads(of_one, some, cores() if intensity is None else 1)
             progress.update(len(some))
-    value, density = map(np.array, zip(*found, strict=True))
+    value, density = map(np.array, zip(*matrices, strict=True))
     return CrossK(types, images.names, r, value, density)
 
 
@@ -187,27 +187,27 @@ class Units:
 
     def __init__(self, images: Patterns, group: str, subject: str | None, reference: Any) -> None:
         values = column_values(images, group)
-        order = sorted(set(values), key=lambda own: getattr(own, "rank", own))
-        self.names = [images.design[group].iloc[values.index(own)] for own in order]
+        order = sorted(set(values), key=lambda value: getattr(value, "rank", value))
+        self.names = [images.design[group].iloc[values.index(value)] for value in order]
         if len(order) < 2:
             raise InputError(f"Every pattern has the same {group}, so there is nothing to compare.")
         if reference is not None:
             texts = list(map(str, self.names))
             if str(reference) not in texts:
                 raise unknown_name(f"value of {group}", reference, texts)
-            for own in (order, self.names):
-                own.insert(0, own.pop(texts.index(str(reference))))
+            for listed in (order, self.names):
+                listed.insert(0, listed.pop(texts.index(str(reference))))
         self.group = np.array(list(map(order.index, values)))
         subjects = range(len(images)) if subject is None else column_values(images, subject)
         self.subject = np.unique(np.array(subjects), return_inverse=True)[1]
         members = [set(self.subject[self.group == k].tolist()) for k in range(len(order))]
-        self.is_paired = [own == members[0] for own in members]
-        for name, own, is_paired in zip(self.names, members, self.is_paired, strict=True):
-            if len(own) < 2:
+        self.is_paired = [member == members[0] for member in members]
+        for name, listed, is_paired in zip(self.names, members, self.is_paired, strict=True):
+            if len(listed) < 2:
                 raise InputError(
                     f"The group {name} has one subject, and a comparison needs two or more."
                 )
-            if own & members[0] and not is_paired:
+            if listed & members[0] and not is_paired:
                 raise InputError(
                     f"Some subjects are in both {self.names[0]} and {name}, and some are not. Keep "
                     "those in both; or, if the numbers start again in each group, make them "

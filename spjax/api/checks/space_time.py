@@ -105,7 +105,7 @@ def space_time_pair_correlation(
             f"bandwidth must be a distance and a time, both positive; got {bandwidth}."
         )
     (edges, (inner, outer)), (steps, (early, late)) = (
-        _edges(*own) for own in zip((r, lags), widths, strict=True)
+        _edges(*axis) for axis in zip((r, lags), widths, strict=True)
     )
 
     def increment(k: np.ndarray) -> np.ndarray:
@@ -171,10 +171,10 @@ def separability_test(
 
 def _checked(pattern: Any, r: Any, lags: Any) -> tuple[list[Any], np.ndarray, np.ndarray]:
     patterns: Any = list(pattern) if isinstance(pattern, Iterable) else [pattern]
-    if not patterns or any(getattr(own, "times", None) is None for own in patterns):
+    if not patterns or any(getattr(each, "times", None) is None for each in patterns):
         raise InputError("This needs patterns with times. Give each times= and period=.")
-    whole = np.min([[own.window.sides.min(), own.period.length] for own in patterns], axis=0)
-    density = max(len(own) / (own.window.area * own.period.length) for own in patterns)
+    whole = np.min([[each.window.sides.min(), each.period.length] for each in patterns], axis=0)
+    density = max(len(each) / (each.window.area * each.period.length) for each in patterns)
     neighbours = 2 * math.pi * whole[0] ** 2 * whole[1] * density / 8**3
     reach = whole / 8 / max(neighbours / _NEIGHBOURS, 1) ** (1 / 3)
     steps = np.arange(1, _STEPS + 1) / _STEPS
@@ -206,7 +206,7 @@ def _k(
     from_zero: bool = False,
 ) -> Float[np.ndarray, "*patterns r lags"]:
     """With `from_zero`, pairs at a distance or a lag of zero count only past that edge."""
-    tick = max(tick_of(own.times) for own in patterns)
+    tick = max(tick_of(each.times) for each in patterns)
     if tick > lags[lags > 0][0] / 50:
         warn(
             rounding_note(

@@ -140,8 +140,8 @@ def block_sums(
         calls = threads * -(-running[-1] // (threads * _CALL))
         cuts = np.searchsorted(running, np.linspace(0, running[-1], calls + 1)[1:-1]).tolist()
         spans = list(zip([0, *cuts], [*cuts, len(running)], strict=True))
-        found = in_threads(some, spans, threads) if len(groups) == 1 else list(map(some, spans))
-        return np.sum(found, axis=0)[: last - first, :-1]
+        sums = in_threads(some, spans, threads) if len(groups) == 1 else list(map(some, spans))
+        return np.sum(sums, axis=0)[: last - first, :-1]
 
     return np.concatenate(in_threads(group, groups, threads))
 

@@ -179,6 +179,6 @@ TRANSLATION = EdgeCorrection("translation", by_translation=True)
 ISOTROPIC = EdgeCorrection("isotropic", by_circles=True)
 RIPLEYS_HYBRID = EdgeCorrection("hybrid", erodes=True, keeps_border_points=True, by_circles=True)
 EDGE_CORRECTIONS = {
-    own.name: own
-    for own in (BORDER, NO_CORRECTION, PERIODIC, TRANSLATION, ISOTROPIC, RIPLEYS_HYBRID)
+    correction.name: correction
+    for correction in (BORDER, NO_CORRECTION, PERIODIC, TRANSLATION, ISOTROPIC, RIPLEYS_HYBRID)
 }

@@ -73,14 +73,14 @@ class PairInfluence(NamedTuple):
     Attributes:
         weights: the scale on each tile. By default it is 1.
         ends: its coefficients on the grid's functions.
-        own: for a sum over points that cancels part of the pairs' mean, that part.
+        cancelled: for a sum over points that cancels part of the pairs' mean, that part.
     """
 
     edges: Float[np.ndarray, " steps+1"]
     rings: Float[np.ndarray, "k types types steps"]
     weights: Float[np.ndarray, "types tiles"] | None = None
     ends: Float[np.ndarray, "k p"] | None = None
-    own: float = 0.0
+    cancelled: float = 0.0
 
     def scale(self, grid: IntensityGrid) -> np.ndarray:
         """The mean weight of a cell's points."""
@@ -92,17 +92,17 @@ class PairInfluence(NamedTuple):
         """∫ h(u, v) g(|u - v|) λ(v) dv."""
         lattice = grid.lattice
         scale = self.scale(grid)
-        found = np.zeros((len(self.rings), *scale.shape))
+        integrals = np.zeros((len(self.rings), *scale.shape))
         moving = self.rings.any(axis=(1, 2, 3))
         kernel = lattice.ring_kernel(self.edges, self.rings[moving] * g)
-        found[moving] = scale * lattice.convolve(kernel, scale * grid.mass)
+        integrals[moving] = scale * lattice.convolve(kernel, scale * grid.mass)
         if self.ends is not None:
             disc = lattice.ring_kernel(self.edges, np.ones_like(self.rings[0]) * g)
             ends = np.tensordot(self.ends, grid.means, 1)
-            found += ends * lattice.convolve(disc, grid.mass) + lattice.convolve(
+            integrals += ends * lattice.convolve(disc, grid.mass) + lattice.convolve(
                 disc, ends * grid.mass
             )
-        return found
+        return integrals
 
 
 def pattern_variance(
@@ -116,11 +116,11 @@ def pattern_variance(
 
     Args:
         linear: each estimate's coefficients on the grid's functions.
-        mean: `pairs.against` under the model's own g, if `pairs.own` needs it.
+        mean: `pairs.against` under the model's own g, if `pairs.cancelled` needs it.
     """
     e = smooth = np.tensordot(linear, grid.means, 1)
     if pairs is not None:
-        e = smooth + 2 * pairs.against(grid, 1) - pairs.own * mean
+        e = smooth + 2 * pairs.against(grid, 1) - pairs.cancelled * mean
 
     def inner(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.tensordot(a * grid.mass, b, ((1, 2, 3), (1, 2, 3)))
@@ -139,11 +139,11 @@ def pattern_variance(
         sums += draws.sum(axis=-1)
         squares += (np.einsum("iin->in", draws) ** 2).sum(axis=-1)
         count = rounds * _SETS
-        found = total + sums / count
+        covariance = total + sums / count
         noise = np.maximum(squares / count - np.diag(sums / count) ** 2, 0) / count
-        error = relative_error(found, noise).max()
+        error = relative_error(covariance, noise).max()
         if any(rounds >= least and not error > allowed for least, allowed in _ENOUGH):
-            return (found + found.T) / 2, noise
+            return (covariance + covariance.T) / 2, noise
 
 
 def relative_error(
@@ -210,10 +210,10 @@ class _Sampler:
         ring = self._ring(u.xy - v.xy)
         steps = len(self.pairs.edges)
         entry = ring if self.types == 1 else (u.code * self.types + v.code) * steps + ring
-        found = self.rings.take(entry, axis=1) * (u.scale * v.scale)
+        terms = self.rings.take(entry, axis=1) * (u.scale * v.scale)
         if self.ends is not None:
-            found += (self.ends[:, u.cell] + self.ends[:, v.cell]) * (ring < steps - 1)
-        return found
+            terms += (self.ends[:, u.cell] + self.ends[:, v.cell]) * (ring < steps - 1)
+        return terms
 
     def _family(self, first: _Point, order: int) -> tuple[list[_Point], np.ndarray]:
         codes = np.vstack([first.code, self.rng.integers(self.types, size=(order - 1, _SETS))])

@@ -108,18 +108,18 @@ class MinimumContrast(TwoStep):
             if criteria.crowding is not None and self._skips_the_closest:
                 first = criteria.radii[fit, criteria.weight[fit, 0, 0].argmax()]
             start = f"from {first:.4g} " if first else ""
-            own = weighting(pilots, fit, self.capped)
+            weights = weighting(pilots, fit, self.capped)
             lines = {}
-            if own is not None and criteria.weight[fit].any():
+            if weights is not None and criteria.weight[fit].any():
                 last = criteria.radii[fit][criteria.weight[fit].any(axis=(0, 1))][-1]
             lines["Contrast"] = (
                 f"{self.statistic} {start}up to r = {last:.4g}, power {self.power:g}, "
                 f"{self.correction} correction"
             )
-            if own is not None and own.floor.any():
+            if weights is not None and weights.floor.any():
                 lines["Weights"] = (
                     f"1 / intensity, capped for the sparsest {CAPPED_SHARE:.0%} of the points; "
-                    f"plain weights have {_percent(own.efficiency)} efficiency"
+                    f"plain weights have {_percent(weights.efficiency)} efficiency"
                 )
             described.append(lines)
         return described
@@ -127,9 +127,9 @@ class MinimumContrast(TwoStep):
     def doubts(self, pilots: Sequence[PilotIntensity], step: Step) -> Iterator[str]:
         if self.capped is not False and self.statistic == "K":
             return
-        own = weighting(pilots, step.number, self.capped)
+        weights = weighting(pilots, step.number, self.capped)
         if self.statistic == "g" and not step.held.any():
-            r_min = float(self._start(_half_width(pilots, step.number, step.r_max, own)))
+            r_min = float(self._start(_half_width(pilots, step.number, step.r_max, weights)))
             model = step.layout.model(step.value)
             radii = np.array([r_min, step.r_max])
             excess = model.by_types(model.k_function(radii), radii) - math.pi * radii**2
@@ -141,11 +141,11 @@ class MinimumContrast(TwoStep):
                     f"Nearly all the fitted {effect} lies within r_min = {r_min:.3g}, where the "
                     'contrast does not look. Use statistic="K", or sp.SecondOrderLikelihood.'
                 )
-        if self.capped is False and own is not None and own.efficiency < LEAST_EFFICIENCY:
+        if self.capped is False and weights is not None and weights.efficiency < LEAST_EFFICIENCY:
             yield (
                 "The fitted intensity is so uneven that the weights 1 / intensity have "
-                f"{_percent(own.efficiency)} efficiency: a few points of the sparse parts rule the "
-                "cluster parameters and their errors. Leave capped out."
+                f"{_percent(weights.efficiency)} efficiency: a few points of the sparse parts rule "
+                "the cluster parameters and their errors. Leave capped out."
             )
 
     def no_cluster_variance(self, model: HasPairCorrelation) -> str:
@@ -159,13 +159,18 @@ class MinimumContrast(TwoStep):
         weightings = [weighting(pilots, fit, self.capped) for fit in range(len(r_max))]
         samples = [pilot.sample(weighted=True) for pilot in pilots]
         half_width = np.array(
-            [_half_width(pilots, fit, r_max[fit], own) for fit, own in enumerate(weightings)]
+            [
+                _half_width(pilots, fit, r_max[fit], weights)
+                for fit, weights in enumerate(weightings)
+            ]
         )
-        is_classical = np.array([own is None for own in weightings])
+        is_classical = np.array([weights is None for weights in weightings])
         observed = self._classical(pilots, samples, r_max, half_width, is_classical)
-        for fit, own in enumerate(weightings):
-            if own is not None:
-                observed[fit] = self._reweighted(pilots, samples, r_max[fit], half_width[fit], own)
+        for fit, weights in enumerate(weightings):
+            if weights is not None:
+                observed[fit] = self._reweighted(
+                    pilots, samples, r_max[fit], half_width[fit], weights
+                )
         r_min = self._start(half_width)
         if (r_min > 0.9 * r_max).any():
             raise InputError(
@@ -239,7 +244,7 @@ class MinimumContrast(TwoStep):
         samples: Sequence[Sample],
         r_max: float,
         half_width: float,
-        own: Weighting,
+        weights: Weighting,
     ) -> Float[np.ndarray, "types types steps"]:
         """One fit's estimate: each ring's weighted pairs over its exposure. NaN where that ends."""
         step = r_max / STEPS
@@ -247,9 +252,9 @@ class MinimumContrast(TwoStep):
         middles = outer - step / 2
         sums = 0.0
         for pilot, sample in zip(pilots, samples, strict=True):
-            weighted = own.capped(pilot.sample_of(own.fit, sample))
+            weighted = weights.capped(pilot.sample_of(weights.fit, sample))
             sums += pair_histogram(weighted, outer, self._correction).sum(axis=0)
-        area = _exposure(pilots, own, outer, self._correction)
+        area = _exposure(pilots, weights, outer, self._correction)
         rings = sums / np.where(area > 0, area, np.inf)
         radii = outer[:STEPS]
         if self.statistic == "K":
@@ -259,8 +264,8 @@ class MinimumContrast(TwoStep):
             estimate /= math.tau * radii
         least = _LEAST_EXPOSURE if self.r_max is None else 1 / LARGEST_WEIGHT
         is_counted = (area > least * area[..., :1])[..., :STEPS]
-        if self.r_max is None and own.floor.any() and own.efficiency < LEAST_EFFICIENCY:
-            is_counted &= radii <= max(own.extent(pilots) / 5, r_max / 2)
+        if self.r_max is None and weights.floor.any() and weights.efficiency < LEAST_EFFICIENCY:
+            is_counted &= radii <= max(weights.extent(pilots) / 5, r_max / 2)
         is_counted |= (radii <= 2 * self._start(half_width)) & (area[..., :STEPS] > 0)
         if self.statistic == "K":  # it sums over all the rings inside
             is_counted = np.logical_and.accumulate(is_counted, axis=-1)
@@ -279,24 +284,24 @@ class MinimumContrast(TwoStep):
         radii = step.r_max * _UNIT
         reach = step.r_max
         edges = np.r_[0, radii]
-        own = weighting(pilots, step.number, self.capped)
+        weights = weighting(pilots, step.number, self.capped)
         if self.statistic == "K":
             rings = change[..., ::-1].cumsum(axis=-1)[..., ::-1] / (math.pi * reach**2)
         else:
-            half_width = _half_width(pilots, step.number, reach, own)
+            half_width = _half_width(pilots, step.number, reach, weights)
             edges = np.linspace(0, reach + half_width, STEPS + 1)
             middles = (edges[1:] + edges[:-1]) / 2
             rings = smoothed(
                 change / (math.tau * radii), radii, middles, np.full((1, 1, 1, 1), half_width)
             )
-        if own is None:
+        if weights is None:
             rings = rings / _area(pilots)
-            own = Weighting(step.number, np.zeros(pilots[0].types), 1.0)
+            weights = Weighting(step.number, np.zeros(pilots[0].types), 1.0)
         else:
-            area = _exposure(pilots, own, edges[1:], TRANSLATION)
+            area = _exposure(pilots, weights, edges[1:], TRANSLATION)
             rings = rings / np.where(area > 1e-9 * area.max(), area, np.inf)
         return [
-            PairInfluence(edges, rings * _mean_translation(pilot, edges), own.on_tiles(pilot))
+            PairInfluence(edges, rings * _mean_translation(pilot, edges), weights.on_tiles(pilot))
             for pilot in pilots
         ]
 
@@ -317,11 +322,11 @@ def _mean_translation(
 
 def _exposure(
     pilots: Sequence[PilotIntensity],
-    own: Weighting,
+    weights: Weighting,
     outer: Float[np.ndarray, " steps"],
     correction: EdgeCorrection,
 ) -> Float[np.ndarray, "types types steps"]:
-    return np.sum([exposure(pilot, own.cover(pilot), outer, correction) for pilot in pilots], 0)
+    return np.sum([exposure(pilot, weights.cover(pilot), outer, correction) for pilot in pilots], 0)
 
 
 def _area(pilots: Sequence[PilotIntensity]) -> float:
@@ -329,12 +334,12 @@ def _area(pilots: Sequence[PilotIntensity]) -> float:
 
 
 def _half_width(
-    pilots: Sequence[PilotIntensity], fit: int, r_max: float, own: Weighting | None
+    pilots: Sequence[PilotIntensity], fit: int, r_max: float, weights: Weighting | None
 ) -> float:
     """Stoyan's, for the spacing of the points over the area that the weights cover."""
     area = _area(pilots) * pilots[0].types
-    if own is not None:
-        area = sum((own.cover(s) @ s.quadrature.tiling.area).sum() * s.copies for s in pilots)
+    if weights is not None:
+        area = sum((weights.cover(s) @ s.quadrature.tiling.area).sum() * s.copies for s in pilots)
     spacing = math.sqrt(area / max(pilots[0].first.fits.used[fit], 1))
     return min(STOYAN * spacing, r_max / 2) or r_max / 2
 

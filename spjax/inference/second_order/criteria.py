@@ -206,7 +206,7 @@ class Limits(NamedTuple):
         is_width = (weakening == 0) & (narrow < wide)
         names = Layout(model.matching(1.0, 1.0)).names
         with np.errstate(divide="ignore"):
-            lower, upper = np.log([model.fit_limits().get(own, (0, np.inf)) for own in names]).T
+            lower, upper = np.log([model.fit_limits().get(name, (0, np.inf)) for name in names]).T
         return cls(jnp.where(is_width, narrow, lower), jnp.where(is_width, wide, upper), weakening)
 
 
@@ -218,7 +218,7 @@ class SecondStep(NamedTuple):
         expected: the sum of what the fitted model expects the criterion to observe.
     """
 
-    found: Solution
+    solution: Solution
     derivatives: Float[Any, "2 types types steps q"]
     expected: Float[Any, ""]
 
@@ -230,8 +230,8 @@ def solve_criteria(shared: tuple[HasPairCorrelation, Array], batch: Criterion) -
     def solve(criterion: Criterion) -> SecondStep:
         layout = Layout(criterion.start(model))
         limits = Limits.of(model, criterion.r_max)
-        found = minimum(criterion, layout, limits, max_steps)
-        return examined(criterion, layout, limits, found)
+        solution = minimum(criterion, layout, limits, max_steps)
+        return examined(criterion, layout, limits, solution)
 
     return map_fits(solve, batch)
 
@@ -252,23 +252,23 @@ def minimum(
 
 
 def examined(
-    criterion: Criterion, layout: Layout[Any], limits: Limits, found: Solution
+    criterion: Criterion, layout: Layout[Any], limits: Limits, solution: Solution
 ) -> SecondStep:
     """A minimum with its derivatives, and with a drift only where the clustering fades away."""
-    fitted = layout.model(found.value, smooth=True)
+    fitted = layout.model(solution.value, smooth=True)
     # In the Poisson limit the clusters' strength runs off, and their width is anything.
     excess = fitted.k_function(criterion.r_max) / (math.pi * criterion.r_max**2) - 1
     poisson = jnp.abs(excess).max() < 1e-6
-    fading = found.drift * limits.weakening > 0.1
-    found = found._replace(
+    fading = solution.drift * limits.weakening > 0.1
+    solution = solution._replace(
         drift=jnp.where(poisson | fading, limits.weakening, 0),
-        pinned=found.pinned * ~poisson,
-        converged=found.converged | poisson,
+        pinned=solution.pinned * ~poisson,
+        converged=solution.converged | poisson,
     )
-    return with_derivatives(criterion, layout, found)
+    return with_derivatives(criterion, layout, solution)
 
 
-def with_derivatives(criterion: Criterion, layout: Layout[Any], found: Solution) -> SecondStep:
+def with_derivatives(criterion: Criterion, layout: Layout[Any], solution: Solution) -> SecondStep:
     """The loss's mixed derivative in the parameters and the pairs, and the expected pairs' slope.
 
     The loss is least wherever observed = expected, so its Hessian is minus their product.
@@ -281,8 +281,10 @@ def with_derivatives(criterion: Criterion, layout: Layout[Any], found: Solution)
         expected = criterion.expected(layout.model(value, smooth=True))
         return jax.grad(loss, 1)(value, observed), expected
 
-    expected = criterion.expected(layout.model(found.value, smooth=True))
-    return SecondStep(found, jnp.stack(jax.jacfwd(both)(found.value, expected)), expected.sum())
+    expected = criterion.expected(layout.model(solution.value, smooth=True))
+    return SecondStep(
+        solution, jnp.stack(jax.jacfwd(both)(solution.value, expected)), expected.sum()
+    )
 
 
 def uninformed(parts: Float[np.ndarray, "... 2 types types steps q"]) -> Bool[np.ndarray, "... q"]:

@@ -87,7 +87,7 @@ class TwoSteps(Discretising, Protocol):
     ) -> tuple[Estimates, list[PilotIntensity], list[Step]]: ...
 
     def finished(
-        self, found: Estimates, pilots: list[PilotIntensity], steps: list[Step], variance: bool
+        self, estimates: Estimates, pilots: list[PilotIntensity], steps: list[Step], variance: bool
     ) -> Estimates: ...
 
     def no_cluster_variance(self, model: HasPairCorrelation) -> str: ...
@@ -126,8 +126,8 @@ def total_variance(
 ) -> tuple[Any, Any]:
     covariance = 0.0
     noise = 0.0
-    for grid, own, mean in zip(grids, pairs, means, strict=True):
-        part, error = pattern_variance(model, grid, linear, own, mean)
+    for grid, influence, mean in zip(grids, pairs, means, strict=True):
+        part, error = pattern_variance(model, grid, linear, influence, mean)
         covariance = covariance + grid.copies * part
         noise = noise + grid.copies**2 * error
     return covariance, noise

@@ -84,7 +84,7 @@ def _total(blocks: Sequence[Block], model: Model) -> Float[Array, ""]:
 
 
 def blocks(pilots: Sequence[PilotIntensity], fit: int, reach: float) -> tuple[Block, ...]:
-    found = []
+    parts = []
     for pilot in pilots:
         tiling = pilot.quadrature.tiling
         lattice = pilot.pair_lattice(reach, pilot.intensity(fit) * tiling.area)
@@ -112,8 +112,8 @@ def blocks(pilots: Sequence[PilotIntensity], fit: int, reach: float) -> tuple[Bl
             torus=lattice.torus,
             lags=lattice.lags,
         )
-        found.append(block)
-    return tuple(found)
+        parts.append(block)
+    return tuple(parts)
 
 
 def solve_blocks(
@@ -125,15 +125,15 @@ def solve_blocks(
         shared: the model, the budget of steps, and the projection on the directions to hold.
     """
     model, max_steps, held = shared
-    own = jax.tree.map(lambda leaf: leaf[0], batch)
+    frames = jax.tree.map(lambda leaf: leaf[0], batch)
     layout = Layout(model)
     free = jnp.full(Layout(model).size, jnp.inf)
 
     def loss(value: Array) -> Array:
         move = value - layout.vector()
-        return _total(own, layout.model(value, smooth=True)) + move @ held @ move / 2
+        return _total(frames, layout.model(value, smooth=True)) + move @ held @ move / 2
 
-    found = newton(
+    solution = newton(
         loss,
         layout.vector(),
         -free,
@@ -141,8 +141,10 @@ def solve_blocks(
         max_steps=max_steps,
         stride=1.5,
     )
-    slopes = jax.jacfwd(lambda value: own[0].log_g(layout.model(value, smooth=True)))(found.value)
-    return jax.tree.map(lambda leaf: leaf[None], (found, slopes))
+    slopes = jax.jacfwd(lambda value: frames[0].log_g(layout.model(value, smooth=True)))(
+        solution.value
+    )
+    return jax.tree.map(lambda leaf: leaf[None], (solution, slopes))
 
 
 def _unseen(pilots: Sequence[PilotIntensity], step: Step) -> Float[np.ndarray, "k k"]:

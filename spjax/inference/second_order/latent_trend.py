@@ -48,9 +48,9 @@ def alternated(
     before = None
     is_settled = False
     for turn in range(_MOST_TURNS):
-        found, pilots, (step,) = method.both_steps(model, basis, quads, 1, 0, _as_offset(first))
+        estimates, pilots, (step,) = method.both_steps(model, basis, quads, 1, 0, _as_offset(first))
         if is_settled or (
-            not (found.fits.converged[0] and found.fits.used[0]) and before is not None
+            not (estimates.fits.converged[0] and estimates.fits.used[0]) and before is not None
         ):
             break
         excess = _excess(basis, pilots, step)
@@ -61,12 +61,12 @@ def alternated(
         is_settled = before is not None and _has_settled(before, first.fits)
         before = first.fits
     else:
-        found, pilots, (step,) = method.both_steps(model, basis, quads, 1, 0, _as_offset(first))
-        found.fits.doubts[0] = "" if is_settled else _UNSETTLED
-    lines = dict(found.fits.settings[0])
-    found = method.finished(found, pilots, [step], variance)
-    found.fits.settings[0]["Standard errors"] = lines["Standard errors"]
-    return with_trend_errors(found, first)
+        estimates, pilots, (step,) = method.both_steps(model, basis, quads, 1, 0, _as_offset(first))
+        estimates.fits.doubts[0] = "" if is_settled else _UNSETTLED
+    lines = dict(estimates.fits.settings[0])
+    estimates = method.finished(estimates, pilots, [step], variance)
+    estimates.fits.settings[0]["Standard errors"] = lines["Standard errors"]
+    return with_trend_errors(estimates, first)
 
 
 def _without_curves(solver: LatentSolver, quads: Sequence[QuadScheme]) -> Estimates:
@@ -83,8 +83,8 @@ def _as_offset(first: Estimates) -> Estimates:
 
 
 def _has_settled(before: Any, after: Any) -> bool:
-    old, new = (np.r_[own.value[0], own.latent[0].effects] for own in (before, after))
-    old_errors, errors = (np.sqrt(own.latent[0].covariance.diagonal()) for own in (before, after))
+    old, new = (np.r_[fit.value[0], fit.latent[0].effects] for fit in (before, after))
+    old_errors, errors = (np.sqrt(fit.latent[0].covariance.diagonal()) for fit in (before, after))
     moves = np.maximum(np.abs(new - old), np.abs(errors - old_errors))
     return bool(
         np.all(
@@ -124,12 +124,12 @@ def _excess(basis: Basis, pilots: Sequence[PilotIntensity], step: Step) -> Float
     return (total + total.T) / 2
 
 
-def with_trend_errors(found: Estimates, first: Estimates) -> Estimates:
+def with_trend_errors(estimates: Estimates, first: Estimates) -> Estimates:
     """The sandwich of both steps took the effects as known, so the trend's part is replaced."""
     assert first.fits.latent is not None
     latent: LatentFit = first.fits.latent[0]
     fixed = first.layout.size
-    covariance = found.fits.covariance[0]
+    covariance = estimates.fits.covariance[0]
     covariance[:fixed] = covariance[:, :fixed] = 0
     covariance[:fixed, :fixed] = first.fits.covariance[0]
     more = [fixed] * (len(covariance) - fixed)
@@ -138,4 +138,4 @@ def with_trend_errors(found: Estimates, first: Estimates) -> Estimates:
     latent = replace(
         latent, covariance=whole, loadings=np.insert(dense(latent.loadings), more, 0, axis=0)
     )
-    return replace(found, fits=found.fits._replace(latent=np.array([latent], object)))
+    return replace(estimates, fits=estimates.fits._replace(latent=np.array([latent], object)))

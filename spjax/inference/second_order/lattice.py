@@ -136,7 +136,7 @@ class Lattice:
         distance = np.maximum(self._quadrant, self.width / 100)
         table = np.geomspace(self.width / 100, distance.max(), 4096)
         g = model.by_types(model.pair_correlation(table), table)
-        kernel = np.array([[np.interp(distance, table, own - 1) for own in row] for row in g])
+        kernel = np.array([[np.interp(distance, table, curve - 1) for curve in row] for row in g])
         peak = kernel[..., 0, 0].copy()
         kernel[..., 0, 0] = 0
         # Clusters may be smaller than a cell. A cell's pairs with itself get whatever part of the
@@ -146,11 +146,11 @@ class Lattice:
         copies[:, 0] /= 2
         radius = np.sqrt(copies.sum() * self.cell / math.pi)
         excess = model.by_types(model.k_function(radius), radius) - math.pi * radius**2
-        own = (excess / self.cell - (kernel * copies).sum(axis=(-2, -1)))[..., None, None]
+        central = (excess / self.cell - (kernel * copies).sum(axis=(-2, -1)))[..., None, None]
         peak = peak[..., None, None]
         if model.width < 1.2 * self.width:
             peak = np.clip(
-                own / np.maximum(self.filled, 1e-12), np.minimum(peak, 0), np.maximum(peak, 0)
+                central / np.maximum(self.filled, 1e-12), np.minimum(peak, 0), np.maximum(peak, 0)
             )
         spectrum = self._spectrum(kernel)
         return lambda mass: (

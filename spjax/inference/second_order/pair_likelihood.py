@@ -75,7 +75,9 @@ class PairMethod(TwoStep):
     def pair_influence(
         self, pilots: Sequence[PilotIntensity], step: Step, change: np.ndarray
     ) -> list[PairInfluence]:
-        return [PairInfluence(step.r_max * EDGES, change / 2, own=self.from_points)] * len(pilots)
+        return [PairInfluence(step.r_max * EDGES, change / 2, cancelled=self.from_points)] * len(
+            pilots
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -183,18 +185,18 @@ class SecondOrderLikelihood(PairMethod):
         if step.held.any():
             done = super().finish(pilots, step, variance=variance)
             return done._replace(doubt=_NOT_JOINT.format("was not tried from the end of a range"))
-        found, slopes = joint.solve(pilots, step, self.max_steps)
-        model = step.layout.model(found.value)
-        if found.drift.any() or model.defect(2):
+        solution, slopes = joint.solve(pilots, step, self.max_steps)
+        model = step.layout.model(solution.value)
+        if solution.drift.any() or model.defect(2):
             done = super().finish(pilots, step, variance=variance)
             return done._replace(doubt=_NOT_JOINT.format("rose to the edge of the valid models"))
         lines = {"Pairs": f"up to r = {step.r_max:.4g}, with the trend"}
-        done = Finish(found.value, converged=bool(found.converged), loss=float(found.loss))
+        done = Finish(solution.value, converged=bool(solution.converged), loss=float(solution.loss))
         done = done._replace(refitted=lines)
         if not (variance and done.converged):
             return done
-        step, p = step._replace(value=found.value), len(step.trend)
-        half = scaled_inverse(found.hessian, 1e-15) / 2
+        step, p = step._replace(value=solution.value), len(step.trend)
+        half = scaled_inverse(solution.hessian, 1e-15) / 2
         grids = self.grids(pilots, step)
         rings = np.moveaxis(slopes @ half, -1, 0)
         pairs = [PairInfluence(step.r_max * EDGES, rings, ends=half[:, :p])] * len(pilots)

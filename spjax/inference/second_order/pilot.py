@@ -143,20 +143,24 @@ class PilotIntensity:
 
     def pair_lattice(self, reach: float, mass: Float[np.ndarray, "types tiles"]) -> PairLattice:
         """The coarsest lattice for pairs within `reach` that does not blur `mass`."""
-        self._lattices = {key: own for key, own in self._lattices.items() if key[0] == reach}
+        self._lattices = {
+            key: lattice for key, lattice in self._lattices.items() if key[0] == reach
+        }
 
         def refined(times: int) -> PairLattice:
             if (reach, times) not in self._lattices:
                 self._lattices[reach, times] = PairLattice(self.quadrature, reach, times)
             return self._lattices[reach, times]
 
-        return next((own for own in map(refined, (1, 2)) if own.resolves(mass)), None) or refined(4)
+        return next(
+            (lattice for lattice in map(refined, (1, 2)) if lattice.resolves(mass)), None
+        ) or refined(4)
 
     def deposited(self, fit: int, lattice: PairLattice) -> Float[np.ndarray, "types ny nx"]:
         """One fit's points, shared among a lattice's cells."""
         xy = self.quad.xy[self.rows(fit)]
         code = self.code[self.rows(fit)]
-        return np.array([lattice.deposit(xy[code == own]) for own in range(self.types)])
+        return np.array([lattice.deposit(xy[code == k]) for k in range(self.types)])
 
     def rows(self, fit: Any) -> slice:
         """One fit's points."""
@@ -207,8 +211,8 @@ class PilotIntensity:
 
     def sample_of(self, fit: int, whole: Sample | None = None) -> Sample:
         """One fit's patterns, out of the `whole` sample; by default with weights of 1."""
-        own = (whole or self.sample(weighted=False)).where(self.fit == fit)
-        return replace(own, owner=own.owner - fit * self.copies, patterns=self.copies)
+        sample = (whole or self.sample(weighted=False)).where(self.fit == fit)
+        return replace(sample, owner=sample.owner - fit * self.copies, patterns=self.copies)
 
     def by_fit(self, values: np.ndarray) -> np.ndarray:
         """Sums over each fit's patterns, on the first axis."""

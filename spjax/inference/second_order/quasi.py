@@ -174,10 +174,10 @@ class QuasiLikelihood(TwoStep):
             return done
         model = step.layout.model(value)
         grids = []
-        for pilot, own in zip(pilots, functions, strict=True):
+        for pilot, function in zip(pilots, functions, strict=True):
             mass, gradient = pilot.on_tiles(trend, step.number)
             lattice = Lattice.for_model(pilot.quadrature, model, step.r_max)
-            grids.append(IntensityGrid(lattice, mass, np.r_[gradient, own], pilot.copies))
+            grids.append(IntensityGrid(lattice, mass, np.r_[gradient, function], pilot.copies))
         covariance, noise = self.sandwich(pilots, step._replace(value=value), grids)
         return done._replace(covariance=covariance, noise=noise)
 
@@ -188,9 +188,9 @@ def _equation(
     """∫ f λ, and its derivative."""
     mean = 0.0
     slope = 0.0
-    for pilot, own in zip(pilots, functions, strict=True):
+    for pilot, function in zip(pilots, functions, strict=True):
         mass, gradient = pilot.on_tiles(trend, fit)
-        weighted = own * mass * pilot.copies
+        weighted = function * mass * pilot.copies
         mean = mean + weighted.sum(axis=(1, 2))
         slope = slope + np.tensordot(weighted, gradient, ((1, 2), (1, 2)))
     return mean, slope

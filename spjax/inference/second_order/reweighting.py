@@ -74,7 +74,7 @@ def weighting(pilots: Sequence[PilotIntensity], fit: int, capped: bool | None) -
         return None
     intensity = np.hstack([pilot.intensity(fit) for pilot in pilots])
     area = np.hstack([pilot.quadrature.tiling.area * pilot.copies for pilot in pilots])
-    efficiency = np.array([_efficiency(own, area) for own in intensity])
+    efficiency = np.array([_efficiency(row, area) for row in intensity])
     uneven = efficiency < LEAST_EFFICIENCY
     if not (has_void or capped or uneven.any()):
         return None
@@ -117,9 +117,9 @@ def exposure(
         room = overlaps(whole, whole, lattice.torus, lattice.lags)
         shared = overlaps(covered, covered, lattice.torus, lattice.lags)
         share = shared / np.maximum(room, room.max() / LARGEST_WEIGHT)
-        found = share @ lattice.circles.T * (lattice.cell * pilot.region.area)
+        overlap = share @ lattice.circles.T * (lattice.cell * pilot.region.area)
     else:
-        found = np.zeros((len(cover), len(cover), RINGS))
+        overlap = np.zeros((len(cover), len(cover), RINGS))
         depth = None
         if correction.erodes:
             depth = pilot.region.distance_to_boundary(pilot.quadrature.tiling.xy)
@@ -130,7 +130,7 @@ def exposure(
             if depth is not None:
                 deep = np.clip((depth - radius) / np.sqrt(area) + 0.5, 0, 1)
                 centres = lattice.gather(cover * area * deep)
-            found[..., ring] = np.tensordot(centres, share, ((1, 2), (1, 2)))
+            overlap[..., ring] = np.tensordot(centres, share, ((1, 2), (1, 2)))
     known = np.linspace(0, reach, RINGS)
-    rows = [np.interp(radii, known, row) for row in found.reshape(-1, RINGS)]
-    return np.maximum(rows, 0).reshape(*found.shape[:2], -1) * pilot.copies
+    rows = [np.interp(radii, known, row) for row in overlap.reshape(-1, RINGS)]
+    return np.maximum(rows, 0).reshape(*overlap.shape[:2], -1) * pilot.copies

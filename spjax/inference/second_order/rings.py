@@ -51,5 +51,5 @@ class PairLattice(Lattice):
         rows, columns = self.lags
         circle = self.circles[ring].reshape(2 * rows + 1, 2 * columns + 1)
         product = fft.rfft2(mass, self.torus) * fft.rfft2(circle, self.torus)
-        found = fft.irfft2(product, self.torus)
-        return found[..., rows : rows + self.shape[0], columns : columns + self.shape[1]]
+        means = fft.irfft2(product, self.torus)
+        return means[..., rows : rows + self.shape[0], columns : columns + self.shape[1]]

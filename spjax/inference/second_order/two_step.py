@@ -95,12 +95,16 @@ class TwoStep(QuadratureMethod):
 
     def _logistic_quads(self, model: Model, quads: Sequence[QuadScheme]) -> list[QuadScheme]:
         assert self.trend is not None
-        found = []
+        logistic = []
         for quad in quads:
-            own = quad.quadrature
-            resolution = self.trend.resolution(model, own.predictors, quad.patterns.counts.max())
-            found.append(self.quad(quad.patterns, replace(own, resolution=resolution), quad.seed))
-        return found
+            quadrature = quad.quadrature
+            resolution = self.trend.resolution(
+                model, quadrature.predictors, quad.patterns.counts.max()
+            )
+            logistic.append(
+                self.quad(quad.patterns, replace(quadrature, resolution=resolution), quad.seed)
+            )
+        return logistic
 
     def _first_data(
         self, model: Model, basis: Basis | None, quads: Sequence[QuadScheme]
@@ -222,15 +226,15 @@ class TwoStep(QuadratureMethod):
             first = super().solve(poisson, basis, quads, fits=fits, checked=checked)
         elif first is None:
             assert self.trend is not None
-            own = self._logistic_quads(poisson, quads)
-            first = self.trend.solve(poisson, basis, own, fits=fits, checked=checked)
-            dummies = list(map(self.trend.intensity, own))
+            logistic = self._logistic_quads(poisson, quads)
+            first = self.trend.solve(poisson, basis, logistic, fits=fits, checked=checked)
+            dummies = list(map(self.trend.intensity, logistic))
         if self.refits_trend and not first.reported.all():
             raise InputError(
                 "The trend has too many parameters for this method. Use sp.MinimumContrast."
             )
         planned = self.settings(model, quads)["Quadrature"]
-        if any(own.get("Quadrature", planned) != planned for own in first.fits.settings):
+        if any(lines.get("Quadrature", planned) != planned for lines in first.fits.settings):
             quads = [self._with_finer_tiles(quad) for quad in quads]
         pilots = [
             PilotIntensity(quad, first, pooled, rho)
@@ -266,8 +270,8 @@ class TwoStep(QuadratureMethod):
             return call_padded(determinantal_scale.solve_scales, shared, criteria), criteria
 
         def minimised(criteria: Criterion) -> SecondStep:
-            found = call_padded(solve_criteria, shared, criteria)
-            return within_valid(shared, criteria, restarted(shared, pilots, criteria, found))
+            step = call_padded(solve_criteria, shared, criteria)
+            return within_valid(shared, criteria, restarted(shared, pilots, criteria, step))
 
         second = minimised(criteria)
         if isinstance(criteria, PairLikelihood):
@@ -309,9 +313,9 @@ class TwoStep(QuadratureMethod):
         each.vague[:, -more:, -more:] = unseen[:, None] * np.eye(more)
         held = np.c_[first.fits.pinned != 0, (second.pinned != 0) | (second.drift != 0) | unseen]
         rest = zip(each.value, held, r_max, derivatives, strict=True)
-        steps = [Step(i, layout, *own) for i, own in enumerate(rest)]
+        steps = [Step(i, layout, *fields) for i, fields in enumerate(rest)]
         if isinstance(model, HasDeterminantalKernel):
-            steps = [own._replace(criterion=criteria.row(own.number)) for own in steps]
+            steps = [step._replace(criterion=criteria.row(step.number)) for step in steps]
         reason = self.no_cluster_variance(model)
         if not first.reported.all():
             reason = "the trend has too many parameters; use sp.bootstrap"
@@ -346,34 +350,34 @@ class TwoStep(QuadratureMethod):
         return alternated(self, model, basis, quads, variance)
 
     def finished(
-        self, found: Estimates, pilots: list[PilotIntensity], steps: list[Step], variance: bool
+        self, estimates: Estimates, pilots: list[PilotIntensity], steps: list[Step], variance: bool
     ) -> Estimates:
         """`found`, with its variances and its doubts."""
-        each = found.fits
+        each = estimates.fits
         duplicates = np.sum([pilot.duplicates() for pilot in pilots], axis=0)
         doubts: list[list[str]] = [[doubt] * bool(doubt) for doubt in each.doubts]
         present = types_present(pilots)
-        repels = isinstance(found.layout.template, HasDeterminantalKernel)
+        repels = isinstance(estimates.layout.template, HasDeterminantalKernel)
         about_duplicates = (determinantal_verdicts if repels else cluster_doubts).duplicates
         for i in np.flatnonzero(duplicates):
             doubts[i].append(about_duplicates(duplicates[i]))
         for i in np.flatnonzero(each.converged & (each.used > 0)).tolist():
             done = Finish(steps[i].value)
-            if found.reported.all():
+            if estimates.reported.all():
                 done = self.finish(pilots, steps[i], variance=variance)
                 record_finish(each, i, done, variance, "repulsion" if repels else "clustering")
             if done.refitted:  # what went wrong with its start no longer matters
-                doubts[i] = [own.replace(cluster_doubts.UNBOUNDED, "") for own in doubts[i]]
+                doubts[i] = [doubt.replace(cluster_doubts.UNBOUNDED, "") for doubt in doubts[i]]
             drift = each.drift[i, -steps[i].derivatives.shape[-1] :]
             if not repels:
                 doubts[i] += checked_doubts(pilots, steps[i], done, drift, present[i], variance)
             elif variance:
                 doubts[i] += determinantal_verdicts.verdicts(self, pilots, steps[i], done)
             doubts[i] += [done.doubt, *self.doubts(pilots, steps[i])]
-        each.doubts[:] = [" ".join(filter(None, own)).strip() for own in doubts]
+        each.doubts[:] = [" ".join(filter(None, reasons)).strip() for reasons in doubts]
         # The information is the composite likelihood's, and serves only its own estimates.
         each.information[:] *= np.nan if self.refits_trend else 1
-        return found
+        return estimates
 
     def finish(self, pilots: Sequence[PilotIntensity], step: Step, *, variance: bool) -> Finish:
         """The sandwich variance of both steps, in which the second feels the first's error."""
@@ -429,10 +433,10 @@ class TwoStep(QuadratureMethod):
         pairs = self.pair_influence(pilots, step, np.pad(change, [(p, 0)] + [(0, 0)] * 3))
         middles = (pairs[0].edges[1:] + pairs[0].edges[:-1]) / 2
         g = model.by_types(model.pair_correlation(middles), middles)
-        means = [own.against(grid, g) for own, grid in zip(pairs, grids, strict=True)]
-        for own, grid, mean in zip(pairs, grids, means, strict=True):
+        means = [pair.against(grid, g) for pair, grid in zip(pairs, grids, strict=True)]
+        for pair, grid, mean in zip(pairs, grids, means, strict=True):
             slope = np.tensordot(mean * grid.mass, grid.means[:p], ((1, 2, 3), (1, 2, 3)))
-            slope *= (2 - own.own) * grid.copies
+            slope *= (2 - pair.cancelled) * grid.copies
             linear -= slope @ first
             carried -= slope
         return *total_variance(model, grids, linear, pairs, means), carried

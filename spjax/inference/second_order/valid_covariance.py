@@ -22,7 +22,7 @@ def solve_valid(
         criterion, start = fit
         layout = Layout(model.matching(criterion.r_max, criterion.r_max**2))
         limits = Limits.of(model, criterion.r_max)
-        found = newton(
+        solution = newton(
             lambda free: criterion(layout.model(model.constrained(free), smooth=True)),
             start,
             limits.lower,
@@ -31,10 +31,10 @@ def solve_valid(
             stride=1.5,
             tolerance=1e-10,
         )
-        value = model.constrained(found.value)
+        value = model.constrained(solution.value)
         faded = (limits.weakening != 0) & (value < np.log(NO_VARIANCE))
         drift = jnp.where(faded, limits.weakening, 0)
-        own: Solution = found._replace(value=value, drift=drift)
-        return examined(criterion, layout, limits, own)
+        valid: Solution = solution._replace(value=value, drift=drift)
+        return examined(criterion, layout, limits, valid)
 
     return map_fits(solve, batch)

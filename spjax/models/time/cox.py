@@ -145,7 +145,7 @@ class Separable(Covariance, ClustersInTime):
                     "Separable takes two covariances whose parameters are a variance and a scale, "
                     f"as in sp.Separable(sp.Exponential(), sp.Exponential()); got {part!r}."
                 )
-        variances = [own.variance for own in (space, time) if own.variance is not None]
+        variances = [part.variance for part in (space, time) if part.variance is not None]
         self.variance = math.prod(variances) if variance is None and variances else variance
         self.scale = space.scale if scale is None else scale
         self.duration = time.scale if duration is None else duration

@@ -135,10 +135,10 @@ class CellChain(Chain):
             taken = (first + jnp.arange(-1, height + 1)) % rows
             held = tuple(self._with_halo(a.take(taken, axis, mode="clip"), rows=0) for a in whole)
             own_key = jax.random.fold_in(philox(key), k)
-            found, more = self._visits(own_key, held, (first, (height, *others)), tilt)
+            visited, more = self._visits(own_key, held, (first, (height, *others)), tilt)
             points, filled = (
                 jax.lax.dynamic_update_slice_in_dim(old, new, first, old.ndim + axis)
-                for old, new in zip(whole, found, strict=True)
+                for old, new in zip(whole, visited, strict=True)
             )
             return (points, filled), flags + more
 
@@ -271,8 +271,8 @@ class CellChain(Chain):
     def refresh(self, state: ChainState) -> ChainState:
         points = state.points
         weights = [
-            self._weight(self._corners(colour, jnp, points.dtype), own[:WEIGHT], own[MARK])
-            for colour, own in zip(self._colours, points, strict=True)
+            self._weight(self._corners(colour, jnp, points.dtype), block[:WEIGHT], block[MARK])
+            for colour, block in zip(self._colours, points, strict=True)
         ]
         return state._replace(
             points=points.at[:, WEIGHT].set(jnp.where(self.slots(state)[2], jnp.stack(weights), 0))
@@ -287,7 +287,7 @@ class CellChain(Chain):
         numbers = jnp.arange(len(points), dtype=jnp.int32)
 
         def of_colour(turn: tuple[Array, Array, Array]) -> Array:
-            number, own, free = turn
+            number, block, free = turn
             earlier = jnp.where(
                 column(numbers < number, state.filled) > 0, state.filled, self.given
             )
@@ -295,11 +295,11 @@ class CellChain(Chain):
 
             def of_slot(slot: tuple[Array, Array, Array]) -> Array:
                 k, point, counts = slot
-                blocks = [(own, (self._slot(own) < k) & counts), (around, present & counts)]
+                blocks = [(block, (self._slot(block) < k) & counts), (around, present & counts)]
                 return jnp.where(counts, _log_conditional(interaction, point, blocks), 0).sum()
 
             return jax.lax.map(
-                of_slot, (jnp.arange(own.shape[1]), jnp.moveaxis(own, 1, 0), free)
+                of_slot, (jnp.arange(block.shape[1]), jnp.moveaxis(block, 1, 0), free)
             ).sum()
 
         return jax.lax.map(of_colour, (numbers, state.points, free)).sum()
@@ -322,17 +322,17 @@ class CellChain(Chain):
         shifts = [
             s for s in itertools.product((-1, 0, 1), repeat=dimension) if s >= (0,) * dimension
         ]
-        own, own_filled, own_given = (flat(array, shifts[0]) for array in (points, filled, given))
+        home, own_filled, own_given = (flat(array, shifts[0]) for array in (points, filled, given))
         for shift in shifts:
             other, other_filled, other_given = (
                 flat(array, shift) for array in (points, filled, given)
             )
             step = jnp.asarray(self.width * np.array(shift), points.dtype)
-            offset = tuple(other[k, :, None] + step[k] - own[k] for k in range(dimension))
+            offset = tuple(other[k, :, None] + step[k] - home[k] for k in range(dimension))
             present = (slot < other_filled)[:, None] & (slot < own_filled)
             present &= (slot >= other_given)[:, None] | (slot >= own_given)
             present &= any(shift) | (slot[:, None] < slot)
-            near = Neighbourhood(offset, present, own[MARK], other[MARK, :, None])
+            near = Neighbourhood(offset, present, home[MARK], other[MARK, :, None])
             total += interaction.log_pairs(near).sum()
         return total
 

@@ -53,7 +53,7 @@ def measured(shared: tuple[Chain, Measure], item: Any) -> Float[Array, "block k"
         return measure(chain, jax.tree.map(lambda leaf: at(leaf, k, 0), states))
 
     blank = jnp.zeros((len(states.time), *jax.eval_shape(one, 0).shape))
-    return jax.lax.fori_loop(0, draws, lambda k, found: found.at[k].set(one(k)), blank)
+    return jax.lax.fori_loop(0, draws, lambda k, values: values.at[k].set(one(k)), blank)
 
 
 def density(chain: Chain, state: ChainState) -> Float[Array, " 1"]:
@@ -81,11 +81,11 @@ class Ensemble:
 
     def draw(self, draws: int, thin: int, measure: Measure | None) -> Float[np.ndarray, "c n k"]:
         """`measure` after every `thin` sweeps of each chain; without one, the number of points."""
-        found = []
+        blocks = []
         while draws > 0:
             some = min(draws, _block(self.states[0]))
             rest = np.uint32(self.calls), np.int32(some), np.int32(thin), np.float64(self.tilt)
-            items = [(*own, *rest) for own in zip(self.states, self.seeds, strict=True)]
+            items = [(*chain, *rest) for chain in zip(self.states, self.seeds, strict=True)]
             last, passed = zip(*Program(advance, self.chain).each(items), strict=True)
             if any(state.invalid for state in last):
                 self._widen()
@@ -93,8 +93,8 @@ class Ensemble:
                 self._enlarge(max(np.sum(state.filled - self.chain.given) for state in last))
             else:
                 self.states, self.calls, draws = list(last), self.calls + 1, draws - some
-                found.append(self._measure_in_full(passed, some, measure))
-        return np.concatenate(found, axis=1)
+                blocks.append(self._measure_in_full(passed, some, measure))
+        return np.concatenate(blocks, axis=1)
 
     def _widen(self) -> None:
         self.chain = replace(self.chain, crowd=larger_crowd(self.chain.crowd))
@@ -102,10 +102,10 @@ class Ensemble:
     def _measure_in_full(self, passed: Any, draws: int, measure: Measure | None) -> np.ndarray:
         """A point can gain more neighbours after its birth than any proposal has met."""
         while True:
-            found = np.array(self._measure(passed, draws, measure))[:, :draws]
-            suspect = self.chain.crowd and np.isnan(found).any()
+            values = np.array(self._measure(passed, draws, measure))[:, :draws]
+            suspect = self.chain.crowd and np.isnan(values).any()
             if not (suspect and np.isnan(self._measure(passed, draws, density)).any()):
-                return found
+                return values
             self._widen()
 
     def _measure(self, passed: Any, draws: int, measure: Measure | None) -> list[Any]:

@@ -27,11 +27,11 @@ def sample(
     )
     keys = iter(jax.random.split(key, 1 + patterns * len(later)))
     earliest = run(next(keys), first, patterns)
-    found = []
+    draws = []
     for owner in range(patterns):
-        own = earliest.where(earliest.owner == owner)
+        pattern = earliest.where(earliest.owner == owner)
         for level in later:
-            given = np.r_[target.given[0], own.xy], np.r_[target.given[1], own.mark]
-            own = Draw.join([own, run(next(keys), replace(level, given=given), 1)])
-        found.append(own._replace(owner=np.full(len(own.xy), owner)))
-    return Draw.join(found)
+            given = np.r_[target.given[0], pattern.xy], np.r_[target.given[1], pattern.mark]
+            pattern = Draw.join([pattern, run(next(keys), replace(level, given=given), 1)])
+        draws.append(pattern._replace(owner=np.full(len(pattern.xy), owner)))
+    return Draw.join(draws)

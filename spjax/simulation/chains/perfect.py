@@ -253,7 +253,7 @@ class Coupler:
                 (bucket(math.prod(self.cells.shape) + 1), events.shape[1] - 1, room), events.dtype
             )
             slots[:, -2:] = -np.inf
-            found: list[Any] = [np.zeros(0, np.int8)]
+            blocks: list[Any] = [np.zeros(0, np.int8)]
             run = Program(sandwich_pass, (self.target.model.interaction, self.cells))
             for first in range(0, size, _EVENTS_A_CALL):
                 stop_if_abandoned()
@@ -262,9 +262,9 @@ class Coupler:
                     np.int32(min(size - first, _EVENTS_A_CALL)),
                 )
                 slots, outcomes = run((slots, *some, np.asarray(-past.span, events.dtype)))
-                found.append(outcomes)
+                blocks.append(outcomes)
             outcomes = np.empty(size, np.int8)
-            outcomes[order] = np.concatenate(found)[:size]
+            outcomes[order] = np.concatenate(blocks)[:size]
             if (outcomes == 4).any():
                 self.cells = replace(self.cells, crowd=larger_crowd(self.cells.crowd))
             elif (outcomes == 3).any():
@@ -296,11 +296,11 @@ def sample(
     ]
 
     def draws(first: int) -> list[Draw]:
-        found = []
+        parts = []
         for owner in range(first, patterns, len(couplers)):
-            found.append(couplers[first].draw(owner))
+            parts.append(couplers[first].draw(owner))
             progress.update(1)
-        return found
+        return parts
 
     with bar(desc="Simulating", unit="pattern", total=patterns) as progress:
         return Draw.join(

@@ -145,15 +145,15 @@ class BirthDeath(ChainSampler):
         window = target.window
         peak = float(target.intensity.max())
         cell = target.cell(peak, most=(window.sides / target.aspect).min() / 2)
-        found = lattice(window.sides, cell, periodic=target.periodic)
-        if found is None or target.needs_walls:
+        layout = lattice(window.sides, cell, periodic=target.periodic)
+        if layout is None or target.needs_walls:
             if self.cells:
                 raise InputError(
                     "Cells serve neither Ord's interaction, nor a torus with a side under twice "
                     "the reach. Leave cells out."
                 )
             return None
-        half, width = found
+        half, width = layout
         colours = 2**window.dimension
         mean = peak * float(np.prod(width))
         slots = self.capacity or math.ceil(target.room_for(mean))

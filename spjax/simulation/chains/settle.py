@@ -128,7 +128,7 @@ class Runner:
             stop_if_abandoned()
             rest = np.uint32(self.calls), self.state, np.int32(sweeps)
             stacked = jax.device_get(_branches(self._static, self._leaves, keys, *rest))
-            states = [ChainState(*own) for own in zip(*stacked, strict=True)]
+            states = [ChainState(*fields) for fields in zip(*stacked, strict=True)]
             if not any(map(self._made_room, states)):
                 self.state = states[0]
                 self.calls += 1
@@ -213,7 +213,7 @@ def sample(
     """Patterns from two chains, or from one if they are huge and its bands can check each other."""
     chain = sampler.build(target)
     chains = 1 if target.expected > _ONE_CHAIN_ABOVE else 2
-    runners = [Runner(chain, own, target) for own in jax.random.split(key, chains)]
+    runners = [Runner(chain, subkey, target) for subkey in jax.random.split(key, chains)]
     with bar(desc="Settling", unit="sweep") as progress:
         apart = settle(runners, sampler, progress.update)
 
@@ -232,7 +232,7 @@ def sample(
     def draws(first: int) -> list[Draw]:
         runner = runners[first]
         owners = range(first, patterns, chains)
-        found = []
+        parts = []
         for owner, state in zip(owners, states(runner, len(owners)), strict=False):
             if target.count is not None and not np.isfinite(_energy(runner.chain.bare(), state)):
                 raise InputError(
@@ -240,9 +240,9 @@ def sample(
                     "Lower count=, or give sp.Metropolis a step_size= and more max_sweeps=."
                 )
             xy, mark = runner.chain.points(ChainState(*map(np.asarray, state)))
-            found.append(Draw(xy, np.full(len(xy), owner), mark))
+            parts.append(Draw(xy, np.full(len(xy), owner), mark))
             progress.update(1)
-        return found
+        return parts
 
     with bar(desc="Simulating", unit="pattern", total=patterns) as progress:
         return Draw.join([draw for part in in_threads(draws, range(chains)) for draw in part])

@@ -175,7 +175,7 @@ def log_gaussian(
     mixing: Float[np.ndarray, "types types"],
 ) -> Draw:
     """An LGCP in which each type's field is a mix of independent fields with these covariances."""
-    covariance = min(covariances, key=lambda own: float(own.scale))
+    covariance = min(covariances, key=lambda each: float(each.scale))
     if isinstance(covariance, Separable):
         separable = SeparableField(covariance, trend, how)
         if separable.coarseness > 0.5:
@@ -192,15 +192,15 @@ def log_gaussian(
             f"{covariance.scale:.3g}, so "
             "short-range clustering is wrong. Pass sp.GaussianField(grid=...) with more cells."
         )
-    is_shared = all(own is covariance for own in covariances)
-    fields = [how.on(own, x, y) for own in ([covariance] if is_shared else covariances)]
+    is_shared = all(each is covariance for each in covariances)
+    fields = [how.on(each, x, y) for each in ([covariance] if is_shared else covariances)]
     cut = Intensity(trend.trend, trend.predictors, trend.max_points, (x, y))
     row = y.locate(cut.cells.xy[:, 1])
     column = x.locate(cut.cells.xy[:, 0])
     parts = []
     shapes = [(len(mixing) // len(fields), *field.noise_shape) for field in fields]
     step = max((1 << 21) // sum(map(math.prod, shapes)), 1)
-    variance = mixing**2 @ [float(own.variance) for own in covariances]
+    variance = mixing**2 @ [float(each.variance) for each in covariances]
     for first in range(0, patterns, step):
         noise = (rng.standard_normal((min(step, patterns - first), *shape)) for shape in shapes)
         values = np.concatenate([f(white) for f, white in zip(fields, noise, strict=True)], axis=1)

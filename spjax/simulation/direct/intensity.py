@@ -113,7 +113,7 @@ class Intensity:
         self.predictors = predictors
         self.window = predictors.window
         chosen = slice(None) if only is None else slice(only, only + 1)
-        self.marks, self.weights = (own[chosen] for own in _marks_to_draw(predictors))
+        self.marks, self.weights = (values[chosen] for values in _marks_to_draw(predictors))
         self.max_points = max_points
         self.types = len(self.marks)
         fine = predictors.is_smooth or not (predictors.is_constant or self.window.is_rectangle)

@@ -52,11 +52,11 @@ class Exposure(eqx.Module):
         x, y = axes
         width = math.sqrt(window.area / _SMOOTH_TILES) if predictors.is_smooth else math.inf
         cuts = []
-        for own, pixels in zip(axes, predictors.pixel_axes(window), strict=True):
-            lines = own.subdivide(width)[0].edges
+        for axis, pixels in zip(axes, predictors.pixel_axes(window), strict=True):
+            lines = axis.subdivide(width)[0].edges
             inner = lines[(lines > pixels.edges[0]) & (lines < pixels.edges[-1])]
             apart = np.abs(inner - pixels.edges[pixels.locate(inner) + np.c_[:2]]).min(axis=0)
-            cuts.append(Axis(np.union1d(pixels.edges, inner[apart > 1e-6 * own.step])))
+            cuts.append(Axis(np.union1d(pixels.edges, inner[apart > 1e-6 * axis.step])))
         tiling = Tiling.of(window, tuple(cuts))
         sites, gaps = predictors.at(tiling.xy)
         known = np.flatnonzero(complete(gaps, len(tiling)))

@@ -33,9 +33,9 @@ class GradientSteps(eqx.Module):
             first = mala.init(position, log_density)
             state, info = mala.build_kernel()(key, first, log_density, step_size**2 / 2)
         else:
-            key, own = jax.random.split(key)
+            key, subkey = jax.random.split(key)
             # A path of fixed length would come back to its start in some direction.
-            size = step_size * jax.random.uniform(own, (), position.dtype, 0.7, 1.3)
+            size = step_size * jax.random.uniform(subkey, (), position.dtype, 0.7, 1.3)
             first = hmc.init(position, log_density)
             mass = jnp.ones_like(position)
             state, info = hmc.build_kernel()(key, first, log_density, size, mass, self.gradients)

@@ -38,9 +38,9 @@ def crowding(pilots: Sequence[PilotIntensity]) -> Crowding:
         lattice = Intensity(trends[0], pilot.predictors)
         area = lattice.quadrature.tiling.area
         for fit in np.flatnonzero(is_fitted).tolist():
-            own = lattice.under(trends[fit])
-            peak[fit] = max(peak[fit], greatest_intensity(own))
-            squares[fit] += pilot.copies * own.on_tiles.sum(axis=0) ** 2 @ area
+            intensity = lattice.under(trends[fit])
+            peak[fit] = max(peak[fit], greatest_intensity(intensity))
+            squares[fit] += pilot.copies * intensity.on_tiles.sum(axis=0) ** 2 @ area
     one_point = 1 / pilots[0].region.area  # stands in where there is no trend to read
     return Crowding(np.where(is_fitted, peak, one_point), np.where(is_fitted, squares, one_point))
 
@@ -59,8 +59,8 @@ def curves_of(model: HasDeterminantalKernel, criterion: Criterion) -> Callable[[
     layout = Layout(with_trend(model, None).matching(1.0, 0.0))
 
     def curve_at(log_scale: float) -> Curve:
-        own = layout.model(np.array([log_scale]), smooth=True)
-        return np.asarray(criterion.curve(own, criterion.radii))
+        fitted = layout.model(np.array([log_scale]), smooth=True)
+        return np.asarray(criterion.curve(fitted, criterion.radii))
 
     return curve_at
 
@@ -74,16 +74,16 @@ def solve_scales(shared: tuple[HasDeterminantalKernel, Array], batch: Criterion)
         least, greatest = criterion.crowding.log_scales(model)
         layout = Layout(model.matching(jnp.exp(criterion.best_log_scale(model)), 0.0))
         limits = Limits(least[None], greatest[None], weakening=-jnp.ones(1))
-        found = minimum(criterion, layout, limits, max_steps)
+        solution = minimum(criterion, layout, limits, max_steps)
 
         # A criterion that does not look at the least scales is flat there, and Newton stops early.
-        poisson = criterion(layout.model(limits.lower, smooth=True)) <= with_rounding(found.loss)
-        found = found._replace(
-            value=jnp.where(poisson, limits.lower, found.value),
+        poisson = criterion(layout.model(limits.lower, smooth=True)) <= with_rounding(solution.loss)
+        solution = solution._replace(
+            value=jnp.where(poisson, limits.lower, solution.value),
             drift=jnp.where(poisson, limits.weakening, 0),
-            pinned=jnp.where(poisson, 0, found.pinned),
-            converged=found.converged | poisson,
+            pinned=jnp.where(poisson, 0, solution.pinned),
+            converged=solution.converged | poisson,
         )
-        return with_derivatives(criterion, layout, found)
+        return with_derivatives(criterion, layout, solution)
 
     return map_fits(solve, batch)

@@ -106,9 +106,9 @@ class SpectralLikelihood(PairMethod):
             criterion = criteria.row(fit)
             loss = functools.partial(_loss, _likelihoods(model, pilots, fit), _intensity(criterion))
             minima.append(_minimum(loss, log_scales(model, criterion, _SPACING), self.max_steps))
-        found = jax.tree.map(lambda *leaves: np.stack(leaves), *minima)
+        solution = jax.tree.map(lambda *leaves: np.stack(leaves), *minima)
         kernel_alone = with_trend(model, None).matching(1.0, 0.0)
-        return call_padded(_with_derivatives, kernel_alone, (criteria, found)), criteria
+        return call_padded(_with_derivatives, kernel_alone, (criteria, solution)), criteria
 
     def finish(self, pilots: Sequence[PilotIntensity], step: Step, *, variance: bool) -> Finish:
         """The scale's score is uncorrelated with the count, whose mean does not depend on it."""
@@ -136,15 +136,15 @@ class SpectralLikelihood(PairMethod):
         return done._replace(covariance=covariance, doubt=doubt)
 
     def finished(
-        self, found: Estimates, pilots: list[PilotIntensity], steps: list[Step], variance: bool
+        self, estimates: Estimates, pilots: list[PilotIntensity], steps: list[Step], variance: bool
     ) -> Estimates:
-        found = super().finished(found, pilots, steps, variance)
+        estimates = super().finished(estimates, pilots, steps, variance)
         # The AIC of a likelihood counts its parameters.
         for covariance, information in zip(
-            found.fits.covariance, found.fits.information, strict=True
+            estimates.fits.covariance, estimates.fits.information, strict=True
         ):
             information[:] = np.linalg.pinv(covariance) if np.isfinite(covariance).all() else np.nan
-        return found
+        return estimates
 
 
 def _minimum(
@@ -190,7 +190,7 @@ def _likelihoods(
     model: HasDeterminantalKernel, pilots: Sequence[PilotIntensity], fit: int
 ) -> list[PeriodicLikelihood]:
     """One for each of a fit's patterns."""
-    found = []
+    likelihoods = []
     for pilot in pilots:
         window = pilot.quad.patterns.window
         if not window.is_rectangle:
@@ -205,18 +205,18 @@ def _likelihoods(
                     f"The spectral likelihood takes time as the cube of a pattern's {len(xy):,} "
                     f"points, and its limit is {MOST_POINTS:,}. {_INSTEAD}"
                 )
-            found.append(PeriodicLikelihood(model.kernel, xy - window.lower, window.sides))
-    if any(own.has_coincident_points for own in found):
+            likelihoods.append(PeriodicLikelihood(model.kernel, xy - window.lower, window.sides))
+    if any(each.has_coincident_points for each in likelihoods):
         raise InputError(
             "Two points coincide, or face each other on opposite sides of the window, so the "
             "spectral likelihood is zero at every scale. Remove duplicates, jitter the points by "
             "the rounding of their coordinates, or use sp.SecondOrderLikelihood()."
         )
-    return found
+    return likelihoods
 
 
 def _loss(likelihoods: Sequence[PeriodicLikelihood], intensity: float, log_scale: float) -> float:
-    return -sum(own(intensity, math.exp(log_scale)) for own in likelihoods)
+    return -sum(likelihood(intensity, math.exp(log_scale)) for likelihood in likelihoods)
 
 
 def _edge_bias(

@@ -176,7 +176,7 @@ def _errors_beyond_the_bound(
 
 def _slope_of_peak(pilots: Sequence[PilotIntensity], step: Step) -> Any:
     """The gradient of the log of the greatest intensity, in the trend's coefficients."""
-    pilot = max(pilots, key=lambda own: own.intensity(step.number).max())
+    pilot = max(pilots, key=lambda each: each.intensity(step.number).max())
     tile = pilot.intensity(step.number)[0].argmax()
     mass, gradient = pilot.on_tiles(step.trend, step.number)
     return gradient[..., tile] @ mass[:, tile] / mass[:, tile].sum()

@@ -27,8 +27,8 @@ def restarted(
     The criterion is flat far from its minimum, so a poor start can end there. The lower wins.
     """
     model, max_steps = shared
-    found = second.found
-    is_doubtful = found.drift.any(axis=1) | found.pinned.any(axis=1) | ~found.converged
+    solution = second.solution
+    is_doubtful = solution.drift.any(axis=1) | solution.pinned.any(axis=1) | ~solution.converged
     for fit in np.flatnonzero(is_doubtful & (pilots[0].first.fits.used > 1)).tolist():
         test = close_pairs_test(pilots, fit, criteria.r_max[fit])
         code = int(np.diag(test.deviance).argmax())
@@ -38,7 +38,7 @@ def restarted(
         ratio = test.seen[code, code] / max(test.expected[code, code], 1e-3)
         start = model.matching(radius, (ratio - 1 if ratio > 1 else 1.0) * math.pi * radius**2)
         again = call_padded(solve_criteria, (start, max_steps), _rows(criteria, [fit]))
-        if again.found.converged[0] and not again.found.loss[0] >= found.loss[fit] - 1e-8:
+        if again.solution.converged[0] and not again.solution.loss[0] >= solution.loss[fit] - 1e-8:
             second = _with_rows(second, [fit], again)
     return second
 
@@ -51,7 +51,7 @@ def within_valid(
     if layout.template.unconstrained() is None:
         return second
     starts = {}
-    for fit, value in enumerate(second.found.value):
+    for fit, value in enumerate(second.solution.value):
         fitted = layout.model(value)
         is_finite = np.isfinite(fitted.pair_correlation(fitted.width)).all()
         if is_finite and fitted.defect(2):

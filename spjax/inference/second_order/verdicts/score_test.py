@@ -72,7 +72,11 @@ def close_pairs_test(pilots: Sequence[PilotIntensity], fit: int, r_max: float) -
 
     def up_to(count: int) -> ClosePairs:
         rings = np.sum(
-            [pair_histogram(own, radii[:count], NO_CORRECTION).sum(axis=0) for own in samples], 0
+            [
+                pair_histogram(sample, radii[:count], NO_CORRECTION).sum(axis=0)
+                for sample in samples
+            ],
+            0,
         )
         seen = rings.cumsum(axis=-1) * once
         return _strongest(radii[:count], seen, expected[..., :count], variance[..., :count])

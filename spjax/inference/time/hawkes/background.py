@@ -55,7 +55,9 @@ class Rows:
         self.nodes = self._joined(nodes)
         self.points = self._joined(points)
         copies = [len(quad.patterns) for quad in quads]
-        self.weight = np.concatenate([n * own for n, own in zip(copies, weights, strict=True)])
+        self.weight = np.concatenate(
+            [n * weight for n, weight in zip(copies, weights, strict=True)]
+        )
 
     @property
     def tick(self) -> float:
@@ -63,9 +65,9 @@ class Rows:
         return max(tick_of(quad.xy[:, 2]) for quad in self.quads)
 
     def design(self, sites: Sites) -> Design:
-        own, offset = dense_design(self.basis, sites)
-        matrix = np.zeros((len(own), self.width))
-        matrix[:, self.in_trend] = own
+        columns, offset = dense_design(self.basis, sites)
+        matrix = np.zeros((len(columns), self.width))
+        matrix[:, self.in_trend] = columns
         return Design(matrix, offset)
 
     def _joined(self, sites: Sequence[Sites]) -> Design:
@@ -110,5 +112,5 @@ class Rows:
         likelihood = RowLikelihood(PoissonObjective(), Panels([nodes, points], size), self.layout)
         likelihood.held = ~self.layout.in_trend
         likelihood.tolerance = 1e-3
-        found = maximised(likelihood, (), {}, (self.start()[:size], np.zeros(0)), max_steps)
-        return np.pad(found.value, (0, self.width - size)), found.moments.loss
+        optimum = maximised(likelihood, (), {}, (self.start()[:size], np.zeros(0)), max_steps)
+        return np.pad(optimum.value, (0, self.width - size)), optimum.moments.loss
