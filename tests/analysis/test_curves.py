@@ -92,8 +92,22 @@ def test_the_compiled_sums_are_the_plain_ones(r, correction, monkeypatch):
     np.testing.assert_allclose(*found, rtol=1e-10)
 
 
+def test_the_compiled_sums_by_type_are_those_of_brute_force(monkeypatch):
+    pattern = sp.simulate(key(0), sp.Poisson(6.0), SQUARE, marks={"a": 0.2, "b": 0.5, "c": 0.3})
+    r = np.linspace(0.5, 2, 4)
+    monkeypatch.setattr(histogram, "_COMPILED_ABOVE", 0)
+    monkeypatch.setattr(sp.Window, "pairs", None)
+    is_type = 1.0 * (pattern.marks == np.array(["a", "b", "c"])[:, None])
+    distinct = 1 - np.eye(len(pattern))
+    close = cdist(pattern.xy, pattern.xy) <= r[:, None, None]
+    wanted = 100 * (is_type @ (close * distinct) @ is_type.T) / (is_type @ distinct @ is_type.T)
+    value = sp.cross_k(pattern, r, correction="none").value[0]
+    np.testing.assert_allclose(value, np.moveaxis(wanted, 0, -1), rtol=1e-10)
+
+
 def test_the_accelerators_kernel_agrees_and_lowers_for_cuda(monkeypatch, x64):
-    points = np.random.default_rng(0).random((3, 4, 16))
+    points = np.random.default_rng(0).random((4, 4, 16))
+    points[3] = points[3].round()
     arrays = (
         points,
         np.zeros(4, np.int32),
@@ -101,11 +115,11 @@ def test_the_accelerators_kernel_agrees_and_lowers_for_cuda(monkeypatch, x64):
         np.int32(3),
         np.full(4, 0.1),
     )
-    on_cpu = blocks.bin_chunks(*arrays, (1, 9), False)
+    on_cpu = blocks.bin_chunks(*arrays, (1, 2, 2, 9), False)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
     def elsewhere(*arrays):
-        return blocks.bin_chunks.__wrapped__(*arrays, (1, 9), False)
+        return blocks.bin_chunks.__wrapped__(*arrays, (1, 2, 2, 9), False)
 
     np.testing.assert_allclose(jax.jit(elsewhere)(*arrays), on_cpu)
     assert_lowers_for_cuda(elsewhere, *arrays)

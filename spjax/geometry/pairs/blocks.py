@@ -5,7 +5,7 @@ within reach, and a kernel bins all 256 distances of each, without ever listing 
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,29 +57,36 @@ class Spacing(NamedTuple):
 
 @jax.jit(static_argnames=("shape", "rooted"))
 def bin_chunks(
-    chunks: Any,
-    owner: Any,
-    pairs: Any,
-    count: Any,
-    scales: Any,
-    shape: tuple[int, int],
+    chunks: Float[Array, "4 chunks 16"],
+    owner: Int[Array, " chunks"],
+    pairs: Int[Array, "pairs 2"],
+    count: Int[Array, ""],
+    scales: Float[Array, " 4"],
+    shape: tuple[int, int, int, int],
     rooted: bool,
 ) -> Array:
-    """The histogram of the first `count` pairs of chunks. The last bin is for the far-off."""
+    """The histogram of the first `count` pairs of chunks, with each pair of points in one order.
+
+    A chunk's rows are x, y, the weight and the type. The `shape` is (patterns, types, types, bins),
+    and the last bin is for the far-off.
+    """
+    _, types, _, bins = shape
     first, step, per_width, per_height = scales
     # Neighbouring distances often share a bin. In lanes, one addition need not wait for another.
     lane = (np.arange(_CHUNK) % _LANES).astype(np.int32)
 
     def terms(pair: Array) -> tuple[Array, Array]:
         a, b = pair
-        xa, ya, wa = at(chunks, a, 1)[..., None]
-        xb, yb, wb = at(chunks, b, 1)[:, None]
+        xa, ya, wa, type_a = at(chunks, a, 1)[..., None]
+        xb, yb, wb, type_b = at(chunks, b, 1)[:, None]
         dx = jnp.abs(xa - xb)
         dy = jnp.abs(ya - yb)
-        ring = Spacing(first, step, shape[1] - 1, rooted).ring(jnp.sqrt(dx * dx + dy * dy))
+        ring = Spacing(first, step, bins - 1, rooted).ring(jnp.sqrt(dx * dx + dy * dy))
         room = jnp.maximum((1 - dx * per_width) * (1 - dy * per_height), 1 / LARGEST_WEIGHT)
-        weight = jnp.where((a != b) | np.tri(_CHUNK, k=-1, dtype=bool), 2 * wa * wb / room, 0)
-        return ((at(owner, a) * shape[1] + ring) * _LANES + lane).ravel(), weight.ravel()
+        weight = jnp.where((a != b) | np.tri(_CHUNK, k=-1, dtype=bool), wa * wb / room, 0)
+        both = (type_a * types + type_b).astype(jnp.int32) if types > 1 else 0
+        cell = (at(owner, a) * types**2 + both) * bins + ring
+        return (cell * _LANES + lane).ravel(), weight.ravel()
 
     def add(k: Array, total: Array) -> Array:
         keys, weights = terms(at(pairs, k, 0))
@@ -101,18 +108,22 @@ def bin_chunks(
 
 
 def block_sums(
-    xy: Float[np.ndarray, "n 2"],
-    weight: Float[np.ndarray, " n"],
+    points: Float[np.ndarray, "4 n"],
     owner: Int[np.ndarray, " n"],
     patterns: int,
+    types: int,
     area: float,
     sides: Float[np.ndarray, " 2"],
     spacing: Spacing,
-) -> Float[np.ndarray, "patterns bins"]:
-    """Translation-corrected sums on a rectangle with these `sides`; plain ones if infinite."""
+) -> Float[np.ndarray, "patterns types types bins"]:
+    """Translation-corrected sums on a rectangle with these `sides`; plain ones if infinite.
+
+    The `points` have x and y from its corner, a weight and a type. Each pair counts in one order.
+    """
     ends = np.searchsorted(owner, np.arange(patterns + 1))
-    step = int(np.clip(_POINTS_AT_ONCE * patterns // len(xy), 1, _PATTERNS_AT_ONCE))
-    shape = (bucket(min(step, patterns)), spacing.bins + 1)
+    most = max(_PATTERNS_AT_ONCE // types**2, 1)
+    step = int(np.clip(_POINTS_AT_ONCE * patterns // len(owner), 1, most))
+    shape = (bucket(min(step, patterns)), types, types, spacing.bins + 1)
     groups = range(0, patterns, step)
     scales = np.r_[spacing.first, spacing.step, 1 / sides]
     threads = cores()
@@ -121,11 +132,9 @@ def block_sums(
         last = min(first + step, patterns)
         rows = slice(ends[first], ends[last])
         if rows.start == rows.stop:
-            return np.zeros((last - first, spacing.bins))
-        height = math.sqrt(_CHUNK * area * (last - first) / len(xy[rows]))
-        chunks, owners, runs = _chunks(
-            xy[rows], weight[rows], owner[rows] - first, height, spacing.reach
-        )
+            return np.zeros((last - first, types, types, spacing.bins))
+        height = math.sqrt(_CHUNK * area * (last - first) / len(owner[rows]))
+        chunks, owners, runs = _chunks(points[:, rows], owner[rows] - first, height, spacing.reach)
         chunks = jax.device_put(chunks)
         running = np.cumsum(runs[2] - runs[1])
 
@@ -141,16 +150,16 @@ def block_sums(
         cuts = np.searchsorted(running, np.linspace(0, running[-1], calls + 1)[1:-1]).tolist()
         spans = list(zip([0, *cuts], [*cuts, len(running)], strict=True))
         sums = in_threads(some, spans, threads) if len(groups) == 1 else list(map(some, spans))
-        return np.sum(sums, axis=0)[: last - first, :-1]
+        return np.sum(sums, axis=0)[: last - first, ..., :-1]
 
     return np.concatenate(in_threads(group, groups, threads))
 
 
 def _chunks(
-    xy: np.ndarray, weight: np.ndarray, owner: np.ndarray, height: float, reach: float
-) -> tuple[Float[np.ndarray, "3 chunks 16"], np.ndarray, Int[np.ndarray, "3 runs"]]:
+    points: Float[np.ndarray, "4 n"], owner: np.ndarray, height: float, reach: float
+) -> tuple[Float[np.ndarray, "4 chunks 16"], np.ndarray, Int[np.ndarray, "3 runs"]]:
     """The chunks, the last one empty; their owners; and each chunk with each run of partners."""
-    x, y = xy.T
+    x, y = points[:2]
     height = max(height, reach / 16)
     above = math.ceil(reach / height)
     strip = (y / height).astype(np.int64)
@@ -160,8 +169,8 @@ def _chunks(
     strip = strip[order]
     slot = positions(strip, strip[-1] + 1)[0] % _CHUNK
     (first,) = np.nonzero(slot == 0)
-    chunks = np.zeros((3, bucket(len(first) + 1, 256), _CHUNK))
-    chunks[:, np.cumsum(slot == 0) - 1, slot] = x[order], y[order], weight[order]
+    chunks = np.zeros((4, bucket(len(first) + 1, 256), _CHUNK))
+    chunks[:, np.cumsum(slot == 0) - 1, slot] = points.take(order, axis=1)
     owners = np.zeros(chunks.shape[1], np.int32)
     owners[: len(first)] = owner[order[first]]
 

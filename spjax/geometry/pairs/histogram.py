@@ -16,6 +16,7 @@ from spjax.geometry.window import Window
 
 CORRECTIONS = "translation", "isotropic", "border", "none"
 _COMPILED_ABOVE = 100_000  # pairs
+_MOST_COMPILED_BINS = 1 << 16  # each call of the kernel clears and returns them all
 
 # The rising upper edges of rings; or in space and time, of rings and of lags.
 Bins = Float[np.ndarray, " r"] | tuple[Float[np.ndarray, " r"], Float[np.ndarray, " lags"]]
@@ -112,7 +113,7 @@ def pair_histogram(
     if is_symmetric and values is None and not lags:
         compiled = _compiled_histogram(sample, radii, correction)
         if compiled is not None:
-            return compiled
+            return compiled + compiled.swapaxes(1, 2)
 
     types = sample.types
     rows = np.arange(len(sample.xy)) if by_point else sample.owner
@@ -160,17 +161,18 @@ def depths(sample: Sample, radii: Float[np.ndarray, " r"]) -> Int[np.ndarray, " 
 
 def _compiled_histogram(
     sample: Sample, radii: Float[np.ndarray, " r"], correction: EdgeCorrection
-) -> Float[np.ndarray, "patterns 1 1 r"] | None:
+) -> Float[np.ndarray, "patterns types types r"] | None:
     """By the kernel of `blocks.py`, if it serves, and the pairs are enough to fill its tiles."""
     window = plane_of(sample.window)
     is_served = window.dimension == 2 and (window.is_rectangle or not correction.weights_pairs)
+    is_served &= sample.types**2 * len(radii) <= _MOST_COMPILED_BINS
     counts = np.bincount(sample.owner, minlength=sample.patterns).astype(float)
     pairs = counts @ counts / 2 * min(math.pi * radii[-1] ** 2 / window.area, 1)
     is_large = pairs > max(_COMPILED_ABOVE, 8 * counts.sum())
-    spacing = Spacing.of(radii) if is_served and is_large and sample.types == 1 else None
+    spacing = Spacing.of(radii) if is_served and is_large else None
     if spacing is None:
         return None
     sides = window.sides if correction.by_translation else np.full(2, np.inf)
-    xy = sample.xy - window.lower
-    sums = block_sums(xy, sample.weight, sample.owner, sample.patterns, window.area, sides, spacing)
-    return sums[:, None, None]
+    points = np.stack([*(sample.xy - window.lower).T, sample.weight, sample.code])
+    patterns = sample.owner, sample.patterns, sample.types
+    return block_sums(points, *patterns, window.area, sides, spacing)
