@@ -221,6 +221,15 @@ def test_an_expanded_strauss_process_carries_its_covariates_and_has_no_edge_effe
     assert abs(z_score(differences, 0)) < 4
 
 
+@pytest.mark.slow
+def test_an_expanded_trend_is_not_read_where_it_is_undefined():
+    trend = sp.Formula("log(t) + sqrt(x)", {"Intercept": -3, "log(t)": -0.3, "sqrt(x)": 0.3})
+    model = sp.Gibbs(trend, STRAUSS.replace(gamma=1.0))
+    patterns = drawn(model, 30, window=SQUARE, period=(0, 10), edge="expand")
+    across = 10 * np.mean(np.exp(0.3 * np.sqrt(np.arange(0.005, 10, 0.01))))
+    assert abs(z_score(patterns.counts, np.exp(-3) * 10 * across * 10**0.7 / 0.7)) < 4
+
+
 def test_a_chain_says_when_its_table_cannot_hold_a_covariate():
     model = sp.Gibbs(sp.Formula("cycle", {"Intercept": -6.0, "cycle": 1.0}), STRAUSS)
     cycle = {"cycle": lambda x, y, t: np.sin(x + 20 * t)}

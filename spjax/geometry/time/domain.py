@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from spjax._jax.arrays import namespace
 from spjax._jax.keys import generator
 from spjax.errors import InputError
 from spjax.geometry.domain import Domain, Reach
@@ -24,7 +25,7 @@ class SpaceTime(Domain):
     """Its locations are (x, y, t). A trend reads t as a covariate that it always has.
 
     Args:
-        surveyed: a part of it, beyond which each covariate keeps its nearest value.
+        surveyed: a part of it, beyond which each covariate and coordinate keeps its nearest value.
     """
 
     def __init__(self, window: Window, period: Period, surveyed: "SpaceTime | None" = None) -> None:
@@ -151,7 +152,23 @@ class _Carried(Reader):
         self.levels = reader.levels
 
     def __call__(self, *axes: Float[np.ndarray, " n"]) -> np.ndarray:
-        return self.reader(*moved_inside(self.domain, np.column_stack(axes)).T)
+        xyt = held_within(np.column_stack(axes), self.domain.lower, self.domain.upper)
+        return self.reader(*moved_inside(self.domain, xyt).T)
+
+
+def held_within(
+    xy: Float[np.ndarray, "n d"], lower: Float[np.ndarray, " d"], upper: Float[np.ndarray, " d"]
+) -> Float[np.ndarray, "n d"]:
+    """Coordinates beyond a frame are put just inside it, where even log(t) is finite."""
+    xp = namespace(xy)
+    inset = (upper - lower) / 1000
+    return xp.where(xy < lower, lower + inset, xp.where(xy > upper, upper - inset, xy))
+
+
+def surveyed_frame(domain: Domain) -> Float[np.ndarray, "2 d"] | None:
+    """For a `SpaceTime` that was grown, the corners within which a trend reads coordinates."""
+    surveyed = domain.surveyed if isinstance(domain, SpaceTime) else None
+    return None if surveyed is None else np.array([surveyed.lower, surveyed.upper])
 
 
 def plane_of(domain: Window | SpaceTime) -> Window:

@@ -14,7 +14,7 @@ from spjax.geometry.covariates import MARKS, Levels, Sites
 from spjax.geometry.predictors import Predictors, known_sites
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.quadrature.tiling import Tiling
-from spjax.geometry.time.domain import SpaceTime, in_time, plane_of
+from spjax.geometry.time.domain import SpaceTime, held_within, in_time, plane_of, surveyed_frame
 from spjax.geometry.time.quadrature import lattice_for
 from spjax.geometry.window import Window
 from spjax.models.trends.base import log_trend
@@ -98,6 +98,7 @@ class Space(eqx.Module):
     origin: Float[Any, " d"]
     corner: Float[Any, " d"]
     sides: Float[Any, " d"]
+    surveyed: Float[Any, "2 d"] | None
     tables: tuple[Table, ...]
     slabs: Float[Any, "slabs 4 most"] | None
     births: Births | None
@@ -115,6 +116,7 @@ class Space(eqx.Module):
             origin=predictors.origin,
             corner=window.lower - predictors.origin,
             sides=window.sides,
+            surveyed=surveyed_frame(window),
             tables=tuple(_tables(predictors)),
             slabs=None if plane.is_rectangle else _slabs(plane),
             births=Births.of(activity),
@@ -195,7 +197,10 @@ class Space(eqx.Module):
             values[MARKS] = mark.ravel().astype(jnp.int32)
         elif self.numeric:
             values[MARKS] = mark.ravel().astype(float)
-        value = log_trend(trend, Sites(self.origin, flat.T + self.corner, values, self.levels))
+        places = flat.T + self.corner
+        if self.surveyed is not None:
+            places = held_within(places, *self.surveyed - self.origin)
+        value = log_trend(trend, Sites(self.origin, places, values, self.levels))
         return jnp.where(known, value, -jnp.inf).reshape(mark.shape)
 
 

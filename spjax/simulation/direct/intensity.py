@@ -3,6 +3,7 @@
 import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.predictors import Predictors, known_sites
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.quadrature.tiling import Tiling
-from spjax.geometry.time.domain import in_time
+from spjax.geometry.time.domain import held_within, in_time, surveyed_frame
 from spjax.models.formula import Formula
 from spjax.models.trends.base import log_trend_on_host, narrowest
 from spjax.numerics.axis import Axis
@@ -138,6 +139,8 @@ class Intensity:
         return draw._replace(mark=self.marks[draw.mark])
 
     def _at_sites(self, sites: Sites, code: Any) -> Float[np.ndarray, " m"]:
+        if (frame := surveyed_frame(self.window)) is not None:
+            sites = replace(sites, xy=held_within(sites.xy, *frame - sites.origin))
         if MARKS in self.predictors.used:
             sites = sites.with_marks(self.marks[np.broadcast_to(code, len(sites.xy))])
         with np.errstate(all="ignore"):
