@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial.distance import pdist
 
 import spjax as sp
-from spjax.simulation.direct.projection import projection_points
+from spjax.simulation.direct.determinantal import projection_points
 
 KEY = jax.random.key(0)
 SQUARE = sp.Window.rectangle(0, 1, 0, 1)

@@ -16,8 +16,8 @@ from spjax.geometry.pairs.histogram import pair_histogram
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.kernel import call_padded
 from spjax.inference.second_order.finish import Step
+from spjax.inference.second_order.lattice import EDGES, MIDDLES, RING_AREAS
 from spjax.inference.second_order.pilot import PilotIntensity
-from spjax.inference.second_order.rings import EDGES, MIDDLES, RING_AREAS
 from spjax.models.base import Model
 from spjax.models.layout import Layout
 from spjax.models.trends.base import log_trend

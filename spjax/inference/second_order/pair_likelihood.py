@@ -16,8 +16,8 @@ from spjax.inference.second_order import joint
 from spjax.inference.second_order.clustered_variance import PairInfluence
 from spjax.inference.second_order.criteria import Criterion, PairLikelihood
 from spjax.inference.second_order.finish import Finish, Step, total_variance
+from spjax.inference.second_order.lattice import EDGES, MIDDLES
 from spjax.inference.second_order.pilot import PilotIntensity, pairs_present
-from spjax.inference.second_order.rings import EDGES, MIDDLES
 from spjax.inference.second_order.two_step import TwoStep
 from spjax.models.base import Model
 from spjax.models.frames import ModelFrame

@@ -16,7 +16,7 @@ from spjax.geometry.pairs.histogram import Sample
 from spjax.geometry.predictors import for_each_mark
 from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
-from spjax.inference.second_order.rings import PairLattice
+from spjax.inference.second_order.lattice import PairLattice
 from spjax.models.base import Model
 from spjax.models.capabilities import HasDeterminantalKernel
 from spjax.models.formula import Formula

@@ -3,6 +3,12 @@
 A stationary process is drawn on a torus, at the trend's greatest intensity, and is then thinned.
 The torus is wider than the window by the kernel's range, so opposite edges do not repel. No
 frequency is cut off, so a rough kernel loses no points.
+
+Given its waves, the process is a projection process on the unit torus.
+Each point is drawn by rejection, with density in proportion to the squared distance of its
+features from the span of those before it (Lavancier, Møller & Rubak 2015, algorithm 1). The
+features are Hartley's real waves, cos + sin, which give the same process as complex ones at a
+quarter of the work. Proposals come in blocks, so that nearly all the work is matrix products.
 """
 
 import math
@@ -16,14 +22,17 @@ from spjax.errors import InputError
 from spjax.geometry.window import Window
 from spjax.models.cox.covariances import Covariance
 from spjax.simulation.direct.intensity import Draw, Intensity, check_size
-from spjax.simulation.direct.peak import greatest_intensity
-from spjax.simulation.direct.projection import projection_points
 
 MOST_ON_TORUS = 15_000  # their matrix takes 0.9 GB
 _NEGLIGIBLE = 1e-3  # a correlation; it changes g by a millionth
 _SLACK = 1e-3  # in the greatest intensity, for rounding and for the search
 _HIGHEST = 2.0**30  # a wave of higher frequency is lost in rounding, and repels nothing
 _SHELLS = 256
+_STARTS = 8
+_ROUNDS = 6
+_OFFSETS = np.stack(np.meshgrid(*[np.linspace(-1, 1, 9)] * 2), axis=-1).reshape(-1, 2)
+_BLOCK = 128  # about how many proposals of a block pass against the points of earlier blocks
+_MOST_VALUES = 1 << 21
 
 
 def determinantal(rng: np.random.Generator, kernel: Covariance, trend: Intensity, n: int) -> Draw:
@@ -131,3 +140,103 @@ class _Spectrum:
         is_resolved = np.abs(frequencies).max(axis=1, initial=0) < _HIGHEST
         independent = rng.random((np.count_nonzero(~is_resolved), 2))
         return np.r_[projection_points(rng, frequencies[is_resolved]), independent]
+
+
+def greatest_intensity(trend: Intensity) -> float:
+    """That of all types together, in a plane window.
+
+    Over rasters it is exact. A smooth trend is often highest at a corner, where no tile has its
+    centre, so the search closes in from the best tiles, and tries the window's vertices.
+    """
+    on_tiles = trend.on_tiles.sum(axis=0)
+    greatest = float(on_tiles.max())
+    if not trend.predictors.is_smooth:
+        return greatest
+    tiling = trend.quadrature.tiling
+    reach = np.array([axis.widths.max() for axis in tiling.axes])
+    vertices = trend.window.segments[:, 0]
+    xy = np.r_[tiling.xy, vertices]
+    centres = xy[np.argsort(np.r_[on_tiles, _total(trend, vertices)])[-_STARTS:]]
+    for _ in range(_ROUNDS):
+        tried = centres[:, None] + reach * _OFFSETS
+        values = _total(trend, tried.reshape(-1, 2)).reshape(len(centres), -1)
+        greatest = max(greatest, float(values.max()))
+        centres = tried[np.arange(len(centres)), values.argmax(axis=1)]
+        reach = reach / 3
+    return greatest
+
+
+def _total(trend: Intensity, xy: Float[np.ndarray, "m 2"]) -> Float[np.ndarray, " m"]:
+    inside = trend.window.contains(xy)
+    total = np.zeros(len(xy))
+    if inside.any():
+        total[inside] = sum(trend.at(xy[inside], code) for code in range(trend.types))
+    return total
+
+
+def projection_points(
+    rng: np.random.Generator, frequencies: Float[np.ndarray, "n 2"]
+) -> Float[np.ndarray, "n 2"]:
+    """One point for each of some distinct whole frequencies. It takes time as n³."""
+    from scipy.linalg.lapack import sgeqrf, sormqr  # pyright: ignore[reportAttributeAccessIssue]
+
+    n = len(frequencies)
+    # Its columns are an orthonormal basis of what the points so far do not span.
+    free = np.eye(n, dtype=np.float32, order="F")
+    points = [np.zeros((0, 2))]
+    while left := free.shape[1]:
+        wanted = min(_BLOCK, 2 * left + 2)
+        xy = _proposals(rng, frequencies, min(wanted * n // left, _MOST_VALUES // n))
+        features = _waves(xy @ frequencies.T)
+        threshold = rng.random(len(xy)) * np.einsum("ij,ij->i", features, features)
+        residuals = features if left == n else features @ free
+        passing = np.flatnonzero(np.einsum("ij,ij->i", residuals, residuals) > threshold)
+        accepted = passing[_accepted(residuals[passing], threshold[passing])]
+        points.append(xy[accepted])
+        if len(accepted) == left:
+            break
+        if len(accepted):
+            reflections, factors, *_ = sgeqrf(residuals[accepted].T)
+            work = 64 * (n + 65)
+            free = sormqr("R", "N", reflections, factors, free, work, overwrite_c=True)[0]
+            free = free[:, len(accepted) :]
+    return np.concatenate(points)
+
+
+def _waves(turns: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
+    """(cos + sin) / √2, in float32. Whole turns are taken off first, in float64."""
+    angle = (turns - np.rint(turns)).astype(np.float32)
+    angle *= math.tau
+    angle -= math.pi / 4
+    return np.cos(angle, out=angle)
+
+
+def _proposals(
+    rng: np.random.Generator, frequencies: Float[np.ndarray, "n 2"], about: int
+) -> Float[np.ndarray, "m 2"]:
+    """Points with density in proportion to the sum of the squared waves."""
+    xy = rng.random((2 * about, 2))
+    chosen = frequencies[rng.integers(len(frequencies), size=len(xy))]
+    height = _waves(np.einsum("ij,ij->i", xy, chosen)) ** 2
+    return xy[rng.random(len(xy)) < height]
+
+
+def _accepted(
+    residuals: Float[np.ndarray, "m left"], threshold: Float[np.ndarray, " m"]
+) -> list[int]:
+    """The proposals that still pass, in turn, once those accepted so far are projected out."""
+    exact = residuals.astype(float)
+    gram = exact @ exact.T
+    remaining = gram.diagonal().copy()
+    factor = np.empty_like(gram)
+    accepted: list[int] = []
+    for i, least in enumerate(threshold.tolist()):
+        count = len(accepted)
+        if count == residuals.shape[1]:
+            break
+        if remaining[i] > least:
+            row = (gram[i] - factor[:count, i] @ factor[:count]) / math.sqrt(remaining[i])
+            factor[count] = row
+            remaining -= row * row
+            accepted.append(i)
+    return accepted

@@ -21,8 +21,8 @@ from spjax.inference.second_order.pilot import PilotIntensity
 from spjax.models.base import with_trend
 from spjax.models.capabilities import HasDeterminantalKernel
 from spjax.models.layout import Layout
+from spjax.simulation.direct.determinantal import greatest_intensity
 from spjax.simulation.direct.intensity import Intensity
-from spjax.simulation.direct.peak import greatest_intensity
 
 _SPACING = 0.25  # between the logs of the scales that are compared
 

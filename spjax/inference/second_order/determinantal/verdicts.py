@@ -14,8 +14,8 @@ from spjax.inference.second_order.clustered_variance import relative_error
 from spjax.inference.second_order.criteria import PairLikelihood, influence
 from spjax.inference.second_order.determinantal.scale import curves_of, log_scales
 from spjax.inference.second_order.finish import Finish, Step, TwoSteps
+from spjax.inference.second_order.lattice import EDGES, MIDDLES
 from spjax.inference.second_order.pilot import PilotIntensity
-from spjax.inference.second_order.rings import EDGES, MIDDLES
 from spjax.inference.second_order.verdicts.doubts import ROUGH_ERROR, rough_errors
 from spjax.inference.second_order.verdicts.score_test import close_pairs_test
 from spjax.models.capabilities import HasDeterminantalKernel

@@ -18,8 +18,8 @@ from spjax.geometry.domain import Reach
 from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.pairs.histogram import Sample, pair_histogram
 from spjax.inference.second_order.criteria import STEPS
+from spjax.inference.second_order.lattice import EDGES
 from spjax.inference.second_order.pilot import PilotIntensity
-from spjax.inference.second_order.rings import EDGES
 
 _CHANCE = 6.0  # a deviance that Poisson points pass, at some radius, under once in twenty
 _OVERWHELMING = 50.0
