@@ -52,7 +52,7 @@ def candidates(model, pattern):
     problem = fitting.Problem(sp.Pseudolikelihood(), model, frames)
     table = problem.table()
     value, held, barred = fitting.start_of(problem, table)
-    found = fitting.solved(table, value, held, 100)
+    found = fitting.maximise(table, value, held, 100)
     summed, excess = fitting.innovation_variance(problem, table, found.value, barred)
     integrated = found.moments.information
     fixed = held[None]

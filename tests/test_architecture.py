@@ -26,7 +26,7 @@ LAYERS = [
     {"geometry"},
     {"numerics"},
     {"_jax"},
-    {"bounds", "display", "errors", "progress", "version"},
+    {"arguments", "bounds", "display", "errors", "progress", "version"},
 ]
 METHODS = "engine", "priors", "first_order", "second_order", "latent", "time", "monte_carlo", "mcmc"
 TREES = {

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 from spjax._jax.compat import Tracer
 
 T = TypeVar("T")
+AnyArray: TypeAlias = np.ndarray | jax.Array  # on the host or on the device
 
 
 def namespace(*values: Any) -> Any:

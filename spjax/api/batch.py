@@ -76,7 +76,7 @@ def fit_batch(
     parts: list[Part] = []
     with bar(desc="Fitting", unit="fit", total=size) as progress:
         for jobs in _jobs(plan, patterns, covariates):
-            for part in plan.solved(jobs, not later):
+            for part in plan.fit(jobs, not later):
                 parts.append(part if keep else _without_data(part, shared))
             progress.update(sum(len(group.places) for job in jobs for group in job))
             if len(parts) >= _HOPELESS and not any(part.report for part in parts):

@@ -115,12 +115,12 @@ class Plan:
         except InputError:
             return True
 
-    def solved(self, jobs: list[Job], variance: bool) -> list[Part]:
+    def fit(self, jobs: list[Job], variance: bool) -> list[Part]:
         """In a distributed job, each process prepares and solves only its share of the jobs."""
         if jax.process_count() == 1:
-            return self._solved_here(jobs, variance)
+            return self._fit_here(jobs, variance)
         with local_devices_only():
-            here = self._solved_here(jobs[jax.process_index() :: jax.process_count()], variance)
+            here = self._fit_here(jobs[jax.process_index() :: jax.process_count()], variance)
         sent = [(part.group.places, part.report, part.failure, bool(part.sources)) for part in here]
         rows = {
             place: (group, row)
@@ -137,7 +137,7 @@ class Plan:
                 parts.append(Part(groups[0].take(np.array(chosen)), report, failure))
         return parts
 
-    def _solved_here(self, jobs: list[Job], variance: bool) -> list[Part]:
+    def _fit_here(self, jobs: list[Job], variance: bool) -> list[Part]:
         def parts_of(job: Job) -> list[Part]:
             return self._pooled(job) if len(job) > 1 else self._isolating(job[0], variance)
 
@@ -170,7 +170,7 @@ class Plan:
         report = Report.of(report.only(rows), report.levels, report.dimension)
         return [*parts, Part(whole.take(rows), report, sources=[groups[row] for row in rows])]
 
-    def _solved(self, group: PatternGroup, variance: bool) -> Part:
+    def _fit_group(self, group: PatternGroup, variance: bool) -> Part:
         model, method, key, _ = self.request
         first = int(group.places[0])
         if first:
@@ -184,7 +184,7 @@ class Plan:
 
     def _isolating(self, group: PatternGroup, variance: bool) -> list[Part]:
         try:
-            return [self._solved(group, variance)]
+            return [self._fit_group(group, variance)]
         except InputError as error:
             if len(group.places) == 1:
                 return [Part(group, None, str(error))]

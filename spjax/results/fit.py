@@ -10,6 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from spjax._jax.calls import host_call
+from spjax.arguments import Covariates, Grid, Mark, Table, Time
 from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.predictions.with_field import field_asked_for
 from spjax.errors import InputError
@@ -22,7 +23,6 @@ from spjax.inference.report import Report
 from spjax.io import archive
 from spjax.io.saved.results import SavedFit, fit_record
 from spjax.models.base import Model
-from spjax.results.arguments import Covariates, Grid, Mark, Table, Time
 from spjax.results.bands import Band
 from spjax.results.checks.curve import Curve
 from spjax.results.checks.residuals import Residuals

@@ -58,7 +58,7 @@ class Fits(Sequence[Fit]):
         if self._pending:
             given = self.notes
             self._pending = False
-            self._hold(self._plan.solved([[part.group] for part in self._parts], True))
+            self._hold(self._plan.fit([[part.group] for part in self._parts], True))
             for note in self.notes:
                 if note not in given:
                     warn(note)

@@ -166,7 +166,7 @@ def integrated_error(patterns):
         )
         table = problem.table()
         start, held, barred = fitting.start_of(problem, table)
-        found = fitting.solved(table, start, held, 100)
+        found = fitting.maximise(table, start, held, 100)
         _, excess = fitting.innovation_variance(problem, table, found.value, barred)
     inverse = np.linalg.inv(found.moments.information)
     return np.sqrt((inverse + inverse @ excess @ inverse)[1, 1])

@@ -155,7 +155,7 @@ class Future:
     def mean_map(self, models: Sequence[Any], grid: Any) -> Raster:
         """The background of the `models`, and the offspring's expected places, not their own."""
         maps = [summed_over_time(model.trend, self.predictors, grid, None) for model in models]
-        values = np.mean([own.values for own in maps], axis=0)
+        values = np.mean([raster.values for raster in maps], axis=0)
         if self.parents:
             values = values + _spread(np.concatenate(self.parents), models[0].space, maps[0])
         return Raster(values, x=maps[0].x, y=maps[0].y, crs=maps[0].crs)

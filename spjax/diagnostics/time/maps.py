@@ -43,9 +43,9 @@ def _on_product(
     step = max(_ROWS // times.shape[1], 1)
     parts = []
     for first in range(0, len(xy), step):
-        own = times[first : first + step]
-        xyt = np.c_[np.repeat(xy[first : first + step], own.shape[1], axis=0), own.ravel()]
-        parts.append(trend_at(trend, predictors, xyt, marks).reshape(own.shape))
+        block = times[first : first + step]
+        xyt = np.c_[np.repeat(xy[first : first + step], block.shape[1], axis=0), block.ravel()]
+        parts.append(trend_at(trend, predictors, xyt, marks).reshape(block.shape))
     return np.concatenate(parts)
 
 

@@ -75,7 +75,7 @@ class Past:
         size = self._offspring_in_window()
         if len(seen) * len(times) <= _MOST_PAIRS:
             blocks = np.array_split(times, len(seen) * len(times) // 16384 + 1)
-            lags = (np.maximum(own[:, None] - seen, 0) for own in blocks)
+            lags = (np.maximum(block[:, None] - seen, 0) for block in blocks)
             return np.concatenate([np.asarray(kernel.within(lag)) @ size for lag in lags])
         domain: Any = self.predictors.window
         grid, step = np.linspace(domain.period[0], domain.period[1], _STEPS, retstep=True)

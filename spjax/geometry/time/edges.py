@@ -86,8 +86,8 @@ def _weights(xy: np.ndarray, edges: np.ndarray, reach: float) -> Float[np.ndarra
     point, edge = np.nonzero((low < high) & (signed != 0))
     signed = signed[point, edge]
     low, high = (
-        np.arcsinh(own[point, edge] / np.abs(signed)).clip(-_FURTHEST, _FURTHEST)
-        for own in (low, high)
+        np.arcsinh(end[point, edge] / np.abs(signed)).clip(-_FURTHEST, _FURTHEST)
+        for end in (low, high)
     )
 
     panels = np.ceil((high - low) / _PANEL).astype(int)

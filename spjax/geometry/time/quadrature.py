@@ -34,7 +34,9 @@ _MOST_MAPS = 4  # of a series, whose pixels the rule follows
 
 
 def _readers(predictors: Predictors) -> dict[str, Reader]:
-    return {name: own for name, own in predictors.sources.items() if isinstance(own, Reader)}
+    return {
+        name: source for name, source in predictors.sources.items() if isinstance(source, Reader)
+    }
 
 
 def in_plane(predictors: Predictors) -> Predictors:
@@ -54,8 +56,8 @@ def in_plane(predictors: Predictors) -> Predictors:
 
 def changes_in_time(predictors: Predictors, names: Collection[str]) -> bool:
     """Whether any of these covariates does."""
-    readers = [own for name, own in _readers(predictors).items() if name in names]
-    return any(own.is_gradual or len(own.breaks) for own in readers)
+    readers = [reader for name, reader in _readers(predictors).items() if name in names]
+    return any(reader.is_gradual or len(reader.breaks) for reader in readers)
 
 
 def space_time_rule(predictors: Predictors, size: int, *, spread: bool = False) -> Rule:
@@ -79,11 +81,11 @@ def plane_rule(predictors: Predictors, size: int, *, spread: bool = False) -> Ru
     plane = in_plane(predictors)
     window = plane.window
     readers = _readers(predictors).values()
-    is_mixed = any(own.is_mixed for own in readers)
-    has_function = any(own.is_mixed and not own.maps for own in readers)
+    is_mixed = any(reader.is_mixed for reader in readers)
+    has_function = any(reader.is_mixed and not reader.maps for reader in readers)
     is_spread = spread or has_function or "x" in plane.used or "y" in plane.used
-    regions = [source for own in readers for source in own.maps]
-    if regions and not is_spread and all(_same_regions(regions[0], own) for own in regions):
+    regions = [source for reader in readers for source in reader.maps]
+    if regions and not is_spread and all(_same_regions(regions[0], other) for other in regions):
         return _on_regions(regions[0], window)
     axes = plane.pixel_axes(window)
     if is_spread or plane.is_smooth:
@@ -132,7 +134,7 @@ def can_keep_pixels(predictors: Predictors, raster: Raster) -> bool:
 
 def _same_regions(first: Any, other: Any) -> bool:
     """Whether both are constant on one set of polygons, which fill the window."""
-    if not all(isinstance(own, Regions) and own.outside is None for own in (first, other)):
+    if not all(isinstance(source, Regions) and source.outside is None for source in (first, other)):
         return False
     return first.shapes is other.shapes or np.array_equal(first.shapes, other.shapes)
 
@@ -153,9 +155,9 @@ def time_rule(
     start, end = domain.period
     readers = _readers(predictors).values()
     steps = predictors._steps(TIME, start, end) if predictors._steps else ()
-    breaks = np.unique(np.concatenate([steps, *(own.breaks for own in readers)]))
+    breaks = np.unique(np.concatenate([steps, *(reader.breaks for reader in readers)]))
     pieces = Axis(np.r_[start, breaks[(breaks > start) & (breaks < end)], end])
-    is_gradual = spread or any(own.is_gradual for own in readers)
+    is_gradual = spread or any(reader.is_gradual for reader in readers)
     if not is_gradual and len(pieces) <= 4 * max(count, 1):
         return np.tile(pieces.centres, (places, 1)), np.diff(pieces.edges)
     pairs = max(count // 2, 1)

@@ -87,7 +87,7 @@ class LogLinear(NamedTuple):
         """How many hard cores reach each site."""
         return terms.neighbours[:, hard].sum(axis=1) if hard.any() else 0
 
-    def solved(
+    def minimise(
         self, start: np.ndarray, fallback: Fallback, max_steps: int
     ) -> tuple[Solution, Variance, np.ndarray]:
         """As `solve_quadratures`, without the leading axis."""

@@ -327,7 +327,7 @@ class QuadratureMethod(Method):
                 part.fits.loss[0] += part.fits.latent[0].parameters  # pyright: ignore
             return Estimates.join(parts, np.arange(len(parts)))
         solver = QuadratureSolver(self, model, basis, variance, variants, shares_kernel=checked > 0)
-        solved = solver.mended(quads, solver.solved(quads, fits))
+        solved = solver.with_block_errors(quads, solver.fit(quads, fits))
         if not (variance and self.has_quadrature_error) or variants:
             return solved.estimates
         refine = not self._is_chosen and bool(solved.estimates.reported.all())
@@ -348,7 +348,7 @@ class QuadratureMethod(Method):
             regions = [quad.quadrature.predictors for quad in quads]
             model = model.with_static(strength=vars(model)["strength"].bound(regions, factors))
         solver = LatentSolver(self, model, basis, variance)
-        solved = solver.solved(quads)
+        solved = solver.fit(quads)
         if not (variance and self.has_quadrature_error):
             return solved.estimates
         solver = replace(solver, before=solved.estimates.fits)

@@ -80,7 +80,7 @@ def pooled(
     quad = QuadScheme(patterns, quadrature, method.edge_correction, lattices=lattices)
     basis = basis_over(model, [quadrature])
     solver = QuadratureSolver(method, model, basis, True, (), shares_kernel=False)
-    solved = solver.solved([quad], len(patterns))
+    solved = solver.fit([quad], len(patterns))
 
     fits = solved.estimates.fits
     unfinished = (~fits.converged & (fits.used > 0)) | solver.needs_blocks(solved)

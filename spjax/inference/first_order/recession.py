@@ -117,7 +117,7 @@ def vanishing(
     return falling & (change.exchange < 1e-9)[:, None]
 
 
-def tested(
+def check_verdicts(
     model: Model,
     layout: Layout[Model],
     solution: Solution,

@@ -52,17 +52,17 @@ class Solved(Generic[Data]):
 class Solver(Protocol):
     """One model's fits, on any schemes."""
 
-    def solved(self, quads: Sequence[QuadScheme], fits: int) -> Solved:
+    def fit(self, quads: Sequence[QuadScheme], fits: int) -> Solved:
         """With standard errors."""
         ...
 
-    def mended(
+    def with_block_errors(
         self, quads: Sequence[QuadScheme], solved: Solved, before: PerFit | None = ...
     ) -> Solved:
         """`solved` with other standard errors where its own have failed."""
         ...
 
-    def again(self, quads: Sequence[QuadScheme], solved: Solved, rows: np.ndarray) -> Solution:
+    def refit(self, quads: Sequence[QuadScheme], solved: Solved, rows: np.ndarray) -> Solution:
         """Estimates alone, starting from those `rows` of `solved`."""
         ...
 
@@ -128,7 +128,7 @@ class Refinement:
         resolution = self.quads[0].quadrature.resolution
         given_a_grid = resolution.grid is not None or resolution.dummy is not None
         if len(rows) and (given_a_grid or any(map(_is_approximate, quadratures))):
-            again = self.solver.again(self._of(rows, quadratures), self.solved, rows)
+            again = self.solver.refit(self._of(rows, quadratures), self.solved, rows)
             self._fits.refined[rows] = again.value
             self._fits.refined_loss[rows] = again.loss
         return self.solved.estimates
@@ -140,7 +140,7 @@ class Refinement:
         if len(rows):
             affordable = self.solved.size / len(chosen) * _FINER <= _MOST_VALUES
             quadratures = [_probe(quad.quadrature, finer_tiles=affordable) for quad in self.quads]
-            again = self.solver.again(self._of(rows, quadratures), self.solved, rows)
+            again = self.solver.refit(self._of(rows, quadratures), self.solved, rows)
             failed[rows] = _shift(self.solved.estimates, rows, again) > self._tolerance
         return failed
 
@@ -163,7 +163,7 @@ class Refinement:
             replace(_probe(scheme, finer_tiles=False), predictors=scheme.predictors)
             for scheme in quadratures
         ]
-        again = self.solver.again(self._of(rows, probes), self.solved, rows)
+        again = self.solver.refit(self._of(rows, probes), self.solved, rows)
         return bool(_shift(self.solved.estimates, rows, again)[0] < self._tolerance / 2)
 
     def _refined(self, row: int) -> PerFit:
@@ -181,10 +181,10 @@ class Refinement:
                 break
             try:
                 quads = self._of(rows, finer)
-                solved = self.solver.solved(quads, 1)
+                solved = self.solver.fit(quads, 1)
             except InputError:  # past one of the limits on size
                 break
-            solved = self.solver.mended(quads, solved, current)
+            solved = self.solver.with_block_errors(quads, solved, current)
             previous = current
             current = solved.estimates.fits
             current.refined[:] = previous.value[:, solved.estimates.reported]
@@ -196,7 +196,7 @@ class Refinement:
                 return current
         if not unsettled and current.converged[0]:  # no finer one could be afforded at all
             probes = [_probe(quadrature, finer_tiles=False) for quadrature in quadratures]
-            again = self.solver.again(self._of(rows, probes), self.solved, rows)
+            again = self.solver.refit(self._of(rows, probes), self.solved, rows)
             if _shift(self.solved.estimates, rows, again)[0] > self._tolerance:
                 current.refined[:] = again.value
         return current

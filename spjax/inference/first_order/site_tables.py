@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.covariates import Sites
-from spjax.inference.engine.laplace.search import maximised
+from spjax.inference.engine.laplace.search import maximise_marginal
 from spjax.inference.engine.laplace.uncertainty import latent_fit
 from spjax.inference.engine.laplace.variances import matched_priors
 from spjax.inference.engine.likelihood import Matrix, Moments, Vector
@@ -154,10 +154,10 @@ def estimate(
         start = first_start(layout, basis.latent, level)
         may_swing = table.is_sample and bool(basis.latent)
         passes = min(method.max_steps, _PASSES_TO_SETTLE if may_swing else method.max_steps)
-        optimum = maximised(rows, basis.latent, priors, start, passes)
+        optimum = maximise_marginal(rows, basis.latent, priors, start, passes)
         if may_swing and not optimum.converged:
             rows.is_sample = False
-            optimum = maximised(rows, basis.latent, priors, start, method.max_steps)
+            optimum = maximise_marginal(rows, basis.latent, priors, start, method.max_steps)
         settings = _settings(table, len(area)) | latent_settings(basis.latent, priors, optimum)
         if prior_sd < math.inf:
             settings["Priors"] = (

@@ -104,7 +104,7 @@ class QuadratureSolver:
     def _compiled(self) -> Model:
         return compiled_form(self.layout.model(self.layout.start(-10)))
 
-    def solved(self, quads: Sequence[QuadScheme], fits: int) -> Solved:
+    def fit(self, quads: Sequence[QuadScheme], fits: int) -> Solved:
         """`fits` fits under each variant. Each has an equal share of every scheme's patterns."""
         layout = self.layout
         reported = self.reported
@@ -128,7 +128,7 @@ class QuadratureSolver:
                 solution, score, peak = self._newton(
                     np.where(zero, _UNDERFLOW, start), data, variants
                 )
-            solution, causes = recession.tested(
+            solution, causes = recession.check_verdicts(
                 self._compiled, layout, solution, data, variants, self.method.max_steps
             )
             drift = np.where(zero, -1.0, solution.drift)
@@ -176,7 +176,7 @@ class QuadratureSolver:
         failed = block_variance.has_failed(fits.covariance, fits.information, self._fixed(fits))
         return failed & fits.converged & (fits.used > 0)
 
-    def mended(
+    def with_block_errors(
         self, quads: Sequence[QuadScheme], solved: Solved, before: PerFit | None = None
     ) -> Solved:
         """`solved`, with standard errors from spatial blocks where the innovation variance failed.
@@ -216,7 +216,7 @@ class QuadratureSolver:
             fits.settings[row] = fits.settings[row] | {_ERRORS: blocks.description}
         return solved
 
-    def again(self, quads: Sequence[QuadScheme], solved: Solved, rows: np.ndarray) -> Solution:
+    def refit(self, quads: Sequence[QuadScheme], solved: Solved, rows: np.ndarray) -> Solution:
         """The estimates of those `rows` of `solved` on other schemes, which hold just those."""
         data = self._batch(quads, len(rows), "estimate")
         start = solved.estimates.fits.value[rows]
@@ -268,7 +268,7 @@ class QuadratureSolver:
         safe = poisson_start(self.layout, start, data.level[:, None])
         linear = self._log_linear(data) if variants is None and (start > _UNDERFLOW).all() else None
         if linear is not None:
-            solution = linear.solved(start[0], fallback_for(data, safe[0]), self.method.max_steps)
+            solution = linear.minimise(start[0], fallback_for(data, safe[0]), self.method.max_steps)
             return jax.tree.map(lambda leaf: np.array(leaf)[None], solution)
         shared = self._compiled, free, np.asarray(self.method.max_steps)
         return call_padded(solve_quadratures, shared, (start, safe, data, variants))

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from spjax._jax.backend import quickly_compiled
-from spjax.inference.engine.laplace.search import maximised
+from spjax.inference.engine.laplace.search import maximise_marginal
 from spjax.inference.engine.likelihood import Vector
 from spjax.inference.first_order.kernel import compiled_form
 from spjax.inference.latent.field.conditional import gaussian_draw
@@ -48,7 +48,7 @@ class FieldApproximation(NamedTuple):
         model = parameters.model(spec.start, smooth=False)
         lattice = Lattice.bucketed(model, data.counts, data.exposure, axes)
         likelihood = FieldLikelihood(parameters, [lattice])
-        optimum = maximised(likelihood, (), {}, (spec.start, np.zeros(0)), MOST_STEPS)
+        optimum = maximise_marginal(likelihood, (), {}, (spec.start, np.zeros(0)), MOST_STEPS)
         ridge = along_ridge(likelihood, optimum)
 
         draws = ridge.mixture.drawn(np.random.default_rng(0), _DRAWS)

@@ -74,7 +74,7 @@ def _without_curves(solver: LatentSolver, quads: Sequence[QuadScheme]) -> Estima
     kept = tuple(term for term in solver.basis.latent if isinstance(term, RandomEffect))
     trend = Formula(solver.model.trend.text)
     basis = replace(solver.basis, latent=kept)
-    return LatentSolver(solver.method, Poisson(trend), basis, False).solved(quads).estimates
+    return LatentSolver(solver.method, Poisson(trend), basis, False).fit(quads).estimates
 
 
 def _as_offset(first: Estimates) -> Estimates:

@@ -29,9 +29,9 @@ _PUBLIC: dict[str, type] = {}
 
 def declare_public(exported: Iterable[Any]) -> None:
     """The package names what it exports, once it is all imported."""
-    for own in exported:
-        if isinstance(own, type) and dataclasses.is_dataclass(own):
-            _PUBLIC[own.__name__] = own
+    for public in exported:
+        if isinstance(public, type) and dataclasses.is_dataclass(public):
+            _PUBLIC[public.__name__] = public
 
 
 def public_classes() -> dict[str, type]:

@@ -89,7 +89,9 @@ class Writer:
         arguments = arguments_of(value)
         record = {
             "class": type(value).__name__,
-            "arguments": {name: self.record(_number(own)) for name, own in arguments.items()},
+            "arguments": {
+                name: self.record(_number(argument)) for name, argument in arguments.items()
+            },
             **self._values(value, arguments),
         }
         if isinstance(value, Formula) and value.basis is not None:
@@ -110,10 +112,10 @@ class Writer:
     def _own(self, value: Any) -> Record:
         fields = {}
         estimated = estimated_fields(type(value))
-        for name, own in _fields(value).items():
+        for name, member in _fields(value).items():
             if name not in estimated:
                 is_declared = name in declarations(type(value))
-                fields[name] = self.record(_number(own) if is_declared else own)
+                fields[name] = self.record(_number(member) if is_declared else member)
         return {"own": _name(value), "fields": fields, **self._values(value, fields)}
 
     def _values(self, value: Any, fixed: Iterable[str]) -> Record:
@@ -121,9 +123,9 @@ class Writer:
         estimates = {name: _number(getattr(value, name)) for name in estimated_fields(type(value))}
         stored = _fields(value)
         draws = {name: self._drawn(stored.get(name)) for name in (*estimates, *fixed)}
-        draws = {name: own for name, own in draws.items() if own is not None}
+        draws = {name: values for name, values in draws.items() if values is not None}
         record = {"parameters": estimates, "draws": draws}
-        return {name: own for name, own in record.items() if own}
+        return {name: entry for name, entry in record.items() if entry}
 
     def _drawn(self, slot: Any) -> np.ndarray | None:
         if not isinstance(slot, Parameter):
@@ -139,7 +141,9 @@ class Writer:
         record: Record = {"value": None}
         if isinstance(slot, Parameter):
             record["value"] = np.asarray(slot.value)
-            record["range"] = next(name for name, own in _RANGES.items() if own is slot.constraint)
+            record["range"] = next(
+                name for name, constraint in _RANGES.items() if constraint is slot.constraint
+            )
         elif _is_plain_array(slot):
             record["value"] = np.asarray(slot)
         elif slot is not None:
@@ -174,7 +178,7 @@ class Reader:
     def value(self, record: Any, twin: Any = None) -> Any:
         """What `record` describes. `twin` is what `like` has in the same place, if anything."""
         if isinstance(record, list):
-            return tuple(self.value(own, _item(twin, k)) for k, own in enumerate(record))
+            return tuple(self.value(item, _item(twin, k)) for k, item in enumerate(record))
         if not isinstance(record, dict):
             return record
         if "scalar" in record:
@@ -182,8 +186,8 @@ class Reader:
         if "list" in record:
             return list(self.value(record["list"], twin))
         if "entries" in record:
-            entries = {self.value(name): own for name, own in record["entries"]}
-            return {name: self.value(own, _item(twin, name)) for name, own in entries.items()}
+            entries = {self.value(name): entry for name, entry in record["entries"]}
+            return {name: self.value(entry, _item(twin, name)) for name, entry in entries.items()}
         if "class" in record:
             return self._public(record, twin)
         return self._own(record, twin) if "fields" in record else self._opaque(record, twin)
@@ -198,7 +202,9 @@ class Reader:
         for field in record.get("parameters", {}).keys() - set(estimated_fields(cls)):
             raise _unknown(f"a {name} with the parameter {field}")
         twins = arguments_of(twin) if is_public(twin) else {}
-        arguments = {k: self.value(own, twins.get(k)) for k, own in record["arguments"].items()}
+        arguments = {
+            k: self.value(argument, twins.get(k)) for k, argument in record["arguments"].items()
+        }
         result: Any
         if "design" in record:
             result = Formula("1").having(design_from(record["design"]), None, arguments["text"])
@@ -214,10 +220,12 @@ class Reader:
             except InputError as error:
                 raise ValueError(str(error).rstrip(".")) from error
         if "strength" in record:
-            own = record["strength"]
-            strength = Strength(self.value(own["formula"]), tuple(own["factors"])).started()
+            of_strength = record["strength"]
+            strength = Strength(
+                self.value(of_strength["formula"]), tuple(of_strength["factors"])
+            ).started()
             strength = self._with_values(
-                strength, {"parameters": {"coefficients": own["coefficients"]}}
+                strength, {"parameters": {"coefficients": of_strength["coefficients"]}}
             )
             result = result.with_static(strength=strength)
         if "types" in record:
@@ -238,21 +246,21 @@ class Reader:
         for field in dataclasses.fields(cls):
             if field.name in record["fields"]:
                 inner = getattr(twins[0], field.name, None) if twins else None
-                own = self.value(record["fields"][field.name], inner)
+                member = self.value(record["fields"][field.name], inner)
             else:
-                own = _default(field)
-            if own is not None and field.name in declarations(cls):
-                own = Fixed.of(own)
-            object.__setattr__(result, field.name, own)
+                member = _default(field)
+            if member is not None and field.name in declarations(cls):
+                member = Fixed.of(member)
+            object.__setattr__(result, field.name, member)
         return self._with_values(result, record)
 
     def _with_values(self, value: Any, record: Record) -> Any:
         """Put the parameters in place without a check, as an estimate may be 0, inf or NaN."""
         declared = declarations(type(value))
-        for name, own in record.get("parameters", {}).items():
+        for name, stored in record.get("parameters", {}).items():
             constraint = declared.get(name, {}).get("constraint")
-            own = None if own is None else np.array(own, float)
-            object.__setattr__(value, name, _stored(own, constraint))
+            stored = None if stored is None else np.array(stored, float)
+            object.__setattr__(value, name, _stored(stored, constraint))
         for name, draws in record.get("draws", {}).items():
             constraint = declared.get(name, {}).get("constraint")
             object.__setattr__(value, name, self._varying(draws, constraint))
@@ -269,7 +277,7 @@ class Reader:
     def _opaque(self, record: Record, twin: Any) -> Any:
         name = record["own"]
         saved = record["leaves"]
-        twins = [own for own in self._twins(name, twin) if _fits(own, saved)]
+        twins = [candidate for candidate in self._twins(name, twin) if _fits(candidate, saved)]
         handed = self._classes.get(name)
         if not twins and handed is not None and not isinstance(handed, type) and not saved:
             return handed
@@ -277,7 +285,7 @@ class Reader:
             raise _absent(name, f"sp.load(path, classes=[{name}])")
         if not twins:
             raise _absent(name, "sp.load(path, like=model), with a model of the same shape")
-        if not saved and any(own != twins[0] for own in twins):
+        if not saved and any(candidate != twins[0] for candidate in twins):
             raise InputError(
                 f"like has several parts called {name}, and none is where the saved model has "
                 "its own. Pass a model with its parts in the same order."
@@ -306,19 +314,20 @@ class Reader:
 def _by_name(classes: Any) -> dict[str, Any]:
     is_list = isinstance(classes, Iterable) and not isinstance(classes, str | Mapping)
     listed: list[Any] = list(classes) if is_list else [None]
-    if not all(callable(own) and hasattr(own, "__name__") for own in listed):
+    if not all(callable(supplied) and hasattr(supplied, "__name__") for supplied in listed):
         raise InputError(
             "classes must be a list of your own classes and functions, such as classes=[Ramp]. "
             "Pass a model as like=."
         )
-    found = {own.__name__: own for own in listed}
-    for own in listed:
-        if found[own.__name__] is not own:
+    by_name = {supplied.__name__: supplied for supplied in listed}
+    for supplied in listed:
+        if by_name[supplied.__name__] is not supplied:
             raise InputError(
-                f"classes has two called {own.__name__}, and a file knows each by its name alone. "
+                f"classes has two called {supplied.__name__}, and a file knows each by its name "
+                "alone. "
                 "Pass a model that holds them, as like=."
             )
-    return found
+    return by_name
 
 
 def _check_fields(cls: type, record: Record) -> None:
@@ -410,8 +419,8 @@ def _fits(value: Any, saved: list[Record]) -> bool:
     """Whether `value` has room for the saved leaves."""
     slots = [leaf for leaf in _leaves(value)[0] if _is_slot(leaf)]
     return len(slots) == len(saved) and all(
-        not _is_plain_array(slot) or np.shape(own["value"]) in ((), slot.shape)
-        for slot, own in zip(slots, saved, strict=True)
+        not _is_plain_array(slot) or np.shape(stored["value"]) in ((), slot.shape)
+        for slot, stored in zip(slots, saved, strict=True)
     )
 
 

@@ -59,15 +59,18 @@ def design_from(record: Record) -> Basis:
     size = len(record["names"])
     check_limit("bytes", 16 * size**2, f"A formula of {size:,} columns", "Check the file")
     atoms = [
-        Atom(_expression_from(own["expression"]), own["centre"], own["scale"], own["term"])
-        for own in record["variables"]
+        Atom(_expression_from(entry["expression"]), entry["centre"], entry["scale"], entry["term"])
+        for entry in record["variables"]
     ]
     offsets = [
-        Atom(_expression_from(own["expression"]), 0, 1, own["term"]) for own in record["offsets"]
+        Atom(_expression_from(entry["expression"]), 0, 1, entry["term"])
+        for entry in record["offsets"]
     ]
     factors = [
-        Categories(own["name"], tuple(map(_expression_from, own["indicators"])), (*own["absent"],))
-        for own in record["factors"]
+        Categories(
+            entry["name"], tuple(map(_expression_from, entry["indicators"])), (*entry["absent"],)
+        )
+        for entry in record["factors"]
     ]
     columns = [
         tuple((tuple(product), weight) for product, weight in column)
@@ -100,13 +103,13 @@ def _term_record(term: LatentTerm) -> Record:
     shared = {
         "inputs": [_expression_record(node) for node in term.inputs],
         "labels": term.labels,
-        "knots": [own._asdict() for own in term.knots],
+        "knots": [axis._asdict() for axis in term.knots],
         "by": term.by and _expression_record(term.by),
     }
     if isinstance(term, MaternField):
         return {"field": term.name, **shared, "smoothness": term.smoothness}
-    own = {"bends": term.bends, "straight": term.straight, "centres": term.centres}
-    return {"smooth": term.name, **shared, **own}
+    particular = {"bends": term.bends, "straight": term.straight, "centres": term.centres}
+    return {"smooth": term.name, **shared, **particular}
 
 
 def _term_from(record: Record) -> LatentTerm:
@@ -123,8 +126,8 @@ def _term_from(record: Record) -> LatentTerm:
             record.get("centring"),
         )
     inputs = tuple(map(_expression_from, record["inputs"]))
-    knots = tuple(Knots(**own) for own in record["knots"])
-    check_size(math.prod(own.size for own in knots))
+    knots = tuple(Knots(**entry) for entry in record["knots"])
+    check_size(math.prod(axis.size for axis in knots))
     shared = inputs, tuple(record["labels"]), knots, record["by"] and _expression_from(record["by"])
     if "field" in record:
         return MaternField(record["field"], *shared, record["smoothness"])

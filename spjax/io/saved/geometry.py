@@ -58,20 +58,22 @@ def covariate_record(covariate: Any) -> Record:
         }
     if not isinstance(covariate, Features):
         return {"kind": "constant", "value": covariate}
-    own: Any = covariate
+    source: Any = covariate
     if isinstance(covariate, TimeSeries):
         return _series_record(covariate)
     if isinstance(covariate, Distance):
         places = (
-            {"points": own.features} if own.features.ndim == 2 else _shapes_record(own.features)
+            {"points": source.features}
+            if source.features.ndim == 2
+            else _shapes_record(source.features)
         )
-        return {"kind": "distance", **places, "crs": own.crs}
-    shared = {"values": own.values, "levels": own.levels, "crs": own.crs}
+        return {"kind": "distance", **places, "crs": source.crs}
+    shared = {"values": source.values, "levels": source.levels, "crs": source.crs}
     if isinstance(covariate, Regions):
-        kind = "indicator" if own.outside == 0 else "regions"
-        return {"kind": kind, **_shapes_record(own.shapes), **shared}
+        kind = "indicator" if source.outside == 0 else "regions"
+        return {"kind": kind, **_shapes_record(source.shapes), **shared}
     if isinstance(covariate, Samples):
-        return {"kind": "samples", "points": own.xy, "interpolation": own.method, **shared}
+        return {"kind": "samples", "points": source.xy, "interpolation": source.method, **shared}
     return {"kind": "column", **shared}
 
 
@@ -83,13 +85,13 @@ def _series_record(series: TimeSeries) -> Record:
         "interpolation": series.method,
         "values": series.values,
         "levels": series.levels,
-        "maps": [covariate_record(own) for own in series.maps],
+        "maps": [covariate_record(source) for source in series.maps],
     }
 
 
 def _series_from(record: Record, levels: tuple[str, ...] | None) -> TimeSeries:
     times = record["dates"].astype("datetime64[us]") if "dates" in record else record["times"]
-    maps = [covariate_from(own) for own in record["maps"]]
+    maps = [covariate_from(entry) for entry in record["maps"]]
     return TimeSeries(times, maps or column_from(record["values"], levels), record["interpolation"])
 
 
@@ -102,13 +104,13 @@ def column_from(values: np.ndarray, levels: Any) -> Any:
 
 def _shapes_record(shapes: np.ndarray) -> Record:
     each = shapely.to_wkb(shapes)
-    lengths = np.array([len(own) for own in each])
+    lengths = np.array([len(encoded) for encoded in each])
     return {"geometries": np.frombuffer(b"".join(each), np.uint8), "lengths": lengths}
 
 
 def _shapes_from(record: Record) -> np.ndarray:
     each = np.split(record["geometries"], np.cumsum(record["lengths"])[:-1])
-    return np.asarray(shapely.from_wkb([own.tobytes() for own in each]))
+    return np.asarray(shapely.from_wkb([encoded.tobytes() for encoded in each]))
 
 
 def covariate_from(record: Record) -> Any:

@@ -23,7 +23,7 @@ def latent_record(latent: LatentFit) -> Record:
         "tests": latent.tests,
         "effective_parameters": latent.parameters,
         "notes": latent.notes,
-        "fields": [own._asdict() for own in latent.fields],
+        "fields": [field._asdict() for field in latent.fields],
     }
 
 
@@ -33,13 +33,13 @@ def latent_from(record: Record) -> LatentFit:
         effects=record["effects"],
         covariance=_matrix_from(record["covariance"]),
         loadings=_matrix_from(record["loadings"]),
-        changes=[(own["first"], _matrix_from(own["matrix"])) for own in record["changes"]],
+        changes=[(change["first"], _matrix_from(change["matrix"])) for change in record["changes"]],
         spread=record["spread"],
         edf=record["edf"],
-        tests={name: tuple(own) for name, own in record["tests"].items()},
+        tests={name: tuple(test) for name, test in record["tests"].items()},
         parameters=record["effective_parameters"],
         notes=tuple(record["notes"]),
-        fields=[FittedField(**own) for own in record["fields"]],
+        fields=[FittedField(**entry) for entry in record["fields"]],
     )
 
 

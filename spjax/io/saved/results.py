@@ -237,7 +237,7 @@ def _data_record(groups: Sequence[PatternGroup], columns: Collection[str] = ()) 
             if is_table
             else {"window": window_record(check_window(domain))}
         )
-        own = {}
+        numbers_by_name = {}
         for name, source in sources.items():
             if isinstance(source, numbers.Real):
                 source = float(source)
@@ -246,7 +246,7 @@ def _data_record(groups: Sequence[PatternGroup], columns: Collection[str] = ()) 
             if id(source) not in places:
                 places[id(source)] = len(covariates)
                 covariates.append(source)
-            own[name] = places[id(source)]
+            numbers_by_name[name] = places[id(source)]
         marks = patterns.marks
         is_objects = marks is not None and marks.dtype == object
         records.append(
@@ -258,7 +258,7 @@ def _data_record(groups: Sequence[PatternGroup], columns: Collection[str] = ()) 
                 "marks": np.array(marks, str) if is_objects else marks,
                 "levels": patterns.levels,
                 "positions": positions,
-                "covariates": own,
+                "covariates": numbers_by_name,
             }
         )
     if tabulated:
@@ -266,27 +266,29 @@ def _data_record(groups: Sequence[PatternGroup], columns: Collection[str] = ()) 
             f"A file holds no code, so {', '.join(tabulated)} is saved as a map of {_TABLE_SIDE} × "
             f"{_TABLE_SIDE} values. For exact predictions after loading, pass covariates= again."
         )
-    return {"groups": records, "covariates": [covariate_record(own) for own in covariates]}
+    return {"groups": records, "covariates": [covariate_record(source) for source in covariates]}
 
 
 def _data_from(record: Record) -> Observations:
-    covariates = [covariate_from(own) for own in record["covariates"]]
+    covariates = [covariate_from(entry) for entry in record["covariates"]]
     groups = []
-    for own in record["groups"]:
-        if own["counts"].sum() != len(own["xy"]):
+    for group in record["groups"]:
+        if group["counts"].sum() != len(group["xy"]):
             raise ValueError("its counts do not match its points")
-        levels = None if own["levels"] is None else tuple(own["levels"])
-        sources = {name: covariates[place] for name, place in own["covariates"].items()}
+        levels = None if group["levels"] is None else tuple(group["levels"])
+        sources = {name: covariates[place] for name, place in group["covariates"].items()}
         window = (
-            _table_from(own["table"], sources) if "table" in own else window_from(own["window"])
+            _table_from(group["table"], sources)
+            if "table" in group
+            else window_from(group["window"])
         )
-        patterns = PatternStack(own["xy"], own["counts"], window, own["marks"], levels)
-        if "times" in own:
-            patterns.times = own["times"]
-            patterns.period = Period(own["period"], own["origin"])
-            columns = own["columns"].items()
+        patterns = PatternStack(group["xy"], group["counts"], window, group["marks"], levels)
+        if "times" in group:
+            patterns.times = group["times"]
+            patterns.period = Period(group["period"], group["origin"])
+            columns = group["columns"].items()
             patterns.columns = {k: column_from(v["values"], v["levels"]) for k, v in columns}
-        groups.append(PatternGroup(with_time_axis(patterns), sources, own["positions"]))
+        groups.append(PatternGroup(with_time_axis(patterns), sources, group["positions"]))
     return Observations(groups)
 
 
@@ -345,7 +347,7 @@ def _tabulated(name: str, function: Any, window: Window) -> Raster:
         )
     x, y = np.linspace(window.lower, window.upper, _TABLE_SIDE).T
     with np.errstate(all="ignore"):
-        values = function(*(own.ravel() for own in np.meshgrid(x, y)))
+        values = function(*(axis.ravel() for axis in np.meshgrid(x, y)))
     values = np.broadcast_to(values, _TABLE_SIDE**2).reshape(_TABLE_SIDE, -1)
     return Raster(values, x=x, y=y, interpolation="linear")
 

@@ -74,7 +74,7 @@ def _decoded(value: Any, array: Callable[[str], np.ndarray]) -> Any:
 
 def _fit(content: Record) -> Record:
     reported, fits, omissions, no_variance = content["estimates"]
-    columns = {name: getattr(own, "parts", own) for name, own in fits.parts.items()}
+    columns = {name: getattr(part, "parts", part) for name, part in fits.parts.items()}
     row = {name: column[0] for name, column in columns.items()}
     request = content["request"].parts
     height = content["height"]
@@ -255,7 +255,7 @@ class _Models:
 
     def _public(self, kind: str, fields: Record) -> Record:
         estimated = _ESTIMATED.get(kind, ())
-        fixed = {name: own for name, own in fields.items() if name not in estimated}
+        fixed = {name: entry for name, entry in fields.items() if name not in estimated}
         varying = [name for name in fields if (id(fields), name) in self._draws]
         if kind == "InfluenceZones":  # the plants' places were never sampled
             varying = [name for name in varying if name in estimated]
@@ -287,7 +287,7 @@ class _Models:
             del fields["kernel"]
         if fields.get("reference") is not None:
             fields["reference"] = np.array(fields["reference"])
-        return {name: self.value(own) for name, own in fields.items()}
+        return {name: self.value(entry) for name, entry in fields.items()}
 
     def _hybrid(self, fields: Record) -> Record:
         parts = []
@@ -339,13 +339,13 @@ def _arrays(value: Any) -> Iterator[tuple[Place, np.ndarray, bool]]:
     if is_own:
         yield (0, None), np.zeros(0), True  # marks the place, as the part may have no array
     for key in range(len(holder)) if is_own else holder:
-        own = holder[key]
-        if isinstance(own, Tagged) and own.kind in ("Parameter", "key"):
-            own = own.parts["raw"] if own.kind == "Parameter" else own.parts
-        if isinstance(own, np.ndarray) or (is_own and own is not None):
-            yield (id(holder), key), np.asarray(own), False
+        entry = holder[key]
+        if isinstance(entry, Tagged) and entry.kind in ("Parameter", "key"):
+            entry = entry.parts["raw"] if entry.kind == "Parameter" else entry.parts
+        if isinstance(entry, np.ndarray) or (is_own and entry is not None):
+            yield (id(holder), key), np.asarray(entry), False
         else:
-            yield from _arrays(own)
+            yield from _arrays(entry)
 
 
 def _varying(model: Tagged, leaves: dict[int, np.ndarray]) -> dict[Place, np.ndarray]:
@@ -355,7 +355,7 @@ def _varying(model: Tagged, leaves: dict[int, np.ndarray]) -> dict[Place, np.nda
     that were not saved, such as functions. Past one, a leaf is known by its first draw.
     """
     waiting = sorted(leaves)
-    found = {}
+    varying = {}
     number = 0
     is_exact = True
     for place, array, starts_own in _arrays(model):
@@ -365,12 +365,12 @@ def _varying(model: Tagged, leaves: dict[int, np.ndarray]) -> dict[Place, np.nda
         if waiting and (number == waiting[0] or not is_exact):
             draws = leaves[waiting[0]]
             if np.array_equal(draws[0], array, equal_nan=True):
-                found[place] = draws
+                varying[place] = draws
                 waiting.pop(0)
         number += 1
     if waiting:
         raise ValueError("its draws do not match its model")
-    return found
+    return varying
 
 
 # Formulas

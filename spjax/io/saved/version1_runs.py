@@ -63,10 +63,10 @@ def text_of(value: Any) -> str:
         return repr(value)
     values = {then: getattr(value, now) for then, now in fields.items()}
     if name in _SAMPLERS:
-        shown = {then: repr(own) for then, own in values.items()}
+        shown = {then: repr(value) for then, value in values.items()}
     else:
-        shown = {then: _shown(own) for then, own in values.items() if own is not None}
-    words = [f"{then}={own}" for then, own in shown.items() if own != "()"]
+        shown = {then: _shown(value) for then, value in values.items() if value is not None}
+    words = [f"{then}={text}" for then, text in shown.items() if text != "()"]
     return f"{name}({', '.join([*words, *_later_options(value, fields)])})"
 
 
@@ -89,12 +89,12 @@ def _fields(value: Any) -> dict[str, str] | None:
 
 def _later_options(value: Any, fields: dict[str, str]) -> list[str]:
     """The arguments that have been added since and are in use, as no run of then used them."""
-    found = []
+    options = []
     for name, argument in inspect.signature(type(value).__init__).parameters.items():
         is_later = name not in fields.values() and argument.default is not argument.empty
         if is_later and _shown(getattr(value, name, argument.default)) != _shown(argument.default):
-            found.append(name)
-    return found
+            options.append(name)
+    return options
 
 
 def _shown(value: Any) -> str:

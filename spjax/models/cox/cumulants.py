@@ -52,10 +52,12 @@ def log_gaussian_cumulant_sample(
     """
 
     def log_g(r: np.ndarray) -> Float[np.ndarray, "types types r"]:
-        return np.einsum("ak,bk,kr->abr", mixing, mixing, [own(r) for own in covariances])
+        return np.einsum(
+            "ak,bk,kr->abr", mixing, mixing, [covariance(r) for covariance in covariances]
+        )
 
     order, n = codes.shape
-    scales = [float(own.scale) for own in covariances]
+    scales = [float(covariance.scale) for covariance in covariances]
     edges = np.r_[0, np.geomspace(0.01 * min(scales), 40 * max(scales), _RINGS)]
     # Higher cumulants are more sharply peaked than g - 1.
     peak = log_g((edges[1:] + edges[:-1]) / 2).max(axis=(0, 1))

@@ -156,7 +156,7 @@ class MultivariateLGCP(HasLatentField):
     def each_field(self) -> tuple[Sequence[Covariance], Float[np.ndarray, "types types"]]:
         if not self.own_scales:
             return super().each_field
-        fields = [self.correlation.replace(variance=1.0, scale=own) for own in self.scale]
+        fields = [self.correlation.replace(variance=1.0, scale=scale) for scale in self.scale]
         return fields, self._mixing()
 
     def check_one_scale(self, subject: str, remedy: str) -> None:
@@ -240,7 +240,7 @@ def _in_order(name: str, table: Any, keys: Any) -> Any:
     if not isinstance(table, Mapping) and not np.ndim(table):
         return table
     if isinstance(table, Mapping) and len(table) == len(keys):
-        found = [table.get(k, table.get(k[::-1]) if isinstance(k, tuple) else None) for k in keys]
-        if all(value is not None for value in found):
-            return found
+        values = [table.get(k, table.get(k[::-1]) if isinstance(k, tuple) else None) for k in keys]
+        if all(value is not None for value in values):
+            return values
     raise InputError(f"{name} must be one number, or a dict with a value for each of {list(keys)}.")

@@ -127,7 +127,7 @@ class Hawkes(Model):
     @property
     def structure(self) -> tuple[Any, ...]:
         """What no value of a parameter changes, apart from the formulas."""
-        kernels = [(type(own), own.cutoff) for own in (self.space, self.time)]
+        kernels = [(type(kernel), kernel.cutoff) for kernel in (self.space, self.time)]
         return *kernels, self.offspring == "same"
 
     def shape_of(self, name: str) -> tuple[int, ...]:

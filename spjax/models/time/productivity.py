@@ -44,8 +44,8 @@ def event_sites(formula: Formula, sites: Sites, attributes: Mapping[str, Any]) -
             continue
         if name not in attributes:
             raise unknown_name("variable in productivity", name, [*attributes, *values, "x", "y"])
-        values[name], own = _coded(name, attributes[name], known)
-        levels |= {name: own} if own else {}
+        values[name], coding = _coded(name, attributes[name], known)
+        levels |= {name: coding} if coding else {}
     return Sites(sites.origin, sites.xy, values, tuple(levels.items()), sites.pixels)
 
 
@@ -67,7 +67,9 @@ def _coded(name: str, column: Any, known: Any) -> tuple[np.ndarray, tuple[str, .
     for code in np.unique(values):
         if levels[code] not in wanted:
             raise unknown_name(f"level of {name}", levels[code], wanted)
-    return np.array([wanted.index(own) if own in wanted else 0 for own in levels])[values], wanted
+    return np.array([wanted.index(level) if level in wanted else 0 for level in levels])[
+        values
+    ], wanted
 
 
 def bound(formula: Formula, sites: Sites, *, may_start: bool) -> Formula:

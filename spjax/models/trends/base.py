@@ -2,8 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Iterator, Mapping
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -41,6 +41,10 @@ class Trend(Parametrised):
     def at_level(self, level: float) -> Self | None:
         """A start for a posterior, near this log intensity; or None if a quick fit gives one."""
         return None
+
+
+# A model's trend: one of those, a formula, or a user's function from one site to a log intensity.
+AnyTrend: TypeAlias = Trend | Formula | Callable[..., Any]
 
 
 def narrowest(trend: Any) -> float:

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from spjax.arguments import Grid, Table
 from spjax.diagnostics.exploring.baseline import Baseline, smoothed_ratio
 from spjax.diagnostics.exploring.influence import Sensitivity
 from spjax.diagnostics.fitted_model import FittedModel
@@ -17,7 +18,6 @@ from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.raster import Raster
 from spjax.inference.engine.laplace.result import quantile
 from spjax.numerics.linear import scaled_inverse
-from spjax.results.arguments import Grid, Table
 from spjax.results.checks.curve import Curve
 from spjax.results.checks.roc import Roc, roc_of
 from spjax.results.methods.curves import effect

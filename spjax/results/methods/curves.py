@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from spjax._jax.arrays import namespace
 from spjax._jax.compat import float64
+from spjax.arguments import Covariates, Mark
 from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.predictions import effects
 from spjax.diagnostics.predictions.delta_method import DeltaMethod, Sloped
@@ -28,7 +29,6 @@ from spjax.models.cox.cluster import Cluster
 from spjax.models.gibbs.interactions.pairwise import StepInteraction
 from spjax.models.time.cox import clustering_of
 from spjax.models.time.hawkes import Hawkes
-from spjax.results.arguments import Covariates, Mark
 from spjax.results.checks.curve import Curve
 
 _MOST_EFFECTS = 15  # with the dependence, four rows of four panels

@@ -10,6 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from spjax._jax.keys import check_key
+from spjax.arguments import Covariates, Grid, Mark, Table, Time
 from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.predictions import expected_count as counts
 from spjax.diagnostics.predictions import fitted_intensity
@@ -31,7 +32,6 @@ from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.window import Window
 from spjax.models.capabilities import HasConditionalIntensity, require
 from spjax.models.time.hawkes import Hawkes
-from spjax.results.arguments import Covariates, Grid, Mark, Table, Time
 from spjax.results.bands import Band, band_of_maps
 from spjax.results.mean_intensity import MeanIntensity
 from spjax.results.methods.guards import check_no_times, check_not_of_tables

@@ -7,6 +7,7 @@ from jaxtyping import PRNGKeyArray
 
 from spjax._jax.compat import float64
 from spjax._jax.keys import check_key, generator
+from spjax.arguments import Covariates
 from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.predictions.with_field import WithField
 from spjax.errors import InputError, check_count, warn
@@ -18,7 +19,6 @@ from spjax.inference.monte_carlo.conditional import simulated
 from spjax.models.base import Model
 from spjax.models.poisson import Poisson
 from spjax.models.time.cox import clustering_of
-from spjax.results.arguments import Covariates
 from spjax.results.methods.guards import check_not_of_tables
 from spjax.results.time.futures import simulation_after
 from spjax.simulation.direct.conditional import given_field

@@ -8,6 +8,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from spjax._jax.compat import float64
 from spjax._jax.keys import check_key, generator
+from spjax.arguments import Covariates, Grid, Mark, Time
 from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.predictions.prediction import trend_at
 from spjax.diagnostics.time.forecast import drawn_models
@@ -21,7 +22,6 @@ from spjax.models.base import Model
 from spjax.models.capabilities import has_independent_points, require
 from spjax.models.poisson import Poisson
 from spjax.models.time.hawkes import Hawkes
-from spjax.results.arguments import Covariates, Grid, Mark, Time
 from spjax.results.methods.simulation import model_in_time
 from spjax.results.time import futures
 from spjax.results.time.forecast import Forecast

@@ -26,7 +26,7 @@ _SHORTENINGS = 16  # each cuts the step to a third
 _DRIFT = 0.1  # a last step this long, where the loss has stopped falling, leads off to infinity
 
 
-class Found(NamedTuple):
+class Optimum(NamedTuple):
     """Where the search ended.
 
     Attributes:
@@ -61,13 +61,13 @@ def is_restricted(terms: Sequence[LatentTerm], priors: Mapping[str, Prior]) -> b
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def maximised(
+def maximise_marginal(
     likelihood: Likelihood,
     terms: Sequence[LatentTerm],
     priors: Mapping[str, Prior],
     start: tuple[Vector, Float[np.ndarray, " h"]],
     max_steps: int,
-) -> Found:
+) -> Optimum:
     """From a `start` of the coefficients, and of the variance parameters or NaN."""
     value, variances = start
     fixed = len(likelihood.upper)
@@ -109,7 +109,7 @@ def maximised(
             value = value + step if converged else value
             value[:fixed] = np.minimum(value[:fixed], likelihood.upper)
             ends = drift, pinned.astype(int)
-            return Found(value, moments, search, theta, conditional, converged, *ends)
+            return Optimum(value, moments, search, theta, conditional, converged, *ends)
         # The passes may swing about their fixed point. Shorter steps then settle them.
         turns_back = last_move @ local.information @ step < -decrement / 2
         damping = damping / 2 if turns_back and decrement < 10 else min(1.5 * damping, 1)

@@ -14,7 +14,7 @@ from spjax.inference.engine.laplace.parametrisations import (
     parametrisation_of,
 )
 from spjax.inference.engine.laplace.result import LatentFit, Profile, VarianceTable
-from spjax.inference.engine.laplace.search import Found
+from spjax.inference.engine.laplace.search import Optimum
 from spjax.inference.engine.laplace.term_tests import p_values
 from spjax.inference.engine.laplace.variances import Search
 from spjax.inference.engine.laplace.working import Conditional
@@ -43,7 +43,7 @@ _FAILED = (
 )
 
 
-def latent_fit(optimum: Found, basis: Basis | None, *, tested: bool = True) -> LatentFit:
+def latent_fit(optimum: Optimum, basis: Basis | None, *, tested: bool = True) -> LatentFit:
     """The errors rest on the REML estimates of the variances, which are nearly unbiased."""
     search = optimum.search
     working = search.working
@@ -129,7 +129,7 @@ def _sandwich(conditional: Conditional) -> AnyMatrix:
     return covariance + covariance @ cross @ covariance
 
 
-def _effective_parameters(optimum: Found) -> float:
+def _effective_parameters(optimum: Optimum) -> float:
     """What the AIC counts: tr(covariance × information), but a random effect's variances alone.
 
     Its levels are integrated out of the likelihood, by `marginal_loss`.
@@ -143,7 +143,7 @@ def _effective_parameters(optimum: Found) -> float:
     return float(count)
 
 
-def marginal_loss(optimum: Found) -> float:
+def marginal_loss(optimum: Optimum) -> float:
     """The loss with the random effects integrated out, as in lme4, and given any curves.
 
     By Laplace's approximation, that adds ½ uᵀK⁻¹u + ½ log |I + KH|.
@@ -160,7 +160,7 @@ def marginal_loss(optimum: Found) -> float:
 
 
 def _table(
-    optimum: Found, theta: Theta, errors: Float[np.ndarray, "h h"], noises: list[Vector]
+    optimum: Optimum, theta: Theta, errors: Float[np.ndarray, "h h"], noises: list[Vector]
 ) -> VarianceTable:
     """`errors` is the covariance of the variances, covariances and log scales at `theta`."""
     search = optimum.search
@@ -303,7 +303,7 @@ def _confounding(
         )
 
 
-def sparse_levels(optimum: Found) -> Iterator[str]:
+def sparse_levels(optimum: Optimum) -> Iterator[str]:
     """Random intercepts for whose levels Laplace's approximation is too rough.
 
     It takes each level's posterior to be Gaussian. That fails where the posterior is wide, and the

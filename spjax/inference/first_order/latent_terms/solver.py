@@ -10,7 +10,7 @@ import numpy as np
 from spjax.errors import InputError
 from spjax.inference.engine.laplace.calibration import calibrated
 from spjax.inference.engine.laplace.result import LatentFit
-from spjax.inference.engine.laplace.search import Found, is_restricted, maximised
+from spjax.inference.engine.laplace.search import Optimum, is_restricted, maximise_marginal
 from spjax.inference.engine.laplace.uncertainty import latent_fit, marginal_loss, sparse_levels
 from spjax.inference.engine.laplace.variances import matched_priors
 from spjax.inference.engine.likelihood import Matrix
@@ -97,13 +97,15 @@ class LatentSolver:
             return np.r_[before.value[0], latent.effects], latent.variances.value
         return first_start(self.layout, self.terms, likelihood.level())
 
-    def solved(self, quads: Sequence[QuadScheme], fits: int = 1) -> Solved:
+    def fit(self, quads: Sequence[QuadScheme], fits: int = 1) -> Solved:
         return self.on_rows(quads, self.likelihood(quads))
 
     def on_rows(self, quads: Sequence[QuadScheme], likelihood: FormulaLikelihood) -> Solved:
         likelihood.known_excess = self.excess
         start = self._start(likelihood)
-        optimum = maximised(likelihood, self.terms, self.priors, start, self.method.max_steps)
+        optimum = maximise_marginal(
+            likelihood, self.terms, self.priors, start, self.method.max_steps
+        )
         latent = latent_fit(optimum, self.basis, tested=self.variance)
         settings = self.method.settings(self.layout.template, quads)
         settings |= latent_settings(self.terms, self.priors, optimum)
@@ -112,12 +114,12 @@ class LatentSolver:
         peak = np.array([likelihood.peak])
         return Solved(estimates, kept, likelihood.panels.values, peak, estimates.fits.information)
 
-    def mended(
+    def with_block_errors(
         self, quads: Sequence[QuadScheme], solved: Solved, before: PerFit | None = None
     ) -> Solved:
         return solved
 
-    def again(self, quads: Sequence[QuadScheme], solved: Solved, rows: np.ndarray) -> Solution:
+    def refit(self, quads: Sequence[QuadScheme], solved: Solved, rows: np.ndarray) -> Solution:
         """One Newton step on other schemes. If the effects move too far, the fit is unsettled."""
         optimum, excess = solved.data
         size = self.layout.size
@@ -165,7 +167,7 @@ def first_start(
     return np.r_[value, effects], variances
 
 
-def latent_settings(terms: Sequence[LatentTerm], priors: Any, optimum: Found) -> dict[str, str]:
+def latent_settings(terms: Sequence[LatentTerm], priors: Any, optimum: Optimum) -> dict[str, str]:
     """The summary's lines."""
     if not terms:
         return {}
@@ -185,7 +187,7 @@ def latent_settings(terms: Sequence[LatentTerm], priors: Any, optimum: Found) ->
 
 def estimates_of(
     layout: Layout[Model],
-    optimum: Found,
+    optimum: Optimum,
     latent: LatentFit,
     quads: Sequence[QuadScheme],
     settings: dict[str, str],

@@ -11,7 +11,7 @@ from jaxtyping import Bool
 from spjax.errors import InputError
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.window import Window
-from spjax.inference.engine.laplace.search import Found, maximised
+from spjax.inference.engine.laplace.search import Optimum, maximise_marginal
 from spjax.inference.engine.likelihood import Matrix, Vector
 from spjax.inference.estimates import COARSE, Estimates, PerFit, repeated
 from spjax.inference.first_order.block_variance import (
@@ -223,9 +223,9 @@ class Problem:
         return Estimates(self.layout, np.ones(len(value), bool), fits, omissions(self.quads))
 
 
-def solved(table: Table, start: Vector, held: Bool[np.ndarray, " p"], max_steps: int) -> Found:
+def maximise(table: Table, start: Vector, held: Bool[np.ndarray, " p"], max_steps: int) -> Optimum:
     table.held = held
-    return maximised(table, (), {}, (start, np.zeros(0)), max_steps)
+    return maximise_marginal(table, (), {}, (start, np.zeros(0)), max_steps)
 
 
 def poisson_fit(table: Table, basis: Basis, max_steps: int) -> Vector:
@@ -236,7 +236,7 @@ def poisson_fit(table: Table, basis: Basis, max_steps: int) -> Vector:
         poisson = table.of_trend(fixed)
         poisson.tolerance = _ROUGH
         start = basis.unit * poisson.level()
-        value[:fixed] = solved(poisson, start, np.zeros(fixed, bool), max_steps).value
+        value[:fixed] = maximise(poisson, start, np.zeros(fixed, bool), max_steps).value
     return value
 
 
@@ -280,7 +280,7 @@ def _estimated(problem: Problem, variance: bool, progress: Callable[[], Any]) ->
     value, never, barred = start_of(problem, table)
     errors: dict[str, Any] = {}
     while True:
-        optimum = solved(table, value, never, problem.method.max_steps)
+        optimum = maximise(table, value, never, problem.method.max_steps)
         value = optimum.value
         progress()
         if not variance:
@@ -323,7 +323,7 @@ def estimate_each(
     return Estimates.join(parts, np.arange(len(parts)))
 
 
-def _on_half_the_lines(table: Table, optimum: Found, held: Bool[np.ndarray, " p"]) -> Vector:
+def _on_half_the_lines(table: Table, optimum: Optimum, held: Bool[np.ndarray, " p"]) -> Vector:
     """The estimate, moved by its likely error. That falls as the 3/2 power of the spacing."""
     table.weigh(np.ones(table.blocks), (2, 0))
     score = table.moments(optimum.value, curved=False).score
@@ -336,7 +336,7 @@ def _on_half_the_lines(table: Table, optimum: Found, held: Bool[np.ndarray, " p"
 def _errors(
     problem: Problem,
     table: Table,
-    optimum: Found,
+    optimum: Optimum,
     held: Bool[np.ndarray, " p"],
     barred: Bool[np.ndarray, " p"],
 ) -> tuple[Matrix, Matrix, Matrix, str]:

@@ -70,7 +70,7 @@ def _step(moments: Moments, value: Vector, penalty: Vector, fixed: int) -> Vecto
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def _solved(
+def _proximal_newton(
     table: Table, value: Vector, moments: Moments, penalty: Vector, tolerance: float
 ) -> tuple[Vector, Moments, bool]:
     fixed = len(value) - len(penalty)
@@ -114,7 +114,7 @@ def path_of(problem: Problem, folds: int, strengths: Any) -> Path:
             path = []
             for k, strength in enumerate(strengths):
                 tolerance = 1e-4 if left_out < 0 else 0.3
-                value, moments, done = _solved(
+                value, moments, done = _proximal_newton(
                     table, value, moments, share * strength * unit, tolerance
                 )
                 converged &= done

@@ -112,11 +112,11 @@ class ConditionalField:
 
     def covariance_times(self, cells: Map) -> Map:
         """Σ `cells`, for the posterior covariance Σ = (C⁻¹ + W)⁻¹."""
-        return self._solved(cells)[1]
+        return self._solve(cells)[1]
 
     def residual_covariance_times(self, cells: Map) -> Map:
         """R `cells`. R = (C + W⁻¹)⁻¹ is the covariance of the counts less their posterior means."""
-        return self._solved(self._unpadded(self._gaussian.weight) * cells)[0]
+        return self._solve(self._unpadded(self._gaussian.weight) * cells)[0]
 
     def draws(self, rng: np.random.Generator, count: int) -> Iterator[Map]:
         """Draws of the field: the `marginals`, joined by the Gaussian's copula."""
@@ -141,11 +141,11 @@ class ConditionalField:
         with float64():
             return conditioned(self.cells.prior, self.posterior.state.sites, _TOLERANCE)
 
-    def _solved(self, right: Map) -> list[Map]:
+    def _solve(self, right: Map) -> list[Map]:
         whole = self.cells.log_exposure.shape
         padded = np.pad(right, [(0, a - b) for a, b in zip(whole, right.shape, strict=True)])
         with float64():
-            solved = quickly_compiled(_solved, optimisation=1)(self._gaussian, padded)
+            solved = quickly_compiled(_solve, optimisation=1)(self._gaussian, padded)
         return [self._unpadded(cells) for cells in solved]
 
     def _unpadded(self, cells: Array | np.ndarray) -> np.ndarray:
@@ -183,7 +183,7 @@ def _matherons_rule(
     return eta + field.covariance.times(field.solve(slope)) - cells.log_exposure
 
 
-def _solved(field: GaussianField, right: Cells) -> tuple[Cells, Cells]:
+def _solve(field: GaussianField, right: Cells) -> tuple[Cells, Cells]:
     """(I + WC)⁻¹ `right`, and C times that."""
     solved = field.solve(right)
     return solved, field.covariance.times(solved)

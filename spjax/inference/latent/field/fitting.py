@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.inference.engine.laplace.result import FittedField
-from spjax.inference.engine.laplace.search import Found, maximised
+from spjax.inference.engine.laplace.search import Optimum, maximise_marginal
 from spjax.inference.engine.laplace.uncertainty import latent_fit
 from spjax.inference.engine.laplace.variances import matched_priors
 from spjax.inference.estimates import Estimates
@@ -120,7 +120,7 @@ class FieldFit(NamedTuple):
             ]
             likelihood = FieldLikelihood(parameters, [lattice_of(model, *p) for p in patterns])
             likelihood.tolerance = CLOSELY if is_final else ROUGHLY
-            optimum = maximised(likelihood, terms, latent_priors, start, MOST_STEPS)
+            optimum = maximise_marginal(likelihood, terms, latent_priors, start, MOST_STEPS)
             start = optimum.value, optimum.variances
             fitted = float(parameters.model(optimum.value[: parameters.size]).width)
             is_too_coarse = self._lattices(1.5 * fitted, np.inf)[0][0][0].step < lattices[0][0].step
@@ -135,7 +135,7 @@ class FieldFit(NamedTuple):
         spec: Specification,
         likelihood: FieldLikelihood,
         every_axes: Sequence[Axes],
-        optimum: Found,
+        optimum: Optimum,
         tested: bool,
     ) -> Estimates:
         """The posterior means and covariance, in the working vector's terms."""

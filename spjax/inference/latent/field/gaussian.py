@@ -74,7 +74,7 @@ class GaussianField:
         root = jnp.sqrt(self.weight)
         return cells - root * self.preconditioner.times(root * cells)
 
-    def _solved(self, right: Cells, blend: Array | None = None) -> Cells:
+    def _solve(self, right: Cells, blend: Array | None = None) -> Cells:
         """B⁻¹ `right`; or the same for the matrix `blend` × B + (1 - `blend`) × P."""
 
         def times(cells: Cells) -> Cells:
@@ -98,7 +98,7 @@ class GaussianField:
         near_field = self.preconditioner.times(right)
         near = right - self.weight * near_field
         missed = near_field - self.covariance.times(near)
-        return near + root * self._solved(root * missed)
+        return near + root * self._solve(root * missed)
 
     def variance(self) -> Cells:
         """diag Σ: the preconditioner's, and the probes' estimate of what it misses."""
@@ -150,7 +150,7 @@ def _log_ratio(field: GaussianField) -> Float[Array, ""]:
     def integral(probe: Cells) -> Array:
         low_rank = field.preconditioner.prior
         gap = field._system(field.covariance, probe) - field._system(low_rank, probe)
-        traces = jax.lax.map(lambda blend: (field._solved(probe, blend) * gap).sum(), blends)
+        traces = jax.lax.map(lambda blend: (field._solve(probe, blend) * gap).sum(), blends)
         return (traces * _WEIGHTS).sum() / 2
 
     return _mean_over_probes(integral, field.weight)
@@ -163,7 +163,7 @@ def _jacobis_formula(
     """d log det B = tr(B⁻¹ dB), and the same for P. It needs one solve a probe, and not sixteen."""
     (field,) = primals
     probes = probes_for(field.weight.shape).astype(field.weight.dtype)
-    solved = jax.lax.map(field._solved, probes)
+    solved = jax.lax.map(field._solve, probes)
     preconditioned = jax.vmap(field._preconditioned)(probes)
 
     def traces(moved: GaussianField) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax.inference.engine.laplace.calibration import Calibrated
-from spjax.inference.engine.laplace.search import Found
+from spjax.inference.engine.laplace.search import Optimum
 from spjax.inference.engine.likelihood import Matrix, Moments, Vector
 from spjax.inference.latent.field.posterior import FieldLikelihood, FieldPosterior
 from spjax.numerics.low_rank import dense
@@ -35,7 +35,7 @@ class Gaussian(NamedTuple):
     log_volume: float
 
     @classmethod
-    def of(cls, optimum: Found, value: Vector, moments: Moments) -> "Gaussian":
+    def of(cls, optimum: Optimum, value: Vector, moments: Moments) -> "Gaussian":
         """About `value`. A formula's effects come last, and keep the prior that was `optimum`."""
         local = Calibrated(moments.score, moments.information)
         conditional = optimum.under(local, value, restricted=True)
@@ -129,7 +129,7 @@ _ENDLESS = (
 )
 
 
-def along_ridge(likelihood: FieldLikelihood, optimum: Found) -> Ridge:
+def along_ridge(likelihood: FieldLikelihood, optimum: Optimum) -> Ridge:
     """The posterior, from a likelihood that was last evaluated at its mode."""
     at_mode = likelihood.fields
     value = at_mode[0].value
@@ -171,7 +171,7 @@ def along_ridge(likelihood: FieldLikelihood, optimum: Found) -> Ridge:
 
 
 def _station_near(
-    likelihood: FieldLikelihood, optimum: Found, value: Vector, along: Vector
+    likelihood: FieldLikelihood, optimum: Optimum, value: Vector, along: Vector
 ) -> _Station | None:
     """The ridge bends, so Newton's steps across it may be needed to regain the crest."""
     station = None

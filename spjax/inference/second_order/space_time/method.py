@@ -141,7 +141,7 @@ class SpaceTimePairLikelihood(TimeMethod):
         # A smooth would follow the clusters, so the first turn has no latent terms. In the second,
         # the smooths allow for the clusters, and the clusters for them.
         plain = Poisson(Formula(model.trend.text)), replace(basis, latent=())
-        first = LatentSolver(composite, *plain, variance=False).solved(quads).estimates
+        first = LatentSolver(composite, *plain, variance=False).fit(quads).estimates
         solver = LatentSolver(composite, poisson, basis, variance)
         while True:
             clusters = self._second_step(rng, family, quads, first.model(0).trend)
@@ -150,7 +150,7 @@ class SpaceTimePairLikelihood(TimeMethod):
             )
             is_last = not basis.latent or solver.excess is not None
             solver = replace(solver, excess=excess)
-            solved = solver.solved(quads)
+            solved = solver.fit(quads)
             solver = replace(solver, before=solved.estimates.fits)
             first = solved.estimates
             if is_last:
@@ -253,7 +253,7 @@ def _fitted_within(
         counts += pilot.counts(bins, Draw(quad.xy, quad.owner, quad.mark[quad.used]))[0]
         exposure += pilot.exposure(rng, bins)
     pairs = CylinderLikelihood.of(bins, counts, exposure)
-    start = pairs.searched(family)
+    start = pairs.with_best_scales(family)
     solution = pairs.minimum(start)
     model = Layout(start).model(solution.value)
     return _Clusters(pilots, pairs, solution, model, -pairs.loss(model))

@@ -220,7 +220,7 @@ class CylinderLikelihood(PairLikelihood):
         with np.errstate(all="ignore"):
             return float(self.distance(self.curve(model, self.radii)) - self.exposure.sum())
 
-    def searched(self, model: Model) -> Model:
+    def with_best_scales(self, model: Model) -> Model:
         """The best of the values that would give about the excess of pairs in some cylinder."""
         seen, expected = (table.cumsum(0).cumsum(1) for table in (self.observed, self.exposure))
         peaks = 1 + 1.5 * np.maximum((seen + 0.5) / (expected + 0.5) - 1, 0.05)

@@ -11,7 +11,7 @@ from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
 from spjax.geometry.time.period import tick_of
-from spjax.inference.engine.laplace.search import Found, maximised
+from spjax.inference.engine.laplace.search import Optimum, maximise_marginal
 from spjax.inference.engine.laplace.variances import matched_priors
 from spjax.inference.engine.likelihood import Likelihood, Vector
 from spjax.inference.engine.objectives import PoissonObjective
@@ -92,15 +92,15 @@ class Rows:
         value[: len(self.basis.names)] = level * self.basis.unit
         return value
 
-    def maximised(self, likelihood: Likelihood, start: Vector | Found, max_steps: int) -> Found:
+    def maximise(self, likelihood: Likelihood, start: Vector | Optimum, max_steps: int) -> Optimum:
         """From a vector, or from where an earlier search ended."""
         terms = self.basis.latent
-        if isinstance(start, Found):
-            return maximised(
+        if isinstance(start, Optimum):
+            return maximise_marginal(
                 likelihood, terms, self.priors, (start.value, start.variances), max_steps
             )
         variances = np.full(len(parameters_of(terms)), np.nan)
-        return maximised(likelihood, terms, self.priors, (start, variances), max_steps)
+        return maximise_marginal(likelihood, terms, self.priors, (start, variances), max_steps)
 
     def plain_poisson(self, max_steps: int) -> tuple[Vector, float]:
         """The Poisson fit of the coefficients alone, with any effects at zero; and its loss."""
@@ -112,5 +112,7 @@ class Rows:
         likelihood = RowLikelihood(PoissonObjective(), Panels([nodes, points], size), self.layout)
         likelihood.held = ~self.layout.in_trend
         likelihood.tolerance = 1e-3
-        optimum = maximised(likelihood, (), {}, (self.start()[:size], np.zeros(0)), max_steps)
+        optimum = maximise_marginal(
+            likelihood, (), {}, (self.start()[:size], np.zeros(0)), max_steps
+        )
         return np.pad(optimum.value, (0, self.width - size)), optimum.moments.loss

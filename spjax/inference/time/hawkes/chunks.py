@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from spjax._jax.arrays import AnyArray
 from spjax._jax.backend import backend, quickly_compiled
 from spjax.inference.engine.taylor import Taylor, derivative_count, derivatives_of
 from spjax.inference.time.hawkes.curves import (
@@ -25,7 +26,6 @@ from spjax.inference.time.hawkes.objective import (
     Parents,
     Productivity,
     Shape,
-    Stored,
 )
 from spjax.models.layout import Layout
 from spjax.models.time.hawkes import Hawkes
@@ -228,7 +228,7 @@ def shared_places(batches: Sequence[Batch]) -> tuple[int, float]:
     return count, float(nearest)
 
 
-def _padded(array: Stored, length: int) -> np.ndarray:
+def _padded(array: AnyArray, length: int) -> np.ndarray:
     """With its first entry repeated at its end."""
     padded = np.empty((length, *array.shape[1:]), array.dtype)
     padded[: len(array)] = array

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from spjax._jax.arrays import is_traced
+from spjax._jax.arrays import AnyArray, is_traced
 from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
 from spjax.inference.engine.objectives import poisson_terms
@@ -28,7 +28,6 @@ from spjax.inference.time.hawkes.objective import (
     Offspring,
     Parents,
     Productivity,
-    Stored,
 )
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Design, Formula
@@ -50,15 +49,15 @@ class HawkesData(Prepared):
     """
 
     nodes: Sites | Design
-    weight: Float[Stored, " nodes"]
+    weight: Float[AnyArray, " nodes"]
     points: Sites | Design
     productivity: Sites | Design | None
     parents: Parents
-    source: Int[Stored, "tiles slots groups"] | None
+    source: Int[AnyArray, "tiles slots groups"] | None
     exposure: Exposure
-    code: Int[Stored, " n"]
-    reach: Float[Stored, " 2"]
-    is_whole: Bool[Stored, " 2"]
+    code: Int[AnyArray, " n"]
+    reach: Float[AnyArray, " 2"]
+    is_whole: Bool[AnyArray, " 2"]
     initial: Hawkes
 
     @classmethod
@@ -142,11 +141,11 @@ class HawkesData(Prepared):
         if model.productivity is not None and model.productivity.basis is None:
             model = model.with_static(productivity=initial.productivity)
         kernels = {
-            name: own.replace(
-                **{field: getattr(getattr(initial, name), field) for field in own.unset()}
+            name: kernel.replace(
+                **{field: getattr(getattr(initial, name), field) for field in kernel.unset()}
             )
-            for name, own in (("space", model.space), ("time", model.time))
-            if own.unset()
+            for name, kernel in (("space", model.space), ("time", model.time))
+            if kernel.unset()
         }
         branching = vars(initial if model.branching is None else model)["branching"]
         return model.with_static(branching=branching, **kernels)
@@ -166,5 +165,5 @@ class HawkesData(Prepared):
 
 
 def _structure(model: Hawkes) -> tuple[Any, ...]:
-    texts = (getattr(own, "text", None) for own in (model.trend, model.productivity))
+    texts = (getattr(formula, "text", None) for formula in (model.trend, model.productivity))
     return *texts, *model.structure

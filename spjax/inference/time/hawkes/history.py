@@ -59,8 +59,8 @@ def parent_sites(model: Hawkes, quads: Sequence[QuadScheme]) -> Sites:
         sites = sites.then(point_sites(quad))
         more = attributes_of(quad.patterns)
         attributes = {
-            name: pd.concat([pd.Series(own), pd.Series(more[name])], ignore_index=True)
-            for name, own in attributes.items()
+            name: pd.concat([pd.Series(column), pd.Series(more[name])], ignore_index=True)
+            for name, column in attributes.items()
             if name in more
         }
     return event_sites(model.productivity, sites, attributes)
@@ -75,9 +75,9 @@ def whole_reach(quads: Sequence[QuadScheme]) -> Reach:
 def reach_of(model: Hawkes, quads: Sequence[QuadScheme], lost: float, margin: float = 1.0) -> Reach:
     """Beyond which each kernel has the share `lost` of its mass, or no pair could lie."""
     kernels = model.space, model.time
-    reach = margin * np.array([float(own.quantile(np.array(1 - lost))) for own in kernels])
+    reach = margin * np.array([float(kernel.quantile(np.array(1 - lost))) for kernel in kernels])
     return np.minimum(
-        np.minimum(reach, [own.cutoff or np.inf for own in kernels]), whole_reach(quads)
+        np.minimum(reach, [kernel.cutoff or np.inf for kernel in kernels]), whole_reach(quads)
     )
 
 

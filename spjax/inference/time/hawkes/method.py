@@ -11,7 +11,7 @@ from jaxtyping import PRNGKeyArray
 from spjax.errors import InputError
 from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
-from spjax.inference.engine.laplace.search import Found
+from spjax.inference.engine.laplace.search import Optimum
 from spjax.inference.engine.laplace.uncertainty import latent_fit
 from spjax.inference.engine.likelihood import Vector
 from spjax.inference.estimates import Estimates, Omissions, PerFit
@@ -29,7 +29,7 @@ from spjax.inference.time.hawkes.history import (
     reach_of,
 )
 from spjax.inference.time.hawkes.likelihood import HawkesRows
-from spjax.inference.time.hawkes.start import busiest, searched
+from spjax.inference.time.hawkes.start import busiest, with_best_scales
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Formula
 from spjax.models.frames import ModelFrame, basis_over
@@ -133,7 +133,7 @@ class HawkesLikelihood(TimeMethod):
         if isinstance(model.trend, Formula):
             model, intensity = self._with_background(model, quads)
             intensity = intensity[some]
-        return searched(model, quad, intensity) if model.unset() else model
+        return with_best_scales(model, quad, intensity) if model.unset() else model
 
     def _with_background(self, model: Hawkes, quads: Sequence[QuadScheme]) -> tuple[Hawkes, Vector]:
         """With the trend of a Poisson fit; and that fit's intensity at the events."""
@@ -167,7 +167,7 @@ class HawkesLikelihood(TimeMethod):
     ) -> Estimates:
         quads = self.quads(frames)
         solver = _Solver(self, Layout(self.started(model, quads)))
-        solved = solver.solved(quads, 1)
+        solved = solver.fit(quads, 1)
         estimates = solved.estimates
         if variance and estimates.fits.converged[0]:
             estimates = Refinement(solver, quads, solved, 0).checked(1, refine=True)
@@ -183,17 +183,21 @@ class HawkesLikelihood(TimeMethod):
         poisson_loss = mass - np.sum(rows.points.matrix @ start + rows.points.offset)
         share = np.clip(1 - np.asarray(layout.template.ratios).sum(axis=1).mean(), 0.1, 1)
         start[: len(rows.basis.names)] += math.log(share) * rows.basis.unit
-        found, likelihood = self._maximum(rows, start)
+        optimum, likelihood = self._maximum(rows, start)
 
         history = likelihood.history
-        model = layout.model(found.value[: layout.size])
-        found = found._replace(drift=_toward_light_tails(found.drift, model))
-        gain = min(poisson_loss, _loss_without_offspring(rows, found.value)) - found.moments.loss
+        model = layout.model(optimum.value[: layout.size])
+        optimum = optimum._replace(drift=_toward_light_tails(optimum.drift, model))
+        gain = (
+            min(poisson_loss, _loss_without_offspring(rows, optimum.value)) - optimum.moments.loss
+        )
         is_excited = gain >= notes.LEAST_GAIN
         lines = _settings(likelihood, model) | latent_settings(
-            rows.basis.latent, rows.priors, found
+            rows.basis.latent, rows.priors, optimum
         )
-        estimates = estimates_of(layout, found, latent_fit(found, rows.basis), rows.quads, lines)
+        estimates = estimates_of(
+            layout, optimum, latent_fit(optimum, rows.basis), rows.quads, lines
+        )
         fits = estimates.fits
         doubts = [
             notes.shared_places(likelihood.shared_places, has_collapsed=likelihood.has_collapsed)
@@ -207,18 +211,18 @@ class HawkesLikelihood(TimeMethod):
                 *notes.doubts(model, history, rows.quads),
             ]
             fits.converged[0] &= (
-                likelihood.is_concave or found.drift.any() or bool(rows.basis.latent)
+                likelihood.is_concave or optimum.drift.any() or bool(rows.basis.latent)
             )
         else:
             doubts += [
                 notes.NO_EXCITATION,
                 notes.rounded_times(rows.tick, None) or "Fit sp.Poisson.",
             ]
-            estimates = _unexcited(estimates, found)
+            estimates = _unexcited(estimates, optimum)
         fits.doubts[0] = " ".join(filter(None, doubts))
         return estimates
 
-    def _maximum(self, rows: Rows, start: Vector) -> tuple[Found, HawkesRows]:
+    def _maximum(self, rows: Rows, start: Vector) -> tuple[Optimum, HawkesRows]:
         """With many events, a rough fit on a fifth of the pairs comes first."""
         events = len(rows.points.offset)
         lost = negligible(events)
@@ -229,21 +233,21 @@ class HawkesLikelihood(TimeMethod):
         return self._within_reach(rows, rough, _Stage(lost, _LAST_MARGIN, lost))
 
     def _within_reach(
-        self, rows: Rows, start: Vector | Found, stage: _Stage
-    ) -> tuple[Found, HawkesRows]:
+        self, rows: Rows, start: Vector | Optimum, stage: _Stage
+    ) -> tuple[Optimum, HawkesRows]:
         """The pairs are found again whenever the kernels outgrow them."""
         size = rows.layout.size
-        found = start
-        model = rows.layout.model((start.value if isinstance(start, Found) else start)[:size])
+        optimum = start
+        model = rows.layout.model((start.value if isinstance(start, Optimum) else start)[:size])
         for count in range(_WIDENINGS):
             reach = reach_of(model, rows.quads, stage.lost, stage.margin)
             likelihood = HawkesRows(rows, history_of(model, rows.quads, reach))
             likelihood.tolerance = stage.tolerance or likelihood.tolerance
-            found = rows.maximised(likelihood, found, self.max_steps)
-            model = rows.layout.model(found.value[:size])
+            optimum = rows.maximise(likelihood, optimum, self.max_steps)
+            model = rows.layout.model(optimum.value[:size])
             is_held = bool((reach_of(model, rows.quads, stage.most_lost) <= reach).all())
             if is_held or likelihood.has_collapsed or count == _WIDENINGS - 1:
-                return found._replace(converged=found.converged and is_held), likelihood
+                return optimum._replace(converged=optimum.converged and is_held), likelihood
             del likelihood
         raise AssertionError
 
@@ -254,18 +258,18 @@ class _Solver(NamedTuple):
     method: HawkesLikelihood
     layout: Layout[Hawkes]
 
-    def solved(self, quads: Sequence[QuadScheme], fits: int) -> Solved[Rows]:
+    def fit(self, quads: Sequence[QuadScheme], fits: int) -> Solved[Rows]:
         rows = Rows(self.layout, quads)
         estimates = self.method.on_rows(rows)
         size = rows.nodes.matrix.size
         return Solved(estimates, rows, size, np.array([-np.inf]), estimates.fits.information)
 
-    def mended(
+    def with_block_errors(
         self, quads: Sequence[QuadScheme], solved: Solved[Rows], before: PerFit | None = None
     ) -> Solved[Rows]:
         return solved
 
-    def again(
+    def refit(
         self, quads: Sequence[QuadScheme], solved: Solved[Rows], rows: np.ndarray
     ) -> Solution:
         """One Newton step, by the change in the score on other schemes."""
@@ -297,24 +301,24 @@ def _loss_without_offspring(rows: Rows, value: Vector) -> float:
     return float(events - logs.sum() - events * np.log(events / rows.mass(value).sum()))
 
 
-def _unexcited(estimates: Estimates, found: Found) -> Estimates:
+def _unexcited(estimates: Estimates, optimum: Optimum) -> Estimates:
     """The kernels then wander, which is no failure of the trend's fit."""
     layout = estimates.layout
-    own = ~layout.in_trend
+    of_excitation = ~layout.in_trend
     fits = estimates.fits
-    fits.drift[0, own] = 0
-    fits.vague[0, own] = fits.vague[0, :, own] = 0
-    trend = np.ix_(~own, ~own)
-    score = found.moments.score[: layout.size][~own]
+    fits.drift[0, of_excitation] = 0
+    fits.vague[0, of_excitation] = fits.vague[0, :, of_excitation] = 0
+    trend = np.ix_(~of_excitation, ~of_excitation)
+    score = optimum.moments.score[: layout.size][~of_excitation]
     fits.converged[0] |= score @ np.linalg.lstsq(fits.information[0][trend], score)[0] < 0.01
-    names = [name for name, is_own in zip(layout.names, own, strict=True) if is_own]
+    names = [name for name, is_own in zip(layout.names, of_excitation, strict=True) if is_own]
     return replace(estimates, no_variance=dict.fromkeys(names, "the data show no excitation"))
 
 
 def _settings(likelihood: HawkesRows, model: Hawkes) -> dict[str, str]:
     kernels = [
-        type(own).__name__ + (f", up to {own.cutoff:g}" if own.cutoff else "")
-        for own in (model.space, model.time)
+        type(kernel).__name__ + (f", up to {kernel.cutoff:g}" if kernel.cutoff else "")
+        for kernel in (model.space, model.time)
     ]
     lines = {"Kernels": "; ".join(kernels)}
     if model.offspring == "same":

@@ -13,16 +13,14 @@ from collections.abc import Callable
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from spjax._jax.arrays import record
+from spjax._jax.arrays import AnyArray, record
 from spjax._jax.backend import backend
 from spjax.inference.engine.objectives import ByRow, Objective
 from spjax.inference.engine.rows import EXACT, Rows
 from spjax.inference.time.hawkes.curves import Curve
 
-Stored = Array | np.ndarray  # on the device, or not yet sent there
 Shape = Float[Array, " k"]
 
 
@@ -37,10 +35,10 @@ class Parents:
         type: each parent's, if the branching ratio depends on it.
     """
 
-    child: Int[Stored, "tiles groups"]
-    distance: Float[Stored, "tiles slots groups"]
-    lag: Float[Stored, "tiles slots groups"]
-    type: Int[Stored, "tiles slots groups"] | None = None
+    child: Int[AnyArray, "tiles groups"]
+    distance: Float[AnyArray, "tiles slots groups"]
+    lag: Float[AnyArray, "tiles slots groups"]
+    type: Int[AnyArray, "tiles slots groups"] | None = None
 
 
 @record
@@ -53,19 +51,19 @@ class Exposure:
         lags: times that remain of the period, up to the reach.
     """
 
-    edge_row: Int[Stored, " rows"]
-    lag_row: Int[Stored, " rows"]
-    edge_weights: Float[Stored, "edges radii"]
-    radii: Float[Stored, " radii"]
-    lags: Float[Stored, " lags"]
+    edge_row: Int[AnyArray, " rows"]
+    lag_row: Int[AnyArray, " rows"]
+    edge_weights: Float[AnyArray, "edges radii"]
+    radii: Float[AnyArray, " radii"]
+    lags: Float[AnyArray, " lags"]
 
 
 @record
 class Productivity:
     """Its design at some parents."""
 
-    columns: tuple[Float[Stored, "*parents"], ...]
-    offset: Float[Stored, "*parents"]
+    columns: tuple[Float[AnyArray, "*parents"], ...]
+    offset: Float[AnyArray, "*parents"]
 
     def __call__(self, coefficients: Float[Array, " columns"]) -> Float[Array, "*parents"]:
         return jnp.exp(sum(map(jnp.multiply, coefficients, self.columns), self.offset))

@@ -36,7 +36,7 @@ def _cylinders(model: Hawkes, quad: QuadScheme) -> Iterator[tuple[float, float]]
             return
 
 
-def searched(model: Hawkes, quad: QuadScheme, intensity: Float[np.ndarray, " n"]) -> Hawkes:
+def with_best_scales(model: Hawkes, quad: QuadScheme, intensity: Float[np.ndarray, " n"]) -> Hawkes:
     """`model` with the values left out chosen, by the likelihood of a sample of events.
 
     The edges are ignored, and so are pairs that share a place.

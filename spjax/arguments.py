@@ -1,4 +1,4 @@
-"""The types of the arguments that the results' methods share."""
+"""The types of the arguments that many calls share."""
 
 import datetime
 from collections.abc import Mapping
