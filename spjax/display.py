@@ -4,7 +4,7 @@ import base64
 import importlib
 import io
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from spjax.errors import InputError
 
@@ -40,7 +40,7 @@ class Drawn:
             return text
 
 
-def picture(figure: Any, description: str, per_inch: int = 95) -> str:
+def picture(figure: "Figure", description: str, per_inch: int = 95) -> str:
     """HTML that holds the figure, which is then closed."""
     import matplotlib.pyplot as plt
 

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 MAX_DISTANCES = 100_000
 _HUSHED: ContextVar[tuple[str, ...]] = ContextVar("hushed", default=())
@@ -97,14 +98,14 @@ def check_number(name: str, value: Any, *, zero: bool = False) -> float:
     return number
 
 
-def check_count(name: str, value: Any, *, least: int = 1) -> int:
+def check_count(name: str, value: object, *, least: int = 1) -> int:
     """`value` as a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more; got {value!r}.")
     return int(value)
 
 
-def check_level(level: Any) -> float:
+def check_level(level: object) -> float:
     """A confidence level."""
     if not (isinstance(level, float | np.floating) and 0 < level < 1):
         raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
@@ -138,7 +139,7 @@ def needs(module: str, purpose: str, extra: str) -> Any:
         ) from None
 
 
-def check_distances(r: Any) -> np.ndarray:
+def check_distances(r: ArrayLike) -> np.ndarray:
     r = np.atleast_1d(as_floats("r", r))
     rising = r.ndim == 1 and 0 < len(r) <= MAX_DISTANCES and (np.diff(r) > 0).all()
     if not (rising and r[0] >= 0 and 0 < r[-1] < np.inf):

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from spjax._jax.compat import Tracer
 
@@ -15,7 +17,7 @@ T = TypeVar("T")
 AnyArray: TypeAlias = np.ndarray | jax.Array  # on the host or on the device
 
 
-def namespace(*values: Any) -> Any:
+def namespace(*values: Any) -> ModuleType:
     """`jax.numpy` if any of the values belongs to JAX, else `numpy`."""
     return jnp if any(isinstance(value, jax.Array) for value in values) else np
 
@@ -30,7 +32,7 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def unshared(tree: Any) -> Any:
+def unshared(tree: PyTree) -> Any:
     """`tree` with a new view of each NumPy array.
 
     JAX remembers, by an array's identity, the float32 copy that a compiled closure made of it, and

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+from jaxtyping import PyTree
 
 from spjax._jax.compat import JOINS_SMALL_LOOPS
 from spjax._jax.processes import devices
@@ -37,7 +38,7 @@ class Backend(NamedTuple):
     cells: int
     chains: int
 
-    def map(self, function: Callable[[Any], Any], batch: Any) -> Any:
+    def map(self, function: Callable[[Any], Any], batch: PyTree) -> Any:
         """`function` along a leading axis. A CPU updates one item in place."""
         return jax.vmap(function)(batch) if self.is_wide else jax.lax.map(function, batch)
 

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+from jaxtyping import PyTree
 
 from spjax._jax.arrays import is_traced, unshared
 from spjax._jax.compat import on_host, usual_promotion, whatever_the_mesh
@@ -57,7 +58,7 @@ def pure_call(function: Callable[..., Any]) -> Callable[..., Any]:
         arrays, rest = eqx.partition(args, eqx.is_array)
         others = []
 
-        def of_arrays(arrays: Any) -> Any:
+        def of_arrays(arrays: PyTree) -> Any:
             result, other = eqx.partition(function(*eqx.combine(arrays, rest)), eqx.is_array)
             others.append(other)
             return result

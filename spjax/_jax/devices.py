@@ -15,6 +15,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
 
 from spjax._jax.backend import backend, cores, quick_compilation
 from spjax._jax.compat import reset_compilation_cache, shard_map
@@ -30,7 +31,7 @@ def mesh() -> Mesh:
     return Mesh(np.array(devices()), (AXIS,))
 
 
-def placed(array: Any, *axes: str | None) -> jax.Array:
+def placed(array: np.ndarray, *axes: str | None) -> jax.Array:
     """An array that every process holds, laid over all devices; `AXIS` marks the axis to cut."""
     array = np.asarray(array)
     array = array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
@@ -43,12 +44,12 @@ def _replicating(mesh: Mesh) -> Any:
     return jax.jit(lambda tree: tree, out_shardings=NamedSharding(mesh, PartitionSpec()))
 
 
-def _everywhere(tree: Any) -> Any:
+def _everywhere(tree: PyTree) -> PyTree:
     """Sharded arrays, whole, as NumPy's in every process."""
     return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0)), _replicating(mesh())(tree))
 
 
-def joined(static: Any, leaves: list[Any]) -> Any:
+def joined(static: Any, leaves: list[Any]) -> PyTree:
     structure, fixed = static
     return jax.tree.unflatten(
         structure, [f if leaf is None else leaf for leaf, f in zip(leaves, fixed, strict=True)]
@@ -57,11 +58,11 @@ def joined(static: Any, leaves: list[Any]) -> Any:
 
 @functools.cache
 def _compiled(kernel: Callable[[Any, Any], Any], quick: bool, mesh: Mesh | None) -> Any:
-    def whole(static: Any, leaves: list[Any], batch: Any) -> Any:
+    def whole(static: Any, leaves: list[Any], batch: PyTree) -> Any:
         return kernel(joined(static, leaves), batch)
 
-    def in_shards(static: Any, leaves: list[Any], batch: Any) -> Any:
-        def shard(leaves: list[Any], batch: Any) -> Any:
+    def in_shards(static: Any, leaves: list[Any], batch: PyTree) -> Any:
+        def shard(leaves: list[Any], batch: PyTree) -> Any:
             outputs = whole(static, leaves, batch)
             return jax.tree.map(lambda a: jax.lax.all_gather(a, AXIS, tiled=True), outputs)
 
@@ -76,7 +77,7 @@ def _compiled(kernel: Callable[[Any, Any], Any], quick: bool, mesh: Mesh | None)
 
 @functools.cache
 def _over_items(kernel: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
-    def batched(shared: Any, batch: Any) -> Any:
+    def batched(shared: PyTree, batch: PyTree) -> Any:
         return backend().map(functools.partial(kernel, shared), batch)
 
     return batched
@@ -90,7 +91,7 @@ class Program:
     """
 
     def __init__(
-        self, kernel: Callable[[Any, Any], Any], shared: Any, *, quick: bool = False
+        self, kernel: Callable[[Any, Any], Any], shared: PyTree, *, quick: bool = False
     ) -> None:
         leaves, structure = jax.tree.flatten(lifted(shared))
         self._kernel = kernel
@@ -98,7 +99,7 @@ class Program:
         self._static = structure, tuple(None if eqx.is_array(leaf) else leaf for leaf in leaves)
         self._leaves = [leaf if eqx.is_array(leaf) else None for leaf in leaves]
 
-    def __call__(self, item: Any) -> Any:
+    def __call__(self, item: PyTree) -> Any:
         return _compiled(self._kernel, self._quick, None)(self._static, self._leaves, item)
 
     def each(self, items: Sequence[Any]) -> list[Any]:
@@ -123,18 +124,18 @@ class Program:
         outputs = _everywhere(jax.tree.map(sharded, *in_threads(on, jax.local_devices())))
         return [jax.tree.map(lambda leaf, k=k: leaf[k], outputs) for k in range(len(items))]
 
-    def on_rows(self, batch: Any) -> Any:
+    def on_rows(self, batch: PyTree) -> PyTree:
         """For a kernel that works along a leading axis: each device takes some of the rows."""
         if len(devices()) == 1:
             return jax.tree.map(np.array, self(batch))
         return self._sharded(batch)
 
-    def on_placed(self, item: Any) -> Any:
+    def on_placed(self, item: PyTree) -> PyTree:
         """The kernel on one item whose arrays are already `placed`. XLA divides the work."""
         leaves = jax.tree.map(placed, self._leaves)
         return _everywhere(_compiled(self._kernel, self._quick, None)(self._static, leaves, item))
 
-    def _sharded(self, batch: Any) -> Any:
+    def _sharded(self, batch: PyTree) -> PyTree:
         size = len(jax.tree.leaves(batch)[0])
         rows = np.minimum(np.arange(size + -size % len(devices())), size - 1)
         batch = jax.tree.map(lambda leaf: placed(np.take(leaf, rows, axis=0), AXIS), batch)
@@ -143,7 +144,7 @@ class Program:
         return jax.tree.map(lambda leaf: np.array(leaf.addressable_data(0))[:size], outputs)
 
 
-def on_device(tree: Any) -> Any:
+def on_device(tree: PyTree) -> Any:
     """`tree` with its arrays copied to the device once, where there is only one."""
     if len(devices()) > 1:
         return tree

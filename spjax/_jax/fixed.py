@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from spjax._jax.compat import Tracer
 
@@ -25,7 +27,7 @@ class Stamp:
     float array, since `jax.grad` takes no other kind.
     """
 
-    def __init__(self, leaf: Any) -> None:
+    def __init__(self, leaf: PyTree) -> None:
         is_concrete = isinstance(leaf, np.ndarray | jax.Array) and not isinstance(leaf, Tracer)
         is_empty = is_concrete and not leaf.size
         self.leaf = np.zeros(leaf.shape, leaf.dtype).view(_Empty) if is_empty else leaf
@@ -47,7 +49,7 @@ class Fixed(np.ndarray):
     """
 
     @classmethod
-    def of(cls, value: Any) -> "Fixed":
+    def of(cls, value: ArrayLike) -> "Fixed":
         return np.array(value, float).view(cls)
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
@@ -76,11 +78,11 @@ def _unflatten(static: Any, leaves: Any) -> Fixed:
 jax.tree_util.register_pytree_node(Fixed, _flatten, _unflatten)
 
 
-def is_fixed(node: Any) -> bool:
+def is_fixed(node: PyTree) -> bool:
     return type(node) is Fixed
 
 
-def lifted(tree: Any) -> Any:
+def lifted(tree: PyTree) -> PyTree:
     """`tree` with each fixed value a leaf, so that code compiled for it serves any such values."""
     return jax.tree.map(
         lambda node: np.array(node) if is_fixed(node) else node, tree, is_leaf=is_fixed

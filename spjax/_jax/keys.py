@@ -4,13 +4,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from spjax._jax.compat import PHILOX
 from spjax.errors import InputError
 
 
-def check_key(key: Any) -> PRNGKeyArray:
+def check_key(key: object) -> PRNGKeyArray:
     """`key` as one typed key. The raw arrays of `jax.random.PRNGKey` are accepted too."""
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == np.uint32 and key.shape in ((2,), (4,)):
@@ -23,7 +23,7 @@ def check_key(key: Any) -> PRNGKeyArray:
     )
 
 
-def generator(key: Any) -> np.random.Generator:
+def generator(key: PRNGKeyArray) -> np.random.Generator:
     """A NumPy generator that depends on `key` alone."""
     return np.random.default_rng(np.asarray(jax.random.key_data(check_key(key))).tolist())
 
@@ -32,12 +32,12 @@ def _is_typed(key: jax.Array) -> bool:
     return jax.numpy.issubdtype(key.dtype, jax.dtypes.prng_key)
 
 
-def seeds(key: Any, count: int) -> np.ndarray:
+def seeds(key: PRNGKeyArray, count: int) -> np.ndarray:
     """The raw data of `count` independent keys, which can be stacked, sharded and saved."""
     return generator(key).integers(1 << 32, size=(count, 2), dtype=np.uint32)
 
 
-def key_at(seed: Any, *counters: Any) -> PRNGKeyArray:
+def key_at(seed: Array, *counters: Any) -> PRNGKeyArray:
     """In compiled code, the key that one of `seeds` gives at these counters."""
     key = jax.random.wrap_key_data(seed, impl=PHILOX)
     for counter in counters:

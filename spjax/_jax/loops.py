@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax._jax.backend import backend
@@ -53,7 +54,7 @@ def as_one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-def _hidden(value: Any) -> Any:
+def _hidden(value: Array) -> Array:
     is_table = not isinstance(value, Tracer) and value.size > 1
     return jax.lax.optimization_barrier(jnp.asarray(value)) if is_table else value
 
@@ -77,7 +78,7 @@ def split(key: PRNGKeyArray, count: int) -> PRNGKeyArray:
     return jax.random.split(philox(key), count)
 
 
-def uniforms(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any) -> Float[Array, "..."]:
+def uniforms(key: PRNGKeyArray, shape: tuple[int, ...], dtype: DTypeLike) -> Float[Array, "..."]:
     """Uniform numbers strictly between 0 and 1."""
     return jax.random.uniform(philox(key), shape, dtype) + jnp.finfo(dtype).eps / 2
 

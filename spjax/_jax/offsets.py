@@ -33,7 +33,7 @@ def keeping_offsets(function: Callable[[Any], Array], argument: Any) -> Array:
     return _whole(result)
 
 
-def _is_split(value: Any) -> bool:
+def _is_split(value: object) -> bool:
     return isinstance(value, Split)
 
 

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any
 
+from jaxtyping import PyTree
+
 from spjax._jax.compat import float64
 
 _ABANDONED = contextvars.ContextVar[tuple[threading.Event, ...]]("abandoned", default=())
@@ -14,7 +16,7 @@ _ABANDONED = contextvars.ContextVar[tuple[threading.Event, ...]]("abandoned", de
 def in_threads(work: Callable[[Any], Any], items: Any, workers: int | None = None) -> list[Any]:
     """`work` on each item, in float64; all at once unless `workers` limits them."""
 
-    def scoped(item: Any) -> Any:
+    def scoped(item: PyTree) -> Any:
         with float64():
             return work(item)
 

@@ -351,7 +351,7 @@ def _check_not_a_batch(data: Prepared) -> None:
         raise InputError("These data are a batch. Map over it, as in jax.vmap(sp.loss, (None, 0)).")
 
 
-def _check(model: Any, data: Any) -> None:
+def _check(model: Model, data: object) -> None:
     check_model(model)
     if not isinstance(data, Prepared):
         raise InputError(f"data must come from sp.prepare; got {type(data).__name__}.")

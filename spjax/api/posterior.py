@@ -1,6 +1,6 @@
 """`posterior`: choose the sampler for a model, and run it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
 from spjax._jax.keys import check_key
 from spjax.api.fitting import with_warnings
+from spjax.arguments import Covariates
 from spjax.errors import InputError, check_count
 from spjax.geometry.observations import Observations
 from spjax.geometry.pattern import PointPattern
@@ -39,7 +40,7 @@ def posterior(
     key: PRNGKeyArray,
     model: Model,
     pattern: PointPattern | Iterable[PointPattern],
-    covariates: Any = None,
+    covariates: Covariates | Sequence[Covariates] | None = None,
     priors: Mapping[str, Any] | None = None,
     *,
     sampler: Hamiltonian | Langevin | Laplace | ParentUpdates | Exchange | None = None,

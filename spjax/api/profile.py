@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
@@ -95,7 +96,7 @@ def lasso_path(
     *,
     covariates: Covariates = None,
     folds: int = 5,
-    strengths: Any = None,
+    strengths: ArrayLike | None = None,
 ) -> LassoPath:
     """Find the few pairs of types that interact, by the lasso and spatial cross-validation.
 

@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from spjax._jax.arrays import is_traced, namespace
 from spjax._jax.calls import host_call
@@ -146,7 +147,7 @@ def _with_variances(model: M, values: dict[str, Any]) -> M:
     return with_trend(changed, changed.trend.with_latent(latent))
 
 
-def _with_coefficients(trend: Any, values: dict[str, Any], others: list[str]) -> Formula:
+def _with_coefficients(trend: Formula, values: dict[str, Any], others: list[str]) -> Formula:
     """A formula that has no basis yet, with these coefficients."""
     is_unbound = isinstance(trend, Formula) and trend.basis is None
     if is_unbound and trend.text.strip() == "1":
@@ -215,7 +216,7 @@ def simulator(
 
 
 def k_estimator(
-    window: Window, r: Any, smoothing: float = 0.0
+    window: Window, r: ArrayLike, smoothing: float = 0.0
 ) -> Callable[[Any], Float[Array, " r"]]:
     """Ripley's K with the translation correction, as a pure function of padded points.
 

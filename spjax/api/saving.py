@@ -5,6 +5,7 @@ from typing import Any
 
 from spjax.errors import InputError
 from spjax.io import archive
+from spjax.io.files import FileName
 from spjax.io.saved.components import Reader
 from spjax.io.saved.geometry import Record
 from spjax.io.saved.results import fit_from, posterior_from
@@ -12,7 +13,7 @@ from spjax.results.fit import Fit, fitted_model
 from spjax.results.posterior import Posterior
 
 
-def load(path: Any, *, like: Any = None, classes: Iterable[Any] = ()) -> Any:
+def load(path: FileName, *, like: Any = None, classes: Iterable[Any] = ()) -> Any:
     """Open what `fit.save` or `posterior.save` wrote, in this release or an earlier one.
 
     A file holds no code, and names none to import. So hand back any of your own.

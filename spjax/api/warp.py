@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from spjax.api.fitting import fitted
+from spjax.display import Drawn
 from spjax.errors import InputError
 from spjax.geometry.covariates import COORDINATES
 from spjax.geometry.pattern import PatternStack, PointPattern
@@ -92,7 +93,7 @@ class Warp:
         """
         return self._moved(pattern, self._flat, self._original)
 
-    def _moved(self, pattern: Any, before: np.ndarray, after: np.ndarray) -> Any:
+    def _moved(self, pattern: object, before: np.ndarray, after: np.ndarray) -> Drawn:
         is_single = isinstance(pattern, PointPattern)
         listed = [pattern] if is_single or not isinstance(pattern, Sequence) else pattern
         if not all(

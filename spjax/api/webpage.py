@@ -2,13 +2,12 @@
 
 from collections.abc import Iterable, Sequence
 from html import escape
-from typing import Any
 
 from spjax.display import picture
 from spjax.errors import InputError
 from spjax.geometry.raster import Raster
 from spjax.io.export import check_ending
-from spjax.io.files import replacing
+from spjax.io.files import FileName, replacing
 from spjax.results.checks.envelope import Envelope
 from spjax.results.fit import Fit, check_fit
 from spjax.results.posterior import Posterior, observations_of
@@ -30,7 +29,7 @@ footer { margin-top: 2rem; font-size: .85rem }
 
 
 def write_report(
-    path: Any,
+    path: FileName,
     fit: Fit | Posterior,
     check: Envelope | None = None,
     *,
@@ -81,7 +80,9 @@ def estimates(fit: Fit | Posterior) -> str:
     return table(rows, [cell.strip("[]") for cell in header])
 
 
-def write_page(path: Any, heading: str, title: str, notes: Sequence[str], body: list[str]) -> None:
+def write_page(
+    path: FileName, heading: str, title: str, notes: Sequence[str], body: list[str]
+) -> None:
     parts = [f"<h1>{escape(heading)}</h1>", f'<p class="source">{escape(title)}</p>']
     if notes:
         items = "".join(f"<li>{escape(note)}</li>" for note in dict.fromkeys(notes))

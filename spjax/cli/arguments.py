@@ -144,7 +144,7 @@ def _points(parser: argparse.ArgumentParser) -> None:
 
 
 def _model(
-    parser: argparse.ArgumentParser, *, fitted: bool, defaults: Any = ("poisson", "1")
+    parser: argparse.ArgumentParser, *, fitted: bool, defaults: Sequence[str] = ("poisson", "1")
 ) -> None:
     group = parser.add_argument_group("the model")
     group.add_argument(

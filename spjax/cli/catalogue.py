@@ -2,7 +2,7 @@
 
 import inspect
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import spjax as sp
@@ -118,7 +118,11 @@ def built(name: str, kind: Any, given: Mapping[str, Any], **fixed: Any) -> Any:
 
 
 def model_of(
-    name: str, trend: Any, given: Mapping[str, Any], types: Any = None, strength: str | None = None
+    name: str,
+    trend: Any,
+    given: Mapping[str, Any],
+    types: Sequence[str] | None = None,
+    strength: str | None = None,
 ) -> Any:
     kind = MODELS[name]
     if name in _INTERACTIONS:

@@ -26,6 +26,7 @@ from spjax.geometry.distance import Distance
 from spjax.inference.matching import choose_method
 from spjax.io import export, files
 from spjax.models.capabilities import HasPairCorrelation
+from spjax.results.fit import Fit
 from spjax.results.posterior import observations_of
 
 _METHOD = "method", "edge", "grid", "r_max", "option"
@@ -259,7 +260,7 @@ def _fitted(arguments: Namespace, read: Callable[[Namespace], Any], captions: li
     return sp.fit(model, pattern, method, covariates=covariates, key=key)
 
 
-def _envelope(arguments: Namespace, result: Any) -> sp.Envelope:
+def _envelope(arguments: Namespace, result: Fit) -> sp.Envelope:
     name = arguments.function or ("L" if result.patterns[0].times is None else "Kt")
     options: dict[str, Any] = {}
     if (
@@ -275,7 +276,7 @@ def _envelope(arguments: Namespace, result: Any) -> sp.Envelope:
     return sp.envelope(key, result, FUNCTIONS[name], arguments.simulations or 99, **options)
 
 
-def _facts(result: Any, envelope: sp.Envelope | None, notes: list[str]) -> dict[str, Any]:
+def _facts(result: Fit, envelope: sp.Envelope | None, notes: list[str]) -> dict[str, Any]:
     facts = {name: getattr(result, name) for name in ("params", "stderr", "converged", "n")}
     facts |= {"confint": result.confint(), "irregular": getattr(result, "irregular", {})}
     facts |= {"edf": result.edf} if getattr(result, "edf", None) else {}
@@ -295,7 +296,7 @@ def _json(facts: Any) -> str:
 
 def _deliver(
     arguments: Namespace,
-    result: Any,
+    result: Fit,
     envelope: sp.Envelope | None,
     notes: list[str],
     captions: list[str],

@@ -13,8 +13,12 @@ from spjax.cli.arguments import pairs, rows_of
 from spjax.cli.wording import remedies
 from spjax.errors import InputError, unknown_name, warn
 from spjax.geometry.distance import Distance
+from spjax.geometry.features.base import Features
+from spjax.geometry.features.samples import Samples
+from spjax.geometry.raster import Raster
 from spjax.io import files, roles, spatstat
 from spjax.io.cells import words
+from spjax.io.files import FileName
 from spjax.io.layers import Layer, read_as_saved
 from spjax.io.points import distance_of
 from spjax.io.rasters import TABLES, ascii, lattices
@@ -48,7 +52,7 @@ def sources_of(arguments: Namespace) -> list[Source]:
     return list(sources.values())
 
 
-def is_raster(path: Any, layer: Any = None) -> bool:
+def is_raster(path: FileName, layer: str | int | None = None) -> bool:
     path = files.located(path)
     ending = files.suffix_of(path)
     if ending in files.R_DATA:
@@ -112,7 +116,7 @@ def covariates_of(arguments: Namespace) -> dict[str, Any]:
     return covariates
 
 
-def _covariate(arguments: Namespace, source: Source) -> Any:
+def _covariate(arguments: Namespace, source: Source) -> Features | Raster:
     crs = "none" if arguments.crs == "none" else None
     if source.flag == "regions":
         return sp.read_regions(source.path, source.part, crs=crs)
@@ -138,7 +142,7 @@ def _covariate(arguments: Namespace, source: Source) -> Any:
     return sp.read_raster(source.path, band=band, crs=crs, **options)
 
 
-def _samples(source: Source, crs: Any) -> Any:
+def _samples(source: Source, crs: Any) -> Samples:
     layer = read_as_saved(source.path)
     if layer.xy is None and (shapely.get_type_id(layer.shapes) != 0).any():
         raise InputError(f"{layer.name} must hold points. For polygons, pass --regions.")

@@ -6,7 +6,7 @@ intensity, and k is one less the pair factor (Coeurjolly & Rubak 2013).
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +15,7 @@ from spjax._jax.compat import float64
 from spjax.diagnostics.predictions.fitted_intensity import FittedIntensity
 from spjax.geometry.window import Window
 from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.pairwise import profile
 from spjax.numerics.axis import Axis, bilinear
 from spjax.numerics.fft import host_fft
@@ -84,7 +85,7 @@ def _cox_kernel(model: HasPairCorrelation, diameter: float) -> PairKernel:
 
 
 def _pair_factors(
-    interaction: Any, marks: np.ndarray, radius: np.ndarray
+    interaction: Interaction, marks: np.ndarray, radius: np.ndarray
 ) -> Float[np.ndarray, "types types rings"]:
     marks = marks if interaction.reads else marks[:1]
     factor = np.ones((len(marks), len(marks), len(radius)))
@@ -97,7 +98,7 @@ def _pair_factors(
 
 
 def _mean_factor(
-    fitted: FittedIntensity, interaction: Any, radius: np.ndarray
+    fitted: FittedIntensity, interaction: Interaction, radius: np.ndarray
 ) -> Float[np.ndarray, " rings"]:
     """The factor by which one point changes λ at a distance, on average over the pattern.
 

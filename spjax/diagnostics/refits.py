@@ -1,6 +1,6 @@
 """A trend fitted to the data and to each simulation, for an envelope that treats them alike."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -22,7 +22,7 @@ class Refits(NamedTuple):
     predictor_sets: list[Predictors]
 
     def ratio(
-        self, group: int, xy: Float[np.ndarray, "m d"], row: Int[np.ndarray, " m"], name: Any
+        self, group: int, xy: Float[np.ndarray, "m d"], row: Int[np.ndarray, " m"], name: str | None
     ) -> Float[np.ndarray, " m"]:
         """At each location, the intensity under the fit in its `row` over that under the data's."""
         predictors = self.predictor_sets[group]

@@ -12,7 +12,7 @@ left of it shifts the residual, and the square of that shift is added.
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -26,8 +26,10 @@ from spjax.diagnostics.predictions.fitted_intensity import (
 )
 from spjax.geometry.observations import PatternGroup
 from spjax.geometry.predictors import Predictors
+from spjax.inference.method import Method
 from spjax.models.base import Model
 from spjax.models.capabilities import HasPairCorrelation
+from spjax.models.trends.base import AnyTrend
 from spjax.numerics.axis import Axis
 
 _KNOTS = 24
@@ -51,7 +53,7 @@ class _OnLattice:
     """The pairs' part of covariances, on a lattice whose cells divide evenly into `blocks`."""
 
     def __init__(
-        self, fitted: FittedIntensity, trend: Any, kernel: PairKernel, blocks: tuple[int, int]
+        self, fitted: FittedIntensity, trend: AnyTrend, kernel: PairKernel, blocks: tuple[int, int]
     ) -> None:
         self._fitted = fitted
         self._kernel = kernel
@@ -72,14 +74,14 @@ class _OnLattice:
         return Convolution(self._kernel.radius, amounts, (self.x.step, self.y.step), shape)
 
 
-def _gradients(fitted: FittedIntensity, trend: Any) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _gradients(fitted: FittedIntensity, trend: AnyTrend) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each mark, z on the tiles, and z times their expected points; a row a parameter."""
     for k, mass in enumerate(fitted.values * fitted.measure):
         gradient = trend_gradient(trend, fitted.tile_sites(k)).T
         yield gradient, gradient * mass
 
 
-def score_of(fitted: FittedIntensity, trend: Any) -> Score:
+def score_of(fitted: FittedIntensity, trend: AnyTrend) -> Score:
     """The score of `trend`'s parameters under the fitted intensity, over all its patterns."""
     copies = len(fitted.quad.patterns)
     value = trend_gradient(trend, fitted.sites).sum(axis=0)
@@ -95,7 +97,10 @@ def score_of(fitted: FittedIntensity, trend: Any) -> Score:
 
 
 def intensities_of(
-    model: Model, method: Any, groups: Sequence[PatternGroup], predictor_sets: Sequence[Predictors]
+    model: Model,
+    method: Method,
+    groups: Sequence[PatternGroup],
+    predictor_sets: Sequence[Predictors],
 ) -> Iterator[FittedIntensity]:
     """One for each group of replicates; for a Gibbs model, one for each replicate."""
     for (patterns, _, _), predictors in zip(groups, predictor_sets, strict=True):
@@ -187,7 +192,9 @@ class ResidualVariance:
         """From the pairs' parts of the variance of I(f), and of its covariance with I(z)."""
         return direct + (projected * (self._score.pairs @ projected - 2 * cross)).sum(axis=0)
 
-    def _total(self, poisson: np.ndarray, pairs: Any, projected: np.ndarray) -> np.ndarray:
+    def _total(
+        self, poisson: np.ndarray, pairs: Float[np.ndarray, "..."] | float, projected: np.ndarray
+    ) -> np.ndarray:
         poisson = np.maximum(poisson, 0)
         shift = self._score.value @ projected
         return np.maximum(poisson + pairs, _LEAST_DISPERSION * poisson) + shift**2
@@ -219,7 +226,7 @@ class ResidualVariance:
         return variance.reshape(len(y), len(x))
 
     def of_sets(
-        self, label: np.ndarray, sets: int, weight: Any = 1.0
+        self, label: np.ndarray, sets: int, weight: Float[np.ndarray, "..."] | float = 1.0
     ) -> Float[np.ndarray, "sets sets"]:
         """The covariance of the raw sums, with a `weight` on each tile, over sets of the tiles."""
         slopes = np.array([np.bincount(label, weight * row, sets) for row in self._slopes])

@@ -86,7 +86,7 @@ class Patterns(Sequence[PointPattern], Drawn):
     def design(self, table: Any) -> None:
         self._design = self._aligned(table, by_name=True)
 
-    def _aligned(self, design: Any, *, by_name: bool) -> "pd.DataFrame":
+    def _aligned(self, design: object, *, by_name: bool) -> "pd.DataFrame":
         import pandas as pd
 
         try:
@@ -106,7 +106,7 @@ class Patterns(Sequence[PointPattern], Drawn):
         is_named = by_name and isinstance(design, pd.DataFrame) and set(table.index) == set(index)
         return (table.loc[list(index)] if is_named else table).set_axis(index)
 
-    def _with_all_types(self, pattern: Any, name: Any) -> PointPattern:
+    def _with_all_types(self, pattern: PointPattern, name: int | str) -> PointPattern:
         if pattern.levels == self.types:
             return pattern
         if pattern.levels is None and len(pattern):

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Shaped
 
-from spjax._jax.arrays import record
+from spjax._jax.arrays import AnyArray, record
 from spjax.errors import InputError
 from spjax.geometry.features.base import Features
 from spjax.geometry.features.regions import Regions
@@ -56,7 +56,7 @@ class Sites:
         names = (*COORDINATES[: self.xy.shape[-1]], *self.values)
         return {name: self.value(name) for name in names}
 
-    def take(self, rows: Any) -> "Sites":
+    def take(self, rows: AnyArray | slice) -> "Sites":
         values = {name: value[rows] for name, value in self.values.items()}
         pixels = self.pixels and jax.tree.map(lambda leaf: leaf[rows], self.pixels)
         return Sites(self.origin, self.xy[rows], values, self.levels, pixels)
@@ -78,7 +78,7 @@ class Sites:
         return Sites(self.origin, self.xy, {**self.values, MARKS: marks}, self.levels, self.pixels)
 
 
-def check_covariates(covariates: Any, dimension: int) -> dict[str, Any]:
+def check_covariates(covariates: object, dimension: int) -> dict[str, Any]:
     """`covariates` as a dict of rasters, functions of the coordinates, numbers and labels."""
     if covariates is None:
         return {}

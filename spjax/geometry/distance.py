@@ -78,7 +78,7 @@ class Distance(Features):
         return shapely.STRtree(np.r_[parts[kind == 0], segments])
 
     @cached_property
-    def _solid(self) -> Any:
+    def _solid(self) -> shapely.Geometry:
         polygons = self.features[shapely.get_dimensions(self.features) == 2]
         shapely.prepare(solid := shapely.union_all(shapely.make_valid(polygons)))
         return solid

@@ -6,7 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from spjax.errors import InputError
 from spjax.geometry.pairs.neighbours import Pairs, close_pairs, cross_pairs
@@ -86,7 +88,7 @@ class Domain(abc.ABC):
         """
         return self.sample(jax.random.key(size), size), np.full(size, self.measure / size)
 
-    def neighbours(self, sites: Any, points: Any, reach: float) -> Pairs:
+    def neighbours(self, sites: ArrayLike, points: ArrayLike, reach: float) -> Pairs:
         """The points within a distance of each site, at a cost linear in their number.
 
         Args:
@@ -136,7 +138,7 @@ class Domain(abc.ABC):
         """What an isotropic model reads of each of the `pairs`."""
         return (pairs.distance,)
 
-    def set_covariance(self, shift: Any) -> Float[np.ndarray, " n"]:
+    def set_covariance(self, shift: ArrayLike) -> Float[np.ndarray, " n"]:
         """The measure of the part that stays inside when it is shifted.
 
         Args:
@@ -148,7 +150,7 @@ class Domain(abc.ABC):
         xy, weight = self.quadrature(1 << 14)
         return np.array([weight @ self.contains(xy + offset) for offset in self.locations(shift)])
 
-    def edge_weights(self, shift: Any) -> Float[np.ndarray, " n"]:
+    def edge_weights(self, shift: ArrayLike) -> Float[np.ndarray, " n"]:
         """The translation correction's weights, which make up for the pairs that the edge hides.
 
         Args:
@@ -216,7 +218,7 @@ class Domain(abc.ABC):
         return xy
 
 
-def check_precision(domain: Domain, dtype: Any) -> None:
+def check_precision(domain: Domain, dtype: DTypeLike) -> None:
     """Refuse to hold its coordinates in a type that cannot tell its places apart."""
     spacing = np.finfo(dtype).eps * max(np.abs(domain.lower).max(), np.abs(domain.upper).max())
     if spacing > 1e-4 * domain.sides.min():

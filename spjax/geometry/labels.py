@@ -43,7 +43,7 @@ def listed_spellings(groups: list[list[str]]) -> str:
 
 
 def checked_marks(
-    marks: Any, levels: Sequence[Any] | None, n: int
+    marks: object, levels: Sequence[Any] | None, n: int
 ) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
     if marks is None:
         if levels is not None:

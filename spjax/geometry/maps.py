@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from spjax.arguments import Grid
 from spjax.bounds import check_limit
 from spjax.errors import InputError, check_count
 from spjax.geometry.predictors import Predictors
@@ -17,13 +18,15 @@ from spjax.numerics.axis import Axis
 _PIXELS = 256
 
 
-def as_map(at: Callable[[np.ndarray], np.ndarray], predictors: Predictors, grid: Any) -> Raster:
+def as_map(
+    at: Callable[[np.ndarray], np.ndarray], predictors: Predictors, grid: Grid | None
+) -> Raster:
     """A function of locations as a raster, which is NaN outside the window."""
     return as_maps(lambda xy: at(xy)[None], predictors, grid)[0]
 
 
 def as_maps(
-    at: Callable[[np.ndarray], np.ndarray], predictors: Predictors, grid: Any
+    at: Callable[[np.ndarray], np.ndarray], predictors: Predictors, grid: Grid | None
 ) -> list[Raster]:
     """The same for a function that gives a row for each of several maps."""
     x, y = pixel_centres(predictors, grid)
@@ -41,7 +44,7 @@ def as_maps(
     return [Raster(layer, x=x, y=y, crs=predictors.window.crs) for layer in layers]
 
 
-def pixel_centres(predictors: Predictors, grid: Any) -> list[np.ndarray]:
+def pixel_centres(predictors: Predictors, grid: Grid | None) -> list[np.ndarray]:
     """The user's grid; or the finest raster's own pixels; or 256 along the longer side."""
     window = predictors.window
     if window.dimension != 2:

@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple, cast
 
 import numpy as np
 
+from spjax.arguments import Covariates
 from spjax.errors import InputError, check_count
 from spjax.geometry.collection import Patterns, column_values
 from spjax.geometry.covariates import COORDINATES, MARKS, check_covariates
@@ -23,7 +24,7 @@ class StudyRegion(NamedTuple):
     covariates: Mapping[str, Any]
 
     @classmethod
-    def of(cls, window: Any, covariates: Any) -> "StudyRegion":
+    def of(cls, window: Window, covariates: Covariates | None) -> "StudyRegion":
         """From a user's arguments, which are checked."""
         return cls(check_window(window), check_covariates(covariates, window.dimension))
 
@@ -150,7 +151,7 @@ class Observations(tuple[PatternGroup, ...]):
             window = SpaceTime(window, domains[0].period.part(period))
         return StudyRegion(window, self.shared_covariates(covariates))
 
-    def shared_covariates(self, covariates: Any = None) -> Mapping[str, Any]:
+    def shared_covariates(self, covariates: Covariates | None = None) -> Mapping[str, Any]:
         """A user's new covariates, checked; or for None, the one observed set."""
         if covariates is None:
             return _only("covariates", [group.covariates for group in self])
@@ -182,7 +183,9 @@ def _only(name: str, values: Sequence[Any]) -> Any:
     return values[0]
 
 
-def _groups(patterns: Any, covariates: Any) -> list[PatternGroup]:
+def _groups(
+    patterns: object, covariates: Covariates | Sequence[Covariates] | None
+) -> list[PatternGroup]:
     if isinstance(patterns, PointPattern):
         patterns = [patterns]
     separate = isinstance(covariates, list | tuple)
@@ -236,7 +239,7 @@ def _listed(patterns: Any) -> list[PointPattern]:
     return listed
 
 
-def with_design(patterns: Any, covariates: Any, used: Collection[str] | None = None) -> Any:
+def with_design(patterns: object, covariates: object, used: Collection[str] | None = None) -> Any:
     """`covariates`, with each pattern's row of the design if it has one.
 
     Args:

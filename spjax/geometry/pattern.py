@@ -8,6 +8,7 @@ from typing import Any, Literal, overload
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from spjax.display import Drawn
 from spjax.errors import InputError, as_floats, check_choice, counted, needs, warn
@@ -58,7 +59,7 @@ class PointPattern(Drawn):
 
     def __init__(
         self,
-        xy: Any,
+        xy: ArrayLike,
         window: Domain,
         marks: Any = None,
         *,
@@ -311,7 +312,9 @@ class PatternStack(Sequence[PointPattern], Drawn):
             result.columns = _shared_columns(patterns)
         return result
 
-    def _with_rows_of(self, other: "PatternStack", rows: Any) -> "PatternStack":
+    def _with_rows_of(
+        self, other: "PatternStack", rows: Int[np.ndarray, "..."] | slice
+    ) -> "PatternStack":
         """These patterns, with the times and the columns of those rows of `other`."""
         self.times = None if other.times is None else other.times[rows]
         self.period = other.period
@@ -392,7 +395,7 @@ def _times(times: Any, period: Any, n: int, window: Domain) -> tuple[np.ndarray,
     return times, period
 
 
-def check_window(window: Any) -> Window:
+def check_window(window: object) -> Window:
     if isinstance(window, Domain) and not isinstance(window, Window):
         raise window._refusal()
     if not isinstance(window, Window):
@@ -403,7 +406,7 @@ def check_window(window: Any) -> Window:
     return window
 
 
-def _coordinates(xy: Any, dimension: int) -> Float[np.ndarray, "n d"]:
+def _coordinates(xy: ArrayLike, dimension: int) -> Float[np.ndarray, "n d"]:
     xy = as_floats("xy", xy)
     if xy.ndim == 1 and (xy.size == 0 or dimension == 1):
         xy = xy.reshape(-1, dimension)

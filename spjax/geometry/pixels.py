@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from spjax._jax.arrays import record
+from spjax._jax.arrays import AnyArray, record
 from spjax.errors import InputError
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
@@ -24,7 +24,7 @@ class Pixels:
     share: Float[Any, "m k"]
     shape: tuple[int, ...] = eqx.field(static=True)
 
-    def read(self, name: str, values: Any) -> Float[Array, " m"]:
+    def read(self, name: str, values: Float[AnyArray, "..."]) -> Float[Array, " m"]:
         values = jnp.asarray(values, float)
         if values.shape != self.shape:
             raise InputError(

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from spjax.display import Drawn
 from spjax.errors import InputError, as_floats, check_choice
@@ -44,10 +45,10 @@ class Raster(Drawn):
 
     def __init__(
         self,
-        values: Any,
+        values: ArrayLike,
         *,
-        x: Any,
-        y: Any,
+        x: ArrayLike,
+        y: ArrayLike,
         levels: Sequence[Any] | None = None,
         interpolation: Literal["nearest", "linear"] = "nearest",
         crs: Any = None,
@@ -79,7 +80,7 @@ class Raster(Drawn):
         """Which pixels have no value."""
         return np.isnan(self.values) if self.levels is None else self.values < 0
 
-    def __call__(self, x: Any, y: Any) -> np.ndarray:
+    def __call__(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
         """The values at locations (x, y). Beyond the pixels they are missing."""
         x, y = np.broadcast_arrays(np.asarray(x, float), np.asarray(y, float))
         columns, rows = self.axes

@@ -80,7 +80,9 @@ def transformed(xy: np.ndarray, source: str | None, target: str | None) -> np.nd
     return np.stack(_transformer(source, target).transform(*padded.T), axis=1)[:-2]
 
 
-def transformed_shape(shape: Any, source: str | None, target: str | None) -> Any:
+def transformed_shape(
+    shape: np.ndarray | shapely.Geometry, source: str | None, target: str | None
+) -> Any:
     if not differ(source, target):
         return shape
     size = np.ptp(np.reshape(shapely.total_bounds(shape), (2, 2)), axis=0).max()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import shapely
 from jaxtyping import Bool, Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from spjax._jax.keys import generator
 from spjax.display import Drawn
@@ -141,7 +142,7 @@ class Window(Domain, Drawn):
         return cls._of(shapely.Polygon(ring), slack=corner * (1 - math.cos(step / 2)))
 
     @classmethod
-    def polygon(cls, exterior: Any, holes: Iterable[Any] = ()) -> "Window":
+    def polygon(cls, exterior: ArrayLike, holes: Iterable[Any] = ()) -> "Window":
         """A polygon, with any holes.
 
         Args:
@@ -211,7 +212,7 @@ class Window(Domain, Drawn):
         return cls._of(shapely.union_all([cls.rectangle(*row).to_shapely() for row in limits]))
 
     @classmethod
-    def from_mask(cls, mask: Any, *, x: Any, y: Any) -> "Window":
+    def from_mask(cls, mask: ArrayLike, *, x: ArrayLike, y: ArrayLike) -> "Window":
         """A window made of pixels.
 
         Args:
@@ -469,7 +470,7 @@ class Window(Domain, Drawn):
             raise InputError(f"This needs a plane window, and {self} is not one.")
         return shapely.box(*self.lower, *self.upper) if self._shape is None else self._shape
 
-    def contains(self, xy: Any) -> Bool[np.ndarray, " n"]:
+    def contains(self, xy: ArrayLike) -> Bool[np.ndarray, " n"]:
         """Which locations lie in the window or on its boundary.
 
         Args:
@@ -493,7 +494,7 @@ class Window(Domain, Drawn):
         exactly[doubtful] = shapely.dwithin(self._shape, shapely.points(xy[doubtful]), self._slack)
         return exactly
 
-    def distance_to_boundary(self, xy: Any) -> Float[np.ndarray, " n"]:
+    def distance_to_boundary(self, xy: ArrayLike) -> Float[np.ndarray, " n"]:
         """The distance to the nearest part of the boundary, from inside or out.
 
         Args:
@@ -658,7 +659,7 @@ class Window(Domain, Drawn):
         """
         return self._overlay(shapely.intersection, other)
 
-    def set_covariance(self, shift: Any) -> Float[np.ndarray, " n"]:
+    def set_covariance(self, shift: ArrayLike) -> Float[np.ndarray, " n"]:
         """The area of W ∩ (W + v), where the window W overlaps its shift by a vector v.
 
         Args:
@@ -747,7 +748,7 @@ class Window(Domain, Drawn):
         return f"Window({frame if self._shape is None else 'polygon within ' + frame})"
 
 
-def _ring(name: str, vertices: Any) -> Float[np.ndarray, "k 2"]:
+def _ring(name: str, vertices: ArrayLike) -> Float[np.ndarray, "k 2"]:
     ring = as_floats(name, vertices)
     if ring.ndim != 2 or ring.shape[1] != 2 or len(ring) < 3:
         raise InputError(f"{name} must be a (k, 2) array of 3 or more vertices; got {ring.shape}.")

@@ -7,13 +7,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Int, PyTree
 
 from spjax._jax.calls import pure_call
 from spjax.inference.first_order.data.arrays import QuadratureData
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.kernel import fallback_for, poisson_start
-from spjax.inference.penalties import Lasso
+from spjax.inference.penalties import Lasso, Penalty
 from spjax.models.base import Model
 from spjax.models.capabilities import HasPairCorrelation
 from spjax.models.formula import Formula
@@ -54,7 +54,9 @@ class _Problem:
         inverse = np.linalg.inv(self.basis)
         return self.layout.model(inverse @ value if self.sparse.any() else value, smooth=smooth)
 
-    def loss(self, value: Array, signs: Any, *, expanded: bool = False) -> Array:
+    def loss(
+        self, value: Array, signs: Int[Array, "..."] | int, *, expanded: bool = False
+    ) -> Array:
         model = self.model(value, smooth=True)
         total = self.data.expanded_loss(model) if expanded else self.data.loss(model)
         total += (self.strength * signs * value).sum()
@@ -108,7 +110,7 @@ class _Problem:
         return solution._replace(converged=solution.converged & ~flips.any()), signs
 
 
-def _constant(tree: Any) -> Any:
+def _constant(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
 
 
@@ -153,5 +155,5 @@ def _opened(penalty: Callable[[Model], Array], model: Model) -> tuple[Any, Any]:
     return lambda fitted, *arrays: function(Layout(fitted).vector(), *arrays), arrays
 
 
-def _closed(function: Any, arrays: Any) -> Any:
+def _closed(function: Penalty, arrays: PyTree) -> Penalty:
     return function if isinstance(function, eqx.Module) else lambda model: function(model, *arrays)

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from spjax._jax.calls import filter_jit
 from spjax.errors import InputError, check_count, counted
@@ -237,7 +237,9 @@ def _started(model: Model, quads: Sequence[QuadScheme]) -> Model:
 
 
 @filter_jit
-def _minimum(data: MEstimatorData, max_steps: Any) -> tuple[Solution, Float[Array, "k p"]]:
+def _minimum(
+    data: MEstimatorData, max_steps: Int[Array, ""]
+) -> tuple[Solution, Float[Array, "k p"]]:
     """The minimum, with only a drift that the loss bears out; and each term's gradient there."""
     layout = Layout(data.initial)
 

@@ -89,7 +89,7 @@ def choose_method(model: Model, method: Any) -> Method:
     return method
 
 
-def _in_time(model: Model, chosen: Any) -> Method:
+def _in_time(model: Model, chosen: Method | None) -> Method:
     default = next((candidate for candidate in _IN_TIME if candidate.suits(model)), None)
     if isinstance(chosen, _IN_TIME) and not (model.reads_time or chosen.suits(model)):
         raise InputError(
@@ -109,7 +109,7 @@ def _in_time(model: Model, chosen: Any) -> Method:
     return method
 
 
-def choose_sampler(model: Model, sampler: Any) -> Any:
+def choose_sampler(model: Model, sampler: object) -> Any:
     """A posterior's sampler. A Poisson or Hawkes model, whose likelihood is known, has none."""
     check_model(model)
     if not isinstance(sampler, Hamiltonian | Langevin | Laplace | ParentUpdates | Exchange | None):
@@ -147,7 +147,7 @@ class Request(NamedTuple):
     profiled: Mapping[str, np.ndarray] = {}
 
     @classmethod
-    def of(cls, model: Model, method: Any, key: Any) -> "Request":
+    def of(cls, model: Model, method: Any, key: PRNGKeyArray | None) -> "Request":
         chosen = choose_method(model, method)
         if isinstance(method, Laplace) and chosen is not method and method.priors:
             priors = NamedPriors.of({**(model.trend.priors or {}), **method.priors})

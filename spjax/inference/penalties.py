@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from spjax._jax.arrays import is_traced
+from spjax._jax.arrays import AnyArray, is_traced
 from spjax.errors import InputError, check_number, unknown_name
 from spjax.models.base import Model
 from spjax.models.formula import Formula
 from spjax.models.layout import Layout
 
 
-def _strength(value: Any) -> Any:
+def _strength(value: Float[AnyArray, ""] | float) -> Any:
     return value if is_traced(value) else np.asarray(check_number("strength", value, zero=True))
 
 

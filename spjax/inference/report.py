@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from spjax.errors import InputError, check_level
 from spjax.geometry.covariates import Levels
@@ -50,7 +50,7 @@ class Report:
         report._read(estimates, levels, dimension, True)
         return report
 
-    def only(self, rows: Any) -> Estimates:
+    def only(self, rows: Int[np.ndarray, "..."] | int) -> Estimates:
         fits = jax.tree.map(lambda leaf: leaf[np.atleast_1d(rows)], self.estimates.fits)
         return replace(self.estimates, fits=fits)
 
@@ -177,7 +177,7 @@ class Report:
         errors = self.with_variances(self.stderr, lambda table: table.stderr)
         return {name: np.where(self.converged, error, np.nan) for name, error in errors.items()}
 
-    def limits(self, level: Any, end: int) -> dict[str, np.ndarray]:
+    def limits(self, level: float, end: int) -> dict[str, np.ndarray]:
         """The lower (0) or the upper (1) ends of the intervals."""
         limits = self.with_variances(
             self.interval(level)[end], lambda table: table.interval(level)[end]
@@ -188,7 +188,9 @@ class Report:
         with np.errstate(over="ignore"):
             return np.where(self.logarithmic, np.exp(np.minimum(linear, self.upper)), linear)
 
-    def interval(self, level: Any, rows: Any = slice(None)) -> tuple[np.ndarray, np.ndarray]:
+    def interval(
+        self, level: float, rows: int | slice = slice(None)
+    ) -> tuple[np.ndarray, np.ndarray]:
         half = quantile(check_level(level), self.dof[rows]) * self.linear_stderr[rows]
         return self._natural(self.linear[rows] - half), self._natural(self.linear[rows] + half)
 

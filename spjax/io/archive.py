@@ -18,7 +18,7 @@ import numpy as np
 
 from spjax.bounds import check_limit
 from spjax.errors import InputError
-from spjax.io.files import located, replacing
+from spjax.io.files import FileName, located, replacing
 from spjax.io.saved import version1
 from spjax.version import __version__
 
@@ -40,7 +40,7 @@ _DAMAGE = (
 )
 
 
-def write(path: Any, kind: str, document: Document) -> None:
+def write(path: FileName, kind: str, document: Document) -> None:
     """Write a file, which takes the place of `path` only once it is whole."""
     arrays: dict[int, tuple[str, Any]] = {}
     header = {"format": "spjax", "version": VERSION, "kind": kind, "written_by": __version__}
@@ -55,7 +55,7 @@ def write(path: Any, kind: str, document: Document) -> None:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
-def read(path: Any, **builders: Callable[[Document], Any]) -> Any:
+def read(path: FileName, **builders: Callable[[Document], Any]) -> Any:
     """Read a file of any version so far.
 
     Args:

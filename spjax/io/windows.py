@@ -192,7 +192,7 @@ def window_for_points(source: Any, crs: Any, to_crs: Any, **options: Any) -> Win
         return read_window(source, **options)
 
 
-def stated_system(given: Any, stated: str | None, hinted: bool, xy: np.ndarray) -> str | None:
+def stated_system(given: object, stated: str | None, hinted: bool, xy: np.ndarray) -> str | None:
     """The user's word, or else the file's. A hint of degrees yields to numbers that cannot be."""
     if given is not None:
         return systems.as_system(given)
@@ -209,7 +209,7 @@ def stated_system(given: Any, stated: str | None, hinted: bool, xy: np.ndarray) 
     return stated
 
 
-def settled(window: Window, crs: str | None, to_crs: Any) -> Window:
+def settled(window: Window, crs: str | None, to_crs: object) -> Window:
     """`window`, whose numbers are in `crs`, in a system that has lengths."""
     if crs is None:
         if to_crs is not None:
@@ -232,7 +232,7 @@ def settled(window: Window, crs: str | None, to_crs: Any) -> Window:
     return window
 
 
-def _shape(layer: Layer, hull: bool) -> Any:
+def _shape(layer: Layer, hull: bool) -> np.ndarray | shapely.Geometry:
     if layer.is_cell is not None and not layer.is_cell.all():
         layer = layer.take(~layer.is_cell)
     elif layer.is_cell is not None and not hull:
@@ -267,7 +267,7 @@ def hull_of(xy: np.ndarray) -> Any:
     return shape
 
 
-def _repaired(name: str, polygons: np.ndarray) -> Any:
+def _repaired(name: str, polygons: np.ndarray) -> np.ndarray:
     whole = shapely.make_valid(polygons, method="structure", keep_collapsed=False)
     broken = ~shapely.is_valid(polygons)
     if broken.any():
@@ -302,7 +302,7 @@ def _rings(layer: Layer) -> list[np.ndarray]:
     return rings
 
 
-def _nested(name: str, rings: list[np.ndarray]) -> Any:
+def _nested(name: str, rings: list[np.ndarray]) -> shapely.Geometry:
     if not rings or min(map(len, rings)) < 3:
         raise InputError(
             f"A ring in {name} has under three vertices. List each one's corners in order."

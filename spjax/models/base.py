@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from spjax.errors import InputError, as_floats
 from spjax.geometry.covariates import Sites
 from spjax.geometry.time.domain import SpaceTime
 from spjax.models.formula import Formula
 from spjax.models.parameters import Parametrised, declarations
-from spjax.models.trends.base import as_trend, log_trend
+from spjax.models.trends.base import AnyTrend, as_trend, log_trend
 
 if TYPE_CHECKING:
     from spjax.models.gibbs.interactions.base import Interaction
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 _REFERENCE_SIZE = 1 << 16  # a larger sample of marks is thinned to this
 
 
-def as_reference(values: Any) -> tuple[float, ...] | None:
+def as_reference(values: ArrayLike | None) -> tuple[float, ...] | None:
     """A sample of numeric marks, sorted; of a long one, evenly spaced quantiles."""
     if values is None:
         return None
@@ -161,7 +162,7 @@ def _reads_time(part: Parametrised) -> bool:
 M = TypeVar("M", bound=Model)
 
 
-def check_model(model: Any) -> Model:
+def check_model(model: object) -> Model:
     if not isinstance(model, Model):
         got = f"the class {model.__name__}" if isinstance(model, type) else type(model).__name__
         raise InputError(
@@ -177,7 +178,7 @@ def latent_terms_of(model: Model) -> tuple[Any, ...]:
     return (*of_trend, *vars(model)["strength"].terms) if model.has_strength else of_trend
 
 
-def with_trend(model: M, trend: Any) -> M:
+def with_trend(model: M, trend: AnyTrend | None) -> M:
     return model.with_static(trend=trend)
 
 

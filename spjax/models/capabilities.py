@@ -483,7 +483,7 @@ def require(model: Model, needs: Needs, subject: str, remedy: str = "") -> None:
     raise InputError(f"{subject} needs {words}, which a {model.title} does not have. {remedy}")
 
 
-def with_rough_clusters(model: Model, area: float) -> Any:
+def with_rough_clusters(model: Model, area: float) -> Model:
     """`model`, with a start from its window's area if a pair correlation lacks any value."""
     if isinstance(model, HasPairCorrelation) and model.unset():
         return model.matching(math.sqrt(area) / 10, area / 20)

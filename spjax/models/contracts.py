@@ -63,7 +63,7 @@ def _traced(part: Any, name: str, dimension: int) -> tuple[tuple[int, ...], bool
             getattr(eqx.combine(estimated, part), name)(jax.tree.map(jnp.asarray, near))
         )
 
-    def is_parameter(node: Any) -> bool:
+    def is_parameter(node: object) -> bool:
         return isinstance(node, Parameter)
 
     estimated = eqx.filter(part, is_parameter, is_leaf=is_parameter)

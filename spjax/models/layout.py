@@ -6,7 +6,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, PyTree
 
 from spjax._jax.arrays import is_traced, namespace
 from spjax._jax.fixed import Fixed, Stamp, is_fixed
@@ -204,7 +204,7 @@ def _declared(slot: _Slot) -> Any:
     return declarations(type(slot.owner)).get(getattr(slot.path[-1], "name", ""), {})
 
 
-def _follow(node: Any, path: tuple[Any, ...]) -> Any:
+def _follow(node: PyTree, path: tuple[Any, ...]) -> Any:
     for key in path:
         if hasattr(key, "name"):
             node = getattr(node, key.name, None)

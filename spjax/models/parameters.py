@@ -16,7 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from spjax._jax.arrays import is_traced, namespace
+from spjax._jax.arrays import AnyArray, is_traced, namespace
 from spjax._jax.compat import Tracer
 from spjax._jax.fixed import Fixed
 from spjax.errors import InputError, as_floats, check_choice
@@ -48,15 +48,15 @@ class Constraint:
         return next(name for name, value in globals().items() if value is self)
 
 
-def _logit(value: Any) -> Any:
+def _logit(value: Float[AnyArray, "..."] | float) -> Float[AnyArray, "..."] | float:
     return safe_log(value) - safe_log(1 - value)
 
 
-def _logistic(raw: Any) -> Any:
+def _logistic(raw: Float[AnyArray, "..."] | float) -> Float[AnyArray, "..."] | float:
     return jax.nn.sigmoid(raw) if isinstance(raw, jax.Array) else np.exp(-np.logaddexp(0, -raw))
 
 
-def _exp(raw: Any) -> Any:
+def _exp(raw: Float[AnyArray, "..."] | float) -> Float[AnyArray, "..."] | float:
     return namespace(raw).exp(raw)
 
 
@@ -77,12 +77,12 @@ class Parameter(eqx.Module):
     constraint: Constraint = eqx.field(static=True)
 
     @classmethod
-    def of(cls, value: Any, constraint: Constraint) -> "Parameter":
+    def of(cls, value: Float[AnyArray, "..."] | float, constraint: Constraint) -> "Parameter":
         raw = constraint.store(value)
         return cls(namespace(raw).asarray(raw), constraint)
 
     @classmethod
-    def given(cls, value: Any, constraint: Constraint) -> "Parameter":
+    def given(cls, value: Float[AnyArray, "..."], constraint: Constraint) -> "Parameter":
         """A user's value. One that is traced cannot be refused, and is NaN if it is not allowed."""
         parameter = cls.of(value, constraint)
         return cls(_or_nan(parameter.raw, value, constraint), constraint)
@@ -207,7 +207,7 @@ class PriorEntry(NamedTuple):
         return self.label.split("[")[0]
 
 
-def _held(value: Any) -> Any:
+def _held(value: Float[AnyArray, "..."] | None) -> Any:
     return value if value is None or isinstance(value, Tracer | Fixed) else Fixed.of(value)
 
 
@@ -240,7 +240,9 @@ class Parametrised(eqx.Module):
                 stored = _held(_or_nan(value, value, constraint))
             object.__setattr__(self, name, stored)
 
-    def _checked(self, name: str, given: Any, constraint: Constraint, why: str) -> Any:
+    def _checked(
+        self, name: str, given: Any, constraint: Constraint, why: str
+    ) -> Float[AnyArray, "..."]:
         label = f"{type(self).__name__}'s {name}"
         shape = self.shape_of(name)
         value = jax.numpy.asarray(given, float) if is_traced(given) else as_floats(label, given)

@@ -49,7 +49,9 @@ def _log_normal(value: Any, mean: Any, sd: Any) -> Array:
     return -(((value - mean) / sd) ** 2) / 2 - jnp.log(sd) - _HALF_LOG_TAU
 
 
-def _inside(value: Any, low: Any, high: Any, log_density: Any) -> Array:
+def _inside(
+    value: Float[Array, "..."] | float, low: Any, high: Any, log_density: Float[Array, "..."]
+) -> Array:
     return jnp.where((value >= low) & (value <= high), log_density, -jnp.inf)
 
 

@@ -1,10 +1,10 @@
 """One axis of a lattice: pixels, quadrature tiles or bins."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from spjax.errors import InputError, as_floats
 
@@ -27,7 +27,7 @@ class Axis:
         return cls(np.linspace(low, high, cells + 1))
 
     @classmethod
-    def from_centres(cls, name: str, centres: Any) -> tuple["Axis", slice]:
+    def from_centres(cls, name: str, centres: ArrayLike) -> tuple["Axis", slice]:
         """The axis of pixels at `centres`, and the slice that puts them in ascending order."""
         centres = as_floats(name, centres)
         if centres.ndim != 1 or len(centres) < 2 or not np.isfinite(centres).all():
@@ -68,7 +68,9 @@ class Axis:
             return np.clip(position, 0, len(self), out=position).astype(np.intp)
         return np.searchsorted(self.centres, values)
 
-    def subdivide(self, width: Any) -> tuple["Axis", Int[np.ndarray, " fine"]]:
+    def subdivide(
+        self, width: Float[np.ndarray, "..."] | float
+    ) -> tuple["Axis", Int[np.ndarray, " fine"]]:
         """Cut every cell evenly into parts no wider than `width`; give each part's cell too."""
         parts = np.maximum(np.ceil(self.widths / width - ON_EDGE), 1).astype(np.intp)
         cell = np.repeat(np.arange(len(self)), parts)

@@ -1,6 +1,7 @@
 """Convolutions on a lattice, by the fast Fourier transform."""
 
 import math
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from spjax._jax.arrays import namespace
 _SMALL = 256**2
 
 
-def host_fft(torus: tuple[int, ...] | None = None) -> Any:
+def host_fft(torus: tuple[int, ...] | None = None) -> ModuleType:
     """SciPy's transforms. A small torus gets NumPy's, as the import would outlast its work."""
     if torus is not None and math.prod(torus) <= _SMALL:
         return np.fft

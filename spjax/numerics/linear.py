@@ -1,7 +1,6 @@
 """Inverses that may be singular or are differentiated twice, and conjugate gradients."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,9 @@ _SINGULAR = 1e-12  # an eigenvalue this small, in a matrix with a unit diagonal,
 
 
 def sandwich(
-    slope: Float[np.ndarray, "fits k k"], extra: Any, fixed: Bool[np.ndarray, "fits k"]
+    slope: Float[np.ndarray, "fits k k"],
+    extra: Float[np.ndarray, "..."] | int,
+    fixed: Bool[np.ndarray, "fits k"],
 ) -> tuple[Float[np.ndarray, "fits k k"], Float[np.ndarray, "fits k k"]]:
     """J⁻¹ (J + extra) J⁻¹ with the `fixed` entries held, and the directions where J is singular."""
     identity = np.eye(slope.shape[-1])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from spjax._jax.arrays import namespace, while_loop
+from spjax._jax.arrays import AnyArray, namespace, while_loop
 
 # A last step this long, at a point where the loss has stopped falling, leads off to infinity.
 _DRIFT = 1e-3
@@ -77,13 +77,16 @@ def loss_derivatives(
 
 
 def newton(
-    loss: Callable[[Float[Array, " p"]], Float[Array, ""]], start: Any, *bounds: Any, **options: Any
+    loss: Callable[[Float[Array, " p"]], Float[Array, ""]],
+    start: Float[Array, "..."],
+    *bounds: Any,
+    **options: Any,
 ) -> Solution:
     """`minimise`, with the gradient and Hessian from autodiff."""
     return minimise(loss_derivatives(loss), jnp.asarray(start), *bounds, **options)
 
 
-def _eigh(matrix: Any) -> tuple[Any, Any]:
+def _eigh(matrix: Float[AnyArray, "..."]) -> tuple[Any, Any]:
     if isinstance(matrix, jax.Array):
         return jax.lax.linalg.eigh(matrix, symmetrize_input=False)
     if not np.isfinite(matrix).all():
@@ -99,11 +102,11 @@ def minimise(
     lower: Float[Any, " p"],
     upper: Float[Any, " p"],
     *,
-    max_steps: Any,
-    stride: Any = jnp.inf,
+    max_steps: Int[AnyArray, "..."] | int,
+    stride: Float[AnyArray, "..."] | float = jnp.inf,
     tolerance: float = 1e-8,
     fallback: Fallback | None = None,
-    horizon: Any = jnp.inf,
+    horizon: Float[AnyArray, "..."] | float = jnp.inf,
     rounding: float = 0.0,
 ) -> Solution:
     """Minimise a loss. From a NumPy `start`, the host takes the steps.

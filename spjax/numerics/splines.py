@@ -4,10 +4,12 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
-from spjax._jax.arrays import namespace
+from jaxtyping import Float
+
+from spjax._jax.arrays import AnyArray, namespace
 
 
-def b_splines(x: Any, knots: Sequence[float], degree: int) -> list[Any]:
+def b_splines(x: Float[AnyArray, "..."], knots: Sequence[float], degree: int) -> list[Any]:
     """The `len(knots) + degree - 1` B-splines at `x`, by the Cox–de Boor recursion.
 
     `knots` rise strictly and include both ends. Beyond the ends the splines continue as

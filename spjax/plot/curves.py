@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from spjax.errors import InputError
 from spjax.plot.labels import escaped, legible_ticks
@@ -21,7 +22,7 @@ def profile_figure(
     objective: np.ndarray,
     chosen: Mapping[str, float],
     label: str,
-    given: Any = None,
+    given: Axes | None = None,
 ) -> Figure:
     if given is None:
         figure = plt.figure(figsize=(1 + 4 * len(values), 3.6), layout="constrained")
@@ -40,7 +41,7 @@ def profile_figure(
     return figure
 
 
-def axes_or_new(axes: Any) -> tuple[Any, Axes]:
+def axes_or_new(axes: Axes | None) -> tuple[Any, Axes]:
     """The user's axes, with their figure; or new ones."""
     if axes is None:
         return plt.subplots(figsize=(6.4, 4.2), layout="constrained")
@@ -49,7 +50,7 @@ def axes_or_new(axes: Any) -> tuple[Any, Axes]:
     return axes.figure, axes
 
 
-def _axes(name: str, r: np.ndarray, given: Any) -> tuple[Figure, Axes, Any]:
+def _axes(name: str, r: np.ndarray, given: Axes | None) -> tuple[Figure, Axes, Any]:
     """Axes for a summary function, and what to take from it: L is drawn less r."""
     figure, axes = axes_or_new(given)
     is_l = name.startswith(("L", "local L"))
@@ -59,7 +60,7 @@ def _axes(name: str, r: np.ndarray, given: Any) -> tuple[Figure, Axes, Any]:
     return figure, axes, r * is_l
 
 
-def _fit_past_the_start(axes: Axes, name: str, curves: Any) -> None:
+def _fit_past_the_start(axes: Axes, name: str, curves: ArrayLike) -> None:
     """An estimate of g grows without bound near zero, and would flatten all the rest."""
     curves = np.atleast_2d(curves)
     rest = curves[:, curves.shape[1] // 25 :]
@@ -68,7 +69,7 @@ def _fit_past_the_start(axes: Axes, name: str, curves: Any) -> None:
 
 
 def curve_figure(
-    name: str, r: np.ndarray, value: np.ndarray, theory: np.ndarray, given: Any = None
+    name: str, r: np.ndarray, value: np.ndarray, theory: np.ndarray, given: Axes | None = None
 ) -> Figure:
     figure, axes, base = _axes(name, r, given)
     rows = np.atleast_2d(value) - base
@@ -92,7 +93,7 @@ def band_figure(
     x: np.ndarray,
     curves: Any,
     levels: Sequence[str] | None = None,
-    given: Any = None,
+    given: Axes | None = None,
 ) -> Figure:
     """`curves` are the estimate, its two limits and a reference."""
     figure, axes = axes_or_new(given)
@@ -156,7 +157,7 @@ def envelope_figure(
     high: np.ndarray,
     band: str,
     p_value: float,
-    given: Any = None,
+    given: Axes | None = None,
 ) -> Figure:
     figure, axes, base = _axes(name, r, given)
     axes.fill_between(r, low - base, high - base, color="0.85", label=band)

@@ -49,8 +49,8 @@ def heat_map(
 def path_figure(
     strengths: np.ndarray,
     logs: Float[np.ndarray, "pairs strengths"],
-    score: Any,
-    error: Any,
+    score: Float[np.ndarray, "..."],
+    error: Float[np.ndarray, "..."],
     best: float,
 ) -> "Figure":
     """Each log factor along a lasso's path, and the held-out score."""

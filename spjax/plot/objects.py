@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from spjax.errors import InputError, counted
+from spjax.geometry.collection import Patterns
 from spjax.geometry.pattern import PointPattern, check_window
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
@@ -25,7 +26,7 @@ def frame_of(raster: Raster) -> Window:
     return frame.with_crs(raster.crs) if raster.crs else frame
 
 
-def figure_of(subject: Any, axes: Any) -> Figure:
+def figure_of(subject: Any, axes: Axes | None) -> Figure:
     if not isinstance(axes, Axes | None):
         raise InputError("axes must be Matplotlib axes, such as figure.axes[0].")
     if not isinstance(subject, PointPattern | Raster | Window):
@@ -53,7 +54,7 @@ def figure_of(subject: Any, axes: Any) -> Figure:
     return figure
 
 
-def _check_plane(window: Any) -> None:
+def _check_plane(window: Window) -> None:
     if check_window(window).dimension != 2:
         raise InputError("A plot needs a plane window.")
 
@@ -67,7 +68,7 @@ def rasters_figure(rasters: Mapping[str, Raster]) -> Figure:
     return figure
 
 
-def _collection_figure(patterns: Any) -> Figure:
+def _collection_figure(patterns: Patterns) -> Figure:
     """Those shown are spread evenly through the collection, and share one key."""
     if not len(patterns):
         raise InputError("There are no patterns to plot.")

@@ -6,6 +6,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from jaxtyping import Float
 from matplotlib import colors, dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -14,6 +15,7 @@ from spjax.geometry.pattern import PatternStack, PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.time.period import Period
 from spjax.geometry.window import Window
+from spjax.models.base import Model
 from spjax.models.time.hawkes import Hawkes
 from spjax.plot.curves import axes_or_new, draw_band
 from spjax.plot.labels import escaped
@@ -25,7 +27,7 @@ _ORANGE = "#D55E00"
 _KOLMOGOROV = 1.358  # the 95% point of a Brownian bridge's greatest size
 
 
-def _on_axis(period: Period, times: Any) -> Any:
+def _on_axis(period: Period, times: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
     return times if period.origin is None else dates.date2num(period.dates(times))
 
 
@@ -90,7 +92,7 @@ def _draw_rate(axes: Axes, raster: Raster, window: Window, label: str) -> None:
 
 
 def fit_figure(
-    model: Any,
+    model: Model,
     pattern: PointPattern,
     trend: Raster,
     edges: np.ndarray,
@@ -135,7 +137,7 @@ def ratio_figure(
     value: np.ndarray,
     reference: np.ndarray,
     label: str,
-    given: Any,
+    given: Axes | None,
 ) -> Figure:
     figure, axes = axes_or_new(given)
     with np.errstate(all="ignore"):
@@ -153,7 +155,7 @@ def ratio_figure(
     return figure
 
 
-def envelope_figure(envelope: Any, band: str, given: Any) -> Figure:
+def envelope_figure(envelope: Any, band: str, given: Axes | None) -> Figure:
     """The data over the simulations' mean, with a mark wherever they leave the band."""
     r, lags, observed = envelope.r, envelope.lags, envelope.observed
     figure, axes = axes_or_new(given)

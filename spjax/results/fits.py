@@ -69,7 +69,9 @@ class Fits(Sequence[Fit]):
         self._complete()
         return self._gathered(Report.errors, np.nan)
 
-    def _gathered(self, pick: Callable[[Report], dict[str, Any]], blank: Any) -> dict[str, Any]:
+    def _gathered(
+        self, pick: Callable[[Report], dict[str, Any]], blank: float | bool
+    ) -> dict[str, Any]:
         tables = [pick(part.report) if part.report else {} for part in self._parts]
         blanks = [np.full(len(part.group.places), blank) for part in self._parts]
         pairs = list(zip(tables, blanks, strict=True))
@@ -78,7 +80,7 @@ class Fits(Sequence[Fit]):
             for name in dict.fromkeys(name for table in tables for name in table)
         }
 
-    def _each(self, pick: Callable[[Report], np.ndarray], blank: Any) -> np.ndarray:
+    def _each(self, pick: Callable[[Report], np.ndarray], blank: bool) -> np.ndarray:
         return self._gathered(lambda report: {"": pick(report)}, blank)[""]
 
     def _notes(self) -> list[str]:

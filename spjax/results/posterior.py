@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Literal, cast
 import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
@@ -35,6 +36,7 @@ from spjax.inference.mcmc.convergence import Diagnostics
 from spjax.inference.mcmc.sample import PosteriorSample
 from spjax.inference.monte_carlo.conditional import simulated
 from spjax.io import archive
+from spjax.io.files import FileName
 from spjax.io.saved.results import posterior_record
 from spjax.models.capabilities import HasLatentField
 from spjax.models.cox.cluster import Cluster
@@ -290,7 +292,7 @@ class Posterior:
         )
         return cast(Raster, counted.map)
 
-    def pair_factor(self, r: Any) -> Float[np.ndarray, "models r"]:
+    def pair_factor(self, r: ArrayLike) -> Float[np.ndarray, "models r"]:
         """A pair interaction's factor at the distances `r`, under each of `models`.
 
         Args:
@@ -520,7 +522,7 @@ class Posterior:
         extra = {"effective_size": self.effective_size, "r_hat": self.r_hat}
         return estimates_frame(self.params, self.stderr, self.confint(level)).assign(**extra)
 
-    def save(self, path: Any) -> None:
+    def save(self, path: FileName) -> None:
         """Write the draws, the maps and the data to one file, for `sp.load`.
 
         Args:

@@ -25,7 +25,7 @@ class Given(NamedTuple):
     is_region: bool
 
     @classmethod
-    def of(cls, given: Any, window: Window, *, is_latent: bool) -> "Given":
+    def of(cls, given: object, window: Window, *, is_latent: bool) -> "Given":
         """`is_latent`: whether the model has a field or parents, which the whole data inform."""
         if not isinstance(given, PointPattern) or given.window.dimension != window.dimension:
             raise InputError(

@@ -19,7 +19,7 @@ from spjax.geometry.covariates import MARKS
 from spjax.geometry.domain import check_precision
 from spjax.geometry.predictors import complete
 from spjax.models.base import Model, check_model, coded, with_interaction, with_trend
-from spjax.models.capabilities import HasLatentField, has_independent_points
+from spjax.models.capabilities import HasLatentField, HasSimulator, has_independent_points
 from spjax.models.cox.cluster import Cluster
 from spjax.models.formula import Formula
 from spjax.models.gibbs.process import Gibbs
@@ -159,7 +159,7 @@ def _by_cells(model: Model, trend: Intensity, capacity: int) -> Callable[..., Pa
     measure = np.outer(trend.weights, sides.prod(axis=1))
     tables = space, every, measure, corners - window.lower, sides, marks
 
-    def draw(key: PRNGKeyArray, model: Any) -> PaddedPattern:
+    def draw(key: PRNGKeyArray, model: HasSimulator) -> PaddedPattern:
         space, every, measure, corners, sides, marks = _on_device(tables)
         field_key, key = jax.random.split(key)
         log = model.log_trend(every).reshape(measure.shape)

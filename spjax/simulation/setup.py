@@ -385,7 +385,7 @@ class Simulation:
             draw = draw.where(self.window.contains(draw.xy))
         return draw, target.activity.predictors
 
-    def drawn(self, target: Target, key: PRNGKeyArray, patterns: int, sampler: Any) -> Draw:
+    def drawn(self, target: Target, key: PRNGKeyArray, patterns: int, sampler: object) -> Draw:
         """Patterns in the target's own window, which may be an enlarged one."""
         sampler = sampler or (BirthDeath() if self.count is None else Metropolis())
         if not isinstance(sampler, ChainSampler | Perfect):

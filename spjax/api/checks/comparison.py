@@ -6,7 +6,7 @@ from typing import Any, cast
 
 import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
@@ -378,7 +378,7 @@ def _entries(fit: Fit, names: list[str]) -> list[int]:
     return [fitted_model(fit).report.names.index(name) for name in names]
 
 
-def _hard_cores(fit: Fit) -> Any:
+def _hard_cores(fit: Fit) -> Float[np.ndarray, "..."] | float:
     interaction = fit.model.point_interaction
     codes = np.arange(len(dict(fitted_model(fit).levels).get(MARKS, " ")))
     return 0.0 if interaction is None else interaction.hard_core_between(codes[:, None], codes)

@@ -13,6 +13,7 @@ from spjax.geometry.pattern import check_window
 from spjax.geometry.raster import Raster
 from spjax.inference.first_order.composite import CompositeLikelihood
 from spjax.inference.latent.method import Laplace
+from spjax.inference.method import Method
 from spjax.inference.monte_carlo.method import MonteCarloMLE
 from spjax.inference.report import Report
 from spjax.inference.second_order.contrast import MinimumContrast
@@ -120,7 +121,7 @@ def cross_validate(fit: Fit, blocks: int | tuple[int, int] = 5, folds: int = 5) 
 
 
 def _intensities(
-    model: Model, method: Any, frames: Sequence[ModelFrame]
+    model: Model, method: Method, frames: Sequence[ModelFrame]
 ) -> Iterator[FittedIntensity]:
     """The model's intensity for each replicate."""
     for patterns, predictors in frames:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from spjax._jax.calls import host_call
 from spjax.api.checks.point_intensity import (
@@ -92,7 +93,7 @@ def k_function(
 @host_call("sp.k_estimator")
 def l_function(
     pattern: Data,
-    r: Any = None,
+    r: ArrayLike | None = None,
     correction: str = "translation",
     intensity: Any = None,
     **options: Any,
@@ -138,7 +139,7 @@ def l_function(
 @host_call("sp.k_estimator")
 def pair_correlation(
     pattern: Data,
-    r: Any = None,
+    r: ArrayLike | None = None,
     correction: str = "translation",
     intensity: Any = None,
     *,

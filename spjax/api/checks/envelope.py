@@ -16,8 +16,10 @@ from spjax.api.checks.point_intensity import fitted_group, looked_up_by, maps_be
 from spjax.api.checks.ranking import check_simulations, ranked
 from spjax.api.checks.reestimation import Reestimation, by_covariates, check_shared
 from spjax.api.checks.timed_envelope import is_in_time, timed_curves
+from spjax.arguments import Covariates
 from spjax.diagnostics.predictions.known_region import KnownRegion, warn_of_gaps
 from spjax.diagnostics.predictions.with_field import has_fitted_field
+from spjax.display import Drawn
 from spjax.errors import (
     InputError,
     as_floats,
@@ -154,7 +156,13 @@ def envelope(
 class _Tested:
     """The fit, posterior or model under test, with its data."""
 
-    def __init__(self, fit: Any, pattern: Any, covariates: Any, options: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        fit: object,
+        pattern: Drawn | None,
+        covariates: Covariates | None,
+        options: Mapping[str, Any],
+    ) -> None:
         is_model = isinstance(fit, Model)
         if is_model != (pattern is not None) or (pattern is None and covariates is not None):
             raise InputError("Pass a fit alone, or a model with pattern= and any covariates=.")
@@ -237,7 +245,11 @@ class _Rearranged:
     fields = ""
 
     def __init__(
-        self, null: Any, pattern: Any, covariates: Any, options: Mapping[str, Any]
+        self,
+        null: object,
+        pattern: Drawn | None,
+        covariates: Covariates | None,
+        options: Mapping[str, Any],
     ) -> None:
         if pattern is None or covariates is not None or options:
             name = "Random labelling" if isinstance(null, RandomLabelling) else "A random shift"

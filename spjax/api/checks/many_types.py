@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from spjax._jax.backend import cores
 from spjax._jax.threads import in_threads
@@ -29,6 +30,7 @@ from spjax.geometry.pattern import PatternStack, PointPattern, check_window, typ
 from spjax.inference.engine.laplace.result import quantile
 from spjax.progress import bar
 from spjax.results.checks.cross_k import CrossK
+from spjax.results.fit import Fit
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -38,7 +40,7 @@ _AT_ONCE = 64
 
 def cross_k(
     patterns: PointPattern | Iterable[PointPattern],
-    r: Any,
+    r: ArrayLike,
     *,
     correction: str = "translation",
     intensity: Any = None,
@@ -113,7 +115,7 @@ def _matrix(
     types: tuple[str, ...],
     r: np.ndarray,
     edge: EdgeCorrection,
-    intensity: Any,
+    intensity: Fit | None,
 ) -> tuple[Float[np.ndarray, "types types r"], Float[np.ndarray, "types types"]]:
     window = pattern.window
     stack = PatternStack.of([pattern])
@@ -137,7 +139,7 @@ def _matrix(
 
 def compare_groups(
     patterns: Patterns,
-    r: Any,
+    r: ArrayLike,
     group: str,
     *,
     subject: str | None = None,
@@ -185,7 +187,9 @@ def compare_groups(
 class Units:
     """Each image's group, from 0 for the reference, and its subject."""
 
-    def __init__(self, images: Patterns, group: str, subject: str | None, reference: Any) -> None:
+    def __init__(
+        self, images: Patterns, group: str, subject: str | None, reference: int | str | None
+    ) -> None:
         values = column_values(images, group)
         order = sorted(set(values), key=lambda value: getattr(value, "rank", value))
         self.names = [images.design[group].iloc[values.index(value)] for value in order]

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spjax.api.checks.curves import Batch, Data
 from spjax.api.checks.point_intensity import (
@@ -29,7 +30,7 @@ _LOWEST = 0.95  # of the least intensity at a point, so that every thinning chan
 
 def f_function(
     pattern: Data,
-    r: Any = None,
+    r: ArrayLike | None = None,
     correction: str = "border",
     *,
     grid: int | None = None,
@@ -60,7 +61,7 @@ def f_function(
 
 
 def g_function(
-    pattern: Data, r: Any = None, correction: str = "border", *, intensity: Any = None
+    pattern: Data, r: ArrayLike | None = None, correction: str = "border", *, intensity: Any = None
 ) -> Curve:
     """The nearest-neighbour function G: the chance that a point has another within r.
 
@@ -87,7 +88,7 @@ def g_function(
 
 def j_function(
     pattern: Data,
-    r: Any = None,
+    r: ArrayLike | None = None,
     correction: str = "border",
     *,
     grid: int | None = None,

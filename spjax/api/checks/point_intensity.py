@@ -43,7 +43,7 @@ def in_envelope() -> bool:
     return _LOOKUP.get() is not None
 
 
-def sources_by_type(source: Any, types: list[str], *, renormalise: bool) -> dict[Any, Any]:
+def sources_by_type(source: object, types: list[str], *, renormalise: bool) -> dict[Any, Any]:
     """The source of each type's intensity. With no types, the one key is None."""
     if isinstance(source, Mapping):
         named = {str(name): intensity for name, intensity in source.items()}
@@ -107,7 +107,9 @@ def warn_if_of_all_types(source: Any, patterns: PatternStack, chosen: Chosen) ->
         )
 
 
-def values_at(source: Any, patterns: PatternStack, chosen: Chosen, name: str | None) -> Any:
+def values_at(
+    source: object, patterns: PatternStack, chosen: Chosen, name: str | None
+) -> Float[np.ndarray, "..."]:
     """The intensity at the `chosen` points, which are of the type `name` if that is given."""
     xy = patterns.xy[chosen]
     if isinstance(source, str):

@@ -1,9 +1,9 @@
 """From the curves of the data and of simulations to an `Envelope`."""
 
 import math
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from spjax.diagnostics.ranks import extremeness, pointwise
 from spjax.errors import InputError, check_count, warn
@@ -12,12 +12,17 @@ from spjax.results.checks.envelope import Envelope
 from spjax.results.time.surface import Surface
 
 
-def check_simulations(n: Any, kind: str, level: float) -> int:
+def check_simulations(n: int, kind: str, level: float) -> int:
     least = math.ceil((1 + (kind == "pointwise")) / (1 - level) - 1 - 1e-9)
     return check_count(f"n, for a {level:.0%} {kind} envelope,", n, least=least)
 
 
-def ranked(first: Any, curves: np.ndarray, kind: str, level: float) -> Envelope:
+def ranked(
+    first: Float[np.ndarray, "..."] | int | Curve | Surface,
+    curves: np.ndarray,
+    kind: str,
+    level: float,
+) -> Envelope:
     blank = np.isnan(curves[1:]).all(axis=1)
     if blank.any():
         warn(

@@ -13,7 +13,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 from spjax._jax.compat import float64
 from spjax.api.checks.point_intensity import (
@@ -71,7 +71,9 @@ class Reestimation:
         A single row stands for whatever patterns a user's function makes from one.
         """
 
-        def values(source: Any, patterns: PatternStack, chosen: Chosen, name: str | None) -> Any:
+        def values(
+            source: Any, patterns: PatternStack, chosen: Chosen, name: str | None
+        ) -> Float[np.ndarray, "..."]:
             if isinstance(source, str) or not any(source is known for known in self._sources):
                 return values_at(source, patterns, chosen, name)
             if not rows.any() or not chosen.any():
@@ -90,7 +92,7 @@ class Reestimation:
 
     def _given(
         self, source: Any, group: int, patterns: PatternStack, chosen: Chosen, name: str | None
-    ) -> Any:
+    ) -> Float[np.ndarray, "..."]:
         if not isinstance(source, Fit):
             return values_at(source, patterns, chosen, name)
         groups = [self._fitted[id(source)][group]] * len(patterns)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from spjax._jax.calls import host_call
 from spjax._jax.keys import check_key, generator
@@ -71,8 +72,8 @@ def space_time_k(
 @host_call("sp.loss")
 def space_time_pair_correlation(
     pattern: PointPattern | Iterable[PointPattern],
-    r: Any = None,
-    lags: Any = None,
+    r: ArrayLike | None = None,
+    lags: ArrayLike | None = None,
     *,
     intensity: Intensity = None,
     bandwidth: tuple[float, float] | None = None,
@@ -121,8 +122,8 @@ def space_time_pair_correlation(
 def separability_test(
     key: PRNGKeyArray,
     pattern: PointPattern,
-    r: Any = None,
-    lags: Any = None,
+    r: ArrayLike | None = None,
+    lags: ArrayLike | None = None,
     n: int = 999,
     *,
     level: float = 0.95,
@@ -169,7 +170,9 @@ def separability_test(
     return ranked(first, counts.reshape(n + 1, -1), "global", level)
 
 
-def _checked(pattern: Any, r: Any, lags: Any) -> tuple[list[Any], np.ndarray, np.ndarray]:
+def _checked(
+    pattern: object, r: ArrayLike | None, lags: ArrayLike | None
+) -> tuple[list[Any], np.ndarray, np.ndarray]:
     patterns: Any = list(pattern) if isinstance(pattern, Iterable) else [pattern]
     if not patterns or any(getattr(each, "times", None) is None for each in patterns):
         raise InputError("This needs patterns with times. Give each times= and period=.")

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from spjax.api.simulation import simulate
+from spjax.display import Drawn
 from spjax.errors import InputError, as_floats, hushed
 from spjax.geometry.observations import Observations, PatternGroup
 from spjax.geometry.pattern import PointPattern
@@ -22,7 +23,7 @@ from spjax.results.posterior import Posterior, observations_of, predictors_in
 _POINTS_AT_ONCE = 1 << 20  # simulated in one call, which bounds the memory
 
 
-def is_in_time(fit: Any, pattern: Any) -> bool:
+def is_in_time(fit: object, pattern: Drawn | None) -> bool:
     if isinstance(fit, Fit | Posterior):
         return observations_of(fit).has_times
     if not isinstance(fit, Model) or pattern is None:
@@ -56,7 +57,7 @@ def timed_curves(
     axes = [name for name in ("r", "lags") if is_ours and hasattr(first, name)]
     options = options | {name: getattr(first, name) for name in axes}
 
-    def curve(pattern: Any) -> np.ndarray:
+    def curve(pattern: Drawn) -> np.ndarray:
         result = function(pattern, **options)
         return as_floats("The function's values", getattr(result, "value", result)).ravel()
 

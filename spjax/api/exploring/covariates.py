@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spjax.api.checks.comparison import compare, wald
 from spjax.api.exploring.tests import subject_of
@@ -25,7 +26,7 @@ if TYPE_CHECKING:
 def intensity_against(
     pattern: PointPattern | Fit,
     covariate: Any,
-    values: Any = None,
+    values: ArrayLike | None = None,
     *,
     bandwidth: float | None = None,
     level: float = 0.95,

@@ -5,10 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spjax.api.checks.point_intensity import intensity_at
 from spjax.api.exploring.smoothing import numeric_marks
 from spjax.bounds import check_limit
+from spjax.display import Drawn
 from spjax.errors import InputError, check_choice, check_distances, check_number
 from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS
 from spjax.geometry.pairs.histogram import PairValues, Sample
@@ -19,7 +21,7 @@ from spjax.results.checks.curve import Curve
 _CORRECTIONS = "translation", "isotropic", "none"
 
 
-def _distances(pattern: Any, r: Any, correction: str, count: int) -> np.ndarray:
+def _distances(pattern: Drawn, r: ArrayLike | None, correction: str, count: int) -> np.ndarray:
     if not isinstance(pattern, PointPattern) or check_window(pattern.window).dimension != 2:
         raise InputError("This needs one PointPattern, in the plane.")
     if len(pattern) < 2:
@@ -46,7 +48,7 @@ def _mean_by_distance(
 
 def mark_correlation(
     pattern: PointPattern,
-    r: Any = None,
+    r: ArrayLike | None = None,
     correction: str = "translation",
     *,
     bandwidth: float | None = None,
@@ -88,7 +90,7 @@ def mark_correlation(
 
 def mark_variogram(
     pattern: PointPattern,
-    r: Any = None,
+    r: ArrayLike | None = None,
     correction: str = "translation",
     *,
     bandwidth: float | None = None,
@@ -118,7 +120,10 @@ def mark_variogram(
 
 
 def local_k(
-    pattern: PointPattern, r: Any = None, correction: str = "translation", intensity: Any = None
+    pattern: PointPattern,
+    r: ArrayLike | None = None,
+    correction: str = "translation",
+    intensity: Any = None,
 ) -> Curve:
     """Each point's own K function (Getis & Franklin 1987). Their mean is K.
 

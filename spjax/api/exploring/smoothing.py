@@ -1,13 +1,14 @@
 """Kernel means of the points' types and marks."""
 
 import math
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from spjax.arguments import Grid, Mark
 from spjax.bounds import check_limit
 from spjax.diagnostics.exploring.bandwidths import NeighbourSums, least, sums_on_pixels
+from spjax.display import Drawn
 from spjax.errors import InputError, check_number, warn
 from spjax.geometry.features.tables import cases_and_controls
 from spjax.geometry.maps import pixel_axes
@@ -21,7 +22,7 @@ _PIXELS = 128  # along a map's longer side
 _MAPS_A_TYPE = 5  # that a relative risk holds at once
 
 
-def numeric_marks(pattern: Any) -> Float[np.ndarray, " n"]:
+def numeric_marks(pattern: Drawn) -> Float[np.ndarray, " n"]:
     if not isinstance(pattern, PointPattern) or pattern.marks is None or pattern.levels:
         raise InputError("This needs one pattern with a number as each point's mark.")
     if len(pattern) < 2:
@@ -32,7 +33,9 @@ def numeric_marks(pattern: Any) -> Float[np.ndarray, " n"]:
 class _Means:
     """Sums of some columns over the points, by distinct place."""
 
-    def __init__(self, pattern: PointPattern, columns: Float[np.ndarray, "n k"], grid: Any) -> None:
+    def __init__(
+        self, pattern: PointPattern, columns: Float[np.ndarray, "n k"], grid: Grid | None
+    ) -> None:
         self.window = window = check_window(pattern.window)
         self._axes = pixel_axes(window, grid, _PIXELS)
         self._xy, which = np.unique(pattern.xy, axis=0, return_inverse=True)
@@ -55,10 +58,10 @@ class _Means:
 
 def relative_risk(
     pattern: PointPattern,
-    case: Any = None,
+    case: Mark | None = None,
     bandwidth: float | None = None,
     *,
-    control: Any = None,
+    control: Mark | None = None,
     grid: int | tuple[int, int] | None = None,
 ) -> RelativeRisk:
     """How the chance that a point is a case, or of any one type, varies over the window.

@@ -17,6 +17,7 @@ from spjax.geometry.observations import Observations, PatternGroup
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.quadrature.coverage import cell_areas
 from spjax.geometry.raster import Raster
+from spjax.geometry.window import Window
 from spjax.results.checks.test import HypothesisTest
 from spjax.results.fit import Fit, fitted_model
 
@@ -24,7 +25,9 @@ _MOST_FITTED_QUADRATS = 400  # their covariance is a dense matrix
 _DRAWS = 9999  # so that a p-value is a multiple of 1 / 10,000
 
 
-def subject_of(given: Any, replicate: int | None) -> tuple[PatternGroup, FittedModel | None]:
+def subject_of(
+    given: Fit | PointPattern, replicate: int | None
+) -> tuple[PatternGroup, FittedModel | None]:
     if isinstance(given, Fit):
         if not given.converged:
             raise InputError("The fit did not converge, so it cannot be checked.")
@@ -138,7 +141,7 @@ def _pools(expected: Float[np.ndarray, " quadrats"]) -> np.ndarray:
     return np.maximum(np.argsort(order) - joined + 1, 0)
 
 
-def _raster(values: np.ndarray, window: Any) -> Raster:
+def _raster(values: np.ndarray, window: Window) -> Raster:
     """A raster has two pixels a side or more, so a lone row or column is shown twice."""
     values = np.tile(values, np.where(np.array(values.shape) == 1, 2, 1))
     x, y = pixel_axes(window, values.shape[::-1])

@@ -89,7 +89,10 @@ class Baseline:
         return Values(name, at_points, on_tiles, reader.is_smooth and len(np.unique(on_tiles)) > 64)
 
     def covariance(
-        self, label: Int[np.ndarray, " tiles"], sets: int, weight: Any = 1.0
+        self,
+        label: Int[np.ndarray, " tiles"],
+        sets: int,
+        weight: Float[np.ndarray, "..."] | float = 1.0,
     ) -> Float[np.ndarray, "sets sets"]:
         """That of the weighted residuals in some sets of tiles. It allows for the estimation."""
         if self.fit is not None:
@@ -113,7 +116,7 @@ class Baseline:
         return np.searchsorted((ranked[ends] + ranked[ends + 1]) / 2, self.values.at_points), label
 
 
-def _reader(group: PatternGroup, covariate: Any) -> Predictors:
+def _reader(group: PatternGroup, covariate: object) -> Predictors:
     is_named = isinstance(covariate, str)
     name = covariate if is_named else "covariate"
     sources = group.covariates if is_named else check_covariates({name: covariate}, 2)
@@ -143,7 +146,9 @@ def silverman(values: Float[np.ndarray, " n"], others: np.ndarray) -> float:
     return float(0.9 * spread * len(values) ** -0.2)
 
 
-def smoothed_ratio(baseline: Baseline, along: Any, bandwidth: float | None) -> Ratio:
+def smoothed_ratio(
+    baseline: Baseline, along: Float[np.ndarray, "..."] | None, bandwidth: float | None
+) -> Ratio:
     _, at_points, on_tiles, _ = baseline.values
     width = bandwidth or silverman(at_points, on_tiles)
     along = np.linspace(on_tiles.min(), on_tiles.max(), 201) if along is None else along

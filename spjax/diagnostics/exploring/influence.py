@@ -94,7 +94,9 @@ class Sensitivity:
             return gradient
         return np.hstack([gradient, design_of(trend.bound.latent, sites)])
 
-    def _trend_at(self, xy: np.ndarray, mark: Any) -> tuple[np.ndarray, Rows]:
+    def _trend_at(
+        self, xy: np.ndarray, mark: Int[np.ndarray, "..."] | int
+    ) -> tuple[np.ndarray, Rows]:
         """The activity and its log's gradient, which are zero where the likelihood has no term."""
         sites, gaps = self._predictors.at(xy)
         counts = complete(gaps, len(xy)) & self._fitted.quad.quadrature.domain.contains(xy)
@@ -208,7 +210,7 @@ class Sensitivity:
             total += np.where(counts, weight * intensity * rise, np.nan)
         return total
 
-    def _added(self, places: np.ndarray, new: Any, counts: np.ndarray) -> tuple[Any, Rows, Rows]:
+    def _added(self, places: np.ndarray, new: int, counts: np.ndarray) -> tuple[Any, Rows, Rows]:
         quad = self._fitted.quad
         xy, mark = quad.patterns.xy, quad.mark
         _, points, tiles = self._terms(xy, mark)

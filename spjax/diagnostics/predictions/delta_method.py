@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from spjax._jax.compat import float64
+from spjax.arguments import Mark
 from spjax.diagnostics.predictions.fitted_intensity import trend_gradient
 from spjax.diagnostics.predictions.prediction import chosen_marks, trend_on, with_mark
 from spjax.errors import check_level, warn
@@ -43,7 +44,7 @@ class DeltaMethod:
         self._effects = len(self._latent.effects) if self._latent else 0
         self._size = int(self._estimates.reported.sum())
 
-    def trend(self, predictors: Predictors, sites: Sites, marks: Any) -> Sloped:
+    def trend(self, predictors: Predictors, sites: Sites, marks: Mark | None) -> Sloped:
         """exp(trend), for one mark or integrated over all."""
         trend = self._model.trend
         reported = self._estimates.reported
@@ -61,7 +62,7 @@ class DeltaMethod:
                 slope[:, self._size :][:, : design.shape[1]] += intensity[:, None] * design
         return Sloped(value, slope)
 
-    def in_blocks(self, predictors: Predictors, sites: Sites, marks: Any) -> Any:
+    def in_blocks(self, predictors: Predictors, sites: Sites, marks: Mark | None) -> Any:
         """`trend` on a few of the sites at a time, with their rows."""
         step = _BLOCK // (1 + self._effects // 128)
         for first in range(0, len(sites.xy), step):
@@ -130,7 +131,13 @@ class DeltaMethod:
             return "the fit did not converge"
         return "" if self._estimates.reported.all() else "the model has too many parameters"
 
-    def limits(self, value: Any, stderr: Any, level: float, dof: Any) -> tuple[Any, Any]:
+    def limits(
+        self,
+        value: Float[np.ndarray, "..."],
+        stderr: Float[np.ndarray, "..."],
+        level: float,
+        dof: Float[np.ndarray, "..."] | float,
+    ) -> tuple[Any, Any]:
         """An interval that is built on the log scale. It warns of errors that are absent."""
         z = quantile(check_level(level), dof)
         self.warn_of_absent_errors(value, stderr)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from spjax.diagnostics.predictions.prediction import chosen_marks
 from spjax.errors import InputError, as_floats, unknown_name
@@ -29,7 +30,7 @@ class Transect(NamedTuple):
 
 
 def transect(
-    regions: Sequence[Predictors], name: str, values: Any, at: Mapping[str, Any] | None
+    regions: Sequence[Predictors], name: str, values: ArrayLike | None, at: Mapping[str, Any] | None
 ) -> Transect:
     """The other variables are held as `at` says, or at their median or commonest level."""
     first = regions[0]

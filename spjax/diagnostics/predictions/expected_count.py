@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from spjax._jax.compat import float64
+from spjax.arguments import Mark
 from spjax.diagnostics.predictions.delta_method import DeltaMethod
 from spjax.diagnostics.predictions.fitted_intensity import conditional_intensity
 from spjax.diagnostics.predictions.prediction import chosen_marks
@@ -43,7 +44,7 @@ class Count(NamedTuple):
     dof: float = math.inf
 
 
-def integrated(delta: DeltaMethod, predictors: Predictors, marks: Any) -> Count:
+def integrated(delta: DeltaMethod, predictors: Predictors, marks: Mark | None) -> Count:
     """The integral of the intensity, on ever finer tiles until two agree."""
 
     def on(tiles: int) -> tuple[Quadrature, Any, Any]:
@@ -80,7 +81,7 @@ def simulated(
     delta: DeltaMethod,
     simulation: Simulation,
     region: Window,
-    marks: Any,
+    marks: Mark | None,
     key: PRNGKeyArray,
     n: int | None,
 ) -> Count:
@@ -140,7 +141,7 @@ def _compensators(
     edge: EdgeCorrection,
     patterns: list[Draw],
     region: Window,
-    marks: Any,
+    marks: Mark | None,
 ) -> Float[np.ndarray, " n"]:
     """Each pattern's ∫ λ(u; x) du over the region. It has the count's mean, and far less noise."""
     predictors = target.activity.predictors

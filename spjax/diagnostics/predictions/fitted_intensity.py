@@ -4,12 +4,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from spjax._jax.compat import float64
+from spjax.arguments import Mark
 from spjax.diagnostics.predictions.prediction import chosen_marks, trend_by_mark
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.pairs.corrections import BORDER, EdgeCorrection
+from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.pattern import PatternStack, mark_values
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
@@ -20,9 +22,10 @@ from spjax.inference.first_order.solver import NEWTON_LIMIT, density
 from spjax.inference.second_order.pilot import trend_and_gradient
 from spjax.models.base import Model
 from spjax.models.formula import Formula
+from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.layout import Layout
 from spjax.models.poisson import Poisson
-from spjax.models.trends.base import log_trend_on_host
+from spjax.models.trends.base import AnyTrend, log_trend_on_host
 from spjax.numerics.axis import Axis
 
 _MOST_TILES = 1 << 21
@@ -77,7 +80,7 @@ class FittedIntensity:
         interaction: Any = self.model.point_interaction
         return NeighbourSearch(quad.patterns, quad.mark, [interaction], quad.edge, keep_pairs=False)
 
-    def _log_factors(self, interaction: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _log_factors(self, interaction: Interaction) -> tuple[np.ndarray, np.ndarray]:
         """The interaction's part of log λ at the points, and on each tile under each mark."""
         search = self.search
         at_points = log_factor(
@@ -120,7 +123,11 @@ class FittedIntensity:
 
 
 def log_factor(
-    interaction: Any, search: NeighbourSearch, xy: np.ndarray, mark: Any, pairs: Any
+    interaction: Interaction,
+    search: NeighbourSearch,
+    xy: np.ndarray,
+    mark: Int[np.ndarray, "..."] | int,
+    pairs: Pairs,
 ) -> np.ndarray:
     neighbours = search.neighbours(interaction, xy, mark, pairs, search.weights(xy, pairs))
     # NumPy's coefficients keep the sum on the host, where a new number of sites compiles nothing.
@@ -129,7 +136,7 @@ def log_factor(
 
 
 def log_factors_at(
-    interaction: Any,
+    interaction: Interaction,
     search: NeighbourSearch,
     predictors: Predictors,
     sites: Float[np.ndarray, "m d"],
@@ -163,7 +170,7 @@ def conditional_intensity(
     patterns: PatternStack,
     predictors: Predictors,
     xy: Float[np.ndarray, "m d"],
-    marks: Any,
+    marks: Mark | None,
 ) -> Float[np.ndarray, " m"]:
     """λ(u; the one pattern), for one mark or integrated over all."""
     model = model.within(predictors)
@@ -183,12 +190,12 @@ def conditional_intensity(
     return weight @ (activity * np.exp(logs))
 
 
-def has_gradient(trend: Any) -> bool:
+def has_gradient(trend: AnyTrend) -> bool:
     """Whether the trend has few enough parameters for a fit to report their errors."""
     return isinstance(trend, Formula) or Layout(Poisson(trend)).size <= NEWTON_LIMIT
 
 
-def trend_gradient(trend: Any, sites: Sites) -> Float[np.ndarray, "m p"]:
+def trend_gradient(trend: AnyTrend, sites: Sites) -> Float[np.ndarray, "m p"]:
     """The gradient of the trend in its working parameters, with no columns if they are too many."""
     if isinstance(trend, Formula):
         return trend.design(sites).matrix

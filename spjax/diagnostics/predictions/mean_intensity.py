@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax._jax.compat import float64
+from spjax.arguments import Grid, Mark
 from spjax.diagnostics.predictions.prediction import chosen_marks, trend_by_mark
 from spjax.errors import InputError
 from spjax.geometry.maps import as_map, pixel_centres
@@ -31,7 +32,7 @@ class Averaged(NamedTuple):
     error_map: Raster | None
 
 
-def _codes(predictors: Predictors, marks: Any, grid: Any) -> Any:
+def _codes(predictors: Predictors, marks: Mark | None, grid: Grid | None) -> Any:
     if marks is not None and predictors.reference is not None:
         raise InputError("marks picks a type of point, and this model's are numbers. Leave it out.")
     if grid is not None and predictors.window.dimension != 2:
@@ -39,7 +40,9 @@ def _codes(predictors: Predictors, marks: Any, grid: Any) -> Any:
     return slice(None) if marks is None else chosen_marks(predictors, marks)[0]
 
 
-def saddlepoint(model: Model, predictors: Predictors, grid: Any, marks: Any) -> Averaged:
+def saddlepoint(
+    model: Model, predictors: Predictors, grid: Grid | None, marks: Mark | None
+) -> Averaged:
     """Solve λ = β exp(-λ G) at each site, where G = ∫ (1 - pair factor) (Baddeley & Nair 2012)."""
     values, weight = predictors.marks
     window = predictors.window
@@ -92,7 +95,10 @@ def _fixed_point(
 
 
 def counted_intensity(
-    simulate: Callable[[], PatternStack], predictors: Predictors, grid: Any, marks: Any
+    simulate: Callable[[], PatternStack],
+    predictors: Predictors,
+    grid: Grid | None,
+    marks: Mark | None,
 ) -> Averaged:
     """Mean counts over areas, in the whole window and in each pixel."""
     window = predictors.window

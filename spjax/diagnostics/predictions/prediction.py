@@ -1,19 +1,19 @@
 """A fitted trend, at locations or as a map."""
 
 import numbers
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from spjax.arguments import Mark
 from spjax.errors import InputError, unknown_name, warn
 from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.predictors import Predictors, complete
 from spjax.models.formula import Formula
-from spjax.models.trends.base import log_trend_on_host
+from spjax.models.trends.base import AnyTrend, log_trend_on_host
 
 
-def chosen_marks(predictors: Predictors, marks: Any) -> tuple[np.ndarray, np.ndarray]:
+def chosen_marks(predictors: Predictors, marks: Mark | None) -> tuple[np.ndarray, np.ndarray]:
     """The one mark asked for, with weight 1; or for None, the quadrature over all marks."""
     types = predictors.types or ()
     if marks is None:
@@ -27,11 +27,11 @@ def chosen_marks(predictors: Predictors, marks: Any) -> tuple[np.ndarray, np.nda
     return np.array([types.index(str(marks))], np.int32), np.ones(1)
 
 
-def with_mark(sites: Sites, predictors: Predictors, mark: Any) -> Sites:
+def with_mark(sites: Sites, predictors: Predictors, mark: float) -> Sites:
     return sites.with_marks(np.full(len(sites.xy), mark)) if MARKS in predictors.used else sites
 
 
-def trend_on(trend: Any, sites: Sites) -> Float[np.ndarray, " m"]:
+def trend_on(trend: AnyTrend, sites: Sites) -> Float[np.ndarray, " m"]:
     """exp(trend), and NaN on a level that has no coefficient."""
     with np.errstate(invalid="ignore"):
         value = np.exp(log_trend_on_host(trend, sites))
@@ -47,7 +47,7 @@ def trend_on(trend: Any, sites: Sites) -> Float[np.ndarray, " m"]:
 
 
 def trend_by_mark(
-    trend: Any, predictors: Predictors, xy: Float[np.ndarray, "m d"], marks: np.ndarray
+    trend: AnyTrend, predictors: Predictors, xy: Float[np.ndarray, "m d"], marks: np.ndarray
 ) -> Float[np.ndarray, "marks m"]:
     """exp(trend), and NaN wherever the fit's mask would apply."""
     sites, gaps = predictors.at(xy)
@@ -60,7 +60,7 @@ def trend_by_mark(
 
 
 def trend_at(
-    trend: Any, predictors: Predictors, xy: Float[np.ndarray, "m d"], marks: Any
+    trend: AnyTrend, predictors: Predictors, xy: Float[np.ndarray, "m d"], marks: Mark | None
 ) -> Float[np.ndarray, " m"]:
     """exp(trend), for one mark or integrated over all."""
     values, weight = chosen_marks(predictors, marks)

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from spjax._jax.keys import generator
+from spjax.arguments import Grid
 from spjax.diagnostics.time.maps import summed_over_time
 from spjax.diagnostics.time.past import Past
 from spjax.errors import InputError
@@ -21,6 +22,8 @@ from spjax.inference.report import Report
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Formula
 from spjax.models.formula.latent.values import LatentValues
+from spjax.models.time.kernels import Kernel
+from spjax.models.trends.base import AnyTrend
 from spjax.numerics.fft import host_fft
 from spjax.numerics.low_rank import dense
 from spjax.simulation.direct.intensity import check_size
@@ -62,7 +65,7 @@ def drawn_models(
     return models
 
 
-def _plausible_shares(trend: Any, seen: Predictors, steps: np.ndarray) -> np.ndarray:
+def _plausible_shares(trend: AnyTrend, seen: Predictors, steps: np.ndarray) -> np.ndarray:
     """How much of each step of the trend's coefficients the data allow.
 
     Where there were no points, as in a dead season, the normal approximation lets the log intensity
@@ -152,7 +155,7 @@ class Future:
         is_active = expected > 1e-9
         self.parents.append(np.c_[parents.events.xyt[is_active, :2], weight * expected[is_active]])
 
-    def mean_map(self, models: Sequence[Any], grid: Any) -> Raster:
+    def mean_map(self, models: Sequence[Any], grid: Grid | None) -> Raster:
         """The background of the `models`, and the offspring's expected places, not their own."""
         maps = [summed_over_time(model.trend, self.predictors, grid, None) for model in models]
         values = np.mean([raster.values for raster in maps], axis=0)
@@ -161,7 +164,7 @@ class Future:
         return Raster(values, x=maps[0].x, y=maps[0].y, crs=maps[0].crs)
 
 
-def _spread(parents: np.ndarray, kernel: Any, like: Raster) -> np.ndarray:
+def _spread(parents: np.ndarray, kernel: Kernel, like: Raster) -> np.ndarray:
     x, y = like.axes
     cell = y.locate(parents[:, 1]) * len(x) + x.locate(parents[:, 0])
     binned = np.bincount(cell, parents[:, 2], len(x) * len(y)).reshape(len(y), len(x))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from spjax.arguments import Grid, Mark
 from spjax.diagnostics.predictions.prediction import trend_at
 from spjax.errors import InputError
 from spjax.geometry.maps import as_map
@@ -13,6 +14,7 @@ from spjax.geometry.predictors import Predictors
 from spjax.geometry.raster import Raster
 from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.time.quadrature import in_plane, plane_rule, time_rule
+from spjax.models.trends.base import AnyTrend
 
 _TIMES = 16
 _PLACES = 256
@@ -36,7 +38,7 @@ def at_one_time(
 
 
 def _on_product(
-    trend: Any, predictors: Predictors, xy: np.ndarray, times: np.ndarray, marks: Any
+    trend: AnyTrend, predictors: Predictors, xy: np.ndarray, times: np.ndarray, marks: Mark | None
 ) -> Float[np.ndarray, "places times"]:
     """`times` has one row for all the places, or one for each."""
     times = np.broadcast_to(times, (len(xy), times.shape[-1]))
@@ -49,7 +51,9 @@ def _on_product(
     return np.concatenate(parts)
 
 
-def summed_over_time(trend: Any, predictors: Predictors, grid: Any, marks: Any) -> Raster:
+def summed_over_time(
+    trend: AnyTrend, predictors: Predictors, grid: Grid | None, marks: Mark | None
+) -> Raster:
     """The expected points per unit area, over the whole period.
 
     Each pixel has a few times. The ratio of a fine rule to that coarse one, over the whole window,
@@ -77,7 +81,7 @@ def summed_over_time(trend: Any, predictors: Predictors, grid: Any, marks: Any) 
 
 
 def cumulative(
-    trend: Any, predictors: Predictors, steps: int
+    trend: AnyTrend, predictors: Predictors, steps: int
 ) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
     """Times, and the expected number of points in the window up to each."""
     domain: Any = predictors.window

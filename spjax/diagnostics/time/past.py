@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from spjax._jax.compat import float64
+from spjax.arguments import Mark
 from spjax.diagnostics.predictions.prediction import chosen_marks
 from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.pattern import PatternStack
@@ -88,7 +89,9 @@ class Past:
         product = fft.rfft(binned[:_STEPS], 2 * _STEPS) * fft.rfft(within, 2 * _STEPS)
         return np.interp(times, grid, fft.irfft(product)[:_STEPS])
 
-    def excitation_at(self, xyt: Float[np.ndarray, "m 3"], marks: Any) -> Float[np.ndarray, " m"]:
+    def excitation_at(
+        self, xyt: Float[np.ndarray, "m 3"], marks: Mark | None
+    ) -> Float[np.ndarray, " m"]:
         """What the events add to the intensity at places that share one time."""
         model = self.model
         events, productivity = self.parents(model)

@@ -36,7 +36,7 @@ class Samples(Features):
         self.method = method
         self._last: tuple[Window, Any] | None = None
 
-    def extended_to(self, window: Window) -> Any:
+    def extended_to(self, window: Window) -> Features | Raster:
         if self._last is None or self._last[0] != window:
             samples = self
             if window.differs_from(self.crs, "The sample sites"):

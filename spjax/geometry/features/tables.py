@@ -9,6 +9,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
+from spjax.arguments import Covariates, Mark
+from spjax.display import Drawn
 from spjax.errors import InputError, check_number, counted, unknown_name
 from spjax.geometry.covariates import check_covariates, levels_of, look_up
 from spjax.geometry.domain import Domain
@@ -54,7 +56,7 @@ def columns_of(frame: Any, factors: Mapping[str, Sequence[str]] | None = None) -
     return columns
 
 
-def as_frame(name: str, table: Any) -> Any:
+def as_frame(name: str, table: object) -> Any:
     import pandas as pd
 
     if not isinstance(table, pd.DataFrame | Mapping):
@@ -104,7 +106,7 @@ class SiteTable(Domain):
     def measure(self) -> float:
         return float(self.quadrature(0)[1].sum())
 
-    def contains(self, xy: Any) -> Bool[np.ndarray, " n"]:
+    def contains(self, xy: Float[np.ndarray, "..."]) -> Bool[np.ndarray, " n"]:
         return ((self.locations(xy) >= 0) & (self.locations(xy) < self.upper))[:, 0]
 
     def sample(self, key: PRNGKeyArray, n: int) -> Float[np.ndarray, "n 1"]:
@@ -150,7 +152,9 @@ class SiteTable(Domain):
                 f"{name} is a column of bias, and is not in the formula. Add it there."
             )
 
-    def region(self, window: Any, covariates: Any) -> tuple[Window, dict[str, Any]]:
+    def region(
+        self, window: Window | None, covariates: Covariates | None
+    ) -> tuple[Window, dict[str, Any]]:
         """Where to map a fit."""
         if self.source is not None:
             window = self.source[0].window if window is None else window
@@ -327,7 +331,7 @@ def _joined(background: Any, presences: Any) -> Any:
     return pd.Categorical(values, list(levels)).remove_unused_categories()
 
 
-def _weights(background: Any, area: Any) -> Float[np.ndarray, " sites"]:
+def _weights(background: Any, area: object) -> Float[np.ndarray, " sites"]:
     if not isinstance(area, str):
         each = 1.0 if area is None else check_number("area", area) / len(background)
         return np.full(len(background), each)
@@ -360,7 +364,9 @@ class CaseControl(SiteTable):
         True
     """
 
-    def __init__(self, pattern: PointPattern, case: Any, control: Any = None) -> None:
+    def __init__(
+        self, pattern: PointPattern, case: Mark | None, control: Mark | None = None
+    ) -> None:
         is_case, is_control = cases_and_controls(pattern, case, control)
         rows = np.r_[np.flatnonzero(is_control), np.flatnonzero(is_case)]
         attributes = {name: np.asarray(values)[rows] for name, values in pattern.columns.items()}
@@ -370,7 +376,9 @@ class CaseControl(SiteTable):
         self.source = PointPattern(xy, pattern.window), {}
 
 
-def cases_and_controls(pattern: Any, case: Any, control: Any) -> tuple[np.ndarray, np.ndarray]:
+def cases_and_controls(
+    pattern: Drawn, case: Mark | None, control: Mark | None
+) -> tuple[np.ndarray, np.ndarray]:
     if not isinstance(pattern, PointPattern) or pattern.levels is None:
         raise InputError("This needs one pattern whose marks are types. Read it with types=.")
     if check_window(pattern.window).dimension != 2:

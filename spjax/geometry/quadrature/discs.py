@@ -11,7 +11,7 @@ from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import expand_ranges
 
 
-def ball(radius: Any, dimension: int) -> Any:
+def ball(radius: Float[np.ndarray, "..."] | float, dimension: int) -> Any:
     """The volume of a ball."""
     return math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1) * radius**dimension
 

@@ -23,7 +23,7 @@ _FEWEST = 1 << 14
 Dummy = str | tuple[tuple[float, ...], ...]
 
 
-def check_dummy(dummy: Any) -> Dummy:
+def check_dummy(dummy: object) -> Dummy:
     """One of `KINDS`, or locations in a form that can be hashed."""
     if isinstance(dummy, str):
         check_choice("kind of dummy points", dummy, (*KINDS, "random"))

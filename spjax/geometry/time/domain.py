@@ -42,7 +42,7 @@ class SpaceTime(Domain):
     def measure(self) -> float:
         return self.window.area * self.period.length
 
-    def contains(self, xy: Any) -> Bool[np.ndarray, " n"]:
+    def contains(self, xy: Float[np.ndarray, "..."]) -> Bool[np.ndarray, " n"]:
         xy = self.locations(xy)
         inside = (
             (xy >= self.lower - 1e-6 * self.sides) & (xy <= self.upper + 1e-6 * self.sides)

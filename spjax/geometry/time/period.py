@@ -76,7 +76,7 @@ class Period(tuple[float, float]):
         is_before_end = times < self[1] if ends_at_midnight else times <= self[1]
         return (times >= self[0]) & is_before_end
 
-    def dates(self, times: Any) -> np.ndarray:
+    def dates(self, times: Float[np.ndarray, "..."] | float) -> np.ndarray:
         microseconds = np.round(np.asarray(times) * 86_400e6).astype("timedelta64[us]")
         return np.datetime64(self.origin, "us") + microseconds
 
@@ -105,7 +105,7 @@ def _written(moment: Any) -> str:
     return np.datetime_as_string(moment, "auto")
 
 
-def days_from(origin: Any, moments: Any) -> Any:
+def days_from(origin: Any, moments: Any) -> Float[np.ndarray, "..."]:
     return (moments - np.datetime64(origin, "us")) / DAY
 
 
@@ -152,7 +152,7 @@ def as_times(
 
 
 def timed(
-    values: Any, period: Any, place: Place = row_of, date_format: str | None = None
+    values: Any, period: object, place: Place = row_of, date_format: str | None = None
 ) -> tuple[Float[np.ndarray, " n"], Period]:
     """A user's times as numbers, and the period. `"frame"` takes the times' own range."""
     if period is None:

@@ -198,7 +198,7 @@ def _positional(function: Any) -> list[inspect.Parameter]:
     return [entry for entry in parameters if entry.kind <= entry.POSITIONAL_OR_KEYWORD]
 
 
-def reads_time(source: Any) -> bool:
+def reads_time(source: object) -> bool:
     """Whether it is a function of (x, y, t), or of t alone."""
     if isinstance(source, Raster | Features) or not callable(source):
         return False

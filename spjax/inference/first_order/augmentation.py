@@ -21,6 +21,7 @@ from spjax.inference.first_order.normalising import constants_of
 from spjax.inference.method import Method
 from spjax.models.base import Model
 from spjax.models.frames import ModelFrame
+from spjax.models.gibbs.process import Gibbs
 from spjax.progress import silent
 from spjax.simulation.chains import settle
 from spjax.simulation.chains.samplers import BirthDeath
@@ -84,7 +85,7 @@ def filled_in(
 
 
 def _completed(
-    key: PRNGKeyArray, model: Any, frame: ModelFrame, wide: Window, margin: float, copies: int
+    key: PRNGKeyArray, model: Gibbs, frame: ModelFrame, wide: Window, margin: float, copies: int
 ) -> ModelFrame:
     """The frame's patterns with simulated margins, and so again for each further copy."""
     (quad,) = bare_quads([frame])

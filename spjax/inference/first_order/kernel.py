@@ -6,9 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 from spjax._jax.backend import backend
 from spjax._jax.devices import Program
 from spjax._jax.processes import devices
@@ -26,7 +26,7 @@ _HORIZON = 1e9
 _LOG_HORIZON = 250.0
 
 
-def map_fits(function: Callable[[Any], Any], batch: Any) -> Any:
+def map_fits(function: Callable[[Any], Any], batch: PyTree) -> PyTree:
     """`function` over the leading axis of `batch`, inside compiled code."""
     leaves = jax.tree.leaves(batch)
     fits = len(leaves[0])
@@ -36,7 +36,7 @@ def map_fits(function: Callable[[Any], Any], batch: Any) -> Any:
     return jax.lax.map(function, batch, batch_size=min(group, fits))
 
 
-def call_padded(kernel: Callable[..., Any], shared: Any, batch: Any) -> Any:
+def call_padded(kernel: Callable[..., Any], shared: PyTree, batch: PyTree) -> PyTree:
     """Run `kernel(shared, batch)`, compiled, on a bucketed number of fits. It gives NumPy."""
     fits = len(jax.tree.leaves(batch)[0])
     if fits == 1 and len(devices()) > 1:
@@ -68,7 +68,9 @@ def under_variant(model: Any, variant: Any) -> Model:
     return with_interaction(model, model.point_interaction.with_parts(parts))
 
 
-def poisson_start(layout: Layout[Model], start: Any, level: Any) -> Any:
+def poisson_start(
+    layout: Layout[Model], start: Float[AnyArray, "..."], level: Float[AnyArray, "..."] | float
+) -> Float[AnyArray, "..."]:
     """`start` with no interaction, and with a formula's trend constant at `level`."""
     xp = namespace(start, level)
     start = xp.where(layout.factors, 0, start)
@@ -84,7 +86,7 @@ def horizon_of(layout: Layout[Model]) -> Float[np.ndarray, " p"]:
     return np.where(layout.opaque, np.inf, np.where(layout.logarithmic, _LOG_HORIZON, _HORIZON))
 
 
-def fallback_for(data: QuadratureData, value: Any) -> Fallback:
+def fallback_for(data: QuadratureData, value: Float[AnyArray, "..."]) -> Fallback:
     """At a fair start the Newton decrement is of the order of the number of points."""
     return Fallback(value, 10 * data.points.weight.sum() + 100)
 

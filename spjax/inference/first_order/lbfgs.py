@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Int, PyTree
 
 from spjax._jax.calls import filter_jit
 from spjax.inference.first_order.data.prepared import Prepared
@@ -17,13 +17,13 @@ _GAIN = 1e-2
 
 
 @filter_jit
-def descend(model: Model, data: Prepared, max_steps: Any) -> tuple[Model, Array]:
+def descend(model: Model, data: Prepared, max_steps: Int[Array, ""]) -> tuple[Model, Array]:
     """The model after at most `max_steps` steps, and whether the loss had stopped falling."""
     import optax
 
     start, rest = eqx.partition(model, eqx.is_inexact_array)
 
-    def loss(params: Any) -> Array:
+    def loss(params: PyTree) -> Array:
         value = data.loss(eqx.combine(params, rest))
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 

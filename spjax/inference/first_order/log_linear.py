@@ -83,7 +83,7 @@ class LogLinear(NamedTuple):
             log = design.offset.take(terms.site)
         return Slopes(log, columns.T)
 
-    def _cores(self, terms: Terms, hard: Bool[np.ndarray, " q"]) -> Any:
+    def _cores(self, terms: Terms, hard: Bool[np.ndarray, " q"]) -> np.ndarray | int:
         """How many hard cores reach each site."""
         return terms.neighbours[:, hard].sum(axis=1) if hard.any() else 0
 
@@ -152,7 +152,7 @@ class _Flat(NamedTuple):
 
 
 def _end_to_end(batch: Any) -> _Flat:
-    def flat(terms: Any, stride: int) -> Terms:
+    def flat(terms: Terms, stride: int) -> Terms:
         first = stride * np.arange(terms.site.shape[1]).reshape(-1, *[1] * (terms.site.ndim - 2))
         site = (terms.site[0] + first).reshape(-1, *terms.site.shape[3:])
         table = terms.neighbours and terms.neighbours.statistics.reshape(len(site), -1)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from spjax.errors import InputError, check_choice, check_count
 from spjax.geometry.features.tables import SiteTable
@@ -112,26 +113,28 @@ class QuadratureMethod(Method):
         return QuadScheme(patterns, quadrature, self.edge_correction, seed)
 
     def prepare(
-        self, model: Model, frames: Sequence[ModelFrame], key: Any
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[Prepared, Omissions]:
         data, quads = self.loss_data(model, frames, key)
         return _for_loss(model, data), omissions(quads)
 
     def loss_data(
-        self, model: Model, frames: Sequence[ModelFrame], key: Any
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[QuadratureData, list[QuadScheme]]:
         """The arrays of `prepare`, and the schemes that they were made from."""
         basis, quads = self.plan(model, frames, key)
         return self.stacked(model, basis, quads, "loss"), quads
 
     def prepare_each(
-        self, model: Model, frames: Sequence[ModelFrame], key: Any
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[Prepared, Omissions]:
         """As `prepare`, with each pattern a fit of its own, along a further leading axis."""
         data, quads = self.loss_data(model, frames, key)
         return _for_loss(model, data.as_batch()), omissions(quads)
 
-    def estimate(self, model: Model, frames: Sequence[ModelFrame], key: Any) -> Estimates:
+    def estimate(
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
+    ) -> Estimates:
         basis, quads = self.plan(model, frames, key, are_replicates=True)
         return self.solve(model, basis, quads, fits=1, checked=1)
 
@@ -139,7 +142,7 @@ class QuadratureMethod(Method):
         self,
         model: Model,
         frames: Sequence[ModelFrame],
-        key: Any,
+        key: PRNGKeyArray | None,
         fits: int,
         *,
         variance: bool = True,
@@ -265,7 +268,7 @@ class QuadratureMethod(Method):
         self,
         model: Model,
         frames: Sequence[ModelFrame],
-        key: Any,
+        key: PRNGKeyArray | None,
         *,
         empty: bool = False,
         are_replicates: bool = False,
@@ -384,6 +387,6 @@ def _for_loss(model: Model, data: QuadratureData) -> Prepared:
     return LatentData(data)
 
 
-def _seed(key: Any, frame: int, first: int) -> list[int]:
+def _seed(key: PRNGKeyArray | None, frame: int, first: int) -> list[int]:
     entropy = [0, 0] if key is None else np.asarray(jax.random.key_data(key)).tolist()
     return [*entropy, frame, int(first)]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Literal, Self, get_args
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from spjax.errors import InputError, check_choice, check_number
 from spjax.geometry.pairs.corrections import EDGE_CORRECTIONS, EdgeCorrection
@@ -152,7 +153,12 @@ class Pseudolikelihood(QuadratureMethod):
         return self.edge == "missing" and model.point_interaction is not None
 
     def _filled_in(
-        self, model: Model, frames: Sequence[ModelFrame], key: Any, *, variance: bool
+        self,
+        model: Model,
+        frames: Sequence[ModelFrame],
+        key: PRNGKeyArray | None,
+        *,
+        variance: bool,
     ) -> Estimates:
         options: Any = {field.name: getattr(self, field.name) for field in fields(self)}
         options["edge"] = "none"
@@ -165,7 +171,7 @@ class Pseudolikelihood(QuadratureMethod):
         return type(self) is Pseudolikelihood and many_types.suits(self, model, frames)
 
     def loss_data(
-        self, model: Model, frames: Sequence[ModelFrame], key: Any
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[QuadratureData, list[QuadScheme]]:
         if self._sweeps(model, frames) and is_too_large_to_list(
             model, self.plan(model, frames, key)[1]
@@ -174,7 +180,9 @@ class Pseudolikelihood(QuadratureMethod):
             return swept_data(model, problem), problem.quads
         return super().loss_data(model, frames, key)
 
-    def estimate(self, model: Model, frames: Sequence[ModelFrame], key: Any) -> Estimates:
+    def estimate(
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
+    ) -> Estimates:
         if self._fills_in(model):
             return self._filled_in(model, frames, key, variance=True)
         if self._sweeps(model, frames):
@@ -182,7 +190,12 @@ class Pseudolikelihood(QuadratureMethod):
         return super().estimate(model, frames, key)
 
     def estimate_each(
-        self, model: Model, frames: Sequence[ModelFrame], key: Any, fits: int, **options: Any
+        self,
+        model: Model,
+        frames: Sequence[ModelFrame],
+        key: PRNGKeyArray | None,
+        fits: int,
+        **options: Any,
     ) -> Estimates:
         variance = options.get("variance", True)
         models = [with_interaction(model, variant) for variant in options.get("variants", ())] or [

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.covariates import Sites
+from spjax.geometry.features.tables import SiteTable
 from spjax.inference.engine.laplace.search import maximise_marginal
 from spjax.inference.engine.laplace.uncertainty import latent_fit
 from spjax.inference.engine.laplace.variances import matched_priors
@@ -188,7 +189,7 @@ def _effective_sites(sites: Design, area: Vector | None, value: Vector) -> float
     return float(mass.sum() ** 2 / (mass @ mass))
 
 
-def _settings(table: Any, sites: int) -> dict[str, str]:
+def _settings(table: SiteTable, sites: int) -> dict[str, str]:
     if table.source:
         return {
             "Controls": f"{len(table.weights):,}; the trend is the log odds of a case",

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from jaxtyping import PRNGKeyArray
 
 from spjax.errors import InputError
 from spjax.inference.estimates import Estimates, Omissions
@@ -81,21 +82,23 @@ class Laplace(Method):
         return FieldFit(model, basis, quads, dict(self.priors or {}), grid)
 
     def prepare(
-        self, model: Model, frames: Sequence[ModelFrame], key: Any
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[Prepared, Omissions]:
         if self.priors:
             raise InputError("sp.loss and sp.log_joint add no prior. Leave priors out, and add it.")
         fit = self._fit(model, frames)
         return FieldData.of(fit), omissions(fit.quads)
 
-    def estimate(self, model: Model, frames: Sequence[ModelFrame], key: Any) -> Estimates:
+    def estimate(
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
+    ) -> Estimates:
         return self._fit(model, frames).estimates(tested=True)
 
     def estimate_each(
         self,
         model: Model,
         frames: Sequence[ModelFrame],
-        key: Any,
+        key: PRNGKeyArray | None,
         fits: int,
         *,
         variance: bool = True,

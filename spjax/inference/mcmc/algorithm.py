@@ -7,8 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
+from numpy.typing import ArrayLike
 
+from spjax._jax.arrays import AnyArray
 from spjax._jax.devices import Program, on_device
 from spjax._jax.keys import key_at
 from spjax.inference.mcmc.maps import MapGrid
@@ -31,7 +33,7 @@ class Tuning(NamedTuple):
     steps: Float[Any, " kinds"]
     root: Float[Any, "p *p"]
 
-    def coloured(self, white: Any) -> Any:
+    def coloured(self, white: Any) -> Float[AnyArray, "..."]:
         return self.root @ white if self.root.ndim == 2 else self.root * white
 
 
@@ -75,20 +77,20 @@ def accepted(key: PRNGKeyArray, log_ratio: Array) -> tuple[Bool[Array, ""], Floa
     return jax.random.uniform(key) < chance, chance
 
 
-def chosen(take: Array, new: Any, old: Any) -> Any:
+def chosen(take: Array, new: Any, old: Any) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.where(take, a, b), new, old)
 
 
-def run_block(kernel: Kernel, item: Any) -> Block:
+def run_block(kernel: Kernel, item: PyTree) -> Block:
     state, tuning, seed, first, steps = item
 
-    def one(k: Any, state: State) -> tuple[State, Any]:
+    def one(k: Int[Array, ""], state: State) -> tuple[State, Any]:
         state, info = kernel.step(key_at(seed, first + k), state, tuning)
         return state, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), (state.u, info))
 
     traced = jax.jit(one)  # so that the shapes cost no second trace
 
-    def record(k: Array, carry: Any) -> Any:
+    def record(k: Array, carry: PyTree) -> Any:
         state, draw = traced(k, carry[0])
         return state, jax.tree.map(lambda many, new: many.at[k].set(new), carry[1], draw)
 
@@ -117,7 +119,9 @@ class SamplingAlgorithm:
     independent = False
     quick = False
 
-    def __init__(self, spec: Specification, kernel: Any, tuning: Tuning, targets: Any) -> None:
+    def __init__(
+        self, spec: Specification, kernel: "Kernel | None", tuning: Tuning, targets: ArrayLike
+    ) -> None:
         self.spec = spec
         self.kernel = on_device(kernel)
         self.tuning = tuning

@@ -32,6 +32,7 @@ from spjax.inference.mcmc.notes import existence_note, height_checks, least_dist
 from spjax.inference.mcmc.poisson import NutsAlgorithm
 from spjax.inference.mcmc.sample import PosteriorSample, ThinnedDraws
 from spjax.inference.mcmc.voronoi import VoronoiAlgorithm, VoronoiPrior, with_tessellation
+from spjax.inference.method import Method
 from spjax.inference.priors.conflict import prior_notes
 from spjax.inference.priors.defaults import Specification, specify
 from spjax.inference.second_order.pilot import check_quads
@@ -107,7 +108,7 @@ class PosteriorJob:
                 raise InputError("Parents and tiles end near the window. Leave region out.")
 
     @cached_property
-    def first(self) -> Any:
+    def first(self) -> Method:
         """The method of the quick fit that the chains start from."""
         if self.given.point_interaction is None:
             return choose_method(self.given, None)
@@ -137,7 +138,7 @@ class PosteriorJob:
         self.priors = default_priors(target.start, self.frames[0].patterns.window) | self.priors
         return target
 
-    def start(self) -> Any:
+    def start(self) -> Model:
         """The model with a value for everything: a quick fit's where that is sound."""
         if isinstance(self.given, Hawkes):
             return self._hawkes.start
@@ -172,7 +173,7 @@ class PosteriorJob:
         model = model if interaction is None else with_interaction(model, interaction)
         return with_tessellation(model, np.array([[0.0], [0.0], [self.activity]]))
 
-    def axes(self, model: Any) -> tuple[Axis, ...]:
+    def axes(self, model: Model) -> tuple[Axis, ...]:
         region = self.region or self.frames[0].patterns.window
         if region.dimension != 2:
             return tuple(

@@ -8,8 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from spjax._jax.arrays import AnyArray
 from spjax._jax.calls import filter_jit
 from spjax.inference.latent.field.posterior import FieldPosterior
 from spjax.inference.latent.method import Laplace
@@ -31,6 +32,7 @@ from spjax.inference.mcmc.samplers import Hamiltonian, Langevin
 from spjax.inference.mcmc.split_path import SplitPath
 from spjax.inference.priors.defaults import Specification
 from spjax.inference.priors.parameters import Parameters
+from spjax.models.base import Model
 from spjax.models.layout import Layout
 from spjax.numerics.axis import Axis
 from spjax.simulation.latent.gradient_steps import GradientSteps
@@ -56,7 +58,7 @@ class FieldKernel(Kernel):
         return _surface(self.map_grid, model, field), field.astype(jnp.float32)
 
 
-def _surface(map_grid: MapGrid, model: Any, field: Any) -> Array:
+def _surface(map_grid: MapGrid, model: Model, field: Float[AnyArray, "..."]) -> Array:
     return map_grid.trend(model.trend) + field.reshape(len(field), -1)[:, map_grid.cell]
 
 
@@ -154,7 +156,7 @@ class Scan(FieldKernel):
             )
             u = u.at[:k].set(trend)
 
-            def walk(carry: Any, turn: Any) -> Any:
+            def walk(carry: PyTree, turn: PyTree) -> Any:
                 u, log_current = carry
                 entry, size, turn_key = turn
                 trial = u.at[entry].add(size * jax.random.normal(jax.random.fold_in(turn_key, 0)))
@@ -170,7 +172,13 @@ class Scan(FieldKernel):
 
 
 @filter_jit
-def _anchor(data: LatentField, parameters: Parameters, u: Any, residual: Any, slopes: Any) -> Any:
+def _anchor(
+    data: LatentField,
+    parameters: Parameters,
+    u: Float[Array, "..."],
+    residual: Float[Array, "..."],
+    slopes: Float[Array, "..."],
+) -> Any:
     return data.anchor(lambda step: parameters.model(u + step), residual, slopes)
 
 
@@ -283,7 +291,9 @@ class FieldAlgorithm(SamplingAlgorithm):
     def blocks(self, items: list[Any]) -> list[Block]:
         return [self._drawn(*item) for item in items] if self.independent else super().blocks(items)
 
-    def _drawn(self, state: State, tuning: Tuning, seed: Any, first: Any, steps: Any) -> Block:
+    def _drawn(
+        self, state: State, tuning: Tuning, seed: np.ndarray, first: int, steps: int
+    ) -> Block:
         rng = np.random.default_rng([*seed, first])
         mixture = self.approximation.ridge.mixture
         trials = (draw for _ in range(200) for draw in mixture.drawn(rng, BLOCK))

@@ -33,7 +33,11 @@ def _longest(data: LatentField, parameters: Parameters, u: Any) -> Int[Array, " 
 
 @filter_jit
 def _precision(
-    data: LatentField, parameters: Parameters, u: Any, index: Any, weight: Any
+    data: LatentField,
+    parameters: Parameters,
+    u: Float[Array, "..."],
+    index: Any,
+    weight: Float[Array, "..."],
 ) -> Float[Array, "waves waves"]:
     model = parameters.model(u)
     zero = jnp.zeros(data.shape).ravel()
@@ -90,7 +94,7 @@ class LongWaves(eqx.Module):
             -np.log(ratios) / 2,
         )
 
-    def steps(self, u: Any) -> Float[Array, ""]:
+    def steps(self, u: Float[Array, "..."]) -> Float[Array, ""]:
         """How far along the ridge `u` lies, up to where the approximation is no longer trusted."""
         return _TRUSTED_STEPS * jnp.tanh(self.along @ (u - self.centre) / _TRUSTED_STEPS)
 

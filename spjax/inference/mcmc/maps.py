@@ -13,7 +13,7 @@ from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.geometry.time.domain import SpaceTime
 from spjax.models.formula import Design, Formula
-from spjax.models.trends.base import log_trend
+from spjax.models.trends.base import AnyTrend, log_trend
 from spjax.numerics.axis import Axis
 
 # Bins are even in asinh of a pixel's standardised log intensity: 0.09 sd wide, out to 33 sd.
@@ -34,7 +34,7 @@ class MapGrid(eqx.Module):
 
     @classmethod
     def of(
-        cls, trend: Any, predictors: Predictors, axes: tuple[Axis, ...], *, flat: bool
+        cls, trend: AnyTrend, predictors: Predictors, axes: tuple[Axis, ...], *, flat: bool
     ) -> "MapGrid":
         if isinstance(predictors.window, SpaceTime):  # it has no map, so one place will do
             sites = for_each_mark(Quadrature.standard(predictors).sites.take(slice(1)), predictors)
@@ -48,7 +48,7 @@ class MapGrid(eqx.Module):
         cell = np.flatnonzero(tiling.index >= 0)[known]
         return cls(design, cell, tiling.xy[known], len(predictors.marks[0]))
 
-    def trend(self, trend: Any) -> Float[Array, "marks #pixels"]:
+    def trend(self, trend: AnyTrend) -> Float[Array, "marks #pixels"]:
         return jnp.reshape(log_trend(trend, self.sites), (self.marks, -1))
 
 
@@ -73,7 +73,7 @@ class Maps(NamedTuple):
     def size(self) -> int:
         return int(self.counts[0, 0].sum())
 
-    def _position(self, logs: Any) -> np.ndarray:
+    def _position(self, logs: Float[np.ndarray, "..."] | float) -> np.ndarray:
         return (np.arcsinh((logs - self.centre) / self.spread) / _SPAN + 1) * _BINS / 2
 
     def add(self, surface: Float[np.ndarray, "layers pixels"]) -> None:

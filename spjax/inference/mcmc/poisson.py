@@ -1,7 +1,5 @@
 """A Poisson model with any differentiable trend, by blackjax's NUTS."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,7 +47,7 @@ class NutsAlgorithm(SamplingAlgorithm):
     warmup = 300
     quick = True
 
-    def __init__(self, spec: Specification, map_grid: MapGrid, data: Any) -> None:
+    def __init__(self, spec: Specification, map_grid: MapGrid, data: Prepared | None) -> None:
         kernel = NoUTurn(spec.parameters, map_grid, data)
         size = len(spec.start)
         small = size <= NEWTON_LIMIT

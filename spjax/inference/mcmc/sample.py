@@ -13,6 +13,7 @@ from spjax.geometry.covariates import Levels
 from spjax.geometry.window import Window
 from spjax.inference.mcmc.maps import Maps
 from spjax.inference.mcmc.voronoi import with_tessellation
+from spjax.models.base import Model
 from spjax.models.trends.latent import Voronoi
 
 
@@ -30,7 +31,7 @@ class ThinnedDraws(NamedTuple):
         leaves = {k: np.stack(c) for k, c in columns if eqx.is_array(c[0]) and c[0] is not c[-1]}
         return cls(models[0], leaves, latent)
 
-    def at(self, k: int) -> Any:
+    def at(self, k: int) -> Model:
         leaves, structure = jax.tree.flatten(self.model)
         drawn = (
             np.asarray(self.leaves[j][k]) if j in self.leaves else leaf

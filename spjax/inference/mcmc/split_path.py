@@ -10,12 +10,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from spjax.inference.mcmc.algorithm import accepted
 
 
-def _half_square(tree: Any) -> Float[Array, ""]:
+def _half_square(tree: PyTree) -> Float[Array, ""]:
     return (
         sum((jnp.sum(leaf.astype(float) ** 2) for leaf in jax.tree.leaves(tree)), jnp.zeros(())) / 2
     )
@@ -25,7 +25,11 @@ class SplitPath(eqx.Module):
     gradients: int = eqx.field(static=True)
 
     def step(
-        self, key: PRNGKeyArray, log_density: Callable[[Any], Array], start: Any, step_size: Any
+        self,
+        key: PRNGKeyArray,
+        log_density: Callable[[Any], Array],
+        start: Any,
+        step_size: Float[Array, ""],
     ) -> tuple[Any, Array, Float[Array, ""]]:
         """The end of a path from the pytree `start`, whether to go there, and the chance it had."""
         leaves, structure = jax.tree.flatten(start)
@@ -35,13 +39,15 @@ class SplitPath(eqx.Module):
         # A path of fixed length would come back to its start in some direction.
         size = step_size * jax.random.uniform(jitter, (), float, 0.7, 1.3)
 
-        def combined(a: Any, first: Any, b: Any, second: Any) -> Any:
+        def combined(
+            a: Float[Array, ""] | int, first: Any, b: Float[Array, ""] | int, second: Any
+        ) -> Any:
             def of_leaves(x: Array, y: Array) -> Array:
                 return jnp.asarray(a, x.dtype) * x + jnp.asarray(b, x.dtype) * y
 
             return jax.tree.map(of_leaves, first, second)
 
-        def rotated(position: Any, momentum: Any, angle: Any) -> tuple[Any, Any]:
+        def rotated(position: Any, momentum: Any, angle: Float[Array, ""]) -> tuple[Any, Any]:
             cosine = jnp.cos(angle)
             sine = jnp.sin(angle)
             return combined(cosine, position, sine, momentum), combined(

@@ -7,8 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from spjax._jax.arrays import AnyArray
 from spjax.errors import InputError
 from spjax.geometry.window import Window
 from spjax.inference.engine.objectives import poisson_terms
@@ -26,6 +27,7 @@ from spjax.inference.mcmc.maps import MapGrid
 from spjax.inference.priors.defaults import Specification
 from spjax.inference.priors.external import adopted, is_cut_by_its_table
 from spjax.inference.priors.marginals import Marginal, in_closed_form, tabulated
+from spjax.models.base import Model
 from spjax.models.priors import LogNormal, Prior, RandomWalk
 from spjax.models.trends.latent import Voronoi, nearest
 
@@ -72,7 +74,7 @@ class VoronoiPrior(eqx.Module):
 
     @classmethod
     def of(
-        cls, trend: Voronoi, window: Window, prior: Any, level: float
+        cls, trend: Voronoi, window: Window, prior: object, level: float
     ) -> tuple["VoronoiPrior", float, dict[str, str]]:
         """The prior, a log height that it allows, and the summary's lines."""
         prior = LogNormal(level, 1.0) if prior is None else prior
@@ -138,7 +140,7 @@ class VoronoiPrior(eqx.Module):
         return alone + log_root - logs @ graph @ logs / (2 * self.height.sd**2)
 
     def propose(
-        self, key: PRNGKeyArray, tiles: Tiles, kind: Any, step: Array
+        self, key: PRNGKeyArray, tiles: Tiles, kind: Int[Array, ""], step: Array
     ) -> tuple[Tiles, Array, Array]:
         """A birth or death, a nucleus moved, or a height changed.
 
@@ -173,7 +175,7 @@ class VoronoiPrior(eqx.Module):
         return chosen(allowed, new, tiles), jnp.where(allowed, ratio, -jnp.inf), full
 
 
-def height_law(prior: Any, level: float) -> tuple[Any, Marginal]:
+def height_law(prior: object, level: float) -> tuple[Any, Marginal]:
     """A prior on heights as compiled code can call it, and its distribution above zero.
 
     Args:
@@ -197,7 +199,7 @@ def height_law(prior: Any, level: float) -> tuple[Any, Marginal]:
     return ready, law
 
 
-def with_tessellation(model: Any, cells: Any) -> Any:
+def with_tessellation(model: Model, cells: Float[AnyArray, "..."]) -> Any:
     return model.with_static(trend=model.trend.with_static(cells=cells))
 
 
@@ -221,7 +223,7 @@ class TileKernel(Kernel):
                 self.prior.log_heights(tiles) - poisson_terms(logs, self.areas, self.counts).sum()
             )
 
-        def update(carry: Any, turn: Any) -> Any:
+        def update(carry: PyTree, turn: PyTree) -> Any:
             tiles, before = carry
             kind, turn_key = turn
             new, ratio, full = self.prior.propose(
@@ -250,8 +252,8 @@ class VoronoiAlgorithm(SamplingAlgorithm):
         map_grid: MapGrid,
         prior: VoronoiPrior,
         level: float,
-        counts: Any,
-        areas: Any,
+        counts: Int[np.ndarray, "..."],
+        areas: Float[np.ndarray, "..."],
     ) -> None:
         kernel = TileKernel(
             spec.parameters, map_grid, prior, counts, areas, max(round(float(prior.mean_count)), 4)
@@ -260,7 +262,7 @@ class VoronoiAlgorithm(SamplingAlgorithm):
         self.prior = prior
         self.level = level
 
-    def latent(self, rng: np.random.Generator) -> Any:
+    def latent(self, rng: np.random.Generator) -> "Tiles":
         return self.prior.start(rng, self.level)
 
     def enlarge(self, states: list[State], cause: int) -> list[State]:

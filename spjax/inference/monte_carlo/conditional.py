@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from spjax._jax.devices import Program
 from spjax._jax.keys import generator
@@ -21,7 +21,8 @@ from spjax.geometry.predictors import Predictors, complete
 from spjax.geometry.window import Window
 from spjax.inference.monte_carlo.cox import FieldIntegral, LatentIntegral, ParentIntegral, recorded
 from spjax.inference.monte_carlo.integrals import Budget, Series
-from spjax.models.base import with_trend
+from spjax.models.base import Model, with_trend
+from spjax.models.capabilities import HasIntensity
 from spjax.models.cox.cluster import Cluster
 from spjax.models.frames import predictors_of
 from spjax.models.layout import Layout
@@ -45,7 +46,7 @@ def simulated(simulation: Simulation, key: PRNGKeyArray, n: int | None, sampler:
     return simulation.simulate(key, n, sampler, _given_data)
 
 
-def _run_parents(shared: Any, item: Any) -> tuple[ParentState, Array]:
+def _run_parents(shared: PyTree, item: PyTree) -> tuple[ParentState, Array]:
     parents, model, _ = shared
     table, whole = parents.masses(model)
 
@@ -57,12 +58,12 @@ def _run_parents(shared: Any, item: Any) -> tuple[ParentState, Array]:
     return recorded(lambda key, state: parents.sweep(key, model, state, table), measure, *item)
 
 
-def _field_of(shared: Any, position: Array) -> tuple[Array, Array]:
+def _field_of(shared: PyTree, position: Array) -> tuple[Array, Array]:
     data, model = shared[:2]
     return data.field(model, position.reshape(data.shape))
 
 
-def _run_field(shared: Any, item: Any) -> tuple[Any, Array]:
+def _run_field(shared: PyTree, item: PyTree) -> tuple[Any, Array]:
     data, model, _, _, steps, step_size = shared
 
     def log_density(position: Array) -> Array:
@@ -88,7 +89,7 @@ class _FieldChains(FieldIntegral):
         return Program(_run_field, (*self._shared, np.float64(self.step_size)), quick=True)
 
 
-def _states(chains: LatentIntegral, model: Any) -> Iterator[Any]:
+def _states(chains: LatentIntegral, model: Model) -> Iterator[Any]:
     """Nearly independent states, without end."""
     chains.move(Layout(model).vector())
     if not Series(chains, chains.draw, Budget(_SWEEPS), 3).grow(_EFFECTIVE):
@@ -103,7 +104,7 @@ def _states(chains: LatentIntegral, model: Any) -> Iterator[Any]:
 
 def _given_data(
     key: PRNGKeyArray,
-    model: Any,
+    model: HasIntensity,
     trend: Intensity,
     simulation: Simulation,
     patterns: int,

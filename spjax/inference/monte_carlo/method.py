@@ -172,7 +172,7 @@ class MonteCarloMLE(Method):
             raise InputError("A hierarchical model's chains cannot run in cells. Leave cells out.")
 
     def prepare(
-        self, model: Model, frames: Sequence[ModelFrame], key: Any
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[Prepared, Omissions]:
         raise InputError(
             "A Monte Carlo likelihood has no fixed loss. For its gradient, use "
@@ -231,7 +231,9 @@ class MonteCarloMLE(Method):
                     latent.append(FieldIntegral(data, model, steps, frame_key, self.chains))
         return latent, lambda value, slopes=True: np.zeros(len(value) if slopes else 1)
 
-    def log_likelihood(self, model: Model, frames: Sequence[ModelFrame], key: Any) -> Estimate:
+    def log_likelihood(
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
+    ) -> Estimate:
         """By path sampling, on the scale of a Poisson fit's Σ log λ - ∫ λ."""
         integrals, observed = self._likelihood(model, frames, jax.random.fold_in(_key(key), 1))
         value = Layout(model).start(-60)
@@ -240,7 +242,7 @@ class MonteCarloMLE(Method):
         return integral._replace(value=integral.value + float(observed(value, False)[0]))
 
     def log_ratio(
-        self, first: Model, second: Model, frames: Sequence[ModelFrame], key: Any
+        self, first: Model, second: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> Estimate:
         """The second model's log likelihood less the first's. `frames` must serve both."""
         size = frames[0].patterns.window.sides.max()
@@ -340,7 +342,7 @@ class MonteCarloMLE(Method):
         self,
         model: Model,
         frames: Sequence[ModelFrame],
-        key: Any,
+        key: PRNGKeyArray | None,
         fits: int,
         *,
         variance: bool = True,
@@ -385,5 +387,5 @@ def _cox_start(
     return with_new_trend, drift * layout.in_trend
 
 
-def _key(key: Any) -> PRNGKeyArray:
+def _key(key: PRNGKeyArray | None) -> PRNGKeyArray:
     return jax.random.key(0) if key is None else key

@@ -66,7 +66,7 @@ def adopted(name: str, prior: Any, start: np.ndarray, positive: bool) -> tuple[A
     return ready, float(low), float(min(high, np.min(getattr(support, "upper_bound", np.inf))))
 
 
-def is_cut_by_its_table(prior: Any) -> bool:
+def is_cut_by_its_table(prior: object) -> bool:
     """Whether a prior that was tabulated for a positive parameter has mass past the table."""
     if not isinstance(prior, _Table):
         return False

@@ -1,5 +1,6 @@
 """A model's parameters as one unconstrained vector, with its prior density."""
 
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 from spjax._jax.calls import filter_jit
 from spjax._jax.fixed import lifted
 from spjax.models.base import Model
@@ -57,7 +58,7 @@ class Parameters(eqx.Module):
     def size(self) -> int:
         return len(self.low)
 
-    def _ends(self, xp: Any) -> tuple[Bool[Any, " p"], Bool[Any, " p"], Vector, Vector]:
+    def _ends(self, xp: ModuleType) -> tuple[Bool[Any, " p"], Bool[Any, " p"], Vector, Vector]:
         below = xp.isfinite(self.low)
         above = xp.isfinite(self.high)
         return below, above, xp.where(below, self.low, 0), xp.where(above, self.high, 0)
@@ -80,7 +81,7 @@ class Parameters(eqx.Module):
         fall = np.log(np.where(above, high - bounded, 1))
         return np.where(below, rise - fall, np.where(above, fall, bounded))
 
-    def _coupled(self, values: Any) -> Any:
+    def _coupled(self, values: Float[AnyArray, "..."]) -> Any:
         xp = namespace(values)
         index = np.tile(np.arange(self.size), (2, 1))
         for entry, *variances in self.pairs:
@@ -90,7 +91,7 @@ class Parameters(eqx.Module):
         coupled = index[0] != np.arange(self.size)
         return values * xp.sqrt(xp.where(coupled, values[..., index[0]] * values[..., index[1]], 1))
 
-    def _in_users_terms(self, values: Any) -> Any:
+    def _in_users_terms(self, values: Float[AnyArray, "..."]) -> Any:
         k = len(self.to_user)
         return namespace(values).concatenate(
             [values[..., :k] @ self.to_user.T, values[..., k:]], axis=-1

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from spjax._jax.arrays import AnyArray
 from spjax.geometry.pairs.blocks import Spacing
 from spjax.inference.second_order.lattice import Lattice
 from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
@@ -63,7 +64,7 @@ class IntensityGrid:
         self.intensity = _ratio(self.mass, lattice.filled * lattice.cell)
 
 
-def _ratio(top: Any, bottom: np.ndarray) -> np.ndarray:
+def _ratio(top: Float[np.ndarray, "..."], bottom: np.ndarray) -> np.ndarray:
     return top / np.where(bottom > 0, bottom, np.inf)
 
 
@@ -88,7 +89,9 @@ class PairInfluence(NamedTuple):
             return np.ones_like(grid.mass)
         return _ratio(np.maximum(grid.lattice.gather(self.weights * grid.on_tiles), 0), grid.mass)
 
-    def against(self, grid: IntensityGrid, g: Any) -> Float[np.ndarray, "k types ny nx"]:
+    def against(
+        self, grid: IntensityGrid, g: Float[AnyArray, "..."] | int
+    ) -> Float[np.ndarray, "k types ny nx"]:
         """∫ h(u, v) g(|u - v|) λ(v) dv."""
         lattice = grid.lattice
         scale = self.scale(grid)
@@ -110,7 +113,7 @@ def pattern_variance(
     grid: IntensityGrid,
     linear: Float[np.ndarray, "k p"],
     pairs: PairInfluence | None,
-    mean: Any = 0.0,
+    mean: Float[np.ndarray, "..."] | float = 0.0,
 ) -> tuple[Float[np.ndarray, "k k"], Float[np.ndarray, " k"]]:
     """The covariance from one pattern, and the Monte Carlo variance of its diagonal.
 

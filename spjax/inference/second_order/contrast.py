@@ -271,7 +271,7 @@ class MinimumContrast(TwoStep):
             is_counted = np.logical_and.accumulate(is_counted, axis=-1)
         return np.where(is_counted, estimate, np.nan)
 
-    def _start(self, half_width: Any) -> Any:
+    def _start(self, half_width: Float[np.ndarray, "..."] | float) -> Any:
         """The least distance that counts."""
         if self.r_min is None:
             return half_width * (self.statistic == "g")

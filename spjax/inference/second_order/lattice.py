@@ -106,7 +106,7 @@ class Lattice:
         return np.where(filled > 1e-9, filled, 0)
 
     def deposit(
-        self, xy: Float[np.ndarray, "n 2"], weight: Any = 1.0
+        self, xy: Float[np.ndarray, "n 2"], weight: np.ndarray | float = 1.0
     ) -> Float[np.ndarray, "ny nx"]:
         """Share each point among the four nearest cells."""
         x, y = ((v - a.centres[0]) / a.step for v, a in zip(xy.T, (self.x, self.y), strict=True))

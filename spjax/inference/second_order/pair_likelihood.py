@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
 from spjax.errors import InputError
 from spjax.geometry.pairs.corrections import NO_CORRECTION
@@ -171,7 +171,7 @@ class SecondOrderLikelihood(PairMethod):
         ]
 
     def prepare(
-        self, model: Model, frames: Sequence[ModelFrame], key: Any
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[Prepared, Omissions]:
         data, omissions = super().prepare(model, frames, key)
         if not self.joint:

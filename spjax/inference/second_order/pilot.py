@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
@@ -162,7 +161,7 @@ class PilotIntensity:
         code = self.code[self.rows(fit)]
         return np.array([lattice.deposit(xy[code == k]) for k in range(self.types)])
 
-    def rows(self, fit: Any) -> slice:
+    def rows(self, fit: int) -> slice:
         """One fit's points."""
         return slice(*np.searchsorted(self.fit, [fit, fit + 1]))
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
@@ -136,7 +136,7 @@ class QuasiLikelihood(TwoStep):
         return self.clusters.no_cluster_variance(model)
 
     def prepare(
-        self, model: Model, frames: Sequence[ModelFrame], key: Any
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[Prepared, Omissions]:
         data, omissions = super().prepare(model, frames, key)
         assert isinstance(data, TwoStepData)

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax.errors import InputError, check_number
 from spjax.inference.estimates import Estimates, Omissions
@@ -179,7 +179,7 @@ class TwoStep(QuadratureMethod):
         )
 
     def prepare(
-        self, model: Model, frames: Sequence[ModelFrame], key: Any
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[Prepared, Omissions]:
         basis, quads = self.plan(model, frames, key)
         data = self._first_data(model, basis, quads)
@@ -188,7 +188,7 @@ class TwoStep(QuadratureMethod):
         return TwoStepData(data, criterion), first.omissions
 
     def prepare_each(
-        self, model: Model, frames: Sequence[ModelFrame], key: Any
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[Prepared, Omissions]:
         basis, quads = self.plan(model, frames, key)
         first = self._first_data(model, basis, quads).as_batch()

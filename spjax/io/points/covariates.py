@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from numpy.typing import ArrayLike
 
 from spjax.errors import InputError, as_floats, check_choice, counted, warn
 from spjax.geometry import systems
@@ -85,7 +86,9 @@ def _check_overlaps(rows: Layer, shapes: np.ndarray, values: np.ndarray) -> None
         warn(f"In {rows.name}, {one} overlaps {other}. Where regions overlap, the first is used.")
 
 
-def interpolate(xy: Any, values: Any, method: str | None = None, *, crs: Any = None) -> Samples:
+def interpolate(
+    xy: ArrayLike, values: Any, method: str | None = None, *, crs: Any = None
+) -> Samples:
     """A covariate that was measured only at some sites, such as soil cores.
 
     It takes the measured value at each site, and stays within their range. A fit takes the result

@@ -88,7 +88,7 @@ def _other_readings(layer: Layer) -> list[Layer]:
     return readings
 
 
-def _share_inside(layer: Layer, window: Window | None, crs: Any) -> float:
+def _share_inside(layer: Layer, window: Window | None, crs: object) -> float:
     """How many of a sample of rows fall in the window, or could if it is yet to be drawn."""
     sample = layer.xy[:: len(layer) // _SAMPLE + 1]
     xy = sample[np.isfinite(sample).all(axis=1)]
@@ -106,7 +106,7 @@ def _share_inside(layer: Layer, window: Window | None, crs: Any) -> float:
     return max(inside) / len(sample)
 
 
-def _is_degrees(crs: Any) -> bool:
+def _is_degrees(crs: object) -> bool:
     return crs == systems.DEGREES or systems.in_degrees(systems.as_system(crs))
 
 

@@ -98,7 +98,7 @@ def _of_file(path: Path, band: Any, *, needs_crs: bool) -> Grid:
     return ascii.read(path, needs_crs=needs_crs)
 
 
-def _of_table(path: Path, band: Any) -> Grid:
+def _of_table(path: Path, band: int | str | None) -> Grid:
     layer = read_as_saved(path)
     if band is not None:
         return lattices.read(layer, layer.column(band))

@@ -68,7 +68,7 @@ def is_code(values: Float[np.ndarray, "*n"], codes: Iterable[float]) -> Bool[np.
     return matches
 
 
-def without_nodata(grid: Grid, nodata: Any) -> Float[np.ndarray, "ny nx"]:
+def without_nodata(grid: Grid, nodata: float | None) -> Float[np.ndarray, "ny nx"]:
     """The values, less a code that the user names. It is a stored number, if any is such."""
     stored = grid.values if grid.stored is None else grid.stored
     if nodata is None:

@@ -39,7 +39,9 @@ def is_plain_image(source: Any) -> bool:
         return file.transform.is_identity
 
 
-def read(path: Path, band: Any, pixel_size: Any, y_axis: str | None) -> tuple[Grid, int]:
+def read(
+    path: Path, band: int | str | None, pixel_size: float | None, y_axis: str | None
+) -> tuple[Grid, int]:
     """The grid, and the number of its band."""
     page = _page(path, band)
     with _opened(path, page) as file:
@@ -70,7 +72,7 @@ def read(path: Path, band: Any, pixel_size: Any, y_axis: str | None) -> tuple[Gr
     return grid._replace(names=dict(sorted(names.items()))).unpacked(*packing), number
 
 
-def _page(path: Path, band: Any) -> int | None:
+def _page(path: Path, band: int | str | None) -> int | None:
     """The pages of a stack, as ImageJ saves one, serve as its bands."""
     with _opened(path) as file:
         pages = len(file.subdatasets) if file.driver == "GTiff" and file.count == 1 else 0
@@ -84,7 +86,7 @@ def _page(path: Path, band: Any) -> int | None:
     return int(band)
 
 
-def _band_number(name: str, file: Any, band: Any) -> int:
+def _band_number(name: str, file: Any, band: int | str | None) -> int:
     names = [text or str(k) for k, text in enumerate(file.descriptions, 1)]
     listed = ", ".join(names[:12])
     if band is None and len(names) != 1:
@@ -113,7 +115,7 @@ def _tagged_packing(name: str, tags: Mapping[str, str]) -> tuple[float, float]:
     return scale, offset
 
 
-def _placed(name: str, values: np.ndarray, pixel_size: Any, y_axis: str | None) -> Grid:
+def _placed(name: str, values: np.ndarray, pixel_size: float | None, y_axis: str | None) -> Grid:
     """An image with no coordinates, with one corner at the origin."""
     if pixel_size is None:
         warn(f"{name} has no coordinates, so a pixel is taken as one unit. Pass pixel_size=.")

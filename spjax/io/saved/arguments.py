@@ -16,6 +16,7 @@ from spjax.geometry.pattern import PointPattern
 from spjax.geometry.window import Window
 from spjax.models.cox import kernels
 from spjax.models.formula import Formula
+from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.hybrid import Hybrid
 from spjax.models.gibbs.interactions.multitype import HierarchicalStrauss, MultitypeStrauss
 from spjax.models.gibbs.process import Gibbs
@@ -124,7 +125,7 @@ def _of_multitype(interaction: MultitypeStrauss) -> dict[str, Any]:
     return arguments
 
 
-def _multitype(cls: type, arguments: dict[str, Any]) -> Any:
+def _multitype(cls: type, arguments: dict[str, Any]) -> Interaction:
     cores = arguments["hard_core"]
     cores = list(cores.values()) if isinstance(cores, dict) else [cores]
     if "estimate" in cores:

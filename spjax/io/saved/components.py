@@ -13,6 +13,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from spjax._jax.fixed import Fixed, lifted
 from spjax.errors import InputError
@@ -33,7 +34,7 @@ from spjax.models.formula.latent.values import LatentValues, NamedPriors
 from spjax.models.gibbs.interactions.multitype import MultitypeStrauss
 from spjax.models.gibbs.process import Gibbs
 from spjax.models.gibbs.strength import Strength
-from spjax.models.parameters import Parameter, declarations
+from spjax.models.parameters import Constraint, Parameter, declarations
 
 _RANGES = {
     "real": parameters.real,
@@ -266,7 +267,7 @@ class Reader:
             object.__setattr__(value, name, self._varying(draws, constraint))
         return value
 
-    def _varying(self, draws: np.ndarray, constraint: Any) -> Any:
+    def _varying(self, draws: np.ndarray, constraint: Constraint | None) -> Any:
         """The first draw, as a model holds it. The rest are noted in `draws`."""
         first = _stored(np.array(draws[0]), constraint)
         (leaf,) = jax.tree.leaves(first)
@@ -296,7 +297,7 @@ class Reader:
         leaves = [self._leaf(next(slots)) if _is_slot(leaf) else leaf for leaf in leaves]
         return jax.tree.unflatten(structure, leaves)
 
-    def _leaf(self, record: Record) -> Any:
+    def _leaf(self, record: Record) -> Float[np.ndarray, "..."] | Parameter | None:
         constraint = _RANGES[record["range"]] if "range" in record else None
         if "algorithm" in record:
             return jax.random.wrap_key_data(record["value"], impl=record["algorithm"])
@@ -368,7 +369,9 @@ def _changed(name: str, how: str) -> InputError:
     )
 
 
-def _stored(value: Any, constraint: Any) -> Any:
+def _stored(
+    value: Float[np.ndarray, "..."] | None, constraint: Constraint | None
+) -> Float[np.ndarray, "..."] | Parameter | None:
     if value is None or constraint is None:
         return value
     with np.errstate(all="ignore"):
@@ -405,7 +408,7 @@ def _is_its_fields(value: Any) -> bool:
     return all(caches) and all(hasattr(value, name) for name in names)
 
 
-def _is_slot(leaf: Any) -> bool:
+def _is_slot(leaf: object) -> bool:
     if isinstance(leaf, np.ndarray) and leaf.dtype == object:
         return False
     return leaf is None or isinstance(leaf, Parameter) or eqx.is_array(leaf)

@@ -1,5 +1,6 @@
 """The records of windows, covariates and levels."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -95,7 +96,7 @@ def _series_from(record: Record, levels: tuple[str, ...] | None) -> TimeSeries:
     return TimeSeries(times, maps or column_from(record["values"], levels), record["interpolation"])
 
 
-def column_from(values: np.ndarray, levels: Any) -> Any:
+def column_from(values: np.ndarray, levels: Sequence[str] | None) -> Any:
     """Numbers; or from their codes, labels."""
     import pandas as pd
 

@@ -4,10 +4,11 @@ Version 1 spelt out the first release's classes and fields. All that is needed o
 here, so this module imports nothing from spjax, and no rename there can reach it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 Record = dict[str, Any]
 
@@ -159,7 +160,12 @@ def _checkpoint(content: Record) -> Record:
     }
 
 
-def _maps(centre: Any, spread: Any, total: Any, counts: Any) -> Record:
+def _maps(
+    centre: Float[np.ndarray, "..."],
+    spread: Float[np.ndarray, "..."],
+    total: Float[np.ndarray, "..."],
+    counts: np.ndarray,
+) -> Record:
     return {"centre": centre, "spread": spread, "sum": total, "histogram": counts}
 
 
@@ -203,7 +209,7 @@ def _window(window: Tagged) -> Record:
     }
 
 
-def _covariate(source: Any) -> tuple[Any, Record]:
+def _covariate(source: "float | Tagged") -> tuple[Any, Record]:
     """What tells this covariate from others, and its record."""
     if not isinstance(source, Tagged):
         return ("constant", source), {"kind": "constant", "value": source}
@@ -232,7 +238,9 @@ class _Models:
     def __init__(self, draws: dict[Place, np.ndarray] | None = None) -> None:
         self._draws = draws or {}
 
-    def value(self, value: Any) -> Any:
+    def value(
+        self, value: "Float[np.ndarray, '...'] | float | bool | str | Sequence[str] | Tagged | None"
+    ) -> Any:
         if not isinstance(value, Tagged):
             is_sequence = isinstance(value, tuple | list)
             return [self.value(item) for item in value] if is_sequence else value
@@ -241,7 +249,7 @@ class _Models:
             return {"own": name, "leaves": [self._leaf(slots, k) for k in range(len(slots))]}
         return self._public(value.kind, value.parts)
 
-    def _leaf(self, holder: Any, key: Any) -> Record:
+    def _leaf(self, holder: Any, key: int | str) -> Record:
         slot = holder[key]
         record: Record = {"value": np.array(slot) if isinstance(slot, int | float) else slot}
         if isinstance(slot, Tagged) and slot.kind == "key":
@@ -300,7 +308,7 @@ class _Models:
         return {"parts": parts, "named": {"entries": named}}
 
 
-def _restored(raw: Any, limits: str) -> Any:
+def _restored(raw: Float[np.ndarray, "..."], limits: str) -> Float[np.ndarray, "..."]:
     """A value on the user's scale, from the unconstrained one that it was stored on."""
     if limits == "real":
         return raw

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from jaxtyping import Float
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 from spjax._jax.compat import float64
 from spjax.errors import InputError
 from spjax.models.capabilities import HasPairCorrelation, HasSimulator, Simulator
@@ -306,7 +306,7 @@ class MaternCluster(Cluster):
     def offspring_within(self, t: Float[Any, ""]) -> Float[Any, ""]:
         return namespace(t).minimum(t**2, 1)
 
-    def _lens(self, t: Any) -> tuple[Any, Any, Any]:
+    def _lens(self, t: Float[AnyArray, "..."] | float) -> tuple[Any, Any, Any]:
         """The cosine, the sine and the half angle of the lens where two unit discs overlap."""
         xp = namespace(t)
         z = xp.where(t < 2, t / 2, 0)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 from spjax.errors import InputError
 
 _LOG_RANGE = math.log(1e-5), math.log(1e5)
@@ -96,7 +96,9 @@ def tabulate(profile: Callable[[np.ndarray], np.ndarray]) -> Kernel:
     )
 
 
-def _cubic(table: Float[np.ndarray, " coarse"], t: Any) -> Any:
+def _cubic(
+    table: Float[np.ndarray, " coarse"], t: Float[AnyArray, "..."] | float
+) -> Float[AnyArray, "..."] | float:
     """Catmull–Rom interpolation in log t, smooth enough for Newton's method."""
     xp = namespace(t)
     clipped = xp.log(xp.clip(t, math.exp(_COARSE[1]), math.exp(_COARSE[-3])))

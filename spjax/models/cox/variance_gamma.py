@@ -10,7 +10,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Float
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 from spjax.errors import InputError
 from spjax.models.cox.cluster import Cluster
 from spjax.models.cox.covariances import matern
@@ -133,7 +133,9 @@ class VarianceGammaShape(Cluster):
         return _less_matern(t, self.smoothness + 1)
 
 
-def _less_matern(z: Any, order: Any) -> Any:
+def _less_matern(
+    z: Float[AnyArray, "..."] | float, order: Float[AnyArray, "..."] | float
+) -> Float[AnyArray, "..."] | float:
     """1 - `matern`, as a mean over a gamma variable, on nodes that serve any traced order."""
     if namespace(z, order) is np:
         return 1 - matern(np.asarray(z), float(order))

@@ -5,17 +5,19 @@ from typing import Any, Self
 
 import equinox as eqx
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spjax._jax.arrays import is_traced, namespace
 from spjax._jax.compat import float64
 from spjax.errors import InputError
+from spjax.models.base import Model
 from spjax.models.capabilities import HasDeterminantalKernel
 from spjax.models.contracts import is_users
 from spjax.models.cox.covariances import Covariance, Gaussian
 from spjax.models.parameters import Parameter, declarations, positive
 
 
-def _as_kernel(covariance: Any) -> Covariance:
+def _as_kernel(covariance: Covariance | Model) -> Covariance:
     """The covariance with no variance, which is then no parameter of the model."""
     if not isinstance(covariance, Covariance):
         raise InputError(
@@ -105,6 +107,6 @@ class Determinantal(HasDeterminantalKernel):
     def unset(self) -> list[str]:
         return [name for name in super().unset() if name != "variance"]
 
-    def matching(self, width: Any, excess: Any) -> Self:
+    def matching(self, width: ArrayLike, excess: Any) -> Self:
         scale = Parameter.given(namespace(width).asarray(width, float), positive)
         return self.with_static(covariance=self.covariance.with_static(scale=scale))

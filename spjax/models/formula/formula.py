@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from spjax._jax.arrays import is_traced, namespace
 from spjax._jax.fixed import Stamp
@@ -95,7 +96,9 @@ class Formula(eqx.Module):
         xp = namespace(value)
         return cls("1").having(_CONSTANT, xp.log(xp.reshape(value, (1,))))
 
-    def having(self, basis: Basis | None, coefficients: Any, text: str | None = None) -> "Formula":
+    def having(
+        self, basis: Basis | None, coefficients: ArrayLike | None, text: str | None = None
+    ) -> "Formula":
         result = copy.copy(self)
         vars(result).update(
             text=self.text if text is None else text,
@@ -111,7 +114,7 @@ class Formula(eqx.Module):
         vars(result).update(latent=latent, **changes)
         return result
 
-    def started(self, basis: Basis, level: Any = None) -> "Formula":
+    def started(self, basis: Basis, level: ArrayLike | None = None) -> "Formula":
         """This formula on `basis`. Coefficients left out make the trend about `level`."""
         given = dict(self.given)
         variances = parameters_of(basis.latent)

@@ -39,7 +39,7 @@ class Strength(Parametrised):
     coefficients: Float[Any, " p"] = parameter(real, start=0.0)
 
     @classmethod
-    def of(cls, given: Any) -> "Strength | None":
+    def of(cls, given: str | Formula | None) -> "Strength | None":
         if given is None or isinstance(given, Strength):
             return given
         formula = Formula(given) if isinstance(given, str) else given

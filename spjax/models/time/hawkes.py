@@ -11,6 +11,7 @@ from spjax._jax.arrays import namespace
 from spjax.errors import InputError, check_choice
 from spjax.geometry.labels import check_levels
 from spjax.models.base import Model
+from spjax.models.cox.covariances import Covariance
 from spjax.models.formula import Formula
 from spjax.models.parameters import OwnInit, Parametrised, parameter, positive
 from spjax.models.time.kernels import ExponentialDelay, GaussianSpread, Kernel, Spread
@@ -150,7 +151,7 @@ class Hawkes(Model):
         return namespace(self.branching).reshape(self.branching, (len(self.types or " "),) * 2)
 
 
-def _kernel(name: str, kernel: Any, dimension: int, scale: Any) -> Any:
+def _kernel(name: str, kernel: Covariance | Kernel, dimension: int, scale: float | None) -> Any:
     if not isinstance(kernel, Kernel) or kernel.dimension != dimension:
         example = "sp.GaussianSpread()" if dimension == 2 else "sp.ExponentialDelay()"
         raise InputError(f"{name} must be a kernel such as {example}; got {kernel!r}.")

@@ -19,7 +19,7 @@ from spjax.models.formula.terms import parse
 PREFIX = "branching:"
 
 
-def as_productivity(given: Any) -> Formula | None:
+def as_productivity(given: str | Formula | None) -> Formula | None:
     if given is None or (isinstance(given, Formula) and given.basis is not None):
         return given
     if not isinstance(given, str | Formula):

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from spjax._jax.arrays import is_traced
 from spjax._jax.calls import filter_jit
@@ -47,7 +47,7 @@ class Trend(Parametrised):
 AnyTrend: TypeAlias = Trend | Formula | Callable[..., Any]
 
 
-def narrowest(trend: Any) -> float:
+def narrowest(trend: "AnyTrend") -> float:
     return trend.narrowest if isinstance(trend, Trend) else math.inf
 
 
@@ -93,7 +93,7 @@ def log_trend(trend: Any, sites: Sites | Design) -> Float[Any, " m"]:
     if jnp.result_type(float) == np.float64:
         return jax.vmap(at)(sites.as_dict())
 
-    def at_relative(xy: Any, values: dict[str, Any]) -> Any:
+    def at_relative(xy: Float[Array, "..."], values: dict[str, Any]) -> Float[Array, "..."]:
         coordinates = map(Split, jnp.asarray(sites.origin), xy)
         return keeping_offsets(at, dict(zip(COORDINATES, coordinates, strict=False)) | values)
 
@@ -117,7 +117,7 @@ def log_trend_on_host(trend: Any, sites: Sites) -> Float[np.ndarray, " m"]:
     return np.concatenate([np.zeros(0), *parts])[:size]
 
 
-def variables(trend: Any, available: Mapping[str, type]) -> tuple[str, ...]:
+def variables(trend: object, available: Mapping[str, type]) -> tuple[str, ...]:
     """The names that `trend` reads. `available` gives each name's type, float or int."""
     if isinstance(trend, Formula):
         return trend.variables

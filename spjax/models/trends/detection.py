@@ -36,7 +36,7 @@ def _names(text: str) -> list[str]:
     return [":".join(factor.name for factor in term) or "Intercept" for term in terms.terms]
 
 
-def _linear(text: str, coefficients: Any, site: Mapping[str, Array]) -> Array:
+def _linear(text: str, coefficients: Float[Array, "..."], site: Mapping[str, Array]) -> Array:
     terms = parse(text)
     values = {name: site[name][None] for name in terms.variables}
     for name in (name for name, value in values.items() if value.dtype.kind == "i"):

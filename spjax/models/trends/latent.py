@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike
 
-from spjax._jax.arrays import is_traced
+from spjax._jax.arrays import AnyArray, is_traced
 from spjax.errors import InputError, as_floats, check_number
 from spjax.geometry.pairs.neighbours import Pairs, cross_pairs
 from spjax.geometry.pattern import PointPattern
@@ -20,7 +21,7 @@ from spjax.models.trends.base import Trend
 from spjax.numerics.ragged import positions
 
 
-def nearest(cells: Any, x: Array, y: Array) -> Int[Array, ""]:
+def nearest(cells: Float[AnyArray, "..."], x: Array, y: Array) -> Int[Array, ""]:
     return jnp.argmin((cells[0] - x) ** 2 + (cells[1] - y) ** 2)
 
 
@@ -108,7 +109,7 @@ class InfluenceZones(Trend):
         ranges: Any,
         intercept: float = 0.0,
         effect: Mapping[str, float] | float = 0.0,
-        radius: Any = None,
+        radius: ArrayLike | None = None,
     ) -> None:
         if (
             not isinstance(plants, PointPattern)
@@ -232,7 +233,7 @@ class InfluenceZones(Trend):
         return self.intercept + (from_all if outgrown else from_nearby)(table)
 
 
-def _by_species(name: str, table: Any, species: tuple[str, ...]) -> list[Any]:
+def _by_species(name: str, table: object, species: tuple[str, ...]) -> list[Any]:
     if not isinstance(table, Mapping):
         return [table] * len(species)
     if set(table) != set(species):

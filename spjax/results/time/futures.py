@@ -7,12 +7,14 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from spjax._jax.compat import float64
+from spjax.arguments import Covariates, Grid
 from spjax.diagnostics.time.forecast import Future
 from spjax.diagnostics.time.past import Past
 from spjax.errors import InputError, check_count, check_level, warn
 from spjax.geometry.covariates import MARKS, Levels
 from spjax.geometry.observations import Observations, StudyRegion
 from spjax.geometry.pattern import type_codes
+from spjax.geometry.raster import Raster
 from spjax.inference.time.hawkes.history import attributes_of
 from spjax.models.base import Model
 from spjax.models.frames import predictors_of
@@ -62,8 +64,8 @@ def forecast(
     until: Any,
     n: int,
     level: float,
-    covariates: Any,
-    grid: Any,
+    covariates: Covariates | None,
+    grid: Grid | None,
 ) -> Forecast:
     """`models` are those that the patterns come from, and those that the map does."""
     drawn, central = models
@@ -114,7 +116,7 @@ def forecast(
             "Forecast a shorter time, or simplify the trend."
         )
 
-    def mapped() -> Any:
+    def mapped() -> Raster:
         with float64():
             return future.mean_map(central, grid)
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from spjax._jax.arrays import namespace
 from spjax._jax.loops import as_one_kernel, at, put, uniforms
@@ -54,7 +54,7 @@ class ListChain(Chain):
             walls = jnp.append(point[:WEIGHT], column(self.space.sides, point) - point[:WEIGHT])
         return Neighbourhood(offset, present, point[MARK], points[MARK], walls)
 
-    def _weight(self, xy: Array, mark: Array, log_density: Any) -> Array:
+    def _weight(self, xy: Array, mark: Array, log_density: Float[Array, "..."]) -> Array:
         space = self.space
         return space.log_activity(self.model.trend, xy, mark) + space.log_marks - log_density
 
@@ -136,7 +136,7 @@ class ListChain(Chain):
 
         # Each change is written at the start of the next turn. Every read then follows the
         # write, and XLA updates the list in place where it would otherwise copy it twice.
-        def one(carry: Any, draw: Any) -> tuple[Any, None]:
+        def one(carry: PyTree, draw: Any) -> tuple[Any, None]:
             points, change, totals = carry
             points = put(points, change.slot, change.point)
             change, flags = propose(points, change.filled, draw)
@@ -167,7 +167,9 @@ class BirthDeathChain(ListChain):
             raise InputError(f"This chain keeps {count} points, and the pattern has {len(xy)}.")
         return super().holding(xy, mark)
 
-    def sweep(self, key: PRNGKeyArray, state: ChainState, tilt: Any) -> tuple[ChainState, Array]:
+    def sweep(
+        self, key: PRNGKeyArray, state: ChainState, tilt: Float[Array, ""] | float
+    ) -> tuple[ChainState, Array]:
         dtype = state.points.dtype
         fields, capacity = state.points.shape
         interaction = self._interaction(dtype)
@@ -251,7 +253,9 @@ class ContinuousChain(ListChain):
 
     births: Float[Any, ""]
 
-    def sweep(self, key: PRNGKeyArray, state: ChainState, tilt: Any) -> tuple[ChainState, Array]:
+    def sweep(
+        self, key: PRNGKeyArray, state: ChainState, tilt: Array | float
+    ) -> tuple[ChainState, Array]:
         dtype = state.points.dtype
         fields, capacity = state.points.shape
         interaction = self._interaction(dtype)

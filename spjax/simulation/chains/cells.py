@@ -12,13 +12,16 @@ activity is zero, and where any points conditioned on are held.
 import itertools
 import math
 from dataclasses import replace
+from types import ModuleType
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from numpy.typing import ArrayLike
 
 from spjax._jax.arrays import namespace
 from spjax._jax.backend import backend
@@ -69,7 +72,7 @@ class CellChain(Chain):
         return list(itertools.product((0, 1), repeat=self.space.dimension))
 
     def _corners(
-        self, colour: Any, xp: Any, dtype: Any, strip: Strip | None = None
+        self, colour: ArrayLike, xp: ModuleType, dtype: DTypeLike, strip: Strip | None = None
     ) -> Float[Any, "d *cells"]:
         """The lower corner of each cell of one colour."""
         first, cells = strip or (0, self.start.filled.shape[1:])
@@ -88,7 +91,7 @@ class CellChain(Chain):
         volume = jnp.log(self.width).sum().astype(xy.dtype)
         return space.log_activity(self.model.trend, where, mark) + space.log_marks + volume
 
-    def _around(self, points: Array, limits: Array, number: Any) -> Block:
+    def _around(self, points: Array, limits: Array, number: Int[Array, ""]) -> Block:
         """The cells that adjoin each cell of one colour, with their first `limits` slots present.
 
         Both arrays have a halo of one cell, so each direction is one slice.
@@ -122,14 +125,16 @@ class CellChain(Chain):
     def _slot(points: Array) -> Array:
         return jnp.arange(points.shape[1], dtype=jnp.int32).reshape(-1, *[1] * (points.ndim - 2))
 
-    def sweep(self, key: PRNGKeyArray, state: ChainState, tilt: Any) -> tuple[ChainState, Array]:
+    def sweep(
+        self, key: PRNGKeyArray, state: ChainState, tilt: Array | float
+    ) -> tuple[ChainState, Array]:
         """A large lattice goes a strip at a time, which stays in the cache for all the colours."""
         rows, *others = state.filled.shape[1:]
         strips = min(math.ceil(rows * math.prod(others) / backend().cells), max(rows // 4, 1))
         height = math.ceil(rows / strips)
         axis = -self.space.dimension
 
-        def of_strip(k: Any, carry: tuple[Block, Array]) -> tuple[Block, Array]:
+        def of_strip(k: Int[Array, ""], carry: tuple[Block, Array]) -> tuple[Block, Array]:
             whole, flags = carry
             first = jnp.minimum(k * height, rows - height).astype(jnp.int32)
             taken = (first + jnp.arange(-1, height + 1)) % rows
@@ -156,7 +161,7 @@ class CellChain(Chain):
         return ChainState(points, filled, state.time + 1, *trouble), accepted
 
     def _visits(
-        self, key: PRNGKeyArray, held: Any, strip: Strip | None, tilt: Any
+        self, key: PRNGKeyArray, held: Any, strip: Strip | None, tilt: Array | float
     ) -> tuple[Block, Array]:
         """Each colour in turn, in cells that have a halo. A strip's outer rows stay as they are."""
         axis = -self.space.dimension
@@ -233,7 +238,7 @@ class CellChain(Chain):
             def log_intensity(point: Array) -> Array:
                 return point[WEIGHT] + tilt + _log_conditional(interaction, point, blocks)
 
-            def new_or(slot: Array, wanted: Any) -> Array:
+            def new_or(slot: Array, wanted: Bool[Array, "..."] | bool) -> Array:
                 # A sum is kept as an array. XLA would work a plain choice out again for each pair.
                 options = jnp.where(wanted, new[:, None], points)
                 return jnp.where(index == jnp.where(wanted, 0, slot), options, 0).sum(axis=1)

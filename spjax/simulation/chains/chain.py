@@ -9,7 +9,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from spjax._jax.fixed import lifted
 from spjax._jax.loops import philox
@@ -22,6 +23,7 @@ from spjax.models.formula import Formula
 from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.process import Gibbs
 from spjax.models.layout import Layout
+from spjax.models.trends.base import AnyTrend
 from spjax.simulation.chains.space import Space, column
 
 # A point is a column of numbers: its coordinates, then these two.
@@ -64,7 +66,9 @@ def judge(log_ratio: Array, log_uniform: Array, possible: Array) -> Verdict:
     return Verdict(possible & (log_uniform < log_ratio), possible & jnp.isnan(log_ratio))
 
 
-def log_hastings(new: Array, old: Array, n: Array, birth: Array, move: Any) -> Array:
+def log_hastings(
+    new: Array, old: Array, n: Array, birth: Array, move: Bool[Array, "..."] | bool
+) -> Array:
     """Geyer and Møller's log ratios, when births and deaths are proposed equally often.
 
     Args:
@@ -225,7 +229,7 @@ class Chain(eqx.Module):
             state, model.interaction
         )
 
-    def trend_sum(self, state: ChainState, trend: Any) -> Float[Array, ""]:
+    def trend_sum(self, state: ChainState, trend: AnyTrend) -> Float[Array, ""]:
         """The trend's part of the log density."""
         xy, mark, free = self.slots(state)
         # Padding takes a real point's place, where the trend and its gradient are finite.
@@ -302,15 +306,15 @@ class Chain(eqx.Module):
         """Without what only the host needs, so that compiled code serves other windows too."""
         return replace(self, window=None)
 
-    def _interaction(self, dtype: Any) -> Interaction:
+    def _interaction(self, dtype: DTypeLike) -> Interaction:
         return cast(self.model.interaction.for_loops(self.crowd), dtype)
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: PyTree, dtype: DTypeLike) -> Any:
     return jax.tree.map(lambda a: jnp.asarray(a, dtype) if eqx.is_inexact_array(a) else a, tree)
 
 
-def new_state(points: np.ndarray, filled: Any) -> ChainState:
+def new_state(points: np.ndarray, filled: Int[np.ndarray, "..."] | int) -> ChainState:
     zero = np.zeros((), points.dtype)
     return ChainState(points, np.asarray(filled, np.int32), zero, np.array(False), np.int32(0))
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from spjax._jax.devices import Program, on_device
 from spjax._jax.keys import key_at, seeds
@@ -30,11 +30,11 @@ def _block(state: ChainState) -> int:
     return int(np.clip(_VALUES_A_CALL // state.points.size, 1, 64))
 
 
-def advance(chain: Chain, item: Any) -> tuple[ChainState, ChainState]:
+def advance(chain: Chain, item: PyTree) -> tuple[ChainState, ChainState]:
     """The last state, and the state after every `thin` sweeps."""
     state, seed, call, draws, thin, tilt = item
 
-    def draw(k: Array, carry: Any) -> Any:
+    def draw(k: Array, carry: PyTree) -> Any:
         def sweep(j: Array, state: ChainState) -> ChainState:
             return chain.sweep(key_at(seed, call, k * thin + j), state, tilt)[0]
 
@@ -45,11 +45,11 @@ def advance(chain: Chain, item: Any) -> tuple[ChainState, ChainState]:
     return jax.lax.fori_loop(0, draws, draw, (chain.refresh(state), blank))
 
 
-def measured(shared: tuple[Chain, Measure], item: Any) -> Float[Array, "block k"]:
+def measured(shared: tuple[Chain, Measure], item: PyTree) -> Float[Array, "block k"]:
     chain, measure = shared
     states, draws = item
 
-    def one(k: Any) -> Array:
+    def one(k: Int[Array, ""]) -> Array:
         return measure(chain, jax.tree.map(lambda leaf: at(leaf, k, 0), states))
 
     blank = jnp.zeros((len(states.time), *jax.eval_shape(one, 0).shape))

@@ -17,7 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from spjax._jax.devices import Program
 from spjax._jax.keys import generator
@@ -81,7 +81,7 @@ class Cells(eqx.Module):
     crowd: int = eqx.field(static=True)
 
 
-def sandwich_pass(shared: tuple[Interaction, Cells], item: Any) -> tuple[Array, Array]:
+def sandwich_pass(shared: tuple[Interaction, Cells], item: PyTree) -> tuple[Array, Array]:
     """Run the upper and lower processes over the first `count` events.
 
     The item is (slots, events, count, start):

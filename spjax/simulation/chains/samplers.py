@@ -15,7 +15,7 @@ from spjax.geometry.time.domain import plane_of
 from spjax.numerics.ragged import bucket
 from spjax.simulation.chains.birth_death import BirthDeathChain, ContinuousChain
 from spjax.simulation.chains.cells import CellChain, lattice
-from spjax.simulation.chains.chain import Chain, new_state
+from spjax.simulation.chains.chain import Chain, ChainState, new_state
 from spjax.simulation.chains.space import Space
 from spjax.simulation.chains.target import Target
 from spjax.simulation.chains.tempering import TemperedChain, tuned
@@ -78,7 +78,7 @@ class ChainSampler(abc.ABC):
         per_sweep = bucket(int(6 * target.expected), 256)
         return self._conditioned(target, kind, start, per_sweep=per_sweep, **fields)
 
-    def _conditioned(self, target: Target, kind: Any, start: Any, **fields: Any) -> Any:
+    def _conditioned(self, target: Target, kind: Any, start: ChainState, **fields: Any) -> Any:
         space = Space.of(target.activity, periodic=target.periodic)
         crowd = self.crowd or target.crowd
         model = lifted(target.model).with_static(reference=None)

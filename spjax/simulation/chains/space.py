@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
+from spjax._jax.arrays import AnyArray
 from spjax.errors import warn
 from spjax.geometry.covariates import MARKS, Levels, Sites
 from spjax.geometry.predictors import Predictors, known_sites
@@ -17,7 +18,7 @@ from spjax.geometry.quadrature.tiling import Tiling
 from spjax.geometry.time.domain import SpaceTime, held_within, in_time, plane_of, surveyed_frame
 from spjax.geometry.time.quadrature import lattice_for
 from spjax.geometry.window import Window
-from spjax.models.trends.base import log_trend
+from spjax.models.trends.base import AnyTrend, log_trend
 from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import bucket, expand_ranges, positions
 from spjax.simulation.direct.intensity import Intensity
@@ -156,7 +157,7 @@ class Space(eqx.Module):
         corner = jnp.stack(jnp.unravel_index(cell, table.shape)[::-1]).astype(uniform.dtype)
         return (corner + unit) * (sides / len(table)), log_density + _take(table.ravel(), cell)
 
-    def log_birth_density(self, xy: Float[Array, "d *n"]) -> Any:
+    def log_birth_density(self, xy: Float[Array, "d *n"]) -> Float[Array, "..."]:
         sides = column(self.sides, xy)
         if self.births is None:
             return -jnp.log(sides).sum()
@@ -175,7 +176,7 @@ class Space(eqx.Module):
         return inside & (crossed.sum(axis=-1) % 2 == 1)
 
     def log_activity(
-        self, trend: Any, xy: Float[Array, "d *n"], mark: Float[Array, "*n"]
+        self, trend: AnyTrend, xy: Float[Array, "d *n"], mark: Float[Array, "*n"]
     ) -> Float[Array, "*n"]:
         """The trend, and -inf outside the window."""
         return jnp.where(
@@ -183,7 +184,7 @@ class Space(eqx.Module):
         )
 
     def log_trend(
-        self, trend: Any, xy: Float[Array, "d *n"], mark: Float[Array, "*n"]
+        self, trend: AnyTrend, xy: Float[Array, "d *n"], mark: Float[Array, "*n"]
     ) -> Float[Array, "*n"]:
         """The trend, and -inf where a covariate is missing."""
         flat = xy.reshape(len(xy), -1).astype(float)
@@ -204,17 +205,17 @@ class Space(eqx.Module):
         return jnp.where(known, value, -jnp.inf).reshape(mark.shape)
 
 
-def shortest(offset: Float[Array, "..."], side: Any) -> Float[Array, "..."]:
+def shortest(offset: Float[Array, "..."], side: Float[Array, ""]) -> Float[Array, "..."]:
     side = jnp.asarray(side, offset.dtype)
     return offset - jnp.where(offset > side / 2, side, jnp.where(offset < -side / 2, -side, 0))
 
 
-def column(vector: Any, like: Array) -> Array:
+def column(vector: Float[AnyArray, "..."], like: Array) -> Array:
     """A vector over the d axes, shaped and typed to combine with `like`."""
     return jnp.asarray(vector, like.dtype).reshape(-1, *[1] * (like.ndim - 1))
 
 
-def _take(table: Any, position: Array) -> Array:
+def _take(table: AnyArray, position: Array) -> Array:
     return jnp.take(table, position.astype(jnp.int32), axis=0, mode="clip")
 
 

@@ -125,7 +125,12 @@ def excluded_volume(interaction: Interaction, dimension: int, marks: np.ndarray)
 
 
 @filter_jit
-def with_one_neighbour(interaction: Interaction, offset: Any, mark: Any, other: Any) -> Array:
+def with_one_neighbour(
+    interaction: Interaction,
+    offset: Float[Array, "..."],
+    mark: Float[Array, "..."],
+    other: Float[Array, "..."],
+) -> Array:
     def change(offset: Array, mark: Array, other: Array) -> Array:
         near = Neighbourhood(tuple(offset[:, None]), jnp.array([True]), mark, other[None])
         return interaction.log_conditional(near) - interaction.log_conditional(

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
 from spjax._jax.calls import filter_jit
 from spjax.simulation.chains.birth_death import BirthDeathChain
@@ -48,12 +48,12 @@ class TemperedChain(BirthDeathChain):
         )
 
     def sweep(self, key: PRNGKeyArray, state: ChainState, tilt: Any) -> tuple[ChainState, Array]:
-        def advance(carry: Any) -> Any:
+        def advance(carry: PyTree) -> Any:
             state, level, accepted, sweeps = carry
             state, level, more = self.wander(jax.random.fold_in(key, sweeps), state, level)
             return state, level, accepted + more, sweeps + 1
 
-        def away(carry: Any) -> Array:
+        def away(carry: PyTree) -> Array:
             return (carry[3] == 0) | ((carry[1] > 0) & (carry[3] < _LONGEST_EXCURSION))
 
         zero = jnp.zeros((), int)
@@ -64,7 +64,9 @@ class TemperedChain(BirthDeathChain):
 
 
 @filter_jit
-def _probe(chain: TemperedChain, key: PRNGKeyArray, state: ChainState, tilt: Any) -> Any:
+def _probe(
+    chain: TemperedChain, key: PRNGKeyArray, state: ChainState, tilt: Float[Array, ""]
+) -> Any:
     def sweep(state: ChainState, key: PRNGKeyArray) -> tuple[ChainState, Array]:
         state = BirthDeathChain.sweep(chain, key, state, tilt)[0]
         return state, chain.count(state)
@@ -74,7 +76,7 @@ def _probe(chain: TemperedChain, key: PRNGKeyArray, state: ChainState, tilt: Any
 
 @filter_jit
 def _occupancy(chain: TemperedChain, key: PRNGKeyArray, state: ChainState) -> Any:
-    def wander(carry: Any, key: PRNGKeyArray) -> tuple[Any, Array]:
+    def wander(carry: PyTree, key: PRNGKeyArray) -> tuple[Any, Array]:
         state, level, _ = chain.wander(key, *carry)
         return (state, level), chain.level_chances(state)
 

@@ -126,7 +126,7 @@ class Intensity:
             self.quadrature = Quadrature.standard(predictors)
         self._lines = lines
 
-    def under(self, trend: Any) -> "Intensity":
+    def under(self, trend: Formula) -> "Intensity":
         """Another trend on the same lattice."""
         other = copy.copy(self)
         for name in ("on_tiles", "ceiling"):

@@ -28,7 +28,7 @@ class DirectSimulator(Simulator):
     def intensity(self, xy: Float[np.ndarray, "m d"]) -> Float[np.ndarray, " m"]:
         return self._trend.at(self.window.locations(xy))
 
-    def poisson(self, scale: Any = 1.0) -> Draw:
+    def poisson(self, scale: Float[np.ndarray, "..."] | float = 1.0) -> Draw:
         return self._trend.poisson(self.rng, np.ones(self.n) * scale)
 
     def clusters(self, model: Any) -> Draw:

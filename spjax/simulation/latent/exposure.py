@@ -13,7 +13,7 @@ from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.predictors import Predictors, complete, for_each_mark
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.models.formula import Design, Formula
-from spjax.models.trends.base import log_trend
+from spjax.models.trends.base import AnyTrend, log_trend
 from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import positions
 
@@ -46,7 +46,12 @@ class Exposure(eqx.Module):
 
     @classmethod
     def of(
-        cls, trend: Any, predictors: Predictors, axes: tuple[Axis, Axis], points: Sites, code: Any
+        cls,
+        trend: AnyTrend | None,
+        predictors: Predictors,
+        axes: tuple[Axis, Axis],
+        points: Sites,
+        code: Any,
     ) -> "Exposure":
         window = predictors.window
         x, y = axes
@@ -100,12 +105,12 @@ class Exposure(eqx.Module):
             self.types, *((1, 1, 1) if len(logs) == self.types else self.area.shape)
         )
 
-    def cells(self, trend: Any) -> Float[Any, "types ny nx"]:
+    def cells(self, trend: Formula) -> Float[Any, "types ny nx"]:
         logs = self.log_tiles(trend)
         masses = namespace(logs).exp(logs) * self.area
         if len(self.area) > _UNROLLED:
             return masses.sum(axis=1)
         return sum(masses[:, k] for k in range(len(self.area)))  # five times faster on a CPU
 
-    def at_points(self, trend: Any) -> Float[Any, ""]:
+    def at_points(self, trend: AnyTrend) -> Float[Any, ""]:
         return log_trend(trend, self.points).sum()

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 from spjax.errors import InputError, check_count
 from spjax.geometry.covariates import Sites
 from spjax.geometry.predictors import Predictors
@@ -38,7 +38,7 @@ _CLIPPED_SHARE = 0.01  # of the variogram at one cell, which moves a log likelih
 
 
 def check_grid(
-    grid: Any, max_cells: int = MAX_CELLS, *, is_option: bool = False
+    grid: object, max_cells: int = MAX_CELLS, *, is_option: bool = False
 ) -> tuple[int, int] | None:
     """`is_option` says whether the caller's user can raise `max_cells`."""
     if grid is None:
@@ -159,18 +159,18 @@ class Spectra(eqx.Module):
     def torus(self) -> tuple[int, int]:
         return 2 * self.roots.shape[1] - 2, 2 * self.roots.shape[2] - 2
 
-    def position(self, scale: Any) -> Any:
+    def position(self, scale: Float[AnyArray, ""] | float) -> Any:
         xp = namespace(scale, self.roots)
         return xp.clip((xp.log(scale) - self.first) / _KNOT_STEP, 1, len(self.roots) - 2.001)
 
-    def power(self, scale: Any) -> Float[Any, "rows columns"]:
+    def power(self, scale: Float[Array, ""] | float) -> Float[Any, "rows columns"]:
         """The eigenvalues."""
         return self.at(scale) ** 2
 
     def clipping(self, scale: float) -> float:
         return float(np.interp(self.position(scale), np.arange(len(self.clipped)), self.clipped))
 
-    def at(self, scale: Any) -> Float[Any, "rows columns"]:
+    def at(self, scale: Float[AnyArray, ""] | float) -> Float[Any, "rows columns"]:
         """By Catmull–Rom interpolation. Beyond the knots the scale has no further effect."""
         position = self.position(scale)
         xp = namespace(position)
@@ -200,7 +200,7 @@ def cell_counts(
     return counts
 
 
-def unfolded(quarter: Any) -> Any:
+def unfolded(quarter: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
     """From a quarter of the frequencies to the half that a real transform holds."""
     return namespace(quarter).concatenate([quarter, quarter[..., -2:0:-1, :]], axis=-2)
 
@@ -260,7 +260,9 @@ class LatentField(eqx.Module):
         rows, columns = self.spectra.torus
         return len(self.counts), 2, rows, columns // 2
 
-    def _filter(self, model: HasLatentField, strength: Any) -> tuple[Array, Array, Array, Array]:
+    def _filter(
+        self, model: HasLatentField, strength: Float[Array, ""] | float
+    ) -> tuple[Array, Array, Array, Array]:
         """The mixing matrix; what turns coordinates into noise and into field; the Jacobian."""
         matrix = strength**2 * model.matrix
         root = self.spectra.at(jnp.asarray(model.width))
@@ -291,7 +293,7 @@ class LatentField(eqx.Module):
         return jnp.fft.irfft(lines, columns)[..., :nx] * math.sqrt(rows * columns / 2)
 
     def field(
-        self, model: HasLatentField, coordinates: Array, strength: Any = 1.0
+        self, model: HasLatentField, coordinates: Array, strength: Float[Array, ""] | float = 1.0
     ) -> tuple[Float[Array, "types ny nx"], Float[Array, ""]]:
         """The log of the random factor of the intensity, and the coordinates' log prior."""
         mixing, shrink, gain, jacobian = self._filter(model, strength)
@@ -311,7 +313,11 @@ class LatentField(eqx.Module):
         return self.exposure.at_points(model.trend) + (self.counts * field - expected).sum()
 
     def anchor(
-        self, model_at: Callable[[Array], Any], residual: Array, slopes: Array, strength: Any = 1.0
+        self,
+        model_at: Callable[[Array], Any],
+        residual: Array,
+        slopes: Array,
+        strength: Float[Array, ""] | float = 1.0,
     ) -> tuple[Float[Array, " coordinates"], Float[Array, "p coordinates"]]:
         """The mode's coordinates, and their slopes in a step that `model_at` takes.
 

@@ -143,7 +143,7 @@ class Parents(eqx.Module):
         """The share of offspring that fall beyond the margin, or have too faint a parent."""
         return 1 - self.share * model.offspring_within(self.margin / model.width)
 
-    def kernel(self, model: Cluster, squared: Array, width: Any) -> Array:
+    def kernel(self, model: Cluster, squared: Array, width: Float[Array, ""]) -> Array:
         density = model.offspring_density(squared / width**2) / width**2
         return jnp.where(squared <= self.margin**2, density, 0)
 
@@ -188,19 +188,24 @@ class Parents(eqx.Module):
             state.slots[:2].T
         ).reshape(state.slots.shape[1], -1)
 
-    def log_prior(self, model: Cluster, count: Any) -> Float[Array, ""]:
+    def log_prior(self, model: Cluster, count: Int[Array, ""]) -> Float[Array, ""]:
         rate = model.kappa * self.parents_in_kappa
         return count * jnp.log(rate) - rate * self.sides.prod()
 
     def log_likelihood(
-        self, model: Cluster, shots: Array, mass: Array, whole: Array, strength: Any = 1.0
+        self,
+        model: Cluster,
+        shots: Array,
+        mass: Array,
+        whole: Array,
+        strength: Float[Array, ""] | float = 1.0,
     ) -> Float[Array, ""]:
         """Of the points given the parents, less Σ trend; from `shots`, their mass and ∫ trend."""
         floor, scale = self._levels(model, strength)
         logs = jnp.log(jnp.where(self.present, floor + scale * shots, 1))
         return logs.sum() - floor * whole - scale * mass
 
-    def _levels(self, model: Cluster, strength: Any) -> tuple[Array, Array]:
+    def _levels(self, model: Cluster, strength: Float[Array, ""] | float) -> tuple[Array, Array]:
         return 1 - strength + strength * self.background(model) + 1e-30, strength / model.kappa
 
     def sweep(
@@ -209,7 +214,7 @@ class Parents(eqx.Module):
         model: Cluster,
         state: ParentState,
         table: Array,
-        strength: Any = 1.0,
+        strength: Float[Array, ""] | float = 1.0,
     ) -> ParentState:
         """Births, deaths and moves. `table` is the first of `masses`."""
         keys = jax.random.split(key, 3)

@@ -17,7 +17,7 @@ _FEWEST_DOF = 8  # without groups; the tails of a smaller t would be too wide
 _OF_A_CURVE = re.compile(r"\w+\[(s|field|hinge)\(")
 
 
-def quantile(level: float, dof: Any) -> Any:
+def quantile(level: float, dof: Float[np.ndarray, "..."] | float) -> Any:
     """The half width of a central interval, in standard errors, by Student's t."""
     if np.isinf(dof).all():
         return NormalDist().inv_cdf((1 + level) / 2)

@@ -8,9 +8,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from spjax._jax.arrays import namespace, record
+from spjax._jax.arrays import AnyArray, namespace, record
 from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
 from spjax.inference.engine.objectives import poisson_terms
@@ -38,7 +38,7 @@ class Terms:
     weight: Float[Any, " rows"]
     neighbours: Any
 
-    def log_factor(self, model: Model) -> Any:
+    def log_factor(self, model: Model) -> Float[Array, "..."] | int:
         if self.neighbours is None:
             return 0
         return self.neighbours.log_factor(model.point_interaction)
@@ -226,14 +226,16 @@ def _gathered(trend: Array, site: Array) -> Array:
     return gathered
 
 
-def with_start(model: Model, formula: tuple[str, Basis] | None, level: Any) -> Model:
+def with_start(
+    model: Model, formula: tuple[str, Basis] | None, level: Float[AnyArray, ""] | float
+) -> Model:
     model = model.started()
     if formula is None or model.trend.basis is not None:
         return model
     return with_trend(model, model.trend.started(formula[1], level))
 
 
-def over_replicates(function: Any, data: Any) -> Any:
+def over_replicates(function: Any, data: "QuadratureData") -> PyTree:
     """The sum of `function` over the leading axis of `data`."""
     if len(jax.tree.leaves(data)[0]) == 1:  # less to compile, in the common case
         return function(jax.tree.map(lambda leaf: leaf[0], data))

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
@@ -282,7 +282,7 @@ class Discretiser:
         counts = quad.patterns.counts
         return PointIndex(slots.pad(quad.patterns.number[quad.used]), 0 * counts, counts, slopes)
 
-    def _impossible(self) -> Any:
+    def _impossible(self) -> Bool[np.ndarray, "..."] | bool:
         """The layers whose variant has a hard core that the pattern breaks. They get no fit."""
         if len(self.variants) < 2:
             return False
@@ -385,7 +385,12 @@ class Discretiser:
         return Pairs.join(iter([pairs, itself])), correction
 
     def at_points(
-        self, site: np.ndarray, weight: np.ndarray, mark: Any, *, corrected: bool = True
+        self,
+        site: np.ndarray,
+        weight: np.ndarray,
+        mark: Int[np.ndarray, "..."] | float,
+        *,
+        corrected: bool = True,
     ) -> Rows:
         """Terms at the points that count, as if they had this mark."""
         quad = self.quad

@@ -14,9 +14,9 @@ GLM reports the inverse of A₁ alone, which is too small.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 
 
 class Slopes(NamedTuple):
@@ -29,12 +29,16 @@ class Slopes(NamedTuple):
         factor = namespace(self.log).broadcast_to(damping(self.log), self.log.shape)
         return self.gradient * factor[:, None]
 
-    def without(self, rows: Any, change: "Slopes") -> "Slopes":
+    def without(self, rows: Int[AnyArray, "..."], change: "Slopes") -> "Slopes":
         return Slopes(self.log[rows] - change.log, self.gradient[rows] - change.gradient)
 
 
 def point_sums(
-    points: Slopes, weight: Any, links: Any, change: Slopes, damping: Callable[[Any], Any]
+    points: Slopes,
+    weight: Float[AnyArray, "..."],
+    links: Any,
+    change: Slopes,
+    damping: Callable[[Any], Any],
 ) -> tuple[Float[Any, "p p"], Float[Any, "p p"]]:
     """A₁, and what the close pairs `links` give of A₂ + A₃. Each makes this `change`."""
     xp = namespace(points.log)

@@ -19,6 +19,7 @@ from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.inference.first_order.data.rows import Rows, merge
 from spjax.inference.first_order.data.search import NeighbourSearch
 from spjax.inference.first_order.data.shared_counts import SharedCounts
+from spjax.models.gibbs.interactions.base import Interaction
 from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import expand_ranges
 
@@ -93,7 +94,7 @@ def lattice_nodes(
 
 
 def rectangle_nodes(
-    lattices: Lattices, search: NeighbourSearch, interaction: Any, weight: Weights
+    lattices: Lattices, search: NeighbourSearch, interaction: Interaction, weight: Weights
 ) -> Rows:
     """Ring counts for patterns that each have their own lattice. `weight` is by padded cell."""
     radii, firsts = _radii([interaction])
@@ -156,7 +157,7 @@ def scattered_nodes(
 def shared_nodes(
     quadrature: Quadrature,
     search: NeighbourSearch,
-    interaction: Any,
+    interaction: Interaction,
     counters: Sequence[SharedCounts],
     weight: Weights,
 ) -> list[Rows]:
@@ -171,7 +172,7 @@ def shared_nodes(
 
 
 def _searched(
-    quadrature: Quadrature, search: NeighbourSearch, interaction: Any, weight: Weights
+    quadrature: Quadrature, search: NeighbourSearch, interaction: Interaction, weight: Weights
 ) -> Iterator[tuple[Rows, np.ndarray, Pairs, np.ndarray | None]]:
     """Blocks of nodes: their rows, places, neighbours and edge weights.
 

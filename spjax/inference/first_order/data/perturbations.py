@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from spjax._jax.arrays import is_traced, record
+from spjax._jax.arrays import AnyArray, is_traced, record
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.covariates import Sites
 
@@ -28,7 +28,9 @@ class PointIndex:
     count: Int[Any, " replicates"]
     slopes: dict[str, Float[Any, "replicates rows d"]] | None
 
-    def pick(self, name: str, values: Any, tail: tuple[int, ...], number: Any) -> Array:
+    def pick(
+        self, name: str, values: AnyArray, tail: tuple[int, ...], number: Int[AnyArray, "..."]
+    ) -> Array:
         """`values` of the points that `number` names, which has a leading axis over replicates."""
         values = jnp.asarray(values, float)
         total = len(values) if values.ndim and is_traced(self.count) else int(self.count.sum())
@@ -44,7 +46,7 @@ class PointIndex:
 
 
 def with_covariates(data: Any, values: Mapping[str, Any]) -> Any:
-    def is_sites(node: Any) -> bool:
+    def is_sites(node: object) -> bool:
         return isinstance(node, Sites)
 
     def refilled(sites: Any) -> Any:
@@ -67,7 +69,7 @@ def with_covariates(data: Any, values: Mapping[str, Any]) -> Any:
     return jax.tree.map(refilled, data, is_leaf=is_sites)
 
 
-def weighted(data: Any, weights: Any) -> Any:
+def weighted(data: Any, weights: AnyArray) -> Any:
     if not is_traced(weights) and not (jnp.asarray(weights) >= 0).all():
         raise InputError("Each weight must be a number, zero or more.")
     chosen = data.point_index.pick("weights", weights, (), data.point_index.number)
@@ -75,7 +77,7 @@ def weighted(data: Any, weights: Any) -> Any:
     return replace(data, points=replace(data.points, weight=weight))
 
 
-def moved(data: Any, shift: Any) -> Any:
+def moved(data: Any, shift: Float[AnyArray, "..."]) -> Any:
     point_index = data.point_index
     sites = data.sites
     tail = data.sites.xy.shape[-1:]

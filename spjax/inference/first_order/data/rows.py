@@ -48,7 +48,13 @@ class Rows(NamedTuple):
         return Terms(slots.pad(self.site), slots.pad(self.weight), neighbours)
 
 
-def merge(owner: Any, site: Any, counts: list[Any], weight: np.ndarray, cached: Any) -> Rows:
+def merge(
+    owner: Int[np.ndarray, "..."] | int,
+    site: Int[np.ndarray, "..."] | int,
+    counts: list[Any],
+    weight: np.ndarray,
+    cached: Any,
+) -> Rows:
     """Total `weight` over each distinct (owner, site, counts), which all broadcast together."""
     columns = [owner, site, *counts]
     shape = np.broadcast_shapes(weight.shape, *map(np.shape, columns))

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Array, PyTree
 
 from spjax._jax.devices import AXIS, placed
 from spjax._jax.processes import devices
@@ -12,10 +13,10 @@ from spjax.inference.first_order.data.arrays import QuadratureData
 _CUT = ("sites", "nodes", "points", "links", "spare")
 
 
-def sharded(tree: Any, axis: int) -> Any:
+def sharded(tree: PyTree, axis: int) -> PyTree:
     """`tree` on the devices: each quadrature cut along `axis`, and all else whole on each."""
 
-    def cut(path: Any, leaf: Any) -> Any:
+    def cut(path: Any, leaf: PyTree) -> Array:
         leaf = np.asarray(leaf)
         count = len(devices())
         if path[0].name not in _CUT or leaf.ndim <= axis or leaf.shape[axis] < 16 * count:
@@ -25,7 +26,7 @@ def sharded(tree: Any, axis: int) -> Any:
         leaf = np.pad(leaf, widths, "edge" if path[0].name == "sites" else "constant")
         return placed(leaf, *[None] * axis, AXIS)
 
-    def is_quadrature(node: Any) -> bool:
+    def is_quadrature(node: object) -> bool:
         return isinstance(node, QuadratureData)
 
     return jax.tree.map(

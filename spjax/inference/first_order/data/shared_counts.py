@@ -49,7 +49,11 @@ class Rings:
         return self._first[types] + ring, ring < self._counts[types]
 
     def counts(
-        self, sites: int, pairs: Pairs, types: Int[np.ndarray, " pairs"], weight: Any
+        self,
+        sites: int,
+        pairs: Pairs,
+        types: Int[np.ndarray, " pairs"],
+        weight: Float[np.ndarray, "..."] | None,
     ) -> Float[np.ndarray, "sites rings"]:
         """The neighbours in each ring around each site, as whole numbers if they have no weight."""
         column, inside = self.columns(pairs.distance, types)

@@ -5,6 +5,7 @@ The columns are the working vector, and then each latent term's own local column
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +27,7 @@ from spjax.models.layout import Layout
 Sparse = Any
 
 
-def sparse() -> Any:
+def sparse() -> ModuleType:
     from scipy import sparse
 
     return sparse
@@ -198,7 +199,7 @@ class FrameRows:
         return row[kept[0], links.site[kept].T], self._factor(links, kept, value)
 
 
-def _check_levels(term: LatentTerm, sites: Any) -> None:
+def _check_levels(term: LatentTerm, sites: Sites) -> None:
     if isinstance(term, RandomEffect) and np.any(term.level_of(sites)[0] == len(term.levels)):
         raise InputError(
             f"{term.name} has a level that the trend has no random effect for. Fit the formula "

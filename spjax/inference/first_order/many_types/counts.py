@@ -20,7 +20,12 @@ def _keys(*shape: int) -> np.ndarray:
     return np.random.default_rng(0).integers(1 << 63, size=shape, dtype=np.uint64)
 
 
-def _totals(rows: np.ndarray, columns: np.ndarray, values: Any, shape: tuple[int, int]) -> Sparse:
+def _totals(
+    rows: np.ndarray,
+    columns: np.ndarray,
+    values: Float[np.ndarray, "..."] | int,
+    shape: tuple[int, int],
+) -> Sparse:
     matrix = sparse().csr_array(
         (np.broadcast_to(values, len(rows)).astype(float), (rows, columns)), shape=shape
     )

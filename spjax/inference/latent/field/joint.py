@@ -103,7 +103,7 @@ class FieldData(HasJointDensity):
         return total
 
 
-def _shape(model: Any) -> tuple[Any, ...]:
+def _shape(model: Model) -> tuple[Any, ...]:
     covariance = getattr(model, "covariance", None)
     return (
         (type(covariance), getattr(covariance, "smoothness", None))

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from spjax._jax.backend import cores
 from spjax._jax.devices import Program, on_device
@@ -42,23 +42,23 @@ _RUNAWAY = (
 )
 
 
-def _propose(kernel: ExchangeKernel, item: Any) -> Any:
+def _propose(kernel: ExchangeKernel, item: PyTree) -> Any:
     seed, clock, state, tuning, kind = item
     return kernel.propose(key_at(seed, clock, kind, 0), state, tuning, kind)
 
 
-def _gain(shared: tuple[ExchangeKernel, int], item: Any) -> Array:
+def _gain(shared: tuple[ExchangeKernel, int], item: PyTree) -> Array:
     return shared[0].gain(shared[0].seen[shared[1]].chain, *item)
 
 
-def _by_chain(shared: tuple[ExchangeKernel, int], item: Any) -> Any:
+def _by_chain(shared: tuple[ExchangeKernel, int], item: PyTree) -> Any:
     kernel, number = shared
     seed, row, *ends = item
     seen = kernel.seen[number]
     return kernel.by_chain(key_at(seed), seen, jax.tree.map(lambda a: a[row], seen.states), *ends)
 
 
-def _decide(kernel: ExchangeKernel, item: Any) -> Any:
+def _decide(kernel: ExchangeKernel, item: PyTree) -> Any:
     return kernel.decide(key_at(*item[:3], 1), *item[3:])
 
 
@@ -207,7 +207,7 @@ class ExchangeAlgorithm(SamplingAlgorithm):
             seen.append(Seen(self.chains[k].bare(), stacked, constant.target.dtype))
         self.kernel = replace(self.kernel, seen=on_device(tuple(seen)))
 
-    def latent(self, rng: np.random.Generator) -> Any:
+    def latent(self, rng: np.random.Generator) -> Hidden:
         return Hidden(self.tiles and self.tiles[0].start(rng, self.tiles[1]), np.array(-np.inf))
 
     def allows(self, u: np.ndarray) -> bool:
@@ -244,7 +244,7 @@ class ExchangeAlgorithm(SamplingAlgorithm):
     def blocks(self, items: list[Any]) -> list[Block]:
         return in_threads(self._exactly, items, cores()) if self.couplers else super().blocks(items)
 
-    def _exactly(self, item: Any) -> Block:
+    def _exactly(self, item: PyTree) -> Block:
         """`kernel.step`, with its inner draws made on the host."""
         state, tuning, seed, first, steps = item
         kernel = self.kernel

@@ -6,8 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from spjax._jax.arrays import AnyArray
 from spjax._jax.loops import split
 from spjax.inference.mcmc.algorithm import Info, Kernel, State, Tuning, accepted, chosen
 from spjax.inference.mcmc.exchange.leaps import Surrogate, bridged
@@ -91,7 +92,7 @@ class ExchangeKernel(Kernel):
         )
 
     def propose(
-        self, key: PRNGKeyArray, state: State, tuning: Tuning, kind: Any
+        self, key: PRNGKeyArray, state: State, tuning: Tuning, kind: Int[Array, ""]
     ) -> tuple[State, Array, Array]:
         """A candidate, the log ratio of all but the constants, and any cause to propose again."""
         keys = jax.random.split(key)
@@ -113,7 +114,7 @@ class ExchangeKernel(Kernel):
     def _is_allowed(self, state: State) -> Any:
         return self.parameters.log_prior(state.u) > -jnp.inf if self.parameters.radii else True
 
-    def is_crowded(self, log_density: Any) -> Any:
+    def is_crowded(self, log_density: Float[Array, ""]) -> Bool[Array, ""]:
         """Whether a log density is the NaN of a point with more neighbours than slots."""
         return any(seen.chain.crowd for seen in self.seen) & (log_density != log_density)
 
@@ -147,7 +148,7 @@ class ExchangeKernel(Kernel):
         chain = seen.chain.with_model(model)
         keys = split(key, 1 + self.samples)
 
-        def run(drawn: ChainState, key: PRNGKeyArray, sweeps: Any) -> ChainState:
+        def run(drawn: ChainState, key: PRNGKeyArray, sweeps: Int[Array, ""]) -> ChainState:
             return jax.lax.fori_loop(
                 0, sweeps, lambda k, y: chain.step(jax.random.fold_in(key, k), y)[0], drawn
             )
@@ -158,7 +159,7 @@ class ExchangeKernel(Kernel):
             gain = self.gain(chain, drawn, state, new)
         else:
 
-            def sample(drawn: ChainState, turn: Any) -> tuple[ChainState, Array]:
+            def sample(drawn: ChainState, turn: PyTree) -> tuple[ChainState, Array]:
                 drawn = run(drawn, *turn)
                 ends = (chain.log_density(drawn, self.model(end)) for end in (state, new))
                 return drawn, jnp.stack(list(ends)) - chain.log_density(drawn)
@@ -203,11 +204,11 @@ class ExchangeKernel(Kernel):
         take, chance = accepted(key, jnp.where(ratio > -jnp.inf, ratio + gain, -jnp.inf))
         return chosen(take, new, state), chance
 
-    def extras(self, state: State) -> Any:
+    def extras(self, state: State) -> AnyArray:
         return np.zeros(0) if state.latent.tiles is None else state.latent.tiles.count[None]
 
     def step(self, key: PRNGKeyArray, state: State, tuning: Tuning) -> tuple[State, Info]:
-        def update(state: State, turn: Any) -> tuple[State, Any]:
+        def update(state: State, turn: PyTree) -> tuple[State, Any]:
             kind = turn[0]
             keys = split(turn[1], 2 + len(self.seen))
             new, ratio, early = self.propose(keys[0], state, tuning, kind)

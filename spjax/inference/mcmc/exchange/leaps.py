@@ -12,12 +12,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.inference.first_order.normalising import NormalisingConstant
 from spjax.inference.mcmc.algorithm import accepted, chosen
 from spjax.inference.mcmc.voronoi import KINDS, Tiles, VoronoiPrior
+from spjax.models.gibbs.interactions.base import Interaction
+from spjax.models.gibbs.process import Gibbs
 from spjax.models.trends.base import WeightedTrend
 from spjax.models.trends.latent import nearest
 from spjax.simulation.chains.chain import Chain, ChainState
@@ -66,7 +68,7 @@ class Surrogate(eqx.Module):
             correction=np.clip(matching / excluded, 1, 2) if excluded > 0 else np.ones(()),
         )
 
-    def excluded(self, interaction: Any) -> Float[Array, ""]:
+    def excluded(self, interaction: Interaction) -> Float[Array, ""]:
         edges = interaction.reach * np.linspace(0, 1, _RINGS + 1)
         offset = jnp.outer((edges[1:] + edges[:-1]) / 2, np.eye(2)[0])
         logs = jnp.nan_to_num(with_one_neighbour(interaction, offset, *self.marks[1]))
@@ -82,7 +84,12 @@ class Surrogate(eqx.Module):
         return self.present @ at_points - self.areas @ pressure[tile_of(tiles.cells, *self.sites)]
 
     def wandered(
-        self, key: PRNGKeyArray, prior: VoronoiPrior, tiles: Tiles, interaction: Any, steps: Array
+        self,
+        key: PRNGKeyArray,
+        prior: VoronoiPrior,
+        tiles: Tiles,
+        interaction: Interaction,
+        steps: Array,
     ) -> tuple[Tiles, Array, Array, Array]:
         """Moves of random kinds, which together are reversible under the surrogate posterior.
 
@@ -98,7 +105,7 @@ class Surrogate(eqx.Module):
         def heights(tiles: Tiles) -> Array:
             return jnp.stack([prior.log_heights(tiles), self.log_likelihood(tiles, excluded)])
 
-        def move(k: Array, carry: Any) -> Any:
+        def move(k: Array, carry: PyTree) -> Any:
             tiles, before, tally, full = carry
             keys = jax.random.split(jax.random.fold_in(key, k), 3)
             kind = jax.random.randint(keys[0], (), 0, KINDS)
@@ -122,7 +129,12 @@ def _lambert_w(x: Array) -> Array:
 
 
 def bridged(
-    key: PRNGKeyArray, chain: Chain, start: ChainState, old: Any, new: Any, sweeps: Any
+    key: PRNGKeyArray,
+    chain: Chain,
+    start: ChainState,
+    old: Gibbs,
+    new: Gibbs,
+    sweeps: Int[Array, ""],
 ) -> tuple[Array, ChainState]:
     """An estimate of the old model's constant over the new one's, as a log; and the last pattern.
 

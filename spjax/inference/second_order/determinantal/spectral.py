@@ -8,7 +8,7 @@ from typing import Any, ClassVar, cast
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PRNGKeyArray
 
 from spjax.errors import InputError
 from spjax.inference.estimates import Estimates, Omissions
@@ -82,7 +82,7 @@ class SpectralLikelihood(PairMethod):
         super().check(model)
 
     def prepare(
-        self, model: Model, frames: Sequence[ModelFrame], key: Any
+        self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[Prepared, Omissions]:
         raise InputError(
             "The spectral likelihood lays a new lattice for each scale, so it has no loss for JAX "

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -174,7 +173,7 @@ def _errors_beyond_the_bound(
     return float(move / math.sqrt(variance)) if variance > 0 else math.nan
 
 
-def _slope_of_peak(pilots: Sequence[PilotIntensity], step: Step) -> Any:
+def _slope_of_peak(pilots: Sequence[PilotIntensity], step: Step) -> Float[np.ndarray, "..."]:
     """The gradient of the log of the greatest intensity, in the trend's coefficients."""
     pilot = max(pilots, key=lambda each: each.intensity(step.number).max())
     tile = pilot.intensity(step.number)[0].argmax()

@@ -150,7 +150,7 @@ class HawkesData(Prepared):
         branching = vars(initial if model.branching is None else model)["branching"]
         return model.with_static(branching=branching, **kernels)
 
-    def check(self, model: Any) -> None:
+    def check(self, model: object) -> None:
         if not isinstance(model, Hawkes) or _structure(model) != _structure(self.initial):
             raise InputError(
                 "These data were prepared for another kind of model, or for other formulas or "

@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS, Sites
+from spjax.geometry.pattern import PatternStack
 from spjax.geometry.time.edges import EdgeWeights, edge_weights
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.trend_rows import point_sites
@@ -40,7 +41,7 @@ def check_complete(quads: Sequence[QuadScheme]) -> None:
         )
 
 
-def attributes_of(patterns: Any) -> dict[str, Any]:
+def attributes_of(patterns: PatternStack) -> dict[str, Any]:
     """The columns and the marks, as productivity reads them."""
     import pandas as pd
 

@@ -13,6 +13,7 @@ from spjax.inference.time.hawkes.method import HawkesLikelihood
 from spjax.models.frames import ModelFrame
 from spjax.models.layout import Layout
 from spjax.models.priors import LogNormal, Prior
+from spjax.models.time.hawkes import Hawkes
 
 _LOST = 1e-5
 _DEVIATIONS = 6.0  # of the kernels' estimates, that the pairs allow for
@@ -50,7 +51,7 @@ class HawkesTarget(NamedTuple):
         return cls(start, HawkesData.of(start, quads, history), note)
 
 
-def default_priors(model: Any, domain: Any) -> dict[str, Prior]:
+def default_priors(model: Hawkes, domain: Any) -> dict[str, Prior]:
     """They scale with the window and the period, so that no unit matters."""
     priors: dict[str, Prior] = {
         "branching": LogNormal(math.log(0.4 / len(model.ratios)), 1.5),

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 from spjax.geometry.covariates import Sites, no_group
 from spjax.models.formula.expression import Evaluator, Node
 from spjax.models.formula.latent.base import Kind, LatentTerm
@@ -104,7 +104,9 @@ class RandomEffect(LatentTerm):
         index = level[..., None] * count + np.arange(count, dtype=np.int32)
         return Local(index, columns * is_given[..., None])
 
-    def coloured(self, variances: Float[Any, " h"], white: Float[Any, " size"]) -> Any:
+    def coloured(
+        self, variances: Float[Any, " h"], white: Float[Any, " size"]
+    ) -> Float[AnyArray, "..."]:
         xp = namespace(variances, white)
         count = len(self.slopes.names)
         white = white.reshape(-1, count)
@@ -133,7 +135,7 @@ def largest_random_effect(terms: Sequence[LatentTerm], fewest: int = 0) -> Rando
     return max(large, key=lambda term: term.size, default=None)
 
 
-def _search(table: np.ndarray, values: Any) -> tuple[Int[Any, " m"], Bool[Any, " m"]]:
+def _search(table: np.ndarray, values: AnyArray) -> tuple[Int[Any, " m"], Bool[Any, " m"]]:
     """Each value's place in a sorted table, and whether it is there."""
     xp = namespace(values)
     known = xp.asarray(table).astype(values.dtype)

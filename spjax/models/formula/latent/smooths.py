@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 from spjax.geometry.covariates import Sites
 from spjax.models.cox.covariances import matern
 from spjax.models.formula.expression import Evaluator, Node
@@ -88,7 +88,9 @@ class Smooth(OnKnots):
     def parameters(self) -> dict[str, Kind]:
         return {f"sd[{self.name}]": "sd"}
 
-    def coloured(self, variances: Float[Any, " 1"], white: Float[Any, " size"]) -> Any:
+    def coloured(
+        self, variances: Float[Any, " 1"], white: Float[Any, " size"]
+    ) -> Float[AnyArray, "..."]:
         return variances[0] * white
 
 

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
-from spjax._jax.arrays import is_traced, namespace
+from spjax._jax.arrays import AnyArray, is_traced, namespace
 from spjax._jax.fixed import Fixed
 from spjax.errors import InputError
 from spjax.models.formula.latent.base import LatentTerm, parameters_of
@@ -29,7 +30,13 @@ class LatentValues(Parametrised):
 
     __post_init__ = OwnInit()  # pyright: ignore[reportAssignmentType]
 
-    def __init__(self, *, free: Any = None, held: Any = None, effects: Any = None) -> None:
+    def __init__(
+        self,
+        *,
+        free: Float[AnyArray, "..."] | None = None,
+        held: ArrayLike | None = None,
+        effects: Float[AnyArray, "..."] | None = None,
+    ) -> None:
         self.free = free
         self.held = _fixed(held)
         self.effects = _fixed(effects)
@@ -56,7 +63,7 @@ class LatentValues(Parametrised):
         return None if effects is None else effects[...]
 
 
-def _fixed(values: Any) -> Any:
+def _fixed(values: ArrayLike | None) -> Any:
     return values if values is None or is_traced(values) else Fixed.of(values)
 
 
@@ -68,7 +75,7 @@ class NamedPriors(dict[str, Prior]):
     """Priors by name, which can be part of a pytree's structure."""
 
     @classmethod
-    def of(cls, priors: Any) -> "NamedPriors | None":
+    def of(cls, priors: object) -> "NamedPriors | None":
         if priors is None:
             return None
         if not (isinstance(priors, Mapping) and all(isinstance(p, Prior) for p in priors.values())):

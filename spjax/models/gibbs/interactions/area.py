@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 from spjax.models.gibbs.interactions.base import LogLinearInteraction, Range
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.models.gibbs.validity.potential import Saturating, Steps, Term
@@ -102,7 +102,7 @@ def _bare_area(x: Array, y: Array, present: Array) -> Float[Array, ""]:
     end -= math.tau * xp.floor(end / math.tau)
     width = xp.where(blocks, 2 * half, -9)
 
-    def nearer(k: Any, least: Array) -> Array:
+    def nearer(k: Int[AnyArray, "..."] | int, least: Array) -> Array:
         """`least`, or the way from each end to the start of disc k's interval."""
         ahead = end[:, None, k] - end
         # Of two intervals that end together, the one with the lower number is taken to end first.

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, PyTree
 
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.pattern_summary import PatternSummary
@@ -276,7 +276,7 @@ class Interaction(Parametrised):
         return Packed(unwrapped(self), crowd)
 
 
-def unwrapped(tree: Any) -> Any:
+def unwrapped(tree: PyTree) -> PyTree:
     """`tree` with each parameter's value worked out."""
     return jax.tree.map(
         lambda node: node.value if isinstance(node, Parameter) else node,

@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from jaxtyping import Float
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 from spjax.errors import InputError
 from spjax.geometry.pattern_summary import PatternSummary
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
@@ -64,7 +64,9 @@ class DiscOverlap(LinearPair):
         b = self.scale * near.marks
         d = xp.maximum(near.distance, 1e-9 * self.reach)
 
-        def segment(radius: Any, other: Any) -> Any:
+        def segment(
+            radius: Float[AnyArray, "..."] | float, other: Float[AnyArray, "..."] | float
+        ) -> Float[AnyArray, "..."]:
             cosine = xp.clip(
                 (d**2 + radius**2 - other**2) / (2 * d * xp.maximum(radius, 1e-9 * self.reach)),
                 -1,

@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 from spjax.errors import InputError, check_number, unknown_name
 from spjax.geometry.labels import check_levels
 from spjax.geometry.pattern_summary import PatternSummary
@@ -83,7 +83,7 @@ class MultitypeStrauss(LinearPair):
                 "r must name each pair of types once, in one order, and name at least one."
             )
 
-        def each(table: Any, absent: Any) -> list[Any]:
+        def each(table: Any, absent: float | None) -> list[Any]:
             if not isinstance(table, dict):
                 return [table] * max(len(self.pairs), 1)
             return [table.get(pair, table.get(pair[::-1], absent)) for pair in self.pairs]
@@ -181,7 +181,7 @@ class MultitypeStrauss(LinearPair):
         labels = self.labels_of("hard_core") or ["hard_core"]
         return tuple(label for label, c in zip(labels, self.wanted, strict=False) if c is None)
 
-    def _matches(self, mark: Any, other: Any, *, acting: bool = False) -> list[Any]:
+    def _matches(self, mark: AnyArray, other: AnyArray, *, acting: bool = False) -> list[Any]:
         """For each pair of types, whether the site and its neighbour are that pair."""
         codes = ((self.types.index(a), self.types.index(b)) for a, b in self.pairs)
         return [((mark == a) & (other == b)) | ((mark == b) & (other == a)) for a, b in codes]
@@ -324,7 +324,7 @@ class HierarchicalStrauss(MultitypeStrauss):
             raise InputError(f"order must list every type of point, and lacks {absent}.")
         return super().coded(types)
 
-    def _matches(self, mark: Any, other: Any, *, acting: bool = False) -> list[Any]:
+    def _matches(self, mark: AnyArray, other: AnyArray, *, acting: bool = False) -> list[Any]:
         if not acting:
             return super()._matches(mark, other)
         return [

@@ -8,9 +8,9 @@ from typing import Any, ClassVar, Literal, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 from spjax.errors import InputError, unknown_name
 from spjax.geometry.labels import check_levels
 from spjax.geometry.pattern_summary import PatternSummary
@@ -126,7 +126,9 @@ class MultitypeGeyer(LogLinearInteraction):
     def coefficients(self) -> Float[Any, " pairs"]:
         return safe_log(self.gamma)
 
-    def _gains(self, near: Neighbourhood, neighbours: Any, rivals: Any) -> Float[Any, "types ..."]:
+    def _gains(
+        self, near: Neighbourhood, neighbours: Bool[AnyArray, "..."], rivals: Bool[AnyArray, "..."]
+    ) -> Float[Any, "types ..."]:
         """By type of neighbour: the site's own capped count, and what it adds to theirs."""
         close = neighbours & within(near.squared, self.r, 2)
         between: Any = sum((values[:, None] - values) ** 2 for values in near.offset)
@@ -146,7 +148,7 @@ class MultitypeGeyer(LogLinearInteraction):
             axis=1
         )
 
-    def _own_pairs(self, near: Neighbourhood) -> Any:
+    def _own_pairs(self, near: Neighbourhood) -> Int[AnyArray, "..."]:
         xp = namespace(near.mark, *near.offset)
         return xp.asarray(self.pair_of)[:, xp.asarray(near.mark).astype(np.int32)]
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from spjax._jax.arrays import namespace, record
+from spjax._jax.arrays import AnyArray, namespace, record
 from spjax.bounds import check_limit
 from spjax.geometry.pairs.neighbours import TIE, Pairs
 from spjax.numerics.ragged import Slots
@@ -16,7 +16,7 @@ from spjax.numerics.ragged import Slots
 _MOST_UNROLLED = 128
 
 
-def within(distance: Any, r: Any, power: int = 1) -> Bool[Any, "..."]:
+def within(distance: Any, r: Float[AnyArray, "..."] | float, power: int = 1) -> Bool[Any, "..."]:
     """distance ≤ r^power, with a tie decided alike in every unit of length and in float32."""
     tie = max(TIE, 8 * float(np.finfo(getattr(distance, "dtype", float)).eps))
     return distance <= (r * (1 + tie)) ** power
@@ -111,7 +111,10 @@ class Neighbourhood:
 
 
 def padded_neighbourhoods(
-    pairs: Pairs, mark: Float[np.ndarray, " sites"], marks: np.ndarray, walls: Any = None
+    pairs: Pairs,
+    mark: Float[np.ndarray, " sites"],
+    marks: np.ndarray,
+    walls: Float[np.ndarray, "..."] | None = None,
 ) -> Neighbourhood:
     """Each site's neighbourhood, along a leading axis. `pairs.j` numbers the points' `marks`."""
     slots = Slots(pairs.i, len(mark), 8)

@@ -142,7 +142,9 @@ class OrdPotential(LogLinearInteraction):
         return _change(near, self.reach, self._of_area)
 
 
-def _change(near: Neighbourhood, reach: Any, of_area: Callable[[Array], Array]) -> Array:
+def _change(
+    near: Neighbourhood, reach: Float[Array, "..."] | float, of_area: Callable[[Array], Array]
+) -> Array:
     """The sum of `of_area` over the tiles with the site, less the sum without it."""
     x, y = near.offset
     walls = jnp.full(4, jnp.inf, x.dtype) if near.walls is None else near.walls

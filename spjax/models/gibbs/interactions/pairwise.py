@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
 from spjax._jax.calls import filter_jit
 from spjax._jax.compat import float64
@@ -117,7 +118,10 @@ class PairInteraction(Interaction):
 
 
 def log_factors(
-    interaction: Any, distance: Float[np.ndarray, " k"], mark: Any = 0.0, other: Any = 0.0
+    interaction: "PairInteraction",
+    distance: Float[np.ndarray, " k"],
+    mark: ArrayLike = 0.0,
+    other: ArrayLike = 0.0,
 ) -> Float[np.ndarray, " k"]:
     """A pair interaction's log factor at each distance, in float64."""
     near = Neighbourhood(

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from spjax._jax.arrays import is_traced, namespace
+from spjax._jax.arrays import AnyArray, is_traced, namespace
 from spjax.errors import InputError, check_count
 from spjax.geometry.pattern_summary import PatternSummary
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
@@ -29,7 +29,9 @@ from spjax.numerics.splines import b_splines
 _NEGLIGIBLE = 1e-3
 
 
-def _inverse_power(near: Neighbourhood, r: Any, power: Any) -> Any:
+def _inverse_power(
+    near: Neighbourhood, r: Float[AnyArray, "..."], power: Float[AnyArray, "..."] | float
+) -> Float[AnyArray, "..."]:
     """(r / distance)^power within r. It is capped where any coefficient makes the factor zero."""
     squared = near.squared
     xp = namespace(squared, r)
@@ -65,7 +67,7 @@ class SoftCore(LinearPair):
         if self.r is None and self.sigma is not None:
             object.__setattr__(self, "r", self._cut_off(self.sigma))
 
-    def _cut_off(self, sigma: Any) -> Any:
+    def _cut_off(self, sigma: float) -> Float[AnyArray, "..."]:
         return namespace(sigma, self.kappa).asarray(sigma * _NEGLIGIBLE ** (-self.kappa / 2))
 
     @property
