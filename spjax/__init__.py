@@ -60,6 +60,7 @@ from spjax.inference.first_order.composite import CompositeLikelihood
 from spjax.inference.first_order.logistic import Logistic
 from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
 from spjax.inference.first_order.space_time import SpaceTimePseudolikelihood
+from spjax.inference.hawkes.method import HawkesLikelihood
 from spjax.inference.latent.method import Laplace
 from spjax.inference.m_estimator import MEstimator
 from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, ParentUpdates
@@ -71,7 +72,6 @@ from spjax.inference.second_order.determinantal.spectral import SpectralLikeliho
 from spjax.inference.second_order.pair_likelihood import PalmLikelihood, SecondOrderLikelihood
 from spjax.inference.second_order.quasi import QuasiLikelihood
 from spjax.inference.second_order.space_time.method import SpaceTimePairLikelihood
-from spjax.inference.time.hawkes.method import HawkesLikelihood
 from spjax.io.export import write_points, write_raster, write_table
 from spjax.io.points import distance_to, read_points
 from spjax.io.points.covariates import interpolate, read_regions

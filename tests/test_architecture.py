@@ -28,7 +28,16 @@ LAYERS = [
     {"_jax"},
     {"arguments", "bounds", "display", "errors", "progress", "version"},
 ]
-METHODS = "engine", "priors", "first_order", "second_order", "latent", "time", "monte_carlo", "mcmc"
+METHODS = (
+    "engine",
+    "priors",
+    "first_order",
+    "second_order",
+    "latent",
+    "hawkes",
+    "monte_carlo",
+    "mcmc",
+)
 TREES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
         path.read_text("utf-8")
@@ -117,7 +126,7 @@ FAMILIES = {
         "api.posterior",
         "inference.matching",
         "inference.mcmc.job",
-        "inference.time.hawkes.",
+        "inference.hawkes.",
         "plot.time",
         "results.methods.",
         "results.time.",

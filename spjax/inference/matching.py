@@ -12,13 +12,13 @@ from spjax.inference.first_order.composite import CompositeLikelihood
 from spjax.inference.first_order.logistic import Logistic
 from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
 from spjax.inference.first_order.space_time import SpaceTimePseudolikelihood
+from spjax.inference.hawkes.method import HawkesLikelihood
 from spjax.inference.latent.method import Laplace
 from spjax.inference.mcmc.samplers import Exchange, Hamiltonian, Langevin, ParentUpdates
 from spjax.inference.method import Method
 from spjax.inference.second_order.contrast import MinimumContrast
 from spjax.inference.second_order.pair_likelihood import SecondOrderLikelihood
 from spjax.inference.second_order.space_time.method import SpaceTimePairLikelihood
-from spjax.inference.time.hawkes.method import HawkesLikelihood
 from spjax.models.base import Model, check_model, with_trend
 from spjax.models.capabilities import (
     HasDeterminantalKernel,

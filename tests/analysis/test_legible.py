@@ -67,6 +67,8 @@ def test_a_kernels_far_tail_does_not_set_the_scale_of_risk():
 def test_an_identifier_taken_for_the_types_is_refused():
     with pytest.raises(sp.InputError, match=r"3,000 types.*not identifiers"):
         sp.relative_risk(labelled(np.arange(3000).astype(str), 3000), bandwidth=1.0)
+    with pytest.raises(sp.InputError, match=r"3,000 types.*not identifiers"):
+        sp.cross_k(labelled(np.arange(3000).astype(str), 3000), np.linspace(0.1, 1, 20))
 
 
 def test_hushing_one_thread_leaves_the_others_their_warnings():

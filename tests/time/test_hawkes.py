@@ -18,7 +18,7 @@ import spjax as sp
 from examples import meningococcal
 from spjax.geometry.time.edges import edge_weights
 from spjax.geometry.time.period import tick_of
-from spjax.inference.time.hawkes import method as hawkes_method
+from spjax.inference.hawkes import method as hawkes_method
 from tests.support import ISLANDS, SQUARE, key, moved, z_score
 from tests.time.common import HAWKES, MAPS, TREND, assert_recovers, drawn, fitted, retimed
 

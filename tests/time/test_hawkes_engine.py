@@ -17,7 +17,7 @@ from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.time.period import Period
 from spjax.inference.engine.moments import moments
 from spjax.inference.engine.taylor import Taylor, derivatives_of
-from spjax.inference.time.hawkes import chunks
+from spjax.inference.hawkes import chunks
 from tests.support import SQUARE
 from tests.time.common import ELEV, HAWKES, MAPS, RAIN, drawn, fitted, retimed
 from tests.time.test_hawkes import gaussian_mass

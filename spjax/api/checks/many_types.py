@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from spjax._jax.backend import cores
 from spjax._jax.threads import in_threads
 from spjax.api.checks.point_intensity import values_at
+from spjax.bounds import check_limit
 from spjax.diagnostics import group_tests
 from spjax.errors import (
     InputError,
@@ -73,6 +74,9 @@ def cross_k(
         raise InputError("The patterns have no types. Read them with types=, or use sp.k_function.")
     if any(check_window(image.window).dimension != 2 for image in images):
         raise InputError("cross_k needs plane patterns. Use sp.k_function, with between=.")
+    what = f"A K for each pair of {len(types):,} types, at each distance and in each pattern,"
+    remedy = "Check that the marks are types, and not identifiers; merge rare types; or thin r"
+    check_limit("pairs", len(types) ** 2 * len(r) * len(images), what, remedy)
     small = [
         name
         for name, image in zip(images.names, images, strict=True)

@@ -16,9 +16,9 @@ from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.geometry.time.domain import in_time
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.trend_rows import point_sites
-from spjax.inference.time.hawkes.chunks import Chunks
-from spjax.inference.time.hawkes.history import History, attributes_of, history_of, reach_of
-from spjax.inference.time.hawkes.method import negligible
+from spjax.inference.hawkes.chunks import Chunks
+from spjax.inference.hawkes.history import History, attributes_of, history_of, reach_of
+from spjax.inference.hawkes.method import negligible
 from spjax.models.time.hawkes import Hawkes
 from spjax.models.time.productivity import productivities
 from spjax.models.trends.base import log_trend_on_host

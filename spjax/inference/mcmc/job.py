@@ -21,6 +21,7 @@ from spjax.inference.first_order.data.quad_scheme import QuadScheme, bare_quads,
 from spjax.inference.first_order.normalising import constants_of
 from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
 from spjax.inference.first_order.solver import NEWTON_LIMIT
+from spjax.inference.hawkes.posterior import HawkesTarget, default_priors
 from spjax.inference.matching import choose_method
 from spjax.inference.mcmc.algorithm import SamplingAlgorithm
 from spjax.inference.mcmc.clusters import ParentAlgorithm
@@ -36,7 +37,6 @@ from spjax.inference.method import Method
 from spjax.inference.priors.conflict import prior_notes
 from spjax.inference.priors.defaults import Specification, specify
 from spjax.inference.second_order.pilot import check_quads
-from spjax.inference.time.hawkes.posterior import HawkesTarget, default_priors
 from spjax.models.base import Model, with_interaction, with_trend
 from spjax.models.capabilities import (
     HasConditionalIntensity,

@@ -15,7 +15,7 @@ from spjax.geometry.covariates import MARKS, Levels
 from spjax.geometry.observations import Observations, StudyRegion
 from spjax.geometry.pattern import type_codes
 from spjax.geometry.raster import Raster
-from spjax.inference.time.hawkes.history import attributes_of
+from spjax.inference.hawkes.history import attributes_of
 from spjax.models.base import Model
 from spjax.models.frames import predictors_of
 from spjax.models.time.cox import clustering_of

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 
 from spjax.geometry.pairs.neighbours import Pairs
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
-from spjax.inference.time.hawkes.history import lineages, whole_reach
+from spjax.inference.hawkes.history import lineages, whole_reach
 from spjax.models.time.hawkes import Hawkes
 from spjax.models.time.kernels import Kernel
 

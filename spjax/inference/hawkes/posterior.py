@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spjax.errors import InputError
-from spjax.inference.time.hawkes.data import HawkesData
-from spjax.inference.time.hawkes.history import history_of, reach_of
-from spjax.inference.time.hawkes.method import HawkesLikelihood
+from spjax.inference.hawkes.data import HawkesData
+from spjax.inference.hawkes.history import history_of, reach_of
+from spjax.inference.hawkes.method import HawkesLikelihood
 from spjax.models.frames import ModelFrame
 from spjax.models.layout import Layout
 from spjax.models.priors import LogNormal, Prior

@@ -19,7 +19,7 @@ from spjax._jax.arrays import AnyArray, record
 from spjax._jax.backend import backend
 from spjax.inference.engine.objectives import ByRow, Objective
 from spjax.inference.engine.rows import EXACT, Rows
-from spjax.inference.time.hawkes.curves import Curve
+from spjax.inference.hawkes.curves import Curve
 
 Shape = Float[Array, " k"]
 

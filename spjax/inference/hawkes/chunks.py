@@ -11,15 +11,15 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from spjax._jax.arrays import AnyArray
 from spjax._jax.backend import backend, quickly_compiled
 from spjax.inference.engine.taylor import Taylor, derivative_count, derivatives_of
-from spjax.inference.time.hawkes.curves import (
+from spjax.inference.hawkes.curves import (
     Curve,
     KernelCurve,
     QuadraticCurve,
     Quantity,
     is_traceable,
 )
-from spjax.inference.time.hawkes.history import Groups, History
-from spjax.inference.time.hawkes.objective import (
+from spjax.inference.hawkes.history import Groups, History
+from spjax.inference.hawkes.objective import (
     Excitation,
     Exposure,
     Offspring,

@@ -18,9 +18,9 @@ from spjax.inference.engine.rows import Dense, Rows
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.trend_rows import node_sites, point_sites
-from spjax.inference.time.hawkes.curves import KernelCurve
-from spjax.inference.time.hawkes.history import History, parent_sites, reach_of, whole_reach
-from spjax.inference.time.hawkes.objective import (
+from spjax.inference.hawkes.curves import KernelCurve
+from spjax.inference.hawkes.history import History, parent_sites, reach_of, whole_reach
+from spjax.inference.hawkes.objective import (
     Branching,
     Excitation,
     Exposure,

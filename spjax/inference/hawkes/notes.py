@@ -7,7 +7,7 @@ import numpy as np
 from spjax.errors import counted
 from spjax.geometry.time.period import rounding_note
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
-from spjax.inference.time.hawkes.history import History, whole_reach
+from spjax.inference.hawkes.history import History, whole_reach
 from spjax.models.time.hawkes import Hawkes, reproduction
 
 # A Hawkes fit to Poisson points seldom gains more log likelihood than this.

@@ -11,10 +11,10 @@ from spjax.inference.engine.objectives import PoissonObjective
 from spjax.inference.engine.panels import Panels, Terms
 from spjax.inference.engine.rows import Dense, Rows
 from spjax.inference.engine.taylor import Taylor
-from spjax.inference.time.hawkes import background
-from spjax.inference.time.hawkes.chunks import Batch, Chunks, shared_places
-from spjax.inference.time.hawkes.history import History
-from spjax.inference.time.hawkes.objective import Branching, HawkesObjective
+from spjax.inference.hawkes import background
+from spjax.inference.hawkes.chunks import Batch, Chunks, shared_places
+from spjax.inference.hawkes.history import History
+from spjax.inference.hawkes.objective import Branching, HawkesObjective
 from spjax.models.time.hawkes import Hawkes
 from spjax.numerics.ragged import bucket
 

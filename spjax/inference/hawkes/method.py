@@ -18,18 +18,18 @@ from spjax.inference.estimates import Estimates, Omissions, PerFit
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.latent_terms.solver import estimates_of, latent_settings
 from spjax.inference.first_order.refinement import Refinement, Solved
-from spjax.inference.method import TimeMethod
-from spjax.inference.time.hawkes import notes
-from spjax.inference.time.hawkes.background import Rows
-from spjax.inference.time.hawkes.data import HawkesData
-from spjax.inference.time.hawkes.history import (
+from spjax.inference.hawkes import notes
+from spjax.inference.hawkes.background import Rows
+from spjax.inference.hawkes.data import HawkesData
+from spjax.inference.hawkes.history import (
     check_complete,
     history_of,
     parent_sites,
     reach_of,
 )
-from spjax.inference.time.hawkes.likelihood import HawkesRows
-from spjax.inference.time.hawkes.start import busiest, with_best_scales
+from spjax.inference.hawkes.likelihood import HawkesRows
+from spjax.inference.hawkes.start import busiest, with_best_scales
+from spjax.inference.method import TimeMethod
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Formula
 from spjax.models.frames import ModelFrame, basis_over

@@ -16,7 +16,7 @@ from spjax.geometry.pattern import PatternStack
 from spjax.geometry.time.edges import EdgeWeights, edge_weights
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.trend_rows import point_sites
-from spjax.inference.time.hawkes.objective import Exposure, Parents
+from spjax.inference.hawkes.objective import Exposure, Parents
 from spjax.models.formula import Design
 from spjax.models.time.hawkes import Hawkes
 from spjax.models.time.productivity import event_sites

@@ -1,1 +1,0 @@
-"""Likelihoods that are given the past."""
