@@ -132,7 +132,7 @@ FAMILIES = {
         "results.time.",
         "simulation.setup",
     ),
-    "MultitypeGeyer": ("inference.first_order.many_types.fitting",),
+    "MultitypeGeyer": ("inference.first_order.many_types.",),
     "Separable": ("inference.second_order.space_time.method", "simulation.direct.fields"),
     "SpaceTimeStrauss": ("inference.first_order.space_time", "simulation.setup"),
     "Voronoi": ("api.posterior", "inference.mcmc.job", "inference.mcmc.sample"),

@@ -68,6 +68,8 @@ def prepare(
     """
     request = Request.of(model, method, key)
     is_background = isinstance(pattern, PresenceBackground) and len(pattern.counts) == 1
+    if isinstance(pattern, PresenceBackground):
+        _check_no_penalty(pattern, model)
     groups = Observations.bind(pattern, covariates, any_domain=is_background, times="keep")
     groups = Observations(groups).not_empty()
     with float64():
@@ -79,6 +81,19 @@ def prepare(
     if note:
         warn(note)
     return data
+
+
+def _check_no_penalty(table: PresenceBackground, model: Model) -> None:
+    if table.prior_sd not in (None, np.inf):
+        raise InputError(
+            "prior_sd is for sp.fit, and sp.loss has no penalty. Leave it out, and pass sp.Ridge "
+            "or sp.Lasso to sp.solve."
+        )
+    if table.prior_sd is None and model.has_latent_terms:
+        warn(
+            "sp.fit gives these curves a prior_sd of 1, and sp.loss has no penalty, so their "
+            "estimates will differ. Give the table prior_sd=np.inf, for no penalty in either."
+        )
 
 
 @host_call("the prepared data's own methods")

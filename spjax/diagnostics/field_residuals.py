@@ -39,6 +39,17 @@ def include_field(fitted: FittedIntensity, with_field: WithField) -> None:
     fitted.logs = fitted.logs + np.log(at_points)
 
 
+def log_changes_without_a_point(fitted: FittedIntensity, with_field: WithField) -> np.ndarray:
+    """At each point, how the log intensity with the field changes if that point is left out.
+
+    It is then a conditional intensity, so by the Georgii–Nguyen–Zessin identity any weights that
+    are made from it give residuals of mean zero, under the true parameters.
+    """
+    cell = with_field.cell(fitted.quad.xy, fitted.quad.mark[fitted.quad.used])
+    without = with_field.field.multiplier_without_a_point[cell]
+    return np.log(without / with_field.marginals.multiplier[cell])
+
+
 class _Sum(NamedTuple):
     """A weight f, as Q reads it: f - f̄ on the tiles, f̄, and R f̄."""
 

@@ -45,8 +45,8 @@ class Domain(abc.ABC):
     upper: Float[np.ndarray, " d"]
     crs: str | None = None
     _serves = (
-        "sp.fit serves a Poisson model or a method of your own, and fit.predict_at gives its "
-        "intensity."
+        "sp.fit serves a Poisson model by its default method, or a method of your own, and "
+        "fit.predict_at gives its intensity."
     )
 
     @property

@@ -40,6 +40,8 @@ class Method(abc.ABC):
     serves_latent_terms: ClassVar[bool] = False
     # Whether its objective is the likelihood of every model that it serves.
     is_likelihood: ClassVar[bool] = False
+    # Whether its objective measures the trend's fit, so that an AIC can be built on it.
+    has_aic: ClassVar[bool] = True
     # Whether standard errors cost so much more than estimates that a batch finds them on demand.
     slow_variance: ClassVar[bool] = False
 

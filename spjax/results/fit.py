@@ -136,7 +136,8 @@ class Fit:
 
         For a likelihood it is the usual AIC. Compare only fits with the same method and border.
         A smooth or a field counts its effective parameters, as in mgcv. A random effect is
-        integrated out, and counts its variance parameters, as in lme4.
+        integrated out, and counts its variance parameters, as in lme4. A fit of clusters in space
+        and time has none: test its trend with `sp.wald`.
         """
         return estimates.aic(self._fitted)
 

@@ -58,6 +58,15 @@ def test_the_fit_is_the_series_maximum_with_its_curvature(pattern):
     assert fit.aic == pytest.approx(4 - 2 * fit.log_likelihood)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::spjax.FitWarning")
+def test_a_scale_on_its_bound_counts_in_the_aic():
+    lattice = (np.argwhere(np.ones((9, 6))) + 0.5) / 6
+    fit = sp.fit(sp.Determinantal(), sp.PointPattern(lattice, WINDOW), sp.SpectralLikelihood())
+    assert fit.params["scale"] == pytest.approx(fit.model.greatest_scale(36.0), 1e-3)
+    assert fit.aic == pytest.approx(4 - 2 * fit.log_likelihood)
+
+
 def test_the_likelihood_tends_to_poissons(pattern):
     found = PeriodicLikelihood(sp.Exponential(), pattern.xy, SIDES)(30.0, 1e-6)
     assert found == pytest.approx(len(pattern) * math.log(30) - 45)

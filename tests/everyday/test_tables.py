@@ -199,3 +199,14 @@ def test_numbered_categories_are_a_factor(dtype):
     named = sp.fit(sp.Poisson("soil"), sp.PresenceBackground(SEEN, BACKGROUND))
     assert list(fit.params.values()) == pytest.approx(list(named.params.values()))
     assert fit.predict_table(seen) == pytest.approx(named.predict_table(SEEN))
+
+
+def test_a_penalty_that_the_pure_loss_lacks_is_not_dropped_in_silence():
+    rng = np.random.default_rng(0)
+    tables = {"a": rng.normal(1, 1, 50)}, {"a": rng.normal(0, 1, 500)}
+    with pytest.raises(sp.InputError, match=r"prior_sd is for sp\.fit"):
+        sp.prepare(sp.Poisson("a"), sp.PresenceBackground(*tables, prior_sd=0.1))
+    with pytest.warns(sp.FitWarning, match="estimates will differ"):
+        sp.prepare(sp.Poisson("s(a)"), sp.PresenceBackground(*tables))
+    with pytest.raises(sp.InputError, match="by its default method"):
+        sp.fit(sp.Poisson("a"), sp.PresenceBackground(*tables), sp.Logistic())

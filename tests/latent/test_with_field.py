@@ -72,6 +72,17 @@ def test_counts_and_simulations_are_those_of_a_hamiltonian_run(fit, post):
                 assert drawn.var() == pytest.approx(variance, rel=4 * np.sqrt(2 / n))
 
 
+def test_the_laplace_posterior_puts_no_points_on_empty_ground(post):
+    approximate = sp.posterior(key(0), STRONG, PATTERN, grid=16, sampler=sp.Laplace())
+    is_empty = in_quadrats(PATTERN) == 0
+    strays = [
+        [in_quadrats(drawn)[is_empty].sum() for drawn in each.simulate(key(1), 200)]
+        for each in (approximate, post)
+    ]
+    error = np.hypot(*np.std(strays, axis=1)) / np.sqrt(200)
+    assert abs(np.subtract(*np.mean(strays, axis=1))) < 4 * error < 1
+
+
 def test_residuals_are_the_points_less_the_expected_counts():
     pattern = PATTERN.within(HOLED)
     fit = sp.fit(STRONG, pattern, METHOD)
@@ -98,10 +109,11 @@ def test_intervals_cover_the_true_intensity_and_residuals_have_unit_variance():
         band = fit.predict_interval(grid=16, field=True)
         covered = (band.low.values.ravel() < truth) & (truth < band.high.values.ravel())
         z = fit.residuals(field=True).quadrats(4, standardised=True).values
-        rows.append([covered.mean(), np.mean(z**2)])
+        pearson = fit.residuals("pearson", field=True).quadrats(4, standardised=True).values
+        rows.append([covered.mean(), np.mean(z**2), np.mean(pearson**2)])
     errors = np.std(rows, axis=0, ddof=1) / np.sqrt(len(rows))
-    assert np.all(errors < [0.01, 0.15])
-    assert np.all(np.abs(np.mean(rows, axis=0) - [0.95, 1]) < 4 * errors)
+    assert np.all(errors < [0.01, 0.15, 0.15])
+    assert np.all(np.abs(np.mean(rows, axis=0) - [0.95, 1, 1]) < 4 * errors)
 
 
 def test_plots_residuals_and_tests_say_which_intensity_they_use(fit, by_contrast):

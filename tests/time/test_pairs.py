@@ -122,6 +122,14 @@ def test_a_thomas_fit_recovers_a_steep_trend_and_its_clusters():
     assert fit.stderr["elev"] > 2 * fitted(sp.Poisson("elev + rain"), pattern).stderr["elev"]
 
 
+@pytest.mark.slow
+def test_the_pairs_gain_makes_no_aic():
+    """A better trend leaves less to gain, so such an AIC would prefer the worse."""
+    fit = sp.fit(sp.SpaceTimeThomas("1"), CLUSTERED, sp.SpaceTimePairLikelihood(simulations=0))
+    assert np.isnan(fit.aic)
+    assert "AIC" not in fit.summary()
+
+
 def test_the_intercepts_error_is_the_counts_in_closed_form():
     fit = sp.fit(sp.SpaceTimeThomas(), CLUSTERED, sp.SpaceTimePairLikelihood(simulations=0))
     spreads = 2**0.5 * np.array([fit.params[name] for name in ("sigma", "sigma", "duration")])

@@ -18,6 +18,10 @@ from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.data.search import NeighbourSearch
 from spjax.inference.first_order.data.shared_counts import SharedCounts
+from spjax.inference.first_order.many_types.counts import (
+    has_saturated_counts,
+    saturated_log_factors,
+)
 from spjax.inference.first_order.solver import NEWTON_LIMIT, density
 from spjax.inference.second_order.pilot import trend_and_gradient
 from spjax.models.base import Model
@@ -145,6 +149,8 @@ def log_factors_at(
     """The interaction's part of log λ beside one pattern, under each mark or one numeric `mark`."""
     marks = predictors.marks[0] if mark is None else np.array([mark])
     marks = marks if interaction.reads else marks[:1]
+    if has_saturated_counts(interaction, search):
+        return saturated_log_factors(interaction, search, sites)[marks]
     shared = None
     if SharedCounts.serves(interaction, search):
         shared = SharedCounts(interaction, search, len(marks))

@@ -73,9 +73,12 @@ def field_asked_for(fit: FittedModel, field: bool, replicate: int | None) -> "Wi
             )
         return WithField(fit, fit.replicate(replicate))
     if isinstance(fit.model, HasLatentField):
+        remedy = "Fit the model by sp.Laplace(), or use sp.posterior."
+        if fit.observations.has_times:
+            remedy = "In space and time, leave it out, or add field(x, y) to a Poisson formula."
         raise InputError(
             f"field=True needs a fitted field, and {fit.method.title} fits only its covariance. "
-            "Fit the model by sp.Laplace(), or use sp.posterior."
+            f"{remedy}"
         )
     if not any(isinstance(term, MaternField) for term in fit.terms):
         raise InputError(

@@ -82,7 +82,8 @@ class SiteTable(Domain):
     """
 
     _serves = (
-        "sp.fit serves a Poisson model, and the fit has predict_table, predict, effect and roc."
+        "sp.fit serves a Poisson model by its default method, and the fit has predict_table, "
+        "predict, effect and roc."
     )
 
     def __init__(

@@ -12,7 +12,7 @@ from spjax._jax.backend import quickly_compiled
 from spjax.inference.engine.laplace.search import maximise_marginal
 from spjax.inference.engine.likelihood import Vector
 from spjax.inference.first_order.kernel import compiled_form
-from spjax.inference.latent.field.conditional import gaussian_draw
+from spjax.inference.latent.field.conditional import ConditionalField, gaussian_draw
 from spjax.inference.latent.field.gaussian import GaussianField
 from spjax.inference.latent.field.lattice import Axes, Lattice
 from spjax.inference.latent.field.posterior import MOST_STEPS, FieldLikelihood, FieldPosterior
@@ -37,7 +37,7 @@ class FieldApproximation(NamedTuple):
     data: LatentField
     lattice: Lattice
     coordinates: Coordinates
-    at_mode: FieldPosterior
+    conditional: ConditionalField
     ridge: Ridge
     converged: bool
 
@@ -56,7 +56,14 @@ class FieldApproximation(NamedTuple):
         spectra = Spectra.of(model, *axes, float(np.quantile(scales, _UPPER)))
         (at_mode,) = likelihood.fields
         coordinates = Coordinates(parameters)
-        return cls(data.on_torus(spectra), lattice, coordinates, at_mode, ridge, optimum.converged)
+        cells = cell_model(lattice, coordinates, at_mode.value)
+        conditional = ConditionalField(axes, coordinates.model(at_mode.value), cells, at_mode)
+        data = data.on_torus(spectra)
+        return cls(data, lattice, coordinates, conditional, ridge, optimum.converged)
+
+    @property
+    def at_mode(self) -> FieldPosterior:
+        return self.conditional.posterior
 
     def unpadded(self, cells: Array) -> np.ndarray:
         ny, nx = self.data.counts.shape[1:]
@@ -77,13 +84,17 @@ class FieldApproximation(NamedTuple):
         return self.unpadded(quickly_compiled(_level_slopes, optimisation=1)(field))
 
     def drawn(self, rng: np.random.Generator, u: Vector) -> Float[np.ndarray, "types ny nx"]:
-        """A field from the Gaussian that the mode's sites give under the parameters `u`."""
+        """A field from the Gaussian that the mode's sites give under the parameters `u`.
+
+        Its log expected counts are then given the mode's tilted laws. The Gaussian's right tail
+        would put points all over empty ground.
+        """
         cells = cell_model(self.lattice, self.coordinates, u)
         sites = self.at_mode.state.sites
         root = self.data.spectra.at(float(self.coordinates.model(u).width))
-        return self.unpadded(
-            gaussian_draw(rng, cells, conditioned(cells.prior, sites), sites, root)
-        )
+        draw = gaussian_draw(rng, cells, conditioned(cells.prior, sites), sites, root)
+        trend_change = self.unpadded(cells.log_exposure - self.conditional.cells.log_exposure)
+        return self.conditional.tilted(self.unpadded(draw) + trend_change) - trend_change
 
 
 def _level_slopes(field: GaussianField) -> Float[Array, "types types ny nx"]:

@@ -7,7 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from spjax.diagnostics.field_residuals import FieldResidualVariance, include_field
+from spjax.diagnostics.field_residuals import (
+    FieldResidualVariance,
+    include_field,
+    log_changes_without_a_point,
+)
 from spjax.diagnostics.fitted_model import FittedModel
 from spjax.diagnostics.kernel import Smoother, shares
 from spjax.diagnostics.predictions.fitted_intensity import FittedIntensity
@@ -95,7 +99,10 @@ class Residuals:
         self._tiling = fitted.tiling
         self._xy = fitted.quad.xy
         power = 1.0 if kind == "raw" else 0.5
-        self._atoms = np.exp((power - 1) * fitted.logs)
+        logs = fitted.logs
+        if with_field is not None and kind == "pearson":
+            logs = logs + log_changes_without_a_point(fitted, with_field)
+        self._atoms = np.exp((power - 1) * logs)
         self._mass = (fitted.values**power * fitted.measure).sum(axis=0)
         self._variance = (
             ResidualVariance(fitted, power, fit)

@@ -58,9 +58,13 @@ def log_likelihood(fit: FittedModel) -> Estimate:
 
 def aic(fit: FittedModel) -> float:
     """The composite AIC of Varin and Vidoni (2005)."""
+    if not fit.method.has_aic:
+        return np.nan
+    fits = fit.report.estimates.fits
     if fit.latent:
         parameters = fit.latent.parameters
+    elif fit.method.is_likelihood:  # an estimate on a bound has no variance, but it counts
+        parameters = len(fits.information[fit.row])
     else:
-        fits = fit.report.estimates.fits
         parameters = float(np.sum(fits.information[fit.row] * fits.covariance[fit.row]))
     return 2 * (parameters - fit.objective.value)

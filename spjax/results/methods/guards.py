@@ -21,10 +21,10 @@ def check_not_of_tables(fit: FittedModel) -> None:
 
 def check_no_times(fit: FittedModel) -> None:
     if fit.observations.has_times:
+        forecast = " or fit.forecast" * (fit.model.point_interaction is None)
         raise InputError(
             f"In space and time, this is not available for a {fit.model.title}. Use "
-            "fit.predict for the trend, and fit.simulate or fit.forecast for the number of "
-            "points."
+            f"fit.predict for the trend, and fit.simulate{forecast} for the number of points."
         )
 
 

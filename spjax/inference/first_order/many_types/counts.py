@@ -2,18 +2,21 @@
 
 import abc
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from spjax.geometry.domain import Domain
-from spjax.inference.first_order.data.search import gathered
+from spjax.inference.first_order.data.search import NeighbourSearch, gathered
 from spjax.inference.first_order.data.shared_counts import Rings
 from spjax.inference.first_order.latent_terms.sparse_rows import Sparse, sparse
 from spjax.inference.first_order.many_types.sweep import Discs
+from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.multitype_geyer import MultitypeGeyer
 from spjax.numerics.ragged import expand_ranges
+
+_SITES_AT_ONCE = 1 << 16
 
 
 def _keys(*shape: int) -> np.ndarray:
@@ -191,3 +194,29 @@ class SaturationCounter(Counter):
         return *np.divmod(keys, len(code)), _totals(
             link, np.r_[pair, pair[one]][kept], values, (len(keys), pairs)
         )
+
+
+def has_saturated_counts(
+    interaction: Interaction, search: NeighbourSearch
+) -> TypeGuard[MultitypeGeyer]:
+    """Whether a `SaturationCounter` gives this interaction's statistics, at the search's edge."""
+    is_plain = not (search.edge.is_periodic or search.edge.weights_pairs)
+    return is_plain and type(interaction) is MultitypeGeyer
+
+
+def saturated_log_factors(
+    interaction: MultitypeGeyer, search: NeighbourSearch, sites: Float[np.ndarray, "m 2"]
+) -> Float[np.ndarray, "types m"]:
+    """The interaction's part of log λ beside one pattern, for a site of each type."""
+    counter = SaturationCounter(interaction, search.window, search.xy, search.mark)
+    coefficients = np.asarray(interaction.coefficients)[counter.statistic]
+    logs = np.zeros((len(coefficients), len(sites)))
+    for first in range(0, len(sites), _SITES_AT_ONCE):
+        some = slice(first, first + _SITES_AT_ONCE)
+        for code, rows, counts in counter.at_sites(sites[some]):
+            counts.eliminate_zeros()  # a barred factor's -inf acts only where it is counted
+            if code is None:
+                logs[:, some] = (counts @ coefficients.T).T
+            else:
+                logs[code, first + rows] = counts @ coefficients[code]
+    return logs

@@ -6,7 +6,7 @@ law is the *tilted* one: its cavity times its true Poisson likelihood.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -107,8 +107,21 @@ class ConditionalField:
     @cached_property
     def marginals(self) -> Marginals:
         with float64():
-            laws = quickly_compiled(_marginals, optimisation=1)(self.cells, self.posterior.state)
+            laws = quickly_compiled(_marginals, optimisation=1)(
+                self.cells, self.posterior.state, self.cells.counts
+            )
         return Marginals(*map(self._unpadded, laws))
+
+    @cached_property
+    def multiplier_without_a_point(self) -> Map:
+        """The mean of exp Z, had the cell one point fewer."""
+        with float64():
+            counts = self.cells.counts
+            fewer = replace(counts, points=jnp.maximum(counts.points - 1, 0))
+            laws = quickly_compiled(_marginals, optimisation=1)(
+                self.cells, self.posterior.state, fewer
+            )
+        return self._unpadded(Marginals(*laws).multiplier)
 
     def covariance_times(self, cells: Map) -> Map:
         """Σ `cells`, for the posterior covariance Σ = (C⁻¹ + W)⁻¹."""
@@ -123,13 +136,16 @@ class ConditionalField:
         scale = float(self.model.width)
         with float64():
             root = Spectra.of(self.model, *self.axes, scale).at(scale)
-        mean = self._unpadded(self.posterior.mean)
-        deviation = np.sqrt(self._variance)
         for _ in range(count):
             with float64():
                 sites = self.posterior.state.sites
                 draw = gaussian_draw(rng, self.cells, self._gaussian, sites, root)
-            yield self.marginals.at_scores((self._unpadded(draw) - mean) / deviation)
+            yield self.tilted(self._unpadded(draw))
+
+    def tilted(self, draw: Map) -> Map:
+        """A draw from the Gaussian, with each cell moved to the same quantile of its tilted law."""
+        scores = (draw - self._unpadded(self.posterior.mean)) / np.sqrt(self._variance)
+        return self.marginals.at_scores(scores)
 
     @cached_property
     def _variance(self) -> Map:
@@ -189,11 +205,11 @@ def _solve(field: GaussianField, right: Cells) -> tuple[Cells, Cells]:
     return solved, field.covariance.times(solved)
 
 
-def _marginals(cells: CellModel, state: Propagation) -> tuple[Array, ...]:
+def _marginals(cells: CellModel, state: Propagation, counts: Counts) -> tuple[Array, ...]:
     cavity_mean = cells.prior.eta(state.residual) - state.cavity * state.residual
-    mode, _, offsets, _ = tilted_nodes(cells.counts, cavity_mean, state.cavity)
+    mode, _, offsets, _ = tilted_nodes(counts, cavity_mean, state.cavity)
     ends = mode + offsets[0], mode + offsets[-1]
-    parts = cells.counts, cavity_mean, state.cavity, cells.log_exposure, ends
+    parts = counts, cavity_mean, state.cavity, cells.log_exposure, ends
     by_cell = jax.tree.map(jnp.ravel, parts)
     laws = jax.lax.map(lambda cell: _tilted(*cell), by_cell, batch_size=_CELLS_AT_ONCE)
     return tuple(part.T.reshape(*part.shape[1:], *cavity_mean.shape) for part in laws)

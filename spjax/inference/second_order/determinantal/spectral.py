@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from spjax.errors import InputError
-from spjax.inference.estimates import Estimates, Omissions
+from spjax.inference.estimates import Omissions
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.kernel import call_padded, map_fits
 from spjax.inference.method import not_an_option
@@ -134,17 +134,6 @@ class SpectralLikelihood(PairMethod):
         covariance[-1, -1] = covariance[-1, -1] + 1 / information if information > 0 else np.nan
         doubt = " ".join(_edge_bias(model, pilots, covariance[-1, -1]))
         return done._replace(covariance=covariance, doubt=doubt)
-
-    def finished(
-        self, estimates: Estimates, pilots: list[PilotIntensity], steps: list[Step], variance: bool
-    ) -> Estimates:
-        estimates = super().finished(estimates, pilots, steps, variance)
-        # The AIC of a likelihood counts its parameters.
-        for covariance, information in zip(
-            estimates.fits.covariance, estimates.fits.information, strict=True
-        ):
-            information[:] = np.linalg.pinv(covariance) if np.isfinite(covariance).all() else np.nan
-        return estimates
 
 
 def _minimum(

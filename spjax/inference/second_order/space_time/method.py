@@ -103,6 +103,7 @@ class SpaceTimePairLikelihood(TimeMethod):
 
     title: ClassVar[str] = "the composite likelihood of pairs"
     objective: ClassVar[str] = "Pairs' gain over Poisson"
+    has_aic: ClassVar[bool] = False  # a better trend leaves the pairs less to gain
     serves: ClassVar[str] = "sp.SpaceTimeThomas, and sp.LGCP with sp.Separable"
 
     def __post_init__(self) -> None:
@@ -227,8 +228,6 @@ class SpaceTimePairLikelihood(TimeMethod):
         both = Estimates(layout, np.ones(layout.size, bool), fits, first.omissions, absent)
         if not model.has_latent_terms:
             return replace(both, fits=fits._replace(latent=None))
-        assert fits.latent is not None
-        fits.latent[0] = replace(fits.latent[0], parameters=math.nan)  # a gain has no AIC
         return with_trend_errors(both, first)
 
 
