@@ -94,6 +94,9 @@ def test_a_file_opens_whole_and_is_saved_again_in_the_schema(path, tmp_path):
     expected = expected_of(path)["readings"]
     gists = [gist(note) for note in found.pop("notes")]
     assert all(gist(note) in gists for note in expected.pop("notes"))
+    if path.stem == "separable":  # the release made an AIC of the pairs' gain, which has none
+        expected["summary"] = re.sub(r"Composite AIC:.*\n", "", expected["summary"])
+        expected["aic"] = float("nan")
     assert table_of(found.pop("summary")) == table_of(expected.pop("summary"))
     if path.stem == "zones":  # the first release cut a zone short where it outgrew its range
         expected["predict_at"] = zones_by_hand(expected["params"])
