@@ -114,9 +114,10 @@ def test_the_forests_four_commonest_species(commonest):
 @pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read in Linux's units")
 def test_sixteen_species_fit_at_the_shell_in_4_gb(commonest, tmp_path):
     commonest(16)[["gx", "gy", "sp"]].to_csv(tmp_path / "trees.csv", index=False)
+    # A child's ru_maxrss starts at its parent's, where VmHWM is its own.
     script = (
-        "import resource, sys, spjax.cli; spjax.cli.main(sys.argv[1:]); "
-        "print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, file=sys.stderr)"
+        "import sys, spjax.cli; spjax.cli.main(sys.argv[1:]); "
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0], file=sys.stderr)"
     )
     line = "fit trees.csv --window 0,400,0,640 --types sp --trend 0+marks --no-cache --json"
     line += " --model multitype-strauss --r 2"
