@@ -10,6 +10,7 @@ import resource
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 
 SETUP = {
@@ -71,8 +72,8 @@ STEPS = [
 ]
 
 
-def run(side):
-    """Each step's seconds, then the whole process's."""
+def run(side, cache=None):
+    """Each step's seconds, then the whole process's. `cache` is a folder for compiled code."""
     calls = [step[1 if side == "spjax" else 2] for step in STEPS]
     script = SETUP[side] + "".join(f"{call}\nlap()\n" for call in calls)
     command = [sys.executable, "-"]
@@ -80,6 +81,8 @@ def run(side):
         command = ["R", "--no-echo", "--vanilla"]
         script = f"invisible({{\n{script}}})\n"
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    if cache:
+        script = script.replace("as sp\n", f"as sp\nsp.cache_compilations({cache!r})\n", 1)
     started = time.perf_counter()
     done = subprocess.run(
         command, input=script, env=environment, capture_output=True, text=True, check=True
@@ -97,6 +100,10 @@ def main():
     for k, name in enumerate(names):
         own, peer = (statistics.median(times[k] for times in side) for side in (ours, theirs))
         print(f"| {name} | {own:.2f} | {peer:.2f} | {peer / own:.2g}× |")
+    with tempfile.TemporaryDirectory() as cache:
+        _, *cached = (run("spjax", cache)[-1] for _ in range(4))
+    own = statistics.median(cached)
+    print(f"| the same, with a filled cache | {own:.2f} | {peer:.2f} | {peer / own:.2g}× |")
     print(f"\nspjax's peak memory is {megabytes:,.0f} MB.")
 
 
