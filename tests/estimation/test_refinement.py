@@ -128,6 +128,22 @@ def test_a_default_that_cannot_be_refined_says_so(monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("width", "is_rough"), [(0.08, False), (0.05, True)])
+def test_the_last_refinement_is_judged_by_its_own_error(monkeypatch, width, is_rough):
+    monkeypatch.setattr(refinement, "_MOST_REFINEMENTS", 1)
+    rng = np.random.default_rng(0)
+    xy = np.vstack([rng.uniform(0, 10, (300, 2)), rng.normal(5.013, width / 2, (150, 2))])
+    pattern = sp.PointPattern(xy, SQUARE)
+
+    def bump(x, y):
+        return np.exp(-((x - 5.013) ** 2 + (y - 5.013) ** 2) / (2 * width**2))
+
+    with quietly():
+        fit = sp.fit(sp.Poisson("bump + s(y)"), pattern, covariates={"bump": bump})
+    assert ("too coarse" in " ".join(fit.notes)) == is_rough
+
+
+@pytest.mark.slow
 def test_a_rough_interpolated_raster_is_cut_finer_than_its_pixels():
     rng = np.random.default_rng(0)
     noise = raster(lambda x, y: rng.normal(size=x.shape), nx=130, ny=130, interpolation="linear")

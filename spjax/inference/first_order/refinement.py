@@ -4,6 +4,7 @@ The default quadrature is then refined until its estimates settle. A user's grid
 and the fit says how far off it was found to be.
 """
 
+import contextlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -40,6 +41,7 @@ class Solved(Generic[Data]):
     Attributes:
         data: what the solver keeps of them.
         size: that of the arrays which grow with the quadrature.
+        is_streamed: whether a `refit` holds only a block of them at a time.
     """
 
     estimates: Estimates
@@ -47,6 +49,7 @@ class Solved(Generic[Data]):
     size: int
     peak: Float[np.ndarray, " fits"]
     hessian: Float[np.ndarray, "fits k k"]
+    is_streamed: bool = False
 
 
 class Solver(Protocol):
@@ -168,11 +171,11 @@ class Refinement:
 
     def _refined(self, row: int) -> PerFit:
         """One fit on ever finer quadratures, until it settles or they grow too large."""
-        rows = np.array([row])
+        rows, only = np.array([row]), np.array([0])
         quadratures = [quad.quadrature for quad in self.quads]
         current = jax.tree.map(lambda leaf: leaf[rows], self._fits)
         values = self.solved.size / len(self._fits.loss)
-        unsettled = False
+        unsettled = None
         in_space = not self._marks_are_at_fault(rows)
         for _ in range(2 if _is_unbounded(current)[0] else _MOST_REFINEMENTS):
             finer = [_finer(quadrature, in_space=in_space) for quadrature in quadratures]
@@ -190,11 +193,19 @@ class Refinement:
             current.refined[:] = previous.value[:, solved.estimates.reported]
             quadratures = finer
             values = solved.size
-            unsettled = _shift(solved.estimates, np.array([0]), previous)[0] > self._tolerance
-            if not unsettled:
+            if not _shift(solved.estimates, only, previous)[0] > self._tolerance:
                 current.refined[:] = np.nan
                 return current
-        if not unsettled and current.converged[0]:  # no finer one could be afforded at all
+            unsettled = solved
+        if unsettled is not None and unsettled.is_streamed and current.converged[0]:
+            # The last move was the coarser scheme's error. One step on a finer gives this one's.
+            probes = [_probe(quadrature, finer_tiles=True) for quadrature in quadratures]
+            with contextlib.suppress(InputError):  # past one of the limits on size
+                again = self.solver.refit(self._of(rows, probes), unsettled, only)
+                is_rough = _shift(unsettled.estimates, only, again)[0] > self._tolerance
+                if again.converged[0]:
+                    current.refined[:] = again.value if is_rough else np.nan
+        if unsettled is None and current.converged[0]:  # no finer one could be afforded at all
             probes = [_probe(quadrature, finer_tiles=False) for quadrature in quadratures]
             again = self.solver.refit(self._of(rows, probes), self.solved, rows)
             if _shift(self.solved.estimates, rows, again)[0] > self._tolerance:

@@ -262,7 +262,9 @@ class _Solver(NamedTuple):
         rows = Rows(self.layout, quads)
         estimates = self.method.on_rows(rows)
         size = rows.nodes.matrix.size
-        return Solved(estimates, rows, size, np.array([-np.inf]), estimates.fits.information)
+        return Solved(
+            estimates, rows, size, np.array([-np.inf]), estimates.fits.information, is_streamed=True
+        )
 
     def with_block_errors(
         self, quads: Sequence[QuadScheme], solved: Solved[Rows], before: PerFit | None = None

@@ -112,7 +112,9 @@ class LatentSolver:
         estimates = estimates_of(self.layout, optimum, latent, quads, settings)
         kept = optimum, likelihood.excess()
         peak = np.array([likelihood.peak])
-        return Solved(estimates, kept, likelihood.panels.values, peak, estimates.fits.information)
+        size = likelihood.panels.values
+        is_streamed = isinstance(likelihood, TrendLikelihood)
+        return Solved(estimates, kept, size, peak, estimates.fits.information, is_streamed)
 
     def with_block_errors(
         self, quads: Sequence[QuadScheme], solved: Solved, before: PerFit | None = None
