@@ -20,11 +20,12 @@ from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.second_order.clustered_variance import IntensityGrid, PairInfluence
 from spjax.inference.second_order.contrast import MinimumContrast
 from spjax.inference.second_order.criteria import Criterion
+from spjax.inference.second_order.data import TwoStepData
 from spjax.inference.second_order.finish import Finish, Step
 from spjax.inference.second_order.lattice import Lattice
 from spjax.inference.second_order.pair_likelihood import PalmLikelihood, SecondOrderLikelihood
 from spjax.inference.second_order.pilot import PilotIntensity
-from spjax.inference.second_order.two_step import TwoStep, TwoStepData
+from spjax.inference.second_order.two_step import TwoStep
 from spjax.models.base import Model
 from spjax.models.capabilities import HasPairCorrelation
 from spjax.models.frames import ModelFrame

@@ -4,12 +4,11 @@ import abc
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from spjax.errors import InputError, check_number
 from spjax.inference.estimates import Estimates, Omissions
@@ -28,6 +27,7 @@ from spjax.inference.second_order.criteria import (
     solve_criteria,
     uninformed,
 )
+from spjax.inference.second_order.data import TwoStepData
 from spjax.inference.second_order.determinantal import scale as determinantal_scale
 from spjax.inference.second_order.determinantal import verdicts as determinantal_verdicts
 from spjax.inference.second_order.finish import (
@@ -349,7 +349,7 @@ class TwoStep(QuadratureMethod):
     def finished(
         self, estimates: Estimates, pilots: list[PilotIntensity], steps: list[Step], variance: bool
     ) -> Estimates:
-        """`found`, with its variances and its doubts."""
+        """`estimates`, with their variances and their doubts."""
         each = estimates.fits
         duplicates = np.sum([pilot.duplicates() for pilot in pilots], axis=0)
         doubts: list[list[str]] = [[doubt] * bool(doubt) for doubt in each.doubts]
@@ -437,60 +437,3 @@ class TwoStep(QuadratureMethod):
             linear -= slope @ first
             carried -= slope
         return *total_variance(model, grids, linear, pairs, means), carried
-
-
-class TwoStepData(Prepared):
-    """A loss for the trend, plus a criterion for the cluster parameters.
-
-    The criterion holds the first step's intensity fixed. The two parts share no parameter, so the
-    minimum of their sum is the two-step estimate.
-    """
-
-    first: QuadratureData
-    criterion: Criterion
-
-    def loss(self, model: Model) -> Float[Array, ""]:
-        assert isinstance(model, HasPairCorrelation)
-        return self.first.loss(model) + self.criterion(model)
-
-    @property
-    def is_batch(self) -> bool:
-        return self.first.is_batch
-
-    def pooled(self) -> Self:
-        """The clusters start from the pairs of the largest pattern."""
-        if not self.is_batch:
-            return self
-        largest = self.first.points.weight.sum(axis=(1, 2)).argmax()
-        criterion = jax.tree.map(lambda leaf: leaf[largest], self.criterion)
-        return replace(self, first=self.first.pooled(), criterion=criterion)
-
-    def in_order(self, order: np.ndarray) -> Self:
-        return replace(self, first=self.first.in_order(order))
-
-    def start(self, model: Model) -> Model:
-        assert isinstance(model, HasPairCorrelation)
-        return self.first.start(self.criterion.start(model))
-
-    def check(self, model: Model) -> None:
-        if not isinstance(model, HasPairCorrelation):
-            raise InputError(
-                f"These data were prepared for cluster and Cox models, not a {model.title}. Call "
-                "sp.prepare again with this model."
-            )
-        if isinstance(model, HasDeterminantalKernel) and self.criterion.crowding is None:
-            raise InputError(
-                "These data were prepared for cluster and Cox models, and do not say where a "
-                f"{model.title} exists. Call sp.prepare again with this model."
-            )
-        self.first.check(model)
-
-    def bounds(self, layout: Layout[Any]) -> tuple[Any, Any]:
-        """A determinantal scale is kept where the first step's intensity lets the process exist."""
-        lower = np.full(layout.size, -np.inf)
-        if not isinstance(layout.template, HasDeterminantalKernel):
-            return lower, layout.upper
-        assert self.criterion.crowding is not None
-        least, greatest = self.criterion.crowding.log_scales(layout.template)
-        in_trend = layout.in_trend
-        return jnp.where(in_trend, lower, least), jnp.where(in_trend, layout.upper, greatest)
