@@ -197,7 +197,14 @@ class Refinement:
                 current.refined[:] = np.nan
                 return current
             unsettled = solved
-        if unsettled is not None and unsettled.is_streamed and current.converged[0]:
+        if not current.converged[0]:
+            return current
+        if unsettled is None:  # no finer one could be afforded at all
+            probes = [_probe(quadrature, finer_tiles=False) for quadrature in quadratures]
+            again = self.solver.refit(self._of(rows, probes), self.solved, rows)
+            if _shift(self.solved.estimates, rows, again)[0] > self._tolerance:
+                current.refined[:] = again.value
+        elif unsettled.is_streamed:
             # The last move was the coarser scheme's error. One step on a finer gives this one's.
             probes = [_probe(quadrature, finer_tiles=True) for quadrature in quadratures]
             with contextlib.suppress(InputError):  # past one of the limits on size
@@ -205,11 +212,6 @@ class Refinement:
                 is_rough = _shift(unsettled.estimates, only, again)[0] > self._tolerance
                 if again.converged[0]:
                     current.refined[:] = again.value if is_rough else np.nan
-        if unsettled is None and current.converged[0]:  # no finer one could be afforded at all
-            probes = [_probe(quadrature, finer_tiles=False) for quadrature in quadratures]
-            again = self.solver.refit(self._of(rows, probes), self.solved, rows)
-            if _shift(self.solved.estimates, rows, again)[0] > self._tolerance:
-                current.refined[:] = again.value
         return current
 
 
