@@ -77,13 +77,16 @@ class Rows:
         """What each node adds to the integral."""
         return self.weight * np.exp(self.nodes.matrix @ value + self.nodes.offset)
 
-    def integral_gradient(self, quads: Sequence[QuadScheme], value: Vector) -> Vector:
-        """That of ∫ exp(trend), on other schemes."""
-        gradient = np.zeros(self.width)
-        for sites, weight, _ in poisson_sites(quads):
-            matrix, offset = self.design(sites)
-            gradient += weight * np.exp(matrix @ value + offset) @ matrix
-        return gradient
+    def change_in_gradient(self, quads: Sequence[QuadScheme], value: Vector) -> Vector:
+        """The gradient of ∫ exp(trend) on other schemes, less that on these."""
+
+        def gradient(design: Design, weight: Float[np.ndarray, " nodes"]) -> Vector:
+            panels = Panels([Terms(*design, weight=weight)], self.width)
+            return panels.moments(PoissonObjective(), value).score
+
+        slabs = poisson_sites(quads)
+        other = sum(gradient(self.design(sites), weight) for sites, weight, _ in slabs)
+        return other - gradient(self.nodes, self.weight)
 
     def start(self) -> Vector:
         """A constant trend, and the model's own values for the rest."""

@@ -279,8 +279,7 @@ class _Solver(NamedTuple):
         assert fits.latent is not None
         background = solved.data
         value = np.r_[fits.value[0], fits.latent[0].effects]
-        change = background.integral_gradient(quads, value)
-        change -= background.mass(value) @ background.nodes.matrix
+        change = background.change_in_gradient(quads, value)
         step = np.linalg.lstsq(fits.information[0], change[: self.layout.size], 1e-12)[0]
         rest = fits.loss, fits.information, fits.drift, fits.pinned, fits.converged, np.ones(1, int)
         return Solution(fits.value - step, *rest)
