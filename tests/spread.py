@@ -9,6 +9,7 @@ import sys
 import jax
 
 if __name__ == "__main__":
+    jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
     if len(sys.argv) > 2:
         address = f"127.0.0.1:{sys.argv[2]}"

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from spjax._jax import carries
 from spjax._jax.compat import Tracer
 
 T = TypeVar("T")
@@ -44,7 +45,7 @@ def unshared(tree: PyTree) -> Any:
 def while_loop(goes_on: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
     """`jax.lax.while_loop`; or for a state of NumPy arrays, a loop on the host."""
     if namespace(*jax.tree.leaves(state)) is jnp:
-        return jax.lax.while_loop(goes_on, advance, state)
+        return carries.while_loop(goes_on, advance, state)
     while goes_on(state):
         state = advance(state)
     return state

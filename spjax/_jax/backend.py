@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jaxtyping import PyTree
 
-from spjax._jax.compat import JOINS_SMALL_LOOPS
+from spjax._jax.compat import JOINS_SMALL_LOOPS, TRANSFORMS_MAY_HANG
 from spjax._jax.processes import devices
 from spjax.errors import InputError
 
@@ -79,31 +79,40 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@functools.cache
-def quick_compilation() -> dict[str, bool] | None:
-    """Options for XLA's older CPU code generator, which compiles a solver a third sooner."""
-    options = {"xla_cpu_use_fusion_emitters": False}
+def compiler_options(*, quick: bool, optimisation: int | None = None) -> dict[str, Any]:
+    """XLA's options for a program that spjax itself calls.
+
+    Args:
+        quick: prefer a short compilation. On a CPU the older code generator saves a third of it.
+        optimisation: LLVM's level on a CPU, where the time goes on transforms and matrix products,
+            which are calls to libraries. Level 1 saves a quarter of the compilation, and costs
+            nothing. Level 0 saves three quarters, and makes other arithmetic several times slower.
+    """
+    options: dict[str, Any] = {}
     if jax.default_backend() != "cpu":
-        return None
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # this release of XLA has no such option
-        return None
+        return options
+    if TRANSFORMS_MAY_HANG:
+        options["xla_cpu_multi_thread_eigen"] = False
+    if quick and _has_option("xla_cpu_use_fusion_emitters"):
+        options["xla_cpu_use_fusion_emitters"] = False
+        if optimisation is not None:
+            options["xla_backend_optimization_level"] = optimisation
     return options
+
+
+@functools.cache
+def _has_option(name: str) -> bool:
+    try:
+        jax.jit(lambda: (), compiler_options={name: False}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 @functools.cache
 def quickly_compiled(
     kernel: Callable[..., Result], *static: str, optimisation: int | None = None
 ) -> Callable[..., Result]:
-    """`jax.jit` with those options, for a kernel that a solver on the host calls many times.
-
-    Args:
-        optimisation: LLVM's level, where the time goes on transforms and matrix products, which
-            are calls to libraries. Level 1 saves a quarter of the compilation, and costs nothing.
-            Level 0 saves three quarters, and makes the other arithmetic several times slower.
-    """
-    options = quick_compilation()
-    if options and optimisation is not None:
-        options = options | {"xla_backend_optimization_level": optimisation}
+    """`jax.jit` with those options, for a kernel that a solver on the host calls many times."""
+    options = compiler_options(quick=True, optimisation=optimisation)
     return jax.jit(kernel, static_argnames=static, compiler_options=options)

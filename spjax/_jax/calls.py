@@ -9,7 +9,8 @@ import jax
 from jaxtyping import PyTree
 
 from spjax._jax.arrays import is_traced, unshared
-from spjax._jax.compat import on_host, usual_promotion, whatever_the_mesh
+from spjax._jax.carries import alike
+from spjax._jax.compat import on_host, usual_arithmetic, whatever_the_mesh
 from spjax._jax.fixed import lifted
 from spjax.errors import InputError
 
@@ -63,10 +64,10 @@ def pure_call(function: Callable[..., Any]) -> Callable[..., Any]:
             others.append(other)
             return result
 
-        return eqx.combine(whatever_the_mesh(of_arrays)(arrays), others[-1])
+        return eqx.combine(whatever_the_mesh(of_arrays)(alike(arrays)), others[-1])
 
     def call(*args: Any) -> Any:
-        with usual_promotion():
+        with usual_arithmetic():
             return compiled(*unshared(args))
 
     return call

@@ -12,6 +12,10 @@ import jax
 PHILOX = "philox4x32"
 # From this release XLA makes one kernel of a chain's loop unasked, and asking slows the chain.
 JOINS_SMALL_LOOPS = jax.__version_info__ >= (0, 12)
+# Before it, a program that draws from Philox fails to compile if its inputs are sharded.
+PARTITIONS_PHILOX = jax.__version_info__ >= (0, 12)
+# In this release a CPU hangs once all XLA's threads are in Fourier transforms: each waits for help.
+TRANSFORMS_MAY_HANG = jax.__version_info__[:2] == (0, 11)
 
 
 def _first(*paths: str) -> Any:
@@ -37,9 +41,16 @@ _enable_x64 = _first("jax.enable_x64", "jax.experimental.enable_x64")
 
 
 @contextmanager
-def usual_promotion() -> Iterator[None]:
-    """A scope with JAX's default rules for mixing ranks and types, whatever the user has set."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+def usual_arithmetic() -> Iterator[None]:
+    """A scope with JAX's default rules for mixing ranks and types, whatever the user has set.
+
+    Its products have full precision. A GPU would run float32 ones in TF32, with three digits.
+    """
+    with (
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+    ):
         yield
 
 
@@ -47,7 +58,7 @@ def usual_promotion() -> Iterator[None]:
 def on_host() -> Iterator[None]:
     """A scope outside any of the user's transformations, mesh and settings."""
     with ExitStack() as stack:
-        stack.enter_context(usual_promotion())
+        stack.enter_context(usual_arithmetic())
         stack.enter_context(jax.default_prng_impl("threefry2x32"))
         if _eval_context is not None:
             stack.enter_context(_eval_context())
@@ -65,6 +76,15 @@ def float64() -> Iterator[None]:
 
 def _mesh_axes() -> tuple[Any, ...]:
     return () if _abstract_mesh is None else _abstract_mesh().axis_types
+
+
+def is_in_shard_map() -> bool:
+    return any(axis.name == "Manual" for axis in _mesh_axes())
+
+
+def varying_axes(array_type: Any) -> frozenset[str]:
+    """The axes of a `shard_map`'s mesh over which an array of this type differs."""
+    return array_type.manual_axis_type.varying
 
 
 def whatever_the_mesh(function: Callable[..., Any]) -> Callable[..., Any]:

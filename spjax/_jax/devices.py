@@ -17,7 +17,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from spjax._jax.backend import backend, cores, quick_compilation
+from spjax._jax.backend import backend, compiler_options, cores
 from spjax._jax.compat import reset_compilation_cache, shard_map
 from spjax._jax.fixed import lifted
 from spjax._jax.processes import devices
@@ -71,7 +71,7 @@ def _compiled(kernel: Callable[[Any, Any], Any], quick: bool, mesh: Mesh | None)
             shard, mesh=mesh, in_specs=specs, out_specs=PartitionSpec(), check_vma=False
         )(leaves, batch)
 
-    options = quick_compilation() if quick else None
+    options = compiler_options(quick=quick)
     return jax.jit(whole if mesh is None else in_shards, static_argnums=0, compiler_options=options)
 
 

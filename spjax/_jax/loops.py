@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax._jax.backend import backend
 from spjax._jax.compat import (
+    PARTITIONS_PHILOX,
     PHILOX,
     Tracer,
     eval_jaxpr,
@@ -22,6 +23,7 @@ from spjax._jax.compat import (
 _NEEDS_RUNTIME = ("sort", "top_k", "scatter", "fft", "cholesky", "lu", "eigh", "eig", "svd", "qr")
 _NEEDS_RUNTIME += ("triangular_solve", "ffi_call", "conv_general_dilated", "dot_general")
 _LONG_SUM = 2048  # longer sums go to a library, and outweigh the cost of dispatch anyway
+_SLOWER = "threefry4x32"  # a generator that every release can partition
 
 
 def as_one_kernel(loop: Callable[..., Any]) -> Callable[..., Any]:
@@ -70,8 +72,25 @@ def _needs_runtime(jaxpr: Any) -> bool:
 
 
 def philox(key: PRNGKeyArray) -> PRNGKeyArray:
-    """The same key for the Philox generator, several times faster than Threefry on a CPU."""
-    return jax.random.wrap_key_data(jax.random.key_data(key)[-2:], impl=PHILOX)
+    """The same key for the Philox generator, several times faster than Threefry on a CPU.
+
+    A key that `partitionable` has changed stays as it is.
+    """
+    if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and jax.random.key_impl(key) == _SLOWER:
+        return key
+    return jax.random.wrap_key_data(words(key, 2), impl=PHILOX)
+
+
+def partitionable(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A key for a chain whose inputs the user may have sharded."""
+    if PARTITIONS_PHILOX or jax.device_count() == 1:
+        return key
+    return jax.random.wrap_key_data(words(key, 4), impl=_SLOWER)
+
+
+def words(key: PRNGKeyArray, count: int) -> Array:
+    """The last words of a key's data. A shorter key's are repeated."""
+    return jnp.tile(jax.random.key_data(key), count)[-count:]
 
 
 def split(key: PRNGKeyArray, count: int) -> PRNGKeyArray:

@@ -74,7 +74,7 @@ def prepare(
     groups = Observations(groups).not_empty()
     with float64():
         model, frames = model_frames(model, groups)
-        _number_pixels(groups, frames)
+        _number_pixels(groups, frames, are_replicates=True)
         data, omissions = request.method.prepare(model, frames, request.key)
     data = data.in_order(np.argsort(np.concatenate([group.places for group in groups])))
     note = omissions.note()
@@ -137,6 +137,7 @@ def prepare_batch(
     observations = Observations.bind(patterns, covariates, times="keep").not_empty()
     with float64():
         model, frames = model_frames(model, observations)
+        _number_pixels(observations, frames, are_replicates=False)
         data, omissions = method.prepare_each(model, frames, request.key)
     note = omissions.note()
     if note:
@@ -145,8 +146,13 @@ def prepare_batch(
     return jax.tree.map(lambda leaf: leaf[order], data)
 
 
-def _number_pixels(groups: Sequence[PatternGroup], frames: Sequence[ModelFrame]) -> None:
-    """Have the sites remember their pixels, in each numeric raster that could be given anew."""
+def _number_pixels(
+    groups: Sequence[PatternGroup], frames: Sequence[ModelFrame], *, are_replicates: bool
+) -> None:
+    """Have the sites remember their pixels, in each numeric raster that could be given anew.
+
+    Replicates read a stack of their rasters, where each row of a batch reads only its own.
+    """
     for name in frames[0].predictors.sources:
         rasters: Any = [group.covariates.get(name) for group in groups]
         if not all(isinstance(raster, Raster) and raster.levels is None for raster in rasters):
@@ -155,9 +161,10 @@ def _number_pixels(groups: Sequence[PatternGroup], frames: Sequence[ModelFrame])
             continue
         shared = all(raster is rasters[0] for raster in rasters)
         alike = len({(raster.values.shape, raster.interpolation) for raster in rasters}) == 1
-        if shared or (alike and all(len(group.places) == 1 for group in groups)):
+        is_stacked = are_replicates and not shared
+        if alike and not (is_stacked and any(len(group.places) > 1 for group in groups)):
             for group, raster, (_, predictors) in zip(groups, rasters, frames, strict=True):
-                stack = None if shared else (int(group.places[0]), len(groups))
+                stack = (int(group.places[0]), len(groups)) if is_stacked else None
                 plane = (
                     predictors.window.window
                     if isinstance(predictors.window, SpaceTime)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
 
+from spjax._jax import carries
 from spjax._jax.calls import pure_call
 from spjax.inference.first_order.data.arrays import QuadratureData
 from spjax.inference.first_order.data.prepared import Prepared
@@ -102,7 +103,7 @@ class _Problem:
             return solution, signs, flips, count + 1
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(within, start, signs))
-        solution, signs, flips, _ = jax.lax.while_loop(
+        solution, signs, flips, _ = carries.while_loop(
             lambda state: (state[3] == 0) | (state[2].any() & (state[3] < max_steps)),
             turn,
             (blank._replace(value=start), signs, jnp.zeros(len(start), bool), 0),
@@ -131,14 +132,9 @@ def solve(model: Model, data: Prepared, penalties: Sequence[Any], max_steps: int
         return jnp.where(held, value - solution.value, jax.grad(problem.loss)(moving, signs))
 
     def inverse(linear: Callable[[Array], Array], right: Array) -> Array:
-        import lineax
-
-        units = jnp.eye(len(right), dtype=right.dtype)
+        units = jnp.diag(jnp.ones_like(right))
         columns = jax.lax.map(linear, units, batch_size=min(len(right), _TANGENTS_AT_ONCE))
-        hessian = lineax.MatrixLinearOperator(columns.T)
-        # lineax.linear_solve's derivative holds a callback, which cannot be lowered for CUDA.
-        solver = lineax.LU()
-        return solver.compute(solver.init(hessian, {}), right, {})[0]
+        return jnp.linalg.solve(columns.T, right)
 
     value: Any = jax.lax.custom_root(condition, solution.value, lambda _, value: value, inverse)
     is_empty = isinstance(data, QuadratureData) and not penalties and ~data.points.weight.any()

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from spjax._jax import carries
 from spjax._jax.arrays import unshared
 from spjax._jax.calls import pure_call
 from spjax._jax.keys import check_key
-from spjax._jax.loops import split
+from spjax._jax.loops import partitionable, split
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.domain import check_precision
@@ -132,7 +133,7 @@ def _gathered(key: PRNGKeyArray, mean: Array, propose: Proposals, capacity: int)
         return (state[0] * capacity < total) & (state[1] <= capacity)
 
     blank = map(jnp.zeros_like, jax.eval_shape(propose, key)[:2])
-    _, filled, xy, marks = jax.lax.while_loop(
+    _, filled, xy, marks = carries.while_loop(
         is_unfinished, add, (jnp.array(0), jnp.array(0), *blank)
     )
     return PaddedPattern(xy, slots < filled, marks, (filled > capacity) | ~is_feasible)
@@ -266,7 +267,7 @@ def _by_chain(target: Target, capacity: int, sweeps: int) -> Callable[..., Padde
         def step(state: ChainState, key: PRNGKeyArray) -> tuple[ChainState, None]:
             return current.step(key, state)[0], None
 
-        state, _ = jax.lax.scan(step, current.init(), split(key, sweeps))
+        state, _ = carries.scan(step, current.init(), split(partitionable(key), sweeps))
         xy, marks, free = current.slots(state)
         failed = state.overflow | (state.invalid > 0) | free[capacity:].any()
         return PaddedPattern(xy.T[:capacity], free[:capacity], marks[:capacity], failed)

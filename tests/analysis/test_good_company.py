@@ -106,7 +106,7 @@ with jax.set_mesh(mesh):
     found = results(jax.device_put(data, jax.NamedSharding(mesh, jax.P("data"))))
 assert found == pytest.approx(expected, 1e-4)
 """
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "2"}
     run = subprocess.run(
         [sys.executable, "-c", script], env=environment, capture_output=True, text=True
     )

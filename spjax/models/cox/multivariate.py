@@ -6,11 +6,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from spjax._jax import carries
 from spjax._jax.arrays import namespace
 from spjax.errors import InputError
 from spjax.geometry.labels import check_levels
@@ -233,7 +233,7 @@ def _root(matrix: Float[Any, "k k"]) -> Float[Any, "k k"]:
         step = (3 * identity - inverse @ root) / 2
         return (root @ step, step @ inverse), None
 
-    return jax.lax.scan(improve, (matrix / size, identity), length=32)[0][0] * jnp.sqrt(size)
+    return carries.scan(improve, (matrix / size, identity), length=32)[0][0] * jnp.sqrt(size)
 
 
 def _in_order(name: str, table: Any, keys: Any) -> Any:

@@ -186,7 +186,9 @@ class Formula(eqx.Module):
         """The coefficient of each of the user's terms, by name."""
         if self.basis is None or self.coefficients is None:
             return dict(self.given)
-        values = self.basis.to_user @ namespace(self.coefficients).asarray(self.coefficients)
+        coefficients = namespace(self.coefficients).asarray(self.coefficients)
+        values = (coefficients[..., None, :] * self.basis.to_user).sum(axis=-1)
+        values = namespace(values).moveaxis(values, -1, 0)  # a batch has leading axes
         return dict(zip(self.names, values if is_traced(values) else values.tolist(), strict=True))
 
     def design(self, sites: Sites) -> Design:
@@ -210,7 +212,9 @@ class Formula(eqx.Module):
         return design.matrix @ self.coefficients + design.offset
 
     def __repr__(self) -> str:
-        if isinstance(self.coefficients, jax.Array) and not is_traced(self):  # perhaps a gradient
+        is_batch = np.ndim(self.coefficients) > 1
+        if (is_batch or isinstance(self.coefficients, jax.Array)) and not is_traced(self):
+            # These may be a gradient, which has no form in the user's terms.
             stored = ", ".join(f"{value:.6g}" for value in np.ravel(self.coefficients))
             return f"Formula({self.text!r}, coefficients=[{stored}])"
         params = {} if is_traced(self) or not self.text else self.params

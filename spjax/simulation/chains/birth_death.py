@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 
+from spjax._jax import carries
 from spjax._jax.arrays import namespace
 from spjax._jax.loops import as_one_kernel, at, put, uniforms
 from spjax.errors import InputError
@@ -98,7 +99,7 @@ class ListChain(Chain):
             coefficients = jnp.concatenate([part.coefficients for part in parts])
             blank = jnp.zeros((len(coefficients), len(slot)), points.dtype)
             loop = as_one_kernel(
-                lambda blank: jax.lax.fori_loop(self.given, state.filled, add, blank)
+                lambda blank: carries.fori_loop(self.given, state.filled, add, blank)
             )
             points, narrow = jax.lax.stop_gradient((points, narrow))
             return times(loop(blank).sum(axis=1), coefficients).sum()
@@ -142,7 +143,7 @@ class ListChain(Chain):
             change, flags = propose(points, change.filled, draw)
             return (points, change, totals + jnp.stack(flags)), None
 
-        loop = as_one_kernel(lambda carry, draws: jax.lax.scan(one, carry, draws)[0])
+        loop = as_one_kernel(lambda carry, draws: carries.scan(one, carry, draws)[0])
         nothing = Change(jnp.int32(0), state.points[:, 0], state.filled)
         points, change, totals = loop((state.points, nothing, jnp.zeros(3, jnp.int32)), draws)
         points = put(points, change.slot, change.point)

@@ -23,6 +23,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
+from spjax._jax import carries
 from spjax._jax.arrays import namespace
 from spjax._jax.backend import backend
 from spjax._jax.loops import at, philox, put, split, uniforms
@@ -153,7 +154,7 @@ class CellChain(Chain):
             (points, filled), flags = self._visits(key, held, None, tilt)
         else:
             start = whole, jnp.zeros(3, jnp.int32)
-            (points, filled), flags = jax.lax.fori_loop(
+            (points, filled), flags = carries.fori_loop(
                 0, math.ceil(rows / height), of_strip, start
             )
         accepted, full, invalid = flags
@@ -186,7 +187,7 @@ class CellChain(Chain):
 
         colours = len(self._colours)
         turns = jnp.arange(colours, dtype=jnp.int32), split(key, colours)
-        held, flags = jax.lax.scan(visit, held, turns)
+        held, flags = carries.scan(visit, held, turns)
         points, filled = map(self._without_halo, held)
         return (points, filled), flags.sum(axis=0, dtype=jnp.int32)
 
@@ -258,7 +259,7 @@ class CellChain(Chain):
                 invalid, 3, jnp.where(full, 2, done)
             ).astype(jnp.int8)
 
-        (points, filled), outcome = jax.lax.scan(propose, cell, draws)
+        (points, filled), outcome = carries.scan(propose, cell, draws)
         flags = jnp.stack([(outcome == kind).astype(jnp.float32).sum() for kind in (1, 2, 3)])
         return (points.reshape(fields, capacity, *shape), filled.reshape(shape)), flags.astype(
             jnp.int32

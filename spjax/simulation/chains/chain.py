@@ -12,6 +12,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
+from spjax._jax import carries
 from spjax._jax.fixed import lifted
 from spjax._jax.loops import philox
 from spjax.errors import InputError
@@ -213,10 +214,10 @@ class Chain(eqx.Module):
         """
 
         def draw(state: ChainState, keys: PRNGKeyArray) -> tuple[ChainState, dict[str, Array]]:
-            state, _ = jax.lax.scan(lambda s, k: (self.step(k, s)[0], None), state, keys)
+            state, _ = carries.scan(lambda s, k: (self.step(k, s)[0], None), state, keys)
             return state, self.statistics(state)
 
-        return jax.lax.scan(draw, state, jax.random.split(philox(key), (draws, thin)))
+        return carries.scan(draw, state, jax.random.split(philox(key), (draws, thin)))
 
     def count(self, state: ChainState) -> Int[Array, ""]:
         """The number of points, apart from those conditioned on."""

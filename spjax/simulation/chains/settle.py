@@ -15,7 +15,7 @@ from spjax._jax.backend import backend
 from spjax._jax.calls import filter_jit
 from spjax._jax.devices import joined
 from spjax._jax.keys import key_at
-from spjax._jax.loops import philox, split
+from spjax._jax.loops import philox, split, words
 from spjax._jax.threads import in_threads, stop_if_abandoned
 from spjax.errors import InputError, warn
 from spjax.numerics.ragged import bucket
@@ -82,7 +82,7 @@ class Runner:
     """One chain on the host. A block that fills its slots is rerun with more, on the same key."""
 
     def __init__(self, chain: Chain, key: PRNGKeyArray, target: Target) -> None:
-        self.key = np.asarray(jax.random.key_data(key))[-2:]
+        self.key = np.asarray(words(key, 2))
         self.calls = 0
         self.limit = target.activity.max_points
         room = target.window.area / target.aspect.prod() / max(target.expected, 1)

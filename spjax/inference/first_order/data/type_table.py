@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from spjax._jax import carries
 from spjax._jax.arrays import record
 from spjax._jax.backend import backend
 from spjax.inference.engine.by_type import ByType
@@ -133,6 +134,6 @@ class TypeTable:
         chunks = jax.tree.map(lambda leaf: leaf.reshape(-1, size, *leaf.shape[1:]), self.nodes)
         shapes = (), centre.shape, (len(centre), *centre.shape)
         zeros: Any = tuple(jnp.zeros(shape, centre.dtype) for shape in shapes)
-        (integral, gradient, hessian), _ = jax.lax.scan(add_chunk, zeros, chunks)
+        (integral, gradient, hessian), _ = carries.scan(add_chunk, zeros, chunks)
         step = by_type - centre
         return integral + (step * (gradient + (hessian * step).sum(axis=1) / 2)).sum()

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from spjax._jax import carries
 from spjax.inference.first_order.data.arrays import QuadratureData
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.models.base import M, Model, with_trend
@@ -123,7 +124,7 @@ class LatentData(HasJointDensity):
         def step(white: Array, _: None) -> tuple[Array, None]:
             return white - inverse @ jax.grad(lambda z: self._cost(model, z))(white), None
 
-        white = jax.lax.scan(step, solution.value, length=3)[0]
+        white = carries.scan(step, solution.value, length=3)[0]
         return jnp.where(solution.converged, white, jnp.nan)
 
     def loss(self, model: Model) -> Float[Array, ""]:

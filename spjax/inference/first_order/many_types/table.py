@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from spjax._jax.arrays import record
-from spjax._jax.backend import backend, quick_compilation
+from spjax._jax.backend import backend, compiler_options
 from spjax.inference.engine.likelihood import Likelihood, Matrix, Moments, Vector
 from spjax.inference.engine.moments import BlockMoments, moments
 from spjax.inference.engine.objectives import PoissonObjective
@@ -80,7 +80,7 @@ def _scores_along(
 
 @functools.cache
 def _compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(kernel, compiler_options=quick_compilation())
+    return jax.jit(kernel, compiler_options=compiler_options(quick=True))
 
 
 class Columns(NamedTuple):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from spjax._jax import carries
 from spjax._jax.arrays import record
 from spjax.inference.latent.field.covariance import CellCovariance, Cells
 from spjax.inference.latent.field.preconditioner import LowRankCovariance, Preconditioner
@@ -135,7 +136,7 @@ def _conjugate_gradients(
 
     zeros = jnp.zeros_like(right)
     start = zeros, right, zeros, jnp.ones((), right.dtype), jnp.array(0)
-    return jax.lax.while_loop(goes_on, step, start)[0]
+    return carries.while_loop(goes_on, step, start)[0]
 
 
 def _mean_over_probes(function: Callable[[Cells], Array], like: Cells) -> Array:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from spjax._jax import carries
 from spjax._jax.arrays import record
 from spjax.inference.latent.field.covariance import CellCovariance, Cells
 from spjax.inference.latent.field.gaussian import GaussianField
@@ -90,7 +91,7 @@ def mode_residual(counts: Counts, prior: FieldPrior, tolerance: float) -> Cells:
     settled = _SETTLED + rounding
     unknown = jnp.asarray(jnp.inf, held.mean.dtype)
     start = first_sites(held_counts, held), jnp.zeros_like(held.mean), unknown, jnp.array(0)
-    sites, residual, length, _ = jax.lax.while_loop(
+    sites, residual, length, _ = carries.while_loop(
         lambda state: (state[2] > settled) & (state[3] < _MOST_STEPS), newton_step, start
     )
     field = GaussianField.of(held.covariance, sites.weight, tolerance)

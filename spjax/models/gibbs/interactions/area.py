@@ -3,11 +3,11 @@
 import math
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from spjax._jax import carries
 from spjax._jax.arrays import AnyArray, namespace
 from spjax.models.gibbs.interactions.base import LogLinearInteraction, Range
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
@@ -114,7 +114,7 @@ def _bare_area(x: Array, y: Array, present: Array) -> Float[Array, ""]:
         for k in range(len(x)):
             gap = nearer(k, gap)
     else:
-        gap = jax.lax.fori_loop(0, len(x), nearer, gap)
+        gap = carries.fori_loop(0, len(x), nearer, gap)
     length = xp.where(blocks, xp.maximum(gap, 0), 0)
     middle = end + length / 2
     chord = 2 * xp.sin(length / 2)
