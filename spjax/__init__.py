@@ -29,6 +29,7 @@ from spjax.api.exploring.smoothing import relative_risk, smooth_marks
 from spjax.api.exploring.tests import berman_test, cdf_test, clark_evans_test, quadrat_test
 from spjax.api.fitting import fit
 from spjax.api.layers import (
+    estimate,
     initialize,
     log_joint,
     loss,
@@ -41,7 +42,7 @@ from spjax.api.layers import (
 from spjax.api.operations import gaussian_field, jitter, superpose, thin
 from spjax.api.posterior import posterior
 from spjax.api.profile import lasso_path, profile
-from spjax.api.pure import get_params, k_estimator, set_params, simulator
+from spjax.api.pure import get_params, k_estimator, preparer, set_params, simulator
 from spjax.api.saving import load
 from spjax.api.simulation import chain, simulate
 from spjax.api.stochastic import expectation, persistent_chains, stochastic_loss
@@ -170,6 +171,7 @@ from spjax.simulation.chains.perfect import Perfect
 from spjax.simulation.chains.samplers import BirthDeath, ContinuousTime, Metropolis, Tempering
 from spjax.simulation.direct.fields import GaussianField
 from spjax.simulation.labelling import RandomLabelling, RandomShift
+from spjax.simulation.padded import PaddedPattern
 from spjax.version import __version__ as __version__
 
 if _collecting:
@@ -260,6 +262,7 @@ __all__ = [
     "Ord",
     "OrdPotential",
     "PCPrior",
+    "PaddedPattern",
     "PairInteraction",
     "PairPotential",
     "PalmLikelihood",
@@ -329,6 +332,7 @@ __all__ = [
     "distance_to",
     "drop_terms",
     "envelope",
+    "estimate",
     "expectation",
     "f_function",
     "fit",
@@ -364,6 +368,7 @@ __all__ = [
     "posterior",
     "prepare",
     "prepare_batch",
+    "preparer",
     "profile",
     "quadrat_test",
     "read_patterns",

@@ -3,7 +3,14 @@
 import numpy as np
 import pytest
 
-from examples import amortised, hierarchical, learned_potential, neural_habitat, ten_thousand_fits
+from examples import (
+    amortised,
+    hierarchical,
+    learned_potential,
+    neural_habitat,
+    power_study,
+    ten_thousand_fits,
+)
 
 
 def test_a_neural_habitat_beats_the_log_linear_one(data_folder):
@@ -45,3 +52,11 @@ def test_a_likelihood_inside_numpyro_finds_the_slope():
 
     slope = in_numpyro.sample(draws=200)["slope"]
     assert abs(slope.mean() - in_numpyro.SLOPE) < 4 * slope.std() < 0.08
+
+
+@pytest.mark.slow
+def test_a_power_study_has_the_tests_size_and_a_rising_power():
+    power, converged = power_study.main(1000)
+    assert power[0] < 0.05 + 4 * (0.05 * 0.95 / 200) ** 0.5
+    assert power[0] < power[1] < power[2] < power[4]
+    assert (converged == 1).all()

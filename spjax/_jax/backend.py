@@ -26,6 +26,9 @@ class Backend(NamedTuple):
         is_wide: whether independent items run side by side, and not one after another.
         one_kernel: whether XLA is told to compile a loop of small operations as one kernel.
         fit_values: the values in a group of fits that are solved side by side.
+        nodes: the lattice nodes, of all patterns, whose neighbours are counted side by side.
+        chunk_pairs: the pairs of chunks of points that are binned in one call.
+        lanes: the copies of a histogram, so that additions to one bin need not wait on each other.
         rows: the rows of a design that the log-linear kernel takes in one call.
         cells: the cells of one colour that a chain updates at once.
         chains: the chains that branch from a settled one, each to draw a pattern.
@@ -34,6 +37,9 @@ class Backend(NamedTuple):
     is_wide: bool
     one_kernel: bool
     fit_values: int
+    nodes: int
+    chunk_pairs: int
+    lanes: int
     rows: int
     cells: int
     chains: int
@@ -47,6 +53,9 @@ CPU = Backend(
     is_wide=False,
     one_kernel=True,
     fit_values=1 << 15,
+    nodes=1,
+    chunk_pairs=1 << 13,
+    lanes=4,
     rows=1 << 13,
     cells=1 << 13,
     chains=1,
@@ -55,6 +64,9 @@ WIDE = Backend(
     is_wide=True,
     one_kernel=False,
     fit_values=1 << 24,
+    nodes=1 << 26,
+    chunk_pairs=1 << 17,
+    lanes=256,
     rows=1 << 17,
     cells=1 << 22,
     chains=256,
@@ -74,7 +86,7 @@ def backend() -> Backend:
 
 def cores() -> int:
     """How many threads are worth running. Calls that span devices must come from one."""
-    if len(devices()) > 1 or jax.default_backend() != "cpu":
+    if len(devices()) > 1:
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax._jax.arrays import is_traced
 from spjax._jax.calls import host_call, pure_call
-from spjax._jax.compat import float64
+from spjax._jax.compat import float64, usual_arithmetic
 from spjax._jax.fixed import is_fixed
 from spjax.api.fitting import Covariates
 from spjax.errors import InputError, check_count, warn
@@ -20,7 +20,7 @@ from spjax.geometry.pixels import Numbering
 from spjax.geometry.raster import Raster
 from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.time.quadrature import can_keep_pixels
-from spjax.inference import implicit
+from spjax.inference import implicit, pure_fit
 from spjax.inference.first_order.data.arrays import QuadratureData
 from spjax.inference.first_order.data.minibatch import Minibatches
 from spjax.inference.first_order.data.prepared import Prepared
@@ -30,6 +30,7 @@ from spjax.inference.first_order.method import QuadratureMethod
 from spjax.inference.latent.field.joint import FieldData
 from spjax.inference.matching import Request
 from spjax.inference.method import Method
+from spjax.inference.pure_fit import Estimate
 from spjax.models.base import M, Model, check_model, with_trend
 from spjax.models.frames import ModelFrame, model_frames
 from spjax.models.layout import Layout
@@ -191,7 +192,8 @@ def initialize(model: M, data: Prepared) -> M:
     """
     data = data.pooled() if isinstance(data, Prepared) else data
     _check(model, data)
-    started: Any = data.start(model)
+    with usual_arithmetic():
+        started: Any = data.start(model)
     return started if is_traced(started) else jax.device_get(started)
 
 
@@ -253,14 +255,7 @@ def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) 
     penalties = list(penalty) if isinstance(penalty, list | tuple) else [penalty]
     if not all(map(callable, penalties)):
         raise InputError(f"penalty must be one such as sp.Ridge(1.0), or a list; got {penalty!r}.")
-    started = initialize(model, data)
-    _check_not_a_batch(data)
-    size = Layout(started).size
-    if size > _MOST_PARAMETERS:
-        raise InputError(
-            f"sp.solve serves up to {_MOST_PARAMETERS} parameters, and the model has {size:,}. "
-            "Minimise sp.loss with optax."
-        )
+    started = _for_newton(model, data, "sp.solve")
     if isinstance(data, FieldData):
         raise InputError(
             "An LGCP's Laplace loss and its derivatives are estimated apart, by random probes, so "
@@ -270,10 +265,56 @@ def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) 
     trend: Any = _with_mode(fitted, data).trend if isinstance(data, LatentData) else None
     if trend is not None:
         fitted = with_trend(fitted, trend.with_latent(started.trend.latent))
-    fitted = jax.tree.map(
+    fitted = _with_fixed_parts(fitted, started)
+    return fitted if trend is None else with_trend(fitted, trend)
+
+
+def estimate(model: Model, data: Prepared, *, max_steps: int = 200) -> Estimate:
+    """Estimates with the method's own standard errors, as a pure function.
+
+    It works under `jit`, `vmap`, `shard_map` and `grad`. The errors are those of `fit`: from the
+    information for a Poisson or Hawkes model, and from the innovation variance for a Gibbs model,
+    whose data must come from `preparer`. The quadrature is not checked.
+
+    Args:
+        model: the family and its formula. Values left out are started from the data.
+        data: from `preparer` or `prepare`, for this model.
+        max_steps: the most Newton steps.
+
+    Returns:
+        A pytree with `.model`; `.params` and `.stderr`, named and scaled as in a `Fit`;
+        `.covariance`, in their order; and `.converged`. Where that is false, as with no points or
+        an infinite coefficient, all else is NaN. An estimate at a bound has an error of NaN. So
+        has every estimate if the information is singular, or if the innovation variance has
+        failed, as it does under strong attraction or weights.
+
+    Example:
+        >>> data = sp.prepare(sp.Poisson("elev"), trees, covariates={"elev": elev})
+        >>> found = sp.estimate(sp.Poisson("elev"), data)
+        >>> round(float(found.stderr["elev"]) / fit.stderr["elev"], 2)
+        1.0
+    """
+    started = _for_newton(model, data, "sp.estimate")
+    found = pure_fit.estimate(started, data, check_count("max_steps", max_steps))
+    return found._replace(model=_with_fixed_parts(found.model, started))
+
+
+def _for_newton(model: M, data: Prepared, call: str) -> M:
+    started = initialize(model, data)
+    _check_not_a_batch(data)
+    size = Layout(started).size
+    if size > _MOST_PARAMETERS:
+        raise InputError(
+            f"{call} serves up to {_MOST_PARAMETERS} parameters, and the model has {size:,}. "
+            "Minimise sp.loss with optax."
+        )
+    return started
+
+
+def _with_fixed_parts(fitted: M, started: M) -> M:
+    return jax.tree.map(
         lambda given, leaf: given if is_fixed(given) else leaf, started, fitted, is_leaf=is_fixed
     )
-    return fitted if trend is None else with_trend(fitted, trend)
 
 
 def log_joint(model: Model, white: Float[Any, " latent"], data: Prepared) -> Float[Array, ""]:

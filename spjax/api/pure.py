@@ -1,4 +1,4 @@
-"""Parameters, simulators and summaries as pure functions, for `jit`, `vmap` and `grad`."""
+"""Parameters, simulators, preparers and summaries as pure functions, for JAX to transform."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from spjax._jax.arrays import is_traced, namespace
 from spjax._jax.calls import host_call
-from spjax._jax.compat import float64
+from spjax._jax.compat import float64, usual_arithmetic
 from spjax.diagnostics.padded_k import PaddedK
 from spjax.errors import (
     InputError,
@@ -20,20 +20,29 @@ from spjax.errors import (
     check_distances,
     check_number,
     unknown_name,
+    warn,
 )
+from spjax.geometry.covariates import MARKS
 from spjax.geometry.observations import StudyRegion
 from spjax.geometry.pattern import check_window
+from spjax.geometry.pixels import Numbering
+from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
+from spjax.inference.first_order.preparer import Preparer, check_served
+from spjax.inference.matching import Request
+from spjax.inference.method import Method
 from spjax.models.base import M, Model, check_model, with_trend
 from spjax.models.capabilities import HasPairCorrelation
 from spjax.models.formula import Formula
 from spjax.models.formula.latent.values import LatentValues
+from spjax.models.frames import predictors_of
 from spjax.models.layout import Layout
 from spjax.models.parameters import declarations
 from spjax.simulation.padded import PaddedPattern, padded_simulator
 from spjax.simulation.setup import Simulation
 
 
+@usual_arithmetic()
 def get_params(model: Model) -> dict[str, Any]:
     """A model's parameters, named and scaled as in `fit.params`.
 
@@ -81,6 +90,7 @@ def _batch_size(model: Model) -> int | None:
     return None
 
 
+@usual_arithmetic()
 def set_params(model: M, values: Mapping[str, Any]) -> M:
     """A copy of a model with some parameters changed. The values may be traced.
 
@@ -213,6 +223,67 @@ def simulator(
             simulation, capacity, check_count("sweeps", 50 if sweeps is None else sweeps)
         )
     return draw
+
+
+@host_call("the function that it returns")
+def preparer(
+    model: Model,
+    window: Window,
+    method: Method | None = None,
+    capacity: int = 512,
+    *,
+    covariates: Mapping[str, Any] | None = None,
+) -> Preparer:
+    """A pure function that does what `prepare` does, for padded points in one window.
+
+    The host lays the quadrature here, once. Neighbours are then counted on the device, so a study
+    can simulate and fit inside one `jit`. At the points, a covariate that is a function or is
+    interpolated is read from a table of 262,144 cells. No gradient passes to the points.
+
+    Args:
+        model: A Poisson model, or a Gibbs model with step interactions such as `Strauss`. It may
+            not read marks or times, nor have latent terms.
+        window: Where the points lie, in the plane.
+        method: `CompositeLikelihood` or `Pseudolikelihood`, with `edge="border"` or `"none"`.
+        capacity: The most rows of points. The quadrature is as fine as so many need, and a place
+            has room for over three times the neighbours that they would give it on average. An
+            interaction compares every pair of rows, so it suits up to a few thousand.
+        covariates: Rasters, functions of (x, y), numbers or labels, by name.
+
+    Returns:
+        A function of a `PaddedPattern`, and if wanted of a dict of new values for some rasters. It
+        gives data for `estimate`, `solve` and `loss`. Their `.overflow` is true, and their loss
+        NaN, if the pattern's was, if a point is outside the window, or if some place has too many
+        neighbours. A point where a covariate is missing is left out.
+
+    Example:
+        >>> model = sp.Gibbs(2.0, sp.Strauss(0.5, 0.4))
+        >>> prepare = sp.preparer(model, window, capacity=256)
+        >>> points = sp.simulator(model, window, capacity=256)(key, model)
+        >>> bool(sp.estimate(model, prepare(points)).converged)
+        True
+    """
+    request = Request.of(model, method, None)
+    method = check_served(model, request.method)
+    region = StudyRegion.of(window, covariates)
+    if check_window(window).dimension != 2:
+        raise InputError("sp.preparer serves windows in the plane. Use sp.prepare_batch.")
+    with float64():
+        model = jax.device_get(model)
+        (predictors,) = predictors_of(model, [region], None, numbers=(0.0,))
+        if MARKS in predictors.used:
+            raise InputError("sp.preparer reads no marks. Use sp.prepare_batch.")
+        for name, source in predictors.sources.items():
+            if isinstance(source, Raster) and source.levels is None:
+                predictors.numberings[name] = Numbering(region.covariates[name], window, None)
+        prepare = Preparer(model, method, predictors, check_count("capacity", capacity))
+    gaps = prepare.omissions
+    if gaps.area:
+        warn(
+            f"Values of {', '.join(gaps.covariates)} are missing in {gaps.area / gaps.whole:.1%} "
+            "of the window. Each fit leaves out that part, and any points in it."
+        )
+    return prepare
 
 
 def k_estimator(

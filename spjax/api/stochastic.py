@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from spjax._jax.compat import float64
+from spjax._jax.compat import float64, usual_arithmetic
 from spjax.api.layers import initialize, prepare
 from spjax.errors import InputError, check_count
 from spjax.geometry.observations import Observations
@@ -74,6 +74,7 @@ def persistent_chains(
     return PersistentChains(chain.bare(), state, states)
 
 
+@usual_arithmetic()
 def stochastic_loss(
     model: Gibbs, chains: PersistentChains, key: PRNGKeyArray, sweeps: int = 2
 ) -> tuple[Float[Array, ""], PersistentChains]:
@@ -104,6 +105,7 @@ def stochastic_loss(
     return chains.log_densities(model).mean() - observed, chains
 
 
+@usual_arithmetic()
 def expectation(
     statistic: Callable[[Float[Array, "slots d"], Bool[Array, " slots"]], Array],
     model: Gibbs,

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from spjax._jax.calls import pure_call
-from spjax.errors import InputError
 from spjax.geometry.domain import check_precision
 from spjax.geometry.pairs.corrections import LARGEST_WEIGHT, set_covariance_lookup
 from spjax.geometry.pairs.neighbours import TIE
 from spjax.geometry.window import Window
+from spjax.simulation.padded import coordinates_of
 
 _ROWS_AT_ONCE = 128
 _SHIFTS = 129  # a side of the table of a polygon's set covariance
@@ -41,14 +41,7 @@ class PaddedK:
         self._compiled = pure_call(self._estimate)
 
     def __call__(self, points: Any) -> Float[Array, " r"]:
-        xy: Any = getattr(points, "xy", ())
-        mask: Any = getattr(points, "mask", ())
-        if np.ndim(mask) != 1 or np.shape(xy) != (*np.shape(mask), self._window.dimension):
-            raise InputError(
-                "This takes one padded pattern, with .xy and .mask, as sp.simulator draws. For a "
-                "batch use jax.vmap, and for a PointPattern sp.k_function."
-            )
-        return self._compiled(xy, mask, jnp.asarray(getattr(points, "overflow", False)))
+        return self._compiled(*coordinates_of(points, self._window.dimension, "sp.k_function"))
 
     def _estimate(self, xy: Array, mask: Array, overflow: Array) -> Array:
         check_precision(self._window, xy.dtype)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from spjax._jax import carries
 from spjax._jax.calls import pure_call
@@ -21,6 +21,7 @@ from spjax.models.formula import Formula
 from spjax.models.layout import Layout
 from spjax.numerics.newton import Solution, newton
 
+RUNS_OFF = 0.1  # a last step this long belongs to an entry on its way to infinity
 _COX_STRIDE = 1.5  # the longest step in a parameter's log, since a contrast is far from quadratic
 _TANGENTS_AT_ONCE = 32  # each is as large as the nodes, of every type
 
@@ -117,6 +118,15 @@ def _constant(tree: PyTree) -> PyTree:
 
 @pure_call
 def solve(model: Model, data: Prepared, penalties: Sequence[Any], max_steps: int) -> Model:
+    value, solution = minimum(model, data, penalties, max_steps)
+    value *= jnp.where(solution.converged, 1, jnp.nan)
+    return _Problem(model, data, penalties).model(value, smooth=False)
+
+
+def minimum(
+    model: Model, data: Prepared, penalties: Sequence[Any], max_steps: int
+) -> tuple[Float[Array, " p"], Solution]:
+    """The minimum, which carries derivatives; and how the search ended, which does not."""
     # A penalty may close over the values being differentiated, which a loop cannot pass back.
     opened = [
         (penalty, ()) if isinstance(penalty, eqx.Module) else _opened(penalty, model)
@@ -125,7 +135,7 @@ def solve(model: Model, data: Prepared, penalties: Sequence[Any], max_steps: int
     fixed = [_closed(*parts) for parts in _constant(opened)]
     solution, signs = _Problem(_constant(model), _constant(data), fixed).minimum(max_steps)
     problem = _Problem(model, data, penalties)
-    held = (solution.pinned != 0) | (abs(solution.drift) > 0.1)
+    held = (solution.pinned != 0) | (abs(solution.drift) > RUNS_OFF)
 
     def condition(value: Array) -> Array:
         moving = jnp.where(held, solution.value, value)
@@ -138,9 +148,7 @@ def solve(model: Model, data: Prepared, penalties: Sequence[Any], max_steps: int
 
     value: Any = jax.lax.custom_root(condition, solution.value, lambda _, value: value, inverse)
     is_empty = isinstance(data, QuadratureData) and not penalties and ~data.points.weight.any()
-    return problem.model(
-        value * jnp.where(solution.converged & ~jnp.asarray(is_empty), 1, jnp.nan), smooth=False
-    )
+    return value, solution._replace(converged=solution.converged & ~jnp.asarray(is_empty))
 
 
 def _opened(penalty: Callable[[Model], Array], model: Model) -> tuple[Any, Any]:

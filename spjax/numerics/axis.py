@@ -1,11 +1,13 @@
 """One axis of a lattice: pixels, quadrature tiles or bins."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
+from spjax._jax.arrays import AnyArray, namespace
 from spjax.errors import InputError, as_floats
 
 # A location this close to an edge, in cell widths, is on it. So the cell it falls in does not
@@ -50,23 +52,17 @@ class Axis:
     def centres(self) -> Float[np.ndarray, " cells"]:
         return self.edges[:-1] + self.widths / 2
 
-    def locate(self, values: Float[np.ndarray, "*n"]) -> Int[np.ndarray, "*n"]:
+    def locate(self, values: Float[AnyArray, "*n"]) -> Int[Any, "*n"]:
         """The cell of each value. Values beyond the ends get the end cells."""
+        xp = namespace(values)
         if self.is_uniform:
             position = (values - self.edges[0]) / self.step + ON_EDGE
-            return np.clip(position, 0, len(self) - 1).astype(np.intp)
-        return np.searchsorted(self.edges[1:-1] - ON_EDGE * self.step, values, side="right")
+            return xp.clip(position, 0, len(self) - 1).astype(int)
+        return xp.searchsorted(self.edges[1:-1] - ON_EDGE * self.step, values, side="right")
 
     def covers(self, values: Float[np.ndarray, "*n"]) -> np.ndarray:
         slack = ON_EDGE * self.step
         return (values >= self.edges[0] - slack) & (values <= self.edges[-1] + slack)
-
-    def centres_below(self, values: Float[np.ndarray, "*n"]) -> Int[np.ndarray, "*n"]:
-        """How many cell centres lie below each value."""
-        if self.is_uniform:
-            position = (values - (self.edges[0] - self.step / 2)) * (1 / self.step)
-            return np.clip(position, 0, len(self), out=position).astype(np.intp)
-        return np.searchsorted(self.centres, values)
 
     def subdivide(
         self, width: Float[np.ndarray, "..."] | float

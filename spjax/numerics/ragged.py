@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Int, Shaped
+
+from spjax._jax.arrays import AnyArray, namespace
 
 
 def expand_ranges(
@@ -26,6 +28,19 @@ def positions(owner: Int[np.ndarray, " n"], owners: int) -> tuple[Int[np.ndarray
     place = np.empty(len(owner), np.intp)
     place[order] = np.arange(len(owner)) - first[owner[order]]
     return place, int(length.max())
+
+
+def tally(
+    place: Int[AnyArray, "*n"], weight: Shaped[AnyArray, "..."], size: int
+) -> Shaped[Any, " size"]:
+    """The total `weight` at each place. Every place must be under `size`."""
+    xp = namespace(place, weight)
+    totals = xp.zeros(size, weight.dtype)
+    weight = xp.broadcast_to(weight, place.shape).ravel()
+    if xp is np:
+        np.add.at(totals, place.ravel(), weight)
+        return totals
+    return totals.at[place.ravel()].add(weight, mode="drop", wrap_negative_indices=False)
 
 
 def bucket(size: int, least: int = 1) -> int:

@@ -45,12 +45,38 @@ Proposals = Callable[
 
 
 class PaddedPattern(NamedTuple):
-    """The points are the rows where `mask` is true, unless `overflow` is."""
+    """Points in arrays of a fixed length, for compiled code. It is what `simulator` draws.
 
-    xy: Float[Array, "capacity d"]
-    mask: Bool[Array, " capacity"]
-    marks: Float[Array, " capacity"]
-    overflow: Bool[Array, ""]
+    Args:
+        xy: A row for each point, and any rows of padding.
+        mask: True for the rows that are points.
+        marks: Each row's number, or its type's code.
+        overflow: True if the points did not fit. Whatever is computed from them is then NaN.
+
+    Example:
+        >>> xy = np.array([[1.0, 1.0], [1.0, 1.5], [0.0, 0.0]])
+        >>> points = sp.PaddedPattern(xy, mask=np.array([True, True, False]))
+        >>> bool(sp.k_estimator(window, [1.0])(points)[0] > 0)
+        True
+    """
+
+    xy: Float[Any, "capacity d"]
+    mask: Bool[Any, " capacity"]
+    marks: Any = None
+    overflow: Bool[Any, ""] | bool = False
+
+
+def coordinates_of(points: Any, dimension: int, instead: str) -> tuple[Array, Array, Array]:
+    """The `xy`, `mask` and `overflow` of one padded pattern. `instead` takes a PointPattern."""
+    xy: Any = getattr(points, "xy", ())
+    mask: Any = getattr(points, "mask", ())
+    if np.ndim(mask) != 1 or np.shape(xy) != (*np.shape(mask), dimension):
+        raise InputError(
+            "This takes one padded pattern, with .xy and .mask, as sp.simulator draws. For a "
+            f"batch use jax.vmap, and for a PointPattern {instead}."
+        )
+    overflow = getattr(points, "overflow", False)
+    return jnp.asarray(unshared(xy)), jnp.asarray(mask, bool), jnp.asarray(overflow, bool)
 
 
 def padded_simulator(

@@ -21,8 +21,9 @@ from spjax.geometry.pairs.neighbours import TIE
 from spjax.numerics.ragged import bucket, expand_ranges, positions
 
 _CHUNK = 16
-_LANES = 4
-_CALL = 1 << 13
+_MOST_COUNTERS = 1 << 20  # a histogram's cells × its lanes, beyond the least lanes
+_LEAST_LANES = 4
+_LEAST_PAIRS = 1 << 14  # of chunks, that a call is padded to
 _POINTS_AT_ONCE = 1 << 15
 _PATTERNS_AT_ONCE = 16
 
@@ -68,12 +69,13 @@ def bin_chunks(
     """The histogram of the first `count` pairs of chunks, with each pair of points in one order.
 
     A chunk's rows are x, y, the weight and the type. The `shape` is (patterns, types, types, bins),
-    and the last bin is for the far-off.
+    of which the last bin takes the far-off, and is left out of the result.
     """
     _, types, _, bins = shape
     first, step, per_width, per_height = scales
     # Neighbouring distances often share a bin. In lanes, one addition need not wait for another.
-    lane = (np.arange(_CHUNK) % _LANES).astype(np.int32)
+    cells = math.prod(shape)
+    lanes = max(min(backend().lanes, _MOST_COUNTERS // bucket(cells)), _LEAST_LANES)
 
     def terms(pair: Array) -> tuple[Array, Array]:
         a, b = pair
@@ -86,7 +88,7 @@ def bin_chunks(
         weight = jnp.where((a != b) | np.tri(_CHUNK, k=-1, dtype=bool), wa * wb / room, 0)
         both = (type_a * types + type_b).astype(jnp.int32) if types > 1 else 0
         cell = (at(owner, a) * types**2 + both) * bins + ring
-        return (cell * _LANES + lane).ravel(), weight.ravel()
+        return cell.ravel() * lanes + np.arange(_CHUNK**2, dtype=np.int32) % lanes, weight.ravel()
 
     def add(k: Array, total: Array) -> Array:
         keys, weights = terms(at(pairs, k, 0))
@@ -96,15 +98,17 @@ def bin_chunks(
 
         return jax.lax.fori_loop(jnp.int32(0), jnp.int32(_CHUNK**2), one, total)
 
-    total = jnp.zeros(math.prod(shape) * _LANES)
+    total = jnp.zeros(cells * lanes)
     if not backend().is_wide:
         total = as_one_kernel(lambda total: jax.lax.fori_loop(jnp.int32(0), count, add, total))(
             total
         )
     else:
         keys, weights = jax.vmap(terms)(pairs)
-        total = total.at[keys].add(weights)
-    return total.reshape(*shape, _LANES).sum(axis=-1)
+        # Padding and far pairs are dropped, or all would wait on the same few counters.
+        is_wanted = (weights != 0) & (keys // lanes % bins < bins - 1)
+        total = total.at[jnp.where(is_wanted, keys, total.size)].add(weights, mode="drop")
+    return total.reshape(*shape, lanes)[..., :-1, :].sum(axis=-1)
 
 
 def block_sums(
@@ -127,6 +131,7 @@ def block_sums(
     groups = range(0, patterns, step)
     scales = np.r_[spacing.first, spacing.step, 1 / sides]
     threads = cores()
+    at_once = backend().chunk_pairs
 
     def group(first: int) -> np.ndarray:
         last = min(first + step, patterns)
@@ -141,16 +146,17 @@ def block_sums(
         def some(span: tuple[int, int]) -> np.ndarray:
             chunk, start, stop = runs[:, span[0] : span[1]]
             run, b = expand_ranges(start, stop)
-            pairs = np.full((bucket(len(b), 2 * _CALL), 2), len(owners) - 1, np.int32)
+            pairs = np.full((bucket(len(b), _LEAST_PAIRS), 2), len(owners) - 1, np.int32)
             pairs[: len(b)] = np.c_[chunk[run], b]
             arrays = chunks, owners, pairs, np.int32(len(b)), scales
             return np.asarray(bin_chunks(*arrays, shape, spacing.rooted))
 
-        calls = threads * -(-running[-1] // (threads * _CALL))
+        sharing = 1 if backend().is_wide else threads
+        calls = sharing * -(-running[-1] // (sharing * at_once))
         cuts = np.searchsorted(running, np.linspace(0, running[-1], calls + 1)[1:-1]).tolist()
         spans = list(zip([0, *cuts], [*cuts, len(running)], strict=True))
         sums = in_threads(some, spans, threads) if len(groups) == 1 else list(map(some, spans))
-        return np.sum(sums, axis=0)[: last - first, ..., :-1]
+        return np.sum(sums, axis=0)[: last - first]
 
     return np.concatenate(in_threads(group, groups, threads))
 

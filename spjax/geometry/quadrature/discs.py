@@ -1,14 +1,22 @@
-"""How many discs cover each node of a lattice, without listing the pairs."""
+"""How many discs cover each node of a lattice, without listing the pairs.
+
+The same functions serve NumPy arrays, for one fit, and JAX arrays, for each pattern of a batch.
+"""
 
 import math
 from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
+from spjax._jax import carries
+from spjax._jax.arrays import AnyArray, namespace, record
+from spjax._jax.backend import backend
 from spjax.geometry.pairs.neighbours import TIE
 from spjax.numerics.axis import Axis
-from spjax.numerics.ragged import expand_ranges
+from spjax.numerics.ragged import tally
 
 
 def ball(radius: Float[np.ndarray, "..."] | float, dimension: int) -> Any:
@@ -16,33 +24,102 @@ def ball(radius: Float[np.ndarray, "..."] | float, dimension: int) -> Any:
     return math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1) * radius**dimension
 
 
+@record
+class NodeAxis:
+    """Where the nodes lie along one axis. They are `step` apart if it `is_uniform`."""
+
+    centres: Float[Any, " nodes"]
+    step: Float[Any, ""]
+    is_uniform: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, axis: Axis, origin: float = 0.0) -> "NodeAxis":
+        return cls(axis.centres - origin, np.asarray(axis.step), axis.is_uniform)
+
+    def __len__(self) -> int:
+        return len(self.centres)
+
+    def below(self, values: Float[AnyArray, "*n"]) -> Int[Any, "*n"]:
+        """How many nodes lie below each value."""
+        xp = namespace(values)
+        if self.is_uniform:
+            position = (values - (self.centres[0] - self.step)) * (1 / self.step)
+            return xp.clip(position, 0, len(self)).astype(np.intp if xp is np else np.int32)
+        options = {} if xp is np else {"method": "scan_unrolled"}
+        return xp.searchsorted(self.centres, values, **options)
+
+    def most_within(self, r: float) -> int:
+        """The most nodes that a disc of this radius can span."""
+        ends = np.searchsorted(self.centres, self.centres + 2.001 * r, side="right")
+        return int((ends - np.arange(len(self))).max())
+
+
 def disc_counts(
-    x: Axis,
-    y: Axis,
-    xy: Float[np.ndarray, "n 2"],
-    r: float | Float[np.ndarray, " n"],
-    layer: Int[np.ndarray, " n"],
-    layers: int,
-    stretch: Float[np.ndarray, " n"] | None = None,
-) -> Int[np.ndarray, "layers ny nx"]:
-    """The number of points within `r` of each cell centre, for each layer of points.
+    x: NodeAxis,
+    y: NodeAxis,
+    xy: Float[AnyArray, "n 2"],
+    r: float | Float[AnyArray, "..."],
+    rows: int,
+    layer: Int[AnyArray, " n"] | int = 0,
+    layers: int = 1,
+    stretch: Float[AnyArray, " n"] | float = 1.0,
+) -> Int[Any, "layers ny nx"]:
+    """The number of points within `r` of each node, for each layer of points.
 
     A disc covers one run of nodes in each row. Marking the two ends of every run and taking a
     running sum costs one step a node, and two for each row of each disc.
 
     Args:
+        r: one radius, or one for each point. A disc of radius zero covers nothing.
+        rows: at least the most rows that any disc spans.
         stretch: each disc's width over its height, where the axes have different units.
     """
+    xp = namespace(xy)
     r = r * (1 + TIE)
-    point, row = expand_ranges(y.centres_below(xy[:, 1] - r), y.centres_below(xy[:, 1] + r))
-    half = y.centres.take(row) - xy[:, 1].take(point)
-    half = np.sqrt(np.maximum((np.take(r * r, point) if np.ndim(r) else r * r) - half * half, 0))
-    if stretch is not None:
-        half *= stretch.take(point)
-    centre = xy[:, 0].take(point)
-    # A run that ends with its row is closed by the next row's first node, so one sum serves all.
-    first = ((layer * len(y)).take(point) + row) * len(x)
-    size = layers * len(y) * len(x)
-    change = np.bincount(first + x.centres_below(centre - half), minlength=size + 1)
-    change -= np.bincount(first + x.centres_below(centre + half), minlength=size + 1)
-    return np.cumsum(change[:size], out=change[:size]).reshape(layers, len(y), len(x))
+    across, up = xy.T
+    row = y.below(up - r) + np.arange(rows, dtype=np.int32)[:, None]
+    height = xp.take(y.centres, row, mode="clip") - up
+    half_chord = stretch * xp.sqrt(xp.maximum(r * r - height * height, 0)) * (row < len(y))
+    line = layer * len(y) + xp.minimum(row, len(y) - 1)
+    lines = layers * len(y)
+    starts = x.below(across - half_chord) * lines + line
+    stops = x.below(across + half_chord) * lines + line
+    signs = np.array([1, -1], np.int32)[:, None, None]
+    change = tally(xp.stack([starts, stops]), signs, (len(x) + 1) * lines)
+    counts = _running_sums(change.reshape(-1, lines)[:-1])
+    return counts.T.reshape(layers, len(y), len(x))
+
+
+def _running_sums(values: Int[AnyArray, "steps lines"]) -> Int[Any, "steps lines"]:
+    """Down the first axis. On a CPU, XLA's own running sum takes three times as long as a loop."""
+    if namespace(values) is np or backend().is_wide:
+        return values.cumsum(axis=0, dtype=values.dtype)
+
+    def add(total: Array, change: Array) -> tuple[Array, Array]:
+        return total + change, total + change
+
+    return carries.scan(add, jnp.zeros_like(values[0]), values)[1]
+
+
+def ring_counts(discs: list[Any], firsts: tuple[bool, ...]) -> list[Any]:
+    """Each disc's count less that of the disc inside it, unless it is the first of its kind."""
+    return [disc if firsts[k] else disc - discs[k - 1] for k, disc in enumerate(discs)]
+
+
+def areas_by_counts(
+    counts: list[Int[Array, "ny nx"]], area: Float[Array, "ny nx"], crowd: int
+) -> tuple[Float[Array, " crowd**rings"], Bool[Array, ""]]:
+    """The nodes' area under each of `every_count`; and whether some count reaches `crowd`."""
+    key = jnp.zeros_like(counts[0])
+    for count in counts:
+        key = key * crowd + jnp.minimum(count, crowd - 1)
+    is_crowded = (jnp.stack(counts) >= crowd).any()
+    # Neighbouring nodes often share a key. In lanes, one addition need not wait for another.
+    lanes = len(area) if crowd ** len(counts) <= area.shape[1] else 1
+    lane = np.arange(lanes, dtype=np.int32)
+    totals = tally(key.T * lanes + lane, area.T, crowd ** len(counts) * lanes)
+    return totals.reshape(-1, lanes).sum(axis=1), is_crowded
+
+
+def every_count(rings: int, crowd: int) -> Int[np.ndarray, "crowd**rings rings"]:
+    return np.indices((crowd,) * rings, np.int32).reshape(rings, -1).T

@@ -29,7 +29,7 @@ from spjax.numerics.linear import sandwich
 from spjax.numerics.ragged import bucket
 
 # The innovation variance has failed if in some direction it is under this share of the slope.
-_LEAST_RATIO = 0.25
+LEAST_RATIO = 0.25
 _ROUNDING = 1e-9  # of an eigenvalue, in a matrix whose diagonal is about 1
 BY_BLOCKS = "a jackknife over spatial blocks"
 FEWEST_BLOCKS = 16  # a jackknife over fewer is too noisy to report
@@ -52,7 +52,7 @@ def has_failed(
     with np.errstate(all="ignore"):
         slope = slope * (~fixed[:, :, None] & ~fixed[:, None, :])
         size = np.sqrt(np.einsum("fii->fi", slope))
-        margin = slope @ covariance @ slope - _LEAST_RATIO * slope
+        margin = slope @ covariance @ slope - LEAST_RATIO * slope
         margin = np.nan_to_num(margin / size[:, :, None] / size[:, None, :], posinf=0, neginf=0)
     return np.linalg.eigvalsh(margin).min(axis=1, initial=0) < -_ROUNDING
 

@@ -20,6 +20,7 @@ from spjax.geometry.window import Window
 from spjax.inference.engine.objectives import logistic_terms
 from spjax.inference.first_order.data.arrays import QuadratureData, Terms, Variance, pair_terms
 from spjax.inference.first_order.data.discretise import Discretiser
+from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.data.rows import Rows
 from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
@@ -54,6 +55,12 @@ class LogisticData(QuadratureData):
         # A point's term is a dummy point's with the odds turned over. So written, it is infinite
         # and not NaN at a hard core, and no digit cancels where the odds are long.
         return dummies.sum() + logistic_terms(log_rho - points, count, 0.0).sum()
+
+    def score_variance(
+        self, layout: Layout[Model], value: Array, barred: Bool[Array, " p"]
+    ) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+        """These data lack what the dummy points' share of the variance needs."""
+        return Prepared.score_variance(self, layout, value, barred)
 
     def variance(
         self, layout: Layout[Model], value: Array, barred: Bool[Array, " p"]

@@ -110,6 +110,11 @@ class HawkesData(Prepared):
         loss = background.sum() + HawkesObjective().terms(eta, dependence, rows).sum()
         return jnp.where(self._is_within_reach(model), loss, jnp.nan)
 
+    def score_variance(
+        self, layout: Layout[Model], value: Array, barred: Bool[Array, " p"]
+    ) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+        return self.information(layout, value)
+
     def _branching(self, model: Hawkes) -> Branching:
         at_events = at_parents = None
         if model.productivity is not None and self.productivity is not None:

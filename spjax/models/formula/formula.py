@@ -212,10 +212,10 @@ class Formula(eqx.Module):
         return design.matrix @ self.coefficients + design.offset
 
     def __repr__(self) -> str:
-        is_batch = np.ndim(self.coefficients) > 1
-        if (is_batch or isinstance(self.coefficients, jax.Array)) and not is_traced(self):
+        own = np.zeros(0) if self.coefficients is None else self.coefficients
+        if (own.ndim > 1 or isinstance(own, jax.Array)) and not is_traced(self):
             # These may be a gradient, which has no form in the user's terms.
-            stored = ", ".join(f"{value:.6g}" for value in np.ravel(self.coefficients))
+            stored = ", ".join(f"{value:.6g}" for value in np.ravel(own))
             return f"Formula({self.text!r}, coefficients=[{stored}])"
         params = {} if is_traced(self) or not self.text else self.params
         shown = ", ".join(f"{name!r}: {value:.6g}" for name, value in params.items())

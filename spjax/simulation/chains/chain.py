@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from spjax._jax import carries
+from spjax._jax.compat import usual_arithmetic
 from spjax._jax.fixed import lifted
 from spjax._jax.loops import philox
 from spjax.errors import InputError
@@ -144,6 +145,7 @@ class Chain(eqx.Module):
             chain = chain.larger(chain.start)[0]
         return chain, state
 
+    @usual_arithmetic()
     def init(self, pattern: PointPattern | None = None) -> ChainState:
         """The first state.
 
@@ -170,6 +172,7 @@ class Chain(eqx.Module):
                 raise InputError("The pattern does not fit in the chain's slots. Raise capacity=.")
         return self.refresh(jax.tree.map(jnp.asarray, state))
 
+    @usual_arithmetic()
     def step(self, key: PRNGKeyArray, state: ChainState) -> tuple[ChainState, ChainInfo]:
         """One sweep: a few proposals for each point.
 
@@ -223,6 +226,7 @@ class Chain(eqx.Module):
         """The number of points, apart from those conditioned on."""
         return jnp.sum(state.filled - self.given, dtype=jnp.int32)
 
+    @usual_arithmetic()
     def log_density(self, state: ChainState, model: Gibbs | None = None) -> Float[Array, ""]:
         """The log density of the pattern, up to a constant, under the chain's model or another."""
         model = self.model if model is None else model
@@ -245,6 +249,7 @@ class Chain(eqx.Module):
         value = jnp.where(layout.logarithmic, jnp.maximum(value, -60), value)
         return jax.grad(lambda v: self.log_density(state, layout.model(v, smooth=True)))(value)
 
+    @usual_arithmetic()
     def statistics(self, state: ChainState) -> dict[str, Float[Array, ""]]:
         """The sufficient statistic of each parameter, by name.
 

@@ -12,15 +12,14 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 from spjax._jax.arrays import AnyArray
 from spjax.errors import warn
 from spjax.geometry.covariates import MARKS, Levels, Sites
+from spjax.geometry.outline import Slabs, is_inside, slabs_of
 from spjax.geometry.predictors import Predictors, known_sites
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.quadrature.tiling import Tiling
 from spjax.geometry.time.domain import SpaceTime, held_within, in_time, plane_of, surveyed_frame
 from spjax.geometry.time.quadrature import lattice_for
-from spjax.geometry.window import Window
 from spjax.models.trends.base import AnyTrend, log_trend
 from spjax.numerics.axis import Axis
-from spjax.numerics.ragged import bucket, expand_ranges, positions
 from spjax.simulation.direct.intensity import Intensity
 
 # A covariate that is a Python function cannot be compiled, and is tabulated on this many cells.
@@ -92,7 +91,6 @@ class Space(eqx.Module):
 
     Attributes:
         corner: that corner, measured from `origin` as `Sites` are.
-        slabs: for each horizontal slab of a polygon, the boundary segments that reach into it.
         marks: the marks that a new point picks from, each as likely.
     """
 
@@ -101,7 +99,7 @@ class Space(eqx.Module):
     sides: Float[Any, " d"]
     surveyed: Float[Any, "2 d"] | None
     tables: tuple[Table, ...]
-    slabs: Float[Any, "slabs 4 most"] | None
+    slabs: Slabs | None
     births: Births | None
     marks: Float[Any, " marks"]
     levels: Levels = eqx.field(static=True)
@@ -119,7 +117,7 @@ class Space(eqx.Module):
             sides=window.sides,
             surveyed=surveyed_frame(window),
             tables=tuple(_tables(predictors)),
-            slabs=None if plane.is_rectangle else _slabs(plane),
+            slabs=slabs_of(plane),
             births=Births.of(activity),
             marks=np.array(predictors.reference or activity.marks, float),
             numeric=predictors.reference is not None,
@@ -166,14 +164,7 @@ class Space(eqx.Module):
         return table[tuple(cell)[::-1]] - jnp.log(sides).sum()
 
     def contains(self, xy: Float[Array, "d *n"]) -> Bool[Array, "*n"]:
-        inside = ((xy >= 0) & (xy <= column(self.sides, xy))).all(axis=0)
-        if self.slabs is None:
-            return inside
-        slab = _take(jnp.asarray(self.slabs, xy.dtype), xy[1] * (len(self.slabs) / self.sides[1]))
-        low, high, x_low, slope = jnp.moveaxis(slab, -2, 0)
-        x, y = xy[:2, ..., None]
-        crossed = (low <= y) & (y < high) & (x < x_low + slope * (y - low))
-        return inside & (crossed.sum(axis=-1) % 2 == 1)
+        return is_inside(self.sides, self.slabs, xy)
 
     def log_activity(
         self, trend: AnyTrend, xy: Float[Array, "d *n"], mark: Float[Array, "*n"]
@@ -263,18 +254,3 @@ def _check_reading(predictors: Predictors, name: str, table: Table) -> None:
             "quickly for that. Pass sampler=sp.Perfect(), which reads it exactly, or simulate a "
             "shorter period."
         )
-
-
-def _slabs(window: Window) -> Float[np.ndarray, "slabs 4 most"]:
-    segments = window.segments - window.lower
-    segments = np.where(segments[:, :1, 1:] > segments[:, 1:, 1:], segments[:, ::-1], segments)
-    (x_low, low), (x_high, high) = segments[segments[:, 0, 1] < segments[:, 1, 1]].transpose(
-        1, 2, 0
-    )
-    rows = Axis.regular(0, window.sides[1], min(bucket(len(low), 16), 4096))
-    margin = 0.01 * rows.step
-    segment, slab = expand_ranges(rows.locate(low - margin), rows.locate(high + margin) + 1)
-    place, most = positions(slab, len(rows))
-    table = np.zeros((len(rows), 4, bucket(most, 4)))
-    table[slab, :, place] = np.c_[low, high, x_low, (x_high - x_low) / (high - low)][segment]
-    return table

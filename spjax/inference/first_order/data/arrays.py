@@ -20,6 +20,7 @@ from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.prepared_interaction import PreparedInteraction
 from spjax.inference.first_order.data.type_table import TypeTable
 from spjax.models.base import Model, coded, with_interaction, with_trend
+from spjax.models.capabilities import has_independent_points
 from spjax.models.formula import Design, Formula
 from spjax.models.formula.basis import Basis
 from spjax.models.layout import Layout
@@ -186,6 +187,18 @@ class QuadratureData(Prepared):
             return None
         of_points, pairs = pair_terms(self, layout, value, barred, lambda log: 1.0)
         return Variance(of_points, pairs, jnp.zeros_like(of_points))
+
+    def score_variance(
+        self, layout: Layout[Model], value: Array, barred: Bool[Array, " p"]
+    ) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+        if has_independent_points(layout.template):
+            return self.information(layout, value)
+        if self.links is None:
+            return super().score_variance(layout, value, barred)
+        slope, extra, _ = over_replicates(lambda one: one.variance(layout, value, barred), self)
+        # The innovation variance is that of points which each count once.
+        is_weighted = ((self.points.weight != 0) & (self.points.weight != 1)).any()
+        return slope, jnp.where(is_weighted, jnp.nan, extra)
 
     def check(self, model: Model) -> None:
         interaction = model.point_interaction

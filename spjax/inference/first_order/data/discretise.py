@@ -28,6 +28,7 @@ from spjax.inference.first_order.data.nodes import (
 from spjax.inference.first_order.data.perturbations import PointIndex
 from spjax.inference.first_order.data.prepared_interaction import PreparedInteraction
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
+from spjax.inference.first_order.data.rings import batch_nodes
 from spjax.inference.first_order.data.rows import Rows
 from spjax.inference.first_order.data.search import NeighbourSearch, check_statistics
 from spjax.inference.first_order.data.shared_counts import SharedCounts
@@ -345,7 +346,8 @@ class Discretiser:
                 )
             return [exact_nodes(quadrature, search, self.variants, weight)] * len(marks)
         if counted and (quadrature.is_subdivided or quadrature.domain.is_rectangle):
-            return [lattice_nodes(quadrature, search, self.variants, weight)] * len(marks)
+            nodes = batch_nodes(quadrature, search, self.variants, weight)
+            return [nodes or lattice_nodes(quadrature, search, self.variants, weight)] * len(marks)
         if self.counters:
             return self._for_each_type(
                 shared_nodes(quadrature, search, first, self.counters, weight)

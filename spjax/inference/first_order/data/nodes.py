@@ -13,9 +13,10 @@ from jaxtyping import Float
 from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.quadrature.arrangement import covered_areas
 from spjax.geometry.quadrature.coverage import lattice_points
-from spjax.geometry.quadrature.discs import disc_counts
+from spjax.geometry.quadrature.discs import NodeAxis, disc_counts, ring_counts
 from spjax.geometry.quadrature.lattices import Lattices
 from spjax.geometry.quadrature.scheme import Quadrature
+from spjax.inference.first_order.data.rings import disc_radii
 from spjax.inference.first_order.data.rows import Rows, merge
 from spjax.inference.first_order.data.search import NeighbourSearch
 from spjax.inference.first_order.data.shared_counts import SharedCounts
@@ -37,24 +38,11 @@ def tile_nodes(quadrature: Quadrature, weight: Weights) -> Rows:
     return Rows(owner, site, weight.ravel())
 
 
-def _radii(variants: Sequence[Any]) -> tuple[np.ndarray, list[bool]]:
-    """Each variant's disc radii, and whether each disc is the first of its part."""
-    radii = np.array([np.concatenate([part.rings for part in v.parts]) for v in variants])
-    return radii, [k == 0 for part in variants[0].parts for k in range(len(part.rings))]
-
-
-def _rings(discs: Sequence[np.ndarray], firsts: list[bool]) -> list[np.ndarray]:
-    return [
-        disc if first else disc - discs[k - 1]
-        for k, (disc, first) in enumerate(zip(discs, firsts, strict=True))
-    ]
-
-
 def lattice_nodes(
     quadrature: Quadrature, search: NeighbourSearch, variants: Sequence[Any], weight: Weights
 ) -> Rows:
     """Ring counts on a plane lattice, merged strip by strip as they are made."""
-    radii, firsts = _radii(variants)
+    radii, firsts = disc_radii(variants)
     patterns = len(weight)
     parts = []
     step = max(_NODES_AT_ONCE // quadrature.node_count, 1)
@@ -70,14 +58,19 @@ def lattice_nodes(
         if count == 1:
             xy = xy.take(np.argsort(xy[:, 1]), axis=0)
         heights = np.ascontiguousarray(xy[:, 1])
-        for (x, y), tile, area in held or quadrature.strips():
+        for axes, tile, area in held or quadrature.strips():
+            x, y = map(NodeAxis.of, axes)
             near = slice(None)
             if count == 1:
                 near = slice(
-                    *np.searchsorted(heights, y.edges[[0, -1]] + search.reach * np.r_[-1, 1])
+                    *np.searchsorted(heights, axes[1].edges[[0, -1]] + search.reach * np.r_[-1, 1])
                 )
             reach = radii[0] if len(variants) == 1 else radii[variant[layer[near]]].T
-            discs = [disc_counts(x, y, xy[near], r, layer[near], count) for r in reach]
+            spans = map(y.most_within, radii[variant].max(axis=0))
+            discs = [
+                disc_counts(x, y, xy[near], r, span, layer[near], count)
+                for r, span in zip(reach, spans, strict=True)
+            ]
             if quadrature.weights != "midpoint":
                 area = weight.take(pattern, axis=0).take(tile, axis=1)
                 area[:, tile < 0] = 0
@@ -87,7 +80,11 @@ def lattice_nodes(
                 else np.where(tile < 0, tile.max(initial=0), tile)
             )
             rows = merge(
-                np.arange(count)[:, None, None], site, _rings(discs, firsts), area, search.cached
+                np.arange(count)[:, None, None],
+                site,
+                ring_counts(discs, firsts),
+                area,
+                search.cached,
             )
             parts.append(rows._replace(owner=rows.owner + first))
     return Rows.join(parts)
@@ -97,12 +94,13 @@ def rectangle_nodes(
     lattices: Lattices, search: NeighbourSearch, interaction: Interaction, weight: Weights
 ) -> Rows:
     """Ring counts for patterns that each have their own lattice. `weight` is by padded cell."""
-    radii, firsts = _radii([interaction])
+    radii, firsts = disc_radii([interaction])
     columns, rows = lattices.cells.max(axis=0)
-    x, y = Axis.regular(0, columns, columns), Axis.regular(0, rows, rows)
+    x, y = (NodeAxis.of(Axis.regular(0, cells, cells)) for cells in (columns, rows))
     width, height = lattices.step[search.owner].T
     xy = lattices.in_cells(search.xy, search.owner)
     step = max(_NODES_AT_ONCE // (rows * columns), 1)
+    spans = [y.most_within(r / lattices.step[:, 1].min()) for r in radii[0]]
     parts = []
     for first in range(0, len(weight), step):
         area = weight[first : first + step].reshape(-1, rows, columns)
@@ -110,11 +108,11 @@ def rectangle_nodes(
         layer = search.owner[some] - first
         stretch = height[some] / width[some]
         discs = [
-            disc_counts(x, y, xy[some], r / height[some], layer, len(area), stretch)
-            for r in radii[0]
+            disc_counts(x, y, xy[some], r / height[some], span, layer, len(area), stretch)
+            for r, span in zip(radii[0], spans, strict=True)
         ]
         owner = np.arange(len(area))[:, None, None]
-        merged = merge(owner, 0, _rings(discs, firsts), area, search.cached)
+        merged = merge(owner, 0, ring_counts(discs, firsts), area, search.cached)
         parts.append(merged._replace(owner=merged.owner + first))
     return Rows.join(parts)
 
@@ -123,7 +121,7 @@ def exact_nodes(
     quadrature: Quadrature, search: NeighbourSearch, variants: Sequence[Any], weight: Weights
 ) -> Rows:
     """The exact area under each ring count: the coefficients of the paper's polynomial (§5)."""
-    radii, firsts = _radii(variants)
+    radii, firsts = disc_radii(variants)
     parts = []
     for variant_radii in radii:
         distinct, which = np.unique(variant_radii, return_inverse=True)
@@ -131,7 +129,9 @@ def exact_nodes(
             discs, area = covered_areas(
                 quadrature.domain, search.xy[search.owner == pattern], distinct
             )
-            rows = merge(len(parts), 0, _rings(list(discs.T[which]), firsts), area, search.cached)
+            rows = merge(
+                len(parts), 0, ring_counts(list(discs.T[which]), firsts), area, search.cached
+            )
             parts.append(rows._replace(weight=np.maximum(rows.weight, 0)))
     return Rows.join(parts)
 

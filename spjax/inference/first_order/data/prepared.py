@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from spjax.errors import InputError
 from spjax.inference.first_order.data import perturbations as perturbations
@@ -32,6 +33,27 @@ class Prepared(eqx.Module):
     def expanded_loss(self, model: Model) -> Float[Array, ""]:
         """For Newton's method: it has the value, gradient and Hessian of `loss` at this model."""
         return self.loss(model)
+
+    def score_variance(
+        self, layout: Layout[Any], value: Float[Array, " p"], barred: Bool[Array, " p"]
+    ) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+        """The score's slope J at the working vector `value`, and its variance less J.
+
+        Args:
+            barred: the log factors whose estimate is -inf, so that they act as hard cores.
+        """
+        raise InputError(
+            "sp.estimate has standard errors for Poisson and Hawkes likelihoods with no latent "
+            "terms, and for a Gibbs model's data from sp.preparer. For these data use sp.solve, "
+            "which gives the estimates, or sp.fit."
+        )
+
+    def information(
+        self, layout: Layout[Any], value: Float[Array, " p"]
+    ) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
+        """`score_variance`, where the loss is minus a true log likelihood."""
+        hessian = jax.hessian(lambda at: self.expanded_loss(layout.model(at, smooth=True)))(value)
+        return hessian, 0 * hessian
 
     def bounds(self, layout: Layout[Any]) -> tuple[Any, Any]:
         """The least and the greatest working vector that `sp.solve` may reach."""

@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from spjax._jax import carries
 from spjax._jax.arrays import record
+from spjax._jax.backend import backend
 from spjax.inference.latent.field.covariance import CellCovariance, Cells
 from spjax.inference.latent.field.preconditioner import LowRankCovariance, Preconditioner
 
@@ -57,7 +58,8 @@ class GaussianField:
     def of(cls, covariance: CellCovariance, weight: Cells, tolerance: ArrayLike) -> "GaussianField":
         weight = jnp.maximum(weight, _LEAST_WEIGHT)
         preconditioner = Preconditioner.of(covariance, weight)
-        return cls(covariance, weight, preconditioner, jnp.asarray(tolerance, weight.dtype))
+        tolerance = jnp.asarray(tolerance, weight.dtype)
+        return carries.alike(cls(covariance, weight, preconditioner, tolerance))
 
     def with_covariance(self, covariance: CellCovariance) -> "GaussianField":
         """For derivatives in the covariance, at its present value. It factorises nothing again."""
@@ -87,6 +89,7 @@ class GaussianField:
         def solve(times: Operator, right: Cells) -> Cells:
             return _conjugate_gradients(times, self._preconditioned, right, self.tolerance)
 
+        right, _ = carries.alike((right, self.weight))
         return jax.lax.custom_linear_solve(times, right, solve, symmetric=True)
 
     def solve(self, right: Cells) -> Cells:
@@ -140,7 +143,7 @@ def _conjugate_gradients(
 
 
 def _mean_over_probes(function: Callable[[Cells], Array], like: Cells) -> Array:
-    return jax.lax.map(function, probes_for(like.shape).astype(like.dtype)).mean(axis=0)
+    return backend().map(function, probes_for(like.shape).astype(like.dtype)).mean(axis=0)
 
 
 @jax.custom_jvp
@@ -164,7 +167,7 @@ def _jacobis_formula(
     """d log det B = tr(B⁻¹ dB), and the same for P. It needs one solve a probe, and not sixteen."""
     (field,) = primals
     probes = probes_for(field.weight.shape).astype(field.weight.dtype)
-    solved = jax.lax.map(field._solve, probes)
+    solved = backend().map(field._solve, probes)
     preconditioned = jax.vmap(field._preconditioned)(probes)
 
     def traces(moved: GaussianField) -> Array:

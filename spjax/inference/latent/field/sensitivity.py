@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from spjax._jax.backend import backend
 from spjax._jax.devices import Program
 from spjax.inference.engine.likelihood import Vector
 from spjax.inference.engine.rows import EXACT
@@ -116,7 +117,7 @@ def _sensitivity(
     score, d_mean, d_shift, d_exposure, d_share = jax.lax.map(tangent, jnp.eye(len(value)))
 
     changes = jnp.concatenate([d_mean, d_shift])
-    weighted = jax.lax.map(lambda change: field.solve(field.weight * change), changes)
+    weighted = backend().map(field.solve, field.weight * changes)
     weighted_mean, weighted_shift = jnp.split(weighted, 2)
     expected = jnp.maximum(counts.points - residual, 0) * counts.is_surveyed
     on_tiles = expected[:, None] * jnp.exp(log_share) * lattice.exposure.area
