@@ -20,7 +20,11 @@ def thinned(rng, side, greatest, intensity):
 
 
 def estimates(model, data, method=None, covariates=None):
-    return lambda: sp.fit(model, data, method, covariates=covariates).stderr
+    def work():
+        fit = sp.fit(model, data, method, covariates=covariates)
+        return list(fit.params.values()), [fit.stderr.get(name, np.nan) for name in fit.params]
+
+    return work
 
 
 def smooths():
@@ -56,8 +60,8 @@ def groups():
     return estimates(model, images, covariates=design)
 
 
-def field():
-    """An LGCP of about 5,000 points by Laplace's method, on 64 × 64 cells."""
+def cox_pattern():
+    """About 5,000 points of an LGCP, whose field has variance 1 and scale 8."""
     rng, cells = np.random.default_rng(0), 128
     lag = np.minimum(np.arange(2 * cells), np.arange(2 * cells, 0, -1)) * 100 / cells
     spectrum = np.fft.fft2(np.exp(-np.hypot(lag[:, None], lag) / 8)).real.clip(0)
@@ -65,8 +69,12 @@ def field():
     values = np.fft.ifft2(np.sqrt(spectrum) * noise).real[:cells, :cells]
     counts = rng.poisson(0.3 * np.exp(values) * (100 / cells) ** 2)
     corners = np.repeat(np.argwhere(counts), counts[counts > 0], axis=0)
-    pattern = sp.PointPattern((corners + rng.random(corners.shape)) * 100 / cells, square(100))
-    return estimates(sp.LGCP("x"), pattern, sp.Laplace(grid=64))
+    return sp.PointPattern((corners + rng.random(corners.shape)) * 100 / cells, square(100))
+
+
+def field():
+    """An LGCP by Laplace's method, on 64 × 64 cells."""
+    return estimates(sp.LGCP("x"), cox_pattern(), sp.Laplace(grid=64))
 
 
 def types():
@@ -77,18 +85,22 @@ def types():
     return estimates(sp.Gibbs("0 + marks", sp.MultitypeStrauss(1.5)), pattern)
 
 
-def hawkes():
-    """About 100,000 events, of which half have a parent."""
-    rng = np.random.default_rng(0)
-    generations = [rng.uniform(0, [100, 100, 1000], (50_500, 3))]
+def cascade(rng, side, immigrants):
+    """A Hawkes pattern, in which half of the events have a parent."""
+    limits = [side, side, 1000]
+    generations = [rng.uniform(0, limits, (immigrants, 3))]
     while len(generations[-1]):
         parents = np.repeat(generations[-1], rng.poisson(0.5, len(generations[-1])), axis=0)
         steps = np.c_[rng.normal(0, 0.2, (len(parents), 2)), rng.exponential(2.0, len(parents))]
         children = parents + steps
-        generations.append(children[np.all((children > 0) & (children < [100, 100, 1000]), 1)])
+        generations.append(children[np.all((children > 0) & (children < limits), 1)])
     events = np.concatenate(generations)
-    pattern = sp.PointPattern(events[:, :2], square(100), times=events[:, 2], period=(0, 1000))
-    return estimates(sp.Hawkes("1"), pattern)
+    return sp.PointPattern(events[:, :2], square(side), times=events[:, 2], period=(0, 1000))
+
+
+def hawkes():
+    """About 100,000 events."""
+    return estimates(sp.Hawkes("1"), cascade(np.random.default_rng(0), 100, 50_500))
 
 
 def sites():
