@@ -1,58 +1,37 @@
 """Any source of points or shapes, as geometry with a table of attributes."""
 
 import re
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, field, replace
-from pathlib import Path
+from collections.abc import Collection
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 import shapely
-from jaxtyping import Bool, Int
+from jaxtyping import Bool
 
-from spjax.bounds import check_limit
-from spjax.errors import InputError, counted, needs, unknown_name, warn
+from spjax.errors import InputError, unknown_name, warn
 from spjax.geometry import systems
-from spjax.io import files, geojson, roles
-from spjax.io.cells import Column, folded, is_running, values_of
-from spjax.io.tables import Options, Table, frames, read_table, totals, wkt
-from spjax.io.tables.table import SAMPLE
+from spjax.geometry.window import Window
+from spjax.io import roles
+from spjax.io.cells import Column, folded, is_running
+from spjax.io.tables import Options, Table, geojson, read_table, totals, wkt
+from spjax.io.tables.table import SAMPLE, Rows
 
-_SIGNATURES = {".shp": b"\0\0\x27\x0a", ".gpkg": b"SQLite", ".fgb": b"fgb"}
 
-
-@dataclass
-class Layer:
-    """Rows of a source. A table gives `xy`, and a GIS format gives `shapes`.
+@dataclass(kw_only=True)
+class Layer(Rows):
+    """A source's rows, with their places as `xy` or as `shapes`.
 
     Attributes:
-        lines: each row's number in the source, as a line of a file or a row from 0.
+        axes: the names of the columns that gave `xy`.
         columns: the other attributes.
         written: for a file of text, each column of numbers as it was written.
-        hinted: whether `crs` rests only on the columns' names or on a format's default.
-        guessed: the encoding, if it had to be guessed.
-        axes: the names of the columns that gave `xy`.
-        is_cell: in QuPath's GeoJSON, which rows are detections.
     """
 
-    name: str
-    lines: Int[np.ndarray, " n"]
-    unit: str = "row"
     xy: Any = None
-    shapes: Any = None
+    axes: tuple[str, ...] = ()
     columns: dict[str, Column] = field(default_factory=dict)
     written: dict[str, np.ndarray] = field(default_factory=dict)
-    crs: str | None = None
-    hinted: bool = False
-    guessed: str = ""
-    axes: tuple[str, ...] = ()
-    is_cell: Bool[np.ndarray, " n"] | None = None
-
-    def __len__(self) -> int:
-        return len(self.lines)
-
-    def place(self, row: int | np.integer) -> str:
-        return f"{self.unit} {self.lines[row]}"
 
     def column(self, name: object) -> str:
         """The column with this name, in any case."""
@@ -78,11 +57,9 @@ class Layer:
     def take(self, keep: Bool[np.ndarray, " n"]) -> "Layer":
         if keep.all():
             return self
-        arrays = {name: getattr(self, name) for name in ("lines", "xy", "shapes", "is_cell")}
-        kept = {name: array[keep] for name, array in arrays.items() if array is not None}
-        for name in ("columns", "written"):
-            kept[name] = {column: values[keep] for column, values in getattr(self, name).items()}
-        return replace(self, **kept)
+        columns = {name: values[keep] for name, values in self.columns.items()}
+        written = {name: cells[keep] for name, cells in self.written.items()}
+        return replace(self, columns=columns, written=written, **self._arrays_at(keep))
 
     def coordinates(self) -> np.ndarray:
         """Of every point and vertex that has them."""
@@ -92,11 +69,7 @@ class Layer:
 
     def present_shapes(self) -> np.ndarray:
         missing = shapely.is_missing(self.shapes)
-        if missing.any():
-            warn(
-                f"Left out {counted(missing.sum(), 'row')} of {self.name} without a readable "
-                f"geometry; the first is {self.place(np.argmax(missing))}."
-            )
+        self.warn_of_left_out(np.flatnonzero(missing), "without a readable geometry")
         return self.shapes[~missing]
 
     def warn_of_encoding(self, labels: Collection[str]) -> None:
@@ -109,42 +82,24 @@ class Layer:
 
 
 def read_layer(
-    source: object,
-    options: Options,
-    dimension: int = 2,
-    is_plausible: Callable[[np.ndarray], bool] = lambda xy: True,
-    *,
-    outlines: bool = False,
+    source: object, options: Options, window: Window | None = None, *, outlines: bool = False
 ) -> Layer:
     """The rows of a file or of an object.
 
     Args:
-        is_plausible: whether some coordinates could be right, to settle a decimal mark.
+        window: where the points should lie, if that is known.
         outlines: whether a table's polygons and lines come before its coordinates.
     """
-    if isinstance(source, shapely.Geometry):
-        options.only("a geometry")
-        return Layer(f"the {type(source).__name__}", np.arange(1), shapes=np.array([source]))
-    path = files.located(source) if files.is_path(source) else None
-    ending = path and files.suffix_of(path)
-    is_qupath = False
-    if path and ending in files.RASTERS:
-        raise InputError(f"{path.name} is a raster, and holds no points or shapes.")
-    if path and ending in files.GEOJSON:
-        table, is_qupath = geojson.read(path, options)
-    elif path and ending in files.VECTORS:
-        table = _read_vector(path, options)
+    named = [str(name) for name in (options.x, options.y) if name is not None]
+    table = read_table(source, options, named)
+    if table.shapes is not None:
+        layer = attributes(table)
+    elif (geometry := table.geometry(options, outlines=outlines)) is not None:
+        table.shapes, table.crs = wkt.parsed(table.name, table.text(geometry))
+        is_data = ~shapely.is_missing(table.shapes)
+        layer = attributes(table, [geometry], options.decimal or "", is_data)
     else:
-        named = [str(name) for name in (options.x, options.y) if name is not None]
-        table = read_table(source, options, named)
-    layer = _of_table(table, options, dimension, is_plausible, outlines)
-    # The standard asks for degrees, and QuPath writes pixels.
-    if ending in files.GEOJSON and table.shapes is not None and not (layer.crs or is_qupath):
-        layer.crs = systems.DEGREES
-        layer.hinted = True
-    if is_qupath:
-        kinds = [str(kind).lower() for kind in layer.columns["objectType"]]
-        layer.is_cell = np.isin(kinds, ("cell", "detection"))
+        layer = _with_coordinates(table, options, window)
     _name_classes(layer)
     return layer
 
@@ -159,24 +114,11 @@ def read_as_saved(path: object, layer: str | None = None) -> Layer:
         raise InputError(message) from None
 
 
-def _of_table(
-    table: Table,
-    options: Options,
-    dimension: int,
-    is_plausible: Callable[[np.ndarray], bool],
-    outlines: bool,
-) -> Layer:
-    if table.shapes is not None:
-        return replace(attributes(table), shapes=table.shapes, crs=table.crs)
-    geometry = table.geometry(options, outlines=outlines)
-    if geometry is not None:
-        shapes, crs = wkt.parsed(table.name, table.text(geometry))
-        layer = attributes(table, [geometry], options.decimal or "", ~shapely.is_missing(shapes))
-        return replace(layer, shapes=shapes, crs=crs)
-    axes, degrees = table.axes(options, dimension)
+def _with_coordinates(table: Table, options: Options, window: Window | None) -> Layer:
+    axes, degrees = table.axes(options, 2 if window is None else window.dimension)
     table = table.without_subheadings(axes)
-    xy, mark = table.coordinates(axes, options.decimal, is_plausible)
-    is_point = _are_not_summaries(table, axes, xy)
+    xy, mark = table.coordinates(axes, options.decimal, window)
+    is_point = totals.are_points(table, axes, xy)
     xy = xy[is_point]
     layer = attributes(table.take(is_point), axes, mark, np.asarray(np.isfinite(xy).all(axis=1)))
     names = tuple(table.names[k] for k in axes)
@@ -189,7 +131,7 @@ def attributes(
     table: Table, used: Collection[int] = (), mark: str = "", is_data: np.ndarray | None = None
 ) -> Layer:
     """The columns that are not `used`. A footnote, in a row that is no data, makes none text."""
-    layer = Layer(table.name, table.lines, table.unit, guessed=table.guessed)
+    layer = Layer(**{shared.name: getattr(table, shared.name) for shared in fields(Rows)})
     is_data = np.ones(len(layer), bool) if is_data is None else is_data
     for place, (name, column) in enumerate(zip(table.names, table.columns, strict=True)):
         is_text = isinstance(column, np.ndarray)
@@ -203,31 +145,6 @@ def attributes(
     return layer
 
 
-def _are_not_summaries(table: Table, axes: list[int], xy: np.ndarray) -> Bool[np.ndarray, " n"]:
-    """Which rows are not the table's totals or means."""
-    texts = [] if table.row_names is None else [table.row_names]
-    has_gap = np.zeros(len(xy), bool)
-    for place, column in enumerate(table.columns):
-        if isinstance(column, np.ndarray):
-            is_blank = (column == "") | (column == "NA") | (column == "NaN")
-            has_words = np.any(np.strings.lstrip(column, "-.,0123456789") != "")
-            texts += [column.astype(object)] if has_words else []
-        else:
-            is_blank = column.isna().to_numpy()
-            texts += [np.asarray(values_of(column))] if column.dtype.kind == "O" else []
-        if place not in axes and is_blank.sum() < len(xy) / 4:
-            has_gap |= is_blank
-    sure, doubtful = totals.summary_rows(xy, texts, has_gap)
-    if sure:
-        totals.warn_of_summaries(table.name, len(sure), f"{table.unit} {table.lines[sure[0]]}")
-    for row in doubtful:
-        warn(
-            f"In {table.name}, {table.unit} {table.lines[row]} equals the total or the mean of the "
-            "other rows, and is taken as a point. Delete it if it is not one."
-        )
-    return ~np.isin(np.arange(len(xy)), sure)
-
-
 def _name_classes(layer: Layer) -> None:
     """QuPath's classes by their names. It leaves that of an unclassified object blank."""
     is_qupath = layer.is_cell is not None or "".join(layer.axes).startswith("Centroid X ")
@@ -237,42 +154,3 @@ def _name_classes(layer: Layer) -> None:
             blank = "Unclassified" if is_qupath else None
             names = {label: geojson.class_name(label) or blank for label in set(labels)}
             layer.columns[name] = np.array([names[label] for label in labels], object)
-
-
-def _read_vector(path: Path, options: Options) -> Table:
-    import pandas as pd
-
-    pyogrio = needs("pyogrio", f"Reading {path.name}", "geo")
-    options.only("a GIS file", "layer", "encoding")
-    address = str(path)
-    layer = options.layer
-    if path.suffix.lower() == ".zip":
-        members = (entry.filename for entry in files.members(path))
-        inside = {Path(name).stem: name for name in members if name.lower().endswith(".shp")}
-        if not inside:
-            raise InputError(f"Unzip {path.name} first.")
-        address = f"/vsizip/{path}/{inside[files.chosen_layer(path, list(inside), layer)]}"
-        layer = None
-    else:
-        with path.open("rb") as file:  # GDAL goes by content, and one format points to other places
-            is_true = file.read(8).startswith(_SIGNATURES.get(path.suffix.lower(), ()))
-        if not is_true:
-            raise InputError(f"{path.name} is damaged, or not what its name says. Copy it again.")
-    try:
-        with files.quiet_libraries():
-            names = [name for name, kind in pyogrio.list_layers(address) if kind]
-            layer = files.chosen_layer(path, names, layer)
-            size = pyogrio.read_info(address, layer)["features"]
-            check_limit("points", size, f"The number of features in {path.name}", "Thin it")
-            meta, _, shapes, fields = pyogrio.raw.read(
-                address, layer, encoding=options.encoding, datetime_as_string=True
-            )  # only text keeps a time's zone
-    except (RuntimeError, UnicodeError) as error:
-        raise InputError(
-            f"{path.name} cannot be read ({str(error).split('.;')[0][:200]}). A shapefile needs "
-            "its .shx and .dbf files beside it."
-        ) from None
-    frame = pd.DataFrame(dict(zip(meta["fields"], fields, strict=True)), range(len(shapes)))
-    table = frames.of_object(frame, Options(), path.name)
-    shapes = shapely.from_wkb(shapes, on_invalid="fix")
-    return replace(table, shapes=np.asarray(shapes), crs=systems.as_system(meta["crs"]))

@@ -8,6 +8,7 @@ import anndata
 import geopandas
 import numpy as np
 import pandas as pd
+import pyogrio
 import pytest
 import rdata
 import shapely
@@ -211,3 +212,16 @@ def test_an_image_with_a_blank_row_is_empty():
     table = pd.concat([CELLS, pd.DataFrame({"image": ["b"]})])
     with pytest.warns(sp.FitWarning, match="without coordinates|no points in 1 image"):
         assert list(map(len, sp.read_patterns(table, SQUARE, types="kind"))) == [40, 0]
+
+
+@pytest.mark.parametrize("ending", ["json", "gpkg"])
+def test_every_reader_takes_a_table_without_geometry(tmp_path, ending):
+    table = CELLS.assign(day=np.arange(40.0))
+    path = tmp_path / f"cells.{ending}"
+    if ending == "json":
+        table.to_json(path, orient="records")
+    else:
+        pyogrio.write_dataframe(table, path)
+    for pattern in both(path, types="kind"):
+        np.testing.assert_array_equal(pattern.xy, XY)
+    np.testing.assert_array_equal(sp.read_series(path, "x").values, XY[:, 0])

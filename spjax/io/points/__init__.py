@@ -90,24 +90,14 @@ def read_points(
         2
     """
     options = Options(x, y, layer, encoding, decimal)
-    request = Request(
-        options,
-        marks,
-        types,
-        spellings,
-        count,
-        where,
-        centroids,
-        outside,
-        time,
-        period,
-        date_format,
-    )
+    request = Request(marks, types, spellings, count, where, outside, time, period, date_format)
     drawn = window if isinstance(window, str) and window in ("hull", "frame") else None
     stated = None if drawn or window is None else as_window(window, crs, to_crs)
-    table, stated = _source(source, request, stated, is_drawn=drawn is not None)
+    table, stated = _source(source, options, stated, is_drawn=drawn is not None)
     dimension = 2 if drawn or stated is None else stated.dimension
-    table = request.as_points(selected(table, where), stated, crs)
+    table = records.as_points(selected(table, where), centroids=centroids)
+    if x is None:
+        table = placing.best_reading(table, stated, crs)
     request = replace(request, where=dict.fromkeys(where or (), "*"))
     repeats, spent = request.repeats(table)
     xy, rows = placing.located(table, dimension, repeats > 0)
@@ -128,27 +118,27 @@ def read_points(
 
 
 def _source(
-    source: object, request: Request, window: Window | None, *, is_drawn: bool
+    source: object, options: Options, window: Window | None, *, is_drawn: bool
 ) -> tuple[Layer, Window | None]:
     """The rows; and the window, which only spatstat's patterns bring with them."""
     path = files.located(source) if files.is_path(source) else None
-    name = request.options.layer
+    name = options.layer
     kinds = "ppp", "pp3"
     if path and files.suffix_of(path) in files.R_DATA and spatstat.holds(path, name, kinds):
-        request.options.only("spatstat's objects", "layer")
+        options.only("spatstat's objects", "layer")
         value = spatstat.read_one(path, name, kinds)
         pattern = spatstat.convert(value)
         marks = spatstat.mark_table(value)
         if marks is None:
             marks = pattern.to_frame().iloc[:, pattern.window.dimension :]
-        table = attributes(frames.of_object(marks, Options(), path.name))
+        table = attributes(frames.of_frame(marks, path.name))
         return replace(table, xy=pattern.xy), pattern.window if window is None else window
     if window is None and not is_drawn:
         raise InputError(
             "Say where points were looked for, with window=: a Window, or a file with the "
             'boundary. If that is not known, window="hull" takes the points\' convex hull.'
         )
-    return request.layer(source, window), window
+    return read_layer(source, options, window), window
 
 
 def distance_to(

@@ -13,7 +13,7 @@ from spjax.geometry.pattern import PointPattern
 from spjax.geometry.window import Window
 from spjax.io import roles
 from spjax.io.cells import Column
-from spjax.io.layers import Layer
+from spjax.io.layers import Layer, read_layer
 from spjax.io.points import placing, records
 from spjax.io.points.image_windows import DRAWN, placed_images, some_images
 from spjax.io.points.request import Attributes, Request
@@ -102,19 +102,7 @@ def read_patterns(
     import pandas as pd
 
     options = Options(x, y, layer, encoding, decimal)
-    request = Request(
-        options,
-        marks,
-        types,
-        spellings,
-        count,
-        where,
-        centroids,
-        outside,
-        time,
-        period,
-        date_format,
-    )
+    request = Request(marks, types, spellings, count, where, outside, time, period, date_format)
     if window is None:
         raise InputError(
             'Say where points were looked for, with window=: "frame" for each image\'s bounding '
@@ -126,7 +114,9 @@ def read_patterns(
     windows = _windows(window if isinstance(window, Mapping) else {"": window}, crs, to_crs)
     first = next(iter(windows.values()), None)
     stated = first if isinstance(first, Window) else None
-    table = request.as_points(request.layer(source, stated), stated if "" in windows else None, crs)
+    table = records.as_points(read_layer(source, options, stated), centroids=centroids)
+    if x is None:
+        table = placing.best_reading(table, stated if "" in windows else None, crs)
     keys = _keys(table, by)
     table = _without_footnotes(table, keys)
     image, names = _images(table, keys)
@@ -221,11 +211,7 @@ def _without_footnotes(layer: Layer, keys: list[str]) -> Layer:
         names = np.asarray(layer.columns[key])
         forms = {_form(name) for name in set(names[is_located])}
         keep[~is_located] &= [_form(name) in forms for name in names[~is_located]]
-    if not keep.all():
-        warn(
-            f"Left out {counted((~keep).sum(), 'row')} of {layer.name} without coordinates or an "
-            f"image; the first is {layer.place(np.argmin(keep))}."
-        )
+    layer.warn_of_left_out(np.flatnonzero(~keep), "without coordinates or an image")
     return layer.take(keep)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 from jaxtyping import Bool, Float, Int
 
-from spjax.errors import InputError, counted, warn
+from spjax.errors import InputError, warn
 from spjax.geometry import systems
 from spjax.geometry.window import Window
 from spjax.io.cells import all_pairs, is_bound, words
@@ -50,11 +50,7 @@ def located(
         raise InputError(
             f"No row of {layer.name} has coordinates. Check the columns, and pass x= and y=."
         )
-    if len(lost):
-        warn(
-            f"Left out {counted(len(lost), 'row')} of {layer.name} without coordinates; the first "
-            f"is {layer.place(lost[0])}."
-        )
+    layer.warn_of_left_out(lost, "without coordinates")
     return xy[known], rows[known]
 
 

@@ -78,11 +78,8 @@ def presences(
             f"By {telling[0]}, every row of {layer.name} records an absence. If they are points, "
             + remedy
         )
-    warn(
-        f"Left out {counted(absent.sum(), 'row')} of {layer.name} that record an absence, by "
-        f"{' and '.join(telling)}; the first is {layer.place(np.argmax(absent))}. To keep them, "
-        + remedy
-    )
+    reason = f"that record an absence, by {' and '.join(telling)}"
+    layer.warn_of_left_out(np.flatnonzero(absent), reason, f"To keep them, {remedy}")
     return ~absent, telling
 
 

@@ -9,14 +9,12 @@ from jaxtyping import Bool, Float, Int
 
 from spjax.errors import InputError, check_choice, warn
 from spjax.geometry.time.period import Period, timed, within_period
-from spjax.geometry.window import Window
 from spjax.io.cells import Column
-from spjax.io.layers import Layer, read_layer
-from spjax.io.points import placing, records
+from spjax.io.layers import Layer
+from spjax.io.points import records
 from spjax.io.points.marks import default_column, values_of
 from spjax.io.points.times import time_columns, times_of
 from spjax.io.selection import Where, chosen_columns, is_selected
-from spjax.io.tables import Options
 
 
 class Attributes(NamedTuple):
@@ -30,15 +28,13 @@ class Attributes(NamedTuple):
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments that the two readers share."""
+    """The arguments that say which points the rows stand for, and their marks and times."""
 
-    options: Options
     marks: str | Literal[False] | None
     types: str | None
     spellings: str | None
     count: str | Literal[False] | None
     where: Where
-    centroids: bool
     outside: str
     time: str | Sequence[str] | None
     period: Any
@@ -52,18 +48,6 @@ class Request:
             raise InputError("marks and types each name the column of marks. Give one.")
         if self.time is None and (self.period is not None or self.date_format is not None):
             raise InputError("period and date_format are for times. Name their column, with time=.")
-
-    def layer(self, source: object, window: Window | None) -> Layer:
-        """The source's rows. A `window` helps to tell decimals from thousands."""
-        if window is None:
-            return read_layer(source, self.options)
-        return read_layer(
-            source, self.options, window.dimension, lambda xy: window.contains(xy).mean() > 0.5
-        )
-
-    def as_points(self, layer: Layer, window: Window | None, crs: object) -> Layer:
-        layer = records.as_points(layer, centroids=self.centroids)
-        return placing.best_reading(layer, window, crs) if self.options.x is None else layer
 
     def marks_column(self, layer: Layer) -> str | None:
         name = self.marks if self.types is None else self.types

@@ -130,7 +130,7 @@ def _rows(table: Table, decimal: str | None) -> Layer:
     is_data[np.argmax(is_data) if rows else 0 :] = True
     for cell, above in zip(*rows[:-3:-1], strict=True) if len(rows) > 2 else ():
         if totals.names_a_summary(cell) and cells.is_value(above):
-            totals.warn_of_summaries(table.name, 1, f"{table.unit} {table.lines[-1]}")
+            totals.warn_of_summaries(table.name, 1, table.place(-1))
             is_data[-1] = False
     return attributes(table.take(is_data), mark=decimal or "")
 

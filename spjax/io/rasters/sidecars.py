@@ -12,6 +12,7 @@ import numpy as np
 from spjax.errors import InputError, needs, unknown_name, warn
 from spjax.geometry import systems
 from spjax.io import files
+from spjax.io.tables import Options, gis
 
 # What GDAL says that a column of an attribute table is for.
 _GENERIC = "0"
@@ -20,7 +21,6 @@ _MIN = "3"
 _MAX = "4"
 _VALUE = "5"
 _NAME_WORDS = re.compile("class|name|label|categ|cover|type|desc|legend", re.IGNORECASE)
-_DBASE_VERSIONS = b"\x03\x04\x05\x30\x83\x8b"
 
 
 def beside(path: Path, ending: str) -> Path | None:
@@ -121,21 +121,15 @@ def _gdal_table(name: str, element: ElementTree.Element) -> _Attributes:
 
 
 def _dbase_table(path: Path) -> _Attributes:
-    pyogrio = needs("pyogrio", f"Reading {path.name}", "geo")
     try:
-        with path.open("rb") as file:  # GDAL goes by content, and one format points to other places
-            if file.read(1) not in _DBASE_VERSIONS:
-                raise RuntimeError("it is not a dBASE table")
-        with files.quiet_libraries():
-            meta, _, _, fields = pyogrio.raw.read(str(path), read_geometry=False)
-    except (RuntimeError, UnicodeError) as error:
-        message = f"{path.name} cannot be read ({error}). Copy it again, or pass levels=False."
-        raise InputError(message) from None
-    typed = dict(zip(meta["fields"], fields, strict=True))
-    if not {"value", "pixelvalue"} & set(map(str.lower, typed)):
+        table = gis.read(path, Options())
+    except InputError as error:
+        raise InputError(f"{error} Or pass levels=False.") from None
+    if not {"value", "pixelvalue"} & set(map(str.lower, table.names)):
         raise InputError(f"{path.name} has no column Value. Add one, or pass levels=False.")
-    columns = {name: ["" if c is None else str(c) for c in typed[name]] for name in typed}
-    return _Attributes(path.name, columns, [n for n in typed if typed[n].dtype == object], {}, {})
+    columns = {name: table.text(k) for k, name in enumerate(table.names)}
+    texts = [name for k, name in enumerate(table.names) if table.columns[k].dtype.kind == "O"]
+    return _Attributes(path.name, columns, texts, {}, {})
 
 
 def _names(table: _Attributes, values: np.ndarray, wanted: str | None) -> dict[int, str]:

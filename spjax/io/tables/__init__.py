@@ -1,7 +1,8 @@
 """Tables as people save them. Every source becomes a `Table`, and has one route from there."""
 
+from spjax.errors import InputError
 from spjax.io import files
-from spjax.io.tables import frames, text
+from spjax.io.tables import frames, geojson, gis, text
 from spjax.io.tables.table import Options, Table
 
 
@@ -11,6 +12,12 @@ def read_table(source: object, options: Options, wanted: list[str]) -> Table:
         return frames.of_object(source, options)
     path = files.located(source)
     ending = files.suffix_of(path)
+    if ending in files.RASTERS:
+        raise InputError(f"{path.name} is a raster, and holds no points, shapes or table.")
+    if ending in files.GEOJSON:
+        return geojson.read(path, options)
+    if ending in files.VECTORS:
+        return gis.read(path, options)
     if ending in frames.ENDINGS:
         return frames.read(path, options)
     if ending in files.SHEETS:

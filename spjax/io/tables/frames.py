@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import shapely
 
 from spjax.bounds import check_limit
 from spjax.errors import InputError, needs, warn
@@ -89,6 +90,9 @@ def of_object(source: Any, options: Options, name: str | None = None) -> Table:
     import pandas as pd
 
     name = name or f"the {type(source).__name__}"
+    if isinstance(source, shapely.Geometry):
+        options.only("a geometry")
+        return Table(name, np.arange(1), names=[], columns=[], shapes=np.array([source]))
     if hasattr(source, "obs") and hasattr(source, "obsm"):
         source = _cells_of(source.obs, source.obsm, options)
         options = replace(options, layer=None)
@@ -97,7 +101,7 @@ def of_object(source: Any, options: Options, name: str | None = None) -> Table:
         rest = (
             source.drop(columns=source.geometry.name) if source.ndim == 2 else source.to_frame()[[]]
         )
-        table = _table(pd.DataFrame(rest), name)
+        table = of_frame(pd.DataFrame(rest), name)
         return replace(table, shapes=np.array(source.geometry), crs=systems.as_system(source.crs))
     if hasattr(source, "to_dict") and not isinstance(source, pd.DataFrame | pd.Series):
         source = source.to_dict()
@@ -108,10 +112,10 @@ def of_object(source: Any, options: Options, name: str | None = None) -> Table:
         frame = pd.DataFrame(source)
     except ValueError as error:
         raise InputError(f"{name.capitalize()} is not a table ({error}).") from None
-    return _table(frame, name)
+    return of_frame(frame, name)
 
 
-def _table(frame: pd.DataFrame, name: str) -> Table:
+def of_frame(frame: pd.DataFrame, name: str) -> Table:
     """With one name for each column, and any index of types or images among the columns."""
     names = list(map(str, frame.columns))
     if frame.columns.nlevels > 1:
@@ -130,4 +134,4 @@ def _table(frame: pd.DataFrame, name: str) -> Table:
             names.insert(place, label)
             columns.insert(place, frame.index.get_level_values(level or 0).to_series())
     row_names = None if frame.index.dtype.kind in "fiuM" else frame.index.to_numpy(object)
-    return Table(name, names, columns, np.arange(len(frame)), row_names=row_names)
+    return Table(name, np.arange(len(frame)), names=names, columns=columns, row_names=row_names)

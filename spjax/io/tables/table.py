@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from spjax.errors import InputError, check_choice, counted, unknown_name, warn
+from spjax.geometry.window import Window
 from spjax.io import cells
 from spjax.io.cells import MISSING, Column, Pair, coordinate_pairs, is_number, is_running, words
 from spjax.io.tables import wkt
@@ -45,31 +46,60 @@ class Options:
 
 
 @dataclass
-class Table:
-    """Columns, each as the text that was written or as a pandas Series.
+class Rows:
+    """What a source says of its rows, beside their columns.
 
     Attributes:
-        lines: each row's number, in the `unit` that a message names.
-        usual_mark: the decimal mark that goes with the separator, or "" if either may.
+        lines: each row's number, in the `unit` that a message names: a line, or a row from 0.
+        shapes: the geometry, if the source has any.
+        hinted: whether `crs` rests only on the columns' names or on a format's default.
         guessed: the encoding, if it had to be guessed.
-        short_names: under a header of two rows, each column's name in the lower one.
-        quoted: the columns that are in quotes, where others are not.
-        shapes, crs: the geometry, if the source keeps it apart from the columns.
+        is_cell: in QuPath's GeoJSON, which rows are detections.
     """
 
     name: str
-    names: list[str]
-    columns: Sequence[np.ndarray | pd.Series]
     lines: Int[np.ndarray, " n"]
     unit: str = "row"
+    shapes: Any = None
+    crs: str | None = None
+    hinted: bool = False
+    guessed: str = ""
+    is_cell: Bool[np.ndarray, " n"] | None = None
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def place(self, row: int | np.integer) -> str:
+        return f"{self.unit} {self.lines[row]}"
+
+    def _arrays_at(self, keep: Bool[np.ndarray, " n"]) -> dict[str, Any]:
+        return {name: v[keep] for name, v in vars(self).items() if isinstance(v, np.ndarray)}
+
+    def warn_of_left_out(self, rows: Collection[int], reason: str, remedy: str = "") -> None:
+        if len(rows):
+            warn(
+                f"Left out {counted(len(rows), 'row')} of {self.name} {reason}; the first is "
+                f"{self.place(min(rows))}. {remedy}".strip()
+            )
+
+
+@dataclass(kw_only=True)
+class Table(Rows):
+    """Columns, each as the text that was written or as a pandas Series.
+
+    Attributes:
+        usual_mark: the decimal mark that goes with the separator, or "" if either may.
+        short_names: under a header of two rows, each column's name in the lower one.
+        quoted: the columns that are in quotes, where others are not.
+    """
+
+    names: list[str]
+    columns: Sequence[np.ndarray | pd.Series]
     has_header: bool = True
     usual_mark: str = ""
-    guessed: str = ""
     short_names: list[str] = field(default_factory=list)
     quoted: list[int] = field(default_factory=list)
     row_names: np.ndarray | None = None
-    shapes: np.ndarray | None = None
-    crs: str | None = None
 
     def text(self, place: int, rows: int | None = None) -> list[str]:
         column = self.columns[place]
@@ -81,8 +111,7 @@ class Table:
         if keep.all():
             return self
         columns = [column[keep] for column in self.columns]
-        row_names = None if self.row_names is None else self.row_names[keep]
-        return replace(self, columns=columns, lines=self.lines[keep], row_names=row_names)
+        return replace(self, columns=columns, **self._arrays_at(keep))
 
     def index(self, column: str | int) -> int:
         """By name in any case, or by place from 0."""
@@ -132,7 +161,7 @@ class Table:
             return self
         # Such a row has made text of a DataFrame's every column.
         columns = [np.array(self.text(k), TEXT) for k in range(len(self.names))]
-        return replace(self, columns=columns).take(np.arange(len(self.lines)) >= count)
+        return replace(self, columns=columns).take(np.arange(len(self)) >= count)
 
     def axes(self, options: Options, dimension: int) -> tuple[list[int], bool]:
         """The columns of the coordinates, and whether their names say that they are degrees."""
@@ -173,12 +202,8 @@ class Table:
         first = list(filter(is_number, self.text(numeric[0], SAMPLE))) if numeric else []
         if len(numeric) > dimension and is_running(first):
             numeric = numeric[1:]
-        known = self.has_header and {w for name in self.names for w in words(name)} & {
-            "x",
-            "y",
-            "lat",
-        }
-        if len(numeric) != dimension or known:
+        is_half_named = any({"x", "y", "lat"} & set(words(name)) for name in self.names)
+        if len(numeric) != dimension or is_half_named:
             have = f"the columns {', '.join(self.names[:12])}" if self.has_header else "no header"
             raise InputError(
                 f"{self.name} has {have}, and {counted(len(numeric), 'column')} of numbers, so the "
@@ -193,9 +218,12 @@ class Table:
         return numeric
 
     def coordinates(
-        self, axes: list[int], decimal: str | None, is_plausible: Callable[[np.ndarray], bool]
+        self, axes: list[int], decimal: str | None, window: Window | None
     ) -> tuple[Float[np.ndarray, "n d"], str]:
-        """Their values, NaN where they are missing; and the decimal mark, if they show one."""
+        """Their values, NaN where they are missing; and the decimal mark, if they show one.
+
+        Where a mark may be for decimals or thousands, the `window` may fit only one reading.
+        """
         columns = [self.columns[k] for k in axes]
         if all(column.dtype.kind in "fiu" for column in columns):
             return np.column_stack([cells.numbers_of(column) for column in columns]), decimal or ""
@@ -203,8 +231,8 @@ class Table:
         mark = decimal or cells.shown_mark(itertools.chain(*texts))
         doubtful = None if mark else cells.doubtful_number(itertools.chain(*texts), self.usual_mark)
         if doubtful:
-            readings = {mark: [cells.as_numbers(text, mark) for text in texts] for mark in ".,"}
-            fitting = [mark for mark in ".," if is_plausible(np.transpose(readings[mark]))]
+            readings = {m: np.transpose([cells.as_numbers(t, m) for t in texts]) for m in ".,"}
+            fitting = [m for m in ".," if window and window.contains(readings[m]).mean() > 0.5]
             mark = fitting[0] if len(fitting) == 1 else self._likely_mark(doubtful)
         if doubtful and not mark:
             raise InputError(f"In {self.name}, {_doubt(doubtful)}")
@@ -213,7 +241,7 @@ class Table:
             if all(re.search(r"\d", text[row]) and text[row] != "#DIV/0!" for text in texts):
                 bad = int(np.argmin(np.isfinite(xy[row])))
                 raise InputError(
-                    f"In {self.name}, {self.unit} {self.lines[row]} has {texts[bad][row]!r} for "
+                    f"In {self.name}, {self.place(row)} has {texts[bad][row]!r} for "
                     f"{self.names[axes[bad]]}, which is not a number with the decimal mark "
                     f"{mark or '.'!r}. Correct it, or leave it blank."
                 )

@@ -48,7 +48,7 @@ def read_text(path: Path, options: Options, wanted: list[str]) -> Table:
     table = _table(path.name, rows, layouts[separator], is_spaced=separator == " ")
     table.usual_mark = _SEPARATORS[separator]
     table.guessed = guessed
-    first_row = lines[table.lines[0] - 1].split(separator) if len(table.lines) else ['"']
+    first_row = lines[table.lines[0] - 1].split(separator) if len(table) else ['"']
     if not all(cell.startswith('"') for cell in first_row):
         table.quoted = [k for k, cell in enumerate(first_row) if cell.startswith('"')]
     return table
@@ -258,7 +258,8 @@ def _table(name: str, rows: Iterator[Row], layout: Layout, *, is_spaced: bool) -
         lines += [line for line, _ in block]
         blocks += [np.array([cells for _, cells in block], TEXT)]
     columns = list(np.concatenate(blocks).T)
-    table = Table(name, names, columns, np.array(lines, int), "line", layout.has_header)
+    table = Table(name, np.array(lines, int), "line", names=names, columns=columns)
+    table.has_header = layout.has_header
     if layout.has_header and above and above[-1][0] == first_line - 1 and not is_spaced:
         table.short_names = names
         table.names = _under_groups(names, above[-1][1])

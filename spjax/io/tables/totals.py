@@ -3,14 +3,15 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax.errors import counted, warn
+from spjax.io.cells import values_of
+from spjax.io.tables.table import Table
 
-Rows = Float[np.ndarray, "n d"]
+Points = Float[np.ndarray, "n d"]
 
 _TOTALS = r"(?:grand |sub-? ?)?total[es]?|totaal|gesamt\w*|insgesamt|итого|всего|合計|合计|总计"
 _CLEAR = rf"{_TOTALS}|sums?|summe|somme|suma|somma|means?|averages?|avg|mittelwert|moyenne|promedio"
@@ -39,16 +40,9 @@ def warn_of_summaries(source: str, count: int, first: str) -> None:
     )
 
 
-def summary_rows(
-    xy: Rows, texts: Iterable[np.ndarray], has_gap: Bool[np.ndarray, " n"]
-) -> tuple[list[int], list[int]]:
-    """The rows that are summaries of the others, and those that only may be.
-
-    Args:
-        texts: the columns that may hold a label such as "Total".
-        has_gap: the rows that are blank in a column that is otherwise filled.
-    """
-    labels = {row: label for column in texts for row, label in _labels(column).items()}
+def are_points(table: Table, axes: list[int], xy: Points) -> Bool[np.ndarray, " n"]:
+    """Which rows are not summaries of the others. A row that only may be one draws a warning."""
+    labels, has_gap = _signs(table, axes)
     is_located = np.asarray(np.isfinite(xy).all(axis=1))
     sure = [row for row in labels if not is_located[row] and names_a_summary(labels[row])]
     located = np.flatnonzero(is_located)
@@ -59,9 +53,32 @@ def summary_rows(
     marked = _marked(xy[located], suspects)
     rest = np.delete(located, marked)
     unmarked, doubtful = _unmarked(xy[rest])
-    return sorted([*sure, *located[marked].tolist(), *rest[unmarked].tolist()]), list(
-        rest[doubtful]
-    )
+    sure += [*located[marked].tolist(), *rest[unmarked].tolist()]
+    if sure:
+        warn_of_summaries(table.name, len(sure), table.place(min(sure)))
+    for row in rest[doubtful]:
+        warn(
+            f"In {table.name}, {table.place(row)} equals the total or the mean of the other rows, "
+            "and is taken as a point. Delete it if it is not one."
+        )
+    return ~np.isin(np.arange(len(xy)), sure)
+
+
+def _signs(table: Table, axes: list[int]) -> tuple[dict[int, str], Bool[np.ndarray, " n"]]:
+    """The rows with a label such as "Total"; and those that are blank in a well-filled column."""
+    labels = {} if table.row_names is None else _labels(table.row_names)
+    has_gap = np.zeros(len(table), bool)
+    for place, column in enumerate(table.columns):
+        if isinstance(column, np.ndarray):
+            is_blank = (column == "") | (column == "NA") | (column == "NaN")
+            has_words = np.any(np.strings.lstrip(column, "-.,0123456789") != "")
+            labels |= _labels(column.astype(object)) if has_words else {}
+        else:
+            is_blank = column.isna().to_numpy()
+            labels |= _labels(np.asarray(values_of(column))) if column.dtype.kind == "O" else {}
+        if place not in axes and is_blank.sum() < len(table) / 4:
+            has_gap |= is_blank
+    return labels, has_gap
 
 
 def _labels(column: np.ndarray) -> dict[int, str]:
@@ -76,7 +93,7 @@ def _labels(column: np.ndarray) -> dict[int, str]:
     return {int(row): str(column[row]) for row in np.flatnonzero(np.isin(codes, named))}
 
 
-def _marked(xy: Rows, suspects: dict[int, str]) -> list[int]:
+def _marked(xy: Points, suspects: dict[int, str]) -> list[int]:
     """Of the rows with a label or a gap, those whose label or whose numbers leave no doubt."""
     plain = np.delete(np.arange(len(xy)), list(suspects))
     if len(plain) < 2 or not 0 < len(suspects) <= 2 * _MOST_SUSPECTS:
@@ -110,7 +127,7 @@ def _marked(xy: Rows, suspects: dict[int, str]) -> list[int]:
     return sorted(summaries)
 
 
-def _unmarked(xy: Rows) -> tuple[list[int], list[int]]:
+def _unmarked(xy: Points) -> tuple[list[int], list[int]]:
     """Rows that equal the others' statistics; and a lone mean, which may yet be a point."""
     if len(xy) <= _LEAST_ROWS:
         return [], []
@@ -134,7 +151,7 @@ def _unmarked(xy: Rows) -> tuple[list[int], list[int]]:
     return [], [int(nearest_mean)] * is_mean
 
 
-def _last_place(values: Rows) -> Float[np.ndarray, " d"]:
+def _last_place(values: Points) -> Float[np.ndarray, " d"]:
     """The unit that each column seems to be rounded to."""
     scaled = np.minimum(np.abs(values), 1e15) * 10.0 ** np.arange(10)[:, None, None]
     is_rounded = (np.abs(scaled - np.round(scaled)) <= 1e-14 * scaled).all(axis=1)
@@ -144,7 +161,7 @@ def _last_place(values: Rows) -> Float[np.ndarray, " d"]:
 class _Statistics:
     """What a summary of some rows would hold."""
 
-    def __init__(self, xy: Rows) -> None:
+    def __init__(self, xy: Points) -> None:
         self.xy = np.asfortranarray(xy)
         self.low = self.xy.min(axis=0)
         self.high = self.xy.max(axis=0)

@@ -2,6 +2,7 @@
 
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,18 @@ from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.geometry import systems
 from spjax.io import files
-from spjax.io.tables import Options, Table, frames
+from spjax.io.tables import frames
+from spjax.io.tables.table import Options, Table
 
 Json = dict[str, Any]
 
-_QUPATH_KINDS = {"annotation", "cell", "detection", "tile", "tmacore", "tma_core", "root"}
+_QUPATH_CELLS = "cell", "detection"
+_QUPATH_KINDS = {*_QUPATH_CELLS, "annotation", "tile", "tmacore", "tma_core", "root"}
 _MALFORMED = ValueError, LookupError, TypeError, AttributeError, RecursionError
 
 
-def read(path: Path, options: Options) -> tuple[Table, bool]:
-    """The features, or a table that was saved as JSON; and whether QuPath wrote them."""
+def read(path: Path, options: Options) -> Table:
+    """The features, or a table that was saved as JSON."""
     import pandas as pd
 
     text = files.decoded(files.unpacked(path), path.name, options.encoding)[0]
@@ -29,15 +32,12 @@ def read(path: Path, options: Options) -> tuple[Table, bool]:
         whole = json.loads(text)
         features = _features(whole)
         if features is None:
-            plain = Options(options.x, options.y, options.layer, decimal=options.decimal)
-            return frames.of_object(pd.DataFrame(whole), plain, path.name), False
+            return frames.of_object(pd.DataFrame(whole), replace(options, encoding=None), path.name)
         options.only("GeoJSON", "encoding")
         check_limit("points", len(features), f"The number of features in {path.name}", "Thin it")
         is_qupath = any(map(_is_qupaths, features))
         rows = [_properties(feature, is_qupath) for feature in features]
-        table = frames.of_object(
-            pd.DataFrame(rows, range(len(rows)), dtype=object), Options(), path.name
-        )
+        table = frames.of_frame(pd.DataFrame(rows, range(len(rows)), dtype=object), path.name)
         table.shapes = np.array([_shape(feature["geometry"]) for feature in features], object)
         system = whole.get("crs") if isinstance(whole, dict) else None
         table.crs = systems.as_system(system and system.get("properties", {}).get("name"))
@@ -45,7 +45,12 @@ def read(path: Path, options: Options) -> tuple[Table, bool]:
         raise
     except (*_MALFORMED, shapely.errors.ShapelyError) as error:
         raise InputError(f"{path.name} is not valid GeoJSON ({error}). Save it afresh.") from None
-    return table, is_qupath
+    if is_qupath:
+        table.is_cell = np.isin([_qupath_kind(feature) for feature in features], _QUPATH_CELLS)
+    elif table.crs is None:  # the standard asks for degrees, but QuPath writes pixels
+        table.crs = systems.DEGREES
+        table.hinted = True
+    return table
 
 
 def _features(whole: Json | list[Json]) -> list[Json] | None:
