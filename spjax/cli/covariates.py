@@ -21,7 +21,7 @@ from spjax.io.cells import words
 from spjax.io.files import FileName
 from spjax.io.layers import Layer, read_as_saved
 from spjax.io.points import distance_of
-from spjax.io.rasters import TABLES, ascii, lattices
+from spjax.io.rasters import TABLES, is_raster_file, lattices
 from spjax.io.rasters.images import is_plain_image
 from spjax.io.windows import stated_system
 
@@ -53,19 +53,15 @@ def sources_of(arguments: Namespace) -> list[Source]:
 
 
 def is_raster(path: FileName, layer: str | int | None = None) -> bool:
-    path = files.located(path)
-    ending = files.suffix_of(path)
-    if ending in files.R_DATA:
+    if files.suffix_of(path) in files.R_DATA:
         others = layer is None and spatstat.holds(path, None, ("ppp",))
         return spatstat.holds(path, layer, ("im",)) and not others
-    return ending in files.RASTERS or ascii.is_grid(path)
+    return is_raster_file(path)
 
 
 def image_options(arguments: Namespace, path: Any) -> dict[str, Any]:
     """`--pixel-size` and `--y-axis` hold for every image that has no coordinates."""
-    is_annotation = (
-        path == arguments.window and files.suffix_of(files.located(path)) in files.GEOJSON
-    )
+    is_annotation = path == arguments.window and files.suffix_of(path) in files.GEOJSON
     options = {"pixel_size": arguments.pixel_size, "y_axis": arguments.y_axis}
     is_given = any(value is not None for value in options.values())
     return options if is_given and (is_annotation or is_plain_image(path)) else {}
@@ -125,7 +121,7 @@ def _covariate(arguments: Namespace, source: Source) -> Features | Raster:
     if source.flag == "samples":
         return _samples(source, crs)
     formats = (*files.VECTORS, *files.GEOJSON, *files.SHEETS, *files.R_DATA)
-    is_text = files.suffix_of(files.located(source.path)) not in formats
+    is_text = files.suffix_of(source.path) not in formats
     band = source.part
     is_map = source.flag == "factor" or is_raster(source.path, band) or (is_text and band)
     if source.flag == "distance" or not is_map:
@@ -157,7 +153,7 @@ def _mapped_column(source: Source, layer: Layer) -> str | None:
     wanted = roles.key_of(source.name)
     namesakes = [name for name in layer.columns if wanted in (roles.key_of(name), *words(name))]
     namesakes = [name for name in namesakes if name in measured or _has_classes(layer, name)]
-    is_grid = lattices.is_lattice(layer) and files.suffix_of(files.located(source.path)) in TABLES
+    is_grid = lattices.is_lattice(layer) and files.suffix_of(source.path) in TABLES
     if is_grid and source.part is None and len(namesakes) == 1:
         return namesakes[0]
     is_lines = layer.xy is None and (shapely.get_dimensions(layer.shapes) == 1).any()

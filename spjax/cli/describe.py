@@ -19,7 +19,6 @@ from spjax.io.tables import Options
 def described(arguments: Namespace) -> dict[str, Any]:
     path = files.located(arguments.file)
     layer = arguments.layer
-    from_r = files.suffix_of(path) in files.R_DATA
     if covariates.is_raster(path, layer):
         served = "layer", "crs", "pixel_size", "y_axis", "nodata", "levels"
         inputs.refuse(
@@ -31,13 +30,13 @@ def described(arguments: Namespace) -> dict[str, Any]:
         options |= covariates.raster_options(arguments, None)
         return _raster(sp.read_raster(path, band=layer, **options))
     inputs.refuse(arguments, "without a raster", "nodata", "levels", "distance_where")
-    if arguments.window or (from_r and spatstat.holds(path, layer, ("ppp", "pp3"))):
+    if arguments.window or spatstat.holds(path, layer, ("ppp", "pp3")):
         return _pattern(inputs.points_of(arguments))
     inputs.refuse(
         arguments, "without --window", "marks", "types", "count", "outside", *inputs.PLACE
     )
     inputs.refuse(arguments, "without --window", "spellings", "centroids", "time", "date_format")
-    if from_r and spatstat.holds(path, layer, ("owin",)):
+    if spatstat.holds(path, layer, ("owin",)):
         inputs.refuse(arguments, "for spatstat's window", "where")
         return {"kind": "window", **_window(sp.read_window(path, layer=layer))}
     table = read_layer(

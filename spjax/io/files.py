@@ -76,8 +76,11 @@ def members(path: Path) -> list[zipfile.ZipInfo]:
     return [entry for entry in entries if not Path(entry.filename).name.startswith(".")]
 
 
-def suffix_of(path: Path) -> str:
-    """The ending that tells the format, under any compression."""
+def suffix_of(source: object) -> str:
+    """The ending that tells a file's format, under any compression; or "" for an object."""
+    if not is_path(source):
+        return ""
+    path = located(source)
     ending = Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix
     if ending in (".dbf", ".shx", ".prj"):
         raise InputError(f"{path.name} is one part of a shapefile. Name the .shp file.")

@@ -14,7 +14,7 @@ from spjax.errors import InputError, warn
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
-from spjax.io.files import chosen_layer, quiet_libraries, unpacked
+from spjax.io.files import R_DATA, chosen_layer, located, quiet_libraries, suffix_of, unpacked
 
 
 class RValue(NamedTuple):
@@ -66,14 +66,15 @@ def _of_kinds(objects: dict[str, RValue], kinds: tuple[str, ...]) -> dict[str, R
     return values
 
 
-def holds(path: Path, name: Any, kinds: tuple[str, ...]) -> bool:
-    """Whether the file has an object of one of these classes, unless `name` is a data frame's."""
-    objects = read_objects(path)
+def holds(source: object, name: str | int | None, kinds: tuple[str, ...]) -> bool:
+    """Whether it is R data with an object of these classes, unless `name` is a data frame's."""
+    objects = read_objects(located(source)) if suffix_of(source) in R_DATA else {}
     return bool(_of_kinds(objects, kinds)) and name not in _of_kinds(objects, ("data.frame",))
 
 
-def read_one(path: Path, name: Any, kinds: tuple[str, ...], option: str = "layer") -> RValue:
+def read_one(source: object, name: Any, kinds: tuple[str, ...], option: str = "layer") -> RValue:
     """The object with this name or ending; or else the only one of these classes."""
+    path = located(source)
     values = _of_kinds(read_objects(path), kinds)
     if not values:
         raise InputError(f"{path.name} holds no {' or '.join(kinds)}. Save one in it, from R.")

@@ -13,12 +13,13 @@ from spjax.geometry import systems
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
-from spjax.io import files, spatstat
+from spjax.io import spatstat
 from spjax.io.cells import words
 from spjax.io.layers import Layer, read_layer
-from spjax.io.rasters import ascii, images, read_raster
+from spjax.io.rasters import images, is_raster_file, read_raster
 from spjax.io.selection import selected
 from spjax.io.tables import Options
+from spjax.io.tables.table import check_unused
 
 _RING_WORD = re.compile("ring|part|piece|polygon|poly|hole|island|group|id|l1|l2")
 _STRETCH = 0.05
@@ -81,57 +82,37 @@ def read_window(
         60000.0
     """
     options = Options(x, y, layer, encoding, decimal)
-    path = files.located(source) if files.is_path(source) else None
-    is_r_data = path is not None and files.suffix_of(path) in files.R_DATA
-    is_spatstat = path is not None and is_r_data and spatstat.holds(path, layer, _SPATSTAT)
     pixels: dict[str, Any] = {"pixel_size": pixel_size, "y_axis": y_axis, "nodata": nodata}
-    is_mask = isinstance(source, Raster) or hasattr(source, "dims") or _is_raster_file(path)
-    table = None
-    if not (is_mask or is_spatstat):
-        table = selected(read_layer(source, options, outlines=True), where)
-    is_qupath = table is not None and table.is_cell is not None
-    for name, value in pixels.items():
-        is_served = (is_mask and not isinstance(source, Raster)) or (
-            is_qupath and name == "pixel_size"
-        )
-        if value is not None and not is_served:
-            raise InputError(f"{name} is for a mask that is read from a file. Leave it out.")
-    if where is not None and (is_mask or is_spatstat):
-        raise InputError("where has no meaning for a window with no table. Leave it out.")
     height = None
-    if table is not None:
-        stated = stated_system(crs, table.crs, table.hinted, table.coordinates())
-        shape = _shape(
-            _across_date_line(table, hull) if systems.in_degrees(stated) else table, hull
-        )
-        scale = 1.0 if pixel_size is None else check_number("pixel_size", pixel_size)
-        window = Window.from_shapely(shapely.transform(shape, lambda xy: xy * scale))
-    elif path is not None and is_spatstat:
+    if isinstance(source, Raster) or hasattr(source, "dims") or is_raster_file(source):
+        options.only("a mask", "layer")
+        check_unused("a mask", where=where)
+        window, stated, height = _of_mask(source, layer, crs, pixels)
+    elif spatstat.holds(source, layer, _SPATSTAT):
         options.only("spatstat's objects", "layer")
-        value = spatstat.convert(spatstat.read_one(path, layer, _SPATSTAT))
+        check_unused("spatstat's objects", where=where, **pixels)
+        value = spatstat.convert(spatstat.read_one(source, layer, _SPATSTAT))
         window = value.window if isinstance(value, PointPattern) else value
         stated = systems.as_system(crs) if window.dimension == 2 else None
     else:
-        options.only("a mask", "layer")
-        window, stated, height = _mask(source, layer, crs, pixels)
+        table = selected(read_layer(source, options, outlines=True), where)
+        check_unused(table.name, y_axis=y_axis, nodata=nodata)
+        stated = stated_system(crs, table.crs, table.hinted, table.coordinates())
+        return settled(_of_layer(table, stated, pixel_size, hull=hull), stated, to_crs)
     if hull:
         window = Window.from_shapely(shapely.convex_hull(window.to_shapely()))
-    if is_qupath and pixel_size is None:
-        window._is_in_pixels = True
     return settled(window._with_image_height(height), stated, to_crs)
 
 
-def _is_raster_file(path: Any) -> bool:
-    return path is not None and (files.suffix_of(path) in files.RASTERS or ascii.is_grid(path))
-
-
-def _mask(
-    source: Any, band: Any, crs: Any, pixels: dict[str, Any]
+def _of_mask(
+    source: Any, band: str | int | None, crs: object, pixels: dict[str, Any]
 ) -> tuple[Window, str | None, float | None]:
     """The window; its system; and the image's height, if its y may as well run down."""
     is_unsure = pixels["y_axis"] is None and images.is_plain_image(source)
     mask = source
-    if not isinstance(source, Raster):
+    if isinstance(source, Raster):
+        check_unused("a Raster", **pixels)
+    else:
         options: dict[str, Any] = pixels | ({"y_axis": "up"} if is_unsure else {})
         mask = read_raster(source, band=band, levels=False, crs=crs, **options)
     inside = ~mask.missing & ((mask.values != 0) | (mask.levels is not None))
@@ -141,39 +122,40 @@ def _mask(
     return Window.from_cells(inside, *mask.axes), stated, height
 
 
-def _across_date_line(layer: Layer, hull: bool) -> Layer:
-    """A layer in degrees, in one piece if it lies on both sides of the date line."""
-    xy = layer.coordinates()
+def _of_layer(layer: Layer, crs: str | None, pixel_size: float | None, *, hull: bool) -> Window:
+    if layer.is_cell is None:
+        check_unused(layer.name, pixel_size=pixel_size)
+    elif not layer.is_cell.all():
+        layer = layer.take(~layer.is_cell)
+    elif not hull:
+        warn(
+            f"{layer.name} holds cells and no annotation, so the window is the cells themselves. "
+            "Export the region too, or pass hull=True."
+        )
+    if hull and layer.shapes is not None:
+        layer = replace(layer, shapes=layer.present_shapes())
+    shape = hull_of(layer.coordinates(), crs) if hull else _enclosed(layer, crs)
+    scale = 1.0 if pixel_size is None else check_number("pixel_size", pixel_size)
+    window = Window.from_shapely(shapely.transform(shape, lambda xy: xy * scale))
+    window._is_in_pixels = layer.is_cell is not None and pixel_size is None
+    return window
+
+
+def _across_date_line(name: str, parts: np.ndarray) -> np.ndarray:
+    """Shapes in degrees, in one piece if they lie on both sides of the date line."""
+    xy, part = shapely.get_coordinates(parts, return_index=True)
     turned = systems.across_date_line(xy)
-    if turned is xy:
-        return layer
-    if not hull:
-        edges = _edges(layer)
-        was_long = np.abs(np.diff(xy[:, 0]))[edges] > 180
-        is_long = np.abs(np.diff(turned[:, 0]))[edges] > 180
-        if is_long.any() or (was_long.any() and np.ptp(turned[:, 0]) > 120):
-            return layer
-        if was_long.any():
-            warn(
-                f"An edge in {layer.name} spans over 180° of longitude, and is taken to go the "
-                "short way, across the date line. For the long way, add a vertex midway."
-            )
-    if layer.xy is None:
-        flat = shapely.force_2d(layer.shapes)
-        return replace(layer, shapes=shapely.transform(flat, lambda _: turned))
-    moved = layer.xy.copy()
-    moved[np.isfinite(moved).all(axis=1)] = turned
-    return replace(layer, xy=moved)
-
-
-def _edges(layer: Layer) -> np.ndarray:
-    """Whether each vertex is joined to the next."""
-    if layer.xy is not None:
-        sizes = [len(ring) for ring in _rings(layer)]
-    else:
-        parts = shapely.get_parts(shapely.get_parts(layer.shapes))
-        sizes = shapely.get_num_coordinates(parts)
-    return np.diff(np.repeat(np.arange(len(sizes)), sizes)) == 0
+    is_edge = np.diff(part) == 0
+    was_long = (np.abs(np.diff(xy[:, 0]))[is_edge] > 180).any()
+    is_long = (np.abs(np.diff(turned[:, 0]))[is_edge] > 180).any()
+    if is_long or (was_long and np.ptp(turned[:, 0]) > 120):
+        return parts
+    if was_long:
+        warn(
+            f"An edge in {name} spans over 180° of longitude, and is taken to go the short way, "
+            "across the date line. For the long way, add a vertex midway."
+        )
+    return shapely.transform(parts, lambda _: turned)
 
 
 def as_window(given: object, crs: object, to_crs: object) -> Window:
@@ -232,21 +214,15 @@ def settled(window: Window, crs: str | None, to_crs: object) -> Window:
     return window
 
 
-def _shape(layer: Layer, hull: bool) -> np.ndarray | shapely.Geometry:
-    if layer.is_cell is not None and not layer.is_cell.all():
-        layer = layer.take(~layer.is_cell)
-    elif layer.is_cell is not None and not hull:
-        warn(
-            f"{layer.name} holds cells and no annotation, so the window is the cells themselves. "
-            "Export the region too, or pass hull=True."
-        )
-    shapes = layer.present_shapes() if layer.xy is None else shapely.points(layer.coordinates())
+def _enclosed(layer: Layer, crs: str | None) -> np.ndarray | shapely.Geometry:
+    """What the layer's polygons, closed lines or rings of vertices enclose."""
+    shapes = _rings(layer) if layer.shapes is None else layer.present_shapes()
     parts = shapely.get_parts(shapely.get_parts(shapes))
     parts = parts[~shapely.is_empty(parts)]
-    if hull:
-        return hull_of(shapely.get_coordinates(parts))
-    if layer.xy is not None:
-        return _nested(layer.name, _rings(layer))
+    if systems.in_degrees(crs):
+        parts = _across_date_line(layer.name, parts)
+    if layer.shapes is None:
+        return _nested(layer.name, parts)
     kind = shapely.get_dimensions(parts)
     if (kind == 2).any():
         if (kind < 2).any():
@@ -258,11 +234,13 @@ def _shape(layer: Layer, hull: bool) -> np.ndarray | shapely.Geometry:
             f"{layer.name} holds no polygon or closed line. Give a boundary; or pass hull=True for "
             "the convex hull of what it holds."
         )
-    return _nested(layer.name, [shapely.get_coordinates(line) for line in lines])
+    return _nested(layer.name, lines)
 
 
-def hull_of(xy: np.ndarray) -> Any:
-    if not shapely.area(shape := shapely.convex_hull(shapely.multipoints(xy))):
+def hull_of(xy: np.ndarray, crs: str | None = None) -> Any:
+    corners = systems.across_date_line(xy) if systems.in_degrees(crs) else xy
+    shape = shapely.convex_hull(shapely.multipoints(corners))
+    if not shapely.area(shape):
         raise InputError("A hull needs three points that are not in one line. State a window.")
     return shape
 
@@ -278,7 +256,7 @@ def _repaired(name: str, polygons: np.ndarray) -> np.ndarray:
     return whole
 
 
-def _rings(layer: Layer) -> list[np.ndarray]:
+def _rings(layer: Layer) -> np.ndarray:
     """Rings end at a row with no coordinates, a change of label, or a return to their start."""
     known = np.isfinite(layer.xy).all(axis=1)
     halved = ~known & np.isfinite(layer.xy).any(axis=1)
@@ -299,16 +277,17 @@ def _rings(layer: Layer) -> list[np.ndarray]:
             back = np.flatnonzero((rest[3:] == rest[0]).all(axis=1))
             rings.append(rest[: back[0] + 4 if len(back) else None])
             rest = rest[len(rings[-1]) :]
-    return rings
-
-
-def _nested(name: str, rings: list[np.ndarray]) -> shapely.Geometry:
     if not rings or min(map(len, rings)) < 3:
         raise InputError(
-            f"A ring in {name} has under three vertices. List each one's corners in order."
+            f"A ring in {layer.name} has under three vertices. List each one's corners in order."
         )
+    return np.array([shapely.LineString(ring) for ring in rings])
+
+
+def _nested(name: str, rings: np.ndarray) -> shapely.Geometry:
     shape = shapely.Polygon()
-    for ring in sorted(map(shapely.Polygon, rings), key=lambda ring: -ring.area):
+    polygons = (shapely.Polygon(shapely.get_coordinates(ring)) for ring in rings)
+    for ring in sorted(polygons, key=lambda ring: -ring.area):
         if not ring.is_valid:
             raise InputError(
                 f"The boundary in {name} crosses itself ({shapely.is_valid_reason(ring)}). List "

@@ -18,6 +18,7 @@ from spjax.io.points import placing, records
 from spjax.io.points.request import Request
 from spjax.io.selection import chosen_columns, selected
 from spjax.io.tables import Options, frames
+from spjax.io.tables.table import check_unused
 from spjax.io.windows import as_window, stated_system
 
 
@@ -121,17 +122,15 @@ def _source(
     source: object, options: Options, window: Window | None, *, is_drawn: bool
 ) -> tuple[Layer, Window | None]:
     """The rows; and the window, which only spatstat's patterns bring with them."""
-    path = files.located(source) if files.is_path(source) else None
-    name = options.layer
     kinds = "ppp", "pp3"
-    if path and files.suffix_of(path) in files.R_DATA and spatstat.holds(path, name, kinds):
+    if spatstat.holds(source, options.layer, kinds):
         options.only("spatstat's objects", "layer")
-        value = spatstat.read_one(path, name, kinds)
+        value = spatstat.read_one(source, options.layer, kinds)
         pattern = spatstat.convert(value)
         marks = spatstat.mark_table(value)
         if marks is None:
             marks = pattern.to_frame().iloc[:, pattern.window.dimension :]
-        table = attributes(frames.of_frame(marks, path.name))
+        table = attributes(frames.of_frame(marks, files.located(source).name))
         return replace(table, xy=pattern.xy), pattern.window if window is None else window
     if window is None and not is_drawn:
         raise InputError(
@@ -179,8 +178,7 @@ def distance_to(
     if files.is_path(features) or hasattr(features, "loc"):
         return distance_of(read_layer(features, options, outlines=True), crs, where)
     options.only("features that are not in a file")
-    if where is not None:
-        raise InputError("where has no meaning for features that are not in a table. Leave it out.")
+    check_unused("features that are not in a table", where=where)
     distance = Distance.of(features)
     return distance if crs is None else Distance(distance.features, systems.as_system(crs))
 

@@ -18,18 +18,8 @@ from spjax.io.windows import hull_of, settled, stated_system
 
 _SAMPLE = 1000
 _NOT_PLACES = {"error", "err", "sd", "std", "se", "sigma", "var", "uncertainty", "precision"}
-_NOT_PLACES |= {
-    "size",
-    "velocity",
-    "speed",
-    "offset",
-    "shift",
-    "delta",
-    "d",
-    "v",
-    "normal",
-    "design",
-}
+_NOT_PLACES |= {"size", "velocity", "speed", "v", "offset", "shift", "delta", "d"}
+_NOT_PLACES |= {"normal", "design"}
 
 
 def located(
@@ -158,8 +148,7 @@ def in_one_system(
             raise InputError(
                 f"{layer.name} has no points to draw a {window} round. State a window."
             )
-        corners = systems.across_date_line(xy) if systems.in_degrees(source) else xy
-        hull = Window.from_shapely(hull_of(corners))
+        hull = Window.from_shapely(hull_of(xy, source))
         window = hull if window == "hull" else hull.frame()
     if window._is_in_pixels and re.search(r"(?<![a-z])([µμu]m|micro(n|met))", "".join(layer.axes)):
         warn(

@@ -13,6 +13,7 @@ from spjax.io.layers import read_as_saved
 from spjax.io.rasters import arrays, ascii, images, lattices, sidecars
 from spjax.io.rasters.grid import Grid, without_nodata
 from spjax.io.roles import measurements
+from spjax.io.tables.table import check_unused
 
 TABLES = (".csv", ".tsv", ".txt", ".xyz", *files.SHEETS)
 
@@ -61,13 +62,9 @@ def read_raster(
     number = 1
     if path is not None and files.suffix_of(path) in images.DRIVERS:
         grid, number = images.read(path, band, pixel_size, y_axis)
-    elif pixel_size is not None or y_axis is not None:
-        name = "y_axis" if pixel_size is None else "pixel_size"
-        raise InputError(f"{name} is for an image with no coordinates. Leave it out.")
-    elif path is None:
-        grid = arrays.read(source, band)
     else:
-        grid = _of_file(path, band, needs_crs=crs is None)
+        check_unused("a raster that has coordinates", pixel_size=pixel_size, y_axis=y_axis)
+        grid = _of_file(path, band, needs_crs=crs is None) if path else arrays.read(source, band)
     values = without_nodata(grid, nodata)
     if np.isnan(values).all():
         raise InputError("Every pixel of the raster is missing. Check its band and nodata value.")
@@ -81,6 +78,12 @@ def read_raster(
         values, names = _coded(values, levels)
     crs = grid.crs if crs is None else crs
     return Raster(values, x=grid.x, y=grid.y, levels=names, interpolation=interpolation, crs=crs)
+
+
+def is_raster_file(source: object) -> bool:
+    if not files.is_path(source):
+        return False
+    return files.suffix_of(source) in files.RASTERS or ascii.is_grid(files.located(source))
 
 
 def _of_file(path: Path, band: Any, *, needs_crs: bool) -> Grid:

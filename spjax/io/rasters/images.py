@@ -33,7 +33,7 @@ def _opened(path: Path, page: int | None = None) -> Iterator[Any]:
 
 def is_plain_image(source: Any) -> bool:
     """Whether this is a file of pixels with no coordinates."""
-    if not files.is_path(source) or files.suffix_of(files.located(source)) not in DRIVERS:
+    if files.suffix_of(source) not in DRIVERS:
         return False
     with _opened(files.located(source)) as file:
         return file.transform.is_identity
@@ -131,8 +131,6 @@ def _placed(name: str, values: np.ndarray, pixel_size: float | None, y_axis: str
 
 def inner_entry(path: Path, band: int) -> ElementTree.Element | None:
     """A band's description, with the attribute table that an Imagine file holds inside it."""
-    if DRIVERS.get(files.suffix_of(path)) != "HFA":
-        return None
     import rasterio.shutil  # pyright: ignore[reportMissingImports]
 
     with _opened(path) as file, rasterio.MemoryFile(ext=".vrt") as description:

@@ -40,9 +40,14 @@ class Options:
             check_choice("decimal mark", self.decimal, (".", ","))
 
     def only(self, what: str, *served: str) -> None:
-        for name in ("x", "y", "layer", "encoding", "decimal"):
-            if getattr(self, name) is not None and name not in served:
-                raise InputError(f"{name} has no meaning for {what}. Leave it out.")
+        names = "x", "y", "layer", "encoding", "decimal"
+        check_unused(what, **{name: getattr(self, name) for name in names if name not in served})
+
+
+def check_unused(what: str, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise InputError(f"{name} has no meaning for {what}. Leave it out.")
 
 
 @dataclass
