@@ -30,6 +30,12 @@ _DECOMPRESSORS = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\xfd7z": lzma.
 _DAMAGE = OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
 _UNICODE = "ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"
 _OTHER_SCRIPTS = "cp1251", "cp1253", "cp1255", "cp1256", "cp932", "gb18030", "cp949", "big5hkscs"
+_NON_ASCII_WORD = re.compile(rb"(?<![A-Za-z])[A-Za-z]*+[\x80-\xff][\x40-\xff]*")
+_RIVALS = {  # the code pages that compete with cp1252, where the bytes show a sign of them
+    rb"[A-Za-z][\x80-\x91]|[\x81\x8d\x8f\x90\x9d]": ("mac-roman",),  # its accents; cp1252's gaps
+    rb"[\x80-\xff]{3}|(?:[\x82\x83].){2}": _OTHER_SCRIPTS,  # a run of letters, or of kana
+    rb"(?<!\S)[\x88-\x9f\xb0-\xd7][\x80-\xff](?!\S)": _OTHER_SCRIPTS,  # a word of one character
+}
 _CHUNK = 1 << 24
 _FILTERS = threading.RLock()
 
@@ -128,30 +134,28 @@ def unpacked(path: Path, *, size: int = -1, is_table: bool = False) -> bytes:
         raise InputError(f"{path.name} is truncated or damaged ({error}). Copy it again.") from None
 
 
-def _code_pages(data: bytes) -> tuple[str, ...]:
-    """A table has too few words to tell many apart, so chardet is offered only the likely ones."""
-    if data.isascii():
-        return ()
-    if re.search(rb"[\x80-\xff]{3}", data):
-        return _OTHER_SCRIPTS
-    return ("cp1252", "mac-roman") if re.search(rb"[A-Za-z][\x80-\x91]", data) else ("cp1252",)
+def _likely_encoding(data: bytes) -> str:
+    """chardet's choice. Numbers would drown the few words of a table, so it is shown only those.
+
+    They are too few to tell one Latin code page from another, so it is offered only the likely.
+    """
+    import chardet
+
+    is_wide = b"\0" in data  # UTF-16 or UTF-32, which must be seen whole
+    words = b"" if data.isascii() else b" ".join(dict.fromkeys(_NON_ASCII_WORD.findall(data)))
+    rivals = [page for sign, pages in _RIVALS.items() if re.search(sign, words) for page in pages]
+    guess = chardet.detect(
+        data if is_wide else words,
+        max_bytes=len(data),
+        include_encodings=[*_UNICODE, "cp1252", *rivals],
+        compat_names=False,
+    )
+    return guess["encoding"] or "cp1252"
 
 
 def decoded(data: bytes, name: str, encoding: str | None = None) -> tuple[str, str]:
     """The text; and its code page if that had to be guessed, or else ""."""
-    import chardet
-
-    codec = (
-        encoding
-        or chardet.detect(
-            data,
-            max_bytes=len(data),
-            include_encodings=_UNICODE + _code_pages(data),
-            no_match_encoding=None,
-            compat_names=False,
-        )["encoding"]
-        or "mac-roman"  # it has the bytes that cp1252 lacks
-    )
+    codec = encoding or _likely_encoding(data)
     try:
         text = data.decode(codec).replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0")
     except LookupError:

@@ -120,6 +120,23 @@ def test_western_labels_are_read_from_either_code_page(read, encoding):
         assert read(text.encode(encoding)).marks.tolist() == labels
 
 
+@pytest.mark.parametrize(
+    ("encoding", "labels"),
+    [
+        ("cp949", ["소나무", "참나무"]),
+        ("cp949", ["남", "여"]),
+        ("cp932", ["スギ", "ヒノキ"]),
+        ("cp932", ["東京", "大阪"]),
+        ("gb18030", ["松树", "杨树"]),
+        ("cp1251", ["дуб", "сосна"]),
+    ],
+)
+def test_short_labels_in_other_scripts(read, encoding, labels):
+    text = "x,y,type\n" + "".join(f"{k}.25,{k % 7}.5,{labels[k % 2]}\n" for k in range(200))
+    with pytest.warns(sp.FitWarning, match=f"read as {encoding}"):
+        assert read(text.encode(encoding)).marks.tolist() == labels * 100
+
+
 def test_packed_files(read):
     assert_clean(read(gzip.compress(CLEAN.encode()), "points.csv.gz"))
     assert_clean(read(bz2.compress(CLEAN.encode()), "points.txt.bz2"))
