@@ -54,6 +54,14 @@ def test_the_three_readers_agree(folder, cents, marks, is_grouped, title, encodi
     np.testing.assert_array_equal(sp.read_series(path, "größe").values, values)
 
 
+@pytest.mark.parametrize("read", [sp.read_points, sp.read_patterns])
+def test_both_readers_refuse_what_no_pattern_may_hold(read):
+    with pytest.raises(sp.InputError, match="Missing marks for 1 point"):
+        read(CELLS.assign(size=[np.inf, *range(39)]), SQUARE, marks="size")
+    with pytest.raises(sp.InputError, match="Times need a plane window"):
+        read(CELLS.assign(z=1.0, day=XY[:, 0]), (0, 10) * 3, time="day", period="frame")
+
+
 def test_a_comma_in_a_series_follows_the_separator_or_is_doubted(tmp_path):
     (path := tmp_path / "visitors.txt").write_text("day;visitors\n0;1,250\n10;2,500\n")
     assert sp.read_series(path).values.tolist() == [1.25, 2.5]

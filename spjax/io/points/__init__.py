@@ -15,7 +15,7 @@ from spjax.geometry.window import Window
 from spjax.io import files, roles, spatstat
 from spjax.io.layers import Layer, attributes, read_layer
 from spjax.io.points import placing, records
-from spjax.io.points.request import Request
+from spjax.io.points.request import Points, Request
 from spjax.io.selection import chosen_columns, selected
 from spjax.io.tables import Options, frames
 from spjax.io.tables.table import check_unused
@@ -110,12 +110,8 @@ def read_points(
     if drawn:
         region = region.with_remark(f"the window is the points' own {drawn}")
     is_inside = placing.inside_window(table, xy, rows, region, outside)
-    is_kept, values, times, during = request.attributes(table, rows[is_inside], spent, pooled)
-    region = region._with_image_height(None)
-    pattern = PointPattern(xy[is_inside][is_kept], region, values, times=times, period=during)
-    rows = rows[is_inside][is_kept]
-    pattern.columns = {name: cells[rows] for name, cells in table.columns.items()}
-    return pattern
+    points = Points(xy[is_inside], rows[is_inside], region)
+    return request.patterns(table, [points], spent, pooled)[0]
 
 
 def _source(

@@ -2,33 +2,26 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Int
 
 from spjax.errors import InputError, check_number, counted, warn
 from spjax.geometry.collection import Patterns
-from spjax.geometry.pattern import PointPattern
 from spjax.geometry.window import Window
 from spjax.io import roles
 from spjax.io.cells import Column
 from spjax.io.layers import Layer, read_layer
 from spjax.io.points import placing, records
 from spjax.io.points.image_windows import DRAWN, placed_images, some_images
-from spjax.io.points.request import Attributes, Request
+from spjax.io.points.request import Points, Request
 from spjax.io.points.times import time_columns
 from spjax.io.selection import chosen_columns, is_selected, text_of
 from spjax.io.tables import Options
 from spjax.io.windows import as_window
 
 _MOST_INSPECTED = 20  # images, in which to look for fields that are laid on top of each other
-
-
-class _Image(NamedTuple):
-    xy: np.ndarray
-    rows: Int[np.ndarray, " n"]
-    window: Window
 
 
 def read_patterns(
@@ -147,36 +140,14 @@ def read_patterns(
         kept = np.repeat(np.arange(len(sources)), repeats[sources])
         if isinstance(windows[name], Window):
             kept = kept[placing.inside_window(table, places[kept], sources[kept], region, outside)]
-        points[name] = _Image(places[kept], sources[kept], region._with_image_height(None))
-    rows = np.concatenate([part.rows for part in points.values()])
-    attributes = request.attributes(table, rows, [*spent, *design], pooled)
-    columns = {name: values for name, values in table.columns.items() if name not in design}
+        points[name] = Points(places[kept], sources[kept], region)
+    patterns = request.patterns(table, list(points.values()), spent, pooled, design)
     frame = pd.DataFrame(design, pd.Index(names)).reindex(list(points))
     if len(keys) == 1 and not set(points) <= set(names):
         frame[keys[0]] = frame.index
-    images = Patterns(_patterns(points, attributes, columns), frame)
+    images = Patterns(patterns, frame, list(points))
     _report(images)
     return images
-
-
-def _patterns(
-    images: Mapping[str, _Image], attributes: Attributes, columns: Mapping[str, Column]
-) -> dict[str, PointPattern]:
-    """`attributes` are those of all the images' points, in order. They have been checked."""
-    is_kept, marks, times, period = attributes
-    levels = tuple(map(str, getattr(marks, "categories", ()))) or None
-    labels = None if marks is None else np.asarray(marks, str if levels else None)
-    bounds = np.cumsum([0, *(len(image.rows) for image in images.values())])
-    kept_bounds = np.cumsum(np.r_[0, is_kept])[bounds]
-    patterns = {}
-    for k, (name, (xy, rows, window)) in enumerate(images.items()):
-        kept = is_kept[bounds[k] : bounds[k + 1]]
-        part = slice(kept_bounds[k], kept_bounds[k + 1])
-        pattern = object.__new__(PointPattern)
-        pattern._set(xy[kept], window, None if labels is None else labels[part], levels)
-        pattern.columns = {column: values[rows[kept]] for column, values in columns.items()}
-        patterns[name] = pattern._set_times(None if times is None else times[part], period)
-    return patterns
 
 
 def _windows(given: Mapping[Any, object], crs: object, to_crs: object) -> dict[str, Window | str]:

@@ -52,25 +52,19 @@ def _other_readings(layer: Layer) -> list[Layer]:
     readings = []
     for pair in sorted(all_pairs(names)):
         axes = names[pair.x], names[pair.y]
-        if _NOT_PLACES & set(words(axes[0])) or is_bound(axes[0]):
-            continue
-        xy = np.c_[layer.columns[axes[0]], layer.columns[axes[1]]]
-        columns = {name: values for name, values in layer.columns.items() if name not in axes}
-        columns |= dict(zip(layer.axes, layer.xy.T, strict=True))
-        crs = systems.DEGREES if pair.degrees else None
-        readings.append(
-            replace(layer, xy=xy, axes=axes, columns=columns, crs=crs, hinted=pair.degrees)
-        )
+        if not (_NOT_PLACES & set(words(axes[0])) or is_bound(axes[0])):
+            xy = np.c_[layer.columns[axes[0]], layer.columns[axes[1]]]
+            crs = systems.DEGREES if pair.degrees else None
+            readings.append(replace(layer, xy=xy, axes=axes, crs=crs, hinted=pair.degrees))
     for name, values in layer.columns.items():
         if values.dtype == object and wkt.holds_geometry([cell or "" for cell in values[:300]]):
             shapes, crs = wkt.parsed(layer.name, [cell or "" for cell in values])
             xy = np.c_[shapely.get_x(shapes), shapely.get_y(shapes)]
             if np.isfinite(xy).any():
-                columns = layer.columns | dict(zip(layer.axes, layer.xy.T, strict=True))
-                del columns[name]
-                readings.append(
-                    replace(layer, xy=xy, axes=(name,), columns=columns, crs=crs, hinted=False)
-                )
+                readings.append(replace(layer, xy=xy, axes=(name,), crs=crs, hinted=False))
+    for reading in readings:  # the first pair becomes two columns like any others
+        columns = {name: cells for name, cells in layer.columns.items() if name not in reading.axes}
+        reading.columns = columns | dict(zip(layer.axes, layer.xy.T, strict=True))
     return readings
 
 

@@ -8,8 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from spjax.errors import InputError, check_choice, warn
+from spjax.geometry.labels import checked_marks
+from spjax.geometry.pattern import PointPattern
 from spjax.geometry.time.period import Period, timed, within_period
-from spjax.io.cells import Column
+from spjax.geometry.window import Window
 from spjax.io.layers import Layer
 from spjax.io.points import records
 from spjax.io.points.marks import default_column, values_of
@@ -17,13 +19,12 @@ from spjax.io.points.times import time_columns, times_of
 from spjax.io.selection import Where, chosen_columns, is_selected
 
 
-class Attributes(NamedTuple):
-    """Which of some points lie in the period; and the marks and the times of those."""
+class Points(NamedTuple):
+    """Those of one pattern, each with the row that it came from."""
 
-    is_kept: Bool[np.ndarray, " n"]
-    marks: Column | None
-    times: Float[np.ndarray, " kept"] | None
-    period: Period | None
+    xy: Float[np.ndarray, "n d"]
+    rows: Int[np.ndarray, " n"]
+    window: Window
 
 
 @dataclass(frozen=True)
@@ -68,30 +69,58 @@ class Request:
         spent += records.selectors(wanted, chosen_columns(layer, self.where))
         return repeats, spent + ([layer.column(self.count)] if self.count else [])
 
-    def attributes(
+    def patterns(
         self,
         layer: Layer,
-        rows: Int[np.ndarray, " n"],
+        parts: Sequence[Points],
         spent: Collection[str],
         pooled: Collection[str],
-    ) -> Attributes:
-        """Of the points from these rows. The `spent` and `pooled` columns are no default marks."""
+        design: Collection[str] = (),
+    ) -> list[PointPattern]:
+        """With marks, times, and the columns that are not of the `design`.
+
+        Those, and the `spent` and `pooled` columns, are no default marks.
+        """
+        rows = np.concatenate([part.rows for part in parts])
         is_kept = np.ones(len(rows), bool)
         times = period = None
         if self.time is not None:
+            if any(part.window.dimension != 2 for part in parts):
+                raise InputError("Times need a plane window.")
             times, period, is_kept = self._times(layer, rows)
             # `write_points` puts t beside the dates.
             spent = [*spent, *time_columns(layer, self.time), "t"]
+        marks, levels = self._marks(layer, rows[is_kept], [*spent, *design], pooled)
+        columns = {name: cells for name, cells in layer.columns.items() if name not in design}
+
+        # All has been checked, and a constructor would check it again for each of many images.
+        patterns = []
+        start = 0
+        ends = np.cumsum([len(part.rows) for part in parts])
+        for part, keep in zip(parts, np.split(is_kept, ends[:-1]), strict=True):
+            span = slice(start, start + keep.sum())
+            start = span.stop
+            window = part.window._with_image_height(None)
+            pattern = object.__new__(PointPattern)
+            pattern._set(part.xy[keep], window, None if marks is None else marks[span], levels)
+            pattern.columns = {name: cells[part.rows[keep]] for name, cells in columns.items()}
+            patterns.append(pattern._set_times(None if times is None else times[span], period))
+        return patterns
+
+    def _marks(
+        self, layer: Layer, rows: np.ndarray, spent: Collection[str], pooled: Collection[str]
+    ) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
+        """Their values, and their levels if they are labels."""
         name = self.marks_column(layer)
         if self.marks is None and self.types is None:
-            name = default_column(layer, rows[is_kept], spent, pooled)
-        marks = None
-        if name is not None:
-            are_types = self.types is not None
-            marks = values_of(
-                layer, name, rows[is_kept], labels=are_types, spellings=self.spellings
-            )
-        return Attributes(is_kept, marks, times, period)
+            name = default_column(layer, rows, spent, pooled)
+        if name is None:
+            return None, None
+        are_types = self.types is not None
+        marks = values_of(layer, name, rows, labels=are_types, spellings=self.spellings)
+        if isinstance(marks, np.ndarray):
+            return checked_marks(marks, None, len(rows))
+        return np.asarray(marks, str), tuple(map(str, marks.categories)) or None
 
     def _times(
         self, layer: Layer, rows: Int[np.ndarray, " n"]
