@@ -85,6 +85,16 @@ def test_numbers_with_units_are_not_labels_in_silence():
         sp.read_points(CELLS.assign(size=[f"{k}.5 m" for k in range(40)]), SQUARE, marks="size")
 
 
+def test_numbers_in_quotes_are_not_labels_in_silence(tmp_path):
+    table = CELLS.assign(day=np.arange(40), size=XY[:, 0].astype(str))
+    table.to_json(path := tmp_path / "cells.json", orient="records")
+    with pytest.warns(sp.FitWarning, match="size in cells.json holds numbers as text"):
+        both(path, marks="size")
+    with pytest.raises(sp.InputError, match="holds numbers as text"):
+        sp.read_series(path, "size")
+    assert len(sp.read_points(path, SQUARE, types="size").levels) == 40
+
+
 @pytest.mark.parametrize("ending", ["csv", "parquet", "gpkg", "geojson"])
 def test_long_identifiers_keep_every_digit(tmp_path, ending):
     table = CELLS.assign(cell=IDS)
@@ -100,6 +110,14 @@ def test_long_identifiers_keep_every_digit(tmp_path, ending):
         assert list(map(int, pattern.columns["cell"])) == IDS
     for pattern in both(path, marks=False, where={"cell": IDS[3]}, crs="none"):
         assert pattern.xy.tolist() == XY[3:4].tolist()
+
+
+def test_long_identifiers_with_a_gap_are_not_rounded_in_silence(tmp_path):
+    cells = {"cell": pd.array([None, *IDS[1:]], "Int64")}
+    table = geopandas.GeoDataFrame(cells, geometry=shapely.points(XY), crs=32633)
+    table.to_file(path := tmp_path / "cells.gpkg")
+    with pytest.warns(sp.FitWarning, match="cell in cells.gpkg .* long ids were rounded"):
+        sp.read_points(path, SQUARE, marks=False, crs="none")
 
 
 @pytest.mark.parametrize("dtype", [object, "category", "binary[pyarrow]"])

@@ -10,7 +10,7 @@ from jaxtyping import Int
 from spjax.errors import InputError, counted, warn
 from spjax.geometry.labels import listed_spellings, spellings_of, tidied
 from spjax.io import roles
-from spjax.io.cells import Column, is_readable, is_running
+from spjax.io.cells import Column, are_long_integers, is_readable, is_running
 from spjax.io.layers import Layer
 
 _MOST_CODES = 100
@@ -149,7 +149,10 @@ def stray_text(layer: Layer, name: str, rows: Int[np.ndarray, " n"]) -> str:
     labels = layer.columns[name][rows]
     distinct = set(labels) - {None}
     strays = {label for label in distinct if not is_readable(label)}
-    have_units = len(distinct) > max(len(rows) / 2, 8) and all(map(_WITH_A_UNIT.fullmatch, strays))
+    are_varied = len(distinct) > max(len(rows) / 2, 8)
+    if are_varied and not strays and not are_long_integers(distinct):
+        return f"{name} in {layer.name} holds numbers as text. Store them as numbers."
+    have_units = are_varied and all(map(_WITH_A_UNIT.fullmatch, strays))
     if not strays or not (have_units or len(strays) <= len(distinct) / 2):
         return ""
     row = next(row for row, label in zip(rows, labels, strict=True) if label in strays)

@@ -46,7 +46,7 @@ def read(path: Path, options: Options) -> Table:
     except (*_MALFORMED, shapely.errors.ShapelyError) as error:
         raise InputError(f"{path.name} is not valid GeoJSON ({error}). Save it afresh.") from None
     if is_qupath:
-        table.is_cell = np.isin([_qupath_kind(feature) for feature in features], _QUPATH_CELLS)
+        table.is_cell = np.array([_qupath_kind(feature) in _QUPATH_CELLS for feature in features])
     elif table.crs is None:  # the standard asks for degrees, but QuPath writes pixels
         table.crs = systems.DEGREES
         table.hinted = True

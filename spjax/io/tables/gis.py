@@ -7,7 +7,7 @@ import numpy as np
 import shapely
 
 from spjax.bounds import check_limit
-from spjax.errors import InputError, needs
+from spjax.errors import InputError, needs, warn
 from spjax.geometry import systems
 from spjax.io import files
 from spjax.io.tables import frames
@@ -44,6 +44,10 @@ def read(path: Path, options: Options) -> Table:
             "shapefile needs its .shx and .dbf files beside it."
         ) from None
     columns = dict(zip(meta["fields"], fields, strict=True))
+    for name, stored in zip(columns, meta["dtypes"], strict=True):  # a gap makes floats of integers
+        is_cast = stored == "int64" and columns[name].dtype.kind == "f"
+        if is_cast and (np.abs(columns[name]) > 2**53).any():
+            warn(f"{name} in {path.name} has gaps, so its long ids were rounded. Save it as text.")
     if shapes is None:
         return frames.of_frame(pd.DataFrame(columns), path.name)
     table = frames.of_frame(pd.DataFrame(columns, range(len(shapes))), path.name)
