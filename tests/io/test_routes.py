@@ -8,6 +8,7 @@ import anndata
 import geopandas
 import numpy as np
 import pandas as pd
+import pyogrio
 import pytest
 import rdata
 import shapely
@@ -53,6 +54,14 @@ def test_the_three_readers_agree(folder, cents, marks, is_grouped, title, encodi
     np.testing.assert_array_equal(sp.read_series(path, "größe").values, values)
 
 
+@pytest.mark.parametrize("read", [sp.read_points, sp.read_patterns])
+def test_both_readers_refuse_what_no_pattern_may_hold(read):
+    with pytest.raises(sp.InputError, match="Missing marks for 1 point"):
+        read(CELLS.assign(size=[np.inf, *range(39)]), SQUARE, marks="size")
+    with pytest.raises(sp.InputError, match="Times need a plane window"):
+        read(CELLS.assign(z=1.0, day=XY[:, 0]), (0, 10) * 3, time="day", period="frame")
+
+
 def test_a_comma_in_a_series_follows_the_separator_or_is_doubted(tmp_path):
     (path := tmp_path / "visitors.txt").write_text("day;visitors\n0;1,250\n10;2,500\n")
     assert sp.read_series(path).values.tolist() == [1.25, 2.5]
@@ -76,6 +85,16 @@ def test_numbers_with_units_are_not_labels_in_silence():
         sp.read_points(CELLS.assign(size=[f"{k}.5 m" for k in range(40)]), SQUARE, marks="size")
 
 
+def test_numbers_in_quotes_are_not_labels_in_silence(tmp_path):
+    table = CELLS.assign(day=np.arange(40), size=XY[:, 0].astype(str))
+    table.to_json(path := tmp_path / "cells.json", orient="records")
+    with pytest.warns(sp.FitWarning, match="size in cells.json holds numbers as text"):
+        both(path, marks="size")
+    with pytest.raises(sp.InputError, match="holds numbers as text"):
+        sp.read_series(path, "size")
+    assert len(sp.read_points(path, SQUARE, types="size").levels) == 40
+
+
 @pytest.mark.parametrize("ending", ["csv", "parquet", "gpkg", "geojson"])
 def test_long_identifiers_keep_every_digit(tmp_path, ending):
     table = CELLS.assign(cell=IDS)
@@ -91,6 +110,14 @@ def test_long_identifiers_keep_every_digit(tmp_path, ending):
         assert list(map(int, pattern.columns["cell"])) == IDS
     for pattern in both(path, marks=False, where={"cell": IDS[3]}, crs="none"):
         assert pattern.xy.tolist() == XY[3:4].tolist()
+
+
+def test_long_identifiers_with_a_gap_are_not_rounded_in_silence(tmp_path):
+    cells = {"cell": pd.array([None, *IDS[1:]], "Int64")}
+    table = geopandas.GeoDataFrame(cells, geometry=shapely.points(XY), crs=32633)
+    table.to_file(path := tmp_path / "cells.gpkg")
+    with pytest.warns(sp.FitWarning, match="cell in cells.gpkg .* long ids were rounded"):
+        sp.read_points(path, SQUARE, marks=False, crs="none")
 
 
 @pytest.mark.parametrize("dtype", [object, "category", "binary[pyarrow]"])
@@ -211,3 +238,16 @@ def test_an_image_with_a_blank_row_is_empty():
     table = pd.concat([CELLS, pd.DataFrame({"image": ["b"]})])
     with pytest.warns(sp.FitWarning, match="without coordinates|no points in 1 image"):
         assert list(map(len, sp.read_patterns(table, SQUARE, types="kind"))) == [40, 0]
+
+
+@pytest.mark.parametrize("ending", ["json", "gpkg"])
+def test_every_reader_takes_a_table_without_geometry(tmp_path, ending):
+    table = CELLS.assign(day=np.arange(40.0))
+    path = tmp_path / f"cells.{ending}"
+    if ending == "json":
+        table.to_json(path, orient="records")
+    else:
+        pyogrio.write_dataframe(table, path)
+    for pattern in both(path, types="kind"):
+        np.testing.assert_array_equal(pattern.xy, XY)
+    np.testing.assert_array_equal(sp.read_series(path, "x").values, XY[:, 0])

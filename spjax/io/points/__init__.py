@@ -15,9 +15,10 @@ from spjax.geometry.window import Window
 from spjax.io import files, roles, spatstat
 from spjax.io.layers import Layer, attributes, read_layer
 from spjax.io.points import placing, records
-from spjax.io.points.request import Request
+from spjax.io.points.request import Points, Request
 from spjax.io.selection import chosen_columns, selected
 from spjax.io.tables import Options, frames
+from spjax.io.tables.table import check_unused
 from spjax.io.windows import as_window, stated_system
 
 
@@ -90,24 +91,14 @@ def read_points(
         2
     """
     options = Options(x, y, layer, encoding, decimal)
-    request = Request(
-        options,
-        marks,
-        types,
-        spellings,
-        count,
-        where,
-        centroids,
-        outside,
-        time,
-        period,
-        date_format,
-    )
+    request = Request(marks, types, spellings, count, where, outside, time, period, date_format)
     drawn = window if isinstance(window, str) and window in ("hull", "frame") else None
     stated = None if drawn or window is None else as_window(window, crs, to_crs)
-    table, stated = _source(source, request, stated, is_drawn=drawn is not None)
+    table, stated = _source(source, options, stated, is_drawn=drawn is not None)
     dimension = 2 if drawn or stated is None else stated.dimension
-    table = request.as_points(selected(table, where), stated, crs)
+    table = records.as_points(selected(table, where), centroids=centroids)
+    if x is None:
+        table = placing.best_reading(table, stated, crs)
     request = replace(request, where=dict.fromkeys(where or (), "*"))
     repeats, spent = request.repeats(table)
     xy, rows = placing.located(table, dimension, repeats > 0)
@@ -119,36 +110,30 @@ def read_points(
     if drawn:
         region = region.with_remark(f"the window is the points' own {drawn}")
     is_inside = placing.inside_window(table, xy, rows, region, outside)
-    is_kept, values, times, during = request.attributes(table, rows[is_inside], spent, pooled)
-    region = region._with_image_height(None)
-    pattern = PointPattern(xy[is_inside][is_kept], region, values, times=times, period=during)
-    rows = rows[is_inside][is_kept]
-    pattern.columns = {name: cells[rows] for name, cells in table.columns.items()}
-    return pattern
+    points = Points(xy[is_inside], rows[is_inside], region)
+    return request.patterns(table, [points], spent, pooled)[0]
 
 
 def _source(
-    source: object, request: Request, window: Window | None, *, is_drawn: bool
+    source: object, options: Options, window: Window | None, *, is_drawn: bool
 ) -> tuple[Layer, Window | None]:
     """The rows; and the window, which only spatstat's patterns bring with them."""
-    path = files.located(source) if files.is_path(source) else None
-    name = request.options.layer
     kinds = "ppp", "pp3"
-    if path and files.suffix_of(path) in files.R_DATA and spatstat.holds(path, name, kinds):
-        request.options.only("spatstat's objects", "layer")
-        value = spatstat.read_one(path, name, kinds)
+    if spatstat.holds(source, options.layer, kinds):
+        options.only("spatstat's objects", "layer")
+        value = spatstat.read_one(source, options.layer, kinds)
         pattern = spatstat.convert(value)
         marks = spatstat.mark_table(value)
         if marks is None:
             marks = pattern.to_frame().iloc[:, pattern.window.dimension :]
-        table = attributes(frames.of_object(marks, Options(), path.name))
+        table = attributes(frames.of_frame(marks, files.located(source).name))
         return replace(table, xy=pattern.xy), pattern.window if window is None else window
     if window is None and not is_drawn:
         raise InputError(
             "Say where points were looked for, with window=: a Window, or a file with the "
             'boundary. If that is not known, window="hull" takes the points\' convex hull.'
         )
-    return request.layer(source, window), window
+    return read_layer(source, options, window), window
 
 
 def distance_to(
@@ -189,8 +174,7 @@ def distance_to(
     if files.is_path(features) or hasattr(features, "loc"):
         return distance_of(read_layer(features, options, outlines=True), crs, where)
     options.only("features that are not in a file")
-    if where is not None:
-        raise InputError("where has no meaning for features that are not in a table. Leave it out.")
+    check_unused("features that are not in a table", where=where)
     distance = Distance.of(features)
     return distance if crs is None else Distance(distance.features, systems.as_system(crs))
 

@@ -2,33 +2,26 @@
 
 import re
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Int
 
 from spjax.errors import InputError, check_number, counted, warn
 from spjax.geometry.collection import Patterns
-from spjax.geometry.pattern import PointPattern
 from spjax.geometry.window import Window
 from spjax.io import roles
 from spjax.io.cells import Column
-from spjax.io.layers import Layer
+from spjax.io.layers import Layer, read_layer
 from spjax.io.points import placing, records
 from spjax.io.points.image_windows import DRAWN, placed_images, some_images
-from spjax.io.points.request import Attributes, Request
+from spjax.io.points.request import Points, Request
 from spjax.io.points.times import time_columns
 from spjax.io.selection import chosen_columns, is_selected, text_of
 from spjax.io.tables import Options
 from spjax.io.windows import as_window
 
 _MOST_INSPECTED = 20  # images, in which to look for fields that are laid on top of each other
-
-
-class _Image(NamedTuple):
-    xy: np.ndarray
-    rows: Int[np.ndarray, " n"]
-    window: Window
 
 
 def read_patterns(
@@ -102,19 +95,7 @@ def read_patterns(
     import pandas as pd
 
     options = Options(x, y, layer, encoding, decimal)
-    request = Request(
-        options,
-        marks,
-        types,
-        spellings,
-        count,
-        where,
-        centroids,
-        outside,
-        time,
-        period,
-        date_format,
-    )
+    request = Request(marks, types, spellings, count, where, outside, time, period, date_format)
     if window is None:
         raise InputError(
             'Say where points were looked for, with window=: "frame" for each image\'s bounding '
@@ -126,7 +107,9 @@ def read_patterns(
     windows = _windows(window if isinstance(window, Mapping) else {"": window}, crs, to_crs)
     first = next(iter(windows.values()), None)
     stated = first if isinstance(first, Window) else None
-    table = request.as_points(request.layer(source, stated), stated if "" in windows else None, crs)
+    table = records.as_points(read_layer(source, options, stated), centroids=centroids)
+    if x is None:
+        table = placing.best_reading(table, stated if "" in windows else None, crs)
     keys = _keys(table, by)
     table = _without_footnotes(table, keys)
     image, names = _images(table, keys)
@@ -157,36 +140,14 @@ def read_patterns(
         kept = np.repeat(np.arange(len(sources)), repeats[sources])
         if isinstance(windows[name], Window):
             kept = kept[placing.inside_window(table, places[kept], sources[kept], region, outside)]
-        points[name] = _Image(places[kept], sources[kept], region._with_image_height(None))
-    rows = np.concatenate([part.rows for part in points.values()])
-    attributes = request.attributes(table, rows, [*spent, *design], pooled)
-    columns = {name: values for name, values in table.columns.items() if name not in design}
+        points[name] = Points(places[kept], sources[kept], region)
+    patterns = request.patterns(table, list(points.values()), spent, pooled, design)
     frame = pd.DataFrame(design, pd.Index(names)).reindex(list(points))
     if len(keys) == 1 and not set(points) <= set(names):
         frame[keys[0]] = frame.index
-    images = Patterns(_patterns(points, attributes, columns), frame)
+    images = Patterns(patterns, frame, list(points))
     _report(images)
     return images
-
-
-def _patterns(
-    images: Mapping[str, _Image], attributes: Attributes, columns: Mapping[str, Column]
-) -> dict[str, PointPattern]:
-    """`attributes` are those of all the images' points, in order. They have been checked."""
-    is_kept, marks, times, period = attributes
-    levels = tuple(map(str, getattr(marks, "categories", ()))) or None
-    labels = None if marks is None else np.asarray(marks, str if levels else None)
-    bounds = np.cumsum([0, *(len(image.rows) for image in images.values())])
-    kept_bounds = np.cumsum(np.r_[0, is_kept])[bounds]
-    patterns = {}
-    for k, (name, (xy, rows, window)) in enumerate(images.items()):
-        kept = is_kept[bounds[k] : bounds[k + 1]]
-        part = slice(kept_bounds[k], kept_bounds[k + 1])
-        pattern = object.__new__(PointPattern)
-        pattern._set(xy[kept], window, None if labels is None else labels[part], levels)
-        pattern.columns = {column: values[rows[kept]] for column, values in columns.items()}
-        patterns[name] = pattern._set_times(None if times is None else times[part], period)
-    return patterns
 
 
 def _windows(given: Mapping[Any, object], crs: object, to_crs: object) -> dict[str, Window | str]:
@@ -221,11 +182,7 @@ def _without_footnotes(layer: Layer, keys: list[str]) -> Layer:
         names = np.asarray(layer.columns[key])
         forms = {_form(name) for name in set(names[is_located])}
         keep[~is_located] &= [_form(name) in forms for name in names[~is_located]]
-    if not keep.all():
-        warn(
-            f"Left out {counted((~keep).sum(), 'row')} of {layer.name} without coordinates or an "
-            f"image; the first is {layer.place(np.argmin(keep))}."
-        )
+    layer.warn_of_left_out(np.flatnonzero(~keep), "without coordinates or an image")
     return layer.take(keep)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import shapely
 from jaxtyping import Bool, Float, Int
 
-from spjax.errors import InputError, counted, warn
+from spjax.errors import InputError, warn
 from spjax.geometry import systems
 from spjax.geometry.window import Window
 from spjax.io.cells import all_pairs, is_bound, words
@@ -18,18 +18,8 @@ from spjax.io.windows import hull_of, settled, stated_system
 
 _SAMPLE = 1000
 _NOT_PLACES = {"error", "err", "sd", "std", "se", "sigma", "var", "uncertainty", "precision"}
-_NOT_PLACES |= {
-    "size",
-    "velocity",
-    "speed",
-    "offset",
-    "shift",
-    "delta",
-    "d",
-    "v",
-    "normal",
-    "design",
-}
+_NOT_PLACES |= {"size", "velocity", "speed", "v", "offset", "shift", "delta", "d"}
+_NOT_PLACES |= {"normal", "design"}
 
 
 def located(
@@ -50,11 +40,7 @@ def located(
         raise InputError(
             f"No row of {layer.name} has coordinates. Check the columns, and pass x= and y=."
         )
-    if len(lost):
-        warn(
-            f"Left out {counted(len(lost), 'row')} of {layer.name} without coordinates; the first "
-            f"is {layer.place(lost[0])}."
-        )
+    layer.warn_of_left_out(lost, "without coordinates")
     return xy[known], rows[known]
 
 
@@ -66,25 +52,19 @@ def _other_readings(layer: Layer) -> list[Layer]:
     readings = []
     for pair in sorted(all_pairs(names)):
         axes = names[pair.x], names[pair.y]
-        if _NOT_PLACES & set(words(axes[0])) or is_bound(axes[0]):
-            continue
-        xy = np.c_[layer.columns[axes[0]], layer.columns[axes[1]]]
-        columns = {name: values for name, values in layer.columns.items() if name not in axes}
-        columns |= dict(zip(layer.axes, layer.xy.T, strict=True))
-        crs = systems.DEGREES if pair.degrees else None
-        readings.append(
-            replace(layer, xy=xy, axes=axes, columns=columns, crs=crs, hinted=pair.degrees)
-        )
+        if not (_NOT_PLACES & set(words(axes[0])) or is_bound(axes[0])):
+            xy = np.c_[layer.columns[axes[0]], layer.columns[axes[1]]]
+            crs = systems.DEGREES if pair.degrees else None
+            readings.append(replace(layer, xy=xy, axes=axes, crs=crs, hinted=pair.degrees))
     for name, values in layer.columns.items():
         if values.dtype == object and wkt.holds_geometry([cell or "" for cell in values[:300]]):
             shapes, crs = wkt.parsed(layer.name, [cell or "" for cell in values])
             xy = np.c_[shapely.get_x(shapes), shapely.get_y(shapes)]
             if np.isfinite(xy).any():
-                columns = layer.columns | dict(zip(layer.axes, layer.xy.T, strict=True))
-                del columns[name]
-                readings.append(
-                    replace(layer, xy=xy, axes=(name,), columns=columns, crs=crs, hinted=False)
-                )
+                readings.append(replace(layer, xy=xy, axes=(name,), crs=crs, hinted=False))
+    for reading in readings:  # the first pair becomes two columns like any others
+        columns = {name: cells for name, cells in layer.columns.items() if name not in reading.axes}
+        reading.columns = columns | dict(zip(layer.axes, layer.xy.T, strict=True))
     return readings
 
 
@@ -162,8 +142,7 @@ def in_one_system(
             raise InputError(
                 f"{layer.name} has no points to draw a {window} round. State a window."
             )
-        corners = systems.across_date_line(xy) if systems.in_degrees(source) else xy
-        hull = Window.from_shapely(hull_of(corners))
+        hull = Window.from_shapely(hull_of(xy, source))
         window = hull if window == "hull" else hull.frame()
     if window._is_in_pixels and re.search(r"(?<![a-z])([µμu]m|micro(n|met))", "".join(layer.axes)):
         warn(
