@@ -38,7 +38,7 @@ def arguments(own):
     if isinstance(own, type):
         if not is_built_by_users(own):
             return []
-        own = own.__init__
+        own = own if issubclass(own, tuple) else own.__init__
     names = inspect.signature(own).parameters if callable(own) else ()
     return [name for name in names if name != "self" and not name.startswith("_")]
 

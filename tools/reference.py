@@ -55,7 +55,8 @@ def is_built_by_users(cls):
     handed_over |= {Prepared, Chain, PatternStack}
     if cls.__module__.startswith("spjax.results") or cls in handed_over:
         return False
-    return not issubclass(cls, Exception) and cls.__init__ is not object.__init__
+    has_arguments = cls.__init__ is not object.__init__ or issubclass(cls, tuple)
+    return has_arguments and not issubclass(cls, Exception)
 
 
 def shown_members(cls):

@@ -107,18 +107,19 @@ def ring_counts(discs: list[Any], firsts: tuple[bool, ...]) -> list[Any]:
 
 
 def areas_by_counts(
-    counts: list[Int[Array, "ny nx"]], area: Float[Array, "ny nx"], crowd: int
+    counts: list[Int[Array, "nx ny"]], area: Float[Array, "nx ny"], crowd: int
 ) -> tuple[Float[Array, " crowd**rings"], Bool[Array, ""]]:
-    """The nodes' area under each of `every_count`; and whether some count reaches `crowd`."""
+    """The nodes' area under each of `every_count`; and whether a count reaches `crowd` - 1."""
+    size = crowd ** len(counts)
     key = jnp.zeros_like(counts[0])
     for count in counts:
         key = key * crowd + jnp.minimum(count, crowd - 1)
-    is_crowded = (jnp.stack(counts) >= crowd).any()
     # Neighbouring nodes often share a key. In lanes, one addition need not wait for another.
-    lanes = len(area) if crowd ** len(counts) <= area.shape[1] else 1
-    lane = np.arange(lanes, dtype=np.int32)
-    totals = tally(key.T * lanes + lane, area.T, crowd ** len(counts) * lanes)
-    return totals.reshape(-1, lanes).sum(axis=1), is_crowded
+    lanes = area.shape[1] if size <= len(area) else 1
+    totals = tally(key * lanes + np.arange(lanes, dtype=np.int32), area, size * lanes)
+    totals = totals.reshape(size, lanes).sum(axis=1)
+    is_full = (every_count(len(counts), crowd) == crowd - 1).any(axis=1)
+    return totals, ((totals > 0) & is_full).any()
 
 
 def every_count(rings: int, crowd: int) -> Int[np.ndarray, "crowd**rings rings"]:

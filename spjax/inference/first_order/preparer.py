@@ -101,7 +101,7 @@ class Preparer:
                 raise InputError("In a polygon, sp.preparer takes no grid=. Leave it out.")
             covered = math.pi * float(self._interaction.reach) ** 2 / window.area
             room = math.ceil(_CROWD_FACTOR * capacity * covered) + _CROWD_SPARE
-            crowd = bucket(min(room, capacity + 1), LEAST_CROWD)
+            crowd = bucket(min(room, 2 * capacity + 2), LEAST_CROWD)
             self._lattice = RingLattice.of(quadrature, [self._interaction], crowd)
         self._compiled = pure_call(self._prepared)
 
@@ -110,7 +110,7 @@ class Preparer:
         scheme = self._quadrature
         return Omissions(scheme.incomplete, 0, scheme.area_left_out, scheme.domain.area)
 
-    def __call__(self, points: Any, covariates: Mapping[str, Any] | None = None) -> PaddedData:
+    def __call__(self, points: Any, rasters: Mapping[str, Any] | None = None) -> PaddedData:
         xy, mask, overflow = coordinates_of(points, 2, "sp.prepare")
         if not 0 < len(mask) <= self._capacity:
             raise InputError(
@@ -118,7 +118,7 @@ class Preparer:
                 f"{self._capacity:,}. Make one with another capacity."
             )
         data = self._compiled(xy, mask, overflow)
-        return data if covariates is None else data.with_covariates(covariates)
+        return data if rasters is None else data.with_covariates(rasters)
 
     def _prepared(self, xy: Array, mask: Array, overflow: Array) -> PaddedData:
         quadrature = self._quadrature
@@ -234,15 +234,17 @@ class Preparer:
 
         statistics, other, has_room = jax.lax.map(around, rows, batch_size=_ROWS_AT_ONCE)
         at_points = NeighbourTable(statistics.sum(axis=1, dtype=jnp.int32), None, self._cached)
-        own = jnp.broadcast_to(rows[:, None], other.shape)
-        is_link = ((own < other) & used[other]).ravel()
-        change = statistics.reshape(len(is_link), -1) & is_link[:, None]
+        is_link = (rows[:, None] < other) & used[other]
+        room = len(xy) * crowd // 4  # enough for every point's list to be half full
+        own, slot = jnp.nonzero(is_link, size=room)
+        is_real = jnp.arange(room) < is_link.sum()
+        change = statistics[own, slot] & is_real[:, None]
         links = Terms(
-            jnp.stack([own.ravel(), other.ravel()], axis=-1),
-            is_link.astype(xy.dtype),
+            jnp.stack([own, other[own, slot]], axis=-1),
+            is_real.astype(xy.dtype),
             NeighbourTable(change.astype(jnp.int32), None, self._cached),
         )
-        return at_points, links, ~has_room.all()
+        return at_points, links, ~has_room.all() | (is_link.sum() > room)
 
 
 def _joined(first: Any, second: Any) -> Any:

@@ -40,18 +40,18 @@ def disc_radii(variants: Sequence[Any]) -> tuple[Float[np.ndarray, "variants q"]
 
 @record
 class RingLattice:
-    """A quadrature's nodes, measured from its predictors' origin.
+    """A quadrature's nodes, measured from its predictors' origin. Arrays are by x, then y.
 
     Attributes:
         tile: each node's tile. One outside the domain has tile 0, and no area.
         spans: the most rows of nodes that each disc spans.
-        crowd: one more than the greatest count in a ring that `areas` can hold.
+        crowd: how many counts in a ring are told apart. The last stands for too many.
     """
 
     x: NodeAxis
     y: NodeAxis
-    tile: Int[Any, "ny nx"]
-    area: Float[Any, "ny nx"]
+    tile: Int[Any, "nx ny"]
+    area: Float[Any, "nx ny"]
     spans: tuple[int, ...] = eqx.field(static=True)
     firsts: tuple[bool, ...] = eqx.field(static=True)
     crowd: int = eqx.field(static=True)
@@ -61,26 +61,26 @@ class RingLattice:
         radii, firsts = disc_radii(variants)
         x, y = map(NodeAxis.of, quadrature.node_axes, quadrature.predictors.origin)
         _, tiles, areas = zip(*quadrature.strips(), strict=True)
-        tile = np.maximum(np.concatenate(tiles), 0).astype(np.int32)
+        tile = np.maximum(np.concatenate(tiles), 0).T.astype(np.int32, order="C")
         spans = (y.most_within(r) for r in radii.max(axis=0))
         spans = tuple(span + -span % _ROWS_STEP for span in spans)
-        return cls(x, y, tile, np.concatenate(areas), spans, firsts, crowd)
+        return cls(x, y, tile, np.concatenate(areas).T.copy(), spans, firsts, crowd)
 
     @property
     def is_worth_merging(self) -> bool:
         """Whether there are fewer lists of counts than nodes."""
         return self.crowd ** len(self.spans) <= self.area.size
 
-    def shared(self, by_tile: Float[Array, " tiles"]) -> Float[Array, "ny nx"]:
+    def shared(self, by_tile: Float[Array, " tiles"]) -> Float[Array, "nx ny"]:
         """Each node's area, where it is its tile's dummy point and has this weight."""
         return jnp.where(self.area > 0, by_tile[self.tile], 0)
 
     def counts(
         self, xy: Float[Array, "n 2"], mask: Bool[Array, " n"], radii: Float[Any, " q"]
-    ) -> list[Int[Array, "ny nx"]]:
+    ) -> list[Int[Array, "nx ny"]]:
         """For each ring, the points in it around each node."""
         discs = [
-            disc_counts(self.x, self.y, xy, r * mask, span)[0]
+            disc_counts(self.x, self.y, xy, r * mask, span)[0].T
             for r, span in zip(radii, self.spans, strict=True)
         ]
         return ring_counts(discs, self.firsts)
@@ -109,7 +109,7 @@ def batch_nodes(
         None if quadrature.weights == "midpoint" else weight[pattern],
     )
     while lattice.is_worth_merging:
-        areas, is_crowded = Program(_areas_of_each, lattice, quick=True).on_rows(batch)
+        areas, is_crowded = Program(_areas_of_each, lattice).on_rows(batch)
         if not is_crowded.any():
             owner, key = np.nonzero(areas[:layers])
             counts = every_count(len(lattice.spans), lattice.crowd)[key]
