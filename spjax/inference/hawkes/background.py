@@ -29,7 +29,7 @@ from spjax.models.formula.latent.base import parameters_of
 from spjax.models.layout import Layout
 
 
-class Rows:
+class BackgroundRows:
     """The columns are those of the working vector and then the effects. Only the trend's are set.
 
     Attributes:

@@ -38,7 +38,7 @@ class HawkesRows(Likelihood):
         is_concave: whether the log likelihood curved downward in every direction there.
     """
 
-    def __init__(self, rows: background.Rows, history: History) -> None:
+    def __init__(self, rows: background.BackgroundRows, history: History) -> None:
         layout = rows.layout
         model: Hawkes = layout.template
         self.rows = rows

@@ -19,7 +19,7 @@ from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.latent_terms.solver import estimates_of, latent_settings
 from spjax.inference.first_order.refinement import Refinement, Solved
 from spjax.inference.hawkes import notes
-from spjax.inference.hawkes.background import Rows
+from spjax.inference.hawkes.background import BackgroundRows
 from spjax.inference.hawkes.data import HawkesData
 from spjax.inference.hawkes.history import (
     check_complete,
@@ -138,7 +138,7 @@ class HawkesLikelihood(TimeMethod):
     def _with_background(self, model: Hawkes, quads: Sequence[QuadScheme]) -> tuple[Hawkes, Vector]:
         """With the trend of a Poisson fit; and that fit's intensity at the events."""
         alone = Layout(Model(model.trend))
-        rows = Rows(alone, quads)
+        rows = BackgroundRows(alone, quads)
         value = rows.plain_poisson(self.max_steps)[0]
         intensity = np.exp(rows.points.matrix @ value + rows.points.offset)
         return with_trend(model, alone.model(value[: alone.size]).trend), intensity
@@ -175,7 +175,7 @@ class HawkesLikelihood(TimeMethod):
             return estimates
         return replace(estimates, fits=estimates.fits._replace(latent=None))
 
-    def on_rows(self, rows: Rows) -> Estimates:
+    def on_rows(self, rows: BackgroundRows) -> Estimates:
         """One fit, on one quadrature."""
         layout = rows.layout
         start = np.pad(layout.vector(), (0, rows.width - layout.size))
@@ -222,7 +222,7 @@ class HawkesLikelihood(TimeMethod):
         fits.doubts[0] = " ".join(filter(None, doubts))
         return estimates
 
-    def _maximum(self, rows: Rows, start: Vector) -> tuple[Optimum, HawkesRows]:
+    def _maximum(self, rows: BackgroundRows, start: Vector) -> tuple[Optimum, HawkesRows]:
         """With many events, a rough fit on a fifth of the pairs comes first."""
         events = len(rows.points.offset)
         lost = negligible(events)
@@ -233,7 +233,7 @@ class HawkesLikelihood(TimeMethod):
         return self._within_reach(rows, rough, _Stage(lost, _LAST_MARGIN, lost))
 
     def _within_reach(
-        self, rows: Rows, start: Vector | Optimum, stage: _Stage
+        self, rows: BackgroundRows, start: Vector | Optimum, stage: _Stage
     ) -> tuple[Optimum, HawkesRows]:
         """The pairs are found again whenever the kernels outgrow them."""
         size = rows.layout.size
@@ -258,8 +258,8 @@ class _Solver(NamedTuple):
     method: HawkesLikelihood
     layout: Layout[Hawkes]
 
-    def fit(self, quads: Sequence[QuadScheme], fits: int) -> Solved[Rows]:
-        rows = Rows(self.layout, quads)
+    def fit(self, quads: Sequence[QuadScheme], fits: int) -> Solved[BackgroundRows]:
+        rows = BackgroundRows(self.layout, quads)
         estimates = self.method.on_rows(rows)
         size = rows.nodes.matrix.size
         return Solved(
@@ -267,12 +267,15 @@ class _Solver(NamedTuple):
         )
 
     def with_block_errors(
-        self, quads: Sequence[QuadScheme], solved: Solved[Rows], before: PerFit | None = None
-    ) -> Solved[Rows]:
+        self,
+        quads: Sequence[QuadScheme],
+        solved: Solved[BackgroundRows],
+        before: PerFit | None = None,
+    ) -> Solved[BackgroundRows]:
         return solved
 
     def refit(
-        self, quads: Sequence[QuadScheme], solved: Solved[Rows], rows: np.ndarray
+        self, quads: Sequence[QuadScheme], solved: Solved[BackgroundRows], rows: np.ndarray
     ) -> Solution:
         """One Newton step, by the change in the score on other schemes."""
         fits = solved.estimates.fits
@@ -295,7 +298,7 @@ def _toward_light_tails(drift: Vector, model: Hawkes) -> Vector:
     return drift
 
 
-def _loss_without_offspring(rows: Rows, value: Vector) -> float:
+def _loss_without_offspring(rows: BackgroundRows, value: Vector) -> float:
     """That of the background alone, raised to explain all the events."""
     events = len(rows.points.offset)
     logs = rows.points.matrix @ value + rows.points.offset

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from spjax._jax.calls import filter_jit
 from spjax.inference.mcmc.algorithm import (
     Block,
     Info,
@@ -20,6 +21,8 @@ from spjax.inference.mcmc.algorithm import (
 )
 from spjax.inference.mcmc.maps import MapGrid
 from spjax.inference.priors.defaults import Specification
+from spjax.inference.priors.parameters import Parameters
+from spjax.simulation.latent.exposure import Exposure
 from spjax.simulation.latent.parents import Parents, ParentState, check_pairs
 
 _FAR = 0.05  # the share of offspring beyond the margin that is worth a warning
@@ -89,6 +92,19 @@ class ParentKernel(Kernel):
         return self.map_grid.trend(model.trend) + factor, state.latent.slots
 
 
+@filter_jit
+def _log_cluster_sizes(
+    parameters: Parameters, exposure: Exposure, u: Float[Array, " p"]
+) -> tuple[Float[Array, "p *tiles"], Float[Array, "*tiles"]]:
+    """The slopes in `u` of a cluster's log mean size at each tile, and those logs."""
+
+    def logs(u: Array) -> Array:
+        model = parameters.model(u)
+        return exposure.log_tiles(model.trend) - jnp.log(model.kappa)
+
+    return jnp.moveaxis(jax.jacfwd(logs)(u), -1, 0), logs(u)
+
+
 class ParentAlgorithm(SamplingAlgorithm):
     title = "birth–death updates of the parents"
     draws = 2000
@@ -103,16 +119,12 @@ class ParentAlgorithm(SamplingAlgorithm):
         width = spec.names.index(self.model.width_name)
         kappa = spec.names.index("kappa")
 
-        def logs(u: np.ndarray) -> np.ndarray:
-            model = spec.parameters.model(u)
-            return np.asarray(parents.exposure.log_tiles(model.trend)) - np.log(model.kappa)
-
         # The information if the parents were seen: from the offspring, and from their own count.
-        with np.errstate(invalid="ignore"):
-            base = logs(spec.start)
-            mass = parents.exposure.area
-            slopes = np.nan_to_num([logs(spec.start + h) - base for h in 1e-5 * np.eye(size)]) * 1e5
-        rooted = (slopes * np.sqrt(mass * np.exp(base) * self.model.kappa)).reshape(size, -1)
+        slopes, base = jax.device_get(
+            _log_cluster_sizes(spec.parameters, parents.exposure, spec.start)
+        )
+        mass = parents.exposure.area * np.exp(base) * self.model.kappa
+        rooted = (np.nan_to_num(slopes) * np.sqrt(mass)).reshape(size, -1)
         information = rooted @ rooted.T + np.eye(size)
         information[kappa, kappa] += (
             parents.parents_in_kappa * self.model.kappa * parents.sides.prod()

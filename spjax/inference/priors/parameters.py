@@ -151,3 +151,9 @@ def log_prior(parameters: Parameters, u: Vector) -> Float[Array, ""]:
 def prior_shape(parameters: Parameters, u: Vector) -> tuple[Array, Array, Array]:
     """The log prior with its gradient and Hessian."""
     return *jax.value_and_grad(parameters.log_prior)(u), jax.hessian(parameters.log_prior)(u)
+
+
+@filter_jit
+def working_jacobian(parameters: Parameters, u: Vector) -> Float[Array, "working p"]:
+    """The derivatives of the model's working vector."""
+    return jax.jacfwd(lambda u: jnp.asarray(Layout(parameters.model(u)).vector()))(u)

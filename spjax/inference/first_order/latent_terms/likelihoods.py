@@ -36,7 +36,10 @@ class FormulaLikelihood(RowLikelihood):
 
     Attributes:
         known_excess: the score's excess variance, if it is known beforehand.
+        is_streamed: whether its terms are made a block at a time, and so need never all be held.
     """
+
+    is_streamed = False
 
     def __init__(
         self, objective: Objective, layout: Layout[Model], terms: Sequence[LatentTerm]
@@ -96,6 +99,8 @@ def _transform(fixed: int, terms: Sequence[LatentTerm]) -> "DesignMatrix | None"
 
 class TrendLikelihood(FormulaLikelihood):
     """The Poisson likelihood on a midpoint quadrature, whose nodes do not depend on the points."""
+
+    is_streamed = True
 
     def __init__(self, basis: Basis, layout: Layout[Model], quads: Sequence[QuadScheme]) -> None:
         super().__init__(PoissonObjective(), layout, basis.latent)

@@ -113,8 +113,8 @@ class LatentSolver:
         kept = optimum, likelihood.excess()
         peak = np.array([likelihood.peak])
         size = likelihood.panels.values
-        is_streamed = isinstance(likelihood, TrendLikelihood)
-        return Solved(estimates, kept, size, peak, estimates.fits.information, is_streamed)
+        information = estimates.fits.information
+        return Solved(estimates, kept, size, peak, information, likelihood.is_streamed)
 
     def with_block_errors(
         self, quads: Sequence[QuadScheme], solved: Solved, before: PerFit | None = None

@@ -24,8 +24,7 @@ from spjax.inference.mcmc.samplers import Exchange
 from spjax.inference.monte_carlo.gibbs import GibbsIntegral
 from spjax.inference.monte_carlo.integrals import Budget, Series
 from spjax.inference.priors.defaults import Specification
-from spjax.inference.priors.parameters import prior_shape
-from spjax.models.layout import Layout
+from spjax.inference.priors.parameters import prior_shape, working_jacobian
 from spjax.simulation.chains.ensemble import Runaway
 from spjax.simulation.chains.perfect import Coupler, NotCoalesced, Perfect
 from spjax.simulation.chains.samplers import BirthDeath
@@ -152,19 +151,15 @@ class ExchangeAlgorithm(SamplingAlgorithm):
         information = np.zeros((len(spec.start),) * 2)
         memory = 1.0
         count = 0.0
-        working = [
-            Layout(spec.parameters.model(spec.start + h)).vector()
-            for h in 1e-6 * np.eye(size + 1, size)
-        ]
-        slopes = (np.array(working[:-1]).reshape(size, len(working[-1])) - working[-1]) / 1e-6
+        jacobian = np.asarray(working_jacobian(spec.parameters, spec.start))
         for constant in self.constants:
             integral = GibbsIntegral(constant, moves, jax.random.key(0), 2)
-            series = Series(integral, integral.counted_scores, Budget(20_000), 1 + len(working[-1]))
+            series = Series(integral, integral.counted_scores, Budget(20_000), 1 + len(jacobian))
             try:
                 series.grow(100)
             except Runaway:
                 raise InputError(_RUNAWAY) from None
-            scores = series.kept.reshape(-1, series.kept.shape[-1])[:, 1:] @ slopes.T
+            scores = series.kept.reshape(-1, series.kept.shape[-1])[:, 1:] @ jacobian
             scores -= scores.mean(axis=0)
             information -= constant.weight * scores.T @ scores / len(scores)
             memory = max(memory, integral.memory)

@@ -8,8 +8,9 @@ from typing import Any, ClassVar, cast
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray
 
+from spjax._jax.calls import filter_jit
 from spjax.errors import InputError
 from spjax.inference.estimates import Omissions
 from spjax.inference.first_order.data.prepared import Prepared
@@ -208,14 +209,19 @@ def _loss(likelihoods: Sequence[PeriodicLikelihood], intensity: float, log_scale
     return -sum(likelihood(intensity, math.exp(log_scale)) for likelihood in likelihoods)
 
 
+@filter_jit
+def _in_log_scale(model: HasDeterminantalKernel, r: Float[Array, " r"]) -> tuple[Array, Array]:
+    """g, and its derivative in the log of the scale. A wider scale acts as a shorter distance."""
+    return jax.jvp(model.pair_correlation, (r,), (-r,))
+
+
 def _edge_bias(
     model: HasDeterminantalKernel, pilots: Sequence[PilotIntensity], variance: Float[Any, ""]
 ) -> Iterator[str]:
     """Pairs that meet only across the joined sides do not repel, and so shrink the estimate."""
     edges = float(model.width) * np.geomspace(1e-3, model.kernel.range_at(1e-3), 257)
     r = np.sqrt(edges[1:] * edges[:-1])
-    g = np.asarray(model.pair_correlation(r))
-    slope = -np.gradient(g, np.log(r))
+    g, slope = jax.device_get(_in_log_scale(model, r))
     score = slope / np.maximum(g, 1e-12) * np.diff(edges**2)
     sides = sum(pilot.copies * pilot.region.sides.sum() for pilot in pilots)
     area = sum(pilot.copies * pilot.region.area for pilot in pilots)
