@@ -7,6 +7,7 @@ from examples import (
     amortised,
     hierarchical,
     learned_potential,
+    learned_rasters,
     neural_habitat,
     power_study,
     ten_thousand_fits,
@@ -60,3 +61,9 @@ def test_a_power_study_has_the_tests_size_and_a_rising_power():
     assert power[0] < 0.05 + 4 * (0.05 * 0.95 / 200) ** 0.5
     assert power[0] < power[1] < power[2] < power[4]
     assert (converged == 1).all()
+
+
+@pytest.mark.slow
+def test_a_network_learns_a_raster_for_each_image():
+    # Far more than a flat map's nothing; and no map is expected to beat the true one.
+    assert 0.5 < learned_rasters.share_gained(32, 200) < 1.1
