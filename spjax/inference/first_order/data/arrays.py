@@ -110,6 +110,16 @@ class QuadratureData(Prepared):
 
     def log_intensities(self, model: Model) -> tuple[Float[Array, " nodes"], Float[Array, " n"]]:
         """log λ at the nodes and at the points of one replicate."""
+        if isinstance(model.trend, Formula) and self.nodes.neighbours is None:
+            # With no more terms than sites, the design's rows are gathered, and not the trend's
+            # values. A derivative then needs no scatter, which is slow under vmap.
+            sites = self.sites
+            design = sites if isinstance(sites, Design) else model.trend.design(sites)
+            nodes, points = (
+                model.trend(Design(jnp.take(design.matrix, site, 0), jnp.take(design.offset, site)))
+                for site in (self.nodes.site, self.points.site)
+            )
+            return nodes, points
         trend = log_trend(model.trend, self.sites)
         nodes, points = (
             _gathered(trend, terms.site) + terms.log_factor(model)
