@@ -17,6 +17,8 @@ from spjax.io.cells import Column, folded, is_running
 from spjax.io.tables import Options, Table, geojson, read_table, totals, wkt
 from spjax.io.tables.table import SAMPLE, Rows
 
+_CODE_DIGITS = 5  # a shorter number with a zero before it is often a month, an hour or a count
+
 
 @dataclass(kw_only=True)
 class Layer(Rows):
@@ -42,12 +44,26 @@ class Layer(Rows):
             raise unknown_name(f"column of {self.name}", name, self.columns)
         return str(name) if name in matches else matches[0]
 
+    def with_first_zeros(self, name: str) -> Column:
+        """A column, as text if it holds codes such as the postcode 05554."""
+        values = self.columns[name]
+        if name not in self.written:
+            return values
+        is_known = ~roles.is_missing(values)
+        texts = self.written[name][is_known]
+        is_padded = np.strings.startswith(texts, "0") & (np.strings.str_len(texts) >= _CODE_DIGITS)
+        if not (is_padded.any() and np.strings.isdecimal(texts).all()):
+            return values
+        labels = self.written[name].astype(object)
+        labels[~is_known] = None
+        return labels
+
     def codes(self, name: str) -> Column:
         """A column that names things. It is text if two, such as 1.1 and 1.10, are one number."""
         import pandas as pd
 
-        values = self.columns[name]
-        if name not in self.written:
+        values = self.with_first_zeros(name)
+        if name not in self.written or values.dtype == object:
             return values
         places, distinct = pd.factorize(self.written[name].astype(object))
         labels = np.array([re.sub(r"[.,]0+$", "", cell) for cell in distinct], object)[places]

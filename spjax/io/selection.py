@@ -54,6 +54,8 @@ def _matches(layer: Layer, name: str, wanted: Iterable[object]) -> Bool[np.ndarr
         text = text_of(value)
         if text not in texts and values.dtype.kind == "f":
             text = text_of(as_numbers([text], ".").item())
+        elif text not in texts and name in layer.written:  # 5554, for the code 05554
+            text = next((code for code in texts if code.lstrip("0") == text), text)
         if text not in texts:
             listed = ", ".join(texts[:12]) + ", ..." * (len(texts) > 12)
             raise InputError(

@@ -241,7 +241,9 @@ def hull_of(xy: np.ndarray, crs: str | None = None) -> Any:
     corners = systems.across_date_line(xy) if systems.in_degrees(crs) else xy
     shape = shapely.convex_hull(shapely.multipoints(corners))
     if not shapely.area(shape):
-        raise InputError("A hull needs three points that are not in one line. State a window.")
+        raise InputError(
+            "A hull or a frame needs three points that are not in one line. State a window."
+        )
     return shape
 
 

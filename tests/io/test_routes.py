@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import json
+import warnings
 
 import anndata
 import geopandas
@@ -251,3 +252,58 @@ def test_every_reader_takes_a_table_without_geometry(tmp_path, ending):
     for pattern in both(path, types="kind"):
         np.testing.assert_array_equal(pattern.xy, XY)
     np.testing.assert_array_equal(sp.read_series(path, "x").values, XY[:, 0])
+
+
+@pytest.mark.parametrize("saved", ["as text", "as numbers", "in a frame"])
+@pytest.mark.parametrize("form", ["%Y.%m", "%Y.%j", "%m.%Y", "%Y%m%d.%H%M", "%Y-%m-%d %H.%M"])
+def test_a_date_that_looks_like_a_decimal_keeps_its_last_zeros(folder, form, saved):
+    moments = pd.date_range("2020-01-01 13:00", periods=40, freq="11D10min")
+    texts = pd.Series(moments.strftime(form))
+    columns = texts.str.split(expand=True).add_prefix("when")
+    last = columns.columns[-1]
+    source = CELLS.join(columns if saved == "as text" else columns.astype({last: float}))
+    if saved != "in a frame":
+        source.to_csv(folder / "dotted.csv", index=False)
+        source = folder / "dotted.csv"
+    days = (pd.to_datetime(texts, format=form) - pd.Timestamp("2020")) / pd.Timedelta("1D")
+    options = {"time": list(columns), "date_format": form, "period": ("2020-01", "2021-12")}
+    for pattern in both(source, marks=False, **options):
+        np.testing.assert_allclose(pattern.times, days)
+
+
+def test_months_that_are_written_short_are_read_as_written(folder):
+    (folder / "short.csv").write_text("x,y,month\n1,1,2020.1\n2,3,2020.2\n3,2,2020.10\n")
+    options = {"time": "month", "date_format": "%Y.%m", "period": ("2020-01", "2020-12")}
+    assert sp.read_points(folder / "short.csv", SQUARE, **options).times.tolist() == [0, 31, 274]
+
+
+def test_a_postcode_keeps_its_first_zero(folder):
+    path = folder / "postcodes.csv"
+    codes = ["05554", "11000"] * 20
+    CELLS.assign(district=codes, month="01").to_csv(path, index=False)
+    for pattern in both(path, marks=False):
+        assert pattern.columns["district"].tolist() == codes
+    pattern = sp.read_points(path, SQUARE, types="district")
+    assert pattern.levels == ("05554", "11000")
+    assert pattern.columns["month"].tolist() == [1] * 40
+    images = sp.read_patterns(path, dict.fromkeys(codes, SQUARE), by="district", marks=False)
+    assert images.design.district.tolist() == codes[:2]
+    for code in "05554", 5554:
+        assert len(sp.read_points(path, SQUARE, marks=False, where={"district": code})) == 20
+    sp.write_points(path, pattern)
+    assert pd.read_csv(path, dtype=str).district.tolist() == codes
+
+
+def test_a_series_that_skips_months_draws_a_warning():
+    table = pd.DataFrame({"month": pd.period_range("2016-01", "2016-12", freq="M"), "warmth": 1.5})
+    with pytest.warns(sp.FitWarning, match="1 gap in its dates; the first follows row 2"):
+        sp.read_series(table.drop([3, 4, 5]))
+    with warnings.catch_warnings(action="error"):
+        sp.read_series(table)
+        sp.read_series(table[::3])
+
+
+def test_a_doubt_about_the_coordinates_lists_the_vendors_pair_too():
+    table = CELLS.assign(X=np.arange(40), global_x=XY[:, 0] + 50, global_y=XY[:, 1])
+    with pytest.raises(sp.InputError, match="or global_x, global_y"):
+        sp.read_points(table, "frame")

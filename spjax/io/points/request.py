@@ -91,7 +91,7 @@ class Request:
             # `write_points` puts t beside the dates.
             spent = [*spent, *time_columns(layer, self.time), "t"]
         marks, levels = self._marks(layer, rows[is_kept], [*spent, *design], pooled)
-        columns = {name: cells for name, cells in layer.columns.items() if name not in design}
+        columns = {n: layer.with_first_zeros(n) for n in layer.columns if n not in design}
 
         # All has been checked, and a constructor would check it again for each of many images.
         patterns = []

@@ -1,12 +1,13 @@
 """The times in a table: those of points, and those of a covariate."""
 
+import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
 
-from spjax.errors import InputError, warn
+from spjax.errors import InputError, counted, warn
 from spjax.geometry.labels import listed_spellings, spellings_of
 from spjax.geometry.time.dates import Spans, as_text, is_date
 from spjax.geometry.time.period import as_times
@@ -32,24 +33,41 @@ def time_columns(layer: Layer, time: str | Sequence[str] | None) -> list[str]:
 
 def times_of(layer: Layer, names: list[str], date_format: str | None) -> np.ndarray:
     """One column of times; or a column of dates, joined to one of times of day."""
-    days = np.asarray(layer.columns[names[0]])
     if len(names) == 1:
+        days = _with_last_zeros(layer, names[0], date_format or "")
         if date_format is None and days.dtype.kind == "f":
             _warn_of_disguised_dates(layer.name, names[0], days[np.isfinite(days)])
         return days
-    clocks = np.asarray(layer.columns[names[1]])
+    day_format, _, clock_format = (date_format or "").rpartition(" ")
+    days = _with_last_zeros(layer, names[0], day_format)
+    clocks = _with_last_zeros(layer, names[1], clock_format)
     if clocks.dtype.kind == "f" and date_format is None:
         raise InputError(
             f"{names[1]} in {layer.name} holds numbers, and not times of day such as 14:30. State "
             'how the two columns are written, as in date_format="%Y-%m-%d %H%M".'
         )
-    day_format, _, clock_format = (date_format or "").rpartition(" ")
     joined = np.full(len(days), None)
     for row in np.flatnonzero(~roles.is_missing(days) & ~roles.is_missing(clocks)):
         day = as_text(days[row], day_format).removesuffix(" 00:00:00")
         clock = as_text(clocks[row], clock_format).removeprefix("0 days ")
         joined[row] = f"{day} {clock}"
     return joined
+
+
+def _with_last_zeros(layer: Layer, name: str, date_format: str) -> np.ndarray:
+    """A column of times. As a number, October's 2020.10 would be January's 2020.1."""
+    values = np.asarray(layer.columns[name])
+    if values.dtype.kind != "f" or "." not in date_format:
+        return values
+    texts = [str(cell).replace(",", ".") for cell in layer.written.get(name, values)]
+    # A month, a day or an hour may be written short, unless some value has a zero before it.
+    if date_format[-1] not in "mdjH" or any(re.search(r"\.0+[1-9]", text) for text in texts):
+        whole, _, fraction = datetime.date(2000, 11, 11).strftime(date_format).rpartition(".")
+        parts = (text.partition(".") for text in texts)
+        texts = [f"{a.zfill(len(whole))}.{b.ljust(len(fraction), '0')}" for a, _, b in parts]
+    labels = np.array(texts, object)
+    labels[np.isnan(values)] = None
+    return labels
 
 
 def _warn_of_disguised_dates(source: str, name: str, times: np.ndarray) -> None:
@@ -114,9 +132,23 @@ def read_series(
     values = rows.columns[column]
     _check_values(rows, column)
     times = as_times(times_of(rows, names, date_format), place, date_format)
-    times = times.starts if isinstance(times, Spans) else times
+    if isinstance(times, Spans):
+        _warn_of_skipped_spans(times, place)
+        times = times.starts
     order = np.argsort(times, kind="stable")
     return TimeSeries(times[order], values[order], interpolation)
+
+
+def _warn_of_skipped_spans(spans: Spans, place: Callable[[int], str]) -> None:
+    """Where most days or months adjoin, one without a row is a gap in the record."""
+    order = np.argsort(spans.starts, kind="stable")
+    before_gaps = order[:-1][spans.ends[order[:-1]] < spans.starts[order[1:]]]
+    if 0 < len(before_gaps) < (len(order) - 1) / 2:
+        warn(
+            f"The series has {counted(len(before_gaps), 'gap')} in its dates; the first follows "
+            f"{place(before_gaps[0])}. The values beside a gap fill it. To leave that time out of "
+            "a fit, give its dates rows with no value."
+        )
 
 
 def _rows(table: Table, decimal: str | None) -> Layer:

@@ -197,6 +197,8 @@ class Table(Rows):
                 f"{self.name} has the columns {listed[0]} more than once, at the places {places}. "
                 "Keep one pair, or pass x= and y= with their places."
             )
+        others = [pair for pair in sorted(cells.all_pairs(self.names)) if pair not in pairs]
+        listed += [f"{self.names[pair.x]}, {self.names[pair.y]}" for pair in others]
         return InputError(
             f"The coordinates in {self.name} may be {' or '.join(listed[:3])}. Keep one pair, or "
             "pass x= and y=."
