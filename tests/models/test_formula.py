@@ -193,3 +193,19 @@ def test_a_term_with_rs_operators_keeps_its_name(text, name):
 def test_mgcvs_random_effect_is_pointed_to_ours_however_few_its_levels():
     with pytest.raises(sp.InputError, match=r"random effect \(1 \| case\)"):
         user_design('s(k, bs="re")')
+
+
+def test_factor_is_r_s_word_for_a_category():
+    window = sp.Window.rectangle(0, 3, 0, 1)
+    xy = np.column_stack([np.repeat([0.5, 1.5, 2.5], [10, 20, 40]), np.linspace(0.1, 0.9, 70)])
+    zones = sp.Raster(np.array([[1.0, 2, 3]] * 2), x=[0.5, 1.5, 2.5], y=[0.25, 0.75])
+    pattern = sp.PointPattern(xy, window)
+    fit = sp.fit(sp.Poisson("factor(zone)"), pattern, covariates={"zone": zones})
+    np.testing.assert_allclose(np.exp(list(fit.params.values())), [10, 2, 4], rtol=1e-6)
+
+
+@pytest.mark.parametrize(("term", "advice"), [("te(x, y)", r"s\(a, b\)"), ("ns(x, 3)", r"bs\(a")])
+def test_advice_on_a_function_of_r_goes_by_its_meaning(term, advice):
+    pattern = sp.PointPattern([[0.5, 0.5]], sp.Window.rectangle(0, 1, 0, 1))
+    with pytest.raises(sp.InputError, match=advice):
+        sp.fit(sp.Poisson(term), pattern)

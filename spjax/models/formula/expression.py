@@ -37,6 +37,11 @@ _FUNCTIONS = dict.fromkeys(
 _FUNCTIONS |= dict.fromkeys(["sin", "cos", "tan", "tanh", "arctan", "center", "scale", "I"], 1)
 _FUNCTIONS |= {"minimum": 2, "maximum": 2, "hypot": 2, "arctan2": 2, "where": 3, "clip": 3}
 _ALIASES = {"pmin": "minimum", "pmax": "maximum", "ifelse": "where", "standardize": "scale"}
+_ALIASES |= {"factor": "C"}
+# For these functions of R and mgcv, the nearest name in spelling is another thing altogether.
+_ADVICE = dict.fromkeys(["te", "ti", "t2"], "For a smooth surface write s(a, b).")
+_ADVICE |= {"ns": "For a spline write bs(a, df=4), or s(a).", "cut": "For a step write I(a > 3)."}
+_ADVICE |= dict.fromkeys(["mean", "sd"], "To standardise write center(a), or scale(a).")
 # These make columns of their own, so they stand only as whole factors of a term.
 LATENT_FUNCTIONS = ("s", "field", "hinge")
 TERM_FUNCTIONS = ("bs", "poly", "polynom", "C", "offset", "season", *LATENT_FUNCTIONS)
@@ -145,6 +150,8 @@ class Reader:
         name = self.function(call)
         if name in TERM_FUNCTIONS:
             raise InputError(f"In {self.text!r}, {name}(...) must stand alone as a term or factor.")
+        if name in _ADVICE:
+            raise InputError(f"Unknown function {name!r}. {_ADVICE[name]}")
         if name not in _FUNCTIONS:
             raise unknown_name("function", name, [*_FUNCTIONS, *TERM_FUNCTIONS])
         if call.keywords or len(call.args) != _FUNCTIONS[name]:
