@@ -24,7 +24,9 @@ def heat_map(
     """Red is more and blue is less than none. Grey has no value, and a dot is `marked`."""
     import matplotlib.pyplot as plt
 
+    places, labels = legible_ticks(types, _MOST_LABELS)
     side = np.clip(2.5 + 0.18 * len(types), 4, 12)
+    side += 0.08 * max(0, max(map(len, labels), default=0) - 12)  # inches a character, at 9 points
     size = (side * len(values) + 1.2, side)
     figure, axes = plt.subplots(1, len(values), figsize=size, layout="constrained", squeeze=False)
     sizes = np.abs(values[np.isfinite(values)])
@@ -34,7 +36,6 @@ def heat_map(
     for k, (ax, title) in enumerate(zip(axes[0], titles, strict=True)):
         image = ax.imshow(values[k].clip(-2 * limit, 2 * limit), colours, vmin=-limit, vmax=limit)
         font = 9 if len(types) <= 35 else 7
-        places, labels = legible_ticks(types, _MOST_LABELS)
         ax.set_xticks(places, labels, rotation=90, fontsize=font, parse_math=False)
         ax.set_yticks(places, labels, fontsize=font, parse_math=False)
         ax.set_title(title, parse_math=False)

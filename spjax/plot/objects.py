@@ -8,6 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 
 from spjax.errors import InputError, counted
 from spjax.geometry.collection import Patterns
@@ -40,6 +41,7 @@ def figure_of(subject: Any, axes: Axes | None) -> Figure:
     has_times = isinstance(subject, PointPattern) and subject.times is not None
     if axes is None and has_times:
         return pattern_figure(subject)
+    is_new = axes is None
     if axes is None:
         axes = panels(1, window)[1][0]
     if isinstance(subject, Raster):
@@ -51,7 +53,16 @@ def figure_of(subject: Any, axes: Axes | None) -> Figure:
             fill=not axes.collections, facecolor="0.92", edgecolor="black"
         )
     figure: Any = axes.figure
+    if is_new and (key := axes.get_legend()):
+        _make_room(figure, key)
     return figure
+
+
+def _make_room(figure: Figure, key: Legend) -> None:
+    """Enlarge a figure for a key of many types. It has half an inch to spare already."""
+    width, height = np.divide(key.get_window_extent().size, figure.dpi)
+    figure.set_figwidth(max(figure.get_figwidth(), width + 1))
+    figure.set_figheight(figure.get_figheight() + max(height - 0.5, 0))
 
 
 def _check_plane(window: Window) -> None:
@@ -92,7 +103,10 @@ def _collection_figure(patterns: Patterns) -> Figure:
             handles = key.legend_handles
             key.remove()
     if handles:
-        figure.legend(handles=handles, loc="outside lower center", ncols=2 * columns, frameon=False)
+        below = "outside lower center"
+        _make_room(
+            figure, figure.legend(handles=handles, loc=below, ncols=2 * columns, frameon=False)
+        )
     if len(shown) < len(patterns):
         figure.suptitle(f"{len(shown)} of {len(patterns):,} patterns")
     return figure

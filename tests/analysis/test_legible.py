@@ -84,3 +84,18 @@ def test_hushing_one_thread_leaves_the_others_their_warnings():
         "a doubt of the user's thread",
     ]
     assert warnings.filters == filters
+
+
+@pytest.mark.parametrize("many", [False, True])
+def test_a_key_of_many_types_is_whole_and_leaves_room_for_the_map(many):
+    pattern = labelled([f"NegControlProbe_{k:05}" for k in range(137)])
+    figure = drawn((sp.Patterns([pattern, pattern]) if many else pattern).plot())
+    key = (figure.legends[0] if many else figure.axes[0].get_legend()).get_window_extent()
+    assert 0 <= key.x0 < key.x1 <= figure.bbox.x1
+    assert key.y0 >= 0
+    assert figure.axes[0].bbox.height / figure.dpi > 2.5
+
+
+def test_long_labels_leave_room_for_a_heat_map():
+    figure = drawn(sp.cross_k(labelled(["B", "CD8+ memory T cell " * 3]), [1.0]).plot())
+    assert figure.axes[0].bbox.height / figure.dpi > 2
