@@ -78,8 +78,9 @@ def forecast(
     end = domain.period.time("until", until, is_end=True)
     if end <= start:
         raise InputError(
-            f"until must be after the data end, at {domain.period.shown(start)}; got {until!r}. To "
-            "test a forecast against what happened, fit pattern.during(...)."
+            f"until must be after the data end, at {domain.period.shown(start)}; got {until!r}, "
+            f"which is the time {domain.period.shown(end)}. "
+            "To test a forecast against what happened, fit pattern.during(...)."
         )
     model = central[0]
     if model.point_interaction is not None:
