@@ -28,7 +28,7 @@ class limits(dict[str, int]):
     - `pairs`: pairs within an interaction's reach.
     - `formula`: its terms, and its columns. It may have five times as many characters.
     - `design`: tiles × marks × a formula's columns; twice the sites × a multitype interaction's
-      statistics.
+      statistics; 20 × the square of a multitype fit's parameters.
 
     Args:
         **changes: New limits, as whole numbers, under the names above.

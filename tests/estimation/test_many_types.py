@@ -127,3 +127,11 @@ def test_sixteen_species_fit_at_the_shell_in_4_gb(commonest, tmp_path):
     assert found["converged"]
     assert len(found["params"]) == 16 + 16 * 17 // 2
     assert int(run.stderr.split()[-1]) * 1024 < 4e9
+
+
+def test_a_fit_of_too_many_types_is_refused_before_it_starts():
+    window = sp.Window.rectangle(0, 30, 0, 30)
+    xy = np.random.default_rng(0).uniform(0, 30, (959, 2))
+    pattern = sp.PointPattern(xy, window, (np.arange(959) % 137).astype(str))
+    with pytest.raises(sp.InputError, match=r"9,590 parameters.*Merge the rare types"):
+        sp.fit(sp.Gibbs("0 + marks", sp.MultitypeStrauss(1.0)), pattern)

@@ -288,6 +288,8 @@ def test_a_postcode_keeps_its_first_zero(folder):
     assert pattern.columns["month"].tolist() == [1] * 40
     images = sp.read_patterns(path, dict.fromkeys(codes, SQUARE), by="district", marks=False)
     assert images.design.district.tolist() == codes[:2]
+    by_number = sp.read_patterns(path, {5554: SQUARE, 11000: SQUARE}, by="district", marks=False)
+    assert list(map(len, by_number)) == [20, 20]
     for code in "05554", 5554:
         assert len(sp.read_points(path, SQUARE, marks=False, where={"district": code})) == 20
     sp.write_points(path, pattern)

@@ -303,3 +303,13 @@ def test_a_geopackage_keeps_its_zones(tmp_path):
 def test_numbers_that_may_be_dates_draw_a_warning(times, cause):
     with pytest.warns(sp.FitWarning, match=cause):
         assert sp.read_series({"date": times, "rain": [1, 2]}).times.tolist() == times
+
+
+def test_a_year_alone_is_refused_with_a_remedy_that_works():
+    window = sp.Window.rectangle(0, 1, 0, 1)
+    with pytest.raises(sp.InputError, match='"2000-01"'):
+        sp.PointPattern([[0.5, 0.5]], window, times=["2003-01-01"], period=("2000", "2007"))
+    event = sp.PointPattern(
+        [[0.5, 0.5]], window, times=["2003-01-01"], period=("2000-01", "2007-12")
+    )
+    assert event.times.tolist() == [366 + 365 + 365]

@@ -142,6 +142,12 @@ def _recognised(texts: list[str], place: Place) -> list[_Date]:
     matches = []
     for number, text in enumerate(texts):
         match = _DATE.fullmatch(text)
+        if re.fullmatch(r"[12]\d{3}", text):
+            raise InputError(
+                f"The time {place(number)}, may be a year or a number. For a number leave out the "
+                f'quotes. For a year write its first or last month, as in "{text}-01", or in a '
+                'table pass date_format="%Y".'
+            )
         if match is None:
             raise InputError(
                 f"The time {place(number)}, is neither a number nor one date with a four-digit "

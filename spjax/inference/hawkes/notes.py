@@ -53,8 +53,9 @@ def doubts(model: Hawkes, history: History, quads: Sequence[QuadScheme]) -> Iter
         )
     if growth >= 1:
         yield (
-            f"The branching ratio is {growth:.3g}. At 1 or more the process is explosive, so "
-            "forecasts grow without bound. A trend that the background lacks can look like this."
+            f"The branching ratio is {growth:.3g}. At 1 or more the process is explosive, so in "
+            "the long run forecasts grow without bound. A trend that the background lacks can look "
+            "like this."
         )
 
 

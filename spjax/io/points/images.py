@@ -124,6 +124,8 @@ def read_patterns(
     parts = np.split(order, np.searchsorted(image[rows][order], np.arange(1, len(names))))
     members = {names[k]: parts[k] for k in np.unique(image[is_wanted])}
     if isinstance(window, Mapping):
+        padded = {name.lstrip("0"): name for name in names}  # 5554, for the code 05554
+        windows = {n if n in names else padded.get(n, n): windows[n] for n in windows}
         members |= {name: order[:0] for name in windows if name not in names}
     else:
         windows = dict.fromkeys(members, windows[""])

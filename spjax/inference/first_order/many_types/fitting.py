@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from spjax.bounds import check_limit
 from spjax.errors import InputError
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.window import Window
@@ -46,6 +47,7 @@ _MANY_TYPES = 8  # with this many, or so many points, the sweep is used
 _LINES_IN_RADIUS = 12  # of the sweep, which is exact along each line
 _FINER = 3  # an odd factor, for each refinement of the lines
 _MOST_EVENTS = 2e7
+_MATRICES = 20  # dense ones, at a fit's peak. The default limit so allows about 100 types.
 _NO_PAIR = -700.0  # the log of a factor that is zero, just short of underflow
 _NO_MASS = 1e-6  # in expected points
 _LENGTHS = (0, 0.5, 1)  # of the first step, which ignores how the pairs overlap
@@ -276,6 +278,9 @@ def _estimated(problem: Problem, variance: bool, progress: Callable[[], Any]) ->
         return problem.estimates(
             np.zeros(problem.layout.size), loss=np.full(1, np.nan), converged=np.zeros(1, bool)
         )
+    size = problem.layout.size
+    what = f"A fit of {size:,} parameters, which holds {_MATRICES} matrices of their pairs,"
+    check_limit("design", _MATRICES * size**2, what, "Merge the rare types, or leave them out")
     table = problem.table()
     value, never, barred = start_of(problem, table)
     errors: dict[str, Any] = {}
