@@ -3,13 +3,14 @@
 python -m benchmarks.accelerator [WORKLOAD ...] [--seconds 480]
 
 It needs no R, data or network. Each side of each row has a new process, with no compilations on
-disk. Given six cores or more, the two sides run at once, on cores of their own. The exit status
-is 1 if a row disagrees or fails. Rows that the time does not reach are named.
+disk. Given four cores or more, the device's side has half of them, and the CPU's sides run
+meanwhile on pairs of the rest. The exit status is 1 if a row disagrees, fails or is not reached.
 """
 
 import argparse
 import json
 import os
+import queue
 import statistics
 import subprocess
 import sys
@@ -30,7 +31,7 @@ measure({name!r})
 """
 WARM_SECONDS = 1.5  # warm calls go on for this long
 MOST_WARM_CALLS = 9
-SECONDS_A_SIDE = 120
+SECONDS_A_SIDE = 180
 
 
 def measure(name):
@@ -56,8 +57,11 @@ def measure(name):
     print(json.dumps(found))
 
 
-def in_process(name, platform, cores, seconds):
+def in_process(name, platform, cores, deadline):
     """What `measure` prints in a new process, or the reason why it printed nothing."""
+    seconds = min(deadline - time.monotonic(), SECONDS_A_SIDE)
+    if seconds < 5:
+        return f"no time was left for `{name}`"
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
     environment |= {"JAX_PLATFORMS": platform} if platform else {}
     command = [sys.executable, "-c", CHILD.format(name=name, cores=cores)]
@@ -89,7 +93,7 @@ def row(workload, device, cpu):
     """The cells after the label, and whether the two sides agree."""
     failures = [side for side in (device, cpu) if isinstance(side, str)]
     if failures:
-        return [f"FAILED: {failures[0]}"], False
+        return [f"NO RESULT: {failures[0]}"], False
     apart = gap(device, cpu)
     agrees = apart <= workload.limit
     cells = [
@@ -109,29 +113,38 @@ def main():
     options = parser.parse_args()
     if unknown := set(options.names) - set(WORKLOADS):
         parser.error(f"no workload {', '.join(unknown)}; choose from {', '.join(WORKLOADS)}")
+    names = options.names or list(WORKLOADS)
     deadline = time.monotonic() + options.seconds
     cores = sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []
-    at_once = len(cores) >= 6
-    sides = [
-        (None, cores[:-2] if at_once else cores),
-        ("cpu", cores[-2:]),
-    ]
+    pairs = [cores[k : k + 2] for k in range(len(cores) // 2, len(cores) - 1, 2)]
+    idle_pairs = queue.SimpleQueue()
+    for pair in pairs or [cores[:2]]:
+        idle_pairs.put(pair)
 
+    def on_cpu(name):
+        pair = idle_pairs.get()
+        found = in_process(name, "cpu", pair, deadline)
+        idle_pairs.put(pair)
+        return found
+
+    own_cores = cores[: len(cores) // 2] if pairs else cores
+    device_queue = ThreadPoolExecutor(1)
+    cpu_queue = ThreadPoolExecutor(len(pairs)) if pairs else device_queue
+    runs = [
+        (
+            device_queue.submit(in_process, name, None, own_cores, deadline),
+            cpu_queue.submit(on_cpu, name),
+        )
+        for name in names
+    ]
     print("Each pair is the default device's, then two CPU cores'. JAX", jax.__version__)
     print("| work | warm, s | ratio | cold, s | peak memory, MB | apart, in standard errors |")
     print("|---" * 6 + "|")
     kinds, all_agree = set(), True
-    for name in options.names or WORKLOADS:
-        workload = WORKLOADS[name]
-        seconds = min((deadline - time.monotonic()) / (1 if at_once else 2), SECONDS_A_SIDE)
-        if seconds < 10:
-            print(f"| {workload.label} | no time was left for `{name}` |")
-            continue
-        with ThreadPoolExecutor(2 if at_once else 1) as pool:
-            runs = [pool.submit(in_process, name, *side, seconds) for side in sides]
-        device, cpu = (run.result() for run in runs)
-        cells, agrees = row(workload, device, cpu)
-        print("|", " | ".join([workload.label, *cells]), "|", flush=True)
+    for name, sides in zip(names, runs, strict=True):
+        device, cpu = (side.result() for side in sides)
+        cells, agrees = row(WORKLOADS[name], device, cpu)
+        print("|", " | ".join([WORKLOADS[name].label, *cells]), "|", flush=True)
         kinds |= set() if isinstance(device, str) else {device["device"]}
         all_agree &= agrees
     print("The default device:", ", ".join(kinds))
