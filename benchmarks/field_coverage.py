@@ -1,6 +1,6 @@
 """How often an LGCP's 95% intervals hold the truth, under fields of variance 1, 4 and 12.
 
-python -m benchmarks.field_coverage [fit] [centred] [laplace] [hamiltonian] [langevin]
+python -m benchmarks.field_coverage [fit] [centred] [wide] [laplace] [hamiltonian] [langevin]
 
 The field is a Matérn one of smoothness 1 and scale 2, in a square of side 10. It is constant on the
 16 × 16 cells that are fitted, so the lattice adds no error. The trend has a slope in x, and is
@@ -88,6 +88,16 @@ def centred():
     study("fit, with centred priors", 200, scores)
 
 
+def wide():
+    """Priors that allow for a strong field, and need no knowledge of the truth."""
+    priors = {"variance": sp.LogNormal(0, 2.5), "Intercept": sp.Normal(0, 15)}
+
+    def scores(key, pattern, truth, means):
+        return of_parameters(sp.fit(MODEL, pattern, sp.Laplace(grid=CELLS, priors=priors)), truth)
+
+    study("fit, with wide priors", 1000, scores)
+
+
 def sampled(label, patterns, **options):
     def scores(key, pattern, truth, means):
         post = sp.posterior(key, MODEL, pattern, grid=CELLS, chains=2, **options)
@@ -107,9 +117,9 @@ def hamiltonian():
 
 def langevin():
     sampled("Langevin", 12, sampler=sp.Langevin(), draws=5000)
+    sampled("Langevin, thinned by 50", 12, sampler=sp.Langevin(thin=50), draws=5000)
 
 
 if __name__ == "__main__":
-    run_each(
-        "benchmarks.field_coverage", [fit, centred, laplace, hamiltonian, langevin], sys.argv[1:]
-    )
+    studies = [fit, centred, wide, laplace, hamiltonian, langevin]
+    run_each("benchmarks.field_coverage", studies, sys.argv[1:])
