@@ -228,7 +228,8 @@ def test_wrong_points_and_data_with_no_errors_are_refused(coarse):
 @pytest.mark.parametrize(
     ("interaction", "window", "method"),
     [
-        (sp.Strauss(2.0), SQUARE, GRID),  # a node has more neighbours than the first table holds
+        # A node has more neighbours than the first table holds.
+        (sp.Strauss(2.0), SQUARE, sp.Pseudolikelihood(grid=128)),
         pytest.param(sp.Multiscale([0.4, 0.8]), HOLED, None, marks=slow),
     ],
 )

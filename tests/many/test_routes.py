@@ -120,7 +120,7 @@ def test_two_types_that_never_meet_add_a_hard_cores_variance(monkeypatch, types)
 
 @pytest.mark.slow
 def test_both_quadratures_fall_back_on_one_jackknife(monkeypatch):
-    monkeypatch.setattr(block_variance, "_LEAST_RATIO", 100)
+    monkeypatch.setattr(block_variance, "LEAST_RATIO", 100)
     model = sp.Gibbs("marks + x", sp.MultitypeStrauss(0.25))
     patterns = [typed(n=900, types="abcd"), typed(HOLED, 600, 1, "abcd")]
     lines, lattice = on_lines_and_on_a_lattice(monkeypatch, model, patterns, 400)

@@ -81,24 +81,28 @@ def disc_counts(
     height = xp.take(y.centres, row, mode="clip") - up
     half_chord = stretch * xp.sqrt(xp.maximum(r * r - height * height, 0)) * (row < len(y))
     line = layer * len(y) + xp.minimum(row, len(y) - 1)
-    lines = layers * len(y)
-    starts = x.below(across - half_chord) * lines + line
-    stops = x.below(across + half_chord) * lines + line
+    ends = xp.stack([x.below(across - half_chord), x.below(across + half_chord)])
+    return _runs_covering(ends, line, layers * len(y), len(x)).reshape(layers, len(y), len(x))
+
+
+def _runs_covering(
+    ends: Int[AnyArray, "2 *runs"], line: Int[AnyArray, "*runs"], lines: int, nodes: int
+) -> Int[Any, "lines nodes"]:
+    """How many runs cover each node of each line, given where each starts and stops."""
     signs = np.array([1, -1], np.int32)[:, None, None]
-    change = tally(xp.stack([starts, stops]), signs, (len(x) + 1) * lines)
-    counts = _running_sums(change.reshape(-1, lines)[:-1])
-    return counts.T.reshape(layers, len(y), len(x))
+    if namespace(ends) is np:
+        # A run that ends with its line is closed by the next line's first node, so one sum serves.
+        change = tally(line * nodes + ends, signs, lines * nodes + 1)[:-1]
+        return np.cumsum(change, out=change).reshape(lines, nodes)
+    change = tally(ends * lines + line, signs, (nodes + 1) * lines).reshape(-1, lines)[:-1]
+    if backend().is_wide:
+        return change.cumsum(axis=0, dtype=change.dtype).T
 
+    # On a CPU, XLA's own running sum takes three times as long as a loop that serves all lines.
+    def add(total: Array, step: Array) -> tuple[Array, Array]:
+        return total + step, total + step
 
-def _running_sums(values: Int[AnyArray, "steps lines"]) -> Int[Any, "steps lines"]:
-    """Down the first axis. On a CPU, XLA's own running sum takes three times as long as a loop."""
-    if namespace(values) is np or backend().is_wide:
-        return values.cumsum(axis=0, dtype=values.dtype)
-
-    def add(total: Array, change: Array) -> tuple[Array, Array]:
-        return total + change, total + change
-
-    return carries.scan(add, jnp.zeros_like(values[0]), values)[1]
+    return carries.scan(add, jnp.zeros_like(change[0]), change)[1].T
 
 
 def ring_counts(discs: list[Any], firsts: tuple[bool, ...]) -> list[Any]:

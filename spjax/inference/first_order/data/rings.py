@@ -95,7 +95,7 @@ def batch_nodes(
     """The rows of `lattice_nodes` under a constant trend, or None if the batch does not suit."""
     patterns = len(weight)
     layers = len(variants) * patterns
-    if layers < _FEWEST_LAYERS or quadrature.node_count > _MOST_NODES:
+    if layers < _FEWEST_LAYERS or not backend().least_nodes <= quadrature.node_count <= _MOST_NODES:
         return None
     if not quadrature.predictors.is_constant:
         return None
