@@ -90,7 +90,7 @@ def backend() -> Backend:
 
 def cores() -> int:
     """How many threads are worth running. Calls that span devices must come from one."""
-    if len(devices()) > 1:
+    if len(devices()) > 1 or jax.default_backend() != "cpu":
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

@@ -151,8 +151,7 @@ def block_sums(
             arrays = chunks, owners, pairs, np.int32(len(b)), scales
             return np.asarray(bin_chunks(*arrays, shape, spacing.rooted))
 
-        sharing = 1 if backend().is_wide else threads
-        calls = sharing * -(-running[-1] // (sharing * at_once))
+        calls = threads * -(-running[-1] // (threads * at_once))
         cuts = np.searchsorted(running, np.linspace(0, running[-1], calls + 1)[1:-1]).tolist()
         spans = list(zip([0, *cuts], [*cuts, len(running)], strict=True))
         sums = in_threads(some, spans, threads) if len(groups) == 1 else list(map(some, spans))
