@@ -42,6 +42,11 @@ def unshared(tree: PyTree) -> Any:
     return jax.tree.map(lambda leaf: leaf.view() if type(leaf) is np.ndarray else leaf, tree)
 
 
+def as_constants(tree: PyTree) -> Any:
+    """The host's tables as JAX arrays, for a compiled function that closes over them."""
+    return jax.tree.map(jnp.asarray, unshared(tree))
+
+
 def while_loop(goes_on: Callable[[T], Any], advance: Callable[[T], T], state: T) -> T:
     """`jax.lax.while_loop`; or for a state of NumPy arrays, a loop on the host."""
     if namespace(*jax.tree.leaves(state)) is jnp:

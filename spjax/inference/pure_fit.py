@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from spjax._jax.calls import pure_call
@@ -38,7 +39,7 @@ def estimate(model: Model, data: Prepared, max_steps: int) -> Estimate:
 
     slope, extra = data.score_variance(layout, value, is_zero)
     covariance, is_sound = _sandwich(slope, extra, is_free)
-    to_user = layout.to_user(layout.logarithmic | True)
+    to_user = layout.to_user(np.ones(layout.size, bool))
     linear = to_user @ value
     natural = jnp.where(layout.logarithmic, jnp.exp(linear * layout.logarithmic), linear)
     jacobian = to_user * jnp.where(layout.logarithmic, natural, 1)[:, None]  # the delta method

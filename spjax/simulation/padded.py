@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from spjax._jax import carries
-from spjax._jax.arrays import unshared
+from spjax._jax.arrays import as_constants, unshared
 from spjax._jax.calls import pure_call
 from spjax._jax.keys import check_key
 from spjax._jax.loops import partitionable, split
@@ -135,10 +135,6 @@ def _like(model: Model, other: Any, trend: Intensity) -> Model:
     return coded(other, types).with_static(reference=None)
 
 
-def _on_device(tables: Any) -> Any:
-    return jax.tree.map(jnp.asarray, unshared(tables))
-
-
 def _gathered(key: PRNGKeyArray, mean: Array, propose: Proposals, capacity: int) -> PaddedPattern:
     """The kept ones among a Poisson number of proposals, which come a round at a time."""
     count_key, key = jax.random.split(key)
@@ -187,7 +183,7 @@ def _by_cells(model: Model, trend: Intensity, capacity: int) -> Callable[..., Pa
     tables = space, every, measure, corners - window.lower, sides, marks
 
     def draw(key: PRNGKeyArray, model: HasSimulator) -> PaddedPattern:
-        space, every, measure, corners, sides, marks = _on_device(tables)
+        space, every, measure, corners, sides, marks = as_constants(tables)
         field_key, key = jax.random.split(key)
         log = model.log_trend(every).reshape(measure.shape)
         is_inexact = False
@@ -249,7 +245,7 @@ def _by_clusters(model: Cluster, trend: Intensity, capacity: int) -> Callable[..
 
     def draw(key: PRNGKeyArray, model: Cluster) -> PaddedPattern:
         count_key, parents_key, key = jax.random.split(key, 3)
-        space, sites, sides, shares, radii = _on_device(tables)
+        space, sites, sides, shares, radii = as_constants(tables)
         peak = headroom * jnp.exp(model.log_trend(sites).max())
         margin = model.width * radii[-1]
         frame = sides + 2 * margin

@@ -9,13 +9,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from spjax._jax.arrays import unshared
+from spjax._jax.arrays import as_constants, unshared
 from spjax._jax.calls import pure_call
 from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
 from spjax.geometry.domain import check_precision
 from spjax.geometry.predictors import Predictors
-from spjax.geometry.quadrature.discs import areas_by_counts, every_count
+from spjax.geometry.quadrature.discs import areas_by_counts, ball, every_count
 from spjax.geometry.quadrature.scheme import Quadrature
 from spjax.inference.estimates import Omissions
 from spjax.inference.first_order.data.arrays import QuadratureData, Terms
@@ -99,7 +99,7 @@ class Preparer:
         if self._interaction is not None:
             if not (quadrature.is_subdivided or quadrature.domain.is_rectangle):
                 raise InputError("In a polygon, sp.preparer takes no grid=. Leave it out.")
-            covered = math.pi * float(self._interaction.reach) ** 2 / window.area
+            covered = ball(float(self._interaction.reach), 2) / window.area
             room = math.ceil(_CROWD_FACTOR * capacity * covered) + _CROWD_SPARE
             crowd = bucket(min(room, 2 * capacity + 2), LEAST_CROWD)
             self._lattice = RingLattice.of(quadrature, [self._interaction], crowd)
@@ -203,7 +203,7 @@ class Preparer:
         if self._lattice is None:
             weight = by_tile.sum(keepdims=True) if is_constant else by_tile
             return Terms(jnp.arange(len(weight), dtype=jnp.int32), weight, None), False
-        lattice = jax.tree.map(jnp.asarray, unshared(self._lattice))
+        lattice = as_constants(self._lattice)
         area = lattice.area if self._quadrature.weights == "midpoint" else lattice.shared(by_tile)
         counts = lattice.counts(xy, mask, disc_radii([self._interaction])[0][0])
         if is_constant and lattice.is_worth_merging:

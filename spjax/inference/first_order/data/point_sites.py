@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from spjax._jax.arrays import unshared
+from spjax._jax.arrays import as_constants
 from spjax.geometry.covariates import Sites
 from spjax.geometry.outline import is_inside, slabs_of
 from spjax.geometry.predictors import Predictors
@@ -51,6 +50,5 @@ class CovariateTable:
         """The sites, and where no covariate is missing. The others borrow the first tile's."""
         tile = tile_of(self._quadrature.tiling, xy)
         is_known = tile >= 0
-        table = jax.tree.map(jnp.asarray, unshared(self._sites))
-        sites = table.take(jnp.maximum(tile, 0))
+        sites = as_constants(self._sites).take(jnp.maximum(tile, 0))
         return replace(sites, xy=xy - sites.origin), is_known

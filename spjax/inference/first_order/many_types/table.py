@@ -4,7 +4,6 @@ The kernels are compiled for bucketed numbers of types, of trend terms and of ne
 a node, and never for a formula or a number of points.
 """
 
-import functools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
@@ -15,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from spjax._jax.arrays import record
-from spjax._jax.backend import backend, compiler_options
+from spjax._jax.backend import backend, quickly_compiled
 from spjax.inference.engine.likelihood import Likelihood, Matrix, Moments, Vector
 from spjax.inference.engine.moments import BlockMoments, moments
 from spjax.inference.engine.objectives import PoissonObjective
@@ -76,11 +75,6 @@ def _scores_along(
         return jax.jvp(lambda b: _moments(b, trend, nodes)[1], (coefficients,), (direction,))
 
     return jax.vmap(of_run)(runs, directions)
-
-
-@functools.cache
-def _compiled(kernel: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.jit(kernel, compiler_options=compiler_options(quick=True))
 
 
 class Columns(NamedTuple):
@@ -207,7 +201,7 @@ class Table(Likelihood):
         shapes = (), coefficients.shape, (len(coefficients), *coefficients.shape)
         total = tuple(map(np.zeros, shapes[: 2 + curved]))
         for chunk in self._chunks:
-            total = _compiled(_add_moments)(total, coefficients, self.columns.trend, chunk)
+            total = quickly_compiled(_add_moments)(total, coefficients, self.columns.trend, chunk)
         integral, gradient, *blocks = map(np.asarray, total)
         information = self.columns.information(*blocks) if curved else np.zeros((0, 0))
         return Moments(float(integral), gradient.ravel() @ self.columns.selection, information)
@@ -287,7 +281,9 @@ class Table(Likelihood):
                 chunk = jax.tree.map(lambda leaf, k=k: leaf[k], chunks)
                 arguments = coefficients, self.columns.trend, chunk, directions[some]
                 (firsts,) = np.nonzero(np.diff(some, prepend=-1))
-                for total, part in zip(totals, _compiled(_scores_along)(*arguments), strict=True):
+                for total, part in zip(
+                    totals, quickly_compiled(_scores_along)(*arguments), strict=True
+                ):
                     sums = np.add.reduceat(np.asarray(part).reshape(at_once, -1), firsts)
                     np.add.at(total, some[firsts], sums)
             return totals[0] @ selection - of_points, totals[1] @ selection
