@@ -1,6 +1,7 @@
 """Compiled work on several cores. It releases the interpreter's lock, so threads serve."""
 
 import contextvars
+import sys
 import threading
 from collections.abc import Callable
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -25,11 +26,13 @@ def in_threads(work: Callable[[Any], Any], items: Any, workers: int | None = Non
     abandoned = threading.Event()
     context = contextvars.copy_context()
     context.run(_ABANDONED.set, (*_ABANDONED.get(), abandoned))
-    with ThreadPoolExecutor(workers or len(items)) as pool:
-        try:
-            return list(pool.map(lambda item: context.copy().run(scoped, item), items))
-        finally:  # after Ctrl-C or an error, the pool would wait for all that its threads do
-            abandoned.set()
+    pool = ThreadPoolExecutor(workers or len(items))
+    try:
+        return list(pool.map(lambda item: context.copy().run(scoped, item), items))
+    finally:
+        abandoned.set()
+        # Ctrl-C waits for no thread, since one may be compiling for seconds.
+        pool.shutdown(wait=not isinstance(sys.exception(), KeyboardInterrupt))
 
 
 def stop_if_abandoned() -> None:

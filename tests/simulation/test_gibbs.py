@@ -1,5 +1,6 @@
 import math
 import sys
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -342,8 +343,25 @@ def test_a_chain_stops_once_nobody_waits_for_it(x64):
     def work(item):
         if item:
             runner.advance(10**6)
+        raise MemoryError
+
+    with pytest.raises(MemoryError):
+        in_threads(work, [0, 1])
+    assert runner.calls < 100
+
+
+def test_an_interrupt_waits_for_no_thread():
+    started, released, ended = (threading.Event() for _ in range(3))
+
+    def work(item):
+        if item:
+            started.set()
+            released.wait(20)
+            ended.set()
+        started.wait(20)
         raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
         in_threads(work, [0, 1])
-    assert runner.calls < 100
+    assert not ended.is_set()
+    released.set()
