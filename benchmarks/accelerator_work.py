@@ -96,7 +96,7 @@ def pure_fits(method, count):
         points = inhibited(rng, 11)[:128]
         xy[k, : len(points)], mask[k, : len(points)] = points, True
     rows = np.arange(count) % 1000
-    points = sp.PaddedPattern(xy[rows], mask[rows], overflow=np.zeros(count, bool))
+    points = sp.PaddedPattern(xy[rows], mask[rows])
     prepare = sp.preparer(model, square(11), method, capacity=128)
 
     def fit(points):

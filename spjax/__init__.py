@@ -40,11 +40,13 @@ from spjax.api.layers import (
     solve,
 )
 from spjax.api.operations import gaussian_field, jitter, superpose, thin
+from spjax.api.parameters import get_params, set_params
 from spjax.api.posterior import posterior
+from spjax.api.preparer import k_estimator, preparer
 from spjax.api.profile import lasso_path, profile
-from spjax.api.pure import get_params, k_estimator, preparer, set_params, simulator
 from spjax.api.saving import load
 from spjax.api.simulation import chain, simulate
+from spjax.api.simulator import simulator
 from spjax.api.stochastic import expectation, persistent_chains, stochastic_loss
 from spjax.api.warp import Warp
 from spjax.api.webpage import write_report
@@ -53,6 +55,7 @@ from spjax.errors import FitWarning, InputError
 from spjax.geometry.collection import Patterns
 from spjax.geometry.domain import Domain
 from spjax.geometry.features.tables import CaseControl, PresenceBackground
+from spjax.geometry.padded import PaddedPattern
 from spjax.geometry.pattern import PointPattern
 from spjax.geometry.raster import Raster
 from spjax.geometry.time.series import TimeSeries
@@ -171,7 +174,6 @@ from spjax.simulation.chains.perfect import Perfect
 from spjax.simulation.chains.samplers import BirthDeath, ContinuousTime, Metropolis, Tempering
 from spjax.simulation.direct.fields import GaussianField
 from spjax.simulation.labelling import RandomLabelling, RandomShift
-from spjax.simulation.padded import PaddedPattern
 from spjax.version import __version__ as __version__
 
 if _collecting:

@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from spjax._jax.calls import pure_call
 from spjax.geometry.domain import check_precision
+from spjax.geometry.padded import coordinates_of
 from spjax.geometry.pairs.corrections import LARGEST_WEIGHT, set_covariance_lookup
 from spjax.geometry.pairs.neighbours import TIE
 from spjax.geometry.window import Window
-from spjax.simulation.padded import coordinates_of
 
 _ROWS_AT_ONCE = 128
 _SHIFTS = 129  # a side of the table of a polygon's set covariance

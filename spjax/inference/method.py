@@ -10,9 +10,11 @@ from jaxtyping import PRNGKeyArray
 
 from spjax.errors import InputError, check_count
 from spjax.geometry.pairs.corrections import NO_CORRECTION, EdgeCorrection
+from spjax.geometry.predictors import Predictors
 from spjax.geometry.window import Window
 from spjax.inference.estimates import Estimates, Omissions
 from spjax.inference.first_order.data.prepared import Prepared
+from spjax.inference.preparing import Preparer
 from spjax.models.base import Model
 from spjax.models.capabilities import Needs
 from spjax.models.formula import Formula
@@ -62,6 +64,10 @@ class Method(abc.ABC):
         self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[Prepared, Omissions]:
         """The data of `sp.loss`, and what missing covariates left out of them."""
+
+    def preparer(self, model: Model, predictors: Predictors, capacity: int) -> Preparer:
+        """What does the work of `prepare` in compiled code, for up to `capacity` padded points."""
+        raise InputError(f"sp.preparer does not serve {self.title}. Use sp.prepare.")
 
     @abc.abstractmethod
     def estimate(

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 _SINGULAR = 1e-12  # an eigenvalue this small, in a matrix with a unit diagonal, counts as zero
+_ROUNDINGS = 1000  # and in compiled code, whose precision varies, one within this many roundings
 
 
 def sandwich(
@@ -28,6 +29,32 @@ def sandwich(
     inverse = (vectors * (~flat / np.where(flat, 1, spectrum))[:, None, :]) @ vectors.mT
     extra = np.where(free, np.where(np.isfinite(extra), extra, np.nan), 0)
     return (inverse + inverse @ extra @ inverse) * free, null @ null.mT
+
+
+def checked_sandwich(
+    slope: Float[Array, "p p"],
+    extra: Float[Array, "p p"],
+    is_free: Bool[Array, " p"],
+    least_ratio: float,
+) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
+    """J⁻¹ (J + extra) J⁻¹ for the free entries; and whether it can be believed.
+
+    It cannot if J is singular, or if in some direction J + extra is under `least_ratio` × J.
+    """
+    identity = jnp.eye(len(slope))
+    both = jnp.outer(is_free, is_free)
+    slope = jnp.where(both, slope, identity)
+    size = jnp.sqrt(jnp.diag(slope))
+    scale = jnp.outer(size, size)
+    slope = slope / scale
+    variance = slope + jnp.where(both, extra, 0) / scale
+
+    margins = jnp.stack([slope, variance - least_ratio * slope])
+    least = jnp.linalg.eigvalsh(jax.lax.stop_gradient(margins)).min(initial=1)
+    is_sound = jnp.isfinite(margins).all() & (least > _ROUNDINGS * jnp.finfo(slope.dtype).eps)
+    # This waits on that verdict, since two batches of factorisations at once can hang a CPU.
+    inverse = jnp.linalg.inv(jnp.where(is_sound, slope, identity))
+    return inverse @ variance @ inverse / scale * both, is_sound
 
 
 def scaled_inverse(matrix: Float[np.ndarray, "k k"], cutoff: float) -> Float[np.ndarray, "k k"]:

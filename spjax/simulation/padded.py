@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ from spjax._jax.loops import partitionable, split
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS
 from spjax.geometry.domain import check_precision
+from spjax.geometry.padded import PaddedPattern
 from spjax.geometry.predictors import complete
 from spjax.models.base import Model, check_model, coded, with_interaction, with_trend
 from spjax.models.capabilities import HasLatentField, HasSimulator, has_independent_points
@@ -42,41 +43,6 @@ _MOST_CLIPPED = 0.02  # of a field's variance
 Proposals = Callable[
     [PRNGKeyArray], tuple[Float[Array, "n d"], Float[Array, " n"], Bool[Array, " n"]]
 ]
-
-
-class PaddedPattern(NamedTuple):
-    """Points in arrays of a fixed length, for compiled code. It is what `simulator` draws.
-
-    Args:
-        xy: A row for each point, and any rows of padding.
-        mask: True for the rows that are points.
-        marks: Each row's number, or its type's code.
-        overflow: True if the points did not fit. Whatever is computed from them is then NaN.
-
-    Example:
-        >>> xy = np.array([[1.0, 1.0], [1.0, 1.5], [0.0, 0.0]])
-        >>> points = sp.PaddedPattern(xy, mask=np.array([True, True, False]))
-        >>> bool(sp.k_estimator(window, [1.0])(points)[0] > 0)
-        True
-    """
-
-    xy: Float[Any, "capacity d"]
-    mask: Bool[Any, " capacity"]
-    marks: Any = None
-    overflow: Bool[Any, ""] | bool = False
-
-
-def coordinates_of(points: Any, dimension: int, instead: str) -> tuple[Array, Array, Array]:
-    """The `xy`, `mask` and `overflow` of one padded pattern. `instead` takes a PointPattern."""
-    xy: Any = getattr(points, "xy", ())
-    mask: Any = getattr(points, "mask", ())
-    if np.ndim(mask) != 1 or np.shape(xy) != (*np.shape(mask), dimension):
-        raise InputError(
-            "This takes one padded pattern, with .xy and .mask, as sp.simulator draws. For a "
-            f"batch use jax.vmap, and for a PointPattern {instead}."
-        )
-    overflow = getattr(points, "overflow", False)
-    return jnp.asarray(unshared(xy)), jnp.asarray(mask, bool), jnp.asarray(overflow, bool)
 
 
 def padded_simulator(
@@ -109,7 +75,8 @@ def padded_simulator(
         check_precision(window, dtype)
         xy = points.xy.astype(dtype) + window.lower.copy()
         has_nan = jnp.array([jnp.isnan(leaf).any() for leaf in jax.tree.leaves(arrays)]).any()
-        return PaddedPattern(xy, points.mask, points.marks.astype(dtype), points.overflow | has_nan)
+        overflow = points.overflow | has_nan
+        return PaddedPattern(xy, points.mask, points.marks.astype(dtype), overflow=overflow)
 
     def draw(key: PRNGKeyArray, other: Model) -> PaddedPattern:
         return compiled(check_key(key), _like(model, other, trend))
@@ -158,7 +125,7 @@ def _gathered(key: PRNGKeyArray, mean: Array, propose: Proposals, capacity: int)
     _, filled, xy, marks = carries.while_loop(
         is_unfinished, add, (jnp.array(0), jnp.array(0), *blank)
     )
-    return PaddedPattern(xy, slots < filled, marks, (filled > capacity) | ~is_feasible)
+    return PaddedPattern(xy, slots < filled, marks, overflow=(filled > capacity) | ~is_feasible)
 
 
 def _by_cells(model: Model, trend: Intensity, capacity: int) -> Callable[..., PaddedPattern]:
@@ -292,6 +259,6 @@ def _by_chain(target: Target, capacity: int, sweeps: int) -> Callable[..., Padde
         state, _ = carries.scan(step, current.init(), split(partitionable(key), sweeps))
         xy, marks, free = current.slots(state)
         failed = state.overflow | (state.invalid > 0) | free[capacity:].any()
-        return PaddedPattern(xy.T[:capacity], free[:capacity], marks[:capacity], failed)
+        return PaddedPattern(xy.T[:capacity], free[:capacity], marks[:capacity], overflow=failed)
 
     return draw

@@ -32,7 +32,7 @@ slow = pytest.mark.slow
 
 def padded(xy, rows=256):
     padding = np.full((rows - len(xy), 2), np.nan)
-    return sp.PaddedPattern(np.r_[xy, padding], np.arange(rows) < len(xy))
+    return sp.PaddedPattern(np.r_[xy, padding], np.arange(rows) < len(xy), overflow=False)
 
 
 def estimated(model, pattern, method=None, **covariates):
@@ -118,6 +118,15 @@ def test_the_loss_is_a_sum_over_all_pairs(coarse, seed, count, gamma):
     with jax.enable_x64(True):
         loss = sp.loss(sp.Gibbs(2.0, sp.Strauss(0.7, gamma)), coarse(padded(xy, 64)))
     assert float(loss) == pytest.approx(wanted, 1e-9)
+
+
+def test_padded_patterns_map_with_no_overflow_and_unpack_as_released():
+    xy = np.random.default_rng(0).uniform(0, 10, (3, 20, 2))
+    points = sp.PaddedPattern(xy, np.ones((3, 20), bool), None, xy[..., 0])
+    assert np.isfinite(jax.vmap(sp.k_estimator(SQUARE, [2.0]))(points)).all()
+    assert points.times.shape == (3, 20)
+    first, mask, marks, overflow = points._replace(overflow=True)
+    assert (first is xy, mask is points[1], marks, overflow) == (True, True, None, True)
 
 
 def test_trouble_is_reported_as_data(coarse):

@@ -21,6 +21,7 @@ from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.raster import Raster
 from spjax.inference.first_order.data.arrays import QuadratureData
 from spjax.inference.first_order.data.discretise import Discretiser
+from spjax.inference.first_order.data.prepared import LEAST_RATIO
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.models.base import Model
 from spjax.models.layout import Layout
@@ -28,8 +29,6 @@ from spjax.numerics.axis import Axis
 from spjax.numerics.linear import sandwich
 from spjax.numerics.ragged import bucket
 
-# The innovation variance has failed if in some direction it is under this share of the slope.
-LEAST_RATIO = 0.25
 _ROUNDING = 1e-9  # of an eigenvalue, in a matrix whose diagonal is about 1
 BY_BLOCKS = "a jackknife over spatial blocks"
 FEWEST_BLOCKS = 16  # a jackknife over fewer is too noisy to report

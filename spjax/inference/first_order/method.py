@@ -24,10 +24,12 @@ from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.latent_terms.data import LatentData
 from spjax.inference.first_order.latent_terms.solver import LatentSolver
+from spjax.inference.first_order.preparer import QuadraturePreparer, check_served
 from spjax.inference.first_order.refinement import Refinement
 from spjax.inference.first_order.solver import NEWTON_LIMIT as NEWTON_LIMIT
 from spjax.inference.first_order.solver import QuadratureSolver, density
 from spjax.inference.method import Method
+from spjax.inference.preparing import Preparer
 from spjax.models.base import Model, with_interaction, with_trend
 from spjax.models.formula.basis import Basis
 from spjax.models.formula.latent.binding import check_sizes
@@ -117,6 +119,10 @@ class QuadratureMethod(Method):
     ) -> tuple[Prepared, Omissions]:
         data, quads = self.loss_data(model, frames, key)
         return _for_loss(model, data), omissions(quads)
+
+    def preparer(self, model: Model, predictors: Predictors, capacity: int) -> Preparer:
+        check_served(model, self, predictors)
+        return QuadraturePreparer(model, self, predictors, capacity)
 
     def loss_data(
         self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None

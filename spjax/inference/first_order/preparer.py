@@ -3,20 +3,21 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from spjax._jax.arrays import as_constants, unshared
-from spjax._jax.calls import pure_call
 from spjax.errors import InputError
-from spjax.geometry.covariates import Sites
+from spjax.geometry.covariates import MARKS, Sites
 from spjax.geometry.domain import check_precision
+from spjax.geometry.padded import PaddedPattern
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.discs import areas_by_counts, ball, every_count
-from spjax.geometry.quadrature.scheme import Quadrature
+from spjax.geometry.quadrature.scheme import Quadrature, Resolution
+from spjax.geometry.window import Window
 from spjax.inference.estimates import Omissions
 from spjax.inference.first_order.data.arrays import QuadratureData, Terms
 from spjax.inference.first_order.data.neighbour_table import NeighbourTable
@@ -24,14 +25,13 @@ from spjax.inference.first_order.data.perturbations import PointIndex
 from spjax.inference.first_order.data.point_sites import CovariateTable, contains, tile_of
 from spjax.inference.first_order.data.prepared_interaction import PreparedInteraction
 from spjax.inference.first_order.data.rings import LEAST_CROWD, RingLattice, disc_radii
-from spjax.inference.first_order.method import QuadratureMethod
+from spjax.inference.preparing import Preparer
 from spjax.models.base import Model
 from spjax.models.capabilities import has_independent_points
 from spjax.models.frames import basis_over
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood
 from spjax.models.gibbs.interactions.pairwise import StepInteraction
 from spjax.numerics.ragged import bucket, tally
-from spjax.simulation.padded import coordinates_of
 
 _ROWS_AT_ONCE = 128  # points whose neighbours are sought side by side
 # A place has room for this many times the mean number of neighbours in a full pattern, and more.
@@ -51,7 +51,21 @@ class PaddedData(QuadratureData):
         raise InputError("A preparer's data keep no distances. To move points, use sp.prepare.")
 
 
-def check_served(model: Model, method: object) -> QuadratureMethod:
+class Laying(Protocol):
+    """What a preparer asks of a method. `QuadratureMethod` documents each."""
+
+    @property
+    def pools_rectangles(self) -> bool: ...
+
+    @property
+    def weighting(self) -> str: ...
+
+    def resolution(self, model: Model, predictors: Predictors, points: int) -> Resolution: ...
+
+    def domain(self, model: Model, window: Window) -> Window: ...
+
+
+def check_served(model: Model, method: Laying, predictors: Predictors) -> None:
     """Refuse a model or a method whose data only the host can prepare."""
     interaction = model.point_interaction
     has_steps = interaction is not None and all(
@@ -64,7 +78,7 @@ def check_served(model: Model, method: object) -> QuadratureMethod:
             "Strauss, in the plane and with no smooths, random effects or strength=. For any "
             "other, use sp.prepare_batch."
         )
-    if not (isinstance(method, QuadratureMethod) and method.pools_rectangles):
+    if not method.pools_rectangles:
         raise InputError(
             "sp.preparer serves CompositeLikelihood and Pseudolikelihood, on a lattice with "
             'midpoint or counting weights, and with edge="border" or "none". For any other '
@@ -75,22 +89,23 @@ def check_served(model: Model, method: object) -> QuadratureMethod:
             "A preparer sees no points to estimate a hard core from. Give the model a value for "
             f"{', '.join(interaction.open_hard_cores)}."
         )
-    return method
+    if MARKS in predictors.used:
+        raise InputError("sp.preparer reads no marks. Use sp.prepare_batch.")
+    if not isinstance(predictors.window, Window):
+        raise InputError("sp.preparer reads no times for this model. Use sp.prepare_batch.")
 
 
-class Preparer:
+class QuadraturePreparer(Preparer):
     """A function from padded points to `PaddedData`. It lays the quadrature once, on the host."""
 
-    def __init__(
-        self, model: Model, method: QuadratureMethod, predictors: Predictors, capacity: int
-    ) -> None:
+    def __init__(self, model: Model, method: Laying, predictors: Predictors, capacity: int) -> None:
         window = predictors.window
         resolution = method.resolution(model, predictors, capacity)
         quadrature = Quadrature(
             predictors, method.domain(model, window), resolution, method.weighting
         )
         basis = basis_over(model, [quadrature])
-        self._capacity = capacity
+        self.capacity = capacity
         self._quadrature = quadrature
         self._formula = None if basis is None else (model.trend.text, basis)
         self._table = CovariateTable(predictors)
@@ -103,24 +118,14 @@ class Preparer:
             room = math.ceil(_CROWD_FACTOR * capacity * covered) + _CROWD_SPARE
             crowd = bucket(min(room, 2 * capacity + 2), LEAST_CROWD)
             self._lattice = RingLattice.of(quadrature, [self._interaction], crowd)
-        self._compiled = pure_call(self._prepared)
 
     @property
     def omissions(self) -> Omissions:
         scheme = self._quadrature
         return Omissions(scheme.incomplete, 0, scheme.area_left_out, scheme.domain.area)
 
-    def __call__(self, points: Any, rasters: Mapping[str, Any] | None = None) -> PaddedData:
-        xy, mask, overflow = coordinates_of(points, 2, "sp.prepare")
-        if not 0 < len(mask) <= self._capacity:
-            raise InputError(
-                f"The points have {len(mask):,} rows, and this preparer takes from 1 to "
-                f"{self._capacity:,}. Make one with another capacity."
-            )
-        data = self._compiled(xy, mask, overflow)
-        return data if rasters is None else data.with_covariates(rasters)
-
-    def _prepared(self, xy: Array, mask: Array, overflow: Array) -> PaddedData:
+    def prepared(self, points: PaddedPattern, rasters: Mapping[str, Any]) -> PaddedData:
+        xy, mask, _, overflow = points
         quadrature = self._quadrature
         window = quadrature.predictors.window
         xy = jax.lax.stop_gradient(xy.astype(float))
@@ -158,6 +163,7 @@ class Preparer:
             is_invalid=is_invalid,
         )
         data = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], data)  # one replicate
+        data = data.with_covariates(rasters)
         if self._interaction is None:
             return data
         return replace(

@@ -13,6 +13,10 @@ from spjax.errors import InputError
 from spjax.inference.first_order.data import perturbations as perturbations
 from spjax.models.base import Model
 from spjax.models.layout import Layout
+from spjax.numerics.linear import checked_sandwich
+
+# The innovation variance has failed if in some direction it is under this share of the slope.
+LEAST_RATIO = 0.25
 
 
 class Prepared(eqx.Module):
@@ -47,6 +51,16 @@ class Prepared(eqx.Module):
             "terms, and for a Gibbs model's data from sp.preparer. For these data use sp.solve, "
             "which gives the estimates, or sp.fit."
         )
+
+    def covariance(
+        self,
+        layout: Layout[Any],
+        value: Float[Array, " p"],
+        barred: Bool[Array, " p"],
+        is_free: Bool[Array, " p"],
+    ) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
+        """That of the working vector's free entries, and whether it can be believed."""
+        return checked_sandwich(*self.score_variance(layout, value, barred), is_free, LEAST_RATIO)
 
     def information(
         self, layout: Layout[Any], value: Float[Array, " p"]
