@@ -31,7 +31,8 @@ def estimate(model: Model, data: Prepared, max_steps: int) -> Estimate:
     # A factor such as gamma may fall to zero. Anything else that runs off has no estimate.
     is_zero = layout.factors & (solution.drift < -RUNS_OFF)
     converged = solution.converged & (is_zero | (jnp.abs(solution.drift) <= RUNS_OFF)).all()
-    is_free = ~is_zero & (solution.pinned == 0)
+    converged &= data.bears_out(layout.model(value, smooth=True))
+    is_free = ~is_zero & (solution.pinned == 0) & converged
 
     covariance, is_sound = data.covariance(layout, value, is_zero, is_free)
     to_user = layout.to_user(np.ones(layout.size, bool))
@@ -40,7 +41,7 @@ def estimate(model: Model, data: Prepared, max_steps: int) -> Estimate:
     jacobian = to_user * jnp.where(layout.logarithmic, natural, 1)[:, None]  # the delta method
     covariance = jacobian @ covariance @ jacobian.T
 
-    has_error = is_free & is_sound & converged
+    has_error = is_free & is_sound
     stderr = jnp.sqrt(jnp.where(has_error, jnp.diag(covariance), 1))
     params = jnp.where(converged, jnp.where(is_zero, 0, natural), jnp.nan)
     return Estimate(

@@ -1,11 +1,14 @@
 """Inverses that may be singular or are differentiated twice, and conjugate gradients."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
+
+from spjax._jax.arrays import AnyArray, namespace
 
 _SINGULAR = 1e-12  # an eigenvalue this small, in a matrix with a unit diagonal, counts as zero
 _ROUNDINGS = 1000  # and in compiled code, whose precision varies, one within this many roundings
@@ -57,11 +60,12 @@ def checked_sandwich(
     return inverse @ variance @ inverse / scale * both, is_sound
 
 
-def scaled_inverse(matrix: Float[np.ndarray, "k k"], cutoff: float) -> Float[np.ndarray, "k k"]:
+def scaled_inverse(matrix: Float[AnyArray, "k k"], cutoff: float) -> Float[Any, "k k"]:
     """A pseudo-inverse whose relative `cutoff` does not depend on the parameters' scales."""
-    size = np.sqrt(np.abs(np.diag(matrix)))
-    scale = np.outer(*[1 / np.where(size > 0, size, np.inf)] * 2)
-    return np.linalg.pinv(matrix * scale, cutoff) * scale
+    xp = namespace(matrix)
+    diagonal = xp.abs(xp.diag(matrix))
+    scale = xp.outer(*[(diagonal > 0) / xp.sqrt(xp.where(diagonal > 0, diagonal, 1))] * 2)
+    return xp.linalg.pinv(matrix * scale, max(cutoff, xp.finfo(matrix.dtype).eps)) * scale
 
 
 def conjugate_gradients(

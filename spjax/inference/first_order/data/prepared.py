@@ -52,14 +52,18 @@ class Prepared(eqx.Module):
             "which gives the estimates, or sp.fit."
         )
 
+    def bears_out(self, model: Model) -> Bool[Array, ""] | bool:
+        """Whether the model at which Newton's method has settled is an estimate."""
+        return True
+
     def covariance(
         self,
         layout: Layout[Any],
         value: Float[Array, " p"],
         barred: Bool[Array, " p"],
         is_free: Bool[Array, " p"],
-    ) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
-        """That of the working vector's free entries, and whether it can be believed."""
+    ) -> tuple[Float[Array, "p p"], Bool[Array, "#p"]]:
+        """That of the working vector's free entries, and whether it, or each entry, is sound."""
         return checked_sandwich(*self.score_variance(layout, value, barred), is_free, LEAST_RATIO)
 
     def information(
