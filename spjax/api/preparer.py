@@ -81,7 +81,7 @@ def preparer(
         region = region._replace(window=SpaceTime(window, Period.of(period)))
     with float64():
         model = jax.device_get(model)
-        (predictors,) = predictors_of(model, [region], types and tuple(types), numbers=(0.0,))
+        (predictors,) = predictors_of(model, [region], tuple(types or ()) or None, numbers=(0.0,))
         for name, source in predictors.sources.items():
             if isinstance(source, Raster) and source.levels is None:
                 predictors.numberings[name] = Numbering(region.covariates[name], window, None)

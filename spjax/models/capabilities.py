@@ -6,15 +6,15 @@ from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from spjax._jax.arrays import namespace
 from spjax.errors import InputError
 from spjax.geometry.window import Window
 from spjax.models.base import Model
 from spjax.models.cox.covariances import Covariance
-from spjax.models.cox.cumulants import CumulantSample, log_gaussian_cumulant_sample
-from spjax.models.determinantal.cumulants import determinantal_cumulant_sample
+from spjax.models.cox.cumulants import CumulantSample, TreeDraws, log_gaussian_cumulant_sample
+from spjax.models.determinantal.cumulants import unit_cumulant_sample
 from spjax.models.determinantal.notes import MOST_REPULSIVE, NO_REPULSION
 from spjax.models.gibbs.validity.verdict import Validity
 
@@ -297,13 +297,13 @@ class HasPairCorrelation(HasIntensity):
         """The values of g or K at `r`, with the two axes over types that one type leaves out."""
         return values.reshape(*[len(self.named_types) or 1] * 2, *np.shape(r))
 
-    def cumulant_sample(self, rng: np.random.Generator, codes: np.ndarray) -> CumulantSample | None:
-        """A sample that integrates over the factorial cumulant of order `len(codes)`, if known.
+    def cumulant_draws(self, rng: np.random.Generator, order: int, n: int) -> Any:
+        """The random numbers of `cumulant_sample`, as a pytree."""
+        raise NotImplementedError
 
-        Args:
-            codes: each point's type, shape (order, n).
-        """
-        return None
+    def cumulant_sample(self, draws: Any, codes: Int[Any, "order #n"]) -> CumulantSample:
+        """A sample that integrates over the factorial cumulant of points with these types."""
+        raise NotImplementedError
 
     @property
     def is_on_edge(self) -> bool:
@@ -378,8 +378,17 @@ class HasLatentField(HasPairCorrelation, HasSimulator):
     def matrix(self) -> Float[Any, "types types"]:
         """The covariance matrix of the types' fields at one place."""
 
-    def cumulant_sample(self, rng: np.random.Generator, codes: np.ndarray) -> CumulantSample:
-        return log_gaussian_cumulant_sample(rng, *self.each_field, codes)
+    def cumulant_draws(self, rng: np.random.Generator, order: int, n: int) -> TreeDraws:
+        return TreeDraws.of(rng, order, n, is_path=False)
+
+    def cumulant_sample(self, draws: TreeDraws, codes: Int[Any, "order #n"]) -> CumulantSample:
+        xp = namespace(draws.parent)
+        scales = xp.asarray([covariance.scale for covariance in self.each_field[0]])
+
+        def log_g(r: Any) -> Any:
+            return xp.log(xp.asarray(self.by_types(self.pair_correlation(r), r)))
+
+        return log_gaussian_cumulant_sample(draws, log_g, scales, codes)
 
     @property
     def each_field(self) -> tuple[Sequence[Covariance], Float[np.ndarray, "types types"]]:
@@ -453,14 +462,23 @@ class HasDeterminantalKernel(HasPairCorrelation, HasSimulator):
         t = xp.asarray(r) / self.width
         return self.width**2 * xp.maximum(math.pi * t**2 - self.kernel.squared_within(t), 0)
 
-    def cumulant_sample(self, rng: np.random.Generator, codes: np.ndarray) -> CumulantSample:
-        return determinantal_cumulant_sample(rng, self.kernel, *codes.shape)
+    def cumulant_draws(self, rng: np.random.Generator, order: int, n: int) -> CumulantSample:
+        return unit_cumulant_sample(rng, self.kernel, order, n)
+
+    def cumulant_sample(self, draws: CumulantSample, codes: Int[Any, "order #n"]) -> CumulantSample:
+        weight = draws.weight * self.width ** (2 * len(codes) - 2)
+        return CumulantSample(self.width * draws.offsets, weight)
 
     def meaning(self, name: str, end: str) -> str:
         return NO_REPULSION if end == "low" else MOST_REPULSIVE
 
     def simulate(self, simulator: Simulator) -> Any:
         return simulator.determinantal(self.kernel)
+
+
+def has_cumulants(model: HasPairCorrelation) -> bool:
+    """Whether it gives the higher moments that its own parameters' standard errors need."""
+    return type(model).cumulant_sample is not HasPairCorrelation.cumulant_sample
 
 
 def has_independent_points(model: Model) -> bool:

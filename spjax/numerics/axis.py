@@ -83,14 +83,15 @@ class Axis:
         return np.moveaxis(np.diff(running[..., cell] - beyond * mass[..., cell]), -1, axis)
 
 
-def bilinear(x: np.ndarray, y: np.ndarray, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def bilinear(x: Any, y: Any, shape: tuple[int, ...]) -> tuple[Any, Any]:
     """The four nodes around each position, as flat indices, and their weights."""
-    x = np.clip(x, 0, shape[1] - 1)
-    y = np.clip(y, 0, shape[0] - 1)
-    column = np.minimum(x.astype(int), shape[1] - 2)
-    row = np.minimum(y.astype(int), shape[0] - 2)
+    xp = namespace(x, y)
+    x = xp.clip(x, 0, shape[1] - 1)
+    y = xp.clip(y, 0, shape[0] - 1)
+    column = xp.minimum(x.astype(int), shape[1] - 2)
+    row = xp.minimum(y.astype(int), shape[0] - 2)
     s = x - column
     t = y - row
     first = row * shape[1] + column
-    index = np.stack([first, first + 1, first + shape[1], first + shape[1] + 1])
-    return index, np.stack([(1 - s) * (1 - t), s * (1 - t), (1 - s) * t, s * t])
+    index = xp.stack([first, first + 1, first + shape[1], first + shape[1] + 1])
+    return index, xp.stack([(1 - s) * (1 - t), s * (1 - t), (1 - s) * t, s * t])

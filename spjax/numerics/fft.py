@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 
 _SMALL = 256**2
 
@@ -19,6 +19,12 @@ def host_fft(torus: tuple[int, ...] | None = None) -> ModuleType:
     from scipy import fft
 
     return fft
+
+
+def fft_for(values: AnyArray, torus: tuple[int, ...]) -> ModuleType:
+    """The transforms that serve `values` where they are."""
+    xp = namespace(values)
+    return host_fft(torus) if xp is np else xp.fft
 
 
 def fast_length(size: int) -> int:

@@ -65,8 +65,9 @@ def test_cumulant_samples_integrate_the_cycles(order):
             form += np.outer(step, step) / scale**2
         wanted += (-math.pi) ** (order - 1) / np.linalg.det(form[1:, 1:])
     model = sp.Determinantal(1.0, sp.Gaussian(scale=scale))
-    sample = model.cumulant_sample(np.random.default_rng(0), np.zeros((order, 40_000), int))
-    terms = sample.weight * np.exp(-3 * (sample.offsets[1] ** 2).sum(axis=1))
+    draws = model.cumulant_draws(np.random.default_rng(0), order, 40_000)
+    sample = model.cumulant_sample(draws, np.zeros((order, 1), int))
+    terms = sample.weight * np.exp(-3 * (sample.offsets[1] ** 2).sum(axis=0))
     assert abs(terms.mean() - wanted) < 4 * terms.std() / math.sqrt(len(terms))
 
 

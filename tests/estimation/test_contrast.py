@@ -6,8 +6,9 @@ import spjax as sp
 from spjax.geometry.observations import StudyRegion
 from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
-from spjax.inference.second_order.clustered_variance import IntensityGrid, pattern_variance
-from spjax.inference.second_order.lattice import Lattice
+from spjax.inference.second_order.clustered_variance import pattern_variance
+from spjax.inference.second_order.intensity_grid import IntensityGrid
+from spjax.inference.second_order.lattice import Lattice, Size
 from tests.support import HOLED, SQUARE, inhibited, key, quietly, uniform, values
 
 
@@ -19,9 +20,8 @@ def test_the_double_integral_has_its_closed_form_on_a_square(sigma):
         Predictors(StudyRegion(SQUARE, {}), (), ()), SQUARE, Resolution(tiles=1 << 14)
     )
     model, area = sp.Thomas(3.0, kappa=0.5, sigma=sigma), quadrature.tiling.area[None]
-    patch = IntensityGrid(
-        Lattice.for_model(quadrature, model), 3 * area, np.ones_like(area)[None], 1
-    )
+    lattice = Lattice(quadrature, Size.for_model(quadrature, model))
+    patch = IntensityGrid.of(lattice, 3 * area, np.ones_like(area)[None])
     count_variance = pattern_variance(model, patch, np.ones((1, 1)), None)[0][0, 0]
     assert count_variance - 300 == pytest.approx(9 / 0.5 * along**2, rel=2e-3)
 

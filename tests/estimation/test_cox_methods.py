@@ -159,8 +159,9 @@ def test_an_lgcps_cumulants_against_its_counts(order):
     """Over a cell far smaller than the scale, Λ is one lognormal variable, with known cumulants."""
     g, model, rng = np.exp(0.5), sp.LGCP(1.0, sp.Gaussian(0.5, 1.0)), np.random.default_rng(0)
     expected = {2: g - 1, 3: g**3 - 3 * g + 2, 4: g**6 - 4 * g**3 - 3 * g**2 + 12 * g - 6}[order]
-    offsets, weight = model.cumulant_sample(rng, np.zeros((order, 200_000), int))
-    small = (np.linalg.norm(offsets, axis=-1) < 0.25).all(axis=0)
+    draws = model.cumulant_draws(rng, order, 200_000)
+    offsets, weight = model.cumulant_sample(draws, np.zeros((order, 1), int))
+    small = (np.linalg.norm(offsets, axis=1) < 0.25).all(axis=0)
     found = np.mean(weight * small) / (np.pi * 0.25**2) ** (order - 1)
     assert 0.8 * expected < found < 1.1 * expected  # the covariance falls by 5% across the disc
 

@@ -4,10 +4,12 @@ A point's weight is one over its intensity. Results have a pair of axes over typ
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from spjax._jax.arrays import AnyArray, namespace
 from spjax.geometry.pairs.corrections import EdgeCorrection
 from spjax.geometry.pairs.histogram import Bins, PairValues, Sample, depths, pair_histogram
 from spjax.geometry.quadrature.discs import ball
@@ -101,13 +103,14 @@ def g_estimate(
     return smoothed(rings, radii - step / 2, r, half_width[:, None, None, None]) / sphere
 
 
-def smoothed(mass: np.ndarray, at: np.ndarray, r: np.ndarray, half_width: np.ndarray) -> np.ndarray:
+def smoothed(mass: AnyArray, at: AnyArray, r: AnyArray, half_width: AnyArray) -> Any:
     """Σ mass × k(r - at) along the last axis, from running moments."""
-    ends = [np.searchsorted(at, r + side * half_width) for side in (-1, 1)]
+    xp = namespace(mass, at, r, half_width)
+    ends = [xp.searchsorted(at, r + side * half_width) for side in (-1, 1)]
     moments = []
     for power in range(3):
-        running = np.cumsum(np.insert(mass * at**power, 0, 0, axis=-1), axis=-1)
-        low, high = (np.take_along_axis(running, end, axis=-1) for end in ends)
+        running = xp.cumulative_sum(mass * at**power, axis=-1, include_initial=True)
+        low, high = (xp.take_along_axis(running, end, axis=-1) for end in ends)
         moments.append(high - low)
     spread = moments[2] - 2 * r * moments[1] + r**2 * moments[0]
     return 0.75 * (moments[0] - spread / half_width**2) / half_width

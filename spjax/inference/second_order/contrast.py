@@ -5,9 +5,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from spjax._jax.arrays import AnyArray, namespace
 from spjax.errors import InputError, check_choice, check_number
 from spjax.geometry.pairs.corrections import (
     EDGE_CORRECTIONS,
@@ -18,20 +21,30 @@ from spjax.geometry.pairs.corrections import (
 )
 from spjax.geometry.pairs.histogram import Sample, pair_histogram
 from spjax.geometry.pairs.ripley import STOYAN, g_estimate, k_estimate, smoothed
-from spjax.inference.second_order.clustered_variance import PairInfluence
-from spjax.inference.second_order.criteria import STEPS, Contrast, Criterion
+from spjax.geometry.predictors import Predictors
+from spjax.geometry.window import Window
+from spjax.inference.preparing import Preparer
+from spjax.inference.second_order.criteria import STEPS, Contrast, Criterion, Crowding
 from spjax.inference.second_order.finish import Step
+from spjax.inference.second_order.padded_pilot import PaddedPilot
 from spjax.inference.second_order.pilot import PilotIntensity, pairs_present
+from spjax.inference.second_order.preparer import PaddedCriterion
 from spjax.inference.second_order.reweighting import (
     CAPPED_SHARE,
     LEAST_EFFICIENCY,
     Weighting,
+    efficiency_of,
     exposure,
+    extent,
+    floor_of,
+    translation_exposure,
     weighting,
 )
+from spjax.inference.second_order.sandwich import PairSummary
 from spjax.inference.second_order.two_step import TwoStep
 from spjax.models.base import Model
 from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
+from spjax.numerics.elementary import ratio
 
 _UNIT = np.arange(1, STEPS + 1) / STEPS
 # Under the default r_max, distances count while they have this share of the exposure at zero.
@@ -83,6 +96,7 @@ class MinimumContrast(TwoStep):
     capped: bool | None = None
 
     title: ClassVar[str] = "composite likelihood, then minimum contrast"
+    weights_points: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -148,8 +162,12 @@ class MinimumContrast(TwoStep):
                 "the cluster parameters and their errors. Leave capped out."
             )
 
+    @property
+    def has_sandwich(self) -> bool:
+        return not self._correction.erodes
+
     def no_cluster_variance(self, model: HasPairCorrelation) -> str:
-        if self._correction.erodes:
+        if not self.has_sandwich:
             return "the sandwich does not cover the border correction; use sp.bootstrap"
         return super().no_cluster_variance(model)
 
@@ -172,10 +190,7 @@ class MinimumContrast(TwoStep):
                     pilots, samples, r_max[fit], half_width[fit], weights
                 )
         r_min = self._start(half_width)
-        if (r_min > 0.9 * r_max).any():
-            raise InputError(
-                f"r_min = {r_min.max():g} leaves nothing under r_max = {r_max.min():g}. Lower it."
-            )
+        _check_room(r_min, r_max)
         radii = r_max[:, None] * _UNIT
         used = pilots[0].first.fits.used
         # The border correction has no estimate where no point is deep enough.
@@ -195,20 +210,68 @@ class MinimumContrast(TwoStep):
     ) -> Criterion:
         criteria = super().criteria_for(model, pilots, r_max)
         assert isinstance(criteria, Contrast)
+        return self._under_repulsion(model, criteria, pilots[0].first.fits.used)
+
+    def _under_repulsion(self, model: Model, criteria: Contrast, count: AnyArray) -> Contrast:
+        """The contrast, or a batch of them, as a determinantal model needs it."""
         if criteria.crowding is None:
             return criteria
-        points = np.maximum(pilots[0].first.fits.used, 2)
+        xp = namespace(count)
+        points = xp.maximum(count, 2)
         if model.formula_variables == ():
             # The deficit of pairs is under one a point, so n (n - 1) and n² differ by much of it.
-            factor = points / (points - 1)
-            criteria = replace(criteria, observed=criteria.observed * factor[:, None, None, None])
+            factor = (points / (points - 1))[..., None, None, None]
+            criteria = replace(criteria, observed=criteria.observed * factor)
         if not self._skips_the_closest:
             return criteria
         assert criteria.crowding is not None
         intensity = criteria.crowding.squares / points
-        r_min = np.minimum(_REPELLED / np.sqrt(intensity), r_max / 4)
-        is_counted = criteria.radii >= r_min[:, None]
-        return replace(criteria, weight=criteria.weight * is_counted[:, None, None])
+        r_min = xp.minimum(_REPELLED / xp.sqrt(intensity), criteria.r_max / 4)
+        is_counted = criteria.radii >= r_min[..., None]
+        return replace(criteria, weight=criteria.weight * is_counted[..., None, None, :])
+
+    def preparer(self, model: Model, predictors: Predictors, capacity: int) -> Preparer:
+        if self.statistic != "K" or not self._correction.by_translation:
+            raise InputError(
+                'sp.preparer serves a contrast on statistic="K" with correction="translation". '
+                "For another, use sp.prepare."
+            )
+        return super().preparer(model, predictors, capacity)
+
+    def padded_criterion(
+        self, model: Model, pilot: PaddedPilot, crowding: Crowding | None
+    ) -> PaddedCriterion:
+        host = pilot.host
+        r_max = pilot.r_max
+        r_min = self.r_min or 0.0
+        _check_room(r_min, host.reach)
+        radii = r_max * _UNIT.view()
+        floor, area, is_counted = 0.0, host.region.area, True
+        if self.capped or not (self.capped is False or host.quadrature.predictors.is_constant):
+            intensity = jax.lax.stop_gradient(pilot.on_tiles[0])
+            is_uneven = efficiency_of(intensity, pilot.area) < LEAST_EFFICIENCY
+            is_capped = is_uneven | bool(self.capped)
+            floor = is_capped * floor_of(pilot.on_tiles[0], pilot.area)
+            cover = pilot.on_tiles / jnp.maximum(pilot.on_tiles, floor)
+            exposed = translation_exposure(
+                host.lattice, pilot.gather(cover * pilot.area), area, radii
+            )
+            area = jnp.where(is_capped, exposed, area)
+            side = jnp.where(is_uneven, extent(cover, pilot.area), jnp.inf)
+            is_counted = self._counted(area, radii, side, r_min)
+        weight = 1 / jnp.maximum(pilot.at_points, floor)
+        sums = pilot.histogram(weight, rooted=False, translated=True)
+        observed = jnp.cumsum(ratio(sums, area), axis=-1) / (math.pi * r_max**2)
+        in_contrast = (
+            jnp.ones_like(observed) * (is_counted & (radii >= r_min)) * pilot.points / STEPS
+        )
+        power = jnp.asarray(self.power, float)
+        contrast = Contrast(observed, radii, r_max, in_contrast, power, "K", crowding=crowding)
+        edges = np.linspace(0, host.reach, STEPS + 1)
+        translation = jnp.interp(radii, edges[1:], mean_translation(host.region, edges))
+        summary = PairSummary(ratio(translation, area), r_max, 0 * r_max, "K")
+        weights = 1 / jnp.maximum(pilot.on_tiles, floor)
+        return self._under_repulsion(model, contrast, pilot.points), summary, weights
 
     def _classical(
         self,
@@ -262,14 +325,27 @@ class MinimumContrast(TwoStep):
         else:
             estimate = smoothed(rings, middles, radii, np.full((1, 1, 1), half_width))
             estimate /= math.tau * radii
-        least = _LEAST_EXPOSURE if self.r_max is None else 1 / LARGEST_WEIGHT
-        is_counted = (area > least * area[..., :1])[..., :STEPS]
-        if self.r_max is None and weights.floor.any() and weights.efficiency < LEAST_EFFICIENCY:
-            is_counted &= radii <= max(weights.extent(pilots) / 5, r_max / 2)
-        is_counted |= (radii <= 2 * self._start(half_width)) & (area[..., :STEPS] > 0)
-        if self.statistic == "K":  # it sums over all the rings inside
-            is_counted = np.logical_and.accumulate(is_counted, axis=-1)
+        is_cut = weights.floor.any() and weights.efficiency < LEAST_EFFICIENCY
+        side = weights.extent(pilots) if is_cut else np.inf
+        is_counted = self._counted(area[..., :STEPS], radii, side, self._start(half_width))
         return np.where(is_counted, estimate, np.nan)
+
+    def _counted(
+        self,
+        area: Float[AnyArray, "types types steps"],
+        radii: Float[AnyArray, " steps"],
+        side: Any,
+        r_min: float,
+    ) -> Bool[Any, "types types steps"]:
+        """The distances with enough exposure, where the weights cover a square of this `side`."""
+        xp = namespace(area)
+        least = _LEAST_EXPOSURE if self.r_max is None else 1 / LARGEST_WEIGHT
+        is_counted = area > least * area[..., :1]
+        if self.r_max is None:
+            is_counted &= radii <= xp.maximum(side / 5, radii[-1] / 2)
+        is_counted |= (radii <= 2 * r_min) & (area > 0)
+        # K sums over all the rings inside.
+        return xp.cumsum(~is_counted, axis=-1) == 0 if self.statistic == "K" else is_counted
 
     def _start(self, half_width: Float[np.ndarray, "..."] | float) -> Any:
         """The least distance that counts."""
@@ -277,47 +353,49 @@ class MinimumContrast(TwoStep):
             return half_width * (self.statistic == "g")
         return np.full_like(half_width, self.r_min)
 
-    def pair_influence(
-        self, pilots: Sequence[PilotIntensity], step: Step, change: np.ndarray
-    ) -> list[PairInfluence]:
+    def pair_summaries(
+        self, pilots: Sequence[PilotIntensity], fit: int, r_max: float
+    ) -> list[PairSummary]:
         """The isotropic correction's weights are taken to be the translation's, on average."""
-        radii = step.r_max * _UNIT
-        reach = step.r_max
-        edges = np.r_[0, radii]
-        weights = weighting(pilots, step.number, self.capped)
-        if self.statistic == "K":
-            rings = change[..., ::-1].cumsum(axis=-1)[..., ::-1] / (math.pi * reach**2)
-        else:
-            half_width = _half_width(pilots, step.number, reach, weights)
-            edges = np.linspace(0, reach + half_width, STEPS + 1)
-            middles = (edges[1:] + edges[:-1]) / 2
-            rings = smoothed(
-                change / (math.tau * radii), radii, middles, np.full((1, 1, 1, 1), half_width)
-            )
-        if weights is None:
-            rings = rings / _area(pilots)
-            weights = Weighting(step.number, np.zeros(pilots[0].types), 1.0)
-        else:
+        weights = weighting(pilots, fit, self.capped)
+        half_width = _half_width(pilots, fit, r_max, weights) if self.statistic == "g" else 0.0
+        edges = np.linspace(0, r_max + half_width, STEPS + 1)
+        area = np.array(_area(pilots))
+        if weights is not None:
             area = _exposure(pilots, weights, edges[1:], TRANSLATION)
-            rings = rings / np.where(area > 1e-9 * area.max(), area, np.inf)
-        return [
-            PairInfluence(edges, rings * _mean_translation(pilot, edges), weights.on_tiles(pilot))
-            for pilot in pilots
-        ]
+        per_area = ratio(area > 1e-9 * area.max(), area)
+        in_rings = (per_area * mean_translation(pilot.region, edges) for pilot in pilots)
+        return [PairSummary(weight, r_max, half_width, self.statistic) for weight in in_rings]
+
+    def has_plain_weights(self, pilots: Sequence[PilotIntensity], fit: int) -> bool:
+        """For g they rest on a bandwidth, which is each fit's own."""
+        return self.statistic == "K" and weighting(pilots, fit, self.capped) is None
+
+    def point_weights(self, pilots: Sequence[PilotIntensity], fit: int) -> list[np.ndarray | None]:
+        weights = weighting(pilots, fit, self.capped)
+        weights = weights or Weighting(fit, np.zeros(pilots[0].types), 1.0)
+        return [weights.on_tiles(pilot) for pilot in pilots]
 
 
-def _mean_translation(
-    pilot: PilotIntensity, edges: Float[np.ndarray, " steps+1"]
+def _check_room(r_min: Any, r_max: Any) -> None:
+    if np.any(r_min > 0.9 * r_max):
+        raise InputError(
+            f"r_min = {np.max(r_min):g} leaves nothing under r_max = {np.min(r_max):g}. Lower it."
+        )
+
+
+def mean_translation(
+    region: Window, edges: Float[np.ndarray, " steps+1"]
 ) -> Float[np.ndarray, " steps"]:
     """About the translation weight of a pair in each ring."""
     angle = math.pi * (np.arange(16) + 0.5) / 16
     coarse = edges[::16]
     shifts = coarse[:, None, None] * np.c_[np.cos(angle), np.sin(angle)]
-    room = set_covariance_lookup(pilot.region, edges[-1])(shifts.reshape(-1, 2))
-    share = room.reshape(-1, 16).mean(axis=1) / pilot.region.area
+    room = set_covariance_lookup(region, edges[-1])(shifts.reshape(-1, 2))
+    share = room.reshape(-1, 16).mean(axis=1) / region.area
     weight = np.interp(edges[1:], coarse, 1 / np.maximum(share, 1 / LARGEST_WEIGHT))
     # Only a scrap of a replicate is narrower than the rings, and its lattice cannot hold them.
-    return weight * (edges[1:] < pilot.region.sides.min())
+    return weight * (edges[1:] < region.sides.min())
 
 
 def _exposure(

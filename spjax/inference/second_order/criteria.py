@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from spjax._jax.arrays import namespace, record
+from spjax._jax.arrays import AnyArray, namespace, record
 from spjax.inference.first_order.kernel import map_fits
 from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
 from spjax.models.layout import Layout
@@ -180,6 +180,13 @@ class PairLikelihood(Criterion):
         given = times(seen, xp.log((mean + unseen) / (total + unseen)))
         return xp.where(self.normalised, given, mean).sum() - xp.sum(self.observed * xp.log(curve))
 
+    def is_plausible(self, expected: Float[Any, "*fits"]) -> Bool[Any, "*fits"]:
+        """Whether a model may expect so many pairs.
+
+        The shape of g alone may be fitted best by clusters of unbounded strength.
+        """
+        return expected < 20 * (self.observed.sum(axis=(-3, -2, -1)) + 1)
+
     def coarse(self) -> Self:
         observed, exposure, radii = (
             values.reshape(*values.shape[:-1], -1, _MERGED).sum(axis=-1)
@@ -251,14 +258,18 @@ def minimum(
     )
 
 
+def is_poisson(model: HasPairCorrelation, r_max: Any) -> Bool[Any, ""]:
+    """Whether the model has no excess of pairs that is worth the name."""
+    return abs(model.k_function(r_max) / (math.pi * r_max**2) - 1).max() < 1e-6
+
+
 def examined(
     criterion: Criterion, layout: Layout[Any], limits: Limits, solution: Solution
 ) -> SecondStep:
     """A minimum with its derivatives, and with a drift only where the clustering fades away."""
     fitted = layout.model(solution.value, smooth=True)
     # In the Poisson limit the clusters' strength runs off, and their width is anything.
-    excess = fitted.k_function(criterion.r_max) / (math.pi * criterion.r_max**2) - 1
-    poisson = jnp.abs(excess).max() < 1e-6
+    poisson = is_poisson(fitted, criterion.r_max)
     fading = solution.drift * limits.weakening > 0.1
     solution = solution._replace(
         drift=jnp.where(poisson | fading, limits.weakening, 0),
@@ -269,6 +280,13 @@ def examined(
 
 
 def with_derivatives(criterion: Criterion, layout: Layout[Any], solution: Solution) -> SecondStep:
+    expected = criterion.expected(layout.model(solution.value, smooth=True))
+    return SecondStep(solution, sensitivities(criterion, layout, solution.value), expected.sum())
+
+
+def sensitivities(
+    criterion: Criterion, layout: Layout[Any], value: Float[Array, " q"]
+) -> Float[Array, "2 types types steps q"]:
     """The loss's mixed derivative in the parameters and the pairs, and the expected pairs' slope.
 
     The loss is least wherever observed = expected, so its Hessian is minus their product.
@@ -281,10 +299,8 @@ def with_derivatives(criterion: Criterion, layout: Layout[Any], solution: Soluti
         expected = criterion.expected(layout.model(value, smooth=True))
         return jax.grad(loss, 1)(value, observed), expected
 
-    expected = criterion.expected(layout.model(solution.value, smooth=True))
-    return SecondStep(
-        solution, jnp.stack(jax.jacfwd(both)(solution.value, expected)), expected.sum()
-    )
+    expected = criterion.expected(layout.model(value, smooth=True))
+    return jnp.stack(jax.jacfwd(both)(value, expected))
 
 
 def uninformed(parts: Float[np.ndarray, "... 2 types types steps q"]) -> Bool[np.ndarray, "... q"]:
@@ -293,10 +309,10 @@ def uninformed(parts: Float[np.ndarray, "... 2 types types steps q"]) -> Bool[np
 
 
 def influence(
-    parts: Float[np.ndarray, "2 types types steps q"], free: np.ndarray
-) -> Float[np.ndarray, "q types types steps"]:
+    parts: Float[AnyArray, "2 types types steps q"], free: Bool[AnyArray, " q"]
+) -> Float[Any, "q types types steps"]:
     """The change in each `free` estimate for a unit of `observed`, from `solve_criteria`."""
-    mixed, slope = np.moveaxis(parts, -1, 1).reshape(2, len(free), -1)[:, free]
-    result = np.zeros((len(free), mixed.shape[1]))
-    result[free] = scaled_inverse(mixed @ slope.T, 1e-15) @ mixed
-    return result.reshape(len(free), *parts.shape[1:-1])
+    xp = namespace(parts, free)
+    mixed, slope = xp.where(free[:, None], xp.moveaxis(parts, -1, 1).reshape(2, len(free), -1), 0)
+    change = scaled_inverse(mixed @ slope.T, 1e-15) @ mixed
+    return change.reshape(len(free), *parts.shape[1:-1])

@@ -1,29 +1,29 @@
 """One two-step fit after both steps: its variance, its record and its doubts."""
 
-import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from spjax.inference.engine.likelihood import Matrix
 from spjax.inference.estimates import Estimates, PerFit
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.solver import Discretising
-from spjax.inference.second_order.clustered_variance import (
-    IntensityGrid,
-    pattern_variance,
-    relative_error,
-)
+from spjax.inference.second_order.clustered_variance import relative_error
 from spjax.inference.second_order.criteria import (
     Criterion,
 )
+from spjax.inference.second_order.intensity_grid import IntensityGrid
 from spjax.inference.second_order.pilot import (
     PilotIntensity,
 )
+from spjax.inference.second_order.sandwich import Sandwich
 from spjax.inference.second_order.verdicts import doubts as cluster_doubts
-from spjax.inference.second_order.verdicts.score_test import close_pairs_test, types_cluster_apart
+from spjax.inference.second_order.verdicts.score_test import (
+    ClosePairs,
+    close_pairs_test,
+    types_cluster_apart,
+)
 from spjax.models.base import Model
 from spjax.models.capabilities import HasPairCorrelation
 from spjax.models.formula.basis import Basis
@@ -96,7 +96,7 @@ class TwoSteps(Discretising, Protocol):
 
     def sandwich(
         self, pilots: Sequence[PilotIntensity], step: Step, grids: Sequence[IntensityGrid]
-    ) -> tuple[Matrix, Matrix]: ...
+    ) -> Sandwich: ...
 
 
 def with_second_step(first: PerFit, second: Solution, lines: Sequence[dict[str, str]]) -> PerFit:
@@ -115,22 +115,6 @@ def with_second_step(first: PerFit, second: Solution, lines: Sequence[dict[str, 
         refined=np.c_[first.refined, second.value],
         settings=np.array([a | b for a, b in zip(first.settings, lines, strict=True)]),
     )
-
-
-def total_variance(
-    model: HasPairCorrelation,
-    grids: Sequence[IntensityGrid],
-    linear: np.ndarray,
-    pairs: Sequence[Any],
-    means: Sequence[Any],
-) -> tuple[Any, Any]:
-    covariance = 0.0
-    noise = 0.0
-    for grid, influence, mean in zip(grids, pairs, means, strict=True):
-        part, error = pattern_variance(model, grid, linear, influence, mean)
-        covariance = covariance + grid.copies * part
-        noise = noise + grid.copies**2 * error
-    return covariance, noise
 
 
 def record_finish(each: PerFit, row: int, done: Finish, variance: bool, dependence: str) -> None:
@@ -159,9 +143,16 @@ def checked_doubts(
     drift: Float[np.ndarray, " q"],
     present: Bool[np.ndarray, " types"],
     variance: bool,
+    test: ClosePairs | None,
 ) -> Iterator[str]:
-    """The doubts about one fit's cluster parameters. Without `variance`, only the cheap ones."""
-    model = step.layout.model(done.value)
+    """The doubts about one fit's cluster parameters. Without `variance`, only the cheap ones.
+
+    Args:
+        test: that of the close pairs, if it has been made.
+    """
+    if not (variance or drift.any() or step.layout.template.named_types):
+        return
+    model = step.layout.model(done.value, smooth=True)
     yield from cluster_doubts.about_types(model, present)
     # With several types, the first cluster parameters are their variances.
     faded = (drift[: len(present)] != 0 if model.named_types else drift.any()) & present
@@ -171,7 +162,7 @@ def checked_doubts(
         frames = (pilot.typed_sample(step.number) for pilot in pilots)
         if types_cluster_apart(frames, step.r_max):
             yield cluster_doubts.TYPES_APART
-    test = close_pairs_test(pilots, step.number, step.r_max)
+    test = test or close_pairs_test(pilots, step.number, step.r_max)
     yield from cluster_doubts.verdicts(model, test, faded)
     if not (np.ndim(done.covariance) and test.is_significant):
         return
@@ -184,7 +175,3 @@ def checked_doubts(
     is_rough = relative_error(done.covariance, done.noise) > cluster_doubts.ROUGH_ERROR
     if is_rough.any():
         yield cluster_doubts.rough_errors(names[is_rough].tolist())
-
-
-def is_poisson(model: HasPairCorrelation, step: Step) -> bool:
-    return np.abs(model.k_function(step.r_max) / (math.pi * step.r_max**2) - 1).max() < 1e-6

@@ -108,7 +108,7 @@ def blocks(pilots: Sequence[PilotIntensity], fit: int, reach: float) -> tuple[Bl
             neighbours=neighbours,
             observed=pair_histogram(sample, reach * EDGES[1:], NO_CORRECTION).sum(axis=0),
             radii=reach * MIDDLES,
-            circles=lattice.circles * reach**2 * pilot.copies,
+            circles=lattice.circles.matrix * reach**2 * pilot.copies,
             torus=lattice.torus,
             lags=lattice.lags,
         )

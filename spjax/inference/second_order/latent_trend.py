@@ -16,9 +16,10 @@ from spjax.inference.engine.laplace.result import LatentFit
 from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.latent_terms.solver import LatentSolver
-from spjax.inference.second_order.clustered_variance import IntensityGrid, pattern_variance
+from spjax.inference.second_order.clustered_variance import pattern_variance
 from spjax.inference.second_order.finish import Step, TwoSteps
-from spjax.inference.second_order.lattice import Lattice
+from spjax.inference.second_order.intensity_grid import IntensityGrid
+from spjax.inference.second_order.lattice import Lattice, Size
 from spjax.inference.second_order.pilot import PilotIntensity, check_quads
 from spjax.models.base import Model
 from spjax.models.formula import Formula
@@ -116,9 +117,11 @@ def _excess(basis: Basis, pilots: Sequence[PilotIntensity], step: Step) -> Float
             )
         place = np.vstack(places)
         most = int(np.clip(_CELL_VALUES / len(place) / pilot.types, 64**2, 256**2))
-        lattice = Lattice.for_model(pilot.quadrature, model, step.r_max, most=most)
+        lattice = Lattice(
+            pilot.quadrature, Size.for_model(pilot.quadrature, model, step.r_max, most)
+        )
         on_tiles = np.vstack(functions).reshape(len(place), *mass.shape)
-        grid = IntensityGrid(lattice, mass, on_tiles, pilot.copies, pooled=pilot.is_pooled)
+        grid = IntensityGrid.of(lattice, mass, on_tiles, pilot.copies, pooled=pilot.is_pooled)
         variance, _ = pattern_variance(model, grid, np.eye(len(place)), None)
         total += pilot.copies * place.T @ (variance - grid.gram) @ place
     return (total + total.T) / 2

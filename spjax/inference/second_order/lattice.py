@@ -2,18 +2,25 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
+import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
+from spjax._jax.arrays import AnyArray, namespace, record
 from spjax.geometry.quadrature.scheme import Quadrature
+from spjax.inference.second_order.cells import Cells
 from spjax.inference.second_order.criteria import STEPS
 from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation
 from spjax.numerics.axis import Axis, bilinear
+from spjax.numerics.elementary import ratio
 from spjax.numerics.fft import Fields, fast_length, host_fft, overlaps
+from spjax.numerics.ragged import bucket
 
 _CELLS_IN_RANGE = 8  # across the radius that holds half of the excess of pairs
+_FEWEST, MOST_CELLS = 64**2, 512**2
+_TRIED_RADII = np.geomspace(1e-5, 1, 200)  # as shares of the frame's diagonal
 RINGS = 65
 _ANGLES = 128
 _LONGEST_MATRIX = 256  # up to so many tiles a side, a product is quicker than running sums
@@ -24,74 +31,137 @@ MIDDLES = (EDGES[1:] + EDGES[:-1]) / 2
 RING_AREAS = np.maximum(1 - np.abs(MIDDLES * (RINGS - 1) - np.arange(RINGS)[:, None]), 0)
 RING_AREAS *= math.pi * np.diff(EDGES**2)
 
-_LARGEST_BLUR = 0.02  # the share of the closest pairs that a lattice may lose
+LARGEST_BLUR = 0.02  # the share of the closest pairs that a lattice may lose
+REFINEMENTS = 1, 2, 4  # of a lattice for pairs, until it loses no more
 
 
-class Lattice:
-    """Cells about `width` wide, with room to convolve over `reach` without wrapping round."""
+class Gathering(Protocol):
+    """Cells, and the way to them from a quadrature's tiles."""
 
-    def __init__(
-        self,
-        quadrature: Quadrature,
-        width: float,
-        reach: float,
-        fewest: int = 64**2,
-        most: int = 512**2,
-    ) -> None:
-        self.tiling = quadrature.tiling
-        lower, upper = self.tiling.frame()
-        frame = np.prod(upper - lower)
-        self.width = math.sqrt(frame / np.clip(frame / width**2, fewest, most))
-        self.x, self.y = (
-            Axis.regular(low, high, max(math.ceil((high - low) / self.width - 1e-6), 2))
-            for low, high in zip(lower, upper, strict=True)
-        )
-        self.cell = self.x.step * self.y.step
-        self.shape = (len(self.y), len(self.x))
-        self.lags = tuple(
-            min(len(a), math.ceil(reach / a.step - 1e-6) + 1) for a in (self.y, self.x)
-        )
-        self.torus = tuple(
-            fast_length(size + lag + 1) for size, lag in zip(self.shape, self.lags, strict=True)
-        )
+    @property
+    def cells(self) -> Any: ...
+
+    def gather(self, mass: Float[AnyArray, "... tiles"]) -> Fields: ...
+
+
+@record
+class Shares:
+    """A `Gathering` that is a pytree.
+
+    Attributes:
+        index: the tile at each place of the tiling's lattice, or -1; None if they are in order.
+        rows, columns: along each axis, the share of each tile that lies in each cell.
+    """
+
+    cells: Cells
+    index: Int[AnyArray, "ty tx"] | None
+    rows: Float[AnyArray, "ty ny"]
+    columns: Float[AnyArray, "tx nx"]
+
+    def gather(self, mass: Float[AnyArray, "... tiles"]) -> Fields:
+        if self.index is None:
+            spread = mass.reshape(*mass.shape[:-1], len(self.rows), len(self.columns))
+        else:
+            spread = namespace(mass).where(self.index >= 0, mass[..., self.index], 0)
+        return self.rows.T @ (spread @ self.columns)
+
+
+class Size(NamedTuple):
+    """A lattice's rows and columns, and the lags along each that it can convolve over."""
+
+    shape: tuple[int, ...]
+    lags: tuple[int, ...]
+
+    @classmethod
+    def of(cls, sides: Float[np.ndarray, " 2"], cells: float, reach: float) -> "Size":
+        """About so many square `cells` in a frame with these `sides`, and lags up to `reach`."""
+        width = math.sqrt(sides.prod() / cells)
+        shape = np.maximum(np.ceil(sides[::-1] / width - 1e-6), 2).astype(int)
+        lags = np.minimum(shape, np.ceil(reach / sides[::-1] * shape - 1e-6) + 1).astype(int)
+        return cls(tuple(shape.tolist()), tuple(lags.tolist()))
+
+    @classmethod
+    def for_clusters(
+        cls, quadrature: Quadrature, half: float, whole: float, reach: float, most: int = MOST_CELLS
+    ) -> "Size":
+        """For clusters with half their excess of pairs, and nearly the whole, within these radii.
+
+        The sizes are few, so that like fits share a lattice, and its compiled code.
+        """
+        lower, upper = quadrature.tiling.frame()
+        # Under a constant trend, nothing but the clusters themselves varies on their scale.
+        in_half = _CELLS_IN_RANGE / (1 + 2 * quadrature.predictors.is_constant)
+        width = min(half / in_half, (reach or half) / _CELLS_IN_RANGE)
+        cells = 4 ** round(math.log(np.prod(upper - lower) / width**2, 4))
+        shape, lags = cls.of(upper - lower, np.clip(cells, _FEWEST, most), max(whole, reach))
+        return cls(shape, tuple(min(n, bucket(lag)) for n, lag in zip(shape, lags, strict=True)))
 
     @classmethod
     def for_model(
-        cls, quadrature: Quadrature, model: HasPairCorrelation, reach: float = 0.0, **sizes: int
-    ) -> "Lattice":
+        cls,
+        quadrature: Quadrature,
+        model: HasPairCorrelation,
+        reach: float = 0.0,
+        most: int | None = None,
+    ) -> "Size":
         """Fine enough for the model's clusters, and for pairs within `reach`."""
         lower, upper = quadrature.tiling.frame()
-        radii = np.linalg.norm(upper - lower) * np.geomspace(1e-5, 1, 200)
-        excess = np.trace(model.by_types(model.k_function(radii), radii) - math.pi * radii**2)
-        if isinstance(model, HasDeterminantalKernel):  # it has a deficit of pairs
-            excess = -excess
-            if quadrature.predictors.is_constant and quadrature.domain.is_rectangle:
-                sizes = {"most": 128**2, **sizes}  # only the edges differ, and by little
-        half, whole = (radii[np.argmax(excess >= share * excess[-1])] for share in (0.5, 0.9999))
-        # Under a constant trend, nothing but the clusters themselves varies on their scale.
-        cells = _CELLS_IN_RANGE / (1 + 2 * quadrature.predictors.is_constant)
-        return cls(
-            quadrature,
-            min(half / cells, (reach or half) / _CELLS_IN_RANGE),
-            max(whole, reach),
-            **sizes,
-        )
+        half, whole = excess_radii(model, math.dist(lower, upper))
+        is_even = quadrature.predictors.is_constant and quadrature.domain.is_rectangle
+        if isinstance(model, HasDeterminantalKernel) and is_even:
+            most = most or 128**2  # only the edges differ, and by little
+        return cls.for_clusters(quadrature, float(half), float(whole), reach, most or MOST_CELLS)
 
-    def gather(self, mass: Float[np.ndarray, "... tiles"]) -> Fields:
+
+def excess_radii(model: HasPairCorrelation, diameter: Any) -> Float[Any, " 2"]:
+    """The radii that hold half, and nearly all, of the excess or the deficit of pairs.
+
+    What lies beyond the second wraps round a torus, but only for the few pairs at opposite edges.
+    """
+    xp = namespace(diameter)
+    radii = diameter * _TRIED_RADII.view()
+    excess = xp.trace(model.by_types(model.k_function(radii), radii) - math.pi * radii**2)
+    if isinstance(model, HasDeterminantalKernel):
+        excess = -excess
+    return radii[xp.argmax(excess >= np.array([[0.5], [0.998]]) * excess[-1], axis=1)]
+
+
+class Lattice:
+    """Equal cells over a quadrature's tiles, with room to convolve without wrapping round."""
+
+    def __init__(self, quadrature: Quadrature, size: Size) -> None:
+        self.tiling = quadrature.tiling
+        self.size = size
+        self.shape, self.lags = size
+        self.x, self.y = map(Axis.regular, *self.tiling.frame(), self.shape[::-1])
+        self.corner = np.array([self.x.edges[0], self.y.edges[0]])
+        self.cell = self.x.step * self.y.step
+        self.torus = tuple(fast_length(n + lag + 1) for n, lag in zip(*size, strict=True))
+
+    def gather(self, mass: Float[AnyArray, "... tiles"]) -> Fields:
         """Share each tile's mass among the cells."""
         across, up = self.tiling.axes
         if max(len(across), len(up)) <= _LONGEST_MATRIX:
-            along_x, along_y = self._shares
-            return along_y.T @ self.tiling.spread(mass) @ along_x
-        return up.rebin(across.rebin(self.tiling.spread(mass), self.x, -1), self.y, -2)
+            rows, columns = self._shares
+            return rows.T @ self.tiling.spread(np.asarray(mass)) @ columns
+        return up.rebin(across.rebin(self.tiling.spread(np.asarray(mass)), self.x, -1), self.y, -2)
 
     @cached_property
     def _shares(self) -> list[Float[np.ndarray, "tiles cells"]]:
-        """Along each axis, the share of each tile that lies in each cell."""
         return [
             np.diff(np.clip((cells.edges - tiles.edges[:-1, None]) / tiles.widths[:, None], 0, 1))
-            for tiles, cells in zip(self.tiling.axes, (self.x, self.y), strict=True)
+            for tiles, cells in zip(self.tiling.axes[::-1], (self.y, self.x), strict=True)
         ]
+
+    @cached_property
+    def cells(self) -> Cells:
+        return Cells(np.array([self.x.step, self.y.step]), self.filled, self.torus)
+
+    @property
+    def shares(self) -> Shares:
+        """For compiled code."""
+        is_whole = len(self.tiling) == self.tiling.index.size
+        return Shares(self.cells, None if is_whole else self.tiling.index, *self._shares)
 
     def on_tiles(self, values: Fields) -> Float[np.ndarray, "... tiles"]:
         """The mean of the cells' values over each tile. It is the transpose of `gather`."""
@@ -105,70 +175,57 @@ class Lattice:
         filled = self.gather(self.tiling.area) / self.cell
         return np.where(filled > 1e-9, filled, 0)
 
-    def deposit(
-        self, xy: Float[np.ndarray, "n 2"], weight: np.ndarray | float = 1.0
-    ) -> Float[np.ndarray, "ny nx"]:
-        """Share each point among the four nearest cells."""
-        x, y = ((v - a.centres[0]) / a.step for v, a in zip(xy.T, (self.x, self.y), strict=True))
-        index, share = bilinear(x, y, self.shape)
-        return np.bincount(index.ravel(), (share * weight).ravel(), math.prod(self.shape)).reshape(
-            self.shape
-        )
+
+@record
+class Circles:
+    """From the `overlaps` of two masses to ∫ a(u) b(u + v) du, averaged over circles of v."""
+
+    matrix: Float[AnyArray, "rings lags"]
+    reach: Float[Any, ""]
+    torus: tuple[int, ...] = eqx.field(static=True)
+    lags: tuple[int, ...] = eqx.field(static=True)
+
+    def overlaps(self, first: Fields, second: Fields) -> Float[Any, "a b lags"]:
+        return overlaps(first, second, self.torus, self.lags)
+
+    def means(self, overlaps: Float[Any, "a b lags"], radii: AnyArray) -> Float[Any, "a b radii"]:
+        """On circles of any radii within the reach."""
+        xp = namespace(overlaps, radii)
+        on_circles = overlaps @ self.matrix.T
+        position = xp.clip(radii * ((RINGS - 1) / self.reach), 0, RINGS - 1)
+        below = xp.minimum(position.astype(np.int32), RINGS - 2)
+        inner, outer = on_circles[..., below], on_circles[..., below + 1]
+        return xp.maximum(inner + (position - below) * (outer - inner), 0)
+
+    def expected_pairs(self, first: Fields, second: Fields, r_max: Any) -> Float[Any, "a b steps"]:
+        """The ordered pairs in each ring of `EDGES`, between independent points of these masses."""
+        ring_areas = math.pi * r_max**2 * np.diff(EDGES**2)
+        return self.means(self.overlaps(first, second), r_max * MIDDLES.view()) * ring_areas
+
+
+def keeps_squares(cells: Cells, gathered: Fields, mass: AnyArray, area: AnyArray) -> Any:
+    """Whether cells keep ∫ λ², which they lose where λ changes within one.
+
+    Args:
+        mass, area: the tiles' own, from which the cells' mass was `gathered`.
+    """
+    kept = ratio(gathered**2, cells.filled * cells.area).sum(axis=(-2, -1))
+    return (kept >= (1 - LARGEST_BLUR) * (mass**2 / area).sum(axis=-1)).all()
+
+
+class PairLattice(Lattice):
+    """A lattice for integrals over the pairs within `reach`, made `refinement` times finer."""
+
+    def __init__(self, quadrature: Quadrature, reach: float, refinement: int) -> None:
+        lower, upper = quadrature.tiling.frame()
+        cells = max(np.prod(upper - lower) * (24 / reach) ** 2, 96**2) * refinement**2
+        super().__init__(quadrature, Size.of(upper - lower, min(cells, MOST_CELLS), reach))
+        self.reach = reach
+        self.is_finest = refinement == REFINEMENTS[-1]
 
     @cached_property
-    def _quadrant(self) -> Float[np.ndarray, "rows columns"]:
-        rows, columns = (
-            np.arange(n // 2 + 1) * a.step
-            for n, a in zip(self.torus, (self.y, self.x), strict=True)
-        )
-        return np.hypot(rows[:, None], columns)
-
-    def _spectrum(self, quadrant: np.ndarray) -> np.ndarray:
-        rows, columns = (np.minimum(np.arange(n), n - np.arange(n)) for n in self.torus)
-        return host_fft(self.torus).rfft2(quadrant.take(rows, axis=-2).take(columns, axis=-1)).real
-
-    def ring_kernel(self, edges: np.ndarray, values: Float[np.ndarray, "... rings"]) -> np.ndarray:
-        """The spectrum of a step function of distance. The central cell keeps its integral true."""
-        ring = np.searchsorted(edges[1:], self._quadrant * (1 + 1e-9))
-        spectrum = self._spectrum(np.insert(values, len(edges) - 1, 0, axis=-1).take(ring, axis=-1))
-        integral = values @ np.diff(edges**2) * math.pi / self.cell
-        return spectrum + (integral - spectrum[..., 0, 0])[..., None, None]
-
-    def convolve(self, kernel: Float[np.ndarray, "... a b rows half"], mass: Fields) -> Fields:
-        """For each type a, the sum over types b of the kernel applied to b's mass."""
-        fft = host_fft(self.torus)
-        product = (kernel * fft.rfft2(mass, self.torus)[..., None, :, :, :]).sum(axis=-3)
-        return fft.irfft2(product, self.torus)[..., : self.shape[0], : self.shape[1]]
-
-    def excess_of(self, model: HasPairCorrelation) -> Any:
-        """A function from masses, by type, to their convolution with g - 1."""
-        distance = np.maximum(self._quadrant, self.width / 100)
-        table = np.geomspace(self.width / 100, distance.max(), 4096)
-        g = model.by_types(model.pair_correlation(table), table)
-        kernel = np.array([[np.interp(distance, table, curve - 1) for curve in row] for row in g])
-        peak = kernel[..., 0, 0].copy()
-        kernel[..., 0, 0] = 0
-        # Clusters may be smaller than a cell. A cell's pairs with itself get whatever part of the
-        # excess, known from K, the cells around it have not taken.
-        copies = np.where(self._quadrant <= 3.2 * self.width, 4.0, 0)
-        copies[0] /= 2
-        copies[:, 0] /= 2
-        radius = np.sqrt(copies.sum() * self.cell / math.pi)
-        excess = model.by_types(model.k_function(radius), radius) - math.pi * radius**2
-        central = (excess / self.cell - (kernel * copies).sum(axis=(-2, -1)))[..., None, None]
-        peak = peak[..., None, None]
-        if model.width < 1.2 * self.width:
-            peak = np.clip(
-                central / np.maximum(self.filled, 1e-12), np.minimum(peak, 0), np.maximum(peak, 0)
-            )
-        spectrum = self._spectrum(kernel)
-        return lambda mass: (
-            self.convolve(spectrum, mass) + (peak * mass[..., None, :, :, :]).sum(axis=-3)
-        )
-
-    def circle_means(self, reach: float) -> Float[np.ndarray, "rings lags"]:
-        """From the `overlaps` of two masses to ∫ a(u) b(u + v) du, averaged over circles of v."""
-        radius = np.linspace(0, reach, RINGS)[:, None]
+    def circles(self) -> Circles:
+        radius = np.linspace(0, self.reach, RINGS)[:, None]
         angle = math.tau * (np.arange(_ANGLES) + 0.5) / _ANGLES
         rows, columns = self.lags
         shape = 2 * rows + 1, 2 * columns + 1
@@ -177,38 +234,17 @@ class Lattice:
         index, share = bilinear(x, y, shape)
         index = index + math.prod(shape) * np.arange(RINGS)[:, None]
         total = np.bincount(index.ravel(), share.ravel(), RINGS * math.prod(shape))
-        return total.reshape(RINGS, -1) / (_ANGLES * self.cell)
-
-
-class PairLattice(Lattice):
-    """A lattice for integrals over the pairs within `reach`, made `refinement` times finer."""
-
-    def __init__(self, quadrature: Quadrature, reach: float, refinement: int) -> None:
-        super().__init__(quadrature, reach / 24 / refinement, reach, fewest=(96 * refinement) ** 2)
-        self.reach = reach
-
-    @cached_property
-    def circles(self) -> Float[np.ndarray, "rings lags"]:
-        """From the `overlaps` of two masses to ∫ a(u) b(u + v) du, averaged over circles of v."""
-        return self.circle_means(self.reach)
+        matrix = total.reshape(RINGS, -1) / (_ANGLES * self.cell)
+        return Circles(matrix, np.array(self.reach), self.torus, self.lags)
 
     def resolves(self, mass: Float[np.ndarray, "types tiles"]) -> bool:
-        """Whether the cells keep ∫ λ², which they lose where λ changes within one."""
-        exact = (mass**2 / self.tiling.area).sum(axis=-1)
-        area = np.where(self.filled > 0, self.filled * self.cell, np.inf)
-        kept = (self.gather(mass) ** 2 / area).sum(axis=(-2, -1))
-        return bool((kept >= (1 - _LARGEST_BLUR) * exact).all())
-
-    def expected_pairs(self, first: Fields, second: Fields) -> Float[np.ndarray, "a b steps"]:
-        """The ordered pairs in each ring, between independent points with these masses."""
-        means = overlaps(first, second, self.torus, self.lags) @ self.circles.T
-        return np.maximum(means @ RING_AREAS, 0) * self.reach**2
+        return bool(keeps_squares(self.cells, self.gather(mass), mass, self.tiling.area))
 
     def around(self, mass: Fields, ring: int) -> Fields:
         """The mean density of `mass` on the circle of this number about each cell."""
         fft = host_fft(self.torus)
         rows, columns = self.lags
-        circle = self.circles[ring].reshape(2 * rows + 1, 2 * columns + 1)
+        circle = self.circles.matrix[ring].reshape(2 * rows + 1, 2 * columns + 1)
         product = fft.rfft2(mass, self.torus) * fft.rfft2(circle, self.torus)
         means = fft.irfft2(product, self.torus)
         return means[..., rows : rows + self.shape[0], columns : columns + self.shape[1]]

@@ -2,22 +2,28 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
+from spjax._jax.arrays import unshared
 from spjax.errors import InputError
 from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.pairs.histogram import pair_histogram
 from spjax.inference.estimates import Omissions
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.second_order import joint
-from spjax.inference.second_order.clustered_variance import PairInfluence
-from spjax.inference.second_order.criteria import Criterion, PairLikelihood
-from spjax.inference.second_order.finish import Finish, Step, total_variance
+from spjax.inference.second_order.cells import Rings
+from spjax.inference.second_order.clustered_variance import total_variance
+from spjax.inference.second_order.criteria import Criterion, Crowding, PairLikelihood
+from spjax.inference.second_order.finish import Finish, Step
+from spjax.inference.second_order.intensity_grid import PairInfluence
 from spjax.inference.second_order.lattice import EDGES, MIDDLES
+from spjax.inference.second_order.padded_pilot import PaddedPilot
 from spjax.inference.second_order.pilot import PilotIntensity, pairs_present
+from spjax.inference.second_order.preparer import PaddedCriterion
+from spjax.inference.second_order.sandwich import PairSummary
 from spjax.inference.second_order.two_step import TwoStep
 from spjax.models.base import Model
 from spjax.models.frames import ModelFrame
@@ -60,24 +66,34 @@ class PairMethod(TwoStep):
                     mass = pilot.intensity(fit) * pilot.quadrature.tiling.area
                     lattice = pilot.pair_lattice(reach, mass)
                     cells = lattice.gather(mass)
-                    if self.from_points:
-                        exposure[fit] += lattice.expected_pairs(
-                            pilot.deposited(fit, lattice), cells
-                        )
-                    else:
-                        exposure[fit] += lattice.expected_pairs(cells, cells) * pilot.copies
+                    first = pilot.deposited(fit, lattice) if self.from_points else cells
+                    copies = 1 if self.from_points else pilot.copies
+                    exposure[fit] += copies * lattice.circles.expected_pairs(first, cells, reach)
         exposure *= pairs_present(pilots)
         radii = r_max[:, None] * MIDDLES
         # With no pair, there is nothing left once their number is given.
         normalised = self.conditions_on_pairs & observed.any(axis=(1, 2, 3))
         return PairLikelihood(observed / 2, radii, r_max, exposure / 2, normalised)
 
-    def pair_influence(
-        self, pilots: Sequence[PilotIntensity], step: Step, change: np.ndarray
-    ) -> list[PairInfluence]:
-        return [PairInfluence(step.r_max * EDGES, change / 2, cancelled=self.from_points)] * len(
-            pilots
-        )
+    def pair_summaries(
+        self, pilots: Sequence[PilotIntensity], fit: int, r_max: float
+    ) -> list[PairSummary]:
+        return [self._summary(r_max)] * len(pilots)
+
+    def _summary(self, r_max: Any) -> PairSummary:
+        return PairSummary(0.5, r_max, 0.0, "counts", float(self.from_points))
+
+    def padded_criterion(
+        self, model: Model, pilot: PaddedPilot, crowding: Crowding | None
+    ) -> PaddedCriterion:
+        r_max = pilot.r_max
+        observed = pilot.histogram(1.0, rooted=True, translated=False)
+        cells = pilot.gather(pilot.on_tiles * pilot.area)
+        first = pilot.deposited() if self.from_points else cells
+        exposure = unshared(pilot.host.lattice.circles).expected_pairs(first, cells, r_max)
+        normalised = self.conditions_on_pairs & observed.any()
+        counts = observed / 2, r_max * MIDDLES.view(), r_max, exposure / 2
+        return PairLikelihood(*counts, normalised, crowding=crowding), self._summary(r_max), None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,7 +215,9 @@ class SecondOrderLikelihood(PairMethod):
         half = scaled_inverse(solution.hessian, 1e-15) / 2
         grids = self.grids(pilots, step)
         rings = np.moveaxis(slopes @ half, -1, 0)
-        pairs = [PairInfluence(step.r_max * EDGES, rings, ends=half[:, :p])] * len(pilots)
+        pairs = [PairInfluence(Rings(rings, step.r_max, rooted=True), ends=half[:, :p])] * len(
+            pilots
+        )
         linear = np.zeros((len(half), p))
         covariance, noise = total_variance(model, grids, linear, pairs, [0.0] * len(pilots))
         return done._replace(covariance=covariance, noise=noise)

@@ -1,13 +1,16 @@
 """A Cox model's trend, fitted as if it were Poisson, as the later steps need it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from spjax._jax.arrays import namespace
 from spjax._jax.calls import filter_jit
 from spjax.errors import InputError
 from spjax.geometry.covariates import MARKS, Sites
@@ -15,7 +18,7 @@ from spjax.geometry.pairs.histogram import Sample
 from spjax.geometry.predictors import for_each_mark
 from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
-from spjax.inference.second_order.lattice import PairLattice
+from spjax.inference.second_order.lattice import REFINEMENTS, PairLattice
 from spjax.models.base import Model
 from spjax.models.capabilities import HasDeterminantalKernel
 from spjax.models.formula import Formula
@@ -25,6 +28,9 @@ from spjax.models.trends.base import log_trend, log_trend_on_host
 
 _NO_POINTS = 1e-5  # expected on a tile whose intensity the solver has driven toward zero
 _SCRAPS = 0.02  # of the whole area
+# The points within the default r_max. A determinantal process repels only the nearest few.
+_NEIGHBOURS = 1000
+_REPELLED_NEIGHBOURS = 25
 
 
 @filter_jit
@@ -65,7 +71,7 @@ class PilotIntensity:
             self.sites = self.sites.with_marks(self.code.astype(np.int32))
         self.code *= not pooled
         self._trend = first.layout.model(self.values[0]).trend
-        self._design = (
+        self.design = (
             self._trend.design(self.tile_sites) if isinstance(self._trend, Formula) else None
         )
         self._lattices: dict[tuple[float, int], PairLattice] = {}
@@ -75,8 +81,8 @@ class PilotIntensity:
         self, value: np.ndarray, sites: Sites
     ) -> tuple[Float[np.ndarray, " m"], Float[np.ndarray, "m p"]]:
         """The trend and its gradient. A trend with too many parameters to report has none."""
-        if self._design is not None:
-            design = self._design if sites is self.tile_sites else self._trend.design(sites)
+        if self.design is not None:
+            design = self.design if sites is self.tile_sites else self._trend.design(sites)
             return design.matrix @ value + design.offset, design.matrix
         model = self.first.layout.model(value)
         if not self.first.reported.all():
@@ -126,12 +132,12 @@ class PilotIntensity:
         return self._last_intensity[1]
 
     def _log_intensity(self, fit: int) -> Float[np.ndarray, "types tiles"]:
-        if self._design is None:
+        if self.design is None:
             log = log_trend_on_host(
                 self.first.layout.model(self.values[fit]).trend, self.tile_sites
             )
         else:
-            log = self._design.matrix @ self.values[fit] + self._design.offset
+            log = self.design.matrix @ self.values[fit] + self.design.offset
         return np.reshape(log, (self._marks, -1))
 
     @cached_property
@@ -146,20 +152,19 @@ class PilotIntensity:
             key: lattice for key, lattice in self._lattices.items() if key[0] == reach
         }
 
-        def refined(times: int) -> PairLattice:
+        for times in REFINEMENTS:
             if (reach, times) not in self._lattices:
                 self._lattices[reach, times] = PairLattice(self.quadrature, reach, times)
-            return self._lattices[reach, times]
-
-        return next(
-            (lattice for lattice in map(refined, (1, 2)) if lattice.resolves(mass)), None
-        ) or refined(4)
+            lattice = self._lattices[reach, times]
+            if lattice.is_finest or lattice.resolves(mass):
+                return lattice
+        raise AssertionError
 
     def deposited(self, fit: int, lattice: PairLattice) -> Float[np.ndarray, "types ny nx"]:
         """One fit's points, shared among a lattice's cells."""
-        xy = self.quad.xy[self.rows(fit)]
+        xy = self.quad.xy[self.rows(fit)] - lattice.corner
         code = self.code[self.rows(fit)]
-        return np.array([lattice.deposit(xy[code == k]) for k in range(self.types)])
+        return np.array([lattice.cells.deposit(xy[code == k]) for k in range(self.types)])
 
     def rows(self, fit: int) -> slice:
         """One fit's points."""
@@ -199,7 +204,7 @@ class PilotIntensity:
 
     def _log_at(self, sites: Sites) -> Float[np.ndarray, " n"]:
         """Each point's own fit's trend, at the points' `sites`."""
-        if self._design is not None:
+        if self.design is not None:
             design = self._trend.design(sites)
             return np.einsum("np,np->n", design.matrix, self.values[self.fit]) + design.offset
         log = np.zeros(len(self.fit))
@@ -234,6 +239,21 @@ def shorter_side(pilots: Sequence[PilotIntensity]) -> float:
     order = np.argsort(sides)
     is_scrap = np.cumsum(areas[order]) <= _SCRAPS * areas.sum()
     return float(sides[order][is_scrap.sum()])
+
+
+def pair_range(model: Model, r_max: float | None, side: float, area: float, count: Any) -> Any:
+    """`r_max`, or its default for `count` points in an `area` whose shorter side is given."""
+    xp = namespace(count)
+    if r_max is None:
+        repels = isinstance(model, HasDeterminantalKernel)
+        neighbours = _REPELLED_NEIGHBOURS if repels else _NEIGHBOURS
+        return xp.minimum(side / 5, xp.sqrt(neighbours * area / math.pi / xp.maximum(count, 1)))
+    if r_max >= side:
+        raise InputError(
+            f"r_max = {r_max:g} is not under the window's shorter side, {side:g}, so pairs cannot "
+            "be seen that far apart. Check its units, or leave it out."
+        )
+    return xp.full(np.shape(count), float(r_max))
 
 
 def types_present(pilots: Sequence[PilotIntensity]) -> Bool[np.ndarray, "fits types"]:

@@ -17,14 +17,15 @@ from spjax.errors import InputError
 from spjax.geometry.covariates import Sites
 from spjax.inference.estimates import Omissions
 from spjax.inference.first_order.data.prepared import Prepared
-from spjax.inference.second_order.clustered_variance import IntensityGrid, PairInfluence
 from spjax.inference.second_order.contrast import MinimumContrast
 from spjax.inference.second_order.criteria import Criterion
 from spjax.inference.second_order.data import TwoStepData
 from spjax.inference.second_order.finish import Finish, Step
-from spjax.inference.second_order.lattice import Lattice
+from spjax.inference.second_order.intensity_grid import IntensityGrid
+from spjax.inference.second_order.lattice import Lattice, Size
 from spjax.inference.second_order.pair_likelihood import PalmLikelihood, SecondOrderLikelihood
 from spjax.inference.second_order.pilot import PilotIntensity
+from spjax.inference.second_order.sandwich import PairSummary
 from spjax.inference.second_order.two_step import TwoStep
 from spjax.models.base import Model
 from spjax.models.capabilities import HasPairCorrelation
@@ -116,10 +117,13 @@ class QuasiLikelihood(TwoStep):
     ) -> Criterion:
         return self.clusters.criteria(pilots, r_max)
 
-    def pair_influence(
-        self, pilots: Sequence[PilotIntensity], step: Step, change: np.ndarray
-    ) -> list[PairInfluence]:
-        return self.clusters.pair_influence(pilots, step, change)
+    def pair_summaries(
+        self, pilots: Sequence[PilotIntensity], fit: int, r_max: float
+    ) -> list[PairSummary]:
+        return self.clusters.pair_summaries(pilots, fit, r_max)
+
+    def point_weights(self, pilots: Sequence[PilotIntensity], fit: int) -> list[np.ndarray | None]:
+        return self.clusters.point_weights(pilots, fit)
 
     @property
     def refits_trend(self) -> bool:
@@ -174,11 +178,13 @@ class QuasiLikelihood(TwoStep):
             return done
         model = step.layout.model(value)
         grids = []
-        for pilot, function in zip(pilots, functions, strict=True):
+        point_weights = self.point_weights(pilots, step.number)
+        for pilot, function, weights in zip(pilots, functions, point_weights, strict=True):
             mass, gradient = pilot.on_tiles(trend, step.number)
-            lattice = Lattice.for_model(pilot.quadrature, model, step.r_max)
-            grids.append(IntensityGrid(lattice, mass, np.r_[gradient, function], pilot.copies))
-        covariance, noise = self.sandwich(pilots, step._replace(value=value), grids)
+            lattice = Lattice(pilot.quadrature, Size.for_model(pilot.quadrature, model, step.r_max))
+            both = np.r_[gradient, function]
+            grids.append(IntensityGrid.of(lattice, mass, both, pilot.copies, weights=weights))
+        covariance, noise, _ = self.sandwich(pilots, step._replace(value=value), grids)
         return done._replace(covariance=covariance, noise=noise)
 
 
@@ -202,10 +208,10 @@ def _weight_functions(pilots: Sequence[PilotIntensity], step: Step) -> tuple[lis
     functions = []
     total = 0.0
     for pilot in pilots:
-        lattice = Lattice.for_model(pilot.quadrature, model, most=256**2)
+        lattice = Lattice(pilot.quadrature, Size.for_model(pilot.quadrature, model, most=256**2))
         mass, gradient = pilot.on_tiles(step.trend, step.number)
-        excess = lattice.excess_of(model)
-        grid = IntensityGrid(lattice, mass, gradient, 1)
+        excess = lattice.cells.excess_of(model)
+        grid = IntensityGrid.of(lattice, mass, gradient)
         root = np.sqrt(grid.mass)
         # Any f gives an unbiased equation, so a rough solution is safe.
         apply = functools.partial(_with_clustering, excess, root)

@@ -8,16 +8,18 @@ A floor of zero gives the classical estimator, and an infinite one the "global" 
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from spjax._jax.arrays import AnyArray, namespace, unshared, while_loop
 from spjax.geometry.pairs.corrections import LARGEST_WEIGHT, EdgeCorrection
 from spjax.geometry.pairs.histogram import Sample
-from spjax.inference.second_order.lattice import RINGS
+from spjax.inference.second_order.lattice import RINGS, PairLattice
 from spjax.inference.second_order.pilot import PilotIntensity
-from spjax.numerics.fft import overlaps
+from spjax.numerics.elementary import ratio
+from spjax.numerics.fft import Fields
 
 LEAST_EFFICIENCY = 0.25  # under it, the classical weights are capped
 CAPPED_SHARE = 0.2  # of the expected points
@@ -46,14 +48,7 @@ class Weighting(NamedTuple):
         return self.on_tiles(pilot) * pilot.intensity(self.fit)
 
     def extent(self, pilots: Sequence[PilotIntensity]) -> float:
-        """The side of a square as large as the part of a window whose pairs count in full."""
-        largest = 0.0
-        for pilot in pilots:
-            squares = self.cover(pilot) ** 2
-            area = pilot.quadrature.tiling.area
-            effective = (squares @ area) ** 2 / np.maximum(squares**2 @ area, 1e-300)
-            largest = max(largest, effective.max())
-        return float(np.sqrt(largest))
+        return max(extent(self.cover(pilot), pilot.quadrature.tiling.area) for pilot in pilots)
 
     def capped(self, sample: Sample) -> Sample:
         """`sample`, whose weights are 1 / λ, with these in their place."""
@@ -68,37 +63,65 @@ def weighting(pilots: Sequence[PilotIntensity], fit: int, capped: bool | None) -
         capped: whether to cap the weights; None to decide by their efficiency.
     """
     has_void = pilots[0].first.fits.drift[fit].any()
+    if len(pilots) == 1 and pilots[0].predictors.is_constant and not (has_void or capped):
+        return None
     ends = np.array([pilot.log_range[fit] for pilot in pilots])
     spread = ends[..., 1].max(axis=0) - ends[..., 0].min(axis=0)
     if not (has_void or capped or (spread > np.log(_HARMLESS_RATIO)).any()):
         return None
     intensity = np.hstack([pilot.intensity(fit) for pilot in pilots])
     area = np.hstack([pilot.quadrature.tiling.area * pilot.copies for pilot in pilots])
-    efficiency = np.array([_efficiency(row, area) for row in intensity])
+    efficiency = np.array([efficiency_of(row, area) for row in intensity])
     uneven = efficiency < LEAST_EFFICIENCY
     if not (has_void or capped or uneven.any()):
         return None
     floor = np.zeros(len(intensity))
     for code in np.flatnonzero(uneven if capped is None else np.full(len(floor), capped)):
-        floor[code] = _floor(intensity[code], area)
+        floor[code] = floor_of(intensity[code], area)
     return Weighting(fit, floor, float(efficiency.min()))
 
 
-def _efficiency(intensity: Float[np.ndarray, " tiles"], area: Float[np.ndarray, " tiles"]) -> float:
+def efficiency_of(intensity: Float[AnyArray, " tiles"], area: Float[AnyArray, " tiles"]) -> Any:
     """The variance of K for evenly spread Poisson points, over that for these: 1 / ⟨(λ̄ / λ)²⟩."""
-    inside = intensity > 0
-    if not inside.any():
-        return 1.0
-    mean = np.average(intensity[inside], weights=area[inside])
-    ratio = mean / np.maximum(intensity[inside], 1e-100 * mean)
-    return float(1 / np.average(ratio**2, weights=area[inside]))
+    xp = namespace(intensity)
+    area = area * (intensity > 0)
+    mean = ratio(intensity @ area, area.sum())
+    inverse = ratio(mean, xp.maximum(intensity, 1e-15 * mean))
+    return xp.where(mean > 0, ratio(area.sum(), inverse**2 @ area), 1.0)
 
 
-def _floor(intensity: Float[np.ndarray, " tiles"], area: Float[np.ndarray, " tiles"]) -> float:
+def floor_of(intensity: Float[AnyArray, " tiles"], area: Float[AnyArray, " tiles"]) -> Any:
     """The intensity under which `CAPPED_SHARE` of the expected points lie."""
-    order = np.argsort(intensity)
-    running = np.cumsum((intensity * area)[order])
-    return float(intensity[order[np.searchsorted(running, CAPPED_SHARE * running[-1])]])
+    xp = namespace(intensity)
+    mass = intensity * area
+    wanted = CAPPED_SHARE * mass.sum()
+
+    # Bisection, since a sort is slow in compiled code. It ends just under one of the intensities.
+    def halved(ends: tuple[Any, Any]) -> tuple[Any, Any]:
+        low, high = ends
+        middle = (low + high) / 2
+        is_enough = (intensity <= middle) @ mass >= wanted
+        return xp.where(is_enough, low, middle), xp.where(is_enough, middle, high)
+
+    ends = 0 * wanted, intensity.max()
+    low, _ = while_loop(lambda ends: ends[1] - ends[0] > 1e-6 * ends[1], halved, ends)
+    return xp.where(intensity > low, intensity, np.inf).min()
+
+
+def extent(cover: Float[AnyArray, "types tiles"], area: Float[AnyArray, " tiles"]) -> Any:
+    """The side of a square as large as the part of a window whose pairs count in full."""
+    return ratio((cover**2 @ area) ** 2, cover**4 @ area).max() ** 0.5
+
+
+def translation_exposure(
+    lattice: PairLattice, covered: Fields, area: float, radii: Float[AnyArray, " steps"]
+) -> Float[Any, "types types steps"]:
+    """One pattern's `exposure` under the translation correction, in a window of this `area`."""
+    circles = lattice.circles
+    whole = lattice.filled[None] * lattice.cell
+    room = circles.overlaps(whole, whole)
+    share = circles.overlaps(covered, covered) / np.maximum(room, room.max() / LARGEST_WEIGHT)
+    return unshared(circles).means(share, radii) * (lattice.cell * area)
 
 
 def exposure(
@@ -112,25 +135,21 @@ def exposure(
     area = pilot.quadrature.tiling.area
     lattice = pilot.pair_lattice(reach, cover * area)
     covered = lattice.gather(cover * area)
-    whole = lattice.gather(area)[None]
     if correction.by_translation:
-        room = overlaps(whole, whole, lattice.torus, lattice.lags)
-        shared = overlaps(covered, covered, lattice.torus, lattice.lags)
-        share = shared / np.maximum(room, room.max() / LARGEST_WEIGHT)
-        overlap = share @ lattice.circles.T * (lattice.cell * pilot.region.area)
-    else:
-        overlap = np.zeros((len(cover), len(cover), RINGS))
-        depth = None
-        if correction.erodes:
-            depth = pilot.region.distance_to_boundary(pilot.quadrature.tiling.xy)
-        for ring, radius in enumerate(np.linspace(0, reach, RINGS)):
-            room = lattice.around(whole, ring)
-            share = lattice.around(covered, ring) / np.maximum(room, 1 / LARGEST_WEIGHT)
-            centres = covered
-            if depth is not None:
-                deep = np.clip((depth - radius) / np.sqrt(area) + 0.5, 0, 1)
-                centres = lattice.gather(cover * area * deep)
-            overlap[..., ring] = np.tensordot(centres, share, ((1, 2), (1, 2)))
+        return translation_exposure(lattice, covered, pilot.region.area, radii) * pilot.copies
+    whole = lattice.gather(area)[None]
+    overlap = np.zeros((len(cover), len(cover), RINGS))
+    depth = None
+    if correction.erodes:
+        depth = pilot.region.distance_to_boundary(pilot.quadrature.tiling.xy)
     known = np.linspace(0, reach, RINGS)
+    for ring, radius in enumerate(known):
+        room = lattice.around(whole, ring)
+        share = lattice.around(covered, ring) / np.maximum(room, 1 / LARGEST_WEIGHT)
+        centres = covered
+        if depth is not None:
+            deep = np.clip((depth - radius) / np.sqrt(area) + 0.5, 0, 1)
+            centres = lattice.gather(cover * area * deep)
+        overlap[..., ring] = np.tensordot(centres, share, ((1, 2), (1, 2)))
     rows = [np.interp(radii, known, row) for row in overlap.reshape(-1, RINGS)]
     return np.maximum(rows, 0).reshape(*overlap.shape[:2], -1) * pilot.copies

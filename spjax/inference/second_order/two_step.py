@@ -1,7 +1,6 @@
 """The driver of every fit by a pair correlation: the trend, then the pairs (Møller 2008, §3.2)."""
 
 import abc
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -11,6 +10,8 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from spjax.errors import InputError, check_number
+from spjax.geometry.predictors import Predictors
+from spjax.geometry.quadrature.scheme import Resolution
 from spjax.inference.estimates import Estimates, Omissions
 from spjax.inference.first_order.data.arrays import QuadratureData
 from spjax.inference.first_order.data.prepared import Prepared
@@ -18,50 +19,57 @@ from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.kernel import call_padded
 from spjax.inference.first_order.logistic import Logistic
 from spjax.inference.first_order.method import QuadratureMethod
-from spjax.inference.second_order.clustered_variance import IntensityGrid, PairInfluence
+from spjax.inference.preparing import Preparer
+from spjax.inference.second_order import batch
 from spjax.inference.second_order.criteria import (
     Criterion,
+    Crowding,
     PairLikelihood,
     SecondStep,
-    influence,
+    is_poisson,
     solve_criteria,
     uninformed,
 )
-from spjax.inference.second_order.data import TwoStepData
+from spjax.inference.second_order.data import Spread, TwoStepData
 from spjax.inference.second_order.determinantal import scale as determinantal_scale
 from spjax.inference.second_order.determinantal import verdicts as determinantal_verdicts
 from spjax.inference.second_order.finish import (
     Finish,
     Step,
     checked_doubts,
-    is_poisson,
     record_finish,
-    total_variance,
     with_second_step,
 )
+from spjax.inference.second_order.intensity_grid import IntensityGrid, lattice_for_any_fit
 from spjax.inference.second_order.latent_trend import alternated
-from spjax.inference.second_order.lattice import Lattice
+from spjax.inference.second_order.lattice import Lattice, Size
+from spjax.inference.second_order.padded_pilot import PaddedPilot
 from spjax.inference.second_order.pilot import (
     PilotIntensity,
     check_quads,
+    pair_range,
     shorter_side,
     types_present,
 )
+from spjax.inference.second_order.preparer import PaddedCriterion, TwoStepPreparer
+from spjax.inference.second_order.sandwich import PairSummary, Sandwich, two_step_sandwich
 from spjax.inference.second_order.verdicts import doubts as cluster_doubts
 from spjax.inference.second_order.verdicts.restarts import restarted, within_valid
 from spjax.models.base import Model, with_trend
-from spjax.models.capabilities import HasDeterminantalKernel, HasPairCorrelation, Needs
+from spjax.models.capabilities import (
+    HasDeterminantalKernel,
+    HasPairCorrelation,
+    Needs,
+    has_cumulants,
+)
 from spjax.models.contracts import is_users
 from spjax.models.formula.basis import Basis
 from spjax.models.frames import ModelFrame
 from spjax.models.layout import Layout
 from spjax.models.poisson import Poisson
-from spjax.numerics.linear import sandwich
 
 _FINEST_TILES = 512**2  # as many as the cells of the finest lattice for pairs
-# The points within the default r_max. A determinantal process repels only the nearest few.
-_NEIGHBOURS = 1000
-_REPELLED_NEIGHBOURS = 25
+_LAID = "midpoint", "counting"  # the weights that compiled code can find
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,6 +83,7 @@ class TwoStep(QuadratureMethod):
     needs: ClassVar[Needs] = HasPairCorrelation
     needs_fine_tiles: ClassVar[bool] = True
     slow_variance: ClassVar[bool] = True
+    weights_points: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -89,6 +98,13 @@ class TwoStep(QuadratureMethod):
                 "trend takes the place of grid, weights and dummy, in a method that does not refit "
                 "the trend. Leave out one or the other."
             )
+
+    def resolution(self, model: Model, predictors: Predictors, points: int) -> Resolution:
+        """Pairs need fine tiles, but where a rectangle has one intensity and no border."""
+        is_even = predictors.is_constant and predictors.window.is_rectangle and self.has_sandwich
+        if is_even and not (self._is_chosen or self.refits_trend):
+            return Resolution()
+        return super().resolution(model, predictors, points)
 
     def _logistic_quads(self, model: Model, quads: Sequence[QuadScheme]) -> list[QuadScheme]:
         assert self.trend is not None
@@ -127,7 +143,7 @@ class TwoStep(QuadratureMethod):
                 "would move the trend after that. Use sp.SecondOrderLikelihood(), in two steps."
             )
         family: Any = with_trend(model, Poisson().trend)
-        if is_users(family) or (hasattr(family, "covariance") and is_users(family.covariance)):
+        if _is_users(family):
             unset = family.matching(1.0, 1.0).unset()
             if unset:
                 raise InputError(
@@ -151,10 +167,18 @@ class TwoStep(QuadratureMethod):
         return criteria
 
     @abc.abstractmethod
-    def pair_influence(
-        self, pilots: Sequence[PilotIntensity], step: Step, change: np.ndarray
-    ) -> list[PairInfluence]:
-        """What a pair in each window does to the estimates, given what `observed` does."""
+    def pair_summaries(
+        self, pilots: Sequence[PilotIntensity], fit: int, r_max: float
+    ) -> list[PairSummary]:
+        """What a pair in each window adds to one fit's criterion."""
+
+    def has_plain_weights(self, pilots: Sequence[PilotIntensity], fit: int) -> bool:
+        """Whether a pair's weight is as in other fits, times 1 / λλ if it `weights_points`."""
+        return True
+
+    def point_weights(self, pilots: Sequence[PilotIntensity], fit: int) -> list[np.ndarray | None]:
+        """A point's weight in a pair, on each window's tiles; or None for 1."""
+        return [None] * len(pilots)
 
     @abc.abstractmethod
     def describe(
@@ -170,13 +194,14 @@ class TwoStep(QuadratureMethod):
     def refits_trend(self) -> bool:
         return False
 
+    @property
+    def has_sandwich(self) -> bool:
+        """Whether the criterion is a sum over pairs alone, as the clusters' errors need."""
+        return True
+
     def no_cluster_variance(self, model: HasPairCorrelation) -> str:
         """Why the cluster parameters get no standard errors, or ""."""
-        return (
-            ""
-            if type(model).cumulant_sample is not HasPairCorrelation.cumulant_sample
-            else "the model gives no higher moments"
-        )
+        return "" if has_cumulants(model) else "the model gives no higher moments"
 
     def prepare(
         self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
@@ -184,8 +209,12 @@ class TwoStep(QuadratureMethod):
         basis, quads = self.plan(model, frames, key)
         data = self._first_data(model, basis, quads)
         first, pilots, r_max = self.first_step(model, basis, quads, 1, 0)
-        criterion = jax.tree.map(lambda leaf: leaf[0], self.criteria_for(model, pilots, r_max))
-        return TwoStepData(data, criterion), first.omissions
+        criterion = self.criteria_for(model, pilots, r_max).row(0)
+        spread = None
+        if self._has_spread(model, pilots):
+            lattices = [_lattice_of(pilot, r_max[0]) for pilot in pilots]
+            spread = self._spread(pilots, lattices, 0, r_max[0])
+        return TwoStepData(data, criterion, spread), first.omissions
 
     def prepare_each(
         self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
@@ -193,11 +222,43 @@ class TwoStep(QuadratureMethod):
         basis, quads = self.plan(model, frames, key)
         first = self._first_data(model, basis, quads).as_batch()
         criteria = []
+        spreads = []
+        size = None
         for quad in quads:
             _, pilots, r_max = self.first_step(model, basis, [quad], len(quad.patterns), 0)
             criteria.append(self.criteria_for(model, pilots, r_max))
+            if self._has_spread(model, pilots):
+                size = size or _lattice_of(pilots[0], r_max.max()).size
+                lattices = [Lattice(pilots[0].quadrature, size)]
+                spreads += (self._spread(pilots, lattices, *each) for each in enumerate(r_max))
         joined = jax.tree.map(lambda *leaves: np.concatenate(leaves), *criteria)
-        return TwoStepData(first, joined), omissions(quads)
+        spread = jax.tree.map(lambda *leaves: np.stack(leaves), *spreads) if spreads else None
+        return TwoStepData(first, joined, spread), omissions(quads)
+
+    def _has_spread(self, model: Model, pilots: Sequence[PilotIntensity]) -> bool:
+        return not (self.refits_trend or model.named_types) and all(pilots[0].first.reported)
+
+    def _spread(
+        self, pilots: Sequence[PilotIntensity], lattices: Sequence[Lattice], fit: int, r_max: float
+    ) -> Spread:
+        grids = self._grids_on(lattices, pilots, pilots[0].values[fit], fit)
+        summaries = tuple(self.pair_summaries(pilots, fit, r_max)) if self.has_sandwich else None
+        dummies = None if self.trend is None else pilots[0].first.fits.noise[fit]
+        return jax.tree.map(np.asarray, Spread(tuple(grids), summaries, dummies))
+
+    def preparer(self, model: Model, predictors: Predictors, capacity: int) -> Preparer:
+        if self.trend or self.refits_trend or self.dummy is not None or self.weighting not in _LAID:
+            raise InputError(
+                "sp.preparer serves two steps, whose first is on a lattice with midpoint or "
+                "counting weights, and whose trend is not fitted again. Use sp.prepare."
+            )
+        return TwoStepPreparer(model, self, predictors, capacity)
+
+    def padded_criterion(
+        self, model: Model, pilot: PaddedPilot, crowding: Crowding | None
+    ) -> PaddedCriterion:
+        """`criteria_for`, `pair_summaries` and `point_weights`, in compiled code."""
+        raise NotImplementedError
 
     def first_step(
         self,
@@ -237,20 +298,9 @@ class TwoStep(QuadratureMethod):
             PilotIntensity(quad, first, pooled, rho)
             for quad, rho in zip(quads, dummies, strict=True)
         ]
-        shorter = shorter_side(pilots)
-        if self.r_max is None:
-            repels = isinstance(model, HasDeterminantalKernel)
-            neighbours = _REPELLED_NEIGHBOURS if repels else _NEIGHBOURS
-            crowded = np.sqrt(
-                neighbours * first.omissions.whole / math.pi / np.maximum(first.fits.used, 1)
-            )
-            return first, pilots, np.minimum(shorter / 5, crowded)
-        if self.r_max >= shorter:
-            raise InputError(
-                f"r_max = {self.r_max:g} is not under the window's shorter side, {shorter:g}, so "
-                "pairs cannot be seen that far apart. Check its units, or leave it out."
-            )
-        return first, pilots, np.full(fits, float(self.r_max))
+        side = shorter_side(pilots)
+        r_max = pair_range(model, self.r_max, side, first.omissions.whole, first.fits.used)
+        return first, pilots, r_max
 
     def _with_finer_tiles(self, quad: QuadScheme) -> QuadScheme:
         """For a trend that the first step had to refine, and which pairs must see as sharply."""
@@ -272,8 +322,7 @@ class TwoStep(QuadratureMethod):
 
         second = minimised(criteria)
         if isinstance(criteria, PairLikelihood):
-            # The shape of g alone may be fitted best by clusters of unbounded strength.
-            is_plausible = second.expected < 20 * (criteria.observed.sum(axis=(1, 2, 3)) + 1)
+            is_plausible = criteria.is_plausible(second.expected)
             if (criteria.normalised & ~is_plausible).any():
                 criteria = replace(criteria, normalised=criteria.normalised & is_plausible)
                 second = minimised(criteria)
@@ -358,16 +407,21 @@ class TwoStep(QuadratureMethod):
         about_duplicates = (determinantal_verdicts if repels else cluster_doubts).duplicates
         for i in np.flatnonzero(duplicates):
             doubts[i].append(about_duplicates(duplicates[i]))
-        for i in np.flatnonzero(each.converged & (each.used > 0)).tolist():
-            done = Finish(steps[i].value)
+        fitted = np.flatnonzero(each.converged & (each.used > 0)).tolist()
+        alike = self._alike(pilots, [steps[i] for i in fitted]) if variance else []
+        compiled = batch.finishes(self, pilots[0], alike)
+        for i in fitted:
+            done, test = compiled.get(i, (Finish(steps[i].value), None))
             if estimates.reported.all():
-                done = self.finish(pilots, steps[i], variance=variance)
+                done = done if i in compiled else self.finish(pilots, steps[i], variance=variance)
                 record_finish(each, i, done, variance, "repulsion" if repels else "clustering")
             if done.refitted:  # what went wrong with its start no longer matters
                 doubts[i] = [doubt.replace(cluster_doubts.UNBOUNDED, "") for doubt in doubts[i]]
             drift = each.drift[i, -steps[i].derivatives.shape[-1] :]
             if not repels:
-                doubts[i] += checked_doubts(pilots, steps[i], done, drift, present[i], variance)
+                doubts[i] += checked_doubts(
+                    pilots, steps[i], done, drift, present[i], variance, test
+                )
             elif variance:
                 doubts[i] += determinantal_verdicts.verdicts(self, pilots, steps[i], done)
             doubts[i] += [done.doubt, *self.doubts(pilots, steps[i])]
@@ -376,11 +430,25 @@ class TwoStep(QuadratureMethod):
         each.information[:] *= np.nan if self.refits_trend else 1
         return estimates
 
+    def _alike(self, pilots: Sequence[PilotIntensity], steps: list[Step]) -> list[Step]:
+        """The fits whose errors `batch` can find together. A user's family may be in NumPy."""
+        if len(steps) < batch.FEWEST or len(pilots) > 1 or self.refits_trend or self.trend:
+            return []
+        (pilot,) = pilots
+        model = steps[0].layout.template
+        if pilot.design is None or pilot.predictors.types or self.no_cluster_variance(model):
+            return []
+        if isinstance(model, HasDeterminantalKernel) or _is_users(model):
+            return []
+        drift = pilot.first.fits.drift
+        steps = [step for step in steps if not (drift[step.number].any() or step.held.any())]
+        return [step for step in steps if self.has_plain_weights(pilots, step.number)]
+
     def finish(self, pilots: Sequence[PilotIntensity], step: Step, *, variance: bool) -> Finish:
-        """The sandwich variance of both steps, in which the second feels the first's error."""
+        """The sandwich variance of both steps."""
         if not variance:
             return Finish(step.value)
-        covariance, noise, carried = self._sandwich(pilots, step, self.grids(pilots, step))
+        covariance, noise, carried = self.sandwich(pilots, step, self.grids(pilots, step))
         if self.trend is None:
             return Finish(step.value, covariance, noise)
         dummies = carried @ pilots[0].first.fits.noise[step.number] @ carried.T
@@ -388,52 +456,45 @@ class TwoStep(QuadratureMethod):
 
     def grids(self, pilots: Sequence[PilotIntensity], step: Step) -> list[IntensityGrid]:
         model = step.layout.model(step.value)
+        quadratures = (pilot.quadrature for pilot in pilots)
+        lattices = [Lattice(each, Size.for_model(each, model, step.r_max)) for each in quadratures]
+        return self._grids_on(lattices, pilots, step.trend, step.number)
+
+    def _grids_on(
+        self,
+        lattices: Sequence[Lattice],
+        pilots: Sequence[PilotIntensity],
+        trend: Float[np.ndarray, " p"],
+        fit: int,
+    ) -> list[IntensityGrid]:
+        each = zip(lattices, pilots, self.point_weights(pilots, fit), strict=True)
         return [
-            IntensityGrid(
-                Lattice.for_model(pilot.quadrature, model, step.r_max),
-                *pilot.estimating(step.trend, step.number),
+            IntensityGrid.of(
+                lattice,
+                *pilot.estimating(trend, fit),
                 pilot.copies,
                 pooled=pilot.is_pooled,
+                weights=weights,
             )
-            for pilot in pilots
+            for lattice, pilot, weights in each
         ]
 
     def sandwich(
         self, pilots: Sequence[PilotIntensity], step: Step, grids: Sequence[IntensityGrid]
-    ) -> tuple[Any, Any]:
-        """A grid's functions are the trend's gradient, then any that estimate it instead."""
-        return self._sandwich(pilots, step, grids)[:2]
-
-    def _sandwich(
-        self, pilots: Sequence[PilotIntensity], step: Step, grids: Sequence[IntensityGrid]
-    ) -> tuple[Any, Any, Float[np.ndarray, "k p"]]:
-        """The covariance, its noise, and how each estimate moves with the first step's."""
+    ) -> Sandwich:
         model = step.layout.model(step.value)
-        p = len(step.trend)
-        k = len(step.value)
-        gram = np.sum([grid.gram * grid.copies for grid in grids], axis=0)
-        inverse = sandwich(gram[None, :p, :p], 0, step.held[None, :p])[0][0]
-        linear = np.zeros((k, len(gram)))
-        linear[:p, len(gram) - p :] = (
-            inverse if len(gram) == p else np.linalg.pinv(gram[p:, :p], 1e-10)
+        is_held = step.held[len(step.trend) :].all()
+        summaries = None
+        if not (is_held or self.no_cluster_variance(model) or is_poisson(model, step.r_max)):
+            summaries = self.pair_summaries(pilots, step.number, step.r_max)
+        return two_step_sandwich(
+            model, grids, summaries, step.derivatives, step.held, is_logistic=self.trend is not None
         )
-        first = (
-            np.pad(inverse, ((0, 0), (0, len(gram) - p)))
-            if self.trend is None
-            else linear[:p].copy()
-        )
-        carried = np.eye(k, p)
-        if step.held[p:].all() or self.no_cluster_variance(model) or is_poisson(model, step):
-            none = [None] * len(grids), [0.0] * len(grids)
-            return *total_variance(model, grids, linear, *none), carried
-        change = influence(step.derivatives, ~step.held[p:])
-        pairs = self.pair_influence(pilots, step, np.pad(change, [(p, 0)] + [(0, 0)] * 3))
-        middles = (pairs[0].edges[1:] + pairs[0].edges[:-1]) / 2
-        g = model.by_types(model.pair_correlation(middles), middles)
-        means = [pair.against(grid, g) for pair, grid in zip(pairs, grids, strict=True)]
-        for pair, grid, mean in zip(pairs, grids, means, strict=True):
-            slope = np.tensordot(mean * grid.mass, grid.means[:p], ((1, 2, 3), (1, 2, 3)))
-            slope *= (2 - pair.cancelled) * grid.copies
-            linear -= slope @ first
-            carried -= slope
-        return *total_variance(model, grids, linear, pairs, means), carried
+
+
+def _is_users(family: Any) -> bool:
+    return is_users(family) or (hasattr(family, "covariance") and is_users(family.covariance))
+
+
+def _lattice_of(pilot: PilotIntensity, r_max: float) -> Lattice:
+    return lattice_for_any_fit(pilot.quadrature, *pilot.on_tiles(pilot.values[0], 0), r_max)

@@ -5,13 +5,13 @@ import math
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from spjax._jax.arrays import AnyArray, namespace
 from spjax._jax.compat import float64
 from spjax.errors import InputError
 from spjax.models.capabilities import HasPairCorrelation, HasSimulator, Simulator
-from spjax.models.cox.cumulants import CumulantSample, round_steps
+from spjax.models.cox.cumulants import CumulantSample, directions
 from spjax.models.cox.kernels import Kernel, tabulate
 from spjax.models.cox.notes import POISSON_LIMIT, TOO_NARROW, TOO_WIDE
 from spjax.models.parameters import declarations, parameter, positive
@@ -191,7 +191,7 @@ class Cluster(HasPairCorrelation, HasSimulator):
     @property
     def excess(self) -> Float[Any, ""]:
         """The integral of g - 1 over the plane."""
-        return 1 / self.kappa
+        return self.cumulant_integral(2)
 
     @property
     def width(self) -> Float[Any, ""]:
@@ -208,13 +208,24 @@ class Cluster(HasPairCorrelation, HasSimulator):
 
     def steps(self, rng: np.random.Generator, n: int) -> Float[np.ndarray, "n 2"]:
         """Vectors from parents to offspring."""
-        return round_steps(rng, float(self.width) * self.radius_at(rng.random(n)))
+        return (float(self.width) * self.radius_at(rng.random(n)) * directions(rng, n)).T
 
-    def cumulant_sample(self, rng: np.random.Generator, codes: np.ndarray) -> CumulantSample:
-        order, n = codes.shape
-        steps = self.steps(rng, order * n).reshape(order, n, 2)
-        size = self.weights(rng, n, size_biased=True) / self.kappa
-        return CumulantSample(steps - steps[0], size ** (order - 1))
+    def cumulant_draws(self, rng: np.random.Generator, order: int, n: int) -> Float[Any, "k 2 n"]:
+        """The vectors from one child to its siblings, in units of the width."""
+        steps = self.radius_at(rng.random(order * n)) * directions(rng, order * n)
+        steps = steps.reshape(2, order, n).swapaxes(0, 1)
+        return steps[1:] - steps[0]
+
+    def cumulant_sample(self, draws: Any, codes: Int[Any, "order #n"]) -> CumulantSample:
+        offsets = namespace(draws).pad(draws * self.width, ((1, 0), (0, 0), (0, 0)))
+        return CumulantSample(offsets, self.cumulant_integral(len(codes)))
+
+    def cumulant_integral(self, order: int) -> Float[Any, ""]:
+        """The integral of the cumulant density, around one of its points. For pairs it is `excess`.
+
+        It is E wᵐ / κᵐ, where m is `order` - 1, and w is the weight of a random point's cluster.
+        """
+        return self.kappa ** (1 - order)
 
 
 def _normalised_table(model: Cluster) -> Kernel:

@@ -69,9 +69,8 @@ class ShotNoise(TabulatedCluster):
     def title(self) -> str:
         return "Shot-noise Cox process"
 
-    @property
-    def excess(self) -> Float[Any, ""]:
-        return (1 + self.weight_variance) / self.kappa
+    def cumulant_integral(self, order: int) -> Float[Any, ""]:
+        return math.prod((1 + k * self.weight_variance) / self.kappa for k in range(1, order))
 
     @property
     def weight_law(self) -> tuple[float, float] | None:
@@ -124,9 +123,8 @@ class ShotNoiseG(TabulatedCluster):
             return super().held_parents
         return _all_but_the_faintest(float(self.index))
 
-    @property
-    def excess(self) -> Float[Any, ""]:
-        return (1 - self.index) / self.kappa
+    def cumulant_integral(self, order: int) -> Float[Any, ""]:
+        return math.prod((k - self.index) / self.kappa for k in range(1, order))
 
     @property
     def weight_law(self) -> tuple[float, float]:

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
@@ -118,6 +119,9 @@ class VarianceGammaShape(Cluster):
         return {"smoothness": (0.1, 20.0)}
 
     def radius_at(self, share: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+        if isinstance(self.smoothness, jax.Array):
+            radii = np.geomspace(1e-5, 80, 1 << 9)
+            return jnp.interp(share, jax.lax.cummax(self.offspring_within(radii)), radii)  # pyright: ignore
         return np.interp(share, *_variance_gamma_radii((float(self.smoothness) - 1) / 2))
 
     def offspring_density(self, squared: Float[Any, "*n"]) -> Float[Any, "*n"]:

@@ -12,10 +12,12 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from spjax._jax.calls import filter_jit
 from spjax.errors import InputError
+from spjax.geometry.predictors import Predictors
 from spjax.inference.estimates import Omissions
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.kernel import call_padded, map_fits
 from spjax.inference.method import not_an_option
+from spjax.inference.preparing import Preparer
 from spjax.inference.second_order.criteria import (
     Criterion,
     SecondStep,
@@ -38,6 +40,10 @@ _SPACING = 0.7  # between the logs of the scales that are tried first
 _TOLERANCE = 1e-4  # in the log scale
 _LARGEST_BIAS = 0.5  # in standard errors
 _INSTEAD = "Use sp.SecondOrderLikelihood()."
+_NO_LOSS = (
+    "The spectral likelihood lays a new lattice for each scale, so it has no loss for JAX to "
+    "transform. Use sp.fit, or prepare sp.SecondOrderLikelihood()."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,12 +91,12 @@ class SpectralLikelihood(PairMethod):
     def prepare(
         self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[Prepared, Omissions]:
-        raise InputError(
-            "The spectral likelihood lays a new lattice for each scale, so it has no loss for JAX "
-            "to transform. Use sp.fit, or prepare sp.SecondOrderLikelihood()."
-        )
+        raise InputError(_NO_LOSS)
 
     prepare_each = prepare
+
+    def preparer(self, model: Model, predictors: Predictors, capacity: int) -> Preparer:
+        raise InputError(_NO_LOSS)
 
     def describe(
         self, pilots: Sequence[PilotIntensity], criteria: Criterion
@@ -121,7 +127,7 @@ class SpectralLikelihood(PairMethod):
         if not variance:
             return done
         count_only = step._replace(held=np.r_[step.held[:-1], True])
-        covariance, _ = self.sandwich(pilots, count_only, self.grids(pilots, step))
+        covariance = self.sandwich(pilots, count_only, self.grids(pilots, step)).covariance
         lines = {"Standard errors": "observed information, with the variance of the count"}
         done = done._replace(covariance=covariance, refitted=lines)
         if step.held[-1]:

@@ -95,7 +95,7 @@ def repulsion_deviances(
         mass = pilot.intensity(step.number) * pilot.quadrature.tiling.area
         lattice = pilot.pair_lattice(step.r_max, mass)
         cells = lattice.gather(mass)
-        exposure += lattice.expected_pairs(cells, cells) * pilot.copies
+        exposure += lattice.circles.expected_pairs(cells, cells, step.r_max) * pilot.copies
     pairs = PairLikelihood(observed / 2, step.r_max * MIDDLES, step.r_max, exposure / 2, False)
     curve_at = curves_of(model, pairs)
     poisson = pairs.distance(np.ones_like(pairs.observed))
@@ -166,7 +166,7 @@ def _errors_beyond_the_bound(
     surplus = criterion.observed - criterion.mean(curves_of(model, criterion)(step.value[-1]))
     move = np.sum(influence(step.derivatives, np.ones(1, bool))[0] * surplus)
     freed = step._replace(held=np.r_[step.held[:-1], False])
-    covariance, _ = method.sandwich(pilots, freed, method.grids(pilots, step))
+    covariance = method.sandwich(pilots, freed, method.grids(pilots, step)).covariance
     # The log of the bound is minus half that of the greatest intensity, which has its own error.
     gap = np.r_[_slope_of_peak(pilots, step) / 2, 1]
     variance = gap @ covariance @ gap

@@ -9,22 +9,25 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from spjax._jax.arrays import namespace
 from spjax.geometry.domain import Reach
 from spjax.geometry.pairs.corrections import NO_CORRECTION
 from spjax.geometry.pairs.histogram import Sample, pair_histogram
 from spjax.inference.second_order.criteria import STEPS
-from spjax.inference.second_order.lattice import EDGES
+from spjax.inference.second_order.lattice import EDGES, Circles
 from spjax.inference.second_order.pilot import PilotIntensity
+from spjax.numerics.fft import Fields
 
 _CHANCE = 6.0  # a deviance that Poisson points pass, at some radius, under once in twenty
 _OVERWHELMING = 50.0
 # The rings at whose outer edge a disc ends: about r_max / 128, r_max / 64, and so on to r_max.
 _RINGS = np.round(STEPS * 2 ** (np.arange(-7, 1) / 2)).astype(int) - 1
+_RADII = EDGES[1:][_RINGS]
 _SMALL = 5  # the radii that are tried first, as they hold few of the pairs
 _APART = 5.0  # a z score. Its law is skewed, as the pairs of one cluster vary together.
 _SHARES = 2.0 ** np.arange(-3, 1)
@@ -53,36 +56,56 @@ class ClosePairs(NamedTuple):
         return bool(self.deviance[code, code] > _CHANCE)
 
 
+# Within each radius: the ordered pairs of independent points, and of one with a data point.
+Moments = Float[Any, "2 types types radii"]
+
+
 def close_pairs_test(pilots: Sequence[PilotIntensity], fit: int, r_max: float) -> ClosePairs:
     """Test one fit's points against its first step's intensity."""
     samples = [pilot.sample_of(fit) for pilot in pilots]
-    variance = 0.0
-    around_points = 0.0
+    moments = []
     for pilot in pilots:
         mass = pilot.intensity(fit) * pilot.quadrature.tiling.area
         lattice = pilot.pair_lattice(r_max, mass)
-        cells = lattice.gather(mass)
-        variance += lattice.expected_pairs(cells, cells) * pilot.copies
-        around_points += lattice.expected_pairs(pilot.deposited(fit, lattice), cells)
-    once = 1 - np.eye(pilots[0].types)[..., None] / 2  # within a type, ordered pairs count twice
-    variance = np.cumsum(variance, axis=-1)[..., _RINGS] * once
-    around_points = np.cumsum(around_points, axis=-1)[..., _RINGS] * once
-    expected = around_points + around_points.swapaxes(0, 1) - variance
-    radii = r_max * EDGES[1:][_RINGS]
+        points = pilot.deposited(fit, lattice)
+        moments.append(moments_of(lattice.circles, lattice.gather(mass), points, pilot.copies))
 
     def up_to(count: int) -> ClosePairs:
-        rings = np.sum(
-            [
-                pair_histogram(sample, radii[:count], NO_CORRECTION).sum(axis=0)
-                for sample in samples
-            ],
-            0,
-        )
-        seen = rings.cumsum(axis=-1) * once
-        return _strongest(radii[:count], seen, expected[..., :count], variance[..., :count])
+        seen = [pairs_within(sample, r_max, count).sum(axis=0) for sample in samples]
+        return judged(np.sum(seen, axis=0), np.sum(moments, axis=0)[..., :count], r_max)
 
     near = up_to(_SMALL)
-    return near if np.diag(near.deviance).min() > _OVERWHELMING else up_to(len(radii))
+    return near if _is_overwhelming(near) else up_to(len(_RINGS))
+
+
+def _is_overwhelming(test: ClosePairs) -> bool:
+    return np.diag(test.deviance).min() > _OVERWHELMING
+
+
+def moments_of(circles: Circles, mass: Fields, points: Fields, copies: Any) -> Moments:
+    """From one pattern's expected points in each cell, and the data points of all the `copies`."""
+    xp = namespace(mass)
+    rings = circles.expected_pairs(xp.concatenate([mass * copies, points]), mass, circles.reach)
+    return xp.cumsum(rings, axis=-1)[..., _RINGS.view()].reshape(2, len(mass), len(mass), -1)
+
+
+def pairs_within(
+    sample: Sample, r_max: float, count: int = len(_RINGS)
+) -> Float[np.ndarray, "patterns types types radii"]:
+    """The ordered pairs within each of the first `count` radii."""
+    return pair_histogram(sample, r_max * _RADII[:count], NO_CORRECTION).cumsum(axis=-1)
+
+
+def judged(
+    seen: Float[np.ndarray, "types types radii"], moments: Moments, r_max: float
+) -> ClosePairs:
+    """By the smaller radii alone, if their evidence is overwhelming."""
+    once = 1 - np.eye(len(seen))[..., None] / 2  # within a type, ordered pairs count twice
+    variance, around_points = moments * once
+    expected = around_points + around_points.swapaxes(0, 1) - variance
+    each = r_max * _RADII, seen * once, expected, variance
+    near = _strongest(*(values[..., :_SMALL] for values in each))
+    return near if _is_overwhelming(near) else _strongest(*each)
 
 
 def _strongest(
