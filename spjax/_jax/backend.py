@@ -57,7 +57,7 @@ CPU = Backend(
     fit_values=1 << 15,
     nodes=1,
     least_nodes=1 << 14,
-    chunk_pairs=1 << 13,
+    chunk_pairs=1 << 14,
     lanes=4,
     rows=1 << 13,
     cells=1 << 13,
@@ -117,9 +117,9 @@ def compiler_options(*, quick: bool, optimisation: int | None = None) -> dict[st
 
 
 @functools.cache
-def _has_option(name: str) -> bool:
+def _has_option(name: str, value: Any = False) -> bool:
     try:
-        jax.jit(lambda: (), compiler_options={name: False}).lower().compile()
+        jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -131,4 +131,12 @@ def quickly_compiled(
 ) -> Callable[..., Result]:
     """`jax.jit` with those options, for a kernel that a solver on the host calls many times."""
     options = compiler_options(quick=True, optimisation=optimisation)
+    return jax.jit(kernel, static_argnames=static, compiler_options=options)
+
+
+@functools.cache
+def vectorised(kernel: Callable[..., Result], *static: str) -> Callable[..., Result]:
+    """`jax.jit`, for a kernel that is bound by arithmetic. A CPU may use its widest vectors."""
+    name = "xla_cpu_prefer_vector_width"
+    options = {name: 512} if jax.default_backend() == "cpu" and _has_option(name, 512) else {}
     return jax.jit(kernel, static_argnames=static, compiler_options=options)

@@ -22,7 +22,8 @@ def in_threads(work: Callable[[Any], Any], items: Any, workers: int | None = Non
             return work(item)
 
     if len(items) < 2 or workers == 1:
-        return list(map(scoped, items))
+        with float64():
+            return list(map(work, items))
     abandoned = threading.Event()
     context = contextvars.copy_context()
     context.run(_ABANDONED.set, (*_ABANDONED.get(), abandoned))

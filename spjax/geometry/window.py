@@ -712,7 +712,9 @@ class Window(Domain, Drawn):
             [[5.0, 2.5]]
         """
         if self._shape is None:
-            return self.lower + uniform[:, 1:] * self.sides
+            # NumPy is several times quicker along a column than along so short a row.
+            columns = zip(self.lower, uniform.T[1:], self.sides, strict=True)
+            return np.stack([low + share * side for low, share, side in columns], axis=1)
         corners, share = self.triangles
         chosen = corners[np.searchsorted(share[:-1], uniform[:, 0], side="right")]
         u = uniform[:, 1:]

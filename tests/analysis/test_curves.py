@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given
@@ -77,7 +78,9 @@ def test_k_is_the_brute_force_sum_with_exact_geometry():
 
 
 @pytest.mark.parametrize(
-    "r", [np.linspace(0, 3, 31), np.linspace(0.1, 1.2, 40) ** 2], ids=["even", "rooted"]
+    "r",
+    [np.linspace(0, 3, 31), np.linspace(0.1, 1.2, 40) ** 2, [0.1, 0.5, 2.0], [1.0]],
+    ids=["even", "rooted", "few", "one"],
 )
 @pytest.mark.parametrize("correction", ["translation", "none"])
 def test_the_compiled_sums_are_the_plain_ones(r, correction, monkeypatch):
@@ -108,18 +111,20 @@ def test_the_compiled_sums_by_type_are_those_of_brute_force(monkeypatch):
 def test_the_accelerators_kernel_agrees_and_lowers_for_cuda(monkeypatch, x64):
     points = np.random.default_rng(0).random((4, 4, 16))
     points[3] = points[3].round()
+    points[:, 3] = 0
     arrays = (
         points,
         np.zeros(4, np.int32),
-        np.int32([[0, 0], [0, 2], [1, 3]]),
+        np.int32([[0, 0], [0, 2], [1, 2]] + [[3, 3]] * 29),
         np.int32(3),
-        np.full(4, 0.1),
+        np.full(2, 0.1),
+        np.linspace(0.1, 0.8, 8),
     )
-    on_cpu = blocks.bin_chunks(*arrays, (1, 2, 2, 9), False)
+    on_cpu = blocks.bin_chunks(*map(jnp.asarray, arrays), (1, 2), False)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
 
     def elsewhere(*arrays):
-        return blocks.bin_chunks.__wrapped__(*arrays, (1, 2, 2, 9), False)
+        return blocks.bin_chunks(*arrays, (1, 2), False)
 
     np.testing.assert_allclose(jax.jit(elsewhere)(*arrays), on_cpu)
     assert_lowers_for_cuda(elsewhere, *arrays)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -93,7 +94,7 @@ def cross_k(
         )
 
     def of_one(pattern: PointPattern) -> tuple[np.ndarray, np.ndarray]:
-        return _matrix(pattern, types, r, EDGE_CORRECTIONS[correction], intensity)
+        return _matrix(pattern, types, r, EDGE_CORRECTIONS[correction], intensity, len(images))
 
     matrices = []
     with bar(desc="Counting pairs", unit="pattern", total=len(images)) as progress:
@@ -120,6 +121,7 @@ def _matrix(
     r: np.ndarray,
     edge: EdgeCorrection,
     intensity: Fit | None,
+    images: int,
 ) -> tuple[Float[np.ndarray, "types types r"], Float[np.ndarray, "types types"]]:
     window = pattern.window
     stack = PatternStack.of([pattern])
@@ -134,7 +136,7 @@ def _matrix(
             "The intensity is zero or missing at some points. Crop the patterns to it."
         )
     sample = Sample(window, pattern.xy, np.zeros(len(code), np.intp), 1, weight, code, len(types))
-    k = k_estimate(sample, r, edge)[0]
+    k = k_estimate(replace(sample, alike=images), r, edge)[0]
     if intensity is None:
         k *= normaliser(sample, edge, unbiased=True)[0, ..., None]
     is_known = (pairs > 0)[..., None] & (r < window.sides.min())

@@ -5,7 +5,7 @@ within reach, and a kernel bins all 256 distances of each, without ever listing 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from spjax._jax.arrays import namespace
-from spjax._jax.backend import backend, cores
-from spjax._jax.loops import as_one_kernel, at, put
+from spjax._jax.backend import backend, cores, vectorised
 from spjax._jax.threads import in_threads
 from spjax.geometry.pairs.corrections import LARGEST_WEIGHT
 from spjax.geometry.pairs.neighbours import TIE
 from spjax.numerics.ragged import bucket, expand_ranges, positions
 
 _CHUNK = 16
-_MOST_COUNTERS = 1 << 20  # a histogram's cells × its lanes, beyond the least lanes
-_LEAST_LANES = 4
+_BLOCK = 32  # pairs of chunks, whose terms stay in a CPU's cache
+_FEW_RADII = 16
+_MOST_COUNTERS = 1 << 20  # a histogram's cells × its lanes
 _LEAST_PAIRS = 1 << 14  # of chunks, that a call is padded to
+_ONE_CALL = 1 << 12  # pairs of chunks, which take less time than starting threads does
 _POINTS_AT_ONCE = 1 << 15
 _PATTERNS_AT_ONCE = 16
 
@@ -51,64 +52,95 @@ class Spacing(NamedTuple):
         position = ((xp.sqrt(distance) if self.rooted else distance) - self.first) * (1 / self.step)
         return xp.clip(xp.ceil(position), 0, self.bins).astype(np.int32)
 
-    @property
-    def reach(self) -> float:
-        return (self.first + self.step * (self.bins - 1)) ** (1 + self.rooted) * (1 + 2 * TIE)
+
+class _Tiles(NamedTuple):
+    """Some pairs of chunks: the rows of each one's first and second chunk, and its pattern."""
+
+    first: list[Float[Array, "m 16"]]
+    second: list[Float[Array, "m 16"]]
+    owner: Int[Array, " m"]
+    diagonal: Int[Array, " m"]
 
 
-@jax.jit(static_argnames=("shape", "rooted"))
+def serves(radii: Float[np.ndarray, " r"]) -> bool:
+    """Whether the kernel can find a distance's ring: by arithmetic, or by a few comparisons."""
+    return len(radii) <= _FEW_RADII or Spacing.of(radii) is not None
+
+
 def bin_chunks(
     chunks: Float[Array, "4 chunks 16"],
     owner: Int[Array, " chunks"],
     pairs: Int[Array, "pairs 2"],
     count: Int[Array, ""],
-    scales: Float[Array, " 4"],
-    shape: tuple[int, int, int, int],
-    rooted: bool,
-) -> Array:
+    per_side: Float[Array, " 2"],
+    radii: Float[Array, " r"],
+    shape: tuple[int, int],
+    rooted: bool | None,
+) -> Float[Array, "patterns types types r"]:
     """The histogram of the first `count` pairs of chunks, with each pair of points in one order.
 
-    A chunk's rows are x, y, the weight and the type. The `shape` is (patterns, types, types, bins),
-    of which the last bin takes the far-off, and is left out of the result.
+    Args:
+        chunks: their rows are x, y, the weight and the type.
+        per_side: one over the rectangle's sides, for the translation weight.
+        shape: the numbers of patterns and of types.
+        rooted: as in the radii's `Spacing`; or None, if they have none.
     """
-    _, types, _, bins = shape
-    first, step, per_width, per_height = scales
-    # Neighbouring distances often share a bin. In lanes, one addition need not wait for another.
-    cells = math.prod(shape)
-    lanes = max(min(backend().lanes, _MOST_COUNTERS // bucket(cells)), _LEAST_LANES)
+    patterns, types = shape
+    bins = len(radii) + 1  # the last takes the far-off
+    cells = patterns * types**2 * bins
+    # Neighbours of one type often share a bin. In lanes, one addition need not wait for another.
+    lanes = max(min(backend().lanes // types, _MOST_COUNTERS // bucket(cells)), 1)
+    slot = jnp.arange(_CHUNK, dtype=jnp.int32)
 
-    def terms(pair: Array) -> tuple[Array, Array]:
-        a, b = pair
-        xa, ya, wa, type_a = at(chunks, a, 1)[..., None]
-        xb, yb, wb, type_b = at(chunks, b, 1)[:, None]
+    def ring_of(distance: Array) -> Array:
+        if rooted is None:
+            return jnp.asarray(sum(distance > radius * (1 + TIE) for radius in radii), jnp.int32)
+        ends = jnp.sqrt(radii) if rooted else radii
+        step = (ends[-1] - ends[0]) / (len(radii) - 1)
+        return Spacing(ends[0], step, len(radii), rooted).ring(distance)  # pyright: ignore
+
+    def loaded(pairs: Int[Array, "m 2"]) -> _Tiles:
+        first, second = (
+            [row.at[chunk].get(mode="promise_in_bounds") for row in chunks[: 3 + (types > 1)]]
+            for chunk in pairs.T
+        )
+        # A chunk's pairs with itself are those under the diagonal.
+        diagonal = jnp.where(pairs[:, 0] == pairs[:, 1], 0, _CHUNK).astype(jnp.int32)
+        return _Tiles(first, second, owner[pairs[:, 0]], diagonal)
+
+    def terms(tiles: _Tiles) -> tuple[Array, Array]:
+        xa, ya, wa, *type_a = (row[:, :, None] for row in tiles.first)
+        xb, yb, wb, *type_b = (row[:, None] for row in tiles.second)
         dx = jnp.abs(xa - xb)
         dy = jnp.abs(ya - yb)
-        ring = Spacing(first, step, bins - 1, rooted).ring(jnp.sqrt(dx * dx + dy * dy))
-        room = jnp.maximum((1 - dx * per_width) * (1 - dy * per_height), 1 / LARGEST_WEIGHT)
-        weight = jnp.where((a != b) | np.tri(_CHUNK, k=-1, dtype=bool), wa * wb / room, 0)
-        both = (type_a * types + type_b).astype(jnp.int32) if types > 1 else 0
-        cell = (at(owner, a) * types**2 + both) * bins + ring
-        return cell.ravel() * lanes + np.arange(_CHUNK**2, dtype=np.int32) % lanes, weight.ravel()
+        room = jnp.maximum((1 - dx * per_side[0]) * (1 - dy * per_side[1]), 1 / LARGEST_WEIGHT)
+        is_wanted = slot[:, None] + tiles.diagonal[:, None, None] > slot
+        both = (type_a[0] * types + type_b[0]).astype(jnp.int32) if types > 1 else 0
+        cell = (tiles.owner[:, None, None] * types**2 + both) * bins
+        cell += ring_of(jnp.sqrt(dx * dx + dy * dy))
+        lane = (slot[:, None] * _CHUNK + slot) % lanes if lanes > _CHUNK else slot % lanes
+        return cell * lanes + lane, jnp.where(is_wanted, wa * wb / room, 0)
 
-    def add(k: Array, total: Array) -> Array:
-        keys, weights = terms(at(pairs, k, 0))
-
-        def one(i: Array, total: Array) -> Array:
-            return put(total, at(keys, i), at(total, at(keys, i)) + at(weights, i))
-
-        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(_CHUNK**2), one, total)
+    def advance(block: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Three stages, each a block behind the last. Fused into one, XLA would not vectorise."""
+        total, (keys, weights), tiles = state
+        total = total.at[keys.ravel()].add(
+            weights.ravel(), mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        following = jax.lax.dynamic_slice_in_dim(pairs, block * _BLOCK, _BLOCK)
+        return total, terms(tiles), loaded(following)
 
     total = jnp.zeros(cells * lanes)
-    if not backend().is_wide:
-        total = as_one_kernel(lambda total: jax.lax.fori_loop(jnp.int32(0), count, add, total))(
-            total
-        )
-    else:
-        keys, weights = jax.vmap(terms)(pairs)
+    if backend().is_wide:
+        keys, weights = terms(loaded(pairs))
         # Padding and far pairs are dropped, or all would wait on the same few counters.
         is_wanted = (weights != 0) & (keys // lanes % bins < bins - 1)
         total = total.at[jnp.where(is_wanted, keys, total.size)].add(weights, mode="drop")
-    return total.reshape(*shape, lanes)[..., :-1, :].sum(axis=-1)
+    else:
+        tiles = jax.eval_shape(loaded, pairs[:_BLOCK])
+        blank = jax.tree.map(jnp.zeros_like, (jax.eval_shape(terms, tiles), tiles))
+        total = jax.lax.fori_loop(0, -(-count // _BLOCK) + 2, advance, (total, *blank))[0]
+    return total.reshape(patterns, types, types, bins, lanes)[..., :-1, :].sum(axis=-1)
 
 
 def block_sums(
@@ -118,7 +150,7 @@ def block_sums(
     types: int,
     area: float,
     sides: Float[np.ndarray, " 2"],
-    spacing: Spacing,
+    radii: Float[np.ndarray, " r"],
 ) -> Float[np.ndarray, "patterns types types bins"]:
     """Translation-corrected sums on a rectangle with these `sides`; plain ones if infinite.
 
@@ -127,9 +159,11 @@ def block_sums(
     ends = np.searchsorted(owner, np.arange(patterns + 1))
     most = max(_PATTERNS_AT_ONCE // types**2, 1)
     step = int(np.clip(_POINTS_AT_ONCE * patterns // len(owner), 1, most))
-    shape = (bucket(min(step, patterns)), types, types, spacing.bins + 1)
+    shape = bucket(min(step, patterns)), types
     groups = range(0, patterns, step)
-    scales = np.r_[spacing.first, spacing.step, 1 / sides]
+    spacing = Spacing.of(radii)
+    kernel = vectorised(bin_chunks, "shape", "rooted")
+    reach = radii[-1] * (1 + 2 * TIE)
     threads = cores()
     at_once = backend().chunk_pairs
 
@@ -137,10 +171,9 @@ def block_sums(
         last = min(first + step, patterns)
         rows = slice(ends[first], ends[last])
         if rows.start == rows.stop:
-            return np.zeros((last - first, types, types, spacing.bins))
+            return np.zeros((last - first, types, types, len(radii)))
         height = math.sqrt(_CHUNK * area * (last - first) / len(owner[rows]))
-        chunks, owners, runs = _chunks(points[:, rows], owner[rows] - first, height, spacing.reach)
-        chunks = jax.device_put(chunks)
+        chunks, owners, runs = _chunks(points[:, rows], owner[rows] - first, height, reach)
         running = np.cumsum(runs[2] - runs[1])
 
         def some(span: tuple[int, int]) -> np.ndarray:
@@ -148,9 +181,12 @@ def block_sums(
             run, b = expand_ranges(start, stop)
             pairs = np.full((bucket(len(b), _LEAST_PAIRS), 2), len(owners) - 1, np.int32)
             pairs[: len(b)] = np.c_[chunk[run], b]
-            arrays = chunks, owners, pairs, np.int32(len(b)), scales
-            return np.asarray(bin_chunks(*arrays, shape, spacing.rooted))
+            arrays = chunks, owners, pairs, np.int32(len(b)), 1 / sides, radii
+            return np.asarray(kernel(*arrays, shape, spacing and spacing.rooted))
 
+        if running[-1] <= _ONE_CALL:
+            return some((0, len(running)))[: last - first]
+        chunks = jax.device_put(chunks)
         calls = threads * -(-running[-1] // (threads * at_once))
         cuts = np.searchsorted(running, np.linspace(0, running[-1], calls + 1)[1:-1]).tolist()
         spans = list(zip([0, *cuts], [*cuts, len(running)], strict=True))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from spjax.bounds import check_limit
-from spjax.geometry.pairs.blocks import Spacing, block_sums
+from spjax.geometry.pairs.blocks import Spacing, block_sums, serves
 from spjax.geometry.pairs.corrections import EdgeCorrection, Isotropic, translation
 from spjax.geometry.pairs.neighbours import TIE
 from spjax.geometry.time.domain import SpaceTime, plane_of
@@ -30,6 +30,7 @@ class Sample:
     Attributes:
         code: each point's type, from 0 up to `types`.
         sector: the first angle and the width, in radians, of the directions that count, if not all.
+        alike: how many such samples one call bins, to share the cost of compiling.
     """
 
     window: Window | SpaceTime
@@ -40,6 +41,7 @@ class Sample:
     code: Int[np.ndarray, " n"]
     types: int = 1
     sector: tuple[float, float] | None = None
+    alike: int = 1
 
     @classmethod
     def of(
@@ -168,11 +170,10 @@ def _compiled_histogram(
     is_served &= sample.types**2 * len(radii) <= _MOST_COMPILED_BINS
     counts = np.bincount(sample.owner, minlength=sample.patterns).astype(float)
     pairs = counts @ counts / 2 * min(math.pi * radii[-1] ** 2 / window.area, 1)
-    is_large = pairs > max(_COMPILED_ABOVE, 8 * counts.sum())
-    spacing = Spacing.of(radii) if is_served and is_large else None
-    if spacing is None:
+    is_large = pairs > max(_COMPILED_ABOVE / sample.alike, counts.sum())
+    if not (is_served and is_large and serves(radii)):
         return None
     sides = window.sides if correction.by_translation else np.full(2, np.inf)
     points = np.stack([*(sample.xy - window.lower).T, sample.weight, sample.code])
     patterns = sample.owner, sample.patterns, sample.types
-    return block_sums(points, *patterns, window.area, sides, spacing)
+    return block_sums(points, *patterns, window.area, sides, radii)
