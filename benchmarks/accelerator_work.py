@@ -1,4 +1,4 @@
-"""The work that `benchmarks.accelerator` times.
+"""The work that `benchmarks.accelerator` and `benchmarks.release` time.
 
 Each function makes its data in NumPy, so that every device has the same points, and returns the
 work. The work gives some estimates and their standard errors.
@@ -19,20 +19,22 @@ from benchmarks.engine_fits import cascade, estimates, square, thinned
 DOUBLE = 0.001
 SINGLE = 0.05  # in float32
 RANDOM = 4 * np.sqrt(2)  # where each makes its own draws
+STRAUSS = sp.Gibbs("1", sp.Strauss(0.7))
 
 
 class Workload(NamedTuple):
     label: str
     make: Callable
     limit: float
+    is_released: bool  # whether release a6ffc01 can do it
 
 
 WORKLOADS = {}
 
 
-def workload(label, limit=DOUBLE):
+def workload(label, limit=DOUBLE, *, is_released=True):
     def register(make):
-        WORKLOADS[make.__name__] = Workload(label, make, limit)
+        WORKLOADS[make.__name__] = Workload(label, make, limit, is_released)
         return make
 
     return register
@@ -88,16 +90,16 @@ def in_groups(function, items, on_cpu, elsewhere):
     return jax.lax.map(function, items, batch_size=at_once)
 
 
-def pure_fits(method, count):
+def pure_fits(model, draw, method, count, capacity):
     """From coordinates on the host to estimates and errors there. 1,000 patterns are repeated."""
-    model, rng = sp.Gibbs("1", sp.Strauss(0.7)), np.random.default_rng(0)
-    xy, mask = np.zeros((1000, 128, 2)), np.zeros((1000, 128), bool)
+    rng = np.random.default_rng(0)
+    xy, mask = np.zeros((1000, capacity, 2)), np.zeros((1000, capacity), bool)
     for k in range(1000):
-        points = inhibited(rng, 11)[:128]
+        points = draw(rng, 11)[:capacity]
         xy[k, : len(points)], mask[k, : len(points)] = points, True
     rows = np.arange(count) % 1000
     points = sp.PaddedPattern(xy[rows], mask[rows])
-    prepare = sp.preparer(model, square(11), method, capacity=128)
+    prepare = sp.preparer(model, square(11), method, capacity)
 
     def fit(points):
         found = sp.estimate(model, prepare(points))
@@ -112,14 +114,19 @@ def pure_fits(method, count):
     return work
 
 
-@workload("`preparer` and `estimate`: 100,000 Strauss fits, 50 × 50")
+@workload("`preparer` and `estimate`: 100,000 Strauss fits, 50 × 50", is_released=False)
 def pure_coarse():
-    return pure_fits(sp.Pseudolikelihood(grid=50), 100_000)
+    return pure_fits(STRAUSS, inhibited, sp.Pseudolikelihood(grid=50), 100_000, 128)
 
 
-@workload("the same: 20,000 fits on the default 256 × 256 nodes")
+@workload("the same: 20,000 fits on the default 256 × 256 nodes", is_released=False)
 def pure_default():
-    return pure_fits(None, 20_000)
+    return pure_fits(STRAUSS, inhibited, None, 20_000, 128)
+
+
+@workload("`preparer` and `estimate`: 1,000 Thomas fits", is_released=False)
+def pure_thomas():
+    return pure_fits(sp.Thomas("1"), clustered, None, 1000, 256)
 
 
 @workload("`fit_batch`: 4,000 Strauss fits")
@@ -207,6 +214,18 @@ def large_k():
     return lambda: (sp.k_function(pattern, r).value, errors)
 
 
+@workload("`cross_k`: 60 images of 2,500 cells, of 16 types")
+def cross_k():
+    rng, r = np.random.default_rng(0), np.arange(1, 51.0)
+    images = []
+    for sides in rng.uniform(500, 700, (60, 2)):
+        window = sp.Window.rectangle(0, sides[0], 0, sides[1])
+        types = rng.choice(list("abcdefghijklmnop"), 2500)
+        images.append(sp.PointPattern(rng.random((2500, 2)) * sides, window, types))
+    images = sp.Patterns(images)
+    return lambda: mean_of(sp.cross_k(images, r).value)
+
+
 @workload("a Strauss fit to half a million points")
 def large_strauss():
     return estimates(sp.Gibbs("1", sp.Strauss(0.7)), *patterns(inhibited, 1, 780))
@@ -215,15 +234,16 @@ def large_strauss():
 for make, label in (
     (engine_fits.smooths, "three smooths, 250,000 pixels"),
     (engine_fits.groups, "400 images in nested groups"),
+    (engine_fits.field, "a field on 64 × 64 cells"),
     (engine_fits.types, "24 types, 8,000 points"),
     (engine_fits.hawkes, "100,000 Hawkes events"),
     (engine_fits.sites, "a table of 220,000 sites"),
 ):
-    workload(label)(make)
+    workload(label, SINGLE if make is engine_fits.field else DOUBLE)(make)
 
 
 @workload("an LGCP by Laplace's method, on 256 × 256 cells", SINGLE)
-def field():
+def large_field():
     return estimates(sp.LGCP("x"), engine_fits.cox_pattern(), sp.Laplace(grid=256))
 
 

@@ -12,7 +12,7 @@ import warnings
 import jax
 
 import spjax as sp
-from benchmarks.harness import peak_megabytes
+from benchmarks.harness import duration, peak_megabytes, print_row
 from spjax.inference.mcmc.loop import Loop
 
 
@@ -32,15 +32,11 @@ def timed(**options):
     return found, time.perf_counter() - started, (ended - begun) / (last - first)
 
 
-def mixing(**options):
-    found, whole, step = timed(grid=(200, 100), **options)
+def mixing(label, **options):
+    found, whole, _ = timed(grid=(200, 100), **options)
     size, draws = min(found.effective_size.values()), found.draws["scale"].shape[1]
-    print(found.summary())
-    print(
-        f"{whole:.0f} s in all, {step * draws:.0f} s of it after the warm-up; R-hat up to "
-        f"{max(found.r_hat.values()):.3f}; least effective size {size:.1f}, or {size / whole:.4f} "
-        f"a second; {peak_megabytes():,.0f} MB"
-    )
+    sizes = f"{max(found.r_hat.values()):.3f}", f"{size:,.0f}", f"{size / whole:.3g}"
+    print_row(label, f"{draws:,}", duration(whole), *sizes, f"{peak_megabytes():,.0f} MB")
 
 
 def scaling():
@@ -59,8 +55,8 @@ def scaling():
 
 
 STUDIES = {
-    "default": mixing,
-    "baseline": lambda: mixing(sampler=sp.Langevin(), draws=2000),
+    "default": lambda: mixing("`Hamiltonian`, the default"),
+    "baseline": lambda: mixing("`Langevin`", sampler=sp.Langevin(), draws=2000),
     "scaling": scaling,
 }
 

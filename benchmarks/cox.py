@@ -5,12 +5,12 @@ import numpy as np
 
 import spjax as sp
 from benchmarks.fitting import agreement, square
-from benchmarks.harness import case, race, seconds
+from benchmarks.harness import alone, case, race
 
 KEY = jax.random.key(0)
 
 
-@case("bei, second-order likelihood, pairs to 100 m", "10×")
+@case("bei, second-order likelihood, pairs to 100 m")
 def second_order(r):
     """kppm weighs the pairs up to half of its rmax."""
     bei, method = sp.datasets.load("bei"), sp.SecondOrderLikelihood(r_max=100)
@@ -28,7 +28,7 @@ def second_order(r):
     return row
 
 
-@case("bei, L envelope of 999", "3×")
+@case("bei, L envelope of 999")
 def envelope(r):
     fit = sp.fit(sp.Poisson(), sp.datasets.load("bei").pattern)
     theirs = 'envelope(bei, Lest, nsim = 111, correction = "translate", verbose = FALSE)'
@@ -38,7 +38,7 @@ def envelope(r):
     return row
 
 
-@case("K, 100,000 points, to r = 0.02", "2×")
+@case("K, 100,000 points, to r = 0.02")
 def large_k(r):
     pattern = sp.simulate(KEY, sp.Poisson(1.0), square(1), count=100_000)
     r.send("X", [pattern])
@@ -53,14 +53,13 @@ def large_k(r):
     return row
 
 
-@case("1,000 Thomas fits, n ≈ 100", "30×")
+@case("1,000 Thomas fits, n ≈ 100")
 def thomas_batch(r):
     patterns = sp.simulate(KEY, sp.Thomas(1.0, 0.1, 0.3), square(10), 1000)
     r.send("patterns", patterns[:40])
     theirs = """lapply(patterns, function(X)
         kppm(X ~ 1, "Thomas", rmax = 2, statargs = list(correction = "translate")))"""
     row = race(lambda: sp.fit_batch(sp.Thomas(), patterns), lambda: 25 * r.seconds(theirs), 3)
-    fits = sp.fit_batch(sp.Thomas(), patterns[:64])
-    extra = 1000 * seconds(lambda: fits.stderr) / 64
-    row.remark = f"spatstat timed on 40; standard errors add {extra:.0f} ms a fit"
+    extra = alone(lambda: sp.fit_batch(sp.Thomas(), patterns).stderr, 1).ours - row.ours
+    row.remark = f"spatstat timed on 40; standard errors add {extra:.1f} ms a fit"
     return row

@@ -1,4 +1,4 @@
-"""The fits that `benchmarks.engine` times. Each makes its data, and returns the work.
+"""One large fit of each kind. Each makes its data, and returns the work.
 
 Only released names are used, since this file also runs beside an earlier checkout. The sizes make
 a warm fit take about a second in release a6ffc01.
@@ -110,6 +110,3 @@ def sites():
     background = {name: rng.normal(0, 1, 200_000) for name in names}
     formula = " + ".join(f"{name} + I({name}**2)" for name in names)
     return estimates(sp.Poisson(formula), sp.PresenceBackground(presences, background))
-
-
-KINDS = {kind.__name__: kind for kind in (smooths, groups, field, types, hawkes, sites)}

@@ -5,14 +5,13 @@ python -m benchmarks.engine_memory [STUDY ...]
 Each has a new process. A count is Poisson with a mean of about 100 an image, or 20 a level.
 """
 
-import resource
 import sys
 import time
 
 import numpy as np
 
 import spjax as sp
-from benchmarks.harness import run_each
+from benchmarks.harness import duration, peak_megabytes, print_row, run_each
 
 WINDOW = sp.Window.rectangle(0, 10, 0, 10)
 
@@ -21,9 +20,9 @@ def show(label, model, data, covariates):
     started = time.perf_counter()
     fit = sp.fit(model, data, covariates=covariates)
     seconds = time.perf_counter() - started
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    sds = ", ".join(f"{name} = {fit.params[name]:.3f}" for name in fit.params if "sd" in name)
-    print(f"| {label} | {seconds:.1f} s | {megabytes:,.0f} MB | {fit.converged} | {sds} |")
+    assert fit.converged
+    sds = ", ".join(f"{fit.params[name]:.2f}" for name in fit.params if name.startswith("sd"))
+    print_row(label, duration(seconds), f"{peak_megabytes():,.0f} MB", sds)
 
 
 def uniform_images(rng, means):
@@ -35,7 +34,7 @@ def levels():
     rng = np.random.default_rng(0)
     images = uniform_images(rng, 20 * np.exp(rng.normal(0, 0.5, 10_000)))
     design = [{"image": k} for k in range(len(images))]
-    show("10,000 random effects", sp.Poisson("(1 | image)"), images, design)
+    show("10,000 levels of one random effect, of sd 0.5", sp.Poisson("(1 | image)"), images, design)
 
 
 def nested():
@@ -44,7 +43,12 @@ def nested():
     logs = np.repeat(rng.normal(0, 0.4, 500), 20) + rng.normal(0, 0.3, 10_000)
     design = [{"case": k // 20, "image": k} for k in range(len(logs))]
     images = uniform_images(rng, 20 * np.exp(logs))
-    show("10,000 in 500 cases", sp.Poisson("(1 | case/image)"), images, design)
+    show(
+        "the same, of sd 0.3, nested in 500 cases of sd 0.4",
+        sp.Poisson("(1 | case/image)"),
+        images,
+        design,
+    )
 
 
 def images():
@@ -56,7 +60,12 @@ def images():
     ]
     patterns = [sp.PointPattern(xy, WINDOW) for xy in kept]
     design = [{"case": k // 10} for k in range(len(patterns))]
-    show("1,000 images", sp.Poisson("s(x) + (1 | case)"), patterns, design)
+    show(
+        "1,000 images under a smooth, in 100 cases of sd 0.4",
+        sp.Poisson("s(x) + (1 | case)"),
+        patterns,
+        design,
+    )
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 import spjax as sp
-from benchmarks.harness import R, run_each, seconds
+from benchmarks.harness import R, duration, print_row, ratio, run_each, seconds
 
 WINDOW = sp.Window.rectangle(0, 10, 0, 10)
 TESTS = {
@@ -113,7 +113,7 @@ def speed():
     }
     for code, call in work.items():
         ours, theirs = seconds(call), session.seconds(f"suppressWarnings({code})")
-        print(f"{code}: {ours:.3f} s against {theirs:.3f} s, {theirs / ours:.2g}×", flush=True)
+        print_row(f"`{code}`", duration(ours), duration(theirs), ratio(theirs, ours))
 
 
 if __name__ == "__main__":

@@ -104,7 +104,7 @@ def main():
         _, *cached = (run("spjax", cache)[-1] for _ in range(4))
     own = statistics.median(cached)
     print(f"| the same, with a filled cache | {own:.2f} | {peer:.2f} | {peer / own:.2g}× |")
-    print(f"\nspjax's peak memory is {megabytes:,.0f} MB.")
+    print(f"| peak memory, MB | {megabytes:,.0f} |  |  |")
 
 
 if __name__ == "__main__":

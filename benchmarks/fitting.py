@@ -25,7 +25,7 @@ def agreement(fit, theirs):
     return f"estimates within {np.max(np.abs(ours - theirs) / se):.2f} s.e."
 
 
-@case("bei, Poisson", "20×")
+@case("bei, Poisson")
 def bei_poisson(r):
     bei = sp.datasets.load("bei")
 
@@ -37,7 +37,7 @@ def bei_poisson(r):
     return row
 
 
-@case("bei, Thomas, with standard errors", "30×")
+@case("bei, Thomas, with standard errors")
 def bei_thomas(r):
     bei, method = sp.datasets.load("bei"), sp.MinimumContrast(r_max=100)
     theirs = """f <- kppm(bei ~ elev + grad, "Thomas", data = bei.extra, rmax = 100, q = 1 / 4,
@@ -53,7 +53,7 @@ def bei_thomas(r):
     return row
 
 
-@case("1,000 Strauss fits, n ≈ 100, 50 × 50", "200×")
+@case("1,000 Strauss fits, n ≈ 100, 50 × 50")
 def strauss_batch(r):
     patterns = list(sp.simulate(jax.random.key(0), STRAUSS, square(11), 1000))
     r.send("patterns", patterns[:100])
@@ -70,7 +70,7 @@ def strauss_batch(r):
     return row
 
 
-@case("the same, each in its own rectangle", "3× the time")
+@case("the same, each in its own rectangle")
 def strauss_own_windows(r):
     shared = list(sp.simulate(jax.random.key(0), STRAUSS, square(11), 1000))
     sides = np.random.default_rng(0).uniform(10.5, 11, (1000, 2))
@@ -95,7 +95,7 @@ def strauss_own_windows(r):
     return row
 
 
-@case("100,000 Strauss fits from an iterator", "2 GB")
+@case("100,000 Strauss fits from an iterator")
 def strauss_stream(r):
     pool = list(sp.simulate(jax.random.key(0), STRAUSS, square(11), 500))
     model, method = sp.Gibbs("1", sp.Strauss(0.7)), sp.Pseudolikelihood(grid=50)
@@ -105,7 +105,7 @@ def strauss_stream(r):
     return Row(taken, None, 0, f"{found[0].converged.sum():,} converged, compilation included")
 
 
-@case("whole script: start, import, fit bei, with the compilation cache", "1×")
+@case("whole script: start, import, fit bei, with the compilation cache")
 def whole_script(r):
     cache = tempfile.TemporaryDirectory()
     ours = f"""import spjax as sp; sp.cache_compilations({cache.name!r})
@@ -125,7 +125,7 @@ print(sp.fit(sp.Poisson("elev + grad"), bei.pattern, covariates=bei.covariates).
     return row
 
 
-@case("Strauss fit, a million points", "12× the time of 100,000; 4 GB")
+@case("Strauss fit, a million points")
 def strauss_million(r):
     # Copies of a periodic pattern are a Strauss pattern everywhere, and spare a long simulation.
     tile, side = sp.simulate(jax.random.key(0), STRAUSS, square(113), edge="periodic").xy, 113

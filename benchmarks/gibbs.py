@@ -13,7 +13,7 @@ from spjax.results.fit import fitted_model
 PINES = "pines <- rescale(swedishpines, 10); NULL"
 
 
-@case("profile over 40 radii, 50 × 50", "20×")
+@case("profile over 40 radii, 50 × 50")
 def profile(r):
     pattern, radii = pines(), 0.299 + 0.02 * np.arange(40)
     method = sp.Pseudolikelihood(edge="none", grid=50)
@@ -29,7 +29,7 @@ def profile(r):
     return row
 
 
-@case("area interaction, 50 × 50", "5×")
+@case("area interaction, 50 × 50")
 def area_interaction(r):
     pattern, model = pines(), sp.Gibbs("1", sp.AreaInteraction(0.35))
     r(PINES)
@@ -44,7 +44,7 @@ def area_interaction(r):
     return row
 
 
-@case("bootstrap of 1,000, 50 × 50", "5×")
+@case("bootstrap of 1,000, 50 × 50")
 def bootstrap(r):
     """spatstat's chain gets 20,000 steps, about what it needs; its default is 500,000."""
     fit = sp.fit(MODEL, pines(), sp.Pseudolikelihood(edge="none", grid=50))
@@ -64,7 +64,7 @@ def bootstrap(r):
     return row
 
 
-@case("spruces, multiscale on a torus, Monte Carlo likelihood", "3×")
+@case("spruces, multiscale on a torus, Monte Carlo likelihood")
 def monte_carlo_likelihood(r):
     """spatstat only draws: as many effective samples as our estimate rests on, at that estimate."""
     radii, trees = 1.1 * np.arange(1, 5) - 1e-4, sp.datasets.load("spruces").pattern

@@ -1,6 +1,5 @@
 """Time spjax and spatstat turn and turn about, so that both see the same machine."""
 
-import os
 import resource
 import statistics
 import subprocess
@@ -18,11 +17,11 @@ CASES = {}
 ROOT = Path(__file__).parent.parent
 
 
-def case(label, target):
+def case(label):
     """Register a function from an `R` session to a result row."""
 
     def register(function):
-        CASES[function.__name__] = label, target, function
+        CASES[function.__name__] = label, function
         return function
 
     return register
@@ -78,6 +77,33 @@ class Row:
         self.megabytes = peak_megabytes()
 
 
+def duration(seconds):
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1000 * seconds:.3g} ms"
+
+
+def ratio(theirs, ours):
+    return f"{float(f'{theirs / ours:.3g}'):,g}×"
+
+
+def print_row(*cells):
+    """A row of a table, as `benchmarks.tables` reads it."""
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def print_race(label, row):
+    """Our warm and cold times, the peer's, the ratio, and our peak memory."""
+    times = map(duration, (row.ours, row.ours + row.compilation))
+    peer = ("", "") if row.theirs is None else (duration(row.theirs), ratio(row.theirs, row.ours))
+    print_row(label, *times, *peer, f"{row.megabytes:,.0f} MB")
+
+
+def alone(work, rounds=2):
+    """`race`, for work that has no peer."""
+    cold, *warm = (seconds(work) for _ in range(1 + rounds))
+    warm = statistics.median(warm)
+    return Row(warm, None, max(cold - warm, 0))
+
+
 def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
@@ -104,12 +130,3 @@ def run_each(module, studies, names):
         return by_name[names[0]]()
     for name in names or by_name:
         subprocess.run([sys.executable, "-m", module, name], check=True)
-
-
-def in_new_process(checkout, script):
-    """The numbers that `script` prints, run on that checkout's spjax with JAX's own settings."""
-    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
-    environment["PYTHONPATH"] = str(Path(checkout).resolve())
-    command = [sys.executable, "-c", script]
-    printed = subprocess.check_output(command, cwd=checkout, env=environment, text=True)
-    return list(map(float, printed.split()))

@@ -11,7 +11,16 @@ import jax
 import numpy as np
 
 import spjax as sp
-from benchmarks.harness import R, peak_megabytes, race, run_each, seconds
+from benchmarks.harness import (
+    R,
+    duration,
+    peak_megabytes,
+    print_race,
+    print_row,
+    race,
+    run_each,
+    seconds,
+)
 
 COUNTS = """library(mgcv); e <- bei.extra$elev
 d <- data.frame(as.data.frame(e)[1:2], elev = as.data.frame(e)$value,
@@ -29,31 +38,31 @@ def fitted(model, method=None):
 def report(label, ours, code, rounds):
     session = R()
     session(COUNTS)
-    row = race(ours, lambda: session.seconds(code), rounds)
-    print(
-        f"{label}: {row.ours:.3g} s against {row.theirs:.3g} s, {row.theirs / row.ours:.2f}×; cold "
-        f"{row.ours + row.compilation:.3g} s; {row.megabytes:,.0f} MB"
-    )
+    print_race(label, race(ours, lambda: session.seconds(code), rounds))
 
 
 def smooths():
     formula = 'n ~ s(elev, bs = "ps") + s(grad, bs = "ps") + offset(log(a))'
     ours = fitted(sp.Poisson("s(elev) + s(grad)"))
-    report("gam", ours, f'gam({formula}, poisson, d, method = "REML")', 7)
-    report("bam", ours, f"bam({formula}, poisson, d, discrete = TRUE)", 7)
+    report(
+        "`s(elev) + s(grad)`, beside `gam`", ours, f'gam({formula}, poisson, d, method = "REML")', 7
+    )
+    label = "the same, once compiled, beside `bam(discrete = TRUE)`"
+    report(label, ours, f"bam({formula}, poisson, d, discrete = TRUE)", 7)
 
 
 def field():
     formula = 'n ~ elev + grad + s(x, y, bs = "gp", k = 200) + offset(log(a))'
     ours = fitted(FIELD, sp.Laplace(grid=(200, 100)))
-    report("bam", ours, f"bam({formula}, poisson, d, discrete = TRUE)", 1)
+    label = "an LGCP on 200 × 100 cells, beside `bam(discrete = TRUE)` with `k = 200`"
+    report(label, ours, f"bam({formula}, poisson, d, discrete = TRUE)", 1)
 
 
 def scaling():
     fitted(FIELD, sp.Laplace(grid=(20, 10)))()
     for grid in ((200, 100), (632, 316), (1414, 707)):
         time = seconds(fitted(FIELD, sp.Laplace(grid=grid)))
-        print(f"{np.prod(grid):,} cells: {time:.3g} s, {peak_megabytes():,.0f} MB", flush=True)
+        print_row(f"{np.prod(grid):,}", duration(time), f"{peak_megabytes():,.0f} MB")
 
 
 def accuracy():

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import spjax as sp
-from benchmarks.harness import R, peak_megabytes, race, run_each, seconds
+from benchmarks.harness import R, alone, print_race, race, run_each, seconds
 from examples import forest
 
 DATA = Path(os.environ.get("SPJAX_DATA", "../shared/data/spatstat")).parent
@@ -27,16 +27,9 @@ def islets():
     return sp.read_patterns(ISLETS, "frame", by="imageID", types="cellType")
 
 
-def show(label, row):
-    print(
-        f"{label}: {row.ours:.3g} s against {row.theirs:.3g} s, {row.theirs / row.ours:.3g}×; cold "
-        f"{row.ours + row.compilation:.3g} s; {row.megabytes:,.0f} MB",
-        flush=True,
-    )
-
-
 def reading():
-    show("reading", race(islets, lambda: seconds(lambda: pd.read_csv(ISLETS))))
+    row = race(islets, lambda: seconds(lambda: pd.read_csv(ISLETS)))
+    print_race("reading 253,777 islet cells, beside `pandas.read_csv`", row)
 
 
 def pairs(every=8):
@@ -54,7 +47,7 @@ def pairs(every=8):
         correction = "translate")$trans))))"""
     share = sum(len(images[name]) for name in names) / sum(map(len, images))
     theirs = session.seconds(code) / share
-    show("all pairs", race(lambda: sp.cross_k(images, r), lambda: theirs))
+    row = race(lambda: sp.cross_k(images, r), lambda: theirs)
     found = sp.cross_k(images[list(names)], r)
     ours = []
     for k, name in enumerate(names):
@@ -64,51 +57,42 @@ def pairs(every=8):
     ours = np.concatenate(ours)
     peer = session("replace(K, !is.finite(K), -1)")
     gap = np.abs(ours - peer)[peer >= 0] / np.maximum(peer[peer >= 0], 1)
-    print(f"largest relative gap {np.nanmax(gap):.1g}")
+    print_race(
+        f"all pairs of 16 types in 120 images, equal to `Kcross` to {np.nanmax(gap):.0e}", row
+    )
 
 
 def cells():
     """Sixteen types, at the islets' density."""
     rng = np.random.default_rng(0)
-    for n in (1_000, 100_000, 1_000_000):
+    for n in (100_000, 1_000_000):
         side = (n / 0.008) ** 0.5
         types = np.array(list("abcdefghijklmnop"))[rng.integers(16, size=n)]
         window = sp.Window.rectangle(0, side, 0, side)
         image = sp.PointPattern(rng.uniform(0, side, (n, 2)), window, types)
-        time = min(seconds(lambda own=image: sp.cross_k(own, np.arange(51.0))) for _ in range(2))
-        print(f"{n:,} cells: {time:.3g} s, {peak_megabytes():,.0f} MB", flush=True)
+        row = alone(lambda image=image: sp.cross_k(image, np.arange(51.0)))
+        print_race(f"all pairs in one image of {n:,} cells", row)
 
 
 def species():
-    for model in (STRAUSS, forest.MODEL):
-        for count in (4, 31, 64):
-            trees = forest.read(TREES, count)
-            times = [seconds(lambda m=model, own=trees: sp.fit(m, own)) for _ in range(2)]
-            print(
-                f"{type(model.interaction).__name__}, {count} species: {times[1]:.3g} s; first "
-                f"{times[0]:.3g} s; {peak_megabytes():,.0f} MB",
-                flush=True,
-            )
+    for count in (4, 31, 64):
+        trees = forest.read(TREES, count)
+        for model in (STRAUSS, forest.MODEL):
+            row = alone(lambda model=model, trees=trees: sp.fit(model, trees), 1)
+            print_race(f"`{type(model.interaction).__name__}`, {count} species", row)
 
 
-def peer():
-    """Four species, in ever more of the plot. spatstat has its default quadrature, and no errors.
-
-    Cap its memory with `ulimit -v`.
-    """
+def peer(south=480):
+    """Four species, in a quarter of the plot. spatstat has its default quadrature."""
     session = R()
     session(f'd <- read.csv("{TREES}"); d <- d[d$sp %in% names(sort(-table(d$sp)))[1:4], ]; NULL')
-    for south in (480, 320, 160, 0):
-        trees = forest.read(TREES, 4).within(sp.Window.rectangle(0, 400, south, 640))
-        session(f"""X <- with(d[d$gy >= {south}, ], ppp(gx, gy, c(0, 400), c({south}, 640),
-            marks = factor(sp), check = FALSE)); NULL""")
-        try:
-            theirs = session.seconds("ppm(X ~ 0 + marks, MultiStrauss(matrix(2, 4, 4)), rbord = 2)")
-        except RuntimeError:
-            return print(f"{len(trees):,} trees: spatstat ran out of memory")
-        row = race(lambda own=trees: sp.fit(STRAUSS, own), lambda own=theirs: own, 3)
-        show(f"{len(trees):,} trees", row)
+    trees = forest.read(TREES, 4).within(sp.Window.rectangle(0, 400, south, 640))
+    session(f"""X <- with(d[d$gy >= {south}, ], ppp(gx, gy, c(0, 400), c({south}, 640),
+        marks = factor(sp), check = FALSE)); NULL""")
+    theirs = session.seconds("ppm(X ~ 0 + marks, MultiStrauss(matrix(2, 4, 4)), rbord = 2)")
+    row = race(lambda: sp.fit(STRAUSS, trees), lambda: theirs, 3)
+    print_race(f"`MultitypeStrauss` for {len(trees):,} trees of 4 species, beside `ppm`", row)
 
 
 if __name__ == "__main__":
-    run_each("benchmarks.many_types", [reading, pairs, cells, species, peer], sys.argv[1:])
+    run_each("benchmarks.many_types", [reading, pairs, cells, peer, species], sys.argv[1:])

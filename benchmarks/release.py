@@ -1,62 +1,67 @@
-"""Work that spatstat cannot do, timed beside an earlier release. It needs the git history.
+"""Work that the peers cannot do, timed beside an earlier release. It needs the git history.
 
-python -m benchmarks.release [commit]
+python -m benchmarks.release WORKLOAD ... [--commit a6ffc01]
+
+Each side has a new process, with no compilations on disk. If SPJAX_SHARE names a module, its
+`share(work)` gives the share of a warm call that is spent in compiled code.
 """
 
+import argparse
 import io
+import os
 import subprocess
 import sys
 import tarfile
 import tempfile
 
-from benchmarks.harness import ROOT, in_new_process
+from benchmarks.accelerator_work import WORKLOADS
+from benchmarks.harness import ROOT, duration, print_row
 
-SCRIPT = """import resource, time, warnings
-import jax, spjax as sp
+SCRIPT = """import resource, runpy, statistics, time, warnings
+share = runpy.run_path({share!r})["share"] if {share!r} else None  # it sets threads before NumPy
+from benchmarks.accelerator_work import WORKLOADS
 warnings.simplefilter("ignore")
-key = jax.random.key(0)
-{setup}
-for _ in range({runs}):
+work = WORKLOADS[{name!r}].make()
+times = []
+while len(times) < 2 or (sum(times[1:]) < 2 and len(times) < 10):
     started = time.perf_counter()
-    {work}
-    print(time.perf_counter() - started)
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+    work()
+    times.append(time.perf_counter() - started)
+megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+print(times[0], statistics.median(times[1:]), megabytes, share(work) if share else "nan")
 """
-# The set-up, the work, and how many times it runs in one process.
-WORK = {
-    "200 Thomas fits with their errors": (
-        "many = sp.simulate(key, sp.Thomas(1.0, 0.1, 0.3), sp.Window.rectangle(0, 10, 0, 10), 200)",
-        "sp.fit_batch(sp.Thomas(), many).stderr",
-        2,
-    ),
-    "a Strauss pattern of a million points": (
-        "model = sp.Gibbs(3.0, sp.Strauss(0.7, 0.15))",
-        "sp.simulate(key, model, sp.Window.rectangle(0, 1130, 0, 1130))",
-        1,
-    ),
-}
 
 
-def run(folder, setup, work, runs):
-    """The seconds of each run, and then the peak memory in megabytes."""
-    return in_new_process(folder, SCRIPT.format(setup=setup, work=work, runs=runs))
+def measure(folder, name, share=""):
+    """The cold and the warm seconds, the peak megabytes and the share, for that folder's spjax."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
+    environment |= {"PYTHONPATH": f"{folder}{os.pathsep}{ROOT}", "OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-c", SCRIPT.format(name=name, share=share)]
+    return map(float, subprocess.check_output(command, cwd=folder, env=environment).split())
 
 
-def main(commit="6d3a57a"):
-    source = subprocess.check_output(["git", "archive", commit, "spjax"], cwd=ROOT)
-    print("| work | run | now, s | release, s | ratio | peak memory, MB |")
-    print("|---" * 6 + "|")
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="+", choices=WORKLOADS, metavar="WORKLOAD")
+    parser.add_argument("--commit", default="a6ffc01")
+    options = parser.parse_args()
+    share = os.environ.get("SPJAX_SHARE", "")
+    source = subprocess.check_output(["git", "archive", options.commit, "spjax"], cwd=ROOT)
+    print("| work | warm | release's | ratio | cold | release's | peak memory | in XLA |")
+    print("|---" * 8 + "|")
     with tempfile.TemporaryDirectory() as earlier:
         with tarfile.open(fileobj=io.BytesIO(source)) as archive:
             archive.extractall(earlier, filter="data")
-        for name, work in WORK.items():
-            *ours, our_memory = run(ROOT, *work)
-            *theirs, their_memory = run(earlier, *work)
-            memory = f"{our_memory:,.0f}, from {their_memory:,.0f}"
-            for kind, now, then in zip(("cold", "warm"), ours, theirs, strict=False):
-                cells = name, kind, f"{now:.3g}", f"{then:.3g}", f"{then / now:.2g}×", memory
-                print("|", " | ".join(cells), "|", flush=True)
+        for name in options.names:
+            cold, warm, megabytes, in_xla = measure(ROOT, name, share)
+            times = duration(warm), "", "", duration(cold), ""
+            if WORKLOADS[name].is_released:
+                first, then, *_ = measure(earlier, name)
+                ratio = f"{then / warm:.2g}×"
+                times = duration(warm), duration(then), ratio, duration(cold), duration(first)
+            rest = f"{megabytes:,.0f} MB", f"{in_xla:.0%}" if share else ""
+            print_row(WORKLOADS[name].label, *times, *rest)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

@@ -14,11 +14,7 @@ import warnings
 
 import spjax as sp
 from benchmarks import cox, fitting, gibbs, simulation  # noqa: F401  (they register their cases)
-from benchmarks.harness import CASES, R
-
-
-def duration(seconds):
-    return f"{seconds:.3g} s" if seconds >= 1 else f"{1000 * seconds:.3g} ms"
+from benchmarks.harness import CASES, R, duration, print_row, ratio
 
 
 def main():
@@ -32,19 +28,20 @@ def main():
 
     if arguments.row:
         warnings.simplefilter("ignore", sp.FitWarning)
-        label, target, function = CASES[arguments.row]
+        label, function = CASES[arguments.row]
         row = function(R())
-        ratio = "" if row.theirs is None else f"{row.theirs / row.ours:.3g}×"
-        peer = "" if row.theirs is None else duration(row.theirs)
-        cells = label, duration(row.ours), peer, ratio, target, f"{row.compilation:.1f} s"
-        print("|", " | ".join([*cells, f"{row.megabytes:,.0f} MB", row.remark]), "|", flush=True)
+        peer = (
+            ("", "") if row.theirs is None else (duration(row.theirs), ratio(row.theirs, row.ours))
+        )
+        costs = f"{row.compilation:.1f} s", f"{row.megabytes:,.0f} MB"
+        print_row(label, duration(row.ours), *peer, *costs, row.remark)
         return
     os.environ["JAX_PLATFORMS"] = arguments.device
     naming = "import jax; print('Devices:', *(own.device_kind for own in jax.devices()), '\\n')"
     if subprocess.run([sys.executable, "-c", naming], stderr=subprocess.DEVNULL).returncode:
         parser.error(f'JAX finds no {arguments.device} device; for a GPU, pip install ".[cuda]"')
-    print("| work | spjax | spatstat | ratio | target | compile | peak memory | remarks |")
-    print("|---" * 8 + "|", flush=True)
+    print("| work | spjax | spatstat | ratio | compile | peak memory | remarks |")
+    print("|---" * 7 + "|", flush=True)
     for name in arguments.cases or CASES:
         subprocess.run([sys.executable, "-m", "benchmarks.run", "--row", name], check=True)
 

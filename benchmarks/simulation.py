@@ -5,7 +5,7 @@ import numpy as np
 
 import spjax as sp
 from benchmarks.fitting import STRAUSS, square
-from benchmarks.harness import case, race
+from benchmarks.harness import Row, case, race, seconds
 from spjax._jax.threads import in_threads
 from spjax.simulation.chains.settle import autocorrelation_time
 
@@ -54,22 +54,22 @@ def chains(r, side, many, draws, *, saves, apart, timed, model=STRAUSS, theirs=T
     return row
 
 
-@case("one chain, n ≈ 90", "1×")
+@case("one chain, n ≈ 90")
 def one_chain(r):
     return chains(r, 10.4, 1, 4000, saves=10_000, apart=100, timed=2_000_000)
 
 
-@case("32 chains on two threads, n ≈ 90", "2×")
+@case("32 chains on two threads, n ≈ 90")
 def many_chains(r):
     return chains(r, 10.4, 32, 250, saves=10_000, apart=100, timed=2_000_000)
 
 
-@case("one chain, n ≈ 8,000", "50×")
+@case("one chain, n ≈ 8,000")
 def large_chain(r):
     return chains(r, 100, 1, 400, saves=400, apart=25_000, timed=200_000)
 
 
-@case("an area-interaction chain, β = 3, η = 0.1, r = 0.35", "1×")
+@case("an area-interaction chain, β = 3, η = 0.1, r = 0.35")
 def area_chain(r):
     model = sp.Gibbs(3.0, sp.AreaInteraction(0.35, 0.1))
     theirs = 'cif = "areaint", par = list(beta = 3, eta = 0.1, r = 0.35)'
@@ -88,25 +88,32 @@ def batch(r, model, theirs, sampler=None, share=1):
     return row
 
 
-@case("1,000 Poisson patterns, n ≈ 100", "1×")
+@case("1,000 Poisson patterns, n ≈ 100")
 def poisson_patterns(r):
     return batch(r, sp.Poisson(1.0), "rpoispp(1, win = square(10), nsim = 1000)")
 
 
-@case("1,000 Thomas patterns, n ≈ 100", "1×")
+@case("1,000 Thomas patterns, n ≈ 100")
 def thomas_patterns(r):
     return batch(
         r, sp.Thomas(1.0, 0.1, 0.3), "rThomas(0.1, 0.3, 10, win = square(10), nsim = 1000)"
     )
 
 
-@case("1,000 perfect Strauss patterns, β = 1.5", "1×")
+@case("1,000 perfect Strauss patterns, β = 1.5")
 def perfect_patterns(r):
     theirs = "rStrauss(1.5, 0.15, 0.7, square(10), expand = FALSE, nsim = 500)"
     return batch(r, sp.Gibbs(1.5, STRAUSS.interaction), theirs, sp.Perfect(), share=0.5)
 
 
-@case("1,000 perfect Strauss patterns, β = 2", "1×")
+@case("1,000 perfect Strauss patterns, β = 2")
 def dense_perfect_patterns(r):
     theirs = "rStrauss(2, 0.15, 0.7, square(10), expand = FALSE, nsim = 30)"
     return batch(r, sp.Gibbs(2.0, STRAUSS.interaction), theirs, sp.Perfect(), share=0.03)
+
+
+@case("a Strauss pattern of a million points")
+def million_points(r):
+    found = []
+    taken = seconds(lambda: found.append(sp.simulate(jax.random.key(0), STRAUSS, square(1130))))
+    return Row(taken, None, 0, f"{len(found[0]):,} points, compilation included")

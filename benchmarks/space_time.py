@@ -14,7 +14,7 @@ from pathlib import Path
 import jax
 
 import spjax as sp
-from benchmarks.harness import R, peak_megabytes, run_each, seconds
+from benchmarks.harness import R, Row, alone, print_race, run_each, seconds
 from examples import meningococcal as example
 
 TWINSTIM = """fit <- twinstim(
@@ -35,11 +35,9 @@ def meningococcal():
         ours.append(seconds(lambda data=data: example.analyse(*data)))
         theirs.append(r.seconds(TWINSTIM))
     warm, peer = statistics.median(ours[1:]), statistics.median(theirs[1:])
-    print(f"cold: {ours[0]:.2f} s against {theirs[0]:.2f} s, {theirs[0] / ours[0]:.1f} times")
-    print(f"warm: {warm:.2f} s against {peer:.2f} s, {peer / warm:.1f} times")
-    fit = example.analyse(*data)
-    heights = fit.log_likelihood, r("as.numeric(logLik(fit))")[0]
-    print(f"log likelihoods {heights[0]:.3f} and {heights[1]:.3f}; {peak_megabytes():.0f} MB")
+    row = Row(warm, peer, ours[0] - warm)
+    gap = abs(example.analyse(*data).log_likelihood - r("as.numeric(logLik(fit))")[0])
+    print_race(f"635 meningococcal cases; the log likelihoods differ by {gap:.3f}", row)
 
 
 def one_size(count):
@@ -48,11 +46,7 @@ def one_size(count):
     model = sp.Hawkes(0.05, branching=0.5, sigma=0.2, delay=2.0)
     window = sp.Window.rectangle(0, side, 0, side)
     events = sp.simulate(jax.random.key(0), model, window, period=(0, 100))
-    times = [seconds(lambda: sp.fit(sp.Hawkes("1"), events)) for _ in range(3)]
-    print(
-        f"{len(events):,} events: cold {times[0]:.2f} s, warm {min(times[1:]):.2f} s, "
-        f"{peak_megabytes():.0f} MB"
-    )
+    print_race(f"{len(events):,} events", alone(lambda: sp.fit(sp.Hawkes("1"), events)))
 
 
 def growth():

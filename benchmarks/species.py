@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import spjax as sp
-from benchmarks.harness import R, peak_megabytes, run_each
+from benchmarks.harness import R, duration, peak_megabytes, print_row, run_each
 from benchmarks.many_types import DATA
 
 FOLDER = DATA / "species"
@@ -53,8 +53,8 @@ def ours():
     fits = sp.fit_batch(sp.Poisson(data.formula()), data)
     seconds = time.perf_counter() - started
     scores = [fit.roc(survey, name).auc for name, fit in zip(data.species, fits, strict=True)]
-    print(f"spjax: AUC {np.mean(scores):.4f}; {seconds:.3g} s; {peak_megabytes():,.0f} MB")
-    print(np.round(scores, 3).tolist(), f"{np.sum(fits.converged)} converged", flush=True)
+    label = f"`data.formula()`, as one batch; {np.sum(fits.converged)} converge"
+    print_row(label, f"{np.mean(scores):.4f}", duration(seconds), f"{peak_megabytes():,.0f} MB")
 
 
 def maxnet():

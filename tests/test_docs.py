@@ -5,6 +5,7 @@ import matplotlib.pyplot as plt
 import pytest
 
 import spjax as sp
+from benchmarks import tables
 from tools import manual, reference
 
 DOCS = manual.ROOT / "docs"
@@ -84,3 +85,18 @@ def test_the_map_of_the_papers_names_only_tests_that_exist():
     named = set(re.findall(r"`(test_\w+)`", (DOCS / "results.md").read_text("utf-8")))
     assert named
     assert named - set(re.findall(r"def (test_\w+)", code)) == set()
+
+
+def test_a_benchmarks_rows_replace_those_of_its_own_table():
+    head = "| work | time |\n|---|---|\n"
+    page = f"<!-- python -m benchmarks.a -->\n\n{head}| old | 1 |\n\n"
+    page += f"<!-- python -m benchmarks.b -->\n\n{head}| kept | 2 |\n"
+    printed = "Devices: cpu\n| its | own head |\n|---|---|\n| new | 3 |\n"
+    assert tables.rewritten(page, "benchmarks.a", printed) == page.replace("old | 1", "new | 3")
+    with pytest.raises(SystemExit, match="do not fit"):
+        tables.rewritten(page, "benchmarks.a", "| too | many | cells |\n")
+
+
+def test_every_timing_in_a_table_has_a_command_that_rewrites_it():
+    rest = tables.TABLE.sub("", tables.PAGE.read_text("utf-8"))
+    assert not re.findall(r"^\|.*\d (?:m?s|MB)\b.*", rest, re.M)
