@@ -28,18 +28,24 @@ class Layer(Rows):
         axes: the names of the columns that gave `xy`.
         columns: the other attributes.
         written: for a file of text, each column of numbers as it was written.
+        blank: the names of the columns that hold nothing, and are left out.
     """
 
     xy: Any = None
     axes: tuple[str, ...] = ()
     columns: dict[str, Column] = field(default_factory=dict)
     written: dict[str, np.ndarray] = field(default_factory=dict)
+    blank: list[str] = field(default_factory=list)
 
     def column(self, name: object) -> str:
         """The column with this name, in any case."""
         matches = [column for column in self.columns if folded(column) == folded(name)]
         if not matches and not len(self):
             raise InputError(f"{self.name} has no rows, and so no {name}. Check the file.")
+        if not matches and folded(name) in map(folded, self.blank):
+            raise InputError(
+                f"The column {name} of {self.name} is empty. Name one that has values."
+            )
         if not matches:
             raise unknown_name(f"column of {self.name}", name, self.columns)
         return str(name) if name in matches else matches[0]
@@ -152,7 +158,10 @@ def attributes(
     for place, (name, column) in enumerate(zip(table.names, table.columns, strict=True)):
         is_text = isinstance(column, np.ndarray)
         is_row_number = not name and is_running(table.text(place, SAMPLE))  # R's, or pandas's
-        if place in used or is_row_number or (is_text and not np.any(is_data & (column != ""))):
+        if place in used or is_row_number:
+            continue
+        if is_text and not np.any(is_data & (column != "")):
+            layer.blank.append(name)
             continue
         name = name if name and name not in layer.columns else f"column {place}"
         layer.columns[name] = table.values(place, mark, is_data)

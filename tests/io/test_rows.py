@@ -318,3 +318,10 @@ def test_two_labels_that_are_one_number_stay_apart(read):
     assert read(text, types="species").levels == ("1.1", "1.10", "2")
     assert len(read(text, where={"species": "1.1"}, marks=False)) == 6
     assert read(text, marks="species").marks[:4].tolist() == [1.1, 1.1, 2, 2]
+
+
+@pytest.mark.parametrize("option", ["marks", "types", "time", "count"])
+def test_a_named_column_that_is_empty_is_called_so(option, tmp_path):
+    (path := tmp_path / "trees.csv").write_text("x,y,kind\n1,2,\n3,4,\n")
+    with pytest.raises(sp.InputError, match=r"kind of trees\.csv is empty"):
+        sp.read_points(path, sp.Window.rectangle(0, 5, 0, 5), **{option: "kind"})
