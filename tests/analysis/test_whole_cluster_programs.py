@@ -172,6 +172,7 @@ def test_a_batchs_compiled_errors_and_doubts_are_each_fits(
         return found
 
     monkeypatch.setattr(batch, "FEWEST", 4)
+    monkeypatch.setattr(batch, "_FEWEST_ON_A_LATTICE", 4)
     monkeypatch.setattr(batch, "finishes", watched)
     with quietly():
         fits = list(sp.fit_batch(model, patterns, method, covariates=COVARIATES))

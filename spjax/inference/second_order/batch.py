@@ -40,6 +40,7 @@ from spjax.numerics.ragged import bucket, positions
 
 # Compiling takes as long as some hundreds of fits do on the host, and is kept for later calls.
 FEWEST = 32
+_FEWEST_ON_A_LATTICE = 8
 _CELLS_AT_ONCE = 1 << 22  # over the fits that an accelerator takes side by side
 
 
@@ -86,7 +87,8 @@ def finishes(
     r_max = steps[0].r_max
     steps = [step for step in steps if step.r_max == r_max]
     model: Any = compiled_form(steps[0].layout.model(steps[0].value))
-    groups = [item for item in _by_size(model, pilot, steps).items() if len(item[1]) >= FEWEST]
+    by_size = _by_size(model, pilot, steps)
+    groups = [item for item in by_size.items() if len(item[1]) >= _FEWEST_ON_A_LATTICE]
     if not groups:
         return {}
     assert pilot.design is not None
