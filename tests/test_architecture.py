@@ -130,6 +130,7 @@ FAMILIES = {
         "plot.time",
         "results.methods.",
         "results.time.",
+        "simulation.padded.simulator",
         "simulation.setup",
     ),
     "MultitypeGeyer": ("inference.first_order.many_types.",),

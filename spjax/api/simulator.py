@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from jaxtyping import PRNGKeyArray
-
 from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
 from spjax.errors import (
@@ -13,9 +11,11 @@ from spjax.errors import (
 )
 from spjax.geometry.observations import StudyRegion
 from spjax.geometry.padded import PaddedPattern
+from spjax.geometry.time.domain import SpaceTime
+from spjax.geometry.time.period import Period
 from spjax.geometry.window import Window
 from spjax.models.base import Model
-from spjax.simulation.padded import padded_simulator
+from spjax.simulation.padded.simulator import PaddedSimulator
 from spjax.simulation.setup import Simulation
 
 
@@ -28,28 +28,31 @@ def simulator(
     covariates: Mapping[str, Any] | None = None,
     types: Sequence[str] | None = None,
     sweeps: int | None = None,
-) -> Callable[[PRNGKeyArray, Model], PaddedPattern]:
+    period: Any = None,
+) -> Callable[..., PaddedPattern]:
     """A pure function that draws a pattern, for any values of a model's parameters.
 
-    The host's work is done here, once. The trend is taken as constant on each raster pixel, or on
-    each of some 30,000 tiles. An LGCP's field has the cells that suit `model`'s scale. A Gibbs
-    model is run from an empty window for a fixed time, which nothing checks, with no points
-    outside. No gradient passes through a draw.
+    The host's work is done here, once. In the plane, a Poisson model's or an LGCP's trend is taken
+    as constant on each raster pixel, or on each of some 30,000 tiles. An LGCP's field has the cells
+    that suit `model`'s scale. A Gibbs model is run from an empty window for a fixed time, which
+    nothing checks, with no points outside. No gradient passes through a draw.
 
     Args:
-        model: A Poisson, Gibbs, cluster or log Gaussian Cox model, with typical values.
+        model: A Poisson, Gibbs, cluster, log Gaussian Cox or Hawkes model, with typical values.
         window: Where the points lie.
         capacity: The most points that a pattern can hold.
-        covariates: Rasters, functions of (x, y), numbers or labels, by name.
+        covariates: Rasters, functions, time series, numbers or labels, by name.
         types: The types of point, for a trend that uses `marks`.
         sweeps: For a Gibbs model, the length of the chain, in about six proposals a point. The
             default is 50. Tightly packed points need more.
+        period: A start and an end, as numbers or dates, for points with times.
 
     Returns:
-        A function of a key and a model of the same kind. It gives `.xy`, of shape (capacity, d);
-        `.mask`, true for the rows that are points; `.marks`, each a number or a type's code; and
-        `.overflow`, true if the points did not fit or a value was invalid. They are then no draw
-        from the model.
+        A function of a key, a model of the same kind, and if wanted a dict of new values for some
+        numeric rasters. It gives a `PaddedPattern`: `.xy`, of shape (capacity, d); `.mask`, true
+        for the rows that are points; `.marks`, each a number or a type's code; with a period,
+        `.times`, which rise; and `.overflow`, true if the points did not fit or a value was
+        invalid. They are then no draw from the model.
 
     Example:
         >>> model = sp.Thomas(2.0, 0.5, 0.25)
@@ -58,12 +61,13 @@ def simulator(
         >>> points.xy.shape, bool(points.overflow.any())
         ((8, 512, 2), False)
     """
-    simulation = Simulation(model, StudyRegion.of(window, covariates), types=types)
+    region = StudyRegion.of(window, covariates)
+    if period is not None:
+        region = region._replace(window=SpaceTime(window, Period.of(period)))
+    simulation = Simulation(model, region, types=types)
     capacity = check_count("capacity", capacity)
     if sweeps is not None and model.point_interaction is None:
         raise InputError(f"sweeps is for Gibbs models. A {model.title} has no chain.")
+    sweeps = check_count("sweeps", 50 if sweeps is None else sweeps)
     with float64():
-        draw = padded_simulator(
-            simulation, capacity, check_count("sweeps", 50 if sweeps is None else sweeps)
-        )
-    return draw
+        return PaddedSimulator(simulation, capacity, sweeps)

@@ -4,6 +4,7 @@ import numbers
 from typing import Any, Self
 
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float
 
 from spjax.errors import InputError, counted, warn
@@ -75,6 +76,15 @@ class Period(tuple[float, float]):
         ends_at_midnight = self.origin is not None and "T" not in self.shown(self[1])
         is_before_end = times < self[1] if ends_at_midnight else times <= self[1]
         return (times >= self[0]) & is_before_end
+
+    def check_precision(self, dtype: DTypeLike) -> None:
+        """Refuse to hold its times in a type that cannot tell them apart."""
+        spacing = np.finfo(dtype).eps * np.abs(self).max()
+        if spacing > 1e-5 * self.length:
+            raise InputError(
+                f"In {np.dtype(dtype)}, the times in {self.described()} are rounded to "
+                f"{spacing:.2g}. Enable x64, or count the times from the period's start."
+            )
 
     def dates(self, times: Float[np.ndarray, "..."] | float) -> np.ndarray:
         microseconds = np.round(np.asarray(times) * 86_400e6).astype("timedelta64[us]")

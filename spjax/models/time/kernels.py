@@ -5,10 +5,11 @@ import math
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import namespace, unshared
 from spjax.errors import InputError, check_number
 from spjax.models.parameters import Parametrised, declarations, parameter, positive
 
@@ -63,7 +64,7 @@ class Kernel(Parametrised):
         top = xp.log1p(xp.minimum(z, _FAR))[..., None] / 2
         s = xp.expm1(top * (_NODES + 1))
         ring = 2 * math.pi * s if self.dimension == 2 else 1
-        return (self.profile(s) * ring * (1 + s) * top * _WEIGHTS).sum(axis=-1)
+        return (self.profile(s) * ring * (1 + s) * top * unshared(_WEIGHTS)).sum(axis=-1)
 
     @property
     def whole(self) -> Float[Any, ""]:
@@ -102,14 +103,19 @@ class Kernel(Parametrised):
 
     def quantile(self, share: Float[np.ndarray, "*n"]) -> Float[np.ndarray, "*n"]:
         """The inverse of `within`, on the host."""
-        unit = float(self.scale)
-        while self.within(np.asarray(unit / 1000)) > 0.5:  # it is far narrower than its scale
-            unit /= 1000
-        at = unit * _TABLE
-        at = at if self.cutoff is None else np.r_[at[at < self.cutoff], self.cutoff]
-        shares = np.maximum.accumulate(np.asarray(self.within(at)))
-        last = np.argmax(shares >= shares[-1] * (1 - 1e-13)) + 1
-        return np.interp(share, shares[:last], at[:last])
+        return np.interp(share, *self.quantiles())
+
+    def quantiles(self) -> tuple[Float[Any, " k"], Float[Any, " k"]]:
+        """Rising shares, and the distance or the lag within which each falls."""
+        xp = namespace(*(getattr(self, name) for name in declarations(type(self))))
+        units = self.scale * 1000.0 ** -np.arange(9)
+        # The table starts from a smaller unit if the kernel is far narrower than its scale.
+        at = units[(self.within(units[1:]) > 0.5).sum()] * unshared(_TABLE)
+        at = at if self.cutoff is None else xp.minimum(at, self.cutoff)
+        shares = xp.asarray(self.within(at))
+        shares = np.maximum.accumulate(shares) if xp is np else jax.lax.cummax(shares)
+        last = xp.argmax(shares >= shares[-1] * (1 - 1e-13))
+        return xp.minimum(shares, shares[last]), xp.minimum(at, at[last])
 
     @property
     def is_at_light_limit(self) -> bool:

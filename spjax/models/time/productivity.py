@@ -82,7 +82,11 @@ def bound(formula: Formula, sites: Sites, *, may_start: bool) -> Formula:
         basis.check_rank(sites, weights)
     except InputError as error:
         raise InputError(f"In productivity: {error}".replace("the window", "the events")) from None
-    basis = _without_intercept(basis)
+    return on_basis(formula, _without_intercept(basis), may_start=may_start)
+
+
+def on_basis(formula: Formula, basis: Basis, *, may_start: bool) -> Formula:
+    """`bound`, where the columns are known."""
     given = {PREFIX + name.removeprefix(PREFIX): value for name, value in formula.given}
     for name in given.keys() - set(basis.names):
         raise unknown_name("coefficient of productivity", name, basis.names)

@@ -1,30 +1,31 @@
 """A window and its covariates as arrays, so that a compiled chain can look up any location."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int
 
-from spjax._jax.arrays import AnyArray
-from spjax.errors import warn
+from spjax._jax.arrays import AnyArray, namespace
 from spjax.geometry.covariates import MARKS, Levels, Sites
 from spjax.geometry.outline import Slabs, is_inside, slabs_of
-from spjax.geometry.predictors import Predictors, known_sites
-from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.quadrature.tiling import Tiling
-from spjax.geometry.time.domain import SpaceTime, held_within, in_time, plane_of, surveyed_frame
-from spjax.geometry.time.quadrature import lattice_for
+from spjax.geometry.time.domain import (
+    TIME,
+    SpaceTime,
+    held_within,
+    plane_of,
+    surveyed_frame,
+)
 from spjax.models.trends.base import AnyTrend, log_trend
-from spjax.numerics.axis import Axis
 from spjax.simulation.direct.intensity import Intensity
+from spjax.simulation.tables import Table, looked_up, tables_of, with_rasters
 
-# A covariate that is a Python function cannot be compiled, and is tabulated on this many cells.
-FUNCTION_CELLS = 1 << 20
-_LARGEST_MISREADING = 0.02  # of a covariate's range, on average over the domain
+_EXACTLY = "Use sp.simulate, with sampler=sp.Perfect() for a Gibbs model, or a shorter period."
 _BIRTH_CELLS = 1 << 12
 _BIRTH_SHARES = 1 << 15
 
@@ -52,38 +53,19 @@ class Births(eqx.Module):
         mass = tiling.spread(activity.on_tiles.sum(axis=0) * tiling.area)
         for k, (source, target) in enumerate(zip(tiling.axes, lattice.axes, strict=True)):
             mass = source.rebin(mass, target, -1 - k)
-        inside = lattice.index >= 0
-        # Every cell of the window keeps a share, so that the table serves any parameters.
-        share = (0.9 * np.maximum(mass, 0) / (mass.sum() or 1) + 0.1 / inside.sum()) * inside
-        running = np.cumsum(share.ravel())
-        shares = inside + np.diff(
-            np.round(running / running[-1] * (_BIRTH_SHARES - inside.sum())), prepend=0
-        ).reshape(inside.shape).astype(int)
-        lottery = np.repeat(np.arange(shares.size, dtype=np.int32), shares.ravel())
-        return cls(lottery, np.log(np.maximum(shares, 1) * shares.size / _BIRTH_SHARES))
-
-
-class Table(eqx.Module):
-    """Some covariates on a lattice, on whose cells they are constant.
-
-    Attributes:
-        edges: along each axis, those between two cells.
-        known: where none is missing, if that is not everywhere.
-    """
-
-    edges: tuple[Float[Any, " k"], ...]
-    values: dict[str, Shaped[Any, "*cells"]]
-    known: Bool[Any, "*cells"] | None
+        return cls.following(mass, lattice.index >= 0)
 
     @classmethod
-    def of(
-        cls, axes: Sequence[Axis], index: Int[np.ndarray, "*cells"], sites: Sites, *, has_gaps: bool
-    ) -> "Table":
-        """`index` has each cell's row among the `sites`, or -1."""
-        # A cell with no values borrows the first site's, so that the trend is finite everywhere.
-        values = {name: value[np.maximum(index, 0)] for name, value in sites.values.items()}
-        edges = tuple(axis.edges[1:-1] - axis.edges[0] for axis in axes)
-        return cls(edges, values, index >= 0 if has_gaps else None)
+    def following(cls, mass: Float[Any, "*cells"], inside: Bool[Any, "*cells"]) -> "Births":
+        xp = namespace(mass)
+        # Every cell of the window keeps a share, so that the table serves any parameters.
+        total = xp.where(mass.sum() > 0, mass.sum(), 1)
+        running = xp.cumsum((0.9 * mass.clip(0) / total + 0.1 / inside.sum()) * inside)
+        running = xp.round(running / running[-1] * (_BIRTH_SHARES - inside.sum()))
+        shares = inside + xp.diff(running, prepend=0).reshape(inside.shape).astype(int).clip(0)
+        length = {} if xp is np else {"total_repeat_length": _BIRTH_SHARES}
+        lottery = xp.repeat(xp.arange(shares.size, dtype=np.int32), shares.ravel(), **length)
+        return cls(lottery, xp.log(xp.maximum(shares, 1) * shares.size / _BIRTH_SHARES))
 
 
 class Space(eqx.Module):
@@ -91,6 +73,7 @@ class Space(eqx.Module):
 
     Attributes:
         corner: that corner, measured from `origin` as `Sites` are.
+        rasters: new values for some of those in the tables.
         marks: the marks that a new point picks from, each as likely.
     """
 
@@ -99,12 +82,14 @@ class Space(eqx.Module):
     sides: Float[Any, " d"]
     surveyed: Float[Any, "2 d"] | None
     tables: tuple[Table, ...]
+    rasters: dict[str, Float[Any, "rows columns"]]
     slabs: Slabs | None
     births: Births | None
     marks: Float[Any, " marks"]
     levels: Levels = eqx.field(static=True)
     numeric: bool = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
+    reads_time: bool = eqx.field(static=True)
 
     @classmethod
     def of(cls, activity: Intensity, *, periodic: bool) -> "Space":
@@ -116,14 +101,28 @@ class Space(eqx.Module):
             corner=window.lower - predictors.origin,
             sides=window.sides,
             surveyed=surveyed_frame(window),
-            tables=tuple(_tables(predictors)),
+            tables=tuple(tables_of(predictors, _EXACTLY)),
+            rasters={},
             slabs=slabs_of(plane),
             births=Births.of(activity),
             marks=np.array(predictors.reference or activity.marks, float),
             numeric=predictors.reference is not None,
             levels=predictors.levels,
             periodic=periodic,
+            reads_time=isinstance(window, SpaceTime),
         )
+
+    def under(self, trend: AnyTrend, rasters: Mapping[str, Any]) -> "Space":
+        """With new values for some rasters, and with births proposed where the trend then is."""
+        space = replace(self, rasters=dict(rasters))
+        assert self.births is not None
+        shape = self.births.log_density.shape
+        centres = (np.indices(shape)[::-1] + 0.5) / shape[0]
+        xy = jnp.asarray(centres) * column(self.sides, jnp.asarray(centres))
+        marks = self.marks[len(self.marks) // 2 :][:1] if self.numeric else self.marks
+        mass = sum(jnp.exp(space.log_activity(trend, xy, jnp.full(shape, m))) for m in marks)
+        inside = jnp.zeros(math.prod(shape), bool).at[self.births.lottery].set(True)
+        return replace(space, births=Births.following(jnp.nan_to_num(mass), inside.reshape(shape)))
 
     @property
     def dimension(self) -> int:
@@ -178,22 +177,26 @@ class Space(eqx.Module):
         self, trend: AnyTrend, xy: Float[Array, "d *n"], mark: Float[Array, "*n"]
     ) -> Float[Array, "*n"]:
         """The trend, and -inf where a covariate is missing."""
-        flat = xy.reshape(len(xy), -1).astype(float)
+        sites, known = self.sites(xy.reshape(len(xy), -1), mark.ravel())
+        return jnp.where(known, log_trend(trend, sites), -jnp.inf).reshape(mark.shape)
+
+    def sites(
+        self, xy: Float[Array, "d n"], mark: Float[Array, " n"]
+    ) -> tuple[Sites, Bool[Array, " n"] | bool]:
+        """What a formula reads there, and where no covariate is missing."""
+        xy = xy.astype(float)
         values = {}
-        known = True
-        for table in self.tables:
-            cell = tuple(map(_locate, table.edges, flat))[::-1]
-            values |= {name: jnp.asarray(value)[cell] for name, value in table.values.items()}
-            known &= True if table.known is None else jnp.asarray(table.known)[cell]
         if MARKS in dict(self.levels):
-            values[MARKS] = mark.ravel().astype(jnp.int32)
+            values[MARKS] = mark.astype(jnp.int32)
         elif self.numeric:
-            values[MARKS] = mark.ravel().astype(float)
-        places = flat.T + self.corner
+            values[MARKS] = mark.astype(float)
+        places = xy.T + self.corner
         if self.surveyed is not None:
             places = held_within(places, *self.surveyed - self.origin)
-        value = log_trend(trend, Sites(self.origin, places, values, self.levels))
-        return jnp.where(known, value, -jnp.inf).reshape(mark.shape)
+        if self.reads_time:
+            values[TIME] = places[:, 2] + self.origin[2]
+        sites, known = looked_up(self.tables, Sites(self.origin, places, values, self.levels), xy)
+        return with_rasters(sites, self.rasters), known
 
 
 def shortest(offset: Float[Array, "..."], side: Float[Array, ""]) -> Float[Array, "..."]:
@@ -208,49 +211,3 @@ def column(vector: Float[AnyArray, "..."], like: Array) -> Array:
 
 def _take(table: AnyArray, position: Array) -> Array:
     return jnp.take(table, position.astype(jnp.int32), axis=0, mode="clip")
-
-
-def _locate(edges: Float[Any, " k"], values: Array) -> Array:
-    return jnp.searchsorted(edges, values, side="right", method="scan_unrolled")
-
-
-def _tables(predictors: Predictors) -> Iterator[Table]:
-    """In space and time each covariate has its own, as most vary along only some of the axes."""
-    sources = predictors.sources
-    window = predictors.window
-    if isinstance(window, SpaceTime):
-        yield from (_table_in_time(predictors.only(name), name) for name in sources)
-    elif sources:
-        cells = FUNCTION_CELLS if predictors.varies_within_pixels else 0
-        quadrature = Quadrature(predictors, window, Resolution(tiles=cells))
-        tiling = quadrature.tiling
-        has_gaps = bool(quadrature.incomplete)
-        yield Table.of(tiling.axes, tiling.index, quadrature.sites, has_gaps=has_gaps)
-
-
-def _table_in_time(predictors: Predictors, name: str) -> Table:
-    places, times = lattice_for(predictors, FUNCTION_CELLS)
-    xyt = np.c_[np.tile(places.xy, (len(times), 1)), np.repeat(times.centres, len(places))]
-    sites, known = known_sites(predictors, xyt)
-    rows = np.where(known, np.cumsum(known) - 1, -1).reshape(len(times), -1)
-    index = places.spread(rows, fill=-1)
-    table = Table.of((*places.axes, times), index, sites, has_gaps=not known.all())
-    if any(getattr(source, "is_gradual", False) for source in predictors.sources.values()):
-        _check_reading(predictors, name, table)
-    return table
-
-
-def _check_reading(predictors: Predictors, name: str, table: Table) -> None:
-    """Warn if the covariate changes within the table's cells, as a quick cycle may."""
-    domain = in_time(predictors.window)
-    xyt = domain.uniform(np.random.default_rng(0), 1024)
-    exact = predictors.at(xyt)[0].values[name]
-    offsets = (xyt - domain.lower).T
-    cell = (np.searchsorted(*axis) for axis in zip(table.edges, offsets, strict=True))
-    errors = np.abs(table.values[name][tuple(cell)[::-1]] - exact)[np.isfinite(exact)]
-    if errors.sum() > _LARGEST_MISREADING * len(errors) * np.ptp(exact[np.isfinite(exact)]):
-        warn(
-            f"A chain reads {name} from a table of {FUNCTION_CELLS:,} cells, and it changes too "
-            "quickly for that. Pass sampler=sp.Perfect(), which reads it exactly, or simulate a "
-            "shorter period."
-        )

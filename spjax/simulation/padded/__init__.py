@@ -1,0 +1,1 @@
+"""Patterns of a fixed capacity, drawn in compiled code."""
