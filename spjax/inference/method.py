@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
 from spjax.errors import InputError, check_count
 from spjax.geometry.pairs.corrections import NO_CORRECTION, EdgeCorrection
@@ -94,7 +94,7 @@ class Method(abc.ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class TimeMethod(Method):
-    """A method for one kind of dependence in space and time. It makes one fit at a time."""
+    """A method for one kind of dependence in space and time."""
 
     max_steps: int = 150
 
@@ -110,6 +110,12 @@ class TimeMethod(Method):
     @abc.abstractmethod
     def suits(model: Model) -> bool:
         """Whether the model has what it needs."""
+
+    def together(
+        self, model: Model, frame: ModelFrame, variance: bool
+    ) -> tuple[Estimates, Int[np.ndarray, " some"]] | None:
+        """A fit to each of the patterns that it can solve at once; and which those are."""
+        return None
 
     @abc.abstractmethod
     def one_fit(
@@ -136,5 +142,9 @@ class TimeMethod(Method):
                 f"sp.fit needs a formula as the trend of a {model.title}. For a module as a Hawkes "
                 "background, use sp.prepare and sp.solve."
             )
-        parts = [self.one_fit(model, share_of(frames, k, fits), key, variance) for k in range(fits)]
-        return Estimates.join(parts, np.arange(fits))
+        is_one_each = len(frames) == 1 and len(frames[0].patterns) == fits
+        together = self.together(model, frames[0], variance) if is_one_each else None
+        parts, done = ([], np.zeros(0, int)) if together is None else ([together[0]], together[1])
+        rest = np.setdiff1d(np.arange(fits), done)
+        parts += [self.one_fit(model, share_of(frames, k, fits), key, variance) for k in rest]
+        return Estimates.join(parts, np.r_[done, rest])

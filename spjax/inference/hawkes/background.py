@@ -13,7 +13,7 @@ from spjax.geometry.covariates import Sites
 from spjax.geometry.time.period import tick_of
 from spjax.inference.engine.laplace.search import Optimum, maximise_marginal
 from spjax.inference.engine.laplace.variances import matched_priors
-from spjax.inference.engine.likelihood import Likelihood, Vector
+from spjax.inference.engine.likelihood import Likelihood, Matrix, Vector
 from spjax.inference.engine.objectives import PoissonObjective
 from spjax.inference.engine.panels import Panels, RowLikelihood, Terms
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
@@ -77,16 +77,18 @@ class BackgroundRows:
         """What each node adds to the integral."""
         return self.weight * np.exp(self.nodes.matrix @ value + self.nodes.offset)
 
-    def change_in_gradient(self, quads: Sequence[QuadScheme], value: Vector) -> Vector:
-        """The gradient of ∫ exp(trend) on other schemes, less that on these."""
+    def changes_in_gradient(
+        self, quads: Sequence[QuadScheme], values: Float[np.ndarray, "fits p"]
+    ) -> Float[np.ndarray, "fits p"]:
+        """The gradient of ∫ exp(trend) on other schemes, which the fits share, less that here."""
 
-        def gradient(design: Design, weight: Float[np.ndarray, " nodes"]) -> Vector:
+        def gradients(design: Design, weight: Float[np.ndarray, " nodes"]) -> Matrix:
             panels = Panels([Terms(*design, weight=weight)], self.width)
-            return panels.moments(PoissonObjective(), value).score
+            return np.array([panels.moments(PoissonObjective(), value).score for value in values])
 
         slabs = poisson_sites(quads)
-        other = sum(gradient(self.design(sites), weight) for sites, weight, _ in slabs)
-        return other - gradient(self.nodes, self.weight)
+        other = sum(gradients(self.design(sites), weight) for sites, weight, _ in slabs)
+        return other / len(values) - gradients(self.nodes, self.weight)
 
     def start(self) -> Vector:
         """A constant trend, and the model's own values for the rest."""

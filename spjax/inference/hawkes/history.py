@@ -26,6 +26,8 @@ Reach = Float[np.ndarray, " 2"]  # a distance and a lag
 
 # The parents in a group: a vector register's worth, and about what an event in a large fit has.
 SLOTS = 8
+# The share of a kernel's mass that is cut off where pairs are cheap. It moves no printed digit.
+LEAST_LOST = 1e-10
 
 
 def check_complete(quads: Sequence[QuadScheme]) -> None:

@@ -1,15 +1,17 @@
 """Maximum likelihood for a Hawkes process."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Int, PRNGKeyArray
 
 from spjax.errors import InputError
 from spjax.geometry.pairs.corrections import NO_CORRECTION
+from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.inference.engine.laplace.search import Optimum
 from spjax.inference.engine.laplace.uncertainty import latent_fit
@@ -20,16 +22,21 @@ from spjax.inference.first_order.latent_terms.solver import estimates_of, latent
 from spjax.inference.first_order.refinement import Refinement, Solved
 from spjax.inference.hawkes import notes
 from spjax.inference.hawkes.background import BackgroundRows
+from spjax.inference.hawkes.batch import plain_fits
+from spjax.inference.hawkes.curves import is_traceable
 from spjax.inference.hawkes.data import HawkesData
 from spjax.inference.hawkes.history import (
+    LEAST_LOST,
     check_complete,
     history_of,
     parent_sites,
     reach_of,
 )
 from spjax.inference.hawkes.likelihood import HawkesRows
-from spjax.inference.hawkes.start import busiest, with_best_scales
+from spjax.inference.hawkes.preparer import HawkesPreparer, stand_ins
+from spjax.inference.hawkes.start import background_share, busiest, with_best_scales
 from spjax.inference.method import TimeMethod
+from spjax.inference.preparing import Preparer
 from spjax.models.base import Model, with_trend
 from spjax.models.formula import Formula
 from spjax.models.frames import ModelFrame, basis_over
@@ -40,6 +47,8 @@ from spjax.numerics.newton import Solution
 
 _FEWEST_EVENTS = 10
 _FEW_EVENTS = 2000  # whose pairs can all be kept
+_FEWEST_FITS = 16  # that are worth the seconds which a solver takes to compile
+_CHECKED_FITS = 4  # of a batch, whose quadrature is checked. If any fails, all are.
 _MOST_PARAMETERS = 1000
 _MOST_TILES = 1 << 16  # in a first quadrature
 _WIDENINGS = 12
@@ -69,7 +78,9 @@ class _Stage(NamedTuple):
 
 def negligible(events: int) -> float:
     """The share of a kernel's mass that may be cut off: far less than the data could show."""
-    return 1e-10 if events <= _FEW_EVENTS else 0.03 / math.sqrt(events) * min(events / 1e5, 1)
+    if events <= _FEW_EVENTS:
+        return LEAST_LOST
+    return 0.03 / math.sqrt(events) * min(events / 1e5, 1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -97,17 +108,19 @@ class HawkesLikelihood(TimeMethod):
     def suits(model: Model) -> bool:
         return isinstance(model, Hawkes)
 
-    def quads(self, frames: Sequence[ModelFrame]) -> list[QuadScheme]:
+    def quads(self, frames: Sequence[ModelFrame], events: int | None = None) -> list[QuadScheme]:
+        """As fine as so many `events` need, or else each frame's busiest pattern."""
         quads = []
         for patterns, predictors in frames:
-            default = Resolution.default(int(patterns.counts.max()), smooth=predictors.is_smooth)
+            most = events or int(patterns.counts.max())
+            default = Resolution.default(most, smooth=predictors.is_smooth)
             resolution = Resolution(tiles=min(default.tiles, _MOST_TILES))
             quadrature = Quadrature(predictors, patterns.window, resolution)
             quads.append(QuadScheme(patterns, quadrature, NO_CORRECTION))
         return quads
 
-    def started(self, model: Any, quads: Sequence[QuadScheme]) -> Hawkes:
-        """`model` with a value for every parameter."""
+    def bound(self, model: Any, quads: Sequence[QuadScheme]) -> Hawkes:
+        """`model`, checked, with its types and with a basis for each formula."""
         check_complete(quads)
         basis = basis_over(model, [quad.quadrature for quad in quads])
         if basis is not None and model.trend.basis is None:
@@ -128,6 +141,11 @@ class HawkesLikelihood(TimeMethod):
                 model.productivity, parent_sites(model, quads), may_start=True
             )
             model = model.with_static(productivity=formula)
+        return model
+
+    def started(self, model: Any, quads: Sequence[QuadScheme]) -> Hawkes:
+        """`model` with a value for every parameter."""
+        model = self.bound(model, quads)
         quad, some = busiest(quads)
         intensity = np.full(len(quad.xy), quad.counts.mean() / quad.patterns.window.area)
         if isinstance(model.trend, Formula):
@@ -162,18 +180,47 @@ class HawkesLikelihood(TimeMethod):
         history = history_of(started, quads, reach_of(started, quads, negligible(events), margin))
         return HawkesData.of(started, quads, history), omissions(quads)
 
+    def preparer(self, model: Model, predictors: Predictors, capacity: int) -> Preparer:
+        assert isinstance(model, Hawkes)
+        quads = self.quads([ModelFrame(stand_ins(model, predictors), predictors)], capacity)
+        check_complete(quads)
+        if obstacle := _obstacle(model, quads[0]):
+            raise InputError(f"sp.preparer does not serve {obstacle}")
+        return HawkesPreparer(self.bound(model, quads), quads[0], capacity)
+
+    def together(
+        self, model: Model, frame: ModelFrame, variance: bool
+    ) -> tuple[Estimates, Int[np.ndarray, " plain"]] | None:
+        """Small patterns are fitted in compiled code, and kept if their verdict is plain."""
+        assert isinstance(model, Hawkes)
+        counts = frame.patterns.counts
+        small = np.flatnonzero((counts >= _FEWEST_EVENTS) & (counts <= _FEW_EVENTS))
+        if len(small) < _FEWEST_FITS or not isinstance(model.trend, Formula):
+            return None
+        (quad,) = self.quads([ModelFrame(frame.patterns.take(small), frame.predictors)])
+        check_complete([quad])
+        if _obstacle(model, quad):
+            return None
+        bound = self.bound(model, [quad])
+        estimates, rows = plain_fits(bound, quad, self.max_steps)
+        if len(rows) and variance and frame.predictors.is_smooth:
+            first, plain = (quad.of_fits(some, len(quad.patterns)) for some in (rows[:1], rows))
+            solved = _solved(estimates, BackgroundRows(estimates.layout, [first]))
+            solver = _Solver(self, lambda quads: self.started(bound, quads))
+            estimates = Refinement(solver, [plain], solved, 0).checked(_CHECKED_FITS, refine=True)
+        return (estimates, small[rows]) if len(rows) else None
+
     def one_fit(
         self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None, variance: bool
     ) -> Estimates:
         quads = self.quads(frames)
-        solver = _Solver(self, Layout(self.started(model, quads)))
+        start = self.started(model, quads)
+        solver = _Solver(self, lambda _: start)
         solved = solver.fit(quads, 1)
         estimates = solved.estimates
         if variance and estimates.fits.converged[0]:
             estimates = Refinement(solver, quads, solved, 0).checked(1, refine=True)
-        if model.has_latent_terms:
-            return estimates
-        return replace(estimates, fits=estimates.fits._replace(latent=None))
+        return estimates
 
     def on_rows(self, rows: BackgroundRows) -> Estimates:
         """One fit, on one quadrature."""
@@ -181,20 +228,20 @@ class HawkesLikelihood(TimeMethod):
         start = np.pad(layout.vector(), (0, rows.width - layout.size))
         mass = rows.mass(start).sum()
         poisson_loss = mass - np.sum(rows.points.matrix @ start + rows.points.offset)
-        share = np.clip(1 - np.asarray(layout.template.ratios).sum(axis=1).mean(), 0.1, 1)
+        share = background_share(layout.template)
         start[: len(rows.basis.names)] += math.log(share) * rows.basis.unit
         optimum, likelihood = self._maximum(rows, start)
 
-        history = likelihood.history
         model = layout.model(optimum.value[: layout.size])
         optimum = optimum._replace(drift=_toward_light_tails(optimum.drift, model))
         gain = (
             min(poisson_loss, _loss_without_offspring(rows, optimum.value)) - optimum.moments.loss
         )
         is_excited = gain >= notes.LEAST_GAIN
-        lines = _settings(likelihood, model) | latent_settings(
-            rows.basis.latent, rows.priors, optimum
-        )
+        marks = np.concatenate([quad.mark for quad in rows.quads])
+        growth = notes.growth_of(model, likelihood.history.productivity(model), marks)
+        lines = notes.settings(model, growth, likelihood.background_share, rows.quads)
+        lines |= latent_settings(rows.basis.latent, rows.priors, optimum)
         estimates = estimates_of(
             layout, optimum, latent_fit(optimum, rows.basis), rows.quads, lines
         )
@@ -206,10 +253,7 @@ class HawkesLikelihood(TimeMethod):
             fits.converged[0] = False
             fits.drift[0] = 0
         elif is_excited:
-            doubts += [
-                notes.rounded_times(rows.tick, model),
-                *notes.doubts(model, history, rows.quads),
-            ]
+            doubts += [notes.doubts(model, growth, rows.tick, rows.quads)]
             fits.converged[0] &= (
                 likelihood.is_concave or optimum.drift.any() or bool(rows.basis.latent)
             )
@@ -220,7 +264,9 @@ class HawkesLikelihood(TimeMethod):
             ]
             estimates = _unexcited(estimates, optimum)
         fits.doubts[0] = " ".join(filter(None, doubts))
-        return estimates
+        if rows.basis.latent:
+            return estimates
+        return replace(estimates, fits=estimates.fits._replace(latent=None))
 
     def _maximum(self, rows: BackgroundRows, start: Vector) -> tuple[Optimum, HawkesRows]:
         """With many events, a rough fit on a fifth of the pairs comes first."""
@@ -256,15 +302,11 @@ class _Solver(NamedTuple):
     """What `Refinement` asks for. Only the background's integral depends on the quadrature."""
 
     method: HawkesLikelihood
-    layout: Layout[Hawkes]
+    start: Callable[[Sequence[QuadScheme]], Hawkes]
 
     def fit(self, quads: Sequence[QuadScheme], fits: int) -> Solved[BackgroundRows]:
-        rows = BackgroundRows(self.layout, quads)
-        estimates = self.method.on_rows(rows)
-        size = rows.nodes.matrix.size
-        return Solved(
-            estimates, rows, size, np.array([-np.inf]), estimates.fits.information, is_streamed=True
-        )
+        rows = BackgroundRows(Layout(self.start(quads)), quads)
+        return _solved(self.method.on_rows(rows), rows)
 
     def with_block_errors(
         self,
@@ -278,14 +320,46 @@ class _Solver(NamedTuple):
         self, quads: Sequence[QuadScheme], solved: Solved[BackgroundRows], rows: np.ndarray
     ) -> Solution:
         """One Newton step, by the change in the score on other schemes."""
-        fits = solved.estimates.fits
-        assert fits.latent is not None
-        background = solved.data
-        value = np.r_[fits.value[0], fits.latent[0].effects]
-        change = background.change_in_gradient(quads, value)
-        step = np.linalg.lstsq(fits.information[0], change[: self.layout.size], 1e-12)[0]
-        rest = fits.loss, fits.information, fits.drift, fits.pinned, fits.converged, np.ones(1, int)
-        return Solution(fits.value - step, *rest)
+        fits: PerFit = jax.tree.map(lambda leaf: leaf[rows], solved.estimates.fits)
+        values = fits.value
+        if fits.latent is not None:
+            values = np.c_[values, [latent.effects for latent in fits.latent]]
+        changes = solved.data.changes_in_gradient(quads, values)[:, : fits.value.shape[1], None]
+        steps = (np.linalg.pinv(fits.information, 1e-12) @ changes)[..., 0]
+        rest = fits.loss, fits.information, fits.drift, fits.pinned, fits.converged
+        return Solution(fits.value - steps, *rest, np.ones(len(rows), int))
+
+
+def _solved(estimates: Estimates, rows: BackgroundRows) -> Solved[BackgroundRows]:
+    """`rows` are those of one of the fits."""
+    fits = estimates.fits
+    size = rows.nodes.matrix.size * len(fits.loss)
+    peak = np.full(len(fits.loss), -np.inf)
+    return Solved(estimates, rows, size, peak, fits.information, is_streamed=True)
+
+
+def _obstacle(model: Hawkes, quad: QuadScheme) -> str:
+    """What keeps compiled code from serving two or more patterns like these, with the remedy."""
+    if model.has_latent_terms:
+        return "smooths or random effects in a Hawkes background. Use bs(...), or sp.fit_batch."
+    if not all(is_traceable(kernel.with_scale(1.0)) for kernel in (model.space, model.time)):
+        return "a kernel that JAX cannot trace. Write its profile with jax.numpy."
+    if model.productivity is None or model.productivity.basis is not None:
+        return ""
+    sites = parent_sites(model, [quad])
+    try:
+        first, every = (
+            productivity.bound(model.productivity, some, may_start=True).design(sites).matrix
+            for some in (sites.take(slice(quad.counts[0])), sites)
+        )
+        if first.shape == every.shape and np.allclose(first, every):
+            return ""
+    except InputError:
+        pass
+    return (
+        "a productivity whose columns depend on the events, as a spline's do. Pass the model of a "
+        "fit, which has them."
+    )
 
 
 def _toward_light_tails(drift: Vector, model: Hawkes) -> Vector:
@@ -317,24 +391,3 @@ def _unexcited(estimates: Estimates, optimum: Optimum) -> Estimates:
     fits.converged[0] |= score @ np.linalg.lstsq(fits.information[0][trend], score)[0] < 0.01
     names = [name for name, is_own in zip(layout.names, of_excitation, strict=True) if is_own]
     return replace(estimates, no_variance=dict.fromkeys(names, "the data show no excitation"))
-
-
-def _settings(likelihood: HawkesRows, model: Hawkes) -> dict[str, str]:
-    kernels = [
-        type(kernel).__name__ + (f", up to {kernel.cutoff:g}" if kernel.cutoff else "")
-        for kernel in (model.space, model.time)
-    ]
-    lines = {"Kernels": "; ".join(kernels)}
-    if model.offspring == "same":
-        lines["Offspring"] = "of their parent's own type"
-    if model.productivity is not None:
-        lines["Productivity"] = model.productivity.text
-    if model.productivity is not None or model.types:
-        growth = notes.growth_of(model, likelihood.history, likelihood.rows.quads)
-        lines["Overall branching ratio"] = f"{growth:.3g}"
-    described = dict.fromkeys(quad.quadrature.describe() for quad in likelihood.rows.quads)
-    return lines | {
-        "In the background": f"{likelihood.background_share:.1%} of the events",
-        "Quadrature": "; ".join(described),
-        "Standard errors": "inverse information",
-    }

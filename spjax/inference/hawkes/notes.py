@@ -1,13 +1,14 @@
-"""The reasons to doubt a Hawkes fit."""
+"""A Hawkes fit's summary lines, and the reasons to doubt it."""
 
 from collections.abc import Iterator, Sequence
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from spjax.errors import counted
 from spjax.geometry.time.period import rounding_note
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
-from spjax.inference.hawkes.history import History, whole_reach
+from spjax.inference.hawkes.history import whole_reach
 from spjax.models.time.hawkes import Hawkes, reproduction
 
 # A Hawkes fit to Poisson points seldom gains more log likelihood than this.
@@ -36,13 +37,41 @@ def shared_places(count: int, *, has_collapsed: bool) -> str:
     )
 
 
-def growth_of(model: Hawkes, history: History, quads: Sequence[QuadScheme]) -> float:
-    code = np.concatenate([quad.mark for quad in quads])
-    return reproduction(model, history.productivity(model), code, is_typed=model.reads_types)
+def growth_of(
+    model: Hawkes, productivity: Float[np.ndarray, " n"], mark: Int[np.ndarray, " n"]
+) -> float:
+    return reproduction(model, productivity, mark, is_typed=model.reads_types)
 
 
-def doubts(model: Hawkes, history: History, quads: Sequence[QuadScheme]) -> Iterator[str]:
-    growth = growth_of(model, history, quads)
+def settings(
+    model: Hawkes, growth: float, background_share: float, quads: Sequence[QuadScheme]
+) -> dict[str, str]:
+    """The summary's lines."""
+    kernels = [
+        type(kernel).__name__ + (f", up to {kernel.cutoff:g}" if kernel.cutoff else "")
+        for kernel in (model.space, model.time)
+    ]
+    lines = {"Kernels": "; ".join(kernels)}
+    if model.offspring == "same":
+        lines["Offspring"] = "of their parent's own type"
+    if model.productivity is not None:
+        lines["Productivity"] = model.productivity.text
+    if model.productivity is not None or model.types:
+        lines["Overall branching ratio"] = f"{growth:.3g}"
+    described = dict.fromkeys(quad.quadrature.describe() for quad in quads)
+    return lines | {
+        "In the background": f"{background_share:.1%} of the events",
+        "Quadrature": "; ".join(described),
+        "Standard errors": "inverse information",
+    }
+
+
+def doubts(model: Hawkes, growth: float, tick: float, quads: Sequence[QuadScheme]) -> str:
+    """Those of a fit that found excitation."""
+    return " ".join(filter(None, [rounded_times(tick, model), *_of_kernels(model, growth, quads)]))
+
+
+def _of_kernels(model: Hawkes, growth: float, quads: Sequence[QuadScheme]) -> Iterator[str]:
     reach = whole_reach(quads)
     seen = float(model.space.within(reach[0] / 2) * model.time.within(reach[1] / 2))
     if seen < 0.7:

@@ -69,9 +69,24 @@ class Productivity:
         return jnp.exp(sum(map(jnp.multiply, coefficients, self.columns), self.offset))
 
 
+def triggering(
+    space_density: Curve,
+    time_density: Curve,
+    productivity: Productivity | None,
+    shape: Shape,
+    distance: Float[AnyArray, "*pairs"],
+    lag: Float[AnyArray, "*pairs"],
+) -> Float[Array, "*pairs"]:
+    """productivity × f(distance) × h(lag). An event excites only those that are strictly later."""
+    coefficients, space, time = _split(shape, space_density, time_density)
+    terms = space_density(space, distance) * time_density(time, lag)
+    terms *= 1 if productivity is None else productivity(coefficients)
+    return jnp.where(lag > 0, terms, 0)
+
+
 @record
 class Excitation:
-    """Σ productivity × f(distance) × h(lag), over each event's parents of each type."""
+    """The sum of `triggering` over each event's parents of each type."""
 
     space_density: Curve
     time_density: Curve
@@ -81,15 +96,12 @@ class Excitation:
     events: int = eqx.field(static=True)
 
     def __call__(self, shape: Shape) -> Float[Array, "types events"]:
-        coefficients, space, time = _split(shape, self.space_density, self.time_density)
+        curves = self.space_density, self.time_density
 
         def terms_of(tile: tuple[Parents, Productivity | None]) -> Array:
             """By slot; or if the parents have no types, by group."""
             parents, productivity = tile
-            terms = self.space_density(space, parents.distance)
-            terms *= self.time_density(time, parents.lag)
-            terms *= 1 if productivity is None else productivity(coefficients)
-            terms = jnp.where(parents.lag > 0, terms, 0)
+            terms = triggering(*curves, productivity, shape, parents.distance, parents.lag)
             return terms.sum(axis=-2) if parents.type is None else terms
 
         child = self.parents.child
