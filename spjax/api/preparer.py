@@ -19,8 +19,6 @@ from spjax.errors import (
 )
 from spjax.geometry.observations import StudyRegion
 from spjax.geometry.pattern import check_window
-from spjax.geometry.pixels import Numbering
-from spjax.geometry.raster import Raster
 from spjax.geometry.time.domain import SpaceTime
 from spjax.geometry.time.period import Period
 from spjax.geometry.window import Window
@@ -29,6 +27,7 @@ from spjax.inference.method import Method
 from spjax.inference.preparing import Preparer
 from spjax.models.base import Model
 from spjax.models.frames import predictors_of
+from spjax.simulation.tables import remember_pixels
 
 
 @host_call("the function that it returns")
@@ -82,9 +81,9 @@ def preparer(
     with float64():
         model = jax.device_get(model)
         (predictors,) = predictors_of(model, [region], tuple(types or ()) or None, numbers=(0.0,))
-        for name, source in predictors.sources.items():
-            if isinstance(source, Raster) and source.levels is None:
-                predictors.numberings[name] = Numbering(region.covariates[name], window, None)
+        if types and not predictors.types:
+            raise InputError("types is for a model that tells types apart. Leave it out.")
+        remember_pixels(predictors, region)
         prepare = request.method.preparer(model, predictors, check_count("capacity", capacity))
     gaps = prepare.omissions
     if gaps.area:

@@ -1,5 +1,6 @@
 """Cut a stream of patterns into jobs of one window and about one size, and solve them."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -18,6 +19,7 @@ from spjax.geometry.observations import PatternGroup
 from spjax.inference.first_order import pooling
 from spjax.inference.first_order.method import QuadratureMethod
 from spjax.inference.matching import Request
+from spjax.inference.method import TimeMethod
 from spjax.inference.report import Report
 from spjax.models.frames import model_frames
 
@@ -139,11 +141,26 @@ class Plan:
 
     def _fit_here(self, jobs: list[Job], variance: bool) -> list[Part]:
         def parts_of(job: Job) -> list[Part]:
+            if isinstance(self.request.method, TimeMethod):
+                return self._in_time(self.request.method, job[0], variance)
             return self._pooled(job) if len(job) > 1 else self._isolating(job[0], variance)
 
         quadrature = isinstance(self.request.method, QuadratureMethod)
         workers = min(cores(), int(self.memory // self._share)) if quadrature else 1
         return [part for parts in in_threads(parts_of, jobs, workers) for part in parts]
+
+    def _in_time(self, method: TimeMethod, group: PatternGroup, variance: bool) -> list[Part]:
+        """A fit that is made alone has its own part, since it may lack errors that others have."""
+        parts = []
+        rest = np.arange(len(group.places))
+        with float64(), contextlib.suppress(InputError):  # each pattern then gives its own reason
+            model, (frame,) = model_frames(self.request.model, [group])
+            if (together := method.together(model, frame, variance)) is not None:
+                report = Report(together[0], frame.predictors, with_variance=variance)
+                parts.append(Part(group.take(together[1]), report))
+                rest = np.delete(rest, together[1])
+        singles = (group.take(np.array([row])) for row in rest)
+        return parts + [part for one in singles for part in self._isolating(one, variance)]
 
     def _pooled(self, groups: Job) -> list[Part]:
         """The first few are fitted alone too. If their quadrature needs refining, so are all."""
