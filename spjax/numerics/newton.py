@@ -14,6 +14,7 @@ from spjax._jax.arrays import AnyArray, namespace, while_loop
 _DRIFT = 1e-3
 _PATIENCE = 5  # the steps that a poor start gets before the fallback is tried
 _ARMIJO_SHARE = 1e-4  # the usual value
+_NOISE = 1000  # roundings. In float32, such a decrement is a hundredth of a standard error.
 _BACKTRACKING = 4  # a step that fails is cut by this factor
 
 
@@ -188,7 +189,11 @@ def minimise(
         armijo_bound = best.loss + _ARMIJO_SHARE * predicted_change + rounding_error
         is_accepted = xp.isfinite(trial.loss + trial.decrement) & (trial.loss <= armijo_bound)
 
-        done = xp.isfinite(best.loss) & is_level(best) & (is_level(trial) | ~is_accepted)
+        is_settled = is_level(best) & (is_level(trial) | ~is_accepted)
+        # In float32, the rounding of a long sum can hold the decrement above any tolerance.
+        is_noise = xp.maximum(best.decrement, trial.decrement) < _NOISE * eps
+        is_settled |= is_noise & (trial.decrement > best.decrement / 2)
+        done = xp.isfinite(best.loss) & is_settled
         best = jax.tree.map(lambda new, old: xp.where(is_accepted, new, old), trial, best)
         shorter = xp.where(retreating, state.length, state.length / _BACKTRACKING)
         length = xp.where(is_accepted, first_length(trial), shorter)

@@ -119,6 +119,17 @@ def test_a_study_in_float32_covers_the_truth_and_lowers_for_cuda():
 
 
 @slow
+def test_a_trend_on_many_tiles_converges_in_float32():
+    model, gapped = sp.Thomas("wet"), raster(lambda x, y: np.where(x + y < 3, np.nan, np.cos(y)))
+    with pytest.warns(sp.FitWarning, match="missing"):
+        prepare = sp.preparer(model, SQUARE, covariates={"wet": gapped})
+    for pattern in sp.simulate(key(0), THOMAS, SQUARE, 4):
+        with quietly():
+            fit = sp.fit(model, pattern, covariates={"wet": gapped})
+        assert_as_fit(sp.estimate(model, prepare(padded(pattern.xy))), fit)
+
+
+@slow
 def test_a_raster_varies_and_the_estimates_are_differentiable_in_it(x64):
     model, pattern = sp.Thomas("elev"), drawn(SLOPED)
     prepare = sp.preparer(model, SQUARE, covariates=COVARIATES)
