@@ -29,6 +29,14 @@ def record(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(cls))
 
 
+def assigned(array: Any, index: Any, values: Any) -> Any:
+    """`array` with these values at `index`. NumPy's is changed in place."""
+    if namespace(array, values) is jnp:
+        return jnp.asarray(array).at[index].set(values)
+    array[index] = values
+    return array
+
+
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(trees))
 

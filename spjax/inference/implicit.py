@@ -19,11 +19,11 @@ from spjax.models.base import Model
 from spjax.models.capabilities import HasPairCorrelation
 from spjax.models.formula import Formula
 from spjax.models.layout import Layout
+from spjax.numerics.linear import implicit_root
 from spjax.numerics.newton import Solution, newton
 
 RUNS_OFF = 0.1  # a last step this long belongs to an entry on its way to infinity
 _COX_STRIDE = 1.5  # the longest step in a parameter's log, since a contrast is far from quadratic
-_TANGENTS_AT_ONCE = 32  # each is as large as the nodes, of every type
 
 
 class _Problem:
@@ -136,17 +136,7 @@ def minimum(
     solution, signs = _Problem(_constant(model), _constant(data), fixed).minimum(max_steps)
     problem = _Problem(model, data, penalties)
     held = (solution.pinned != 0) | (abs(solution.drift) > RUNS_OFF)
-
-    def condition(value: Array) -> Array:
-        moving = jnp.where(held, solution.value, value)
-        return jnp.where(held, value - solution.value, jax.grad(problem.loss)(moving, signs))
-
-    def inverse(linear: Callable[[Array], Array], right: Array) -> Array:
-        units = jnp.diag(jnp.ones_like(right))
-        columns = jax.lax.map(linear, units, batch_size=min(len(right), _TANGENTS_AT_ONCE))
-        return jnp.linalg.solve(columns.T, right)
-
-    value: Any = jax.lax.custom_root(condition, solution.value, lambda _, value: value, inverse)
+    value = implicit_root(lambda at: jax.grad(problem.loss)(at, signs), solution.value, held)
     is_empty = isinstance(data, QuadratureData) and not penalties and ~data.points.weight.any()
     return value, solution._replace(converged=solution.converged & ~jnp.asarray(is_empty))
 

@@ -1,15 +1,15 @@
 """Inverses that may be singular or are differentiated twice, and conjugate gradients."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from spjax._jax.arrays import AnyArray, namespace
+from spjax._jax.arrays import namespace
 
+_TANGENTS_AT_ONCE = 32  # each may be as large as a quadrature's nodes
 _SINGULAR = 1e-12  # an eigenvalue this small, in a matrix with a unit diagonal, counts as zero
 _ROUNDINGS = 1000  # and in compiled code, whose precision varies, one within this many roundings
 
@@ -60,12 +60,36 @@ def checked_sandwich(
     return inverse @ variance @ inverse / scale * both, is_sound
 
 
-def scaled_inverse(matrix: Float[AnyArray, "k k"], cutoff: float) -> Float[Any, "k k"]:
+def scaled_inverse(matrix: Float[np.ndarray, "k k"], cutoff: float) -> Float[np.ndarray, "k k"]:
     """A pseudo-inverse whose relative `cutoff` does not depend on the parameters' scales."""
     xp = namespace(matrix)
-    diagonal = xp.abs(xp.diag(matrix))
-    scale = xp.outer(*[(diagonal > 0) / xp.sqrt(xp.where(diagonal > 0, diagonal, 1))] * 2)
-    return xp.linalg.pinv(matrix * scale, max(cutoff, xp.finfo(matrix.dtype).eps)) * scale
+    scale = xp.outer(*[unit_scale(xp.abs(xp.diag(matrix)))] * 2)
+    return xp.linalg.pinv(matrix * scale, max(cutoff, 4 * xp.finfo(matrix.dtype).eps)) * scale
+
+
+def unit_scale(diagonal: Float[np.ndarray, "*k"]) -> Float[np.ndarray, "*k"]:
+    """Jacobi's scaling, which gives a matrix a unit diagonal. It is zero where the diagonal is."""
+    xp = namespace(diagonal)
+    return (diagonal > 0) / xp.sqrt(xp.where(diagonal > 0, diagonal, 1))
+
+
+def implicit_root(
+    condition: Callable[[Array], Array], root: Float[Array, " p"], held: Bool[Array, " p"]
+) -> Float[Array, " p"]:
+    """A known `root`, with the derivatives that the implicit function theorem gives it.
+
+    The `held` entries have none, and nor has one that the condition does not read.
+    """
+
+    def of_all(value: Array) -> Array:
+        return jnp.where(held, value - root, condition(jnp.where(held, root, value)))
+
+    def solve(linear: Callable[[Array], Array], right: Array) -> Array:
+        units = jnp.diag(jnp.ones_like(right))
+        columns = jax.lax.map(linear, units, batch_size=min(len(right), _TANGENTS_AT_ONCE))
+        return jnp.linalg.solve(columns.T + units * (columns == 0).all(axis=1), right)
+
+    return jax.lax.custom_root(of_all, root, lambda _, value: value, solve)
 
 
 def conjugate_gradients(

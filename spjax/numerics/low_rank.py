@@ -1,13 +1,17 @@
 """Matrices that are too large to hold, but are a sparse part plus a product of thin ones.
 
-The covariance of thousands of random effects is one. The functions here take plain arrays too.
+The covariance of thousands of random effects is one. The functions here take plain arrays too,
+of NumPy or of JAX.
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, TypeAlias, cast
+from typing import TYPE_CHECKING, TypeAlias, TypeGuard, cast
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
+
+from spjax._jax.arrays import assigned
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -48,8 +52,12 @@ class SparsePlusLowRank:
         return self.sparse.toarray() + self.left @ self.right
 
 
+def is_dense(matrix: AnyMatrix) -> TypeGuard[np.ndarray]:
+    return isinstance(matrix, np.ndarray | jax.Array)
+
+
 def dense(matrix: AnyMatrix) -> Float[np.ndarray, "m n"]:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    return matrix if is_dense(matrix) else cast(SparsePlusLowRank, matrix).toarray()
 
 
 def block(matrix: AnyMatrix, rows: slice, columns: slice = slice(None)) -> AnyMatrix:
@@ -91,17 +99,17 @@ def plus_product(
     matrix: AnyMatrix, left: Float[np.ndarray, "m rank"], right: Float[np.ndarray, "rank n"]
 ) -> AnyMatrix:
     """`matrix` + `left` @ `right`."""
-    if isinstance(matrix, np.ndarray):
+    if is_dense(matrix):
         return matrix + left @ right
     if not isinstance(matrix, SparsePlusLowRank):
-        return SparsePlusLowRank(matrix, left, right)
+        return SparsePlusLowRank(cast("csr_array", matrix), left, right)
     both = np.hstack([matrix.left, left]), np.vstack([matrix.right, right])
     return SparsePlusLowRank(matrix.sparse, *both)
 
 
 def trace_of_product(first: AnyMatrix, second: AnyMatrix) -> float:
-    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
-        return float(np.sum(first * second.T))
+    if is_dense(first) and is_dense(second):
+        return (first * second.T).sum()
     return float(product(first, second).diagonal().sum())
 
 
@@ -110,7 +118,7 @@ def principal_blocks(
 ) -> Float[np.ndarray, "blocks size size"]:
     """For each row of `index`, the entries of a square matrix among those rows and columns."""
     rows, columns = np.broadcast_arrays(index[:, :, None], index[:, None, :])
-    if isinstance(matrix, np.ndarray):
+    if is_dense(matrix):
         return matrix[rows, columns]
     if not isinstance(matrix, SparsePlusLowRank):
         return np.reshape(cast(np.ndarray, matrix[rows.ravel(), columns.ravel()]), rows.shape)
@@ -121,9 +129,8 @@ def block_diagonal(blocks: Float[np.ndarray, "blocks size size"], like: AnyMatri
     """A matrix that is dense if `like` is, and otherwise sparse."""
     count, size, _ = blocks.shape
     each = np.arange(count)
-    if isinstance(like, np.ndarray):
-        matrix = np.zeros((count, size, count, size))
-        matrix[each, :, each] = blocks
+    if is_dense(like):
+        matrix = assigned(np.zeros((count, size, count, size)), np.s_[each, :, each], blocks)
         return matrix.reshape(count * size, -1)
     from scipy import sparse
 

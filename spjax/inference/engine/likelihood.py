@@ -1,7 +1,7 @@
-"""What a solver on the host asks of a loss."""
+"""What a solver asks of a loss, on the host or in compiled code."""
 
 import abc
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -42,6 +42,10 @@ class Likelihood(abc.ABC):
     @abc.abstractmethod
     def moments(self, value: Vector) -> Moments:
         """The other methods refer to the last `value` given here. A loss that is unknown is 0."""
+
+    def at(self, value: Vector) -> Self:
+        """After `moments(value)`. In compiled code nothing is remembered, so this is a copy."""
+        return self
 
     def excess(self) -> Matrix | None:
         """For a composite likelihood, the variance of the score less the information."""

@@ -20,7 +20,7 @@ def latent_record(latent: LatentFit) -> Record:
         ],
         "spread": latent.spread,
         "edf": latent.edf,
-        "tests": latent.tests,
+        "tests": dict(latent.tests),
         "effective_parameters": latent.parameters,
         "notes": latent.notes,
         "fields": [field._asdict() for field in latent.fields],

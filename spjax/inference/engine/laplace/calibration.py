@@ -2,15 +2,15 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from jaxtyping import Float
-
+from spjax._jax.arrays import namespace
 from spjax.inference.engine.likelihood import Matrix, Moments, Vector
+from spjax.numerics.linear import unit_scale
 from spjax.numerics.low_rank import dense
 
 # An innovation variance under this share of the information has failed.
 _LEAST_RATIO = 0.25
 _MOST_CORRELATION = 0.99  # of two scores, so that the sandwich stays positive definite
+_ROUNDINGS = 10  # an eigenvalue within so many of zero is lost, which matters in float32
 
 
 class Calibrated(NamedTuple):
@@ -38,35 +38,36 @@ def calibrated(moments: Moments, excess: Matrix | None, fixed: int) -> Calibrate
     _, score, information = moments
     if excess is None:
         return Calibrated(score, information)
+    xp = namespace(score)
     information = dense(information)
-    first = _whitening(information[:fixed, :fixed], np.diag(information)[:fixed], 1e-12)
+    first = _whitening(information[:fixed, :fixed], xp.diag(information)[:fixed], 1e-12)
     explained = first @ first.T @ information[:fixed, fixed:]
     rest = information[fixed:, fixed:] - information[fixed:, :fixed] @ explained
-    largest = np.diag(information)[fixed:].max(initial=1e-300)
-    second = _whitening(rest, np.full(len(rest), largest), 1e-10)
-    sides = np.pad(first, [(0, len(rest)), (0, 0)]), np.vstack([-explained @ second, second])
+    largest = xp.diag(information)[fixed:].max(initial=0)
+    second = _whitening(rest, xp.full(len(rest), largest), 1e-10)
+    sides = xp.pad(first, [(0, len(rest)), (0, 0)]), xp.vstack([-explained @ second, second])
 
-    weighted = []
-    has_failed = False
-    for side in sides:
-        ratios, vectors = np.linalg.eigh(np.eye(side.shape[1]) + side.T @ excess @ side)
-        is_believed = (ratios >= _LEAST_RATIO) & (side is sides[0])
-        has_failed |= side is sides[0] and not is_believed.all()
-        weighted.append(side @ vectors / np.sqrt(np.where(is_believed, ratios, ratios.clip(1))))
-    left, correlations, right = np.linalg.svd(weighted[0].T @ excess @ weighted[1], False)
-    loads = [information @ side for side in weighted]
-    cross = loads[0] @ (left * correlations.clip(0, _MOST_CORRELATION)) @ right @ loads[1].T
-    white = np.hstack(sides)
-    load = np.hstack(loads)
-    unseen = score - information @ (white @ (white.T @ score))
-    return Calibrated(
-        load @ (np.hstack(weighted).T @ score) + unseen, load @ load.T, cross + cross.T, has_failed
+    spectra = [xp.linalg.eigh(xp.eye(side.shape[1]) + side.T @ excess @ side) for side in sides]
+    (ratios, vectors), (effect_ratios, effect_vectors) = spectra
+    is_believed = ratios >= _LEAST_RATIO
+    weighted = (
+        sides[0] @ vectors / xp.sqrt(xp.where(is_believed, ratios, 1)),
+        sides[1] @ effect_vectors / xp.sqrt(xp.maximum(effect_ratios, 1)),
     )
+    left, correlations, right = xp.linalg.svd(weighted[0].T @ excess @ weighted[1], False)
+    loads = [information @ side for side in weighted]
+    cross = loads[0] @ (left * xp.minimum(correlations, _MOST_CORRELATION)) @ right @ loads[1].T
+    white = xp.hstack(sides)
+    load = xp.hstack(loads)
+    unseen = score - information @ (white @ (white.T @ score))
+    weighted_score = load @ (xp.hstack(weighted).T @ score) + unseen
+    return Calibrated(weighted_score, load @ load.T, cross + cross.T, ~is_believed.all())
 
 
-def _whitening(matrix: Matrix, diagonal: Vector, cutoff: float) -> Float[np.ndarray, "p rank"]:
-    """W with WᵀMW = I, over the directions in which M is not negligible beside `diagonal`."""
-    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-    spectrum, vectors = np.linalg.eigh(matrix * np.outer(scale, scale))
-    kept = spectrum > cutoff
-    return scale[:, None] * vectors[:, kept] / np.sqrt(spectrum[kept])
+def _whitening(matrix: Matrix, diagonal: Vector, cutoff: float) -> Matrix:
+    """W with WᵀMW = I, but zero in the directions where M is negligible beside `diagonal`."""
+    xp = namespace(matrix)
+    scale = unit_scale(diagonal)
+    spectrum, vectors = xp.linalg.eigh(matrix * xp.outer(scale, scale))
+    is_kept = spectrum > max(cutoff, _ROUNDINGS * xp.finfo(matrix.dtype).eps)
+    return scale[:, None] * vectors * unit_scale(xp.where(is_kept, spectrum, 0))

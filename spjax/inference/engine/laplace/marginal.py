@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from spjax._jax import carries
 from spjax._jax.arrays import record
 from spjax.numerics.linear import inverse_and_log_determinant, solve_by_inverse
 
@@ -147,4 +148,4 @@ def marginal_derivatives(
         return hessian.at[row].set(directions @ tangent(directions[row])[1])
 
     empty = jnp.zeros((len(directions), len(directions)))
-    return value, gradient, jax.lax.fori_loop(0, count, add_row, empty)
+    return value, gradient, carries.fori_loop(0, count, add_row, empty)

@@ -3,18 +3,20 @@
 A variance v is searched as log(1 + v / τ²), where τ² is the sampling variance of a well-measured
 effect. Zero is then an ordinary bound, at which the slope says whether to leave it.
 
-Each class is a pytree whose `covariances` and `variances` JAX can differentiate.
+Each class is a pytree, whose methods serve NumPy and JAX arrays alike.
 """
 
 import abc
 import math
 from dataclasses import replace
+from typing import cast
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from spjax._jax.arrays import namespace, record
+from spjax._jax.arrays import assigned, namespace, record
 from spjax.errors import InputError
 from spjax.models.formula.latent.base import LatentTerm
 from spjax.models.formula.latent.random_effects import RandomEffect
@@ -91,7 +93,7 @@ class Independent(Parametrisation):
 
     @property
     def reference(self) -> Covariances:
-        return np.diag(self.noise).ravel()
+        return namespace(self.noise).diag(self.noise).ravel()
 
     def covariances(self, theta: Theta) -> Covariances:
         xp = namespace(theta)
@@ -102,7 +104,8 @@ class Independent(Parametrisation):
         return xp.sqrt(self.noise * xp.expm1(theta))
 
     def start(self, variances: Float[np.ndarray, " h"]) -> Theta:
-        return np.nan_to_num(np.log1p(variances**2 / self.noise), nan=_START)
+        xp = namespace(self.noise)
+        return xp.nan_to_num(xp.log1p(variances**2 / self.noise), nan=_START)
 
     def directions(self, theta: Theta, jacobian: np.ndarray) -> Float[np.ndarray, "h distinct"]:
         return np.array([np.diag(unit).ravel() for unit in np.eye(len(theta))])
@@ -161,24 +164,26 @@ class Correlated(Parametrisation):
         return xp.concatenate([sd, xp.clip(correlation, -1, 1)])
 
     def start(self, variances: Float[np.ndarray, " h"]) -> Theta:
+        xp = namespace(self.root)
         count = len(self.root)
         sd = variances[:count]
-        if np.isnan(sd).any():
-            return self._whitened(math.expm1(_START) * self.reference.reshape(count, count))
-        correlation = np.eye(count) / 2
-        correlation[np.triu_indices(count, 1)] = np.nan_to_num(variances[count:])
-        scaled = np.linalg.inv(self.to_user) * sd
-        return self._whitened(scaled @ (correlation + correlation.T) @ scaled.T)
+        pairs = np.triu_indices(count, 1)
+        half = assigned(np.eye(count) / 2, pairs, xp.nan_to_num(variances[count:]))
+        scaled = xp.linalg.inv(self.to_user) * sd
+        usual = math.expm1(_START) * self.reference.reshape(count, count)
+        given = scaled @ (half + half.T) @ scaled.T
+        return self._whitened(xp.where(xp.isnan(sd).any(), usual, given))
 
     def carried(self, before: "Parametrisation", theta: Theta) -> Theta:
         return self._whitened(before.covariances(theta).reshape(self.root.shape))
 
     def _whitened(self, covariance: Float[np.ndarray, "sds sds"]) -> Theta:
-        white = np.linalg.solve(self.root, np.linalg.solve(self.root, covariance).T)
+        xp = namespace(covariance)
+        white = xp.linalg.solve(self.root, xp.linalg.solve(self.root, covariance).T)
         # A factor with a column of zeros is a stationary point, whatever the data say.
-        spectrum, vectors = np.linalg.eigh(white)
-        white = (vectors * np.maximum(spectrum, 1e-2 + 1e-14 * spectrum[-1])) @ vectors.T
-        return np.arcsinh(np.linalg.cholesky(white)[np.tril_indices(len(white))])
+        spectrum, vectors = xp.linalg.eigh(white)
+        white = (vectors * xp.maximum(spectrum, 1e-2 + 1e-14 * spectrum[-1])) @ vectors.T
+        return xp.arcsinh(xp.linalg.cholesky(white)[np.tril_indices(len(white))])
 
     def directions(self, theta: Theta, jacobian: np.ndarray) -> Float[np.ndarray, "h distinct"]:
         return self._units.reshape(len(theta), -1)
@@ -211,7 +216,9 @@ class Stationary(Parametrisation):
 
     @property
     def bounds(self) -> tuple[Theta, Theta]:
-        return np.r_[0, np.log(self.scales[0])], np.r_[_HIGHEST, np.log(self.scales[2])]
+        xp = namespace(self.scales)
+        least, _, greatest = xp.log(self.scales)
+        return xp.array([0, least]), xp.array([_HIGHEST, greatest])
 
     def correlations(self, scale: float | np.ndarray) -> Covariances:
         return matern_correlations(self.lags / scale, self.smoothness)
@@ -229,53 +236,63 @@ class Stationary(Parametrisation):
         return xp.stack([xp.sqrt(self.noise[0] * xp.expm1(theta[0])), xp.exp(theta[1])])
 
     def start(self, variances: Float[np.ndarray, " h"]) -> Theta:
+        xp = namespace(self.noise)
         sd, scale = variances
-        size = _START if np.isnan(sd) else math.log1p(sd**2 / self.noise[0])
-        return np.clip([size, math.log(self.scales[1] if np.isnan(scale) else scale)], *self.bounds)
+        size = xp.nan_to_num(xp.log1p(sd**2 / self.noise[0]), nan=_START)
+        log_scale = xp.log(xp.where(xp.isnan(scale), self.scales[1], scale))
+        return xp.clip(xp.stack([size, log_scale]), *self.bounds)
 
     def directions(self, theta: Theta, jacobian: np.ndarray) -> Float[np.ndarray, "h distinct"]:
-        return np.array([self.correlations(math.exp(theta[1])), jacobian[1]])
+        xp = namespace(theta)
+        return xp.stack([self.correlations(xp.exp(theta[1])), jacobian[1]])
 
 
 def _noise(information: AnyMatrix) -> float:
     """One over a mean of the eigenvalues, in which the large ones count most."""
-    return float(information.diagonal().sum()) / trace_of_product(information, information)
+    return information.diagonal().sum() / trace_of_product(information, information)
 
 
-def check_identified(term: LatentTerm, information: AnyMatrix, whole: AnyMatrix) -> None:
-    """Args:
-    information: about the term's effects, once the formula's own coefficients are fitted.
-    whole: the same if those were known.
+def check_identified(term: LatentTerm, information: AnyMatrix, whole: AnyMatrix) -> AnyMatrix:
+    """The `information`. If the term repeats the others, that is refused; or, if compiled, NaN.
+
+    Args:
+        information: about the term's effects, once the formula's own coefficients are fitted.
+        whole: the same if those were known.
     """
     left, known = (
         m.diagonal().reshape(-1, term.set_size).sum(axis=0) for m in (information, whole)
     )
-    if np.any(left <= _UNSEEN * known):
+    is_unseen = (left <= _UNSEEN * known).any()
+    if namespace(left) is jnp:
+        return cast(AnyMatrix, jnp.where(is_unseen, jnp.nan, dense(information)))
+    if is_unseen:
         raise InputError(
             f"The latent term {term.name} adds nothing to the formula's other terms, so its "
             "variance cannot be estimated. A group needs more levels than it has fixed effects, "
             "and a curve needs points along its range. Remove the term, or fit it afresh from its "
             "text."
         )
+    return information
 
 
 def parametrisation_of(term: LatentTerm, information: AnyMatrix) -> Parametrisation:
     """`information` is that about the term's effects."""
+    xp = namespace(information)
     if isinstance(term, MaternField):
         scales = np.array([term.spacing / 4, term.start[1], 2 * term.extent])
         lags = np.pad(term.lags, (0, bucket(term.size, 64) - term.size))
         field = Stationary(np.ones(1), lags, scales, term.smoothness)
         correlation = field.reference[term.covariance_entries()]
-        return replace(field, noise=np.array([_noise(correlation @ dense(information))]))
+        return replace(field, noise=xp.array([_noise(correlation @ dense(information))]))
     count = term.set_size
     if isinstance(term, RandomEffect) and len(term.parameters) > count:
         mean = principal_blocks(information, np.arange(term.size).reshape(-1, count)).mean(axis=0)
-        sampling_covariance = np.linalg.inv(mean + 1e-12 * np.diag(np.diag(mean)))
-        return Correlated(np.linalg.cholesky(sampling_covariance), term.to_user)
+        sampling_covariance = xp.linalg.inv(mean + 1e-12 * xp.diag(xp.diag(mean)))
+        return Correlated(xp.linalg.cholesky(sampling_covariance), term.to_user)
     members = (slice(k, None, count) for k in range(count))
-    noise = np.array([_noise(block(information, member, member)) for member in members])
+    noise = xp.array([_noise(block(information, member, member)) for member in members])
     if isinstance(term, Smooth) and (term.by is None or term.by.op in ("is", "equal")):
         # Under a steep trend the data may see so little of a curve that any size would do.
-        noise = np.minimum(noise, 1.0)
-        return Independent(noise, np.log1p(LARGEST_SMOOTH**2 / noise))
+        noise = xp.minimum(noise, 1.0)
+        return Independent(noise, xp.log1p(LARGEST_SMOOTH**2 / noise))
     return Independent(noise, np.full(count, _HIGHEST))

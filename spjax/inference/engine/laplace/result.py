@@ -1,7 +1,7 @@
 """What a fit knows of its latent terms, as plain data."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from spjax._jax.arrays import namespace
 from spjax.numerics.low_rank import AnyMatrix
 
 Vector = Float[np.ndarray, " h"]
@@ -64,15 +65,19 @@ class VarianceTable:
         return np.array([name.startswith(f"{stem}[") for name in self.names], bool)
 
     def _natural(self, linear: Vector) -> Vector:
+        xp = namespace(linear)
         with np.errstate(over="ignore"):
-            others = np.where(self._is("scale"), np.exp(linear), np.tanh(linear))
-        return np.where(self._is("sd"), np.sqrt(np.maximum(linear - self.noise, 0)), others)
+            scale = xp.exp(xp.where(self._is("scale"), linear, 0))
+        # A variance of zero is kept from the root, whose slope is infinite there.
+        is_zero = linear <= self.noise
+        sd = xp.where(is_zero, 0, xp.sqrt(xp.where(is_zero, 1, linear - self.noise)))
+        return xp.where(self._is("sd"), sd, xp.where(self._is("scale"), scale, xp.tanh(linear)))
 
     @property
     def stderr(self) -> Vector:
         """By the delta method, with a secant for the slope, which is infinite at an sd of zero."""
         up, down = (self._natural(self.centre + sign * self.error / 2) for sign in (1, -1))
-        return np.where(self.boundary == 0, up - down, np.nan)
+        return namespace(up).where(self.boundary == 0, up - down, np.nan)
 
     def interval(self, level: float) -> tuple[Vector, Vector]:
         """An sd's is the χ² interval, which is exact for equal groups with normal errors.
@@ -126,7 +131,7 @@ class LatentFit:
     changes: Sequence[tuple[int, AnyMatrix]]
     spread: Float[np.ndarray, "h h"]
     edf: dict[str, float]
-    tests: dict[str, tuple[float, float]]
+    tests: Mapping[str, tuple[float, float]]
     parameters: float
     notes: tuple[str, ...]
     fields: Sequence[FittedField] = ()

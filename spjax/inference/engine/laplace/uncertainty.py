@@ -2,12 +2,14 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from spjax._jax.arrays import assigned, namespace
 from spjax.inference.engine.laplace.parametrisations import (
     LARGEST_SMOOTH,
     Theta,
@@ -20,9 +22,10 @@ from spjax.inference.engine.laplace.variances import Search
 from spjax.inference.engine.laplace.working import Conditional
 from spjax.inference.engine.likelihood import Vector
 from spjax.models.formula.basis import Basis
+from spjax.models.formula.latent.base import LatentTerm, Placed, parameters_of, placed
 from spjax.models.formula.latent.random_effects import RandomEffect
 from spjax.models.formula.latent.smooths import MaternField, Smooth
-from spjax.numerics.linear import scaled_inverse
+from spjax.numerics.linear import scaled_inverse, unit_scale
 from spjax.numerics.low_rank import (
     AnyMatrix,
     block,
@@ -33,6 +36,7 @@ from spjax.numerics.low_rank import (
 )
 
 _CONFOUNDED = 1e-10  # a smaller eigenvalue of the variances' scaled information is zero
+_ROUNDINGS = 100  # and in float32, one within so many roundings
 _FAR = 3.5  # standard normal deviations, to which a profile is followed
 _MOST_DOUBLINGS = 40  # of the step that brackets a profile limit
 # A variance of a level's log intensity. Under it, an sd is within a few per cent of the exact one.
@@ -43,75 +47,139 @@ _FAILED = (
 )
 
 
-def latent_fit(optimum: Optimum, basis: Basis | None, *, tested: bool = True) -> LatentFit:
-    """The errors rest on the REML estimates of the variances, which are nearly unbiased."""
-    search = optimum.search
-    working = search.working
-    theta = optimum.theta
-    at_reml = optimum.conditional
-    if not at_reml.restricted:
-        theta = search.best(search.carried(search, theta), restricted=True, tolerance=1e-6).value
-        at_reml = search.at(theta, restricted=True)
+class Uncertainty(NamedTuple):
+    """The numbers of a `LatentFit`, which compiled code can give.
 
-    directions = search.directions(theta)
-    information = errors = np.zeros((0, 0))
-    if len(theta):
-        information = working.fisher_information(at_reml.covariances, directions)
-        information += search.prior_information(theta)
-        errors = scaled_inverse(information, _CONFOUNDED)
-    spectrum, vectors = np.linalg.eigh(errors)
-    spread = vectors * np.sqrt(np.maximum(spectrum, 0))
+    Attributes:
+        table: the columns of a `VarianceTable`.
+        is_confounded: the variance parameters of which the data show only a combination.
+    """
 
-    # A change dK in the prior moves the mode by P dK K⁻¹u, and its covariance by P dK Pᵀ.
-    loadings = block(identity_less(_hat(at_reml)), slice(None), slice(working.fixed, None))
-    changes = [
-        (effects.start, term.covariance_matrix(direction[span], working.local.information))
+    table: tuple[Vector, ...]
+    is_confounded: Bool[np.ndarray, " h"]
+    effects: Vector
+    covariance: AnyMatrix
+    loadings: AnyMatrix
+    changes: list[AnyMatrix]
+    spread: Float[np.ndarray, "h h"]
+    edf: list[float]
+    parameters: float
+    has_failed: bool
+
+
+class Restricted:
+    """A fit at the REML estimates of its variances, which errors use, being nearly unbiased."""
+
+    def __init__(self, optimum: Optimum) -> None:
+        self.optimum = optimum
+        self.search = search = optimum.search
+        self.theta = optimum.theta
+        self.conditional = optimum.conditional
+        self._nulls: dict[int, tuple[Conditional, AnyMatrix]] = {}
+        if not optimum.restricted:
+            self.theta = search.restricted_minimum(optimum.theta)
+            self.conditional = search.at(self.theta, restricted=True)
+
+    def _without(self, number: int) -> tuple[Conditional, AnyMatrix]:
+        """The fit without one term, and the variance of that term's score there."""
+        if number not in self._nulls:
+            null = self.conditional.without([self.search.working.arrangement.spans[number]])
+            self._nulls[number] = null, null.projection(self.search.placed[number].effects)
+        return self._nulls[number]
+
+    def tests(self, basis: Basis) -> dict[str, tuple[float, float]]:
+        each = enumerate(zip(self.search.placed, self.search.parametrisations, strict=True))
+        return {
+            place.term.name: p_values(place, part, *self._without(number), basis)
+            for number, (place, part) in each
+        }
+
+    def uncertainty(self) -> Uncertainty:
+        optimum, search, theta, at_reml = self.optimum, self.search, self.theta, self.conditional
+        working = search.working
+        xp = namespace(optimum.value)
+        directions = search.directions(theta)
+        information = errors = np.zeros((0, 0))
+        if len(theta):
+            information = working.fisher_information(at_reml.covariances, directions)
+            information += search.prior_information(theta)
+            errors = scaled_inverse(information, _CONFOUNDED)
+        spectrum, vectors = xp.linalg.eigh(errors)
+
+        # A change dK in the prior moves the mode by P dK K⁻¹u, and its covariance by P dK Pᵀ.
+        loadings = block(identity_less(_hat(at_reml)), slice(None), slice(working.fixed, None))
+        prior_gradient = at_reml.prior_gradient
+        shifts = np.zeros((len(prior_gradient), len(theta)))
+        changes = []
         for (term, effects, variances), span in zip(
             search.placed, working.arrangement.spans, strict=True
+        ):
+            for direction in directions[variances]:
+                change = term.covariance_matrix(direction[span], working.local.information)
+                shifts = assigned(shifts, (effects, len(changes)), prior_gradient[effects] @ change)
+                changes.append(change)
+        # Kackar and Harville's (1984) term: the mode moves with the variance parameters.
+        moves = dense(product(loadings, shifts))
+
+        noise = [part.noise for part in search.parametrisations]
+        for number, (term, _, _) in enumerate(search.placed):
+            if isinstance(term, RandomEffect):
+                # The other terms blur each level too, as its images do a case.
+                noise[number] = parametrisation_of(term, self._without(number)[1]).noise
+        is_confounded = _is_confounded(search, information)
+        leverage = _hat(optimum.conditional).diagonal()[working.fixed :]
+        return Uncertainty(
+            table=_table(optimum, theta, errors, noise, is_confounded),
+            is_confounded=is_confounded,
+            effects=optimum.value[working.fixed :],
+            covariance=plus_product(_sandwich(at_reml), moves @ errors, moves.T),
+            loadings=loadings,
+            changes=changes,
+            spread=vectors * xp.sqrt(xp.maximum(spectrum, 0)),
+            edf=[leverage[place.effects].sum() for place in search.placed],
+            parameters=_effective_parameters(optimum),
+            has_failed=working.local.has_failed,
         )
-        for direction in directions[variances]
-    ]
-    # Kackar and Harville's (1984) term: the mode moves with the variance parameters.
-    prior_gradient = at_reml.prior_gradient
-    shifts = np.zeros((len(prior_gradient), len(changes)))
-    for column, (first, change) in zip(shifts.T, changes, strict=True):
-        effects = slice(first, first + len(change.diagonal()))
-        column[effects] = prior_gradient[effects] @ change
-    moves = dense(product(loadings, shifts @ spread))
 
-    tests = {}
-    noise = [part.noise for part in search.parametrisations]
-    for k, place in enumerate(search.placed):
-        is_random = isinstance(place.term, RandomEffect)
-        if tested or is_random:
-            null = at_reml.without([working.arrangement.spans[k]])
-            left_over = null.projection(place.effects)
-            if is_random:  # the other terms blur each level too, as its images do a case
-                noise[k] = parametrisation_of(place.term, left_over).noise
-            if tested and basis:
-                part = search.parametrisations[k]
-                tests[place.term.name] = p_values(place, part, null, left_over, basis)
 
-    table = _table(optimum, theta, errors, noise)
-    notes = [*_boundary_notes(search, table), *_confounding(search, table, information)]
-    if tested:
-        table = replace(table, profiles=dict(_profiles(search, theta, table)))
-    leverage = _hat(optimum.conditional).diagonal()[working.fixed :]
-    edf = {
-        term.name: float(leverage[effects].sum()) + len(getattr(term, "straight", ()))
-        for term, effects, _ in search.placed
-    }
+def latent_fit(optimum: Optimum, basis: Basis | None, *, tested: bool = True) -> LatentFit:
+    restricted = Restricted(optimum)
+    tests = restricted.tests(basis) if tested and basis else {}
+    fit = described(restricted.uncertainty(), optimum.search.working.arrangement.terms, tests)
+    if not tested:
+        return fit
+    profiles = dict(_profiles(optimum.search, restricted.theta, fit.variances))
+    return replace(fit, variances=replace(fit.variances, profiles=profiles))
+
+
+def described(
+    numbers: Uncertainty, terms: Sequence[LatentTerm], tests: Mapping[str, tuple[float, float]]
+) -> LatentFit:
+    """The `numbers` on the host, with their names and notes."""
+    places = list(placed(terms))
+    table = VarianceTable(tuple(parameters_of(terms)), *numbers.table)  # pyright: ignore
+    firsts = [place.effects.start for place in places for _ in place.term.parameters]
+    notes = [*_boundary_notes(places, table), *[_FAILED] * bool(numbers.has_failed)]
+    if numbers.is_confounded.any():
+        names = " and ".join(itertools.compress(table.names, numbers.is_confounded))
+        notes.append(
+            f"The data cannot tell {names} apart, as when each group has one replicate, so how "
+            "they share the variance is arbitrary. Remove one."
+        )
     return LatentFit(
         variances=table,
-        effects=optimum.value[working.fixed :],
-        covariance=plus_product(_sandwich(at_reml), moves, moves.T),
-        loadings=loadings,
-        changes=changes,
-        spread=spread,
-        edf=edf,
+        effects=numbers.effects,
+        covariance=numbers.covariance,
+        loadings=numbers.loadings,
+        changes=list(zip(firsts, numbers.changes, strict=True)),
+        spread=numbers.spread,
+        edf={
+            term.name: float(edf) + len(getattr(term, "straight", ()))
+            for term, edf in zip(terms, numbers.edf, strict=True)
+        },
         tests=tests,
-        parameters=_effective_parameters(optimum),
-        notes=(*notes, *[_FAILED] * working.local.has_failed),
+        parameters=float(numbers.parameters),
+        notes=tuple(notes),
     )
 
 
@@ -140,7 +208,7 @@ def _effective_parameters(optimum: Optimum) -> float:
     for term, effects, _ in optimum.search.placed:
         if isinstance(term, RandomEffect):
             count += len(term.parameters) - of_effects[effects].sum()
-    return float(count)
+    return count
 
 
 def marginal_loss(optimum: Optimum) -> float:
@@ -160,41 +228,48 @@ def marginal_loss(optimum: Optimum) -> float:
 
 
 def _table(
-    optimum: Optimum, theta: Theta, errors: Float[np.ndarray, "h h"], noises: list[Vector]
-) -> VarianceTable:
+    optimum: Optimum,
+    theta: Theta,
+    errors: Float[np.ndarray, "h h"],
+    noises: list[Vector],
+    is_confounded: Bool[np.ndarray, " h"],
+) -> tuple[Vector, ...]:
     """`errors` is the covariance of the variances, covariances and log scales at `theta`."""
     search = optimum.search
-    value = optimum.variances
-    centre = search.variances(theta)
-    error, noise = np.zeros((2, len(value)))
-    boundary = np.zeros(len(value), int)
+    xp = namespace(optimum.value)
     lower, upper = search.bounds
-    for part, (term, _, span), own_noise in zip(
+    columns = [(np.zeros(0),) * 4 + (np.zeros(0, int),)]
+    for part, (term, _, span), noise in zip(
         search.parametrisations, search.placed, noises, strict=True
     ):
         covariance = part.to_reported @ errors[span, span] @ part.to_reported.T
-        error[span] = np.sqrt(np.diag(covariance))
-        sds = np.arange(span.start, span.start + len(own_noise))
-        others = np.arange(sds[-1] + 1, span.stop)
-        noise[sds] = own_noise
-        boundary[sds] = -1 * (value[sds] == 0)
+        error = xp.sqrt(xp.diag(covariance))
+        value, centre = part.variances(optimum.theta[span]), part.variances(theta[span])
+        is_low, is_high = optimum.theta[span] <= lower[span], optimum.theta[span] >= upper[span]
+        sds, others = slice(len(noise)), slice(len(noise), None)
+        is_known = value[sds].all() & centre[sds].all()
+
+        boundary = -1 * (value == 0)
         if isinstance(term, Smooth):
-            boundary[sds] += optimum.theta[sds] >= upper[sds]
+            boundary += is_high
         elif isinstance(term, MaternField):
-            scale = optimum.theta[others]
-            boundary[others] = 1 * (scale >= upper[others]) - (scale <= lower[others])
-            centre[others] = np.log(centre[others])
+            boundary = assigned(boundary, others, (1 * is_high - is_low)[others])
+            centre = assigned(centre, others, xp.log(centre[others]))
         else:
-            for entry, pair in zip(others, itertools.combinations(sds, 2), strict=False):
+            pairs = itertools.combinations(range(len(noise)), 2)
+            for entry, pair in zip(range(len(noise), len(value)), pairs, strict=False):
                 entries = np.array([*pair, entry])
-                among = covariance[np.ix_(entries - span.start, entries - span.start)]
-                first, second, correlation = centre[entries]
-                centre[entry], error[entry] = _fishers_z(first, second, correlation, among)
-            boundary[others] = np.sign(value[others]) * (np.abs(value[others]) > 0.9999)
-        if not (value[sds].all() and centre[sds].all()):
-            error[others] = np.nan
-        centre[sds] = centre[sds] ** 2 + own_noise
-    return VarianceTable(search.names, value, centre, error, noise, boundary)
+                z, z_error = _fishers_z(centre[entries], covariance[np.ix_(entries, entries)])
+                centre, error = assigned(centre, entry, z), assigned(error, entry, z_error)
+            at_end = xp.sign(value[others]).astype(int) * (xp.abs(value[others]) > 0.9999)
+            boundary = assigned(boundary, others, at_end)
+        error = assigned(error, others, xp.where(is_known, error[others], np.nan))
+        error = xp.where(is_confounded[span], np.nan, error)
+        centre = assigned(centre, sds, centre[sds] ** 2 + noise)
+        columns.append(
+            (value, centre, error, xp.pad(noise, (0, len(value) - len(noise))), boundary)
+        )
+    return tuple(map(xp.concatenate, zip(*columns, strict=True)))
 
 
 def _profiles(search: Search, theta: Theta, table: VarianceTable) -> Iterator[tuple[str, Profile]]:
@@ -225,19 +300,25 @@ def _profile(search: Search, theta: Theta, entry: int, noise: float, error: floa
 
 
 def _fishers_z(
-    first: float, second: float, correlation: float, errors: Float[np.ndarray, "3 3"]
+    values: Float[np.ndarray, " 3"], errors: Float[np.ndarray, "3 3"]
 ) -> tuple[float, float]:
-    """With its standard error, given the covariance of the two variances and the covariance."""
-    if not first * second:
-        return 0.0, math.nan
-    correlation = min(max(correlation, -0.9999), 0.9999)
-    slope = np.r_[-correlation / 2 / np.square([first, second]), 1 / (first * second)]
-    return math.atanh(correlation), math.sqrt(slope @ errors @ slope) / (1 - correlation**2)
+    """Of two sds and their correlation, with its standard error.
+
+    Args:
+        errors: the covariance of the two variances and the covariance.
+    """
+    xp = namespace(values)
+    is_known = values[0] * values[1] > 0
+    sds = xp.where(is_known, values[:2], 1)
+    correlation = is_known * xp.clip(values[2], -0.9999, 0.9999)
+    slope = xp.append(-correlation / 2 / sds**2, 1 / sds.prod())
+    error = xp.sqrt(slope @ errors @ slope) / (1 - correlation**2)
+    return xp.arctanh(correlation), xp.where(is_known, error, np.nan)
 
 
-def _boundary_notes(search: Search, table: VarianceTable) -> Iterator[str]:
+def _boundary_notes(places: Sequence[Placed], table: VarianceTable) -> Iterator[str]:
     """A smooth whose sd is zero is a straight line, which is no reason for doubt."""
-    for term, _, span in search.placed:
+    for term, _, span in places:
         if isinstance(term, Smooth):
             if table.boundary[span][0] > 0:
                 yield (
@@ -281,26 +362,16 @@ def _scale_notes(term: MaternField, scale: float, end: int) -> Iterator[str]:
         )
 
 
-def _confounding(
-    search: Search, table: VarianceTable, information: Float[np.ndarray, "h h"]
-) -> Iterator[str]:
-    """Variances of which the data show only a combination."""
-    size = np.sqrt(np.diag(information))
-    chosen = np.flatnonzero(size > 0)
-    scaled = information[np.ix_(chosen, chosen)] / np.outer(size[chosen], size[chosen])
-    spectrum, vectors = np.linalg.eigh(scaled)
-    involved = chosen[(np.abs(vectors[:, spectrum < _CONFOUNDED]) > 0.1).any(axis=1)]
-    terms = [
-        placement
-        for placement in search.placed
-        if np.isin(involved, np.r_[placement.variances]).any()
-    ]
-    if len(terms) > 1:
-        table.error[involved] = np.nan
-        yield (
-            f"The data cannot tell {' and '.join(table.names[k] for k in involved)} apart, as when "
-            "each group has one replicate, so how they share the variance is arbitrary. Remove one."
-        )
+def _is_confounded(search: Search, information: Float[np.ndarray, "h h"]) -> Bool[np.ndarray, " h"]:
+    """Variances of several terms, of which the data show only a combination."""
+    if len(search.placed) < 2:
+        return np.zeros(len(information), bool)
+    xp = namespace(information)
+    scale = unit_scale(xp.diag(information))
+    spectrum, vectors = xp.linalg.eigh(information * xp.outer(scale, scale) + xp.diag(scale == 0))
+    is_flat = spectrum < max(_CONFOUNDED, _ROUNDINGS * xp.finfo(spectrum.dtype).eps)
+    is_involved = ((xp.abs(vectors) > 0.1) & is_flat).any(axis=1)
+    return is_involved & (sum(is_involved[place.variances].any() for place in search.placed) > 1)
 
 
 def sparse_levels(optimum: Optimum) -> Iterator[str]:

@@ -2,14 +2,18 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from spjax._jax.arrays import assigned, namespace, record
 from spjax._jax.backend import quickly_compiled
 from spjax.errors import InputError, unknown_name
+from spjax.inference.engine.laplace.marginal import negative_log_marginal
 from spjax.inference.engine.laplace.parametrisations import (
     Covariances,
     Parametrisation,
@@ -17,9 +21,10 @@ from spjax.inference.engine.laplace.parametrisations import (
     check_identified,
     parametrisation_of,
 )
-from spjax.inference.engine.laplace.working import Conditional, Working
-from spjax.models.formula.latent.base import Kind, LatentTerm, parameters_of, placed
+from spjax.inference.engine.laplace.working import Conditional, Working, kernel_for
+from spjax.models.formula.latent.base import Kind, LatentTerm, Placed, parameters_of, placed
 from spjax.models.priors import Prior, as_density_of
+from spjax.numerics.linear import implicit_root
 from spjax.numerics.newton import Solution, minimise
 
 _ABOVE_ZERO = 4e-3  # the least θ under a prior, which is on the log of an sd
@@ -65,7 +70,13 @@ def _prior_cost(variances: Float[Array, " h"], priors: Priors, kinds: tuple[Kind
 
 def _two_derivatives(function: Callable[[Array], Array], at: Array) -> tuple[Array, Array, Array]:
     """In forward mode, where an sd of zero spoils no other parameter's derivative."""
-    return function(at), jax.jacfwd(function)(at), jax.jacfwd(jax.jacfwd(function))(at)
+
+    def first(at: Array) -> tuple[Array, tuple[Array, Array]]:
+        slope, value = jax.jacfwd(lambda at: (function(at),) * 2, has_aux=True)(at)
+        return slope, (value, slope)
+
+    curvature, (value, slope) = jax.jacfwd(first, has_aux=True)(at)
+    return value, slope, curvature
 
 
 def _covariance_derivatives(parametrisation: Parametrisation, theta: Array) -> tuple[Array, ...]:
@@ -91,23 +102,34 @@ def _prior_curvature(variances: Array, priors: Priors, kinds: tuple[Kind, ...]) 
     return jnp.diag(_two_derivatives(cost, jnp.zeros_like(variances))[2])
 
 
+@record
 class Search:
     """The variance parameters of all the terms, as one vector θ."""
 
-    def __init__(
-        self, working: Working, terms: Sequence[LatentTerm], priors: Mapping[str, Prior]
-    ) -> None:
-        self.working = working
-        self.priors = priors
-        self.placed = list(placed(terms))
-        self.names = tuple(parameters_of(terms))
-        self.parametrisations: list[Parametrisation] = []
-        for term, effects, _ in self.placed:
-            information, whole = working.about_effects(effects)
-            check_identified(term, information, whole)
-            self.parametrisations.append(parametrisation_of(term, information))
+    working: Working
+    parametrisations: list[Parametrisation]
+    priors: dict[str, Prior]
+
+    @classmethod
+    def of(cls, working: Working, priors: Mapping[str, Prior]) -> "Search":
+        parametrisations = [
+            parametrisation_of(term, check_identified(term, *working.about_effects(effects)))
+            for term, effects, _ in placed(working.arrangement.terms)
+        ]
+        return cls(working, parametrisations, dict(priors))
+
+    @cached_property
+    def placed(self) -> list[Placed]:
+        return list(placed(self.working.arrangement.terms))
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(parameters_of(self.working.arrangement.terms))
+
+    @cached_property
+    def _each(self) -> list[tuple[Parametrisation, slice]]:
         spans = [place.variances for place in self.placed]
-        self._each = list(zip(self.parametrisations, spans, strict=True))
+        return list(zip(self.parametrisations, spans, strict=True))
 
     def start(self, variances: Float[np.ndarray, " h"]) -> Theta:
         return _joined([part.start(variances[span]) for part, span in self._each])
@@ -123,14 +145,15 @@ class Search:
     @property
     def bounds(self) -> tuple[Theta, Theta]:
         lower, upper = (_joined([part.bounds[k] for part in self.parametrisations]) for k in (0, 1))
-        lower[(lower == 0) & np.isin(self.names, list(self.priors))] = _ABOVE_ZERO
-        return lower, upper
+        has_prior = np.array([name in self.priors for name in self.names], bool)
+        return namespace(lower).where((lower == 0) & has_prior, _ABOVE_ZERO, lower), upper
 
     def covariances(self, theta: Theta) -> Covariances:
         arrangement = self.working.arrangement
         covariances = np.zeros(arrangement.distinct)
         for (part, span), place in zip(self._each, arrangement.spans, strict=True):
-            covariances[place] = part.covariances(theta[span])[: place.stop - place.start]
+            distinct = part.covariances(theta[span])[: place.stop - place.start]
+            covariances = assigned(covariances, place, distinct)
         return covariances
 
     def at(self, theta: Theta, *, restricted: bool) -> Conditional:
@@ -138,16 +161,16 @@ class Search:
 
     def _slopes(self, theta: Theta) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each term, the first and second derivatives of its covariances in its own θ."""
-        kernel = quickly_compiled(_covariance_derivatives)
+        kernel: Any = kernel_for(theta, _covariance_derivatives)
         each = [kernel(part, theta[span]) for part, span in self._each]
-        return [(np.asarray(first).T, np.asarray(second).T) for _, first, second in each]
+        return [(first.T, second.T) for _, first, second in each]
 
     def _spread(self, by_term: Sequence[np.ndarray]) -> Float[np.ndarray, "h distinct"]:
         """Each term's rows, over all the distinct covariances."""
         arrangement = self.working.arrangement
         rows = np.zeros((len(self.names), arrangement.distinct))
         for (_, span), place, part in zip(self._each, arrangement.spans, by_term, strict=True):
-            rows[span, place] = part[:, : place.stop - place.start]
+            rows = assigned(rows, (span, place), part[:, : place.stop - place.start])
         return rows
 
     def directions(self, theta: Theta) -> Float[np.ndarray, "h distinct"]:
@@ -167,13 +190,15 @@ class Search:
     def prior_information(self, theta: Theta) -> Float[np.ndarray, "h h"]:
         """The priors' curvature along the `directions`."""
         information = np.zeros((len(theta), len(theta)))
-        kernel = quickly_compiled(_prior_curvature, "kinds")
+        xp = namespace(theta)
+        kernel = kernel_for(theta, _prior_curvature, "kinds")
         for part, span, priors, kinds in self._with_priors():
             values = part.variances(theta[span])
-            curvature = np.maximum(kernel(values, priors, kinds=kinds), 0)
+            curvature = xp.maximum(kernel(values, priors, kinds=kinds), 0)
             # The log of an sd changes by 1 / (2 sd²) for each unit of variance.
-            curvature /= np.where(np.equal(kinds, "sd") & (curvature > 0), 4 * values**4, 1)
-            information[span, span] = part.to_reported.T * curvature @ part.to_reported
+            curvature /= xp.where(np.equal(kinds, "sd") & (curvature > 0), 4 * values**4, 1)
+            of_term = part.to_reported.T * curvature @ part.to_reported
+            information = assigned(information, (span, span), of_term)
         return information
 
     def best(
@@ -186,7 +211,46 @@ class Search:
     ) -> Solution:
         """The minimum of minus the log marginal likelihood, or of minus the log posterior."""
         lower, upper = bounds or self.bounds
-        kept_at, kept_hessian = np.full(len(start), np.inf), np.eye(len(start))
+        if namespace(start) is np:
+            derivatives = self._by_chain_rule(restricted=restricted)
+        else:
+            derivatives = partial(_two_derivatives, partial(self.cost, restricted=restricted))
+        return minimise(
+            derivatives,
+            start.clip(lower, upper),
+            lower,
+            upper,
+            max_steps=_MOST_STEPS,
+            stride=_STRIDE,
+            tolerance=tolerance,
+            rounding=_ROUNDING,
+        )
+
+    def restricted_minimum(self, theta: Theta) -> Theta:
+        """The REML estimates, from others. In compiled code they carry derivatives."""
+        is_traced = namespace(theta) is not np
+        search, theta = jax.lax.stop_gradient((self, theta)) if is_traced else (self, theta)
+        best = search.best(search.carried(search, theta), restricted=True, tolerance=1e-6)
+        if not is_traced:
+            return best.value
+        slope = jax.jacfwd(partial(self.cost, restricted=True))
+        return cast(Theta, implicit_root(slope, best.value, best.pinned != 0))
+
+    def cost(self, theta: Any, *, restricted: bool) -> Float[Array, ""]:
+        """What `best` minimises."""
+        covariances: Any = self.covariances(theta)
+        total = negative_log_marginal(covariances, self.working.quadratic, restricted=restricted)
+        for part, span, priors, kinds in self._with_priors():
+            total += _prior_cost(jnp.asarray(part.variances(theta[span])), priors, kinds)
+        return total
+
+    def is_at_a_bound(self, theta: Theta) -> Bool[np.ndarray, " h"]:
+        lower, upper = self.bounds
+        return (theta <= lower) | (theta >= upper)
+
+    def _by_chain_rule(self, *, restricted: bool) -> Callable[[Theta], tuple[Any, Any, Any]]:
+        """The derivatives of `cost` for the host, from kernels that are compiled for no formula."""
+        kept_at, kept_hessian = np.full(len(self.names), np.inf), np.eye(len(self.names))
         prior_kernel = quickly_compiled(_prior_derivatives, "kinds")
 
         def derivatives(theta: Theta) -> tuple[np.float64, Theta, np.ndarray]:
@@ -210,22 +274,13 @@ class Search:
             hessian = kept_hessian.copy()
             for part, span, priors, kinds in self._with_priors():
                 cost = jax.device_get(prior_kernel(part, theta[span], priors, kinds=kinds))
-                loss += cost[0]
+                loss = loss + cost[0]
                 gradient[span] += cost[1]
                 hessian[span, span] += cost[2]
             return np.float64(loss), gradient, hessian
 
-        return minimise(
-            derivatives,
-            start.clip(lower, upper),
-            lower,
-            upper,
-            max_steps=_MOST_STEPS,
-            stride=_STRIDE,
-            tolerance=tolerance,
-            rounding=_ROUNDING,
-        )
+        return derivatives
 
 
 def _joined(parts: list[np.ndarray]) -> Float[np.ndarray, " h"]:
-    return np.concatenate([np.zeros(0), *parts])
+    return namespace(*parts).concatenate([np.zeros(0), *parts])

@@ -1,14 +1,20 @@
-"""The quadratic that a likelihood comes to near one point, laid out for `marginal.py`."""
+"""The quadratic that a likelihood comes to near one point, laid out for `marginal.py`.
+
+It serves NumPy arrays, for a solver on the host; and dense JAX arrays, inside compiled code.
+"""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from spjax._jax.arrays import assigned, namespace, record
 from spjax._jax.backend import quickly_compiled
 from spjax.inference.engine.laplace.calibration import Calibrated
 from spjax.inference.engine.laplace.marginal import (
@@ -35,11 +41,22 @@ from spjax.numerics.low_rank import (
 from spjax.numerics.ragged import bucket
 
 Covariances = Float[np.ndarray, " distinct"]
+Result = TypeVar("Result")
 
 # Fewer effects than this share the dense matrix's kernel, which is as quick for them.
 _FEWEST_GROUPED = 48
 _FEWEST_LEVELS = 256
 _FEWEST_DIRECTIONS = 16
+
+
+def kernel_for(
+    value: Any, kernel: Callable[..., Result], *static: str, optimisation: int | None = None
+) -> Callable[..., Result]:
+    """`kernel` compiled, with NumPy's results, if `value` is on the host; else as it is."""
+    if namespace(value) is not np:
+        return kernel
+    compiled = quickly_compiled(kernel, *static, optimisation=optimisation)
+    return lambda *args, **options: jax.tree.map(np.asarray, compiled(*args, **options))
 
 
 def _room(size: int, least_step: int = 32) -> int:
@@ -55,19 +72,23 @@ class Arrangement:
 
     Args:
         is_coupled: whether the information may join the levels of a random effect.
+        is_traced: whether it is for one compiled program, which needs no padding, and is dense.
 
     Attributes:
         spans: each term's place among the distinct covariances.
     """
 
-    def __init__(self, fixed: int, terms: Sequence[LatentTerm], *, is_coupled: bool) -> None:
+    def __init__(
+        self, fixed: int, terms: Sequence[LatentTerm], *, is_coupled: bool, is_traced: bool
+    ) -> None:
+        self.terms = tuple(terms)
         self.size = fixed + sum(term.size for term in terms)
         ends = np.cumsum([1, *(term.distinct_covariances for term in terms)]).tolist()
         self.spans = list(itertools.starmap(slice, itertools.pairwise(ends)))
-        apart = None if is_coupled else largest_random_effect(terms, _FEWEST_GROUPED)
+        apart = None if is_coupled or is_traced else largest_random_effect(terms, _FEWEST_GROUPED)
         self.grouped: Int[np.ndarray, "levels slopes"] = np.zeros((0, 1), int)
         self.group_entry = np.zeros((1, 1), np.int32)
-        self.side = _room(self.size - (apart.size if apart else 0))
+        self.side = self.size if is_traced else _room(self.size - (apart.size if apart else 0))
         self.entry = np.zeros((self.side, self.side), np.int32)
         first = fixed
         for (term, effects, _), span in zip(placed(terms), self.spans, strict=True):
@@ -82,7 +103,7 @@ class Arrangement:
             first += term.size
         self.shared = np.setdiff1d(np.arange(self.size), self.grouped)
         self.levels = _room(len(self.grouped), _FEWEST_LEVELS) if apart else 0
-        self.distinct = bucket(ends[-1], self.side)
+        self.distinct = ends[-1] if is_traced else bucket(ends[-1], self.side)
 
     def split(self, vectors: Float[np.ndarray, "p vectors"]) -> Coefficients:
         count = vectors.shape[1]
@@ -93,79 +114,88 @@ class Arrangement:
     def joined(self, shared: np.ndarray, grouped: np.ndarray) -> Float[np.ndarray, "p vectors"]:
         """The inverse of `split`."""
         vectors = np.zeros((self.size, shared.shape[1]))
-        vectors[self.shared] = shared[: len(self.shared)]
-        vectors[self.grouped] = grouped[: len(self.grouped)]
-        return vectors
+        vectors = assigned(vectors, self.shared, shared[: len(self.shared)])
+        return assigned(vectors, self.grouped, grouped[: len(self.grouped)])
 
 
 def _padded(array: np.ndarray, *shape: int) -> np.ndarray:
-    padded = np.zeros(shape, array.dtype)
-    padded[tuple(map(slice, array.shape))] = array
-    return padded
+    if array.shape == shape:
+        return array
+    return assigned(np.zeros(shape, array.dtype), tuple(map(slice, array.shape)), array)
 
 
+@record
 class Working:
     """The quadratic expansion about `value`.
 
     Its unknowns are the steps of the fixed coefficients, and the effects themselves.
 
-    Args:
+    Attributes:
         is_free: the fixed coefficients that may move.
+        linear, log_determinant_gradient: r and t, as in a `Quadratic`.
     """
 
-    def __init__(
-        self,
-        local: Calibrated,
+    local: Calibrated
+    value: Vector
+    is_free: Bool[np.ndarray, " k"]
+    linear: Vector
+    log_determinant_gradient: Vector
+    quadratic: Quadratic
+    arrangement: Arrangement = eqx.field(static=True)
+
+    @classmethod
+    def about(
+        cls,
         value: Vector,
+        local: Calibrated,
         is_free: Bool[np.ndarray, " k"],
         arrangement: Arrangement,
-    ) -> None:
-        self.local = local
-        self.value = value
-        self.is_free = is_free
-        self.fixed = len(is_free)
-        self.arrangement = arrangement
-        self.start = np.r_[np.zeros(self.fixed), value[self.fixed :]]
-        self.linear = local.information @ self.start - local.score
-        self.log_determinant_gradient = np.zeros(len(value))
-
+    ) -> "Working":
+        xp = namespace(value)
         information = local.information
+        linear = information @ _effects_alone(value, len(is_free)) - local.score
+        zeros = xp.zeros_like(value)
+
         shared, grouped, side = arrangement.shared, arrangement.grouped, arrangement.side
         slopes = grouped.shape[1]
         with_shared = dense(information[:, shared])
         blocks = (
             principal_blocks(information, grouped) if grouped.size else grouped[..., None] * 1.0
         )
-        self.quadratic: Quadratic = jax.device_put(
-            Quadratic(
-                _padded(with_shared[shared], side, side),  # pyright: ignore[reportArgumentType]
-                _padded(with_shared[grouped], arrangement.levels, slopes, side),  # pyright: ignore
-                _padded(blocks, arrangement.levels, slopes, slopes),  # pyright: ignore
-                arrangement.split(np.c_[self.linear, self.log_determinant_gradient]),
-                _padded(is_free, side),  # pyright: ignore[reportArgumentType]
-                arrangement.entry,  # pyright: ignore[reportArgumentType]
-                arrangement.group_entry,  # pyright: ignore[reportArgumentType]
-            )
+        arrays: Any = (
+            _padded(with_shared[shared], side, side),
+            _padded(with_shared[grouped], arrangement.levels, slopes, side),
+            _padded(blocks, arrangement.levels, slopes, slopes),
+            arrangement.split(xp.stack([linear, zeros], axis=1)),
+            _padded(is_free, side),
+            arrangement.entry,
+            arrangement.group_entry,
         )
+        quadratic = jax.device_put(Quadratic(*arrays)) if xp is np else Quadratic(*arrays)
+        return cls(local, value, is_free, linear, zeros, quadratic, arrangement)
 
-    def follow_weights(self, log_determinant_gradient: Vector) -> None:
-        """Allow for how the information changes with the coefficients."""
-        self.log_determinant_gradient = log_determinant_gradient
-        linear = self.arrangement.split(np.c_[self.linear, log_determinant_gradient])
-        self.quadratic = replace(self.quadratic, linear=linear)
+    @property
+    def fixed(self) -> int:
+        return len(self.is_free)
+
+    def following_weights(self, gradient: Vector) -> "Working":
+        """With allowance for how the information changes with the coefficients."""
+        linear = self.arrangement.split(namespace(gradient).stack([self.linear, gradient], axis=1))
+        quadratic = replace(self.quadratic, linear=linear)
+        return replace(self, log_determinant_gradient=gradient, quadratic=quadratic)
 
     def about_effects(self, effects: slice) -> tuple[AnyMatrix, AnyMatrix]:
         """The information about some effects, once the fixed coefficients are fitted; and whole."""
         information = self.local.information
         rows = slice(self.fixed + effects.start, self.fixed + effects.stop)
-        between = dense(block(information, rows, slice(self.fixed)))[:, self.is_free]
+        between = dense(block(information, rows, slice(self.fixed)))
         whole = block(information, rows, rows)
         return plus_product(whole, -between @ self._fixed_covariance, between.T), whole
 
     @cached_property
     def _fixed_covariance(self) -> Matrix:
         information = dense(block(self.local.information, slice(self.fixed), slice(self.fixed)))
-        return scaled_inverse(information[np.ix_(self.is_free, self.is_free)], 1e-13)
+        return scaled_inverse(information * (self.is_free[:, None] & self.is_free), 1e-13)
 
     def derivatives(
         self,
@@ -174,7 +204,7 @@ class Working:
         restricted: bool,
     ) -> tuple[float, Covariances, Float[np.ndarray, "h h"]]:
         """Minus the log marginal likelihood, its gradient, and its Hessian along `directions`."""
-        return _derivatives(self.quadratic, covariances, directions, restricted)
+        return self._derivatives(self.quadratic, covariances, directions, restricted)
 
     def fisher_information(
         self, covariances: Covariances, directions: Float[np.ndarray, "h distinct"]
@@ -185,20 +215,29 @@ class Working:
         """
         zeros = self.arrangement.split(np.zeros((len(self.value), 2)))
         quadratic = replace(self.quadratic, linear=zeros)
-        return -_derivatives(quadratic, covariances, directions, True)[2]
+        return -self._derivatives(quadratic, covariances, directions, True)[2]
+
+    def _derivatives(
+        self,
+        quadratic: Quadratic,
+        covariances: Covariances,
+        directions: np.ndarray,
+        restricted: bool,
+    ) -> tuple[float, Covariances, np.ndarray]:
+        count = len(directions)
+        if namespace(self.value) is np:
+            directions = _padded(directions, bucket(count, _FEWEST_DIRECTIONS), len(covariances))
+        kernel: Any = kernel_for(self.value, marginal_derivatives, "restricted", optimisation=0)
+        value, gradient, hessian = kernel(
+            covariances, quadratic, directions, count, restricted=restricted
+        )
+        hessian = hessian[:count, :count]
+        return value, gradient, (hessian + hessian.T) / 2
 
 
-def _derivatives(
-    quadratic: Quadratic, covariances: Covariances, directions: np.ndarray, restricted: bool
-) -> tuple[float, Covariances, np.ndarray]:
-    count = len(directions)
-    directions = _padded(directions, bucket(count, _FEWEST_DIRECTIONS), len(covariances))
-    kernel = quickly_compiled(marginal_derivatives, "restricted", optimisation=0)
-    value, gradient, hessian = map(
-        np.asarray, kernel(covariances, quadratic, directions, count, restricted=restricted)
-    )
-    hessian = hessian[:count, :count]
-    return float(value), gradient, (hessian + hessian.T) / 2
+def _effects_alone(value: Vector, fixed: int) -> Vector:
+    """The unknowns of a working model, at its own point."""
+    return namespace(value).where(np.arange(len(value)) < fixed, 0, value)
 
 
 class Conditional:
@@ -218,20 +257,20 @@ class Conditional:
         """Under REML, with these spans of the covariances at zero."""
         covariances = self.covariances.copy()
         for span in terms:
-            covariances[span] = 0
+            covariances = assigned(covariances, span, 0)
         return Conditional(self.working, covariances, restricted=True)
 
     def _gaussian(self, with_fixed: bool) -> Gaussian:
         if with_fixed not in self._gaussians:
             working = self.working
             is_flat = _padded(working.is_free & with_fixed, working.arrangement.side)
-            kernel = quickly_compiled(gaussian, optimisation=0)
-            on_device = kernel(working.quadratic, self.covariances, is_flat)
-            self._gaussians[with_fixed] = jax.tree.map(np.asarray, on_device)
+            kernel: Any = kernel_for(working.value, gaussian, optimisation=0)
+            self._gaussians[with_fixed] = kernel(working.quadratic, self.covariances, is_flat)
         return self._gaussians[with_fixed]
 
     def _means(self, with_fixed: bool) -> Float[np.ndarray, "2 p"]:
-        return self.working.arrangement.joined(*map(np.asarray, self._gaussian(with_fixed).means)).T
+        means: Any = self._gaussian(with_fixed).means
+        return self.working.arrangement.joined(*means).T
 
     @cached_property
     def mode(self) -> Vector:
@@ -242,7 +281,7 @@ class Conditional:
     @property
     def step(self) -> Vector:
         """From the working model's point to the mode."""
-        return self.mode - self.working.start
+        return self.mode - _effects_alone(self.working.value, self.working.fixed)
 
     @property
     def prior_gradient(self) -> Float[np.ndarray, " effects"]:
@@ -253,12 +292,13 @@ class Conditional:
     @property
     def log_determinant(self) -> float:
         """log |I + KH|, over the effects."""
-        return float(self._gaussian(False).log_determinant)
+        return self._gaussian(False).log_determinant[()]  # pyright: ignore[reportReturnType]
 
     def covariance(self, *, with_fixed: bool) -> AnyMatrix:
         """That of all the coefficients; or, without the fixed ones' errors, the effects' alone."""
         arrangement = self.working.arrangement
-        _, _, covariance, within, regression = jax.device_get(self._gaussian(with_fixed))
+        parts: Any = self._gaussian(with_fixed)
+        _, _, covariance, within, regression = parts
         count = len(arrangement.shared)
         covariance = (covariance + covariance.T)[:count, :count] / 2
         grouped = arrangement.grouped
