@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jaxtyping import PyTree
 
-from spjax._jax.compat import JOINS_SMALL_LOOPS, TRANSFORMS_MAY_HANG
+from spjax._jax.compat import JOINS_SMALL_LOOPS, TRANSFORMS_MAY_HANG, sequential_vmap
 from spjax._jax.processes import devices
 from spjax.errors import InputError
 
@@ -49,6 +49,13 @@ class Backend(NamedTuple):
     def map(self, function: Callable[[Any], Any], batch: PyTree) -> Any:
         """`function` along a leading axis. A CPU updates one item in place."""
         return jax.vmap(function)(batch) if self.is_wide else jax.lax.map(function, batch)
+
+    def in_turn(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function` of arrays, which a CPU runs on one item at a time even under `vmap`.
+
+        It has no derivative.
+        """
+        return function if self.is_wide or not sequential_vmap else sequential_vmap(function)
 
 
 CPU = Backend(

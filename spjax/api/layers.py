@@ -32,6 +32,7 @@ from spjax.inference.matching import Request
 from spjax.inference.method import Method
 from spjax.inference.pure_fit import Estimate
 from spjax.models.base import M, Model, check_model, with_trend
+from spjax.models.formula import Formula
 from spjax.models.frames import ModelFrame, model_frames
 from spjax.models.layout import Layout
 
@@ -262,11 +263,9 @@ def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) 
             "Newton's method cannot settle on them. Use sp.fit, or optax."
         )
     fitted = implicit.solve(started, data, penalties, check_count("max_steps", max_steps))
-    trend: Any = _with_mode(fitted, data).trend if isinstance(data, LatentData) else None
-    if trend is not None:
-        fitted = with_trend(fitted, trend.with_latent(started.trend.latent))
-    fitted = _with_fixed_parts(fitted, started)
-    return fitted if trend is None else with_trend(fitted, trend)
+    if isinstance(data, LatentData):
+        fitted = with_trend(fitted, _with_mode(fitted, data).trend)
+    return _with_fixed_parts(fitted, started)
 
 
 def estimate(model: Model, data: Prepared, *, max_steps: int = 200) -> Estimate:
@@ -295,7 +294,14 @@ def estimate(model: Model, data: Prepared, *, max_steps: int = 200) -> Estimate:
         1.0
     """
     started = _for_newton(model, data, "sp.estimate")
-    found = pure_fit.estimate(started, data, check_count("max_steps", max_steps))
+    max_steps = check_count("max_steps", max_steps)
+    if isinstance(data, LatentData):
+        # A variance that was left out starts where `fit` starts it, and not as `initialize` does.
+        with usual_arithmetic():
+            started = data.given_effects.start(model)
+        found = pure_fit.estimate_with_latent_terms(started, data.given_effects, max_steps)
+    else:
+        found = pure_fit.estimate(started, data, max_steps)
     return found._replace(model=_with_fixed_parts(found.model, started))
 
 
@@ -312,9 +318,15 @@ def _for_newton(model: M, data: Prepared, call: str) -> M:
 
 
 def _with_fixed_parts(fitted: M, started: M) -> M:
-    return jax.tree.map(
-        lambda given, leaf: given if is_fixed(given) else leaf, started, fitted, is_leaf=is_fixed
-    )
+    """Compiled code gives radii back as leaves. A formula's latent values stay as fitted."""
+
+    def kept(given: Any, leaf: Any) -> Any:
+        return given if is_fixed(given) else leaf
+
+    def is_leaf(node: Any) -> bool:
+        return is_fixed(node) or (isinstance(node, Formula) and node.has_latent_terms)
+
+    return jax.tree.map(kept, started, fitted, is_leaf=is_leaf)
 
 
 def log_joint(model: Model, white: Float[Any, " latent"], data: Prepared) -> Float[Array, ""]:

@@ -3,7 +3,8 @@
 import contextlib
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -32,6 +33,7 @@ _SCREENED = 16
 _FEWEST_POOLED = 32  # windows
 _MOST_IN_WINDOW = 32  # patterns; more are solved as a job of their own
 _SAMPLED = 4
+_LEAST_LATENT_CLASS = 1024  # points
 _BYTES_A_NODE = 12
 
 
@@ -73,20 +75,34 @@ class Plan:
         return min(self.memory / 2, _JOB_BYTES)
 
     def jobs(self, groups: Sequence[PatternGroup]) -> list[Job]:
-        """Each job is one group, or else many single patterns whose rectangles are pooled."""
-        may_pool = len(groups) >= _FEWEST_POOLED and pooling.can_pool(*self.request[:2])
-        by_size: dict[int, list[PatternGroup]] = {}
+        """Each job is one group, or else many single patterns that are pooled."""
+        model, method = self.request[:2]
+        is_many = len(groups) >= _FEWEST_POOLED
+        pools_windows = is_many and pooling.can_pool(model, method)
+        pools_rasters = is_many and pooling.can_pool_rasters(model, method)
+
+        def kind_of(group: PatternGroup) -> Hashable:
+            if len(group.places) > _MOST_IN_WINDOW or len(group.patterns.xy) >= 1 << 13:
+                return None
+            if pools_windows:
+                return pooling.has_rectangle(group.patterns.window) or None
+            return pooling.raster_kind(model, group) if pools_rasters else None
+
+        kinds = list(map(kind_of, groups))
+        members = Counter(kinds)
+        pools: dict[tuple[int, Hashable], list[PatternGroup]] = {}
         jobs: list[Job] = []
-        for group in groups:
-            is_small = len(group.places) <= _MOST_IN_WINDOW and len(group.patterns.xy) < 1 << 13
-            if not (may_pool and is_small and pooling.has_rectangle(group.patterns.window)):
+        for group, kind in zip(groups, kinds, strict=True):
+            if kind is None or not (pools_windows or members[kind] >= _FEWEST_POOLED):
                 jobs += ([piece] for piece in self._cut(group))
                 continue
             for single in _singles(group):
-                by_size.setdefault(_size_class(len(single.patterns.xy)), []).append(single)
-        for size, alike in by_size.items():
-            nodes = np.prod(np.broadcast_to(self.request.method.grid or 16 * math.isqrt(size), 2))  # pyright: ignore
-            step = self._fitting(size * BYTES_A_POINT + int(nodes) * _BYTES_A_NODE)
+                pools.setdefault((_size_class(len(single.patterns.xy)), kind), []).append(single)
+        for (size, _), alike in pools.items():
+            nodes = np.prod(np.broadcast_to(method.grid or 16 * math.isqrt(size), 2))  # pyright: ignore
+            # Pooled rasters are stacked, and then copied to the device.
+            pixels = 2 * pooling.raster_bytes(alike[0]) * (not pools_windows)
+            step = self._fitting(size * BYTES_A_POINT + int(nodes) * _BYTES_A_NODE + pixels)
             jobs += (alike[first : first + step] for first in range(0, len(alike), step))
         return jobs
 
@@ -95,6 +111,8 @@ class Plan:
 
     def _cut(self, group: PatternGroup) -> Iterator[PatternGroup]:
         sizes = np.array(list(map(_size_class, group.patterns.counts.tolist())))
+        if self.request.model.has_latent_terms:  # such a fit's cost hardly depends on its points
+            sizes = np.maximum(sizes, _LEAST_LATENT_CLASS)
         alone = self._depends_on_the_points(group)
         for size in np.unique(sizes):
             members = np.flatnonzero(sizes == size)
@@ -171,9 +189,13 @@ class Plan:
         sample = alone(groups[:_SAMPLED])
         if len(groups) <= _SAMPLED:
             return sample
+        model, method = self.request[:2]
         whole = pooling.joined(groups)
         try:
-            report, unfinished = pooling.pooled(*self.request[:2], groups, whole)
+            if pooling.can_pool(model, method):
+                report, unfinished = pooling.pooled(model, method, groups, whole)
+            else:
+                report, unfinished = pooling.pooled_rasters(model, method, groups)
         except InputError:
             return sample + alone(groups[_SAMPLED:])
         for part, lines in zip(sample, report.estimates.fits.settings, strict=False):

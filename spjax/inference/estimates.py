@@ -109,6 +109,9 @@ class Estimates:
             strength=strength.with_static(formula=strength.formula.with_latent(second))
         )
 
+    def only(self, rows: np.ndarray) -> "Estimates":
+        return replace(self, fits=jax.tree.map(lambda leaf: leaf[rows], self.fits))
+
     @classmethod
     def join(cls, parts: Sequence["Estimates"], order: Int[np.ndarray, " fits"]) -> "Estimates":
         """The parts' fits end to end, then rearranged so that row `i` goes to `order[i]`."""

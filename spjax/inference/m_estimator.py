@@ -11,8 +11,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from spjax._jax.arrays import namespace
 from spjax._jax.calls import filter_jit
 from spjax.errors import InputError, check_count, counted
 from spjax.geometry.predictors import for_each_mark
@@ -30,7 +31,7 @@ from spjax.models.contracts import traceable
 from spjax.models.formula import Formula
 from spjax.models.frames import ModelFrame, basis_over, share_of
 from spjax.models.layout import Layout
-from spjax.numerics.linear import sandwich
+from spjax.numerics.linear import checked_sandwich, sandwich
 from spjax.numerics.newton import Solution, newton
 
 _LOG_STRIDE = 1.5  # the longest step in a parameter's log
@@ -141,8 +142,7 @@ class MEstimator(Method):
             solution, scores = jax.device_get(_minimum(data, np.asarray(self.max_steps)))
         fixed = (solution.pinned != 0) | (layout.logarithmic & (np.abs(solution.drift) > 0.1))
         scores = scores[scores.any(axis=1)]
-        spare = len(scores) - (~fixed).sum()
-        spread = scores.T @ scores * len(scores) / max(spare, 1)
+        spread, spare = _spread(scores, ~fixed)
         covariance, vague = sandwich(solution.hessian[None], spread - solution.hessian, fixed[None])
         reason = f"the loss has only {counted(len(scores), 'term')}" * bool(spare < 1)
         errors = "none" if reason else f"sandwich, over {len(scores):,} terms"
@@ -202,6 +202,15 @@ class MEstimatorData(Prepared):
     def loss(self, model: Model) -> Float[Array, ""]:
         return self.terms(model).sum()
 
+    def covariance(
+        self, layout: Layout[Model], value: Array, barred: Array, is_free: Bool[Array, " p"]
+    ) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
+        scores = jax.jacfwd(lambda at: self.terms(layout.model(at, smooth=True)))(value)
+        spread, spare = _spread(scores, is_free)
+        hessian, _ = self.information(layout, value)
+        covariance, is_sound = checked_sandwich(hessian, spread - hessian, is_free, 0)
+        return covariance, is_sound & (spare > 0)
+
     def start(self, model: Model) -> Model:
         is_unbound = isinstance(model.trend, Formula) and model.trend.basis is None
         if model.unset():
@@ -215,6 +224,13 @@ class MEstimatorData(Prepared):
                 "These data were prepared for another kind of model or another trend. Call "
                 "sp.prepare again with this model."
             )
+
+
+def _spread(scores: Float[Any, "k p"], is_free: Bool[Any, " p"]) -> tuple[Float[Any, "p p"], Any]:
+    """Σ s sᵀ × k / (k - p), over the terms that have a part in the loss; and k - p."""
+    count = scores.any(axis=1).sum()
+    spare = count - is_free.sum()
+    return scores.T @ scores * count / namespace(scores).maximum(spare, 1), spare
 
 
 def _started(model: Model, quads: Sequence[QuadScheme]) -> Model:

@@ -5,12 +5,17 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
 from spjax._jax.calls import pure_call
+from spjax.inference.engine.laplace.result import VarianceTable
+from spjax.inference.first_order.data.arrays import QuadratureData
 from spjax.inference.first_order.data.prepared import Prepared
+from spjax.inference.first_order.latent_terms.pure import WithEffects, latent_estimate
 from spjax.inference.implicit import RUNS_OFF, minimum
 from spjax.models.base import Model
+from spjax.models.formula.latent.base import parameters_of
 from spjax.models.layout import Layout
 
 
@@ -28,20 +33,63 @@ class Estimate(NamedTuple):
 def estimate(model: Model, data: Prepared, max_steps: int) -> Estimate:
     layout = Layout(model)
     value, solution = minimum(model, data, (), max_steps)
-    # A factor such as gamma may fall to zero. Anything else that runs off has no estimate.
-    is_zero = layout.factors & (solution.drift < -RUNS_OFF)
-    converged = solution.converged & (is_zero | (jnp.abs(solution.drift) <= RUNS_OFF)).all()
-    converged &= data.bears_out(layout.model(value, smooth=True))
+    is_zero, is_finite = _ends(layout, solution.drift)
+    converged = solution.converged & is_finite & data.bears_out(layout.model(value, smooth=True))
     is_free = ~is_zero & (solution.pinned == 0) & converged
-
     covariance, is_sound = data.covariance(layout, value, is_zero, is_free)
+    return _reported(layout, value, covariance, is_zero, is_free & is_sound, converged)
+
+
+@pure_call
+def estimate_with_latent_terms(model: Model, data: QuadratureData, max_steps: int) -> Estimate:
+    """The variance parameters come last, and are taken as uncorrelated with all others."""
+    data.check_has_variance()
+    with_effects = WithEffects(model)
+    layout = with_effects.layout
+    value, numbers, converged, drift, pinned = latent_estimate(model, data, max_steps)
+    is_zero, is_finite = _ends(layout, drift)
+    converged &= is_finite & data.points.weight.any()
+    if data.prepared_for is not None:
+        converged &= data.prepared_for.serves(model.point_interaction)
+    covariance = jnp.asarray(numbers.covariance)[: layout.size, : layout.size]
+    is_sound = converged & jnp.isfinite(covariance).all() & ~jnp.asarray(numbers.has_failed)
+    has_error = ~is_zero & (pinned == 0) & is_sound
+    found = _reported(layout, value, covariance, is_zero, has_error, converged)
+
+    table = VarianceTable(tuple(parameters_of(with_effects.terms)), *numbers.table)  # pyright: ignore
+    variances = jnp.where(converged, table.value, jnp.nan)
+    errors = jnp.where(is_sound, table.stderr, jnp.nan)
+    vector = jnp.where(converged, jnp.append(value, numbers.effects), jnp.nan)
+    return Estimate(
+        model=with_effects.model(vector, smooth=False, held=variances),
+        params=found.params | OrderedDict(zip(table.names, variances, strict=True)),
+        stderr=found.stderr | OrderedDict(zip(table.names, errors, strict=True)),
+        covariance=jnp.where(converged, block_diag(found.covariance, jnp.diag(errors**2)), jnp.nan),
+        converged=converged,
+    )
+
+
+def _ends(layout: Layout[Model], drift: Float[Array, " p"]) -> tuple[Array, Array]:
+    """A factor such as gamma may fall to zero: which have, and whether nothing else ran off."""
+    is_zero = layout.factors & (drift < -RUNS_OFF)
+    return is_zero, (is_zero | (jnp.abs(drift) <= RUNS_OFF)).all()
+
+
+def _reported(
+    layout: Layout[Model],
+    value: Float[Array, " p"],
+    covariance: Float[Array, "p p"],
+    is_zero: Bool[Array, " p"],
+    has_error: Bool[Array, " p"],
+    converged: Bool[Array, ""],
+) -> Estimate:
+    """From the working vector and its covariance to the user's terms."""
     to_user = layout.to_user(np.ones(layout.size, bool))
     linear = to_user @ value
     natural = jnp.where(layout.logarithmic, jnp.exp(linear * layout.logarithmic), linear)
     jacobian = to_user * jnp.where(layout.logarithmic, natural, 1)[:, None]  # the delta method
     covariance = jacobian @ covariance @ jacobian.T
 
-    has_error = is_free & is_sound
     stderr = jnp.sqrt(jnp.where(has_error, jnp.diag(covariance), 1))
     params = jnp.where(converged, jnp.where(is_zero, 0, natural), jnp.nan)
     return Estimate(

@@ -1,37 +1,84 @@
 """Inverses that may be singular or are differentiated twice, and conjugate gradients."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from spjax._jax.arrays import namespace
+from spjax._jax.arrays import AnyArray, namespace
 
 _TANGENTS_AT_ONCE = 32  # each may be as large as a quadrature's nodes
 _SINGULAR = 1e-12  # an eigenvalue this small, in a matrix with a unit diagonal, counts as zero
 _ROUNDINGS = 1000  # and in compiled code, whose precision varies, one within this many roundings
+_NEGLIGIBLE = 1e-9  # a negative eigenvalue of such a matrix, up to which it is taken for rounding
 
 
 def sandwich(
-    slope: Float[np.ndarray, "fits k k"],
-    extra: Float[np.ndarray, "..."] | int,
-    fixed: Bool[np.ndarray, "fits k"],
-) -> tuple[Float[np.ndarray, "fits k k"], Float[np.ndarray, "fits k k"]]:
+    slope: Float[AnyArray, "*fits k k"],
+    extra: Float[AnyArray, "..."] | int,
+    fixed: Bool[AnyArray, "*fits k"],
+) -> tuple[Float[Any, "*fits k k"], Float[Any, "*fits k k"]]:
     """J⁻¹ (J + extra) J⁻¹ with the `fixed` entries held, and the directions where J is singular."""
-    identity = np.eye(slope.shape[-1])
-    free = ~fixed[:, :, None] & ~fixed[:, None, :]
-    slope = np.where(free, np.nan_to_num(slope, nan=0, posinf=0, neginf=0), identity)
-    size = np.sqrt(np.abs(np.einsum("fii->fi", slope)))
-    size = np.where(size > 0, size, 1)
-    spectrum, vectors = np.linalg.eigh(slope / size[:, :, None] / size[:, None, :])
-    flat = spectrum < _SINGULAR
-    null = np.where(np.abs(vectors) > 1e-5, vectors, 0) * flat[:, None, :] / size[:, :, None]
-    vectors = vectors / size[:, :, None]
-    inverse = (vectors * (~flat / np.where(flat, 1, spectrum))[:, None, :]) @ vectors.mT
-    extra = np.where(free, np.where(np.isfinite(extra), extra, np.nan), 0)
-    return (inverse + inverse @ extra @ inverse) * free, null @ null.mT
+    xp = namespace(slope, extra, fixed)
+    free = ~fixed[..., :, None] & ~fixed[..., None, :]
+    slope = xp.where(free, xp.where(xp.isfinite(slope), slope, 0), xp.eye(slope.shape[-1]))
+    inverse, singular = (_pseudo_inverse if xp is np else _traced_pseudo_inverse)(slope)
+    extra = xp.where(free, xp.where(xp.isfinite(extra), extra, np.nan), 0)
+    return (inverse + inverse @ extra @ inverse) * free, singular
+
+
+def _pseudo_inverse(matrix: Any) -> tuple[Any, Any]:
+    """Over the directions in which it is positive; and a matrix whose range is the others."""
+    xp = namespace(matrix)
+    size = xp.sqrt(xp.abs(xp.einsum("...ii->...i", matrix)))
+    size = xp.where(size > 0, size, 1)[..., None]
+    spectrum, vectors = xp.linalg.eigh(matrix / size / size.mT)
+    flat = spectrum[..., None, :] < max(_SINGULAR, _ROUNDINGS * xp.finfo(matrix.dtype).eps)
+    null = xp.where(xp.abs(vectors) > 1e-5, vectors, 0) * flat / size
+    vectors = vectors / size
+    inverse = (vectors * (~flat / xp.where(flat, 1, spectrum[..., None, :]))) @ vectors.mT
+    return inverse, null @ null.mT
+
+
+_traced_pseudo_inverse = jax.custom_jvp(_pseudo_inverse)
+
+
+@_traced_pseudo_inverse.defjvp
+def _pseudo_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
+    """d(A⁻¹) = -A⁻¹ dA A⁻¹. The eigenvectors' own derivatives are infinite at equal eigenvalues."""
+    inverse, singular = _traced_pseudo_inverse(*primals)
+    return (inverse, singular), (-inverse @ tangents[0] @ inverse, jnp.zeros_like(singular))
+
+
+def falls_short(
+    covariance: Float[AnyArray, "*fits k k"],
+    slope: Float[AnyArray, "*fits k k"],
+    fixed: Bool[AnyArray, "*fits k"],
+    least_ratio: float,
+) -> Bool[Any, "*fits"]:
+    """Whether in some direction a sandwich's variance of the score is under `least_ratio` × J."""
+    xp = namespace(covariance, slope)
+    with np.errstate(all="ignore"):
+        slope = slope * (~fixed[..., :, None] & ~fixed[..., None, :])
+        size = xp.sqrt(xp.einsum("...ii->...i", slope))[..., None]
+        margin = (slope @ covariance @ slope - least_ratio * slope) / size / size.mT
+    least = xp.linalg.eigvalsh(xp.where(xp.isfinite(margin), margin, 0)).min(axis=-1, initial=0)
+    return least < -max(_NEGLIGIBLE, _ROUNDINGS * xp.finfo(margin.dtype).eps)
+
+
+def is_sound(
+    covariance: Float[Array, "p p"],
+    singular: Float[Array, "p p"],
+    slope: Float[Array, "p p"],
+    fixed: Bool[Array, " p"],
+    least_ratio: float,
+) -> Bool[Array, ""]:
+    """Whether a `sandwich` is finite, rests on no singular J, and does not fall short."""
+    is_short = falls_short(*jax.lax.stop_gradient((covariance, slope)), fixed, least_ratio)
+    return jnp.isfinite(covariance).all() & ~singular.any() & ~is_short
 
 
 def checked_sandwich(
@@ -40,27 +87,12 @@ def checked_sandwich(
     is_free: Bool[Array, " p"],
     least_ratio: float,
 ) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
-    """J⁻¹ (J + extra) J⁻¹ for the free entries; and whether it can be believed.
-
-    It cannot if J is singular, or if in some direction J + extra is under `least_ratio` × J.
-    """
-    identity = jnp.eye(len(slope))
-    both = jnp.outer(is_free, is_free)
-    slope = jnp.where(both, slope, identity)
-    size = jnp.sqrt(jnp.diag(slope))
-    scale = jnp.outer(size, size)
-    slope = slope / scale
-    variance = slope + jnp.where(both, extra, 0) / scale
-
-    margins = jnp.stack([slope, variance - least_ratio * slope])
-    least = jnp.linalg.eigvalsh(jax.lax.stop_gradient(margins)).min(initial=1)
-    is_sound = jnp.isfinite(margins).all() & (least > _ROUNDINGS * jnp.finfo(slope.dtype).eps)
-    # This waits on that verdict, since two batches of factorisations at once can hang a CPU.
-    inverse = jnp.linalg.inv(jnp.where(is_sound, slope, identity))
-    return inverse @ variance @ inverse / scale * both, is_sound
+    """The `sandwich` of the free entries, and whether it `is_sound`."""
+    covariance, singular = sandwich(slope, extra, ~is_free)
+    return covariance, is_sound(covariance, singular, slope, ~is_free, least_ratio)
 
 
-def scaled_inverse(matrix: Float[np.ndarray, "k k"], cutoff: float) -> Float[np.ndarray, "k k"]:
+def scaled_inverse(matrix: Float[AnyArray, "k k"], cutoff: float) -> Float[Any, "k k"]:
     """A pseudo-inverse whose relative `cutoff` does not depend on the parameters' scales."""
     xp = namespace(matrix)
     scale = xp.outer(*[unit_scale(xp.abs(xp.diag(matrix)))] * 2)

@@ -60,6 +60,7 @@ def assert_as_fit(found, fit, errors_apart=1e-5):
         (sp.Poisson("elev + soil + gapped"), HOLED, None),
         pytest.param(STRAUSS, SQUARE, GRID, marks=slow),
         pytest.param(STRAUSS, HOLED, None, marks=slow),
+        pytest.param(STRAUSS, HOLED, GRID, marks=slow),
         pytest.param(STRAUSS, HOLED, sp.Pseudolikelihood(edge="none"), marks=slow),
         pytest.param(sp.Poisson(), SQUARE, None, marks=slow),
         pytest.param(sp.Poisson("x * y"), HOLED, sp.CompositeLikelihood(grid=30), marks=slow),
@@ -208,13 +209,11 @@ def test_a_study_in_one_program_covers_at_its_level_and_lowers_for_cuda():
     ("model", "window", "method", "words"),
     [
         (sp.Thomas(), SQUARE, None, "serves Poisson models"),
-        (sp.Poisson("s(x)"), SQUARE, None, "no smooths"),
-        (sp.Gibbs("1", sp.Geyer(0.5, 2)), SQUARE, None, "step interactions"),
-        (sp.Poisson("marks"), SQUARE, None, "no marks"),
+        (sp.Poisson("marks"), SQUARE, None, "pass types="),
         (sp.Gibbs("1", sp.HardCore()), SQUARE, None, "value for r"),
         (STRAUSS, SQUARE, sp.Logistic(), "any other method"),
         (STRAUSS, SQUARE, sp.Pseudolikelihood(edge="periodic"), "any other method"),
-        (STRAUSS, HOLED, GRID, "no grid="),
+        (sp.Gibbs("1", sp.SoftCore(0.5)), SQUARE, None, "value for r"),
     ],
 )
 def test_what_a_preparer_cannot_serve_is_refused(model, window, method, words):
@@ -228,7 +227,7 @@ def test_wrong_points_and_data_with_no_errors_are_refused(coarse):
         coarse(padded(pattern.xy))
     with pytest.raises(sp.InputError, match=r"sp\.prepare"):
         coarse(pattern)
-    for model, method in (STRAUSS, GRID), (sp.Poisson(), sp.Logistic()), (sp.Thomas(), None):
+    for model, method in (STRAUSS, sp.Pseudolikelihood(grid=9, edge="hybrid")), (sp.Thomas(), None):
         with pytest.raises(sp.InputError, match=r"use sp\.solve"):
             sp.estimate(model, sp.prepare(model, pattern, method))
 

@@ -45,3 +45,14 @@ def moments(
     (cross,) = jax.vmap(transpose)(mixed)
     hessian = jnp.block([[hessian, cross.T], [cross, dependence_hessian]])
     return loss, jnp.concatenate([gradient, dependence_gradient]), hessian
+
+
+def half_trace(
+    objective: Objective,
+    coefficients: Float[Array, " columns"],
+    covariance: Float[Array, "columns columns"],
+    rows: Rows,
+) -> Float[Array, ""]:
+    """½ tr(`covariance` × information), whose gradient is that of Laplace's log determinant."""
+    _, _, information = moments(objective, coefficients, jnp.zeros(0), rows)
+    return jnp.sum(covariance * information) / 2

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 from spjax._jax.backend import backend, quickly_compiled
 from spjax.bounds import check_limit
 from spjax.inference.engine.likelihood import Likelihood, Matrix, Moments, Vector
-from spjax.inference.engine.moments import BlockMoments, moments
+from spjax.inference.engine.moments import BlockMoments, half_trace, moments
 from spjax.inference.engine.objectives import Objective
 from spjax.inference.engine.rows import Dense, Rows
 from spjax.models.base import Model
@@ -125,13 +125,10 @@ def stack_trace_gradients(
     rows: Rows,
 ) -> Float[Array, "panels width"]:
     """Each panel's part of `Panels.log_determinant_gradient`."""
-
-    def half_trace(coefficients: Array, covariance: Array, rows: Rows) -> Array:
-        _, _, information = moments(objective, coefficients, jnp.zeros(0), rows)
-        return jnp.sum(covariance * information) / 2
-
-    gradient = jax.grad(half_trace)
-    return backend().map(lambda panel: gradient(*panel), (coefficients, covariances, rows))
+    gradient = jax.grad(half_trace, argnums=1)
+    return backend().map(
+        lambda panel: gradient(objective, *panel), (coefficients, covariances, rows)
+    )
 
 
 class _BlockSum:

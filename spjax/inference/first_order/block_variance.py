@@ -26,10 +26,9 @@ from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.models.base import Model
 from spjax.models.layout import Layout
 from spjax.numerics.axis import Axis
-from spjax.numerics.linear import sandwich
+from spjax.numerics.linear import falls_short, sandwich
 from spjax.numerics.ragged import bucket
 
-_ROUNDING = 1e-9  # of an eigenvalue, in a matrix whose diagonal is about 1
 BY_BLOCKS = "a jackknife over spatial blocks"
 FEWEST_BLOCKS = 16  # a jackknife over fewer is too noisy to report
 _ENOUGH_BLOCKS = 64
@@ -48,12 +47,7 @@ def has_failed(
     covariance: Matrices, slope: Matrices, fixed: Bool[np.ndarray, "fits k"]
 ) -> Bool[np.ndarray, " fits"]:
     """Which fits have an innovation variance too small to believe."""
-    with np.errstate(all="ignore"):
-        slope = slope * (~fixed[:, :, None] & ~fixed[:, None, :])
-        size = np.sqrt(np.einsum("fii->fi", slope))
-        margin = slope @ covariance @ slope - LEAST_RATIO * slope
-        margin = np.nan_to_num(margin / size[:, :, None] / size[:, None, :], posinf=0, neginf=0)
-    return np.linalg.eigvalsh(margin).min(axis=1, initial=0) < -_ROUNDING
+    return falls_short(covariance, slope, fixed, LEAST_RATIO)
 
 
 def withheld(covariance: Matrices, slope: Matrices, fixed: Bool[np.ndarray, "fits k"]) -> Matrices:

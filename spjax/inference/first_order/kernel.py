@@ -1,5 +1,6 @@
 """Minimise the losses of many fits in one compiled call."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,13 +27,18 @@ _HORIZON = 1e9
 _LOG_HORIZON = 250.0
 
 
-def map_fits(function: Callable[[Any], Any], batch: PyTree) -> PyTree:
-    """`function` over the leading axis of `batch`, inside compiled code."""
+def map_fits(function: Callable[[Any], Any], batch: PyTree, values: int = 0) -> PyTree:
+    """`function` over the leading axis of `batch`, inside compiled code.
+
+    Args:
+        values: the size of what one fit works on, if that is not its part of the batch.
+    """
     leaves = jax.tree.leaves(batch)
     fits = len(leaves[0])
     if fits == 1:
         return jax.tree.map(lambda a: a[None], function(jax.tree.map(lambda a: a[0], batch)))
-    group = bucket(backend().fit_values * fits // sum(leaf.size for leaf in leaves))
+    values = values or sum(leaf.size for leaf in leaves) // fits
+    group = bucket(backend().fit_values // values)
     return jax.lax.map(function, batch, batch_size=min(group, fits))
 
 
@@ -102,48 +108,51 @@ def solve_quadratures(
         shared: the model; the entries that are free, or None for all; and the budget of steps.
         batch: a variant is None, or the irregular parameters of each part of the interaction.
     """
-    model, free, max_steps = shared
-
-    def solve(fit: tuple[Array, Array, QuadratureData, Any]) -> tuple[Solution, Variance, Array]:
-        whole, safe, data, variant = fit
-        layout = Layout(under_variant(model, variant))
-        index = slice(None) if free is None else np.array(free, int)
-        start = whole[index]
-        upper = jnp.asarray(layout.upper[index])
-
-        def at(value: Float[Array, " p"]) -> Model:
-            return layout.model(value if free is None else whole.at[index].set(value), smooth=True)
-
-        if len(start):
-            solution = newton(
-                lambda value: data.expanded_loss(at(value)),
-                start,
-                jnp.full_like(upper, -jnp.inf),
-                upper,
-                max_steps=max_steps,
-                stride=layout.stride[index],
-                fallback=fallback_for(data, safe[index]),
-                horizon=horizon_of(layout)[index],
-            )
-        else:
-            loss = data.loss(at(start))
-            square = jnp.zeros((0, 0))
-            solution = Solution(
-                start, loss, square, start, start.astype(int), jnp.isfinite(loss), jnp.array(0)
-            )
-        variance = None
-        zeros = jnp.zeros_like(solution.hessian)
-        if free is None and len(start):
-            barred = layout.factors & (solution.drift < -0.1)
-            variance = over_replicates(
-                lambda one: one.variance(layout, solution.value, barred), data
-            )
-        peak = jnp.array(-jnp.inf)
-        if data.links is not None:
-            logs = data.every_log(at(solution.value))
-            peak = jnp.where(logs.point_weight > 0, logs.points, -jnp.inf).max()
-        return solution, variance or Variance(solution.hessian, zeros, zeros), peak
-
-    if free == () or not batch[0].size:  # JAX cannot map in groups where a result is empty
+    solve = functools.partial(solve_quadrature, shared)
+    if shared[1] == () or not batch[0].size:  # JAX cannot map in groups where a result is empty
         return jax.lax.map(solve, batch)
     return map_fits(solve, batch)
+
+
+def solve_quadrature(
+    shared: tuple[Model, tuple[int, ...] | None, Array],
+    fit: tuple[Array, Array, QuadratureData, Any],
+) -> tuple[Solution, Variance, Array]:
+    """One fit of `solve_quadratures`."""
+    model, free, max_steps = shared
+    whole, safe, data, variant = fit
+    layout = Layout(under_variant(model, variant))
+    index = slice(None) if free is None else np.array(free, int)
+    start = whole[index]
+    upper = jnp.asarray(layout.upper[index])
+
+    def at(value: Float[Array, " p"]) -> Model:
+        return layout.model(value if free is None else whole.at[index].set(value), smooth=True)
+
+    if len(start):
+        solution = newton(
+            lambda value: data.expanded_loss(at(value)),
+            start,
+            jnp.full_like(upper, -jnp.inf),
+            upper,
+            max_steps=max_steps,
+            stride=layout.stride[index],
+            fallback=fallback_for(data, safe[index]),
+            horizon=horizon_of(layout)[index],
+        )
+    else:
+        loss = data.loss(at(start))
+        square = jnp.zeros((0, 0))
+        solution = Solution(
+            start, loss, square, start, start.astype(int), jnp.isfinite(loss), jnp.array(0)
+        )
+    variance = None
+    zeros = jnp.zeros_like(solution.hessian)
+    if free is None and len(start):
+        barred = layout.factors & (solution.drift < -0.1)
+        variance = over_replicates(lambda one: one.variance(layout, solution.value, barred), data)
+    peak = jnp.array(-jnp.inf)
+    if data.links is not None:
+        logs = data.every_log(at(solution.value))
+        peak = jnp.where(logs.point_weight > 0, logs.points, -jnp.inf).max()
+    return solution, variance or Variance(solution.hessian, zeros, zeros), peak

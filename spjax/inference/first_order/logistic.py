@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
 import jax
@@ -20,13 +20,14 @@ from spjax.geometry.window import Window
 from spjax.inference.engine.objectives import logistic_terms
 from spjax.inference.first_order.data.arrays import QuadratureData, Terms, Variance, pair_terms
 from spjax.inference.first_order.data.discretise import Discretiser
-from spjax.inference.first_order.data.prepared import Prepared
+from spjax.inference.first_order.data.prepared import LEAST_RATIO
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.data.rows import Rows
 from spjax.inference.first_order.pseudolikelihood import Pseudolikelihood
 from spjax.models.base import Model
 from spjax.models.layout import Layout
 from spjax.models.trends.base import log_trend
+from spjax.numerics.linear import is_sound
 from spjax.numerics.ragged import bucket, positions
 
 _MOST_STATISTICS = 1 << 26
@@ -56,11 +57,26 @@ class LogisticData(QuadratureData):
         # and not NaN at a hard core, and no digit cancels where the odds are long.
         return dummies.sum() + logistic_terms(log_rho - points, count, 0.0).sum()
 
-    def score_variance(
-        self, layout: Layout[Model], value: Array, barred: Bool[Array, " p"]
-    ) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
-        """These data lack what the dummy points' share of the variance needs."""
-        return Prepared.score_variance(self, layout, value, barred)
+    @property
+    def dummy_log_intensity(self) -> Float[Any, " replicates"]:
+        return self.log_rho
+
+    def damping(self, log: Array) -> Array:
+        return jax.nn.sigmoid(self.log_rho - log)
+
+    def for_subsets(self) -> QuadratureData:
+        return replace(self, links=None, spare=None, centring=self.centring * np.nan)
+
+    def covariance(
+        self, layout: Layout[Model], value: Array, barred: Array, is_free: Bool[Array, " p"]
+    ) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
+        variance = self.total_variance(layout, value, barred)
+        hessian, _ = self.information(layout, value)
+        covariance, singular, noise = variance.covariances(hessian, ~is_free)
+        covariance += noise
+        # With no interaction the variance cannot fail, though it is less than the slope.
+        least_ratio = 0 if self.links is None else LEAST_RATIO
+        return covariance, is_sound(covariance, singular, variance.slope, ~is_free, least_ratio)
 
     def variance(
         self, layout: Layout[Model], value: Array, barred: Bool[Array, " p"]
@@ -78,13 +94,9 @@ class LogisticData(QuadratureData):
         if self.spare is not None:
             terms = (terms - jax.jacfwd(chances)(value, self.spare)) / math.sqrt(2)
         dummies = terms.T @ terms - self.centring * jnp.outer(terms.sum(axis=0), terms.sum(axis=0))
-        of_points, pairs = pair_terms(
-            self, layout, value, barred, lambda log: jax.nn.sigmoid(self.log_rho - log)
-        )
+        of_points, pairs = pair_terms(self, layout, value, barred, self.damping)
         # Like the pseudolikelihood's, the slope is estimated from the points, to match A₁.
-        slope, _ = pair_terms(
-            self, layout, value, barred, lambda log: jnp.sqrt(jax.nn.sigmoid(self.log_rho - log))
-        )
+        slope, _ = pair_terms(self, layout, value, barred, lambda log: jnp.sqrt(self.damping(log)))
         return Variance(slope, of_points + pairs - slope, dummies)
 
 
@@ -216,7 +228,7 @@ class Logistic(Pseudolikelihood):
         rho = self.intensity(quad)
         if not isinstance(self.dummy, str) and predictors.types:
             raise InputError("Each type needs dummy points of its own. Use random ones.")
-        paired = self.dummy == "stratified" and job.purpose == "variance"
+        paired = self.dummy == "stratified" and job.has_variance
         sets = [self._dummies(rng, quad) for _ in range(1 + paired)]
         xy, owner, mark = map(np.concatenate, zip(*sets, strict=True))
         kept = domain.contains(xy)

@@ -1,7 +1,7 @@
 """The driver of every method that integrates an intensity over the window."""
 
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Literal
 
@@ -17,22 +17,22 @@ from spjax.geometry.quadrature.dummies import check_dummy
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.quadrature.tiling import WEIGHTS
 from spjax.inference.estimates import Estimates, Omissions
-from spjax.inference.first_order import site_tables
+from spjax.inference.first_order import site_tables, together
 from spjax.inference.first_order.data.arrays import QuadratureData, stack
 from spjax.inference.first_order.data.discretise import Discretiser, Purpose, is_too_large_to_list
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
-from spjax.inference.first_order.latent_terms.data import LatentData
+from spjax.inference.first_order.latent_terms.data import for_loss
 from spjax.inference.first_order.latent_terms.solver import LatentSolver
+from spjax.inference.first_order.latent_terms.together import curves_together
 from spjax.inference.first_order.preparer import QuadraturePreparer, check_served
-from spjax.inference.first_order.refinement import Refinement
+from spjax.inference.first_order.refinement import Refinement, is_approximate
 from spjax.inference.first_order.solver import NEWTON_LIMIT as NEWTON_LIMIT
 from spjax.inference.first_order.solver import QuadratureSolver, density
 from spjax.inference.method import Method
 from spjax.inference.preparing import Preparer
 from spjax.models.base import Model, with_interaction, with_trend
 from spjax.models.formula.basis import Basis
-from spjax.models.formula.latent.binding import check_sizes
 from spjax.models.frames import ModelFrame, basis_over
 from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.pairwise import StepInteraction
@@ -118,7 +118,7 @@ class QuadratureMethod(Method):
         self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[Prepared, Omissions]:
         data, quads = self.loss_data(model, frames, key)
-        return _for_loss(model, data), omissions(quads)
+        return for_loss(model, data), omissions(quads)
 
     def preparer(self, model: Model, predictors: Predictors, capacity: int) -> Preparer:
         check_served(model, self, predictors)
@@ -129,14 +129,15 @@ class QuadratureMethod(Method):
     ) -> tuple[QuadratureData, list[QuadScheme]]:
         """The arrays of `prepare`, and the schemes that they were made from."""
         basis, quads = self.plan(model, frames, key)
-        return self.stacked(model, basis, quads, "loss"), quads
+        has_variance = not self.no_variance(model)
+        return self.stacked(model, basis, quads, "loss", with_variance=has_variance), quads
 
     def prepare_each(
         self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[Prepared, Omissions]:
         """As `prepare`, with each pattern a fit of its own, along a further leading axis."""
         data, quads = self.loss_data(model, frames, key)
-        return _for_loss(model, data.as_batch()), omissions(quads)
+        return for_loss(model, data.as_batch()), omissions(quads)
 
     def estimate(
         self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
@@ -184,6 +185,15 @@ class QuadratureMethod(Method):
                 for s, d, r in zip(frames, domains, resolutions, strict=True)
             ]
             basis = basis or basis_over(model, quadratures)
+            if shares == [1] and not variants:
+                for part, rows in self._together(
+                    model, basis, frames[0].patterns, members, quadratures[0], variance, memory
+                ):
+                    parts.append(part)
+                    order.append(rows)
+                    members = np.setdiff1d(members, rows)
+                if not len(members):
+                    continue
             rows = [
                 n + self.rows_of(model, quadrature, n)
                 for quadrature, n in zip(quadratures, largest[members].max(axis=0), strict=True)
@@ -209,6 +219,54 @@ class QuadratureMethod(Method):
                 )
                 order.append((np.arange(copies)[:, None] * fits + some).ravel())
         return Estimates.join(parts, np.concatenate(order))
+
+    def _together(
+        self,
+        model: Model,
+        basis: Basis | None,
+        patterns: PatternStack,
+        members: np.ndarray,
+        quadrature: Quadrature,
+        variance: bool,
+        memory: float,
+    ) -> Iterator[tuple[Estimates, np.ndarray]]:
+        """Fits that one program makes with no trouble, and which of the `members` they are."""
+        counts = patterns.counts
+        if basis is None or not together.serves(self, model, basis, quadrature, counts[members]):
+            return
+
+        def quad_of(rows: np.ndarray) -> QuadScheme:
+            return self.quad(patterns.take(rows), quadrature, ())
+
+        if basis.latent and variance and (self._is_chosen or is_approximate(quadrature)):
+            # A few are checked on the host. If any needs a finer quadrature, each must be checked.
+            lines = self.settings(model, [quad_of(members[:1])])["Quadrature"]
+            for number, row in enumerate(members[:, None]):
+                if number == _CHECKED_FITS and lines is not None:
+                    members = members[number:]
+                    break
+                part = self.solve(model, basis, [quad_of(row)], fits=1, checked=1)
+                lines = lines if part.fits.settings[0]["Quadrature"] == lines else None
+                yield part, row
+            else:
+                return
+        fitting = memory // (_BYTES_A_ROW * bucket(counts[members].max()))
+        step = 1 << int(np.log2(np.clip(fitting, 1, _CHUNK_FITS)))
+        for first in range(0, len(members), step):
+            quad = quad_of(some := members[first : first + step])
+            if basis.latent:
+                estimates = curves_together(LatentSolver(self, model, basis, variance), quad)
+                is_done = estimates.fits.converged
+            else:
+                solver = QuadratureSolver(self, model, basis, variance, (), shares_kernel=variance)
+                solved = solver.together(quad)
+                estimates, is_done = solved.estimates, solved.estimates.fits.converged.copy()
+                if variance:
+                    checked = _CHECKED_FITS * (first == 0 or not self._is_chosen)
+                    refinement = Refinement(solver, [quad], solved, density(model))
+                    estimates = refinement.checked(checked, refine=not self._is_chosen)
+            if is_done.any():
+                yield estimates.only(is_done), some[is_done]
 
     def rows_of(self, model: Model, quadrature: Quadrature, points: int) -> int:
         """About how many rows one pattern's nodes take."""
@@ -371,26 +429,14 @@ class QuadratureMethod(Method):
         quads: Sequence[QuadScheme],
         purpose: Purpose = "loss",
         variants: Sequence[Interaction] = (),
+        *,
+        with_variance: bool = False,
     ) -> QuadratureData:
         is_large = purpose == "loss" and self.has_quadrature_error
         is_large = is_large and is_too_large_to_list(model, quads)
-        jobs = (
-            Discretiser(model, basis, quad, purpose, variants, shares_counts=is_large)
-            for quad in quads
-        )
+        options = {"shares_counts": is_large, "with_variance": with_variance and not is_large}
+        jobs = (Discretiser(model, basis, quad, purpose, variants, **options) for quad in quads)
         return stack([self.discretise(job) for job in jobs])
-
-
-def _for_loss(model: Model, data: QuadratureData) -> Prepared:
-    if model.has_strength:
-        raise InputError(
-            "sp.prepare does not serve strength=. Use sp.fit; or use sp.prepare_batch, and give "
-            "each pattern its gamma with sp.set_params."
-        )
-    if data.formula is None or not model.has_latent_terms:
-        return data
-    check_sizes(data.formula[1].latent, levels_apart=False)
-    return LatentData(data)
 
 
 def _seed(key: PRNGKeyArray | None, frame: int, first: int) -> list[int]:

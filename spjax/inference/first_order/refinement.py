@@ -98,7 +98,7 @@ class Refinement:
         if not refine:
             return self._measured(np.flatnonzero(sampled))
         quadratures = [quad.quadrature for quad in self.quads]
-        if not any(map(_is_approximate, quadratures)):
+        if not any(map(is_approximate, quadratures)):
             return self.solved.estimates
         mass = self._node_mass()
         unresolved = (mass > 1) | _is_unbounded(fits)
@@ -130,7 +130,7 @@ class Refinement:
         quadratures = [_yardstick(quad, self.density) for quad in self.quads]
         resolution = self.quads[0].quadrature.resolution
         given_a_grid = resolution.grid is not None or resolution.dummy is not None
-        if len(rows) and (given_a_grid or any(map(_is_approximate, quadratures))):
+        if len(rows) and (given_a_grid or any(map(is_approximate, quadratures))):
             again = self.solver.refit(self._of(rows, quadratures), self.solved, rows)
             self._fits.refined[rows] = again.value
             self._fits.refined_loss[rows] = again.loss
@@ -219,7 +219,7 @@ def _is_unbounded(fits: PerFit) -> Bool[np.ndarray, " fits"]:
     return ~fits.converged & fits.drift.any(axis=1) & (fits.used > 0)
 
 
-def _is_approximate(quadrature: Quadrature) -> bool:
+def is_approximate(quadrature: Quadrature) -> bool:
     resolution = quadrature.resolution
     predictors = quadrature.predictors
     has_rough_tiles = resolution.tiles and predictors.is_smooth

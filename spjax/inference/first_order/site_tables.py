@@ -26,9 +26,9 @@ from spjax.inference.engine.rows import Rows
 from spjax.inference.estimates import Estimates
 from spjax.inference.first_order.data.arrays import with_start
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
+from spjax.inference.first_order.latent_terms.likelihoods import first_start
 from spjax.inference.first_order.latent_terms.solver import (
     estimates_of,
-    first_start,
     latent_settings,
 )
 from spjax.inference.first_order.trend_rows import Design, dense_design

@@ -1,7 +1,7 @@
 """From quadrature schemes to estimates, their variances, and a tested verdict on each."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Protocol
@@ -28,6 +28,7 @@ from spjax.inference.first_order.kernel import (
 from spjax.inference.first_order.lbfgs import descend
 from spjax.inference.first_order.log_linear import LogLinear
 from spjax.inference.first_order.refinement import Solved
+from spjax.inference.first_order.together import Together, serves, solve_together
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
 from spjax.models.gibbs.interactions.base import Interaction
@@ -136,7 +137,48 @@ class QuadratureSolver:
             causes = self._with_the_border(causes, solution, quads)
         value = start.copy()
         value[:, reported] = solution.value
-        covariance, vague, dummies = self._covariances(solution, score)
+        solution = solution._replace(converged=solution.converged & settled)
+        estimates = self._estimates(quads, fits, value, solution, score, causes, reason)
+        size = sum(leaf.size for leaf in jax.tree.leaves((data.sites, data.nodes, data.table)))
+        return Solved(estimates, data, size, peak, solution.hessian)
+
+    def together(self, quad: QuadScheme, rasters: Mapping[str, np.ndarray] | None = None) -> Solved:
+        """A fit to each pattern, in one program. One that needs `fit` is marked as not converged.
+
+        Args:
+            rasters: each fit's own values of some rasters, along a leading axis.
+        """
+        assert self.basis is not None
+        together = Together(self.model, self.basis, quad, as_design=not rasters, rasters=rasters)
+        model = self.layout.model(self.layout.start(-10)) if rasters else self._compiled
+        steps = np.asarray(self.method.max_steps)
+        safe = poisson_start(self.layout, self._starts, np.array([[0.0], [1.0]]))
+        starts = np.stack([self._starts, safe], axis=1)
+        solution, score, peak = together.run(solve_together, model, starts, steps, self.variance)
+        is_plain = solution.converged & ~solution.drift.any(axis=1) & (quad.counts > 0)
+        solution = solution._replace(converged=is_plain, drift=np.zeros_like(solution.drift))
+        fits = together.fits
+        causes = np.full(fits, "", object)
+        estimates = self._estimates([quad], fits, solution.value, solution, score, causes, "")
+        solved = Solved(estimates, None, fits * together.values, peak, solution.hessian)
+        if self.variance and self.model.point_interaction is not None:
+            estimates.fits.converged[self.needs_blocks(solved)] = False
+        return solved
+
+    def _estimates(
+        self,
+        quads: Sequence[QuadScheme],
+        fits: int,
+        value: np.ndarray,
+        solution: Solution,
+        score: Variance,
+        causes: np.ndarray,
+        reason: str,
+    ) -> Estimates:
+        """`reason` is why there are no standard errors, if there are none."""
+        layout = self.layout
+        reported = self.reported
+        covariance, vague, dummies = score.covariances(solution.hessian, self._fixed(solution))
 
         def by_fit(counts: list[np.ndarray]) -> np.ndarray:
             totals = np.sum([count.reshape(fits, -1).sum(axis=1) for count in counts], axis=0)
@@ -145,10 +187,10 @@ class QuadratureSolver:
         each = PerFit(
             value=value,
             loss=solution.loss,
-            converged=solution.converged & settled,
+            converged=solution.converged,
             drift=solution.drift,
             pinned=solution.pinned,
-            covariance=covariance * (np.nan if reason else 1),
+            covariance=(covariance + dummies) * (np.nan if reason else 1),
             information=score.slope,
             noise=dummies,
             vague=vague,
@@ -162,13 +204,7 @@ class QuadratureSolver:
         )
         names = np.array(layout.names)[reported].tolist() if reason else []
         no_variance = dict.fromkeys(names, reason)
-        return Solved(
-            Estimates(layout, reported, each, omissions(quads, fits), no_variance),
-            data,
-            sum(leaf.size for leaf in jax.tree.leaves((data.sites, data.nodes, data.table))),
-            peak,
-            solution.hessian,
-        )
+        return Estimates(layout, reported, each, omissions(quads, fits), no_variance)
 
     def needs_blocks(self, solved: Solved) -> np.ndarray:
         """Which fits' innovation variance has failed."""
@@ -218,9 +254,16 @@ class QuadratureSolver:
 
     def refit(self, quads: Sequence[QuadScheme], solved: Solved, rows: np.ndarray) -> Solution:
         """The estimates of those `rows` of `solved` on other schemes, which hold just those."""
+        quad = quads[0]
+        if solved.data is None and serves(
+            self.method, self.model, self.basis, quad.quadrature, quad.patterns.counts
+        ):
+            fits = replace(self, variance=False).together(quad).estimates.fits
+            parts = fits.value, fits.loss, fits.information, fits.drift, fits.pinned, fits.converged
+            return Solution(*parts, steps=np.zeros(len(rows), int))
         data = self._batch(quads, len(rows), "estimate")
         start = solved.estimates.fits.value[rows]
-        if self._log_linear(data) is not None:
+        if solved.data is None or self._log_linear(data) is not None:
             return self._newton(start, data, None)[0]
         before = jax.tree.map(lambda leaf: leaf[rows], solved.data)
         data = replace(data, links=before.links)
@@ -241,10 +284,16 @@ class QuadratureSolver:
         index = np.hstack([np.arange(*span).reshape(rows, -1) for span in itertools.pairwise(ends)])
         return jax.tree.map(lambda leaf: leaf[index], data)
 
-    def _start(self, data: QuadratureData) -> np.ndarray:
-        """The model's own values, with an intercept that was left out at each fit's level."""
+    @cached_property
+    def _starts(self) -> np.ndarray:
+        """The start at a level of zero, and its slope in the level."""
         base = self.layout.start(-10)
         follows_level = np.where(self.layout.logarithmic, 0, self._layout_at(1.0).vector() - base)
+        return np.stack([base, follows_level])
+
+    def _start(self, data: QuadratureData) -> np.ndarray:
+        """The model's own values, with an intercept that was left out at each fit's level."""
+        base, follows_level = self._starts
         return base + data.level[:, None] * follows_level
 
     def _descend(self, start: np.ndarray, data: QuadratureData) -> tuple[np.ndarray, np.ndarray]:
@@ -280,16 +329,6 @@ class QuadratureSolver:
         """The entries at an end of their range, which have no variance."""
         at_zero = self.layout.logarithmic[self.reported] & (solution.drift < -0.1)
         return (solution.pinned != 0) | at_zero
-
-    def _covariances(self, solution: Solution, score: Variance) -> tuple[np.ndarray, ...]:
-        """The covariance, the directions that have none, and the dummy points' part of it."""
-        fixed = self._fixed(solution)
-        covariance, vague = sandwich(score.slope, score.extra, fixed)
-        dummies = np.zeros_like(covariance)
-        if score.dummies.any():  # given the points, this noise acts through the loss's own Hessian
-            with_noise = sandwich(solution.hessian, score.dummies, fixed)[0]
-            dummies = with_noise - sandwich(solution.hessian, 0, fixed)[0]
-        return covariance + dummies, vague, dummies
 
     def _with_the_border(
         self, causes: np.ndarray, solution: Solution, quads: Sequence[QuadScheme]

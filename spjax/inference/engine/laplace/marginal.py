@@ -145,7 +145,7 @@ def marginal_derivatives(
     (value, gradient), tangent = jax.linearize(jax.value_and_grad(loss), covariances)
 
     def add_row(row: Array, hessian: Array) -> Array:
-        return hessian.at[row].set(directions @ tangent(directions[row])[1])
+        return hessian.at[row].set(directions @ tangent(jnp.asarray(directions)[row])[1])
 
     empty = jnp.zeros((len(directions), len(directions)))
     return value, gradient, carries.fori_loop(0, count, add_row, empty)

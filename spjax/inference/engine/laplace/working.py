@@ -105,6 +105,15 @@ class Arrangement:
         self.levels = _room(len(self.grouped), _FEWEST_LEVELS) if apart else 0
         self.distinct = ends[-1] if is_traced else bucket(ends[-1], self.side)
 
+    def _key(self) -> tuple[Any, ...]:
+        return self.size, self.terms, self.side, self.levels, self.distinct
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Arrangement) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
     def split(self, vectors: Float[np.ndarray, "p vectors"]) -> Coefficients:
         count = vectors.shape[1]
         shared = _padded(vectors[self.shared], self.side, count)

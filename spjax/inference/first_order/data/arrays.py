@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import equinox as eqx
 import jax
@@ -26,6 +26,7 @@ from spjax.models.formula.basis import Basis
 from spjax.models.layout import Layout
 from spjax.models.trends.base import log_trend
 from spjax.numerics.elementary import safe_log
+from spjax.numerics.linear import sandwich
 from spjax.numerics.ragged import concatenate_padded
 
 _FEW_SITES = 8  # up to which a chain of selections stands for the gather
@@ -51,6 +52,25 @@ class Variance(NamedTuple):
     slope: Float[Any, "p p"]
     extra: Float[Any, "p p"]
     dummies: Float[Any, "p p"]
+
+    def covariances(self, hessian: Any, fixed: Any) -> tuple[Any, Any, Any]:
+        """The process's part of the covariance, the directions with none, and the dummy points'.
+
+        Given the points, the dummy points' noise acts through the loss's own `hessian`.
+        """
+        xp = namespace(self.slope)
+        if xp is np and not self.dummies.any():
+            return *sandwich(self.slope, self.extra, fixed), xp.zeros_like(self.dummies)
+        slopes = xp.stack([self.slope, hessian, hessian])
+        extras = xp.stack([self.extra, self.dummies, 0 * self.dummies])
+        (covariance, with_noise, without), singular = sandwich(slopes, extras, fixed)
+        return covariance, singular[0], with_noise - without
+
+
+class HasModels(Protocol):
+    """A `Layout`, or anything else that makes a model of a vector."""
+
+    def model(self, vector: Any, *, smooth: bool = ...) -> Model: ...
 
 
 class EveryLog(NamedTuple):
@@ -122,7 +142,7 @@ class QuadratureData(Prepared):
             return nodes, points
         trend = log_trend(model.trend, self.sites)
         nodes, points = (
-            _gathered(trend, terms.site) + terms.log_factor(model)
+            gathered(trend, terms.site) + terms.log_factor(model)
             for terms in (self.nodes, self.points)
         )
         return nodes, points
@@ -189,13 +209,39 @@ class QuadratureData(Prepared):
         # Compiled code cannot raise without a callback, so a radius that outgrew the data is NaN.
         return jnp.where(self.prepared_for.serves(model.point_interaction), total, jnp.nan)
 
+    @property
+    def dummy_log_intensity(self) -> Float[Any, " replicates"] | None:
+        """log ρ, if the nodes are the dummy points of a logistic regression."""
+        return None
+
+    def damping(self, log: Array) -> Array | float:
+        """The factor by which the estimating function differs from the gradient of log λ."""
+        return 1.0
+
+    @property
+    def counts_once(self) -> Bool[Array, ""]:
+        """Whether no point is weighted, as the innovation variance supposes."""
+        return ((self.points.weight == 0) | (self.points.weight == 1)).all()
+
+    def for_subsets(self) -> "QuadratureData":
+        """These data without what holds only for all their rows together."""
+        return replace(self, links=None)
+
+    def check_has_variance(self) -> None:
+        if self.links is None and self.nodes.neighbours is not None:
+            raise InputError(
+                "These data keep no close pairs, on which a Gibbs model's standard errors rest. "
+                'Minibatches do not, nor data under edge="hybrid" or of very many types and '
+                "points. For these use sp.solve, which gives the estimates, or sp.fit."
+            )
+
     def variance(
         self, layout: Layout[Model], value: Array, barred: Bool[Array, " p"]
     ) -> Variance | None:
         """The score's variance for one replicate, or None if it is the loss's Hessian."""
         if self.links is None:
             return None
-        of_points, pairs = pair_terms(self, layout, value, barred, lambda log: 1.0)
+        of_points, pairs = pair_terms(self, layout, value, barred, self.damping)
         return Variance(of_points, pairs, jnp.zeros_like(of_points))
 
     def score_variance(
@@ -203,12 +249,22 @@ class QuadratureData(Prepared):
     ) -> tuple[Float[Array, "p p"], Float[Array, "p p"]]:
         if has_independent_points(layout.template):
             return self.information(layout, value)
-        if self.links is None:
-            return super().score_variance(layout, value, barred)
-        slope, extra, _ = over_replicates(lambda one: one.variance(layout, value, barred), self)
-        # The innovation variance is that of points which each count once.
-        is_weighted = ((self.points.weight != 0) & (self.points.weight != 1)).any()
-        return slope, jnp.where(is_weighted, jnp.nan, extra)
+        return self.total_variance(layout, value, barred)[:2]
+
+    def total_variance(
+        self, layout: Layout[Model], value: Array, barred: Bool[Array, " p"]
+    ) -> Variance:
+        """`variance`, over all the replicates."""
+        model = layout.template
+        if model.point_interaction is None and not has_independent_points(model):
+            raise InputError(
+                f"A {model.title} gives no pair correlation, and its points may be dependent, so "
+                "it has no standard errors. For the estimates, use sp.solve."
+            )
+        self.check_has_variance()
+        layout = Layout(coded(model, self.types))
+        total = over_replicates(lambda one: one.variance(layout, value, barred), self)
+        return total._replace(extra=jnp.where(self.counts_once, total.extra, jnp.nan))
 
     def check(self, model: Model) -> None:
         interaction = model.point_interaction
@@ -239,7 +295,7 @@ class QuadratureData(Prepared):
         return with_start(model, self.formula, self.level)
 
 
-def _gathered(trend: Array, site: Array) -> Array:
+def gathered(trend: Array, site: Array) -> Array:
     """A gather's gradient is a running sum, which float32 cannot carry over many rows a site."""
     if len(trend) > _FEW_SITES:
         return trend.at[site].get(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -279,7 +335,7 @@ def stack(parts: Sequence[QuadratureData]) -> QuadratureData:
 
 def pair_terms(
     data: QuadratureData,
-    layout: Layout[Model],
+    layout: HasModels,
     value: Float[Array, " p"],
     barred: Bool[Array, " p"],
     damping: Callable[[Array], Any],
@@ -289,8 +345,11 @@ def pair_terms(
     Args:
         barred: the log factors whose estimate is -inf, so that they act as hard cores.
     """
-    links = data.links
-    nodes = data.nodes
+    nodes, links = data.nodes, data.links
+    if links is not None:
+        interaction = layout.model(value, smooth=True).point_interaction
+        nodes = replace(nodes, neighbours=nodes.neighbours.counted(interaction))
+        data = replace(data, nodes=nodes)
 
     def logs(value: Array) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         model = layout.model(value, smooth=True)

@@ -60,6 +60,7 @@ class Discretiser:
         variants: interactions that differ in their irregular parameters. Each pattern then
             appears once for each, from one neighbour search.
         shares_counts: whether data for a loss keep a table of counts, in place of distances.
+        with_variance: whether data for a loss have what their variance needs, too.
 
     Attributes:
         sites: for the data that were last assembled, the sites, and each pattern's rows of them.
@@ -74,7 +75,9 @@ class Discretiser:
         variants: Sequence[Interaction] = (),
         *,
         shares_counts: bool = False,
+        with_variance: bool = False,
     ) -> None:
+        self.has_variance = with_variance or purpose == "variance"
         self._shares_counts = shares_counts
         self.model = model
         self.basis = basis
@@ -250,11 +253,9 @@ class Discretiser:
                     self.variants[0], self.search.cached, self.layers
                 )
                 room = self._shared_room() if table is None else room
-        links = (
-            self._links().padded(self.layers, self.least)
-            if self.variants and self.purpose == "variance"
-            else None
-        )
+        links = None
+        if self.variants and self.has_variance:
+            links = self._links().padded(self.layers, max(self.least, room[3]))
         return QuadratureData(
             sites=sites,
             nodes=nodes.padded(self.layers, room[0], room[2]),

@@ -85,6 +85,7 @@ class Minibatches(eqx.Module):
 
     @classmethod
     def of(cls, data: QuadratureData, size: int) -> "Minibatches":
+        data = data.for_subsets()
         nodes = data.nodes if data.table is None else data.table.nodes
         whole = cls(data, _Index.of(nodes), _Index.of(data.points), size)
         return jax.tree.map(jnp.asarray, whole)

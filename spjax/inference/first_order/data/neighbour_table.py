@@ -15,6 +15,7 @@ from spjax._jax.calls import filter_jit
 from spjax.models.base import Model
 from spjax.models.gibbs.interactions.base import Interaction
 from spjax.models.gibbs.interactions.neighbourhood import Neighbourhood, within
+from spjax.models.gibbs.interactions.pairwise import LinearPair
 from spjax.models.layout import Layout
 from spjax.numerics.elementary import times
 from spjax.numerics.ragged import Slots, concatenate_padded
@@ -108,6 +109,27 @@ class NeighbourTable:
         return jnp.concatenate(
             [jnp.zeros(0), *(part.coefficients for part, cached in parts if cached)]
         )
+
+    def counted(self, interaction: Interaction) -> "NeighbourTable":
+        """This table with the statistics of every log-linear part, which show its hard cores."""
+        listed = self.listed
+        if listed is None:
+            return self
+        near = Neighbourhood((listed.distance,), listed.weight != 0, listed.mark, listed.other)
+        rest = self.statistics
+        columns = [rest[:, :0]]
+        cached = []
+        parts: Any = zip(interaction.parts, self.cached, strict=True)
+        for part, is_cached in parts:
+            if is_cached:
+                own, rest = jnp.split(rest, [len(part.coefficients)], axis=1)
+                columns.append(own)
+            elif isinstance(part, LinearPair):
+                each = jnp.stack(part.pair_statistics(near), axis=-1) * listed.weight[:, None]
+                each = jnp.where(near.present[:, None], each, 0)
+                columns.append(jax.ops.segment_sum(each, listed.row, len(rest)))
+            cached.append(is_cached or isinstance(part, LinearPair))
+        return replace(self, statistics=jnp.concatenate(columns, axis=1), cached=tuple(cached))
 
     def log_factor(
         self, interaction: Interaction, coefficients: Any = None

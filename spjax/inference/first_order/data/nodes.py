@@ -179,7 +179,7 @@ def _searched(
     Nodes with no neighbour are merged, tile by tile.
     """
     patterns = len(weight)
-    for places, tile, area in _blocks(quadrature, weight):
+    for places, tile, area in node_blocks(quadrature, weight):
         owner = np.repeat(np.arange(patterns), len(places))
         xy = np.tile(places, (patterns, 1))
         site = np.tile(0 * tile if quadrature.predictors.is_constant else tile, patterns)
@@ -195,7 +195,8 @@ def _searched(
         yield rows, np.r_[xy[busy], np.zeros((len(alone.owner), xy.shape[1]))], pairs, correction
 
 
-def _blocks(quadrature: Quadrature, weight: Weights) -> Iterator[tuple[np.ndarray, ...]]:
+def node_blocks(quadrature: Quadrature, weight: Weights) -> Iterator[tuple[np.ndarray, ...]]:
+    """The places, tiles and weights of the nodes in the domain, some at a time."""
     if not quadrature.is_subdivided:
         tiles = np.arange(len(quadrature.tiling))
         for some in np.array_split(tiles, 1 + len(tiles) // _SCATTERED_AT_ONCE):

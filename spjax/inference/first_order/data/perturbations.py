@@ -103,7 +103,7 @@ def moved(data: Any, shift: Float[AnyArray, "..."]) -> Any:
     xy = add(jnp.asarray(sites.xy), data.points.site, moves)
 
     def stretched(terms: Any) -> Any:
-        if terms.neighbours is None:
+        if terms is None or terms.neighbours is None:
             return terms
         listed = terms.neighbours.listed
         ends = point_index.pick("shift", shift, tail, jnp.maximum(listed.ends, 0))
@@ -114,4 +114,5 @@ def moved(data: Any, shift: Float[AnyArray, "..."]) -> Any:
         return replace(terms, neighbours=neighbours)
 
     sites = replace(sites, xy=xy, values=sites.values | values)
-    return replace(data, sites=sites, nodes=stretched(data.nodes), points=stretched(data.points))
+    moving = (name for name in ("nodes", "points", "links", "spare") if hasattr(data, name))
+    return replace(data, sites=sites, **{name: stretched(getattr(data, name)) for name in moving})

@@ -47,8 +47,7 @@ class Prepared(eqx.Module):
             barred: the log factors whose estimate is -inf, so that they act as hard cores.
         """
         raise InputError(
-            "sp.estimate has standard errors for Poisson and Hawkes likelihoods with no latent "
-            "terms, and for a Gibbs model's data from sp.preparer. For these data use sp.solve, "
+            "sp.estimate has no standard errors for this method's data. For these use sp.solve, "
             "which gives the estimates, or sp.fit."
         )
 

@@ -71,9 +71,15 @@ class RingLattice:
         """Whether there are fewer lists of counts than nodes."""
         return self.crowd ** len(self.spans) <= self.area.size
 
-    def shared(self, by_tile: Float[Array, " tiles"]) -> Float[Array, "nx ny"]:
-        """Each node's area, where it is its tile's dummy point and has this weight."""
-        return jnp.where(self.area > 0, by_tile[self.tile], 0)
+    def weights(self, by_tile: Float[Array, " tiles"] | None) -> Float[Array, "nx ny"]:
+        """Each node's area; or if it is its tile's dummy point, the weight that is given."""
+        return self.area if by_tile is None else jnp.where(self.area > 0, by_tile[self.tile], 0)
+
+    def merged(
+        self, xy: Array, mask: Array, radii: Array, by_tile: Array | None
+    ) -> tuple[Float[Array, " crowd**rings"], Bool[Array, ""]]:
+        """`areas_by_counts`, of the `counts` and the `weights`."""
+        return areas_by_counts(self.counts(xy, mask, radii), self.weights(by_tile), self.crowd)
 
     def counts(
         self, xy: Float[Array, "n 2"], mask: Bool[Array, " n"], radii: Float[Any, " q"]
@@ -122,9 +128,7 @@ def batch_nodes(
 
 def _areas_of_each(lattice: RingLattice, batch: tuple[Any, ...]) -> tuple[Array, Array]:
     def of_one(item: tuple[Array, Array, Array, Array | None]) -> tuple[Array, Array]:
-        xy, mask, radii, by_tile = item
-        area = lattice.area if by_tile is None else lattice.shared(by_tile)
-        return areas_by_counts(lattice.counts(xy, mask, radii), area, lattice.crowd)
+        return lattice.merged(*item)
 
     at_once = min(backend().nodes // bucket(lattice.area.size), len(batch[0]))
     return jax.lax.map(of_one, batch, batch_size=at_once or None)

@@ -209,7 +209,7 @@ class NeighbourSearch:
         xy = self.xy[links.i]
         mark = self.mark[links.i]
         rows = np.arange(len(links.i))
-        alone = self.neighbours(interaction, xy, mark, links._replace(i=rows), weight)
+        alone = self.neighbours(interaction, xy, mark, links._replace(i=rows), weight, links.i)
         if interaction.is_pairwise:
             return alone
         pairs = self.pairs.where(np.argsort(self.pairs.i, kind="stable"))

@@ -3,20 +3,23 @@
 import abc
 import math
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from spjax._jax import carries
+from spjax.errors import InputError
 from spjax.inference.first_order.data.arrays import QuadratureData
+from spjax.inference.first_order.data.laid import PaddedData
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.models.base import M, Model, with_trend
 from spjax.models.formula import Formula
 from spjax.models.formula.latent.base import placed
+from spjax.models.formula.latent.binding import check_sizes
 from spjax.models.formula.latent.values import LatentValues
 from spjax.numerics.newton import newton
 
@@ -81,6 +84,11 @@ class LatentData(HasJointDensity):
     def is_batch(self) -> bool:
         return self.given_effects.is_batch
 
+    @property
+    def overflow(self) -> Bool[Array, "..."]:
+        """That of a preparer's data."""
+        return cast(PaddedData, self.given_effects).overflow
+
     def pooled(self) -> Self:
         return replace(self, given_effects=self.given_effects.pooled())
 
@@ -136,3 +144,16 @@ class LatentData(HasJointDensity):
     def with_mode(self, model: M) -> M:
         """`model` with its effects in place, so that it can predict and be simulated."""
         return _with_white(model, self.mode(model))
+
+
+def for_loss(model: Model, data: QuadratureData) -> Prepared:
+    """`data`, with any latent terms of the model integrated out."""
+    if model.has_strength:
+        raise InputError(
+            "sp.prepare does not serve strength=. Use sp.fit; or use sp.prepare_batch, and give "
+            "each pattern its gamma with sp.set_params."
+        )
+    if data.formula is None or not model.has_latent_terms:
+        return data
+    check_sizes(data.formula[1].latent, levels_apart=False)
+    return LatentData(data)

@@ -5,9 +5,11 @@ The columns are the working vector, and then each latent term's own splines or l
 
 import abc
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
+from spjax._jax.arrays import namespace
 from spjax.inference.engine.likelihood import Matrix, Moments, Vector
 from spjax.inference.engine.objectives import LogisticObjective, Objective, PoissonObjective
 from spjax.inference.engine.panels import DesignMatrix, Panels, RowLikelihood, Terms
@@ -18,17 +20,41 @@ from spjax.inference.first_order.innovation import (
     close_pair_variance,
     hard_core_variance,
 )
+from spjax.inference.first_order.kernel import poisson_start
 from spjax.inference.first_order.latent_terms.sparse_rows import FrameRows, local_design, sparse
 from spjax.inference.first_order.trend_rows import node_sites, poisson_sites
 from spjax.models.base import Model
+from spjax.models.formula import Formula
 from spjax.models.formula.basis import Basis
-from spjax.models.formula.latent.base import LatentTerm
+from spjax.models.formula.latent.base import LatentTerm, parameters_of
 from spjax.models.formula.latent.random_effects import largest_random_effect
 from spjax.models.layout import Layout
 
-_BARRED = -10.0  # a log factor this low acts as a hard core
-_LOG_STRIDE = 0.7  # a tangent is trusted while no parameter doubles
+BARRED = -10.0  # a log factor this low acts as a hard core
+LOG_STRIDE = 0.7  # a tangent is trusted while no parameter doubles
 _MOST_DENSE = 512  # columns, up to which dense products are quicker than sparse ones
+_STEEPEST = 20.0  # a start with a coefficient past this has run off, and is not used again
+
+
+def first_start(
+    layout: Layout[Model], terms: Sequence[LatentTerm], level: Any, trend: Formula | None = None
+) -> tuple[Vector, Vector]:
+    """A constant trend and no interaction, unless the model has values that are fair to use.
+
+    Args:
+        trend: what holds any variances and effects, if the layout's own does not.
+    """
+    xp = namespace(level)
+    given = layout.start(-10)
+    holder: Any = trend or layout.template.trend
+    size = sum(term.size for term in terms)
+    value = xp.append(poisson_start(layout, given, level), xp.zeros(size))
+    variances = xp.array([holder.variances.get(name, np.nan) for name in parameters_of(terms)])
+    modes = holder.latent.modes if holder.latent else None
+    if modes is not None and len(modes) == size:
+        is_fair = xp.abs(given).max(initial=0) < _STEEPEST
+        value = xp.where(is_fair, xp.append(given, modes), value)
+    return value, variances
 
 
 class FormulaLikelihood(RowLikelihood):
@@ -136,7 +162,7 @@ class DiscretisedLikelihood(FormulaLikelihood):
         self._factors = np.pad(layout.factors, (0, self.width - layout.size))
         self._is_linear = all(frame.is_linear for frame in frames)
         is_curved = ~layout.in_trend & (not self._is_linear)
-        self.stride = np.minimum(layout.stride, np.where(is_curved, _LOG_STRIDE, np.inf))
+        self.stride = np.minimum(layout.stride, np.where(is_curved, LOG_STRIDE, np.inf))
 
     def terms(self, value: Vector) -> Iterator[Terms]:
         self._points = []
@@ -177,7 +203,7 @@ class DiscretisedLikelihood(FormulaLikelihood):
         if not self._pairs:
             return self.known_excess
         coefficients = self.on_columns(self.value)
-        barred = self._factors & (coefficients < _BARRED)
+        barred = self._factors & (coefficients < BARRED)
         total = np.zeros((self.width, self.width))
         for pairs in self._pairs:
             parts = [close_pair_variance(pairs, coefficients)]

@@ -18,25 +18,24 @@ from spjax.inference.estimates import COARSE, Estimates, PerFit, repeated
 from spjax.inference.first_order.data.arrays import with_start
 from spjax.inference.first_order.data.discretise import Discretiser
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
-from spjax.inference.first_order.kernel import poisson_start
 from spjax.inference.first_order.latent_terms.likelihoods import (
     DiscretisedLikelihood,
     FormulaLikelihood,
     TrendLikelihood,
+    first_start,
 )
 from spjax.inference.first_order.latent_terms.sparse_rows import FrameRows
 from spjax.inference.first_order.refinement import Solved
 from spjax.inference.first_order.solver import NEWTON_LIMIT, Discretising
 from spjax.models.base import Model
 from spjax.models.formula.basis import Basis
-from spjax.models.formula.latent.base import LatentTerm, parameters_of
+from spjax.models.formula.latent.base import LatentTerm
 from spjax.models.formula.latent.random_effects import RandomEffect
 from spjax.models.layout import Layout
 from spjax.numerics.linear import sandwich
 from spjax.numerics.low_rank import block, dense
 from spjax.numerics.newton import Solution
 
-_STEEPEST = 20.0  # a start with a coefficient past this has run off, and is not used again
 _EFFECTS_SLACK = 2.5  # the largest of many effects' moves may pass `COARSE` by this factor
 
 
@@ -148,25 +147,6 @@ class LatentSolver:
             0,
         )
         return Solution(*(np.array([entry]) for entry in each))
-
-
-def first_start(
-    layout: Layout[Model], terms: Sequence[LatentTerm], level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """A constant trend and no interaction, unless the model has values that are fair to use."""
-    given = layout.start(-10)
-    value = poisson_start(layout, given, level)
-    trend = layout.template.trend
-    effects = np.zeros(sum(term.size for term in terms))
-    variances = np.array([trend.variances.get(name, np.nan) for name in parameters_of(terms)])
-    if (
-        trend.latent
-        and trend.latent.modes is not None
-        and len(trend.latent.modes) == len(effects)
-        and np.abs(given).max(initial=0) < _STEEPEST
-    ):
-        return np.r_[given, trend.latent.modes], variances
-    return np.r_[value, effects], variances
 
 
 def latent_settings(terms: Sequence[LatentTerm], priors: Any, optimum: Optimum) -> dict[str, str]:
