@@ -26,8 +26,7 @@ class Backend(NamedTuple):
         is_wide: whether independent items run side by side, and not one after another.
         one_kernel: whether XLA is told to compile a loop of small operations as one kernel.
         fit_values: the values in a group of fits that are solved side by side.
-        nodes: the lattice nodes, of all patterns, whose neighbours are counted side by side.
-        least_nodes: in a batch's lattice, under which NumPy counts its neighbours sooner.
+        nodes: the lattice nodes, of all patterns, whose neighbours are counted in one call.
         chunk_pairs: the pairs of chunks of points that are binned in one call.
         lanes: the copies of a histogram, so that additions to one bin need not wait on each other.
         rows: the rows of a design that the log-linear kernel takes in one call.
@@ -39,7 +38,6 @@ class Backend(NamedTuple):
     one_kernel: bool
     fit_values: int
     nodes: int
-    least_nodes: int
     chunk_pairs: int
     lanes: int
     rows: int
@@ -62,8 +60,7 @@ CPU = Backend(
     is_wide=False,
     one_kernel=True,
     fit_values=1 << 15,
-    nodes=1,
-    least_nodes=1 << 14,
+    nodes=1 << 20,
     chunk_pairs=1 << 14,
     lanes=4,
     rows=1 << 13,
@@ -75,7 +72,6 @@ WIDE = Backend(
     one_kernel=False,
     fit_values=1 << 24,
     nodes=1 << 26,
-    least_nodes=0,
     chunk_pairs=1 << 17,
     lanes=256,
     rows=1 << 17,

@@ -294,7 +294,7 @@ def made_together(monkeypatch):
 def test_a_batch_in_one_program_gives_each_patterns_own_fit(model, window, method, made_together):
     patterns = [typed(uniform(window, 70 + k, k))[0] for k in range(40)]
     # These need the host: no points; and no close pair, so that gamma is zero.
-    patterns[5] = patterns[5][:0]
+    patterns[5] = sp.PointPattern(np.zeros((0, 2)), window, np.zeros(0, int), levels=TYPES)
     lattice = np.indices((9, 9)).reshape(2, -1).T + 0.9
     patterns[6] = typed(sp.PointPattern(lattice, SQUARE).within(window))[0]
     with quietly():
@@ -317,7 +317,7 @@ def test_a_batch_refuses_only_the_pattern_that_breaks_a_hard_core_in_the_border(
 def test_a_batch_of_smooths_is_one_program_with_each_patterns_own_fit(made_together, tmp_path):
     model = sp.Poisson("s(elev)")
     patterns = [humped(k) if k % 2 else uniform(SQUARE, 100, k) for k in range(64)]
-    patterns[9] = patterns[9][:0]
+    patterns[9] = sp.PointPattern(np.zeros((0, 2)), SQUARE)
     with quietly():
         fits = sp.fit_batch(model, patterns, covariates=MAPS)
     assert made_together == [64]
@@ -353,7 +353,7 @@ def test_rasters_that_vary_in_a_batch_are_solved_together_if_the_terms_allow(
 
 
 def test_under_vmap_a_preparers_tiles_are_held_once():
-    model = sp.Poisson("elev + soil + gapped + x + y")
+    model = sp.Poisson("elev * soil + x + y")
     prepare = sp.preparer(model, SQUARE, capacity=64, covariates=MAPS)
     points = sp.PaddedPattern(np.ones((50, 64, 2)), np.ones((50, 64), bool))
 

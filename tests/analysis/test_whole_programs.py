@@ -4,12 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
 import spjax as sp
-from spjax.inference.first_order.data import discretise
+from spjax.geometry.quadrature.coverage import lattice_points
+from spjax.inference.first_order.data.blocks import Layers, block_rows
+from spjax.inference.first_order.data.rows import Rows
+from spjax.numerics.axis import Axis
 from tests.support import (
     HOLED,
     SQUARE,
@@ -232,29 +235,26 @@ def test_wrong_points_and_data_with_no_errors_are_refused(coarse):
             sp.estimate(model, sp.prepare(model, pattern, method))
 
 
-@pytest.mark.parametrize("backend", ["", pytest.param("wide", marks=slow)])
-@pytest.mark.parametrize(
-    ("interaction", "window", "method"),
-    [
-        # A node has more neighbours than the first table holds.
-        (sp.Strauss(2.0), SQUARE, sp.Pseudolikelihood(grid=128)),
-        pytest.param(sp.Multiscale([0.4, 0.8]), HOLED, None, marks=slow),
-    ],
-)
-def test_a_batch_counts_on_the_device_as_the_host_does(
-    interaction, window, method, backend, monkeypatch
-):
-    monkeypatch.setenv("SPJAX_BACKEND", backend)
-    patterns = [uniform(window, 60 + 3 * k, k) for k in range(18)]
-    on_device = discretise.batch_nodes
-    served = []
+@given(st.integers(0, 2**31), st.booleans(), st.booleans(), st.sampled_from([1, 40]))
+@settings(max_examples=8)
+@slow
+def test_counts_by_blocks_are_those_of_brute_force(seed, is_even, has_sites, copies):
+    rng = np.random.default_rng(seed)
+    cells = rng.integers(20, 140, 2)
+    axes = tuple(Axis(np.linspace(0, 1, n + 1) ** (1 if is_even else 1.3)) for n in cells)
+    # The second pattern has more neighbours than the table of counts holds.
+    xy = np.r_[rng.uniform(-0.1, 1.1, (30, 2)), rng.normal(0.5, 0.02, (40, 2))]
+    owner, pattern = np.repeat([0, 1], [30, 40]), np.repeat([0, 1], copies)
+    radii = rng.uniform(0.02, 0.2, (len(pattern), 1))
+    site = rng.integers(3, size=cells[::-1]) if has_sites else np.zeros(cells[::-1], int)
+    layers = Layers(xy, owner, pattern, radii, np.ones(len(pattern)), (True,))
+    rows = Rows.join([*block_rows(axes, None, site if has_sites else None, layers, (True,))])
 
-    def losses(nodes):
-        monkeypatch.setattr(discretise, "batch_nodes", nodes)
-        with quietly():
-            fits = sp.fit_batch(sp.Gibbs("1", interaction), patterns, method)
-        return [*fits.params.values(), *fits.stderr.values()]
-
-    found = losses(lambda *a: served.append(on_device(*a)) or served[-1])
-    assert served[0] is not None
-    np.testing.assert_allclose(found, losses(lambda *a: None), 1e-8)
+    distance = cdist(lattice_points([axis.centres for axis in axes]).reshape(-1, 2), xy)
+    area = np.outer(axes[1].widths, axes[0].widths).ravel()
+    found, wanted = np.zeros((2, len(pattern), 3, 41))
+    np.add.at(found, (rows.owner, rows.site, rows.neighbours.statistics[:, 0]), rows.weight)
+    for layer, (r,) in enumerate(radii):
+        counts = (distance[:, owner == pattern[layer]] <= r).sum(axis=1)
+        np.add.at(wanted[layer], (site.ravel(), counts), area)
+    np.testing.assert_allclose(found, wanted, atol=1e-12)

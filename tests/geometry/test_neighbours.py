@@ -35,18 +35,12 @@ def test_a_pair_at_exactly_r_interacts_in_every_unit(unit, offset):
 
 
 @pytest.mark.parametrize("even", [True, False])
-@pytest.mark.parametrize("where", ["host", "device", "wide"])
-def test_disc_counts_are_those_of_brute_force(even, where, monkeypatch, x64):
-    monkeypatch.setenv("SPJAX_BACKEND", "wide" * (where == "wide"))
-    rng = np.random.default_rng(0)
+@pytest.mark.parametrize("backend", ["", "wide"])
+def test_disc_counts_are_those_of_brute_force(even, backend, monkeypatch, x64):
+    monkeypatch.setenv("SPJAX_BACKEND", backend)
     x, y = (Axis(np.linspace(0, 1, n) ** (1 if even else 1.3)) for n in (31, 18))
-    xy, layer = rng.uniform(-0.3, 1.3, (200, 2)), rng.integers(3, size=200)
+    xy = np.random.default_rng(0).uniform(-0.3, 1.3, (200, 2))
     near = cdist(lattice_points([x.centres, y.centres]).reshape(-1, 2), xy) <= 0.17
-    expected = [near[:, layer == k].sum(axis=1).reshape(17, 30) for k in range(3)]
     x, y = NodeAxis.of(x), NodeAxis.of(y)
-    rows = y.most_within(0.17)
-
-    def counts(xy):
-        return disc_counts(x, y, xy, 0.17, rows, layer, 3)
-
-    np.testing.assert_array_equal((counts if where == "host" else jax.jit(counts))(xy), expected)
+    counts = jax.jit(lambda xy: disc_counts(x, y, xy, 0.17, y.most_within(0.17)))(xy)
+    np.testing.assert_array_equal(counts.T, near.sum(axis=1).reshape(17, 30))

@@ -1,7 +1,4 @@
-"""How many discs cover each node of a lattice, without listing the pairs.
-
-The same functions serve NumPy arrays, for one fit, and JAX arrays, for each pattern of a batch.
-"""
+"""How many discs cover each node of a lattice, without listing the pairs."""
 
 import math
 from typing import Any
@@ -12,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from spjax._jax import carries
-from spjax._jax.arrays import AnyArray, namespace, record
+from spjax._jax.arrays import record
 from spjax._jax.backend import backend
 from spjax.geometry.pairs.neighbours import TIE
 from spjax.numerics.axis import Axis
@@ -39,14 +36,12 @@ class NodeAxis:
     def __len__(self) -> int:
         return len(self.centres)
 
-    def below(self, values: Float[AnyArray, "*n"]) -> Int[Any, "*n"]:
+    def below(self, values: Float[Array, "*n"]) -> Int[Array, "*n"]:
         """How many nodes lie below each value."""
-        xp = namespace(values)
         if self.is_uniform:
             position = (values - (self.centres[0] - self.step)) * (1 / self.step)
-            return xp.clip(position, 0, len(self)).astype(np.intp if xp is np else np.int32)
-        options = {} if xp is np else {"method": "scan_unrolled"}
-        return xp.searchsorted(self.centres, values, **options)
+            return jnp.clip(position, 0, len(self)).astype(np.int32)
+        return jnp.searchsorted(self.centres, values, method="scan_unrolled")
 
     def most_within(self, r: float) -> int:
         """The most nodes that a disc of this radius can span."""
@@ -57,14 +52,12 @@ class NodeAxis:
 def disc_counts(
     x: NodeAxis,
     y: NodeAxis,
-    xy: Float[AnyArray, "n 2"],
-    r: float | Float[AnyArray, "..."],
+    xy: Float[Array, "n 2"],
+    r: float | Float[Array, " n"],
     rows: int,
-    layer: Int[AnyArray, " n"] | int = 0,
-    layers: int = 1,
-    stretch: Float[AnyArray, " n"] | float = 1.0,
-) -> Int[Any, "layers ny nx"]:
-    """The number of points within `r` of each node, for each layer of points.
+    stretch: Float[Array, ""] | float = 1.0,
+) -> Int[Array, "nx ny"]:
+    """The number of points within `r` of each node.
 
     A disc covers one run of nodes in each row. Marking the two ends of every run and taking a
     running sum costs one step a node, and two for each row of each disc.
@@ -72,37 +65,27 @@ def disc_counts(
     Args:
         r: one radius, or one for each point. A disc of radius zero covers nothing.
         rows: at least the most rows that any disc spans.
-        stretch: each disc's width over its height, where the axes have different units.
+        stretch: a disc's width over its height, where the axes have different units.
     """
-    xp = namespace(xy)
     r = r * (1 + TIE)
     across, up = xy.T
     row = y.below(up - r) + np.arange(rows, dtype=np.int32)[:, None]
-    height = xp.take(y.centres, row, mode="clip") - up
-    half_chord = stretch * xp.sqrt(xp.maximum(r * r - height * height, 0)) * (row < len(y))
-    line = layer * len(y) + xp.minimum(row, len(y) - 1)
-    ends = xp.stack([x.below(across - half_chord), x.below(across + half_chord)])
-    return _runs_covering(ends, line, layers * len(y), len(x)).reshape(layers, len(y), len(x))
+    height = jnp.take(y.centres, row, mode="clip") - up
+    half_chord = stretch * jnp.sqrt(jnp.maximum(r * r - height * height, 0)) * (row < len(y))
 
-
-def _runs_covering(
-    ends: Int[AnyArray, "2 *runs"], line: Int[AnyArray, "*runs"], lines: int, nodes: int
-) -> Int[Any, "lines nodes"]:
-    """How many runs cover each node of each line, given where each starts and stops."""
-    signs = np.array([1, -1], np.int32)[:, None, None]
-    if namespace(ends) is np:
-        # A run that ends with its line is closed by the next line's first node, so one sum serves.
-        change = tally(line * nodes + ends, signs, lines * nodes + 1)[:-1]
-        return np.cumsum(change, out=change).reshape(lines, nodes)
-    change = tally(ends * lines + line, signs, (nodes + 1) * lines).reshape(-1, lines)[:-1]
+    change = jnp.zeros((len(x) + 1) * len(y), np.int32)
+    for sign in (1, -1):
+        node = x.below(across - sign * half_chord) * len(y) + jnp.minimum(row, len(y) - 1)
+        change = change.at[node.ravel()].add(sign, mode="drop", wrap_negative_indices=False)
+    change = change.reshape(-1, len(y))[:-1]
     if backend().is_wide:
-        return change.cumsum(axis=0, dtype=change.dtype).T
+        return change.cumsum(axis=0, dtype=change.dtype)
 
-    # On a CPU, XLA's own running sum takes three times as long as a loop that serves all lines.
+    # On a CPU, XLA's own running sum takes three times as long as a loop that serves all rows.
     def add(total: Array, step: Array) -> tuple[Array, Array]:
         return total + step, total + step
 
-    return carries.scan(add, jnp.zeros_like(change[0]), change)[1].T
+    return carries.scan(add, jnp.zeros_like(change[0]), change)[1]
 
 
 def ring_counts(discs: list[Any], firsts: tuple[bool, ...]) -> list[Any]:

@@ -201,10 +201,11 @@ class Quadrature:
             and self._spans[1] > _EMPTY_FRAME * self.domain.area
         )
 
-    def strips(self) -> Iterator[Strip]:
-        """The lattice of nodes, a few rows at a time."""
+    def strips(self, nodes: int = _STRIP, multiple: int = 1) -> Iterator[Strip]:
+        """The lattice, about so many `nodes` at a time, in a `multiple` of rows."""
         (*others, last), cells = self._nodes
-        rows = max(_STRIP * len(last) // self.node_count, 32 if len(others) == 1 else 1)
+        rows = max(nodes * len(last) // self.node_count, 32 if len(others) == 1 else 1)
+        rows += -rows % multiple
         for first in range(0, len(last), rows):
             axes = (*others, Axis(last.edges[first : first + rows + 1]))
             tile = self.tiling.index

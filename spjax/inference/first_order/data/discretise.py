@@ -28,7 +28,6 @@ from spjax.inference.first_order.data.nodes import (
 from spjax.inference.first_order.data.perturbations import PointIndex
 from spjax.inference.first_order.data.prepared_interaction import PreparedInteraction
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
-from spjax.inference.first_order.data.rings import batch_nodes
 from spjax.inference.first_order.data.rows import Rows
 from spjax.inference.first_order.data.search import NeighbourSearch, check_statistics
 from spjax.inference.first_order.data.shared_counts import SharedCounts
@@ -101,9 +100,9 @@ class Discretiser:
     def search(self) -> NeighbourSearch:
         keep_pairs = self.purpose == "loss" and self.quadrature.node_count <= _LISTED_NODES
         keep_pairs &= self.quadrature.weights != "exact" and not self._shares_counts
-        return NeighbourSearch(
-            self.quad.patterns, self.quad.mark, self.variants, self.quad.edge, keep_pairs=keep_pairs
-        )
+        quad = self.quad
+        given = quad.patterns, quad.mark, self.variants, quad.edge
+        return NeighbourSearch(*given, keep_pairs=keep_pairs, known=quad.known_pairs)
 
     @cached_property
     def counters(self) -> list[SharedCounts]:
@@ -347,8 +346,7 @@ class Discretiser:
                 )
             return [exact_nodes(quadrature, search, self.variants, weight)] * len(marks)
         if counted and (quadrature.is_subdivided or quadrature.domain.is_rectangle):
-            nodes = batch_nodes(quadrature, search, self.variants, weight)
-            return [nodes or lattice_nodes(quadrature, search, self.variants, weight)] * len(marks)
+            return [lattice_nodes(quadrature, search, self.variants, weight)] * len(marks)
         if self.counters:
             return self._for_each_type(
                 shared_nodes(quadrature, search, first, self.counters, weight)

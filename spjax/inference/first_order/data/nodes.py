@@ -13,18 +13,18 @@ from jaxtyping import Float
 from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.quadrature.arrangement import covered_areas
 from spjax.geometry.quadrature.coverage import lattice_points
-from spjax.geometry.quadrature.discs import NodeAxis, disc_counts, ring_counts
+from spjax.geometry.quadrature.discs import ring_counts
 from spjax.geometry.quadrature.lattices import Lattices
 from spjax.geometry.quadrature.scheme import Quadrature
+from spjax.inference.first_order.data.blocks import SIDE, Layers, block_rows
 from spjax.inference.first_order.data.rings import disc_radii
 from spjax.inference.first_order.data.rows import Rows, merge
 from spjax.inference.first_order.data.search import NeighbourSearch
 from spjax.inference.first_order.data.shared_counts import SharedCounts
 from spjax.models.gibbs.interactions.base import Interaction
 from spjax.numerics.axis import Axis
-from spjax.numerics.ragged import expand_ranges
 
-_NODES_AT_ONCE = 1 << 16
+_STRIP_NODES = 1 << 20
 _SCATTERED_AT_ONCE = 1 << 18
 
 Weights = Float[np.ndarray, "patterns tiles"]
@@ -43,50 +43,24 @@ def lattice_nodes(
 ) -> Rows:
     """Ring counts on a plane lattice, merged strip by strip as they are made."""
     radii, firsts = disc_radii(variants)
-    patterns = len(weight)
-    parts = []
-    step = max(_NODES_AT_ONCE // quadrature.node_count, 1)
-    layers = len(variants) * patterns
+    variant, pattern = np.divmod(np.arange(len(variants) * len(weight)), len(weight))
+    # On a torus, the points' images come after all the patterns.
     order = np.argsort(search.owner, kind="stable")
-    ends = np.searchsorted(search.owner[order], np.arange(patterns + 1))
-    held = list(quadrature.strips()) if layers > 1 and quadrature.node_count < 1 << 22 else None
-    for first in range(0, layers, step):
-        variant, pattern = np.divmod(np.arange(first, min(first + step, layers)), patterns)
-        layer, rows = expand_ranges(ends[pattern], ends[pattern + 1])
-        xy = search.xy.take(order[rows], axis=0)
-        count = len(pattern)
-        if count == 1:
-            xy = xy.take(np.argsort(xy[:, 1]), axis=0)
-        heights = np.ascontiguousarray(xy[:, 1])
-        for axes, tile, area in held or quadrature.strips():
-            x, y = map(NodeAxis.of, axes)
-            near = slice(None)
-            if count == 1:
-                near = slice(
-                    *np.searchsorted(heights, axes[1].edges[[0, -1]] + search.reach * np.r_[-1, 1])
-                )
-            reach = radii[0] if len(variants) == 1 else radii[variant[layer[near]]].T
-            spans = map(y.most_within, radii[variant].max(axis=0))
-            discs = [
-                disc_counts(x, y, xy[near], r, span, layer[near], count)
-                for r, span in zip(reach, spans, strict=True)
-            ]
-            if quadrature.weights != "midpoint":
-                area = weight.take(pattern, axis=0).take(tile, axis=1)
-                area[:, tile < 0] = 0
-            site = (
-                0
-                if quadrature.predictors.is_constant
-                else np.where(tile < 0, tile.max(initial=0), tile)
-            )
-            rows = merge(
-                np.arange(count)[:, None, None],
-                site,
-                ring_counts(discs, firsts),
-                area,
-                search.cached,
-            )
-            parts.append(rows._replace(owner=rows.owner + first))
+    xy, owner = search.xy.take(order, axis=0), search.owner[order]
+    layers = Layers(xy, owner, pattern, radii[variant], np.ones(len(pattern)), firsts)
+    is_constant = quadrature.predictors.is_constant
+    if is_constant and quadrature.domain.is_rectangle and quadrature.weights == "midpoint":
+        return Rows.join([*block_rows(quadrature.node_axes, None, None, layers, search.cached)])
+    parts = []
+    for axes, tile, area in quadrature.strips(_STRIP_NODES, SIDE):
+        area = area[None]
+        if quadrature.weights != "midpoint":
+            area = np.where(tile < 0, 0, weight.take(tile, axis=1))
+        site = None if is_constant else np.where(tile < 0, tile.max(initial=0), tile)
+        low, high = axes[1].edges[[0, -1]] + 2 * search.reach * np.r_[-1, 1]
+        is_near = (xy[:, 1] >= low) & (xy[:, 1] <= high)
+        near = layers._replace(xy=xy[is_near], owner=owner[is_near])
+        parts += block_rows(axes, area, site, near, search.cached)
     return Rows.join(parts)
 
 
@@ -96,25 +70,13 @@ def rectangle_nodes(
     """Ring counts for patterns that each have their own lattice. `weight` is by padded cell."""
     radii, firsts = disc_radii([interaction])
     columns, rows = lattices.cells.max(axis=0)
-    x, y = (NodeAxis.of(Axis.regular(0, cells, cells)) for cells in (columns, rows))
-    width, height = lattices.step[search.owner].T
+    axes = tuple(Axis.regular(0, cells, cells) for cells in (columns, rows))
+    width, height = lattices.step.T
     xy = lattices.in_cells(search.xy, search.owner)
-    step = max(_NODES_AT_ONCE // (rows * columns), 1)
-    spans = [y.most_within(r / lattices.step[:, 1].min()) for r in radii[0]]
-    parts = []
-    for first in range(0, len(weight), step):
-        area = weight[first : first + step].reshape(-1, rows, columns)
-        some = slice(*np.searchsorted(search.owner, [first, first + step]))
-        layer = search.owner[some] - first
-        stretch = height[some] / width[some]
-        discs = [
-            disc_counts(x, y, xy[some], r / height[some], span, layer, len(area), stretch)
-            for r, span in zip(radii[0], spans, strict=True)
-        ]
-        owner = np.arange(len(area))[:, None, None]
-        merged = merge(owner, 0, ring_counts(discs, firsts), area, search.cached)
-        parts.append(merged._replace(owner=merged.owner + first))
-    return Rows.join(parts)
+    pattern = np.arange(len(weight))
+    layers = Layers(xy, search.owner, pattern, radii / height[:, None], height / width, firsts)
+    area = weight.reshape(-1, rows, columns)
+    return Rows.join([*block_rows(axes, area, None, layers, search.cached)])
 
 
 def exact_nodes(

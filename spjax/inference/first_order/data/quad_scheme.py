@@ -1,12 +1,13 @@
 """Patterns under one quadrature scheme."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from spjax.geometry.pairs.corrections import NO_CORRECTION, EdgeCorrection
+from spjax.geometry.pairs.neighbours import Pairs
 from spjax.geometry.pattern import PatternStack, mark_values
 from spjax.geometry.predictors import complete
 from spjax.geometry.quadrature.lattices import Lattices
@@ -23,6 +24,7 @@ class QuadScheme:
         seed: entropy for a method that draws dummy points.
         lattices: for a constant trend, each pattern's own domain and nodes, in place of the
             quadrature's.
+        known_pairs: the close pairs that searches have found, for the same points' other schemes.
     """
 
     def __init__(
@@ -37,6 +39,7 @@ class QuadScheme:
         self.quadrature = quadrature
         self.edge = edge
         self.seed = seed
+        self.known_pairs: dict[Hashable, Pairs] = {}
         inside = np.ones(len(patterns.xy), bool)
         self.lattices = lattices
         if lattices is not None:
@@ -60,7 +63,10 @@ class QuadScheme:
             return self
         share = len(self.patterns) // fits
         patterns = self.patterns.take((rows[:, None] * share + np.arange(share)).ravel())
-        return QuadScheme(patterns, quadrature or self.quadrature, self.edge, self.seed)
+        quad = QuadScheme(patterns, quadrature or self.quadrature, self.edge, self.seed)
+        if fits == len(rows) == 1:
+            quad.known_pairs = self.known_pairs
+        return quad
 
     @cached_property
     def xy(self) -> Float[np.ndarray, "used d"]:

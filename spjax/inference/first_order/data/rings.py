@@ -1,34 +1,23 @@
-"""A step interaction's counts of neighbours at a lattice's nodes, for a batch, on the device."""
+"""A step interaction's counts of neighbours at a lattice's nodes, in compiled code."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from spjax._jax.arrays import record
-from spjax._jax.backend import backend
-from spjax._jax.devices import Program
 from spjax.geometry.quadrature.discs import (
     NodeAxis,
     areas_by_counts,
     disc_counts,
-    every_count,
     ring_counts,
 )
 from spjax.geometry.quadrature.scheme import Quadrature
-from spjax.inference.first_order.data.neighbour_table import NeighbourTable
-from spjax.inference.first_order.data.rows import Rows
-from spjax.inference.first_order.data.search import NeighbourSearch
-from spjax.numerics.ragged import Slots, bucket
 
 LEAST_CROWD = 16
-_MOST_NODES = 1 << 22  # a larger lattice is taken in strips
-_FEWEST_LAYERS = 16  # under which compiling takes longer than counting
 _ROWS_STEP = 8  # a disc's rows are rounded up to this, so that nearby radii share compiled code
 
 
@@ -40,7 +29,7 @@ def disc_radii(variants: Sequence[Any]) -> tuple[Float[np.ndarray, "variants q"]
 
 @record
 class RingLattice:
-    """A quadrature's nodes, measured from its predictors' origin. Arrays are by x, then y.
+    """A quadrature's nodes, or a block of them. Arrays are by x, then y.
 
     Attributes:
         tile: each node's tile. One outside the domain has tile 0, and no area.
@@ -50,7 +39,7 @@ class RingLattice:
 
     x: NodeAxis
     y: NodeAxis
-    tile: Int[Any, "nx ny"]
+    tile: Int[Any, "nx ny"] | None
     area: Float[Any, "nx ny"]
     spans: tuple[int, ...] = eqx.field(static=True)
     firsts: tuple[bool, ...] = eqx.field(static=True)
@@ -58,6 +47,7 @@ class RingLattice:
 
     @classmethod
     def of(cls, quadrature: Quadrature, variants: Sequence[Any], crowd: int) -> "RingLattice":
+        """Measured from the predictors' origin."""
         radii, firsts = disc_radii(variants)
         x, y = map(NodeAxis.of, quadrature.node_axes, quadrature.predictors.origin)
         _, tiles, areas = zip(*quadrature.strips(), strict=True)
@@ -82,53 +72,15 @@ class RingLattice:
         return areas_by_counts(self.counts(xy, mask, radii), self.weights(by_tile), self.crowd)
 
     def counts(
-        self, xy: Float[Array, "n 2"], mask: Bool[Array, " n"], radii: Float[Any, " q"]
+        self,
+        xy: Float[Array, "n 2"],
+        mask: Bool[Array, " n"],
+        radii: Float[Any, " q"],
+        stretch: Float[Array, ""] | float = 1.0,
     ) -> list[Int[Array, "nx ny"]]:
         """For each ring, the points in it around each node."""
         discs = [
-            disc_counts(self.x, self.y, xy, r * mask, span)[0].T
+            disc_counts(self.x, self.y, xy, r * mask, span, stretch)
             for r, span in zip(radii, self.spans, strict=True)
         ]
         return ring_counts(discs, self.firsts)
-
-
-def batch_nodes(
-    quadrature: Quadrature,
-    search: NeighbourSearch,
-    variants: Sequence[Any],
-    weight: Float[np.ndarray, "patterns tiles"],
-) -> Rows | None:
-    """The rows of `lattice_nodes` under a constant trend, or None if the batch does not suit."""
-    patterns = len(weight)
-    layers = len(variants) * patterns
-    if layers < _FEWEST_LAYERS or not backend().least_nodes <= quadrature.node_count <= _MOST_NODES:
-        return None
-    if not quadrature.predictors.is_constant:
-        return None
-    lattice = RingLattice.of(quadrature, variants, LEAST_CROWD)
-    slots = Slots(search.owner, patterns, 64)
-    variant, pattern = np.divmod(np.minimum(np.arange(bucket(layers)), layers - 1), patterns)
-    batch = (
-        slots.pad(search.xy - quadrature.predictors.origin)[pattern],
-        slots.pad(np.ones(len(search.xy), bool))[pattern],
-        disc_radii(variants)[0][variant],
-        None if quadrature.weights == "midpoint" else weight[pattern],
-    )
-    while lattice.is_worth_merging:
-        areas, is_crowded = Program(_areas_of_each, lattice).on_rows(batch)
-        if not is_crowded.any():
-            owner, key = np.nonzero(areas[:layers])
-            counts = every_count(len(lattice.spans), lattice.crowd)[key]
-            return Rows(
-                owner, 0 * owner, areas[owner, key], NeighbourTable(counts, None, search.cached)
-            )
-        lattice = replace(lattice, crowd=4 * lattice.crowd)
-    return None
-
-
-def _areas_of_each(lattice: RingLattice, batch: tuple[Any, ...]) -> tuple[Array, Array]:
-    def of_one(item: tuple[Array, Array, Array, Array | None]) -> tuple[Array, Array]:
-        return lattice.merged(*item)
-
-    at_once = min(backend().nodes // bucket(lattice.area.size), len(batch[0]))
-    return jax.lax.map(of_one, batch, batch_size=at_once or None)

@@ -1,7 +1,7 @@
 """The points that act on a site, under an edge correction, and their statistics."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -50,6 +50,7 @@ class NeighbourSearch:
     Args:
         variants: the interactions that tables are wanted for, which differ only in their radii.
         keep_pairs: list the pairs even where their statistics could be cached.
+        known: where the pairs of these points are kept, under this edge correction.
     """
 
     def __init__(
@@ -60,7 +61,9 @@ class NeighbourSearch:
         edge: EdgeCorrection,
         *,
         keep_pairs: bool,
+        known: dict[Hashable, Pairs] | None = None,
     ) -> None:
+        self._known = {} if known is None else known
         interaction = variants[0]
         self._reach = reach_of(*variants)
         has_lag = isinstance(self._reach, tuple)
@@ -91,9 +94,15 @@ class NeighbourSearch:
             self.owner = self.owner[self.source]
             self.mark = mark[self.source]
 
-    @cached_property
+    @property
     def pairs(self) -> Pairs:
         """Each point i with each neighbour j, which may be an image."""
+        key = self._reach, self._offsets
+        if key not in self._known:
+            self._known[key] = self._searched()
+        return self._known[key]
+
+    def _searched(self) -> Pairs:
         close = gathered(self.window.pairs(self.xy, self._reach, self.owner), offsets=self._offsets)
         both = Pairs.join(iter([close, Pairs(close.j, close.i, -close.offset, close.distance)]))
         return both if len(self.xy) == self.size else both.where(both.i < self.size)
