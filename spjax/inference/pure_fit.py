@@ -71,7 +71,7 @@ def estimate_with_latent_terms(model: Model, data: QuadratureData, max_steps: in
 
 def _ends(layout: Layout[Model], drift: Float[Array, " p"]) -> tuple[Array, Array]:
     """A factor such as gamma may fall to zero: which have, and whether nothing else ran off."""
-    is_zero = layout.factors & (drift < -RUNS_OFF)
+    is_zero = (drift < -RUNS_OFF) & layout.factors
     return is_zero, (is_zero | (jnp.abs(drift) <= RUNS_OFF)).all()
 
 
@@ -88,7 +88,7 @@ def _reported(
     linear = to_user @ value
     natural = jnp.where(layout.logarithmic, jnp.exp(linear * layout.logarithmic), linear)
     jacobian = to_user * jnp.where(layout.logarithmic, natural, 1)[:, None]  # the delta method
-    covariance = jacobian @ covariance @ jacobian.T
+    covariance = jnp.asarray(jacobian) @ covariance @ jacobian.T
 
     stderr = jnp.sqrt(jnp.where(has_error, jnp.diag(covariance), 1))
     params = jnp.where(converged, jnp.where(is_zero, 0, natural), jnp.nan)

@@ -211,7 +211,6 @@ def test_a_study_in_one_program_covers_at_its_level_and_lowers_for_cuda():
 @pytest.mark.parametrize(
     ("model", "window", "method", "words"),
     [
-        (sp.Thomas(), SQUARE, None, "serves Poisson models"),
         (sp.Poisson("marks"), SQUARE, None, "pass types="),
         (sp.Gibbs("1", sp.HardCore()), SQUARE, None, "value for r"),
         (STRAUSS, SQUARE, sp.Logistic(), "any other method"),
@@ -230,9 +229,11 @@ def test_wrong_points_and_data_with_no_errors_are_refused(coarse):
         coarse(padded(pattern.xy))
     with pytest.raises(sp.InputError, match=r"sp\.prepare"):
         coarse(pattern)
-    for model, method in (STRAUSS, sp.Pseudolikelihood(grid=9, edge="hybrid")), (sp.Thomas(), None):
+    hybrid = sp.prepare(STRAUSS, pattern, sp.Pseudolikelihood(grid=9, edge="hybrid"))
+    subset = sp.minibatches(sp.prepare(STRAUSS, pattern, GRID), 32)(key(0))
+    for data in hybrid, subset:
         with pytest.raises(sp.InputError, match=r"use sp\.solve"):
-            sp.estimate(model, sp.prepare(model, pattern, method))
+            sp.estimate(STRAUSS, data)
 
 
 @given(st.integers(0, 2**31), st.booleans(), st.booleans(), st.sampled_from([1, 40]))

@@ -122,7 +122,7 @@ def can_pool_rasters(model: Model, method: Any) -> bool:
 def raster_kind(model: Model, group: PatternGroup) -> Hashable:
     """What groups share if they differ only in their rasters' values; or None if it has none."""
     window = group.patterns.window
-    sources = [group.covariates.get(name) for name in model.formula_variables]
+    sources = [group.covariates.get(name) for name in model.formula_variables or ()]
     if not (isinstance(window, Window) and any(map(_is_numeric_raster, sources))):
         return None
 

@@ -99,7 +99,9 @@ class Together:
         rasters: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         interaction = model.point_interaction
-        if interaction is not None and np.any(interaction.hard_core_between(*np.zeros(2))):
+        if interaction is not None and np.any(
+            interaction.hard_core_between(quad.mark[:1], quad.mark[:1])
+        ):
             search = NeighbourSearch(
                 quad.patterns, quad.mark, [interaction], quad.edge, keep_pairs=False
             )

@@ -290,7 +290,7 @@ class LaidQuadrature:
             return jnp.zeros(len(weight), jnp.int32), weight, statistics, is_crowded
         area = lattice.weights(by_tile)
         counts = jnp.stack(lattice.counts(search.xy, search.mask, radii), axis=-1)
-        return jnp.ravel(lattice.tile), area.ravel(), counts.reshape(area.size, -1), False
+        return lattice.tile.ravel(), area.ravel(), counts.reshape(area.size, -1), False
 
 
 def _end_to_end(first: Any, second: Any) -> Any:

@@ -39,8 +39,9 @@ class Around(NamedTuple):
             present = near.present if removed is None else removed
             row = jnp.arange(len(present), dtype=jnp.int32)[:, None]
             columns = row, near.distance, 1.0 * present, near.mark[:, None], near.marks
-            nothing = jnp.zeros((present.size, 0))
-            listed = Listed(*map(jnp.ravel, jnp.broadcast_arrays(*columns)), nothing, nothing)
+            row, distance, weight, mark, other = map(jnp.ravel, jnp.broadcast_arrays(*columns))
+            nothing = jnp.zeros((len(row), 0))
+            listed = Listed(row, distance, weight, mark, other, nothing, nothing)
         if not all(part.is_pairwise for part in others):
             general = Neighbourhoods(near, removed)
         statistics = near.present[:, :0] if self.statistics is None else self.statistics
@@ -117,7 +118,9 @@ class PaddedSearch:
         is_crowded = count > len(u)
         if interaction.is_pairwise and all(cached_parts(interaction)):
             ends = jnp.append(u, v)
-            each = jax.vmap(self._statistics)(alone(ends, jnp.append(v, u), jnp.tile(is_pair, 2)))
+            each: Any = jax.vmap(self._statistics)(
+                alone(ends, jnp.append(v, u), jnp.tile(is_pair, 2))
+            )
             at_points = Around(jax.ops.segment_sum(each, ends, len(xy)))
         else:
             at_points, is_full = self.at_sites(xy, marks, rows)

@@ -33,13 +33,14 @@ class RingLattice:
 
     Attributes:
         tile: each node's tile. One outside the domain has tile 0, and no area.
+        area: each node's. A block may have its cells' widths and heights instead, and no tiles.
         spans: the most rows of nodes that each disc spans.
         crowd: how many counts in a ring are told apart. The last stands for too many.
     """
 
     x: NodeAxis
     y: NodeAxis
-    tile: Int[Any, "nx ny"] | None
+    tile: Any
     area: Float[Any, "nx ny"]
     spans: tuple[int, ...] = eqx.field(static=True)
     firsts: tuple[bool, ...] = eqx.field(static=True)

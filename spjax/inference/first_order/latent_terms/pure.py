@@ -72,6 +72,7 @@ class DataLikelihood(Likelihood):
     """
 
     couples_rows = False
+    _value: Float[Array, " p"]
 
     def __init__(self, model: Model, data: QuadratureData, rows: tuple[Rows, Rows] | None) -> None:
         self._model = WithEffects(model)
@@ -158,11 +159,13 @@ def latent_estimate(model: Model, data: QuadratureData, max_steps: int) -> Laten
 
     @jax.custom_jvp
     def fitted(arrays: Any) -> LatentEstimate:
-        return latent_optimum(*eqx.combine(arrays, rest), max_steps)[0]
+        model, data = eqx.combine(arrays, rest)
+        return latent_optimum(model, data, max_steps)[0]
 
     @fitted.defjvp
     def _(primals: Any, tangents: Any) -> Any:
-        _, optimum = latent_optimum(*eqx.combine(jax.lax.stop_gradient(*primals), rest), max_steps)
+        model, data = eqx.combine(jax.lax.stop_gradient(*primals), rest)
+        _, optimum = latent_optimum(model, data, max_steps)
 
         def near_the_optimum(arrays: Any) -> LatentEstimate:
             model, data = eqx.combine(arrays, rest)
