@@ -99,7 +99,8 @@ class LogLinear(NamedTuple):
         points = self._rows(self.data.points)
         at_nodes = panels.Terms(rows.gradient, rows.log, weight=terms.weight * is_open)
         # The points' terms are linear, so one row holds their sum.
-        at_points = panels.Terms((weight @ points.gradient)[None], weight @ points.log, count=1.0)
+        offset = weight @ np.where(weight != 0, points.log, 0)
+        at_points = panels.Terms((weight @ points.gradient)[None], offset, count=1.0)
         both = panels.Panels([at_nodes, at_points], layout.size)
         solution = minimise(
             lambda value: both.moments(PoissonObjective(), value),

@@ -105,7 +105,7 @@ class DataLikelihood(Likelihood):
         if self._data.links is None:
             return None
         value, factors = self._value, self._model.layout.factors
-        barred = np.pad(factors, (0, len(value) - len(factors))) & (value < BARRED)
+        barred = (value < BARRED) & np.pad(factors, (0, len(value) - len(factors)))
 
         def of_one(one: QuadratureData) -> Array:
             return pair_terms(one, self._model, value, barred, one.damping)[1]
