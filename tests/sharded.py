@@ -34,6 +34,13 @@ def main():
         check(model.title, lambda key, draw=draw, model=model: k(draw(key, model)), keys)
 
     draw = sp.simulator(STRAUSS, SQUARE, 128)
+    curve = sp.Poisson("s(x)")
+    for_curve = sp.preparer(curve, SQUARE, sp.CompositeLikelihood(grid=(40, 1)), 128)
+    check(
+        "a smooth",
+        lambda key: sp.estimate(curve, for_curve(draw(key, STRAUSS))).stderr["Intercept"],
+        keys,
+    )
     prepare = sp.preparer(STRAUSS, SQUARE, sp.Pseudolikelihood(grid=20), 128)
     check(
         "estimate", lambda key: sp.estimate(STRAUSS, prepare(draw(key, STRAUSS))).covariance, keys

@@ -136,7 +136,8 @@ def _chunks(patterns: Any, covariates: Any, memory: float) -> Iterator[Observati
             )
         some.append(pattern)
         chunk_covariates.append(sources)
-        size += BYTES_A_POINT * len(getattr(pattern, "xy", ())) + _bytes_of(sources)
+        size += BYTES_A_POINT * len(getattr(pattern, "xy", ()))
+        size += 0 if shared else _bytes_of(sources)
         if len(some) == most or size > memory:
             yield Observations.bind(some, covariates if shared else chunk_covariates, times="keep")
             some = []

@@ -110,7 +110,8 @@ class Plan:
         return 1 << int(np.log2(np.clip(self._share // bytes_a_fit, 1, _JOB_FITS)))
 
     def _cut(self, group: PatternGroup) -> Iterator[PatternGroup]:
-        sizes = np.array(list(map(_size_class, group.patterns.counts.tolist())))
+        counts, which = np.unique(group.patterns.counts, return_inverse=True)
+        sizes = np.array(list(map(_size_class, counts.tolist())))[which]
         if self.request.model.has_latent_terms:  # such a fit's cost hardly depends on its points
             sizes = np.maximum(sizes, _LEAST_LATENT_CLASS)
         alone = self._depends_on_the_points(group)

@@ -189,6 +189,7 @@ def test_a_preparer_reads_numeric_marks_against_the_models_reference(x64):
     assert_as_fit(found, fitted(model, pattern, COUNTING), 1e-4)
 
 
+@slow
 def test_a_preparer_reads_times_and_flags_stray_times_and_marks(x64):
     model, period = sp.Poisson("elev + t + marks"), (100, 130)
     pattern, codes = typed(uniform(HOLED, 150))
@@ -196,7 +197,9 @@ def test_a_preparer_reads_times_and_flags_stray_times_and_marks(x64):
     prepare = sp.preparer(model, HOLED, None, 256, covariates=MAPS, types=TYPES, period=period)
     points = padded(pattern.xy)._replace(marks=column(codes), times=column(times))
     timed = sp.PointPattern(pattern.xy, HOLED, np.array(TYPES)[codes], times=times, period=period)
-    assert_as_fit(sp.estimate(model, prepare(points)), fitted(model, timed))
+    assert_as_fit(sp.estimate(model, prepare(points)), fit := fitted(model, timed))
+    doubled = sp.estimate(model, prepare(points, {"elev": 2 * ELEV.values}))
+    assert doubled.params["elev"] == pytest.approx(fit.params["elev"] / 2, 1e-4)
     assert prepare(points._replace(times=column(times + 1))).overflow
     assert prepare(points._replace(marks=column(codes + 1))).overflow
     with pytest.raises(sp.InputError, match="reads times"):

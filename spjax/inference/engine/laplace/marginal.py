@@ -143,9 +143,10 @@ def marginal_derivatives(
     """`negative_log_marginal`, its gradient, and its Hessian along the first `count` directions."""
     loss = functools.partial(negative_log_marginal, quadratic=quadratic, restricted=restricted)
     (value, gradient), tangent = jax.linearize(jax.value_and_grad(loss), covariances)
+    rows, _ = carries.alike((jnp.asarray(directions), covariances))
 
     def add_row(row: Array, hessian: Array) -> Array:
-        return hessian.at[row].set(directions @ tangent(jnp.asarray(directions)[row])[1])
+        return hessian.at[row].set(rows @ tangent(rows[row])[1])
 
     empty = jnp.zeros((len(directions), len(directions)))
     return value, gradient, carries.fori_loop(0, count, add_row, empty)

@@ -201,7 +201,8 @@ def _loop(
 ) -> State:
     """The host's state holds arrays of the device too, so `xp` says whose loop it is."""
     if xp is not np:
-        return carries.while_loop(goes_on, advance, state)
+        # Under shard_map, the constants that a step puts in the state must vary as the rest does.
+        return carries.while_loop(goes_on, lambda now: carries.alike(advance(now)), state)
     while goes_on(state):
         state = advance(state)
     return state

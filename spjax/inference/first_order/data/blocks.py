@@ -22,8 +22,10 @@ from spjax.inference.first_order.data.rows import Rows, merge
 from spjax.numerics.axis import Axis
 from spjax.numerics.ragged import bucket, expand_ranges
 
-SIDE = 64  # nodes
-_FEW_BLOCKS = 16  # the default lattice of a small pattern. Up to four times this share one kernel.
+SIDE, _WIDEST = 64, 256  # nodes. The widest block still fits in a core's cache.
+_FEW_BLOCKS = 16  # the default lattice of a small pattern. Up to four times this share kernels.
+_FEWEST_POINTS = 32
+_MERGED_AT_ONCE = 1 << 16  # nodes, whose keys then stay in cache
 _HALO = 1.001  # radii, within which a point is given to a block; it leaves room for ties
 
 
@@ -44,19 +46,18 @@ class Layers(NamedTuple):
 
 
 class _Cut(NamedTuple):
-    """An axis in runs of `SIDE` nodes. The last is filled with nodes of no width."""
+    """An axis in runs of equally many nodes. The last is filled with nodes of no width."""
 
     centres: Float[np.ndarray, "runs side"]
     widths: Float[np.ndarray, "runs side"]
     axis: Axis
 
     @classmethod
-    def of(cls, axis: Axis) -> "_Cut":
-        more = np.arange(1, 1 + -len(axis) % SIDE)
+    def of(cls, axis: Axis, side: int) -> "_Cut":
+        more = np.arange(1, 1 + -len(axis) % side)
         centres = np.append(axis.centres, axis.centres[-1] + axis.step * more)
-        return cls(
-            centres.reshape(-1, SIDE), np.append(axis.widths, 0 * more).reshape(-1, SIDE), axis
-        )
+        widths = np.append(axis.widths, 0 * more)
+        return cls(centres.reshape(-1, side), widths.reshape(-1, side), axis)
 
     def nodes(self, runs: Int[np.ndarray, " blocks"]) -> NodeAxis:
         step = np.full(len(runs), self.axis.step)
@@ -64,7 +65,8 @@ class _Cut(NamedTuple):
 
     def reached(self, values: np.ndarray, reach: Any) -> tuple[np.ndarray, np.ndarray]:
         """Each value's number and each run within its reach, as pairs."""
-        first, last = (self.axis.locate(values + side) // SIDE for side in (-reach, reach))
+        side = self.centres.shape[1]
+        first, last = (self.axis.locate(values + move) // side for move in (-reach, reach))
         return expand_ranges(first, last + 1)
 
 
@@ -81,18 +83,21 @@ def block_rows(
         area: each node's, or None for that of its whole cell.
         site: each node's, or None if all have the first.
     """
-    x, y = map(_Cut.of, axes)
-    area, site = _in_blocks(area, "constant"), _in_blocks(site, "edge")
+    spans = [NodeAxis.of(axes[1]).most_within(r) for r in layers.radii.max(axis=0)]
+    is_few = len(layers.pattern) * math.prod(-(-len(a) // SIDE) for a in axes) <= 4 * _FEW_BLOCKS
+    # A block should be several discs wide, or each point is counted in many.
+    side = min(bucket(4 * max(spans)), bucket(min(map(len, axes))), _WIDEST)
+    side = SIDE if is_few else max(side, SIDE)
+    spans = tuple(min(bucket(span, 16) if is_few else span + span % 2, side) for span in spans)
+    x, y = (_Cut.of(axis, side) for axis in axes)
+    area, site = _in_blocks(area, side, "constant"), _in_blocks(site, side, "edge")
     each = len(x.centres) * len(y.centres)
     total = each * len(layers.pattern)
-    is_few = total <= 4 * _FEW_BLOCKS
-    room = _FEW_BLOCKS if is_few else min(bucket(total), backend().nodes // SIDE**2)
-    spans = (min(NodeAxis.of(y.axis).most_within(r), SIDE) for r in layers.radii.max(axis=0))
-    spans = tuple(SIDE if is_few else span + span % 2 for span in spans)
+    room = _FEW_BLOCKS if is_few else min(bucket(total), backend().nodes // side**2)
     crowd = 2 * LEAST_CROWD if len(spans) == 1 else LEAST_CROWD
-    may_merge = site is None and crowd ** len(spans) <= SIDE**2
+    may_merge = site is None and crowd ** len(spans) <= side**2
 
-    for first, xy, mask in _points_by_block(x, y, layers, room, 128 if is_few else 16):
+    for first, xy, mask in _points_by_block(x, y, layers, room):
         count = min(room, total - first)
         layer, block = np.divmod(np.minimum(first + np.arange(room), total - 1), each)
         up, across = np.divmod(block, len(x.centres))
@@ -104,32 +109,34 @@ def block_rows(
         )
         blocks = lattice, xy, mask, layers.radii[layer], layers.stretch[layer]
         if may_merge:
-            totals, is_crowded = _counted(blocks, merges=True)
+            totals, is_crowded = _counted(blocks, merges=True, is_few=is_few)
             may_merge = not is_crowded.any()
             if may_merge:
                 row, key = np.nonzero(totals[:count])
                 table = NeighbourTable(every_count(len(spans), crowd)[key], None, cached)
                 yield Rows(layer[row], 0 * row, totals[row, key], table).merged()
                 continue
-        counts = [ring[:count] for ring in _counted(blocks, merges=False)]
+        counts = _counted(blocks, merges=False, is_few=is_few)
         weight = weight[0][:, :, None] * weight[1][:, None] if area is None else weight
-        sites = 0 if site is None else site[up, across][:count]
-        yield merge(layer[:count, None, None], sites, counts, weight[:count], cached)
+        for some in np.array_split(np.arange(count), -(-count * side**2 // _MERGED_AT_ONCE)):
+            sites = 0 if site is None else site[up[some], across[some]]
+            rings = [ring[some] for ring in counts]
+            yield merge(layer[some, None, None], sites, rings, weight[some], cached)
 
 
-def _in_blocks(values: np.ndarray | None, padding: Any) -> Any:
+def _in_blocks(values: np.ndarray | None, side: int, padding: Any) -> Any:
     """From an array by (..., y, x) to one by (..., up, across, x, y)."""
     if values is None:
         return None
     *lead, rows, columns = values.shape
-    if rows % SIDE or columns % SIDE:
-        widths = [(0, 0)] * len(lead) + [(0, -rows % SIDE), (0, -columns % SIDE)]
+    if rows % side or columns % side:
+        widths = [(0, 0)] * len(lead) + [(0, -rows % side), (0, -columns % side)]
         values = np.pad(values, widths, padding)
-    return np.moveaxis(values.reshape(*lead, -(-rows // SIDE), SIDE, -1, SIDE), -3, -1)
+    return np.moveaxis(values.reshape(*lead, -(-rows // side), side, -1, side), -3, -1)
 
 
 def _points_by_block(
-    x: _Cut, y: _Cut, layers: Layers, room: int, least: int
+    x: _Cut, y: _Cut, layers: Layers, room: int
 ) -> Iterator[tuple[int, Float[np.ndarray, "room n 2"], Bool[np.ndarray, "room n"]]]:
     """For each `room` blocks, which go by layer, y and x: the first's number, and their points."""
     each = len(x.centres) * len(y.centres)
@@ -151,15 +158,15 @@ def _points_by_block(
         xy = np.r_[layers.xy.take(point[pair[order]], axis=0), np.zeros((1, 2))]
         for first in range(0, count, room):
             bounds = starts[first : first + room + 1]
-            size = max(int(np.diff(bounds).max()), least)
-            size += -size % (bucket(size) // 4)  # shorter steps than `bucket` takes
+            most = max(int(np.diff(bounds).max()), _FEWEST_POINTS)
+            # Many blocks repay the compilations of finer steps in size.
+            size = bucket(most) if room == _FEW_BLOCKS else most + -most % (bucket(most) // 4)
             rows = bounds[:-1, None] + np.arange(size)
             yield start * each + first, xy.take(rows, axis=0, mode="clip"), rows < bounds[1:, None]
 
 
-def _counted(blocks: Any, *, merges: bool) -> list[np.ndarray]:
+def _counted(blocks: Any, *, merges: bool, is_few: bool) -> list[np.ndarray]:
     # The quicker compilation suits a small fit. Its code takes a third longer.
-    is_few = len(blocks[1]) == _FEW_BLOCKS
     kernel = quickly_compiled(_count_blocks, "merges") if is_few else _count_many_blocks
     with float64():
         return list(map(np.asarray, kernel(blocks, merges=merges)))

@@ -9,12 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 from spjax._jax.arrays import as_constants
 from spjax.geometry.covariates import Sites
 from spjax.geometry.outline import is_inside, slabs_of
-from spjax.geometry.predictors import Predictors, complete
+from spjax.geometry.predictors import Predictors
 from spjax.geometry.quadrature.scheme import Quadrature, Resolution
 from spjax.geometry.quadrature.tiling import Tiling
-from spjax.geometry.time.domain import TIME, SpaceTime
-from spjax.geometry.time.quadrature import lattice_for
+from spjax.geometry.time.domain import TIME, SpaceTime, in_time
 from spjax.geometry.window import Window
+from spjax.simulation.tables import looked_up, tables_of
 
 _FUNCTION_CELLS = 1 << 18  # on which a covariate that varies within its pixels is tabulated
 _COMPASS = np.array([[0, 0], [1, 1], [-1, 1], [1, -1], [-1, -1]])
@@ -49,8 +49,8 @@ class CovariateTable:
     def __init__(self, predictors: Predictors) -> None:
         self._predictors = predictors
         if isinstance(predictors.window, SpaceTime):
-            names = (name for name in predictors.sources if name != TIME)
-            self._in_time = {name: _TimeTable(predictors, name) for name in names}
+            remedy = "Use sp.prepare, which reads it exactly."
+            self._in_time = tuple(tables_of(predictors, remedy, has_gaps=True))
             return
         cells = _FUNCTION_CELLS if predictors.varies_within_pixels else 0
         self._quadrature = Quadrature(predictors, predictors.window, Resolution(tiles=cells))
@@ -67,27 +67,16 @@ class CovariateTable:
 
     def _at_times(self, xyt: Float[Array, "n 3"]) -> tuple[Sites, Bool[Array, " n"]]:
         predictors = self._predictors
+        domain = in_time(predictors.window)
         values = {TIME: xyt[:, 2]} if TIME in predictors.sources else {}
-        is_known = jnp.ones(len(xyt), bool)
-        for name, table in self._in_time.items():
-            values[name], has_value = table.at(xyt)
-            is_known &= has_value
         origin = as_constants(predictors.origin)
-        return Sites(origin, xyt - origin, values, predictors.levels), is_known
-
-
-class _TimeTable:
-    """One covariate, on a lattice of its own, so that a map and a series do not multiply."""
-
-    def __init__(self, predictors: Predictors, name: str) -> None:
-        alone = predictors.only(name)
-        self._tiling, self._times = lattice_for(alone, _FUNCTION_CELLS)
-        places = self._tiling.xy.repeat(len(self._times), axis=0)
-        sites, gaps = alone.at(np.c_[places, np.resize(self._times.centres, len(places))])
-        self._values, self._is_known = sites.values[name], complete(gaps, len(places))
-
-    def at(self, xyt: Float[Array, "n 3"]) -> tuple[Array, Bool[Array, " n"]]:
-        tile = tile_of(self._tiling, xyt[:, :2])
-        cell = jnp.maximum(tile, 0) * len(self._times) + self._times.locate(xyt[:, 2])
-        values, is_known = as_constants((self._values, self._is_known))
-        return values[cell], is_known[cell] & (tile >= 0)
+        sites = Sites(origin, xyt - origin, values, predictors.levels)
+        tables = as_constants(self._in_time)
+        # A point on the window's boundary may be in a cell that is outside, and reads one beside.
+        places = _nudged(xyt[:, :2], domain.window)
+        times = jnp.broadcast_to(xyt[:, 2:], (*places.shape[:2], 1))
+        nearby = jnp.concatenate([places, times], axis=-1) - domain.lower.copy()
+        is_known = looked_up(tables, sites, nearby.reshape(-1, 3).T)[1]
+        is_known = jnp.broadcast_to(is_known, nearby.size // 3).reshape(len(nearby), -1)
+        chosen = nearby[jnp.argmax(is_known, axis=0), jnp.arange(len(xyt))]
+        return looked_up(tables, sites, chosen.T)[0], is_known.any(axis=0)
