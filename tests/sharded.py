@@ -46,6 +46,11 @@ def main():
         "estimate", lambda key: sp.estimate(STRAUSS, prepare(draw(key, STRAUSS))).covariance, keys
     )
 
+    hawkes, unset = sp.Hawkes(0.02, 0.5, 0.2, 1.0), sp.Hawkes("1")
+    in_time = sp.simulator(hawkes, SQUARE, 192, period=(0, 25))
+    ordered = sp.preparer(unset, SQUARE, capacity=192, period=(0, 25))
+    check("Hawkes", lambda key: sp.estimate(unset, ordered(in_time(key, hawkes))).covariance, keys)
+
     pattern = inhibited(SQUARE)
     for model, penalty in (sp.Poisson("x"), sp.Lasso(0.1)), (sp.Poisson("s(x, k=5)"), ()):
         data = sp.prepare(model, pattern, sp.CompositeLikelihood(grid=20))

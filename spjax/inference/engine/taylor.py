@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from spjax._jax.arrays import record
+from spjax._jax.carries import alike
 from spjax.inference.engine.rows import EXACT
 
 
@@ -41,7 +42,7 @@ def derivatives_of(
     function: Callable[[Float[Array, " k"]], Float[Array, "*n"]], centre: Float[Array, " k"]
 ) -> Float[Array, "1+k+k*k *n"]:
     """As `Taylor` holds them. The parameters' axes lead, so that the long ones stay contiguous."""
-    units = np.eye(len(centre), dtype=centre.dtype)
+    units, centre = alike((np.eye(len(centre), dtype=centre.dtype), centre))
 
     def with_slopes(function: Callable, at: Array) -> tuple:
         return jax.vmap(lambda unit: jax.jvp(function, (at,), (unit,)), out_axes=(None, 0))(units)
