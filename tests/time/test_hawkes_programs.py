@@ -186,7 +186,9 @@ def test_what_a_preparer_cannot_serve_is_refused():
         return sp.preparer(model, SQUARE, capacity=8, covariates=MAPS, period=period, **options)
 
     points = sp.PaddedPattern(np.ones((8, 2)), np.ones(8, bool), times=np.arange(8.0))
+    elsewhere = sp.fit(sp.Hawkes("x"), drawn(TRUTH).within(sp.Window.rectangle(5, 10, 0, 5))).model
     for call, message in (
+        (lambda: sp.loss(elsewhere, prepare(sp.Hawkes("x"))(points)), "other knots or centring"),
         (lambda: sp.preparer(PLAIN, SQUARE), "period"),
         (lambda: prepare(sp.Hawkes("s(x)")), "smooths"),
         (lambda: prepare(sp.Hawkes("1", time=InNumpy())), "jax.numpy"),
@@ -239,6 +241,14 @@ def test_a_batch_has_each_fits_errors_notes_and_verdict(monkeypatch):
         assert "rounded" in fits[0].notes[0]
         for k in np.flatnonzero(np.arange(len(patterns)) != 3).tolist():
             assert_same_fit(fits[k], sp.fit(PLAIN, patterns[k]))
+
+
+@slow
+def test_a_kernel_far_wider_than_its_start_leads_both_routes_to_one_maximum():
+    patterns = drawn(sp.Hawkes(0.012, 0.7, 1.0, 15.0), 32, window=SQUARE)
+    with quietly():
+        for ours, pattern in zip(sp.fit_batch(PLAIN, patterns), patterns, strict=True):
+            assert_same_fit(ours, sp.fit(PLAIN, pattern))
 
 
 @slow

@@ -215,13 +215,12 @@ class HawkesData(Prepared):
                 "These data were prepared for another kind of model, or for other formulas or "
                 "kernels. Call sp.prepare again with this model."
             )
-        for name, columns in (("trend", self.points), ("productivity", self.productivity)):
-            own, prepared = (_columns(getattr(each, name)) for each in (model, self.initial))
-            if isinstance(columns, Design) and own not in (None, prepared):
-                raise InputError(
-                    f"The model's {name} has other knots or centring than these data were prepared "
-                    "with. Prepare them again with this model."
-                )
+        is_alike = _columns(model.trend) in (None, _columns(self.initial.trend))
+        if isinstance(self.points, Design) and not is_alike:
+            raise InputError(
+                "The model's trend has other knots or centring than these data were prepared with. "
+                "Prepare them again with this model."
+            )
         is_known = not (is_traced((model, self)) or model.unset() or self.is_whole.all())
         if is_known and not self._is_within_reach(model):
             raise InputError(

@@ -56,6 +56,7 @@ _WIDENINGS = 12
 # the scales by about the last margin.
 _ROUGH = 0.01
 _ROUGHEST = 0.03
+_MISLEADING = 0.2  # a fit whose kernels lose this share is no start for the next
 # Factors on the reach, for the kernels to grow into: from a start, a rough fit, or a layer's.
 _MARGIN = 1.25
 _LAST_MARGIN = 1.05
@@ -285,8 +286,9 @@ class HawkesLikelihood(TimeMethod):
         size = rows.layout.size
         optimum = start
         model = rows.layout.model((start.value if isinstance(start, Optimum) else start)[:size])
+        least = np.zeros(2)
         for count in range(_WIDENINGS):
-            reach = reach_of(model, rows.quads, stage.lost, stage.margin)
+            reach = np.maximum(reach_of(model, rows.quads, stage.lost, stage.margin), least)
             likelihood = HawkesRows(rows, history_of(model, rows.quads, reach))
             likelihood.tolerance = stage.tolerance or likelihood.tolerance
             optimum = rows.maximise(likelihood, optimum, self.max_steps)
@@ -295,6 +297,9 @@ class HawkesLikelihood(TimeMethod):
             if is_held or likelihood.has_collapsed or count == _WIDENINGS - 1:
                 return optimum._replace(converged=optimum.converged and is_held), likelihood
             del likelihood
+            # So much was cut off that the cut shaped this fit, which may lead to another maximum.
+            if (reach_of(model, rows.quads, _MISLEADING) > reach).any():
+                optimum, least = start, reach
         raise AssertionError
 
 
