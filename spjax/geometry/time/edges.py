@@ -10,6 +10,7 @@ Each edge is cut into panels. The host lists them all, and compiled code takes a
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import shapely
@@ -174,8 +175,10 @@ def padded_edge_weights(
         pair = jnp.where(is_real, pair, 0)
         first, shares = panels.shares(pair, done + slots - starts[pair], reach)
         first = jnp.where(is_real, first + pair // len(edges) * _RADII, len(total))
-        for k, share in enumerate(shares):
-            total = total.at[first + k].add(share, mode="drop", wrap_negative_indices=False)
+        runs = jax.lax.ScatterDimensionNumbers((2,), (), (0,))  # each node adds to a run of radii
+        total = jax.lax.scatter_add(
+            total, first[..., None], jnp.stack(shares, -1), runs, mode="drop"
+        )
         return done + len(slots), total
 
     blank = jnp.int32(0), jnp.zeros(len(xy) * _RADII, xy.dtype)

@@ -11,6 +11,7 @@ from spjax._jax.backend import backend, cores
 from spjax._jax.devices import Program
 from spjax._jax.threads import in_threads
 from spjax.geometry.time.period import tick_of
+from spjax.inference.engine.likelihood import Likelihood
 from spjax.inference.estimates import Estimates, PerFit
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
 from spjax.inference.first_order.trend_rows import point_sites
@@ -19,17 +20,18 @@ from spjax.inference.hawkes.history import parent_sites
 from spjax.inference.hawkes.padded import Events, PaddedHawkesData, Setting
 from spjax.inference.hawkes.start import with_values
 from spjax.inference.hawkes.timeline import summed
-from spjax.inference.implicit import minimum
 from spjax.models.formula import Design
 from spjax.models.layout import Layout
 from spjax.models.time.hawkes import Hawkes
 from spjax.numerics.linear import sandwich
-from spjax.numerics.newton import Solution
+from spjax.numerics.newton import Solution, newton
 from spjax.numerics.ragged import bucket
 
 _CPU_FITS = 8  # in one call. The last call is padded to so many.
 _CLEAR_GAIN = notes.LEAST_GAIN + 0.1  # a nearer verdict could turn on the solvers' tolerances
-_LEAST_EIGENVALUE = 1e-6  # of the information's correlation matrix, in a fit with no flat direction
+# Of the information's correlation matrix. On a flatter ridge, errors turn on where a solver stops.
+_LEAST_EIGENVALUE = 1e-3
+_MOST_STEPS = 25  # A plain fit takes 4 to 15. One that runs off would take all that it is given.
 
 
 class Outcome(NamedTuple):
@@ -50,9 +52,16 @@ class Outcome(NamedTuple):
 def _fit(setting: Setting, max_steps: int, events: Events) -> Outcome:
     data = setting.data(events, jnp.array(False))
     start, poisson_loss = data.searched(setting.model)
-    _, solution = minimum(start, data, (), max_steps)
-    fitted = Layout(start).model(solution.value, smooth=True)
-    share = data.background_share(fitted)
+    layout = Layout(start)
+    solution = newton(
+        lambda value: data.expanded_loss(layout.model(value, smooth=True)),
+        layout.vector(),
+        *data.bounds(layout),
+        max_steps=max_steps,
+        stride=layout.stride,
+        tolerance=Likelihood.tolerance,
+    )
+    share = data.background_share(layout.model(solution.value, smooth=True))
     return Outcome(solution, poisson_loss - solution.loss, share, _shares_a_place(data))
 
 
@@ -61,8 +70,8 @@ def _shares_a_place(data: PaddedHawkesData) -> Bool[Array, ""]:
     pairs = timeline.pairs()
 
     def is_shared(band: Array) -> Bool[Array, "slots n"]:
-        distance, lag = pairs(band)
-        return (distance == 0) & (lag > 0)
+        squared, lag = pairs(band)
+        return (squared == 0) & (lag > 0)
 
     return summed(is_shared, jnp.isfinite(timeline.least_lag)).any()
 
@@ -92,7 +101,7 @@ def _outcomes(
     model: Hawkes, quad: QuadScheme, productivity: Design | None, max_steps: int
 ) -> Outcome:
     setting = Setting.of(model, quad)
-    program = Program(_fits, (setting, max_steps))
+    program = Program(_fits, (setting, min(max_steps, _MOST_STEPS)))
     events = _padded(model, quad, productivity)
     fits = len(quad.patterns)
     size = bucket(fits) if backend().is_wide else _CPU_FITS * jax.local_device_count()

@@ -25,6 +25,7 @@ _EVENTS = 1000  # whose parents are looked for
 _BAND = 10_000  # the most events that those are taken from, so that few need be searched
 _NEIGHBOURS = 20  # that a uniform pattern would have in each cylinder
 _MOST_PAIRS = 50_000
+_FAR = 1e7  # radii of a cylinder, where any kernel that has an integral is nothing
 _RATIOS = np.array([0.03, 0.1, 0.3, 0.6, 0.85])
 _SHARES_OF_R = 1 / np.array([3, 8, 24, 72])
 _SHARES_OF_LAG = 1 / np.array([4, 16, 64])
@@ -139,11 +140,14 @@ def with_best_scales_on(
         sigmas, delays = r * unshared(_SHARES_OF_R), lag * unshared(_SHARES_OF_LAG)
 
         def excited(band: Array) -> Float[Array, "sigmas delays slots n"]:
-            distance, wait = pairs(band)
-            is_pair = (wait > 0) & (distance > 0) & within(distance, r) & within(wait, lag)
+            squared, wait = pairs(band)
+            is_pair = (wait > 0) & (squared > 0) & within(squared, r, 2) & within(wait, lag)
+            # Other pairs are moved far away, which spares a test at each of the trials.
+            relative = jnp.where(is_pair, squared * r**-2, _FAR**2).astype(jnp.float32)
+            distance = jnp.sqrt(relative) * r.astype(jnp.float32)
             in_space = _narrow_densities(model.space, sigmas, distance)
-            in_time = _narrow_densities(model.time, delays, wait)
-            return in_space[:, None] * jnp.where(is_pair, in_time, 0)
+            in_time = _narrow_densities(model.time, delays, jnp.where(wait > 0, wait, lag))
+            return in_space[:, None] * in_time
 
         total = summed(excited, within(timeline.least_lag, lag)).sum(axis=2)
         gains = _gains(model, (total / intensity).astype(jnp.float32))

@@ -1,7 +1,7 @@
 """Padded events in order of time, where compiled code finds their parents with no search.
 
 An event's possible parents are the rows just before its own. They are read in *bands*: band b holds
-those from 8b + 1 to 8b + 8 rows earlier. A sum takes only the bands that its lags can reach, so its
+those from 4b + 1 to 4b + 4 rows earlier. A sum takes only the bands that its lags can reach, so its
 cost is the events × the most events in such a lag, and no list of parents can be outgrown.
 """
 
@@ -18,11 +18,12 @@ from spjax._jax import carries
 from spjax._jax.arrays import record
 from spjax.inference.engine.taylor import Taylor, derivatives_of
 from spjax.inference.hawkes.curves import KernelCurve
-from spjax.inference.hawkes.history import SLOTS
 from spjax.inference.hawkes.objective import Productivity, Shape, triggering
 from spjax.models.gibbs.interactions.neighbourhood import within
 
 Band = Int[Array, ""]
+
+_SLOTS = 4  # in a band. With more, XLA splits each step among a CPU's threads, at a loss.
 
 
 @record
@@ -46,7 +47,7 @@ class Timeline:
     ) -> "Timeline":
         """Of events that are already `in_order`."""
         times = xyt[2]
-        parent = jnp.arange(len(times)) - jnp.arange(1, len(times) + 1, SLOTS)[:, None]
+        parent = jnp.arange(len(times)) - jnp.arange(1, len(times) + 1, _SLOTS)[:, None]
         lag = jnp.where(mask & (parent >= 0), times - times[parent], jnp.inf)
         return cls(xyt, mask, lineage, lag.min(axis=1))
 
@@ -66,8 +67,8 @@ def staggered(values: PyTree) -> Any:
     """The events' values, laid out so that each band of their parents' is one slice."""
 
     def stagger(array: Shaped[Array, " n"]) -> Shaped[Array, "slots 2n"]:
-        padded = jnp.pad(array, (len(array) + SLOTS, 0))
-        return jnp.stack([padded[SLOTS - k : -k] for k in range(1, SLOTS + 1)])
+        padded = jnp.pad(array, (len(array) + _SLOTS, 0))
+        return jnp.stack([padded[_SLOTS - k : -k] for k in range(1, _SLOTS + 1)])
 
     return jax.tree.map(stagger, values)
 
@@ -77,7 +78,7 @@ def in_band(values: PyTree, band: Band) -> Any:
 
     def cut(array: Shaped[Array, "slots 2n"]) -> Shaped[Array, "slots n"]:
         events = array.shape[1] // 2
-        first = events - SLOTS * band
+        first = events - _SLOTS * band
         return jax.lax.dynamic_slice_in_dim(array, first, events, 1, allow_negative_indices=False)
 
     return jax.tree.map(cut, values)
@@ -91,11 +92,11 @@ class Pairs:
     parents: tuple[Array | None, ...]
 
     def __call__(self, band: Band) -> tuple[Float[Array, "slots n"], Float[Array, "slots n"]]:
-        """Each pair's distance and lag. Where there is no parent, the lag is zero."""
+        """Each pair's squared distance, and its lag. With no parent, the lag is zero."""
         x, y, t, _, lineage = self.children
         x0, y0, t0, is_parent, lineage0 = in_band(self.parents, band)
         is_parent &= True if lineage is None else lineage == lineage0
-        return jnp.sqrt((x - x0) ** 2 + (y - y0) ** 2), jnp.where(is_parent, t - t0, 0)
+        return (x - x0) ** 2 + (y - y0) ** 2, jnp.where(is_parent, t - t0, 0)
 
 
 def tied_with(at: Float[Array, "*n"], limit: Float[Any, ""] | None) -> Float[Array, "*n"]:
@@ -158,8 +159,8 @@ class TimelineExcitation:
 
     def in_band(self, shape: Shape, band: Band) -> Float[Array, "types events"]:
         space, time = self.space_density, self.time_density
-        distance, lag = jax.lax.stop_gradient(self.pairs)(band)
-        distance, lag = tied_with(distance, space.cutoff), tied_with(lag, time.cutoff)
+        squared, lag = jax.lax.stop_gradient(self.pairs)(band)
+        distance, lag = tied_with(jnp.sqrt(squared), space.cutoff), tied_with(lag, time.cutoff)
         productivity, code = in_band((self.productivity, self.code), band)
         terms = triggering(space, time, productivity, shape, distance, lag)[None]
         if code is not None:
