@@ -118,7 +118,9 @@ def block_rows(
                 continue
         counts = _counted(blocks, merges=False, is_few=is_few)
         weight = weight[0][:, :, None] * weight[1][:, None] if area is None else weight
-        for some in np.array_split(np.arange(count), -(-count * side**2 // _MERGED_AT_ONCE)):
+        # Whole rows of blocks go together, since their sites have consecutive numbers.
+        step = len(x.centres) * max(_MERGED_AT_ONCE // (side * x.centres.size), 1)
+        for some in np.split(np.arange(count), range(step - first % step, count, step)):
             sites = 0 if site is None else site[up[some], across[some]]
             rings = [ring[some] for ring in counts]
             yield merge(layer[some, None, None], sites, rings, weight[some], cached)
