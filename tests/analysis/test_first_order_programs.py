@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import spjax as sp
 from spjax.inference.first_order import together
+from spjax.inference.first_order.data import shared_tiles
 from spjax.inference.first_order.data.padded_neighbours import _true_entries
 from tests.analysis.test_whole_programs import COVARIATES, ELEV, assert_as_fit, padded
 from tests.support import HOLED, SQUARE, assert_lowers_for_cuda, inhibited, key, quietly, uniform
@@ -368,6 +369,35 @@ def test_under_vmap_a_preparers_tiles_are_held_once():
     program = jax.jit(jax.vmap(loss)).lower(points).compile()
     # Each fit needs its log λ and its weights at the tiles, and none of the six columns.
     assert program.memory_analysis().temp_size_in_bytes < 3 * 50 * tiles * 4
+
+
+@pytest.mark.parametrize("formula", ["elev * marks + x + offset(elev / 9)", "s(elev) + x"])
+@slow
+def test_a_large_prepared_batch_holds_its_tiles_once_and_acts_as_its_copies_do(
+    formula, monkeypatch, x64
+):
+    model, method = sp.Poisson(formula), sp.CompositeLikelihood(grid=40, weights="midpoint")
+    patterns = [typed(humped(k, HOLED))[0] for k in range(3)]
+    copies = sp.prepare_batch(model, patterns, method, covariates=MAPS)
+    monkeypatch.setattr(shared_tiles, "_FEWEST_COPIES", 0)
+    shared = sp.prepare_batch(model, patterns, method, covariates=MAPS)
+    sizes = [sum(leaf.size for leaf in jax.tree.leaves(batch)) for batch in (shared, copies)]
+    assert sizes[0] < sizes[1] / 5
+    start = sp.initialize(model, copies)
+    tilted = sp.set_params(start, {name: 0.01 for name in start.trend.params if "elev" in name})
+    most = max(map(len, patterns))
+
+    def losses(data):
+        varied = data.with_covariates({"elev": ELEV.values**1.001}).weighted(jnp.arange(most) % 3)
+        return sp.loss(tilted, data), sp.loss(tilted, varied.moved(jnp.full((most, 2), 0.01)))
+
+    found, wanted = (jax.jit(jax.vmap(losses))(batch) for batch in (shared, copies))
+    np.testing.assert_allclose(found, wanted, 1e-10)
+    assert sp.get_params(sp.initialize(model, shared)) == pytest.approx(sp.get_params(start))
+    if not model.has_latent_terms:
+        row = jax.tree.map(lambda leaf: leaf[1], shared)
+        whole = sp.minibatches(row, 10_000)(key(0))
+        assert sp.loss(tilted, whole) == pytest.approx(float(wanted[0][1]), 1e-10)
 
 
 @given(st.integers(0, 2**31), st.integers(1, 70), st.floats(0, 0.2))

@@ -22,6 +22,7 @@ from spjax.inference.first_order.data.arrays import QuadratureData, stack
 from spjax.inference.first_order.data.discretise import Discretiser, Purpose, is_too_large_to_list
 from spjax.inference.first_order.data.prepared import Prepared
 from spjax.inference.first_order.data.quad_scheme import QuadScheme, omissions
+from spjax.inference.first_order.data.shared_tiles import SharedTiles
 from spjax.inference.first_order.latent_terms.data import for_loss
 from spjax.inference.first_order.latent_terms.solver import LatentSolver
 from spjax.inference.first_order.latent_terms.together import curves_together
@@ -136,6 +137,11 @@ class QuadratureMethod(Method):
         self, model: Model, frames: Sequence[ModelFrame], key: PRNGKeyArray | None
     ) -> tuple[Prepared, Omissions]:
         """As `prepare`, with each pattern a fit of its own, along a further leading axis."""
+        if len(frames) == 1 and self.pools_rectangles and model.point_interaction is None:
+            basis, quads = self.plan(model, frames, key)
+            if basis is not None and SharedTiles.suits(model, quads[0]):
+                data = SharedTiles.of(model, basis, quads[0])
+                return for_loss(model, data.as_batch()), omissions(quads)
         data, quads = self.loss_data(model, frames, key)
         return for_loss(model, data.as_batch()), omissions(quads)
 

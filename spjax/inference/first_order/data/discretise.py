@@ -263,7 +263,7 @@ class Discretiser:
             links=links,
             exposure=np.where(self._impossible(), np.nan, exposure),
             prepared_for=prepared_for,
-            point_index=self._point_index(room[1]) if self.purpose == "loss" else None,
+            point_index=self.point_index(room[1]) if self.purpose == "loss" else None,
             formula=formula,
             types=self.predictors.types if self.purpose == "loss" else None,
         )
@@ -273,7 +273,7 @@ class Discretiser:
         flat, index = self.sites
         return flat.values[name][index]
 
-    def _point_index(self, least: int) -> PointIndex:
+    def point_index(self, least: int) -> PointIndex:
         quad = self.quad
         slots = Slots(self.quad.owner, self.patterns, least)
         slopes = None
