@@ -38,8 +38,9 @@ def fit_batch(
     """Fit `model` to each pattern separately.
 
     Patterns with the same window and covariates are solved together, which is what makes this
-    fast. So are a stationary Poisson or Strauss model's, in rectangles of their own. One that is
-    empty or fails is flagged, and does not harm the others.
+    fast. So are a stationary Poisson or Strauss model's, in rectangles of their own; and a Poisson
+    model's, on rasters of one shape with values of their own. One that is empty or fails is
+    flagged, and does not harm the others.
 
     Args:
         model: the family and its formula. Parameter values, where given, are starting values.

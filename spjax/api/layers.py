@@ -112,6 +112,7 @@ def prepare_batch(
     The patterns share a formula's knots, levels and centring, any hard core that is estimated, and
     the reference distribution of numeric marks. In float32, a formula in the coordinates of plots
     that lie far apart may then not converge: enable float64, or give each plot its own origin.
+    A large Poisson batch in one window, with one set of covariates, holds its quadrature once.
 
     Args:
         model: The model, whose values may be left out.
@@ -121,8 +122,8 @@ def prepare_batch(
         key: The source of random numbers, for a method that draws any.
 
     Returns:
-        A pytree whose axis 0 follows `patterns`. `initialize` takes it whole, and `loss` and
-        `solve` take one row.
+        A pytree whose axis 0 follows `patterns`. `initialize` takes it whole, and `loss`,
+        `solve` and `estimate` take one row.
 
     Example:
         >>> model = sp.Poisson("1")

@@ -19,6 +19,7 @@ from spjax._jax.arrays import as_constants
 from spjax.geometry.covariates import Sites
 from spjax.inference.first_order.data.arrays import QuadratureData, Terms
 from spjax.inference.first_order.data.discretise import Discretiser, checked_design
+from spjax.inference.first_order.data.perturbations import with_covariates
 from spjax.inference.first_order.data.quad_scheme import QuadScheme
 from spjax.inference.first_order.trend_rows import node_sites, point_sites
 from spjax.models.base import Model
@@ -38,7 +39,7 @@ class _Tiles:
         leaves, structure = jax.tree.flatten((sites, weight))
         digest = hashlib.sha256(str(structure).encode())
         for leaf in leaves:
-            digest.update(np.ascontiguousarray(leaf))
+            digest.update(leaf.tobytes())
         self._digest = digest.digest()
 
     def __eq__(self, other: object) -> bool:
@@ -106,7 +107,7 @@ class SharedTiles(QuadratureData):
 
     def with_covariates(self, values: Mapping[str, Any]) -> Self:
         varied = replace(self, varied=self.varied or self._for_each(self.tiles.sites))
-        return QuadratureData.with_covariates(varied, values)
+        return with_covariates(varied, values)
 
     def for_subsets(self) -> QuadratureData:
         tiles = self.varied or self._for_each(self.tiles.sites)
