@@ -38,7 +38,8 @@ def simulator(
     nothing checks, with no points outside. No gradient passes through a draw.
 
     Args:
-        model: A Poisson, Gibbs, cluster, log Gaussian Cox or Hawkes model, with typical values.
+        model: A Poisson, Gibbs, cluster, log Gaussian Cox, determinantal or Hawkes model, with
+            typical values.
         window: Where the points lie.
         capacity: The most points that a pattern can hold.
         covariates: Rasters, functions, time series, numbers or labels, by name.

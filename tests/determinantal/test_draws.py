@@ -92,5 +92,5 @@ def test_refusals():
         sp.simulate(KEY, model, sp.Window.rectangle(0, 100, 0, 100))
     with pytest.raises(sp.InputError, match="count is for Poisson and Gibbs"):
         sp.simulate(KEY, model, SQUARE, count=5)
-    with pytest.raises(sp.InputError, match="no pure simulator"):
-        sp.simulator(model, SQUARE)
+    with pytest.raises(sp.InputError, match="Lower the capacity"):
+        sp.simulator(model, SQUARE, 4000)

@@ -24,8 +24,8 @@ from spjax.models.cox.covariances import Covariance
 from spjax.simulation.direct.intensity import Draw, Intensity, check_size
 
 MOST_ON_TORUS = 15_000  # their matrix takes 0.9 GB
-_NEGLIGIBLE = 1e-3  # a correlation; it changes g by a millionth
-_SLACK = 1e-3  # in the greatest intensity, for rounding and for the search
+NEGLIGIBLE = 1e-3  # a correlation; it changes g by a millionth
+SLACK = 1e-3  # in the greatest intensity, for rounding and for the search
 _HIGHEST = 2.0**30  # a wave of higher frequency is lost in rounding, and repels nothing
 _SHELLS = 256
 _STARTS = 8
@@ -39,7 +39,7 @@ def determinantal(rng: np.random.Generator, kernel: Covariance, trend: Intensity
     scale = float(kernel.scale)
     allowed = 1 / (scale**2 * float(kernel.spectral_density(np.zeros(()))))
     corner, axes, sides = _enclosing_rectangle(trend.window)
-    torus = sides + scale * kernel.range_at(_NEGLIGIBLE)
+    torus = sides + scale * kernel.range_at(NEGLIGIBLE)
     peak = greatest_intensity(trend)
     while True:
         _check_exists(peak, allowed, scale)
@@ -55,11 +55,11 @@ def determinantal(rng: np.random.Generator, kernel: Covariance, trend: Intensity
         if isinstance(thinned, Draw):
             return thinned
         # The search missed a higher place. Leave room above it, if the kernel does.
-        peak = max(thinned * (1 + _SLACK / 10), min(1.1 * thinned, allowed))
+        peak = max(thinned * (1 + SLACK / 10), min(1.1 * thinned, allowed))
 
 
 def _check_exists(peak: float, allowed: float, scale: float) -> None:
-    if peak > allowed * (1 + _SLACK):
+    if peak > allowed * (1 + SLACK):
         raise InputError(
             f"This determinantal process does not exist: at scale {scale:.4g} the intensity can be "
             f"at most {allowed:.4g}, and it reaches {peak:.4g}. Lower the scale to "

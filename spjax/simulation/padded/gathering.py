@@ -56,6 +56,15 @@ class Proposals(NamedTuple):
     chance: Float[Array, " capacity"] | Bool[Array, " capacity"] | bool
 
 
+def appended(
+    points: Gathered, xy: Float[Array, "n d"], marks: Float[Array, " n"], keep: Bool[Array, " n"]
+) -> Gathered:
+    ends = points.filled + jnp.cumsum(keep, dtype=jnp.int32)
+    place = jnp.where(keep, ends - 1, len(points.marks))
+    xy = points.xy.at[place].set(xy, mode="drop")
+    return Gathered(xy, points.marks.at[place].set(marks, mode="drop"), ends[-1], points.failed)
+
+
 def gathered(
     key: PRNGKeyArray,
     mean: Float[Array, ""],
@@ -82,11 +91,7 @@ def gathered(
         else:
             highest = jnp.maximum(highest, jnp.where(keep, chance, 0).max())
             keep &= jax.random.uniform(jax.random.fold_in(keep_key, rounds), (capacity,)) < chance
-        ends = points.filled + jnp.cumsum(keep, dtype=jnp.int32)
-        place = jnp.where(keep, ends - 1, capacity)
-        xy = points.xy.at[place].set(xy, mode="drop")
-        marks = points.marks.at[place].set(marks, mode="drop")
-        return rounds + 1, Gathered(xy, marks, ends[-1], points.failed), highest
+        return rounds + 1, appended(points, xy, marks, keep), highest
 
     def is_unfinished(state: tuple[Array, Gathered, Array]) -> Array:
         return (state[0] * capacity < total) & ~state[1].overflow

@@ -15,7 +15,7 @@ from spjax.geometry.domain import check_precision
 from spjax.geometry.padded import PaddedPattern
 from spjax.geometry.time.domain import SpaceTime, plane_of
 from spjax.models.base import Model, check_model, coded, with_interaction, with_trend
-from spjax.models.capabilities import HasLatentField, has_independent_points
+from spjax.models.capabilities import HasDeterminantalKernel, HasLatentField, has_independent_points
 from spjax.models.cox.cluster import Cluster
 from spjax.models.formula import Formula
 from spjax.models.time import productivity
@@ -26,6 +26,7 @@ from spjax.simulation.hawkes import Branching, Pool
 from spjax.simulation.padded.branching import by_branching
 from spjax.simulation.padded.cells import by_cells
 from spjax.simulation.padded.chain import by_chain
+from spjax.simulation.padded.determinantal import by_waves
 from spjax.simulation.padded.gathering import Kernel, Rasters
 from spjax.simulation.padded.thinning import by_clusters, by_thinning
 from spjax.simulation.setup import Simulation
@@ -116,7 +117,12 @@ def _kind(model: Any) -> tuple[Any, ...]:
     """What a kernel is made for."""
     formulas = model.trend, getattr(model, "productivity", None)
     texts = (getattr(formula, "text", None) for formula in formulas)
-    return model.title, *texts, model.reference, getattr(model, "offspring", None) == "same"
+    # A kernel's shape is tabulated once, and only its scale may change.
+    shape = (
+        model.kernel.with_static(scale=None) if isinstance(model, HasDeterminantalKernel) else None
+    )
+    is_apart = getattr(model, "offspring", None) == "same"
+    return model.title, *texts, model.reference, is_apart, repr(shape)
 
 
 def _direct_kernel(model: Model, trend: Intensity, capacity: int) -> Kernel:
@@ -125,6 +131,8 @@ def _direct_kernel(model: Model, trend: Intensity, capacity: int) -> Kernel:
         return by_branching(trend, capacity)
     if isinstance(model, Cluster) or clustering_of(model) is model:
         return by_clusters(model, trend, capacity)  # pyright: ignore[reportArgumentType]
+    if isinstance(model, HasDeterminantalKernel):
+        return by_waves(model, trend, capacity)
     if has_independent_points(model):
         return by_thinning(trend, capacity) if is_in_time else by_cells(model, trend, capacity)
     if isinstance(model, HasLatentField) and not is_in_time:
