@@ -272,9 +272,11 @@ def solve(model: M, data: Prepared, penalty: Any = (), *, max_steps: int = 200) 
 def estimate(model: Model, data: Prepared, *, max_steps: int = 200) -> Estimate:
     """Estimates with the method's own standard errors, as a pure function.
 
-    It works under `jit`, `vmap`, `shard_map` and `grad`. The errors are those of `fit`: from the
-    information for a Poisson or Hawkes model, and from the innovation variance for a Gibbs model,
-    whose data must come from `preparer`. The quadrature is not checked.
+    It works under `jit`, `vmap`, `shard_map` and `grad`. The errors are those of `fit`: the
+    information for a Poisson or Hawkes model, the innovation variance for a Gibbs model, and the
+    sandwich for a cluster, Cox or determinantal one. With latent terms it chooses the variances as
+    `fit` does. They come last in `.params`, and `.model` holds the effects. The quadrature is not
+    checked.
 
     Args:
         model: the family and its formula. Values left out are started from the data.
@@ -283,10 +285,11 @@ def estimate(model: Model, data: Prepared, *, max_steps: int = 200) -> Estimate:
 
     Returns:
         A pytree with `.model`; `.params` and `.stderr`, named and scaled as in a `Fit`;
-        `.covariance`, in their order; and `.converged`. Where that is false, as with no points or
-        an infinite coefficient, all else is NaN. An estimate at a bound has an error of NaN. So
-        has every estimate if the information is singular, or if the innovation variance has
-        failed, as it does under strong attraction or weights.
+        `.covariance`, in their order; and `.converged`. Where that is false, as with no points, an
+        infinite coefficient or the Poisson limit, all else is NaN. An error is NaN for an estimate
+        at a bound; if the information is singular; if the innovation variance has failed, as it
+        does under strong attraction or weights; or if a sandwich's Monte Carlo error is over 25%.
+        A sandwich's own derivative is NaN.
 
     Example:
         >>> data = sp.prepare(sp.Poisson("elev"), trees, covariates={"elev": elev})
@@ -303,7 +306,7 @@ def estimate(model: Model, data: Prepared, *, max_steps: int = 200) -> Estimate:
         found = pure_fit.estimate_with_latent_terms(started, data.given_effects, max_steps)
     else:
         found = pure_fit.estimate(started, data, max_steps)
-    return found._replace(model=_with_fixed_parts(found.model, started))
+    return Estimate.of(found._replace(model=_with_fixed_parts(found.model, started)))
 
 
 def _for_newton(model: M, data: Prepared, call: str) -> M:

@@ -1,14 +1,18 @@
 """Estimates with their standard errors, as a pure function."""
 
 from collections import OrderedDict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Bool, Float
 
+from spjax._jax.arrays import record
 from spjax._jax.calls import pure_call
+from spjax._jax.fixed import Stamp
 from spjax.inference.engine.laplace.result import VarianceTable
 from spjax.inference.first_order.data.arrays import QuadratureData
 from spjax.inference.first_order.data.prepared import Prepared
@@ -19,9 +23,7 @@ from spjax.models.formula.latent.base import parameters_of
 from spjax.models.layout import Layout
 
 
-class Estimate(NamedTuple):
-    """What `estimate` finds. Everything but `converged` is NaN if that is false."""
-
+class _Found(NamedTuple):
     model: Model
     params: OrderedDict[str, Float[Array, ""]]
     stderr: OrderedDict[str, Float[Array, ""]]
@@ -29,8 +31,43 @@ class Estimate(NamedTuple):
     converged: Bool[Array, ""]
 
 
+@record
+class Estimate:
+    """What `sp.estimate` finds. Everything but `converged` is NaN if that is false.
+
+    The model's `Stamp`s are kept out of the leaves, as `jax.lax.map` cannot batch an empty array.
+    """
+
+    params: OrderedDict[str, Float[Array, ""]]
+    stderr: OrderedDict[str, Float[Array, ""]]
+    covariance: Float[Array, "p p"]
+    converged: Bool[Array, ""]
+    _unstamped: Model
+    _stamps: tuple[int, ...] = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, found: _Found) -> "Estimate":
+        leaves, structure = jax.tree.flatten(found.model, _is_stamp)
+        stamps = tuple(leaf.leaf.shape[-1] for leaf in leaves if _is_stamp(leaf))
+        blanks = (Stamp(None) if _is_stamp(leaf) else leaf for leaf in leaves)
+        return cls(*found[1:], jax.tree.unflatten(structure, blanks), stamps)
+
+    @property
+    def model(self) -> Model:
+        shapes = ((*np.shape(self.converged), 0, size) for size in self._stamps)
+
+        def stamped(leaf: Any) -> Any:
+            return Stamp(np.zeros(next(shapes), np.float32)) if _is_stamp(leaf) else leaf
+
+        return jax.tree.map(stamped, self._unstamped, is_leaf=_is_stamp)
+
+
+def _is_stamp(node: object) -> bool:
+    return isinstance(node, Stamp)
+
+
 @pure_call
-def estimate(model: Model, data: Prepared, max_steps: int) -> Estimate:
+def estimate(model: Model, data: Prepared, max_steps: int) -> _Found:
     layout = Layout(model)
     value, solution = minimum(model, data, (), max_steps)
     is_zero, is_finite = _ends(layout, solution.drift)
@@ -41,7 +78,7 @@ def estimate(model: Model, data: Prepared, max_steps: int) -> Estimate:
 
 
 @pure_call
-def estimate_with_latent_terms(model: Model, data: QuadratureData, max_steps: int) -> Estimate:
+def estimate_with_latent_terms(model: Model, data: QuadratureData, max_steps: int) -> _Found:
     """The variance parameters come last, and are taken as uncorrelated with all others."""
     data.check_has_variance()
     with_effects = WithEffects(model)
@@ -60,7 +97,7 @@ def estimate_with_latent_terms(model: Model, data: QuadratureData, max_steps: in
     variances = jnp.where(converged, table.value, jnp.nan)
     errors = jnp.where(is_sound, table.stderr, jnp.nan)
     vector = jnp.where(converged, jnp.append(value, numbers.effects), jnp.nan)
-    return Estimate(
+    return _Found(
         model=with_effects.model(vector, smooth=False, held=variances),
         params=found.params | OrderedDict(zip(table.names, variances, strict=True)),
         stderr=found.stderr | OrderedDict(zip(table.names, errors, strict=True)),
@@ -82,7 +119,7 @@ def _reported(
     is_zero: Bool[Array, " p"],
     has_error: Bool[Array, " p"],
     converged: Bool[Array, ""],
-) -> Estimate:
+) -> _Found:
     """From the working vector and its covariance to the user's terms."""
     to_user = layout.to_user(np.ones(layout.size, bool))
     linear = to_user @ value
@@ -92,7 +129,7 @@ def _reported(
 
     stderr = jnp.sqrt(jnp.where(has_error, jnp.diag(covariance), 1))
     params = jnp.where(converged, jnp.where(is_zero, 0, natural), jnp.nan)
-    return Estimate(
+    return _Found(
         model=layout.model(jnp.where(converged, value, jnp.nan)),
         params=OrderedDict(zip(layout.names, params, strict=True)),
         stderr=OrderedDict(zip(layout.names, jnp.where(has_error, stderr, jnp.nan), strict=True)),

@@ -259,3 +259,17 @@ def test_counts_by_blocks_are_those_of_brute_force(seed, is_even, has_sites, cop
         counts = (distance[:, owner == pattern[layer]] <= r).sum(axis=1)
         np.add.at(wanted[layer], (site.ravel(), counts), area)
     np.testing.assert_allclose(found, wanted, atol=1e-12)
+
+
+@slow
+def test_whole_estimates_can_be_mapped_in_groups():
+    model, patterns = sp.Gibbs("x", sp.Strauss(0.7)), [uniform(SQUARE, n) for n in range(50, 55)]
+    prepare = sp.preparer(model, SQUARE, GRID, 64)
+    points = jax.tree.map(lambda *a: np.stack(a), *(padded(each.xy, 64) for each in patterns))
+    data = jax.vmap(prepare)(points)
+    found = jax.lax.map(lambda one: sp.estimate(model, one), data, batch_size=2)
+    np.testing.assert_allclose(sp.get_params(found.model)["x"], found.params["x"], 1e-5)
+    assert np.isfinite(jax.vmap(sp.loss)(found.model, data)).all()
+    first = jax.tree.map(lambda leaf: leaf[0], found).model
+    started = sp.initialize(model, prepare(padded(patterns[0].xy, 64)))
+    assert [*map(np.shape, jax.tree.leaves(first))] == [*map(np.shape, jax.tree.leaves(started))]
