@@ -252,6 +252,17 @@ def test_a_kernel_far_wider_than_its_start_leads_both_routes_to_one_maximum():
 
 
 @slow
+def test_a_batch_refines_the_quadrature_of_a_steep_trend():
+    term = "I(exp(-2 * x))"
+    truth = sp.Hawkes(sp.Formula(term, {"Intercept": -5.0, term: 3.5}), 0.4, 0.1, 1.0)
+    patterns = drawn(truth, 16, window=SQUARE)
+    with quietly():
+        fits = sp.fit_batch(sp.Hawkes(term), patterns)
+        assert_same_fit(fits[9], sp.fit(sp.Hawkes(term), patterns[9]))
+    assert "65,536 points" not in str(fits[9].summary())
+
+
+@slow
 def test_a_batch_with_types_and_a_smooth_trend_and_a_bootstrap_go_together(monkeypatch):
     truth = sp.Hawkes(BY_TYPE, 0.5, 0.2, 1.0, offspring="same")
     model = sp.Hawkes("marks + t", offspring="same", productivity="elev")

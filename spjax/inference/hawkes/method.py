@@ -48,7 +48,6 @@ from spjax.numerics.newton import Solution
 _FEWEST_EVENTS = 10
 _FEW_EVENTS = 2000  # whose pairs can all be kept
 _FEWEST_FITS = 16  # that are worth the seconds which a solver takes to compile
-_CHECKED_FITS = 4  # of a batch, whose quadrature is checked. If any fails, all are.
 _MOST_PARAMETERS = 1000
 _MOST_TILES = 1 << 16  # in a first quadrature
 _WIDENINGS = 12
@@ -208,7 +207,7 @@ class HawkesLikelihood(TimeMethod):
             first, plain = (quad.of_fits(some, len(quad.patterns)) for some in (rows[:1], rows))
             solved = _solved(estimates, BackgroundRows(estimates.layout, [first]))
             solver = _Solver(self, lambda quads: self.started(bound, quads))
-            estimates = Refinement(solver, [plain], solved, 0).checked(_CHECKED_FITS, refine=True)
+            estimates = Refinement(solver, [plain], solved, 0).checked(len(rows), refine=True)
         return (estimates, small[rows]) if len(rows) else None
 
     def one_fit(
