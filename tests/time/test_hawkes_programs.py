@@ -253,13 +253,13 @@ def test_a_kernel_far_wider_than_its_start_leads_both_routes_to_one_maximum():
 
 @slow
 def test_a_batch_refines_the_quadrature_of_a_steep_trend():
-    term = "I(exp(-2 * x))"
-    truth = sp.Hawkes(sp.Formula(term, {"Intercept": -5.0, term: 3.5}), 0.4, 0.1, 1.0)
+    term = "I(exp(-3 * x))"
+    truth = sp.Hawkes(sp.Formula(term, {"Intercept": -5.0, term: 4.2}), 0.4, 0.1, 1.0)
     patterns = drawn(truth, 16, window=SQUARE)
     with quietly():
         fits = sp.fit_batch(sp.Hawkes(term), patterns)
         assert_same_fit(fits[9], sp.fit(sp.Hawkes(term), patterns[9]))
-    assert "65,536 points" not in str(fits[9].summary())
+    assert "16,384 points" not in str(fits[9].summary())
 
 
 @slow
