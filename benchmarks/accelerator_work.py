@@ -64,6 +64,11 @@ def sloped(rng, side):
     return thinned(rng, side, 4, lambda x, y: 1.4 * np.exp(np.sin(x / 2) * np.cos(y / 3)))
 
 
+def humped(rng, side):
+    """About 300 points, most of them at the middle heights of `rasters`."""
+    return thinned(rng, side, 4, lambda x, y: 4 * np.exp(-2 * (np.sin(x / 2) * np.cos(y / 3)) ** 2))
+
+
 def rasters(pixels=100, side=11):
     centres = (np.arange(pixels) + 0.5) * side / pixels
     x, y = np.meshgrid(centres, centres)
@@ -144,10 +149,23 @@ def thomas_batch():
     return batch(sp.Thomas("1"), patterns(clustered, 200))
 
 
-@workload("`fit_batch`: 50 Hawkes fits")
+@workload("`fit_batch`: 200 Hawkes fits, of about 500 events each")
 def hawkes_batch():
     rng = np.random.default_rng(0)
-    return batch(sp.Hawkes("1"), [cascade(rng, 10, 250) for _ in range(50)])
+    return batch(sp.Hawkes("1"), [cascade(rng, 10, 250) for _ in range(200)])
+
+
+@workload("`fit_batch`: 200 fits of a smooth")
+def smooth_batch():
+    return batch(sp.Poisson("s(elev)"), patterns(humped, 200), covariates=rasters())
+
+
+@workload("`fit_batch`: 500 Poisson fits, each on a raster of its own")
+def own_rasters():
+    rng, elev = np.random.default_rng(1), rasters(50)["elev"]
+    noise = rng.normal(size=(500, *elev.values.shape))
+    covariates = [{"elev": sp.Raster(elev.values + each, x=elev.x, y=elev.y)} for each in noise]
+    return batch(sp.Poisson("elev"), patterns(sloped, 500), covariates=covariates)
 
 
 @workload("`sp.solve` in float32: 200 reweighted Poisson fits", SINGLE)
@@ -171,8 +189,8 @@ def reweighted():
     return work
 
 
-def drawn(model, count):
-    draw = sp.simulator(model, square(11), 256)
+def drawn(model, count, sweeps=None):
+    draw = sp.simulator(model, square(11), 256, sweeps=sweeps)
     k = sp.k_estimator(square(11), [0.35, 0.7, 1.4])
     keys = jax.random.split(jax.random.key(0), count)
     summaries = jax.jit(lambda: in_groups(lambda key: k(draw(key, model)), keys, 8, 10_000))
@@ -184,9 +202,14 @@ def thomas_draws():
     return drawn(sp.Thomas(0.8, 0.2, 0.3), 10_000)
 
 
-@workload("`sp.simulator` and `k_estimator`: 2,000 Strauss patterns", RANDOM)
+@workload("`sp.simulator` and `k_estimator`: 1,000 Strauss patterns", RANDOM)
 def strauss_draws():
-    return drawn(sp.Gibbs(3.0, sp.Strauss(0.7, 0.15)), 2000)
+    return drawn(sp.Gibbs(3.0, sp.Strauss(0.7, 0.15)), 1000)
+
+
+@workload("the same with `sweeps=8`, which is enough for this model", RANDOM)
+def brief_strauss_draws():
+    return drawn(sp.Gibbs(3.0, sp.Strauss(0.7, 0.15)), 1000, 8)
 
 
 def simulated(side, count):

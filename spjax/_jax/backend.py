@@ -139,7 +139,14 @@ def quickly_compiled(
 
 @functools.cache
 def vectorised(kernel: Callable[..., Result], *static: str) -> Callable[..., Result]:
-    """`jax.jit`, for a kernel that is bound by arithmetic. A CPU may use its widest vectors."""
-    name = "xla_cpu_prefer_vector_width"
-    options = {name: 512} if jax.default_backend() == "cpu" and _has_option(name, 512) else {}
+    """`jax.jit`, for a kernel of many short steps of arithmetic, which threads call side by side.
+
+    A CPU may use its widest vectors, and does not share out a step among its cores.
+    """
+    wanted = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    }
+    is_cpu = jax.default_backend() == "cpu"
+    options = {name: value for name, value in wanted.items() if is_cpu and _has_option(name, value)}
     return jax.jit(kernel, static_argnames=static, compiler_options=options)

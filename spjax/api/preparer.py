@@ -48,22 +48,24 @@ def preparer(
     interpolated is read from a table of 262,144 cells. No gradient passes to the points.
 
     Args:
-        model: A Poisson model, or a Gibbs model with step interactions such as `Strauss`. It may
-            not read marks or times, nor have latent terms.
+        model: A Poisson or Gibbs model, whose formula may have smooths and random effects, and read
+            marks; a cluster, Cox or determinantal model with a plain formula; or a Hawkes model.
+            Hard cores and cut-offs need values, and numeric marks a `reference`.
         window: Where the points lie, in the plane.
-        method: `CompositeLikelihood` or `Pseudolikelihood`, with `edge="border"` or `"none"`.
+        method: As for `fit`, on a lattice. `Pseudolikelihood` takes `edge="border"` or `"none"`. A
+            Cox model takes two steps, by a contrast on K or by a likelihood of the pairs.
         capacity: The most rows of points. The quadrature is as fine as so many need, and a place
-            has room for over three times the neighbours that they would give it on average. An
-            interaction compares every pair of rows, so it suits up to a few thousand.
+            has room for over three times the neighbours that they would give it on average.
+            Every pair of rows may be compared, so it suits up to a few thousand.
         covariates: Rasters, functions of (x, y), numbers or labels, by name.
         types: The types of point, whose codes are the marks, for a model that reads them.
-        period: A start and an end, for points with times.
+        period: A start and an end, for a Poisson or Hawkes model. The points then need `.times`.
 
     Returns:
         A function of a `PaddedPattern`, and if wanted of a dict of new values for some rasters. It
         gives data for `estimate`, `solve` and `loss`. Their `.overflow` is true, and their loss
-        NaN, if the pattern's was, if a point is outside the window, or if some place has too many
-        neighbours. A point where a covariate is missing is left out.
+        NaN, if the pattern's was, if a point is outside the window or the period, if a mark is no
+        known type, or if some place has too many neighbours. A point where a covariate is missing is left out.
 
     Example:
         >>> model = sp.Gibbs(2.0, sp.Strauss(0.5, 0.4))

@@ -712,9 +712,7 @@ class Window(Domain, Drawn):
             [[5.0, 2.5]]
         """
         if self._shape is None:
-            # NumPy is several times quicker along a column than along so short a row.
-            columns = zip(self.lower, uniform.T[1:], self.sides, strict=True)
-            return np.stack([low + share * side for low, share, side in columns], axis=1)
+            return self.lower + uniform[:, 1:] * self.sides
         corners, share = self.triangles
         chosen = corners[np.searchsorted(share[:-1], uniform[:, 0], side="right")]
         u = uniform[:, 1:]

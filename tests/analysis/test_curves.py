@@ -115,7 +115,7 @@ def test_the_accelerators_kernel_agrees_and_lowers_for_cuda(monkeypatch, x64):
     arrays = (
         points,
         np.zeros(4, np.int32),
-        np.int32([[0, 0], [0, 2], [1, 2]] + [[3, 3]] * 29),
+        np.int32([[0, 0], [0, 2], [1, 2]] + [[3, 3]] * 125),
         np.int32(3),
         np.full(2, 0.1),
         np.linspace(0.1, 0.8, 8),

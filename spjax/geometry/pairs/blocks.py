@@ -20,7 +20,7 @@ from spjax.geometry.pairs.neighbours import TIE
 from spjax.numerics.ragged import bucket, expand_ranges, positions
 
 _CHUNK = 16
-_BLOCK = 32  # pairs of chunks, whose terms stay in a CPU's cache
+_BLOCK = 128  # pairs of chunks, whose terms stay in a CPU's cache
 _FEW_RADII = 16
 _MOST_COUNTERS = 1 << 20  # a histogram's cells × its lanes
 _LEAST_PAIRS = 1 << 14  # of chunks, that a call is padded to
