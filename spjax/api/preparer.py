@@ -65,7 +65,8 @@ def preparer(
         A function of a `PaddedPattern`, and if wanted of a dict of new values for some rasters. It
         gives data for `estimate`, `solve` and `loss`. Their `.overflow` is true, and their loss
         NaN, if the pattern's was, if a point is outside the window or the period, if a mark is no
-        known type, or if some place has too many neighbours. A point where a covariate is missing is left out.
+        known type, or if some place has too many neighbours. A point where a covariate is missing
+        is left out.
 
     Example:
         >>> model = sp.Gibbs(2.0, sp.Strauss(0.5, 0.4))

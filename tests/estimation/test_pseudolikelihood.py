@@ -196,7 +196,8 @@ def test_the_shared_kernel_equals_the_general_one(model, patterns, monkeypatch):
 
 def test_a_further_gibbs_model_compiles_nothing(compilations):
     points = inhibited(SQUARE)
-    sp.fit(sp.Poisson("x"), points)
+    for interaction in sp.Strauss(0.9), sp.Multiscale([0.6, 1.0]):  # a kernel for so many discs
+        sp.fit(sp.Gibbs("y", interaction), points)
     compilations.clear()
     for model in sp.Gibbs("x + y", sp.Strauss(0.6)), sp.Gibbs("1", sp.Multiscale([0.4, 0.7])):
         sp.fit(model, points)

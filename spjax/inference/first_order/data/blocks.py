@@ -6,6 +6,7 @@ then hardly depends on the window or on the pattern.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -24,7 +25,7 @@ from spjax.numerics.ragged import bucket, expand_ranges
 
 SIDE, _WIDEST = 64, 256  # nodes. The widest block still fits in a core's cache.
 _FEW_BLOCKS = 16  # the default lattice of a small pattern. Up to four times this share kernels.
-_FEWEST_POINTS = 32
+_FEWEST_POINTS = 64
 _MERGED_AT_ONCE = 1 << 16  # nodes, whose keys then stay in cache
 _HALO = 1.001  # radii, within which a point is given to a block; it leaves room for ties
 
@@ -88,14 +89,15 @@ def block_rows(
     # A block should be several discs wide, or each point is counted in many.
     side = min(bucket(4 * max(spans)), bucket(min(map(len, axes))), _WIDEST)
     side = SIDE if is_few else max(side, SIDE)
-    spans = tuple(min(bucket(span, 16) if is_few else span + span % 2, side) for span in spans)
+    spans = tuple(side if is_few else min(span + span % 2, side) for span in spans)
     x, y = (_Cut.of(axis, side) for axis in axes)
     area, site = _in_blocks(area, side, "constant"), _in_blocks(site, side, "edge")
     each = len(x.centres) * len(y.centres)
     total = each * len(layers.pattern)
     room = _FEW_BLOCKS if is_few else min(bucket(total), backend().nodes // side**2)
     crowd = 2 * LEAST_CROWD if len(spans) == 1 else LEAST_CROWD
-    may_merge = site is None and crowd ** len(spans) <= side**2
+    # Few blocks are merged on the host, so that one kernel serves them under any trend.
+    may_merge = site is None and not is_few and crowd ** len(spans) <= side**2
 
     for first, xy, mask in _points_by_block(x, y, layers, room):
         count = min(room, total - first)
@@ -116,7 +118,7 @@ def block_rows(
                 table = NeighbourTable(every_count(len(spans), crowd)[key], None, cached)
                 yield Rows(layer[row], 0 * row, totals[row, key], table).merged()
                 continue
-        counts = _counted(blocks, merges=False, is_few=is_few)
+        counts = _counted((replace(lattice, area=None), *blocks[1:]), merges=False, is_few=is_few)
         weight = weight[0][:, :, None] * weight[1][:, None] if area is None else weight
         # Whole rows of blocks go together, since their sites have consecutive numbers.
         step = len(x.centres) * max(_MERGED_AT_ONCE // (side * x.centres.size), 1)

@@ -41,7 +41,7 @@ class RingLattice:
     x: NodeAxis
     y: NodeAxis
     tile: Any
-    area: Float[Any, "nx ny"]
+    area: Any
     spans: tuple[int, ...] = eqx.field(static=True)
     firsts: tuple[bool, ...] = eqx.field(static=True)
     crowd: int = eqx.field(static=True)
