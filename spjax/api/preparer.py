@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
+from spjax.api.simulation import region_for
 from spjax.diagnostics.padded_k import PaddedK
 from spjax.errors import (
     InputError,
@@ -17,10 +18,8 @@ from spjax.errors import (
     check_number,
     warn,
 )
-from spjax.geometry.observations import StudyRegion
+from spjax.geometry.labels import check_levels
 from spjax.geometry.pattern import check_window
-from spjax.geometry.time.domain import SpaceTime
-from spjax.geometry.time.period import Period
 from spjax.geometry.window import Window
 from spjax.inference.matching import Request
 from spjax.inference.method import Method
@@ -76,18 +75,18 @@ def preparer(
         True
     """
     request = Request.of(model, method, None)
-    region = StudyRegion.of(window, covariates)
     if check_window(window).dimension != 2:
         raise InputError("sp.preparer serves windows in the plane. Use sp.prepare_batch.")
-    if period is not None:
-        region = region._replace(window=SpaceTime(window, Period.of(period)))
+    region = region_for(model, window, covariates, period)
     with float64():
         model = jax.device_get(model)
-        (predictors,) = predictors_of(model, [region], tuple(types or ()) or None, numbers=(0.0,))
+        levels = None if types is None else check_levels(types)
+        (predictors,) = predictors_of(model, [region], levels, numbers=(0.0,))
         if types and not predictors.types:
             raise InputError("types is for a model that tells types apart. Leave it out.")
         remember_pixels(predictors, region)
         prepare = request.method.preparer(model, predictors, check_count("capacity", capacity))
+    prepare.numberings = predictors.numberings
     gaps = prepare.omissions
     if gaps.area:
         warn(

@@ -7,13 +7,13 @@ from jaxtyping import PRNGKeyArray
 
 from spjax._jax.arrays import unshared
 from spjax._jax.calls import host_call
-from spjax.errors import InputError
+from spjax.errors import InputError, warn
 from spjax.geometry.observations import StudyRegion
 from spjax.geometry.pattern import (
     PatternStack,
     PointPattern,
 )
-from spjax.geometry.time.domain import SpaceTime
+from spjax.geometry.time.domain import TIME, SpaceTime
 from spjax.geometry.time.period import Period
 from spjax.geometry.window import Window
 from spjax.inference.monte_carlo.conditional import simulated
@@ -86,11 +86,28 @@ def simulate(  # pyright: ignore[reportInconsistentOverload]
         >>> sp.simulate(key, sp.Thomas(4.0, 0.5, 0.25), window, 3).counts.shape
         (3,)
     """
-    region = StudyRegion.of(window, covariates)
-    if period is not None:
-        region = region._replace(window=SpaceTime(window, Period.of(period)))
+    region = region_for(model, window, covariates, period)
     simulation = Simulation(model, region, edge, given, count, types, marks, max_points)
     return simulated(simulation, key, n, sampler)
+
+
+def region_for(
+    model: Model, window: Window, covariates: Mapping[str, Any] | None, period: Any
+) -> StudyRegion:
+    """From a user's arguments. A fitted model does not know the date that its times count from."""
+    region = StudyRegion.of(window, covariates)
+    if period is None:
+        return region
+    stated = Period.of(period)
+    is_fitted = getattr(check_model(model).trend, "basis", None) is not None
+    reads_t = is_fitted and TIME in (model.formula_variables or ())
+    if reads_t and stated.origin and not isinstance(period, Period):
+        warn(
+            f"Here t counts days from {stated.origin}, but a fitted trend's t counts from the "
+            "start of its own data's period. Pass that pattern's .period, or days on its scale; or "
+            "use fit.simulate, which takes dates."
+        )
+    return region._replace(window=SpaceTime(window, stated))
 
 
 def chain(

@@ -5,14 +5,12 @@ from typing import Any
 
 from spjax._jax.calls import host_call
 from spjax._jax.compat import float64
+from spjax.api.simulation import region_for
 from spjax.errors import (
     InputError,
     check_count,
 )
-from spjax.geometry.observations import StudyRegion
 from spjax.geometry.padded import PaddedPattern
-from spjax.geometry.time.domain import SpaceTime
-from spjax.geometry.time.period import Period
 from spjax.geometry.window import Window
 from spjax.models.base import Model
 from spjax.simulation.padded.simulator import PaddedSimulator
@@ -62,9 +60,7 @@ def simulator(
         >>> points.xy.shape, bool(points.overflow.any())
         ((8, 512, 2), False)
     """
-    region = StudyRegion.of(window, covariates)
-    if period is not None:
-        region = region._replace(window=SpaceTime(window, Period.of(period)))
+    region = region_for(model, window, covariates, period)
     simulation = Simulation(model, region, types=types)
     capacity = check_count("capacity", capacity)
     if sweeps is not None and model.point_interaction is None:

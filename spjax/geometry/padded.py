@@ -60,9 +60,27 @@ def coordinates_of(points: Any, dimension: int, instead: str) -> tuple[Array, Ar
     mask: Any = getattr(points, "mask", ())
     if np.ndim(mask) != 1 or np.shape(xy) != (*np.shape(mask), dimension):
         raise InputError(
-            "This takes one padded pattern, with .xy and .mask, as sp.simulator draws. For a "
-            f"batch use jax.vmap, and for a PointPattern {instead}."
+            f"This takes one padded pattern, whose .xy has shape (rows, {dimension}) and .mask "
+            f"(rows,); got {np.shape(xy)} and {np.shape(mask)}. For a batch use jax.vmap, and for "
+            f"a PointPattern {instead}."
         )
     overflow = getattr(points, "overflow", None)
     overflow = False if overflow is None else overflow
     return jnp.asarray(unshared(xy)), jnp.asarray(mask, bool), jnp.asarray(overflow, bool)
+
+
+def column_of(points: Any, name: str) -> Array | None:
+    """A padded pattern's `"marks"` or `"times"`, if it has them."""
+    values = getattr(points, name, None)
+    if values is None:
+        return None
+    values = values if isinstance(values, Array) else np.asarray(values)
+    if values.dtype.kind not in "biuf":
+        meaning = "days from the period's start" if name == "times" else "places in types="
+        raise InputError(f"A padded pattern's {name} must be numbers, such as {meaning}.")
+    if values.shape != np.shape(points.mask):
+        raise InputError(
+            f"The {name} must have shape {np.shape(points.mask)}, as the mask has; got "
+            f"{values.shape}. Pad them too."
+        )
+    return jnp.asarray(unshared(values))

@@ -1,6 +1,7 @@
 """Which pixels a raster's value at each site comes from, so that new values can be read there."""
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from spjax._jax.arrays import AnyArray, record
-from spjax.errors import InputError
+from spjax.errors import InputError, unknown_name
 from spjax.geometry.raster import Raster
 from spjax.geometry.window import Window
 from spjax.numerics.axis import bilinear
@@ -42,6 +43,7 @@ class Numbering:
     """
 
     def __init__(self, raster: Raster, window: Window, stack: tuple[int, int] | None) -> None:
+        self.source = raster
         numbers = copy.copy(raster)
         shape = raster.values.shape
         numbers.values = np.where(
@@ -70,3 +72,21 @@ class Numbering:
                 np.where(whole, corners, pixel), np.where(whole, share.T, 0.25), self._shape
             )
         return replace(pixels, index=(pixels.index + self._first).astype(np.int32))
+
+
+def new_values(given: object, numberings: Mapping[str, Numbering]) -> dict[str, Array]:
+    """A user's new values for some numbered rasters: arrays, or rasters with the same pixels."""
+    if not isinstance(given, Mapping | None):
+        raise InputError('New values of rasters go in a dict, such as {"elev": values}.')
+    for name, values in (given or {}).items():
+        if name not in numberings:
+            raise unknown_name("numeric raster in the model", name, numberings)
+        first = numberings[name].source
+        if isinstance(values, Raster) and not (
+            np.array_equal(values.x, first.x) and np.array_equal(values.y, first.y)
+        ):
+            raise InputError(
+                f"The new raster {name} has other pixels than the first. Read it at those, or make "
+                "another function with it in covariates."
+            )
+    return {name: jnp.asarray(values) for name, values in (given or {}).items()}

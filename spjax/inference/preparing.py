@@ -7,7 +7,8 @@ from typing import Any
 
 from spjax._jax.calls import pure_call
 from spjax.errors import InputError
-from spjax.geometry.padded import PaddedPattern, coordinates_of
+from spjax.geometry.padded import PaddedPattern, column_of, coordinates_of
+from spjax.geometry.pixels import Numbering, new_values
 from spjax.inference.estimates import Omissions
 from spjax.inference.first_order.data.prepared import Prepared
 
@@ -17,9 +18,11 @@ class Preparer(abc.ABC):
 
     Attributes:
         capacity: the most rows of points.
+        numberings: the rasters that may be given new values.
     """
 
     capacity: int
+    numberings: Mapping[str, Numbering]
 
     @property
     @abc.abstractmethod
@@ -46,8 +49,6 @@ class Preparer(abc.ABC):
                 f"The points have {len(mask):,} rows, and this preparer takes from 1 to "
                 f"{self.capacity:,}. Make one with another capacity."
             )
-        if not isinstance(rasters, Mapping | None):
-            raise InputError('New values of rasters go in a dict, such as {"elev": values}.')
-        marks, times = (getattr(points, name, None) for name in ("marks", "times"))
+        marks, times = (column_of(points, name) for name in ("marks", "times"))
         points = PaddedPattern(xy, mask, marks, times, overflow=overflow)
-        return self._compiled(points, dict(rasters or {}))
+        return self._compiled(points, new_values(rasters, self.numberings))

@@ -338,7 +338,7 @@ class HasPairCorrelation(HasIntensity):
         width = self.width / 4
         top = xp.log1p(xp.asarray(r) / width)[..., None] / 2
         s = width * xp.expm1(top * (_NODES + 1))
-        excess = (self.pair_correlation(s) - 1) * s * (s + width) * top * _WEIGHTS
+        excess = (self.pair_correlation(s) - 1) * s * (s + width) * top * _WEIGHTS.view()
         return math.pi * (r**2 + 2 * excess.sum(axis=-1))
 
 

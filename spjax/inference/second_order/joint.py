@@ -57,7 +57,7 @@ class Block:
     def loss(self, model: Model) -> Float[Array, ""]:
         intensity = jnp.exp(log_trend(model.trend, self.tiles)).reshape(len(self.observed), -1)
         mass = self.rows.T @ (intensity[:, self.index] * self.area) @ self.columns
-        exposure = overlaps(mass, mass, self.torus, self.lags) @ self.circles.T @ RING_AREAS
+        exposure = overlaps(mass, mass, self.torus, self.lags) @ self.circles.T @ RING_AREAS.view()
         log_g = self.log_g(model)
         points = times(self.neighbours, log_trend(model.trend, self.points))
         return jnp.sum(exposure * jnp.exp(log_g) - self.observed * log_g) / 2 - points.sum()

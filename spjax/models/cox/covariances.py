@@ -77,7 +77,7 @@ class Covariance(Parametrised):
         xp = namespace(t)
         top = xp.log1p(4 * xp.asarray(t))[..., None] / 2
         s = xp.expm1(top * (_NODES + 1)) / 4
-        terms = self.correlation(s) ** 2 * s * (s + 1 / 4) * top * _WEIGHTS
+        terms = self.correlation(s) ** 2 * s * (s + 1 / 4) * top * _WEIGHTS.view()
         return math.tau * terms.sum(axis=-1)
 
     def range_at(self, level: float) -> float:

@@ -105,5 +105,5 @@ def _cubic(
     position = (clipped - _COARSE[0]) / (_COARSE[1] - _COARSE[0])
     cell = xp.clip(xp.floor(position), 1, len(table) - 3)
     u = position - cell
-    a, b, c, d = (xp.asarray(table)[cell.astype(int) + k] for k in (-1, 0, 1, 2))
+    a, b, c, d = (xp.asarray(table.view())[cell.astype(int) + k] for k in (-1, 0, 1, 2))
     return b + u * (c - a + u * (2 * a - 5 * b + 4 * c - d + u * (3 * (b - c) + d - a))) / 2

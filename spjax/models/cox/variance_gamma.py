@@ -143,7 +143,7 @@ def _less_matern(
     """1 - `matern`, as a mean over a gamma variable, on nodes that serve any traced order."""
     if namespace(z, order) is np:
         return 1 - matern(np.asarray(z), float(order))
-    weight = _STEP * jnp.exp(order * _LOG_MIXING - np.exp(_LOG_MIXING) - gammaln(order))
+    weight = _STEP * jnp.exp(order * _LOG_MIXING.view() - np.exp(_LOG_MIXING) - gammaln(order))
     z = jnp.asarray(z)
     within = -jnp.expm1(-(z[..., None] ** 2) * np.exp(-_LOG_MIXING) / 4) @ weight
     # What lies under the first node is a geometric series, and has wholly fallen away.

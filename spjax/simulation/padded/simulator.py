@@ -10,9 +10,10 @@ from jaxtyping import PRNGKeyArray
 
 from spjax._jax.calls import pure_call
 from spjax._jax.keys import check_key
-from spjax.errors import InputError, unknown_name
+from spjax.errors import InputError
 from spjax.geometry.domain import check_precision
 from spjax.geometry.padded import PaddedPattern
+from spjax.geometry.pixels import new_values
 from spjax.geometry.time.domain import SpaceTime, plane_of
 from spjax.models.base import Model, check_model, coded, with_interaction, with_trend
 from spjax.models.capabilities import HasDeterminantalKernel, HasLatentField, has_independent_points
@@ -56,12 +57,7 @@ class PaddedSimulator:
     def __call__(
         self, key: PRNGKeyArray, model: Model, rasters: Mapping[str, Any] | None = None
     ) -> PaddedPattern:
-        if not isinstance(rasters, Mapping | None):
-            raise InputError('New values of rasters go in a dict, such as {"elev": values}.')
-        numbered = self._trend.predictors.numberings
-        for name in (rasters or {}).keys() - numbered.keys():
-            raise unknown_name("numeric raster in the model", name, numbered)
-        values = {name: jnp.asarray(pixels) for name, pixels in (rasters or {}).items()}
+        values = new_values(rasters, self._trend.predictors.numberings)
         return self._compiled(check_key(key), self._like(model), values)
 
     def _like(self, other: Any) -> Model:

@@ -229,7 +229,7 @@ def _tilted(
     return (
         chance @ field,
         field_variance,
-        jnp.interp(_SCORES, jax.scipy.special.ndtri(below), field),
+        jnp.interp(_SCORES.view(), jax.scipy.special.ndtri(below), field),
         chance @ multiplier,
         chance @ multiplier_error**2,
         chance @ (field_error * multiplier_error) / field_variance,

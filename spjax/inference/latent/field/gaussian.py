@@ -155,7 +155,7 @@ def _log_ratio(field: GaussianField) -> Float[Array, ""]:
         low_rank = field.preconditioner.prior
         gap = field._system(field.covariance, probe) - field._system(low_rank, probe)
         traces = jax.lax.map(lambda blend: (field._solve(probe, blend) * gap).sum(), blends)
-        return (traces * _WEIGHTS).sum() / 2
+        return (traces * _WEIGHTS.view()).sum() / 2
 
     return _mean_over_probes(integral, field.weight)
 

@@ -64,8 +64,9 @@ class Cylinders(NamedTuple):
             edges[:, None] - xp.diff(edges, prepend=0)[:, None] * (_NODES + 1) / 2 for edges in self
         )
         values = function(r[:, :, None, None], lags)
-        ring = r * _WEIGHTS / (r @ _WEIGHTS)[:, None]
-        return xp.einsum("ra,rat->rt", ring, values @ _WEIGHTS / 2)
+        weights = _WEIGHTS.view()
+        ring = r * weights / (r @ weights)[:, None]
+        return xp.einsum("ra,rat->rt", ring, values @ weights / 2)
 
     def offsets(self, rng: np.random.Generator, chosen: np.ndarray) -> Float[np.ndarray, "n 3"]:
         """One uniform vector in each of the `chosen` bins, by their flat numbers."""
