@@ -2,7 +2,7 @@
 
 python -m benchmarks.tables [--share FILE.py] [WORD ...]
 
-It needs Linux, the git history, R with the peers, the data sets, and half an hour in which the
+It needs Linux, the git history, R with the peers, the data sets, and 25 minutes in which the
 machine does nothing else. With words, only the commands that hold one of them are run. `--share` is
 a module whose `share(work)` gives the share of a warm call that is spent in compiled code.
 """
