@@ -80,7 +80,9 @@ def new_values(given: object, numberings: Mapping[str, Numbering]) -> dict[str, 
         raise InputError('New values of rasters go in a dict, such as {"elev": values}.')
     for name, values in (given or {}).items():
         if name not in numberings:
-            raise unknown_name("numeric raster in the model", name, numberings)
+            raise unknown_name(
+                "numeric raster in the model whose pixels are kept", name, numberings
+            )
         first = numberings[name].source
         if isinstance(values, Raster) and not (
             np.array_equal(values.x, first.x) and np.array_equal(values.y, first.y)

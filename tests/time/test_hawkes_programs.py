@@ -198,7 +198,7 @@ def test_what_a_preparer_cannot_serve_is_refused():
         (lambda: prepare(PLAIN, types=TYPES), "types"),
         (lambda: prepare(PLAIN)(points._replace(times=None)), "times=times"),
         (lambda: prepare(sp.Hawkes("1", productivity="marks"))(points), "marks=marks"),
-        (lambda: prepare(PLAIN)(points, {"elev": ELEV.values}), "do not keep the pixels"),
+        (lambda: prepare(PLAIN)(points, {"elev": ELEV.values}), "whose pixels are kept"),
     ):
         with pytest.raises(sp.InputError, match=message):
             call()
