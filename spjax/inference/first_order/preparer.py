@@ -164,7 +164,7 @@ class QuadraturePreparer(Preparer):
 
 def _column(points: PaddedPattern, name: str) -> Float[Array, " n"]:
     values = getattr(points, name)
-    if values is None or jnp.shape(values) != points.mask.shape:
+    if values is None:
         raise InputError(
             f"This model reads {name}, one for each row. Pass sp.PaddedPattern(xy, mask, "
             f"{name}=...)."

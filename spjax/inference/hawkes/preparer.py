@@ -74,8 +74,7 @@ class HawkesPreparer(Preparer):
         xyt = jax.lax.stop_gradient(jnp.column_stack([xy, times]).astype(float))
         check_precision(domain.window, xyt.dtype)
         domain.period.check_precision(xyt.dtype)
-        start, end = domain.period
-        is_valid = contains(domain.window, xyt[:, :2]) & (xyt[:, 2] >= start) & (xyt[:, 2] <= end)
+        is_valid = contains(domain, xyt)
         xyt = jnp.where((mask & is_valid)[:, None], xyt, self._quad.xy[0].copy())
         sites, is_known = self._sites(xyt)
         is_valid &= is_known
